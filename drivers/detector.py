@@ -1,0 +1,72 @@
+"""Photon-number-resolving buckets."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from drivers.device import Device
+
+Histogram = Mapping[tuple[int, ...], int]
+
+
+@dataclass(frozen=True)
+class BucketResponse:
+    """What is known of one bucket.
+
+    `dark_counts` is their mean number in one event's window. `detectors` is the number of
+    click detectors that share the light equally, or None if the bucket resolves photon number.
+    """
+
+    efficiency: float = 1.0
+    dark_counts: float = 0.0
+    detectors: int | None = None
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """How long to count: for `seconds`, or until `events` had exactly `photons` photons.
+
+    With both, whichever comes first. Under `min_click_rate_hz` the source counts as dark, and a
+    driver may give up early. A simulator draws its noise from `seed`.
+    """
+
+    photons: int
+    seconds: float
+    events: int | None = None
+    min_click_rate_hz: float = 0.0
+    seed: tuple[int, ...] = (0,)
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Events by outcome, as in {(n_a, n_b): events}, those with lost photons included."""
+
+    histogram: Histogram
+    seconds: float
+
+    def accepted(self, photons: int) -> int:
+        """The number of events with exactly that many photons."""
+        return sum(n for outcome, n in self.histogram.items() if sum(outcome) == photons)
+
+    @property
+    def clicks(self) -> int:
+        """The number of photons seen in all events."""
+        return sum(n * sum(outcome) for outcome, n in self.histogram.items())
+
+
+class Detector(Device):
+    """Two buckets, A and B; or one for each mode, for the direct schedule."""
+
+    @property
+    @abstractmethod
+    def response(self) -> tuple[BucketResponse, ...]:
+        """One description for each bucket, which is stored with the run."""
+
+    @property
+    def event_rate_hz(self) -> float | None:
+        """The expected rate of accepted events after `prepare`, if the driver knows it."""
+        return None
+
+    @abstractmethod
+    def count(self, exposure: Exposure) -> Counts:
+        """Count from now on. Raise `SpoiledExposure` rather than return doubtful counts."""

@@ -1,0 +1,79 @@
+"""What every instrument has in common."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict
+
+Array = NDArray[Any]
+
+
+class Config(BaseModel):
+    """Base of every table of a bench file. A misspelt key is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """The chip's input port for each mode of the state, and the output ports of each bucket."""
+
+    inputs: tuple[int, ...]
+    buckets: tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What is about to be measured. `state` is the experiment's [state] table, if it has one."""
+
+    wiring: Wiring
+    photons: int
+    state: Mapping[str, Any] | None = None
+
+
+class Device(ABC):
+    """An instrument. Constructing one touches no hardware; `open` does.
+
+    A driver names its settings in `config_model`, and is registered in the entry-point
+    group `labctl.drivers`.
+    """
+
+    config_model: ClassVar[type[Config]] = Config
+    simulated: ClassVar[bool] = False
+
+    def __init__(self, config: Any) -> None:
+        self.config = config
+
+    @property
+    def address(self) -> str | None:
+        """Where the instrument is. Only one process at a time may hold an address."""
+        return None
+
+    @abstractmethod
+    def identify(self) -> str:
+        """Model and serial number, as the open instrument gives them."""
+
+    def attach(self, peers: Mapping[str, "Device"]) -> None:  # noqa: B027
+        """Meet the bench's other devices, by table name, before any is opened."""
+
+    def prepare(self, setup: Setup) -> None:  # noqa: B027
+        """Check, before anything is opened, that this device can serve `setup`."""
+
+    def open(self) -> None:  # noqa: B027
+        """Connect without changing any output. Also called after `close`, to recover."""
+
+    def close(self) -> None:  # noqa: B027
+        """Disconnect. Harmless on a closed device."""
+
+    def now(self) -> float:
+        """Seconds on this device's clock, which a simulator may make virtual."""
+        return time.monotonic()
+
+    def wait(self, seconds: float) -> None:
+        """Let time pass on that clock."""
+        if seconds > 0:
+            time.sleep(seconds)

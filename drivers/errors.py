@@ -1,0 +1,21 @@
+"""What can go wrong with a bench."""
+
+
+class ConfigError(ValueError):
+    """The request or the bench description is wrong. Trying again cannot help."""
+
+
+class LimitError(ConfigError):
+    """A drive would exceed a safety limit. It was not sent."""
+
+
+class BenchError(RuntimeError):
+    """The bench failed, and labctl does not try again."""
+
+
+class InstrumentFault(BenchError):
+    """A reply was missing, garbled or an error. Reconnecting may help."""
+
+
+class SpoiledExposure(BenchError):
+    """Events were lost or the source was dark. The exposure must be retaken, never counted."""

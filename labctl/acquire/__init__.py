@@ -1,0 +1,1 @@
+"""Driving a bench through a schedule."""

@@ -1,0 +1,141 @@
+"""A bench: the devices that a bench file or a preset names."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from drivers import Chip, Config, ConfigError, Detector, Device, Setup
+from drivers.registry import find_driver
+from labctl.acquire.ports import Ports
+from labctl.errors import InputError
+from labctl.files.settings import Document
+
+DEFAULT_BENCH = "sim:ideal"
+
+_INTERFACES: dict[str, Any] = {
+    "chip": Chip,
+    "detector": Detector,
+}
+
+
+class Policy(Config):
+    """The [acquisition] table: how patient a run is. It may change before a resume."""
+
+    retries: int = Field(default=3, ge=0, le=100)
+    retry_wait_s: float = Field(default=1.0, gt=0, le=3600)
+    recover_s: float = Field(default=600.0, ge=0, le=86400)
+    max_exposure_s: float = Field(default=600.0, gt=0)
+    min_click_rate_hz: float = Field(default=0.0, ge=0)
+    dark_fraction: float = Field(default=0.2, ge=0, lt=1)
+    event_rate_hz: float | None = Field(default=None, gt=0)
+
+
+Table = dict[str, Any]
+
+
+class BenchFile(Config):
+    """The top level of a bench file. Each device's table is checked by its driver."""
+
+    simulated: bool = False
+    chip: Table
+    detector: Table
+    ports: Ports = Field(default_factory=Ports)
+    acquisition: Policy = Field(default_factory=Policy)
+
+
+@dataclass(frozen=True)
+class Bench:
+    """Devices by table name, in the order in which they are opened."""
+
+    name: str
+    file: BenchFile
+    devices: dict[str, Device]
+
+    @property
+    def chip(self) -> Chip:
+        """The interferometer."""
+        chip = self.devices["chip"]
+        assert isinstance(chip, Chip)
+        return chip
+
+    @property
+    def detector(self) -> Detector:
+        """The buckets."""
+        detector = self.devices["detector"]
+        assert isinstance(detector, Detector)
+        return detector
+
+    @property
+    def kind(self) -> str:
+        """The mark of its runs. One simulated device makes the whole bench simulated."""
+        simulated = self.file.simulated or any(d.simulated for d in self.devices.values())
+        return "simulated" if simulated else "measured"
+
+    def prepare(self, setup: Setup) -> None:
+        """Tell every device what is about to be measured."""
+        with self.blamed():
+            for device in self.devices.values():
+                device.prepare(setup)
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Put the bench's name before any complaint about its settings."""
+        try:
+            yield
+        except ConfigError as error:
+            raise type(error)(f"{self.name}: {error}") from error
+
+    def snapshot(self) -> dict[str, Any]:
+        """Every setting, defaults included, as a run stores it."""
+        settings = self.file.model_dump(mode="json", exclude=set(_INTERFACES))
+        for name, device in self.devices.items():
+            driver = dict(_device_tables(self.file))[name]["driver"]
+            settings[name] = {"driver": driver, **device.config.model_dump(mode="json")}
+        return {"name": self.name, "settings": settings}
+
+
+def load_bench(source: Bench | str | Path) -> Bench:
+    """Build the devices of a bench file, or of a preset such as sim:ideal. None is opened."""
+    if isinstance(source, Bench):
+        return source
+    family, colon, name = str(source).partition(":")
+    presets = entry_points(group="labctl.presets")
+    if colon and family.lower() in presets.names:
+        document = Document(str(source), presets[family.lower()].load()(name.lower()))
+        return build_bench(document, str(source))
+    return build_bench(Document.read(Path(source)), str(Path(source).resolve()))
+
+
+def build_bench(document: Document, name: str) -> Bench:
+    """The bench that `document` describes."""
+    file = document.check(BenchFile, document.tables)
+    devices: dict[str, Device] = {}
+    for place, table in _device_tables(file):
+        settings = dict(table)
+        if "driver" not in settings:
+            raise InputError(f"{document.name}: {place}.driver: this key is required")
+        try:
+            interface = _INTERFACES[place.partition(".")[0]]
+            driver = find_driver(str(settings.pop("driver")).lower(), interface)
+            devices[place] = driver(document.check(driver.config_model, settings, place))
+        except ConfigError as error:
+            raise InputError(f"{document.name}: {place}: {error}") from error
+    bench = Bench(name, file, devices)
+    with bench.blamed():
+        for device in devices.values():
+            device.attach(devices)
+    return bench
+
+
+def _device_tables(file: BenchFile) -> Iterator[tuple[str, Table]]:
+    for name in _INTERFACES:
+        tables = getattr(file, name)
+        if isinstance(tables, list):
+            yield from ((f"{name}.{i}", table) for i, table in enumerate(tables, start=1))
+        elif tables is not None:
+            yield name, tables

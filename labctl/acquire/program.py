@@ -1,0 +1,78 @@
+"""An experiment compiled for a bench. All of it is checked here, before anything moves."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from calibration import decompose
+from drivers import ConfigError, Setting, Setup, Wiring
+from labctl.acquire.bench import Bench
+from labctl.acquire.ports import embed, require_fit
+from labctl.errors import InputError
+from labctl.experiment import Experiment
+from labctl.physics.detection import Bucket
+from labctl.schedules import Schedule
+
+_CHUNK = 1024
+
+
+@dataclass(frozen=True)
+class Program:
+    """A chip setting for each configuration of `schedule`."""
+
+    experiment: Experiment
+    schedule: Schedule
+    bench: Bench
+    wiring: Wiring
+    settings: list[Setting]
+    buckets: tuple[Bucket, ...]
+
+    def shots(self, configuration: int) -> int | None:
+        """The accepted events wanted of a configuration in one pass, unless it goes by time."""
+        shots = self.experiment.shots
+        return None if shots is None else max(1, round(shots * self.schedule.share[configuration]))
+
+    def seconds(self, configuration: int) -> float:
+        """The longest that a configuration is counted in one pass."""
+        if self.experiment.exposure_s is None:
+            return self.bench.file.acquisition.max_exposure_s
+        return float(self.experiment.exposure_s * self.schedule.share[configuration])
+
+    def steps(self, seed: int) -> list[tuple[int, int]]:
+        """(pass, configuration) in the order of measurement."""
+        rng = np.random.default_rng([0, seed])
+        order = rng.permutation if self.experiment.shuffle else np.arange
+        passes = range(self.experiment.passes)
+        return [(repeat, int(i)) for repeat in passes for i in order(len(self.schedule))]
+
+
+def wire(bench: Bench, experiment: Experiment) -> Wiring:
+    """Tell the bench's devices about `experiment`, and check that it fits them."""
+    state = experiment.state.model_dump(exclude_none=True) if experiment.state else None
+    with bench.blamed():
+        wiring = bench.file.ports.wiring(experiment.modes, experiment.schedule == "direct")
+    bench.prepare(Setup(wiring, experiment.photons, state))
+    with bench.blamed():
+        require_fit(wiring, bench.chip.modes)
+        if len(bench.detector.response) != len(wiring.buckets):
+            raise ConfigError(
+                f"the {experiment.schedule} schedule needs {len(wiring.buckets)} buckets, "
+                f"but the detector has {len(bench.detector.response)}"
+            )
+    return wiring
+
+
+def compile_program(
+    experiment: Experiment, schedule: Schedule, bench: Bench, wiring: Wiring
+) -> Program:
+    """Decompose every configuration, and let the chip turn it into a setting."""
+    if experiment.shots is None and experiment.exposure_s is None:
+        raise InputError("the experiment must say how long to count: give shots or exposure_s")
+    settings: list[Setting] = []
+    for start in range(0, len(schedule), _CHUNK):
+        unitaries = schedule.unitaries(slice(start, start + _CHUNK))
+        mesh = decompose(embed(unitaries, wiring, bench.chip.modes))
+        with bench.blamed():
+            settings += bench.chip.compile(mesh.theta, mesh.phi, wiring)
+    buckets = tuple(Bucket(**asdict(response)) for response in bench.detector.response)
+    return Program(experiment, schedule, bench, wiring, settings, buckets)

@@ -1,0 +1,42 @@
+"""Keeping the warnings of a run in its log."""
+
+import logging
+import threading
+from typing import Self
+
+from labctl.store import RunStore
+
+_LOGGERS = ("labctl.acquire", "calibration", "drivers")
+
+
+class RunLog(logging.Handler):
+    """In a `with` block, copies this thread's warnings to the log of `run`, once that is set."""
+
+    def __init__(self, store: RunStore) -> None:
+        super().__init__(logging.WARNING)
+        self.run: int | None = None
+        self._store = store
+        self._thread = threading.get_ident()
+        self._held: list[logging.LogRecord] = []
+
+    def __enter__(self) -> Self:
+        for name in _LOGGERS:
+            logging.getLogger(name).addHandler(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.run = None
+        for name in _LOGGERS:
+            logging.getLogger(name).removeHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread == self._thread:
+            self._held.append(record)
+            # A driver's warning waits: it may be in mid-ramp, and the disk may hang or fail.
+            if record.name.startswith("labctl."):
+                self.flush()
+
+    def flush(self) -> None:
+        while self._held and self.run is not None:
+            entry = self._held.pop(0)
+            self._store.log(self.run, entry.levelname.lower(), entry.getMessage())

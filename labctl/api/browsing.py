@@ -1,0 +1,56 @@
+"""Looking at what is stored."""
+
+from dataclasses import asdict
+from typing import Any
+
+from labctl.api.shared import PathLike, open_store
+from labctl.errors import InputError
+from labctl.reconstruct import Result
+from labctl.store import Run, RunSummary
+from labctl.store.location import database_path
+
+
+def runs(*, db: PathLike | None = None) -> list[RunSummary]:
+    """The stored runs, oldest first."""
+    if not database_path(db).exists():
+        return []
+    with open_store(db) as store:
+        return store.summaries()
+
+
+def load_run(run: int | str = "last", *, db: PathLike | None = None) -> dict[str, Any]:
+    """What `labctl show --json` prints: a run's description, log and analyses."""
+    with open_store(db) as store:
+        stored = store.load(run)
+        return run_json(stored, store.analyses(stored.summary.run))
+
+
+def load_result(
+    run: int | str = "last", analysis: int | None = None, *, db: PathLike | None = None
+) -> Result:
+    """A stored analysis of a run, counted from 1; by default the newest."""
+    with open_store(db) as store:
+        number = store.summary(run).run
+        results = store.analyses(number)
+    if not results:
+        raise InputError(f"run {number} has no analysis yet; run `labctl analyze {number}`")
+    if analysis is not None and not 1 <= analysis <= len(results):
+        raise InputError(f"run {number} has analyses 1 to {len(results)}, not {analysis}")
+    return results[(analysis or 0) - 1]
+
+
+def run_json(run: Run, results: list[Result]) -> dict[str, Any]:
+    """A run as plain values, without its counts."""
+    setup = run.setup
+    return {
+        **asdict(run.summary),
+        "seed": setup.seed,
+        "duration_s": run.duration_s,
+        "experiment": setup.experiment.model_dump(mode="json", exclude_none=True),
+        "bench": setup.bench,
+        "buckets": [bucket.model_dump() for bucket in setup.buckets],
+        "versions": setup.versions,
+        "caveats": setup.caveats,
+        "log": [asdict(entry) for entry in run.log],
+        "analyses": [result.to_json() for result in results],
+    }

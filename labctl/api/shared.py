@@ -1,0 +1,16 @@
+"""What the API's functions have in common."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from labctl.store import Database, RunStore
+
+PathLike = str | Path
+
+
+@contextmanager
+def open_store(db: PathLike | None, create: bool = False) -> Iterator[RunStore]:
+    """The runs of the database `db`, or of the default one."""
+    with Database(db, create=create) as database:
+        yield RunStore(database)

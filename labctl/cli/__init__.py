@@ -1,0 +1,137 @@
+"""The command line. A command's code is imported only when it is called."""
+
+import io
+import logging
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+from labctl.errors import InputError, StoreError
+
+# name: (module.function under labctl.cli, summary)
+_COMMANDS = {
+    "demo": ("measure.demo", "Dry run on the simulated chip; needs no files"),
+    "init": ("prepare.init", "Write a commented experiment file and bench files"),
+    "plan": ("prepare.plan", "Configurations, phases and expected duration"),
+    "decompose": ("prepare.decompose", "Clements phases of a unitary matrix"),
+    "run": ("measure.run", "Acquire, store and reconstruct"),
+    "resume": ("measure.resume", "Continue a stopped run"),
+    "import": ("results.import_", "Store a table of counts as a run"),
+    "analyze": ("results.analyze", "Reconstruct a stored run"),
+    "runs": ("results.runs", "List the stored runs"),
+    "show": ("results.show", "A run, its log and its newest analysis"),
+    "export": ("results.export", "Write a run to a file"),
+}
+_OPTIONS = """
+Options of every command:
+  --db PATH   The database (default: $LABCTL_DB, else labctl.db here)
+  --json      Print one JSON value and nothing else
+  --debug     Show tracebacks
+
+`labctl COMMAND --help` describes a command."""
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _complain(f"warning: {record.getMessage()}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 done, 1 bench or store fault, 2 bad input, 130 interrupted."""
+    tokens = list(sys.argv[1:] if arguments is None else arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    warnings = _Warnings(logging.WARNING)
+    logging.getLogger().addHandler(warnings)
+    try:
+        return _dispatch(tokens)
+    except BrokenPipeError:
+        sys.stdout = io.StringIO()
+        return 1
+    except (Exception, KeyboardInterrupt) as error:
+        if "--debug" in tokens:
+            import_module("traceback").print_exc()
+        return _report(error)
+    finally:
+        logging.getLogger().removeHandler(warnings)
+
+
+def _dispatch(tokens: list[str]) -> int:
+    shared: list[str] = []
+    while tokens and tokens[0].partition("=")[0] in ("--db", "--json", "--debug"):
+        taken = 2 if tokens[0] == "--db" else 1
+        shared, tokens = shared + tokens[:taken], tokens[taken:]
+    if not tokens or tokens[0] in ("-h", "--help"):
+        print(_overview())
+        return 0
+    if tokens[0] == "--version":
+        print(import_module("importlib.metadata").version("labctl"))
+        return 0
+
+    from cyclopts import App, CycloptsError, Parameter
+
+    plain = Parameter(negative=())
+    app = App(
+        "labctl",
+        default_parameter=plain,
+        version_flags=(),
+        result_action="return_value",
+        suppress_keyboard_interrupt=False,
+    )
+    app.command(_command(tokens[0]), name=tokens[0])
+    try:
+        status = app(tokens + shared, exit_on_error=False, print_error=False)
+    except CycloptsError as error:
+        raise InputError(f"{error} See `labctl {tokens[0]} --help`.") from error
+    return int(status or 0)
+
+
+def _plugins() -> dict[str, Any]:
+    found = import_module("importlib.metadata").entry_points(group="labctl.commands")
+    return {entry.name: entry for entry in found}
+
+
+def _command(name: str) -> Any:
+    if name in _COMMANDS:
+        module, _, function = _COMMANDS[name][0].partition(".")
+        return getattr(import_module(f"labctl.cli.{module}"), function)
+    if name in (plugins := _plugins()):
+        return plugins[name].load()
+    close = import_module("difflib").get_close_matches(name, [*_COMMANDS, *plugins], n=1)
+    advice = f"did you mean {close[0]}?" if close else "see `labctl --help`"
+    raise InputError(f"there is no command {name!r}; {advice}")
+
+
+def _overview() -> str:
+    summaries = {name: summary for name, (_, summary) in _COMMANDS.items()}
+    for name, entry in _plugins().items():
+        summaries[name] = f"Commands of the package {entry.module.partition('.')[0]}"
+    lines = [f"  {name:<12}{summary}" for name, summary in summaries.items()]
+    about = "Measure a multiphoton state with two bucket detectors."
+    return "\n".join(["Usage: labctl COMMAND [OPTIONS]", "", about, "", *lines, _OPTIONS])
+
+
+def _report(error: BaseException) -> int:
+    from drivers import BenchError, ConfigError
+
+    if isinstance(error, KeyboardInterrupt):
+        status, message = 130, "interrupted"
+    elif isinstance(error, InputError | ConfigError):
+        status, message = 2, f"error: {error}"
+    elif isinstance(error, BenchError | StoreError | OSError):
+        status, message = 1, f"error: {error}"
+    else:
+        status, message = 1, f"unexpected {type(error).__name__}: {error} (--debug shows where)"
+    _complain("\n".join([message, *getattr(error, "__notes__", [])]))
+    return status
+
+
+def _complain(message: str) -> None:
+    from labctl.display.words import printable
+
+    # The terminal may have gone, and that must not stop a ramp.
+    with suppress(OSError):
+        print(printable(message), file=sys.stderr)

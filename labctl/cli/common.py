@@ -1,0 +1,43 @@
+"""The options that every command takes."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+FreeText = Annotated[str, Parameter(allow_leading_hyphen=True)]
+
+
+@Parameter(name="*", group="Common options")
+@dataclass(frozen=True, kw_only=True)
+class Common:
+    """Common options.
+
+    Args:
+        db: The database. By default LABCTL_DB, else labctl.db in the working folder.
+        json: Print one JSON value and nothing else.
+        debug: Show tracebacks.
+    """
+
+    db: Path | None = None
+    json: bool = False
+    debug: bool = False
+
+    def output(self, value: Callable[[], Any], show: Callable[[], object]) -> None:
+        """Print `value` as JSON, or let `show` print for people."""
+        if self.json:
+            print(json.dumps(value(), allow_nan=False))
+        else:
+            show()
+
+    def tell(self, value: Any, message: str) -> None:
+        """Print `value` as JSON, or `message` for people."""
+        from labctl.display.words import printable
+
+        self.output(lambda: value, lambda: print(printable(message)))
+
+
+COMMON = Common()

@@ -1,0 +1,101 @@
+"""Commands that come before a run."""
+
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+
+import calibration
+from calibration.clements import deviation
+from drivers import ConfigError
+from labctl import api
+from labctl.acquire.bench import DEFAULT_BENCH
+from labctl.api.planning import cells_json
+from labctl.cli.common import COMMON, Common
+from labctl.display.terminal import say, table
+from labctl.display.words import duration
+from labctl.errors import InputError
+from labctl.files.matrix import read_matrix
+from labctl.files.text import write_text
+
+
+def init(folder: Path = Path(), /, *, common: Common = COMMON) -> None:
+    """Write a commented experiment file and bench files. Nothing is overwritten.
+
+    Args:
+        folder: Where to put them.
+    """
+    templates = {folder / t.name: t for t in files("labctl").joinpath("templates").iterdir()}
+    if taken := [str(path) for path in templates if path.exists()]:
+        raise InputError(f"nothing was written, because these exist: {', '.join(sorted(taken))}")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made a folder: {error.strerror}") from error
+    for path, template in templates.items():
+        write_text(path, template.read_text(encoding="utf-8"))
+    written = sorted(map(str, templates))
+    next_step = f"labctl run {folder / 'experiment.toml'} --bench {folder / 'bench.toml'}"
+    common.tell({"files": written}, f"Wrote {', '.join(written)}\nFor a dry run: {next_step}")
+
+
+def plan(
+    experiment: Path,
+    /,
+    *,
+    bench: str = DEFAULT_BENCH,
+    phases: bool = False,
+    common: Common = COMMON,
+) -> None:
+    """Check an experiment against a bench, and say what it will take. Nothing moves.
+
+    Args:
+        experiment: The experiment file.
+        bench: A bench file, or a preset such as sim:noisy.
+        phases: List theta/phi of every cell in every configuration.
+    """
+    found = api.plan(experiment, bench)
+
+    def show() -> None:
+        say(f"{len(found.labels)} configurations on {found.bench} ({found.kind})", "bold")
+        say(f"Expected duration: {duration(found.duration_s)}")
+        for label, theta, phi in zip(found.labels, found.theta, found.phi, strict=True):
+            if phases:
+                cells = (f"{t:.4f}/{p:.4f}" for t, p in zip(theta, phi, strict=True))
+                print(*(f"{name}={value}" for name, value in label.items()), *cells)
+
+    common.output(found.to_json, show)
+
+
+def decompose(matrix: Path, /, *, nearest: bool = False, common: Common = COMMON) -> None:
+    """Give the Clements phases of a unitary matrix.
+
+    Args:
+        matrix: A .npy file, or text with a row a line and entries such as 0.5-0.5j.
+        nearest: Snap a rounded matrix to the nearest unitary first.
+    """
+    given = read_matrix(matrix)
+    try:
+        mesh = calibration.decompose(calibration.nearest_unitary(given) if nearest else given)
+    except ConfigError as error:
+        raise InputError(f"{matrix}: {error}") from error
+    cells = cells_json(mesh.modes, mesh.theta, mesh.phi)
+    residual = float(np.abs(mesh.unitary() - given).max())
+    found = {
+        "cells": cells,
+        "output_phases": mesh.output_phases.tolist(),
+        "snapped": nearest,
+        "deviation": deviation(given),
+        "residual": residual,
+    }
+
+    def show() -> None:
+        rows = (
+            [f"{c['mode']},{c['mode'] + 1}", f"{c['theta']:.6f}", f"{c['phi']:.6f}"] for c in cells
+        )
+        table("Cells, in the order in which light meets them", ["modes", "theta", "phi"], rows)
+        say("\nOutput phases: " + " ".join(f"{phase:.6f}" for phase in mesh.output_phases))
+        snapped = " (it was snapped to the nearest unitary)" if nearest else ""
+        say(f"The mesh rebuilds the matrix to {residual:.1e}{snapped}.")
+
+    common.output(lambda: found, show)

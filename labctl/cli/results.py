@@ -1,0 +1,76 @@
+"""Commands on stored runs."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+from labctl import api
+from labctl.cli.common import COMMON, Common, FreeText
+from labctl.display.terminal import say, show_result, show_run, show_runs
+
+
+def import_(
+    table: Path,
+    /,
+    *,
+    modes: int,
+    photons: int,
+    efficiency: tuple[float, float] | None = None,
+    label: FreeText = "",
+    decimal: str | None = None,
+    partial: bool = False,
+    common: Common = COMMON,
+) -> None:
+    """Store a table of counts as a run."""
+    run = api.import_counts(
+        table,
+        modes,
+        photons,
+        efficiency=efficiency,
+        label=label,
+        decimal=decimal,
+        partial=partial,
+        db=common.db,
+    )
+    common.tell({"run": run, "kind": "imported"}, f"Run {run} (imported) is stored.")
+
+
+def analyze(
+    run: str,
+    /,
+    *,
+    estimator: str | None = None,
+    target: Path | None = None,
+    common: Common = COMMON,
+) -> None:
+    """Reconstruct a stored run."""
+    result = api.analyze(run, estimator=estimator, target=target, db=common.db)
+    common.output(result.to_json, lambda: show_result(result))
+
+
+def runs(*, common: Common = COMMON) -> None:
+    """List the stored runs."""
+    found = api.runs(db=common.db)
+    common.output(lambda: [asdict(run) for run in found], lambda: show_runs(found))
+
+
+def show(run: str, /, *, common: Common = COMMON) -> None:
+    """Describe a run, with its log and its newest analysis.
+
+    Args:
+        run: A run's number, or last.
+    """
+    found = api.load_run(run, db=common.db)
+
+    def describe() -> None:
+        show_run(found)
+        if found["analyses"]:
+            say("")
+            show_result(api.Result.model_validate(found["analyses"][-1]))
+
+    common.output(lambda: found, describe)
+
+
+def export(run: str, out: Path, /, *, common: Common = COMMON) -> None:
+    """Write a run to a file."""
+    done = api.export(run, out, db=common.db)
+    common.tell({**asdict(done), "out": str(out)}, f"Wrote run {done.run} ({done.kind}) to {out}")

@@ -1,0 +1,1 @@
+"""Showing runs and results. Nothing here opens an instrument."""

@@ -1,0 +1,98 @@
+"""Tables for the terminal. Every cell is plain text, never markup."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from labctl.display.words import complex_number, duration, printable
+from labctl.physics import hw
+from labctl.physics.fock import Array
+from labctl.reconstruct import Result
+from labctl.store import RunSummary
+
+_MOST_OPERATORS = 24
+
+
+def say(text: str, style: str = "") -> None:
+    """Print a line."""
+    Console(soft_wrap=True).print(Text(printable(text), style=style))
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table. It grows past the terminal's width rather than cut a number."""
+    grid = Table(*header, box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False)
+    for row in rows:
+        grid.add_row(*(Text(printable(str(cell))) for cell in row))
+    if title:
+        say(f"\n{title}", "bold")
+    Console(width=400).print(grid)
+
+
+def show_matrix(title: str, matrix: Array) -> None:
+    """Print a complex matrix, in blocks of as many columns as fit."""
+    step = max(3, (Console().width - 5) // 19)
+    for first in range(0, len(matrix), step):
+        columns = range(first, min(first + step, len(matrix)))
+        rows = ([a, *(complex_number(row[b]) for b in columns)] for a, row in enumerate(matrix))
+        table(title, ["", *map(str, columns)], rows)
+
+
+def show_result(result: Result) -> None:
+    """Print an analysis."""
+    say(f"Run {result.run} ({result.kind}), M = {result.modes}, N = {result.photons}", "bold")
+    if result.rho_hw is not None and result.operators is not None:
+        show_matrix("rho_HW", result.rho_hw)
+        shown = hw.independent_operators(result.modes)[:_MOST_OPERATORS]
+        rows = ([k, l, complex_number(result.operators[k, l])] for k, l in shown)
+        table("<L(k,l)>", ["k", "l", "value"], rows)
+    say(f"\npurity {result.purity:.4f}")
+    if result.fidelity is not None:
+        say(f"fidelity {result.fidelity:.4f}")
+    for warning in result.warnings:
+        say(f"Warning: {warning}", "yellow")
+
+
+def show_runs(runs: list[RunSummary]) -> None:
+    """Print a list of runs."""
+    header = ["run", "started (UTC)", "kind", "M,N", "schedule", "status", "stored", "label"]
+    rows = (
+        [
+            run.run,
+            run.created[:16].replace("T", " "),
+            run.kind,
+            f"{run.modes},{run.photons}",
+            run.schedule,
+            run.status,
+            f"{run.completed}/{run.total}",
+            run.label,
+        ]
+        for run in runs
+    )
+    # Laid out by hand: rich takes most of a second over a thousand rows.
+    cells = [header, *([printable(str(c)).replace("\n", " ") for c in row] for row in rows)]
+    widths = [max(len(row[i]) for row in cells) for i in range(len(header))]
+    for row in cells:
+        print("  ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)).rstrip())
+
+
+def show_run(run: dict[str, Any]) -> None:
+    """Print a run's description and the end of its log."""
+    say(f"Run {run['run']} ({run['kind']}) {run['label']}", "bold")
+    facts = {
+        "status": f"{run['status']}, {run['completed']} of {run['total']} stored. {run['reason']}",
+        "started": run["created"],
+        "system": f"M = {run['modes']}, N = {run['photons']}, {run['schedule']} schedule",
+        "source" if run["kind"] == "imported" else "bench": run["bench"]["name"],
+        "seed": run["seed"],
+        "bench time": duration(run["duration_s"]) if run["duration_s"] else None,
+        "efficiency": ", ".join(f"{bucket['efficiency']:.4g}" for bucket in run["buckets"]),
+        "software": ", ".join(f"{name} {version}" for name, version in run["versions"].items()),
+        "analyses": ", ".join(f"{a['analysis']}: {a['estimator']}" for a in run["analyses"]),
+    }
+    table("", ["", ""], (fact for fact in facts.items() if fact[1] not in (None, "")))
+    title = "Log" if len(run["log"]) <= 20 else f"Log (the last 20 of {len(run['log'])} lines)"
+    table(title, ["", "", ""], (entry.values() for entry in run["log"][-20:]))

@@ -1,0 +1,28 @@
+"""Numbers and users' text, as people read them."""
+
+import re
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelt out, so that it cannot steer a terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: ascii(found[0])[1:-1], text)
+
+
+def duration(seconds: float | None) -> str:
+    """A time in the unit that suits it."""
+    if seconds is None:
+        return "unknown"
+    for unit, size, limit in (("s", 1, 120), ("min", 60, 120), ("h", 3600, 72)):
+        if seconds / size < limit:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds / 86400:.3g} days"
+
+
+def signed(value: float, digits: int = 4) -> str:
+    """With its sign, and never a negative zero."""
+    return f"{round(value, digits) + 0.0:+.{digits}f}"
+
+
+def complex_number(value: complex, digits: int = 4) -> str:
+    """As in +0.1200-0.0300i."""
+    return f"{signed(value.real, digits)}{signed(value.imag, digits)}i"

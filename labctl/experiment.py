@@ -1,0 +1,166 @@
+"""What the user asks for: the contents of an experiment file."""
+
+import unicodedata
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
+
+from labctl.physics import fock
+from labctl.physics.fock import Array
+from labctl.physics.state import State
+from labctl.schedules import Schedule
+from labctl.schedules.standard import standard
+
+MAX_SHOTS = 10**12
+
+
+def _as_pair(value: Any) -> Any:
+    return (value.real, value.imag) if isinstance(value, int | float | complex) else value
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("a number is needed, not true or false")
+    return value
+
+
+Pair = Annotated[tuple[float, float], BeforeValidator(_as_pair)]
+Whole = Annotated[int, BeforeValidator(_not_boolean)]
+
+
+def as_matrix(rows: list[list[Pair]]) -> Array:
+    """Rows of [re, im] pairs as a complex array."""
+    return np.asarray(np.array(rows) @ [1, 1j])
+
+
+def _unitary(rows: list[list[Pair]]) -> list[list[Pair]]:
+    if not rows or any(len(row) != len(rows) for row in rows):
+        raise ValueError("the matrix must be square")
+    matrix = as_matrix(rows)
+    off = np.abs(fock.dagger(matrix) @ matrix - np.eye(len(rows))).max()
+    if not off <= 1e-6:
+        raise ValueError(
+            f"the matrix is not unitary: U^dagger U deviates from the identity by {off:.1e}; "
+            "give its entries to at least 7 decimals"
+        )
+    return rows
+
+
+Unitary = Annotated[list[list[Pair]], AfterValidator(_unitary)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class StateSpec(_Table):
+    """A [state] table: one of `amplitudes`, `fock`, `random` and `mixture`.
+
+    The state then passes through `unitary`, and a fraction `white` of it is replaced by the
+    maximally mixed state. `weight` is a component's share in a mixture.
+    """
+
+    amplitudes: dict[str, Pair] | None = None
+    fock: list[Annotated[Whole, Field(ge=0)]] | None = None
+    random: Whole | None = Field(default=None, ge=0)
+    mixture: list["StateSpec"] | None = Field(default=None, min_length=1, max_length=200)
+    unitary: Unitary | None = None
+    white: float = Field(default=0.0, ge=0, le=1)
+    weight: float = Field(default=1.0, gt=0, le=1e100)
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        forms = (self.amplitudes, self.fock, self.random, self.mixture)
+        if sum(form is not None for form in forms) != 1:
+            raise ValueError("give exactly one of amplitudes, fock, random and mixture")
+        return self
+
+    def build(self, modes: int, photons: int) -> State:
+        """The normalised state."""
+        if self.mixture is None:
+            state = State(modes, photons, self._vector(modes, photons)[None])
+        else:
+            total = sum(part.weight for part in self.mixture)
+            parts = [(part.weight / total, part.build(modes, photons)) for part in self.mixture]
+            vectors = np.concatenate([np.sqrt(w) * part.vectors for w, part in parts])
+            state = State(modes, photons, vectors, sum(w * part.white for w, part in parts))
+        vectors = state.vectors
+        if self.unitary is not None:
+            if len(self.unitary) != modes:
+                raise ValueError(f"state.unitary must be {modes} by {modes}")
+            vectors = state.transformed(as_matrix(self.unitary))
+        kept = 1 - self.white
+        return State(modes, photons, np.sqrt(kept) * vectors, self.white + kept * state.white)
+
+    def _vector(self, modes: int, photons: int) -> Array:
+        vector = np.zeros(fock.dimension(modes, photons), dtype=complex)
+        if self.random is not None:
+            # Stored runs name their target by this seed, and only RandomState's stream is frozen.
+            seed = np.frombuffer(self.random.to_bytes(32, "little"), dtype="<u4")
+            vector += np.random.RandomState(seed).normal(size=(len(vector), 2)) @ [1, 1j]
+        elif self.fock is not None:
+            vector[_pattern_index(",".join(map(str, self.fock)), modes, photons)] = 1
+        else:
+            given = self.amplitudes or {}
+            places = [_pattern_index(key, modes, photons) for key in given]
+            if len(set(places)) < len(places):
+                raise ValueError("state.amplitudes names one pattern twice")
+            vector[places] = [complex(*pair) for pair in given.values()]
+        if not vector.any():
+            raise ValueError("state.amplitudes are all zero")
+        vector /= np.abs(vector).max()
+        return np.asarray(vector / np.linalg.norm(vector))
+
+
+def _pattern_index(text: str, modes: int, photons: int) -> int:
+    parts = [part.strip() for part in text.split(",")]
+    if len(parts) != modes or not all(part.isdecimal() for part in parts):
+        raise ValueError(f"state: {text!r} must be {modes} photon numbers, one for each mode")
+    pattern = [int(part) for part in parts]
+    if sum(pattern) != photons:
+        raise ValueError(f"state: {text!r} has {sum(pattern)} photons, but photons = {photons}")
+    return int(fock.index_of(np.repeat(np.arange(modes), pattern), modes))
+
+
+class Experiment(_Table):
+    """An experiment file. `shots` or `exposure_s` is for one configuration in one pass."""
+
+    modes: Whole
+    photons: Whole
+    shots: Whole | None = Field(default=None, ge=1, le=MAX_SHOTS)
+    exposure_s: float | None = Field(default=None, gt=0, le=86400)
+    schedule: str = "standard"
+    passes: Whole = Field(default=1, ge=1, le=1000)
+    shuffle: bool = False
+    state: StateSpec | None = None
+
+    @field_validator("schedule", mode="before")
+    @classmethod
+    def _any_case(cls, name: Any) -> Any:
+        return unicodedata.normalize("NFKC", name).strip().lower() if type(name) is str else name
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        fock.check_size(self.modes, self.photons)
+        if self.shots is not None and self.exposure_s is not None:
+            raise ValueError("give shots or exposure_s, not both")
+        self.target()
+        return self
+
+    def target(self) -> State | None:
+        """The intended state, if one is given."""
+        return self.state.build(self.modes, self.photons) if self.state else None
+
+
+def build_schedule(experiment: Experiment) -> Schedule:
+    """The configurations that `experiment` asks for."""
+    return standard(experiment.modes, experiment.photons)

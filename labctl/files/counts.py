@@ -1,0 +1,96 @@
+"""Count tables: a row for each configuration and outcome."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from labctl.errors import InputError, some
+from labctl.files.table import Table, read_table
+from labctl.schedules import Schedule
+
+Histograms = dict[int, dict[tuple[int, ...], int]]
+
+_SURPLUS_LIMIT = 0.25
+
+
+def outcome_columns(schedule: Schedule) -> list[str]:
+    """The names of the buckets' columns."""
+    return [f"n_{m}" for m in range(schedule.modes)] if schedule.is_direct else ["n_a", "n_b"]
+
+
+def open_counts(path: Path, decimal: str | None = None) -> Table:
+    """Find the table in a file."""
+    keys = ["k", "l", "r", "m", "n_a", "n_b", "count"]
+    return read_table(path, keys, {"counts": "count", "events": "count"}, decimal)
+
+
+def read_counts(table: Table, schedule: Schedule, partial: bool = False) -> Histograms:
+    """The histogram of each configuration of `schedule`, or an error that names what is wrong."""
+    outcomes = outcome_columns(schedule)
+    table.settle_mark([*schedule.label_names, *outcomes, "count"])
+    labels = list(zip(*map(table.wholes, schedule.label_names), strict=True))
+    recorded = zip(*map(table.wholes, outcomes), strict=True)
+    counts = table.wholes("count")
+    index = {tuple(label): i for i, label in enumerate(schedule.labels.tolist())}
+    first_row: dict[tuple[int, tuple[int, ...]], int] = {}
+    histograms: Histograms = {}
+    for row, (label, outcome, count) in enumerate(zip(labels, recorded, counts, strict=True)):
+        if label not in index:
+            named = " ".join(f"{n}={v}" for n, v in zip(schedule.label_names, label, strict=True))
+            cause = f"{named} is not in the {schedule.name} schedule for M = {schedule.modes}"
+            raise table.error(row, cause + _modes_hint(table, schedule))
+        configuration = index[label]
+        earlier = first_row.setdefault((configuration, outcome), row)
+        if earlier != row:
+            cause = f"{schedule.describe(configuration)} with outcome {outcome}"
+            raise table.error(row, f"duplicate of line {table.lines[earlier]}: {cause}")
+        if count:
+            histograms.setdefault(configuration, {})[outcome] = count
+    _check_photons(table.path, histograms, schedule.photons)
+    missing = [
+        f"({schedule.describe(i)})"
+        for i in range(len(schedule))
+        if not any(sum(outcome) == schedule.photons for outcome in histograms.get(i, ()))
+    ]
+    hint = _modes_hint(table, schedule)
+    if missing and (hint or not partial):
+        raise InputError(
+            f"{table.path}: {len(missing)} of the {len(schedule)} configurations for M = "
+            f"{schedule.modes} are missing or have no {schedule.photons}-photon event: "
+            + some(missing)
+            + (hint or ". To import an unfinished run, add --partial")
+        )
+    return histograms
+
+
+def _modes_hint(table: Table, schedule: Schedule) -> str:
+    indices = [name for name in schedule.label_names if name in ("k", "l", "m")]
+    seen = max((max(table.wholes(name)) + 1 for name in indices), default=schedule.modes)
+    if seen == schedule.modes or (seen < schedule.modes and schedule.name != "standard"):
+        return ""
+    return f". The indices run to {seen - 1}, which suggests --modes {seen}"
+
+
+def _check_photons(path: Path, histograms: Histograms, photons: int) -> None:
+    totals: dict[int, int] = {}
+    for histogram in histograms.values():
+        for outcome, count in histogram.items():
+            totals[sum(outcome)] = totals.get(sum(outcome), 0) + count
+    surplus = sum(count for total, count in totals.items() if total > photons)
+    if surplus >= _SURPLUS_LIMIT * totals.get(photons, 0):
+        found = some([f"{count:,} with {total}" for total, count in sorted(totals.items())], 12)
+        raise InputError(
+            f"{path}: the table does not fit N = {photons} photons; check --photons. "
+            f"Events by number of photons: {found or 'none'}"
+        )
+
+
+def count_rows(
+    schedule: Schedule, histograms: Mapping[int, Mapping[tuple[int, ...], int]]
+) -> tuple[list[str], list[list[int]]]:
+    """The header and the sorted rows of a count table."""
+    rows = sorted(
+        [*schedule.labels[index].tolist(), *outcome, count]
+        for index, histogram in histograms.items()
+        for outcome, count in histogram.items()
+    )
+    return [*schedule.label_names, *outcome_columns(schedule), "count"], rows

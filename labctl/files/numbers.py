@@ -1,0 +1,45 @@
+"""Numbers as spreadsheets in any locale write them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(\d*|[1-9]\d{{0,2}}([{group} '\u2019]\d{{3}})+)([{mark}]\d*)?([eE][+-]?\d{{1,3}})?"
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def plain(cell: str) -> str:
+    """`cell` with full-width digits and typographic minus signs made ASCII."""
+    if cell.isascii():
+        return cell
+    narrow = (unicodedata.normalize("NFKC", c) if c >= "\uff01" else c for c in cell)
+    return "".join(narrow).replace("−", "-")
+
+
+def is_ambiguous(cell: str) -> bool:
+    """Whether the mark could be a decimal or a thousands mark, as in 1.200."""
+    return _EITHER.fullmatch(cell) is not None
+
+
+def parse(cell: str, mark: str) -> Decimal | None:
+    """The value of `cell` with that decimal mark, or None if it is no number."""
+    if len(cell) > 60 or not _NUMBER[mark].fullmatch(cell) or not re.match(r"[+-]?[.,]?\d", cell):
+        return None
+    return Decimal(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(",", "."))
+
+
+def marks_shown(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell proves, by making sense in one way only."""
+    shown = set()
+    for cell in cells:
+        if "." in cell or "," in cell:
+            fits = [mark for mark in ".," if parse(cell, mark) is not None]
+            if len(fits) == 1:
+                shown.add(fits[0])
+    return shown

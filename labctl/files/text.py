@@ -1,0 +1,83 @@
+"""The one place where users' files are decoded, and where output files are put in place."""
+
+import codecs
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from labctl.errors import InputError
+
+MAX_FILE_MB = 64
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, limit_mb: int = MAX_FILE_MB) -> bytes:
+    """The contents of a file that is neither empty nor too large."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limit_mb * 2**20 + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    if len(raw) > limit_mb * 2**20:
+        raise InputError(f"{path}: the file is past the limit of {limit_mb} MB")
+    if not raw.strip():
+        raise InputError(f"{path}: the file is empty")
+    return raw
+
+
+def read_text(path: Path, limit_mb: int = MAX_FILE_MB) -> str:
+    """The text of a file, with plain spaces and line ends. Line numbers stay as they are."""
+    raw = read_bytes(path, limit_mb)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path}: this is a workbook or an archive; save it as text (CSV)")
+    try:
+        text = _decode(raw)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: broken {error.encoding} text at byte {error.start}") from error
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file")
+    text = re.sub("[\xa0\u202f\u2009]", " ", re.sub(r"\r\n?", "\n", text))
+    return re.sub(r"(?m)^```\w*[ \t]*$", "", text)
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    if raw[:200].count(0) > len(raw[:200]) // 3:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    raw = raw.removeprefix(codecs.BOM_UTF8)
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        # Keys and numbers are ASCII, so another code page can spoil only comments and titles.
+        return raw.decode("cp1252", errors="replace")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` only if the block succeeds."""
+    scratch = path.with_name(f".{path.stem}.{os.getpid()}.part{path.suffix}")
+    try:
+        scratch.touch()
+        yield scratch
+        scratch.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
+    finally:
+        if scratch.exists():
+            scratch.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")

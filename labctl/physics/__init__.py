@@ -1,0 +1,1 @@
+"""Fock-space and Heisenberg-Weyl mathematics, as pure functions over arrays."""

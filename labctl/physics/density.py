@@ -1,0 +1,46 @@
+"""Density matrices in any space."""
+
+import math
+
+import numpy as np
+
+from labctl.physics.fock import Array, dagger
+
+
+def purity(rho: Array) -> Array:
+    """tr rho^2 of Hermitian matrices (..., n, n)."""
+    return np.asarray(np.sum(np.abs(rho) ** 2, axis=(-2, -1)))
+
+
+def fidelity(rho: Array, target: Array) -> Array:
+    """The squared Uhlmann fidelity of `rho` (..., n, n) with one `target`.
+
+    An unphysical `rho` is first replaced by the nearest state, so the result never exceeds 1.
+    """
+    overlap = dagger(_root(target)) @ _root(nearest_state(rho))
+    return np.asarray(np.minimum(np.linalg.svd(overlap, compute_uv=False).sum(axis=-1) ** 2, 1))
+
+
+def _root(rho: Array) -> Array:
+    values, vectors = np.linalg.eigh(rho)
+    return np.asarray(vectors * np.sqrt(np.where(values > 1e-15, values, 0))[..., None, :])
+
+
+def nearest_state(hermitian: Array) -> Array:
+    """The density matrices closest in Frobenius norm to `hermitian` (..., n, n)."""
+    values, vectors = np.linalg.eigh(hermitian)
+    excess = np.cumsum(values[..., ::-1], axis=-1) - 1
+    level = np.max(excess / np.arange(1, values.shape[-1] + 1), axis=-1, keepdims=True)
+    return np.asarray((vectors * np.maximum(values - level, 0)[..., None, :]) @ dagger(vectors))
+
+
+def to_real(hermitian: Array) -> Array:
+    """Real coordinates (..., n * n) in which tr(A B) is the dot product."""
+    return np.asarray((hermitian.real + hermitian.imag).reshape(*hermitian.shape[:-2], -1))
+
+
+def from_real(coordinates: Array) -> Array:
+    """The inverse of `to_real`."""
+    size = math.isqrt(coordinates.shape[-1])
+    square = coordinates.reshape(*coordinates.shape[:-1], size, size)
+    return np.asarray(square * (0.5 + 0.5j) + square.swapaxes(-1, -2) * (0.5 - 0.5j))

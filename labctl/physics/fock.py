@@ -1,0 +1,130 @@
+"""Occupation patterns, and mode matrices lifted to N photons."""
+
+import itertools
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.errors import InputError
+
+Array = NDArray[Any]
+
+MAX_MODES = 23
+MAX_PHOTONS = 10
+MAX_DIMENSION = 20_000
+MAX_TENSOR = 4_000_000
+
+
+def dimension(modes: int, photons: int) -> int:
+    """The number of occupation patterns."""
+    return math.comb(modes + photons - 1, photons)
+
+
+def check_size(modes: int, photons: int) -> None:
+    """Refuse a system past the stated limits."""
+    if not 2 <= modes <= MAX_MODES:
+        raise InputError(f"modes = {modes} is outside the limits of 2 to {MAX_MODES}")
+    if not 1 <= photons <= MAX_PHOTONS:
+        raise InputError(f"photons = {photons} is outside the limits of 1 to {MAX_PHOTONS}")
+    size = dimension(modes, photons)
+    if size > MAX_DIMENSION or modes**photons > MAX_TENSOR:
+        raise InputError(
+            f"{photons} photons in {modes} modes are too many: the Fock dimension is {size:,} "
+            f"(limit {MAX_DIMENSION:,}) and M^N is {modes**photons:,} (limit {MAX_TENSOR:,})"
+        )
+
+
+def frozen(array: Array) -> Array:
+    """`array`, made read-only so that a cache can hand it out."""
+    array.flags.writeable = False
+    return array
+
+
+def dagger(matrices: Array) -> Array:
+    """The conjugate transpose of the last two axes."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+@lru_cache(maxsize=128)
+def photon_modes(modes: int, photons: int) -> Array:
+    """The mode of each photon, ascending, for each pattern: shape (dimension, photons)."""
+    rows = list(itertools.combinations_with_replacement(range(modes), photons))
+    return frozen(np.array(rows, dtype=np.intp).reshape(len(rows), photons))
+
+
+@lru_cache(maxsize=128)
+def patterns(modes: int, photons: int) -> Array:
+    """The Fock basis (dimension, modes), from (N, 0, ..., 0) down to (0, ..., 0, N)."""
+    return frozen((photon_modes(modes, photons)[..., None] == np.arange(modes)).sum(axis=1))
+
+
+def index_of(placed: Array, modes: int) -> Array:
+    """The pattern number of photons `placed` (..., photons) in modes, in any order."""
+    photons = placed.shape[-1]
+    digits = modes ** np.arange(photons - 1, -1, -1)
+    keys = photon_modes(modes, photons) @ digits
+    return np.asarray(np.searchsorted(keys, np.sort(placed) @ digits))
+
+
+@lru_cache(maxsize=128)
+def orderings(modes: int, photons: int) -> Array:
+    """The multinomial coefficient of each pattern."""
+    factorials = np.array([float(math.factorial(n)) for n in range(photons + 1)])
+    return frozen(factorials[photons] / factorials[patterns(modes, photons)].prod(axis=1))
+
+
+def to_tensor(vectors: Array, modes: int, photons: int) -> Array:
+    """Fock vectors (..., dimension) as symmetric wave functions (..., modes**photons)."""
+    placed = np.indices((modes,) * photons, dtype=np.int8).reshape(photons, modes**photons).T
+    return np.asarray((vectors / np.sqrt(orderings(modes, photons)))[..., index_of(placed, modes)])
+
+
+def lift(matrices: Array, photons: int) -> Array:
+    """G(A), shape (..., dimension, dimension), built by adding one photon at a time."""
+    modes = matrices.shape[-1]
+    lifted = np.ones((*matrices.shape[:-2], 1, 1), dtype=complex)
+    for n in range(1, photons + 1):
+        placed, occupied = photon_modes(modes, n), patterns(modes, n)
+        last = placed[:, -1]
+        parents = lifted[..., index_of(placed[:, :-1], modes)]
+        weight = np.take_along_axis(occupied, placed, axis=1) ** -0.5
+        lifted = weight[:, -1] * np.sum(
+            [
+                weight[:, i, None]
+                * matrices[..., placed[:, i, None], last]
+                * parents[..., index_of(np.delete(placed, i, axis=1), modes), :]
+                for i in range(n)
+            ],
+            axis=0,
+        )
+    return lifted
+
+
+def lifted_trace(matrices: Array, photons: int) -> Array:
+    """tr G(A) for `matrices` (..., M, M), from the traces of their powers (Newton's identities)."""
+    power, traces = matrices, []
+    for _ in range(photons):
+        traces.append(np.trace(power, axis1=-2, axis2=-1))
+        power = power @ matrices
+    complete: list[Array] = [np.ones(matrices.shape[:-2])]
+    for n in range(1, photons + 1):
+        complete.append(np.sum([traces[i] * complete[n - 1 - i] for i in range(n)], axis=0) / n)
+    return complete[-1]
+
+
+def split_probabilities(to_b: Array, photons: int) -> Array:
+    """p(n_b) of each pattern when a photon in mode j reaches B with probability to_b[..., j].
+
+    The shape is (..., photons + 1, dimension).
+    """
+    placed = photon_modes(to_b.shape[-1], photons)
+    found = np.zeros((*to_b.shape[:-1], photons + 1, len(placed)))
+    found[..., 0, :] = 1
+    for mode in placed.T:
+        moved = found * to_b[..., None, mode]
+        found -= moved
+        found[..., 1:, :] += moved[..., :-1, :]
+    return found

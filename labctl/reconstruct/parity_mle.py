@@ -1,0 +1,51 @@
+"""The published estimator: a weighted fit of a physical rho_HW to the linear estimates."""
+
+import numpy as np
+
+from labctl.physics import hw
+from labctl.physics.density import from_real, nearest_state, to_real
+from labctl.physics.fock import Array, dagger
+from labctl.reconstruct.data import Data, Estimate, Options
+from labctl.reconstruct.descent import minimise_over_states
+from labctl.reconstruct.linear import linear
+
+# The published weight 1 / (1 - t^2) is infinite for an eigenstate.
+_FLOOR = 1e-4
+
+
+def parity_mle(data: Data, options: Options) -> Estimate:
+    """Minimise the sum of (lambda - t)^2 / (1 - t^2) over rho_HW."""
+    photons = data.schedule.photons
+    first = linear(data, options)
+    rho, converged = _fit(first.values, photons)
+    return Estimate(hw.operator_values(rho, photons), converged)
+
+
+def design(modes: int, photons: int) -> Array:
+    """The rows that give t = Re((-i)^r <L(k, l)>) from the real coordinates of rho_HW."""
+    operators = hw.reduced_operators(modes, photons)[1:]
+    parts = np.concatenate([operators, -1j * operators])
+    return to_real((parts + dagger(parts)) / 2)
+
+
+def measured(values: Array) -> Array:
+    """The lambdas, held to [-1, 1]: beyond that the published sum is least at t = 1 / lambda."""
+    parts = np.concatenate([values.real[..., 1:], values.imag[..., 1:]], axis=-1)
+    return np.asarray(np.clip(parts, -1, 1))
+
+
+def objective(rho: Array, rows: Array, lambdas: Array) -> tuple[float, Array]:
+    """The sum, and its gradient with respect to `rho`."""
+    t = rows @ to_real(rho)
+    ratio = (lambdas - t) / (1 + _FLOOR - t**2)
+    return float(ratio @ (lambdas - t)), from_real(2 * ratio * (t * ratio - 1) @ rows)
+
+
+def _fit(values: Array, photons: int) -> tuple[Array, bool]:
+    inverted = hw.reduced_state(values, photons)
+    inverted = (inverted + dagger(inverted)) / 2
+    rows, lambdas = design(len(inverted), photons), measured(values)
+    start = nearest_state(inverted)
+    if np.abs(rows @ to_real(start) - lambdas).max() < 1e-11:
+        return start, True
+    return minimise_over_states(lambda rho: objective(rho, rows, lambdas), start)

@@ -1,0 +1,5 @@
+"""Which configurations to measure."""
+
+from labctl.schedules.schedule import Schedule
+
+__all__ = ["Schedule"]

@@ -1,0 +1,99 @@
+"""What a schedule is, whichever way it was chosen."""
+
+import io
+from dataclasses import dataclass, fields
+from typing import Literal
+
+import numpy as np
+
+from labctl.physics import fock
+from labctl.physics.fock import Array, dagger
+
+Goal = Literal["hw", "fock", "values"]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Configurations, each the DQC1 circuit of a mode unitary U = Q diag(exp(i phases)) Q^dagger.
+
+    Configurations that share the eigenbasis Q form a family. With one bucket for each mode, a
+    configuration is Q^dagger alone.
+
+    Attributes:
+        goal: What it promises: every <L(k, l)>, the Fock-space state, or just its `observables`.
+        label_names, labels: Columns that name a configuration, and (configurations, columns).
+        family: (configurations,) indices into `bases` and `frames`.
+        phases: (configurations, M) eigenphases of U.
+        share: (configurations,) relative exposure, with mean 1.
+        bases, frames: (families, M, M), the eigenbasis Q and the W of T(W, V).
+        observables: (K, M, M) mode unitaries whose expectation values it measures.
+    """
+
+    name: str
+    modes: int
+    photons: int
+    buckets: int
+    goal: Goal
+    label_names: tuple[str, ...]
+    labels: Array
+    family: Array
+    phases: Array
+    share: Array
+    bases: Array
+    frames: Array
+    observables: Array
+    observable_names: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.family)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether every mode has its own detector, and there is no DQC1 circuit."""
+        return self.name == "direct"
+
+    @property
+    def chip_modes(self) -> int:
+        """The size of the smallest chip that can run it."""
+        return self.modes if self.is_direct else 2 * self.modes
+
+    @property
+    def outcomes(self) -> Array:
+        """The accepted outcomes (outcomes, buckets). With two buckets the index is n_b."""
+        return fock.patterns(self.buckets, self.photons)
+
+    def describe(self, index: int) -> str:
+        """A configuration's name, as in "k=0 l=1 r=0 m=2"."""
+        pairs = zip(self.label_names, self.labels[index], strict=True)
+        return " ".join(f"{name}={value}" for name, value in pairs)
+
+    def unitaries(self, which: slice = slice(None)) -> Array:
+        """What the chip must do: shape (configurations, chip_modes, chip_modes)."""
+        basis, frame = self.bases[self.family[which]], self.frames[self.family[which]]
+        if self.is_direct:
+            return dagger(basis)
+        framed = frame @ basis
+        v = (framed * np.exp(1j * self.phases[which])[:, None, :]) @ dagger(framed)
+        even, odd = (np.eye(self.modes) + v) / 2, (np.eye(self.modes) - v) / 2
+        return np.block([[dagger(frame) @ even @ frame, dagger(frame) @ odd], [odd @ frame, even]])
+
+    def design(self, configurations: Array) -> Array:
+        """P(outcome | pattern in the family's basis): (configurations, outcomes, dimension)."""
+        if self.is_direct:
+            return np.tile(np.eye(len(self.outcomes)), (len(configurations), 1, 1))
+        return fock.split_probabilities(np.sin(self.phases[configurations] / 2) ** 2, self.photons)
+
+    def to_bytes(self) -> bytes:
+        """The form in which a run stores it: an NPZ file with an array for each attribute."""
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, **{f.name: getattr(self, f.name) for f in fields(self)})
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, stored: bytes) -> "Schedule":
+        """The inverse of `to_bytes`."""
+        with np.load(io.BytesIO(stored)) as arrays:
+            values = {name: a.item() if a.ndim == 0 else a for name, a in arrays.items()}
+        for name in ("label_names", "observable_names"):
+            values[name] = tuple(values[name].tolist())
+        return cls(**values)

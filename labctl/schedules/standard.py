@@ -1,0 +1,36 @@
+"""The published schedule of 2M^3 - 2M configurations."""
+
+import numpy as np
+
+from labctl.errors import InputError
+from labctl.physics.fock import Array
+from labctl.schedules.families import eigenphases, hw_schedule
+from labctl.schedules.schedule import Schedule
+
+
+def standard(modes: int, photons: int) -> Schedule:
+    """Every (k, l, r, m) with (k, l) != (0, 0), in that order."""
+    if any(modes % factor == 0 for factor in range(2, modes)) or photons >= modes:
+        raise InputError(
+            "the standard schedule needs a prime number of modes and fewer photons than modes, "
+            f"but M = {modes} and N = {photons}: otherwise its sum over m mixes in other terms "
+            'and gives wrong <L(k,l)>. schedule = "compact" works for any M and N'
+        )
+    labels = np.indices((modes, modes, 2, modes)).reshape(4, -1).T[2 * modes :]
+    phase = -labels[:, 2] * np.pi / (2 * photons) + _turn(labels, modes)
+    phases = eigenphases(modes, labels) + phase[:, None]
+    return hw_schedule("standard", photons, "klrm", labels, phases)
+
+
+def _turn(labels: Array, modes: int) -> Array:
+    k, l, _, m = labels.T
+    return np.asarray(2 * np.pi * np.where(k > 0, k, l) * m / modes)
+
+
+def standard_weights(schedule: Schedule) -> Array:
+    """What each configuration's parity adds to the <L(k, l)> that it measures."""
+    modes, photons = schedule.modes, schedule.photons
+    # 2 s N = 0 mod M, which halves the sum, happens only for M = 2.
+    scale = 2 ** (photons - (modes == 2)) / modes
+    cosine = np.cos(photons * _turn(schedule.labels, modes))
+    return np.asarray(scale * cosine * 1j ** schedule.labels[:, 2])

@@ -1,0 +1,171 @@
+"""Opening a database: durability, transactions, schema versions and backups."""
+
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Self
+
+from sqlalchemy import Connection, NullPool, create_engine
+from sqlalchemy.exc import DBAPIError
+
+from labctl.errors import InputError, StoreError
+from labctl.files.text import replacing
+from labctl.store.location import database_path
+
+BUSY_TIMEOUT_S = 30.0
+_MIGRATIONS = Path(__file__).with_name("migrations")
+_APPLICATION_ID = 0x4C414243
+
+
+def revisions() -> list[str]:
+    """The schema versions that this release knows, oldest first."""
+    return sorted(file.stem for file in (_MIGRATIONS / "versions").glob("[0-9]*.py"))
+
+
+class Database:
+    """One connection, in write-ahead mode with full synchronisation. Use it in a `with` block."""
+
+    def __init__(self, path: str | Path | None = None, *, create: bool = False) -> None:
+        self.path = database_path(path)
+        if not self.path.is_file() and not create:
+            raise InputError(f"there is no database at {self.path}; name one with --db")
+        if not self.path.parent.is_dir() or self.path.is_dir():
+            raise InputError(f"{self.path}: a database must be a file in a folder that exists")
+        # The driver's own transaction handling is off: a lone statement commits itself.
+        engine = create_engine(
+            "sqlite://",
+            creator=lambda: sqlite3.connect(self.path, timeout=BUSY_TIMEOUT_S),
+            poolclass=NullPool,
+            isolation_level="AUTOCOMMIT",
+        )
+        with self._translated():
+            self._connection = engine.connect()
+        try:
+            self._prepare()
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Release the file."""
+        self._connection.close()
+
+    @contextmanager
+    def reading(self) -> Iterator[Connection]:
+        """A consistent snapshot, which never holds up a writer."""
+        with self._transaction("BEGIN") as connection:
+            yield connection
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """A transaction that is on disk when the block ends, or else leaves no trace."""
+        with self._transaction("BEGIN IMMEDIATE") as connection:
+            yield connection
+
+    @contextmanager
+    def _transaction(self, begin: str) -> Iterator[Connection]:
+        with self._translated():
+            if self._connection.invalidated:
+                # SQLAlchemy drops a connection when Ctrl-C lands inside a statement.
+                self._connection.rollback()
+                self._set_pragmas()
+            driver = self._driver
+            if driver.in_transaction:
+                yield self._connection
+                return
+            try:
+                driver.execute(begin)
+                yield self._connection
+                driver.commit()
+            except BaseException:
+                if not self._connection.invalidated:
+                    driver.rollback()
+                raise
+
+    @property
+    def _driver(self) -> sqlite3.Connection:
+        driver = self._connection.connection.driver_connection
+        assert isinstance(driver, sqlite3.Connection)
+        return driver
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except (DBAPIError, sqlite3.Error) as error:
+            cause = error.orig if isinstance(error, DBAPIError) else error
+            if "not a database" in str(cause):
+                raise InputError(f"{self.path} is not a labctl database") from error
+            raise StoreError(f"the database {self.path} failed: {cause}") from error
+
+    def _set_pragmas(self) -> None:
+        self._driver.execute("PRAGMA synchronous = FULL")
+        self._driver.execute("PRAGMA foreign_keys = ON")
+
+    def _prepare(self) -> None:
+        with self._translated():
+            version = self._version()
+            if version is not None and version not in revisions():
+                raise InputError(
+                    f"{self.path} has schema {version}, from a newer labctl (this one knows up "
+                    f"to {revisions()[-1]}). Upgrade labctl; the file is untouched"
+                )
+            self._set_pragmas()
+        if version != revisions()[-1]:
+            if version is not None:
+                stamp = time.strftime("%Y%m%d-%H%M%S")
+                self.backup(self.path.with_name(f"{self.path.name}.schema-{version}.{stamp}.bak"))
+            self.migrate("head")
+
+    def _version(self) -> str | None:
+        with self.reading():
+            driver = self._driver
+            if not driver.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+                return None
+            if driver.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+                raise InputError(f"{self.path} is another program's database, not labctl's")
+            return str(driver.execute("SELECT version_num FROM alembic_version").fetchone()[0])
+
+    def migrate(self, revision: str) -> None:
+        """Bring the schema up to `revision`, in one transaction."""
+        from alembic import command
+        from alembic.config import Config
+
+        config = Config()
+        config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
+        self._write_ahead()
+        with self.writing() as connection:
+            config.attributes["connection"] = connection
+            command.upgrade(config, revision)
+            self._driver.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+
+    def _write_ahead(self) -> None:
+        # SQLite does not wait for a lock here, and two processes may create the file at once.
+        deadline = time.monotonic() + BUSY_TIMEOUT_S
+        with self._translated():
+            while True:
+                try:
+                    self._driver.execute("PRAGMA journal_mode = WAL")
+                    return
+                except sqlite3.OperationalError as error:
+                    if "locked" not in str(error) or time.monotonic() > deadline:
+                        raise
+                    time.sleep(0.05)
+
+    def backup(self, out: Path) -> None:
+        """Write a checked, single-file copy of all that is committed. Safe during a run."""
+        if out.exists():
+            raise InputError(f"{out} exists already, and a backup never overwrites a file")
+        with replacing(out) as scratch, self._translated(), closing(sqlite3.connect(scratch)) as to:
+            self._driver.backup(to)
+            verdict = to.execute("PRAGMA integrity_check").fetchone()[0]
+            if verdict != "ok":
+                raise StoreError(f"the copy of {self.path} fails its integrity check: {verdict}")

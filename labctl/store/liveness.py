@@ -1,0 +1,47 @@
+"""Telling a live run from a crashed one, by a lock that dies with its process."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from labctl.errors import StoreError
+
+
+def _lock_path(database: Path, uuid: str) -> Path:
+    return database.with_name(f"{database.name}-{uuid[:8]}.lock")
+
+
+@contextmanager
+def recording(database: Path, uuid: str) -> Iterator[None]:
+    """Mark a run as live for the length of the block."""
+    path = _lock_path(database, uuid)
+    lock = FileLock(path)
+    try:
+        # A reader that asks whether the run is live holds the lock for an instant.
+        lock.acquire(timeout=1)
+    except Timeout:
+        raise StoreError("another process is recording this run") from None
+    except OSError as error:
+        raise StoreError(f"cannot write beside the database {database}: {error}") from error
+    try:
+        yield
+    finally:
+        lock.release()
+        with suppress(OSError):
+            path.unlink()
+
+
+def is_live(database: Path, uuid: str) -> bool:
+    """Whether some process is recording that run."""
+    path = _lock_path(database, uuid)
+    try:
+        if path.exists():
+            with FileLock(path, timeout=0.05, poll_interval=0.01):
+                pass
+    except Timeout:
+        return True
+    except OSError:
+        return False
+    return False

@@ -1,0 +1,137 @@
+"""What the store hands out."""
+
+import json
+import sys
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from labctl.experiment import Experiment
+from labctl.physics.detection import Bucket
+from labctl.physics.fock import Array
+from labctl.schedules import Schedule
+
+KINDS = ("simulated", "measured", "imported")
+STATUSES = ("running", "completed", "interrupted", "failed", "crashed")
+_ARRAYS = {"theta": "<f8", "phi": "<f8", "drive": "<f8", "power_mw": "<f8", "transfer": "<c16"}
+
+
+def timestamp(seconds: float) -> str:
+    """A stored time as ISO 8601 in UTC."""
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds")
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The software that is producing a record."""
+    packages = {name: version(name) for name in ("labctl", "numpy", "scipy", "sqlalchemy")}
+    return {**packages, "python": sys.version.split()[0], "platform": sys.platform}
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """One configuration in one pass (`repeat`). Imported counts have no settings or times.
+
+    `elapsed_s` is the bench's time for setting, settling and counting. `transfer` is what a
+    calibration predicts from the inputs to the buckets' ports, flattened.
+    """
+
+    configuration: int
+    repeat: int
+    counts: Mapping[tuple[int, ...], int]
+    finished_at: float | None = None
+    elapsed_s: float | None = None
+    exposure_s: float | None = None
+    error: float | None = None
+    theta: Array | None = None
+    phi: Array | None = None
+    drive: Array | None = None
+    power_mw: Array | None = None
+    transfer: Array | None = None
+
+    def to_row(self) -> dict[str, Any]:
+        """Column values: counts as JSON [[n_a, n_b, count], ...], arrays as little-endian bytes."""
+        row = dict(vars(self))
+        row["counts"] = json.dumps([[*outcome, n] for outcome, n in self.counts.items() if n])
+        for name, kind in _ARRAYS.items():
+            if row[name] is not None:
+                row[name] = np.asarray(row[name], dtype=kind).tobytes()
+        return row
+
+    @classmethod
+    def from_row(cls, stored: Mapping[Any, Any]) -> "Measurement":
+        """The inverse of `to_row`."""
+        row = {name: value for name, value in stored.items() if name != "run_id"}
+        row["counts"] = {tuple(outcome): n for *outcome, n in json.loads(row["counts"])}
+        for name, kind in _ARRAYS.items():
+            if row[name] is not None:
+                row[name] = np.frombuffer(row[name], dtype=kind)
+        return cls(**row)
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """A line of `labctl runs`. `kind` is simulated, measured or imported."""
+
+    run: int
+    uuid: str
+    label: str
+    kind: str
+    status: str
+    reason: str
+    created: str
+    modes: int
+    photons: int
+    schedule: str
+    completed: int
+    total: int
+
+
+@dataclass(frozen=True)
+class LogEntry:
+    """Something that happened to a run."""
+
+    at: str
+    level: str
+    message: str
+
+
+@dataclass(frozen=True)
+class RunSetup:
+    """All that is fixed when a run starts. `caveats` go with every result from it."""
+
+    experiment: Experiment
+    schedule: Schedule
+    buckets: tuple[Bucket, ...]
+    bench: dict[str, Any]
+    seed: int | None = None
+    caveats: list[str] = field(default_factory=list)
+    versions: dict[str, str] = field(default_factory=versions)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A stored run, with all that its analysis needs. Measurements are in the order taken."""
+
+    summary: RunSummary
+    setup: RunSetup
+    measurements: list[Measurement]
+    log: list[LogEntry]
+
+    @property
+    def duration_s(self) -> float:
+        """Bench time spent on the stored configurations; virtual on a simulated bench."""
+        return sum(m.elapsed_s or 0.0 for m in self.measurements)
+
+    def histograms(self) -> dict[int, Counter[tuple[int, ...]]]:
+        """The counts of each configuration, summed over passes."""
+        summed: dict[int, Counter[tuple[int, ...]]] = defaultdict(Counter)
+        for measurement in self.measurements:
+            summed[measurement.configuration].update(measurement.counts)
+        return dict(summed)

@@ -1,0 +1,85 @@
+"""Today's tables. A change here needs a migration in migrations/versions."""
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Column,
+    Float,
+    ForeignKey,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
+
+metadata = MetaData()
+
+runs = Table(
+    "runs",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("uuid", Text, nullable=False, unique=True),
+    Column("label", Text, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("status", Text, nullable=False),
+    Column("reason", Text, nullable=False),
+    Column("created_at", Float, nullable=False),
+    Column("modes", Integer, nullable=False),
+    Column("photons", Integer, nullable=False),
+    Column("schedule", Text, nullable=False),
+    Column("completed", Integer, nullable=False),
+    Column("total", Integer, nullable=False),
+)
+
+# Apart from `runs`, so that listing runs reads no large value.
+setups = Table(
+    "setups",
+    metadata,
+    Column("run_id", ForeignKey("runs.id"), primary_key=True),
+    Column("seed", BigInteger),
+    Column("experiment", JSON, nullable=False),
+    Column("bench", JSON, nullable=False),
+    Column("buckets", JSON, nullable=False),
+    Column("versions", JSON, nullable=False),
+    Column("caveats", JSON, nullable=False),
+    Column("schedule_npz", LargeBinary, nullable=False),
+)
+
+measurements = Table(
+    "measurements",
+    metadata,
+    Column("run_id", ForeignKey("runs.id"), primary_key=True),
+    Column("repeat", Integer, primary_key=True),
+    Column("configuration", Integer, primary_key=True),
+    Column("finished_at", Float),
+    Column("elapsed_s", Float),
+    Column("exposure_s", Float),
+    Column("error", Float),
+    Column("counts", Text, nullable=False),
+    Column("theta", LargeBinary),
+    Column("phi", LargeBinary),
+    Column("drive", LargeBinary),
+    Column("power_mw", LargeBinary),
+    Column("transfer", LargeBinary),
+)
+
+analyses = Table(
+    "analyses",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("run_id", ForeignKey("runs.id"), nullable=False, index=True),
+    Column("created_at", Float, nullable=False),
+    Column("versions", JSON, nullable=False),
+    Column("result", JSON, nullable=False),
+)
+
+log = Table(
+    "log",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("run_id", ForeignKey("runs.id"), nullable=False, index=True),
+    Column("at", Float, nullable=False),
+    Column("level", Text, nullable=False),
+    Column("message", Text, nullable=False),
+)

@@ -1,0 +1,119 @@
+"""Exact photon statistics behind any linear network, without the Fock space of its outputs.
+
+A photon reaches bucket b with the M x M operator E_b = T_b^dagger T_b. The probability of an
+outcome is its multinomial coefficient times <E_b1 x ... x E_bN> in the symmetric wave function.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from labctl.physics import fock
+from labctl.physics.fock import Array
+from labctl.physics.state import State
+
+_WORKSPACE = 60_000
+
+
+def bucket_effects(transfer: Array, buckets: tuple[tuple[int, ...], ...]) -> Array:
+    """E_b for each bucket and then for loss, from `transfer` (..., outputs, M)."""
+    modes = transfer.shape[-1]
+    effects = np.empty((*transfer.shape[:-2], len(buckets) + 1, modes, modes), dtype=complex)
+    for b, ports in enumerate(buckets):
+        rows = transfer[..., ports, :]
+        effects[..., b, :, :] = fock.dagger(rows) @ rows
+    effects[..., -1, :, :] = np.eye(modes) - effects[..., :-1, :, :].sum(axis=-3)
+    return effects
+
+
+def outcome_probabilities(state: State, effects: Array) -> Array:
+    """For `effects` (batch, K, M, M), the probability of each of patterns(K, N): (batch, ...)."""
+    kinds = effects.shape[1]
+    found = np.zeros((len(effects), fock.dimension(kinds, state.photons)))
+    step = max(1, _WORKSPACE // (kinds * state.tensors.shape[1]))
+    for start in range(0, len(effects), step):
+        part = effects[start : start + step]
+        for tensor in state.tensors:
+            found[start : start + step] += _pure(tensor, part, state.photons)
+        if state.white:
+            found[start : start + step] += state.white * _maximally_mixed(part, state.photons)
+    return np.maximum(found, 0)
+
+
+def _pure(tensor: Array, effects: Array, photons: int) -> Array:
+    """Half the photons' effects act on the ket and half on the bra, so few products are needed."""
+    batch, kinds = effects.shape[:2]
+    half = photons // 2
+    kets = _acted_on(tensor, effects, range(photons - half))
+    bras = _acted_on(tensor.conj(), effects.conj(), range(photons - half, photons))
+    products = (kets @ bras.swapaxes(1, 2)).real.reshape(batch, -1)
+    return np.asarray(products[:, _halves(kinds, photons)] * fock.orderings(kinds, photons))
+
+
+def _acted_on(tensor: Array, effects: Array, photons: range) -> Array:
+    """Each ascending choice of effects applied to those `photons`: (batch, choices, M**N)."""
+    batch, kinds, modes, _ = effects.shape
+    acted = tensor[None, None]
+    for done, photon in enumerate(photons):
+        parent, last = _growth(kinds, done + 1)
+        before = modes**photon
+        axes = acted.reshape(*acted.shape[:2], before, modes, -1).swapaxes(2, 3)
+        rows = axes.reshape(*acted.shape[:2], modes, -1)
+        if done == 0:
+            product = effects.reshape(-1, modes) @ rows[0, 0]
+        else:
+            product = effects[:, last] @ rows[:, parent]
+        restored = product.reshape(batch, len(last), modes, before, -1).swapaxes(2, 3)
+        acted = restored.reshape(batch, len(last), -1)
+    return acted
+
+
+@lru_cache(maxsize=64)
+def _growth(kinds: int, photons: int) -> tuple[Array, Array]:
+    placed = fock.photon_modes(kinds, photons)
+    return fock.index_of(placed[:, :-1], kinds), placed[:, -1]
+
+
+@lru_cache(maxsize=64)
+def _halves(kinds: int, photons: int) -> Array:
+    first, second = np.split(fock.photon_modes(kinds, photons), [photons - photons // 2], axis=1)
+    bras = fock.dimension(kinds, photons // 2)
+    return np.asarray(fock.index_of(first, kinds) * bras + fock.index_of(second, kinds))
+
+
+def _maximally_mixed(effects: Array, photons: int) -> Array:
+    """The coefficients of tr G(sum of x_b E_b) / dimension, by Newton's identities."""
+    batch, kinds, modes, _ = effects.shape
+    power = effects
+    traces = [np.trace(power, axis1=2, axis2=3).real]
+    for degree in range(1, photons):
+        power = multiply(power[:, :, None] @ effects[:, None], kinds, degree, 1)
+        traces.append(np.trace(power, axis1=2, axis2=3).real)
+    complete = [np.ones((batch, 1))]
+    for n in range(1, photons + 1):
+        terms = [
+            multiply(traces[i][:, :, None] * complete[n - 1 - i][:, None], kinds, i + 1, n - 1 - i)
+            for i in range(n)
+        ]
+        complete.append(np.sum(terms, axis=0) / n)
+    return np.asarray(complete[-1] / math.comb(modes + photons - 1, photons))
+
+
+def multiply(products: Array, kinds: int, first: int, second: int) -> Array:
+    """Collect `products` (batch, outcomes of `first`, outcomes of `second`, ...) by joint outcome.
+
+    This multiplies two generating polynomials, and so joins two independent groups of photons.
+    """
+    shape = (len(products), fock.dimension(kinds, first + second), *products.shape[3:])
+    joined = np.zeros(shape, dtype=products.dtype)
+    for i, places in enumerate(_sums(kinds, first, second).T):
+        joined[:, places] += products[:, :, i]
+    return joined
+
+
+@lru_cache(maxsize=256)
+def _sums(kinds: int, first: int, second: int) -> Array:
+    a, b = fock.photon_modes(kinds, first), fock.photon_modes(kinds, second)
+    pairs = np.hstack([np.repeat(a, len(b), axis=0), np.tile(b, (len(a), 1))])
+    return fock.index_of(pairs, kinds).reshape(len(a), len(b))

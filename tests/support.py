@@ -1,0 +1,125 @@
+"""Independent physics and small builders that the tests share."""
+
+import itertools
+import json
+import math
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.stats import unitary_group
+
+from labctl import Experiment
+from labctl.experiment import build_schedule
+from labctl.physics import fock
+from labctl.physics.detection import Bucket, joint_response
+from labctl.reconstruct import Data
+from sim_backend.statistics import bucket_effects, outcome_probabilities
+
+ROOT = Path(__file__).parents[1]
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+
+
+def outside(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"the outside data {name} is not here")
+    return path
+
+
+def reference(name):
+    return json.loads(outside(f"reference/{name}.json").read_text())
+
+
+def matrix(pairs):
+    return np.array(pairs) @ [1, 1j]
+
+
+def pairs(values):
+    return np.stack([np.real(values), np.imag(values)], axis=-1).tolist()
+
+
+def haar(size, seed):
+    return unitary_group.rvs(size, random_state=seed)
+
+
+def permanent(square):
+    rows = range(len(square))
+    return sum(math.prod(square[i, p[i]] for i in rows) for p in itertools.permutations(rows))
+
+
+def lift_by_permanents(a, photons):
+    """G(A) for any shape of A."""
+
+    def basis(modes):
+        return list(itertools.combinations_with_replacement(range(modes), photons))
+
+    def norm(placed):
+        return math.sqrt(math.prod(math.factorial(placed.count(m)) for m in set(placed)))
+
+    return np.array(
+        [
+            [permanent(a[np.ix_(o, i)]) / norm(o) / norm(i) for i in basis(a.shape[1])]
+            for o in basis(a.shape[0])
+        ]
+    )
+
+
+def experiment(modes=3, photons=2, seed=0, white=0.0, **more):
+    state = {"random": seed, "white": white}
+    return Experiment(**{"modes": modes, "photons": photons, "state": state, **more})
+
+
+def effects_of(schedule):
+    ports = np.arange(schedule.chip_modes).reshape(schedule.buckets, -1)
+    transfer = schedule.unitaries()[..., : schedule.modes]
+    return bucket_effects(transfer, tuple(map(tuple, ports)))[:, :-1]
+
+
+def simulate(wanted, shots=None, rng=None, buckets=None, schedule=None):
+    """Accepted events on a perfect chip: sampled, or without `shots` as exact as a float."""
+    schedule = schedule or build_schedule(wanted)
+    buckets = buckets or (Bucket(),) * schedule.buckets
+    chances = outcome_probabilities(wanted.target(), effects_of(schedule))
+    chances = chances @ joint_response(buckets, schedule.outcomes, schedule.outcomes).T
+    chances /= chances.sum(axis=1, keepdims=True)
+    if shots is None:
+        return Data(schedule, 1e6 * chances[None], buckets)
+    counts = rng.multinomial(np.round(shots * schedule.share).astype(int), chances)
+    return Data(schedule, counts[None].astype(float), buckets)
+
+
+def write(name, text):
+    path = Path(name)
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def experiment_file(name="e.toml", modes=3, photons=2, top="shots = 2000", state="random = 1"):
+    return write(name, f"modes = {modes}\nphotons = {photons}\n{top}\n[state]\n{state}\n")
+
+
+def spawn(*arguments, **options):
+    command = [sys.executable, "-m", "labctl", *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, **{**pipes, **options})
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.01)
+    return value
+
+
+def n_b_by_permanents(state, transfer, bucket_b):
+    """p(n_b) through the Fock space of all the outputs."""
+    lifted = lift_by_permanents(transfer, state.photons)
+    chances = np.diag(lifted @ state.density_matrix() @ lifted.conj().T).real
+    in_b = fock.patterns(len(transfer), state.photons)[:, bucket_b].sum(axis=1)
+    return np.bincount(in_b, chances, state.photons + 1)
