@@ -4,6 +4,10 @@ from drivers.chip import Chip, ChipConfig, Setting
 from drivers.detector import BucketResponse, Counts, Detector, Exposure
 from drivers.device import Config, Device, Setup, Wiring
 from drivers.errors import BenchError, ConfigError, InstrumentFault, LimitError, SpoiledExposure
+from drivers.heaters import HeaterSource, HeaterSourceConfig
+from drivers.probes import PowerMeter, Switch
+from drivers.tag_detector import TagDetector, TagDetectorConfig
+from drivers.transport import SerialConfig, SerialLink, VisaConfig, VisaLink
 
 __all__ = [
     "BenchError",
@@ -16,10 +20,20 @@ __all__ = [
     "Detector",
     "Device",
     "Exposure",
+    "HeaterSource",
+    "HeaterSourceConfig",
     "InstrumentFault",
     "LimitError",
+    "PowerMeter",
+    "SerialConfig",
+    "SerialLink",
     "Setting",
     "Setup",
     "SpoiledExposure",
+    "Switch",
+    "TagDetector",
+    "TagDetectorConfig",
+    "VisaConfig",
+    "VisaLink",
     "Wiring",
 ]

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 from pydantic import Field
 
@@ -34,7 +35,7 @@ class ChipConfig(Config):
 class Chip(Device):
     """A rectangular mesh of Mach-Zehnder cells."""
 
-    config_model = ChipConfig
+    config_model: ClassVar[type[Config]] = ChipConfig
     config: ChipConfig
 
     @property

@@ -19,3 +19,7 @@ class InstrumentFault(BenchError):
 
 class SpoiledExposure(BenchError):
     """Events were lost or the source was dark. The exposure must be retaken, never counted."""
+
+
+class Untouched(BenchError):
+    """An instrument could not be made safe because it never answered. Nothing was sent to it."""

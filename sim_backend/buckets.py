@@ -18,6 +18,7 @@ from drivers import (
 from labctl.physics import fock
 from labctl.physics.detection import Bucket, joint_response
 from labctl.physics.fock import Array
+from sim_backend.instruments import switch_position
 from sim_backend.optics import find_optics
 from sim_backend.source import Source, SourceConfig
 from sim_backend.statistics import bucket_effects
@@ -48,7 +49,7 @@ class SimulatedBuckets(Detector):
         return "simulated buckets"
 
     def attach(self, peers: Mapping[str, Device]) -> None:
-        self._optics = find_optics(peers)
+        self._peers, self._optics = peers, find_optics(peers)
 
     def wait(self, seconds: float) -> None:
         self._optics.wait(seconds)
@@ -95,7 +96,8 @@ class SimulatedBuckets(Detector):
     def probabilities(self, seed: tuple[int, ...]) -> Array:
         """The exact probability of each of `outcomes` in one pulse."""
         light = np.eye(self._optics.waveguides)[:, self._setup.wiring.inputs]
-        return self._probabilities(self._optics.transfer(light, seed))
+        lit = switch_position(self._peers, "laser_switch") in (None, len(light) + 2)
+        return self._probabilities(self._optics.transfer(light * lit, seed))
 
     def _probabilities(self, transfer: Array) -> Array:
         effects = bucket_effects(transfer, self._setup.wiring.buckets)

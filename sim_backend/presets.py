@@ -3,12 +3,14 @@
 from typing import Any
 
 from drivers import ConfigError
+from sim_backend.laser import probe_table
 
 _MESHES: dict[str, dict[str, Any]] = {
     "ideal": {},
     "slow": {"settle_s": 0.05, "real_time": True},
     "noisy": {"theta_noise_rad": 0.1, "phi_noise_rad": 0.1},
 }
+_HEATER_CHIPS = {"realistic": 6, "realistic-12": 12}
 # A simulated exposure takes no real time, so none is cut short.
 _ACQUISITION = {"max_exposure_s": 1e9}
 
@@ -16,11 +18,45 @@ _ACQUISITION = {"max_exposure_s": 1e9}
 def preset(name: str) -> dict[str, Any]:
     """The tables of the bench file that `name` stands for."""
     kind, _, suffix = name.partition(":")
-    if kind not in _MESHES or (suffix and not (suffix.isdecimal() and len(suffix) < 10)):
-        known = ", ".join(f"sim:{known}" for known in _MESHES)
-        raise ConfigError(f"there is no preset sim:{name}; choose from {known}")
+    known = [*_MESHES, *_HEATER_CHIPS]
+    if kind not in known or (suffix and not (suffix.isdecimal() and len(suffix) < 10)):
+        names = ", ".join(f"sim:{each}" for each in known)
+        raise ConfigError(f"there is no preset sim:{name}; choose from {names}")
+    specimen = int(suffix or 0)
+    if kind in _HEATER_CHIPS:
+        return realistic(f"sim:{kind}:{specimen}", modes=_HEATER_CHIPS[kind], specimen=specimen)
     return {
-        "chip": {"driver": "sim-mesh", "specimen": int(suffix or 0), **_MESHES[kind]},
+        "chip": {"driver": "sim-mesh", "specimen": specimen, **_MESHES[kind]},
         "detector": {"driver": "sim-buckets"},
-        "acquisition": _ACQUISITION,
+        "acquisition": dict(_ACQUISITION),
+    }
+
+
+def heater_chip_table(name: str, modes: int) -> dict[str, Any]:
+    """The [chip] table for a simulated specimen."""
+    limits = {
+        "max_voltage_v": 11.0,
+        "max_current_ma": 16.0,
+        "max_total_power_mw": 45.0 * modes * (modes - 1),
+        "max_slew_v_per_s": 1000.0,
+        "ramp_step_s": 0.004,
+    }
+    return {"driver": "heaters", "name": name, "modes": modes, "settle_s": 0.02, "limits": limits}
+
+
+def realistic(name: str, modes: int, specimen: int, **imperfections: Any) -> dict[str, Any]:
+    """A heater chip with every imperfection, unknown detectors, and the means to calibrate both."""
+    chip = {"modes": modes, "specimen": specimen, **imperfections}
+    buckets = [
+        {"efficiency": 0.85, "dark_counts": 1e-4, "detectors": 4},
+        {"efficiency": 0.65, "dark_counts": 2e-4, "detectors": 4},
+    ]
+    return {
+        "chip": heater_chip_table(name, modes),
+        "heaters": [{"driver": "sim-heaters", "chip": chip}],
+        "detector": {"driver": "sim-buckets", "buckets": buckets, "declared": False},
+        "laser_switch": {"driver": "sim-switch"},
+        "meters": [{"driver": "sim-meter", "seed": specimen}],
+        "probe": probe_table(modes),
+        "acquisition": dict(_ACQUISITION),
     }

@@ -9,7 +9,18 @@ from typing import Any
 
 from pydantic import Field
 
-from drivers import Chip, Config, ConfigError, Detector, Device, Setup
+from calibration.probe import ProbeConfig
+from drivers import (
+    Chip,
+    Config,
+    ConfigError,
+    Detector,
+    Device,
+    HeaterSource,
+    PowerMeter,
+    Setup,
+    Switch,
+)
 from drivers.registry import find_driver
 from labctl.acquire.ports import Ports
 from labctl.errors import InputError
@@ -18,8 +29,12 @@ from labctl.files.settings import Document
 DEFAULT_BENCH = "sim:ideal"
 
 _INTERFACES: dict[str, Any] = {
+    "heaters": HeaterSource,
     "chip": Chip,
     "detector": Detector,
+    "laser_switch": Switch,
+    "meter_switch": Switch,
+    "meters": PowerMeter,
 }
 
 
@@ -44,6 +59,11 @@ class BenchFile(Config):
     simulated: bool = False
     chip: Table
     detector: Table
+    heaters: Table | list[Table] | None = None
+    laser_switch: Table | None = None
+    meter_switch: Table | None = None
+    meters: Table | list[Table] | None = None
+    probe: ProbeConfig | None = None
     ports: Ports = Field(default_factory=Ports)
     acquisition: Policy = Field(default_factory=Policy)
 
@@ -76,6 +96,22 @@ class Bench:
         simulated = self.file.simulated or any(d.simulated for d in self.devices.values())
         return "simulated" if simulated else "measured"
 
+    def names(self, *tables: str) -> list[str]:
+        """The devices of those tables."""
+        return [name for name in self.devices if name.partition(".")[0] in tables]
+
+    @property
+    def for_counting(self) -> list[str]:
+        """The devices that a run needs."""
+        switched = self.file.probe is not None and self.file.probe.source_position is not None
+        return self.names("heaters", "chip", "detector", *["laser_switch"] * switched)
+
+    def admit_source(self) -> None:
+        """Let the photon source through to the chip, if a switch stands in its way."""
+        probe, switch = self.file.probe, self.devices.get("laser_switch")
+        if probe and probe.source_position is not None and isinstance(switch, Switch):
+            switch.select(probe.source_position)
+
     def prepare(self, setup: Setup) -> None:
         """Tell every device what is about to be measured."""
         with self.blamed():
@@ -99,7 +135,7 @@ class Bench:
         return {"name": self.name, "settings": settings}
 
 
-def load_bench(source: Bench | str | Path) -> Bench:
+def load_bench(source: Bench | str | Path, without: tuple[str, ...] = ()) -> Bench:
     """Build the devices of a bench file, or of a preset such as sim:ideal. None is opened."""
     if isinstance(source, Bench):
         return source
@@ -107,15 +143,17 @@ def load_bench(source: Bench | str | Path) -> Bench:
     presets = entry_points(group="labctl.presets")
     if colon and family.lower() in presets.names:
         document = Document(str(source), presets[family.lower()].load()(name.lower()))
-        return build_bench(document, str(source))
-    return build_bench(Document.read(Path(source)), str(Path(source).resolve()))
+        return build_bench(document, str(source), without)
+    return build_bench(Document.read(Path(source)), str(Path(source).resolve()), without)
 
 
-def build_bench(document: Document, name: str) -> Bench:
-    """The bench that `document` describes."""
+def build_bench(document: Document, name: str, without: tuple[str, ...] = ()) -> Bench:
+    """The bench that `document` describes, `without` the devices of some tables."""
     file = document.check(BenchFile, document.tables)
     devices: dict[str, Device] = {}
     for place, table in _device_tables(file):
+        if place.partition(".")[0] in without:
+            continue
         settings = dict(table)
         if "driver" not in settings:
             raise InputError(f"{document.name}: {place}.driver: this key is required")

@@ -35,8 +35,8 @@ def record(
     bench = program.bench
     with recording(store.database.path, uuid), RunLog(store) as journal:
         try:
-            with held(bench, f"labctl run into {store.database.path}"):
-                retrier = Retrier(bench, list(bench.devices))
+            with held(bench, bench.for_counting, f"labctl run into {store.database.path}"):
+                retrier = Retrier(bench, bench.for_counting, bench.admit_source)
                 run = begin(retrier.identities)
                 journal.run = run
                 journal.flush()

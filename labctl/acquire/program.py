@@ -1,19 +1,25 @@
 """An experiment compiled for a bench. All of it is checked here, before anything moves."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
 from calibration import decompose
+from calibration.record import Calibration
 from drivers import ConfigError, Setting, Setup, Wiring
 from labctl.acquire.bench import Bench
+from labctl.acquire.calibrated import buckets_of
 from labctl.acquire.ports import embed, require_fit
 from labctl.errors import InputError
 from labctl.experiment import Experiment
+from labctl.files.settings import Document
 from labctl.physics.detection import Bucket
+from labctl.physics.fock import MAX_MODES
 from labctl.schedules import Schedule
 
 _CHUNK = 1024
+# What a simulated source emits when the experiment does not say.
+ANY_STATE = {"random": 0, "white": 1}
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,7 @@ class Program:
     wiring: Wiring
     settings: list[Setting]
     buckets: tuple[Bucket, ...]
+    calibration: Calibration | None
 
     def shots(self, configuration: int) -> int | None:
         """The accepted events wanted of a configuration in one pass, unless it goes by time."""
@@ -62,8 +69,22 @@ def wire(bench: Bench, experiment: Experiment) -> Wiring:
     return wiring
 
 
+def wire_for_testing(bench: Bench, photons: int) -> Wiring:
+    """`wire` for the widest experiment that the bench takes, when no state is being measured."""
+    ports, buckets = bench.file.ports, len(bench.detector.response)
+    listed = [len(given) for given in (ports.inputs, ports.bucket_a, ports.bucket_b) if given]
+    widest = buckets if buckets > 2 else min([(bench.chip.modes or 6) // 2, *listed])
+    modes, schedule = min(max(widest, 2), MAX_MODES), "direct" if buckets > 2 else "compact"
+    idle = {"modes": modes, "photons": photons, "schedule": schedule, "state": ANY_STATE}
+    return wire(bench, Document("the test source", {}).check(Experiment, idle))
+
+
 def compile_program(
-    experiment: Experiment, schedule: Schedule, bench: Bench, wiring: Wiring
+    experiment: Experiment,
+    schedule: Schedule,
+    bench: Bench,
+    wiring: Wiring,
+    calibration: Calibration | None = None,
 ) -> Program:
     """Decompose every configuration, and let the chip turn it into a setting."""
     if experiment.shots is None and experiment.exposure_s is None:
@@ -74,5 +95,5 @@ def compile_program(
         mesh = decompose(embed(unitaries, wiring, bench.chip.modes))
         with bench.blamed():
             settings += bench.chip.compile(mesh.theta, mesh.phi, wiring)
-    buckets = tuple(Bucket(**asdict(response)) for response in bench.detector.response)
-    return Program(experiment, schedule, bench, wiring, settings, buckets)
+    buckets = buckets_of(bench, wiring, calibration)
+    return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from drivers import BenchError, InstrumentFault, SpoiledExposure
 from labctl.acquire.bench import Bench
-from labctl.acquire.lifecycle import open_devices, reconnect
+from labctl.acquire.lifecycle import reconnect
 
 log = logging.getLogger(__name__)
 
@@ -14,24 +14,32 @@ T = TypeVar("T")
 
 
 class Retrier:
-    """Opens the devices `names`, and then repeats steps that fail on them."""
+    """Opens the devices `names`, and then repeats steps that fail on them.
 
-    def __init__(self, bench: Bench, names: list[str]) -> None:
-        self._bench = bench
-        self.identities = open_devices(bench, names)
+    `restore` is called after each connection, to put back what a restart would lose.
+    """
+
+    def __init__(
+        self, bench: Bench, names: list[str], restore: Callable[[], None] = lambda: None
+    ) -> None:
+        self._bench, self.restore = bench, restore
+        self._connected = False
+        self.identities = dict.fromkeys(names, "")
+        self.attempt(lambda: None, lambda: "connecting")
 
     def attempt(self, step: Callable[[], T], what: Callable[[], str]) -> T:
         """The result of the first try of `step` that meets no fault. Each try starts afresh."""
         policy, clock = self._bench.file.acquisition, self._bench.chip
-        faults, connected, deadline = 0, True, None
+        faults, deadline = 0, None
         while True:
             try:
-                if not connected:
+                if not self._connected:
                     reconnect(self._bench, self.identities)
-                    connected = True
+                    self.restore()
+                    self._connected = True
                 return step()
             except InstrumentFault as error:
-                faults, connected = faults + 1, False
+                faults, self._connected = faults + 1, False
                 if faults > policy.retries:
                     raise BenchError(f"{what()}: gave up after {faults} tries: {error}") from error
                 log.warning("%s: %s; reconnecting (try %d)", what(), error, faults + 1)

@@ -2,7 +2,15 @@
 
 from labctl.api.analysing import analyze, import_counts
 from labctl.api.browsing import load_result, load_run, runs
-from labctl.api.exporting import export
+from labctl.api.calibrations import (
+    adopt_calibration,
+    calibrations,
+    export_calibration,
+    import_calibration,
+    load_calibration,
+)
+from labctl.api.checking import check, make_safe
+from labctl.api.exporting import backup, export
 from labctl.api.measuring import resume, run
 from labctl.api.planning import Plan, plan
 from labctl.errors import InputError, StoreError
@@ -15,11 +23,19 @@ __all__ = [
     "Plan",
     "Result",
     "StoreError",
+    "adopt_calibration",
     "analyze",
+    "backup",
+    "calibrations",
+    "check",
     "export",
+    "export_calibration",
+    "import_calibration",
     "import_counts",
+    "load_calibration",
     "load_result",
     "load_run",
+    "make_safe",
     "plan",
     "resume",
     "run",

@@ -7,7 +7,8 @@ from pathlib import Path
 from labctl.api.shared import PathLike, open_store
 from labctl.errors import InputError
 from labctl.experiment import Experiment, build_schedule
-from labctl.files.counts import open_counts, read_counts
+from labctl.files.counts import check_counts, open_counts, read_counts
+from labctl.files.recordings import load_rules, read_recordings
 from labctl.files.settings import Document, load_experiment
 from labctl.files.text import read_bytes
 from labctl.physics.detection import Bucket
@@ -28,6 +29,7 @@ def import_counts(
     label: str = "",
     decimal: str | None = None,
     partial: bool = False,
+    tags: PathLike | None = None,
     db: PathLike | None = None,
 ) -> int:
     """Store a table of counts as a run, whole or not at all, and return its id."""
@@ -36,7 +38,13 @@ def import_counts(
     buckets = tuple(given.check(Bucket, {"efficiency": e}) for e in efficiency or (1, 1))
     schedule = build_schedule(experiment)
     found = open_counts(path, decimal)
-    histograms = read_counts(found, schedule, partial)
+    if tags is None:
+        histograms = read_counts(found, schedule)
+    else:
+        rules = load_rules(Path(tags))
+        histograms = read_recordings(found, schedule, rules)
+        buckets = tuple(Bucket(**vars(r)) for r in rules.response)
+    check_counts(found, schedule, histograms, partial)
     for notice in found.notices:
         log.warning("%s", notice)
     digest = hashlib.sha256(read_bytes(path)).hexdigest()

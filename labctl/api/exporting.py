@@ -26,3 +26,9 @@ def export(run: int | str, out: PathLike, *, db: PathLike | None = None) -> RunS
     else:
         raise InputError(f"{path}: the extension must be .csv or .json")
     return stored.summary
+
+
+def backup(out: PathLike, *, db: PathLike | None = None) -> None:
+    """Copy the database into one checked file. This is safe during a run."""
+    with open_store(db) as store:
+        store.database.backup(Path(out))

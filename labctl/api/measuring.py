@@ -7,6 +7,7 @@ from typing import Any
 from uuid import uuid4
 
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
+from labctl.acquire.calibrated import calibrate_from, caveats_of
 from labctl.acquire.loop import record
 from labctl.acquire.program import Program, compile_program, wire
 from labctl.api.analysing import analyze
@@ -40,7 +41,7 @@ def run(
     wanted, rig = load_experiment(experiment), load_bench(bench)
     schedule = build_schedule(wanted)
     choose_estimator(estimator, schedule)
-    program = compile_program(wanted, schedule, rig, wire(rig, wanted))
+    program = compile_program(wanted, schedule, rig, wire(rig, wanted), calibrate_from(rig, db))
     uuid, chosen = uuid4().hex, secrets.randbelow(2**31) if seed is None else seed
     _warn_of_location(db)
     with open_store(db, create=True) as store, progress_bar(rig.kind, progress) as advance:
@@ -48,7 +49,9 @@ def run(
 
         def begin(instruments: dict[str, str]) -> int:
             snapshot = _snapshot(program, instruments)
-            setup = RunSetup(wanted, schedule, program.buckets, snapshot, chosen)
+            setup = RunSetup(
+                wanted, schedule, program.buckets, snapshot, chosen, caveats_of(program.calibration)
+            )
             with store.database.writing():
                 number = store.create(setup, rig.kind, label, uuid)
                 store.log(number, "info", f"started on {rig.name} with seed {chosen}")
@@ -84,7 +87,8 @@ def _continue(
     rig = load_bench(bench or setup.bench["name"])
     if rig.kind != summary.kind:
         raise InputError(f"run {summary.run} is {summary.kind}, but {rig.name} is not")
-    program = compile_program(setup.experiment, setup.schedule, rig, wire(rig, setup.experiment))
+    wiring, calibration = wire(rig, setup.experiment), calibrate_from(rig, store.database.path)
+    program = compile_program(setup.experiment, setup.schedule, rig, wiring, calibration)
 
     def changes(instruments: dict[str, str]) -> str:
         found = some(list(_differences(setup.bench, _snapshot(program, instruments))))
@@ -111,7 +115,9 @@ def _snapshot(program: Program, instruments: dict[str, str]) -> dict[str, Any]:
         "inputs": list(program.wiring.inputs),
         "buckets": [*map(list, program.wiring.buckets)],
     }
-    return {**program.bench.snapshot(), "instruments": instruments, "wiring": wiring}
+    calibration = program.calibration.uuid if program.calibration else None
+    used = {"instruments": instruments, "wiring": wiring, "calibration": calibration}
+    return program.bench.snapshot() | used
 
 
 def _differences(was: Any, now: Any, place: str = "") -> Iterator[str]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from calibration.mesh import layout
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
+from labctl.acquire.calibrated import calibrate_from
 from labctl.acquire.program import compile_program, wire
 from labctl.api.shared import PathLike
 from labctl.experiment import Experiment, build_schedule
@@ -41,13 +42,18 @@ class Plan:
         return {**summary, "configurations": configurations}
 
 
-def plan(experiment: Experiment | PathLike, bench: PathLike = DEFAULT_BENCH) -> Plan:
+def plan(
+    experiment: Experiment | PathLike,
+    bench: PathLike = DEFAULT_BENCH,
+    *,
+    db: PathLike | None = None,
+) -> Plan:
     """Compile and check an experiment for a bench. No instrument is opened."""
     wanted, rig = load_experiment(experiment), load_bench(bench)
     schedule = build_schedule(wanted)
     if wanted.state is None:
         wanted = Experiment(**{**wanted.model_dump(), "state": {"random": 0, "white": 1}})
-    program = compile_program(wanted, schedule, rig, wire(rig, wanted))
+    program = compile_program(wanted, schedule, rig, wire(rig, wanted), calibrate_from(rig, db))
     rate = rig.file.acquisition.event_rate_hz or rig.detector.event_rate_hz
     each = wanted.exposure_s or (rate and (wanted.shots or 0) / rate)
     moving = rig.chip.moving_time_s(program.settings)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from labctl.store import Database, RunStore
+from labctl.store.calibrations import CalibrationStore
 
 PathLike = str | Path
 
@@ -14,3 +15,10 @@ def open_store(db: PathLike | None, create: bool = False) -> Iterator[RunStore]:
     """The runs of the database `db`, or of the default one."""
     with Database(db, create=create) as database:
         yield RunStore(database)
+
+
+@contextmanager
+def open_calibrations(db: PathLike | None, create: bool = False) -> Iterator[CalibrationStore]:
+    """Its calibrations."""
+    with Database(db, create=create) as database:
+        yield CalibrationStore(database)

@@ -23,6 +23,10 @@ _COMMANDS = {
     "runs": ("results.runs", "List the stored runs"),
     "show": ("results.show", "A run, its log and its newest analysis"),
     "export": ("results.export", "Write a run to a file"),
+    "backup": ("results.backup", "Copy the database, even during a run"),
+    "check": ("bench.check", "Identify each instrument and show count rates"),
+    "safe": ("bench.safe", "Ramp every heater to zero, as after a crash"),
+    "calibration": ("calibrations.app", "List, compare, adopt, export and import calibrations"),
 }
 _OPTIONS = """
 Options of every command:
@@ -109,7 +113,7 @@ def _overview() -> str:
     summaries = {name: summary for name, (_, summary) in _COMMANDS.items()}
     for name, entry in _plugins().items():
         summaries[name] = f"Commands of the package {entry.module.partition('.')[0]}"
-    lines = [f"  {name:<12}{summary}" for name, summary in summaries.items()]
+    lines = [f"  {name:<13}{summary}" for name, summary in summaries.items()]
     about = "Measure a multiphoton state with two bucket detectors."
     return "\n".join(["Usage: labctl COMMAND [OPTIONS]", "", about, "", *lines, _OPTIONS])
 

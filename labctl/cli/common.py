@@ -29,7 +29,7 @@ class Common:
     def output(self, value: Callable[[], Any], show: Callable[[], object]) -> None:
         """Print `value` as JSON, or let `show` print for people."""
         if self.json:
-            print(json.dumps(value(), allow_nan=False))
+            print(json.dumps(value(), allow_nan=False), flush=True)
         else:
             show()
 
@@ -37,7 +37,7 @@ class Common:
         """Print `value` as JSON, or `message` for people."""
         from labctl.display.words import printable
 
-        self.output(lambda: value, lambda: print(printable(message)))
+        self.output(lambda: value, lambda: print(printable(message), flush=True))
 
 
 COMMON = Common()

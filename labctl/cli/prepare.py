@@ -54,7 +54,7 @@ def plan(
         bench: A bench file, or a preset such as sim:noisy.
         phases: List theta/phi of every cell in every configuration.
     """
-    found = api.plan(experiment, bench)
+    found = api.plan(experiment, bench, db=common.db)
 
     def show() -> None:
         say(f"{len(found.labels)} configurations on {found.bench} ({found.kind})", "bold")

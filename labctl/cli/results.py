@@ -18,6 +18,7 @@ def import_(
     label: FreeText = "",
     decimal: str | None = None,
     partial: bool = False,
+    tags: Path | None = None,
     common: Common = COMMON,
 ) -> None:
     """Store a table of counts as a run."""
@@ -29,6 +30,7 @@ def import_(
         label=label,
         decimal=decimal,
         partial=partial,
+        tags=tags,
         db=common.db,
     )
     common.tell({"run": run, "kind": "imported"}, f"Run {run} (imported) is stored.")
@@ -74,3 +76,13 @@ def export(run: str, out: Path, /, *, common: Common = COMMON) -> None:
     """Write a run to a file."""
     done = api.export(run, out, db=common.db)
     common.tell({**asdict(done), "out": str(out)}, f"Wrote run {done.run} ({done.kind}) to {out}")
+
+
+def backup(out: Path, /, *, common: Common = COMMON) -> None:
+    """Copy the database into one checked file. This is safe during a run.
+
+    Args:
+        out: A file that does not exist yet.
+    """
+    api.backup(out, db=common.db)
+    common.tell({"out": str(out)}, f"Wrote {out}; it passed the integrity check")

@@ -19,32 +19,44 @@ def outcome_columns(schedule: Schedule) -> list[str]:
 
 def open_counts(path: Path, decimal: str | None = None) -> Table:
     """Find the table in a file."""
-    keys = ["k", "l", "r", "m", "n_a", "n_b", "count"]
+    keys = ["k", "l", "r", "m", "n_a", "n_b", "count", "file"]
     return read_table(path, keys, {"counts": "count", "events": "count"}, decimal)
 
 
-def read_counts(table: Table, schedule: Schedule, partial: bool = False) -> Histograms:
+def read_counts(table: Table, schedule: Schedule) -> Histograms:
     """The histogram of each configuration of `schedule`, or an error that names what is wrong."""
     outcomes = outcome_columns(schedule)
     table.settle_mark([*schedule.label_names, *outcomes, "count"])
-    labels = list(zip(*map(table.wholes, schedule.label_names), strict=True))
+    configurations = configurations_of(table, schedule)
     recorded = zip(*map(table.wholes, outcomes), strict=True)
     counts = table.wholes("count")
-    index = {tuple(label): i for i, label in enumerate(schedule.labels.tolist())}
     first_row: dict[tuple[int, tuple[int, ...]], int] = {}
     histograms: Histograms = {}
-    for row, (label, outcome, count) in enumerate(zip(labels, recorded, counts, strict=True)):
-        if label not in index:
-            named = " ".join(f"{n}={v}" for n, v in zip(schedule.label_names, label, strict=True))
-            cause = f"{named} is not in the {schedule.name} schedule for M = {schedule.modes}"
-            raise table.error(row, cause + _modes_hint(table, schedule))
-        configuration = index[label]
+    rows = zip(configurations, recorded, counts, strict=True)
+    for row, (configuration, outcome, count) in enumerate(rows):
         earlier = first_row.setdefault((configuration, outcome), row)
         if earlier != row:
             cause = f"{schedule.describe(configuration)} with outcome {outcome}"
             raise table.error(row, f"duplicate of line {table.lines[earlier]}: {cause}")
         if count:
             histograms.setdefault(configuration, {})[outcome] = count
+    return histograms
+
+
+def configurations_of(table: Table, schedule: Schedule) -> list[int]:
+    """The configuration that each row names."""
+    index = {tuple(label): i for i, label in enumerate(schedule.labels.tolist())}
+    labels = list(zip(*map(table.wholes, schedule.label_names), strict=True))
+    for row, label in enumerate(labels):
+        if label not in index:
+            named = " ".join(f"{n}={v}" for n, v in zip(schedule.label_names, label, strict=True))
+            cause = f"{named} is not in the {schedule.name} schedule for M = {schedule.modes}"
+            raise table.error(row, cause + _modes_hint(table, schedule))
+    return [index[label] for label in labels]
+
+
+def check_counts(table: Table, schedule: Schedule, histograms: Histograms, partial: bool) -> None:
+    """Refuse counts that belong to another M or N, or that leave configurations out."""
     _check_photons(table.path, histograms, schedule.photons)
     missing = [
         f"({schedule.describe(i)})"
@@ -59,7 +71,6 @@ def read_counts(table: Table, schedule: Schedule, partial: bool = False) -> Hist
             + some(missing)
             + (hint or ". To import an unfinished run, add --partial")
         )
-    return histograms
 
 
 def _modes_hint(table: Table, schedule: Schedule) -> str:

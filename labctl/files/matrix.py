@@ -12,7 +12,7 @@ from labctl.files.text import read_bytes, read_text
 from labctl.physics.fock import Array
 
 _LIMIT_MB = 8
-_STARTS_NUMERIC = re.compile(r"[-+]?(\.?\d|nan\b|inf\b|[ij]$)", re.IGNORECASE)
+_STARTS_NUMERIC = re.compile(r"\(?[-+]?(\.?\d|nan\b|inf\b|[ij]$)", re.IGNORECASE)
 
 
 def read_matrix(path: Path) -> Array:
@@ -50,7 +50,7 @@ def _from_text(path: Path) -> Array:
 
 
 def _cells(line: str) -> list[str]:
-    text = re.sub(r'[][(){}"]', "", plain(re.sub(r"(^|\s)#(\s.*|$)", "", line))).strip()
+    text = re.sub(r'[][{}"]', "", plain(re.sub(r"(^|\s)#(\s.*|$)", "", line))).strip()
     text = re.sub(r"(?<=[\d.]) *([+-]) +(?=[\d.])", r"\1", text).rstrip(";,\t ")
     if ";" in text or ("\t" in text and ",\t" not in text):
         cells = re.split(r"[;\t]", text.replace(",", "."))
@@ -64,6 +64,7 @@ def _cells(line: str) -> list[str]:
 
 def _entry(cell: str, place: str, column: int) -> complex:
     try:
-        return complex(re.sub(r"\*?(im|[iI])$", "j", cell))
+        # Brackets around a real number are a spreadsheet's minus sign; refuse, do not guess.
+        return complex(re.sub(r"\*?(im|[iI])$", "j", re.sub(r"^\([^j]*\)$", "?", cell)))
     except ValueError:
         raise InputError(f"{place}, column {column}: {cell[:40]!r} is not a number") from None

@@ -21,7 +21,8 @@ _COMMENT = re.compile(r"#(\s|$|[A-Za-z][a-z])")
 
 def canonical(name: str) -> str:
     """A column name without case, spaces, punctuation or a unit in brackets."""
-    return re.sub(r"[^a-z0-9]", "", re.sub(r"\(.*\)|\[.*\]", "", numbers.plain(name).lower()))
+    lowered = numbers.plain(name).lower().replace("π", "pi")
+    return re.sub(r"[^a-z0-9]", "", re.sub(r"\(.*\)|\[.*\]", "", lowered))
 
 
 @dataclass
@@ -35,15 +36,18 @@ class Table:
     lines: list[int]
     rows: list[list[str]]
     mark: str | None
+    unit_rows: list[list[str]] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
     def has(self, name: str) -> bool:
         """Whether there is such a column."""
         return canonical(name) in self.names
 
-    def title(self, name: str) -> str:
-        """A column's heading as the file writes it."""
-        return self.titles[self.names.index(canonical(name))]
+    def units(self, name: str) -> list[str]:
+        """The units that the file states for a column, in brackets or in a row below the header."""
+        column = self._column(name)
+        found = re.findall(r"[(\[](.*?)[)\]]", self.titles[column])
+        return found + [row[column].strip("()[]") for row in self.unit_rows if column < len(row)]
 
     def error(self, row: int, cause: str, column: str = "") -> InputError:
         """An error that names the file, the line and the column."""
@@ -52,12 +56,15 @@ class Table:
 
     def text(self, name: str) -> list[str]:
         """The cells of a column."""
+        column = self._column(name)
+        return [row[column] if column < len(row) else "" for row in self.rows]
+
+    def _column(self, name: str) -> int:
         found = self.names.count(canonical(name))
         if found != 1:
             problem = f"has no column {name}" if not found else f"has column {name} twice"
             raise InputError(f"{self.path}: the header {problem}: {', '.join(self.titles)}")
-        column = self.names.index(canonical(name))
-        return [row[column] if column < len(row) else "" for row in self.rows]
+        return self.names.index(canonical(name))
 
     def settle_mark(self, names: Sequence[str]) -> None:
         """Find the decimal mark from the columns that will be read."""
@@ -139,8 +146,9 @@ def read_table(
     number, delimiter, titles = best
     table = Table(path, delimiter, titles, names(titles), [], [], decimal)
     for line, row in _records(path, lines, number + 1, delimiter):
-        is_units = not table.rows and not any(re.search(r"\d", cell) for cell in row)
-        if any(row) and not is_units and row[: len(titles)] != titles:
+        if not table.rows and not any(re.search(r"\d", cell) for cell in row):
+            table.unit_rows.append(row)
+        elif any(row) and row[: len(titles)] != titles:
             table.lines.append(line)
             table.rows.append(row)
             if any(row[len(titles) :]):

@@ -83,3 +83,42 @@ log = Table(
     Column("level", Text, nullable=False),
     Column("message", Text, nullable=False),
 )
+
+calibrations = Table(
+    "calibrations",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("uuid", Text, nullable=False, unique=True),
+    Column("chip", Text, nullable=False),
+    Column("sweep_id", ForeignKey("sweeps.id")),
+    Column("summary", JSON, nullable=False),
+    Column("content", JSON, nullable=False),
+)
+
+# A chip's active calibration is the one that it adopted last.
+adoptions = Table(
+    "adoptions",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("calibration_id", ForeignKey("calibrations.id"), nullable=False),
+    Column("at", Float, nullable=False),
+)
+
+sweeps = Table(
+    "sweeps",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("uuid", Text, nullable=False, unique=True),
+    Column("chip", Text, nullable=False),
+    Column("created_at", Float, nullable=False),
+    Column("plan", JSON, nullable=False),
+)
+
+readings = Table(
+    "readings",
+    metadata,
+    Column("sweep_id", ForeignKey("sweeps.id"), primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("at", Float, nullable=False),
+    Column("content", JSON, nullable=False),
+)

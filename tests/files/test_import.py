@@ -100,7 +100,9 @@ def test_a_decimal_comma_elsewhere_settles_a_thousands_point():
 @given(st.decimals(-(10**9), 10**9, places=2), st.sampled_from(["", " ", "'", "_"]), st.booleans())
 def test_numbers_survive_any_locale(value, group, comma):
     mark, other = ",." if comma else ".,"
-    text = f"{value:,f}".replace(",", "_").replace(".", mark).replace("_", group.replace("_", other))
+    text = (
+        f"{value:,f}".replace(",", "_").replace(".", mark).replace("_", group.replace("_", other))
+    )
     assert numbers.parse(text, mark) == value
 
 

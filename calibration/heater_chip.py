@@ -1,0 +1,139 @@
+"""A chip whose phases are set by heaters."""
+
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from calibration.compiler import compile_buckets
+from calibration.mesh import Mesh
+from calibration.model import ChipModel
+from calibration.optics import heater_count
+from drivers import Chip, ChipConfig, ConfigError, Device, HeaterSource, LimitError, Setting, Wiring
+from drivers.bank import HeaterBank
+from drivers.device import Array
+from drivers.limits import Limits
+
+
+class HeaterChipConfig(ChipConfig):
+    """Driver `heaters`. Calibrations are stored under `name`.
+
+    `channels` has the phi and then the theta heater of each cell, with the cells in the order in
+    which light meets them. By default they are the source's outputs in order.
+    """
+
+    name: str = Field(min_length=1, max_length=200)
+    modes: int = Field(ge=2, le=64)
+    settle_s: float = Field(ge=0, le=3600)
+    channels: list[int] | None = None
+    limits: Limits
+    max_error: float = Field(default=0.15, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _one_channel_each(self) -> Self:
+        heaters = heater_count(self.modes)
+        if self.channels and not heaters == len(self.channels) == len(set(self.channels)):
+            raise ValueError(f"channels must list {heaters} different channels, two for each cell")
+        return self
+
+
+class HeaterChip(Chip):
+    """It drives the bench's [[heaters]] through a `HeaterBank`, by the model given to `use`."""
+
+    config_model = HeaterChipConfig
+    config: HeaterChipConfig
+    bank: HeaterBank
+    model: ChipModel | None = None
+
+    @property
+    def modes(self) -> int:
+        return self.config.modes
+
+    @property
+    def channels(self) -> list[int]:
+        """The channel of each heater."""
+        return self.bank.envelope.channels
+
+    def identify(self) -> str:
+        return f"{self.config.name}, {self.modes} modes"
+
+    def attach(self, peers: Mapping[str, Device]) -> None:
+        sources = [peer for peer in peers.values() if isinstance(peer, HeaterSource)]
+        if not sources:
+            raise ConfigError("a heater chip needs a [[heaters]] table")
+        first = min(source.config.first_channel for source in sources)
+        in_order = list(range(first, first + heater_count(self.modes)))
+        self.bank = HeaterBank(sources, self.config.channels or in_order, self.config.limits)
+
+    def open(self) -> None:
+        self.bank.opened()
+
+    def now(self) -> float:
+        return self.bank.clock.now()
+
+    def wait(self, seconds: float) -> None:
+        self.bank.clock.wait(seconds)
+
+    def use(self, model: ChipModel) -> None:
+        """Compile with `model`, and check drives against its resistances."""
+        if (model.modes, model.channels) != (self.modes, self.channels):
+            raise ConfigError(
+                f"the calibration of {self.config.name} was made for other modes or channels "
+                "than [chip] lists now; calibrate again"
+            )
+        self.model, self.bank.envelope.loads = model, model.loads
+
+    def _calibrated(self) -> ChipModel:
+        if self.model is None:
+            raise ConfigError(f"the chip {self.config.name} has no calibration")
+        return self.model
+
+    def most_mw(self) -> Array:
+        """The power that each heater can be given, with a margin for the drive's rounding."""
+        envelope = self.bank.envelope
+        return envelope.power_mw(0.999 * envelope.ceiling)
+
+    def drive_for(self, power_mw: Array) -> Array:
+        """The drive, in V or mA, that gives those powers."""
+        envelope = self.bank.envelope
+        assert envelope.loads is not None
+        return envelope.loads.drive_for(power_mw, envelope.drive)
+
+    def compile(self, theta: Array, phi: Array, wiring: Wiring) -> list[Setting]:
+        model, most, allowed = self._calibrated(), self.most_mw(), self.config.max_error
+        unitaries = Mesh(theta, phi, np.zeros((len(theta), self.modes))).unitary()
+        found = compile_buckets(model, unitaries, wiring, most, allowed / 2)
+        if not found.error.max() <= allowed:
+            short = np.flatnonzero((most < model.power_2pi_mw) & model.live).tolist()
+            causes = {"cannot reach 2 pi within their limits": short, "are dead": model.dead}
+            raise LimitError(
+                f"{np.sum(~(found.error <= allowed))} configurations are out of this chip's reach: "
+                f"the error would be up to {found.error.max():.3f}, over max_error = {allowed:g}"
+                + "".join(
+                    f". Channels {[self.channels[h] for h in heaters]} {cause}"
+                    for cause, heaters in causes.items()
+                    if heaters
+                )
+            )
+        drives = self.drive_for(found.power_mw)
+        self.bank.envelope.check(drives)
+        parts = (theta, phi, drives, found.power_mw, found.transfer, found.error.tolist())
+        return [Setting(*setting) for setting in zip(*parts, strict=True)]
+
+    def moving_time_s(self, settings: list[Setting]) -> float:
+        envelope = self.bank.envelope
+        drives = np.array([np.zeros(len(self.channels)), *(s.drive for s in settings)])
+        pauses = np.maximum(envelope.ramp_steps(drives[:-1], drives[1:]) - 1, 0).sum()
+        return super().moving_time_s(settings) + float(pauses) * envelope.limits.ramp_step_s
+
+    def apply(self, setting: Setting) -> None:
+        if setting.drive is None:
+            raise ConfigError("a heater chip takes only settings that it has compiled")
+        self.bank.set(setting.drive)
+
+    def verify(self) -> None:
+        self.bank.check()
+
+    def make_safe(self) -> None:
+        self.bank.make_safe()

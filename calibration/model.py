@@ -1,0 +1,140 @@
+"""What is known of one heater chip."""
+
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    model_validator,
+)
+
+from calibration.optics import Circuit, heater_count
+from drivers.device import Array
+from drivers.limits import Loads
+
+
+def _finite(value: Any) -> Array:
+    try:
+        array = np.array(value, dtype=float)
+    except TypeError as error:
+        raise ValueError("an array of numbers is needed") from error
+    if not np.isfinite(array).all():
+        raise ValueError("every value must be finite")
+    return array
+
+
+Reals = Annotated[Array, PlainValidator(_finite), PlainSerializer(lambda array: array.tolist())]
+
+
+class ChipModel(BaseModel):
+    """Heater i has the phase `offset_rad[i]` + sum over j of `rad_per_mw[i, j]` P_j.
+
+    Arrays run over the heaters, in the order of `calibration.optics`, or over the ports. Losses
+    are in dB. Heaters in `held` stay off: they are `dead`, or their effect could not be seen.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    modes: int = Field(ge=2, le=64)
+    channels: list[int]
+    resistance_ohm: Reals
+    rise_per_mw: Reals
+    offset_rad: Reals
+    rad_per_mw: Reals
+    coupler_rad: Reals
+    cell_loss_db: float = 0.0
+    input_loss_db: Reals
+    output_loss_db: Reals
+    dead: list[int] = []
+    held: list[int] = []
+    input_phases_known: bool = True
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        heaters = heater_count(self.modes)
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
+            ("channels", "resistance_ohm", "rise_per_mw", "offset_rad", "coupler_rad"), (heaters,)
+        )
+        shapes |= dict.fromkeys(("input_loss_db", "output_loss_db"), (self.modes,))
+        for name, shape in {**shapes, "rad_per_mw": (heaters, heaters)}.items():
+            if np.shape(getattr(self, name)) != shape:
+                raise ValueError(f"{name} must have the shape {shape} for {self.modes} modes")
+        if not set(self.dead) <= set(self.held) <= set(range(heaters)):
+            raise ValueError("dead heaters must be held, and held heaters must exist")
+        if min(self.resistance_ohm.min(), np.diag(self.rad_per_mw).min()) <= 0:
+            raise ValueError("resistances and phases per mW must be positive")
+        if self.rise_per_mw.min() < 0:
+            raise ValueError("rise_per_mw must not be negative")
+        return self
+
+    @classmethod
+    def from_heaters(
+        cls, modes: int, channels: list[int], ohm: Array, power_2pi_mw: Array, offset_rad: Array
+    ) -> "ChipModel":
+        """A chip with perfect couplers, no crosstalk and no loss."""
+        return cls(
+            modes=modes,
+            channels=channels,
+            resistance_ohm=ohm,
+            rise_per_mw=np.zeros(len(ohm)),
+            offset_rad=offset_rad,
+            rad_per_mw=np.diag(2 * np.pi / power_2pi_mw),
+            coupler_rad=np.zeros(len(ohm)),
+            input_loss_db=np.zeros(modes),
+            output_loss_db=np.zeros(modes),
+        )
+
+    def changed(self, **values: Any) -> "ChipModel":
+        """A copy with other values."""
+        return ChipModel(**{name: getattr(self, name) for name in ChipModel.model_fields} | values)
+
+    @property
+    def loads(self) -> Loads:
+        """The electrical part."""
+        return Loads(self.resistance_ohm, self.rise_per_mw)
+
+    @property
+    def power_2pi_mw(self) -> Array:
+        """The power with which each heater turns its own phase once round."""
+        return np.asarray(2 * np.pi / np.diag(self.rad_per_mw))
+
+    @property
+    def live(self) -> Array:
+        """Which heaters may be driven."""
+        return ~np.isin(np.arange(len(self.channels)), self.held)
+
+    @cached_property
+    def circuit(self) -> Circuit:
+        """The optical part."""
+        cell_db = np.full(len(self.channels) // 2, self.cell_loss_db)
+        losses = (cell_db, self.input_loss_db, self.output_loss_db)
+        return Circuit(self.coupler_rad, *(10 ** (-loss / 20) for loss in losses))
+
+    def phases(self, power_mw: Array) -> Array:
+        """The phases (..., heaters) that these powers give."""
+        return np.asarray(self.offset_rad + power_mw @ self.rad_per_mw.T)
+
+    def powers_for(self, phases: Array, most_mw: Array) -> Array:
+        """Powers (batch, heaters) between 0 and `most_mw` that give `phases` modulo 2 pi.
+
+        A phase out of a heater's reach gets the nearer end of its range. Callers see that in the
+        error of the matrix that the powers really give.
+        """
+        live = self.live
+        inverse = np.linalg.inv(self.rad_per_mw[np.ix_(live, live)]).T
+        needed = (phases[:, live] - self.offset_rad[live] + 1e-9) % (2 * np.pi) - 1e-9
+        # Crosstalk can overshoot a small phase, which then needs another turn, and so on.
+        for _ in range(len(inverse)):
+            negative = needed @ inverse < -1e-6
+            if not negative.any():
+                break
+            needed += 2 * np.pi * negative
+        powers = np.zeros(phases.shape)
+        powers[:, live] = needed @ inverse
+        nearer_to_zero = powers > np.maximum(most_mw, (most_mw + self.power_2pi_mw) / 2)
+        return np.where(nearer_to_zero, 0.0, np.clip(powers, 0, most_mw))

@@ -1,0 +1,91 @@
+"""Classical light through the chip: a laser behind a switch, and power meters."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, model_validator
+
+from drivers import Config, ConfigError, PowerMeter, Switch
+from drivers.device import Array
+
+REFERENCE = -1
+
+
+class Reference(Config):
+    """A switch position that lights all inputs coherently, with these phases and amplitudes."""
+
+    position: int
+    phases_rad: list[float]
+    amplitudes: list[PositiveFloat] | None = None
+
+    def field(self) -> Array:
+        """The field at each input, with a total power of 1."""
+        field = np.array(self.amplitudes or 1.0) * np.exp(1j * np.array(self.phases_rad))
+        return np.asarray(field / np.linalg.norm(field))
+
+
+class ProbeConfig(Config):
+    """The [probe] table.
+
+    `inputs` is the laser switch's position for each input port, and `outputs` the meter switch's
+    for each output port. `source_position` lets the photon source through.
+    """
+
+    inputs: list[int] = Field(min_length=2)
+    outputs: list[int] | None = None
+    source_position: int | None = None
+    reference: Reference | None = None
+    random_settings: int | None = Field(default=None, ge=10, le=50_000)
+    min_fidelity: float = Field(default=0.99, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _one_for_each_port(self) -> Self:
+        reference = self.reference
+        lists = [self.outputs, *([reference.phases_rad, reference.amplitudes] if reference else [])]
+        if any(given is not None and len(given) != len(self.inputs) for given in lists):
+            raise ValueError("outputs and the reference need one value for each of inputs")
+        positions = [
+            *self.inputs,
+            self.source_position,
+            *([reference.position] if reference else []),
+        ]
+        if len(set(positions)) < len(positions):
+            raise ValueError("a position of the laser switch is used twice")
+        return self
+
+
+class Probe:
+    """Reads the power at every output, with light in one input or in the `REFERENCE`."""
+
+    def __init__(
+        self,
+        config: ProbeConfig,
+        modes: int,
+        laser_switch: Switch,
+        meters: Sequence[PowerMeter],
+        meter_switch: Switch | None,
+    ) -> None:
+        self.config = config
+        self._laser_switch, self._meters, self._meter_switch = laser_switch, meters, meter_switch
+        ports = sum(meter.ports for meter in meters)
+        if len(config.inputs) != modes:
+            raise ConfigError(f"probe.inputs has {len(config.inputs)} positions for {modes} ports")
+        if ports != (1 if meter_switch else modes):
+            raise ConfigError(
+                f"[[meters]] have {ports} ports; calibration needs {modes}, one for each output, "
+                "or a single one behind a [meter_switch]"
+            )
+
+    def read_w(self, light: int) -> Array:
+        """The power at each output."""
+        reference = self.config.reference
+        lit = reference.position if reference and light == REFERENCE else self.config.inputs[light]
+        self._laser_switch.select(lit)
+        if self._meter_switch is None:
+            return np.concatenate([meter.read_w() for meter in self._meters])
+        readings = []
+        for position in self.config.outputs or range(1, len(self.config.inputs) + 1):
+            self._meter_switch.select(position)
+            readings.append(self._meters[0].read_w())
+        return np.concatenate(readings)

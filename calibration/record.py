@@ -1,0 +1,65 @@
+"""A calibration as it is stored, exported and imported."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from calibration.model import ChipModel
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Fringe(_Part):
+    """One heater's sweep: light = mean + amplitude cos(rad_per_mw P + phase), unless it is flat."""
+
+    heater: int
+    power_mw: list[float]
+    light: list[float]
+    mean: float
+    amplitude: float
+    rad_per_mw: float
+    phase: float
+    residual: float
+    flat: bool
+
+
+class Validation(_Part):
+    """Fresh random unitaries against what the meters saw, with one fidelity for each unitary.
+
+    `reference_fidelity` is for the coherent reference, and so also tests the input phases.
+    """
+
+    amplitude_fidelity: list[float] = Field(min_length=1)
+    reference_fidelity: list[float] = []
+    threshold: float
+    passed: bool
+
+
+class DetectorCalibration(_Part):
+    """For each bucket, without the chip's output ports. What was not measured is None."""
+
+    efficiency: list[float]
+    dark_counts: list[float] | None = None
+    delays_ps: dict[int, int] | None = None
+
+
+class Calibration(_Part):
+    """One version of what is known of the chip `chip`. It is never changed."""
+
+    format: Literal[1] = 1
+    uuid: str = Field(pattern=r"^[0-9a-f]{32}$")
+    chip: str
+    kind: Literal["simulated", "measured", "imported"]
+    method: Literal["table", "fit", "refit", "drift"]
+    created_at: float = Field(ge=0, le=1e10)
+    model: ChipModel
+    detector: DetectorCalibration | None = None
+    validation: Validation | None = None
+    fringes: list[Fringe] = []
+    settings: int = 0
+    readings: int = 0
+    fit_s: float = 0.0
+    residual: float | None = None
+    problems: list[str] = []

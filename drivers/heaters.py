@@ -1,0 +1,50 @@
+"""Multi-channel sources that drive heaters. `drivers.bank` guards every call to them."""
+
+from abc import abstractmethod
+from typing import ClassVar, Literal
+
+from pydantic import Field
+
+from drivers.device import Array, Config, Device
+
+Drive = Literal["voltage", "current"]
+
+
+class HeaterSourceConfig(Config):
+    """`first_channel` is the bench's number for the source's first output."""
+
+    drive: Drive = "voltage"
+    first_channel: int = Field(default=0, ge=0)
+
+
+class HeaterSource(Device):
+    """Outputs count from 0. Values are in V under voltage drive, and in mA under current drive."""
+
+    config_model: ClassVar[type[Config]] = HeaterSourceConfig
+    config: HeaterSourceConfig
+
+    @property
+    @abstractmethod
+    def outputs(self) -> int:
+        """The number of outputs of the open source."""
+
+    @property
+    @abstractmethod
+    def full_scale(self) -> tuple[float, float]:
+        """The most that an output can give, in V and mA."""
+
+    @abstractmethod
+    def write(self, outputs: Array, values: Array) -> None:
+        """Set those ascending outputs, rounding down, and return once the source has agreed."""
+
+    @abstractmethod
+    def read(self, outputs: Array) -> tuple[Array, Array] | None:
+        """The measured V and mA of those outputs, or None if the source cannot measure."""
+
+    @abstractmethod
+    def set_limits(self, outputs: Array, voltage_v: Array, current_ma: Array) -> None:
+        """Program the source's own limits, as far as it has any."""
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raise `InstrumentFault` if the source is silent or has reported a fault."""

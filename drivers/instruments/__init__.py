@@ -1,0 +1,1 @@
+"""Drivers of real instruments. None has yet been run against the hardware itself."""

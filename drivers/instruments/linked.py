@@ -1,0 +1,21 @@
+"""What the drivers that talk over one link have in common."""
+
+from drivers.device import Device
+from drivers.transport import Link
+
+
+class Linked(Device):
+    """A device whose `open` connects `link` and sets `identity`."""
+
+    link: Link
+    identity = ""
+
+    @property
+    def address(self) -> str:
+        return self.link.address
+
+    def identify(self) -> str:
+        return self.identity
+
+    def close(self) -> None:
+        self.link.close()

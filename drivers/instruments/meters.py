@@ -1,0 +1,101 @@
+"""Optical power meters that speak SCPI."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from drivers.device import Array
+from drivers.errors import ConfigError
+from drivers.instruments.linked import Linked
+from drivers.probes import PowerMeter
+from drivers.transport import VisaConfig, VisaLink
+
+_OVER_RANGE = 1e20
+
+
+class MeterConfig(VisaConfig):
+    """Driver `pm100d`."""
+
+    wavelength_nm: float = Field(gt=100, lt=30000)
+    averaging_s: float = Field(default=0.03, ge=1e-4, le=10)
+
+
+class N774xConfig(MeterConfig):
+    """Driver `n774x`. `ports` are read in the order listed."""
+
+    ports: list[Annotated[int, Field(ge=1, le=8)]] = Field(min_length=1)
+
+
+class _ScpiMeter(Linked, PowerMeter):
+    def __init__(self, config: MeterConfig) -> None:
+        super().__init__(config)
+        self.link = VisaLink(config)
+
+    def _connect(self, model: str) -> None:
+        self.link.open()
+        self.identity = self.link.synchronise("*IDN?", rf"[A-Z][\w ]*, ?{model}[ -~]*")
+        self.link.send("*CLS")
+
+    def _configure(self, *commands: str) -> None:
+        for command in commands:
+            # One message: a write and then a query cost 40 ms on a socket.
+            reply = self.link.query(f"{command};:SYST:ERR?")
+            if int(self.link.expect(r'([+-]?\d+), ?".*"', reply)[1]):
+                raise ConfigError(f"{self.address} refuses {command}: {reply}")
+
+    def _power(self, query: str) -> float:
+        reply = self.link.query(query)
+        if "inf" in reply.lower() or abs(self.link.number(reply)) > _OVER_RANGE:
+            raise self.link.fault(f"over range ({reply}); lower the laser's power")
+        return float(reply)
+
+
+class Pm100d(_ScpiMeter):
+    """Thorlabs PM100D."""
+
+    config_model = MeterConfig
+    config: MeterConfig
+
+    def open(self) -> None:
+        self._connect("PM100")
+        if "no sensor" in self.link.query("SYST:SENS:IDN?").lower():
+            raise ConfigError(f"{self.address} has no sensor connected")
+        self._configure(
+            "SENS:POW:UNIT W",
+            f"SENS:CORR:WAV {self.config.wavelength_nm:g}",
+            "SENS:POW:RANG:AUTO 1",
+            f"SENS:AVER:COUN {max(1, round(self.config.averaging_s / 0.003))}",
+        )
+
+    @property
+    def ports(self) -> int:
+        return 1
+
+    def read_w(self) -> Array:
+        return np.array([self._power("MEAS:POW?")])
+
+
+class N774x(_ScpiMeter):
+    """Keysight N7744 and N7745, read port by port."""
+
+    config_model = N774xConfig
+    config: N774xConfig
+
+    def open(self) -> None:
+        self._connect("N774")
+        for port in self.config.ports:
+            self._configure(
+                f"SENS{port}:POW:UNIT 1",
+                f"SENS{port}:POW:WAV {self.config.wavelength_nm:g} nm",
+                f"SENS{port}:POW:RANG:AUTO 1",
+                f"SENS{port}:POW:ATIME {self.config.averaging_s:g} s",
+                f"INIT{port}:CONT OFF",
+            )
+
+    @property
+    def ports(self) -> int:
+        return len(self.config.ports)
+
+    def read_w(self) -> Array:
+        return np.array([self._power(f"READ{port}:POW?") for port in self.config.ports])

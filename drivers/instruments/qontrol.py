@@ -1,0 +1,137 @@
+"""Qontrol Q8iv, Q8b and their kin, alone or in a chain."""
+
+import re
+import struct
+
+import numpy as np
+
+from drivers.device import Array
+from drivers.errors import ConfigError
+from drivers.heaters import HeaterSource, HeaterSourceConfig
+from drivers.instruments.linked import Linked
+from drivers.transport import SerialConfig, SerialLink
+
+_V, _I, _VMAX, _IMAX = range(4)
+_VECTOR_WRITE = 0x82
+_MODULE = 8
+# The longest vector that a module is known to take.
+_VECTOR = 16
+# Reply lines come in bursts with gaps of up to 32 ms.
+_QUIET_S = 0.08
+_ID = r"Q8[a-z]+-[0-9A-Fa-f*]{4}"
+_ERROR = re.compile(r"E(\d\d):\w\w")
+_ERRORS = {
+    1: "over-voltage",
+    2: "over-current",
+    3: "power fault",
+    4: "calibration fault",
+    5: "output fault",
+    10: "unknown command",
+    11: "bad parameter",
+    12: "bad channel",
+    13: "forbidden",
+    14: "buffer overflow",
+    15: "serial fault",
+    30: "further errors suppressed",
+    90: "a module has restarted",
+}
+
+
+class QontrolConfig(SerialConfig, HeaterSourceConfig):
+    """Driver `qontrol`."""
+
+
+def vector_frame(command: int, first: int, codes: list[int]) -> bytes:
+    """The binary command that writes 16-bit `codes` to the channels from `first` on."""
+    return struct.pack(f">BBBHH{len(codes)}H", _VECTOR_WRITE, command, 0, first, len(codes), *codes)
+
+
+class Qontrol(Linked, HeaterSource):
+    """An error line may come unprompted at any time. It fails the exchange that meets it."""
+
+    config_model = QontrolConfig
+    config: QontrolConfig
+    link: SerialLink
+
+    def __init__(self, config: QontrolConfig) -> None:
+        super().__init__(config)
+        self.link = SerialLink(config)
+        self._full_scale = np.zeros((2, 0))
+
+    def open(self) -> None:
+        self.link.open()
+        self.link.synchronise("ID0?", _ID)
+        self.link.read_until_quiet(_QUIET_S)
+        self._listing("nup=0", "OK")
+        modules = self._listing("nupall?", rf"({_ID}): \d+")
+        self.identity = ", ".join(module[1] for module in modules)
+        scales = (("VFULLALL?", "V"), ("IFULLALL?", "mA"))
+        self._full_scale = np.array([self._values(*scale, len(modules)) for scale in scales])
+        if not np.all(self._full_scale > 0):
+            raise self.link.fault(f"unexpected full scale {self._full_scale.tolist()}")
+        # A lost line would renumber nothing, but it would hide the end of the chain.
+        self.check()
+        if self.config.drive == "current" and not all("i" in m[1][:5] for m in modules):
+            raise ConfigError(f"current drive needs Q8iv or Q8bi modules, not {self.identity}")
+
+    @property
+    def outputs(self) -> int:
+        return _MODULE * int(self._full_scale.shape[1])
+
+    @property
+    def full_scale(self) -> tuple[float, float]:
+        return float(self._full_scale[0].min()), float(self._full_scale[1].min())
+
+    def write(self, outputs: Array, values: Array) -> None:
+        self._write(_V if self.config.drive == "voltage" else _I, outputs, values)
+
+    def read(self, outputs: Array) -> tuple[Array, Array]:
+        volts = self._values("VALL?", "V", self.outputs)
+        return volts[outputs], self._values("IALL?", "mA", self.outputs)[outputs]
+
+    def set_limits(self, outputs: Array, voltage_v: Array, current_ma: Array) -> None:
+        for command, query, unit, limit in (
+            (_VMAX, "VMAXALL?", "V", voltage_v),
+            (_IMAX, "IMAXALL?", "mA", current_ma),
+        ):
+            self._write(command, outputs, limit)
+            if not np.allclose(self._values(query, unit, self.outputs)[outputs], limit, atol=0.01):
+                raise self.link.fault(f"the limits in {unit} did not read back as they were set")
+
+    def check(self) -> None:
+        self.link.send("ID0?")
+        self._reply(_ID)
+
+    def _write(self, command: int, outputs: Array, values: Array) -> None:
+        scale = self._full_scale[command % 2][outputs // _MODULE]
+        if not np.all((values >= 0) & (values <= scale)):
+            raise ConfigError(f"{self.address}: a value is outside the module's range")
+        codes = (values / scale * 65535).astype(int)
+        breaks = (np.diff(outputs) != 1) | (np.diff(outputs // _VECTOR) != 0)
+        for run in np.split(np.arange(len(outputs)), np.flatnonzero(breaks) + 1):
+            self.link.write(vector_frame(command, int(outputs[run[0]]), codes[run].tolist()))
+            for _ in np.unique(outputs[run] // _MODULE):
+                self._reply("OK")
+
+    def _values(self, query: str, unit: str, lines: int) -> Array:
+        self.link.send(query)
+        pattern = rf"([+-]\d+\.\d{{4}}) {unit}"
+        return np.array([float(self._reply(pattern)[1]) for _ in range(lines)])
+
+    def _listing(self, command: str, pattern: str) -> list[re.Match[str]]:
+        """The replies to a command that each module may answer. Nothing marks the last."""
+        self.link.send(command)
+        first = self._reply(pattern)
+        rest = self.link.read_until_quiet(_QUIET_S).decode("latin-1").replace("\x06", "")
+        return [first, *(self._match(pattern, line.strip()) for line in rest.splitlines())]
+
+    def _reply(self, pattern: str) -> re.Match[str]:
+        return self._match(pattern, self.link.read_line())
+
+    def _match(self, pattern: str, line: str) -> re.Match[str]:
+        if error := _ERROR.fullmatch(line):
+            meaning = _ERRORS.get(int(error[1]), "internal error")
+            if int(error[1]) in (1, 2):
+                meaning += f" on output {line[4:]} of one of the modules"
+            raise self.link.fault(f"the source reports {line} ({meaning})")
+        return self.link.expect(pattern, line)

@@ -1,0 +1,113 @@
+"""S-Fifteen TDC1 in timestamp mode."""
+
+import re
+import time
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from drivers.device import Array
+from drivers.errors import ConfigError, SpoiledExposure
+from drivers.instruments.linked import Linked
+from drivers.tag_detector import TagDetector, TagDetectorConfig
+from drivers.transport import SerialConfig, SerialLink
+
+TICK_PS = 2000
+WRAP_TICKS = 1 << 27
+DUMMY = 0x10
+_ID = r"[ -~]*TDC1[ -~]*"
+
+
+class Tdc1Config(SerialConfig, TagDetectorConfig):
+    """Driver `tdc1`. `level` is a standard, or a threshold in volts."""
+
+    level: Literal["TTL", "NIM"] | float
+    quiet_s: float = Field(default=0.05, gt=0, le=10)
+
+
+class StreamDecoder:
+    """Turns the bytes of one gate into tags. The stream has no checksum, so it checks sense."""
+
+    def __init__(self, seconds: float) -> None:
+        self._longest = (seconds * 1.01 + 0.002) * 1e12 / TICK_PS
+        self._rest = b""
+        self._first: int | None = None
+        self._ticks = 0
+
+    def decode(self, data: bytes) -> tuple[Array, Array]:
+        """The (times in ps, channels) of the words that `data` completes."""
+        data = self._rest + data
+        words = np.frombuffer(data, dtype="<u4", count=len(data) // 4)
+        self._rest = data[words.nbytes :]
+        ticks = (words >> 5).astype(np.int64)
+        if len(words):
+            if self._first is None:
+                self._first = self._ticks = int(ticks[0])
+            # Dummy words come twice in each wrap, so no step can hide a whole one.
+            ticks = self._ticks + np.cumsum(np.diff(ticks, prepend=self._ticks) % WRAP_TICKS)
+            self._ticks = int(ticks[-1])
+            if self._ticks - self._first > self._longest or not (words & 0x1F).all():
+                raise SpoiledExposure("the TDC1 stream is corrupt: its times overrun the gate")
+        # A dummy word may have input bits set, which mean nothing.
+        inputs = np.where(words & DUMMY, 0, words & 0xF).astype(np.uint8)
+        word, bit = np.nonzero(np.unpackbits(inputs[:, None], axis=1, count=4, bitorder="little"))
+        return ticks[word] * TICK_PS, bit + 1
+
+    def finish(self) -> None:
+        """Check that the stream ended on a whole word."""
+        if self._rest:
+            raise SpoiledExposure("the TDC1 stream ended in the middle of a word")
+
+
+class Tdc1(Linked, TagDetector):
+    """Inputs 1 to 4."""
+
+    config_model = Tdc1Config
+    config: Tdc1Config
+    link: SerialLink
+
+    def __init__(self, config: Tdc1Config) -> None:
+        super().__init__(config)
+        if not set(config.channels) <= {1, 2, 3, 4}:
+            raise ConfigError(f"a TDC1 has inputs 1 to 4, not {config.channels}")
+        self.link = SerialLink(config, terminator="\r\n")
+        self._in_step = False
+
+    def open(self) -> None:
+        self.link.open()
+        self._recover()
+        level = self.config.level
+        if not isinstance(level, str):
+            self.link.send(f"{'NEG' if level < 0 else 'POS'} {level:g}")
+        else:
+            self.link.send(level)
+        self.link.send("timestamp")
+        self.link.read_until_quiet(self.config.quiet_s)
+        self.link.expect("3", self.link.query("mode?"))
+        self.identity = self.link.expect(_ID, self.link.query("*IDN?"))[0]
+
+    def _recover(self) -> None:
+        self.link.send("abort")
+        self.link.synchronise("*IDN?", _ID)
+        self.link.read_until_quiet(self.config.quiet_s)
+        self._in_step = True
+
+    def tags(self, seconds: float) -> Iterator[tuple[Array, Array]]:
+        if not self._in_step:
+            self._recover()
+        self._in_step = False
+        decoder = StreamDecoder(seconds)
+        self.link.send(f"INPKT;time {round(seconds * 1000)};counts?;")
+        heard = end = time.monotonic() + seconds
+        while time.monotonic() < heard + self.config.quiet_s:
+            if data := self.link.read_bytes():
+                heard = max(end, time.monotonic())
+                yield decoder.decode(data)
+            if heard > end + 3 * self.config.timeout_s:
+                raise SpoiledExposure("the TDC1 sends tags faster than they can be read")
+        # Nothing marks the end of the stream. If more of it is on its way, it precedes this reply.
+        self.link.expect(re.escape(self.identity), self.link.query("*IDN?"))
+        decoder.finish()
+        self._in_step = True

@@ -1,0 +1,71 @@
+"""`labctl calibration ...`."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+from cyclopts import App
+
+from labctl import api
+from labctl.cli.common import COMMON, Common
+from labctl.display.calibration_text import compare_calibrations, describe, show_calibrations
+from labctl.display.terminal import table
+
+app = App(help="Stored calibrations. CALIBRATION is a number, or last.")
+
+
+@app.command(name="list")
+def list_(*, common: Common = COMMON) -> None:
+    """List the calibrations."""
+    found = api.calibrations(db=common.db)
+    common.output(lambda: [asdict(each) for each in found], lambda: show_calibrations(found))
+
+
+@app.command
+def show(calibration: str, /, *, common: Common = COMMON) -> None:
+    """Describe a calibration."""
+    found = api.load_calibration(calibration, db=common.db)
+    facts = describe(found).items()
+    common.output(lambda: found.model_dump(mode="json"), lambda: table("", ["", ""], facts))
+
+
+@app.command
+def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
+    """Show how far the parameters of two calibrations lie apart."""
+    found = compare_calibrations(*(api.load_calibration(c, db=common.db) for c in (first, second)))
+    rows = ([name, f"{d['rms']:.3g}", f"{d['largest']:.3g}"] for name, d in found.items())
+    title = f"Calibration {second} minus calibration {first}"
+    common.output(lambda: found, lambda: table(title, ["parameter", "rms", "largest"], rows))
+
+
+@app.command
+def adopt(calibration: str, /, *, force: bool = False, common: Common = COMMON) -> None:
+    """Make a calibration the one that its chip's runs use.
+
+    Args:
+        force: Although it failed its validation, or had none. Results will say so.
+    """
+    found = api.adopt_calibration(calibration, force=force, db=common.db)
+    common.tell(asdict(found), f"{found.chip} now uses calibration {found.calibration}")
+
+
+@app.command
+def export(calibration: str, out: Path, /, *, common: Common = COMMON) -> None:
+    """Write a calibration to a .json file."""
+    api.export_calibration(calibration, out, db=common.db)
+    common.tell({"out": str(out)}, f"Wrote {out}")
+
+
+@app.command(name="import")
+def import_(
+    file: Path, /, *, bench: str | None = None, decimal: str | None = None, common: Common = COMMON
+) -> None:
+    """Store and adopt an exported calibration, or your own heater table.
+
+    Args:
+        file: A .json export, or a table of channel, resistance_ohm, power_2pi_mw and offset_rad.
+        bench: The bench whose chip a heater table describes.
+        decimal: The decimal mark, where the table leaves it in doubt.
+    """
+    found = api.import_calibration(file, bench, decimal=decimal, db=common.db)
+    use = f"and {found.chip} now uses it" if found.active else "but not adopted: it has not passed"
+    common.tell(asdict(found), f"Calibration {found.calibration} ({found.kind}) is stored, {use}")

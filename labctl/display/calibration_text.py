@@ -1,0 +1,101 @@
+"""Calibrations in words and tables."""
+
+from statistics import fmean
+
+import numpy as np
+
+from calibration.record import Calibration
+from labctl.display.terminal import table
+from labctl.errors import InputError
+from labctl.physics.fock import Array
+from labctl.store.calibrations import CalibrationSummary
+from labctl.store.records import timestamp
+
+
+def coupling_percent(calibration: Calibration) -> Array:
+    """The share of the light that crosses each coupler."""
+    return np.asarray(100 * np.sin(np.pi / 4 + calibration.model.coupler_rad) ** 2)
+
+
+def crosstalk_percent(calibration: Calibration) -> Array:
+    """[i, j]: the phase that heater j puts on heater i's waveguide, relative to its own."""
+    response = calibration.model.rad_per_mw
+    return np.asarray(100 * (response / np.diag(response) - np.eye(len(response))))
+
+
+def describe(calibration: Calibration) -> dict[str, str]:
+    """The main facts, by name."""
+    model, checked, detector = calibration.model, calibration.validation, calibration.detector
+
+    def spread(values: Array, unit: str) -> str:
+        return f"{values.mean():.4g} +- {values.std():.2g} {unit}"
+
+    facts = {
+        "chip": f"{calibration.chip}, {model.modes} modes ({calibration.kind})",
+        "made": f"{timestamp(calibration.created_at)}, by {calibration.method}",
+        "validation": "none",
+        "resistance": spread(model.resistance_ohm[model.live], "ohm"),
+        "power per 2 pi": spread(model.power_2pi_mw[model.live], "mW"),
+        "couplers": spread(coupling_percent(calibration), "%"),
+        "crosstalk": f"up to {crosstalk_percent(calibration).max():.2g} %",
+        "loss per cell": f"{model.cell_loss_db:.2g} dB",
+        "input phases": "fixed" if model.input_phases_known else "unknown: there was no reference",
+    }
+    if checked:
+        values = checked.amplitude_fidelity
+        facts["validation"] = (
+            f"{'passed' if checked.passed else 'FAILED'}: amplitude fidelity {fmean(values):.5f} "
+            f"on {len(values)} new unitaries (worst {min(values):.5f}, pass {checked.threshold:g})"
+        )
+    if calibration.readings:
+        facts["measured"] = f"{calibration.settings} settings, {calibration.readings} readings"
+    if detector:
+        facts["efficiency"] = ", ".join(f"{value:.4f}" for value in detector.efficiency)
+        if detector.dark_counts:
+            facts["darks per event"] = ", ".join(f"{value:.2g}" for value in detector.dark_counts)
+        if detector.delays_ps:
+            facts["delays"] = ", ".join(f"{c}: {ps} ps" for c, ps in detector.delays_ps.items())
+    return facts | {f"problem {i}": text for i, text in enumerate(calibration.problems, start=1)}
+
+
+def compare_calibrations(first: Calibration, second: Calibration) -> dict[str, dict[str, float]]:
+    """The rms and the largest change of each kind of parameter."""
+    a, b = first.model, second.model
+    if a.modes != b.modes:
+        raise InputError(f"one calibration is for {a.modes} modes and the other for {b.modes}")
+    live = a.live & b.live
+    changes = {
+        "offset_rad": np.angle(np.exp(1j * (b.offset_rad - a.offset_rad)))[live],
+        "power_2pi_mw": (b.power_2pi_mw - a.power_2pi_mw)[live],
+        "resistance_ohm": (b.resistance_ohm - a.resistance_ohm)[live],
+        "coupling_percent": coupling_percent(second) - coupling_percent(first),
+        "crosstalk_percent": crosstalk_percent(second) - crosstalk_percent(first),
+        "input_loss_db": b.input_loss_db - a.input_loss_db,
+        "output_loss_db": b.output_loss_db - a.output_loss_db,
+    }
+    return {
+        name: {"rms": float(np.sqrt(np.mean(change**2))), "largest": float(np.abs(change).max())}
+        for name, change in changes.items()
+    }
+
+
+def calibration_rows(found: list[CalibrationSummary]) -> tuple[list[str], list[list[object]]]:
+    """A header, and a row for each calibration."""
+    verdicts = {True: "passed", False: "failed", None: "none"}
+    return ["calibration", "made (UTC)", "chip", "kind", "method", "validation", "in use"], [
+        [
+            each.calibration,
+            each.created[:16].replace("T", " "),
+            each.chip,
+            each.kind,
+            each.method,
+            verdicts[each.passed] + (f", {each.fidelity:.5f}" if each.fidelity else ""),
+            "yes" if each.active else "",
+        ]
+        for each in found
+    ]
+
+
+def show_calibrations(found: list[CalibrationSummary]) -> None:
+    """Print a list of calibrations."""
+    table("", *calibration_rows(found))

@@ -1,0 +1,50 @@
+"""A lab's own heater table."""
+
+from pathlib import Path
+
+import numpy as np
+
+from calibration.model import ChipModel
+from labctl.errors import InputError, some
+from labctl.files.table import canonical, read_table
+
+_COLUMNS = {"resistance_ohm": "ohm", "power_2pi_mw": "mw", "offset_rad": "rad"}
+_ALIASES = {
+    "resistance": "resistance_ohm",
+    "power_2pi": "power_2pi_mw",
+    "power_per_2pi": "power_2pi_mw",
+    "power_per_2pi_mw": "power_2pi_mw",
+    "offset": "offset_rad",
+}
+
+
+def read_heater_table(
+    path: Path, modes: int, channels: list[int], decimal: str | None = None
+) -> ChipModel:
+    """The model of a chip whose heaters, on `channels`, are as the table says."""
+    table = read_table(path, ["channel", *_COLUMNS], _ALIASES, decimal)
+    table.settle_mark(["channel", *_COLUMNS])
+    for name, unit in _COLUMNS.items():
+        for stated in table.units(name):
+            if canonical(stated.replace("Ω", "ohm")).removesuffix("s") not in (unit, "radian", ""):
+                raise InputError(f"{path}: {name} is given in {stated}; convert it to {unit}")
+    rows: dict[int, int] = {}
+    for row, channel in enumerate(table.wholes("channel")):
+        if channel not in channels:
+            raise table.error(row, f"the chip has no heater on channel {channel}", "channel")
+        if rows.setdefault(channel, row) != row:
+            raise table.error(
+                row, f"channel {channel} is also on line {table.lines[rows[channel]]}"
+            )
+    if missing := [str(channel) for channel in channels if channel not in rows]:
+        raise InputError(f"{path}: there is no row for channel {some(missing)}")
+    ohm, power, offset = (np.array(table.reals(name)) for name in _COLUMNS)
+    for name, bad, cause in (
+        ("resistance_ohm", ~((ohm >= 1) & (ohm < 1e9)), "must be from 1 to 1e9 ohm"),
+        ("power_2pi_mw", ~((power > 0) & (power < 1e6)), "must be positive and under 1e6 mW"),
+        ("offset_rad", np.abs(offset) > 4 * np.pi, "is beyond 4 pi; is it in degrees?"),
+    ):
+        for row in np.flatnonzero(bad)[:1].tolist():
+            raise table.error(row, f"{table.text(name)[row]} {cause}", name)
+    order = [rows[channel] for channel in channels]
+    return ChipModel.from_heaters(modes, channels, ohm[order], power[order], offset[order])

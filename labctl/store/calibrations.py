@@ -1,0 +1,114 @@
+"""Reading and writing calibrations. None is ever changed or removed."""
+
+import time
+from dataclasses import dataclass
+from statistics import fmean
+
+from sqlalchemy import ColumnElement, select
+
+from calibration.record import Calibration
+from labctl.errors import InputError
+from labctl.store import schema
+from labctl.store.database import Database
+from labctl.store.records import timestamp
+
+
+@dataclass(frozen=True)
+class CalibrationSummary:
+    """A line of `labctl calibration list`. `fidelity` is the validation's mean, if it had one."""
+
+    calibration: int
+    uuid: str
+    chip: str
+    active: bool
+    sweep: int | None
+    kind: str
+    method: str
+    created: str
+    modes: int
+    passed: bool | None
+    fidelity: float | None
+    problems: list[str]
+
+
+class CalibrationStore:
+    """The calibrations of one database."""
+
+    def __init__(self, database: Database) -> None:
+        self.database = database
+
+    def add(self, calibration: Calibration, sweep: int | None = None, adopt: bool = False) -> int:
+        """Store a calibration unless it is there already, and return its id."""
+        table, checked = schema.calibrations, calibration.validation
+        summary = {
+            "kind": calibration.kind,
+            "method": calibration.method,
+            "created": timestamp(calibration.created_at),
+            "modes": calibration.model.modes,
+            "passed": checked.passed if checked else None,
+            "fidelity": fmean(checked.amplitude_fidelity) if checked else None,
+            "problems": calibration.problems,
+        }
+        content = calibration.model_dump(mode="json")
+        row = {"uuid": calibration.uuid, "chip": calibration.chip, "sweep_id": sweep}
+        with self.database.writing() as connection:
+            known = connection.execute(
+                select(table).where(table.c.uuid == calibration.uuid)
+            ).first()
+            if known and Calibration(**known.content).model_dump(mode="json") != content:
+                raise InputError(
+                    f"calibration {known.id} has the same uuid but other contents; "
+                    "give an edited copy a uuid of its own"
+                )
+            values = {**row, "summary": summary, "content": content}
+            number = int(
+                known.id if known else connection.execute(table.insert(), values).lastrowid
+            )
+            if adopt:
+                self.adopt(number)
+        return number
+
+    def adopt(self, number: int) -> None:
+        """Make a calibration the one that its chip's runs use."""
+        with self.database.writing() as connection:
+            row = {"calibration_id": number, "at": time.time()}
+            connection.execute(schema.adoptions.insert(), row)
+
+    def summaries(self) -> list[CalibrationSummary]:
+        """All calibrations, oldest first."""
+        table, adoptions = schema.calibrations, schema.adoptions
+        listed = select(table.c.id, table.c.uuid, table.c.chip, table.c.sweep_id, table.c.summary)
+        adopted = select(table.c.chip, table.c.id).join(adoptions).order_by(adoptions.c.id)
+        with self.database.reading() as connection:
+            active = {row.chip: row.id for row in connection.execute(adopted)}
+            rows = connection.execute(listed.order_by(table.c.id)).all()
+        return [
+            CalibrationSummary(
+                r.id, r.uuid, r.chip, active.get(r.chip) == r.id, r.sweep_id, **r.summary
+            )
+            for r in rows
+        ]
+
+    def summary(self, which: int | str) -> CalibrationSummary:
+        """The calibration with that id or uuid, or the newest for "last"."""
+        name = str(which).strip().lower()
+        found = [s for s in self.summaries() if name in ("last", str(s.calibration), s.uuid)]
+        if not found:
+            raise InputError(
+                f"{self.database.path} has no calibration {which}; see `labctl calibration list`"
+            )
+        return found[-1]
+
+    def load(self, which: int | str) -> Calibration:
+        """The whole of a calibration."""
+        return self._load(schema.calibrations.c.id == self.summary(which).calibration)
+
+    def active(self, chip: str) -> Calibration | None:
+        """The calibration that `chip` adopted last."""
+        found = [s.calibration for s in self.summaries() if s.active and s.chip == chip]
+        return self.load(found[0]) if found else None
+
+    def _load(self, condition: ColumnElement[bool]) -> Calibration:
+        with self.database.reading() as connection:
+            query = select(schema.calibrations.c.content).where(condition)
+            return Calibration.model_validate(connection.scalar(query))

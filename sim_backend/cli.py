@@ -1,0 +1,86 @@
+"""`labctl sim ...`."""
+
+import time
+from pathlib import Path
+
+from cyclopts import App
+
+from labctl.acquire.signals import stop_signals
+from labctl.cli.common import COMMON, Common
+from labctl.errors import InputError
+from labctl.files.settings import load_experiment
+from labctl.files.text import read_text, write_text
+from sim_backend.emulators.bench import HEADER, Chip, EmulatedBench, Heaters, Meter
+
+app = App(help="The simulator: emulated instruments and Monte-Carlo studies.")
+
+_EXPERIMENT = "modes = 3\nphotons = 2\nshots = 2048\n\n[state]\nrandom = 1\n"
+
+
+@app.command
+def serve(
+    folder: Path = Path("emulated"),
+    /,
+    *,
+    experiment: Path | None = None,
+    chip: Chip = "plain",
+    specimen: int = 0,
+    heaters: Heaters = "qontrol",
+    meter: Meter = "n774x",
+    fault: list[str] | None = None,
+    pty: bool = False,
+    seed: int = 0,
+    common: Common = COMMON,
+) -> None:
+    """Emulate a bench's instruments on loopback, until Ctrl-C.
+
+    Args:
+        folder: Gets bench.toml, experiment.toml and, for a plain chip, heaters.csv.
+        experiment: The source emits its state. By default a random one of 2 photons in 3 modes.
+        chip: A plain chip comes with its heater table; a realistic one needs `labctl calibrate`.
+        specimen: Picks another chip of that kind.
+        heaters: The heater source.
+        meter: A port on each output, or a PM100D behind a Polatis switch.
+        fault: KIND=CHANCE for each reply; late, cut, garbled, missing, disconnect or trip.
+        pty: Serve the serial instruments on pseudo-terminals.
+        seed: Fixes the noise and the faults.
+    """
+    try:
+        rates = {kind: float(rate) for kind, rate in (item.split("=") for item in fault or [])}
+    except ValueError:
+        raise InputError("--fault takes KIND=CHANCE, as in --fault late=0.01") from None
+    if min(seed, specimen) < 0:
+        raise InputError("--seed and --specimen must not be negative")
+    files = {name: folder / name for name in ("bench.toml", "experiment.toml", "heaters.csv")}
+    if experiment is not None:
+        files.pop("experiment.toml")
+    for path in files.values():
+        if path.exists() and not read_text(path).startswith(HEADER):
+            raise InputError(f"{path} was not written by this command; name another folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    if experiment is None:
+        experiment = files["experiment.toml"]
+        write_text(experiment, HEADER + _EXPERIMENT)
+    with (
+        stop_signals(),
+        EmulatedBench(
+            load_experiment(experiment),
+            chip=chip,
+            specimen=specimen,
+            heaters=heaters,
+            meter=meter,
+            faults=rates,
+            pty=pty,
+            seed=seed,
+        ) as bench,
+    ):
+        path, step = files["bench.toml"], "calibrate"
+        if chip == "plain":
+            write_text(files["heaters.csv"], bench.heater_table())
+            step = f"calibration import {files['heaters.csv']}"
+        bench.write(path)
+        steps = (f"  labctl {c} --bench {path}" for c in ("check", step, f"run {experiment}"))
+        message = "\n".join(["Simulated instruments are up. In another terminal:", *steps])
+        common.tell({"bench": str(path), "experiment": str(experiment)}, message)
+        while True:
+            time.sleep(0.2)

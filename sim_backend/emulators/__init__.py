@@ -1,0 +1,1 @@
+"""Instruments that exist only as bytes on a loopback socket or a pseudo-terminal."""

@@ -1,0 +1,149 @@
+"""A whole bench of emulators, and the files that point the real drivers at it."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from drivers import ConfigError, Setup
+from labctl.acquire.ports import Ports
+from labctl.experiment import Experiment
+from labctl.files.text import write_text
+from sim_backend.emulators import tdc1
+from sim_backend.emulators.faults import Faults
+from sim_backend.emulators.heaters import QontrolEmulator, XpowEmulator
+from sim_backend.emulators.probes import (
+    DiconEmulator,
+    N774xEmulator,
+    Pm100dEmulator,
+    PolatisEmulator,
+)
+from sim_backend.emulators.server import Emulator, Server
+from sim_backend.emulators.table import OpticalTable
+from sim_backend.laser import probe_table
+from sim_backend.presets import heater_chip_table
+from sim_backend.specimen import PLAIN, Specimen, SpecimenConfig
+
+Chip = Literal["plain", "realistic"]
+Heaters = Literal["qontrol", "xpow"]
+Meter = Literal["n774x", "pm100d"]
+
+HEADER = "# Written by `labctl sim serve`. The addresses hold only while it runs.\n"
+
+
+class EmulatedBench:
+    """In a `with` block, `servers` answer and `tables` is their bench file.
+
+    The chip has twice the modes of `experiment`, whose state the source emits. A "plain" chip is
+    wholly described by `heater_table`; a "realistic" one has to be calibrated.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        *,
+        chip: Chip = "plain",
+        specimen: int = 0,
+        heaters: Heaters = "qontrol",
+        meter: Meter = "n774x",
+        faults: Mapping[str, float] | None = None,
+        pty: bool = False,
+        seed: int = 0,
+        timeout_s: float = 1.0,
+    ) -> None:
+        if experiment.state is None or experiment.modes > 13:
+            raise ConfigError("the emulators need an experiment with a [state] and M up to 13")
+        modes = 2 * experiment.modes
+        truth = {"modes": modes, "specimen": specimen, **(PLAIN if chip == "plain" else {})}
+        state = experiment.state.model_dump(exclude_none=True)
+        setup = Setup(Ports().wiring(experiment.modes), experiment.photons, state)
+        self.table = OpticalTable(Specimen(SpecimenConfig.model_validate(truth)), setup, seed)
+        self.servers: dict[str, Server] = {}
+        self._faults, self._pty, self._timeout_s = faults or {}, pty, timeout_s
+        source = QontrolEmulator(self.table) if heaters == "qontrol" else XpowEmulator(self.table)
+        self.tables: dict[str, Any] = {
+            "simulated": True,
+            "chip": heater_chip_table(f"emulated-{chip}-{modes}-{specimen}", modes),
+            "heaters": [self._serial("heaters", heaters, source) | {"first_channel": 0}],
+            "detector": self._serial("detector", "tdc1", tdc1.Tdc1Emulator(self.table))
+            | _detector_settings(declared=chip == "plain"),
+            "laser_switch": self._serial(
+                "laser_switch", "dicon", DiconEmulator(self.table, "laser")
+            )
+            | {"settle_s": 0.0},
+            "probe": probe_table(modes),
+            "acquisition": {"retries": 8, "retry_wait_s": 0.1, "min_click_rate_hz": 5000.0},
+        }
+        self._add_meters(meter, modes)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for server in self.servers.values():
+            server.close()
+
+    def _serve(self, name: str, emulator: Emulator, pty: bool) -> Server:
+        seed = 100 * self.table.seed + len(self.servers)
+        self.servers[name] = Server(
+            emulator, Faults(self._faults, seed, 1.5 * self._timeout_s), pty
+        )
+        return self.servers[name]
+
+    def _serial(self, name: str, driver: str, emulator: Emulator) -> dict[str, Any]:
+        port = self._serve(name, emulator, self._pty).port
+        return {"driver": driver, "port": port, "timeout_s": self._timeout_s}
+
+    def _visa(self, name: str, driver: str, emulator: Emulator) -> dict[str, Any]:
+        resource = self._serve(name, emulator, False).resource
+        return {"driver": driver, "resource": resource, "timeout_s": self._timeout_s}
+
+    def _add_meters(self, meter: Meter, modes: int) -> None:
+        light = {"wavelength_nm": 1550.0}
+        if meter == "n774x":
+            self.tables["meters"] = [
+                self._visa(f"meter{first // 8}", meter, N774xEmulator(self.table, first))
+                | {**light, "ports": list(range(1, min(modes - first, 8) + 1))}
+                for first in range(0, modes, 8)
+            ]
+            return
+        self.tables["meters"] = [self._visa("meter0", meter, Pm100dEmulator(self.table)) | light]
+        switch = self._visa("meter_switch", "polatis", PolatisEmulator(self.table, "meter"))
+        self.tables["meter_switch"] = switch | {"common": 1, "settle_s": 0.0}
+        self.tables["probe"]["outputs"] = [PolatisEmulator.SIZE + 1 + i for i in range(modes)]
+
+    def write(self, path: Path) -> Path:
+        """Write the bench file."""
+        write_text(path, HEADER + "\n".join(_toml(self.tables)) + "\n")
+        return path
+
+    def heater_table(self) -> str:
+        """The CSV that a lab would have for a plain chip."""
+        chip = self.table.specimen
+        rows = zip(chip.resistance_ohm, chip.power_2pi_mw, chip.offset_rad, strict=True)
+        lines = [f"{i},{ohm:.4f},{mw:.5f},{rad:.6f}\n" for i, (ohm, mw, rad) in enumerate(rows)]
+        return "".join([HEADER, "channel,resistance_ohm,power_2pi_mw,offset_rad\n", *lines])
+
+
+def _detector_settings(declared: bool) -> dict[str, Any]:
+    buckets: list[dict[str, Any]] = [{"channels": [1, 2]}, {"channels": [3, 4]}]
+    settings = {"level": "TTL", "window_ps": 4000, "gate_s": 0.05, "buckets": buckets}
+    if declared:
+        for bucket, efficiency in zip(buckets, tdc1.EFFICIENCY, strict=True):
+            bucket.update(efficiency=efficiency, dark_rate_hz=tdc1.DARK_RATE_HZ)
+        settings["delays_ps"] = {str(i): -ps for i, ps in enumerate(tdc1.CABLES_PS, start=1)}
+    return settings
+
+
+def _toml(table: Mapping[str, Any], path: str = "") -> list[str]:
+    """Enough of TOML for these tables, whose plain values are also JSON."""
+    values, nested = [], []
+    for key, value in table.items():
+        if isinstance(value, dict):
+            nested += ["", f"[{path}{key}]", *_toml(value, f"{path}{key}.")]
+        elif isinstance(value, list) and isinstance(value[0], dict):
+            for item in value:
+                nested += ["", f"[[{path}{key}]]", *_toml(item, f"{path}{key}.")]
+        else:
+            values.append(f"{key} = {json.dumps(value)}")
+    return values + nested

@@ -1,0 +1,131 @@
+"""Putting an emulator on a wire."""
+
+import os
+import re
+import select
+import socket
+import sys
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+from drivers import ConfigError
+from sim_backend.emulators.faults import Faults
+
+_POLL_S = 0.05
+
+
+class Emulator(ABC):
+    """An instrument's protocol."""
+
+    separators = rb"[\r\n]"
+
+    def take(self, buffer: bytes) -> tuple[bytes, bytes] | None:
+        """The first whole command in `buffer`, and what follows it."""
+        parts = re.split(self.separators, buffer, maxsplit=1)
+        return (parts[0].strip(), parts[1]) if len(parts) == 2 else None
+
+    @abstractmethod
+    def answer(self, command: bytes) -> Iterator[bytes]:
+        """Carry out a command. A reply that streams comes in several pieces."""
+
+    def trip(self) -> bytes:
+        """Let an output trip, and return what the instrument says about it."""
+        return b""
+
+
+class Server:
+    """Serves one client at a time on 127.0.0.1, or on a pseudo-terminal, from its own thread."""
+
+    def __init__(self, emulator: Emulator, faults: Faults, pty: bool = False) -> None:
+        self.emulator, self.faults = emulator, faults
+        self._stop = threading.Event()
+        if pty:
+            self._master, self._slave, self.port = _open_pty()
+        else:
+            self._listener = socket.create_server(("127.0.0.1", 0))
+            number = self._listener.getsockname()[1]
+            self.port = f"socket://127.0.0.1:{number}"
+            self.resource = f"TCPIP::127.0.0.1::{number}::SOCKET"
+        self._thread = threading.Thread(
+            target=self._on_pty if pty else self._on_socket, daemon=True
+        )
+        self._thread.start()
+
+    def close(self) -> None:
+        """Stop serving."""
+        self._stop.set()
+        self._thread.join(timeout=5)
+
+    def _on_socket(self) -> None:
+        with self._listener:
+            while self._readable(self._listener):
+                with suppress(OSError), self._listener.accept()[0] as client:
+                    client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    client.settimeout(10)
+                    self._converse(client, client.recv, client.sendall)
+
+    def _on_pty(self) -> None:
+        def send(data: bytes) -> None:
+            while data and select.select([], [self._master], [], 1)[1]:
+                data = data[os.write(self._master, data[:1024]) :]
+
+        # A pseudo-terminal cannot be unplugged, so a disconnect only drops what was under way.
+        while not self._stop.is_set():
+            self._converse(self._master, lambda size: os.read(self._master, size), send)
+        os.close(self._master)
+        os.close(self._slave)
+
+    def _readable(self, handle: socket.socket | int) -> bool:
+        while not self._stop.is_set():
+            if select.select([handle], [], [], _POLL_S)[0]:
+                return True
+        return False
+
+    def _converse(
+        self,
+        handle: socket.socket | int,
+        receive: Callable[[int], bytes],
+        send: Callable[[bytes], None],
+    ) -> None:
+        buffer = b""
+        while self._readable(handle) and (data := receive(4096)):
+            buffer = buffer[-4096:] + data
+            while taken := self.emulator.take(buffer):
+                command, buffer = taken
+                if command and not self._reply(command, send):
+                    return
+
+    def _reply(self, command: bytes, send: Callable[[bytes], None]) -> bool:
+        fault = None
+        for number, piece in enumerate(self.emulator.answer(command)):
+            if number == 0:
+                fault = self.faults.draw(command)
+            if fault == "disconnect":
+                return False
+            if fault == "missing":
+                break
+            if fault == "cut":
+                send(self.faults.cut(piece))
+                break
+            if fault == "late":
+                self._stop.wait(self.faults.late_s)
+            elif fault == "garbled":
+                piece = self.faults.garble(piece)
+            elif fault == "trip":
+                piece = self.emulator.trip() + piece
+            send(piece)
+            fault = None
+        return True
+
+
+def _open_pty() -> tuple[int, int, str]:
+    if sys.platform == "win32":
+        raise ConfigError("Windows has no pseudo-terminals; leave out --pty")
+    import tty
+
+    master, slave = os.openpty()
+    tty.setraw(slave)
+    os.set_blocking(master, False)
+    return master, slave, os.ttyname(slave)

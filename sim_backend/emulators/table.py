@@ -1,0 +1,45 @@
+"""The optical table to which all the emulators are wired. It runs in real time."""
+
+import threading
+import time
+
+import numpy as np
+
+from drivers import Setup
+from drivers.device import Array
+from sim_backend.laser import laser_light, metered
+from sim_backend.specimen import Specimen
+
+
+class OpticalTable:
+    """A specimen with its source, laser and switches. Clear `source_on` to darken the source."""
+
+    def __init__(self, specimen: Specimen, setup: Setup, seed: int) -> None:
+        self.specimen, self.setup, self.seed = specimen, setup, seed
+        self.source_on = True
+        self.positions = {"laser": 0, "meter": 0}
+        self._lock = threading.Lock()
+        self._started = time.monotonic()
+        self._rng = np.random.default_rng([7, seed])
+
+    def heat(self, power_mw: Array) -> None:
+        """Change what the heaters dissipate."""
+        with self._lock:
+            self.specimen.heat(power_mw, time.monotonic() - self._started)
+
+    def transfer(self, light: Array) -> Array:
+        """The output fields for `light` (inputs, beams), now."""
+        with self._lock:
+            return self.specimen.transfer(light, time.monotonic() - self._started)
+
+    def photon_transfer(self) -> Array:
+        """The matrix (outputs, M) that the source's photons meet; zero while it is shut out."""
+        modes = self.specimen.modes
+        shines = self.source_on and self.positions["laser"] == modes + 2
+        return self.transfer(np.eye(modes)[:, self.setup.wiring.inputs] * shines)
+
+    def power_w(self, output: int) -> float:
+        """A meter's reading on an output, or in the dark if the chip has no such output."""
+        modes = self.specimen.modes
+        fields = self.transfer(laser_light(self.positions["laser"], modes))[:, 0]
+        return float(metered(fields, self._rng)[output]) if 0 <= output < modes else 0.0

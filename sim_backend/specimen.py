@@ -1,0 +1,127 @@
+"""A fabricated chip, with all that it hides from the software that drives it.
+
+It is richer than the fitted model: every cell has its own loss, every pair of heaters its own
+crosstalk, phase is not quite linear in power, and there are static phases on both waveguides.
+"""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from calibration.mesh import propagate
+from calibration.optics import heater_count, heater_places
+from drivers import Config
+from drivers.device import Array
+
+_WAVEGUIDE_PITCH = 0.5
+
+
+class SpecimenConfig(Config):
+    """Each imperfection. A `_spread` is an rms, relative unless it has a unit."""
+
+    modes: int = Field(default=6, ge=2, le=26)
+    specimen: int = Field(default=0, ge=0)
+    resistance_ohm: float = Field(default=1000.0, gt=0)
+    resistance_spread: float = Field(default=0.1, ge=0, le=0.25)
+    resistance_rise_per_mw: float = Field(default=1e-3, ge=0)
+    power_2pi_mw: float = Field(default=50.0, gt=0)
+    power_2pi_spread: float = Field(default=0.1, ge=0, le=0.25)
+    nonlinearity: float = Field(default=0.002, ge=0, le=0.1)
+    coupling: float = Field(default=0.5, gt=0, lt=1)
+    coupling_rms: float = Field(default=0.02, ge=0, le=0.1)
+    crosstalk: float = Field(default=0.02, ge=0, le=0.1)
+    crosstalk_spread: float = Field(default=0.1, ge=0, le=1)
+    cell_loss_db: float = Field(default=0.2, ge=0)
+    cell_loss_spread: float = Field(default=0.1, ge=0, le=0.25)
+    port_loss_db: float = Field(default=1.5, ge=0)
+    port_loss_spread_db: float = Field(default=0.5, ge=0)
+    input_phases: bool = True
+    thermal_time_s: float = Field(default=0.002, gt=0)
+    drift_rad_per_hour: float = Field(default=0.0, ge=0)
+    age_hours: float = Field(default=0.0, ge=0)
+    dead_heaters: list[int] = Field(default_factory=list)
+    dead_as: Literal["open", "cold"] = "open"
+
+
+# What a heater table describes in full: offsets, and a spread of resistance and power.
+PLAIN = dict.fromkeys(
+    (
+        "resistance_rise_per_mw",
+        "nonlinearity",
+        "coupling_rms",
+        "crosstalk",
+        "cell_loss_db",
+        "port_loss_db",
+        "port_loss_spread_db",
+        "input_phases",
+    ),
+    0,
+)
+
+
+class Specimen:
+    """Heaters as in `calibration.optics`. Call `heat` as the drive changes."""
+
+    def __init__(self, config: SpecimenConfig) -> None:
+        self.config, self.modes = config, config.modes
+        heaters = heater_count(config.modes)
+        rng = np.random.default_rng([3, config.modes, config.specimen])
+
+        def scattered(mean: float, spread: float, *shape: int) -> Array:
+            return np.asarray(mean * np.maximum(1 + spread * rng.normal(size=shape), 0.2))
+
+        self.resistance_ohm = scattered(config.resistance_ohm, config.resistance_spread, heaters)
+        self.rise_per_mw = scattered(config.resistance_rise_per_mw, 0.1, heaters)
+        self.power_2pi_mw = scattered(config.power_2pi_mw, config.power_2pi_spread, heaters)
+        self.offset_rad = rng.uniform(0, 2 * np.pi, heaters)
+        self._lower_rad = rng.uniform(0, 2 * np.pi, heaters) * config.input_phases
+        self._coupling = (config.coupling + config.coupling_rms * rng.normal(size=heaters)).clip(
+            0, 1
+        )
+        places = heater_places(config.modes) * [1, _WAVEGUIDE_PITCH]
+        distance2 = np.sum((places[:, None] - places) ** 2, axis=-1) + np.eye(heaters)
+        self._spill = scattered(config.crosstalk, config.crosstalk_spread, heaters, heaters)
+        self._spill /= distance2
+        np.fill_diagonal(self._spill, 1)
+        cell_db = scattered(config.cell_loss_db, config.cell_loss_spread, heaters // 2)
+        self._cells = 10 ** (-cell_db / 20)
+        port_db = config.port_loss_db + config.port_loss_spread_db * rng.normal(
+            size=(2, self.modes)
+        )
+        turns = np.exp(2j * np.pi * rng.random((2, self.modes)) * config.input_phases)
+        self.inputs, self.outputs = 10 ** (-np.maximum(port_db, 0) / 20) * turns
+        self._drift = config.drift_rad_per_hour * rng.normal(size=heaters)
+        self._works = ~np.isin(np.arange(heaters), config.dead_heaters)
+        if config.dead_as == "open":
+            self.resistance_ohm[~self._works] = 1e12
+        self._from = self._to = np.zeros(heaters)
+        self._since_s = 0.0
+
+    def electrical(self, volts: Array, milliamperes: Array) -> tuple[Array, Array]:
+        """The V and mA of each heater on a source with those two ceilings."""
+        ohm = self.resistance_ohm
+        for _ in range(12):
+            across = np.minimum(volts, 1e-3 * milliamperes * ohm)
+            through = 1e3 * across / ohm
+            ohm = self.resistance_ohm * (1 + self.rise_per_mw * across * through)
+        return across, through
+
+    def heat(self, power_mw: Array, now_s: float) -> None:
+        """From `now_s` on, the heaters dissipate `power_mw`."""
+        self._from, self._to, self._since_s = self._warmth(now_s), power_mw * self._works, now_s
+
+    def _warmth(self, now_s: float) -> Array:
+        left = np.exp(-max(now_s - self._since_s, 0) / self.config.thermal_time_s)
+        return np.asarray(self._to + (self._from - self._to) * left)
+
+    def transfer(self, light: Array, now_s: float) -> Array:
+        """The output fields for `light` (inputs, beams)."""
+        turns = self._spill @ (self._warmth(now_s) / self.power_2pi_mw)
+        heated = 2 * np.pi * turns * (1 + self.config.nonlinearity * turns)
+        upper = self.offset_rad + heated + self._drift * (self.config.age_hours + now_s / 3600)
+        through, across = np.sqrt(1 - self._coupling), 1j * np.sqrt(self._coupling)
+        stages = np.array([[through, across], [across, through]]).transpose(2, 0, 1)
+        stages = stages * np.exp(1j * np.stack([upper, self._lower_rad], axis=1))[:, None, :]
+        cells = self._cells[:, None, None] * (stages[1::2] @ stages[::2])
+        return np.asarray(self.outputs[:, None] * propagate(cells, self.inputs[:, None] * light))

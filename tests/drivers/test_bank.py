@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from drivers import BenchError, HeaterSource, HeaterSourceConfig, InstrumentFault, LimitError
+from drivers.bank import HeaterBank
+from drivers.limits import Limits, Loads
+
+
+class Recorder(HeaterSource):
+    outputs, full_scale = 2, (12.0, 24.0)
+
+    def __init__(self, first=0, volts=0.0, readable=True, history=None):
+        super().__init__(HeaterSourceConfig(first_channel=first))
+        self.volts, self.readable = np.full(2, volts), readable
+        self.history = [] if history is None else history
+        self.time, self.broken, self.stuck, self.limits = 0.0, False, False, None
+
+    def identify(self):
+        return "recorder"
+
+    def now(self):
+        return self.time
+
+    def wait(self, seconds):
+        self.time += max(seconds, 0)
+
+    def write(self, outputs, values):
+        self.check()
+        if not self.stuck:
+            self.volts[outputs] = values
+        self.history.append((self.time, self.config.first_channel, self.volts.copy()))
+
+    def read(self, outputs):
+        return (self.volts[outputs], self.volts[outputs]) if self.readable else None
+
+    def set_limits(self, outputs, voltage_v, current_ma):
+        self.limits = voltage_v.tolist(), current_ma.tolist()
+
+    def check(self):
+        if self.broken:
+            raise InstrumentFault("broken")
+
+
+def bank_of(*sources, **changes):
+    limits = {"max_voltage_v": 5, "max_current_ma": 10, "max_total_power_mw": 60} | changes
+    channels = list(range(2 * len(sources)))
+    bank = HeaterBank(sources, channels, Limits(max_slew_v_per_s=5, **limits))
+    bank.envelope.loads = Loads(np.full(len(channels), 1000.0), np.zeros(len(channels)))
+    bank.opened()
+    return bank
+
+
+def test_a_ramp_starts_from_the_true_value_and_keeps_the_slew_limit(caplog):
+    source = Recorder(volts=4.0)
+    bank_of(source).set(np.ones(2))
+    times, _, volts = map(np.array, zip(*source.history, strict=True))
+    assert np.allclose(volts[:, 0], np.linspace(4, 1, 31))
+    assert np.all(np.diff(times) >= 0.02 - 1e-12)
+    assert source.limits == ([5, 5], [10, 10])
+    assert "found powered" in caplog.text
+
+
+def test_without_read_back_the_start_is_said_to_be_unknown(caplog):
+    source = Recorder(volts=4.0, readable=False)
+    bank_of(source).set(np.ones(2))
+    assert "start is unknown" in caplog.text
+    assert np.allclose([volts[0] for _, _, volts in source.history], np.linspace(0, 1, 11))
+
+
+@pytest.mark.parametrize(
+    ("target", "changes", "cause"),
+    [
+        ([1, 5.01], {}, "channel 1"),
+        ([-0.1, 1], {}, "channel 0"),
+        ([np.nan, 1], {}, "channel 0"),
+        ([1, 4], {"max_current_ma": [10, 3]}, "3 mA"),
+        ([4, 4], {"max_total_power_mw": 30}, "32 mW"),
+    ],
+)
+def test_a_drive_past_a_limit_is_refused_not_clipped(target, changes, cause):
+    source = Recorder()
+    with pytest.raises(LimitError, match=cause):
+        bank_of(source, **changes).set(np.array(target, dtype=float))
+    assert not source.history
+
+
+@given(st.lists(st.permutations([5.0, 5.0, 0.0, 0.5]), max_size=4))
+def test_the_total_power_holds_between_writes_too(targets):
+    history, volts = [], np.zeros(4)
+    bank = bank_of(*(Recorder(i, history=history) for i in (0, 2)), max_total_power_mw=50.3)
+    for target in targets:
+        bank.set(np.array(target))
+    for _, first, values in history:
+        volts[first : first + 2] = values
+        assert np.sum(volts**2) <= 50.3
+
+
+def test_one_failed_source_does_not_keep_the_others_on():
+    first, second = Recorder(0), Recorder(2)
+    bank = bank_of(first, second)
+    bank.set(np.full(4, 2.0))
+    first.broken = True
+    with pytest.raises(BenchError, match="reads 2 V"):
+        bank.make_safe()
+    assert not second.volts.any()
+
+
+def test_an_output_that_does_not_follow_is_a_fault():
+    source = Recorder()
+    source.stuck = True
+    with pytest.raises(InstrumentFault, match="reads 0 V"):
+        bank_of(source).set(np.full(2, 2.0))
+
+
+@given(st.sampled_from(["voltage", "current"]), st.floats(0, 100), st.floats(0, 0.003))
+def test_the_electrical_model_obeys_ohms_law(drive, power, rise):
+    loads = Loads(np.array([800.0]), np.array([rise]))
+    value, kilohm = loads.drive_for(np.array([power]), drive), 0.8 * (1 + rise * power)
+    assert value**2 * (1 / kilohm if drive == "voltage" else kilohm) == pytest.approx(power)
+    assert loads.power_mw(value, drive) == pytest.approx(power)

@@ -1,0 +1,43 @@
+"""Emulated benches for the tests, and the devices on them."""
+
+from contextlib import contextmanager
+from pathlib import Path
+
+import labctl
+from labctl.acquire.bench import build_bench
+from labctl.files.settings import Document
+from sim_backend.emulators.bench import EmulatedBench
+from tests.support import experiment, write
+
+
+@contextmanager
+def emulated(wanted=None, **options):
+    """A running bench, with bench.toml written and its heater table loaded."""
+    with EmulatedBench(wanted or experiment(), **options) as bench:
+        bench.write(Path("bench.toml"))
+        if options.get("chip", "plain") == "plain":
+            labctl.import_calibration(write("heaters.csv", bench.heater_table()), "bench.toml")
+        yield bench
+
+
+def devices_of(bench):
+    return build_bench(Document("test", bench.tables), "test").devices
+
+
+@contextmanager
+def opened(bench, name):
+    device = devices_of(bench)[name]
+    try:
+        device.open()
+        yield device
+    finally:
+        device.close()
+
+
+def assert_within_limits_and_safe(bench):
+    source, limits = bench.servers["heaters"].emulator, bench.tables["chip"]["limits"]
+    assert source.highest[0].max() <= limits["max_voltage_v"]
+    assert source.highest[1].max() <= limits["max_current_ma"]
+    assert source.highest_total_mw <= limits["max_total_power_mw"]
+    assert getattr(source, "over_limit", 0) == 0
+    assert not source.measured().any()

@@ -1,0 +1,109 @@
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+from sqlalchemy import event
+
+import labctl
+from labctl.store import Database, Measurement, RunStore, database, schema
+from labctl.store.location import location_warning
+from tests.support import experiment, experiment_file, spawn, wait_for, write
+
+
+def sql(path, statement):
+    with closing(sqlite3.connect(path, timeout=0.1)) as connection, connection:
+        return connection.execute(statement).fetchall()
+
+
+def test_the_migrations_build_todays_schema_with_full_durability():
+    with Database(create=True) as opened, opened.reading() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
+        assert connection.exec_driver_sql("PRAGMA synchronous").scalar() == 2
+        assert connection.exec_driver_sql("PRAGMA journal_mode").scalar() == "wal"
+
+
+@pytest.mark.parametrize("moment", ["after_cursor_execute", "after_execute"])
+def test_an_interrupt_between_insert_and_commit_leaves_no_trace_and_no_lock(moment):
+    labctl.run(experiment(2, 1, shots=10))
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with Database() as opened:
+        with pytest.raises(KeyboardInterrupt), opened.writing() as connection:
+            event.listen(connection, moment, interrupt, once=True)
+            RunStore(opened).add(1, Measurement(0, 1, {(1, 0): 5}))
+        sql("labctl.db", "UPDATE runs SET label = 'written at once'")
+        assert sql("labctl.db", "SELECT count(*) FROM measurements") == [(12,)]
+        RunStore(opened).add(1, Measurement(0, 1, {(1, 0): 5}))
+        with pytest.raises(labctl.StoreError, match="UNIQUE"):
+            RunStore(opened).add(1, Measurement(0, 1, {(1, 0): 6}))
+
+
+def test_polling_exporting_and_backing_up_do_not_disturb_a_run():
+    chip = 'driver = "sim-mesh"\nsettle_s = 0.004\nreal_time = true'
+    bench = write("b.toml", f'[chip]\n{chip}\n[detector]\ndriver = "sim-buckets"')
+    with spawn("run", experiment_file(modes=7), "--bench", bench) as child:
+        committed = wait_for(lambda: sum(run.completed for run in labctl.runs()))
+        labctl.backup("copy.db")
+        with Database() as reader, reader.reading() as connection:
+            connection.exec_driver_sql("SELECT * FROM measurements").first()
+            while child.poll() is None:
+                labctl.export("last", "live.csv")
+        assert child.returncode == 0, child.stderr.read()
+    assert labctl.runs()[0].completed == 672
+    assert [path.name for path in Path().glob("*copy*")] == ["copy.db"]
+    assert sql("copy.db", "PRAGMA integrity_check") == [("ok",)]
+    assert labctl.runs(db="copy.db")[0].completed >= committed
+    with pytest.raises(labctl.InputError, match="never overwrites"):
+        labctl.backup("copy.db")
+
+
+def test_a_newer_schema_and_a_foreign_database_are_left_untouched(cli):
+    labctl.run(experiment(2, 1, shots=10))
+    sql("labctl.db", "UPDATE alembic_version SET version_num = '9999'")
+    sql("other.db", "CREATE TABLE runs (x)")
+    for name, cause in (("labctl.db", "newer labctl"), ("other.db", "another program")):
+        before = Path(name).read_bytes()
+        done = cli("demo", "--db", name)
+        assert (done.status, Path(name).read_bytes()) == (2, before)
+        assert cause in done.err
+
+
+@pytest.mark.parametrize("old", database.revisions()[:-1])
+def test_an_older_schema_is_backed_up_and_then_migrated_whole(old, monkeypatch):
+    migrate = Database.migrate
+    with monkeypatch.context() as patch:
+        patch.setattr(database, "revisions", lambda: [old])
+        patch.setattr(Database, "migrate", lambda self, _: migrate(self, old))
+        result = labctl.run(experiment(shots=100))
+    assert labctl.analyze().fidelity == pytest.approx(result.fidelity)
+    (backup,) = Path().glob("*.bak")
+    assert sql(backup, "SELECT * FROM alembic_version") == [(old,)]
+    assert sql(backup, "SELECT * FROM measurements") == sql(
+        "labctl.db", "SELECT * FROM measurements"
+    )
+    assert labctl.calibrations() == []
+
+
+@pytest.mark.parametrize(
+    ("path", "remote", "cause"),
+    [
+        (r"\\server\lab\runs.db", False, "network"),
+        (r"Z:\runs.db", True, "network"),
+        (r"OneDrive - Uni\runs.db", False, "cloud"),
+        ("/data/Dropbox/runs.db", False, "cloud"),
+        (r"\\?\C:\data\runs.db", False, None),
+    ],
+)
+def test_risky_places_are_warned_about(path, remote, cause):
+    warning = location_warning(path, lambda _: remote)
+    assert cause in warning if cause else warning is None
+
+
+def test_the_warning_comes_with_a_run(cli):
+    Path("OneDrive").mkdir()
+    assert "cloud service" in cli("demo", "--db", "OneDrive/runs.db").err
