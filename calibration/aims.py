@@ -33,11 +33,15 @@ def bucket_transmission(model: ChipModel, wiring: Wiring) -> Array:
 
 
 def balanced(model: ChipModel, wiring: Wiring) -> Circuit:
-    """The chip without the loss that belongs to each bucket's efficiency."""
+    """The chip without the losses that no setting can undo.
+
+    Each bucket's mean output loss belongs to its efficiency. The inputs' losses filter the state
+    before any cell; to fight them would only spoil the measurement of what is left.
+    """
     outputs = model.circuit.outputs.copy()
     for ports in map(list, wiring.buckets):
         outputs[ports] /= np.sqrt(np.mean(outputs[ports] ** 2))
-    return replace(model.circuit, outputs=outputs)
+    return replace(model.circuit, inputs=np.ones(model.modes), outputs=outputs)
 
 
 class BucketAim(Aim):
@@ -49,6 +53,7 @@ class BucketAim(Aim):
     def __init__(self, model: ChipModel, wiring: Wiring, unitaries: Array) -> None:
         self.circuit = balanced(model, wiring)
         self.light = np.eye(model.modes)[:, wiring.inputs]
+        self._filter = model.circuit.inputs[list(wiring.inputs)]
         self._buckets = [list(ports) for ports in wiring.buckets]
         self._wanted = self._effects(unitaries @ self.light)
         self._modes = len(wiring.inputs)
@@ -59,8 +64,8 @@ class BucketAim(Aim):
         return np.asarray((effects.real + effects.imag).reshape(len(out), -1))
 
     def transfer(self, phases: Array) -> Array:
-        """The predicted matrices (batch, outputs, M), scaled to pass all light on average."""
-        out = self.circuit.propagate(phases, self.light)
+        """The matrices (batch, outputs, M), input losses included, with mean transmission 1."""
+        out = self.circuit.propagate(phases, self.light) * self._filter
         return np.asarray(out / np.sqrt(self._effects(out) @ self._trace)[:, None, None])
 
     def residuals(self, phases: Array, which: Array) -> Array:

@@ -90,9 +90,8 @@ class HeaterChip(Chip):
         return self.model
 
     def most_mw(self) -> Array:
-        """The power that each heater can be given, with a margin for the drive's rounding."""
-        envelope = self.bank.envelope
-        return envelope.power_mw(0.999 * envelope.ceiling)
+        """The power that each heater can be given."""
+        return self.bank.envelope.most_mw
 
     def drive_for(self, power_mw: Array) -> Array:
         """The drive, in V or mA, that gives those powers."""

@@ -29,7 +29,8 @@ class ProbeConfig(Config):
     """The [probe] table.
 
     `inputs` is the laser switch's position for each input port, and `outputs` the meter switch's
-    for each output port. `source_position` lets the photon source through.
+    for each output port. `source_position` lets the photon source through. The buckets are
+    compared over `detector_events` events, or `detector_s` if that comes first.
     """
 
     inputs: list[int] = Field(min_length=2)
@@ -37,6 +38,8 @@ class ProbeConfig(Config):
     source_position: int | None = None
     reference: Reference | None = None
     random_settings: int | None = Field(default=None, ge=10, le=50_000)
+    detector_events: int = Field(default=400_000, ge=4000)
+    detector_s: float = Field(default=120.0, ge=0.1, le=86400)
     min_fidelity: float = Field(default=0.99, gt=0, le=1)
 
     @model_validator(mode="after")

@@ -76,6 +76,11 @@ class Envelope:
         hottest = self.loads.power_mw(self.voltage_v, "voltage")
         return np.asarray(np.minimum(own, self.loads.drive_for(hottest, "current")))
 
+    @property
+    def most_mw(self) -> Array:
+        """The power that each heater can be given, with a margin for the drive's rounding."""
+        return self.power_mw(0.999 * self.ceiling)
+
     def power_mw(self, values: Array) -> Array:
         """Each heater's power; with unknown loads, the most that the limits let through."""
         if self.loads is not None:

@@ -2,6 +2,7 @@
 
 from labctl.api.analysing import analyze, import_counts
 from labctl.api.browsing import load_result, load_run, runs
+from labctl.api.calibrating import calibrate, refit_calibration
 from labctl.api.calibrations import (
     adopt_calibration,
     calibrations,
@@ -26,6 +27,7 @@ __all__ = [
     "adopt_calibration",
     "analyze",
     "backup",
+    "calibrate",
     "calibrations",
     "check",
     "export",
@@ -37,6 +39,7 @@ __all__ = [
     "load_run",
     "make_safe",
     "plan",
+    "refit_calibration",
     "resume",
     "run",
     "runs",

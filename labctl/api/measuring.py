@@ -11,7 +11,7 @@ from labctl.acquire.calibrated import calibrate_from, caveats_of
 from labctl.acquire.loop import record
 from labctl.acquire.program import Program, compile_program, wire
 from labctl.api.analysing import analyze
-from labctl.api.shared import PathLike, open_store
+from labctl.api.shared import PathLike, check_seed, open_store
 from labctl.display.progress import progress_bar
 from labctl.errors import InputError, some
 from labctl.experiment import Experiment, build_schedule
@@ -36,8 +36,7 @@ def run(
     progress: bool = True,
 ) -> Result:
     """Acquire, store and reconstruct. Without a `seed`, one is drawn and stored."""
-    if seed is not None and not 0 <= seed < 2**63:
-        raise InputError(f"the seed must be from 0 to 2^63 - 1 (found {seed})")
+    check_seed(seed)
     wanted, rig = load_experiment(experiment), load_bench(bench)
     schedule = build_schedule(wanted)
     choose_estimator(estimator, schedule)

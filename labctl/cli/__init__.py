@@ -26,7 +26,11 @@ _COMMANDS = {
     "backup": ("results.backup", "Copy the database, even during a run"),
     "check": ("bench.check", "Identify each instrument and show count rates"),
     "safe": ("bench.safe", "Ramp every heater to zero, as after a crash"),
-    "calibration": ("calibrations.app", "List, compare, adopt, export and import calibrations"),
+    "calibrate": ("calibrations.calibrate", "Learn a heater chip and its detectors"),
+    "calibration": (
+        "calibrations.app",
+        "List, compare, refit, adopt, export and import calibrations",
+    ),
 }
 _OPTIONS = """
 Options of every command:

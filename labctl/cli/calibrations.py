@@ -1,4 +1,4 @@
-"""`labctl calibration ...`."""
+"""`labctl calibrate` and `labctl calibration ...`."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -8,9 +8,62 @@ from cyclopts import App
 from labctl import api
 from labctl.cli.common import COMMON, Common
 from labctl.display.calibration_text import compare_calibrations, describe, show_calibrations
-from labctl.display.terminal import table
+from labctl.display.terminal import say, table
+from labctl.store.calibrations import CalibrationSummary
 
 app = App(help="Stored calibrations. CALIBRATION is a number, or last.")
+
+
+def calibrate(
+    *,
+    bench: str,
+    drift: bool = False,
+    resume: bool = False,
+    photons: int = 2,
+    no_detectors: bool = False,
+    seed: int | None = None,
+    common: Common = COMMON,
+) -> int:
+    """Learn a heater chip and its detectors, validate the result, and adopt it if it passes.
+
+    Args:
+        bench: A bench file, or a preset such as sim:realistic.
+        drift: Refresh only the offsets and the detectors, with a few settings.
+        resume: Continue the chip's unfinished calibration.
+        photons: The number of photons in an event of the source.
+        no_detectors: Leave the detectors out, as when the photon source is off.
+        seed: Fixes the random settings.
+    """
+    found = api.calibrate(
+        bench,
+        drift=drift,
+        resume=resume,
+        photons=photons,
+        detectors=not no_detectors,
+        seed=seed,
+        db=common.db,
+    )
+    _announce(found, common)
+    return 0 if found.active else 1
+
+
+def _announce(found: CalibrationSummary, common: Common) -> None:
+    def show() -> None:
+        facts = describe(api.load_calibration(found.calibration, db=common.db))
+        table(f"Calibration {found.calibration}", ["", ""], facts.items())
+        adopt = f"labctl calibration adopt {found.calibration}" + " --force" * (not found.passed)
+        if found.active:
+            say(f"\nAdopted: runs on {found.chip} now use it.")
+        else:
+            say(f"\nStored, but NOT adopted. To use it all the same: {adopt}", "yellow")
+
+    common.output(lambda: asdict(found), show)
+
+
+@app.command
+def refit(calibration: str, /, *, common: Common = COMMON) -> None:
+    """Fit a calibration's stored readings again, without the bench."""
+    _announce(api.refit_calibration(calibration, db=common.db), common)
 
 
 @app.command(name="list")

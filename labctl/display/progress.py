@@ -4,7 +4,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    SpinnerColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 
 
 @contextmanager
@@ -27,3 +34,16 @@ def progress_bar(title: str, shown: bool = True) -> Iterator[Callable[[int, int]
             bar.update(task, completed=done, total=total)
 
         yield advance
+
+
+@contextmanager
+def stage_counter(shown: bool = True) -> Iterator[Callable[[str, int], None]]:
+    """A function to call with (stage, settings so far), for work whose length is not known."""
+    console = Console(stderr=True)
+    if not (shown and (console.is_terminal or console.is_jupyter)):
+        yield lambda stage, done: None
+        return
+    columns = (SpinnerColumn("line"), "{task.description}: {task.completed} settings")
+    with Progress(*columns, TimeElapsedColumn(), console=console, transient=True) as bar:
+        task = bar.add_task("connecting", total=None)
+        yield lambda stage, done: bar.update(task, description=stage, completed=done)

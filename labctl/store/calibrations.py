@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from statistics import fmean
 
-from sqlalchemy import ColumnElement, select
+from sqlalchemy import select
 
 from calibration.record import Calibration
 from labctl.errors import InputError
@@ -101,14 +101,12 @@ class CalibrationStore:
 
     def load(self, which: int | str) -> Calibration:
         """The whole of a calibration."""
-        return self._load(schema.calibrations.c.id == self.summary(which).calibration)
+        table, number = schema.calibrations, self.summary(which).calibration
+        with self.database.reading() as connection:
+            content = connection.scalar(select(table.c.content).where(table.c.id == number))
+        return Calibration.model_validate(content)
 
     def active(self, chip: str) -> Calibration | None:
         """The calibration that `chip` adopted last."""
         found = [s.calibration for s in self.summaries() if s.active and s.chip == chip]
         return self.load(found[0]) if found else None
-
-    def _load(self, condition: ColumnElement[bool]) -> Calibration:
-        with self.database.reading() as connection:
-            query = select(schema.calibrations.c.content).where(condition)
-            return Calibration.model_validate(connection.scalar(query))

@@ -71,7 +71,7 @@ class EmulatedBench:
                 "laser_switch", "dicon", DiconEmulator(self.table, "laser")
             )
             | {"settle_s": 0.0},
-            "probe": probe_table(modes),
+            "probe": probe_table(modes) | {"detector_events": 60_000},
             "acquisition": {"retries": 8, "retry_wait_s": 0.1, "min_click_rate_hz": 5000.0},
         }
         self._add_meters(meter, modes)

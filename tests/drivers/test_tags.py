@@ -130,8 +130,10 @@ def test_a_run_is_imported_from_one_recording_for_each_configuration(cli):
     )
     arguments = ("--modes", 2, "--photons", 1, "--tags", "tags.toml")
     assert cli("import", write("files.csv", "\n".join(lines)), *arguments).status == 0
-    assert labctl.analyze(target=wanted).fidelity > 0.99
-    assert labctl.load_result().events == 12 * 2000
+    assert cli("export", "last", "out.csv").status == 0
+    rows = np.loadtxt("out.csv", delimiter=",", skiprows=1)
+    assert sorted(rows[:, -1]) == sorted(data.counts[data.counts > 0])
+    assert rows[rows[:, -2] == 1, -1].tolist() == [n for n in data.counts[:, 1] if n]
     Path("3.ptu").write_bytes(Path("3.ptu").read_bytes()[:-6])
     assert (
         "3.ptu: not a usable PTU recording: the file is cut"

@@ -124,6 +124,7 @@ def test_every_recorded_error_surfaces_and_the_driver_recovers(recorded):
         for queue in replies.values()
         for reply in queue
         if any(line[:1] == b"E" and line[3:4] == b":" for line in reply.splitlines())
+        and all(line[:1] in b"EO" for line in reply.splitlines())
     }
     assert len(shapes) >= 8
     for reply in shapes.values():

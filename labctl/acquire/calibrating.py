@@ -1,0 +1,116 @@
+"""Running the calibration routines on a bench, or again on stored readings."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+from uuid import uuid4
+
+from calibration.probe import Probe
+from calibration.procedure import VALIDATION_UNITARIES, Fitted, follow_drift, learn_chip
+from calibration.record import Calibration
+from calibration.station import Reading, Station, SweepPlan
+from calibration.validation import validate
+from drivers import ConfigError, PowerMeter, Switch
+from labctl.acquire.bench import Bench
+from labctl.acquire.calibrated import heater_chip
+from labctl.acquire.detectors import DetectorSurvey
+from labctl.acquire.lifecycle import held
+from labctl.acquire.program import wire_for_testing
+from labctl.acquire.retry import Retrier
+from labctl.errors import InputError
+from labctl.store.sweeps import Sweep, SweepStore
+
+_STAGES = {
+    "electrical": "I-V curves",
+    "random": "random settings, then the fit",
+    "validation": "validation",
+    "detectors": "detectors",
+}
+
+
+def probe_of(bench: Bench) -> Probe:
+    """The laser, switches and meters, if the bench has all that a calibration needs."""
+    devices, config = bench.devices, bench.file.probe
+    laser, behind = devices.get("laser_switch"), devices.get("meter_switch")
+    meters = [device for device in devices.values() if isinstance(device, PowerMeter)]
+    with bench.blamed():
+        if config is None or not isinstance(laser, Switch) or not meters:
+            raise ConfigError("a calibration needs the tables [laser_switch], [[meters]], [probe]")
+        assert behind is None or isinstance(behind, Switch)
+        return Probe(config, heater_chip(bench).modes, laser, meters, behind)
+
+
+def sweep_bench(
+    bench: Bench,
+    store: SweepStore,
+    plan: SweepPlan,
+    sweep: Sweep | None,
+    base: Calibration | None,
+    progress: Callable[[str, int], None],
+) -> tuple[Calibration, int]:
+    """Measure what `sweep` lacks, or a new one. Return the calibration and the sweep's number."""
+    probe, chip = probe_of(bench), heater_chip(bench)
+    wiring = wire_for_testing(bench, plan.photons) if plan.photons else None
+    names = [name for name in bench.devices if wiring or name != "detector"]
+    try:
+        with held(bench, names, f"labctl calibrate into {store.database.path}"):
+            retrier = Retrier(bench, names)
+            sweep = current = sweep or store.create(plan)
+
+            def take(name: str, measure: Callable[[], Reading]) -> Reading:
+                if name not in current.readings:
+                    progress(_STAGES.get(name.partition("/")[0], "fringes"), len(current.readings))
+                    store.add(current, name, retrier.attempt(measure, lambda: name))
+                return current.readings[name]
+
+            def rest() -> None:
+                retrier.attempt(lambda: chip.bank.set(0 * chip.most_mw()), lambda: "resting")
+
+            station = Station(plan, take, chip, probe, rest)
+            fitted = _fit(station, base)
+            checked = validate(station, fitted.model, VALIDATION_UNITARIES[plan.method])
+            detector, problems = base.detector if base else None, fitted.problems
+            if wiring and plan.photons:
+                survey = DetectorSurvey(bench, station, wiring, plan.photons)
+                detector = survey.measure(fitted.model) or detector
+                problems = problems + survey.problems
+    except BaseException as error:
+        if sweep is not None and sweep.readings:
+            error.add_note("The readings are kept. Add --resume to the same command to continue.")
+        raise
+    more = {"validation": checked, "detector": detector, "problems": problems}
+    return _record(station, fitted, plan.method, more), sweep.number
+
+
+def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibration:
+    """Fit again the stored readings from which `made` came. No instrument is needed."""
+
+    def take(name: str, _: Callable[[], Reading]) -> Reading:
+        if name not in sweep.readings:
+            raise InputError(f"the stored sweep has no reading {name}, so it cannot be refitted")
+        return sweep.readings[name]
+
+    station = Station(sweep.plan, take)
+    fitted = _fit(station, base)
+    more = {"detector": made.detector, "problems": fitted.problems}
+    return _record(station, fitted, "refit", more)
+
+
+def _fit(station: Station, base: Calibration | None) -> Fitted:
+    if station.plan.method == "drift":
+        assert base is not None
+        return follow_drift(station, base.model)
+    return learn_chip(station, base.model if base else None)
+
+
+def _record(station: Station, fitted: Fitted, method: str, more: dict[str, Any]) -> Calibration:
+    facts = {
+        "uuid": uuid4().hex,
+        "chip": station.plan.chip,
+        "kind": station.plan.kind,
+        "method": method,
+        "created_at": time.time(),
+        "settings": station.settings,
+        "readings": station.readings,
+    }
+    return Calibration.model_validate(facts | vars(fitted) | more)

@@ -1,0 +1,40 @@
+"""Judging a calibration against the hidden truth of a simulated specimen."""
+
+import numpy as np
+
+from calibration.compiler import compile_unitaries
+from calibration.heater_chip import HeaterChip
+from calibration.model import ChipModel
+from calibration.validation import amplitude_fidelity, haar_unitaries
+from drivers.device import Array
+from labctl.acquire.bench import Bench, build_bench
+from labctl.files.settings import Document
+from sim_backend.instruments import SimulatedHeaters
+from sim_backend.presets import realistic
+
+
+def specimen_bench(modes: int = 6, specimen: int = 0, **imperfections: object) -> Bench:
+    """The realistic preset, with some of its figures changed."""
+    name = f"specimen-{modes}-{specimen}"
+    return build_bench(Document(name, realistic(name, modes, specimen, **imperfections)), name)
+
+
+def true_fidelities(bench: Bench, model: ChipModel, count: int, seed: int) -> tuple[Array, Array]:
+    """For random unitaries U: the amplitude fidelity, and |tr U^dagger V|^2 / (n tr V^dagger V).
+
+    V is the true matrix without its port losses. The second figure leaves the output phases free,
+    as no detector sees them, and counts all others.
+    """
+    chip, source = bench.chip, bench.devices["heaters.1"]
+    assert isinstance(chip, HeaterChip) and isinstance(source, SimulatedHeaters)
+    chip.use(model)
+    truth, found = source.specimen, []
+    wanted = haar_unitaries(count, model.modes, np.random.default_rng([9, seed]))
+    for drive in chip.drive_for(compile_unitaries(model, wanted, chip.most_mw())):
+        chip.bank.set(drive)
+        chip.settle()
+        found.append(source.transfer(np.diag(1 / np.abs(truth.inputs)), (0,)))
+    matrices = np.array(found) / np.abs(truth.outputs)[:, None]
+    overlap = np.abs(np.sum(wanted.conj() * matrices, axis=2)).sum(axis=1)
+    norms = model.modes * np.sum(np.abs(matrices) ** 2, axis=(1, 2))
+    return amplitude_fidelity(wanted, matrices), overlap**2 / norms
