@@ -1,31 +1,89 @@
-"""A pulsed source of N-photon states."""
+"""A pulsed source of N-photon states, with its imperfections."""
 
+import itertools
+import math
+from collections import Counter
+
+import numpy as np
 from pydantic import Field
 
 from drivers import Config, ConfigError, Setup
 from labctl.experiment import StateSpec
+from labctl.physics import fock
 from labctl.physics.fock import Array
-from sim_backend.statistics import outcome_probabilities
+from labctl.physics.state import State
+from sim_backend.statistics import multiply, outcome_probabilities
 
 
 class SourceConfig(Config):
-    """The [detector.source] table of a simulated bench."""
+    """The [detector.source] table of a simulated bench.
+
+    `visibility` is the Hong-Ou-Mandel visibility of any two photons, `extra_photon` the chance
+    that a pulse has one more, distinguishable, photon, and `transmission` each photon's chance
+    of reaching the chip.
+    """
 
     pulse_rate_hz: float = Field(default=1e6, gt=0, le=1e10)
+    visibility: float = Field(default=1.0, ge=0, le=1)
+    extra_photon: float = Field(default=0.0, ge=0, le=1)
+    transmission: float = Field(default=1.0, gt=0, le=1)
 
 
 class Source:
-    """Emits the experiment's state in every pulse."""
+    """Emits the experiment's state in every pulse. `photons` is the most that a pulse holds."""
 
     def __init__(self, config: SourceConfig, setup: Setup) -> None:
         if setup.state is None:
             raise ConfigError(
                 "a simulated source emits the experiment's [state], and this experiment has none"
             )
-        self.config = config
-        self.state = StateSpec(**setup.state).build(len(setup.wiring.inputs), setup.photons)
-        self.photons = setup.photons
+        self.config, self._spec = config, StateSpec(**setup.state)
+        self.state = self._spec.build(len(setup.wiring.inputs), setup.photons)
+        self.photons = setup.photons + (config.extra_photon > 0)
+        if config.visibility < 1 and self._spec.fock is None and self._spec.white < 1:
+            raise ConfigError(
+                "a source with visibility under 1 needs a [state] given as fock, which may then "
+                "pass through a unitary"
+            )
 
     def arrivals(self, effects: Array) -> Array:
         """For `effects` (batch, K, M, M), loss last: the probabilities of patterns(K, photons)."""
-        return outcome_probabilities(self.state, effects)
+        config, state = self.config, self.state
+        if config.transmission < 1:
+            effects = config.transmission * effects
+            effects[:, -1] += (1 - config.transmission) * np.eye(state.modes)
+        if config.visibility < 1 and self._spec.fock is not None:
+            found = self._partly_distinguishable(effects)
+        else:
+            found = outcome_probabilities(state, effects)
+        if config.extra_photon:
+            # The extra photon goes where any one photon would. Its absence counts as its loss.
+            kinds = effects.shape[1]
+            shares = outcome_probabilities(state, effects) @ fock.patterns(kinds, state.photons)
+            extra = config.extra_photon * shares / state.photons
+            extra[:, -1] += 1 - config.extra_photon
+            found = multiply(found[:, :, None] * extra[:, None], kinds, state.photons, 1)
+        return found
+
+    def _partly_distinguishable(self, effects: Array) -> Array:
+        """Each photon is in a shared internal state with chance sqrt(visibility), else its own."""
+        state, kinds, spec = self.state, effects.shape[1], self._spec
+        placed = np.repeat(np.arange(state.modes), spec.fock or []).tolist()
+        alike, total = math.sqrt(self.config.visibility), np.zeros(1)
+
+        def statistics(modes: tuple[int, ...]) -> Array:
+            if not modes:
+                return np.ones((len(effects), 1))
+            pattern = np.bincount(modes, minlength=state.modes).tolist()
+            group = StateSpec(fock=pattern, unitary=spec.unitary)
+            return outcome_probabilities(group.build(state.modes, len(modes)), effects)
+
+        alone = {mode: statistics((mode,)) for mode in placed}
+        for size in range(len(placed) + 1):
+            for group, ways in Counter(itertools.combinations(placed, size)).items():
+                found = statistics(group)
+                for done, mode in enumerate((Counter(placed) - Counter(group)).elements(), size):
+                    found = multiply(found[:, :, None] * alone[mode][:, None], kinds, done, 1)
+                total = total + ways * alike**size * (1 - alike) ** (len(placed) - size) * found
+        white = State(state.modes, state.photons, state.vectors[:0], spec.white)
+        return np.asarray((1 - spec.white) * total + outcome_probabilities(white, effects))

@@ -31,7 +31,7 @@ def outcome_probabilities(state: State, effects: Array) -> Array:
     """For `effects` (batch, K, M, M), the probability of each of patterns(K, N): (batch, ...)."""
     kinds = effects.shape[1]
     found = np.zeros((len(effects), fock.dimension(kinds, state.photons)))
-    step = max(1, _WORKSPACE // (kinds * state.tensors.shape[1]))
+    step = max(1, _WORKSPACE // (kinds * state.modes**state.photons))
     for start in range(0, len(effects), step):
         part = effects[start : start + step]
         for tensor in state.tensors:

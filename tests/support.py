@@ -123,3 +123,10 @@ def n_b_by_permanents(state, transfer, bucket_b):
     chances = np.diag(lifted @ state.density_matrix() @ lifted.conj().T).real
     in_b = fock.patterns(len(transfer), state.photons)[:, bucket_b].sum(axis=1)
     return np.bincount(in_b, chances, state.photons + 1)
+
+
+def source_bench(**source):
+    settings = "".join(f"{name} = {value}\n" for name, value in source.items())
+    devices = '[chip]\ndriver = "sim-mesh"\n[detector]\ndriver = "sim-buckets"\n'
+    patient = "[acquisition]\nmax_exposure_s = 1e9\n"
+    return write("source.toml", f"{patient}{devices}[detector.source]\n{settings}")

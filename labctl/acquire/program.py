@@ -15,6 +15,7 @@ from labctl.experiment import Experiment
 from labctl.files.settings import Document
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import MAX_MODES
+from labctl.reconstruct.analysis import require_determined
 from labctl.schedules import Schedule
 
 _CHUNK = 1024
@@ -96,4 +97,5 @@ def compile_program(
         with bench.blamed():
             settings += bench.chip.compile(mesh.theta, mesh.phi, wiring)
     buckets = buckets_of(bench, wiring, calibration)
+    require_determined(schedule, buckets)
     return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)

@@ -1,6 +1,6 @@
 """What the commands do, as functions. `labctl` re-exports these names."""
 
-from labctl.api.analysing import analyze, import_counts
+from labctl.api.analysing import analyze
 from labctl.api.browsing import load_result, load_run, runs
 from labctl.api.calibrating import calibrate, refit_calibration
 from labctl.api.calibrations import (
@@ -12,6 +12,7 @@ from labctl.api.calibrations import (
 )
 from labctl.api.checking import check, make_safe
 from labctl.api.exporting import backup, export
+from labctl.api.importing import import_counts
 from labctl.api.measuring import resume, run
 from labctl.api.planning import Plan, plan
 from labctl.errors import InputError, StoreError

@@ -1,57 +1,20 @@
-"""Importing counts, and analysing stored runs."""
+"""Analysing stored runs."""
 
-import hashlib
 import logging
-from pathlib import Path
+from collections.abc import Sequence
 
-from labctl.api.shared import PathLike, open_store
-from labctl.errors import InputError
-from labctl.experiment import Experiment, build_schedule
-from labctl.files.counts import check_counts, open_counts, read_counts
-from labctl.files.recordings import load_rules, read_recordings
-from labctl.files.settings import Document, load_experiment
-from labctl.files.text import read_bytes
-from labctl.physics.detection import Bucket
-from labctl.reconstruct import Data, Options, Result, reconstruct
-from labctl.store import Measurement
-from labctl.store.records import RunSetup
-from labctl.store.runs import storable
+from labctl.api.shared import PathLike, check_seed, described_buckets, open_store
+from labctl.errors import InputError, StoreError
+from labctl.experiment import Experiment
+from labctl.files.settings import load_experiment
+from labctl.physics.state import State
+from labctl.reconstruct import Options, Result
+from labctl.reconstruct.data import SAMPLES
+from labctl.store import Run
 
 log = logging.getLogger(__name__)
 
-
-def import_counts(
-    table: PathLike,
-    modes: int,
-    photons: int,
-    *,
-    efficiency: tuple[float, float] | None = None,
-    label: str = "",
-    decimal: str | None = None,
-    partial: bool = False,
-    tags: PathLike | None = None,
-    db: PathLike | None = None,
-) -> int:
-    """Store a table of counts as a run, whole or not at all, and return its id."""
-    path, given = Path(table), Document("import", {})
-    experiment = given.check(Experiment, {"modes": modes, "photons": photons})
-    buckets = tuple(given.check(Bucket, {"efficiency": e}) for e in efficiency or (1, 1))
-    schedule = build_schedule(experiment)
-    found = open_counts(path, decimal)
-    if tags is None:
-        histograms = read_counts(found, schedule)
-    else:
-        rules = load_rules(Path(tags))
-        histograms = read_recordings(found, schedule, rules)
-        buckets = tuple(Bucket(**vars(r)) for r in rules.response)
-    check_counts(found, schedule, histograms, partial)
-    for notice in found.notices:
-        log.warning("%s", notice)
-    digest = hashlib.sha256(read_bytes(path)).hexdigest()
-    setup = RunSetup(experiment, schedule, buckets, {"name": storable(path.name), "sha256": digest})
-    with open_store(db, create=True) as store:
-        counts = (Measurement(i, 0, histograms[i]) for i in sorted(histograms))
-        return store.create_imported(setup, label, counts)
+_SAMPLE_LIMITS = (50, 10_000)
 
 
 def analyze(
@@ -59,19 +22,55 @@ def analyze(
     *,
     estimator: str | None = None,
     target: Experiment | PathLike | None = None,
+    efficiency: Sequence[float] | None = None,
+    dark_counts: Sequence[float] | None = None,
+    detectors: Sequence[int] | None = None,
+    efficiency_std: float = 0.0,
+    rank: int | str = "free",
+    samples: int = SAMPLES,
+    seed: int = 0,
     db: PathLike | None = None,
 ) -> Result:
-    """Reconstruct a stored run, and store the result beside its counts."""
+    """Reconstruct a stored run, and store the result beside its counts.
+
+    `efficiency`, `dark_counts` and `detectors` replace the stored values, one for each bucket.
+    `rank` is for fock-mle: a number, "free" or "auto". With `samples` = 0 there are no error bars.
+    """
+    options = _options(samples, seed, rank, efficiency_std)
     with open_store(db) as store:
         stored = store.load(run)
-        setup = stored.setup
-        wanted = setup.experiment if target is None else load_experiment(target)
-        if (wanted.modes, wanted.photons) != (setup.schedule.modes, setup.schedule.photons):
-            raise InputError("the target does not fit")
-        records = [(m.repeat, m.configuration, m.counts) for m in stored.measurements]
-        data = Data.gather(setup.schedule, records, setup.buckets)
-        result = reconstruct(data, estimator, wanted.target(), Options())
-        result = result.model_copy(update={"run": stored.summary.run, "kind": stored.summary.kind})
-        return result.model_copy(
-            update={"analysis": store.add_analysis(stored.summary.run, result)}
+        buckets = described_buckets(stored.setup.buckets, efficiency, dark_counts, detectors)
+        result = stored.reconstruct(estimator, _target(stored, target), options, buckets)
+        try:
+            number = store.add_analysis(stored.summary.run, result)
+        except StoreError as error:
+            log.warning("the analysis is not stored: %s", error)
+            return result
+    return result.model_copy(update={"analysis": number})
+
+
+def _options(samples: int, seed: int, rank: int | str, efficiency_std: float) -> Options:
+    check_seed(seed)
+    if samples and not _SAMPLE_LIMITS[0] <= samples <= _SAMPLE_LIMITS[1]:
+        raise InputError("samples must be 0, or from {} to {}".format(*_SAMPLE_LIMITS))
+    if not 0 <= efficiency_std <= 0.5:
+        raise InputError(f"the efficiencies' error must be from 0 to 0.5 (found {efficiency_std})")
+    name = str(rank).strip().lower()
+    if not (name.isdecimal() or name in ("free", "auto")):
+        raise InputError(f"the rank must be a number, free or auto (found {rank!r})")
+    return Options(samples, seed, int(name) if name.isdecimal() else name, efficiency_std)
+
+
+def _target(run: Run, target: Experiment | PathLike | None) -> State | None:
+    if target is None:
+        return run.setup.experiment.target()
+    wanted, summary = load_experiment(target), run.summary
+    name = "the target" if isinstance(target, Experiment) else target
+    if wanted.state is None:
+        raise InputError(f"{name} has no [state] to compare with")
+    if (wanted.modes, wanted.photons) != (summary.modes, summary.photons):
+        raise InputError(
+            f"{name} has M = {wanted.modes} and N = {wanted.photons}, but run {summary.run} has "
+            f"M = {summary.modes} and N = {summary.photons}"
         )
+    return wanted.target()

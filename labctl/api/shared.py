@@ -1,10 +1,12 @@
 """What the API's functions have in common."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from labctl.errors import InputError
+from labctl.files.settings import Document
+from labctl.physics.detection import Bucket
 from labctl.store import Database, RunStore
 from labctl.store.calibrations import CalibrationStore
 
@@ -29,3 +31,21 @@ def check_seed(seed: int | None) -> None:
     """Refuse a seed that cannot be stored."""
     if seed is not None and not 0 <= seed < 2**63:
         raise InputError(f"the seed must be from 0 to 2^63 - 1 (found {seed})")
+
+
+def described_buckets(
+    buckets: Sequence[Bucket],
+    efficiency: Sequence[float] | None,
+    dark_counts: Sequence[float] | None,
+    detectors: Sequence[int] | None,
+) -> tuple[Bucket, ...]:
+    """`buckets` with the values that a user gives. 0 detectors is a bucket that resolves number."""
+    tables = [bucket.model_dump() for bucket in buckets]
+    clicks = None if detectors is None else [count or None for count in detectors]
+    given = {"efficiency": efficiency, "dark_counts": dark_counts, "detectors": clicks}
+    for name, values in given.items():
+        if values is not None:
+            if len(values) != len(tables):
+                raise InputError(f"{name} needs {len(tables)} values, one for each bucket")
+            tables = [table | {name: value} for table, value in zip(tables, values, strict=True)]
+    return tuple(Document("the detectors", {}).check(Bucket, table) for table in tables)

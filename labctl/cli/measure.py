@@ -5,7 +5,7 @@ from pathlib import Path
 from labctl import api
 from labctl.acquire.bench import DEFAULT_BENCH
 from labctl.cli.common import COMMON, Common, FreeText
-from labctl.display.terminal import show_result
+from labctl.display.result_text import show_result
 
 _DEMO = {
     "modes": 3,

@@ -4,49 +4,9 @@ from dataclasses import asdict
 from pathlib import Path
 
 from labctl import api
-from labctl.cli.common import COMMON, Common, FreeText
-from labctl.display.terminal import say, show_result, show_run, show_runs
-
-
-def import_(
-    table: Path,
-    /,
-    *,
-    modes: int,
-    photons: int,
-    efficiency: tuple[float, float] | None = None,
-    label: FreeText = "",
-    decimal: str | None = None,
-    partial: bool = False,
-    tags: Path | None = None,
-    common: Common = COMMON,
-) -> None:
-    """Store a table of counts as a run."""
-    run = api.import_counts(
-        table,
-        modes,
-        photons,
-        efficiency=efficiency,
-        label=label,
-        decimal=decimal,
-        partial=partial,
-        tags=tags,
-        db=common.db,
-    )
-    common.tell({"run": run, "kind": "imported"}, f"Run {run} (imported) is stored.")
-
-
-def analyze(
-    run: str,
-    /,
-    *,
-    estimator: str | None = None,
-    target: Path | None = None,
-    common: Common = COMMON,
-) -> None:
-    """Reconstruct a stored run."""
-    result = api.analyze(run, estimator=estimator, target=target, db=common.db)
-    common.output(result.to_json, lambda: show_result(result))
+from labctl.cli.common import COMMON, Common
+from labctl.display.result_text import show_result
+from labctl.display.terminal import say, show_run, show_runs
 
 
 def runs(*, common: Common = COMMON) -> None:

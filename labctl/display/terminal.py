@@ -8,13 +8,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from labctl.display.words import complex_number, duration, printable
-from labctl.physics import hw
-from labctl.physics.fock import Array
-from labctl.reconstruct import Result
+from labctl.display.words import duration, printable
 from labctl.store import RunSummary
-
-_MOST_OPERATORS = 24
 
 
 def say(text: str, style: str = "") -> None:
@@ -22,38 +17,21 @@ def say(text: str, style: str = "") -> None:
     Console(soft_wrap=True).print(Text(printable(text), style=style))
 
 
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a table. It grows past the terminal's width rather than cut a number."""
+def table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], dim: str | None = None
+) -> None:
+    """Print a table. It grows past the terminal's width rather than cut a number.
+
+    Rows that start with `dim` are printed faintly.
+    """
     grid = Table(*header, box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False)
     for row in rows:
-        grid.add_row(*(Text(printable(str(cell))) for cell in row))
+        grid.add_row(
+            *(Text(printable(str(cell))) for cell in row), style="dim" if row[0] == dim else ""
+        )
     if title:
         say(f"\n{title}", "bold")
     Console(width=400).print(grid)
-
-
-def show_matrix(title: str, matrix: Array) -> None:
-    """Print a complex matrix, in blocks of as many columns as fit."""
-    step = max(3, (Console().width - 5) // 19)
-    for first in range(0, len(matrix), step):
-        columns = range(first, min(first + step, len(matrix)))
-        rows = ([a, *(complex_number(row[b]) for b in columns)] for a, row in enumerate(matrix))
-        table(title, ["", *map(str, columns)], rows)
-
-
-def show_result(result: Result) -> None:
-    """Print an analysis."""
-    say(f"Run {result.run} ({result.kind}), M = {result.modes}, N = {result.photons}", "bold")
-    if result.rho_hw is not None and result.operators is not None:
-        show_matrix("rho_HW", result.rho_hw)
-        shown = hw.independent_operators(result.modes)[:_MOST_OPERATORS]
-        rows = ([k, l, complex_number(result.operators[k, l])] for k, l in shown)
-        table("<L(k,l)>", ["k", "l", "value"], rows)
-    say(f"\npurity {result.purity:.4f}")
-    if result.fidelity is not None:
-        say(f"fidelity {result.fidelity:.4f}")
-    for warning in result.warnings:
-        say(f"Warning: {warning}", "yellow")
 
 
 def show_runs(runs: list[RunSummary]) -> None:

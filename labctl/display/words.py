@@ -26,3 +26,10 @@ def signed(value: float, digits: int = 4) -> str:
 def complex_number(value: complex, digits: int = 4) -> str:
     """As in +0.1200-0.0300i."""
     return f"{signed(value.real, digits)}{signed(value.imag, digits)}i"
+
+
+def with_error(value: float, error: float | None, sign: str = "") -> str:
+    """As in 0.9931 +- 0.0012, with more digits for an error that needs them."""
+    digits = 4 + sum(0 < (error or 0) < limit for limit in (5e-4, 5e-5)) * ((error or 0) > 1e-9)
+    shown = f"{round(value, digits) + 0.0:{sign}.{digits}f}"
+    return shown if error is None else f"{shown} +- {error:.{digits}f}"

@@ -11,6 +11,8 @@ from labctl.physics.detection import Bucket, joint_response
 from labctl.physics.fock import Array
 from labctl.schedules import Schedule
 
+SAMPLES = 400
+
 Record = tuple[int, int, Mapping[tuple[int, ...], float]]
 
 
@@ -97,13 +99,14 @@ class Data:
         if empty:
             raise InputError(
                 f"{estimator} needs every configuration, but {len(empty)} of {len(self.schedule)} "
-                f"have no events: {some([f'({self.schedule.describe(i)})' for i in empty])}"
+                f"have no events: {some([f'({self.schedule.describe(i)})' for i in empty])}. "
+                "counts-mle can analyse an unfinished run that determines the state"
             )
 
 
 @dataclass(frozen=True)
 class Options:
-    """How to analyse. With `samples` = 0 there are no error bars."""
+    """How to analyse. With `samples` = 0 there are no error bars. `rank` may be "auto"."""
 
     samples: int = 0
     seed: int = 0
@@ -112,18 +115,28 @@ class Options:
 
 
 @dataclass(frozen=True)
+class Prediction:
+    """A fit's `expected` counts (configurations, outcomes), and the variance that it `absorbed`.
+
+    `strain` is the deviance that it then costs to make the state physical.
+    """
+
+    expected: Array
+    absorbed: Array
+    strain: float = 0.0
+
+
+@dataclass(frozen=True)
 class Estimate:
     """`values` (K,) of the schedule's observables, and `replicas` (samples, K) that scatter alike.
 
-    A fit to every outcome adds its `expected` counts (configurations, outcomes) and its number of
-    free `parameters`. A fit over the Fock space adds the state.
+    A fit to every outcome adds its `prediction`, and a fit of the whole state adds that.
     """
 
     values: Array
     converged: bool = True
     replicas: Array | None = None
-    expected: Array | None = None
-    parameters: int = 0
+    prediction: Prediction | None = None
     rho_fock: Array | None = None
     fock_replicas: Array | None = None
     rank: int | None = None

@@ -1,32 +1,50 @@
-"""Linear inversion of the parities. Unbiased, but the result need not be a physical state."""
+"""Linear inversion. Unbiased, but the result need not be a physical state."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from labctl.errors import InputError
 from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data, Estimate, Options
-from labctl.schedules.standard import standard_weights
+from labctl.reconstruct.family_model import FamilyModel
+from labctl.schedules import Schedule
+from labctl.schedules.reduced import reduce
+from labctl.schedules.standard import standard_values
+
+# The observables (..., K) from the parity of each configuration, where a schedule has a formula.
+_FORMULAS: dict[str, Callable[[Schedule, Array], Array]] = {"standard": standard_values}
 
 
 def linear(data: Data, options: Options) -> Estimate:
-    """The observables from the schedule's own formula."""
+    """The observables from the schedule's own formula, or else by least squares."""
     data.require_complete("this estimator")
-    return Estimate(_from_counts(data, data.counts))
-
-
-def corrected_frequencies(data: Data, counts: Array) -> Array:
-    """The frequencies that ideal buckets would have shown."""
     if np.linalg.cond(data.response) > 1e12:
         raise InputError(
             "these buckets cannot record every outcome (fewer click detectors than photons), "
-            "so their counts cannot be corrected to a parity"
+            "so their counts cannot be corrected; counts-mle needs no correction"
         )
-    corrected = counts @ np.linalg.inv(data.response).T
-    return np.asarray(corrected / corrected.sum(axis=-1, keepdims=True))
+    if data.schedule.name not in _FORMULAS:
+        FamilyModel(data).require_determined()
+    values, replicas = _from_counts(data, data.counts[None])[0], None
+    if options.samples:
+        # Half an event on each outcome, so that one never seen still has an error.
+        chances = (data.counts + 0.5) / (data.counts + 0.5).sum(axis=1, keepdims=True)
+        rng, shape = np.random.default_rng(options.seed), (options.samples, len(chances))
+        drawn = _from_counts(
+            data, rng.multinomial(np.ceil(data.totals).astype(int), chances, shape)
+        )
+        replicas = values + drawn - _from_counts(data, chances[None])
+    return Estimate(values, replicas=replicas)
 
 
 def _from_counts(data: Data, counts: Array) -> Array:
-    schedule = data.schedule
-    parity = corrected_frequencies(data, counts) @ (-1.0) ** np.arange(schedule.photons + 1)
-    terms = (parity * standard_weights(schedule)).reshape(-1, 2 * schedule.modes)
-    return np.concatenate([[1], terms.sum(axis=1)])
+    schedule, corrected = data.schedule, counts @ np.linalg.inv(data.response).T
+    frequencies = corrected / corrected.sum(axis=-1, keepdims=True)
+    if formula := _FORMULAS.get(schedule.name):
+        return formula(schedule, frequencies @ (-1.0) ** np.arange(schedule.photons + 1))
+    reduced = reduce(schedule)
+    families, size = len(reduced.base), reduced.slopes.shape[-1]
+    excess = reduced.grouped(frequencies.transpose(1, 2, 0)) - reduced.base[..., None]
+    inverse = np.linalg.pinv(reduced.slopes.reshape(families, -1, size))
+    return reduced.values((inverse @ excess.reshape(families, -1, len(counts))).transpose(2, 0, 1))

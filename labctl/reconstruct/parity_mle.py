@@ -8,6 +8,7 @@ from labctl.physics.fock import Array, dagger
 from labctl.reconstruct.data import Data, Estimate, Options
 from labctl.reconstruct.descent import minimise_over_states
 from labctl.reconstruct.linear import linear
+from labctl.reconstruct.projection import Metric
 
 # The published weight 1 / (1 - t^2) is infinite for an eigenstate.
 _FLOOR = 1e-4
@@ -18,7 +19,18 @@ def parity_mle(data: Data, options: Options) -> Estimate:
     photons = data.schedule.photons
     first = linear(data, options)
     rho, converged = _fit(first.values, photons)
-    return Estimate(hw.operator_values(rho, photons), converged)
+    if first.replicas is None:
+        return Estimate(hw.operator_values(rho, photons), converged)
+    # Near the estimate the sum is quadratic, so each replica needs only a projection.
+    rows = design(len(rho), photons)
+    weights = 1 / (1 + _FLOOR - (rows @ to_real(rho)) ** 2)
+    metric = Metric.from_covariance(np.linalg.pinv(rows.T * weights @ rows, 1e-10))
+    errors = hw.reduced_state(first.replicas - first.values, photons)
+    errors = to_real((errors + dagger(errors)) / 2)
+    size = np.sqrt(np.mean(errors**2) / np.median(metric.variances))
+    scattered = from_real(metric.project(to_real(rho) + errors, precision=0.01 * size)[0])
+    values, replicas = (hw.operator_values(state, photons) for state in (rho, scattered))
+    return Estimate(values, converged, replicas)
 
 
 def design(modes: int, photons: int) -> Array:

@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
 
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
@@ -22,13 +22,53 @@ Matrix = Annotated[Array, PlainValidator(_from_pairs), PlainSerializer(to_pairs)
 Number = Annotated[complex, PlainValidator(_from_pairs), PlainSerializer(to_pairs)]
 
 
-class Result(BaseModel):
-    """What an estimator found. A quantity that the run does not determine is None.
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True)
 
-    `operators[k, l]` is <L(k, l)>. `events` counts the accepted events used.
+
+class Expectation(_Frozen):
+    """The expectation value of one mode unitary, with the errors of its two parts."""
+
+    value: Number
+    std: Number | None = None
+
+
+class Disagreement(_Frozen):
+    """One configuration's share of chi-squared."""
+
+    configuration: str
+    chi2: float
+
+
+class Fit(_Frozen):
+    """How well the model explains the counts.
+
+    `misfit` is about the rms error of an outcome's probability beyond shot noise, and `surplus`
+    the ratio of events with too many photons to accepted ones. `expected` holds the fitted counts
+    (configurations, outcomes).
     """
 
-    model_config = ConfigDict(frozen=True)
+    good: bool
+    chi2: float
+    dof: float
+    p_value: float
+    physical_p_value: float
+    drift_p_value: float | None = None
+    misfit: float
+    surplus: float
+    worst: list[Disagreement]
+    expected: list[list[float]] = Field(default_factory=list, repr=False)
+
+
+Interval = tuple[float, float]
+
+
+class Result(_Frozen):
+    """What an estimator found. A quantity that the run does not determine is None.
+
+    `operators[k, l]` is <L(k, l)>. A complex `_std` holds the standard deviations of the real and
+    the imaginary part, and an `_interval` is for 95 %. `events` counts the accepted events used.
+    """
 
     run: int | None = None
     analysis: int | None = None
@@ -37,16 +77,39 @@ class Result(BaseModel):
     converged: bool
     modes: int
     photons: int
+    schedule: str
     events: int
     buckets: tuple[Bucket, ...]
+    samples: int
+    seed: int
+    efficiency_std: float
+    rank: int | None = None
     rho_hw: Matrix | None = None
-    operators: Matrix | None = None
-    purity: float | None = None
-    fidelity: float | None = None
+    rho_hw_std: Matrix | None = None
     target_rho_hw: Matrix | None = None
+    operators: Matrix | None = None
+    operators_std: Matrix | None = None
+    expectations: dict[str, Expectation] | None = None
+    purity: float | None = None
+    purity_std: float | None = None
+    purity_interval: Interval | None = None
+    fidelity: float | None = None
+    fidelity_std: float | None = None
+    fidelity_interval: Interval | None = None
+    fock_basis: list[list[int]] | None = None
+    rho_fock: Matrix | None = None
+    rho_fock_std: Matrix | None = None
+    target_rho_fock: Matrix | None = None
+    fock_purity: float | None = None
+    fock_purity_std: float | None = None
+    fock_purity_interval: Interval | None = None
+    fock_fidelity: float | None = None
+    fock_fidelity_std: float | None = None
+    fock_fidelity_interval: Interval | None = None
+    fit: Fit
     warnings: list[str] = []
     notes: list[str] = []
 
     def to_json(self) -> dict[str, Any]:
-        """Plain values, with a complex number as [re, im]."""
-        return self.model_dump(mode="json", exclude_none=True)
+        """Plain values, with a complex number as [re, im], and without the fitted counts."""
+        return self.model_dump(mode="json", exclude_none=True, exclude={"fit": {"expected"}})

@@ -2,17 +2,18 @@
 
 import io
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from labctl.physics import fock
+from labctl.physics import fock, hw
 from labctl.physics.fock import Array, dagger
 
 Goal = Literal["hw", "fock", "values"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Schedule:
     """Configurations, each the DQC1 circuit of a mode unitary U = Q diag(exp(i phases)) Q^dagger.
 
@@ -46,6 +47,23 @@ class Schedule:
 
     def __len__(self) -> int:
         return len(self.family)
+
+    @cached_property
+    def _fingerprint(self) -> tuple[object, ...]:
+        arrays = (self.family, self.phases, self.bases, self.observables)
+        return self.name, self.modes, self.photons, *(array.tobytes() for array in arrays)
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        """Whether both measure the same, whatever their labels and shares."""
+        return isinstance(other, Schedule) and self._fingerprint == other._fingerprint
+
+    @property
+    def gives_rho_hw(self) -> bool:
+        """Whether it measures every <L(k, l)>, and those make up a density matrix."""
+        return self.goal != "values" and hw.has_reduced_state(self.modes, self.photons)
 
     @property
     def is_direct(self) -> bool:

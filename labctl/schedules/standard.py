@@ -27,10 +27,11 @@ def _turn(labels: Array, modes: int) -> Array:
     return np.asarray(2 * np.pi * np.where(k > 0, k, l) * m / modes)
 
 
-def standard_weights(schedule: Schedule) -> Array:
-    """What each configuration's parity adds to the <L(k, l)> that it measures."""
+def standard_values(schedule: Schedule, parity: Array) -> Array:
+    """The published formula: the <L(k, l)> (batch, M * M) from `parity` (batch, configurations)."""
     modes, photons = schedule.modes, schedule.photons
     # 2 s N = 0 mod M, which halves the sum, happens only for M = 2.
     scale = 2 ** (photons - (modes == 2)) / modes
-    cosine = np.cos(photons * _turn(schedule.labels, modes))
-    return np.asarray(scale * cosine * 1j ** schedule.labels[:, 2])
+    weights = scale * np.cos(photons * _turn(schedule.labels, modes)) * 1j ** schedule.labels[:, 2]
+    values = (parity * weights).reshape(len(parity), -1, 2 * modes).sum(axis=2)
+    return np.hstack([np.ones((len(parity), 1)), values])

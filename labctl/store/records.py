@@ -14,7 +14,9 @@ import numpy as np
 
 from labctl.experiment import Experiment
 from labctl.physics.detection import Bucket
-from labctl.physics.fock import Array
+from labctl.physics.fock import Array, dagger
+from labctl.physics.state import State
+from labctl.reconstruct import Data, Options, Result, reconstruct
 from labctl.schedules import Schedule
 
 KINDS = ("simulated", "measured", "imported")
@@ -39,7 +41,7 @@ class Measurement:
     """One configuration in one pass (`repeat`). Imported counts have no settings or times.
 
     `elapsed_s` is the bench's time for setting, settling and counting. `transfer` is what a
-    calibration predicts from the inputs to the buckets' ports, flattened.
+    calibration predicts from the inputs to all outputs, flattened.
     """
 
     configuration: int
@@ -128,6 +130,43 @@ class Run:
     def duration_s(self) -> float:
         """Bench time spent on the stored configurations; virtual on a simulated bench."""
         return sum(m.elapsed_s or 0.0 for m in self.measurements)
+
+    def data(self, buckets: tuple[Bucket, ...] | None = None) -> Data:
+        """The run as an estimator takes it, with the stored detector description or another."""
+        records = [(m.repeat, m.configuration, m.counts) for m in self.measurements]
+        schedule = self.setup.schedule
+        return Data.gather(schedule, records, buckets or self.setup.buckets, self._effects())
+
+    def reconstruct(
+        self,
+        estimator: str | None,
+        target: State | None,
+        options: Options,
+        buckets: tuple[Bucket, ...] | None = None,
+    ) -> Result:
+        """An analysis that bears the run's number, mark and caveats."""
+        result, summary = reconstruct(self.data(buckets), estimator, target, options), self.summary
+        warnings = [*result.warnings, *self.setup.caveats]
+        if summary.completed < summary.total:
+            warnings.append(
+                f"The run is unfinished: {summary.completed} of {summary.total} stored."
+            )
+        marks = {"run": summary.run, "kind": summary.kind, "warnings": warnings}
+        return result.model_copy(update=marks)
+
+    def _effects(self) -> Array | None:
+        schedule = self.setup.schedule
+        known = [(m.configuration, m.transfer) for m in self.measurements if m.transfer is not None]
+        if not known or len(known) < len(self.measurements):
+            return None
+        effects = np.zeros((len(schedule), schedule.buckets, *schedule.bases[0].shape), complex)
+        taken = np.zeros(len(schedule))
+        for configuration, flat in known:
+            transfer = flat.reshape(-1, schedule.modes)
+            for b, ports in enumerate(self.setup.bench["wiring"]["buckets"]):
+                effects[configuration, b] += dagger(transfer[ports]) @ transfer[ports]
+            taken[configuration] += 1
+        return np.asarray(effects / np.maximum(taken, 1)[:, None, None, None])
 
     def histograms(self) -> dict[int, Counter[tuple[int, ...]]]:
         """The counts of each configuration, summed over passes."""

@@ -175,8 +175,9 @@ class RunStore:
     def add_analysis(self, run: int, result: Result) -> int:
         """Store an analysis, and return its number among the run's analyses, from 1."""
         row = {"run_id": run, "created_at": time.time(), "versions": versions()}
+        whole = result.model_dump(mode="json", exclude_none=True)
         with self.database.writing() as connection:
-            connection.execute(schema.analyses.insert(), {**row, "result": result.to_json()})
+            connection.execute(schema.analyses.insert(), {**row, "result": whole})
             count = select(func.count()).where(schema.analyses.c.run_id == run)
             return int(connection.scalar(count) or 0)
 

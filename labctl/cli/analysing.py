@@ -1,0 +1,111 @@
+"""Commands that bring counts in and reconstruct them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from labctl import api
+from labctl.cli.common import COMMON, Common, FreeText
+from labctl.display.result_text import show_result
+from labctl.reconstruct.data import SAMPLES
+
+_SEVERAL = Parameter(consume_multiple=True)
+
+
+@Parameter(name="*", group="Detectors, a value for each bucket")
+@dataclass(frozen=True, kw_only=True)
+class Detectors:
+    """The detector description.
+
+    Args:
+        efficiency: As in --efficiency 0.8 0.55.
+        dark_counts: The mean number in one event's window.
+        detectors: Click detectors that share the bucket's light; 0 if it resolves number.
+    """
+
+    efficiency: Annotated[list[float] | None, _SEVERAL] = None
+    dark_counts: Annotated[list[float] | None, _SEVERAL] = None
+    detectors: Annotated[list[int] | None, _SEVERAL] = None
+
+
+_AS_STORED = Detectors()
+
+
+def import_(
+    table: Path,
+    /,
+    *,
+    modes: int,
+    photons: int,
+    label: FreeText = "",
+    decimal: str | None = None,
+    partial: bool = False,
+    tags: Path | None = None,
+    buckets: Detectors = _AS_STORED,
+    common: Common = COMMON,
+) -> None:
+    """Store a table of counts as a run, whole or not at all.
+
+    Args:
+        table: A text table with the columns k, l, r, m, n_a, n_b and count.
+        modes: M.
+        photons: N.
+        label: Any text to know the run by.
+        decimal: The decimal mark, where the table leaves it in doubt.
+        partial: Accept a table that lacks some configurations.
+        tags: Channels, window and delays in a TOML file. The table then has a column `file`,
+            with a PTU recording for each configuration, in place of the counts.
+    """
+    run = api.import_counts(
+        table,
+        modes,
+        photons,
+        **vars(buckets),
+        label=label,
+        decimal=decimal,
+        partial=partial,
+        tags=tags,
+        db=common.db,
+    )
+    message = f"Run {run} (imported) is stored. Next: labctl analyze {run}"
+    common.tell({"run": run, "kind": "imported"}, message)
+
+
+def analyze(
+    run: str,
+    /,
+    *,
+    estimator: str | None = None,
+    target: Path | None = None,
+    rank: str = "free",
+    samples: int = SAMPLES,
+    seed: int = 0,
+    efficiency_std: float = 0.0,
+    buckets: Detectors = _AS_STORED,
+    common: Common = COMMON,
+) -> None:
+    """Reconstruct a stored run. The result is stored beside its counts.
+
+    Args:
+        run: A run's number, or last.
+        estimator: counts-mle (the default), fock-mle, parity-mle or linear.
+        target: An experiment file whose state is the one to compare with.
+        rank: For fock-mle: a number, free, or auto to choose it from the data.
+        samples: Replicas for the error bars; 0 for none.
+        seed: Fixes those replicas.
+        efficiency_std: The error of each efficiency, to be added to the error bars.
+    """
+    result = api.analyze(
+        run,
+        estimator=estimator,
+        target=target,
+        **vars(buckets),
+        efficiency_std=efficiency_std,
+        rank=rank,
+        samples=samples,
+        seed=seed,
+        db=common.db,
+    )
+    common.output(result.to_json, lambda: show_result(result))

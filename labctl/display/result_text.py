@@ -1,0 +1,92 @@
+"""An analysis in words and tables."""
+
+from rich.console import Console
+
+from labctl.display.terminal import say, table
+from labctl.display.words import complex_number, with_error
+from labctl.physics import hw
+from labctl.physics.fock import Array
+from labctl.reconstruct import Result
+
+_MOST_OPERATORS = 24
+_LARGEST_MATRIX = 15
+
+
+def headline(result: Result) -> dict[str, str]:
+    """The figures that are read first, by name."""
+    facts = {}
+    for field in ("fidelity", "purity", "fock_fidelity", "fock_purity"):
+        value, interval = getattr(result, field), getattr(result, f"{field}_interval")
+        if value is not None and (result.rho_hw is not None or "fock" not in field):
+            name = field.removeprefix("fock_") + " of the whole state" * ("fock" in field)
+            facts[name] = with_error(value, getattr(result, f"{field}_std"))
+            if interval:
+                facts[name] += "  (95 %: {:.4f} to {:.4f})".format(*interval)
+    fit = result.fit
+    facts["fit"] = (
+        f"{'good' if fit.good else 'BAD'}: chi-squared {fit.chi2:.1f} for {fit.dof:.0f} degrees "
+        f"of freedom, p = {fit.p_value:.2g}"
+    )
+    if fit.dof < 0.5 and fit.good:
+        facts["fit"] = "not tested: the schedule has no outcomes to spare"
+    if fit.drift_p_value is not None:
+        facts["passes agree"] = f"p = {fit.drift_p_value:.2g}"
+    if fit.surplus:
+        facts["surplus photons"] = f"in {100 * fit.surplus:.2g} events for every 100 accepted"
+    return facts
+
+
+def value_rows(result: Result) -> list[tuple[str, complex, complex | None]]:
+    """The name, value and error of each observable. <L(-k,-l)> follows from <L(k,l)>."""
+    if result.operators is None:
+        return [(name, e.value, e.std) for name, e in (result.expectations or {}).items()]
+    values, errors = result.operators, result.operators_std
+    return [
+        (f"L({k},{l})", values[k, l], None if errors is None else errors[k, l])
+        for k, l in hw.independent_operators(result.modes)
+    ]
+
+
+def show_matrix(title: str, matrix: Array, errors: Array | None, names: list[str]) -> None:
+    """Print a complex matrix, in blocks of as many columns as fit."""
+    step = max(3, (Console().width - 5) // 20)
+    for first in range(0, len(matrix), step):
+        part, rows = slice(first, first + step), []
+        for a, name in enumerate(names):
+            rows.append([name, *map(complex_number, matrix[a, part])])
+            if errors is not None:
+                rows.append(["+-", *(f" {e.real:.4f} {e.imag:.4f}" for e in errors[a, part])])
+        table(title, ["", *names[part]], rows, dim="+-")
+
+
+def show_result(result: Result) -> None:
+    """Print an analysis, with its verdict last."""
+    say(
+        f"Run {result.run} ({result.kind}): M = {result.modes}, N = {result.photons}, "
+        f"{result.schedule} schedule, {result.events:,} events, {result.estimator}",
+        "bold",
+    )
+    if result.rho_fock is not None and len(result.rho_fock) <= _LARGEST_MATRIX:
+        names = [",".join(map(str, pattern)) for pattern in result.fock_basis or []]
+        show_matrix("rho in the Fock basis", result.rho_fock, result.rho_fock_std, names)
+    if result.rho_hw is not None:
+        show_matrix("rho_HW", result.rho_hw, result.rho_hw_std, [*map(str, range(result.modes))])
+    values = value_rows(result)
+    rows = (
+        [
+            f"<{name}>",
+            with_error(v.real, None if e is None else e.real, "+"),
+            with_error(v.imag, None if e is None else e.imag, "+"),
+        ]
+        for name, v, e in values[:_MOST_OPERATORS]
+    )
+    more = f" ({_MOST_OPERATORS} of {len(values)}; --json has all)" * (
+        len(values) > _MOST_OPERATORS
+    )
+    table(f"Expectation values{more}", ["", "real", "imaginary"], rows)
+    table("Result", ["", ""], headline(result).items())
+    say("")
+    for note in result.notes:
+        say(note)
+    for warning in result.warnings:
+        say(f"Warning: {warning}", "yellow")

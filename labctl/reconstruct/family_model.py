@@ -1,0 +1,95 @@
+"""The likelihood of every recorded outcome, over the coordinates of `schedules.reduced`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.errors import InputError, some
+from labctl.physics.fock import Array
+from labctl.physics.linear_algebra import inverse_root
+from labctl.reconstruct.data import Data
+from labctl.schedules.reduced import reduce
+
+# Below this many expected events the likelihood goes on as a parabola. A linear model may then
+# touch zero probability, as it must for a Fock state, without a singular weight.
+FLOOR = 0.5
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The model near one point. The covariance of each family's x is `root` `root`^T."""
+
+    expected: Array
+    slopes: Array
+    root: Array
+    step: Array
+
+    @property
+    def absorbed(self) -> Array:
+        """The part of each count's variance that the fit follows."""
+        return np.asarray(np.sum((self.slopes @ self.root[:, None]) ** 2, axis=-1))
+
+
+class FamilyModel:
+    """Each configuration is conditioned on its accepted events, so exposures may differ."""
+
+    def __init__(self, data: Data) -> None:
+        self.data, self.reduced = data, reduce(data.schedule)
+        self._counts = self.reduced.grouped(data.counts)
+        self._totals = self._counts.sum(axis=-1, keepdims=True)
+        self._base = self.reduced.base @ data.response.T
+        self._base[self._totals[..., 0] == 0] = 1
+        self._slopes = (data.response @ self.reduced.slopes) * (self._totals > 0)[..., None]
+        self.origin = np.zeros((len(self._base), self._slopes.shape[-1]))
+
+    def _recorded(self, x: Array) -> tuple[Array, Array]:
+        weights = self._base + (self._slopes @ x[:, None, :, None])[..., 0]
+        return weights, weights.sum(axis=-1, keepdims=True)
+
+    def deviance(self, x: Array) -> float:
+        """Twice the negative log likelihood, from that of a perfect fit."""
+        weights, norm = self._recorded(x)
+        if norm.min() <= 0:
+            return np.inf
+        expected, seen = self._totals * weights / norm, self._counts
+        held = np.maximum(expected, FLOOR)
+        poisson = held - seen - seen * np.log(held / np.maximum(seen, FLOOR))
+        parabola = ((expected - seen) ** 2 - (held - seen) ** 2) / (2 * FLOOR)
+        return float(2 * np.sum(poisson + parabola))
+
+    def _slopes_at(self, x: Array) -> tuple[Array, Array]:
+        weights, norm = self._recorded(x)
+        norm = np.maximum(norm, 1e-300)
+        chances = weights / norm
+        slopes = self._slopes - chances[..., None] * self._slopes.sum(axis=-2, keepdims=True)
+        return chances, slopes / norm[..., None]
+
+    def linearise(self, x: Array) -> Linearised:
+        """The Fisher information at `x`, and the scoring step from there."""
+        chances, slopes = self._slopes_at(x)
+        expected, slopes = self._totals * chances, self._totals[..., None] * slopes
+        spread = np.sqrt(np.maximum(expected, FLOOR))
+        rows = (slopes / spread[..., None]).reshape(len(x), -1, x.shape[1])
+        misses = ((self._counts - expected) / spread).reshape(len(x), 1, -1)
+        root = inverse_root(rows.swapaxes(1, 2) @ rows)
+        step = (misses @ rows @ root @ root.swapaxes(1, 2))[:, 0]
+        return Linearised(expected, slopes, root, step)
+
+    def require_determined(self) -> None:
+        """Refuse counts that leave an observable open, and say what is missing."""
+        schedule, wanted = self.data.schedule, self.reduced.value_slopes.swapaxes(0, 1)
+        rows = self._slopes_at(self.origin)[1].reshape(len(self.origin), -1, self.origin.shape[1])
+        strengths, axes = np.linalg.eigh(rows.swapaxes(1, 2) @ rows)
+        unseen = strengths < 1e-13 * max(strengths.max(), 1e-3)
+        open_ = (np.abs(wanted @ axes) * unseen[:, None]).max(axis=(0, 2)) > 1e-5
+        if not (open_ := open_ | ~self.reduced.reachable).any():
+            return
+        names = some([schedule.observable_names[i] for i in np.flatnonzero(open_)])
+        cause = f"The {schedule.name} schedule cannot fix them with these detectors"
+        if len(empty := np.flatnonzero(self.data.totals == 0).tolist()):
+            cause = f"{len(empty)} of {len(schedule)} configurations have no events: " + some(
+                [f"({schedule.describe(i)})" for i in empty], 4
+            )
+        elif all(bucket.detectors is None for bucket in self.data.buckets):
+            cause = "These configurations cannot fix them"
+        raise InputError(f"the state is not determined: {names} are missing. {cause}")
