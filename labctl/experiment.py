@@ -1,7 +1,7 @@
 """What the user asks for: the contents of an experiment file."""
 
 import unicodedata
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -14,13 +14,30 @@ from pydantic import (
     model_validator,
 )
 
+from labctl.errors import InputError
 from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.schedules import Schedule
+from labctl.schedules.compact import compact
+from labctl.schedules.direct import direct
+from labctl.schedules.expectation import expectation, fidelity, indistinguishability
+from labctl.schedules.full import full
+from labctl.schedules.optimal import optimal
 from labctl.schedules.standard import standard
 
 MAX_SHOTS = 10**12
+
+ScheduleName = Literal[
+    "standard",
+    "compact",
+    "optimal",
+    "full",
+    "direct",
+    "expectation",
+    "indistinguishability",
+    "fidelity",
+]
 
 
 def _as_pair(value: Any) -> Any:
@@ -132,13 +149,18 @@ def _pattern_index(text: str, modes: int, photons: int) -> int:
 
 
 class Experiment(_Table):
-    """An experiment file. `shots` or `exposure_s` is for one configuration in one pass."""
+    """An experiment file. `shots` or `exposure_s` is for one configuration in one pass.
+
+    `total_shots` is for the whole run. `unitary` is the operator of the expectation schedule.
+    """
 
     modes: Whole
     photons: Whole
     shots: Whole | None = Field(default=None, ge=1, le=MAX_SHOTS)
+    total_shots: Whole | None = Field(default=None, ge=1, le=MAX_SHOTS)
     exposure_s: float | None = Field(default=None, gt=0, le=86400)
-    schedule: str = "standard"
+    schedule: ScheduleName = "standard"
+    unitary: Unitary | None = None
     passes: Whole = Field(default=1, ge=1, le=1000)
     shuffle: bool = False
     state: StateSpec | None = None
@@ -151,8 +173,12 @@ class Experiment(_Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         fock.check_size(self.modes, self.photons)
-        if self.shots is not None and self.exposure_s is not None:
-            raise ValueError("give shots or exposure_s, not both")
+        if sum(way is not None for way in (self.shots, self.total_shots, self.exposure_s)) > 1:
+            raise ValueError("give only one of shots, total_shots and exposure_s")
+        if (self.schedule == "expectation") != (self.unitary is not None):
+            raise ValueError('unitary and schedule = "expectation" need each other')
+        if self.unitary is not None and len(self.unitary) != self.modes:
+            raise ValueError(f"unitary must be {self.modes} by {self.modes}")
         self.target()
         return self
 
@@ -161,6 +187,28 @@ class Experiment(_Table):
         return self.state.build(self.modes, self.photons) if self.state else None
 
 
-def build_schedule(experiment: Experiment) -> Schedule:
-    """The configurations that `experiment` asks for."""
-    return standard(experiment.modes, experiment.photons)
+def build_schedule(experiment: Experiment, moving_share: float = 0.0) -> Schedule:
+    """The configurations that `experiment` asks for. `moving_share` is as for `optimal`."""
+    modes, photons, name = experiment.modes, experiment.photons, experiment.schedule
+    if name == "optimal":
+        return optimal(modes, photons, moving_share)
+    if name == "expectation":
+        return expectation(name, photons, {"U": as_matrix(experiment.unitary or [])})
+    if name == "fidelity":
+        target = experiment.target()
+        return fidelity(photons, target.rho_hw() if target else None)
+    if name == "indistinguishability":
+        return indistinguishability(modes, _singly_occupied(experiment))
+    return {"standard": standard, "compact": compact, "full": full, "direct": direct}[name](
+        modes, photons
+    )
+
+
+def _singly_occupied(experiment: Experiment) -> list[int]:
+    state = experiment.state
+    if not (state and state.fock and max(state.fock) == 1 < experiment.photons) or state.unitary:
+        raise InputError(
+            "the indistinguishability schedule needs two or more photons, each in a mode of its "
+            "own, as in [state] fock = [1, 1, 0]"
+        )
+    return [mode for mode, photons in enumerate(state.fock) if photons]

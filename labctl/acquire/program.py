@@ -11,7 +11,7 @@ from labctl.acquire.bench import Bench
 from labctl.acquire.calibrated import buckets_of
 from labctl.acquire.ports import embed, require_fit
 from labctl.errors import InputError
-from labctl.experiment import Experiment
+from labctl.experiment import Experiment, build_schedule
 from labctl.files.settings import Document
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import MAX_MODES
@@ -37,7 +37,9 @@ class Program:
 
     def shots(self, configuration: int) -> int | None:
         """The accepted events wanted of a configuration in one pass, unless it goes by time."""
-        shots = self.experiment.shots
+        shots: float | None = self.experiment.shots
+        if total := self.experiment.total_shots:
+            shots = total / (len(self.schedule) * self.experiment.passes)
         return None if shots is None else max(1, round(shots * self.schedule.share[configuration]))
 
     def seconds(self, configuration: int) -> float:
@@ -54,9 +56,12 @@ class Program:
         return [(repeat, int(i)) for repeat in passes for i in order(len(self.schedule))]
 
 
-def wire(bench: Bench, experiment: Experiment) -> Wiring:
-    """Tell the bench's devices about `experiment`, and check that it fits them."""
-    state = experiment.state.model_dump(exclude_none=True) if experiment.state else None
+def wire(bench: Bench, experiment: Experiment, emits: dict[str, int] | None = None) -> Wiring:
+    """Tell the bench's devices about `experiment`, and check that it fits them.
+
+    A simulated source `emits` that state if the experiment has none.
+    """
+    state = experiment.state.model_dump(exclude_none=True) if experiment.state else emits
     with bench.blamed():
         wiring = bench.file.ports.wiring(experiment.modes, experiment.schedule == "direct")
     bench.prepare(Setup(wiring, experiment.photons, state))
@@ -80,6 +85,37 @@ def wire_for_testing(bench: Bench, photons: int) -> Wiring:
     return wire(bench, Document("the test source", {}).check(Experiment, idle))
 
 
+def event_rate_hz(bench: Bench) -> float | None:
+    """The rate of accepted events on a wired bench, if it is stated or simulated."""
+    return bench.file.acquisition.event_rate_hz or bench.detector.event_rate_hz
+
+
+def moving_share(experiment: Experiment, bench: Bench, rate_hz: float | None) -> float:
+    """One configuration's settling over a run's counting time, or 0 if that is not known.
+
+    Shots or seconds for each configuration are reckoned on as many as the compact schedule has.
+    """
+    usual = (experiment.photons + 1) * (experiment.modes**2 - 1) / 2 * experiment.passes
+    counting_s = usual * (experiment.exposure_s or 0)
+    if rate_hz and not counting_s:
+        counting_s = (experiment.total_shots or usual * (experiment.shots or 0)) / rate_hz
+    return bench.chip.config.settle_s * experiment.passes / counting_s if counting_s else 0.0
+
+
+def prepare_program(
+    experiment: Experiment,
+    bench: Bench,
+    calibration: Calibration | None,
+    rate_hz: float | None = None,
+    emits: dict[str, int] | None = None,
+) -> Program:
+    """Wire the bench, choose the schedule for it, and compile."""
+    wiring = wire(bench, experiment, emits)
+    share = moving_share(experiment, bench, rate_hz or event_rate_hz(bench))
+    schedule = build_schedule(experiment, share)
+    return compile_program(experiment, schedule, bench, wiring, calibration)
+
+
 def compile_program(
     experiment: Experiment,
     schedule: Schedule,
@@ -88,8 +124,10 @@ def compile_program(
     calibration: Calibration | None = None,
 ) -> Program:
     """Decompose every configuration, and let the chip turn it into a setting."""
-    if experiment.shots is None and experiment.exposure_s is None:
-        raise InputError("the experiment must say how long to count: give shots or exposure_s")
+    if not (experiment.shots or experiment.total_shots or experiment.exposure_s):
+        raise InputError(
+            "the experiment must say how long to count: give shots, total_shots or exposure_s"
+        )
     settings: list[Setting] = []
     for start in range(0, len(schedule), _CHUNK):
         unitaries = schedule.unitaries(slice(start, start + _CHUNK))

@@ -9,12 +9,12 @@ from uuid import uuid4
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
 from labctl.acquire.calibrated import calibrate_from, caveats_of
 from labctl.acquire.loop import record
-from labctl.acquire.program import Program, compile_program, wire
+from labctl.acquire.program import Program, compile_program, prepare_program, wire
 from labctl.api.analysing import analyze
 from labctl.api.shared import PathLike, check_seed, open_store
 from labctl.display.progress import progress_bar
 from labctl.errors import InputError, some
-from labctl.experiment import Experiment, build_schedule
+from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
 from labctl.reconstruct import Result
 from labctl.reconstruct.analysis import choose_estimator
@@ -38,9 +38,9 @@ def run(
     """Acquire, store and reconstruct. Without a `seed`, one is drawn and stored."""
     check_seed(seed)
     wanted, rig = load_experiment(experiment), load_bench(bench)
-    schedule = build_schedule(wanted)
+    program = prepare_program(wanted, rig, calibrate_from(rig, db))
+    schedule = program.schedule
     choose_estimator(estimator, schedule)
-    program = compile_program(wanted, schedule, rig, wire(rig, wanted), calibrate_from(rig, db))
     uuid, chosen = uuid4().hex, secrets.randbelow(2**31) if seed is None else seed
     _warn_of_location(db)
     with open_store(db, create=True) as store, progress_bar(rig.kind, progress) as advance:

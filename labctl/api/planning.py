@@ -1,16 +1,24 @@
 """What a run would do, without doing it."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
+
+import numpy as np
 
 from calibration.mesh import layout
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
 from labctl.acquire.calibrated import calibrate_from
-from labctl.acquire.program import compile_program, wire
+from labctl.acquire.program import ANY_STATE, Program, event_rate_hz, moving_share, prepare_program
 from labctl.api.shared import PathLike
-from labctl.experiment import Experiment, build_schedule
+from labctl.errors import InputError
+from labctl.experiment import Experiment, StateSpec, build_schedule
 from labctl.files.settings import load_experiment
+from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
+from labctl.physics.state import State
+from labctl.reconstruct.forecast import Forecast
+
+_COMPARED = ("standard", "compact", "optimal", "full", "direct")
 
 
 def cells_json(modes: int, theta: Array, phi: Array) -> list[dict[str, Any]]:
@@ -20,50 +28,140 @@ def cells_json(modes: int, theta: Array, phi: Array) -> list[dict[str, Any]]:
 
 
 @dataclass(frozen=True)
+class Option:
+    """What one schedule takes to reach a precision, or a `remark` on why it cannot."""
+
+    schedule: str
+    configurations: int | None = None
+    total_shots: int | None = None
+    duration_s: float | None = None
+    remark: str = ""
+
+
+@dataclass(frozen=True)
 class Plan:
-    """A checked schedule. `labels`, `theta` and `phi` have an item for each configuration."""
+    """A checked schedule. `labels`, `share`, `theta` and `phi` have an item for each configuration.
+
+    `precision` is the expected rms error of an entry of rho_HW; or, without one, of a value.
+    """
 
     bench: str
     kind: str
     schedule: str
     chip_modes: int
+    event_rate_hz: float | None
+    events: int | None
+    duration_s: float | None
+    precision: float | None
+    largest_power_mw: float | None
+    largest_error: float | None
+    options: list[Option]
     labels: list[dict[str, int]]
+    share: list[float]
     theta: list[Array]
     phi: list[Array]
-    duration_s: float | None
 
     def to_json(self) -> dict[str, Any]:
         """What `labctl plan --json` prints."""
+        listed = ("labels", "share", "theta", "phi")
         configurations = [
-            {**label, "cells": cells_json(self.chip_modes, theta, phi)}
-            for label, theta, phi in zip(self.labels, self.theta, self.phi, strict=True)
+            {**label, "share": share, "cells": cells_json(self.chip_modes, theta, phi)}
+            for label, share, theta, phi in zip(*(vars(self)[k] for k in listed), strict=True)
         ]
-        summary = {k: v for k, v in vars(self).items() if k not in ("labels", "theta", "phi")}
-        return {**summary, "configurations": configurations}
+        summary = {k: v for k, v in vars(self).items() if k not in listed}
+        options = [asdict(option) for option in self.options]
+        return {**summary, "options": options, "configurations": configurations}
 
 
 def plan(
     experiment: Experiment | PathLike,
     bench: PathLike = DEFAULT_BENCH,
     *,
+    precision: float | None = None,
+    rate_hz: float | None = None,
     db: PathLike | None = None,
 ) -> Plan:
-    """Compile and check an experiment for a bench. No instrument is opened."""
+    """Compile and check an experiment for a bench. No instrument is opened.
+
+    With a `precision`, `options` say what each schedule takes to reach it. `rate_hz` is the rate
+    of accepted events with the light spread evenly over the buckets.
+    """
+    if precision is not None and not 1e-5 <= precision <= 0.2:
+        raise InputError(f"the precision must be from 1e-5 to 0.2 (found {precision})")
+    if rate_hz is not None and not 1e-9 <= rate_hz <= 1e12:
+        raise InputError(f"the event rate must be from 1e-9 to 1e12 a second (found {rate_hz})")
     wanted, rig = load_experiment(experiment), load_bench(bench)
-    schedule = build_schedule(wanted)
-    if wanted.state is None:
-        wanted = Experiment(**{**wanted.model_dump(), "state": {"random": 0, "white": 1}})
-    program = compile_program(wanted, schedule, rig, wire(rig, wanted), calibrate_from(rig, db))
-    rate = rig.file.acquisition.event_rate_hz or rig.detector.event_rate_hz
-    each = wanted.exposure_s or (rate and (wanted.shots or 0) / rate)
-    moving = rig.chip.moving_time_s(program.settings)
+    program = prepare_program(wanted, rig, calibrate_from(rig, db), rate_hz, emits=ANY_STATE)
+    schedule, settings, rate = program.schedule, program.settings, rate_hz or event_rate_hz(rig)
+    state = (wanted.state or StateSpec.model_validate(ANY_STATE)).build(
+        wanted.modes, wanted.photons
+    )
+    forecast = Forecast(schedule, state, program.buckets)
+    events, counting_s = _exposures(program, forecast, rate)
+    moving_s = wanted.passes * rig.chip.moving_time_s(settings)
+    powers = [s.power_mw for s in settings if s.power_mw is not None]
+    names = [] if precision is None else [schedule.name] if schedule.goal == "values" else _COMPARED
     return Plan(
         bench=rig.name,
         kind=rig.kind,
         schedule=schedule.name,
         chip_modes=rig.chip.modes,
+        event_rate_hz=rate,
+        events=None if events is None else round(events.sum()),
+        duration_s=None if counting_s is None else moving_s + counting_s,
+        precision=None if events is None else forecast.precision(events),
+        largest_power_mw=max((float(p.sum()) for p in powers), default=None),
+        largest_error=max((s.error for s in settings if s.error is not None), default=None),
+        options=[
+            _option(program, name, state, precision or 0, rate, moving_s / len(schedule))
+            for name in names
+        ],
         labels=[dict(zip(schedule.label_names, x, strict=True)) for x in schedule.labels.tolist()],
-        theta=[setting.theta for setting in program.settings],
-        phi=[setting.phi for setting in program.settings],
-        duration_s=wanted.passes * (moving + each * len(schedule)) if each else None,
+        share=schedule.share.tolist(),
+        theta=[setting.theta for setting in settings],
+        phi=[setting.phi for setting in settings],
     )
+
+
+def _exposures(
+    program: Program, forecast: Forecast, rate_hz: float | None
+) -> tuple[Array | None, float | None]:
+    """The events of each configuration, and the whole counting time, as far as they are known."""
+    each, passes = range(len(program.schedule)), program.experiment.passes
+    shots = passes * np.array([program.shots(i) or np.inf for i in each])
+    seconds = passes * np.array([program.seconds(i) for i in each])
+    if rate_hz is None:
+        return (shots, None) if np.isfinite(shots).all() else (None, float(seconds.sum()))
+    rates = rate_hz * np.maximum(forecast.acceptance, 1e-12)
+    seconds = np.minimum(seconds, shots / rates)
+    return seconds * rates, float(seconds.sum())
+
+
+def _option(
+    program: Program,
+    name: str,
+    state: State,
+    precision: float,
+    rate_hz: float | None,
+    move_s: float,
+) -> Option:
+    buckets, remark, modes = program.buckets, "", program.schedule.modes
+    wanted = program.experiment.model_copy(update={"schedule": name})
+    needed = modes if name == "direct" else 2
+    if needed != len(buckets):
+        buckets, remark = (Bucket(),) * needed, f"needs {needed} detectors, taken as perfect"
+    try:
+        forecast = Forecast(build_schedule(wanted), state, buckets)
+        events = forecast.events_for(precision)
+        if name == "optimal" and rate_hz:
+            budget = {"shots": None, "exposure_s": None, "total_shots": round(events.sum())}
+            share = moving_share(wanted.model_copy(update=budget), program.bench, rate_hz)
+            forecast = Forecast(build_schedule(wanted, share), state, buckets)
+            events = forecast.events_for(precision)
+    except InputError as error:
+        return Option(name, remark=str(error).partition(":")[0])
+    seconds = None
+    if rate_hz:
+        rates = rate_hz * np.maximum(forecast.acceptance, 1e-12)
+        seconds = float(np.sum(events / rates + move_s))
+    return Option(name, len(events), round(events.sum()), seconds, remark)

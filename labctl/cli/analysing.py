@@ -37,8 +37,9 @@ def import_(
     table: Path,
     /,
     *,
-    modes: int,
-    photons: int,
+    modes: int | None = None,
+    photons: int | None = None,
+    experiment: Path | None = None,
     label: FreeText = "",
     decimal: str | None = None,
     partial: bool = False,
@@ -49,9 +50,11 @@ def import_(
     """Store a table of counts as a run, whole or not at all.
 
     Args:
-        table: A text table with the columns k, l, r, m, n_a, n_b and count.
+        table: A text table with the columns k, l, r, m, n_a, n_b and count; or with those of
+            another schedule.
         modes: M.
         photons: N.
+        experiment: An experiment file, in place of M and N. It also gives the target.
         label: Any text to know the run by.
         decimal: The decimal mark, where the table leaves it in doubt.
         partial: Accept a table that lacks some configurations.
@@ -62,6 +65,7 @@ def import_(
         table,
         modes,
         photons,
+        experiment=experiment,
         **vars(buckets),
         label=label,
         decimal=decimal,

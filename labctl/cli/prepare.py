@@ -44,6 +44,8 @@ def plan(
     /,
     *,
     bench: str = DEFAULT_BENCH,
+    precision: float | None = None,
+    rate: float | None = None,
     phases: bool = False,
     common: Common = COMMON,
 ) -> None:
@@ -52,19 +54,47 @@ def plan(
     Args:
         experiment: The experiment file.
         bench: A bench file, or a preset such as sim:noisy.
+        precision: Compare the schedules' times to this rms error of an entry of rho_HW.
+        rate: Accepted events a second, in place of the bench's own figure.
         phases: List theta/phi of every cell in every configuration.
     """
-    found = api.plan(experiment, bench, db=common.db)
+    found = api.plan(experiment, bench, precision=precision, rate_hz=rate, db=common.db)
 
     def show() -> None:
-        say(f"{len(found.labels)} configurations on {found.bench} ({found.kind})", "bold")
-        say(f"Expected duration: {duration(found.duration_s)}")
+        _show_plan(found, precision)
         for label, theta, phi in zip(found.labels, found.theta, found.phi, strict=True):
             if phases:
                 cells = (f"{t:.4f}/{p:.4f}" for t, p in zip(theta, phi, strict=True))
                 print(*(f"{name}={value}" for name, value in label.items()), *cells)
 
     common.output(found.to_json, show)
+
+
+def _show_plan(found: api.Plan, precision: float | None) -> None:
+    size = f"{len(found.labels)} configurations ({found.schedule})"
+    say(f"{size} on {found.bench} ({found.kind})", "bold")
+    facts = {
+        "event rate": found.event_rate_hz and f"{found.event_rate_hz:,.4g} a second",
+        "events": found.events and f"{found.events:,}",
+        "duration": found.duration_s and duration(found.duration_s),
+        "precision": found.precision and f"{found.precision:.2g} rms on each entry",
+        "heater power": found.largest_power_mw and f"up to {found.largest_power_mw:.0f} mW",
+        "compile error": found.largest_error and f"up to {found.largest_error:.2g}",
+    }
+    table("", ["", ""], (fact for fact in facts.items() if fact[1]))
+    if found.event_rate_hz is None:
+        say("The event rate is not known: give --rate, or event_rate_hz under [acquisition].")
+    if precision is None:
+        say("To compare the schedules, add --precision 0.01.")
+        return
+    rows = (
+        [o.schedule, o.configurations, f"{o.total_shots:,}", duration(o.duration_s), o.remark]
+        if o.configurations
+        else [o.schedule, "", "", "", o.remark]
+        for o in found.options
+    )
+    header = ["schedule", "configurations", "total_shots", "duration", ""]
+    table(f"To reach a precision of {precision:g}", header, rows)
 
 
 def decompose(matrix: Path, /, *, nearest: bool = False, common: Common = COMMON) -> None:

@@ -15,7 +15,7 @@ _LARGEST_MATRIX = 15
 def headline(result: Result) -> dict[str, str]:
     """The figures that are read first, by name."""
     facts = {}
-    for field in ("fidelity", "purity", "fock_fidelity", "fock_purity"):
+    for field in ("indistinguishability", "fidelity", "purity", "fock_fidelity", "fock_purity"):
         value, interval = getattr(result, field), getattr(result, f"{field}_interval")
         if value is not None and (result.rho_hw is not None or "fock" not in field):
             name = field.removeprefix("fock_") + " of the whole state" * ("fock" in field)

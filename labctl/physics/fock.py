@@ -37,6 +37,13 @@ def check_size(modes: int, photons: int) -> None:
         )
 
 
+def require_dimension(modes: int, photons: int, limit: int, what: str) -> int:
+    """The Fock dimension, if it is within the `limit` of `what`."""
+    if (size := dimension(modes, photons)) > limit:
+        raise InputError(f"{what} is limited to a Fock dimension of {limit}, and this is {size}")
+    return size
+
+
 def frozen(array: Array) -> Array:
     """`array`, made read-only so that a cache can hand it out."""
     array.flags.writeable = False

@@ -9,11 +9,15 @@ from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data, Estimate, Options
 from labctl.reconstruct.family_model import FamilyModel
 from labctl.schedules import Schedule
+from labctl.schedules.compact import compact_values
 from labctl.schedules.reduced import reduce
 from labctl.schedules.standard import standard_values
 
 # The observables (..., K) from the parity of each configuration, where a schedule has a formula.
-_FORMULAS: dict[str, Callable[[Schedule, Array], Array]] = {"standard": standard_values}
+_FORMULAS: dict[str, Callable[[Schedule, Array], Array]] = {
+    "standard": standard_values,
+    "compact": compact_values,
+}
 
 
 def linear(data: Data, options: Options) -> Estimate:

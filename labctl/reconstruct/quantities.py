@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from labctl.errors import InputError
 from labctl.physics import density, fock, hw
 from labctl.physics.fock import Array, dagger
 from labctl.physics.state import State
 from labctl.reconstruct.data import Estimate
 from labctl.reconstruct.result import Expectation
 from labctl.schedules import Schedule
+from labctl.schedules.expectation import fidelity_weights, is_pure
 
 Fields = dict[str, Any]
 
@@ -27,7 +29,7 @@ def matrix_fields(name: str, value: Array, replicas: Array | None) -> Fields:
 
 
 def number_fields(
-    name: str, of: Callable[[Array], Array], value: Array, replicas: Array | None
+    name: str, of: Callable[[Array], Array], value: Array, replicas: Array | None, least: float = 0
 ) -> Fields:
     """A figure that is at most 1, its error, and a 95 % interval.
 
@@ -42,7 +44,7 @@ def number_fields(
     return {
         name: found,
         f"{name}_std": float(scatter(np.array(found), scattered).real),
-        f"{name}_interval": tuple(np.clip([found - reach, found + reach], 0, 1).tolist()),
+        f"{name}_interval": tuple(np.clip([found - reach, found + reach], least, 1).tolist()),
     }
 
 
@@ -52,7 +54,12 @@ def derive(schedule: Schedule, estimate: Estimate, target: State | None) -> Fiel
     if schedule.goal == "values":
         errors = [None] * len(values) if replicas is None else scatter(values, replicas).tolist()
         listed = zip(schedule.observable_names, values.tolist(), errors, strict=True)
-        return {"expectations": {name: Expectation(value=v, std=e) for name, v, e in listed}}
+        fields: Fields = {"expectations": {n: Expectation(value=v, std=e) for n, v, e in listed}}
+        if schedule.name == "indistinguishability":
+            fields |= number_fields(schedule.name, lambda v: v[..., 0].real, values, replicas, -1)
+        if schedule.name == "fidelity" and target:
+            fields |= _partial_fidelity(schedule, estimate, target)
+        return fields
     square = (schedule.modes, schedule.modes)
     fields = matrix_fields(
         "operators",
@@ -71,6 +78,38 @@ def derive(schedule: Schedule, estimate: Estimate, target: State | None) -> Fiel
         scattered = None if replicas is None else _hermitian(replicas, schedule.photons)
         fields |= _state_fields("hw", rho, scattered, target.rho_hw() if target else None)
     return fields
+
+
+def _partial_fidelity(schedule: Schedule, estimate: Estimate, target: State) -> Fields:
+    """The fidelity from the measured operators alone, with the others taken as zero."""
+    modes, photons, wanted = schedule.modes, schedule.photons, target.rho_hw()
+    assert wanted is not None
+    k, l, _ = schedule.labels[:: photons + 1].T
+    if not set(fidelity_weights(wanted, photons)) <= set(zip(k.tolist(), l.tolist(), strict=True)):
+        raise InputError("this run did not measure the operators that matter for that target")
+    # Each operator stands for its conjugate too, unless it is its own.
+    twice = 2 - ((2 * k % modes == 0) & (2 * l % modes == 0))
+
+    def seen(values: Array) -> Array:
+        whole = np.zeros((*values.shape[:-1], modes**2), dtype=complex)
+        whole[..., 0], whole[..., k * modes + l] = 1, twice * values
+        return _hermitian(whole, photons)
+
+    def overlap(values: Array) -> Array:
+        return np.asarray(np.sum(seen(values) * wanted.conj(), axis=(-2, -1)).real)
+
+    def bound(values: Array) -> Array:
+        return density.fidelity(seen(values), wanted)
+
+    if is_pure(wanted):
+        note = "The fidelity is a linear estimate, so shot noise can take it past 1."
+    else:
+        note = (
+            "The target is mixed and one family was measured, so the fidelity is an upper bound. "
+            f"The overlap, {overlap(estimate.values):.4f}, is a lower bound."
+        )
+    of = overlap if is_pure(wanted) else bound
+    return {"notes": [note]} | number_fields("fidelity", of, estimate.values, estimate.replicas)
 
 
 def _hermitian(values: Array, photons: int) -> Array:

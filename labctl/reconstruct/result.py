@@ -96,6 +96,9 @@ class Result(_Frozen):
     fidelity: float | None = None
     fidelity_std: float | None = None
     fidelity_interval: Interval | None = None
+    indistinguishability: float | None = None
+    indistinguishability_std: float | None = None
+    indistinguishability_interval: Interval | None = None
     fock_basis: list[list[int]] | None = None
     rho_fock: Matrix | None = None
     rho_fock_std: Matrix | None = None

@@ -1,6 +1,7 @@
 """Building schedules whose configurations lie in the eigenbases of the L(k, l)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -23,13 +24,20 @@ def eigenphases(modes: int, labels: Array) -> Array:
     return np.array([found[k, l] for k, l in labels[:, :2].tolist()])
 
 
+def hw_observables(modes: int) -> dict[str, Any]:
+    """The fields of a schedule that measures every L(k, l)."""
+    names = tuple(f"L({k},{l})" for k in range(modes) for l in range(modes))
+    return {"observables": hw.operators(modes).reshape(-1, modes, modes), "observable_names": names}
+
+
 def hw_schedule(
     name: str, photons: int, label_names: Sequence[str], labels: Array, phases: Array
 ) -> Schedule:
     """A two-bucket schedule for all the <L(k, l)>. The first two `labels` are k and l."""
     modes = phases.shape[1]
-    leaders = generators(modes)
-    family = [leaders.index(hw.families(modes)[k, l]) for k, l in labels[:, :2].tolist()]
+    led_by = [hw.families(modes)[k, l] for k, l in labels[:, :2].tolist()]
+    leaders = sorted(set(led_by))
+    family = [leaders.index(leader) for leader in led_by]
     return Schedule(
         name=name,
         modes=modes,
@@ -43,6 +51,5 @@ def hw_schedule(
         share=np.ones(len(labels)),
         bases=np.array([hw.eigenbasis(modes, k, l) for k, l in leaders]),
         frames=np.array([np.eye(modes) if k else hw.fourier(modes) for k, _ in leaders]),
-        observables=hw.operators(modes).reshape(-1, modes, modes),
-        observable_names=tuple(f"L({k},{l})" for k in range(modes) for l in range(modes)),
+        **hw_observables(modes),
     )

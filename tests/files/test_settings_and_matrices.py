@@ -31,7 +31,7 @@ def test_a_state_is_normalised_and_a_mixture_weighted():
         ({"top": "shots = true"}, "line 3: shots"),
         ({"top": "shots = "}, "line 3"),
         ({"top": ""}, "shots or exposure_s"),
-        ({"top": "shots = 1\nexposure_s = 1"}, "not both"),
+        ({"top": "shots = 1\nexposure_s = 1"}, "only one of"),
         ({"modes": 4}, "prime"),
         ({"modes": 23, "photons": 9}, "Fock dimension"),
         ({"state": "fock = [1, 0, 0]"}, "has 1 photons"),

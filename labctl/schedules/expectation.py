@@ -1,0 +1,96 @@
+"""Schedules for a few expectation values, with N + 1 configurations for each."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import schur
+
+from labctl.errors import InputError
+from labctl.physics import hw
+from labctl.physics.fock import Array, dagger
+from labctl.schedules.compact import compact, steps
+from labctl.schedules.schedule import Schedule
+
+_NEGLIGIBLE = 1e-9
+
+
+def expectation(name: str, photons: int, unitaries: dict[str, Array]) -> Schedule:
+    """<U> for each of the named mode unitaries."""
+    forms = [schur(unitary, output="complex") for unitary in unitaries.values()]
+    angles, bases = (
+        np.array([np.angle(np.diag(t)) for t, _ in forms]),
+        np.array([q for _, q in forms]),
+    )
+    labels = np.indices((len(forms), photons + 1)).reshape(2, -1).T
+    modes = angles.shape[1]
+    return Schedule(
+        name=name,
+        modes=modes,
+        photons=photons,
+        buckets=2,
+        goal="values",
+        label_names=("operator", "j"),
+        labels=labels,
+        family=labels[:, 0],
+        phases=angles[labels[:, 0]] + steps(photons)[labels[:, 1], None],
+        share=np.ones(len(labels)),
+        bases=bases,
+        frames=np.tile(np.eye(modes), (len(forms), 1, 1)),
+        observables=(bases * np.exp(1j * angles)[:, None]) @ dagger(bases),
+        observable_names=tuple(unitaries),
+    )
+
+
+def indistinguishability(modes: int, occupied: list[int]) -> Schedule:
+    """For one photon in each `occupied` mode: the cyclic shift of all, and then of each pair."""
+    shifts = {}
+    for cycle in (tuple(occupied), *itertools.combinations(occupied, 2)):
+        order = np.arange(modes)
+        order[list(cycle)] = np.roll(cycle, 1)
+        shifts[f"shift({','.join(map(str, cycle))})"] = np.eye(modes)[order]
+    return expectation("indistinguishability", len(occupied), shifts)
+
+
+def fidelity_weights(target_rho_hw: Array, photons: int) -> dict[tuple[int, int], float]:
+    """The operators on which a fidelity with the target depends, and how strongly.
+
+    For a pure target those are the ones with a non-zero value. A mixed target's fidelity is not
+    linear in the state; unless it commutes with a whole family, it needs them all.
+    """
+    modes = len(target_rho_hw)
+    sizes = np.abs(hw.operator_values(target_rho_hw, photons)).reshape(modes, modes)
+    everything = hw.independent_operators(modes)
+    support = {kl: float(sizes[kl]) for kl in everything if sizes[kl] > _NEGLIGIBLE}
+    if is_pure(target_rho_hw):
+        return support
+    for k, l in sorted(set(hw.families(modes).values())):
+        powers = {(k * s % modes, l * s % modes) for s in range(modes)}
+        if support and powers >= set(support):
+            return dict.fromkeys(sorted(powers.intersection(everything)), 1.0)
+    return dict.fromkeys(everything, 1.0)
+
+
+def is_pure(rho: Array) -> bool:
+    """Whether tr rho^2 is 1."""
+    return bool(np.sum(np.abs(rho) ** 2) > 1 - _NEGLIGIBLE)
+
+
+def fidelity(photons: int, target_rho_hw: Array | None) -> Schedule:
+    """Only the operators that matter, each with shots in proportion to its weight."""
+    if target_rho_hw is None:
+        raise InputError("the fidelity schedule needs a [state], and gcd(N, M) = 1 for its rho_HW")
+    modes, weights = len(target_rho_hw), fidelity_weights(target_rho_hw, photons)
+    schedule = compact(modes, photons, list(weights))
+    share = np.repeat(np.maximum(list(weights.values()), 0.05 * max(weights.values())), photons + 1)
+    if not is_pure(target_rho_hw) and len(weights) == len(hw.independent_operators(modes)):
+        return replace(schedule, name="fidelity")
+    measured = [k * modes + l for k, l in weights]
+    return replace(
+        schedule,
+        name="fidelity",
+        goal="values",
+        share=share / share.mean(),
+        observables=schedule.observables[measured],
+        observable_names=tuple(schedule.observable_names[i] for i in measured),
+    )
