@@ -1,5 +1,7 @@
 """labctl's own errors."""
 
+from importlib.util import find_spec
+
 
 class InputError(ValueError):
     """A file, argument or stored run cannot be used as asked. Exit status 2."""
@@ -13,3 +15,12 @@ def some(items: list[str], most: int = 6) -> str:
     """The first few `items`, for a message."""
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    """Say how to install optional packages that are missing."""
+    if missing := [name for name in modules if find_spec(name) is None]:
+        raise InputError(
+            f"this needs {', '.join(missing)}. In labctl's source folder, use "
+            f'`uv run --extra {extra} labctl ...`, or install with `pip install ".[{extra}]"`'
+        )

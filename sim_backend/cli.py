@@ -9,7 +9,7 @@ from labctl.acquire.signals import stop_signals
 from labctl.cli.common import COMMON, Common
 from labctl.errors import InputError
 from labctl.files.settings import load_experiment
-from labctl.files.text import read_text, write_text
+from labctl.files.text import make_folder, read_text, write_text
 from sim_backend.emulators.bench import HEADER, Chip, EmulatedBench, Heaters, Meter
 
 app = App(help="The simulator: emulated instruments and Monte-Carlo studies.")
@@ -57,7 +57,7 @@ def serve(
     for path in files.values():
         if path.exists() and not read_text(path).startswith(HEADER):
             raise InputError(f"{path} was not written by this command; name another folder")
-    folder.mkdir(parents=True, exist_ok=True)
+    make_folder(folder)
     if experiment is None:
         experiment = files["experiment.toml"]
         write_text(experiment, HEADER + _EXPERIMENT)

@@ -21,6 +21,7 @@ from labctl.reconstruct import Data
 from sim_backend.statistics import bucket_effects, outcome_probabilities
 
 ROOT = Path(__file__).parents[1]
+AWKWARD = '=1+1 <script>alert(1)</script> [bold]ψ[/bold] $x^$ {{ 7*7 }} "é" \'; --'
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 

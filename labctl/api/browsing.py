@@ -1,6 +1,7 @@
 """Looking at what is stored."""
 
 from dataclasses import asdict
+from datetime import date
 from typing import Any
 
 from labctl.api.shared import PathLike, open_store
@@ -8,14 +9,53 @@ from labctl.errors import InputError
 from labctl.reconstruct import Result
 from labctl.store import Run, RunSummary
 from labctl.store.location import database_path
+from labctl.store.records import KINDS, STATUSES
+
+_LONGEST_NOTE = 100_000
 
 
-def runs(*, db: PathLike | None = None) -> list[RunSummary]:
-    """The stored runs, oldest first."""
+def runs(
+    *,
+    label: str = "",
+    since: date | str | None = None,
+    until: date | str | None = None,
+    status: str | None = None,
+    kind: str | None = None,
+    db: PathLike | None = None,
+) -> list[RunSummary]:
+    """The stored runs, oldest first. `label` is any part of one; days are in UTC, both included."""
+    first, last = _day(since or date.min), _day(until or date.max)
+    for name, value, known in (("status", status, STATUSES), ("kind", kind, KINDS)):
+        if value not in (None, *known):
+            raise InputError(f"there is no {name} {value!r}; choose from {', '.join(known)}")
     if not database_path(db).exists():
         return []
     with open_store(db) as store:
-        return store.summaries()
+        return [
+            run
+            for run in store.summaries()
+            if label.casefold() in run.label.casefold()
+            and first <= run.created[:10] <= last
+            and status in (None, run.status)
+            and kind in (None, run.kind)
+        ]
+
+
+def _day(day: date | str) -> str:
+    try:
+        return (date.fromisoformat(day) if isinstance(day, str) else day).isoformat()[:10]
+    except ValueError:
+        raise InputError(f"{day!r} is not a date; write it as 2027-01-31") from None
+
+
+def add_note(run: int | str, text: str, *, db: PathLike | None = None) -> int:
+    """Attach a dated note to a run, and return the run's id."""
+    if not 0 < len(text.strip()) <= _LONGEST_NOTE:
+        raise InputError(f"a note has from 1 to {_LONGEST_NOTE:,} characters")
+    with open_store(db) as store:
+        number = store.summary(run).run
+        store.log(number, "note", text)
+    return number
 
 
 def load_run(run: int | str = "last", *, db: PathLike | None = None) -> dict[str, Any]:
@@ -51,6 +91,7 @@ def run_json(run: Run, results: list[Result]) -> dict[str, Any]:
         "buckets": [bucket.model_dump() for bucket in setup.buckets],
         "versions": setup.versions,
         "caveats": setup.caveats,
+        "notes": [entry.message for entry in run.log if entry.level == "note"],
         "log": [asdict(entry) for entry in run.log],
         "analyses": [result.to_json() for result in results],
     }

@@ -68,7 +68,9 @@ def refit_calibration(
 
 
 def _base(store: CalibrationStore, plan: SweepPlan) -> Calibration | None:
-    return store.load(plan.base) if plan.base else None
+    """The calibration that the chip had when the sweep began, if this database has it."""
+    known = any(each.uuid == plan.base for each in store.summaries())
+    return store.load(plan.base) if plan.base and known else None
 
 
 def _plan(

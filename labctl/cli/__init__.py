@@ -18,10 +18,14 @@ _COMMANDS = {
     "decompose": ("prepare.decompose", "Clements phases of a unitary matrix"),
     "run": ("measure.run", "Acquire, store and reconstruct"),
     "resume": ("measure.resume", "Continue a stopped run"),
-    "import": ("analysing.import_", "Store a table of counts as a run"),
+    "import": ("analysing.import_", "Store a table of counts, or an archive, as a run"),
     "analyze": ("analysing.analyze", "Reconstruct a stored run"),
     "runs": ("results.runs", "List the stored runs"),
     "show": ("results.show", "A run, its log and its newest analysis"),
+    "compare": ("viewing.compare", "Compare two runs or two analyses"),
+    "note": ("results.note", "Attach a note to a run"),
+    "report": ("viewing.report", "Write a run's HTML report and figures"),
+    "watch": ("viewing.watch", "Serve the live page"),
     "export": ("results.export", "Write a run to a file"),
     "backup": ("results.backup", "Copy the database, even during a run"),
     "check": ("bench.check", "Identify each instrument and show count rates"),
@@ -29,7 +33,7 @@ _COMMANDS = {
     "calibrate": ("calibrations.calibrate", "Learn a heater chip and its detectors"),
     "calibration": (
         "calibrations.app",
-        "List, compare, refit, adopt, export and import calibrations",
+        "List, report, compare, refit, adopt, export, import",
     ),
 }
 _OPTIONS = """

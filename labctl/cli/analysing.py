@@ -9,7 +9,9 @@ from cyclopts import Parameter
 from labctl import api
 from labctl.cli.common import COMMON, Common, FreeText
 from labctl.display.result_text import show_result
+from labctl.errors import InputError
 from labctl.reconstruct.data import SAMPLES
+from labctl.store.archive import SUFFIX
 
 _SEVERAL = Parameter(consume_multiple=True)
 
@@ -51,7 +53,7 @@ def import_(
 
     Args:
         table: A text table with the columns k, l, r, m, n_a, n_b and count; or with those of
-            another schedule.
+            another schedule. Or a .labctl archive.
         modes: M.
         photons: N.
         experiment: An experiment file, in place of M and N. It also gives the target.
@@ -61,6 +63,13 @@ def import_(
         tags: Channels, window and delays in a TOML file. The table then has a column `file`,
             with a PTU recording for each configuration, in place of the counts.
     """
+    if table.suffix.lower() == SUFFIX:
+        if (modes, photons, experiment, tags, label, buckets) != (*[None] * 4, "", _AS_STORED):
+            raise InputError(f"{table}: an archive is imported as it is, with no other option")
+        found = api.load_run(api.import_archive(table, db=common.db), db=common.db)
+        stored = {"run": found["run"], "kind": found["kind"]}
+        common.tell(stored, "Run {run} ({kind}) is stored, with its analyses.".format(**stored))
+        return
     run = api.import_counts(
         table,
         modes,

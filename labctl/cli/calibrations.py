@@ -7,6 +7,7 @@ from cyclopts import App
 
 from labctl import api
 from labctl.cli.common import COMMON, Common
+from labctl.cli.viewing import OUTPUTS, Outputs
 from labctl.display.calibration_text import compare_calibrations, describe, show_calibrations
 from labctl.display.terminal import say, table
 from labctl.store.calibrations import CalibrationSummary
@@ -79,6 +80,15 @@ def show(calibration: str, /, *, common: Common = COMMON) -> None:
     found = api.load_calibration(calibration, db=common.db)
     facts = describe(found).items()
     common.output(lambda: found.model_dump(mode="json"), lambda: table("", ["", ""], facts))
+
+
+@app.command
+def report(calibration: str, /, *, to: Outputs = OUTPUTS, common: Common = COMMON) -> None:
+    """Write a calibration's report as one HTML file."""
+    path = api.calibration_report(
+        calibration, to.out, figures=to.figures, formats=to.format, db=common.db
+    )
+    to.announce(path, common)
 
 
 @app.command

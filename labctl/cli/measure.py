@@ -6,23 +6,37 @@ from labctl import api
 from labctl.acquire.bench import DEFAULT_BENCH
 from labctl.cli.common import COMMON, Common, FreeText
 from labctl.display.result_text import show_result
+from labctl.display.terminal import say
 
 _DEMO = {
     "modes": 3,
     "photons": 2,
     "shots": 2048,
-    "state": {"amplitudes": {"0,1,1": [0.6, 0], "1,0,1": [0, 0.6], "0,0,2": [0.4, 0.35]}},
+    "state": {
+        "amplitudes": {
+            "0,1,1": 0.6,
+            "1,0,1": [0.3, 0.4],
+            "1,1,0": [0.2, -0.35],
+            "0,0,2": [0.2, 0.4],
+        }
+    },
 }
 
 
 def demo(*, seed: int = 1, common: Common = COMMON) -> None:
-    """Measure two photons in three modes on the simulated chip, and reconstruct the state.
+    """Measure two photons in three modes on the simulated chip, and write labctl-demo.html.
 
     Args:
         seed: Fixes the shot noise.
     """
     result = api.run(api.Experiment.model_validate(_DEMO), seed=seed, label="demo", db=common.db)
-    common.output(result.to_json, lambda: show_result(result))
+    page = api.report(result.run or "last", "labctl-demo.html", db=common.db)
+
+    def show() -> None:
+        show_result(result)
+        say(f"\nThe report is in {page}. To go on: labctl init")
+
+    common.output(lambda: result.to_json() | {"report": str(page)}, show)
 
 
 def run(

@@ -16,7 +16,7 @@ from labctl.display.terminal import say, table
 from labctl.display.words import duration
 from labctl.errors import InputError
 from labctl.files.matrix import read_matrix
-from labctl.files.text import write_text
+from labctl.files.text import make_folder, write_text
 
 
 def init(folder: Path = Path(), /, *, common: Common = COMMON) -> None:
@@ -28,10 +28,7 @@ def init(folder: Path = Path(), /, *, common: Common = COMMON) -> None:
     templates = {folder / t.name: t for t in files("labctl").joinpath("templates").iterdir()}
     if taken := [str(path) for path in templates if path.exists()]:
         raise InputError(f"nothing was written, because these exist: {', '.join(sorted(taken))}")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be made a folder: {error.strerror}") from error
+    make_folder(folder)
     for path, template in templates.items():
         write_text(path, template.read_text(encoding="utf-8"))
     written = sorted(map(str, templates))

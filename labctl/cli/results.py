@@ -4,14 +4,30 @@ from dataclasses import asdict
 from pathlib import Path
 
 from labctl import api
-from labctl.cli.common import COMMON, Common
+from labctl.cli.common import COMMON, Common, FreeText
 from labctl.display.result_text import show_result
 from labctl.display.terminal import say, show_run, show_runs
 
 
-def runs(*, common: Common = COMMON) -> None:
-    """List the stored runs."""
-    found = api.runs(db=common.db)
+def runs(
+    *,
+    label: FreeText = "",
+    since: str | None = None,
+    until: str | None = None,
+    status: str | None = None,
+    kind: str | None = None,
+    common: Common = COMMON,
+) -> None:
+    """List the stored runs.
+
+    Args:
+        label: Only those whose label holds this text, in any letter case.
+        since: The first day, in UTC, as in 2027-01-31.
+        until: The last day.
+        status: running, completed, interrupted, failed or crashed.
+        kind: simulated, measured or imported.
+    """
+    found = api.runs(label=label, since=since, until=until, status=status, kind=kind, db=common.db)
     common.output(lambda: [asdict(run) for run in found], lambda: show_runs(found))
 
 
@@ -32,8 +48,25 @@ def show(run: str, /, *, common: Common = COMMON) -> None:
     common.output(lambda: found, describe)
 
 
+def note(run: str, text: FreeText, /, *, common: Common = COMMON) -> None:
+    """Attach a dated note to a run.
+
+    Args:
+        run: A run's number, or last.
+        text: The note.
+    """
+    number = api.add_note(run, text, db=common.db)
+    common.tell({"run": number}, f"Added the note to run {number}")
+
+
 def export(run: str, out: Path, /, *, common: Common = COMMON) -> None:
-    """Write a run to a file."""
+    """Write a run to a file.
+
+    Args:
+        run: A run's number, or last.
+        out: By its extension: .csv (counts), .json, .npz, .nc, or .labctl (the whole run, which
+            `labctl import` takes into another database).
+    """
     done = api.export(run, out, db=common.db)
     common.tell({**asdict(done), "out": str(out)}, f"Wrote run {done.run} ({done.kind}) to {out}")
 

@@ -28,7 +28,7 @@ def describe(calibration: Calibration) -> dict[str, str]:
     model, checked, detector = calibration.model, calibration.validation, calibration.detector
 
     def spread(values: Array, unit: str) -> str:
-        return f"{values.mean():.4g} +- {values.std():.2g} {unit}"
+        return f"{values.mean():.4g} +- {float(format(values.std(), '.2g')):g} {unit}"
 
     facts = {
         "chip": f"{calibration.chip}, {model.modes} modes ({calibration.kind})",

@@ -72,5 +72,7 @@ def show_run(run: dict[str, Any]) -> None:
         "analyses": ", ".join(f"{a['analysis']}: {a['estimator']}" for a in run["analyses"]),
     }
     table("", ["", ""], (fact for fact in facts.items() if fact[1] not in (None, "")))
+    for note in run["notes"]:
+        say(f"Note: {note}")
     title = "Log" if len(run["log"]) <= 20 else f"Log (the last 20 of {len(run['log'])} lines)"
-    table(title, ["", "", ""], (entry.values() for entry in run["log"][-20:]))
+    table(title, ["", "", ""], (list(entry.values()) for entry in run["log"][-20:]))

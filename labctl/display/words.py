@@ -1,6 +1,9 @@
 """Numbers and users' text, as people read them."""
 
+import json
 import re
+from collections.abc import Mapping
+from typing import Any
 
 
 def printable(text: str) -> str:
@@ -33,3 +36,18 @@ def with_error(value: float, error: float | None, sign: str = "") -> str:
     digits = 4 + sum(0 < (error or 0) < limit for limit in (5e-4, 5e-5)) * ((error or 0) > 1e-9)
     shown = f"{round(value, digits) + 0.0:{sign}.{digits}f}"
     return shown if error is None else f"{shown} +- {error:.{digits}f}"
+
+
+def toml_lines(table: Mapping[str, Any], path: str = "") -> list[str]:
+    """Enough of TOML for experiments and benches, whose plain values are also JSON."""
+    values, nested = [], []
+    for name, value in table.items():
+        key = name if re.fullmatch(r"\w+", name, re.ASCII) else json.dumps(name)
+        if isinstance(value, dict):
+            nested += ["", f"[{path}{key}]", *toml_lines(value, f"{path}{key}.")]
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            for item in value:
+                nested += ["", f"[[{path}{key}]]", *toml_lines(item, f"{path}{key}.")]
+        else:
+            values.append(f"{key} = {json.dumps(value)}")
+    return values + nested

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize
 
 from labctl.physics.fock import Array, dagger
 
@@ -19,6 +18,8 @@ def minimise_over_states(
 
     `objective` returns its value and its Hermitian gradient with respect to rho.
     """
+    from scipy.optimize import minimize
+
     size = len(start)
     values, vectors = np.linalg.eigh(start)
     # A direction with no weight has no gradient either, so each gets a little.

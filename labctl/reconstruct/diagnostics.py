@@ -1,7 +1,6 @@
 """Whether the model explains a run, in figures and in plain words."""
 
 import numpy as np
-from scipy.special import chdtrc
 
 from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data, Prediction
@@ -15,6 +14,12 @@ _WORST = 5
 _SURPLUS_WARNING = 0.01
 
 
+def _tail(dof: float, chi2: float) -> float:
+    from scipy.special import chdtrc
+
+    return float(chdtrc(dof, chi2))
+
+
 def pearson(seen: Array, expected: Array, absorbed: Array) -> tuple[Array, float, float]:
     """Chi-squared of each row, the mean that their sum should have, and its p-value."""
     expected = np.maximum(expected, 0)
@@ -24,16 +29,16 @@ def pearson(seen: Array, expected: Array, absorbed: Array) -> tuple[Array, float
     variance = np.maximum(expected * (1 - expected / totals) - absorbed, 0)
     mean = float(np.sum(variance / scale))
     if mean < 0.5:
-        return rows, mean, float(chdtrc(1, rows.sum()))
+        return rows, mean, _tail(1, rows.sum())
     # Few counts scatter more than a Gaussian, so the law is stretched to the true variance.
     stretch = 1 + float(np.sum(variance / scale**2)) / (2 * mean)
-    return rows, mean, float(chdtrc(mean / stretch, rows.sum() / stretch))
+    return rows, mean, _tail(mean / stretch, rows.sum() / stretch)
 
 
 def judge(data: Data, prediction: Prediction) -> Fit:
     """Goodness of fit, physicality, the worst configurations, and drift between passes."""
     rows, dof, p_value = pearson(data.counts, prediction.expected, prediction.absorbed)
-    physical = float(chdtrc((data.schedule.modes - 1) ** 2, prediction.strain))
+    physical = _tail((data.schedule.modes - 1) ** 2, prediction.strain)
     excess = max(rows.sum() - dof, 0) / (data.totals.sum() * len(data.schedule.outcomes))
     return Fit(
         good=min(p_value, physical) >= THRESHOLD,

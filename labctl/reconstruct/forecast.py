@@ -19,7 +19,10 @@ _CHUNK = 16
 
 
 class Forecast:
-    """`acceptance` is each configuration's rate of accepted events, over that of an even split."""
+    """`acceptance` is each configuration's rate of accepted events, over that of an even split.
+
+    `chances` (configurations, outcomes) are those of the accepted events.
+    """
 
     def __init__(self, schedule: Schedule, state: State, buckets: tuple[Bucket, ...]) -> None:
         self.schedule, chances = schedule, np.empty((len(schedule), len(schedule.outcomes)))
@@ -33,11 +36,11 @@ class Forecast:
             fock.orderings(schedule.buckets, schedule.photons) / schedule.buckets**schedule.photons
         )
         self.acceptance = recorded.sum(axis=1) / np.sum(self._data.response @ even)
-        self._chances = recorded / np.maximum(recorded.sum(axis=1, keepdims=True), 1e-300)
+        self.chances = recorded / np.maximum(recorded.sum(axis=1, keepdims=True), 1e-300)
 
     def precision(self, events: Array) -> float:
         """The rms error of an entry of the result, with `events` in each configuration."""
-        data = replace(self._data, by_pass=(events[:, None] * self._chances)[None])
+        data = replace(self._data, by_pass=(events[:, None] * self.chances)[None])
         estimator = ESTIMATORS[choose_estimator(None, self.schedule)]
         with threadpool_limits(1):
             fields = derive(self.schedule, estimator(data, Options(samples=_SAMPLES)), None)

@@ -4,7 +4,6 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import schur
 
 from labctl.errors import InputError
 from labctl.physics import hw
@@ -17,6 +16,8 @@ _NEGLIGIBLE = 1e-9
 
 def expectation(name: str, photons: int, unitaries: dict[str, Array]) -> Schedule:
     """<U> for each of the named mode unitaries."""
+    from scipy.linalg import schur
+
     forms = [schur(unitary, output="complex") for unitary in unitaries.values()]
     angles, bases = (
         np.array([np.angle(np.diag(t)) for t, _ in forms]),

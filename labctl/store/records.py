@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import cache
+from functools import cache, cached_property
 from importlib.metadata import version
 from typing import Any
 
@@ -130,6 +130,14 @@ class Run:
     def duration_s(self) -> float:
         """Bench time spent on the stored configurations; virtual on a simulated bench."""
         return sum(m.elapsed_s or 0.0 for m in self.measurements)
+
+    @cached_property
+    def events(self) -> int:
+        """The accepted events."""
+        histograms, photons = (m.counts for m in self.measurements), self.summary.photons
+        return sum(
+            n for each in histograms for outcome, n in each.items() if sum(outcome) == photons
+        )
 
     def data(self, buckets: tuple[Bucket, ...] | None = None) -> Data:
         """The run as an estimator takes it, with the stored detector description or another."""

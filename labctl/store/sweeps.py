@@ -53,7 +53,7 @@ class SweepStore:
     def unfinished(self, chip: str) -> int | None:
         """The chip's newest sweep, unless a calibration has come of it."""
         table, made = schema.sweeps, schema.calibrations
-        newest = select(table.c.id).where(table.c.chip == chip).order_by(table.c.id.desc())
+        newest = select(table.c.id).where(table.c.chip == chip).order_by(table.c.created_at.desc())
         with self.database.reading() as connection:
             number = connection.scalar(newest.limit(1))
             done = connection.scalar(select(made.c.id).where(made.c.sweep_id == number).limit(1))

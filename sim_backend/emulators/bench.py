@@ -1,12 +1,12 @@
 """A whole bench of emulators, and the files that point the real drivers at it."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from drivers import ConfigError, Setup
 from labctl.acquire.ports import Ports
+from labctl.display.words import toml_lines
 from labctl.experiment import Experiment
 from labctl.files.text import write_text
 from sim_backend.emulators import tdc1
@@ -114,7 +114,7 @@ class EmulatedBench:
 
     def write(self, path: Path) -> Path:
         """Write the bench file."""
-        write_text(path, HEADER + "\n".join(_toml(self.tables)) + "\n")
+        write_text(path, HEADER + "\n".join(toml_lines(self.tables)) + "\n")
         return path
 
     def heater_table(self) -> str:
@@ -133,17 +133,3 @@ def _detector_settings(declared: bool) -> dict[str, Any]:
             bucket.update(efficiency=efficiency, dark_rate_hz=tdc1.DARK_RATE_HZ)
         settings["delays_ps"] = {str(i): -ps for i, ps in enumerate(tdc1.CABLES_PS, start=1)}
     return settings
-
-
-def _toml(table: Mapping[str, Any], path: str = "") -> list[str]:
-    """Enough of TOML for these tables, whose plain values are also JSON."""
-    values, nested = [], []
-    for key, value in table.items():
-        if isinstance(value, dict):
-            nested += ["", f"[{path}{key}]", *_toml(value, f"{path}{key}.")]
-        elif isinstance(value, list) and isinstance(value[0], dict):
-            for item in value:
-                nested += ["", f"[[{path}{key}]]", *_toml(item, f"{path}{key}.")]
-        else:
-            values.append(f"{key} = {json.dumps(value)}")
-    return values + nested

@@ -1,0 +1,108 @@
+"""Commands for looking at runs."""
+
+import socket
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from labctl import api
+from labctl.cli.common import COMMON, Common
+from labctl.errors import InputError, require_extra
+from labctl.store.location import database_path
+
+Format = Literal["pdf", "svg", "png"]
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Outputs:
+    """Where a report goes.
+
+    Args:
+        out: The HTML file. By default it is named after what it reports.
+        figures: A folder that gets each figure as a file, fit for a paper.
+        format: The kinds of those files.
+    """
+
+    out: Path | None = None
+    figures: Path | None = None
+    format: Annotated[tuple[Format, ...], Parameter(consume_multiple=True)] = ("pdf", "svg", "png")
+
+    def announce(self, path: Path, common: Common) -> None:
+        """Say what was written."""
+        more = f", and the figures into {self.figures}" if self.figures else ""
+        common.tell({"out": str(path)}, f"Wrote {path}{more}")
+
+
+OUTPUTS = Outputs()
+
+
+def report(
+    run: str, /, *, analysis: int | None = None, to: Outputs = OUTPUTS, common: Common = COMMON
+) -> None:
+    """Write a run's report as one HTML file, which needs no network.
+
+    Args:
+        run: A run's number, or last.
+        analysis: Which of its analyses. By default the newest.
+    """
+    path = api.report(
+        run, to.out, analysis=analysis, figures=to.figures, formats=to.format, db=common.db
+    )
+    to.announce(path, common)
+
+
+def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
+    """Compare two runs, or two analyses of one.
+
+    Args:
+        first: A run, for its newest analysis; or RUN:ANALYSIS, as in 3:1.
+        second: Likewise.
+    """
+    from labctl.display.result_text import headline
+    from labctl.display.terminal import table
+
+    found = api.compare(first, second, db=common.db)
+
+    def show() -> None:
+        pair = (found.first, found.second)
+        facts = [{"estimator": r.estimator, "events": f"{r.events:,}", **headline(r)} for r in pair]
+        names = dict.fromkeys([*facts[0], *facts[1]])
+        header = ["", *(f"run {r.run} ({r.kind}), analysis {r.analysis}" for r in pair)]
+        table("", header, ([name, *(each.get(name, "") for each in facts)] for name in names))
+        between = {
+            "fidelity of the two rho_HW": found.fidelity,
+            "trace distance": found.trace_distance,
+            "largest difference of an expectation value": found.largest_difference,
+            "largest difference in standard deviations": found.largest_sigma,
+        }
+        rows = ([name, f"{value:.4f}"] for name, value in between.items() if value is not None)
+        table("Between them", ["", ""], rows)
+
+    common.output(found.to_json, show)
+
+
+def watch(*, host: str = "127.0.0.1", port: int = 8642, common: Common = COMMON) -> None:
+    """Serve a live page of the database, until Ctrl-C. It cannot disturb a run.
+
+    Args:
+        host: The address to listen on. The page has no password, so share it with care.
+        port: Its port; 0 takes any that is free.
+    """
+    require_extra("watch", "starlette", "uvicorn")
+    import uvicorn
+
+    from labctl.display.pages.live import application
+
+    try:
+        listener = socket.create_server((host, port))
+    except (OSError, OverflowError) as error:
+        raise InputError(f"cannot listen on {host}:{port} ({error}); try another --port") from error
+    path, url = database_path(common.db), f"http://{host}:{listener.getsockname()[1]}/"
+    config = uvicorn.Config(application(path, host), log_level="warning", lifespan="off")
+    common.tell({"url": url}, f"Showing {path} at {url}  (Ctrl-C stops it)")
+    with listener, suppress(KeyboardInterrupt):
+        uvicorn.Server(config).run([listener])

@@ -1,0 +1,1 @@
+"""Figures for the reports, the live page and papers. None holds text that a user wrote."""

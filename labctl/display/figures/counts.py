@@ -1,0 +1,74 @@
+"""The raw side of a run: outcomes against the fit, and rates."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from labctl.display.figures.canvas import BLUE, COLOURS, GREEN, ORANGE
+from labctl.physics.fock import Array
+from labctl.store import Run
+
+_MANY_POINTS = 2000
+_MARKERS = "osD^v"
+
+
+def outcomes(figure: Figure, run: Run, expected: Array, source: str) -> None:
+    """Counted against `expected` frequencies, and the residuals in standard deviations."""
+    data = run.data()
+    taken = np.flatnonzero(data.totals)
+    seen, wanted, totals = data.counts[taken], expected[taken], data.totals[taken, None]
+    wanted = wanted / np.maximum(wanted.sum(axis=1, keepdims=True), 1e-300)
+    spread = np.sqrt(np.maximum(totals * wanted * (1 - wanted), 1))
+    residuals = (seen - totals * wanted) / spread
+    left, right = figure.subplots(1, 2, width_ratios=[1, 1.9])
+    top = 1.05 * max(wanted.max(), (seen / totals).max())
+    left.plot([0, top], [0, top], color="black", linewidth=0.5)
+    right.axhspan(-2, 2, color="#eeeeee", label="±2 standard deviations")
+    by_outcome = not data.schedule.is_direct and seen.shape[1] <= len(COLOURS)
+    for o in range(seen.shape[1]) if by_outcome else [slice(None)]:
+        n = o if isinstance(o, int) else 0
+        style = {
+            "color": COLOURS[n] if by_outcome else BLUE,
+            "marker": _MARKERS[n],
+            "s": 9 if seen.size < 500 else 2.5,
+            "linewidths": 0,
+            "rasterized": seen.size > _MANY_POINTS,
+        }
+        left.scatter(wanted[:, o], (seen / totals)[:, o], **style)
+        places = np.broadcast_to(taken[:, None], seen.shape)[:, o]
+        right.scatter(places, residuals[:, o], label=f"$n_b$ = {o}" * by_outcome, **style)
+    reach = max(4.0, 1.1 * np.abs(residuals).max())
+    left.set(xlabel=f"expected from {source}", ylabel="counted frequency")
+    right.set(xlabel="configuration", ylabel="residual (standard deviations)")
+    right.set(ylim=(-reach, reach), xlim=(-1, len(data.schedule)))
+    right.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside upper right", ncols=6, markerscale=1.8, columnspacing=1)
+
+
+def rates(figure: Figure, run: Run) -> None:
+    """Photons in each bucket, and accepted events, over the run."""
+    taken, schedule = run.measurements, run.setup.schedule
+    times = np.cumsum([m.elapsed_s or 0.0 for m in taken])
+    if run.summary.kind == "measured":
+        times = times[0] + np.array([m.finished_at for m in taken]) - taken[0].finished_at
+    unit, size = ("h", 3600) if times[-1] > 1e4 else ("min", 60) if times[-1] > 180 else ("s", 1)
+    clicks, accepted = np.zeros((len(taken), schedule.buckets)), np.zeros(len(taken))
+    for i, measurement in enumerate(taken):
+        rate = np.array([*measurement.counts.values()]) / (measurement.exposure_s or 1.0)
+        found = np.array([*measurement.counts]).reshape(-1, schedule.buckets)
+        clicks[i], accepted[i] = rate @ found, rate @ (found.sum(axis=1) == schedule.photons)
+    left, right = figure.subplots(1, 2, sharex=True)
+    many = len(taken) > _MANY_POINTS // 4
+    dots = {"linestyle": "", "markersize": 1.2 if many else 2.5, "rasterized": many}
+    if not schedule.is_direct:
+        left.plot(times / size, clicks[:, 0], marker="o", color=BLUE, label="bucket A", **dots)
+        left.plot(times / size, clicks[:, 1], marker="s", color=ORANGE, label="bucket B", **dots)
+    left.plot(times / size, clicks.sum(axis=1), marker="D", color="black", label="sum", **dots)
+    right.plot(times / size, accepted, marker="o", color=GREEN, **dots)
+    clock = "simulated time" if run.summary.kind == "simulated" else "time"
+    names = ("photons / s", f"{schedule.photons}-photon events / s")
+    for axes, name, top in zip((left, right), names, (clicks.sum(axis=1), accepted), strict=True):
+        axes.set(xlabel=f"{clock} ({unit})", ylabel=name, ylim=(0, 1.1 * top.max() or 1))
+        axes.yaxis.set_major_formatter(EngFormatter(sep=" "))
+    figure.legend(loc="outside upper left", ncols=3, markerscale=2)
+    figure.set_figheight(2.5)

@@ -1,0 +1,125 @@
+"""The reconstructed state."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from labctl.display.figures.canvas import BLUE, SIGNED, WIDTH
+from labctl.display.result_text import value_rows
+from labctl.physics import hw
+from labctl.physics.fock import Array
+from labctl.reconstruct import Result
+
+_PARTS = (("Re", np.real), ("Im", np.imag))
+_MOST_TICKS = 32
+_TARGET = "#f3d9a4"
+
+
+def rho_hw(figure: Figure, result: Result) -> None:
+    """Real and imaginary parts as maps, beside the target's."""
+    assert result.rho_hw is not None
+    names = [str(a) for a in range(result.modes)]
+    matrices = (result.rho_hw, result.rho_hw_std, result.target_rho_hw)
+    _maps(figure, r"$\rho_\mathrm{HW}$", *matrices, names, ("row $a$", "column $b$"))
+
+
+def rho_fock(figure: Figure, result: Result) -> None:
+    """The same for the whole state."""
+    assert result.rho_fock is not None
+    names = ["".join(map(str, pattern)) for pattern in result.fock_basis or []]
+    matrices = (result.rho_fock, result.rho_fock_std, result.target_rho_fock)
+    _maps(figure, r"$\rho$", *matrices, names, ("row pattern", "column pattern"))
+
+
+def _maps(
+    figure: Figure,
+    symbol: str,
+    rho: Array,
+    errors: Array | None,
+    target: Array | None,
+    names: list[str],
+    axis_names: tuple[str, str],
+) -> None:
+    shown = [("estimate", rho, errors), *([] if target is None else [("target", target, None)])]
+    size, one_row = len(rho), len(rho) <= 3 or target is None
+    figure.set_size_inches(WIDTH, (2.2 if target is not None else 3.3) if one_row else 6.4)
+    grid = figure.subplots(*((1, 2 * len(shown)) if one_row else (2, 2)), sharey=True).ravel()
+    limit = max(max(np.abs(m.real).max(), np.abs(m.imag).max()) for _, m, _ in shown)
+    panels = [(part, *each) for part in _PARTS for each in shown]
+    for axes, ((part, take), title, matrix, std) in zip(grid, panels, strict=True):
+        image = axes.imshow(take(matrix), cmap=SIGNED, vmin=-limit, vmax=limit, aspect="auto")
+        ticks = range(0, size, 1 + size // 16)
+        axes.set_xticks(ticks, [names[t] for t in ticks], rotation=90 * (len(names[0]) > 2))
+        axes.set_yticks(ticks, [names[t] for t in ticks])
+        axes.set(title=f"{part} {symbol}, {title}", xlabel=axis_names[1], ylabel=axis_names[0])
+        axes.label_outer()
+        axes.spines[:].set(visible=True, color="#bbbbbb")
+        axes.tick_params(length=0)
+        for (a, b), value in np.ndenumerate(take(matrix) if size <= 7 else []):
+            error = "" if std is None else f"\n±{take(std)[a, b]:.3f}"
+            text = f"{round(value, 3) + 0.0:.3f}{error}".replace("-", "−")
+            colour = "white" if abs(value) > 0.6 * limit else "black"
+            axes.text(b, a, text, ha="center", va="center", size=6.8 - (size > 5), color=colour)
+    figure.colorbar(image, ax=grid, shrink=0.8 if one_row else 0.5, label="value", pad=0.02)
+
+
+def entries(figure: Figure, result: Result) -> None:
+    """The upper triangle of rho_HW, with error bars."""
+    assert result.rho_hw is not None
+    upper = np.triu_indices(result.modes)
+    matrices = (result.rho_hw, result.rho_hw_std, result.target_rho_hw)
+    values, errors, target = (None if m is None else m[upper] for m in matrices)
+    assert values is not None
+    names = [f"{a},{b}" for a, b in zip(*upper, strict=True)]
+    _bars(figure, values, errors, target, names, r"$\rho_\mathrm{HW}[a,b]$", "entry $a,b$")
+
+
+def operators(figure: Figure, result: Result) -> None:
+    """The expectation values, with error bars."""
+    names, values, errors = zip(*value_rows(result), strict=True)
+    target, labels = None, ("expectation value", "operator")
+    if result.operators is not None:
+        names = tuple(name[2:-1] for name in names)
+        labels = (r"$\langle L(k,l)\rangle$", "operator $k,l$")
+    if result.target_rho_hw is not None:
+        square = hw.operator_values(result.target_rho_hw, result.photons).reshape(result.modes, -1)
+        target = np.array([square[kl] for kl in hw.independent_operators(result.modes)])
+    known = None if errors[0] is None else np.array(errors)
+    _bars(figure, np.array(values), known, target, list(names), *labels)
+
+
+def _bars(
+    figure: Figure,
+    values: Array,
+    errors: Array | None,
+    target: Array | None,
+    names: list[str],
+    symbol: str,
+    axis_name: str,
+) -> None:
+    many, places = len(values) > 12, np.arange(len(values))
+    figure.set_size_inches(WIDTH, 3.9 if many else 2.5)
+    grid: list[Axes] = list(
+        figure.subplots(*((2, 1) if many else (1, 2)), sharex=True, sharey=True)
+    )
+    for axes, (part, take) in zip(grid, _PARTS, strict=True):
+        axes.axhline(0, color="black", linewidth=0.5)
+        if target is not None:
+            axes.bar(places, take(target), 0.7, color=_TARGET, label="target")
+        axes.errorbar(
+            places,
+            take(values),
+            None if errors is None else take(errors),
+            fmt="o",
+            color=BLUE,
+            markersize=2 if many else 2.5,
+            capsize=1.5 if many else 3,
+            linewidth=0.9,
+            label="estimate" + (errors is not None) * " ± 1 standard deviation",
+        )
+        step = 1 + len(values) // _MOST_TICKS
+        axes.set_xticks(places[::step], names[::step], rotation=90 * (len(values) > 8))
+        axes.set(ylabel=f"{part} {symbol}", xlim=(-0.7, len(values) - 0.3))
+        axes.set_xlabel(axis_name if axes is grid[1] or not many else "")
+        axes.tick_params(labelleft=True)
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)

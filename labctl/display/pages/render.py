@@ -1,0 +1,47 @@
+"""Filling the templates. Every value is escaped, so users' text stays text."""
+
+import base64
+from functools import cache
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from labctl.display.figures.canvas import draw, encode
+from labctl.display.pages.views import CalibrationView, RunView
+
+View = RunView | CalibrationView
+
+
+@cache
+def _templates() -> Environment:
+    return Environment(
+        loader=PackageLoader("labctl.display"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def render(template: str, **values: object) -> str:
+    """One page."""
+    return _templates().get_template(template).render(values)
+
+
+def template_of(view: View) -> str:
+    """The page that shows `view`."""
+    return "run.html" if isinstance(view, RunView) else "calibration.html"
+
+
+def draw_all(view: View) -> dict[str, Figure]:
+    """Every figure of `view`, by name."""
+    return {name: draw(panel.drawing, view.mark) for name, panel in view.panels().items()}
+
+
+def report_html(view: View, figures: dict[str, Figure]) -> str:
+    """One file that holds its own figures, and asks for nothing else."""
+    sources = {
+        name: "data:image/svg+xml;base64," + base64.b64encode(encode(figure, "svg")).decode()
+        for name, figure in figures.items()
+    }
+    return render(template_of(view), view=view, sources=sources, live=False)

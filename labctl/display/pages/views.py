@@ -1,0 +1,220 @@
+"""What a page says about a run or a calibration, and which figures it has."""
+
+import json
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from calibration.record import Calibration
+from labctl.display.calibration_text import describe
+from labctl.display.figures import chip, counts, mesh, state
+from labctl.display.figures.canvas import Drawing
+from labctl.display.result_text import headline, value_rows
+from labctl.display.words import duration, toml_lines, with_error
+from labctl.errors import InputError
+from labctl.reconstruct import Options, Result
+from labctl.reconstruct.forecast import Forecast
+from labctl.store import Run
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A figure that is not drawn yet."""
+
+    title: str
+    drawing: Drawing
+
+
+def fresh_estimate(run: Run, samples: int) -> Result | str:
+    """The default analysis of the counts so far, or the reason why there is none."""
+    try:
+        return run.reconstruct(None, run.setup.experiment.target(), Options(samples))
+    except InputError as error:
+        return str(error)
+
+
+def current_analysis(run: Run, stored: list[Result]) -> Result | None:
+    """The newest stored analysis, unless counts have been added since."""
+    return stored[-1] if stored and stored[-1].events == run.events else None
+
+
+class RunView:
+    """A run with its `estimate`, or with the reason why it has none."""
+
+    def __init__(self, run: Run, estimate: Result | str) -> None:
+        self.run, self.summary, self.setup = run, run.summary, run.setup
+        self.result = estimate if isinstance(estimate, Result) else None
+        self.reason = "" if self.result else str(estimate)
+        self.mark = f"run {self.summary.run}, {self.summary.kind}"
+        self.notes = [entry for entry in run.log if entry.level == "note"]
+
+    def verdict(self) -> tuple[str, str]:
+        """Good, doubtful or bad; and one sentence."""
+        result, status = self.result, self.summary.status
+        if status in ("crashed", "failed", "interrupted"):
+            why = f": {self.summary.reason}" if self.summary.reason else ""
+            more = f". `labctl resume {self.summary.run}` continues it."
+            if self.summary.kind == "imported":
+                return "doubtful", "The imported table lacks some configurations."
+            if status == "crashed":
+                more += " Its heaters may still be on: see `labctl safe`."
+            return "bad", f"The run {'was ' * (status == 'interrupted')}{status}{why}{more}"
+        if result is None:
+            return "doubtful", "There is no estimate of the state yet."
+        if not (result.fit.good and result.converged):
+            return "bad", "The fit does not explain these counts. Do not trust the error bars."
+        if status == "running":
+            return "doubtful", "A first estimate, from the counts so far."
+        if result.warnings:
+            return "doubtful", "The model explains the counts, but read the warnings."
+        if result.fit.dof < 0.5:
+            return "doubtful", "The fit converged, but this schedule cannot test the model."
+        return "good", "The model explains the counts, and the fit converged."
+
+    def figures(self) -> dict[str, str]:
+        """The headline figures."""
+        facts = headline(self.result) if self.result else {}
+        return {name: text.replace("+-", "±") for name, text in facts.items()}
+
+    def warnings(self) -> list[str]:
+        """The analysis's warnings, and the latest of the run's."""
+        logged = [f"{e.at}: {e.message}" for e in self.run.log if e.level == "warning"]
+        earlier = [f"The log has {len(logged) - 5} earlier warnings."] * (len(logged) > 5)
+        found = self.result.warnings if self.result else self.setup.caveats
+        return [*found, *earlier, *logged[-5:]]
+
+    def time_left(self) -> str:
+        """From the pace of the latest configurations."""
+        times = [m.finished_at or 0.0 for m in self.run.measurements[-40:]]
+        if len(times) < 2:
+            return "unknown"
+        # A pause before a resume is left out.
+        pace = np.diff(times)
+        pace = pace[pace <= 20 * np.median(pace)]
+        return duration(float(pace.mean()) * (self.summary.total - self.summary.completed))
+
+    def values(self) -> list[list[str]]:
+        """The expectation values as rows of text."""
+        rows = []
+        for name, value, std in value_rows(self.result) if self.result else []:
+            errors = (None, None) if std is None else (std.real, std.imag)
+            parts = map(with_error, (value.real, value.imag), errors, "++")
+            rows.append([f"⟨{name}⟩", *(part.replace("+-", "±") for part in parts)])
+        return rows
+
+    def provenance(self) -> dict[str, str]:
+        """What is needed to repeat the run and its analysis."""
+        setup, summary, result = self.setup, self.summary, self.result
+        bench = setup.bench
+        facts = {
+            "run": f"{summary.uuid}, started {summary.created}",
+            "source" if summary.kind == "imported" else "bench": bench["name"],
+            "SHA-256 of the table": bench.get("sha256"),
+            "calibration": bench.get("calibration"),
+            **bench.get("instruments", {}),
+            "seed": setup.seed,
+            "bench time": duration(self.run.duration_s) if self.run.duration_s else None,
+            "software": ", ".join(f"{name} {version}" for name, version in setup.versions.items()),
+        }
+        if result:
+            facts["analysis"] = (
+                f"{result.analysis or 'not stored'}: {result.estimator}"
+                + (f" at rank {result.rank}" if result.rank else "")
+                + f", {result.events:,} events, {result.samples} samples, seed {result.seed}"
+            )
+        for b, bucket in enumerate(result.buckets if result else setup.buckets):
+            name = b if setup.schedule.is_direct else "AB"[b]
+            kind = f"{bucket.detectors} click detectors" if bucket.detectors else "number resolving"
+            facts[f"bucket {name}"] = (
+                f"efficiency {bucket.efficiency:.4g}, {bucket.dark_counts:.2g} dark counts, {kind}"
+            )
+        return {name: str(value) for name, value in facts.items() if value is not None}
+
+    def experiment_file(self) -> str:
+        """The experiment as TOML."""
+        tables = self.setup.experiment.model_dump(mode="json", exclude_defaults=True)
+        return "\n".join(toml_lines(tables))
+
+    def bench_settings(self) -> str:
+        """Every setting of the bench."""
+        settings = self.setup.bench.get("settings")
+        return json.dumps(settings, indent=1, ensure_ascii=False) if settings else ""
+
+    def panels(self) -> dict[str, Panel]:
+        """The figures that this run can have, by name."""
+        run, result, found = self.run, self.result, {}
+        if result is not None:
+            if result.rho_hw is not None:
+                found["state"] = Panel(
+                    "Reduced density matrix", partial(state.rho_hw, result=result)
+                )
+                found["entries"] = Panel("Its entries", partial(state.entries, result=result))
+            if result.rho_fock is not None:
+                found["fock"] = Panel("The whole state", partial(state.rho_fock, result=result))
+            found["operators"] = Panel(
+                "Expectation values", partial(state.operators, result=result)
+            )
+        if run.events and (result or self.setup.experiment.state):
+            found["outcomes"] = Panel("Counted against expected outcomes", self._outcomes)
+        if run.measurements and (last := run.measurements[-1]).theta is not None:
+            found["rates"] = Panel("Count rates", partial(counts.rates, run=run))
+            name = self.setup.schedule.describe(last.configuration)
+            found["mesh"] = Panel(
+                "The latest setting", partial(mesh.setting, measurement=last, name=name)
+            )
+        return found
+
+    def _outcomes(self, figure: Figure) -> None:
+        target, result = self.setup.experiment.target(), self.result
+        if result:
+            expected = np.array(result.fit.expected)
+            # Configurations that came after the fit have no expectation in it.
+            known = [m for m in self.run.measurements if expected[m.configuration].any()]
+            counts.outcomes(figure, replace(self.run, measurements=known), expected, "the fit")
+        elif target is not None:
+            chances = Forecast(self.setup.schedule, target, self.setup.buckets).chances
+            counts.outcomes(figure, self.run, chances, "the target")
+
+
+class CalibrationView:
+    """A calibration."""
+
+    def __init__(self, number: int, calibration: Calibration, active: bool) -> None:
+        self.number, self.calibration, self.active = number, calibration, active
+        self.mark = f"calibration {number}, {calibration.kind}"
+
+    def verdict(self) -> tuple[str, str]:
+        """Good, doubtful or bad; and one sentence."""
+        checked, use = self.calibration.validation, "in use" if self.active else "not in use"
+        if checked is None:
+            return "doubtful", f"This calibration has not been validated. It is {use}."
+        if not checked.passed:
+            return "bad", f"This calibration failed its validation. It is {use}."
+        level = "doubtful" if self.calibration.problems else "good"
+        return level, f"This calibration passed its validation. It is {use}."
+
+    def figures(self) -> dict[str, str]:
+        """The main facts."""
+        facts = describe(self.calibration) | {"uuid": self.calibration.uuid}
+        return {k: v.replace("+-", "±") for k, v in facts.items() if not k.startswith("problem")}
+
+    def warnings(self) -> list[str]:
+        """Failed heaters, and what else went wrong."""
+        return self.calibration.problems
+
+    def panels(self) -> dict[str, Panel]:
+        """The figures that this calibration can have, by name."""
+        found = self.calibration
+        listed = {
+            "validation": ("Validation on new unitaries", chip.validation, found.validation),
+            "fringes": ("Fringes with their fits", chip.fringes, found.fringes),
+            "couplers": ("Couplers", chip.couplers, True),
+            "crosstalk": ("Crosstalk and losses", chip.crosstalk, True),
+        }
+        return {
+            name: Panel(title, partial(drawing, calibration=found))
+            for name, (title, drawing, there) in listed.items()
+            if there
+        }
