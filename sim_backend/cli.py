@@ -13,6 +13,7 @@ from labctl.files.text import make_folder, read_text, write_text
 from sim_backend.emulators.bench import HEADER, Chip, EmulatedBench, Heaters, Meter
 
 app = App(help="The simulator: emulated instruments and Monte-Carlo studies.")
+app.command("sim_backend.studies.command:study", name="study", help="Monte-Carlo sweeps.")
 
 _EXPERIMENT = "modes = 3\nphotons = 2\nshots = 2048\n\n[state]\nrandom = 1\n"
 

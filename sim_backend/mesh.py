@@ -24,10 +24,15 @@ class MeshConfig(ChipConfig):
 
 
 def noisy_cells(
-    theta: Array, phi: Array, theta_rad: float, phi_rad: float, rng: np.random.Generator
+    theta: Array,
+    phi: Array,
+    theta_rad: float,
+    phi_rad: float,
+    rng: np.random.Generator,
+    once: bool = False,
 ) -> Array:
-    """The matrices of cells whose angles are off by Gaussian errors."""
-    errors = rng.normal(size=(2, *theta.shape))
+    """The matrices of cells whose angles are off by Gaussian errors; `once` for a whole batch."""
+    errors = rng.normal(size=(2, *theta.shape[-1 if once else 0 :]))
     return cell_matrices(theta + theta_rad * errors[0], phi + phi_rad * errors[1])
 
 

@@ -16,14 +16,17 @@ from labctl.physics.state import State
 _WORKSPACE = 60_000
 
 
-def bucket_effects(transfer: Array, buckets: tuple[tuple[int, ...], ...]) -> Array:
-    """E_b for each bucket and then for loss, from `transfer` (..., outputs, M)."""
+def bucket_effects(
+    transfer: Array, buckets: tuple[tuple[int, ...], ...], loss: bool = True
+) -> Array:
+    """E_b for each bucket and then for `loss`, from `transfer` (..., outputs, M)."""
     modes = transfer.shape[-1]
-    effects = np.empty((*transfer.shape[:-2], len(buckets) + 1, modes, modes), dtype=complex)
+    effects = np.empty((*transfer.shape[:-2], len(buckets) + loss, modes, modes), dtype=complex)
     for b, ports in enumerate(buckets):
         rows = transfer[..., ports, :]
         effects[..., b, :, :] = fock.dagger(rows) @ rows
-    effects[..., -1, :, :] = np.eye(modes) - effects[..., :-1, :, :].sum(axis=-3)
+    if loss:
+        effects[..., -1, :, :] = np.eye(modes) - effects[..., :-1, :, :].sum(axis=-3)
     return effects
 
 

@@ -78,7 +78,7 @@ def experiment(modes=3, photons=2, seed=0, white=0.0, **more):
 def effects_of(schedule):
     ports = np.arange(schedule.chip_modes).reshape(schedule.buckets, -1)
     transfer = schedule.unitaries()[..., : schedule.modes]
-    return bucket_effects(transfer, tuple(map(tuple, ports)))[:, :-1]
+    return bucket_effects(transfer, tuple(map(tuple, ports)), loss=False)
 
 
 def simulate(wanted, shots=None, rng=None, buckets=None, schedule=None):

@@ -1,0 +1,136 @@
+"""`labctl sim study`."""
+
+import itertools
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from labctl.cli.common import COMMON, Common
+from labctl.display.figures.canvas import draw, encode
+from labctl.display.progress import progress_bar
+from labctl.display.terminal import say, table
+from labctl.errors import InputError
+from labctl.files.settings import Document
+from labctl.files.text import make_folder, replacing, write_text
+from sim_backend.studies import figures
+from sim_backend.studies.paper import is_claim, noise_points, shot_points
+from sim_backend.studies.runner import Outcome, run_study
+from sim_backend.studies.trials import Point
+
+_SEVERAL = Parameter(consume_multiple=True)
+
+
+@Parameter(name="*", group="The sweep")
+@dataclass(frozen=True, kw_only=True)
+class Sweep:
+    """Every combination of these is a point.
+
+    Args:
+        modes: M.
+        photons: N.
+        shots: For each configuration of the standard schedule; others get the same total.
+        theta_noise: Gaussian errors on every cell, in rad.
+        phi_noise: Likewise.
+        schedule: standard, compact, optimal, full or direct.
+        estimator: One that does not suit a schedule is left out for it.
+        noise_drawn: per-configuration, or once for each state.
+        rank: For fock-mle.
+        white: The maximally mixed share of each random pure state.
+        states: Random states at each point.
+    """
+
+    modes: int = 3
+    photons: int = 2
+    shots: Annotated[tuple[int, ...], _SEVERAL] = (128, 512, 2048)
+    theta_noise: Annotated[tuple[float, ...], _SEVERAL] = (0.0,)
+    phi_noise: Annotated[tuple[float, ...], _SEVERAL] = (0.0,)
+    schedule: Annotated[tuple[str, ...], _SEVERAL] = ("standard",)
+    estimator: Annotated[tuple[str, ...], _SEVERAL] = ("parity-mle", "counts-mle")
+    noise_drawn: str = "per-configuration"
+    rank: str = "free"
+    white: float = 0.0
+    states: int = 100
+
+    def points(self, seed: int) -> list[Point]:
+        """The points. Each schedule and each estimator must be of use in one at least."""
+        names = ("schedule", "estimator", "shots", "theta_noise_rad", "phi_noise_rad")
+        swept = (self.schedule, self.estimator, self.shots, self.theta_noise, self.phi_noise)
+        fixed = ("modes", "photons", "noise_drawn", "rank", "white", "states")
+        found = []
+        refusals: dict[str, InputError] = {}
+        for values in itertools.product(*swept):
+            given = dict(zip(names, values, strict=True)) | {k: getattr(self, k) for k in fixed}
+            point = Document("sim study", {}).check(Point, given | {"seed": seed})
+            try:
+                point.check()
+                found.append(point)
+            except InputError as error:
+                refusals |= dict.fromkeys((point.schedule, point.estimator), error)
+        used = {name for point in found for name in (point.schedule, point.estimator)}
+        for name in sorted(refusals.keys() - used):
+            raise refusals[name]
+        return found
+
+
+_DEFAULT = Sweep()
+
+
+def study(
+    folder: Path = Path("study"),
+    /,
+    *,
+    paper: bool = False,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    sweep: Sweep = _DEFAULT,
+    common: Common = COMMON,
+) -> None:
+    """Sweep shots, noise, schedule and estimator over random states; write a table and a figure.
+
+    Args:
+        folder: Gets the table, the figures, and the finished parts, from which a repeat goes on.
+        paper: Redraw the paper's results, in place of a sweep of your own.
+        seed: Fixes the states and the noise.
+        workers: Processes; by default one for each core. The numbers do not depend on it.
+        scheduler: The address of a Dask scheduler whose workers have labctl.
+    """
+    if paper and sweep != _DEFAULT:
+        raise InputError("--paper fixes the sweep; leave out the sweep's options")
+    if not 0 <= seed < 2**63 or (workers is not None and workers < 1):
+        raise InputError("--seed must be from 0 to 2^63 - 1, and --workers at least 1")
+    groups = {"shots": shot_points(seed), "noise": noise_points(seed)} if paper else {}
+    groups = groups or {"study": sweep.points(seed)}
+    make_folder(folder)
+    with progress_bar("simulated study") as advance:
+        points = [point for group in groups.values() for point in group]
+        outcomes = run_study(points, folder / "finished.jsonl", workers, scheduler, advance)
+    rows = [o.point.model_dump() | {"fidelity": o.fidelity, "error": o.error} for o in outcomes]
+    rows = [{"kind": "simulated", **row} for row in rows]
+    lines = [rows[0].keys(), *(map(str, row.values()) for row in rows)]
+    write_text(folder / "study.csv", "".join(",".join(line) + "\n" for line in lines))
+    for name, group in groups.items():
+        alike = {point for point in group if point.noise_drawn == group[0].noise_drawn}
+        figure = draw(
+            partial(figures.study, outcomes=[o for o in outcomes if o.point in alike]), "simulated"
+        )
+        for kind in ("png", "pdf"):
+            with replacing(folder / f"{name}.{kind}") as scratch:
+                scratch.write_bytes(encode(figure, kind))
+    shown = [outcome for outcome in outcomes if not paper or is_claim(outcome.point)]
+    common.output(lambda: rows, partial(_show, shown, folder))
+
+
+def _show(outcomes: list[Outcome], folder: Path) -> None:
+    def row(found: Outcome) -> list[Any]:
+        p = found.point
+        noise = f"{p.theta_noise_rad:g}, {p.phi_noise_rad:g}" + " once" * (p.noise_drawn == "once")
+        fidelity = f"{found.fidelity:.5f} +- {found.error:.5f}"
+        return [f"{p.modes},{p.photons}", p.schedule, p.estimator, f"{p.shots:g}", noise, fidelity]
+
+    header = ["M,N", "schedule", "estimator", "shots", "theta, phi noise", "fidelity"]
+    table("Mean fidelity of rho_HW and its standard error (simulated)", header, map(row, outcomes))
+    say(f"\nThe whole table and the figures are in {folder}")

@@ -1,0 +1,100 @@
+"""One point of a study: random states, measured on the simulated mesh and reconstructed."""
+
+import hashlib
+from functools import lru_cache
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+from threadpoolctl import threadpool_limits
+
+from calibration import Mesh, decompose
+from calibration.mesh import cell_matrices, propagate
+from drivers import Config
+from drivers.device import Array
+from labctl.errors import InputError
+from labctl.experiment import Experiment, StateSpec, build_schedule
+from labctl.physics import density, hw
+from labctl.physics.detection import Bucket
+from labctl.physics.fock import check_size
+from labctl.physics.state import State
+from labctl.reconstruct import ESTIMATORS, Data, Options
+from labctl.reconstruct.analysis import choose_estimator
+from labctl.schedules import Schedule
+from sim_backend.mesh import noisy_cells
+from sim_backend.statistics import bucket_effects, outcome_probabilities
+
+
+class Point(Config):
+    """`shots` is for each configuration of the standard schedule; others get the same total."""
+
+    modes: int
+    photons: int
+    schedule: Literal["standard", "compact", "optimal", "full", "direct"] = "standard"
+    estimator: str = "counts-mle"
+    rank: Annotated[int, Field(ge=1)] | Literal["free", "auto"] = "free"
+    shots: float = Field(gt=0, le=1e9)
+    theta_noise_rad: float = Field(default=0.0, ge=0)
+    phi_noise_rad: float = Field(default=0.0, ge=0)
+    noise_drawn: Literal["per-configuration", "once"] = "per-configuration"
+    white: float = Field(default=0.0, ge=0, le=1)
+    states: int = Field(default=100, ge=2, le=1_000_000)
+    seed: int = Field(default=0, ge=0, lt=2**63)
+
+    @property
+    def events(self) -> int:
+        """The accepted events of one run."""
+        return round(self.shots * 2 * (self.modes**3 - self.modes))
+
+    def check(self) -> None:
+        """Refuse a point that cannot be computed."""
+        choose_estimator(self.estimator, compiled(self.modes, self.photons, self.schedule)[0])
+        if not hw.has_reduced_state(self.modes, self.photons):
+            raise InputError("a study compares rho_HW, so M and N must have no common factor")
+
+
+@lru_cache(maxsize=16)
+def compiled(modes: int, photons: int, name: str) -> tuple[Schedule, Mesh, Array]:
+    """A schedule, its cell angles, and its buckets' effects on a perfect mesh."""
+    check_size(modes, photons)
+    wanted = Experiment.model_validate({"modes": modes, "photons": photons, "schedule": name})
+    schedule = build_schedule(wanted)
+    mesh = decompose(schedule.unitaries())
+    return schedule, mesh, _effects(schedule, cell_matrices(mesh.theta, mesh.phi))
+
+
+def _effects(schedule: Schedule, cells: Array) -> Array:
+    transfer = propagate(cells, np.eye(schedule.chip_modes)[:, : schedule.modes])
+    ports = np.arange(schedule.chip_modes).reshape(schedule.buckets, -1)
+    return bucket_effects(transfer, tuple(map(tuple, ports.tolist())), loss=False)
+
+
+def simulate(point: Point, index: int) -> tuple[State, Data]:
+    """The `index`-th state and its counts, which are the same for every estimator."""
+    schedule, mesh, effects = compiled(point.modes, point.photons, point.schedule)
+    spec = StateSpec(random=point.seed << 32 | index, white=point.white)
+    state = spec.build(point.modes, point.photons)
+    measured = point.model_dump_json(exclude={"estimator", "rank", "states"})
+    rng = np.random.default_rng([index, *hashlib.sha256(measured.encode()).digest()[:8]])
+    if point.theta_noise_rad or point.phi_noise_rad:
+        noise = (point.theta_noise_rad, point.phi_noise_rad)
+        cells = noisy_cells(mesh.theta, mesh.phi, *noise, rng, once=point.noise_drawn == "once")
+        effects = _effects(schedule, cells)
+    chances = outcome_probabilities(state, effects)
+    shots = np.maximum(np.round(point.events * schedule.share / len(schedule)), 1).astype(np.int64)
+    counts = rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))
+    return state, Data(schedule, counts[None].astype(float), (Bucket(),) * schedule.buckets)
+
+
+def fidelities(point: Point, first: int, last: int) -> list[float]:
+    """The fidelity of rho_HW for the states from `first` up to `last`."""
+    found = []
+    with threadpool_limits(1):
+        for index in range(first, last):
+            state, data = simulate(point, index)
+            estimator = ESTIMATORS[choose_estimator(point.estimator, data.schedule)]
+            rho = hw.reduced_state(estimator(data, Options(rank=point.rank)).values, point.photons)
+            truth = state.rho_hw()
+            assert truth is not None
+            found.append(float(density.fidelity((rho + rho.conj().T) / 2, truth)))
+    return found
