@@ -116,10 +116,12 @@ def probabilities():
         for route in routes.values():
             assert np.abs([f() for f in route] - by_labctl(state, unitaries)[picked]).max() < 1e-10
         theirs = (each(lambda f: f(), route) for route in routes.values())
-        ours, *others = best(partial(by_labctl, state, unitaries), *theirs, rounds=5)
+        singly = each(partial(by_labctl, state), unitaries[picked, None])
+        ours, alone, *others = best(partial(by_labctl, state, unitaries), singly, *theirs, rounds=5)
         peer, name = min(zip(others, routes, strict=True))
         title = f"Probabilities, ({modes},{photons})"
         ratio_row(title, ours / len(unitaries), peer / len(picked), f"Perceval {name}", wanted)
+        print(f"{'  one configuration at a time':34}{alone / 4 * 1e6:.0f} us; {peer / alone:.1f}x")
 
 
 def storing():

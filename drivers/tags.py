@@ -133,7 +133,8 @@ class TagCounter:
             keys = keys[~ignored]
         keys = np.concatenate([self._pending, keys])
         if self._reorders:
-            keys.sort()
+            # The keys are nearly in order, which a merge sort uses and the default does not.
+            keys.sort(kind="stable")
         self._close_events(keys, self._latest + self._earliest)
 
     def _close_events(self, keys: Array, horizon: int | None) -> None:

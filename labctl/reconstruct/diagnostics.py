@@ -81,6 +81,8 @@ def warnings_of(data: Data, fit: Fit, assumes_identical: bool) -> list[str]:
             + ", ".join(f"({each.configuration})" for each in fit.worst[:3])
             + "."
         )
+        if data.effects is not None and not assumes_identical:
+            found[-1] += " fock-mle allows for the chip errors that the calibration knows."
     elif not fit.good:
         found.append(
             "Bad fit: no physical rho_HW explains these counts. Check the detector efficiencies "

@@ -33,14 +33,16 @@ def number_fields(
 ) -> Fields:
     """A figure that is at most 1, its error, and a 95 % interval.
 
-    The interval spans both the replicas' range and its mirror image about the figure. They differ
-    where the estimate is biased, as at the boundary, and there neither alone is safe.
+    The interval reaches as far as 95 % of the replicas do. For a state on the boundary they
+    scatter to one side, and then the longer 2.5 % tail sets the reach.
     """
     found = float(of(value))
     if replicas is None:
         return {name: found}
     scattered = of(replicas)
-    reach = np.abs(np.quantile(scattered, [0.025, 0.975]) - found).max()
+    reach = np.quantile(np.abs(scattered - found), 0.95)
+    if value.ndim == 2 and np.linalg.eigvalsh(value)[0] < 1e-6:
+        reach = np.abs(np.quantile(scattered, [0.025, 0.975]) - found).max()
     return {
         name: found,
         f"{name}_std": float(scatter(np.array(found), scattered).real),

@@ -61,6 +61,16 @@ def test_compact_has_as_few_configurations_as_promised():
     assert [len(build_schedule(experiment(m, 2, schedule="compact"))) for m in (3, 7)] == [12, 72]
 
 
+@pytest.mark.parametrize("modes", [3, 7])
+def test_at_equal_events_compact_is_as_precise_as_standard(modes):
+    variances = []
+    for name in ("standard", "compact"):
+        data = simulate(experiment(modes, 2, white=0.2, schedule=name))
+        found = reconstruct(data, None, None, Options(samples=4000))
+        variances.append(found.events * np.sum(np.abs(found.rho_hw_std) ** 2))
+    assert variances[1] == pytest.approx(variances[0], rel=0.04)
+
+
 def test_optimal_beats_the_published_method_with_fewer_configurations():
     rng, losses = np.random.default_rng(0), []
     for seed in range(60):
