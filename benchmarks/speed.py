@@ -24,7 +24,8 @@ from calibration import decompose
 from drivers.tags import TagCounter, TagRules
 from labctl.physics import fock
 from labctl.schedules.standard import standard
-from labctl.store import Database, RunStore
+from labctl.store.database import Database
+from labctl.store.runs import RunStore
 from sim_backend.statistics import bucket_effects, outcome_probabilities
 
 

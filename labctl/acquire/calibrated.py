@@ -10,8 +10,8 @@ from drivers import TagDetector, Wiring
 from labctl.acquire.bench import Bench
 from labctl.errors import InputError
 from labctl.physics.detection import Bucket
-from labctl.store import Database
 from labctl.store.calibrations import CalibrationStore
+from labctl.store.database import Database
 from labctl.store.location import database_path
 
 

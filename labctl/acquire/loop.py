@@ -13,8 +13,9 @@ from labctl.acquire.program import Program
 from labctl.acquire.retry import Retrier
 from labctl.acquire.run_log import RunLog
 from labctl.errors import StoreError
-from labctl.store import Measurement, Run, RunStore
 from labctl.store.liveness import recording
+from labctl.store.records import Measurement, Run
+from labctl.store.runs import RunStore
 
 log = logging.getLogger(__name__)
 

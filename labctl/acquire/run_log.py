@@ -4,7 +4,7 @@ import logging
 import threading
 from typing import Self
 
-from labctl.store import RunStore
+from labctl.store.runs import RunStore
 
 _LOGGERS = ("labctl.acquire", "calibration", "drivers")
 

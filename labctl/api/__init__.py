@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from labctl.api.analysing import analyze
-    from labctl.api.browsing import add_note, load_result, load_run, runs
+    from labctl.api.browsing import add_note, load_result, load_run
     from labctl.api.calibrating import calibrate, refit_calibration
     from labctl.api.checking import check, make_safe
     from labctl.api.comparing import compare
     from labctl.api.exporting import backup, export, import_archive
     from labctl.api.importing import import_counts
+    from labctl.api.listing import runs
     from labctl.api.measuring import resume, run
     from labctl.api.planning import Plan, plan
     from labctl.api.reporting import calibration_figures, calibration_report, figures, report
@@ -64,12 +65,13 @@ __all__ = [
 
 _HOMES = {
     "api.analysing": "analyze",
-    "api.browsing": "add_note load_result load_run runs",
+    "api.browsing": "add_note load_result load_run",
     "api.calibrating": "calibrate refit_calibration",
     "api.checking": "check make_safe",
     "api.comparing": "compare",
     "api.exporting": "backup export import_archive",
     "api.importing": "import_counts",
+    "api.listing": "runs",
     "api.measuring": "resume run",
     "api.planning": "Plan plan",
     "api.reporting": "calibration_figures calibration_report figures report",

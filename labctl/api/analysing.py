@@ -10,7 +10,7 @@ from labctl.files.settings import load_experiment
 from labctl.physics.state import State
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.data import SAMPLES
-from labctl.store import Run
+from labctl.store.records import Run
 
 log = logging.getLogger(__name__)
 

@@ -1,51 +1,14 @@
 """Looking at what is stored."""
 
 from dataclasses import asdict
-from datetime import date
 from typing import Any
 
 from labctl.api.shared import PathLike, open_store
 from labctl.errors import InputError
 from labctl.reconstruct import Result
-from labctl.store import Run, RunSummary
-from labctl.store.location import database_path
-from labctl.store.records import KINDS, STATUSES
+from labctl.store.records import Run
 
 _LONGEST_NOTE = 100_000
-
-
-def runs(
-    *,
-    label: str = "",
-    since: date | str | None = None,
-    until: date | str | None = None,
-    status: str | None = None,
-    kind: str | None = None,
-    db: PathLike | None = None,
-) -> list[RunSummary]:
-    """The stored runs, oldest first. `label` is any part of one; days are in UTC, both included."""
-    first, last = _day(since or date.min), _day(until or date.max)
-    for name, value, known in (("status", status, STATUSES), ("kind", kind, KINDS)):
-        if value not in (None, *known):
-            raise InputError(f"there is no {name} {value!r}; choose from {', '.join(known)}")
-    if not database_path(db).exists():
-        return []
-    with open_store(db) as store:
-        return [
-            run
-            for run in store.summaries()
-            if label.casefold() in run.label.casefold()
-            and first <= run.created[:10] <= last
-            and status in (None, run.status)
-            and kind in (None, run.kind)
-        ]
-
-
-def _day(day: date | str) -> str:
-    try:
-        return (date.fromisoformat(day) if isinstance(day, str) else day).isoformat()[:10]
-    except ValueError:
-        raise InputError(f"{day!r} is not a date; write it as 2027-01-31") from None
 
 
 def add_note(run: int | str, text: str, *, db: PathLike | None = None) -> int:

@@ -10,8 +10,9 @@ from labctl.files.arrays import Variables, write_netcdf, write_npz
 from labctl.files.counts import count_rows
 from labctl.files.text import write_text
 from labctl.reconstruct import Result
-from labctl.store import Run, RunSummary
 from labctl.store.archive import SUFFIX, read_archive, write_archive
+from labctl.store.catalogue import RunSummary
+from labctl.store.records import Run
 
 _MATRICES = {
     "rho_hw": ("a", "b"),

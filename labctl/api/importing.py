@@ -15,8 +15,7 @@ from labctl.files.settings import Document, load_experiment
 from labctl.files.table import Table
 from labctl.files.text import read_bytes
 from labctl.physics.detection import Bucket
-from labctl.store import Measurement
-from labctl.store.records import RunSetup
+from labctl.store.records import Measurement, RunSetup
 from labctl.store.runs import storable
 
 log = logging.getLogger(__name__)

@@ -18,9 +18,11 @@ from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
 from labctl.reconstruct import Result
 from labctl.reconstruct.analysis import choose_estimator
-from labctl.store import Run, RunStore, schema
+from labctl.store import schema
+from labctl.store.catalogue import summaries
 from labctl.store.location import database_path, location_warning
-from labctl.store.records import RunSetup
+from labctl.store.records import Run, RunSetup
+from labctl.store.runs import RunStore
 
 log = logging.getLogger(__name__)
 
@@ -145,7 +147,7 @@ def _warn_of_location(db: PathLike | None) -> None:
 
 
 def _warn_of_orphans(store: RunStore) -> None:
-    for found in store.summaries(schema.runs.c.status == "running"):
+    for found in summaries(store.database, schema.runs.c.status == "running"):
         if found.status == "crashed":
             progress = f"{found.completed} of {found.total}"
             log.warning("run %d crashed at %s; `labctl resume` continues it", found.run, progress)

@@ -7,8 +7,9 @@ from pathlib import Path
 from labctl.errors import InputError
 from labctl.files.settings import Document
 from labctl.physics.detection import Bucket
-from labctl.store import Database, RunStore
 from labctl.store.calibrations import CalibrationStore
+from labctl.store.database import Database
+from labctl.store.runs import RunStore
 
 PathLike = str | Path
 

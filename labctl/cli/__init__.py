@@ -20,7 +20,7 @@ _COMMANDS = {
     "resume": ("measure.resume", "Continue a stopped run"),
     "import": ("analysing.import_", "Store a table of counts, or an archive, as a run"),
     "analyze": ("analysing.analyze", "Reconstruct a stored run"),
-    "runs": ("results.runs", "List the stored runs"),
+    "runs": ("listing.runs", "List the stored runs"),
     "show": ("results.show", "A run, its log and its newest analysis"),
     "compare": ("viewing.compare", "Compare two runs or two analyses"),
     "note": ("results.note", "Attach a note to a run"),

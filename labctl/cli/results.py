@@ -6,29 +6,7 @@ from pathlib import Path
 from labctl import api
 from labctl.cli.common import COMMON, Common, FreeText
 from labctl.display.result_text import show_result
-from labctl.display.terminal import say, show_run, show_runs
-
-
-def runs(
-    *,
-    label: FreeText = "",
-    since: str | None = None,
-    until: str | None = None,
-    status: str | None = None,
-    kind: str | None = None,
-    common: Common = COMMON,
-) -> None:
-    """List the stored runs.
-
-    Args:
-        label: Only those whose label holds this text, in any letter case.
-        since: The first day, in UTC, as in 2027-01-31.
-        until: The last day.
-        status: running, completed, interrupted, failed or crashed.
-        kind: simulated, measured or imported.
-    """
-    found = api.runs(label=label, since=since, until=until, status=status, kind=kind, db=common.db)
-    common.output(lambda: [asdict(run) for run in found], lambda: show_runs(found))
+from labctl.display.terminal import say, show_run
 
 
 def show(run: str, /, *, common: Common = COMMON) -> None:

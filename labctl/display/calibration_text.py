@@ -9,7 +9,7 @@ from labctl.display.terminal import table
 from labctl.errors import InputError
 from labctl.physics.fock import Array
 from labctl.store.calibrations import CalibrationSummary
-from labctl.store.records import timestamp
+from labctl.store.catalogue import timestamp
 
 
 def coupling_percent(calibration: Calibration) -> Array:

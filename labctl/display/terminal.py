@@ -9,7 +9,6 @@ from rich.table import Table
 from rich.text import Text
 
 from labctl.display.words import duration, printable
-from labctl.store import RunSummary
 
 
 def say(text: str, style: str = "") -> None:
@@ -32,29 +31,6 @@ def table(
     if title:
         say(f"\n{title}", "bold")
     Console(width=400).print(grid)
-
-
-def show_runs(runs: list[RunSummary]) -> None:
-    """Print a list of runs."""
-    header = ["run", "started (UTC)", "kind", "M,N", "schedule", "status", "stored", "label"]
-    rows = (
-        [
-            run.run,
-            run.created[:16].replace("T", " "),
-            run.kind,
-            f"{run.modes},{run.photons}",
-            run.schedule,
-            run.status,
-            f"{run.completed}/{run.total}",
-            run.label,
-        ]
-        for run in runs
-    )
-    # Laid out by hand: rich takes most of a second over a thousand rows.
-    cells = [header, *([printable(str(c)).replace("\n", " ") for c in row] for row in rows)]
-    widths = [max(len(row[i]) for row in cells) for i in range(len(header))]
-    for row in cells:
-        print("  ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)).rstrip())
 
 
 def show_run(run: dict[str, Any]) -> None:

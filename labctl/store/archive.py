@@ -12,6 +12,7 @@ from labctl.errors import InputError, StoreError
 from labctl.files.text import replacing
 from labctl.store import schema
 from labctl.store.calibrations import CalibrationStore
+from labctl.store.catalogue import summaries
 from labctl.store.database import Database
 from labctl.store.runs import RunStore
 
@@ -48,7 +49,7 @@ def read_archive(path: Path, db: str | Path | None) -> int:
 
 def _only_run(archive: Database) -> int:
     store, calibrations = RunStore(archive), CalibrationStore(archive)
-    if len(found := store.summaries()) != 1:
+    if len(found := summaries(store.database)) != 1:
         raise InputError(f"it holds {len(found)} runs")
     store.load(found[0].run).data()
     store.analyses(found[0].run)

@@ -9,8 +9,8 @@ from sqlalchemy import select
 from calibration.record import Calibration
 from labctl.errors import InputError
 from labctl.store import schema
+from labctl.store.catalogue import timestamp
 from labctl.store.database import Database
-from labctl.store.records import timestamp
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from functools import cache, cached_property
 from importlib.metadata import version
 from typing import Any
@@ -18,15 +17,9 @@ from labctl.physics.fock import Array, dagger
 from labctl.physics.state import State
 from labctl.reconstruct import Data, Options, Result, reconstruct
 from labctl.schedules import Schedule
+from labctl.store.catalogue import RunSummary
 
-KINDS = ("simulated", "measured", "imported")
-STATUSES = ("running", "completed", "interrupted", "failed", "crashed")
 _ARRAYS = {"theta": "<f8", "phi": "<f8", "drive": "<f8", "power_mw": "<f8", "transfer": "<c16"}
-
-
-def timestamp(seconds: float) -> str:
-    """A stored time as ISO 8601 in UTC."""
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds")
 
 
 @cache
@@ -75,24 +68,6 @@ class Measurement:
             if row[name] is not None:
                 row[name] = np.frombuffer(row[name], dtype=kind)
         return cls(**row)
-
-
-@dataclass(frozen=True)
-class RunSummary:
-    """A line of `labctl runs`. `kind` is simulated, measured or imported."""
-
-    run: int
-    uuid: str
-    label: str
-    kind: str
-    status: str
-    reason: str
-    created: str
-    modes: int
-    photons: int
-    schedule: str
-    completed: int
-    total: int
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 from uuid import uuid4
 
-from sqlalchemy import ColumnElement, case, func, literal_column, select
+from sqlalchemy import func, literal_column, select
 
 from labctl.errors import InputError
 from labctl.experiment import Experiment
@@ -13,22 +13,17 @@ from labctl.physics.detection import Bucket
 from labctl.reconstruct import Result
 from labctl.schedules import Schedule
 from labctl.store import schema
+from labctl.store.catalogue import STORED, RunSummary, summaries, timestamp
 from labctl.store.database import Database
-from labctl.store.liveness import is_live
 from labctl.store.records import (
     LogEntry,
     Measurement,
     Run,
     RunSetup,
-    RunSummary,
-    timestamp,
     versions,
 )
 
 _ADD_MEASUREMENT = schema.measurements.insert()
-_STORED = (
-    select(func.count()).where(schema.measurements.c.run_id == schema.runs.c.id).scalar_subquery()
-)
 
 
 def storable(text: str) -> str:
@@ -92,7 +87,7 @@ class RunStore:
         change = schema.runs.update().where(schema.runs.c.id == run)
         with self.database.writing() as connection:
             connection.execute(
-                change.values(status=status, reason=storable(reason), completed=_STORED)
+                change.values(status=status, reason=storable(reason), completed=STORED)
             )
             level = "error" if status == "failed" else "info"
             self.log(run, level, f"{status}: {reason}" if reason else status)
@@ -112,38 +107,13 @@ class RunStore:
         with self.database.writing() as connection:
             connection.execute(schema.log.insert(), entry)
 
-    def summaries(self, *conditions: ColumnElement[bool]) -> list[RunSummary]:
-        """The runs, oldest first. One whose process has died is reported as crashed."""
-        found = self._summaries(*conditions)
-        for i, run in enumerate(found):
-            if run.status == "running" and not is_live(self.database.path, run.uuid):
-                # It may have finished since it was read.
-                (again,) = self._summaries(schema.runs.c.id == run.run)
-                crashed = {"status": "crashed"} if again.status == "running" else {}
-                found[i] = RunSummary(**{**vars(again), **crashed})
-        return found
-
-    def _summaries(self, *conditions: ColumnElement[bool]) -> list[RunSummary]:
-        table = schema.runs
-        so_far = case((table.c.status == "running", _STORED), else_=table.c.completed)
-        query = select(table, so_far.label("so_far")).where(*conditions).order_by(table.c.id)
-        with self.database.reading() as connection:
-            rows = [dict(row) for row in connection.execute(query).mappings()]
-        for row in rows:
-            row.update(
-                run=row.pop("id"),
-                created=timestamp(row.pop("created_at")),
-                completed=row.pop("so_far"),
-            )
-        return [RunSummary(**row) for row in rows]
-
     def summary(self, run: int | str) -> RunSummary:
         """The run with that id, or the newest for "last"."""
         ids, name = schema.runs.c.id, str(run).strip().lower()
         if name == "last":
-            found = self.summaries(ids == select(func.max(ids)).scalar_subquery())
+            found = summaries(self.database, ids == select(func.max(ids)).scalar_subquery())
         elif name.isdecimal() and len(name) < 18:
-            found = self.summaries(ids == int(name))
+            found = summaries(self.database, ids == int(name))
         else:
             raise InputError(f"{run!r} names no run: give its number, or last")
         if not found:

@@ -9,7 +9,8 @@ import pytest
 
 import labctl
 from drivers import BenchError, SerialLink
-from labctl.store import RunStore, database
+from labctl.store import database
+from labctl.store.runs import RunStore
 from sim_backend.emulators.faults import KINDS
 from tests.emulated import assert_within_limits_and_safe, emulated
 from tests.support import experiment, experiment_file, posix_only, spawn, wait_for

@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 import labctl
 from calibration import Mesh
 from labctl.physics.hw import fourier
-from tests.support import experiment, experiment_file, matrix, write
+from tests.support import experiment, experiment_file, matrix, spawn, write
 
 
 def test_demo_then_analyze(cli):
@@ -98,3 +99,11 @@ def test_bad_input_is_status_2_without_a_traceback(cli, arguments):
 def test_thirteen_modes_and_four_photons_work():
     result = labctl.run(experiment(13, 4, shots=10**8), seed=0, estimator="linear")
     assert result.fidelity > 0.999
+
+
+def test_listing_runs_loads_no_heavy_library(cli):
+    cli("demo")
+    out, imports = spawn("runs", env={**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}).communicate()
+    loaded = {line.split("|")[-1].strip() for line in imports.splitlines()}
+    assert "simulated" in out
+    assert loaded & {"sqlalchemy", "numpy", "pydantic", "matplotlib"} == {"sqlalchemy"}

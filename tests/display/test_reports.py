@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import labctl
 from labctl import Experiment
-from labctl.store import RunStore
+from labctl.store.runs import RunStore
 from sim_backend.scoring import specimen_bench
 from tests.support import AWKWARD, experiment, experiment_file, spawn, write
 

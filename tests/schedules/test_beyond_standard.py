@@ -14,7 +14,7 @@ from labctl.physics.detection import Bucket
 from labctl.reconstruct import Options, reconstruct
 from labctl.reconstruct.analysis import require_determined
 from labctl.schedules.optimal import optimal
-from labctl.store import RunStore
+from labctl.store.runs import RunStore
 from tests.support import (
     experiment,
     experiment_file,

@@ -8,8 +8,11 @@ from alembic.migration import MigrationContext
 from sqlalchemy import event
 
 import labctl
-from labctl.store import Database, Measurement, RunStore, database, schema
+from labctl.store import database, schema
+from labctl.store.database import Database
 from labctl.store.location import location_warning
+from labctl.store.records import Measurement
+from labctl.store.runs import RunStore
 from tests.support import experiment, experiment_file, spawn, wait_for, write
 
 

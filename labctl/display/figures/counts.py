@@ -6,7 +6,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from labctl.display.figures.canvas import BLUE, COLOURS, GREEN, ORANGE
 from labctl.physics.fock import Array
-from labctl.store import Run
+from labctl.store.records import Run
 
 _MANY_POINTS = 2000
 _MARKERS = "osD^v"

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from calibration.mesh import layout
 from labctl.display.figures.canvas import GREY, RED, WIDTH
 from labctl.physics.fock import Array
-from labctl.store import Measurement
+from labctl.store.records import Measurement
 
 _HALF_WIDTH = 0.33
 

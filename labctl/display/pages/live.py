@@ -18,8 +18,11 @@ from labctl.display.pages.render import View, render, template_of
 from labctl.display.pages.views import CalibrationView, RunView, current_analysis, fresh_estimate
 from labctl.errors import InputError, StoreError
 from labctl.reconstruct import Result
-from labctl.store import Database, Run, RunStore
 from labctl.store.calibrations import CalibrationStore
+from labctl.store.catalogue import summaries
+from labctl.store.database import Database
+from labctl.store.records import Run
+from labctl.store.runs import RunStore
 
 _LIVE_SAMPLES = 100
 _PATIENCE_S = 0.3
@@ -63,7 +66,7 @@ class _Site:
     def home(self, request: Request) -> Response:
         if self._path.exists():
             with Database(self._path) as database:
-                found = RunStore(database).summaries()
+                found = summaries(database)
             if found:
                 running = [run for run in found if run.status == "running"]
                 return self._page(self._view("runs", str((running or found)[-1].run)), "runs")
@@ -73,7 +76,7 @@ class _Site:
         found, stored = [], []
         if self._path.exists():
             with Database(self._path) as database:
-                found = RunStore(database).summaries()
+                found = summaries(database)
                 stored = CalibrationStore(database).summaries()
         header, rows = calibration_rows(stored[::-1])
         values = {"runs": found[::-1], "header": header, "rows": rows, "path": self._path}

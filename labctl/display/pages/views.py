@@ -16,7 +16,7 @@ from labctl.display.words import duration, toml_lines, with_error
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.forecast import Forecast
-from labctl.store import Run
+from labctl.store.records import Run
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,66 @@
+"""The list of runs. It imports no physics, so that `labctl runs` answers quickly."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from sqlalchemy import ColumnElement, case, func, select
+
+from labctl.store import schema
+from labctl.store.database import Database
+from labctl.store.liveness import is_live
+
+KINDS = ("simulated", "measured", "imported")
+STATUSES = ("running", "completed", "interrupted", "failed", "crashed")
+STORED = (
+    select(func.count()).where(schema.measurements.c.run_id == schema.runs.c.id).scalar_subquery()
+)
+
+
+def timestamp(seconds: float) -> str:
+    """A stored time as ISO 8601 in UTC."""
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds")
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """A line of `labctl runs`. `kind` is simulated, measured or imported."""
+
+    run: int
+    uuid: str
+    label: str
+    kind: str
+    status: str
+    reason: str
+    created: str
+    modes: int
+    photons: int
+    schedule: str
+    completed: int
+    total: int
+
+
+def summaries(database: Database, *conditions: ColumnElement[bool]) -> list[RunSummary]:
+    """The runs, oldest first. One whose process has died is reported as crashed."""
+    found = _rows(database, *conditions)
+    for i, run in enumerate(found):
+        if run.status == "running" and not is_live(database.path, run.uuid):
+            # It may have finished since it was read.
+            (again,) = _rows(database, schema.runs.c.id == run.run)
+            crashed = {"status": "crashed"} if again.status == "running" else {}
+            found[i] = RunSummary(**{**vars(again), **crashed})
+    return found
+
+
+def _rows(database: Database, *conditions: ColumnElement[bool]) -> list[RunSummary]:
+    table = schema.runs
+    so_far = case((table.c.status == "running", STORED), else_=table.c.completed)
+    query = select(table, so_far.label("so_far")).where(*conditions).order_by(table.c.id)
+    with database.reading() as connection:
+        rows = [dict(row) for row in connection.execute(query).mappings()]
+    for row in rows:
+        row.update(
+            run=row.pop("id"),
+            created=timestamp(row.pop("created_at")),
+            completed=row.pop("so_far"),
+        )
+    return [RunSummary(**row) for row in rows]
