@@ -80,7 +80,7 @@ def serve(
             write_text(files["heaters.csv"], bench.heater_table())
             step = f"calibration import {files['heaters.csv']}"
         bench.write(path)
-        steps = (f"  labctl {c} --bench {path}" for c in ("check", step, f"run {experiment}"))
+        steps = (f"  labctl {c} --bench {path}" for c in (step, "check", f"run {experiment}"))
         message = "\n".join(["Simulated instruments are up. In another terminal:", *steps])
         common.tell({"bench": str(path), "experiment": str(experiment)}, message)
         while True:

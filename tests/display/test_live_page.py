@@ -1,7 +1,6 @@
 import json
 import os
 import shutil
-from contextlib import contextmanager
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
 
@@ -9,7 +8,7 @@ import pytest
 from playwright.sync_api import Error, sync_playwright
 
 import labctl
-from tests.support import AWKWARD, experiment_file, spawn, wait_for
+from tests.support import AWKWARD, experiment_file, running, wait_for
 
 LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 
@@ -29,16 +28,6 @@ def page():
         opened.set_default_timeout(120_000)
         yield opened
         browser.close()
-
-
-@contextmanager
-def running(*arguments):
-    process = spawn(*arguments)
-    try:
-        yield process
-    finally:
-        process.kill()
-        process.communicate()
 
 
 @pytest.fixture

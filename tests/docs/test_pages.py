@@ -1,0 +1,67 @@
+"""Each page is followed from top to bottom in an empty folder.
+
+A block whose first line is `# NAME` is saved as that file. In an `sh` block each `labctl` line is
+run; one marked `# leave it running` gets its own process. A `python` block is executed.
+"""
+
+import re
+import runpy
+import shlex
+import shutil
+from contextlib import ExitStack
+
+import pytest
+
+import labctl
+from sim_backend.studies import paper
+from tests.support import ROOT, running, write
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TEXT = {page.stem: page.read_text(encoding="utf-8") for page in PAGES}
+RUNNABLE = [name for name, text in TEXT.items() if re.search(r"^(uv run )?labctl ", text, re.M)]
+
+
+@pytest.mark.parametrize("name", sorted({*RUNNABLE, "python"}))
+def test_the_commands_of_a_page_work(name, cli, monkeypatch):
+    shutil.copytree(ROOT / "examples", "examples")
+    for constant, small in (("SHOTS", (64, 1888)), ("NOISE_RAD", (0.0, 0.1))):
+        monkeypatch.setattr(paper, constant, small)
+    monkeypatch.setattr(paper, "SYSTEMS", dict.fromkeys(paper.SYSTEMS, 2))
+    done, names = 0, {}
+    with ExitStack() as stack:
+        for language, block in re.findall(r"```(\w*)\n(.*?)```", TEXT[name], re.DOTALL):
+            if named := re.match(r"# (\S+\.\w+)\n", block):
+                write(named[1], block)
+            elif language == "python":
+                exec(block, names)
+                done += 1
+            elif language == "sh":
+                for line in re.findall(r"^(?:uv run )?labctl (.*)", block, re.M):
+                    arguments = shlex.split(line, comments=True)
+                    if line.endswith("# leave it running"):
+                        free_port = ["--port", 0] * (arguments[0] == "watch")
+                        process = stack.enter_context(running(*arguments, *free_port, "--json"))
+                        assert process.stdout.readline(), process.stderr.read()
+                    else:
+                        outcome = cli(*arguments)
+                        assert outcome.status == 0, f"labctl {line}: {outcome.err}"
+                    done += 1
+    assert done
+
+
+def test_the_notebook_example_runs():
+    assert runpy.run_path(str(ROOT / "examples/notebook.py"))["pure"].fidelity > 0.99
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    for page in PAGES:
+        for link, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", TEXT[page.stem]):
+            target = page.parent / link
+            assert target.exists(), f"{page.name}: {link}"
+            if anchor:
+                assert f"# {anchor.replace('-', ' ')}\n" in TEXT[target.stem].lower(), anchor
+        assert page.stem == "README" or f"(docs/{page.name})" in TEXT["README"]
+
+
+def test_every_public_name_is_documented():
+    assert [name for name in labctl.__all__ if f"`{name}`" not in TEXT["python"]] == []
