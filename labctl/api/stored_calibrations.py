@@ -95,6 +95,7 @@ def _from_json(path: Path) -> Calibration:
         content = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from error
-    if isinstance(content, dict) and content.get("format", 1) != 1:
-        raise InputError(f"{path} has format {content['format']}, from a newer labctl; upgrade")
+    written = content.get("format") if isinstance(content, dict) else None
+    if isinstance(written, int) and written > 1:
+        raise InputError(f"{path} has format {written}, from a newer labctl; upgrade")
     return Document(str(path), {}).check(Calibration, content)

@@ -1,6 +1,7 @@
 """TOML files, checked against models, with errors that say where."""
 
 import difflib
+import logging
 import re
 import tomllib
 from dataclasses import dataclass
@@ -12,7 +13,9 @@ from pydantic_core import ErrorDetails
 
 from labctl.errors import InputError
 from labctl.experiment import Experiment
-from labctl.files.text import read_text
+from labctl.files.text import code_page_guessed, read_text
+
+log = logging.getLogger(__name__)
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -30,9 +33,12 @@ class Document:
         """Parse a TOML file."""
         text = read_text(path, limit_mb=4)
         try:
-            return cls(str(path), tomllib.loads(text), text)
+            tables = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: not valid TOML: {error}") from error
+        if not repr(tables).isascii() and code_page_guessed(path):
+            log.warning("%s is not UTF-8, so the names in it are read as cp1252", path)
+        return cls(str(path), tables, text)
 
     def check(self, model: type[Model], table: Any, *place: str) -> Model:
         """Validate `table`, which stands at `place` in this document."""

@@ -48,6 +48,12 @@ def read_text(path: Path, limit_mb: int = MAX_FILE_MB) -> str:
     return re.sub(r"(?m)^```\w*[ \t]*$", "", text)
 
 
+def code_page_guessed(path: Path) -> bool:
+    """Whether `read_text` takes the file as cp1252 for want of any sign of its encoding."""
+    raw = path.read_bytes()
+    return b"\0" not in raw and raw.decode("utf-8", "replace").encode() != raw
+
+
 def _decode(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
@@ -58,7 +64,7 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
-        # Keys and numbers are ASCII, so another code page can spoil only comments and titles.
+        # Keys and numbers are ASCII, so another code page can spoil only comments and names.
         return raw.decode("cp1252", errors="replace")
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from labctl.files.matrix import read_matrix
-from labctl.files.settings import load_experiment
+from labctl.files.settings import Document, load_experiment
 from labctl.physics.hw import fourier
 from tests.support import experiment_file, haar, write
 
@@ -14,6 +14,13 @@ def test_an_experiment_file_may_be_in_any_usual_encoding(encoding):
     text = "# 21 °C\r\nmodes\xa0= 3\r\nphotons = 2\r\nschedule = 'Standard'\r\n"
     Path("e.toml").write_bytes(text.encode(encoding))
     assert load_experiment("e.toml").modes == 3
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_name_whose_code_page_had_to_be_guessed_is_pointed_out(encoding, caplog):
+    Path("b.toml").write_bytes('name = "puce été"'.encode(encoding))
+    assert Document.read(Path("b.toml")).tables == {"name": "puce été"}
+    assert ("read as cp1252" in caplog.text) == (encoding == "cp1252")
 
 
 def test_a_state_is_normalised_and_a_mixture_weighted():
