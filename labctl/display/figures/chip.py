@@ -37,7 +37,7 @@ def fringes(figure: Figure, calibration: Calibration) -> None:
         axes.plot(
             left + 0.88 * power / span, bottom + 0.65 * light / top, ".", color=colour, ms=2.5
         )
-        verdict = "flat" if fringe.flat else f"{2 * np.pi / fringe.rad_per_mw:.1f} mW"
+        verdict = "flat" if fringe.flat else f"{2 * np.pi / fringe.rad_per_mw:.1f}"
         title = f"{channels[fringe.heater]}: {'dead' if dead else verdict}"
         axes.text(
             left + 0.44,
@@ -50,7 +50,7 @@ def fringes(figure: Figure, calibration: Calibration) -> None:
     usual = np.median([max(fringe.power_mw) for fringe in found])
     axes.set(xticks=[], yticks=[], xlim=(-0.04, across), ylim=(0.9 - down, 0.95))
     axes.set(xlabel=f"heater power, from 0 to about {usual:.0f} mW in each panel")
-    axes.set(ylabel="light, from 0 to its largest", title=r"Channel: power per $2\pi$")
+    axes.set(ylabel="light, from 0 to its largest", title=r"Channel: power per $2\pi$ in mW")
     if any(each.flat and each.heater not in calibration.model.dead for each in found):
         axes.set_title(f"{axes.get_title()} (flat: unlit here, but found by the global fit)")
     axes.spines[:].set_visible(False)

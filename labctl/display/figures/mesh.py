@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from calibration.mesh import layout
-from labctl.display.figures.canvas import GREY, RED, WIDTH
+from labctl.display.figures.canvas import GREY, WIDTH
 from labctl.physics.fock import Array
 from labctl.store.records import Measurement
 
@@ -53,7 +53,9 @@ def paint_mesh(
         text = f"{values[h]:.{digits}f}"
         axes.text(x[h], y[h], text, ha="center", va="center", size=size, rotation=turn, color=ink)
     if crossed:
-        axes.plot(x[crossed], y[crossed], "x", color=RED, markersize=15, markeredgewidth=2)
+        axes.plot(
+            x[crossed], y[crossed], "X", color="k", markersize=15, markeredgecolor="w", zorder=5
+        )
     axes.set(xlim=(-0.6, modes - 0.4), ylim=(modes - 0.5, -0.5), ylabel="waveguide")
     axes.set(xlabel="column (light goes from left to right)")
     axes.set(xticks=range(modes), yticks=range(modes))
