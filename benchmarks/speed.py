@@ -1,6 +1,6 @@
 """Each step beside its fastest peer, in one run, with the answers compared.
 
-uv run --extra benchmark python benchmarks/speed.py [ROW ...]
+uv run --extra benchmark --extra watch python benchmarks/speed.py [ROW ...]
 """
 
 import os
