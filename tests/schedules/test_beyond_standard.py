@@ -181,7 +181,7 @@ def test_every_schedule_is_run_resumed_exported_and_imported(cli, schedule, monk
             add(*arguments)
             raise KeyboardInterrupt
 
-        patch.setattr("labctl.store.RunStore.add", add_and_stop)
+        patch.setattr("labctl.store.runs.RunStore.add", add_and_stop)
         assert cli("run", file, "--seed", 3).status == 130
     assert cli("resume", "last", "--json").json["rho_hw"] == whole["rho_hw"]
     assert cli("export", "last", "counts.csv").status == 0
