@@ -105,7 +105,7 @@ def adopt(calibration: str, /, *, force: bool = False, common: Common = COMMON) 
     """Make a calibration the one that its chip's runs use.
 
     Args:
-        force: Although it failed its validation, or had none. Results will say so.
+        force: Although it failed its validation, which results will then say, or had none.
     """
     found = api.adopt_calibration(calibration, force=force, db=common.db)
     common.tell(asdict(found), f"{found.chip} now uses calibration {found.calibration}")
