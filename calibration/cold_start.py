@@ -10,7 +10,7 @@ import numpy as np
 from calibration.fringe import fit_fringe
 from calibration.mesh import layout
 from calibration.model import ChipModel
-from calibration.optics import Circuit
+from calibration.optics import Circuit, input_heaters
 from calibration.probe import REFERENCE
 from calibration.record import Fringe
 from calibration.station import Station
@@ -37,8 +37,7 @@ def cold_start(station: Station) -> tuple[ChipModel, list[Fringe]]:
 
 def unseen_heaters(station: Station) -> list[int]:
     """Without a reference, the heaters on the inputs have no visible effect."""
-    first = range(0, 2 * (station.plan.modes // 2), 2)
-    return [] if station.plan.probe.reference else list(first)
+    return [] if station.plan.probe.reference else input_heaters(station.plan.modes)
 
 
 class _ColdStart:
@@ -139,8 +138,7 @@ class _ColdStart:
         found = self.fringe(powers, heater, light, mode)
         phases = np.tile(self.offset + self.gain * powers, (4, 1))
         phases[:, heater] = quarters = np.arange(4) * np.pi / 2
-        ones = np.ones(self.modes)
-        perfect = Circuit(np.zeros(len(powers)), np.ones(len(self.cells)), ones, ones)
+        perfect = Circuit.perfect(self.modes)
         predicted = np.abs(perfect.propagate(phases, beam[:, None])[:, mode, 0]) ** 2
         if not found.flat:
             self.offset[heater] = found.phase - np.angle(predicted @ np.exp(-1j * quarters))

@@ -104,7 +104,7 @@ class HeaterChip(Chip):
         unitaries = Mesh(theta, phi, np.zeros((len(theta), self.modes))).unitary()
         found = compile_buckets(model, unitaries, wiring, most, allowed / 2)
         if not found.error.max() <= allowed:
-            short = np.flatnonzero((most < model.power_2pi_mw) & model.live).tolist()
+            short = model.short_of_a_turn(most)
             causes = {"cannot reach 2 pi within their limits": short, "are dead": model.dead}
             raise LimitError(
                 f"{np.sum(~(found.error <= allowed))} configurations are out of this chip's reach: "

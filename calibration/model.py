@@ -5,8 +5,6 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
-    BaseModel,
-    ConfigDict,
     Field,
     PlainSerializer,
     PlainValidator,
@@ -14,7 +12,7 @@ from pydantic import (
 )
 
 from calibration.optics import Circuit, heater_count
-from drivers.device import Array
+from drivers.device import Array, Config
 from drivers.limits import Loads
 
 
@@ -31,14 +29,12 @@ def _finite(value: Any) -> Array:
 Reals = Annotated[Array, PlainValidator(_finite), PlainSerializer(lambda array: array.tolist())]
 
 
-class ChipModel(BaseModel):
+class ChipModel(Config):
     """Heater i has the phase `offset_rad[i]` + sum over j of `rad_per_mw[i, j]` P_j.
 
     Arrays run over the heaters, in the order of `calibration.optics`, or over the ports. Losses
     are in dB. Heaters in `held` stay off: they are `dead`, or their effect could not be seen.
     """
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     modes: int = Field(ge=2, le=64)
     channels: list[int]
@@ -50,8 +46,8 @@ class ChipModel(BaseModel):
     cell_loss_db: float = 0.0
     input_loss_db: Reals
     output_loss_db: Reals
-    dead: list[int] = []
-    held: list[int] = []
+    dead: list[int] = Field(default_factory=list)
+    held: list[int] = Field(default_factory=list)
     input_phases_known: bool = True
 
     @model_validator(mode="after")
@@ -114,6 +110,10 @@ class ChipModel(BaseModel):
         cell_db = np.full(len(self.channels) // 2, self.cell_loss_db)
         losses = (cell_db, self.input_loss_db, self.output_loss_db)
         return Circuit(self.coupler_rad, *(10 ** (-loss / 20) for loss in losses))
+
+    def short_of_a_turn(self, most_mw: Array) -> list[int]:
+        """The live heaters that cannot reach 2 pi with `most_mw`."""
+        return [int(h) for h in np.flatnonzero((most_mw < self.power_2pi_mw) & self.live)]
 
     def phases(self, power_mw: Array) -> Array:
         """The phases (..., heaters) that these powers give."""

@@ -18,6 +18,11 @@ def heater_count(modes: int) -> int:
     return modes * (modes - 1)
 
 
+def input_heaters(modes: int) -> list[int]:
+    """The outer heaters of the first column, which shift only the phases of the inputs."""
+    return list(range(0, 2 * (modes // 2), 2))
+
+
 def heater_name(modes: int, heater: int) -> str:
     """As in "theta of cell 4 (column 1, modes 3-4)"."""
     column, mode = layout(modes)[heater // 2]
@@ -70,6 +75,12 @@ class Circuit:
     cells: Array
     inputs: Array
     outputs: Array
+
+    @classmethod
+    def perfect(cls, modes: int) -> "Circuit":
+        """With 50:50 couplers and no loss."""
+        heaters = heater_count(modes)
+        return cls(np.zeros(heaters), np.ones(heaters // 2), np.ones(modes), np.ones(modes))
 
     def propagate(self, phases: Array, light: Array) -> Array:
         """The output fields for `phases` (batch, heaters) and `light` (..., modes, beams)."""

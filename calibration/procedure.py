@@ -65,8 +65,7 @@ def learn_chip(station: Station, base: ChipModel | None) -> Fitted:
         dead=dead,
         held=held,
     )
-    short = np.flatnonzero((station.most_mw < model.power_2pi_mw) & model.live)
-    if len(short):
+    if short := model.short_of_a_turn(station.most_mw):
         channels = [plan.channels[h] for h in short]
         problems.append(f"Channels {channels} cannot reach 2 pi within their limits.")
     return Fitted(model, fringes, residual, time.perf_counter() - started, problems)

@@ -2,16 +2,13 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from calibration.model import ChipModel
+from drivers import Config
 
 
-class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class Fringe(_Part):
+class Fringe(Config):
     """One heater's sweep: light = mean + amplitude cos(rad_per_mw P + phase), unless it is flat."""
 
     heater: int
@@ -25,19 +22,19 @@ class Fringe(_Part):
     flat: bool
 
 
-class Validation(_Part):
+class Validation(Config):
     """Fresh random unitaries against what the meters saw, with one fidelity for each unitary.
 
     `reference_fidelity` is for the coherent reference, and so also tests the input phases.
     """
 
     amplitude_fidelity: list[float] = Field(min_length=1)
-    reference_fidelity: list[float] = []
+    reference_fidelity: list[float] = Field(default_factory=list)
     threshold: float
     passed: bool
 
 
-class DetectorCalibration(_Part):
+class DetectorCalibration(Config):
     """For each bucket, without the chip's output ports. What was not measured is None."""
 
     efficiency: list[float]
@@ -45,7 +42,7 @@ class DetectorCalibration(_Part):
     delays_ps: dict[int, int] | None = None
 
 
-class Calibration(_Part):
+class Calibration(Config):
     """One version of what is known of the chip `chip`. It is never changed."""
 
     format: Literal[1] = 1
@@ -57,9 +54,9 @@ class Calibration(_Part):
     model: ChipModel
     detector: DetectorCalibration | None = None
     validation: Validation | None = None
-    fringes: list[Fringe] = []
+    fringes: list[Fringe] = Field(default_factory=list)
     settings: int = 0
     readings: int = 0
     fit_s: float = 0.0
     residual: float | None = None
-    problems: list[str] = []
+    problems: list[str] = Field(default_factory=list)

@@ -4,7 +4,7 @@ import numpy as np
 
 from calibration.compiler import compile_unitaries, ideal_phases
 from calibration.model import ChipModel
-from calibration.optics import Circuit
+from calibration.optics import Circuit, input_heaters
 from calibration.record import Validation
 from calibration.station import Station
 from drivers import LimitError
@@ -54,9 +54,9 @@ def _without_input_heaters(model: ChipModel, unitaries: Array) -> tuple[ChipMode
     """Where the input phases are unknown, aim at the same amplitudes with those phases left be."""
     if model.input_phases_known:
         return model, unitaries
-    first, ones = np.arange(0, 2 * (model.modes // 2), 2), np.ones(model.modes)
+    first = input_heaters(model.modes)
     response, phases = model.rad_per_mw.copy(), ideal_phases(unitaries)
     response[first] *= np.eye(len(response))[first]
     phases[:, first] = model.offset_rad[first]
-    perfect = Circuit(np.zeros(len(response)), np.ones(len(response) // 2), ones, ones)
+    perfect = Circuit.perfect(model.modes)
     return model.changed(rad_per_mw=response), perfect.propagate(phases, np.eye(model.modes))

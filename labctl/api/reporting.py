@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from labctl.api.browsing import load_result
 from labctl.api.shared import PathLike, open_calibrations, open_store
-from labctl.display.figures.canvas import FORMATS, encode
+from labctl.display.figures.canvas import FORMATS, save
 from labctl.display.pages.render import View, draw_all, report_html
 from labctl.display.pages.views import CalibrationView, RunView, current_analysis, fresh_estimate
 from labctl.errors import InputError
-from labctl.files.text import make_folder, replacing, write_text
+from labctl.files.text import make_folder, write_text
 from labctl.reconstruct.data import SAMPLES
 
 
@@ -67,8 +67,7 @@ def _run_view(run: int | str, analysis: int | None, db: PathLike | None) -> RunV
 
 def _calibration_view(calibration: int | str, db: PathLike | None) -> CalibrationView:
     with open_calibrations(db) as store:
-        found = store.summary(calibration)
-        return CalibrationView(found.calibration, store.load(found.calibration), found.active)
+        return CalibrationView(store, calibration)
 
 
 def _write(
@@ -84,7 +83,5 @@ def _write(
     if folder is not None:
         make_folder(Path(folder))
         for name, figure in drawn.items():
-            for kind in formats:
-                with replacing(Path(folder, f"{stem}-{name}.{kind}")) as scratch:
-                    scratch.write_bytes(encode(figure, kind))
+            save(figure, Path(folder), f"{stem}-{name}", formats)
     return path

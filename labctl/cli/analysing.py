@@ -7,13 +7,11 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from labctl import api
-from labctl.cli.common import COMMON, Common, FreeText
+from labctl.cli.common import COMMON, SEVERAL, Common, FreeText
 from labctl.display.result_text import show_result
 from labctl.errors import InputError
 from labctl.reconstruct.data import SAMPLES
 from labctl.store.archive import SUFFIX
-
-_SEVERAL = Parameter(consume_multiple=True)
 
 
 @Parameter(name="*", group="Detectors, a value for each bucket")
@@ -27,9 +25,9 @@ class Detectors:
         detectors: Click detectors that share the bucket's light; 0 if it resolves number.
     """
 
-    efficiency: Annotated[list[float] | None, _SEVERAL] = None
-    dark_counts: Annotated[list[float] | None, _SEVERAL] = None
-    detectors: Annotated[list[int] | None, _SEVERAL] = None
+    efficiency: Annotated[list[float] | None, SEVERAL] = None
+    dark_counts: Annotated[list[float] | None, SEVERAL] = None
+    detectors: Annotated[list[int] | None, SEVERAL] = None
 
 
 _AS_STORED = Detectors()

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 FreeText = Annotated[str, Parameter(allow_leading_hyphen=True)]
+SEVERAL = Parameter(consume_multiple=True)
 
 
 @Parameter(name="*", group="Common options")

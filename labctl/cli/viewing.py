@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from labctl import api
-from labctl.cli.common import COMMON, Common
+from labctl.cli.common import COMMON, SEVERAL, Common
 from labctl.errors import InputError, require_extra
 from labctl.store.location import database_path
 
@@ -29,7 +29,7 @@ class Outputs:
 
     out: Path | None = None
     figures: Path | None = None
-    format: Annotated[tuple[Format, ...], Parameter(consume_multiple=True)] = ("pdf", "svg", "png")
+    format: Annotated[tuple[Format, ...], SEVERAL] = ("pdf", "svg", "png")
 
     def announce(self, path: Path, common: Common) -> None:
         """Say what was written."""

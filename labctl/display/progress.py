@@ -14,11 +14,15 @@ from rich.progress import (
 )
 
 
+def _console(shown: bool) -> Console | None:
+    console = Console(stderr=True)
+    return console if shown and (console.is_terminal or console.is_jupyter) else None
+
+
 @contextmanager
 def progress_bar(title: str, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
     """A function to call with (done, total). Nothing is drawn into a file or a pipe."""
-    console = Console(stderr=True)
-    if not (shown and (console.is_terminal or console.is_jupyter)):
+    if (console := _console(shown)) is None:
         yield lambda done, total: None
         return
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
@@ -39,8 +43,7 @@ def progress_bar(title: str, shown: bool = True) -> Iterator[Callable[[int, int]
 @contextmanager
 def stage_counter(shown: bool = True) -> Iterator[Callable[[str, int], None]]:
     """A function to call with (stage, settings so far), for work whose length is not known."""
-    console = Console(stderr=True)
-    if not (shown and (console.is_terminal or console.is_jupyter)):
+    if (console := _console(shown)) is None:
         yield lambda stage, done: None
         return
     columns = (SpinnerColumn("line"), "{task.description}: {task.completed} settings")

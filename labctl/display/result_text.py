@@ -47,6 +47,18 @@ def value_rows(result: Result) -> list[tuple[str, complex, complex | None]]:
     ]
 
 
+def value_texts(result: Result) -> list[tuple[str, str, str]]:
+    """The name of each observable, and its real and imaginary part with their errors."""
+    return [
+        (
+            name,
+            with_error(value.real, None if error is None else error.real, "+"),
+            with_error(value.imag, None if error is None else error.imag, "+"),
+        )
+        for name, value, error in value_rows(result)
+    ]
+
+
 def show_matrix(title: str, matrix: Array, errors: Array | None, names: list[str]) -> None:
     """Print a complex matrix, in blocks of as many columns as fit."""
     step = max(3, (Console().width - 5) // 20)
@@ -71,15 +83,8 @@ def show_result(result: Result) -> None:
         show_matrix("rho in the Fock basis", result.rho_fock, result.rho_fock_std, names)
     if result.rho_hw is not None:
         show_matrix("rho_HW", result.rho_hw, result.rho_hw_std, [*map(str, range(result.modes))])
-    values = value_rows(result)
-    rows = (
-        [
-            f"<{name}>",
-            with_error(v.real, None if e is None else e.real, "+"),
-            with_error(v.imag, None if e is None else e.imag, "+"),
-        ]
-        for name, v, e in values[:_MOST_OPERATORS]
-    )
+    values = value_texts(result)
+    rows = ([f"<{name}>", *parts] for name, *parts in values[:_MOST_OPERATORS])
     more = f" ({_MOST_OPERATORS} of {len(values)}; --json has all)" * (
         len(values) > _MOST_OPERATORS
     )

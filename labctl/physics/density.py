@@ -7,6 +7,11 @@ import numpy as np
 from labctl.physics.fock import Array, dagger
 
 
+def hermitian_part(matrices: Array) -> Array:
+    """(A + A^dagger) / 2 of matrices (..., n, n)."""
+    return np.asarray((matrices + dagger(matrices)) / 2)
+
+
 def purity(rho: Array) -> Array:
     """tr rho^2 of Hermitian matrices (..., n, n)."""
     return np.asarray(np.sum(np.abs(rho) ** 2, axis=(-2, -1)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from labctl.errors import InputError
 from labctl.physics import fock
-from labctl.physics.density import from_real, nearest_state, to_real
+from labctl.physics.density import from_real, hermitian_part, nearest_state, to_real
 from labctl.physics.fock import Array, dagger
 from labctl.reconstruct.data import Data, Estimate, Options, Prediction
 from labctl.reconstruct.descent import minimise_over_states
@@ -33,10 +33,11 @@ def fock_mle(data: Data, options: Options) -> Estimate:
         if rank < size:
             scattered = to_real(nearest_state(from_real(to_real(rho) + metric.noise(samples, rng))))
         else:
-            metric = model.linearise(rho, size)[2]
+            if used < size:
+                metric = model.linearise(rho, size)[2]
             scattered = metric.project(to_real(rho) + metric.noise(samples, rng))[0]
     lifted = fock.lift(schedule.observables, schedule.photons)
-    readout = to_real((lifted + dagger(lifted)) / 2) + 1j * to_real((lifted - dagger(lifted)) / 2j)
+    readout = to_real(hermitian_part(lifted)) + 1j * to_real((lifted - dagger(lifted)) / 2j)
     whole = schedule.goal == "fock"
     return Estimate(
         values=readout @ to_real(rho),

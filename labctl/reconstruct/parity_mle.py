@@ -3,8 +3,8 @@
 import numpy as np
 
 from labctl.physics import hw
-from labctl.physics.density import from_real, nearest_state, to_real
-from labctl.physics.fock import Array, dagger
+from labctl.physics.density import from_real, hermitian_part, nearest_state, to_real
+from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data, Estimate, Options
 from labctl.reconstruct.descent import minimise_over_states
 from labctl.reconstruct.linear import linear
@@ -26,7 +26,7 @@ def parity_mle(data: Data, options: Options) -> Estimate:
     weights = 1 / (1 + _FLOOR - (rows @ to_real(rho)) ** 2)
     metric = Metric.from_covariance(np.linalg.pinv(rows.T * weights @ rows, 1e-10))
     errors = hw.reduced_state(first.replicas - first.values, photons)
-    errors = to_real((errors + dagger(errors)) / 2)
+    errors = to_real(hermitian_part(errors))
     size = np.sqrt(np.mean(errors**2) / np.median(metric.variances))
     scattered = from_real(metric.project(to_real(rho) + errors, precision=0.01 * size)[0])
     values, replicas = (hw.operator_values(state, photons) for state in (rho, scattered))
@@ -37,7 +37,7 @@ def design(modes: int, photons: int) -> Array:
     """The rows that give t = Re((-i)^r <L(k, l)>) from the real coordinates of rho_HW."""
     operators = hw.reduced_operators(modes, photons)[1:]
     parts = np.concatenate([operators, -1j * operators])
-    return to_real((parts + dagger(parts)) / 2)
+    return to_real(hermitian_part(parts))
 
 
 def measured(values: Array) -> Array:
@@ -55,7 +55,7 @@ def objective(rho: Array, rows: Array, lambdas: Array) -> tuple[float, Array]:
 
 def _fit(values: Array, photons: int) -> tuple[Array, bool]:
     inverted = hw.reduced_state(values, photons)
-    inverted = (inverted + dagger(inverted)) / 2
+    inverted = hermitian_part(inverted)
     rows, lambdas = design(len(inverted), photons), measured(values)
     start = nearest_state(inverted)
     if np.abs(rows @ to_real(start) - lambdas).max() < 1e-11:

@@ -7,7 +7,7 @@ import numpy as np
 
 from labctl.errors import InputError
 from labctl.physics import density, fock, hw
-from labctl.physics.fock import Array, dagger
+from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct.data import Estimate
 from labctl.reconstruct.result import Expectation
@@ -73,8 +73,8 @@ def derive(schedule: Schedule, estimate: Estimate, target: State | None) -> Fiel
         fields |= _state_fields("fock", estimate.rho_fock, estimate.fock_replicas, wanted)
         fields["fock_basis"] = fock.patterns(schedule.modes, schedule.photons).tolist()
         # Where there is no rho_HW, the plain names stand for the whole state.
-        fields |= {k.removeprefix("fock_"): v for k, v in fields.items() if "fock_pu" in k}
-        fields |= {k.removeprefix("fock_"): v for k, v in fields.items() if "fock_fi" in k}
+        figures = [name for name in fields if name.startswith(("fock_purity", "fock_fidelity"))]
+        fields |= {name.removeprefix("fock_"): fields[name] for name in figures}
     if schedule.gives_rho_hw:
         rho = _hermitian(values, schedule.photons)
         scattered = None if replicas is None else _hermitian(replicas, schedule.photons)
@@ -115,8 +115,7 @@ def _partial_fidelity(schedule: Schedule, estimate: Estimate, target: State) -> 
 
 
 def _hermitian(values: Array, photons: int) -> Array:
-    rho = hw.reduced_state(values, photons)
-    return np.asarray((rho + dagger(rho)) / 2)
+    return density.hermitian_part(hw.reduced_state(values, photons))
 
 
 def _state_fields(space: str, rho: Array, replicas: Array | None, wanted: Array | None) -> Fields:

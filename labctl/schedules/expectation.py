@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.errors import InputError
-from labctl.physics import hw
+from labctl.physics import density, hw
 from labctl.physics.fock import Array, dagger
 from labctl.schedules.compact import compact, steps
 from labctl.schedules.schedule import Schedule
@@ -74,7 +74,7 @@ def fidelity_weights(target_rho_hw: Array, photons: int) -> dict[tuple[int, int]
 
 def is_pure(rho: Array) -> bool:
     """Whether tr rho^2 is 1."""
-    return bool(np.sum(np.abs(rho) ** 2) > 1 - _NEGLIGIBLE)
+    return bool(density.purity(rho) > 1 - _NEGLIGIBLE)
 
 
 def fidelity(photons: int, target_rho_hw: Array | None) -> Schedule:

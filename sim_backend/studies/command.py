@@ -8,19 +8,17 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from labctl.cli.common import COMMON, Common
-from labctl.display.figures.canvas import draw, encode
+from labctl.cli.common import COMMON, SEVERAL, Common
+from labctl.display.figures.canvas import draw, save
 from labctl.display.progress import progress_bar
 from labctl.display.terminal import say, table
 from labctl.errors import InputError
 from labctl.files.settings import Document
-from labctl.files.text import make_folder, replacing, write_text
+from labctl.files.text import make_folder, write_text
 from sim_backend.studies import figures
 from sim_backend.studies.paper import is_claim, noise_points, shot_points
 from sim_backend.studies.runner import Outcome, run_study
 from sim_backend.studies.trials import Point
-
-_SEVERAL = Parameter(consume_multiple=True)
 
 
 @Parameter(name="*", group="The sweep")
@@ -44,11 +42,11 @@ class Sweep:
 
     modes: int = 3
     photons: int = 2
-    shots: Annotated[tuple[int, ...], _SEVERAL] = (128, 512, 2048)
-    theta_noise: Annotated[tuple[float, ...], _SEVERAL] = (0.0,)
-    phi_noise: Annotated[tuple[float, ...], _SEVERAL] = (0.0,)
-    schedule: Annotated[tuple[str, ...], _SEVERAL] = ("standard",)
-    estimator: Annotated[tuple[str, ...], _SEVERAL] = ("parity-mle", "counts-mle")
+    shots: Annotated[tuple[int, ...], SEVERAL] = (128, 512, 2048)
+    theta_noise: Annotated[tuple[float, ...], SEVERAL] = (0.0,)
+    phi_noise: Annotated[tuple[float, ...], SEVERAL] = (0.0,)
+    schedule: Annotated[tuple[str, ...], SEVERAL] = ("standard",)
+    estimator: Annotated[tuple[str, ...], SEVERAL] = ("parity-mle", "counts-mle")
     noise_drawn: str = "per-configuration"
     rank: str = "free"
     white: float = 0.0
@@ -117,9 +115,7 @@ def study(
         figure = draw(
             partial(figures.study, outcomes=[o for o in outcomes if o.point in alike]), "simulated"
         )
-        for kind in ("png", "pdf"):
-            with replacing(folder / f"{name}.{kind}") as scratch:
-                scratch.write_bytes(encode(figure, kind))
+        save(figure, folder, name, ("png", "pdf"))
     shown = [outcome for outcome in outcomes if not paper or is_claim(outcome.point)]
     common.output(lambda: rows, partial(_show, shown, folder))
 

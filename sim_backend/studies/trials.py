@@ -96,5 +96,5 @@ def fidelities(point: Point, first: int, last: int) -> list[float]:
             rho = hw.reduced_state(estimator(data, Options(rank=point.rank)).values, point.photons)
             truth = state.rho_hw()
             assert truth is not None
-            found.append(float(density.fidelity((rho + rho.conj().T) / 2, truth)))
+            found.append(float(density.fidelity(density.hermitian_part(rho), truth)))
     return found

@@ -2,12 +2,15 @@
 
 import io
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+
+from labctl.files.text import replacing
 
 # Okabe and Ito's colours.
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
@@ -54,3 +57,10 @@ def encode(figure: Figure, kind: str) -> bytes:
     with _styled():
         figure.savefig(buffer, format=kind, dpi=300 if kind != "svg" else 160)
     return buffer.getvalue()
+
+
+def save(figure: Figure, folder: Path, name: str, kinds: Iterable[str]) -> None:
+    """Write the figure as a file of each kind, each whole or not at all."""
+    for kind in kinds:
+        with replacing(folder / f"{name}.{kind}") as scratch:
+            scratch.write_bytes(encode(figure, kind))

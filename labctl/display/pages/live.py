@@ -99,9 +99,7 @@ class _Site:
     def _view(self, kind: str, which: str) -> View:
         with Database(self._path) as database:
             if kind == "calibrations":
-                store = CalibrationStore(database)
-                found = store.summary(which)
-                return CalibrationView(found.calibration, store.load(which), found.active)
+                return CalibrationView(CalibrationStore(database), which)
             run = RunStore(database).load(which)
             stored = current_analysis(run, RunStore(database).analyses(run.summary.run))
         return RunView(run, stored or self._estimates.latest(run))

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from calibration.record import Calibration
 from labctl.display.calibration_text import describe
 from labctl.display.figures import chip, counts, mesh, state
 from labctl.display.figures.canvas import Drawing
-from labctl.display.result_text import headline, value_rows
-from labctl.display.words import duration, toml_lines, with_error
+from labctl.display.result_text import headline, value_texts
+from labctl.display.words import duration, toml_lines
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.forecast import Forecast
+from labctl.store.calibrations import CalibrationStore
 from labctl.store.records import Run
 
 
@@ -97,12 +97,8 @@ class RunView:
 
     def values(self) -> list[list[str]]:
         """The expectation values as rows of text."""
-        rows = []
-        for name, value, std in value_rows(self.result) if self.result else []:
-            errors = (None, None) if std is None else (std.real, std.imag)
-            parts = map(with_error, (value.real, value.imag), errors, "++")
-            rows.append([f"⟨{name}⟩", *(part.replace("+-", "±") for part in parts)])
-        return rows
+        texts = value_texts(self.result) if self.result else []
+        return [[f"⟨{name}⟩", *(p.replace("+-", "±") for p in parts)] for name, *parts in texts]
 
     def provenance(self) -> dict[str, str]:
         """What is needed to repeat the run and its analysis."""
@@ -179,11 +175,13 @@ class RunView:
 
 
 class CalibrationView:
-    """A calibration."""
+    """A stored calibration."""
 
-    def __init__(self, number: int, calibration: Calibration, active: bool) -> None:
-        self.number, self.calibration, self.active = number, calibration, active
-        self.mark = f"calibration {number}, {calibration.kind}"
+    def __init__(self, store: CalibrationStore, which: int | str) -> None:
+        found = store.summary(which)
+        self.number, self.active = found.calibration, found.active
+        self.calibration = store.load(self.number)
+        self.mark = f"calibration {self.number}, {found.kind}"
 
     def verdict(self) -> tuple[str, str]:
         """Good, doubtful or bad; and one sentence."""
