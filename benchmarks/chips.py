@@ -17,7 +17,7 @@ import numpy as np
 import labctl
 from calibration.model import ChipModel
 from drivers import Exposure
-from labctl.acquire.calibrated import use_calibration
+from labctl.acquire.calibration_use import use_calibration
 from labctl.acquire.program import prepare_program, wire
 from labctl.reconstruct import Data, Options, reconstruct
 from sim_backend.scoring import specimen_bench, true_fidelities

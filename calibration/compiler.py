@@ -62,7 +62,7 @@ def compile_buckets(
     for start in range(starts + _MORE_STARTS):
         if start >= starts and not len(which := np.flatnonzero(errors > tolerance)):
             break
-        turned = _rotated(unitaries[which], wiring, rng) if start else unitaries
+        turned = rotated(unitaries[which], wiring, rng) if start else unitaries
         powers = model.powers_for(ideal_phases(turned), most_mw)
         reached = search.improve(powers, which, ((0.0, 12),), wrap=True)
         for powers, found in (reached, search.improve(reached[0], which, _COOLING, wrap=False)):
@@ -73,7 +73,9 @@ def compile_buckets(
     return Compiled(best, errors, aim.transfer(model.phases(best)))
 
 
-def _rotated(unitaries: Array, wiring: Wiring, rng: np.random.Generator) -> Array:
+def rotated(unitaries: Array, wiring: Wiring, rng: np.random.Generator) -> Array:
+    """`unitaries` with one random rotation within each bucket, and one of the unlit inputs."""
+
     def rotation(size: int) -> Array:
         return np.asarray(np.linalg.qr(rng.normal(size=(size, size, 2)) @ [1, 1j])[0])
 

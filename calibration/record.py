@@ -1,11 +1,14 @@
 """A calibration as it is stored, exported and imported."""
 
-from typing import Literal
+from typing import Final, Literal
 
 from pydantic import Field
 
 from calibration.model import ChipModel
 from drivers import Config
+from drivers.detection import Bucket
+
+FORMAT: Final = 2
 
 
 class Fringe(Config):
@@ -35,17 +38,21 @@ class Validation(Config):
 
 
 class DetectorCalibration(Config):
-    """For each bucket, without the chip's output ports. What was not measured is None."""
+    """For each bucket, without the chip's output ports. What was not measured is None.
+
+    `buckets` is the whole description, with each channel. Format 1 has only the two lists.
+    """
 
     efficiency: list[float]
     dark_counts: list[float] | None = None
     delays_ps: dict[int, int] | None = None
+    buckets: tuple[Bucket, ...] | None = None
 
 
 class Calibration(Config):
     """One version of what is known of the chip `chip`. It is never changed."""
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = FORMAT
     uuid: str = Field(pattern=r"^[0-9a-f]{32}$")
     chip: str
     kind: Literal["simulated", "measured", "imported"]

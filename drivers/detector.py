@@ -1,12 +1,11 @@
 """Photon-number-resolving buckets."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from drivers.detection import Bucket, Histogram, Patterns, bucket_sums
 from drivers.device import Device
-
-Histogram = Mapping[tuple[int, ...], int]
 
 
 @dataclass(frozen=True)
@@ -20,6 +19,11 @@ class BucketResponse:
     efficiency: float = 1.0
     dark_counts: float = 0.0
     detectors: int | None = None
+
+
+def responses_of(buckets: Sequence[Bucket]) -> tuple[BucketResponse, ...]:
+    """The buckets without their channels."""
+    return tuple(BucketResponse(b.efficiency, b.dark_counts, b.detectors) for b in buckets)
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,15 @@ class Exposure:
 
 @dataclass(frozen=True)
 class Counts:
-    """Events by outcome, as in {(n_a, n_b): events}, those with lost photons included."""
+    """Events by outcome, as in {(n_a, n_b): events}, those with lost photons included.
+
+    A time tagger adds the same events as `patterns`: {bit mask: events}, where bit i is the i-th
+    channel, counted through the buckets in order.
+    """
 
     histogram: Histogram
     seconds: float
+    patterns: Patterns | None = None
 
     def accepted(self, photons: int) -> int:
         """The number of events with exactly that many photons."""
@@ -54,6 +63,11 @@ class Counts:
         return sum(n * sum(outcome) for outcome, n in self.histogram.items())
 
 
+def counts_of(patterns: Patterns, buckets: Sequence[Bucket], seconds: float) -> Counts:
+    """Those click patterns, with the histogram that follows from them."""
+    return Counts(bucket_sums(patterns, buckets), seconds, dict(patterns))
+
+
 class Detector(Device):
     """Two buckets, A and B; or one for each mode, for the direct schedule."""
 
@@ -61,6 +75,13 @@ class Detector(Device):
     @abstractmethod
     def response(self) -> tuple[BucketResponse, ...]:
         """One description for each bucket, which is stored with the run."""
+
+    def describe_buckets(self) -> tuple[Bucket, ...]:
+        """`response`, with each channel where the driver tells its channels apart."""
+        return tuple(
+            Bucket(efficiency=r.efficiency, dark_counts=r.dark_counts, detectors=r.detectors)
+            for r in self.response
+        )
 
     @property
     def event_rate_hz(self) -> float | None:

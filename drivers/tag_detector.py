@@ -10,7 +10,8 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from drivers.detector import BucketResponse, Counts, Detector, Exposure
+from drivers.detection import Bucket
+from drivers.detector import BucketResponse, Counts, Detector, Exposure, counts_of
 from drivers.device import Array, Config, Setup
 from drivers.errors import ConfigError, SpoiledExposure
 from drivers.tags import TagCounter, TagRules
@@ -50,6 +51,12 @@ class TagDetector(Detector):
     def response(self) -> tuple[BucketResponse, ...]:
         return self.rules.response
 
+    def describe_buckets(self) -> tuple[Bucket, ...]:
+        # A subclass that has its own `response` knows better than the bench file.
+        if self.response != self.rules.response:
+            return super().describe_buckets()
+        return self.rules.describe_buckets()
+
     def set_delays(self, delays_ps: dict[int, int]) -> None:
         """Use measured delays in place of the configured ones."""
         self.rules = self.config.model_copy(update={"delays_ps": delays_ps})
@@ -61,19 +68,20 @@ class TagDetector(Detector):
     def count(self, exposure: Exposure) -> Counts:
         gates = math.ceil(exposure.seconds / self.config.gate_s - 1e-9)
         gate_s = max(round(exposure.seconds / gates, 3), 0.001)
-        histogram: Counter[tuple[int, ...]] = Counter()
+        buckets = self.rules.describe_buckets()
+        patterns: Counter[int] = Counter()
         least, most = sys.maxsize, 0
         for done in range(1, gates + 1):
-            slices = self._gate(gate_s, histogram)
+            slices = self._gate(gate_s, patterns)
             least, most = min(least, *slices), max(most, *slices)
             self._require_light(sum(slices), least, most, exposure.min_click_rate_hz * gate_s)
-            counts = Counts(histogram, done * gate_s)
+            counts = counts_of(patterns, buckets, done * gate_s)
             if exposure.events and counts.accepted(exposure.photons) >= exposure.events:
                 break
         return counts
 
-    def _gate(self, seconds: float, histogram: Counter[tuple[int, ...]]) -> list[int]:
-        """Add one gate to `histogram`, and return its clicks in each slice of time."""
+    def _gate(self, seconds: float, patterns: Counter[int]) -> list[int]:
+        """Add one gate to `patterns`, and return its clicks in each slice of time."""
         counter, slices, edges = TagCounter(self.rules), np.zeros(_SLICES, dtype=int), None
         detectors = [channel for bucket in self.rules.buckets for channel in bucket.channels]
         for times, channels in self.tags(seconds):
@@ -82,7 +90,7 @@ class TagDetector(Detector):
                 if edges is None:
                     edges = int(times[0]) + np.linspace(0, seconds * 1e12, _SLICES + 1).astype(int)
                 slices += np.diff(np.searchsorted(times[np.isin(channels, detectors)], edges))
-        histogram.update(counter.finish())
+        patterns.update(counter.finish())
         return [int(clicks) for clicks in slices]
 
     def _require_light(self, clicks: int, least: int, most: int, floor: float) -> None:

@@ -1,16 +1,25 @@
-"""Time tags to a histogram of outcomes, chunk by chunk, in constant memory."""
+"""Time tags to click patterns, chunk by chunk, in constant memory."""
 
 from collections import Counter
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
-from drivers.detector import BucketResponse, Histogram
+from drivers.detection import Bucket, Channel, Patterns
+from drivers.detector import BucketResponse, responses_of
 from drivers.device import Array, Config
 from drivers.errors import SpoiledExposure
 
-Channel = Annotated[int, Field(ge=-127, le=127)]
+ChannelNumber = Annotated[int, Field(ge=-127, le=127)]
+Port = Annotated[int, Field(ge=0, le=255)]
 
 _CODE_BITS = 6
 _SYNC = 0
@@ -20,15 +29,66 @@ _LONGEST_EVENT = 1 << 20
 
 
 class TagBucket(Config):
-    """A bucket's channels: click detectors that share its light, or one for each photon number.
+    """A bucket's channels: click detectors, or one channel for each photon number.
 
-    For the kind "number", a tag on the n-th channel listed means n photons.
+    `outputs` is the chip output that each channel watches. Without it, the bucket's light is
+    merged and shared evenly. `efficiency` and `dark_rate_hz` are for the whole bucket, or lists
+    with a value for each channel. For the kind "number", a tag on the n-th channel listed means
+    n photons.
     """
 
-    channels: list[Channel] = Field(min_length=1)
+    channels: list[ChannelNumber] = Field(min_length=1)
+    outputs: list[Port] | None = None
     kind: Literal["multiplexed", "number"] = "multiplexed"
-    efficiency: float = Field(default=1.0, gt=0, le=1)
-    dark_rate_hz: float = Field(default=0.0, ge=0)
+    efficiency: float | list[float] = 1.0
+    dark_rate_hz: float | list[float] = 0.0
+
+    @field_validator("efficiency", "dark_rate_hz", mode="wrap")
+    @classmethod
+    def _in_range(
+        cls, given: Any, read: ValidatorFunctionWrapHandler, info: ValidationInfo
+    ) -> float | list[float]:
+        try:
+            value: float | list[float] = read(given)
+        except ValidationError:
+            raise ValueError("give a number, or a list with a number for each channel") from None
+        values = value if isinstance(value, list) else [value]
+        if info.field_name == "efficiency" and not all(0 < each <= 1 for each in values):
+            raise ValueError("an efficiency must be greater than 0 and at most 1")
+        if any(each < 0 for each in values):
+            raise ValueError("a dark rate must not be negative")
+        return value
+
+    @model_validator(mode="after")
+    def _one_for_each_channel(self) -> Self:
+        for name in ("outputs", "efficiency", "dark_rate_hz"):
+            given = getattr(self, name)
+            if isinstance(given, list) and len(given) != len(self.channels):
+                raise ValueError(
+                    f"{name} lists {len(given)} values for {len(self.channels)} channels"
+                )
+            if isinstance(given, list) and self.kind == "number" and len(set(given)) > 1:
+                raise ValueError(f'the kind "number" is one detector, so its {name} cannot differ')
+        return self
+
+    def describe(self, window_s: float) -> Bucket:
+        """The bucket, for events that last `window_s`."""
+        size = len(self.channels)
+        efficiencies = np.broadcast_to(self.efficiency, size)
+        rates = self.dark_rate_hz
+        rates = rates if isinstance(rates, list) else [rates / size] * size
+        if sum(rates) * window_s > 1:
+            raise ValueError("dark_rate_hz gives more than one dark count in a window")
+        channels = [
+            Channel(
+                number=number,
+                output=self.outputs[i] if self.outputs else None,
+                efficiency=efficiencies[i],
+                dark_counts=rates[i] * window_s,
+            )
+            for i, number in enumerate(self.channels)
+        ]
+        return Bucket.of_channels(channels, resolves_number=self.kind == "number")
 
 
 class TagRules(Config):
@@ -40,8 +100,8 @@ class TagRules(Config):
 
     buckets: list[TagBucket] = Field(min_length=2)
     window_ps: int = Field(gt=0, le=10**9)
-    sync_channel: Channel | None = None
-    delays_ps: dict[Channel, Annotated[int, Field(ge=-(10**10), le=10**10)]] = Field(
+    sync_channel: ChannelNumber | None = None
+    delays_ps: dict[ChannelNumber, Annotated[int, Field(ge=-(10**10), le=10**10)]] = Field(
         default_factory=dict
     )
 
@@ -53,15 +113,12 @@ class TagRules(Config):
 
     @property
     def response(self) -> tuple[BucketResponse, ...]:
-        """The buckets as an estimator needs to know them."""
-        return tuple(
-            BucketResponse(
-                bucket.efficiency,
-                bucket.dark_rate_hz * self.window_ps * 1e-12,
-                len(bucket.channels) if bucket.kind == "multiplexed" else None,
-            )
-            for bucket in self.buckets
-        )
+        """The buckets without their channels."""
+        return responses_of(self.describe_buckets())
+
+    def describe_buckets(self) -> tuple[Bucket, ...]:
+        """The buckets with each of their channels."""
+        return tuple(bucket.describe(self.window_ps * 1e-12) for bucket in self.buckets)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -69,8 +126,9 @@ class TagRules(Config):
             raise ValueError(f"a channel may be used once, and at most {_IGNORED - 1} in all")
         if unused := set(self.delays_ps) - set(self.channels):
             raise ValueError(f"delays_ps names channels that are not used: {sorted(unused)}")
-        if any(bucket.dark_counts > 1 for bucket in self.response):
-            raise ValueError("dark_rate_hz gives more than one dark count in a window")
+        watched = [output for bucket in self.describe_buckets() for output in bucket.outputs]
+        if len(set(watched)) < len(watched):
+            raise ValueError("the channels that watch one output must be in the same bucket")
         return self
 
 
@@ -106,17 +164,10 @@ class TagCounter:
         for start in range(0, len(times_ps), _CHUNK):
             self._feed(times_ps[start : start + _CHUNK], channels[start : start + _CHUNK])
 
-    def finish(self) -> Histogram:
-        """Close the last event, and return the events by outcome."""
+    def finish(self) -> Patterns:
+        """Close the last event, and return the events by click pattern."""
         self._close_events(self._pending, None)
-        histogram: Counter[tuple[int, ...]] = Counter()
-        for mask, events in self._masks.items():
-            outcome = []
-            for bucket in self._rules.buckets:
-                mask, own = divmod(mask, 1 << len(bucket.channels))
-                outcome.append(own.bit_length() if bucket.kind == "number" else own.bit_count())
-            histogram[tuple(outcome)] += events
-        return dict(histogram)
+        return dict(self._masks)
 
     def _feed(self, times: Array, channels: Array) -> None:
         if self._origin is None:

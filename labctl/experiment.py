@@ -101,58 +101,94 @@ class StateSpec(_Table):
             raise ValueError("give exactly one of amplitudes, fock, random and mixture")
         return self
 
-    def build(self, modes: int, photons: int) -> State:
-        """The normalised state."""
+    @property
+    def has_unitary(self) -> bool:
+        """Whether it, or a part of its mixture, passes through a unitary."""
+        return self.unitary is not None or any(part.has_unitary for part in self.mixture or ())
+
+    def build(self, modes: int, photons: int, table: str = "state") -> State:
+        """The normalised state. Errors name the `table`."""
         if self.mixture is None:
-            state = State(modes, photons, self._vector(modes, photons)[None])
+            state = State(modes, photons, self._vector(modes, photons, table)[None])
         else:
             total = sum(part.weight for part in self.mixture)
-            parts = [(part.weight / total, part.build(modes, photons)) for part in self.mixture]
+            parts = [
+                (part.weight / total, part.build(modes, photons, table)) for part in self.mixture
+            ]
             vectors = np.concatenate([np.sqrt(w) * part.vectors for w, part in parts])
             state = State(modes, photons, vectors, sum(w * part.white for w, part in parts))
         vectors = state.vectors
         if self.unitary is not None:
             if len(self.unitary) != modes:
-                raise ValueError(f"state.unitary must be {modes} by {modes}")
+                raise ValueError(f"{table}.unitary must be {modes} by {modes}")
             vectors = state.transformed(as_matrix(self.unitary))
         kept = 1 - self.white
         return State(modes, photons, np.sqrt(kept) * vectors, self.white + kept * state.white)
 
-    def _vector(self, modes: int, photons: int) -> Array:
+    def _vector(self, modes: int, photons: int, table: str) -> Array:
         vector = np.zeros(fock.dimension(modes, photons), dtype=complex)
         if self.random is not None:
             # Stored runs name their target by this seed, and only RandomState's stream is frozen.
             seed = np.frombuffer(self.random.to_bytes(32, "little"), dtype="<u4")
             vector += np.random.RandomState(seed).normal(size=(len(vector), 2)) @ [1, 1j]
         elif self.fock is not None:
-            vector[_pattern_index(",".join(map(str, self.fock)), modes, photons)] = 1
+            vector[_pattern_index(",".join(map(str, self.fock)), modes, photons, table)] = 1
         else:
             given = self.amplitudes or {}
-            places = [_pattern_index(key, modes, photons) for key in given]
+            places = [_pattern_index(key, modes, photons, table) for key in given]
             if len(set(places)) < len(places):
-                raise ValueError("state.amplitudes names one pattern twice")
+                raise ValueError(f"{table}.amplitudes names one pattern twice")
             vector[places] = [complex(*pair) for pair in given.values()]
         if not vector.any():
-            raise ValueError("state.amplitudes are all zero")
+            raise ValueError(f"{table}.amplitudes are all zero")
         vector /= np.abs(vector).max()
         return np.asarray(vector / np.linalg.norm(vector))
 
 
-def _pattern_index(text: str, modes: int, photons: int) -> int:
+def _pattern_index(text: str, modes: int, photons: int, table: str) -> int:
     parts = [part.strip() for part in text.split(",")]
     if len(parts) != modes or not all(part.isdecimal() for part in parts):
-        raise ValueError(f"state: {text!r} must be {modes} photon numbers, one for each mode")
+        raise ValueError(f"{table}: {text!r} must be {modes} photon numbers, one for each mode")
     pattern = [int(part) for part in parts]
     if sum(pattern) != photons:
-        raise ValueError(f"state: {text!r} has {sum(pattern)} photons, but photons = {photons}")
+        raise ValueError(f"{table}: {text!r} has {sum(pattern)} photons, but photons = {photons}")
     return int(fock.index_of(np.repeat(np.arange(modes), pattern), modes))
+
+
+class Preparation(_Table):
+    """A [preparation] table: the source feeds `fock`, and the mesh applies `unitary` to it."""
+
+    fock: list[Annotated[Whole, Field(ge=0)]]
+    unitary: Unitary | None = None
+
+    @property
+    def lit_modes(self) -> list[int]:
+        """The modes that the source feeds."""
+        return [mode for mode, photons in enumerate(self.fock) if photons]
+
+    def matrix(self) -> Array:
+        """The mode matrix, without the rounding of its entries. By default the identity."""
+        if self.unitary is None:
+            return np.eye(len(self.fock), dtype=complex)
+        left, _, right = np.linalg.svd(as_matrix(self.unitary))
+        return np.asarray(left @ right)
+
+    def state(self) -> StateSpec:
+        """The state that it makes."""
+        return StateSpec(fock=self.fock, unitary=self.unitary)
 
 
 class Experiment(_Table):
     """An experiment file. `shots` or `exposure_s` is for one configuration in one pass.
 
     `total_shots` is for the whole run. `unitary` is the operator of the expectation schedule.
+
+    `state` is what a simulated source emits, and `preparation` a state that the mesh makes from
+    single photons. The target of the fidelity is `target` if that is given, or else the prepared
+    state, or else `state`.
     """
+
+    model_config = ConfigDict(serialize_by_alias=True)
 
     modes: Whole
     photons: Whole
@@ -164,6 +200,9 @@ class Experiment(_Table):
     passes: Whole = Field(default=1, ge=1, le=1000)
     shuffle: bool = False
     state: StateSpec | None = None
+    preparation: Preparation | None = None
+    # The method `target` is released under that name, so the table has another one here.
+    target_spec: StateSpec | None = Field(default=None, alias="target")
 
     @field_validator("schedule", mode="before")
     @classmethod
@@ -179,12 +218,26 @@ class Experiment(_Table):
             raise ValueError('unitary and schedule = "expectation" need each other')
         if self.unitary is not None and len(self.unitary) != self.modes:
             raise ValueError(f"unitary must be {self.modes} by {self.modes}")
-        self.target()
+        if self.preparation and len(self.preparation.fock) != self.modes:
+            raise ValueError(f"preparation.fock must be {self.modes} photon numbers")
+        prepared = self.preparation.state() if self.preparation else None
+        tables = {"state": self.state, "preparation": prepared, "target": self.target_spec}
+        for name, spec in tables.items():
+            if spec is not None:
+                spec.build(self.modes, self.photons, name)
         return self
 
     def target(self) -> State | None:
         """The intended state, if one is given."""
-        return self.state.build(self.modes, self.photons) if self.state else None
+        prepared = self.preparation.state() if self.preparation else None
+        spec = self.target_spec or prepared or self.state
+        return spec.build(self.modes, self.photons) if spec else None
+
+    def source_state(self) -> StateSpec | None:
+        """What enters the chip, if the experiment says."""
+        if self.state is None and self.preparation is not None:
+            return StateSpec(fock=self.preparation.fock)
+        return self.state
 
 
 def build_schedule(experiment: Experiment, moving_share: float = 0.0) -> Schedule:
@@ -205,10 +258,10 @@ def build_schedule(experiment: Experiment, moving_share: float = 0.0) -> Schedul
 
 
 def _singly_occupied(experiment: Experiment) -> list[int]:
-    state = experiment.state
+    state = experiment.preparation.state() if experiment.preparation else experiment.state
     if not (state and state.fock and max(state.fock) == 1 < experiment.photons) or state.unitary:
         raise InputError(
             "the indistinguishability schedule needs two or more photons, each in a mode of its "
-            "own, as in [state] fock = [1, 1, 0]"
+            "own, as in [state] or [preparation] fock = [1, 1, 0], without a unitary"
         )
     return [mode for mode, photons in enumerate(state.fock) if photons]

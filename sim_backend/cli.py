@@ -16,6 +16,14 @@ app = App(help="The simulator: emulated instruments and Monte-Carlo studies.")
 app.command("sim_backend.studies.command:study", name="study", help="Monte-Carlo sweeps.")
 
 _EXPERIMENT = "modes = 3\nphotons = 2\nshots = 2048\n\n[state]\nrandom = 1\n"
+_PREPARED = """modes = 3
+photons = 2
+shots = 2048
+
+[preparation]
+fock = [1, 1, 0]
+unitary = [[0.6, 0.48, 0.64], [-0.8, 0.36, 0.48], [0, -0.8, 0.6]]
+"""
 
 
 @app.command
@@ -37,8 +45,10 @@ def serve(
 
     Args:
         folder: Gets bench.toml, experiment.toml and, for a plain chip, heaters.csv.
-        experiment: The source emits its state. By default a random one of 2 photons in 3 modes.
+        experiment: The source emits its state, or the photons of its preparation. By default
+            2 photons in 3 modes.
         chip: A plain chip comes with its heater table; a realistic one needs `labctl calibrate`.
+            lab and lab-buckets are the benches of sim:lab and sim:lab-buckets.
         specimen: Picks another chip of that kind.
         heaters: The heater source.
         meter: A port on each output, or a PM100D behind a Polatis switch.
@@ -61,7 +71,7 @@ def serve(
     make_folder(folder)
     if experiment is None:
         experiment = files["experiment.toml"]
-        write_text(experiment, HEADER + _EXPERIMENT)
+        write_text(experiment, HEADER + (_PREPARED if chip.startswith("lab") else _EXPERIMENT))
     with (
         stop_signals(),
         EmulatedBench(

@@ -20,13 +20,12 @@ def reference_phases(modes: int) -> Array:
     return np.asarray(0.7 * np.arange(modes) ** 2 % (2 * np.pi))
 
 
-def probe_table(modes: int) -> dict[str, Any]:
-    """The [probe] table that declares this arrangement."""
-    return {
-        "inputs": list(range(1, modes + 1)),
-        "source_position": modes + 2,
-        "reference": {"position": modes + 1, "phases_rad": reference_phases(modes).tolist()},
-    }
+def probe_table(modes: int, reference: bool = True) -> dict[str, Any]:
+    """The [probe] table that declares this arrangement, with its `reference` or without."""
+    table: dict[str, Any] = {"inputs": list(range(1, modes + 1)), "source_position": modes + 2}
+    if reference:
+        table["reference"] = {"position": modes + 1, "phases_rad": reference_phases(modes).tolist()}
+    return table
 
 
 def laser_light(position: int, modes: int) -> Array:

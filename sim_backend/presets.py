@@ -3,6 +3,7 @@
 from typing import Any
 
 from drivers import ConfigError
+from sim_backend.lab import detector_table
 from sim_backend.laser import probe_table
 
 _MESHES: dict[str, dict[str, Any]] = {
@@ -11,6 +12,8 @@ _MESHES: dict[str, dict[str, Any]] = {
     "noisy": {"theta_noise_rad": 0.1, "phi_noise_rad": 0.1},
 }
 _HEATER_CHIPS = {"realistic": 6, "realistic-12": 12}
+# name: (modes, whether the buckets are merged)
+_LABS = {"lab": (6, False), "lab-buckets": (6, True), "lab-12": (12, False)}
 # A simulated exposure takes no real time, so none is cut short.
 _ACQUISITION = {"max_exposure_s": 1e9}
 
@@ -18,11 +21,14 @@ _ACQUISITION = {"max_exposure_s": 1e9}
 def preset(name: str) -> dict[str, Any]:
     """The tables of the bench file that `name` stands for."""
     kind, _, suffix = name.partition(":")
-    known = [*_MESHES, *_HEATER_CHIPS]
+    known = [*_MESHES, *_HEATER_CHIPS, *_LABS]
     if kind not in known or (suffix and not (suffix.isdecimal() and len(suffix) < 10)):
         names = ", ".join(f"sim:{each}" for each in known)
         raise ConfigError(f"there is no preset sim:{name}; choose from {names}")
     specimen = int(suffix or 0)
+    if kind in _LABS:
+        modes, merged = _LABS[kind]
+        return lab(f"sim:{kind}:{specimen}", modes, specimen, merged)
     if kind in _HEATER_CHIPS:
         return realistic(f"sim:{kind}:{specimen}", modes=_HEATER_CHIPS[kind], specimen=specimen)
     return {
@@ -58,5 +64,15 @@ def realistic(name: str, modes: int, specimen: int, **imperfections: Any) -> dic
         "laser_switch": {"driver": "sim-switch"},
         "meters": [{"driver": "sim-meter", "seed": specimen}],
         "probe": probe_table(modes),
+        "source": {"stabilised_path": True},
         "acquisition": dict(_ACQUISITION),
+    }
+
+
+def lab(name: str, modes: int, specimen: int, merged: bool = False) -> dict[str, Any]:
+    """The same chip in the usual lab, with a detector on each output or with merged buckets."""
+    return realistic(name, modes, specimen) | {
+        "detector": detector_table(modes, specimen, merged),
+        "probe": probe_table(modes, reference=False),
+        "source": {},
     }

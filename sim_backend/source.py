@@ -20,13 +20,15 @@ class SourceConfig(Config):
 
     `visibility` is the Hong-Ou-Mandel visibility of any two photons, `extra_photon` the chance
     that a pulse has one more, distinguishable, photon, and `transmission` each photon's chance
-    of reaching the chip.
+    of reaching the chip. With `separate_fibres`, each input has a phase that wanders over the
+    whole circle from one exposure to the next.
     """
 
     pulse_rate_hz: float = Field(default=1e6, gt=0, le=1e10)
     visibility: float = Field(default=1.0, ge=0, le=1)
     extra_photon: float = Field(default=0.0, ge=0, le=1)
     transmission: float = Field(default=1.0, gt=0, le=1)
+    separate_fibres: bool = False
 
 
 class Source:
@@ -35,16 +37,24 @@ class Source:
     def __init__(self, config: SourceConfig, setup: Setup) -> None:
         if setup.state is None:
             raise ConfigError(
-                "a simulated source emits the experiment's [state], and this experiment has none"
+                "a simulated source emits the experiment's [state], or the photons of its "
+                "[preparation], and this experiment has none"
             )
         self.config, self._spec = config, StateSpec(**setup.state)
         self.state = self._spec.build(len(setup.wiring.inputs), setup.photons)
         self.photons = setup.photons + (config.extra_photon > 0)
-        if config.visibility < 1 and self._spec.fock is None and self._spec.white < 1:
+        any_state = config.visibility == 1 or config.separate_fibres
+        if not any_state and self._spec.fock is None and self._spec.white < 1:
             raise ConfigError(
                 "a source with visibility under 1 needs a [state] given as fock, which may then "
                 "pass through a unitary"
             )
+
+    def fibre_phases(self, rng: np.random.Generator) -> Array:
+        """The phase factor of each input during one exposure."""
+        if not self.config.separate_fibres:
+            return np.ones(self.state.modes)
+        return np.asarray(np.exp(2j * np.pi * rng.random(self.state.modes)))
 
     def arrivals(self, effects: Array) -> Array:
         """For `effects` (batch, K, M, M), loss last: the probabilities of patterns(K, photons)."""
@@ -54,6 +64,10 @@ class Source:
             effects[:, -1] += (1 - config.transmission) * np.eye(state.modes)
         if config.visibility < 1 and self._spec.fock is not None:
             found = self._partly_distinguishable(effects)
+        elif config.separate_fibres:
+            # Light from two fibres interferes only as far as their internal states overlap.
+            overlap = np.where(np.eye(state.modes), 1, math.sqrt(config.visibility))
+            found = outcome_probabilities(state, effects * overlap)
         else:
             found = outcome_probabilities(state, effects)
         if config.extra_photon:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from drivers.detector import Counts
+from drivers.detector import Counts, counts_of
 from drivers.device import Array
 from drivers.errors import ConfigError, SpoiledExposure
 from drivers.tags import TagCounter, TagRules
@@ -63,4 +63,4 @@ def count_recording(path: Path, rules: TagRules) -> Counts:
             last_ps = int(times[-1]) if len(times) else last_ps
     except SpoiledExposure as error:
         raise ConfigError(f"{path}: {error}") from error
-    return Counts(counter.finish(), last_ps * 1e-12)
+    return counts_of(counter.finish(), rules.describe_buckets(), last_ps * 1e-12)

@@ -11,7 +11,7 @@ from pydantic import Field
 from drivers.device import Array
 from drivers.errors import ConfigError, InstrumentFault, SpoiledExposure
 from drivers.tag_detector import TagDetector, TagDetectorConfig
-from drivers.tags import Channel
+from drivers.tags import ChannelNumber
 
 _POLL_S = 0.02
 
@@ -20,7 +20,7 @@ class SwabianConfig(TagDetectorConfig):
     """Driver `swabian`. Without `serial`, the first tagger found is taken."""
 
     serial: str = Field(default="", pattern=r"^\w*$")
-    trigger_levels_v: dict[Channel, float] = Field(default_factory=dict)
+    trigger_levels_v: dict[ChannelNumber, float] = Field(default_factory=dict)
     buffer_tags: int = Field(default=10_000_000, ge=1000, le=10**9)
     timeout_s: float = Field(default=5.0, gt=0, le=600)
 

@@ -23,6 +23,7 @@ from drivers import (
 )
 from drivers.registry import find_driver
 from labctl.acquire.ports import Ports
+from labctl.acquire.source import SourceTable
 from labctl.errors import InputError
 from labctl.files.settings import Document
 
@@ -64,6 +65,7 @@ class BenchFile(Config):
     meter_switch: Table | None = None
     meters: Table | list[Table] | None = None
     probe: ProbeConfig | None = None
+    source: SourceTable = Field(default_factory=SourceTable)
     ports: Ports = Field(default_factory=Ports)
     acquisition: Policy = Field(default_factory=Policy)
 

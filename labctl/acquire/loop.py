@@ -4,9 +4,11 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from drivers import Counts, Exposure
+from drivers.detection import wiring_of
 from labctl.acquire.brightness import Brightness
 from labctl.acquire.lifecycle import held
 from labctl.acquire.program import Program
@@ -63,6 +65,9 @@ def _measure_all(
     seed = run.setup.seed or 0
     steps = program.steps(seed)
     stored = {(m.repeat, m.configuration) for m in run.measurements}
+    # After a resume on other channels, a pattern's bits would not mean what the run says they do.
+    stored_wiring = wiring_of(run.setup.buckets)
+    rewired = any(stored_wiring) and stored_wiring != wiring_of(program.buckets)
     brightness = Brightness(program)
     for earlier in run.measurements[-100:]:
         brightness.remember(Counts(earlier.counts, earlier.exposure_s or 1.0))
@@ -71,6 +76,8 @@ def _measure_all(
     for done, (repeat, index) in enumerate(remaining, start=len(stored) + 1):
         measure = partial(_measure, program, brightness, seed, repeat, index)
         measurement = retrier.attempt(measure, partial(program.schedule.describe, index))
+        if rewired:
+            measurement = replace(measurement, patterns=None)
         store.add(run.summary.run, measurement)
         progress(done, len(steps))
 
@@ -97,6 +104,7 @@ def _measure(
         configuration=index,
         repeat=repeat,
         counts=counts.histogram,
+        patterns=counts.patterns,
         finished_at=time.time(),
         elapsed_s=chip.now() - started,
         exposure_s=counts.seconds,

@@ -1,14 +1,13 @@
 """The port map: where a schedule's modes sit on a chip that may be larger."""
 
-from typing import Annotated
+from collections.abc import Sequence
 
 import numpy as np
-from pydantic import Field
 
 from drivers import Config, ConfigError, Wiring
+from drivers.tags import Port
+from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
-
-Port = Annotated[int, Field(ge=0, le=255)]
 
 
 class Ports(Config):
@@ -19,8 +18,11 @@ class Ports(Config):
     bucket_b: list[Port] | None = None
     detectors: list[Port] | None = None
 
-    def wiring(self, modes: int, direct: bool = False) -> Wiring:
-        """By default the state enters on 0..M-1, which also feed A, and M..2M-1 feed B."""
+    def wiring(self, modes: int, direct: bool = False, described: Sequence[Bucket] = ()) -> Wiring:
+        """By default the state enters on 0..M-1, which also feed A, and M..2M-1 feed B.
+
+        A bucket whose channels are `described` with their outputs is fed by those.
+        """
 
         def listed(name: str, first: int = 0) -> tuple[int, ...]:
             ports = getattr(self, name)
@@ -34,11 +36,40 @@ class Ports(Config):
             buckets = tuple((port,) for port in listed("detectors")[:modes])
         else:
             buckets = listed("bucket_a"), listed("bucket_b", modes)
+        if len(described) == len(buckets):
+            buckets = tuple(
+                self._watched(b, ports, described[b].outputs, modes, direct)
+                for b, ports in enumerate(buckets)
+            )
         outputs = [port for bucket in buckets for port in bucket]
         for side, ports in (("input", inputs), ("output", outputs)):
             if len(set(ports)) < len(ports):
                 raise ConfigError(f"[ports] uses an {side} port twice: {list(ports)}")
         return Wiring(inputs, buckets)
+
+    def _watched(
+        self,
+        bucket: int,
+        ports: tuple[int, ...],
+        outputs: tuple[int, ...],
+        modes: int,
+        direct: bool,
+    ) -> tuple[int, ...]:
+        """The outputs that a bucket's channels watch, if they are stated and suffice."""
+        if not outputs:
+            return ports
+        key = "detectors" if direct else ("bucket_a", "bucket_b")[bucket]
+        place = f"detector.buckets.{bucket}.outputs"
+        if getattr(self, key) is not None and set(ports) != set(outputs):
+            raise ConfigError(
+                f"ports.{key} gives {list(ports)}, but {place} gives {list(outputs)}; "
+                f"leave out ports.{key}"
+            )
+        if not direct and len(outputs) < modes:
+            raise ConfigError(
+                f"{place} names {len(outputs)} different outputs, but {modes} are needed"
+            )
+        return outputs
 
 
 def require_fit(wiring: Wiring, chip_modes: int) -> None:

@@ -1,21 +1,23 @@
 """An experiment compiled for a bench. All of it is checked here, before anything moves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calibration import decompose
+from calibration.compiler import rotated
 from calibration.record import Calibration
-from drivers import ConfigError, Setting, Setup, Wiring
+from drivers import Chip, ConfigError, Setting, Setup, Wiring
 from labctl.acquire.bench import Bench
-from labctl.acquire.calibrated import buckets_of
+from labctl.acquire.calibration_use import buckets_of
 from labctl.acquire.ports import embed, require_fit
+from labctl.acquire.preparation import from_prepared_state, with_preparation
 from labctl.errors import InputError
-from labctl.experiment import Experiment, build_schedule
-from labctl.files.settings import Document
+from labctl.experiment import Experiment, Preparation, build_schedule
 from labctl.physics.detection import Bucket
-from labctl.physics.fock import MAX_MODES
+from labctl.physics.fock import MAX_MODES, Array, check_size
 from labctl.reconstruct.analysis import require_determined
+from labctl.reconstruct.data import Data, Record
 from labctl.schedules import Schedule
 
 _CHUNK = 1024
@@ -48,6 +50,11 @@ class Program:
             return self.bench.file.acquisition.max_exposure_s
         return float(self.experiment.exposure_s * self.schedule.share[configuration])
 
+    def data(self) -> Data:
+        """What an estimator will know of the run, but for the counts."""
+        records = [Record(0, i, {}, transfer=s.transfer) for i, s in enumerate(self.settings)]
+        return Data.gather(self.schedule, records, self.buckets, self.wiring.buckets)
+
     def steps(self, seed: int) -> list[tuple[int, int]]:
         """(pass, configuration) in the order of measurement."""
         rng = np.random.default_rng([0, seed])
@@ -61,28 +68,49 @@ def wire(bench: Bench, experiment: Experiment, emits: dict[str, int] | None = No
 
     A simulated source `emits` that state if the experiment has none.
     """
-    state = experiment.state.model_dump(exclude_none=True) if experiment.state else emits
+    state = experiment.source_state()
     with bench.blamed():
-        wiring = bench.file.ports.wiring(experiment.modes, experiment.schedule == "direct")
-    bench.prepare(Setup(wiring, experiment.photons, state))
-    with bench.blamed():
-        require_fit(wiring, bench.chip.modes)
-        if len(bench.detector.response) != len(wiring.buckets):
-            raise ConfigError(
-                f"the {experiment.schedule} schedule needs {len(wiring.buckets)} buckets, "
-                f"but the detector has {len(bench.detector.response)}"
-            )
+        wiring = _wiring(bench, experiment.modes, experiment.schedule == "direct")
+        if state is not None and state.fock is not None:
+            wiring = bench.file.source.placed(wiring, state.fock)
+    emitted = state.model_dump(exclude_none=True) if state else emits
+    _prepare(bench, Setup(wiring, experiment.photons, emitted), experiment.schedule)
     return wiring
 
 
 def wire_for_testing(bench: Bench, photons: int) -> Wiring:
     """`wire` for the widest experiment that the bench takes, when no state is being measured."""
-    ports, buckets = bench.file.ports, len(bench.detector.response)
-    listed = [len(given) for given in (ports.inputs, ports.bucket_a, ports.bucket_b) if given]
-    widest = buckets if buckets > 2 else min([(bench.chip.modes or 6) // 2, *listed])
-    modes, schedule = min(max(widest, 2), MAX_MODES), "direct" if buckets > 2 else "compact"
-    idle = {"modes": modes, "photons": photons, "schedule": schedule, "state": ANY_STATE}
-    return wire(bench, Document("the test source", {}).check(Experiment, idle))
+    ports, source, buckets = bench.file.ports, bench.file.source, bench.detector.describe_buckets()
+    direct = len(buckets) > 2
+    lists = [ports.inputs, ports.bucket_a, ports.bucket_b, *(b.outputs for b in buckets)]
+    listed = [len(given) for given in lists if given]
+    widest = len(buckets) if direct else min([(bench.chip.modes or 6) // 2, *listed])
+    modes = min(max(widest, 2), MAX_MODES)
+    check_size(modes, photons)
+    with bench.blamed():
+        wiring = _wiring(bench, modes, direct)
+        if fed := source.pattern(photons):
+            if len(fed) > modes:
+                raise ConfigError(f"source.inputs has {len(fed)} inputs, for {modes} modes")
+            wiring = source.placed(wiring, fed + [0] * (modes - len(fed)))
+    setup = Setup(wiring, photons, {"fock": source.fock(wiring, photons)})
+    _prepare(bench, setup, "direct" if direct else "compact")
+    return wiring
+
+
+def _wiring(bench: Bench, modes: int, direct: bool) -> Wiring:
+    return bench.file.ports.wiring(modes, direct, bench.detector.describe_buckets())
+
+
+def _prepare(bench: Bench, setup: Setup, schedule: str) -> None:
+    bench.prepare(setup)
+    with bench.blamed():
+        require_fit(setup.wiring, bench.chip.modes)
+        if len(bench.detector.response) != len(setup.wiring.buckets):
+            raise ConfigError(
+                f"the {schedule} schedule needs {len(setup.wiring.buckets)} buckets, "
+                f"but the detector has {len(bench.detector.response)}"
+            )
 
 
 def event_rate_hz(bench: Bench) -> float | None:
@@ -128,12 +156,51 @@ def compile_program(
         raise InputError(
             "the experiment must say how long to count: give shots, total_shots or exposure_s"
         )
+    buckets = buckets_of(bench, wiring, calibration)
+    with bench.blamed():
+        settings = _settings(schedule, experiment.preparation, bench.chip, wiring, buckets)
+    require_determined(schedule, buckets)
+    return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
+
+
+def _settings(
+    schedule: Schedule,
+    preparation: Preparation | None,
+    chip: Chip,
+    wiring: Wiring,
+    buckets: tuple[Bucket, ...],
+) -> list[Setting]:
+    lit = preparation.lit_modes if preparation else list(range(schedule.modes))
+    lit_wiring = replace(wiring, inputs=tuple(wiring.inputs[mode] for mode in lit))
+    merged = all(bucket.is_merged for bucket in buckets)
     settings: list[Setting] = []
     for start in range(0, len(schedule), _CHUNK):
         unitaries = schedule.unitaries(slice(start, start + _CHUNK))
-        mesh = decompose(embed(unitaries, wiring, bench.chip.modes))
-        with bench.blamed():
-            settings += bench.chip.compile(mesh.theta, mesh.phi, wiring)
-    buckets = buckets_of(bench, wiring, calibration)
-    require_determined(schedule, buckets)
-    return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
+        if preparation:
+            unitaries = with_preparation(unitaries, preparation.matrix())
+        unitaries = embed(unitaries, wiring, chip.modes)
+        if not merged:
+            unitaries = _spread(unitaries, wiring, start)
+        mesh = decompose(unitaries)
+        found = chip.compile(mesh.theta, mesh.phi, lit_wiring)
+        wanted = unitaries[..., list(wiring.inputs)]
+        if not merged:
+            # Detectors on single outputs need the matrices, so an uncalibrated chip is believed.
+            found = [
+                replace(s, transfer=matrix[:, lit]) if s.transfer is None else s
+                for s, matrix in zip(found, wanted, strict=True)
+            ]
+        if preparation and all(setting.transfer is not None for setting in found):
+            found = from_prepared_state(found, wanted, wiring, lit, preparation.matrix())
+        settings += found
+    return settings
+
+
+def _spread(unitaries: Array, wiring: Wiring, seed: int) -> Array:
+    """Each of `unitaries` with a rotation of its own within each bucket.
+
+    The schedules often send a whole mode to one output, where a click detector never counts two
+    photons. A rotation leaves the buckets' light as it is, and spreads it over their detectors.
+    """
+    rng = np.random.default_rng([6, seed])
+    return np.concatenate([rotated(unitary[None], wiring, rng) for unitary in unitaries])

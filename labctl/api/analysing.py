@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 from labctl.api.shared import PathLike, check_seed, described_buckets, open_store
 from labctl.errors import InputError, StoreError
@@ -26,6 +27,7 @@ def analyze(
     dark_counts: Sequence[float] | None = None,
     detectors: Sequence[int] | None = None,
     efficiency_std: float = 0.0,
+    buckets_only: bool = False,
     rank: int | str = "free",
     samples: int = SAMPLES,
     seed: int = 0,
@@ -35,8 +37,10 @@ def analyze(
 
     `efficiency`, `dark_counts` and `detectors` replace the stored values, one for each bucket.
     `rank` is for fock-mle: a number, "free" or "auto". With `samples` = 0 there are no error bars.
+    With `buckets_only`, a bench with a detector on each output shows what its two buckets alone
+    would have: the click patterns are summed first.
     """
-    options = _options(samples, seed, rank, efficiency_std)
+    options = replace(_options(samples, seed, rank, efficiency_std), buckets_only=buckets_only)
     with open_store(db) as store:
         stored = store.load(run)
         buckets = described_buckets(stored.setup.buckets, efficiency, dark_counts, detectors)
@@ -66,8 +70,8 @@ def _target(run: Run, target: Experiment | PathLike | None) -> State | None:
         return run.setup.experiment.target()
     wanted, summary = load_experiment(target), run.summary
     name = "the target" if isinstance(target, Experiment) else target
-    if wanted.state is None:
-        raise InputError(f"{name} has no [state] to compare with")
+    if wanted.target() is None:
+        raise InputError(f"{name} has no [target], [preparation] or [state] to compare with")
     if (wanted.modes, wanted.photons) != (summary.modes, summary.photons):
         raise InputError(
             f"{name} has M = {wanted.modes} and N = {wanted.photons}, but run {summary.run} has "

@@ -6,8 +6,8 @@ import secrets
 from calibration.record import Calibration
 from calibration.station import SweepPlan
 from labctl.acquire.bench import Bench, load_bench
-from labctl.acquire.calibrated import heater_chip, use_calibration
-from labctl.acquire.calibrating import probe_of, refit, sweep_bench
+from labctl.acquire.calibration_sweep import probe_of, refit, sweep_bench
+from labctl.acquire.calibration_use import heater_chip, use_model
 from labctl.api.shared import PathLike, check_seed, open_calibrations
 from labctl.display.progress import stage_counter
 from labctl.errors import InputError
@@ -47,7 +47,7 @@ def calibrate(
         if plan.method == "drift":
             if base is None:
                 raise InputError(f"{name} has no calibration to refresh; run without --drift")
-            use_calibration(rig, base)
+            use_model(rig, base)
         made, number = sweep_bench(rig, sweeps, plan, sweep, base, advance)
         newly_dead = set(made.model.dead) - set(active.model.dead if active else [])
         sound = made.validation is not None and made.validation.passed and not newly_dead

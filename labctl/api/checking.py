@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from drivers import BenchError, ConfigError
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
-from labctl.acquire.calibrated import calibrate_from
+from labctl.acquire.calibration_use import calibrate_from
 from labctl.acquire.checkup import Finding, examine
 from labctl.acquire.lifecycle import held
 from labctl.acquire.program import wire_for_testing

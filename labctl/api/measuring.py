@@ -7,7 +7,8 @@ from typing import Any
 from uuid import uuid4
 
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
-from labctl.acquire.calibrated import calibrate_from, caveats_of
+from labctl.acquire.calibration_use import calibrate_from
+from labctl.acquire.caveats import caveats_of, input_phases_of, warn_before_running
 from labctl.acquire.loop import record
 from labctl.acquire.program import Program, compile_program, prepare_program, wire
 from labctl.api.analysing import analyze
@@ -17,7 +18,7 @@ from labctl.errors import InputError, some
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
 from labctl.reconstruct import Result
-from labctl.reconstruct.analysis import choose_estimator
+from labctl.reconstruct.estimators import choose_estimator
 from labctl.store import schema
 from labctl.store.catalogue import summaries
 from labctl.store.location import database_path, location_warning
@@ -25,6 +26,9 @@ from labctl.store.records import Run, RunSetup
 from labctl.store.runs import RunStore
 
 log = logging.getLogger(__name__)
+
+# What the [source] table changes of a run shows in its wiring.
+_FREE_TO_CHANGE = (".name", ".settings.acquisition", ".settings.source")
 
 
 def run(
@@ -42,7 +46,8 @@ def run(
     wanted, rig = load_experiment(experiment), load_bench(bench)
     program = prepare_program(wanted, rig, calibrate_from(rig, db))
     schedule = program.schedule
-    choose_estimator(estimator, schedule)
+    choose_estimator(estimator, program.data())
+    warn_before_running(program)
     uuid, chosen = uuid4().hex, secrets.randbelow(2**31) if seed is None else seed
     _warn_of_location(db)
     with open_store(db, create=True) as store, progress_bar(rig.kind, progress) as advance:
@@ -51,7 +56,13 @@ def run(
         def begin(instruments: dict[str, str]) -> int:
             snapshot = _snapshot(program, instruments)
             setup = RunSetup(
-                wanted, schedule, program.buckets, snapshot, chosen, caveats_of(program.calibration)
+                wanted,
+                schedule,
+                program.buckets,
+                snapshot,
+                chosen,
+                caveats_of(program),
+                input_phases=input_phases_of(program),
             )
             with store.database.writing():
                 number = store.create(setup, rig.kind, label, uuid)
@@ -126,11 +137,20 @@ def _differences(was: Any, now: Any, place: str = "") -> Iterator[str]:
         for key in sorted(was.keys() | now.keys()):
             # A later release may add a setting; the old run then had its default.
             added = key not in was and not isinstance(now[key], dict) and place.count(".") > 1
-            if f"{place}.{key}" not in (".name", ".settings.acquisition") and not added:
+            if f"{place}.{key}" not in _FREE_TO_CHANGE and not added:
                 yield from _differences(was.get(key), now.get(key), f"{place}.{key}")
-    elif was != now:
+    elif _without_unset(was) != _without_unset(now):
         name = place.removeprefix(".settings").lstrip(".")
         yield f"{name} was {str(was)[:60]} and is {str(now)[:60]}"
+
+
+def _without_unset(value: Any) -> Any:
+    """Tables in a list, such as buckets, may have gained a key in a later release."""
+    if isinstance(value, list):
+        return [_without_unset(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _without_unset(item) for key, item in value.items() if item is not None}
+    return value
 
 
 def _analysed(number: int, estimator: str | None, db: PathLike | None) -> Result:

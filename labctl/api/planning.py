@@ -7,7 +7,7 @@ import numpy as np
 
 from calibration.mesh import layout
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
-from labctl.acquire.calibrated import calibrate_from
+from labctl.acquire.calibration_use import calibrate_from
 from labctl.acquire.program import ANY_STATE, Program, event_rate_hz, moving_share, prepare_program
 from labctl.api.shared import PathLike
 from labctl.errors import InputError
@@ -93,9 +93,8 @@ def plan(
     wanted, rig = load_experiment(experiment), load_bench(bench)
     program = prepare_program(wanted, rig, calibrate_from(rig, db), rate_hz, emits=ANY_STATE)
     schedule, settings, rate = program.schedule, program.settings, rate_hz or event_rate_hz(rig)
-    state = (wanted.state or StateSpec.model_validate(ANY_STATE)).build(
-        wanted.modes, wanted.photons
-    )
+    spec = wanted.preparation.state() if wanted.preparation else wanted.state or wanted.target_spec
+    state = (spec or StateSpec.model_validate(ANY_STATE)).build(wanted.modes, wanted.photons)
     forecast = Forecast(schedule, state, program.buckets)
     events, counting_s = _exposures(program, forecast, rate)
     moving_s = wanted.passes * rig.chip.moving_time_s(settings)

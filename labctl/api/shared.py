@@ -41,7 +41,7 @@ def described_buckets(
     detectors: Sequence[int] | None,
 ) -> tuple[Bucket, ...]:
     """`buckets` with the values that a user gives. 0 detectors is a bucket that resolves number."""
-    tables = [bucket.model_dump() for bucket in buckets]
+    tables = [bucket.model_dump(exclude={"channels"}) for bucket in buckets]
     clicks = None if detectors is None else [count or None for count in detectors]
     given = {"efficiency": efficiency, "dark_counts": dark_counts, "detectors": clicks}
     for name, values in given.items():
@@ -49,4 +49,12 @@ def described_buckets(
             if len(values) != len(tables):
                 raise InputError(f"{name} needs {len(tables)} values, one for each bucket")
             tables = [table | {name: value} for table, value in zip(tables, values, strict=True)]
-    return tuple(Document("the detectors", {}).check(Bucket, table) for table in tables)
+    described = []
+    for bucket, table in zip(buckets, tables, strict=True):
+        new = Document("the detectors", {}).check(Bucket, table)
+        if bucket.channels and new.detectors == bucket.detectors:
+            new = bucket.changed(new.efficiency, None if dark_counts is None else new.dark_counts)
+        elif not bucket.is_merged:
+            raise InputError("this run has a detector on each output, so their number is fixed")
+        described.append(new)
+    return tuple(described)

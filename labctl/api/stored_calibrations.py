@@ -5,9 +5,9 @@ import time
 from pathlib import Path
 from uuid import uuid4
 
-from calibration.record import Calibration
+from calibration.record import FORMAT, Calibration
 from labctl.acquire.bench import load_bench
-from labctl.acquire.calibrated import heater_chip, use_calibration
+from labctl.acquire.calibration_use import heater_chip, use_calibration
 from labctl.api.shared import PathLike, open_calibrations
 from labctl.errors import InputError
 from labctl.files.heaters import read_heater_table
@@ -96,6 +96,6 @@ def _from_json(path: Path) -> Calibration:
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from error
     written = content.get("format") if isinstance(content, dict) else None
-    if isinstance(written, int) and written > 1:
+    if isinstance(written, int) and written > FORMAT:
         raise InputError(f"{path} has format {written}, from a newer labctl; upgrade")
     return Document(str(path), {}).check(Calibration, content)

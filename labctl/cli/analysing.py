@@ -90,6 +90,7 @@ def analyze(
     *,
     estimator: str | None = None,
     target: Path | None = None,
+    buckets_only: bool = False,
     rank: str = "free",
     samples: int = SAMPLES,
     seed: int = 0,
@@ -101,8 +102,10 @@ def analyze(
 
     Args:
         run: A run's number, or last.
-        estimator: counts-mle (the default), fock-mle, parity-mle or linear.
+        estimator: visible-mle (the default where the run has a calibration's matrices),
+            counts-mle (the default otherwise), fock-mle, parity-mle or linear.
         target: An experiment file whose state is the one to compare with.
+        buckets_only: Use only each bucket's sum of clicks, as two detectors alone would give.
         rank: For fock-mle: a number, free, or auto to choose it from the data.
         samples: Replicas for the error bars; 0 for none.
         seed: Fixes those replicas.
@@ -114,6 +117,7 @@ def analyze(
         target=target,
         **vars(buckets),
         efficiency_std=efficiency_std,
+        buckets_only=buckets_only,
         rank=rank,
         samples=samples,
         seed=seed,

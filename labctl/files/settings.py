@@ -52,7 +52,8 @@ class Document:
         keys = [*place, *map(str, found["loc"])]
         cause = found["msg"].removeprefix("Value error, ")
         if found["type"] == "extra_forbidden":
-            close = difflib.get_close_matches(keys[-1].lower(), model.model_fields, n=1)
+            known = [field.alias or name for name, field in model.model_fields.items()]
+            close = difflib.get_close_matches(keys[-1].lower(), known, n=1)
             cause = "unknown key" + (f"; did you mean {close[0]}?" if close else "")
         elif found["type"] == "missing":
             cause = "this key is required"

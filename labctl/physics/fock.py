@@ -89,24 +89,20 @@ def to_tensor(vectors: Array, modes: int, photons: int) -> Array:
     return np.asarray((vectors / np.sqrt(orderings(modes, photons)))[..., index_of(placed, modes)])
 
 
-def lift(matrices: Array, photons: int) -> Array:
-    """G(A), shape (..., dimension, dimension), built by adding one photon at a time."""
-    modes = matrices.shape[-1]
-    lifted = np.ones((*matrices.shape[:-2], 1, 1), dtype=complex)
+def lift(matrices: Array, photons: int, dtype: type = complex) -> Array:
+    """G(A) for `matrices` (..., outputs, inputs), built by adding one photon at a time."""
+    outputs, inputs = matrices.shape[-2:]
+    lifted: Array = np.ones((*matrices.shape[:-2], 1, 1), dtype=dtype)
     for n in range(1, photons + 1):
-        placed, occupied = photon_modes(modes, n), patterns(modes, n)
-        last = placed[:, -1]
-        parents = lifted[..., index_of(placed[:, :-1], modes)]
-        weight = np.take_along_axis(occupied, placed, axis=1) ** -0.5
-        lifted = weight[:, -1] * np.sum(
-            [
-                weight[:, i, None]
-                * matrices[..., placed[:, i, None], last]
-                * parents[..., index_of(np.delete(placed, i, axis=1), modes), :]
-                for i in range(n)
-            ],
-            axis=0,
-        )
+        placed, last = photon_modes(inputs, n), photon_modes(outputs, n)[:, -1]
+        weight = np.take_along_axis(patterns(inputs, n), placed, axis=1) ** -0.5
+        occupied = patterns(outputs, n)[np.arange(len(last)), last]
+        rows = matrices[..., last, :] / np.sqrt(occupied)[:, None]
+        parents = lifted[..., index_of(photon_modes(outputs, n)[:, :-1], outputs), :]
+        lifted = np.zeros((*rows.shape[:-1], len(placed)), dtype=dtype)
+        for i in range(n):
+            others = index_of(np.delete(placed, i, axis=1), inputs)
+            lifted += weight[:, i] * rows.take(placed[:, i], -1) * parents.take(others, -1)
     return lifted
 
 

@@ -24,7 +24,8 @@ def counts_mle(data: Data, options: Options) -> Estimate:
     if not data.schedule.gives_rho_hw:
         errors = (near.root @ rng.normal(size=(*x.shape, options.samples))).transpose(2, 0, 1)
         replicas = reduced.values(x + errors) if options.samples else None
-        return Estimate(reduced.values(x), converged, replicas, Prediction(expected, absorbed))
+        prediction = Prediction(data.counts, expected, absorbed)
+        return Estimate(reduced.values(x), converged, replicas, prediction)
     states, strain = _States(model), 0.0
     if np.linalg.eigvalsh(from_real(states.coordinates(x)))[0] < -1e-12:
         free = model.deviance(x)
@@ -40,7 +41,9 @@ def counts_mle(data: Data, options: Options) -> Estimate:
         scattered = metric.project(to_real(rho) + metric.noise(options.samples, rng))[0]
         replicas = hw.operator_values(from_real(scattered), data.schedule.photons)
     values = hw.operator_values(rho, data.schedule.photons)
-    return Estimate(values, converged, replicas, Prediction(expected, absorbed, strain))
+    return Estimate(
+        values, converged, replicas, Prediction(data.counts, expected, absorbed, strain)
+    )
 
 
 def _climb(

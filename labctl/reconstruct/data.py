@@ -1,19 +1,28 @@
 """What an estimator is given, and what it gives back."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from labctl.errors import InputError, some
-from labctl.physics.detection import Bucket, joint_response
+from labctl.physics.detection import Bucket, Histogram, Patterns, Ports, effects_of, joint_response
 from labctl.physics.fock import Array
 from labctl.schedules import Schedule
 
 SAMPLES = 400
 
-Record = tuple[int, int, Mapping[tuple[int, ...], float]]
+
+class Record(NamedTuple):
+    """One configuration in one pass. `transfer` (outputs, M) is what a calibration predicts."""
+
+    repeat: int
+    configuration: int
+    histogram: Histogram
+    patterns: Patterns | None = None
+    transfer: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -23,7 +32,8 @@ class Data:
     Attributes:
         by_pass: (passes, configurations, outcomes), in the order of `schedule.outcomes`.
         one_short, surplus: All events with N - 1, and with more than N, photons.
-        effects: (configurations, buckets, M, M), the T_b^dagger T_b that a calibration predicts.
+        records: All the events as they were stored.
+        wired_ports: The rows of the transfer matrices that feed each bucket.
     """
 
     schedule: Schedule
@@ -31,7 +41,8 @@ class Data:
     buckets: tuple[Bucket, ...]
     one_short: float = 0.0
     surplus: float = 0.0
-    effects: Array | None = None
+    records: tuple[Record, ...] = ()
+    wired_ports: Ports | None = None
 
     @classmethod
     def gather(
@@ -39,22 +50,64 @@ class Data:
         schedule: Schedule,
         records: Iterable[Record],
         buckets: tuple[Bucket, ...],
-        effects: Array | None = None,
+        wired_ports: Ports | None = None,
     ) -> "Data":
-        """Collect (pass, configuration, histogram) records."""
-        listed = list(records)
+        """Collect the records of a run."""
+        listed = tuple(records)
         index = {tuple(outcome): i for i, outcome in enumerate(schedule.outcomes.tolist())}
-        passes = 1 + max((repeat for repeat, _, _ in listed), default=0)
+        passes = 1 + max((record.repeat for record in listed), default=0)
         by_pass = np.zeros((passes, len(schedule), len(index)))
         one_short = surplus = 0.0
-        for repeat, configuration, histogram in listed:
+        for repeat, configuration, histogram, _, _ in listed:
             for outcome, count in histogram.items():
                 extra = sum(outcome) - schedule.photons
                 if extra == 0:
                     by_pass[repeat, configuration, index[outcome]] += count
                 one_short += count * (extra == -1)
                 surplus += count * (extra > 0)
-        return cls(schedule, by_pass, buckets, one_short, surplus, effects)
+        return cls(schedule, by_pass, buckets, one_short, surplus, listed, wired_ports)
+
+    @cached_property
+    def has_transfers(self) -> bool:
+        """Whether the chip's matrix is known for every record."""
+        return bool(self.records) and all(r.transfer is not None for r in self.records)
+
+    @cached_property
+    def has_patterns(self) -> bool:
+        """Whether every record says which channels fired."""
+        described = all(bucket.channels for bucket in self.buckets)
+        return (
+            described and bool(self.records) and all(r.patterns is not None for r in self.records)
+        )
+
+    @property
+    def is_merged(self) -> bool:
+        """Whether the detectors of each bucket all see the same light."""
+        return all(bucket.is_merged for bucket in self.buckets)
+
+    @property
+    def ports(self) -> Ports:
+        """The outputs that feed each bucket: as wired, or else those of the schedule itself."""
+        if self.has_transfers and self.wired_ports:
+            return self.wired_ports
+        in_order = np.arange(self.schedule.chip_modes).reshape(self.schedule.buckets, -1)
+        return [list(ports) for ports in in_order]
+
+    @cached_property
+    def effects(self) -> Array | None:
+        """The calibrated T_b^dagger T_b (configurations, buckets, M, M), as a mean over passes."""
+        if not self.has_transfers:
+            return None
+        schedule = self.schedule
+        effects = np.zeros(
+            (len(schedule), schedule.buckets, schedule.modes, schedule.modes), complex
+        )
+        taken = np.zeros(len(schedule))
+        for record in self.records:
+            assert record.transfer is not None
+            effects[record.configuration] += effects_of(record.transfer, self.ports)
+            taken[record.configuration] += 1
+        return np.asarray(effects / np.maximum(taken, 1)[:, None, None, None])
 
     @cached_property
     def counts(self) -> Array:
@@ -106,24 +159,31 @@ class Data:
 
 @dataclass(frozen=True)
 class Options:
-    """How to analyse. With `samples` = 0 there are no error bars. `rank` may be "auto"."""
+    """How to analyse. With `samples` = 0 there are no error bars. `rank` may be "auto".
+
+    With `buckets_only`, click patterns are not used.
+    """
 
     samples: int = 0
     seed: int = 0
     rank: int | str = "free"
     efficiency_std: float = 0.0
+    buckets_only: bool = False
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """A fit's `expected` counts (configurations, outcomes), and the variance that it `absorbed`.
+    """The `seen` and `expected` counts (configurations, outcomes), and the variance `absorbed`.
 
-    `strain` is the deviance that it then costs to make the state physical.
+    `strain` is the deviance that it then costs to make the state physical. A fit with outcomes of
+    its own also gives what it expects `by_bucket`, for those of the schedule.
     """
 
+    seen: Array
     expected: Array
     absorbed: Array
     strain: float = 0.0
+    by_bucket: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -140,3 +200,4 @@ class Estimate:
     rho_fock: Array | None = None
     fock_replicas: Array | None = None
     rank: int | None = None
+    notes: list[str] = field(default_factory=list)

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from labctl.physics.detection import channels_of, clicks_by_channel
 from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data, Prediction
+from labctl.reconstruct.estimators import Estimator
 from labctl.reconstruct.result import Disagreement, Fit
 
 # Each of a few tests flags a clean run this often.
@@ -12,6 +14,8 @@ THRESHOLD = 0.002
 _FEW = 5.0
 _WORST = 5
 _SURPLUS_WARNING = 0.01
+# Shares of merged light that vary by more than this, rms, are no mere drift of a splitter.
+_UNEVEN = 0.1
 
 
 def _tail(dof: float, chi2: float) -> float:
@@ -37,9 +41,11 @@ def pearson(seen: Array, expected: Array, absorbed: Array) -> tuple[Array, float
 
 def judge(data: Data, prediction: Prediction) -> Fit:
     """Goodness of fit, physicality, the worst configurations, and drift between passes."""
-    rows, dof, p_value = pearson(data.counts, prediction.expected, prediction.absorbed)
+    rows, dof, p_value = pearson(prediction.seen, prediction.expected, prediction.absorbed)
     physical = _tail((data.schedule.modes - 1) ** 2, prediction.strain)
-    excess = max(rows.sum() - dof, 0) / (data.totals.sum() * len(data.schedule.outcomes))
+    outcomes = prediction.seen.shape[1]
+    excess = max(rows.sum() - dof, 0) / (data.totals.sum() * outcomes)
+    by_bucket = prediction.expected if prediction.by_bucket is None else prediction.by_bucket
     return Fit(
         good=min(p_value, physical) >= THRESHOLD,
         chi2=rows.sum(),
@@ -47,13 +53,13 @@ def judge(data: Data, prediction: Prediction) -> Fit:
         p_value=p_value,
         physical_p_value=physical,
         drift_p_value=_drift(data),
-        misfit=np.sqrt(excess / len(data.schedule.outcomes)),
+        misfit=np.sqrt(excess / outcomes),
         surplus=data.surplus / data.totals.sum(),
         worst=[
             Disagreement(configuration=data.schedule.describe(int(i)), chi2=rows[i])
             for i in np.argsort(-rows, kind="stable")[:_WORST]
         ],
-        expected=prediction.expected.round(3).tolist(),
+        expected=by_bucket.round(3).tolist(),
     )
 
 
@@ -67,12 +73,34 @@ def _drift(data: Data) -> float | None:
     return pearson(data.by_pass, expected, absorbed)[2]
 
 
-def warnings_of(data: Data, fit: Fit, assumes_identical: bool) -> list[str]:
+def _unevenly_shared(data: Data) -> list[int]:
+    """The channels of merged buckets whose share of the clicks depends on the configuration."""
+    if not data.has_patterns:
+        return []
+    channels = channels_of(data.buckets)
+    clicks = np.zeros((len(data.schedule), len(channels)))
+    for record in data.records:
+        clicks[record.configuration] += clicks_by_channel(record.patterns or {}, len(channels))
+    uneven, first = [], 0
+    for bucket in data.buckets:
+        own = slice(first, first + len(bucket.channels or ()))
+        first, seen = own.stop, clicks[:, own]
+        if bucket.is_merged and bucket.detectors and seen.any():
+            expected = seen.sum(axis=1, keepdims=True) * seen.sum(axis=0) / seen.sum()
+            rows, dof, p_value = pearson(seen, expected, 0 * seen)
+            if p_value < THRESHOLD and rows.sum() - dof > _UNEVEN**2 * seen.sum():
+                uneven += [channel.number for channel in channels[own]]
+    return uneven
+
+
+def warnings_of(data: Data, fit: Fit, estimator: Estimator) -> list[str]:
     """What is wrong with the run."""
     found = []
     if fit.p_value < THRESHOLD:
         causes = ["wrong detector efficiencies", "chip errors", "drift", "extra photons"]
-        causes[:0] = ["partly distinguishable photons or too low a rank"] * assumes_identical
+        causes[:0] = [
+            "partly distinguishable photons or too low a rank"
+        ] * estimator.assumes_identical
         found.append(
             f"Bad fit: the model does not explain these counts (chi-squared {fit.chi2:.0f} for "
             f"{fit.dof:.0f} degrees of freedom). Outcome probabilities are off by about "
@@ -81,8 +109,8 @@ def warnings_of(data: Data, fit: Fit, assumes_identical: bool) -> list[str]:
             + ", ".join(f"({each.configuration})" for each in fit.worst[:3])
             + "."
         )
-        if data.effects is not None and not assumes_identical:
-            found[-1] += " fock-mle allows for the chip errors that the calibration knows."
+        if data.has_transfers and not estimator.uses_transfers:
+            found[-1] += " visible-mle and fock-mle allow for the calibrated flaws of the chip."
     elif not fit.good:
         found.append(
             "Bad fit: no physical rho_HW explains these counts. Check the detector efficiencies "
@@ -92,6 +120,12 @@ def warnings_of(data: Data, fit: Fit, assumes_identical: bool) -> list[str]:
         found.append(
             "Drift: the passes disagree by more than shot noise, so the source or the chip changed "
             "during the run. The result is their average."
+        )
+    if uneven := _unevenly_shared(data):
+        found.append(
+            f"Wrong wiring: channels {uneven} are described as sharing merged light, but their "
+            "shares change with the configuration. If each watches one output of the chip, give "
+            "`outputs` in the bench file and calibrate again. This result may be far off."
         )
     darks = sum(bucket.dark_counts for bucket in data.buckets)
     if fit.surplus > _SURPLUS_WARNING + 2 * darks and data.surplus >= 10:

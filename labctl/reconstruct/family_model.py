@@ -8,11 +8,8 @@ from labctl.errors import InputError, some
 from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import inverse_root
 from labctl.reconstruct.data import Data
+from labctl.reconstruct.likelihood import FLOOR, deviance
 from labctl.schedules.reduced import reduce
-
-# Below this many expected events the likelihood goes on as a parabola. A linear model may then
-# touch zero probability, as it must for a Fock state, without a singular weight.
-FLOOR = 0.5
 
 
 @dataclass(frozen=True)
@@ -51,11 +48,7 @@ class FamilyModel:
         weights, norm = self._recorded(x)
         if norm.min() <= 0:
             return np.inf
-        expected, seen = self._totals * weights / norm, self._counts
-        held = np.maximum(expected, FLOOR)
-        poisson = held - seen - seen * np.log(held / np.maximum(seen, FLOOR))
-        parabola = ((expected - seen) ** 2 - (held - seen) ** 2) / (2 * FLOOR)
-        return float(2 * np.sum(poisson + parabola))
+        return deviance(self._counts, self._totals * weights / norm)
 
     def _slopes_at(self, x: Array) -> tuple[Array, Array]:
         weights, norm = self._recorded(x)

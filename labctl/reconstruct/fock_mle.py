@@ -43,7 +43,7 @@ def fock_mle(data: Data, options: Options) -> Estimate:
         values=readout @ to_real(rho),
         converged=converged,
         replicas=None if scattered is None else scattered @ readout.T,
-        prediction=Prediction(expected, absorbed),
+        prediction=Prediction(data.counts, expected, absorbed),
         rho_fock=rho if whole else None,
         fock_replicas=from_real(scattered) if whole and scattered is not None else None,
         rank=None if options.rank == "free" else rank,

@@ -8,7 +8,8 @@ from labctl.physics.density import from_real, to_real
 from labctl.physics.fock import Array, dagger
 from labctl.physics.linear_algebra import principal_axes
 from labctl.reconstruct.data import Data
-from labctl.reconstruct.family_model import FLOOR, FamilyModel
+from labctl.reconstruct.family_model import FamilyModel
+from labctl.reconstruct.likelihood import FLOOR
 from labctl.reconstruct.projection import Metric
 from labctl.schedules import Schedule
 
@@ -24,6 +25,12 @@ def require_size(schedule: Schedule) -> None:
             f"fock-mle is limited to {MAX_ELEMENTS:,} for configurations x outcomes x dimension^2, "
             f"and this is {elements:,}; counts-mle has no such limit"
         )
+
+
+def require_schedule_determined(data: Data) -> None:
+    """Refuse counts that leave open what their schedule promises."""
+    model = FockModel if data.schedule.goal == "fock" else FamilyModel
+    model(data).require_determined()
 
 
 def _operators(data: Data, which: Array) -> Array:

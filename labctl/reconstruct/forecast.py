@@ -9,8 +9,8 @@ from labctl.physics import fock
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.physics.state import State
-from labctl.reconstruct.analysis import ESTIMATORS, choose_estimator
 from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.estimators import ESTIMATORS, choose_estimator
 from labctl.reconstruct.quantities import derive
 from labctl.schedules import Schedule
 
@@ -41,7 +41,7 @@ class Forecast:
     def precision(self, events: Array) -> float:
         """The rms error of an entry of the result, with `events` in each configuration."""
         data = replace(self._data, by_pass=(events[:, None] * self.chances)[None])
-        estimator = ESTIMATORS[choose_estimator(None, self.schedule)]
+        estimator = ESTIMATORS[choose_estimator(None, data)].fit
         with threadpool_limits(1):
             fields = derive(self.schedule, estimator(data, Options(samples=_SAMPLES)), None)
         if "expectations" in fields:

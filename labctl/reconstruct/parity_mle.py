@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from labctl.errors import InputError
 from labctl.physics import hw
 from labctl.physics.density import from_real, hermitian_part, nearest_state, to_real
 from labctl.physics.fock import Array
@@ -12,6 +13,12 @@ from labctl.reconstruct.projection import Metric
 
 # The published weight 1 / (1 - t^2) is infinite for an eigenstate.
 _FLOOR = 1e-4
+
+
+def require_parities(data: Data) -> None:
+    """Refuse a schedule whose parities do not give rho_HW."""
+    if not (data.schedule.name in ("standard", "compact") and data.schedule.gives_rho_hw):
+        raise InputError("parity-mle needs the standard or compact schedule, and gcd(N, M) = 1")
 
 
 def parity_mle(data: Data, options: Options) -> Estimate:

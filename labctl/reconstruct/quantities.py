@@ -125,5 +125,11 @@ def _state_fields(space: str, rho: Array, replicas: Array | None, wanted: Array 
     if wanted is not None:
         fields[f"target_rho_{space}"] = wanted
         name = f"{prefix}fidelity"
-        fields |= number_fields(name, lambda r: density.fidelity(r, wanted), rho, replicas)
+        fields |= number_fields(name, lambda r: _fidelity(r, wanted), rho, replicas)
     return fields
+
+
+def _fidelity(rho: Array, wanted: Array) -> Array:
+    """The trace is under 1 where `rho` is only the part in which the photons are identical."""
+    weight = np.clip(np.trace(rho, axis1=-2, axis2=-1).real, 1e-12, 1)
+    return np.asarray(weight * density.fidelity(rho / weight[..., None, None], wanted))

@@ -1,6 +1,6 @@
 """The result of an analysis, as users, the store and `--json` see it."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
@@ -27,10 +27,14 @@ class _Frozen(BaseModel):
 
 
 class Expectation(_Frozen):
-    """The expectation value of one mode unitary, with the errors of its two parts."""
+    """The expectation value of one mode unitary, with the errors of its two parts.
+
+    It is not `determined` if it depends on input phases that are unknown.
+    """
 
     value: Number
     std: Number | None = None
+    determined: bool = True
 
 
 class Disagreement(_Frozen):
@@ -61,6 +65,9 @@ class Fit(_Frozen):
 
 
 Interval = tuple[float, float]
+# A state that is "prepared" in the mesh has none. Those of a state from outside are "stable" if
+# they are tied to the calibration, "assumed" to be a reference's, or "unknown".
+InputPhases = Literal["prepared", "stable", "assumed", "unknown"]
 
 
 class Result(_Frozen):
@@ -68,6 +75,10 @@ class Result(_Frozen):
 
     `operators[k, l]` is <L(k, l)>. A complex `_std` holds the standard deviations of the real and
     the imaginary part, and an `_interval` is for 95 %. `events` counts the accepted events used.
+
+    `fidelity` is that of rho_HW, an upper bound on the fidelity of the state. Where `input_phases`
+    is "unknown", the fields named in `undetermined` hold only for one arbitrary choice of those
+    phases, and the result is the `_diagonal` fields alone.
     """
 
     run: int | None = None
@@ -83,9 +94,14 @@ class Result(_Frozen):
     samples: int
     seed: int
     efficiency_std: float
+    buckets_only: bool = False
+    input_phases: InputPhases | None = None
+    undetermined: list[str] = []
     rank: int | None = None
     rho_hw: Matrix | None = None
     rho_hw_std: Matrix | None = None
+    rho_hw_diagonal: list[float] | None = None
+    rho_hw_diagonal_std: list[float] | None = None
     target_rho_hw: Matrix | None = None
     operators: Matrix | None = None
     operators_std: Matrix | None = None
@@ -102,6 +118,8 @@ class Result(_Frozen):
     fock_basis: list[list[int]] | None = None
     rho_fock: Matrix | None = None
     rho_fock_std: Matrix | None = None
+    rho_fock_diagonal: list[float] | None = None
+    rho_fock_diagonal_std: list[float] | None = None
     target_rho_fock: Matrix | None = None
     fock_purity: float | None = None
     fock_purity_std: float | None = None

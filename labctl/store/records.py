@@ -12,10 +12,13 @@ from typing import Any
 import numpy as np
 
 from labctl.experiment import Experiment
-from labctl.physics.detection import Bucket
-from labctl.physics.fock import Array, dagger
+from labctl.physics.detection import Bucket, Patterns
+from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct import Data, Options, Result, reconstruct
+from labctl.reconstruct.data import Record
+from labctl.reconstruct.input_phases import marked
+from labctl.reconstruct.result import InputPhases
 from labctl.schedules import Schedule
 from labctl.store.catalogue import RunSummary
 
@@ -34,7 +37,8 @@ class Measurement:
     """One configuration in one pass (`repeat`). Imported counts have no settings or times.
 
     `elapsed_s` is the bench's time for setting, settling and counting. `transfer` is what a
-    calibration predicts from the inputs to all outputs, flattened.
+    calibration predicts from the state's modes to all outputs, flattened. `patterns` are the
+    events of `counts` by the channels that fired, if the detector tells them apart.
     """
 
     configuration: int
@@ -49,11 +53,17 @@ class Measurement:
     drive: Array | None = None
     power_mw: Array | None = None
     transfer: Array | None = None
+    patterns: Patterns | None = None
 
     def to_row(self) -> dict[str, Any]:
-        """Column values: counts as JSON [[n_a, n_b, count], ...], arrays as little-endian bytes."""
+        """Column values, with arrays as little-endian bytes.
+
+        Counts are JSON [[n_a, n_b, count], ...], and patterns [[bit mask, count], ...].
+        """
         row = dict(vars(self))
         row["counts"] = json.dumps([[*outcome, n] for outcome, n in self.counts.items() if n])
+        if self.patterns is not None:
+            row["patterns"] = json.dumps([[mask, n] for mask, n in self.patterns.items() if n])
         for name, kind in _ARRAYS.items():
             if row[name] is not None:
                 row[name] = np.asarray(row[name], dtype=kind).tobytes()
@@ -64,6 +74,8 @@ class Measurement:
         """The inverse of `to_row`."""
         row = {name: value for name, value in stored.items() if name != "run_id"}
         row["counts"] = {tuple(outcome): n for *outcome, n in json.loads(row["counts"])}
+        if row["patterns"] is not None:
+            row["patterns"] = dict(json.loads(row["patterns"]))
         for name, kind in _ARRAYS.items():
             if row[name] is not None:
                 row[name] = np.frombuffer(row[name], dtype=kind)
@@ -90,6 +102,7 @@ class RunSetup:
     seed: int | None = None
     caveats: list[str] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=versions)
+    input_phases: InputPhases | None = None
 
 
 @dataclass(frozen=True)
@@ -116,9 +129,12 @@ class Run:
 
     def data(self, buckets: tuple[Bucket, ...] | None = None) -> Data:
         """The run as an estimator takes it, with the stored detector description or another."""
-        records = [(m.repeat, m.configuration, m.counts) for m in self.measurements]
-        schedule = self.setup.schedule
-        return Data.gather(schedule, records, buckets or self.setup.buckets, self._effects())
+        setup, records = self.setup, []
+        for m in self.measurements:
+            transfer = None if m.transfer is None else m.transfer.reshape(-1, setup.schedule.modes)
+            records.append(Record(m.repeat, m.configuration, m.counts, m.patterns, transfer))
+        ports = setup.bench.get("wiring", {}).get("buckets")
+        return Data.gather(setup.schedule, records, buckets or setup.buckets, ports)
 
     def reconstruct(
         self,
@@ -135,21 +151,7 @@ class Run:
                 f"The run is unfinished: {summary.completed} of {summary.total} stored."
             )
         marks = {"run": summary.run, "kind": summary.kind, "warnings": warnings}
-        return result.model_copy(update=marks)
-
-    def _effects(self) -> Array | None:
-        schedule = self.setup.schedule
-        known = [(m.configuration, m.transfer) for m in self.measurements if m.transfer is not None]
-        if not known or len(known) < len(self.measurements):
-            return None
-        effects = np.zeros((len(schedule), schedule.buckets, *schedule.bases[0].shape), complex)
-        taken = np.zeros(len(schedule))
-        for configuration, flat in known:
-            transfer = flat.reshape(-1, schedule.modes)
-            for b, ports in enumerate(self.setup.bench["wiring"]["buckets"]):
-                effects[configuration, b] += dagger(transfer[ports]) @ transfer[ports]
-            taken[configuration] += 1
-        return np.asarray(effects / np.maximum(taken, 1)[:, None, None, None])
+        return marked(result.model_copy(update=marks), self.setup.input_phases, self.setup.schedule)
 
     def histograms(self) -> dict[int, Counter[tuple[int, ...]]]:
         """The counts of each configuration, summed over passes."""

@@ -11,6 +11,7 @@ from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Result
+from labctl.reconstruct.input_phases import marked
 from labctl.schedules import Schedule
 from labctl.store import schema
 from labctl.store.catalogue import STORED, RunSummary, summaries, timestamp
@@ -24,6 +25,7 @@ from labctl.store.records import (
 )
 
 _ADD_MEASUREMENT = schema.measurements.insert()
+_PLAIN_COLUMNS = ("bench", "seed", "caveats", "versions", "input_phases")
 
 
 def storable(text: str) -> str:
@@ -57,9 +59,10 @@ class RunStore:
             "seed": setup.seed,
             "experiment": setup.experiment.model_dump(mode="json", exclude_none=True),
             "bench": setup.bench,
-            "buckets": [bucket.model_dump() for bucket in setup.buckets],
+            "buckets": [bucket.model_dump(mode="json") for bucket in setup.buckets],
             "versions": setup.versions,
             "caveats": setup.caveats,
+            "input_phases": setup.input_phases,
             "schedule_npz": schedule.to_bytes(),
         }
         with self.database.writing() as connection:
@@ -131,7 +134,7 @@ class RunStore:
             experiment=Experiment.model_validate(row["experiment"]),
             schedule=Schedule.from_bytes(row["schedule_npz"]),
             buckets=tuple(Bucket(**bucket) for bucket in row["buckets"]),
-            **{name: row[name] for name in ("bench", "seed", "caveats", "versions")},
+            **{name: row[name] for name in _PLAIN_COLUMNS},
         )
         entries = [LogEntry(timestamp(e["at"]), e["level"], e["message"]) for e in log]
         return Run(RunSummary(**{**vars(summary), "completed": len(taken)}), setup, taken, entries)
@@ -153,7 +156,13 @@ class RunStore:
 
     def analyses(self, run: int) -> list[Result]:
         """A run's analyses, oldest first."""
-        return [
+        results = [
             Result.model_validate({**row["result"], "run": run, "analysis": number})
             for number, row in enumerate(self.rows(schema.analyses, run), start=1)
         ]
+        if all(result.input_phases for result in results):
+            return results
+        # An analysis from before schema 0003 is shown with the marks that it would get today.
+        (setup,) = self.rows(schema.setups, run)
+        schedule, phases = Schedule.from_bytes(setup["schedule_npz"]), setup["input_phases"]
+        return [r if r.input_phases else marked(r, phases, schedule) for r in results]

@@ -44,6 +44,7 @@ setups = Table(
     Column("versions", JSON, nullable=False),
     Column("caveats", JSON, nullable=False),
     Column("schedule_npz", LargeBinary, nullable=False),
+    Column("input_phases", Text),
 )
 
 measurements = Table(
@@ -62,6 +63,7 @@ measurements = Table(
     Column("drive", LargeBinary),
     Column("power_mw", LargeBinary),
     Column("transfer", LargeBinary),
+    Column("patterns", Text),
 )
 
 analyses = Table(

@@ -9,6 +9,8 @@ from labctl.acquire.ports import Ports
 from labctl.display.words import toml_lines
 from labctl.experiment import Experiment
 from labctl.files.text import write_text
+from sim_backend.click_detectors import ClicksConfig
+from sim_backend.clicks import MAX_CHANNELS
 from sim_backend.emulators import tdc1
 from sim_backend.emulators.faults import Faults
 from sim_backend.emulators.heaters import QontrolEmulator, XpowEmulator
@@ -20,14 +22,17 @@ from sim_backend.emulators.probes import (
 )
 from sim_backend.emulators.server import Emulator, Server
 from sim_backend.emulators.table import OpticalTable
+from sim_backend.emulators.tagger import TaggerEmulator
+from sim_backend.lab import detector_table
 from sim_backend.laser import probe_table
 from sim_backend.presets import heater_chip_table
 from sim_backend.specimen import PLAIN, Specimen, SpecimenConfig
 
-Chip = Literal["plain", "realistic"]
+Chip = Literal["plain", "realistic", "lab", "lab-buckets"]
 Heaters = Literal["qontrol", "xpow"]
 Meter = Literal["n774x", "pm100d"]
 
+_LAB_PULSE_RATE_HZ = 4e6
 HEADER = "# Written by `labctl sim serve`. The addresses hold only while it runs.\n"
 
 
@@ -35,7 +40,8 @@ class EmulatedBench:
     """In a `with` block, `servers` answer and `tables` is their bench file.
 
     The chip has twice the modes of `experiment`, whose state the source emits. A "plain" chip is
-    wholly described by `heater_table`; a "realistic" one has to be calibrated.
+    wholly described by `heater_table`; a "realistic" one has to be calibrated. "lab" and
+    "lab-buckets" put the latter on the bench of the presets of those names.
     """
 
     def __init__(
@@ -51,11 +57,16 @@ class EmulatedBench:
         seed: int = 0,
         timeout_s: float = 1.0,
     ) -> None:
-        if experiment.state is None or experiment.modes > 13:
-            raise ConfigError("the emulators need an experiment with a [state] and M up to 13")
+        emitted, is_lab = experiment.source_state(), chip.startswith("lab")
+        most = MAX_CHANNELS // 2 if chip == "lab" else 13
+        if emitted is None or experiment.modes > most:
+            raise ConfigError(
+                "the emulators need an experiment with a [state] or a [preparation], "
+                f"and M up to {most}"
+            )
         modes = 2 * experiment.modes
         truth = {"modes": modes, "specimen": specimen, **(PLAIN if chip == "plain" else {})}
-        state = experiment.state.model_dump(exclude_none=True)
+        state = emitted.model_dump(exclude_none=True)
         setup = Setup(Ports().wiring(experiment.modes), experiment.photons, state)
         self.table = OpticalTable(Specimen(SpecimenConfig.model_validate(truth)), setup, seed)
         self.servers: dict[str, Server] = {}
@@ -65,15 +76,17 @@ class EmulatedBench:
             "simulated": True,
             "chip": heater_chip_table(f"emulated-{chip}-{modes}-{specimen}", modes),
             "heaters": [self._serial("heaters", heaters, source) | {"first_channel": 0}],
-            "detector": self._serial("detector", "tdc1", tdc1.Tdc1Emulator(self.table))
-            | _detector_settings(declared=chip == "plain"),
+            "detector": self._tagger(chip, specimen) if is_lab else self._tdc1(chip),
             "laser_switch": self._serial(
                 "laser_switch", "dicon", DiconEmulator(self.table, "laser")
             )
             | {"settle_s": 0.0},
-            "probe": probe_table(modes) | {"detector_events": 60_000},
+            "probe": probe_table(modes, reference=not is_lab) | {"detector_events": 60_000},
+            "source": {"stabilised_path": not is_lab},
             "acquisition": {"retries": 8, "retry_wait_s": 0.1, "min_click_rate_hz": 5000.0},
         }
+        if is_lab:
+            self.tables["acquisition"]["min_click_rate_hz"] = 60_000.0
         self._add_meters(meter, modes)
 
     def __enter__(self) -> Self:
@@ -97,6 +110,23 @@ class EmulatedBench:
     def _visa(self, name: str, driver: str, emulator: Emulator) -> dict[str, Any]:
         resource = self._serve(name, emulator, False).resource
         return {"driver": driver, "resource": resource, "timeout_s": self._timeout_s}
+
+    def _tdc1(self, chip: Chip) -> dict[str, Any]:
+        link = self._serial("detector", "tdc1", tdc1.Tdc1Emulator(self.table))
+        return link | _tdc1_settings(declared=chip == "plain")
+
+    def _tagger(self, chip: Chip, specimen: int) -> dict[str, Any]:
+        """The bench file gets the wiring alone. The emulator keeps the detectors' true values."""
+        table = detector_table(self.table.specimen.modes, specimen, merged=chip == "lab-buckets")
+        table.pop("driver")
+        table["source"]["pulse_rate_hz"] = _LAB_PULSE_RATE_HZ
+        detectors = ClicksConfig.model_validate(table)
+        link = self._serial("detector", "sim-tagger", TaggerEmulator(self.table, detectors))
+        return link | {
+            "window_ps": detectors.window_ps,
+            "gate_s": 0.05,
+            "buckets": table["buckets"],
+        }
 
     def _add_meters(self, meter: Meter, modes: int) -> None:
         light = {"wavelength_nm": 1550.0}
@@ -125,7 +155,7 @@ class EmulatedBench:
         return "".join([HEADER, "channel,resistance_ohm,power_2pi_mw,offset_rad\n", *lines])
 
 
-def _detector_settings(declared: bool) -> dict[str, Any]:
+def _tdc1_settings(declared: bool) -> dict[str, Any]:
     buckets: list[dict[str, Any]] = [{"channels": [1, 2]}, {"channels": [3, 4]}]
     settings = {"level": "TTL", "window_ps": 4000, "gate_s": 0.05, "buckets": buckets}
     if declared:

@@ -19,7 +19,7 @@ from labctl.physics.detection import Bucket
 from labctl.physics.fock import check_size
 from labctl.physics.state import State
 from labctl.reconstruct import ESTIMATORS, Data, Options
-from labctl.reconstruct.analysis import choose_estimator
+from labctl.reconstruct.estimators import choose_estimator
 from labctl.schedules import Schedule
 from sim_backend.mesh import noisy_cells
 from sim_backend.statistics import bucket_effects, outcome_probabilities
@@ -48,7 +48,8 @@ class Point(Config):
 
     def check(self) -> None:
         """Refuse a point that cannot be computed."""
-        choose_estimator(self.estimator, compiled(self.modes, self.photons, self.schedule)[0])
+        schedule = compiled(self.modes, self.photons, self.schedule)[0]
+        choose_estimator(self.estimator, Data.gather(schedule, [], (Bucket(),) * schedule.buckets))
         if not hw.has_reduced_state(self.modes, self.photons):
             raise InputError("a study compares rho_HW, so M and N must have no common factor")
 
@@ -92,7 +93,7 @@ def fidelities(point: Point, first: int, last: int) -> list[float]:
     with threadpool_limits(1):
         for index in range(first, last):
             state, data = simulate(point, index)
-            estimator = ESTIMATORS[choose_estimator(point.estimator, data.schedule)]
+            estimator = ESTIMATORS[choose_estimator(point.estimator, data)].fit
             rho = hw.reduced_state(estimator(data, Options(rank=point.rank)).values, point.photons)
             truth = state.rho_hw()
             assert truth is not None

@@ -13,7 +13,7 @@ from calibration.model import ChipModel
 from calibration.probe import Reference
 from calibration.station import Samples
 from drivers.tags import TagRules
-from labctl.acquire.detectors import efficiency_ratio
+from labctl.acquire.detector_survey import efficiency_ratio
 from tests.support import outside
 
 

@@ -12,8 +12,8 @@ from calibration.station import Reading, Station, SweepPlan
 from calibration.validation import validate
 from drivers import ConfigError, PowerMeter, Switch
 from labctl.acquire.bench import Bench
-from labctl.acquire.calibrated import heater_chip
-from labctl.acquire.detectors import DetectorSurvey
+from labctl.acquire.calibration_use import heater_chip
+from labctl.acquire.detector_survey import DetectorSurvey
 from labctl.acquire.lifecycle import held
 from labctl.acquire.program import wire_for_testing
 from labctl.acquire.retry import Retrier

@@ -1,0 +1,128 @@
+"""How light is detected: the description that drivers, calibrations and estimators share."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field
+
+# Events by the number of photons in each bucket.
+Histogram = Mapping[tuple[int, ...], int]
+# Events by click pattern. Bit i is the i-th channel, counted through the buckets in order.
+Patterns = Mapping[int, int]
+
+
+class _Description(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Channel(_Description):
+    """One channel of a time tagger, and the detector on it.
+
+    `output` is the chip output that it watches. Channels on the same output share that output's
+    light evenly, and channels without one share all the light of their bucket.
+    """
+
+    number: int
+    output: int | None = None
+    efficiency: float = Field(default=1.0, gt=0)
+    dark_counts: float = Field(default=0.0, ge=0, le=1)
+
+
+class Bucket(_Description):
+    """One bucket: its efficiency, mean dark counts per event, and number of click detectors.
+
+    `detectors` is None for a bucket that resolves photon number. A driver that gives only bucket
+    sums has no `channels`. Otherwise the efficiency is their mean, and the dark counts their sum.
+    """
+
+    efficiency: float = Field(default=1.0, gt=0, le=1)
+    dark_counts: float = Field(default=0.0, ge=0, le=1)
+    detectors: int | None = Field(default=None, ge=1, le=1024)
+    channels: tuple[Channel, ...] | None = None
+
+    @classmethod
+    def of_channels(cls, channels: Sequence[Channel], resolves_number: bool = False) -> Self:
+        """The bucket of those click detectors, or of one detector with a channel per number."""
+        return cls(
+            efficiency=min(fmean(channel.efficiency for channel in channels), 1.0),
+            dark_counts=math.fsum(channel.dark_counts for channel in channels),
+            detectors=None if resolves_number else len(channels),
+            channels=tuple(channels),
+        )
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """The chip outputs that its channels watch, each once. Empty for merged light."""
+        watched = [channel.output for channel in self.channels or ()]
+        return tuple(dict.fromkeys(output for output in watched if output is not None))
+
+    @property
+    def is_merged(self) -> bool:
+        """Whether all its detectors see the same light."""
+        return len(self.outputs) <= 1
+
+    def changed(self, efficiency: float | None = None, dark_counts: float | None = None) -> Self:
+        """A copy with other values. The channels keep the ratios of their efficiencies."""
+        efficiency = self.efficiency if efficiency is None else efficiency
+        values: dict[str, Any] = self.model_dump() | {"efficiency": efficiency}
+        if dark_counts is not None:
+            values["dark_counts"] = dark_counts
+        for channel in values["channels"] or ():
+            channel["efficiency"] *= efficiency / self.efficiency
+            if dark_counts is not None:
+                channel["dark_counts"] = dark_counts / len(values["channels"])
+        return self.model_validate(values)
+
+    def response(self, most: int) -> NDArray[Any]:
+        """P(recorded | arrived) for 0..most of each, if equal detectors share the light evenly."""
+        seen = np.arange(most + 1)
+        fresh = np.maximum(1 - seen / (self.detectors or np.inf), 0)
+        # Each photon adds a click if it is detected, on a detector that has not yet fired.
+        adds = self.efficiency * fresh
+        step = np.diag(1 - adds) + np.diag(adds[:-1], -1)
+        found = [self.dark_response(most)[:, 0]]
+        for _ in range(most):
+            found.append(step @ found[-1])
+        return np.array(found).T
+
+    def dark_response(self, most: int) -> NDArray[Any]:
+        """P(recorded | clicks that photons caused) for 0..most of each."""
+        response = np.zeros((most + 1, most + 1))
+        for true in range(most + 1):
+            for added in range(most + 1 - true):
+                response[true + added, true] = self._dark_chance(true, added)
+        return response
+
+    def _dark_chance(self, fired: int, added: int) -> float:
+        if self.detectors is None:
+            return math.exp(-self.dark_counts) * self.dark_counts**added / math.factorial(added)
+        idle = max(self.detectors - fired, 0)
+        fires = -math.expm1(-self.dark_counts / self.detectors)
+        return math.comb(idle, added) * fires**added * (1 - fires) ** max(idle - added, 0)
+
+
+def channels_of(buckets: Sequence[Bucket]) -> list[Channel]:
+    """The channels in the order of a pattern's bits."""
+    return [channel for bucket in buckets for channel in bucket.channels or ()]
+
+
+def wiring_of(buckets: Sequence[Bucket]) -> list[list[tuple[int, int | None]]]:
+    """The number and the output of each bucket's channels, without what a calibration measures."""
+    return [[(c.number, c.output) for c in bucket.channels or ()] for bucket in buckets]
+
+
+def bucket_sums(patterns: Patterns, buckets: Sequence[Bucket]) -> Histogram:
+    """The histogram that those click patterns give."""
+    histogram: Counter[tuple[int, ...]] = Counter()
+    for pattern, events in patterns.items():
+        outcome, rest = [], pattern
+        for bucket in buckets:
+            rest, own = divmod(rest, 1 << len(bucket.channels or ()))
+            outcome.append(own.bit_length() if bucket.detectors is None else own.bit_count())
+        histogram[tuple(outcome)] += events
+    return dict(histogram)

@@ -1,0 +1,88 @@
+"""Putting a stored calibration to use on a bench."""
+
+from pathlib import Path
+
+from calibration.aims import bucket_transmission
+from calibration.heater_chip import HeaterChip
+from calibration.record import Calibration
+from drivers import TagDetector, Wiring
+from drivers.detection import Bucket, channels_of, wiring_of
+from labctl.acquire.bench import Bench
+from labctl.errors import InputError
+from labctl.store.calibrations import CalibrationStore
+from labctl.store.database import Database
+from labctl.store.location import database_path
+
+
+def heater_chip(bench: Bench) -> HeaterChip:
+    """The bench's chip, if it is one that has calibrations."""
+    if not isinstance(bench.chip, HeaterChip):
+        raise InputError(f'{bench.name}: only a chip with driver = "heaters" has calibrations')
+    return bench.chip
+
+
+def calibrate_from(bench: Bench, db: str | Path | None) -> Calibration | None:
+    """Give a heater chip its active calibration, and return that. Other chips need none."""
+    if not isinstance(bench.chip, HeaterChip):
+        return None
+    name, path, calibration = bench.chip.config.name, database_path(db), None
+    if path.exists():
+        with Database(path) as database:
+            calibration = CalibrationStore(database).active(name)
+    if calibration is None:
+        raise InputError(
+            f"the chip {name} has no adopted calibration in {path}, so its counts would mean "
+            f"nothing. Run `labctl calibrate --bench {bench.name}`, or load your own heater table "
+            f"with `labctl calibration import TABLE.csv --bench {bench.name}`"
+        )
+    use_calibration(bench, calibration)
+    return calibration
+
+
+def use_model(bench: Bench, calibration: Calibration) -> None:
+    """Hand the chip its model."""
+    if calibration.kind == "simulated" and bench.kind != "simulated":
+        raise InputError(f"the calibration of {calibration.chip} is simulated; {bench.name} is not")
+    with bench.blamed():
+        heater_chip(bench).use(calibration.model)
+
+
+def use_calibration(bench: Bench, calibration: Calibration) -> None:
+    """Hand the chip its model, and a time tagger its delays."""
+    use_model(bench, calibration)
+    measured, detector = calibration.detector, bench.detector
+    if measured is None:
+        return
+    declared = detector.describe_buckets()
+    rewired = bool(channels_of(measured.buckets or ()) and channels_of(declared)) and (
+        wiring_of(measured.buckets or ()) != wiring_of(declared)
+    )
+    if measured.delays_ps and isinstance(detector, TagDetector):
+        rewired = rewired or set(measured.delays_ps) != set(detector.rules.channels)
+        detector.set_delays(measured.delays_ps)
+    if rewired:
+        raise InputError(
+            f"{bench.name}: the detector's channels or their outputs have changed since the "
+            "calibration; run `labctl calibrate --drift`, which measures the detectors again"
+        )
+
+
+def buckets_of(bench: Bench, wiring: Wiring, calibration: Calibration | None) -> tuple[Bucket, ...]:
+    """The buckets as the bench file declares them, with whatever a calibration has measured.
+
+    The mean loss of a bucket's output ports goes into its efficiency, as the stored transfer
+    matrices leave it out.
+    """
+    buckets = bench.detector.describe_buckets()
+    if calibration is None:
+        return buckets
+    measured = calibration.detector
+    if measured and len(measured.efficiency) == len(buckets):
+        if measured.buckets and channels_of(measured.buckets) and channels_of(buckets):
+            buckets = measured.buckets
+        else:
+            darks = measured.dark_counts or [bucket.dark_counts for bucket in buckets]
+            values = zip(buckets, measured.efficiency, darks, strict=True)
+            buckets = tuple(bucket.changed(efficiency, dark) for bucket, efficiency, dark in values)
+    passed = bucket_transmission(calibration.model, wiring).tolist()
+    return tuple(b.changed(b.efficiency * p) for b, p in zip(buckets, passed, strict=True))

@@ -1,0 +1,74 @@
+"""What every result of a run has to say, known before the run starts."""
+
+import logging
+
+from drivers.detection import channels_of
+from labctl.acquire.program import Program
+from labctl.reconstruct.input_phases import caveat_of
+from labctl.reconstruct.result import InputPhases
+
+log = logging.getLogger(__name__)
+
+_USE_PREPARATION = "To have the mesh apply it, write the table as [preparation]."
+
+
+def input_phases_of(program: Program) -> InputPhases:
+    """How far the phases of the state at the chip's inputs are tied to the calibration."""
+    bench, calibration = program.bench.file, program.calibration
+    if program.experiment.preparation:
+        return "prepared"
+    if calibration is not None and not calibration.model.input_phases_known:
+        return "unknown"
+    if bench.source.stabilised_path or (calibration is None and program.bench.kind == "simulated"):
+        return "stable"
+    has_reference = bench.probe is not None and bench.probe.reference is not None
+    # A heater table gives offsets for the input heaters, but not what they were measured against.
+    fitted_with_one = calibration is not None and calibration.method != "table"
+    return "assumed" if has_reference or fitted_with_one else "unknown"
+
+
+def caveats_of(program: Program) -> list[str]:
+    """The warnings that are stored with the run. That on its input phases follows from it."""
+    caveats, calibration = [], program.calibration
+    state = program.experiment.state
+    if state is not None and state.has_unitary and program.bench.kind == "measured":
+        advice = "" if program.experiment.preparation else f" {_USE_PREPARATION}"
+        caveats.append(
+            "state.unitary is not applied: [state] only describes what should reach the chip from "
+            f"outside.{advice}"
+        )
+    elif state is not None and state.has_unitary and calibration is not None:
+        caveats.append(
+            "The simulated source emitted [state] with its unitary. On a real bench, "
+            f"state.unitary is not applied. {_USE_PREPARATION}"
+        )
+    if calibration and calibration.validation and not calibration.validation.passed:
+        caveats.append("The chip's calibration was adopted although it failed its validation.")
+    if calibration and _channels_are_guessed(program):
+        caveats.append(
+            "Each detector watches one output, but their efficiencies were neither measured nor "
+            "given one by one, and are taken as equal. `labctl calibrate --drift` measures them."
+        )
+    return caveats
+
+
+def warn_before_running(program: Program) -> None:
+    """Say now what would otherwise be learnt only from the result."""
+    phases = input_phases_of(program)
+    unknown = caveat_of(phases, program.schedule) if phases == "unknown" else None
+    for caveat in filter(None, [*caveats_of(program), unknown]):
+        log.warning("%s", caveat)
+    state = program.experiment.state
+    dry_run = program.bench.kind == "simulated" and program.calibration is None
+    if dry_run and state is not None and state.fock is not None and state.unitary is not None:
+        log.warning("on a real bench, state.unitary is not applied. %s", _USE_PREPARATION)
+
+
+def _channels_are_guessed(program: Program) -> bool:
+    measured = program.calibration.detector if program.calibration else None
+    if measured and channels_of(measured.buckets or ()):
+        return False
+    return any(
+        not bucket.is_merged and len({c.efficiency for c in bucket.channels or ()}) == 1
+        for bucket in program.buckets
+    )

@@ -1,0 +1,54 @@
+"""The visible state: all that detectors can see of N photons, identical or not.
+
+It is an operator rho on (C^M)^N that commutes with permuting the photons. Identical photons are
+its symmetric block. A one-photon operator has M^2 real coordinates (`density.to_real`), so rho is
+a symmetric tensor over those. It is held as a real vector x with an entry for each way to put N
+photons into M^2 "modes", which makes |x|^2 = tr rho^2 and lets the Fock functions serve.
+"""
+
+import numpy as np
+
+from labctl.physics import fock
+from labctl.physics.density import from_real, hermitian_part, to_real
+from labctl.physics.fock import Array, dagger
+
+
+def dimension(modes: int, photons: int) -> int:
+    """The number of real coordinates."""
+    return fock.dimension(modes**2, photons)
+
+
+def arrival_rows(effects: Array, photons: int) -> Array:
+    """For `effects` (..., K, M, M), rows r with r x the chance of each of patterns(K, N)."""
+    rows = fock.lift(to_real(effects), photons, float)
+    rows *= np.sqrt(fock.orderings(effects.shape[-3], photons))[:, None]
+    return rows
+
+
+def expectation_rows(matrices: Array, photons: int) -> Array:
+    """For mode matrices A (..., M, M), complex rows r with r x = <A>."""
+    coordinates = to_real(hermitian_part(matrices)) + 1j * to_real(hermitian_part(-1j * matrices))
+    return fock.lift(coordinates[..., None, :], photons)[..., 0, :]
+
+
+def maximally_mixed(modes: int, photons: int) -> Array:
+    """The coordinates of distinguishable photons that are each in any mode with equal chance."""
+    return np.asarray(expectation_rows(np.eye(modes) / modes, photons).real)
+
+
+def symmetric_block(modes: int, photons: int) -> Array:
+    """The orthonormal rows (d^2, coordinates) that give the block of identical photons.
+
+    The block is in the Fock basis and in real coordinates. The transpose takes a state of
+    identical photons to its visible state.
+    """
+    size = fock.dimension(modes, photons)
+    isometry = fock.to_tensor(np.eye(size), modes, photons)
+    basis = from_real(np.eye(modes**2))
+    blocks = np.empty((dimension(modes, photons), size, size), dtype=complex)
+    for block, chosen in zip(blocks, fock.photon_modes(modes**2, photons), strict=True):
+        acted = isometry
+        for operator in basis[chosen]:
+            acted = acted.reshape(size, modes, -1).swapaxes(1, 2) @ operator.T
+        block[:] = dagger(acted.reshape(size, -1).conj() @ isometry.T)
+    return np.asarray(to_real(blocks).T * np.sqrt(fock.orderings(modes**2, photons)))

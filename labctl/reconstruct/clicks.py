@@ -1,0 +1,106 @@
+"""Counts arranged by the light that each detector saw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.physics import fock
+from labctl.physics.detection import (
+    Bucket,
+    Group,
+    Histogram,
+    dark_events,
+    effects_of,
+    outcomes_up_to,
+)
+from labctl.physics.fock import Array
+from labctl.reconstruct.data import Record
+
+
+@dataclass(frozen=True)
+class Clicks:
+    """The accepted events of each setting: a configuration with one transfer matrix.
+
+    Attributes:
+        configurations: (settings,) the configuration that each belongs to.
+        effects: (settings, groups, M, M), the T^dagger T of the light on each group of detectors.
+        outcomes: (outcomes, groups or buckets), the recorded photon numbers.
+        in_buckets: (outcomes, buckets), the same summed by bucket.
+        response: (outcomes, arrivals), the chance of each outcome when N photons arrive at the
+            groups as in patterns(groups, N).
+        counts: (settings, outcomes).
+        darks: (settings, outcomes), the part of `counts` that dark counts explain.
+    """
+
+    photons: int
+    configurations: Array
+    effects: Array
+    outcomes: Array
+    in_buckets: Array
+    response: Array
+    counts: Array
+    darks: Array
+
+
+def by_setting(records: Sequence[Record]) -> list[list[Record]]:
+    """Passes are added up, unless the chip was set in another way, as after a new calibration."""
+    settings: dict[tuple[int, bytes], list[Record]] = {}
+    for record in records:
+        assert record.transfer is not None
+        settings.setdefault((record.configuration, record.transfer.tobytes()), []).append(record)
+    return list(settings.values())
+
+
+def tally(
+    records: Sequence[Record],
+    groups: Sequence[Group],
+    buckets: Sequence[Bucket],
+    photons: int,
+    use_patterns: bool,
+) -> Clicks:
+    """Count the events by group from their click patterns, or else by bucket from their sums."""
+    settings = by_setting(records)
+    recorders = [group.detectors for group in groups] if use_patterns else list(buckets)
+    every_outcome = outcomes_up_to(len(recorders), photons)
+    index = {tuple(outcome): i for i, outcome in enumerate(every_outcome.tolist())}
+    counts = np.zeros((len(settings), len(index)))
+    known: dict[int, tuple[int, ...]] = {}
+    for row, passes in zip(counts, settings, strict=True):
+        for record in passes:
+            found = _by_group(record, groups, known) if use_patterns else record.histogram
+            for outcome, events in found.items():
+                if outcome in index:
+                    row[index[outcome]] += events
+
+    arrivals = fock.patterns(len(groups), photons)
+    seen = np.prod([g.all_seen(photons)[n] for g, n in zip(groups, arrivals.T, strict=True)], 0)
+    to_bucket = np.eye(len(buckets), dtype=int)[[group.bucket for group in groups]]
+    recorded = arrivals if use_patterns else arrivals @ to_bucket
+    lands_in = np.array([index[tuple(outcome)] for outcome in recorded.tolist()])
+    # Two photons on one click detector are never accepted, so some outcomes cannot occur.
+    possible = np.unique(lands_in[seen > 0])
+    outcomes = every_outcome[possible]
+    transfers = np.array([passes[0].transfer for passes in settings])
+    return Clicks(
+        photons=photons,
+        configurations=np.array([passes[0].configuration for passes in settings]),
+        effects=effects_of(transfers, [group.ports for group in groups]),
+        outcomes=outcomes,
+        in_buckets=outcomes @ to_bucket if use_patterns else outcomes,
+        response=(possible[:, None] == lands_in) * seen,
+        counts=counts[:, possible],
+        darks=dark_events(recorders, counts, photons)[:, possible],
+    )
+
+
+def _by_group(
+    record: Record, groups: Sequence[Group], known: dict[int, tuple[int, ...]]
+) -> Histogram:
+    """A record's events by the clicks in each group. `known` remembers each pattern's outcome."""
+    histogram: dict[tuple[int, ...], int] = {}
+    for pattern, events in (record.patterns or {}).items():
+        if pattern not in known:
+            known[pattern] = tuple(group.clicks(pattern) for group in groups)
+        histogram[known[pattern]] = histogram.get(known[pattern], 0) + events
+    return histogram

@@ -1,0 +1,76 @@
+"""The estimators, and what each can do."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from labctl.errors import InputError
+from labctl.reconstruct import visible_mle
+from labctl.reconstruct.counts_mle import counts_mle
+from labctl.reconstruct.data import Data, Estimate, Options
+from labctl.reconstruct.fock_mle import fock_mle
+from labctl.reconstruct.fock_model import require_size
+from labctl.reconstruct.linear import linear
+from labctl.reconstruct.parity_mle import parity_mle, require_parities
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """One way from counts to a state.
+
+    Attributes:
+        fit: The estimator itself.
+        require_suitable: Raises `InputError` for a run that it cannot take, whatever the counts.
+        gives_whole_state: Whether it can analyse the full schedule.
+        assumes_identical: Whether it takes the photons as identical. It then has a rank.
+        uses_transfers: Whether it looks through the calibrated matrices, and so past input losses.
+        follows_wiring: Whether it is right for a detector on each output.
+    """
+
+    fit: Callable[[Data, Options], Estimate]
+    require_suitable: Callable[[Data], None] = lambda _: None
+    gives_whole_state: bool = False
+    assumes_identical: bool = False
+    uses_transfers: bool = False
+    follows_wiring: bool = False
+
+
+ESTIMATORS = {
+    "linear": Estimator(linear),
+    "parity-mle": Estimator(parity_mle, require_parities),
+    "counts-mle": Estimator(counts_mle),
+    "fock-mle": Estimator(
+        fock_mle,
+        lambda data: require_size(data.schedule),
+        gives_whole_state=True,
+        assumes_identical=True,
+        uses_transfers=True,
+    ),
+    "visible-mle": Estimator(
+        visible_mle.visible_mle,
+        visible_mle.require_suitable,
+        gives_whole_state=True,
+        uses_transfers=True,
+        follows_wiring=True,
+    ),
+}
+
+
+def choose_estimator(estimator: str | None, data: Data, rank: int | str = "free") -> str:
+    """The name of the estimator to use, if it suits the run. The counts play no part."""
+    name = (estimator or _default(data, rank)).lower()
+    if name not in ESTIMATORS:
+        raise InputError(f"no estimator is named {name!r}; choose from {', '.join(ESTIMATORS)}")
+    chosen = ESTIMATORS[name]
+    if data.schedule.goal == "fock" and not chosen.gives_whole_state:
+        able = " or ".join(name for name, each in ESTIMATORS.items() if each.gives_whole_state)
+        raise InputError(f"the {data.schedule.name} schedule can be analysed only with {able}")
+    if rank != "free" and not chosen.assumes_identical:
+        raise InputError("only fock-mle has a rank")
+    chosen.require_suitable(data)
+    return name
+
+
+def _default(data: Data, rank: int | str) -> str:
+    if data.has_transfers and rank == "free" and visible_mle.obstacle(data) is None:
+        return "visible-mle"
+    return "fock-mle" if data.schedule.goal == "fock" else "counts-mle"

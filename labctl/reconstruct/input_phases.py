@@ -1,0 +1,84 @@
+"""What a result is worth when the phases at the chip's inputs are not tied to its calibration.
+
+An unknown phase on each input leaves the populations of the Fock patterns, and so the diagonal of
+rho_HW. With several photons all else changes, even the purity and the size of the coherences.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from labctl.physics.fock import Array
+from labctl.reconstruct.result import InputPhases, Result
+from labctl.schedules import Schedule
+
+_PHASE_DEPENDENT = (
+    "rho_hw",
+    "operators",
+    "purity",
+    "fidelity",
+    "rho_fock",
+    "fock_purity",
+    "fock_fidelity",
+)
+_UNKNOWN = (
+    "The state came from outside the chip, with an unknown phase on each input. Only the diagonal "
+    "is a result; coherences, purity and fidelity are undetermined. Make the state in the mesh "
+    "with [preparation], or calibrate with a reference that shares a stabilised path with the "
+    "photons."
+)
+_ASSUMED = (
+    "All but the diagonal assumes that the photons have the input phases of the laser reference. "
+    "An error of 0.1 rad can be many error bars, and the fit cannot show it. If reference and "
+    "photons share a stabilised path, say so in the bench file: [source] stabilised_path = true."
+)
+_PREPARED = (
+    "Preparation and measurement shared one mesh, so this state existed at no plane of the chip. "
+    "It is the source's state with the preparation applied, as far as the calibration is right; "
+    "it does not test the preparation on its own."
+)
+
+
+def caveat_of(phases: InputPhases | None, schedule: Schedule) -> str | None:
+    """The warning that a run of `schedule` needs, if any."""
+    if phases is None or _phase_free(schedule).all():
+        return None
+    return {"unknown": _UNKNOWN, "assumed": _ASSUMED}.get(phases)
+
+
+def marked(result: Result, phases: InputPhases | None, schedule: Schedule) -> Result:
+    """`result` with what it has to say about its input phases. No number is changed."""
+    update: dict[str, Any] = {"input_phases": phases}
+    if phases == "prepared":
+        update["notes"] = [*result.notes, _PREPARED]
+    if caveat := caveat_of(phases, schedule):
+        update["warnings"] = [*result.warnings, caveat]
+    if caveat and phases == "unknown":
+        update |= _undetermined_fields(result, schedule)
+    return result.model_copy(update=update)
+
+
+def _undetermined_fields(result: Result, schedule: Schedule) -> dict[str, Any]:
+    names = [name for name in _PHASE_DEPENDENT if getattr(result, name) is not None]
+    fields: dict[str, Any] = {"undetermined": names}
+    for name in ("rho_hw_diagonal", "rho_fock_diagonal"):
+        for suffix in ("", "_std"):
+            matrix = getattr(result, name.removesuffix("_diagonal") + suffix)
+            fields[name + suffix] = None if matrix is None else np.diag(matrix).real.tolist()
+    if result.expectations:
+        names.append("expectations")
+        free = dict(zip(schedule.observable_names, _phase_free(schedule).tolist(), strict=True))
+        fields["expectations"] = {
+            name: each.model_copy(update={"determined": free[name]})
+            for name, each in result.expectations.items()
+        }
+    return fields
+
+
+def _phase_free(schedule: Schedule) -> Array:
+    """Which of the schedule's observables do not depend on the input phases."""
+    if schedule.name == "indistinguishability":
+        # It is for one photon in each input, and such a state has no phases.
+        return np.ones(len(schedule.observables), dtype=bool)
+    diagonals = np.diagonal(schedule.observables, axis1=1, axis2=2)
+    return np.asarray(np.abs(diagonals).min(axis=1) > 1 - 1e-6)

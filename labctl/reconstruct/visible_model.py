@@ -1,0 +1,165 @@
+"""The likelihood of accepted click events, over the visible state and the detectors' efficiency."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.physics import fock, visible
+from labctl.physics.fock import Array
+from labctl.physics.linear_algebra import row_space
+from labctl.reconstruct.clicks import Clicks
+from labctl.reconstruct.likelihood import FLOOR, deviance
+
+MAX_COORDINATES = 3100
+# Numbers that are held in memory, and numbers that are computed on the way to them.
+_MAX_HELD = 160_000_000
+_MAX_COMPUTED = 2_000_000_000
+_MAX_OUTCOMES = 2500
+_CHUNK = 3_000_000
+_ROUNDS = 6
+# A fit has converged when a further step would lower the deviance by less than this.
+_TOLERANCE = 1e-3
+
+
+def is_affordable(modes: int, photons: int, settings: int, groups: int, outcomes: int) -> bool:
+    """Whether a model of that size fits in about 1.5 GB and a minute or two."""
+    coordinates = visible.dimension(modes, photons)
+    return (
+        coordinates <= MAX_COORDINATES
+        and settings * outcomes * coordinates <= _MAX_HELD
+        and settings * fock.dimension(groups, photons) * coordinates <= _MAX_COMPUTED
+        and outcomes <= _MAX_OUTCOMES
+    )
+
+
+@dataclass(frozen=True)
+class VisibleFit:
+    """The best `parameters`, whose covariance is `root` `root`^T, and the `expected` counts."""
+
+    parameters: Array
+    root: Array
+    expected: Array
+    converged: bool
+
+
+class VisibleModel:
+    """Each setting is conditioned on its accepted events, so that rates and exposures may vary.
+
+    The parameters are the visible state's coordinates. With an `efficiency_spread`, the logarithm
+    of a factor on each recorded group's efficiency follows them, under a prior of that width.
+
+    A schedule leaves some directions of the state open, or sees them only through the chip's
+    flaws. As tr rho^2 is at most 1, each of K coordinates has a mean square of at most 1 / K, and
+    that is their prior. The `wanted` rows (..., K) are spared it, so that they are not pulled
+    towards the mixed state; they get the variance 1, which no state can exceed.
+    """
+
+    def __init__(
+        self, clicks: Clicks, wanted: Array | None = None, efficiency_spread: float = 0.0
+    ) -> None:
+        self.clicks, modes, photons = clicks, clicks.effects.shape[-1], clicks.photons
+        self.size = visible.dimension(modes, photons)
+        self._rows = np.empty((*clicks.counts.shape, self.size))
+        for rows, effects in zip(self._rows, clicks.effects, strict=True):
+            rows[:] = clicks.response @ visible.arrival_rows(effects, photons)
+        self._signal = np.maximum((clicks.counts - clicks.darks).sum(axis=1, keepdims=True), 0)
+        self._powers = clicks.outcomes if efficiency_spread else clicks.outcomes[:, :0]
+        factors = np.zeros(self._powers.shape[1])
+        self._centre = np.append(visible.maximally_mixed(modes, photons), factors)
+        self._trace_axis = self._centre / np.linalg.norm(self._centre)
+        trace = self._trace_axis[None, : self.size]
+        spared = trace if wanted is None else row_space(np.vstack([trace, wanted]))
+        self._prior = np.eye(len(self._centre)) / (efficiency_spread or 1) ** 2
+        state = slice(self.size)
+        self._prior[state, state] = self.size * np.eye(self.size)
+        self._prior[state, state] -= (self.size - 1) * spared.T @ spared
+
+    def fit(self) -> VisibleFit:
+        """Maximise the posterior.
+
+        The Fisher information is the costly part. So each round computes it once, and then
+        descends in the coordinates in which it is the identity.
+        """
+        parameters = self._centre
+        for _ in range(_ROUNDS):
+            root = self._covariance_root(parameters)
+            parameters, gained, left = self._descend(parameters, root)
+            if gained < 1:
+                break
+        expected = self._predict(parameters)[0]
+        return VisibleFit(parameters, root, expected, left < 100 * _TOLERANCE)
+
+    def absorbed(self, fit: VisibleFit, rng: np.random.Generator) -> Array:
+        """The part of each count's variance that the fit follows. A large model is sampled."""
+        root, probes = fit.root, 200
+        if len(root) > 2 * probes:
+            root = root @ rng.normal(size=(len(root), probes)) / np.sqrt(probes)
+        absorbed = np.empty(fit.expected.shape)
+        for part, slopes in self._slopes(fit.parameters):
+            moved = slopes.reshape(-1, len(root)) @ root
+            absorbed[part] = np.sum(moved**2, axis=1).reshape(slopes.shape[:2])
+        return absorbed
+
+    def _predict(self, parameters: Array) -> tuple[Array, Array, Array]:
+        """The expected counts; the outcomes' chances; and each one's factor on its row."""
+        factors = np.exp(self._powers @ parameters[self.size :])
+        flat = self._rows.reshape(-1, self.size) @ parameters[: self.size]
+        weights = flat.reshape(self.clicks.counts.shape) * factors
+        norm = np.maximum(weights.sum(axis=1, keepdims=True), 1e-12)
+        return self._signal * weights / norm + self.clicks.darks, weights / norm, factors / norm
+
+    def _cost(self, parameters: Array) -> tuple[float, Array]:
+        """Half the deviance with the prior's penalty, and its gradient."""
+        expected, chances, factors = self._predict(parameters)
+        pull = self._signal * (expected - self.clicks.counts) / np.maximum(expected, FLOOR)
+        pull -= np.sum(pull * chances, axis=1, keepdims=True)
+        by_state = (pull * factors).ravel() @ self._rows.reshape(-1, self.size)
+        by_efficiency = np.sum(pull * chances, axis=0) @ self._powers
+        offset = parameters - self._centre
+        penalty = self._prior @ offset
+        cost = (deviance(self.clicks.counts, expected) + offset @ penalty) / 2
+        return float(cost), np.append(by_state, by_efficiency) + penalty
+
+    def _slopes(self, parameters: Array) -> Iterator[tuple[slice, Array]]:
+        """Derivatives (settings, outcomes, parameters) of the expected counts, part by part."""
+        _, chances, factors = self._predict(parameters)
+        step = max(1, _CHUNK // self._rows[0].size)
+        for start in range(0, len(chances), step):
+            part = slice(start, start + step)
+            share = chances[part, :, None]
+            slopes = np.dstack([self._rows[part] * factors[part, :, None], share * self._powers])
+            slopes -= share * slopes.sum(axis=1, keepdims=True)
+            slopes *= self._signal[part, :, None]
+            yield part, slopes
+
+    def _covariance_root(self, parameters: Array) -> Array:
+        """A square root of the covariance, for changes that keep the trace."""
+        from scipy.linalg import blas, cholesky, solve_triangular
+
+        spread = np.sqrt(np.maximum(self._predict(parameters)[0], FLOOR))
+        # Only the upper triangle is filled in, and only that is read.
+        information = np.asfortranarray(self._prior.copy())
+        axis = self._trace_axis
+        for part, slopes in self._slopes(parameters):
+            rows = (slopes / spread[part, :, None]).reshape(-1, len(axis))
+            rows -= np.outer(rows @ axis, axis)
+            information = blas.dsyrk(1.0, rows.T, beta=1.0, c=information, overwrite_c=True)
+        factor = cholesky(information, overwrite_a=True)
+        root = solve_triangular(factor, np.eye(len(axis), order="F"), overwrite_b=True)
+        root -= np.outer(axis, axis @ root)
+        return np.asarray(root)
+
+    def _descend(self, start: Array, root: Array) -> tuple[Array, float, float]:
+        """Better parameters, the deviance gained, and about how much is left to gain."""
+        from scipy.optimize import minimize
+
+        first = self._cost(start)[0]
+
+        def cost(step: Array) -> tuple[float, Array]:
+            value, gradient = self._cost(start + root @ step)
+            return value - first, gradient @ root
+
+        options = {"maxiter": 60, "ftol": 0, "gtol": np.sqrt(_TOLERANCE / len(start))}
+        found = minimize(cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+        return start + root @ found.x, -2 * float(found.fun), float(found.jac @ found.jac)

@@ -1,0 +1,30 @@
+"""The usual lab: photons in separate fibres, click detectors, and no phase reference."""
+
+from typing import Any
+
+import numpy as np
+
+SOURCE = {"visibility": 0.9, "transmission": 0.3, "separate_fibres": True}
+
+
+def declared_buckets(modes: int, merged: bool) -> list[dict[str, Any]]:
+    """What the lab writes in its bench file: the wiring, and nothing that it has to measure.
+
+    The first half of the outputs is bucket A. Channels count from 1. A merged bucket has four.
+    """
+    if merged:
+        return [{"channels": [1, 2, 3, 4]}, {"channels": [5, 6, 7, 8]}]
+    halves = (range(modes // 2), range(modes // 2, modes))
+    return [{"channels": [port + 1 for port in half], "outputs": list(half)} for half in halves]
+
+
+def detector_table(modes: int, specimen: int, merged: bool) -> dict[str, Any]:
+    """The [detector] table of the simulated lab, with detectors that differ by specimen."""
+    buckets = declared_buckets(modes, merged)
+    channels = sum(len(bucket["channels"]) for bucket in buckets)
+    rng = np.random.default_rng([11, channels, specimen])
+    truth = {
+        "efficiency": rng.uniform(0.6, 0.9, channels).round(4).tolist(),
+        "dark_rate_hz": rng.uniform(500, 5000, channels).round().tolist(),
+    }
+    return {"driver": "sim-clicks", "buckets": buckets, "truth": truth, "source": dict(SOURCE)}
