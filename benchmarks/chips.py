@@ -20,6 +20,7 @@ from drivers import Exposure
 from labctl.acquire.calibration_use import use_calibration
 from labctl.acquire.program import prepare_program, wire
 from labctl.reconstruct import Data, Options, reconstruct
+from labctl.reconstruct.data import Record
 from sim_backend.scoring import specimen_bench, true_fidelities
 
 STATES, SHOTS = 20, 20_000
@@ -43,7 +44,6 @@ def state_fidelities(bench, calibration, specimen, estimators):
         for i in range(STATES)
     ]
     program, found = prepare_program(experiments[0], bench, calibration), []
-    transfers = np.array([setting.transfer for setting in program.settings]).reshape(-1, 2, 3, 3)
     bench.admit_source()
     for seed, wanted in enumerate(experiments):
         wire(bench, wanted)
@@ -52,9 +52,8 @@ def state_fidelities(bench, calibration, specimen, estimators):
             bench.chip.apply(setting)
             bench.chip.settle()
             counts = bench.detector.count(Exposure(2, 1e9, SHOTS, seed=(specimen, seed, i)))
-            records.append((0, i, counts.histogram))
-        effects = transfers.conj().swapaxes(2, 3) @ transfers
-        data = Data.gather(program.schedule, records, program.buckets, effects)
+            records.append(Record(0, i, counts.histogram, transfer=setting.transfer))
+        data = Data.gather(program.schedule, records, program.buckets)
         results = [reconstruct(data, name, wanted.target(), Options()) for name in estimators]
         found.append([*(result.fidelity for result in results), not results[0].fit.good])
     return np.mean(found, axis=0)
@@ -77,12 +76,12 @@ def one(modes, coupling, specimen):
         "readings": made.readings,
     }
     if modes == 6:
-        names = ("counts-mle", "parity-mle", "fock-mle")
+        names = ("visible-mle", "counts-mle", "parity-mle", "fock-mle")
         *fidelities, flagged = state_fidelities(bench, made, specimen, names)
         row |= {f"rho_HW, {name}": value for name, value in zip(names, fidelities, strict=True)}
         row["runs flagged as bad fits"] = flagged
         plain = made.model_copy(update={"model": offsets_only(made.model)})
-        row["offsets alone: rho_HW"] = state_fidelities(bench, plain, specimen, names[:1])[0]
+        row["offsets alone: rho_HW"] = state_fidelities(bench, plain, specimen, names[1:2])[0]
         row["offsets alone: amplitude fidelity"] = true_fidelities(bench, plain.model, 100, 0)[
             0
         ].mean()

@@ -47,7 +47,9 @@ def true_rho_hw(unitary, photons):
     for operator in hw.operators(len(unitary)).reshape(-1, *unitary.shape):
         inside = unitary.conj().T @ operator @ unitary
         terms = (
-            math.prod(inside[i, j] * (1 if i == j else VISIBILITY**0.5) for i, j in enumerate(order))
+            math.prod(
+                inside[i, j] * (1 if i == j else VISIBILITY**0.5) for i, j in enumerate(order)
+            )
             for order in itertools.permutations(range(photons))
         )
         values.append(sum(terms))

@@ -11,7 +11,7 @@ for option in labctl.plan(experiment, precision=0.005, rate_hz=200).options:
     )
 
 result = labctl.run(experiment, seed=1, label="from Python")
-print(f"counts-mle: fidelity {result.fidelity:.4f} +- {result.fidelity_std:.4f}")
+print(f"counts-mle: fidelity of rho_HW {result.fidelity:.4f} +- {result.fidelity_std:.4f}")
 
 pure = labctl.analyze(result.run, estimator="fock-mle", rank="auto")
-print(f"fock-mle at rank {pure.rank}: fidelity {pure.fidelity:.4f}")
+print(f"fock-mle at rank {pure.rank}: fidelity of rho_HW {pure.fidelity:.4f}")

@@ -196,6 +196,12 @@ def _settings(
     return settings
 
 
+def spread_transfers(schedule: Schedule, wiring: Wiring, chip_modes: int) -> Array:
+    """What a perfect chip does, in each configuration, before a detector on each output."""
+    unitaries = _spread(embed(schedule.unitaries(), wiring, chip_modes), wiring, 0)
+    return unitaries[..., list(wiring.inputs)]
+
+
 def _spread(unitaries: Array, wiring: Wiring, seed: int) -> Array:
     """Each of `unitaries` with a rotation of its own within each bucket.
 

@@ -1,15 +1,22 @@
 """A run as a file for other software, or for another database."""
 
 import json
+from collections import Counter, defaultdict
 from pathlib import Path
+
+import numpy as np
 
 from labctl.api.browsing import run_json
 from labctl.api.shared import PathLike, open_store
 from labctl.errors import InputError
 from labctl.files.arrays import Variables, write_netcdf, write_npz
 from labctl.files.counts import count_rows
+from labctl.files.patterns import pattern_rows
 from labctl.files.text import write_text
+from labctl.physics.fock import Array
 from labctl.reconstruct import Result
+from labctl.reconstruct.clicks import by_setting
+from labctl.reconstruct.result import to_pairs
 from labctl.store.archive import SUFFIX, read_archive, write_archive
 from labctl.store.catalogue import RunSummary
 from labctl.store.records import Run
@@ -26,8 +33,18 @@ _MATRICES = {
 }
 
 
-def export(run: int | str, out: PathLike, *, db: PathLike | None = None) -> RunSummary:
-    """Write a run as .csv, .json, .npz, .nc or a .labctl archive, by the extension of `out`."""
+def export(
+    run: int | str, out: PathLike, *, patterns: bool = False, db: PathLike | None = None
+) -> RunSummary:
+    """Write a run to a file.
+
+    Args:
+        run: A run's number, or "last".
+        out: Its extension picks the format: .csv, .json, .npz, .nc or a .labctl archive.
+        patterns: Give a .csv file a row for each click pattern. The other formats always have
+            the patterns, and the transfer matrices, where the run has any.
+        db: The database.
+    """
     path = Path(out)
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".json", ".npz", ".nc", SUFFIX):
@@ -41,17 +58,61 @@ def export(run: int | str, out: PathLike, *, db: PathLike | None = None) -> RunS
             write_archive(store, stored.summary.run, path)
             return stored.summary
     header, rows = count_rows(stored.setup.schedule, stored.histograms())
+    clicks, transfers = _pattern_table(stored), _transfers(stored)
     if suffix == ".csv":
+        if patterns and clicks is None:
+            raise InputError(f"run {stored.summary.run} has only bucket sums, no click patterns")
+        header, rows = clicks if patterns and clicks else (header, rows)
         write_text(path, "\n".join([",".join(header), *(",".join(map(str, r)) for r in rows), ""]))
     elif suffix == ".json":
-        counts = [dict(zip(header, row, strict=True)) for row in rows]
-        write_text(path, json.dumps({**run_json(stored, results), "counts": counts}))
+        content = {**run_json(stored, results), "counts": _as_dicts(header, rows)}
+        if clicks:
+            content["patterns"] = _as_dicts(*clicks)
+        if transfers:
+            names = stored.setup.schedule.label_names
+            content["transfers"] = [
+                {**dict(zip(names, label, strict=True)), "transfer": to_pairs(matrix)}
+                for label, matrix in transfers
+            ]
+        write_text(path, json.dumps(content))
     else:
         described = json.dumps(run_json(stored, results))
         texts = {"kind": stored.summary.kind, "label": stored.summary.label, "run_json": described}
         write = write_npz if suffix == ".npz" else write_netcdf
-        write(path, _variables(stored, header, rows, results), texts)
+        variables = _variables(stored, header, rows, results)
+        for name, column in zip(clicks[0], np.transpose(clicks[1]), strict=False) if clicks else ():
+            variables["pattern" if name == "pattern" else f"pattern_{name}"] = (
+                ("pattern_row",),
+                column,
+            )
+        if transfers:
+            labels, matrices = zip(*transfers, strict=True)
+            variables["transfer"] = ("setting", "output", "input"), np.array(matrices)
+            variables["transfer_labels"] = ("setting", "label_column"), np.array(labels)
+        write(path, variables, texts)
     return stored.summary
+
+
+def _as_dicts(header: list[str], rows: list[list[int]]) -> list[dict[str, int]]:
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def _pattern_table(run: Run) -> tuple[list[str], list[list[int]]] | None:
+    """The header and rows of the click patterns, summed over passes, if the run has them all."""
+    if not run.data().has_patterns:
+        return None
+    summed: dict[int, Counter[int]] = defaultdict(Counter)
+    for measurement in run.measurements:
+        summed[measurement.configuration].update(measurement.patterns)
+    return pattern_rows(run.setup.schedule, run.setup.buckets, summed)
+
+
+def _transfers(run: Run) -> list[tuple[list[int], Array | None]]:
+    """The label and the matrix of each setting. A new calibration gives a configuration another."""
+    data = run.data()
+    firsts = [passes[0] for passes in by_setting(data.records)] if data.has_transfers else []
+    firsts.sort(key=lambda record: record.configuration)
+    return [(data.schedule.labels[r.configuration].tolist(), r.transfer) for r in firsts]
 
 
 def _variables(

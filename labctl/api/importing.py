@@ -2,19 +2,24 @@
 
 import hashlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+from drivers.detection import Bucket, Patterns, bucket_sums
 from labctl.api.shared import PathLike, described_buckets, open_store
 from labctl.errors import InputError
 from labctl.experiment import Experiment
-from labctl.files.counts import check_counts, open_counts, read_counts
+from labctl.files.counts import check_counts, configurations_of, open_counts, read_counts
+from labctl.files.patterns import read_patterns
 from labctl.files.recordings import load_rules, read_recordings
 from labctl.files.schedules import schedule_name, schedule_of
 from labctl.files.settings import Document, load_experiment
 from labctl.files.table import Table
 from labctl.files.text import read_bytes
-from labctl.physics.detection import Bucket
+from labctl.files.transfers import read_transfers
+from labctl.physics.fock import Array
+from labctl.schedules import Schedule
 from labctl.store.records import Measurement, RunSetup
 from labctl.store.runs import storable
 
@@ -34,30 +39,61 @@ def import_counts(
     decimal: str | None = None,
     partial: bool = False,
     tags: PathLike | None = None,
+    transfer: PathLike | None = None,
     db: PathLike | None = None,
 ) -> int:
     """Store a table of counts as a run, whole or not at all, and return its id.
 
     Give `modes` and `photons`, and the columns tell the schedule; or give the `experiment`.
+    `tags` is a TOML file with the channels, for a table of click patterns or of recordings.
+    `transfer` is a .npy or .npz file with the chip's matrix (outputs, M) in each configuration.
     """
     path = Path(table)
     found = open_counts(path, decimal)
     wanted = _described(found, modes, photons, experiment)
     schedule = schedule_of(found, wanted)
     rules = None if tags is None else load_rules(Path(tags))
-    declared = (
-        [Bucket(**vars(r)) for r in rules.response] if rules else [Bucket()] * schedule.buckets
-    )
+    declared = rules.describe_buckets() if rules else (Bucket(),) * schedule.buckets
+    if len(declared) != schedule.buckets:
+        raise InputError(
+            f"{tags} has {len(declared)} buckets, but the {schedule.name} schedule needs "
+            f"{schedule.buckets}"
+        )
     buckets = described_buckets(declared, efficiency, dark_counts, detectors)
-    histograms = read_recordings(found, schedule, rules) if rules else read_counts(found, schedule)
+    patterns: Mapping[int, Patterns] = {}
+    if rules is None:
+        histograms = read_counts(found, schedule)
+    else:
+        if found.has("pattern") and not found.has("file"):
+            patterns = read_patterns(found, schedule, declared)
+        else:
+            patterns = read_recordings(found, schedule, rules)
+        histograms = {i: bucket_sums(each, declared) for i, each in patterns.items()}
     check_counts(found, schedule, histograms, partial)
     for notice in found.notices:
         log.warning("%s", notice)
     digest = hashlib.sha256(read_bytes(path)).hexdigest()
-    setup = RunSetup(wanted, schedule, buckets, {"name": storable(path.name), "sha256": digest})
+    source: dict[str, Any] = {"name": storable(path.name), "sha256": digest}
+    transfers: dict[int, Array] = {}
+    if transfer is not None:
+        ports = _ports(schedule, declared)
+        listed = list(dict.fromkeys(configurations_of(found, schedule)))
+        transfers = read_transfers(Path(transfer), schedule, listed, 1 + max(map(max, ports)))
+        source["wiring"] = {"inputs": list(range(schedule.modes)), "buckets": ports}
+    counts = (
+        Measurement(i, 0, histograms[i], patterns=patterns.get(i), transfer=transfers.get(i))
+        for i in sorted(histograms)
+    )
     with open_store(db, create=True) as store:
-        counts = (Measurement(i, 0, histograms[i]) for i in sorted(histograms))
-        return store.create_imported(setup, label, counts)
+        return store.create_imported(RunSetup(wanted, schedule, buckets, source), label, counts)
+
+
+def _ports(schedule: Schedule, buckets: Sequence[Bucket]) -> list[list[int]]:
+    """The outputs of each bucket: those that its channels watch, or else the schedule's own."""
+    return [
+        list(bucket.outputs or in_order)
+        for bucket, in_order in zip(buckets, schedule.ports, strict=True)
+    ]
 
 
 def _described(

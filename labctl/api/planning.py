@@ -8,7 +8,15 @@ import numpy as np
 from calibration.mesh import layout
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
 from labctl.acquire.calibration_use import calibrate_from
-from labctl.acquire.program import ANY_STATE, Program, event_rate_hz, moving_share, prepare_program
+from labctl.acquire.caveats import warn_before_running
+from labctl.acquire.program import (
+    ANY_STATE,
+    Program,
+    event_rate_hz,
+    moving_share,
+    prepare_program,
+    spread_transfers,
+)
 from labctl.api.shared import PathLike
 from labctl.errors import InputError
 from labctl.experiment import Experiment, StateSpec, build_schedule
@@ -16,7 +24,9 @@ from labctl.files.settings import load_experiment
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.physics.state import State
+from labctl.reconstruct.click_forecast import ExpectedClicks, can_forecast_clicks
 from labctl.reconstruct.forecast import Forecast
+from labctl.schedules import Schedule
 
 _COMPARED = ("standard", "compact", "optimal", "full", "direct")
 
@@ -92,10 +102,11 @@ def plan(
         raise InputError(f"the event rate must be from 1e-9 to 1e12 a second (found {rate_hz})")
     wanted, rig = load_experiment(experiment), load_bench(bench)
     program = prepare_program(wanted, rig, calibrate_from(rig, db), rate_hz, emits=ANY_STATE)
+    warn_before_running(program)
     schedule, settings, rate = program.schedule, program.settings, rate_hz or event_rate_hz(rig)
     spec = wanted.preparation.state() if wanted.preparation else wanted.state or wanted.target_spec
     state = (spec or StateSpec.model_validate(ANY_STATE)).build(wanted.modes, wanted.photons)
-    forecast = Forecast(schedule, state, program.buckets)
+    forecast = _forecast(program, schedule, state, program.buckets)
     events, counting_s = _exposures(program, forecast, rate)
     moving_s = wanted.passes * rig.chip.moving_time_s(settings)
     powers = [s.power_mw for s in settings if s.power_mw is not None]
@@ -120,6 +131,16 @@ def plan(
         theta=[setting.theta for setting in settings],
         phi=[setting.phi for setting in settings],
     )
+
+
+def _forecast(
+    program: Program, schedule: Schedule, state: State, buckets: tuple[Bucket, ...]
+) -> Forecast:
+    clicks = None
+    if can_forecast_clicks(schedule, buckets):
+        transfers = spread_transfers(schedule, program.wiring, program.bench.chip.modes)
+        clicks = ExpectedClicks(schedule, state, buckets, transfers, program.wiring.buckets)
+    return Forecast(schedule, state, buckets, clicks)
 
 
 def _exposures(
@@ -150,12 +171,12 @@ def _option(
     if needed != len(buckets):
         buckets, remark = (Bucket(),) * needed, f"needs {needed} detectors, taken as perfect"
     try:
-        forecast = Forecast(build_schedule(wanted), state, buckets)
+        forecast = _forecast(program, build_schedule(wanted), state, buckets)
         events = forecast.events_for(precision)
         if name == "optimal" and rate_hz:
             budget = {"shots": None, "exposure_s": None, "total_shots": round(events.sum())}
             share = moving_share(wanted.model_copy(update=budget), program.bench, rate_hz)
-            forecast = Forecast(build_schedule(wanted, share), state, buckets)
+            forecast = _forecast(program, build_schedule(wanted, share), state, buckets)
             events = forecast.events_for(precision)
     except InputError as error:
         return Option(name, remark=str(error).partition(":")[0])

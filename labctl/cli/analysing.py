@@ -44,6 +44,7 @@ def import_(
     decimal: str | None = None,
     partial: bool = False,
     tags: Path | None = None,
+    transfer: Path | None = None,
     buckets: Detectors = _AS_STORED,
     common: Common = COMMON,
 ) -> None:
@@ -58,11 +59,17 @@ def import_(
         label: Any text to know the run by.
         decimal: The decimal mark, where the table leaves it in doubt.
         partial: Accept a table that lacks some configurations.
-        tags: Channels, window and delays in a TOML file. The table then has a column `file`,
-            with a PTU recording for each configuration, in place of the counts.
+        tags: Channels, window and delays in a TOML file. The table then has a column `pattern`
+            with bit masks; or a column `file`, with a PTU recording for each configuration.
+        transfer: The chip's matrix in each configuration: a .npy file in the table's order, or
+            a .npz file from `labctl export`.
     """
     if table.suffix.lower() == SUFFIX:
-        if (modes, photons, experiment, tags, label, buckets) != (*[None] * 4, "", _AS_STORED):
+        if (modes, photons, experiment, tags, transfer, label, buckets) != (
+            *[None] * 5,
+            "",
+            _AS_STORED,
+        ):
             raise InputError(f"{table}: an archive is imported as it is, with no other option")
         found = api.load_run(api.import_archive(table, db=common.db), db=common.db)
         stored = {"run": found["run"], "kind": found["kind"]}
@@ -78,6 +85,7 @@ def import_(
         decimal=decimal,
         partial=partial,
         tags=tags,
+        transfer=transfer,
         db=common.db,
     )
     message = f"Run {run} (imported) is stored. Next: labctl analyze {run}"

@@ -37,15 +37,16 @@ def note(run: str, text: FreeText, /, *, common: Common = COMMON) -> None:
     common.tell({"run": number}, f"Added the note to run {number}")
 
 
-def export(run: str, out: Path, /, *, common: Common = COMMON) -> None:
+def export(run: str, out: Path, /, *, patterns: bool = False, common: Common = COMMON) -> None:
     """Write a run to a file.
 
     Args:
         run: A run's number, or last.
         out: By its extension: .csv (counts), .json, .npz, .nc, or .labctl (the whole run, which
             `labctl import` takes into another database).
+        patterns: Give a .csv file a row for each click pattern. The other formats have them anyway.
     """
-    done = api.export(run, out, db=common.db)
+    done = api.export(run, out, patterns=patterns, db=common.db)
     common.tell({**asdict(done), "out": str(out)}, f"Wrote run {done.run} ({done.kind}) to {out}")
 
 

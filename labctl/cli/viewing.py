@@ -63,7 +63,7 @@ def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
         second: Likewise.
     """
     from labctl.display.result_text import headline
-    from labctl.display.terminal import table
+    from labctl.display.terminal import say, table
 
     found = api.compare(first, second, db=common.db)
 
@@ -81,6 +81,11 @@ def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
         }
         rows = ([name, f"{value:.4f}"] for name, value in between.items() if value is not None)
         table("Between them", ["", ""], rows)
+        if found.first.undetermined or found.second.undetermined:
+            say(
+                "Warning: these figures are undetermined, as the input phases are unknown.",
+                "yellow",
+            )
 
     common.output(found.to_json, show)
 

@@ -5,11 +5,17 @@ from statistics import fmean
 import numpy as np
 
 from calibration.record import Calibration
+from drivers.detection import Channel, channels_of
 from labctl.display.terminal import table
 from labctl.errors import InputError
 from labctl.physics.fock import Array
 from labctl.store.calibrations import CalibrationSummary
 from labctl.store.catalogue import timestamp
+
+_INPUT_PHASES = {
+    True: "those of the reference, or of the heater table",
+    False: "unknown: there was no reference. A [preparation] needs none",
+}
 
 
 def coupling_percent(calibration: Calibration) -> Array:
@@ -21,6 +27,14 @@ def crosstalk_percent(calibration: Calibration) -> Array:
     """[i, j]: the phase that heater j puts on heater i's waveguide, relative to its own."""
     response = calibration.model.rad_per_mw
     return np.asarray(100 * (response / np.diag(response) - np.eye(len(response))))
+
+
+def describe_channel(channel: Channel) -> str:
+    """Where a detector looks, and how well."""
+    light = "merged light" if channel.output is None else f"output {channel.output}"
+    return (
+        f"{light}: efficiency {channel.efficiency:.4f}, {channel.dark_counts:.2g} darks per event"
+    )
 
 
 def describe(calibration: Calibration) -> dict[str, str]:
@@ -39,7 +53,7 @@ def describe(calibration: Calibration) -> dict[str, str]:
         "couplers": spread(coupling_percent(calibration), "%"),
         "crosstalk": f"up to {crosstalk_percent(calibration).max():.2g} %",
         "loss per cell": f"{model.cell_loss_db:.2g} dB",
-        "input phases": "fixed" if model.input_phases_known else "unknown: there was no reference",
+        "input phases": _INPUT_PHASES[model.input_phases_known],
     }
     if checked:
         values = checked.amplitude_fidelity
@@ -50,9 +64,11 @@ def describe(calibration: Calibration) -> dict[str, str]:
     if calibration.readings:
         facts["measured"] = f"{calibration.settings} settings, {calibration.readings} readings"
     if detector:
-        facts["efficiency"] = ", ".join(f"{value:.4f}" for value in detector.efficiency)
+        facts["relative efficiency"] = ", ".join(f"{value:.4f}" for value in detector.efficiency)
         if detector.dark_counts:
             facts["darks per event"] = ", ".join(f"{value:.2g}" for value in detector.dark_counts)
+        for channel in channels_of([b for b in detector.buckets or () if b.detectors]):
+            facts[f"channel {channel.number}"] = describe_channel(channel)
         if detector.delays_ps:
             facts["delays"] = ", ".join(f"{c}: {ps} ps" for c, ps in detector.delays_ps.items())
     return facts | {f"problem {i}": text for i, text in enumerate(calibration.problems, start=1)}

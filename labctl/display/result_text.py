@@ -1,7 +1,9 @@
 """An analysis in words and tables."""
 
+import numpy as np
 from rich.console import Console
 
+from labctl.display.determined import UNDETERMINED, determined_part
 from labctl.display.terminal import say, table
 from labctl.display.words import complex_number, with_error
 from labctl.physics import hw
@@ -12,16 +14,32 @@ _MOST_OPERATORS = 24
 _LARGEST_MATRIX = 15
 
 
+def _figure_names(result: Result) -> dict[str, str]:
+    names = {"indistinguishability": "indistinguishability"}
+    # For a whole state that has no rho_HW, the plain fields only repeat those of the whole state.
+    if result.rho_hw is not None or result.rho_fock is None:
+        names |= {"fidelity": "fidelity of rho_HW", "purity": "purity of rho_HW"}
+    return names | {
+        "fock_fidelity": "fidelity of the whole state",
+        "fock_purity": "purity of the whole state",
+    }
+
+
 def headline(result: Result) -> dict[str, str]:
     """The figures that are read first, by name."""
     facts = {}
-    for field in ("indistinguishability", "fidelity", "purity", "fock_fidelity", "fock_purity"):
+    for field, name in _figure_names(result).items():
         value, interval = getattr(result, field), getattr(result, f"{field}_interval")
-        if value is not None and (result.rho_hw is not None or "fock" not in field):
-            name = field.removeprefix("fock_") + " of the whole state" * ("fock" in field)
-            facts[name] = with_error(value, getattr(result, f"{field}_std"))
-            if interval:
-                facts[name] += "  (95 %: {:.4f} to {:.4f})".format(*interval)
+        if value is None:
+            continue
+        if field in result.undetermined:
+            facts[name] = f"{UNDETERMINED}: the input phases are unknown"
+            continue
+        facts[name] = with_error(value, getattr(result, f"{field}_std"))
+        if interval:
+            facts[name] += "  (95 %: {:.4f} to {:.4f})".format(*interval)
+        if field == "fidelity":
+            facts[name] += "; an upper bound on the state's fidelity"
     fit = result.fit
     facts["fit"] = (
         f"{'good' if fit.good else 'BAD'}: chi-squared {fit.chi2:.1f} for {fit.dof:.0f} degrees "
@@ -50,13 +68,17 @@ def value_rows(result: Result) -> list[tuple[str, complex, complex | None]]:
 def value_texts(result: Result) -> list[tuple[str, str, str]]:
     """The name of each observable, and its real and imaginary part with their errors."""
     return [
-        (
-            name,
-            with_error(value.real, None if error is None else error.real, "+"),
-            with_error(value.imag, None if error is None else error.imag, "+"),
-        )
-        for name, value, error in value_rows(result)
+        (name, *_parts_with_errors(value, error))
+        for name, value, error in value_rows(determined_part(result))
     ]
+
+
+def _parts_with_errors(value: complex, error: complex | None) -> tuple[str, str]:
+    if np.isnan(value):
+        return UNDETERMINED, UNDETERMINED
+    if error is None:
+        return with_error(value.real, None, "+"), with_error(value.imag, None, "+")
+    return with_error(value.real, error.real, "+"), with_error(value.imag, error.imag, "+")
 
 
 def show_matrix(title: str, matrix: Array, errors: Array | None, names: list[str]) -> None:
@@ -65,9 +87,13 @@ def show_matrix(title: str, matrix: Array, errors: Array | None, names: list[str
     for first in range(0, len(matrix), step):
         part, rows = slice(first, first + step), []
         for a, name in enumerate(names):
-            rows.append([name, *map(complex_number, matrix[a, part])])
+            entries = [UNDETERMINED if np.isnan(v) else complex_number(v) for v in matrix[a, part]]
+            rows.append([name, *entries])
             if errors is not None:
-                rows.append(["+-", *(f" {e.real:.4f} {e.imag:.4f}" for e in errors[a, part])])
+                bars = [
+                    "" if np.isnan(e) else f" {e.real:.4f} {e.imag:.4f}" for e in errors[a, part]
+                ]
+                rows.append(["+-", *bars])
         table(title, ["", *names[part]], rows, dim="+-")
 
 
@@ -78,11 +104,12 @@ def show_result(result: Result) -> None:
         f"{result.schedule} schedule, {result.events:,} events, {result.estimator}",
         "bold",
     )
-    if result.rho_fock is not None and len(result.rho_fock) <= _LARGEST_MATRIX:
+    shown = determined_part(result)
+    if shown.rho_fock is not None and len(shown.rho_fock) <= _LARGEST_MATRIX:
         names = [",".join(map(str, pattern)) for pattern in result.fock_basis or []]
-        show_matrix("rho in the Fock basis", result.rho_fock, result.rho_fock_std, names)
-    if result.rho_hw is not None:
-        show_matrix("rho_HW", result.rho_hw, result.rho_hw_std, [*map(str, range(result.modes))])
+        show_matrix("rho in the Fock basis", shown.rho_fock, shown.rho_fock_std, names)
+    if shown.rho_hw is not None:
+        show_matrix("rho_HW", shown.rho_hw, shown.rho_hw_std, [*map(str, range(result.modes))])
     values = value_texts(result)
     rows = ([f"<{name}>", *parts] for name, *parts in values[:_MOST_OPERATORS])
     more = f" ({_MOST_OPERATORS} of {len(values)}; --json has all)" * (

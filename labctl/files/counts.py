@@ -7,7 +7,7 @@ from labctl.errors import InputError, some
 from labctl.files.table import Table, read_table
 from labctl.schedules import Schedule
 
-Histograms = dict[int, dict[tuple[int, ...], int]]
+Histograms = Mapping[int, Mapping[tuple[int, ...], int]]
 
 _SURPLUS_LIMIT = 0.25
 
@@ -19,24 +19,28 @@ def outcome_columns(schedule: Schedule) -> list[str]:
 
 def open_counts(path: Path, decimal: str | None = None) -> Table:
     """Find the table in a file."""
-    keys = ["k", "l", "r", "m", "n_a", "n_b", "count", "file", "n_0", "basis", "j"]
+    keys = ["k", "l", "r", "m", "n_a", "n_b", "count", "file", "n_0", "basis", "j", "pattern"]
     return read_table(path, keys, {"counts": "count", "events": "count"}, decimal)
 
 
 def read_counts(table: Table, schedule: Schedule) -> Histograms:
     """The histogram of each configuration of `schedule`, or an error that names what is wrong."""
     outcomes = outcome_columns(schedule)
+    if table.has("pattern") and not table.has(outcomes[0]):
+        raise InputError(f"{table.path}: click patterns need their channels: add --tags RULES.toml")
     table.settle_mark([*schedule.label_names, *outcomes, "count"])
     configurations = configurations_of(table, schedule)
     recorded = zip(*map(table.wholes, outcomes), strict=True)
     counts = table.wholes("count")
     first_row: dict[tuple[int, tuple[int, ...]], int] = {}
-    histograms: Histograms = {}
+    histograms: dict[int, dict[tuple[int, ...], int]] = {}
     rows = zip(configurations, recorded, counts, strict=True)
     for row, (configuration, outcome, count) in enumerate(rows):
         earlier = first_row.setdefault((configuration, outcome), row)
         if earlier != row:
             cause = f"{schedule.describe(configuration)} with outcome {outcome}"
+            if table.has("pattern"):
+                cause += ". A table of click patterns needs its channels: add --tags RULES.toml"
             raise table.error(row, f"duplicate of line {table.lines[earlier]}: {cause}")
         if count:
             histograms.setdefault(configuration, {})[outcome] = count
@@ -95,9 +99,7 @@ def _check_photons(path: Path, histograms: Histograms, photons: int) -> None:
         )
 
 
-def count_rows(
-    schedule: Schedule, histograms: Mapping[int, Mapping[tuple[int, ...], int]]
-) -> tuple[list[str], list[list[int]]]:
+def count_rows(schedule: Schedule, histograms: Histograms) -> tuple[list[str], list[list[int]]]:
     """The header and the sorted rows of a count table."""
     rows = sorted(
         [*schedule.labels[index].tolist(), *outcome, count]

@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
+from drivers.detection import Patterns
 from drivers.instruments.ptu import count_recording
 from drivers.tags import TagRules
-from labctl.files.counts import Histograms, configurations_of
+from labctl.files.counts import configurations_of
 from labctl.files.settings import Document
 from labctl.files.table import Table
 from labctl.schedules import Schedule
@@ -16,8 +17,8 @@ def load_rules(path: Path) -> TagRules:
     return document.check(TagRules, document.tables)
 
 
-def read_recordings(table: Table, schedule: Schedule, rules: TagRules) -> Histograms:
-    """The counts in the files that the column `file` names, relative to the table's folder."""
+def read_recordings(table: Table, schedule: Schedule, rules: TagRules) -> dict[int, Patterns]:
+    """The click patterns in the files of the column `file`, relative to the table's folder."""
     configurations = configurations_of(table, schedule)
     paths = [(table.path.parent / name.replace("\\", "/")).resolve() for name in table.text("file")]
     first_row: dict[int | Path, int] = {}
@@ -28,6 +29,6 @@ def read_recordings(table: Table, schedule: Schedule, rules: TagRules) -> Histog
             if first_row.setdefault(key, row) != row:
                 raise table.error(row, f"duplicate of line {table.lines[first_row[key]]}")
     return {
-        configuration: dict(count_recording(path, rules).histogram)
+        configuration: count_recording(path, rules).patterns or {}
         for configuration, path in zip(configurations, paths, strict=True)
     }

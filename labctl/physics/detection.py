@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drivers.detection import Bucket, Channel, Histogram, Patterns, channels_of
+from drivers.detection import Bucket, Channel, Histogram, Patterns, bucket_sums, channels_of
 from labctl.physics import fock
 from labctl.physics.fock import Array, dagger
 
-__all__ = ["Bucket", "Channel", "Histogram", "Patterns", "channels_of"]
+__all__ = ["Bucket", "Channel", "Histogram", "Patterns", "bucket_sums", "channels_of"]
 
 # The chip outputs that feed each bucket.
 Ports = Sequence[Sequence[int]]

@@ -90,8 +90,7 @@ class Data:
         """The outputs that feed each bucket: as wired, or else those of the schedule itself."""
         if self.has_transfers and self.wired_ports:
             return self.wired_ports
-        in_order = np.arange(self.schedule.chip_modes).reshape(self.schedule.buckets, -1)
-        return [list(ports) for ports in in_order]
+        return self.schedule.ports
 
     @cached_property
     def effects(self) -> Array | None:

@@ -55,12 +55,23 @@ def judge(data: Data, prediction: Prediction) -> Fit:
         drift_p_value=_drift(data),
         misfit=np.sqrt(excess / outcomes),
         surplus=data.surplus / data.totals.sum(),
+        diagonal_widening=_diagonal_widening(data, prediction),
         worst=[
             Disagreement(configuration=data.schedule.describe(int(i)), chi2=rows[i])
             for i in np.argsort(-rows, kind="stable")[:_WORST]
         ],
         expected=by_bucket.round(3).tolist(),
     )
+
+
+def _diagonal_widening(data: Data, prediction: Prediction) -> float:
+    """Input phases that wander spoil the fit, and reach the diagonal through the collisions."""
+    schedule = data.schedule
+    keeps_modes = (np.abs(schedule.bases).max(axis=1) > 1 - 1e-6).all(axis=1)[schedule.family]
+    chosen = keeps_modes if keeps_modes.any() else slice(None)
+    parts = (prediction.seen, prediction.expected, prediction.absorbed)
+    rows, dof, p_value = pearson(*(part[chosen] for part in parts))
+    return float(np.sqrt(rows.sum() / max(dof, 1))) if p_value < THRESHOLD else 1.0
 
 
 def _drift(data: Data) -> float | None:

@@ -9,6 +9,7 @@ from labctl.physics import fock
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.physics.state import State
+from labctl.reconstruct.click_forecast import ExpectedClicks
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimators import ESTIMATORS, choose_estimator
 from labctl.reconstruct.quantities import derive
@@ -21,10 +22,18 @@ _CHUNK = 16
 class Forecast:
     """`acceptance` is each configuration's rate of accepted events, over that of an even split.
 
-    `chances` (configurations, outcomes) are those of the accepted events.
+    `chances` (configurations, outcomes) are those of the accepted events. The precision is that of
+    the bucket sums, unless `clicks` are given.
     """
 
-    def __init__(self, schedule: Schedule, state: State, buckets: tuple[Bucket, ...]) -> None:
+    def __init__(
+        self,
+        schedule: Schedule,
+        state: State,
+        buckets: tuple[Bucket, ...],
+        clicks: ExpectedClicks | None = None,
+    ) -> None:
+        self._clicks = clicks
         self.schedule, chances = schedule, np.empty((len(schedule), len(schedule.outcomes)))
         for family, basis in enumerate(schedule.bases):
             members, occupation = np.flatnonzero(schedule.family == family), state.occupation(basis)
@@ -40,7 +49,10 @@ class Forecast:
 
     def precision(self, events: Array) -> float:
         """The rms error of an entry of the result, with `events` in each configuration."""
-        data = replace(self._data, by_pass=(events[:, None] * self.chances)[None])
+        if self._clicks:
+            data = self._clicks.data(events)
+        else:
+            data = replace(self._data, by_pass=(events[:, None] * self.chances)[None])
         estimator = ESTIMATORS[choose_estimator(None, data)].fit
         with threadpool_limits(1):
             fields = derive(self.schedule, estimator(data, Options(samples=_SAMPLES)), None)

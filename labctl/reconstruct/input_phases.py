@@ -61,10 +61,17 @@ def marked(result: Result, phases: InputPhases | None, schedule: Schedule) -> Re
 def _undetermined_fields(result: Result, schedule: Schedule) -> dict[str, Any]:
     names = [name for name in _PHASE_DEPENDENT if getattr(result, name) is not None]
     fields: dict[str, Any] = {"undetermined": names}
-    for name in ("rho_hw_diagonal", "rho_fock_diagonal"):
-        for suffix in ("", "_std"):
-            matrix = getattr(result, name.removesuffix("_diagonal") + suffix)
-            fields[name + suffix] = None if matrix is None else np.diag(matrix).real.tolist()
+    widening = result.fit.diagonal_widening
+    for name in ("rho_hw", "rho_fock"):
+        if (matrix := getattr(result, name)) is not None:
+            fields[f"{name}_diagonal"] = np.diag(matrix).real.tolist()
+        if (errors := getattr(result, f"{name}_std")) is not None:
+            fields[f"{name}_diagonal_std"] = (widening * np.diag(errors).real).tolist()
+    if not result.fit.good:
+        note = "Input phases that wander during the run would explain the bad fit."
+        if widening > 1:
+            note += f" The diagonal's error bars are {widening:.2g} times wider for it."
+        fields["notes"] = [*result.notes, note]
     if result.expectations:
         names.append("expectations")
         free = dict(zip(schedule.observable_names, _phase_free(schedule).tolist(), strict=True))

@@ -104,10 +104,11 @@ def _partial_fidelity(schedule: Schedule, estimate: Estimate, target: State) -> 
         return density.fidelity(seen(values), wanted)
 
     if is_pure(wanted):
-        note = "The fidelity is a linear estimate, so shot noise can take it past 1."
+        note = "The fidelity of rho_HW is a linear estimate, so shot noise can take it past 1."
     else:
         note = (
-            "The target is mixed and one family was measured, so the fidelity is an upper bound. "
+            "The target is mixed and one family was measured, so the fidelity of rho_HW is "
+            "an upper bound. "
             f"The overlap, {overlap(estimate.values):.4f}, is a lower bound."
         )
     of = overlap if is_pure(wanted) else bound

@@ -49,7 +49,8 @@ class Fit(_Frozen):
 
     `misfit` is about the rms error of an outcome's probability beyond shot noise, and `surplus`
     the ratio of events with too many photons to accepted ones. `expected` holds the fitted counts
-    (configurations, outcomes).
+    (configurations, outcomes). `diagonal_widening` is how many times more than shot noise the
+    configurations that measure the diagonal scatter, if that is significant.
     """
 
     good: bool
@@ -60,6 +61,7 @@ class Fit(_Frozen):
     drift_p_value: float | None = None
     misfit: float
     surplus: float
+    diagonal_widening: float = 1.0
     worst: list[Disagreement]
     expected: list[list[float]] = Field(default_factory=list, repr=False)
 

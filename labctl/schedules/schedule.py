@@ -76,6 +76,12 @@ class Schedule:
         return self.modes if self.is_direct else 2 * self.modes
 
     @property
+    def ports(self) -> list[list[int]]:
+        """The outputs of that chip which feed each bucket."""
+        size = self.chip_modes // self.buckets
+        return [list(range(first, first + size)) for first in range(0, self.chip_modes, size)]
+
+    @property
     def outcomes(self) -> Array:
         """The accepted outcomes (outcomes, buckets). With two buckets the index is n_b."""
         return fock.patterns(self.buckets, self.photons)

@@ -127,6 +127,6 @@ def _show(outcomes: list[Outcome], folder: Path) -> None:
         fidelity = f"{found.fidelity:.5f} +- {found.error:.5f}"
         return [f"{p.modes},{p.photons}", p.schedule, p.estimator, f"{p.shots:g}", noise, fidelity]
 
-    header = ["M,N", "schedule", "estimator", "shots", "theta, phi noise", "fidelity"]
+    header = ["M,N", "schedule", "estimator", "shots", "theta, phi noise", "fidelity of rho_HW"]
     table("Mean fidelity of rho_HW and its standard error (simulated)", header, map(row, outcomes))
     say(f"\nThe whole table and the figures are in {folder}")

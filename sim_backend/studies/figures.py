@@ -58,7 +58,7 @@ def curves(figure: Figure, outcomes: list[Outcome]) -> None:
             axes.errorbar(*np.array(rows).T, label=label, linewidth=1, capsize=2, **style)
         title = f"M = {modes}, N = {photons}, {found[0].point.states} states"
         axes.set(xscale="log" if along == "shots" else "linear", yscale="log", title=title)
-        axes.set(xlabel=_AXES[along], ylabel="1 − mean fidelity")
+        axes.set(xlabel=_AXES[along], ylabel="1 − mean fidelity of rho_HW")
         axes.grid(color="#e5e5e5")
         axes.label_outer()
     figure.legend(
@@ -85,4 +85,4 @@ def maps(figure: Figure, outcomes: list[Outcome]) -> None:
         axes.label_outer()
     first = outcomes[0].point
     system = f"M = {first.modes}, N = {first.photons}, {first.shots:g} shots"
-    figure.colorbar(image, ax=grid, label=f"mean fidelity ({system})", pad=0.02)
+    figure.colorbar(image, ax=grid, label=f"mean fidelity of rho_HW ({system})", pad=0.02)

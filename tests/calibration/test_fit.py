@@ -13,7 +13,9 @@ from calibration.model import ChipModel
 from calibration.probe import Reference
 from calibration.station import Samples
 from drivers.tags import TagRules
-from labctl.acquire.detector_survey import efficiency_ratio
+from labctl.physics.detection import Bucket
+from labctl.reconstruct.data import Record
+from labctl.reconstruct.efficiencies import fit_efficiencies
 from tests.support import outside
 
 
@@ -76,7 +78,11 @@ def test_the_normal_equations_match_finite_differences():
 def test_the_efficiency_ratio_allows_for_two_photons_on_one_click_detector():
     a, b = 0.8, 0.5
     seen = 1e6 * np.array([a * a * 1 / 2, 2 * a * b, b * b * 3 / 4])
-    assert efficiency_ratio(seen, [2, 4]) == pytest.approx(b / a, rel=1e-4)
+    splitter = np.vstack([np.eye(2), np.eye(2)]) / np.sqrt(2)
+    record = Record(0, 0, dict(zip([(2, 0), (1, 1), (0, 2)], seen, strict=True)), None, splitter)
+    buckets = Bucket(detectors=2), Bucket(detectors=4)
+    (in_a,), (in_b,) = fit_efficiencies([record], buckets, [[0, 1], [2, 3]], 2).relative
+    assert in_b / in_a == pytest.approx(b / a, rel=1e-4)
 
 
 @pytest.mark.parametrize("paired", [True, False])

@@ -9,12 +9,14 @@ from hypothesis import strategies as st
 
 import labctl
 from drivers import SpoiledExposure
+from drivers.detection import bucket_sums
 from drivers.instruments import ptu
 from drivers.instruments.tdc1 import WRAP_TICKS, StreamDecoder
 from drivers.tags import TagCounter, TagRules
 from tests.support import experiment, outside, simulate, write
 
 BUCKETS = [{"channels": [1, 2]}, {"channels": [3, -4], "kind": "number"}]
+BITS = {1: 1, 2: 2, 3: 4, -4: 8}
 
 
 def one_tag_at_a_time(tags, rules):
@@ -29,7 +31,7 @@ def one_tag_at_a_time(tags, rules):
             opened = time
         if opened is not None and time - opened <= window:
             events[-1].add(channel)
-    return Counter((len(e & {1, 2}), 2 if -4 in e else int(3 in e)) for e in events)
+    return events
 
 
 @settings(max_examples=300)
@@ -47,13 +49,16 @@ def test_any_chunking_matches_a_plain_loop(steps, sync, delays, cuts):
     for part in zip(np.split(times, sorted(cuts)), np.split(channels, sorted(cuts)), strict=True):
         counter.feed(*part)
     tags = zip(times.tolist(), channels.tolist(), strict=True)
-    assert counter.finish() == one_tag_at_a_time(tags, rules)
+    events, patterns = one_tag_at_a_time(tags, rules), counter.finish()
+    assert patterns == Counter(sum(BITS.get(channel, 0) for channel in e) for e in events)
+    sums = Counter((len(e & {1, 2}), 2 if -4 in e else int(3 in e)) for e in events)
+    assert bucket_sums(patterns, rules.describe_buckets()) == sums
 
 
 def test_a_silent_sync_does_not_make_tags_pile_up():
     counter = TagCounter(TagRules(buckets=BUCKETS, window_ps=9, sync_channel=5))
     counter.feed(np.arange(3_000_000) * 100, np.append(5, np.ones(2_999_999, dtype=int)))
-    assert counter.finish() == {(0, 0): 1}
+    assert counter.finish() == {0: 1}
 
 
 def test_tags_out_of_order_spoil_the_exposure():

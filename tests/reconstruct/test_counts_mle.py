@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from labctl import Experiment, InputError
-from labctl.physics import fock, hw
+from labctl.physics import hw
 from labctl.physics.density import from_real, nearest_state, to_real
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Options, reconstruct
+from labctl.reconstruct.data import Record
 from labctl.reconstruct.projection import Metric
 from tests.support import experiment, n_b_by_permanents, simulate
 
@@ -144,9 +145,9 @@ def test_fock_mle_takes_out_what_the_calibration_predicts():
     transfer = data.schedule.unitaries()[..., :3] * [1, 0.8, 0.9]
     transfer = transfer + 0.03 * rng.normal(size=transfer.shape)
     lifted = [n_b_by_permanents(wanted.target(), t, [3, 4, 5]) for t in transfer]
-    effects = fock.dagger(transfer.reshape(-1, 2, 3, 3)) @ transfer.reshape(-1, 2, 3, 3)
-    data = replace(data, by_pass=1e6 * np.array(lifted)[None], effects=effects)
+    records = tuple(Record(0, i, {}, transfer=matrix) for i, matrix in enumerate(transfer))
+    data = replace(data, by_pass=1e6 * np.array(lifted)[None], records=records)
     found = analysed(wanted, data, "fock-mle", rank=1)
     assert found.fit.good
     assert np.abs(found.operators.ravel() - hw.operator_values(found.target_rho_hw, 2)).max() < 1e-3
-    assert "differ in loss" in analysed(wanted, data).notes[0]
+    assert "differ in loss" in analysed(wanted, data, "counts-mle").notes[0]

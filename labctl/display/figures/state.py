@@ -1,9 +1,11 @@
-"""The reconstructed state."""
+"""The reconstructed state. An entry that is NaN is drawn as undetermined."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
+from labctl.display.determined import UNDETERMINED
 from labctl.display.figures.canvas import BLUE, SIGNED, WIDTH
 from labctl.display.result_text import value_rows
 from labctl.physics import hw
@@ -13,6 +15,7 @@ from labctl.reconstruct import Result
 _PARTS = (("Re", np.real), ("Im", np.imag))
 _MOST_TICKS = 32
 _TARGET = "#f3d9a4"
+_OPEN = "#c8c8c8"
 
 
 def rho_hw(figure: Figure, result: Result) -> None:
@@ -44,7 +47,10 @@ def _maps(
     size, one_row = len(rho), len(rho) <= 3 or target is None
     figure.set_size_inches(WIDTH, (2.2 if target is not None else 3.3) if one_row else 6.4)
     grid = figure.subplots(*((1, 2 * len(shown)) if one_row else (2, 2)), sharey=True).ravel()
-    limit = max(max(np.abs(m.real).max(), np.abs(m.imag).max()) for _, m, _ in shown)
+    limit = max(np.nanmax(np.abs([m.real, m.imag])) for _, m, _ in shown)
+    if np.isnan(rho).any():
+        open_entry = Patch(color=_OPEN, label=f"{UNDETERMINED}: the input phases are unknown")
+        figure.legend(handles=[open_entry], loc="outside upper right")
     panels = [(part, *each) for part in _PARTS for each in shown]
     for axes, ((part, take), title, matrix, std) in zip(grid, panels, strict=True):
         image = axes.imshow(take(matrix), cmap=SIGNED, vmin=-limit, vmax=limit, aspect="auto")
@@ -52,12 +58,14 @@ def _maps(
         axes.set_xticks(ticks, [names[t] for t in ticks], rotation=90 * (len(names[0]) > 2))
         axes.set_yticks(ticks, [names[t] for t in ticks])
         axes.set(title=f"{part} {symbol}, {title}", xlabel=axis_names[1], ylabel=axis_names[0])
+        axes.set_facecolor(_OPEN)
         axes.label_outer()
         axes.spines[:].set(visible=True, color="#bbbbbb")
         axes.tick_params(length=0)
         for (a, b), value in np.ndenumerate(take(matrix) if size <= 7 else []):
             error = "" if std is None else f"\n±{take(std)[a, b]:.3f}"
             text = f"{round(value, 3) + 0.0:.3f}{error}".replace("-", "−")
+            text = "?" if np.isnan(value) else text
             colour = "white" if abs(value) > 0.6 * limit else "black"
             axes.text(b, a, text, ha="center", va="center", size=6.8 - (size > 5), color=colour)
     figure.colorbar(image, ax=grid, shrink=0.8 if one_row else 0.5, label="value", pad=0.02)
@@ -104,6 +112,9 @@ def _bars(
     )
     for axes, (part, take) in zip(grid, _PARTS, strict=True):
         axes.axhline(0, color="black", linewidth=0.5)
+        for n, place in enumerate(np.flatnonzero(np.isnan(values))):
+            label = UNDETERMINED if n == 0 else None
+            axes.axvspan(place - 0.5, place + 0.5, color=_OPEN, alpha=0.6, linewidth=0, label=label)
         if target is not None:
             axes.bar(places, take(target), 0.7, color=_TARGET, label="target")
         axes.errorbar(
@@ -122,4 +133,4 @@ def _bars(
         axes.set(ylabel=f"{part} {symbol}", xlim=(-0.7, len(values) - 0.3))
         axes.set_xlabel(axis_name if axes is grid[1] or not many else "")
         axes.tick_params(labelleft=True)
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)

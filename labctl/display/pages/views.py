@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from labctl.display.calibration_text import describe
+from labctl.display.calibration_text import describe, describe_channel
+from labctl.display.determined import determined_part
 from labctl.display.figures import chip, counts, mesh, state
 from labctl.display.figures.canvas import Drawing
 from labctl.display.result_text import headline, value_texts
@@ -63,6 +64,9 @@ class RunView:
             return "bad", f"The run {'was ' * (status == 'interrupted')}{status}{why}{more}"
         if result is None:
             return "doubtful", "There is no estimate of the state yet."
+        if result.undetermined and result.converged:
+            level = "doubtful" if result.fit.good else "bad"
+            return level, "The input phases are unknown, so only the diagonal is determined."
         if not (result.fit.good and result.converged):
             return "bad", "The fit does not explain these counts. Do not trust the error bars."
         if status == "running":
@@ -118,6 +122,7 @@ class RunView:
             facts["analysis"] = (
                 f"{result.analysis or 'not stored'}: {result.estimator}"
                 + (f" at rank {result.rank}" if result.rank else "")
+                + " on bucket sums" * result.buckets_only
                 + f", {result.events:,} events, {result.samples} samples, seed {result.seed}"
             )
         for b, bucket in enumerate(result.buckets if result else setup.buckets):
@@ -126,6 +131,8 @@ class RunView:
             facts[f"bucket {name}"] = (
                 f"efficiency {bucket.efficiency:.4g}, {bucket.dark_counts:.2g} dark counts, {kind}"
             )
+            for channel in bucket.channels or () if bucket.detectors else ():
+                facts[f"channel {channel.number}"] = f"in {name}, {describe_channel(channel)}"
         return {name: str(value) for name, value in facts.items() if value is not None}
 
     def experiment_file(self) -> str:
@@ -142,6 +149,7 @@ class RunView:
         """The figures that this run can have, by name."""
         run, result, found = self.run, self.result, {}
         if result is not None:
+            result = determined_part(result)
             if result.rho_hw is not None:
                 found["state"] = Panel(
                     "Reduced density matrix", partial(state.rho_hw, result=result)
@@ -152,7 +160,7 @@ class RunView:
             found["operators"] = Panel(
                 "Expectation values", partial(state.operators, result=result)
             )
-        if run.events and (result or self.setup.experiment.state):
+        if run.events and (result or self._can_foresee()):
             found["outcomes"] = Panel("Counted against expected outcomes", self._outcomes)
         if run.measurements and (last := run.measurements[-1]).theta is not None:
             found["rates"] = Panel("Count rates", partial(counts.rates, run=run))
@@ -161,6 +169,11 @@ class RunView:
                 "The latest setting", partial(mesh.setting, measurement=last, name=name)
             )
         return found
+
+    def _can_foresee(self) -> bool:
+        """The target predicts the counts of merged buckets only."""
+        merged = all(bucket.is_merged for bucket in self.setup.buckets)
+        return merged and self.setup.experiment.target() is not None
 
     def _outcomes(self, figure: Figure) -> None:
         target, result = self.setup.experiment.target(), self.result

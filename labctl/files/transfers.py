@@ -1,0 +1,67 @@
+"""The chip's transfer matrix in each configuration, from a NumPy file."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from zipfile import BadZipFile, ZipFile
+
+import numpy as np
+
+from labctl.errors import InputError
+from labctl.files.text import read_bytes
+from labctl.physics.fock import Array
+from labctl.schedules import Schedule
+
+_MAX_UNPACKED = 500_000_000
+
+
+def read_transfers(
+    path: Path, schedule: Schedule, configurations: Sequence[int], outputs: int
+) -> dict[int, Array]:
+    """A matrix (outputs or more, M) for each of `configurations`.
+
+    A .npy file has them in that order. A .npz file from `labctl export` names each one's own.
+    """
+    arrays = _arrays(path)
+    matrices = arrays["transfer"]
+    if matrices.dtype.kind not in "iufc" or not np.isfinite(matrices).all():
+        raise InputError(f"{path}: the transfer matrices must be finite numbers")
+    if matrices.ndim != 3 or matrices.shape[1] < outputs or matrices.shape[2] != schedule.modes:
+        raise InputError(
+            f"{path}: the shape is {matrices.shape}, but (configurations, at least {outputs} "
+            f"outputs, {schedule.modes} modes) is needed"
+        )
+    named = list(configurations)
+    if "transfer_labels" in arrays:
+        index = {tuple(label): i for i, label in enumerate(schedule.labels.tolist())}
+        labels = np.atleast_2d(arrays["transfer_labels"]).tolist()
+        named = [index.get(tuple(label), -1) for label in labels]
+        if len(set(named)) < len(named) or not set(configurations) <= set(named):
+            raise InputError(
+                f"{path} does not have exactly one matrix for each configuration of the table. "
+                "A run that was resumed with another calibration moves only as a .labctl archive"
+            )
+    if len(matrices) != len(named):
+        raise InputError(f"{path} has {len(matrices)} matrices, for {len(named)} configurations")
+    if not matrices.any(axis=(1, 2)).all():
+        raise InputError(f"{path}: a transfer matrix is all zero")
+    return dict(zip(named, matrices.astype(complex), strict=True))
+
+
+def _arrays(path: Path) -> dict[str, Array]:
+    content = io.BytesIO(read_bytes(path))
+    try:
+        if path.suffix.lower() == ".npy":
+            return {"transfer": np.lib.format.read_array(content, allow_pickle=False)}
+        with ZipFile(content) as packed:
+            if sum(entry.file_size for entry in packed.infolist()) > _MAX_UNPACKED:
+                raise ValueError(f"it unpacks to more than {_MAX_UNPACKED // 10**6} MB")
+        content.seek(0)
+        with np.load(content, allow_pickle=False) as stored:
+            if "transfer" not in stored:
+                raise ValueError("it has no array named transfer")
+            return {key: stored[key] for key in ("transfer", "transfer_labels") if key in stored}
+    except (ValueError, BadZipFile, EOFError, OSError, MemoryError) as error:
+        raise InputError(
+            f"{path}: not a .npy or .npz file of transfer matrices: {error}"
+        ) from error
