@@ -1,5 +1,8 @@
 """Channel delays, from the peaks of coincidences between time tags."""
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 
 from drivers.device import Array
@@ -9,6 +12,15 @@ _SPAN_PS = 500_000
 _MOST_TAGS = 200_000
 _MOST_PARTNERS = 64
 _LEAST_PEAK = 20
+# A peak differs from others by more than this many standard deviations, or it is one of them.
+_STANDS_OUT = 6
+
+
+class _Peak(NamedTuple):
+    """`is_certain` is false for the nearest of a pulsed source's equal peaks."""
+
+    lag_ps: int
+    is_certain: bool
 
 
 def find_delays(times_ps: Array, channels: Array, rules: TagRules) -> dict[int, int | None]:
@@ -18,13 +30,22 @@ def find_delays(times_ps: Array, channels: Array, rules: TagRules) -> dict[int, 
     """
     anchor = rules.channels[0] if rules.sync_channel is None else rules.sync_channel
     declared = {channel: rules.delays_ps.get(channel, 0) for channel in rules.channels}
-    marks = times_ps[channels == anchor] + declared[anchor]
-    found: dict[int, int | None] = {anchor: declared[anchor]}
-    for channel in set(rules.channels) - {anchor}:
+    aligned = {anchor: declared[anchor]}
+    for channel in rules.channels:
+        if channel == anchor:
+            continue
         own = times_ps[channels == channel][:_MOST_TAGS] + declared[channel]
-        lag = _peak(_lags(own, marks), rules.window_ps)
-        found[channel] = None if lag is None else declared[channel] + lag
-    return found
+        best = None
+        # A laser's sync cannot tell one pulse from the next, but another detector can.
+        for other, delay in aligned.items():
+            peak = _peak(_lags(own, times_ps[channels == other] + delay), rules.window_ps)
+            if peak and peak.is_certain:
+                best = peak
+                break
+            best = best or peak
+        if best:
+            aligned[channel] = declared[channel] + best.lag_ps
+    return {channel: aligned.get(channel) for channel in rules.channels}
 
 
 def _lags(own: Array, marks: Array) -> Array:
@@ -37,16 +58,56 @@ def _lags(own: Array, marks: Array) -> Array:
     return np.sort(np.concatenate(lags))
 
 
-def _peak(lags: Array, window_ps: int) -> int | None:
-    """A pulsed source has a peak for each pulse. Among equal ones, the nearest is taken."""
-    if len(lags) < _LEAST_PEAK:
+def _peak(lags: Array, window_ps: int) -> _Peak | None:
+    """The peak of photons that were emitted together.
+
+    A pulsed source has a peak for each pulse. The true one is taller than the rest for a pair
+    source. For a fixed number of photons it is lower, because each is detected only once.
+    """
+    places = _places_of_peaks(lags, window_ps)
+    if not len(places):
         return None
-    starts, ends = (np.searchsorted(lags, lags + side * window_ps / 2) for side in (-1, 1))
-    heights = ends - starts
-    tallest, background = heights.max(), len(lags) * window_ps / (2 * _SPAN_PS)
-    if tallest < max(_LEAST_PEAK, background + 8 * np.sqrt(background)):
-        return None
-    tall = np.flatnonzero(heights > max(tallest - 6 * np.sqrt(tallest), 0.5 * tallest))
-    chosen = tall[np.abs(lags[tall]).argmin()]
-    around = lags[np.abs(lags - lags[chosen]) <= window_ps]
-    return round(float(np.median(around)))
+    heights = _heights(lags, places, window_ps)
+    second, tallest = np.sort(np.append(heights, 0))[-2:]
+    if len(places) == 1 or tallest - second > _STANDS_OUT * np.sqrt(tallest + second):
+        return _Peak(round(places[heights.argmax()]), is_certain=True)
+    places = _with_gaps_filled(places)
+    oddness = _oddness(_heights(lags, places, window_ps))
+    if len(places) > 2 and oddness.max() > _STANDS_OUT:
+        return _Peak(round(places[oddness.argmax()]), is_certain=True)
+    return _Peak(round(places[np.abs(places).argmin()]), is_certain=False)
+
+
+def _oddness(heights: Array) -> Array:
+    """By how many standard deviations each height differs from those of the peaks around it."""
+    around = [np.append(heights[:i][-2:], heights[i + 1 :][:2]) for i in range(len(heights))]
+    usual = np.array([np.median(each) for each in around])
+    # The square root of a count has the standard deviation 1/2.
+    return np.asarray(2 * np.abs(np.sqrt(heights) - np.sqrt(usual)))
+
+
+def _heights(lags: Array, places: Array, window_ps: int) -> Array:
+    """The coincidences in a window around each of `places`."""
+    starts, ends = (np.searchsorted(lags, places + side * window_ps / 2) for side in (-1, 1))
+    return np.asarray(ends - starts)
+
+
+def _places_of_peaks(lags: Array, window_ps: int) -> Array:
+    """The centre of each stretch of lags that rises clearly above the background."""
+    background = len(lags) * window_ps / (2 * _SPAN_PS)
+    least = max(_LEAST_PEAK, background + 8 * np.sqrt(background))
+    raised = lags[_heights(lags, lags, window_ps) >= least]
+    stretches = np.split(raised, 1 + np.flatnonzero(np.diff(raised) > window_ps))
+    places = np.array([np.median(stretch) for stretch in stretches if len(stretch)])
+    # The end of the search may have cut off part of a peak.
+    return np.asarray(places[np.abs(places) < _SPAN_PS - window_ps])
+
+
+def _with_gaps_filled(places: Array) -> Array:
+    """`places`, and those between them where a pulse has left no peak."""
+    period = np.diff(places).min()
+    filled = [
+        np.linspace(start, end, round((end - start) / period), endpoint=False)
+        for start, end in pairwise(places)
+    ]
+    return np.concatenate([*filled, places[-1:]])
