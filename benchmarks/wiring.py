@@ -1,6 +1,6 @@
 """The default analysis on the simulated labs, judged against the true state.
 
-uv run python benchmarks/wiring.py [coverage] [visibility] [larger] [speed]
+uv run python benchmarks/wiring.py [coverage] [schedules] [phases] [visibility] [larger] [speed]
 """
 
 import os
@@ -9,6 +9,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
 import itertools
 import json
+import logging
 import math
 import subprocess
 import sys
@@ -41,19 +42,18 @@ DEFAULT = {"visible-mle": (None, False)}
 OTHERS = {"its bucket sums": (None, True), "counts-mle": ("counts-mle", False)}
 
 
+def true_value(unitary, photons, operator):
+    """For one photon in each of the first inputs: a permanent weighted by the overlaps."""
+    inside = unitary.conj().T @ operator @ unitary
+    return sum(
+        math.prod(inside[i, j] * (1 if i == j else VISIBILITY**0.5) for i, j in enumerate(order))
+        for order in itertools.permutations(range(photons))
+    )
+
+
 def true_rho_hw(unitary, photons):
-    """For one photon in each of the first inputs: <L> is a permanent weighted by the overlaps."""
-    values = []
-    for operator in hw.operators(len(unitary)).reshape(-1, *unitary.shape):
-        inside = unitary.conj().T @ operator @ unitary
-        terms = (
-            math.prod(
-                inside[i, j] * (1 if i == j else VISIBILITY**0.5) for i, j in enumerate(order)
-            )
-            for order in itertools.permutations(range(photons))
-        )
-        values.append(sum(terms))
-    return hw.reduced_state(np.array(values), photons)
+    operators = hw.operators(len(unitary)).reshape(-1, *unitary.shape)
+    return hw.reduced_state(np.array([true_value(unitary, photons, L) for L in operators]), photons)
 
 
 def calibrated_lab(chip_modes, specimen, merged, outside, folder):
@@ -67,11 +67,11 @@ def calibrated_lab(chip_modes, specimen, merged, outside, folder):
     return bench
 
 
-def experiment(modes, photons, shots, seed, outside=False):
+def experiment(modes, photons, shots, seed, outside=False, **more):
     unitary = unitary_group.rvs(modes, random_state=seed)
     state = {"fock": [1] * photons + [0] * (modes - photons), "unitary": unitary.tolist()}
     table = {"state" if outside else "preparation": state}
-    return labctl.Experiment(modes=modes, photons=photons, shots=shots, **table), unitary
+    return labctl.Experiment(modes=modes, photons=photons, shots=shots, **table, **more), unitary
 
 
 def repeated_runs(bench, wanted, folder, repeats, seed):
@@ -104,7 +104,14 @@ def errors_on(case, specimen):
         chip_modes = 6 if modes == 3 else 12
         bench = calibrated_lab(chip_modes, specimen, case.get("merged", False), outside, folder)
         for seed in range(100 * specimen, 100 * specimen + case["states"]):
-            wanted, unitary = experiment(modes, photons, case["shots"], seed, outside)
+            wanted, unitary = experiment(
+                modes,
+                photons,
+                case["shots"],
+                seed,
+                outside,
+                schedule=case.get("schedule", "standard"),
+            )
             truth = true_rho_hw(unitary, photons)
             runs = repeated_runs(bench, wanted, folder, case["repeats"], seed)
             for name, (estimator, sums) in case["analyses"].items():
@@ -147,6 +154,64 @@ def coverage():
     merged["analyses"] = DEFAULT | {"counts-mle": OTHERS["counts-mle"]}
     report("Merged buckets", merged)
     report("Merged buckets, state from outside", merged | {"outside": True})
+
+
+def schedules():
+    case = {"size": (3, 2), "states": 3, "repeats": 10, "shots": 2000, "analyses": DEFAULT}
+    for schedule in ("compact", "optimal", "full"):
+        report(f"A detector on each output, {schedule}", case | {"schedule": schedule})
+    with ProcessPoolExecutor() as pool:
+        errors, bars = np.concatenate(list(pool.map(expectations_on, SPECIMENS))).T
+    summarise("A detector on each output, expectation", errors, bars)
+
+
+def expectations_on(specimen):
+    """Rows of an error and its bar, for the real and the imaginary part of <U>."""
+    rows = []
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        bench = calibrated_lab(6, specimen, False, False, folder)
+        for seed in range(100 * specimen, 100 * specimen + 10):
+            operator = unitary_group.rvs(3, random_state=seed + 50)
+            more = {"schedule": "expectation", "unitary": operator.tolist()}
+            wanted, unitary = experiment(3, 2, 2000, seed, **more)
+            for data in repeated_runs(bench, wanted, folder, 2, seed):
+                found = reconstruct(data, None, None, Options(samples=400)).expectations["U"]
+                error = found.value - true_value(unitary, 2, operator)
+                rows += [(error.real, found.std.real), (error.imag, found.std.imag)]
+    return rows
+
+
+def diagonals_on(merged, specimen):
+    """Rows of an error and its bar, for a state from outside whose input phases wander."""
+    rows = []
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        bench = calibrated_lab(6, specimen, merged, False, folder)
+        for seed in range(100 * specimen, 100 * specimen + 5):
+            wanted, unitary = experiment(3, 2, 2000, seed, outside=True)
+            found = labctl.run(
+                wanted, bench, seed=seed, db=Path(folder, "labctl.db"), progress=False
+            )
+            errors = found.rho_hw_diagonal - np.diag(true_rho_hw(unitary, 2)).real
+            rows += zip(errors, found.rho_hw_diagonal_std, strict=True)
+    return rows
+
+
+def phases():
+    logging.disable(logging.WARNING)
+    for merged, wiring in ((False, "a detector on each output"), (True, "merged buckets")):
+        with ProcessPoolExecutor() as pool:
+            errors, bars = np.concatenate(
+                list(pool.map(partial(diagonals_on, merged), SPECIMENS))
+            ).T
+        summarise(f"The diagonal under wandering phases, {wiring}", errors, bars)
+
+
+def summarise(title, errors, bars):
+    print(
+        f"\n{title}: coverage {np.mean(np.abs(errors) < 1.96 * bars):.1%} of {len(errors)},"
+        f" bar {np.sqrt(np.mean(bars**2)):.4f}, error {np.sqrt(np.mean(errors**2)):.4f}",
+        flush=True,
+    )
 
 
 def larger():
@@ -211,6 +276,8 @@ def speed():
 
 
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (coverage, visibility, larger, speed)}
+    sections = {
+        each.__name__: each for each in (coverage, schedules, phases, visibility, larger, speed)
+    }
     for section in sys.argv[1:] or sections:
         sections[section]()

@@ -80,11 +80,8 @@ def export(
         texts = {"kind": stored.summary.kind, "label": stored.summary.label, "run_json": described}
         write = write_npz if suffix == ".npz" else write_netcdf
         variables = _variables(stored, header, rows, results)
-        for name, column in zip(clicks[0], np.transpose(clicks[1]), strict=False) if clicks else ():
-            variables["pattern" if name == "pattern" else f"pattern_{name}"] = (
-                ("pattern_row",),
-                column,
-            )
+        if clicks:
+            variables |= _pattern_variables(*clicks)
         if transfers:
             labels, matrices = zip(*transfers, strict=True)
             variables["transfer"] = ("setting", "output", "input"), np.array(matrices)
@@ -105,6 +102,12 @@ def _pattern_table(run: Run) -> tuple[list[str], list[list[int]]] | None:
     for measurement in run.measurements:
         summed[measurement.configuration].update(measurement.patterns)
     return pattern_rows(run.setup.schedule, run.setup.buckets, summed)
+
+
+def _pattern_variables(header: list[str], rows: list[list[int]]) -> Variables:
+    """The pattern table column by column, under names that the count table does not use."""
+    names = [name if name == "pattern" else f"pattern_{name}" for name in header]
+    return {name: (("pattern_row",), [row[i] for row in rows]) for i, name in enumerate(names)}
 
 
 def _transfers(run: Run) -> list[tuple[list[int], Array | None]]:

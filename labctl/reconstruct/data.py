@@ -176,6 +176,8 @@ class Prediction:
 
     `strain` is the deviance that it then costs to make the state physical. A fit with outcomes of
     its own also gives what it expects `by_bucket`, for those of the schedule.
+    `diagonal_scatter` is the error of the diagonal of rho_HW that the residuals imply, over the
+    one that shot noise gives.
     """
 
     seen: Array
@@ -183,6 +185,7 @@ class Prediction:
     absorbed: Array
     strain: float = 0.0
     by_bucket: Array | None = None
+    diagonal_scatter: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,9 @@ def _diagonal_widening(data: Data, prediction: Prediction) -> float:
     chosen = keeps_modes if keeps_modes.any() else slice(None)
     parts = (prediction.seen, prediction.expected, prediction.absorbed)
     rows, dof, p_value = pearson(*(part[chosen] for part in parts))
-    return float(np.sqrt(rows.sum() / max(dof, 1))) if p_value < THRESHOLD else 1.0
+    if p_value >= THRESHOLD:
+        return 1.0
+    return max(float(np.sqrt(rows.sum() / max(dof, 1))), prediction.diagonal_scatter)
 
 
 def _drift(data: Data) -> float | None:

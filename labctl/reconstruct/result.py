@@ -50,7 +50,7 @@ class Fit(_Frozen):
     `misfit` is about the rms error of an outcome's probability beyond shot noise, and `surplus`
     the ratio of events with too many photons to accepted ones. `expected` holds the fitted counts
     (configurations, outcomes). `diagonal_widening` is how many times more than shot noise the
-    configurations that measure the diagonal scatter, if that is significant.
+    residuals make the diagonal scatter, if that is significant.
     """
 
     good: bool

@@ -54,7 +54,11 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         moves = to_real(hw.reduced_state(spread.T, schedule.photons))
         rho, scattered, strain = _physical(centre, moves, options.samples, rng)
         values, replicas = (hw.operator_values(each, schedule.photons) for each in (rho, scattered))
-        prediction = replace(prediction, strain=strain)
+        moved = model.influence(fit) @ readout.T
+        scatter = _diagonal_size(moved, schedule.photons) / _diagonal_size(
+            spread.T, schedule.photons
+        )
+        prediction = replace(prediction, strain=strain, diagonal_scatter=scatter)
     else:
         replicas = values + rng.normal(size=(options.samples, spread.shape[1])) @ spread.T
     notes = [_TOO_MANY_PATTERNS] if wants_patterns and not use_patterns else []
@@ -139,6 +143,11 @@ def _whole_state_rows(data: Data) -> Array:
     rows[:size, :size] = block.reshape(size, size, -1)
     rows[size, size] = visible.expectation_rows(np.eye(modes), photons).real - np.trace(rows)
     return rows.reshape(-1, block.shape[1])
+
+
+def _diagonal_size(changes: Array, photons: int) -> float:
+    """The root sum of squares of what `changes` (..., K) of the values do to rho_HW's diagonal."""
+    return float(np.linalg.norm(np.diagonal(hw.reduced_state(changes, photons), 0, -2, -1)))
 
 
 def _physical(

@@ -101,6 +101,14 @@ class VisibleModel:
             absorbed[part] = np.sum(moved**2, axis=1).reshape(slopes.shape[:2])
         return absorbed
 
+    def influence(self, fit: VisibleFit) -> Array:
+        """How far the residuals of each setting moved the state: (settings, coordinates)."""
+        expected, chances, factors = self._predict(fit.parameters)
+        pull = self._pull(expected, chances)
+        gradients = np.einsum("so,sok->sk", pull * factors, self._rows)
+        root = fit.root[: self.size]
+        return np.asarray(-(gradients @ root) @ root.T)
+
     def _predict(self, parameters: Array) -> tuple[Array, Array, Array]:
         """The expected counts; the outcomes' chances; and each one's factor on its row."""
         factors = np.exp(self._powers @ parameters[self.size :])
@@ -109,11 +117,15 @@ class VisibleModel:
         norm = np.maximum(weights.sum(axis=1, keepdims=True), 1e-12)
         return self._signal * weights / norm + self.clicks.darks, weights / norm, factors / norm
 
+    def _pull(self, expected: Array, chances: Array) -> Array:
+        """The cost's slope along each outcome's chance, if the others make room for it."""
+        pull = self._signal * (expected - self.clicks.counts) / np.maximum(expected, FLOOR)
+        return np.asarray(pull - np.sum(pull * chances, axis=1, keepdims=True))
+
     def _cost(self, parameters: Array) -> tuple[float, Array]:
         """Half the deviance with the prior's penalty, and its gradient."""
         expected, chances, factors = self._predict(parameters)
-        pull = self._signal * (expected - self.clicks.counts) / np.maximum(expected, FLOOR)
-        pull -= np.sum(pull * chances, axis=1, keepdims=True)
+        pull = self._pull(expected, chances)
         by_state = (pull * factors).ravel() @ self._rows.reshape(-1, self.size)
         by_efficiency = np.sum(pull * chances, axis=0) @ self._powers
         offset = parameters - self._centre

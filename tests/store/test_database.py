@@ -78,18 +78,35 @@ def test_a_newer_schema_and_a_foreign_database_are_left_untouched(cli):
 
 @pytest.mark.parametrize("old", database.revisions()[:-1])
 def test_an_older_schema_is_backed_up_and_then_migrated_whole(old, monkeypatch):
+    result = labctl.run(experiment(shots=100), db="new.db")
     migrate = Database.migrate
     with monkeypatch.context() as patch:
         patch.setattr(database, "revisions", lambda: [old])
         patch.setattr(Database, "migrate", lambda self, _: migrate(self, old))
-        result = labctl.run(experiment(shots=100))
+        with Database(create=True):
+            pass
+    columns = copy_what_fits("new.db", "labctl.db")
     assert labctl.analyze().fidelity == pytest.approx(result.fidelity)
     (backup,) = Path().glob("*.bak")
     assert sql(backup, "SELECT * FROM alembic_version") == [(old,)]
-    assert sql(backup, "SELECT * FROM measurements") == sql(
-        "labctl.db", "SELECT * FROM measurements"
-    )
+    for table in ("measurements", "setups"):
+        kept = sql("labctl.db", f"SELECT {columns[table]} FROM {table}")
+        assert kept and kept == sql(backup, f"SELECT * FROM {table}")
     assert labctl.calibrations() == []
+
+
+def copy_what_fits(source, target):
+    """Fill the tables of `target` from those of `source`, and return the columns of each."""
+    names = "SELECT name FROM sqlite_master WHERE type = 'table' AND name != 'alembic_version'"
+    columns = {
+        table: ", ".join(f'"{row[1]}"' for row in sql(target, f"PRAGMA table_info({table})"))
+        for (table,) in sql(target, names)
+    }
+    with closing(sqlite3.connect(target)) as connection, connection:
+        connection.execute("ATTACH ? AS source", (source,))
+        for table, listed in columns.items():
+            connection.execute(f"INSERT INTO {table} SELECT {listed} FROM source.{table}")
+    return columns
 
 
 @pytest.mark.parametrize(
