@@ -145,3 +145,11 @@ def test_a_driver_that_knows_only_bucket_sums_is_still_a_detector():
     first, second = Counter(Counter.config_model()).describe_buckets()
     assert (first.efficiency, first.dark_counts, first.detectors) == (0.8, 1e-4, 4)
     assert (second.efficiency, second.channels, second.is_merged) == (0.7, None, True)
+
+
+def test_single_outputs_that_are_described_as_merged_are_found_out(result, cli):
+    write(
+        "tags.toml", "window_ps = 2000\nbuckets = [{channels = [1, 2, 3]}, {channels = [4, 5, 6]}]"
+    )
+    assert cli(*IMPORT).status == 0
+    assert "give `outputs` in the bench file" in " ".join(labctl.analyze(2).warnings)
