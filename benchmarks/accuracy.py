@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.stats import unitary_group
 
 import labctl
 from labctl.physics import density, hw
@@ -124,13 +125,16 @@ def forecasts():
     slow = '[chip]\ndriver = "sim-mesh"\nsettle_s = 0.5\n[detector]\ndriver = "sim-buckets"\n'
     lossy = "buckets = [{efficiency = 0.8}, {efficiency = 0.5}]\nsource.pulse_rate_hz = 1e4\n"
     Path("bench.toml").write_text(slow + lossy)
-    labctl.calibrate("sim:realistic", seed=0, progress=False)
-    for bench, runs in (("bench.toml", 30), ("sim:realistic", 1)):
+    for bench in ("sim:realistic", "sim:lab"):
+        labctl.calibrate(bench, seed=0, progress=False)
+    prepared = {"fock": [1, 1, 0], "unitary": unitary_group.rvs(3, random_state=1).tolist()}
+    for bench, runs in (("bench.toml", 30), ("sim:realistic", 1), ("sim:lab", 1)):
         for name in ("standard", "compact", "optimal", "full"):
             for white in (0.2, 0.0)[: 1 + (runs > 1)]:
                 state = {"random": 1, "white": white}
+                table = {"preparation": prepared} if bench == "sim:lab" else {"state": state}
                 wanted = labctl.Experiment(
-                    modes=3, photons=2, total_shots=10**5, schedule=name, state=state
+                    modes=3, photons=2, total_shots=10**5, schedule=name, **table
                 )
                 plan = labctl.plan(wanted, bench)
                 found = [labctl.run(wanted, bench, seed=i, progress=False) for i in range(runs)]
