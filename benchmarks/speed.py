@@ -21,6 +21,7 @@ import numpy as np
 
 import labctl
 from calibration import decompose
+from drivers.detection import bucket_sums
 from drivers.tags import TagCounter, TagRules
 from labctl.physics import fock
 from labctl.schedules.standard import standard
@@ -199,7 +200,7 @@ def tags():
             counter = TagCounter(rules)
             for i in range(repeats):
                 counter.feed(stream[0] + i * 100_000 * events if i else stream[0], stream[1])
-            return counter.finish()
+            return bucket_sums(counter.finish(), rules.describe_buckets())
 
         assert count(1)[1, 1] == expected
         rate, peaks = len(order) / best(partial(count, 1))[0], []
