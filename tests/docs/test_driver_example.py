@@ -28,7 +28,8 @@ class MockSupply(Emulator):
 
 def install_as_the_docs_say(monkeypatch):
     page = (ROOT / "docs/drivers.md").read_text(encoding="utf-8")
-    project, bench = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    _, section = page.split("## Writing a driver")
+    project, bench = re.findall(r"```toml\n(.*?)```", section, re.DOTALL)
     ((group, entries),) = tomllib.loads(project)["project"]["entry-points"].items()
     Path("lab-1.dist-info").mkdir()
     write("lab-1.dist-info/METADATA", "Name: lab\nVersion: 1\n")
