@@ -19,7 +19,8 @@ _LEAST_MA = 0.01
 def measure_loads(station: Station, known: Loads | None) -> None:
     """Set the station's `loads` and `undriven`. `known` serves a source that cannot measure."""
     envelope = station.envelope
-    envelope.loads, heaters = None, len(envelope.channels)
+    heaters = len(envelope.channels)
+    envelope.loads, envelope.excess = None, np.ones(heaters)
     _, idle = station.electrical("electrical/idle", np.zeros(heaters))
     if idle is None:
         if known is None:
@@ -29,7 +30,6 @@ def measure_loads(station: Station, known: Loads | None) -> None:
             )
         envelope.loads = known
         return
-    safe = min(_FIRST_STEP, station.total_mw / envelope.power_mw(envelope.ceiling).sum())
     driven, points = int(envelope.drive == "current"), []
 
     def add_point(name: str, drive: Array) -> Array:
@@ -42,7 +42,7 @@ def measure_loads(station: Station, known: Loads | None) -> None:
         points.append(point)
         return np.asarray(found)
 
-    volts, milliamperes = add_point("first", safe * envelope.ceiling)
+    volts, milliamperes = add_point("first", station.bearable(_FIRST_STEP))
     if np.median(milliamperes) < _LEAST_MA:
         raise BenchError("most heaters draw no current: is the chip connected to the source?")
     ohm = np.maximum(volts, 1e-6) / np.maximum(milliamperes, 1e-9)

@@ -14,6 +14,7 @@ from drivers import Chip, ChipConfig, ConfigError, Device, HeaterSource, LimitEr
 from drivers.bank import HeaterBank
 from drivers.device import Array
 from drivers.limits import Limits
+from drivers.metering import HeaterMeters
 
 
 class HeaterChipConfig(ChipConfig):
@@ -29,6 +30,7 @@ class HeaterChipConfig(ChipConfig):
     channels: list[int] | None = None
     limits: Limits
     max_error: float = Field(default=0.15, gt=0, le=1)
+    resistance_tolerance: float = Field(default=0.05, gt=0, le=1)
 
     @model_validator(mode="after")
     def _one_channel_each(self) -> Self:
@@ -44,6 +46,7 @@ class HeaterChip(Chip):
     config_model = HeaterChipConfig
     config: HeaterChipConfig
     bank: HeaterBank
+    meters: HeaterMeters
     model: ChipModel | None = None
 
     @property
@@ -65,6 +68,7 @@ class HeaterChip(Chip):
         first = min(source.config.first_channel for source in sources)
         in_order = list(range(first, first + heater_count(self.modes)))
         self.bank = HeaterBank(sources, self.config.channels or in_order, self.config.limits)
+        self.meters = HeaterMeters(self.bank, self.config.resistance_tolerance, super().settle)
 
     def open(self) -> None:
         self.bank.opened()
@@ -82,7 +86,9 @@ class HeaterChip(Chip):
                 f"the calibration of {self.config.name} was made for other modes or channels "
                 "than [chip] lists now; calibrate again"
             )
-        self.model, self.bank.envelope.loads = model, model.loads
+        self.model = model
+        self.bank.envelope.loads = model.loads
+        self.bank.envelope.excess = np.ones(len(self.channels))
 
     def _calibrated(self) -> ChipModel:
         if self.model is None:
@@ -123,7 +129,7 @@ class HeaterChip(Chip):
     def moving_time_s(self, settings: list[Setting]) -> float:
         envelope = self.bank.envelope
         drives = np.array([np.zeros(len(self.channels)), *(s.drive for s in settings)])
-        pauses = np.maximum(envelope.ramp_steps(drives[:-1], drives[1:]) - 1, 0).sum()
+        pauses = np.maximum(envelope.pace.steps(drives[:-1], drives[1:]) - 1, 0).sum()
         return super().moving_time_s(settings) + float(pauses) * envelope.limits.ramp_step_s
 
     def apply(self, setting: Setting) -> None:
@@ -131,8 +137,17 @@ class HeaterChip(Chip):
             raise ConfigError("a heater chip takes only settings that it has compiled")
         self.bank.set(setting.drive)
 
+    def settle(self) -> None:
+        super().settle()
+        self.meters.hold_total()
+
     def verify(self) -> None:
         self.bank.check()
+        self.meters.verify()
+
+    def rest(self) -> None:
+        """Ramp to zero as to any other drive."""
+        self.bank.set(np.zeros(len(self.channels)))
 
     def make_safe(self) -> None:
         self.bank.make_safe()

@@ -1,5 +1,6 @@
 """A calibration as it is stored, exported and imported."""
 
+import time
 from typing import Final, Literal
 
 from pydantic import Field
@@ -50,7 +51,10 @@ class DetectorCalibration(Config):
 
 
 class Calibration(Config):
-    """One version of what is known of the chip `chip`. It is never changed."""
+    """One version of what is known of the chip `chip`. It is never changed.
+
+    `instruments` is what each device said it was, by the name of its table.
+    """
 
     format: Literal[1, 2] = FORMAT
     uuid: str = Field(pattern=r"^[0-9a-f]{32}$")
@@ -59,6 +63,7 @@ class Calibration(Config):
     method: Literal["table", "fit", "refit", "drift"]
     created_at: float = Field(ge=0, le=1e10)
     model: ChipModel
+    instruments: dict[str, str] = Field(default_factory=dict)
     detector: DetectorCalibration | None = None
     validation: Validation | None = None
     fringes: list[Fringe] = Field(default_factory=list)
@@ -67,3 +72,8 @@ class Calibration(Config):
     fit_s: float = 0.0
     residual: float | None = None
     problems: list[str] = Field(default_factory=list)
+
+    @property
+    def age_s(self) -> float:
+        """The time since it was made."""
+        return time.time() - self.created_at

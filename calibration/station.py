@@ -2,20 +2,29 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, Protocol, TypeVar, cast
 
 import numpy as np
 from pydantic import BaseModel
 
 from calibration.heater_chip import HeaterChip
 from calibration.probe import REFERENCE, Probe, ProbeConfig
+from calibration.readings import ElectricalReading, OpticalReading, Reading
+from drivers import InstrumentFault
 from drivers.device import Array
 from drivers.heaters import Drive
 from drivers.limits import Envelope, Limits, Loads
 
-Reading = dict[str, Any]
+T = TypeVar("T")
+R = TypeVar("R", bound=Reading)
 # Gives the stored reading of that name; or else measures it with the function, and stores it.
 Take = Callable[[str, Callable[[], Reading]], Reading]
+
+
+class Attempt(Protocol):
+    """Does a step on the bench, and does it again after a fault. `what` names it in messages."""
+
+    def __call__(self, step: Callable[[], T], what: str) -> T: ...
 
 
 class SweepPlan(BaseModel):
@@ -48,10 +57,7 @@ class Samples:
 
 
 class Station:
-    """Named readings of one chip. Without a `chip` and a `probe`, only stored ones can be had.
-
-    `rest` turns the heaters off, for the length of a computation.
-    """
+    """Named readings of one chip. Without a `chip` and a `probe`, only stored ones can be had."""
 
     def __init__(
         self,
@@ -59,9 +65,10 @@ class Station:
         take: Take,
         chip: HeaterChip | None = None,
         probe: Probe | None = None,
-        rest: Callable[[], None] = lambda: None,
+        attempt: Attempt = lambda step, what: step(),
     ) -> None:
-        self.plan, self._take, self._chip, self._probe, self.rest = plan, take, chip, probe, rest
+        self.plan = plan
+        self._take, self._chip, self._probe, self._attempt = take, chip, probe, attempt
         stored = Envelope(plan.limits, plan.channels, plan.drive)
         self.envelope = chip.bank.envelope if chip else stored
         self.undriven = np.zeros(len(plan.channels), dtype=bool)
@@ -81,7 +88,7 @@ class Station:
     @property
     def total_mw(self) -> float:
         """The power that all together may be given."""
-        return 0.999 * self.envelope.limits.max_total_power_mw
+        return float(0.999 * self.envelope.limits.max_total_power_mw / self.envelope.excess.max())
 
     @property
     def all_lights(self) -> list[int]:
@@ -92,46 +99,65 @@ class Station:
         """A stream that a resumed sweep repeats."""
         return np.random.default_rng([self.plan.seed, purpose])
 
-    def at(self, name: str, drive: Array, read: Callable[[], Reading]) -> Reading:
-        """Set, settle, `read` and check. The reading also holds the `drive` that it was made at."""
+    def rest(self) -> None:
+        """Turn the heaters off, for the length of a computation."""
+        if self._chip is not None:
+            self._attempt(self._chip.rest, "resting")
+
+    def bearable(self, share: float) -> Array:
+        """That share of each heater's limit, or less where a fainter drive shows it too much."""
+        chip, every = self._chip, np.ones(len(self.plan.channels), dtype=bool)
+        if chip is None:
+            return share * self.envelope.ceiling
+        return self._attempt(lambda: chip.meters.low_drive(share, every)[0], "the first drive")
+
+    def at(self, name: str, drive: Array, read: Callable[[list[float]], R]) -> R:
+        """Set, settle, `read` and check. `read` is given the drive, to keep with its values."""
 
         def measure() -> Reading:
             assert self._chip is not None
             self._chip.bank.set(drive)
             self._chip.settle()
-            found = read()
-            self._chip.verify()
-            return {"drive": drive.tolist(), **found}
+            found = read(drive.tolist())
+            if isinstance(found, ElectricalReading):
+                # The resistances are still being learnt, so nothing can be expected of them.
+                self._chip.bank.check()
+            else:
+                self._chip.verify()
+            return found
 
         self.settings += 1
-        return self._take(name, measure)
+        return cast(R, self._take(name, measure))
 
     def electrical(self, name: str, drive: Array) -> tuple[Array, Array | None]:
         """The drive, and the (V, mA) of each heater if the sources can measure."""
 
-        def read() -> Reading:
+        def read(values: list[float]) -> ElectricalReading:
             assert self._chip is not None
             found = self._chip.bank.read()
-            return {"measured": None if found is None else np.array(found).tolist()}
+            measured = None if np.isnan(found).any() else found.tolist()
+            return ElectricalReading(drive=values, measured=measured)
 
         reading = self.at(name, drive, read)
         self.readings += 1
-        measured = reading["measured"]
-        return np.array(reading["drive"]), None if measured is None else np.array(measured)
+        measured = None if reading.measured is None else np.array(reading.measured)
+        return np.array(reading.drive), measured
 
     def optical(self, name: str, power_mw: Array, lights: Sequence[int]) -> Samples:
         """The outputs under each of `lights`, for each row of `power_mw`."""
 
-        def read() -> Reading:
+        def read(values: list[float]) -> OpticalReading:
             assert self._probe is not None
-            watts = [self._probe.read_w(light).tolist() for light in lights]
-            return {"lights": list(lights), "watts": watts}
+            watts = np.array([self._probe.read_w(light) for light in lights])
+            if not np.isfinite(watts).all():
+                raise InstrumentFault("a power meter gave a value that is not a number")
+            return OpticalReading(drive=values, lights=list(lights), watts=watts.tolist())
 
         drives = self.loads.drive_for(power_mw, self.plan.drive)
         found = [self.at(f"{name}/{i}", drive, read) for i, drive in enumerate(drives)]
         self.readings += len(found) * len(lights)
-        powers = self.loads.power_mw(np.array([r["drive"] for r in found]), self.plan.drive)
-        return Samples(powers, np.array([r["watts"] for r in found]).swapaxes(1, 2))
+        powers = self.loads.power_mw(np.array([r.drive for r in found]), self.plan.drive)
+        return Samples(powers, np.array([r.watts for r in found]).swapaxes(1, 2))
 
     def within_total(self, power_mw: Array) -> Array:
         """Exploring powers (..., heaters), scaled down where they would pass the total limit."""

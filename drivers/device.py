@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
 Array = NDArray[Any]
+
+_WAIT_SLICE_S = 0.1
 
 
 class Config(BaseModel):
@@ -44,6 +46,8 @@ class Device(ABC):
 
     config_model: ClassVar[type[Config]] = Config
     simulated: ClassVar[bool] = False
+    # The connection that holds the bench puts its own function here.
+    on_checkpoint: Callable[[float | None], None] | None = None
 
     def __init__(self, config: Any) -> None:
         self.config = config
@@ -74,6 +78,19 @@ class Device(ABC):
         return time.monotonic()
 
     def wait(self, seconds: float) -> None:
-        """Let time pass on that clock."""
-        if seconds > 0:
-            time.sleep(seconds)
+        """Let time pass on that clock. A request to stop ends the wait."""
+        end = time.monotonic() + seconds
+        while (left := end - time.monotonic()) > 0:
+            self.checkpoint()
+            time.sleep(min(left, _WAIT_SLICE_S))
+
+    def checkpoint(self, silent_s: float | None = None) -> None:
+        """Show that this driver is alive, and let a request to stop interrupt it here.
+
+        Call it between the steps of anything slow. A stop arrives as a `KeyboardInterrupt`.
+
+        Args:
+            silent_s: How long the driver may take between checkpoints, for the rest of this call.
+        """
+        if self.on_checkpoint is not None:
+            self.on_checkpoint(silent_s)

@@ -21,5 +21,13 @@ class SpoiledExposure(BenchError):
     """Events were lost or the source was dark. The exposure must be retaken, never counted."""
 
 
+class HeaterMismatch(SpoiledExposure):
+    """A heater is not as it was set, and may have been so since the check `first_doubtful`."""
+
+    def __init__(self, message: str, first_doubtful: int) -> None:
+        super().__init__(message)
+        self.first_doubtful = first_doubtful
+
+
 class Untouched(BenchError):
     """An instrument could not be made safe because it never answered. Nothing was sent to it."""

@@ -9,16 +9,42 @@ from drivers.device import Array, Config
 from drivers.errors import ConfigError, LimitError
 from drivers.heaters import Drive
 
+UNITS = {"voltage": "V", "current": "mA"}
+SLEW_KEYS = {"voltage": "max_slew_v_per_s", "current": "max_slew_ma_per_s"}
+RAMP_STEP_S = 0.02
+
+EachHeater = PositiveFloat | list[PositiveFloat] | dict[int, PositiveFloat]
+
 
 class Limits(Config):
-    """The [chip.limits] table. No limit has a default. A list has a value for each heater."""
+    """The [chip.limits] table. No limit has a default.
 
-    max_voltage_v: PositiveFloat | list[PositiveFloat]
-    max_current_ma: PositiveFloat | list[PositiveFloat]
+    A table gives a value for each channel. A list follows the order of `chip.channels`.
+    """
+
+    max_voltage_v: EachHeater
+    max_current_ma: EachHeater
     max_total_power_mw: PositiveFloat
     max_slew_v_per_s: PositiveFloat | None = None
     max_slew_ma_per_s: PositiveFloat | None = None
-    ramp_step_s: float = Field(default=0.02, ge=1e-4, le=1)
+    ramp_step_s: float = Field(default=RAMP_STEP_S, ge=1e-4, le=1)
+
+
+@dataclass(frozen=True)
+class Pace:
+    """A ramp changes a drive by at most `step` at a time, and pauses for `pause_s` in between."""
+
+    step: float
+    pause_s: float
+
+    def steps(self, start: Array, end: Array) -> Array:
+        """The number of writes from one drive (..., heaters) to another."""
+        return np.asarray(np.ceil(np.abs(end - start).max(axis=-1) / self.step - 1e-9), dtype=int)
+
+    def ramp(self, start: Array, end: Array) -> Array:
+        """The drives (writes, heaters) that lead from `start` to `end`."""
+        between = np.linspace(start, end, max(int(self.steps(start, end)), 1) + 1)[1:]
+        return np.asarray(np.clip(between, np.minimum(start, end), np.maximum(start, end)))
 
 
 @dataclass(frozen=True)
@@ -43,38 +69,69 @@ class Loads:
 
 
 class Envelope:
-    """The drives that `limits` allow on some heaters. Set `loads` once they are known."""
+    """The drives that `limits` allow on some heaters.
+
+    Set `loads` once they are known. `excess` is how many times the power of `loads` each heater
+    has been measured to take. A heater's response is its current under voltage drive, and its
+    voltage under current drive.
+    """
 
     def __init__(self, limits: Limits, channels: list[int], drive: Drive) -> None:
         self.limits, self.channels, self.drive = limits, channels, drive
-        self.unit = "V" if drive == "voltage" else "mA"
+        self.unit = UNITS[drive]
         self.loads: Loads | None = None
+        self.excess = np.ones(len(channels))
         self.voltage_v = self._each("max_voltage_v")
         self.current_ma = self._each("max_current_ma")
-        slew = f"max_slew_{self.unit.lower()}_per_s"
-        if getattr(limits, slew) is None:
-            raise ConfigError(f"chip.limits.{slew} is required under {drive} drive")
-        self.step: float = getattr(limits, slew) * limits.ramp_step_s
+        both = (self.voltage_v, self.current_ma)
+        self.own_limit, self.response_limit = both if drive == "voltage" else both[::-1]
+        slew = getattr(limits, SLEW_KEYS[drive])
+        if slew is None:
+            raise ConfigError(f"chip.limits.{SLEW_KEYS[drive]} is required under {drive} drive")
+        self.pace = Pace(slew * limits.ramp_step_s, limits.ramp_step_s)
 
     def _each(self, name: str) -> Array:
         given = getattr(self.limits, name)
+        if isinstance(given, dict):
+            if odd := sorted(set(given) ^ set(self.channels)):
+                cause = "is not one of the chip's" if odd[0] in given else "has no value"
+                raise ConfigError(f"chip.limits.{name}: channel {odd[0]} {cause}")
+            given = [given[channel] for channel in self.channels]
         if isinstance(given, list) and len(given) != len(self.channels):
             heaters = len(self.channels)
             raise ConfigError(f"chip.limits.{name} has {len(given)} values for {heaters} heaters")
         return np.full(len(self.channels), given, dtype=float)
 
+    def easily_misread(self) -> list[str]:
+        """What each list of limits means, where it does not run in the order of the channels."""
+        remarks = []
+        for name in ("max_voltage_v", "max_current_ma"):
+            given = getattr(self.limits, name)
+            if not isinstance(given, list):
+                continue
+            meant = zip(self.channels, given, strict=True)
+            by_number = dict(zip(sorted(self.channels), given, strict=True))
+            moved = [(channel, value) for channel, value in meant if by_number[channel] != value]
+            if moved:
+                channel, value = max(moved, key=lambda pair: pair[1])
+                remarks.append(
+                    f"chip.limits.{name} follows the order of chip.channels, so channel {channel} "
+                    f"may get {value:g}, not {by_number[channel]:g}. To leave no doubt, write it "
+                    f"by channel: {{ {channel} = {value:g}, ... }}"
+                )
+        return remarks
+
     @property
     def ceiling(self) -> Array:
         """The largest drive of each heater that keeps both its voltage and its current limit."""
-        by_voltage = self.drive == "voltage"
-        own = self.voltage_v if by_voltage else self.current_ma
         if self.loads is None:
-            return own
-        if by_voltage:
+            return self.own_limit
+        if self.drive == "voltage":
             # A heater that is still cold draws the most.
-            return np.asarray(np.minimum(own, 1e-3 * self.current_ma * self.loads.resistance_ohm))
-        hottest = self.loads.power_mw(self.voltage_v, "voltage")
-        return np.asarray(np.minimum(own, self.loads.drive_for(hottest, "current")))
+            most = 1e-3 * self.current_ma * self.loads.resistance_ohm
+        else:
+            most = self.loads.drive_for(self.loads.power_mw(self.voltage_v, "voltage"), "current")
+        return np.asarray(np.minimum(self.own_limit, most / self.excess))
 
     @property
     def most_mw(self) -> Array:
@@ -85,7 +142,11 @@ class Envelope:
         """Each heater's power; with unknown loads, the most that the limits let through."""
         if self.loads is not None:
             return self.loads.power_mw(values, self.drive)
-        return np.asarray(values * (self.current_ma if self.drive == "voltage" else self.voltage_v))
+        return np.asarray(values * self.response_limit)
+
+    def total_mw(self, values: Array) -> Array:
+        """The power of each drive in `values` (..., heaters), by the model and the meters."""
+        return np.asarray((self.power_mw(values) * self.excess).sum(axis=-1))
 
     def check(self, values: Array) -> None:
         """Raise `LimitError` unless every drive in `values` (..., heaters) is allowed."""
@@ -97,13 +158,9 @@ class Envelope:
                 f"its limits of {self.voltage_v[heater]:g} V and {self.current_ma[heater]:g} mA "
                 f"allow 0 to {ceiling[heater]:.4g} {self.unit}"
             )
-        total = self.power_mw(rows).sum(axis=1).max()
+        total = self.total_mw(rows).max()
         if total > self.limits.max_total_power_mw:
             raise LimitError(
                 f"the heaters would take {total:.5g} mW in all, over max_total_power_mw = "
                 f"{self.limits.max_total_power_mw:g}"
             )
-
-    def ramp_steps(self, start: Array, end: Array) -> Array:
-        """The number of writes from one drive (..., heaters) to another."""
-        return np.asarray(np.ceil(np.abs(end - start).max(axis=-1) / self.step - 1e-9), dtype=int)

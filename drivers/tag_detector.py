@@ -84,7 +84,9 @@ class TagDetector(Detector):
         """Add one gate to `patterns`, and return its clicks in each slice of time."""
         counter, slices, edges = TagCounter(self.rules), np.zeros(_SLICES, dtype=int), None
         detectors = [channel for bucket in self.rules.buckets for channel in bucket.channels]
+        self.checkpoint(seconds)
         for times, channels in self.tags(seconds):
+            self.checkpoint()
             if len(times):
                 counter.feed(times, channels)
                 if edges is None:

@@ -5,8 +5,15 @@ keeps the command line quick to start.
 """
 
 import os
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from labctl import namesakes
+
+if namesakes.is_the_command():
+    sys.path[:] = namesakes.own_packages_first(sys.path)
+namesakes.require_own_packages()
 
 # On Windows, the Fortran runtime that SciPy may load would otherwise abort on Ctrl-C.
 os.environ.setdefault("FOR_DISABLE_CONSOLE_CTRL_HANDLER", "1")

@@ -11,6 +11,13 @@ class StoreError(RuntimeError):
     """The database failed. Exit status 1."""
 
 
+class Stopped(KeyboardInterrupt):
+    """The bench was asked to stop, and is on its way to the safe state. Exit status 130.
+
+    As after Ctrl-C, `except Exception` does not catch it.
+    """
+
+
 def some(items: list[str], most: int = 6) -> str:
     """The first few `items`, for a message."""
     more = f" and {len(items) - most} more" if len(items) > most else ""

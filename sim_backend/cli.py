@@ -5,7 +5,7 @@ from pathlib import Path
 
 from cyclopts import App
 
-from labctl.acquire.signals import stop_signals
+from labctl.acquire.signals import StopSignals
 from labctl.cli.common import COMMON, Common
 from labctl.errors import InputError
 from labctl.files.settings import load_experiment
@@ -73,7 +73,7 @@ def serve(
         experiment = files["experiment.toml"]
         write_text(experiment, HEADER + (_PREPARED if chip.startswith("lab") else _EXPERIMENT))
     with (
-        stop_signals(),
+        StopSignals(),
         EmulatedBench(
             load_experiment(experiment),
             chip=chip,

@@ -20,6 +20,18 @@ def emulated(wanted=None, **options):
         yield bench
 
 
+def source_of(bench):
+    return bench.servers["heaters"].emulator
+
+
+def rewrite(bench, chip=(), limits=(), **acquisition):
+    """Change those keys in bench.toml."""
+    bench.tables["chip"].update(chip)
+    bench.tables["chip"]["limits"].update(limits)
+    bench.tables["acquisition"].update(acquisition)
+    return bench.write(Path("bench.toml"))
+
+
 def devices_of(bench):
     return build_bench(Document("test", bench.tables), "test").devices
 
@@ -35,7 +47,7 @@ def opened(bench, name):
 
 
 def assert_within_limits_and_safe(bench):
-    source, limits = bench.servers["heaters"].emulator, bench.tables["chip"]["limits"]
+    source, limits = source_of(bench), bench.tables["chip"]["limits"]
     assert source.highest[0].max() <= limits["max_voltage_v"]
     assert source.highest[1].max() <= limits["max_current_ma"]
     assert source.highest_total_mw <= limits["max_total_power_mw"]

@@ -1,5 +1,6 @@
 """PicoQuant PTU recordings in T2 mode."""
 
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from drivers.detector import Counts, counts_of
 from drivers.device import Array
 from drivers.errors import ConfigError, SpoiledExposure
 from drivers.tags import TagCounter, TagRules
+
+log = logging.getLogger(__name__)
 
 SYNC_CHANNEL = -1
 CHUNK_RECORDS = 1 << 20
@@ -35,11 +38,17 @@ def _chunks(recording: Any, path: Path) -> Iterator[tuple[Array, Array]]:
         raise ValueError("it was taken in T3 mode, and T2 is needed")
     if (reason := recording.tags.get("TTResult_StopReason", 0)) not in _CLEAN_STOPS:
         raise ValueError(f"it stopped on an overflow or an error (stop reason {reason})")
-    if recording.record_offset + 4 * recording.number_records > path.stat().st_size:
+    records = (path.stat().st_size - recording.record_offset) // 4
+    if records < recording.number_records:
         raise ValueError("the file is cut short")
+    if records > recording.number_records:
+        log.warning(
+            "%s holds %d records, but its header counts %d. All of them are read",
+            *(path, records, recording.number_records),
+        )
     tick_ps, wrapped = recording.global_resolution * 1e12, 0
-    for start in range(0, recording.number_records, CHUNK_RECORDS):
-        count = min(CHUNK_RECORDS, recording.number_records - start)
+    for start in range(0, records, CHUNK_RECORDS):
+        count = min(CHUNK_RECORDS, records - start)
         raw = np.fromfile(path, "<u4", count, offset=recording.record_offset + 4 * start)
         # A last record at time 0 reads out the wraps that this chunk has added.
         decoded = recording.decode_records(np.append(raw, np.uint32(0)))

@@ -68,6 +68,7 @@ class Xpow(Linked, HeaterSource):
     def read(self, outputs: Array) -> tuple[Array, Array]:
         found = []
         for channel in outputs + 1:
+            self.checkpoint()
             reply = self.link.query(f"CH:{channel}:VAL?")
             found.append(self.link.expect(f"<val:{channel}:{_NUMBER}:{_NUMBER}>", reply).groups())
         volts, milliamperes = np.array(found, dtype=float).T

@@ -1,6 +1,6 @@
 """A bench: the devices that a bench file or a preset names."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import entry_points
@@ -42,6 +42,8 @@ _INTERFACES: dict[str, Any] = {
 class Policy(Config):
     """The [acquisition] table: how patient a run is. It may change before a resume."""
 
+    guardian: bool = True
+    hang_timeout_s: float = Field(default=30.0, ge=0)
     retries: int = Field(default=3, ge=0, le=100)
     retry_wait_s: float = Field(default=1.0, gt=0, le=3600)
     recover_s: float = Field(default=600.0, ge=0, le=86400)
@@ -128,25 +130,39 @@ class Bench:
         except ConfigError as error:
             raise type(error)(f"{self.name}: {error}") from error
 
-    def snapshot(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         """Every setting, defaults included, as a run stores it."""
         settings = self.file.model_dump(mode="json", exclude=set(_INTERFACES))
         for name, device in self.devices.items():
             driver = dict(_device_tables(self.file))[name]["driver"]
             settings[name] = {"driver": driver, **device.config.model_dump(mode="json")}
-        return {"name": self.name, "settings": settings}
+        return settings
 
 
-def load_bench(source: Bench | str | Path, without: tuple[str, ...] = ()) -> Bench:
+def powering_devices(devices: Iterable[Device]) -> list[Device]:
+    """Those whose outputs would stay on if this process died. An emulator's would."""
+    listed = list(devices)
+    sources: list[Device] = [device for device in listed if isinstance(device, HeaterSource)]
+    chips: list[Device] = [device for device in listed if isinstance(device, Chip)]
+    return [device for device in sources or chips if not device.simulated]
+
+
+def load_bench(source: Bench | str | Path) -> Bench:
     """Build the devices of a bench file, or of a preset such as sim:ideal. None is opened."""
     if isinstance(source, Bench):
         return source
+    if document := preset_document(source):
+        return build_bench(document, str(source))
+    return build_bench(Document.read(Path(source)), str(Path(source).resolve()))
+
+
+def preset_document(source: str | Path) -> Document | None:
+    """The tables of the preset that `source` names, or None if it names a file."""
     family, colon, name = str(source).partition(":")
     presets = entry_points(group="labctl.presets")
     if colon and family.lower() in presets.names:
-        document = Document(str(source), presets[family.lower()].load()(name.lower()))
-        return build_bench(document, str(source), without)
-    return build_bench(Document.read(Path(source)), str(Path(source).resolve()), without)
+        return Document(str(source), presets[family.lower()].load()(name.lower()))
+    return None
 
 
 def build_bench(document: Document, name: str, without: tuple[str, ...] = ()) -> Bench:

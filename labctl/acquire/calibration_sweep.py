@@ -7,16 +7,17 @@ from uuid import uuid4
 
 from calibration.probe import Probe
 from calibration.procedure import VALIDATION_UNITARIES, Fitted, follow_drift, learn_chip
+from calibration.readings import Reading
 from calibration.record import Calibration
-from calibration.station import Reading, Station, SweepPlan
+from calibration.station import Station, SweepPlan
 from calibration.validation import validate
 from drivers import ConfigError, PowerMeter, Switch
 from labctl.acquire.bench import Bench
 from labctl.acquire.calibration_use import heater_chip
+from labctl.acquire.connection import Connection
 from labctl.acquire.detector_survey import DetectorSurvey
-from labctl.acquire.lifecycle import held
+from labctl.acquire.fingerprint import Expected, take_fingerprint
 from labctl.acquire.program import wire_for_testing
-from labctl.acquire.retry import Retrier
 from labctl.errors import InputError
 from labctl.store.sweeps import Sweep, SweepStore
 
@@ -53,25 +54,24 @@ def sweep_bench(
     wiring = wire_for_testing(bench, plan.photons) if plan.photons else None
     names = [name for name in bench.devices if wiring or name != "detector"]
     try:
-        with held(bench, names, f"labctl calibrate into {store.database.path}"):
-            retrier = Retrier(bench, names)
+        with Connection(bench, names, f"labctl calibrate into {store.database.path}") as connection:
+            connection.open()
+            if plan.method == "drift":
+                take_fingerprint(connection, Expected.of(bench, base, store.database.path))
             sweep = current = sweep or store.create(plan)
 
             def take(name: str, measure: Callable[[], Reading]) -> Reading:
                 if name not in current.readings:
                     progress(_STAGES.get(name.partition("/")[0], "fringes"), len(current.readings))
-                    store.add(current, name, retrier.attempt(measure, lambda: name))
+                    store.add(current, name, connection.attempt(measure, name))
                 return current.readings[name]
 
-            def rest() -> None:
-                retrier.attempt(lambda: chip.bank.set(0 * chip.most_mw()), lambda: "resting")
-
-            station = Station(plan, take, chip, probe, rest)
+            station = Station(plan, take, chip, probe, connection.attempt)
             fitted = _fit(station, base)
             checked = validate(station, fitted.model, VALIDATION_UNITARIES[plan.method])
             detector, problems = base.detector if base else None, fitted.problems
             if wiring and plan.photons:
-                survey = DetectorSurvey(bench, station, wiring, plan.photons)
+                survey = DetectorSurvey(connection, station, wiring, plan.photons)
                 detector = survey.measure(fitted.model) or detector
                 problems = problems + survey.problems
     except BaseException as error:
@@ -79,7 +79,8 @@ def sweep_bench(
             error.add_note("The readings are kept. Add --resume to the same command to continue.")
         raise
     more = {"validation": checked, "detector": detector, "problems": problems}
-    return _record(station, fitted, plan.method, more), sweep.number
+    made = _record(station, fitted, plan.method, more | {"instruments": connection.identities})
+    return made, sweep.number
 
 
 def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibration:
@@ -92,7 +93,7 @@ def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibrat
 
     station = Station(sweep.plan, take)
     fitted = _fit(station, base)
-    more = {"detector": made.detector, "problems": fitted.problems}
+    more = {"detector": made.detector, "problems": fitted.problems, "instruments": made.instruments}
     return _record(station, fitted, "refit", more)
 
 

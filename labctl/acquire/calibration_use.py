@@ -1,5 +1,6 @@
 """Putting a stored calibration to use on a bench."""
 
+import logging
 from pathlib import Path
 
 from calibration.aims import bucket_transmission
@@ -12,6 +13,8 @@ from labctl.errors import InputError
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.database import Database
 from labctl.store.location import database_path
+
+log = logging.getLogger(__name__)
 
 
 def heater_chip(bench: Bench) -> HeaterChip:
@@ -45,6 +48,13 @@ def use_model(bench: Bench, calibration: Calibration) -> None:
         raise InputError(f"the calibration of {calibration.chip} is simulated; {bench.name} is not")
     with bench.blamed():
         heater_chip(bench).use(calibration.model)
+    warn_of_limits(bench)
+
+
+def warn_of_limits(bench: Bench) -> None:
+    """Point out a list of limits that is easily misread."""
+    for remark in heater_chip(bench).bank.envelope.easily_misread():
+        log.warning("%s: %s", bench.name, remark)
 
 
 def use_calibration(bench: Bench, calibration: Calibration) -> None:

@@ -1,4 +1,4 @@
-"""Asking each instrument of a bench how it is. No output is changed."""
+"""Asking each instrument of a bench how it is. No heater moves unless that is asked for."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,15 @@ from functools import partial
 from calibration.heater_chip import HeaterChip
 from drivers import BenchError, ConfigError, Exposure, PowerMeter
 from labctl.acquire.bench import Bench
-from labctl.acquire.lifecycle import held
+from labctl.acquire.connection import Connection
+from labctl.acquire.fingerprint import (
+    Expected,
+    changes_since_calibration,
+    changes_since_last_run,
+    refusal_on_trial,
+    take_fingerprint,
+)
+from labctl.errors import some
 
 _COUNT_S = 0.5
 
@@ -21,7 +29,7 @@ class Finding:
     message: str
 
 
-def examine(bench: Bench, photons: int) -> list[Finding]:
+def examine(bench: Bench, photons: int, expected: Expected) -> list[Finding]:
     """Open each device on its own, so that one failure does not hide the next."""
     findings = []
 
@@ -32,26 +40,49 @@ def examine(bench: Bench, photons: int) -> list[Finding]:
             findings.append(Finding(name, False, str(error)))
         return findings[-1].ok
 
-    with held(bench, [name for name in bench.for_counting if "switch" in name], "labctl check"):
-        answering: set[str] = set()
+    switches = [name for name in bench.for_counting if "switch" in name]
+    with Connection(bench, switches, "labctl check") as connection:
+        answering: dict[str, str] = {}
         for name in bench.devices:
-            if name == "chip" and not answering.issuperset(bench.names("heaters")):
+            if name == "chip" and not set(answering).issuperset(bench.names("heaters")):
                 findings.append(Finding(name, False, "not checked: a heater source has failed"))
-            elif look(name, partial(_identify, bench, name)):
-                answering.add(name)
+            elif look(name, partial(connection.identify, name)):
+                answering[name] = findings[-1].message
         if "chip" in answering and isinstance(bench.chip, HeaterChip):
             look("chip", partial(_heaters, bench.chip))
         for name in sorted(answering):
             if isinstance(meter := bench.devices[name], PowerMeter):
                 look(name, partial(_powers, meter))
         if "detector" in answering:
-            look("detector", partial(_rates, bench, photons))
+            look("detector", partial(_rates, connection, photons))
+        if expected.calibration or expected.last_seen:
+            look("fingerprint", partial(_known_changes, expected, answering))
     return findings
 
 
-def _identify(bench: Bench, name: str) -> str:
-    bench.devices[name].open()
-    return bench.devices[name].identify()
+def examine_heaters(bench: Bench, expected: Expected) -> Finding:
+    """Measure the resistances at a low drive, as a run does first."""
+    try:
+        with Connection(bench, bench.names("heaters", "chip"), "labctl check") as connection:
+            connection.open()
+            found = take_fingerprint(connection, expected)
+    except (BenchError, ConfigError) as error:
+        return Finding("resistances", False, str(error))
+    if not (ohms := found.resistance_ohm.values()):
+        return Finding("resistances", False, "the heater source cannot measure")
+    span = f"{len(ohms)} heaters, from {min(ohms):.5g} to {max(ohms):.5g} ohm"
+    return Finding("resistances", not found.caveats, " ".join([f"{span}.", *found.caveats]))
+
+
+def _known_changes(expected: Expected, instruments: dict[str, str]) -> str:
+    """What can be told of the fingerprint without driving a heater."""
+    changes = changes_since_calibration(expected, instruments, None)
+    if changes and expected.displaced is not None:
+        raise BenchError(refusal_on_trial(expected, changes))
+    if changes:
+        raise BenchError(f"changed since the calibration: {some(changes)}")
+    since_run = changes_since_last_run(expected, instruments, None, [])
+    return " ".join(since_run) or "the instruments are those seen before"
 
 
 def _heaters(chip: HeaterChip) -> str:
@@ -64,9 +95,10 @@ def _powers(meter: PowerMeter) -> str:
     return "reads " + ", ".join(f"{watts:.3g}" for watts in meter.read_w()) + " W"
 
 
-def _rates(bench: Bench, photons: int) -> str:
+def _rates(connection: Connection, photons: int) -> str:
+    bench = connection.bench
     bench.admit_source()
-    counts = bench.detector.count(Exposure(photons, _COUNT_S))
+    counts = connection.count(Exposure(photons, _COUNT_S))
     buckets = range(len(bench.detector.response))
     singles = [sum(n * outcome[b] for outcome, n in counts.histogram.items()) for b in buckets]
     rates = ", ".join(f"{clicks / counts.seconds:,.0f}" for clicks in singles)

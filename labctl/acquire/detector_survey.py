@@ -8,12 +8,13 @@ from calibration.aims import bucket_transmission
 from calibration.compiler import compile_buckets, rotated
 from calibration.delays import find_delays
 from calibration.model import ChipModel
+from calibration.readings import CountReading, DelayReading
 from calibration.record import DetectorCalibration
-from calibration.station import Reading, Station
+from calibration.station import Station
 from calibration.validation import haar_unitaries
 from drivers import Counts, Exposure, Switch, TagDetector, Wiring
 from drivers.detection import Bucket, channels_of
-from labctl.acquire.bench import Bench
+from labctl.acquire.connection import Connection
 from labctl.acquire.ports import embed
 from labctl.physics.detection import clicks_by_channel
 from labctl.physics.fock import Array
@@ -34,9 +35,12 @@ _WEAK = 0.1
 class DetectorSurvey:
     """Random settings spread the source's light over all detectors. Its state does not matter."""
 
-    def __init__(self, bench: Bench, station: Station, wiring: Wiring, photons: int) -> None:
-        self._bench, self._station, self._wiring, self._photons = bench, station, wiring, photons
-        self._declared = bench.detector.describe_buckets()
+    def __init__(
+        self, connection: Connection, station: Station, wiring: Wiring, photons: int
+    ) -> None:
+        self._connection, self._bench = connection, connection.bench
+        self._station, self._wiring, self._photons = station, wiring, photons
+        self._declared = self._bench.detector.describe_buckets()
         even = len(self._declared) == 2 and all(bucket.is_merged for bucket in self._declared)
         self._settings = _EVEN_SETTINGS if even else _MIXING_SETTINGS
         self.problems: list[str] = []
@@ -93,21 +97,22 @@ class DetectorSurvey:
         events = probe.detector_events // self._settings if lit else None
         seed = (self._station.plan.seed, self._station.settings)
 
-        def read() -> Reading:
+        def read(values: list[float]) -> CountReading:
             switch = self._bench.devices["laser_switch"]
             assert isinstance(switch, Switch)
             self._bench.admit_source() if lit else switch.park()
-            found = self._bench.detector.count(Exposure(self._photons, seconds, events, seed=seed))
-            return {
-                "counts": [[*outcome, n] for outcome, n in found.histogram.items()],
-                "patterns": None if found.patterns is None else list(found.patterns.items()),
-                "seconds": found.seconds,
-            }
+            found = self._connection.count(Exposure(self._photons, seconds, events, seed=seed))
+            return CountReading(
+                drive=values,
+                counts=[[*outcome, n] for outcome, n in found.histogram.items()],
+                patterns=None if found.patterns is None else list(found.patterns.items()),
+                seconds=found.seconds,
+            )
 
         reading = self._station.at(name, drive, read)
-        histogram = {tuple(outcome): n for *outcome, n in reading["counts"]}
-        patterns = None if reading["patterns"] is None else dict(reading["patterns"])
-        return Counts(histogram, reading["seconds"], patterns)
+        histogram = {tuple(outcome): n for *outcome, n in reading.counts}
+        patterns = None if reading.patterns is None else dict(reading.patterns)
+        return Counts(histogram, reading.seconds, patterns)
 
     def _darks(self, counts: Counts) -> tuple[Bucket, ...] | None:
         """The buckets with the dark counts of an exposure without light, if it tells them."""
@@ -164,13 +169,14 @@ class DetectorSurvey:
         if not isinstance(detector, TagDetector):
             return None
 
-        def read() -> Reading:
+        def read(values: list[float]) -> DelayReading:
             self._bench.admit_source()
             chunks = [(np.empty(0, np.int64), np.empty(0, np.int8)), *detector.tags(1.0)]
             times, channels = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
-            return {"delays": list(find_delays(times, channels, detector.config).items())}
+            delays = find_delays(times, channels, detector.config)
+            return DelayReading(drive=values, delays=list(delays.items()))
 
-        found = dict(self._station.at("detectors/delays", drive, read)["delays"])
+        found = dict(self._station.at("detectors/delays", drive, read).delays)
         if missing := sorted(channel for channel, ps in found.items() if ps is None):
             self.problems.append(f"Channels {missing} show no coincidence peak; delays stand.")
         declared = detector.config.delays_ps

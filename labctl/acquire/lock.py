@@ -1,47 +1,174 @@
-"""One process holds an instrument at a time, whichever bench file or database it uses."""
+"""One process holds an instrument at a time, whichever bench file or database it uses.
+
+Each address has these files in the state folder, all named by its hash:
+
+    (no suffix)  who holds it, in words
+    .lock        locked by the holder
+    .guard       locked by the holder's guardian, which a later holder waits for
+    .powered     for a heater source: there from its first drive until the safe state is confirmed
+    .stop        there while `labctl safe` asks the holder to let go
+"""
 
 import hashlib
 import logging
 import os
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 from platformdirs import user_state_path
 
-from drivers import BenchError
+from drivers import BenchError, Device
+from labctl.acquire.bench import powering_devices
+from labctl.files.locks import is_locked
 
 log = logging.getLogger(__name__)
 
-
-@contextmanager
-def holding(addresses: Iterable[str], purpose: str) -> Iterator[None]:
-    """Hold every address, or raise an error that says who does."""
-    folder = Path(os.environ.get("LABCTL_STATE_DIR") or user_state_path("labctl")) / "locks"
-    me = f"process {os.getpid()} ({purpose}, since {time.strftime('%Y-%m-%d %H:%M:%S')})"
-    with ExitStack() as held:
-        orphans = set()
-        for address in sorted(set(addresses)):
-            folder.mkdir(parents=True, exist_ok=True)
-            # One port can have several names.
-            same = os.path.realpath(address) if address.startswith("/") else address.lower()
-            holder = folder / hashlib.sha256(os.fsencode(same)).hexdigest()[:16]
-            try:
-                held.enter_context(FileLock(holder.with_suffix(".lock"), timeout=0))
-            except Timeout:
-                who = _read(holder) or "another process"
-                raise BenchError(f"the bench is in use: {address} is held by {who}") from None
-            orphans.add(_read(holder))
-            holder.write_text(me, encoding="utf-8", errors="replace")
-            held.callback(holder.unlink, missing_ok=True)
-        for orphan in orphans - {""}:
-            log.warning("%s died while it held this bench; heaters may still be powered", orphan)
-        yield
+# Whoever asks whether a lock is held has it for an instant.
+_GLANCE_S = 0.2
+_POLL_S = 0.05
 
 
-def _read(holder: Path) -> str:
+class BenchInUse(BenchError):
+    """Another process holds one of the bench's instruments."""
+
+
+def state_folder() -> Path:
+    """The folder of the locks, made if need be. It is open to whoever may write its parent."""
+    parent = Path(os.environ.get("LABCTL_STATE_DIR") or user_state_path("labctl"))
+    folder = parent / "locks"
     with suppress(OSError):
-        return holder.read_text(encoding="utf-8")
+        folder.mkdir(parents=True)
+        folder.chmod(parent.stat().st_mode & 0o2777)
+    return folder
+
+
+class BenchLock:
+    """The files of `devices`. The name of their `bench` stands for a driver without an address."""
+
+    def __init__(self, devices: Iterable[Device], bench: str) -> None:
+        folder, listed = state_folder(), list(devices)
+        powering = {device.address or bench for device in powering_devices(listed)}
+        addresses = powering | {device.address for device in listed if device.address}
+        self._stems = {address: folder / _hash(address) for address in sorted(addresses)}
+        self._powered = [self._stems[address].with_suffix(".powered") for address in powering]
+        self._held = ExitStack()
+
+    def _paths(self, suffix: str) -> list[Path]:
+        return list(dict.fromkeys(stem.with_suffix(suffix) for stem in self._stems.values()))
+
+    def acquire(self, purpose: str) -> None:
+        """Hold every address, once any guardian has done its work, or raise `BenchInUse`."""
+        with ExitStack() as held:
+            for path in self._paths(".lock"):
+                try:
+                    held.enter_context(_file_lock(path, _GLANCE_S))
+                except Timeout:
+                    raise self._in_use(path.with_suffix("")) from None
+            self.wait_for_guardian()
+            self.sign(purpose)
+            held.callback(_remove, self._paths(""))
+            self.stop_asking()
+            self._held = held.pop_all()
+
+    def require_free(self) -> None:
+        """Raise `BenchInUse` if a process holds an address. This writes nothing."""
+        for path in self._paths(".lock"):
+            if is_locked(path):
+                raise self._in_use(path.with_suffix(""))
+
+    def _in_use(self, stem: Path) -> BenchInUse:
+        address = next(address for address, own in self._stems.items() if own == stem)
+        who = _read(stem) or "another process"
+        return BenchInUse(f"the bench is in use: {address} is held by {who}")
+
+    def release(self) -> None:
+        """Let go. Any thread may do that."""
+        self._held.close()
+
+    def sign(self, purpose: str) -> None:
+        """Tell other processes that this one has the instruments, and what for."""
+        since = time.strftime("%Y-%m-%d %H:%M:%S")
+        for path in self._paths(""):
+            _write(path, f"process {os.getpid()} ({purpose}, since {since})")
+
+    def guard(self) -> None:
+        """Keep later holders waiting until this process ends."""
+        for path in self._paths(".guard"):
+            self._held.enter_context(_file_lock(path, timeout_s=10))
+
+    @property
+    def guarded(self) -> bool:
+        """Whether a guardian lives."""
+        return any(is_locked(path) for path in self._paths(".guard"))
+
+    def wait_for_guardian(self) -> None:
+        """Return once no guardian is at work."""
+        announce_at = time.monotonic() + 1
+        while self.guarded:
+            if time.monotonic() > announce_at:
+                announce_at = float("inf")
+                who = max(map(_read, self._paths(""))) or "a guardian"
+                log.warning("waiting for %s to make the bench safe", who)
+            time.sleep(_POLL_S)
+
+    def mark_powered(self) -> None:
+        """Leave word that heaters may be on, in case this process never says otherwise."""
+        for path in self._powered:
+            _write(path, _read(path.with_suffix("")))
+
+    def mark_safe(self) -> None:
+        """Take that word back."""
+        _remove(self._powered)
+
+    def left_powered_by(self) -> list[str]:
+        """The processes that drove these instruments and never confirmed the safe state."""
+        marks = [path for path in self._powered if os.path.lexists(path)]
+        return sorted({_read(path) or "a process" for path in marks})
+
+    def ask_to_stop(self) -> None:
+        """Ask the holder to make the bench safe and let go."""
+        for path in self._paths(".stop"):
+            with suppress(OSError):
+                path.touch()
+
+    @property
+    def asked_to_stop(self) -> bool:
+        """Whether another process has asked that."""
+        return any(os.path.lexists(path) for path in self._paths(".stop"))
+
+    def stop_asking(self) -> None:
+        """Take that request back."""
+        _remove(self._paths(".stop"))
+
+
+def _remove(paths: list[Path]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            path.unlink()
+
+
+def _hash(address: str) -> str:
+    # One port can have several names.
+    same = os.path.realpath(address) if address.startswith("/") else address.lower()
+    return hashlib.sha256(os.fsencode(same)).hexdigest()[:16]
+
+
+def _file_lock(path: Path, timeout_s: float) -> FileLock:
+    """A lock that every account can take which may write to its folder."""
+    mode = path.parent.stat().st_mode & 0o666
+    return FileLock(path, timeout=timeout_s, mode=mode, thread_local=False)
+
+
+def _write(path: Path, text: str) -> None:
+    # The file may be another account's, which can be replaced but not written.
+    path.unlink(missing_ok=True)
+    path.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _read(path: Path) -> str:
+    with suppress(OSError):
+        return path.read_text(encoding="utf-8", errors="replace")
     return ""

@@ -2,111 +2,106 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
-from drivers import Counts, Exposure
-from drivers.detection import wiring_of
+from calibration.heater_chip import HeaterChip
+from drivers import BenchError, Counts, Exposure
+from drivers.errors import HeaterMismatch
 from labctl.acquire.brightness import Brightness
-from labctl.acquire.lifecycle import held
+from labctl.acquire.connection import Connection
 from labctl.acquire.program import Program
-from labctl.acquire.retry import Retrier
-from labctl.acquire.run_log import RunLog
-from labctl.errors import StoreError
-from labctl.store.liveness import recording
+from labctl.acquire.resuming import Joining
 from labctl.store.records import Measurement, Run
 from labctl.store.runs import RunStore
 
 log = logging.getLogger(__name__)
 
 Progress = Callable[[int, int], None]
+# A pass, and a configuration.
+Step = tuple[int, int]
 
 
-def record(
-    store: RunStore,
-    program: Program,
-    uuid: str,
-    begin: Callable[[dict[str, str]], int],
-    progress: Progress,
-) -> int:
-    """Measure all that a run still lacks, and return its id.
+class Acquisition:
+    """Measures all that `run` still lacks, on an open `connection`."""
 
-    `begin` gets the instruments' identities once they answer, and creates or reopens the run.
-    """
-    bench = program.bench
-    with recording(store.database.path, uuid), RunLog(store) as journal:
+    def __init__(self, connection: Connection, program: Program, store: RunStore, run: Run) -> None:
+        self._connection, self._program, self._store = connection, program, store
+        self._run, self._seed = run.summary.run, run.setup.seed or 0
+        self._joined = Joining(run, program)
+        chip = connection.bench.chip
+        self._meters = chip.meters if isinstance(chip, HeaterChip) else None
+        steps = program.steps(self._seed)
+        stored = {(m.repeat, m.configuration) for m in run.measurements}
+        self._total = len(steps)
+        self._remaining = deque(step for step in steps if step not in stored)
+        # The steps stored so far, each by the number of the heaters' check that it passed.
+        self._checked: dict[int, Step] = {}
+        self._brightness = Brightness(program)
+        for earlier in run.measurements[-100:]:
+            self._brightness.remember(Counts(earlier.counts, earlier.exposure_s or 1.0))
+
+    def measure_all(self, progress: Progress) -> None:
+        """Each configuration is stored before the next is set."""
+        progress(self._total - len(self._remaining), self._total)
+        while self._remaining:
+            step = self._remaining.popleft()
+            name = self._program.schedule.describe(step[1])
+            measurement = self._connection.attempt(partial(self._measure, *step), name)
+            self._store.add(self._run, self._joined(measurement))
+            if self._meters is not None:
+                self._checked[self._meters.checks - 1] = step
+            progress(self._total - len(self._remaining), self._total)
+        self._connection.attempt(self._check_unread_heaters, "the last check of the heaters")
+
+    def _measure(self, repeat: int, index: int) -> Measurement:
+        program, chip = self._program, self._connection.bench.chip
+        setting, shots = program.settings[index], program.shots(index)
+        photons, seed = program.experiment.photons, (self._seed, repeat, index)
+        exposure = Exposure(photons, program.seconds(index), shots, self._brightness.floor_hz, seed)
+        started = chip.now()
+
+        self._connection.apply(setting)
+        counts = self._connection.count(exposure)
         try:
-            with held(bench, bench.for_counting, f"labctl run into {store.database.path}"):
-                retrier = Retrier(bench, bench.for_counting, bench.admit_source)
-                run = begin(retrier.identities)
-                journal.run = run
-                journal.flush()
-                _measure_all(store, store.load(run), program, retrier, progress)
-        except BaseException as error:
-            if journal.run is not None:
-                stopped = isinstance(error, KeyboardInterrupt)
-                # The database may be what failed. The run then shows as crashed.
-                with suppress(StoreError):
-                    journal.flush()
-                    status = "interrupted" if stopped else "failed"
-                    store.set_status(journal.run, status, str(error))
-                error.add_note(f"Stored data are kept. Continue with: labctl resume {journal.run}")
+            chip.verify()
+        except HeaterMismatch as mismatch:
+            self._withdraw_doubtful(mismatch)
             raise
-        journal.flush()
-        store.set_status(run, "completed")
-    return run
+        self._brightness.check(counts)
 
+        self._brightness.remember(counts)
+        if shots and counts.accepted(photons) < shots:
+            short = (program.schedule.describe(index), counts.accepted(photons), shots)
+            log.warning("%s: only %d of %d events within max_exposure_s", *short)
+        return Measurement(
+            configuration=index,
+            repeat=repeat,
+            counts=counts.histogram,
+            patterns=counts.patterns,
+            finished_at=time.time(),
+            elapsed_s=chip.now() - started,
+            exposure_s=counts.seconds,
+            **vars(setting),
+        )
 
-def _measure_all(
-    store: RunStore, run: Run, program: Program, retrier: Retrier, progress: Progress
-) -> None:
-    seed = run.setup.seed or 0
-    steps = program.steps(seed)
-    stored = {(m.repeat, m.configuration) for m in run.measurements}
-    # After a resume on other channels, a pattern's bits would not mean what the run says they do.
-    stored_wiring = wiring_of(run.setup.buckets)
-    rewired = any(stored_wiring) and stored_wiring != wiring_of(program.buckets)
-    brightness = Brightness(program)
-    for earlier in run.measurements[-100:]:
-        brightness.remember(Counts(earlier.counts, earlier.exposure_s or 1.0))
-    progress(len(stored), len(steps))
-    remaining = [step for step in steps if step not in stored]
-    for done, (repeat, index) in enumerate(remaining, start=len(stored) + 1):
-        measure = partial(_measure, program, brightness, seed, repeat, index)
-        measurement = retrier.attempt(measure, partial(program.schedule.describe, index))
-        if rewired:
-            measurement = replace(measurement, patterns=None)
-        store.add(run.summary.run, measurement)
-        progress(done, len(steps))
+    def _check_unread_heaters(self) -> None:
+        try:
+            if self._meters is not None:
+                self._meters.verify_unread()
+        except HeaterMismatch as mismatch:
+            self._withdraw_doubtful(mismatch)
+            raise BenchError(f"at the end of the run, {mismatch}") from mismatch
 
-
-def _measure(
-    program: Program, brightness: Brightness, seed: int, repeat: int, index: int
-) -> Measurement:
-    chip, photons = program.bench.chip, program.experiment.photons
-    setting, shots = program.settings[index], program.shots(index)
-    exposure = Exposure(
-        photons, program.seconds(index), shots, brightness.floor_hz, (seed, repeat, index)
-    )
-    started = chip.now()
-    chip.apply(setting)
-    chip.settle()
-    counts = program.bench.detector.count(exposure)
-    chip.verify()
-    brightness.check(counts)
-    brightness.remember(counts)
-    if shots and counts.accepted(photons) < shots:
-        short = (program.schedule.describe(index), counts.accepted(photons), shots)
-        log.warning("%s: only %d of %d events within max_exposure_s", *short)
-    return Measurement(
-        configuration=index,
-        repeat=repeat,
-        counts=counts.histogram,
-        patterns=counts.patterns,
-        finished_at=time.time(),
-        elapsed_s=chip.now() - started,
-        exposure_s=counts.seconds,
-        **vars(setting),
-    )
+    def _withdraw_doubtful(self, mismatch: HeaterMismatch) -> None:
+        """A slow source reads each heater only now and then, so a failure may not be new."""
+        checks = [check for check in self._checked if check >= mismatch.first_doubtful]
+        if steps := [self._checked.pop(check) for check in checks]:
+            self._store.withdraw(self._run, steps, str(mismatch))
+            self._remaining.extend(steps)
+            log.warning(
+                "%d configurations were stored since that heater was last read; "
+                "they are withdrawn, and will be measured again",
+                len(steps),
+            )

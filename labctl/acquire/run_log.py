@@ -36,6 +36,11 @@ class RunLog(logging.Handler):
             if record.name.startswith("labctl."):
                 self.flush()
 
+    def start(self, run: int) -> None:
+        """Write to the log of `run`, beginning with the warnings so far."""
+        self.run = run
+        self.flush()
+
     def flush(self) -> None:
         while self._held and self.run is not None:
             entry = self._held.pop(0)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from labctl.api.calibrating import calibrate, refit_calibration
     from labctl.api.checking import check, make_safe
     from labctl.api.comparing import compare
+    from labctl.api.connecting import ConnectedBench, connect
     from labctl.api.exporting import backup, export, import_archive
     from labctl.api.importing import import_counts
     from labctl.api.listing import runs
@@ -25,15 +26,17 @@ if TYPE_CHECKING:
         import_calibration,
         load_calibration,
     )
-    from labctl.errors import InputError, StoreError
+    from labctl.errors import InputError, Stopped, StoreError
     from labctl.experiment import Experiment
     from labctl.reconstruct import Result
 
 __all__ = [
+    "ConnectedBench",
     "Experiment",
     "InputError",
     "Plan",
     "Result",
+    "Stopped",
     "StoreError",
     "add_note",
     "adopt_calibration",
@@ -45,6 +48,7 @@ __all__ = [
     "calibrations",
     "check",
     "compare",
+    "connect",
     "export",
     "export_calibration",
     "figures",
@@ -69,6 +73,7 @@ _HOMES = {
     "api.calibrating": "calibrate refit_calibration",
     "api.checking": "check make_safe",
     "api.comparing": "compare",
+    "api.connecting": "ConnectedBench connect",
     "api.exporting": "backup export import_archive",
     "api.importing": "import_counts",
     "api.listing": "runs",
@@ -78,7 +83,7 @@ _HOMES = {
     "api.stored_calibrations": (
         "adopt_calibration calibrations export_calibration import_calibration load_calibration"
     ),
-    "errors": "InputError StoreError",
+    "errors": "InputError Stopped StoreError",
     "experiment": "Experiment",
     "reconstruct": "Result",
 }

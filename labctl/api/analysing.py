@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
-from labctl.api.shared import PathLike, check_seed, described_buckets, open_store
+from labctl.api.shared import PathLike, checked_seed, described_buckets, open_store
 from labctl.errors import InputError, StoreError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
@@ -54,7 +54,7 @@ def analyze(
 
 
 def _options(samples: int, seed: int, rank: int | str, efficiency_std: float) -> Options:
-    check_seed(seed)
+    seed = checked_seed(seed)
     if samples and not _SAMPLE_LIMITS[0] <= samples <= _SAMPLE_LIMITS[1]:
         raise InputError("samples must be 0, or from {} to {}".format(*_SAMPLE_LIMITS))
     if not 0 <= efficiency_std <= 0.5:

@@ -37,9 +37,10 @@ def load_result(
         results = store.analyses(number)
     if not results:
         raise InputError(f"run {number} has no analysis yet; run `labctl analyze {number}`")
-    if analysis is not None and not 1 <= analysis <= len(results):
-        raise InputError(f"run {number} has analyses 1 to {len(results)}, not {analysis}")
-    return results[(analysis or 0) - 1]
+    found = [result for result in results if analysis in (None, result.analysis)]
+    if not found:
+        raise InputError(f"run {number} has analyses 1 to {results[-1].analysis}, not {analysis}")
+    return found[-1]
 
 
 def run_json(run: Run, results: list[Result]) -> dict[str, Any]:
@@ -50,9 +51,11 @@ def run_json(run: Run, results: list[Result]) -> dict[str, Any]:
         "seed": setup.seed,
         "duration_s": run.duration_s,
         "experiment": setup.experiment.model_dump(mode="json", exclude_none=True),
-        "bench": setup.bench,
+        "bench": setup.bench.to_json(),
         "buckets": [bucket.model_dump(mode="json") for bucket in setup.buckets],
         "versions": setup.versions,
+        "resumes": [resume.model_dump(mode="json") for resume in setup.resumes],
+        "damaged": [str(row) for row in run.damaged],
         "caveats": setup.caveats,
         "input_phases": setup.input_phases,
         "notes": [entry.message for entry in run.log if entry.level == "note"],

@@ -1,14 +1,13 @@
 """Learning a chip."""
 
 import logging
-import secrets
 
 from calibration.record import Calibration
 from calibration.station import SweepPlan
 from labctl.acquire.bench import Bench, load_bench
 from labctl.acquire.calibration_sweep import probe_of, refit, sweep_bench
-from labctl.acquire.calibration_use import heater_chip, use_model
-from labctl.api.shared import PathLike, check_seed, open_calibrations
+from labctl.acquire.calibration_use import heater_chip, use_model, warn_of_limits
+from labctl.api.shared import PathLike, open_calibrations, seed_or_random, warn_of_location
 from labctl.display.progress import stage_counter
 from labctl.errors import InputError
 from labctl.store.calibrations import CalibrationStore, CalibrationSummary
@@ -32,12 +31,13 @@ def calibrate(
 
     The result is stored. It is adopted if it passes its validation and finds no newly dead heater.
     """
-    check_seed(seed)
+    seed = seed_or_random(seed)
     rig = load_bench(bench)
     name, probe = heater_chip(rig).config.name, probe_of(rig).config
     if detectors and probe.source_position is None:
         log.warning("[probe] has no source_position, so the detectors are not calibrated")
         detectors = False
+    warn_of_location(db)
     with open_calibrations(db, create=True) as store, stage_counter(progress) as advance:
         sweeps, active = SweepStore(store.database), store.active(name)
         plan = _plan(rig, drift, photons if detectors else None, seed, active)
@@ -48,6 +48,8 @@ def calibrate(
             if base is None:
                 raise InputError(f"{name} has no calibration to refresh; run without --drift")
             use_model(rig, base)
+        else:
+            warn_of_limits(rig)
         made, number = sweep_bench(rig, sweeps, plan, sweep, base, advance)
         newly_dead = set(made.model.dead) - set(active.model.dead if active else [])
         sound = made.validation is not None and made.validation.passed and not newly_dead
@@ -74,7 +76,7 @@ def _base(store: CalibrationStore, plan: SweepPlan) -> Calibration | None:
 
 
 def _plan(
-    bench: Bench, drift: bool, photons: int | None, seed: int | None, active: Calibration | None
+    bench: Bench, drift: bool, photons: int | None, seed: int, active: Calibration | None
 ) -> SweepPlan:
     chip = heater_chip(bench)
     fits = active and active.model.channels == chip.channels
@@ -89,7 +91,7 @@ def _plan(
         drive=chip.bank.envelope.drive,
         limits=chip.config.limits,
         probe=probe_of(bench).config,
-        seed=secrets.randbelow(2**31) if seed is None else seed,
+        seed=seed,
         photons=photons,
         base=active.uuid if active and fits else None,
     )

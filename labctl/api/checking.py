@@ -1,39 +1,56 @@
 """Looking after a bench between runs."""
 
-from contextlib import suppress
-
-from drivers import BenchError, ConfigError
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
 from labctl.acquire.calibration_use import calibrate_from
-from labctl.acquire.checkup import Finding, examine
-from labctl.acquire.lifecycle import held
+from labctl.acquire.checkup import Finding, examine, examine_heaters
+from labctl.acquire.fingerprint import Expected
 from labctl.acquire.program import wire_for_testing
+from labctl.acquire.rescue import rescue
 from labctl.api.shared import PathLike
+from labctl.display.words import age
 from labctl.errors import InputError
 
 
 def check(
-    bench: PathLike = DEFAULT_BENCH, *, photons: int = 2, db: PathLike | None = None
+    bench: PathLike = DEFAULT_BENCH,
+    *,
+    photons: int = 2,
+    resistances: bool = False,
+    db: PathLike | None = None,
 ) -> list[Finding]:
-    """Identify each instrument, read the count rates, and say what is wrong. No heater moves."""
-    rig = load_bench(bench)
-    wire_for_testing(rig, photons)
-    findings = [Finding("bench", True, f"{rig.name} ({rig.kind})")]
+    """Identify each instrument, read the count rates, and say what is wrong.
+
+    Args:
+        bench: A bench file, or a preset.
+        photons: The number of photons in an event of the source.
+        resistances: Also compare each heater with the calibration, at a low drive. Without this,
+            no heater moves.
+        db: The database that holds the calibration and the earlier runs.
+    """
+    loaded = load_bench(bench)
+    wire_for_testing(loaded, photons)
+    findings = [Finding("bench", True, f"{loaded.name} ({loaded.kind})")]
+    expected = Expected()
     try:
-        if calibration := calibrate_from(rig, db):
-            findings.append(
-                Finding("calibration", True, f"{calibration.method} {calibration.uuid}")
-            )
+        expected = Expected.of(loaded, calibrate_from(loaded, db), db)
     except InputError as error:
         findings.append(Finding("calibration", False, str(error)))
-    return findings + examine(rig, photons)
+    if calibration := expected.calibration:
+        said = f"{calibration.method} {calibration.uuid}, {age(calibration.age_s)}"
+        findings.append(Finding("calibration", True, said))
+    findings += examine(loaded, photons, expected)
+    if resistances and calibration:
+        findings.append(examine_heaters(loaded, expected))
+    return findings
 
 
 def make_safe(bench: PathLike) -> None:
-    """Ramp every heater from where it is found to zero, and park the switches."""
-    rig = load_bench(bench, without=("detector", "meters"))
-    with held(rig, list(rig.devices), "labctl safe"):
-        for device in rig.devices.values():
-            # One that does not open is tried again, and reported, on the way out.
-            with suppress(BenchError, ConfigError):
-                device.open()
+    """Ramp every output of the heater sources to zero, and park the switches.
+
+    A run or script that holds the bench is stopped first. Mistakes elsewhere in the file are passed
+    over. If the safe state cannot be confirmed, this raises.
+
+    Args:
+        bench: The bench file.
+    """
+    rescue(bench)

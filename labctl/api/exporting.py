@@ -55,7 +55,7 @@ def export(
         stored = store.load(run)
         results = store.analyses(stored.summary.run)
         if suffix == SUFFIX:
-            write_archive(store, stored.summary.run, path)
+            write_archive(store, stored, path)
             return stored.summary
     header, rows = count_rows(stored.setup.schedule, stored.histograms())
     clicks, transfers = _pattern_table(stored), _transfers(stored)

@@ -4,7 +4,6 @@ import hashlib
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from drivers.detection import Bucket, Patterns, bucket_sums
 from labctl.api.shared import PathLike, described_buckets, open_store
@@ -20,6 +19,7 @@ from labctl.files.text import read_bytes
 from labctl.files.transfers import read_transfers
 from labctl.physics.fock import Array
 from labctl.schedules import Schedule
+from labctl.store.bench_record import BenchRecord, WiringRecord
 from labctl.store.records import Measurement, RunSetup
 from labctl.store.runs import storable
 
@@ -73,13 +73,14 @@ def import_counts(
     for notice in found.notices:
         log.warning("%s", notice)
     digest = hashlib.sha256(read_bytes(path)).hexdigest()
-    source: dict[str, Any] = {"name": storable(path.name), "sha256": digest}
+    source = BenchRecord(name=storable(path.name), sha256=digest)
     transfers: dict[int, Array] = {}
     if transfer is not None:
         ports = _ports(schedule, declared)
         listed = list(dict.fromkeys(configurations_of(found, schedule)))
         transfers = read_transfers(Path(transfer), schedule, listed, 1 + max(map(max, ports)))
-        source["wiring"] = {"inputs": list(range(schedule.modes)), "buckets": ports}
+        wiring = WiringRecord(inputs=list(range(schedule.modes)), buckets=ports)
+        source = source.model_copy(update={"wiring": wiring})
     counts = (
         Measurement(i, 0, histograms[i], patterns=patterns.get(i), transfer=transfers.get(i))
         for i in sorted(histograms)

@@ -1,34 +1,28 @@
 """Starting and resuming runs."""
 
 import logging
-import secrets
-from collections.abc import Iterator
-from typing import Any
-from uuid import uuid4
 
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
 from labctl.acquire.calibration_use import calibrate_from
-from labctl.acquire.caveats import caveats_of, input_phases_of, warn_before_running
-from labctl.acquire.loop import record
+from labctl.acquire.caveats import warn_before_running
 from labctl.acquire.program import Program, compile_program, prepare_program, wire
+from labctl.acquire.recording import record_new, record_rest
 from labctl.api.analysing import analyze
-from labctl.api.shared import PathLike, check_seed, open_store
+from labctl.api.shared import PathLike, open_store, seed_or_random, warn_of_location
 from labctl.display.progress import progress_bar
-from labctl.errors import InputError, some
+from labctl.display.words import age
+from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
 from labctl.reconstruct import Result
 from labctl.reconstruct.estimators import choose_estimator
 from labctl.store import schema
 from labctl.store.catalogue import summaries
-from labctl.store.location import database_path, location_warning
-from labctl.store.records import Run, RunSetup
+from labctl.store.location import database_path
+from labctl.store.records import Run
 from labctl.store.runs import RunStore
 
 log = logging.getLogger(__name__)
-
-# What the [source] table changes of a run shows in its wiring.
-_FREE_TO_CHANGE = (".name", ".settings.acquisition", ".settings.source")
 
 
 def run(
@@ -42,34 +36,15 @@ def run(
     progress: bool = True,
 ) -> Result:
     """Acquire, store and reconstruct. Without a `seed`, one is drawn and stored."""
-    check_seed(seed)
-    wanted, rig = load_experiment(experiment), load_bench(bench)
-    program = prepare_program(wanted, rig, calibrate_from(rig, db))
-    schedule = program.schedule
+    seed = seed_or_random(seed)
+    wanted, loaded = load_experiment(experiment), load_bench(bench)
+    program = prepare_program(wanted, loaded, calibrate_from(loaded, db))
     choose_estimator(estimator, program.data())
     warn_before_running(program)
-    uuid, chosen = uuid4().hex, secrets.randbelow(2**31) if seed is None else seed
-    _warn_of_location(db)
-    with open_store(db, create=True) as store, progress_bar(rig.kind, progress) as advance:
+    warn_of_location(db)
+    with open_store(db, create=True) as store, progress_bar(_title(program), progress) as advance:
         _warn_of_orphans(store)
-
-        def begin(instruments: dict[str, str]) -> int:
-            snapshot = _snapshot(program, instruments)
-            setup = RunSetup(
-                wanted,
-                schedule,
-                program.buckets,
-                snapshot,
-                chosen,
-                caveats_of(program),
-                input_phases=input_phases_of(program),
-            )
-            with store.database.writing():
-                number = store.create(setup, rig.kind, label, uuid)
-                store.log(number, "info", f"started on {rig.name} with seed {chosen}")
-            return number
-
-        number = record(store, program, uuid, begin, advance)
+        number = record_new(store, program, seed, label, advance)
     return _analysed(number, estimator, db)
 
 
@@ -86,88 +61,41 @@ def resume(
         stored = store.load(run)
         if stored.summary.kind == "imported":
             raise InputError(f"run {stored.summary.run} was imported, and has no bench")
-        if stored.summary.status != "completed":
-            _warn_of_location(db)
-            _continue(store, stored, bench, allow_changes, progress)
+        if stored.summary.status != "completed" or stored.damaged:
+            warn_of_location(db)
+            program = _program_of(stored, bench, db)
+            with progress_bar(_title(program), progress) as advance:
+                record_rest(store, program, stored, allow_changes, advance)
     return _analysed(stored.summary.run, None, db)
 
 
-def _continue(
-    store: RunStore, stored: Run, bench: PathLike | None, allow_changes: bool, progress: bool
-) -> None:
+def _program_of(stored: Run, bench: PathLike | None, db: PathLike | None) -> Program:
     summary, setup = stored.summary, stored.setup
-    rig = load_bench(bench or setup.bench["name"])
-    if rig.kind != summary.kind:
-        raise InputError(f"run {summary.run} is {summary.kind}, but {rig.name} is not")
-    wiring, calibration = wire(rig, setup.experiment), calibrate_from(rig, store.database.path)
-    program = compile_program(setup.experiment, setup.schedule, rig, wiring, calibration)
-
-    def changes(instruments: dict[str, str]) -> str:
-        found = some(list(_differences(setup.bench, _snapshot(program, instruments))))
-        if found and not allow_changes:
-            raise InputError(
-                f"the bench has changed since run {summary.run} started: {found}. "
-                "Restore it, or add --allow-changes"
-            )
-        return found
-
-    def begin(instruments: dict[str, str]) -> int:
-        if found := changes(instruments):
-            store.add_caveat(summary.run, f"The run was resumed on a changed bench: {found}.")
-        store.set_status(summary.run, "running", f"resumed; it was {summary.status}")
-        return summary.run
-
-    changes(setup.bench["instruments"])
-    with progress_bar(rig.kind, progress) as advance:
-        record(store, program, summary.uuid, begin, advance)
+    loaded = load_bench(bench or setup.bench.name)
+    if loaded.kind != summary.kind:
+        raise InputError(f"run {summary.run} is {summary.kind}, but {loaded.name} is not")
+    wiring, calibration = wire(loaded, setup.experiment), calibrate_from(loaded, db)
+    return compile_program(setup.experiment, setup.schedule, loaded, wiring, calibration)
 
 
-def _snapshot(program: Program, instruments: dict[str, str]) -> dict[str, Any]:
-    wiring = {
-        "inputs": list(program.wiring.inputs),
-        "buckets": [*map(list, program.wiring.buckets)],
-    }
-    calibration = program.calibration.uuid if program.calibration else None
-    used = {"instruments": instruments, "wiring": wiring, "calibration": calibration}
-    return program.bench.snapshot() | used
-
-
-def _differences(was: Any, now: Any, place: str = "") -> Iterator[str]:
-    if isinstance(was, dict) and isinstance(now, dict):
-        for key in sorted(was.keys() | now.keys()):
-            # A later release may add a setting; the old run then had its default.
-            added = key not in was and not isinstance(now[key], dict) and place.count(".") > 1
-            if f"{place}.{key}" not in _FREE_TO_CHANGE and not added:
-                yield from _differences(was.get(key), now.get(key), f"{place}.{key}")
-    elif _without_unset(was) != _without_unset(now):
-        name = place.removeprefix(".settings").lstrip(".")
-        yield f"{name} was {str(was)[:60]} and is {str(now)[:60]}"
-
-
-def _without_unset(value: Any) -> Any:
-    """Tables in a list, such as buckets, may have gained a key in a later release."""
-    if isinstance(value, list):
-        return [_without_unset(item) for item in value]
-    if isinstance(value, dict):
-        return {key: _without_unset(item) for key, item in value.items() if item is not None}
-    return value
+def _title(program: Program) -> str:
+    kind, calibration = program.bench.kind, program.calibration
+    return f"{kind}, calibration {age(calibration.age_s)}" if calibration else kind
 
 
 def _analysed(number: int, estimator: str | None, db: PathLike | None) -> Result:
     try:
         return analyze(number, estimator=estimator, db=db)
     except BaseException as error:
-        error.add_note(f"Run {number} is stored whole; only its analysis is missing.")
+        if database_path(db).exists():
+            error.add_note(f"Run {number} is stored whole; only its analysis is missing.")
+        else:
+            error.add_note(f"The database has been moved or deleted since run {number} ended.")
         raise
 
 
-def _warn_of_location(db: PathLike | None) -> None:
-    if warning := location_warning(str(database_path(db))):
-        log.warning("%s", warning)
-
-
 def _warn_of_orphans(store: RunStore) -> None:
-    for found in summaries(store.database, schema.runs.c.status == "running"):
+    for found in summaries(store.database, schema.runs.c.status.in_(["running", "crashed"])):
         if found.status == "crashed":
             progress = f"{found.completed} of {found.total}"
             log.warning("run %d crashed at %s; `labctl resume` continues it", found.run, progress)

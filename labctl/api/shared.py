@@ -1,7 +1,10 @@
 """What the API's functions have in common."""
 
+import logging
+import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from numbers import Integral
 from pathlib import Path
 
 from labctl.errors import InputError
@@ -9,7 +12,10 @@ from labctl.files.settings import Document
 from labctl.physics.detection import Bucket
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.database import Database
+from labctl.store.location import database_path, location_warning
 from labctl.store.runs import RunStore
+
+log = logging.getLogger(__name__)
 
 PathLike = str | Path
 
@@ -28,10 +34,22 @@ def open_calibrations(db: PathLike | None, create: bool = False) -> Iterator[Cal
         yield CalibrationStore(database)
 
 
-def check_seed(seed: int | None) -> None:
-    """Refuse a seed that cannot be stored."""
-    if seed is not None and not 0 <= seed < 2**63:
-        raise InputError(f"the seed must be from 0 to 2^63 - 1 (found {seed})")
+def checked_seed(seed: int) -> int:
+    """`seed` as a plain integer, if it is a whole number that can be stored."""
+    if not (isinstance(seed, Integral | float) and 0 <= seed < 2**63 and seed == int(seed)):
+        raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1 (found {seed!r})")
+    return int(seed)
+
+
+def seed_or_random(seed: int | None) -> int:
+    """`seed`, checked; or a new one."""
+    return secrets.randbelow(2**31) if seed is None else checked_seed(seed)
+
+
+def warn_of_location(db: PathLike | None) -> None:
+    """Warn if recording to that database is risky."""
+    if warning := location_warning(str(database_path(db))):
+        log.warning("%s", warning)
 
 
 def described_buckets(

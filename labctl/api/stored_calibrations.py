@@ -1,20 +1,29 @@
 """Stored calibrations."""
 
 import json
+import logging
 import time
 from pathlib import Path
 from uuid import uuid4
 
+import numpy as np
+
+from calibration.heater_chip import HeaterChip
 from calibration.record import FORMAT, Calibration
 from labctl.acquire.bench import load_bench
 from labctl.acquire.calibration_use import heater_chip, use_calibration
 from labctl.api.shared import PathLike, open_calibrations
+from labctl.display.words import age
 from labctl.errors import InputError
 from labctl.files.heaters import read_heater_table
 from labctl.files.settings import Document
 from labctl.files.text import read_text, write_text
 from labctl.store.calibrations import CalibrationSummary
 from labctl.store.location import database_path
+
+log = logging.getLogger(__name__)
+
+_LEAST_USUAL_OHM = 10.0
 
 
 def calibrations(*, db: PathLike | None = None) -> list[CalibrationSummary]:
@@ -62,7 +71,8 @@ def import_calibration(
 ) -> CalibrationSummary:
     """Store an exported calibration, or a heater table for the chip of `bench`.
 
-    It is adopted, unless it failed its validation or is a refit that had none.
+    It is adopted, unless it failed its validation or is a refit that had none. If it takes the
+    place of another, the chip gets no full drive until the bench's fingerprint has confirmed it.
     """
     path, rig = Path(file), load_bench(bench) if bench else None
     if path.suffix.lower() == ".json":
@@ -83,11 +93,34 @@ def import_calibration(
         if calibration.chip != (name := heater_chip(rig).config.name):
             raise InputError(f"{path} is for the chip {calibration.chip}, not {name}")
         use_calibration(rig, calibration)
+        if calibration.method == "table":
+            _require_plausible(path, heater_chip(rig), calibration)
     sound = (
         calibration.validation.passed if calibration.validation else calibration.method == "table"
     )
     with open_calibrations(db, create=True) as store:
-        return store.summary(store.add(calibration, adopt=sound))
+        before, number = store.active_summary(calibration.chip), store.add(calibration)
+        if sound and before is None:
+            store.adopt(number)
+        elif sound and before is not None and before.calibration != number:
+            store.adopt(number, displaced=before.calibration)
+            log.warning(
+                "calibration %d (%s) displaces calibration %d (made %s) of %s. It must match the "
+                "bench's fingerprint before the chip gets a full drive",
+                *(number, age(calibration.age_s), before.calibration, before.created, before.chip),
+            )
+        return store.summary(number)
+
+
+def _require_plausible(path: Path, chip: HeaterChip, calibration: Calibration) -> None:
+    """Resistances in kilohms look like a few ohms."""
+    model = calibration.model
+    ohm, reach = np.median(model.resistance_ohm), np.median(chip.most_mw() / model.power_2pi_mw)
+    doubt = f"{path}: resistance_ohm is about {ohm:.3g}. If that is in kilohms, multiply it by 1000"
+    if ohm < _LEAST_USUAL_OHM and reach < 0.5:
+        raise InputError(f"{doubt}. As it is, the limits let a heater reach {reach:.1%} of 2 pi")
+    if ohm < _LEAST_USUAL_OHM:
+        log.warning("%s", doubt)
 
 
 def _from_json(path: Path) -> Calibration:

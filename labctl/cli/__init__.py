@@ -130,7 +130,7 @@ def _report(error: BaseException) -> int:
     from drivers import BenchError, ConfigError
 
     if isinstance(error, KeyboardInterrupt):
-        status, message = 130, "interrupted"
+        status, message = 130, f"interrupted: {error}".removesuffix(": ")
     elif isinstance(error, InputError | ConfigError):
         status, message = 2, f"error: {error}"
     elif isinstance(error, BenchError | StoreError | OSError):

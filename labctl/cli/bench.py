@@ -3,19 +3,28 @@
 from dataclasses import asdict
 
 from labctl import api
-from labctl.acquire.bench import DEFAULT_BENCH, load_bench
+from labctl.acquire.bench import DEFAULT_BENCH
+from labctl.acquire.rescue import rescue
 from labctl.cli.common import COMMON, Common
 from labctl.display.terminal import say
+from labctl.errors import InputError
 
 
-def check(*, bench: str = DEFAULT_BENCH, photons: int = 2, common: Common = COMMON) -> int:
-    """Identify each instrument, show count rates, and explain what is wrong. No heater moves.
+def check(
+    *,
+    bench: str = DEFAULT_BENCH,
+    photons: int = 2,
+    resistances: bool = False,
+    common: Common = COMMON,
+) -> int:
+    """Identify each instrument, show count rates, and explain what is wrong.
 
     Args:
         bench: A bench file or a preset.
         photons: The number of photons in an event of the source.
+        resistances: Also measure the heaters at a low drive. Without this, no heater moves.
     """
-    findings = api.check(bench, photons=photons, db=common.db)
+    findings = api.check(bench, photons=photons, resistances=resistances, db=common.db)
     ok = all(finding.ok for finding in findings)
 
     def show() -> None:
@@ -27,13 +36,16 @@ def check(*, bench: str = DEFAULT_BENCH, photons: int = 2, common: Common = COMM
     return 0 if ok else 1
 
 
-def safe(*, bench: str = DEFAULT_BENCH, common: Common = COMMON) -> None:
-    """Ramp every heater from where it is found to zero, and park the switches.
+def safe(*, bench: str | None = None, common: Common = COMMON) -> None:
+    """Stop whatever holds the bench, ramp its sources to zero, and park the switches.
 
     Args:
         bench: The bench file. Real hardware moves only when a file names it.
     """
-    api.make_safe(bench)
-    kind = load_bench(bench, without=("detector", "meters")).kind
+    if bench is None:
+        raise InputError(
+            "name the bench file with --bench. Nothing was touched, so HEATERS MAY BE ON"
+        )
+    kind = rescue(bench)
     said = "is safe" if kind == "measured" else "is simulated, and safe. No real heater was touched"
     common.tell({"bench": bench, "kind": kind, "safe": True}, f"{bench} {said}.")

@@ -10,6 +10,7 @@ from labctl.cli.common import COMMON, Common
 from labctl.cli.viewing import OUTPUTS, Outputs
 from labctl.display.calibration_text import compare_calibrations, describe, show_calibrations
 from labctl.display.terminal import say, table
+from labctl.display.words import age
 from labctl.store.calibrations import CalibrationSummary
 
 app = App(help="Stored calibrations. CALIBRATION is a number, or last.")
@@ -78,7 +79,7 @@ def list_(*, common: Common = COMMON) -> None:
 def show(calibration: str, /, *, common: Common = COMMON) -> None:
     """Describe a calibration."""
     found = api.load_calibration(calibration, db=common.db)
-    facts = describe(found).items()
+    facts = (describe(found) | {"age": age(found.age_s)}).items()
     common.output(lambda: found.model_dump(mode="json"), lambda: table("", ["", ""], facts))
 
 

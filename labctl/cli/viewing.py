@@ -1,5 +1,6 @@
 """Commands for looking at runs."""
 
+import logging
 import socket
 from contextlib import suppress
 from dataclasses import dataclass
@@ -106,6 +107,8 @@ def watch(*, host: str = "127.0.0.1", port: int = 8642, common: Common = COMMON)
         listener = socket.create_server((host, port))
     except (OSError, OverflowError) as error:
         raise InputError(f"cannot listen on {host}:{port} ({error}); try another --port") from error
+    # The page names a damaged row. The terminal would repeat it at every poll.
+    logging.getLogger("labctl.store").setLevel(logging.ERROR)
     path, url = database_path(common.db), f"http://{host}:{listener.getsockname()[1]}/"
     config = uvicorn.Config(application(path, host), log_level="warning", lifespan="off")
     common.tell({"url": url}, f"Showing {path} at {url}  (Ctrl-C stops it)")

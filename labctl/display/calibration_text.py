@@ -1,5 +1,7 @@
 """Calibrations in words and tables."""
 
+import time
+from datetime import datetime
 from statistics import fmean
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from calibration.record import Calibration
 from drivers.detection import Channel, channels_of
 from labctl.display.terminal import table
+from labctl.display.words import age
 from labctl.errors import InputError
 from labctl.physics.fock import Array
 from labctl.store.calibrations import CalibrationSummary
@@ -98,10 +101,12 @@ def compare_calibrations(first: Calibration, second: Calibration) -> dict[str, d
 def calibration_rows(found: list[CalibrationSummary]) -> tuple[list[str], list[list[object]]]:
     """A header, and a row for each calibration."""
     verdicts = {True: "passed", False: "failed", None: "none"}
-    return ["calibration", "made (UTC)", "chip", "kind", "method", "validation", "in use"], [
+    header = ["calibration", "made (UTC)", "age", "chip", "kind", "method", "validation", "in use"]
+    return header, [
         [
             each.calibration,
             each.created[:16].replace("T", " "),
+            age(time.time() - datetime.fromisoformat(each.created).timestamp()),
             each.chip,
             each.kind,
             each.method,

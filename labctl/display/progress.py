@@ -1,7 +1,13 @@
-"""A progress bar on standard error, or in a notebook."""
+"""A progress bar on standard error, or in a notebook.
 
+Reporting progress only notes the numbers. Another thread draws them, so that a terminal that takes
+no text cannot hold up the bench.
+"""
+
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from rich.console import Console
 from rich.progress import (
@@ -13,40 +19,54 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
-
-def _console(shown: bool) -> Console | None:
-    console = Console(stderr=True)
-    return console if shown and (console.is_terminal or console.is_jupyter) else None
+_DRAW_S = 0.1
+_LAST_DRAWING_S = 2.0
 
 
 @contextmanager
 def progress_bar(title: str, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
     """A function to call with (done, total). Nothing is drawn into a file or a pipe."""
-    if (console := _console(shown)) is None:
-        yield lambda done, total: None
-        return
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
-    # A night's run may store a configuration only every few minutes.
-    with Progress(
-        *columns, "left", console=console, transient=True, speed_estimate_period=3600
-    ) as bar:
-        task = bar.add_task(title, total=None)
-
-        def advance(done: int, total: int) -> None:
-            if bar.tasks[0].total is None:
-                bar.reset(task, total=total, completed=done)
-            bar.update(task, completed=done, total=total)
-
-        yield advance
+    with _drawn(title, (*columns, "left"), shown) as latest:
+        yield lambda done, total: latest.update(completed=done, total=total)
 
 
 @contextmanager
 def stage_counter(shown: bool = True) -> Iterator[Callable[[str, int], None]]:
     """A function to call with (stage, settings so far), for work whose length is not known."""
-    if (console := _console(shown)) is None:
-        yield lambda stage, done: None
-        return
     columns = (SpinnerColumn("line"), "{task.description}: {task.completed} settings")
-    with Progress(*columns, TimeElapsedColumn(), console=console, transient=True) as bar:
-        task = bar.add_task("connecting", total=None)
-        yield lambda stage, done: bar.update(task, description=stage, completed=done)
+    with _drawn("connecting", (*columns, TimeElapsedColumn()), shown) as latest:
+        yield lambda stage, done: latest.update(description=stage, completed=done)
+
+
+@contextmanager
+def _drawn(title: str, columns: tuple[Any, ...], shown: bool) -> Iterator[dict[str, Any]]:
+    """A dictionary of a task's fields, which are drawn as they change."""
+    latest: dict[str, Any] = {}
+    console, finished = Console(stderr=True), threading.Event()
+    if not (shown and (console.is_terminal or console.is_jupyter)):
+        yield latest
+        return
+    # A night's run may store a configuration only every few minutes.
+    bar = Progress(
+        *columns, console=console, transient=True, auto_refresh=False, speed_estimate_period=3600
+    )
+    drawing = threading.Thread(target=_draw, args=(bar, title, latest, finished), daemon=True)
+    drawing.start()
+    try:
+        yield latest
+    finally:
+        finished.set()
+        drawing.join(_LAST_DRAWING_S)
+
+
+def _draw(bar: Progress, title: str, latest: dict[str, Any], finished: threading.Event) -> None:
+    # The terminal may have gone.
+    with suppress(OSError), bar:
+        task = bar.add_task(title, total=None)
+        while not finished.wait(_DRAW_S):
+            fields = latest.copy()
+            if "total" in fields and bar.tasks[0].total is None:
+                # What a resumed run had already must not count towards its speed.
+                bar.reset(task, **fields)
+            bar.update(task, **fields, refresh=True)

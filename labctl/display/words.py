@@ -21,6 +21,18 @@ def duration(seconds: float | None) -> str:
     return f"{seconds / 86400:.3g} days"
 
 
+def age(seconds: float) -> str:
+    """As in "3.2 h old"."""
+    if seconds < -60:
+        return f"dated {duration(-seconds)} ahead of this PC's clock"
+    return f"{duration(max(round(seconds), 0))} old"
+
+
+def software(versions: Mapping[str, str]) -> str:
+    """As in "labctl 0.1.0, numpy 2.4.6"."""
+    return ", ".join(f"{name} {version}" for name, version in versions.items())
+
+
 def signed(value: float, digits: int = 4) -> str:
     """With its sign, and never a negative zero."""
     return f"{round(value, digits) + 0.0:+.{digits}f}"

@@ -40,7 +40,11 @@ def read_heater_table(
         raise InputError(f"{path}: there is no row for channel {some(missing)}")
     ohm, power, offset = (np.array(table.reals(name)) for name in _COLUMNS)
     for name, bad, cause in (
-        ("resistance_ohm", ~((ohm >= 1) & (ohm < 1e9)), "must be from 1 to 1e9 ohm"),
+        (
+            "resistance_ohm",
+            ~((ohm >= 1) & (ohm < 1e9)),
+            "must be from 1 to 1e9 ohm; is it in kilohms?",
+        ),
         ("power_2pi_mw", ~((power > 0) & (power < 1e6)), "must be positive and under 1e6 mW"),
         ("offset_rad", np.abs(offset) > 4 * np.pi, "is beyond 4 pi; is it in degrees?"),
     ):

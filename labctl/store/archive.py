@@ -1,5 +1,10 @@
-"""One run in one file: a small database, so that later releases migrate it like any other."""
+"""One run in one file: a small database, so that later releases migrate it like any other.
 
+The database is followed by a mark and by its own SHA-256. SQLite ignores what follows its pages.
+"""
+
+import hashlib
+import logging
 import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,19 +18,30 @@ from labctl.files.text import replacing
 from labctl.store import schema
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.catalogue import summaries
+from labctl.store.damage import ROWID, read_rows, sound_rows
 from labctl.store.database import Database
+from labctl.store.records import Run
 from labctl.store.runs import RunStore
 
+log = logging.getLogger(__name__)
+
 SUFFIX = ".labctl"
+_MARK = b"labctl sha256:"
+_SEAL_BYTES = len(_MARK) + hashlib.sha256().digest_size
+# The length of any SQLite file is a multiple of this.
+_SMALLEST_PAGE = 512
 
 
-def write_archive(store: RunStore, run: int, out: Path) -> None:
-    """Write the run with its log, analyses and calibration."""
+def write_archive(store: RunStore, run: Run, out: Path) -> None:
+    """Write the run with its log, analyses and calibration. Damaged rows are left out."""
     with TemporaryDirectory() as folder, replacing(out) as scratch:
+        whole = Path(folder, "whole.db")
         with Database(Path(folder, "archive.db"), create=True) as archive:
             _copy_run(store.database, archive, run)
-            archive.backup(Path(folder, "whole.db"))
-        shutil.copyfile(Path(folder, "whole.db"), scratch)
+            archive.backup(whole)
+        shutil.copyfile(whole, scratch)
+        with scratch.open("ab") as file:
+            file.write(_seal_of(whole))
 
 
 def read_archive(path: Path, db: str | Path | None) -> int:
@@ -38,24 +54,49 @@ def read_archive(path: Path, db: str | Path | None) -> int:
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from error
         try:
+            sealed = _unseal(copy)
             with Database(copy) as archive:
                 run = _only_run(archive)
         except (ValueError, LookupError, TypeError, StoreError, BadZipFile) as error:
             cause = str(error).replace(str(copy), "it")
             raise InputError(f"{path} is not a sound labctl archive: {cause}") from error
+        if not sealed:
+            log.warning("%s has no checksum, so changed counts could go unnoticed", path)
         with Database(copy) as archive, Database(db, create=True) as database:
             return _copy_run(archive, database, run)
 
 
-def _only_run(archive: Database) -> int:
+def _seal_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return _MARK + hashlib.file_digest(file, "sha256").digest()
+
+
+def _unseal(path: Path) -> bool:
+    """Check the file against its checksum and take that off. False if it has none."""
+    size = path.stat().st_size
+    if size % _SMALLEST_PAGE == 0:
+        return False
+    with path.open("r+b") as file:
+        end = file.seek(max(size - _SEAL_BYTES, 0))
+        seal = file.read()
+        file.truncate(end)
+    if seal != _seal_of(path):
+        raise InputError("it does not match its checksum. Copy or export it again")
+    return True
+
+
+def _only_run(archive: Database) -> Run:
     store, calibrations = RunStore(archive), CalibrationStore(archive)
     if len(found := summaries(store.database)) != 1:
         raise InputError(f"it holds {len(found)} runs")
-    store.load(found[0].run).data()
+    run = store.load(found[0].run)
+    if run.damaged:
+        raise InputError(f"{run.damaged[0]}. To read the rest, open a copy of it with --db")
+    run.data()
     store.analyses(found[0].run)
     for each in calibrations.summaries():
         calibrations.load(each.calibration)
-    return found[0].run
+    return run
 
 
 def _rows(connection: Connection, table: Table, where: ColumnElement[bool]) -> list[dict[str, Any]]:
@@ -63,22 +104,27 @@ def _rows(connection: Connection, table: Table, where: ColumnElement[bool]) -> l
     return [{name: value for name, value in row.items() if name != "id"} for row in found]
 
 
-def _copy_run(source: Database, target: Database, run: int) -> int:
-    store, runs = RunStore(source), schema.runs
+def _copy_run(source: Database, target: Database, run: Run) -> int:
+    runs, old_number = schema.runs, run.summary.run
     with source.reading() as old, target.writing() as new:
-        (row,) = _rows(old, runs, runs.c.id == run)
+        (row,) = _rows(old, runs, runs.c.id == old_number)
         if known := new.scalar(select(runs.c.id).where(runs.c.uuid == row["uuid"])):
             raise InputError(f"{target.path} has this run already, as run {known}")
         number = int(new.execute(runs.insert(), row).lastrowid)
-        for table in (schema.setups, schema.measurements, schema.analyses, schema.log):
-            rows = [each | {"run_id": number} for each in store.rows(table, run)]
-            if rows:
-                new.execute(
-                    table.insert(), [{k: v for k, v in r.items() if k != "id"} for r in rows]
-                )
+        tables = (schema.setups, schema.measurements, schema.withdrawn, schema.analyses, schema.log)
+        for table in tables:
+            damaged = [each.rowid for each in run.damaged if each.table == table.name]
+            columns = [column for column in table.c if column.name != "id"]
+            query = select(*columns).where(table.c.run_id == old_number, ROWID.not_in(damaged))
+            rows = read_rows(source, table, query, lambda each: each | {"run_id": number})
+            if sound := sound_rows(source, rows):
+                new.execute(table.insert(), sound)
         if row["status"] == "running":
             RunStore(target).set_status(number, "interrupted", "archived before it had finished")
-        _copy_calibration(old, new, store.rows(schema.setups, run)[0]["bench"].get("calibration"))
+        if run.damaged:
+            RunStore(target).set_status(number, "interrupted", "archived without its damaged rows")
+        for bench in (run.setup.bench, *(resume.bench for resume in run.setup.resumes)):
+            _copy_calibration(old, new, bench.calibration)
     return number
 
 
@@ -93,7 +139,7 @@ def _copy_calibration(old: Connection, new: Connection, uuid: str | None) -> Non
                 _copy_calibration(old, new, sweep["plan"]["base"])
             number = new.scalar(select(sweeps.c.id).where(sweeps.c.uuid == sweep["uuid"]))
             if number is None:
-                number = new.execute(sweeps.insert(), sweep).lastrowid
+                number = new.execute(sweeps.insert(), sweep | {"from_archive": True}).lastrowid
                 taken = _rows(old, readings, readings.c.sweep_id == row["sweep_id"])
                 new.execute(readings.insert(), [each | {"sweep_id": number} for each in taken])
             row["sweep_id"] = number

@@ -7,9 +7,10 @@ from statistics import fmean
 from sqlalchemy import select
 
 from calibration.record import Calibration
-from labctl.errors import InputError
+from labctl.errors import InputError, StoreError
 from labctl.store import schema
 from labctl.store.catalogue import timestamp
+from labctl.store.damage import DamagedRow, read_rows
 from labctl.store.database import Database
 
 
@@ -68,11 +69,19 @@ class CalibrationStore:
                 self.adopt(number)
         return number
 
-    def adopt(self, number: int) -> None:
-        """Make a calibration the one that its chip's runs use."""
+    def adopt(self, number: int, displaced: int | None = None) -> None:
+        """Make a calibration the one that its chip's runs use. An import names the one before."""
         with self.database.writing() as connection:
-            row = {"calibration_id": number, "at": time.time()}
+            row = {"calibration_id": number, "at": time.time(), "displaced_id": displaced}
             connection.execute(schema.adoptions.insert(), row)
+
+    def displaced(self, chip: str) -> Calibration | None:
+        """What the chip's active calibration displaced, if it came into use by an import alone."""
+        table, adoptions = schema.calibrations, schema.adoptions
+        query = select(adoptions.c.displaced_id).join(table).where(table.c.chip == chip)
+        with self.database.reading() as connection:
+            number = connection.scalar(query.order_by(adoptions.c.id.desc()).limit(1))
+        return None if number is None else self.load(number)
 
     def summaries(self) -> list[CalibrationSummary]:
         """All calibrations, oldest first."""
@@ -102,11 +111,17 @@ class CalibrationStore:
     def load(self, which: int | str) -> Calibration:
         """The whole of a calibration."""
         table, number = schema.calibrations, self.summary(which).calibration
-        with self.database.reading() as connection:
-            content = connection.scalar(select(table.c.content).where(table.c.id == number))
-        return Calibration.model_validate(content)
+        query = select(table.c.content).where(table.c.id == number)
+        (found,) = read_rows(self.database, table, query, lambda row: Calibration(**row["content"]))
+        if isinstance(found, DamagedRow):
+            raise StoreError(f"{self.database.path}: calibration {number} cannot be used: {found}")
+        return found
+
+    def active_summary(self, chip: str) -> CalibrationSummary | None:
+        """The line of the calibration that `chip` adopted last."""
+        return next((s for s in self.summaries() if s.active and s.chip == chip), None)
 
     def active(self, chip: str) -> Calibration | None:
-        """The calibration that `chip` adopted last."""
-        found = [s.calibration for s in self.summaries() if s.active and s.chip == chip]
-        return self.load(found[0]) if found else None
+        """The whole of that calibration."""
+        found = self.active_summary(chip)
+        return self.load(found.calibration) if found else None

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any
 
 from sqlalchemy import ColumnElement, case, func, select
 
 from labctl.store import schema
+from labctl.store.damage import read_rows, sound_rows
 from labctl.store.database import Database
 from labctl.store.liveness import is_live
 
@@ -54,13 +56,11 @@ def summaries(database: Database, *conditions: ColumnElement[bool]) -> list[RunS
 def _rows(database: Database, *conditions: ColumnElement[bool]) -> list[RunSummary]:
     table = schema.runs
     so_far = case((table.c.status == "running", STORED), else_=table.c.completed)
-    query = select(table, so_far.label("so_far")).where(*conditions).order_by(table.c.id)
-    with database.reading() as connection:
-        rows = [dict(row) for row in connection.execute(query).mappings()]
-    for row in rows:
-        row.update(
-            run=row.pop("id"),
-            created=timestamp(row.pop("created_at")),
-            completed=row.pop("so_far"),
-        )
-    return [RunSummary(**row) for row in rows]
+    query = select(table, so_far.label("so_far")).where(*conditions)
+    return sound_rows(database, read_rows(database, table, query, _summary))
+
+
+def _summary(row: dict[str, Any]) -> RunSummary:
+    row["run"], row["completed"] = row.pop("id"), row.pop("so_far")
+    row["created"] = timestamp(row.pop("created_at"))
+    return RunSummary(**row)

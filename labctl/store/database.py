@@ -3,7 +3,7 @@
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
@@ -12,6 +12,7 @@ from sqlalchemy.exc import DBAPIError
 
 from labctl.errors import InputError, StoreError
 from labctl.files.text import replacing
+from labctl.store import sqlite_file
 from labctl.store.location import database_path
 
 BUSY_TIMEOUT_S = 30.0
@@ -25,28 +26,43 @@ def revisions() -> list[str]:
 
 
 class Database:
-    """One connection, in write-ahead mode with full synchronisation. Use it in a `with` block."""
+    """One connection, in write-ahead mode with full synchronisation. Use it in a `with` block.
 
-    def __init__(self, path: str | Path | None = None, *, create: bool = False) -> None:
+    A file that is opened `read_only`, or that cannot be written, is never changed. If its schema
+    is older, a private copy is migrated and read.
+    """
+
+    def __init__(
+        self, path: str | Path | None = None, *, create: bool = False, read_only: bool = False
+    ) -> None:
         self.path = database_path(path)
-        if not self.path.is_file() and not create:
-            raise InputError(f"there is no database at {self.path}; name one with --db")
-        if not self.path.parent.is_dir() or self.path.is_dir():
-            raise InputError(f"{self.path}: a database must be a file in a folder that exists")
-        # The driver's own transaction handling is off: a lone statement commits itself.
-        engine = create_engine(
-            "sqlite://",
-            creator=lambda: sqlite3.connect(self.path, timeout=BUSY_TIMEOUT_S),
-            poolclass=NullPool,
-            isolation_level="AUTOCOMMIT",
-        )
+        sqlite_file.require_usable(self.path, create)
         with self._translated():
-            self._connection = engine.connect()
+            driver, writable = sqlite_file.connect(self.path, BUSY_TIMEOUT_S)
+        self._read_only = read_only or not writable
+        self._file = sqlite_file.identity(self.path)
+        self._moved: StoreError | None = None
+        self._attach(driver)
         try:
+            if create and self._read_only:
+                raise StoreError(f"the database {self.path} cannot be written")
             self._prepare()
         except BaseException:
             self.close()
             raise
+
+    def _attach(self, driver: sqlite3.Connection) -> None:
+        unused = [driver]
+
+        def connect() -> sqlite3.Connection:
+            return unused.pop() if unused else sqlite_file.connect(self.path, BUSY_TIMEOUT_S)[0]
+
+        # The driver's own transaction handling is off: a lone statement commits itself.
+        engine = create_engine(
+            "sqlite://", creator=connect, poolclass=NullPool, isolation_level="AUTOCOMMIT"
+        )
+        with self._translated():
+            self._connection = engine.connect()
 
     def __enter__(self) -> Self:
         return self
@@ -56,6 +72,9 @@ class Database:
 
     def close(self) -> None:
         """Release the file."""
+        if self._has_moved() and not self._connection.invalidated:
+            with suppress(sqlite3.Error):
+                self._checkpoint()
         self._connection.close()
 
     @contextmanager
@@ -67,8 +86,33 @@ class Database:
     @contextmanager
     def writing(self) -> Iterator[Connection]:
         """A transaction that is on disk when the block ends, or else leaves no trace."""
+        if self._moved:
+            raise self._moved
         with self._transaction("BEGIN IMMEDIATE") as connection:
             yield connection
+        if not self._driver.in_transaction and self._has_moved():
+            self._moved = self._rescue()
+            raise self._moved
+
+    def _has_moved(self) -> bool:
+        return not self._read_only and sqlite_file.identity(self.path) != self._file
+
+    def _checkpoint(self) -> None:
+        """SQLite would leave the newest rows in a log that no longer lies beside the file."""
+        self._driver.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    def _rescue(self) -> StoreError:
+        """Copy a database whose file has lost its name, since it may have been deleted."""
+        with suppress(sqlite3.Error):
+            self._checkpoint()
+        folder = self.path.parent if self.path.parent.is_dir() else Path.home()
+        copy = folder / f"{self.path.stem}.rescued-{time.strftime('%Y%m%d-%H%M%S')}.db"
+        said = f"{self.path} was renamed, replaced or deleted while it was being written"
+        try:
+            self.backup(copy)
+        except (InputError, StoreError) as error:
+            return StoreError(f"{said}, and could not be copied: {error}")
+        return StoreError(f"{said}. All that it held is now in {copy}; name that with --db")
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[Connection]:
@@ -119,11 +163,22 @@ class Database:
                     f"to {revisions()[-1]}). Upgrade labctl; the file is untouched"
                 )
             self._set_pragmas()
-        if version != revisions()[-1]:
-            if version is not None:
-                stamp = time.strftime("%Y%m%d-%H%M%S")
-                self.backup(self.path.with_name(f"{self.path.name}.schema-{version}.{stamp}.bak"))
-            self.migrate("head")
+            if version != revisions()[-1]:
+                self._bring_up_to_date(version)
+            if self._read_only:
+                self._driver.execute("PRAGMA query_only = ON")
+
+    def _bring_up_to_date(self, version: str | None) -> None:
+        if self._read_only:
+            # SQLite keeps a database without a name in a temporary file.
+            copy = sqlite3.connect("")
+            self._driver.backup(copy)
+            self._connection.close()
+            self._attach(copy)
+        elif version is not None:
+            stamp = time.strftime("%Y%m%d-%H%M%S")
+            self.backup(self.path.with_name(f"{self.path.name}.schema-{version}.{stamp}.bak"))
+        self.migrate("head")
 
     def _version(self) -> str | None:
         with self.reading():
@@ -136,12 +191,13 @@ class Database:
 
     def migrate(self, revision: str) -> None:
         """Bring the schema up to `revision`, in one transaction."""
+        # First, so that a new file is empty for no more than an instant.
+        self._write_ahead()
         from alembic import command
         from alembic.config import Config
 
         config = Config()
         config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
-        self._write_ahead()
         with self.writing() as connection:
             config.attributes["connection"] = connection
             command.upgrade(config, revision)

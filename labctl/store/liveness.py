@@ -7,6 +7,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from labctl.errors import StoreError
+from labctl.files.locks import is_locked
 
 
 def _lock_path(database: Path, uuid: str) -> Path:
@@ -14,7 +15,7 @@ def _lock_path(database: Path, uuid: str) -> Path:
 
 
 @contextmanager
-def recording(database: Path, uuid: str) -> Iterator[None]:
+def live(database: Path, uuid: str) -> Iterator[None]:
     """Mark a run as live for the length of the block."""
     path = _lock_path(database, uuid)
     lock = FileLock(path)
@@ -35,13 +36,4 @@ def recording(database: Path, uuid: str) -> Iterator[None]:
 
 def is_live(database: Path, uuid: str) -> bool:
     """Whether some process is recording that run."""
-    path = _lock_path(database, uuid)
-    try:
-        if path.exists():
-            with FileLock(path, timeout=0.05, poll_interval=0.01):
-                pass
-    except Timeout:
-        return True
-    except OSError:
-        return False
-    return False
+    return is_locked(_lock_path(database, uuid))

@@ -1,7 +1,10 @@
 """What the store hands out."""
 
 import json
+import math
+import struct
 import sys
+import zlib
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from labctl.errors import some
 from labctl.experiment import Experiment
 from labctl.physics.detection import Bucket, Patterns
 from labctl.physics.fock import Array
@@ -20,9 +24,12 @@ from labctl.reconstruct.data import Record
 from labctl.reconstruct.input_phases import marked
 from labctl.reconstruct.result import InputPhases
 from labctl.schedules import Schedule
+from labctl.store.bench_record import BenchRecord, Resume
 from labctl.store.catalogue import RunSummary
+from labctl.store.damage import DamagedRow
 
 _ARRAYS = {"theta": "<f8", "phi": "<f8", "drive": "<f8", "power_mw": "<f8", "transfer": "<c16"}
+_NUMBERS = ("configuration", "repeat", "finished_at", "elapsed_s", "exposure_s", "error")
 
 
 @cache
@@ -67,12 +74,14 @@ class Measurement:
         for name, kind in _ARRAYS.items():
             if row[name] is not None:
                 row[name] = np.asarray(row[name], dtype=kind).tobytes()
-        return row
+        return row | {"checksum": _checksum(row)}
 
     @classmethod
     def from_row(cls, stored: Mapping[Any, Any]) -> "Measurement":
-        """The inverse of `to_row`."""
+        """The inverse of `to_row`. Rows from before schema 0004 have no checksum."""
         row = {name: value for name, value in stored.items() if name != "run_id"}
+        if row.pop("checksum") not in (None, _checksum(row)):
+            raise ValueError("it does not match its checksum")
         row["counts"] = {tuple(outcome): n for *outcome, n in json.loads(row["counts"])}
         if row["patterns"] is not None:
             row["patterns"] = dict(json.loads(row["patterns"]))
@@ -80,6 +89,24 @@ class Measurement:
             if row[name] is not None:
                 row[name] = np.frombuffer(row[name], dtype=kind)
         return cls(**row)
+
+    def require_fit(self, schedule: Schedule, passes: int) -> None:
+        """Raise `ValueError` unless this could be a measurement of such a run."""
+        if not (0 <= self.configuration < len(schedule) and 0 <= self.repeat < passes):
+            raise ValueError("the run has no such configuration")
+        buckets = schedule.buckets
+        if any(len(outcome) != buckets or n < 0 for outcome, n in self.counts.items()):
+            raise ValueError("its counts are impossible")
+        if self.transfer is not None and self.transfer.size % schedule.modes:
+            raise ValueError("its transfer matrix is cut short")
+
+
+def _checksum(row: Mapping[str, Any]) -> int:
+    """The CRC-32 of a row of `measurements`, the same on every platform."""
+    numbers = [math.inf if row[name] is None else row[name] + 0.0 for name in _NUMBERS]
+    texts = f"{row['counts']};{row['patterns']}".encode()
+    arrays = (row[name] or b"" for name in _ARRAYS)
+    return zlib.crc32(b"".join([struct.pack(f"<{len(numbers)}d", *numbers), texts, *arrays]))
 
 
 @dataclass(frozen=True)
@@ -98,21 +125,26 @@ class RunSetup:
     experiment: Experiment
     schedule: Schedule
     buckets: tuple[Bucket, ...]
-    bench: dict[str, Any]
+    bench: BenchRecord
     seed: int | None = None
     caveats: list[str] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=versions)
     input_phases: InputPhases | None = None
+    resumes: list[Resume] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Run:
-    """A stored run, with all that its analysis needs. Measurements are in the order taken."""
+    """A stored run, with all that its analysis needs. Measurements are in the order taken.
+
+    `damaged` are the stored measurements that cannot be read, and so are not among them.
+    """
 
     summary: RunSummary
     setup: RunSetup
     measurements: list[Measurement]
     log: list[LogEntry]
+    damaged: list[DamagedRow] = field(default_factory=list)
 
     @property
     def duration_s(self) -> float:
@@ -133,7 +165,8 @@ class Run:
         for m in self.measurements:
             transfer = None if m.transfer is None else m.transfer.reshape(-1, setup.schedule.modes)
             records.append(Record(m.repeat, m.configuration, m.counts, m.patterns, transfer))
-        ports = setup.bench.get("wiring", {}).get("buckets")
+        wiring = setup.bench.wiring
+        ports = tuple(map(tuple, wiring.buckets)) if wiring else None
         return Data.gather(setup.schedule, records, buckets or setup.buckets, ports)
 
     def reconstruct(
@@ -146,6 +179,8 @@ class Run:
         """An analysis that bears the run's number, mark and caveats."""
         result, summary = reconstruct(self.data(buckets), estimator, target, options), self.summary
         warnings = [*result.warnings, *self.setup.caveats]
+        if self.damaged:
+            warnings.append(f"Counts are left out: {some([str(row) for row in self.damaged])}.")
         if summary.completed < summary.total:
             warnings.append(
                 f"The run is unfinished: {summary.completed} of {summary.total} stored."

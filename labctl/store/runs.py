@@ -1,20 +1,23 @@
 """Reading and writing runs."""
 
 import time
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, TypeVar
 from uuid import uuid4
 
-from sqlalchemy import func, literal_column, select
+from sqlalchemy import ColumnElement, Table, case, func, literal, select
 
-from labctl.errors import InputError
+from labctl.errors import InputError, StoreError
 from labctl.experiment import Experiment
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Result
 from labctl.reconstruct.input_phases import marked
 from labctl.schedules import Schedule
 from labctl.store import schema
+from labctl.store.bench_record import BenchRecord, Resume
 from labctl.store.catalogue import STORED, RunSummary, summaries, timestamp
+from labctl.store.damage import ROWID, DamagedRow, read_rows, sound_rows
 from labctl.store.database import Database
 from labctl.store.records import (
     LogEntry,
@@ -24,8 +27,18 @@ from labctl.store.records import (
     versions,
 )
 
+T = TypeVar("T")
+
 _ADD_MEASUREMENT = schema.measurements.insert()
-_PLAIN_COLUMNS = ("bench", "seed", "caveats", "versions", "input_phases")
+_WITHDRAWN = (
+    "run_id",
+    "repeat",
+    "configuration",
+    "finished_at",
+    "exposure_s",
+    "counts",
+    "patterns",
+)
 
 
 def storable(text: str) -> str:
@@ -58,7 +71,7 @@ class RunStore:
         details = {
             "seed": setup.seed,
             "experiment": setup.experiment.model_dump(mode="json", exclude_none=True),
-            "bench": setup.bench,
+            "bench": setup.bench.to_json(),
             "buckets": [bucket.model_dump(mode="json") for bucket in setup.buckets],
             "versions": setup.versions,
             "caveats": setup.caveats,
@@ -74,6 +87,43 @@ class RunStore:
         """Store one configuration durably. The primary key forbids storing it twice."""
         with self.database.writing() as connection:
             connection.execute(_ADD_MEASUREMENT, {"run_id": run, **measurement.to_row()})
+
+    def withdraw(self, run: int, steps: Iterable[tuple[int, int]], reason: str) -> None:
+        """Set aside the counts of those (pass, configuration), so that they are measured again."""
+        table = schema.measurements
+        with self.database.writing():
+            for repeat, index in steps:
+                step = (table.c.repeat == repeat) & (table.c.configuration == index)
+                self._withdraw((table.c.run_id == run) & step, reason)
+
+    def withdraw_damaged(self, run: Run) -> None:
+        """Set aside the damaged rows of `run` likewise."""
+        for row in run.damaged:
+            self._withdraw(row.rowid == ROWID, str(row))
+            self.log(run.summary.run, "warning", f"{row}; its configuration is measured again")
+
+    def _withdraw(self, which: ColumnElement[bool], reason: str) -> None:
+        table = schema.measurements
+        rows = select(literal(storable(reason)), *(table.c[name] for name in _WITHDRAWN))
+        with self.database.writing() as connection:
+            keep = schema.withdrawn.insert().from_select(["reason", *_WITHDRAWN], rows.where(which))
+            connection.execute(keep)
+            connection.execute(table.delete().where(which))
+
+    def add_resume(self, run: Run, bench: BenchRecord) -> None:
+        """Record the bench and the software with which `run` goes on."""
+        resume = Resume(
+            at=timestamp(time.time()),
+            stored=len(run.measurements),
+            bench=bench,
+            versions=versions(),
+        )
+        resumes = [
+            r.model_dump(mode="json", exclude_unset=True) for r in (*run.setup.resumes, resume)
+        ]
+        change = schema.setups.update().where(schema.setups.c.run_id == run.summary.run)
+        with self.database.writing() as connection:
+            connection.execute(change.values(resumes=resumes))
 
     def create_imported(self, setup: RunSetup, label: str, counts: Iterable[Measurement]) -> int:
         """Store a whole run, or nothing."""
@@ -92,8 +142,18 @@ class RunStore:
             connection.execute(
                 change.values(status=status, reason=storable(reason), completed=STORED)
             )
-            level = "error" if status == "failed" else "info"
+            level = "error" if status in ("failed", "crashed") else "info"
             self.log(run, level, f"{status}: {reason}" if reason else status)
+
+    def add_last_word(self, uuid: str, message: str, crashed: bool) -> None:
+        """Log what a guardian did. If the run's process has `crashed`, that is its status."""
+        query = select(schema.runs.c.id, schema.runs.c.status).where(schema.runs.c.uuid == uuid)
+        with self.database.writing() as connection:
+            for run, status in connection.execute(query).all():
+                if crashed and status == "running":
+                    self.set_status(run, "crashed", message)
+                else:
+                    self.log(run, "warning", message)
 
     def add_caveat(self, run: int, caveat: str) -> None:
         """Attach a warning to every later result of a run."""
@@ -127,23 +187,56 @@ class RunStore:
         """Everything stored about a run, but for its analyses."""
         summary = self.summary(run)
         with self.database.reading():
-            (row,) = self.rows(schema.setups, summary.run)
-            taken = [Measurement.from_row(m) for m in self.rows(schema.measurements, summary.run)]
-            log = self.rows(schema.log, summary.run)
-        setup = RunSetup(
-            experiment=Experiment.model_validate(row["experiment"]),
-            schedule=Schedule.from_bytes(row["schedule_npz"]),
-            buckets=tuple(Bucket(**bucket) for bucket in row["buckets"]),
-            **{name: row[name] for name in _PLAIN_COLUMNS},
-        )
-        entries = [LogEntry(timestamp(e["at"]), e["level"], e["message"]) for e in log]
-        return Run(RunSummary(**{**vars(summary), "completed": len(taken)}), setup, taken, entries)
+            setup = self.setup(summary.run)
 
-    def rows(self, table: Any, run: int) -> list[dict[str, Any]]:
-        """A run's rows of one table, in the order written."""
-        query = select(table).where(table.c.run_id == run).order_by(literal_column("rowid"))
+            def measurement(row: dict[str, Any]) -> Measurement:
+                found = Measurement.from_row(row)
+                found.require_fit(setup.schedule, setup.experiment.passes)
+                return found
+
+            rows = self.rows(schema.measurements, summary.run, measurement)
+            log = sound_rows(self.database, self.rows(schema.log, summary.run, _log_entry))
+        rows = [self._with_place(r, setup) if isinstance(r, DamagedRow) else r for r in rows]
+        taken = sound_rows(self.database, rows)
+        damaged = [row for row in rows if isinstance(row, DamagedRow)]
+        return Run(replace(summary, completed=len(taken)), setup, taken, log, damaged)
+
+    def _with_place(self, row: DamagedRow, setup: RunSetup) -> DamagedRow:
+        """`row` with the configuration that it held, where that can still be read."""
+        table = schema.measurements
+
+        def place(found: dict[str, Any]) -> str:
+            return f"pass {found['repeat'] + 1}, {setup.schedule.describe(found['configuration'])}"
+
+        query = select(table.c.repeat, table.c.configuration).where(row.rowid == ROWID)
+        (found,) = read_rows(self.database, table, query, place)
+        return row._replace(cause=f"{found}: {row.cause}") if isinstance(found, str) else row
+
+    def setup(self, run: int) -> RunSetup:
+        """What was fixed when a run started. Without it, the run's counts mean nothing."""
+        (found,) = self.rows(schema.setups, run, _setup) or [DamagedRow("setups", run, "missing")]
+        if isinstance(found, DamagedRow):
+            raise StoreError(f"{self.database.path}: run {run} cannot be read: {found}")
+        return found
+
+    def last_seen(self, kind: str, name: str, chip: str | None) -> tuple[int, BenchRecord] | None:
+        """The newest run on the chip of that name, or else on that bench, and what it last saw."""
+        table, runs = schema.setups, schema.runs
+        key, wanted = ("$.settings.chip.name", chip) if chip else ("$.name", name)
+        found = case((func.json_valid(table.c.bench) == 1, func.json_extract(table.c.bench, key)))
+        query = select(func.max(runs.c.id)).join(table).where(runs.c.kind == kind, found == wanted)
         with self.database.reading() as connection:
-            return [dict(row) for row in connection.execute(query).mappings()]
+            run = connection.scalar(query)
+        setups = [] if run is None else self.rows(table, run, _setup)
+        for setup in sound_rows(self.database, setups):
+            return int(run or 0), setup.resumes[-1].bench if setup.resumes else setup.bench
+        return None
+
+    def rows(
+        self, table: Table, run: int, parse: Callable[[dict[str, Any]], T]
+    ) -> list[T | DamagedRow]:
+        """What `parse` makes of a run's rows of one table, in the order written."""
+        return read_rows(self.database, table, select(table).where(table.c.run_id == run), parse)
 
     def add_analysis(self, run: int, result: Result) -> int:
         """Store an analysis, and return its number among the run's analyses, from 1."""
@@ -156,13 +249,35 @@ class RunStore:
 
     def analyses(self, run: int) -> list[Result]:
         """A run's analyses, oldest first."""
-        results = [
-            Result.model_validate({**row["result"], "run": run, "analysis": number})
-            for number, row in enumerate(self.rows(schema.analyses, run), start=1)
+        rows = self.rows(schema.analyses, run, lambda row: Result.model_validate(row["result"]))
+        numbered = [
+            row.model_copy(update={"run": run, "analysis": n}) if isinstance(row, Result) else row
+            for n, row in enumerate(rows, start=1)
         ]
+        results = sound_rows(self.database, numbered)
         if all(result.input_phases for result in results):
             return results
         # An analysis from before schema 0003 is shown with the marks that it would get today.
-        (setup,) = self.rows(schema.setups, run)
-        schedule, phases = Schedule.from_bytes(setup["schedule_npz"]), setup["input_phases"]
+        setup = self.setup(run)
+        phases, schedule = setup.input_phases, setup.schedule
         return [r if r.input_phases else marked(r, phases, schedule) for r in results]
+
+
+def _setup(row: dict[str, Any]) -> RunSetup:
+    seed = row["seed"]
+    return RunSetup(
+        experiment=Experiment.model_validate(row["experiment"]),
+        schedule=Schedule.from_bytes(row["schedule_npz"]),
+        buckets=tuple(Bucket(**bucket) for bucket in row["buckets"]),
+        bench=BenchRecord.model_validate(row["bench"]),
+        # Before schema 0004, a NumPy integer was stored as its bytes.
+        seed=int.from_bytes(seed, "little") if isinstance(seed, bytes) else seed,
+        caveats=row["caveats"],
+        versions=row["versions"],
+        input_phases=row["input_phases"],
+        resumes=[Resume.model_validate(resume) for resume in row["resumes"] or ()],
+    )
+
+
+def _log_entry(row: dict[str, Any]) -> LogEntry:
+    return LogEntry(timestamp(row["at"]), row["level"], row["message"])

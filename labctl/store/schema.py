@@ -3,6 +3,7 @@
 from sqlalchemy import (
     JSON,
     BigInteger,
+    Boolean,
     Column,
     Float,
     ForeignKey,
@@ -45,6 +46,7 @@ setups = Table(
     Column("caveats", JSON, nullable=False),
     Column("schedule_npz", LargeBinary, nullable=False),
     Column("input_phases", Text),
+    Column("resumes", JSON),
 )
 
 measurements = Table(
@@ -63,6 +65,22 @@ measurements = Table(
     Column("drive", LargeBinary),
     Column("power_mw", LargeBinary),
     Column("transfer", LargeBinary),
+    Column("patterns", Text),
+    Column("checksum", BigInteger),
+)
+
+# Counts that were taken out of `measurements`, to be measured again. Nothing analyses them.
+withdrawn = Table(
+    "withdrawn",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("run_id", ForeignKey("runs.id"), nullable=False, index=True),
+    Column("reason", Text, nullable=False),
+    Column("repeat", Integer),
+    Column("configuration", Integer),
+    Column("finished_at", Float),
+    Column("exposure_s", Float),
+    Column("counts", Text),
     Column("patterns", Text),
 )
 
@@ -97,13 +115,15 @@ calibrations = Table(
     Column("content", JSON, nullable=False),
 )
 
-# A chip's active calibration is the one that it adopted last.
+# A chip's active calibration is the one that it adopted last. `displaced_id` is the one that
+# an import put out of use.
 adoptions = Table(
     "adoptions",
     metadata,
     Column("id", Integer, primary_key=True),
     Column("calibration_id", ForeignKey("calibrations.id"), nullable=False),
     Column("at", Float, nullable=False),
+    Column("displaced_id", Integer),
 )
 
 sweeps = Table(
@@ -114,6 +134,7 @@ sweeps = Table(
     Column("chip", Text, nullable=False),
     Column("created_at", Float, nullable=False),
     Column("plan", JSON, nullable=False),
+    Column("from_archive", Boolean),
 )
 
 readings = Table(

@@ -6,8 +6,10 @@ from uuid import uuid4
 
 from sqlalchemy import select
 
-from calibration.station import Reading, SweepPlan
+from calibration.readings import Reading, parse_reading
+from calibration.station import SweepPlan
 from labctl.store import schema
+from labctl.store.damage import read_rows, sound_rows
 from labctl.store.database import Database
 
 
@@ -35,7 +37,8 @@ class SweepStore:
 
     def add(self, sweep: Sweep, name: str, reading: Reading) -> None:
         """Store one reading durably."""
-        row = {"sweep_id": sweep.number, "name": name, "at": time.time(), "content": reading}
+        row = {"sweep_id": sweep.number, "name": name, "at": time.time()}
+        row["content"] = reading.model_dump(mode="json")
         with self.database.writing() as connection:
             connection.execute(schema.readings.insert(), row)
         sweep.readings[name] = reading
@@ -47,13 +50,18 @@ class SweepStore:
             plan = connection.scalar(
                 select(schema.sweeps.c.plan).where(schema.sweeps.c.id == number)
             )
-            rows = connection.execute(select(table).where(table.c.sweep_id == number))
-            return Sweep(number, SweepPlan.model_validate(plan), {r.name: r.content for r in rows})
+        query = select(table).where(table.c.sweep_id == number)
+        rows = read_rows(
+            self.database, table, query, lambda row: (row["name"], parse_reading(row["content"]))
+        )
+        return Sweep(number, SweepPlan.model_validate(plan), dict(sound_rows(self.database, rows)))
 
     def unfinished(self, chip: str) -> int | None:
         """The chip's newest sweep, unless a calibration has come of it."""
         table, made = schema.sweeps, schema.calibrations
-        newest = select(table.c.id).where(table.c.chip == chip).order_by(table.c.created_at.desc())
+        # By number, since the clock may have been set back.
+        begun_here = table.c.chip == chip, table.c.from_archive.is_(None)
+        newest = select(table.c.id).where(*begun_here).order_by(table.c.id.desc())
         with self.database.reading() as connection:
             number = connection.scalar(newest.limit(1))
             done = connection.scalar(select(made.c.id).where(made.c.sweep_id == number).limit(1))

@@ -2,6 +2,7 @@
 
 import re
 import struct
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,7 +16,11 @@ V, I, VMAX, IMAX = range(4)
 
 
 class _Source(Emulator):
-    """Outputs with a voltage and a current ceiling. It keeps the extremes that it was driven to."""
+    """Outputs with a voltage and a current ceiling. It keeps the extremes that it was driven to.
+
+    `fastest_v_per_s` is the steepest change of any output, from one of its changes to the next.
+    `powered_until` is the `time.monotonic` at which the last output went to zero.
+    """
 
     def __init__(self, table: OpticalTable, outputs: int) -> None:
         self.table = table
@@ -23,7 +28,11 @@ class _Source(Emulator):
         self.highest = np.zeros((2, outputs))
         self.highest_total_mw = 0.0
         self.largest_step_v = 0.0
+        self.fastest_v_per_s = 0.0
+        self.powered_until = -np.inf
         self.writes = 0
+        self._supplied = True
+        self._changed_at = np.full(outputs, -np.inf)
         self._heaters = heater_count(table.specimen.modes)
         self._volts = np.zeros(outputs)
 
@@ -33,16 +42,34 @@ class _Source(Emulator):
         found[:, : self._heaters] = self.table.specimen.electrical(
             *self.ceilings[:, : self._heaters]
         )
-        return found
+        return np.asarray(found * self._supplied)
+
+    def supply(self, on: bool) -> None:
+        """Cut or restore the power of the outputs. The link answers all the same."""
+        self._supplied = on
+        self._settle(commanded=False)
+
+    def change_heater(self, heater: int, resistance_ohm: float) -> None:
+        """Let a heater burn open, or short."""
+        self.table.specimen.resistance_ohm[heater] = resistance_ohm
+        self._settle(commanded=False)
 
     def _settle(self, commanded: bool = True) -> None:
         found = self.measured()
         self.table.heat(found.prod(axis=0)[: self._heaters])
         self.highest = np.maximum(self.highest, found)
         self.highest_total_mw = max(self.highest_total_mw, found.prod(axis=0).sum())
+        now, steps = time.monotonic(), np.abs(found[V] - self._volts)
         if commanded:
             self.writes += 1
-            self.largest_step_v = max(self.largest_step_v, np.abs(found[V] - self._volts).max())
+            self.largest_step_v = max(self.largest_step_v, steps.max())
+            slews = steps / np.maximum(now - self._changed_at, 1e-9)
+            self.fastest_v_per_s = max(self.fastest_v_per_s, slews.max())
+        self._changed_at[steps > 0] = now
+        if found[V].any():
+            self.powered_until = np.inf
+        elif self._volts.any():
+            self.powered_until = now
         self._volts = found[V]
 
 

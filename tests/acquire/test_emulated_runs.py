@@ -210,11 +210,8 @@ def test_signals_and_crashes_of_a_real_process(cli, name):
         child.communicate()
         again.join()
         if name == "SIGKILL":
+            wait_for(lambda: "guardian ramped the heaters to zero" in labctl.runs()[0].reason)
             assert labctl.runs()[0].status == "crashed"
-            checked = cli("check", "--bench", "bench.toml")
-            assert "died while it held this bench" in checked.err
-            assert "are powered" in checked.out
-            assert cli("safe", "--bench", "bench.toml").status == 0
         else:
             assert (child.returncode, labctl.runs()[0].status) == (130, "interrupted")
         assert_within_limits_and_safe(bench)

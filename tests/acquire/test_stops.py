@@ -30,7 +30,7 @@ def exported(db):
 
 
 def test_an_interrupt_at_every_driver_call_and_again_in_the_ramp_down(monkeypatch):
-    bench = build_bench(Document("test", realistic("chip", 4, 0)), "test")
+    bench = build_bench(Document("test", realistic("chip", 4, 0, resistance_spread=0)), "test")
     table = "channel,resistance,power_2pi,offset\n" + "".join(f"{i},1000,50,1\n" for i in range(12))
     labctl.import_calibration(write("heaters.csv", table), bench)
     compiled, compile_ = [], HeaterChip.compile

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from labctl.acquire.bench import load_bench
-from labctl.acquire.lifecycle import held, open_devices
+from labctl.acquire.connection import Connection
 from sim_backend.emulators.faults import Faults
 from sim_backend.emulators.server import Emulator, Server
 from tests.support import ROOT, write
@@ -53,8 +53,9 @@ def test_the_example_driver_is_found_limited_and_made_safe(cli, monkeypatch):
             + heaters.replace("COM7", server.port),
         )
         bench, names = load_bench(path), ["heaters.1", "chip"]
-        with held(bench, names, "test"):
-            assert open_devices(bench, names)["heaters.1"] == "SUPPLY 17"
+        with Connection(bench, names, "test") as connection:
+            connection.open()
+            assert connection.identities["heaters.1"] == "SUPPLY 17"
             bench.chip.bank.set(np.array([1.5, 4.0]))
             bench.chip.verify()
             assert supply.set["MV"][:3].tolist() == [1500, 4000, 0]

@@ -116,5 +116,6 @@ def test_a_calibration_file_keeps_every_value():
     labctl.export_calibration("last", "again.json")
     new = json.loads(Path("again.json").read_text())
     assert new["detector"].pop("buckets") is None
+    assert new.pop("instruments") == {}
     assert old["format"] == 1
     assert new | {"format": 1} == old

@@ -50,7 +50,9 @@ def rates(figure: Figure, run: Run) -> None:
     taken, schedule = run.measurements, run.setup.schedule
     times = np.cumsum([m.elapsed_s or 0.0 for m in taken])
     if run.summary.kind == "measured":
-        times = times[0] + np.array([m.finished_at for m in taken]) - taken[0].finished_at
+        # Where the clock was set back, the bench's own time stands in.
+        gaps = np.diff([m.finished_at or 0.0 for m in taken])
+        times = np.cumsum([times[0], *np.where(gaps < 0, np.diff(times), gaps)])
     unit, size = ("h", 3600) if times[-1] > 1e4 else ("min", 60) if times[-1] > 180 else ("s", 1)
     clicks, accepted = np.zeros((len(taken), schedule.buckets)), np.zeros(len(taken))
     for i, measurement in enumerate(taken):

@@ -65,7 +65,7 @@ class _Site:
 
     def home(self, request: Request) -> Response:
         if self._path.exists():
-            with Database(self._path) as database:
+            with Database(self._path, read_only=True) as database:
                 found = summaries(database)
             if found:
                 running = [run for run in found if run.status == "running"]
@@ -75,7 +75,7 @@ class _Site:
     def runs(self, _: Request) -> Response:
         found, stored = [], []
         if self._path.exists():
-            with Database(self._path) as database:
+            with Database(self._path, read_only=True) as database:
                 found = summaries(database)
                 stored = CalibrationStore(database).summaries()
         header, rows = calibration_rows(stored[::-1])
@@ -97,7 +97,7 @@ class _Site:
         return respond
 
     def _view(self, kind: str, which: str) -> View:
-        with Database(self._path) as database:
+        with Database(self._path, read_only=True) as database:
             if kind == "calibrations":
                 return CalibrationView(CalibrationStore(database), which)
             run = RunStore(database).load(which)

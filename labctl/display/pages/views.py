@@ -12,7 +12,7 @@ from labctl.display.determined import determined_part
 from labctl.display.figures import chip, counts, mesh, state
 from labctl.display.figures.canvas import Drawing
 from labctl.display.result_text import headline, value_texts
-from labctl.display.words import duration, toml_lines
+from labctl.display.words import duration, software, toml_lines
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.forecast import Forecast
@@ -59,8 +59,8 @@ class RunView:
             more = f". `labctl resume {self.summary.run}` continues it."
             if self.summary.kind == "imported":
                 return "doubtful", "The imported table lacks some configurations."
-            if status == "crashed":
-                more += " Its heaters may still be on: see `labctl safe`."
+            if status == "crashed" and not why:
+                more += " No guardian has reported on its heaters: see `labctl safe`."
             return "bad", f"The run {'was ' * (status == 'interrupted')}{status}{why}{more}"
         if result is None:
             return "doubtful", "There is no estimate of the state yet."
@@ -94,8 +94,11 @@ class RunView:
         times = [m.finished_at or 0.0 for m in self.run.measurements[-40:]]
         if len(times) < 2:
             return "unknown"
-        # A pause before a resume is left out.
+        # A step of the clock backwards, and a pause before a resume, are left out.
         pace = np.diff(times)
+        pace = pace[pace >= 0]
+        if not len(pace):
+            return "unknown"
         pace = pace[pace <= 20 * np.median(pace)]
         return duration(float(pace.mean()) * (self.summary.total - self.summary.completed))
 
@@ -110,14 +113,19 @@ class RunView:
         bench = setup.bench
         facts = {
             "run": f"{summary.uuid}, started {summary.created}",
-            "source" if summary.kind == "imported" else "bench": bench["name"],
-            "SHA-256 of the table": bench.get("sha256"),
-            "calibration": bench.get("calibration"),
-            **bench.get("instruments", {}),
+            "source" if summary.kind == "imported" else "bench": bench.name,
+            "SHA-256 of the table": bench.sha256,
+            "calibration": bench.calibration,
+            "its age at the start": duration(age_s) if (age_s := bench.calibration_age_s) else None,
+            **bench.instruments,
             "seed": setup.seed,
             "bench time": duration(self.run.duration_s) if self.run.duration_s else None,
-            "software": ", ".join(f"{name} {version}" for name, version in setup.versions.items()),
+            "software": software(setup.versions),
         }
+        for resume in setup.resumes:
+            facts[f"resumed {resume.at}"] = (
+                f"after {resume.stored}, with {software(resume.versions)}"
+            )
         if result:
             facts["analysis"] = (
                 f"{result.analysis or 'not stored'}: {result.estimator}"
@@ -142,7 +150,7 @@ class RunView:
 
     def bench_settings(self) -> str:
         """Every setting of the bench."""
-        settings = self.setup.bench.get("settings")
+        settings = self.setup.bench.settings
         return json.dumps(settings, indent=1, ensure_ascii=False) if settings else ""
 
     def panels(self) -> dict[str, Panel]:

@@ -1,0 +1,208 @@
+"""Some outputs of one heater source: what they were sent, what they read, and the way to zero."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from drivers.device import Array
+from drivers.errors import BenchError, ConfigError, InstrumentFault, Untouched
+from drivers.heaters import HeaterSource
+from drivers.limits import UNITS, Pace
+
+log = logging.getLogger(__name__)
+
+# Idle Qontrol outputs have been seen to read 0.2 V.
+READ_BACK_TOLERANCE = {"V": 0.3, "mA": 0.1}
+_RELATIVE_TOLERANCE = 0.03
+_SAFE_TRIES = 4
+
+
+def differs(found: Array, wanted: Array, unit: str, share: float = _RELATIVE_TOLERANCE) -> Array:
+    """Where a reading is further than `share`, and the meter's own error, from its value."""
+    return np.asarray(np.abs(found - wanted) > READ_BACK_TOLERANCE[unit] + share * wanted)
+
+
+class Outputs:
+    """The outputs `numbers` of `source`, or all that it has.
+
+    Attributes:
+        present: Their values, or None while those are unknown.
+        sent: The values last sent, which an interrupted write may not have delivered. They are
+            NaN after a fault, because the source may have restarted.
+        on_send: Is called whenever `sent` has changed.
+        whole_read_s: How long the latest reading of them all took.
+    """
+
+    def __init__(self, source: HeaterSource, numbers: Array | None, pace: Pace) -> None:
+        self.source, self.pace = source, pace
+        self.name = source.address or "the heater source"
+        self.unit = UNITS[source.config.drive]
+        self.numbers = np.zeros(0, dtype=int) if numbers is None else numbers
+        self.present: Array | None = None
+        self.sent = np.full(len(self.numbers), np.nan)
+        self.on_send: Callable[[], None] = lambda: None
+        self.touched = False
+        self.written_at = -np.inf
+        self.whole_read_s = 0.0
+        self._takes_all = numbers is None
+
+    @property
+    def channels(self) -> Array:
+        """The bench's number for each output."""
+        return self.numbers + self.source.config.first_channel
+
+    def forget(self) -> None:
+        """Take the outputs as unknown, after a fault."""
+        self.present = None
+        self._note_sent(np.full(len(self.numbers), np.nan))
+
+    def _note_sent(self, values: Array) -> None:
+        self.sent = values
+        self.on_send()
+
+    def guarded(self, action: Callable[[], None]) -> None:
+        """After any failure, even Ctrl-C in mid-command, the outputs count as unknown."""
+        present, self.present = self.present, None
+        try:
+            action()
+        except InstrumentFault:
+            self.forget()
+            raise
+        self.present = present
+
+    def measure(self, which: Array | None = None) -> Array:
+        """V and mA (2, outputs) of those in the mask `which`, and NaN for what is not measured."""
+        found = np.full((2, len(self.numbers)), np.nan)
+        chosen = np.ones(len(self.numbers), dtype=bool) if which is None else which
+
+        def read() -> None:
+            if (reading := self.source.read(self.numbers[chosen])) is not None:
+                found[:, chosen] = reading
+
+        started = self.source.now()
+        self.guarded(read)
+        if chosen.all():
+            self.whole_read_s = self.source.now() - started
+        return np.where(np.isfinite(found), found, np.nan)
+
+    def read_back(self) -> Array:
+        """The driven quantity of each output: 0 if it is lost in the noise, NaN if unmeasured."""
+        values = self.measure()[int(self.unit == "mA")]
+        return np.where(values <= READ_BACK_TOLERANCE[self.unit], 0.0, values)
+
+    def find(self) -> Array:
+        """Where the outputs stand. One that is neither measured nor remembered counts as 0."""
+        found = self.read_back()
+        remembered = np.isfinite(self.sent) & ~differs(found, self.sent, self.unit)
+        found = np.where(remembered, self.sent, found)
+        if np.isnan(found).any():
+            log.warning("%s cannot be read back: the start is unknown, so it is zeroed", self.name)
+        elif (powered := (found > 0) & ~remembered).any() and not self.touched:
+            most = f"{found.max():.3g} {self.unit}"
+            channels = self.channels[powered].tolist()
+            log.warning("%s: channels %s were found powered, up to %s", self.name, channels, most)
+        return np.nan_to_num(found)
+
+    def wait_for_pace(self) -> None:
+        """Return when the next step of a ramp is due."""
+        self.source.wait(self.written_at + self.pace.pause_s - self.source.now())
+
+    def write(self, values: Array) -> None:
+        """Send those of `values` that differ from the present ones."""
+        changed = np.ones(len(values), bool) if self.present is None else values != self.present
+        if changed.any():
+            self.touched = True
+            self._note_sent(values)
+            self.guarded(lambda: self.source.write(self.numbers[changed], values[changed]))
+            self.present, self.written_at = values, self.source.now()
+
+    def confirm(self, wanted: Array) -> Array:
+        """Compare with the read-back, and return it. A tripped output may take values in vain."""
+        found = self.read_back()
+        for i in np.flatnonzero(differs(found, wanted, self.unit))[:1]:
+            self.forget()
+            raise InstrumentFault(
+                f"{self.name}: channel {self.channels[i]} was set to {wanted[i]:.3g} {self.unit} "
+                f"but reads {found[i]:.3g} {self.unit}"
+            )
+        return found
+
+    def zeroing(self) -> Iterator[None]:
+        """Go to zero, yielding after each write. Raise unless zero is confirmed in the end."""
+        for tries_left in reversed(range(_SAFE_TRIES)):
+            try:
+                if self.present is None:
+                    self._reopen()
+                if len(self.numbers) and tries_left:
+                    yield from self._ramp_down()
+                elif len(self.numbers):
+                    self._zero_at_once()
+                return
+            except Exception as error:
+                self.forget()
+                if isinstance(error, ConfigError) or not tries_left:
+                    raise
+
+    def _reopen(self) -> None:
+        with suppress(Exception):
+            self.source.close()
+        self.source.open()
+        existing = np.arange(self.source.outputs)
+        numbers = existing if self._takes_all else np.intersect1d(self.numbers, existing)
+        if len(numbers) != len(self.numbers) and (self._takes_all or not self.touched):
+            self.numbers, self.sent = numbers, np.full(len(numbers), np.nan)
+
+    def _ramp_down(self) -> Iterator[None]:
+        zero = np.zeros(len(self.numbers))
+        start = self.present
+        if start is None:
+            # A remembered value is sent again, since it may not have arrived. A measured one is
+            # not, since the meter may read high.
+            found = self.find()
+            start = np.where(found == self.sent, found, np.maximum(found - self.pace.step, 0))
+        for values in (start, *self.pace.ramp(start, zero)):
+            self.wait_for_pace()
+            self.source.checkpoint()
+            self.write(values)
+            yield
+        self.confirm(zero)
+
+    def _zero_at_once(self) -> None:
+        log.warning("%s keeps failing in the ramp, so it is zeroed in one step", self.name)
+        self.touched = True
+        zero = np.zeros(len(self.numbers))
+        refusals: dict[int, Exception] = {}
+        # One by one, so that an error on one output does not leave the others on.
+        for i in range(len(self.numbers)):
+            self.source.checkpoint()
+            try:
+                self.source.write(self.numbers[[i]], zero[[i]])
+            except Exception as error:
+                refusals[i] = error
+        found = self.confirm(zero)
+        if unsure := [i for i in refusals if np.isnan(found[i])]:
+            raise BenchError(
+                f"{self.name}: channels {self.channels[unsure].tolist()} did not take the value 0 "
+                f"and cannot be read back: {refusals[unsure[0]]}"
+            )
+        self.present = zero
+
+
+def zero_all(groups: Sequence[Outputs]) -> None:
+    """Ramp all `groups` down side by side, each whatever happens to the others."""
+    ramps = {group: group.zeroing() for group in groups}
+    failures: dict[Outputs, Exception] = {}
+    while ramps:
+        for group, ramp in list(ramps.items()):
+            try:
+                next(ramp)
+            except StopIteration:
+                del ramps[group]
+            except Exception as error:
+                failures[group] = error
+                del ramps[group]
+    if failures:
+        kind = BenchError if any(group.touched for group in failures) else Untouched
+        raise kind("; ".join(map(str, failures.values())))

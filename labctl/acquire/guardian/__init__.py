@@ -1,0 +1,1 @@
+"""The guardian: a detached process that makes the bench safe if its holder dies or hangs."""

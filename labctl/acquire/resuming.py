@@ -1,0 +1,97 @@
+"""What may have changed when a run goes on, and how its new counts then join the old."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from drivers.detection import wiring_of
+from labctl.acquire.bench import Bench
+from labctl.acquire.program import Program
+from labctl.errors import InputError, some
+from labctl.store.bench_record import BenchRecord
+from labctl.store.records import Measurement, Run
+
+# What the [source] table changes of a run shows in its wiring.
+_FREE_TO_CHANGE = ("acquisition", "source")
+
+
+def require_unchanged(run: Run, bench: Bench, now: BenchRecord, allow_changes: bool) -> str:
+    """How `now` differs from the bench that `run` started on. That is refused unless allowed."""
+    was = run.setup.bench
+    facts = {"instruments", "wiring", "calibration"}
+    before = _with_todays_defaults(was.settings, bench) | was.model_dump(include=facts)
+    after = now.settings | now.model_dump(include=facts)
+    for table in _FREE_TO_CHANGE:
+        before[table] = after[table] = None
+    found = some(list(_differences(before, after)))
+    if found and not allow_changes:
+        raise InputError(
+            f"the bench has changed since run {run.summary.run} started: {found}. "
+            "Restore it, or add --allow-changes"
+        )
+    return found
+
+
+def _with_todays_defaults(stored: dict[str, Any], bench: Bench) -> dict[str, Any]:
+    """A later release may add a setting. An older run then had its default."""
+    tables = {name: getattr(bench.file, name, None) for name in stored}
+    tables |= {name: device.config for name, device in bench.devices.items()}
+    completed = dict(stored)
+    for name, values in stored.items():
+        if isinstance(table := tables[name], BaseModel) and isinstance(values, dict):
+            own = {key: value for key, value in values.items() if key != "driver"}
+            with suppress(ValidationError):
+                completed[name] = values | table.model_validate(own).model_dump(mode="json")
+    return completed
+
+
+def _differences(was: Any, now: Any, place: str = "") -> Iterator[str]:
+    if isinstance(was, dict) and isinstance(now, dict):
+        for key in sorted(was.keys() | now.keys()):
+            yield from _differences(was.get(key), now.get(key), f"{place}.{key}")
+    elif was != now:
+        yield f"{place.lstrip('.')} was {str(was)[:60]} and is {str(now)[:60]}"
+
+
+class Joining:
+    """Puts what `program` measures into the terms of `run`, which may have had another wiring."""
+
+    def __init__(self, run: Run, program: Program) -> None:
+        # On other channels, a pattern's bits would not mean what the run says they do.
+        channels = wiring_of(run.setup.buckets)
+        self._drops_patterns = any(channels) and channels != wiring_of(program.buckets)
+        self._rows: list[int] | None = None
+        stored, now = run.setup.bench.wiring, [list(ports) for ports in program.wiring.buckets]
+        transfer = program.settings[0].transfer
+        if stored is None or transfer is None or stored.buckets == now:
+            return
+        old, new = ([port for ports in each for port in ports] for each in (stored.buckets, now))
+        if list(map(len, stored.buckets)) != list(map(len, now)) or max(old) >= len(transfer):
+            raise InputError(
+                f"run {run.summary.run} had the buckets {stored.buckets}. Counts from {now} cannot "
+                "be analysed together with its own; restore the ports, or start a new run"
+            )
+        spare = iter(port for port in range(len(transfer)) if port not in new)
+        moved = dict(zip(old, new, strict=True))
+        self._rows = [
+            moved[port] if port in moved else next(spare) for port in range(len(transfer))
+        ]
+        # A bucket's efficiency includes the mean loss of its ports, and the run keeps the old one.
+        self._gain = np.ones((len(transfer), 1))
+        for ports, was, bucket in zip(
+            stored.buckets, run.setup.buckets, program.buckets, strict=True
+        ):
+            self._gain[ports] = np.sqrt(bucket.efficiency / was.efficiency)
+
+    def __call__(self, measurement: Measurement) -> Measurement:
+        """`measurement`, with each output of its transfer matrix where the run expects it."""
+        if self._drops_patterns:
+            measurement = replace(measurement, patterns=None)
+        if self._rows is not None and measurement.transfer is not None:
+            transfer = self._gain * measurement.transfer[self._rows]
+            measurement = replace(measurement, transfer=transfer)
+        return measurement
