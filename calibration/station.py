@@ -15,6 +15,8 @@ from drivers.device import Array
 from drivers.heaters import Drive
 from drivers.limits import Envelope, Limits, Loads
 
+_SWEEP_SHARE = 0.95
+
 T = TypeVar("T")
 R = TypeVar("R", bound=Reading)
 # Gives the stored reading of that name; or else measures it with the function, and stores it.
@@ -88,7 +90,12 @@ class Station:
     @property
     def total_mw(self) -> float:
         """The power that all together may be given."""
-        return float(0.999 * self.envelope.limits.max_total_power_mw / self.envelope.excess.max())
+        return 0.999 * self.envelope.limits.max_total_power_mw
+
+    @property
+    def sweep_mw(self) -> float:
+        """The same, with room for the error of a model that is still being learnt."""
+        return float(_SWEEP_SHARE * self.total_mw / self.envelope.excess.max())
 
     @property
     def all_lights(self) -> list[int]:
@@ -162,4 +169,4 @@ class Station:
     def within_total(self, power_mw: Array) -> Array:
         """Exploring powers (..., heaters), scaled down where they would pass the total limit."""
         total = np.maximum(power_mw.sum(axis=-1, keepdims=True), 1e-12)
-        return np.asarray(power_mw * np.minimum(1, self.total_mw / total))
+        return np.asarray(power_mw * np.minimum(1, self.sweep_mw / total))

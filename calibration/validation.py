@@ -29,7 +29,7 @@ def validate(station: Station, model: ChipModel, count: int) -> Validation:
     unitaries = haar_unitaries(count, model.modes, station.rng(2))
     aimed = _without_input_heaters(model, unitaries)
     powers = compile_unitaries(*aimed, station.most_mw)
-    allowed = powers.sum(axis=1) <= station.total_mw
+    allowed = powers.sum(axis=1) <= station.sweep_mw
     if allowed.mean() < 0.25:
         raise LimitError(
             f"a random unitary takes about {np.median(powers.sum(axis=1)):.4g} mW, so the "

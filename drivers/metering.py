@@ -208,7 +208,7 @@ class HeaterMeters:
 
     def _require_total(self, drive: Array, chosen: Array, measured: Array) -> None:
         envelope = self._envelope
-        response = measured[1 - self._driven] - _METER_ERROR[self._units[1]]
+        response = measured[1 - self._driven]
         known = chosen & np.isfinite(response)
         if envelope.loads is None or not known.any():
             return

@@ -6,6 +6,7 @@ from pathlib import Path
 import labctl
 from labctl.acquire.bench import build_bench
 from labctl.files.settings import Document
+from labctl.store.runs import RunStore
 from sim_backend.emulators.bench import EmulatedBench
 from tests.support import experiment, write
 
@@ -18,6 +19,23 @@ def emulated(wanted=None, **options):
         if options.get("chip", "plain") == "plain":
             labctl.import_calibration(write("heaters.csv", bench.heater_table()), "bench.toml")
         yield bench
+
+
+def after_storing(monkeypatch, count, action):
+    """Do `action` once, when that many configurations have been stored."""
+    add, stored = RunStore.add, []
+
+    def watched(self, run, measurement):
+        add(self, run, measurement)
+        stored.append(measurement)
+        if len(stored) == count:
+            action()
+
+    monkeypatch.setattr(RunStore, "add", watched)
+
+
+def log_of_last_run():
+    return " ".join(entry["message"] for entry in labctl.load_run()["log"])
 
 
 def source_of(bench):

@@ -1,19 +1,23 @@
 """Independent physics and small builders that the tests share."""
 
+import ctypes
 import itertools
 import json
+import lzma
 import math
 import os
+import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.stats import unitary_group
 
+import labctl
 from labctl import Experiment
 from labctl.experiment import build_schedule
 from labctl.physics import fock
@@ -22,6 +26,7 @@ from labctl.reconstruct import Data
 from sim_backend.statistics import bucket_effects, outcome_probabilities
 
 ROOT = Path(__file__).parents[1]
+RELEASED = ROOT / "tests/released/364c891"
 AWKWARD = '=1+1 <script>alert(1)</script> [bold]ψ[/bold] $x^$ {{ 7*7 }} "é" \'; --'
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -30,6 +35,13 @@ def outside(name):
     path = ROOT.parent / "shared" / name
     if not path.exists():
         pytest.skip(f"the outside data {name} is not here")
+    return path
+
+
+def unpack(name, to=None):
+    """A file that the released version wrote."""
+    path = Path(to or name)
+    path.write_bytes(lzma.decompress((RELEASED / f"{name}.xz").read_bytes()))
     return path
 
 
@@ -101,6 +113,16 @@ def write(name, text):
     return path
 
 
+def sql(path, statement, *values):
+    with closing(sqlite3.connect(path, timeout=0.1)) as connection, connection:
+        return connection.execute(statement, values).fetchall()
+
+
+def counts_of(run="last", db=None):
+    labctl.export(run, "counts.csv", db=db)
+    return Path("counts.csv").read_text()
+
+
 def experiment_file(name="e.toml", modes=3, photons=2, top="shots = 2000", state="random = 1"):
     return write(name, f"modes = {modes}\nphotons = {photons}\n{top}\n[state]\n{state}\n")
 
@@ -142,3 +164,24 @@ def source_bench(**source):
     devices = '[chip]\ndriver = "sim-mesh"\n[detector]\ndriver = "sim-buckets"\n'
     patient = "[acquisition]\nmax_exposure_s = 1e9\n"
     return write("source.toml", f"{patient}{devices}[detector.source]\n{settings}")
+
+
+def as_another_account(folder, *arguments):
+    """Run labctl with the right to read `folder` and all in it, but not to write there."""
+
+    def give_up_roots_override():
+        drop_from_bounding_set, dac_override = 24, 1
+        if os.geteuid() == 0:
+            assert ctypes.CDLL(None).prctl(drop_from_bounding_set, dac_override, 0, 0, 0) == 0
+
+    modes = {path: path.stat().st_mode for path in (folder, *folder.rglob("*"))}
+    for path, mode in modes.items():
+        path.chmod(mode & ~0o222)
+    try:
+        with spawn(*arguments, preexec_fn=give_up_roots_override) as process:
+            out, err = process.communicate()
+        return subprocess.CompletedProcess(arguments, process.returncode, out, err)
+    finally:
+        for path, mode in modes.items():
+            if path.exists():
+                path.chmod(mode)

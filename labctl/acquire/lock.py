@@ -158,7 +158,7 @@ def _hash(address: str) -> str:
 
 def _file_lock(path: Path, timeout_s: float) -> FileLock:
     """A lock that every account can take which may write to its folder."""
-    mode = path.parent.stat().st_mode & 0o666
+    mode = path.parent.stat().st_mode & 0o666 | 0o600
     return FileLock(path, timeout=timeout_s, mode=mode, thread_local=False)
 
 

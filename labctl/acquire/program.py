@@ -85,8 +85,8 @@ def wire_for_testing(bench: Bench, photons: int) -> Wiring:
     lists = [ports.inputs, ports.bucket_a, ports.bucket_b, *(b.outputs for b in buckets)]
     listed = [len(given) for given in lists if given]
     widest = len(buckets) if direct else min([(bench.chip.modes or 6) // 2, *listed])
-    modes = min(max(widest, 2), MAX_MODES)
-    check_size(modes, photons)
+    modes = min(widest, MAX_MODES)
+    check_size(max(modes, 2), photons)
     with bench.blamed():
         wiring = _wiring(bench, modes, direct)
         if fed := source.pattern(photons):

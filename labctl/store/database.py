@@ -80,7 +80,8 @@ class Database:
     @contextmanager
     def reading(self) -> Iterator[Connection]:
         """A consistent snapshot, which never holds up a writer."""
-        with self._transaction("BEGIN") as connection:
+        # SQLite refuses to commit after meeting a damaged page, though nothing was written.
+        with self._transaction("BEGIN", "ROLLBACK") as connection:
             yield connection
 
     @contextmanager
@@ -88,7 +89,7 @@ class Database:
         """A transaction that is on disk when the block ends, or else leaves no trace."""
         if self._moved:
             raise self._moved
-        with self._transaction("BEGIN IMMEDIATE") as connection:
+        with self._transaction("BEGIN IMMEDIATE", "COMMIT") as connection:
             yield connection
         if not self._driver.in_transaction and self._has_moved():
             self._moved = self._rescue()
@@ -115,7 +116,7 @@ class Database:
         return StoreError(f"{said}. All that it held is now in {copy}; name that with --db")
 
     @contextmanager
-    def _transaction(self, begin: str) -> Iterator[Connection]:
+    def _transaction(self, begin: str, end: str) -> Iterator[Connection]:
         with self._translated():
             if self._connection.invalidated:
                 # SQLAlchemy drops a connection when Ctrl-C lands inside a statement.
@@ -128,7 +129,7 @@ class Database:
             try:
                 driver.execute(begin)
                 yield self._connection
-                driver.commit()
+                driver.execute(end)
             except BaseException:
                 if not self._connection.invalidated:
                     driver.rollback()

@@ -12,7 +12,13 @@ from drivers import BenchError, SerialLink
 from labctl.store import database
 from labctl.store.runs import RunStore
 from sim_backend.emulators.faults import KINDS
-from tests.emulated import assert_within_limits_and_safe, emulated
+from tests.emulated import (
+    after_storing,
+    assert_within_limits_and_safe,
+    emulated,
+    log_of_last_run,
+    rewrite,
+)
 from tests.support import experiment, experiment_file, posix_only, spawn, wait_for
 
 SMALL = experiment(2, 1, seed=1, shots=2000)
@@ -20,21 +26,6 @@ SMALL = experiment(2, 1, seed=1, shots=2000)
 
 def stored():
     return sum(run.completed for run in labctl.runs())
-
-
-def after_storing(monkeypatch, count, action):
-    add = RunStore.add
-
-    def watched(self, run, measurement):
-        add(self, run, measurement)
-        if measurement.configuration == count - 1:
-            action()
-
-    monkeypatch.setattr(RunStore, "add", watched)
-
-
-def log_of_last_run():
-    return " ".join(entry["message"] for entry in labctl.load_run()["log"])
 
 
 def test_a_whole_run_through_the_real_qontrol_and_tdc1_drivers():
@@ -217,3 +208,20 @@ def test_signals_and_crashes_of_a_real_process(cli, name):
         assert_within_limits_and_safe(bench)
         assert labctl.resume().fidelity > 0.99
     assert stored() == 48
+
+
+def test_an_instrument_that_is_swapped_during_a_reconnection_stops_the_run(monkeypatch):
+    with emulated(SMALL) as bench:
+        server, about = bench.servers["heaters"], bench.servers["heaters"].emulator._about
+
+        def swap():
+            server.emulator._about = lambda *asked: [
+                s.replace("0001", "0BAD") for s in about(*asked)
+            ]
+            server.faults.inject("disconnect")
+
+        after_storing(monkeypatch, 2, swap)
+        with pytest.raises(BenchError, match=r"heaters.1 was .*0001.* and is now .*0BAD"):
+            labctl.run(SMALL, rewrite(bench, retries=1))
+        assert_within_limits_and_safe(bench)
+    assert stored() == 2

@@ -1,7 +1,6 @@
 import os
 import random
 import time
-from pathlib import Path
 
 import pytest
 
@@ -13,7 +12,7 @@ from sim_backend.buckets import SimulatedBuckets
 from sim_backend.instruments import SimulatedHeaters, SimulatedSwitch
 from sim_backend.mesh import SimulatedMesh
 from sim_backend.presets import realistic
-from tests.support import experiment, experiment_file, spawn, wait_for, write
+from tests.support import counts_of, experiment, experiment_file, spawn, wait_for, write
 
 # The long version of the kill test: LABCTL_KILLS=100.
 KILLS = int(os.environ.get("LABCTL_KILLS", "6"))
@@ -22,11 +21,6 @@ CALLS = {
     SimulatedBuckets: ["open", "count", "close"],
     SimulatedSwitch: ["select", "park"],
 }
-
-
-def exported(db):
-    labctl.export("last", "out.csv", db=db)
-    return Path("out.csv").read_text()
 
 
 def test_an_interrupt_at_every_driver_call_and_again_in_the_ramp_down(monkeypatch):
@@ -133,4 +127,4 @@ def test_kills_at_random_moments_lose_and_double_nothing():
             seen = stored()
         labctl.resume(db=db)
         assert stored() == 480
-        assert exported(db) == exported("whole.db")
+        assert counts_of(db=db) == counts_of(db="whole.db")

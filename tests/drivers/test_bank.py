@@ -3,9 +3,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from drivers import BenchError, HeaterSource, HeaterSourceConfig, InstrumentFault, LimitError
+from drivers import (
+    BenchError,
+    ConfigError,
+    HeaterSource,
+    HeaterSourceConfig,
+    InstrumentFault,
+    LimitError,
+)
 from drivers.bank import HeaterBank
-from drivers.limits import Limits, Loads
+from drivers.limits import Envelope, Limits, Loads
 
 
 class Recorder(HeaterSource):
@@ -120,3 +127,66 @@ def test_the_electrical_model_obeys_ohms_law(drive, power, rise):
     value, kilohm = loads.drive_for(np.array([power]), drive), 0.8 * (1 + rise * power)
     assert value**2 * (1 / kilohm if drive == "voltage" else kilohm) == pytest.approx(power)
     assert loads.power_mw(value, drive) == pytest.approx(power)
+
+
+def test_the_ramp_down_keeps_the_slew_limit_and_takes_all_sources_side_by_side():
+    history = []
+    first, second = Recorder(0, history=history), Recorder(2, history=history)
+    bank = bank_of(first, second)
+    bank.set(np.full(4, 3.0))
+    history.clear()
+    bank.make_safe()
+    times, owners, volts = map(np.array, zip(*history, strict=True))
+    assert owners.tolist() == [0, 2] * 30
+    assert np.allclose(volts[::2, 0], np.linspace(3, 0, 31)[1:])
+    assert np.all(np.diff(times[::2]) >= 0.02 - 1e-12)
+
+
+def test_a_source_that_fails_every_ramp_is_zeroed_output_by_output(caplog):
+    class ZeroOnly(Recorder):
+        def write(self, outputs, values):
+            if self.stuck_ramps and (len(outputs) > 1 or values.any()):
+                raise InstrumentFault("buffer overflow")
+            super().write(outputs, values)
+
+    source = ZeroOnly()
+    source.stuck_ramps = False
+    bank = bank_of(source)
+    bank.set(np.full(2, 4.0))
+    source.stuck_ramps = True
+    bank.make_safe()
+    assert not source.volts.any()
+    assert "zeroed in one step" in caplog.text
+
+
+@pytest.mark.parametrize("reading", [None, (np.full(2, np.nan), np.full(2, np.nan))])
+def test_failed_writes_that_no_meter_can_check_are_not_called_safe(reading):
+    source = Recorder()
+    source.read = lambda _: reading
+    bank = bank_of(source)
+    bank.set(np.full(2, 4.0))
+    source.broken = True
+    with pytest.raises(BenchError, match=r"channels \[0, 1\] did not take the value 0"):
+        bank.make_safe()
+    source.broken = False
+    bank.make_safe()
+    assert not source.volts.any()
+
+
+@pytest.mark.parametrize("limit", [{"max_voltage_v": [5, 12.5]}, {"max_current_ma": 25}])
+def test_a_limit_past_the_sources_full_scale_is_refused(limit):
+    with pytest.raises(LimitError, match="reaches only"):
+        bank_of(Recorder(), **limit)
+
+
+def test_limits_may_be_given_by_channel_and_a_list_that_misleads_is_pointed_out():
+    def envelope(channels, max_voltage_v):
+        limits = {"max_current_ma": 10, "max_total_power_mw": 60, "max_slew_v_per_s": 5}
+        return Envelope(Limits(max_voltage_v=max_voltage_v, **limits), channels, "voltage")
+
+    assert envelope([1, 0], {"0": 2, "1": 10}).voltage_v.tolist() == [10, 2]
+    assert "channel 0 may get 10, not 2" in envelope([1, 0], [2, 10]).easily_misread()[0]
+    for channels, volts in (([0, 1], [2, 10]), ([1, 0], [2, 2]), ([1, 0], {0: 2, 1: 10})):
+        assert not envelope(channels, volts).easily_misread()
+    with pytest.raises(ConfigError, match="channel 1 has no value"):
+        envelope([1, 0], {0: 2})

@@ -104,7 +104,7 @@ def test_real_recordings_decode_to_their_known_figures(
     assert ptu.count_recording(path, rules).clicks == sum(counts)
 
 
-def write_ptu(path, records, stop_reason=0):
+def write_ptu(path, records, stop_reason=0, counted=None):
     def tag(name, kind, value):
         return struct.pack("<32siI", name.encode(), -1, kind) + value
 
@@ -113,7 +113,7 @@ def write_ptu(path, records, stop_reason=0):
         "TTResult_StopReason": stop_reason,
         "TTResultFormat_TTTRRecType": 0x01010204,
         "TTResultFormat_BitsPerRecord": 32,
-        "TTResult_NumberOfRecords": len(records),
+        "TTResult_NumberOfRecords": counted or len(records),
     }
     header = [tag(name, 0x10000008, struct.pack("<q", value)) for name, value in whole.items()]
     header.append(tag("MeasDesc_GlobalResolution", 0x20000008, struct.pack("<d", 1e-12)))
@@ -147,3 +147,9 @@ def test_a_run_is_imported_from_one_recording_for_each_configuration(cli):
     write_ptu("3.ptu", [0], stop_reason=-2)
     assert "overflow" in cli("import", "files.csv", *arguments).err
     assert len(labctl.runs()) == 1
+
+
+def test_records_beyond_the_headers_count_are_read_with_a_warning(caplog):
+    write_ptu("stale.ptu", np.arange(1, 1001) * 1000, counted=100)
+    assert sum(len(times) for times, _ in ptu.read_tags(Path("stale.ptu"))) == 1000
+    assert "holds 1000 records, but its header counts 100" in caplog.text

@@ -13,12 +13,9 @@ from labctl.store.database import Database
 from labctl.store.location import location_warning
 from labctl.store.records import Measurement
 from labctl.store.runs import RunStore
-from tests.support import experiment, experiment_file, spawn, wait_for, write
+from tests.support import experiment, experiment_file, spawn, sql, wait_for, write
 
-
-def sql(path, statement):
-    with closing(sqlite3.connect(path, timeout=0.1)) as connection, connection:
-        return connection.execute(statement).fetchall()
+SYNCED = ("Uni Dropbox", "Dropbox (Uni)", "Shared drives", "Meine Ablage", "Box", "sciebo")
 
 
 def test_the_migrations_build_todays_schema_with_full_durability():
@@ -116,6 +113,9 @@ def copy_what_fits(source, target):
         (r"Z:\runs.db", True, "network"),
         (r"OneDrive - Uni\runs.db", False, "cloud"),
         ("/data/Dropbox/runs.db", False, "cloud"),
+        *((f"/home/a/{name}/lab/runs.db", False, "cloud") for name in SYNCED),
+        *((f"/home/a/{name}/runs.db", False, None) for name in ("sandbox", "Box plots", "boxes")),
+        (r"G:\Shared drives\lab\runs.db", False, "cloud"),
         (r"\\?\C:\data\runs.db", False, None),
     ],
 )
@@ -127,3 +127,5 @@ def test_risky_places_are_warned_about(path, remote, cause):
 def test_the_warning_comes_with_a_run(cli):
     Path("OneDrive").mkdir()
     assert "cloud service" in cli("demo", "--db", "OneDrive/runs.db").err
+    Path("any name/.stfolder").mkdir(parents=True)
+    assert "cloud service" in cli("demo", "--db", "any name/runs.db").err

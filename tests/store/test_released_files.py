@@ -1,9 +1,6 @@
 """Files that release 364c891 wrote. expected.json holds what that release itself read from them."""
 
 import json
-import lzma
-import sqlite3
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -11,26 +8,9 @@ import pytest
 
 import labctl
 from tests.emulated import emulated
-from tests.support import ROOT, experiment, matrix
+from tests.support import RELEASED, counts_of, experiment, matrix, sql, unpack
 
-RELEASED = ROOT / "tests/released/364c891"
 EXPECTED = json.loads((RELEASED / "expected.json").read_text())
-
-
-def unpack(name, to=None):
-    path = Path(to or name)
-    path.write_bytes(lzma.decompress((RELEASED / f"{name}.xz").read_bytes()))
-    return path
-
-
-def counts_of(run):
-    labctl.export(run, "counts.csv")
-    return Path("counts.csv").read_text()
-
-
-def rows_of(path, query):
-    with closing(sqlite3.connect(path)) as connection:
-        return connection.execute(query).fetchall()
 
 
 @pytest.fixture
@@ -54,11 +34,11 @@ class TestDatabase:
     def test_the_migration_changes_no_stored_value(self):
         labctl.runs()
         old = unpack("database.db")
-        for (table,) in rows_of(old, "SELECT name FROM sqlite_master WHERE type = 'table'"):
+        for (table,) in sql(old, "SELECT name FROM sqlite_master WHERE type = 'table'"):
             if table != "alembic_version":
-                names = [f'"{row[1]}"' for row in rows_of(old, f"PRAGMA table_info({table})")]
+                names = [f'"{row[1]}"' for row in sql(old, f"PRAGMA table_info({table})")]
                 query = f"SELECT {', '.join(names)} FROM {table}"
-                assert rows_of("labctl.db", query) == rows_of(old, query), table
+                assert sql("labctl.db", query) == sql(old, query), table
 
     def test_the_old_estimator_gives_the_old_result_and_the_new_one_agrees(self):
         old = matrix(EXPECTED["1"]["rho_hw"])
