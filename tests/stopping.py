@@ -9,6 +9,7 @@ import time
 import zlib
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -23,12 +24,12 @@ SLEW_V_PER_S, STEP_S, HANG_TIMEOUT_S, MARGIN_S = 40.0, 0.02, 3.0, 10.0
 RAMP_S = 11.0 / SLEW_V_PER_S
 
 IN_A_THREAD = """
-import sys, threading, time
+import os, sys, threading, time
 from labctl.cli import main
 daemon, *arguments = sys.argv[1:]
 threading.Thread(target=main, args=(arguments,), daemon=daemon == "daemon").start()
-if daemon == "daemon":
-    sys.stdin.readline()
+while daemon == "daemon" and not os.path.exists("end of script"):
+    time.sleep(0.01)
 while daemon != "daemon" and threading.active_count() > 1:
     time.sleep(0.05)
 """
@@ -49,16 +50,17 @@ else:
     ]
 
 
+_seen = set()
+
+
 def guardians():
-    """The guardian processes that use this test's state folder."""
+    """The running guardians that have ever been seen ready in this test's state folder."""
     state = os.environ["LABCTL_STATE_DIR"]
-    return [
-        process
-        for process in psutil.process_iter(["cmdline"])
-        if "labctl.acquire.guardian" in (process.info["cmdline"] or ())
-        and process.info["cmdline"][-1].startswith(state)
-        and is_running(process)
-    ]
+    for pulse in Path(state).glob("locks/guardian-*/pulse"):
+        with suppress(OSError, IndexError, psutil.NoSuchProcess):
+            if pid := int(np.frombuffer(pulse.read_bytes())[1]):
+                _seen.add((state, psutil.Process(pid)))
+    return [process for folder, process in _seen if folder == state and is_running(process)]
 
 
 @contextmanager
@@ -139,6 +141,7 @@ class Stops:
         arguments = ["resume", "last"] if resuming else ["run", self.file, "--seed", 1]
         kind = way.split()[0]
         start = ["-c", IN_A_THREAD, kind] if kind in ("thread", "daemon") else ["-m", "labctl"]
+        Path("end of script").unlink(missing_ok=True)
         with ExitStack() as stack:
             terminal = stack.enter_context(_Terminal()) if way == "paused terminal" else None
             streams = {"terminal": terminal.slave} if terminal else {}
@@ -151,6 +154,7 @@ class Stops:
             if terminal:
                 self._pause(terminal)
             assert child.poll() is None
+            guardians()
             was_powered, stopped_at = bool(self.source.measured().any()), time.monotonic()
             _strike(way.removeprefix("thread "), child)
             if terminal:
@@ -180,7 +184,7 @@ def _strike(way, child):
     if way.startswith("SIG"):
         child.send_signal(getattr(signal, way))
     elif way == "daemon thread":
-        child.stdin.close()
+        Path("end of script").touch()
     elif way == "killed group":
         os.killpg(child.pid, signal.SIGKILL)
     elif way == "killed tree":

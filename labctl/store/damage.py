@@ -34,6 +34,11 @@ class DamagedRow(NamedTuple):
     rowid: int
     cause: str
 
+    def at(self, places: dict[int, str]) -> "DamagedRow":
+        """The same, with what it held, if that is among the `places` by rowid."""
+        place = places.get(self.rowid)
+        return self._replace(cause=f"{place}: {self.cause}") if place else self
+
     def __str__(self) -> str:
         return f"row {self.rowid} of the table {self.table} is damaged ({self.cause})"
 

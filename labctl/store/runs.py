@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 from uuid import uuid4
@@ -196,21 +197,22 @@ class RunStore:
 
             rows = self.rows(schema.measurements, summary.run, measurement)
             log = sound_rows(self.database, self.rows(schema.log, summary.run, _log_entry))
-        rows = [self._with_place(r, setup) if isinstance(r, DamagedRow) else r for r in rows]
+        if any(isinstance(row, DamagedRow) for row in rows):
+            places = self._places(summary.run, setup.schedule)
+            rows = [row.at(places) if isinstance(row, DamagedRow) else row for row in rows]
         taken = sound_rows(self.database, rows)
         damaged = [row for row in rows if isinstance(row, DamagedRow)]
         return Run(replace(summary, completed=len(taken)), setup, taken, log, damaged)
 
-    def _with_place(self, row: DamagedRow, setup: RunSetup) -> DamagedRow:
-        """`row` with the configuration that it held, where that can still be read."""
-        table = schema.measurements
-
-        def place(found: dict[str, Any]) -> str:
-            return f"pass {found['repeat'] + 1}, {setup.schedule.describe(found['configuration'])}"
-
-        query = select(table.c.repeat, table.c.configuration).where(row.rowid == ROWID)
-        (found,) = read_rows(self.database, table, query, place)
-        return row._replace(cause=f"{found}: {row.cause}") if isinstance(found, str) else row
+    def _places(self, run: int, schedule: Schedule) -> dict[int, str]:
+        """The configuration of each of a run's rows, by rowid. This reads only the index."""
+        table, places = schema.measurements, {}
+        query = select(ROWID, table.c.repeat, table.c.configuration).where(table.c.run_id == run)
+        with self.database.reading() as connection:
+            for rowid, repeat, index in connection.execute(query):
+                with suppress(TypeError, LookupError):
+                    places[rowid] = f"pass {repeat + 1}, {schedule.describe(index)}"
+        return places
 
     def setup(self, run: int) -> RunSetup:
         """What was fixed when a run started. Without it, the run's counts mean nothing."""

@@ -1,6 +1,5 @@
 import os
 import signal
-import sys
 import time
 from pathlib import Path
 
@@ -169,8 +168,6 @@ def test_a_guardian_that_is_killed_is_replaced():
         (first,) = guardians()
         first.kill()
         wait_for(lambda: [each for each in guardians() if each != first])
-        (pulse,) = Path("state/locks").glob("guardian-*/pulse")
-        wait_for(lambda: np.frombuffer(pulse.read_bytes())[1] not in (0, first.pid))
     assert_ramped_to_zero()
 
 
@@ -234,7 +231,6 @@ def test_the_pc_is_kept_awake_while_a_bench_is_held(monkeypatch):
 def test_windows_takes_the_request_to_stay_awake():
     import ctypes
 
-    assert sys.platform == "win32"
     with windows.keeping_awake():
         before = ctypes.windll.kernel32.SetThreadExecutionState(ctypes.c_uint(0x80000000))
     assert before & 0xFFFFFFFF == 0x80000001

@@ -40,7 +40,8 @@ def test_a_folder_of_data_with_such_a_name_does_no_harm():
 
 def test_the_command_works_there_even_with_the_folder_on_the_path(namesake):
     with spawn("demo") as process:
-        assert "rho_HW" in process.communicate()[0]
+        out, err = process.communicate()
+    assert "rho_HW" in out, err
     if command := shutil.which("labctl", path=sysconfig.get_path("scripts")):
         environment = os.environ | {"PYTHONPATH": "."}
         done = subprocess.run([command, "show", "1"], env=environment, capture_output=True)

@@ -1,4 +1,6 @@
+import os
 import sqlite3
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -53,6 +55,8 @@ def test_polling_exporting_and_backing_up_do_not_disturb_a_run():
             connection.exec_driver_sql("SELECT * FROM measurements").first()
             while child.poll() is None:
                 labctl.export("last", "live.csv")
+                # Wine keeps every closed file open for as long as the reader above has its lock.
+                time.sleep(0.2 * (os.name == "nt"))
         assert child.returncode == 0, child.stderr.read()
     assert labctl.runs()[0].completed == 672
     assert [path.name for path in Path().glob("*copy*")] == ["copy.db"]
