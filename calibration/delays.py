@@ -17,10 +17,14 @@ _STANDS_OUT = 6
 
 
 class _Peak(NamedTuple):
-    """`is_certain` is false for the nearest of a pulsed source's equal peaks."""
+    """`is_certain` is false for the nearest of a pulsed source's equal peaks.
+
+    `evidence` is the height of the tallest peak that was seen with it.
+    """
 
     lag_ps: int
     is_certain: bool
+    evidence: int
 
 
 def find_delays(times_ps: Array, channels: Array, rules: TagRules) -> dict[int, int | None]:
@@ -35,17 +39,29 @@ def find_delays(times_ps: Array, channels: Array, rules: TagRules) -> dict[int, 
         if channel == anchor:
             continue
         own = times_ps[channels == channel][:_MOST_TAGS] + declared[channel]
-        best = None
-        # A laser's sync cannot tell one pulse from the next, but another detector can.
-        for other, delay in aligned.items():
-            peak = _peak(_lags(own, times_ps[channels == other] + delay), rules.window_ps)
-            if peak and peak.is_certain:
-                best = peak
-                break
-            best = best or peak
-        if best:
+        partners = {other: times_ps[channels == other] + delay for other, delay in aligned.items()}
+        if best := _best_peak(own, partners, rules):
             aligned[channel] = declared[channel] + best.lag_ps
     return {channel: aligned.get(channel) for channel in rules.channels}
+
+
+def _best_peak(own: Array, partners: dict[int, Array], rules: TagRules) -> _Peak | None:
+    """The first certain peak with one of the aligned channels, or else the best supported one.
+
+    A laser's sync cannot tell one pulse from the next, but another detector can. A dim channel
+    may need all the other detectors together.
+    """
+    candidates = list(partners.values())
+    detectors = [tags for channel, tags in partners.items() if channel != rules.sync_channel]
+    if len(detectors) > 1:
+        candidates.append(np.sort(np.concatenate(detectors)))
+    doubtful = []
+    for marks in candidates:
+        if peak := _peak(_lags(own, marks), rules.window_ps):
+            if peak.is_certain:
+                return peak
+            doubtful.append(peak)
+    return max(doubtful, key=lambda peak: peak.evidence, default=None)
 
 
 def _lags(own: Array, marks: Array) -> Array:
@@ -68,14 +84,19 @@ def _peak(lags: Array, window_ps: int) -> _Peak | None:
     if not len(places):
         return None
     heights = _heights(lags, places, window_ps)
-    second, tallest = np.sort(np.append(heights, 0))[-2:]
-    if len(places) == 1 or tallest - second > _STANDS_OUT * np.sqrt(tallest + second):
-        return _Peak(round(places[heights.argmax()]), is_certain=True)
-    places = _with_gaps_filled(places)
-    oddness = _oddness(_heights(lags, places, window_ps))
-    if len(places) > 2 and oddness.max() > _STANDS_OUT:
-        return _Peak(round(places[oddness.argmax()]), is_certain=True)
-    return _Peak(round(places[np.abs(places).argmin()]), is_certain=False)
+    tallest, place = int(heights.max()), places[heights.argmax()]
+    # The next highest may be just too low to have counted as a peak.
+    elsewhere = lags[np.abs(lags - place) > 2 * window_ps]
+    second = _heights(lags, elsewhere, window_ps).max(initial=0)
+    if tallest - second > _STANDS_OUT * np.sqrt(tallest + second):
+        return _Peak(round(place), is_certain=True, evidence=tallest)
+    if len(places) > 1:
+        places = _with_gaps_filled(places)
+    if len(places) > 2:
+        oddness = _oddness(_heights(lags, places, window_ps))
+        if oddness.max() > _STANDS_OUT:
+            return _Peak(round(places[oddness.argmax()]), is_certain=True, evidence=tallest)
+    return _Peak(round(places[np.abs(places).argmin()]), is_certain=False, evidence=tallest)
 
 
 def _oddness(heights: Array) -> Array:

@@ -49,3 +49,14 @@ def test_a_pulsed_source_is_aligned_on_the_right_pulse(source, period_ps, with_s
     assert np.ptp(arrivals) < 100
     if with_sync:
         assert abs(arrivals[0]) < 100
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_dim_channel_is_not_aligned_on_the_one_peak_that_clears_the_noise(seed):
+    """Against channel 1, the peaks of channel 3 are about as high as the least that counts."""
+    rng = np.random.default_rng(seed)
+    reached = rng.choice(4, (PULSES, 2), p=[0.01, 0.2, 0.001, 0.789])
+    fired = (reached[..., None] == np.arange(3)).any(axis=1)
+    rules = TagRules(buckets=[{"channels": [1]}, {"channels": [2, 3]}], window_ps=2000)
+    found = find_delays(*tags_of(fired, 250_000, rng, with_sync=False), rules)
+    assert np.ptp([cable + found[channel] for channel, cable in CABLES_PS.items()]) < 200
