@@ -61,7 +61,7 @@ class _ColdStart:
 
     def resting(self, inner: dict[int, float]) -> Array:
         """Powers with the known cells at bar, but for those to which `inner` gives a phase."""
-        rest = min((self.turn_mw() or 0) / 2, 0.5 * self.station.sweep_mw / len(self.most))
+        rest = min((self.turn_mw() or 0) / 2, 0.5 * self.station.total_mw / len(self.most))
         powers = np.full(len(self.most), rest)
         for cell in np.flatnonzero(self.gain[1::2]).tolist():
             h = 2 * cell + 1

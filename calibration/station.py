@@ -15,7 +15,8 @@ from drivers.device import Array
 from drivers.heaters import Drive
 from drivers.limits import Envelope, Limits, Loads
 
-_SWEEP_SHARE = 0.95
+# This leaves room for the error of a model that is still being learnt.
+POWER_SHARE = 0.95
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Reading)
@@ -30,7 +31,11 @@ class Attempt(Protocol):
 
 
 class SweepPlan(BaseModel):
-    """All that a refit needs of the bench. `base` is the calibration that the chip had."""
+    """All that a refit needs of the bench. `base` is the calibration that the chip had.
+
+    `power_share` is how much of the total power limit the settings may take. It is stored because
+    a refit or a resume must arrive at the same settings as the sweep did.
+    """
 
     format: Literal[1] = 1
     chip: str
@@ -44,6 +49,7 @@ class SweepPlan(BaseModel):
     seed: int
     photons: int | None
     base: str | None
+    power_share: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -94,8 +100,8 @@ class Station:
 
     @property
     def sweep_mw(self) -> float:
-        """The same, with room for the error of a model that is still being learnt."""
-        return float(_SWEEP_SHARE * self.total_mw / self.envelope.excess.max())
+        """The part of that which a sweep's settings may take."""
+        return self.plan.power_share * self.total_mw
 
     @property
     def all_lights(self) -> list[int]:

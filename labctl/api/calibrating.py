@@ -3,7 +3,7 @@
 import logging
 
 from calibration.record import Calibration
-from calibration.station import SweepPlan
+from calibration.station import POWER_SHARE, SweepPlan
 from labctl.acquire.bench import Bench, load_bench
 from labctl.acquire.calibration_sweep import probe_of, refit, sweep_bench
 from labctl.acquire.calibration_use import heater_chip, use_model, warn_of_limits
@@ -94,6 +94,7 @@ def _plan(
         seed=seed,
         photons=photons,
         base=active.uuid if active and fits else None,
+        power_share=POWER_SHARE,
     )
 
 

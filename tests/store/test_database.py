@@ -1,6 +1,4 @@
-import os
 import sqlite3
-import time
 from contextlib import closing
 from pathlib import Path
 
@@ -53,11 +51,10 @@ def test_polling_exporting_and_backing_up_do_not_disturb_a_run():
         labctl.backup("copy.db")
         with Database() as reader, reader.reading() as connection:
             connection.exec_driver_sql("SELECT * FROM measurements").first()
-            while child.poll() is None:
+            while labctl.runs()[0].status == "running":
                 labctl.export("last", "live.csv")
-                # Wine keeps every closed file open for as long as the reader above has its lock.
-                time.sleep(0.2 * (os.name == "nt"))
-        assert child.returncode == 0, child.stderr.read()
+        _, errors = child.communicate()
+        assert child.returncode == 0, errors
     assert labctl.runs()[0].completed == 672
     assert [path.name for path in Path().glob("*copy*")] == ["copy.db"]
     assert sql("copy.db", "PRAGMA integrity_check") == [("ok",)]
