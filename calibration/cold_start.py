@@ -79,7 +79,10 @@ class _ColdStart:
 
     def fringe(self, powers: Array, heater: int, light: int, output: int) -> Fringe:
         points = _POINTS if self.turn_mw() else _FIRST_POINTS
-        found = fit_fringe(*self.sweep("fringe", powers, heater, points, light, output), heater)
+        tried, seen = self.sweep("fringe", powers, heater, points, light, output)
+        turn_mw, is_outer = self.turn_mw(), heater % 2 == 0
+        usual_rate = 2 * np.pi / turn_mw if turn_mw and is_outer else None
+        found = fit_fringe(tried, seen, heater, usual_rate)
         self.fringes.append(found)
         if not found.flat:
             self.gain[heater], self.offset[heater] = found.rad_per_mw, found.phase

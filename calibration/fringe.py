@@ -8,12 +8,20 @@ from drivers.device import Array
 
 # Sweeps are routed for full contrast, and crosstalk alone can swing a dim port by a third.
 _MIN_VISIBILITY = 0.5
+# Crosstalk is slow, so a weaker fringe counts if it has about the other heaters' period.
+_MIN_VISIBILITY_AT_USUAL_RATE = 0.15
+_RATES_AGREE = 0.3
 _MIN_SIGNAL_TO_NOISE = 3.0
 _FEWEST_TURNS = 0.3
 
 
-def fit_fringe(power_mw: Array, light: Array, heater: int = 0) -> Fringe:
-    """The best cosine, from 0.3 of a turn over the sweep up to three points a turn."""
+def fit_fringe(
+    power_mw: Array, light: Array, heater: int = 0, usual_rate: float | None = None
+) -> Fringe:
+    """The best cosine, from 0.3 of a turn over the sweep up to three points a turn.
+
+    Give `usual_rate`, in rad/mW, where a stuck cell on the light's way may lower the contrast.
+    """
     span = float(np.ptp(power_mw)) or 1.0
 
     def solve(rate: float) -> tuple[Array, float]:
@@ -29,7 +37,9 @@ def fit_fringe(power_mw: Array, light: Array, heater: int = 0) -> Fringe:
     (mean, cosine, sine), misfit = solve(rate)
     # A slow drift fits a large cosine of which the sweep shows only a piece.
     swing = np.ptp(cosine * np.cos(rate * power_mw) - sine * np.sin(rate * power_mw)) / 2
-    least = max(_MIN_VISIBILITY * np.mean(light), _MIN_SIGNAL_TO_NOISE * np.sqrt(misfit))
+    is_usual = usual_rate is not None and abs(rate / usual_rate - 1) < _RATES_AGREE
+    visibility = _MIN_VISIBILITY_AT_USUAL_RATE if is_usual else _MIN_VISIBILITY
+    least = max(visibility * np.mean(light), _MIN_SIGNAL_TO_NOISE * np.sqrt(misfit))
     return Fringe(
         heater=heater,
         power_mw=power_mw.tolist(),

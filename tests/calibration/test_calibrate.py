@@ -138,3 +138,12 @@ def test_a_chip_is_calibrated_and_measured_through_the_real_drivers(cli):
         assert labctl.load_calibration().validation.passed
         assert labctl.run(wanted, "bench.toml").fidelity > 0.98
         assert_within_limits_and_safe(bench)
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_stuck_cell_that_dims_other_fringes_does_not_make_their_heaters_dead(seed):
+    bench = specimen_bench(4, dead_heaters=[5], dead_as="cold")
+    labctl.calibrate(bench, seed=seed, detectors=False)
+    found = labctl.load_calibration("last")
+    assert found.model.dead == [5]
+    assert found.residual < 0.01
