@@ -32,7 +32,8 @@ def main(count=100, seed=0):
         stops = Stops(bench, seed)
         for number in range(count):
             way = next(rounds[number % 2])
-            found.append(stops.stop(way, stops.rng.random() < 0.2 and way not in NEVER_EARLY))
+            early = stops.rng.random() < 0.2 and way not in NEVER_EARLY
+            found.append(stops.stop(way, after="start" if early else "drive"))
             print(found[-1], file=sys.stderr, flush=True)
         stops.finish()
     print("| Way | Stops | With heaters on | Longest to zero | Allowed |\n|---|---|---|---|---|")

@@ -132,8 +132,12 @@ class Stops:
         assert counts_of() == self.whole
         self.compared += 1
 
-    def stop(self, way, early=False):
-        """At a random moment once heaters are on; or if `early`, from the program's start on."""
+    def stop(self, way, after="run"):
+        """At a random moment after the program's "start", its first "drive", or the "run" begins.
+
+        Between the last two it measures the resistances, and has stored nothing yet.
+        """
+        early = after == "start"
         last = labctl.runs()[-1]
         if last.status != "completed" and last.total - last.completed < 6:
             self.finish()
@@ -150,6 +154,8 @@ class Stops:
             )
             if not early:
                 wait_for(lambda: self.source.measured()[0].max() > 0.5)
+            if after == "run":
+                wait_for(lambda: labctl.runs()[-1].status == "running")
             time.sleep(self.rng.uniform(0, 2.5 if early else 1.5))
             if terminal:
                 self._pause(terminal)

@@ -1,5 +1,6 @@
 import os
 import signal
+import threading
 import time
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import labctl
 from drivers import BenchError
 from labctl.acquire import windows
 from labctl.acquire.guardian import watch
-from labctl.acquire.guardian.pulse import IDLE, Pulse
+from labctl.acquire.guardian.pulse import IDLE, Pulse, remove_folder
 from tests import windows_console
 from tests.own_bench import SLEW_V_PER_S, STEP_S, holding, install, own_bench
 from tests.own_drivers import history, volts
@@ -67,6 +68,16 @@ def test_a_normal_end_leaves_no_process_and_a_simulated_chip_gets_no_guardian():
     assert not list(Path("state/locks").glob("guardian-*/"))
     with labctl.connect("sim:ideal"), labctl.connect(own_bench(guardian=False), photons=1):
         assert not guardians()
+
+
+@windows_only
+def test_the_guardians_folder_goes_even_if_another_program_is_reading_in_it():
+    folder = Path("guardian")
+    folder.mkdir()
+    with (folder / "pulse").open("wb") as reading:
+        threading.Timer(0.2, reading.close).start()
+        remove_folder(folder)
+    assert not folder.exists()
 
 
 def test_a_later_run_waits_for_the_guardian_and_is_then_left_alone(caplog):

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shutil
 import signal
 import sys
 import time
@@ -14,7 +13,7 @@ import psutil
 from calibration.heater_chip import HeaterChip
 from drivers import Chip, HeaterSource, Switch
 from labctl.acquire.bench import Bench, build_bench
-from labctl.acquire.guardian.pulse import Orders, Pulse, RunPlace, Stage
+from labctl.acquire.guardian.pulse import Orders, Pulse, RunPlace, Stage, remove_folder
 from labctl.acquire.guardian.watch import Watch, is_running
 from labctl.acquire.lock import BenchLock
 from labctl.acquire.safe_state import Shutdown
@@ -116,4 +115,4 @@ if __name__ == "__main__":
     try:
         main(Path(sys.argv[1]))
     finally:
-        shutil.rmtree(sys.argv[1], ignore_errors=True)
+        remove_folder(Path(sys.argv[1]))

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,7 +15,7 @@ import psutil
 from calibration.heater_chip import HeaterChip
 from drivers import BenchError
 from labctl.acquire.bench import Bench
-from labctl.acquire.guardian.pulse import Orders, Pulse, RunPlace, Stage
+from labctl.acquire.guardian.pulse import Orders, Pulse, RunPlace, Stage, remove_folder
 from labctl.acquire.guardian.watch import is_running
 from labctl.acquire.lock import state_folder
 from labctl.namesakes import own_packages_first
@@ -122,7 +121,7 @@ class Guardian:
                 self._process.kill()
         while self.running:
             time.sleep(_POLL_S)
-        shutil.rmtree(self._folder, ignore_errors=True)
+        remove_folder(self._folder)
 
 
 def _interpreter() -> tuple[str, dict[str, str]]:

@@ -4,7 +4,9 @@ Writing the numbers never waits, whatever has become of the other process.
 """
 
 import mmap
+import shutil
 import struct
+import time
 from enum import IntEnum
 from pathlib import Path
 
@@ -44,6 +46,7 @@ class Stage(IntEnum):
 # `silent_s` while the holder is in the user's own code, not in a call to the bench.
 IDLE = -1.0
 _NUMBER = struct.Struct("d")
+_REMOVAL_TRIES, _REMOVAL_WAIT_S = 10, 0.1
 
 
 class _Number:
@@ -89,3 +92,12 @@ class Pulse:
     def note_sent(self, values: Array) -> None:
         """Set `sent`."""
         self.memory[self._SENT_AT :] = values.astype(float).tobytes()
+
+
+def remove_folder(folder: Path) -> None:
+    """Remove the orders and the pulse. Windows refuses while, say, a virus scanner reads them."""
+    for _ in range(_REMOVAL_TRIES):
+        shutil.rmtree(folder, ignore_errors=True)
+        if not folder.exists():
+            return
+        time.sleep(_REMOVAL_WAIT_S)
