@@ -3,12 +3,14 @@
 import os
 import random
 import signal
+import socket
 import subprocess
 import sys
 import time
 import zlib
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -125,6 +127,7 @@ class Stops:
         labctl.run(self.file, "bench.toml", seed=1)
         self.whole = counts_of()
         self.compared = 0
+        self._clients = _Clients(bench.servers.values() if windows_console.under_wine() else ())
 
     def finish(self):
         """Resume the last run to its end."""
@@ -161,6 +164,7 @@ class Stops:
                 self._pause(terminal)
             assert child.poll() is None
             guardians()
+            holders_links = list(self._clients.latest.values())
             was_powered, stopped_at = bool(self.source.measured().any()), time.monotonic()
             _strike(way.removeprefix("thread "), child)
             if terminal:
@@ -169,6 +173,9 @@ class Stops:
                 terminal.resume()
             if not (early and way in ("frozen", "Ctrl-Z")):
                 child.wait(120)
+        for link in holders_links:
+            with suppress(OSError):
+                link.shutdown(socket.SHUT_RDWR)
         wait_for(lambda: not guardians())
         assert_within_limits_and_safe(self.bench)
         assert self.source.largest_step_v <= 1.001 * SLEW_V_PER_S * STEP_S
@@ -212,6 +219,23 @@ def _strike(way, child):
     else:
         assert way == "console close"
         windows_console.close(child)
+
+
+class _Clients:
+    """Each server's end of its latest connection.
+
+    Wine 8 never closes the socket of a process that is killed in the middle of a call on it, and an
+    emulator serves one client at a time. So there the tests hang up for a holder that has ended.
+    """
+
+    def __init__(self, servers):
+        self.latest = {}
+        for server in servers:
+            server._converse = partial(self._note, server, server._converse)
+
+    def _note(self, server, converse, client, *calls):
+        self.latest[server] = client
+        converse(client, *calls)
 
 
 class _Terminal:
