@@ -2,8 +2,8 @@
 
 import os
 import random
+import select
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -173,9 +173,7 @@ class Stops:
                 terminal.resume()
             if not (early and way in ("frozen", "Ctrl-Z")):
                 child.wait(120)
-        for link in holders_links:
-            with suppress(OSError):
-                link.shutdown(socket.SHUT_RDWR)
+        self._clients.dead += holders_links
         wait_for(lambda: not guardians())
         assert_within_limits_and_safe(self.bench)
         assert self.source.largest_step_v <= 1.001 * SLEW_V_PER_S * STEP_S
@@ -229,13 +227,19 @@ class _Clients:
     """
 
     def __init__(self, servers):
-        self.latest = {}
+        self.latest, self.dead = {}, []
         for server in servers:
-            server._converse = partial(self._note, server, server._converse)
+            server._readable = partial(self._readable, server)
 
-    def _note(self, server, converse, client, *calls):
-        self.latest[server] = client
-        converse(client, *calls)
+    def _readable(self, server, handle):
+        if handle is not server._listener:
+            self.latest[server] = handle
+        while not server._stop.is_set():
+            if select.select([handle], [], [], 0.05)[0]:
+                return True
+            if handle in self.dead:
+                break
+        return False
 
 
 class _Terminal:
