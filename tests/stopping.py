@@ -136,9 +136,10 @@ class Stops:
         self.compared += 1
 
     def stop(self, way, after="run"):
-        """At a random moment after the program's "start", its first "drive", or the "run" begins.
+        """Stop a run at a random moment after the event `after`.
 
-        Between the last two it measures the resistances, and has stored nothing yet.
+        The events are "start", when the program starts; "drive", when it first drives a heater to
+        measure its resistance; and "run", when the run is stored as running.
         """
         early = after == "start"
         last = labctl.runs()[-1]
@@ -222,8 +223,8 @@ def _strike(way, child):
 class _Clients:
     """Each server's end of its latest connection.
 
-    Wine 8 never closes the socket of a process that is killed in the middle of a call on it, and an
-    emulator serves one client at a time. So there the tests hang up for a holder that has ended.
+    Wine 8 can leave a killed process's socket open, and an emulator serves one client at a time.
+    So under Wine the servers hang up on the connections that are listed in `dead`.
     """
 
     def __init__(self, servers):
