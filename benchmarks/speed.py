@@ -22,7 +22,8 @@ import numpy as np
 import labctl
 from calibration import decompose
 from drivers.detection import bucket_sums
-from drivers.tags import TagCounter, TagRules
+from drivers.tag_rules import TagRules
+from drivers.tags import TagCounter
 from labctl.physics import fock
 from labctl.schedules.standard import standard
 from labctl.store.database import Database

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drivers.device import Array
-from drivers.tags import TagRules
+from drivers.tag_rules import TagRules
 
 _SPAN_PS = 500_000
 _MOST_TAGS = 200_000
@@ -28,11 +28,11 @@ class _Peak(NamedTuple):
 
 
 def find_delays(times_ps: Array, channels: Array, rules: TagRules) -> dict[int, int | None]:
-    """The delay that aligns each channel with the sync, or else with the first channel.
+    """The delay that aligns each channel with the sync or first herald, or else the first channel.
 
     It is sought within 500 ns of the declared one, and is None where no peak stands out.
     """
-    anchor = rules.channels[0] if rules.sync_channel is None else rules.sync_channel
+    anchor = (rules.triggers or rules.channels)[0]
     declared = {channel: rules.delays_ps.get(channel, 0) for channel in rules.channels}
     aligned = {anchor: declared[anchor]}
     for channel in rules.channels:
@@ -52,7 +52,7 @@ def _best_peak(own: Array, partners: dict[int, Array], rules: TagRules) -> _Peak
     may need all the other detectors together.
     """
     candidates = list(partners.values())
-    detectors = [tags for channel, tags in partners.items() if channel != rules.sync_channel]
+    detectors = [tags for channel, tags in partners.items() if channel not in rules.triggers]
     if len(detectors) > 1:
         candidates.append(np.sort(np.concatenate(detectors)))
     doubtful = []

@@ -46,12 +46,14 @@ class Counts:
     """Events by outcome, as in {(n_a, n_b): events}, those with lost photons included.
 
     A time tagger adds the same events as `patterns`: {bit mask: events}, where bit i is the i-th
-    channel, counted through the buckets in order.
+    channel, counted through the buckets in order. `accidentals` are the patterns of windows that
+    were delayed from those events, the empty ones included.
     """
 
     histogram: Histogram
     seconds: float
     patterns: Patterns | None = None
+    accidentals: Patterns | None = None
 
     def accepted(self, photons: int) -> int:
         """The number of events with exactly that many photons."""
@@ -63,9 +65,14 @@ class Counts:
         return sum(n * sum(outcome) for outcome, n in self.histogram.items())
 
 
-def counts_of(patterns: Patterns, buckets: Sequence[Bucket], seconds: float) -> Counts:
+def counts_of(
+    patterns: Patterns,
+    buckets: Sequence[Bucket],
+    seconds: float,
+    accidentals: Patterns | None = None,
+) -> Counts:
     """Those click patterns, with the histogram that follows from them."""
-    return Counts(bucket_sums(patterns, buckets), seconds, dict(patterns))
+    return Counts(bucket_sums(patterns, buckets), seconds, dict(patterns), accidentals)
 
 
 class Detector(Device):

@@ -14,7 +14,8 @@ from drivers.detection import Bucket
 from drivers.detector import BucketResponse, Counts, Detector, Exposure, counts_of
 from drivers.device import Array, Config, Setup
 from drivers.errors import ConfigError, SpoiledExposure
-from drivers.tags import TagCounter, TagRules
+from drivers.tag_rules import TagRules
+from drivers.tags import TagCounter
 
 _SLICES = 8
 _SIGNIFICANCE = 7
@@ -70,20 +71,24 @@ class TagDetector(Detector):
         gate_s = max(round(exposure.seconds / gates, 3), 0.001)
         buckets = self.rules.describe_buckets()
         patterns: Counter[int] = Counter()
+        delayed: Counter[int] = Counter()
         least, most = sys.maxsize, 0
         for done in range(1, gates + 1):
-            slices = self._gate(gate_s, patterns)
+            counter = TagCounter(self.rules)
+            slices = self._gate(gate_s, counter)
+            patterns.update(counter.finish())
+            delayed.update(counter.accidentals)
             least, most = min(least, *slices), max(most, *slices)
             self._require_light(sum(slices), least, most, exposure.min_click_rate_hz * gate_s)
-            counts = counts_of(patterns, buckets, done * gate_s)
+            counts = counts_of(patterns, buckets, done * gate_s, dict(delayed) or None)
             if exposure.events and counts.accepted(exposure.photons) >= exposure.events:
                 break
         return counts
 
-    def _gate(self, seconds: float, patterns: Counter[int]) -> list[int]:
-        """Add one gate to `patterns`, and return its clicks in each slice of time."""
-        counter, slices, edges = TagCounter(self.rules), np.zeros(_SLICES, dtype=int), None
-        detectors = [channel for bucket in self.rules.buckets for channel in bucket.channels]
+    def _gate(self, seconds: float, counter: TagCounter) -> list[int]:
+        """Feed one gate to `counter`, and return its clicks in each slice of time."""
+        slices, edges = np.zeros(_SLICES, dtype=int), None
+        detectors = self.rules.detector_channels
         self.checkpoint(seconds)
         for times, channels in self.tags(seconds):
             self.checkpoint()
@@ -92,7 +97,6 @@ class TagDetector(Detector):
                 if edges is None:
                     edges = int(times[0]) + np.linspace(0, seconds * 1e12, _SLICES + 1).astype(int)
                 slices += np.diff(np.searchsorted(times[np.isin(channels, detectors)], edges))
-        patterns.update(counter.finish())
         return [int(clicks) for clicks in slices]
 
     def _require_light(self, clicks: int, least: int, most: int, floor: float) -> None:

@@ -48,6 +48,8 @@ class SimulatedBuckets(SimulatedDetector):
             raise ConfigError(
                 f"{kinds - 1} buckets are needed, but {len(self._buckets)} are listed"
             )
+        if self.config.source.kind or self.config.source.continuous:
+            raise ConfigError('a source with a kind needs driver = "sim-clicks" or "sim-tags"')
         self._source = Source(self.config.source, setup)
         arrived = fock.patterns(kinds, self._source.photons)[:, :-1]
         self._response, recorded = None, arrived

@@ -1,6 +1,6 @@
 """Click detectors behind a chip: which of them fire, pulse by pulse."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from drivers import Wiring
 from drivers.detection import Bucket, channels_of
 from labctl.physics import fock
 from labctl.physics.fock import Array
+from sim_backend.pair_sources import heralded_numbers, law_of_numbers, pair_numbers
 from sim_backend.source import Source
 from sim_backend.statistics import bucket_effects
 
@@ -28,11 +29,61 @@ def channel_effects(transfer: Array, buckets: Sequence[Bucket], wiring: Wiring) 
 
 
 def click_law(source: Source, effects: Array) -> Array:
-    """The chance of every bit mask in one pulse, from photons alone. Bit c is channel c."""
-    channels = len(effects) - 1
+    """The chance of every bit mask in one pulse, from photons alone. Bit c is channel c.
+
+    For a heralded source these are the pulses in which all its heralds fired.
+    """
+    config, channels = source.config, len(effects) - 1
+    if config.kind == "pair":
+        return _law_of(source, pair_numbers(config.pair_probability), effects)
+    if config.kind == "heralded":
+        law = _heralded_law(source, effects, (True,) * source.heralds)
+        return np.asarray(law / law.sum())
     fired = fock.patterns(channels + 1, source.photons)[:, :-1] > 0
     masks = fired @ (1 << np.arange(channels))
-    return np.bincount(masks, source.arrivals(effects[None])[0], minlength=1 << channels)
+    law = np.bincount(masks, source.arrivals(effects[None])[0], minlength=1 << channels)
+    for chances in source.stray_photons(effects[:-1]):
+        law = _with_one_more(law, chances)
+    return law
+
+
+def heralded_laws(source: Source, effects: Array) -> Array:
+    """The chances (masks of the heralds, masks of the detectors) in one pulse of the pump."""
+    masks = np.arange(1 << source.heralds)[:, None] >> np.arange(source.heralds) & 1
+    return np.array([_heralded_law(source, effects, tuple(map(bool, row))) for row in masks])
+
+
+def _heralded_law(source: Source, effects: Array, fired: tuple[bool, ...]) -> Array:
+    config, unwatched = source.config, (None,) * (source.state.photons - source.heralds)
+    numbers = heralded_numbers(config.pair_probability, config.herald_efficiency, fired + unwatched)
+    return _law_of(source, numbers, effects)
+
+
+def _law_of(
+    source: Source, numbers: Iterator[tuple[tuple[int, ...], float]], effects: Array
+) -> Array:
+    config = source.config
+    passed = config.transmission * effects[:-1]
+    return law_of_numbers(numbers, passed, source.fed_modes(), config.visibility)
+
+
+def _with_one_more(law: Array, chances: Array) -> Array:
+    """`law` with an independent photon that fires each channel with those `chances`."""
+    found = law * (1 - chances.sum())
+    for bit, chance in enumerate(chances):
+        found.reshape(-1, 2, 1 << bit)[:, 1] += chance * law.reshape(-1, 2, 1 << bit).sum(axis=1)
+    return np.asarray(found)
+
+
+def with_crosstalk(law: Array, leaks: Sequence[tuple[int, int, float]]) -> Array:
+    """`law` when a click on the first bit of each leak sets off the second, with that chance."""
+    law, masks = law.copy(), np.arange(len(law))
+    for source, victim, chance in leaks:
+        exposed = masks[(masks >> source & 1 == 1) & (masks >> victim & 1 == 0)]
+        moved = chance * law[exposed]
+        law[exposed] -= moved
+        law[exposed | 1 << victim] += moved
+    return law
 
 
 def with_dark_counts(law: Array, buckets: Sequence[Bucket]) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from drivers import Detector, Device, Exposure, Setup
+from drivers import Detector, Device, Exposure, Setup, Wiring
 from labctl.physics.fock import Array
 from sim_backend.instruments import switch_position
 from sim_backend.optics import find_optics
@@ -45,10 +45,8 @@ class SimulatedDetector(Detector):
 
     def probabilities(self, seed: tuple[int, ...]) -> Array:
         """The exact probability of each outcome in one pulse."""
-        light = np.eye(self._optics.waveguides)[:, self._setup.wiring.inputs]
-        light = light * self._source.fibre_phases(np.random.default_rng([10, *seed]))
-        lit = switch_position(self._peers, "laser_switch") in (None, len(light) + 2)
-        return self._probabilities(self._optics.transfer(light * lit, seed))
+        transfer = photon_transfer(self._peers, self._source, self._setup.wiring, seed)
+        return self._probabilities(transfer)
 
     def _probabilities(self, transfer: Array) -> Array:
         found = self._law(transfer)
@@ -66,6 +64,17 @@ class SimulatedDetector(Detector):
         seconds = max(int(counts.sum()), 1) / rate_hz
         self.wait(seconds)
         return counts, seconds
+
+
+def photon_transfer(
+    peers: Mapping[str, Device], source: Source, wiring: Wiring, seed: tuple[int, ...]
+) -> Array:
+    """The matrix (outputs, M) that the photons of one exposure meet; zero if they are shut out."""
+    optics = find_optics(peers)
+    light = np.eye(optics.waveguides)[:, wiring.inputs]
+    light = light * source.fibre_phases(np.random.default_rng([10, *seed]))
+    lit = switch_position(peers, "laser_switch") in (None, len(light) + 2)
+    return optics.transfer(light * lit, seed)
 
 
 def sample(

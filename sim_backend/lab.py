@@ -1,10 +1,16 @@
-"""The usual lab: photons in separate fibres, click detectors, and no phase reference."""
+"""The usual lab: a quantum dot's photons in separate fibres, click detectors, no reference."""
 
 from typing import Any
 
 import numpy as np
 
-SOURCE = {"visibility": 0.9, "transmission": 0.3, "separate_fibres": True}
+SOURCE = {
+    "kind": "dot",
+    "g2": 0.02,
+    "visibility": 0.9,
+    "transmission": 0.15,
+    "separate_fibres": True,
+}
 
 
 def declared_buckets(modes: int, merged: bool) -> list[dict[str, Any]]:

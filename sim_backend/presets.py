@@ -3,7 +3,7 @@
 from typing import Any
 
 from drivers import ConfigError
-from sim_backend.lab import detector_table
+from sim_backend.lab import SOURCE, detector_table
 from sim_backend.laser import probe_table
 
 _MESHES: dict[str, dict[str, Any]] = {
@@ -74,5 +74,5 @@ def lab(name: str, modes: int, specimen: int, merged: bool = False) -> dict[str,
     return realistic(name, modes, specimen) | {
         "detector": detector_table(modes, specimen, merged),
         "probe": probe_table(modes, reference=False),
-        "source": {},
+        "source": {"kind": SOURCE["kind"]},
     }

@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections import Counter
+from typing import Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from drivers import Config, ConfigError, Setup
-from labctl.experiment import StateSpec
+from labctl.experiment import StateSpec, as_matrix
 from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.state import State
@@ -22,6 +23,11 @@ class SourceConfig(Config):
     that a pulse has one more, distinguishable, photon, and `transmission` each photon's chance
     of reaching the chip. With `separate_fibres`, each input has a phase that wanders over the
     whole circle from one exposure to the next.
+
+    A "dot" adds stray photons that give each input its `g2`. A "pair" source feeds two inputs, and
+    a "heralded" one has a source for each input, of which the first `heralds` are watched. For
+    both, `pair_probability` is P(2 pairs) / P(1 pair). A `continuous` source emits at random
+    times, at the mean rate `pulse_rate_hz`.
     """
 
     pulse_rate_hz: float = Field(default=1e6, gt=0, le=1e10)
@@ -29,6 +35,18 @@ class SourceConfig(Config):
     extra_photon: float = Field(default=0.0, ge=0, le=1)
     transmission: float = Field(default=1.0, gt=0, le=1)
     separate_fibres: bool = False
+    kind: Literal["dot", "pair", "heralded"] | None = None
+    g2: float = Field(default=0.0, ge=0, le=0.5)
+    pair_probability: float = Field(default=0.01, gt=0, le=0.2)
+    herald_efficiency: float = Field(default=0.3, gt=0, le=1)
+    heralds: int | None = Field(default=None, ge=1)
+    continuous: bool = False
+
+    @model_validator(mode="after")
+    def _g2_is_of_a_dot(self) -> Self:
+        if self.g2 and self.kind != "dot":
+            raise ValueError('g2 needs kind = "dot"')
+        return self
 
 
 class Source:
@@ -49,6 +67,39 @@ class Source:
                 "a source with visibility under 1 needs a [state] given as fock, which may then "
                 "pass through a unitary"
             )
+        self.heralds = min(config.heralds or setup.photons, setup.photons)
+        if config.kind in ("pair", "heralded") and self._spec.white < 1:
+            singly = self._spec.fock is not None and max(self._spec.fock) == 1
+            if not singly or self._spec.white or (config.kind == "pair" and setup.photons != 2):
+                raise ConfigError(
+                    f'a simulated source of the kind "{config.kind}" needs a state given as fock, '
+                    "with each photon in an input of its own, and two for a pair"
+                )
+
+    def fed_modes(self) -> Array:
+        """The mode (M, photons) of each photon of a Fock state; otherwise the first inputs."""
+        spec, modes = self._spec, self.state.modes
+        matrix = np.eye(modes) if spec.unitary is None else as_matrix(spec.unitary)
+        fed = np.repeat(np.arange(modes), spec.fock or 1)
+        return np.asarray(matrix[:, np.resize(fed, self.state.photons)])
+
+    def stray_photons(self, effects: Array) -> Array:
+        """For each photon of a dot, the chance that a stray one fires each of the `effects`."""
+        g2, state = self.config.g2, self.state
+        if not g2:
+            return np.empty((0, len(effects)))
+        # With the chance s of a second photon, g2 = 2 s / (1 + s)^2.
+        stray = (1 - g2 - math.sqrt(1 - 2 * g2)) / g2 * self.config.transmission
+        if self._spec.fock is not None and not self._spec.white:
+            fed = self.fed_modes()
+            return np.asarray(stray * np.einsum("ap,cab,bp->pc", fed.conj(), effects, fed).real)
+        tensors = state.tensors.reshape(len(state.tensors), state.modes, -1)
+        one_photon = np.sum(tensors @ fock.dagger(tensors), axis=0)
+        one_photon += state.white * np.eye(state.modes) / state.modes
+        if self.config.separate_fibres:
+            one_photon *= np.where(np.eye(state.modes), 1, math.sqrt(self.config.visibility))
+        chances = stray * np.einsum("cab,ba->c", effects, one_photon).real
+        return np.tile(chances, (state.photons, 1))
 
     def fibre_phases(self, rng: np.random.Generator) -> Array:
         """The phase factor of each input during one exposure."""

@@ -10,7 +10,8 @@ import numpy as np
 from drivers.detector import Counts, counts_of
 from drivers.device import Array
 from drivers.errors import ConfigError, SpoiledExposure
-from drivers.tags import TagCounter, TagRules
+from drivers.tag_rules import TagRules
+from drivers.tags import TagCounter
 
 log = logging.getLogger(__name__)
 
@@ -72,4 +73,5 @@ def count_recording(path: Path, rules: TagRules) -> Counts:
             last_ps = int(times[-1]) if len(times) else last_ps
     except SpoiledExposure as error:
         raise ConfigError(f"{path}: {error}") from error
-    return counts_of(counter.finish(), rules.describe_buckets(), last_ps * 1e-12)
+    patterns = counter.finish()
+    return counts_of(patterns, rules.describe_buckets(), last_ps * 1e-12, counter.accidentals)

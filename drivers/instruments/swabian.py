@@ -11,7 +11,7 @@ from pydantic import Field
 from drivers.device import Array
 from drivers.errors import ConfigError, InstrumentFault, SpoiledExposure
 from drivers.tag_detector import TagDetector, TagDetectorConfig
-from drivers.tags import ChannelNumber
+from drivers.tag_rules import ChannelNumber
 
 _POLL_S = 0.02
 

@@ -80,6 +80,7 @@ class Acquisition:
             repeat=repeat,
             counts=counts.histogram,
             patterns=counts.patterns,
+            accidentals=counts.accidentals,
             finished_at=time.time(),
             elapsed_s=chip.now() - started,
             exposure_s=counts.seconds,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from drivers import Config, ConfigError, Wiring
-from drivers.tags import Port
+from drivers.tag_rules import Port
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 

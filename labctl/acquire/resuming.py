@@ -90,7 +90,7 @@ class Joining:
     def __call__(self, measurement: Measurement) -> Measurement:
         """`measurement`, with each output of its transfer matrix where the run expects it."""
         if self._drops_patterns:
-            measurement = replace(measurement, patterns=None)
+            measurement = replace(measurement, patterns=None, accidentals=None)
         if self._rows is not None and measurement.transfer is not None:
             transfer = self._gain * measurement.transfer[self._rows]
             measurement = replace(measurement, transfer=transfer)

@@ -5,17 +5,20 @@ from dataclasses import replace
 from pydantic import Field
 
 from drivers import Config, ConfigError, Wiring
-from drivers.tags import Port
+from drivers.tag_rules import Port
+from labctl.reconstruct.systematics import SourceKind
 
 
 class SourceTable(Config):
     """The [source] table.
 
+    `kind` says what makes surplus photons, and selects the correction for them.
     `inputs` is the chip input of each photon, where the source feeds separate fibres.
     `stabilised_path` states that the photons reach the chip with the calibration's input phases,
     because they share a stabilised path with its reference.
     """
 
+    kind: SourceKind | None = None
     inputs: list[Port] | None = Field(default=None, min_length=1)
     stabilised_path: bool = False
 

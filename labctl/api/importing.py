@@ -61,13 +61,16 @@ def import_counts(
         )
     buckets = described_buckets(declared, efficiency, dark_counts, detectors)
     patterns: Mapping[int, Patterns] = {}
+    accidentals: Mapping[int, Patterns | None] = {}
     if rules is None:
         histograms = read_counts(found, schedule)
     else:
         if found.has("pattern") and not found.has("file"):
             patterns = read_patterns(found, schedule, declared)
         else:
-            patterns = read_recordings(found, schedule, rules)
+            recorded = read_recordings(found, schedule, rules)
+            patterns = {i: counts.patterns or {} for i, counts in recorded.items()}
+            accidentals = {i: counts.accidentals for i, counts in recorded.items()}
         histograms = {i: bucket_sums(each, declared) for i, each in patterns.items()}
     check_counts(found, schedule, histograms, partial)
     for notice in found.notices:
@@ -82,7 +85,14 @@ def import_counts(
         wiring = WiringRecord(inputs=list(range(schedule.modes)), buckets=ports)
         source = source.model_copy(update={"wiring": wiring})
     counts = (
-        Measurement(i, 0, histograms[i], patterns=patterns.get(i), transfer=transfers.get(i))
+        Measurement(
+            i,
+            0,
+            histograms[i],
+            patterns=patterns.get(i),
+            accidentals=accidentals.get(i),
+            transfer=transfers.get(i),
+        )
         for i in sorted(histograms)
     )
     with open_store(db, create=True) as store:

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from drivers.detection import Patterns
+from drivers import Counts
 from drivers.instruments.ptu import count_recording
-from drivers.tags import TagRules
+from drivers.tag_rules import TagRules
 from labctl.files.counts import configurations_of
 from labctl.files.settings import Document
 from labctl.files.table import Table
@@ -17,8 +17,8 @@ def load_rules(path: Path) -> TagRules:
     return document.check(TagRules, document.tables)
 
 
-def read_recordings(table: Table, schedule: Schedule, rules: TagRules) -> dict[int, Patterns]:
-    """The click patterns in the files of the column `file`, relative to the table's folder."""
+def read_recordings(table: Table, schedule: Schedule, rules: TagRules) -> dict[int, Counts]:
+    """The events in the files of the column `file`, relative to the table's folder."""
     configurations = configurations_of(table, schedule)
     paths = [(table.path.parent / name.replace("\\", "/")).resolve() for name in table.text("file")]
     first_row: dict[int | Path, int] = {}
@@ -29,6 +29,6 @@ def read_recordings(table: Table, schedule: Schedule, rules: TagRules) -> dict[i
             if first_row.setdefault(key, row) != row:
                 raise table.error(row, f"duplicate of line {table.lines[first_row[key]]}")
     return {
-        configuration: count_recording(path, rules).patterns or {}
+        configuration: count_recording(path, rules)
         for configuration, path in zip(configurations, paths, strict=True)
     }

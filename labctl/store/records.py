@@ -29,6 +29,7 @@ from labctl.store.catalogue import RunSummary
 from labctl.store.damage import DamagedRow
 
 _ARRAYS = {"theta": "<f8", "phi": "<f8", "drive": "<f8", "power_mw": "<f8", "transfer": "<c16"}
+_PATTERNS = ("patterns", "accidentals")
 _NUMBERS = ("configuration", "repeat", "finished_at", "elapsed_s", "exposure_s", "error")
 
 
@@ -45,7 +46,8 @@ class Measurement:
 
     `elapsed_s` is the bench's time for setting, settling and counting. `transfer` is what a
     calibration predicts from the state's modes to all outputs, flattened. `patterns` are the
-    events of `counts` by the channels that fired, if the detector tells them apart.
+    events of `counts` by the channels that fired, if the detector tells them apart, and
+    `accidentals` are the patterns of its delayed window.
     """
 
     configuration: int
@@ -61,6 +63,7 @@ class Measurement:
     power_mw: Array | None = None
     transfer: Array | None = None
     patterns: Patterns | None = None
+    accidentals: Patterns | None = None
 
     def to_row(self) -> dict[str, Any]:
         """Column values, with arrays as little-endian bytes.
@@ -69,8 +72,9 @@ class Measurement:
         """
         row = dict(vars(self))
         row["counts"] = json.dumps([[*outcome, n] for outcome, n in self.counts.items() if n])
-        if self.patterns is not None:
-            row["patterns"] = json.dumps([[mask, n] for mask, n in self.patterns.items() if n])
+        for name in _PATTERNS:
+            if row[name] is not None:
+                row[name] = json.dumps([[mask, n] for mask, n in row[name].items() if n])
         for name, kind in _ARRAYS.items():
             if row[name] is not None:
                 row[name] = np.asarray(row[name], dtype=kind).tobytes()
@@ -83,8 +87,9 @@ class Measurement:
         if row.pop("checksum") not in (None, _checksum(row)):
             raise ValueError("it does not match its checksum")
         row["counts"] = {tuple(outcome): n for *outcome, n in json.loads(row["counts"])}
-        if row["patterns"] is not None:
-            row["patterns"] = dict(json.loads(row["patterns"]))
+        for name in _PATTERNS:
+            if row[name] is not None:
+                row[name] = dict(json.loads(row[name]))
         for name, kind in _ARRAYS.items():
             if row[name] is not None:
                 row[name] = np.frombuffer(row[name], dtype=kind)
@@ -104,7 +109,7 @@ class Measurement:
 def _checksum(row: Mapping[str, Any]) -> int:
     """The CRC-32 of a row of `measurements`, the same on every platform."""
     numbers = [math.inf if row[name] is None else row[name] + 0.0 for name in _NUMBERS]
-    texts = f"{row['counts']};{row['patterns']}".encode()
+    texts = f"{row['counts']};{row['patterns']}{row['accidentals'] or ''}".encode()
     arrays = (row[name] or b"" for name in _ARRAYS)
     return zlib.crc32(b"".join([struct.pack(f"<{len(numbers)}d", *numbers), texts, *arrays]))
 

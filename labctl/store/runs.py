@@ -39,6 +39,7 @@ _WITHDRAWN = (
     "exposure_s",
     "counts",
     "patterns",
+    "accidentals",
 )
 
 

@@ -67,6 +67,7 @@ measurements = Table(
     Column("transfer", LargeBinary),
     Column("patterns", Text),
     Column("checksum", BigInteger),
+    Column("accidentals", Text),
 )
 
 # Counts that were taken out of `measurements`, to be measured again. Nothing analyses them.
@@ -82,6 +83,7 @@ withdrawn = Table(
     Column("exposure_s", Float),
     Column("counts", Text),
     Column("patterns", Text),
+    Column("accidentals", Text),
 )
 
 analyses = Table(

@@ -9,7 +9,7 @@ from labctl.acquire.ports import Ports
 from labctl.display.words import toml_lines
 from labctl.experiment import Experiment
 from labctl.files.text import write_text
-from sim_backend.click_detectors import ClicksConfig
+from sim_backend.click_detectors import LabConfig
 from sim_backend.clicks import MAX_CHANNELS
 from sim_backend.emulators import tdc1
 from sim_backend.emulators.faults import Faults
@@ -23,7 +23,7 @@ from sim_backend.emulators.probes import (
 from sim_backend.emulators.server import Emulator, Server
 from sim_backend.emulators.table import OpticalTable
 from sim_backend.emulators.tagger import TaggerEmulator
-from sim_backend.lab import detector_table
+from sim_backend.lab import SOURCE, detector_table
 from sim_backend.laser import probe_table
 from sim_backend.presets import heater_chip_table
 from sim_backend.specimen import PLAIN, Specimen, SpecimenConfig
@@ -32,7 +32,7 @@ Chip = Literal["plain", "realistic", "lab", "lab-buckets"]
 Heaters = Literal["qontrol", "xpow"]
 Meter = Literal["n774x", "pm100d"]
 
-_LAB_PULSE_RATE_HZ = 4e6
+_LAB_PULSE_RATE_HZ = 1e7
 HEADER = "# Written by `labctl sim serve`. The addresses hold only while it runs.\n"
 
 
@@ -82,7 +82,7 @@ class EmulatedBench:
             )
             | {"settle_s": 0.0},
             "probe": probe_table(modes, reference=not is_lab) | {"detector_events": 60_000},
-            "source": {"stabilised_path": not is_lab},
+            "source": {"kind": SOURCE["kind"]} if is_lab else {"stabilised_path": True},
             "acquisition": {"retries": 8, "retry_wait_s": 0.1, "min_click_rate_hz": 5000.0},
         }
         if is_lab:
@@ -120,7 +120,7 @@ class EmulatedBench:
         table = detector_table(self.table.specimen.modes, specimen, merged=chip == "lab-buckets")
         table.pop("driver")
         table["source"]["pulse_rate_hz"] = _LAB_PULSE_RATE_HZ
-        detectors = ClicksConfig.model_validate(table)
+        detectors = LabConfig.model_validate(table)
         link = self._serial("detector", "sim-tagger", TaggerEmulator(self.table, detectors))
         return link | {
             "window_ps": detectors.window_ps,

@@ -11,40 +11,34 @@ import struct
 import time
 import zlib
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from drivers import SerialConfig, SerialLink, SpoiledExposure, TagDetector, TagDetectorConfig
-from drivers.detection import channels_of
 from drivers.device import Array
 from drivers.instruments.linked import Linked
-from sim_backend.click_detectors import ClicksConfig
-from sim_backend.clicks import channel_effects, click_law
+from sim_backend.click_detectors import LabConfig
 from sim_backend.emulators.server import Emulator
 from sim_backend.emulators.table import OpticalTable
-from sim_backend.source import Source
+from sim_backend.tag_stream import TAG, TagStream
 
 _IDENTITY = "labctl emulated tagger"
 _HEADER = struct.Struct("<II")
-_TAG = np.dtype([("time_ps", "<i8"), ("channel", "i1")])
 _PIECE_S = 0.02
-_JITTER_PS = 150
 _LONGEST_CABLE_PS = 20_000
 
 
 class TaggerEmulator(Emulator):
     """The `detectors` on cables of unknown length, with timing jitter and dark counts."""
 
-    def __init__(self, table: OpticalTable, detectors: ClicksConfig) -> None:
+    def __init__(self, table: OpticalTable, detectors: LabConfig) -> None:
         self.table = table
-        self._source = Source(detectors.source, table.setup)
-        self._buckets = detectors.true_buckets()
-        channels = channels_of(self._buckets)
-        self._numbers = np.array([channel.number for channel in channels])
-        self._darks_per_ps = np.array([c.dark_counts for c in channels]) / detectors.window_ps
-        self._period_ps = round(1e12 / detectors.source.pulse_rate_hz)
         self._rng = np.random.default_rng([12, table.seed])
-        self.cables_ps = self._rng.integers(_LONGEST_CABLE_PS, size=len(channels))
+        self.cables_ps = self._rng.integers(
+            _LONGEST_CABLE_PS, size=len(detectors.detector_channels)
+        )
+        self._stream = TagStream(detectors, table.setup, self.cables_ps)
 
     def answer(self, command: bytes) -> Iterator[bytes]:
         if command == b"*IDN?":
@@ -53,33 +47,15 @@ class TaggerEmulator(Emulator):
             yield from self._gate(int(found[1]) / 1000)
 
     def _gate(self, seconds: float) -> Iterator[bytes]:
-        started, phases = time.monotonic(), self._source.fibre_phases(self._rng)
+        started, phases = time.monotonic(), self._stream.source.fibre_phases(self._rng)
         edges = np.linspace(0, seconds, 1 + int(np.ceil(seconds / _PIECE_S)))
-        pulses = (edges * 1e12 / self._period_ps).round().astype(np.int64)
-        for first, last, due in zip(pulses, pulses[1:], edges[1:], strict=False):
-            tags = self._tags(first, last, phases).tobytes()
+        for start, due in pairwise(edges.tolist()):
+            law = self._stream.law(self.table.photon_transfer() * phases)
+            tags = self._stream.tags(law, round(start * 1e12), round(due * 1e12), self._rng)
             time.sleep(max(started + due - time.monotonic(), 0))
-            if tags:
-                yield _HEADER.pack(len(tags) // _TAG.itemsize, zlib.crc32(tags)) + tags
+            if data := tags.tobytes():
+                yield _HEADER.pack(len(tags), zlib.crc32(data)) + data
         yield _HEADER.pack(0, 0)
-
-    def _tags(self, first: int, last: int, phases: Array) -> Array:
-        """The tags of the pulses from `first` up to `last`, in order of time."""
-        rng, transfer = self._rng, self.table.photon_transfer() * phases
-        law = click_law(
-            self._source, channel_effects(transfer, self._buckets, self.table.setup.wiring)
-        )
-        masks = rng.choice(len(law), last - first, p=law / law.sum())
-        lit = np.flatnonzero(masks)
-        event, detector = np.nonzero(masks[lit, None] >> np.arange(len(self._numbers)) & 1)
-        times = (first + lit[event]) * self._period_ps + self._period_ps // 2
-        times += self.cables_ps[detector] + rng.normal(0, _JITTER_PS, len(times)).astype(np.int64)
-        start, end = first * self._period_ps, last * self._period_ps
-        darks = np.repeat(self._numbers, rng.poisson(self._darks_per_ps * (end - start)))
-        tags = np.empty(len(times) + len(darks), dtype=_TAG)
-        tags["time_ps"] = np.concatenate([times, rng.integers(start, end, len(darks))])
-        tags["channel"] = np.concatenate([self._numbers[detector], darks])
-        return tags[np.argsort(tags["time_ps"])]
 
 
 class EmulatedTaggerConfig(SerialConfig, TagDetectorConfig):
@@ -117,12 +93,12 @@ class EmulatedTagger(Linked, TagDetector):
         deadline = time.monotonic() + seconds
         while True:
             count, checksum = _HEADER.unpack(self._read(_HEADER.size, deadline))
-            data = self._read(count * _TAG.itemsize, deadline)
+            data = self._read(count * TAG.itemsize, deadline)
             if zlib.crc32(data) != checksum:
                 raise SpoiledExposure("a frame of time tags is corrupt")
             if not count:
                 break
-            tags = np.frombuffer(data, dtype=_TAG)
+            tags = np.frombuffer(data, dtype=TAG)
             yield tags["time_ps"], tags["channel"]
         self._in_step = True
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from calibration.delays import find_delays
-from drivers.tags import TagRules
+from drivers.tag_rules import TagRules
 
 CABLES_PS = {1: 3_000, 2: 44_000, 3: 21_500}
 PULSES = 400_000

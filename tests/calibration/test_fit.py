@@ -12,7 +12,7 @@ from calibration.misfit import Misfit
 from calibration.model import ChipModel
 from calibration.probe import Reference
 from calibration.station import Samples
-from drivers.tags import TagRules
+from drivers.tag_rules import TagRules
 from labctl.physics.detection import Bucket
 from labctl.reconstruct.data import Record
 from labctl.reconstruct.efficiencies import fit_efficiencies

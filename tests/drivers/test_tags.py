@@ -12,7 +12,8 @@ from drivers import SpoiledExposure
 from drivers.detection import bucket_sums
 from drivers.instruments import ptu
 from drivers.instruments.tdc1 import WRAP_TICKS, StreamDecoder
-from drivers.tags import TagCounter, TagRules
+from drivers.tag_rules import TagRules
+from drivers.tags import TagCounter
 from tests.support import experiment, outside, simulate, write
 
 BUCKETS = [{"channels": [1, 2]}, {"channels": [3, -4], "kind": "number"}]

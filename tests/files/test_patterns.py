@@ -6,7 +6,7 @@ import pytest
 
 import labctl
 from drivers import BucketResponse, Counts, Detector
-from drivers.tags import TagRules
+from drivers.tag_rules import TagRules
 from labctl import Experiment
 from tests.lab import photon_pair, pulls, true_rho_hw
 from tests.support import haar, matrix, write

@@ -12,33 +12,39 @@ from tests.support import haar, matrix, reference
 WIRING = Wiring((0, 1, 2), ((0, 1, 2), (3, 4, 5)))
 
 
-def simulated_law(transfer, efficiency, fock, visibility=1.0):
-    if not sum(fock):
-        return np.eye(64)[0]
+# The reference's dot has a stray photon in 1.5 % of its pulses.
+SOURCES = {
+    "identical": {},
+    "visibility 0.9": {},
+    "dot": {"kind": "dot", "g2": 2 * 0.015 / 1.015**2},
+    "pair": {"kind": "pair", "pair_probability": 0.02},
+    "heralded": {"kind": "heralded", "pair_probability": 0.02, "herald_efficiency": 0.3},
+}
+
+
+def simulated_law(transfer, efficiency, fock, visibility=1.0, **more):
     channels = [Channel(number=c, output=c, efficiency=e) for c, e in enumerate(efficiency)]
     buckets = [Bucket.of_channels(channels[:3]), Bucket.of_channels(channels[3:])]
-    source = Source(SourceConfig(visibility=visibility), Setup(WIRING, sum(fock), {"fock": fock}))
+    config = SourceConfig(visibility=visibility, **more)
+    source = Source(config, Setup(WIRING, sum(fock), {"fock": fock}))
     return click_law(source, channel_effects(transfer, buckets, WIRING))
 
 
-def together(first, second):
-    """The law of two independent sources."""
-    masks = np.arange(64)
-    return np.bincount((masks[:, None] | masks).ravel(), np.outer(first, second).ravel())
-
-
-@pytest.mark.parametrize("name", ["identical", "visibility 0.9", "dot", "pair", "heralded"])
+@pytest.mark.parametrize("name", SOURCES)
 def test_click_statistics_match_the_reference(name):
     table = reference("clicks")
     case, bench = table["cases"][name], (matrix(table["transfer"]), table["efficiency"])
-    total = sum(weight for *_, weight in case["numbers"])
-    law = sum(
-        weight / total * simulated_law(*bench, [n, m, 0], case["visibility"])
-        for n, m, weight in case["numbers"]
-    )
-    for stray in ([1, 0, 0], [0, 1, 0]):
-        law += case["stray"] * (together(law, simulated_law(*bench, stray)) - law)
-    assert law == pytest.approx(case["law"], abs=1e-12)
+    law = simulated_law(*bench, [1, 1, 0], case["visibility"], **SOURCES[name])
+    # Each side leaves out pulses of many pairs, and not the same ones.
+    assert law == pytest.approx(case["law"], abs=3e-7 if name == "heralded" else 1e-9)
+
+
+@pytest.mark.parametrize("kind", ["pair", "heralded"])
+def test_a_faint_pump_gives_the_statistics_of_one_pair(kind):
+    transfer, efficiency = 0.8 * haar(6, 1)[:, :3], np.linspace(0.6, 0.9, 6)
+    expected = hidden_label_law(np.sqrt(efficiency)[:, None] * transfer[:, :2], 0.7)[1:]
+    law = simulated_law(transfer, efficiency, [1, 1, 0], 0.7, kind=kind, pair_probability=1e-6)[1:]
+    assert law / law.sum() == pytest.approx(expected / expected.sum(), abs=1e-5)
 
 
 @pytest.mark.parametrize("visibility", [0, 0.9, 1])

@@ -1,0 +1,3 @@
+from typing import Literal
+
+SourceKind = Literal["dot", "pair", "heralded"]
