@@ -20,7 +20,7 @@ from drivers import Exposure
 from labctl.acquire.calibration_use import use_calibration
 from labctl.acquire.program import prepare_program, wire
 from labctl.reconstruct import Data, Options, reconstruct
-from labctl.reconstruct.data import Record
+from labctl.reconstruct.records import Record
 from sim_backend.scoring import specimen_bench, true_fidelities
 
 STATES, SHOTS = 20, 20_000

@@ -31,7 +31,7 @@ from labctl.acquire.program import prepare_program
 from labctl.files.settings import Document
 from labctl.physics import hw
 from labctl.reconstruct import Data, Options, reconstruct
-from labctl.reconstruct.data import Record
+from labctl.reconstruct.records import Record
 from sim_backend.laser import probe_table
 from sim_backend.presets import lab
 

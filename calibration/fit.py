@@ -17,7 +17,7 @@ from drivers.device import Array
 
 Freedom = Literal["offsets", "shared", "all"]
 
-_NEIGHBOURS = 16
+NEIGHBOURS = 16
 _DISPLACEMENT_BINS = (1, 2, 3, 4, 5, 7, 10, 15, 22, 32, 48)
 _SLOPES_IN_MEMORY = 1_500_000
 # How far each kind of parameter is expected to move. This only tames what the data do not fix.
@@ -60,7 +60,7 @@ class Parameters:
         gains, places = np.diag(base.rad_per_mw), heater_places(base.modes)
         heaters, self._mean_mw = len(gains), power_mw.mean(axis=0)
         apart = np.abs(places[:, None] - places)
-        sources = {"offsets": 0, "shared": 1, "all": min(1 + _NEIGHBOURS, heaters)}[freedom]
+        sources = {"offsets": 0, "shared": 1, "all": min(1 + NEIGHBOURS, heaters)}[freedom]
         self._near = np.argsort(apart**2 @ [4, 1], axis=1, kind="stable")[:, :sources]
         self._unit = gains[self._near]
         self._unit[:, :1] = np.median(gains)
@@ -71,7 +71,7 @@ class Parameters:
         # The first bin is a heater's own place.
         self._spill = np.array([(bins == b) * gains for b in np.unique(bins)[1:]])
         self._centred = centred
-        own = [_PRIOR["offset"], _PRIOR["gain"], *[_PRIOR["pair"]] * _NEIGHBOURS][: 1 + sources]
+        own = [_PRIOR["offset"], _PRIOR["gain"], *[_PRIOR["pair"]] * NEIGHBOURS][: 1 + sources]
         counts = {"coupler": heaters, "loss": 2 * base.modes + 1, "shared": len(self._spill)}
         shared = [_PRIOR[kind] for kind, count in counts.items() for _ in range(count)]
         self.prior = np.array(own * heaters + shared * self._whole)

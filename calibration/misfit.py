@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from calibration.error_terms import NEPER_PER_DB
 from calibration.model import ChipModel
 from calibration.probe import Reference
 from calibration.station import Samples
 from drivers.device import Array
-
-_NEPER_PER_DB = np.log(10) / 20
 
 
 class Misfit:
@@ -63,7 +62,7 @@ class Misfit:
         by_cells = trace.from_upper.swapaxes(1, 2) @ trace.upper
         by_cells = (by_cells + trace.from_lower.swapaxes(1, 2) @ trace.lower)[:, None] / 2
         lost = np.concatenate([by_input, by_output, by_cells], axis=1) * along[:, None]
-        losses = -_NEPER_PER_DB * lost.real
+        losses = -NEPER_PER_DB * lost.real
         for group in self._groups():
             # The free scale takes up whatever dims all the light of a group.
             own = np.abs(trace.out[..., group]) * scale[group]

@@ -27,11 +27,15 @@ _SOUND_RMS = 0.05
 
 @dataclass(frozen=True)
 class Fitted:
-    """A model that is not yet validated. `residual` is relative to the rms amplitude."""
+    """A model that is not yet validated.
+
+    `residual` is relative to the rms amplitude, over `random_settings` settings.
+    """
 
     model: ChipModel
     fringes: list[Fringe]
     residual: float
+    random_settings: int
     fit_s: float
     problems: list[str]
 
@@ -68,7 +72,7 @@ def learn_chip(station: Station, base: ChipModel | None) -> Fitted:
     if short := model.short_of_a_turn(station.most_mw):
         channels = [plan.channels[h] for h in short]
         problems.append(f"Channels {channels} cannot reach 2 pi within their limits.")
-    return Fitted(model, fringes, residual, time.perf_counter() - started, problems)
+    return Fitted(model, fringes, residual, count, time.perf_counter() - started, problems)
 
 
 def follow_drift(station: Station, base: ChipModel) -> Fitted:
@@ -78,7 +82,7 @@ def follow_drift(station: Station, base: ChipModel) -> Fitted:
     started = time.perf_counter()
     model = _settle(base, misfit, "offsets")
     model = model.changed(offset_rad=model.offset_rad % (2 * np.pi))
-    return Fitted(model, [], misfit.rms(model), time.perf_counter() - started, [])
+    return Fitted(model, [], misfit.rms(model), _DRIFT_SETTINGS, time.perf_counter() - started, [])
 
 
 def _random_settings(station: Station, model: ChipModel, count: int) -> Misfit:

@@ -27,10 +27,14 @@ class OpticalReading(Reading):
 
 
 class CountReading(Reading):
-    """`counts` has rows [n_a, n_b, events], and `patterns` rows [bit mask, events]."""
+    """`counts` has rows [n_a, n_b, events], and `patterns` rows [bit mask, events].
+
+    `accidentals` are the patterns of a delayed window.
+    """
 
     counts: list[list[int]]
     patterns: list[tuple[int, int]] | None = None
+    accidentals: list[tuple[int, int]] | None = None
     seconds: float
 
 

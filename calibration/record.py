@@ -3,13 +3,14 @@
 import time
 from typing import Final, Literal
 
-from pydantic import Field
+from pydantic import Field, NonNegativeFloat
 
+from calibration.error_terms import ErrorSizes
 from calibration.model import ChipModel
 from drivers import Config
-from drivers.detection import Bucket
+from drivers.detection import Bucket, Leak
 
-FORMAT: Final = 2
+FORMAT: Final = 3
 
 
 class Fringe(Config):
@@ -38,16 +39,32 @@ class Validation(Config):
     passed: bool
 
 
+class Uncertainty(Config):
+    """How far the chip may be from its model.
+
+    `fitted` comes from the noise of the readings that were fitted. `unexplained` is what the
+    validation shows beyond that.
+    """
+
+    fitted: ErrorSizes
+    unexplained: ErrorSizes
+
+
 class DetectorCalibration(Config):
     """For each bucket, without the chip's output ports. What was not measured is None.
 
     `buckets` is the whole description, with each channel. Format 1 has only the two lists.
+    `efficiency_std` has the relative error of each channel's efficiency, bucket by bucket, or one
+    for the whole bucket. Before format 3 it is None, and a tagger without a sync channel has only
+    half its dark counts.
     """
 
     efficiency: list[float]
     dark_counts: list[float] | None = None
     delays_ps: dict[int, int] | None = None
     buckets: tuple[Bucket, ...] | None = None
+    efficiency_std: list[list[NonNegativeFloat]] | None = None
+    crosstalk: list[Leak] = Field(default_factory=list)
 
 
 class Calibration(Config):
@@ -56,7 +73,7 @@ class Calibration(Config):
     `instruments` is what each device said it was, by the name of its table.
     """
 
-    format: Literal[1, 2] = FORMAT
+    format: Literal[1, 2, 3] = FORMAT
     uuid: str = Field(pattern=r"^[0-9a-f]{32}$")
     chip: str
     kind: Literal["simulated", "measured", "imported"]
@@ -66,6 +83,7 @@ class Calibration(Config):
     instruments: dict[str, str] = Field(default_factory=dict)
     detector: DetectorCalibration | None = None
     validation: Validation | None = None
+    uncertainty: Uncertainty | None = None
     fringes: list[Fringe] = Field(default_factory=list)
     settings: int = 0
     readings: int = 0

@@ -169,6 +169,11 @@ class Station:
         drives = self.loads.drive_for(power_mw, self.plan.drive)
         found = [self.at(f"{name}/{i}", drive, read) for i, drive in enumerate(drives)]
         self.readings += len(found) * len(lights)
+        return self.samples_of(found)
+
+    def samples_of(self, readings: Sequence[Reading]) -> Samples:
+        """Optical readings as arrays."""
+        found = [reading for reading in readings if isinstance(reading, OpticalReading)]
         powers = self.loads.power_mw(np.array([r.drive for r in found]), self.plan.drive)
         return Samples(powers, np.array([r.watts for r in found]).swapaxes(1, 2))
 

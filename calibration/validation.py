@@ -3,6 +3,7 @@
 import numpy as np
 
 from calibration.compiler import compile_unitaries, ideal_phases
+from calibration.misfit import Misfit
 from calibration.model import ChipModel
 from calibration.optics import Circuit, input_heaters
 from calibration.record import Validation
@@ -24,8 +25,11 @@ def amplitude_fidelity(wanted: Array, found: Array) -> Array:
     return np.asarray(np.mean(overlap / np.maximum(norms, 1e-300), axis=-1))
 
 
-def validate(station: Station, model: ChipModel, count: int) -> Validation:
-    """Compile `count` random unitaries, and measure them. Only fitted port losses are removed."""
+def validate(station: Station, model: ChipModel, count: int) -> tuple[Validation, Misfit]:
+    """Compile `count` random unitaries and measure them: the verdict, and the readings.
+
+    Only fitted port losses are removed.
+    """
     unitaries = haar_unitaries(count, model.modes, station.rng(2))
     aimed = _without_input_heaters(model, unitaries)
     powers = compile_unitaries(*aimed, station.most_mw)
@@ -36,18 +40,19 @@ def validate(station: Station, model: ChipModel, count: int) -> Validation:
             "calibration cannot be validated within max_total_power_mw"
         )
     unitaries, probe = unitaries[allowed], station.plan.probe
-    watts = station.optical("validation", powers[allowed], station.all_lights).watts
-    found = np.sqrt(np.maximum(watts, 0)) / model.circuit.outputs[:, None]
+    samples = station.optical("validation", powers[allowed], station.all_lights)
+    found = np.sqrt(np.maximum(samples.watts, 0)) / model.circuit.outputs[:, None]
     fidelities = [amplitude_fidelity(unitaries, found[..., : model.modes])]
     if probe.reference:
         beam = (model.circuit.inputs * probe.reference.field())[:, None]
         fidelities.append(amplitude_fidelity(unitaries @ beam, found[..., model.modes :]))
-    return Validation(
+    verdict = Validation(
         amplitude_fidelity=fidelities[0].tolist(),
         reference_fidelity=fidelities[1].tolist() if probe.reference else [],
         threshold=probe.min_fidelity,
         passed=all(each.mean() >= probe.min_fidelity for each in fidelities),
     )
+    return verdict, Misfit(samples, probe.reference)
 
 
 def _without_input_heaters(model: ChipModel, unitaries: Array) -> tuple[ChipModel, Array]:

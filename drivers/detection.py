@@ -33,6 +33,15 @@ class Channel(_Description):
     dark_counts: float = Field(default=0.0, ge=0, le=1)
 
 
+class Leak(_Description):
+    """Crosstalk: a click on the channel `source` sets off `victim` with that `chance`."""
+
+    source: int
+    victim: int
+    chance: float = Field(ge=0, le=1)
+    std: float = Field(default=0.0, ge=0)
+
+
 class Bucket(_Description):
     """One bucket: its efficiency, mean dark counts per event, and number of click detectors.
 
@@ -76,6 +85,13 @@ class Bucket(_Description):
             channel["efficiency"] *= efficiency / self.efficiency
             if dark_counts is not None:
                 channel["dark_counts"] = dark_counts / len(values["channels"])
+        return self.model_validate(values)
+
+    def with_darks_doubled(self) -> Self:
+        """A copy in which each channel has twice its dark counts."""
+        values: dict[str, Any] = self.model_dump()
+        for described in (values, *(values["channels"] or ())):
+            described["dark_counts"] = min(2 * described["dark_counts"], 1.0)
         return self.model_validate(values)
 
     def response(self, most: int) -> NDArray[Any]:

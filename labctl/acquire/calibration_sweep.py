@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any
 from uuid import uuid4
 
+from calibration.misfit import Misfit
 from calibration.probe import Probe
 from calibration.procedure import VALIDATION_UNITARIES, Fitted, follow_drift, learn_chip
 from calibration.readings import Reading
-from calibration.record import Calibration
+from calibration.record import Calibration, Uncertainty
 from calibration.station import Station, SweepPlan
+from calibration.uncertainty import assess
 from calibration.validation import validate
 from drivers import ConfigError, PowerMeter, Switch
 from labctl.acquire.bench import Bench
@@ -68,19 +70,21 @@ def sweep_bench(
 
             station = Station(plan, take, chip, probe, connection.attempt)
             fitted = _fit(station, base)
-            checked = validate(station, fitted.model, VALIDATION_UNITARIES[plan.method])
+            checked, fresh = validate(station, fitted.model, VALIDATION_UNITARIES[plan.method])
+            station.rest()
+            uncertainty = _uncertainty(plan, fitted, fresh, base)
             detector, problems = base.detector if base else None, fitted.problems
             if wiring and plan.photons:
                 survey = DetectorSurvey(connection, station, wiring, plan.photons)
-                detector = survey.measure(fitted.model) or detector
+                detector = survey.measure(fitted.model, uncertainty) or detector
                 problems = problems + survey.problems
     except BaseException as error:
         if sweep is not None and sweep.readings:
             error.add_note("The readings are kept. Add --resume to the same command to continue.")
         raise
-    more = {"validation": checked, "detector": detector, "problems": problems}
-    made = _record(station, fitted, plan.method, more | {"instruments": connection.identities})
-    return made, sweep.number
+    more: dict[str, Any] = {"validation": checked, "detector": detector, "problems": problems}
+    more |= {"uncertainty": uncertainty, "instruments": connection.identities}
+    return _record(station, fitted, plan.method, more), sweep.number
 
 
 def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibration:
@@ -93,7 +97,11 @@ def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibrat
 
     station = Station(sweep.plan, take)
     fitted = _fit(station, base)
-    more = {"detector": made.detector, "problems": fitted.problems, "instruments": made.instruments}
+    more: dict[str, Any] = {"detector": made.detector, "instruments": made.instruments}
+    # The validation's settings were compiled by another model, but this one has not seen them.
+    if fresh := [r for name, r in sweep.readings.items() if name.startswith("validation/")]:
+        misfit = Misfit(station.samples_of(fresh), sweep.plan.probe.reference)
+        more["uncertainty"] = _uncertainty(sweep.plan, fitted, misfit, base)
     return _record(station, fitted, "refit", more)
 
 
@@ -102,6 +110,13 @@ def _fit(station: Station, base: Calibration | None) -> Fitted:
         assert base is not None
         return follow_drift(station, base.model)
     return learn_chip(station, base.model if base else None)
+
+
+def _uncertainty(
+    plan: SweepPlan, fitted: Fitted, fresh: Misfit, base: Calibration | None
+) -> Uncertainty:
+    kept = base.uncertainty if base and plan.method == "drift" else None
+    return assess(fitted.model, fresh, fitted.residual, fitted.random_settings, kept)
 
 
 def _record(station: Station, fitted: Fitted, method: str, more: dict[str, Any]) -> Calibration:
@@ -114,4 +129,5 @@ def _record(station: Station, fitted: Fitted, method: str, more: dict[str, Any])
         "settings": station.settings,
         "readings": station.readings,
     }
-    return Calibration.model_validate(facts | vars(fitted) | more)
+    found = {name: value for name, value in vars(fitted).items() if name != "random_settings"}
+    return Calibration.model_validate(facts | found | more)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from calibration.aims import bucket_transmission
 from calibration.heater_chip import HeaterChip
-from calibration.record import Calibration
+from calibration.record import Calibration, DetectorCalibration
 from drivers import TagDetector, Wiring
 from drivers.detection import Bucket, channels_of, wiring_of
 from labctl.acquire.bench import Bench
@@ -94,5 +94,14 @@ def buckets_of(bench: Bench, wiring: Wiring, calibration: Calibration | None) ->
             darks = measured.dark_counts or [bucket.dark_counts for bucket in buckets]
             values = zip(buckets, measured.efficiency, darks, strict=True)
             buckets = tuple(bucket.changed(efficiency, dark) for bucket, efficiency, dark in values)
+        if _lacks_half_its_darks(bench, measured):
+            buckets = tuple(bucket.with_darks_doubled() for bucket in buckets)
     passed = bucket_transmission(calibration.model, wiring).tolist()
     return tuple(b.changed(b.efficiency * p) for b, p in zip(buckets, passed, strict=True))
+
+
+def _lacks_half_its_darks(bench: Bench, measured: DetectorCalibration) -> bool:
+    """Before format 3, a tagger without a sync had its dark counts reckoned for half their time."""
+    detector = bench.detector
+    is_untriggered = isinstance(detector, TagDetector) and not detector.rules.triggers
+    return is_untriggered and measured.dark_counts is not None and measured.efficiency_std is None

@@ -44,6 +44,11 @@ def caveats_of(program: Program) -> list[str]:
         )
     if calibration and calibration.validation and not calibration.validation.passed:
         caveats.append("The chip's calibration was adopted although it failed its validation.")
+    if calibration and calibration.validation is None and calibration.method == "refit":
+        caveats.append(
+            "The chip's calibration is a refit that was adopted without a validation. "
+            "`labctl calibrate --drift` validates it."
+        )
     if calibration and _channels_are_guessed(program):
         caveats.append(
             "Each detector watches one output, but their efficiencies were neither measured nor "

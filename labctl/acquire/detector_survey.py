@@ -1,15 +1,16 @@
-"""Measuring each detector with the photon source: delay, dark counts and relative efficiency."""
+"""Measuring each detector with the photon source: delay, dark counts, efficiency and crosstalk."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from calibration.aims import bucket_transmission
-from calibration.compiler import compile_buckets, rotated
+from calibration.compiler import Compiled, compile_buckets, rotated
 from calibration.delays import find_delays
 from calibration.model import ChipModel
 from calibration.readings import CountReading, DelayReading
-from calibration.record import DetectorCalibration
+from calibration.record import DetectorCalibration, Uncertainty
+from calibration.sensitivity import Sensitivity
 from calibration.station import Station
 from calibration.validation import haar_unitaries
 from drivers import Counts, Exposure, Switch, TagDetector, Wiring
@@ -18,11 +19,13 @@ from labctl.acquire.connection import Connection
 from labctl.acquire.ports import embed
 from labctl.physics.detection import clicks_by_channel
 from labctl.physics.fock import Array
-from labctl.reconstruct.data import Record
 from labctl.reconstruct.efficiencies import Efficiencies, fit_efficiencies
+from labctl.reconstruct.records import Record
 
 # Two merged buckets need few settings: each sends every photon to A or B with equal chances.
 _EVEN_SETTINGS = 4
+# Crosstalk between their channels differs from light only where the buckets get unequal shares.
+_UNEVEN_SETTINGS = 8
 _MIXING_SETTINGS = 48
 _DARK_S = 1.0
 _LEAST_EVENTS = 1000
@@ -43,11 +46,13 @@ class DetectorSurvey:
         self._declared = self._bench.detector.describe_buckets()
         even = len(self._declared) == 2 and all(bucket.is_merged for bucket in self._declared)
         self._settings = _EVEN_SETTINGS if even else _MIXING_SETTINGS
+        self._uneven = _UNEVEN_SETTINGS * (even and all(b.channels for b in self._declared))
         self.problems: list[str] = []
 
-    def measure(self, model: ChipModel) -> DetectorCalibration | None:
+    def measure(self, model: ChipModel, uncertainty: Uncertainty) -> DetectorCalibration | None:
         """What could be measured. `problems` says what could not."""
-        drives, transfers = self._mixers(model)
+        mixers, station = self._mixers(model), self._station
+        drives = station.loads.drive_for(mixers.power_mw, station.plan.drive)
         delays = self._delays(drives[0])
         darks = self._darks(self._count("detectors/unlit", drives[0], lit=False))
         buckets = self._declared if darks is None else darks
@@ -60,10 +65,13 @@ class DetectorSurvey:
             )
             return None
         records = [
-            Record(0, i, each.histogram, each.patterns, transfer)
-            for i, (each, transfer) in enumerate(zip(counts, transfers, strict=True))
+            Record(0, i, each.histogram, each.patterns, transfer, power_mw, each.accidentals)
+            for i, (each, transfer, power_mw) in enumerate(
+                zip(counts, mixers.transfer, mixers.power_mw, strict=True)
+            )
         ]
-        found = fit_efficiencies(records, buckets, self._wiring.buckets, self._photons)
+        chip = Sensitivity(model, uncertainty, self._wiring)
+        found = fit_efficiencies(records, buckets, self._wiring.buckets, self._photons, chip)
         if found.misfit > _WORST_MISFIT:
             self.problems.append(
                 "The detectors were not calibrated: their counts do not follow the chip's light "
@@ -77,24 +85,29 @@ class DetectorSurvey:
             dark_counts=None if darks is None else [bucket.dark_counts for bucket in buckets],
             delays_ps=delays,
             buckets=buckets,
+            efficiency_std=[errors.tolist() for errors in found.std],
+            crosstalk=found.crosstalk,
         )
 
-    def _mixers(self, model: ChipModel) -> tuple[Array, Array]:
-        """The drive of each setting, and its matrix from the inputs that can hold photons."""
+    def _mixers(self, model: ChipModel) -> Compiled:
+        """The powers of each setting, and its matrix from the inputs that can hold photons."""
         station, wiring, rng = self._station, self._wiring, self._station.rng(3)
         turns = haar_unitaries(self._settings, len(wiring.inputs), rng)
         if len(wiring.buckets) == 2:
             turns = np.block([[turns, turns], [turns, -turns]]) / np.sqrt(2)
         wanted = [rotated(each[None], wiring, rng) for each in embed(turns, wiring, model.modes)]
+        if self._uneven:
+            turns = haar_unitaries(self._uneven, 2 * len(wiring.inputs), rng)
+            wanted.append(embed(turns, wiring, model.modes))
         if fed := self._bench.file.source.pattern(self._photons):
             wiring = replace(wiring, inputs=wiring.inputs[: len(fed)])
-        found = compile_buckets(model, np.concatenate(wanted), wiring, station.most_mw, 0.075)
-        return station.loads.drive_for(found.power_mw, station.plan.drive), found.transfer
+        return compile_buckets(model, np.concatenate(wanted), wiring, station.most_mw, 0.075)
 
     def _count(self, name: str, drive: Array, lit: bool) -> Counts:
         probe = self._station.plan.probe
-        seconds = probe.detector_s / self._settings if lit else _DARK_S
-        events = probe.detector_events // self._settings if lit else None
+        settings = self._settings + self._uneven
+        seconds = probe.detector_s / settings if lit else _DARK_S
+        events = probe.detector_events // settings if lit else None
         seed = (self._station.plan.seed, self._station.settings)
 
         def read(values: list[float]) -> CountReading:
@@ -106,21 +119,22 @@ class DetectorSurvey:
                 drive=values,
                 counts=[[*outcome, n] for outcome, n in found.histogram.items()],
                 patterns=None if found.patterns is None else list(found.patterns.items()),
+                accidentals=list(found.accidentals.items()) if found.accidentals else None,
                 seconds=found.seconds,
             )
 
         reading = self._station.at(name, drive, read)
         histogram = {tuple(outcome): n for *outcome, n in reading.counts}
         patterns = None if reading.patterns is None else dict(reading.patterns)
-        return Counts(histogram, reading.seconds, patterns)
+        return Counts(histogram, reading.seconds, patterns, dict(reading.accidentals or ()) or None)
 
     def _darks(self, counts: Counts) -> tuple[Bucket, ...] | None:
         """The buckets with the dark counts of an exposure without light, if it tells them."""
         detector, declared = self._bench.detector, self._declared
         if counts.histogram.get((0,) * len(declared)):
             windows = float(sum(counts.histogram.values()))
-        elif isinstance(detector, TagDetector) and detector.rules.sync_channel is None:
-            windows = counts.seconds / (detector.rules.window_ps * 1e-12)
+        elif isinstance(detector, TagDetector) and not detector.rules.triggers:
+            windows = counts.seconds / detector.rules.dark_window_s
         else:
             return None
         clicks = np.zeros(len(declared))

@@ -17,8 +17,11 @@ from labctl.experiment import Experiment, Preparation, build_schedule
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import MAX_MODES, Array, check_size
 from labctl.reconstruct.analysis import require_determined
-from labctl.reconstruct.data import Data, Record
+from labctl.reconstruct.data import Data
+from labctl.reconstruct.records import Record
+from labctl.reconstruct.systematics import Systematics
 from labctl.schedules import Schedule
+from labctl.store.known_errors import systematics_of
 
 _CHUNK = 1024
 # What a simulated source emits when the experiment does not say.
@@ -49,6 +52,11 @@ class Program:
         if self.experiment.exposure_s is None:
             return self.bench.file.acquisition.max_exposure_s
         return float(self.experiment.exposure_s * self.schedule.share[configuration])
+
+    def systematics(self) -> Systematics:
+        """What an analysis will know of the bench's errors."""
+        kind = self.bench.file.source.kind
+        return systematics_of(self.experiment, self.buckets, self.wiring, self.calibration, kind)
 
     def data(self) -> Data:
         """What an estimator will know of the run, but for the counts."""

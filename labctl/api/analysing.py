@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import get_args
 
 from labctl.api.shared import PathLike, checked_seed, described_buckets, open_store
 from labctl.errors import InputError, StoreError
@@ -11,6 +12,7 @@ from labctl.files.settings import load_experiment
 from labctl.physics.state import State
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.data import SAMPLES
+from labctl.reconstruct.systematics import KindChoice, SourceKind
 from labctl.store.records import Run
 
 log = logging.getLogger(__name__)
@@ -27,6 +29,7 @@ def analyze(
     dark_counts: Sequence[float] | None = None,
     detectors: Sequence[int] | None = None,
     efficiency_std: float = 0.0,
+    source_kind: str | None = None,
     buckets_only: bool = False,
     rank: int | str = "free",
     samples: int = SAMPLES,
@@ -38,13 +41,16 @@ def analyze(
     `efficiency`, `dark_counts` and `detectors` replace the stored values, one for each bucket.
     `rank` is for fock-mle: a number, "free" or "auto". With `samples` = 0 there are no error bars.
     With `buckets_only`, a bench with a detector on each output shows what its two buckets alone
-    would have: the click patterns are summed first.
+    would have: the click patterns are summed first. `efficiency_std` is an error of each bucket's
+    efficiency, beside the one that a calibration has measured. `source_kind` replaces `kind` of
+    the bench file's [source] table; "none" leaves surplus photons uncorrected.
     """
     options = replace(_options(samples, seed, rank, efficiency_std), buckets_only=buckets_only)
+    kind = _kind(source_kind)
     with open_store(db) as store:
         stored = store.load(run)
-        buckets = described_buckets(stored.setup.buckets, efficiency, dark_counts, detectors)
-        result = stored.reconstruct(estimator, _target(stored, target), options, buckets)
+        buckets = described_buckets(stored.buckets, efficiency, dark_counts, detectors)
+        result = stored.reconstruct(estimator, _target(stored, target), options, buckets, kind)
         try:
             number = store.add_analysis(stored.summary.run, result)
         except StoreError as error:
@@ -63,6 +69,16 @@ def _options(samples: int, seed: int, rank: int | str, efficiency_std: float) ->
     if not (name.isdecimal() or name in ("free", "auto")):
         raise InputError(f"the rank must be a number, free or auto (found {rank!r})")
     return Options(samples, seed, int(name) if name.isdecimal() else name, efficiency_std)
+
+
+def _kind(name: str | None) -> KindChoice | None:
+    if name is None:
+        return None
+    choices: tuple[KindChoice, ...] = (*get_args(SourceKind), "none")
+    for choice in choices:
+        if choice == str(name).strip().lower():
+            return choice
+    raise InputError(f"the source's kind must be one of {', '.join(choices)} (found {name!r})")
 
 
 def _target(run: Run, target: Experiment | PathLike | None) -> State | None:

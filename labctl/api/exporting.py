@@ -15,7 +15,7 @@ from labctl.files.patterns import pattern_rows
 from labctl.files.text import write_text
 from labctl.physics.fock import Array
 from labctl.reconstruct import Result
-from labctl.reconstruct.clicks import by_setting
+from labctl.reconstruct.records import by_setting
 from labctl.reconstruct.result import to_pairs
 from labctl.store.archive import SUFFIX, read_archive, write_archive
 from labctl.store.catalogue import RunSummary
@@ -113,7 +113,7 @@ def _pattern_variables(header: list[str], rows: list[list[int]]) -> Variables:
 def _transfers(run: Run) -> list[tuple[list[int], Array | None]]:
     """The label and the matrix of each setting. A new calibration gives a configuration another."""
     data = run.data()
-    firsts = [passes[0] for passes in by_setting(data.records)] if data.has_transfers else []
+    firsts = by_setting(data.records) if data.has_transfers else []
     firsts.sort(key=lambda record: record.configuration)
     return [(data.schedule.labels[r.configuration].tolist(), r.transfer) for r in firsts]
 

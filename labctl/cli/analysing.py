@@ -98,6 +98,7 @@ def analyze(
     *,
     estimator: str | None = None,
     target: Path | None = None,
+    source_kind: str | None = None,
     buckets_only: bool = False,
     rank: str = "free",
     samples: int = SAMPLES,
@@ -113,6 +114,8 @@ def analyze(
         estimator: visible-mle (the default where the run has a calibration's matrices),
             counts-mle (the default otherwise), fock-mle, parity-mle or linear.
         target: An experiment file whose state is the one to compare with.
+        source_kind: dot, pair or heralded, to correct for surplus photons; or none. By default
+            the kind in the bench file.
         buckets_only: Use only each bucket's sum of clicks, as two detectors alone would give.
         rank: For fock-mle: a number, free, or auto to choose it from the data.
         samples: Replicas for the error bars; 0 for none.
@@ -125,6 +128,7 @@ def analyze(
         target=target,
         **vars(buckets),
         efficiency_std=efficiency_std,
+        source_kind=source_kind,
         buckets_only=buckets_only,
         rank=rank,
         samples=samples,

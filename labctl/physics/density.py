@@ -22,8 +22,11 @@ def fidelity(rho: Array, target: Array) -> Array:
 
     An unphysical `rho` is first replaced by the nearest state, so the result never exceeds 1.
     """
-    overlap = dagger(_root(target)) @ _root(nearest_state(rho))
-    return np.asarray(np.minimum(np.linalg.svd(overlap, compute_uv=False).sum(axis=-1) ** 2, 1))
+    root = _root(target)
+    root = root[:, np.abs(root).any(axis=0)]
+    values = np.linalg.eigvalsh(dagger(root) @ nearest_state(rho) @ root)
+    roots = np.sqrt(np.where(values > 1e-15, values, 0))
+    return np.asarray(np.minimum(roots.sum(axis=-1) ** 2, 1))
 
 
 def _root(rho: Array) -> Array:
@@ -34,9 +37,18 @@ def _root(rho: Array) -> Array:
 def nearest_state(hermitian: Array) -> Array:
     """The density matrices closest in Frobenius norm to `hermitian` (..., n, n)."""
     values, vectors = np.linalg.eigh(hermitian)
+    return np.asarray((vectors * _nearest_spectrum(values)[..., None, :]) @ dagger(vectors))
+
+
+def nearest_purity(hermitian: Array) -> Array:
+    """The purity of `nearest_state`."""
+    return np.asarray(np.sum(_nearest_spectrum(np.linalg.eigvalsh(hermitian)) ** 2, axis=-1))
+
+
+def _nearest_spectrum(values: Array) -> Array:
     excess = np.cumsum(values[..., ::-1], axis=-1) - 1
     level = np.max(excess / np.arange(1, values.shape[-1] + 1), axis=-1, keepdims=True)
-    return np.asarray((vectors * np.maximum(values - level, 0)[..., None, :]) @ dagger(vectors))
+    return np.asarray(np.maximum(values - level, 0))
 
 
 def to_real(hermitian: Array) -> Array:

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drivers.detection import Bucket, Channel, Histogram, Patterns, bucket_sums, channels_of
+from drivers.detection import Bucket, Channel, Histogram, Leak, Patterns, bucket_sums, channels_of
 from labctl.physics import fock
 from labctl.physics.fock import Array, dagger
 
-__all__ = ["Bucket", "Channel", "Histogram", "Patterns", "bucket_sums", "channels_of"]
+__all__ = ["Bucket", "Channel", "Histogram", "Leak", "Patterns", "bucket_sums", "channels_of"]
 
 # The chip outputs that feed each bucket.
 Ports = Sequence[Sequence[int]]
@@ -115,3 +115,21 @@ def groups_of(buckets: Sequence[Bucket], ports: Ports) -> list[Group]:
                 )
         first_bit += len(channels)
     return groups
+
+
+def each_bucket(buckets: Sequence[Bucket], ports: Ports) -> list[Group]:
+    """Each whole bucket as a group, without bits."""
+    return [Group(b, tuple(ports[b]), 0, bucket) for b, bucket in enumerate(buckets)]
+
+
+def each_channel(buckets: Sequence[Bucket], ports: Ports) -> list[Group]:
+    """Each detector as a group, in the order of the channels. Several may have the same ports."""
+    detectors = []
+    for group in groups_of(buckets, ports):
+        if group.detectors.detectors is None:
+            detectors.append(group)
+            continue
+        bits = [1 << i for i in range(group.bits.bit_length()) if group.bits >> i & 1]
+        for bit, channel in zip(bits, group.detectors.channels or (), strict=True):
+            detectors.append(replace(group, bits=bit, detectors=Bucket.of_channels([channel])))
+    return sorted(detectors, key=lambda group: group.bits)

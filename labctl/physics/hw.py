@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from labctl.physics.density import hermitian_part
 from labctl.physics.fock import Array, frozen
 
 
@@ -38,6 +39,11 @@ def reduced_state(values: Array, photons: int) -> Array:
     modes = math.isqrt(values.shape[-1])
     basis = reduced_operators(modes, photons)
     return np.asarray(np.tensordot(values, basis.conj().swapaxes(1, 2), axes=1) / modes)
+
+
+def hermitian_state(values: Array, photons: int) -> Array:
+    """`reduced_state`, without the part that no state can have."""
+    return hermitian_part(reduced_state(values, photons))
 
 
 def operator_values(rho_hw: Array, photons: int) -> Array:

@@ -25,6 +25,30 @@ def arrival_rows(effects: Array, photons: int) -> Array:
     return rows
 
 
+def arrivals(effects: Array, state: Array, photons: int) -> Array:
+    """`arrival_rows` times the coordinates `state`, without forming the rows."""
+    groups = effects.shape[-3]
+    by_effect = to_real(arrival_gradients(effects, state, photons))
+    products = by_effect @ to_real(effects).swapaxes(-1, -2)
+    placed = fock.photon_modes(groups, photons)
+    last = placed[:, -1]
+    fewer = fock.index_of(placed[:, :-1], groups) if photons > 1 else 0 * last
+    on_last = fock.patterns(groups, photons)[np.arange(len(last)), last]
+    return np.asarray(products[..., fewer, last] / on_last)
+
+
+def arrival_gradients(effects: Array, state: Array, photons: int) -> Array:
+    """Matrices G (..., patterns(K, N - 1), M, M) for `effects` (..., K, M, M).
+
+    If effect k changes by dE, the pattern with one more photon on k changes its chance by tr(G dE).
+    """
+    size = effects.shape[-1] ** 2
+    fewer = fock.photon_modes(size, photons - 1)
+    raised = [fock.index_of(np.insert(fewer, 0, mode, axis=1), size) for mode in range(size)]
+    lowered = state[np.array(raised).T] * np.sqrt(fock.patterns(size, photons - 1) + 1)
+    return from_real(np.sqrt(photons) * arrival_rows(effects, photons - 1) @ lowered)
+
+
 def expectation_rows(matrices: Array, photons: int) -> Array:
     """For mode matrices A (..., M, M), complex rows r with r x = <A>."""
     coordinates = to_real(hermitian_part(matrices)) + 1j * to_real(hermitian_part(-1j * matrices))

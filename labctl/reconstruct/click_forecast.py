@@ -8,7 +8,8 @@ from labctl.physics.detection import Bucket, Group, Ports, bucket_sums, groups_o
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct.clicks import tally
-from labctl.reconstruct.data import Data, Record
+from labctl.reconstruct.data import Data
+from labctl.reconstruct.records import Record
 from labctl.schedules import Schedule
 
 # A forecast fits many times, so it takes far smaller states than an analysis does.

@@ -15,7 +15,8 @@ from labctl.physics.detection import (
     outcomes_up_to,
 )
 from labctl.physics.fock import Array
-from labctl.reconstruct.data import Record
+from labctl.reconstruct.levels import Levels
+from labctl.reconstruct.records import Record, by_setting
 
 
 @dataclass(frozen=True)
@@ -23,33 +24,35 @@ class Clicks:
     """The accepted events of each setting: a configuration with one transfer matrix.
 
     Attributes:
+        by_group: Whether the outcomes are by group of detectors, and not by bucket.
         configurations: (settings,) the configuration that each belongs to.
+        transfers, power_mw: (settings, outputs, M), and (settings, heaters) if they are known.
         effects: (settings, groups, M, M), the T^dagger T of the light on each group of detectors.
         outcomes: (outcomes, groups or buckets), the recorded photon numbers.
         in_buckets: (outcomes, buckets), the same summed by bucket.
         response: (outcomes, arrivals), the chance of each outcome when N photons arrive at the
             groups as in patterns(groups, N).
         counts: (settings, outcomes).
-        darks: (settings, outcomes), the part of `counts` that dark counts explain.
+        false: (settings, outcomes), the part of `counts` that is not the state's.
     """
 
     photons: int
+    groups: Sequence[Group]
+    by_group: bool
     configurations: Array
+    transfers: Array
+    power_mw: Array | None
     effects: Array
     outcomes: Array
     in_buckets: Array
     response: Array
     counts: Array
-    darks: Array
+    false: Array
 
-
-def by_setting(records: Sequence[Record]) -> list[list[Record]]:
-    """Passes are added up, unless the chip was set in another way, as after a new calibration."""
-    settings: dict[tuple[int, bytes], list[Record]] = {}
-    for record in records:
-        assert record.transfer is not None
-        settings.setdefault((record.configuration, record.transfer.tobytes()), []).append(record)
-    return list(settings.values())
+    def merging(self, levels: Levels) -> Array:
+        """The matrix that sums the accepted outcomes of `levels` into these."""
+        buckets = [Group(b, (), 0, bucket) for b, bucket in enumerate(levels.buckets)]
+        return levels.merging(self.groups if self.by_group else buckets, self.outcomes)
 
 
 def tally(
@@ -66,12 +69,11 @@ def tally(
     index = {tuple(outcome): i for i, outcome in enumerate(every_outcome.tolist())}
     counts = np.zeros((len(settings), len(index)))
     known: dict[int, tuple[int, ...]] = {}
-    for row, passes in zip(counts, settings, strict=True):
-        for record in passes:
-            found = _by_group(record, groups, known) if use_patterns else record.histogram
-            for outcome, events in found.items():
-                if outcome in index:
-                    row[index[outcome]] += events
+    for row, setting in zip(counts, settings, strict=True):
+        found = _by_group(setting, groups, known) if use_patterns else setting.histogram
+        for outcome, events in found.items():
+            if outcome in index:
+                row[index[outcome]] += events
 
     arrivals = fock.patterns(len(groups), photons)
     seen = np.prod([g.all_seen(photons)[n] for g, n in zip(groups, arrivals.T, strict=True)], 0)
@@ -81,16 +83,22 @@ def tally(
     # Two photons on one click detector are never accepted, so some outcomes cannot occur.
     possible = np.unique(lands_in[seen > 0])
     outcomes = every_outcome[possible]
-    transfers = np.array([passes[0].transfer for passes in settings])
+    transfers = np.array([setting.transfer for setting in settings])
+    powers = [setting.power_mw for setting in settings]
+    has_powers = all(each is not None for each in powers)
     return Clicks(
         photons=photons,
-        configurations=np.array([passes[0].configuration for passes in settings]),
+        groups=groups,
+        by_group=use_patterns,
+        configurations=np.array([setting.configuration for setting in settings]),
+        transfers=transfers,
+        power_mw=np.array(powers) if has_powers else None,
         effects=effects_of(transfers, [group.ports for group in groups]),
         outcomes=outcomes,
         in_buckets=outcomes @ to_bucket if use_patterns else outcomes,
         response=(possible[:, None] == lands_in) * seen,
         counts=counts[:, possible],
-        darks=dark_events(recorders, counts, photons)[:, possible],
+        false=dark_events(recorders, counts, photons)[:, possible],
     )
 
 

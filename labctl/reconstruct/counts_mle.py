@@ -7,7 +7,8 @@ import numpy as np
 from labctl.physics import hw
 from labctl.physics.density import from_real, nearest_state, to_real
 from labctl.physics.fock import Array
-from labctl.reconstruct.data import Data, Estimate, Options, Prediction
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.estimate import Estimate, Prediction
 from labctl.reconstruct.family_model import FamilyModel, Linearised
 from labctl.reconstruct.projection import Metric
 
@@ -22,11 +23,11 @@ def counts_mle(data: Data, options: Options) -> Estimate:
     x, near, converged = _climb(model, model.origin, lambda _, near: near.step)
     expected, absorbed = reduced.ungrouped(near.expected), reduced.ungrouped(near.absorbed)
     if not data.schedule.gives_rho_hw:
-        errors = (near.root @ rng.normal(size=(*x.shape, options.samples))).transpose(2, 0, 1)
-        replicas = reduced.values(x + errors) if options.samples else None
+        moves = (near.root @ rng.normal(size=(*x.shape, options.samples))).transpose(2, 0, 1)
+        replicas = reduced.values(x + moves) if options.samples else None
         prediction = Prediction(data.counts, expected, absorbed)
         return Estimate(reduced.values(x), converged, replicas, prediction)
-    states, strain = _States(model), 0.0
+    states, strain, free_values = _States(model), 0.0, reduced.values(x)
     if np.linalg.eigvalsh(from_real(states.coordinates(x)))[0] < -1e-12:
         free = model.deviance(x)
         start = x + states.physical_step(x, near)
@@ -35,15 +36,16 @@ def counts_mle(data: Data, options: Options) -> Estimate:
             start = start / 2
         x, near, settled = _climb(model, start, states.physical_step, 1e-4)
         converged, strain = converged and settled, max(model.deviance(x) - free, 0.0)
-    rho, replicas = nearest_state(from_real(states.coordinates(x))), None
+    rho, photons = nearest_state(from_real(states.coordinates(x))), data.schedule.photons
+    replicas = errors = None
     if options.samples:
         metric = states.metric(near)
-        scattered = metric.project(to_real(rho) + metric.noise(options.samples, rng))[0]
-        replicas = hw.operator_values(from_real(scattered), data.schedule.photons)
-    values = hw.operator_values(rho, data.schedule.photons)
-    return Estimate(
-        values, converged, replicas, Prediction(data.counts, expected, absorbed, strain)
-    )
+        noise = metric.noise(options.samples, rng)
+        scattered = metric.project(to_real(rho) + noise)[0]
+        replicas, errors = (hw.operator_values(from_real(x), photons) for x in (scattered, noise))
+    prediction = Prediction(data.counts, expected, absorbed, strain)
+    values = hw.operator_values(rho, photons)
+    return Estimate(values, converged, replicas, prediction, free=free_values, errors=errors)
 
 
 def _climb(

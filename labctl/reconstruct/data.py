@@ -1,28 +1,21 @@
-"""What an estimator is given, and what it gives back."""
+"""What an estimator is given."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from labctl.errors import InputError, some
-from labctl.physics.detection import Bucket, Histogram, Patterns, Ports, effects_of, joint_response
+from labctl.physics.detection import Bucket, Ports, each_bucket, effects_of, joint_response
 from labctl.physics.fock import Array
+from labctl.reconstruct.false_events import FalseEvents, find_false_events
+from labctl.reconstruct.levels import Levels
+from labctl.reconstruct.records import Record, by_setting
+from labctl.reconstruct.systematics import Systematics
 from labctl.schedules import Schedule
 
 SAMPLES = 400
-
-
-class Record(NamedTuple):
-    """One configuration in one pass. `transfer` (outputs, M) is what a calibration predicts."""
-
-    repeat: int
-    configuration: int
-    histogram: Histogram
-    patterns: Patterns | None = None
-    transfer: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -34,6 +27,8 @@ class Data:
         one_short, surplus: All events with N - 1, and with more than N, photons.
         records: All the events as they were stored.
         wired_ports: The rows of the transfer matrices that feed each bucket.
+        systematics: What is known of the bench's errors.
+        false_events: What the estimators take out of the counts, beside dark counts.
     """
 
     schedule: Schedule
@@ -43,6 +38,8 @@ class Data:
     surplus: float = 0.0
     records: tuple[Record, ...] = ()
     wired_ports: Ports | None = None
+    systematics: Systematics = field(default_factory=Systematics)
+    false_events: FalseEvents | None = None
 
     @classmethod
     def gather(
@@ -51,6 +48,7 @@ class Data:
         records: Iterable[Record],
         buckets: tuple[Bucket, ...],
         wired_ports: Ports | None = None,
+        systematics: Systematics | None = None,
     ) -> "Data":
         """Collect the records of a run."""
         listed = tuple(records)
@@ -58,14 +56,39 @@ class Data:
         passes = 1 + max((record.repeat for record in listed), default=0)
         by_pass = np.zeros((passes, len(schedule), len(index)))
         one_short = surplus = 0.0
-        for repeat, configuration, histogram, _, _ in listed:
+        for repeat, configuration, histogram, *_ in listed:
             for outcome, count in histogram.items():
                 extra = sum(outcome) - schedule.photons
                 if extra == 0:
                     by_pass[repeat, configuration, index[outcome]] += count
                 one_short += count * (extra == -1)
                 surplus += count * (extra > 0)
-        return cls(schedule, by_pass, buckets, one_short, surplus, listed, wired_ports)
+        known = systematics or Systematics()
+        return cls(schedule, by_pass, buckets, one_short, surplus, listed, wired_ports, known)
+
+    def with_false_events(self) -> "Data":
+        """The same run, with the false events that its other events reveal."""
+        if not (self.totals.any() and (self.one_short or self.has_patterns)):
+            return self
+        settings = by_setting(self.with_transfers())
+        levels = Levels(settings, self.buckets, self.ports, self.schedule.photons)
+        transfers = np.array([setting.transfer for setting in settings])
+        false, buckets = find_false_events(levels, transfers, self.systematics), self.buckets
+        if false.has_darks:
+            buckets = tuple(bucket.changed(dark_counts=0) for bucket in buckets)
+        return replace(self, buckets=buckets, false_events=false)
+
+    def with_transfers(self) -> list[Record]:
+        """The records. Where they have no transfer matrices, the chip is taken as perfect."""
+        if self.has_transfers:
+            return list(self.records)
+        schedule, records = self.schedule, list(self.records)
+        if not records:
+            outcomes = [tuple(outcome) for outcome in schedule.outcomes.tolist()]
+            for i, counts in enumerate(self.counts):
+                records.append(Record(0, i, dict(zip(outcomes, counts, strict=True))))
+        perfect = schedule.unitaries()[..., : schedule.modes]
+        return [r._replace(transfer=perfect[r.configuration], power_mw=None) for r in records]
 
     @cached_property
     def has_transfers(self) -> bool:
@@ -114,6 +137,23 @@ class Data:
         return np.asarray(self.by_pass.sum(axis=0))
 
     @cached_property
+    def false_counts(self) -> Array:
+        """The part of `counts` that `false_events` explain."""
+        summed, false = np.zeros(self.counts.shape), self.false_events
+        if false is not None:
+            merging = false.levels.merging(
+                each_bucket(self.buckets, self.ports), self.schedule.outcomes
+            )
+            configurations = [setting.configuration for setting in false.levels.settings]
+            np.add.at(summed, configurations, false.events @ merging)
+        return summed
+
+    @cached_property
+    def true_totals(self) -> Array:
+        """The accepted events of each configuration without the false ones, but never none."""
+        return np.asarray(np.maximum(self.totals - self.false_counts.sum(axis=1), self.totals / 20))
+
+    @cached_property
     def totals(self) -> Array:
         """The accepted events of each configuration."""
         return np.asarray(self.counts.sum(axis=1))
@@ -160,7 +200,7 @@ class Data:
 class Options:
     """How to analyse. With `samples` = 0 there are no error bars. `rank` may be "auto".
 
-    With `buckets_only`, click patterns are not used.
+    With `buckets_only`, click patterns are not used. Without `suspects`, no fault is looked for.
     """
 
     samples: int = 0
@@ -168,38 +208,4 @@ class Options:
     rank: int | str = "free"
     efficiency_std: float = 0.0
     buckets_only: bool = False
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """The `seen` and `expected` counts (configurations, outcomes), and the variance `absorbed`.
-
-    `strain` is the deviance that it then costs to make the state physical. A fit with outcomes of
-    its own also gives what it expects `by_bucket`, for those of the schedule.
-    `diagonal_scatter` is the error of the diagonal of rho_HW that the residuals imply, over the
-    one that shot noise gives.
-    """
-
-    seen: Array
-    expected: Array
-    absorbed: Array
-    strain: float = 0.0
-    by_bucket: Array | None = None
-    diagonal_scatter: float = 1.0
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """`values` (K,) of the schedule's observables, and `replicas` (samples, K) that scatter alike.
-
-    A fit to every outcome adds its `prediction`, and a fit of the whole state adds that.
-    """
-
-    values: Array
-    converged: bool = True
-    replicas: Array | None = None
-    prediction: Prediction | None = None
-    rho_fock: Array | None = None
-    fock_replicas: Array | None = None
-    rank: int | None = None
-    notes: list[str] = field(default_factory=list)
+    suspects: bool = True

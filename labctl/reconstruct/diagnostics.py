@@ -1,51 +1,55 @@
-"""Whether the model explains a run, in figures and in plain words."""
+"""Whether the model and its error budget explain a run, and if not, what is the likeliest cause."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from labctl.physics.detection import channels_of, clicks_by_channel
 from labctl.physics.fock import Array
-from labctl.reconstruct.data import Data, Prediction
-from labctl.reconstruct.estimators import Estimator
+from labctl.reconstruct.data import Data
+from labctl.reconstruct.estimate import Prediction, Suspect
+from labctl.reconstruct.likelihood import THRESHOLD, chi2_tail, pearson
 from labctl.reconstruct.result import Disagreement, Fit
 
-# Each of a few tests flags a clean run this often.
-THRESHOLD = 0.002
-# Rarer outcomes are weighed as if this many were expected, which keeps the tails chi-squared.
-_FEW = 5.0
+# Efficiencies that are off by less than this, against each other, are no fault of the bench.
+HARMLESS_CHANGE = 0.05
+# A fault is taken as shown if it makes the counts this much likelier.
+_CONVINCING = np.log(300)
+# A fault with few terms is preferred if it explains this much of what one with many does.
+_NEARLY_AS_MUCH = 0.8
+_FEW_TERMS = 2
 _WORST = 5
-_SURPLUS_WARNING = 0.01
-# Shares of merged light that vary by more than this, rms, are no mere drift of a splitter.
-_UNEVEN = 0.1
+# Counts that are off by more than this, relative to their size, do not come from this optical path.
+_GROSS = 0.15
 
-
-def _tail(dof: float, chi2: float) -> float:
-    from scipy.special import chdtrc
-
-    return float(chdtrc(dof, chi2))
-
-
-def pearson(seen: Array, expected: Array, absorbed: Array) -> tuple[Array, float, float]:
-    """Chi-squared of each row, the mean that their sum should have, and its p-value."""
-    expected = np.maximum(expected, 0)
-    totals = np.maximum(seen.sum(axis=-1, keepdims=True), 1)
-    scale = np.maximum(expected, _FEW)
-    rows = np.sum((seen - expected) ** 2 / scale, axis=-1)
-    variance = np.maximum(expected * (1 - expected / totals) - absorbed, 0)
-    mean = float(np.sum(variance / scale))
-    if mean < 0.5:
-        return rows, mean, _tail(1, rows.sum())
-    # Few counts scatter more than a Gaussian, so the law is stretched to the true variance.
-    stretch = 1 + float(np.sum(variance / scale**2)) / (2 * mean)
-    return rows, mean, _tail(mean / stretch, rows.sum() / stretch)
+_DRIFT = Suspect(
+    "drift",
+    "the source or the chip drifted, since the passes disagree. Let the bench settle, run "
+    "`labctl calibrate --drift`, and measure again",
+)
+_WANDERING = Suspect(
+    "input phases",
+    "the input phases wandered during the run. Make the state in the mesh with [preparation]",
+)
+_WIRING = Suspect(
+    "wiring",
+    "the wiring, since the light does not go where the bench file sends it. Check [ports], "
+    "`inputs` under [source], and each bucket's `channels` and `outputs`",
+)
+_UNKNOWN = Suspect(
+    "unknown",
+    "none stands out among the efficiencies, the channels, the heaters and drift. The chip may "
+    "differ from its model: calibrate it, and check `settle_s`",
+)
 
 
 def judge(data: Data, prediction: Prediction) -> Fit:
     """Goodness of fit, physicality, the worst configurations, and drift between passes."""
-    rows, dof, p_value = pearson(prediction.seen, prediction.expected, prediction.absorbed)
-    physical = _tail((data.schedule.modes - 1) ** 2, prediction.strain)
+    rows, dof, p_value = _tested(prediction, slice(None))
+    physical = chi2_tail((data.schedule.modes - 1) ** 2, prediction.strain)
     outcomes = prediction.seen.shape[1]
     excess = max(rows.sum() - dof, 0) / (data.totals.sum() * outcomes)
     by_bucket = prediction.expected if prediction.by_bucket is None else prediction.by_bucket
+    by_configuration = np.bincount(_configurations(prediction), rows, len(data.schedule))
     return Fit(
         good=min(p_value, physical) >= THRESHOLD,
         chi2=rows.sum(),
@@ -57,20 +61,31 @@ def judge(data: Data, prediction: Prediction) -> Fit:
         surplus=data.surplus / data.totals.sum(),
         diagonal_widening=_diagonal_widening(data, prediction),
         worst=[
-            Disagreement(configuration=data.schedule.describe(int(i)), chi2=rows[i])
-            for i in np.argsort(-rows, kind="stable")[:_WORST]
+            Disagreement(configuration=data.schedule.describe(int(i)), chi2=by_configuration[i])
+            for i in np.argsort(-by_configuration, kind="stable")[:_WORST]
         ],
         expected=by_bucket.round(3).tolist(),
     )
+
+
+def _configurations(prediction: Prediction) -> Array:
+    given = prediction.configurations
+    return np.arange(len(prediction.seen)) if given is None else given
+
+
+def _tested(prediction: Prediction, rows: Array | slice) -> tuple[Array, float, float]:
+    penalty = 0.0 if prediction.penalty is None else prediction.penalty[rows]
+    parts = (prediction.seen, prediction.expected, prediction.absorbed)
+    seen, expected, absorbed = (part[rows] for part in parts)
+    return pearson(seen, expected, absorbed, penalty)
 
 
 def _diagonal_widening(data: Data, prediction: Prediction) -> float:
     """Input phases that wander spoil the fit, and reach the diagonal through the collisions."""
     schedule = data.schedule
     keeps_modes = (np.abs(schedule.bases).max(axis=1) > 1 - 1e-6).all(axis=1)[schedule.family]
-    chosen = keeps_modes if keeps_modes.any() else slice(None)
-    parts = (prediction.seen, prediction.expected, prediction.absorbed)
-    rows, dof, p_value = pearson(*(part[chosen] for part in parts))
+    keeps_modes = keeps_modes[_configurations(prediction)]
+    rows, dof, p_value = _tested(prediction, keeps_modes if keeps_modes.any() else slice(None))
     if p_value >= THRESHOLD:
         return 1.0
     return max(float(np.sqrt(rows.sum() / max(dof, 1))), prediction.diagonal_scatter)
@@ -86,65 +101,61 @@ def _drift(data: Data) -> float | None:
     return pearson(data.by_pass, expected, absorbed)[2]
 
 
-def _unevenly_shared(data: Data) -> list[int]:
-    """The channels of merged buckets whose share of the clicks depends on the configuration."""
-    if not data.has_patterns:
-        return []
-    channels = channels_of(data.buckets)
-    clicks = np.zeros((len(data.schedule), len(channels)))
-    for record in data.records:
-        clicks[record.configuration] += clicks_by_channel(record.patterns or {}, len(channels))
-    uneven, first = [], 0
-    for bucket in data.buckets:
-        own = slice(first, first + len(bucket.channels or ()))
-        first, seen = own.stop, clicks[:, own]
-        if bucket.is_merged and bucket.detectors and seen.any():
-            expected = seen.sum(axis=1, keepdims=True) * seen.sum(axis=0) / seen.sum()
-            rows, dof, p_value = pearson(seen, expected, 0 * seen)
-            if p_value < THRESHOLD and rows.sum() - dof > _UNEVEN**2 * seen.sum():
-                uneven += [channel.number for channel in channels[own]]
-    return uneven
+def has_drifted(fit: Fit) -> bool:
+    """Whether the passes disagree."""
+    return fit.drift_p_value is not None and fit.drift_p_value < THRESHOLD
 
 
-def warnings_of(data: Data, fit: Fit, estimator: Estimator) -> list[str]:
-    """What is wrong with the run."""
-    found = []
+def likeliest(suspects: Sequence[Suspect], least: float = _CONVINCING) -> Suspect | None:
+    """The fault to name, if any has that much evidence. Of equals, the first.
+
+    A large fault is not linear, and then a fault with many terms always explains a little more.
+    """
+    shown = [suspect for suspect in suspects if suspect.evidence > least]
+    if not shown:
+        return None
+    best = max(shown, key=lambda suspect: suspect.evidence)
+    simple = [s for s in shown if s.terms <= _FEW_TERMS and s.gain >= _NEARLY_AS_MUCH * best.gain]
+    return max(simple, key=lambda suspect: suspect.evidence, default=best)
+
+
+def culprit(data: Data, fit: Fit, suspects: Sequence[Suspect]) -> Suspect | None:
+    """What is to blame, if the fit is bad or some fault shows in it."""
+    found = likeliest(suspects, _CONVINCING if fit.good else 0.0)
+    if fit.good or (found and np.isinf(found.evidence)):
+        return found
+    if data.systematics.phases_may_wander:
+        return _WANDERING
+    if has_drifted(fit):
+        return found if found and found.cause == "drift" else _DRIFT
+    # The excess is itself noisy, so a fault need explain only half of what is surely there.
+    excess = fit.chi2 - fit.dof - 3 * np.sqrt(2 * fit.dof)
+    if found and found.gain > excess / 2:
+        return found
+    return _WIRING if excess > _GROSS**2 * data.totals.sum() else _UNKNOWN
+
+
+def bad_fit_warning(fit: Fit, cause: Suspect) -> str:
+    """The warning for a fit that the error budget does not cover."""
+    what = "the counts show a fault of the bench"
     if fit.p_value < THRESHOLD:
-        causes = ["wrong detector efficiencies", "chip errors", "drift", "extra photons"]
-        causes[:0] = [
-            "partly distinguishable photons or too low a rank"
-        ] * estimator.assumes_identical
-        found.append(
-            f"Bad fit: the model does not explain these counts (chi-squared {fit.chi2:.0f} for "
-            f"{fit.dof:.0f} degrees of freedom). Outcome probabilities are off by about "
-            f"{fit.misfit:.2g}, which the error bars do not cover. Likely causes: "
-            f"{', '.join(causes)}. Worst: "
-            + ", ".join(f"({each.configuration})" for each in fit.worst[:3])
-            + "."
+        what = (
+            f"the model does not explain these counts (chi-squared {fit.chi2:.0f} for "
+            f"{fit.dof:.0f} degrees of freedom; outcome probabilities are off by about "
+            f"{fit.misfit:.2g})"
         )
-        if data.has_transfers and not estimator.uses_transfers:
-            found[-1] += " visible-mle and fock-mle allow for the calibrated flaws of the chip."
-    elif not fit.good:
-        found.append(
-            "Bad fit: no physical rho_HW explains these counts. Check the detector efficiencies "
-            "and the calibration."
-        )
-    if fit.drift_p_value is not None and fit.drift_p_value < THRESHOLD:
-        found.append(
-            "Drift: the passes disagree by more than shot noise, so the source or the chip changed "
-            "during the run. The result is their average."
-        )
-    if uneven := _unevenly_shared(data):
-        found.append(
-            f"Wrong wiring: channels {uneven} are described as sharing merged light, but their "
-            "shares change with the configuration. If each watches one output of the chip, give "
-            "`outputs` in the bench file and calibrate again. This result may be far off."
-        )
-    darks = sum(bucket.dark_counts for bucket in data.buckets)
-    if fit.surplus > _SURPLUS_WARNING + 2 * darks and data.surplus >= 10:
-        found.append(
-            f"Surplus photons: for every 100 accepted events, {100 * fit.surplus:.2g} had more "
-            f"than {data.schedule.photons} photons. Such an event that loses one is accepted, and "
-            "biases the state."
-        )
-    return found
+    elif fit.physical_p_value < THRESHOLD:
+        what = "no physical rho_HW explains these counts"
+    worst = ", ".join(f"({each.configuration})" for each in fit.worst[:3])
+    return (
+        f"Bad fit: {what}, and the error bars do not cover that. Likeliest cause: {cause.finding}."
+        + f" Worst configurations: {worst}." * (cause.cause == "unknown")
+    )
+
+
+def efficiency_note(change: float, remedy: str) -> str:
+    """The note for efficiencies that are a little off."""
+    return (
+        f"The detectors' efficiencies are off by {change:.1%} against each other, which is no "
+        f"fault. The analysis has {remedy}."
+    )

@@ -1,4 +1,4 @@
-"""The detectors' relative efficiencies, from a source whose state is not known."""
+"""The detectors' efficiencies and their crosstalk, from a source whose state is not known."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,80 +8,123 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from labctl.physics import fock
-from labctl.physics.detection import Bucket, Group, Ports, groups_of
+from labctl.physics.detection import Bucket, Group, Leak, Ports, each_bucket, each_channel
 from labctl.physics.fock import Array
-from labctl.reconstruct.clicks import tally
-from labctl.reconstruct.data import Record
-from labctl.reconstruct.diagnostics import pearson
-from labctl.reconstruct.visible_model import VisibleModel, is_affordable
+from labctl.reconstruct.adjustment import Adjustment
+from labctl.reconstruct.clicks import Clicks, tally
+from labctl.reconstruct.crosstalk import find_crosstalk
+from labctl.reconstruct.false_events import FalseEvents, find_false_events
+from labctl.reconstruct.levels import Levels
+from labctl.reconstruct.likelihood import pearson
+from labctl.reconstruct.records import Record
+from labctl.reconstruct.systematics import ChipErrors, Systematics
+from labctl.reconstruct.visible_model import VisibleFit, VisibleModel, is_affordable
+from labctl.reconstruct.visible_slopes import BenchSlopes
 
 # The width of the prior on the logarithm of an efficiency. It only fixes their common factor.
 _SPREAD = 2.0
+# What taking each click as a photon of its own may cost.
+_ERROR_FROM_SINGLES = 0.02
 
 
 @dataclass(frozen=True)
 class Efficiencies:
     """`relative` has an array for each bucket, with a value for each channel or a single one.
 
-    `misfit` is the rms relative error of the counts beyond shot noise. `from_singles` is set if
-    the state was too large to fit, and each click was taken as a photon of its own.
+    `std` has their relative errors, against their mean. `misfit` is the rms relative error of the
+    counts beyond shot noise. `from_singles` is set if the state was too large to fit, and each
+    click was taken as a photon of its own.
     """
 
     relative: list[Array]
+    std: list[Array]
+    crosstalk: list[Leak]
     misfit: float
     from_singles: bool
 
 
 def fit_efficiencies(
-    records: Sequence[Record], buckets: Sequence[Bucket], ports: Ports, photons: int
+    records: Sequence[Record],
+    buckets: Sequence[Bucket],
+    ports: Ports,
+    photons: int,
+    chip: ChipErrors | None = None,
 ) -> Efficiencies:
     """Fit the efficiencies together with the source's visible state.
 
     Each record is one setting of the chip with its transfer matrix. The state is a nuisance, but
     fitting it allows for two photons on one detector and for whatever the settings missed.
     """
-    by_channel = all(b.channels for b in buckets) and all(r.patterns is not None for r in records)
-    groups = _each_channel(buckets, ports) if by_channel else _each_bucket(buckets, ports)
+    false, leaks = _false_events(records, buckets, ports, photons)
+    if false.has_darks:
+        buckets = [bucket.changed(dark_counts=0) for bucket in buckets]
+    by_channel = false.levels.by_channel
+    groups = _lossless((each_channel if by_channel else each_bucket)(buckets, ports))
     assert records[0].transfer is not None
     modes, outcomes = records[0].transfer.shape[1], fock.dimension(len(groups), photons)
     from_singles = not is_affordable(modes, photons, len(records), len(groups), outcomes)
     if from_singles:
         records, photons = [_as_singles(record, groups) for record in records], 1
-    clicks = tally(records, groups, buckets, photons, use_patterns=by_channel)
+    clicks, backgrounds = tally(records, groups, buckets, photons, by_channel), {}
+    if not from_singles:
+        merging = clicks.merging(false.levels)
+        clicks = replace(clicks, false=clicks.false + false.events @ merging)
+        backgrounds = {"crosstalk": np.array(false.leaks) @ merging} if leaks else {}
     with threadpool_limits(1):
         model = VisibleModel(clicks, efficiency_spread=_SPREAD)
         fit = model.fit()
         absorbed = model.absorbed(fit, np.random.default_rng(0))
+        logarithms, errors = _adjusted(model, fit, clicks, chip, backgrounds)
     rows, dof, _ = pearson(clicks.counts, fit.expected, absorbed)
-    factors = np.exp(fit.parameters[model.size :])
-    owners = np.array([group.bucket for group in groups])
-    relative = [factors[owners == b] for b in range(len(buckets))]
-    misfit = np.sqrt(max(rows.sum() - dof, 0) / clicks.counts.sum())
-    return Efficiencies(relative, float(misfit), from_singles)
+    errors = np.hypot(errors, _ERROR_FROM_SINGLES * from_singles)
+    owners = [np.array([group.bucket for group in groups]) == b for b in range(len(buckets))]
+    return Efficiencies(
+        relative=[np.exp(logarithms[own]) for own in owners],
+        std=[errors[own] for own in owners],
+        crosstalk=leaks,
+        misfit=float(np.sqrt(max(rows.sum() - dof, 0) / clicks.counts.sum())),
+        from_singles=from_singles,
+    )
 
 
-def _each_bucket(buckets: Sequence[Bucket], ports: Ports) -> list[Group]:
-    """The buckets as perfectly efficient groups."""
-    perfect = {"efficiency": 1.0, "channels": None}
-    return [
-        Group(b, tuple(ports[b]), 0, bucket.model_copy(update=perfect))
-        for b, bucket in enumerate(buckets)
-    ]
+def _false_events(
+    records: Sequence[Record], buckets: Sequence[Bucket], ports: Ports, photons: int
+) -> tuple[FalseEvents, list[Leak]]:
+    """Those of the detectors. Surplus photons only change the state, and are left in."""
+    levels = Levels(records, buckets, ports, photons)
+    transfers = np.array([record.transfer for record in records])
+    explained = find_false_events(levels, transfers, Systematics()).explained_over
+    leaks = find_crosstalk(levels, explained)
+    return find_false_events(levels, transfers, Systematics(crosstalk=leaks)), leaks
 
 
-def _each_channel(buckets: Sequence[Bucket], ports: Ports) -> list[Group]:
-    """Each detector as a group, in the order of the channels. It loses only the others' light."""
-    detectors = []
-    for group in groups_of(buckets, ports):
-        shared = group.detectors
-        if shared.detectors is None:
-            detectors.append(replace(group, detectors=shared.changed(efficiency=1.0)))
-            continue
-        bits = [1 << i for i in range(group.bits.bit_length()) if group.bits >> i & 1]
-        for bit, channel in zip(bits, shared.channels or (), strict=True):
-            alone = Bucket(efficiency=1 / len(bits), dark_counts=channel.dark_counts, detectors=1)
-            detectors.append(replace(group, bits=bit, detectors=alone))
-    return sorted(detectors, key=lambda group: group.bits)
+def _adjusted(
+    model: VisibleModel,
+    fit: VisibleFit,
+    clicks: Clicks,
+    chip: ChipErrors | None,
+    backgrounds: dict[str, Array],
+) -> tuple[Array, Array]:
+    """The logarithms of the efficiencies, and their errors with those of chip and crosstalk."""
+    bench = BenchSlopes(model, fit.parameters, chip, backgrounds, faults=False)
+    priors, scatter = dict.fromkeys(backgrounds, np.ones(1)), 0.0
+    if chip is not None and clicks.power_mw is not None:
+        priors["chip"] = np.hypot(*chip.shared_sizes(clicks.power_mw))
+        scatter = float(np.hypot(*chip.scatter_rad()))
+    posterior = Adjustment(model, fit, bench, scatter).solve(priors)
+    own = slice(model.size, len(fit.parameters))
+    root = posterior.root[own] - posterior.root[own].mean(axis=0)
+    return fit.parameters[own] + posterior.step[own], np.linalg.norm(root, axis=1)
+
+
+def _lossless(groups: list[Group]) -> list[Group]:
+    """Each group as perfectly efficient, so that it loses only the light of those beside it."""
+    ports = [group.ports for group in groups]
+    found = []
+    for group in groups:
+        values = {"efficiency": 1 / ports.count(group.ports), "channels": None}
+        found.append(replace(group, detectors=group.detectors.model_copy(update=values)))
+    return found
 
 
 def _as_singles(record: Record, groups: list[Group]) -> Record:

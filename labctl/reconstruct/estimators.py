@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from labctl.errors import InputError
 from labctl.reconstruct import visible_mle
 from labctl.reconstruct.counts_mle import counts_mle
-from labctl.reconstruct.data import Data, Estimate, Options
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.estimate import Estimate
 from labctl.reconstruct.fock_mle import fock_mle
 from labctl.reconstruct.fock_model import require_size
 from labctl.reconstruct.linear import linear
@@ -24,6 +25,7 @@ class Estimator:
         assumes_identical: Whether it takes the photons as identical. It then has a rank.
         uses_transfers: Whether it looks through the calibrated matrices, and so past input losses.
         follows_wiring: Whether it is right for a detector on each output.
+        fits_bench_errors: Whether it has the errors of chip and detectors as parameters of its own.
     """
 
     fit: Callable[[Data, Options], Estimate]
@@ -32,6 +34,7 @@ class Estimator:
     assumes_identical: bool = False
     uses_transfers: bool = False
     follows_wiring: bool = False
+    fits_bench_errors: bool = False
 
 
 ESTIMATORS = {
@@ -51,6 +54,7 @@ ESTIMATORS = {
         gives_whole_state=True,
         uses_transfers=True,
         follows_wiring=True,
+        fits_bench_errors=True,
     ),
 }
 

@@ -33,7 +33,8 @@ class FamilyModel:
     def __init__(self, data: Data) -> None:
         self.data, self.reduced = data, reduce(data.schedule)
         self._counts = self.reduced.grouped(data.counts)
-        self._totals = self._counts.sum(axis=-1, keepdims=True)
+        self._false = self.reduced.grouped(data.false_counts)
+        self._totals = self.reduced.grouped(data.true_totals[:, None])
         self._base = self.reduced.base @ data.response.T
         self._base[self._totals[..., 0] == 0] = 1
         self._slopes = (data.response @ self.reduced.slopes) * (self._totals > 0)[..., None]
@@ -48,7 +49,7 @@ class FamilyModel:
         weights, norm = self._recorded(x)
         if norm.min() <= 0:
             return np.inf
-        return deviance(self._counts, self._totals * weights / norm)
+        return deviance(self._counts, self._totals * weights / norm + self._false)
 
     def _slopes_at(self, x: Array) -> tuple[Array, Array]:
         weights, norm = self._recorded(x)
@@ -60,7 +61,7 @@ class FamilyModel:
     def linearise(self, x: Array) -> Linearised:
         """The Fisher information at `x`, and the scoring step from there."""
         chances, slopes = self._slopes_at(x)
-        expected, slopes = self._totals * chances, self._totals[..., None] * slopes
+        expected, slopes = self._totals * chances + self._false, self._totals[..., None] * slopes
         spread = np.sqrt(np.maximum(expected, FLOOR))
         rows = (slopes / spread[..., None]).reshape(len(x), -1, x.shape[1])
         misses = ((self._counts - expected) / spread).reshape(len(x), 1, -1)

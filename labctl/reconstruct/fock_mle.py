@@ -6,8 +6,9 @@ from labctl.errors import InputError
 from labctl.physics import fock
 from labctl.physics.density import from_real, hermitian_part, nearest_state, to_real
 from labctl.physics.fock import Array, dagger
-from labctl.reconstruct.data import Data, Estimate, Options, Prediction
+from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.descent import minimise_over_states
+from labctl.reconstruct.estimate import Estimate, Prediction
 from labctl.reconstruct.fock_model import FockModel
 
 _RESTARTS = 8

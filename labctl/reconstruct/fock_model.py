@@ -59,6 +59,8 @@ class FockModel:
         self.size = fock.dimension(data.schedule.modes, data.schedule.photons)
         self.counts, self.events = data.counts[self.measured], float(data.totals.sum())
         self._totals = self.counts.sum(axis=1, keepdims=True)
+        self._true_totals = data.true_totals[self.measured, None]
+        self._false = data.false_counts[self.measured]
         self.rows = np.empty((*self.counts.shape, self.size**2))
         for start in range(0, len(self.measured), _CHUNK):
             found = to_real(_operators(data, self.measured[start : start + _CHUNK]))
@@ -74,9 +76,15 @@ class FockModel:
     def objective(self, rho: Array) -> tuple[float, Array]:
         """The negative log likelihood for each event, from that of a perfect fit; its gradient."""
         chances, norm = self._chances(rho)
-        value = np.sum(self.counts * (self._log_frequency - np.log(chances)))
-        pull = (self._totals - self.counts / chances) / (norm * self.events)
+        expected = self._expected(chances)
+        value = np.sum(self.counts * (self._log_frequency - np.log(expected / self._totals)))
+        pull = self._true_totals * self.counts / expected
+        pull = (np.sum(pull * chances, axis=1, keepdims=True) - pull) / (norm * self.events)
         return float(value / self.events), from_real(pull.ravel() @ self._flat)
+
+    def _expected(self, chances: Array) -> Array:
+        true = self._true_totals * chances
+        return np.asarray(np.maximum(true + self._false, true / 2))
 
     def linearise(self, rho: Array, rank: int) -> tuple[Array, Array, Metric]:
         """The expected counts, the variance that the fit absorbs, and the state's errors.
@@ -84,10 +92,10 @@ class FockModel:
         Only changes that keep the `rank` count.
         """
         chances, norm = self._chances(rho)
-        expected = self._totals * chances
+        expected = self._expected(chances)
         spread = np.sqrt(np.maximum(expected, FLOOR))
         slopes = self.rows - chances[..., None] * self.rows.sum(axis=1, keepdims=True)
-        slopes *= (self._totals / norm / spread)[..., None]
+        slopes *= (self._true_totals / norm / spread)[..., None]
         slopes = slopes.reshape(self._flat.shape)
         if rank < self.size:
             null = np.linalg.eigh(rho)[1][:, :-rank]

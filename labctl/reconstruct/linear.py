@@ -6,7 +6,8 @@ import numpy as np
 
 from labctl.errors import InputError
 from labctl.physics.fock import Array
-from labctl.reconstruct.data import Data, Estimate, Options
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.estimate import Estimate
 from labctl.reconstruct.family_model import FamilyModel
 from labctl.schedules import Schedule
 from labctl.schedules.compact import compact_values
@@ -38,12 +39,17 @@ def linear(data: Data, options: Options) -> Estimate:
         drawn = _from_counts(
             data, rng.multinomial(np.ceil(data.totals).astype(int), chances, shape)
         )
-        replicas = values + drawn - _from_counts(data, chances[None])
+        replicas = (
+            values + drawn - _from_counts(data, (chances * np.ceil(data.totals)[:, None])[None])
+        )
     return Estimate(values, replicas=replicas)
 
 
 def _from_counts(data: Data, counts: Array) -> Array:
-    schedule, corrected = data.schedule, counts @ np.linalg.inv(data.response).T
+    schedule, corrected = (
+        data.schedule,
+        (counts - data.false_counts) @ np.linalg.inv(data.response).T,
+    )
     frequencies = corrected / corrected.sum(axis=-1, keepdims=True)
     if formula := _FORMULAS.get(schedule.name):
         return formula(schedule, frequencies @ (-1.0) ** np.arange(schedule.photons + 1))

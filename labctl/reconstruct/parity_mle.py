@@ -6,8 +6,9 @@ from labctl.errors import InputError
 from labctl.physics import hw
 from labctl.physics.density import from_real, hermitian_part, nearest_state, to_real
 from labctl.physics.fock import Array
-from labctl.reconstruct.data import Data, Estimate, Options
+from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.descent import minimise_over_states
+from labctl.reconstruct.estimate import Estimate
 from labctl.reconstruct.linear import linear
 from labctl.reconstruct.projection import Metric
 
@@ -37,7 +38,8 @@ def parity_mle(data: Data, options: Options) -> Estimate:
     size = np.sqrt(np.mean(errors**2) / np.median(metric.variances))
     scattered = from_real(metric.project(to_real(rho) + errors, precision=0.01 * size)[0])
     values, replicas = (hw.operator_values(state, photons) for state in (rho, scattered))
-    return Estimate(values, converged, replicas)
+    drawn = first.replicas - first.values
+    return Estimate(values, converged, replicas, free=first.values, errors=drawn)
 
 
 def design(modes: int, photons: int) -> Array:

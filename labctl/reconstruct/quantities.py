@@ -9,7 +9,8 @@ from labctl.errors import InputError
 from labctl.physics import density, fock, hw
 from labctl.physics.fock import Array
 from labctl.physics.state import State
-from labctl.reconstruct.data import Estimate
+from labctl.reconstruct.estimate import Estimate
+from labctl.reconstruct.intervals import interval
 from labctl.reconstruct.result import Expectation
 from labctl.schedules import Schedule
 from labctl.schedules.expectation import fidelity_weights, is_pure
@@ -76,9 +77,10 @@ def derive(schedule: Schedule, estimate: Estimate, target: State | None) -> Fiel
         figures = [name for name in fields if name.startswith(("fock_purity", "fock_fidelity"))]
         fields |= {name.removeprefix("fock_"): fields[name] for name in figures}
     if schedule.gives_rho_hw:
-        rho = _hermitian(values, schedule.photons)
-        scattered = None if replicas is None else _hermitian(replicas, schedule.photons)
+        rho = hw.hermitian_state(values, schedule.photons)
+        scattered = None if replicas is None else hw.hermitian_state(replicas, schedule.photons)
         fields |= _state_fields("hw", rho, scattered, target.rho_hw() if target else None)
+        fields |= _edge_intervals(estimate, schedule.photons, fields)
     return fields
 
 
@@ -95,7 +97,7 @@ def _partial_fidelity(schedule: Schedule, estimate: Estimate, target: State) -> 
     def seen(values: Array) -> Array:
         whole = np.zeros((*values.shape[:-1], modes**2), dtype=complex)
         whole[..., 0], whole[..., k * modes + l] = 1, twice * values
-        return _hermitian(whole, photons)
+        return hw.hermitian_state(whole, photons)
 
     def overlap(values: Array) -> Array:
         return np.asarray(np.sum(seen(values) * wanted.conj(), axis=(-2, -1)).real)
@@ -115,8 +117,30 @@ def _partial_fidelity(schedule: Schedule, estimate: Estimate, target: State) -> 
     return {"notes": [note]} | number_fields("fidelity", of, estimate.values, estimate.replicas)
 
 
-def _hermitian(values: Array, photons: int) -> Array:
-    return density.hermitian_part(hw.reduced_state(values, photons))
+def entry_errors(fields: Fields) -> Array:
+    """The error bars that the budget is for: of rho_HW, or else of the expectation values."""
+    if "expectations" in fields:
+        return np.array([each.std for each in fields["expectations"].values()])
+    return np.asarray(fields.get("rho_hw_std", fields["operators_std"]))
+
+
+def _edge_intervals(estimate: Estimate, photons: int, fields: Fields) -> Fields:
+    """The intervals of the purity and the fidelity of rho_HW. Each holds its estimate."""
+    if estimate.replicas is None:
+        return {}
+    centre = estimate.values if estimate.free is None else estimate.free
+    errors = estimate.replicas - estimate.values if estimate.errors is None else estimate.errors
+    centre, errors = (hw.hermitian_state(each, photons) for each in (centre, errors))
+    mixed = np.eye(len(centre)) / len(centre)
+    found = {"purity": interval(density.nearest_purity, centre, errors, mixed)}
+    if (wanted := fields.get("target_rho_hw")) is not None:
+        found["fidelity"] = interval(
+            lambda rho: density.fidelity(rho, wanted), centre, errors, wanted
+        )
+    return {
+        f"{name}_interval": (min(lower, fields[name], 1), min(max(upper, fields[name]), 1))
+        for name, (lower, upper) in found.items()
+    }
 
 
 def _state_fields(space: str, rho: Array, replicas: Array | None, wanted: Array | None) -> Fields:

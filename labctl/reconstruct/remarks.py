@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from labctl.errors import some
 from labctl.reconstruct import visible_mle
-from labctl.reconstruct.data import Data, Estimate, Options
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.estimate import Estimate, Suspect
 from labctl.reconstruct.estimators import ESTIMATORS
 
 _INPUT_LOSS_NOTED_DB = 0.1
@@ -13,7 +15,7 @@ def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> lis
     """How to read the result of the estimator `name`."""
     notes, schedule, estimator = [], data.schedule, ESTIMATORS[name]
     if options.samples:
-        notes.append(_what_error_bars_cover(name, options))
+        notes.append(_what_error_bars_cover(data, name, estimate))
     if estimator.assumes_identical:
         rank = f", and a state of rank {estimate.rank}" if estimate.rank else ""
         notes.append(f"{name} assumes identical photons{rank}.")
@@ -64,17 +66,37 @@ def wiring_warnings(data: Data, name: str) -> list[str]:
     ]
 
 
-def _what_error_bars_cover(name: str, options: Options) -> str:
-    covered, left = ["shot noise"], "the detector description, the chip or the source"
-    if ESTIMATORS[name].follows_wiring:
-        covered.append("what the schedule leaves open of the state")
-    if options.efficiency_std:
-        covered.append(f"an error of {options.efficiency_std:g} on each efficiency")
-        left = "the chip or the source"
-    return (
-        f"Error bars are one standard deviation. They cover {' and '.join(covered)}, "
-        f"not errors in {left}."
-    )
+def estimator_suspects(data: Data, name: str) -> list[Suspect]:
+    """What the estimator itself assumes, if that is the likely reason for its bad fit."""
+    estimator = ESTIMATORS[name]
+    if not data.is_merged:
+        return [Suspect("wiring", f"{name} takes detectors on single outputs as merged")]
+    if data.has_transfers and not estimator.uses_transfers:
+        finding = (
+            f"{name} takes the chip as perfect. {_better_estimator(data)} allows for its flaws"
+        )
+        return [Suspect("estimator", finding)]
+    if estimator.assumes_identical:
+        finding = (
+            f"partly distinguishable photons or too low a rank, which {name} rules out. Try "
+            "visible-mle or counts-mle"
+        )
+        return [Suspect("estimator", finding)]
+    return []
+
+
+def _what_error_bars_cover(data: Data, name: str, estimate: Estimate) -> str:
+    chip, left_out, remedy = data.systematics.chip, [], ""
+    if "chip_model" not in estimate.causes and "calibration" not in estimate.causes:
+        left_out.append("errors of the chip")
+        if chip and not chip.is_assessed and ESTIMATORS[name].fits_bench_errors:
+            remedy = " This calibration has no uncertainty; `labctl calibrate` measures one."
+    if "efficiencies" not in estimate.causes:
+        left_out.append("errors of the efficiencies")
+    if "surplus_photons" not in estimate.causes:
+        left_out.append("surplus photons")
+    said = "Error bars are one standard deviation, of the causes in the error budget."
+    return said + f" It leaves out {some(left_out)}.{remedy}" * bool(left_out)
 
 
 def _input_loss_spread_db(data: Data) -> float:

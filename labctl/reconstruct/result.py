@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidat
 
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
+from labctl.reconstruct.systematics import SourceKind
 
 
 def to_pairs(values: Any) -> Any:
@@ -50,10 +51,12 @@ class Fit(_Frozen):
     `misfit` is about the rms error of an outcome's probability beyond shot noise, and `surplus`
     the ratio of events with too many photons to accepted ones. `expected` holds the fitted counts
     (configurations, outcomes). `diagonal_widening` is how many times more than shot noise the
-    residuals make the diagonal scatter, if that is significant.
+    residuals make the diagonal scatter, if that is significant. `cause` is the likeliest reason
+    for a fit that is not `good`.
     """
 
     good: bool
+    cause: str | None = None
     chi2: float
     dof: float
     p_value: float
@@ -64,6 +67,39 @@ class Fit(_Frozen):
     diagonal_widening: float = 1.0
     worst: list[Disagreement]
     expected: list[list[float]] = Field(default_factory=list, repr=False)
+
+
+class Source(_Frozen):
+    """What the events that are a photon short or over say about the source.
+
+    `transmission` is a photon's chance of being detected. `false_share` is the part of the accepted
+    events that surplus photons made, and is taken out only if the source has a `kind`; without
+    one, it and `g2` are those of a dot. `accidental_share` is from the delayed window.
+    """
+
+    kind: SourceKind | None = None
+    transmission: float
+    g2: float | None = None
+    g2_std: float | None = None
+    pair_probability: float | None = None
+    pair_probability_std: float | None = None
+    false_share: float
+    false_share_std: float
+    accidental_share: float | None = None
+
+
+class Raw(_Frozen):
+    """The fields of a `Result` as they are without the correction for surplus photons."""
+
+    rho_hw: Matrix | None = None
+    operators: Matrix | None = None
+    expectations: dict[str, Expectation] | None = None
+    rho_fock: Matrix | None = None
+    purity: float | None = None
+    fidelity: float | None = None
+    indistinguishability: float | None = None
+    fock_purity: float | None = None
+    fock_fidelity: float | None = None
 
 
 Interval = tuple[float, float]
@@ -77,6 +113,10 @@ class Result(_Frozen):
 
     `operators[k, l]` is <L(k, l)>. A complex `_std` holds the standard deviations of the real and
     the imaginary part, and an `_interval` is for 95 %. `events` counts the accepted events used.
+
+    `error_budget` has an array for each cause, whose squares add up to those of `rho_hw_std`; or,
+    without a rho_HW, to those of `operators_std` or of the `expectations`. `samples` is the number
+    of replicas that were drawn.
 
     `fidelity` is that of rho_HW, an upper bound on the fidelity of the state. Where `input_phases`
     is "unknown", the fields named in `undetermined` hold only for one arbitrary choice of those
@@ -129,6 +169,9 @@ class Result(_Frozen):
     fock_fidelity: float | None = None
     fock_fidelity_std: float | None = None
     fock_fidelity_interval: Interval | None = None
+    error_budget: dict[str, Matrix] | None = None
+    source: Source | None = None
+    raw: Raw | None = None
     fit: Fit
     warnings: list[str] = []
     notes: list[str] = []

@@ -1,3 +1,59 @@
-from typing import Literal
+"""What is known of a bench's errors, beside the counts that it gave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from labctl.physics.detection import Leak
+from labctl.physics.fock import Array
 
 SourceKind = Literal["dot", "pair", "heralded"]
+# What an analysis may be told in place of the stored kind.
+KindChoice = SourceKind | Literal["none"]
+
+
+class ChipErrors(Protocol):
+    """How a calibrated chip may differ from the transfer matrices that were predicted for it.
+
+    Each error term changes one part of the chip. The first parts are the heaters' phases; the
+    first terms are their offsets, and the next their gains. Sizes come in pairs: that from the
+    noise of the calibration's fit, and that which its validation leaves unexplained.
+    """
+
+    is_assessed: bool
+    heaters: list[str]
+    parts: Array
+
+    def factors(self, power_mw: Array) -> Array:
+        """How much of each term acts on its part: (settings, terms)."""
+
+    def shared_sizes(self, power_mw: Array) -> Array:
+        """The rms (2, terms) of the errors that all these settings share."""
+
+    def scatter_rad(self) -> Array:
+        """The rms (2,) of the error that each heater's phase has anew in every setting."""
+
+    def slopes(self, power_mw: Array, transfers: Array) -> Array:
+        """The derivatives (settings, parts, outputs, M) of `transfers`."""
+
+
+@dataclass(frozen=True)
+class Systematics:
+    """By default nothing is known.
+
+    Attributes:
+        chip: The errors of the chip's calibration.
+        efficiency_std: For each bucket, the relative error of each channel's efficiency, or one
+            for the whole bucket.
+        crosstalk: What the calibration found between the detectors' channels.
+        source_kind: What makes surplus photons.
+        fed_modes: (M, N), the mode of each photon if each has an input of its own.
+        phases_may_wander: Whether the state came from outside, with unknown input phases.
+    """
+
+    chip: ChipErrors | None = None
+    efficiency_std: Sequence[Sequence[float]] | None = None
+    crosstalk: Sequence[Leak] = ()
+    source_kind: SourceKind | None = None
+    fed_modes: Array | None = None
+    phases_may_wander: bool = False

@@ -5,6 +5,7 @@ It assumes neither identical photons nor equal losses at the chip's inputs.
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from labctl.physics import fock, hw, visible
 from labctl.physics.density import from_real, to_real
 from labctl.physics.detection import Group, groups_of
 from labctl.physics.fock import Array
-from labctl.reconstruct.clicks import Clicks, by_setting, tally
-from labctl.reconstruct.data import Data, Estimate, Options, Prediction, Record
+from labctl.reconstruct.clicks import Clicks, tally
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.estimate import Estimate, Shift
 from labctl.reconstruct.fock_model import require_schedule_determined
 from labctl.reconstruct.projection import Metric
+from labctl.reconstruct.records import by_setting
+from labctl.reconstruct.visible_errors import Adjusted, adjust, with_false_events
 from labctl.reconstruct.visible_model import (
     MAX_COORDINATES,
     VisibleModel,
@@ -39,41 +43,55 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     wants_patterns = data.has_patterns and not (data.is_merged or options.buckets_only)
     use_patterns = wants_patterns and _is_affordable(data, use_patterns=True)
     lit = _lit_modes(data)
-    clicks = tally(_records(data), groups, data.buckets, schedule.photons, use_patterns)
+    clicks = tally(data.with_transfers(), groups, data.buckets, schedule.photons, use_patterns)
+    clicks = with_false_events(clicks, data)
     if schedule.name == "indistinguishability":
         clicks = _for_fock_input(clicks, lit)
 
     readout = visible.expectation_rows(schedule.observables[:, lit][:, :, lit], schedule.photons)
     block = _whole_state_rows(data) if schedule.goal == "fock" else readout[:0].real
-    model = VisibleModel(clicks, np.vstack([readout.real, readout.imag, block]))
+    parts = np.vstack([readout.real, readout.imag])
+    model = VisibleModel(clicks, np.vstack([parts, block]))
     fit = model.fit()
-    prediction = _prediction(data, clicks, fit.expected, model.absorbed(fit, rng))
-    values, spread = readout @ fit.parameters, readout @ fit.root
+    adjusted = adjust(data, options, model, fit, parts)
+    prediction = replace(adjusted.prediction, by_bucket=_by_bucket(data, clicks, adjusted))
+
+    values = free = readout @ adjusted.parameters
+    spread = readout.real @ adjusted.root + 1j * (readout.imag @ adjusted.root)
     if schedule.gives_rho_hw:
         centre = to_real(hw.reduced_state(values, schedule.photons))
         moves = to_real(hw.reduced_state(spread.T, schedule.photons))
-        rho, scattered, strain = _physical(centre, moves, options.samples, rng)
-        values, replicas = (hw.operator_values(each, schedule.photons) for each in (rho, scattered))
+        physical = _physical(centre, moves, options.samples, rng)
+        values, replicas, errors = (hw.operator_values(x, schedule.photons) for x in physical[:3])
         moved = model.influence(fit) @ readout.T
-        scatter = _diagonal_size(moved, schedule.photons) / _diagonal_size(
-            spread.T, schedule.photons
+        scatter, expected = (_diagonal_size(x, schedule.photons) for x in (moved, spread.T))
+        prediction = replace(
+            prediction, strain=physical.strain, diagonal_scatter=scatter / expected
         )
-        prediction = replace(prediction, strain=strain, diagonal_scatter=scatter)
     else:
-        replicas = values + rng.normal(size=(options.samples, spread.shape[1])) @ spread.T
-    notes = [_TOO_MANY_PATTERNS] if wants_patterns and not use_patterns else []
+        errors = rng.normal(size=(options.samples, spread.shape[1])) @ spread.T
+        replicas = values + errors
     estimate = Estimate(
-        values, fit.converged, replicas if options.samples else None, prediction, notes=notes
+        values=values,
+        converged=fit.converged,
+        replicas=replicas if options.samples else None,
+        prediction=prediction,
+        notes=adjusted.notes + [_TOO_MANY_PATTERNS] * (wants_patterns and not use_patterns),
+        free=free,
+        errors=errors if options.samples else None,
+        causes={cause: _moves(covariance) for cause, covariance in adjusted.causes.items()},
+        surplus_shifts=[Shift(readout @ change) for change in adjusted.surplus],
+        suspects=adjusted.suspects,
     )
     if schedule.goal != "fock":
         return estimate
-    rho, scattered, _ = _physical(
-        block @ fit.parameters, (block @ fit.root).T, options.samples, rng
-    )
+    whole = _physical(block @ adjusted.parameters, (block @ adjusted.root).T, options.samples, rng)
+    shifts = [Shift(readout @ x, from_real(block @ x)[:-1, :-1]) for x in adjusted.surplus]
     return replace(
         estimate,
-        rho_fock=rho[:-1, :-1],
-        fock_replicas=scattered[:, :-1, :-1] if options.samples else None,
+        rho_fock=whole.state[:-1, :-1],
+        fock_replicas=whole.replicas[:, :-1, :-1] if options.samples else None,
+        surplus_shifts=shifts,
     )
 
 
@@ -111,16 +129,6 @@ def _count_outcomes(groups: list[Group], photons: int) -> int:
     return fock.dimension(len(groups), photons)
 
 
-def _records(data: Data) -> list[Record]:
-    """The run's records. Where it has no transfer matrices, the chip is taken as perfect."""
-    if data.has_transfers:
-        return list(data.records)
-    outcomes = [tuple(outcome) for outcome in data.schedule.outcomes.tolist()]
-    summed = [Record(0, i, dict(zip(outcomes, n, strict=True))) for i, n in enumerate(data.counts)]
-    perfect = data.schedule.unitaries()[..., : data.schedule.modes]
-    return [r._replace(transfer=perfect[r.configuration]) for r in data.records or summed]
-
-
 def _lit_modes(data: Data) -> Array:
     """The modes that can hold photons. The indistinguishability schedule shifts just those."""
     if data.schedule.name != "indistinguishability":
@@ -132,7 +140,8 @@ def _for_fock_input(clicks: Clicks, lit: Array) -> Clicks:
     """Without the dark inputs, and without the inputs' losses, which filter no Fock state."""
     effects = clicks.effects[..., lit, :][..., lit]
     passed = np.sqrt(np.diag(effects.sum(axis=1).mean(axis=0)).real)
-    return replace(clicks, effects=effects / np.outer(passed, passed))
+    transfers = clicks.transfers[..., lit] / passed
+    return replace(clicks, transfers=transfers, effects=effects / np.outer(passed, passed))
 
 
 def _whole_state_rows(data: Data) -> Array:
@@ -150,26 +159,40 @@ def _diagonal_size(changes: Array, photons: int) -> float:
     return float(np.linalg.norm(np.diagonal(hw.reduced_state(changes, photons), 0, -2, -1)))
 
 
-def _physical(
-    centre: Array, moves: Array, samples: int, rng: np.random.Generator
-) -> tuple[Array, Array, float]:
-    """The state closest to a Gaussian estimate, its replicas, and the deviance that it costs.
+class _Physical(NamedTuple):
+    """A state, its replicas, the errors that they were drawn with, and the deviance it costs."""
+
+    state: Array
+    replicas: Array
+    errors: Array
+    strain: float
+
+
+def _physical(centre: Array, moves: Array, samples: int, rng: np.random.Generator) -> _Physical:
+    """The state closest to a Gaussian estimate.
 
     The estimate is in real coordinates, and has the covariance `moves`^T `moves`.
     """
     covariance = moves.T @ moves
     metric = Metric.from_covariance(covariance)
     (state,), (force,) = metric.project(centre[None], precision=1e-5, steps=5000)
-    scattered = np.empty((0, len(state)))
+    scattered = errors = metric.noise(samples, rng)
     if samples:
-        scattered = metric.project(state + metric.noise(samples, rng))[0]
-    return from_real(state), from_real(scattered), float(force @ covariance @ force)
+        scattered = metric.project(state + errors)[0]
+    strain = float(force @ covariance @ force)
+    return _Physical(from_real(state), from_real(scattered), from_real(errors), strain)
 
 
-def _prediction(data: Data, clicks: Clicks, expected: Array, absorbed: Array) -> Prediction:
-    """The fit by configuration, for each of its own outcomes and summed by bucket."""
-    tested = np.zeros((3, len(data.schedule), len(clicks.outcomes)))
-    for total, each in zip(tested, (clicks.counts, expected, absorbed), strict=True):
-        np.add.at(total, clicks.configurations, each)
+def _moves(covariance: Array) -> Array:
+    """Complex changes (any, K) with that `covariance` of their real and then imaginary parts."""
+    metric = Metric.from_covariance(covariance)
+    real, imaginary = np.split(np.sqrt(metric.variances)[:, None] * metric.axes, 2, axis=1)
+    return np.asarray(real + 1j * imaginary)
+
+
+def _by_bucket(data: Data, clicks: Clicks, adjusted: Adjusted) -> Array:
+    """The expected counts of each configuration, for the outcomes of the schedule."""
     to_buckets = (clicks.in_buckets[:, None] == data.schedule.outcomes).all(axis=-1)
-    return Prediction(tested[0], tested[1], tested[2], by_bucket=tested[1] @ to_buckets)
+    summed = np.zeros(data.counts.shape)
+    np.add.at(summed, clicks.configurations, adjusted.prediction.expected @ to_buckets)
+    return summed

@@ -43,6 +43,26 @@ class VisibleFit:
     converged: bool
 
 
+@dataclass(frozen=True)
+class Normaliser:
+    """Turns changes (settings, outcomes, columns) into those of the expected counts.
+
+    Each setting keeps its number of accepted events.
+    """
+
+    signal: Array
+    chances: Array
+    factors: Array
+
+    def of_weights(self, changes: Array) -> Array:
+        """For changes of the outcomes' weights."""
+        return self.of_background(changes * (self.signal * self.factors)[..., None])
+
+    def of_background(self, changes: Array) -> Array:
+        """For changes of the false events."""
+        return np.asarray(changes - self.chances[..., None] * changes.sum(axis=1, keepdims=True))
+
+
 class VisibleModel:
     """Each setting is conditioned on its accepted events, so that rates and exposures may vary.
 
@@ -63,17 +83,17 @@ class VisibleModel:
         self._rows = np.empty((*clicks.counts.shape, self.size))
         for rows, effects in zip(self._rows, clicks.effects, strict=True):
             rows[:] = clicks.response @ visible.arrival_rows(effects, photons)
-        self._signal = np.maximum((clicks.counts - clicks.darks).sum(axis=1, keepdims=True), 0)
+        self._signal = np.maximum((clicks.counts - clicks.false).sum(axis=1, keepdims=True), 0)
         self._powers = clicks.outcomes if efficiency_spread else clicks.outcomes[:, :0]
         factors = np.zeros(self._powers.shape[1])
-        self._centre = np.append(visible.maximally_mixed(modes, photons), factors)
-        self._trace_axis = self._centre / np.linalg.norm(self._centre)
+        self.centre = np.append(visible.maximally_mixed(modes, photons), factors)
+        self._trace_axis = self.centre / np.linalg.norm(self.centre)
         trace = self._trace_axis[None, : self.size]
         spared = trace if wanted is None else row_space(np.vstack([trace, wanted]))
-        self._prior = np.eye(len(self._centre)) / (efficiency_spread or 1) ** 2
+        self.prior = np.eye(len(self.centre)) / (efficiency_spread or 1) ** 2
         state = slice(self.size)
-        self._prior[state, state] = self.size * np.eye(self.size)
-        self._prior[state, state] -= (self.size - 1) * spared.T @ spared
+        self.prior[state, state] = self.size * np.eye(self.size)
+        self.prior[state, state] -= (self.size - 1) * spared.T @ spared
 
     def fit(self) -> VisibleFit:
         """Maximise the posterior.
@@ -81,7 +101,7 @@ class VisibleModel:
         The Fisher information is the costly part. So each round computes it once, and then
         descends in the coordinates in which it is the identity.
         """
-        parameters = self._centre
+        parameters = self.centre
         for _ in range(_ROUNDS):
             root = self._covariance_root(parameters)
             parameters, gained, left = self._descend(parameters, root)
@@ -109,13 +129,14 @@ class VisibleModel:
         root = fit.root[: self.size]
         return np.asarray(-(gradients @ root) @ root.T)
 
-    def _predict(self, parameters: Array) -> tuple[Array, Array, Array]:
+    def _predict(self, parameters: Array, part: slice = slice(None)) -> tuple[Array, Array, Array]:
         """The expected counts; the outcomes' chances; and each one's factor on its row."""
-        factors = np.exp(self._powers @ parameters[self.size :])
-        flat = self._rows.reshape(-1, self.size) @ parameters[: self.size]
-        weights = flat.reshape(self.clicks.counts.shape) * factors
+        rows, factors = self._rows[part], np.exp(self._powers @ parameters[self.size :])
+        flat = rows.reshape(-1, self.size) @ parameters[: self.size]
+        weights = flat.reshape(rows.shape[:2]) * factors
         norm = np.maximum(weights.sum(axis=1, keepdims=True), 1e-12)
-        return self._signal * weights / norm + self.clicks.darks, weights / norm, factors / norm
+        expected = self._signal[part] * weights / norm + self.clicks.false[part]
+        return expected, weights / norm, factors / norm
 
     def _pull(self, expected: Array, chances: Array) -> Array:
         """The cost's slope along each outcome's chance, if the others make room for it."""
@@ -128,22 +149,33 @@ class VisibleModel:
         pull = self._pull(expected, chances)
         by_state = (pull * factors).ravel() @ self._rows.reshape(-1, self.size)
         by_efficiency = np.sum(pull * chances, axis=0) @ self._powers
-        offset = parameters - self._centre
-        penalty = self._prior @ offset
+        offset = parameters - self.centre
+        penalty = self.prior @ offset
         cost = (deviance(self.clicks.counts, expected) + offset @ penalty) / 2
         return float(cost), np.append(by_state, by_efficiency) + penalty
 
+    def normaliser(self, parameters: Array, part: slice) -> Normaliser:
+        """That of some settings, at those parameters."""
+        return Normaliser(self._signal[part], *self._predict(parameters, part)[1:])
+
+    def keeping_trace(self, changes: Array) -> Array:
+        """`changes` (..., parameters) without their part along the state's trace."""
+        return np.asarray(changes - (changes @ self._trace_axis)[..., None] * self._trace_axis)
+
+    def slopes(self, parameters: Array, part: slice) -> Array:
+        """Derivatives (settings, outcomes, parameters) of the expected counts, at a fixed trace."""
+        counts = self.normaliser(parameters, part)
+        slopes = counts.of_weights(self._rows[part])
+        if self._powers.size:
+            by_efficiency = (counts.signal * counts.chances)[..., None] * self._powers
+            slopes = np.dstack([slopes, counts.of_background(by_efficiency)])
+        return self.keeping_trace(slopes)
+
     def _slopes(self, parameters: Array) -> Iterator[tuple[slice, Array]]:
-        """Derivatives (settings, outcomes, parameters) of the expected counts, part by part."""
-        _, chances, factors = self._predict(parameters)
         step = max(1, _CHUNK // self._rows[0].size)
-        for start in range(0, len(chances), step):
+        for start in range(0, len(self._rows), step):
             part = slice(start, start + step)
-            share = chances[part, :, None]
-            slopes = np.dstack([self._rows[part] * factors[part, :, None], share * self._powers])
-            slopes -= share * slopes.sum(axis=1, keepdims=True)
-            slopes *= self._signal[part, :, None]
-            yield part, slopes
+            yield part, self.slopes(parameters, part)
 
     def _covariance_root(self, parameters: Array) -> Array:
         """A square root of the covariance, for changes that keep the trace."""
@@ -151,11 +183,10 @@ class VisibleModel:
 
         spread = np.sqrt(np.maximum(self._predict(parameters)[0], FLOOR))
         # Only the upper triangle is filled in, and only that is read.
-        information = np.asfortranarray(self._prior.copy())
+        information = np.asfortranarray(self.prior.copy())
         axis = self._trace_axis
         for part, slopes in self._slopes(parameters):
             rows = (slopes / spread[part, :, None]).reshape(-1, len(axis))
-            rows -= np.outer(rows @ axis, axis)
             information = blas.dsyrk(1.0, rows.T, beta=1.0, c=information, overwrite_c=True)
         factor = cholesky(information, overwrite_a=True)
         root = solve_triangular(factor, np.eye(len(axis), order="F"), overwrite_b=True)

@@ -7,26 +7,30 @@ import sys
 import zlib
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from calibration.record import Calibration
+from drivers import Wiring
 from labctl.errors import some
 from labctl.experiment import Experiment
 from labctl.physics.detection import Bucket, Patterns
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct import Data, Options, Result, reconstruct
-from labctl.reconstruct.data import Record
-from labctl.reconstruct.input_phases import marked
+from labctl.reconstruct.input_phases import caveat_of, marked
+from labctl.reconstruct.records import Record
 from labctl.reconstruct.result import InputPhases
+from labctl.reconstruct.systematics import KindChoice
 from labctl.schedules import Schedule
 from labctl.store.bench_record import BenchRecord, Resume
 from labctl.store.catalogue import RunSummary
 from labctl.store.damage import DamagedRow
+from labctl.store.known_errors import lacks_half_its_darks, stated_kind, systematics_of
 
 _ARRAYS = {"theta": "<f8", "phi": "<f8", "drive": "<f8", "power_mw": "<f8", "transfer": "<c16"}
 _PATTERNS = ("patterns", "accidentals")
@@ -143,6 +147,7 @@ class Run:
     """A stored run, with all that its analysis needs. Measurements are in the order taken.
 
     `damaged` are the stored measurements that cannot be read, and so are not among them.
+    `calibration` is the one that the run started with.
     """
 
     summary: RunSummary
@@ -150,6 +155,7 @@ class Run:
     measurements: list[Measurement]
     log: list[LogEntry]
     damaged: list[DamagedRow] = field(default_factory=list)
+    calibration: Calibration | None = None
 
     @property
     def duration_s(self) -> float:
@@ -164,15 +170,43 @@ class Run:
             n for each in histograms for outcome, n in each.items() if sum(outcome) == photons
         )
 
-    def data(self, buckets: tuple[Bucket, ...] | None = None) -> Data:
-        """The run as an estimator takes it, with the stored detector description or another."""
-        setup, records = self.setup, []
+    @property
+    def buckets(self) -> tuple[Bucket, ...]:
+        """The detectors as they are analysed by default."""
+        if lacks_half_its_darks(self.setup.bench):
+            return tuple(bucket.with_darks_doubled() for bucket in self.setup.buckets)
+        return self.setup.buckets
+
+    def data(
+        self, buckets: tuple[Bucket, ...] | None = None, source_kind: KindChoice | None = None
+    ) -> Data:
+        """The run as an estimator takes it, with the stored detectors and source or with others."""
+        setup, buckets, records = self.setup, buckets or self.buckets, []
         for m in self.measurements:
             transfer = None if m.transfer is None else m.transfer.reshape(-1, setup.schedule.modes)
-            records.append(Record(m.repeat, m.configuration, m.counts, m.patterns, transfer))
-        wiring = setup.bench.wiring
-        ports = tuple(map(tuple, wiring.buckets)) if wiring else None
-        return Data.gather(setup.schedule, records, buckets or setup.buckets, ports)
+            counted = (m.repeat, m.configuration, m.counts, m.patterns)
+            records.append(Record(*counted, transfer, m.power_mw, m.accidentals))
+        wiring = None
+        if stored := setup.bench.wiring:
+            wiring = Wiring(tuple(stored.inputs), tuple(map(tuple, stored.buckets)))
+        kind = None if source_kind == "none" else source_kind or stated_kind(setup.bench)
+        known = systematics_of(setup.experiment, buckets, wiring, self._fitting_calibration(), kind)
+        known = replace(known, phases_may_wander=self._phases_may_wander)
+        ports = wiring.buckets if wiring else None
+        return Data.gather(setup.schedule, records, buckets, ports, known)
+
+    @property
+    def _phases_may_wander(self) -> bool:
+        phases = self.setup.input_phases
+        return phases == "unknown" and caveat_of(phases, self.setup.schedule) is not None
+
+    def _fitting_calibration(self) -> Calibration | None:
+        """None if the run went on with another chip, whose settings its model cannot take."""
+        if self.calibration is None:
+            return None
+        heaters = len(self.calibration.model.channels)
+        powers = (m.power_mw for m in self.measurements)
+        return self.calibration if all(p is None or len(p) == heaters for p in powers) else None
 
     def reconstruct(
         self,
@@ -180,9 +214,11 @@ class Run:
         target: State | None,
         options: Options,
         buckets: tuple[Bucket, ...] | None = None,
+        source_kind: KindChoice | None = None,
     ) -> Result:
         """An analysis that bears the run's number, mark and caveats."""
-        result, summary = reconstruct(self.data(buckets), estimator, target, options), self.summary
+        data, summary = self.data(buckets, source_kind), self.summary
+        result = reconstruct(data, estimator, target, options)
         warnings = [*result.warnings, *self.setup.caveats]
         if self.damaged:
             warnings.append(f"Counts are left out: {some([str(row) for row in self.damaged])}.")

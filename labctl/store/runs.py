@@ -1,5 +1,6 @@
 """Reading and writing runs."""
 
+import logging
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -9,6 +10,7 @@ from uuid import uuid4
 
 from sqlalchemy import ColumnElement, Table, case, func, literal, select
 
+from calibration.record import Calibration
 from labctl.errors import InputError, StoreError
 from labctl.experiment import Experiment
 from labctl.physics.detection import Bucket
@@ -17,6 +19,7 @@ from labctl.reconstruct.input_phases import marked
 from labctl.schedules import Schedule
 from labctl.store import schema
 from labctl.store.bench_record import BenchRecord, Resume
+from labctl.store.calibrations import CalibrationStore
 from labctl.store.catalogue import STORED, RunSummary, summaries, timestamp
 from labctl.store.damage import ROWID, DamagedRow, read_rows, sound_rows
 from labctl.store.database import Database
@@ -27,6 +30,8 @@ from labctl.store.records import (
     RunSetup,
     versions,
 )
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -203,7 +208,18 @@ class RunStore:
             rows = [row.at(places) if isinstance(row, DamagedRow) else row for row in rows]
         taken = sound_rows(self.database, rows)
         damaged = [row for row in rows if isinstance(row, DamagedRow)]
-        return Run(replace(summary, completed=len(taken)), setup, taken, log, damaged)
+        summary, calibration = replace(summary, completed=len(taken)), self._calibration(setup)
+        return Run(summary, setup, taken, log, damaged, calibration)
+
+    def _calibration(self, setup: RunSetup) -> Calibration | None:
+        """The counts can be analysed without it, with a smaller error budget."""
+        if setup.bench.calibration is None:
+            return None
+        try:
+            return CalibrationStore(self.database).load(setup.bench.calibration)
+        except (InputError, StoreError) as error:
+            logger.warning("the error budget lacks the calibration: %s", error)
+            return None
 
     def _places(self, run: int, schedule: Schedule) -> dict[int, str]:
         """The configuration of each of a run's rows, by rowid. This reads only the index."""

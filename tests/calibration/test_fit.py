@@ -14,8 +14,8 @@ from calibration.probe import Reference
 from calibration.station import Samples
 from drivers.tag_rules import TagRules
 from labctl.physics.detection import Bucket
-from labctl.reconstruct.data import Record
 from labctl.reconstruct.efficiencies import fit_efficiencies
+from labctl.reconstruct.records import Record
 from tests.support import outside
 
 

@@ -11,8 +11,8 @@ from labctl.physics import hw
 from labctl.physics.density import from_real, nearest_state, to_real
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Options, reconstruct
-from labctl.reconstruct.data import Record
 from labctl.reconstruct.projection import Metric
+from labctl.reconstruct.records import Record
 from tests.support import experiment, n_b_by_permanents, simulate
 
 REAL = (Bucket(efficiency=0.8, detectors=4), Bucket(efficiency=0.5, detectors=3))

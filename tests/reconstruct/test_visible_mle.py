@@ -10,7 +10,7 @@ from drivers.detection import Bucket, Channel, bucket_sums
 from labctl import InputError
 from labctl.experiment import build_schedule
 from labctl.reconstruct import Data, Options, reconstruct, visible_mle, visible_model
-from labctl.reconstruct.data import Record
+from labctl.reconstruct.records import Record
 from tests.lab import hidden_label_law, pulls, true_rho_hw
 from tests.support import experiment, haar
 

@@ -1,0 +1,149 @@
+"""A visible-state fit with the bench's errors: its estimate, and what each cause adds to it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from labctl.physics.detection import Group
+from labctl.physics.fock import Array
+from labctl.reconstruct.adjustment import Adjustment, Posterior
+from labctl.reconstruct.clicks import Clicks
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.diagnostics import HARMLESS_CHANGE, efficiency_note, likeliest
+from labctl.reconstruct.estimate import Prediction, Suspect
+from labctl.reconstruct.visible_model import VisibleFit, VisibleModel
+from labctl.reconstruct.visible_slopes import BenchSlopes
+from labctl.reconstruct.visible_suspects import Trials
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """The model's `parameters`, with the covariance `root` `root`^T.
+
+    `causes` splits the covariance of the rows that were asked for. `surplus` (estimates,
+    parameters) is what one more unit of each estimate of surplus photons would change.
+    """
+
+    parameters: Array
+    root: Array
+    causes: dict[str, Array]
+    prediction: Prediction
+    surplus: Array
+    suspects: list[Suspect]
+    notes: list[str]
+
+
+def adjust(
+    data: Data, options: Options, model: VisibleModel, fit: VisibleFit, rows: Array
+) -> Adjusted:
+    """Allow for all that is known of the bench's errors. `rows` (any, parameters) are wanted."""
+    clicks, chip, size = model.clicks, data.systematics.chip, len(fit.parameters)
+    bench = BenchSlopes(model, fit.parameters, chip, _backgrounds(data, clicks), options.suspects)
+    priors = _efficiency_priors(data, clicks, options)
+    scatter, shared = np.zeros(2), np.zeros((2, 0))
+    if bench.chip is not None and clicks.power_mw is not None:
+        scatter, shared = bench.chip.scatter_rad(), bench.chip.shared_sizes(clicks.power_mw)
+        priors["chip"] = np.hypot(*shared)
+    if "crosstalk" in bench.columns:
+        priors["crosstalk"] = np.ones(1)
+    adjustment = Adjustment(model, fit, bench, float(np.hypot(*scatter)))
+
+    posterior, suspects, notes = adjustment.solve(priors), [], []
+    if options.suspects:
+        levels = data.false_events.levels if data.false_events else None
+        trials = Trials(adjustment, posterior, clicks.groups, levels)
+        suspects, change = trials.suspects(), trials.efficiency_change()
+        first = likeliest(suspects)
+        if first and first.cause == "efficiency" and change <= HARMLESS_CHANGE:
+            priors["efficiency"] = np.hypot(priors["efficiency"], HARMLESS_CHANGE / 2)
+            posterior, notes = adjustment.solve(priors), [efficiency_note(change, "fitted them")]
+            suspects = Trials(adjustment, posterior, clicks.groups, levels).suspects()
+
+    gains = posterior.root @ (rows @ posterior.root[:size]).T
+    judged = adjustment.judge(posterior, gains)
+    causes = {
+        "shot_noise": judged.shot_noise,
+        "schedule": gains[:size].T @ model.prior @ gains[:size],
+    }
+    causes |= _shared_causes(bench, posterior, gains[size:], shared)
+    for name, part in zip(("calibration", "chip_model"), _shares(scatter), strict=True):
+        if part:
+            causes[name] = causes.get(name, 0) + part * judged.scatter
+
+    absorbed = model.absorbed(fit, np.random.default_rng(options.seed))
+    absorbed *= _determined(model, posterior.root[:size]) / max(_determined(model, fit.root), 1e-9)
+    prediction = Prediction(clicks.counts, judged.expected, absorbed, penalty=judged.penalty)
+    surplus = np.zeros((0, size))
+    if "surplus" in bench.columns:
+        surplus = adjustment.response(posterior, "surplus")
+    return Adjusted(
+        parameters=fit.parameters + posterior.step[:size],
+        root=posterior.root[:size],
+        causes=causes,
+        prediction=replace(prediction, configurations=clicks.configurations),
+        surplus=surplus,
+        suspects=suspects,
+        notes=notes,
+    )
+
+
+def with_false_events(clicks: Clicks, data: Data) -> Clicks:
+    """`clicks` with the run's false events beside its dark counts."""
+    if (false := data.false_events) is None:
+        return clicks
+    return replace(clicks, false=clicks.false + false.events @ clicks.merging(false.levels))
+
+
+def _backgrounds(data: Data, clicks: Clicks) -> dict[str, Array]:
+    if (false := data.false_events) is None:
+        return {}
+    sets = {"crosstalk": false.leaks, "surplus": [each.shape for each in false.surplus.values()]}
+    merging = clicks.merging(false.levels)
+    return {name: np.array(events) @ merging for name, events in sets.items() if events}
+
+
+def _efficiency_priors(data: Data, clicks: Clicks, options: Options) -> dict[str, Array]:
+    """The relative errors of each group's efficiency, and of each bucket's."""
+    of_buckets = np.array([options.efficiency_std / bucket.efficiency for bucket in data.buckets])
+    of_groups, known = np.zeros(len(clicks.groups)), data.systematics.efficiency_std
+    for b, errors in enumerate(known or ()):
+        numbers = [channel.number for channel in data.buckets[b].channels or ()]
+        if len(errors) != len(numbers):
+            of_buckets[b] = np.hypot(of_buckets[b], np.mean(errors))
+            continue
+        by_number = dict(zip(numbers, errors, strict=True))
+        for g, group in enumerate(clicks.groups):
+            if group.bucket == b:
+                of_groups[g] = np.mean([by_number[number] for number in _numbers(group)])
+    return {"efficiency": of_groups, "bucket": of_buckets}
+
+
+def _numbers(group: Group) -> list[int]:
+    return [channel.number for channel in group.detectors.channels or ()]
+
+
+def _shares(sizes: Array) -> Array:
+    """The parts (2, ...) of a variance whose two standard deviations are `sizes`."""
+    return np.asarray(sizes**2 / np.maximum(np.sum(sizes**2, axis=0), 1e-300))
+
+
+def _shared_causes(
+    bench: BenchSlopes, posterior: Posterior, gains: Array, chip_sizes: Array
+) -> dict[str, Array]:
+    """The covariance that the prior of each kind of shared error leaves."""
+    moves = np.zeros((bench.width, gains.shape[1]))
+    moves[posterior.columns] = gains / posterior.sizes[:, None]
+    of = {name: moves[columns] for name, columns in bench.columns.items()}
+    parts = {"efficiencies": np.vstack([of["efficiency"], of["bucket"]])}
+    if "chip" in of:
+        fitted, unexplained = np.sqrt(_shares(chip_sizes))[..., None] * of["chip"]
+        parts |= {"calibration": fitted, "chip_model": unexplained}
+    if "crosstalk" in of:
+        parts["crosstalk"] = of["crosstalk"]
+    return {name: each.T @ each for name, each in parts.items() if each.any()}
+
+
+def _determined(model: VisibleModel, root: Array) -> float:
+    """How many of the model's parameters the counts fix, rather than the prior."""
+    left_open = sum(np.sum(part * (model.prior @ part)) for part in np.array_split(root, 8, axis=1))
+    return max(len(root) - 1 - float(left_open), 0.0)

@@ -1,0 +1,133 @@
+"""Trying each fault that the bench could have on the residuals of a visible-state fit."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from labctl.physics.detection import Group
+from labctl.physics.fock import Array
+from labctl.reconstruct.adjustment import Adjustment, Posterior
+from labctl.reconstruct.channel_checks import MEASURE_AGAIN, efficiency_suspect, swapped_channels
+from labctl.reconstruct.estimate import Suspect
+from labctl.reconstruct.levels import Levels
+
+# A fault may have any of these sizes, in radians or as a relative change.
+_SIZES = np.geomspace(1, 0.003, 6)
+# A swap, or merged light, is there or not. Only a sizeable part of it counts.
+_MOSTLY = 0.3
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """The `evidence` and `gain` of a `Suspect`, and the fitted `amounts` of its columns."""
+
+    evidence: float
+    gain: float
+    amounts: Array
+
+    def of(self, suspect: Suspect) -> Suspect:
+        return replace(suspect, evidence=self.evidence, gain=self.gain, terms=len(self.amounts))
+
+
+class Trials:
+    """Each fault is given the freedom to act, and is judged by its Bayes factor."""
+
+    def __init__(
+        self,
+        adjustment: Adjustment,
+        posterior: Posterior,
+        groups: Sequence[Group],
+        levels: Levels | None,
+    ) -> None:
+        self._score, self._information = adjustment.trial(posterior)
+        self._bench, self._groups, self._levels = adjustment.bench, groups, levels
+
+    def suspects(self) -> list[Suspect]:
+        """The likeliest fault of each kind."""
+        return [*self._efficiencies(), *self._detectors(), *self._heaters()]
+
+    def efficiency_change(self) -> float:
+        """The largest relative change of an efficiency against the others, if all were free."""
+        return float(np.ptp(self._try(self._block("efficiency")).amounts))
+
+    def _block(self, name: str) -> Array:
+        return np.arange(self._bench.width)[self._bench.columns.get(name, slice(0))]
+
+    def _try(self, columns: Array) -> _Trial:
+        strengths, axes = np.linalg.eigh(self._information[np.ix_(columns, columns)])
+        score, variances = self._score[columns] @ axes, _SIZES[:, None] ** 2
+        stiffness = 1 + variances * np.maximum(strengths, 0)
+        amounts = score * variances / stiffness
+        evidence = (amounts @ score - np.log(stiffness).sum(axis=1)) / 2
+        best = int(evidence.argmax())
+        mean = np.logaddexp.reduce(evidence) - np.log(len(_SIZES))
+        return _Trial(float(mean), float(amounts[best] @ score), axes @ amounts[best])
+
+    def _best(self, choices: Array, least: float = -np.inf) -> Iterator[tuple[int, _Trial]]:
+        """The best row of `choices` (alternatives, columns) with an amount over `least`, if any."""
+        trials = [(i, self._try(columns)) for i, columns in enumerate(choices)]
+        if trials := [(i, trial) for i, trial in trials if trial.amounts[0] > least]:
+            i, best = max(trials, key=lambda each: each[1].evidence)
+            yield i, replace(best, evidence=best.evidence - np.log(len(choices)))
+
+    def _efficiencies(self) -> Iterator[Suspect]:
+        columns, groups = self._block("efficiency"), self._groups
+        for i, trial in self._best(columns[:, None]):
+            factor = float(np.exp(trial.amounts[0]))
+            if len(groups) == 2 and factor > 1:
+                # Only their ratio shows, and a detector is likelier to lose than to gain.
+                i, factor = 1 - i, 1 / factor
+            yield trial.of(
+                efficiency_suspect(self._levels, groups[i].bits, _name(groups[i]), factor)
+            )
+        if len(groups) > 2:
+            finding = f"several efficiencies differ from their stated values. {MEASURE_AGAIN}"
+            yield self._try(columns).of(Suspect("efficiency", finding))
+
+    def _detectors(self) -> Iterator[Suspect]:
+        for i, trial in self._best(self._block("swap")[:, None], _MOSTLY):
+            pair = [self._groups[g].detectors.channels for g in self._bench.swaps[i]]
+            if pair[0] and pair[1]:
+                yield trial.of(swapped_channels(pair[0][0].number, pair[1][0].number))
+        for _, trial in self._best(self._block("merged")[:, None], _MOSTLY):
+            finding = (
+                "Wrong wiring: the detectors of a bucket share merged light, but are described as "
+                "watching one output each. Remove `outputs` from the bench file and calibrate again"
+            )
+            yield trial.of(Suspect("wiring", finding))
+        for _, trial in self._best(self._block("dead time")[:, None], 0):
+            finding = (
+                "the detectors lose efficiency where their light is bright, as dead time makes "
+                "them. Give `dead_time_ps` under [detector] and calibrate again, or lower the rate"
+            )
+            yield trial.of(Suspect("dead time", finding))
+
+    def _heaters(self) -> Iterator[Suspect]:
+        if (chip := self._bench.chip) is None:
+            return
+        offsets, gains = self._block("chip")[: 2 * len(chip.heaters)].reshape(2, -1)
+        for choices in (offsets[:, None], np.column_stack([offsets, gains])):
+            for heater, trial in self._best(choices):
+                finding = (
+                    f"a heater is off by about {np.linalg.norm(trial.amounts):.2g} rad, probably "
+                    f"{chip.heaters[heater]}. Run `labctl check --resistances`, and then "
+                    "`labctl calibrate`"
+                )
+                yield trial.of(Suspect("heater", finding))
+        drifting = self._block("drifting")
+        finding = (
+            "the chip's phases have drifted since its calibration. Run `labctl calibrate --drift`"
+        )
+        yield self._try(offsets).of(Suspect("drift", finding))
+        finding = (
+            "the chip's phases drifted during the run. Let its temperature settle, run "
+            "`labctl calibrate --drift`, and measure in shuffled passes"
+        )
+        yield self._try(np.append(offsets, drifting)).of(Suspect("drift", finding))
+
+
+def _name(group: Group) -> str:
+    if len(group.ports) == 1:
+        return f"the detector on output {group.ports[0]}"
+    return f"bucket {'AB'[group.bucket] if group.bucket < 2 else group.bucket}"

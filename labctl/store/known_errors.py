@@ -1,0 +1,61 @@
+"""What a run's bench file and calibration say about the errors of its counts."""
+
+from collections.abc import Sequence
+from typing import get_args
+
+import numpy as np
+
+from calibration.record import Calibration
+from calibration.sensitivity import Sensitivity
+from drivers import Wiring
+from labctl.experiment import Experiment, as_matrix
+from labctl.physics.detection import Bucket
+from labctl.physics.fock import Array
+from labctl.reconstruct.systematics import SourceKind, Systematics
+from labctl.store.bench_record import BenchRecord
+
+
+def systematics_of(
+    experiment: Experiment,
+    buckets: Sequence[Bucket],
+    wiring: Wiring | None,
+    calibration: Calibration | None,
+    source_kind: SourceKind | None,
+) -> Systematics:
+    """All that an analysis can know of a bench with that `calibration`."""
+    chip, detector = None, calibration.detector if calibration else None
+    if calibration is not None and wiring is not None:
+        chip = Sensitivity(calibration.model, calibration.uncertainty, wiring)
+    if detector is not None and len(detector.efficiency) != len(buckets):
+        detector = None
+    return Systematics(
+        chip=chip,
+        efficiency_std=detector.efficiency_std if detector else None,
+        crosstalk=detector.crosstalk if detector else (),
+        source_kind=source_kind,
+        fed_modes=_fed_modes(experiment),
+    )
+
+
+def stated_kind(bench: BenchRecord) -> SourceKind | None:
+    """The `kind` of the [source] table that a run was started with."""
+    kind = bench.settings.get("source", {}).get("kind")
+    return next((known for known in get_args(SourceKind) if known == kind), None)
+
+
+def lacks_half_its_darks(bench: BenchRecord) -> bool:
+    """Whether the run is from a tagger without a sync, and from before schema 0005.
+
+    A dark count joins such an event from both sides, but was reckoned for one.
+    """
+    detector = bench.settings.get("detector", {})
+    is_tagger = "gate_s" in detector and "sync_channel" in detector
+    return is_tagger and detector["sync_channel"] is None and "herald_channels" not in detector
+
+
+def _fed_modes(experiment: Experiment) -> Array | None:
+    state = experiment.preparation.state() if experiment.preparation else experiment.state
+    if state is None or state.fock is None or max(state.fock) > 1:
+        return None
+    matrix = np.eye(experiment.modes) if state.unitary is None else as_matrix(state.unitary)
+    return np.asarray(matrix[:, np.flatnonzero(state.fock)], dtype=complex)
