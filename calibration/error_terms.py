@@ -14,6 +14,7 @@ NEPER_PER_DB = np.log(10) / 20
 # The mean and the rms spread of a heater's drive in a calibration, in turns of its phase.
 _USUAL_TURNS = 0.55
 _TURNS_SPREAD = 0.32
+_OF_HEATERS = ("offset_rad", "gain_rad", "curvature_rad", "heat_rad")
 
 Size = Annotated[float, Field(ge=0)]
 
@@ -22,13 +23,15 @@ class ErrorSizes(Config):
     """The rms error of each kind of part. Every part of the chip errs independently.
 
     A heater's phase has a constant error, one that is linear in its drive and one that is
-    quadratic, each given as its rms over a calibration's drives. `scatter_rad` is the part that
-    depends on all the other heaters, and so differs from setting to setting.
+    quadratic, each given as its rms over a calibration's drives. `heat_rad` is the error when the
+    whole chip is driven a third of a turn cooler, as a run is. `scatter_rad` is what else depends
+    on the other heaters, and so differs from setting to setting.
     """
 
     offset_rad: Size = 0.0
     gain_rad: Size = 0.0
     curvature_rad: Size = 0.0
+    heat_rad: Size = 0.0
     coupler_rad: Size = 0.0
     cell_loss_db: Size = 0.0
     port_loss_db: Size = 0.0
@@ -50,25 +53,23 @@ class ErrorTerms:
             "cell_loss_db": heaters // 2,
             "port_loss_db": 2 * model.modes,
         }
-        counts = dict.fromkeys(("offset_rad", "gain_rad", "curvature_rad"), heaters) | passive
+        counts = dict.fromkeys(_OF_HEATERS, heaters) | passive
         self.kinds = np.repeat(list(counts), list(counts.values()))
-        own = np.tile(np.arange(heaters), 3)
+        own = np.tile(np.arange(heaters), len(_OF_HEATERS))
         self.parts = np.append(own, heaters + np.arange(sum(passive.values())))
 
     def sizes(self, sizes: ErrorSizes) -> Array:
         """The rms of each term."""
         return np.array([getattr(sizes, kind) for kind in self.kinds])
 
-    def drives(self, power_mw: Array) -> Array:
-        """Each heater's drive, less the usual one and over the usual spread."""
-        return np.asarray((power_mw / self._model.power_2pi_mw - _USUAL_TURNS) / _TURNS_SPREAD)
-
     def factors(self, power_mw: Array) -> Array:
         """How much of each term acts on its part: (settings, terms)."""
-        drives = self.drives(power_mw)
-        # For evenly spread drives, the three have an rms of 1 and are not correlated.
-        own = [np.ones_like(drives), drives, (drives**2 - 1) / np.sqrt(0.8)]
-        return np.hstack([*own, np.ones((len(drives), len(self.parts) - 3 * self.heaters))])
+        drives = (power_mw / self._model.power_2pi_mw - _USUAL_TURNS) / _TURNS_SPREAD
+        ones = np.ones_like(drives)
+        # For evenly spread drives, the first three have an rms of 1 and are not correlated.
+        own = [ones, drives, (drives**2 - 1) / np.sqrt(0.8), ones * drives.mean(axis=1)[:, None]]
+        passive = len(self.parts) - len(own) * self.heaters
+        return np.hstack([*own, np.ones((len(drives), passive))])
 
 
 def field_slopes(circuit: Circuit, phases: Array, light: Array) -> Array:

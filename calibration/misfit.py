@@ -32,6 +32,12 @@ class Misfit:
         """The same for the first few settings."""
         return Misfit(self.samples.first(count), self.reference)
 
+    def thinned(self, count: int) -> "Misfit":
+        """The same for at most that many settings, evenly spaced."""
+        power_mw, watts = self.samples.power_mw, self.samples.watts
+        kept = np.unique(np.linspace(0, len(watts) - 1, count).round().astype(int))
+        return Misfit(Samples(power_mw[kept], watts[kept]), self.reference)
+
     def evaluate(self, model: ChipModel) -> tuple[Array, Array]:
         """The residuals (settings, outputs, lights), and the best scale of each light."""
         found = np.abs(model.circuit.propagate(model.phases(self.power_mw), self.light))

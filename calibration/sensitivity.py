@@ -17,9 +17,9 @@ class Sensitivity:
         self._model, self._terms = model, ErrorTerms(model)
         self._circuit = balanced(model, wiring)
         self.is_assessed = uncertainty is not None
-        self._uncertainty = uncertainty or Uncertainty(
-            fitted=ErrorSizes(), unexplained=ErrorSizes()
-        )
+        both = [uncertainty.fitted, uncertainty.unexplained] if uncertainty else [ErrorSizes()] * 2
+        self.shared_sizes = np.array([self._terms.sizes(sizes) for sizes in both])
+        self.scatter_rad = np.array([sizes.scatter_rad for sizes in both])
         self.parts = self._terms.parts
         self.heaters = [
             f"channel {channel}, {heater_name(model.modes, heater)}"
@@ -29,25 +29,6 @@ class Sensitivity:
     def factors(self, power_mw: Array) -> Array:
         """How much of each term acts on its part: (settings, terms)."""
         return self._terms.factors(power_mw)
-
-    def shared_sizes(self, power_mw: Array) -> Array:
-        """The rms (2, terms) from the fit's noise and from what is unexplained, in these settings.
-
-        A run's settings are cooler than a calibration's. So part of the error that the other
-        heaters cause is the same in all of them, and joins each heater's offset.
-        """
-        common = float(np.mean(self._terms.drives(power_mw)))
-        is_offset = self._terms.kinds == "offset_rad"
-        both = (self._uncertainty.fitted, self._uncertainty.unexplained)
-        return np.array(
-            [np.hypot(self._terms.sizes(s), is_offset * common * s.scatter_rad) for s in both]
-        )
-
-    def scatter_rad(self) -> Array:
-        """The same two for the error that each heater's phase has anew in every setting."""
-        return np.array(
-            [self._uncertainty.fitted.scatter_rad, self._uncertainty.unexplained.scatter_rad]
-        )
 
     def slopes(self, power_mw: Array, transfers: Array) -> Array:
         """The derivatives (settings, parts, outputs, M) of `transfers` (settings, outputs, M).

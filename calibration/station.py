@@ -63,6 +63,12 @@ class Samples:
         """The first few settings."""
         return Samples(self.power_mw[:count], self.watts[:count])
 
+    def joined(self, more: "Samples") -> "Samples":
+        """These settings, and then `more`."""
+        return Samples(
+            np.vstack([self.power_mw, more.power_mw]), np.vstack([self.watts, more.watts])
+        )
+
 
 class Station:
     """Named readings of one chip. Without a `chip` and a `probe`, only stored ones can be had."""

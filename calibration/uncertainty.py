@@ -33,7 +33,7 @@ def assess(
     """
     terms = ErrorTerms(model)
     numbers = len(terms.parts) * validation.amplitudes[0].size
-    validation = validation.first(max(_NUMBERS_IN_MEMORY // numbers, _FEWEST_SETTINGS))
+    validation = validation.thinned(max(_NUMBERS_IN_MEMORY // numbers, _FEWEST_SETTINGS))
     residuals, by_part = _linearised(model, validation)
     shared = by_part[:, :, terms.parts] * terms.factors(validation.power_mw)[:, None]
 
@@ -43,6 +43,7 @@ def assess(
         fitted[kind] = residual / np.sqrt(information)
     # Each neighbour's crosstalk is known as well as the offset is.
     fitted["scatter_rad"] = fitted["offset_rad"] * np.sqrt(min(NEIGHBOURS, terms.heaters - 1))
+    fitted["heat_rad"] = fitted["scatter_rad"]
     if base is not None:
         fitted = base.fitted.model_dump() | {"offset_rad": fitted["offset_rad"]}
 

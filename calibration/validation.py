@@ -11,6 +11,10 @@ from calibration.station import Station
 from drivers import LimitError
 from drivers.device import Array
 
+# The cool settings drive each heater by up to this much, and are this many for each unitary.
+_COOL_TURNS = 0.45
+_COOL_SHARE = 0.3
+
 
 def haar_unitaries(count: int, modes: int, rng: np.random.Generator) -> Array:
     """Uniformly random unitaries (count, modes, modes)."""
@@ -28,7 +32,8 @@ def amplitude_fidelity(wanted: Array, found: Array) -> Array:
 def validate(station: Station, model: ChipModel, count: int) -> tuple[Validation, Misfit]:
     """Compile `count` random unitaries and measure them: the verdict, and the readings.
 
-    Only fitted port losses are removed.
+    Only fitted port losses are removed. The readings also have some cool settings, because a run
+    is compiled for little heat, and a model errs more there than where it was fitted.
     """
     unitaries = haar_unitaries(count, model.modes, station.rng(2))
     aimed = _without_input_heaters(model, unitaries)
@@ -52,7 +57,12 @@ def validate(station: Station, model: ChipModel, count: int) -> tuple[Validation
         threshold=probe.min_fidelity,
         passed=all(each.mean() >= probe.min_fidelity for each in fidelities),
     )
-    return verdict, Misfit(samples, probe.reference)
+    reach = np.minimum(_COOL_TURNS * model.power_2pi_mw, station.most_mw) * model.live
+    drawn = station.rng(4).random((round(_COOL_SHARE * count), len(reach)))
+    cool = station.optical(
+        "validation/cool", station.within_total(drawn * reach), station.all_lights
+    )
+    return verdict, Misfit(samples.joined(cool), probe.reference)
 
 
 def _without_input_heaters(model: ChipModel, unitaries: Array) -> tuple[ChipModel, Array]:

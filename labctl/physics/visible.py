@@ -6,6 +6,8 @@ a symmetric tensor over those. It is held as a real vector x with an entry for e
 photons into M^2 "modes", which makes |x|^2 = tr rho^2 and lets the Fock functions serve.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from labctl.physics import fock
@@ -42,11 +44,17 @@ def arrival_gradients(effects: Array, state: Array, photons: int) -> Array:
 
     If effect k changes by dE, the pattern with one more photon on k changes its chance by tr(G dE).
     """
-    size = effects.shape[-1] ** 2
+    places, weights = _lowering(effects.shape[-1] ** 2, photons)
+    lowered = state[places] * weights
+    return from_real(np.sqrt(photons) * arrival_rows(effects, photons - 1) @ lowered)
+
+
+@lru_cache(maxsize=8)
+def _lowering(size: int, photons: int) -> tuple[Array, Array]:
+    """The places and weights of the coordinates that are left when each mode loses a photon."""
     fewer = fock.photon_modes(size, photons - 1)
     raised = [fock.index_of(np.insert(fewer, 0, mode, axis=1), size) for mode in range(size)]
-    lowered = state[np.array(raised).T] * np.sqrt(fock.patterns(size, photons - 1) + 1)
-    return from_real(np.sqrt(photons) * arrival_rows(effects, photons - 1) @ lowered)
+    return np.array(raised).T, np.sqrt(fock.patterns(size, photons - 1) + 1)
 
 
 def expectation_rows(matrices: Array, photons: int) -> Array:
@@ -60,6 +68,7 @@ def maximally_mixed(modes: int, photons: int) -> Array:
     return np.asarray(expectation_rows(np.eye(modes) / modes, photons).real)
 
 
+@lru_cache(maxsize=1)
 def symmetric_block(modes: int, photons: int) -> Array:
     """The orthonormal rows (d^2, coordinates) that give the block of identical photons.
 
@@ -75,4 +84,4 @@ def symmetric_block(modes: int, photons: int) -> Array:
         for operator in basis[chosen]:
             acted = acted.reshape(size, modes, -1).swapaxes(1, 2) @ operator.T
         block[:] = dagger(acted.reshape(size, -1).conj() @ isometry.T)
-    return np.asarray(to_real(blocks).T * np.sqrt(fock.orderings(modes**2, photons)))
+    return fock.frozen(to_real(blocks).T * np.sqrt(fock.orderings(modes**2, photons)))

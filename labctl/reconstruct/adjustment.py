@@ -69,7 +69,10 @@ class Adjustment:
         width = self._size + bench.width + 1
         # Only the upper triangle is filled in. The last column is that of the residuals.
         products = np.zeros((width, width), order="F")
+        self._only_part: _Part | None = None
         for part in self._parts():
+            if len(part.residuals) == len(fit.expected):
+                self._only_part = part
             whitening = np.linalg.inv(np.linalg.cholesky(_covariance(part)))
             rows = whitening @ np.dstack([part.slopes, part.residuals])
             flat = rows.reshape(-1, width).T
@@ -140,7 +143,7 @@ class Adjustment:
         shot_noise, scatter = np.zeros((2, gains.shape[1], gains.shape[1]))
         vectors = np.zeros((self._size + self.bench.width, 1 + gains.shape[1]))
         vectors[free] = np.column_stack([posterior.step, gains])
-        for part in self._parts():
+        for part in [self._only_part] if self._only_part else self._parts():
             moved = part.slopes @ vectors
             expected[part.settings] += moved[..., 0]
             moved[..., 0] = part.residuals - moved[..., 0]

@@ -15,7 +15,7 @@ from labctl.reconstruct.levels import ACCEPTED, OVER, Levels
 # A leak is kept if it lowers the deviance by this much, beyond the price of choosing it.
 _LEAST_GAIN = 16.0
 _MOST_CELLS = 20_000_000
-_ROUNDS = 150
+_ROUNDS = 60
 _FEWEST_EVENTS = 10
 
 

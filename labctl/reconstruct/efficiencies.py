@@ -11,7 +11,7 @@ from labctl.physics import fock
 from labctl.physics.detection import Bucket, Group, Leak, Ports, each_bucket, each_channel
 from labctl.physics.fock import Array
 from labctl.reconstruct.adjustment import Adjustment
-from labctl.reconstruct.clicks import Clicks, tally
+from labctl.reconstruct.clicks import tally
 from labctl.reconstruct.crosstalk import find_crosstalk
 from labctl.reconstruct.false_events import FalseEvents, find_false_events
 from labctl.reconstruct.levels import Levels
@@ -74,7 +74,7 @@ def fit_efficiencies(
         model = VisibleModel(clicks, efficiency_spread=_SPREAD)
         fit = model.fit()
         absorbed = model.absorbed(fit, np.random.default_rng(0))
-        logarithms, errors = _adjusted(model, fit, clicks, chip, backgrounds)
+        logarithms, errors = _adjusted(model, fit, chip, backgrounds)
     rows, dof, _ = pearson(clicks.counts, fit.expected, absorbed)
     errors = np.hypot(errors, _ERROR_FROM_SINGLES * from_singles)
     owners = [np.array([group.bucket for group in groups]) == b for b in range(len(buckets))]
@@ -101,16 +101,15 @@ def _false_events(
 def _adjusted(
     model: VisibleModel,
     fit: VisibleFit,
-    clicks: Clicks,
     chip: ChipErrors | None,
     backgrounds: dict[str, Array],
 ) -> tuple[Array, Array]:
     """The logarithms of the efficiencies, and their errors with those of chip and crosstalk."""
-    bench = BenchSlopes(model, fit.parameters, chip, backgrounds, faults=False)
+    bench = BenchSlopes(model, fit, chip, backgrounds, faults=False)
     priors, scatter = dict.fromkeys(backgrounds, np.ones(1)), 0.0
-    if chip is not None and clicks.power_mw is not None:
-        priors["chip"] = np.hypot(*chip.shared_sizes(clicks.power_mw))
-        scatter = float(np.hypot(*chip.scatter_rad()))
+    if bench.chip is not None:
+        priors["chip"] = np.hypot(*bench.chip.shared_sizes)
+        scatter = float(np.hypot(*bench.chip.scatter_rad))
     posterior = Adjustment(model, fit, bench, scatter).solve(priors)
     own = slice(model.size, len(fit.parameters))
     root = posterior.root[own] - posterior.root[own].mean(axis=0)

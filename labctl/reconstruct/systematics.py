@@ -18,20 +18,23 @@ class ChipErrors(Protocol):
     Each error term changes one part of the chip. The first parts are the heaters' phases; the
     first terms are their offsets, and the next their gains. Sizes come in pairs: that from the
     noise of the calibration's fit, and that which its validation leaves unexplained.
+
+    Attributes:
+        is_assessed: Whether the calibration has an uncertainty. If not, all sizes are zero.
+        heaters: Their names.
+        parts: (terms,), the part that each term changes.
+        shared_sizes: (2, terms), the rms of each term.
+        scatter_rad: (2,), the rms error that each heater's phase has anew in every setting.
     """
 
     is_assessed: bool
     heaters: list[str]
     parts: Array
+    shared_sizes: Array
+    scatter_rad: Array
 
     def factors(self, power_mw: Array) -> Array:
         """How much of each term acts on its part: (settings, terms)."""
-
-    def shared_sizes(self, power_mw: Array) -> Array:
-        """The rms (2, terms) of the errors that all these settings share."""
-
-    def scatter_rad(self) -> Array:
-        """The rms (2,) of the error that each heater's phase has anew in every setting."""
 
     def slopes(self, power_mw: Array, transfers: Array) -> Array:
         """The derivatives (settings, parts, outputs, M) of `transfers`."""

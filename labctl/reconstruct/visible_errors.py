@@ -38,11 +38,11 @@ def adjust(
 ) -> Adjusted:
     """Allow for all that is known of the bench's errors. `rows` (any, parameters) are wanted."""
     clicks, chip, size = model.clicks, data.systematics.chip, len(fit.parameters)
-    bench = BenchSlopes(model, fit.parameters, chip, _backgrounds(data, clicks), options.suspects)
+    bench = BenchSlopes(model, fit, chip, _backgrounds(data, clicks), options.suspects)
     priors = _efficiency_priors(data, clicks, options)
     scatter, shared = np.zeros(2), np.zeros((2, 0))
-    if bench.chip is not None and clicks.power_mw is not None:
-        scatter, shared = bench.chip.scatter_rad(), bench.chip.shared_sizes(clicks.power_mw)
+    if bench.chip is not None:
+        scatter, shared = bench.chip.scatter_rad, bench.chip.shared_sizes
         priors["chip"] = np.hypot(*shared)
     if "crosstalk" in bench.columns:
         priors["crosstalk"] = np.ones(1)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from labctl.physics import fock, visible
+from labctl.physics.density import from_real, nearest_state, to_real
 from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import row_space
 from labctl.reconstruct.clicks import Clicks
@@ -18,6 +19,7 @@ _MAX_COMPUTED = 2_000_000_000
 _MAX_OUTCOMES = 2500
 _CHUNK = 3_000_000
 _ROUNDS = 6
+_COMPLETION_ROUNDS = 40
 # A fit has converged when a further step would lower the deviance by less than this.
 _TOLERANCE = 1e-3
 
@@ -81,8 +83,10 @@ class VisibleModel:
         self.clicks, modes, photons = clicks, clicks.effects.shape[-1], clicks.photons
         self.size = visible.dimension(modes, photons)
         self._rows = np.empty((*clicks.counts.shape, self.size))
-        for rows, effects in zip(self._rows, clicks.effects, strict=True):
-            rows[:] = clicks.response @ visible.arrival_rows(effects, photons)
+        step = max(1, _CHUNK // (clicks.response.shape[1] * self.size))
+        for start in range(0, len(self._rows), step):
+            part = slice(start, start + step)
+            self._rows[part] = clicks.response @ visible.arrival_rows(clicks.effects[part], photons)
         self._signal = np.maximum((clicks.counts - clicks.false).sum(axis=1, keepdims=True), 0)
         self._powers = clicks.outcomes if efficiency_spread else clicks.outcomes[:, :0]
         factors = np.zeros(self._powers.shape[1])
@@ -120,6 +124,20 @@ class VisibleModel:
             moved = slopes.reshape(-1, len(root)) @ root
             absorbed[part] = np.sum(moved**2, axis=1).reshape(slopes.shape[:2])
         return absorbed
+
+    def completed(self, fit: VisibleFit) -> Array:
+        """The fitted state, with what the counts leave open filled in to make it physical.
+
+        The prior leaves those directions empty. But the errors of the chip mix them into the
+        counts, and would then be taken for smaller than they are.
+        """
+        block = visible.symmetric_block(self.clicks.effects.shape[-1], self.clicks.photons)
+        fitted, root = fit.parameters[: self.size], fit.root[: self.size]
+        prior, state = self.prior[: self.size, : self.size], fitted
+        for _ in range(_COMPLETION_ROUNDS):
+            physical = to_real(nearest_state(from_real(block @ state))) @ block
+            state = fitted + root @ (prior @ (physical - self.centre[: self.size]) @ root)
+        return state
 
     def influence(self, fit: VisibleFit) -> Array:
         """How far the residuals of each setting moved the state: (settings, coordinates)."""

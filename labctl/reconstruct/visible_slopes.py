@@ -8,7 +8,7 @@ import numpy as np
 from labctl.physics import fock, visible
 from labctl.physics.fock import Array
 from labctl.reconstruct.systematics import ChipErrors
-from labctl.reconstruct.visible_model import VisibleModel
+from labctl.reconstruct.visible_model import VisibleFit, VisibleModel
 
 
 class BenchSlopes:
@@ -29,14 +29,14 @@ class BenchSlopes:
     def __init__(
         self,
         model: VisibleModel,
-        parameters: Array,
+        fit: VisibleFit,
         chip: ChipErrors | None,
         backgrounds: Mapping[str, Array],
         faults: bool,
     ) -> None:
-        self._model, self._parameters, self._backgrounds = model, parameters, backgrounds
+        self._model, self._parameters, self._backgrounds = model, fit.parameters, backgrounds
         self._clicks = clicks = model.clicks
-        self._faults, self._state = faults, parameters[: model.size]
+        self._faults, self._state = faults, model.completed(fit)
         self.chip = chip if clicks.power_mw is not None else None
         groups = clicks.groups
         self._placed = fock.patterns(len(groups), clicks.photons)

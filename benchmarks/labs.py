@@ -1,0 +1,169 @@
+"""Calibrated specimens of the simulated lab, and many runs on them. For the other benchmarks."""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+
+import copy
+import itertools
+import logging
+import math
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import unitary_group
+
+import labctl
+from drivers import Exposure
+from drivers.detection import bucket_sums
+from labctl.acquire.bench import build_bench
+from labctl.acquire.calibration_use import calibrate_from
+from labctl.acquire.program import prepare_program
+from labctl.files.settings import Document
+from labctl.physics import hw
+from labctl.reconstruct import Data, Options, reconstruct
+from labctl.reconstruct.records import Record
+from sim_backend.detector import sample
+from sim_backend.presets import lab
+
+VISIBILITY = 0.9
+FIRST_SPECIMEN = int(os.environ.get("FIRST_SPECIMEN", 100))
+SPECIMENS = range(FIRST_SPECIMEN, FIRST_SPECIMEN + int(os.environ.get("SPECIMENS", 10)))
+WIRINGS = {"on each output": False, "merged buckets": True}
+
+logging.disable(logging.WARNING)
+
+
+def true_value(unitary, photons, operator, visibility=VISIBILITY):
+    """For one photon in each of the first inputs: a permanent weighted by the overlaps."""
+    inside = unitary.conj().T @ operator @ unitary
+    return sum(
+        math.prod(inside[i, j] * (1 if i == j else visibility**0.5) for i, j in enumerate(order))
+        for order in itertools.permutations(range(photons))
+    )
+
+
+def true_rho_hw(unitary, photons=2, visibility=VISIBILITY):
+    operators = hw.operators(len(unitary)).reshape(-1, *unitary.shape)
+    values = [true_value(unitary, photons, operator, visibility) for operator in operators]
+    return hw.reduced_state(np.array(values), photons)
+
+
+def experiment(modes, photons, shots, seed, outside=False, **more):
+    unitary = unitary_group.rvs(modes, random_state=seed)
+    state = {"fock": [1] * photons + [0] * (modes - photons), "unitary": unitary.tolist()}
+    table = {"state" if outside else "preparation": state}
+    return labctl.Experiment(modes=modes, photons=photons, shots=shots, **table, **more), unitary
+
+
+def entries(matrix):
+    """The independent real numbers of a Hermitian matrix."""
+    size = len(matrix)
+    return np.append(matrix.real[np.triu_indices(size)], matrix.imag[np.triu_indices(size, 1)])
+
+
+def on_specimens(function, *arguments, specimens=SPECIMENS):
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(partial(function, *arguments), specimens))
+
+
+def percent(by_specimen):
+    """The mean of a share, with its standard error from the scatter between specimens."""
+    shares = np.array([np.mean(each) for each in by_specimen])
+    return f"{100 * shares.mean():.1f} +- {100 * shares.std(ddof=1) / len(shares) ** 0.5:.1f} %"
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def changed(tables, changes):
+    """`tables` with some of their keys replaced, at any depth. None removes a key."""
+    tables = copy.deepcopy(tables)
+    for key, value in changes.items():
+        if value is None:
+            tables.pop(key, None)
+        elif isinstance(value, dict) and isinstance(tables.get(key), dict):
+            tables[key] = changed(tables[key], value)
+        else:
+            tables[key] = value
+    return tables
+
+
+class Lab:
+    """A specimen of sim:lab or sim:lab-buckets with those `changes`, calibrated by the command."""
+
+    def __init__(self, specimen, merged, changes=None, chip_modes=6):
+        self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        os.environ["LABCTL_STATE_DIR"] = self._folder.name
+        self.db = Path(self._folder.name, "labctl.db")
+        self.tables = changed(lab("lab", chip_modes, specimen, merged), changes or {})
+        labctl.calibrate(self.bench(), seed=specimen, db=self.db, progress=False)
+
+    def bench(self, changes=None):
+        """The bench, with changes that came after its calibration."""
+        return build_bench(Document("lab", changed(self.tables, changes or {})), "lab")
+
+    def program(self, wanted, changes=None):
+        bench = self.bench(changes)
+        return prepare_program(wanted, bench, calibrate_from(bench, self.db))
+
+
+def each_setting(program):
+    """Set the chip to each configuration in turn."""
+    program.bench.admit_source()
+    for i, setting in enumerate(program.settings):
+        program.bench.chip.apply(setting)
+        program.bench.chip.settle()
+        yield i
+
+
+def laws_of(program):
+    """The exact chance of each click pattern in each configuration, on the driver sim-clicks."""
+    return np.array([program.bench.detector.probabilities((i,)) for i in each_setting(program)])
+
+
+def run_of(program, patterns, accidentals=None):
+    """The run that has those patterns in each configuration, as the store would give it."""
+    records = []
+    for i, (setting, found) in enumerate(zip(program.settings, patterns, strict=True)):
+        counted = bucket_sums(found, program.buckets), found
+        delayed = accidentals[i] if accidentals else None
+        records.append(Record(0, i, *counted, setting.transfer, setting.power_mw, delayed))
+    ports = program.wiring.buckets
+    return Data.gather(program.schedule, records, program.buckets, ports, program.systematics())
+
+
+def drawn_run(program, laws, shots, rng=None):
+    """A run from those `laws`; without `rng`, one that has no noise."""
+    accepted = np.bitwise_count(np.arange(laws.shape[1])) == program.experiment.photons
+    patterns = []
+    for law, share in zip(laws, program.schedule.share, strict=True):
+        events = round(shots * share)
+        counts = law * events / law[accepted].sum()
+        if rng is not None:
+            counts = sample(law, accepted, events, 10**17, rng)
+        patterns.append({mask: n for mask, n in enumerate(counts.tolist()) if n})
+    return run_of(program, patterns)
+
+
+def counted_runs(program, repeats, seed):
+    """Runs through the detector's own driver. Each setting is counted for every run."""
+    wanted, counts = program.experiment, []
+    for i in each_setting(program):
+        exposures = (
+            Exposure(wanted.photons, 1e3, program.shots(i), seed=(seed, r, i))
+            for r in range(repeats)
+        )
+        counts.append([program.bench.detector.count(exposure) for exposure in exposures])
+    return [
+        run_of(program, [c.patterns for c in run], [c.accidentals for c in run])
+        for run in zip(*counts, strict=True)
+    ]
+
+
+def analysed(data, estimator=None, target=None, **options):
+    return reconstruct(data, estimator, target, Options(samples=400, **options))
