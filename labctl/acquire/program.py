@@ -60,8 +60,12 @@ class Program:
 
     def data(self) -> Data:
         """What an estimator will know of the run, but for the counts."""
-        records = [Record(0, i, {}, transfer=s.transfer) for i, s in enumerate(self.settings)]
-        return Data.gather(self.schedule, records, self.buckets, self.wiring.buckets)
+        records = [
+            Record(0, i, {}, transfer=setting.transfer, power_mw=setting.power_mw)
+            for i, setting in enumerate(self.settings)
+        ]
+        ports = self.wiring.buckets
+        return Data.gather(self.schedule, records, self.buckets, ports, self.systematics())
 
     def steps(self, seed: int) -> list[tuple[int, int]]:
         """(pass, configuration) in the order of measurement."""
@@ -202,12 +206,6 @@ def _settings(
             found = from_prepared_state(found, wanted, wiring, lit, preparation.matrix())
         settings += found
     return settings
-
-
-def spread_transfers(schedule: Schedule, wiring: Wiring, chip_modes: int) -> Array:
-    """What a perfect chip does, in each configuration, before a detector on each output."""
-    unitaries = _spread(embed(schedule.unitaries(), wiring, chip_modes), wiring, 0)
-    return unitaries[..., list(wiring.inputs)]
 
 
 def _spread(unitaries: Array, wiring: Wiring, seed: int) -> Array:

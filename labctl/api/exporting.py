@@ -13,6 +13,7 @@ from labctl.files.arrays import Variables, write_netcdf, write_npz
 from labctl.files.counts import count_rows
 from labctl.files.patterns import pattern_rows
 from labctl.files.text import write_text
+from labctl.physics.detection import Patterns
 from labctl.physics.fock import Array
 from labctl.reconstruct import Result
 from labctl.reconstruct.records import by_setting
@@ -68,6 +69,8 @@ def export(
         content = {**run_json(stored, results), "counts": _as_dicts(header, rows)}
         if clicks:
             content["patterns"] = _as_dicts(*clicks)
+        if delayed := _accidentals(stored):
+            content["accidentals"] = _as_dicts(*delayed)
         if transfers:
             names = stored.setup.schedule.label_names
             content["transfers"] = [
@@ -98,9 +101,19 @@ def _pattern_table(run: Run) -> tuple[list[str], list[list[int]]] | None:
     """The header and rows of the click patterns, summed over passes, if the run has them all."""
     if not run.data().has_patterns:
         return None
+    return _summed_rows(run, [measurement.patterns for measurement in run.measurements])
+
+
+def _accidentals(run: Run) -> tuple[list[str], list[list[int]]] | None:
+    """The same for the delayed window."""
+    delayed = [measurement.accidentals for measurement in run.measurements]
+    return _summed_rows(run, delayed) if any(delayed) else None
+
+
+def _summed_rows(run: Run, tables: list[Patterns | None]) -> tuple[list[str], list[list[int]]]:
     summed: dict[int, Counter[int]] = defaultdict(Counter)
-    for measurement in run.measurements:
-        summed[measurement.configuration].update(measurement.patterns)
+    for measurement, patterns in zip(run.measurements, tables, strict=True):
+        summed[measurement.configuration].update(patterns)
     return pattern_rows(run.setup.schedule, run.setup.buckets, summed)
 
 
@@ -130,6 +143,9 @@ def _variables(
     for name, dimensions in _MATRICES.items() if results else ():
         if (value := getattr(results[-1], name)) is not None:
             found[name] = (dimensions, value)
+    if results and results[-1].rho_hw is not None:
+        for cause, errors in (results[-1].error_budget or {}).items():
+            found[f"rho_hw_std_{cause}"] = (_MATRICES["rho_hw"], errors)
     return found
 
 

@@ -1,21 +1,22 @@
 """What a run would do, without doing it."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from calibration.mesh import layout
+from drivers import ConfigError, LimitError
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
 from labctl.acquire.calibration_use import calibrate_from
 from labctl.acquire.caveats import warn_before_running
 from labctl.acquire.program import (
     ANY_STATE,
     Program,
+    compile_program,
     event_rate_hz,
     moving_share,
     prepare_program,
-    spread_transfers,
 )
 from labctl.api.shared import PathLike
 from labctl.errors import InputError
@@ -53,6 +54,8 @@ class Plan:
     """A checked schedule. `labels`, `share`, `theta` and `phi` have an item for each configuration.
 
     `precision` is the expected rms error of an entry of rho_HW; or, without one, of a value.
+    `precision_floor` is what the errors of the chip's calibration leave of it after endless
+    counting. It is None if those errors are not known, or the state is too large to forecast them.
     """
 
     bench: str
@@ -70,6 +73,7 @@ class Plan:
     share: list[float]
     theta: list[Array]
     phi: list[Array]
+    precision_floor: float | None = None
 
     def to_json(self) -> dict[str, Any]:
         """What `labctl plan --json` prints."""
@@ -106,7 +110,7 @@ def plan(
     schedule, settings, rate = program.schedule, program.settings, rate_hz or event_rate_hz(rig)
     spec = wanted.preparation.state() if wanted.preparation else wanted.state or wanted.target_spec
     state = (spec or StateSpec.model_validate(ANY_STATE)).build(wanted.modes, wanted.photons)
-    forecast = _forecast(program, schedule, state, program.buckets)
+    forecast = _forecast(program, state)
     events, counting_s = _exposures(program, forecast, rate)
     moving_s = wanted.passes * rig.chip.moving_time_s(settings)
     powers = [s.power_mw for s in settings if s.power_mw is not None]
@@ -130,17 +134,30 @@ def plan(
         share=schedule.share.tolist(),
         theta=[setting.theta for setting in settings],
         phi=[setting.phi for setting in settings],
+        precision_floor=forecast.floor,
     )
 
 
-def _forecast(
-    program: Program, schedule: Schedule, state: State, buckets: tuple[Bucket, ...]
-) -> Forecast:
-    clicks = None
-    if can_forecast_clicks(schedule, buckets):
-        transfers = spread_transfers(schedule, program.wiring, program.bench.chip.modes)
-        clicks = ExpectedClicks(schedule, state, buckets, transfers, program.wiring.buckets)
+def _forecast(program: Program, state: State) -> Forecast:
+    schedule, buckets, clicks, data = program.schedule, program.buckets, None, program.data()
+    if data.has_transfers and can_forecast_clicks(schedule):
+        clicks = ExpectedClicks(
+            schedule, state, buckets, data.records, data.ports, data.systematics
+        )
     return Forecast(schedule, state, buckets, clicks)
+
+
+def _forecast_of(program: Program, schedule: Schedule, state: State) -> Forecast:
+    """For another schedule on the same bench. It is compiled only if its matrices would be used."""
+    if schedule.buckets != len(program.buckets):
+        return Forecast(schedule, state, (Bucket(),) * schedule.buckets)
+    if not (program.data().has_transfers and can_forecast_clicks(schedule)):
+        return Forecast(schedule, state, program.buckets)
+    if schedule != program.schedule:
+        program = compile_program(
+            program.experiment, schedule, program.bench, program.wiring, program.calibration
+        )
+    return _forecast(replace(program, schedule=schedule), state)
 
 
 def _exposures(
@@ -165,20 +182,26 @@ def _option(
     rate_hz: float | None,
     move_s: float,
 ) -> Option:
-    buckets, remark, modes = program.buckets, "", program.schedule.modes
-    wanted = program.experiment.model_copy(update={"schedule": name})
-    needed = modes if name == "direct" else 2
-    if needed != len(buckets):
-        buckets, remark = (Bucket(),) * needed, f"needs {needed} detectors, taken as perfect"
+    wanted, remark = program.experiment.model_copy(update={"schedule": name}), ""
+    needed = program.schedule.modes if name == "direct" else 2
+    if needed != len(program.buckets):
+        remark = f"needs {needed} detectors, taken as perfect" + " like the chip" * bool(
+            program.calibration
+        )
+    elif program.calibration and not can_forecast_clicks(program.schedule):
+        remark = "shot noise alone"
     try:
-        forecast = _forecast(program, build_schedule(wanted), state, buckets)
+        forecast = _forecast_of(program, build_schedule(wanted), state)
         events = forecast.events_for(precision)
         if name == "optimal" and rate_hz:
             budget = {"shots": None, "exposure_s": None, "total_shots": round(events.sum())}
             share = moving_share(wanted.model_copy(update=budget), program.bench, rate_hz)
-            forecast = _forecast(program, build_schedule(wanted, share), state, buckets)
-            events = forecast.events_for(precision)
-    except InputError as error:
+            if (quicker := build_schedule(wanted, share)) != forecast.schedule:
+                forecast = _forecast_of(program, quicker, state)
+                events = forecast.events_for(precision)
+    except LimitError:
+        return Option(name, remark="out of this chip's limits")
+    except (InputError, ConfigError) as error:
         return Option(name, remark=str(error).partition(":")[0])
     seconds = None
     if rate_hz:

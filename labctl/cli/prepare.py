@@ -75,6 +75,8 @@ def _show_plan(found: api.Plan, precision: float | None) -> None:
         "events": found.events and f"{found.events:,}",
         "duration": found.duration_s and duration(found.duration_s),
         "precision": found.precision and f"{found.precision:.2g} rms on each entry",
+        "floor": found.precision_floor
+        and f"{found.precision_floor:.2g}, from the calibration; no counting goes below it",
         "heater power": found.largest_power_mw and f"up to {found.largest_power_mw:.0f} mW",
         "compile error": found.largest_error and f"up to {found.largest_error:.2g}",
     }

@@ -1,11 +1,13 @@
 """Calibrations in words and tables."""
 
+import math
 import time
 from datetime import datetime
 from statistics import fmean
 
 import numpy as np
 
+from calibration.error_terms import ErrorSizes
 from calibration.record import Calibration
 from drivers.detection import Channel, channels_of
 from labctl.display.terminal import table
@@ -40,6 +42,17 @@ def describe_channel(channel: Channel) -> str:
     )
 
 
+def _error_sizes(sizes: ErrorSizes) -> str:
+    phase = math.hypot(
+        sizes.offset_rad, sizes.gain_rad, sizes.curvature_rad, sizes.heat_rad, sizes.scatter_rad
+    )
+    loss = math.hypot(sizes.cell_loss_db, sizes.port_loss_db)
+    return (
+        f"{1e3 * phase:.1f} mrad on a phase, {1e3 * sizes.coupler_rad:.1f} mrad on a coupler, "
+        f"{loss:.3f} dB on a loss"
+    )
+
+
 def describe(calibration: Calibration) -> dict[str, str]:
     """The main facts, by name."""
     model, checked, detector = calibration.model, calibration.validation, calibration.detector
@@ -64,10 +77,19 @@ def describe(calibration: Calibration) -> dict[str, str]:
             f"{'passed' if checked.passed else 'FAILED'}: amplitude fidelity {fmean(values):.5f} "
             f"on {len(values)} new unitaries (worst {min(values):.5f}, pass {checked.threshold:g})"
         )
+    if found := calibration.uncertainty:
+        facts["noise of the fit"] = _error_sizes(found.fitted)
+        facts["left unexplained"] = _error_sizes(found.unexplained)
     if calibration.readings:
         facts["measured"] = f"{calibration.settings} settings, {calibration.readings} readings"
     if detector:
         facts["relative efficiency"] = ", ".join(f"{value:.4f}" for value in detector.efficiency)
+        if detector.efficiency_std:
+            facts["relative efficiency"] += f"; to {max(map(max, detector.efficiency_std)):.2%}"
+        if detector.crosstalk:
+            facts["detector crosstalk"] = ", ".join(
+                f"{leak.source} to {leak.victim}: {leak.chance:.2%}" for leak in detector.crosstalk
+            )
         if detector.dark_counts:
             facts["darks per event"] = ", ".join(f"{value:.2g}" for value in detector.dark_counts)
         for channel in channels_of([b for b in detector.buckets or () if b.detectors]):

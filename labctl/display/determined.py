@@ -25,6 +25,12 @@ def determined_part(result: Result) -> Result:
         shown[name] = np.where(known, values, _OPEN)
         if (errors := getattr(result, f"{name}_std")) is not None:
             shown[f"{name}_std"] = np.where(known, widening * errors, _OPEN)
+    budget = result.error_budget or {}
+    if (main := shown.get("rho_hw_std", shown.get("operators_std"))) is not None:
+        budget = {
+            cause: np.where(np.isnan(main), _OPEN, widening * x) for cause, x in budget.items()
+        }
+    shown |= {"error_budget": budget, "raw": None}
     if result.expectations:
         shown["expectations"] = {
             name: each if each.determined else each.model_copy(update={"value": _OPEN})

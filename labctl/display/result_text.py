@@ -3,12 +3,14 @@
 import numpy as np
 from rich.console import Console
 
+from labctl.display.budget_text import BUDGET_HEADER, budget_rows, budget_title, source_facts
 from labctl.display.determined import UNDETERMINED, determined_part
 from labctl.display.terminal import say, table
-from labctl.display.words import complex_number, with_error
+from labctl.display.words import complex_number, digits_for, with_error
 from labctl.physics import hw
 from labctl.physics.fock import Array
 from labctl.reconstruct import Result
+from labctl.reconstruct.result import Raw
 
 _MOST_OPERATORS = 24
 _LARGEST_MATRIX = 15
@@ -35,9 +37,9 @@ def headline(result: Result) -> dict[str, str]:
         if field in result.undetermined:
             facts[name] = f"{UNDETERMINED}: the input phases are unknown"
             continue
-        facts[name] = with_error(value, getattr(result, f"{field}_std"))
-        if interval:
-            facts[name] += "  (95 %: {:.4f} to {:.4f})".format(*interval)
+        facts[name] = _figure(value, getattr(result, f"{field}_std"), interval)
+        if result.raw is not None:
+            facts[name] += f"; uncorrected {getattr(result.raw, field):.4f}"
         if field == "fidelity":
             facts[name] += "; an upper bound on the state's fidelity"
     fit = result.fit
@@ -49,9 +51,20 @@ def headline(result: Result) -> dict[str, str]:
         facts["fit"] = "not tested: the schedule has no outcomes to spare"
     if fit.drift_p_value is not None:
         facts["passes agree"] = f"p = {fit.drift_p_value:.2g}"
-    if fit.surplus:
+    if fit.surplus and result.source is None:
         facts["surplus photons"] = f"in {100 * fit.surplus:.2g} events for every 100 accepted"
-    return facts
+    return facts | source_facts(result)
+
+
+def _figure(value: float, std: float | None, interval: tuple[float, float] | None) -> str:
+    """A +- would mislead where the interval lies to one side, or where it would reach past 1."""
+    if std is None or interval is None:
+        return with_error(value, std)
+    shorter, longer = sorted([value - interval[0], interval[1] - value])
+    is_even = value + 2 * std <= 1 and longer <= 2 * shorter
+    digits = digits_for(std if is_even else (interval[1] - interval[0]) / 4)
+    shown = with_error(value, std) if is_even else f"{value:.{digits}f}"
+    return f"{shown}  (95 %: {interval[0]:.{digits}f} to {interval[1]:.{digits}f})"
 
 
 def value_rows(result: Result) -> list[tuple[str, complex, complex | None]]:
@@ -65,12 +78,21 @@ def value_rows(result: Result) -> list[tuple[str, complex, complex | None]]:
     ]
 
 
-def value_texts(result: Result) -> list[tuple[str, str, str]]:
-    """The name of each observable, and its real and imaginary part with their errors."""
-    return [
-        (name, *_parts_with_errors(value, error))
-        for name, value, error in value_rows(determined_part(result))
-    ]
+def value_header(result: Result) -> list[str]:
+    """The columns of `value_texts`."""
+    raw = ["uncorrected real", "uncorrected imaginary"]
+    return ["", "real", "imaginary", *raw * (determined_part(result).raw is not None)]
+
+
+def value_texts(result: Result) -> list[list[str]]:
+    """The name of each observable, its two parts with their errors, and the uncorrected ones."""
+    shown = determined_part(result)
+    rows = [[name, *_parts_with_errors(value, error)] for name, value, error in value_rows(shown)]
+    if shown.raw is not None:
+        raw = {"operators": shown.raw.operators, "expectations": shown.raw.expectations}
+        for row, (_, value, _) in zip(rows, value_rows(shown.model_copy(update=raw)), strict=True):
+            row += _parts_with_errors(value, None)
+    return rows
 
 
 def _parts_with_errors(value: complex, error: complex | None) -> tuple[str, str]:
@@ -81,8 +103,10 @@ def _parts_with_errors(value: complex, error: complex | None) -> tuple[str, str]
     return with_error(value.real, error.real, "+"), with_error(value.imag, error.imag, "+")
 
 
-def show_matrix(title: str, matrix: Array, errors: Array | None, names: list[str]) -> None:
-    """Print a complex matrix, in blocks of as many columns as fit."""
+def show_matrix(
+    title: str, matrix: Array, errors: Array | None, names: list[str], raw: Array | None = None
+) -> None:
+    """Print a complex matrix, in blocks of as many columns as fit. `raw` is the uncorrected one."""
     step = max(3, (Console().width - 5) // 20)
     for first in range(0, len(matrix), step):
         part, rows = slice(first, first + step), []
@@ -94,7 +118,9 @@ def show_matrix(title: str, matrix: Array, errors: Array | None, names: list[str
                     "" if np.isnan(e) else f" {e.real:.4f} {e.imag:.4f}" for e in errors[a, part]
                 ]
                 rows.append(["+-", *bars])
-        table(title, ["", *names[part]], rows, dim="+-")
+            if raw is not None:
+                rows.append(["raw", *map(complex_number, raw[a, part])])
+        table(title, ["", *names[part]], rows, dim=("+-", "raw"))
 
 
 def show_result(result: Result) -> None:
@@ -105,17 +131,24 @@ def show_result(result: Result) -> None:
         "bold",
     )
     shown = determined_part(result)
+    raw = shown.raw or Raw()
     if shown.rho_fock is not None and len(shown.rho_fock) <= _LARGEST_MATRIX:
         names = [",".join(map(str, pattern)) for pattern in result.fock_basis or []]
-        show_matrix("rho in the Fock basis", shown.rho_fock, shown.rho_fock_std, names)
+        show_matrix(
+            "rho in the Fock basis", shown.rho_fock, shown.rho_fock_std, names, raw.rho_fock
+        )
     if shown.rho_hw is not None:
-        show_matrix("rho_HW", shown.rho_hw, shown.rho_hw_std, [*map(str, range(result.modes))])
+        title = "rho_HW" + " (raw: without the correction for surplus photons)" * bool(shown.raw)
+        names = [str(mode) for mode in range(result.modes)]
+        show_matrix(title, shown.rho_hw, shown.rho_hw_std, names, raw.rho_hw)
     values = value_texts(result)
     rows = ([f"<{name}>", *parts] for name, *parts in values[:_MOST_OPERATORS])
     more = f" ({_MOST_OPERATORS} of {len(values)}; --json has all)" * (
         len(values) > _MOST_OPERATORS
     )
-    table(f"Expectation values{more}", ["", "real", "imaginary"], rows)
+    table(f"Expectation values{more}", value_header(result), rows)
+    if budget := budget_rows(result):
+        table(budget_title(result), BUDGET_HEADER, budget)
     table("Result", ["", ""], headline(result).items())
     say("")
     for note in result.notes:

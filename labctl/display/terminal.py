@@ -17,16 +17,16 @@ def say(text: str, style: str = "") -> None:
 
 
 def table(
-    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], dim: str | None = None
+    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], dim: Sequence[str] = ()
 ) -> None:
     """Print a table. It grows past the terminal's width rather than cut a number.
 
-    Rows that start with `dim` are printed faintly.
+    Rows that start with one of `dim` are printed faintly.
     """
     grid = Table(*header, box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False)
     for row in rows:
         grid.add_row(
-            *(Text(printable(str(cell))) for cell in row), style="dim" if row[0] == dim else ""
+            *(Text(printable(str(cell))) for cell in row), style="dim" if row[0] in dim else ""
         )
     if title:
         say(f"\n{title}", "bold")

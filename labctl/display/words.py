@@ -43,9 +43,14 @@ def complex_number(value: complex, digits: int = 4) -> str:
     return f"{signed(value.real, digits)}{signed(value.imag, digits)}i"
 
 
+def digits_for(error: float) -> int:
+    """The decimals that a value with that error needs."""
+    return 4 + sum(1e-9 < error < limit for limit in (5e-4, 5e-5))
+
+
 def with_error(value: float, error: float | None, sign: str = "") -> str:
     """As in 0.9931 +- 0.0012, with more digits for an error that needs them."""
-    digits = 4 + sum(0 < (error or 0) < limit for limit in (5e-4, 5e-5)) * ((error or 0) > 1e-9)
+    digits = digits_for(error or 0)
     shown = f"{round(value, digits) + 0.0:{sign}.{digits}f}"
     return shown if error is None else f"{shown} +- {error:.{digits}f}"
 

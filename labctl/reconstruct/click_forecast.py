@@ -1,4 +1,6 @@
-"""The click patterns that a state is expected to give, with a detector on each output."""
+"""The clicks that a state is expected to give, through a chip's own matrices."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,51 +12,56 @@ from labctl.physics.state import State
 from labctl.reconstruct.clicks import tally
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.records import Record
+from labctl.reconstruct.systematics import Systematics
 from labctl.schedules import Schedule
 
 # A forecast fits many times, so it takes far smaller states than an analysis does.
 MAX_COORDINATES = 400
 
 
-def can_forecast_clicks(schedule: Schedule, buckets: tuple[Bucket, ...]) -> bool:
-    """Whether patterns would tell more than bucket sums, at a size that is quick to fit."""
-    small = visible.dimension(schedule.modes, schedule.photons) <= MAX_COORDINATES
-    return small and not all(bucket.is_merged for bucket in buckets)
+def can_forecast_clicks(schedule: Schedule) -> bool:
+    """Whether the visible state is of a size that is quick to fit."""
+    return visible.dimension(schedule.modes, schedule.photons) <= MAX_COORDINATES
 
 
 class ExpectedClicks:
-    """For identical photons through `transfers` (configurations, outputs, M)."""
+    """For identical photons. `uncounted` has the transfer matrix of each configuration."""
 
     def __init__(
         self,
         schedule: Schedule,
         state: State,
         buckets: tuple[Bucket, ...],
-        transfers: Array,
+        uncounted: Sequence[Record],
         ports: Ports,
+        systematics: Systematics,
     ) -> None:
         self._schedule, self._buckets, self._ports = schedule, buckets, ports
-        self._transfers, photons = transfers, schedule.photons
+        self._uncounted, self.systematics, photons = uncounted, systematics, schedule.photons
+        self._merged = all(bucket.is_merged for bucket in buckets)
         groups = groups_of(buckets, ports)
-        uncounted = [Record(0, i, {}, {}, transfer) for i, transfer in enumerate(transfers)]
-        clicks = tally(uncounted, groups, buckets, photons, use_patterns=True)
+        clicks = tally(uncounted, groups, buckets, photons, use_patterns=not self._merged)
         rho = to_real(state.density_matrix()) @ visible.symmetric_block(schedule.modes, photons)
-        arrivals = np.array([visible.arrival_rows(each, photons) @ rho for each in clicks.effects])
-        chances = np.maximum(arrivals @ clicks.response.T, 0)
+        chances = np.maximum(visible.arrivals(clicks.effects, rho, photons) @ clicks.response.T, 0)
         self._chances = chances / np.maximum(chances.sum(axis=1, keepdims=True), 1e-300)
-        self._patterns = [_pattern_of(outcome, groups) for outcome in clicks.outcomes.tolist()]
+        self._outcomes = [tuple(outcome) for outcome in clicks.outcomes.tolist()]
+        self._patterns = [_pattern_of(outcome, groups) for outcome in self._outcomes]
 
     def data(self, events: Array) -> Data:
         """A run without noise that has `events` in each configuration."""
         records = []
-        for i, counts in enumerate(events[:, None] * self._chances):
-            patterns = dict(zip(self._patterns, counts.tolist(), strict=True))
-            histogram = bucket_sums(patterns, self._buckets)
-            records.append(Record(0, i, histogram, patterns, self._transfers[i]))
-        return Data.gather(self._schedule, records, self._buckets, self._ports)
+        for record, counts in zip(self._uncounted, events[:, None] * self._chances, strict=True):
+            if self._merged:
+                histogram = dict(zip(self._outcomes, counts.tolist(), strict=True))
+                records.append(record._replace(histogram=histogram))
+            else:
+                patterns = dict(zip(self._patterns, counts.tolist(), strict=True))
+                summed = bucket_sums(patterns, self._buckets)
+                records.append(record._replace(histogram=summed, patterns=patterns))
+        return Data.gather(self._schedule, records, self._buckets, self._ports, self.systematics)
 
 
-def _pattern_of(outcome: list[int], groups: list[Group]) -> int:
+def _pattern_of(outcome: Sequence[int], groups: list[Group]) -> int:
     """A pattern with that many clicks in each group."""
     pattern = 0
     for clicks, group in zip(outcome, groups, strict=True):

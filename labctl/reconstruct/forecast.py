@@ -1,22 +1,26 @@
 """The precision that a run will reach, from the counts that it is expected to give."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from labctl.physics import fock
+from labctl.errors import InputError
+from labctl.physics import fock, hw
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct.click_forecast import ExpectedClicks
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimators import ESTIMATORS, choose_estimator
-from labctl.reconstruct.quantities import derive
 from labctl.schedules import Schedule
 
 _SAMPLES = 200
 _CHUNK = 16
+_ENDLESS = 1e9
+_CLEAR_OF_FLOOR = 1.1
+_ROUNDS_WITH_FLOOR = 8
 
 
 class Forecast:
@@ -55,16 +59,34 @@ class Forecast:
             data = replace(self._data, by_pass=(events[:, None] * self.chances)[None])
         estimator = ESTIMATORS[choose_estimator(None, data)].fit
         with threadpool_limits(1):
-            fields = derive(self.schedule, estimator(data, Options(samples=_SAMPLES)), None)
-        if "expectations" in fields:
-            errors = np.array([each.std for each in fields["expectations"].values()])
-        else:
-            errors = fields.get("rho_hw_std", fields["operators_std"].ravel()[1:])
-        return float(np.sqrt(np.mean(np.abs(errors) ** 2)))
+            estimate = estimator(data, Options(samples=_SAMPLES, suspects=False))
+        assert estimate.replicas is not None
+        values, replicas = estimate.values, estimate.replicas
+        if self.schedule.gives_rho_hw:
+            photons = self.schedule.photons
+            values, replicas = (hw.hermitian_state(each, photons) for each in (values, replicas))
+        elif self.schedule.goal != "values":
+            # The first operator is the identity.
+            values, replicas = values[1:], replicas[:, 1:]
+        return float(np.sqrt(np.mean(np.abs(replicas - values) ** 2)))
+
+    @cached_property
+    def floor(self) -> float | None:
+        """The precision that endless counting would reach, if the chip's errors are known."""
+        chip = self._clicks.systematics.chip if self._clicks else None
+        if chip is None or not chip.is_assessed:
+            return None
+        return self.precision(_ENDLESS * self.schedule.share)
 
     def events_for(self, precision: float) -> Array:
-        """The events of each configuration that reach `precision`."""
+        """The events of each configuration that reach `precision`, unless the floor forbids it."""
+        floor = self.floor or 0.0
+        if precision < _CLEAR_OF_FLOOR * floor:
+            raise InputError(f"out of reach, as its floor is {floor:.2g}")
         events = self.schedule.share / (len(self.schedule) * precision**2)
-        for _ in range(2):
-            events = events * (self.precision(events) / precision) ** 2
-        return np.asarray(np.maximum(events, 1))
+        for _ in range(_ROUNDS_WITH_FLOOR if floor else 2):
+            lacking = max(self.precision(events) ** 2 - floor**2, 0) / (precision**2 - floor**2)
+            events = np.clip(events * lacking, 1, _ENDLESS if floor else None)
+            if abs(lacking - 1) < 0.02:
+                break
+        return np.asarray(events)

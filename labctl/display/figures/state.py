@@ -15,6 +15,7 @@ from labctl.reconstruct import Result
 _PARTS = (("Re", np.real), ("Im", np.imag))
 _MOST_TICKS = 32
 _TARGET = "#f3d9a4"
+_RAW = "#777777"
 _OPEN = "#c8c8c8"
 
 
@@ -79,7 +80,9 @@ def entries(figure: Figure, result: Result) -> None:
     values, errors, target = (None if m is None else m[upper] for m in matrices)
     assert values is not None
     names = [f"{a},{b}" for a, b in zip(*upper, strict=True)]
-    _bars(figure, values, errors, target, names, r"$\rho_\mathrm{HW}[a,b]$", "entry $a,b$")
+    raw = result.raw.rho_hw if result.raw else None
+    labels = (r"$\rho_\mathrm{HW}[a,b]$", "entry $a,b$")
+    _bars(figure, values, errors, target, names, *labels, None if raw is None else raw[upper])
 
 
 def operators(figure: Figure, result: Result) -> None:
@@ -104,6 +107,7 @@ def _bars(
     names: list[str],
     symbol: str,
     axis_name: str,
+    raw: Array | None = None,
 ) -> None:
     many, places = len(values) > 12, np.arange(len(values))
     figure.set_size_inches(WIDTH, 3.9 if many else 2.5)
@@ -117,6 +121,8 @@ def _bars(
             axes.axvspan(place - 0.5, place + 0.5, color=_OPEN, alpha=0.6, linewidth=0, label=label)
         if target is not None:
             axes.bar(places, take(target), 0.7, color=_TARGET, label="target")
+        if raw is not None:
+            axes.plot(places + 0.2, take(raw), "x", color=_RAW, markersize=3, label="uncorrected")
         axes.errorbar(
             places,
             take(values),

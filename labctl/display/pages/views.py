@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
+from labctl.display.budget_text import BUDGET_HEADER, budget_rows, budget_title
 from labctl.display.calibration_text import describe, describe_channel
 from labctl.display.determined import determined_part
 from labctl.display.figures import chip, counts, mesh, state
 from labctl.display.figures.canvas import Drawing
-from labctl.display.result_text import headline, value_texts
+from labctl.display.result_text import headline, value_header, value_texts
 from labctl.display.words import duration, software, toml_lines
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
@@ -106,6 +107,16 @@ class RunView:
         """The expectation values as rows of text."""
         texts = value_texts(self.result) if self.result else []
         return [[f"⟨{name}⟩", *(p.replace("+-", "±") for p in parts)] for name, *parts in texts]
+
+    def value_header(self) -> list[str]:
+        """The columns of `values`."""
+        return value_header(self.result) if self.result else []
+
+    def budget(self) -> tuple[str, list[str], list[list[str]]] | None:
+        """The title, header and rows of the error budget."""
+        if self.result is None or not (rows := budget_rows(self.result)):
+            return None
+        return budget_title(self.result), BUDGET_HEADER, rows
 
     def provenance(self) -> dict[str, str]:
         """What is needed to repeat the run and its analysis."""

@@ -1,0 +1,182 @@
+"""One fault is put into a calibrated lab, and the analysis has to name it.
+
+uv run python benchmarks/faults.py [SHOTS ...]
+
+A fault that has a size gets the one that moves the most affected entry of rho_HW by 3 error bars.
+One that is simply there counts if it moves an entry by at least that.
+"""
+
+import sys
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+from labs import (
+    WIRINGS,
+    Lab,
+    analysed,
+    changed,
+    drawn_run,
+    each_setting,
+    entries,
+    experiment,
+    on_specimens,
+    percent,
+)
+
+from sim_backend.lab import declared_buckets
+
+FAULTS_OF_A_KIND, REPEATS, TRIES = 5, 4, 20
+SIGMAS = 3
+
+
+class Faulty:
+    """Each method draws a fault, and gives the click laws as a function of its size."""
+
+    def __init__(self, lab, merged, wanted, rng):
+        self.lab, self.merged, self.wanted, self.rng = lab, merged, wanted, rng
+        self.program = lab.program(wanted)
+        self.specimen = self.program.bench.devices["heaters.1"].specimen
+        self.channels = 8 if merged else 6
+        self.masks = np.arange(1 << self.channels)
+        self.sound = self.laws()
+
+    def laws(self, offsets=lambda progress: 0, changes=None):
+        """With `changes` to the bench that the run's own description does not have."""
+        detector, offset_rad = self.program.bench.detector, self.specimen.offset_rad
+        config, setup = detector.config, detector._setup
+        if changes:
+            detector.config = self.lab.bench(changes).detector.config
+            detector.prepare(setup)
+        found = []
+        for i in each_setting(self.program):
+            self.specimen.offset_rad = offset_rad + offsets(i / len(self.program.settings))
+            found.append(detector.probabilities((i,)))
+        self.specimen.offset_rad, detector.config = offset_rad, config
+        detector.prepare(setup)
+        return np.array(found)
+
+    def relabelled(self, masks):
+        return np.array([np.bincount(masks, law, len(law)) for law in self.sound])
+
+    def efficiency(self):
+        without = self.relabelled(self.masks & ~(1 << self.rng.integers(self.channels)))
+        return lambda size: self.sound + size * (without - self.sound), 0.85
+
+    def silent_channel(self):
+        bit = 1 << self.rng.integers(self.channels)
+        return self.relabelled(self.masks & ~bit)
+
+    def mis_delayed_channel(self):
+        """Without a sync, its clicks are events of their own."""
+        bit = 1 << self.rng.integers(self.channels)
+        laws = self.relabelled(self.masks & ~bit)
+        laws[:, bit] = self.sound[:, self.masks & bit > 0].sum(axis=1)
+        laws[:, 0] = 0
+        return laws / laws.sum(axis=1, keepdims=True)
+
+    def swapped_channels(self):
+        a, b = self.rng.choice(self.channels, 2, replace=False)
+        differ = (self.masks >> a ^ self.masks >> b) & 1
+        return self.relabelled(self.masks ^ (differ << a | differ << b))
+
+    def heater(self):
+        one = np.eye(30)[self.rng.integers(30)] * self.rng.choice([-1, 1])
+        return lambda size: self.laws(lambda _: size * one), 1.0
+
+    def drift(self):
+        """Every heater's phase, either before the run or through it."""
+        rates, during = self.rng.normal(size=30), self.rng.random() < 0.5
+        return lambda size: self.laws(lambda t: size * rates * (t if during else 1)), 0.5
+
+    def wiring(self):
+        """The detectors are wired the other way; or a photon enters by another input."""
+        if self.rng.random() < 0.5:
+            detector, setup = self.program.bench.detector, self.program.bench.detector._setup
+            inputs = (0, int(self.rng.integers(3, 6)), 2)
+            detector.prepare(replace(setup, wiring=replace(setup.wiring, inputs=inputs)))
+            found = self.laws()
+            detector.prepare(setup)
+            return found
+        if self.merged:
+            return self.laws(changes={"detector": {"truth": {"outputs": [0, 1, 2, 2, 3, 4, 5, 5]}}})
+        buckets = [{"channels": each["channels"]} for each in declared_buckets(6, merged=False)]
+        return self.laws(changes={"detector": {"buckets": buckets}})
+
+    def surplus_photons(self):
+        return lambda size: self.laws(changes={"detector": {"source": {"g2": size}}}), 0.2
+
+
+KINDS = (
+    "efficiency",
+    "swapped channels",
+    "silent channel",
+    "mis-delayed channel",
+    "heater",
+    "drift",
+    "wiring",
+    "surplus photons",
+)
+
+
+def sized(faulty, kind, shots):
+    """The laws with a fault of that kind, or None if it does not move an entry enough."""
+    sound = analysed(drawn_run(faulty.program, faulty.sound, shots), suspects=False)
+
+    def sigmas(laws):
+        moved = analysed(drawn_run(faulty.program, laws, shots), suspects=False).rho_hw
+        return np.abs(entries(moved - sound.rho_hw) / entries(sound.rho_hw_std)).max()
+
+    fault = getattr(faulty, kind.replace(" ", "_").replace("-", "_"))()
+    if isinstance(fault, np.ndarray):
+        return fault if sigmas(fault) >= SIGMAS else None
+    laws_at, largest = fault
+    size = largest * (2000 / shots) ** 0.5 / 5
+    for _ in range(5):
+        moved = sigmas(laws := laws_at(size))
+        if SIGMAS <= moved < 1.2 * SIGMAS:
+            return laws
+        if size == largest and moved < SIGMAS:
+            break
+        size = min(size * 1.07 * SIGMAS / moved, largest)
+    return None
+
+
+def first_named(result):
+    if result.fit.cause:
+        return result.fit.cause
+    return result.warnings[0].partition(":")[0].lower() if result.warnings else "nothing"
+
+
+def named_on(merged, sizes, specimen):
+    """For surplus photons to be a fault, the dot starts without any, and its kind is not stated."""
+    clean = {"detector": {"source": {"g2": 0.0}}, "source": {"kind": None}}
+    lab, rng, found = Lab(specimen, merged), np.random.default_rng(specimen), {}
+    wanted = experiment(3, 2, 1, specimen)[0]
+    usual = Faulty(lab, merged, wanted, rng)
+    lab.tables = changed(lab.tables, clean)
+    unstated = Faulty(lab, merged, wanted, rng)
+    for shots in sizes:
+        for kind in KINDS:
+            faulty = unstated if kind == "surplus photons" else usual
+            tries = (sized(faulty, kind, shots) for _ in range(TRIES))
+            named = found[shots, kind] = []
+            for laws in (each for each in tries if each is not None):
+                runs = (drawn_run(faulty.program, laws, shots, rng) for _ in range(REPEATS))
+                named += [first_named(analysed(data)) for data in runs]
+                if len(named) == FAULTS_OF_A_KIND * REPEATS:
+                    break
+    return found
+
+
+if __name__ == "__main__":
+    sizes = [int(each) for each in sys.argv[1:]] or [2000, 20_000, 200_000]
+    for wiring, merged in WIRINGS.items():
+        by_specimen = on_specimens(named_on, merged, sizes)
+        for shots, kind in by_specimen[0]:
+            named = [each[shots, kind] for each in by_specimen if each[shots, kind]]
+            right = [[name == kind for name in each] for each in named]
+            wrong = Counter(name for each in named for name in each if name != kind)
+            runs = f"{sum(map(len, named))} runs on {len(named)} specimens"
+            share = percent(right) if len(named) > 1 else "too few"
+            print(f"{wiring}, {shots} shots, {kind}: {share} of {runs}; {dict(wrong)}", flush=True)
