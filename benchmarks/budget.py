@@ -1,6 +1,8 @@
 """The error budget on the simulated labs, judged against the true state of (3,2).
 
-uv run python benchmarks/budget.py [coverage] [sources] [floor]
+uv run python benchmarks/budget.py [coverage] [sources] [optimal] [floor]
+
+sources:WORDS runs only the rows whose names have those words.
 """
 
 import sys
@@ -108,85 +110,91 @@ def neighbours(chance):
 HERALDED = {"kind": "heralded", "pair_probability": 0.02, "overall": 0.1}
 DOT = {"kind": "dot", "g2": 0.03, "overall": 0.05}
 PAIR = {"kind": "pair", "pair_probability": 0.01, "overall": 0.1}
-CLEAN = source(None, overall=0.1)
 TAGS = {"driver": "sim-tags", "gate_s": 0.002}
-CW = with_detector(source(None, overall=0.1, continuous=True, pulse_rate_hz=4e6), **TAGS)
-CW = with_detector(CW, window_ps=4000, gate_s=0.02)
+CW = source(None, overall=0.25, continuous=True, pulse_rate_hz=4e6)
+CW = with_detector(CW, **TAGS, window_ps=4000, accidental_delay_ps=100_000)
 BLIND = {"dead_time_ps": 50_000, "afterpulsing": 0.03}
 FAST = with_detector(source(None, overall=0.1, pulse_rate_hz=8e7), **TAGS, truth=BLIND)
 LEAKY = {"detector": {"truth": {"crosstalk": neighbours(0.005)}}}
-# name: (the lab at its calibration, what changed after it, shots, words that name the cause)
+
+
+def without_kind(data):
+    return replace(data, systematics=replace(data.systematics, source_kind=None))
+
+
+def without_window(data):
+    return replace(data, records=tuple(r._replace(accidentals=None) for r in data.records))
+
+
+def without_crosstalk(data):
+    return replace(data, systematics=replace(data.systematics, crosstalk=()))
+
+
+# name: (the lab, shots, words that name the cause, the same runs without the remedy)
 SOURCES = {
-    "two heralded sources": (source("heralded", **HERALDED), {}, 20_000, "Surplus photons"),
-    "  without kind": (source(None, **HERALDED), {}, 20_000, "Surplus photons"),
-    "dot": (source("dot", **DOT), {}, 20_000, "Surplus photons"),
-    "  without kind ": (source(None, **DOT), {}, 20_000, "Surplus photons"),
-    "pair source": (source("pair", **PAIR), {}, 20_000, "Surplus photons"),
-    "  without kind  ": (source(None, **PAIR), {}, 20_000, "Surplus photons"),
-    "CW pump, delayed window": (with_detector(CW, accidental_delay_ps=100_000), {}, 5000, "ccid"),
-    "  without the window": (CW, {}, 5000, "accidentals"),
-    "one herald for two sources": (
-        source("heralded", **HERALDED, heralds=1),
-        {},
-        2000,
-        "herald_ch",
-    ),
-    "  without kind   ": (source(None, **HERALDED, heralds=1), {}, 2000, "herald_ch"),
-    "crosstalk, calibrated": (LEAKY, {}, 20_000, "crosstalk"),
-    "  new since the calibration": ({}, LEAKY, 20_000, "crosstalk"),
-    "dead time and afterpulses, veto": (
-        with_detector(FAST, dead_time_ps=300_000),
-        {},
-        5000,
-        "dead",
-    ),
-    "  without the veto": (FAST, {}, 5000, "dead"),
-    "A/B ratio off by 1.3 %": ({}, "ratio", 20_000, "efficienc"),
+    "heralded": (source("heralded", **HERALDED), 20_000, "Surplus photons", without_kind),
+    "dot": (source("dot", **DOT), 20_000, "Surplus photons", without_kind),
+    "pair": (source("pair", **PAIR), 20_000, "Surplus photons", without_kind),
+    "CW pump": (CW, 2000, "accidentals", without_window),
+    "one herald": (source("heralded", **HERALDED, heralds=1), 2000, "herald_chan", without_kind),
+    "crosstalk": (LEAKY, 20_000, "crosstalk", without_crosstalk),
+    "dead time, vetoed": (with_detector(FAST, dead_time_ps=55_000), 2000, "dead_time_ps", None),
+    "dead time, not vetoed": (FAST, 2000, "dead_time_ps", None),
+    "ratio off by 1.3 %": ({}, 20_000, "efficienc", None),
 }
 
 
 def source_runs(name, merged, specimen):
     """One state on each specimen, so that its bias can be told from its noise."""
-    before, after, shots, _ = SOURCES[name]
-    lab, rng = Lab(specimen, merged, before), np.random.default_rng(specimen)
-    if after == "ratio":
+    changes, shots, _, unremedied = SOURCES[name]
+    lab, rng, later = Lab(specimen, merged, changes), np.random.default_rng(specimen), {}
+    if name.startswith("ratio"):
         efficiency = np.array(lab.tables["detector"]["truth"]["efficiency"])
         efficiency[len(efficiency) // 2 :] *= 0.987
-        after = {"detector": {"truth": {"efficiency": efficiency.tolist()}}}
+        later = {"detector": {"truth": {"efficiency": efficiency.tolist()}}}
     wanted, unitary = experiment(3, 2, shots, specimen)
-    program, truth = lab.program(wanted, after), true_rho_hw(unitary)
-    if lab.tables["detector"]["driver"] == "sim-tags":
+    program, truth = lab.program(wanted, later), true_rho_hw(unitary)
+    if is_tagged(name):
         runs = counted_runs(program, STATES * REPEATS, specimen)
     else:
         laws = laws_of(program)
         runs = [drawn_run(program, laws, shots, rng) for _ in range(STATES * REPEATS)]
-    results = [analysed(data) for data in runs]
-    raw = [r.rho_hw if r.raw is None else r.raw.rho_hw for r in results]
-    return [
-        scored(result, truth) | {"raw error": entries(rho - truth)}
-        for result, rho in zip(results, raw, strict=True)
-    ]
+    found = {name: [scored(analysed(data), truth) for data in runs]}
+    if unremedied:
+        label = f"{name}, {unremedied.__name__.replace('_', ' ')}"
+        found[label] = [scored(analysed(unremedied(data)), truth) for data in runs]
+    return found
 
 
-def sources(names=SOURCES):
-    for name in names:
-        for wiring, merged in WIRINGS.items():
-            found = on_specimens(source_runs, name, merged)
-            bars = np.sqrt(np.mean(column(found, "bar") ** 2, axis=1))
-            bias, raw = (column(found, key).mean(axis=1) for key in ("error", "raw error"))
-            worst = np.abs(bias / bars).max(axis=1)
-            words = SOURCES[name][3]
-            named = [[words in " ".join(run["warnings"]) for run in runs] for runs in found]
-            print(f"{name}, {wiring}, {SOURCES[name][2]} shots: {summary(found)}")
-            print(
-                f"    bias {rms(bias):.4f} rms (uncorrected {rms(raw):.4f}),"
-                f" {rms(bias / bars):.2f} bars rms; worst entry {worst.mean():.2f}"
-                f" +- {worst.std(ddof=1) / len(worst) ** 0.5:.2f} bars; named {percent(named)};"
-                f" {dict(Counter(column(found, 'cause').ravel().tolist()))}"
-            )
-            figures = [run["source"].model_dump(exclude={"kind"}) for runs in found for run in runs]
-            means = {k: np.mean([f[k] for f in figures]) for k, v in figures[0].items() if v}
-            print("   ", ", ".join(f"{k} {v:.4f}" for k, v in means.items()), flush=True)
+def is_tagged(name):
+    return SOURCES[name][0].get("detector", {}).get("driver") == "sim-tags"
+
+
+def sources(words=""):
+    for name in (name for name in SOURCES if words in name):
+        _, shots, naming, _ = SOURCES[name]
+        # Tags take long to simulate, so their rows have one wiring.
+        for wiring, merged in list(WIRINGS.items())[: 1 if is_tagged(name) else 2]:
+            by_label = on_specimens(source_runs, name, merged)
+            for label in by_label[0]:
+                found = [each[label] for each in by_label]
+                print(f"{label}, {wiring}, {shots} shots: {summary(found)}")
+                print(f"    {bias_summary(found, naming)}", flush=True)
+
+
+def bias_summary(found, naming):
+    bars = np.sqrt(np.mean(column(found, "bar") ** 2, axis=1))
+    bias = column(found, "error").mean(axis=1)
+    worst = np.abs(bias / bars).max(axis=1)
+    named = [[naming in " ".join(run["warnings"]) for run in runs] for runs in found]
+    figures = [run["source"].model_dump(exclude={"kind"}) for runs in found for run in runs]
+    means = {key: np.mean([f[key] for f in figures]) for key, value in figures[0].items() if value}
+    return (
+        f"bias {rms(bias):.4f} = {rms(bias / bars):.2f} bars rms, worst entry {worst.mean():.2f}"
+        f" +- {worst.std(ddof=1) / len(worst) ** 0.5:.2f} bars; named {percent(named)};"
+        f" {dict(Counter(column(found, 'cause').ravel().tolist()))}\n    "
+        + ", ".join(f"{key} {value:.4f}" for key, value in means.items())
+    )
 
 
 def floor_runs(merged, specimen):
@@ -215,4 +223,5 @@ def floor():
 if __name__ == "__main__":
     sections = {each.__name__: each for each in (coverage, optimal, sources, floor)}
     for section in sys.argv[1:] or sections:
-        sections[section]()
+        name, _, words = section.partition(":")
+        sections[name](*filter(None, [words]))

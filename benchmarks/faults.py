@@ -26,8 +26,12 @@ from labs import (
 
 from sim_backend.lab import declared_buckets
 
-FAULTS_OF_A_KIND, REPEATS, TRIES = 5, 4, 20
+FAULTS_OF_A_KIND, REPEATS, TRIES = 5, 4, 12
 SIGMAS = 3
+
+
+def relabelled(laws, masks):
+    return np.array([np.bincount(masks, law, len(law)) for law in laws])
 
 
 class Faulty:
@@ -56,21 +60,28 @@ class Faulty:
         detector.prepare(setup)
         return np.array(found)
 
-    def relabelled(self, masks):
-        return np.array([np.bincount(masks, law, len(law)) for law in self.sound])
-
     def efficiency(self):
-        without = self.relabelled(self.masks & ~(1 << self.rng.integers(self.channels)))
-        return lambda size: self.sound + size * (without - self.sound), 0.85
+        """Of one channel, or of all in bucket A."""
+        bits = [self.rng.integers(self.channels)]
+        if self.rng.random() < 0.5:
+            bits = range(self.channels // 2)
+
+        def laws_at(size):
+            laws = self.sound
+            for bit in bits:
+                laws = laws + size * (relabelled(laws, self.masks & ~(1 << bit)) - laws)
+            return laws
+
+        return laws_at, 0.85
 
     def silent_channel(self):
         bit = 1 << self.rng.integers(self.channels)
-        return self.relabelled(self.masks & ~bit)
+        return relabelled(self.sound, self.masks & ~bit)
 
     def mis_delayed_channel(self):
         """Without a sync, its clicks are events of their own."""
         bit = 1 << self.rng.integers(self.channels)
-        laws = self.relabelled(self.masks & ~bit)
+        laws = relabelled(self.sound, self.masks & ~bit)
         laws[:, bit] = self.sound[:, self.masks & bit > 0].sum(axis=1)
         laws[:, 0] = 0
         return laws / laws.sum(axis=1, keepdims=True)
@@ -78,7 +89,7 @@ class Faulty:
     def swapped_channels(self):
         a, b = self.rng.choice(self.channels, 2, replace=False)
         differ = (self.masks >> a ^ self.masks >> b) & 1
-        return self.relabelled(self.masks ^ (differ << a | differ << b))
+        return relabelled(self.sound, self.masks ^ (differ << a | differ << b))
 
     def heater(self):
         one = np.eye(30)[self.rng.integers(30)] * self.rng.choice([-1, 1])
@@ -170,7 +181,7 @@ def named_on(merged, sizes, specimen):
 
 
 if __name__ == "__main__":
-    sizes = [int(each) for each in sys.argv[1:]] or [2000, 20_000, 200_000]
+    sizes = [int(each) for each in sys.argv[1:]] or [20_000]
     for wiring, merged in WIRINGS.items():
         by_specimen = on_specimens(named_on, merged, sizes)
         for shots, kind in by_specimen[0]:

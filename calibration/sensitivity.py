@@ -30,12 +30,15 @@ class Sensitivity:
         """How much of each term acts on its part: (settings, terms)."""
         return self._terms.factors(power_mw)
 
+    def matrices(self, power_mw: Array) -> Array:
+        """The matrices (settings, outputs, inputs) of the whole chip."""
+        return self._circuit.propagate(self._model.phases(power_mw), np.eye(self._model.modes))
+
     def slopes(self, power_mw: Array, transfers: Array) -> Array:
         """The derivatives (settings, parts, outputs, M) of `transfers` (settings, outputs, M).
 
         A stored matrix may start at a prepared state. So the light that it stands for is found by
         running the chip backwards.
         """
-        phases = self._model.phases(power_mw)
-        chip = self._circuit.propagate(phases, np.eye(self._model.modes))
-        return field_slopes(self._circuit, phases, np.linalg.solve(chip, transfers))
+        light = np.linalg.solve(self.matrices(power_mw), transfers)
+        return field_slopes(self._circuit, self._model.phases(power_mw), light)

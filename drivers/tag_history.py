@@ -22,19 +22,20 @@ class TagHistory:
         self._times = np.concatenate([self._times[first:], times_ps[clicked]])
         self._bits = np.concatenate([self._bits[first:], bits[clicked]])
 
-    def patterns(self, starts_ps: Array, length_ps: int) -> Array:
-        """The click pattern of each window of that length."""
-        first = np.searchsorted(self._times, starts_ps)
-        last = np.searchsorted(self._times, starts_ps + length_ps)
-        masks: Array = np.zeros(len(first), dtype=self._bits.dtype)
-        busy = np.flatnonzero(last > first)
+    def patterns(self, starts_ps: Array, length_ps: int, windows: int) -> Array:
+        """The click patterns (starts, windows) of that many such windows in a row."""
+        masks: Array = np.zeros((len(starts_ps), windows), dtype=self._bits.dtype)
+        times = np.append(self._times, np.iinfo(np.int64).max // 2)
+        busy, tags = np.arange(len(starts_ps)), np.searchsorted(times, starts_ps)
         while len(busy):
-            masks[busy] |= self._bits[first[busy]]
-            first[busy] += 1
-            busy = busy[last[busy] > first[busy]]
+            window = (times[tags] - starts_ps[busy]) // length_ps
+            inside = window < windows
+            busy, tags = busy[inside], tags[inside]
+            masks[busy, window[inside]] |= self._bits[tags]
+            tags += 1
         return masks
 
     def any_within(self, starts_ps: Array, length_ps: int) -> Array:
         """Whether each window of that length holds a click."""
-        first = np.searchsorted(self._times, starts_ps)
-        return np.asarray(np.searchsorted(self._times, starts_ps + length_ps) > first)
+        times = np.append(self._times, np.iinfo(np.int64).max)
+        return np.asarray(times[np.searchsorted(times, starts_ps)] < starts_ps + length_ps)

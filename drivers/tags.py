@@ -128,9 +128,8 @@ class TagCounter:
         if rules.accidental_delay_ps:
             earliest = times[starts] - self._look_back_ps
             earliest = earliest[earliest >= self._all_started]
-            for step in range(DELAYED_WINDOWS):
-                opened = earliest + step * rules.window_ps
-                _tally(self._history.patterns(opened, rules.window_ps), self._delayed)
+            delayed = self._history.patterns(earliest, rules.window_ps, DELAYED_WINDOWS)
+            _tally(delayed.ravel(), self._delayed)
 
 
 def _tally(masks: Array, into: Counter[int]) -> None:

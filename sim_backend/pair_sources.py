@@ -76,9 +76,9 @@ def law_of_numbers(
 
 def _repeated_permanent(matrices: Array, numbers: tuple[int, ...]) -> Array:
     """<n| G(A) |n> by Glynn's formula, with row and column i taken `numbers[i]` times."""
-    total, repeats = np.zeros(len(matrices), dtype=complex), np.array(numbers)
-    for flipped in itertools.product(*(range(n + 1) for n in numbers)):
-        ways = math.prod(map(math.comb, numbers, flipped)) * (-1) ** sum(flipped)
-        sums = matrices @ (repeats - 2 * np.array(flipped))
-        total += ways * np.prod(sums**repeats, axis=1)
-    return np.asarray(total.real / (2 ** sum(numbers) * math.prod(map(math.factorial, numbers))))
+    repeats = np.array(numbers)
+    flips = list(itertools.product(*(range(n + 1) for n in numbers)))
+    ways = [math.prod(map(math.comb, numbers, flip)) * (-1) ** sum(flip) for flip in flips]
+    sums = matrices @ (repeats - 2 * np.array(flips)).T
+    total = np.prod(sums ** repeats[:, None], axis=1).real @ ways
+    return np.asarray(total / (2 ** sum(numbers) * math.prod(map(math.factorial, numbers))))

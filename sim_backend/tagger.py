@@ -47,6 +47,8 @@ class SimulatedTags(TagDetector):
         truth, channels = self.config.truth, len(self.config.detector_channels)
         cables_ps = np.array(truth.cables_ps if truth and truth.cables_ps else [0] * channels)
         self._setup, self._stream = setup, TagStream(self.config, setup, cables_ps)
+        # The latest transfer matrix and its law, which many gates share.
+        self._law: tuple[Array, Array] | None = None
 
     def count(self, exposure: Exposure) -> Counts:
         self._seed, self._rng = exposure.seed, np.random.default_rng([13, *exposure.seed])
@@ -54,7 +56,10 @@ class SimulatedTags(TagDetector):
 
     def tags(self, seconds: float) -> Iterator[tuple[Array, Array]]:
         source, wiring = self._stream.source, self._setup.wiring
-        law = self._stream.law(photon_transfer(self._peers, source, wiring, self._seed))
+        transfer = photon_transfer(self._peers, source, wiring, self._seed)
+        if self._law is None or not np.allclose(transfer, self._law[0], rtol=0, atol=1e-6):
+            self._law = transfer, self._stream.law(transfer)
+        law = self._law[1]
         end_ps = round(seconds * 1e12)
         for start_ps in range(0, end_ps, _PIECE_PS):
             tags = self._stream.tags(law, start_ps, min(start_ps + _PIECE_PS, end_ps), self._rng)

@@ -16,24 +16,33 @@ MEASURE_AGAIN = "`labctl calibrate --drift` measures the detectors again"
 # Shares of merged light that vary by more than this, rms, are no mere drift of a splitter.
 _UNEVEN = 0.1
 # Shares of a channel's usual clicks.
-_SILENT = 0.1
+_SILENT = 0.03
 _WEAK = 0.4
 # A channel with this share of the coincidences that its singles lead to expect has a wrong delay.
 _MISSES_COINCIDENCES = 0.7
 _FEWEST_CLICKS = 100
 
 
-def channel_suspects(false: FalseEvents | None) -> list[Suspect]:
-    """What the patterns alone show to be wrong, the most basic fault first."""
-    if false is None or not crosstalk.can_be_seen(false.levels):
+def bucket_suspects(levels: Levels) -> list[Suspect]:
+    """Channels of merged buckets that do not get their share of the light."""
+    if not crosstalk.can_be_seen(levels):
         return []
-    levels = false.levels
-    found = [*_misplaced(levels), *_crosstalk(false)]
+    found = _misplaced(levels)
     for own in _merged_buckets(levels):
         ratios = _within_bucket(levels, own)
         if ratios.min() < _WEAK and levels.clicks[:, own].sum() > _FEWEST_CLICKS * len(own):
             found.append(weak_channel(levels, own[ratios.argmin()], float(ratios.min())))
     return found
+
+
+def lost_channels(levels: Levels) -> list[Suspect]:
+    """Channels with next to no coincidences. If the fit is good, the state keeps them dark."""
+    if not crosstalk.can_be_seen(levels):
+        return []
+    paired = levels.counts[ACCEPTED].sum(axis=0) @ levels.outcomes[ACCEPTED] / levels.efficiency
+    ratios = paired / max(np.median(paired), 1)
+    found = [weak_channel(levels, int(i), float(ratios[i])) for i in np.flatnonzero(ratios < _WEAK)]
+    return [suspect for suspect in found if suspect.cause != "efficiency"]
 
 
 def efficiency_suspect(levels: Levels | None, bits: int, name: str, factor: float) -> Suspect:
@@ -142,12 +151,15 @@ def swapped_channels(first: int, second: int) -> Suspect:
     )
 
 
-def _crosstalk(false: FalseEvents) -> list[Suspect]:
-    leaks = crosstalk.find_crosstalk(false.levels, false.explained_over)
+def new_crosstalk(false: FalseEvents) -> list[Suspect]:
+    """Crosstalk beyond that of the calibration."""
+    leaks = crosstalk.find_crosstalk(
+        false.levels, false.over_by_chance, false.events, false.crosstalk
+    )
     if not leaks:
         return []
     worst = max(leaks, key=lambda leak: leak.chance)
-    more = f", and {len(leaks) - 1} more such leaks" * (len(leaks) > 1)
+    more = f", and {len(leaks) // 2 - 1} more pairs leak" * (len(leaks) > 2)
     return [
         Suspect(
             "crosstalk",

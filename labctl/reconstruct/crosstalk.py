@@ -5,17 +5,22 @@ piles them on certain pairs of channels.
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from labctl.physics.detection import Leak, channels_of
 from labctl.physics.fock import Array
-from labctl.reconstruct.levels import ACCEPTED, OVER, Levels
+from labctl.reconstruct.levels import ACCEPTED, OVER, SHORT, Levels
 
-# A leak is kept if it lowers the deviance by this much, beyond the price of choosing it.
-_LEAST_GAIN = 16.0
+# Crosstalk is looked into if one leak lowers the deviance by this much, beyond the price of
+# choosing it. A pair of channels is then kept if its leaks are this many standard deviations.
+_LEAST_GAIN = 20.0
+_LEAST_SIGMAS = 3.5
+# Dark counts and accidentals are known only roughly, to within this factor.
+_ROUGHLY = 3.0
 _MOST_CELLS = 20_000_000
-_ROUNDS = 60
+_ROUNDS = 6
 _FEWEST_EVENTS = 10
 
 
@@ -27,37 +32,76 @@ def chance_of(levels: Levels, leak: Leak, level: int) -> Array:
     return chance
 
 
+def parents(levels: Levels, false: Array) -> Array:
+    """The accepted events that can leak once more, of which `false` owe a click to a leak already.
+
+    Those count half. Two leaks from one click would otherwise be counted in both orders, and a
+    leaked click may or may not leak in turn.
+    """
+    return np.asarray(np.maximum(levels.counts[ACCEPTED] - false / 2, 0))
+
+
 def can_be_seen(levels: Levels) -> bool:
     """Whether the events say which click detectors fired."""
     return levels.by_channel and all(bucket.detectors for bucket in levels.buckets)
 
 
-def find_crosstalk(levels: Levels, explained: Array) -> list[Leak]:
-    """The leaks that stand out, the most certain first.
+def find_crosstalk(
+    levels: Levels, by_chance: Array, false: Array, known: Sequence[Leak] = ()
+) -> list[Leak]:
+    """The leaks that stand out beside the `known` ones. Each pair has both of its directions.
 
-    `explained` (settings, outcomes) are the events over that are already accounted for.
+    `by_chance` (settings, outcomes) are the events over from dark counts and accidentals, and
+    `false` the accepted ones that crosstalk is thought to have made.
     """
     seen, numbers = levels.counts[OVER], _numbers(levels)
     if not can_be_seen(levels) or seen.sum() < _FEWEST_EVENTS:
         return []
-    pairs = [Leak(source=a, victim=b, chance=0) for a, b in itertools.permutations(numbers, 2)]
-    some = slice(max(1, _MOST_CELLS // (len(pairs) * seen.shape[1])))
-    accepted = levels.counts[ACCEPTED][some]
-    chances = [levels.one_photon[some, None], *(chance_of(levels, p, ACCEPTED) for p in pairs)]
-    shapes = np.array([levels.raised(ACCEPTED, accepted, each).ravel() for each in chances])
-    # What is accounted for is known only roughly, so it is fitted too.
-    fit = _PoissonFit(seen[some].ravel(), np.vstack([explained[some].ravel(), shapes]))
-    chosen = [0, 1]
-    while len(chosen) < len(fit.shapes):
-        gains = fit.gains(chosen)
-        if gains.max() < _LEAST_GAIN + 2 * np.log(len(pairs)):
-            break
-        chosen.append(int(gains.argmax()))
-    sizes, errors = fit.sizes(chosen), fit.errors(chosen)
-    return [
-        pairs[i - 2].model_copy(update={"chance": min(float(size), 1.0), "std": float(error)})
-        for i, size, error in list(zip(chosen, sizes, errors, strict=True))[2:]
+    leaks = [
+        Leak(source=source, victim=victim, chance=0)
+        for pair in itertools.combinations(numbers, 2)
+        for source, victim in (pair, pair[::-1])
     ]
+    some = slice(max(1, _MOST_CELLS // (len(leaks) * seen.shape[1])))
+    accepted = parents(levels, false)[some]
+    shapes = [levels.raised(ACCEPTED, accepted, chance_of(levels, x, ACCEPTED)) for x in leaks]
+    shapes += [shape[some] for shape in _shapes_of_light(levels)]
+    fit = _PoissonFit(seen[some], np.maximum(by_chance[some], 0), np.array(shapes))
+
+    pairs = np.arange(len(leaks)).reshape(-1, 2)
+    named = [{leak.source, leak.victim} for leak in known]
+    is_known = np.array([set(pair) in named for pair in itertools.combinations(numbers, 2)])
+    usual = np.append(pairs[is_known], np.arange(len(leaks), len(shapes)))
+    if fit.largest_gain(usual) < _LEAST_GAIN + 2 * np.log(len(leaks)):
+        return []
+    new = pairs[~is_known]
+    while len(new):
+        sizes, covariance = fit.sizes(np.append(new, usual))
+        both = np.eye(len(new)).repeat(2, axis=1)
+        own = slice(new.size)
+        sigmas = both @ sizes[own] / np.sqrt(np.diag(both @ covariance[own, own] @ both.T))
+        if sigmas.min() >= _LEAST_SIGMAS:
+            totals, errors = (both @ sizes[own]).repeat(2), np.sqrt(np.diag(covariance)[own])
+            found = zip(new.ravel(), sizes[own], np.minimum(errors, totals / 2), strict=True)
+            return [changed_leak(leaks[i], size, error) for i, size, error in found]
+        # The weakest go first, since each blurs the others.
+        new = new[sigmas > min(np.median(sigmas[sigmas < _LEAST_SIGMAS]), _LEAST_SIGMAS)]
+    return []
+
+
+def changed_leak(leak: Leak, chance: float, std: float) -> Leak:
+    """`leak` with those values."""
+    return leak.model_copy(update={"chance": float(np.clip(chance, 0, 1)), "std": float(std)})
+
+
+def _shapes_of_light(levels: Levels) -> list[Array]:
+    """Events over, if the last photon is distinguishable, if none interfere, and if all do."""
+    accepted, one_more = levels.counts[ACCEPTED], levels.one_photon[:, None]
+    unrelated = levels.raised(SHORT, levels.counts[SHORT], one_more)
+    totals = [each.sum(axis=1, keepdims=True) for each in (accepted, unrelated)]
+    unrelated *= totals[0] / np.maximum(totals[1], 1e-300)
+    stray, classical = (levels.raised(ACCEPTED, each, one_more) for each in (accepted, unrelated))
+    return [stray, classical, np.maximum(2 * stray - classical, 0)]
 
 
 def _numbers(levels: Levels) -> list[int]:
@@ -65,36 +109,42 @@ def _numbers(levels: Levels) -> list[int]:
 
 
 class _PoissonFit:
-    """Counts as a sum of `shapes` with sizes that are not negative."""
+    """Counts as about `by_chance`, and a sum of `shapes` with sizes that are not negative."""
 
-    def __init__(self, seen: Array, shapes: Array) -> None:
-        self.shapes, self._totals = shapes, np.maximum(shapes.sum(axis=1), 1e-300)
-        # Empty cells enter the likelihood only through the totals.
-        counted = (seen > 0) & (shapes[:2].sum(axis=0) > 0)
-        self._seen, self._counted = seen[counted], shapes[:, counted]
-        self._sizes = np.zeros(len(shapes))
+    def __init__(self, seen: Array, by_chance: Array, shapes: Array) -> None:
+        self._seen, self._by_chance = seen.ravel(), by_chance.ravel()
+        shapes = shapes.reshape(len(shapes), -1)
+        self._totals = np.maximum(shapes.sum(axis=1), 1e-300)
+        self._shapes = shapes / self._totals[:, None]
+        # No cell is taken as quite impossible.
+        self._least = 0.02 * self._seen.mean()
+        self._expected = np.full(len(self._seen), self._seen.mean())
 
-    def sizes(self, chosen: list[int]) -> Array:
-        """The likeliest sizes of those shapes, by expectation and maximisation."""
-        shapes, totals = self._counted[chosen], self._totals[chosen]
-        sizes = np.maximum(self._sizes[chosen], 0.01 * self._seen.sum() / len(chosen) / totals)
+    def sizes(self, chosen: Array) -> tuple[Array, Array]:
+        """The likeliest sizes of those shapes and their covariance, by reweighted least squares."""
+        from scipy.optimize import lsq_linear
+
+        chance_total = max(float(self._by_chance.sum()), 1e-9)
+        shapes = np.vstack([self._shapes[chosen], self._by_chance / chance_total])
+        most = np.append(np.full(len(chosen), np.inf), _ROUGHLY * chance_total)
+        # No shape can have more events than there are, which fixes those that are alike.
+        ridge = np.eye(len(shapes)) / self._seen.sum() ** 2
         for _ in range(_ROUNDS):
-            sizes = sizes * (shapes @ (self._seen / np.maximum(sizes @ shapes, 1e-300))) / totals
-        self._sizes[chosen] = sizes
-        return np.asarray(sizes)
+            weighted = shapes / self._expected
+            factor = np.linalg.cholesky(information := weighted @ shapes.T + ridge)
+            aim = np.linalg.solve(factor, weighted @ self._seen)
+            events = lsq_linear(factor.T, aim, (0, most), method="bvls").x
+            self._expected = np.maximum(events @ shapes, self._least)
+        information[-1, -1] += most[-1] ** -2
+        totals = self._totals[chosen]
+        return events[:-1] / totals, np.linalg.inv(information)[:-1, :-1] / np.outer(totals, totals)
 
-    def gains(self, chosen: list[int]) -> Array:
-        """For each other shape, the deviance gained by giving it the best share of the counts."""
-        expected = np.maximum(self.sizes(chosen) @ self._counted[chosen], 1e-300)
-        ratios = self._counted / self._totals[:, None] * self._seen.sum() / expected
-        shares = np.geomspace(0.3 / max(self._seen.sum(), 1), 0.9, 12)
-        gains = np.max([2 * np.log1p(s * (ratios - 1)) @ self._seen for s in shares], axis=0)
-        gains[chosen] = 0
-        return np.asarray(gains)
-
-    def errors(self, chosen: list[int]) -> Array:
-        """The standard deviations of the sizes, none larger than the size itself."""
-        sizes, shapes = self._sizes[chosen], self.shapes[chosen]
-        information = shapes / np.maximum(sizes @ shapes, 1e-3) @ shapes.T
-        scaled = information * np.outer(sizes, sizes) + np.eye(len(chosen))
-        return np.asarray(sizes * np.sqrt(np.diag(np.linalg.inv(scaled))))
+    def largest_gain(self, chosen: Array) -> float:
+        """The most deviance that one more shape gains, if it gets its best share of the counts."""
+        self.sizes(chosen)
+        counted = self._seen > 0
+        ratios = self._shapes[:, counted] * self._expected.sum() / self._expected[counted]
+        shares = np.geomspace(0.3 / self._seen.sum(), 0.9, 12)
+        return max(
+            float(np.max(2 * np.log1p(s * (ratios - 1)) @ self._seen[counted])) for s in shares
+        )

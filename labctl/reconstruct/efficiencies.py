@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_limits
 from labctl.physics import fock
 from labctl.physics.detection import Bucket, Group, Leak, Ports, each_bucket, each_channel
 from labctl.physics.fock import Array
-from labctl.reconstruct.adjustment import Adjustment
+from labctl.reconstruct.adjustment import Adjustment, Posterior
 from labctl.reconstruct.clicks import tally
-from labctl.reconstruct.crosstalk import find_crosstalk
+from labctl.reconstruct.crosstalk import changed_leak, find_crosstalk
 from labctl.reconstruct.false_events import FalseEvents, find_false_events
 from labctl.reconstruct.levels import Levels
 from labctl.reconstruct.likelihood import pearson
@@ -55,7 +55,8 @@ def fit_efficiencies(
     Each record is one setting of the chip with its transfer matrix. The state is a nuisance, but
     fitting it allows for two photons on one detector and for whatever the settings missed.
     """
-    false, leaks = _false_events(records, buckets, ports, photons)
+    false = _false_events(records, buckets, ports, photons)
+    leaks = false.crosstalk
     if false.has_darks:
         buckets = [bucket.changed(dark_counts=0) for bucket in buckets]
     by_channel = false.levels.by_channel
@@ -74,7 +75,17 @@ def fit_efficiencies(
         model = VisibleModel(clicks, efficiency_spread=_SPREAD)
         fit = model.fit()
         absorbed = model.absorbed(fit, np.random.default_rng(0))
-        logarithms, errors = _adjusted(model, fit, chip, backgrounds)
+        posterior = _adjusted(model, fit, chip, backgrounds)
+    own = slice(model.size, len(fit.parameters))
+    logarithms = fit.parameters[own] + posterior.step[own]
+    errors = np.linalg.norm(posterior.root[own] - posterior.root[own].mean(axis=0), axis=1)
+    if backgrounds:
+        # The accepted events tell more of each leak. Its parameter is in standard deviations.
+        steps, left = posterior.step[-len(leaks) :], posterior.root[-len(leaks) :]
+        leaks = [
+            changed_leak(leak, leak.chance + leak.std * step, leak.std * np.linalg.norm(row))
+            for leak, step, row in zip(leaks, steps, left, strict=True)
+        ]
     rows, dof, _ = pearson(clicks.counts, fit.expected, absorbed)
     errors = np.hypot(errors, _ERROR_FROM_SINGLES * from_singles)
     owners = [np.array([group.bucket for group in groups]) == b for b in range(len(buckets))]
@@ -89,13 +100,16 @@ def fit_efficiencies(
 
 def _false_events(
     records: Sequence[Record], buckets: Sequence[Bucket], ports: Ports, photons: int
-) -> tuple[FalseEvents, list[Leak]]:
+) -> FalseEvents:
     """Those of the detectors. Surplus photons only change the state, and are left in."""
     levels = Levels(records, buckets, ports, photons)
     transfers = np.array([record.transfer for record in records])
-    explained = find_false_events(levels, transfers, Systematics()).explained_over
-    leaks = find_crosstalk(levels, explained)
-    return find_false_events(levels, transfers, Systematics(crosstalk=leaks)), leaks
+    false = find_false_events(levels, transfers, Systematics())
+    # The second round knows which of the accepted events the leaks have made themselves.
+    for _ in range(2):
+        if leaks := find_crosstalk(levels, false.over_by_chance, false.events):
+            false = find_false_events(levels, transfers, Systematics(crosstalk=leaks))
+    return false
 
 
 def _adjusted(
@@ -103,17 +117,14 @@ def _adjusted(
     fit: VisibleFit,
     chip: ChipErrors | None,
     backgrounds: dict[str, Array],
-) -> tuple[Array, Array]:
-    """The logarithms of the efficiencies, and their errors with those of chip and crosstalk."""
+) -> Posterior:
+    """The fit with the errors of the chip and of the crosstalk, whose parameters come last."""
     bench = BenchSlopes(model, fit, chip, backgrounds, faults=False)
     priors, scatter = dict.fromkeys(backgrounds, np.ones(1)), 0.0
     if bench.chip is not None:
         priors["chip"] = np.hypot(*bench.chip.shared_sizes)
         scatter = float(np.hypot(*bench.chip.scatter_rad))
-    posterior = Adjustment(model, fit, bench, scatter).solve(priors)
-    own = slice(model.size, len(fit.parameters))
-    root = posterior.root[own] - posterior.root[own].mean(axis=0)
-    return fit.parameters[own] + posterior.step[own], np.linalg.norm(root, axis=1)
+    return Adjustment(model, fit, bench, scatter).solve(priors)
 
 
 def _lossless(groups: list[Group]) -> list[Group]:

@@ -30,7 +30,8 @@ class FalseEvents:
         accidental_share: The delayed window's share of the accepted events, if there was one.
         has_darks: Whether `events` include the dark counts, as a delayed window's do.
         leaks: For each known leak of crosstalk, the events that its standard deviation makes.
-        explained_over: The events a photon over that have another cause than the source.
+        crosstalk: Those leaks.
+        over_by_chance: The events a photon over that dark counts and accidentals explain.
         surplus: The estimate for the source's kind; or without one, for each that is possible.
         fed: Where each input's photon goes, if that is known.
     """
@@ -40,7 +41,8 @@ class FalseEvents:
     accidental_share: float | None
     has_darks: bool
     leaks: list[Array]
-    explained_over: Array
+    crosstalk: list[Leak]
+    over_by_chance: Array
     surplus: dict[SourceKind, Surplus]
     fed: FedPhotons | None
 
@@ -58,14 +60,9 @@ def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> F
         darks = levels.raised(SHORT, levels.counts[SHORT], levels.dark_counts)
         over = levels.raised(ACCEPTED, accepted, levels.dark_counts)
 
-    leaks, doubt = [], np.zeros(len(levels.outcomes[OVER]))
-    for leak in _usable(levels, known):
-        from_short, from_accepted = (crosstalk.chance_of(levels, leak, n) for n in range(OVER))
-        made = levels.raised(SHORT, levels.counts[SHORT], from_short) - levels.lost(from_accepted)
-        made_over = levels.raised(ACCEPTED, accepted, from_accepted)
-        events, over = events + leak.chance * made, over + leak.chance * made_over
-        leaks.append(leak.std * made)
-        doubt = np.hypot(doubt, leak.std * made_over.sum(axis=0))
+    usable = _usable(levels, known)
+    leaked, leaks, leaked_over, doubt = _crosstalk(levels, usable)
+    by_chance, events, over = over, events + leaked, over + leaked_over
 
     fed = None
     if known.fed_modes is not None and levels.counts[SHORT].any():
@@ -78,7 +75,24 @@ def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> F
     if known.source_kind in surplus:
         events = events + surplus[known.source_kind].size * surplus[known.source_kind].shape
     surplus = {kind: each for kind, each in surplus.items() if each.share > 1e-12}
-    return FalseEvents(levels, events, share, has_darks, leaks, over, surplus, fed)
+    return FalseEvents(levels, events, share, has_darks, leaks, usable, by_chance, surplus, fed)
+
+
+def _crosstalk(levels: Levels, leaks: list[Leak]) -> tuple[Array, list[Array], Array, Array]:
+    """The false events, those of each leak's error, the events over, and the error of their sum."""
+    chances = [[crosstalk.chance_of(levels, leak, n) for n in (SHORT, ACCEPTED)] for leak in leaks]
+    events, errors = np.zeros(levels.counts[ACCEPTED].shape), []
+    for leak, (from_short, from_accepted) in zip(leaks, chances, strict=True):
+        made = levels.raised(SHORT, levels.counts[SHORT], from_short) - levels.lost(from_accepted)
+        events += leak.chance * made
+        errors.append(leak.std * made)
+    over, doubt = np.zeros(levels.counts[OVER].shape), np.zeros(len(levels.outcomes[OVER]))
+    for leak, (_, chance) in zip(leaks, chances, strict=True):
+        made = levels.raised(ACCEPTED, crosstalk.parents(levels, events), chance)
+        over += leak.chance * made
+        twice = levels.raised(ACCEPTED, events / 2, chance).sum(axis=0)
+        doubt = np.sqrt(doubt**2 + (leak.std * made.sum(axis=0)) ** 2 + (leak.chance * twice) ** 2)
+    return events, errors, over, doubt
 
 
 def _usable(levels: Levels, known: Systematics) -> list[Leak]:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.physics.detection import effects_of
 from labctl.physics.fock import Array, dagger
 from labctl.reconstruct.levels import ACCEPTED, Levels
 
@@ -29,10 +28,8 @@ class FedPhotons:
         """None if the singles do not follow those modes."""
         from scipy.optimize import nnls
 
-        ports = [recorder.ports for recorder in levels.recorders]
-        passed = levels.efficiency / [ports.count(each) for each in ports]
-        effects = dagger(fed_modes) @ effects_of(transfers, ports) @ fed_modes
-        effects = effects * passed[:, None, None]
+        effects = dagger(fed_modes) @ levels.effects(transfers) @ fed_modes
+        effects = effects * levels.efficiency[:, None, None]
         lit = levels.one_photon.any(axis=1)
         singles = np.diagonal(effects[lit], axis1=2, axis2=3).real.reshape(-1, fed_modes.shape[1])
         brightness, misfit = nnls(singles, levels.one_photon[lit].ravel())

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from labctl.physics import fock
-from labctl.physics.detection import Bucket, Group, Ports, each_bucket, each_channel
+from labctl.physics.detection import Bucket, Group, Ports, each_bucket, each_channel, effects_of
 from labctl.physics.fock import Array
 from labctl.reconstruct.records import Record
 
@@ -108,6 +108,12 @@ class Levels:
         clicks = np.maximum(self.clicks - darks, 0)
         arrived = np.sum(clicks / self.efficiency, axis=1, keepdims=True)
         return np.asarray(clicks / np.maximum(arrived, 1e-300))
+
+    def effects(self, transfers: Array) -> Array:
+        """The T^dagger T (settings, recorders, M, M) of the light that reaches each recorder."""
+        ports = [recorder.ports for recorder in self.recorders]
+        sharing = np.array([ports.count(each) for each in ports])
+        return np.asarray(effects_of(transfers, ports) / sharing[:, None, None])
 
     def idle(self, clicks: Array) -> Array:
         """The share of each recorder's detectors that have not fired, given `clicks` on them."""

@@ -63,7 +63,7 @@ def estimate_surplus(
             apart, identical = fed.two_photon_factors(np.maximum(accepted - size * false, 0))
             bunching = 1.0 if kind == "dot" else identical
         # Two surplus photons would be counted twice if all false events could take a second one.
-        parents = np.maximum(levels.counts[ACCEPTED] - size * false / 2, 0)
+        parents = np.maximum(accepted - size * false / 2, 0)
         over = bunching * levels.raised(ACCEPTED, parents, chance).sum(axis=0)
         found, noise = _fit_size(levels.counts[OVER].sum(axis=0), known[1].sum(axis=0), doubt, over)
         size = float(np.clip(found, -MOST_SHARE / share, MOST_SHARE / share))

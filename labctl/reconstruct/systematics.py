@@ -36,6 +36,9 @@ class ChipErrors(Protocol):
     def factors(self, power_mw: Array) -> Array:
         """How much of each term acts on its part: (settings, terms)."""
 
+    def matrices(self, power_mw: Array) -> Array:
+        """The matrices (settings, outputs, inputs) of the whole chip."""
+
     def slopes(self, power_mw: Array, transfers: Array) -> Array:
         """The derivatives (settings, parts, outputs, M) of `transfers`."""
 
