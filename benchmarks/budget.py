@@ -7,6 +7,7 @@ sources:WORDS runs only the rows whose names have those words.
 
 import sys
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 from labs import (

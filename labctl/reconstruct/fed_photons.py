@@ -9,6 +9,7 @@ from labctl.reconstruct.levels import ACCEPTED, Levels
 
 # Singles that are further than this from the prediction, rms, come from some other state.
 _WORST_MISFIT = 0.25
+_TOWARDS_EQUAL = 0.05
 _VISIBILITIES = np.linspace(0, 1, 21)
 
 
@@ -32,7 +33,11 @@ class FedPhotons:
         effects = effects * levels.efficiency[:, None, None]
         lit = levels.one_photon.any(axis=1)
         singles = np.diagonal(effects[lit], axis1=2, axis2=3).real.reshape(-1, fed_modes.shape[1])
-        brightness, misfit = nnls(singles, levels.one_photon[lit].ravel())
+        # Where the settings cannot tell the inputs apart, they are taken as equally bright.
+        photons = fed_modes.shape[1]
+        alike = _TOWARDS_EQUAL * np.linalg.norm(singles) * (np.eye(photons) - 1 / photons)
+        seen = np.append(levels.one_photon[lit], np.zeros(photons))
+        brightness, misfit = nnls(np.vstack([singles, alike]), seen)
         noise = np.sum(levels.one_photon[lit] ** 2 / np.maximum(levels.clicks[lit], 1))
         if misfit**2 - noise >= _WORST_MISFIT**2 * np.sum(levels.one_photon**2):
             return None

@@ -72,11 +72,11 @@ def test_a_prepared_state_is_measured_by_the_default_command(name, calibrated):
 
 @pytest.mark.parametrize("name", LABS)
 def test_the_visibility_reads_as_it_is(name, calibrated):
-    pair = wanted(schedule="indistinguishability", shots=20_000, state={"fock": [1, 0, 1]})
+    pair = wanted(schedule="indistinguishability", shots=200_000, state={"fock": [1, 0, 1]})
     result = labctl.run(pair, f"sim:{name}", seed=1)
     assert result.indistinguishability_std < 0.005
     assert abs(result.indistinguishability - 0.9) < 3 * result.indistinguishability_std
-    assert not result.undetermined
+    assert not result.undetermined and not result.warnings
 
 
 def test_the_source_may_sit_on_any_inputs_and_the_target_may_differ(calibrated):
