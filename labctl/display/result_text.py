@@ -57,11 +57,11 @@ def headline(result: Result) -> dict[str, str]:
 
 
 def _figure(value: float, std: float | None, interval: tuple[float, float] | None) -> str:
-    """A +- would mislead where the interval lies to one side, or where it would reach past 1."""
+    """A +- would mislead where the interval lies to one side, or where either reaches 1."""
     if std is None or interval is None:
         return with_error(value, std)
     shorter, longer = sorted([value - interval[0], interval[1] - value])
-    is_even = value + 2 * std <= 1 and longer <= 2 * shorter
+    is_even = max(value + 2 * std, interval[1]) < 1 - 1e-9 and longer <= 2 * shorter
     digits = digits_for(std if is_even else (interval[1] - interval[0]) / 4)
     shown = with_error(value, std) if is_even else f"{value:.{digits}f}"
     return f"{shown}  (95 %: {interval[0]:.{digits}f} to {interval[1]:.{digits}f})"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.physics import hw
-from labctl.physics.density import nearest_state
+from labctl.physics.density import from_real, nearest_state
 from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Shift
@@ -84,11 +84,27 @@ def surplus_errors(data: Data, per_unit: list[Shift]) -> list[Shift]:
     for surplus, shift in zip(data.false_events.surplus.values(), per_unit, strict=True):
         if data.systematics.source_kind:
             errors.append(shift.times(surplus.std))
+            if surplus.shape_error:
+                like = shift.times(surplus.size * surplus.shape_error)
+                errors += _in_every_direction(data.schedule, like.values)
         else:
             size = max(surplus.size, 0)
             possible = np.hypot(size / (1 - size * surplus.share), surplus.noise)
             errors.append(shift.times(float(possible / np.sqrt(len(per_unit)))))
     return errors
+
+
+def _in_every_direction(schedule: Schedule, change: Array) -> list[Shift]:
+    """Shifts that give each real number of the result the rms that `change` has."""
+    if schedule.gives_rho_hw:
+        modes, photons = schedule.modes, schedule.photons
+        size = np.sqrt(np.mean(np.abs(hw.reduced_state(change, photons)) ** 2))
+        basis = from_real(np.eye(modes**2))
+        basis -= np.trace(basis, axis1=1, axis2=2)[:, None, None] * np.eye(modes) / modes
+        return [Shift(size * values) for values in hw.operator_values(basis, photons)]
+    basis = np.eye(len(change))[np.abs(change) > 1e-9 * np.abs(change).max()]
+    size = np.linalg.norm(change) / np.sqrt(2 * max(len(basis), 1))
+    return [Shift(size * part * values) for values in basis for part in (1, 1j)]
 
 
 def uncorrected(data: Data, estimate: Estimate, per_unit: list[Shift]) -> Estimate | None:

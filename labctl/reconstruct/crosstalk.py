@@ -17,6 +17,9 @@ from labctl.reconstruct.levels import ACCEPTED, OVER, SHORT, Levels
 # choosing it. A pair of channels is then kept if its leaks are this many standard deviations.
 _LEAST_GAIN = 20.0
 _LEAST_SIGMAS = 3.5
+# Interference of three photons is not known well enough to tell leaks that make a smaller share
+# of the patterns that they can reach.
+_LEAST_SHARE = 0.3
 # Dark counts and accidentals are known only roughly, to within this factor.
 _ROUGHLY = 3.0
 _MOST_CELLS = 20_000_000
@@ -81,6 +84,9 @@ def find_crosstalk(
         own = slice(new.size)
         sigmas = both @ sizes[own] / np.sqrt(np.diag(both @ covariance[own, own] @ both.T))
         if sigmas.min() >= _LEAST_SIGMAS:
+            leaked = np.tensordot(sizes[own], [shapes[i] for i in new.ravel()], axes=1).sum(axis=0)
+            if leaked.sum() < _LEAST_SHARE * seen[some].sum(axis=0)[leaked > 0].sum():
+                return []
             totals, errors = (both @ sizes[own]).repeat(2), np.sqrt(np.diag(covariance)[own])
             found = zip(new.ravel(), sizes[own], np.minimum(errors, totals / 2), strict=True)
             return [changed_leak(leaks[i], size, error) for i, size, error in found]

@@ -7,30 +7,48 @@ given what was seen.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from labctl.physics.density import nearest_state
-from labctl.physics.fock import Array
+from labctl.physics.density import fidelity, nearest_purity, nearest_state
+from labctl.physics.fock import Array, dagger
 
 # The states that are tried, in units of the farthest that the truth could be.
 _STEPS = np.array([0.12, 0.25, 0.4, 0.65, 1.0])
 _MOST_ERRORS = 400
+# An eigenvalue under this many standard deviations may truly be zero.
+_MAY_BE_ZERO = 3
 
 
-def interval(
-    figure: Callable[[Array], Array], centre: Array, errors: Array, extreme: Array
-) -> tuple[float, float]:
-    """The interval of the `figure` of a state.
+def purity_interval(centre: Array, errors: Array) -> tuple[float, float]:
+    """`centre` is an unbiased estimate, physical or not, and `errors` are draws of its error."""
+    mixed = np.eye(len(centre)) / len(centre)
+    return _limits(nearest_purity, centre, errors[:_MOST_ERRORS], nearest_state(centre), mixed)
 
-    Args:
-        figure: Gives the figure of the states nearest to Hermitian matrices (..., n, n).
-        centre: An unbiased estimate, which need not be a state.
-        errors: (samples, n, n) draws of its error.
-        extreme: The state at which the figure is largest or smallest. The line runs through it.
+
+def fidelity_interval(centre: Array, errors: Array, target: Array) -> tuple[float, float]:
+    """The same for the fidelity with `target`.
+
+    Noise lowers the fidelity most if the truth has an eigenvalue of zero. So wherever it could,
+    the upper limit is taken on that edge too.
     """
-    errors = errors[:_MOST_ERRORS]
+    errors, figure = errors[:_MOST_ERRORS], partial(fidelity, target=target)
     start = nearest_state(centre)
+    lower, upper = _limits(figure, centre, errors, start, target)
+    values, vectors = np.linalg.eigh(start)
+    noise = np.diagonal(dagger(vectors) @ errors @ vectors, axis1=1, axis2=2).real.std(axis=0)
+    kept = np.append(values[:-1] * (values[:-1] > _MAY_BE_ZERO * noise[:-1]), values[-1])
+    if np.abs(kept - values).max() > 1e-12:
+        on_edge = vectors * kept @ dagger(vectors) / kept.sum()
+        upper = max(upper, _limits(figure, centre, errors, on_edge, target)[1])
+    return lower, upper
+
+
+def _limits(
+    figure: Callable[[Array], Array], centre: Array, errors: Array, start: Array, extreme: Array
+) -> tuple[float, float]:
+    """The line runs through the state `start`, and that at which the `figure` is `extreme`."""
     towards = extreme - start + 1e-6 * errors[0]
     distance = float(np.linalg.norm(towards)) or 1.0
     along = np.tensordot(errors, towards.conj() / distance).real

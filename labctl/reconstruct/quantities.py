@@ -10,7 +10,7 @@ from labctl.physics import density, fock, hw
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct.estimate import Estimate
-from labctl.reconstruct.intervals import interval
+from labctl.reconstruct.intervals import fidelity_interval, purity_interval
 from labctl.reconstruct.result import Expectation
 from labctl.schedules import Schedule
 from labctl.schedules.expectation import fidelity_weights, is_pure
@@ -131,12 +131,9 @@ def _edge_intervals(estimate: Estimate, photons: int, fields: Fields) -> Fields:
     centre = estimate.values if estimate.free is None else estimate.free
     errors = estimate.replicas - estimate.values if estimate.errors is None else estimate.errors
     centre, errors = (hw.hermitian_state(each, photons) for each in (centre, errors))
-    mixed = np.eye(len(centre)) / len(centre)
-    found = {"purity": interval(density.nearest_purity, centre, errors, mixed)}
+    found = {"purity": purity_interval(centre, errors)}
     if (wanted := fields.get("target_rho_hw")) is not None:
-        found["fidelity"] = interval(
-            lambda rho: density.fidelity(rho, wanted), centre, errors, wanted
-        )
+        found["fidelity"] = fidelity_interval(centre, errors, wanted)
     return {
         f"{name}_interval": (min(lower, fields[name], 1), min(max(upper, fields[name]), 1))
         for name, (lower, upper) in found.items()

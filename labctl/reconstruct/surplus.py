@@ -28,15 +28,17 @@ MOST_SHARE = 0.5
 class Surplus:
     """The false events (settings, outcomes) are (`size` +- `std`) times `shape`.
 
-    `noise` is the part of `std` that more counts would lower. `share` is the part of the accepted
-    events that is false, at size 1. `extra_clicks` is the chance of a surplus click in an event,
-    likewise. `apart` is the chance that N detected photons give N clicks.
+    `noise` is the part of `std` that more counts would lower. `shape_error` is how much of their
+    effect may lie in any other direction. At size 1, `share` is the part of the accepted events
+    that is false, and `extra_clicks` the chance of a surplus click in an event. `apart` is the
+    chance that N detected photons give N clicks.
     """
 
     shape: Array
     size: float
     std: float
     noise: float
+    shape_error: float
     share: float
     extra_clicks: float
     apart: float
@@ -69,13 +71,15 @@ def estimate_surplus(
         size = float(np.clip(found, -MOST_SHARE / share, MOST_SHARE / share))
     noise = min(noise, MOST_SHARE / share)
 
-    relative = np.hypot(_method_error(levels, kind, fed), (size * share) ** 2 / MOST_SHARE)
+    method_error = _method_error(levels, kind, fed)
+    relative = np.hypot(method_error, (size * share) ** 2 / MOST_SHARE)
     weights = levels.counts[ACCEPTED].sum(axis=1)
     return Surplus(
         shape=false - levels.lost(chance) * (kind == "dot"),
         size=size,
         std=float(np.hypot(noise, relative * size)),
         noise=noise,
+        shape_error=method_error * (fed is None or levels.photons > 2),
         share=share,
         extra_clicks=float(np.average(levels.one_photon.sum(axis=1), weights=weights)),
         apart=apart,

@@ -151,10 +151,17 @@ def test_three_buckets_are_calibrated_and_serve_the_direct_schedule():
     assert np.abs(pulls(result, TRUTH)).max() < 4
 
 
-def test_a_prepared_state_through_the_wire_emulators():
+def test_a_prepared_state_through_the_wire_emulators(database_of_both_labs):
+    """It has the preset's chip. The manual's first page calibrates it from nothing."""
     asked = wanted(preparation=photon_pair(UNITARY))
+    shutil.copy(database_of_both_labs, "presets.db")
+    known = labctl.load_calibration(1, db="presets.db")
+    renamed = {"chip": "emulated-lab-6-0", "detector": None, "instruments": {}}
+    labctl.import_calibration(
+        write("chip.json", known.model_copy(update=renamed).model_dump_json())
+    )
     with emulated(asked, chip="lab") as bench:
-        labctl.calibrate("bench.toml", seed=1)
+        labctl.calibrate("bench.toml", drift=True, seed=1)
         result = labctl.run(asked, "bench.toml")
         assert_within_limits_and_safe(bench)
     delays = list(labctl.load_calibration().detector.delays_ps.values())

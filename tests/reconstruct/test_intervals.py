@@ -3,10 +3,9 @@ import pytest
 
 import labctl
 from labctl.display.result_text import headline
-from labctl.physics import density
 from labctl.physics.density import from_real
 from labctl.reconstruct import Options, reconstruct
-from labctl.reconstruct.intervals import interval
+from labctl.reconstruct.intervals import fidelity_interval, purity_interval
 from tests.support import experiment, haar, simulate
 
 
@@ -19,19 +18,19 @@ def test_far_from_any_edge_it_is_the_gaussian_interval():
     """With a pure target the fidelity is one entry, which has two thirds of the variance."""
     target, rho = np.diag([1.0, 0, 0]), np.diag([0.5, 0.3, 0.2])
     errors = noise(np.random.default_rng(0), 0.01, 400)
-    found = interval(lambda each: density.fidelity(each, target), rho, errors, target)
+    found = fidelity_interval(rho, errors, target)
     assert found == pytest.approx(0.5 + np.array([-1.96, 1.96]) * 0.01 * (2 / 3) ** 0.5, abs=0.002)
 
 
 @pytest.mark.parametrize("spectrum", [(0.7, 0.3, 0), (0.69, 0.3, 0.01), (0.6, 0.3, 0.1)])
 def test_it_covers_when_the_state_is_its_own_target(spectrum):
     rng, basis = np.random.default_rng(1), haar(3, 0)
-    rho, errors, held = basis * spectrum @ basis.conj().T, noise(rng, 0.012, 200), []
-    for error in noise(rng, 0.012, 40):
-        upper = interval(lambda each: density.fidelity(each, rho), rho + error, errors, rho)[1]
-        least, most = interval(density.nearest_purity, rho + error, errors, np.eye(3) / 3)
-        held.append([upper > 1 - 1e-9, least <= np.sum(np.square(spectrum)) <= most])
-    assert np.mean(held, axis=0).min() >= 0.875
+    rho, errors = basis * spectrum @ basis.conj().T, noise(rng, 0.012, 200)
+    estimates, purity = rho + noise(rng, 0.012, 150), np.sum(np.square(spectrum))
+    uppers = [fidelity_interval(each, errors, rho)[1] for each in estimates[:30]]
+    least, most = np.transpose([purity_interval(each, errors) for each in estimates])
+    assert np.mean(np.isclose(uppers, 1)) >= 0.85
+    assert np.mean((least <= purity) & (purity <= most)) >= 0.89
 
 
 def test_a_figure_at_the_edge_is_printed_without_plus_or_minus():

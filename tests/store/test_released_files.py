@@ -96,6 +96,8 @@ def test_a_calibration_file_keeps_every_value():
     labctl.export_calibration("last", "again.json")
     new = json.loads(Path("again.json").read_text())
     assert new["detector"].pop("buckets") is None
+    assert (new.pop("uncertainty"), new["detector"].pop("efficiency_std")) == (None, None)
+    assert new["detector"].pop("crosstalk") == []
     assert new.pop("instruments") == {}
     assert old["format"] == 1
     assert new | {"format": 1} == old
