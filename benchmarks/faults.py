@@ -2,13 +2,15 @@
 
 uv run python benchmarks/faults.py [SHOTS ...]
 
-A fault that has a size gets the one that moves the most affected entry of rho_HW by 3 error bars.
-One that is simply there counts if it moves an entry by at least that.
+A heater, drift and surplus photons get the size that moves the most affected entry of rho_HW by 3
+error bars. The other faults come as they are, and those that move an entry by that much are also
+counted on their own.
 """
 
 import sys
 from collections import Counter
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from labs import (
@@ -44,6 +46,9 @@ class Faulty:
         self.channels = 8 if merged else 6
         self.masks = np.arange(1 << self.channels)
         self.sound = self.laws()
+        self.sound_result = cache(
+            lambda shots: analysed(drawn_run(self.program, self.sound, shots), suspects=False)
+        )
 
     def laws(self, offsets=lambda progress: 0, changes=None):
         """With `changes` to the bench that the run's own description does not have."""
@@ -61,18 +66,11 @@ class Faulty:
         return np.array(found)
 
     def efficiency(self):
-        """Of one channel, or of all in bucket A."""
-        bits = [self.rng.integers(self.channels)]
-        if self.rng.random() < 0.5:
-            bits = range(self.channels // 2)
-
-        def laws_at(size):
-            laws = self.sound
-            for bit in bits:
-                laws = laws + size * (relabelled(laws, self.masks & ~(1 << bit)) - laws)
-            return laws
-
-        return laws_at, 0.85
+        """One channel, or all in bucket A, lose from 10 to 85 %."""
+        laws, loss, bits = self.sound, self.rng.uniform(0.1, 0.85), range(self.channels // 2)
+        for bit in bits if self.rng.random() < 0.5 else [self.rng.integers(self.channels)]:
+            laws = laws + loss * (relabelled(laws, self.masks & ~(1 << bit)) - laws)
+        return laws
 
     def silent_channel(self):
         bit = 1 << self.rng.integers(self.channels)
@@ -87,7 +85,10 @@ class Faulty:
         return laws / laws.sum(axis=1, keepdims=True)
 
     def swapped_channels(self):
+        """Within a merged bucket, that would change nothing."""
         a, b = self.rng.choice(self.channels, 2, replace=False)
+        if self.merged:
+            a, b = self.rng.integers(4), 4 + self.rng.integers(4)
         differ = (self.masks >> a ^ self.masks >> b) & 1
         return relabelled(self.sound, self.masks ^ (differ << a | differ << b))
 
@@ -131,8 +132,8 @@ KINDS = (
 
 
 def sized(faulty, kind, shots):
-    """The laws with a fault of that kind, or None if it does not move an entry enough."""
-    sound = analysed(drawn_run(faulty.program, faulty.sound, shots), suspects=False)
+    """The laws with a fault of that kind and the error bars that it moves; None if it cannot."""
+    sound = faulty.sound_result(shots)
 
     def sigmas(laws):
         moved = analysed(drawn_run(faulty.program, laws, shots), suspects=False).rho_hw
@@ -140,13 +141,13 @@ def sized(faulty, kind, shots):
 
     fault = getattr(faulty, kind.replace(" ", "_").replace("-", "_"))()
     if isinstance(fault, np.ndarray):
-        return fault if sigmas(fault) >= SIGMAS else None
+        return fault, sigmas(fault)
     laws_at, largest = fault
     size = largest * (2000 / shots) ** 0.5 / 5
     for _ in range(5):
         moved = sigmas(laws := laws_at(size))
         if SIGMAS <= moved < 1.2 * SIGMAS:
-            return laws
+            return laws, moved
         if size == largest and moved < SIGMAS:
             break
         size = min(size * 1.07 * SIGMAS / moved, largest)
@@ -172,9 +173,9 @@ def named_on(merged, sizes, specimen):
             faulty = unstated if kind == "surplus photons" else usual
             tries = (sized(faulty, kind, shots) for _ in range(TRIES))
             named = found[shots, kind] = []
-            for laws in (each for each in tries if each is not None):
+            for laws, moved in (each for each in tries if each is not None):
                 runs = (drawn_run(faulty.program, laws, shots, rng) for _ in range(REPEATS))
-                named += [first_named(analysed(data)) for data in runs]
+                named += [(first_named(analysed(data)), moved) for data in runs]
                 if len(named) == FAULTS_OF_A_KIND * REPEATS:
                     break
     return found
@@ -185,9 +186,12 @@ if __name__ == "__main__":
     for wiring, merged in WIRINGS.items():
         by_specimen = on_specimens(named_on, merged, sizes)
         for shots, kind in by_specimen[0]:
-            named = [each[shots, kind] for each in by_specimen if each[shots, kind]]
-            right = [[name == kind for name in each] for each in named]
-            wrong = Counter(name for each in named for name in each if name != kind)
-            runs = f"{sum(map(len, named))} runs on {len(named)} specimens"
-            share = percent(right) if len(named) > 1 else "too few"
-            print(f"{wiring}, {shots} shots, {kind}: {share} of {runs}; {dict(wrong)}", flush=True)
+            runs = [each[shots, kind] for each in by_specimen if each[shots, kind]]
+            right = [[name == kind for name, _ in each] for each in runs]
+            large = [name == kind for each in runs for name, moved in each if moved >= SIGMAS]
+            wrong = Counter(name for each in runs for name, _ in each if name != kind)
+            print(
+                f"{wiring}, {shots} shots, {kind}: {percent(right)} of {sum(map(len, runs))} runs;"
+                f" {sum(large)} of the {len(large)} at {SIGMAS} bars; {dict(wrong)}",
+                flush=True,
+            )

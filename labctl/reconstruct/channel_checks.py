@@ -54,7 +54,7 @@ def efficiency_suspect(levels: Levels | None, bits: int, name: str, factor: floa
         ratios = _within_bucket(levels, own) if own else np.ones(1)
         if factor < 1 and 1 - ratios.min() > len(own) * (1 - factor) / 2:
             return weak_channel(levels, own[ratios.argmin()], float(ratios.min()))
-    return _changed_efficiency(name, factor)
+    return changed_efficiency(name, factor)
 
 
 def weak_channel(levels: Levels, index: int, factor: float) -> Suspect:
@@ -77,10 +77,16 @@ def weak_channel(levels: Levels, index: int, factor: float) -> Suspect:
             f"{name} has its singles but misses coincidences, so its delay is wrong. "
             f"Check `delays_ps` and its cable; {MEASURE_AGAIN}",
         )
-    return _changed_efficiency(name, factor)
+    return changed_efficiency(name, factor)
 
 
-def _changed_efficiency(name: str, factor: float) -> Suspect:
+def bucket_name(index: int) -> str:
+    """As in "bucket A"."""
+    return f"bucket {chr(ord('A') + index)}"
+
+
+def changed_efficiency(name: str, factor: float) -> Suspect:
+    """The finding that the detectors called `name` are off by that `factor`."""
     return Suspect(
         "efficiency",
         f"the efficiency of {name} is about {factor:.2f} times its stated value, against the "

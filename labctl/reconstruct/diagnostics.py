@@ -15,7 +15,7 @@ HARMLESS_CHANGE = 0.05
 # A fault is taken as shown if it makes the counts this much likelier.
 _CONVINCING = np.log(300)
 # A fault with few terms is preferred if it explains this much of what one with many does.
-_NEARLY_AS_MUCH = 0.8
+_NEARLY_AS_MUCH = 0.7
 _FEW_TERMS = 2
 _WORST = 5
 # Counts that are off by more than this, relative to their size, do not come from this optical path.

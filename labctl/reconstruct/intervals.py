@@ -60,7 +60,8 @@ def _limits(
         tried[-1] = extreme
     truths = figure(tried)
     order = np.argsort(truths)
-    lows, highs = np.quantile([figure(tried[i] + errors) for i in order], [0.025, 0.975], axis=1)
+    drawn = [figure(tried[i] + errors) for i in order]
+    lows, highs = np.quantile(drawn, [0.025, 0.975], axis=1, method="weibull")
     seen = float(figure(centre))
     lower = np.interp(seen, np.maximum.accumulate(highs), truths[order])
     upper = np.interp(seen, np.minimum.accumulate(lows[::-1])[::-1], truths[order])

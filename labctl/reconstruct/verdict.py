@@ -7,6 +7,7 @@ import numpy as np
 from labctl.physics.fock import Array
 from labctl.reconstruct import budget
 from labctl.reconstruct.channel_checks import (
+    bucket_name,
     bucket_suspects,
     efficiency_suspect,
     lost_channels,
@@ -98,5 +99,5 @@ def _efficiency_suspect(data: Data, changes: Array, gain: float) -> Suspect:
     factor = float(np.exp(changes[weakest] - np.median(np.delete(changes, weakest))))
     levels = data.false_events.levels if data.false_events else None
     bits = sum(r.bits for r in levels.recorders if r.bucket == weakest) if levels else 0
-    name = f"bucket {'AB'[weakest] if len(changes) == 2 else weakest}"
-    return replace(efficiency_suspect(levels, bits, name, factor), evidence=gain / 2, gain=gain)
+    found = efficiency_suspect(levels, bits, bucket_name(weakest), factor)
+    return replace(found, evidence=gain / 2, gain=gain)

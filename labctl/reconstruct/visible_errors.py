@@ -34,11 +34,19 @@ class Adjusted:
 
 
 def adjust(
-    data: Data, options: Options, model: VisibleModel, fit: VisibleFit, rows: Array
+    data: Data,
+    options: Options,
+    model: VisibleModel,
+    fit: VisibleFit,
+    rows: Array,
+    fed_modes: Array | None,
 ) -> Adjusted:
-    """Allow for all that is known of the bench's errors. `rows` (any, parameters) are wanted."""
+    """Allow for all that is known of the bench's errors. `rows` (any, parameters) are wanted.
+
+    `fed_modes` are as for `VisibleModel.completed`.
+    """
     clicks, chip, size = model.clicks, data.systematics.chip, len(fit.parameters)
-    bench = BenchSlopes(model, fit, chip, _backgrounds(data, clicks), options.suspects)
+    bench = BenchSlopes(model, fit, chip, _backgrounds(data, clicks), options.suspects, fed_modes)
     priors = _efficiency_priors(data, clicks, options)
     scatter, shared = np.zeros(2), np.zeros((2, 0))
     if bench.chip is not None:
@@ -71,7 +79,8 @@ def adjust(
             causes[name] = causes.get(name, 0) + part * judged.scatter
 
     absorbed = model.absorbed(fit, np.random.default_rng(options.seed))
-    absorbed *= _determined(model, posterior.root[:size]) / max(_determined(model, fit.root), 1e-9)
+    determined = _determined(model, posterior.root[:size], 1.0)
+    absorbed *= determined / max(_determined(model, fit.root, fit.stiffness), 1e-9)
     prediction = Prediction(clicks.counts, judged.expected, absorbed, penalty=judged.penalty)
     surplus = np.zeros((0, size))
     if "surplus" in bench.columns:
@@ -143,7 +152,7 @@ def _shared_causes(
     return {name: each.T @ each for name, each in parts.items() if each.any()}
 
 
-def _determined(model: VisibleModel, root: Array) -> float:
+def _determined(model: VisibleModel, root: Array, stiffness: float) -> float:
     """How many of the model's parameters the counts fix, rather than the prior."""
     left_open = sum(np.sum(part * (model.prior @ part)) for part in np.array_split(root, 8, axis=1))
-    return max(len(root) - 1 - float(left_open), 0.0)
+    return max(len(root) - 1 - stiffness * float(left_open), 0.0)

@@ -27,6 +27,9 @@ from labctl.reconstruct.visible_model import (
     is_affordable,
 )
 
+# With more events in a setting, the first fit would read the chip's errors as state. The
+# adjustment that follows knows those errors, and uses all the events.
+_MOST_EVENTS = 30_000
 _TOO_MANY_PATTERNS = (
     "There are too many click patterns to fit at this size, so only the buckets' sums were used. "
     "That costs precision, and adds no bias."
@@ -52,8 +55,9 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     block = _whole_state_rows(data) if schedule.goal == "fock" else readout[:0].real
     parts = np.vstack([readout.real, readout.imag])
     model = VisibleModel(clicks, np.vstack([parts, block]))
-    fit = model.fit()
-    adjusted = adjust(data, options, model, fit, parts)
+    chip = data.systematics.chip
+    fit = model.fit(_MOST_EVENTS if chip and chip.is_assessed else np.inf)
+    adjusted = adjust(data, options, model, fit, parts, _fed_modes(data, lit))
     prediction = replace(adjusted.prediction, by_bucket=_by_bucket(data, clicks, adjusted))
 
     values = free = readout @ adjusted.parameters
@@ -134,6 +138,14 @@ def _lit_modes(data: Data) -> Array:
     if data.schedule.name != "indistinguishability":
         return np.arange(data.schedule.modes)
     return np.flatnonzero(np.abs(np.diag(data.schedule.observables[0])) < 0.5)
+
+
+def _fed_modes(data: Data, lit: Array) -> Array | None:
+    """Those that the experiment states, unless the singles contradict them."""
+    fed_modes, false = data.systematics.fed_modes, data.false_events
+    if fed_modes is None or (false is not None and false.surplus and false.fed is None):
+        return None
+    return np.asarray(fed_modes[lit])
 
 
 def _for_fock_input(clicks: Clicks, lit: Array) -> Clicks:

@@ -37,12 +37,16 @@ def is_affordable(modes: int, photons: int, settings: int, groups: int, outcomes
 
 @dataclass(frozen=True)
 class VisibleFit:
-    """The best `parameters`, whose covariance is `root` `root`^T, and the `expected` counts."""
+    """The best `parameters`, whose covariance is `root` `root`^T, and the `expected` counts.
+
+    The prior was `stiffness` times the model's.
+    """
 
     parameters: Array
     root: Array
     expected: Array
     converged: bool
+    stiffness: float
 
 
 @dataclass(frozen=True)
@@ -99,20 +103,22 @@ class VisibleModel:
         self.prior[state, state] = self.size * np.eye(self.size)
         self.prior[state, state] -= (self.size - 1) * spared.T @ spared
 
-    def fit(self) -> VisibleFit:
-        """Maximise the posterior.
+    def fit(self, most_events: float = np.inf) -> VisibleFit:
+        """Maximise the posterior, with no setting taken as more exact than `most_events` make it.
 
         The Fisher information is the costly part. So each round computes it once, and then
         descends in the coordinates in which it is the identity.
         """
-        parameters = self.centre
+        parameters, stiffness = self.centre, max(float(self._signal.mean()) / most_events, 1.0)
         for _ in range(_ROUNDS):
-            root = self._covariance_root(parameters)
-            parameters, gained, left = self._descend(parameters, root)
+            root = self._covariance_root(parameters, stiffness)
+            parameters, gained, left = self._descend(parameters, root, stiffness)
             if gained < 1:
                 break
         expected = self._predict(parameters)[0]
-        return VisibleFit(parameters, root, expected, left < 100 * _TOLERANCE)
+        return VisibleFit(
+            parameters, root, expected, left < 100 * _TOLERANCE * stiffness, stiffness
+        )
 
     def absorbed(self, fit: VisibleFit, rng: np.random.Generator) -> Array:
         """The part of each count's variance that the fit follows. A large model is sampled."""
@@ -125,18 +131,27 @@ class VisibleModel:
             absorbed[part] = np.sum(moved**2, axis=1).reshape(slopes.shape[:2])
         return absorbed
 
-    def completed(self, fit: VisibleFit) -> Array:
-        """The fitted state, with what the counts leave open filled in to make it physical.
+    def completed(self, fit: VisibleFit, fed_modes: Array | None = None) -> Array:
+        """The fitted state, with what the counts leave open filled in.
 
         The prior leaves those directions empty. But the errors of the chip mix them into the
-        counts, and would then be taken for smaller than they are.
+        counts, and would then be taken for smaller than they are. They are filled from a photon in
+        each of the `fed_modes` (M, N), or else so as to make the state physical.
         """
-        block = visible.symmetric_block(self.clicks.effects.shape[-1], self.clicks.photons)
-        fitted, root = fit.parameters[: self.size], fit.root[: self.size]
-        prior, state = self.prior[: self.size, : self.size], fitted
+        photons, size = self.clicks.photons, self.size
+        block = visible.symmetric_block(self.clicks.effects.shape[-1], photons)
+
+        def filled_from(rho: Array) -> Array:
+            pull = self.prior[:size, :size] @ (to_real(rho) @ block - self.centre[:size])
+            root = fit.root[:size]
+            return np.asarray(fit.parameters[:size] + root @ (fit.stiffness * pull @ root))
+
+        if fed_modes is not None:
+            vector = fock.lift(fed_modes, photons)[:, fock.index_of(np.arange(photons), photons)]
+            return filled_from(np.outer(vector, vector.conj()))
+        state = fit.parameters[:size]
         for _ in range(_COMPLETION_ROUNDS):
-            physical = to_real(nearest_state(from_real(block @ state))) @ block
-            state = fitted + root @ (prior @ (physical - self.centre[: self.size]) @ root)
+            state = filled_from(nearest_state(from_real(block @ state)))
         return state
 
     def influence(self, fit: VisibleFit) -> Array:
@@ -161,14 +176,14 @@ class VisibleModel:
         pull = self._signal * (expected - self.clicks.counts) / np.maximum(expected, FLOOR)
         return np.asarray(pull - np.sum(pull * chances, axis=1, keepdims=True))
 
-    def _cost(self, parameters: Array) -> tuple[float, Array]:
+    def _cost(self, parameters: Array, stiffness: float) -> tuple[float, Array]:
         """Half the deviance with the prior's penalty, and its gradient."""
         expected, chances, factors = self._predict(parameters)
         pull = self._pull(expected, chances)
         by_state = (pull * factors).ravel() @ self._rows.reshape(-1, self.size)
         by_efficiency = np.sum(pull * chances, axis=0) @ self._powers
         offset = parameters - self.centre
-        penalty = self.prior @ offset
+        penalty = stiffness * (self.prior @ offset)
         cost = (deviance(self.clicks.counts, expected) + offset @ penalty) / 2
         return float(cost), np.append(by_state, by_efficiency) + penalty
 
@@ -195,13 +210,13 @@ class VisibleModel:
             part = slice(start, start + step)
             yield part, self.slopes(parameters, part)
 
-    def _covariance_root(self, parameters: Array) -> Array:
+    def _covariance_root(self, parameters: Array, stiffness: float) -> Array:
         """A square root of the covariance, for changes that keep the trace."""
         from scipy.linalg import blas, cholesky, solve_triangular
 
         spread = np.sqrt(np.maximum(self._predict(parameters)[0], FLOOR))
         # Only the upper triangle is filled in, and only that is read.
-        information = np.asfortranarray(self.prior.copy())
+        information = (stiffness * self.prior).T
         axis = self._trace_axis
         for part, slopes in self._slopes(parameters):
             rows = (slopes / spread[part, :, None]).reshape(-1, len(axis))
@@ -211,14 +226,14 @@ class VisibleModel:
         root -= np.outer(axis, axis @ root)
         return np.asarray(root)
 
-    def _descend(self, start: Array, root: Array) -> tuple[Array, float, float]:
+    def _descend(self, start: Array, root: Array, stiffness: float) -> tuple[Array, float, float]:
         """Better parameters, the deviance gained, and about how much is left to gain."""
         from scipy.optimize import minimize
 
-        first = self._cost(start)[0]
+        first = self._cost(start, stiffness)[0]
 
         def cost(step: Array) -> tuple[float, Array]:
-            value, gradient = self._cost(start + root @ step)
+            value, gradient = self._cost(start + root @ step, stiffness)
             return value - first, gradient @ root
 
         options = {"maxiter": 60, "ftol": 0, "gtol": np.sqrt(_TOLERANCE / len(start))}

@@ -33,10 +33,11 @@ class BenchSlopes:
         chip: ChipErrors | None,
         backgrounds: Mapping[str, Array],
         faults: bool,
+        fed_modes: Array | None = None,
     ) -> None:
         self._model, self._parameters, self._backgrounds = model, fit.parameters, backgrounds
         self._clicks = clicks = model.clicks
-        self._faults, self._state = faults, model.completed(fit)
+        self._faults, self._state = faults, model.completed(fit, fed_modes)
         self.chip = chip if clicks.power_mw is not None else None
         groups = clicks.groups
         self._placed = fock.patterns(len(groups), clicks.photons)

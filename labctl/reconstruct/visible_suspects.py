@@ -8,7 +8,12 @@ import numpy as np
 from labctl.physics.detection import Group
 from labctl.physics.fock import Array
 from labctl.reconstruct.adjustment import Adjustment, Posterior
-from labctl.reconstruct.channel_checks import MEASURE_AGAIN, efficiency_suspect, swapped_channels
+from labctl.reconstruct.channel_checks import (
+    MEASURE_AGAIN,
+    bucket_name,
+    efficiency_suspect,
+    swapped_channels,
+)
 from labctl.reconstruct.estimate import Suspect
 from labctl.reconstruct.levels import Levels
 
@@ -130,4 +135,4 @@ class Trials:
 def _name(group: Group) -> str:
     if len(group.ports) == 1:
         return f"the detector on output {group.ports[0]}"
-    return f"bucket {'AB'[group.bucket] if group.bucket < 2 else group.bucket}"
+    return bucket_name(group.bucket)
