@@ -81,16 +81,15 @@ def covered(point, estimator, index):
 
 
 def coverage():
-    print("\nCoverage of 95 % intervals in 500 runs of (3,2), 2000 shots")
+    print("\nCoverage of 95 % intervals in 200 runs of (3,2), 2000 shots")
     columns = ("entries", "<L>", "purity", "F, other", "F, own", "flagged")
     print(f"{'':26}" + "".join(f"{name:>10}" for name in columns))
-    cases = [("counts-mle", w) for w in (0.2, 0.02, 0.0)]
-    cases += [(name, w) for name in ("linear", "parity-mle", "fock-mle") for w in (0.2, 0.0)]
+    cases = [(name, w) for name in ("linear", "parity-mle", "fock-mle") for w in (0.2, 0.0)]
     with ProcessPoolExecutor() as pool:
         for estimator, white in cases:
             point = Point(modes=3, photons=2, shots=2000, white=white)
             found = np.mean(
-                list(pool.map(partial(covered, point, estimator), range(500), chunksize=25)), 0
+                list(pool.map(partial(covered, point, estimator), range(200), chunksize=25)), 0
             )
             print(
                 f"  {estimator:11} white {white:<6g}" + "".join(f"{share:10.1%}" for share in found)

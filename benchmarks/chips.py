@@ -52,8 +52,9 @@ def state_fidelities(bench, calibration, specimen, estimators):
             bench.chip.apply(setting)
             bench.chip.settle()
             counts = bench.detector.count(Exposure(2, 1e9, SHOTS, seed=(specimen, seed, i)))
-            records.append(Record(0, i, counts.histogram, transfer=setting.transfer))
-        data = Data.gather(program.schedule, records, program.buckets)
+            records.append(Record(0, i, counts.histogram, None, setting.transfer, setting.power_mw))
+        known = program.wiring.buckets, program.systematics()
+        data = Data.gather(program.schedule, records, program.buckets, *known)
         results = [reconstruct(data, name, wanted.target(), Options()) for name in estimators]
         found.append([*(result.fidelity for result in results), not results[0].fit.good])
     return np.mean(found, axis=0)

@@ -18,7 +18,7 @@ from scipy.stats import unitary_group
 
 import labctl
 from drivers import Exposure
-from drivers.detection import bucket_sums
+from drivers.detector import counts_of
 from labctl.acquire.bench import build_bench
 from labctl.acquire.calibration_use import calibrate_from
 from labctl.acquire.program import prepare_program
@@ -94,13 +94,16 @@ def changed(tables, changes):
 
 
 class Lab:
-    """A specimen of sim:lab or sim:lab-buckets with those `changes`, calibrated by the command."""
+    """A specimen of sim:lab or sim:lab-buckets with those `changes`, calibrated by the command.
 
-    def __init__(self, specimen, merged, changes=None, chip_modes=6):
+    `tables` are those of any other bench.
+    """
+
+    def __init__(self, specimen, merged, changes=None, chip_modes=6, tables=None):
         self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         os.environ["LABCTL_STATE_DIR"] = self._folder.name
         self.db = Path(self._folder.name, "labctl.db")
-        self.tables = changed(lab("lab", chip_modes, specimen, merged), changes or {})
+        self.tables = changed(tables or lab("lab", chip_modes, specimen, merged), changes or {})
         labctl.calibrate(self.bench(), seed=specimen, db=self.db, progress=False)
 
     def bench(self, changes=None):
@@ -126,13 +129,12 @@ def laws_of(program):
     return np.array([program.bench.detector.probabilities((i,)) for i in each_setting(program)])
 
 
-def run_of(program, patterns, accidentals=None):
-    """The run that has those patterns in each configuration, as the store would give it."""
-    records = []
-    for i, (setting, found) in enumerate(zip(program.settings, patterns, strict=True)):
-        counted = bucket_sums(found, program.buckets), found
-        delayed = accidentals[i] if accidentals else None
-        records.append(Record(0, i, *counted, setting.transfer, setting.power_mw, delayed))
+def run_of(program, counts):
+    """The run that has those `Counts` in each configuration, as the store would give it."""
+    records = [
+        Record(0, i, c.histogram, c.patterns, setting.transfer, setting.power_mw, c.accidentals)
+        for i, (setting, c) in enumerate(zip(program.settings, counts, strict=True))
+    ]
     ports = program.wiring.buckets
     return Data.gather(program.schedule, records, program.buckets, ports, program.systematics())
 
@@ -147,7 +149,7 @@ def drawn_run(program, laws, shots, rng=None):
         if rng is not None:
             counts = sample(law, accepted, events, 10**17, rng)
         patterns.append({mask: n for mask, n in enumerate(counts.tolist()) if n})
-    return run_of(program, patterns)
+    return run_of(program, [counts_of(each, program.buckets, 1.0) for each in patterns])
 
 
 def counted_runs(program, repeats, seed):
@@ -155,14 +157,11 @@ def counted_runs(program, repeats, seed):
     wanted, counts = program.experiment, []
     for i in each_setting(program):
         exposures = (
-            Exposure(wanted.photons, 1e3, program.shots(i), seed=(seed, r, i))
+            Exposure(wanted.photons, 1e5, program.shots(i), seed=(seed, r, i))
             for r in range(repeats)
         )
         counts.append([program.bench.detector.count(exposure) for exposure in exposures])
-    return [
-        run_of(program, [c.patterns for c in run], [c.accidentals for c in run])
-        for run in zip(*counts, strict=True)
-    ]
+    return [run_of(program, run) for run in zip(*counts, strict=True)]
 
 
 def analysed(data, estimator=None, target=None, **options):

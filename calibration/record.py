@@ -1,7 +1,7 @@
 """A calibration as it is stored, exported and imported."""
 
 import time
-from typing import Final, Literal
+from typing import Annotated, Final, Literal
 
 from pydantic import Field, NonNegativeFloat
 
@@ -63,7 +63,7 @@ class DetectorCalibration(Config):
     dark_counts: list[float] | None = None
     delays_ps: dict[int, int] | None = None
     buckets: tuple[Bucket, ...] | None = None
-    efficiency_std: list[list[NonNegativeFloat]] | None = None
+    efficiency_std: list[Annotated[list[NonNegativeFloat], Field(min_length=1)]] | None = None
     crosstalk: list[Leak] = Field(default_factory=list)
 
 

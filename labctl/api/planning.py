@@ -113,6 +113,7 @@ def plan(
     forecast = _forecast(program, state)
     events, counting_s = _exposures(program, forecast, rate)
     moving_s = wanted.passes * rig.chip.moving_time_s(settings)
+    move_s = moving_s / len(schedule)
     powers = [s.power_mw for s in settings if s.power_mw is not None]
     names = [] if precision is None else [schedule.name] if schedule.goal == "values" else _COMPARED
     return Plan(
@@ -127,7 +128,7 @@ def plan(
         largest_power_mw=max((float(p.sum()) for p in powers), default=None),
         largest_error=max((s.error for s in settings if s.error is not None), default=None),
         options=[
-            _option(program, name, state, precision or 0, rate, moving_s / len(schedule))
+            _option(program, name, state, precision or 0, rate, move_s, forecast.floor)
             for name in names
         ],
         labels=[dict(zip(schedule.label_names, x, strict=True)) for x in schedule.labels.tolist()],
@@ -181,17 +182,18 @@ def _option(
     precision: float,
     rate_hz: float | None,
     move_s: float,
+    own_floor: float | None,
 ) -> Option:
     wanted, remark = program.experiment.model_copy(update={"schedule": name}), ""
     needed = program.schedule.modes if name == "direct" else 2
     if needed != len(program.buckets):
-        remark = f"needs {needed} detectors, taken as perfect" + " like the chip" * bool(
-            program.calibration
-        )
+        remark = f"needs {needed} detectors, taken as perfect"
     elif program.calibration and not can_forecast_clicks(program.schedule):
         remark = "shot noise alone"
     try:
         forecast = _forecast_of(program, build_schedule(wanted), state)
+        if forecast.floor is None and precision < (own_floor or 0):
+            return Option(name, remark="not forecast, as its floor is not known")
         events = forecast.events_for(precision)
         if name == "optimal" and rate_hz:
             budget = {"shots": None, "exposure_s": None, "total_shots": round(events.sum())}

@@ -28,12 +28,13 @@ def budget_rows(result: Result) -> list[list[str]]:
     free = total > 1e-6 * np.nanmax(total, initial=0)
     if not free.any():
         return []
+    digits = int(np.clip(2 - np.floor(np.log10(total[free].max())), 3, 12))
     names = [CAUSES.get(cause, cause) for cause in budget]
     return [
         [
             name,
-            f"{np.sqrt(np.mean(each**2)):.2g}",
-            f"{each.max():.2g}",
+            f"{np.sqrt(np.mean(each**2)):.{digits}f}",
+            f"{each.max():.{digits}f}",
             f"{100 * np.sum(each**2) / np.sum(total[free] ** 2):.1f} %",
         ]
         for name, each in zip([*names, "total"], [*errors[:, free], total[free]], strict=True)

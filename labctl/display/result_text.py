@@ -38,10 +38,10 @@ def headline(result: Result) -> dict[str, str]:
             facts[name] = f"{UNDETERMINED}: the input phases are unknown"
             continue
         facts[name] = _figure(value, getattr(result, f"{field}_std"), interval)
-        if result.raw is not None:
-            facts[name] += f"; uncorrected {getattr(result.raw, field):.4f}"
         if field == "fidelity":
             facts[name] += "; an upper bound on the state's fidelity"
+        if result.raw is not None:
+            facts[name] += f"; uncorrected: {getattr(result.raw, field):.4f}"
     fit = result.fit
     facts["fit"] = (
         f"{'good' if fit.good else 'BAD'}: chi-squared {fit.chi2:.1f} for {fit.dof:.0f} degrees "

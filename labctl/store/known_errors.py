@@ -26,7 +26,7 @@ def systematics_of(
     chip, detector = None, calibration.detector if calibration else None
     if calibration is not None and wiring is not None:
         chip = Sensitivity(calibration.model, calibration.uncertainty, wiring)
-    if detector is not None and len(detector.efficiency) != len(buckets):
+    if detector is not None and len(detector.efficiency_std or ()) != len(buckets):
         detector = None
     return Systematics(
         chip=chip,

@@ -96,8 +96,10 @@ def test_the_plan_has_a_floor_and_promises_nothing_below_it(cli):
     write("e.toml", "modes = 3\nphotons = 2\nshots = 100\n[preparation]\nfock = [1, 1, 0]")
     found = cli("plan", "e.toml", "--bench", "sim:lab", "--precision", 2e-5, "--json").json
     options = {each["schedule"]: each for each in found["options"]}
-    for name in ("standard", "compact", "optimal"):
-        assert options[name]["total_shots"] is None and "floor" in options[name]["remark"]
+    assert len(options) == 5
+    assert all(
+        each["total_shots"] is None and "floor" in each["remark"] for each in options.values()
+    )
     assert labctl.plan(asked.model_copy(update={"schedule": "standard"})).precision_floor is None
 
 
@@ -161,6 +163,20 @@ def test_a_calibration_without_an_uncertainty_says_what_the_bars_lack():
     result = labctl.analyze()
     assert "chip_model" not in result.error_budget
     assert "leaves out errors of the chip" in " ".join(result.notes)
+
+
+def test_what_an_earlier_release_stored_without_a_sync_gets_its_whole_dark_counts():
+    def darks(result):
+        return [bucket.dark_counts for bucket in result.buckets]
+
+    once, tagger = np.array(darks(labctl.load_result())), lab(emitting=BRIGHT, **TAGS)
+    older = "json_remove(content, '$.detector.efficiency_std')"
+    sql("labctl.db", f"UPDATE calibrations SET content = {older}")
+    assert darks(labctl.run(wanted(200, schedule="compact"), tagger)) == pytest.approx(2 * once)
+    older = "json_remove(bench, '$.settings.detector.herald_channels')"
+    sql("labctl.db", f"UPDATE setups SET bench = {older}")
+    assert darks(labctl.analyze(2, samples=0)) == pytest.approx(4 * once)
+    assert darks(labctl.analyze(1, samples=0)) == pytest.approx(once)
 
 
 TAGS = {"driver": "sim-tags", "gate_s": 0.005}

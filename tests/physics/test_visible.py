@@ -79,3 +79,15 @@ def test_dark_counts_are_found_from_the_events_that_are_a_click_short():
         seen[tuple(np.maximum(photons, darks))] += events * chance
     found = dict(zip(seen, dark_events(buckets, np.array(list(seen.values())), 2), strict=True))
     assert found[1, 1] == pytest.approx(seen[1, 1] - 40)
+
+
+@pytest.mark.parametrize(("modes", "photons"), [(2, 1), (3, 2), (2, 3)])
+def test_arrivals_and_their_gradients_match_the_rows(modes, photons):
+    rng = np.random.default_rng(0)
+    effects, change = (from_real(rng.normal(size=(3, modes**2))) for _ in range(2))
+    state, change[1:] = rng.normal(size=visible.dimension(modes, photons)), 0
+    chances = visible.arrival_rows(effects, photons) @ state
+    assert visible.arrivals(effects, state, photons) == pytest.approx(chances)
+    moved = (visible.arrival_rows(effects + 1e-7 * change, photons) @ state - chances) / 1e-7
+    gradients = np.trace(visible.arrival_gradients(effects, state, photons) @ change[0], 0, 1, 2)
+    assert moved[fock.patterns(3, photons)[:, 0] > 0] == pytest.approx(gradients.real, abs=1e-4)
