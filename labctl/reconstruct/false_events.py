@@ -12,11 +12,13 @@ from labctl.reconstruct import crosstalk
 from labctl.reconstruct.fed_photons import FedPhotons
 from labctl.reconstruct.levels import ACCEPTED, OVER, SHORT, Levels
 from labctl.reconstruct.records import Record
-from labctl.reconstruct.surplus import Surplus, estimate_surplus
+from labctl.reconstruct.surplus import OtherCauses, Surplus, estimate_surplus
 from labctl.reconstruct.systematics import SourceKind, Systematics
 
 # A delayed window that explains more than this share has met another pulse of the source.
 MOST_ACCIDENTALS = 0.5
+# The relative error of the dark counts, which a calibration measures for a second.
+_DARK_ERROR = 0.1
 # Without a stated kind, these stand for all.
 _POSSIBLE_KINDS: tuple[SourceKind, ...] = ("dot", "heralded")
 
@@ -70,8 +72,8 @@ def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> F
     kinds: tuple[SourceKind, ...] = (known.source_kind,) if known.source_kind else _POSSIBLE_KINDS
     if not levels.counts[SHORT].any():
         kinds = ()
-    others = [events + darks, over]
-    surplus = {kind: estimate_surplus(levels, kind, fed, others, doubt) for kind in kinds}
+    others = OtherCauses(events + darks, over, doubt, _DARK_ERROR * by_chance * (not has_darks))
+    surplus = {kind: estimate_surplus(levels, kind, fed, others) for kind in kinds}
     if known.source_kind in surplus:
         events = events + surplus[known.source_kind].size * surplus[known.source_kind].shape
     surplus = {kind: each for kind, each in surplus.items() if each.share > 1e-12}

@@ -8,6 +8,7 @@ makes a twin of a photon that is there, and its event is false only if both twin
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,19 +45,29 @@ class Surplus:
     apart: float
 
 
-def estimate_surplus(
-    levels: Levels, kind: SourceKind, fed: FedPhotons | None, known: list[Array], doubt: Array
-) -> Surplus:
-    """`known` are the accepted events and those over that have other causes, for each setting.
+class OtherCauses(NamedTuple):
+    """The `accepted` events and those `over` (settings, outcomes) that the source did not make.
 
-    `doubt` (outcomes,) is the error of the latter, summed over the settings.
+    `doubt` (outcomes,) is an independent error of each outcome of the latter, summed over the
+    settings. `common_doubt` (settings, outcomes) is one that they all share.
     """
+
+    accepted: Array
+    over: Array
+    doubt: Array
+    common_doubt: Array
+
+
+def estimate_surplus(
+    levels: Levels, kind: SourceKind, fed: FedPhotons | None, others: OtherCauses
+) -> Surplus:
+    """The surplus photons of a source of that `kind`."""
     chance = levels.one_photon[:, None]
     false = levels.raised(SHORT, levels.counts[SHORT], chance * _falseness(levels, kind, fed))
     if kind == "pair":
         # A second pair has two photons, and either can make the event a photon over.
         false /= 2
-    accepted = np.maximum(levels.counts[ACCEPTED] - known[0], 0)
+    accepted = np.maximum(levels.counts[ACCEPTED] - others.accepted, 0)
     share = max(float(false.sum() / levels.counts[ACCEPTED].sum()), 1e-300)
 
     size, bunching, apart = 0.0, 1.0, _apart_if_independent(levels)
@@ -67,7 +78,7 @@ def estimate_surplus(
         # Two surplus photons would be counted twice if all false events could take a second one.
         parents = np.maximum(accepted - size * false / 2, 0)
         over = bunching * levels.raised(ACCEPTED, parents, chance).sum(axis=0)
-        found, noise = _fit_size(levels.counts[OVER].sum(axis=0), known[1].sum(axis=0), doubt, over)
+        found, noise = _fit_size(levels.counts[OVER].sum(axis=0), others, over)
         size = float(np.clip(found, -MOST_SHARE / share, MOST_SHARE / share))
     noise = min(noise, MOST_SHARE / share)
 
@@ -103,16 +114,18 @@ def _method_error(levels: Levels, kind: SourceKind, fed: FedPhotons | None) -> f
     return _ERROR_FOR_PAIRS if levels.photons == 2 else _ERROR_FOR_MORE_PHOTONS
 
 
-def _fit_size(seen: Array, known: Array, doubt: Array, shape: Array) -> tuple[float, float]:
+def _fit_size(seen: Array, others: OtherCauses, shape: Array) -> tuple[float, float]:
     """The multiple of `shape` in `seen`, and its standard deviation."""
     if not shape.any():
         return 0.0, np.inf
+    known = others.over.sum(axis=0)
     size = (seen.sum() - known.sum()) / shape.sum()
     for _ in range(3):
-        variance = np.maximum(known, 0) + max(size, 1 / shape.sum()) * shape + doubt**2
+        variance = np.maximum(known, 0) + max(size, 1 / shape.sum()) * shape + others.doubt**2
         weights = shape / np.maximum(variance, 1e-300)
         size = weights @ (seen - known) / (weights @ shape)
-    return float(size), float((weights @ shape) ** -0.5)
+    common = weights @ others.common_doubt.sum(axis=0) / (weights @ shape)
+    return float(size), float(np.hypot((weights @ shape) ** -0.5, common))
 
 
 def _apart_if_independent(levels: Levels) -> float:

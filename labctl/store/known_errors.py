@@ -55,7 +55,7 @@ def lacks_half_its_darks(bench: BenchRecord) -> bool:
 
 def _fed_modes(experiment: Experiment) -> Array | None:
     state = experiment.preparation.state() if experiment.preparation else experiment.state
-    if state is None or state.fock is None or max(state.fock) > 1:
+    if state is None or state.fock is None or max(state.fock) > 1 or state.white:
         return None
     matrix = np.eye(experiment.modes) if state.unitary is None else as_matrix(state.unitary)
     return np.asarray(matrix[:, np.flatnonzero(state.fock)], dtype=complex)
