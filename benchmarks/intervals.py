@@ -3,6 +3,7 @@
 uv run python benchmarks/intervals.py [ideal] [lab]
 
 The target is the state turned by a unitary, until the fidelity of rho_HW is 0.98; or the state.
+The last rows have a whitened state against its pure part.
 """
 
 import sys
@@ -53,7 +54,12 @@ def target_at(wanted, state, rng):
 
 
 def scored(data, state, wanted, rng):
-    result = analysed(data, target=target_at(wanted, state, rng), suspects=False)
+    if wanted is None:
+        target = State(3, 2, state.vectors / np.linalg.norm(state.vectors))
+        wanted = fidelity(state, target)
+    else:
+        target = target_at(wanted, state, rng)
+    result = analysed(data, target=target, suspects=False)
     (low, high), purity = result.fidelity_interval, np.sum(np.abs(state.rho_hw()) ** 2)
     least, most = result.purity_interval
     return low <= wanted, wanted <= high + 1e-9, high - low, least <= purity <= most
@@ -62,7 +68,7 @@ def scored(data, state, wanted, rng):
 def ideal_runs(shots, white, wanted, specimen):
     """Random states on the ideal chip, by counts-mle. Here a specimen is only a batch."""
     rng, rows = np.random.default_rng([specimen, shots]), []
-    for seed in range(1000 * specimen, 1000 * specimen + 40):
+    for seed in range(1000 * specimen, 1000 * specimen + (20 if wanted == 1 else 50)):
         asked = Experiment(modes=3, photons=2, state={"random": seed, "white": white})
         schedule, state = build_schedule(asked), asked.target()
         effects = bucket_effects(schedule.unitaries()[..., :3], ((0, 1, 2), (3, 4, 5)), loss=False)
@@ -88,6 +94,8 @@ def ideal():
             for wanted in FIDELITIES:
                 found = on_specimens(ideal_runs, shots, white, wanted)
                 show(f"ideal, {shots} shots, {name}, fidelity {wanted}", found)
+        found = on_specimens(ideal_runs, shots, 0.06, None)
+        show(f"ideal, {shots} shots, 6 % white, against its pure part", found)
 
 
 def lab_runs(specimen):

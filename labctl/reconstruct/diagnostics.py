@@ -37,8 +37,8 @@ _WIRING = Suspect(
 )
 _UNKNOWN = Suspect(
     "unknown",
-    "none stands out among the efficiencies, the channels, the heaters and drift. The chip may "
-    "differ from its model: calibrate it, and check `settle_s`",
+    "none stands out. The chip may not do what is asked of it: calibrate it, and check `settle_s` "
+    "and the wiring",
 )
 
 
@@ -132,7 +132,9 @@ def culprit(data: Data, fit: Fit, suspects: Sequence[Suspect]) -> Suspect | None
     excess = fit.chi2 - fit.dof - 3 * np.sqrt(2 * fit.dof)
     if found and found.gain > excess / 2:
         return found
-    return _WIRING if excess > _GROSS**2 * data.totals.sum() else _UNKNOWN
+    # A chip that was never assessed may itself be that far off.
+    is_assessed = data.systematics.chip is not None and data.systematics.chip.is_assessed
+    return _WIRING if is_assessed and excess > _GROSS**2 * data.totals.sum() else _UNKNOWN
 
 
 def bad_fit_warning(fit: Fit, cause: Suspect) -> str:

@@ -30,8 +30,8 @@ def purity_interval(centre: Array, errors: Array) -> tuple[float, float]:
 def fidelity_interval(centre: Array, errors: Array, target: Array) -> tuple[float, float]:
     """The same for the fidelity with `target`.
 
-    Noise lowers the fidelity most if the truth has an eigenvalue of zero. So wherever it could,
-    the upper limit is taken on that edge too.
+    An eigenvalue near zero may truly be zero, where noise lowers the fidelity most; or it may be
+    larger than it looks. So the limits are then also taken on that edge, and away from it.
     """
     errors, figure = errors[:_MOST_ERRORS], partial(fidelity, target=target)
     start = nearest_state(centre)
@@ -42,6 +42,9 @@ def fidelity_interval(centre: Array, errors: Array, target: Array) -> tuple[floa
     if np.abs(kept - values).max() > 1e-12:
         on_edge = vectors * kept @ dagger(vectors) / kept.sum()
         upper = max(upper, _limits(figure, centre, errors, on_edge, target)[1])
+    if not kept.all():
+        mixed = np.eye(len(centre)) / len(centre)
+        lower = min(lower, _limits(figure, centre, errors, start, mixed)[0])
     return lower, upper
 
 
@@ -63,6 +66,16 @@ def _limits(
     drawn = [figure(tried[i] + errors) for i in order]
     lows, highs = np.quantile(drawn, [0.025, 0.975], axis=1, method="weibull")
     seen = float(figure(centre))
-    lower = np.interp(seen, np.maximum.accumulate(highs), truths[order])
-    upper = np.interp(seen, np.minimum.accumulate(lows[::-1])[::-1], truths[order])
-    return float(lower), float(upper)
+    lower = _first_reaching(seen, highs, truths[order])
+    upper = _first_reaching(-seen, -lows[::-1], truths[order][::-1])
+    return lower, upper
+
+
+def _first_reaching(seen: float, quantiles: Array, truths: Array) -> float:
+    """The truth at which the rising `quantiles` reach `seen`, or else the nearer end."""
+    quantiles = np.maximum.accumulate(quantiles)
+    first = int(np.searchsorted(quantiles, seen - 1e-12))
+    if first < len(truths) and quantiles[first] < seen + 1e-12:
+        # The figure is at the end of its range, which it may have reached anywhere before.
+        return float(truths[max(first - 1, 0)])
+    return float(np.interp(seen, quantiles, truths))

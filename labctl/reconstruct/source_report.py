@@ -96,7 +96,8 @@ def _advice(false: FalseEvents, stated: bool = False) -> str:
         accidentals = " With a continuous pump they are accidentals: give `accidental_delay_ps`."
     return (
         'Give `kind = "dot"`, "pair" or "heralded" under [source], or `--source-kind` to `labctl '
-        f"analyze`.{accidentals} Afterpulses look the same, and `dead_time_ps` vetoes them."
+        f"analyze`.{accidentals} Afterpulses, which `dead_time_ps` vetoes, and dark counts that "
+        "are not described look the same."
     )
 
 

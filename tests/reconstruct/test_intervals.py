@@ -33,6 +33,15 @@ def test_it_covers_when_the_state_is_its_own_target(spectrum):
     assert np.mean((least <= purity) & (purity <= most)) >= 0.89
 
 
+@pytest.mark.parametrize("white", [0.01, 0.03])
+def test_a_state_that_looks_pure_may_be_a_little_mixed(white):
+    rng, target = np.random.default_rng(2), np.diag([1.0, 0, 0])
+    rho, errors = (1 - white) * target + white * np.eye(3) / 3, noise(rng, 0.012, 200)
+    estimates = rho + noise(rng, 0.012, 40)
+    assert np.mean([fidelity_interval(x, errors, target)[0] <= rho[0, 0] for x in estimates]) >= 0.9
+    assert np.mean([purity_interval(x, errors)[0] <= np.sum(rho**2) for x in estimates]) >= 0.9
+
+
 def test_a_figure_at_the_edge_is_printed_without_plus_or_minus():
     wanted = experiment(white=0.02)
     data = simulate(wanted, 2000, np.random.default_rng(0))
