@@ -28,7 +28,7 @@ from labs import (
 
 from sim_backend.lab import declared_buckets
 
-FAULTS_OF_A_KIND, REPEATS, TRIES = 5, 4, 12
+FAULTS_OF_A_KIND, REPEATS, TRIES = 5, 4, 30
 SIGMAS = 3
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 # The matrices are small and the tests run in parallel, so BLAS threads only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import psutil
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -48,3 +49,11 @@ def cli(capsys):
         return Outcome(status, *capsys.readouterr())
 
     return call
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, since many tests wait for emulators that run in real time."""
+    if not hasattr(psutil.Process, "cpu_affinity"):
+        return None
+    return len(psutil.Process().cpu_affinity()) + 1

@@ -44,7 +44,8 @@ def fidelity_interval(centre: Array, errors: Array, target: Array) -> tuple[floa
         upper = max(upper, _limits(figure, centre, errors, on_edge, target)[1])
     if not kept.all():
         mixed = np.eye(len(centre)) / len(centre)
-        lower = min(lower, _limits(figure, centre, errors, start, mixed)[0])
+        origin = target if upper > 1 - 1e-6 else start
+        lower = min(lower, _limits(figure, centre, errors, origin, mixed)[0])
     return lower, upper
 
 
