@@ -30,8 +30,9 @@ def purity_interval(centre: Array, errors: Array) -> tuple[float, float]:
 def fidelity_interval(centre: Array, errors: Array, target: Array) -> tuple[float, float]:
     """The same for the fidelity with `target`.
 
-    An eigenvalue near zero may truly be zero, where noise lowers the fidelity most; or it may be
-    larger than it looks. So the limits are then also taken on that edge, and away from it.
+    An eigenvalue near zero may truly be zero, where noise lowers the fidelity most. So the upper
+    limit is also taken on that edge. If the truth may be the target, it may as well be the target
+    a little mixed, and the lower limit is also taken along that line.
     """
     errors, figure = errors[:_MOST_ERRORS], partial(fidelity, target=target)
     start = nearest_state(centre)
@@ -42,10 +43,9 @@ def fidelity_interval(centre: Array, errors: Array, target: Array) -> tuple[floa
     if np.abs(kept - values).max() > 1e-12:
         on_edge = vectors * kept @ dagger(vectors) / kept.sum()
         upper = max(upper, _limits(figure, centre, errors, on_edge, target)[1])
-    if not kept.all():
+    if not kept.all() and upper > 1 - 1e-6:
         mixed = np.eye(len(centre)) / len(centre)
-        origin = target if upper > 1 - 1e-6 else start
-        lower = min(lower, _limits(figure, centre, errors, origin, mixed)[0])
+        lower = min(lower, _limits(figure, centre, errors, target, mixed)[0])
     return lower, upper
 
 
