@@ -50,12 +50,17 @@ def can_be_seen(levels: Levels) -> bool:
 
 
 def find_crosstalk(
-    levels: Levels, by_chance: Array, false: Array, known: Sequence[Leak] = ()
+    levels: Levels,
+    by_chance: Array,
+    false: Array,
+    known: Sequence[Leak] = (),
+    roughly: bool = False,
 ) -> list[Leak]:
     """The leaks that stand out beside the `known` ones. Each pair has both of its directions.
 
     `by_chance` (settings, outcomes) are the events over from dark counts and accidentals, and
-    `false` the accepted ones that crosstalk is thought to have made.
+    `false` the accepted ones that crosstalk is thought to have made. With `roughly`, any sign of
+    crosstalk gives every pair, with errors that allow for a poor fit.
     """
     seen, numbers = levels.counts[OVER], _numbers(levels)
     if not can_be_seen(levels) or seen.sum() < _FEWEST_EVENTS:
@@ -78,6 +83,12 @@ def find_crosstalk(
     if fit.largest_gain(usual) < _LEAST_GAIN + 2 * np.log(len(leaks)):
         return []
     new = pairs[~is_known]
+    if roughly:
+        sizes = fit.sizes(np.append(new, usual))[0][: new.size]
+        return [
+            changed_leak(leaks[i], size, sizes.max() / 2)
+            for i, size in zip(new.ravel(), sizes, strict=True)
+        ]
     while len(new):
         sizes, covariance = fit.sizes(np.append(new, usual))
         both = np.eye(len(new)).repeat(2, axis=1)
@@ -93,6 +104,14 @@ def find_crosstalk(
         # The weakest go first, since each blurs the others.
         new = new[sigmas > min(np.median(sigmas[sigmas < _LEAST_SIGMAS]), _LEAST_SIGMAS)]
     return []
+
+
+def significant(leaks: Sequence[Leak], root: Array) -> list[Leak]:
+    """The pairs of `leaks` that stand out, if their sizes have the covariance `root` `root`^T."""
+    totals = np.reshape([leak.chance for leak in leaks], (-1, 2)).sum(axis=1)
+    errors = np.linalg.norm(root[::2] + root[1::2], axis=1)
+    kept = np.repeat(totals > _LEAST_SIGMAS * errors, 2)
+    return list(itertools.compress(leaks, kept))
 
 
 def changed_leak(leak: Leak, chance: float, std: float) -> Leak:

@@ -12,7 +12,7 @@ from labctl.physics.detection import Bucket, Group, Leak, Ports, each_bucket, ea
 from labctl.physics.fock import Array
 from labctl.reconstruct.adjustment import Adjustment, Posterior
 from labctl.reconstruct.clicks import tally
-from labctl.reconstruct.crosstalk import changed_leak, find_crosstalk
+from labctl.reconstruct.crosstalk import changed_leak, find_crosstalk, significant
 from labctl.reconstruct.false_events import FalseEvents, find_false_events
 from labctl.reconstruct.levels import Levels
 from labctl.reconstruct.likelihood import pearson
@@ -55,7 +55,33 @@ def fit_efficiencies(
     Each record is one setting of the chip with its transfer matrix. The state is a nuisance, but
     fitting it allows for two photons on one detector and for whatever the settings missed.
     """
-    false = _false_events(records, buckets, ports, photons)
+    levels = Levels(records, buckets, ports, photons)
+    transfers = np.array([record.transfer for record in records])
+
+    def false_with(leaks: list[Leak]) -> FalseEvents:
+        return find_false_events(levels, transfers, Systematics(crosstalk=leaks))
+
+    false = false_with([])
+    if any(bucket.is_merged for bucket in buckets):
+        # Within merged light only the events over can place a leak. The second round knows which
+        # of the accepted events the leaks have made themselves.
+        for _ in range(2):
+            false = false_with(find_crosstalk(levels, false.over_by_chance, false.events))
+        return _fit(false, ports, chip)
+    # On single outputs, the accepted events do that far better.
+    rough = find_crosstalk(levels, false.over_by_chance, false.events, roughly=True)
+    found = _fit(false_with(rough), ports, chip, choose_leaks=True)
+    if rough:
+        chosen = [changed_leak(leak, leak.chance, rough[0].std) for leak in found.crosstalk]
+        found = _fit(false_with(chosen), ports, chip)
+    return found
+
+
+def _fit(
+    false: FalseEvents, ports: Ports, chip: ChipErrors | None, choose_leaks: bool = False
+) -> Efficiencies:
+    """Surplus photons only change the state, and are left in."""
+    records, buckets, photons = false.levels.settings, false.levels.buckets, false.levels.photons
     leaks = false.crosstalk
     if false.has_darks:
         buckets = [bucket.changed(dark_counts=0) for bucket in buckets]
@@ -80,36 +106,25 @@ def fit_efficiencies(
     logarithms = fit.parameters[own] + posterior.step[own]
     errors = np.linalg.norm(posterior.root[own] - posterior.root[own].mean(axis=0), axis=1)
     if backgrounds:
-        # The accepted events tell more of each leak. Its parameter is in standard deviations.
-        steps, left = posterior.step[-len(leaks) :], posterior.root[-len(leaks) :]
+        # The parameter of a leak is in its standard deviations.
+        stds = np.array([leak.std for leak in leaks])
+        steps = stds * posterior.step[-len(leaks) :]
+        root = stds[:, None] * posterior.root[-len(leaks) :]
         leaks = [
-            changed_leak(leak, leak.chance + leak.std * step, leak.std * np.linalg.norm(row))
-            for leak, step, row in zip(leaks, steps, left, strict=True)
+            changed_leak(leak, leak.chance + step, float(np.linalg.norm(row)))
+            for leak, step, row in zip(leaks, steps, root, strict=True)
         ]
+        leaks = significant(leaks, root) if choose_leaks else leaks
     rows, dof, _ = pearson(clicks.counts, fit.expected, absorbed)
     errors = np.hypot(errors, _ERROR_FROM_SINGLES * from_singles)
     owners = [np.array([group.bucket for group in groups]) == b for b in range(len(buckets))]
     return Efficiencies(
         relative=[np.exp(logarithms[own]) for own in owners],
         std=[errors[own] for own in owners],
-        crosstalk=leaks,
+        crosstalk=leaks if backgrounds else [],
         misfit=float(np.sqrt(max(rows.sum() - dof, 0) / clicks.counts.sum())),
         from_singles=from_singles,
     )
-
-
-def _false_events(
-    records: Sequence[Record], buckets: Sequence[Bucket], ports: Ports, photons: int
-) -> FalseEvents:
-    """Those of the detectors. Surplus photons only change the state, and are left in."""
-    levels = Levels(records, buckets, ports, photons)
-    transfers = np.array([record.transfer for record in records])
-    false = find_false_events(levels, transfers, Systematics())
-    # The second round knows which of the accepted events the leaks have made themselves.
-    for _ in range(2):
-        if leaks := find_crosstalk(levels, false.over_by_chance, false.events):
-            false = find_false_events(levels, transfers, Systematics(crosstalk=leaks))
-    return false
 
 
 def _adjusted(
