@@ -17,7 +17,7 @@ def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> lis
     if options.samples:
         notes.append(_what_error_bars_cover(data, name, estimate))
     if options.samples and options.efficiency_std:
-        notes.append(f"They include an error of {options.efficiency_std:g} on each efficiency.")
+        notes[0] += f" They include an error of {options.efficiency_std:g} on each efficiency."
     if estimator.assumes_identical:
         rank = f", and a state of rank {estimate.rank}" if estimate.rank else ""
         notes.append(f"{name} assumes identical photons{rank}.")

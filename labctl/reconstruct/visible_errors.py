@@ -60,9 +60,11 @@ def adjust(
     if options.suspects:
         levels = data.false_events.levels if data.false_events else None
         trials = Trials(adjustment, posterior, clicks.groups, levels)
-        suspects, change = trials.suspects(), trials.efficiency_change()
-        first = likeliest(suspects)
-        if first and first.cause == "efficiency" and change <= HARMLESS_CHANGE:
+        suspects = trials.suspects()
+        first, change = likeliest(suspects), np.inf
+        if first and first.cause == "efficiency":
+            change = trials.efficiency_change(first)
+        if change <= HARMLESS_CHANGE:
             priors["efficiency"] = np.hypot(priors["efficiency"], HARMLESS_CHANGE / 2)
             posterior, notes = adjustment.solve(priors), [efficiency_note(change, "fitted them")]
             suspects = Trials(adjustment, posterior, clicks.groups, levels).suspects()

@@ -52,9 +52,12 @@ class Trials:
         """The likeliest fault of each kind."""
         return [*self._efficiencies(), *self._detectors(), *self._heaters()]
 
-    def efficiency_change(self) -> float:
-        """The largest relative change of an efficiency against the others, if all were free."""
-        return float(np.ptp(self._try(self._block("efficiency")).amounts))
+    def efficiency_change(self, suspect: Suspect) -> float:
+        """The largest relative change of one efficiency against the others, under that suspect."""
+        columns = self._block("efficiency")
+        if suspect.terms > 1:
+            return float(np.ptp(self._try(columns).amounts))
+        return float(abs(next(self._best(columns[:, None]))[1].amounts[0]))
 
     def _block(self, name: str) -> Array:
         return np.arange(self._bench.width)[self._bench.columns.get(name, slice(0))]

@@ -56,6 +56,16 @@ def test_clean_runs_are_rarely_flagged(shots):
     assert sum(bool(reconstruct(data, None, None, Options()).warnings) for data in runs) <= 2
 
 
+@pytest.mark.parametrize(("efficiency", "cause"), [(0.987, None), (0.8, "efficiency")])
+def test_a_ratio_that_is_a_little_off_is_no_fault_and_a_large_one_is_named(efficiency, cause):
+    true = (Bucket(), Bucket(efficiency=efficiency))
+    data = simulate(experiment(), 20_000, np.random.default_rng(0), true)
+    found = reconstruct(replace(data, buckets=(Bucket(), Bucket())), None, None, Options(200))
+    assert (found.fit.good, found.fit.cause) == (cause is None, cause)
+    assert ("off by 1." in " ".join(found.notes)) == (cause is None)
+    assert ("bucket B is about 0.80" in " ".join(found.warnings)) == (cause is not None)
+
+
 def test_the_configuration_that_disagrees_is_named():
     data = simulate(experiment(), 5000, np.random.default_rng(0))
     data.by_pass[0, 17] = data.by_pass[0, 17, ::-1] + [400, 0, 0]
