@@ -136,7 +136,10 @@ def test_a_fault_of_the_chip_is_named(offsets, cause, words):
 
 
 def test_efficiencies_that_are_a_little_off_are_fitted_and_no_fault():
-    result = labctl.run(wanted(), lab(with_efficiency([1, 1, 0.957, 1, 1, 1])), seed=1)
+    """Here the calibration claims to know them far better than it does."""
+    claimed = "json_set(content, '$.detector.efficiency_std', json(?))"
+    sql("labctl.db", f"UPDATE calibrations SET content = {claimed}", json.dumps([[5e-4] * 3] * 2))
+    result = labctl.run(wanted(), lab(with_efficiency([1, 1, 0.98, 1, 1, 1])), seed=1)
     assert not result.warnings and "which is no fault" in " ".join(result.notes)
     assert np.abs(pulls(result, TRUTH)).max() < 3.5
 
