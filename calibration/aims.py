@@ -44,6 +44,15 @@ def balanced(model: ChipModel, wiring: Wiring) -> Circuit:
     return replace(model.circuit, inputs=np.ones(model.modes), outputs=outputs)
 
 
+def predicted_transfers(model: ChipModel, wiring: Wiring, power_mw: Array) -> Array:
+    """The matrices (batch, outputs, M), input losses included, with mean transmission 1."""
+    inputs, outputs = list(wiring.inputs), [port for ports in wiring.buckets for port in ports]
+    light = np.diag(model.circuit.inputs)[:, inputs]
+    out = balanced(model, wiring).propagate(model.phases(power_mw), light)
+    passed = np.sum(np.abs(out[:, outputs]) ** 2, axis=(1, 2)) / len(inputs)
+    return np.asarray(out / np.sqrt(passed)[:, None, None])
+
+
 class BucketAim(Aim):
     """The T_b^dagger T_b of `unitaries`, up to one common factor, which post-selection removes.
 
@@ -53,7 +62,6 @@ class BucketAim(Aim):
     def __init__(self, model: ChipModel, wiring: Wiring, unitaries: Array) -> None:
         self.circuit = balanced(model, wiring)
         self.light = np.eye(model.modes)[:, wiring.inputs]
-        self._filter = model.circuit.inputs[list(wiring.inputs)]
         self._buckets = [list(ports) for ports in wiring.buckets]
         self._wanted = self._effects(unitaries @ self.light)
         self._modes = len(wiring.inputs)
@@ -62,11 +70,6 @@ class BucketAim(Aim):
     def _effects(self, out: Array) -> Array:
         effects = np.stack([_dagger(out[:, b]) @ out[:, b] for b in self._buckets], axis=1)
         return np.asarray((effects.real + effects.imag).reshape(len(out), -1))
-
-    def transfer(self, phases: Array) -> Array:
-        """The matrices (batch, outputs, M), input losses included, with mean transmission 1."""
-        out = self.circuit.propagate(phases, self.light) * self._filter
-        return np.asarray(out / np.sqrt(self._effects(out) @ self._trace)[:, None, None])
 
     def residuals(self, phases: Array, which: Array) -> Array:
         found = self._effects(self.circuit.propagate(phases, self.light))

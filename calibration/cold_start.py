@@ -1,156 +1,135 @@
-"""A first period and offset for every heater, from fringes, knowing nothing of the chip.
+"""A first gain and offset for every heater, from random settings, knowing nothing of the chip.
 
-Inner phases come first. Along a diagonal of the mesh only one path joins the two ends, so the
-light at its end is the product of its cells' fringes. Each outer phase is then the only unknown in
-an interferometer of two half-open cells, or between two inputs of the coherent reference.
+Each heater has a complex coherence, which is 0 while its offset is unknown and on the unit circle
+once it is known. One photon's density matrix is sent through the mesh, and a heater multiplies the
+coherences of its waveguide by that number. Every mean intensity is then linear in each heater's
+coherence, so they are solved for one by one, in the order of the light, over and over.
 """
 
 import numpy as np
 
-from calibration.fringe import fit_fringe
-from calibration.mesh import layout
-from calibration.model import ChipModel
-from calibration.optics import Circuit, input_heaters
-from calibration.probe import REFERENCE
-from calibration.record import Fringe
-from calibration.station import Station
-from drivers import BenchError
+from calibration.misfit import Misfit
+from calibration.model import NO_GAIN, ChipModel
+from calibration.optics import heater_places
 from drivers.device import Array
 
-_BAR, _HALF, _CROSS = np.pi, np.pi / 2, 0.0
-_FIRST_POINTS, _POINTS, _COARSE_POINTS = 61, 17, 6
-_TURNS = 1.5
-NO_GAIN = 1e-9
+# The gains that are tried, relative to the usual one, and how widely they are expected to scatter.
+_GAINS = np.geomspace(0.5, 2.0, 41)
+_GAIN_SPREAD = 0.2
+# A heater without any gain counts as this many standard deviations from the usual one.
+_DEAD_SIGMAS = 5.0
+_SWEEPS_AT_THE_USUAL_GAIN = 2
+_LEAST_SWEEPS, _MOST_SWEEPS = 8, 40
+_FIRST_COHERENCE = 0.2
+# Noise is taken to grow with the light, from this share of the mean.
+_DIMMEST = 0.1
 
 
-def cold_start(station: Station) -> tuple[ChipModel, list[Fringe]]:
-    """A model with perfect couplers and no crosstalk. A heater with no fringe has `NO_GAIN`."""
-    search = _ColdStart(station)
-    modes = station.plan.modes
-    for diagonal in [*range(0, modes - 1, 2), *range(-2, -modes, -2)]:
-        search.inner_phases(diagonal)
-    search.stuck_cells()
-    for cell in range(len(search.cells)):
-        search.outer_phase(cell)
-    return search.model(), sorted(search.fringes, key=lambda fringe: fringe.heater)
+def cold_start(blank: ChipModel, misfit: Misfit, rng: np.random.Generator) -> ChipModel:
+    """`blank` with the gains and offsets that explain the intensities.
+
+    The gains of `blank` are the usual one. The result has perfect couplers and no crosstalk.
+    """
+    search = _Search(blank, misfit, rng)
+    costs: list[float] = []
+    for sweep in range(_MOST_SWEEPS):
+        costs.append(search.sweep(with_gains=sweep >= _SWEEPS_AT_THE_USUAL_GAIN))
+        if sweep >= _LEAST_SWEEPS and costs[-1] > 0.98 * costs[-4]:
+            break
+    gains = np.maximum(search.gains, NO_GAIN)
+    offsets = np.angle(search.coherence) - gains * misfit.power_mw.mean(axis=0)
+    return blank.changed(rad_per_mw=np.diag(gains), offset_rad=offsets)
 
 
-def unseen_heaters(station: Station) -> list[int]:
-    """Without a reference, the heaters on the inputs have no visible effect."""
-    return [] if station.plan.probe.reference else input_heaters(station.plan.modes)
+class _Search:
+    """Matrices are (modes, modes, lights or groups, settings)."""
 
+    def __init__(self, blank: ChipModel, misfit: Misfit, rng: np.random.Generator) -> None:
+        self._states, measured = misfit.intensities()
+        self._measured = measured / max(measured.mean(), 1e-300)
+        self._watched, self._live = misfit.watched, blank.live
+        self._guides = heater_places(blank.modes)[:, 1].tolist()
+        self._drives = (misfit.power_mw - misfit.power_mw.mean(axis=0)).T
+        self.gains = np.diag(blank.rad_per_mw).copy()
+        self.coherence = _FIRST_COHERENCE * np.exp(2j * np.pi * rng.random(len(self.gains)))
+        self._efficiency = np.ones((len(self._watched), 1, 1))
 
-class _ColdStart:
-    """Idle heaters rest at half a turn, so that the mean crosstalk is that of later use."""
+    def _factor(self, heater: int) -> Array:
+        turns = np.exp(1j * self.gains[heater] * self._drives[heater])
+        return np.asarray(self.coherence[heater] * turns, dtype=np.complex64)
 
-    def __init__(self, station: Station) -> None:
-        self.station, self.modes = station, station.plan.modes
-        self.cells = layout(self.modes)
-        station.undriven[unseen_heaters(station)] = True
-        self.most = station.most_mw
-        self.gain, self.offset = np.zeros((2, len(self.most)))
-        self.fringes: list[Fringe] = []
-        self.rng = station.rng(0)
+    def _repeated(self, matrices: Array) -> Array:
+        each = matrices.transpose(1, 2, 0)[..., None].astype(np.complex64)
+        return np.repeat(each, self._drives.shape[1], axis=-1)
 
-    def turn_mw(self) -> float | None:
-        found = self.gain[self.gain > 0]
-        return float(2 * np.pi / np.median(found)) if len(found) else None
+    def _backwards(self) -> tuple[list[Array], Array]:
+        """Each heater's row of what the groups see behind it, and the mean intensities."""
+        seen, rows = self._repeated(self._watched[:, None] * np.eye(len(self._watched.T))), []
+        for heater, guide in reversed(list(enumerate(self._guides))):
+            _couple(seen, guide, -1)
+            rows.append(seen[:, guide].copy())
+            rows[-1][guide] = 0
+            _shift(seen, guide, self._factor(heater).conj())
+        return rows[::-1], np.einsum("abgs,lba->gls", seen, self._states).real
 
-    def reach(self) -> Array:
-        return np.asarray(np.minimum(self.most, _TURNS * (self.turn_mw() or np.inf)))
+    def _aim(self, means: Array) -> Array:
+        """What was measured, without the groups' efficiencies and the light's own changes."""
+        for _ in range(2):
+            aim = self._measured / self._efficiency
+            aim *= means.sum(axis=0) / np.maximum(aim.sum(axis=0), 1e-12)
+            ratios = aim.mean(axis=(1, 2)) / np.maximum(means.mean(axis=(1, 2)), 1e-12)
+            self._efficiency *= np.clip(ratios, 0.5, 2)[:, None, None]
+        return np.asarray(aim)
 
-    def resting(self, inner: dict[int, float]) -> Array:
-        """Powers with the known cells at bar, but for those to which `inner` gives a phase."""
-        rest = min((self.turn_mw() or 0) / 2, 0.5 * self.station.total_mw / len(self.most))
-        powers = np.full(len(self.most), rest)
-        for cell in np.flatnonzero(self.gain[1::2]).tolist():
-            h = 2 * cell + 1
-            powers[h] = (inner.get(cell, _BAR) - self.offset[h]) % (2 * np.pi) / self.gain[h]
-        return np.asarray(np.minimum(powers, self.most))
+    def sweep(self, with_gains: bool) -> float:
+        """Solve for each heater once. Return the mean square of what is left."""
+        rows, means = self._backwards()
+        left, usual = self._aim(means) - means, np.median(self.gains[self._live])
+        typical = np.maximum(means.mean(axis=2, keepdims=True), 1e-4)
+        weights = 1 / ((np.maximum(means, 0) + _DIMMEST * typical) * np.sqrt(typical))
+        weights /= np.mean(weights * left**2) + 1e-12
+        state = self._repeated(self._states)
+        for heater, guide in enumerate(self._guides):
+            slope = 2 * np.einsum("kgs,kls->gls", rows[heater], state[guide])
+            left += (slope * self._factor(heater)).real
+            gains, prior = self.gains[[heater]], np.zeros(1)
+            if with_gains and self._live[heater]:
+                gains = usual * np.append(_GAINS, 0)
+                prior = np.append(np.log(_GAINS) / _GAIN_SPREAD, _DEAD_SIGMAS) ** 2
+            self._solve(heater, gains, prior, slope, left, weights)
+            left -= (slope * self._factor(heater)).real
+            _shift(state, guide, self._factor(heater))
+            _couple(state, guide, 1)
+        return float(np.mean(left**2 / typical))
 
-    def sweep(
-        self, name: str, powers: Array, heater: int, points: int, light: int, output: int
-    ) -> tuple[Array, Array]:
-        top = min(self.reach()[heater], self.station.sweep_mw - powers.sum() + powers[heater])
-        rows = np.tile(powers, (points, 1))
-        rows[:, heater] = np.linspace(0, max(top, 0), points)
-        found = self.station.optical(f"{name}/{heater}", rows, [light])
-        return found.power_mw[:, heater], found.watts[:, output, 0]
-
-    def fringe(self, powers: Array, heater: int, light: int, output: int) -> Fringe:
-        points = _POINTS if self.turn_mw() else _FIRST_POINTS
-        tried, seen = self.sweep("fringe", powers, heater, points, light, output)
-        turn_mw, is_outer = self.turn_mw(), heater % 2 == 0
-        usual_rate = 2 * np.pi / turn_mw if turn_mw and is_outer else None
-        found = fit_fringe(tried, seen, heater, usual_rate)
-        self.fringes.append(found)
-        if not found.flat:
-            self.gain[heater], self.offset[heater] = found.rad_per_mw, found.phase
-        return found
-
-    def inner_phases(self, diagonal: int) -> None:
-        cells = [i for i, (column, mode) in enumerate(self.cells) if mode - column == diagonal]
-        heaters = [2 * cell + 1 for cell in cells if self.most[2 * cell + 1]]
-        light, output = max(diagonal, 0), self.cells[cells[-1]][1] + 1
-        if not heaters:
-            return
-        # Find some light by chance, and brighten it cell by cell, before trusting a fringe.
-        tries = np.tile(self.resting({}), (3 * len(heaters), 1))
-        tries[:, heaters] = self.rng.random((len(tries), len(heaters))) * self.reach()[heaters]
-        tries = self.station.within_total(tries / 0.7) * 0.7
-        found = self.station.optical(f"search/{diagonal}", tries, [light])
-        powers = self.resting({})
-        powers[heaters] = found.power_mw[found.watts[:, output, 0].argmax(), heaters]
-        for heater in heaters:
-            tried, seen = self.sweep("coarse", powers, heater, _COARSE_POINTS, light, output)
-            powers[heater] = tried[seen.argmax()]
-        for heater in heaters:
-            self.fringe(powers, heater, light, output)
-            crossed = self.resting(dict.fromkeys(cells, _CROSS))
-            waiting = [h for h in heaters if not self.gain[h]]
-            crossed[waiting] = powers[waiting]
-            powers = crossed
-        if self.turn_mw() is None:
-            raise BenchError(
-                f"no heater made a fringe from input {light} to output {output}: check the laser, "
-                "the switch positions in [probe], the meters' order and chip.channels"
-            )
-
-    def stuck_cells(self) -> None:
-        """With all else at bar, the light that crosses shows where a cell without a fringe is."""
-        found = self.station.optical("bar", self.resting({})[None], range(self.modes))
-        for cell in np.flatnonzero(self.gain[1::2] == 0):
-            mode = self.cells[cell][1]
-            stayed, crossed = np.sqrt(np.maximum(found.watts[0, mode : mode + 2, mode], 0))
-            self.offset[2 * cell + 1] = 2 * np.arctan2(stayed, crossed)
-
-    def outer_phase(self, cell: int) -> None:
-        heater, (column, mode) = 2 * cell, self.cells[cell]
-        if not self.most[heater]:
-            return
-        reference = self.station.plan.probe.reference
-        field = np.eye(self.modes, dtype=complex)
-        if column < 2 and reference:
-            halves, light, beam = [cell], REFERENCE, reference.field()
-        else:
-            # The second column lies in the lower arm of an interferometer of its neighbours.
-            column, mode = (column, mode) if column > 1 else (2, mode - 1)
-            halves = [self.cells.index((c, mode)) for c in (column - 2, column)]
-            light, beam = mode, field[mode]
-        powers = self.resting(dict.fromkeys(halves, _HALF))
-        found = self.fringe(powers, heater, light, mode)
-        phases = np.tile(self.offset + self.gain * powers, (4, 1))
-        phases[:, heater] = quarters = np.arange(4) * np.pi / 2
-        perfect = Circuit.perfect(self.modes)
-        predicted = np.abs(perfect.propagate(phases, beam[:, None])[:, mode, 0]) ** 2
-        if not found.flat:
-            self.offset[heater] = found.phase - np.angle(predicted @ np.exp(-1j * quarters))
-
-    def model(self) -> ChipModel:
-        plan, loads = self.station.plan, self.station.loads
-        turn_mw = 2 * np.pi / np.maximum(self.gain, NO_GAIN)
-        model = ChipModel.from_heaters(
-            plan.modes, plan.channels, loads.resistance_ohm, turn_mw, self.offset
+    def _solve(
+        self, heater: int, gains: Array, prior: Array, slope: Array, left: Array, weights: Array
+    ) -> None:
+        """Ridge least squares for the coherence at each of `gains`, of which the best is kept."""
+        turns = np.exp(1j * np.outer(gains, self._drives[heater]).astype(np.float32))
+        weighted = weights * slope
+        pull = turns @ np.sum(weighted * left, axis=(0, 1))
+        round_part = np.sum(weighted * slope.conj()).real / 2 + 2
+        oval_part = turns**2 @ np.sum(weighted * slope, axis=(0, 1)) / 2
+        found = (round_part * pull.conj() - oval_part.conj() * pull) / (
+            round_part**2 - np.abs(oval_part) ** 2
         )
-        known = plan.probe.reference is not None
-        return model.changed(rise_per_mw=loads.rise_per_mw, input_phases_known=known)
+        found /= np.maximum(np.abs(found), 1)
+        squares = round_part * np.abs(found) ** 2 + (oval_part * found**2).real
+        best = np.argmin(squares - 2 * (pull * found).real + prior)
+        self.gains[heater], self.coherence[heater] = gains[best], found[best]
+
+
+def _shift(matrices: Array, guide: int, factor: Array) -> None:
+    """Multiply a waveguide's coherences with all others by `factor`."""
+    own = matrices[guide, guide].copy()
+    matrices[guide] *= factor
+    matrices[:, guide] *= factor.conj()
+    matrices[guide, guide] = own
+
+
+def _couple(matrices: Array, guide: int, direction: int) -> None:
+    """Pass a perfect coupler on that waveguide and the next, forwards or backwards."""
+    for side, turn in ((matrices, 1j * direction), (matrices.swapaxes(0, 1), -1j * direction)):
+        upper, lower = side[guide] * 0.5**0.5, side[guide + 1] * 0.5**0.5
+        side[guide], side[guide + 1] = upper + turn * lower, lower + turn * upper

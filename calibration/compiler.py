@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.aims import Aim, BucketAim, UnitaryAim
+from calibration.aims import Aim, BucketAim, UnitaryAim, predicted_transfers
 from calibration.clements import decompose
 from calibration.model import ChipModel
 from calibration.optics import physical_phases
@@ -44,12 +44,18 @@ def compile_unitaries(model: ChipModel, unitaries: Array, most_mw: Array) -> Arr
 
 
 def compile_buckets(
-    model: ChipModel, unitaries: Array, wiring: Wiring, most_mw: Array, tolerance: float
+    model: ChipModel,
+    unitaries: Array,
+    wiring: Wiring,
+    most_mw: Array,
+    tolerance: float,
+    quickly: bool = False,
 ) -> Compiled:
     """Powers that give the buckets the statistics of `unitaries`, with as little heat as found.
 
     Any rotation within a bucket's ports, and of the unlit inputs, leaves those statistics alone.
     Each start takes another such rotation; targets still past `tolerance` get more starts.
+    `quickly` takes one start, and does not regain all the accuracy that cooling costs.
     """
     aim = BucketAim(model, wiring, unitaries)
     search = _Search(model, aim, most_mw, len(wiring.buckets) * len(wiring.inputs) ** 2)
@@ -58,19 +64,20 @@ def compile_buckets(
     errors, scores = np.full((2, len(unitaries)), np.inf)
     which = np.arange(len(unitaries))
     # On a large chip the search for a cooler setting would take longer than it is worth.
-    starts = _STARTS if model.modes <= 8 else 1
+    starts = _STARTS if model.modes <= 8 and not quickly else 1
+    cooling = _COOLING[:1] if quickly else _COOLING
     for start in range(starts + _MORE_STARTS):
         if start >= starts and not len(which := np.flatnonzero(errors > tolerance)):
             break
         turned = rotated(unitaries[which], wiring, rng) if start else unitaries
         powers = model.powers_for(ideal_phases(turned), most_mw)
         reached = search.improve(powers, which, ((0.0, 12),), wrap=True)
-        for powers, found in (reached, search.improve(reached[0], which, _COOLING, wrap=False)):
+        for powers, found in (reached, search.improve(reached[0], which, cooling, wrap=False)):
             score = found + _ERROR_PER_RADIAN * search.radians(powers).mean(axis=1)
             better = score < scores[which]
             for kept, new in ((best, powers), (errors, found), (scores, score)):
                 kept[which[better]] = new[better]
-    return Compiled(best, errors, aim.transfer(model.phases(best)))
+    return Compiled(best, errors, predicted_transfers(model, wiring, best))
 
 
 def rotated(unitaries: Array, wiring: Wiring, rng: np.random.Generator) -> Array:

@@ -1,126 +1,172 @@
-"""The global fit, by Levenberg-Marquardt with analytic slopes.
+"""The global fit, by Levenberg-Marquardt, with priors whose widths the readings choose."""
 
-Crosstalk has two parts: one value for each displacement between two heaters, shared by the whole
-chip, and a correction for each pair of near neighbours.
-"""
-
-from typing import Literal
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import solve
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg.lapack import dtrtri
 
-from calibration.cold_start import NO_GAIN
 from calibration.misfit import Misfit
 from calibration.model import ChipModel
-from calibration.optics import heater_places
+from calibration.parameters import WIDTHS, Parameters
 from drivers.device import Array
 
-Freedom = Literal["offsets", "shared", "all"]
-
-NEIGHBOURS = 16
-_DISPLACEMENT_BINS = (1, 2, 3, 4, 5, 7, 10, 15, 22, 32, 48)
-_SLOPES_IN_MEMORY = 1_500_000
-# How far each kind of parameter is expected to move. This only tames what the data do not fix.
-_PRIOR = {"offset": 3.0, "gain": 0.3, "pair": 0.005, "coupler": 0.1, "loss": 3.0, "shared": 0.03}
+# A step that lowers chi-square by less than this much for each value that is determined is the last.
+_SETTLED = 0.05
+# A width moves towards its first value as if that had been seen this many times.
+_HABIT = 0.02
 
 
-def refine(model: ChipModel, misfit: Misfit, freedom: Freedom, steps: int) -> ChipModel:
-    """The model that fits best near `model`."""
-    space = Parameters(model, misfit.power_mw, freedom)
-    values, damping = np.zeros(len(space.prior)), 1e-4
-    residuals, scale = misfit.evaluate(model)
-    for _ in range(steps):
-        curvature, gradient = space.normal_equations(model, misfit, residuals, scale)
-        stiffness = np.mean(residuals**2) / space.prior**2 + 1e-12
-        cost = np.sum(residuals**2) + stiffness @ values**2
-        while damping < 1e4:
-            lifted = curvature + np.diag(stiffness + damping * np.diag(curvature))
-            trial = values - solve(lifted, gradient + stiffness * values, assume_a="pos")
-            found = misfit.evaluate(space.model(trial))
-            if (gained := 1 - (np.sum(found[0] ** 2) + stiffness @ trial**2) / cost) > 0:
-                break
-            damping *= 10
-        else:
-            break
-        values, model, (residuals, scale), damping = trial, space.model(trial), found, damping / 10
-        if gained < 2e-3:
-            break
-    return model
+@dataclass(frozen=True)
+class Fit:
+    """`model` is `origin` with those `values`, whose priors are centred on zero.
 
-
-class Parameters:
-    """Changes to a `base` model: first each heater's own terms, and then those of the whole chip.
-
-    A heater's own terms multiply its `features` (settings, heaters, terms): 1, its own drive, and
-    its neighbours' drives. Drives are in radians about their mean, which parts them from offsets.
+    Attributes:
+        priors: The first widths of the priors, where they differ from the usual ones.
+        widths: Those that the readings have chosen since.
+        noise: The rms residual of each block.
+        factor: The lower Cholesky factor of the information on the values of `space`.
+        evidence: The logarithm of the readings' likelihood, averaged over the priors.
     """
 
-    def __init__(self, base: ChipModel, power_mw: Array, freedom: Freedom) -> None:
-        self._base, self._whole = base, freedom != "offsets"
-        gains, places = np.diag(base.rad_per_mw), heater_places(base.modes)
-        heaters, self._mean_mw = len(gains), power_mw.mean(axis=0)
-        apart = np.abs(places[:, None] - places)
-        sources = {"offsets": 0, "shared": 1, "all": min(1 + NEIGHBOURS, heaters)}[freedom]
-        self._near = np.argsort(apart**2 @ [4, 1], axis=1, kind="stable")[:, :sources]
-        self._unit = gains[self._near]
-        self._unit[:, :1] = np.median(gains)
-        centred = power_mw - self._mean_mw
-        ones = np.ones((*centred.shape, 1))
-        self._features = np.concatenate([ones, centred[:, self._near] * self._unit], axis=2)
-        bins = np.searchsorted(_DISPLACEMENT_BINS, apart, side="right") @ [100, 1]
-        # The first bin is a heater's own place.
-        self._spill = np.array([(bins == b) * gains for b in np.unique(bins)[1:]])
-        self._centred = centred
-        own = [_PRIOR["offset"], _PRIOR["gain"], *[_PRIOR["pair"]] * NEIGHBOURS][: 1 + sources]
-        counts = {"coupler": heaters, "loss": 2 * base.modes + 1, "shared": len(self._spill)}
-        shared = [_PRIOR[kind] for kind, count in counts.items() for _ in range(count)]
-        self.prior = np.array(own * heaters + shared * self._whole)
+    origin: ChipModel
+    centre_mw: Array
+    model: ChipModel
+    values: dict[str, Array]
+    priors: dict[str, float] = field(default_factory=dict)
+    widths: dict[str, float] = field(default_factory=dict)
+    noise: Array | None = None
+    space: Parameters | None = None
+    factor: Array | None = None
+    evidence: float = -np.inf
 
-    def model(self, values: Array) -> ChipModel:
-        """The base with those changes."""
-        base, heaters = self._base, len(self._near)
-        own, shared = np.split(values, [self._features[0].size])
-        own, change, passive = own.reshape(heaters, -1), np.zeros((heaters, heaters)), {}
-        np.put_along_axis(change, self._near, own[:, 1:] * self._unit, axis=1)
-        if self._whole:
-            edges = np.cumsum([heaters, base.modes, base.modes, 1])
-            couplers, inputs, outputs, cells, spill = np.split(shared, edges)
-            change += np.tensordot(spill, self._spill, axes=1)
-            passive = {
-                "coupler_rad": base.coupler_rad + couplers,
-                "input_loss_db": base.input_loss_db + inputs,
-                "output_loss_db": base.output_loss_db + outputs,
-                "cell_loss_db": base.cell_loss_db + cells[0],
-            }
-        response = base.rad_per_mw + change
-        np.fill_diagonal(response, np.maximum(np.diag(response), NO_GAIN))
-        offsets = base.offset_rad + own[:, 0] - (response - base.rad_per_mw) @ self._mean_mw
-        return base.changed(offset_rad=offsets, rad_per_mw=response, **passive)
+    @classmethod
+    def at(cls, model: ChipModel, misfit: Misfit, centre_mw: Array) -> "Fit":
+        """A fit that has yet to move from `model`."""
+        return cls(model, centre_mw, model, misfit.first_values(model))
 
-    def normal_equations(
-        self, model: ChipModel, misfit: Misfit, residuals: Array, scale: Array
-    ) -> tuple[Array, Array]:
-        """J^T J and J^T r, without J: an own term's slope is a phase's times a feature."""
-        settings, heaters, terms = self._features.shape
-        size, own = len(self.prior), heaters * terms
-        joint = np.zeros((size, size + 1))
-        step = max(1, _SLOPES_IN_MEMORY // (heaters * residuals[0].size))
-        for start in range(0, settings, step):
-            part = slice(start, start + step)
-            features = self._features[part]
-            phases, passive = misfit.slopes(model, part, scale)
-            rest = residuals[part].reshape(len(phases), 1, -1)
-            if self._whole:
-                spilt = np.tensordot(self._centred[part], self._spill, axes=(1, 2)) @ phases
-                rest = np.concatenate([passive, spilt, rest], axis=1)
-            among, across = phases @ phases.swapaxes(1, 2), phases @ rest.swapaxes(1, 2)
-            for h in range(heaters):
-                mine = features[:, h].T
-                rows = slice(h * terms, (h + 1) * terms)
-                later = (among[:, h, h:, None] * features[:, h:]).reshape(len(phases), -1)
-                joint[rows, h * terms : own] += mine @ later
-                joint[rows, own:] += mine @ across[:, h]
-            flat = rest.swapaxes(0, 1).reshape(rest.shape[1], -1)
-            joint[own:, own:] += (flat @ flat.T)[:-1]
-        upper = np.triu(joint[:, :-1])
-        return upper + np.triu(upper, 1).T, joint[:, -1]
+    def error(self, misfit: Misfit) -> float:
+        """`Misfit.error` on those readings."""
+        return misfit.error(misfit.residuals(self.model, self.values))
+
+    def seen_heaters(self) -> Array:
+        """The heaters whose phases the readings depend on."""
+        assert self.space is not None
+        return np.flatnonzero(self.space.is_seen[: len(self.centre_mw)])
+
+    def deviations(self, count: int, rng: np.random.Generator) -> Array:
+        """Random errors (count, values) that the readings allow."""
+        assert self.factor is not None
+        draws = rng.normal(size=(len(self.factor), count))
+        return np.asarray(solve_triangular(self.factor, draws, trans="T", lower=True).T)
+
+
+def refine(
+    fit: Fit, misfit: Misfit, kinds: Collection[str], steps: int, learnt: Collection[str] = ()
+) -> Fit:
+    """The best fit near `fit`, with those `kinds` free. The widths of `learnt` are fitted too."""
+    descent = _Descent(fit, misfit, kinds)
+    learnt = [kind for kind in learnt if len(descent.space.shapes.get(kind, ()))]
+    for _ in range(steps):
+        gained = descent.step()
+        moved = descent.learn(learnt)
+        if gained < _SETTLED * max(descent.determined, len(fit.centre_mw)) and moved < 0.2:
+            break
+    space, factor = descent.space, descent.factor()
+    return replace(
+        fit,
+        model=space.model(descent.vector),
+        values=space.values(descent.vector),
+        widths={kind: descent.widths[kind] for kind in learnt},
+        noise=descent.noise,
+        space=space,
+        factor=factor,
+        evidence=descent.evidence(factor),
+    )
+
+
+class _Descent:
+    """`determined` is how many of the values the readings fix, rather than the priors."""
+
+    def __init__(self, fit: Fit, misfit: Misfit, kinds: Collection[str]) -> None:
+        self.space = space = Parameters(fit.origin, fit.centre_mw, kinds, misfit)
+        self._misfit, self._damping = misfit, 1e-5
+        self._usual = {kind: (WIDTHS | fit.priors).get(kind, 1.0) for kind in space.shapes}
+        self.widths = self._usual | fit.widths
+        self.vector, self.determined = space.vector(fit.values), 0.0
+        self._residuals = self._residuals_at(self.vector)
+        self.noise = _noise(misfit, self._residuals, 0.0)
+        self._curvature = np.zeros((0, 0))
+
+    def _residuals_at(self, vector: Array) -> Array:
+        return self._misfit.residuals(self.space.model(vector), self.space.values(vector))
+
+    def _stiffness(self) -> Array:
+        widths = {kind: self.widths[kind] * shape for kind, shape in self.space.shapes.items()}
+        return np.asarray(self.space.vector(widths) ** -2.0)
+
+    def _cost(self, vector: Array, residuals: Array) -> float:
+        weighted = residuals / self.noise[self._misfit.blocks]
+        return float(np.sum(weighted**2) + self._stiffness() @ vector**2)
+
+    def factor(self, damping: float = 1e-10) -> Array:
+        """The Cholesky factor of the information, by the latest slopes."""
+        lifted = self._curvature.copy()
+        lifted[np.diag_indices_from(lifted)] += self._stiffness() + damping * np.diag(lifted)
+        return np.asarray(cholesky(lifted.T, lower=True, overwrite_a=True, check_finite=False))
+
+    def step(self) -> float:
+        """Go downhill once, and return by how much chi-square has fallen."""
+        weights = 1 / self.noise[self._misfit.blocks]
+        self._curvature, gradient = self.space.normal_equations(self.vector, self._misfit, weights)
+        gradient += self._stiffness() * self.vector
+        cost = self._cost(self.vector, self._residuals)
+        while self._damping < 1e3:
+            factor = self.factor(self._damping)
+            trial = self.vector - cho_solve((factor, True), gradient, check_finite=False)
+            residuals = self._residuals_at(trial)
+            if (gained := cost - self._cost(trial, residuals)) > 0:
+                self.vector, self._residuals = trial, residuals
+                self._damping = max(self._damping / 30, 1e-10)
+                return gained
+            self._damping = max(30 * self._damping, 1e-7)
+        self._damping = 1e-5
+        return 0.0
+
+    def learn(self, kinds: Collection[str]) -> float:
+        """Estimate the noise and the widths of `kinds` anew. Return the largest relative change.
+
+        A width becomes the rms of its values, counting each only as far as the readings fix it.
+        """
+        changes = [0.0]
+        if kinds:
+            inverse = dtrtri(self.factor(), lower=1, overwrite_c=1)[0]
+            fixed = np.maximum(1 - self._stiffness() * np.einsum("ij,ij->j", inverse, inverse), 0)
+            self.determined = float(fixed.sum())
+            for kind in kinds:
+                place = self.space.places[kind]
+                squares = np.sum((self.vector[place] / self.space.shapes[kind]) ** 2)
+                squares += _HABIT * self._usual[kind] ** 2
+                width = float(np.sqrt(squares / (fixed[place].sum() + _HABIT)))
+                if fixed[place].sum() > 1:
+                    changes.append(abs(np.log(width / self.widths[kind])))
+                self.widths[kind] = width
+        noise = _noise(self._misfit, self._residuals, self.determined)
+        changes.append(np.abs(np.log(noise / self.noise)).max())
+        self.noise = noise
+        return max(changes)
+
+    def evidence(self, factor: Array) -> float:
+        """In Laplace's approximation."""
+        noise = len(self._residuals) * np.sum(np.log(self.noise[self._misfit.blocks]))
+        narrowing = np.sum(np.log(np.diag(factor))) - np.sum(np.log(self._stiffness())) / 2
+        return float(-self._cost(self.vector, self._residuals) / 2 - noise - narrowing)
+
+
+def _noise(misfit: Misfit, residuals: Array, determined: float) -> Array:
+    """The rms of each block, allowing for the values that were fitted to it."""
+    squares = np.bincount(misfit.blocks, np.sum(residuals**2, axis=0))
+    left = max(1 - determined / residuals.size, 0.2)
+    variances = squares / (np.bincount(misfit.blocks) * len(residuals) * left)
+    return np.asarray(np.maximum(np.sqrt(variances), misfit.least_noise))

@@ -1,15 +1,15 @@
 """A chip whose phases are set by heaters."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, NonNegativeInt, model_validator
 
 from calibration.compiler import compile_buckets
 from calibration.mesh import Mesh
 from calibration.model import ChipModel
-from calibration.optics import heater_count
+from calibration.optics import heater_count, heater_name, input_side_heaters
 from drivers import Chip, ChipConfig, ConfigError, Device, HeaterSource, LimitError, Setting, Wiring
 from drivers.bank import HeaterBank
 from drivers.device import Array
@@ -21,13 +21,14 @@ class HeaterChipConfig(ChipConfig):
     """Driver `heaters`. Calibrations are stored under `name`.
 
     `channels` has the phi and then the theta heater of each cell, with the cells in the order in
-    which light meets them. By default they are the source's outputs in order.
+    which light meets them. By default they are the source's outputs in order. An input-side heater
+    that the chip lacks is written as "none".
     """
 
     name: str = Field(min_length=1, max_length=200)
     modes: int = Field(ge=2, le=64)
     settle_s: float = Field(ge=0, le=3600)
-    channels: list[int] | None = None
+    channels: list[NonNegativeInt | Literal["none"]] | None = None
     limits: Limits
     max_error: float = Field(default=0.15, gt=0, le=1)
     resistance_tolerance: float = Field(default=0.05, gt=0, le=1)
@@ -35,9 +36,21 @@ class HeaterChipConfig(ChipConfig):
     @model_validator(mode="after")
     def _one_channel_each(self) -> Self:
         heaters = heater_count(self.modes)
-        if self.channels and not heaters == len(self.channels) == len(set(self.channels)):
+        numbers = self.channel_numbers(0)
+        if not heaters == len(numbers) == len(set(numbers)):
             raise ValueError(f"channels must list {heaters} different channels, two for each cell")
+        for heater, channel in enumerate(numbers):
+            if channel < 0 and heater not in input_side_heaters(self.modes):
+                raise ValueError(
+                    'channels: only the phi heaters of the first two columns can be "none", '
+                    f"not {heater_name(self.modes, heater)}"
+                )
         return self
+
+    def channel_numbers(self, first: int) -> list[int]:
+        """The channel of each heater; by default from `first` on. An absent one has a negative."""
+        listed = self.channels or range(first, first + heater_count(self.modes))
+        return [each if isinstance(each, int) else -1 - i for i, each in enumerate(listed)]
 
 
 class HeaterChip(Chip):
@@ -66,8 +79,7 @@ class HeaterChip(Chip):
         if not sources:
             raise ConfigError("a heater chip needs a [[heaters]] table")
         first = min(source.config.first_channel for source in sources)
-        in_order = list(range(first, first + heater_count(self.modes)))
-        self.bank = HeaterBank(sources, self.config.channels or in_order, self.config.limits)
+        self.bank = HeaterBank(sources, self.config.channel_numbers(first), self.config.limits)
         self.meters = HeaterMeters(self.bank, self.config.resistance_tolerance, super().settle)
 
     def open(self) -> None:
@@ -101,12 +113,13 @@ class HeaterChip(Chip):
 
     def drive_for(self, power_mw: Array) -> Array:
         """The drive, in V or mA, that gives those powers."""
-        envelope = self.bank.envelope
-        assert envelope.loads is not None
-        return envelope.loads.drive_for(power_mw, envelope.drive)
+        model, envelope = self._calibrated(), self.bank.envelope
+        return np.asarray(model.loads.drive_for(power_mw, envelope.drive) * model.driven)
 
     def compile(self, theta: Array, phi: Array, wiring: Wiring) -> list[Setting]:
         model, most, allowed = self._calibrated(), self.most_mw(), self.config.max_error
+        if model.sight is not None:
+            model.sight.require(wiring.inputs, wiring.buckets)
         unitaries = Mesh(theta, phi, np.zeros((len(theta), self.modes))).unitary()
         found = compile_buckets(model, unitaries, wiring, most, allowed / 2)
         if not found.error.max() <= allowed:

@@ -1,5 +1,6 @@
 """What is known of one heater chip."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated, Any, Self
 
@@ -13,6 +14,7 @@ from pydantic import (
 
 from calibration.optics import Circuit, heater_count
 from drivers.device import Array, Config
+from drivers.errors import ConfigError
 from drivers.limits import Loads
 
 
@@ -27,6 +29,33 @@ def _finite(value: Any) -> Array:
 
 
 Reals = Annotated[Array, PlainValidator(_finite), PlainSerializer(lambda array: array.tolist())]
+# The gain of a heater that does nothing, in rad/mW.
+NO_GAIN = 1e-9
+
+
+class Sight(Config):
+    """The `inputs` that a calibration's photons took, and the `outputs` of each group that saw them.
+
+    Light from other inputs, and where it goes within a group, are unknown.
+    """
+
+    inputs: list[int]
+    outputs: list[list[int]]
+
+    def require(self, inputs: Sequence[int], groups: Sequence[Sequence[int]]) -> None:
+        """Refuse light in those `inputs`, seen by those `groups` of outputs, unless it is known."""
+        if unseen := [port for port in inputs if port not in self.inputs]:
+            raise ConfigError(
+                f"the chip was calibrated with photons in the inputs {self.inputs}, so what it does "
+                f"to light in {unseen} is unknown. Use a [preparation] from those inputs, or "
+                "calibrate with the laser, or with more photons (--photons)"
+            )
+        for group in map(set, groups):
+            if set().union(*(seen for seen in self.outputs if group >= set(seen))) != group:
+                raise ConfigError(
+                    f"the chip was calibrated with detectors on the outputs {self.outputs}, so the "
+                    f"light in {sorted(group)} is unknown. Calibrate again with these detectors"
+                )
 
 
 class ChipModel(Config):
@@ -34,6 +63,8 @@ class ChipModel(Config):
 
     Arrays run over the heaters, in the order of `calibration.optics`, or over the ports. Losses
     are in dB. Heaters in `held` stay off: they are `dead`, or their effect could not be seen.
+    Each cell loses `cell_loss_db` and its own `cell_excess_db`. Without a `sight`, the whole chip
+    is known.
     """
 
     modes: int = Field(ge=2, le=64)
@@ -49,6 +80,9 @@ class ChipModel(Config):
     dead: list[int] = Field(default_factory=list)
     held: list[int] = Field(default_factory=list)
     input_phases_known: bool = True
+    ground_ohm: float = Field(default=0.0, ge=0)
+    cell_excess_db: Reals | None = None
+    sight: Sight | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -57,6 +91,8 @@ class ChipModel(Config):
             ("channels", "resistance_ohm", "rise_per_mw", "offset_rad", "coupler_rad"), (heaters,)
         )
         shapes |= dict.fromkeys(("input_loss_db", "output_loss_db"), (self.modes,))
+        if self.cell_excess_db is not None:
+            shapes["cell_excess_db"] = (heaters // 2,)
         for name, shape in {**shapes, "rad_per_mw": (heaters, heaters)}.items():
             if np.shape(getattr(self, name)) != shape:
                 raise ValueError(f"{name} must have the shape {shape} for {self.modes} modes")
@@ -92,7 +128,7 @@ class ChipModel(Config):
     @property
     def loads(self) -> Loads:
         """The electrical part."""
-        return Loads(self.resistance_ohm, self.rise_per_mw)
+        return Loads(self.resistance_ohm, self.rise_per_mw, self.ground_ohm)
 
     @property
     def power_2pi_mw(self) -> Array:
@@ -104,11 +140,28 @@ class ChipModel(Config):
         """Which heaters may be driven."""
         return ~np.isin(np.arange(len(self.channels)), self.held)
 
+    @property
+    def driven(self) -> Array:
+        """Which outputs may leave zero. Those of held heaters follow the common ground."""
+        is_dead = np.isin(np.arange(len(self.channels)), self.dead)
+        follows = (np.array(self.channels) >= 0) & ~is_dead & (self.ground_ohm > 0)
+        return np.asarray(self.live | follows)
+
+    @property
+    def usual_gain(self) -> float:
+        """The median of the live heaters' own phases per mW."""
+        return float(np.median(np.diag(self.rad_per_mw)[self.live]))
+
+    @property
+    def cell_losses_db(self) -> Array:
+        """The loss of each cell."""
+        excess = 0.0 if self.cell_excess_db is None else self.cell_excess_db
+        return np.asarray(np.full(len(self.channels) // 2, self.cell_loss_db) + excess)
+
     @cached_property
     def circuit(self) -> Circuit:
         """The optical part."""
-        cell_db = np.full(len(self.channels) // 2, self.cell_loss_db)
-        losses = (cell_db, self.input_loss_db, self.output_loss_db)
+        losses = (self.cell_losses_db, self.input_loss_db, self.output_loss_db)
         return Circuit(self.coupler_rad, *(10 ** (-loss / 20) for loss in losses))
 
     def short_of_a_turn(self, most_mw: Array) -> list[int]:

@@ -18,9 +18,9 @@ def heater_count(modes: int) -> int:
     return modes * (modes - 1)
 
 
-def input_heaters(modes: int) -> list[int]:
-    """The outer heaters of the first column, which shift only the phases of the inputs."""
-    return list(range(0, 2 * (modes // 2), 2))
+def input_side_heaters(modes: int) -> list[int]:
+    """The outer heaters of the first two columns. Together they only set the inputs' phases."""
+    return list(range(0, 2 * (modes - 1), 2))
 
 
 def heater_name(modes: int, heater: int) -> str:

@@ -1,6 +1,6 @@
 """Classical light through the chip: a laser behind a switch, and power meters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
@@ -71,6 +71,7 @@ class Probe:
     ) -> None:
         self.config = config
         self._laser_switch, self._meters, self._meter_switch = laser_switch, meters, meter_switch
+        self._positions: dict[Switch, int] = {}
         ports = sum(meter.ports for meter in meters)
         if len(config.inputs) != modes:
             raise ConfigError(f"probe.inputs has {len(config.inputs)} positions for {modes} ports")
@@ -80,15 +81,35 @@ class Probe:
                 "or a single one behind a [meter_switch]"
             )
 
-    def read_w(self, light: int) -> Array:
-        """The power at each output."""
-        reference = self.config.reference
-        lit = reference.position if reference and light == REFERENCE else self.config.inputs[light]
-        self._laser_switch.select(lit)
+    def forget_positions(self) -> None:
+        """After a fault, or after other use, the switches may stand anywhere."""
+        self._positions.clear()
+
+    def _select(self, switch: Switch, position: int) -> None:
+        if self._positions.get(switch) != position:
+            switch.select(position)
+            self._positions[switch] = position
+
+    def admit_source(self) -> None:
+        """Let the photon source through."""
+        if self.config.source_position is not None:
+            self._select(self._laser_switch, self.config.source_position)
+
+    def read_each_w(self, lights: Sequence[int]) -> Array:
+        """The power (lights, outputs). Each switch starts where it stands, which saves a move."""
+        reference, inputs = self.config.reference, self.config.inputs
+        lit = [reference.position if reference and x == REFERENCE else inputs[x] for x in lights]
+        return self._at_each(self._laser_switch, lit, self._read_outputs_w)
+
+    def _read_outputs_w(self) -> Array:
         if self._meter_switch is None:
             return np.concatenate([meter.read_w() for meter in self._meters])
-        readings = []
-        for position in self.config.outputs or range(1, len(self.config.inputs) + 1):
-            self._meter_switch.select(position)
-            readings.append(self._meters[0].read_w())
-        return np.concatenate(readings)
+        outputs = self.config.outputs or range(1, len(self.config.inputs) + 1)
+        return self._at_each(self._meter_switch, list(outputs), self._meters[0].read_w).ravel()
+
+    def _at_each(self, switch: Switch, positions: list[int], read: Callable[[], Array]) -> Array:
+        found = {}
+        for position in sorted(positions, key=lambda each: each != self._positions.get(switch)):
+            self._select(switch, position)
+            found[position] = read()
+        return np.array([found[position] for position in positions])

@@ -1,105 +1,250 @@
-"""The whole calibration of a chip, and the quick one that follows its drift."""
+"""Calibrating a chip with any light: measure, fit, and go on until the result is good enough."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from itertools import count
 
 import numpy as np
 
-from calibration.cold_start import cold_start, unseen_heaters
 from calibration.electrical import measure_loads
-from calibration.fit import Freedom, refine
+from calibration.error_terms import ErrorSizes
+from calibration.findings import broken_heaters, finished_model, fringes_of, heater_problems
+from calibration.first_fringe import find_turn_mw
+from calibration.fit import Fit
+from calibration.light import Budget, Check, Light
 from calibration.misfit import Misfit
 from calibration.model import ChipModel
-from calibration.optics import heater_name
-from calibration.record import Fringe
-from calibration.rescan import rescan
-from calibration.station import Station
+from calibration.readings import Reading
+from calibration.record import Fringe, Settling, Uncertainty, Validation
+from calibration.search import SOUND, Adjustment, ColdSearch, Search
+from calibration.settings_choice import at_random, like_a_run, spreading
+from calibration.settling import measure_settling
+from calibration.uncertainty import assess, largest, noise_of_fit
 from drivers.device import Array
 
-VALIDATION_UNITARIES = {"fit": 100, "drift": 12}
-_DRIFT_SETTINGS = 16
-_ROUGH_SETTINGS = 120
-# A heater with under this share of the usual gain is dead.
-_DEAD_GAIN = 0.1
-# A fit this close is in the right minimum.
-_SOUND_RMS = 0.05
+# Gives the rms error that a model's uncertainty leaves in an entry of rho_HW, if it can be said.
+Judge = Callable[[ChipModel, Uncertainty], float | None]
+
+NOTHING_KNOWN = Uncertainty(fitted=ErrorSizes(), unexplained=ErrorSizes())
+_MIN_FIDELITY = 0.99
+# Of each later batch, this share spreads the light over the chip, and the rest is like a run.
+_SPREADING = 0.4
+# After this many validations that failed, a calibration is given up.
+_VALIDATIONS = 3
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """A model that is not yet validated.
+class Learnt:
+    """A model, and what is known of its worth.
 
-    `residual` is relative to the rms amplitude, over `random_settings` settings.
+    `readings` are those that were fitted, and then those of the validation. `residual` is the
+    `Misfit.error` of the former.
     """
 
     model: ChipModel
-    fringes: list[Fringe]
+    uncertainty: Uncertainty | None
+    expected_error: float | None
+    validation: Validation | None
+    readings: list[Reading]
     residual: float
-    random_settings: int
     fit_s: float
-    problems: list[str]
+    visibility: float | None = None
+    settling: Settling | None = None
+    fringes: list[Fringe] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
 
 
-def learn_chip(station: Station, base: ChipModel | None) -> Fitted:
-    """I-V curves, fringes, random settings, and the global fit."""
-    plan = station.plan
-    measure_loads(station, base.loads if base else None)
-    broken = np.flatnonzero(station.undriven).tolist()
-    model, fringes = cold_start(station)
-    count = plan.probe.random_settings or 200 + 4 * len(plan.channels)
-    misfit = _random_settings(station, model, count)
-    started = time.perf_counter()
-    model = _settle(model, misfit.first(_ROUGH_SETTINGS), "shared")
-    model = refine(model, misfit, "all", 10)
-    residual, gains = misfit.rms(model), np.diag(model.rad_per_mw)
-    idle = (gains < _DEAD_GAIN * np.median(gains)) | station.undriven
-    held = np.flatnonzero(idle).tolist()
-    dead = sorted(set(held) - set(unseen_heaters(station)) | set(broken))
-    problems = [
-        f"Channel {plan.channels[h]}, {heater_name(plan.modes, h)}, is dead: "
-        + ("it is open or shorted." if h in broken else "it draws current but makes no fringe.")
-        for h in dead
-    ]
-    response = np.where(idle, np.median(gains) * np.eye(len(gains)), model.rad_per_mw)
-    model = model.changed(
-        rad_per_mw=response,
-        offset_rad=model.offset_rad % (2 * np.pi),
-        input_loss_db=model.input_loss_db - model.input_loss_db.min(),
-        output_loss_db=model.output_loss_db - model.output_loss_db.min(),
-        dead=dead,
-        held=held,
+def blank_model(light: Light, turn_mw: float) -> ChipModel:
+    """A perfect chip with the measured loads, whose heaters all have that period and no offset."""
+    station = light.station
+    plan, loads, ones = station.plan, station.loads, np.ones(len(station.undriven))
+    model = ChipModel.from_heaters(
+        plan.modes, plan.channels, loads.resistance_ohm, turn_mw * ones, 0 * ones
     )
-    if short := model.short_of_a_turn(station.most_mw):
-        channels = [plan.channels[h] for h in short]
-        problems.append(f"Channels {channels} cannot reach 2 pi within their limits.")
-    return Fitted(model, fringes, residual, count, time.perf_counter() - started, problems)
+    unseen = light.unseen()
+    return model.changed(
+        rise_per_mw=loads.rise_per_mw,
+        ground_ohm=loads.ground_ohm,
+        dead=broken_heaters(plan.modes, station.undriven, station.envelope.present),
+        held=np.flatnonzero(station.undriven | unseen).tolist(),
+        input_phases_known=light.sight is None and not unseen.any(),
+        sight=light.sight,
+    )
 
 
-def follow_drift(station: Station, base: ChipModel) -> Fitted:
-    """New offsets from a few random settings. All else stays as in `base`."""
-    station.envelope.loads, station.undriven = base.loads, ~base.live
-    misfit = _random_settings(station, base, _DRIFT_SETTINGS)
-    started = time.perf_counter()
-    model = _settle(base, misfit, "offsets")
-    model = model.changed(offset_rad=model.offset_rad % (2 * np.pi))
-    return Fitted(model, [], misfit.rms(model), _DRIFT_SETTINGS, time.perf_counter() - started, [])
+def learn_chip(
+    light: Light, base: ChipModel | None, judge: Judge, before_counting: Callable[[], None]
+) -> Learnt:
+    """An unknown chip. `before_counting` is called once the heaters can be driven safely."""
+    station = light.station
+    measure_loads(station, base.loads if base else None)
+    before_counting()
+    blank = blank_model(light, find_turn_mw(light, ~station.undriven & ~light.unseen()))
+    jumps = at_random(blank, station.most_mw, light.jumps, station.rng("settling"))
+    settling = measure_settling(light, jumps)
+    budget = light.budget(from_nothing=True)
+    if most := station.plan.calibration.max_settings:
+        first = min(budget.first, most // 2)
+        budget = replace(budget, first=first, usual=min(budget.usual, most), most=most)
+    learner = Learner(light, ColdSearch(blank, light.fixed, station.rng("search")), judge)
+    learnt = learner.measure(blank, budget, "")
+    return learner.described(replace(learnt, settling=settling), blank)
 
 
-def _random_settings(station: Station, model: ChipModel, count: int) -> Misfit:
-    turn_mw = np.minimum(model.power_2pi_mw, 2 * np.median(model.power_2pi_mw))
-    reach: Array = np.minimum(1.1 * turn_mw, station.most_mw)
-    powers = station.within_total(station.rng(1).random((count, len(reach))) * reach)
-    samples = station.optical("random", powers, station.all_lights)
-    station.rest()
-    return Misfit(samples, station.plan.probe.reference)
+def adjust_chip(
+    light: Light, base: ChipModel, priors: dict[str, float], known: Uncertainty, judge: Judge
+) -> Learnt:
+    """A chip that is nearly `base`. The errors in `known` stay, whatever the readings show."""
+    use_loads_of(light, base)
+    learner = Learner(light, Adjustment(base, priors, light.fixed), judge, known)
+    return learner.measure(base, light.budget(from_nothing=False), stage_of(light))
 
 
-def _settle(model: ChipModel, misfit: Misfit, freedom: Freedom) -> ChipModel:
-    for _ in range(8):
-        model = refine(model, misfit, freedom, 15)
-        if misfit.rms(model) < _SOUND_RMS:
-            break
-        if (jumped := rescan(model, misfit, gains_too=freedom != "offsets")) is None:
-            break
-        model = jumped
-    return model
+def use_loads_of(light: Light, model: ChipModel) -> None:
+    """Drive the heaters as `model` describes them."""
+    light.station.envelope.loads, light.station.undriven = model.loads, ~model.driven
+
+
+def stage_of(light: Light) -> str:
+    """What the names of an adjustment's readings begin with. Photons may follow a laser."""
+    return "photons/" if light.name == "photons" else ""
+
+
+class Learner:
+    """Fits the readings of one light, and judges the fit."""
+
+    def __init__(
+        self, light: Light, search: Search, judge: Judge, known: Uncertainty = NOTHING_KNOWN
+    ) -> None:
+        self._light, self._search, self._judge, self._known = light, search, judge, known
+        self._station, self._config = light.station, light.station.plan.calibration
+        self._readings: list[Reading] = []
+        self._fit_s = 0.0
+        self._fit: Fit
+        self._misfit: Misfit
+
+    def measure(self, start: ChipModel, budget: Budget, stage: str) -> Learnt:
+        """Take batches of settings until the error is small enough, and then validate.
+
+        The readings of a validation that fails join the fit, which then also starts afresh.
+        """
+        light, station, failures = self._light, self._station, 0
+        if budget.first:
+            powers = at_random(start, station.most_mw, budget.first, station.rng("random"))
+            self.begin(light.measure(f"{stage}random", powers, brief=True))
+        model = self._model() if budget.first else start
+        for batch in count(1):
+            name, doubted = f"{stage}aimed/{batch}", failures > 0
+            if size := min(budget.batch, budget.most - len(self._readings)):
+                fresh = light.measure(name, self._next_settings(model, size, name))
+                # An error that the fit had not shown is a sign of a wrong minimum.
+                doubted |= batch > 1 and self._fit.error(light.misfit(fresh)) > 2 * SOUND
+            else:
+                fresh = []
+            self.extend(fresh, doubted)
+            model, spare = self._model(), budget.most - len(self._readings)
+            fitted = self._noise(light.misfit(fresh or self._readings))
+            if spare > 0 and not self._is_enough(model, fitted, budget):
+                continue
+            check = light.check(f"{stage}validation/{batch}", self._fit, model, budget.validation)
+            station.rest()
+            learnt = self.result(check.readings, fitted, check)
+            failures += 1
+            assert learnt.validation is not None
+            if learnt.validation.passed or spare <= budget.validation or failures == _VALIDATIONS:
+                return learnt
+            self._readings += check.readings
+        raise AssertionError
+
+    def begin(self, readings: list[Reading]) -> None:
+        """Make the first fit."""
+        self._station.rest()
+        started = time.perf_counter()
+        self._readings, self._misfit = list(readings), self._light.misfit(readings)
+        self._fit = self._search.first(self._misfit)
+        self._fit_s += time.perf_counter() - started
+
+    def extend(self, readings: list[Reading], doubted: bool = False) -> None:
+        """Fit the readings so far together with those."""
+        if not self._readings:
+            self.begin(readings)
+        else:
+            self._readings += readings
+        self._station.rest()
+        started = time.perf_counter()
+        self._misfit = self._light.misfit(self._readings)
+        self._fit = self._search.improved(self._fit, self._misfit, doubted)
+        self._fit_s += time.perf_counter() - started
+
+    def _model(self) -> ChipModel:
+        return finished_model(self._fit, self._misfit)
+
+    def _next_settings(self, model: ChipModel, size: int, name: str) -> Array:
+        most_mw, rng = self._station.most_mw, self._station.rng(name)
+        if self._readings and self._fit.error(self._misfit) > 5 * SOUND:
+            return at_random(self._fit.origin, most_mw, size, rng)
+        spread = round(_SPREADING * size)
+        powers = np.vstack(
+            [
+                spreading(model, most_mw, spread, rng),
+                like_a_run(model, self._light.wiring, most_mw, size - spread, rng),
+            ]
+        )
+        # A heater that the fit has not found yet must go on being tried.
+        lost = self._fit.origin.live & ~model.live if self._readings else ~model.live & False
+        return np.where(lost, rng.random(powers.shape) * 2 * np.pi / model.usual_gain, powers)
+
+    def _noise(self, like_a_run: Misfit) -> ErrorSizes:
+        return largest(self._known.fitted, noise_of_fit(self._fit, like_a_run))
+
+    def _is_enough(self, model: ChipModel, fitted: ErrorSizes, budget: Budget) -> bool:
+        if self._fit.error(self._misfit) > SOUND:
+            return False
+        is_usual = len(self._readings) + budget.batch > budget.usual
+        error = self._judge(model, Uncertainty(fitted=fitted, unexplained=ErrorSizes()))
+        if error is None:
+            return is_usual
+        # The validation will add to the error.
+        return 1.5 * error <= (self._config.pass_error if is_usual else self._config.target_error)
+
+    def result(
+        self, fresh: list[Reading], fitted: ErrorSizes | None = None, check: Check | None = None
+    ) -> Learnt:
+        """The fit as it stands, assessed on `fresh` readings if there are any."""
+        model, uncertainty, error = self._model(), None, None
+        if fresh:
+            misfit = self._light.misfit(fresh)
+            found = assess(self._fit, misfit, fitted or self._noise(misfit))
+            unexplained = largest(found.unexplained, self._known.unexplained)
+            uncertainty = Uncertainty(fitted=found.fitted, unexplained=unexplained)
+            error = self._judge(model, uncertainty)
+        return Learnt(
+            model=model,
+            uncertainty=uncertainty,
+            expected_error=error,
+            validation=None if check is None else self._verdict(check, error),
+            readings=self._readings + fresh,
+            residual=self._fit.error(self._misfit),
+            fit_s=self._fit_s,
+            visibility=self._light.visibility(self._fit),
+        )
+
+    def _verdict(self, check: Check, error: float | None) -> Validation:
+        probe, pass_error = self._station.plan.probe, self._config.pass_error
+        threshold = probe.min_fidelity if probe else _MIN_FIDELITY
+        both = (check.fidelity, check.reference_fidelity)
+        is_faithful = all(each.mean() >= threshold for each in both if len(each))
+        return Validation(
+            amplitude_fidelity=check.fidelity.tolist(),
+            reference_fidelity=check.reference_fidelity.tolist(),
+            threshold=threshold,
+            pass_error=None if error is None else pass_error,
+            passed=is_faithful and (error is None or error <= pass_error),
+        )
+
+    def described(self, learnt: Learnt, blank: ChipModel) -> Learnt:
+        """`learnt` with each heater's fringe and problems."""
+        station = self._station
+        problems = heater_problems(blank, learnt.model, station.undriven, station.most_mw)
+        return replace(learnt, fringes=fringes_of(self._fit, self._misfit), problems=problems)

@@ -1,10 +1,10 @@
 """The raw readings of a calibration, as they are stored."""
 
-from typing import Any
+from typing import Any, Self
 
 from pydantic import TypeAdapter
 
-from drivers import Config
+from drivers import Config, Counts
 
 
 class Reading(Config):
@@ -37,6 +37,34 @@ class CountReading(Reading):
     accidentals: list[tuple[int, int]] | None = None
     seconds: float
 
+    @classmethod
+    def of(cls, drive: list[float], counts: Counts) -> Self:
+        """Those `counts`, as they are stored."""
+        return cls(
+            drive=drive,
+            counts=[[*outcome, events] for outcome, events in counts.histogram.items()],
+            patterns=None if counts.patterns is None else list(counts.patterns.items()),
+            accidentals=list(counts.accidentals.items()) if counts.accidentals else None,
+            seconds=counts.seconds,
+        )
+
+    def as_counts(self) -> Counts:
+        """The inverse of `of`."""
+        histogram = {tuple(outcome): events for *outcome, events in self.counts}
+        patterns = None if self.patterns is None else dict(self.patterns)
+        return Counts(histogram, self.seconds, patterns, dict(self.accidentals or ()) or None)
+
+
+class SettlingReading(Reading):
+    """The `light` at each output or group, `times_s` after the drive was set.
+
+    It is None where there was no time to look. A look took `look_s`.
+    """
+
+    times_s: list[float]
+    light: list[list[float] | None]
+    look_s: float
+
 
 class DelayReading(Reading):
     """`delays` has rows [channel, ps], with None where a channel shows no peak."""
@@ -45,7 +73,7 @@ class DelayReading(Reading):
 
 
 _ANY_READING: TypeAdapter[Reading] = TypeAdapter(
-    ElectricalReading | OpticalReading | CountReading | DelayReading
+    ElectricalReading | OpticalReading | CountReading | DelayReading | SettlingReading
 )
 
 

@@ -10,11 +10,11 @@ from calibration.model import ChipModel
 from drivers import Config
 from drivers.detection import Bucket, Leak
 
-FORMAT: Final = 3
+FORMAT: Final = 4
 
 
 class Fringe(Config):
-    """One heater's sweep: light = mean + amplitude cos(rad_per_mw P + phase), unless it is flat."""
+    """One heater's fringe: light = mean + amplitude cos(rad_per_mw P + phase), unless it is flat."""
 
     heater: int
     power_mw: list[float]
@@ -28,15 +28,33 @@ class Fringe(Config):
 
 
 class Validation(Config):
-    """Fresh random unitaries against what the meters saw, with one fidelity for each unitary.
+    """Fresh settings against what was measured, with one fidelity for each setting.
 
-    `reference_fidelity` is for the coherent reference, and so also tests the input phases.
+    `reference_fidelity` is for the coherent reference, and so also tests the input phases. To pass,
+    their means must reach `threshold`, and the expected error must be within `pass_error`.
     """
 
     amplitude_fidelity: list[float] = Field(min_length=1)
     reference_fidelity: list[float] = Field(default_factory=list)
     threshold: float
     passed: bool
+    pass_error: float | None = None
+
+
+class Settling(Config):
+    """After a change the light was steady from `steady_s` on, and last seen to move at `moving_s`."""
+
+    steady_s: NonNegativeFloat
+    moving_s: NonNegativeFloat | None = None
+
+    def warning(self, settle_s: float) -> str | None:
+        """What to say of a chip that is given `settle_s`."""
+        if self.moving_s is None or settle_s >= self.steady_s:
+            return None
+        return (
+            f"chip.settle_s = {settle_s:g} is too short: the light still moved {self.moving_s:.2g} s "
+            f"after a change. Set it to {1.05 * self.steady_s:.3g} or more."
+        )
 
 
 class Uncertainty(Config):
@@ -70,14 +88,19 @@ class DetectorCalibration(Config):
 class Calibration(Config):
     """One version of what is known of the chip `chip`. It is never changed.
 
-    `instruments` is what each device said it was, by the name of its table.
+    Attributes:
+        instruments: What each device said it was, by the name of its table.
+        expected_error: The rms error that its uncertainty gives an entry of rho_HW.
+        laser_model: What the laser saw, if photons have refined that into `model`.
+        photon_inputs: The inputs in which photons have been through the chip, if any have.
+        visibility: The Hong-Ou-Mandel visibility of those photons.
     """
 
-    format: Literal[1, 2, 3] = FORMAT
+    format: Literal[1, 2, 3, 4] = FORMAT
     uuid: str = Field(pattern=r"^[0-9a-f]{32}$")
     chip: str
     kind: Literal["simulated", "measured", "imported"]
-    method: Literal["table", "fit", "refit", "drift"]
+    method: Literal["table", "fit", "refit", "drift", "refine"]
     created_at: float = Field(ge=0, le=1e10)
     model: ChipModel
     instruments: dict[str, str] = Field(default_factory=dict)
@@ -90,6 +113,11 @@ class Calibration(Config):
     fit_s: float = 0.0
     residual: float | None = None
     problems: list[str] = Field(default_factory=list)
+    expected_error: NonNegativeFloat | None = None
+    settling: Settling | None = None
+    laser_model: ChipModel | None = None
+    photon_inputs: list[int] = Field(default_factory=list)
+    visibility: float | None = None
 
     @property
     def age_s(self) -> float:

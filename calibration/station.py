@@ -1,22 +1,18 @@
 """Where the routines get their readings: from the instruments, or from an earlier sweep."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Literal, Protocol, TypeVar, cast
+from typing import Protocol, TypeVar, cast
+from zlib import crc32
 
 import numpy as np
-from pydantic import BaseModel
 
 from calibration.heater_chip import HeaterChip
-from calibration.probe import REFERENCE, Probe, ProbeConfig
-from calibration.readings import ElectricalReading, OpticalReading, Reading
-from drivers import InstrumentFault
+from calibration.plan import SweepPlan
+from calibration.probe import Probe
+from calibration.readings import ElectricalReading, Reading
+from calibration.record import Settling
 from drivers.device import Array
-from drivers.heaters import Drive
-from drivers.limits import Envelope, Limits, Loads
-
-# This leaves room for the error of a model that is still being learnt.
-POWER_SHARE = 0.95
+from drivers.limits import Envelope, Loads
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Reading)
@@ -30,48 +26,12 @@ class Attempt(Protocol):
     def __call__(self, step: Callable[[], T], what: str) -> T: ...
 
 
-class SweepPlan(BaseModel):
-    """All that a refit needs of the bench. `base` is the calibration that the chip had.
-
-    `power_share` is how much of the total power limit the settings may take. It is stored because
-    a refit or a resume must arrive at the same settings as the sweep did.
-    """
-
-    format: Literal[1] = 1
-    chip: str
-    kind: Literal["simulated", "measured"]
-    method: Literal["fit", "drift"]
-    modes: int
-    channels: list[int]
-    drive: Drive
-    limits: Limits
-    probe: ProbeConfig
-    seed: int
-    photons: int | None
-    base: str | None
-    power_share: float = 1.0
-
-
-@dataclass(frozen=True)
-class Samples:
-    """`watts` (settings, outputs, lights) at `power_mw` (settings, heaters)."""
-
-    power_mw: Array
-    watts: Array
-
-    def first(self, count: int) -> "Samples":
-        """The first few settings."""
-        return Samples(self.power_mw[:count], self.watts[:count])
-
-    def joined(self, more: "Samples") -> "Samples":
-        """These settings, and then `more`."""
-        return Samples(
-            np.vstack([self.power_mw, more.power_mw]), np.vstack([self.watts, more.watts])
-        )
-
-
 class Station:
-    """Named readings of one chip. Without a `chip` and a `probe`, only stored ones can be had."""
+    """Named readings of one chip. Without a `chip`, only stored ones can be had.
+
+    Attributes:
+        undriven: A mask of the heaters that get no drive: they are absent, open or shorted.
+    """
 
     def __init__(
         self,
@@ -85,8 +45,20 @@ class Station:
         self._take, self._chip, self._probe, self._attempt = take, chip, probe, attempt
         stored = Envelope(plan.limits, plan.channels, plan.drive)
         self.envelope = chip.bank.envelope if chip else stored
-        self.undriven = np.zeros(len(plan.channels), dtype=bool)
-        self.settings = self.readings = 0
+        self.undriven = ~self.envelope.present
+        self._extra_wait_s = 0.0
+
+    @property
+    def chip(self) -> HeaterChip:
+        """The chip itself, for a reading that is not stored yet."""
+        assert self._chip is not None
+        return self._chip
+
+    @property
+    def probe(self) -> Probe:
+        """The same for the laser and its meters."""
+        assert self._probe is not None
+        return self._probe
 
     @property
     def loads(self) -> Loads:
@@ -100,23 +72,22 @@ class Station:
         return np.where(self.undriven, 0.0, self.envelope.most_mw)
 
     @property
-    def total_mw(self) -> float:
-        """The power that all together may be given."""
-        return 0.999 * self.envelope.limits.max_total_power_mw
-
-    @property
     def sweep_mw(self) -> float:
-        """The part of that which a sweep's settings may take."""
-        return self.plan.power_share * self.total_mw
+        """The power that a setting may take in all."""
+        return 0.999 * self.plan.power_share * self.envelope.limits.max_total_power_mw
 
-    @property
-    def all_lights(self) -> list[int]:
-        """Each input alone, and then the reference if there is one."""
-        return [*range(self.plan.modes), *[REFERENCE] * (self.plan.probe.reference is not None)]
-
-    def rng(self, purpose: int) -> np.random.Generator:
+    def rng(self, purpose: str) -> np.random.Generator:
         """A stream that a resumed sweep repeats."""
-        return np.random.default_rng([self.plan.seed, purpose])
+        return np.random.default_rng(self.seed(purpose))
+
+    def seed(self, purpose: str) -> tuple[int, int]:
+        """The seed of that stream."""
+        return self.plan.seed, crc32(purpose.encode())
+
+    def allow_for(self, settling: Settling) -> None:
+        """From now on wait as long as the chip needs, if `settle_s` is too short."""
+        if settling.moving_s is not None:
+            self._extra_wait_s = max(settling.steady_s - self.chip.config.settle_s, 0)
 
     def rest(self) -> None:
         """Turn the heaters off, for the length of a computation."""
@@ -125,65 +96,46 @@ class Station:
 
     def bearable(self, share: float) -> Array:
         """That share of each heater's limit, or less where a fainter drive shows it too much."""
-        chip, every = self._chip, np.ones(len(self.plan.channels), dtype=bool)
-        if chip is None:
-            return share * self.envelope.ceiling
-        return self._attempt(lambda: chip.meters.low_drive(share, every)[0], "the first drive")
+        every = self.envelope.present
+        return self._attempt(lambda: self.chip.meters.low_drive(share, every)[0], "the first drive")
 
-    def at(self, name: str, drive: Array, read: Callable[[list[float]], R]) -> R:
+    def at(
+        self, name: str, drive: Array, read: Callable[[list[float]], R], settle: bool = True
+    ) -> R:
         """Set, settle, `read` and check. `read` is given the drive, to keep with its values."""
 
         def measure() -> Reading:
-            assert self._chip is not None
-            self._chip.bank.set(drive)
-            self._chip.settle()
+            self.chip.bank.set(drive)
+            if settle:
+                self.chip.wait(self._extra_wait_s)
+                self.chip.settle()
             found = read(drive.tolist())
             if isinstance(found, ElectricalReading):
                 # The resistances are still being learnt, so nothing can be expected of them.
-                self._chip.bank.check()
+                self.chip.bank.check()
             else:
-                self._chip.verify()
+                self.chip.verify()
             return found
 
-        self.settings += 1
-        return cast(R, self._take(name, measure))
+        def measure_or_forget() -> Reading:
+            try:
+                return measure()
+            except BaseException:
+                if self._probe is not None:
+                    self._probe.forget_positions()
+                raise
 
-    def electrical(self, name: str, drive: Array) -> tuple[Array, Array | None]:
-        """The drive, and the (V, mA) of each heater if the sources can measure."""
+        return cast(R, self._take(name, measure_or_forget))
 
-        def read(values: list[float]) -> ElectricalReading:
-            assert self._chip is not None
-            found = self._chip.bank.read()
-            measured = None if np.isnan(found).any() else found.tolist()
-            return ElectricalReading(drive=values, measured=measured)
+    def drives(self, power_mw: Array) -> Array:
+        """The drives for exploring powers (..., heaters), lowered to the limit on their total."""
+        power_mw = np.minimum(power_mw, self.most_mw)
+        for _ in range(3):
+            drives = self.loads.drive_for(power_mw, self.plan.drive) * ~self.undriven
+            total = np.maximum(self.envelope.power_mw(drives).sum(axis=-1, keepdims=True), 1e-12)
+            power_mw = power_mw * np.minimum(1, self.sweep_mw / total)
+        return np.asarray(np.minimum(drives, self.envelope.ceiling))
 
-        reading = self.at(name, drive, read)
-        self.readings += 1
-        measured = None if reading.measured is None else np.array(reading.measured)
-        return np.array(reading.drive), measured
-
-    def optical(self, name: str, power_mw: Array, lights: Sequence[int]) -> Samples:
-        """The outputs under each of `lights`, for each row of `power_mw`."""
-
-        def read(values: list[float]) -> OpticalReading:
-            assert self._probe is not None
-            watts = np.array([self._probe.read_w(light) for light in lights])
-            if not np.isfinite(watts).all():
-                raise InstrumentFault("a power meter gave a value that is not a number")
-            return OpticalReading(drive=values, lights=list(lights), watts=watts.tolist())
-
-        drives = self.loads.drive_for(power_mw, self.plan.drive)
-        found = [self.at(f"{name}/{i}", drive, read) for i, drive in enumerate(drives)]
-        self.readings += len(found) * len(lights)
-        return self.samples_of(found)
-
-    def samples_of(self, readings: Sequence[Reading]) -> Samples:
-        """Optical readings as arrays."""
-        found = [reading for reading in readings if isinstance(reading, OpticalReading)]
-        powers = self.loads.power_mw(np.array([r.drive for r in found]), self.plan.drive)
-        return Samples(powers, np.array([r.watts for r in found]).swapaxes(1, 2))
-
-    def within_total(self, power_mw: Array) -> Array:
-        """Exploring powers (..., heaters), scaled down where they would pass the total limit."""
-        total = np.maximum(power_mw.sum(axis=-1, keepdims=True), 1e-12)
-        return np.asarray(power_mw * np.minimum(1, self.sweep_mw / total))
+    def powers(self, readings: Sequence[Reading]) -> Array:
+        """The powers (readings, heaters) at which those were taken."""
+        return self.loads.power_mw(np.array([each.drive for each in readings]), self.plan.drive)

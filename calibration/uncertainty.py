@@ -6,10 +6,9 @@ because an error of the chip moves many readings together, in a way that the mod
 
 import numpy as np
 
-from calibration.error_terms import ErrorSizes, ErrorTerms, field_slopes
-from calibration.fit import NEIGHBOURS
+from calibration.error_terms import ErrorSizes, ErrorTerms
+from calibration.fit import Fit
 from calibration.misfit import Misfit
-from calibration.model import ChipModel
 from calibration.record import Uncertainty
 from drivers.device import Array
 
@@ -17,83 +16,104 @@ _ROUNDS = 12
 _NUMBERS_IN_MEMORY = 10_000_000
 _FEWEST_SETTINGS = 4
 _TINY = 1e-14
+_DRAWS = 24
+# Deviations are scaled down by this, so that they act in proportion to their size.
+_SMALL = 1e-2
+_OF_PAIRS = ("upper", "lower", "far")
+# Coincidences that are this many standard deviations from their expected chi-square are judged
+# alone, since the far more precise singles would hide an error that only they show.
+_SUSPICIOUS = 4.0
 
 
-def assess(
-    model: ChipModel,
-    validation: Misfit,
-    residual: float,
-    settings: int,
-    base: Uncertainty | None = None,
-) -> Uncertainty:
-    """The uncertainty of a `model` that was fitted to that many random `settings`.
+def largest(*sizes: ErrorSizes) -> ErrorSizes:
+    """Each kind as large as it is in any of `sizes`."""
+    return ErrorSizes(**{k: max(getattr(s, k) for s in sizes) for k in ErrorSizes.model_fields})
 
-    `residual` is the rms residual of that fit. With a `base`, only the offsets were fitted, and
-    the rest is as uncertain as it was.
+
+def noise_of_fit(fit: Fit, like_a_run: Misfit) -> ErrorSizes:
+    """Independent errors that move those readings as much as the errors of `fit` are expected to.
+
+    The fit's own errors are strongly correlated, and huge where they do not matter.
     """
-    terms = ErrorTerms(model)
-    numbers = len(terms.parts) * validation.amplitudes[0].size
-    validation = validation.thinned(max(_NUMBERS_IN_MEMORY // numbers, _FEWEST_SETTINGS))
-    residuals, by_part = _linearised(model, validation)
-    shared = by_part[:, :, terms.parts] * terms.factors(validation.power_mw)[:, None]
+    assert fit.space is not None
+    space, terms = fit.space, ErrorTerms(fit.model)
+    misfit = _affordable(like_a_run, terms)
+    vector, telling = space.vector(fit.values), misfit.telling
+    residuals = misfit.residuals(fit.model, fit.values)
 
-    fitted = {}
-    for kind in ("offset_rad", "gain_rad", "coupler_rad", "port_loss_db"):
-        information = settings * np.mean(np.sum(shared[..., terms.kinds == kind] ** 2, axis=1))
-        fitted[kind] = residual / np.sqrt(information)
-    # Each neighbour's crosstalk is known as well as the offset is.
-    fitted["scatter_rad"] = fitted["offset_rad"] * np.sqrt(min(NEIGHBOURS, terms.heaters - 1))
-    fitted["heat_rad"] = fitted["scatter_rad"]
-    if base is not None:
-        fitted = base.fitted.model_dump() | {"offset_rad": fitted["offset_rad"]}
+    def variance(deviations: Array) -> float:
+        trials = vector + _SMALL * deviations
+        moved = [misfit.residuals(space.model(t), space.values(t)) - residuals for t in trials]
+        return float(np.sum(np.array(moved)[..., telling] ** 2) / len(trials) / _SMALL**2)
 
-    sources = _sources_of_scatter(by_part[..., : terms.heaters], validation.amplitudes)
-    found = _variances(residuals, shared, terms.kinds, sources)
-    unexplained = {
-        kind: np.sqrt(max(found[kind] - fitted.get(kind, 0.0) ** 2, 0))
-        for kind in ErrorSizes.model_fields
-    }
-    return Uncertainty(fitted=ErrorSizes(**fitted), unexplained=ErrorSizes(**unexplained))
+    deviations = fit.deviations(_DRAWS, np.random.default_rng(0))
+    of_pairs = space.vector({k: np.ones(len(v)) for k, v in fit.values.items() if k in _OF_PAIRS})
+    whole = variance(deviations)
+    scattered = min(variance(deviations[: _DRAWS // 3] * of_pairs), whole / 2)
 
-
-def _linearised(model: ChipModel, misfit: Misfit) -> tuple[Array, Array]:
-    """The residuals (settings, readings), and their slopes (settings, readings, parts)."""
-    residuals, scale = misfit.evaluate(model)
-    phases, settings = model.phases(misfit.power_mw), len(residuals)
-    light = np.broadcast_to(misfit.light, (settings, *misfit.light.shape))
-    along = np.exp(-1j * np.angle(model.circuit.propagate(phases, light))) * scale
-    slopes = (field_slopes(model.circuit, phases, light) * along[:, None]).real
-    by_part = slopes.reshape(settings, slopes.shape[1], -1).swapaxes(1, 2)
-    return residuals.reshape(settings, -1), by_part
+    by_part = misfit.slopes(fit.model, fit.values)[0][..., telling]
+    strength = np.sum(by_part**2, axis=2)
+    of_terms = np.sum(strength[:, terms.parts] * terms.factors(misfit.power_mw) ** 2, axis=0)
+    kinds = [kind for kind in np.unique(terms.kinds) if kind != "curvature_rad"]
+    sums = {kind: max(of_terms[terms.kinds == kind].sum(), _TINY) for kind in kinds}
+    # Each term that matters gets the same share.
+    counts = {k: sums[k] ** 2 / (np.sum(of_terms[terms.kinds == k] ** 2) + _TINY) for k in kinds}
+    each = whole / max(sum(counts.values()), _TINY)
+    sizes = {str(kind): np.sqrt(each * counts[kind] / sums[kind]) for kind in kinds}
+    scatter = np.sqrt(scattered / max(strength[:, : terms.heaters].sum(), _TINY))
+    return ErrorSizes(**sizes, scatter_rad=scatter)
 
 
-def _sources_of_scatter(by_phase: Array, amplitudes: Array) -> dict[str, Array]:
-    """The covariance (settings, readings, readings) of each error that is new in every setting."""
-    settings, outputs, lights = amplitudes.shape
-    flat, same = amplitudes.reshape(settings, -1), np.eye(outputs * lights)
-    products = flat[:, :, None] * flat[:, None]
-    return {
-        "scatter_rad": by_phase @ by_phase.swapaxes(1, 2),
-        "meters": products * same,
-        "laser": products * np.tile(np.eye(lights), (outputs, outputs)),
-        "floor": np.broadcast_to(same, products.shape),
-    }
+def assess(fit: Fit, validation: Misfit, fitted: ErrorSizes) -> Uncertainty:
+    """The uncertainty of a fit whose own noise is `fitted`, by readings that it has not seen."""
+    terms = ErrorTerms(fit.model)
+    misfit = _affordable(validation, terms)
+    residuals = misfit.residuals(fit.model, fit.values)
+    by_part = misfit.slopes(fit.model, fit.values)[0].swapaxes(1, 2)
+    shared = by_part[:, :, terms.parts] * terms.factors(misfit.power_mw)[:, None]
+    by_phase, noises = by_part[..., : terms.heaters], misfit.noise_sources()
+
+    def unexplained(rows: Array) -> ErrorSizes:
+        scale = max(float(np.sqrt(np.mean(by_phase[:, rows] ** 2))), _TINY)
+        own = by_phase[:, rows] / scale
+        sources = {"scatter_rad": own @ own.swapaxes(1, 2)} | noises
+        known = (misfit.least_noise / scale) ** 2
+        found = _variances(
+            residuals[:, rows] / scale, shared[:, rows] / scale, terms.kinds, sources, known
+        )
+        beyond = {
+            kind: found[kind] - getattr(fitted, kind) ** 2 for kind in ErrorSizes.model_fields
+        }
+        return ErrorSizes(**{kind: np.sqrt(max(each, 0)) for kind, each in beyond.items()})
+
+    sizes, telling = unexplained(np.ones(len(misfit.blocks), dtype=bool)), misfit.telling
+    if not telling.all():
+        free = len(misfit) * (telling.sum() - 1)
+        expected = free + np.sum((shared[:, telling] * terms.sizes(fitted)) ** 2)
+        if np.sum(residuals[:, telling] ** 2) > expected * (1 + _SUSPICIOUS * np.sqrt(2 / free)):
+            sizes = largest(sizes, unexplained(telling))
+    return Uncertainty(fitted=fitted, unexplained=sizes)
+
+
+def _affordable(misfit: Misfit, terms: ErrorTerms) -> Misfit:
+    numbers = len(terms.parts) * len(misfit.blocks)
+    return misfit.thinned(max(_NUMBERS_IN_MEMORY // numbers, _FEWEST_SETTINGS))
 
 
 def _variances(
-    residuals: Array, shared: Array, kinds: Array, sources: dict[str, Array]
+    residuals: Array, shared: Array, kinds: Array, sources: dict[str, Array], known: float
 ) -> dict[str, float]:
     """The likeliest variance of each kind of shared term, and of each source of scatter.
 
-    Each round fits the terms under the variances so far. A variance is then rescaled by how much
+    Every residual also has a noise of the variance `known`. Each round fits the terms under the variances so far. A variance is then rescaled by how much
     of the residuals it took, over how much it was expected to take.
     """
-    start = max(float(np.mean(residuals**2)), _TINY)
+    start = max(float(np.mean(residuals**2)) - known, known / 10, _TINY)
     found = dict.fromkeys([*map(str, np.unique(kinds)), *sources], start / 10)
     flat = shared.reshape(-1, len(kinds))
     for _ in range(_ROUNDS):
         scatter = np.sum([found[name] * each for name, each in sources.items()], axis=0)
-        weights = np.linalg.inv(scatter + 1e-6 * start * np.eye(scatter.shape[-1]))
+        weights = np.linalg.inv(scatter + (known + 1e-6 * start) * np.eye(scatter.shape[-1]))
         weighted = (weights @ shared).reshape(flat.shape)
         prior = np.array([found[kind] for kind in kinds])
         posterior = np.linalg.inv(flat.T @ weighted + np.diag(1 / prior))

@@ -24,10 +24,8 @@ class HeaterBank:
         firsts = [source.config.first_channel for source in ordered]
         if len(set(firsts)) < len(firsts):
             raise ConfigError("each of several [[heaters]] needs its own first_channel")
-        if min(channels) < firsts[0]:
-            raise ConfigError(
-                f"chip.channels has {min(channels)}, but channels start at {firsts[0]}"
-            )
+        if (lowest := min(channel for channel in channels if channel >= 0)) < firsts[0]:
+            raise ConfigError(f"chip.channels has {lowest}, but channels start at {firsts[0]}")
         self.envelope = Envelope(limits, channels, ordered[0].config.drive)
         self.clock = ordered[0]
         owner = np.searchsorted(firsts, channels, side="right") - 1
@@ -73,7 +71,7 @@ class HeaterBank:
     @property
     def sent(self) -> Array:
         """The drive last sent to each heater, with NaN where that says nothing of its value."""
-        values = np.full(len(self.envelope.channels), np.nan)
+        values = np.where(self.envelope.present, np.nan, 0.0)
         for group, heaters in self.groups.items():
             if len(group.sent) == len(heaters):
                 values[heaters] = group.sent

@@ -12,6 +12,7 @@ from drivers.heaters import Drive
 UNITS = {"voltage": "V", "current": "mA"}
 SLEW_KEYS = {"voltage": "max_slew_v_per_s", "current": "max_slew_ma_per_s"}
 RAMP_STEP_S = 0.02
+_GROUND_ROUNDS = 5
 
 EachHeater = PositiveFloat | list[PositiveFloat] | dict[int, PositiveFloat]
 
@@ -49,23 +50,51 @@ class Pace:
 
 @dataclass(frozen=True)
 class Loads:
-    """Heaters with resistance R = `resistance_ohm` (1 + `rise_per_mw` P)."""
+    """Heaters with resistance R = `resistance_ohm` (1 + `rise_per_mw` P).
+
+    All their currents return through `ground_ohm`, which lifts the heaters' common end.
+    """
 
     resistance_ohm: Array
     rise_per_mw: Array
+    ground_ohm: float = 0.0
 
     def power_mw(self, values: Array, drive: Drive) -> Array:
-        """The power that a drive (..., heaters) dissipates."""
+        """The power that a drive (..., heaters) dissipates in the heaters."""
         if drive == "voltage":
-            cold = 1e3 * values**2 / self.resistance_ohm
-            return np.asarray(2 * cold / (1 + np.sqrt(1 + 4 * self.rise_per_mw * cold)))
+            return self._power_at(np.maximum(values - self.ground_v(values, drive), 0))
         cold = 1e-3 * values**2 * self.resistance_ohm
         return np.asarray(cold / np.maximum(1 - self.rise_per_mw * cold, 1e-9))
 
+    def response(self, values: Array, drive: Drive) -> Array:
+        """The mA that a voltage drive draws, or the V that a current drive needs."""
+        power_mw = self.power_mw(values, drive)
+        if drive == "voltage":
+            return self.drive_for(power_mw, "current")
+        return self.drive_for(power_mw, "voltage") * (values > 0)
+
+    def ground_v(self, values: Array, drive: Drive) -> Array:
+        """The voltage (..., 1) of the common ground. A heater below it draws nothing."""
+        kilohm, lifted = 1e-3 * self.ground_ohm, np.zeros((*values.shape[:-1], 1))
+        if drive == "current":
+            return np.asarray(kilohm * values.sum(axis=-1, keepdims=True))
+        stiffness = 1 + np.sum(self.ground_ohm / self.resistance_ohm)
+        for _ in range(_GROUND_ROUNDS if self.ground_ohm else 0):
+            currents = self.drive_for(self._power_at(np.maximum(values - lifted, 0)), "current")
+            lifted += (kilohm * currents.sum(axis=-1, keepdims=True) - lifted) / stiffness
+        return lifted
+
+    def _power_at(self, volts: Array) -> Array:
+        cold = 1e3 * volts**2 / self.resistance_ohm
+        return np.asarray(2 * cold / (1 + np.sqrt(1 + 4 * self.rise_per_mw * cold)))
+
     def drive_for(self, power_mw: Array, drive: Drive) -> Array:
-        """The inverse of `power_mw`."""
+        """The inverse of `power_mw`. A heater without power gets the voltage of the ground."""
         kilohm = 1e-3 * self.resistance_ohm * (1 + self.rise_per_mw * power_mw)
-        return np.asarray(np.sqrt(power_mw * kilohm if drive == "voltage" else power_mw / kilohm))
+        currents = np.sqrt(power_mw / kilohm)
+        if drive == "current":
+            return np.asarray(currents)
+        return np.asarray(np.sqrt(power_mw * kilohm) + self.ground_v(currents, "current"))
 
 
 class Envelope:
@@ -73,7 +102,7 @@ class Envelope:
 
     Set `loads` once they are known. `excess` is how many times the power of `loads` each heater
     has been measured to take. A heater's response is its current under voltage drive, and its
-    voltage under current drive.
+    voltage under current drive. A negative channel stands for a heater that the chip lacks.
     """
 
     def __init__(self, limits: Limits, channels: list[int], drive: Drive) -> None:
@@ -81,6 +110,7 @@ class Envelope:
         self.unit = UNITS[drive]
         self.loads: Loads | None = None
         self.excess = np.ones(len(channels))
+        self.present = np.array(channels) >= 0
         self.voltage_v = self._each("max_voltage_v")
         self.current_ma = self._each("max_current_ma")
         both = (self.voltage_v, self.current_ma)
@@ -93,10 +123,10 @@ class Envelope:
     def _each(self, name: str) -> Array:
         given = getattr(self.limits, name)
         if isinstance(given, dict):
-            if odd := sorted(set(given) ^ set(self.channels)):
+            if odd := sorted(set(given) ^ {channel for channel in self.channels if channel >= 0}):
                 cause = "is not one of the chip's" if odd[0] in given else "has no value"
                 raise ConfigError(f"chip.limits.{name}: channel {odd[0]} {cause}")
-            given = [given[channel] for channel in self.channels]
+            given = [given.get(channel, min(given.values())) for channel in self.channels]
         if isinstance(given, list) and len(given) != len(self.channels):
             heaters = len(self.channels)
             raise ConfigError(f"chip.limits.{name} has {len(given)} values for {heaters} heaters")
@@ -109,8 +139,9 @@ class Envelope:
             given = getattr(self.limits, name)
             if not isinstance(given, list):
                 continue
-            meant = zip(self.channels, given, strict=True)
-            by_number = dict(zip(sorted(self.channels), given, strict=True))
+            meant = [pair for pair in zip(self.channels, given, strict=True) if pair[0] >= 0]
+            channels, values = zip(*meant, strict=True)
+            by_number = dict(zip(sorted(channels), values, strict=True))
             moved = [(channel, value) for channel, value in meant if by_number[channel] != value]
             if moved:
                 channel, value = max(moved, key=lambda pair: pair[1])
@@ -125,23 +156,24 @@ class Envelope:
     def ceiling(self) -> Array:
         """The largest drive of each heater that keeps both its voltage and its current limit."""
         if self.loads is None:
-            return self.own_limit
+            return np.asarray(self.own_limit * self.present)
         if self.drive == "voltage":
             # A heater that is still cold draws the most.
             most = 1e-3 * self.current_ma * self.loads.resistance_ohm
         else:
             most = self.loads.drive_for(self.loads.power_mw(self.voltage_v, "voltage"), "current")
-        return np.asarray(np.minimum(self.own_limit, most / self.excess))
+        return np.asarray(np.minimum(self.own_limit, most / self.excess) * self.present)
 
     @property
     def most_mw(self) -> Array:
         """The power that each heater can be given, with a margin for the drive's rounding."""
-        return self.power_mw(0.999 * self.ceiling)
+        assert self.loads is not None
+        return self.loads.power_mw(0.999 * self.ceiling, self.drive)
 
     def power_mw(self, values: Array) -> Array:
-        """Each heater's power; with unknown loads, the most that the limits let through."""
+        """The power that each output gives; with unknown loads, the most that its limits allow."""
         if self.loads is not None:
-            return self.loads.power_mw(values, self.drive)
+            return np.asarray(values * self.loads.response(values, self.drive))
         return np.asarray(values * self.response_limit)
 
     def total_mw(self, values: Array) -> Array:

@@ -125,6 +125,7 @@ class HeaterMeters:
         drive, response = self.low_drive(_SURVEY_SHARE, live)
         response = np.where(live, np.maximum(response, 1e-6), np.nan)
         volts, milliamperes = (response, drive) if self._driven else (drive, response)
+        volts = volts - 1e-3 * self._loads.ground_ohm * np.nansum(milliamperes)
         warming = 1 + self._loads.rise_per_mw * volts * milliamperes
         ohm = 1e3 * volts / np.maximum(milliamperes, 1e-12) / warming
         return Survey(ohm, response, by_voltage=self._driven == 0)
@@ -227,7 +228,11 @@ class HeaterMeters:
         if (loads := self._envelope.loads) is not None:
             share = self._tolerance + _UNMODELLED_RISE * (not loads.rise_per_mw.any())
             expected = self._expected_response(drive)
-            wrong |= differs(measured[1 - self._driven], expected, self._units[1], share)
+            found = measured[1 - self._driven]
+            if loads.ground_ohm:
+                # An idle output may take current back from the common ground, or read its voltage.
+                found = np.where(expected > 0, found, 0 * found)
+            wrong |= differs(found, expected, self._units[1], share)
         return wrong
 
     def _describe(self, wrong: Array, drive: Array, measured: Array) -> str:

@@ -54,7 +54,8 @@ class SimulatedHeaters(Optics, HeaterSource):
     def write(self, outputs: Array, values: Array) -> None:
         step = self.full_scale[self._driven] / (2**self.config.bits - 1)
         self._ceilings[self._driven, outputs] = np.floor(values / step) * step
-        self.specimen.heat(np.multiply(*self.specimen.electrical(*self._ceilings)), self.now())
+        supplied = self.specimen.electrical(*self._ceilings)
+        self.specimen.heat(self.specimen.dissipated_mw(*supplied), self.now())
 
     def read(self, outputs: Array) -> tuple[Array, Array]:
         noise = 1e-3 * self._rng.normal(size=self._ceilings.shape)
@@ -69,6 +70,9 @@ class SimulatedHeaters(Optics, HeaterSource):
 
     def transfer(self, light: Array, seed: tuple[int, ...]) -> Array:
         return self.specimen.transfer(light, self.now())
+
+    def laser_transfer(self, light: Array) -> Array:
+        return self.specimen.transfer(light, self.now(), is_laser=True)
 
 
 class SimulatedSwitch(Switch):
@@ -123,7 +127,7 @@ class SimulatedMeter(PowerMeter):
         light = laser_light(
             switch_position(self._peers, "laser_switch") or 0, self._optics.waveguides
         )
-        fields = self._optics.transfer(light, (0,))[:, 0]
+        fields = self._optics.laser_transfer(light)[:, 0]
         self._optics.wait(self.config.reading_s)
         if (position := switch_position(self._peers, "meter_switch")) is not None:
             fields = np.append(0, fields)[position, None]

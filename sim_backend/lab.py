@@ -11,6 +11,20 @@ SOURCE = {
     "transmission": 0.15,
     "separate_fibres": True,
 }
+CHIP: dict[str, Any] = {
+    "crosstalk_onto": "layout",
+    "ground_ohm": 2.0,
+    "thermal_time_s": 0.02,
+    "tail_share": 0.01,
+    "tail_time_s": 0.2,
+    "photon_offset_nm": 15.0,
+}
+SETTLE_S = 0.5
+
+
+def source_table(modes: int) -> dict[str, Any]:
+    """The [source] table. It has a photon for each input of the first half of the chip."""
+    return {"kind": SOURCE["kind"], "inputs": list(range(modes // 2))}
 
 
 def declared_buckets(modes: int, merged: bool) -> list[dict[str, Any]]:

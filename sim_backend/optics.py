@@ -27,6 +27,10 @@ class Optics(Device):
     def transfer(self, light: Array, seed: tuple[int, ...]) -> Array:
         """The fields (outputs, beams) for `light` (inputs, beams), as the chip stands now."""
 
+    def laser_transfer(self, light: Array) -> Array:
+        """The same at the wavelength of the laser."""
+        return self.transfer(light, (0,))
+
     @property
     @abstractmethod
     def waveguides(self) -> int:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from drivers import ConfigError
-from sim_backend.lab import SOURCE, detector_table
+from sim_backend.lab import CHIP, SETTLE_S, detector_table, source_table
 from sim_backend.laser import probe_table
 
 _MESHES: dict[str, dict[str, Any]] = {
@@ -70,9 +70,10 @@ def realistic(name: str, modes: int, specimen: int, **imperfections: Any) -> dic
 
 
 def lab(name: str, modes: int, specimen: int, merged: bool = False) -> dict[str, Any]:
-    """The same chip in the usual lab, with a detector on each output or with merged buckets."""
-    return realistic(name, modes, specimen) | {
+    """A harsher chip in the usual lab, with a detector on each output or with merged buckets."""
+    return realistic(name, modes, specimen, **CHIP) | {
+        "chip": heater_chip_table(name, modes) | {"settle_s": SETTLE_S},
         "detector": detector_table(modes, specimen, merged),
         "probe": probe_table(modes, reference=False),
-        "source": {"kind": SOURCE["kind"]},
+        "source": source_table(modes),
     }

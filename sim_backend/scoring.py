@@ -4,8 +4,9 @@ import numpy as np
 
 from calibration.compiler import compile_unitaries
 from calibration.heater_chip import HeaterChip
+from calibration.laser_light import amplitude_fidelity
 from calibration.model import ChipModel
-from calibration.validation import amplitude_fidelity, haar_unitaries
+from calibration.settings_choice import haar_unitaries
 from drivers.device import Array
 from labctl.acquire.bench import Bench, build_bench
 from labctl.files.settings import Document

@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import Field
 
+from calibration.plan import CalibrationConfig
 from calibration.probe import ProbeConfig
 from drivers import (
     Chip,
@@ -67,6 +68,7 @@ class BenchFile(Config):
     meter_switch: Table | None = None
     meters: Table | list[Table] | None = None
     probe: ProbeConfig | None = None
+    calibration: CalibrationConfig = Field(default_factory=CalibrationConfig)
     source: SourceTable = Field(default_factory=SourceTable)
     ports: Ports = Field(default_factory=Ports)
     acquisition: Policy = Field(default_factory=Policy)

@@ -1,44 +1,46 @@
-"""Running the calibration routines on a bench, or again on stored readings."""
+"""Running the calibration routines on a bench."""
 
-import time
 from collections.abc import Callable
-from typing import Any
-from uuid import uuid4
 
-from calibration.misfit import Misfit
+from calibration.laser_light import LaserLight
+from calibration.plan import SweepPlan
 from calibration.probe import Probe
-from calibration.procedure import VALIDATION_UNITARIES, Fitted, follow_drift, learn_chip
+from calibration.procedure import adjust_chip, learn_chip, use_loads_of
 from calibration.readings import Reading
-from calibration.record import Calibration, Uncertainty
-from calibration.station import Station, SweepPlan
-from calibration.uncertainty import assess
-from calibration.validation import validate
-from drivers import ConfigError, PowerMeter, Switch
+from calibration.record import Calibration
+from calibration.search import SOUND
+from calibration.settings_choice import spreading
+from calibration.station import Station
+from drivers import ConfigError, Counts, Exposure, PowerMeter, Switch
 from labctl.acquire.bench import Bench
+from labctl.acquire.calibration_stages import Stages
 from labctl.acquire.calibration_use import heater_chip
 from labctl.acquire.connection import Connection
 from labctl.acquire.detector_survey import DetectorSurvey
 from labctl.acquire.fingerprint import Expected, take_fingerprint
-from labctl.acquire.program import wire_for_testing
-from labctl.errors import InputError
 from labctl.store.sweeps import Sweep, SweepStore
 
 _STAGES = {
     "electrical": "I-V curves",
-    "random": "random settings, then the fit",
+    "fringe": "a first fringe",
+    "settling": "settling time",
+    "random": "random settings",
+    "aimed": "settings chosen by the fit",
     "validation": "validation",
     "detectors": "detectors",
 }
 
 
 def probe_of(bench: Bench) -> Probe:
-    """The laser, switches and meters, if the bench has all that a calibration needs."""
+    """The laser, switches and meters, if the bench has all that a calibration with them needs."""
     devices, config = bench.devices, bench.file.probe
     laser, behind = devices.get("laser_switch"), devices.get("meter_switch")
     meters = [device for device in devices.values() if isinstance(device, PowerMeter)]
     with bench.blamed():
         if config is None or not isinstance(laser, Switch) or not meters:
-            raise ConfigError("a calibration needs the tables [laser_switch], [[meters]], [probe]")
+            raise ConfigError(
+                "a calibration with a laser needs the tables [laser_switch], [[meters]], [probe]"
+            )
         assert behind is None or isinstance(behind, Switch)
         return Probe(config, heater_chip(bench).modes, laser, meters, behind)
 
@@ -52,82 +54,100 @@ def sweep_bench(
     progress: Callable[[str, int], None],
 ) -> tuple[Calibration, int]:
     """Measure what `sweep` lacks, or a new one. Return the calibration and the sweep's number."""
-    probe, chip = probe_of(bench), heater_chip(bench)
-    wiring = wire_for_testing(bench, plan.photons) if plan.photons else None
-    names = [name for name in bench.devices if wiring or name != "detector"]
+    probe = probe_of(bench) if plan.light == "laser" else None
+    names = [name for name in bench.devices if plan.photons or name != "detector"]
+    purpose = f"labctl calibrate into {store.database.path}"
     try:
-        with Connection(bench, names, f"labctl calibrate into {store.database.path}") as connection:
-            connection.open()
-            if plan.method == "drift":
+        with Connection(bench, names if probe else bench.for_counting, purpose) as connection:
+            connection.open(admit_source=probe is None)
+            if plan.method != "fit":
                 take_fingerprint(connection, Expected.of(bench, base, store.database.path))
             sweep = current = sweep or store.create(plan)
 
             def take(name: str, measure: Callable[[], Reading]) -> Reading:
                 if name not in current.readings:
-                    progress(_STAGES.get(name.partition("/")[0], "fringes"), len(current.readings))
+                    stage = _STAGES[name.removeprefix("photons/").partition("/")[0]]
+                    progress(stage, len(current.readings))
                     store.add(current, name, connection.attempt(measure, name))
                 return current.readings[name]
 
-            station = Station(plan, take, chip, probe, connection.attempt)
-            fitted = _fit(station, base)
-            checked, fresh = validate(station, fitted.model, VALIDATION_UNITARIES[plan.method])
-            station.rest()
-            uncertainty = _uncertainty(plan, fitted, fresh, base)
-            detector, problems = base.detector if base else None, fitted.problems
-            if wiring and plan.photons:
-                survey = DetectorSurvey(connection, station, wiring, plan.photons)
-                detector = survey.measure(fitted.model, uncertainty) or detector
-                problems = problems + survey.problems
+            def count(exposure: Exposure) -> Counts:
+                if probe is not None:
+                    probe.admit_source()
+                return connection.count(exposure)
+
+            station = Station(plan, take, heater_chip(bench), probe, connection.attempt)
+            stages = Stages(station, base, count)
+            if stages.settling is not None:
+                station.allow_for(stages.settling)
+            survey = DetectorSurvey(connection, station, count, probe) if plan.photons else None
+            if probe is None:
+                assert survey is not None
+                _with_photons(stages, survey)
+            else:
+                _with_laser(stages, survey)
     except BaseException as error:
         if sweep is not None and sweep.readings:
             error.add_note("The readings are kept. Add --resume to the same command to continue.")
         raise
-    more: dict[str, Any] = {"validation": checked, "detector": detector, "problems": problems}
-    more |= {"uncertainty": uncertainty, "instruments": connection.identities}
-    return _record(station, fitted, plan.method, more), sweep.number
+    stages.problems += survey.problems if survey else []
+    settling = stages.settling
+    if settling and (too_short := settling.warning(bench.chip.config.settle_s)):
+        stages.problems.append(too_short)
+    return stages.record(plan.method, sweep.readings, connection.identities), sweep.number
 
 
-def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibration:
-    """Fit again the stored readings from which `made` came. No instrument is needed."""
-
-    def take(name: str, _: Callable[[], Reading]) -> Reading:
-        if name not in sweep.readings:
-            raise InputError(f"the stored sweep has no reading {name}, so it cannot be refitted")
-        return sweep.readings[name]
-
-    station = Station(sweep.plan, take)
-    fitted = _fit(station, base)
-    more: dict[str, Any] = {"detector": made.detector, "instruments": made.instruments}
-    # The validation's settings were compiled by another model, but this one has not seen them.
-    if fresh := [r for name, r in sweep.readings.items() if name.startswith("validation/")]:
-        misfit = Misfit(station.samples_of(fresh), sweep.plan.probe.reference)
-        more["uncertainty"] = _uncertainty(sweep.plan, fitted, misfit, base)
-    return _record(station, fitted, "refit", more)
-
-
-def _fit(station: Station, base: Calibration | None) -> Fitted:
-    if station.plan.method == "drift":
-        assert base is not None
-        return follow_drift(station, base.model)
-    return learn_chip(station, base.model if base else None)
+def _with_laser(stages: Stages, survey: DetectorSurvey | None) -> None:
+    """The chip, and then the detectors. Photons in known inputs also refine the chip."""
+    station, base = stages.station, stages.base
+    light = LaserLight(station)
+    if station.plan.method == "fit":
+        stages.by_laser(learn_chip(light, base.model if base else None, stages.judge, lambda: None))
+    else:
+        stages.by_laser(adjust_chip(light, *stages.before_laser(), stages.judge))
+    if survey is None or not stages.is_roughly_right:
+        return
+    if not station.plan.source_inputs:
+        stages.detectors_are(survey.on_its_own(stages.model, stages.uncertainty))
+        return
+    powers = spreading(stages.model, station.most_mw, 4, station.rng("delays"))
+    survey.find_delays("spread", powers)
+    if survey.has_light(powers[0]):
+        _adjust_with_photons(stages, survey)
 
 
-def _uncertainty(
-    plan: SweepPlan, fitted: Fitted, fresh: Misfit, base: Calibration | None
-) -> Uncertainty:
-    kept = base.uncertainty if base and plan.method == "drift" else None
-    return assess(fitted.model, fresh, fitted.residual, fitted.random_settings, kept)
+def _with_photons(stages: Stages, survey: DetectorSurvey) -> None:
+    station, base, light = stages.station, stages.base, stages.photon_light()
+    if station.plan.method != "fit":
+        use_loads_of(light, stages.model)
+        survey.find_delays(
+            "spread", spreading(stages.model, station.most_mw, 4, station.rng("delays"))
+        )
+        _adjust_with_photons(stages, survey)
+        return
+
+    def find_delays() -> None:
+        shares = 0.4 * station.rng("delays").random((8, len(station.most_mw)))
+        survey.find_delays("random", shares * station.most_mw * ~light.unseen())
+
+    learnt = learn_chip(light, base.model if base else None, stages.judge, find_delays)
+    stages.by_photons(learnt)
+    if stages.is_roughly_right:
+        # Random settings may have left the far outputs in the dark.
+        powers = spreading(learnt.model, station.most_mw, 3, station.rng("late delays"))
+        survey.find_delays("spread", powers)
+        stages.detectors_are(
+            survey.from_readings(learnt.model, stages.uncertainty, learnt.readings)
+        )
 
 
-def _record(station: Station, fitted: Fitted, method: str, more: dict[str, Any]) -> Calibration:
-    facts = {
-        "uuid": uuid4().hex,
-        "chip": station.plan.chip,
-        "kind": station.plan.kind,
-        "method": method,
-        "created_at": time.time(),
-        "settings": station.settings,
-        "readings": station.readings,
-    }
-    found = {name: value for name, value in vars(fitted).items() if name != "random_settings"}
-    return Calibration.model_validate(facts | found | more)
+def _adjust_with_photons(stages: Stages, survey: DetectorSurvey) -> None:
+    learnt = adjust_chip(stages.photon_light(), *stages.before_photons(), stages.judge)
+    if learnt.residual < SOUND or stages.station.plan.light == "photons":
+        stages.by_photons(learnt)
+    else:
+        stages.problems.append(
+            f"The photons do not follow the chip as the laser saw it (off by {learnt.residual:.0%})."
+            " Check the source's `inputs`, and each bucket's channels and `outputs`."
+        )
+    stages.detectors_are(survey.from_readings(stages.model, stages.uncertainty, learnt.readings))

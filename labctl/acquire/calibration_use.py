@@ -1,15 +1,19 @@
 """Putting a stored calibration to use on a bench."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 from calibration.aims import bucket_transmission
 from calibration.heater_chip import HeaterChip
+from calibration.model import ChipModel
 from calibration.record import Calibration, DetectorCalibration
-from drivers import TagDetector, Wiring
+from drivers import ConfigError, TagDetector, Wiring
 from drivers.detection import Bucket, channels_of, wiring_of
 from labctl.acquire.bench import Bench
 from labctl.errors import InputError
+from labctl.experiment import Experiment
+from labctl.physics.detection import groups_of
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.database import Database
 from labctl.store.location import database_path
@@ -75,6 +79,22 @@ def use_calibration(bench: Bench, calibration: Calibration) -> None:
             f"{bench.name}: the detector's channels or their outputs have changed since the "
             "calibration; run `labctl calibrate --drift`, which measures the detectors again"
         )
+
+
+def require_seen(
+    model: ChipModel, experiment: Experiment, wiring: Wiring, buckets: Sequence[Bucket]
+) -> None:
+    """Refuse a run that needs more of the chip than the photons of its calibration have seen."""
+    if model.sight is None:
+        return
+    if experiment.preparation is None:
+        raise ConfigError(
+            f"the chip was calibrated with photons in the inputs {model.sight.inputs}, which show "
+            "neither the other inputs nor the inputs' losses and phases. A state from outside needs "
+            "those: write it as a [preparation], or calibrate with the laser"
+        )
+    lit = [wiring.inputs[mode] for mode in experiment.preparation.lit_modes]
+    model.sight.require(lit, [group.ports for group in groups_of(buckets, wiring.buckets)])
 
 
 def buckets_of(bench: Bench, wiring: Wiring, calibration: Calibration | None) -> tuple[Bucket, ...]:

@@ -2,6 +2,9 @@
 
 import logging
 
+import numpy as np
+
+from calibration.record import Calibration
 from drivers.detection import channels_of
 from labctl.acquire.program import Program
 from labctl.reconstruct.input_phases import caveat_of
@@ -9,6 +12,7 @@ from labctl.reconstruct.result import InputPhases
 
 log = logging.getLogger(__name__)
 
+_NOTICEABLE_COUPLER_RAD = 0.002
 _USE_PREPARATION = "To have the mesh apply it, write the table as [preparation]."
 
 
@@ -49,6 +53,14 @@ def caveats_of(program: Program) -> list[str]:
             "The chip's calibration is a refit that was adopted without a validation. "
             "`labctl calibrate --drift` validates it."
         )
+    if calibration and calibration.settling:
+        caveats += filter(None, [calibration.settling.warning(program.bench.chip.config.settle_s)])
+    if calibration and (unrefined := _unrefined_inputs(program, calibration)):
+        caveats.append(
+            "The chip differs between the laser's wavelength and the photons'. That was measured "
+            f"from the inputs {calibration.photon_inputs}, and is only roughly known for {unrefined}. "
+            "`labctl calibrate --refine --photons N` measures it with more photons."
+        )
     if calibration and _channels_are_guessed(program):
         caveats.append(
             "Each detector watches one output, but their efficiencies were neither measured nor "
@@ -67,6 +79,17 @@ def warn_before_running(program: Program) -> None:
     dry_run = program.bench.kind == "simulated" and program.calibration is None
     if dry_run and state is not None and state.fock is not None and state.unitary is not None:
         log.warning("on a real bench, state.unitary is not applied. %s", _USE_PREPARATION)
+
+
+def _unrefined_inputs(program: Program, calibration: Calibration) -> list[int]:
+    """The lit inputs that no photon of the calibration took, if its couplers moved noticeably."""
+    if (laser := calibration.laser_model) is None:
+        return []
+    if np.std(calibration.model.coupler_rad - laser.coupler_rad) < _NOTICEABLE_COUPLER_RAD:
+        return []
+    inputs, preparation = program.wiring.inputs, program.experiment.preparation
+    lit = [inputs[mode] for mode in preparation.lit_modes] if preparation else inputs
+    return [port for port in lit if port not in calibration.photon_inputs]
 
 
 def _channels_are_guessed(program: Program) -> bool:

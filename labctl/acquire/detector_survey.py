@@ -1,18 +1,20 @@
 """Measuring each detector with the photon source: delay, dark counts, efficiency and crosstalk."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from calibration.aims import bucket_transmission
-from calibration.compiler import Compiled, compile_buckets, rotated
+from calibration.aims import bucket_transmission, predicted_transfers
+from calibration.compiler import compile_buckets, rotated
 from calibration.delays import find_delays
 from calibration.model import ChipModel
-from calibration.readings import CountReading, DelayReading
+from calibration.probe import Probe
+from calibration.readings import CountReading, DelayReading, Reading
 from calibration.record import DetectorCalibration, Uncertainty
 from calibration.sensitivity import Sensitivity
+from calibration.settings_choice import haar_unitaries
 from calibration.station import Station
-from calibration.validation import haar_unitaries
 from drivers import Counts, Exposure, Switch, TagDetector, Wiring
 from drivers.detection import Bucket, channels_of
 from labctl.acquire.connection import Connection
@@ -27,7 +29,10 @@ _EVEN_SETTINGS = 4
 # Crosstalk between their channels differs from light only where the buckets get unequal shares.
 _UNEVEN_SETTINGS = 8
 _MIXING_SETTINGS = 48
+_MOST_SETTINGS = 100
 _DARK_S = 1.0
+# The share of the detectors' time in which the source must show that it is on.
+_TRIAL_SHARE = 0.02
 _LEAST_EVENTS = 1000
 # Counts that are further than this from the model, rms, do not come from the declared wiring.
 _WORST_MISFIT = 0.25
@@ -36,38 +41,66 @@ _WEAK = 0.1
 
 
 class DetectorSurvey:
-    """Random settings spread the source's light over all detectors. Its state does not matter."""
+    """`count` counts with the source let through. `problems` says what could not be measured."""
 
     def __init__(
-        self, connection: Connection, station: Station, wiring: Wiring, photons: int
+        self,
+        connection: Connection,
+        station: Station,
+        count: Callable[[Exposure], Counts],
+        probe: Probe | None,
     ) -> None:
-        self._connection, self._bench = connection, connection.bench
-        self._station, self._wiring, self._photons = station, wiring, photons
-        self._declared = self._bench.detector.describe_buckets()
-        even = len(self._declared) == 2 and all(bucket.is_merged for bucket in self._declared)
-        self._settings = _EVEN_SETTINGS if even else _MIXING_SETTINGS
-        self._uneven = _UNEVEN_SETTINGS * (even and all(b.channels for b in self._declared))
+        plan = station.plan
+        assert plan.wiring is not None and plan.photons is not None
+        self._connection, self._bench, self._count_lit = connection, connection.bench, count
+        self._station, self._wiring, self._photons = station, plan.wiring, plan.photons
+        self._probe, self._declared = probe, self._bench.detector.describe_buckets()
+        self._delays: dict[int, int | None] = {}
         self.problems: list[str] = []
 
-    def measure(self, model: ChipModel, uncertainty: Uncertainty) -> DetectorCalibration | None:
-        """What could be measured. `problems` says what could not."""
-        mixers, station = self._mixers(model), self._station
-        drives = station.loads.drive_for(mixers.power_mw, station.plan.drive)
-        delays = self._delays(drives[0])
-        darks = self._darks(self._count("detectors/unlit", drives[0], lit=False))
-        buckets = self._declared if darks is None else darks
-        counts = [self._count(f"detectors/mix/{i}", d, lit=True) for i, d in enumerate(drives)]
-        events = sum(each.accepted(self._photons) for each in counts)
-        if events < _LEAST_EVENTS:
+    def on_its_own(self, model: ChipModel, uncertainty: Uncertainty) -> DetectorCalibration | None:
+        """With settings that spread the light over all detectors. Its state does not matter."""
+        powers, probe = self._mixers(model), self._station.plan.probe
+        assert probe is not None
+        self.find_delays("mix", powers[:4])
+        share = len(powers)
+        events, seconds = probe.detector_events // share, probe.detector_s / share
+        readings = [self._count(f"mix/{i}", each, seconds, events) for i, each in enumerate(powers)]
+        return self.from_readings(model, uncertainty, readings)
+
+    def has_light(self, power_mw: Array) -> bool:
+        """Whether the source is bright enough for the time that [probe] gives the detectors."""
+        probe = self._station.plan.probe
+        assert probe is not None
+        seconds, enough = _TRIAL_SHARE * probe.detector_s, round(_TRIAL_SHARE * _LEAST_EVENTS)
+        found = self._count("source", power_mw, seconds, enough).as_counts()
+        return self._are_enough(found.accepted(self._photons), enough)
+
+    def _are_enough(self, events: int, least: int) -> bool:
+        if events < least:
             self.problems.append(
                 f"The detectors were not calibrated: the source gave {events} events of "
                 f"{self._photons} photons. Check it and --photons, then run with --drift."
             )
+        return events >= least
+
+    def from_readings(
+        self, model: ChipModel, uncertainty: Uncertainty, readings: Sequence[Reading]
+    ) -> DetectorCalibration | None:
+        """From the last of those counts, and one more without light if the source can be shut."""
+        counted = [each for each in readings[-_MOST_SETTINGS:] if isinstance(each, CountReading)]
+        counts, powers = [each.as_counts() for each in counted], self._station.powers(counted)
+        darks = self._measure_darks()
+        buckets = self._declared if darks is None else darks
+        if missing := sorted(channel for channel, ps in self._delays.items() if ps is None):
+            self.problems.append(f"Channels {missing} show no coincidence peak; delays stand.")
+        if not self._are_enough(sum(c.accepted(self._photons) for c in counts), _LEAST_EVENTS):
             return None
+        transfers = predicted_transfers(model, self._lit_wiring(), powers)
         records = [
             Record(0, i, each.histogram, each.patterns, transfer, power_mw, each.accidentals)
             for i, (each, transfer, power_mw) in enumerate(
-                zip(counts, mixers.transfer, mixers.power_mw, strict=True)
+                zip(counts, transfers, powers, strict=True)
             )
         ]
         chip = Sensitivity(model, uncertainty, self._wiring)
@@ -83,50 +116,54 @@ class DetectorSurvey:
         return DetectorCalibration(
             efficiency=[bucket.efficiency for bucket in buckets],
             dark_counts=None if darks is None else [bucket.dark_counts for bucket in buckets],
-            delays_ps=delays,
+            delays_ps=self._delays_ps() or None,
             buckets=buckets,
             efficiency_std=[errors.tolist() for errors in found.std],
             crosstalk=found.crosstalk,
         )
 
-    def _mixers(self, model: ChipModel) -> Compiled:
-        """The powers of each setting, and its matrix from the inputs that can hold photons."""
-        station, wiring, rng = self._station, self._wiring, self._station.rng(3)
-        turns = haar_unitaries(self._settings, len(wiring.inputs), rng)
+    def _lit_wiring(self) -> Wiring:
+        """With only the inputs that can hold photons."""
+        fed = self._bench.file.source.pattern(self._photons)
+        return replace(self._wiring, inputs=self._wiring.inputs[: len(fed) or None])
+
+    def _mixers(self, model: ChipModel) -> Array:
+        """The powers of each setting."""
+        station, wiring, rng = self._station, self._wiring, self._station.rng("mixers")
+        even = len(self._declared) == 2 and all(bucket.is_merged for bucket in self._declared)
+        settings = _EVEN_SETTINGS if even else _MIXING_SETTINGS
+        turns = haar_unitaries(settings, len(wiring.inputs), rng)
         if len(wiring.buckets) == 2:
             turns = np.block([[turns, turns], [turns, -turns]]) / np.sqrt(2)
         wanted = [rotated(each[None], wiring, rng) for each in embed(turns, wiring, model.modes)]
-        if self._uneven:
-            turns = haar_unitaries(self._uneven, 2 * len(wiring.inputs), rng)
+        if even and all(bucket.channels for bucket in self._declared):
+            turns = haar_unitaries(_UNEVEN_SETTINGS, 2 * len(wiring.inputs), rng)
             wanted.append(embed(turns, wiring, model.modes))
-        if fed := self._bench.file.source.pattern(self._photons):
-            wiring = replace(wiring, inputs=wiring.inputs[: len(fed)])
-        return compile_buckets(model, np.concatenate(wanted), wiring, station.most_mw, 0.075)
+        targets = np.concatenate(wanted)
+        return compile_buckets(model, targets, self._lit_wiring(), station.most_mw, 0.075).power_mw
 
-    def _count(self, name: str, drive: Array, lit: bool) -> Counts:
-        probe = self._station.plan.probe
-        settings = self._settings + self._uneven
-        seconds = probe.detector_s / settings if lit else _DARK_S
-        events = probe.detector_events // settings if lit else None
-        seed = (self._station.plan.seed, self._station.settings)
+    def _count(self, name: str, power_mw: Array, seconds: float, events: int) -> CountReading:
+        station, name = self._station, f"detectors/{name}"
+        exposure = Exposure(self._photons, seconds, events, seed=station.seed(name))
+        return station.at(
+            name, station.drives(power_mw), lambda v: CountReading.of(v, self._count_lit(exposure))
+        )
+
+    def _measure_darks(self) -> tuple[Bucket, ...] | None:
+        if "laser_switch" not in self._bench.for_counting:
+            return None
+        station, switch = self._station, self._bench.devices["laser_switch"]
+        assert isinstance(switch, Switch)
+        exposure = Exposure(self._photons, _DARK_S, seed=station.seed("unlit"))
 
         def read(values: list[float]) -> CountReading:
-            switch = self._bench.devices["laser_switch"]
-            assert isinstance(switch, Switch)
-            self._bench.admit_source() if lit else switch.park()
-            found = self._connection.count(Exposure(self._photons, seconds, events, seed=seed))
-            return CountReading(
-                drive=values,
-                counts=[[*outcome, n] for outcome, n in found.histogram.items()],
-                patterns=None if found.patterns is None else list(found.patterns.items()),
-                accidentals=list(found.accidentals.items()) if found.accidentals else None,
-                seconds=found.seconds,
-            )
+            switch.park()
+            if self._probe is not None:
+                self._probe.forget_positions()
+            return CountReading.of(values, self._connection.count(exposure))
 
-        reading = self._station.at(name, drive, read)
-        histogram = {tuple(outcome): n for *outcome, n in reading.counts}
-        patterns = None if reading.patterns is None else dict(reading.patterns)
-        return Counts(histogram, reading.seconds, patterns, dict(reading.accidentals or ()) or None)
+        resting = np.zeros(len(station.undriven))
+        return self._darks(station.at("detectors/unlit", resting, read).as_counts())
 
     def _darks(self, counts: Counts) -> tuple[Bucket, ...] | None:
         """The buckets with the dark counts of an exposure without light, if it tells them."""
@@ -178,25 +215,34 @@ class DetectorSurvey:
             )
         return tuple(measured)
 
-    def _delays(self, drive: Array) -> dict[int, int] | None:
+    def find_delays(self, name: str, power_mw: Array) -> None:
+        """Try those settings in turn, until each channel of a time tagger has shown its delay."""
         detector = self._bench.detector
         if not isinstance(detector, TagDetector):
-            return None
+            return
 
         def read(values: list[float]) -> DelayReading:
-            self._bench.admit_source()
+            if self._probe is not None:
+                self._probe.admit_source()
             chunks = [(np.empty(0, np.int64), np.empty(0, np.int8)), *detector.tags(1.0)]
             times, channels = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
             delays = find_delays(times, channels, detector.config)
             return DelayReading(drive=values, delays=list(delays.items()))
 
-        found = dict(self._station.at("detectors/delays", drive, read).delays)
-        if missing := sorted(channel for channel, ps in found.items() if ps is None):
-            self.problems.append(f"Channels {missing} show no coincidence peak; delays stand.")
-        declared = detector.config.delays_ps
-        delays = {c: declared.get(c, 0) if ps is None else ps for c, ps in sorted(found.items())}
-        detector.set_delays(delays)
-        return delays
+        for i, drive in enumerate(self._station.drives(power_mw)):
+            if self._delays and None not in self._delays.values():
+                break
+            known = {channel: ps for channel, ps in self._delays.items() if ps is not None}
+            reading = self._station.at(f"detectors/delays/{name}/{i}", drive, read)
+            self._delays = dict(reading.delays) | known
+        detector.set_delays(self._delays_ps())
+
+    def _delays_ps(self) -> dict[int, int]:
+        """Those that were found, and the declared ones of the other channels."""
+        detector = self._bench.detector
+        declared = detector.config.delays_ps if isinstance(detector, TagDetector) else {}
+        found = sorted(self._delays.items())
+        return {channel: declared.get(channel, 0) if ps is None else ps for channel, ps in found}
 
 
 def _with_channels(bucket: Bucket, field: str, values: Array) -> Bucket:

@@ -1,5 +1,6 @@
 """An experiment compiled for a bench. All of it is checked here, before anything moves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,9 +8,9 @@ import numpy as np
 from calibration import decompose
 from calibration.compiler import rotated
 from calibration.record import Calibration
-from drivers import Chip, ConfigError, Setting, Setup, Wiring
+from drivers import ConfigError, Setting, Setup, Wiring
 from labctl.acquire.bench import Bench
-from labctl.acquire.calibration_use import buckets_of
+from labctl.acquire.calibration_use import buckets_of, require_seen
 from labctl.acquire.ports import embed, require_fit
 from labctl.acquire.preparation import from_prepared_state, with_preparation
 from labctl.errors import InputError
@@ -170,18 +171,25 @@ def compile_program(
         )
     buckets = buckets_of(bench, wiring, calibration)
     with bench.blamed():
-        settings = _settings(schedule, experiment.preparation, bench.chip, wiring, buckets)
+        if calibration is not None:
+            require_seen(calibration.model, experiment, wiring, buckets)
+        chip = bench.chip
+        settings = settings_of(
+            schedule, experiment.preparation, chip.compile, chip.modes, wiring, buckets
+        )
     require_determined(schedule, buckets)
     return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
 
 
-def _settings(
+def settings_of(
     schedule: Schedule,
     preparation: Preparation | None,
-    chip: Chip,
+    compiled: Callable[[Array, Array, Wiring], list[Setting]],
+    chip_modes: int,
     wiring: Wiring,
     buckets: tuple[Bucket, ...],
 ) -> list[Setting]:
+    """A setting for each configuration. `compiled` does as `Chip.compile`."""
     lit = preparation.lit_modes if preparation else list(range(schedule.modes))
     lit_wiring = replace(wiring, inputs=tuple(wiring.inputs[mode] for mode in lit))
     merged = all(bucket.is_merged for bucket in buckets)
@@ -190,11 +198,11 @@ def _settings(
         unitaries = schedule.unitaries(slice(start, start + _CHUNK))
         if preparation:
             unitaries = with_preparation(unitaries, preparation.matrix())
-        unitaries = embed(unitaries, wiring, chip.modes)
+        unitaries = embed(unitaries, wiring, chip_modes)
         if not merged:
             unitaries = _spread(unitaries, wiring, start)
         mesh = decompose(unitaries)
-        found = chip.compile(mesh.theta, mesh.phi, lit_wiring)
+        found = compiled(mesh.theta, mesh.phi, lit_wiring)
         wanted = unitaries[..., list(wiring.inputs)]
         if not merged:
             # Detectors on single outputs need the matrices, so an uncalibrated chip is believed.

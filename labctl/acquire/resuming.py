@@ -23,6 +23,7 @@ def require_unchanged(run: Run, bench: Bench, now: BenchRecord, allow_changes: b
     """How `now` differs from the bench that `run` started on. That is refused unless allowed."""
     was = run.setup.bench
     facts = {"instruments", "wiring", "calibration"}
+    # Here "calibration" is the uuid. The bench file's table of that name does not matter to a run.
     before = _with_todays_defaults(was.settings, bench) | was.model_dump(include=facts)
     after = now.settings | now.model_dump(include=facts)
     for table in _FREE_TO_CHANGE:

@@ -1,11 +1,11 @@
 """Learning a chip."""
 
-import logging
-
+from calibration.plan import LightName, SweepPlan
 from calibration.record import Calibration
-from calibration.station import POWER_SHARE, SweepPlan
-from labctl.acquire.bench import Bench, load_bench
-from labctl.acquire.calibration_sweep import probe_of, refit, sweep_bench
+from labctl.acquire.bench import load_bench
+from labctl.acquire.calibration_plan import plan_sweep
+from labctl.acquire.calibration_stages import refit
+from labctl.acquire.calibration_sweep import sweep_bench
 from labctl.acquire.calibration_use import heater_chip, use_model, warn_of_limits
 from labctl.api.shared import PathLike, open_calibrations, seed_or_random, warn_of_location
 from labctl.display.progress import stage_counter
@@ -13,13 +13,13 @@ from labctl.errors import InputError
 from labctl.store.calibrations import CalibrationStore, CalibrationSummary
 from labctl.store.sweeps import Sweep, SweepStore
 
-log = logging.getLogger(__name__)
-
 
 def calibrate(
     bench: PathLike,
     *,
+    light: LightName | None = None,
     drift: bool = False,
+    refine: bool = False,
     resume: bool = False,
     photons: int = 2,
     detectors: bool = True,
@@ -27,26 +27,39 @@ def calibrate(
     db: PathLike | None = None,
     progress: bool = True,
 ) -> CalibrationSummary:
-    """Learn a heater chip and its detectors; with `drift`, only the offsets and the detectors.
+    """Learn a heater chip and its detectors.
 
     The result is stored. It is adopted if it passes its validation and finds no newly dead heater.
+
+    Args:
+        bench: A bench file, or a preset such as "sim:lab".
+        light: "laser" or "photons". By default the laser, if the bench has one.
+        drift: Refresh only the offsets and the detectors of the calibration in use.
+        refine: Adjust the calibration in use to the photons' wavelength and polarisation.
+        resume: Continue the chip's unfinished calibration.
+        photons: The number of photons in an event of the source.
+        detectors: Whether the source is on. If not, the laser measures the chip alone.
+        seed: Fixes the random settings.
+        db: The database.
+        progress: Whether a terminal shows the progress.
     """
     seed = seed_or_random(seed)
+    if drift and refine:
+        raise InputError("give --drift or --refine, not both; --refine also follows a drift")
     rig = load_bench(bench)
-    name, probe = heater_chip(rig).config.name, probe_of(rig).config
-    if detectors and probe.source_position is None:
-        log.warning("[probe] has no source_position, so the detectors are not calibrated")
-        detectors = False
+    name, method = heater_chip(rig).config.name, "drift" if drift else "refine" if refine else "fit"
     warn_of_location(db)
     with open_calibrations(db, create=True) as store, stage_counter(progress) as advance:
         sweeps, active = SweepStore(store.database), store.active(name)
-        plan = _plan(rig, drift, photons if detectors else None, seed, active)
-        sweep = _unfinished(sweeps, plan) if resume else None
-        plan = sweep.plan if sweep else plan
+        sweep = _unfinished(sweeps, name) if resume else None
+        if sweep is None:
+            plan = plan_sweep(rig, method, light, photons if detectors else None, seed, active)
+        else:
+            was = sweep.plan
+            plan = plan_sweep(rig, was.method, was.light, was.photons, was.seed, _base(store, was))
+            _require_unchanged(was, plan)
         base = _base(store, plan)
-        if plan.method == "drift":
-            if base is None:
-                raise InputError(f"{name} has no calibration to refresh; run without --drift")
+        if base is not None and plan.method != "fit":
             use_model(rig, base)
         else:
             warn_of_limits(rig)
@@ -75,38 +88,24 @@ def _base(store: CalibrationStore, plan: SweepPlan) -> Calibration | None:
     return store.load(plan.base) if plan.base and known else None
 
 
-def _plan(
-    bench: Bench, drift: bool, photons: int | None, seed: int, active: Calibration | None
-) -> SweepPlan:
-    chip = heater_chip(bench)
-    fits = active and active.model.channels == chip.channels
-    if active and active.kind == "simulated" and bench.kind != "simulated":
-        fits = False
-    return SweepPlan(
-        chip=chip.config.name,
-        kind="simulated" if bench.kind == "simulated" else "measured",
-        method="drift" if drift else "fit",
-        modes=chip.modes,
-        channels=chip.channels,
-        drive=chip.bank.envelope.drive,
-        limits=chip.config.limits,
-        probe=probe_of(bench).config,
-        seed=seed,
-        photons=photons,
-        base=active.uuid if active and fits else None,
-        power_share=POWER_SHARE,
-    )
-
-
-def _unfinished(sweeps: SweepStore, now: SweepPlan) -> Sweep:
-    number = sweeps.unfinished(now.chip)
+def _unfinished(sweeps: SweepStore, chip: str) -> Sweep:
+    number = sweeps.unfinished(chip)
     if number is None:
-        raise InputError(f"{now.chip} has no unfinished calibration to resume")
-    sweep = sweeps.load(number)
-    fixed = ("kind", "modes", "channels", "drive", "limits", "probe")
-    if changed := [key for key in fixed if getattr(sweep.plan, key) != getattr(now, key)]:
+        raise InputError(f"{chip} has no unfinished calibration to resume")
+    return sweeps.load(number)
+
+
+def _require_unchanged(was: SweepPlan, now: SweepPlan) -> None:
+    if was.format < now.format:
+        raise InputError(
+            "that calibration was begun by an earlier labctl, which measured other settings. "
+            "Start again without --resume, which takes about a quarter of its time"
+        )
+    fixed = ("kind", "modes", "channels", "drive", "limits", "probe", "groups", "source_inputs")
+    if changed := [
+        key for key in (*fixed, "calibration") if getattr(was, key) != getattr(now, key)
+    ]:
         raise InputError(
             f"the bench has changed since that calibration began ({', '.join(changed)}); "
             "restore it, or start again without --resume"
         )
-    return sweep

@@ -36,7 +36,7 @@ def connect(
     loaded = load_bench(bench)
     wiring = wire_for_testing(loaded, photons)
     if fed := loaded.file.source.inputs:
-        wiring = replace(wiring, inputs=tuple(dict.fromkeys(fed)))
+        wiring = replace(wiring, inputs=tuple(dict.fromkeys(fed[:photons])))
     else:
         wiring = replace(wiring, inputs=tuple(range(loaded.chip.modes)))
     expected = Expected.of(loaded, calibrate_from(loaded, db), db)

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import Literal
 
 from cyclopts import App
 
@@ -19,7 +20,9 @@ app = App(help="Stored calibrations. CALIBRATION is a number, or last.")
 def calibrate(
     *,
     bench: str,
+    light: Literal["laser", "photons"] | None = None,
     drift: bool = False,
+    refine: bool = False,
     resume: bool = False,
     photons: int = 2,
     no_detectors: bool = False,
@@ -30,7 +33,9 @@ def calibrate(
 
     Args:
         bench: A bench file, or a preset such as sim:realistic.
+        light: By default the laser if the bench has one, and else its photons.
         drift: Refresh only the offsets and the detectors, with a few settings.
+        refine: Adjust the calibration in use to the photons' wavelength and polarisation.
         resume: Continue the chip's unfinished calibration.
         photons: The number of photons in an event of the source.
         no_detectors: Leave the detectors out, as when the photon source is off.
@@ -38,7 +43,9 @@ def calibrate(
     """
     found = api.calibrate(
         bench,
+        light=light,
         drift=drift,
+        refine=refine,
         resume=resume,
         photons=photons,
         detectors=not no_detectors,

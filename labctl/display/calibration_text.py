@@ -8,6 +8,7 @@ from statistics import fmean
 import numpy as np
 
 from calibration.error_terms import ErrorSizes
+from calibration.model import ChipModel
 from calibration.record import Calibration
 from drivers.detection import Channel, channels_of
 from labctl.display.terminal import table
@@ -19,13 +20,18 @@ from labctl.store.catalogue import timestamp
 
 _INPUT_PHASES = {
     True: "those of the reference, or of the heater table",
-    False: "unknown: there was no reference. A [preparation] needs none",
+    False: "unknown. A [preparation] needs none",
 }
 
 
 def coupling_percent(calibration: Calibration) -> Array:
     """The share of the light that crosses each coupler."""
     return np.asarray(100 * np.sin(np.pi / 4 + calibration.model.coupler_rad) ** 2)
+
+
+def seen_couplers(model: ChipModel) -> Array:
+    """A mask. Photons do not show the couplers of a cell whose inner heater they cannot see."""
+    return np.repeat(model.live[1::2] | (model.sight is None), 2)
 
 
 def crosstalk_percent(calibration: Calibration) -> Array:
@@ -53,6 +59,23 @@ def _error_sizes(sizes: ErrorSizes) -> str:
     )
 
 
+def _light(calibration: Calibration) -> dict[str, str]:
+    """What the chip was measured with, and what that could not show."""
+    model, inputs = calibration.model, calibration.photon_inputs
+    if model.sight is None:
+        if not calibration.readings:
+            return {}
+        if inputs:
+            return {"light": f"laser, refined with photons in the inputs {inputs}"}
+        return {"light": "laser alone, so any change with the photons' wavelength is unknown"}
+    others = [port for port in range(model.modes) if port not in model.sight.inputs]
+    unseen = [f"light from the inputs {others}"] * bool(others)
+    unseen += [f"the way of light within the outputs {o}" for o in model.sight.outputs if o[1:]]
+    idle = [model.channels[h] for h in model.held if h not in model.dead and model.channels[h] >= 0]
+    unseen.append(f"the heaters on the channels {idle}, which stay off")
+    return {"light": f"photons in the inputs {inputs}", "not seen": "; ".join(unseen)}
+
+
 def describe(calibration: Calibration) -> dict[str, str]:
     """The main facts, by name."""
     model, checked, detector = calibration.model, calibration.validation, calibration.detector
@@ -60,13 +83,19 @@ def describe(calibration: Calibration) -> dict[str, str]:
     def spread(values: Array, unit: str) -> str:
         return f"{values.mean():.4g} +- {float(format(values.std(), '.2g')):g} {unit}"
 
-    facts = {
+    facts = {}
+    if calibration.expected_error is not None:
+        facts["expected error of rho_HW"] = f"{calibration.expected_error:.2g} rms on an entry"
+        if checked and checked.pass_error:
+            facts["expected error of rho_HW"] += f" (pass {checked.pass_error:g})"
+    facts |= {
         "chip": f"{calibration.chip}, {model.modes} modes ({calibration.kind})",
         "made": f"{timestamp(calibration.created_at)}, by {calibration.method}",
+        **_light(calibration),
         "validation": "none",
         "resistance": spread(model.resistance_ohm[model.live], "ohm"),
         "power per 2 pi": spread(model.power_2pi_mw[model.live], "mW"),
-        "couplers": spread(coupling_percent(calibration), "%"),
+        "couplers": spread(coupling_percent(calibration)[seen_couplers(model)], "%"),
         "crosstalk": f"up to {crosstalk_percent(calibration).max():.2g} %",
         "loss per cell": f"{model.cell_loss_db:.2g} dB",
         "input phases": _INPUT_PHASES[model.input_phases_known],
@@ -75,8 +104,16 @@ def describe(calibration: Calibration) -> dict[str, str]:
         values = checked.amplitude_fidelity
         facts["validation"] = (
             f"{'passed' if checked.passed else 'FAILED'}: amplitude fidelity {fmean(values):.5f} "
-            f"on {len(values)} new unitaries (worst {min(values):.5f}, pass {checked.threshold:g})"
+            f"on {len(values)} new settings (worst {min(values):.5f}, pass {checked.threshold:g})"
         )
+    if model.ground_ohm:
+        facts["common ground"] = f"{model.ground_ohm:.3g} ohm"
+    if settling := calibration.settling:
+        facts["settling"] = f"steady after {settling.steady_s:.2g} s"
+        if settling.moving_s is not None:
+            facts["settling"] += f"; still moving at {settling.moving_s:.2g} s"
+    if calibration.visibility is not None:
+        facts["photons' visibility"] = f"{calibration.visibility:.3f}"
     if found := calibration.uncertainty:
         facts["noise of the fit"] = _error_sizes(found.fitted)
         facts["left unexplained"] = _error_sizes(found.unexplained)
@@ -123,7 +160,17 @@ def compare_calibrations(first: Calibration, second: Calibration) -> dict[str, d
 def calibration_rows(found: list[CalibrationSummary]) -> tuple[list[str], list[list[object]]]:
     """A header, and a row for each calibration."""
     verdicts = {True: "passed", False: "failed", None: "none"}
-    header = ["calibration", "made (UTC)", "age", "chip", "kind", "method", "validation", "in use"]
+    header = [
+        "calibration",
+        "made (UTC)",
+        "age",
+        "chip",
+        "kind",
+        "method",
+        "rho_HW error",
+        "validation",
+        "in use",
+    ]
     return header, [
         [
             each.calibration,
@@ -132,6 +179,7 @@ def calibration_rows(found: list[CalibrationSummary]) -> tuple[list[str], list[l
             each.chip,
             each.kind,
             each.method,
+            "" if each.expected_error is None else f"{each.expected_error:.2g}",
             verdicts[each.passed] + (f", {each.fidelity:.5f}" if each.fidelity else ""),
             "yes" if each.active else "",
         ]

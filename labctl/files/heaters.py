@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.model import ChipModel
+from calibration.optics import input_side_heaters
 from labctl.errors import InputError, some
 from labctl.files.table import canonical, read_table
 
@@ -21,7 +22,10 @@ _ALIASES = {
 def read_heater_table(
     path: Path, modes: int, channels: list[int], decimal: str | None = None
 ) -> ChipModel:
-    """The model of a chip whose heaters, on `channels`, are as the table says."""
+    """The model of a chip whose heaters, on `channels`, are as the table says.
+
+    Input-side heaters may be left out. They stay off, and the phases of the inputs are then unknown.
+    """
     table = read_table(path, ["channel", *_COLUMNS], _ALIASES, decimal)
     table.settle_mark(["channel", *_COLUMNS])
     for name, unit in _COLUMNS.items():
@@ -36,7 +40,9 @@ def read_heater_table(
             raise table.error(
                 row, f"channel {channel} is also on line {table.lines[rows[channel]]}"
             )
-    if missing := [str(channel) for channel in channels if channel not in rows]:
+    left_out = [h for h in input_side_heaters(modes) if channels[h] not in rows]
+    needed = [channel for h, channel in enumerate(channels) if h not in left_out]
+    if missing := [str(channel) for channel in needed if channel not in rows]:
         raise InputError(f"{path}: there is no row for channel {some(missing)}")
     ohm, power, offset = (np.array(table.reals(name)) for name in _COLUMNS)
     for name, bad, cause in (
@@ -50,5 +56,9 @@ def read_heater_table(
     ):
         for row in np.flatnonzero(bad)[:1].tolist():
             raise table.error(row, f"{table.text(name)[row]} {cause}", name)
-    order = [rows[channel] for channel in channels]
-    return ChipModel.from_heaters(modes, channels, ohm[order], power[order], offset[order])
+    # One more row stands in for the heaters that are left out.
+    ohm, power = (np.append(each, np.median(each)) for each in (ohm, power))
+    order = [rows.get(channel, -1) for channel in channels]
+    offset = np.append(offset, 0.0)
+    model = ChipModel.from_heaters(modes, channels, ohm[order], power[order], offset[order])
+    return model.changed(held=left_out, input_phases_known=not left_out)

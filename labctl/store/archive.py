@@ -135,7 +135,7 @@ def _copy_calibration(old: Connection, new: Connection, uuid: str | None) -> Non
         return
     for row in _rows(old, table, table.c.uuid == uuid):
         for sweep in _rows(old, sweeps, sweeps.c.id == row["sweep_id"]):
-            if sweep["plan"]["method"] == "drift":
+            if sweep["plan"]["method"] != "fit":
                 _copy_calibration(old, new, sweep["plan"]["base"])
             number = new.scalar(select(sweeps.c.id).where(sweeps.c.uuid == sweep["uuid"]))
             if number is None:

@@ -16,7 +16,11 @@ from labctl.store.database import Database
 
 @dataclass(frozen=True)
 class CalibrationSummary:
-    """A line of `labctl calibration list`. `fidelity` is the validation's mean, if it had one."""
+    """A line of `labctl calibration list`.
+
+    `fidelity` is the validation's mean, if it had one. `expected_error` is the rms error that the
+    calibration is expected to give an entry of rho_HW.
+    """
 
     calibration: int
     uuid: str
@@ -30,6 +34,7 @@ class CalibrationSummary:
     passed: bool | None
     fidelity: float | None
     problems: list[str]
+    expected_error: float | None = None
 
 
 class CalibrationStore:
@@ -49,6 +54,7 @@ class CalibrationStore:
             "passed": checked.passed if checked else None,
             "fidelity": fmean(checked.amplitude_fidelity) if checked else None,
             "problems": calibration.problems,
+            "expected_error": calibration.expected_error,
         }
         content = calibration.model_dump(mode="json")
         row = {"uuid": calibration.uuid, "chip": calibration.chip, "sweep_id": sweep}

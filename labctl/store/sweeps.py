@@ -6,8 +6,8 @@ from uuid import uuid4
 
 from sqlalchemy import select
 
+from calibration.plan import SweepPlan
 from calibration.readings import Reading, parse_reading
-from calibration.station import SweepPlan
 from labctl.store import schema
 from labctl.store.damage import read_rows, sound_rows
 from labctl.store.database import Database

@@ -23,7 +23,7 @@ from sim_backend.emulators.probes import (
 from sim_backend.emulators.server import Emulator, Server
 from sim_backend.emulators.table import OpticalTable
 from sim_backend.emulators.tagger import TaggerEmulator
-from sim_backend.lab import SOURCE, detector_table
+from sim_backend.lab import CHIP, SETTLE_S, detector_table, source_table
 from sim_backend.laser import probe_table
 from sim_backend.presets import heater_chip_table
 from sim_backend.specimen import PLAIN, Specimen, SpecimenConfig
@@ -66,6 +66,12 @@ class EmulatedBench:
             )
         modes = 2 * experiment.modes
         truth = {"modes": modes, "specimen": specimen, **(PLAIN if chip == "plain" else {})}
+        chip_table = heater_chip_table(f"emulated-{chip}-{modes}-{specimen}", modes)
+        if is_lab:
+            # The emulators run in real time, so this chip is quicker than the preset's.
+            quicker = chip_table["settle_s"] / SETTLE_S
+            times = {key: quicker * CHIP[key] for key in ("thermal_time_s", "tail_time_s")}
+            truth |= CHIP | times
         state = emitted.model_dump(exclude_none=True)
         setup = Setup(Ports().wiring(experiment.modes), experiment.photons, state)
         self.table = OpticalTable(Specimen(SpecimenConfig.model_validate(truth)), setup, seed)
@@ -74,7 +80,7 @@ class EmulatedBench:
         source = QontrolEmulator(self.table) if heaters == "qontrol" else XpowEmulator(self.table)
         self.tables: dict[str, Any] = {
             "simulated": True,
-            "chip": heater_chip_table(f"emulated-{chip}-{modes}-{specimen}", modes),
+            "chip": chip_table,
             "heaters": [self._serial("heaters", heaters, source) | {"first_channel": 0}],
             "detector": self._tagger(chip, specimen) if is_lab else self._tdc1(chip),
             "laser_switch": self._serial(
@@ -82,7 +88,7 @@ class EmulatedBench:
             )
             | {"settle_s": 0.0},
             "probe": probe_table(modes, reference=not is_lab) | {"detector_events": 60_000},
-            "source": {"kind": SOURCE["kind"]} if is_lab else {"stabilised_path": True},
+            "source": source_table(modes) if is_lab else {"stabilised_path": True},
             "acquisition": {"retries": 8, "retry_wait_s": 0.1, "min_click_rate_hz": 5000.0},
         }
         if is_lab:

@@ -56,7 +56,7 @@ class _Source(Emulator):
 
     def _settle(self, commanded: bool = True) -> None:
         found = self.measured()
-        self.table.heat(found.prod(axis=0)[: self._heaters])
+        self.table.heat(self.table.specimen.dissipated_mw(*found[:, : self._heaters]))
         self.highest = np.maximum(self.highest, found)
         self.highest_total_mw = max(self.highest_total_mw, found.prod(axis=0).sum())
         now, steps = time.monotonic(), np.abs(found[V] - self._volts)

@@ -27,10 +27,10 @@ class OpticalTable:
         with self._lock:
             self.specimen.heat(power_mw, time.monotonic() - self._started)
 
-    def transfer(self, light: Array) -> Array:
+    def transfer(self, light: Array, is_laser: bool = False) -> Array:
         """The output fields for `light` (inputs, beams), now."""
         with self._lock:
-            return self.specimen.transfer(light, time.monotonic() - self._started)
+            return self.specimen.transfer(light, time.monotonic() - self._started, is_laser)
 
     def photon_transfer(self) -> Array:
         """The matrix (outputs, M) that the source's photons meet; zero while it is shut out."""
@@ -41,5 +41,5 @@ class OpticalTable:
     def power_w(self, output: int) -> float:
         """A meter's reading on an output, or in the dark if the chip has no such output."""
         modes = self.specimen.modes
-        fields = self.transfer(laser_light(self.positions["laser"], modes))[:, 0]
+        fields = self.transfer(laser_light(self.positions["laser"], modes), is_laser=True)[:, 0]
         return float(metered(fields, self._rng)[output]) if 0 <= output < modes else 0.0

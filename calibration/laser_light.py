@@ -1,0 +1,126 @@
+"""Calibrating with a laser in each input in turn, and a power meter on each output."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calibration.compiler import compile_unitaries, ideal_phases
+from calibration.fit import Fit
+from calibration.laser_misfit import LaserMisfit
+from calibration.light import Budget, Check, Light
+from calibration.model import ChipModel
+from calibration.optics import Circuit, heater_places, input_side_heaters
+from calibration.probe import REFERENCE
+from calibration.readings import OpticalReading, Reading
+from calibration.settings_choice import haar_unitaries, like_a_run, shortest_order
+from calibration.station import Station
+from drivers import InstrumentFault, LimitError, Wiring
+from drivers.device import Array
+
+# This share of a validation's settings is like a run's, and the rest are random unitaries.
+_LIKE_A_RUN = 0.35
+
+
+def amplitude_fidelity(wanted: Array, found: Array) -> Array:
+    """The overlap of |wanted| and |found| (..., outputs, lights), each light normalised."""
+    overlap = np.sum(np.abs(wanted * found), axis=-2)
+    norms = np.linalg.norm(wanted, axis=-2) * np.linalg.norm(found, axis=-2)
+    return np.asarray(np.mean(overlap / np.maximum(norms, 1e-300), axis=-1))
+
+
+class LaserLight(Light):
+    """It sees the whole chip, but the phases of the inputs only with a reference."""
+
+    name = "laser"
+    jumps = 3
+
+    def __init__(self, station: Station) -> None:
+        super().__init__(station)
+        assert station.plan.probe is not None
+        self._config, self._modes = station.plan.probe, station.plan.modes
+        self._lights = [*range(self._modes), *[REFERENCE] * (self._config.reference is not None)]
+        half = tuple(range(self._modes // 2))
+        self.wiring = Wiring(half, (half, tuple(range(len(half), self._modes))))
+
+    def budget(self, from_nothing: bool) -> Budget:
+        heaters = len(self.station.plan.channels)
+        if not from_nothing:
+            return Budget(first=16, batch=0, usual=16, most=16, validation=16)
+        batch = 20 + heaters
+        first = self._config.random_settings or 30 + heaters
+        usual = first + batch * (1 if heaters <= 30 else 3)
+        return Budget(first, batch, usual, most=usual + 8 * batch, validation=40)
+
+    def _read(self, name: str, drives: Array, lights: list[int]) -> list[Reading]:
+        def read(values: list[float]) -> OpticalReading:
+            watts = self.station.probe.read_each_w(lights)
+            if not np.isfinite(watts).all():
+                raise InstrumentFault("a power meter gave a value that is not a number")
+            return OpticalReading(drive=values, lights=lights, watts=watts.tolist())
+
+        found = {i: self.station.at(f"{name}/{i}", drives[i], read) for i in shortest_order(drives)}
+        return [found[i] for i in range(len(drives))]
+
+    def measure(self, name: str, power_mw: Array, brief: bool = False) -> list[Reading]:
+        return self._read(name, self.station.drives(power_mw), self._lights)
+
+    def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
+        nearest_input = int(heater_places(self._modes)[heater, 1])
+        readings = self._read(name, self.station.drives(power_mw), [nearest_input])
+        return self.station.powers(readings), _watts(readings)[..., 0]
+
+    def glance(self, name: str, seconds: float) -> Array:
+        return np.asarray(self.station.probe.read_each_w([self._modes // 2])[0])
+
+    def misfit(self, readings: Sequence[Reading]) -> LaserMisfit:
+        return LaserMisfit(self.station.powers(readings), _watts(readings), self._config.reference)
+
+    def misfit_without_readings(self, power_mw: Array) -> LaserMisfit:
+        watts = np.ones((len(power_mw), self._modes, len(self._lights)))
+        return LaserMisfit(power_mw, watts, self._config.reference)
+
+    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> Check:
+        """Compile random unitaries and measure them. Only the fitted port losses are removed."""
+        station, cool = self.station, round(_LIKE_A_RUN * count)
+        unitaries = haar_unitaries(count - cool, self._modes, station.rng(name))
+        aimed, unitaries = _with_inputs_left_be(model, unitaries)
+        powers = compile_unitaries(aimed, unitaries, station.most_mw)
+        drives = station.loads.drive_for(powers, station.plan.drive)
+        allowed = station.envelope.power_mw(drives).sum(axis=1) <= station.sweep_mw
+        if allowed.mean() < 0.25:
+            raise LimitError(
+                f"a random unitary takes about {np.median(powers.sum(axis=1)):.4g} mW, so the "
+                "calibration cannot be validated within max_total_power_mw"
+            )
+        unitaries, readings = unitaries[allowed], self.measure(f"{name}/any", powers[allowed])
+        found = self.misfit(readings).amplitudes / model.circuit.outputs[:, None]
+        of_reference = np.empty(0)
+        if reference := self._config.reference:
+            beam = (model.circuit.inputs * reference.field())[:, None]
+            of_reference = amplitude_fidelity(unitaries @ beam, found[..., self._modes :])
+        powers = like_a_run(model, self.wiring, station.most_mw, cool, station.rng(f"{name}/cool"))
+        readings += self.measure(f"{name}/cool", powers)
+        return Check(
+            readings, amplitude_fidelity(unitaries, found[..., : self._modes]), of_reference
+        )
+
+
+def _watts(readings: Sequence[Reading]) -> Array:
+    """(settings, outputs, lights)."""
+    found = [reading.watts for reading in readings if isinstance(reading, OpticalReading)]
+    return np.array(found).swapaxes(1, 2)
+
+
+def _with_inputs_left_be(model: ChipModel, unitaries: Array) -> tuple[ChipModel, Array]:
+    """A model and targets that ask nothing of the input-side heaters which are not driven."""
+    idle = [h for h in input_side_heaters(model.modes) if h in model.held and h not in model.dead]
+    if not idle:
+        return model, unitaries
+    response, phases = model.rad_per_mw.copy(), ideal_phases(unitaries)
+    unseen = [h for h in idle if h < model.modes - 1 and not model.input_phases_known]
+    response[unseen] *= np.eye(len(response))[unseen]
+    for _ in range(3):
+        powers = model.powers_for(phases, np.full(len(response), np.inf))
+        phases[:, idle] = (model.offset_rad + powers @ response.T)[:, idle]
+    perfect = Circuit.perfect(model.modes)
+    return model.changed(rad_per_mw=response), perfect.propagate(phases, np.eye(model.modes))

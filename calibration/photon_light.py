@@ -1,0 +1,111 @@
+"""Calibrating with the photon source, which stays on its inputs, and the bench's own detectors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.fit import Fit
+from calibration.light import Budget, Check, Light
+from calibration.model import ChipModel, Sight
+from calibration.photon_misfit import PhotonMisfit
+from calibration.readings import CountReading, Reading
+from calibration.settings_choice import like_a_run, shortest_order
+from calibration.station import Station
+from calibration.tally import Tally, tally_of
+from drivers import Counts, Exposure
+from drivers.device import Array
+
+# The cold start needs only singles, which are many. So its settings get this share of the events.
+_BRIEF = 0.1
+# A model that only needs adjusting gets this many settings, and is checked on the second number.
+ADJUSTING, CHECKING = 60, 20
+
+
+class PhotonLight(Light):
+    """`count` counts on the bench. A setting gets `events` events, or `seconds` if that is sooner."""
+
+    name = "photons"
+    jumps = 8
+
+    def __init__(
+        self, station: Station, count: Callable[[Exposure], Counts], events: int, seconds: float
+    ) -> None:
+        super().__init__(station)
+        plan = station.plan
+        assert plan.wiring is not None
+        self._count, self._events, self._seconds = count, events, seconds
+        self._outputs = [group.outputs for group in plan.groups]
+        lit = list(dict.fromkeys(plan.source_inputs))
+        self.wiring = replace(plan.wiring, inputs=tuple(lit))
+        self.sight = Sight(inputs=lit, outputs=self._outputs)
+        is_merged = any(len(outputs) > 1 for outputs in self._outputs)
+        self.fixed = ("input",) if is_merged else ("input", "output")
+
+    def budget(self, from_nothing: bool) -> Budget:
+        heaters = len(self.station.plan.channels)
+        if not from_nothing:
+            return Budget(0, ADJUSTING, ADJUSTING, ADJUSTING, CHECKING)
+        if len(self._outputs) > 2:
+            first, batch, validation = 6 * heaters, 4 * heaters, 50 + heaters // 3
+            usual = first + (2 if heaters <= 30 else 3) * batch
+        else:
+            first, batch, validation = heaters**2 // 4 + 6 * heaters, 10 * heaters, 100
+            usual = first + 3 * batch
+        return Budget(first, batch, usual, usual + 6 * batch, validation)
+
+    def _read(self, name: str, drive: Array, share: float) -> CountReading:
+        events, seconds = max(round(share * self._events), 1), share * self._seconds
+        exposure = Exposure(self._photons, seconds, events, seed=self.station.seed(name))
+        return self.station.at(
+            name, drive, lambda values: CountReading.of(values, self._count(exposure))
+        )
+
+    @property
+    def _photons(self) -> int:
+        return len(self.station.plan.source_inputs)
+
+    def measure(self, name: str, power_mw: Array, brief: bool = False) -> list[Reading]:
+        drives, share = self.station.drives(power_mw), _BRIEF if brief else 1.0
+        return [self._read(f"{name}/{i}", drives[i], share) for i in shortest_order(drives)]
+
+    def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
+        found = self.misfit(self.measure(name, power_mw, brief=True))
+        singles = found.tally.singles
+        return found.power_mw, singles / np.maximum(singles.sum(axis=1, keepdims=True), 1)
+
+    def glance(self, name: str, seconds: float) -> Array:
+        counts = self._count(Exposure(self._photons, seconds, seed=self.station.seed(name)))
+        return np.asarray(tally_of([counts], self.station.plan.groups).singles[0])
+
+    def misfit(self, readings: Sequence[Reading]) -> PhotonMisfit:
+        counts = [each.as_counts() for each in readings if isinstance(each, CountReading)]
+        tally = tally_of(counts, self.station.plan.groups)
+        return self._misfit(self.station.powers(readings), tally)
+
+    def misfit_without_readings(self, power_mw: Array) -> PhotonMisfit:
+        singles = np.full((len(power_mw), len(self._outputs)), 1e6)
+        pairs = (self._photons > 1) * singles[..., None] * np.ones(len(self._outputs))
+        return self._misfit(power_mw, Tally(singles, pairs, np.zeros(len(self._outputs))))
+
+    def _misfit(self, power_mw: Array, tally: Tally) -> PhotonMisfit:
+        plan = self.station.plan
+        return PhotonMisfit(power_mw, tally, plan.modes, plan.source_inputs, self._outputs)
+
+    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> Check:
+        """Settings like a run's. The fidelity is that of the coincidences, less their shot noise."""
+        station = self.station
+        readings = self.measure(
+            name, like_a_run(model, self.wiring, station.most_mw, count, station.rng(name))
+        )
+        misfit = self.misfit(readings)
+        own = misfit.telling
+        counted = misfit.counts[:, own]
+        expected = misfit.expected(misfit.fields(fit.model), fit.values)[:, own]
+        events = np.maximum(counted.sum(axis=1), 1)
+        shot_noise = np.maximum(np.sum(np.minimum(expected, 1), axis=1) - 1, 0) / (8 * events)
+        overlap = np.sum(np.sqrt(counted * expected), axis=1) / events
+        return Check(readings, np.minimum(overlap + shot_noise, 1), np.empty(0))
+
+    def visibility(self, fit: Fit) -> float | None:
+        return self.misfit_without_readings(fit.centre_mw[None]).visibility(fit.values)

@@ -1,0 +1,245 @@
+"""The misfit of singles and coincidences, for photons that each come in an input of their own.
+
+A group is a set of detectors that see the same light. With E_g = T^dagger T over its outputs and
+the lit inputs, its singles follow the trace of E_g. Two groups fire together as
+
+    the sum over inputs a and b of  W[a, b] E_g[a, a] E_h[b, b] + V[a, b] E_g[a, b] E_h[b, a].
+
+Between two inputs W is 1 and V the visibility. Within one, W is the share of second photons.
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from calibration.error_terms import NEPER_PER_DB, field_slopes
+from calibration.misfit import Misfit, Values
+from calibration.model import ChipModel
+from calibration.tally import Tally
+from drivers.device import Array
+
+# This is added to every count and to its mean, so that no count is impossible.
+_SPARE_COUNTS = 0.3
+_USUAL_VISIBILITY = 0.8
+
+
+class PhotonMisfit(Misfit):
+    """Singles and pairs are each compared as shares, so the source may be unsteady.
+
+    `inputs` has the input of each photon, and `groups` the outputs of each group. The nuisances:
+
+    - brightness, efficiency: the loss in dB of each lit input, and of each group;
+    - visibility, doubles: V, and the diagonal of W, both beyond what is usual;
+    - background: each group's dark counts, as a share of all singles;
+    - saturation: how many more clicks are lost than to collisions alone;
+    - leak: the pairs that a click in one group makes with another, without a second photon.
+    """
+
+    def __init__(
+        self,
+        power_mw: Array,
+        tally: Tally,
+        modes: int,
+        inputs: list[int],
+        groups: list[list[int]],
+    ) -> None:
+        self.power_mw, self.tally, self._inputs, self._groups = power_mw, tally, inputs, groups
+        self._lit, photons = np.unique(inputs, return_counts=True)
+        self.beams = np.eye(modes)[:, self._lit] * np.sqrt(photons)
+        self._usual_doubles = 1 - 1 / photons
+        self.watched = np.array([np.isin(range(modes), ports) for ports in groups], dtype=float)
+
+        count, first, second = len(groups), *np.triu_indices(len(groups))
+        possible = (first != second) | (tally.collisions[first] < 1)
+        self._first, self._second = first[possible], second[possible]
+        self._kept = np.where(first == second, (1 - tally.collisions[first]) / 2, 1.0)[possible]
+        self.counts = np.hstack([tally.singles, tally.pairs[:, self._first, self._second]])
+        self.blocks = (np.arange(self.counts.shape[1]) >= count).astype(int)
+        self._same_block = np.equal.outer(self.blocks, self.blocks).astype(float)
+        self._totals = self.counts @ self._same_block
+        self.least_noise = 1.0
+        self.telling = self.blocks == int(len(inputs) > 1 and self.blocks.any())
+        # (groups * groups, pairs): the pair in which each leak shows.
+        self._sources, victims = np.divmod(np.arange(count**2), count)
+        low, high = np.sort([self._sources, victims], axis=0)
+        self._leaks_into = np.equal.outer(low, self._first) & np.equal.outer(high, self._second)
+        self.nuisances = {
+            "brightness": np.full(len(self._lit), 1.5),
+            "efficiency": np.full(count, 5.0),
+            "visibility": np.full(1, 0.5),
+            "doubles": np.full(len(self._lit), 0.1),
+            "background": np.full(count, 0.01),
+            "saturation": np.ones(1),
+            "leak": np.full(count**2, 0.01),
+        }
+
+    def part(self, settings: slice | Array) -> Self:
+        tally = replace(
+            self.tally, singles=self.tally.singles[settings], pairs=self.tally.pairs[settings]
+        )
+        return self.with_counts(self.power_mw[settings], tally)
+
+    def with_counts(self, power_mw: Array, tally: Tally) -> Self:
+        """The same source and detectors at other settings."""
+        return type(self)(power_mw, tally, len(self.beams), self._inputs, self._groups)
+
+    def visibility(self, values: Values) -> float | None:
+        """The Hong-Ou-Mandel visibility, if two inputs are lit."""
+        return _USUAL_VISIBILITY + float(values["visibility"][0]) if len(self._lit) > 1 else None
+
+    def _passed(self, values: Values) -> Array:
+        """The factor (outputs, beams) by which brightness and efficiency change the fields."""
+        loss_db = (values["efficiency"] @ self.watched)[:, None] + values["brightness"]
+        return np.asarray(np.exp(-NEPER_PER_DB * loss_db))
+
+    def _effects(self, fields: Array, values: Values) -> Array:
+        """E (..., groups, beams, beams)."""
+        fields = fields * self._passed(values)
+        products = fields.conj()[..., None] * fields[..., None, :]
+        flat = self.watched @ products.reshape(*fields.shape[:-1], -1)
+        return np.asarray(flat.reshape(*flat.shape[:-1], len(self._lit), -1))
+
+    def _partners(self, effects: Array, values: Values) -> Array:
+        """D, such that groups g and h fire together as the sum of E_g D_h, entry by entry."""
+        same = np.eye(len(self._lit))
+        weights = 1 - same + np.diag(self._usual_doubles + values["doubles"])
+        unrelated = np.einsum("...aa->...a", effects).real @ weights
+        interfering = (self.visibility(values) or 0.0) * (1 - same) * effects.conj()
+        return np.asarray(unrelated[..., None] * same + interfering)
+
+    def _weights(self, effects: Array, values: Values) -> tuple[Array, Array, Array, Array]:
+        """The weight of each count, and what it was made of.
+
+        Those are the singles of the light alone, the share of each group's pairs of photons that
+        takes a click from its singles, and the rate of pairs over that of singles.
+        """
+        singles = np.einsum("...aa->...", effects).real
+        both = _contracted(effects, self._partners(effects, values))
+        leaks = values["leak"].reshape(len(self._groups), -1)
+        pairs = self._kept * both[..., self._first, self._second]
+        pairs = pairs + (singles[..., self._sources] * values["leak"]) @ self._leaks_into
+        counted = self._totals[:, -1] * self.blocks[-1] / np.maximum(self._totals[:, 0], 1)
+        ratio = (counted * singles.sum(axis=-1) / np.maximum(pairs.sum(axis=-1), 1e-9))[..., None]
+        ratio = np.minimum(ratio, 1 / np.maximum(singles.mean(axis=-1, keepdims=True), 1e-9))
+        lost = ratio * self.tally.collisions / 2
+        collided = lost * np.einsum("...gg->...g", both)
+        clicks = singles + values["background"] + ratio * (singles @ leaks)
+        clicks -= (1 + values["saturation"]) * collided
+        return np.maximum(np.concatenate([clicks, pairs], axis=-1), 1e-12), singles, lost, ratio
+
+    def expected(self, fields: Array, values: Values) -> Array:
+        """The mean of each count, given the totals of singles and of pairs."""
+        weights = self._weights(self._effects(fields, values), values)[0]
+        return np.asarray(self._totals * weights / (weights @ self._same_block))
+
+    def residuals_of(self, fields: Array, values: Values) -> Array:
+        return _deviates(self.counts, self.expected(fields, values))[0]
+
+    def slopes(self, model: ChipModel, values: Values) -> tuple[Array, dict[str, Array]]:
+        fields, groups, beams = self.fields(model), len(self._groups), len(self._lit)
+        effects = self._effects(fields, values)
+        weights, singles, lost, ratio = self._weights(effects, values)
+        leaks, saturation = values["leak"].reshape(groups, -1), 1 + values["saturation"]
+
+        def changed(by_singles: Array, by_both: Array) -> Array:
+            """The change of the weights, for those (settings, any, ...) of singles and pairs."""
+            clicks = by_singles + ratio[:, None] * (by_singles @ leaks)
+            clicks = clicks - saturation * lost[:, None] * np.einsum("...gg->...g", by_both)
+            pairs = self._kept * by_both[..., self._first, self._second]
+            pairs = pairs + by_singles @ (
+                (np.eye(groups)[:, self._sources] * values["leak"]) @ self._leaks_into
+            )
+            return np.concatenate([clicks, pairs], axis=-1)
+
+        by_weight = self._by_weight(weights)
+        by_field = changed(*self._by_field(fields, effects, values)) @ by_weight
+        light = np.broadcast_to(self.beams, fields.shape)
+        moved = field_slopes(model.circuit, model.phases(self.power_mw), light)
+        by_part = moved.reshape(*moved.shape[:2], -1).view(float) @ by_field
+
+        own = np.einsum("sgaa->sag", effects).real
+        by_doubles = own[..., None] * own[..., None, :]
+        by_visibility = _contracted(effects, (1 - np.eye(beams)) * effects.conj())[:, None]
+        by_leak = np.concatenate(
+            [
+                ratio[..., None] * np.tile(np.eye(groups), (groups, 1)),
+                np.broadcast_to(self._leaks_into, (len(self), *self._leaks_into.shape)),
+            ],
+            axis=-1,
+        )
+        both = _contracted(effects, self._partners(effects, values))
+        collided = (lost * np.einsum("sgg->sg", both))[:, None]
+        ports = by_part[:, -2 * model.modes :]
+        return by_part, {
+            "brightness": ports[:, self._lit],
+            "efficiency": self.watched @ ports[:, model.modes :],
+            "visibility": changed(0 * singles[:, None], by_visibility) @ by_weight,
+            "doubles": changed(0 * own, by_doubles) @ by_weight,
+            "background": by_weight[:, :groups],
+            "saturation": -collided @ by_weight[:, :groups],
+            "leak": (singles[:, self._sources, None] * by_leak) @ by_weight,
+        }
+
+    def _by_weight(self, weights: Array) -> Array:
+        """The derivatives (settings, weights, residuals)."""
+        sums = weights @ self._same_block
+        steepness = _deviates(self.counts, self._totals * weights / sums)[1] * self._totals / sums
+        shared = self._same_block * (weights / sums)[:, None]
+        return np.asarray((np.eye(len(self.blocks)) - shared) * steepness[:, None])
+
+    def _by_field(self, fields: Array, effects: Array, values: Values) -> tuple[Array, Array]:
+        """The derivatives of the singles and of the pairs, by each real number of the fields."""
+        passed = self._passed(values)
+        seen, settings = (fields * passed).conj(), len(self)
+
+        def by_real_number(gradient: Array) -> Array:
+            """From (settings, groups, outputs, beams) to (settings, numbers, groups)."""
+            flat = np.ascontiguousarray(2 * (gradient * passed).conj()).view(float)
+            return flat.reshape(settings, len(self._groups), -1).swapaxes(1, 2)
+
+        owner = np.repeat(self.watched.T, 2 * len(self._lit), axis=0)
+        by_singles = by_real_number(self.watched[..., None] * seen[:, None])
+        with_partner = by_real_number(seen[:, None] @ self._partners(effects, values))
+        half = owner[..., None] * with_partner[:, :, None]
+        return by_singles, half + half.swapaxes(2, 3)
+
+    def first_values(self, model: ChipModel) -> dict[str, Array]:
+        values = {kind: np.zeros(len(widths)) for kind, widths in self.nuisances.items()}
+        for _ in range(4):
+            expected = self.expected(self.fields(model), values)[:, self.blocks == 0]
+            ratios = (expected.sum(axis=0) + 1) / (self.tally.singles.sum(axis=0) + 1)
+            values["efficiency"] += 10 * np.log10(ratios)
+        return values
+
+    def error(self, residuals: Array) -> float:
+        errors = []
+        for block in np.unique(self.blocks):
+            own, events = residuals[:, self.blocks == block], self.counts[:, self.blocks == block]
+            beyond_noise = np.sum(own**2) - (own.size - len(own))
+            errors.append(np.sqrt(max(beyond_noise, 0) / (4 * max(events.sum(), 1))))
+        return float(max(errors))
+
+    def intensities(self) -> tuple[Array, Array]:
+        state = self.beams @ self.beams.T
+        return state[None] / np.trace(state), self.tally.singles.T[:, None].astype(float)
+
+    def noise_sources(self) -> dict[str, Array]:
+        return {}
+
+
+def _contracted(first: Array, second: Array) -> Array:
+    """The sum over the last two axes of each of `first` times each of `second`: (..., g, h)."""
+    left, right = (each.reshape(*each.shape[:-2], -1) for each in (first, second))
+    return np.asarray((left @ right.swapaxes(-1, -2)).real)
+
+
+def _deviates(counts: Array, expected: Array) -> tuple[Array, Array]:
+    """The signed roots of Poisson's deviance, and their derivatives by `expected`."""
+    counts, expected = counts + _SPARE_COUNTS, expected + _SPARE_COUNTS
+    excess = expected / counts - 1
+    # The series keeps its digits where the two are nearly equal.
+    near = np.abs(excess) < 1e-4
+    safe = np.where(near, 1.0, excess)
+    shape = np.sqrt(np.where(near, 1 - 2 * excess / 3, 2 * (safe - np.log1p(safe)) / safe**2))
+    return np.sqrt(counts) * excess * shape, np.sqrt(counts) / (expected * shape)

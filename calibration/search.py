@@ -1,0 +1,117 @@
+"""From readings to the fit that explains them, without staying in a wrong minimum."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.cold_start import cold_start
+from calibration.fit import Fit, refine
+from calibration.misfit import Misfit
+from calibration.model import ChipModel
+from calibration.rescan import rescan
+
+_ROUGH = (
+    *("offset", "gain", "spread", "spread_to_heaters"),
+    *("coupler", "all_couplers", "all_cells", "input", "output"),
+)
+_FINE = (*_ROUGH, "upper", "lower", "far", "cell")
+_LEARNT = (
+    *("upper", "lower", "far", "spread", "spread_to_heaters"),
+    *("coupler", "cell", "leak", "background"),
+)
+# The priors of what may have changed since a calibration, and between a laser and the photons.
+DRIFT = {"offset": 0.3}
+WAVELENGTH = {
+    "offset": 0.03,
+    "gain": 0.005,
+    "all_gains": 0.03,
+    "coupler": 0.01,
+    "all_couplers": 0.08,
+    "output": 0.1,
+}
+# A fit with a larger error than this is in a wrong minimum, or lacks much.
+SOUND = 0.03
+_STARTS = 4
+_RESCANS = 5
+# The rough fit takes about this many residuals, but no fewer settings than the second number.
+_ROUGH_RESIDUALS, _ROUGH_SETTINGS = 30_000, 500
+
+
+class Search(ABC):
+    """Fits the readings of one calibration, each time that there are more."""
+
+    @abstractmethod
+    def first(self, misfit: Misfit) -> Fit:
+        """A fit that is good enough to choose further settings."""
+
+    @abstractmethod
+    def improved(self, fit: Fit, misfit: Misfit, doubted: bool) -> Fit:
+        """The best fit to all readings so far. A `doubted` one may be in a wrong minimum."""
+
+
+class ColdSearch(Search):
+    """For an unknown chip. `blank` has the usual gain, and says which heaters are driven."""
+
+    def __init__(self, blank: ChipModel, fixed: Collection[str], rng: np.random.Generator) -> None:
+        self._blank, self._rng = blank, rng
+        self._rough = [kind for kind in _ROUGH if kind not in fixed]
+        self._fine = [kind for kind in _FINE if kind not in fixed]
+
+    def first(self, misfit: Misfit) -> Fit:
+        """Start afresh until a fit is sound, or two starts have ended as low as each other."""
+        some = misfit.thinned(max(_ROUGH_RESIDUALS // len(misfit.blocks), _ROUGH_SETTINGS))
+        fits, errors = [], []
+        for _ in range(_STARTS):
+            model = cold_start(self._blank, misfit, self._rng)
+            fit = Fit.at(model, some, misfit.power_mw.mean(axis=0))
+            fits.append(_rescanned(fit, some, self._rough, gains_too=True))
+            errors.append(fits[-1].error(some))
+            if min(errors) < SOUND or np.sum(np.array(errors) < 1.02 * min(errors)) > 1:
+                break
+        return fits[int(np.argmin(errors))]
+
+    def improved(self, fit: Fit, misfit: Misfit, doubted: bool) -> Fit:
+        fit = self._finished(fit, misfit)
+        if not doubted:
+            return fit
+        fresh = self._finished(self.first(misfit), misfit)
+        return fresh if fresh.evidence > fit.evidence else fit
+
+    def _finished(self, fit: Fit, misfit: Misfit) -> Fit:
+        return _rescanned(fit, misfit, self._fine, True, _LEARNT)
+
+
+class Adjustment(Search):
+    """For a chip that differs from `base` by about those `priors`."""
+
+    def __init__(self, base: ChipModel, priors: dict[str, float], fixed: Collection[str]) -> None:
+        self._base, self._priors = base, priors
+        self._kinds = [kind for kind in priors if kind not in fixed]
+
+    def first(self, misfit: Misfit) -> Fit:
+        fit = Fit.at(self._base, misfit, np.zeros(len(self._base.channels)))
+        return replace(fit, priors=self._priors)
+
+    def improved(self, fit: Fit, misfit: Misfit, doubted: bool) -> Fit:
+        learnt = ("offset", "gain", "coupler", "output", "leak", "background")
+        fit = refine(fit, misfit, self._kinds, 25, learnt)
+        if self._priors is DRIFT and fit.error(misfit) > SOUND:
+            return _rescanned(fit, misfit, self._kinds, False, learnt)
+        return fit
+
+
+def _rescanned(
+    fit: Fit, misfit: Misfit, kinds: Collection[str], gains_too: bool, learnt: Collection[str] = ()
+) -> Fit:
+    """Descend, and let heaters jump, until no jump helps."""
+    fit = refine(fit, misfit, kinds, 15, learnt)
+    for _ in range(_RESCANS):
+        if (jumped := rescan(fit, misfit, gains_too)) is None:
+            break
+        jumped = refine(jumped, misfit, kinds, 15, learnt)
+        if jumped.evidence <= fit.evidence:
+            break
+        fit = jumped
+    return fit

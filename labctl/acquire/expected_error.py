@@ -1,0 +1,83 @@
+"""What a calibration's uncertainty means for the user: the error that it gives rho_HW."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.compiler import compile_buckets
+from calibration.mesh import Mesh
+from calibration.model import ChipModel
+from calibration.plan import SweepPlan
+from calibration.record import Uncertainty
+from calibration.sensitivity import Sensitivity
+from calibration.settings_choice import haar_unitaries
+from drivers import Setting, Wiring
+from labctl.acquire.program import settings_of
+from labctl.experiment import Preparation
+from labctl.physics.detection import Bucket
+from labctl.physics.fock import Array
+from labctl.reconstruct import Options
+from labctl.reconstruct.budget import variances
+from labctl.reconstruct.click_forecast import ExpectedClicks
+from labctl.reconstruct.estimators import ESTIMATORS
+from labctl.reconstruct.records import Record
+from labctl.reconstruct.systematics import Systematics
+from labctl.schedules.standard import standard
+
+_SHOTS = 2000
+
+
+def expected_error(
+    plan: SweepPlan, most_mw: Array, model: ChipModel, uncertainty: Uncertainty
+) -> float | None:
+    """The rms error of an entry that the chip's errors add to a run of the standard schedule.
+
+    The run has a prepared state of 2 photons in 3 modes, or else of 1 photon in 3 or 2. It is None
+    for a bench that cannot take such a run.
+    """
+    if (found := _wiring(plan, model)) is None:
+        return None
+    wiring, buckets = found
+    modes = len(wiring.inputs)
+    lit = len(model.sight.inputs) if model.sight else modes
+    photons = min(2, modes - 1, lit)
+    unitary = haar_unitaries(1, modes, np.random.default_rng(0))[0]
+    fock = [int(mode < photons) for mode in range(modes)]
+    preparation = Preparation.model_validate({"fock": fock, "unitary": unitary.tolist()})
+
+    def compiled(theta: Array, phi: Array, lit_wiring: Wiring) -> list[Setting]:
+        unitaries = Mesh(theta, phi, np.zeros((len(theta), model.modes))).unitary()
+        found = compile_buckets(model, unitaries, lit_wiring, most_mw, np.inf, quickly=True)
+        parts = zip(theta, phi, found.power_mw, found.transfer, strict=True)
+        return [Setting(t, p, power_mw=power, transfer=matrix) for t, p, power, matrix in parts]
+
+    schedule = standard(modes, photons)
+    settings = settings_of(schedule, preparation, compiled, model.modes, wiring, buckets)
+    records = [
+        Record(0, i, {}, transfer=setting.transfer, power_mw=setting.power_mw)
+        for i, setting in enumerate(settings)
+    ]
+    state = preparation.state().build(modes, photons)
+    systematics = Systematics(chip=Sensitivity(model, uncertainty, wiring))
+    clicks = ExpectedClicks(schedule, state, buckets, records, wiring.buckets, systematics)
+    data = clicks.data(np.full(len(schedule), float(_SHOTS)))
+    estimate = ESTIMATORS["visible-mle"].fit(data, Options(samples=2, suspects=False))
+    by_cause = variances(schedule, estimate.causes)
+    of_chip = [by_cause[cause] for cause in ("calibration", "chip_model") if cause in by_cause]
+    return float(np.sqrt(sum(np.mean(each.real + each.imag) for each in of_chip)))
+
+
+def _wiring(plan: SweepPlan, model: ChipModel) -> tuple[Wiring, tuple[Bucket, ...]] | None:
+    """The bench's own two buckets; or else two ideal ones, if the model knows the whole chip."""
+    wiring, buckets = plan.wiring, plan.buckets
+    if wiring is None or len(buckets) != 2:
+        if model.sight is not None:
+            return None
+        half = tuple(range(model.modes // 2))
+        wiring, buckets = (
+            Wiring(half, (half, tuple(range(len(half), model.modes)))),
+            (Bucket(),) * 2,
+        )
+    if len(wiring.inputs) < 2:
+        return None
+    return replace(wiring, inputs=wiring.inputs[:3]), buckets
