@@ -1,100 +1,173 @@
 """Calibration of simulated specimens, judged against their hidden truth.
 
-uv run python benchmarks/chips.py
+uv run python benchmarks/chips.py SECTION
+
+The sections are buckets, outputs, large, large-buckets, laser, harsh and time. FIRST_SPECIMEN
+chooses the specimens.
 """
 
-import os
+import labs  # isort: skip
 
-os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-
+import subprocess
+import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+import time
 from pathlib import Path
 
 import numpy as np
 
 import labctl
-from calibration.model import ChipModel
-from drivers import Exposure
-from labctl.acquire.calibration_use import use_calibration
-from labctl.acquire.program import prepare_program, wire
-from labctl.reconstruct import Data, Options, reconstruct
-from labctl.reconstruct.records import Record
-from sim_backend.scoring import specimen_bench, true_fidelities
+from labctl.physics import hw
+from sim_backend.lab import CHIP, source_table
+from sim_backend.presets import lab, realistic
+from sim_backend.scoring import true_fidelities
 
-STATES, SHOTS = 20, 20_000
-
-
-def offsets_only(model):
-    """Each heater's own period and offset, with the mean crosstalk in the offset."""
-    spill = model.rad_per_mw - np.diag(np.diag(model.rad_per_mw))
-    offsets = model.offset_rad + spill @ model.power_2pi_mw / 2
-    plain = ChipModel.from_heaters(
-        model.modes, model.channels, model.resistance_ohm, model.power_2pi_mw, offsets
-    )
-    return plain.changed(rise_per_mw=model.rise_per_mw)
+STATES, RUNS, SHOTS = 4, 3, 20_000
+NO_LASER = dict.fromkeys(("laser_switch", "meters", "probe"))
+RELEASE = "364c891"
 
 
-def state_fidelities(bench, calibration, specimen, estimators):
-    """Runs of random (3,2) states. The schedule is compiled once, and nothing is stored."""
-    use_calibration(bench, calibration)
-    experiments = [
-        labctl.Experiment(modes=3, photons=2, shots=SHOTS, state={"random": STATES * specimen + i})
-        for i in range(STATES)
-    ]
-    program, found = prepare_program(experiments[0], bench, calibration), []
-    bench.admit_source()
-    for seed, wanted in enumerate(experiments):
-        wire(bench, wanted)
-        records = []
-        for i, setting in enumerate(program.settings):
-            bench.chip.apply(setting)
-            bench.chip.settle()
-            counts = bench.detector.count(Exposure(2, 1e9, SHOTS, seed=(specimen, seed, i)))
-            records.append(Record(0, i, counts.histogram, None, setting.transfer, setting.power_mw))
-        known = program.wiring.buckets, program.systematics()
-        data = Data.gather(program.schedule, records, program.buckets, *known)
-        results = [reconstruct(data, name, wanted.target(), Options()) for name in estimators]
-        found.append([*(result.fidelity for result in results), not results[0].fit.good])
-    return np.mean(found, axis=0)
+def specimens(count):
+    return range(labs.FIRST_SPECIMEN, labs.FIRST_SPECIMEN + count)
 
 
-def one(modes, coupling, specimen):
-    bench = specimen_bench(modes, specimen, coupling=coupling)
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        labctl.calibrate(bench, seed=specimen, db=Path(folder, "c.db"), progress=False)
-        made = labctl.load_calibration(db=Path(folder, "c.db"))
-    amplitude, phases = true_fidelities(bench, made.model, 100, specimen)
-    ratio = np.divide(*made.detector.efficiency) / (0.85 / 0.65)
+def show(title, rows):
+    print(f"\n{title}, {len(rows)} specimens: mean, least, most", flush=True)
+    for name in dict.fromkeys(name for row in rows for name in row):
+        values = [row[name] for row in rows if name in row]
+        print(
+            f"  {name:36}" + "".join(f"{f(values):12.5g}" for f in (np.mean, min, max)), flush=True
+        )
+
+
+def calibrated(specimen, tables):
+    """The lab, its calibration, and what that took."""
+    started = time.process_time()
+    found = labs.Lab(specimen, False, tables=tables)
+    made = labctl.load_calibration(db=found.db)
     row = {
+        "adopted": labctl.calibrations(db=found.db)[0].active,
+        "settings": made.settings,
+        "readings": made.readings,
+        "computing, with the simulator (s)": time.process_time() - started,
+        "expected error": made.expected_error,
+        "problems": len(made.problems),
+    }
+    return found, made, row
+
+
+def prepared_states(found, specimen):
+    """Errors and bars of prepared (3,2) states, and their bias at 2000 shots."""
+    errors, bars, biases, sigmas, warnings = [], [], [], [], []
+    for state in range(STATES):
+        wanted, unitary = labs.experiment(3, 2, SHOTS, STATES * specimen + state)
+        program, truth = found.program(wanted), labs.true_rho_hw(unitary)
+        laws, rng = labs.laws_of(program), np.random.default_rng([specimen, state])
+        for _ in range(RUNS):
+            result = labs.analysed(labs.drawn_run(program, laws, SHOTS, rng))
+            errors.append(labs.entries(result.rho_hw - truth))
+            bars.append(labs.entries(result.rho_hw_std))
+            warnings.append(bool(result.warnings))
+        exact = labs.analysed(labs.drawn_run(program, laws, 2000))
+        biases.append(labs.entries(exact.rho_hw - truth))
+        sigmas.append(np.max(np.abs(biases[-1]) / labs.entries(exact.rho_hw_std)))
+    return {
+        "rms error": labs.rms(errors),
+        "rms bar": labs.rms(bars),
+        "covered (%)": 100 * np.mean(np.abs(errors) < 1.96 * np.array(bars)),
+        "runs with a warning (%)": 100 * np.mean(warnings),
+        "rms bias at 2000 shots": labs.rms(biases),
+        "worst entry's bias (bars)": max(sigmas),
+    }
+
+
+def from_photons(modes, merged, specimen):
+    tables = labs.changed(lab("lab", modes, specimen, merged), NO_LASER)
+    found, made, row = calibrated(specimen, tables)
+    row["visibility"] = made.visibility
+    return row | (prepared_states(found, specimen) if row["adopted"] else {})
+
+
+def photons(modes, merged, count):
+    rows = labs.on_specimens(from_photons, modes, merged, specimens=specimens(count))
+    show(
+        f"Photons, {modes} modes, {'two buckets' if merged else 'a detector on each output'}", rows
+    )
+
+
+def with_laser(modes, coupling, specimen):
+    found, made, row = calibrated(specimen, realistic("chip", modes, specimen, coupling=coupling))
+    amplitude, phases = true_fidelities(found.bench(), made.model, 100, specimen)
+    ratio = np.divide(*made.detector.efficiency) / (0.85 / 0.65)
+    return row | {
         "amplitude fidelity": amplitude.mean(),
-        "  its worst unitary": amplitude.min(),
         "fidelity with phases": phases.mean(),
         "efficiency ratio over the true one": ratio,
-        "fit (s)": made.fit_s,
-        "chip settings": made.settings,
-        "readings": made.readings,
     }
-    if modes == 6:
-        names = ("visible-mle", "counts-mle", "parity-mle", "fock-mle")
-        *fidelities, flagged = state_fidelities(bench, made, specimen, names)
-        row |= {f"rho_HW, {name}": value for name, value in zip(names, fidelities, strict=True)}
-        row["runs flagged as bad fits"] = flagged
-        plain = made.model_copy(update={"model": offsets_only(made.model)})
-        row["offsets alone: rho_HW"] = state_fidelities(bench, plain, specimen, names[1:2])[0]
-        row["offsets alone: amplitude fidelity"] = true_fidelities(bench, plain.model, 100, 0)[
-            0
-        ].mean()
-    return row
 
+
+def lab_with_laser(modes, specimen):
+    found, _, row = calibrated(specimen, lab("lab", modes, specimen))
+    return row | prepared_states(found, specimen)
+
+
+def laser():
+    for modes, coupling, count in ((6, 0.5, 10), (6, 0.568, 10), (12, 0.5, 4)):
+        rows = labs.on_specimens(with_laser, modes, coupling, specimens=specimens(count))
+        show(f"Laser, sim:realistic, {modes} modes, couplers at {coupling:.1%}", rows)
+    for modes, count in ((6, 10), (12, 2)):
+        rows = labs.on_specimens(lab_with_laser, modes, specimens=specimens(count))
+        show(f"Laser and then photons, sim:lab, {modes} modes", rows)
+
+
+# name: (the chip's changes from sim:realistic, those of the bench, whether it has its laser)
+HARSH = {
+    "heat on the lower arms too": ({"crosstalk_onto": "arms"}, {}),
+    "crosstalk of 10 %": ({"crosstalk": 0.1}, {}),
+    "5 %, falling as 1/d": ({"crosstalk": 0.05, "crosstalk_falloff": 1}, {}),
+    "a common ground of 2 ohm": ({"ground_ohm": 2}, {}),
+    "settle_s of two time constants": ({"thermal_time_s": 0.25}, {}),
+    "photons 15 nm from the laser": ({"photon_offset_nm": 15}, {}),
+    "crosstalk of 20 %": ({"crosstalk": 0.2}, {}),
+    "20 % on the layout": (CHIP | {"crosstalk": 0.2}, {}),
+    "20 % on the layout, from photons": (CHIP | {"crosstalk": 0.2}, NO_LASER),
+}
+
+
+def harsh_chip(name, specimen):
+    chip, changes = HARSH[name]
+    tables = labs.changed(lab("lab", 6, specimen), changes)
+    tables["heaters"][0]["chip"] = {"modes": 6, "specimen": specimen, **chip}
+    found, made, row = calibrated(specimen, tables)
+    row["heaters called dead"] = len(made.model.dead)
+    row["settle_s named"] = any("settle_s" in problem for problem in made.problems)
+    return row | (prepared_states(found, specimen) if row["adopted"] else {})
+
+
+def harsh():
+    for name in sys.argv[2:] or HARSH:
+        show(name, labs.on_specimens(harsh_chip, name, specimens=specimens(4)))
+
+
+def bench_time():
+    """Each case runs in a process of its own, so that one of them can have the old release."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        script = Path(__file__).with_name("bench_time.py")
+        for arguments in (["laser"], ["outputs"], ["buckets"], ["release", folder]):
+            subprocess.run([sys.executable, script, *arguments], check=True)
+
+
+SECTIONS = {
+    "buckets": lambda: photons(6, True, 20),
+    "outputs": lambda: photons(6, False, 20),
+    "large": lambda: photons(12, False, 4),
+    "large-buckets": lambda: photons(12, True, 2),
+    "laser": laser,
+    "harsh": harsh,
+    "time": bench_time,
+}
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor() as pool:
-        for modes, coupling, specimens in ((6, 0.5, 10), (6, 0.568, 10), (12, 0.5, 3)):
-            rows = list(pool.map(partial(one, modes, coupling), range(specimens)))
-            title = f"{modes} modes, couplers at {coupling:.1%}, {specimens} specimens"
-            print(f"\n{title}: mean, least, most")
-            for name in rows[0]:
-                values = [row[name] for row in rows]
-                print(f"  {name:36}" + "".join(f"{f(values):12.5g}" for f in (np.mean, min, max)))
+    SECTIONS[sys.argv[1]]()

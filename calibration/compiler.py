@@ -16,6 +16,7 @@ _GOOD_ENOUGH = 1e-5
 _ERROR_PER_RADIAN = 1e-3
 # (weight of the heat in the cost, steps): cool down first, then regain the accuracy.
 _COOLING = ((2e-4, 12), (2e-5, 6), (0.0, 16))
+_QUICK_COOLING = ((2e-4, 12), (0.0, 10))
 _STARTS = 4
 _MORE_STARTS = 12
 _SLOPES_IN_MEMORY = 4_000_000
@@ -55,7 +56,7 @@ def compile_buckets(
 
     Any rotation within a bucket's ports, and of the unlit inputs, leaves those statistics alone.
     Each start takes another such rotation; targets still past `tolerance` get more starts.
-    `quickly` takes one start, and does not regain all the accuracy that cooling costs.
+    `quickly` takes one start, and fewer steps.
     """
     aim = BucketAim(model, wiring, unitaries)
     search = _Search(model, aim, most_mw, len(wiring.buckets) * len(wiring.inputs) ** 2)
@@ -65,7 +66,7 @@ def compile_buckets(
     which = np.arange(len(unitaries))
     # On a large chip the search for a cooler setting would take longer than it is worth.
     starts = _STARTS if model.modes <= 8 and not quickly else 1
-    cooling = _COOLING[:1] if quickly else _COOLING
+    cooling = _QUICK_COOLING if quickly else _COOLING
     for start in range(starts + _MORE_STARTS):
         if start >= starts and not len(which := np.flatnonzero(errors > tolerance)):
             break

@@ -14,17 +14,16 @@ _MOST_TURNS = 25.0
 # A sweep over more turns than this is repeated over the second number.
 _TOO_MANY_TURNS, _ENOUGH_TURNS = 4.0, 2.0
 # A fringe that swings this share of the light cannot be another heater's, by crosstalk.
-_CLEAR_SWING = 0.2
+_CLEAR_SWING = 0.15
 _SIGNAL_TO_NOISE = 3.0
 
 
 def find_turn_mw(light: Light, live: Array) -> float:
-    """Sweep the inner heaters that move the light most, until one gives a clear fringe."""
+    """Sweep inner heaters, until one gives a clear fringe."""
     station = light.station
-    strength = light.sensitivities()[:, 0] * live * (np.arange(len(live)) % 2)
-    candidates = np.argsort(-strength, kind="stable")[: np.count_nonzero(strength)]
+    candidates = [heater for heater in light.fringe_heaters() if heater % 2 and live[heater]]
     found: list[tuple[float, Fringe, Array]] = []
-    for attempt, heater in enumerate(np.resize(candidates, _TRIES * bool(len(candidates)))):
+    for attempt, heater in enumerate(np.resize(candidates, _TRIES * bool(candidates))):
         # The others rest at first. If that leaves the heater in the dark, they move a little.
         others = 0.1 * station.most_mw * live * station.rng(f"fringe/{attempt}").random(len(live))
         others *= attempt > 0
@@ -50,14 +49,14 @@ def find_turn_mw(light: Light, live: Array) -> float:
 def _sweep(
     light: Light, name: str, others: Array, heater: int, top_mw: float
 ) -> tuple[float, Fringe]:
-    """The fringe in the group where the light changes most, and its share of all the light.
+    """The share of all the light that swings, and the fringe of the groups that swing together.
 
     Even steps of the drive are uneven in power, so that many turns are not mistaken for few.
     """
     rows = np.tile(others, (_POINTS, 1))
     rows[:, heater] = top_mw * np.linspace(0, 1, _POINTS) ** 2
     power_mw, seen = light.sweep(name, rows, heater)
-    fringe = fit_fringe(
-        power_mw[:, heater], seen[:, seen.std(axis=0).argmax()], heater, _MOST_TURNS
-    )
+    change = np.linalg.svd(seen - seen.mean(axis=0))[2][0]
+    together = change * change[np.abs(change).argmax()] > 0
+    fringe = fit_fringe(power_mw[:, heater], seen @ together, heater, _MOST_TURNS)
     return float(np.ptp(fringe.light) / max(seen.sum(axis=1).mean(), 1e-300)), fringe

@@ -48,7 +48,7 @@ class LaserLight(Light):
             return Budget(first=16, batch=0, usual=16, most=16, validation=16)
         batch = 20 + heaters
         first = self._config.random_settings or 30 + heaters
-        usual = first + batch * (1 if heaters <= 30 else 3)
+        usual = 36 + first + batch * (1 if heaters <= 30 else 3)
         return Budget(first, batch, usual, most=usual + 8 * batch, validation=40)
 
     def _read(self, name: str, drives: Array, lights: list[int]) -> list[Reading]:
@@ -61,8 +61,11 @@ class LaserLight(Light):
         found = {i: self.station.at(f"{name}/{i}", drives[i], read) for i in shortest_order(drives)}
         return [found[i] for i in range(len(drives))]
 
-    def measure(self, name: str, power_mw: Array, brief: bool = False) -> list[Reading]:
+    def measure(self, name: str, power_mw: Array, share: float = 1.0) -> list[Reading]:
         return self._read(name, self.station.drives(power_mw), self._lights)
+
+    def fringe_heaters(self) -> list[int]:
+        return list(range(len(self.station.plan.channels)))
 
     def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
         nearest_input = int(heater_places(self._modes)[heater, 1])

@@ -15,13 +15,18 @@ from calibration.station import Station
 from drivers import Wiring
 from drivers.device import Array
 
+# The cold start needs only singles, which are many. So its settings get this share of the events.
+BRIEF = 0.1
+
 
 @dataclass(frozen=True)
 class Budget:
     """Numbers of settings.
 
     The `first` ones are random, and the later ones come in batches of `batch`. With the `usual`
-    number fitted, a calibration that would pass is good enough. It gives up at the `most`.
+    number taken, a calibration that would pass is good enough. It gives up at the `most`. Both count
+    all that the light has measured, but for the validation. A batch may be counted up to `longest`
+    times as long as usual, if that reaches the target without more settings.
     """
 
     first: int
@@ -29,6 +34,7 @@ class Budget:
     usual: int
     most: int
     validation: int
+    longest: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -64,8 +70,8 @@ class Light(ABC):
         """For a chip that is unknown, or for one whose model only needs adjusting."""
 
     @abstractmethod
-    def measure(self, name: str, power_mw: Array, brief: bool = False) -> list[Reading]:
-        """A reading for each row of `power_mw`. A `brief` one only has to serve the cold start."""
+    def measure(self, name: str, power_mw: Array, share: float = 1.0) -> list[Reading]:
+        """A reading for each row of `power_mw`. Photons get that `share` of the usual events."""
 
     @abstractmethod
     def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
@@ -101,6 +107,10 @@ class Light(ABC):
         slopes = misfit.slopes(perfect, values)[0][:, : len(ones)]
         blocks = [slopes[..., misfit.blocks == block] for block in np.unique(misfit.blocks)]
         return np.stack([np.sqrt(np.mean(each**2, axis=(0, 2))) for each in blocks], axis=1)
+
+    def fringe_heaters(self) -> list[int]:
+        """The heaters in the order in which they are likely to give a strong fringe."""
+        return list(map(int, np.argsort(-self.sensitivities()[:, 0], kind="stable")))
 
     def unseen(self) -> Array:
         """A mask of the heaters whose effect this light cannot show."""

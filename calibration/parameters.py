@@ -76,7 +76,7 @@ class Parameters:
 
     def _seen_arms(self, misfit: Misfit) -> Array:
         upper = heater_places(self._origin.modes)[:, 1]
-        lit, watched = misfit.beams.any(axis=1), misfit.watched.any(axis=0)
+        lit, watched = np.abs(misfit.beams).sum(axis=1) > 0, misfit.watched.sum(axis=0) > 0
         is_seen = np.ones((2, len(upper)), dtype=bool)
         for heater, guide in enumerate(upper):
             is_seen[:, heater] = lit[guide : guide + 2]

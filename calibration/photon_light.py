@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from calibration.fit import Fit
-from calibration.light import Budget, Check, Light
+from calibration.light import BRIEF, Budget, Check, Light
 from calibration.model import ChipModel, Sight
 from calibration.photon_misfit import PhotonMisfit
 from calibration.readings import CountReading, Reading
@@ -16,25 +16,18 @@ from calibration.tally import Tally, tally_of
 from drivers import Counts, Exposure
 from drivers.device import Array
 
-# The cold start needs only singles, which are many. So its settings get this share of the events.
-_BRIEF = 0.1
-# A model that only needs adjusting gets this many settings, and is checked on the second number.
-ADJUSTING, CHECKING = 60, 20
-
 
 class PhotonLight(Light):
-    """`count` counts on the bench. A setting gets `events` events, or `seconds` if that is sooner."""
+    """`count` counts on the bench."""
 
     name = "photons"
     jumps = 8
 
-    def __init__(
-        self, station: Station, count: Callable[[Exposure], Counts], events: int, seconds: float
-    ) -> None:
+    def __init__(self, station: Station, count: Callable[[Exposure], Counts]) -> None:
         super().__init__(station)
         plan = station.plan
         assert plan.wiring is not None
-        self._count, self._events, self._seconds = count, events, seconds
+        self._count, self._config = count, plan.calibration
         self._outputs = [group.outputs for group in plan.groups]
         lit = list(dict.fromkeys(plan.source_inputs))
         self.wiring = replace(plan.wiring, inputs=tuple(lit))
@@ -45,17 +38,17 @@ class PhotonLight(Light):
     def budget(self, from_nothing: bool) -> Budget:
         heaters = len(self.station.plan.channels)
         if not from_nothing:
-            return Budget(0, ADJUSTING, ADJUSTING, ADJUSTING, CHECKING)
+            return Budget(first=0, batch=36, usual=72, most=72, validation=20, longest=8.0)
         if len(self._outputs) > 2:
-            first, batch, validation = 6 * heaters, 4 * heaters, 50 + heaters // 3
-            usual = first + (2 if heaters <= 30 else 3) * batch
+            first, batch, validation = 6 * heaters, 5 * heaters, 50
+            usual = 22 * heaters - 120 if heaters > 20 else 340
         else:
-            first, batch, validation = heaters**2 // 4 + 6 * heaters, 10 * heaters, 100
-            usual = first + 3 * batch
+            first, batch, validation = heaters**2 // 4 + 6 * heaters, 11 * heaters, 100
+            usual = first + 3 * batch - 5
         return Budget(first, batch, usual, usual + 6 * batch, validation)
 
     def _read(self, name: str, drive: Array, share: float) -> CountReading:
-        events, seconds = max(round(share * self._events), 1), share * self._seconds
+        events, seconds = round(share * self._config.events), share * self._config.exposure_s
         exposure = Exposure(self._photons, seconds, events, seed=self.station.seed(name))
         return self.station.at(
             name, drive, lambda values: CountReading.of(values, self._count(exposure))
@@ -65,12 +58,12 @@ class PhotonLight(Light):
     def _photons(self) -> int:
         return len(self.station.plan.source_inputs)
 
-    def measure(self, name: str, power_mw: Array, brief: bool = False) -> list[Reading]:
-        drives, share = self.station.drives(power_mw), _BRIEF if brief else 1.0
+    def measure(self, name: str, power_mw: Array, share: float = 1.0) -> list[Reading]:
+        drives = self.station.drives(power_mw)
         return [self._read(f"{name}/{i}", drives[i], share) for i in shortest_order(drives)]
 
     def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
-        found = self.misfit(self.measure(name, power_mw, brief=True))
+        found = self.misfit(self.measure(name, power_mw, BRIEF))
         singles = found.tally.singles
         return found.power_mw, singles / np.maximum(singles.sum(axis=1, keepdims=True), 1)
 
@@ -108,4 +101,8 @@ class PhotonLight(Light):
         return Check(readings, np.minimum(overlap + shot_noise, 1), np.empty(0))
 
     def visibility(self, fit: Fit) -> float | None:
-        return self.misfit_without_readings(fit.centre_mw[None]).visibility(fit.values)
+        found = self.misfit_without_readings(fit.centre_mw[None]).visibility(fit.values)
+        if found is None or not self.station.plan.has_stray_photons:
+            return found
+        # Stray photons add pairs that do not interfere, in proportion to g2.
+        return found * (1 + float(np.mean(fit.values["doubles"])))

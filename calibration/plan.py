@@ -51,6 +51,7 @@ class SweepPlan(BaseModel):
         power_share: How much of the total power limit the settings may take.
         wiring, buckets, groups: The ports and the detectors, as the bench file declares them.
         source_inputs: The input of each photon, if the bench file states them.
+        has_stray_photons: Whether a second photon in an input differs from all others, as a dot's.
     """
 
     format: Literal[1, 2] = 2
@@ -72,3 +73,4 @@ class SweepPlan(BaseModel):
     buckets: tuple[Bucket, ...] = ()
     groups: list[DetectorGroup] = Field(default_factory=list)
     source_inputs: list[int] = Field(default_factory=list)
+    has_stray_photons: bool = False

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import count
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from calibration.error_terms import ErrorSizes
 from calibration.findings import broken_heaters, finished_model, fringes_of, heater_problems
 from calibration.first_fringe import find_turn_mw
 from calibration.fit import Fit
-from calibration.light import Budget, Check, Light
+from calibration.light import BRIEF, Budget, Check, Light
 from calibration.misfit import Misfit
 from calibration.model import ChipModel
 from calibration.readings import Reading
@@ -30,6 +29,7 @@ NOTHING_KNOWN = Uncertainty(fitted=ErrorSizes(), unexplained=ErrorSizes())
 _MIN_FIDELITY = 0.99
 # Of each later batch, this share spreads the light over the chip, and the rest is like a run.
 _SPREADING = 0.4
+_ADDED_BY_VALIDATION = 1.2
 # After this many validations that failed, a calibration is given up.
 _VALIDATIONS = 3
 
@@ -87,6 +87,8 @@ def learn_chip(
     if most := station.plan.calibration.max_settings:
         first = min(budget.first, most // 2)
         budget = replace(budget, first=first, usual=min(budget.usual, most), most=most)
+    spent = min(station.settings, budget.usual - budget.first)
+    budget = replace(budget, usual=budget.usual - spent, most=budget.most - spent)
     learner = Learner(light, ColdSearch(blank, light.fixed, station.rng("search")), judge)
     learnt = learner.measure(blank, budget, "")
     return learner.described(replace(learnt, settling=settling), blank)
@@ -129,23 +131,24 @@ class Learner:
 
         The readings of a validation that fails join the fit, which then also starts afresh.
         """
-        light, station, failures = self._light, self._station, 0
+        light, station = self._light, self._station
+        model, share, failures, batch = start, 1.0, 0, 0
         if budget.first:
             powers = at_random(start, station.most_mw, budget.first, station.rng("random"))
-            self.begin(light.measure(f"{stage}random", powers, brief=True))
-        model = self._model() if budget.first else start
-        for batch in count(1):
-            name, doubted = f"{stage}aimed/{batch}", failures > 0
-            if size := min(budget.batch, budget.most - len(self._readings)):
-                fresh = light.measure(name, self._next_settings(model, size, name))
-                # An error that the fit had not shown is a sign of a wrong minimum.
-                doubted |= batch > 1 and self._fit.error(light.misfit(fresh)) > 2 * SOUND
-            else:
-                fresh = []
-            self.extend(fresh, doubted)
+            self.begin(light.measure(f"{stage}random", powers, BRIEF))
+            model = self._model()
+        while True:
+            batch += 1
+            limit = budget.usual if len(self._readings) < budget.usual else budget.most
+            size, name = min(budget.batch, limit - len(self._readings)), f"{stage}aimed/{batch}"
+            fresh = light.measure(name, self._choose(model, size, name), share) if size > 0 else []
+            # A large error in fresh readings is a sign of a wrong minimum.
+            is_off = bool(fresh) and batch > 1 and self._fit.error(light.misfit(fresh)) > 2 * SOUND
+            self.extend(fresh, doubted=is_off or failures > 0)
             model, spare = self._model(), budget.most - len(self._readings)
             fitted = self._noise(light.misfit(fresh or self._readings))
-            if spare > 0 and not self._is_enough(model, fitted, budget):
+            if spare > 0 and (excess := self._excess(model, fitted, budget)) > 1:
+                share = float(np.clip(excess**2 - 1, 1, budget.longest))
                 continue
             check = light.check(f"{stage}validation/{batch}", self._fit, model, budget.validation)
             station.rest()
@@ -155,7 +158,6 @@ class Learner:
             if learnt.validation.passed or spare <= budget.validation or failures == _VALIDATIONS:
                 return learnt
             self._readings += check.readings
-        raise AssertionError
 
     def begin(self, readings: list[Reading]) -> None:
         """Make the first fit."""
@@ -180,7 +182,7 @@ class Learner:
     def _model(self) -> ChipModel:
         return finished_model(self._fit, self._misfit)
 
-    def _next_settings(self, model: ChipModel, size: int, name: str) -> Array:
+    def _choose(self, model: ChipModel, size: int, name: str) -> Array:
         most_mw, rng = self._station.most_mw, self._station.rng(name)
         if self._readings and self._fit.error(self._misfit) > 5 * SOUND:
             return at_random(self._fit.origin, most_mw, size, rng)
@@ -191,22 +193,26 @@ class Learner:
                 like_a_run(model, self._light.wiring, most_mw, size - spread, rng),
             ]
         )
+        if not self._readings:
+            return powers
         # A heater that the fit has not found yet must go on being tried.
-        lost = self._fit.origin.live & ~model.live if self._readings else ~model.live & False
+        lost = self._fit.origin.live & ~model.live
         return np.where(lost, rng.random(powers.shape) * 2 * np.pi / model.usual_gain, powers)
 
     def _noise(self, like_a_run: Misfit) -> ErrorSizes:
         return largest(self._known.fitted, noise_of_fit(self._fit, like_a_run))
 
-    def _is_enough(self, model: ChipModel, fitted: ErrorSizes, budget: Budget) -> bool:
+    def _excess(self, model: ChipModel, fitted: ErrorSizes, budget: Budget) -> float:
+        """How many times larger the error is than that at which measuring may stop."""
         if self._fit.error(self._misfit) > SOUND:
-            return False
-        is_usual = len(self._readings) + budget.batch > budget.usual
+            return np.inf
+        is_usual = len(self._readings) >= budget.usual
         error = self._judge(model, Uncertainty(fitted=fitted, unexplained=ErrorSizes()))
         if error is None:
-            return is_usual
-        # The validation will add to the error.
-        return 1.5 * error <= (self._config.pass_error if is_usual else self._config.target_error)
+            return 0.0 if is_usual else np.inf
+        config = self._config
+        enough = config.pass_error if is_usual else min(config.target_error, config.pass_error)
+        return _ADDED_BY_VALIDATION * error / enough
 
     def result(
         self, fresh: list[Reading], fitted: ErrorSizes | None = None, check: Check | None = None

@@ -10,6 +10,7 @@ from calibration.cold_start import cold_start
 from calibration.fit import Fit, refine
 from calibration.misfit import Misfit
 from calibration.model import ChipModel
+from calibration.optics import input_side_heaters
 from calibration.rescan import rescan
 
 _ROUGH = (
@@ -35,6 +36,9 @@ WAVELENGTH = {
 SOUND = 0.03
 _STARTS = 4
 _RESCANS = 5
+_SHAKES, _SHAKEN_SETTINGS = 24, 200
+_NEAR_SHOT_NOISE = 1.1
+_CLEARLY_BETTER = 15.0
 # The rough fit takes about this many residuals, but no fewer settings than the second number.
 _ROUGH_RESIDUALS, _ROUGH_SETTINGS = 30_000, 500
 
@@ -73,14 +77,45 @@ class ColdSearch(Search):
         return fits[int(np.argmin(errors))]
 
     def improved(self, fit: Fit, misfit: Misfit, doubted: bool) -> Fit:
-        fit = self._finished(fit, misfit)
-        if not doubted:
-            return fit
-        fresh = self._finished(self.first(misfit), misfit)
-        return fresh if fresh.evidence > fit.evidence else fit
+        fits = [self._finished(fit, misfit)]
+        if doubted:
+            fits.append(self._finished(self.first(misfit), misfit))
+        if (shaken := self._shaken(max(fits, key=_evidence), misfit)) is not None:
+            fits.append(self._finished(shaken, misfit))
+        return max(fits, key=_evidence)
 
     def _finished(self, fit: Fit, misfit: Misfit) -> Fit:
         return _rescanned(fit, misfit, self._fine, True, _LEARNT)
+
+    def _shaken(self, fit: Fit, misfit: Misfit) -> Fit | None:
+        """A better fit from other phases of the heaters that rest within a merged bucket.
+
+        They show only through the unequal losses of its outputs, which is too weak to lead a fit.
+        """
+        inputs = input_side_heaters(fit.model.modes)
+        resting = [h for h in fit.seen_heaters() if not fit.origin.live[h] and h not in inputs]
+        is_merged = misfit.watched.sum(axis=1).max() > 1
+        assert fit.noise is not None
+        if not is_merged or fit.noise[0] < _NEAR_SHOT_NOISE * misfit.least_noise:
+            return None
+        latest = misfit.part(slice(-_ROUGH_SETTINGS, None))
+        as_it_is, trials = refine(fit, latest, self._rough, 15), []
+        nuisances = {kind: as_it_is.values[kind] for kind in misfit.nuisances}
+        for _ in range(_SHAKES):
+            offsets = as_it_is.model.offset_rad.copy()
+            offsets[resting] += 2 * np.pi * self._rng.random(len(resting))
+            even = np.zeros(fit.model.modes)
+            model = as_it_is.model.changed(offset_rad=offsets, output_loss_db=even)
+            start = Fit(model, fit.centre_mw, model, nuisances)
+            trials.append(refine(start, latest.thinned(_SHAKEN_SETTINGS), ("offset", "output"), 12))
+        for trial in sorted(trials, key=_evidence, reverse=True)[:2]:
+            moved = trial.model.offset_rad - as_it_is.model.offset_rad
+            origin = fit.origin.changed(offset_rad=fit.origin.offset_rad + moved)
+            values = as_it_is.values | {"output": trial.values["output"]}
+            found = refine(replace(as_it_is, origin=origin, values=values), latest, self._rough, 15)
+            if found.evidence > as_it_is.evidence + _CLEARLY_BETTER:
+                return found
+        return None
 
 
 class Adjustment(Search):
@@ -100,6 +135,10 @@ class Adjustment(Search):
         if self._priors is DRIFT and fit.error(misfit) > SOUND:
             return _rescanned(fit, misfit, self._kinds, False, learnt)
         return fit
+
+
+def _evidence(fit: Fit) -> float:
+    return fit.evidence
 
 
 def _rescanned(

@@ -31,6 +31,7 @@ class Station:
 
     Attributes:
         undriven: A mask of the heaters that get no drive: they are absent, open or shorted.
+        settings: How many have been taken, or found in the store.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class Station:
         stored = Envelope(plan.limits, plan.channels, plan.drive)
         self.envelope = chip.bank.envelope if chip else stored
         self.undriven = ~self.envelope.present
-        self._extra_wait_s = 0.0
+        self.settings, self._extra_wait_s = 0, 0.0
 
     @property
     def chip(self) -> HeaterChip:
@@ -125,6 +126,7 @@ class Station:
                     self._probe.forget_positions()
                 raise
 
+        self.settings += 1
         return cast(R, self._take(name, measure_or_forget))
 
     def drives(self, power_mw: Array) -> Array:

@@ -91,6 +91,7 @@ def _photon_path(bench: Bench, photons: int) -> dict[str, Any]:
         "buckets": buckets,
         "groups": _groups(buckets, wiring),
         "source_inputs": (bench.file.source.inputs or [])[:photons],
+        "has_stray_photons": bench.file.source.kind == "dot",
     }
 
 

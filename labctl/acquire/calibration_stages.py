@@ -9,7 +9,7 @@ from uuid import uuid4
 from calibration.error_terms import ErrorSizes
 from calibration.laser_light import LaserLight
 from calibration.model import ChipModel
-from calibration.photon_light import ADJUSTING, CHECKING, PhotonLight
+from calibration.photon_light import PhotonLight
 from calibration.procedure import NOTHING_KNOWN, Learnt
 from calibration.readings import OpticalReading, Reading, SettlingReading
 from calibration.record import Calibration, DetectorCalibration, Settling, Uncertainty
@@ -68,15 +68,8 @@ class Stages:
         return expected_error(self.station.plan, self.station.most_mw, model, uncertainty)
 
     def photon_light(self) -> PhotonLight:
-        """After a laser, the photons get the time that [probe] gives the detectors."""
-        plan, settings = self.station.plan, ADJUSTING + CHECKING
-        events, seconds = plan.calibration.events, plan.calibration.exposure_s
-        if plan.light == "laser" and plan.probe is not None:
-            events, seconds = (
-                plan.probe.detector_events // settings,
-                plan.probe.detector_s / settings,
-            )
-        return PhotonLight(self.station, self._count, events, seconds)
+        """The photon source as a light."""
+        return PhotonLight(self.station, self._count)
 
     def before_laser(self) -> Start:
         """From where the laser follows a drift."""

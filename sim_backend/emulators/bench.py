@@ -92,6 +92,7 @@ class EmulatedBench:
             "acquisition": {"retries": 8, "retry_wait_s": 0.1, "min_click_rate_hz": 5000.0},
         }
         if is_lab:
+            self.tables["calibration"] = {"events": 1000, "target_error": 0.005, "pass_error": 0.01}
             self.tables["acquisition"]["min_click_rate_hz"] = 60_000.0
         self._add_meters(meter, modes)
 
