@@ -13,9 +13,12 @@ _TRIES = 6
 _MOST_TURNS = 25.0
 # A sweep over more turns than this is repeated over the second number.
 _TOO_MANY_TURNS, _ENOUGH_TURNS = 4.0, 2.0
-# A fringe that swings this share of the light cannot be another heater's, by crosstalk.
-_CLEAR_SWING = 0.15
+_NEARLY_A_TURN = 0.75
+# A whole fringe that swings this share of the light is not another heater's, by crosstalk.
+_CLEAR_SWING = 0.1
 _SIGNAL_TO_NOISE = 3.0
+# A fringe whose residual is under this share of its amplitude has little crosstalk in it.
+_PURE = 0.1
 
 
 def find_turn_mw(light: Light, live: Array) -> float:
@@ -30,8 +33,9 @@ def find_turn_mw(light: Light, live: Array) -> float:
         top_mw = min(station.most_mw[heater], 0.8 * station.sweep_mw)
         swing, fringe = _sweep(light, f"fringe/{attempt}/wide", others, int(heater), top_mw)
         if fringe.amplitude > _SIGNAL_TO_NOISE * fringe.residual:
-            found.append((swing, fringe, others))
-            if swing > _CLEAR_SWING:
+            is_whole = fringe.rad_per_mw * top_mw > 2 * np.pi * _NEARLY_A_TURN
+            found.append((is_whole + swing, fringe, others))
+            if is_whole and swing > _CLEAR_SWING:
                 break
     if not found:
         advice = {
@@ -59,4 +63,29 @@ def _sweep(
     change = np.linalg.svd(seen - seen.mean(axis=0))[2][0]
     together = change * change[np.abs(change).argmax()] > 0
     fringe = fit_fringe(power_mw[:, heater], seen @ together, heater, _MOST_TURNS)
-    return float(np.ptp(fringe.light) / max(seen.sum(axis=1).mean(), 1e-300)), fringe
+    if fringe.residual > _PURE * fringe.amplitude or fringe.rad_per_mw * top_mw < 2 * np.pi:
+        fringe = _beyond_crosstalk(power_mw[:, heater], seen, heater) or fringe
+    swing = min(2 * fringe.amplitude, float(np.ptp(fringe.light)))
+    return swing / max(seen.sum(axis=1).mean(), 1e-300), fringe
+
+
+def _beyond_crosstalk(power_mw: Array, seen: Array, heater: int) -> Fringe | None:
+    """A fringe of more than a turn on top of a slow change, which crosstalk may have made."""
+    shares = power_mw / max(power_mw.max(), 1e-300)
+    slow = np.vander(shares, 3)
+
+    def parts(turns: float) -> tuple[float, Array]:
+        waves = np.stack(
+            [np.cos(2 * np.pi * turns * shares), np.sin(2 * np.pi * turns * shares)], 1
+        )
+        terms = np.linalg.lstsq(np.hstack([slow, waves]), seen, rcond=None)[0]
+        return float(np.sum((np.hstack([slow, waves]) @ terms - seen) ** 2)), terms
+
+    turns = min(np.arange(1.0, _MOST_TURNS, 0.05), key=lambda turns: parts(turns)[0])
+    left, terms = parts(turns)
+    unexplained = np.sum((slow @ np.linalg.lstsq(slow, seen, rcond=None)[0] - seen) ** 2)
+    if turns < 1.1 or left > unexplained / _SIGNAL_TO_NOISE:
+        return None
+    strongest = np.hypot(*terms[-2:]).argmax()
+    level = seen[:, strongest] - slow @ terms[:3, strongest] + seen[:, strongest].mean()
+    return fit_fringe(power_mw, level, heater, turns + 0.3)

@@ -64,9 +64,6 @@ class LaserLight(Light):
     def measure(self, name: str, power_mw: Array, share: float = 1.0) -> list[Reading]:
         return self._read(name, self.station.drives(power_mw), self._lights)
 
-    def fringe_heaters(self) -> list[int]:
-        return list(range(len(self.station.plan.channels)))
-
     def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
         nearest_input = int(heater_places(self._modes)[heater, 1])
         readings = self._read(name, self.station.drives(power_mw), [nearest_input])

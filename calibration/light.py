@@ -109,10 +109,11 @@ class Light(ABC):
         return np.stack([np.sqrt(np.mean(each**2, axis=(0, 2))) for each in blocks], axis=1)
 
     def fringe_heaters(self) -> list[int]:
-        """The heaters in the order in which they are likely to give a strong fringe."""
-        return list(map(int, np.argsort(-self.sensitivities()[:, 0], kind="stable")))
+        """The heaters that move the singles well, those that most of the light meets first."""
+        strength = self.sensitivities()[:, 0]
+        return list(map(int, np.flatnonzero(strength > 0.1 * strength.max())))
 
-    def unseen(self) -> Array:
-        """A mask of the heaters whose effect this light cannot show."""
-        strongest = self.sensitivities().max(axis=1)
-        return np.asarray(strongest < 1e-10 * strongest.max())
+    def unseen(self, by_singles: bool = False) -> Array:
+        """A mask of the heaters whose effect this light cannot show; or its single photons."""
+        found = self.sensitivities()
+        return np.asarray(found[:, : 1 if by_singles else None].max(axis=1) < 1e-10 * found.max())

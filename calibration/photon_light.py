@@ -45,7 +45,7 @@ class PhotonLight(Light):
         else:
             first, batch, validation = heaters**2 // 4 + 6 * heaters, 11 * heaters, 100
             usual = first + 3 * batch - 5
-        return Budget(first, batch, usual, usual + 6 * batch, validation)
+        return Budget(first, batch, usual, usual + 4 * batch, validation)
 
     def _read(self, name: str, drive: Array, share: float) -> CountReading:
         events, seconds = round(share * self._config.events), share * self._config.exposure_s

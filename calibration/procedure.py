@@ -16,7 +16,7 @@ from calibration.misfit import Misfit
 from calibration.model import ChipModel
 from calibration.readings import Reading
 from calibration.record import Fringe, Settling, Uncertainty, Validation
-from calibration.search import SOUND, Adjustment, ColdSearch, Search
+from calibration.search import FAR_OFF, SOUND, Adjustment, ColdSearch, Search
 from calibration.settings_choice import at_random, like_a_run, spreading
 from calibration.settling import measure_settling
 from calibration.uncertainty import assess, largest, noise_of_fit
@@ -89,7 +89,7 @@ def learn_chip(
         budget = replace(budget, first=first, usual=min(budget.usual, most), most=most)
     spent = min(station.settings, budget.usual - budget.first)
     budget = replace(budget, usual=budget.usual - spent, most=budget.most - spent)
-    learner = Learner(light, ColdSearch(blank, light.fixed, station.rng("search")), judge)
+    learner = Learner(light, ColdSearch(blank, light), judge)
     learnt = learner.measure(blank, budget, "")
     return learner.described(replace(learnt, settling=settling), blank)
 
@@ -184,7 +184,7 @@ class Learner:
 
     def _choose(self, model: ChipModel, size: int, name: str) -> Array:
         most_mw, rng = self._station.most_mw, self._station.rng(name)
-        if self._readings and self._fit.error(self._misfit) > 5 * SOUND:
+        if self._readings and self._fit.error(self._misfit) > FAR_OFF:
             return at_random(self._fit.origin, most_mw, size, rng)
         spread = round(_SPREADING * size)
         powers = np.vstack(

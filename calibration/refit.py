@@ -27,7 +27,7 @@ def relearn_chip(
     curves = [each for each in (*first, *later) if isinstance(each, ElectricalReading)]
     use_readings(light.station, curves, base.loads if base else None)
     blank = blank_model(light, math.tau / made.usual_gain)
-    learner = Learner(light, ColdSearch(blank, light.fixed, light.station.rng("search")), judge)
+    learner = Learner(light, ColdSearch(blank, light), judge)
     learnt = replace(_fitted(learner, stored, ""), settling=settling_among(stored.values()))
     return learner.described(learnt, blank)
 

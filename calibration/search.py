@@ -8,6 +8,7 @@ import numpy as np
 
 from calibration.cold_start import cold_start
 from calibration.fit import Fit, refine
+from calibration.light import Light
 from calibration.misfit import Misfit
 from calibration.model import ChipModel
 from calibration.optics import input_side_heaters
@@ -34,7 +35,11 @@ WAVELENGTH = {
 }
 # A fit with a larger error than this is in a wrong minimum, or lacks much.
 SOUND = 0.03
-_STARTS = 4
+# With a larger one still, it cannot even choose settings.
+FAR_OFF = 0.18
+# The usual gain of each cold start, relative to that of the first fringe.
+_STARTS = (1.0, 1.0, 1.45, 0.7)
+_PAIR_TRIALS = 6
 _RESCANS = 5
 _SHAKES, _SHAKEN_SETTINGS = 24, 200
 _NEAR_SHOT_NOISE = 1.1
@@ -58,23 +63,43 @@ class Search(ABC):
 class ColdSearch(Search):
     """For an unknown chip. `blank` has the usual gain, and says which heaters are driven."""
 
-    def __init__(self, blank: ChipModel, fixed: Collection[str], rng: np.random.Generator) -> None:
-        self._blank, self._rng = blank, rng
-        self._rough = [kind for kind in _ROUGH if kind not in fixed]
-        self._fine = [kind for kind in _FINE if kind not in fixed]
+    def __init__(self, blank: ChipModel, light: Light) -> None:
+        self._blank, self._rng = blank, light.station.rng("search")
+        self._rough = [kind for kind in _ROUGH if kind not in light.fixed]
+        self._fine = [kind for kind in _FINE if kind not in light.fixed]
+        self._only_in_pairs = np.flatnonzero(light.unseen(by_singles=True) & blank.live)
 
     def first(self, misfit: Misfit) -> Fit:
         """Start afresh until a fit is sound, or two starts have ended as low as each other."""
         some = misfit.thinned(max(_ROUGH_RESIDUALS // len(misfit.blocks), _ROUGH_SETTINGS))
         fits, errors = [], []
-        for _ in range(_STARTS):
-            model = cold_start(self._blank, misfit, self._rng)
-            fit = Fit.at(model, some, misfit.power_mw.mean(axis=0))
+        for start, steeper in enumerate(_STARTS):
+            blank = self._blank.changed(rad_per_mw=steeper * self._blank.rad_per_mw)
+            model = cold_start(blank, misfit, self._rng, with_crosstalk=start > 0)
+            fit = Fit.at(self._with_pairs(model, some), some, misfit.power_mw.mean(axis=0))
             fits.append(_rescanned(fit, some, self._rough, gains_too=True))
             errors.append(fits[-1].error(some))
-            if min(errors) < SOUND or np.sum(np.array(errors) < 1.02 * min(errors)) > 1:
+            agree = np.sum(np.array(errors) < 1.05 * min(errors)) > 1
+            if min(errors) < SOUND or (agree and min(errors) < FAR_OFF):
                 break
         return fits[int(np.argmin(errors))]
+
+    def _with_pairs(self, model: ChipModel, misfit: Misfit) -> ChipModel:
+        """The best of some random phases for the heaters that mix the lit inputs.
+
+        Singles cannot see those heaters, and one of them alone may show nothing in the pairs.
+        """
+        heaters, few = self._only_in_pairs, misfit.thinned(_SHAKEN_SETTINGS // 2)
+        if not len(heaters):
+            return model
+        response, trials = model.rad_per_mw.copy(), []
+        response[heaters, heaters] = model.usual_gain
+        for _ in range(_PAIR_TRIALS):
+            offsets = model.offset_rad.copy()
+            offsets[heaters] = 2 * np.pi * self._rng.random(len(heaters))
+            start = model.changed(rad_per_mw=response, offset_rad=offsets)
+            trials.append(refine(Fit.at(start, few, 0 * offsets), few, ("offset",), 5))
+        return max(trials, key=_evidence).model
 
     def improved(self, fit: Fit, misfit: Misfit, doubted: bool) -> Fit:
         fits = [self._finished(fit, misfit)]

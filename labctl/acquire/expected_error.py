@@ -25,6 +25,7 @@ from labctl.reconstruct.systematics import Systematics
 from labctl.schedules.standard import standard
 
 _SHOTS = 2000
+_TOLERANCE = 0.075
 
 
 def expected_error(
@@ -47,7 +48,7 @@ def expected_error(
 
     def compiled(theta: Array, phi: Array, lit_wiring: Wiring) -> list[Setting]:
         unitaries = Mesh(theta, phi, np.zeros((len(theta), model.modes))).unitary()
-        found = compile_buckets(model, unitaries, lit_wiring, most_mw, np.inf, quickly=True)
+        found = compile_buckets(model, unitaries, lit_wiring, most_mw, _TOLERANCE, quickly=True)
         parts = zip(theta, phi, found.power_mw, found.transfer, strict=True)
         return [Setting(t, p, power_mw=power, transfer=matrix) for t, p, power, matrix in parts]
 
