@@ -21,9 +21,10 @@ _SIGNAL_TO_NOISE = 3.0
 _PURE = 0.1
 
 
-def find_turn_mw(light: Light, live: Array) -> float:
+def find_turn_mw(light: Light) -> float:
     """Sweep inner heaters, until one gives a clear fringe."""
     station = light.station
+    live = ~station.undriven & ~light.unseen()
     candidates = [heater for heater in light.fringe_heaters() if heater % 2 and live[heater]]
     found: list[tuple[float, Fringe, Array]] = []
     for attempt, heater in enumerate(np.resize(candidates, _TRIES * bool(candidates))):

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from calibration.optics import heater_places
+from calibration.optics import heater_places, input_side_heaters
 from drivers.device import Array
 
 # The shapes are linear between these distances, in steps along the chip and in waveguides.
@@ -37,6 +37,12 @@ def arm_phases(modes: int) -> Array:
     """(arms, heaters): the heaters' phases for one radian on each upper, then each lower arm."""
     step, guide = _arm_places(modes).T
     return np.asarray(_carried(modes)[:, step, guide].T)
+
+
+def without_input_phases(offsets: Array, modes: int) -> Array:
+    """The same chip behind other input phases, at which its input-side heaters have no offset."""
+    by_input, chosen = _carried(modes)[:, 0], input_side_heaters(modes)
+    return np.asarray(offsets - by_input @ np.linalg.lstsq(by_input[chosen], offsets[chosen])[0])
 
 
 def arm_distances(modes: int) -> Array:

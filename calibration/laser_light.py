@@ -12,7 +12,7 @@ from calibration.model import ChipModel
 from calibration.optics import Circuit, heater_places, input_side_heaters
 from calibration.probe import REFERENCE
 from calibration.readings import OpticalReading, Reading
-from calibration.settings_choice import haar_unitaries, like_a_run, shortest_order
+from calibration.settings_choice import haar_unitaries, like_a_run
 from calibration.station import Station
 from drivers import InstrumentFault, LimitError, Wiring
 from drivers.device import Array
@@ -46,20 +46,19 @@ class LaserLight(Light):
         heaters = len(self.station.plan.channels)
         if not from_nothing:
             return Budget(first=16, batch=0, usual=16, most=16, validation=16)
-        batch = 20 + heaters
+        batch = 20 + heaters if heaters <= 30 else 2 * heaters
         first = self._config.random_settings or 30 + heaters
-        usual = 36 + first + batch * (1 if heaters <= 30 else 3)
-        return Budget(first, batch, usual, most=usual + 8 * batch, validation=40)
+        usual = 36 + first + batch * (1 if heaters <= 30 else 2)
+        return Budget(first, batch, usual, most=usual + 6 * batch, validation=40)
 
     def _read(self, name: str, drives: Array, lights: list[int]) -> list[Reading]:
-        def read(values: list[float]) -> OpticalReading:
+        def read(_name: str, values: list[float]) -> OpticalReading:
             watts = self.station.probe.read_each_w(lights)
             if not np.isfinite(watts).all():
                 raise InstrumentFault("a power meter gave a value that is not a number")
             return OpticalReading(drive=values, lights=lights, watts=watts.tolist())
 
-        found = {i: self.station.at(f"{name}/{i}", drives[i], read) for i in shortest_order(drives)}
-        return [found[i] for i in range(len(drives))]
+        return self.station.at_each(name, drives, read)
 
     def measure(self, name: str, power_mw: Array, share: float = 1.0) -> list[Reading]:
         return self._read(name, self.station.drives(power_mw), self._lights)

@@ -10,7 +10,7 @@ from calibration.light import BRIEF, Budget, Check, Light
 from calibration.model import ChipModel, Sight
 from calibration.photon_misfit import PhotonMisfit
 from calibration.readings import CountReading, Reading
-from calibration.settings_choice import like_a_run, shortest_order
+from calibration.settings_choice import like_a_run
 from calibration.station import Station
 from calibration.tally import Tally, tally_of
 from drivers import Counts, Exposure
@@ -47,20 +47,18 @@ class PhotonLight(Light):
             usual = first + 3 * batch - 5
         return Budget(first, batch, usual, usual + 4 * batch, validation)
 
-    def _read(self, name: str, drive: Array, share: float) -> CountReading:
-        events, seconds = round(share * self._config.events), share * self._config.exposure_s
-        exposure = Exposure(self._photons, seconds, events, seed=self.station.seed(name))
-        return self.station.at(
-            name, drive, lambda values: CountReading.of(values, self._count(exposure))
-        )
-
     @property
     def _photons(self) -> int:
         return len(self.station.plan.source_inputs)
 
     def measure(self, name: str, power_mw: Array, share: float = 1.0) -> list[Reading]:
-        drives = self.station.drives(power_mw)
-        return [self._read(f"{name}/{i}", drives[i], share) for i in shortest_order(drives)]
+        events, seconds = round(share * self._config.events), share * self._config.exposure_s
+
+        def read(name: str, drive: list[float]) -> CountReading:
+            exposure = Exposure(self._photons, seconds, events, seed=self.station.seed(name))
+            return CountReading.of(drive, self._count(exposure))
+
+        return self.station.at_each(name, self.station.drives(power_mw), read)
 
     def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
         found = self.misfit(self.measure(name, power_mw, BRIEF))

@@ -80,7 +80,7 @@ def learn_chip(
     station = light.station
     measure_loads(station, base.loads if base else None)
     before_counting()
-    blank = blank_model(light, find_turn_mw(light, ~station.undriven & ~light.unseen()))
+    blank = blank_model(light, find_turn_mw(light))
     jumps = at_random(blank, station.most_mw, light.jumps, station.rng("settling"))
     settling = measure_settling(light, jumps)
     budget = light.budget(from_nothing=True)

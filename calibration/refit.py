@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from calibration.electrical import use_readings
+from calibration.first_fringe import find_turn_mw
 from calibration.light import Light
 from calibration.model import ChipModel
 from calibration.procedure import Judge, Learner, Learnt, blank_model, stage_of, use_loads_of
@@ -21,12 +22,16 @@ def relearn_chip(
     base: ChipModel | None,
     judge: Judge,
 ) -> Learnt:
-    """As `learn_chip`. Of the model that was `made` then, only the usual gain is used."""
+    """As `learn_chip`. A sweep without its first fringe gets the usual gain of what was `made`."""
     first = [stored[name] for name in ("electrical/idle", "electrical/first") if name in stored]
     later = [each for each in _named(stored, "electrical/") if each not in first]
     curves = [each for each in (*first, *later) if isinstance(each, ElectricalReading)]
     use_readings(light.station, curves, base.loads if base else None)
-    blank = blank_model(light, math.tau / made.usual_gain)
+    try:
+        turn_mw = find_turn_mw(light)
+    except LookupError:
+        turn_mw = math.tau / made.usual_gain
+    blank = blank_model(light, turn_mw)
     learner = Learner(light, ColdSearch(blank, light), judge)
     learnt = replace(_fitted(learner, stored, ""), settling=settling_among(stored.values()))
     return learner.described(learnt, blank)
@@ -47,18 +52,25 @@ def readjust_chip(
 
 
 def _fitted(learner: Learner, stored: Mapping[str, Reading], stage: str) -> Learnt:
-    """The last validation's settings were compiled by another model, but this one has not seen them."""
-    prefix = f"{stage}validation/"
-    # In sweeps of format 1 the name of a validation's reading has no batch.
-    rounds = [name.removeprefix(prefix).split("/") for name in stored if name.startswith(prefix)]
-    batches = [int(parts[0]) for parts in rounds if len(parts) > 1 and parts[0].isdecimal()]
-    last = f"{prefix}{max(batches)}/" if batches else prefix
-    others = {name: each for name, each in stored.items() if not name.startswith(last)}
+    """Batch by batch, as they came. The last validation stays fresh, and gives the uncertainty."""
     if random := _named(stored, f"{stage}random/"):
         learner.begin(random)
-    learner.extend(_named(others, f"{stage}aimed/") + _named(others, prefix))
-    return learner.result(_named(stored, last))
+    if not _named(stored, f"{stage}aimed/1/"):
+        # The laser follows a drift without further batches, and a sweep of format 1 has none.
+        learner.extend([])
+        return learner.result(_named(stored, f"{stage}validation/"))
+    fresh: list[Reading] = []
+    batch = 1
+    while aimed := _named(stored, f"{stage}aimed/{batch}/"):
+        learner.extend(fresh + aimed, doubted=bool(fresh))
+        fresh, batch = _named(stored, f"{stage}validation/{batch}/"), batch + 1
+    return learner.result(fresh)
 
 
 def _named(stored: Mapping[str, Reading], prefix: str) -> list[Reading]:
-    return [reading for name, reading in stored.items() if name.startswith(prefix)]
+    """In the order of their names, in which a number counts by its value."""
+
+    def order(name: str) -> list[str]:
+        return [part.zfill(9) for part in name.split("/")]
+
+    return [stored[name] for name in sorted(stored, key=order) if name.startswith(prefix)]

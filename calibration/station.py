@@ -1,6 +1,7 @@
 """Where the routines get their readings: from the instruments, or from an earlier sweep."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Protocol, TypeVar, cast
 from zlib import crc32
 
@@ -11,6 +12,7 @@ from calibration.plan import SweepPlan
 from calibration.probe import Probe
 from calibration.readings import ElectricalReading, Reading
 from calibration.record import Settling
+from calibration.settings_choice import shortest_order
 from drivers.device import Array
 from drivers.limits import Envelope, Loads
 
@@ -128,6 +130,15 @@ class Station:
 
         self.settings += 1
         return cast(R, self._take(name, measure_or_forget))
+
+    def at_each(
+        self, name: str, drives: Array, read: Callable[[str, list[float]], Reading]
+    ) -> list[Reading]:
+        """A reading for each of `drives`, which are visited in an order that has short ramps."""
+        found = {}
+        for i in shortest_order(drives):
+            found[i] = self.at(f"{name}/{i}", drives[i], partial(read, f"{name}/{i}"))
+        return [found[i] for i in range(len(drives))]
 
     def drives(self, power_mw: Array) -> Array:
         """The drives for exploring powers (..., heaters), lowered to the limit on their total."""

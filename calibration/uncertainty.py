@@ -18,7 +18,7 @@ _FEWEST_SETTINGS = 4
 _TINY = 1e-14
 _DRAWS = 24
 # Deviations are scaled down by this, so that they act in proportion to their size.
-_SMALL = 1e-2
+_SMALL = 1e-4
 _OF_PAIRS = ("upper", "lower", "far")
 # Coincidences that are this many standard deviations from their expected chi-square are judged
 # alone, since the far more precise singles would hide an error that only they show.

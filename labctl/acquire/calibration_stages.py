@@ -159,7 +159,7 @@ def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibrat
     plan, stored = sweep.plan, sweep.readings
     if plan.method != "fit" and base is None:
         raise InputError("the calibration that these readings adjusted is not in this database")
-    stages = Stages(Station(plan, no_bench), base, no_bench)
+    stages = Stages(Station(plan, lambda name, _: stored[name]), base, no_bench)
     if plan.method == "fit":
         by_laser = plan.light == "laser"
         light = LaserLight(stages.station) if by_laser else stages.photon_light()

@@ -96,15 +96,18 @@ def _unfinished(sweeps: SweepStore, chip: str) -> Sweep:
 
 
 def _require_unchanged(was: SweepPlan, now: SweepPlan) -> None:
-    if was.format < now.format:
-        raise InputError(
-            "that calibration was begun by an earlier labctl, which measured other settings. "
-            "Start again without --resume, which takes about a quarter of its time"
-        )
-    fixed = ("kind", "modes", "channels", "drive", "limits", "probe", "groups", "source_inputs")
-    if changed := [
-        key for key in (*fixed, "calibration") if getattr(was, key) != getattr(now, key)
-    ]:
+    fixed = [
+        "kind",
+        "modes",
+        "channels",
+        "drive",
+        "limits",
+        "probe",
+        "calibration",
+        "source_inputs",
+    ]
+    fixed += ["groups"] * bool(was.groups)
+    if changed := [key for key in fixed if getattr(was, key) != getattr(now, key)]:
         raise InputError(
             f"the bench has changed since that calibration began ({', '.join(changed)}); "
             "restore it, or start again without --resume"

@@ -8,6 +8,7 @@ from statistics import fmean
 import numpy as np
 
 from calibration.error_terms import ErrorSizes
+from calibration.heat_spread import without_input_phases
 from calibration.model import ChipModel
 from calibration.record import Calibration
 from drivers.detection import Channel, channels_of
@@ -142,8 +143,11 @@ def compare_calibrations(first: Calibration, second: Calibration) -> dict[str, d
     if a.modes != b.modes:
         raise InputError(f"one calibration is for {a.modes} modes and the other for {b.modes}")
     live = a.live & b.live
+    offsets = b.offset_rad - a.offset_rad
+    if not (a.input_phases_known and b.input_phases_known):
+        offsets = without_input_phases(offsets, a.modes)
     changes = {
-        "offset_rad": np.angle(np.exp(1j * (b.offset_rad - a.offset_rad)))[live],
+        "offset_rad": np.angle(np.exp(1j * offsets))[live],
         "power_2pi_mw": (b.power_2pi_mw - a.power_2pi_mw)[live],
         "resistance_ohm": (b.resistance_ohm - a.resistance_ohm)[live],
         "coupling_percent": coupling_percent(second) - coupling_percent(first),

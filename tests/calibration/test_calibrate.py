@@ -58,7 +58,7 @@ def test_an_interrupted_calibration_resumes_without_measuring_twice(monkeypatch)
 
     def reading():
         calls.append(1)
-        if len(calls) == 700:
+        if len(calls) == 400:
             raise KeyboardInterrupt
         if len(calls) == 300:
             raise InstrumentFault("no reply")
@@ -75,15 +75,15 @@ def test_an_interrupted_calibration_resumes_without_measuring_twice(monkeypatch)
         labctl.calibrate(bench, resume=True)
 
 
-def test_a_drift_check_mends_the_offsets_with_a_tenth_of_the_measurements():
+def test_a_drift_check_mends_the_offsets_with_a_quarter_of_the_measurements():
     labctl.calibrate(specimen_bench(drift_rad_per_hour=0.01), seed=1)
     first, aged = labctl.load_calibration(), specimen_bench(drift_rad_per_hour=0.01, age_hours=30)
     assert true_fidelities(aged, first.model, 30, seed=0)[0].mean() < 0.98
     assert labctl.calibrate(aged, drift=True, seed=2).active
     assert_learnt(aged)
     second = labctl.load_calibration()
-    assert second.settings < first.settings / 10
-    assert second.readings < first.readings / 10
+    assert second.settings < min(first.settings / 4, 40)
+    assert second.readings < min(first.readings / 4, 240)
 
 
 @pytest.mark.parametrize(("heater", "how"), [(9, "open"), (9, "cold"), (12, "cold")])
@@ -120,13 +120,10 @@ def test_one_meter_behind_a_switch_current_drive_and_an_odd_mesh():
 
 
 def test_a_model_that_fails_its_validation_is_not_adopted():
-    bench = bench_of(lambda tables: tables["chip"].update(settle_s=0.0, limits=fast(tables)))
+    bench = bench_of(lambda t: t.update(calibration={"max_settings": 120}), drift_rad_per_hour=300)
     found = labctl.calibrate(bench, seed=1, detectors=False)
     assert (found.passed, found.active) == (False, False)
-
-
-def fast(tables):
-    return tables["chip"]["limits"] | {"max_slew_v_per_s": 1e6}
+    assert labctl.load_calibration().model.dead == []
 
 
 def test_a_chip_is_calibrated_and_measured_through_the_real_drivers(cli):

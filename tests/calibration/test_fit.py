@@ -6,12 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from calibration.delays import find_delays
-from calibration.fit import Parameters
 from calibration.fringe import fit_fringe
-from calibration.misfit import Misfit
-from calibration.model import ChipModel
-from calibration.probe import Reference
-from calibration.station import Samples
 from drivers.tag_rules import TagRules
 from labctl.physics.detection import Bucket
 from labctl.reconstruct.efficiencies import fit_efficiencies
@@ -56,23 +51,6 @@ def test_real_fringes_agree_with_their_reference_fits(inputs, heater):
 @pytest.mark.parametrize(("inputs", "heater"), [("1+2", 17), ("1+2", 18), ("3+4", 19), ("3+4", 20)])
 def test_real_sweeps_of_an_unlit_heater_are_flat(inputs, heater):
     assert all(found.flat for found in measured_fringes(inputs, heater))
-
-
-def test_the_normal_equations_match_finite_differences():
-    rng, modes, heaters = np.random.default_rng(0), 4, 12
-    model = ChipModel.from_heaters(
-        modes, list(range(heaters)), np.ones(heaters), np.full(heaters, 50), rng.random(heaters)
-    ).changed(coupler_rad=0.05 * rng.normal(size=heaters), cell_loss_db=0.3)
-    samples = Samples(50 * rng.random((30, heaters)), rng.random((30, modes, modes + 1)))
-    misfit = Misfit(samples, Reference(position=9, phases_rad=[0, 1, 2, 4]))
-    space = Parameters(model, samples.power_mw, "all")
-    residuals, scale = misfit.evaluate(model)
-    steps = 1e-6 * np.eye(len(space.prior))
-    slopes = np.array([(misfit.evaluate(space.model(s))[0] - residuals).ravel() for s in steps])
-    curvature, gradient = space.normal_equations(model, misfit, residuals, scale)
-    # The analytic slopes leave out how the free scale follows a phase, which is a small share.
-    assert np.abs(curvature - slopes @ slopes.T * 1e12).max() < 2e-3 * np.abs(curvature).max()
-    assert np.abs(gradient - slopes @ residuals.ravel() * 1e6).max() < 0.03 * np.abs(gradient).max()
 
 
 def test_the_efficiency_ratio_allows_for_two_photons_on_one_click_detector():

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from calibration.error_terms import ErrorTerms, field_slopes
-from calibration.misfit import Misfit
+from calibration.error_terms import ErrorSizes, ErrorTerms, field_slopes
+from calibration.fit import Fit
+from calibration.laser_misfit import LaserMisfit
 from calibration.model import ChipModel
 from calibration.optics import Circuit
-from calibration.station import Samples
 from calibration.uncertainty import assess
 
 MODES, HEATERS = 6, 30
@@ -41,6 +41,7 @@ def test_an_error_of_the_chip_is_told_from_the_others_and_from_noisy_meters(kind
         errors += terms.factors(power_mw)[:, terms.kinds == kind] * rng.normal(0, 0.004, HEATERS)
     watts = np.abs(model.circuit.propagate(model.phases(power_mw) + errors, np.eye(MODES))) ** 2
     watts *= 1 + rng.normal(0, 0.01, watts.shape) + rng.normal(0, 0.01, (60, 1, MODES))
-    found = assess(model, Misfit(Samples(power_mw, watts), None), 0.0, 100).unexplained
+    misfit = LaserMisfit(power_mw, watts, None)
+    found = assess(Fit.at(model, misfit, np.zeros(HEATERS)), misfit, ErrorSizes()).unexplained
     for name in ("offset_rad", "gain_rad", "curvature_rad", "coupler_rad", "scatter_rad"):
         assert getattr(found, name) == pytest.approx(0.004 * (name == kind), abs=0.0013)

@@ -76,7 +76,10 @@ class TestDatabase:
         assert [each.method for each in labctl.calibrations()] == ["fit", "table", "fit"]
         assert cli("calibration", "report", 3, "--out", "chip.html").status == 0
         assert cli("calibration", "refit", 3).status == 0
-        assert cli("calibration", "compare", 3, 4, "--json").json["offset_rad"]["largest"] < 1e-4
+        # The model is richer than that release's, so it fits the same readings at least as well.
+        assert cli("calibration", "compare", 3, 4, "--json").json["offset_rad"]["largest"] < 0.02
+        assert labctl.load_calibration(4).residual < 1.02 * labctl.load_calibration(3).residual
+        assert labctl.load_calibration(4).expected_error < 0.002
 
 
 def test_an_archive_is_imported_whole_and_left_as_it_was():
@@ -99,5 +102,10 @@ def test_a_calibration_file_keeps_every_value():
     assert (new.pop("uncertainty"), new["detector"].pop("efficiency_std")) == (None, None)
     assert new["detector"].pop("crosstalk") == []
     assert new.pop("instruments") == {}
+    for key in ("expected_error", "settling", "laser_model", "photon_inputs", "visibility"):
+        assert not new.pop(key)
+    for key in ("ground_ohm", "cell_excess_db", "sight"):
+        assert not new["model"].pop(key)
+    assert new["validation"].pop("pass_error") is None
     assert old["format"] == 1
     assert new | {"format": 1} == old
