@@ -17,8 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import labctl
-from labctl.physics import hw
-from sim_backend.lab import CHIP, source_table
+from sim_backend.lab import CHIP
 from sim_backend.presets import lab, realistic
 from sim_backend.scoring import true_fidelities
 

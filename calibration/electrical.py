@@ -61,7 +61,7 @@ def _read(station: Station, name: str, drive: Array) -> ElectricalReading:
 def use_readings(
     station: Station, readings: Sequence[ElectricalReading], known: Loads | None
 ) -> None:
-    """Fit the loads to `readings`, of which the first is without drive and the second at a low one."""
+    """Fit the loads. The first of `readings` is without drive, and the second at a low one."""
     idle, *driven = readings
     if idle.measured is None:
         if known is None:
@@ -85,7 +85,7 @@ def use_readings(
 
 
 def _fit(points: Array, is_driven: Array, broken: Array) -> Loads:
-    """V = I R (1 + rise P) + ground times the total I, through `points` (points, V and mA, heaters)."""
+    """V = I R (1 + rise P) + ground sum(I), through `points` (points, V and mA, heaters)."""
     ground_ohm = _ground_ohm(points, is_driven, broken)
     ground_v = 1e-3 * ground_ohm * points[:, 1].sum(axis=1)
     ohm, rise = np.ones(len(broken)), np.zeros(len(broken))

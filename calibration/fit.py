@@ -12,7 +12,7 @@ from calibration.model import ChipModel
 from calibration.parameters import WIDTHS, Parameters
 from drivers.device import Array
 
-# A step that lowers chi-square by less than this much for each value that is determined is the last.
+# A step is the last if it lowers chi-square by less than this for each determined value.
 _SETTLED = 0.05
 # A width moves towards its first value as if that had been seen this many times.
 _HABIT = 0.02

@@ -24,9 +24,9 @@ class Budget:
     """Numbers of settings.
 
     The `first` ones are random, and the later ones come in batches of `batch`. With the `usual`
-    number taken, a calibration that would pass is good enough. It gives up at the `most`. Both count
-    all that the light has measured, but for the validation. A batch may be counted up to `longest`
-    times as long as usual, if that reaches the target without more settings.
+    number taken, a calibration that would pass is good enough. It gives up at the `most`. Both
+    count all that the light has measured, but for the validation. A batch may be counted up to
+    `longest` times as long as usual, to reach the target without more settings.
     """
 
     first: int

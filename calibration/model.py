@@ -34,7 +34,7 @@ NO_GAIN = 1e-9
 
 
 class Sight(Config):
-    """The `inputs` that a calibration's photons took, and the `outputs` of each group that saw them.
+    """The `inputs` of a calibration's photons, and the `outputs` of each group of detectors.
 
     Light from other inputs, and where it goes within a group, are unknown.
     """
@@ -46,8 +46,8 @@ class Sight(Config):
         """Refuse light in those `inputs`, seen by those `groups` of outputs, unless it is known."""
         if unseen := [port for port in inputs if port not in self.inputs]:
             raise ConfigError(
-                f"the chip was calibrated with photons in the inputs {self.inputs}, so what it does "
-                f"to light in {unseen} is unknown. Use a [preparation] from those inputs, or "
+                f"the chip was calibrated with photons in the inputs {self.inputs}, so the way "
+                f"of light from {unseen} is unknown. Use a [preparation] from those inputs, or "
                 "calibrate with the laser, or with more photons (--photons)"
             )
         for group in map(set, groups):

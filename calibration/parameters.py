@@ -27,11 +27,13 @@ WIDTHS = {
     "input": 1.5,
     "output": 1.0,
 }
+_OF_ARMS = ("offset", "gain", "upper", "lower", "far")
+_OF_MATRICES = ("spread", "spread_to_heaters", "all_gains")
 # The heaters that get a crosstalk of their own onto each arm. On a small chip, all others get one
 # onto the upper arms as well.
 _NEIGHBOURS = 11
 _MOST_HEATERS_FOR_ALL_PAIRS = 42
-_SLOPES_IN_MEMORY = 2_000_000
+_SLOPES_IN_MEMORY = 5_000_000
 # A heater with under this share of the usual gain spreads no heat.
 _COLD = 0.25
 
@@ -172,42 +174,49 @@ class Parameters:
 
         J itself is never built: the slope of a term on an arm is that of the arm, times a drive.
         """
-        model, values = self.model(vector), self.values(vector)
-        heaters, own = len(self._centre_mw), len(self._arm)
-        residuals = misfit.residuals(model, values) * weights
+        model, values, own = self.model(vector), self.values(vector), len(self._arm)
         order = np.argsort(self._arm, kind="stable")
         arms, firsts = np.unique(self._arm[order], return_index=True)
-        row = np.searchsorted(arms, self._arm[order])
+        rows, ends = np.searchsorted(arms, self._arm[order]), [*firsts[1:], own]
         joint = np.zeros((self.size, self.size + 1))
-        step = max(1, _SLOPES_IN_MEMORY // (3 * heaters * max(len(weights), misfit.beams.size)))
+        numbers = 3 * len(self._centre_mw) * max(len(weights), misfit.beams.size)
+        step = max(1, _SLOPES_IN_MEMORY // numbers)
         for start in range(0, len(misfit), step):
-            part = slice(start, start + step)
-            some = misfit.part(part)
-            by_part, by_nuisance = some.slopes(model, values)
-            by_phase, centred = by_part[:, :heaters], some.power_mw - self._centre_mw
-            others = [
-                np.tensordot(centred.astype(matrices.dtype), matrices, axes=(1, 2)) @ by_phase
-                for matrices in self._matrices.values()
-            ]
-            others += [parts @ by_part[:, heaters:] for parts in self._passive.values()]
-            others += [by_nuisance[kind] for kind in self._nuisances]
-            rest = np.concatenate(others, axis=1) * weights
-            rest = np.concatenate([rest, residuals[part, None]], axis=1)
-            by_arm = self._arms[arms] @ by_phase * weights
-            among, across = by_arm @ by_arm.swapaxes(1, 2), by_arm @ rest.swapaxes(1, 2)
-            drives = np.hstack([self._usual * centred, np.ones((len(some), 1))])
-            drives = drives[:, self._source[order]]
-            for i, (first, end) in enumerate(zip(firsts, [*firsts[1:], own], strict=True)):
-                mine = drives[:, first:end].T
-                later = among[:, i].take(row[first:], axis=1) * drives[:, first:]
-                joint[first:end, first:own] += mine @ later
-                joint[first:end, own:] += mine @ across[:, i]
-            flat = rest.swapaxes(0, 1).reshape(rest.shape[1], -1)
+            some = misfit.part(slice(start, start + step))
+            by_phase, rest = self._slopes(model, values, some, weights)
+            by_arm = self._arms[arms] @ by_phase
+            among, across = by_arm @ by_arm.swapaxes(1, 2), by_arm @ rest.transpose(1, 2, 0)
+            # The terms lie along the first axis, and the settings along the last.
+            among = np.ascontiguousarray(among.transpose(1, 2, 0))
+            centred = self._usual * (some.power_mw - self._centre_mw).T
+            drives = np.vstack([centred, np.ones(len(some))])[self._source[order]]
+            for i, (first, end) in enumerate(zip(firsts, ends, strict=True)):
+                later = among[i][rows[first:]]
+                later *= drives[first:]
+                joint[first:end, first:own] += drives[first:end] @ later.T
+                joint[first:end, own:] += drives[first:end] @ across[:, i]
+            flat = rest.reshape(len(rest), -1)
             joint[own:, own:] += (flat @ flat.T)[:-1]
         upper = np.triu(joint[:, :-1])
         back = np.append(np.argsort(order), np.arange(own, self.size))
-        return (upper + np.triu(upper, 1).T)[np.ix_(back, back)], joint[back, -1]
+        return (upper + np.triu(upper, 1).T)[back][:, back], joint[back, -1]
 
+    def _slopes(
+        self, model: ChipModel, values: Values, misfit: Misfit, weights: Array
+    ) -> tuple[Array, Array]:
+        """Those by the heaters' phases, and (values, settings, residuals) by all that is on no arm.
 
-_OF_ARMS = ("offset", "gain", "upper", "lower", "far")
-_OF_MATRICES = ("spread", "spread_to_heaters", "all_gains")
+        The residuals themselves follow as a last row.
+        """
+        by_part, by_nuisance = misfit.slopes(model, values)
+        by_phase, by_passive = np.split(by_part * weights, [len(self._centre_mw)], axis=1)
+        centred = misfit.power_mw - self._centre_mw
+        others = [
+            np.tensordot(centred.astype(matrices.dtype), matrices, axes=(1, 2)) @ by_phase
+            for matrices in self._matrices.values()
+        ]
+        others += [parts @ by_passive for parts in self._passive.values()]
+        others += [by_nuisance[kind] * weights for kind in self._nuisances]
+        others.append(misfit.residuals(model, values)[:, None] * weights)
+        rest = np.empty((self.size - len(self._arm) + 1, len(misfit), len(weights)))
+        return by_phase, np.concatenate([each.swapaxes(0, 1) for each in others], out=rest)

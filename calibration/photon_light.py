@@ -84,7 +84,7 @@ class PhotonLight(Light):
         return PhotonMisfit(power_mw, tally, plan.modes, plan.source_inputs, self._outputs)
 
     def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> Check:
-        """Settings like a run's. The fidelity is that of the coincidences, less their shot noise."""
+        """Settings like a run's. The fidelity is that of the pairs, without their shot noise."""
         station = self.station
         readings = self.measure(
             name, like_a_run(model, self.wiring, station.most_mw, count, station.rng(name))

@@ -9,7 +9,7 @@ Between two inputs W is 1 and V the visibility. Within one, W is the share of se
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,6 +22,15 @@ from drivers.device import Array
 # This is added to every count and to its mean, so that no count is impossible.
 _SPARE_COUNTS = 0.3
 _USUAL_VISIBILITY = 0.8
+
+
+class _Rates(NamedTuple):
+    """The light's singles and pairs, the ratio of their units, and the weight of each count."""
+
+    singles: Array
+    both: Array
+    ratio: Array
+    weights: Array
 
 
 class PhotonMisfit(Misfit):
@@ -59,11 +68,14 @@ class PhotonMisfit(Misfit):
         self._same_block = np.equal.outer(self.blocks, self.blocks).astype(float)
         self._totals = self.counts @ self._same_block
         self.least_noise = 1.0
-        self.telling = self.blocks == int(len(inputs) > 1 and self.blocks.any())
-        # (groups * groups, pairs): the pair in which each leak shows.
-        self._sources, victims = np.divmod(np.arange(count**2), count)
-        low, high = np.sort([self._sources, victims], axis=0)
-        self._leaks_into = np.equal.outer(low, self._first) & np.equal.outer(high, self._second)
+        self.telling = self.blocks == (self.blocks.max() if len(inputs) > 1 else 0)
+        # The group from which each leak comes, and the pair in which it shows.
+        sources, victims = np.divmod(np.arange(count**2), count)
+        low, high = np.sort([sources, victims], axis=0)
+        self._leaks_from = np.eye(count)[:, sources]
+        self._leaks_into = (
+            np.equal.outer(low, self._first) * 1.0 * np.equal.outer(high, self._second)
+        )
         self.nuisances = {
             "brightness": np.full(len(self._lit), 1.5),
             "efficiency": np.full(count, 5.0),
@@ -108,77 +120,68 @@ class PhotonMisfit(Misfit):
         interfering = (self.visibility(values) or 0.0) * (1 - same) * effects.conj()
         return np.asarray(unrelated[..., None] * same + interfering)
 
-    def _weights(self, effects: Array, values: Values) -> tuple[Array, Array, Array, Array]:
-        """The weight of each count, and what it was made of.
-
-        Those are the singles of the light alone, the share of each group's pairs of photons that
-        takes a click from its singles, and the rate of pairs over that of singles.
-        """
+    def _rates(self, effects: Array, values: Values) -> _Rates:
         singles = np.einsum("...aa->...", effects).real
         both = _contracted(effects, self._partners(effects, values))
-        leaks = values["leak"].reshape(len(self._groups), -1)
-        pairs = self._kept * both[..., self._first, self._second]
-        pairs = pairs + (singles[..., self._sources] * values["leak"]) @ self._leaks_into
-        counted = self._totals[:, -1] * self.blocks[-1] / np.maximum(self._totals[:, 0], 1)
-        ratio = (counted * singles.sum(axis=-1) / np.maximum(pairs.sum(axis=-1), 1e-9))[..., None]
-        ratio = np.minimum(ratio, 1 / np.maximum(singles.mean(axis=-1, keepdims=True), 1e-9))
-        lost = ratio * self.tally.collisions / 2
-        collided = lost * np.einsum("...gg->...g", both)
-        clicks = singles + values["background"] + ratio * (singles @ leaks)
-        clicks -= (1 + values["saturation"]) * collided
-        return np.maximum(np.concatenate([clicks, pairs], axis=-1), 1e-12), singles, lost, ratio
+        pairs = self._pairs(singles, both, values)
+        counted = self.counts @ self.blocks / np.maximum(self._totals[:, 0], 1)
+        with_lost = pairs.sum(axis=-1) + counted * self._lost(both).sum(axis=-1)
+        ratio = (counted * singles.sum(axis=-1) / np.maximum(with_lost, 1e-6))[..., None]
+        clicks = self._clicks(singles, both, ratio, values) + values["background"]
+        weights = np.maximum(np.concatenate([clicks, pairs], axis=-1), 1e-12)
+        return _Rates(singles, both, ratio, weights)
+
+    def _pairs(self, singles: Array, both: Array, values: Values) -> Array:
+        leaked = (self._leaks_from * values["leak"]) @ self._leaks_into
+        return np.asarray(self._kept * both[..., self._first, self._second] + singles @ leaked)
+
+    def _clicks(self, singles: Array, both: Array, ratio: Array, values: Values) -> Array:
+        leaked = singles @ values["leak"].reshape(len(self._groups), -1)
+        return np.asarray(
+            singles + ratio * (leaked - (1 + values["saturation"]) * self._lost(both))
+        )
+
+    def _lost(self, both: Array) -> Array:
+        """The pairs within each group that give one click."""
+        return np.asarray(self.tally.collisions / 2 * np.einsum("...gg->...g", both))
 
     def expected(self, fields: Array, values: Values) -> Array:
         """The mean of each count, given the totals of singles and of pairs."""
-        weights = self._weights(self._effects(fields, values), values)[0]
+        weights = self._rates(self._effects(fields, values), values).weights
         return np.asarray(self._totals * weights / (weights @ self._same_block))
 
     def residuals_of(self, fields: Array, values: Values) -> Array:
         return _deviates(self.counts, self.expected(fields, values))[0]
 
     def slopes(self, model: ChipModel, values: Values) -> tuple[Array, dict[str, Array]]:
-        fields, groups, beams = self.fields(model), len(self._groups), len(self._lit)
+        fields, groups = self.fields(model), len(self._groups)
         effects = self._effects(fields, values)
-        weights, singles, lost, ratio = self._weights(effects, values)
-        leaks, saturation = values["leak"].reshape(groups, -1), 1 + values["saturation"]
+        rates = self._rates(effects, values)
+        by_weight, ratio = self._by_weight(rates.weights), rates.ratio[:, None]
+        by_click, by_pair = by_weight[:, :groups], by_weight[:, groups:]
 
-        def changed(by_singles: Array, by_both: Array) -> Array:
-            """The change of the weights, for those (settings, any, ...) of singles and pairs."""
-            clicks = by_singles + ratio[:, None] * (by_singles @ leaks)
-            clicks = clicks - saturation * lost[:, None] * np.einsum("...gg->...g", by_both)
-            pairs = self._kept * by_both[..., self._first, self._second]
-            pairs = pairs + by_singles @ (
-                (np.eye(groups)[:, self._sources] * values["leak"]) @ self._leaks_into
-            )
-            return np.concatenate([clicks, pairs], axis=-1)
+        def moved(singles: Array, both: Array) -> Array:
+            """The residuals' change, for those changes (settings, any, ...) of the rates."""
+            clicks = self._clicks(singles, both, ratio, values)
+            return np.asarray(clicks @ by_click + self._pairs(singles, both, values) @ by_pair)
 
-        by_weight = self._by_weight(weights)
-        by_field = changed(*self._by_field(fields, effects, values)) @ by_weight
         light = np.broadcast_to(self.beams, fields.shape)
-        moved = field_slopes(model.circuit, model.phases(self.power_mw), light)
-        by_part = moved.reshape(*moved.shape[:2], -1).view(float) @ by_field
+        of_fields = field_slopes(model.circuit, model.phases(self.power_mw), light)
+        by_field = moved(*self._by_field(fields, effects, values))
+        by_part = of_fields.reshape(*of_fields.shape[:2], -1).view(float) @ by_field
+        inputs, outputs = np.split(by_part[:, -2 * model.modes :], 2, axis=1)
 
-        own = np.einsum("sgaa->sag", effects).real
-        by_doubles = own[..., None] * own[..., None, :]
-        by_visibility = _contracted(effects, (1 - np.eye(beams)) * effects.conj())[:, None]
-        by_leak = np.concatenate(
-            [
-                ratio[..., None] * np.tile(np.eye(groups), (groups, 1)),
-                np.broadcast_to(self._leaks_into, (len(self), *self._leaks_into.shape)),
-            ],
-            axis=-1,
-        )
-        both = _contracted(effects, self._partners(effects, values))
-        collided = (lost * np.einsum("sgg->sg", both))[:, None]
-        ports = by_part[:, -2 * model.modes :]
+        of_input = np.einsum("sgaa->sag", effects).real
+        interfering = _contracted(effects, (1 - np.eye(len(self._lit))) * effects.conj())
+        by_leak = ratio * np.tile(by_click, (1, groups, 1)) + self._leaks_into @ by_pair
         return by_part, {
-            "brightness": ports[:, self._lit],
-            "efficiency": self.watched @ ports[:, model.modes :],
-            "visibility": changed(0 * singles[:, None], by_visibility) @ by_weight,
-            "doubles": changed(0 * own, by_doubles) @ by_weight,
-            "background": by_weight[:, :groups],
-            "saturation": -collided @ by_weight[:, :groups],
-            "leak": (singles[:, self._sources, None] * by_leak) @ by_weight,
+            "brightness": inputs[:, self._lit],
+            "efficiency": self.watched @ outputs,
+            "visibility": moved(0 * of_input[:, :1], interfering[:, None]),
+            "doubles": moved(0 * of_input, of_input[..., None] * of_input[..., None, :]),
+            "background": by_click,
+            "saturation": -(ratio * self._lost(rates.both)[:, None]) @ by_click,
+            "leak": (rates.singles @ self._leaks_from)[..., None] * by_leak,
         }
 
     def _by_weight(self, weights: Array) -> Array:
@@ -225,7 +228,10 @@ class PhotonMisfit(Misfit):
         return state[None] / np.trace(state), self.tally.singles.T[:, None].astype(float)
 
     def noise_sources(self) -> dict[str, Array]:
-        return {}
+        # Counts near zero do not scatter quite as their deviates assume. Between two groups, that
+        # could not be told from an error of the chip.
+        same = np.eye(len(self.blocks))
+        return {"floor": np.tile(same, (len(self), 1, 1))} if len(self._groups) > 2 else {}
 
 
 def _contracted(first: Array, second: Array) -> Array:

@@ -14,7 +14,7 @@ FORMAT: Final = 4
 
 
 class Fringe(Config):
-    """One heater's fringe: light = mean + amplitude cos(rad_per_mw P + phase), unless it is flat."""
+    """One heater's light = mean + amplitude cos(rad_per_mw P + phase), unless it is flat."""
 
     heater: int
     power_mw: list[float]
@@ -42,7 +42,7 @@ class Validation(Config):
 
 
 class Settling(Config):
-    """After a change the light was steady from `steady_s` on, and last seen to move at `moving_s`."""
+    """After a change the light was last seen to move at `moving_s`, and steady at `steady_s`."""
 
     steady_s: NonNegativeFloat
     moving_s: NonNegativeFloat | None = None
@@ -52,8 +52,8 @@ class Settling(Config):
         if self.moving_s is None or settle_s >= self.steady_s:
             return None
         return (
-            f"chip.settle_s = {settle_s:g} is too short: the light still moved {self.moving_s:.2g} s "
-            f"after a change. Set it to {1.05 * self.steady_s:.3g} or more."
+            f"chip.settle_s = {settle_s:g} is too short: the light still moved "
+            f"{self.moving_s:.2g} s after a change. Set it to {1.05 * self.steady_s:.3g} or more."
         )
 
 

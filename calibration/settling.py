@@ -22,7 +22,7 @@ _OVER_NOISE = 6.0
 
 
 def measure_settling(light: Light, power_mw: Array) -> Settling:
-    """Jump to each row of `power_mw`, and watch the light. From then on the station waits enough."""
+    """Jump to each row of `power_mw`, and watch the light. The station then waits long enough."""
     station = light.station
     settle_s = station.chip.config.settle_s
     unit_s = max(settle_s, _SHORTEST_S)

@@ -76,7 +76,8 @@ def assess(fit: Fit, validation: Misfit, fitted: ErrorSizes) -> Uncertainty:
     def unexplained(rows: Array) -> ErrorSizes:
         scale = max(float(np.sqrt(np.mean(by_phase[:, rows] ** 2))), _TINY)
         own = by_phase[:, rows] / scale
-        sources = {"scatter_rad": own @ own.swapaxes(1, 2)} | noises
+        sources = {"scatter_rad": own @ own.swapaxes(1, 2)}
+        sources |= {name: each[:, rows][:, :, rows] for name, each in noises.items()}
         known = (misfit.least_noise / scale) ** 2
         found = _variances(
             residuals[:, rows] / scale, shared[:, rows] / scale, terms.kinds, sources, known
@@ -105,8 +106,9 @@ def _variances(
 ) -> dict[str, float]:
     """The likeliest variance of each kind of shared term, and of each source of scatter.
 
-    Every residual also has a noise of the variance `known`. Each round fits the terms under the variances so far. A variance is then rescaled by how much
-    of the residuals it took, over how much it was expected to take.
+    Every residual also has a noise of the variance `known`. Each round fits the terms under the
+    variances so far. A variance is then rescaled by how much of the residuals it took, over how
+    much it was expected to take.
     """
     start = max(float(np.mean(residuals**2)) - known, known / 10, _TINY)
     found = dict.fromkeys([*map(str, np.unique(kinds)), *sources], start / 10)

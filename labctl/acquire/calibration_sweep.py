@@ -147,7 +147,7 @@ def _adjust_with_photons(stages: Stages, survey: DetectorSurvey) -> None:
         stages.by_photons(learnt)
     else:
         stages.problems.append(
-            f"The photons do not follow the chip as the laser saw it (off by {learnt.residual:.0%})."
+            f"The photons do not follow the chip as the laser saw it ({learnt.residual:.0%} off)."
             " Check the source's `inputs`, and each bucket's channels and `outputs`."
         )
     stages.detectors_are(survey.from_readings(stages.model, stages.uncertainty, learnt.readings))

@@ -90,8 +90,8 @@ def require_seen(
     if experiment.preparation is None:
         raise ConfigError(
             f"the chip was calibrated with photons in the inputs {model.sight.inputs}, which show "
-            "neither the other inputs nor the inputs' losses and phases. A state from outside needs "
-            "those: write it as a [preparation], or calibrate with the laser"
+            "neither the other inputs nor the inputs' losses and phases. A state from outside "
+            "needs those: write it as a [preparation], or calibrate with the laser"
         )
     lit = [wiring.inputs[mode] for mode in experiment.preparation.lit_modes]
     model.sight.require(lit, [group.ports for group in groups_of(buckets, wiring.buckets)])

@@ -58,8 +58,8 @@ def caveats_of(program: Program) -> list[str]:
     if calibration and (unrefined := _unrefined_inputs(program, calibration)):
         caveats.append(
             "The chip differs between the laser's wavelength and the photons'. That was measured "
-            f"from the inputs {calibration.photon_inputs}, and is only roughly known for {unrefined}. "
-            "`labctl calibrate --refine --photons N` measures it with more photons."
+            f"from the inputs {calibration.photon_inputs}, and is only roughly known for "
+            f"{unrefined}. `labctl calibrate --refine --photons N` measures it with more photons."
         )
     if calibration and _channels_are_guessed(program):
         caveats.append(

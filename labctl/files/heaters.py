@@ -24,7 +24,7 @@ def read_heater_table(
 ) -> ChipModel:
     """The model of a chip whose heaters, on `channels`, are as the table says.
 
-    Input-side heaters may be left out. They stay off, and the phases of the inputs are then unknown.
+    Input-side heaters may be left out. They stay off, and the input phases are then unknown.
     """
     table = read_table(path, ["channel", *_COLUMNS], _ALIASES, decimal)
     table.settle_mark(["channel", *_COLUMNS])
