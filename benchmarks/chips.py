@@ -119,7 +119,7 @@ def laser():
         show(f"Laser and then photons, sim:lab, {modes} modes", rows)
 
 
-# name: (the chip's changes from sim:realistic, those of the bench, whether it has its laser)
+# name: (the chip's changes from sim:realistic, and the bench's from sim:lab)
 HARSH = {
     "heat on the lower arms too": ({"crosstalk_onto": "arms"}, {}),
     "crosstalk of 10 %": ({"crosstalk": 0.1}, {}),
@@ -127,6 +127,7 @@ HARSH = {
     "a common ground of 2 ohm": ({"ground_ohm": 2}, {}),
     "settle_s of two time constants": ({"thermal_time_s": 0.25}, {}),
     "photons 15 nm from the laser": ({"photon_offset_nm": 15}, {}),
+    "the same, without [source] inputs": ({"photon_offset_nm": 15}, {"source": {"inputs": None}}),
     "crosstalk of 20 %": ({"crosstalk": 0.2}, {}),
     "20 % on the layout": (CHIP | {"crosstalk": 0.2}, {}),
     "20 % on the layout, from photons": (CHIP | {"crosstalk": 0.2}, NO_LASER),
@@ -139,7 +140,8 @@ def harsh_chip(name, specimen):
     tables["heaters"][0]["chip"] = {"modes": 6, "specimen": specimen, **chip}
     found, made, row = calibrated(specimen, tables)
     row["heaters called dead"] = len(made.model.dead)
-    row["settle_s named"] = any("settle_s" in problem for problem in made.problems)
+    for cause in ("settle_s", "wavelength"):
+        row[f"{cause} named"] = any(cause in problem for problem in made.problems)
     return row | (prepared_states(found, specimen) if row["adopted"] else {})
 
 

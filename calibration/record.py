@@ -47,15 +47,6 @@ class Settling(Config):
     steady_s: NonNegativeFloat
     moving_s: NonNegativeFloat | None = None
 
-    def warning(self, settle_s: float) -> str | None:
-        """What to say of a chip that is given `settle_s`."""
-        if self.moving_s is None or settle_s >= self.steady_s:
-            return None
-        return (
-            f"chip.settle_s = {settle_s:g} is too short: the light still moved "
-            f"{self.moving_s:.2g} s after a change. Set it to {1.05 * self.steady_s:.3g} or more."
-        )
-
 
 class Uncertainty(Config):
     """How far the chip may be from its model.
@@ -94,6 +85,8 @@ class Calibration(Config):
         laser_model: What the laser saw, if photons have refined that into `model`.
         photon_inputs: The inputs in which photons have been through the chip, if any have.
         visibility: The Hong-Ou-Mandel visibility of those photons.
+        coupler_shift_rad: How the photons' couplers differ from `model`, if that was seen but could
+            not be fitted.
     """
 
     format: Literal[1, 2, 3, 4] = FORMAT
@@ -118,6 +111,25 @@ class Calibration(Config):
     laser_model: ChipModel | None = None
     photon_inputs: list[int] = Field(default_factory=list)
     visibility: float | None = None
+    coupler_shift_rad: float | None = None
+
+    def warnings(self, settle_s: float) -> list[str]:
+        """What every run must be told, on a bench that gives the chip `settle_s`."""
+        found, settling = [], self.settling
+        if settling and settling.moving_s is not None and settle_s < settling.steady_s:
+            found.append(
+                f"chip.settle_s = {settle_s:g} is too short: the light still moved "
+                f"{settling.moving_s:.2g} s after a change. Set it to "
+                f"{1.05 * settling.steady_s:.3g} or more."
+            )
+        if self.coupler_shift_rad is not None:
+            found.append(
+                f"The couplers differ by {100 * self.coupler_shift_rad:+.1f} points between the "
+                "laser and the photons, by their wavelength or polarisation. The error bars do not "
+                "cover that. Match the laser to the photons, or state [source] inputs and run "
+                "`labctl calibrate --refine`."
+            )
+        return found
 
     @property
     def age_s(self) -> float:

@@ -38,6 +38,7 @@ class Stages:
         self._laser_model = self._kept.laser_model if self._kept else None
         self._photon_inputs = self._kept.photon_inputs if self._kept else []
         self._learnt: Learnt | None = None
+        self.coupler_shift_rad = self._kept.coupler_shift_rad if self._kept else None
 
     @property
     def model(self) -> ChipModel:
@@ -112,7 +113,7 @@ class Stages:
                 visibility=learnt.visibility,
                 fit_s=laser.fit_s + learnt.fit_s,
             )
-        self._learnt = learnt
+        self._learnt, self.coupler_shift_rad = learnt, None
         self._photon_inputs = sorted({*self._photon_inputs, *self.station.plan.source_inputs})
 
     def detectors_are(self, measured: DetectorCalibration | None) -> None:
@@ -138,6 +139,7 @@ class Stages:
             "detector": self._detector,
             "laser_model": self._laser_model,
             "photon_inputs": self._photon_inputs,
+            "coupler_shift_rad": self.coupler_shift_rad,
             "settling": self.settling,
             "problems": learnt.problems + self.problems,
         }
@@ -173,4 +175,5 @@ def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibrat
         start = stages.before_photons()
         stages.by_photons(readjust_chip(stages.photon_light(), stored, *start, stages.judge))
     stages.detectors_are(made.detector)
+    stages.coupler_shift_rad = made.coupler_shift_rad
     return stages.record("refit", stored, made.instruments)

@@ -91,10 +91,9 @@ def sweep_bench(
             error.add_note("The readings are kept. Add --resume to the same command to continue.")
         raise
     stages.problems += survey.problems if survey else []
-    settling = stages.settling
-    if settling and (too_short := settling.warning(bench.chip.config.settle_s)):
-        stages.problems.append(too_short)
-    return stages.record(plan.method, sweep.readings, connection.identities), sweep.number
+    made = stages.record(plan.method, sweep.readings, connection.identities)
+    problems = made.problems + made.warnings(bench.chip.config.settle_s)
+    return made.model_copy(update={"problems": problems}), sweep.number
 
 
 def _with_laser(stages: Stages, survey: DetectorSurvey | None) -> None:
@@ -108,7 +107,10 @@ def _with_laser(stages: Stages, survey: DetectorSurvey | None) -> None:
     if survey is None or not stages.is_roughly_right:
         return
     if not station.plan.source_inputs:
-        stages.detectors_are(survey.on_its_own(stages.model, stages.uncertainty))
+        measured = survey.on_its_own(stages.model, stages.uncertainty)
+        stages.detectors_are(measured)
+        if measured and station.plan.method == "fit":
+            stages.coupler_shift_rad = survey.coupler_shift_rad(stages.model)
         return
     powers = spreading(stages.model, station.most_mw, 4, station.rng("delays"))
     survey.find_delays("spread", powers)

@@ -12,7 +12,7 @@ from labctl.reconstruct.result import InputPhases
 
 log = logging.getLogger(__name__)
 
-_NOTICEABLE_COUPLER_RAD = 0.002
+_NOTICEABLE_COUPLER_RAD = 0.005
 _USE_PREPARATION = "To have the mesh apply it, write the table as [preparation]."
 
 
@@ -53,13 +53,13 @@ def caveats_of(program: Program) -> list[str]:
             "The chip's calibration is a refit that was adopted without a validation. "
             "`labctl calibrate --drift` validates it."
         )
-    if calibration and calibration.settling:
-        caveats += filter(None, [calibration.settling.warning(program.bench.chip.config.settle_s)])
-    if calibration and (unrefined := _unrefined_inputs(program, calibration)):
+    if calibration:
+        caveats += calibration.warnings(program.bench.chip.config.settle_s)
+    if calibration and (unknown := _unrefined_part(program, calibration)):
         caveats.append(
             "The chip differs between the laser's wavelength and the photons'. That was measured "
-            f"from the inputs {calibration.photon_inputs}, and is only roughly known for "
-            f"{unrefined}. `labctl calibrate --refine --photons N` measures it with more photons."
+            f"with photons in the inputs {calibration.photon_inputs}, which do not show {unknown}. "
+            "The error bars do not cover that."
         )
     if calibration and _channels_are_guessed(program):
         caveats.append(
@@ -81,15 +81,23 @@ def warn_before_running(program: Program) -> None:
         log.warning("on a real bench, state.unitary is not applied. %s", _USE_PREPARATION)
 
 
-def _unrefined_inputs(program: Program, calibration: Calibration) -> list[int]:
-    """The lit inputs that no photon of the calibration took, if its couplers moved noticeably."""
+def _unrefined_part(program: Program, calibration: Calibration) -> str | None:
+    """What the run needs that only the laser has seen, if photons found the chip to differ."""
     if (laser := calibration.laser_model) is None:
-        return []
-    if np.std(calibration.model.coupler_rad - laser.coupler_rad) < _NOTICEABLE_COUPLER_RAD:
-        return []
-    inputs, preparation = program.wiring.inputs, program.experiment.preparation
-    lit = [inputs[mode] for mode in preparation.lit_modes] if preparation else inputs
-    return [port for port in lit if port not in calibration.photon_inputs]
+        return None
+    if np.abs(calibration.model.coupler_rad - laser.coupler_rad).mean() < _NOTICEABLE_COUPLER_RAD:
+        return None
+    inputs, experiment = program.wiring.inputs, program.experiment
+    if experiment.preparation:
+        fock = experiment.preparation.fock
+    elif experiment.state and experiment.state.fock and not experiment.state.has_unitary:
+        fock = experiment.state.fock
+    else:
+        return "the input phases of a state from outside"
+    lit = [port for port, photons in zip(inputs, fock, strict=True) if photons]
+    if others := [port for port in lit if port not in calibration.photon_inputs]:
+        return f"the inputs {others}; `labctl calibrate --refine --photons N` measures those"
+    return None
 
 
 def _channels_are_guessed(program: Program) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from calibration import wavelength
 from calibration.aims import bucket_transmission, predicted_transfers
 from calibration.compiler import compile_buckets, rotated
 from calibration.delays import find_delays
@@ -13,8 +14,9 @@ from calibration.probe import Probe
 from calibration.readings import CountReading, DelayReading, Reading
 from calibration.record import DetectorCalibration, Uncertainty
 from calibration.sensitivity import Sensitivity
-from calibration.settings_choice import haar_unitaries
+from calibration.settings_choice import haar_unitaries, like_a_run
 from calibration.station import Station
+from calibration.tally import tally_of
 from drivers import Counts, Exposure, Switch, TagDetector, Wiring
 from drivers.detection import Bucket, channels_of
 from labctl.acquire.connection import Connection
@@ -33,6 +35,8 @@ _MOST_SETTINGS = 100
 _DARK_S = 1.0
 # The share of the detectors' time in which the source must show that it is on.
 _TRIAL_SHARE = 0.02
+# The further share in which it is compared with the laser.
+_WAVELENGTH_SHARE = 0.25
 _LEAST_EVENTS = 1000
 # Counts that are further than this from the model, rms, do not come from the declared wiring.
 _WORST_MISFIT = 0.25
@@ -67,6 +71,19 @@ class DetectorSurvey:
         events, seconds = probe.detector_events // share, probe.detector_s / share
         readings = [self._count(f"mix/{i}", each, seconds, events) for i, each in enumerate(powers)]
         return self.from_readings(model, uncertainty, readings)
+
+    def coupler_shift_rad(self, model: ChipModel) -> float | None:
+        """That between the laser and the photons, if the source's singles show one."""
+        station, probe = self._station, self._station.plan.probe
+        assert probe is not None
+        rng, settings = station.rng("wavelength"), wavelength.SETTINGS
+        powers = like_a_run(model, self._wiring, station.most_mw, settings, rng)
+        share = _WAVELENGTH_SHARE / settings
+        events, seconds = round(share * probe.detector_events), share * probe.detector_s
+        taken = [self._count(f"wavelength/{i}", p, seconds, events) for i, p in enumerate(powers)]
+        groups, inputs = station.plan.groups, list(self._wiring.inputs)
+        tally = tally_of([reading.as_counts() for reading in taken], groups)
+        return wavelength.coupler_shift_rad(model, station.powers(taken), tally, inputs, groups)
 
     def has_light(self, power_mw: Array) -> bool:
         """Whether the source is bright enough for the time that [probe] gives the detectors."""

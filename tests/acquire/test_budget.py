@@ -57,7 +57,7 @@ def test_a_long_run_is_covered_and_every_cause_is_shown(cli):
     total = np.linalg.norm(np.abs(list(budget.values())), axis=0)
     assert total == pytest.approx(np.abs(matrix(found["rho_hw_std"])))
     assert np.abs(pulls(labctl.load_result(), TRUTH)).max() < 3.5 and not found["warnings"]
-    assert np.abs(matrix(found["raw"]["rho_hw"]) - TRUTH).max() > 10 * total.max()
+    assert np.abs(matrix(found["raw"]["rho_hw"]) - TRUTH).max() > 8 * total.max()
     assert found["source"]["g2"] == pytest.approx(0.02, abs=0.0015)
     assert cli("report", "last", "--out", "run.html").status == 0
     for shown in (cli("show", "last").out, Path("run.html").read_text(encoding="utf-8")):

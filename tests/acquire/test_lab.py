@@ -111,6 +111,7 @@ def test_a_state_from_outside_has_only_its_diagonal(calibrated, cli):
     errors = np.abs(result.rho_hw_diagonal - np.diag(TRUTH).real)
     assert (errors < 4 * np.array(result.rho_hw_diagonal_std)).all()
     assert "state.unitary is not applied" in " ".join(result.warnings)
+    assert "wavelength" in " ".join(result.warnings)
     assert cli("report", "last", "--out", "run.html").status == 0
     for shown in (cli("analyze", "last").out, Path("run.html").read_text(encoding="utf-8")):
         assert "undetermined" in shown
@@ -121,6 +122,8 @@ def test_a_state_from_outside_has_only_its_diagonal(calibrated, cli):
 def test_a_reference_gives_numbers_and_a_stabilised_path_lifts_the_caveat(stabilised, phases):
     tables = {"probe": probe_table(6), "source": {"stabilised_path": stabilised}}
     detector = preset("lab")["detector"] | {"source": {"visibility": 0.9}}
+    tables["heaters"] = preset("lab")["heaters"]
+    tables["heaters"][0]["chip"]["photon_offset_nm"] = 0
     bench = changed_lab(detector=detector, **tables)
     labctl.calibrate(bench, seed=1)
     result = labctl.run(wanted(state=photon_pair(UNITARY)), bench, seed=1)

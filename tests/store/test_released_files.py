@@ -104,6 +104,7 @@ def test_a_calibration_file_keeps_every_value():
     assert new.pop("instruments") == {}
     for key in ("expected_error", "settling", "laser_model", "photon_inputs", "visibility"):
         assert not new.pop(key)
+    assert new.pop("coupler_shift_rad") is None
     for key in ("ground_ohm", "cell_excess_db", "sight"):
         assert not new["model"].pop(key)
     assert new["validation"].pop("pass_error") is None
