@@ -1,7 +1,7 @@
 """Simulated bench time from an unknown 6-mode chip to rho_HW within 0.01. chips.py runs this.
 
 The bench settles for 0.5 s, moves a switch in 0.1 s, and gives 2000 events a second. The error is
-the largest error bar of an entry. The release has no [preparation], so its state comes from outside.
+the largest error bar of an entry. The release has no [preparation], so its state is from outside.
 """
 
 import os

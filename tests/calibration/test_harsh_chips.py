@@ -48,7 +48,7 @@ def test_crosstalk_of_a_fifth_is_calibrated_and_no_heater_is_called_dead(onto):
 def test_too_short_a_wait_is_measured_spoils_no_calibration_and_is_named_in_every_run():
     tables = realistic("chip", 4, 0, thermal_time_s=0.01)
     assert "settle_s = 0.02 is too short" in labctl.calibrate(bench_of(tables), seed=1).problems[0]
-    made, wanted = labctl.load_calibration(), experiment(2, 1)
+    made, wanted = labctl.load_calibration(), experiment(2, 1, shots=2000)
     assert made.residual < 0.005 and 0.05 < made.settling.steady_s < 0.2
     assert "settle_s" in " ".join(labctl.run(wanted, bench_of(tables), seed=1).warnings)
     tables["chip"]["settle_s"] = made.settling.steady_s
@@ -59,7 +59,7 @@ def test_photons_of_another_wavelength_are_named_although_their_state_is_unknown
     bench = specimen_bench(photon_offset_nm=15)
     assert "wavelength" in labctl.calibrate(bench, seed=1).problems[0]
     assert labctl.load_calibration().coupler_shift_rad == pytest.approx(0.03, abs=0.012)
-    assert "wavelength" in " ".join(labctl.run(experiment(), bench, seed=1).warnings)
+    assert "wavelength" in " ".join(labctl.run(experiment(shots=2000), bench, seed=1).warnings)
 
 
 def test_a_chip_without_input_side_heaters_is_calibrated_and_measures():
@@ -87,4 +87,4 @@ def test_a_table_may_leave_out_the_input_side_heaters():
     labctl.import_calibration(table, bench)
     assert labctl.load_calibration().model.held == inputs
     assert labctl.run(PREPARED, bench, seed=1).input_phases == "prepared"
-    assert labctl.run(experiment(), bench, seed=1).input_phases == "unknown"
+    assert labctl.run(experiment(shots=2000), bench, seed=1).input_phases == "unknown"

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import labctl
-from drivers import ConfigError
+from drivers import BenchError, ConfigError
 from drivers.detection import channels_of
 from labctl import Experiment
 from labctl.acquire.bench import build_bench
@@ -57,7 +57,7 @@ def test_two_buckets_go_from_an_unknown_chip_to_a_state_and_follow_its_drift(cli
     assert_measures("bench.toml")
 
     for tables, wanted, cause in (
-        (tables_of(), experiment(), "state from outside"),
+        (tables_of(), experiment(shots=2000), "state from outside"),
         (tables_of() | {"source": {"inputs": [0, 2]}}, PREPARED, r"light from \[2\] is unknown"),
     ):
         with pytest.raises(ConfigError, match=cause):
@@ -138,5 +138,5 @@ def test_what_cannot_work_is_refused_before_anything_moves(change, options, caus
 def test_a_dark_source_is_named():
     tables = tables_of(modes=4)
     tables["detector"]["source"]["transmission"] = 1e-9
-    with pytest.raises(labctl.BenchError, match="check the source"):
+    with pytest.raises(BenchError, match="check the source"):
         labctl.calibrate(bench_of(tables), seed=1)

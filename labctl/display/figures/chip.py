@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from calibration.record import Calibration
-from labctl.display.calibration_text import coupling_percent, crosstalk_percent
+from labctl.display.calibration_text import coupling_percent, crosstalk_percent, seen_couplers
 from labctl.display.figures.canvas import BLUE, ORANGE, RED, SIGNED, WIDTH
 from labctl.display.figures.mesh import mesh_height, paint_mesh
 
 
 def fringes(figure: Figure, calibration: Calibration) -> None:
-    """Each heater's sweep with its fit. They share one pair of axes, which is far quicker."""
+    """Each heater's fringe with its fit. They share one pair of axes, which is far quicker."""
     found, channels = calibration.fringes, calibration.model.channels
     across = min(len(found), 6 if len(found) <= 60 else 11)
     down = math.ceil(len(found) / across)
@@ -58,12 +58,14 @@ def fringes(figure: Figure, calibration: Calibration) -> None:
 
 def couplers(figure: Figure, calibration: Calibration) -> None:
     """The share of light that crosses each coupler. A cross marks a dead heater before it."""
-    values, model = coupling_percent(calibration), calibration.model
-    reach = max(float(np.abs(values - 50).max()), 1.0)
+    model = calibration.model
+    values = np.where(seen_couplers(model), coupling_percent(calibration), np.nan)
+    reach = max(float(np.nanmax(np.abs(values - 50))), 1.0)
     figure.set_size_inches(WIDTH, mesh_height(model.modes))
     axes = figure.subplots()
     paint_mesh(axes, values, SIGNED, (50 - reach, 50 + reach), "coupling (%)", 1, model.dead)
-    axes.set_title("First | second coupler of each cell" + "; × dead heater" * bool(model.dead))
+    remarks = ["× dead heater"] * bool(model.dead) + ["grey: not seen"] * bool(model.sight)
+    axes.set_title("; ".join(["First | second coupler of each cell", *remarks]))
 
 
 def crosstalk(figure: Figure, calibration: Calibration) -> None:
@@ -85,12 +87,12 @@ def crosstalk(figure: Figure, calibration: Calibration) -> None:
 
 
 def validation(figure: Figure, calibration: Calibration) -> None:
-    """The infidelity of each fresh unitary."""
+    """The infidelity of each fresh setting."""
     checked = calibration.validation
     assert checked is not None
     axes = figure.subplots()
     for values, marker, colour, name in (
-        (checked.amplitude_fidelity, "o", BLUE, "each input alone"),
+        (checked.amplitude_fidelity, "o", BLUE, "photons" if calibration.model.sight else "each input alone"),
         (checked.reference_fidelity, "s", ORANGE, "coherent reference"),
     ):
         if values:
@@ -98,7 +100,7 @@ def validation(figure: Figure, calibration: Calibration) -> None:
             axes.semilogy(lost, marker, color=colour, markersize=3, label=name)
     limit = max(1 - checked.threshold, 1e-7)
     axes.axhline(limit, color=RED, linestyle="--", linewidth=1, label="limit for the mean")
-    axes.set(xlabel="random unitary", ylabel="1 − amplitude fidelity")
+    axes.set(xlabel="fresh setting", ylabel="1 − amplitude fidelity")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside upper right", ncols=3)
     figure.set_figheight(2.4)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
@@ -40,7 +41,7 @@ def paint_mesh(
     boxes = PolyCollection(
         list(np.stack([x, y], axis=1)[:, None] + corners),
         array=values,
-        cmap=colours,
+        cmap=colormaps[colours].with_extremes(bad="#bbbbbb"),
         norm=Normalize(*limits),
         edgecolors="#555555",
         linewidths=0.4,
@@ -50,7 +51,7 @@ def paint_mesh(
     for h, (red, green, blue, _) in enumerate(boxes.to_rgba(values) if modes <= 14 else []):
         ink = "black" if 0.3 * red + 0.6 * green + 0.1 * blue > 0.5 else "white"
         size, turn = (7.5, 0) if modes <= 7 else (5.5, 90)
-        text = f"{values[h]:.{digits}f}"
+        text = "" if np.isnan(values[h]) else f"{values[h]:.{digits}f}"
         axes.text(x[h], y[h], text, ha="center", va="center", size=size, rotation=turn, color=ink)
     if crossed:
         axes.plot(

@@ -238,7 +238,7 @@ class CalibrationView:
         """The figures that this calibration can have, by name."""
         found = self.calibration
         listed = {
-            "validation": ("Validation on new unitaries", chip.validation, found.validation),
+            "validation": ("Validation on new settings", chip.validation, found.validation),
             "fringes": ("Fringes with their fits", chip.fringes, found.fringes),
             "couplers": ("Couplers", chip.couplers, True),
             "crosstalk": ("Crosstalk and losses", chip.crosstalk, True),
