@@ -82,7 +82,7 @@ def fringes_of(fit: Fit, misfit: Misfit) -> list[Fringe]:
     """Each driven heater's fringe, as a lone cell would show it.
 
     A point is the phase that one setting's readings give that heater, less the crosstalk of the
-    others. The settings that tell most about it are taken.
+    others. For each step of the power, the setting that tells most about it is taken.
     """
     model, misfit = fit.model, misfit.thinned(_FRINGE_SETTINGS)
     weights = 1 / (np.ones(2) if fit.noise is None else fit.noise)[misfit.blocks]
@@ -92,8 +92,9 @@ def fringes_of(fit: Fit, misfit: Misfit) -> list[Fringe]:
     errors = -(slopes @ residuals[..., None])[..., 0] / information
     fringes = []
     for h in np.flatnonzero(model.live).tolist():
-        by_power = np.array_split(np.argsort(misfit.power_mw[:, h]), _FRINGE_POINTS)
-        best = [some[information[some, h].argmax()] for some in by_power if len(some)]
+        drives = misfit.power_mw[:, h]
+        step = np.round((_FRINGE_POINTS - 1) * drives / max(drives.max(), 1e-300))
+        best = [np.argmax(information[:, h] * (step == each)) for each in np.unique(step)]
         power_mw, gain = misfit.power_mw[best, h], model.rad_per_mw[h, h]
         phases = model.offset_rad[h] + gain * power_mw
         light = (1 + np.cos(phases + errors[best, h])) / 2

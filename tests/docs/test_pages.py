@@ -59,7 +59,9 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
             target = page.parent / link
             assert target.exists(), f"{page.name}: {link}"
             if anchor:
-                assert f"# {anchor.replace('-', ' ')}\n" in TEXT[target.stem].lower(), anchor
+                assert f"# {anchor.replace('-', ' ')}\n" in TEXT[target.stem].lower().replace(
+                    "-", " "
+                ).replace("`", ""), anchor
         assert page.stem == "README" or f"(docs/{page.name})" in TEXT["README"]
 
 

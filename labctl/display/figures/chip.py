@@ -90,9 +90,10 @@ def validation(figure: Figure, calibration: Calibration) -> None:
     """The infidelity of each fresh setting."""
     checked = calibration.validation
     assert checked is not None
+    light = "photons, beyond their shot noise" if calibration.model.sight else "each input alone"
     axes = figure.subplots()
     for values, marker, colour, name in (
-        (checked.amplitude_fidelity, "o", BLUE, "photons" if calibration.model.sight else "each input alone"),
+        (checked.amplitude_fidelity, "o", BLUE, light),
         (checked.reference_fidelity, "s", ORANGE, "coherent reference"),
     ):
         if values:
