@@ -79,9 +79,10 @@ def measure(specimen):
         result = labctl.run(
             experiment(specimen, shots), bench, seed=1, db="runs.db", progress=False
         )
-        if np.abs(np.asarray(result.rho_hw_std).view(float)).max() <= WITHIN:
+        bar = np.abs(np.asarray(result.rho_hw_std).view(float)).max()
+        if bar <= WITHIN:
             return calibrating_s, computing_s, clock.now() - before
-        shots = round(1.3 * shots)
+        shots = round(1.1 * shots * (bar / WITHIN) ** 2)
 
 
 if __name__ == "__main__":

@@ -253,4 +253,9 @@ class Learner:
         """`learnt` with each heater's fringe and problems."""
         station = self._station
         problems = heater_problems(blank, learnt.model, station.undriven, station.most_mw)
+        if learnt.residual > SOUND:
+            problems.append(
+                f"No model explains the readings (off by {learnt.residual:.0%} rms). Check "
+                "chip.channels, the inputs and outputs of the light, and that the chip is stable."
+            )
         return replace(learnt, fringes=fringes_of(self._fit, self._misfit), problems=problems)

@@ -39,10 +39,13 @@ SOUND = 0.03
 FAR_OFF = 0.18
 # The usual gain of each cold start, relative to that of the first fringe.
 _STARTS = (1.0, 1.0, 1.45, 0.7)
-_PAIR_TRIALS = 6
 _RESCANS = 5
-_SHAKES, _SHAKEN_SETTINGS = 24, 200
+# How often random phases are tried for the heaters that only pairs see, and for those at rest.
+_PAIR_TRIALS, _SHAKES = 6, 24
+_SHAKEN_SETTINGS = 200
+# Singles that scatter less than this many times their shot noise leave nothing to find.
 _NEAR_SHOT_NOISE = 1.1
+# A gain in the logarithm of the evidence.
 _CLEARLY_BETTER = 15.0
 # The rough fit takes about this many residuals, but no fewer settings than the second number.
 _ROUGH_RESIDUALS, _ROUGH_SETTINGS = 30_000, 500
@@ -157,7 +160,8 @@ class Adjustment(Search):
     def improved(self, fit: Fit, misfit: Misfit, doubted: bool) -> Fit:
         learnt = ("offset", "gain", "coupler", "output", "leak", "background")
         fit = refine(fit, misfit, self._kinds, 25, learnt)
-        if self._priors is DRIFT and fit.error(misfit) > SOUND:
+        # Offsets that were expected to move far may have moved into another minimum.
+        if self._priors["offset"] >= DRIFT["offset"] and fit.error(misfit) > SOUND:
             return _rescanned(fit, misfit, self._kinds, False, learnt)
         return fit
 

@@ -124,6 +124,7 @@ def test_a_model_that_fails_its_validation_is_not_adopted():
     found = labctl.calibrate(bench, seed=1, detectors=False)
     assert (found.passed, found.active) == (False, False)
     assert labctl.load_calibration().model.dead == []
+    assert "No model explains" in found.problems[-1]
 
 
 def test_a_chip_is_calibrated_and_measured_through_the_real_drivers(cli):
