@@ -142,7 +142,8 @@ def harsh_chip(name, specimen):
     row["heaters called dead"] = len(made.model.dead)
     for cause in ("settle_s", "wavelength"):
         row[f"{cause} named"] = any(cause in problem for problem in made.problems)
-    return row | (prepared_states(found, specimen) if row["adopted"] else {})
+    labctl.adopt_calibration(1, force=True, db=found.db)
+    return row | prepared_states(found, specimen)
 
 
 def harsh():

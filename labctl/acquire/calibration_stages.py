@@ -16,6 +16,7 @@ from calibration.record import Calibration, DetectorCalibration, Settling, Uncer
 from calibration.refit import readjust_chip, relearn_chip
 from calibration.search import DRIFT, SOUND, WAVELENGTH
 from calibration.station import Station
+from calibration.uncertainty import largest
 from drivers import Counts, Exposure
 from labctl.acquire.expected_error import expected_error
 from labctl.errors import InputError
@@ -38,7 +39,7 @@ class Stages:
         self._laser_model = self._kept.laser_model if self._kept else None
         self._photon_inputs = self._kept.photon_inputs if self._kept else []
         self._learnt: Learnt | None = None
-        self.coupler_shift_rad = self._kept.coupler_shift_rad if self._kept else None
+        self._coupler_shift_rad: float | None = None
 
     @property
     def model(self) -> ChipModel:
@@ -80,9 +81,10 @@ class Stages:
         """From where the photons adjust the model."""
         if self.station.plan.method == "drift" and self._photon_inputs:
             return self.model, DRIFT, self.uncertainty if self._learnt else self._noise_alone()
+        if self._learnt:
+            return self.model, WAVELENGTH, self.uncertainty
         # After some time, or with only a heater table, the offsets too may be further off.
-        priors = WAVELENGTH if self._learnt else WAVELENGTH | DRIFT
-        return self.model, priors, self.uncertainty
+        return self.model, WAVELENGTH | DRIFT, self._noise_alone()
 
     def _noise_alone(self) -> Uncertainty:
         return Uncertainty(fitted=self.uncertainty.fitted, unexplained=ErrorSizes())
@@ -113,8 +115,22 @@ class Stages:
                 visibility=learnt.visibility,
                 fit_s=laser.fit_s + learnt.fit_s,
             )
-        self._learnt, self.coupler_shift_rad = learnt, None
+        self._learnt = learnt
         self._photon_inputs = sorted({*self._photon_inputs, *self.station.plan.source_inputs})
+
+    def couplers_differ(self, shift_rad: float | None) -> None:
+        """Take a shift of the photons' couplers that could not be fitted as an error of each."""
+        self._coupler_shift_rad, learnt = shift_rad, self._learnt
+        if shift_rad is None or learnt is None:
+            return
+        unexplained = largest(self.uncertainty.unexplained, ErrorSizes(coupler_rad=abs(shift_rad)))
+        uncertainty = Uncertainty(fitted=self.uncertainty.fitted, unexplained=unexplained)
+        error, checked = self.judge(learnt.model, uncertainty), learnt.validation
+        if checked and error and error > self.station.plan.calibration.pass_error:
+            checked = checked.model_copy(update={"passed": False})
+        self._learnt = replace(
+            learnt, uncertainty=uncertainty, expected_error=error, validation=checked
+        )
 
     def detectors_are(self, measured: DetectorCalibration | None) -> None:
         """Take the detectors' values, if they could be measured."""
@@ -139,7 +155,7 @@ class Stages:
             "detector": self._detector,
             "laser_model": self._laser_model,
             "photon_inputs": self._photon_inputs,
-            "coupler_shift_rad": self.coupler_shift_rad,
+            "coupler_shift_rad": self._coupler_shift_rad,
             "settling": self.settling,
             "problems": learnt.problems + self.problems,
         }
@@ -175,5 +191,5 @@ def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibrat
         start = stages.before_photons()
         stages.by_photons(readjust_chip(stages.photon_light(), stored, *start, stages.judge))
     stages.detectors_are(made.detector)
-    stages.coupler_shift_rad = made.coupler_shift_rad
+    stages.couplers_differ(made.coupler_shift_rad)
     return stages.record("refit", stored, made.instruments)

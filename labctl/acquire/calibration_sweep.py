@@ -104,13 +104,15 @@ def _with_laser(stages: Stages, survey: DetectorSurvey | None) -> None:
         stages.by_laser(learn_chip(light, base.model if base else None, stages.judge, lambda: None))
     else:
         stages.by_laser(adjust_chip(light, *stages.before_laser(), stages.judge))
+        if base and not station.plan.source_inputs:
+            stages.couplers_differ(base.coupler_shift_rad)
     if survey is None or not stages.is_roughly_right:
         return
     if not station.plan.source_inputs:
         measured = survey.on_its_own(stages.model, stages.uncertainty)
         stages.detectors_are(measured)
         if measured and station.plan.method == "fit":
-            stages.coupler_shift_rad = survey.coupler_shift_rad(stages.model)
+            stages.couplers_differ(survey.coupler_shift_rad(stages.model))
         return
     powers = spreading(stages.model, station.most_mw, 4, station.rng("delays"))
     survey.find_delays("spread", powers)

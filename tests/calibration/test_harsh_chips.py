@@ -57,7 +57,10 @@ def test_too_short_a_wait_is_measured_spoils_no_calibration_and_is_named_in_ever
 
 def test_photons_of_another_wavelength_are_named_although_their_state_is_unknown():
     bench = specimen_bench(photon_offset_nm=15)
-    assert "wavelength" in labctl.calibrate(bench, seed=1).problems[0]
+    found = labctl.calibrate(bench, seed=1)
+    assert "wavelength" in found.problems[0]
+    assert found.expected_error > 0.005 and not found.active
+    labctl.adopt_calibration(1, force=True)
     assert labctl.load_calibration().coupler_shift_rad == pytest.approx(0.03, abs=0.012)
     assert "wavelength" in " ".join(labctl.run(experiment(shots=2000), bench, seed=1).warnings)
 
