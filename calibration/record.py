@@ -125,8 +125,9 @@ class Calibration(Config):
         if self.coupler_shift_rad is not None:
             found.append(
                 f"The couplers differ by {100 * self.coupler_shift_rad:+.1f} points between the "
-                "laser and the photons, by their wavelength or polarisation. That is not corrected. "
-                "Match the laser to the photons, or state [source] inputs and calibrate again."
+                "laser and the photons, by their wavelength or polarisation. That is not "
+                "corrected. Match the laser to the photons, or state [source] inputs and calibrate "
+                "again."
             )
         return found
 
