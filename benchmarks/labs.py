@@ -88,6 +88,8 @@ def changed(tables, changes):
             tables.pop(key, None)
         elif isinstance(value, dict) and isinstance(tables.get(key), dict):
             tables[key] = changed(tables[key], value)
+        elif isinstance(value, dict) and isinstance(tables.get(key), list):
+            tables[key] = [changed(each, value) for each in tables[key]]
         else:
             tables[key] = value
     return tables

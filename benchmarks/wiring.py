@@ -33,10 +33,11 @@ from sim_backend.laser import probe_table
 
 DEFAULT = {"visible-mle": (None, False)}
 SUMS, COUNTS = {"its bucket sums": (None, True)}, {"counts-mle": ("counts-mle", False)}
-# For a state from outside: a reference, and stable phases.
+# For a state from outside: a reference at the photons' wavelength, and stable phases.
 STABLE = {
     "probe": probe_table(6),
-    "source": {"stabilised_path": True},
+    "heaters": {"chip": {"photon_offset_nm": 0}},
+    "source": {"stabilised_path": True, "inputs": None},
     "detector": {"source": {"separate_fibres": False}},
 }
 

@@ -76,11 +76,10 @@ def _beyond_crosstalk(power_mw: Array, seen: Array, heater: int) -> Fringe | Non
     slow = np.vander(shares, 3)
 
     def parts(turns: float) -> tuple[float, Array]:
-        waves = np.stack(
-            [np.cos(2 * np.pi * turns * shares), np.sin(2 * np.pi * turns * shares)], 1
-        )
-        terms = np.linalg.lstsq(np.hstack([slow, waves]), seen, rcond=None)[0]
-        return float(np.sum((np.hstack([slow, waves]) @ terms - seen) ** 2)), terms
+        angles = 2 * np.pi * turns * shares
+        rows = np.column_stack([slow, np.cos(angles), np.sin(angles)])
+        terms = np.linalg.lstsq(rows, seen, rcond=None)[0]
+        return float(np.sum((rows @ terms - seen) ** 2)), terms
 
     turns = min(np.arange(1.0, _MOST_TURNS, 0.05), key=lambda turns: parts(turns)[0])
     left, terms = parts(turns)

@@ -1,6 +1,7 @@
 """Running the calibration routines on a bench."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from calibration.laser_light import LaserLight
 from calibration.plan import SweepPlan
@@ -12,6 +13,7 @@ from calibration.search import SOUND
 from calibration.settings_choice import spreading
 from calibration.station import Station
 from drivers import ConfigError, Counts, Exposure, PowerMeter, Switch
+from drivers.device import Array
 from labctl.acquire.bench import Bench
 from labctl.acquire.calibration_stages import Stages
 from labctl.acquire.calibration_use import heater_chip
@@ -76,8 +78,13 @@ def sweep_bench(
                     probe.admit_source()
                 return connection.count(exposure)
 
+            def count_or_retake(exposure: Exposure) -> Counts:
+                """A source that goes dark must not leave its dark counts in the fit."""
+                least_hz = bench.file.acquisition.min_click_rate_hz
+                return count(replace(exposure, min_click_rate_hz=least_hz))
+
             station = Station(plan, take, heater_chip(bench), probe, connection.attempt)
-            stages = Stages(station, base, count)
+            stages = Stages(station, base, count_or_retake)
             if stages.settling is not None:
                 station.allow_for(stages.settling)
             survey = DetectorSurvey(connection, station, count, probe) if plan.photons else None
@@ -114,7 +121,7 @@ def _with_laser(stages: Stages, survey: DetectorSurvey | None) -> None:
         if measured and station.plan.method == "fit":
             stages.couplers_differ(survey.coupler_shift_rad(stages.model))
         return
-    powers = spreading(stages.model, station.most_mw, 4, station.rng("delays"))
+    powers = _spread(stages)
     survey.find_delays("spread", powers)
     if survey.has_light(powers[0]):
         _adjust_with_photons(stages, survey)
@@ -124,9 +131,7 @@ def _with_photons(stages: Stages, survey: DetectorSurvey) -> None:
     station, base, light = stages.station, stages.base, stages.photon_light()
     if station.plan.method != "fit":
         use_loads_of(light, stages.model)
-        survey.find_delays(
-            "spread", spreading(stages.model, station.most_mw, 4, station.rng("delays"))
-        )
+        survey.find_delays("spread", _spread(stages))
         _adjust_with_photons(stages, survey)
         return
 
@@ -138,11 +143,15 @@ def _with_photons(stages: Stages, survey: DetectorSurvey) -> None:
     stages.by_photons(learnt)
     if stages.is_roughly_right:
         # Random settings may have left the far outputs in the dark.
-        powers = spreading(learnt.model, station.most_mw, 3, station.rng("late delays"))
-        survey.find_delays("spread", powers)
+        survey.find_delays("spread", _spread(stages))
         stages.detectors_are(
             survey.from_readings(learnt.model, stages.uncertainty, learnt.readings)
         )
+
+
+def _spread(stages: Stages) -> Array:
+    """A few settings that light all the detectors."""
+    return spreading(stages.model, stages.station.most_mw, 4, stages.station.rng("delays"))
 
 
 def _adjust_with_photons(stages: Stages, survey: DetectorSurvey) -> None:

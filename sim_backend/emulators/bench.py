@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 from drivers import ConfigError, Setup
 from labctl.acquire.ports import Ports
 from labctl.display.words import toml_lines
-from labctl.experiment import Experiment
+from labctl.experiment import Experiment, StateSpec
 from labctl.files.text import write_text
 from sim_backend.click_detectors import LabConfig
 from sim_backend.clicks import MAX_CHANNELS
@@ -23,7 +23,7 @@ from sim_backend.emulators.probes import (
 from sim_backend.emulators.server import Emulator, Server
 from sim_backend.emulators.table import OpticalTable
 from sim_backend.emulators.tagger import TaggerEmulator
-from sim_backend.lab import CHIP, SETTLE_S, detector_table, source_table
+from sim_backend.lab import CHIP, SETTLE_S, SOURCE, detector_table
 from sim_backend.laser import probe_table
 from sim_backend.presets import heater_chip_table
 from sim_backend.specimen import PLAIN, Specimen, SpecimenConfig
@@ -88,7 +88,7 @@ class EmulatedBench:
             )
             | {"settle_s": 0.0},
             "probe": probe_table(modes, reference=not is_lab) | {"detector_events": 60_000},
-            "source": source_table(modes) if is_lab else {"stabilised_path": True},
+            "source": _source_table(emitted) if is_lab else {"stabilised_path": True},
             "acquisition": {"retries": 8, "retry_wait_s": 0.1, "min_click_rate_hz": 5000.0},
         }
         if is_lab:
@@ -160,6 +160,14 @@ class EmulatedBench:
         rows = zip(chip.resistance_ohm, chip.power_2pi_mw, chip.offset_rad, strict=True)
         lines = [f"{i},{ohm:.4f},{mw:.5f},{rad:.6f}\n" for i, (ohm, mw, rad) in enumerate(rows)]
         return "".join([HEADER, "channel,resistance_ohm,power_2pi_mw,offset_rad\n", *lines])
+
+
+def _source_table(emitted: StateSpec) -> dict[str, Any]:
+    """The photons have inputs of their own only if they come as a plain Fock state."""
+    if emitted.fock is None or emitted.has_unitary or emitted.white:
+        return {"kind": SOURCE["kind"]}
+    inputs = [port for port, photons in enumerate(emitted.fock) for _ in range(photons)]
+    return {"kind": SOURCE["kind"], "inputs": inputs}
 
 
 def _tdc1_settings(declared: bool) -> dict[str, Any]:
