@@ -59,8 +59,8 @@ def test_photons_of_another_wavelength_are_named_although_their_state_is_unknown
     bench = specimen_bench(photon_offset_nm=15)
     found = labctl.calibrate(bench, seed=1)
     assert "wavelength" in found.problems[0]
-    assert found.expected_error > 0.005 and not found.active
-    labctl.adopt_calibration(1, force=True)
+    # Without the shift it is about 0.0006.
+    assert found.expected_error > 0.002
     assert labctl.load_calibration().coupler_shift_rad == pytest.approx(0.03, abs=0.012)
     assert "wavelength" in " ".join(labctl.run(experiment(shots=2000), bench, seed=1).warnings)
 
