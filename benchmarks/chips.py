@@ -164,8 +164,8 @@ def bench_time():
 SECTIONS = {
     "buckets": lambda: photons(6, True, 20),
     "outputs": lambda: photons(6, False, 20),
-    "large": lambda: photons(12, False, 4),
-    "large-buckets": lambda: photons(12, True, 2),
+    "large": lambda: photons(12, False, 3),
+    "large-buckets": lambda: photons(12, True, 1),
     "laser": laser,
     "harsh": harsh,
     "time": bench_time,
