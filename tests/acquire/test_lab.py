@@ -118,18 +118,17 @@ def test_a_state_from_outside_has_only_its_diagonal(calibrated, cli):
         assert f"{result.purity:.4f}" not in shown
 
 
-@pytest.mark.parametrize(("stabilised", "phases"), [(False, "assumed"), (True, "stable")])
-def test_a_reference_gives_numbers_and_a_stabilised_path_lifts_the_caveat(stabilised, phases):
-    tables = {"probe": probe_table(6), "source": {"stabilised_path": stabilised}}
-    detector = preset("lab")["detector"] | {"source": {"visibility": 0.9}}
-    tables["heaters"] = preset("lab")["heaters"]
+def test_a_reference_gives_numbers_and_a_stabilised_path_lifts_the_caveat():
+    tables = {"probe": probe_table(6), "heaters": preset("lab")["heaters"]}
     tables["heaters"][0]["chip"]["photon_offset_nm"] = 0
-    bench = changed_lab(detector=detector, **tables)
-    labctl.calibrate(bench, seed=1)
-    result = labctl.run(wanted(state=photon_pair(UNITARY)), bench, seed=1)
-    assert (result.input_phases, result.undetermined) == (phases, [])
-    assert ("stabilised_path = true" in " ".join(result.warnings)) != stabilised
-    assert result.rho_hw == pytest.approx(TRUTH, abs=0.02)
+    tables["detector"] = preset("lab")["detector"] | {"source": {"visibility": 0.9}}
+    labctl.calibrate(changed_lab(source={}, **tables), seed=1)
+    for stabilised, phases in ((False, "assumed"), (True, "stable")):
+        bench = changed_lab(source={"stabilised_path": stabilised}, **tables)
+        result = labctl.run(wanted(state=photon_pair(UNITARY)), bench, seed=1)
+        assert (result.input_phases, result.undetermined) == (phases, [])
+        assert ("stabilised_path = true" in " ".join(result.warnings)) != stabilised
+        assert result.rho_hw == pytest.approx(TRUTH, abs=0.02)
 
 
 def test_swapped_outputs_are_not_calibrated_as_efficiencies(calibrated, cli, monkeypatch):

@@ -86,9 +86,20 @@ def test_a_drift_check_mends_the_offsets_with_a_quarter_of_the_measurements():
     assert second.readings < min(first.readings / 4, 240)
 
 
+@pytest.fixture(scope="module")
+def database_of_the_sound_chip(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sound")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LABCTL_STATE_DIR", str(folder))
+        labctl.calibrate(specimen_bench(), detectors=False, seed=1, db=folder / "sound.db")
+    return folder / "sound.db"
+
+
 @pytest.mark.parametrize(("heater", "how"), [(9, "open"), (9, "cold"), (12, "cold")])
-def test_a_dead_heater_is_named_and_routed_around_but_not_adopted_unasked(heater, how):
-    labctl.calibrate(specimen_bench(), detectors=False, seed=1)
+def test_a_dead_heater_is_named_and_routed_around_but_not_adopted_unasked(
+    heater, how, database_of_the_sound_chip
+):
+    labctl.backup("labctl.db", db=database_of_the_sound_chip)
     bench = specimen_bench(dead_heaters=[heater], dead_as=how)
     found = labctl.calibrate(bench, seed=1)
     assert [c.active for c in labctl.calibrations()] == [True, False]
