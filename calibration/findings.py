@@ -14,7 +14,7 @@ from drivers.device import Array
 _DEAD_GAIN, _SURELY_UNDER = 0.1, 0.3
 _SURE_SIGMAS = 5
 _FRINGE_POINTS = 20
-_FRINGE_SETTINGS = 100
+_FRINGE_RESIDUALS = 5000
 
 
 def cold_heaters(fit: Fit, misfit: Misfit) -> list[int]:
@@ -84,7 +84,7 @@ def fringes_of(fit: Fit, misfit: Misfit) -> list[Fringe]:
     A point is the phase that one setting's readings give that heater, less the crosstalk of the
     others. For each step of the power, the setting that tells most about it is taken.
     """
-    model, misfit = fit.model, misfit.thinned(_FRINGE_SETTINGS)
+    model, misfit = fit.model, misfit.thinned(max(_FRINGE_RESIDUALS // len(misfit.blocks), 100))
     weights = 1 / (np.ones(2) if fit.noise is None else fit.noise)[misfit.blocks]
     residuals = misfit.residuals(model, fit.values) * weights
     slopes = misfit.slopes(model, fit.values)[0][:, : len(model.channels)] * weights
