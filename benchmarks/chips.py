@@ -82,8 +82,6 @@ def prepared_states(found, specimen):
 
 def from_photons(modes, merged, specimen):
     tables = labs.changed(lab("lab", modes, specimen, merged), NO_LASER)
-    if merged and modes > 6:
-        tables["calibration"] = {"target_error": 0.004}
     found, made, row = calibrated(specimen, tables)
     row["visibility"] = made.visibility
     return row | (prepared_states(found, specimen) if row["adopted"] else {})
