@@ -22,17 +22,13 @@ def cold_heaters(fit: Fit, misfit: Misfit) -> list[int]:
     model, space = fit.model, fit.space
     share = np.diag(model.rad_per_mw) / model.usual_gain
     suspects = np.flatnonzero(model.live & (share < _DEAD_GAIN))
-    if (
-        not len(suspects)
-        or space is None
-        or "gain" not in space.places
-        or fit.error(misfit) > SOUND
-    ):
+    if space is None or "gain" not in space.places:
         return []
+    if not len(suspects) or fit.error(misfit) > SOUND:
+        return []
+    deviations = fit.deviations(30, np.random.default_rng(0))
     errors = np.zeros(len(share))
-    errors[model.live] = fit.deviations(30, np.random.default_rng(0))[:, space.places["gain"]].std(
-        0
-    )
+    errors[model.live] = deviations[:, space.places["gain"]].std(axis=0)
     return [int(h) for h in suspects if share[h] + _SURE_SIGMAS * errors[h] < _SURELY_UNDER]
 
 

@@ -12,9 +12,9 @@ from calibration.model import ChipModel
 from calibration.optics import Circuit, heater_places, input_side_heaters
 from calibration.probe import REFERENCE
 from calibration.readings import OpticalReading, Reading
-from calibration.settings_choice import haar_unitaries, like_a_run
+from calibration.settings_choice import haar_unitaries, in_halves, like_a_run
 from calibration.station import Station
-from drivers import InstrumentFault, LimitError, Wiring
+from drivers import InstrumentFault, LimitError
 from drivers.device import Array
 
 # This share of a validation's settings is like a run's, and the rest are random unitaries.
@@ -39,8 +39,7 @@ class LaserLight(Light):
         assert station.plan.probe is not None
         self._config, self._modes = station.plan.probe, station.plan.modes
         self._lights = [*range(self._modes), *[REFERENCE] * (self._config.reference is not None)]
-        half = tuple(range(self._modes // 2))
-        self.wiring = Wiring(half, (half, tuple(range(len(half), self._modes))))
+        self.wiring = in_halves(self._modes)
 
     def budget(self, from_nothing: bool) -> Budget:
         heaters = len(self.station.plan.channels)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -97,7 +98,8 @@ class Light(ABC):
         """The Hong-Ou-Mandel visibility that `fit` has found, if this light shows one."""
         return None
 
-    def sensitivities(self) -> Array:
+    @cached_property
+    def _sensitivities(self) -> Array:
         """(heaters, blocks): how much each phase of a perfect chip moves each block of readings."""
         plan, rng = self.station.plan, np.random.default_rng(0)
         ones = np.ones(len(plan.channels))
@@ -110,10 +112,10 @@ class Light(ABC):
 
     def fringe_heaters(self) -> list[int]:
         """The heaters that move the singles well, those that most of the light meets first."""
-        strength = self.sensitivities()[:, 0]
+        strength = self._sensitivities[:, 0]
         return list(map(int, np.flatnonzero(strength > 0.1 * strength.max())))
 
     def unseen(self, by_singles: bool = False) -> Array:
         """A mask of the heaters whose effect this light cannot show; or its single photons."""
-        found = self.sensitivities()
+        found = self._sensitivities
         return np.asarray(found[:, : 1 if by_singles else None].max(axis=1) < 1e-10 * found.max())

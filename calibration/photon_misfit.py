@@ -90,11 +90,8 @@ class PhotonMisfit(Misfit):
         tally = replace(
             self.tally, singles=self.tally.singles[settings], pairs=self.tally.pairs[settings]
         )
-        return self.with_counts(self.power_mw[settings], tally)
-
-    def with_counts(self, power_mw: Array, tally: Tally) -> Self:
-        """The same source and detectors at other settings."""
-        return type(self)(power_mw, tally, len(self.beams), self._inputs, self._groups)
+        modes = len(self.beams)
+        return type(self)(self.power_mw[settings], tally, modes, self._inputs, self._groups)
 
     def visibility(self, values: Values) -> float | None:
         """The Hong-Ou-Mandel visibility, if two inputs are lit."""

@@ -19,6 +19,12 @@ def haar_unitaries(count: int, modes: int, rng: np.random.Generator) -> Array:
     return np.asarray(q * np.exp(1j * np.angle(np.diagonal(r, axis1=1, axis2=2)))[:, None])
 
 
+def in_halves(modes: int) -> Wiring:
+    """The usual wiring: light enters the first half, and each half feeds a bucket."""
+    half = tuple(range(modes // 2))
+    return Wiring(half, (half, tuple(range(len(half), modes))))
+
+
 def at_random(model: ChipModel, most_mw: Array, count: int, rng: np.random.Generator) -> Array:
     """Powers (count, heaters) that turn each live heater by a random phase."""
     turn_mw = np.minimum(model.power_2pi_mw, 2 * np.median(model.power_2pi_mw[model.live]))

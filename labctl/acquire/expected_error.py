@@ -10,7 +10,7 @@ from calibration.model import ChipModel
 from calibration.plan import SweepPlan
 from calibration.record import Uncertainty
 from calibration.sensitivity import Sensitivity
-from calibration.settings_choice import haar_unitaries
+from calibration.settings_choice import haar_unitaries, in_halves
 from drivers import Setting, Wiring
 from labctl.acquire.program import settings_of
 from labctl.experiment import Preparation
@@ -74,11 +74,7 @@ def _wiring(plan: SweepPlan, model: ChipModel) -> tuple[Wiring, tuple[Bucket, ..
     if wiring is None or len(buckets) != 2:
         if model.sight is not None:
             return None
-        half = tuple(range(model.modes // 2))
-        wiring, buckets = (
-            Wiring(half, (half, tuple(range(len(half), model.modes)))),
-            (Bucket(),) * 2,
-        )
+        wiring, buckets = in_halves(model.modes), (Bucket(), Bucket())
     if len(wiring.inputs) < 2:
         return None
     return replace(wiring, inputs=wiring.inputs[:3]), buckets
