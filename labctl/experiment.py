@@ -17,8 +17,10 @@ from pydantic import (
 from labctl.errors import InputError
 from labctl.physics import fock
 from labctl.physics.fock import Array
+from labctl.physics.pure_target import PureTarget, require_size
 from labctl.physics.state import State
 from labctl.schedules import Schedule
+from labctl.schedules.certify import certify
 from labctl.schedules.compact import compact
 from labctl.schedules.direct import direct
 from labctl.schedules.expectation import expectation, fidelity, indistinguishability
@@ -37,6 +39,7 @@ ScheduleName = Literal[
     "expectation",
     "indistinguishability",
     "fidelity",
+    "certify",
 ]
 
 
@@ -185,7 +188,7 @@ class Experiment(_Table):
 
     `state` is what a simulated source emits, and `preparation` a state that the mesh makes from
     single photons. The target of the fidelity is `target` if that is given, or else the prepared
-    state, or else `state`.
+    state, or else `state`. `parties` are two lists of modes, between which entanglement is tested.
     """
 
     model_config = ConfigDict(serialize_by_alias=True)
@@ -199,6 +202,7 @@ class Experiment(_Table):
     unitary: Unitary | None = None
     passes: Whole = Field(default=1, ge=1, le=1000)
     shuffle: bool = False
+    parties: list[list[Whole]] | None = None
     state: StateSpec | None = None
     preparation: Preparation | None = None
     # The method `target` is released under that name, so the table has another one here.
@@ -225,7 +229,22 @@ class Experiment(_Table):
         for name, spec in tables.items():
             if spec is not None:
                 spec.build(self.modes, self.photons, name)
+        if self.parties is not None:
+            _check_parties(self.parties, self.modes)
+        if self.parties is not None or self.schedule == "certify":
+            self._require_pure_target()
         return self
+
+    def _require_pure_target(self) -> None:
+        what = 'schedule = "certify"' if self.schedule == "certify" else "parties"
+        if self.target() is None:
+            raise ValueError(f"{what} needs a [target], [preparation] or [state] to compare with")
+        require_size(self.modes, self.photons)
+        if pure_target_of(self) is None:
+            raise ValueError(
+                f"{what} needs a pure target, and this one is mixed; give the intended state as "
+                "[target], without `white` or `mixture`"
+            )
 
     def target(self) -> State | None:
         """The intended state, if one is given."""
@@ -240,6 +259,18 @@ class Experiment(_Table):
         return self.state
 
 
+def pure_target_of(experiment: Experiment) -> PureTarget | None:
+    """The target with its parties, if it is pure."""
+    return PureTarget.of(experiment.target(), experiment.parties)
+
+
+def _check_parties(parties: list[list[int]], modes: int) -> None:
+    if len(parties) != 2 or not all(parties):
+        raise ValueError("parties must be two lists of modes, as in [[0, 1], [2, 3]]")
+    if sorted(parties[0] + parties[1]) != list(range(modes)):
+        raise ValueError(f"parties must hold each of the modes 0 to {modes - 1} exactly once")
+
+
 def build_schedule(experiment: Experiment, moving_share: float = 0.0) -> Schedule:
     """The configurations that `experiment` asks for. `moving_share` is as for `optimal`."""
     modes, photons, name = experiment.modes, experiment.photons, experiment.schedule
@@ -247,6 +278,10 @@ def build_schedule(experiment: Experiment, moving_share: float = 0.0) -> Schedul
         return optimal(modes, photons, moving_share)
     if name == "expectation":
         return expectation(name, photons, {"U": as_matrix(experiment.unitary or [])})
+    if name == "certify":
+        pure = pure_target_of(experiment)
+        assert pure is not None
+        return certify(pure)
     if name == "fidelity":
         target = experiment.target()
         return fidelity(photons, target.rho_hw() if target else None)

@@ -7,6 +7,7 @@ import numpy as np
 from calibration.record import Calibration
 from drivers.detection import channels_of
 from labctl.acquire.program import Program
+from labctl.experiment import pure_target_of
 from labctl.reconstruct.input_phases import caveat_of
 from labctl.reconstruct.result import InputPhases
 
@@ -72,7 +73,8 @@ def caveats_of(program: Program) -> list[str]:
 def warn_before_running(program: Program) -> None:
     """Say now what would otherwise be learnt only from the result."""
     phases = input_phases_of(program)
-    unknown = caveat_of(phases, program.schedule) if phases == "unknown" else None
+    target = pure_target_of(program.experiment)
+    unknown = caveat_of(phases, program.schedule, target) if phases == "unknown" else None
     for caveat in filter(None, [*caveats_of(program), unknown]):
         log.warning("%s", caveat)
     state = program.experiment.state

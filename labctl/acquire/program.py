@@ -14,7 +14,7 @@ from labctl.acquire.calibration_use import buckets_of, require_seen
 from labctl.acquire.ports import embed, require_fit
 from labctl.acquire.preparation import from_prepared_state, with_preparation
 from labctl.errors import InputError
-from labctl.experiment import Experiment, Preparation, build_schedule
+from labctl.experiment import Experiment, Preparation, build_schedule, pure_target_of
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import MAX_MODES, Array, check_size
 from labctl.reconstruct.analysis import require_determined
@@ -177,7 +177,7 @@ def compile_program(
         settings = settings_of(
             schedule, experiment.preparation, chip.compile, chip.modes, wiring, buckets
         )
-    require_determined(schedule, buckets)
+    require_determined(schedule, buckets, pure_target_of(experiment))
     return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
 
 

@@ -9,7 +9,6 @@ from labctl.api.shared import PathLike, checked_seed, described_buckets, open_st
 from labctl.errors import InputError, StoreError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
-from labctl.physics.state import State
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.data import SAMPLES
 from labctl.reconstruct.systematics import KindChoice, SourceKind
@@ -38,6 +37,7 @@ def analyze(
 ) -> Result:
     """Reconstruct a stored run, and store the result beside its counts.
 
+    `target` is an experiment whose target, and `parties` if it has any, replace the run's own.
     `efficiency`, `dark_counts` and `detectors` replace the stored values, one for each bucket.
     `rank` is for fock-mle: a number, "free" or "auto". With `samples` = 0 there are no error bars.
     With `buckets_only`, a bench with a detector on each output shows what its two buckets alone
@@ -50,7 +50,10 @@ def analyze(
     with open_store(db) as store:
         stored = store.load(run)
         buckets = described_buckets(stored.buckets, efficiency, dark_counts, detectors)
-        result = stored.reconstruct(estimator, _target(stored, target), options, buckets, kind)
+        wanted = _compared_with(stored, target)
+        result = stored.reconstruct(
+            estimator, wanted.target(), options, buckets, kind, wanted.parties
+        )
         try:
             number = store.add_analysis(stored.summary.run, result)
         except StoreError as error:
@@ -81,9 +84,9 @@ def _kind(name: str | None) -> KindChoice | None:
     raise InputError(f"the source's kind must be one of {', '.join(choices)} (found {name!r})")
 
 
-def _target(run: Run, target: Experiment | PathLike | None) -> State | None:
+def _compared_with(run: Run, target: Experiment | PathLike | None) -> Experiment:
     if target is None:
-        return run.setup.experiment.target()
+        return run.setup.experiment
     wanted, summary = load_experiment(target), run.summary
     name = "the target" if isinstance(target, Experiment) else target
     if wanted.target() is None:
@@ -93,4 +96,4 @@ def _target(run: Run, target: Experiment | PathLike | None) -> State | None:
             f"{name} has M = {wanted.modes} and N = {wanted.photons}, but run {summary.run} has "
             f"M = {summary.modes} and N = {summary.photons}"
         )
-    return wanted.target()
+    return wanted

@@ -17,7 +17,8 @@ from labctl.reconstruct import Result
 class Comparison:
     """`largest_sigma` is the largest difference of an expectation value over its joint error.
 
-    It is None for two analyses of the same run, whose errors are not independent.
+    It is None for two analyses of the same run, whose errors are not independent. Without an
+    operator in common, the state fidelities stand in.
     """
 
     first: Result
@@ -42,6 +43,8 @@ def compare(first: int | str, second: int | str, *, db: PathLike | None = None) 
         )
     others = {name: (value, std) for name, value, std in value_rows(b)}
     shared = [(v, e, *others[name]) for name, v, e in value_rows(a) if name in others]
+    if not shared and (fidelities := _state_fidelities(a, b)):
+        shared = [fidelities]
     if not shared:
         raise InputError(f"runs {a.run} and {b.run} measured no operator in common")
     differences = np.array([one - other for one, _, other, _ in shared])
@@ -55,6 +58,12 @@ def compare(first: int | str, second: int | str, *, db: PathLike | None = None) 
         fidelity = float(density.fidelity(a.rho_hw, density.nearest_state(b.rho_hw)))
         distance = float(np.abs(np.linalg.eigvalsh(a.rho_hw - b.rho_hw)).sum() / 2)
     return Comparison(a, b, fidelity, distance, float(np.abs(differences).max()), sigma)
+
+
+def _state_fidelities(a: Result, b: Result) -> tuple[complex, complex, complex, complex] | None:
+    if a.state_fidelity is None or b.state_fidelity is None:
+        return None
+    return a.state_fidelity, a.state_fidelity_std or 0, b.state_fidelity, b.state_fidelity_std or 0
 
 
 def _result(which: int | str, db: PathLike | None) -> Result:

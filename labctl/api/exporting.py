@@ -30,6 +30,8 @@ _MATRICES = {
     "operators_std": ("shift", "clock"),
     "rho_fock": ("row_pattern", "column_pattern"),
     "rho_fock_std": ("row_pattern", "column_pattern"),
+    "rho_hw_general": ("a", "b"),
+    "rho_hw_general_std": ("a", "b"),
     "fock_basis": ("row_pattern", "mode"),
 }
 

@@ -1,6 +1,6 @@
 """What a run would do, without doing it."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,16 +20,21 @@ from labctl.acquire.program import (
 )
 from labctl.api.shared import PathLike
 from labctl.errors import InputError
-from labctl.experiment import Experiment, StateSpec, build_schedule
+from labctl.experiment import Experiment, StateSpec, build_schedule, pure_target_of
 from labctl.files.settings import load_experiment
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.physics.state import State
+from labctl.reconstruct.certify_forecast import CertifyForecast, noisy_target
 from labctl.reconstruct.click_forecast import ExpectedClicks, can_forecast_clicks
+from labctl.reconstruct.estimators import choose_estimator
 from labctl.reconstruct.forecast import Forecast
 from labctl.schedules import Schedule
+from labctl.schedules.certify import DESIGN_FIDELITY
 
-_COMPARED = ("standard", "compact", "optimal", "full", "direct")
+_TOMOGRAPHY = ("standard", "compact", "optimal", "full", "direct")
+# The schedules that `options` compares, by the goal of the experiment's own.
+_COMPARED = {"hw": _TOMOGRAPHY, "fock": _TOMOGRAPHY, "state": ("certify", "full")}
 
 
 def cells_json(modes: int, theta: Array, phi: Array) -> list[dict[str, Any]]:
@@ -50,12 +55,24 @@ class Option:
 
 
 @dataclass(frozen=True)
+class Aim:
+    """What it takes, on average, to certify something. Without `total_shots` it is out of reach."""
+
+    aim: str
+    total_shots: int | None = None
+    duration_s: float | None = None
+
+
+@dataclass(frozen=True)
 class Plan:
     """A checked schedule. `labels`, `share`, `theta` and `phi` have an item for each configuration.
 
     `precision` is the expected rms error of an entry of rho_HW; or, without one, of a value.
     `precision_floor` is what the errors of the chip's calibration leave of it after endless
     counting. It is None if those errors are not known, or the state is too large to forecast them.
+
+    For the certify schedule, both are of the state fidelity, in a state that has the
+    `assumed_fidelity`; and `to_certify` lists what each aim takes.
     """
 
     bench: str
@@ -74,6 +91,8 @@ class Plan:
     theta: list[Array]
     phi: list[Array]
     precision_floor: float | None = None
+    assumed_fidelity: float | None = None
+    to_certify: list[Aim] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
         """What `labctl plan --json` prints."""
@@ -83,8 +102,9 @@ class Plan:
             for label, share, theta, phi in zip(*(vars(self)[k] for k in listed), strict=True)
         ]
         summary = {k: v for k, v in vars(self).items() if k not in listed}
-        options = [asdict(option) for option in self.options]
-        return {**summary, "options": options, "configurations": configurations}
+        summary["options"] = [asdict(option) for option in self.options]
+        summary["to_certify"] = [asdict(aim) for aim in self.to_certify]
+        return {**summary, "configurations": configurations}
 
 
 def plan(
@@ -93,29 +113,41 @@ def plan(
     *,
     precision: float | None = None,
     rate_hz: float | None = None,
+    fidelity: float | None = None,
     db: PathLike | None = None,
 ) -> Plan:
     """Compile and check an experiment for a bench. No instrument is opened.
 
-    With a `precision`, `options` say what each schedule takes to reach it. `rate_hz` is the rate
-    of accepted events with the light spread evenly over the buckets.
+    Args:
+        experiment: An experiment, or its file.
+        bench: A bench file, or a preset.
+        precision: With it, `options` say what each schedule takes to reach it.
+        rate_hz: The rate of accepted events, with the light spread evenly over the buckets.
+        fidelity: For the certify schedule, the state fidelity that is expected. By default that of
+            the experiment's state, or 0.9 if that is the target itself.
+        db: The database that has the chip's calibration.
     """
     if precision is not None and not 1e-5 <= precision <= 0.2:
         raise InputError(f"the precision must be from 1e-5 to 0.2 (found {precision})")
     if rate_hz is not None and not 1e-9 <= rate_hz <= 1e12:
         raise InputError(f"the event rate must be from 1e-9 to 1e12 a second (found {rate_hz})")
+    if fidelity is not None and not 0 <= fidelity <= 1:
+        raise InputError(f"the fidelity must be from 0 to 1 (found {fidelity})")
     wanted, rig = load_experiment(experiment), load_bench(bench)
+    if fidelity is not None and wanted.schedule != "certify":
+        raise InputError('an expected fidelity is only for schedule = "certify"')
     program = prepare_program(wanted, rig, calibrate_from(rig, db), rate_hz, emits=ANY_STATE)
+    choose_estimator(None, program.data())
     warn_before_running(program)
     schedule, settings, rate = program.schedule, program.settings, rate_hz or event_rate_hz(rig)
-    spec = wanted.preparation.state() if wanted.preparation else wanted.state or wanted.target_spec
-    state = (spec or StateSpec.model_validate(ANY_STATE)).build(wanted.modes, wanted.photons)
+    state, assumed = _expected_state(wanted, fidelity)
     forecast = _forecast(program, state)
     events, counting_s = _exposures(program, forecast, rate)
     moving_s = wanted.passes * rig.chip.moving_time_s(settings)
     move_s = moving_s / len(schedule)
     powers = [s.power_mw for s in settings if s.power_mw is not None]
-    names = [] if precision is None else [schedule.name] if schedule.goal == "values" else _COMPARED
+    names = _COMPARED.get(schedule.goal, (schedule.name,)) if precision else ()
+    aims = forecast.aims() if isinstance(forecast, CertifyForecast) else {}
     return Plan(
         bench=rig.name,
         kind=rig.kind,
@@ -136,7 +168,27 @@ def plan(
         theta=[setting.theta for setting in settings],
         phi=[setting.phi for setting in settings],
         precision_floor=forecast.floor,
+        assumed_fidelity=assumed,
+        to_certify=[
+            Aim(name)
+            if needed is None
+            else Aim(name, round(needed.sum()), _seconds(forecast, needed, rate, move_s))
+            for name, needed in aims.items()
+        ],
     )
+
+
+def _expected_state(wanted: Experiment, fidelity: float | None) -> tuple[State, float | None]:
+    """The state to forecast for; and for the certify schedule, its fidelity."""
+    spec = wanted.preparation.state() if wanted.preparation else wanted.state or wanted.target_spec
+    state = (spec or StateSpec.model_validate(ANY_STATE)).build(wanted.modes, wanted.photons)
+    if wanted.schedule != "certify" or (target := pure_target_of(wanted)) is None:
+        return state, None
+    own = float((target.vector.conj() @ state.density_matrix() @ target.vector).real)
+    if fidelity is None and own < 1 - 1e-6:
+        return state, own
+    fidelity = DESIGN_FIDELITY if fidelity is None else max(fidelity, 1 / len(target.vector))
+    return noisy_target(target, fidelity), fidelity
 
 
 def _forecast(program: Program, state: State) -> Forecast:
@@ -145,6 +197,19 @@ def _forecast(program: Program, state: State) -> Forecast:
         clicks = ExpectedClicks(
             schedule, state, buckets, data.records, data.ports, data.systematics
         )
+    return _forecast_for(program.experiment, schedule, state, buckets, clicks)
+
+
+def _forecast_for(
+    wanted: Experiment,
+    schedule: Schedule,
+    state: State,
+    buckets: tuple[Bucket, ...],
+    clicks: ExpectedClicks | None = None,
+) -> Forecast:
+    """Of the state fidelity if that is what the experiment is for, and else of the entries."""
+    if wanted.schedule == "certify" and (target := pure_target_of(wanted)):
+        return CertifyForecast(schedule, state, buckets, clicks, target)
     return Forecast(schedule, state, buckets, clicks)
 
 
@@ -153,7 +218,7 @@ def _forecast_of(program: Program, schedule: Schedule, state: State) -> Forecast
     if schedule.buckets != len(program.buckets):
         return Forecast(schedule, state, (Bucket(),) * schedule.buckets)
     if not (program.data().has_transfers and can_forecast_clicks(schedule)):
-        return Forecast(schedule, state, program.buckets)
+        return _forecast_for(program.experiment, schedule, state, program.buckets)
     if schedule != program.schedule:
         program = compile_program(
             program.experiment, schedule, program.bench, program.wiring, program.calibration
@@ -205,8 +270,13 @@ def _option(
         return Option(name, remark="out of this chip's limits")
     except (InputError, ConfigError) as error:
         return Option(name, remark=str(error).partition(":")[0])
-    seconds = None
-    if rate_hz:
-        rates = rate_hz * np.maximum(forecast.acceptance, 1e-12)
-        seconds = float(np.sum(events / rates + move_s))
+    seconds = _seconds(forecast, events, rate_hz, move_s)
     return Option(name, len(events), round(events.sum()), seconds, remark)
+
+
+def _seconds(
+    forecast: Forecast, events: Array, rate_hz: float | None, move_s: float
+) -> float | None:
+    if not rate_hz:
+        return None
+    return float(np.sum(events / (rate_hz * np.maximum(forecast.acceptance, 1e-12)) + move_s))

@@ -43,6 +43,7 @@ def plan(
     bench: str = DEFAULT_BENCH,
     precision: float | None = None,
     rate: float | None = None,
+    fidelity: float | None = None,
     phases: bool = False,
     common: Common = COMMON,
 ) -> None:
@@ -51,11 +52,15 @@ def plan(
     Args:
         experiment: The experiment file.
         bench: A bench file, or a preset such as sim:noisy.
-        precision: Compare the schedules' times to this rms error of an entry of rho_HW.
+        precision: Compare the schedules' times to this rms error of an entry of rho_HW; or for
+            the certify schedule, of the state fidelity.
         rate: Accepted events a second, in place of the bench's own figure.
+        fidelity: For the certify schedule, the state fidelity that you expect; by default 0.9.
         phases: List theta/phi of every cell in every configuration.
     """
-    found = api.plan(experiment, bench, precision=precision, rate_hz=rate, db=common.db)
+    found = api.plan(
+        experiment, bench, precision=precision, rate_hz=rate, fidelity=fidelity, db=common.db
+    )
 
     def show() -> None:
         _show_plan(found, precision)
@@ -70,17 +75,29 @@ def plan(
 def _show_plan(found: api.Plan, precision: float | None) -> None:
     size = f"{len(found.labels)} configurations ({found.schedule})"
     say(f"{size} on {found.bench} ({found.kind})", "bold")
+    of_what = "rms on each entry"
+    if found.assumed_fidelity is not None:
+        of_what = f"on a state fidelity of {found.assumed_fidelity:.3g}"
     facts = {
         "event rate": found.event_rate_hz and f"{found.event_rate_hz:,.4g} a second",
         "events": found.events and f"{found.events:,}",
         "duration": found.duration_s and duration(found.duration_s),
-        "precision": found.precision and f"{found.precision:.2g} rms on each entry",
+        "precision": found.precision and f"{found.precision:.2g} {of_what}",
         "floor": found.precision_floor
         and f"{found.precision_floor:.2g}, from the calibration; no counting goes below it",
         "heater power": found.largest_power_mw and f"up to {found.largest_power_mw:.0f} mW",
         "compile error": found.largest_error and f"up to {found.largest_error:.2g}",
     }
     table("", ["", ""], (fact for fact in facts.items() if fact[1]))
+    if found.to_certify:
+        aims = (
+            [each.aim, f"{each.total_shots:,}", duration(each.duration_s)]
+            if each.total_shots
+            else [each.aim, "out of reach", ""]
+            for each in found.to_certify
+        )
+        title = f"To certify, on average, at a fidelity of {found.assumed_fidelity:.3g}"
+        table(title, ["", "total_shots", "duration"], aims)
     if found.event_rate_hz is None:
         say("The event rate is not known: give --rate, or event_rate_hz under [acquisition].")
     if precision is None:

@@ -77,7 +77,7 @@ def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
         between = {
             "fidelity of the two rho_HW": found.fidelity,
             "trace distance": found.trace_distance,
-            "largest difference of an expectation value": found.largest_difference,
+            "largest difference of a value": found.largest_difference,
             "largest difference in standard deviations": found.largest_sigma,
         }
         rows = ([name, f"{value:.4f}"] for name, value in between.items() if value is not None)

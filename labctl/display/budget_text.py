@@ -14,6 +14,8 @@ BUDGET_HEADER = ["cause", "rms", "largest", "share of the variance"]
 def budget_title(result: Result) -> str:
     """What the budget is for."""
     what = "an expectation value" if result.rho_hw is None else "an entry of rho_HW"
+    if result.schedule == "certify":
+        what = "the state fidelity"
     return f"Error budget: one standard deviation of {what}"
 
 

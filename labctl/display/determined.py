@@ -16,7 +16,7 @@ def determined_part(result: Result) -> Result:
         return result
     shown: dict[str, Any] = {}
     widening = result.fit.diagonal_widening
-    for name in ("rho_hw", "rho_fock", "operators"):
+    for name in ("rho_hw", "rho_hw_general", "rho_fock", "operators"):
         if (values := getattr(result, name)) is None:
             continue
         rows, columns = np.indices(values.shape)

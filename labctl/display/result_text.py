@@ -4,6 +4,7 @@ import numpy as np
 from rich.console import Console
 
 from labctl.display.budget_text import BUDGET_HEADER, budget_rows, budget_title, source_facts
+from labctl.display.certificate_text import ORBIT_HEADER, certificate_facts, orbit_rows
 from labctl.display.determined import UNDETERMINED, determined_part
 from labctl.display.terminal import say, table
 from labctl.display.words import complex_number, digits_for, with_error
@@ -29,7 +30,9 @@ def _figure_names(result: Result) -> dict[str, str]:
 
 def headline(result: Result) -> dict[str, str]:
     """The figures that are read first, by name."""
-    facts = {}
+    # Unless it was asked for, the state fidelity follows the figures that the schedule is for.
+    certified = certificate_facts(result)
+    facts = dict(certified) if result.entanglement else {}
     for field, name in _figure_names(result).items():
         value, interval = getattr(result, field), getattr(result, f"{field}_interval")
         if value is None:
@@ -42,6 +45,7 @@ def headline(result: Result) -> dict[str, str]:
             facts[name] += "; an upper bound on the state's fidelity"
         if result.raw is not None:
             facts[name] += f"; uncorrected: {getattr(result.raw, field):.4f}"
+    facts |= certified
     fit = result.fit
     facts["fit"] = (
         f"{'good' if fit.good else 'BAD'}: chi-squared {fit.chi2:.1f} for {fit.dof:.0f} degrees "
@@ -141,12 +145,19 @@ def show_result(result: Result) -> None:
         title = "rho_HW" + " (raw: without the correction for surplus photons)" * bool(shown.raw)
         names = [str(mode) for mode in range(result.modes)]
         show_matrix(title, shown.rho_hw, shown.rho_hw_std, names, raw.rho_hw)
+    if shown.rho_hw_general is not None:
+        names = [str(mode) for mode in range(result.modes)]
+        title = "rho_HW in its general form, summed over the orbits"
+        show_matrix(title, shown.rho_hw_general, shown.rho_hw_general_std, names)
+    if orbits := orbit_rows(result):
+        table("Orbits under a shift of the modes", ORBIT_HEADER, orbits)
     values = value_texts(result)
     rows = ([f"<{name}>", *parts] for name, *parts in values[:_MOST_OPERATORS])
     more = f" ({_MOST_OPERATORS} of {len(values)}; --json has all)" * (
         len(values) > _MOST_OPERATORS
     )
-    table(f"Expectation values{more}", value_header(result), rows)
+    if values:
+        table(f"Expectation values{more}", value_header(result), rows)
     if budget := budget_rows(result):
         table(budget_title(result), BUDGET_HEADER, budget)
     table("Result", ["", ""], headline(result).items())

@@ -20,7 +20,7 @@ def outcome_columns(schedule: Schedule) -> list[str]:
 def open_counts(path: Path, decimal: str | None = None) -> Table:
     """Find the table in a file."""
     keys = ["k", "l", "r", "m", "n_a", "n_b", "count", "file", "n_0", "basis", "j", "pattern"]
-    return read_table(path, keys, {"counts": "count", "events": "count"}, decimal)
+    return read_table(path, [*keys, "setting"], {"counts": "count", "events": "count"}, decimal)
 
 
 def read_counts(table: Table, schedule: Schedule) -> Histograms:

@@ -5,7 +5,7 @@ import numpy as np
 from labctl.errors import InputError
 from labctl.experiment import Experiment, build_schedule
 from labctl.files.table import Table
-from labctl.schedules import Schedule, optimal
+from labctl.schedules import Schedule, certify, optimal
 from labctl.schedules.families import generators
 
 _TELLING_COLUMNS = {"n_0": "direct", "split": "optimal", "basis": "full", "j": "compact"}
@@ -15,15 +15,45 @@ def schedule_name(table: Table) -> str:
     """The schedule that the table's columns belong to."""
     if table.has("operator"):
         raise InputError(f"{table.path}: its operators are not in the table; add --experiment FILE")
+    if table.has("setting"):
+        raise InputError(f"{table.path}: its target is not in the table; add --experiment FILE")
     if table.has("r") or table.has("m"):
         return "standard"
     return next((name for key, name in _TELLING_COLUMNS.items() if table.has(key)), "standard")
 
 
 def schedule_of(table: Table, experiment: Experiment) -> Schedule:
-    """An optimal schedule depends on its bench, so it is rebuilt from the table's own labels."""
-    if experiment.schedule != "optimal":
-        return build_schedule(experiment)
+    """A schedule that comes from a search is rebuilt from the table's own labels."""
+    if experiment.schedule == "optimal":
+        return _optimal(table, experiment)
+    if experiment.schedule == "certify":
+        return _certify(table, experiment)
+    return build_schedule(experiment)
+
+
+def _certify(table: Table, experiment: Experiment) -> Schedule:
+    names = certify.label_names(experiment.modes)
+    if table.has(f"b{experiment.modes**2}"):
+        raise InputError(f"{table.path}: its settings are for more than {experiment.modes} modes")
+    table.settle_mark([*names, "count"] if table.has("count") else names)
+    first_row: dict[int, int] = {}
+    labels = list(zip(*map(table.wholes, names), strict=True))
+    for row, label in enumerate(labels):
+        earlier = first_row.setdefault(label[0], row)
+        if labels[earlier] != label:
+            raise table.error(
+                row, f"setting {label[0]} has another matrix in line {table.lines[earlier]}"
+            )
+    if len(first_row) > certify.MAX_CONFIGURATIONS:
+        raise InputError(f"{table.path}: more than {certify.MAX_CONFIGURATIONS:,} configurations")
+    distinct = np.array(sorted(labels[row] for row in first_row.values()))
+    try:
+        return certify.from_labels(experiment.modes, experiment.photons, distinct)
+    except InputError as error:
+        raise InputError(f"{table.path}: {error}") from error
+
+
+def _optimal(table: Table, experiment: Experiment) -> Schedule:
     modes, photons = experiment.modes, experiment.photons
     optimal.require_size(modes, photons)
     table.settle_mark([*optimal.LABELS, "count"] if table.has("count") else optimal.LABELS)

@@ -44,13 +44,13 @@ def arrival_gradients(effects: Array, state: Array, photons: int) -> Array:
 
     If effect k changes by dE, the pattern with one more photon on k changes its chance by tr(G dE).
     """
-    places, weights = _lowering(effects.shape[-1] ** 2, photons)
+    places, weights = lowering(effects.shape[-1] ** 2, photons)
     lowered = state[places] * weights
     return from_real(np.sqrt(photons) * arrival_rows(effects, photons - 1) @ lowered)
 
 
 @lru_cache(maxsize=8)
-def _lowering(size: int, photons: int) -> tuple[Array, Array]:
+def lowering(size: int, photons: int) -> tuple[Array, Array]:
     """The places and weights of the coordinates that are left when each mode loses a photon."""
     fewer = fock.photon_modes(size, photons - 1)
     raised = [fock.index_of(np.insert(fewer, 0, mode, axis=1), size) for mode in range(size)]
@@ -66,6 +66,18 @@ def expectation_rows(matrices: Array, photons: int) -> Array:
 def maximally_mixed(modes: int, photons: int) -> Array:
     """The coordinates of distinguishable photons that are each in any mode with equal chance."""
     return np.asarray(expectation_rows(np.eye(modes) / modes, photons).real)
+
+
+def pure_state(tensor: Array, modes: int, photons: int) -> Array:
+    """The coordinates of a wave function (modes**photons,), averaged over the photons' orders."""
+    square = np.outer(tensor, tensor.conj()).reshape((modes,) * 2 * photons)
+    by_photon = square.transpose(np.arange(2 * photons).reshape(2, -1).T.ravel())
+    basis = from_real(np.eye(modes**2)).reshape(modes**2, -1)
+    for _ in range(photons):
+        by_photon = by_photon.reshape(modes**2, -1).T @ basis.conj().T
+    placed = np.indices((modes**2,) * photons, dtype=np.int16).reshape(photons, -1).T
+    summed = np.bincount(fock.index_of(placed, modes**2), by_photon.real.ravel())
+    return np.asarray(summed / np.sqrt(fock.orderings(modes**2, photons)))
 
 
 @lru_cache(maxsize=1)

@@ -39,13 +39,15 @@ class Posterior:
 class Judged(NamedTuple):
     """The `expected` counts, and each setting's share of what the bench's errors cost.
 
-    `shot_noise` and `scatter` are the covariances that those two give the rows asked for.
+    `shot_noise` and `scatter` are the covariances that those two give the rows asked for, and
+    `weights` (settings, outcomes, rows) are what one more count adds to the last few of them.
     """
 
     expected: Array
     penalty: Array
     shot_noise: Array
     scatter: Array
+    weights: Array
 
 
 class _Part(NamedTuple):
@@ -99,8 +101,11 @@ class Adjustment:
                 scatter=self._scatter_rad**2 * scatter,
             )
 
-    def solve(self, priors: Mapping[str, Array]) -> Posterior:
-        """The posterior, if the columns of those blocks have priors of those widths."""
+    def solve(self, priors: Mapping[str, Array], any_state: bool = False) -> Posterior:
+        """The posterior, if the columns of those blocks have priors of those widths.
+
+        With `any_state`, every direction of the state has the variance 1, which none can exceed.
+        """
         from scipy.linalg import cholesky, solve_triangular
 
         widths, size = np.zeros(self.bench.width), self._size
@@ -109,13 +114,17 @@ class Adjustment:
         columns = np.flatnonzero(widths > 0)
         free = self._free(columns)
         information = self._products[np.ix_(free, free)].T
-        information[:size, :size] += self._model.prior
+        offset = self._fit.parameters - self._model.centre
+        if any_state:
+            information[range(size), range(size)] += 1
+        else:
+            information[:size, :size] += self._model.prior
         information[range(size, len(free)), range(size, len(free))] += widths[columns] ** -2
         factor = cholesky(information, overwrite_a=True)
         root = solve_triangular(factor, np.eye(len(free), order="F"), overwrite_b=True)
         root[:size] = self._model.keeping_trace(root[:size].T).T
         pull = self._products[free, -1]
-        pull[:size] -= self._model.prior @ (self._fit.parameters - self._model.centre)
+        pull[:size] -= offset if any_state else self._model.prior @ offset
         return Posterior(root @ (pull @ root), root, columns, widths[columns])
 
     def _free(self, columns: Array) -> Array:
@@ -135,13 +144,17 @@ class Adjustment:
         across = self._products[np.ix_(self._size + columns, self._free(posterior.columns))]
         return np.asarray(-(across @ posterior.root) @ posterior.root[: self._size].T)
 
-    def judge(self, posterior: Posterior, gains: Array) -> Judged:
-        """`gains` (free parameters, rows) is the posterior covariance times the rows wanted."""
+    def judge(self, posterior: Posterior, gains: Array, weighed: int = 0) -> Judged:
+        """`gains` (free parameters, rows) is a posterior covariance times the rows wanted.
+
+        The last `weighed` of those rows get their weights.
+        """
         free, expected = self._free(posterior.columns), self._fit.expected.copy()
         shared = np.sum((posterior.step[self._size :] / posterior.sizes) ** 2)
         penalty = np.full(len(expected), shared / len(expected))
         shot_noise, scatter = np.zeros((2, gains.shape[1], gains.shape[1]))
         vectors = np.zeros((self._size + self.bench.width, 1 + gains.shape[1]))
+        weights = np.empty((*expected.shape, weighed))
         vectors[free] = np.column_stack([posterior.step, gains])
         for part in [self._only_part] if self._only_part else self._parts():
             moved = part.slopes @ vectors
@@ -152,9 +165,10 @@ class Adjustment:
             expected[part.settings] += scattered[..., 0]
             penalty[part.settings] += np.sum(scattered[..., 0] * weighted[..., 0], axis=1)
             rows, both = weighted[..., 1:], ([0, 1], [0, 1])
+            weights[part.settings] = rows[..., rows.shape[-1] - weighed :]
             shot_noise += np.tensordot(rows, part.shot_noise[..., None] * rows, both)
             scatter += np.tensordot(rows, scattered[..., 1:], both)
-        return Judged(expected, penalty, shot_noise, scatter)
+        return Judged(expected, penalty, shot_noise, scatter, weights)
 
 
 def _covariance(part: _Part) -> Array:

@@ -1,11 +1,16 @@
 """Running an estimator, and putting together its result."""
 
+from dataclasses import replace
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from labctl.physics.detection import Bucket
+from labctl.physics.parties import Parties
+from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct import budget
+from labctl.reconstruct.certifying import certified, require_certifiable
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimators import ESTIMATORS, choose_estimator
 from labctl.reconstruct.fock_model import require_schedule_determined
@@ -16,43 +21,64 @@ from labctl.reconstruct.source_report import source_figures, source_warnings
 from labctl.reconstruct.verdict import verdict_on
 from labctl.schedules import Schedule
 
+_MANY_EVENTS = 1000
 
-def require_determined(schedule: Schedule, buckets: tuple[Bucket, ...]) -> None:
+
+def require_determined(
+    schedule: Schedule, buckets: tuple[Bucket, ...], target: PureTarget | None = None
+) -> None:
     """Refuse, before anything is measured, a schedule that cannot keep its promise."""
-    data = Data(schedule, np.ones((1, len(schedule), len(schedule.outcomes))), buckets)
-    require_schedule_determined(data)
+    counts = np.ones((1, len(schedule), len(schedule.outcomes)))
+    if schedule.goal == "state":
+        require_certifiable(Data(schedule, _MANY_EVENTS * counts, buckets, target=target))
+    else:
+        require_schedule_determined(Data(schedule, counts, buckets))
 
 
 def reconstruct(
-    data: Data, estimator: str | None, target: State | None, options: Options
+    data: Data,
+    estimator: str | None,
+    target: State | None,
+    options: Options,
+    parties: Parties | None = None,
 ) -> Result:
-    """Analyse `data`, and compare the state with `target`."""
+    """Analyse `data`, compare the state with `target`, and test it between the `parties`."""
     schedule, buckets = data.schedule, data.buckets
     name = choose_estimator(estimator, data, options.rank)
     chosen = ESTIMATORS[name]
     # The matrices are small, and threads would cost more than they gain.
     with threadpool_limits(1):
+        data = replace(data, target=PureTarget.of(target, parties))
         data = data.with_false_events()
+        if schedule.goal == "state":
+            require_certifiable(data)
         estimate = chosen.fit(data, options)
         refits = budget.Refits(chosen.fit, data, options, estimate)
-        verdict = verdict_on(data, name, options, estimate, refits)
+        verdict = verdict_on(data, name, options, estimate)
+        certificate = certified(data, options, estimate, verdict.freed)
         per_unit = refits.of_surplus()
         errors = {"surplus_photons": budget.surplus_errors(data, per_unit)}
         if options.samples and not chosen.fits_bench_errors:
-            stds = budget.efficiency_stds(data, options)
-            errors["efficiencies"] = refits.of_efficiencies(stds) + verdict.shifts
+            errors["efficiencies"] = refits.of_efficiencies(budget.efficiency_stds(data, options))
+            errors["efficiencies"] += [refits.shift(verdict.freed)] if verdict.freed else []
         raw = budget.uncorrected(data, estimate, per_unit)
         estimate = budget.with_errors(estimate, errors, options.seed)
-        fields = derive(schedule, estimate, target)
+        fields = derive(schedule, estimate, target) | certificate.fields
 
     variances = budget.variances(schedule, estimate.causes if options.samples else {})
+    if schedule.goal == "state":
+        stds = fields.get("state_fidelity_budget", {})
+        variances = {cause: np.array([std**2 + 0j]) for cause, std in stds.items()}
     if variances:
         fields["error_budget"] = budget.split(entry_errors(fields), variances)
     if raw is not None:
-        fields["raw"] = Raw.model_validate(derive(schedule, raw, target))
-    warnings = wiring_warnings(data, name) + verdict.warnings + source_warnings(data, variances)
+        uncorrected = derive(schedule, raw, target) | {"state_fidelity": certificate.raw}
+        fields["raw"] = Raw.model_validate(uncorrected)
+    warnings = wiring_warnings(data, name) + verdict.warnings + certificate.warnings
+    warnings += source_warnings(data, variances)
     if not estimate.converged:
         warnings.insert(0, "The fit did not converge, so this may not be the best estimate.")
+    notes = notes_on(data, name, options, estimate) + verdict.notes + fields.pop("notes", [])
     return Result(
         estimator=name,
         converged=estimate.converged,
@@ -69,6 +95,6 @@ def reconstruct(
         source=source_figures(data),
         fit=verdict.fit,
         warnings=warnings,
-        notes=notes_on(data, name, options, estimate) + verdict.notes + fields.pop("notes", []),
+        notes=notes + certificate.notes,
         **fields,
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -76,8 +77,15 @@ def efficiency_stds(data: Data, options: Options) -> Array:
     return np.hypot([b.efficiency * np.mean(errors) for b, errors in pairs], options.efficiency_std)
 
 
-def surplus_errors(data: Data, per_unit: list[Shift]) -> list[Shift]:
-    """The error of the correction; or, without a kind of source, all that one might change."""
+def surplus_errors(
+    data: Data, per_unit: list[Shift], like: Callable[[Array], list[Shift]] | None = None
+) -> list[Shift]:
+    """The error of the correction; or, without a kind of source, all that one might change.
+
+    `like` gives errors of unknown direction that are as large as a change. By default they are
+    errors of the schedule's values.
+    """
+    like = like or partial(_in_every_direction, data.schedule)
     if data.false_events is None:
         return []
     errors = []
@@ -85,8 +93,7 @@ def surplus_errors(data: Data, per_unit: list[Shift]) -> list[Shift]:
         if data.systematics.source_kind:
             errors.append(shift.times(surplus.std))
             if surplus.shape_error:
-                like = shift.times(surplus.size * surplus.shape_error)
-                errors += _in_every_direction(data.schedule, like.values)
+                errors += like(shift.times(surplus.size * surplus.shape_error).values)
         else:
             size = max(surplus.size, 0)
             possible = np.hypot(size / (1 - size * surplus.share), surplus.noise)
@@ -102,18 +109,25 @@ def _in_every_direction(schedule: Schedule, change: Array) -> list[Shift]:
         basis = from_real(np.eye(modes**2))
         basis -= np.trace(basis, axis1=1, axis2=2)[:, None, None] * np.eye(modes) / modes
         return [Shift(size * values) for values in hw.operator_values(basis, photons)]
-    basis = np.eye(len(change))[np.abs(change) > 1e-9 * np.abs(change).max()]
+    basis = np.eye(len(change))[np.abs(change) > 1e-9 * np.abs(change).max(initial=0)]
     size = np.linalg.norm(change) / np.sqrt(2 * max(len(basis), 1))
     return [Shift(size * part * values) for values in basis for part in (1, 1j)]
 
 
-def uncorrected(data: Data, estimate: Estimate, per_unit: list[Shift]) -> Estimate | None:
-    """The estimate with the surplus photons left in, if they were taken out."""
+def surplus_left_in(data: Data, per_unit: list[Shift]) -> Shift | None:
+    """The change that undoes the correction for surplus photons, if there was one."""
     if data.false_events is None or not (data.systematics.source_kind and per_unit):
         return None
-    (surplus,), photons = data.false_events.surplus.values(), data.schedule.photons
+    (surplus,) = data.false_events.surplus.values()
     # The slope is that of the true events, which are only a part of those that were counted.
-    shift = per_unit[0].times(-surplus.size * (1 - surplus.size * surplus.share))
+    return per_unit[0].times(-surplus.size * (1 - surplus.size * surplus.share))
+
+
+def uncorrected(data: Data, estimate: Estimate, per_unit: list[Shift]) -> Estimate | None:
+    """The estimate with the surplus photons left in, if they were taken out."""
+    if (shift := surplus_left_in(data, per_unit)) is None:
+        return None
+    photons = data.schedule.photons
     values = (estimate.values if estimate.free is None else estimate.free) + shift.values
     if data.schedule.gives_rho_hw:
         values = hw.operator_values(nearest_state(hw.hermitian_state(values, photons)), photons)
@@ -152,7 +166,7 @@ def variances(schedule: Schedule, causes: dict[str, Array]) -> dict[str, Array]:
         moves = causes[cause]
         if schedule.gives_rho_hw:
             moves = hw.hermitian_state(moves, schedule.photons)
-        elif schedule.goal != "values":
+        elif schedule.gives_operators:
             moves = moves.reshape(-1, schedule.modes, schedule.modes)
         found[cause] = np.sum(moves.real**2, axis=0) + 1j * np.sum(moves.imag**2, axis=0)
     return found

@@ -9,6 +9,7 @@ import numpy as np
 from labctl.errors import InputError, some
 from labctl.physics.detection import Bucket, Ports, each_bucket, effects_of, joint_response
 from labctl.physics.fock import Array
+from labctl.physics.pure_target import PureTarget
 from labctl.reconstruct.false_events import FalseEvents, find_false_events
 from labctl.reconstruct.levels import Levels
 from labctl.reconstruct.records import Record, by_setting
@@ -29,6 +30,7 @@ class Data:
         wired_ports: The rows of the transfer matrices that feed each bucket.
         systematics: What is known of the bench's errors.
         false_events: What the estimators take out of the counts, beside dark counts.
+        target: The state whose fidelity is wanted, if it is pure.
     """
 
     schedule: Schedule
@@ -40,6 +42,7 @@ class Data:
     wired_ports: Ports | None = None
     systematics: Systematics = field(default_factory=Systematics)
     false_events: FalseEvents | None = None
+    target: PureTarget | None = None
 
     @classmethod
     def gather(

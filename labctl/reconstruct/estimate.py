@@ -62,6 +62,26 @@ class Suspect:
 
 
 @dataclass(frozen=True)
+class Overlaps:
+    """The `values` (figures,) of the rows of a `PureTarget`.
+
+    Attributes:
+        weights: (settings, outcomes, figures), what one more of each of the `counts` would add.
+        causes: For each cause but shot noise, changes (any, figures) whose squares add up to its
+            variance.
+        known: (figures,), whether the settings determine each.
+        surplus_shifts: As for an `Estimate`.
+    """
+
+    values: Array
+    weights: Array
+    counts: Array
+    causes: dict[str, Array]
+    known: Array
+    surplus_shifts: list[Shift] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class Estimate:
     """`values` (K,) of the schedule's observables, and `replicas` (samples, K) that scatter alike.
 
@@ -75,6 +95,7 @@ class Estimate:
         surplus_shifts: For each of the run's estimates of surplus photons, what taking out one
             more unit of it does, if the estimator can tell without fitting again.
         suspects: The faults that it has tried.
+        overlaps: The figures of the run's pure target, if it has a way of its own to them.
     """
 
     values: Array
@@ -90,3 +111,4 @@ class Estimate:
     causes: dict[str, Array] = field(default_factory=dict)
     surplus_shifts: list[Shift] | None = None
     suspects: list[Suspect] = field(default_factory=list)
+    overlaps: Overlaps | None = None

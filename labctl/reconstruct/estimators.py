@@ -12,6 +12,7 @@ from labctl.reconstruct.fock_mle import fock_mle
 from labctl.reconstruct.fock_model import require_size
 from labctl.reconstruct.linear import linear
 from labctl.reconstruct.parity_mle import parity_mle, require_parities
+from labctl.schedules import Schedule
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Estimator:
         fit: The estimator itself.
         require_suitable: Raises `InputError` for a run that it cannot take, whatever the counts.
         gives_whole_state: Whether it can analyse the full schedule.
+        certifies: Whether it can analyse the certify schedule.
         assumes_identical: Whether it takes the photons as identical. It then has a rank.
         uses_transfers: Whether it looks through the calibrated matrices, and so past input losses.
         follows_wiring: Whether it is right for a detector on each output.
@@ -31,6 +33,7 @@ class Estimator:
     fit: Callable[[Data, Options], Estimate]
     require_suitable: Callable[[Data], None] = lambda _: None
     gives_whole_state: bool = False
+    certifies: bool = False
     assumes_identical: bool = False
     uses_transfers: bool = False
     follows_wiring: bool = False
@@ -38,7 +41,7 @@ class Estimator:
 
 
 ESTIMATORS = {
-    "linear": Estimator(linear),
+    "linear": Estimator(linear, certifies=True),
     "parity-mle": Estimator(parity_mle, require_parities),
     "counts-mle": Estimator(counts_mle),
     "fock-mle": Estimator(
@@ -52,6 +55,7 @@ ESTIMATORS = {
         visible_mle.visible_mle,
         visible_mle.require_suitable,
         gives_whole_state=True,
+        certifies=True,
         uses_transfers=True,
         follows_wiring=True,
         fits_bench_errors=True,
@@ -65,16 +69,31 @@ def choose_estimator(estimator: str | None, data: Data, rank: int | str = "free"
     if name not in ESTIMATORS:
         raise InputError(f"no estimator is named {name!r}; choose from {', '.join(ESTIMATORS)}")
     chosen = ESTIMATORS[name]
-    if data.schedule.goal == "fock" and not chosen.gives_whole_state:
-        able = " or ".join(name for name, each in ESTIMATORS.items() if each.gives_whole_state)
-        raise InputError(f"the {data.schedule.name} schedule can be analysed only with {able}")
+    if name not in (able := _able_to_analyse(data.schedule)):
+        raise InputError(
+            f"the {data.schedule.name} schedule can be analysed only with {' or '.join(able)}"
+        )
     if rank != "free" and not chosen.assumes_identical:
         raise InputError("only fock-mle has a rank")
+    if data.schedule.goal == "state" and not (data.is_merged or chosen.follows_wiring):
+        reason = visible_mle.obstacle(data)
+        raise InputError(
+            "with a detector on each output, only visible-mle can certify a state"
+            + f", and {reason}" * bool(reason)
+        )
     chosen.require_suitable(data)
     return name
+
+
+def _able_to_analyse(schedule: Schedule) -> list[str]:
+    return [
+        name
+        for name, each in ESTIMATORS.items()
+        if {"fock": each.gives_whole_state, "state": each.certifies}.get(schedule.goal, True)
+    ]
 
 
 def _default(data: Data, rank: int | str) -> str:
     if data.has_transfers and rank == "free" and visible_mle.obstacle(data) is None:
         return "visible-mle"
-    return "fock-mle" if data.schedule.goal == "fock" else "counts-mle"
+    return {"fock": "fock-mle", "state": "linear"}.get(data.schedule.goal, "counts-mle")

@@ -75,7 +75,7 @@ class FamilyModel:
         rows = self._slopes_at(self.origin)[1].reshape(len(self.origin), -1, self.origin.shape[1])
         strengths, axes = np.linalg.eigh(rows.swapaxes(1, 2) @ rows)
         unseen = strengths < 1e-13 * max(strengths.max(), 1e-3)
-        open_ = (np.abs(wanted @ axes) * unseen[:, None]).max(axis=(0, 2)) > 1e-5
+        open_ = (np.abs(wanted @ axes) * unseen[:, None]).max(axis=(0, 2), initial=0) > 1e-5
         if not (open_ := open_ | ~self.reduced.reachable).any():
             return
         names = some([schedule.observable_names[i] for i in np.flatnonzero(open_)])

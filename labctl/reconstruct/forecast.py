@@ -51,12 +51,15 @@ class Forecast:
         self.acceptance = recorded.sum(axis=1) / np.sum(self._data.response @ even)
         self.chances = recorded / np.maximum(recorded.sum(axis=1, keepdims=True), 1e-300)
 
+    def data(self, events: Array) -> Data:
+        """A run without noise that has `events` in each configuration."""
+        if self._clicks:
+            return self._clicks.data(events)
+        return replace(self._data, by_pass=(events[:, None] * self.chances)[None])
+
     def precision(self, events: Array) -> float:
         """The rms error of an entry of the result, with `events` in each configuration."""
-        if self._clicks:
-            data = self._clicks.data(events)
-        else:
-            data = replace(self._data, by_pass=(events[:, None] * self.chances)[None])
+        data = self.data(events)
         estimator = ESTIMATORS[choose_estimator(None, data)].fit
         with threadpool_limits(1):
             estimate = estimator(data, Options(samples=_SAMPLES, suspects=False))

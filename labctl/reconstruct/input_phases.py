@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from labctl.physics.fock import Array
+from labctl.physics.pure_target import PureTarget
 from labctl.reconstruct.result import InputPhases, Result
 from labctl.schedules import Schedule
 
@@ -20,6 +21,15 @@ _PHASE_DEPENDENT = (
     "rho_fock",
     "fock_purity",
     "fock_fidelity",
+    "rho_hw_general",
+)
+_CERTIFIED = (
+    "state_fidelity",
+    "state_fidelity_std",
+    "state_fidelity_lower",
+    "state_fidelity_budget",
+    "schmidt_number",
+    "entanglement",
 )
 _UNKNOWN = (
     "The state came from outside the chip, with an unknown phase on each input. Only the diagonal "
@@ -32,6 +42,17 @@ _ASSUMED = (
     "An error of 0.1 rad can be many error bars, and the fit cannot show it. If reference and "
     "photons share a stabilised path, say so in the bench file: [source] stabilised_path = true."
 )
+_UNKNOWN_TO_CERTIFY = (
+    "The state came from outside the chip, with an unknown phase on each input, so its fidelity "
+    "and entanglement are undetermined. Make the state in the mesh with [preparation], or "
+    "calibrate with a reference that shares a stabilised path with the photons."
+)
+_ASSUMED_TO_CERTIFY = (
+    "The state fidelity assumes that the photons have the input phases of the laser reference. "
+    "Other phases cannot fake entanglement, as long as they stay the same during the run. If "
+    "reference and photons share a stabilised path, say so in the bench file: [source] "
+    "stabilised_path = true."
+)
 _PREPARED = (
     "Preparation and measurement shared one mesh, so this state existed at no plane of the chip. "
     "It is the source's state with the preparation applied, as far as the calibration is right; "
@@ -39,22 +60,50 @@ _PREPARED = (
 )
 
 
-def caveat_of(phases: InputPhases | None, schedule: Schedule) -> str | None:
-    """The warning that a run of `schedule` needs, if any."""
-    if phases is None or _phase_free(schedule).all():
+def caveat_of(
+    phases: InputPhases | None, schedule: Schedule, target: PureTarget | None = None
+) -> str | None:
+    """The warning that a run of `schedule` needs, if any. Only certify depends on its `target`."""
+    if phases is None:
+        return None
+    if schedule.goal == "state":
+        if target is not None and not target.depends_on_input_phases:
+            return None
+        return {"unknown": _UNKNOWN_TO_CERTIFY, "assumed": _ASSUMED_TO_CERTIFY}.get(phases)
+    if _phase_free(schedule).all():
         return None
     return {"unknown": _UNKNOWN, "assumed": _ASSUMED}.get(phases)
 
 
-def marked(result: Result, phases: InputPhases | None, schedule: Schedule) -> Result:
-    """`result` with what it has to say about its input phases. No number is changed."""
+def marked(
+    result: Result, phases: InputPhases | None, schedule: Schedule, target: PureTarget | None = None
+) -> Result:
+    """`result` with what it has to say about its input phases.
+
+    No number is changed, but a certificate that would depend on unknown phases is withheld.
+    """
     update: dict[str, Any] = {"input_phases": phases}
     if phases == "prepared":
         update["notes"] = [*result.notes, _PREPARED]
-    if caveat := caveat_of(phases, schedule):
+    if caveat := caveat_of(phases, schedule, target):
         update["warnings"] = [*result.warnings, caveat]
     if caveat and phases == "unknown":
         update |= _undetermined_fields(result, schedule)
+    result = result.model_copy(update=update)
+    if phases == "unknown" and target and target.depends_on_input_phases:
+        return _without_certificate(result, schedule)
+    return result
+
+
+def _without_certificate(result: Result, schedule: Schedule) -> Result:
+    if result.state_fidelity is None:
+        return result
+    update: dict[str, Any] = dict.fromkeys(_CERTIFIED)
+    update["undetermined"] = [*result.undetermined, "state_fidelity"]
+    if result.raw is not None:
+        update["raw"] = result.raw.model_copy(update={"state_fidelity": None})
+    if schedule.goal == "state":
+        update["error_budget"] = None
     return result.model_copy(update=update)
 
 

@@ -9,6 +9,7 @@ from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate
 from labctl.reconstruct.family_model import FamilyModel
+from labctl.reconstruct.linear_overlaps import can_invert_response
 from labctl.schedules import Schedule
 from labctl.schedules.compact import compact_values
 from labctl.schedules.reduced import reduce
@@ -23,8 +24,11 @@ _FORMULAS: dict[str, Callable[[Schedule, Array], Array]] = {
 
 def linear(data: Data, options: Options) -> Estimate:
     """The observables from the schedule's own formula, or else by least squares."""
+    if data.schedule.goal == "state":
+        # It has no observables. `certifying` inverts the counts for the target's figures.
+        return Estimate(np.zeros(0), replicas=np.zeros((options.samples, 0)))
     data.require_complete("this estimator")
-    if np.linalg.cond(data.response) > 1e12:
+    if not can_invert_response(data):
         raise InputError(
             "these buckets cannot record every outcome (fewer click detectors than photons), "
             "so their counts cannot be corrected; counts-mle needs no correction"

@@ -26,6 +26,11 @@ class Metric:
         variances, vectors = np.linalg.eigh(covariance)
         return cls(np.maximum(variances, 0), vectors.T)
 
+    @property
+    def moves(self) -> Array:
+        """Changes (any, coordinates) whose squares add up to the covariance."""
+        return np.asarray(np.sqrt(self.variances)[:, None] * self.axes)
+
     def noise(self, samples: int, rng: np.random.Generator) -> Array:
         """Random errors (samples, coordinates)."""
         draws = rng.normal(size=(samples, len(self.variances)))

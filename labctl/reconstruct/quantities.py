@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from labctl.errors import InputError
-from labctl.physics import density, fock, hw
+from labctl.physics import density, fock, hw, orbits
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct.estimate import Estimate
 from labctl.reconstruct.intervals import fidelity_interval, purity_interval
-from labctl.reconstruct.result import Expectation
+from labctl.reconstruct.result import Expectation, Orbit
 from labctl.schedules import Schedule
 from labctl.schedules.expectation import fidelity_weights, is_pure
 
@@ -54,6 +54,8 @@ def number_fields(
 def derive(schedule: Schedule, estimate: Estimate, target: State | None) -> Fields:
     """The fields of a `Result` that describe the state."""
     values, replicas = estimate.values, estimate.replicas
+    if schedule.goal == "state":
+        return {}
     if schedule.goal == "values":
         errors = [None] * len(values) if replicas is None else scatter(values, replicas).tolist()
         listed = zip(schedule.observable_names, values.tolist(), errors, strict=True)
@@ -73,6 +75,7 @@ def derive(schedule: Schedule, estimate: Estimate, target: State | None) -> Fiel
         wanted = target.density_matrix() if target else None
         fields |= _state_fields("fock", estimate.rho_fock, estimate.fock_replicas, wanted)
         fields["fock_basis"] = fock.patterns(schedule.modes, schedule.photons).tolist()
+        fields |= _orbit_fields(schedule, estimate.rho_fock, estimate.fock_replicas)
         # Where there is no rho_HW, the plain names stand for the whole state.
         figures = [name for name in fields if name.startswith(("fock_purity", "fock_fidelity"))]
         fields |= {name.removeprefix("fock_"): fields[name] for name in figures}
@@ -81,6 +84,26 @@ def derive(schedule: Schedule, estimate: Estimate, target: State | None) -> Fiel
         scattered = None if replicas is None else hw.hermitian_state(replicas, schedule.photons)
         fields |= _state_fields("hw", rho, scattered, target.rho_hw() if target else None)
         fields |= _edge_intervals(estimate, schedule.photons, fields)
+    return fields
+
+
+def _orbit_fields(schedule: Schedule, rho: Array, replicas: Array | None) -> Fields:
+    """The weight of each orbit; and where the <L(k, l)> give no rho_HW, the orbits' own sum."""
+    modes, photons = schedule.modes, schedule.photons
+    blocks = orbits.orbit_blocks(rho, modes, photons)
+    scattered = None if replicas is None else orbits.orbit_blocks(replicas, modes, photons)
+    weights = np.trace(blocks, axis1=-2, axis2=-1).real
+    errors = [None] * len(weights)
+    if scattered is not None:
+        errors = scatter(weights, np.trace(scattered, axis1=-2, axis2=-1).real).real.tolist()
+    firsts = fock.patterns(modes, photons)[orbits.orbits(modes, photons)[:, 0]].tolist()
+    listed = zip(firsts, orbits.orbit_sizes(modes, photons), weights, errors, strict=True)
+    fields: Fields = {
+        "orbits": [Orbit(pattern=p, size=n, weight=w, weight_std=e) for p, n, w, e in listed]
+    }
+    if not schedule.gives_rho_hw:
+        summed = None if scattered is None else scattered.sum(axis=1)
+        fields |= matrix_fields("rho_hw_general", blocks.sum(axis=0), summed)
     return fields
 
 
@@ -118,7 +141,9 @@ def _partial_fidelity(schedule: Schedule, estimate: Estimate, target: State) -> 
 
 
 def entry_errors(fields: Fields) -> Array:
-    """The error bars that the budget is for: of rho_HW, or else of the expectation values."""
+    """The error bars that the budget is for: of rho_HW, the values, or else the fidelity."""
+    if not ("operators" in fields or "expectations" in fields):
+        return np.array([fields["state_fidelity_std"] + 0j])
     if "expectations" in fields:
         return np.array([each.std for each in fields["expectations"].values()])
     return np.asarray(fields.get("rho_hw_std", fields["operators_std"]))

@@ -45,7 +45,12 @@ def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> lis
             "rho in the Fock basis is the part of the state in which the photons are identical. "
             f"Its trace is {np.trace(estimate.rho_fock).real:.4f}."
         )
-    if schedule.goal != "values" and not schedule.gives_rho_hw:
+    if estimate.rho_fock is not None and not schedule.gives_rho_hw:
+        notes.append(
+            f"N = {schedule.photons} and M = {schedule.modes} share a factor, so the <L(k,l)> give "
+            "no rho_HW. The general one is summed over the orbits of the whole state."
+        )
+    elif schedule.gives_operators and not schedule.gives_rho_hw:
         notes.append(
             f"There is no rho_HW, because N = {schedule.photons} and M = {schedule.modes} share a "
             "factor: the <L(k,l)> are then not those of an M x M matrix."

@@ -100,6 +100,57 @@ class Raw(_Frozen):
     indistinguishability: float | None = None
     fock_purity: float | None = None
     fock_fidelity: float | None = None
+    state_fidelity: float | None = None
+
+
+class Orbit(_Frozen):
+    """The `size` patterns that shifts of the modes make of `pattern`, and their weight."""
+
+    pattern: list[int]
+    size: int
+    weight: float
+    weight_std: float | None = None
+
+
+class EntanglementTest(_Frozen):
+    """A fidelity against the highest that less entangled states reach.
+
+    Attributes:
+        fidelity_lower: A one-sided bound at that `confidence`.
+        thresholds: Entry r - 1 is the highest fidelity of a state of Schmidt number r.
+        sigma: By how many standard deviations the fidelity exceeds the first threshold. None if
+            the target is not entangled.
+        entangled, schmidt_number: What `fidelity_lower` shows. The Schmidt number may be higher.
+    """
+
+    fidelity: float
+    fidelity_std: float
+    fidelity_lower: float
+    confidence: float
+    thresholds: list[float]
+    sigma: float | None = None
+    entangled: bool
+    schmidt_number: int
+
+
+class Entanglement(_Frozen):
+    """Whether the state is shown to be `entangled` between the `parties`, by either test.
+
+    Attributes:
+        modes: The test of the whole state, which counts a single photon on a beam splitter.
+        sector: The test within the target's main sector, if that is entangled and determined.
+        sector_photons: The photons that each party holds in that sector.
+        sector_weight: The measured chance of that sector; `target_sector_weight` is the target's.
+    """
+
+    parties: list[list[int]]
+    entangled: bool
+    modes: EntanglementTest
+    sector: EntanglementTest | None = None
+    sector_photons: tuple[int, int]
+    sector_weight: float | None = None
+    sector_weight_std: float | None = None
+    target_sector_weight: float
 
 
 Interval = tuple[float, float]
@@ -115,8 +166,15 @@ class Result(_Frozen):
     the imaginary part, and an `_interval` is for 95 %. `events` counts the accepted events used.
 
     `error_budget` has an array for each cause, whose squares add up to those of `rho_hw_std`; or,
-    without a rho_HW, to those of `operators_std` or of the `expectations`. `samples` is the number
+    without a rho_HW, to those of `operators_std`, the `expectations` or the `state_fidelity`.
+    `samples` is the number
     of replicas that were drawn.
+
+    `state_fidelity` is that of the whole state with a pure target, whether or not the photons are
+    identical. It has a one-sided 95 % bound `state_fidelity_lower`, and each cause's part of its
+    error in `state_fidelity_budget`. With parties, `schmidt_number` is the one that is shown at
+    least. `orbits` and `rho_hw_general` follow from `rho_fock`; the latter is given only where
+    gcd(N, M) > 1.
 
     `fidelity` is that of rho_HW, an upper bound on the fidelity of the state. Where `input_phases`
     is "unknown", the fields named in `undetermined` hold only for one arbitrary choice of those
@@ -169,6 +227,15 @@ class Result(_Frozen):
     fock_fidelity: float | None = None
     fock_fidelity_std: float | None = None
     fock_fidelity_interval: Interval | None = None
+    orbits: list[Orbit] | None = None
+    rho_hw_general: Matrix | None = None
+    rho_hw_general_std: Matrix | None = None
+    state_fidelity: float | None = None
+    state_fidelity_std: float | None = None
+    state_fidelity_lower: float | None = None
+    state_fidelity_budget: dict[str, float] | None = None
+    schmidt_number: int | None = None
+    entanglement: Entanglement | None = None
     error_budget: dict[str, Matrix] | None = None
     source: Source | None = None
     raw: Raw | None = None

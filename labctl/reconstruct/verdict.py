@@ -24,7 +24,7 @@ from labctl.reconstruct.diagnostics import (
     judge,
 )
 from labctl.reconstruct.efficiency_trial import free_efficiencies
-from labctl.reconstruct.estimate import Estimate, Prediction, Shift, Suspect
+from labctl.reconstruct.estimate import Estimate, Prediction, Suspect
 from labctl.reconstruct.estimators import ESTIMATORS, Estimator
 from labctl.reconstruct.light_checks import light_suspects
 from labctl.reconstruct.remarks import estimator_suspects
@@ -38,21 +38,19 @@ _DRIFT = (
 
 @dataclass(frozen=True)
 class Verdict:
-    """`shifts` are what efficiencies that are a little off do to the estimate."""
+    """If the efficiencies are a little off, `freed` is the run with those that fit best."""
 
     fit: Fit
     warnings: list[str]
     notes: list[str] = field(default_factory=list)
-    shifts: list[Shift] = field(default_factory=list)
+    freed: Data | None = None
 
 
-def verdict_on(
-    data: Data, name: str, options: Options, estimate: Estimate, refits: budget.Refits
-) -> Verdict:
+def verdict_on(data: Data, name: str, options: Options, estimate: Estimate) -> Verdict:
     """The fit of the estimator `name`, judged against the whole error budget."""
     chosen = ESTIMATORS[name]
     prediction = estimate.prediction or _predict(data, chosen, options, estimate)
-    fit, notes, shifts = judge(data, prediction), [], []
+    fit, notes, best = judge(data, prediction), [], None
     suspects = _shown_by_counts(data, fit) + estimate.suspects
     if not (fit.good or chosen.fits_bench_errors or suspects):
         freed = free_efficiencies(
@@ -61,7 +59,7 @@ def verdict_on(
         mended, change = judge(data, freed.prediction), float(np.ptp(freed.changes))
         stated = budget.efficiency_stds(data, options) / [b.efficiency for b in data.buckets]
         if mended.good and change <= max(HARMLESS_CHANGE, 3.5 * float(np.linalg.norm(stated))):
-            fit, shifts = mended, [refits.shift(freed.data)]
+            fit, best = mended, freed.data
             notes = [efficiency_note(change, "put what that changes into the error bars")]
         else:
             suspects = [_efficiency_suspect(data, freed.changes, fit.chi2 - mended.chi2)]
@@ -71,7 +69,7 @@ def verdict_on(
     if cause := culprit(data, fit, suspects):
         warnings.insert(0, bad_fit_warning(fit, cause))
         fit = fit.model_copy(update={"good": False, "cause": cause.cause})
-    return Verdict(fit, warnings, notes, shifts)
+    return Verdict(fit, warnings, notes, best)
 
 
 def _shown_by_counts(data: Data, fit: Fit) -> list[Suspect]:

@@ -1,19 +1,25 @@
 """A visible-state fit with the bench's errors: its estimate, and what each cause adds to it."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from labctl.physics.detection import Group
 from labctl.physics.fock import Array
+from labctl.physics.pure_target import FIDELITY
 from labctl.reconstruct.adjustment import Adjustment, Posterior
 from labctl.reconstruct.clicks import Clicks
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.diagnostics import HARMLESS_CHANGE, efficiency_note, likeliest
-from labctl.reconstruct.estimate import Prediction, Suspect
+from labctl.reconstruct.estimate import Overlaps, Prediction, Shift, Suspect
+from labctl.reconstruct.projection import Metric
 from labctl.reconstruct.visible_model import VisibleFit, VisibleModel
 from labctl.reconstruct.visible_slopes import BenchSlopes
 from labctl.reconstruct.visible_suspects import Trials
+
+# The counts determine a figure if they leave less than this of its row.
+_MOST_LEFT = 0.05
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,16 @@ class Adjusted:
     surplus: Array
     suspects: list[Suspect]
     notes: list[str]
+    overlaps: Overlaps | None
+
+
+class _Figures(NamedTuple):
+    """A target's figures, before the counts are weighed. `gains` is as for `Adjustment.judge`."""
+
+    values: Array
+    gains: Array
+    surplus: Array
+    known: Array
 
 
 def adjust(
@@ -40,10 +56,11 @@ def adjust(
     fit: VisibleFit,
     rows: Array,
     fed_modes: Array | None,
+    target_rows: Array | None = None,
 ) -> Adjusted:
     """Allow for all that is known of the bench's errors. `rows` (any, parameters) are wanted.
 
-    `fed_modes` are as for `VisibleModel.completed`.
+    `fed_modes` are as for `VisibleModel.completed`. `target_rows` are those of a `PureTarget`.
     """
     clicks, chip, size = model.clicks, data.systematics.chip, len(fit.parameters)
     bench = BenchSlopes(model, fit, chip, _backgrounds(data, clicks), options.suspects, fed_modes)
@@ -70,7 +87,12 @@ def adjust(
             suspects = Trials(adjustment, posterior, clicks.groups, levels).suspects()
 
     gains = posterior.root @ (rows @ posterior.root[:size]).T
-    judged = adjustment.judge(posterior, gains)
+    figures = None
+    if target_rows is not None:
+        figures = _figures(adjustment, priors, fit, target_rows, data.schedule.goal == "state")
+    if figures is not None:
+        gains = np.hstack([gains, figures.gains])
+    judged = adjustment.judge(posterior, gains, gains.shape[1] - len(rows))
     causes = {
         "shot_noise": judged.shot_noise,
         "schedule": gains[:size].T @ model.prior @ gains[:size],
@@ -79,6 +101,18 @@ def adjust(
     for name, part in zip(("calibration", "chip_model"), _shares(scatter), strict=True):
         if part:
             causes[name] = causes.get(name, 0) + part * judged.scatter
+    overlaps = None
+    if figures is not None:
+        own = slice(len(rows), None)
+        moves = {
+            name: Metric.from_covariance(each[own, own]).moves for name, each in causes.items()
+        }
+        del moves["shot_noise"]
+        moves["schedule"] = figures.gains[:size]
+        shifts = [Shift(change) for change in figures.surplus]
+        overlaps = Overlaps(
+            figures.values, judged.weights, clicks.counts, moves, figures.known, shifts
+        )
 
     absorbed = model.absorbed(fit, np.random.default_rng(options.seed))
     determined = _determined(model, posterior.root[:size], 1.0)
@@ -90,12 +124,32 @@ def adjust(
     return Adjusted(
         parameters=fit.parameters + posterior.step[:size],
         root=posterior.root[:size],
-        causes=causes,
+        causes={name: each[: len(rows), : len(rows)] for name, each in causes.items()},
         prediction=replace(prediction, configurations=clicks.configurations),
         surplus=surplus,
         suspects=suspects,
         notes=notes,
+        overlaps=overlaps,
     )
+
+
+def _figures(
+    adjustment: Adjustment, priors: dict[str, Array], fit: VisibleFit, rows: Array, designed: bool
+) -> _Figures | None:
+    """None if the counts leave the fidelity open, unless the settings were `designed` for it.
+
+    A certificate must hold for every state, so the usual prior, of a typical state, is not used.
+    """
+    posterior, size = adjustment.solve(priors, any_state=True), len(fit.parameters)
+    gains = posterior.root @ (rows @ posterior.root[:size]).T
+    # Under that prior, the gains of the state are what the counts leave of each row.
+    known = designed | (np.linalg.norm(gains[:size], axis=0) <= _MOST_LEFT)
+    if not known[FIDELITY]:
+        return None
+    surplus = np.zeros((0, size))
+    if "surplus" in adjustment.bench.columns:
+        surplus = adjustment.response(posterior, "surplus")
+    return _Figures(rows @ (fit.parameters + posterior.step[:size]), gains, surplus @ rows.T, known)
 
 
 def with_false_events(clicks: Clicks, data: Data) -> Clicks:

@@ -54,10 +54,12 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     readout = visible.expectation_rows(schedule.observables[:, lit][:, :, lit], schedule.photons)
     block = _whole_state_rows(data) if schedule.goal == "fock" else readout[:0].real
     parts = np.vstack([readout.real, readout.imag])
-    model = VisibleModel(clicks, np.vstack([parts, block]))
+    target_rows = data.target.rows if data.target and len(lit) == schedule.modes else None
+    wanted = target_rows if schedule.goal == "state" else np.vstack([parts, block])
+    model = VisibleModel(clicks, wanted)
     chip = data.systematics.chip
     fit = model.fit(_MOST_EVENTS if chip and chip.is_assessed else np.inf)
-    adjusted = adjust(data, options, model, fit, parts, _fed_modes(data, lit))
+    adjusted = adjust(data, options, model, fit, parts, _fed_modes(data, lit), target_rows)
     prediction = replace(adjusted.prediction, by_bucket=_by_bucket(data, clicks, adjusted))
 
     values = free = readout @ adjusted.parameters
@@ -86,6 +88,7 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         causes={cause: _moves(covariance) for cause, covariance in adjusted.causes.items()},
         surplus_shifts=[Shift(readout @ change) for change in adjusted.surplus],
         suspects=adjusted.suspects,
+        overlaps=adjusted.overlaps,
     )
     if schedule.goal != "fock":
         return estimate
@@ -197,8 +200,7 @@ def _physical(centre: Array, moves: Array, samples: int, rng: np.random.Generato
 
 def _moves(covariance: Array) -> Array:
     """Complex changes (any, K) with that `covariance` of their real and then imaginary parts."""
-    metric = Metric.from_covariance(covariance)
-    real, imaginary = np.split(np.sqrt(metric.variances)[:, None] * metric.axes, 2, axis=1)
+    real, imaginary = np.split(Metric.from_covariance(covariance).moves, 2, axis=1)
     return np.asarray(real + 1j * imaginary)
 
 

@@ -10,9 +10,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from labctl.physics import fock
+from labctl.physics import fock, visible
+from labctl.physics.detection import effects_of
 from labctl.physics.fock import Array, dagger
-from labctl.physics.linear_algebra import row_space
+from labctl.physics.linear_algebra import principal_axes, row_space
 from labctl.schedules.schedule import Schedule
 
 
@@ -51,6 +52,8 @@ class Reduced:
 @lru_cache(maxsize=8)
 def reduce(schedule: Schedule) -> Reduced:
     """The model of `schedule`. Each observable is read from the first family that fixes it."""
+    if schedule.goal == "state":
+        return _as_one_family(schedule)
     placed = fock.photon_modes(schedule.modes, schedule.photons)
     observables = schedule.observables
     reachable = np.zeros(len(observables), dtype=bool)
@@ -79,6 +82,24 @@ def reduce(schedule: Schedule) -> Reduced:
         value_slopes=_padded(values).swapaxes(0, 1),
         reachable=reachable,
     )
+
+
+def outcome_rows(schedule: Schedule, configurations: Array) -> Array:
+    """Rows (configurations, outcomes, coordinates) that give the chances of a visible state."""
+    transfers = schedule.unitaries()[configurations, :, : schedule.modes]
+    return visible.arrival_rows(effects_of(transfers, schedule.ports), schedule.photons)
+
+
+def _as_one_family(schedule: Schedule) -> Reduced:
+    """Settings without a common basis are tied by the visible state, as far as they see it."""
+    members = np.arange(len(schedule))
+    rows = outcome_rows(schedule, members)
+    base = rows @ visible.maximally_mixed(schedule.modes, schedule.photons)
+    rows -= base[..., None] * rows[0].sum(axis=0)
+    strengths, axes = principal_axes(rows.reshape(-1, rows.shape[-1]))
+    slopes = rows @ axes[strengths > 1e-10 * strengths.max()].T
+    none = np.zeros((0, 1, slopes.shape[-1]))
+    return Reduced(members[None], base[None], slopes[None], np.zeros(0), none, np.ones(0, bool))
 
 
 def _padded(arrays: list[Array]) -> Array:

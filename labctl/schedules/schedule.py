@@ -10,7 +10,7 @@ import numpy as np
 from labctl.physics import fock, hw
 from labctl.physics.fock import Array, dagger
 
-Goal = Literal["hw", "fock", "values"]
+Goal = Literal["hw", "fock", "values", "state"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,8 @@ class Schedule:
     configuration is Q^dagger alone.
 
     Attributes:
-        goal: What it promises: every <L(k, l)>, the Fock-space state, or just its `observables`.
+        goal: What it promises: every <L(k, l)>; the Fock-space state; just its `observables`; or,
+            without any of those, the fidelity of the state with a target.
         label_names, labels: Columns that name a configuration, and (configurations, columns).
         family: (configurations,) indices into `bases` and `frames`.
         phases: (configurations, M) eigenphases of U.
@@ -61,9 +62,14 @@ class Schedule:
         return isinstance(other, Schedule) and self._fingerprint == other._fingerprint
 
     @property
+    def gives_operators(self) -> bool:
+        """Whether it measures every <L(k, l)>."""
+        return self.goal in ("hw", "fock")
+
+    @property
     def gives_rho_hw(self) -> bool:
         """Whether it measures every <L(k, l)>, and those make up a density matrix."""
-        return self.goal != "values" and hw.has_reduced_state(self.modes, self.photons)
+        return self.gives_operators and hw.has_reduced_state(self.modes, self.photons)
 
     @property
     def is_direct(self) -> bool:
@@ -88,6 +94,9 @@ class Schedule:
 
     def describe(self, index: int) -> str:
         """A configuration's name, as in "k=0 l=1 r=0 m=2"."""
+        if self.goal == "state":
+            # The other columns spell out the setting's matrix.
+            return f"{self.label_names[0]}={self.labels[index, 0]}"
         pairs = zip(self.label_names, self.labels[index], strict=True)
         return " ".join(f"{name}={value}" for name, value in pairs)
 

@@ -20,6 +20,8 @@ from labctl.errors import some
 from labctl.experiment import Experiment
 from labctl.physics.detection import Bucket, Patterns
 from labctl.physics.fock import Array
+from labctl.physics.parties import Parties
+from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct import Data, Options, Result, reconstruct
 from labctl.reconstruct.input_phases import caveat_of, marked
@@ -215,10 +217,12 @@ class Run:
         options: Options,
         buckets: tuple[Bucket, ...] | None = None,
         source_kind: KindChoice | None = None,
+        parties: Parties | None = None,
     ) -> Result:
-        """An analysis that bears the run's number, mark and caveats."""
+        """An analysis that bears the run's number, mark and caveats. `parties` replace its own."""
         data, summary = self.data(buckets, source_kind), self.summary
-        result = reconstruct(data, estimator, target, options)
+        parties = parties or self.setup.experiment.parties
+        result = reconstruct(data, estimator, target, options, parties)
         warnings = [*result.warnings, *self.setup.caveats]
         if self.damaged:
             warnings.append(f"Counts are left out: {some([str(row) for row in self.damaged])}.")
@@ -227,7 +231,8 @@ class Run:
                 f"The run is unfinished: {summary.completed} of {summary.total} stored."
             )
         marks = {"run": summary.run, "kind": summary.kind, "warnings": warnings}
-        return marked(result.model_copy(update=marks), self.setup.input_phases, self.setup.schedule)
+        result, setup = result.model_copy(update=marks), self.setup
+        return marked(result, setup.input_phases, setup.schedule, PureTarget.of(target))
 
     def histograms(self) -> dict[int, Counter[tuple[int, ...]]]:
         """The counts of each configuration, summed over passes."""

@@ -27,6 +27,14 @@ def rho_hw(figure: Figure, result: Result) -> None:
     _maps(figure, r"$\rho_\mathrm{HW}$", *matrices, names, ("row $a$", "column $b$"))
 
 
+def rho_hw_general(figure: Figure, result: Result) -> None:
+    """The same for the sum over the orbits."""
+    assert result.rho_hw_general is not None
+    names = [str(a) for a in range(result.modes)]
+    matrices = (result.rho_hw_general, result.rho_hw_general_std, None)
+    _maps(figure, r"$\rho_\mathrm{HW}$", *matrices, names, ("row $a$", "column $b$"))
+
+
 def rho_fock(figure: Figure, result: Result) -> None:
     """The same for the whole state."""
     assert result.rho_fock is not None

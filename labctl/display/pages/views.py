@@ -9,10 +9,12 @@ from matplotlib.figure import Figure
 
 from labctl.display.budget_text import BUDGET_HEADER, budget_rows, budget_title
 from labctl.display.calibration_text import describe, describe_channel
+from labctl.display.certificate_text import ORBIT_HEADER, orbit_rows
 from labctl.display.determined import determined_part
 from labctl.display.figures import chip, counts, mesh, state
 from labctl.display.figures.canvas import Drawing
-from labctl.display.result_text import headline, value_header, value_texts
+from labctl.display.figures.certificate import certificate
+from labctl.display.result_text import headline, value_header, value_rows, value_texts
 from labctl.display.words import duration, software, toml_lines
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
@@ -67,6 +69,8 @@ class RunView:
             return "doubtful", "There is no estimate of the state yet."
         if result.undetermined and result.converged:
             level = "doubtful" if result.fit.good else "bad"
+            if self.setup.schedule.goal == "state":
+                return level, "The input phases are unknown, so nothing is certified."
             return level, "The input phases are unknown, so only the diagonal is determined."
         if not (result.fit.good and result.converged):
             return "bad", "The fit does not explain these counts. Do not trust the error bars."
@@ -111,6 +115,11 @@ class RunView:
     def value_header(self) -> list[str]:
         """The columns of `values`."""
         return value_header(self.result) if self.result else []
+
+    def orbits(self) -> list[list[str]]:
+        """The header and the rows of the orbits, if the whole state is known."""
+        rows = orbit_rows(self.result) if self.result else []
+        return [[cell.replace("+-", "±") for cell in row] for row in [ORBIT_HEADER, *rows] if rows]
 
     def budget(self) -> tuple[str, list[str], list[list[str]]] | None:
         """The title, header and rows of the error budget."""
@@ -169,6 +178,10 @@ class RunView:
         run, result, found = self.run, self.result, {}
         if result is not None:
             result = determined_part(result)
+            if result.state_fidelity is not None:
+                found["certificate"] = Panel(
+                    "Fidelity of the state", partial(certificate, result=result)
+                )
             if result.rho_hw is not None:
                 found["state"] = Panel(
                     "Reduced density matrix", partial(state.rho_hw, result=result)
@@ -176,9 +189,13 @@ class RunView:
                 found["entries"] = Panel("Its entries", partial(state.entries, result=result))
             if result.rho_fock is not None:
                 found["fock"] = Panel("The whole state", partial(state.rho_fock, result=result))
-            found["operators"] = Panel(
-                "Expectation values", partial(state.operators, result=result)
-            )
+            if result.rho_hw_general is not None:
+                title = "Reduced density matrix, summed over the orbits"
+                found["orbits"] = Panel(title, partial(state.rho_hw_general, result=result))
+            if value_rows(result):
+                found["operators"] = Panel(
+                    "Expectation values", partial(state.operators, result=result)
+                )
         if run.events and (result or self._can_foresee()):
             found["outcomes"] = Panel("Counted against expected outcomes", self._outcomes)
         if run.measurements and (last := run.measurements[-1]).theta is not None:

@@ -1,0 +1,100 @@
+"""The fidelity of the state, against the thresholds for entanglement."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from labctl.display.certificate_text import sector_name
+from labctl.display.figures.canvas import RED, WIDTH
+from labctl.reconstruct import Result
+from labctl.reconstruct.result import EntanglementTest
+
+_SEPARABLE = "#e8e8e8"
+# A band that is narrower than this has no room for its label.
+_LEAST_LABELLED = 0.025
+
+
+class _Row(NamedTuple):
+    title: str
+    fidelity: float
+    std: float | None
+    lower: float | None
+    confidence: float = 0.95
+    thresholds: list[float] | None = None
+
+
+def certificate(figure: Figure, result: Result) -> None:
+    """A scale from 0 to 1 for each test, shaded by the Schmidt number that a fidelity shows."""
+    rows = _rows(result)
+    figure.set_size_inches(WIDTH, 0.65 + 1.2 * len(rows))
+    for axes, row in zip(figure.subplots(len(rows), squeeze=False)[:, 0], rows, strict=True):
+        if row.thresholds:
+            _bands(axes, row.thresholds)
+        _estimate(axes, row)
+        axes.set(xlim=(0, 1), ylim=(0, 1), yticks=[], xticks=np.linspace(0, 1, 11))
+        axes.set_title(row.title, loc="left")
+        axes.spines["left"].set_visible(False)
+    axes.set_xlabel("fidelity with the target")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    if not result.fit.good:
+        figure.text(0.01, 0.98, "Not valid: the fit is bad", color=RED, weight="bold", va="top")
+
+
+def _rows(result: Result) -> list[_Row]:
+    assert result.state_fidelity is not None
+    if (found := result.entanglement) is None:
+        figures = (result.state_fidelity, result.state_fidelity_std, result.state_fidelity_lower)
+        return [_Row("The whole state", *figures)]
+    rows = [
+        _test_row(
+            "The whole state, between the modes {} and {}".format(*found.parties), found.modes
+        )
+    ]
+    if found.sector is not None:
+        rows.append(_test_row(f"The sector with {sector_name(found)}", found.sector))
+    return rows
+
+
+def _test_row(title: str, test: EntanglementTest) -> _Row:
+    if test.sigma is not None:
+        shown = "entangled" if test.entangled else "entanglement not shown"
+        title += f": {shown}, at {test.sigma:.1f} standard deviations".replace("-", "−")
+    figures = (test.fidelity, test.fidelity_std, test.fidelity_lower)
+    return _Row(title, *figures, test.confidence, test.thresholds)
+
+
+def _bands(axes: Axes, thresholds: list[float]) -> None:
+    edges = [0, *thresholds, 1]
+    shades = colormaps["Blues"](np.linspace(0.15, 0.5, len(thresholds)))
+    for number, colour in enumerate([_SEPARABLE, *shades], 1):
+        left, right = edges[number - 1], edges[number]
+        axes.axvspan(left, right, facecolor=colour, edgecolor="white")
+        label = "may be separable" if number == 1 else f"Schmidt number ≥ {number}"
+        if right - left < 0.2:
+            label = "" if number == 1 else f"≥ {number}"
+        if right - left > _LEAST_LABELLED:
+            axes.text((left + right) / 2, 0.85, label, ha="center", va="center", size=7.5)
+
+
+def _estimate(axes: Axes, row: _Row) -> None:
+    style: dict[str, Any] = {
+        "color": "black",
+        "markersize": 4,
+        "capsize": 3,
+        "linewidth": 1,
+        "clip_on": False,
+    }
+    label = "estimate" + " ± 1 standard deviation" * (row.std is not None)
+    bar = None if row.std is None else [[row.std], [min(row.std, 1 - row.fidelity)]]
+    axes.errorbar([row.fidelity], [0.55], xerr=bar, fmt="o", label=label, **style)
+    if row.lower is None:
+        return
+    axes.plot([row.lower] * 2, [0, 0.7], color=RED, linewidth=1.2, label="lower bound")
+    text = f"{row.fidelity:.4f} ± {row.std:.4f}; "
+    text += f"at least {np.floor(row.lower * 1e4) / 1e4:.4f} ({row.confidence:.0%})"
+    side = "right" if row.lower > 0.5 else "left"
+    place = row.lower + (-0.01 if side == "right" else 0.01)
+    axes.text(place, 0.2, text, ha=side, va="center", size=8)

@@ -1,0 +1,116 @@
+"""A pure target, and the figures that compare a visible state with it.
+
+Each figure is linear in the visible state, so it holds for photons that are not identical.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from labctl.errors import InputError
+from labctl.physics import fock, visible
+from labctl.physics.fock import Array
+from labctl.physics.parties import (
+    Parties,
+    Sector,
+    main_sector,
+    sector_wave_function,
+    sectors_of,
+    thresholds_of,
+    ways_to_share,
+)
+from labctl.physics.state import State
+
+# The places of the figures in `PureTarget.rows`.
+FIDELITY, SECTOR_OVERLAP, SECTOR_WEIGHT = range(3)
+MAX_COORDINATES = 10_000
+
+
+def require_size(modes: int, photons: int) -> None:
+    """Refuse a system whose visible state is too large to work with."""
+    if (size := visible.dimension(modes, photons)) > MAX_COORDINATES:
+        raise InputError(
+            f"a state can be certified up to {MAX_COORDINATES:,} parameters, but {photons} photons "
+            f"in {modes} modes have {size:,}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PureTarget:
+    """The Fock `vector` of a target, and the `parties` that share it, if there are any."""
+
+    modes: int
+    photons: int
+    vector: Array
+    parties: Parties | None = None
+
+    @classmethod
+    def of(cls, state: State | None, parties: Parties | None = None) -> "PureTarget | None":
+        """None unless `state` is pure, and within the size limit."""
+        if state is None or state.white > 1e-12:
+            return None
+        if visible.dimension(state.modes, state.photons) > MAX_COORDINATES:
+            return None
+        _, sizes, vectors = np.linalg.svd(state.vectors, full_matrices=False)
+        if np.sum(sizes[1:] ** 2) > 1e-12:
+            return None
+        return cls(state.modes, state.photons, vectors[0], parties)
+
+    @cached_property
+    def tensor(self) -> Array:
+        """The symmetric wave function (modes**photons,)."""
+        return fock.to_tensor(self.vector, self.modes, self.photons)
+
+    @property
+    def depends_on_input_phases(self) -> bool:
+        """Whether it has more than one pattern."""
+        return bool(np.abs(self.vector).max() < 1 - 1e-9)
+
+    @cached_property
+    def sectors(self) -> list[Sector]:
+        """Its parts by the parties' photon numbers."""
+        assert self.parties is not None
+        return sectors_of(self.vector, self.modes, self.photons, self.parties)
+
+    @cached_property
+    def main_sector(self) -> Sector:
+        """The heaviest of `sectors`."""
+        return main_sector(self.sectors)
+
+    @property
+    def mode_thresholds(self) -> list[float]:
+        """The fidelities above which the Schmidt number exceeds 1, 2 and so on."""
+        return thresholds_of(np.concatenate([sector.schmidt_weights for sector in self.sectors]))
+
+    @property
+    def sector_thresholds(self) -> list[float]:
+        """The same within the main sector. Empty without parties."""
+        return thresholds_of(self.main_sector.schmidt_weights) if self.parties else []
+
+    @cached_property
+    def rows(self) -> Array:
+        """Rows (1 or 3, coordinates) whose products with a visible state are these figures:
+
+        - the fidelity;
+        - the overlap of the parties' state with the target's main sector, if that is entangled;
+        - the weight of that sector, by which the overlap is divided to give a fidelity.
+
+        The fidelity asks that all photons be identical. The overlap asks that only of those that
+        one party holds.
+        """
+        modes, photons = self.modes, self.photons
+        fidelity = visible.pure_state(self.tensor, modes, photons)
+        if not (self.parties and self.sector_thresholds):
+            return fidelity[None]
+        sector = self.main_sector
+        shared = sector_wave_function(self.tensor, modes, self.parties, sector)
+        overlap = ways_to_share(sector) * visible.pure_state(shared, modes, photons)
+        held = np.array([np.diag(np.isin(np.arange(modes), party)) for party in self.parties])
+        weight = visible.arrival_rows(held.astype(float), photons)[sector.photons[1]]
+        return np.array([fidelity, overlap, weight])
+
+    def with_noise(self, fidelity: float) -> Array:
+        """The visible state of the target, mixed with about 1 - `fidelity` of white noise."""
+        mixed = visible.maximally_mixed(self.modes, self.photons)
+        return np.asarray(fidelity * self.rows[FIDELITY] + (1 - fidelity) * mixed)

@@ -1,0 +1,104 @@
+"""The events that it will take to certify a state."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from labctl.errors import InputError
+from labctl.physics.detection import Bucket
+from labctl.physics.fock import Array
+from labctl.physics.pure_target import PureTarget
+from labctl.physics.state import State
+from labctl.reconstruct.certificate import Certificate
+from labctl.reconstruct.certifying import overlaps_with_errors
+from labctl.reconstruct.click_forecast import ExpectedClicks
+from labctl.reconstruct.data import Options
+from labctl.reconstruct.estimate import Estimate
+from labctl.reconstruct.forecast import Forecast
+from labctl.reconstruct.visible_mle import visible_mle
+from labctl.schedules import Schedule
+
+SIGMAS = 5
+PRECISION = 0.01
+# Mean events of a configuration: the fewest that are advised, those of the forecast's own fit, and
+# the most that are tried.
+_FEWEST, _TYPICAL, _MOST = 7, 1000, 1e9
+
+
+def noisy_target(target: PureTarget, fidelity: float) -> State:
+    """The target with as much of the maximally mixed state as gives it that `fidelity`."""
+    white = min((1 - fidelity) / (1 - 1 / len(target.vector)), 1)
+    return State(target.modes, target.photons, np.sqrt(1 - white) * target.vector[None], white)
+
+
+class CertifyForecast(Forecast):
+    """Its precision is the standard deviation of the state fidelity."""
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        state: State,
+        buckets: tuple[Bucket, ...],
+        clicks: ExpectedClicks | None,
+        target: PureTarget,
+    ) -> None:
+        # Without the chip's matrices, the detectors of a bucket are taken to share its light.
+        merged = tuple(bucket.model_copy(update={"channels": None}) for bucket in buckets)
+        super().__init__(schedule, state, merged, clicks)
+        self._target = target
+
+    def precision(self, events: Array) -> float:
+        return self._certificate(events).fidelity.std
+
+    def aims(self) -> dict[str, Array | None]:
+        """The events of each configuration that reach each aim on average, if any do."""
+        found = {
+            f"the fidelity to +- {PRECISION}": self._events(lambda c: PRECISION - c.fidelity.std)
+        }
+        if self._target.parties is None:
+            return found
+        shown = f"by {SIGMAS} standard deviations"
+        if thresholds := self._target.mode_thresholds:
+            found[f"mode entanglement, {shown}"] = self._to_exceed(thresholds[0])
+        if len(thresholds) > 1:
+            name = f"the target's Schmidt number of {len(thresholds) + 1}, {shown}"
+            found[name] = self._to_exceed(thresholds[-1])
+        if self._typical.has_sector:
+            least = self._target.sector_thresholds[0]
+            events = self._events(lambda c: c.sector_sigmas(least) - SIGMAS)
+            found[f"entanglement within the main sector, {shown}"] = events
+        return found
+
+    def _to_exceed(self, threshold: float) -> Array | None:
+        return self._events(lambda c: c.fidelity.sigmas_above(threshold) - SIGMAS)
+
+    def _events(self, margin: Callable[[Certificate], float]) -> Array | None:
+        """The fewest events at which `margin` is not negative."""
+        from scipy.optimize import brentq
+
+        def margin_at(log_events: float) -> float:
+            times, typical = np.exp(log_events) / _TYPICAL, self._typical.overlaps
+            more = replace(typical, counts=times * typical.counts, weights=typical.weights / times)
+            return margin(replace(self._typical, overlaps=more))
+
+        fewest, most = np.log([_FEWEST, _MOST])
+        if margin_at(most) < 0:
+            return None
+        needed = fewest if margin_at(fewest) >= 0 else brentq(margin_at, fewest, most, xtol=0.005)
+        return np.asarray(np.exp(needed) * self.schedule.share)
+
+    @cached_property
+    def _typical(self) -> Certificate:
+        return self._certificate(_TYPICAL * self.schedule.share)
+
+    def _certificate(self, events: Array) -> Certificate:
+        data, options = replace(self.data(events), target=self._target), Options(suspects=False)
+        with threadpool_limits(1):
+            estimate = visible_mle(data, options) if self._clicks else Estimate(np.zeros(0))
+            overlaps = overlaps_with_errors(data, options, estimate)
+        if overlaps is None:
+            raise InputError("it does not determine the fidelity of photons that may differ")
+        return Certificate(self._target, overlaps)

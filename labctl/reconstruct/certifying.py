@@ -1,0 +1,159 @@
+"""The part of an analysis that compares the whole state with a pure target."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from labctl.errors import InputError, some
+from labctl.physics.pure_target import FIDELITY
+from labctl.reconstruct import budget
+from labctl.reconstruct.certificate import Certificate
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.estimate import Estimate, Overlaps, Shift
+from labctl.reconstruct.linear_overlaps import LinearOverlaps, can_invert_response
+
+# A fidelity that exceeds 1 by this many standard deviations is no state's.
+_IMPOSSIBLE = 3.5
+
+_MEANING = (
+    "The state fidelity is that of the whole state, and falls if the photons are not identical. It "
+    "holds for the events with exactly {photons} detected, and trusts the chip and the detectors "
+    "to be as described."
+)
+_MODE_NOTION = (
+    "Mode entanglement is that between the modes {first} and {second}. Even one photon on a beam "
+    "splitter has it. Keeping only events with {photons} can itself create it, as it does for a "
+    "split laser beam; so it is shown for that part of the light only."
+)
+_SECTOR_NOTION = (
+    "The sector is the part in which the first party holds {first} and the second {second}. The "
+    "parties can select it each on their own, so this is the entanglement that they can use. It "
+    "does not need the photons of one party to be identical to those of the other."
+)
+_SOUND = (
+    "Photons that differ in time, colour or polarisation cannot fake entanglement here. A test "
+    "that fails does not show that the state is separable."
+)
+_PRODUCT_TARGET = "The target is not entangled between these parties, so it can show nothing."
+_PRODUCT_SECTOR = (
+    "The target's main sector, with {first} + {second} photons, is not entangled. So no "
+    "entanglement that the parties can use is tested."
+)
+_OPEN_SECTOR = "These settings do not determine the fidelity within the target's main sector."
+_OPEN = (
+    "These settings do not determine the state fidelity, unless the photons are taken as "
+    'identical. schedule = "certify" does.'
+)
+_OPEN_FOR_PARTIES = (
+    "Entanglement is not tested, as this analysis does not determine the fidelity of the state. "
+    'schedule = "certify" does.'
+)
+
+
+@dataclass(frozen=True)
+class Certified:
+    """The `fields` of a `Result`, the fidelity with surplus photons left in, and what to say."""
+
+    fields: dict[str, Any] = field(default_factory=dict)
+    raw: float | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def require_certifiable(data: Data) -> None:
+    """Refuse a run of the certify schedule that does not determine its target's fidelity."""
+    schedule = data.schedule
+    if data.target is None:
+        raise InputError("a run of the certify schedule needs a pure target to compare with")
+    if not can_invert_response(data):
+        raise InputError(
+            "the fidelity is not determined: a bucket has fewer click detectors than there are "
+            "photons"
+        )
+    if LinearOverlaps.of(data, data.target) is not None:
+        return
+    cause = "These settings were designed for another target"
+    if empty := np.flatnonzero(data.totals == 0).tolist():
+        cause = f"{len(empty)} of {len(schedule)} configurations have no events: " + some(
+            [f"({schedule.describe(i)})" for i in empty], 4
+        )
+    raise InputError(f"the fidelity is not determined. {cause}")
+
+
+def overlaps_with_errors(
+    data: Data, options: Options, estimate: Estimate, freed: Data | None = None
+) -> Overlaps | None:
+    """The estimator's own figures, or else those of linear inversion, with their whole budget.
+
+    `freed` is the run with the efficiencies that its fit prefers, if those differ a little.
+    """
+    found, errors = estimate.overlaps, {}
+    if found is None:
+        # Inversion takes the chip as perfect. It stands in only where nothing better is known.
+        is_plain = data.is_merged and (data.schedule.goal == "state" or not data.has_transfers)
+        linear = LinearOverlaps.of(data, data.target) if data.target and is_plain else None
+        if linear is None:
+            return None
+        found = linear.measured(data)
+        refits = budget.Refits(
+            lambda changed, _: Estimate(linear.measured(changed).values),
+            data,
+            options,
+            Estimate(found.values),
+        )
+        found = replace(found, surplus_shifts=refits.of_surplus())
+        errors["efficiencies"] = refits.of_efficiencies(budget.efficiency_stds(data, options))
+        errors["efficiencies"] += [refits.shift(freed)] if freed else []
+    errors["surplus_photons"] = budget.surplus_errors(
+        data, found.surplus_shifts, lambda change: [Shift(change)]
+    )
+    added = {cause: np.array([s.values for s in each]) for cause, each in errors.items() if each}
+    return replace(found, causes=found.causes | added)
+
+
+def certified(data: Data, options: Options, estimate: Estimate, freed: Data | None) -> Certified:
+    """All that a result says of the state's fidelity and entanglement."""
+    target, overlaps = data.target, overlaps_with_errors(data, options, estimate, freed)
+    if target is None:
+        return Certified()
+    if overlaps is None:
+        if target.parties:
+            return Certified(notes=[_OPEN_FOR_PARTIES])
+        return Certified(notes=[_OPEN] * (data.schedule.goal == "fock"))
+    certificate, measured = Certificate(target, overlaps), float(overlaps.values[FIDELITY])
+    raw = None
+    if (shift := budget.surplus_left_in(data, overlaps.surplus_shifts)) is not None:
+        raw = float(np.clip(measured + shift.values[FIDELITY], 0, 1))
+    notes = [_MEANING.format(photons=_photons(target.photons))]
+    if not options.samples:
+        return Certified({"state_fidelity": certificate.fidelity.value}, raw, notes)
+    fields, warnings = certificate.fields(), []
+    if replace(certificate.fidelity, value=measured).sigmas_above(1) > _IMPOSSIBLE:
+        warnings.append(
+            f"Bad fit: the counts give a state fidelity of {measured:.4f}, which no state has. The "
+            "chip or the detectors are not as described."
+        )
+    return Certified(fields, raw, notes + _entanglement_notes(certificate), warnings)
+
+
+def _entanglement_notes(certificate: Certificate) -> list[str]:
+    target = certificate.target
+    if target.parties is None:
+        return []
+    if not target.mode_thresholds:
+        return [_PRODUCT_TARGET]
+    first, second = map(list, target.parties)
+    notes = [_MODE_NOTION.format(first=first, second=second, photons=_photons(target.photons))]
+    held = target.main_sector.photons
+    if not target.sector_thresholds:
+        notes.append(_PRODUCT_SECTOR.format(first=held[0], second=held[1]))
+    elif certificate.has_sector:
+        notes.append(_SECTOR_NOTION.format(first=_photons(held[0]), second=held[1]))
+    else:
+        notes.append(_OPEN_SECTOR)
+    return [*notes, _SOUND]
+
+
+def _photons(count: int) -> str:
+    return f"{count} photon" + "s" * (count != 1)
