@@ -53,7 +53,8 @@ def _nearest_spectrum(values: Array) -> Array:
 
 def to_real(hermitian: Array) -> Array:
     """Real coordinates (..., n * n) in which tr(A B) is the dot product."""
-    return np.asarray((hermitian.real + hermitian.imag).reshape(*hermitian.shape[:-2], -1))
+    *batch, size, _ = hermitian.shape
+    return np.asarray((hermitian.real + hermitian.imag).reshape(*batch, size * size))
 
 
 def from_real(coordinates: Array) -> Array:

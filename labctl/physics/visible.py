@@ -49,7 +49,7 @@ def arrival_gradients(effects: Array, state: Array, photons: int) -> Array:
     return from_real(np.sqrt(photons) * arrival_rows(effects, photons - 1) @ lowered)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=16)
 def lowering(size: int, photons: int) -> tuple[Array, Array]:
     """The places and weights of the coordinates that are left when each mode loses a photon."""
     fewer = fock.photon_modes(size, photons - 1)
@@ -75,8 +75,10 @@ def pure_state(tensor: Array, modes: int, photons: int) -> Array:
     basis = from_real(np.eye(modes**2)).reshape(modes**2, -1)
     for _ in range(photons):
         by_photon = by_photon.reshape(modes**2, -1).T @ basis.conj().T
-    placed = np.indices((modes**2,) * photons, dtype=np.int16).reshape(photons, -1).T
-    summed = np.bincount(fock.index_of(placed, modes**2), by_photon.real.ravel())
+    places = np.zeros(1, dtype=np.intp)
+    for count in range(1, photons + 1):
+        places = lowering(modes**2, count)[0][places].ravel()
+    summed = np.bincount(places, by_photon.real.ravel())
     return np.asarray(summed / np.sqrt(fock.orderings(modes**2, photons)))
 
 

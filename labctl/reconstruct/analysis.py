@@ -10,12 +10,12 @@ from labctl.physics.parties import Parties
 from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct import budget
-from labctl.reconstruct.certifying import certified, require_certifiable
+from labctl.reconstruct.certifying import certified, inversion_of, overlaps_with_errors
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimators import ESTIMATORS, choose_estimator
 from labctl.reconstruct.fock_model import require_schedule_determined
 from labctl.reconstruct.quantities import derive, entry_errors
-from labctl.reconstruct.remarks import notes_on, wiring_warnings
+from labctl.reconstruct.remarks import method_warnings, notes_on
 from labctl.reconstruct.result import Raw, Result
 from labctl.reconstruct.source_report import source_figures, source_warnings
 from labctl.reconstruct.verdict import verdict_on
@@ -30,7 +30,7 @@ def require_determined(
     """Refuse, before anything is measured, a schedule that cannot keep its promise."""
     counts = np.ones((1, len(schedule), len(schedule.outcomes)))
     if schedule.goal == "state":
-        require_certifiable(Data(schedule, _MANY_EVENTS * counts, buckets, target=target))
+        inversion_of(Data(schedule, _MANY_EVENTS * counts, buckets, target=target))
     else:
         require_schedule_determined(Data(schedule, counts, buckets))
 
@@ -50,12 +50,12 @@ def reconstruct(
     with threadpool_limits(1):
         data = replace(data, target=PureTarget.of(target, parties))
         data = data.with_false_events()
-        if schedule.goal == "state":
-            require_certifiable(data)
+        linear = inversion_of(data)
         estimate = chosen.fit(data, options)
         refits = budget.Refits(chosen.fit, data, options, estimate)
         verdict = verdict_on(data, name, options, estimate)
-        certificate = certified(data, options, estimate, verdict.freed)
+        overlaps = overlaps_with_errors(data, options, estimate.overlaps, linear, verdict.freed)
+        certificate = certified(data, options, overlaps)
         per_unit = refits.of_surplus()
         errors = {"surplus_photons": budget.surplus_errors(data, per_unit)}
         if options.samples and not chosen.fits_bench_errors:
@@ -74,8 +74,10 @@ def reconstruct(
     if raw is not None:
         uncorrected = derive(schedule, raw, target) | {"state_fidelity": certificate.raw}
         fields["raw"] = Raw.model_validate(uncorrected)
-    warnings = wiring_warnings(data, name) + verdict.warnings + certificate.warnings
-    warnings += source_warnings(data, variances)
+    if certificate.misfit and verdict.fit.good:
+        bad = verdict.fit.model_copy(update={"good": False, "cause": "unknown"})
+        verdict = replace(verdict, fit=bad, warnings=[certificate.misfit, *verdict.warnings])
+    warnings = method_warnings(data, name) + verdict.warnings + source_warnings(data, variances)
     if not estimate.converged:
         warnings.insert(0, "The fit did not converge, so this may not be the best estimate.")
     notes = notes_on(data, name, options, estimate) + verdict.notes + fields.pop("notes", [])

@@ -16,8 +16,8 @@ from labctl.reconstruct.certificate import Certificate
 from labctl.reconstruct.certifying import overlaps_with_errors
 from labctl.reconstruct.click_forecast import ExpectedClicks
 from labctl.reconstruct.data import Options
-from labctl.reconstruct.estimate import Estimate
 from labctl.reconstruct.forecast import Forecast
+from labctl.reconstruct.linear_overlaps import LinearOverlaps
 from labctl.reconstruct.visible_mle import visible_mle
 from labctl.schedules import Schedule
 
@@ -97,8 +97,9 @@ class CertifyForecast(Forecast):
     def _certificate(self, events: Array) -> Certificate:
         data, options = replace(self.data(events), target=self._target), Options(suspects=False)
         with threadpool_limits(1):
-            estimate = visible_mle(data, options) if self._clicks else Estimate(np.zeros(0))
-            overlaps = overlaps_with_errors(data, options, estimate)
+            found = visible_mle(data, options).overlaps if self._clicks else None
+            linear = None if self._clicks else LinearOverlaps.of(data, self._target)
+            overlaps = overlaps_with_errors(data, options, found, linear)
         if overlaps is None:
             raise InputError("it does not determine the fidelity of photons that may differ")
         return Certificate(self._target, overlaps)

@@ -53,17 +53,27 @@ _OPEN_FOR_PARTIES = (
 
 @dataclass(frozen=True)
 class Certified:
-    """The `fields` of a `Result`, the fidelity with surplus photons left in, and what to say."""
+    """The `fields` of a `Result`, the fidelity with surplus photons left in, and what to say.
+
+    A `misfit` is the warning for a fidelity that no state has.
+    """
 
     fields: dict[str, Any] = field(default_factory=dict)
     raw: float | None = None
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    misfit: str | None = None
 
 
-def require_certifiable(data: Data) -> None:
-    """Refuse a run of the certify schedule that does not determine its target's fidelity."""
+def inversion_of(data: Data) -> LinearOverlaps | None:
+    """The linear inversion for the run's target, where that may stand in for a better estimate.
+
+    It takes the chip as perfect and the buckets as merged. A run of the certify schedule is
+    refused if that would not determine its fidelity.
+    """
     schedule = data.schedule
+    if schedule.goal != "state":
+        is_plain = data.is_merged and not data.has_transfers
+        return LinearOverlaps.of(data, data.target) if data.target and is_plain else None
     if data.target is None:
         raise InputError("a run of the certify schedule needs a pure target to compare with")
     if not can_invert_response(data):
@@ -71,8 +81,8 @@ def require_certifiable(data: Data) -> None:
             "the fidelity is not determined: a bucket has fewer click detectors than there are "
             "photons"
         )
-    if LinearOverlaps.of(data, data.target) is not None:
-        return
+    if linear := LinearOverlaps.of(data, data.target):
+        return linear
     cause = "These settings were designed for another target"
     if empty := np.flatnonzero(data.totals == 0).tolist():
         cause = f"{len(empty)} of {len(schedule)} configurations have no events: " + some(
@@ -82,17 +92,18 @@ def require_certifiable(data: Data) -> None:
 
 
 def overlaps_with_errors(
-    data: Data, options: Options, estimate: Estimate, freed: Data | None = None
+    data: Data,
+    options: Options,
+    found: Overlaps | None,
+    linear: LinearOverlaps | None,
+    freed: Data | None = None,
 ) -> Overlaps | None:
-    """The estimator's own figures, or else those of linear inversion, with their whole budget.
+    """The figures that an estimator has `found`, or else the `linear` ones, with their budget.
 
     `freed` is the run with the efficiencies that its fit prefers, if those differ a little.
     """
-    found, errors = estimate.overlaps, {}
+    errors = {}
     if found is None:
-        # Inversion takes the chip as perfect. It stands in only where nothing better is known.
-        is_plain = data.is_merged and (data.schedule.goal == "state" or not data.has_transfers)
-        linear = LinearOverlaps.of(data, data.target) if data.target and is_plain else None
         if linear is None:
             return None
         found = linear.measured(data)
@@ -112,9 +123,9 @@ def overlaps_with_errors(
     return replace(found, causes=found.causes | added)
 
 
-def certified(data: Data, options: Options, estimate: Estimate, freed: Data | None) -> Certified:
+def certified(data: Data, options: Options, overlaps: Overlaps | None) -> Certified:
     """All that a result says of the state's fidelity and entanglement."""
-    target, overlaps = data.target, overlaps_with_errors(data, options, estimate, freed)
+    target = data.target
     if target is None:
         return Certified()
     if overlaps is None:
@@ -128,13 +139,13 @@ def certified(data: Data, options: Options, estimate: Estimate, freed: Data | No
     notes = [_MEANING.format(photons=_photons(target.photons))]
     if not options.samples:
         return Certified({"state_fidelity": certificate.fidelity.value}, raw, notes)
-    fields, warnings = certificate.fields(), []
+    fields, warnings = certificate.fields(), None
     if replace(certificate.fidelity, value=measured).sigmas_above(1) > _IMPOSSIBLE:
-        warnings.append(
+        misfit = (
             f"Bad fit: the counts give a state fidelity of {measured:.4f}, which no state has. The "
             "chip or the detectors are not as described."
         )
-    return Certified(fields, raw, notes + _entanglement_notes(certificate), warnings)
+    return Certified(fields, raw, notes + _entanglement_notes(certificate), misfit)
 
 
 def _entanglement_notes(certificate: Certificate) -> list[str]:

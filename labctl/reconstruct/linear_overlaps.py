@@ -99,8 +99,10 @@ def _may_determine(schedule: Schedule, target: PureTarget) -> bool:
 
 def _least_weights(rows: Array, wanted: Array) -> Array:
     """The shortest weights (rows, figures) that combine `rows` into each of those `wanted`."""
-    left, sizes, right = np.linalg.svd(rows, full_matrices=False)
-    along = right @ wanted.T
+    # With the wanted rows appended, one QR factorisation gives all in a basis of few coordinates.
+    few = np.linalg.qr(np.vstack([rows, wanted]).T, mode="r").T
+    left, sizes, right = np.linalg.svd(few[: len(rows)], full_matrices=False)
+    along = right @ few[len(rows) :].T
     exact, tolerant = (
         along * (sizes / (sizes**2 + ridge**2))[:, None]
         for ridge in (_NEGLIGIBLE * sizes[0], max(1 / _DISLIKE_OF_BIAS, _NEGLIGIBLE * sizes[0]))

@@ -21,7 +21,7 @@ def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> lis
     if estimator.assumes_identical:
         rank = f", and a state of rank {estimate.rank}" if estimate.rank else ""
         notes.append(f"{name} assumes identical photons{rank}.")
-    if data.has_transfers and not estimator.uses_transfers:
+    if data.has_transfers and not estimator.uses_transfers and _better_estimator(data):
         spread = _input_loss_spread_db(data)
         if spread > _INPUT_LOSS_NOTED_DB:
             notes.append(
@@ -60,8 +60,13 @@ def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> lis
     return notes + estimate.notes
 
 
-def wiring_warnings(data: Data, name: str) -> list[str]:
-    """A warning if the estimator takes the detectors for something that they are not."""
+def method_warnings(data: Data, name: str) -> list[str]:
+    """A warning if the estimator takes the detectors or the chip for something else."""
+    if data.schedule.goal == "state" and data.has_transfers and not ESTIMATORS[name].uses_transfers:
+        return [
+            f"This certificate takes the chip as perfect: {name} does not use the calibration's "
+            "matrices, and the bound does not cover the chip's flaws."
+        ]
     if data.is_merged or ESTIMATORS[name].follows_wiring:
         return []
     reason = visible_mle.obstacle(data)
@@ -79,9 +84,9 @@ def estimator_suspects(data: Data, name: str) -> list[Suspect]:
     if not data.is_merged:
         return [Suspect("wiring", f"{name} takes detectors on single outputs as merged")]
     if data.has_transfers and not estimator.uses_transfers:
-        finding = (
-            f"{name} takes the chip as perfect. {_better_estimator(data)} allows for its flaws"
-        )
+        finding = f"{name} takes the chip as perfect"
+        if better := _better_estimator(data):
+            finding += f". {better} allows for its flaws"
         return [Suspect("estimator", finding)]
     if estimator.assumes_identical:
         finding = (
@@ -112,5 +117,7 @@ def _input_loss_spread_db(data: Data) -> float:
     return float(10 * np.log10(passed.max() / passed.min()))
 
 
-def _better_estimator(data: Data) -> str:
-    return "fock-mle" if visible_mle.obstacle(data) else "visible-mle"
+def _better_estimator(data: Data) -> str | None:
+    if not visible_mle.obstacle(data):
+        return "visible-mle"
+    return None if data.schedule.goal == "state" else "fock-mle"

@@ -19,7 +19,7 @@ _ATTEMPTS = 3
 _SOFTENED = 0.9
 _KEPT_IN_A_STAGE = 0.7
 # Fewer settings may have this many times the least variance that was found.
-_PRICE_OF_FEWER = 1.03
+_PRICE_OF_FEWER = 1.015
 _STIFFNESSES = (10, 15, 25, 40, 70, 120, 200)
 _STEPS = 80
 # Pruning stops when settings times coordinates, summed over the stages, reach this.
