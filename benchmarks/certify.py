@@ -182,7 +182,7 @@ def separable_case(name, experiment, kind, events, count):
     either, modes, sector = np.mean(called, axis=0)
     return (
         f"{name}, {kind}, {events} events: {either:.1%} of {count} called entangled (modes "
-        f"{modes:.1%}, sector {sector:.1%}); {np.array(called)[far, 0].sum()} of {sum(far)} far ones"
+        f"{modes:.1%}, sector {sector:.1%}); {np.array(called)[far, 0].sum()} of {sum(far)} far"
     )
 
 
@@ -271,6 +271,12 @@ def calibrated(function, repeats):
     for events in (500, 50_000):
         results = [result for specimen in specimens for result in specimen[events]]
         print(events, "events:", sigma_summary(results), bound_summary(results, 0.9), sep="\n  ")
+        if raws := [result.raw for result in results if result.raw]:
+            truth = np.mean([r.raw.state_fidelity for each in specimens for r in each[50_000]])
+            holds = np.mean([raw.state_fidelity_lower <= truth for raw in raws])
+            print(
+                f"  uncorrected, {truth:.4f}: the bound holds in {holds:.1%};", sigma_summary(raws)
+            )
 
 
 def merged():

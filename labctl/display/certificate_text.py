@@ -5,7 +5,7 @@ import math
 from labctl.display.determined import UNDETERMINED
 from labctl.display.words import digits_for, with_error
 from labctl.reconstruct import Result
-from labctl.reconstruct.result import Entanglement, EntanglementTest
+from labctl.reconstruct.result import Entanglement, EntanglementTest, Raw
 
 ORBIT_HEADER = ["orbit of", "patterns", "weight"]
 
@@ -16,17 +16,27 @@ def certificate_facts(result: Result) -> dict[str, str]:
         return {"state fidelity": f"{UNDETERMINED}: the input phases are unknown"}
     if result.state_fidelity is None:
         return {}
-    text = with_error(result.state_fidelity, result.state_fidelity_std)
-    if result.state_fidelity_lower is not None and result.state_fidelity_std is not None:
-        text += f"  ({_at_least(result.state_fidelity_lower, result.state_fidelity_std, 0.95)})"
-    if result.raw is not None and result.raw.state_fidelity is not None:
-        text += f"; uncorrected: {result.raw.state_fidelity:.4f}"
-    facts = {"state fidelity": text}
+    facts = {"state fidelity": _fidelity(result)}
     if result.entanglement is not None:
         facts |= _entanglement_facts(result.entanglement)
-    if not result.fit.good:
+    if (raw := result.raw) is not None and raw.state_fidelity is not None:
+        facts["state fidelity, uncorrected"] = _fidelity(raw)
+        if raw.entanglement is not None:
+            facts["mode entanglement, uncorrected"] = _verdict(raw.entanglement.modes)
+        if raw.entanglement is not None and raw.entanglement.sector is not None:
+            name = f"entanglement with {sector_name(raw.entanglement)}, uncorrected"
+            facts[name] = _verdict(raw.entanglement.sector)
+    if not result.fit.good and (result.schedule == "certify" or result.entanglement):
         facts["certificate"] = "NOT VALID: it rests on a model that does not fit the counts"
     return facts
+
+
+def _fidelity(found: Result | Raw) -> str:
+    assert found.state_fidelity is not None
+    text = with_error(found.state_fidelity, found.state_fidelity_std)
+    if found.state_fidelity_lower is None or found.state_fidelity_std is None:
+        return text
+    return f"{text}  ({_at_least(found.state_fidelity_lower, found.state_fidelity_std, 0.95)})"
 
 
 def sector_name(found: Entanglement) -> str:

@@ -59,15 +59,24 @@ class _Part(NamedTuple):
 
 
 class Adjustment:
-    """`scatter_rad` is the error that each heater's phase has anew in every setting."""
+    """`scatter_rad` is the error that each heater's phase has anew in every setting.
+
+    Settings that are designed to leave outcomes dark are `nulling`. The model is then trusted no
+    more for such an outcome than for one of the mean count.
+    """
 
     def __init__(
-        self, model: VisibleModel, fit: VisibleFit, bench: BenchSlopes, scatter_rad: float
+        self,
+        model: VisibleModel,
+        fit: VisibleFit,
+        bench: BenchSlopes,
+        scatter_rad: float,
+        nulling: bool = False,
     ) -> None:
         from scipy.linalg import blas
 
         self._model, self._fit, self.bench, self._scatter_rad = model, fit, bench, scatter_rad
-        self._size = len(fit.parameters)
+        self._size, self._nulling = len(fit.parameters), nulling
         width = self._size + bench.width + 1
         # Only the upper triangle is filled in. The last column is that of the residuals.
         products = np.zeros((width, width), order="F")
@@ -92,7 +101,10 @@ class Adjustment:
             columns, by_phase = self.bench.of(part)
             expected = fit.expected[part]
             scatter = by_phase @ by_phase.swapaxes(1, 2)
-            scatter += (_OWN_SCATTER * expected[..., None]) ** 2 * np.eye(outcomes)
+            sizes = expected
+            if self._nulling:
+                sizes = np.maximum(expected, expected.mean(axis=1, keepdims=True))
+            scatter += (_OWN_SCATTER * sizes[..., None]) ** 2 * np.eye(outcomes)
             yield _Part(
                 settings=part,
                 slopes=np.dstack([model.slopes(fit.parameters, part), columns]),

@@ -72,8 +72,7 @@ def reconstruct(
     if variances:
         fields["error_budget"] = budget.split(entry_errors(fields), variances)
     if raw is not None:
-        uncorrected = derive(schedule, raw, target) | {"state_fidelity": certificate.raw}
-        fields["raw"] = Raw.model_validate(uncorrected)
+        fields["raw"] = Raw.model_validate(derive(schedule, raw, target) | certificate.raw)
     if certificate.misfit and verdict.fit.good:
         bad = verdict.fit.model_copy(update={"good": False, "cause": "unknown"})
         verdict = replace(verdict, fit=bad, warnings=[certificate.misfit, *verdict.warnings])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from labctl.errors import InputError, some
+from labctl.physics.fock import Array
 from labctl.physics.pure_target import FIDELITY
 from labctl.reconstruct import budget
 from labctl.reconstruct.certificate import Certificate
@@ -53,13 +54,13 @@ _OPEN_FOR_PARTIES = (
 
 @dataclass(frozen=True)
 class Certified:
-    """The `fields` of a `Result`, the fidelity with surplus photons left in, and what to say.
+    """The `fields` of a `Result`, the same with surplus photons left in, and what to say.
 
     A `misfit` is the warning for a fidelity that no state has.
     """
 
     fields: dict[str, Any] = field(default_factory=dict)
-    raw: float | None = None
+    raw: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     misfit: str | None = None
 
@@ -120,7 +121,18 @@ def overlaps_with_errors(
         data, found.surplus_shifts, lambda change: [Shift(change)]
     )
     added = {cause: np.array([s.values for s in each]) for cause, each in errors.items() if each}
+    if (left := found.causes.get("schedule")) is not None:
+        added["schedule"] = left * _distance_from_target(found.values[FIDELITY], left[:, FIDELITY])
     return replace(found, causes=found.causes | added)
+
+
+def _distance_from_target(fidelity: float, left: Array) -> float:
+    """The length that the state's part beside the target can have, for `left` to act on.
+
+    It is at most sqrt(2 - 2 F), where F may itself be too high by that length times `left`'s.
+    """
+    size = float(np.linalg.norm(left))
+    return min(size + float(np.sqrt(size**2 + 2 * max(1 - fidelity, 0))), 1.0)
 
 
 def certified(data: Data, options: Options, overlaps: Overlaps | None) -> Certified:
@@ -133,19 +145,27 @@ def certified(data: Data, options: Options, overlaps: Overlaps | None) -> Certif
             return Certified(notes=[_OPEN_FOR_PARTIES])
         return Certified(notes=[_OPEN] * (data.schedule.goal == "fock"))
     certificate, measured = Certificate(target, overlaps), float(overlaps.values[FIDELITY])
-    raw = None
+    fields, raw, misfit = _fields(certificate, options), {}, None
     if (shift := budget.surplus_left_in(data, overlaps.surplus_shifts)) is not None:
-        raw = float(np.clip(measured + shift.values[FIDELITY], 0, 1))
+        # The false events then count as part of the state, so their number is no cause of error.
+        causes = {c: moves for c, moves in overlaps.causes.items() if c != "surplus_photons"}
+        as_counted = replace(overlaps, values=overlaps.values + shift.values, causes=causes)
+        raw = _fields(Certificate(target, as_counted), options)
     notes = [_MEANING.format(photons=_photons(target.photons))]
     if not options.samples:
-        return Certified({"state_fidelity": certificate.fidelity.value}, raw, notes)
-    fields, warnings = certificate.fields(), None
+        return Certified(fields, raw, notes)
     if replace(certificate.fidelity, value=measured).sigmas_above(1) > _IMPOSSIBLE:
         misfit = (
             f"Bad fit: the counts give a state fidelity of {measured:.4f}, which no state has. The "
             "chip or the detectors are not as described."
         )
     return Certified(fields, raw, notes + _entanglement_notes(certificate), misfit)
+
+
+def _fields(certificate: Certificate, options: Options) -> dict[str, Any]:
+    if options.samples:
+        return certificate.fields()
+    return {"state_fidelity": certificate.fidelity.value}
 
 
 def _entanglement_notes(certificate: Certificate) -> list[str]:

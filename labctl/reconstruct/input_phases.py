@@ -27,7 +27,6 @@ _CERTIFIED = (
     "state_fidelity",
     "state_fidelity_std",
     "state_fidelity_lower",
-    "state_fidelity_budget",
     "schmidt_number",
     "entanglement",
 )
@@ -98,10 +97,10 @@ def marked(
 def _without_certificate(result: Result, schedule: Schedule) -> Result:
     if result.state_fidelity is None:
         return result
-    update: dict[str, Any] = dict.fromkeys(_CERTIFIED)
+    update: dict[str, Any] = dict.fromkeys([*_CERTIFIED, "state_fidelity_budget"])
     update["undetermined"] = [*result.undetermined, "state_fidelity"]
     if result.raw is not None:
-        update["raw"] = result.raw.model_copy(update={"state_fidelity": None})
+        update["raw"] = result.raw.model_copy(update=dict.fromkeys(_CERTIFIED))
     if schedule.goal == "state":
         update["error_budget"] = None
     return result.model_copy(update=update)

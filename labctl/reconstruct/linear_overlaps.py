@@ -100,7 +100,7 @@ def _may_determine(schedule: Schedule, target: PureTarget) -> bool:
 def _least_weights(rows: Array, wanted: Array) -> Array:
     """The shortest weights (rows, figures) that combine `rows` into each of those `wanted`."""
     # With the wanted rows appended, one QR factorisation gives all in a basis of few coordinates.
-    few = np.linalg.qr(np.vstack([rows, wanted]).T, mode="r").T
+    few = np.transpose(np.linalg.qr(np.vstack([rows, wanted]).T, mode="r"))
     left, sizes, right = np.linalg.svd(few[: len(rows)], full_matrices=False)
     along = right @ few[len(rows) :].T
     exact, tolerant = (

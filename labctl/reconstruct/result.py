@@ -88,21 +88,6 @@ class Source(_Frozen):
     accidental_share: float | None = None
 
 
-class Raw(_Frozen):
-    """The fields of a `Result` as they are without the correction for surplus photons."""
-
-    rho_hw: Matrix | None = None
-    operators: Matrix | None = None
-    expectations: dict[str, Expectation] | None = None
-    rho_fock: Matrix | None = None
-    purity: float | None = None
-    fidelity: float | None = None
-    indistinguishability: float | None = None
-    fock_purity: float | None = None
-    fock_fidelity: float | None = None
-    state_fidelity: float | None = None
-
-
 class Orbit(_Frozen):
     """The `size` patterns that shifts of the modes make of `pattern`, and their weight."""
 
@@ -151,6 +136,25 @@ class Entanglement(_Frozen):
     sector_weight: float | None = None
     sector_weight_std: float | None = None
     target_sector_weight: float
+
+
+class Raw(_Frozen):
+    """The fields of a `Result` as they are without the correction for surplus photons."""
+
+    rho_hw: Matrix | None = None
+    operators: Matrix | None = None
+    expectations: dict[str, Expectation] | None = None
+    rho_fock: Matrix | None = None
+    purity: float | None = None
+    fidelity: float | None = None
+    indistinguishability: float | None = None
+    fock_purity: float | None = None
+    fock_fidelity: float | None = None
+    state_fidelity: float | None = None
+    state_fidelity_std: float | None = None
+    state_fidelity_lower: float | None = None
+    schmidt_number: int | None = None
+    entanglement: Entanglement | None = None
 
 
 Interval = tuple[float, float]

@@ -71,7 +71,8 @@ def adjust(
         priors["chip"] = np.hypot(*shared)
     if "crosstalk" in bench.columns:
         priors["crosstalk"] = np.ones(1)
-    adjustment = Adjustment(model, fit, bench, float(np.hypot(*scatter)))
+    certifies = data.schedule.goal == "state"
+    adjustment = Adjustment(model, fit, bench, float(np.hypot(*scatter)), nulling=certifies)
 
     posterior, suspects, notes = adjustment.solve(priors), [], []
     if options.suspects:
@@ -89,7 +90,7 @@ def adjust(
     gains = posterior.root @ (rows @ posterior.root[:size]).T
     figures = None
     if target_rows is not None:
-        figures = _figures(adjustment, priors, fit, target_rows, data.schedule.goal == "state")
+        figures = _figures(adjustment, priors, fit, target_rows, designed=certifies)
     if figures is not None:
         gains = np.hstack([gains, figures.gains])
     judged = adjustment.judge(posterior, gains, gains.shape[1] - len(rows))
