@@ -38,7 +38,8 @@ class PhotonLight(Light):
     def budget(self, from_nothing: bool) -> Budget:
         heaters = len(self.station.plan.channels)
         if not from_nothing:
-            return Budget(first=0, batch=36, usual=72, most=72, validation=20, longest=8.0)
+            # The most leaves room for a second try, if the validation fails.
+            return Budget(first=0, batch=36, usual=72, most=128, validation=20, longest=8.0)
         if len(self._outputs) > 2:
             first, batch, validation = 6 * heaters, 5 * heaters, 50
             usual = 22 * heaters - 120 if heaters > 20 else 340
