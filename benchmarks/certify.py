@@ -22,19 +22,21 @@ from labctl.experiment import build_schedule
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Options, reconstruct
 from sim_backend.presets import realistic
-from tests.hidden import LABELS, Light, analysed, gaussian, overlapping
+from tests.hidden import (
+    BELL,
+    LABELS,
+    PARTIES,
+    Light,
+    analysed,
+    gaussian,
+    overlapping,
+    wanted,
+    with_noise,
+)
 from tests.least_variance import least_variance
 
-PARTIES = [[0, 1], [2, 3]]
-BELL = {"amplitudes": {"1,0,1,0": 1, "0,1,0,1": 1}}
 NOON = {"amplitudes": {"2,0": 1, "0,2": 1}}
 RUNS = 1000
-
-
-def wanted(modes, photons, target, parties=None, schedule="certify"):
-    return Experiment(
-        modes=modes, photons=photons, schedule=schedule, target=target, parties=parties
-    )
 
 
 def example(name, **changes):
@@ -44,20 +46,6 @@ def example(name, **changes):
 def in_parallel(function, cases):
     with ProcessPoolExecutor() as pool:
         return list(pool.map(function, *zip(*cases, strict=True)))
-
-
-def with_noise(experiment, schedule, fidelity, noise):
-    """The chances of the target, mixed with `noise` down to that fidelity."""
-    target, rng = experiment.target(), np.random.default_rng(1)
-    if noise == "white":
-        patterns = np.eye(target.vectors.shape[1])[:, None]
-        others = [Light.identical(type(target)(target.modes, target.photons, p)) for p in patterns]
-    else:
-        others = [Light.random(rng, target.modes, target.photons)]
-    own = np.mean([each.fidelity(target) for each in others])
-    share = (1 - fidelity) / (1 - own)
-    noisy = np.mean([each.chances(schedule) for each in others], axis=0)
-    return (1 - share) * Light.identical(target).chances(schedule) + share * noisy
 
 
 def exact_case(modes, photons, seed):

@@ -11,10 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from labctl import Experiment
 from labctl.physics.detection import Bucket
+from labctl.physics.state import State
 from labctl.reconstruct import Data, Options, reconstruct
 
 LABELS = 3
+PARTIES = [[0, 1], [2, 3]]
+BELL = {"amplitudes": {"1,0,1,0": 1, "0,1,0,1": 1}}
 
 
 def gaussian(rng, *shape):
@@ -107,7 +111,29 @@ def overlapping(photons, visibility):
     return np.pad(vectors * np.sqrt(np.maximum(values, 0)), ((0, 0), (0, LABELS - photons)))
 
 
-def analysed(schedule, chances, target, events=None, rng=None, parties=None, buckets=None):
+def wanted(modes, photons, target, parties=None, schedule="certify"):
+    return Experiment(
+        modes=modes, photons=photons, schedule=schedule, target=target, parties=parties
+    )
+
+
+def with_noise(experiment, schedule, fidelity, noise="white"):
+    """The chances of the target, mixed with `noise` down to that fidelity."""
+    target, rng = experiment.target(), np.random.default_rng(1)
+    if noise == "white":
+        patterns = np.eye(target.vectors.shape[1])[:, None]
+        others = [Light.identical(State(target.modes, target.photons, p)) for p in patterns]
+    else:
+        others = [Light.random(rng, target.modes, target.photons)]
+    own = np.mean([each.fidelity(target) for each in others])
+    share = (1 - fidelity) / (1 - own)
+    noisy = np.mean([each.chances(schedule) for each in others], axis=0)
+    return (1 - share) * Light.identical(target).chances(schedule) + share * noisy
+
+
+def analysed(
+    schedule, chances, target, events=None, rng=None, parties=None, buckets=None, samples=50
+):
     """The default analysis of a run with those chances: sampled, or without `rng` exact."""
     buckets = buckets or (Bucket(), Bucket())
     weights = chances * np.prod([b.efficiency for b in buckets] ** schedule.outcomes, axis=1)
@@ -115,4 +141,4 @@ def analysed(schedule, chances, target, events=None, rng=None, parties=None, buc
     shots = np.maximum(np.round((events or 1e6) * schedule.share / len(schedule)), 1).astype(int)
     counts = shots[:, None] * weights if rng is None else rng.multinomial(shots, weights)
     data = Data(schedule, counts[None].astype(float), buckets)
-    return reconstruct(data, None, target, Options(samples=50), parties)
+    return reconstruct(data, None, target, Options(samples), parties)

@@ -45,7 +45,7 @@ class Scored:
             drop, variance = self._pulled(log_pull)
             return float(drop / np.sqrt(variance) - sigmas)
 
-        return self.value - self._pulled(brentq(excess, *_PULLS, xtol=1e-5))[0]
+        return self.value - self._pulled(brentq(excess, *_PULLS, xtol=1e-10))[0]
 
     def sigmas_above(self, threshold: float) -> float:
         """By how many standard deviations the value exceeds a truth at `threshold`."""
@@ -57,7 +57,7 @@ class Scored:
             return -mirrored.sigmas_above(-threshold)
         log_pull = _PULLS[0]
         if self._pulled(log_pull)[0] < gap:
-            log_pull = brentq(lambda x: self._pulled(x)[0] - gap, *_PULLS, xtol=1e-5)
+            log_pull = brentq(lambda x: self._pulled(x)[0] - gap, *_PULLS, xtol=1e-10)
         return float(gap / np.sqrt(self._pulled(log_pull)[1]))
 
     @cached_property

@@ -17,7 +17,7 @@ from sim_backend.laser import probe_table
 from sim_backend.presets import preset
 from tests.emulated import assert_within_limits_and_safe, emulated
 from tests.lab import photon_pair, pulls, true_rho_hw
-from tests.support import haar, write
+from tests.support import ROOT, haar, write
 
 UNITARY = haar(3, 2)
 TRUTH = true_rho_hw(UNITARY, 0.9)
@@ -68,6 +68,27 @@ def test_a_prepared_state_is_measured_by_the_default_command(name, calibrated):
     assert result.target_rho_hw == pytest.approx(true_rho_hw(UNITARY, 1))
     assert not result.warnings
     assert "shared one mesh" in " ".join(result.notes)
+    if name == "lab":
+        assert result.state_fidelity == pytest.approx(0.95, abs=3 * result.state_fidelity_std)
+
+
+@pytest.mark.parametrize("name", LABS)
+def test_the_noon_example_is_certified_with_and_without_its_correction(name, calibrated):
+    result = labctl.run(ROOT / "examples/noon.toml", f"sim:{name}", seed=1)
+    assert result.state_fidelity == pytest.approx(0.95, abs=3 * result.state_fidelity_std)
+    assert result.state_fidelity_std < 0.02 and not result.warnings
+    assert {"surplus_photons", "calibration"} <= set(result.state_fidelity_budget)
+    assert result.raw.state_fidelity_std < result.state_fidelity_std
+    assert result.schmidt_number == result.raw.schmidt_number == 2
+
+
+def test_unknown_input_phases_give_no_certificate(calibrated, cli):
+    state = {"amplitudes": {"2,0": 1, "0,2": 1}}
+    asked = wanted(modes=2, schedule="certify", parties=[[0], [1]], state=state)
+    result = labctl.run(asked, "sim:lab", seed=1)
+    assert result.undetermined == ["state_fidelity"]
+    assert result.state_fidelity is result.entanglement is result.raw.entanglement is None
+    assert "entanglement are undetermined" in cli("show", "last").out
 
 
 @pytest.mark.parametrize("name", LABS)
