@@ -8,7 +8,11 @@ from labctl.physics.fock import Array
 from labctl.reconstruct import Result
 from labctl.reconstruct.budget import CAUSES
 
-BUDGET_HEADER = ["cause", "rms", "largest", "share of the variance"]
+
+def budget_header(result: Result) -> list[str]:
+    """The columns of `budget_rows`."""
+    sizes = ["error"] if result.schedule == "certify" else ["rms", "largest"]
+    return ["cause", *sizes, "share of the variance"]
 
 
 def budget_title(result: Result) -> str:
@@ -36,7 +40,7 @@ def budget_rows(result: Result) -> list[list[str]]:
         [
             name,
             f"{np.sqrt(np.mean(each**2)):.{digits}f}",
-            f"{each.max():.{digits}f}",
+            *([] if result.schedule == "certify" else [f"{each.max():.{digits}f}"]),
             f"{100 * np.sum(each**2) / np.sum(total[free] ** 2):.1f} %",
         ]
         for name, each in zip([*names, "total"], [*errors[:, free], total[free]], strict=True)

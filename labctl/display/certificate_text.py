@@ -75,7 +75,7 @@ def _at_least(lower: float, std: float, confidence: float) -> str:
     """The bound is rounded down."""
     digits = digits_for(std)
     rounded = math.floor(lower * 10**digits) / 10**digits
-    return f"{100 * confidence:.0f} %: at least {rounded:.{digits}f}"
+    return f"{100 * confidence:g} %: at least {rounded:.{digits}f}"
 
 
 def orbit_rows(result: Result) -> list[list[str]]:

@@ -13,9 +13,9 @@ from labctl.reconstruct.result import Entanglement, EntanglementTest
 from labctl.reconstruct.scored import Scored
 
 # One-sided confidence, and its standard deviations. The sector is a second try with the same
-# counts, so it is held to more: together they call a separable state entangled in at most 6 %.
+# counts, so it is held to more: together they call a separable state entangled in at most 5.1 %.
 MODE_LEVEL = (0.95, 1.6448536269514722)
-SECTOR_LEVEL = (0.99, 2.3263478740408408)
+SECTOR_LEVEL = (0.999, 3.090232306167813)
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from labctl.reconstruct import Result
 from labctl.reconstruct.result import EntanglementTest
 
 _SEPARABLE = "#e8e8e8"
-# A band that is narrower than this has no room for its label.
-_LEAST_LABELLED = 0.025
+# In units of the fidelity, to judge whether a band has room for its label.
+_CHARACTER_WIDTH = 0.009
 
 
 class _Row(NamedTuple):
@@ -48,11 +48,7 @@ def _rows(result: Result) -> list[_Row]:
     if (found := result.entanglement) is None:
         figures = (result.state_fidelity, result.state_fidelity_std, result.state_fidelity_lower)
         return [_Row("The whole state", *figures)]
-    rows = [
-        _test_row(
-            "The whole state, between the modes {} and {}".format(*found.parties), found.modes
-        )
-    ]
+    rows = [_test_row("Between the modes {} and {}".format(*found.parties), found.modes)]
     if found.sector is not None:
         rows.append(_test_row(f"The sector with {sector_name(found)}", found.sector))
     return rows
@@ -74,8 +70,8 @@ def _bands(axes: Axes, thresholds: list[float]) -> None:
         axes.axvspan(left, right, facecolor=colour, edgecolor="white")
         label = "may be separable" if number == 1 else f"Schmidt number ≥ {number}"
         if right - left < 0.2:
-            label = "" if number == 1 else f"≥ {number}"
-        if right - left > _LEAST_LABELLED:
+            label = "Schmidt no." if number == 1 else f"≥ {number}"
+        if right - left > _CHARACTER_WIDTH * len(label):
             axes.text((left + right) / 2, 0.85, label, ha="center", va="center", size=7.5)
 
 
@@ -94,7 +90,8 @@ def _estimate(axes: Axes, row: _Row) -> None:
         return
     axes.plot([row.lower] * 2, [0, 0.7], color=RED, linewidth=1.2, label="lower bound")
     text = f"{row.fidelity:.4f} ± {row.std:.4f}; "
-    text += f"at least {np.floor(row.lower * 1e4) / 1e4:.4f} ({row.confidence:.0%})"
+    text += f"at least {np.floor(row.lower * 1e4) / 1e4:.4f} ({100 * row.confidence:g} %)"
+    backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
     side = "right" if row.lower > 0.5 else "left"
     place = row.lower + (-0.01 if side == "right" else 0.01)
-    axes.text(place, 0.2, text, ha=side, va="center", size=8)
+    axes.text(place, 0.2, text, ha=side, va="center", size=8, bbox=backing)

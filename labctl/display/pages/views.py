@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from labctl.display.budget_text import BUDGET_HEADER, budget_rows, budget_title
+from labctl.display.budget_text import budget_header, budget_rows, budget_title
 from labctl.display.calibration_text import describe, describe_channel
 from labctl.display.certificate_text import ORBIT_HEADER, orbit_rows
 from labctl.display.determined import determined_part
@@ -125,7 +125,7 @@ class RunView:
         """The title, header and rows of the error budget."""
         if self.result is None or not (rows := budget_rows(self.result)):
             return None
-        return budget_title(self.result), BUDGET_HEADER, rows
+        return budget_title(self.result), budget_header(self.result), rows
 
     def provenance(self) -> dict[str, str]:
         """What is needed to repeat the run and its analysis."""
