@@ -258,7 +258,7 @@ def calibrated(function, repeats):
     specimens = on_specimens(function, repeats, specimens=SPECIMENS[:4])
     for events in (500, 50_000):
         results = [result for specimen in specimens for result in specimen[events]]
-        print(events, "events:", sigma_summary(results), bound_summary(results, 0.9), sep="\n  ")
+        print(f"{events} events:", sigma_summary(results), bound_summary(results, 0.9), sep="\n  ")
         if raws := [result.raw for result in results if result.raw]:
             truth = np.mean([r.raw.state_fidelity for each in specimens for r in each[50_000]])
             holds = np.mean([raw.state_fidelity_lower <= truth for raw in raws])
@@ -333,7 +333,9 @@ def sizes():
     cases = [(f"random {size}", wanted(*size, {"random": 0})) for size in listed]
     cases.append(("split-photons.toml", example("split-photons")))
     cases.append(("(1,1,1,1)", wanted(4, 4, {"fock": [1, 1, 1, 1]})))
-    print(*in_parallel(size_case, cases), sep="\n")
+    with ProcessPoolExecutor() as pool:
+        for line in pool.map(size_case, *zip(*cases, strict=True)):
+            print(line, flush=True)
 
 
 if __name__ == "__main__":

@@ -271,8 +271,13 @@ def _check_parties(parties: list[list[int]], modes: int) -> None:
         raise ValueError(f"parties must hold each of the modes 0 to {modes - 1} exactly once")
 
 
-def build_schedule(experiment: Experiment, moving_share: float = 0.0) -> Schedule:
-    """The configurations that `experiment` asks for. `moving_share` is as for `optimal`."""
+def build_schedule(
+    experiment: Experiment, moving_share: float = 0.0, passed: Array | None = None
+) -> Schedule:
+    """The configurations that `experiment` asks for.
+
+    `moving_share` is as for `optimal`, and `passed` as for `certify`.
+    """
     modes, photons, name = experiment.modes, experiment.photons, experiment.schedule
     if name == "optimal":
         return optimal(modes, photons, moving_share)
@@ -281,7 +286,7 @@ def build_schedule(experiment: Experiment, moving_share: float = 0.0) -> Schedul
     if name == "certify":
         pure = pure_target_of(experiment)
         assert pure is not None
-        return certify(pure)
+        return certify(pure, passed)
     if name == "fidelity":
         target = experiment.target()
         return fidelity(photons, target.rho_hw() if target else None)

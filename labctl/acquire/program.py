@@ -14,13 +14,15 @@ from labctl.acquire.calibration_use import buckets_of, require_seen
 from labctl.acquire.ports import embed, require_fit
 from labctl.acquire.preparation import from_prepared_state, with_preparation
 from labctl.errors import InputError
-from labctl.experiment import Experiment, Preparation, build_schedule, pure_target_of
+from labctl.experiment import Experiment, Preparation, build_schedule
+from labctl.physics import visible
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import MAX_MODES, Array, check_size
 from labctl.reconstruct.analysis import require_determined
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.records import Record
 from labctl.reconstruct.systematics import Systematics
+from labctl.reconstruct.visible_model import MAX_COORDINATES
 from labctl.schedules import Schedule
 from labctl.store.known_errors import systematics_of
 
@@ -143,6 +145,17 @@ def moving_share(experiment: Experiment, bench: Bench, rate_hz: float | None) ->
     return bench.chip.config.settle_s * experiment.passes / counting_s if counting_s else 0.0
 
 
+def passed_by_inputs(
+    experiment: Experiment, wiring: Wiring, calibration: Calibration | None
+) -> Array | None:
+    """The relative power that each input passes, if that filters the state and will be undone."""
+    size = visible.dimension(experiment.modes, experiment.photons)
+    if calibration is None or experiment.preparation or size > MAX_COORDINATES:
+        return None
+    passed = np.abs(calibration.model.circuit.inputs[list(wiring.inputs)]) ** 2
+    return np.asarray(passed / passed.mean()) if np.ptp(passed) > 1e-3 * passed.mean() else None
+
+
 def prepare_program(
     experiment: Experiment,
     bench: Bench,
@@ -153,7 +166,7 @@ def prepare_program(
     """Wire the bench, choose the schedule for it, and compile."""
     wiring = wire(bench, experiment, emits)
     share = moving_share(experiment, bench, rate_hz or event_rate_hz(bench))
-    schedule = build_schedule(experiment, share)
+    schedule = build_schedule(experiment, share, passed_by_inputs(experiment, wiring, calibration))
     return compile_program(experiment, schedule, bench, wiring, calibration)
 
 
@@ -177,7 +190,7 @@ def compile_program(
         settings = settings_of(
             schedule, experiment.preparation, chip.compile, chip.modes, wiring, buckets
         )
-    require_determined(schedule, buckets, pure_target_of(experiment))
+    require_determined(schedule, buckets)
     return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
 
 

@@ -16,6 +16,7 @@ from labctl.acquire.program import (
     compile_program,
     event_rate_hz,
     moving_share,
+    passed_by_inputs,
     prepare_program,
 )
 from labctl.api.shared import PathLike
@@ -184,7 +185,7 @@ def _expected_state(wanted: Experiment, fidelity: float | None) -> tuple[State, 
     state = (spec or StateSpec.model_validate(ANY_STATE)).build(wanted.modes, wanted.photons)
     if wanted.schedule != "certify" or (target := pure_target_of(wanted)) is None:
         return state, None
-    own = float((target.vector.conj() @ state.density_matrix() @ target.vector).real)
+    own = target.fidelity_of(state)
     if fidelity is None and own < 1 - 1e-6:
         return state, own
     fidelity = DESIGN_FIDELITY if fidelity is None else max(fidelity, 1 / len(target.vector))
@@ -197,20 +198,29 @@ def _forecast(program: Program, state: State) -> Forecast:
         clicks = ExpectedClicks(
             schedule, state, buckets, data.records, data.ports, data.systematics
         )
-    return _forecast_for(program.experiment, schedule, state, buckets, clicks)
+    return _forecast_for(program, schedule, state, buckets, clicks)
 
 
 def _forecast_for(
-    wanted: Experiment,
+    program: Program,
     schedule: Schedule,
     state: State,
     buckets: tuple[Bucket, ...],
     clicks: ExpectedClicks | None = None,
 ) -> Forecast:
     """Of the state fidelity if that is what the experiment is for, and else of the entries."""
-    if wanted.schedule == "certify" and (target := pure_target_of(wanted)):
-        return CertifyForecast(schedule, state, buckets, clicks, target)
-    return Forecast(schedule, state, buckets, clicks)
+    wanted = program.experiment
+    if wanted.schedule != "certify" or (target := pure_target_of(wanted)) is None:
+        return Forecast(schedule, state, buckets, clicks)
+    if clicks is None and (passed := _passed(program)) is not None:
+        # Such a forecast knows no losses, so it is for the state that the settings project on.
+        behind = target.through_losses(passed)
+        target, state = behind, noisy_target(behind, target.fidelity_of(state))
+    return CertifyForecast(schedule, state, buckets, clicks, target)
+
+
+def _passed(program: Program) -> Array | None:
+    return passed_by_inputs(program.experiment, program.wiring, program.calibration)
 
 
 def _forecast_of(program: Program, schedule: Schedule, state: State) -> Forecast:
@@ -218,7 +228,7 @@ def _forecast_of(program: Program, schedule: Schedule, state: State) -> Forecast
     if schedule.buckets != len(program.buckets):
         return Forecast(schedule, state, (Bucket(),) * schedule.buckets)
     if not (program.data().has_transfers and can_forecast_clicks(schedule)):
-        return _forecast_for(program.experiment, schedule, state, program.buckets)
+        return _forecast_for(program, schedule, state, program.buckets)
     if schedule != program.schedule:
         program = compile_program(
             program.experiment, schedule, program.bench, program.wiring, program.calibration
@@ -256,7 +266,7 @@ def _option(
     elif program.calibration and not can_forecast_clicks(program.schedule):
         remark = "shot noise alone"
     try:
-        forecast = _forecast_of(program, build_schedule(wanted), state)
+        forecast = _forecast_of(program, build_schedule(wanted, passed=_passed(program)), state)
         if forecast.floor is None and precision < (own_floor or 0):
             return Option(name, remark="not forecast, as its floor is not known")
         events = forecast.events_for(precision)

@@ -3,7 +3,7 @@
 Each figure is linear in the visible state, so it holds for photons that are not identical.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -99,16 +99,33 @@ class PureTarget:
         The fidelity asks that all photons be identical. The overlap asks that only of those that
         one party holds.
         """
-        modes, photons = self.modes, self.photons
-        fidelity = visible.pure_state(self.tensor, modes, photons)
-        if not (self.parties and self.sector_thresholds):
+        fidelity = visible.pure_state(self.tensor, self.modes, self.photons)
+        if not self.sector_thresholds:
             return fidelity[None]
-        sector = self.main_sector
-        shared = sector_wave_function(self.tensor, modes, self.parties, sector)
-        overlap = ways_to_share(sector) * visible.pure_state(shared, modes, photons)
-        held = np.array([np.diag(np.isin(np.arange(modes), party)) for party in self.parties])
-        weight = visible.arrival_rows(held.astype(float), photons)[sector.photons[1]]
-        return np.array([fidelity, overlap, weight])
+        return np.array([fidelity, *self.sector_rows(self.main_sector)])
+
+    def sector_rows(self, sector: Sector) -> tuple[Array, Array]:
+        """The rows of the overlap with one of its sectors, and of that sector's weight."""
+        modes, photons, parties = self.modes, self.photons, self.parties
+        assert parties is not None
+        shared = sector_wave_function(self.tensor, modes, parties, sector)
+        held = np.array([np.diag(np.isin(np.arange(modes), party)) for party in parties])
+        return (
+            ways_to_share(sector) * visible.pure_state(shared, modes, photons),
+            visible.arrival_rows(held.astype(float), photons)[sector.photons[1]],
+        )
+
+    def fidelity_of(self, state: State) -> float:
+        """That of a state of identical photons."""
+        overlaps = np.abs(state.vectors @ self.vector.conj()) ** 2
+        return float(overlaps.sum() + state.white / len(self.vector))
+
+    def through_losses(self, passed: Array | None) -> "PureTarget":
+        """What to project on behind inputs that pass those powers (M,), to project on this one."""
+        if passed is None:
+            return self
+        vector = self.vector * np.prod(passed ** (-fock.patterns(self.modes, self.photons) / 2), 1)
+        return replace(self, vector=vector / np.linalg.norm(vector))
 
     def with_noise(self, fidelity: float) -> Array:
         """The visible state of the target, mixed with about 1 - `fidelity` of white noise."""

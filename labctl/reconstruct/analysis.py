@@ -10,7 +10,13 @@ from labctl.physics.parties import Parties
 from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct import budget
-from labctl.reconstruct.certifying import certified, inversion_of, overlaps_with_errors
+from labctl.reconstruct.certifying import (
+    certified,
+    inversion_of,
+    overlaps_with_errors,
+    require_every_outcome,
+    undetermined,
+)
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimators import ESTIMATORS, choose_estimator
 from labctl.reconstruct.fock_model import require_schedule_determined
@@ -21,18 +27,15 @@ from labctl.reconstruct.source_report import source_figures, source_warnings
 from labctl.reconstruct.verdict import verdict_on
 from labctl.schedules import Schedule
 
-_MANY_EVENTS = 1000
 
-
-def require_determined(
-    schedule: Schedule, buckets: tuple[Bucket, ...], target: PureTarget | None = None
-) -> None:
+def require_determined(schedule: Schedule, buckets: tuple[Bucket, ...]) -> None:
     """Refuse, before anything is measured, a schedule that cannot keep its promise."""
-    counts = np.ones((1, len(schedule), len(schedule.outcomes)))
+    data = Data(schedule, np.ones((1, len(schedule), len(schedule.outcomes))), buckets)
     if schedule.goal == "state":
-        inversion_of(Data(schedule, _MANY_EVENTS * counts, buckets, target=target))
+        # The search has seen to the settings.
+        require_every_outcome(data)
     else:
-        require_schedule_determined(Data(schedule, counts, buckets))
+        require_schedule_determined(data)
 
 
 def reconstruct(
@@ -50,8 +53,10 @@ def reconstruct(
     with threadpool_limits(1):
         data = replace(data, target=PureTarget.of(target, parties))
         data = data.with_false_events()
-        linear = inversion_of(data)
+        linear = inversion_of(data, chosen.uses_transfers)
         estimate = chosen.fit(data, options)
+        if schedule.goal == "state" and not (linear or estimate.overlaps):
+            raise undetermined(data)
         refits = budget.Refits(chosen.fit, data, options, estimate)
         verdict = verdict_on(data, name, options, estimate)
         overlaps = overlaps_with_errors(data, options, estimate.overlaps, linear, verdict.freed)

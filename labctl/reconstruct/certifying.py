@@ -65,31 +65,44 @@ class Certified:
     misfit: str | None = None
 
 
-def inversion_of(data: Data) -> LinearOverlaps | None:
-    """The linear inversion for the run's target, where that may stand in for a better estimate.
-
-    It takes the chip as perfect and the buckets as merged. A run of the certify schedule is
-    refused if that would not determine its fidelity.
-    """
-    schedule = data.schedule
-    if schedule.goal != "state":
-        is_plain = data.is_merged and not data.has_transfers
-        return LinearOverlaps.of(data, data.target) if data.target and is_plain else None
-    if data.target is None:
-        raise InputError("a run of the certify schedule needs a pure target to compare with")
+def require_every_outcome(data: Data) -> None:
+    """Refuse buckets that cannot count all the photons."""
     if not can_invert_response(data):
         raise InputError(
             "the fidelity is not determined: a bucket has fewer click detectors than there are "
             "photons"
         )
-    if linear := LinearOverlaps.of(data, data.target):
-        return linear
-    cause = "These settings were designed for another target"
+
+
+def inversion_of(data: Data, uses_transfers: bool) -> LinearOverlaps | None:
+    """The linear inversion for the run's target, unless the estimator may have a better way.
+
+    It takes the chip as perfect and the buckets as merged. Where more is known, it serves only a
+    run of the certify schedule, and only if the estimator does not use that knowledge either.
+    """
+    is_wanted = data.is_merged and not data.has_transfers
+    if data.schedule.goal == "state":
+        if data.target is None:
+            raise InputError("a run of the certify schedule needs a pure target to compare with")
+        require_every_outcome(data)
+        if not data.totals.any():
+            raise undetermined(data)
+        is_wanted = is_wanted or not uses_transfers
+    return LinearOverlaps.of(data, data.target) if data.target and is_wanted else None
+
+
+def undetermined(data: Data) -> InputError:
+    """The error for a run of the certify schedule that leaves its target's fidelity open."""
+    schedule = data.schedule
+    cause = (
+        "These settings were designed for another target; or for the input losses of a chip, "
+        "which only visible-mle undoes, with that chip's matrices"
+    )
     if empty := np.flatnonzero(data.totals == 0).tolist():
         cause = f"{len(empty)} of {len(schedule)} configurations have no events: " + some(
             [f"({schedule.describe(i)})" for i in empty], 4
         )
-    raise InputError(f"the fidelity is not determined. {cause}")
+    return InputError(f"the fidelity is not determined. {cause}")
 
 
 def overlaps_with_errors(

@@ -18,8 +18,9 @@ from labctl.reconstruct.visible_model import VisibleFit, VisibleModel
 from labctl.reconstruct.visible_slopes import BenchSlopes
 from labctl.reconstruct.visible_suspects import Trials
 
-# The counts determine a figure if they leave less than this of its row.
-_MOST_LEFT = 0.05
+# The counts determine a figure if they leave less than this of its row. A run that is made
+# for nothing else may leave more; either way it is in the error budget.
+_MOST_LEFT, _MOST_LEFT_BY_DESIGN = 0.05, 0.3
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,8 @@ def adjust(
     gains = posterior.root @ (rows @ posterior.root[:size]).T
     figures = None
     if target_rows is not None:
-        figures = _figures(adjustment, priors, fit, target_rows, designed=certifies)
+        most_left = _MOST_LEFT_BY_DESIGN if certifies else _MOST_LEFT
+        figures = _figures(adjustment, priors, fit, target_rows, most_left)
     if figures is not None:
         gains = np.hstack([gains, figures.gains])
     judged = adjustment.judge(posterior, gains, gains.shape[1] - len(rows))
@@ -135,16 +137,16 @@ def adjust(
 
 
 def _figures(
-    adjustment: Adjustment, priors: dict[str, Array], fit: VisibleFit, rows: Array, designed: bool
+    adjustment: Adjustment, priors: dict[str, Array], fit: VisibleFit, rows: Array, most_left: float
 ) -> _Figures | None:
-    """None if the counts leave the fidelity open, unless the settings were `designed` for it.
+    """None if the counts leave the fidelity open.
 
     A certificate must hold for every state, so the usual prior, of a typical state, is not used.
     """
     posterior, size = adjustment.solve(priors, any_state=True), len(fit.parameters)
     gains = posterior.root @ (rows @ posterior.root[:size]).T
     # Under that prior, the gains of the state are what the counts leave of each row.
-    known = designed | (np.linalg.norm(gains[:size], axis=0) <= _MOST_LEFT)
+    known = np.linalg.norm(gains[:size], axis=0) <= most_left
     if not known[FIDELITY]:
         return None
     surplus = np.zeros((0, size))

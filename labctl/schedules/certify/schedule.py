@@ -11,8 +11,6 @@ from labctl.physics.density import from_real, to_real
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import (
     FIDELITY,
-    SECTOR_OVERLAP,
-    SECTOR_WEIGHT,
     PureTarget,
 )
 from labctl.schedules.certify.own_modes import OwnModes
@@ -22,8 +20,8 @@ from labctl.schedules.schedule import Schedule
 MAX_CONFIGURATIONS = 2000
 # A label holds a real coordinate x of E_B as the whole number (1 + x) _UNIT.
 _UNIT = 10**10
-# With an entangled sector: the shares of the fidelity, the sector's overlap and its weight.
-_SHARES_WITH_SECTOR = (0.6, 0.37, 0.03)
+# The relative shots for the fidelity, for a sector's overlap and weight, and for undoing losses.
+_FIDELITY_SHARE, _OVERLAP_SHARE, _WEIGHT_SHARE, _LOSS_SHARE = 0.6, 0.37, 0.03, 0.1
 # No configuration gets less than this part of the mean, as the state may not be the expected one.
 _LEAST_SHARE = 0.3
 
@@ -33,18 +31,29 @@ def label_names(modes: int) -> tuple[str, ...]:
     return ("setting", *(f"b{i}" for i in range(modes**2)))
 
 
-def certify(target: PureTarget) -> Schedule:
-    """Settings for the fidelity with `target`, and for its main sector if that is entangled."""
-    parties = tuple(map(tuple, target.parties or ())) if target.sector_thresholds else None
-    vector = tuple(target.vector.tolist())
-    parts = [_settings_for(target.modes, target.photons, vector, None)]
-    if parties:
-        second = np.diag(np.isin(np.arange(target.modes), parties[1])).astype(float)
-        parts.append(_settings_for(target.modes, target.photons, vector, parties))
-        parts.append(Found(second[None], np.ones(1)))
-    effects = np.concatenate([part.effects for part in parts])
-    weighted = zip(parts, _SHARES_WITH_SECTOR, strict=False)
-    shares = np.concatenate([weight * part.shares for part, weight in weighted])
+def certify(target: PureTarget, passed: Array | None = None) -> Schedule:
+    """Settings for the fidelity with `target`, and for its main sector if that is entangled.
+
+    `passed` (M,) are the relative powers that the chip's inputs pass, if they differ.
+    """
+    behind = target.through_losses(passed)
+    modes, photons, vector = target.modes, target.photons, tuple(behind.vector.tolist())
+    parts = [(_FIDELITY_SHARE, _settings_for(modes, photons, vector, None, None))]
+    if passed is not None:
+        parts.append((_LOSS_SHARE, _diagonal_settings(1 / passed[None])))
+    if target.parties and target.sector_thresholds:
+        parties, held = tuple(map(tuple, target.parties)), target.main_sector.photons
+        parts.append((_OVERLAP_SHARE, _settings_for(modes, photons, vector, parties, held)))
+        with_second = np.isin(np.arange(modes), parties[1])
+        if passed is None:
+            parts.append((_WEIGHT_SHARE, _diagonal_settings(with_second[None] * 1.0)))
+        else:
+            # With the setting above, these span the N-th powers of any mixture of the parties.
+            factors = np.linspace(-1, 1, photons + 1)[:-1, None]
+            diagonals = np.where(with_second, factors, 1) / passed
+            parts.append((_LOSS_SHARE, _diagonal_settings(diagonals)))
+    effects = np.concatenate([found.effects for _, found in parts])
+    shares = np.concatenate([share * found.shares for share, found in parts])
     shares = np.maximum(shares, _LEAST_SHARE * shares.mean())
     numbers = np.rint((1 + to_real(effects)) * _UNIT).astype(np.int64)
     labels = np.column_stack([np.arange(len(numbers)), numbers])
@@ -57,16 +66,23 @@ def _settings_for(
     photons: int,
     vector: tuple[complex, ...],
     parties: tuple[tuple[int, ...], ...] | None,
+    held: tuple[int, int] | None,
 ) -> Found:
-    """For the fidelity; or with `parties`, for that within the main sector."""
+    """For the fidelity; or for that in the sector where the `parties` have `held` photons."""
     own = OwnModes.of(PureTarget(modes, photons, np.array(vector)), parties)
-    rows = own.target.rows
-    row = (
-        rows[SECTOR_OVERLAP] - DESIGN_FIDELITY * rows[SECTOR_WEIGHT] if parties else rows[FIDELITY]
-    )
+    row = own.target.rows[FIDELITY]
+    if held is not None:
+        overlap, weight = own.target.sector_rows(own.target.sectors[held[0]])
+        row = overlap - DESIGN_FIDELITY * weight
     # The matrices are small, and threads would cost more than they gain.
     with threadpool_limits(1):
         return search(own, row)
+
+
+def _diagonal_settings(diagonals: Array) -> Found:
+    """Settings that give <D> for each of those diagonal matrices D (settings, M)."""
+    to_b = (diagonals - diagonals.min(axis=1, keepdims=True)) / np.ptp(diagonals, axis=1)[:, None]
+    return Found(to_b[:, None] * np.eye(to_b.shape[1]), np.ones(len(to_b)) / len(to_b))
 
 
 def from_labels(modes: int, photons: int, labels: Array) -> Schedule:
