@@ -25,6 +25,8 @@ from labctl.physics.state import State
 # The places of the figures in `PureTarget.rows`.
 FIDELITY, SECTOR_OVERLAP, SECTOR_WEIGHT = range(3)
 MAX_COORDINATES = 10_000
+# With more, in three modes or more, the search for settings takes many minutes.
+_MAX_PHOTONS = 5
 
 
 def require_size(modes: int, photons: int) -> None:
@@ -34,6 +36,8 @@ def require_size(modes: int, photons: int) -> None:
             f"a state can be certified up to {MAX_COORDINATES:,} parameters, but {photons} photons "
             f"in {modes} modes have {size:,}"
         )
+    if modes > 2 and photons > _MAX_PHOTONS:
+        raise InputError(f"in {modes} modes, a state can be certified up to {_MAX_PHOTONS} photons")
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,12 @@ import pytest
 
 import labctl
 from labctl import Experiment, InputError
-from labctl.experiment import build_schedule
+from labctl.experiment import build_schedule, pure_target_of
+from labctl.physics import visible
+from labctl.physics.detection import effects_of
 from labctl.physics.pure_target import PureTarget
 from labctl.reconstruct.linear_overlaps import LinearOverlaps
+from labctl.schedules.certify import certify
 from tests.hidden import BELL, PARTIES, Light, analysed, overlapping, wanted, with_noise
 from tests.least_variance import least_variance
 from tests.support import ROOT, counts_of, haar, simulate, write
@@ -53,6 +56,16 @@ def test_few_configurations_give_a_small_variance(experiment, most_variance, mos
     assert found < most_variance and configurations <= most_configurations
 
 
+def test_the_settings_undo_unequal_input_losses():
+    target, passed = pure_target_of(wanted(4, 2, BELL, PARTIES)), np.array([1.3, 1, 0.9, 0.8])
+    schedule = certify(target, passed)
+    transfers = schedule.unitaries()[..., :4] * np.sqrt(passed)
+    rows = visible.arrival_rows(effects_of(transfers, schedule.ports), 2).reshape(-1, 136)
+    wanted_rows = np.vstack([target.rows, visible.expectation_rows(np.eye(4), 2).real])
+    weights = np.linalg.lstsq(rows.T, wanted_rows.T, rcond=1e-9)[0]
+    assert weights.T @ rows == pytest.approx(wanted_rows, abs=1e-7)
+
+
 def test_some_targets_allow_no_variance_under_0_4_and_the_design_is_near_their_floor():
     experiment = wanted(3, 2, {"random": 6})
     floor, (found, configurations) = least_variance(experiment.target(), 0.9), variance(experiment)
@@ -75,6 +88,7 @@ def test_the_full_schedule_needs_identical_photons_beyond_three_modes(modes, is_
         ({"parties": [[0, 1, 2, 3], []]}, "two lists of modes"),
         ({"parties": [[0, 1], [1, 2]]}, "modes 0 to 3 exactly once"),
         ({"modes": 7, "photons": 3, "target": {"random": 0}, "parties": None}, "10,000 param"),
+        ({"modes": 3, "photons": 6, "target": {"random": 0}}, "up to 5 photons"),
     ],
 )
 def test_an_experiment_that_cannot_be_certified_is_refused(changes, cause):
