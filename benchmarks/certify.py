@@ -85,6 +85,15 @@ def variance_case(experiment):
     return found
 
 
+def identical_case(experiment):
+    """Variance times events of the full schedule's own fidelity, for identical photons."""
+    schedule = build_schedule(experiment.model_copy(update={"schedule": "full"}))
+    result = analysed(
+        schedule, with_noise(experiment, schedule, 0.9), experiment.target(), 1e8, samples=400
+    )
+    return result.fock_fidelity_std**2 * result.events
+
+
 def variance():
     print("configurations, white noise, hidden noise; the same for full")
     named = {
@@ -97,7 +106,7 @@ def variance():
     }
     rows = in_parallel(variance_case, [(each,) for each in named.values()])
     for name, row in zip(named, rows, strict=True):
-        print(name, np.round(row, 3))
+        print(name, np.round(row, 3), f"if identical {identical_case(named[name]):.1f}")
     randoms = [wanted(3, 2, {"random": seed}) for seed in range(100)]
     table = np.array(in_parallel(variance_case, [(each,) for each in randoms]))
     for name, figure in (("least", np.min), ("median", np.median), ("most", np.max)):
@@ -106,7 +115,7 @@ def variance():
     floors = np.array(in_parallel(least_variance, [(each.target(), 0.9) for each in randoms]))
     ratios = table[:, 1] / floors
     print(f"no design reaches 0.4 for {np.sum(floors > 0.4)}; over that floor:", end=" ")
-    print(f"median {np.median(ratios):.3f}, most {ratios.max():.3f}")
+    print(f"median {np.median(ratios):.3f}")
     print("gain over full:", np.quantile(table[:, 4] / table[:, 1], [0, 0.5, 1]).round(1))
 
 

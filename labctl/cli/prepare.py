@@ -98,6 +98,7 @@ def _show_plan(found: api.Plan, precision: float | None) -> None:
         )
         title = f"To certify, on average, at a fidelity of {found.assumed_fidelity:.3g}"
         table(title, ["", "total_shots", "duration"], aims)
+        say("That is for a clean source. A correction for surplus photons needs more.")
     if found.event_rate_hz is None:
         say("The event rate is not known: give --rate, or event_rate_hz under [acquisition].")
     if precision is None:

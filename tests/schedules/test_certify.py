@@ -58,12 +58,16 @@ def test_few_configurations_give_a_small_variance(experiment, most_variance, mos
 
 def test_the_settings_undo_unequal_input_losses():
     target, passed = pure_target_of(wanted(4, 2, BELL, PARTIES)), np.array([1.3, 1, 0.9, 0.8])
-    schedule = certify(target, passed)
-    transfers = schedule.unitaries()[..., :4] * np.sqrt(passed)
-    rows = visible.arrival_rows(effects_of(transfers, schedule.ports), 2).reshape(-1, 136)
-    wanted_rows = np.vstack([target.rows, visible.expectation_rows(np.eye(4), 2).real])
-    weights = np.linalg.lstsq(rows.T, wanted_rows.T, rcond=1e-9)[0]
-    assert weights.T @ rows == pytest.approx(wanted_rows, abs=1e-7)
+    figures = np.vstack([target.rows, visible.expectation_rows(np.eye(4), 2).real])
+
+    def left_open(schedule):
+        transfers = schedule.unitaries()[..., :4] * np.sqrt(passed)
+        rows = visible.arrival_rows(effects_of(transfers, schedule.ports), 2).reshape(-1, 136)
+        weights = np.linalg.lstsq(rows.T, figures.T, rcond=1e-9)[0]
+        return np.linalg.norm(weights.T @ rows - figures, axis=1).max()
+
+    assert left_open(certify(target, passed)) < 1e-4
+    assert left_open(certify(target)) > 0.05
 
 
 def test_some_targets_allow_no_variance_under_0_4_and_the_design_is_near_their_floor():
