@@ -1,6 +1,6 @@
 """What a run would do, without doing it."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,25 +13,21 @@ from labctl.acquire.caveats import warn_before_running
 from labctl.acquire.program import (
     ANY_STATE,
     Program,
-    compile_program,
     event_rate_hz,
     moving_share,
-    passed_by_inputs,
     prepare_program,
 )
+from labctl.api.forecasting import expected_state, forecast_of, forecast_of_other, input_powers
 from labctl.api.shared import PathLike
 from labctl.errors import InputError
-from labctl.experiment import Experiment, StateSpec, build_schedule, pure_target_of
+from labctl.experiment import Experiment, build_schedule
 from labctl.files.settings import load_experiment
-from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.physics.state import State
-from labctl.reconstruct.certify_forecast import CertifyForecast, noisy_target
-from labctl.reconstruct.click_forecast import ExpectedClicks, can_forecast_clicks
+from labctl.reconstruct.certify_forecast import CertifyForecast
+from labctl.reconstruct.click_forecast import can_forecast_clicks
 from labctl.reconstruct.estimators import choose_estimator
 from labctl.reconstruct.forecast import Forecast
-from labctl.schedules import Schedule
-from labctl.schedules.certify import DESIGN_FIDELITY
 
 _TOMOGRAPHY = ("standard", "compact", "optimal", "full", "direct")
 # The schedules that `options` compares, by the goal of the experiment's own.
@@ -141,8 +137,8 @@ def plan(
     choose_estimator(None, program.data())
     warn_before_running(program)
     schedule, settings, rate = program.schedule, program.settings, rate_hz or event_rate_hz(rig)
-    state, assumed = _expected_state(wanted, fidelity)
-    forecast = _forecast(program, state)
+    state, assumed = expected_state(wanted, fidelity)
+    forecast = forecast_of(program, state)
     events, counting_s = _exposures(program, forecast, rate)
     moving_s = wanted.passes * rig.chip.moving_time_s(settings)
     move_s = moving_s / len(schedule)
@@ -179,63 +175,6 @@ def plan(
     )
 
 
-def _expected_state(wanted: Experiment, fidelity: float | None) -> tuple[State, float | None]:
-    """The state to forecast for; and for the certify schedule, its fidelity."""
-    spec = wanted.preparation.state() if wanted.preparation else wanted.state or wanted.target_spec
-    state = (spec or StateSpec.model_validate(ANY_STATE)).build(wanted.modes, wanted.photons)
-    if wanted.schedule != "certify" or (target := pure_target_of(wanted)) is None:
-        return state, None
-    own = target.fidelity_of(state)
-    if fidelity is None and own < 1 - 1e-6:
-        return state, own
-    fidelity = DESIGN_FIDELITY if fidelity is None else max(fidelity, 1 / len(target.vector))
-    return noisy_target(target, fidelity), fidelity
-
-
-def _forecast(program: Program, state: State) -> Forecast:
-    schedule, buckets, clicks, data = program.schedule, program.buckets, None, program.data()
-    if data.has_transfers and can_forecast_clicks(schedule):
-        clicks = ExpectedClicks(
-            schedule, state, buckets, data.records, data.ports, data.systematics
-        )
-    return _forecast_for(program, schedule, state, buckets, clicks)
-
-
-def _forecast_for(
-    program: Program,
-    schedule: Schedule,
-    state: State,
-    buckets: tuple[Bucket, ...],
-    clicks: ExpectedClicks | None = None,
-) -> Forecast:
-    """Of the state fidelity if that is what the experiment is for, and else of the entries."""
-    wanted = program.experiment
-    if wanted.schedule != "certify" or (target := pure_target_of(wanted)) is None:
-        return Forecast(schedule, state, buckets, clicks)
-    if clicks is None and (passed := _passed(program)) is not None:
-        # Such a forecast knows no losses, so it is for the state that the settings project on.
-        behind = target.through_losses(passed)
-        target, state = behind, noisy_target(behind, target.fidelity_of(state))
-    return CertifyForecast(schedule, state, buckets, clicks, target)
-
-
-def _passed(program: Program) -> Array | None:
-    return passed_by_inputs(program.experiment, program.wiring, program.calibration)
-
-
-def _forecast_of(program: Program, schedule: Schedule, state: State) -> Forecast:
-    """For another schedule on the same bench. It is compiled only if its matrices would be used."""
-    if schedule.buckets != len(program.buckets):
-        return Forecast(schedule, state, (Bucket(),) * schedule.buckets)
-    if not (program.data().has_transfers and can_forecast_clicks(schedule)):
-        return _forecast_for(program, schedule, state, program.buckets)
-    if schedule != program.schedule:
-        program = compile_program(
-            program.experiment, schedule, program.bench, program.wiring, program.calibration
-        )
-    return _forecast(replace(program, schedule=schedule), state)
-
-
 def _exposures(
     program: Program, forecast: Forecast, rate_hz: float | None
 ) -> tuple[Array | None, float | None]:
@@ -266,7 +205,9 @@ def _option(
     elif program.calibration and not can_forecast_clicks(program.schedule):
         remark = "shot noise alone"
     try:
-        forecast = _forecast_of(program, build_schedule(wanted, passed=_passed(program)), state)
+        forecast = forecast_of_other(
+            program, build_schedule(wanted, passed=input_powers(program)), state
+        )
         if forecast.floor is None and precision < (own_floor or 0):
             return Option(name, remark="not forecast, as its floor is not known")
         events = forecast.events_for(precision)
@@ -274,7 +215,7 @@ def _option(
             budget = {"shots": None, "exposure_s": None, "total_shots": round(events.sum())}
             share = moving_share(wanted.model_copy(update=budget), program.bench, rate_hz)
             if (quicker := build_schedule(wanted, share)) != forecast.schedule:
-                forecast = _forecast_of(program, quicker, state)
+                forecast = forecast_of_other(program, quicker, state)
                 events = forecast.events_for(precision)
     except LimitError:
         return Option(name, remark="out of this chip's limits")

@@ -43,8 +43,8 @@ _PRODUCT_SECTOR = (
 )
 _OPEN_SECTOR = "These settings do not determine the fidelity within the target's main sector."
 _OPEN = (
-    "These settings do not determine the state fidelity, unless the photons are taken as "
-    'identical. schedule = "certify" does.'
+    "This analysis gives no state fidelity that holds for photons that may differ. "
+    'schedule = "certify" does.'
 )
 _OPEN_FOR_PARTIES = (
     "Entanglement is not tested, as this analysis does not determine the fidelity of the state. "
