@@ -62,7 +62,7 @@ def test_a_fit_that_did_not_converge_says_so(monkeypatch):
 def test_the_whole_pipeline_reaches_the_papers_fidelity():
     results = [
         labctl.run(experiment(seed=seed, shots=1888), seed=seed, estimator="parity-mle")
-        for seed in range(40)
+        for seed in range(100)
     ]
     assert all(result.converged for result in results)
     assert np.mean([result.fidelity for result in results]) == pytest.approx(0.99, abs=0.003)
