@@ -15,7 +15,7 @@ def schedule_name(table: Table) -> str:
     """The schedule that the table's columns belong to."""
     if table.has("operator"):
         raise InputError(f"{table.path}: its operators are not in the table; add --experiment FILE")
-    if table.has("setting"):
+    if table.has("setting") and table.has("b0"):
         raise InputError(f"{table.path}: its target is not in the table; add --experiment FILE")
     if table.has("r") or table.has("m"):
         return "standard"

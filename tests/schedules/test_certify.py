@@ -134,3 +134,10 @@ class TestCountTables:
             labctl.analyze(labctl.import_counts(Path("one.csv"), experiment=self.file))
         with pytest.raises(InputError, match="only with linear or visible-mle"):
             labctl.analyze(1, estimator="fock-mle")
+
+
+def test_a_standard_table_may_number_its_rows_in_a_column_named_setting():
+    labctl.run(Experiment(modes=2, photons=1, shots=100, state={"random": 0}), seed=0)
+    header, *rows = counts_of().splitlines()
+    write("own.csv", "\n".join([f"setting,{header}", *(f"7,{row}" for row in rows)]))
+    assert labctl.analyze(labctl.import_counts("own.csv", 2, 1)).schedule == "standard"
