@@ -38,7 +38,7 @@ def database(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LABCTL_STATE_DIR", str(folder))
         labctl.calibrate("sim:lab", seed=1, db=folder / "lab.db")
-        labctl.run(wanted(200_000), "sim:lab", seed=1, db=folder / "lab.db")
+        labctl.run(wanted(2_000_000), "sim:lab", seed=1, db=folder / "lab.db")
     labctl.backup(folder / "copy.db", db=folder / "lab.db")
     return folder / "copy.db"
 
