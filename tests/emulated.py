@@ -12,9 +12,13 @@ from tests.support import experiment, write
 
 
 @contextmanager
-def emulated(wanted=None, **options):
-    """A running bench, with bench.toml written and its heater table loaded."""
+def emulated(wanted=None, timed=False, **options):
+    """A running bench, with bench.toml written and its heater table loaded.
+
+    Only if it is `timed` do its heater source and meters take as long as real ones.
+    """
     with EmulatedBench(wanted or experiment(), **options) as bench:
+        bench.table.instant = not timed
         bench.write(Path("bench.toml"))
         if options.get("chip", "plain") == "plain":
             labctl.import_calibration(write("heaters.csv", bench.heater_table()), "bench.toml")

@@ -99,9 +99,9 @@ def repeatable_bench():
         source, tagger = source_of(bench), bench.servers["detector"].emulator
         gate = tagger._gate
 
-        def seeded(seconds):
+        def seeded():
             tagger._rng = np.random.default_rng(zlib.crc32(source.ceilings[0].tobytes()))
-            return gate(seconds)
+            return gate()
 
         tagger._gate = seeded
         yield bench

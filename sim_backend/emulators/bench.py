@@ -13,13 +13,10 @@ from sim_backend.click_detectors import LabConfig
 from sim_backend.clicks import MAX_CHANNELS
 from sim_backend.emulators import tdc1
 from sim_backend.emulators.faults import Faults
-from sim_backend.emulators.heaters import QontrolEmulator, XpowEmulator
-from sim_backend.emulators.probes import (
-    DiconEmulator,
-    N774xEmulator,
-    Pm100dEmulator,
-    PolatisEmulator,
-)
+from sim_backend.emulators.meters import N774xEmulator, Pm100dEmulator
+from sim_backend.emulators.qontrol import QontrolEmulator
+from sim_backend.emulators.switches import DiconEmulator, PolatisEmulator
+from sim_backend.emulators.xpow import XpowEmulator
 from sim_backend.emulators.server import Emulator, Server
 from sim_backend.emulators.table import OpticalTable
 from sim_backend.emulators.tagger import TaggerEmulator
@@ -136,7 +133,7 @@ class EmulatedBench:
         }
 
     def _add_meters(self, meter: Meter, modes: int) -> None:
-        light = {"wavelength_nm": 1550.0}
+        light = {"wavelength_nm": 1550.0, "averaging_s": 0.003}
         if meter == "n774x":
             self.tables["meters"] = [
                 self._visa(f"meter{first // 8}", meter, N774xEmulator(self.table, first))

@@ -12,15 +12,23 @@ from sim_backend.specimen import Specimen
 
 
 class OpticalTable:
-    """A specimen with its source, laser and switches. Clear `source_on` to darken the source."""
+    """A specimen with its source, laser and switches. Clear `source_on` to darken the source.
+
+    With `instant`, heater sources and meters answer without the time that real ones take.
+    """
 
     def __init__(self, specimen: Specimen, setup: Setup, seed: int) -> None:
         self.specimen, self.setup, self.seed = specimen, setup, seed
-        self.source_on = True
+        self.source_on, self.instant = True, False
         self.positions = {"laser": 0, "meter": 0}
         self._lock = threading.Lock()
         self._started = time.monotonic()
         self._rng = np.random.default_rng([7, seed])
+
+    def take_time(self, seconds: float) -> None:
+        """Let an instrument be busy for that long."""
+        if not self.instant:
+            time.sleep(seconds)
 
     def heat(self, power_mw: Array) -> None:
         """Change what the heaters dissipate."""

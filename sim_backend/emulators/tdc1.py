@@ -18,45 +18,68 @@ DARK_RATE_HZ = 500.0
 CABLES_PS = (0, 6000, 14000, 4000)
 PULSE_RATE_HZ = 200_000
 
-_TICKS_PER_S = 500_000_000
+_MODES = {"singles": 0, "pairs": 1, "timestamp": 3}
+_PAIRS = ((0, 2), (0, 3), (1, 2), (1, 3))
+_TICK_PS = 2000
+_TICKS_PER_S = 10**12 // _TICK_PS
 _HALF_WRAP = 1 << 26
 _PIECE_S = 0.02
 
 
 class Tdc1Emulator(Emulator):
-    """Follows each photon to its detector. Its counter runs freely from gate to gate."""
+    """Follows each photon to its detector. Its counter runs freely from gate to gate.
+
+    Attributes:
+        pulse_ps: How long a detector's pulse keeps its input high.
+        edges: The leading edges that each input has had.
+    """
 
     separators = rb"[\r\n;]"
 
     def __init__(self, table: OpticalTable) -> None:
         self.table = table
+        self.pulse_ps = 20_000
+        self.edges = np.zeros(4, dtype=int)
         self._source = Source(SourceConfig(), table.setup)
         self._arrivals = fock.photon_modes(3, self._source.photons)
         self._rng = np.random.default_rng([8, table.seed])
-        self._gate_ms, self._mode = 1000, 0
+        self._gate_ms, self._mode, self._level = 1000, _MODES["singles"], "NIM"
 
     def answer(self, command: bytes) -> Iterator[bytes]:
         word = command.decode("latin-1").lower()
-        replies = {"*idn?": "S-Fifteen TDC1 EMULATED", "mode?": self._mode, "time?": self._gate_ms}
+        replies = {
+            "*idn?": "S-Fifteen TDC1 EMULATED",
+            "mode?": self._mode,
+            # The firmware prints the gate as a signed 16-bit number.
+            "time?": (self._gate_ms + 2**15) % 2**16 - 2**15,
+            "level?": self._level,
+        }
         if word in replies:
             yield f"{replies[word]}\r\n".encode()
         elif found := re.fullmatch(r"time (\d{1,5})", word):
             self._gate_ms = int(found[1])
-        elif word == "counts?" and self._mode == 3:
-            yield from self._gate(self._gate_ms / 1000)
+        elif re.fullmatch(r"ttl|nim|(pos|neg) -?[\d.]+", word):
+            self._level = word.upper()
+        elif word == "counts?" and self._mode == _MODES["timestamp"]:
+            yield from (self._words(*piece) for piece in self._gate())
+        elif word == "counts?":
+            totals = np.sum([self._counts(clicks) for clicks, _ in self._gate()], axis=0)
+            yield f"{' '.join(map(str, np.atleast_1d(totals)))}\r\n".encode()
         else:
-            self._mode = {"singles": 0, "pairs": 1, "timestamp": 3}.get(word, self._mode)
+            self._mode = _MODES.get(word, self._mode)
 
-    def _gate(self, seconds: float) -> Iterator[bytes]:
-        started = time.monotonic()
-        edges = np.linspace(0, seconds, 1 + int(np.ceil(seconds / _PIECE_S)))
-        ticks = int(started * _TICKS_PER_S) + (edges * _TICKS_PER_S).astype(np.int64)
-        for start, end, due in zip(ticks, ticks[1:], edges[1:], strict=False):
-            words = self._words(start, end)
+    def _gate(self) -> Iterator[tuple[list[Array], range]]:
+        """Piece by piece and in real time: each input's leading edges, and the piece's ticks."""
+        started, seconds = time.monotonic(), self._gate_ms / 1000
+        bounds = np.linspace(0, seconds, 1 + int(np.ceil(seconds / _PIECE_S)))
+        ticks = int(started * _TICKS_PER_S) + (bounds * _TICKS_PER_S).astype(np.int64)
+        for start, end, due in zip(ticks, ticks[1:], bounds[1:], strict=False):
+            clicks = self._clicks(start, end)
+            self.edges += [len(own) for own in clicks]
             time.sleep(max(started + due - time.monotonic(), 0))
-            yield words.astype("<u4").tobytes()
+            yield clicks, range(start, end)
 
-    def _words(self, start: int, end: int) -> Array:
+    def _clicks(self, start: int, end: int) -> list[Array]:
         rng, period = self._rng, _TICKS_PER_S // PULSE_RATE_HZ
         effects = bucket_effects(self.table.photon_transfer(), self.table.setup.wiring.buckets)
         chances = self._source.arrivals(effects[None])[0]
@@ -64,14 +87,34 @@ class Tdc1Emulator(Emulator):
         bucket = self._arrivals[rng.choice(len(chances), len(pulses), p=chances / chances.sum())]
         pulse, photon = np.nonzero(rng.random(bucket.shape) < np.array([*EFFICIENCY, 0])[bucket])
         inputs = 2 * bucket[pulse, photon] + rng.integers(2, size=len(pulse))
-        ticks = pulses[pulse] + np.array(CABLES_PS)[inputs] // 2000
+        ticks = pulses[pulse] + np.array(CABLES_PS)[inputs] // _TICK_PS
         darks = rng.poisson(2 * DARK_RATE_HZ * (end - start) / _TICKS_PER_S)
         ticks = np.concatenate([ticks, rng.integers(start, end, darks)])
         inputs = np.concatenate([inputs, rng.integers(4, size=darks)])
-        times, word = np.unique(ticks, return_inverse=True)
-        bits = np.zeros(len(times), dtype=np.int64)
-        np.bitwise_or.at(bits, word, 1 << inputs)
+        arrivals = [np.sort(ticks[inputs == i]) for i in range(4)]
+        # A photon that comes while its detector's pulse lasts makes no edge.
+        return [own[np.diff(own, prepend=-(2**40)) * _TICK_PS > self.pulse_ps] for own in arrivals]
+
+    def _levels(self, clicks: list[Array], ticks: Array) -> Array:
+        """The inputs that are high at each of `ticks`, as bit masks."""
+        levels = np.zeros(len(ticks), dtype=np.int64)
+        for bit, own in enumerate(clicks):
+            latest = np.append(-(2**40), own)[np.searchsorted(own, ticks, side="right")]
+            levels |= ((ticks - latest) * _TICK_PS < self.pulse_ps) << bit
+        return levels
+
+    def _words(self, clicks: list[Array], span: range) -> bytes:
+        """A word at each leading edge, with the level of every input."""
+        ticks = np.unique(np.concatenate(clicks))
         # Dummy words mark each half wrap, and carry input bits that mean nothing.
-        dummies = np.arange(-(-start // _HALF_WRAP) * _HALF_WRAP, end, _HALF_WRAP)
-        words = np.concatenate([times << 5 | bits, dummies << 5 | 0x11])
-        return np.asarray(np.sort(words) & 0xFFFFFFFF)
+        dummies = np.arange(-(-span.start // _HALF_WRAP) * _HALF_WRAP, span.stop, _HALF_WRAP)
+        words = np.concatenate([ticks << 5 | self._levels(clicks, ticks), dummies << 5 | 0x11])
+        return bytes((np.sort(words) & 0xFFFFFFFF).astype("<u4").tobytes())
+
+    def _counts(self, clicks: list[Array]) -> list[int]:
+        """The singles, and in the mode for pairs the pulses that overlap."""
+        counts = [len(own) for own in clicks]
+        for first, second in _PAIRS if self._mode == _MODES["pairs"] else ():
+            levels = self._levels(clicks, np.union1d(clicks[first], clicks[second]))
+            counts.append(int(np.sum(levels >> first & levels >> second & 1)))
+        return counts

@@ -30,10 +30,11 @@ def stored():
 
 def test_a_whole_run_through_the_real_qontrol_and_tdc1_drivers():
     wanted = experiment(shots=2000)
-    with emulated(wanted, pty=os.name == "posix") as bench:
+    with emulated(wanted, timed=True, pty=os.name == "posix") as bench:
         result = labctl.run(wanted, "bench.toml")
         assert_within_limits_and_safe(bench)
         assert bench.servers["heaters"].emulator.largest_step_v <= 4.001
+        assert bench.servers["heaters"].emulator.unseen_frames == 0
     assert result.kind == "simulated"
     assert result.fidelity > 0.97
 

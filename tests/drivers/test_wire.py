@@ -9,7 +9,7 @@ import pytest
 from drivers import InstrumentFault, SerialConfig, SerialLink, VisaConfig, VisaLink
 from drivers.instruments.qontrol import Qontrol, QontrolConfig, vector_frame
 from sim_backend.emulators.faults import Faults
-from sim_backend.emulators.heaters import QontrolEmulator
+from sim_backend.emulators.qontrol import QontrolEmulator
 from sim_backend.emulators.server import Emulator, Server
 from tests.support import outside
 

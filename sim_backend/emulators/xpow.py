@@ -1,0 +1,46 @@
+"""The Nicslab XPOW."""
+
+import re
+from collections.abc import Iterator
+
+from calibration.optics import heater_count
+from sim_backend.emulators.heaters import SourceEmulator
+from sim_backend.emulators.table import OpticalTable
+
+_READING_S = 0.393
+
+
+class XpowEmulator(SourceEmulator):
+    """With `dac_codes` it answers as the units do that take DAC codes.
+
+    `reading_s` is the time that one channel's reading takes, which MEASCONF changes.
+    """
+
+    def __init__(self, table: OpticalTable, dac_codes: bool = False) -> None:
+        super().__init__(table, max(40, heater_count(table.specimen.modes)))
+        self.dac_codes, self.reading_s = dac_codes, _READING_S
+
+    def answer(self, command: bytes) -> Iterator[bytes]:
+        if reply := self._reply(command.decode("latin-1")):
+            yield f"{reply}\r\n".encode()
+
+    def _reply(self, line: str) -> str | None:
+        outputs = self.ceilings.shape[1]
+        if line == "*IDN?":
+            return f"*IDN?\t>> XPOW-{outputs}AX-CCvCV-U, Nicslab Ops, Inc."
+        if found := re.fullmatch(r"MEASCONF:(\d+):(\d+):(\d+)", line):
+            voltage_us, current_us, averages = map(int, found.groups())
+            self.reading_s = 1e-6 * (voltage_us + current_us) * averages
+            return f"{line}\t>> OK!"
+        found = re.fullmatch(r"CH:(\d+):(?:VAL\?|(VOLT|CUR):(\d+\.?\d*))", line)
+        if not found or not 1 <= (channel := int(found[1])) <= outputs:
+            return None
+        if found[2]:
+            self.ceilings[int(found[2] == "CUR"), channel - 1] = float(found[3])
+            self._settle()
+            return f"<{line}:OK>"
+        self.table.take_time(self.reading_s)
+        volts, milliamperes = self.measured()[:, channel - 1]
+        if self.dac_codes:
+            return f"{line}\t>> Channel {channel} = {volts:.3f}V, {milliamperes:.3f}mA"
+        return f"<val:{channel}:{volts:.3f}:{milliamperes:.3f}>"
