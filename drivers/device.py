@@ -75,12 +75,13 @@ class Device(ABC):
 
     def now(self) -> float:
         """Seconds on this device's clock, which a simulator may make virtual."""
-        return time.monotonic()
+        # On Windows before Python 3.13, time.monotonic ticks only every 15.6 ms.
+        return time.perf_counter()
 
     def wait(self, seconds: float) -> None:
         """Let time pass on that clock. A request to stop ends the wait."""
-        end = time.monotonic() + seconds
-        while (left := end - time.monotonic()) > 0:
+        end = time.perf_counter() + seconds
+        while (left := end - time.perf_counter()) > 0:
             self.checkpoint()
             time.sleep(min(left, _WAIT_SLICE_S))
 

@@ -18,8 +18,13 @@ class HeaterSourceConfig(Config):
 
 
 class HeaterSource(Device):
-    """Outputs count from 0. Values are in V under voltage drive, and in mA under current drive."""
+    """Outputs count from 0. Values are in V under voltage drive, and in mA under current drive.
 
+    Set `reads_one_by_one` if `read` takes its time for each output. On the way to the safe state,
+    an output is then lowered as soon as it has been read.
+    """
+
+    reads_one_by_one: ClassVar[bool] = False
     config_model: ClassVar[type[Config]] = HeaterSourceConfig
     config: HeaterSourceConfig
 

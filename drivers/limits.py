@@ -1,9 +1,17 @@
 """Safety limits, and the electrical model with which a drive is held to them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import (
+    Field,
+    PositiveFloat,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+)
 
 from drivers.device import Array, Config
 from drivers.errors import ConfigError, LimitError
@@ -13,6 +21,7 @@ UNITS = {"voltage": "V", "current": "mA"}
 SLEW_KEYS = {"voltage": "max_slew_v_per_s", "current": "max_slew_ma_per_s"}
 RAMP_STEP_S = 0.02
 _GROUND_ROUNDS = 5
+_LONGEST_RAMP_S = 3600
 
 EachHeater = PositiveFloat | list[PositiveFloat] | dict[int, PositiveFloat]
 
@@ -30,6 +39,16 @@ class Limits(Config):
     max_slew_ma_per_s: PositiveFloat | None = None
     ramp_step_s: float = Field(default=RAMP_STEP_S, ge=1e-4, le=1)
 
+    @field_validator("max_voltage_v", "max_current_ma", mode="wrap")
+    @classmethod
+    def _one_complaint(cls, given: Any, read: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return read(given)
+        except ValidationError:
+            raise ValueError(
+                "give a finite number above 0; or one for each heater, in a list or by channel"
+            ) from None
+
 
 @dataclass(frozen=True)
 class Pace:
@@ -42,10 +61,13 @@ class Pace:
         """The number of writes from one drive (..., heaters) to another."""
         return np.asarray(np.ceil(np.abs(end - start).max(axis=-1) / self.step - 1e-9), dtype=int)
 
-    def ramp(self, start: Array, end: Array) -> Array:
-        """The drives (writes, heaters) that lead from `start` to `end`."""
-        between = np.linspace(start, end, max(int(self.steps(start, end)), 1) + 1)[1:]
-        return np.asarray(np.clip(between, np.minimum(start, end), np.maximum(start, end)))
+    def ramp(self, start: Array, end: Array) -> Iterator[Array]:
+        """The drives that lead from `start` to `end`."""
+        steps = int(self.steps(start, end))
+        for done in range(1, steps):
+            between = start + done * ((end - start) / steps)
+            yield np.clip(between, np.minimum(start, end), np.maximum(start, end))
+        yield np.array(end, dtype=float)
 
 
 @dataclass(frozen=True)
@@ -118,6 +140,12 @@ class Envelope:
         slew = getattr(limits, SLEW_KEYS[drive])
         if slew is None:
             raise ConfigError(f"chip.limits.{SLEW_KEYS[drive]} is required under {drive} drive")
+        if (ramp_s := self.own_limit.max() / slew) > _LONGEST_RAMP_S:
+            raise ConfigError(
+                f"chip.limits.{SLEW_KEYS[drive]} = {slew:g} would make the way to zero take "
+                f"{ramp_s:.3g} s, and the most allowed is {_LONGEST_RAMP_S} s. It is in "
+                f"{self.unit} a second"
+            )
         self.pace = Pace(slew * limits.ramp_step_s, limits.ramp_step_s)
 
     def _each(self, name: str) -> Array:

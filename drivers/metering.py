@@ -9,12 +9,12 @@ from drivers.bank import HeaterBank
 from drivers.device import Array
 from drivers.errors import BenchError, HeaterMismatch
 from drivers.limits import Loads
-from drivers.outputs import READ_BACK_TOLERANCE, Outputs, differs
+from drivers.outputs import MOST_HEATER_OHM, READ_BACK_TOLERANCE, Outputs, differs
 
 # How far a sound meter may be off at a low drive.
 _METER_ERROR = {"V": 0.25, "mA": 0.02}
 # The faintest drive keeps the limits on any heater between these resistances.
-_LEAST_OHM, _MOST_OHM = 1.0, 1e5
+_LEAST_OHM = 1.0
 _MOST_RUNGS = 5
 _SURVEY_SHARE = 0.25
 # A model without a rise of resistance with power is this much less sure of a hot heater.
@@ -79,7 +79,7 @@ class HeaterMeters:
         envelope = self._envelope
         own, other = envelope.own_limit, envelope.response_limit
         wanted = np.minimum(share * own, envelope.ceiling) * live
-        faintest = other * (1e-3 * _LEAST_OHM if self._driven == 0 else 1e3 / _MOST_OHM)
+        faintest = other * (1e-3 * _LEAST_OHM if self._driven == 0 else 1e3 / MOST_HEATER_OHM)
         drive = self._within_total(np.minimum(wanted, faintest), envelope.power_mw)
         for rungs_left in reversed(range(_MOST_RUNGS)):
             self._bank.set(drive)

@@ -1,8 +1,9 @@
 """Some outputs of one heater source: what they were sent, what they read, and the way to zero."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 
@@ -17,6 +18,7 @@ log = logging.getLogger(__name__)
 READ_BACK_TOLERANCE = {"V": 0.3, "mA": 0.1}
 _RELATIVE_TOLERANCE = 0.03
 _SAFE_TRIES = 4
+MOST_HEATER_OHM = 1e5
 
 
 def differs(found: Array, wanted: Array, unit: str, share: float = _RELATIVE_TOLERANCE) -> Array:
@@ -89,13 +91,23 @@ class Outputs:
 
     def read_back(self) -> Array:
         """The driven quantity of each output: 0 if it is lost in the noise, NaN if unmeasured."""
-        values = self.measure()[int(self.unit == "mA")]
-        return np.where(values <= READ_BACK_TOLERANCE[self.unit], 0.0, values)
+        return self._driven(self.measure())
+
+    def _driven(self, measured: Array) -> Array:
+        """A voltage as small as an idle output's is a drive if it draws a current."""
+        values = measured[int(self.unit == "mA")]
+        draws = measured[1] > READ_BACK_TOLERANCE["mA"]
+        is_noise = (values <= READ_BACK_TOLERANCE[self.unit]) & ~draws
+        return np.where(is_noise, 0.0, np.maximum(values, 0))
 
     def find(self) -> Array:
         """Where the outputs stand. One that is neither measured nor remembered counts as 0."""
-        found = self.read_back()
+        measured = self.measure()
+        found = self._driven(measured)
         remembered = np.isfinite(self.sent) & ~differs(found, self.sent, self.unit)
+        if self.unit == "V" and not self._takes_all:
+            # A tripped output has been seen to read 2 V, and its heater then draws nothing.
+            found[np.abs(measured[1]) < 1e3 * found / MOST_HEATER_OHM] = 0
         found = np.where(remembered, self.sent, found)
         if np.isnan(found).any():
             log.warning("%s cannot be read back: the start is unknown, so it is zeroed", self.name)
@@ -113,15 +125,20 @@ class Outputs:
         """Send those of `values` that differ from the present ones."""
         changed = np.ones(len(values), bool) if self.present is None else values != self.present
         if changed.any():
-            self.touched = True
-            self._note_sent(values)
-            self.guarded(lambda: self.source.write(self.numbers[changed], values[changed]))
-            self.present, self.written_at = values, self.source.now()
+            self._send(changed, values)
+            self.present = values
+
+    def _send(self, chosen: Array, values: Array) -> None:
+        self.touched = True
+        self._note_sent(values)
+        self.guarded(lambda: self.source.write(self.numbers[chosen], values[chosen]))
+        self.written_at = self.source.now()
 
     def confirm(self, wanted: Array) -> Array:
         """Compare with the read-back, and return it. A tripped output may take values in vain."""
         found = self.read_back()
-        for i in np.flatnonzero(differs(found, wanted, self.unit))[:1]:
+        wrong = differs(found, wanted, self.unit) | ((found > 0) & (not wanted.any()))
+        for i in np.flatnonzero(wrong)[:1]:
             self.forget()
             raise InstrumentFault(
                 f"{self.name}: channel {self.channels[i]} was set to {wanted[i]:.3g} {self.unit} "
@@ -157,17 +174,40 @@ class Outputs:
     def _ramp_down(self) -> Iterator[None]:
         zero = np.zeros(len(self.numbers))
         start = self.present
-        if start is None:
+        if start is None and self.source.reads_one_by_one:
+            start = yield from self._find_while_lowering()
+        elif start is None:
             # A remembered value is sent again, since it may not have arrived. A measured one is
             # not, since the meter may read high.
             found = self.find()
             start = np.where(found == self.sent, found, np.maximum(found - self.pace.step, 0))
-        for values in (start, *self.pace.ramp(start, zero)):
+        for values in chain([start], self.pace.ramp(start, zero)):
             self.wait_for_pace()
             self.source.checkpoint()
             self.write(values)
             yield
         self.confirm(zero)
+
+    def _find_while_lowering(self) -> Generator[None, None, Array]:
+        """Read the outputs in turn, with a step down for those that are known. Return their values.
+
+        If the highest remembered value is confirmed, the source has not restarted, and the others
+        are taken as remembered.
+        """
+        remembered = self.sent
+        values = np.full(len(self.numbers), np.nan)
+        for i in np.argsort(-np.nan_to_num(remembered), kind="stable"):
+            found = self._driven(self.measure(np.arange(len(values)) == i))[i]
+            is_confirmed = found > 0 and not differs(found, remembered[i], self.unit)
+            if is_confirmed and np.isnan(values).all() and np.isfinite(remembered).all():
+                return remembered
+            values[i] = np.nan_to_num(found)
+            if (high := values > 0).any():
+                values[high] = np.maximum(values[high] - self.pace.step, 0)
+                self.wait_for_pace()
+                self._send(high, values.copy())
+                yield
+        return values
 
     def _zero_at_once(self) -> None:
         log.warning("%s keeps failing in the ramp, so it is zeroed in one step", self.name)

@@ -4,7 +4,7 @@ import math
 import re
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -15,6 +15,13 @@ from drivers.errors import InstrumentFault
 
 _POLL_S = 0.01
 _MAX_LINE = 65536
+# Windows gives a port 4096 bytes, which a stream of time tags fills in a millisecond.
+_RECEIVE_BUFFER = 1 << 24
+_USB_ADVICE = (
+    "Check the cable and the serial number. On Linux, a udev rule must give your account the "
+    'device. On Windows, install NI-VISA and set library = "@ivi"; a Thorlabs meter must also be '
+    "set to that driver with the Thorlabs Driver Switcher"
+)
 
 
 class SerialConfig(Config):
@@ -40,6 +47,8 @@ class Link(ABC):
         self.timeout_s = timeout_s
         self._terminator = terminator
         self._handle: Any = None
+        # A recording or a replay puts its own handle between the link and the instrument.
+        self._through: Callable[[Callable[[], Any]], Any] = lambda connect: connect()
 
     @abstractmethod
     def open(self) -> None:
@@ -85,7 +94,7 @@ class Link(ABC):
     def read_line(self) -> str:
         """The next whole line, without padding."""
         line = self._raw_line().strip(b"\0\x06 \r\n")
-        if not line.isascii() or not line.decode().isprintable():
+        if not line.isascii() or not line.decode().expandtabs().isprintable():
             raise self.fault(f"garbled reply {line[:60]!r}")
         return line.decode()
 
@@ -114,9 +123,9 @@ class Link(ABC):
         not help while that reply is still on its way.
         """
         self.send(command)
-        deadline = time.monotonic() + 3 * self.timeout_s
+        deadline = time.perf_counter() + 3 * self.timeout_s
         line = b""
-        while time.monotonic() < deadline:
+        while time.perf_counter() < deadline:
             try:
                 line = self._raw_line()
             except InstrumentFault:
@@ -137,31 +146,37 @@ class SerialLink(Link):
         self._buffer = b""
 
     def open(self) -> None:
-        import serial
-
         self.close()
         self._buffer = b""
         try:
-            self._handle = serial.serial_for_url(
-                self.address,
-                baudrate=self._baud,
-                timeout=_POLL_S,
-                write_timeout=self.timeout_s,
-                exclusive=True,
-            )
+            self._handle = self._through(self._connect)
         except Exception as error:
             advice = "check the cable, the name, and that no other program has it open"
             raise self.fault(f"cannot open the port ({error}); {advice}") from error
+
+    def _connect(self) -> Any:
+        import serial
+
+        port = serial.serial_for_url(
+            self.address,
+            baudrate=self._baud,
+            timeout=_POLL_S,
+            write_timeout=self.timeout_s,
+            exclusive=True,
+        )
+        if hasattr(port, "set_buffer_size"):
+            port.set_buffer_size(rx_size=_RECEIVE_BUFFER, tx_size=_MAX_LINE)
+        return port
 
     def write(self, data: bytes) -> None:
         with self._faults() as port:
             port.write(data)
 
     def _raw_line(self) -> bytes:
-        deadline = time.monotonic() + self.timeout_s
+        deadline = time.perf_counter() + self.timeout_s
         with self._faults() as port:
             while b"\n" not in self._buffer:
-                if time.monotonic() > deadline or len(self._buffer) > _MAX_LINE:
+                if time.perf_counter() > deadline or len(self._buffer) > _MAX_LINE:
                     cut, self._buffer = self._buffer, b""
                     what = f"a reply was cut off at {cut[-40:]!r}" if cut else "no reply"
                     raise self.fault(f"{what} within {self.timeout_s:g} s")
@@ -177,11 +192,11 @@ class SerialLink(Link):
 
     def read_until_quiet(self, quiet_s: float) -> bytes:
         """All that arrives until the line has been silent for `quiet_s`."""
-        started = heard = time.monotonic()
+        started = heard = time.perf_counter()
         data = b""
-        while time.monotonic() - heard < quiet_s:
+        while time.perf_counter() - heard < quiet_s:
             if more := self.read_bytes():
-                data, heard = data + more, time.monotonic()
+                data, heard = data + more, time.perf_counter()
             if heard - started > 3 * self.timeout_s:
                 raise self.fault("the instrument does not stop sending")
         return data
@@ -195,16 +210,22 @@ class VisaLink(Link):
         self._library = config.library
 
     def open(self) -> None:
-        import pyvisa
-
         self.close()
         try:
-            # The manager is shared with every other link, so it is never closed.
-            self._handle = pyvisa.ResourceManager(self._library).open_resource(
-                self.address, timeout=1000 * self.timeout_s, read_termination="\n"
-            )
+            self._handle = self._through(self._connect)
         except Exception as error:
-            raise self.fault(f"cannot open the resource: {error}") from error
+            advice = f". {_USB_ADVICE}" if self.address.upper().startswith("USB") else ""
+            raise self.fault(
+                f"cannot open the resource: {str(error).rstrip('.')}{advice}"
+            ) from error
+
+    def _connect(self) -> Any:
+        import pyvisa
+
+        # The manager is shared with every other link, so it is never closed.
+        return pyvisa.ResourceManager(self._library).open_resource(
+            self.address, timeout=1000 * self.timeout_s, read_termination="\n"
+        )
 
     def write(self, data: bytes) -> None:
         with self._faults() as resource:

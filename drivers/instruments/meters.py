@@ -12,6 +12,7 @@ from drivers.probes import PowerMeter
 from drivers.transport import VisaConfig, VisaLink
 
 _OVER_RANGE = 1e20
+_SAMPLE_S, _PM100D2_SAMPLE_S = 0.003, 0.001
 
 
 class MeterConfig(VisaConfig):
@@ -31,6 +32,7 @@ class _ScpiMeter(Linked, PowerMeter):
     def __init__(self, config: MeterConfig) -> None:
         super().__init__(config)
         self.link = VisaLink(config)
+        self.link.timeout_s += 2 * config.averaging_s
 
     def _connect(self, model: str) -> None:
         self.link.open()
@@ -45,6 +47,7 @@ class _ScpiMeter(Linked, PowerMeter):
                 raise ConfigError(f"{self.address} refuses {command}: {reply}")
 
     def _power(self, query: str) -> float:
+        self.checkpoint(self.link.timeout_s)
         reply = self.link.query(query)
         if "inf" in reply.lower() or abs(self.link.number(reply)) > _OVER_RANGE:
             raise self.link.fault(f"over range ({reply}); lower the laser's power")
@@ -52,20 +55,22 @@ class _ScpiMeter(Linked, PowerMeter):
 
 
 class Pm100d(_ScpiMeter):
-    """Thorlabs PM100D."""
+    """Thorlabs PM100 series, PM101, PM103 and PM400."""
 
     config_model = MeterConfig
     config: MeterConfig
 
     def open(self) -> None:
-        self._connect("PM100")
+        self._connect("PM(?:10[013]|400)")
         if "no sensor" in self.link.query("SYST:SENS:IDN?").lower():
             raise ConfigError(f"{self.address} has no sensor connected")
+        sample_s = _PM100D2_SAMPLE_S if "PM100D2" in self.identity else _SAMPLE_S
         self._configure(
             "SENS:POW:UNIT W",
+            "SENS:POW:REF:STAT 0",
             f"SENS:CORR:WAV {self.config.wavelength_nm:g}",
             "SENS:POW:RANG:AUTO 1",
-            f"SENS:AVER:COUN {max(1, round(self.config.averaging_s / 0.003))}",
+            f"SENS:AVER:COUN {max(1, round(self.config.averaging_s / sample_s))}",
         )
 
     @property
@@ -86,6 +91,7 @@ class N774x(_ScpiMeter):
         self._connect("N774")
         for port in self.config.ports:
             self._configure(
+                f"SENS{port}:POW:REF:STAT 0",
                 f"SENS{port}:POW:UNIT 1",
                 f"SENS{port}:POW:WAV {self.config.wavelength_nm:g} nm",
                 f"SENS{port}:POW:RANG:AUTO 1",

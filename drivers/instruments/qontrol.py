@@ -6,20 +6,19 @@ import struct
 import numpy as np
 
 from drivers.device import Array
-from drivers.errors import ConfigError
+from drivers.errors import ConfigError, InstrumentFault
 from drivers.heaters import HeaterSource, HeaterSourceConfig
 from drivers.instruments.linked import Linked
 from drivers.transport import SerialConfig, SerialLink
 
 _V, _I, _VMAX, _IMAX = range(4)
-_VECTOR_WRITE = 0x82
+_WRITE, _VECTOR_WRITE = 0x81, 0x82
 _MODULE = 8
-# The longest vector that a module is known to take.
-_VECTOR = 16
 # Reply lines come in bursts with gaps of up to 32 ms.
 _QUIET_S = 0.08
 _ID = r"Q8[a-z]+-[0-9A-Fa-f*]{4}"
 _ERROR = re.compile(r"E(\d\d):\w\w")
+_NOT_UNDERSTOOD = (10, 11, 12)
 _ERRORS = {
     1: "over-voltage",
     2: "over-current",
@@ -46,6 +45,15 @@ def vector_frame(command: int, first: int, codes: list[int]) -> bytes:
     return struct.pack(f">BBBHH{len(codes)}H", _VECTOR_WRITE, command, 0, first, len(codes), *codes)
 
 
+def single_frame(command: int, channel: int, code: int) -> bytes:
+    """The binary command that writes one 16-bit `code`."""
+    return struct.pack(">BBBHH", _WRITE, command, 0, channel, code)
+
+
+class _NotUnderstood(InstrumentFault):
+    """The firmware does not know a command."""
+
+
 class Qontrol(Linked, HeaterSource):
     """An error line may come unprompted at any time. It fails the exchange that meets it."""
 
@@ -63,16 +71,38 @@ class Qontrol(Linked, HeaterSource):
         self.link.synchronise("ID0?", _ID)
         self.link.read_until_quiet(_QUIET_S)
         self._listing("nup=0", "OK")
-        modules = self._listing("nupall?", rf"({_ID}): \d+")
-        self.identity = ", ".join(module[1] for module in modules)
-        scales = (("VFULLALL?", "V"), ("IFULLALL?", "mA"))
-        self._full_scale = np.array([self._values(*scale, len(modules)) for scale in scales])
+        try:
+            modules, self._full_scale = self._ask_all_modules()
+        except _NotUnderstood:
+            modules, self._full_scale = self._ask_module_by_module()
+        self.identity = ", ".join(modules)
         if not np.all(self._full_scale > 0):
             raise self.link.fault(f"unexpected full scale {self._full_scale.tolist()}")
         # A lost line would renumber nothing, but it would hide the end of the chain.
         self.check()
-        if self.config.drive == "current" and not all("i" in m[1][:5] for m in modules):
+        if self.config.drive == "current" and not all("i" in name[:5] for name in modules):
             raise ConfigError(f"current drive needs Q8iv or Q8bi modules, not {self.identity}")
+
+    def _ask_all_modules(self) -> tuple[list[str], Array]:
+        """The name of each module, and their full scales (2, modules) in V and mA."""
+        modules = [found[1] for found in self._listing("nupall?", rf"({_ID}): \d+")]
+        scales = (("VFULLALL?", "V"), ("IFULLALL?", "mA"))
+        return modules, np.array([self._values(*scale, len(modules)) for scale in scales])
+
+    def _ask_module_by_module(self) -> tuple[list[str], Array]:
+        """The same without `nupall?`. `nup?` may name the first module alone."""
+        self.link.read_until_quiet(_QUIET_S)
+        modules = [found[1] for found in self._listing("nup?", rf"({_ID}): \d+")]
+        outputs = len(self._listing("VALL?", r"[+-][\d.]+ V"))
+        for first in range(_MODULE * len(modules), outputs, _MODULE):
+            self.link.send(f"ID{first}?")
+            modules.append(self._reply(_ID)[0])
+        if len({name.partition("-")[0] for name in modules}) > 1:
+            raise ConfigError(
+                f"{self.address}: this firmware cannot serve a chain of mixed modules"
+            )
+        scales = [self._values("vfull?", "V", 1), self._values("ifull?", "mA", 1)]
+        return modules, np.tile(scales, len(modules))
 
     @property
     def outputs(self) -> int:
@@ -107,10 +137,16 @@ class Qontrol(Linked, HeaterSource):
         if not np.all((values >= 0) & (values <= scale)):
             raise ConfigError(f"{self.address}: a value is outside the module's range")
         codes = (values / scale * 65535).astype(int)
-        breaks = (np.diff(outputs) != 1) | (np.diff(outputs // _VECTOR) != 0)
-        for run in np.split(np.arange(len(outputs)), np.flatnonzero(breaks) + 1):
-            self.link.write(vector_frame(command, int(outputs[run[0]]), codes[run].tolist()))
-            for _ in np.unique(outputs[run] // _MODULE):
+        # As the vendor's client does, a vector holds exactly one module.
+        for module in np.unique(outputs // _MODULE):
+            chosen = outputs // _MODULE == module
+            channels, own = outputs[chosen].tolist(), codes[chosen].tolist()
+            if len(channels) == _MODULE:
+                frames = [vector_frame(command, channels[0], own)]
+            else:
+                frames = [single_frame(command, *each) for each in zip(channels, own, strict=True)]
+            for frame in frames:
+                self.link.write(frame)
                 self._reply("OK")
 
     def _values(self, query: str, unit: str, lines: int) -> Array:
@@ -122,8 +158,9 @@ class Qontrol(Linked, HeaterSource):
         """The replies to a command that each module may answer. Nothing marks the last."""
         self.link.send(command)
         first = self._reply(pattern)
-        rest = self.link.read_until_quiet(_QUIET_S).decode("latin-1").replace("\x06", "")
-        return [first, *(self._match(pattern, line.strip()) for line in rest.splitlines())]
+        rest = self.link.read_until_quiet(_QUIET_S).decode("latin-1")
+        lines = [line.strip("\0\x06 \r") for line in rest.split("\n")]
+        return [first, *(self._match(pattern, line) for line in lines if line)]
 
     def _reply(self, pattern: str) -> re.Match[str]:
         return self._match(pattern, self.link.read_line())
@@ -133,5 +170,6 @@ class Qontrol(Linked, HeaterSource):
             meaning = _ERRORS.get(int(error[1]), "internal error")
             if int(error[1]) in (1, 2):
                 meaning += f" on output {line[4:]} of one of the modules"
-            raise self.link.fault(f"the source reports {line} ({meaning})")
+            kind = _NotUnderstood if int(error[1]) in _NOT_UNDERSTOOD else InstrumentFault
+            raise kind(f"{self.address}: the source reports {line} ({meaning})")
         return self.link.expect(pattern, line)

@@ -1,5 +1,7 @@
 """Optical switches. Every move is confirmed by reading the position back."""
 
+import re
+
 from pydantic import Field
 
 from drivers.errors import ConfigError
@@ -8,12 +10,20 @@ from drivers.probes import Switch
 from drivers.transport import SerialConfig, SerialLink, VisaConfig, VisaLink
 
 _POLATIS_ID = r"(?i)[ -~]*polatis[ -~]*?-(\d+)x(\d+)-[ -~]*"
+_DICON_ECHO = re.compile(rb"(PK|I1 \d+|I1\?|ID\?|CF\?)\r")
 
 
 class DiconConfig(SerialConfig):
     """Driver `dicon`."""
 
     settle_s: float = Field(default=0.05, ge=0, le=60)
+
+
+class _DiconLink(SerialLink):
+    """No manual says whether the unit repeats commands, so any repeats are dropped."""
+
+    def _raw_line(self) -> bytes:
+        return _DICON_ECHO.sub(b"", super()._raw_line())
 
 
 class Dicon(Linked, Switch):
@@ -25,7 +35,7 @@ class Dicon(Linked, Switch):
 
     def __init__(self, config: DiconConfig) -> None:
         super().__init__(config)
-        self.link = SerialLink(config, terminator="\r")
+        self.link = _DiconLink(config, terminator="\r")
         self._positions = 0
 
     def open(self) -> None:
@@ -56,7 +66,7 @@ class Dicon(Linked, Switch):
 
     def _reply(self) -> str:
         # A reply starts with a line feed, and a prompt may be left over before it.
-        for _ in range(4):
+        for _ in range(6):
             if line := self.link.read_line().lstrip("> "):
                 return line
         raise self.link.fault("an empty reply")

@@ -17,20 +17,27 @@ from drivers.transport import SerialConfig, SerialLink
 TICK_PS = 2000
 WRAP_TICKS = 1 << 27
 DUMMY = 0x10
+LONGEST_PULSE_PS = 50_000
 _ID = r"[ -~]*TDC1[ -~]*"
 
 
 class Tdc1Config(SerialConfig, TagDetectorConfig):
-    """Driver `tdc1`. `level` is a standard, or a threshold in volts."""
+    """Driver `tdc1`. `level` is a standard, or a threshold in volts.
+
+    No pulse on an input may last longer than `longest_pulse_ps`.
+    """
 
     level: Literal["TTL", "NIM"] | float
+    longest_pulse_ps: int = Field(default=LONGEST_PULSE_PS, ge=0, le=10**7)
     quiet_s: float = Field(default=0.05, gt=0, le=10)
 
 
 class StreamDecoder:
     """Turns the bytes of one gate into tags. The stream has no checksum, so it checks sense."""
 
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, seconds: float, longest_pulse_ps: int = LONGEST_PULSE_PS) -> None:
+        self._longest_pulse_ps = longest_pulse_ps
+        self._last_levels, self._last_ps = 0, 0
         self._longest = (seconds * 1.01 + 0.002) * 1e12 / TICK_PS
         self._rest = b""
         self._first: int | None = None
@@ -51,9 +58,25 @@ class StreamDecoder:
             if self._ticks - self._first > self._longest or not (words & 0x1F).all():
                 raise SpoiledExposure("the TDC1 stream is corrupt: its times overrun the gate")
         # A dummy word may have input bits set, which mean nothing.
-        inputs = np.where(words & DUMMY, 0, words & 0xF).astype(np.uint8)
-        word, bit = np.nonzero(np.unpackbits(inputs[:, None], axis=1, count=4, bitorder="little"))
-        return ticks[word] * TICK_PS, bit + 1
+        real = words & DUMMY == 0
+        times_ps = ticks[real] * TICK_PS
+        edges = self._edges(times_ps, (words[real] & 0xF).astype(np.uint8))
+        word, bit = np.nonzero(np.unpackbits(edges[:, None], axis=1, count=4, bitorder="little"))
+        return times_ps[word], bit + 1
+
+    def _edges(self, times_ps: Array, levels: Array) -> Array:
+        """The inputs that rose at each word.
+
+        A word has the level of every input, so a pulse shows again while it lasts. An input that
+        is high alone must have risen.
+        """
+        if not len(levels):
+            return levels
+        before = np.append(np.uint8(self._last_levels), levels[:-1])
+        is_soon = np.diff(times_ps, prepend=self._last_ps) <= self._longest_pulse_ps
+        may_last = is_soon & (np.bitwise_count(levels) > 1)
+        self._last_levels, self._last_ps = int(levels[-1]), int(times_ps[-1])
+        return np.where(may_last, levels & ~before, levels)
 
     def finish(self) -> None:
         """Check that the stream ended on a whole word."""
@@ -98,12 +121,12 @@ class Tdc1(Linked, TagDetector):
         if not self._in_step:
             self._recover()
         self._in_step = False
-        decoder = StreamDecoder(seconds)
+        decoder = StreamDecoder(seconds, self.config.longest_pulse_ps)
         self.link.send(f"INPKT;time {round(seconds * 1000)};counts?;")
-        heard = end = time.monotonic() + seconds
-        while time.monotonic() < heard + self.config.quiet_s:
+        heard = end = time.perf_counter() + seconds
+        while time.perf_counter() < heard + self.config.quiet_s:
             if data := self.link.read_bytes():
-                heard = max(end, time.monotonic())
+                heard = max(end, time.perf_counter())
                 yield decoder.decode(data)
             if heard > end + 3 * self.config.timeout_s:
                 raise SpoiledExposure("the TDC1 sends tags faster than they can be read")

@@ -4,7 +4,7 @@ import math
 import re
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, PositiveInt
 
 from drivers.device import Array
 from drivers.errors import ConfigError
@@ -17,9 +17,14 @@ _NUMBER = r"(-?\d+(?:\.\d+)?)"
 
 
 class XpowConfig(SerialConfig, HeaterSourceConfig):
-    """Driver `xpow`. Its front panel counts from 1."""
+    """Driver `xpow`. Its front panel counts from 1.
+
+    `measconf` shortens a reading from 393 ms: the conversion times of the voltage and the current
+    in microseconds, and the number of averages.
+    """
 
     first_channel: int = Field(default=1, ge=0)
+    measconf: tuple[PositiveInt, PositiveInt, PositiveInt] | None = None
 
 
 class Xpow(Linked, HeaterSource):
@@ -28,6 +33,7 @@ class Xpow(Linked, HeaterSource):
     config_model = XpowConfig
     config: XpowConfig
     link: SerialLink
+    reads_one_by_one = True
 
     def __init__(self, config: XpowConfig) -> None:
         super().__init__(config)
@@ -46,6 +52,9 @@ class Xpow(Linked, HeaterSource):
                 "and labctl will not write to it"
             )
         self.link.expect(r"<val:.*", probe)
+        if self.config.measconf is not None:
+            command = "MEASCONF:{}:{}:{}".format(*self.config.measconf)
+            self.link.expect(rf"{command}\s*>> OK!", self.link.query(command))
         self._outputs = int(self.link.expect(_ID, self.identity)[1])
 
     @property

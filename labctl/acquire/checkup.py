@@ -86,6 +86,7 @@ def _known_changes(expected: Expected, instruments: dict[str, str]) -> str:
 
 
 def _heaters(chip: HeaterChip) -> str:
+    chip.bank.check()
     if powered := chip.bank.powered():
         raise BenchError(f"channels {powered} are powered; `labctl safe` ramps them down")
     return "no heater reads back as powered"

@@ -153,6 +153,7 @@ def _remove(paths: list[Path]) -> None:
 def _hash(address: str) -> str:
     # One port can have several names.
     same = os.path.realpath(address) if address.startswith("/") else address.lower()
+    same = same.removeprefix("\\\\.\\")
     return hashlib.sha256(os.fsencode(same)).hexdigest()[:16]
 
 

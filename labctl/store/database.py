@@ -223,6 +223,8 @@ class Database:
             raise InputError(f"{out} exists already, and a backup never overwrites a file")
         with replacing(out) as scratch, self._translated(), closing(sqlite3.connect(scratch)) as to:
             self._driver.backup(to)
+            # A file in WAL mode cannot be opened in a read-only folder.
+            to.execute("PRAGMA journal_mode = DELETE")
             verdict = to.execute("PRAGMA integrity_check").fetchone()[0]
             if verdict != "ok":
                 raise StoreError(f"the copy of {self.path} fails its integrity check: {verdict}")

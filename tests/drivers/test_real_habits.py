@@ -16,7 +16,6 @@ from drivers.outputs import Outputs, zero_all
 from labctl.acquire.lock import BenchInUse, BenchLock
 from sim_backend.emulators.meters import Pm100dEmulator
 from sim_backend.emulators.tdc1 import CABLES_PS
-from tests.drivers.test_bank import Recorder, bank_of
 from tests.emulated import (
     after_storing,
     assert_within_limits_and_safe,
@@ -69,7 +68,9 @@ def test_an_n774x_leaves_its_relative_state():
 @pytest.mark.parametrize("driver", ["pm100d", "n774x"])
 def test_averaging_may_take_longer_than_the_time_out(driver):
     with emulated(meter=driver, timed=True, timeout_s=0.5) as bench:
-        bench.tables["meters"][0] |= {"averaging_s": 0.9} | ({"ports": [1]} if "n" in driver else {})
+        bench.tables["meters"][0]["averaging_s"] = 0.9
+        if driver == "n774x":
+            bench.tables["meters"][0]["ports"] = [1]
         with opened(bench, "meters.1") as meter:
             assert abs(meter.read_w()[0]) < 1e-8
 
@@ -225,17 +226,10 @@ def test_both_names_of_a_windows_port_have_one_lock():
         first.release()
 
 
-def test_a_ramp_keeps_its_pace_where_the_monotonic_clock_is_coarse(monkeypatch):
-    class InRealTime(Recorder):
-        now, wait = Xpow.now, Xpow.wait
-
-        def write(self, outputs, values):
-            self.history.append(time.perf_counter())
-            self.volts[outputs] = values
-
+def test_ramps_are_timed_finely_where_the_monotonic_clock_is_coarse(monkeypatch):
     monkeypatch.setattr(time, "monotonic", lambda: time.perf_counter() // 0.0156 * 0.0156)
-    source = InRealTime()
-    bank = bank_of(source, ramp_step_s=0.01)
-    bank.clock.on_checkpoint = lambda silent_s: time.sleep(0.004)
-    bank.set(np.ones(2))
-    assert np.diff(source.history).min() >= 0.01
+    source, seen = Xpow(Xpow.config_model(port="never opened")), set()
+    for _ in range(10):
+        time.sleep(0.001)
+        seen.add(source.now())
+    assert len(seen) == 10

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from drivers import InstrumentFault, SerialConfig, SerialLink, VisaConfig, VisaLink
-from drivers.instruments.qontrol import Qontrol, QontrolConfig, vector_frame
+from drivers.instruments.qontrol import Qontrol, QontrolConfig, single_frame, vector_frame
 from sim_backend.emulators.faults import Faults
 from sim_backend.emulators.qontrol import QontrolEmulator
 from sim_backend.emulators.server import Emulator, Server
@@ -113,7 +113,9 @@ def test_the_recorded_chain_is_identified_read_and_written(recorded):
     assert (volts.tolist(), milliamperes.tolist()) == ([0.2077, 0.2055], [-0.0036, 0.0002])
     frame = next(command for command in replies if command[0] == 0x82)
     codes = np.frombuffer(frame[7:], ">u2")
-    source.write(np.arange(16), (codes + 0.5) * 12 / 65535)
+    assert vector_frame(0, 0, codes.tolist()) == frame
+    frame = next(command for command in replies if command[:5] == b"\x81\0\0\0\0")
+    source.write(np.array([0]), (np.frombuffer(frame[5:], ">u2") + 0.5) * 12 / 65535)
     source.check()
 
 
@@ -128,7 +130,7 @@ def test_every_recorded_error_surfaces_and_the_driver_recovers(recorded):
     }
     assert len(shapes) >= 8
     for reply in shapes.values():
-        replies[vector_frame(0, 0, [0])] = [reply]
+        replies[single_frame(0, 0, 0)] = [reply]
         with pytest.raises(InstrumentFault, match=r"reports E\d\d"):
             source.write(np.array([0]), np.array([0.0]))
             source.check()
