@@ -40,7 +40,7 @@ def decompose(unitary: ArrayLike) -> Mesh:
     Entries under 1e-12 count as zero. Where that leaves a cell's phase free, the nulling step
     takes it as 0, so sparse matrices give the same angles whatever their rounding noise.
     """
-    matrices = _square(unitary)
+    matrices = widened(unitary)
     modes = matrices.shape[-1]
     flat = matrices.reshape(-1, modes, modes)
     if len(flat) == 1:
@@ -51,6 +51,15 @@ def decompose(unitary: ArrayLike) -> Mesh:
     angles = angles.reshape(*matrices.shape[:-2], -1)
     cells = len(layout(modes))
     return Mesh(angles[..., :cells], angles[..., cells : 2 * cells], angles[..., 2 * cells :])
+
+
+def widened(unitary: ArrayLike) -> Array:
+    """Square matrices in double precision, without the rounding of any lower precision."""
+    matrices, kind = _square(unitary), np.asarray(unitary).dtype
+    precision = float(np.finfo(kind).eps) if kind.kind in "fc" else 0.0
+    if precision > UNITARITY_TOLERANCE and deviation(matrices) < 4 * precision:
+        return nearest_unitary(matrices)
+    return matrices
 
 
 def deviation(matrices: Array) -> float:

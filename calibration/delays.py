@@ -27,10 +27,13 @@ class _Peak(NamedTuple):
     evidence: int
 
 
-def find_delays(times_ps: Array, channels: Array, rules: TagRules) -> dict[int, int | None]:
+def find_delays(
+    times_ps: Array, channels: Array, rules: TagRules, sync_period_ps: float | None = None
+) -> dict[int, int | None]:
     """The delay that aligns each channel with the sync or first herald, or else the first channel.
 
     It is sought within 500 ns of the declared one, and is None where no peak stands out.
+    `sync_period_ps` is given if the tags hold the sync only next to a click.
     """
     anchor = (rules.triggers or rules.channels)[0]
     declared = {channel: rules.delays_ps.get(channel, 0) for channel in rules.channels}
@@ -40,12 +43,14 @@ def find_delays(times_ps: Array, channels: Array, rules: TagRules) -> dict[int, 
             continue
         own = times_ps[channels == channel][:_MOST_TAGS] + declared[channel]
         partners = {other: times_ps[channels == other] + delay for other, delay in aligned.items()}
-        if best := _best_peak(own, partners, rules):
+        if best := _best_peak(own, partners, rules, sync_period_ps):
             aligned[channel] = declared[channel] + best.lag_ps
     return {channel: aligned.get(channel) for channel in rules.channels}
 
 
-def _best_peak(own: Array, partners: dict[int, Array], rules: TagRules) -> _Peak | None:
+def _best_peak(
+    own: Array, partners: dict[int, Array], rules: TagRules, sync_period_ps: float | None
+) -> _Peak | None:
     """The first certain peak with one of the aligned channels, or else the best supported one.
 
     A laser's sync cannot tell one pulse from the next, but another detector can. A dim channel
@@ -56,12 +61,32 @@ def _best_peak(own: Array, partners: dict[int, Array], rules: TagRules) -> _Peak
     if len(detectors) > 1:
         candidates.append(np.sort(np.concatenate(detectors)))
     doubtful = []
+    if sync_period_ps is not None and rules.sync_channel is not None:
+        sync = candidates.pop(0)
+        if peak := _peak_of_any_pulse(own, sync, sync_period_ps, rules.window_ps):
+            doubtful.append(peak)
     for marks in candidates:
         if peak := _peak(_lags(own, marks), rules.window_ps):
             if peak.is_certain:
                 return peak
             doubtful.append(peak)
     return max(doubtful, key=lambda peak: peak.evidence, default=None)
+
+
+def _peak_of_any_pulse(own: Array, sync: Array, period_ps: float, window_ps: int) -> _Peak | None:
+    """The lag to the nearest pulse, from a sync that was recorded only next to a click."""
+    if not (len(own) and len(sync)):
+        return None
+    nearby = sync[np.minimum(np.searchsorted(sync, own - period_ps), len(sync) - 1)]
+    lags = (nearby - own + period_ps / 2) % period_ps - period_ps / 2
+    around = np.sort(np.concatenate([lags - period_ps, lags, lags + period_ps]))
+    width_ps = round(min(window_ps, period_ps / 2))
+    heights = _heights(around, lags, width_ps)
+    background = len(lags) * width_ps / period_ps
+    if heights.max() < max(_LEAST_PEAK, background + 8 * np.sqrt(background)):
+        return None
+    inside = around[np.abs(around - lags[heights.argmax()]) <= width_ps / 2]
+    return _Peak(round(np.median(inside)), is_certain=False, evidence=int(heights.max()))
 
 
 def _lags(own: Array, marks: Array) -> Array:

@@ -14,6 +14,8 @@ from drivers.detection import Bucket
 from drivers.detector import BucketResponse, Counts, Detector, Exposure, counts_of
 from drivers.device import Array, Config, Setup
 from drivers.errors import ConfigError, SpoiledExposure
+from drivers.pulses import counter_for
+from drivers.tag_rates import InputRate, joined, rates_of
 from drivers.tag_rules import TagRules
 from drivers.tags import TagCounter
 
@@ -48,6 +50,21 @@ class TagDetector(Detector):
         `seconds` is a whole number of milliseconds. Raise `SpoiledExposure` if tags were lost.
         """
 
+    def sync_period_ps(self) -> float | None:
+        """The laser's period, if the next gate will hold only the sync tags next to a click.
+
+        It is asked before each gate. None means that every sync tag is there.
+        """
+        return None
+
+    def input_rates(self, seconds: float) -> dict[int, InputRate]:
+        """The rate of each input that has tags, those that the bench file leaves out included."""
+        period_ps, sync = self.sync_period_ps(), self.rules.sync_channel
+        rates = rates_of(*joined(self.tags(seconds)), seconds)
+        if period_ps is not None and sync in rates:
+            rates[sync] = InputRate(1e12 / period_ps, is_clock=True)
+        return rates
+
     @property
     def response(self) -> tuple[BucketResponse, ...]:
         return self.rules.response
@@ -74,7 +91,7 @@ class TagDetector(Detector):
         delayed: Counter[int] = Counter()
         least, most = sys.maxsize, 0
         for done in range(1, gates + 1):
-            counter = TagCounter(self.rules)
+            counter = counter_for(self.rules, self.sync_period_ps())
             slices = self._gate(gate_s, counter)
             patterns.update(counter.finish())
             delayed.update(counter.accidentals)

@@ -16,7 +16,8 @@ from drivers.detection import Bucket, Channel
 from drivers.detector import BucketResponse, responses_of
 from drivers.device import Config
 
-ChannelNumber = Annotated[int, Field(ge=-127, le=127)]
+MAX_CHANNEL_NUMBER = 9999
+ChannelNumber = Annotated[int, Field(ge=-MAX_CHANNEL_NUMBER, le=MAX_CHANNEL_NUMBER)]
 Port = Annotated[int, Field(ge=0, le=255)]
 
 MAX_CHANNELS = 62

@@ -8,7 +8,7 @@ from drivers.detection import Patterns
 from drivers.device import Array
 from drivers.errors import SpoiledExposure
 from drivers.tag_history import TagHistory
-from drivers.tag_rules import DELAYED_WINDOWS, TagRules
+from drivers.tag_rules import DELAYED_WINDOWS, MAX_CHANNEL_NUMBER, TagRules
 
 _CODE_BITS = 6
 _SYNC = 0
@@ -30,7 +30,7 @@ class TagCounter:
         sync = rules.triggers[0] if self._synced else None
         # The further heralds have the bits above those of the detectors.
         counted = rules.detector_channels + rules.triggers[1:]
-        self._offsets = np.full(256, _IGNORED, dtype=np.int64)
+        self._offsets = np.full(2 * MAX_CHANNEL_NUMBER + 1, _IGNORED, dtype=np.int64)
         shifts = []
         for channel in rules.channels:
             is_sync = channel == sync

@@ -1,6 +1,8 @@
 """What the user asks for: the contents of an experiment file."""
 
 import unicodedata
+from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -10,15 +12,18 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
 
 from labctl.errors import InputError
+from labctl.formats.matrix import read_matrix
 from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget, require_size
 from labctl.physics.state import State
+from labctl.plain_numbers import plain
 from labctl.schedules import Schedule
 from labctl.schedules.certify import certify
 from labctl.schedules.compact import compact
@@ -75,11 +80,24 @@ def _unitary(rows: list[list[Pair]]) -> list[list[Pair]]:
     return rows
 
 
-Unitary = Annotated[list[list[Pair]], AfterValidator(_unitary)]
+def _from_file(given: Any, info: ValidationInfo) -> Any:
+    """A file's name counts from the folder of the experiment file, if there is one."""
+    if not isinstance(given, str | PathLike):
+        return given
+    folder = (info.context or {}).get("folder", Path())
+    return read_matrix(folder / str(given).replace("\\", "/")).tolist()
+
+
+Unitary = Annotated[list[list[Pair]], BeforeValidator(_from_file), AfterValidator(_unitary)]
 
 
 class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_numpy(cls, table: Any) -> Any:
+        return plain(table)
 
 
 class StateSpec(_Table):

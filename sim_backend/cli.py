@@ -9,7 +9,7 @@ from labctl.acquire.signals import StopSignals
 from labctl.cli.common import COMMON, Common
 from labctl.errors import InputError
 from labctl.files.settings import load_experiment
-from labctl.files.text import make_folder, read_text, write_text
+from labctl.formats.text import make_folder, read_text, write_text
 from sim_backend.emulators.bench import HEADER, Chip, EmulatedBench, Heaters, Meter
 
 app = App(help="The simulator: emulated instruments and Monte-Carlo studies.")

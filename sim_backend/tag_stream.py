@@ -9,7 +9,7 @@ from sim_backend.click_detectors import LabConfig
 from sim_backend.clicks import channel_effects, click_law, heralded_laws
 from sim_backend.source import Source
 
-TAG = np.dtype([("time_ps", "<i8"), ("channel", "i1")])
+TAG = np.dtype([("time_ps", "<i8"), ("channel", "<i2")])
 _JITTER_PS = 150
 _CROSSTALK_LAG_PS = 100
 _AFTERPULSE_PS = 100_000

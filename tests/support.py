@@ -113,6 +113,28 @@ def write(name, text):
     return path
 
 
+def write_workbook(name, **sheets):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(name)
+    return Path(name)
+
+
+def damaged(path, seed):
+    """`path`, with a few of its bytes changed, or cut short."""
+    rng, content = np.random.default_rng(seed), bytearray(path.read_bytes())
+    for place in rng.integers(len(content), size=rng.integers(4)):
+        content[place] = rng.choice([0, 255, rng.integers(256), content[place] ^ 1])
+    path.write_bytes(content[: rng.integers(len(content)) if rng.random() < 0.2 else None])
+    return path
+
+
 def sql(path, statement, *values):
     with closing(sqlite3.connect(path, timeout=0.1)) as connection, connection:
         return connection.execute(statement, values).fetchall()

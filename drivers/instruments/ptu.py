@@ -1,45 +1,85 @@
-"""PicoQuant PTU recordings in T2 mode."""
+"""PicoQuant PTU recordings, in T2 or T3 mode."""
 
 import logging
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from drivers.detector import Counts, counts_of
 from drivers.device import Array
-from drivers.errors import ConfigError, SpoiledExposure
-from drivers.tag_rules import TagRules
-from drivers.tags import TagCounter
+from drivers.errors import ConfigError
 
 log = logging.getLogger(__name__)
 
+SIGNATURE = b"PQTTTR"
 SYNC_CHANNEL = -1
 CHUNK_RECORDS = 1 << 20
-_PICOHARP_300 = 0x00010203
-_CLEAN_STOPS = (0, 1)
+MAX_GB = 64
+_PICOHARP_300_T2 = 0x00010203
+# The time was over, the user stopped it, the reason is unknown, or the file was converted.
+_CLEAN_STOPS = (0, 1, -1, -3)
+_EVENTS_DROPPED = 0x80
+_SHORTEST_TICK_PS, _LONGEST_TICK_PS = 0.01, 1e11
 
 
-def read_tags(path: Path) -> Iterator[tuple[Array, Array]]:
-    """Chunks of (times in ps, channels). Inputs count from 0; a separate sync input is -1."""
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     try:
         import ptufile
     except ImportError as error:
         raise ConfigError("PTU files need labctl's extra `picoquant`") from error
     try:
+        if path.stat().st_size > MAX_GB * 2**30:
+            raise ValueError(f"it is past the limit of {MAX_GB} GB")
         with ptufile.PtuFile(path) as recording:
-            yield from _chunks(recording, path)
-    except (OSError, ValueError, KeyError) as error:
+            yield recording
+    except Exception as error:
+        # ptufile meets a damaged header with errors of every kind.
         raise ConfigError(f"{path}: not a usable PTU recording: {error}") from error
 
 
-def _chunks(recording: Any, path: Path) -> Iterator[tuple[Array, Array]]:
-    if recording.is_t3:
-        raise ValueError("it was taken in T3 mode, and T2 is needed")
+def sync_period_ps(path: Path) -> float | None:
+    """That of a T3 recording, which holds only the sync before each click. None for T2."""
+    with _opened(path) as recording:
+        return _tick_ps(recording.global_resolution) if recording.is_t3 else None
+
+
+def read_tags(path: Path) -> Iterator[tuple[Array, Array]]:
+    """Chunks of (times in ps, channels). Inputs count from 0; a separate sync input is -1."""
+    with _opened(path) as recording:
+        records, wrapped = _whole_records(recording, path), 0
+        if recording.is_t3:
+            yield np.zeros(1, dtype=np.int64), np.full(1, SYNC_CHANNEL)
+        for start in range(0, records, CHUNK_RECORDS):
+            count = min(CHUNK_RECORDS, records - start)
+            raw = np.fromfile(path, "<u4", count, offset=recording.record_offset + 4 * start)
+            # A last record at time 0 reads out the wraps that this chunk has added.
+            decoded = recording.decode_records(np.append(raw, np.uint32(0)))
+            ticks = decoded["time"].astype(np.int64) + wrapped
+            wrapped = int(ticks[-1])
+            is_tag = decoded["channel"][:-1] >= 0
+            times = _in_ps(ticks[:-1][is_tag], recording.global_resolution)
+            tags = decoded[:-1][is_tag]
+            channels = tags["channel"].astype(np.int16)
+            if recording.is_t3:
+                clicks = times + _in_ps(tags["dtime"], recording.tcspc_resolution)
+                times = np.column_stack([times, clicks]).ravel()
+                channels = np.column_stack([np.full_like(channels, SYNC_CHANNEL), channels]).ravel()
+            elif recording.record_type != _PICOHARP_300_T2:
+                # ptufile reports both the sync input and the first detector as channel 0.
+                channels[raw[is_tag] >> 25 == 0x40] = SYNC_CHANNEL
+            yield times, channels
+
+
+def _whole_records(recording: Any, path: Path) -> int:
+    """The number of records, if none has been lost."""
     if (reason := recording.tags.get("TTResult_StopReason", 0)) not in _CLEAN_STOPS:
         raise ValueError(f"it stopped on an overflow or an error (stop reason {reason})")
-    records = (path.stat().st_size - recording.record_offset) // 4
+    if recording.tags.get("TTResult_MDescWarningFlags", 0) & _EVENTS_DROPPED:
+        raise ValueError("its header says that events were dropped, so its counts are too low")
+    records = int(path.stat().st_size - recording.record_offset) // 4
     if records < recording.number_records:
         raise ValueError("the file is cut short")
     if records > recording.number_records:
@@ -47,31 +87,19 @@ def _chunks(recording: Any, path: Path) -> Iterator[tuple[Array, Array]]:
             "%s holds %d records, but its header counts %d. All of them are read",
             *(path, records, recording.number_records),
         )
-    tick_ps, wrapped = recording.global_resolution * 1e12, 0
-    for start in range(0, records, CHUNK_RECORDS):
-        count = min(CHUNK_RECORDS, records - start)
-        raw = np.fromfile(path, "<u4", count, offset=recording.record_offset + 4 * start)
-        # A last record at time 0 reads out the wraps that this chunk has added.
-        decoded = recording.decode_records(np.append(raw, np.uint32(0)))
-        ticks = decoded["time"].astype(np.int64) + wrapped
-        wrapped, channels = int(ticks[-1]), decoded["channel"][:-1].astype(np.int16)
-        is_tag = channels >= 0
-        if recording.record_type != _PICOHARP_300:
-            # ptufile reports both the sync input and the first detector as channel 0.
-            channels[raw >> 25 == 0x40] = SYNC_CHANNEL
-        whole = abs(tick_ps - round(tick_ps)) < 1e-9
-        times = ticks * round(tick_ps) if whole else np.rint(ticks * tick_ps).astype(np.int64)
-        yield times[:-1][is_tag], channels[is_tag]
+    return records
 
 
-def count_recording(path: Path, rules: TagRules) -> Counts:
-    """The events of a whole recording."""
-    counter, last_ps = TagCounter(rules), 0
-    try:
-        for times, channels in read_tags(path):
-            counter.feed(times, channels)
-            last_ps = int(times[-1]) if len(times) else last_ps
-    except SpoiledExposure as error:
-        raise ConfigError(f"{path}: {error}") from error
-    patterns = counter.finish()
-    return counts_of(patterns, rules.describe_buckets(), last_ps * 1e-12, counter.accidentals)
+def _tick_ps(resolution_s: float) -> float:
+    if not _SHORTEST_TICK_PS <= resolution_s * 1e12 <= _LONGEST_TICK_PS:
+        raise ValueError(f"its resolution of {resolution_s:g} s makes no sense")
+    return resolution_s * 1e12
+
+
+def _in_ps(ticks: Array, resolution_s: float) -> Array:
+    tick_ps = _tick_ps(resolution_s)
+    if ticks.max(initial=0) * tick_ps > 2**62:
+        raise ValueError("its times are too large")
+    if abs(tick_ps - round(tick_ps)) < 1e-9:
+        return np.asarray(ticks.astype(np.int64) * round(tick_ps))
+    return np.asarray(np.rint(ticks * tick_ps).astype(np.int64))

@@ -1,28 +1,49 @@
 """Swabian Instruments Time Tagger, through the vendor's library."""
 
+import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
-from typing import Any
+from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from drivers.device import Array
 from drivers.errors import ConfigError, InstrumentFault, SpoiledExposure
 from drivers.tag_detector import TagDetector, TagDetectorConfig
+from drivers.tag_rates import InputRate, joined, rates_of
 from drivers.tag_rules import ChannelNumber
 
 _POLL_S = 0.02
+# The slowest link carries 9 million tags a second, and the clicks need their share.
+_FAST_SYNC_HZ = 4e6
+# While rates are measured, an input above `_BUSY_HZ` passes one tag in `_DIVIDER`.
+_BUSY_HZ, _DIVIDER = 2e5, 64
+_GLANCE_S = 0.02
 
 
 class SwabianConfig(TagDetectorConfig):
-    """Driver `swabian`. Without `serial`, the first tagger found is taken."""
+    """Driver `swabian`. Without `serial` or `server`, the first tagger found is taken.
+
+    `filter_sync` lets the sync pass only after a click. By default that is done for a sync above
+    4 MHz, but not on a shared tagger, whose other users it would disturb.
+    """
 
     serial: str = Field(default="", pattern=r"^\w*$")
+    server: str = Field(default="", pattern=r"^([\w.-]+(:\d+)?)?$")
+    filter_sync: bool | None = None
     trigger_levels_v: dict[ChannelNumber, float] = Field(default_factory=dict)
     buffer_tags: int = Field(default=10_000_000, ge=1000, le=10**9)
     timeout_s: float = Field(default=5.0, gt=0, le=600)
+
+    @model_validator(mode="after")
+    def _can_be_served(self) -> Self:
+        if self.serial and self.server:
+            raise ValueError("give serial or server, not both")
+        if self.filter_sync and self.sync_channel is None:
+            raise ValueError("filter_sync needs a sync_channel")
+        return self
 
 
 class Swabian(TagDetector):
@@ -34,59 +55,146 @@ class Swabian(TagDetector):
     def __init__(self, config: SwabianConfig) -> None:
         super().__init__(config)
         self._tagger: Any = None
+        self._period_ps: float | None = None
+        self._has_seen_sync = False
 
     @property
     def address(self) -> str:
-        return f"Time Tagger {self.config.serial}".strip()
+        return f"Time Tagger {self.config.serial or self.config.server}".strip()
 
     @contextmanager
-    def _faults(self) -> Iterator[None]:
+    def _faults(self, advice: str = "") -> Iterator[None]:
         try:
             yield
-        except (InstrumentFault, SpoiledExposure):
+        except (InstrumentFault, SpoiledExposure, ConfigError):
             raise
         except (RuntimeError, ValueError) as error:
-            raise InstrumentFault(f"{self.address}: {error}") from error
+            raise InstrumentFault(f"{self.address}: {error}{advice}") from error
 
     def open(self) -> None:
         try:
             self._library = import_module("Swabian.TimeTagger")
         except ImportError as error:
             raise ConfigError("the swabian driver needs labctl's extra `swabian`") from error
+        self.close()
+        if self.config.server:
+            self._open_shared()
+        else:
+            advice = " Windows needs the Opal Kelly USB driver, from the vendor's installer"
+            with self._faults(advice if sys.platform == "win32" else ""):
+                self._tagger = self._library.createTimeTagger(self.config.serial)
         with self._faults():
-            self._tagger = self._library.createTimeTagger(self.config.serial)
             for channel, volts in self.config.trigger_levels_v.items():
                 self._tagger.setTriggerLevel(channel, volts)
 
+    def _open_shared(self) -> None:
+        with self._faults():
+            self._tagger = self._library.createTimeTaggerNetwork(self.config.server)
+            filtered = set(self._tagger.getConditionalFilterFiltered()) & set(self.rules.channels)
+        if self.config.filter_sync and filtered <= {self.rules.sync_channel}:
+            return
+        if filtered:
+            raise ConfigError(
+                f"{self.address} has a conditional filter on channels {sorted(filtered)}. Clear "
+                "it; or if it is on the sync, let labctl set its own with filter_sync = true"
+            )
+
     def close(self) -> None:
-        tagger, self._tagger = self._tagger, None
-        if tagger is not None:
+        if self._tagger is not None:
+            with suppress(RuntimeError):
+                self._clear_filter()
+            tagger, self._tagger = self._tagger, None
             self._library.freeTimeTagger(tagger)
 
     def identify(self) -> str:
         with self._faults():
             return f"{self._tagger.getModel()} {self._tagger.getSerial()}"
 
-    def tags(self, seconds: float) -> Iterator[tuple[Array, Array]]:
-        size = self.config.buffer_tags
+    def _clear_filter(self) -> None:
+        was_set, self._period_ps, self._has_seen_sync = self._period_ps is not None, None, False
+        if was_set or self.config.filter_sync:
+            self._tagger.clearConditionalFilter()
+
+    @property
+    def _may_thin_out(self) -> bool:
+        return not self.config.server or bool(self.config.filter_sync)
+
+    def sync_period_ps(self) -> float | None:
+        sync = self.rules.sync_channel
+        may_filter = self._may_thin_out and self.config.filter_sync is not False
+        if sync is not None and may_filter and not self._has_seen_sync:
+            with self._faults():
+                self._filter_if_fast(sync)
+        return self._period_ps
+
+    def _filter_if_fast(self, sync: int) -> None:
+        self._clear_filter()
+        if (rate := self._rates([sync], [sync], _GLANCE_S).get(sync)) is None:
+            return
+        if rate.is_clock and (self.config.filter_sync or rate.hz > _FAST_SYNC_HZ):
+            clicking = [channel for channel in self.rules.channels if channel != sync]
+            self._tagger.setConditionalFilter(clicking, [sync])
+            self._period_ps = 1e12 / rate.hz
+        elif self.config.filter_sync:
+            raise SpoiledExposure(f"filter_sync needs a steady clock on channel {sync}")
+        self._has_seen_sync = True
+
+    def input_rates(self, seconds: float) -> dict[int, InputRate]:
+        if not self._may_thin_out:
+            return super().input_rates(seconds)
         with self._faults():
-            stream = self._library.TimeTagStream(self._tagger, size, self.rules.channels)
-            try:
-                # Tags from before the chip had settled may still be in the pipeline.
-                if self._tagger.sync(int(1000 * self.config.timeout_s)) is False:
-                    raise InstrumentFault(f"{self.address} does not respond")
-                stream.startFor(round(seconds * 1e12), clear=True)
-                deadline = time.monotonic() + seconds + self.config.timeout_s
-                running = True
-                while running:
-                    time.sleep(_POLL_S)
-                    running = stream.isRunning()
-                    buffer = stream.getData()
-                    # A full buffer loses tags without setting hasOverflows.
-                    if buffer.hasOverflows or buffer.size >= size or buffer.getEventTypes().any():
-                        raise SpoiledExposure("the Time Tagger overflowed or lost its time base")
-                    if running and time.monotonic() > deadline:
-                        raise InstrumentFault(f"{self.address}: the gate does not end")
-                    yield buffer.getTimestamps(), buffer.getChannels()
-            finally:
-                stream.stop()
+            self._clear_filter()
+            used = self.rules.channels
+            rising = self._tagger.getChannelList(self._library.ChannelEdge.Rising)
+            channels = sorted({*used, *(channel for channel in rising if -channel not in used)})
+            rough = self._rates(channels, channels, _GLANCE_S)
+            busy = [channel for channel, rate in rough.items() if rate.hz > _BUSY_HZ]
+            return self._rates(channels, busy, seconds)
+
+    def _rates(self, channels: list[int], busy: list[int], seconds: float) -> dict[int, InputRate]:
+        """The rates of `channels`. The tagger thins out the `busy` ones meanwhile."""
+        with ExitStack() as changed:
+            for channel in busy:
+                before = self._tagger.getEventDivider(channel)
+                changed.callback(self._tagger.setEventDivider, channel, before)
+                self._tagger.setEventDivider(channel, _DIVIDER)
+            rates = rates_of(*joined(self._stream(channels, seconds)), seconds)
+        for channel in set(busy) & set(rates):
+            rates[channel] = rates[channel]._replace(hz=_DIVIDER * rates[channel].hz)
+        return rates
+
+    def tags(self, seconds: float) -> Iterator[tuple[Array, Array]]:
+        try:
+            with self._faults():
+                yield from self._stream(self.rules.channels, seconds)
+        except SpoiledExposure:
+            self._has_seen_sync = False
+            raise
+
+    def _stream(self, channels: list[int], seconds: float) -> Iterator[tuple[Array, Array]]:
+        size = self.config.buffer_tags
+        stream = self._library.TimeTagStream(self._tagger, size, channels)
+        try:
+            # Tags from before the chip had settled may still be in the pipeline.
+            if self._tagger.sync(int(1000 * self.config.timeout_s)) is False:
+                raise InstrumentFault(f"{self.address} does not respond")
+            stream.startFor(round(seconds * 1e12), clear=True)
+            deadline = time.monotonic() + seconds + self.config.timeout_s
+            running = True
+            while running:
+                time.sleep(_POLL_S)
+                running = stream.isRunning()
+                buffer = stream.getData()
+                # A full buffer loses tags without setting hasOverflows.
+                if buffer.hasOverflows or buffer.size >= size or buffer.getEventTypes().any():
+                    raise SpoiledExposure(self._overflowed())
+                if running and time.monotonic() > deadline:
+                    raise InstrumentFault(f"{self.address}: the gate does not end")
+                yield buffer.getTimestamps(), buffer.getChannels()
+        finally:
+            stream.stop()
+
+    def _overflowed(self) -> str:
+        is_unfiltered = self.rules.sync_channel is not None and self._period_ps is None
+        advice = "; a fast sync needs filter_sync = true" if is_unfiltered else ""
+        return f"the Time Tagger overflowed or lost its time base{advice}"

@@ -19,6 +19,7 @@ from calibration.station import Station
 from calibration.tally import tally_of
 from drivers import Counts, Exposure, Switch, TagDetector, Wiring
 from drivers.detection import Bucket, channels_of
+from drivers.tag_rates import joined
 from labctl.acquire.connection import Connection
 from labctl.acquire.ports import embed
 from labctl.physics.detection import clicks_by_channel
@@ -241,9 +242,8 @@ class DetectorSurvey:
         def read(values: list[float]) -> DelayReading:
             if self._probe is not None:
                 self._probe.admit_source()
-            chunks = [(np.empty(0, np.int64), np.empty(0, np.int8)), *detector.tags(1.0)]
-            times, channels = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
-            delays = find_delays(times, channels, detector.config)
+            period_ps = detector.sync_period_ps()
+            delays = find_delays(*joined(detector.tags(1.0)), detector.config, period_ps)
             return DelayReading(drive=values, delays=list(delays.items()))
 
         for i, drive in enumerate(self._station.drives(power_mw)):

@@ -16,7 +16,7 @@ from drivers.limits import RAMP_STEP_S, SLEW_KEYS, Pace
 from drivers.outputs import Outputs
 from drivers.registry import find_driver
 from labctl.acquire.bench import Bench, preset_document
-from labctl.files.text import read_text
+from labctl.formats.text import read_text
 
 _NOT_NEEDED = ("detector", "meters")
 # In V/s or mA/s, if the file does not give the slew limit in a usable form.

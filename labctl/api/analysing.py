@@ -9,6 +9,7 @@ from labctl.api.shared import PathLike, checked_seed, described_buckets, open_st
 from labctl.errors import InputError, StoreError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
+from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.data import SAMPLES
 from labctl.reconstruct.systematics import KindChoice, SourceKind
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 _SAMPLE_LIMITS = (50, 10_000)
 
 
+@takes_numpy
 def analyze(
     run: int | str = "last",
     *,

@@ -5,12 +5,14 @@ from typing import Any
 
 from labctl.api.shared import PathLike, open_store
 from labctl.errors import InputError
+from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
 from labctl.store.records import Run
 
 _LONGEST_NOTE = 100_000
 
 
+@takes_numpy
 def add_note(run: int | str, text: str, *, db: PathLike | None = None) -> int:
     """Attach a dated note to a run, and return the run's id."""
     if not 0 < len(text.strip()) <= _LONGEST_NOTE:
@@ -21,6 +23,7 @@ def add_note(run: int | str, text: str, *, db: PathLike | None = None) -> int:
     return number
 
 
+@takes_numpy
 def load_run(run: int | str = "last", *, db: PathLike | None = None) -> dict[str, Any]:
     """What `labctl show --json` prints: a run's description, log and analyses."""
     with open_store(db) as store:
@@ -28,6 +31,7 @@ def load_run(run: int | str = "last", *, db: PathLike | None = None) -> dict[str
         return run_json(stored, store.analyses(stored.summary.run))
 
 
+@takes_numpy
 def load_result(
     run: int | str = "last", analysis: int | None = None, *, db: PathLike | None = None
 ) -> Result:

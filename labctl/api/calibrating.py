@@ -10,10 +10,12 @@ from labctl.acquire.calibration_use import heater_chip, use_model, warn_of_limit
 from labctl.api.shared import PathLike, open_calibrations, seed_or_random, warn_of_location
 from labctl.display.progress import stage_counter
 from labctl.errors import InputError
+from labctl.plain_numbers import takes_numpy
 from labctl.store.calibrations import CalibrationStore, CalibrationSummary
 from labctl.store.sweeps import Sweep, SweepStore
 
 
+@takes_numpy
 def calibrate(
     bench: PathLike,
     *,
@@ -69,6 +71,7 @@ def calibrate(
         return store.summary(store.add(made, number, adopt=sound))
 
 
+@takes_numpy
 def refit_calibration(
     calibration: int | str = "last", *, db: PathLike | None = None
 ) -> CalibrationSummary:

@@ -9,8 +9,10 @@ from labctl.acquire.rescue import rescue
 from labctl.api.shared import PathLike
 from labctl.display.words import age
 from labctl.errors import InputError
+from labctl.plain_numbers import takes_numpy
 
 
+@takes_numpy
 def check(
     bench: PathLike = DEFAULT_BENCH,
     *,

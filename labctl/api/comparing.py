@@ -10,6 +10,7 @@ from labctl.api.shared import PathLike
 from labctl.display.result_text import value_rows
 from labctl.errors import InputError
 from labctl.physics import density
+from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
 
 
@@ -33,6 +34,7 @@ class Comparison:
         return vars(self) | {"first": self.first.to_json(), "second": self.second.to_json()}
 
 
+@takes_numpy
 def compare(first: int | str, second: int | str, *, db: PathLike | None = None) -> Comparison:
     """Each of the two is a run, for its newest analysis, or "RUN:ANALYSIS"."""
     a, b = _result(first, db), _result(second, db)

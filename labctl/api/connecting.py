@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibration import decompose
+from calibration.clements import widened
 from drivers import Counts, Exposure, Setting, Wiring
 from labctl.acquire.bench import load_bench
 from labctl.acquire.calibration_use import calibrate_from
@@ -17,8 +18,10 @@ from labctl.acquire.fingerprint import Expected, take_fingerprint
 from labctl.acquire.program import wire_for_testing
 from labctl.api.shared import PathLike, seed_or_random
 from labctl.errors import InputError
+from labctl.plain_numbers import takes_numpy
 
 
+@takes_numpy
 def connect(
     bench: PathLike, *, photons: int = 2, seed: int | None = None, db: PathLike | None = None
 ) -> "ConnectedBench":
@@ -105,9 +108,10 @@ class ConnectedBench:
                 f"{matrix.shape}"
             )
         whole = np.eye(self.modes, dtype=complex)
-        whole[: len(matrix), : len(matrix)] = matrix
+        whole[: len(matrix), : len(matrix)] = widened(unitary)
         return whole
 
+    @takes_numpy
     def count(self, seconds: float | None = None, *, events: int | None = None) -> Counts:
         """Count with the unitary last applied, and check that the heaters held it.
 

@@ -12,9 +12,10 @@ from labctl.errors import InputError
 from labctl.files.arrays import Variables, write_netcdf, write_npz
 from labctl.files.counts import count_rows
 from labctl.files.patterns import pattern_rows
-from labctl.files.text import write_text
+from labctl.formats.text import write_text
 from labctl.physics.detection import Patterns
 from labctl.physics.fock import Array
+from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
 from labctl.reconstruct.records import by_setting
 from labctl.reconstruct.result import to_pairs
@@ -36,6 +37,7 @@ _MATRICES = {
 }
 
 
+@takes_numpy
 def export(
     run: int | str, out: PathLike, *, patterns: bool = False, db: PathLike | None = None
 ) -> RunSummary:

@@ -14,10 +14,11 @@ from labctl.files.patterns import read_patterns
 from labctl.files.recordings import load_rules, read_recordings
 from labctl.files.schedules import schedule_name, schedule_of
 from labctl.files.settings import Document, load_experiment
-from labctl.files.table import Table
-from labctl.files.text import read_bytes
 from labctl.files.transfers import read_transfers
+from labctl.formats.table import Table
+from labctl.formats.text import read_bytes
 from labctl.physics.fock import Array
+from labctl.plain_numbers import takes_numpy
 from labctl.schedules import Schedule
 from labctl.store.bench_record import BenchRecord, WiringRecord
 from labctl.store.records import Measurement, RunSetup
@@ -26,6 +27,7 @@ from labctl.store.runs import storable
 log = logging.getLogger(__name__)
 
 
+@takes_numpy
 def import_counts(
     table: PathLike,
     modes: int | None = None,
@@ -62,13 +64,17 @@ def import_counts(
     buckets = described_buckets(declared, efficiency, dark_counts, detectors)
     patterns: Mapping[int, Patterns] = {}
     accidentals: Mapping[int, Patterns | None] = {}
+    mistakes: list[str] = []
     if rules is None:
         histograms = read_counts(found, schedule)
     else:
         if found.has("pattern") and not found.has("file"):
             patterns = read_patterns(found, schedule, declared)
         else:
-            recorded = read_recordings(found, schedule, rules)
+            recorded, remarks = read_recordings(found, schedule, rules, decimal)
+            for remark in remarks:
+                log.warning("%s: %s", tags, remark.text)
+            mistakes = [f"In the recordings, {r.text}." for r in remarks if r.is_mistake]
             patterns = {i: counts.patterns or {} for i, counts in recorded.items()}
             accidentals = {i: counts.accidentals for i, counts in recorded.items()}
         histograms = {i: bucket_sums(each, declared) for i, each in patterns.items()}
@@ -96,7 +102,8 @@ def import_counts(
         for i in sorted(histograms)
     )
     with open_store(db, create=True) as store:
-        return store.create_imported(RunSetup(wanted, schedule, buckets, source), label, counts)
+        setup = RunSetup(wanted, schedule, buckets, source, caveats=mistakes)
+        return store.create_imported(setup, label, counts)
 
 
 def _ports(schedule: Schedule, buckets: Sequence[Bucket]) -> list[list[int]]:

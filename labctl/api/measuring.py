@@ -14,6 +14,7 @@ from labctl.display.words import age
 from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
+from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
 from labctl.reconstruct.estimators import choose_estimator
 from labctl.store import schema
@@ -25,6 +26,7 @@ from labctl.store.runs import RunStore
 log = logging.getLogger(__name__)
 
 
+@takes_numpy
 def run(
     experiment: Experiment | PathLike,
     bench: PathLike = DEFAULT_BENCH,
@@ -48,6 +50,7 @@ def run(
     return _analysed(number, estimator, db)
 
 
+@takes_numpy
 def resume(
     run: int | str = "last",
     bench: PathLike | None = None,

@@ -24,6 +24,7 @@ from labctl.experiment import Experiment, build_schedule
 from labctl.files.settings import load_experiment
 from labctl.physics.fock import Array
 from labctl.physics.state import State
+from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct.certify_forecast import CertifyForecast
 from labctl.reconstruct.click_forecast import can_forecast_clicks
 from labctl.reconstruct.estimators import choose_estimator
@@ -104,6 +105,7 @@ class Plan:
         return {**summary, "configurations": configurations}
 
 
+@takes_numpy
 def plan(
     experiment: Experiment | PathLike,
     bench: PathLike = DEFAULT_BENCH,

@@ -11,10 +11,12 @@ from labctl.display.figures.canvas import FORMATS, save
 from labctl.display.pages.render import View, draw_all, report_html
 from labctl.display.pages.views import CalibrationView, RunView, current_analysis, fresh_estimate
 from labctl.errors import InputError
-from labctl.files.text import make_folder, write_text
+from labctl.formats.text import make_folder, write_text
+from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct.data import SAMPLES
 
 
+@takes_numpy
 def figures(
     run: int | str = "last", analysis: int | None = None, *, db: PathLike | None = None
 ) -> dict[str, Figure]:
@@ -22,6 +24,7 @@ def figures(
     return draw_all(_run_view(run, analysis, db))
 
 
+@takes_numpy
 def calibration_figures(
     calibration: int | str = "last", *, db: PathLike | None = None
 ) -> dict[str, Figure]:
@@ -29,6 +32,7 @@ def calibration_figures(
     return draw_all(_calibration_view(calibration, db))
 
 
+@takes_numpy
 def report(
     run: int | str = "last",
     out: PathLike | None = None,
@@ -43,6 +47,7 @@ def report(
     return _write(view, f"run-{view.summary.run}", out, figures, formats)
 
 
+@takes_numpy
 def calibration_report(
     calibration: int | str = "last",
     out: PathLike | None = None,

@@ -17,7 +17,8 @@ from labctl.display.words import age
 from labctl.errors import InputError
 from labctl.files.heaters import read_heater_table
 from labctl.files.settings import Document
-from labctl.files.text import read_text, write_text
+from labctl.formats.text import read_text, write_text
+from labctl.plain_numbers import takes_numpy
 from labctl.store.calibrations import CalibrationSummary
 from labctl.store.location import database_path
 
@@ -34,12 +35,14 @@ def calibrations(*, db: PathLike | None = None) -> list[CalibrationSummary]:
         return store.summaries()
 
 
+@takes_numpy
 def load_calibration(calibration: int | str = "last", *, db: PathLike | None = None) -> Calibration:
     """The whole of a stored calibration."""
     with open_calibrations(db) as store:
         return store.load(calibration)
 
 
+@takes_numpy
 def adopt_calibration(
     calibration: int | str, *, force: bool = False, db: PathLike | None = None
 ) -> CalibrationSummary:
@@ -53,6 +56,7 @@ def adopt_calibration(
         return store.summary(found.calibration)
 
 
+@takes_numpy
 def export_calibration(
     calibration: int | str, out: PathLike, *, db: PathLike | None = None
 ) -> None:

@@ -60,7 +60,8 @@ def import_(
         decimal: The decimal mark, where the table leaves it in doubt.
         partial: Accept a table that lacks some configurations.
         tags: Channels, window and delays in a TOML file. The table then has a column `pattern`
-            with bit masks; or a column `file`, with a PTU recording for each configuration.
+            with bit masks; or a column `file`, with a PTU recording or a table of time tags for
+            each configuration.
         transfer: The chip's matrix in each configuration: a .npy file in the table's order, or
             a .npz file from `labctl export`.
     """

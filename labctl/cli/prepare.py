@@ -15,8 +15,8 @@ from labctl.cli.common import COMMON, Common
 from labctl.display.terminal import say, table
 from labctl.display.words import duration
 from labctl.errors import InputError
-from labctl.files.matrix import read_matrix
-from labctl.files.text import make_folder, write_text
+from labctl.formats.matrix import read_matrix
+from labctl.formats.text import make_folder, write_text
 
 
 def init(folder: Path = Path(), /, *, common: Common = COMMON) -> None:
@@ -118,7 +118,7 @@ def decompose(matrix: Path, /, *, nearest: bool = False, common: Common = COMMON
     """Give the Clements phases of a unitary matrix.
 
     Args:
-        matrix: A .npy file, or text with a row a line and entries such as 0.5-0.5j.
+        matrix: Text with entries such as 0.5-0.5j, or a .npy, .npz, .mat or .xlsx file.
         nearest: Snap a rounded matrix to the nearest unitary first.
     """
     given = read_matrix(matrix)

@@ -1,5 +1,6 @@
 """Commands for looking at runs."""
 
+import errno
 import logging
 import socket
 from contextlib import suppress
@@ -103,14 +104,25 @@ def watch(*, host: str = "127.0.0.1", port: int = 8642, common: Common = COMMON)
 
     from labctl.display.pages.live import application
 
+    host = host.strip("[]")
+    is_ipv6 = ":" in host
+    shown = f"[{host}]" if is_ipv6 else host
     try:
-        listener = socket.create_server((host, port))
-    except (OSError, OverflowError) as error:
-        raise InputError(f"cannot listen on {host}:{port} ({error}); try another --port") from error
+        family = socket.AF_INET6 if is_ipv6 else socket.AF_INET
+        listener = socket.create_server((host, port), family=family)
+    except (OSError, OverflowError, TypeError) as error:
+        about_port = isinstance(error, OverflowError | PermissionError) or (
+            isinstance(error, OSError) and error.errno == errno.EADDRINUSE
+        )
+        advice = (
+            "try another --port" if about_port else "--host must be an address of this computer"
+        )
+        raise InputError(f"cannot listen on {shown}:{port} ({error}); {advice}") from error
     # The page names a damaged row. The terminal would repeat it at every poll.
     logging.getLogger("labctl.store").setLevel(logging.ERROR)
-    path, url = database_path(common.db), f"http://{host}:{listener.getsockname()[1]}/"
-    config = uvicorn.Config(application(path, host), log_level="warning", lifespan="off")
+    address, port = listener.getsockname()[:2]
+    path, url = database_path(common.db), f"http://{shown}:{port}/"
+    config = uvicorn.Config(application(path, host, address), log_level="warning", lifespan="off")
     common.tell({"url": url}, f"Showing {path} at {url}  (Ctrl-C stops it)")
     with listener, suppress(KeyboardInterrupt):
         uvicorn.Server(config).run([listener])

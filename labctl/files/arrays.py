@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from labctl.errors import require_extra
-from labctl.files.text import replacing
+from labctl.formats.text import replacing
 
 # name: (the names of its dimensions, values)
 Variables = dict[str, tuple[tuple[str, ...], Any]]

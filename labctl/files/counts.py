@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from labctl.errors import InputError, some
-from labctl.files.table import Table, read_table
+from labctl.formats.table import Table, read_table
 from labctl.schedules import Schedule
 
 Histograms = Mapping[int, Mapping[tuple[int, ...], int]]

@@ -7,7 +7,7 @@ import numpy as np
 from calibration.model import ChipModel
 from calibration.optics import input_side_heaters
 from labctl.errors import InputError, some
-from labctl.files.table import canonical, read_table
+from labctl.formats.table import canonical, read_table
 
 _COLUMNS = {"resistance_ohm": "ohm", "power_2pi_mw": "mw", "offset_rad": "rad"}
 _ALIASES = {

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from drivers.detection import Bucket, Patterns, bucket_sums, channels_of
 from labctl.files.counts import configurations_of, outcome_columns
-from labctl.files.table import Table
+from labctl.formats.table import Table
 from labctl.schedules import Schedule
 
 

@@ -1,24 +1,148 @@
-"""A run kept as one PTU recording for each configuration."""
+"""A run kept as one recording of time tags for each configuration."""
 
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from drivers import Counts
-from drivers.instruments.ptu import count_recording
+import numpy as np
+from pydantic import Field
+
+from calibration.tag_checks import Remark, channel_remarks, timing_remarks
+from drivers import Counts, SpoiledExposure
+from drivers.detector import counts_of
+from drivers.device import Array
+from drivers.instruments import ptu
+from drivers.pulses import counter_for
+from drivers.tag_rates import InputRate, joined, rates_of
 from drivers.tag_rules import TagRules
+from labctl.errors import InputError
 from labctl.files.counts import configurations_of
 from labctl.files.settings import Document
-from labctl.files.table import Table
+from labctl.files.tag_tables import SLACK_PS, read_tag_table
+from labctl.formats.table import Table
 from labctl.schedules import Schedule
 
+Chunks = Iterable[tuple[Array, Array]]
 
-def load_rules(path: Path) -> TagRules:
+_SAMPLE_TAGS = 1_000_000
+_BETWEEN_SAMPLES_PS = 10**11
+
+
+class RecordingRules(TagRules):
+    """A rules file. Its further keys are for plain tables of tags.
+
+    `tick_ps` is the unit of their times. `sync_rate_hz` is the laser's, for a table that holds
+    the sync only next to a click.
+    """
+
+    tick_ps: float | None = Field(default=None, ge=1e-3, le=1e12)
+    sync_rate_hz: float | None = Field(default=None, ge=10, le=1e10)
+
+
+def load_rules(path: Path) -> RecordingRules:
     """The channels, window and delays in a TOML file."""
     document = Document.read(path)
-    return document.check(TagRules, document.tables)
+    return document.check(RecordingRules, document.tables)
 
 
-def read_recordings(table: Table, schedule: Schedule, rules: TagRules) -> dict[int, Counts]:
-    """The events in the files of the column `file`, relative to the table's folder."""
+class Recordings:
+    """Counts recordings by `rules`, and keeps the start of each to check those rules against."""
+
+    def __init__(self, rules: RecordingRules, files: int = 1, decimal: str | None = None) -> None:
+        self._rules, self._decimal = rules, decimal
+        self._sample_size = _SAMPLE_TAGS // files
+        self._samples: list[tuple[Array, Array]] = []
+        self._tags: Counter[int] = Counter()
+        self._seconds = 0.0
+        self._period_ps: float | None = None
+
+    def count(self, path: Path) -> Counts:
+        """The events of one whole recording."""
+        chunks, period_ps = self._open(path)
+        counter, last_ps = counter_for(self._rules, period_ps), None
+        try:
+            for times, channels in chunks:
+                if last_ps is None:
+                    self._keep_sample(times, channels)
+                counter.feed(times, channels)
+                numbers, tags = np.unique(channels, return_counts=True)
+                self._tags.update(dict(zip(numbers.tolist(), tags.tolist(), strict=True)))
+                last_ps = int(times[-1])
+            patterns = counter.finish()
+        except SpoiledExposure as error:
+            raise InputError(f"{path}: {error}") from error
+        seconds = 1e-12 * (last_ps or 0)
+        self._seconds, self._period_ps = self._seconds + seconds, period_ps or self._period_ps
+        return counts_of(patterns, self._rules.describe_buckets(), seconds, counter.accidentals)
+
+    def _open(self, path: Path) -> tuple[Chunks, float | None]:
+        """The tags in order, and the laser's period if they hold the sync only next to a click."""
+        rules = self._rules
+        if _is_ptu(path):
+            period_ps = ptu.sync_period_ps(path)
+            slack_ps = SLACK_PS + round(period_ps or 0)
+            return _in_order(path, ptu.read_tags(path), slack_ps), period_ps
+        tags = read_tag_table(path, rules.tick_ps, rules.window_ps, self._decimal)
+        return [tags], 1e12 / rules.sync_rate_hz if rules.sync_rate_hz else None
+
+    def _keep_sample(self, times_ps: Array, channels: Array) -> None:
+        start_ps = self._samples[-1][0][-1] + _BETWEEN_SAMPLES_PS if self._samples else 0
+        kept = slice(self._sample_size)
+        self._samples.append((times_ps[kept] - times_ps[0] + start_ps, channels[kept].copy()))
+
+    def remarks(self) -> list[Remark]:
+        """What the recordings so far say against the rules."""
+        if not self._samples:
+            return []
+        first = rates_of(*self._samples[0], seconds=1.0)
+        rates = {c: InputRate(n / max(self._seconds, 1e-12), False) for c, n in self._tags.items()}
+        rates |= {channel: rate for channel, rate in first.items() if rate.is_clock}
+        sync = self._rules.sync_channel if self._rules.sync_rate_hz else ptu.SYNC_CHANNEL
+        if self._period_ps is not None and sync in rates:
+            rates[sync] = InputRate(1e12 / self._period_ps, is_clock=True)
+        found = channel_remarks(rates, self._rules)
+        if any(remark.is_mistake for remark in found):
+            return found
+        return found + timing_remarks(*joined(self._samples), self._rules, self._period_ps)
+
+
+def _is_ptu(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return path.suffix.lower() == ".ptu" or file.read(8).startswith(ptu.SIGNATURE)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+def _in_order(path: Path, chunks: Chunks, slack_ps: int) -> Iterator[tuple[Array, Array]]:
+    """The tags of `chunks`, sorted. None may come more than `slack_ps` late."""
+    held = joined([])
+    for chunk in chunks:
+        times, channels = joined([held, chunk])
+        if not len(times):
+            continue
+        latest = np.maximum.accumulate(times)
+        for late in np.flatnonzero(latest - times > slack_ps)[:1]:
+            raise InputError(
+                f"{path}: the tag on channel {channels[late]} at {1e-12 * times[late]:.9f} s comes "
+                f"{latest[late] - times[late]:,} ps out of order, so the file is damaged there"
+            )
+        order = np.argsort(times, kind="stable")
+        ready, rest = np.split(order, [np.searchsorted(times[order], latest[-1] - slack_ps)])
+        held = times[rest], channels[rest]
+        if len(ready):
+            yield times[ready], channels[ready]
+    if len(held[0]):
+        yield held
+
+
+def read_recordings(
+    table: Table, schedule: Schedule, rules: RecordingRules, decimal: str | None
+) -> tuple[dict[int, Counts], list[Remark]]:
+    """The events in the files of the column `file`, and what they say against `rules`.
+
+    The files are named relative to the table's folder.
+    """
     configurations = configurations_of(table, schedule)
     paths = [(table.path.parent / name.replace("\\", "/")).resolve() for name in table.text("file")]
     first_row: dict[int | Path, int] = {}
@@ -28,7 +152,6 @@ def read_recordings(table: Table, schedule: Schedule, rules: TagRules) -> dict[i
         for key in (configuration, path):
             if first_row.setdefault(key, row) != row:
                 raise table.error(row, f"duplicate of line {table.lines[first_row[key]]}")
-    return {
-        configuration: count_recording(path, rules)
-        for configuration, path in zip(configurations, paths, strict=True)
-    }
+    recordings = Recordings(rules, len(paths), decimal)
+    counts = dict(zip(configurations, map(recordings.count, paths), strict=True))
+    return counts, recordings.remarks()

@@ -4,7 +4,7 @@ import numpy as np
 
 from labctl.errors import InputError
 from labctl.experiment import Experiment, build_schedule
-from labctl.files.table import Table
+from labctl.formats.table import Table
 from labctl.schedules import Schedule, certify, optimal
 from labctl.schedules.families import generators
 

@@ -6,14 +6,14 @@ import re
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from labctl.errors import InputError
 from labctl.experiment import Experiment
-from labctl.files.text import code_page_guessed, read_text
+from labctl.formats.text import code_page_guessed, read_text
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +27,7 @@ class Document:
     name: str
     tables: dict[str, Any]
     text: str = ""
+    folder: Path = Path()
 
     @classmethod
     def read(cls, path: Path) -> "Document":
@@ -38,12 +39,12 @@ class Document:
             raise InputError(f"{path}: not valid TOML: {error}") from error
         if not repr(tables).isascii() and code_page_guessed(path):
             log.warning("%s is not UTF-8, so the names in it are read as cp1252", path)
-        return cls(str(path), tables, text)
+        return cls(str(path), tables, text, path.parent)
 
     def check(self, model: type[Model], table: Any, *place: str) -> Model:
         """Validate `table`, which stands at `place` in this document."""
         try:
-            return model.model_validate(table)
+            return model.model_validate(table, context={"folder": self.folder})
         except ValidationError as error:
             problems = [self._explain(model, place, found) for found in error.errors()[:8]]
             raise InputError("\n".join(problems)) from error
@@ -52,7 +53,7 @@ class Document:
         keys = [*place, *map(str, found["loc"])]
         cause = found["msg"].removeprefix("Value error, ")
         if found["type"] == "extra_forbidden":
-            known = [field.alias or name for name, field in model.model_fields.items()]
+            known = _keys_beside(model, found["loc"])
             close = difflib.get_close_matches(keys[-1].lower(), known, n=1)
             cause = "unknown key" + (f"; did you mean {close[0]}?" if close else "")
         elif found["type"] == "missing":
@@ -69,6 +70,22 @@ class Document:
             if match := pattern.search(self.text, start or 0):
                 start = match.start()
         return "" if start is None else f", line {len(self.text[: start + 1].splitlines())}"
+
+
+def _keys_beside(model: type[BaseModel], place: tuple[int | str, ...]) -> list[str]:
+    """The keys of the table that holds the key at `place`."""
+    fields = {field.alias or name: field for name, field in model.model_fields.items()}
+    for depth, key in enumerate(place[:-1], start=1):
+        if key in fields and (inner := _model_in(fields[str(key)].annotation)):
+            return _keys_beside(inner, place[depth:])
+    return list(fields)
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if inside := get_args(annotation):
+        return next(filter(None, map(_model_in, inside)), None)
+    is_model = isinstance(annotation, type) and issubclass(annotation, BaseModel)
+    return annotation if is_model else None
 
 
 def load_experiment(source: Experiment | str | Path) -> Experiment:

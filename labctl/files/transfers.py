@@ -1,18 +1,17 @@
 """The chip's transfer matrix in each configuration, from a NumPy file."""
 
-import io
 from collections.abc import Sequence
 from pathlib import Path
-from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
 from labctl.errors import InputError
-from labctl.files.text import read_bytes
+from labctl.formats.arrays import Arrays, read_arrays
+from labctl.formats.text import read_bytes
 from labctl.physics.fock import Array
 from labctl.schedules import Schedule
 
-_MAX_UNPACKED = 500_000_000
+_MAX_UNPACKED_MB = 500
 
 
 def read_transfers(
@@ -48,20 +47,12 @@ def read_transfers(
     return dict(zip(named, matrices.astype(complex), strict=True))
 
 
-def _arrays(path: Path) -> dict[str, Array]:
-    content = io.BytesIO(read_bytes(path))
-    try:
-        if path.suffix.lower() == ".npy":
-            return {"transfer": np.lib.format.read_array(content, allow_pickle=False)}
-        with ZipFile(content) as packed:
-            if sum(entry.file_size for entry in packed.infolist()) > _MAX_UNPACKED:
-                raise ValueError(f"it unpacks to more than {_MAX_UNPACKED // 10**6} MB")
-        content.seek(0)
-        with np.load(content, allow_pickle=False) as stored:
-            if "transfer" not in stored:
-                raise ValueError("it has no array named transfer")
-            return {key: stored[key] for key in ("transfer", "transfer_labels") if key in stored}
-    except (ValueError, BadZipFile, EOFError, OSError, MemoryError) as error:
+def _arrays(path: Path) -> Arrays:
+    arrays = read_arrays(path, read_bytes(path), _MAX_UNPACKED_MB) or {}
+    if list(arrays) == [""]:
+        return {"transfer": arrays[""]}
+    if "transfer" not in arrays:
         raise InputError(
-            f"{path}: not a .npy or .npz file of transfer matrices: {error}"
-        ) from error
+            f"{path}: not a .npy or .npz file of transfer matrices: it has no array named transfer"
+        )
+    return arrays

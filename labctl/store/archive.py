@@ -14,7 +14,7 @@ from zipfile import BadZipFile
 from sqlalchemy import ColumnElement, Connection, Table, select
 
 from labctl.errors import InputError, StoreError
-from labctl.files.text import replacing
+from labctl.formats.text import replacing
 from labctl.store import schema
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.catalogue import summaries

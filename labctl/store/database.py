@@ -11,7 +11,7 @@ from sqlalchemy import Connection, NullPool, create_engine
 from sqlalchemy.exc import DBAPIError
 
 from labctl.errors import InputError, StoreError
-from labctl.files.text import replacing
+from labctl.formats.text import replacing
 from labctl.store import sqlite_file
 from labctl.store.location import database_path
 
@@ -42,6 +42,7 @@ class Database:
         self._read_only = read_only or not writable
         self._file = sqlite_file.identity(self.path)
         self._moved: StoreError | None = None
+        self._writes_ahead = False
         self._attach(driver)
         try:
             if create and self._read_only:
@@ -89,6 +90,8 @@ class Database:
         """A transaction that is on disk when the block ends, or else leaves no trace."""
         if self._moved:
             raise self._moved
+        if not (self._read_only or self._writes_ahead):
+            self._write_ahead()
         with self._transaction("BEGIN IMMEDIATE", "COMMIT") as connection:
             yield connection
         if not self._driver.in_transaction and self._has_moved():
@@ -211,6 +214,7 @@ class Database:
             while True:
                 try:
                     self._driver.execute("PRAGMA journal_mode = WAL")
+                    self._writes_ahead = True
                     return
                 except sqlite3.OperationalError as error:
                     if "locked" not in str(error) or time.monotonic() > deadline:

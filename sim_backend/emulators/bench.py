@@ -8,18 +8,18 @@ from drivers import ConfigError, Setup
 from labctl.acquire.ports import Ports
 from labctl.display.words import toml_lines
 from labctl.experiment import Experiment, StateSpec
-from labctl.files.text import write_text
+from labctl.formats.text import write_text
 from sim_backend.click_detectors import LabConfig
 from sim_backend.clicks import MAX_CHANNELS
 from sim_backend.emulators import tdc1
 from sim_backend.emulators.faults import Faults
 from sim_backend.emulators.meters import N774xEmulator, Pm100dEmulator
 from sim_backend.emulators.qontrol import QontrolEmulator
-from sim_backend.emulators.switches import DiconEmulator, PolatisEmulator
-from sim_backend.emulators.xpow import XpowEmulator
 from sim_backend.emulators.server import Emulator, Server
+from sim_backend.emulators.switches import DiconEmulator, PolatisEmulator
 from sim_backend.emulators.table import OpticalTable
 from sim_backend.emulators.tagger import TaggerEmulator
+from sim_backend.emulators.xpow import XpowEmulator
 from sim_backend.lab import CHIP, SETTLE_S, SOURCE, detector_table
 from sim_backend.laser import probe_table
 from sim_backend.presets import heater_chip_table

@@ -2,7 +2,7 @@
 
 No vendor's tagger with more than four inputs has an open protocol, so this one is labctl's own.
 `*IDN?` is answered by a line. `GATE ms` is answered by frames, each a count and a CRC-32 as
-little-endian uint32, and then that many tags: an int64 time in ps and an int8 channel. A frame
+little-endian uint32, and then that many tags: an int64 time in ps and an int16 channel. A frame
 without tags ends the gate.
 """
 

@@ -14,7 +14,7 @@ from labctl.display.progress import progress_bar
 from labctl.display.terminal import say, table
 from labctl.errors import InputError
 from labctl.files.settings import Document
-from labctl.files.text import make_folder, write_text
+from labctl.formats.text import make_folder, write_text
 from sim_backend.studies import figures
 from sim_backend.studies.paper import is_claim, noise_points, shot_points
 from sim_backend.studies.runner import Outcome, run_study

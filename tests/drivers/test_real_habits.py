@@ -24,7 +24,7 @@ from tests.emulated import (
     rewrite,
     source_of,
 )
-from tests.support import experiment
+from tests.support import experiment, sql
 
 SMALL = experiment(2, 1, seed=1, shots=2000)
 
@@ -178,7 +178,7 @@ def test_a_drive_under_a_qontrols_idle_reading_is_seen_by_its_current(idle_v):
         said = [each.message for each in labctl.check("bench.toml", photons=1) if not each.ok]
         assert said == ["channels [5] are powered; `labctl safe` ramps them down"]
         emulator._set = lambda what, first, values: ["OK"]
-        with pytest.raises(BenchError, match="channel 5 was set to 0 V but reads 0.25 V"):
+        with pytest.raises(BenchError, match=r"channel 5 was set to 0 V but reads 0\.25 V"):
             labctl.make_safe("bench.toml")
 
 
@@ -207,11 +207,13 @@ def test_a_dicon_may_echo(echo):
             assert bench.table.positions["laser"] == 0
 
 
-def test_a_backup_needs_no_files_beside_it():
+def test_a_backup_needs_no_files_beside_it_until_it_is_written_to():
     labctl.run(experiment(shots=10))
     labctl.backup("copy.db")
     rollback_journal = b"\x01\x01"
     assert Path("copy.db").read_bytes()[18:20] == rollback_journal
+    labctl.run(experiment(shots=10), db="copy.db")
+    assert sql("copy.db", "PRAGMA journal_mode") == [("wal",)]
 
 
 def test_both_names_of_a_windows_port_have_one_lock():

@@ -1,20 +1,16 @@
 import struct
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import labctl
 from drivers import SpoiledExposure
 from drivers.detection import bucket_sums
-from drivers.instruments import ptu
 from drivers.instruments.tdc1 import WRAP_TICKS, StreamDecoder
 from drivers.tag_rules import TagRules
 from drivers.tags import TagCounter
-from tests.support import experiment, outside, simulate, write
 
 BUCKETS = [{"channels": [1, 2]}, {"channels": [3, -4], "kind": "number"}]
 BITS = {1: 1, 2: 2, 3: 4, -4: 8}
@@ -85,72 +81,21 @@ def test_tdc1_words_unwrap_across_any_cut_and_dummies_are_dropped(size):
     assert (times // 2000).tolist() == [half - 5, half - 5, 3 * half + 7]
 
 
-@pytest.mark.parametrize(
-    ("name", "tick_ps", "counts", "ends"),
-    [
-        ("picoharp300", 4, [28722, 20801], (32486569, 100552062243)),
-        ("hydraharp400", 1, [35079], (24433765, 575822267860)),
-    ],
-)
-@pytest.mark.parametrize("chunk", [997, 1 << 20])
-def test_real_recordings_decode_to_their_known_figures(
-    name, tick_ps, counts, ends, chunk, monkeypatch
-):
-    monkeypatch.setattr(ptu, "CHUNK_RECORDS", chunk)
-    path = outside(f"data/picoquant/{name}_t2_first50k.ptu")
-    times, channels = map(np.concatenate, zip(*ptu.read_tags(path), strict=True))
-    assert np.bincount(channels).tolist() == counts
-    assert (times[0] / tick_ps, times[-1] / tick_ps) == ends
-    rules = TagRules(buckets=[{"channels": [0]}, {"channels": [1]}], window_ps=1)
-    assert ptu.count_recording(path, rules).clicks == sum(counts)
-
-
-def write_ptu(path, records, stop_reason=0, counted=None):
-    def tag(name, kind, value):
-        return struct.pack("<32siI", name.encode(), -1, kind) + value
-
-    whole = {
-        "Measurement_Mode": 2,
-        "TTResult_StopReason": stop_reason,
-        "TTResultFormat_TTTRRecType": 0x01010204,
-        "TTResultFormat_BitsPerRecord": 32,
-        "TTResult_NumberOfRecords": counted or len(records),
-    }
-    header = [tag(name, 0x10000008, struct.pack("<q", value)) for name, value in whole.items()]
-    header.append(tag("MeasDesc_GlobalResolution", 0x20000008, struct.pack("<d", 1e-12)))
-    header.append(tag("Header_End", 0xFFFF0008, bytes(8)))
-    body = np.array(records, dtype="<u4").tobytes()
-    Path(path).write_bytes(b"PQTTTR\0\0" + b"1.0.00\0\0" + b"".join(header) + body)
-
-
-def test_a_run_is_imported_from_one_recording_for_each_configuration(cli):
-    wanted = experiment(2, 1)
-    data, lines = simulate(wanted, 2000, np.random.default_rng(0)), ["k,l,r,m,file"]
-    for i, (label, counts) in enumerate(zip(data.schedule.labels, data.counts, strict=True)):
-        # A wrap, a sync, and a photon on input 0 or 1; and a stray click that no sync covers.
-        events = [[0xFE000001, 0x80000100, int(b) << 25 | 0x110, 0x9000] for b in (0, 1)]
-        write_ptu(f"{i}.ptu", np.repeat(events, counts.astype(int), axis=0).ravel())
-        lines.append(",".join([*map(str, label), f"{i}.ptu"]))
-    write(
-        "tags.toml", "window_ps = 100\nsync_channel = -1\nbuckets = [{channels=[0]},{channels=[1]}]"
-    )
-    arguments = ("--modes", 2, "--photons", 1, "--tags", "tags.toml")
-    assert cli("import", write("files.csv", "\n".join(lines)), *arguments).status == 0
-    assert cli("export", "last", "out.csv").status == 0
-    rows = np.loadtxt("out.csv", delimiter=",", skiprows=1)
-    assert sorted(rows[:, -1]) == sorted(data.counts[data.counts > 0])
-    assert rows[rows[:, -2] == 1, -1].tolist() == [n for n in data.counts[:, 1] if n]
-    Path("3.ptu").write_bytes(Path("3.ptu").read_bytes()[:-6])
-    assert (
-        "3.ptu: not a usable PTU recording: the file is cut"
-        in cli("import", "files.csv", *arguments).err
-    )
-    write_ptu("3.ptu", [0], stop_reason=-2)
-    assert "overflow" in cli("import", "files.csv", *arguments).err
-    assert len(labctl.runs()) == 1
-
-
-def test_records_beyond_the_headers_count_are_read_with_a_warning(caplog):
-    write_ptu("stale.ptu", np.arange(1, 1001) * 1000, counted=100)
-    assert sum(len(times) for times, _ in ptu.read_tags(Path("stale.ptu"))) == 1000
-    assert "holds 1000 records, but its header counts 100" in caplog.text
+@settings(max_examples=200)
+@given(st.lists(st.tuples(st.integers(0, 12), st.integers(0, 3)), max_size=40), st.integers(1, 20))
+def test_tdc1_levels_give_each_pulse_once(steps, pulse_ticks):
+    """A detector is dead for longer than the longest pulse, and each edge has a word."""
+    clicks, now = [], 0
+    for gap, channel in steps:
+        now += gap
+        if all(now - tick > 2 * 25 for tick, other in clicks if other == channel):
+            clicks.append((now, channel))
+    words = [
+        tick << 5 | sum(1 << c for t, c in clicks if 0 <= tick - t < pulse_ticks)
+        for tick in sorted({tick for tick, _ in clicks})
+    ]
+    decoder, found = StreamDecoder(1.0), []
+    for word in words:
+        times, channels = decoder.decode(struct.pack("<I", word))
+        found += zip((times // 2000).tolist(), (channels - 1).tolist(), strict=True)
+    assert found == sorted(clicks)

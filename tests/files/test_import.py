@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import labctl
-from labctl.files import numbers
-from labctl.files.table import read_table
+from labctl.formats import numbers
+from labctl.formats.table import read_table
 from tests.support import experiment, matrix, outside, reference, write
 
 

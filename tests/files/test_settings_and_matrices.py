@@ -3,8 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from labctl.files.matrix import read_matrix
 from labctl.files.settings import Document, load_experiment
+from labctl.formats.matrix import read_matrix
 from labctl.physics.hw import fourier
 from tests.support import experiment_file, haar, write
 

@@ -3,14 +3,16 @@
 import threading
 import time
 from collections.abc import Callable
+from ipaddress import ip_address
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from starlette.applications import Starlette
 from starlette.middleware import Middleware
-from starlette.middleware.trustedhost import TrustedHostMiddleware
 from starlette.requests import Request
-from starlette.responses import HTMLResponse, Response
+from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from labctl.display.calibration_text import calibration_rows
 from labctl.display.figures.canvas import draw, encode
@@ -28,7 +30,6 @@ _LIVE_SAMPLES = 100
 _PATIENCE_S = 0.3
 _REMEMBERED = 16
 _WORKING = "The estimate is being computed."
-LOOPBACK = ("127.0.0.1", "localhost")
 
 
 class _Estimates:
@@ -120,16 +121,41 @@ def _problem(_: Request, error: Exception) -> Response:
     return HTMLResponse(page, 404 if isinstance(error, InputError) else 503)
 
 
-def application(path: Path, host: str) -> Starlette:
-    """The site for one database. On loopback it answers only to loopback's names."""
+def _is_loopback(host: str | None) -> bool:
+    try:
+        return host == "localhost" or ip_address(host or "").is_loopback
+    except ValueError:
+        return False
+
+
+class _LoopbackNamesOnly:
+    """Keeps out a web site that has pointed a name of its own at loopback."""
+
+    def __init__(self, app: ASGIApp, own_name: str) -> None:
+        self._app, self._own_name = app, own_name.lower()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            asked = urlsplit("//" + dict(scope["headers"]).get(b"host", b"").decode()).hostname
+        except ValueError:
+            asked = None
+        is_known = asked == self._own_name or _is_loopback(asked)
+        respond = self._app if is_known else PlainTextResponse("Invalid host header", 400)
+        await respond(scope, receive, send)
+
+
+def application(path: Path, host: str, address: str) -> Starlette:
+    """The site for one database, served on the `address` of `host`.
+
+    On loopback it answers only to loopback's names.
+    """
     site = _Site(path)
     routes = [Route("/", site.home), Route("/runs", site.runs)]
     for kind in ("runs", "calibrations"):
         routes.append(Route(f"/{kind}/{{which}}", site.one(kind)))
         routes.append(Route(f"/{kind}/{{which}}/{{name}}.svg", site.figure(kind)))
-    names = list(LOOPBACK) if host in LOOPBACK else ["*"]
     return Starlette(
         routes=routes,
-        middleware=[Middleware(TrustedHostMiddleware, allowed_hosts=names)],
+        middleware=[Middleware(_LoopbackNamesOnly, own_name=host)] if _is_loopback(address) else [],
         exception_handlers={InputError: _problem, StoreError: _problem},
     )

@@ -14,6 +14,10 @@ _NUMBER = {
 }
 
 
+class Number(str):
+    """A workbook's numeric cell, as Python writes it. Its decimal mark is not in doubt."""
+
+
 def plain(cell: str) -> str:
     """`cell` with full-width digits and typographic minus signs made ASCII."""
     if cell.isascii():
@@ -38,7 +42,7 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell proves, by making sense in one way only."""
     shown = set()
     for cell in cells:
-        if "." in cell or "," in cell:
+        if ("." in cell or "," in cell) and not isinstance(cell, Number):
             fits = [mark for mark in ".," if parse(cell, mark) is not None]
             if len(fits) == 1:
                 shown.add(fits[0])

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from labctl.errors import InputError
+from labctl.formats import packed
 
 MAX_FILE_MB = 64
 
@@ -20,7 +21,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit_mb: int = MAX_FILE_MB) -> bytes:
-    """The contents of a file that is neither empty nor too large."""
+    """The contents of a file that is neither empty nor too large. A gzip file is unpacked."""
     try:
         with path.open("rb") as file:
             raw = file.read(limit_mb * 2**20 + 1)
@@ -28,16 +29,25 @@ def read_bytes(path: Path, limit_mb: int = MAX_FILE_MB) -> bytes:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
     if len(raw) > limit_mb * 2**20:
         raise InputError(f"{path}: the file is past the limit of {limit_mb} MB")
-    if not raw.strip():
+    if raw.startswith(packed.GZIP_MARK):
+        raw = packed.gunzipped(path, raw, limit_mb)
+    if not raw or raw.isspace():
         raise InputError(f"{path}: the file is empty")
     return raw
 
 
 def read_text(path: Path, limit_mb: int = MAX_FILE_MB) -> str:
     """The text of a file, with plain spaces and line ends. Line numbers stay as they are."""
-    raw = read_bytes(path, limit_mb)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path}: this is a workbook or an archive; save it as text (CSV)")
+    return text_of(path, read_bytes(path, limit_mb))
+
+
+def text_of(path: Path, raw: bytes) -> str:
+    """The same from the file's content."""
+    if raw.startswith((packed.ZIP_MARK, b"\xd0\xcf\x11\xe0")):
+        raise InputError(
+            f"{path}: this is an archive, or a workbook that is not read here; save it as text "
+            "(CSV), or a table or matrix as .xlsx"
+        )
     try:
         text = _decode(raw)
     except UnicodeDecodeError as error:
@@ -77,7 +87,12 @@ def replacing(path: Path) -> Iterator[Path]:
         yield scratch
         scratch.replace(path)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
+        cause = str(error.strerror or error)
+        if isinstance(error, PermissionError) and scratch.exists():
+            cause += (
+                ". If Excel or another program has it open, close it there, or use another name"
+            )
+        raise InputError(f"{path}: cannot be written: {cause}") from error
     finally:
         if scratch.exists():
             scratch.unlink()

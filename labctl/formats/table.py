@@ -1,16 +1,17 @@
-"""Delimited tables as labs save them."""
+"""Tables as labs save them: delimited text, or a sheet of a workbook."""
 
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
 
 from labctl.errors import InputError
-from labctl.files import numbers
-from labctl.files.text import read_text
+from labctl.formats import numbers
+from labctl.formats.text import MAX_FILE_MB, read_bytes, text_of
+from labctl.formats.workbook import Sheet, read_sheets
 
 MAX_ROWS = 1_000_000
 _HEADER_SEARCH = 200
@@ -42,6 +43,10 @@ class Table:
     def has(self, name: str) -> bool:
         """Whether there is such a column."""
         return canonical(name) in self.names
+
+    def title(self, name: str) -> str:
+        """A column's title as the file has it."""
+        return self.titles[self._column(name)]
 
     def units(self, name: str) -> list[str]:
         """The units that the file states for a column, in brackets or in a row below the header."""
@@ -76,6 +81,13 @@ class Table:
         """A column of numbers."""
         return [float(self._value(i, name, cell, False)) for i, cell in enumerate(self.text(name))]
 
+    def exact(self, name: str) -> list[int | Decimal]:
+        """A column of numbers, with every digit that they are written with."""
+        return [
+            int(cell) if len(cell) < 30 and cell.isdecimal() else self._value(i, name, cell, False)
+            for i, cell in enumerate(self.text(name))
+        ]
+
     def wholes(self, name: str) -> list[int]:
         """A column of whole numbers, none negative."""
         return [
@@ -94,7 +106,7 @@ class Table:
         return int(value)
 
     def _value(self, row: int, name: str, cell: str, whole: bool) -> Decimal:
-        mark = self.mark
+        mark = "." if isinstance(cell, numbers.Number) else self.mark
         if mark is None and numbers.is_ambiguous(cell):
             mark = self._assumed_mark(row, name, cell, whole)
         for candidate in mark or ".,":
@@ -121,31 +133,33 @@ def read_table(
     key_columns: Sequence[str],
     aliases: Mapping[str, str],
     decimal: str | None = None,
+    unnamed_columns: int = 0,
 ) -> Table:
-    """Read the table whose header holds two or more of `key_columns`, whatever is above it."""
+    """Read the table whose header holds two or more of `key_columns`, whatever is above it.
+
+    Text without such a header may have `unnamed_columns` of numbers.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be . or , (found {decimal!r})")
-    lines = read_text(path).split("\n")
-    if len(lines) > MAX_ROWS:
-        raise InputError(f"{path}: {len(lines):,} lines are past the limit of {MAX_ROWS:,}")
     known = {canonical(alias): canonical(name) for alias, name in aliases.items()}
     wanted = {canonical(name) for name in key_columns}
 
     def names(titles: list[str]) -> list[str]:
         return [known.get(canonical(title), canonical(title)) for title in titles]
 
-    candidates = [
-        (number, delimiter, titles)
-        for number, line in enumerate(lines[:_HEADER_SEARCH])
-        for delimiter in _DELIMITERS
-        if (titles := _header_cells(line, delimiter))
-    ]
-    best = max(candidates, key=lambda c: len(wanted.intersection(names(c[2]))), default=None)
-    if best is None or len(wanted.intersection(names(best[2]))) < 2:
+    def keys(titles: list[str]) -> int:
+        return len(wanted.intersection(names(titles)))
+
+    raw = read_bytes(path)
+    if (sheets := read_sheets(path, raw, MAX_FILE_MB)) is None:
+        found = _in_text(path, text_of(path, raw), keys, unnamed_columns)
+    else:
+        found = _in_workbook(path, sheets, keys)
+    if found is None:
         raise InputError(f"{path}: found no header line with columns {', '.join(key_columns)}")
-    number, delimiter, titles = best
+    number, delimiter, titles, records = found
     table = Table(path, delimiter, titles, names(titles), [], [], decimal)
-    for line, row in _records(path, lines, number + 1, delimiter):
+    for line, row in records:
         if not table.rows and not any(re.search(r"\d", cell) for cell in row):
             table.unit_rows.append(row)
         elif any(row) and row[: len(titles)] != titles:
@@ -154,8 +168,47 @@ def read_table(
             if any(row[len(titles) :]):
                 raise table.error(-1, f"{len(row)} fields, but the header has {len(titles)}")
     if not table.rows:
-        raise InputError(f"{path}: there are no rows below the header (line {number + 1})")
+        raise InputError(f"{path}: there are no rows below the header (line {number})")
     return table
+
+
+# The header's line, the delimiter, the titles, and the rows below with their lines.
+_Found = tuple[int, str, list[str], Iterable[tuple[int, list[str]]]]
+_CountKeys = Callable[[list[str]], int]
+
+
+def _in_text(path: Path, text: str, keys: _CountKeys, unnamed_columns: int) -> _Found | None:
+    if (length := text.count("\n") + 1) > MAX_ROWS:
+        raise InputError(f"{path}: {length:,} lines are past the limit of {MAX_ROWS:,}")
+    lines = text.split("\n")
+    candidates = [
+        (number, delimiter, titles)
+        for number, line in enumerate(lines[:_HEADER_SEARCH], start=1)
+        for delimiter in _DELIMITERS
+        if (titles := _header_cells(line, delimiter))
+    ]
+    best = max(candidates, key=lambda candidate: keys(candidate[2]), default=None)
+    if best is not None and keys(best[2]) >= 2:
+        return *best, _records(path, lines, best[0], best[1])
+    for number, delimiter, cells in candidates:
+        are_numbers = all(any(numbers.parse(c, mark) is not None for mark in ".,") for c in cells)
+        if len(cells) == unnamed_columns and are_numbers and lines[number - 1][0] != "#":
+            titles = [f"number {column + 1}" for column in range(unnamed_columns)]
+            return number, delimiter, titles, _records(path, lines, number - 1, delimiter)
+    return None
+
+
+def _in_workbook(path: Path, sheets: dict[str, Sheet], keys: _CountKeys) -> _Found | None:
+    found: dict[str, _Found] = {}
+    for name, rows in sheets.items():
+        scores = [keys(cells) for _, cells in rows[:_HEADER_SEARCH]]
+        if max(scores, default=0) >= 2:
+            (number, titles), *below = rows[scores.index(max(scores)) :]
+            below = [row for row in below if not _COMMENT.match(row[1][0])]
+            found[name] = number, "\t", titles, below
+    if len(found) > 1:
+        raise InputError(f"{path}: the sheets {', '.join(found)} each hold such a table; keep one")
+    return next(iter(found.values()), None)
 
 
 def _header_cells(line: str, delimiter: str) -> list[str]:

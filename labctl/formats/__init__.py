@@ -1,0 +1,1 @@
+"""Text, tables and arrays as other programs save them. Nothing here knows what they mean."""

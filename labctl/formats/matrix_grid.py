@@ -1,0 +1,145 @@
+"""The numbers in rows of cells, without their titles and labels."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from labctl.errors import InputError
+from labctl.formats.complex_numbers import parse_complex
+from labctl.formats.matrix_layout import ACCEPTED, Grid, parts_named
+from labctl.formats.workbook import Sheet
+
+# MATLAB and Octave print a wide matrix in pieces.
+_MORE_COLUMNS = re.compile(r"Columns? \d+( (through|and) \d+)?:?")
+_POLAR = re.compile(r"(?i)(?<![a-z])(abs|arg|mag(nitude)?|phase|angle)(?![a-z])")
+
+
+@dataclass
+class _Row:
+    line: int
+    cells: list[str]
+    titles: list[list[str]]
+    values: list[complex | None] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.values = [parse_complex(cell) for cell in self.cells]
+
+    @property
+    def share_of_numbers(self) -> float:
+        filled = sum(bool(cell) for cell in self.cells)
+        return sum(value is not None for value in self.values) / max(filled, 1)
+
+
+def grid_of(path: Path, sheet: Sheet) -> Grid | None:
+    """The numbers of `sheet`, and what its labels say of their parts. None if it has none."""
+    rows = _data_rows(sheet)
+    if not rows:
+        return None
+    if _is_numbered_header(rows):
+        rows[1].titles = rows[0].titles + rows[1].titles
+        rows = rows[1:]
+    columns = _number_columns(rows)
+    values = np.array([[_entry(path, row, column) for column in columns] for row in rows])
+    header = rows[0].titles[-2:]
+    if header and len(_POLAR.findall(" ".join(header[-1]))) > 1:
+        raise InputError(f"{path}: the columns seem to hold magnitudes and phases.{ACCEPTED}")
+    by_column = _column_parts(header, columns, len(rows[0].cells))
+    return Grid(values, by_column, _row_parts(rows, columns))
+
+
+def _data_rows(sheet: Sheet) -> list[_Row]:
+    """The rows that hold numbers, each with the rows of text that came just before it."""
+    rows: list[_Row] = []
+    titles: list[list[str]] = []
+    continued = None
+    for line, cells in sheet:
+        if _MORE_COLUMNS.fullmatch(" ".join(cells)):
+            continued = 0 if rows else None
+            continue
+        row = _Row(line, cells, titles)
+        # A title may hold a number or two, and a row of the matrix a label or a mistake.
+        is_like_the_last = bool(rows) and len(cells) == len(rows[-1].cells)
+        if not (row.share_of_numbers > 0.5 or (is_like_the_last and row.share_of_numbers > 0)):
+            titles.append(cells)
+        elif continued is not None and continued < len(rows):
+            rows[continued].cells = rows[continued].cells + cells
+            rows[continued].values += row.values
+            continued += 1
+        else:
+            rows.append(row)
+            titles = []
+    return rows
+
+
+def _counts_up(values: Sequence[complex | None]) -> bool:
+    return any(list(values) == list(range(first, first + len(values))) for first in (0, 1))
+
+
+def _is_numbered_header(rows: list[_Row]) -> bool:
+    """Whether the first row numbers the columns, as pandas does."""
+    numbers = [value for value in rows[0].values if value is not None]
+    if len(rows) < 3 or len(numbers) < 2 or not _counts_up(numbers):
+        return False
+    # No unitary has an entry of 2. But "0 1" can be the start of one that is written in two blocks.
+    return numbers[-1] != 1 or len(rows) == 3
+
+
+def _number_columns(rows: list[_Row]) -> list[int]:
+    """Those that are neither empty nor labels."""
+    width = max(len(row.cells) for row in rows)
+    columns = [
+        c for c in range(width) if any(row.cells[c : c + 1] not in ([], [""]) for row in rows)
+    ]
+    while len(columns) > 1 and len(rows) > 1:
+        first = [row.values[columns[0]] if columns[0] < len(row.values) else 0 for row in rows]
+        is_index = _counts_up(first) and len(columns) - 1 in (len(rows), 2 * len(rows))
+        if not (is_index or all(value is None for value in first)):
+            break
+        columns = columns[1:]
+    return columns
+
+
+def _entry(path: Path, row: _Row, column: int) -> complex:
+    place = f"{path}, line {row.line}"
+    if column >= len(row.cells):
+        raise InputError(f"{place}: {len(row.cells)} entries, but other rows have more.{ACCEPTED}")
+    if (value := row.values[column]) is None:
+        cell = row.cells[column][:40]
+        cause = f"{cell!r} is not a number" if cell else "no value"
+        raise InputError(f"{place}, column {column + 1}: {cause}")
+    return value
+
+
+def _column_parts(header: list[list[str]], columns: list[int], width: int) -> list[str] | None:
+    """The part that the labels above give to each column, if they name both parts."""
+    for labels in reversed(header):
+        if len(labels) == 1:
+            labels = re.split(r"[\s,;]+", labels[0].strip("# "))
+        if len(labels) == len(columns) < width and labels[0]:
+            # There is no label above the rows' own.
+            labels = [""] * (width - len(labels)) + labels
+        named = [parts_named(labels[c]) if c < len(labels) else [] for c in columns]
+        if parts := _carried_on(named):
+            return parts
+    return None
+
+
+def _row_parts(rows: list[_Row], columns: list[int]) -> list[str] | None:
+    """The same for the rows, from their own labels or from the titles of two blocks."""
+    labels = [" ".join(row.cells[: columns[0]]) for row in rows]
+    titles = [" ".join(" ".join(cells) for cells in row.titles[-2:]) for row in rows]
+    found = (_carried_on([parts_named(text) for text in texts]) for texts in (labels, titles))
+    return next(filter(None, found), None)
+
+
+def _carried_on(named: list[list[str]]) -> list[str] | None:
+    """A label holds until the next one. Each part must then have half of the places."""
+    parts: list[str] = []
+    for names in named:
+        if len(set(names)) > 1 or not (names or parts):
+            return None
+        parts.append(names[0] if names else parts[-1])
+    return parts if parts.count("re") == parts.count("im") else None
