@@ -5,6 +5,7 @@ from drivers.detector import BucketResponse, Counts, Detector, Exposure
 from drivers.device import Config, Device, Setup, Wiring
 from drivers.errors import BenchError, ConfigError, InstrumentFault, LimitError, SpoiledExposure
 from drivers.heaters import HeaterSource, HeaterSourceConfig
+from drivers.playback import replay
 from drivers.probes import PowerMeter, Switch
 from drivers.tag_detector import TagDetector, TagDetectorConfig
 from drivers.transport import SerialConfig, SerialLink, VisaConfig, VisaLink
@@ -36,4 +37,5 @@ __all__ = [
     "VisaConfig",
     "VisaLink",
     "Wiring",
+    "replay",
 ]

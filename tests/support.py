@@ -113,6 +113,15 @@ def write(name, text):
     return path
 
 
+def register(monkeypatch, group, entries):
+    """Let a package with those entry points be installed."""
+    Path("lab-1.dist-info").mkdir()
+    write("lab-1.dist-info/METADATA", "Name: lab\nVersion: 1\n")
+    listed = "".join(f"{name} = {target}\n" for name, target in entries.items())
+    write("lab-1.dist-info/entry_points.txt", f"[{group}]\n{listed}")
+    monkeypatch.syspath_prepend(Path.cwd())
+
+
 def write_workbook(name, **sheets):
     import openpyxl
 

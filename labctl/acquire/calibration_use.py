@@ -30,6 +30,13 @@ def heater_chip(bench: Bench) -> HeaterChip:
 
 def calibrate_from(bench: Bench, db: str | Path | None) -> Calibration | None:
     """Give a heater chip its active calibration, and return that. Other chips need none."""
+    if (calibration := active_calibration(bench, db)) is not None:
+        use_calibration(bench, calibration)
+    return calibration
+
+
+def active_calibration(bench: Bench, db: str | Path | None) -> Calibration | None:
+    """The one that a heater chip's runs use."""
     if not isinstance(bench.chip, HeaterChip):
         return None
     name, path, calibration = bench.chip.config.name, database_path(db), None
@@ -42,7 +49,6 @@ def calibrate_from(bench: Bench, db: str | Path | None) -> Calibration | None:
             f"nothing. Run `labctl calibrate --bench {bench.name}`, or load your own heater table "
             f"with `labctl calibration import TABLE.csv --bench {bench.name}`"
         )
-    use_calibration(bench, calibration)
     return calibration
 
 
@@ -64,6 +70,11 @@ def warn_of_limits(bench: Bench) -> None:
 def use_calibration(bench: Bench, calibration: Calibration) -> None:
     """Hand the chip its model, and a time tagger its delays."""
     use_model(bench, calibration)
+    use_detectors(bench, calibration)
+
+
+def use_detectors(bench: Bench, calibration: Calibration) -> None:
+    """Hand a time tagger its delays, unless its channels have changed since they were measured."""
     measured, detector = calibration.detector, bench.detector
     if measured is None:
         return
@@ -73,7 +84,8 @@ def use_calibration(bench: Bench, calibration: Calibration) -> None:
     )
     if measured.delays_ps and isinstance(detector, TagDetector):
         rewired = rewired or set(measured.delays_ps) != set(detector.rules.channels)
-        detector.set_delays(measured.delays_ps)
+        if not rewired:
+            detector.set_delays(measured.delays_ps)
     if rewired:
         raise InputError(
             f"{bench.name}: the detector's channels or their outputs have changed since the "

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from calibration.heater_chip import HeaterChip
-from drivers import BenchError, ConfigError, Exposure, PowerMeter
+from calibration.tag_checks import Remark, channel_remarks, timing_remarks
+from drivers import BenchError, ConfigError, Exposure, PowerMeter, TagDetector, Wiring
+from drivers.tag_rates import joined
 from labctl.acquire.bench import Bench
 from labctl.acquire.connection import Connection
 from labctl.acquire.fingerprint import (
@@ -15,9 +17,12 @@ from labctl.acquire.fingerprint import (
     refusal_on_trial,
     take_fingerprint,
 )
+from labctl.acquire.output_search import proposal, routed_settings, watched_outputs
 from labctl.errors import some
 
 _COUNT_S = 0.5
+_GLANCE_S = 0.2
+_CALIBRATED_DELAYS = "the calibration's delays replace the file's: run `labctl calibrate --drift`"
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,8 @@ def examine(bench: Bench, photons: int, expected: Expected) -> list[Finding]:
                 look(name, partial(_powers, meter))
         if "detector" in answering:
             look("detector", partial(_rates, connection, photons))
+        if "detector" in answering and isinstance(bench.detector, TagDetector):
+            findings += _examine_tags(connection, bench.detector)
         if expected.calibration or expected.last_seen:
             look("fingerprint", partial(_known_changes, expected, answering))
     return findings
@@ -72,6 +79,43 @@ def examine_heaters(bench: Bench, expected: Expected) -> Finding:
         return Finding("resistances", False, "the heater source cannot measure")
     span = f"{len(ohms)} heaters, from {min(ohms):.5g} to {max(ohms):.5g} ohm"
     return Finding("resistances", not found.caveats, " ".join([f"{span}.", *found.caveats]))
+
+
+def examine_outputs(bench: Bench, wiring: Wiring, photons: int, expected: Expected) -> Finding:
+    """Route the source's light to each output in turn, and compare with the bench file."""
+    try:
+        outputs, settings = routed_settings(bench, wiring, photons)
+        with Connection(bench, bench.for_counting, "labctl check") as connection:
+            connection.open(admit_source=True)
+            take_fingerprint(connection, expected)
+            watched = watched_outputs(connection, outputs, settings, photons)
+    except (BenchError, ConfigError) as error:
+        return Finding("outputs", False, str(error))
+    return _finding("outputs", proposal(watched, bench.detector.describe_buckets(), wiring))
+
+
+def _finding(device: str, remark: Remark) -> Finding:
+    return Finding(device, not remark.is_mistake, remark.text)
+
+
+def _examine_tags(connection: Connection, detector: TagDetector) -> list[Finding]:
+    """The rate on each input, and what the tags say against the bench file."""
+    rules = detector.rules
+    try:
+        with connection.call():
+            rates = detector.input_rates(_GLANCE_S)
+            listed = ", ".join(f"{channel}: {rate.hz:,.0f}" for channel, rate in rates.items())
+            remarks = [Remark(False, f"tags/s by input: {listed or 'none'}")]
+            remarks += channel_remarks(rates, rules)
+            if not any(remark.is_mistake for remark in remarks):
+                period_ps = detector.sync_period_ps()
+                timing = timing_remarks(*joined(detector.tags(_COUNT_S)), rules, period_ps)
+                if timing and rules.delays_ps != detector.config.delays_ps:
+                    timing.append(Remark(True, _CALIBRATED_DELAYS))
+                remarks += timing
+    except (BenchError, ConfigError) as error:
+        remarks = [Remark(True, str(error))]
+    return [_finding("channels", remark) for remark in remarks]
 
 
 def _known_changes(expected: Expected, instruments: dict[str, str]) -> str:

@@ -109,11 +109,11 @@ class Connection:
         if admit_source:
             self._after_opening = self.bench.admit_source
         if self.bench.file.acquisition.guardian and powering_devices(self.bench.devices.values()):
-            with self._call():
+            with self.call():
                 self._guardian = Guardian(self.bench, self._names, self._run)
                 self._guardian.start()
         self.attempt(lambda: None, "connecting")
-        with self._call():
+        with self.call():
             if self._guardian is not None:
                 self._guardian.wait_until_ready()
             self._lock.mark_powered()
@@ -123,7 +123,7 @@ class Connection:
         """The result of the first try of `step` that meets no fault. Each try starts afresh."""
         policy, clock = self.bench.file.acquisition, self.bench.chip
         faults, deadline = 0, None
-        with self._call():
+        with self.call():
             while True:
                 try:
                     if not self._is_open:
@@ -163,7 +163,7 @@ class Connection:
     def identify(self, name: str) -> str:
         """Open one device, and return what it says it is."""
         device = self.bench.devices[name]
-        with self._call(), self.bench.blamed():
+        with self.call(), self.bench.blamed():
             try:
                 device.open()
                 return device.identify()
@@ -173,7 +173,7 @@ class Connection:
     def apply(self, setting: Setting) -> None:
         """Set the chip, and wait until it has settled."""
         chip = self.bench.chip
-        with self._call():
+        with self.call():
             self.applied = None
             chip.apply(setting)
             self._checkpoint(chip.config.settle_s)
@@ -188,7 +188,7 @@ class Connection:
 
     def count(self, exposure: Exposure) -> Counts:
         """Count once. If a stop came meanwhile, the heaters may have moved, so this raises."""
-        with self._call():
+        with self.call():
             self._checkpoint(exposure.seconds)
             try:
                 self._is_counting = True
@@ -199,7 +199,7 @@ class Connection:
             return counts
 
     @contextmanager
-    def _call(self) -> Iterator[None]:
+    def call(self) -> Iterator[None]:
         """A call to the bench. One thread at a time makes one, and it may make more inside."""
         with self._in_call:
             outer, self._calling_thread = self._calling_thread, threading.get_ident()

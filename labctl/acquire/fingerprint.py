@@ -93,6 +93,8 @@ def _require_fit(survey: Survey, calibration: Calibration, tolerance: float) -> 
         return
     if np.nanmedian(survey.response / survey.response_of(model.resistance_ohm)) < 0.05:
         advice = "Is the heater supply on, and the chip connected?"
+    elif mix_up := _mix_up(survey, model.channels, model.resistance_ohm, tolerance):
+        advice = mix_up
     else:
         advice = "Check the wiring and that this is the chip's own calibration, or calibrate again"
     found = _resistance_changes(wrong, model.channels, model.resistance_ohm, survey.resistance_ohm)
@@ -101,6 +103,27 @@ def _require_fit(survey: Survey, calibration: Calibration, tolerance: float) -> 
         f"resistance_tolerance = {tolerance:g}, so they got only a low drive: "
         f"{some(found)}. {advice}"
     )
+
+
+def _mix_up(survey: Survey, channels: list[int], known_ohm: Array, tolerance: float) -> str:
+    """A numbering or a pair of cables that would explain the resistances, if there is one."""
+    by_channel = dict(zip(channels, known_ohm.tolist(), strict=True))
+    wrong = np.flatnonzero(survey.differing(known_ohm, tolerance))
+    if len(wrong) == 2:
+        exchanged = known_ohm.copy()
+        exchanged[wrong] = known_ohm[wrong[::-1]]
+        if not survey.differing(exchanged, _NOTICEABLE).any():
+            first, second = (channels[heater] for heater in wrong)
+            return f"Channels {first} and {second} have each other's resistance: swap their cables"
+    for shift in (1, -1):
+        shifted = _in_order(by_channel, [channel + shift for channel in channels])
+        compared = np.isfinite(shifted * survey.resistance_ohm).sum()
+        if compared > 3 and not survey.differing(shifted, _NOTICEABLE).any():
+            return (
+                f"Each channel n has the resistance of channel n{shift:+d}, so the numbering is "
+                "off by one. Check the connector, first_channel and chip.channels"
+            )
+    return ""
 
 
 def changes_since_calibration(

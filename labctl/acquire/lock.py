@@ -150,11 +150,15 @@ def _remove(paths: list[Path]) -> None:
             path.unlink()
 
 
+def one_name(address: str) -> str:
+    """The same text for all the names that one port can have."""
+    if address.startswith("/"):
+        return os.path.realpath(address)
+    return address.lower().removeprefix("\\\\.\\")
+
+
 def _hash(address: str) -> str:
-    # One port can have several names.
-    same = os.path.realpath(address) if address.startswith("/") else address.lower()
-    same = same.removeprefix("\\\\.\\")
-    return hashlib.sha256(os.fsencode(same)).hexdigest()[:16]
+    return hashlib.sha256(os.fsencode(one_name(address))).hexdigest()[:16]
 
 
 def _file_lock(path: Path, timeout_s: float) -> FileLock:

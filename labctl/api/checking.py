@@ -1,11 +1,17 @@
 """Looking after a bench between runs."""
 
+from contextlib import nullcontext
+from pathlib import Path
+
+from calibration.heater_chip import HeaterChip
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
-from labctl.acquire.calibration_use import calibrate_from
-from labctl.acquire.checkup import Finding, examine, examine_heaters
+from labctl.acquire.calibration_use import active_calibration, use_detectors, use_model
+from labctl.acquire.checkup import Finding, examine, examine_heaters, examine_outputs
+from labctl.acquire.exchanges import recording_exchanges
 from labctl.acquire.fingerprint import Expected
 from labctl.acquire.program import wire_for_testing
 from labctl.acquire.rescue import rescue
+from labctl.acquire.serial_ports import describe_ports
 from labctl.api.shared import PathLike
 from labctl.display.words import age
 from labctl.errors import InputError
@@ -18,31 +24,46 @@ def check(
     *,
     photons: int = 2,
     resistances: bool = False,
+    outputs: bool = False,
+    record: PathLike | None = None,
     db: PathLike | None = None,
 ) -> list[Finding]:
-    """Identify each instrument, read the count rates, and say what is wrong.
+    """List the serial ports, identify each instrument, read the count rates, and say what is wrong.
 
     Args:
         bench: A bench file, or a preset.
         photons: The number of photons in an event of the source.
-        resistances: Also compare each heater with the calibration, at a low drive. Without this,
-            no heater moves.
+        resistances: Also compare each heater with the calibration, at a low drive.
+        outputs: Also route the source's light to each output in turn, and say which each detector
+            watches. Without this and `resistances`, no heater moves.
+        record: A new file that gets the exchange with each instrument, for `drivers.replay`.
         db: The database that holds the calibration and the earlier runs.
     """
     loaded = load_bench(bench)
-    wire_for_testing(loaded, photons)
+    wiring = wire_for_testing(loaded, photons)
     findings = [Finding("bench", True, f"{loaded.name} ({loaded.kind})")]
+    findings += [Finding("serial ports", True, line) for line in describe_ports(loaded)]
     expected = Expected()
     try:
-        expected = Expected.of(loaded, calibrate_from(loaded, db), db)
+        calibration = active_calibration(loaded, db)
+        if calibration is not None:
+            use_model(loaded, calibration)
+            said = f"{calibration.method} {calibration.uuid}, {age(calibration.age_s)}"
+            findings.append(Finding("calibration", True, said))
+        expected = Expected.of(loaded, calibration, db)
+        if calibration is not None:
+            use_detectors(loaded, calibration)
     except InputError as error:
         findings.append(Finding("calibration", False, str(error)))
-    if calibration := expected.calibration:
-        said = f"{calibration.method} {calibration.uuid}, {age(calibration.age_s)}"
-        findings.append(Finding("calibration", True, said))
-    findings += examine(loaded, photons, expected)
-    if resistances and calibration:
-        findings.append(examine_heaters(loaded, expected))
+    can_route = expected.calibration is not None or not isinstance(loaded.chip, HeaterChip)
+    with nullcontext() if record is None else recording_exchanges(loaded, Path(record)):
+        findings += examine(loaded, photons, expected)
+        if resistances and expected.calibration:
+            findings.append(examine_heaters(loaded, expected))
+        if outputs and can_route:
+            findings.append(examine_outputs(loaded, wiring, photons, expected))
+        elif outputs:
+            findings.append(Finding("outputs", False, "routing light needs a calibrated chip"))
     return findings
 
 

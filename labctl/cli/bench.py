@@ -1,6 +1,7 @@
 """Commands that look after a bench."""
 
 from dataclasses import asdict
+from pathlib import Path
 
 from labctl import api
 from labctl.acquire.bench import DEFAULT_BENCH
@@ -15,16 +16,28 @@ def check(
     bench: str = DEFAULT_BENCH,
     photons: int = 2,
     resistances: bool = False,
+    outputs: bool = False,
+    record: Path | None = None,
     common: Common = COMMON,
 ) -> int:
-    """Identify each instrument, show count rates, and explain what is wrong.
+    """List the serial ports, identify each instrument, show count rates, and explain what is wrong.
 
     Args:
         bench: A bench file or a preset.
         photons: The number of photons in an event of the source.
-        resistances: Also measure the heaters at a low drive. Without this, no heater moves.
+        resistances: Also measure the heaters at a low drive.
+        outputs: Also route light to each output in turn, and propose each channel's `outputs`.
+            Without this and --resistances, no heater moves.
+        record: Save the exchange with each instrument in this new JSON file.
     """
-    findings = api.check(bench, photons=photons, resistances=resistances, db=common.db)
+    findings = api.check(
+        bench,
+        photons=photons,
+        resistances=resistances,
+        outputs=outputs,
+        record=record,
+        db=common.db,
+    )
     ok = all(finding.ok for finding in findings)
 
     def show() -> None:

@@ -79,7 +79,10 @@ def check_counts(table: Table, schedule: Schedule, histograms: Histograms, parti
 
 def _modes_hint(table: Table, schedule: Schedule) -> str:
     indices = [name for name in schedule.label_names if name in ("k", "l", "m")]
-    seen = max((max(table.wholes(name)) + 1 for name in indices), default=schedule.modes)
+    columns = [table.wholes(name) for name in indices]
+    if columns and min(map(min, columns)) == 1 and max(map(max, columns)) == schedule.modes:
+        return ". No index is 0: they count from 0, so subtract 1 from each"
+    seen = max((max(column) + 1 for column in columns), default=schedule.modes)
     if seen == schedule.modes or (seen < schedule.modes and schedule.name != "standard"):
         return ""
     return f". The indices run to {seen - 1}, which suggests --modes {seen}"

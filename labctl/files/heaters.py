@@ -33,9 +33,13 @@ def read_heater_table(
             if canonical(stated.replace("Ω", "ohm")).removesuffix("s") not in (unit, "radian", ""):
                 raise InputError(f"{path}: {name} is given in {stated}; convert it to {unit}")
     rows: dict[int, int] = {}
-    for row, channel in enumerate(table.wholes("channel")):
+    listed = table.wholes("channel")
+    for row, channel in enumerate(listed):
         if channel not in channels:
-            raise table.error(row, f"the chip has no heater on channel {channel}", "channel")
+            cause = (
+                f"the chip has no heater on channel {channel}{_numbering_hint(listed, channels)}"
+            )
+            raise table.error(row, cause, "channel")
         if rows.setdefault(channel, row) != row:
             raise table.error(
                 row, f"channel {channel} is also on line {table.lines[rows[channel]]}"
@@ -62,3 +66,13 @@ def read_heater_table(
     offset = np.append(offset, 0.0)
     model = ChipModel.from_heaters(modes, channels, ohm[order], power[order], offset[order])
     return model.changed(held=left_out, input_phases_known=not left_out)
+
+
+def _numbering_hint(listed: list[int], channels: list[int]) -> str:
+    present = sorted(channel for channel in channels if channel >= 0)
+    if abs(min(listed) - present[0]) != 1 or len(listed) != len(present):
+        return ""
+    return (
+        f". The table counts from {min(listed)} and the bench file from {present[0]}: renumber the "
+        "table, or change first_channel under [[heaters]]"
+    )

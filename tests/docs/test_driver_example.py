@@ -1,7 +1,6 @@
 import re
 import tomllib
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from labctl.acquire.bench import load_bench
 from labctl.acquire.connection import Connection
 from sim_backend.emulators.faults import Faults
 from sim_backend.emulators.server import Emulator, Server
-from tests.support import ROOT, write
+from tests.support import ROOT, register, write
 
 
 class MockSupply(Emulator):
@@ -31,11 +30,7 @@ def install_as_the_docs_say(monkeypatch):
     _, section = page.split("## Writing a driver")
     project, bench = re.findall(r"```toml\n(.*?)```", section, re.DOTALL)
     ((group, entries),) = tomllib.loads(project)["project"]["entry-points"].items()
-    Path("lab-1.dist-info").mkdir()
-    write("lab-1.dist-info/METADATA", "Name: lab\nVersion: 1\n")
-    listed = "".join(f"{name} = {target}\n" for name, target in entries.items())
-    write("lab-1.dist-info/entry_points.txt", f"[{group}]\n{listed}")
-    monkeypatch.syspath_prepend(Path.cwd())
+    register(monkeypatch, group, entries)
     monkeypatch.syspath_prepend(ROOT / "examples")
     return bench
 

@@ -95,7 +95,10 @@ def test_an_80_mhz_sync_gives_the_right_state_through_a_link_of_9_million_tags(m
         bench.tables["detector"]["filter_sync"] = False
         with pytest.raises(BenchError, match="needs filter_sync = true"):
             labctl.run(wanted, rewrite(bench, recover_s=0))
-    errors, bars = (result.rho_hw - wanted.target().rho_hw()).view(float), result.rho_hw_std.view(float)
+    errors, bars = (
+        (result.rho_hw - wanted.target().rho_hw()).view(float),
+        result.rho_hw_std.view(float),
+    )
     assert bars.max() < 0.025
     assert np.all(np.abs(errors) <= 3.5 * bars + 1e-12)
     assert not result.warnings

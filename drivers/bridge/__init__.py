@@ -1,0 +1,1 @@
+"""Instruments of QCoDeS and PyMeasure as labctl's devices."""

@@ -1,0 +1,82 @@
+"""Power meters and switches of another library."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from drivers.bridge.instrument import BridgeConfig, Bridged, Name, Value
+from drivers.device import Array
+from drivers.errors import InstrumentFault
+from drivers.probes import PowerMeter, Switch
+
+_MOST_W = 1e3
+
+
+class BridgedMeterConfig(BridgeConfig):
+    """Driver `bridge-meter`. `power` has the parameter of each port."""
+
+    power: list[Name] = Field(min_length=1)
+    unit: Literal["W", "mW", "dBm"] = "W"
+
+
+class BridgedMeter(Bridged, PowerMeter):
+    """Its `settings`, such as the wavelength, are made when it is opened."""
+
+    config_model = BridgedMeterConfig
+    config: BridgedMeterConfig
+
+    def open(self) -> None:
+        super().open()
+        for name, value in self.config.settings.items():
+            self.set(name, value)
+        for name in self.config.power:
+            self.require(name, self.config.unit)
+
+    @property
+    def ports(self) -> int:
+        return len(self.config.power)
+
+    def read_w(self) -> Array:
+        read = np.array([self.number(name) for name in self.config.power])
+        if self.config.unit == "dBm":
+            watts = 1e-3 * 10 ** (np.minimum(read, 300) / 10)
+        else:
+            watts = read * (1e-3 if self.config.unit == "mW" else 1)
+        if not np.all(np.abs(watts) < _MOST_W):
+            raise InstrumentFault(f"{self.address}: over range ({read}); lower the laser's power")
+        return np.asarray(watts)
+
+
+class BridgedSwitchConfig(BridgeConfig):
+    """Driver `bridge-switch`. `park` is the value of `position` that passes no light."""
+
+    position: Name
+    park: Value
+    settle_s: float = Field(default=0.05, ge=0, le=60)
+
+
+class BridgedSwitch(Bridged, Switch):
+    """Each move is confirmed by reading the position back."""
+
+    config_model = BridgedSwitchConfig
+    config: BridgedSwitchConfig
+
+    def open(self) -> None:
+        super().open()
+        for name, value in self.config.settings.items():
+            self.set(name, value)
+        self.require(self.config.position)
+
+    def select(self, position: int) -> None:
+        self._move(position)
+
+    def park(self) -> None:
+        self._move(self.config.park)
+
+    def _move(self, position: Value) -> None:
+        name = self.config.position
+        self.set(name, position)
+        self.wait(self.config.settle_s)
+        if not self.has_value(name, position):
+            raise InstrumentFault(f"{self.address}: {name} is {self.get(name)!r}, not {position!r}")
