@@ -196,5 +196,5 @@ class Swabian(TagDetector):
 
     def _overflowed(self) -> str:
         is_unfiltered = self.rules.sync_channel is not None and self._period_ps is None
-        advice = "; a fast sync needs filter_sync = true" if is_unfiltered else ""
-        return f"the Time Tagger overflowed or lost its time base{advice}"
+        advice = "a fast sync needs filter_sync = true" if is_unfiltered else "try less light"
+        return f"the Time Tagger overflowed or lost its time base; {advice}"

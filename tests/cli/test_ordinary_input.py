@@ -141,7 +141,7 @@ def test_numpys_numbers_do_what_pythons_do(whole):
             preparation={"fock": array([1, 1, 0]), "unitary": array(haar(3, 0).tolist())},
             target={"amplitudes": {"1,1,0": array([0.5, 0.25]), "2,0,0": real(0.5)}},
         )
-        plan = labctl.plan(wanted, precision=real(0.125), rate_hz=whole(200), db=db)
+        plan = labctl.plan(wanted, precision=real(0.125), rate_hz=real(200), db=db)
         run = labctl.run(wanted, seed=whole(7), db=db).run
         result = labctl.analyze(
             whole(run),
