@@ -66,6 +66,8 @@ def sync():
             bench, rules | {"source": source}, cables_ps
         )
         bench.tables["detector"] = rules | {"driver": "swabian", "gate_s": 0.05}
+        # The fake makes all 80 million sync tags of each second, and takes longer than that.
+        bench.tables["detector"]["timeout_s"] = 300
         delays = calibrated_delays(bench)
         late = np.array([delays[c] for bucket in buckets for c in bucket["channels"]]) + cables_ps
         result = labctl.run(wanted, "bench.toml", progress=False)

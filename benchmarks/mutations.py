@@ -39,8 +39,8 @@ DELETIONS = [
     Deletion(
         "the pace of the ramp down",
         "drivers/outputs.py",
-        "            self.wait_for_pace()\n",
-        "",
+        "            self.wait_for_pace()\n            self.source.checkpoint()\n",
+        "            self.source.checkpoint()\n",
         "test_bank",
     ),
     Deletion(

@@ -85,12 +85,18 @@ class Transcript:
                 result, outcome = outcome_of(method, arguments)
             finally:
                 self._events = None
-            self.calls.append(entry | outcome)
+            if name != "tags" or "raises" in outcome or not self._has_sound_gate():
+                self.calls.append(entry | outcome)
             if "raises" in outcome:
                 raise result
             return result
 
         return call
+
+    def _has_sound_gate(self) -> bool:
+        """Gates of time tags are large, so only the first of a sound series is kept."""
+        gates = [entry for entry in self.calls if entry["call"] == "tags"]
+        return bool(gates) and "returns" in gates[-1]
 
     def note(self, kind: str, **what: str) -> None:
         """Add to the exchange of the call that is under way."""

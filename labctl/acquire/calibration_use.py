@@ -74,7 +74,7 @@ def use_calibration(bench: Bench, calibration: Calibration) -> None:
 
 
 def use_detectors(bench: Bench, calibration: Calibration) -> None:
-    """Hand a time tagger its delays, unless its channels have changed since they were measured."""
+    """Hand a time tagger its delays, and refuse detectors that have been rewired since."""
     measured, detector = calibration.detector, bench.detector
     if measured is None:
         return
@@ -83,9 +83,10 @@ def use_detectors(bench: Bench, calibration: Calibration) -> None:
         wiring_of(measured.buckets or ()) != wiring_of(declared)
     )
     if measured.delays_ps and isinstance(detector, TagDetector):
-        rewired = rewired or set(measured.delays_ps) != set(detector.rules.channels)
-        if not rewired:
+        if set(measured.delays_ps) == set(detector.rules.channels):
             detector.set_delays(measured.delays_ps)
+        else:
+            rewired = True
     if rewired:
         raise InputError(
             f"{bench.name}: the detector's channels or their outputs have changed since the "

@@ -1,5 +1,6 @@
 """The numbers in rows of cells, without their titles and labels."""
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.errors import InputError
+from labctl.errors import InputError, some
 from labctl.formats.complex_numbers import parse_complex
 from labctl.formats.matrix_layout import ACCEPTED, Grid, parts_named
 from labctl.formats.workbook import Sheet
+
+log = logging.getLogger(__name__)
 
 # MATLAB and Octave print a wide matrix in pieces.
 _MORE_COLUMNS = re.compile(r"Columns? \d+( (through|and) \d+)?:?")
@@ -26,6 +29,9 @@ class _Row:
 
     def __post_init__(self) -> None:
         self.values = [parse_complex(cell) for cell in self.cells]
+
+    def value(self, column: int) -> complex | None:
+        return self.values[column] if column < len(self.values) else None
 
     @property
     def share_of_numbers(self) -> float:
@@ -46,8 +52,16 @@ def grid_of(path: Path, sheet: Sheet) -> Grid | None:
     header = rows[0].titles[-2:]
     if header and len(_POLAR.findall(" ".join(header[-1]))) > 1:
         raise InputError(f"{path}: the columns seem to hold magnitudes and phases.{ACCEPTED}")
-    by_column = _column_parts(header, columns, len(rows[0].cells))
-    return Grid(values, by_column, _row_parts(rows, columns))
+    above = _column_labels(header, columns, len(rows[0].cells))
+    beside = [" ".join(row.cells[: columns[0]]) for row in rows]
+    titles = [" ".join(" ".join(cells) for cells in row.titles[-2:]) for row in rows]
+    grid = Grid(values, _parts(*above), _parts(beside, titles))
+    named = {part for label in (above or [[]])[0] for part in parts_named(label)}
+    if len(named) == 2 and not (grid.column_parts or values.imag.any()):
+        raise InputError(f"{path}: not every column is a real or an imaginary part.{ACCEPTED}")
+    for labels, parts in ((above[0] if above else [], grid.column_parts), (beside, grid.row_parts)):
+        _check_order(path, labels, parts)
+    return grid
 
 
 def _data_rows(sheet: Sheet) -> list[_Row]:
@@ -88,13 +102,15 @@ def _is_numbered_header(rows: list[_Row]) -> bool:
 
 
 def _number_columns(rows: list[_Row]) -> list[int]:
-    """Those that are neither empty nor labels."""
+    """Those that are neither empty, nor labels on the left, nor remarks on the right."""
     width = max(len(row.cells) for row in rows)
     columns = [
         c for c in range(width) if any(row.cells[c : c + 1] not in ([], [""]) for row in rows)
     ]
+    while len(columns) > 2 and all(row.value(columns[-1]) is None for row in rows):
+        columns = columns[:-1]
     while len(columns) > 1 and len(rows) > 1:
-        first = [row.values[columns[0]] if columns[0] < len(row.values) else 0 for row in rows]
+        first = [row.value(columns[0]) for row in rows]
         is_index = _counts_up(first) and len(columns) - 1 in (len(rows), 2 * len(rows))
         if not (is_index or all(value is None for value in first)):
             break
@@ -108,31 +124,41 @@ def _entry(path: Path, row: _Row, column: int) -> complex:
         raise InputError(f"{place}: {len(row.cells)} entries, but other rows have more.{ACCEPTED}")
     if (value := row.values[column]) is None:
         cell = row.cells[column][:40]
-        cause = f"{cell!r} is not a number" if cell else "no value"
+        cause = f"{cell!r} is not a number" if cell else f"no value.{ACCEPTED}"
         raise InputError(f"{place}, column {column + 1}: {cause}")
     return value
 
 
-def _column_parts(header: list[list[str]], columns: list[int], width: int) -> list[str] | None:
-    """The part that the labels above give to each column, if they name both parts."""
+def _column_labels(header: list[list[str]], columns: list[int], width: int) -> list[list[str]]:
+    """What each line of `header`, the nearest first, has above `columns`."""
+    found = []
     for labels in reversed(header):
         if len(labels) == 1:
             labels = re.split(r"[\s,;]+", labels[0].strip("# "))
         if len(labels) == len(columns) < width and labels[0]:
             # There is no label above the rows' own.
-            labels = [""] * (width - len(labels)) + labels
-        named = [parts_named(labels[c]) if c < len(labels) else [] for c in columns]
-        if parts := _carried_on(named):
-            return parts
-    return None
+            labels = [""] * columns[0] + labels
+        found.append([labels[column] if column < len(labels) else "" for column in columns])
+    return found
 
 
-def _row_parts(rows: list[_Row], columns: list[int]) -> list[str] | None:
-    """The same for the rows, from their own labels or from the titles of two blocks."""
-    labels = [" ".join(row.cells[: columns[0]]) for row in rows]
-    titles = [" ".join(" ".join(cells) for cells in row.titles[-2:]) for row in rows]
-    found = (_carried_on([parts_named(text) for text in texts]) for texts in (labels, titles))
+def _parts(*choices: list[str]) -> list[str] | None:
+    """The part of each column or row, from the first set of labels that names both parts."""
+    found = (_carried_on([parts_named(label) for label in labels]) for labels in choices)
     return next(filter(None, found), None)
+
+
+def _check_order(path: Path, labels: list[str], parts: list[str] | None) -> None:
+    """Numbered labels that do not rise may mean that a program has sorted the matrix."""
+    numbers = [re.findall(r"\d{1,9}", label) for label in labels]
+    for part in ("re", "im") if parts else (None,):
+        own = [found for i, found in enumerate(numbers) if not parts or parts[i] == part]
+        order = [tuple(map(int, found)) for found in own]
+        if all(order) and order != sorted(order):
+            said = f"{path}: the labels {some(labels)} are not in order"
+            if parts:
+                raise InputError(f"{said}; put them in the order of the modes")
+            log.warning("%s. The matrix is read as it stands", said)
 
 
 def _carried_on(named: list[list[str]]) -> list[str] | None:

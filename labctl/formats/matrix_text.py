@@ -46,6 +46,8 @@ def _rows(text: str) -> Iterator[tuple[int, str, bool]]:
     MATLAB's single brackets it also ends at a semicolon.
     """
     text = re.sub(r"\(\*[^*]{0,1000}\*\)", lambda comment: "\n" * comment[0].count("\n"), text)
+    # The names in a JSON object, or in a dictionary of Python, become titles.
+    text = re.sub(r"""\A(\s*)\{(?=\s*["'])""", r"\1", text)
     for _ in range(4):
         text = _CALL.sub(r"\1(\2)", text)
     depth, line, first, row, is_listed = 0, 1, 1, [""], False
@@ -53,7 +55,9 @@ def _rows(text: str) -> Iterator[tuple[int, str, bool]]:
         ends = False
         if piece in ("[", "{"):
             depth += 1
-            ends = depth == 2 or (depth == 1 and "".join(row[-2:]).rstrip().endswith(("=", "(")))
+            ends = depth == 2 or (
+                depth == 1 and "".join(row[-2:]).rstrip().endswith(("=", "(", ":"))
+            )
             row.append("(" if depth > 2 else " ")
         elif piece in ("]", "}"):
             ends, is_listed = depth == 2, True

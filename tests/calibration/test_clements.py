@@ -70,7 +70,9 @@ def test_a_batch_agrees_with_its_matrices_one_by_one(modes):
         assert np.allclose(check(unitaries[i]).phi, batch.phi[i], atol=1e-8)
 
 
-@pytest.mark.parametrize("rounded", [fourier(6).round(4), fourier(6).round(4).astype(np.complex64), fourier(6).round(7)])
+@pytest.mark.parametrize(
+    "rounded", [fourier(6).round(4), fourier(6).round(4).astype(np.complex64), fourier(6).round(7)]
+)
 def test_a_rounded_matrix_is_refused_until_it_is_snapped(rounded):
     with pytest.raises(ValueError, match=r"deviates from the identity by \d.*--nearest"):
         decompose(rounded)

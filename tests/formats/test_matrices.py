@@ -86,6 +86,10 @@ WRITERS = {
     "repr": lambda u: write("u.txt", "U = " + printed(repr, u)),
     "list": lambda u: write("u.txt", str(u.tolist())),
     "json pairs": lambda u: write("u.json", json.dumps(pairs(u), indent=len(u) % 2 or None)),
+    "json parts": lambda u: write(
+        "u.json",
+        json.dumps({"imag": u.imag.tolist(), "real": u.real.tolist()}, indent=len(u) % 2 or None),
+    ),
     "npy": lambda u: np.save("u.npy", np.asfortranarray(u)),
     "npz": lambda u: np.savez_compressed("u.npz", U=u, wavelength=1550, ports=[1, 2]),
     "npz parts": lambda u: np.savez("u.npz", imag=u.imag, real=u.real),
@@ -193,6 +197,8 @@ def test_exact_entries_of_mathematica_are_worked_out(text):
         ("1 1 1 1\n1 1 1 1", "no unitary matrix comes from"),
         ("1 0 0\n0 1 0", "the numbers are 2 by 3"),
         ("abs0,phase0,abs1,phase1\n1,0,0,0\n0,0,1,0", "magnitudes and phases"),
+        ("row,col,re,im\n0,0,1,0\n0,1,0,0\n1,0,0,0\n1,1,1,0", "not every column is a real or"),
+        (",1,0\n0,0,1\n1,1,0", "line 1, column 1: no value"),
         ("1,0\n0", "line 2: 1 entries"),
     ],
 )
@@ -207,6 +213,16 @@ def test_a_layout_in_doubt_gets_the_accepted_ones(cli, text, cause):
 def test_an_entry_that_is_no_number_is_placed(cell):
     with pytest.raises(InputError, match="line 2, column 2"):
         read_matrix(write("u.csv", f"1;0\n0;{cell}"))
+
+
+def test_labels_out_of_order_are_never_passed_over(caplog):
+    table = labelled(OCTAVES)
+    table[table.columns[::-1]].to_csv("u.csv")
+    with pytest.raises(InputError, match="im_2, re_2, im_1, re_1, im_0, re_0 are not in order"):
+        read_matrix(Path("u.csv"))
+    pd.DataFrame(OCTAVES).add_prefix("in").iloc[:, ::-1].assign(note="ok").to_csv("v.csv")
+    assert np.allclose(read_matrix(Path("v.csv")), OCTAVES[:, ::-1])
+    assert "in2, in1, in0 are not in order" in caplog.text
 
 
 def test_several_matrices_and_sparse_ones_are_named():
