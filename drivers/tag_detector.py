@@ -50,16 +50,16 @@ class TagDetector(Detector):
         `seconds` is a whole number of milliseconds. Raise `SpoiledExposure` if tags were lost.
         """
 
-    def sync_period_ps(self) -> float | None:
+    def filtered_sync_period_ps(self) -> float | None:
         """The laser's period, if the next gate will hold only the sync tags next to a click.
 
         It is asked before each gate. None means that every sync tag is there.
         """
         return None
 
-    def input_rates(self, seconds: float) -> dict[int, InputRate]:
+    def rates_by_input(self, seconds: float) -> dict[int, InputRate]:
         """The rate of each input that has tags, those that the bench file leaves out included."""
-        period_ps, sync = self.sync_period_ps(), self.rules.sync_channel
+        period_ps, sync = self.filtered_sync_period_ps(), self.rules.sync_channel
         rates = rates_of(*joined(self.tags(seconds)), seconds)
         if period_ps is not None and sync in rates:
             rates[sync] = InputRate(1e12 / period_ps, is_clock=True)
@@ -91,7 +91,7 @@ class TagDetector(Detector):
         delayed: Counter[int] = Counter()
         least, most = sys.maxsize, 0
         for done in range(1, gates + 1):
-            counter = counter_for(self.rules, self.sync_period_ps())
+            counter = counter_for(self.rules, self.filtered_sync_period_ps())
             slices = self._gate(gate_s, counter)
             patterns.update(counter.finish())
             delayed.update(counter.accidentals)

@@ -119,7 +119,7 @@ class Swabian(TagDetector):
     def _may_thin_out(self) -> bool:
         return not self.config.server or bool(self.config.filter_sync)
 
-    def sync_period_ps(self) -> float | None:
+    def filtered_sync_period_ps(self) -> float | None:
         sync = self.rules.sync_channel
         may_filter = self._may_thin_out and self.config.filter_sync is not False
         if sync is not None and may_filter and not self._has_seen_sync:
@@ -139,9 +139,9 @@ class Swabian(TagDetector):
             raise SpoiledExposure(f"filter_sync needs a steady clock on channel {sync}")
         self._has_seen_sync = True
 
-    def input_rates(self, seconds: float) -> dict[int, InputRate]:
+    def rates_by_input(self, seconds: float) -> dict[int, InputRate]:
         if not self._may_thin_out:
-            return super().input_rates(seconds)
+            return super().rates_by_input(seconds)
         with self._faults():
             self._clear_filter()
             used = self.rules.channels

@@ -103,12 +103,12 @@ def _examine_tags(connection: Connection, detector: TagDetector) -> list[Finding
     rules = detector.rules
     try:
         with connection.call():
-            rates = detector.input_rates(_GLANCE_S)
+            rates = detector.rates_by_input(_GLANCE_S)
             listed = ", ".join(f"{channel}: {rate.hz:,.0f}" for channel, rate in rates.items())
             remarks = [Remark(False, f"tags/s by input: {listed or 'none'}")]
             remarks += channel_remarks(rates, rules)
             if not any(remark.is_mistake for remark in remarks):
-                period_ps = detector.sync_period_ps()
+                period_ps = detector.filtered_sync_period_ps()
                 timing = timing_remarks(*joined(detector.tags(_COUNT_S)), rules, period_ps)
                 if timing and rules.delays_ps != detector.config.delays_ps:
                     timing.append(Remark(True, _CALIBRATED_DELAYS))

@@ -242,7 +242,7 @@ class DetectorSurvey:
         def read(values: list[float]) -> DelayReading:
             if self._probe is not None:
                 self._probe.admit_source()
-            period_ps = detector.sync_period_ps()
+            period_ps = detector.filtered_sync_period_ps()
             delays = find_delays(*joined(detector.tags(1.0)), detector.config, period_ps)
             return DelayReading(drive=values, delays=list(delays.items()))
 

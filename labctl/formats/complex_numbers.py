@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 _LONGEST = 300
-_REAL = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_REAL = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _CONSTANTS = {"I": 1j, "Pi": cmath.pi, "E": cmath.e}
 _FUNCTIONS: dict[str, Callable[..., complex]] = {
     "Sqrt": cmath.sqrt,

@@ -39,7 +39,13 @@ def _grids(path: Path) -> dict[str, Grid]:
         return {name: Grid(each) for name, each in numeric.items() if each.ndim > 1 and each.size}
     sheets = read_sheets(path, raw, _LIMIT_MB)
     if sheets is None:
-        sheets = variables_in(text_of(path, raw))
-    if sum(len(cells) for sheet in sheets.values() for _, cells in sheet) > _MOST_CELLS:
-        raise InputError(f"{path}: more than {_MOST_CELLS:,} cells are too many for a matrix")
+        text = text_of(path, raw)
+        _require_few(path, max(map(text.count, "\n,;\t[{")))
+        sheets = variables_in(text)
+    _require_few(path, sum(len(cells) for sheet in sheets.values() for _, cells in sheet))
     return {name: grid for name, sheet in sheets.items() if (grid := grid_of(path, sheet))}
+
+
+def _require_few(path: Path, cells: int) -> None:
+    if cells > _MOST_CELLS:
+        raise InputError(f"{path}: the file is past the limit of {_MOST_CELLS:,} cells")

@@ -10,7 +10,7 @@ from labctl.formats.workbook import Sheet
 
 _COMMENT = re.compile(r"(?:^|\s)(?:#(?![A-Z]{1,5}[/!?])|%)(.*)")
 _CALL = re.compile(rf"\b({FUNCTION_NAMES})\[([^][]*)\]")
-_LONGEST_LINE = 100_000
+_OCTAVE_NAME = "# name: "
 
 
 def variables_in(text: str) -> dict[str, Sheet]:
@@ -18,22 +18,19 @@ def variables_in(text: str) -> dict[str, Sheet]:
 
     A comment is a row whose only cell starts with #.
     """
-    starts = {
-        text.count("\n", 0, found.start()) + 1: found[1]
-        for found in re.finditer(r"(?m)^# name: (\w+)$", text[: _LONGEST_LINE * 100])
-    }
+    bare, listed = [], []
+    for number, line in enumerate(plain(text).split("\n"), start=1):
+        bare.append(_COMMENT.sub("", line))
+        if comment := _COMMENT.search(line):
+            listed.append((number, [f"#{comment[1]}"]))
+    listed += [
+        (number, _cells(row, is_listed)) for number, row, is_listed in _rows("\n".join(bare))
+    ]
     variables: dict[str, Sheet] = {"": []}
     rows = variables[""]
-    lines = plain(text).split("\n")
-    comments = [
-        (n, found[1]) for n, line in enumerate(lines, 1) if (found := _COMMENT.search(line))
-    ]
-    bare = "\n".join(_COMMENT.sub("", line) for line in lines)
-    listed = [(number, [f"#{comment}"]) for number, comment in comments]
-    listed += [(number, _cells(row, is_listed)) for number, row, is_listed in _rows(bare)]
     for number, cells in sorted(listed, key=lambda row: row[0]):
-        if number in starts:
-            rows = variables.setdefault(starts[number], [])
+        if cells and cells[0].startswith(_OCTAVE_NAME):
+            rows = variables.setdefault(cells[0].removeprefix(_OCTAVE_NAME), [])
         elif cells:
             rows.append((number, cells))
     return variables
@@ -55,9 +52,8 @@ def _rows(text: str) -> Iterator[tuple[int, str, bool]]:
         ends = False
         if piece in ("[", "{"):
             depth += 1
-            ends = depth == 2 or (
-                depth == 1 and "".join(row[-2:]).rstrip().endswith(("=", "(", ":"))
-            )
+            follows_a_name = row[-1].rstrip().endswith(("=", "(", ":"))
+            ends = depth == 2 or (depth == 1 and follows_a_name)
             row.append("(" if depth > 2 else " ")
         elif piece in ("]", "}"):
             ends, is_listed = depth == 2, True
@@ -77,7 +73,7 @@ def _rows(text: str) -> Iterator[tuple[int, str, bool]]:
 
 
 def _cells(row: str, is_listed: bool) -> list[str]:
-    text = row[:_LONGEST_LINE].strip(" \\").rstrip(";,\t ")
+    text = row.strip(" \\").rstrip(";,\t ")
     if ";" not in text and not re.search(r"\d", PAIR.sub("", text)):
         text = PAIR.sub(r"\1+\2j", text)
     text = re.sub(r"Complex\(([^(),]*),([^(),]*)\)", r"((\1)+(\2)*I)", text)
@@ -98,7 +94,8 @@ def _delimiter(text: str) -> str:
         return ";"
     if "\t" in text and ",\t" not in text:
         return "\t"
-    has_decimal_commas = re.search(r"\d,\d", text) and re.search(r"[\dij] +-?\d+(,\d| |$)", text)
-    if "," in text and not (has_decimal_commas and not re.search(r", |\d\.\d|[A-Za-z]{2}", text)):
-        return ","
-    return " "
+    if "," not in text:
+        return " "
+    # Commas are decimal marks if spaces part the numbers, and no point or word speaks against it.
+    has_spaced_numbers = re.search(r"[\dij] +-?\d+(,\d| |$)", text)
+    return " " if has_spaced_numbers and not re.search(r", |\d\.\d|[A-Za-z]{2}", text) else ","

@@ -276,6 +276,12 @@ def test_the_size_limit_counts_what_a_file_unpacks_to(save):
         read_matrix(path)
 
 
+@pytest.mark.parametrize("piece", ["1,", "1 ", "1\n", "[]"])
+def test_text_with_too_many_cells_is_refused(piece):
+    with pytest.raises(InputError, match="past the limit of 300,000 cells"):
+        read_matrix(write("u.txt", piece * 300_002))
+
+
 def test_an_experiments_unitary_may_name_a_file_beside_it(cli):
     Path("lab").mkdir()
     scipy.io.savemat("lab/u.mat", {"U": OCTAVES})
