@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from calibration import decompose
 from calibration.heater_chip import HeaterChip
 from calibration.tag_checks import Remark
-from drivers import Counts, Exposure, Setting, Wiring
+from drivers import ConfigError, Counts, Exposure, Setting, Wiring
 from drivers.detection import Bucket, channels_of
 from labctl.acquire.bench import Bench
 from labctl.acquire.connection import Connection
@@ -31,6 +31,11 @@ def routed_settings(bench: Bench, wiring: Wiring, photons: int) -> tuple[list[in
     inputs = list(wiring.inputs[: len(bench.file.source.pattern(photons)) or None])
     outputs = list(range(chip.modes))
     if isinstance(chip, HeaterChip) and chip.model is not None and chip.model.sight is not None:
+        if any(len(seen) > 1 for seen in chip.model.sight.outputs):
+            raise ConfigError(
+                "the chip was calibrated from photons in merged buckets, so it cannot route light "
+                "to a single output. A calibration with the laser can"
+            )
         outputs = sorted(port for seen in chip.model.sight.outputs for port in seen)
     unlit = [port for port in range(chip.modes) if port not in inputs]
     unitaries = []
