@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 # Idle Qontrol outputs have been seen to read 0.2 V.
 READ_BACK_TOLERANCE = {"V": 0.3, "mA": 0.1}
 _RELATIVE_TOLERANCE = 0.03
+# A current that is read at a lower voltage is the meter's offset.
+_LEAST_DRIVE_V = 0.02
 _SAFE_TRIES = 4
 MOST_HEATER_OHM = 1e5
 
@@ -96,7 +98,7 @@ class Outputs:
     def _driven(self, measured: Array) -> Array:
         """A voltage as small as an idle output's is a drive if it draws a current."""
         values = measured[int(self.unit == "mA")]
-        draws = measured[1] > READ_BACK_TOLERANCE["mA"]
+        draws = (measured[0] > _LEAST_DRIVE_V) & (measured[1] > READ_BACK_TOLERANCE["mA"])
         is_noise = (values <= READ_BACK_TOLERANCE[self.unit]) & ~draws
         return np.where(is_noise, 0.0, np.maximum(values, 0))
 

@@ -14,11 +14,17 @@ _USED_BY = {
 
 def describe_ports(bench: Bench) -> list[str]:
     """A line for each port that has an identity, and one for the rest."""
-    from serial.tools.list_ports import comports
+    try:
+        from serial.tools.list_ports import comports
+
+        ports = sorted(comports())
+    except Exception as error:
+        # The instruments can be checked all the same.
+        return [f"they cannot be listed on this computer: {error}"]
 
     users = {one_name(d.address): name for name, d in bench.devices.items() if d.address}
     lines, plain = [], []
-    for port in sorted(comports()):
+    for port in ports:
         user = users.get(one_name(port.device))
         if identity := _identity(port):
             use = f"is {user}" if user else "is not in the bench file"

@@ -50,18 +50,24 @@ def grid_of(path: Path, sheet: Sheet) -> Grid | None:
     columns = _number_columns(rows)
     values = np.array([[_entry(path, row, column) for column in columns] for row in rows])
     header = rows[0].titles[-2:]
-    if header and len(_POLAR.findall(" ".join(header[-1]))) > 1:
-        raise InputError(f"{path}: the columns seem to hold magnitudes and phases.{ACCEPTED}")
     above = _column_labels(header, columns, len(rows[0].cells))
+    nearest = above[0] if above else []
     beside = [" ".join(row.cells[: columns[0]]) for row in rows]
     titles = [" ".join(" ".join(cells) for cells in row.titles[-2:]) for row in rows]
     grid = Grid(values, _parts(*above), _parts(beside, titles))
-    named = {part for label in (above or [[]])[0] for part in parts_named(label)}
-    if len(named) == 2 and not (grid.column_parts or values.imag.any()):
-        raise InputError(f"{path}: not every column is a real or an imaginary part.{ACCEPTED}")
-    for labels, parts in ((above[0] if above else [], grid.column_parts), (beside, grid.row_parts)):
+    if not (grid.column_parts or values.imag.any()):
+        _refuse_other_columns(path, nearest, is_square=len(rows) == len(columns))
+    for labels, parts in ((nearest, grid.column_parts), (beside, grid.row_parts)):
         _check_order(path, labels, parts)
     return grid
+
+
+def _refuse_other_columns(path: Path, labels: list[str], is_square: bool) -> None:
+    """Real numbers whose labels say that they are neither a real matrix nor its two parts."""
+    if not is_square and len(_POLAR.findall(" ".join(labels))) > 1:
+        raise InputError(f"{path}: the columns seem to hold magnitudes and phases.{ACCEPTED}")
+    if is_square and len({part for label in labels for part in parts_named(label)}) == 2:
+        raise InputError(f"{path}: not every column is a real or an imaginary part.{ACCEPTED}")
 
 
 def _data_rows(sheet: Sheet) -> list[_Row]:
@@ -144,8 +150,7 @@ def _column_labels(header: list[list[str]], columns: list[int], width: int) -> l
 
 def _parts(*choices: list[str]) -> list[str] | None:
     """The part of each column or row, from the first set of labels that names both parts."""
-    found = (_carried_on([parts_named(label) for label in labels]) for labels in choices)
-    return next(filter(None, found), None)
+    return next(filter(None, map(_carried_on, choices)), None)
 
 
 def _check_order(path: Path, labels: list[str], parts: list[str] | None) -> None:
@@ -161,11 +166,12 @@ def _check_order(path: Path, labels: list[str], parts: list[str] | None) -> None
             log.warning("%s. The matrix is read as it stands", said)
 
 
-def _carried_on(named: list[list[str]]) -> list[str] | None:
-    """A label holds until the next one. Each part must then have half of the places."""
+def _carried_on(labels: list[str]) -> list[str] | None:
+    """A label holds for the blanks after it. Each part must then have half of the places."""
     parts: list[str] = []
-    for names in named:
-        if len(set(names)) > 1 or not (names or parts):
+    for label in labels:
+        names = parts_named(label) if label.strip() else parts[-1:]
+        if len(set(names)) != 1:
             return None
-        parts.append(names[0] if names else parts[-1])
+        parts.append(names[0])
     return parts if parts.count("re") == parts.count("im") else None

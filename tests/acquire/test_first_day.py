@@ -55,6 +55,13 @@ def test_ports_are_listed_and_only_those_of_the_bench_file_are_opened(cli, monke
     assert "without an identity: COM1" in said
 
 
+def test_a_computer_that_cannot_list_its_ports_is_checked_all_the_same(cli, monkeypatch):
+    monkeypatch.setattr(list_ports, "comports", None)
+    done = cli("check")
+    assert done.status == 0
+    assert "cannot be listed" in done.out
+
+
 def on_a_time_tagger(monkeypatch, **changes):
     """Detectors on 1 to 4 and an 80 MHz sync on 9, described with those `changes`."""
     monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", FakeLibrary(laser_of(12_500)))

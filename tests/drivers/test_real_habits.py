@@ -16,6 +16,7 @@ from drivers.outputs import Outputs, zero_all
 from labctl.acquire.lock import BenchInUse, BenchLock
 from sim_backend.emulators.meters import Pm100dEmulator
 from sim_backend.emulators.tdc1 import CABLES_PS
+from tests.drivers.test_bank import Recorder, bank_of
 from tests.emulated import (
     after_storing,
     assert_within_limits_and_safe,
@@ -180,6 +181,13 @@ def test_a_drive_under_a_qontrols_idle_reading_is_seen_by_its_current(idle_v):
         emulator._set = lambda what, first, values: ["OK"]
         with pytest.raises(BenchError, match=r"channel 5 was set to 0 V but reads 0\.25 V"):
             labctl.make_safe("bench.toml")
+
+
+def test_a_current_meters_offset_does_not_keep_a_source_from_being_safe():
+    source = Recorder(volts=1.0)
+    source.read = lambda outputs: (source.volts[outputs] + 0.002, source.volts[outputs] + 0.5)
+    bank_of(source).make_safe()
+    assert not source.volts.any()
 
 
 @pytest.mark.parametrize("tripped_v", [0.2, 2.0])

@@ -133,6 +133,7 @@ WRITERS = {
 }
 UNLABELLED = {
     "pairs": lambda u: np.savetxt("u.txt", in_pairs(u)),
+    "pairs, titled": lambda u: np.savetxt("u.txt", in_pairs(u), header="Real and imaginary parts"),
     "side by side": lambda u: np.savetxt("u.txt", np.hstack([u.real, u.imag]), fmt="%.17g"),
     "stacked": lambda u: np.savetxt("u.txt", np.vstack([u.real, u.imag]), fmt="%.17g"),
     "pandas": lambda u: pd.DataFrame(in_pairs(u)).to_csv("u.csv"),
