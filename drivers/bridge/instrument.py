@@ -95,6 +95,11 @@ class Bridged(Device):
             else:
                 setattr(owner, last, value)
 
+    def make_settings(self) -> None:
+        """Give each parameter in the table's `settings` its value."""
+        for name, value in self.config.settings.items():
+            self.set(name, value)
+
     def number(self, name: str) -> float:
         """A parameter's value, which must be one number."""
         value = self.get(name)

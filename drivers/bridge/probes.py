@@ -28,8 +28,7 @@ class BridgedMeter(Bridged, PowerMeter):
 
     def open(self) -> None:
         super().open()
-        for name, value in self.config.settings.items():
-            self.set(name, value)
+        self.make_settings()
         for name in self.config.power:
             self.require(name, self.config.unit)
 
@@ -64,8 +63,7 @@ class BridgedSwitch(Bridged, Switch):
 
     def open(self) -> None:
         super().open()
-        for name, value in self.config.settings.items():
-            self.set(name, value)
+        self.make_settings()
         self.require(self.config.position)
 
     def select(self, position: int) -> None:

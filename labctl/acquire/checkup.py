@@ -19,6 +19,7 @@ from labctl.acquire.fingerprint import (
 )
 from labctl.acquire.output_search import proposal, routed_settings, watched_outputs
 from labctl.errors import some
+from labctl.physics.detection import clicks_by_bucket
 
 _COUNT_S = 0.5
 _GLANCE_S = 0.2
@@ -144,8 +145,7 @@ def _rates(connection: Connection, photons: int) -> str:
     bench = connection.bench
     bench.admit_source()
     counts = connection.count(Exposure(photons, _COUNT_S))
-    buckets = range(len(bench.detector.response))
-    singles = [sum(n * outcome[b] for outcome, n in counts.histogram.items()) for b in buckets]
+    singles = clicks_by_bucket(counts.histogram, len(bench.detector.response))
     rates = ", ".join(f"{clicks / counts.seconds:,.0f}" for clicks in singles)
     accepted = counts.accepted(photons) / counts.seconds
     said = f"clicks/s by bucket: {rates}; {photons}-photon events/s: {accepted:,.0f}"

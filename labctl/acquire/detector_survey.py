@@ -22,7 +22,7 @@ from drivers.detection import Bucket, channels_of
 from drivers.tag_rates import joined
 from labctl.acquire.connection import Connection
 from labctl.acquire.ports import embed
-from labctl.physics.detection import clicks_by_channel
+from labctl.physics.detection import clicks_by_bucket, clicks_by_channel
 from labctl.physics.fock import Array
 from labctl.reconstruct.efficiencies import Efficiencies, fit_efficiencies
 from labctl.reconstruct.records import Record
@@ -192,9 +192,7 @@ class DetectorSurvey:
             windows = counts.seconds / detector.rules.dark_window_s
         else:
             return None
-        clicks = np.zeros(len(declared))
-        for outcome, events in counts.histogram.items():
-            clicks += events * np.array(outcome)
+        clicks = clicks_by_bucket(counts.histogram, len(declared))
         if clicks.max() >= windows:
             return None
         if counts.patterns is None or not all(bucket.channels for bucket in declared):

@@ -12,7 +12,7 @@ from drivers import ConfigError, Counts, Exposure, Setting, Wiring
 from drivers.detection import Bucket, channels_of
 from labctl.acquire.bench import Bench
 from labctl.acquire.connection import Connection
-from labctl.physics.detection import clicks_by_channel
+from labctl.physics.detection import clicks_by_bucket, clicks_by_channel
 from labctl.physics.fock import Array
 
 _COUNT_S = 0.2
@@ -89,10 +89,7 @@ def watched_outputs(
 def _singles(counts: Counts, buckets: tuple[Bucket, ...]) -> Array:
     if counts.patterns is not None and (channels := channels_of(buckets)):
         return clicks_by_channel(counts.patterns, len(channels))
-    clicks = np.zeros(len(buckets))
-    for outcome, events in counts.histogram.items():
-        clicks += events * np.array(outcome)
-    return clicks
+    return clicks_by_bucket(counts.histogram, len(buckets))
 
 
 def _seen(outputs: list[int], light: Array, clicks: Array) -> list[int]:

@@ -35,6 +35,14 @@ def effects_of(transfer: Array, ports: Ports) -> Array:
     return np.stack([dagger(each) @ each for each in rows], axis=-3)
 
 
+def clicks_by_bucket(histogram: Histogram, buckets: int) -> Array:
+    """How many photons each of the buckets saw."""
+    clicks = np.zeros(buckets)
+    for outcome, events in histogram.items():
+        clicks += events * np.array(outcome)
+    return clicks
+
+
 def clicks_by_channel(patterns: Patterns, channels: int) -> Array:
     """How often each of the channels fired."""
     fired = np.array(list(patterns), dtype=np.int64)[:, None] >> np.arange(channels) & 1
