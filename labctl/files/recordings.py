@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from calibration.tag_checks import Remark, channel_remarks, timing_remarks
-from drivers import Counts, SpoiledExposure
+from drivers import ConfigError, Counts, SpoiledExposure
 from drivers.detector import counts_of
 from drivers.device import Array
 from drivers.instruments import ptu
@@ -70,7 +70,7 @@ class Recordings:
                 last_ps = int(times[-1])
             patterns = counter.finish()
         except SpoiledExposure as error:
-            raise InputError(f"{path}: {error}") from error
+            raise ConfigError(f"{path}: {error}") from error
         seconds = 1e-12 * (last_ps or 0)
         self._seconds, self._period_ps = self._seconds + seconds, period_ps or self._period_ps
         return counts_of(patterns, self._rules.describe_buckets(), seconds, counter.accidentals)
@@ -123,7 +123,7 @@ def _in_order(path: Path, chunks: Chunks, slack_ps: int) -> Iterator[tuple[Array
             continue
         latest = np.maximum.accumulate(times)
         for late in np.flatnonzero(latest - times > slack_ps)[:1]:
-            raise InputError(
+            raise ConfigError(
                 f"{path}: the tag on channel {channels[late]} at {1e-12 * times[late]:.9f} s comes "
                 f"{latest[late] - times[late]:,} ps out of order, so the file is damaged there"
             )

@@ -95,7 +95,7 @@ def test_tags_a_little_out_of_order_are_sorted_and_worse_ones_are_placed():
     found = counted(write_t2("a.ptu", times, channels), delays_ps={})
     assert found.histogram == {(1, 0): 1, (1, 1): 1, (0, 1): 1}
     times[2] = 2 * 10**6
-    with pytest.raises(InputError, match=r"channel 2 at 0\.000002000 s comes 3,000,200 ps out of"):
+    with pytest.raises(ConfigError, match=r"channel 2 at 0\.000002000 s comes 3,000,200 ps out of"):
         counted(write_t2("a.ptu", times, channels))
 
 
