@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calibration.circuits import matrix_of
 from calibration.mesh import Mesh, layout
 from drivers.device import Array
 from drivers.errors import ConfigError
@@ -37,6 +38,8 @@ _ON_ARRAYS = _Functions(np.arctan2, np.angle)
 def decompose(unitary: ArrayLike) -> Mesh:
     """The full mesh for `unitary` (..., out, in), with theta in [0, pi/2] and phi in [0, 2 pi).
 
+    A Perceval circuit stands for its matrix.
+
     Entries under 1e-12 count as zero. Where that leaves a cell's phase free, the nulling step
     takes it as 0, so sparse matrices give the same angles whatever their rounding noise.
     """
@@ -55,6 +58,7 @@ def decompose(unitary: ArrayLike) -> Mesh:
 
 def widened(unitary: ArrayLike) -> Array:
     """Square matrices in double precision, without the rounding of any lower precision."""
+    unitary = matrix_of(unitary)
     matrices, kind = _square(unitary), np.asarray(unitary).dtype
     precision = float(np.finfo(kind).eps) if kind.kind in "fc" else 0.0
     if precision > UNITARITY_TOLERANCE and deviation(matrices) < 4 * precision:
@@ -70,7 +74,7 @@ def deviation(matrices: Array) -> float:
 
 def nearest_unitary(matrix: ArrayLike) -> Array:
     """The unitary closest to a rounded `matrix`. One that is further off than 0.02 is refused."""
-    square = _square(matrix)
+    square = _square(matrix_of(matrix))
     if (off := deviation(square)) > SNAP_LIMIT:
         raise _not_unitary(off)
     left, _, right = np.linalg.svd(square)

@@ -17,6 +17,7 @@ from pydantic import (
     model_validator,
 )
 
+from calibration.circuits import matrix_of
 from labctl.errors import InputError
 from labctl.formats.matrix import read_matrix
 from labctl.physics import fock
@@ -24,7 +25,7 @@ from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget, require_size
 from labctl.physics.state import State
 from labctl.plain_numbers import plain
-from labctl.schedules import Schedule
+from labctl.schedules import Schedule, unitaries
 from labctl.schedules.certify import certify
 from labctl.schedules.compact import compact
 from labctl.schedules.direct import direct
@@ -32,8 +33,10 @@ from labctl.schedules.expectation import expectation, fidelity, indistinguishabi
 from labctl.schedules.full import full
 from labctl.schedules.optimal import optimal
 from labctl.schedules.standard import standard
+from labctl.schedules.unitaries import MAX_UNITARIES
 
 MAX_SHOTS = 10**12
+MAX_PASSES = 1000
 
 ScheduleName = Literal[
     "standard",
@@ -45,6 +48,7 @@ ScheduleName = Literal[
     "indistinguishability",
     "fidelity",
     "certify",
+    "unitaries",
 ]
 
 
@@ -62,8 +66,8 @@ Pair = Annotated[tuple[float, float], BeforeValidator(_as_pair)]
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 
 
-def as_matrix(rows: list[list[Pair]]) -> Array:
-    """Rows of [re, im] pairs as a complex array."""
+def as_matrix(rows: list[Any]) -> Array:
+    """Rows of [re, im] pairs, or a list of such matrices, as a complex array."""
     return np.asarray(np.array(rows) @ [1, 1j])
 
 
@@ -83,7 +87,7 @@ def _unitary(rows: list[list[Pair]]) -> list[list[Pair]]:
 def _from_file(given: Any, info: ValidationInfo) -> Any:
     """A file's name counts from the folder of the experiment file, if there is one."""
     if not isinstance(given, str | PathLike):
-        return given
+        return plain(matrix_of(given))
     folder = (info.context or {}).get("folder", Path())
     return read_matrix(folder / str(given).replace("\\", "/")).tolist()
 
@@ -202,7 +206,12 @@ class Preparation(_Table):
 class Experiment(_Table):
     """An experiment file. `shots` or `exposure_s` is for one configuration in one pass.
 
-    `total_shots` is for the whole run. `unitary` is the operator of the expectation schedule.
+    `total_shots` is for the whole run. With `precision` the run goes on until its error bars are
+    that small, but no longer than `max_duration_s`.
+
+    `unitary` is the operator of the expectation schedule. `unitaries` are the matrices of the
+    schedule of that name, whose predictions assume `visibility` if it is given. Any matrix may be
+    a list of rows, an array, a file's name or a Perceval circuit.
 
     `state` is what a simulated source emits, and `preparation` a state that the mesh makes from
     single photons. The target of the fidelity is `target` if that is given, or else the prepared
@@ -216,9 +225,13 @@ class Experiment(_Table):
     shots: Whole | None = Field(default=None, ge=1, le=MAX_SHOTS)
     total_shots: Whole | None = Field(default=None, ge=1, le=MAX_SHOTS)
     exposure_s: float | None = Field(default=None, gt=0, le=86400)
+    precision: float | None = Field(default=None, ge=1e-5, le=0.2)
+    max_duration_s: float | None = Field(default=None, gt=0)
     schedule: ScheduleName = "standard"
     unitary: Unitary | None = None
-    passes: Whole = Field(default=1, ge=1, le=1000)
+    unitaries: list[Unitary] | None = Field(default=None, min_length=1, max_length=MAX_UNITARIES)
+    visibility: float | None = Field(default=None, ge=0, le=1)
+    passes: Whole = Field(default=1, ge=1, le=MAX_PASSES)
     shuffle: bool = False
     parties: list[list[Whole]] | None = None
     state: StateSpec | None = None
@@ -234,8 +247,8 @@ class Experiment(_Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         fock.check_size(self.modes, self.photons)
-        if sum(way is not None for way in (self.shots, self.total_shots, self.exposure_s)) > 1:
-            raise ValueError("give only one of shots, total_shots and exposure_s")
+        self._check_length()
+        _check_unitaries(self)
         if (self.schedule == "expectation") != (self.unitary is not None):
             raise ValueError('unitary and schedule = "expectation" need each other')
         if self.unitary is not None and len(self.unitary) != self.modes:
@@ -252,6 +265,15 @@ class Experiment(_Table):
         if self.parties is not None or self.schedule == "certify":
             self._require_pure_target()
         return self
+
+    def _check_length(self) -> None:
+        ways = (self.shots, self.total_shots, self.exposure_s, self.precision)
+        if sum(way is not None for way in ways) > 1:
+            raise ValueError("give only one of shots, total_shots, exposure_s and precision")
+        if self.precision is None and self.max_duration_s is not None:
+            raise ValueError("max_duration_s is only for a run with a precision")
+        if self.precision is not None and self.passes != 1:
+            raise ValueError("a run with a precision chooses its own passes; leave out passes")
 
     def _require_pure_target(self) -> None:
         what = 'schedule = "certify"' if self.schedule == "certify" else "parties"
@@ -282,6 +304,36 @@ def pure_target_of(experiment: Experiment) -> PureTarget | None:
     return PureTarget.of(experiment.target(), experiment.parties)
 
 
+def fed_pattern(experiment: Experiment) -> list[int]:
+    """The photons in each input, if a plain Fock state enters the chip. Otherwise it is empty."""
+    state = experiment.preparation.state() if experiment.preparation else experiment.state
+    if state is None or state.unitary is not None or state.white:
+        return []
+    return state.fock or []
+
+
+def _check_unitaries(experiment: Experiment) -> None:
+    if (experiment.schedule == "unitaries") != (experiment.unitaries is not None):
+        raise ValueError('unitaries and schedule = "unitaries" need each other')
+    if experiment.unitaries is None:
+        if experiment.visibility is not None:
+            raise ValueError('visibility is only for schedule = "unitaries"')
+        return
+    modes = experiment.modes
+    for place, matrix in enumerate(experiment.unitaries):
+        if len(matrix) != modes:
+            raise ValueError(f"unitaries.{place} has {len(matrix)} modes, but modes = {modes}")
+    if experiment.photons > unitaries.MAX_PHOTONS:
+        raise ValueError(f"the unitaries schedule takes up to {unitaries.MAX_PHOTONS} photons")
+    if not fed_pattern(experiment):
+        raise ValueError(
+            "the unitaries schedule needs the photons in each input, as in [preparation] "
+            "fock = [1, 1, 0, 0], without a unitary"
+        )
+    if experiment.parties or experiment.target_spec:
+        raise ValueError("the unitaries schedule reconstructs no state, so it takes no target")
+
+
 def _check_parties(parties: list[list[int]], modes: int) -> None:
     if len(parties) != 2 or not all(parties):
         raise ValueError("parties must be two lists of modes, as in [[0, 1], [2, 3]]")
@@ -301,6 +353,8 @@ def build_schedule(
         return optimal(modes, photons, moving_share)
     if name == "expectation":
         return expectation(name, photons, {"U": as_matrix(experiment.unitary or [])})
+    if name == "unitaries":
+        return unitaries.unitaries(as_matrix(experiment.unitaries or []), photons)
     if name == "certify":
         pure = pure_target_of(experiment)
         assert pure is not None

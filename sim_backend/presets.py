@@ -12,8 +12,14 @@ _MESHES: dict[str, dict[str, Any]] = {
     "noisy": {"theta_noise_rad": 0.1, "phi_noise_rad": 0.1},
 }
 _HEATER_CHIPS = {"realistic": 6, "realistic-12": 12}
+_DRIFT_RAD_PER_HOUR = 0.05
 # name: (modes, whether the buckets are merged)
-_LABS = {"lab": (6, False), "lab-buckets": (6, True), "lab-12": (12, False)}
+_LABS = {
+    "lab": (6, False),
+    "lab-buckets": (6, True),
+    "lab-12": (12, False),
+    "lab-drifting": (6, False),
+}
 # A simulated exposure takes no real time, so none is cut short.
 _ACQUISITION = {"max_exposure_s": 1e9}
 
@@ -28,7 +34,8 @@ def preset(name: str) -> dict[str, Any]:
     specimen = int(suffix or 0)
     if kind in _LABS:
         modes, merged = _LABS[kind]
-        return lab(f"sim:{kind}:{specimen}", modes, specimen, merged)
+        drift = {"drift_rad_per_hour": _DRIFT_RAD_PER_HOUR} if kind == "lab-drifting" else {}
+        return lab(f"sim:{kind}:{specimen}", modes, specimen, merged, **drift)
     if kind in _HEATER_CHIPS:
         return realistic(f"sim:{kind}:{specimen}", modes=_HEATER_CHIPS[kind], specimen=specimen)
     return {
@@ -69,9 +76,11 @@ def realistic(name: str, modes: int, specimen: int, **imperfections: Any) -> dic
     }
 
 
-def lab(name: str, modes: int, specimen: int, merged: bool = False) -> dict[str, Any]:
+def lab(
+    name: str, modes: int, specimen: int, merged: bool = False, **changes: Any
+) -> dict[str, Any]:
     """A harsher chip in the usual lab, with a detector on each output or with merged buckets."""
-    return realistic(name, modes, specimen, **CHIP) | {
+    return realistic(name, modes, specimen, **CHIP | changes) | {
         "chip": heater_chip_table(name, modes) | {"settle_s": SETTLE_S},
         "detector": detector_table(modes, specimen, merged),
         "probe": probe_table(modes, reference=False),

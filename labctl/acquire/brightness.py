@@ -17,6 +17,8 @@ class Brightness:
     def __init__(self, program: Program) -> None:
         self._policy = program.bench.file.acquisition
         self._photons = program.experiment.photons
+        # One of the user's unitaries may rightly bunch all the photons on one click detector.
+        self._needs_events = program.schedule.goal != "patterns"
         efficiencies = [bucket.efficiency for bucket in program.buckets]
         # A configuration may rightly send all the light to the worst bucket.
         self._fraction = self._policy.dark_fraction * min(efficiencies) / max(efficiencies)
@@ -37,10 +39,11 @@ class Brightness:
     def check(self, counts: Counts) -> None:
         """Raise `SpoiledExposure` for a dark exposure."""
         rate, floor = counts.clicks / counts.seconds, self.floor_hz
-        if rate < self._policy.min_click_rate_hz or rate < floor > _TELLING / counts.seconds:
+        is_telling = floor * counts.seconds > _TELLING
+        if rate < self._policy.min_click_rate_hz or (is_telling and rate < floor):
             raise SpoiledExposure(f"the source is dark: {rate:.3g} clicks/s, under {floor:.3g}")
         usual = median(self._event_rates) * counts.seconds if self._event_rates else _TELLING
-        if usual >= _TELLING and not counts.accepted(self._photons):
+        if self._needs_events and usual >= _TELLING and not counts.accepted(self._photons):
             raise SpoiledExposure(
                 f"no {self._photons}-photon event in {counts.seconds:.3g} s: the source is dark, "
                 "or the exposure is too short"

@@ -20,6 +20,7 @@ from labctl.acquire.calibration_use import heater_chip
 from labctl.acquire.connection import Connection
 from labctl.acquire.detector_survey import DetectorSurvey
 from labctl.acquire.fingerprint import Expected, take_fingerprint
+from labctl.acquire.hold import Hold
 from labctl.store.sweeps import Sweep, SweepStore
 
 _STAGES = {
@@ -54,13 +55,15 @@ def sweep_bench(
     sweep: Sweep | None,
     base: Calibration | None,
     progress: Callable[[str, int], None],
+    hold: Hold | None = None,
 ) -> tuple[Calibration, int]:
     """Measure what `sweep` lacks, or a new one. Return the calibration and the sweep's number."""
     probe = probe_of(bench) if plan.light == "laser" else None
     names = [name for name in bench.devices if plan.photons or name != "detector"]
-    purpose = f"labctl calibrate into {store.database.path}"
+    names, path = names if probe else bench.for_counting, store.database.path
+    connection = Connection(bench, names, f"labctl calibrate into {path}", database=path, hold=hold)
     try:
-        with Connection(bench, names if probe else bench.for_counting, purpose) as connection:
+        with connection:
             connection.open(admit_source=probe is None)
             if plan.method != "fit":
                 take_fingerprint(connection, Expected.of(bench, base, store.database.path))
@@ -70,6 +73,7 @@ def sweep_bench(
                 if name not in current.readings:
                     stage = _STAGES[name.removeprefix("photons/").partition("/")[0]]
                     progress(stage, len(current.readings))
+                    connection.hold.show(activity=f"calibrating: {stage}")
                     store.add(current, name, connection.attempt(measure, name))
                 return current.readings[name]
 

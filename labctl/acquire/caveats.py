@@ -7,6 +7,7 @@ import numpy as np
 from calibration.record import Calibration
 from drivers.detection import channels_of
 from labctl.acquire.program import Program
+from labctl.errors import InputError
 from labctl.experiment import pure_target_of
 from labctl.reconstruct.input_phases import caveat_of
 from labctl.reconstruct.result import InputPhases
@@ -17,9 +18,14 @@ _NOTICEABLE_COUPLER_RAD = 0.005
 _USE_PREPARATION = "To have the mesh apply it, write the table as [preparation]."
 
 
-def input_phases_of(program: Program) -> InputPhases:
-    """How far the phases of the state at the chip's inputs are tied to the calibration."""
+def input_phases_of(program: Program) -> InputPhases | None:
+    """How far the phases of the state at the chip's inputs are tied to the calibration.
+
+    None if no state is reconstructed.
+    """
     bench, calibration = program.bench.file, program.calibration
+    if program.schedule.goal == "patterns":
+        return None
     if program.experiment.preparation:
         return "prepared"
     if calibration is not None and not calibration.model.input_phases_known:
@@ -75,6 +81,8 @@ def warn_before_running(program: Program) -> None:
     phases = input_phases_of(program)
     target = pure_target_of(program.experiment)
     unknown = caveat_of(phases, program.schedule, target) if phases == "unknown" else None
+    if unknown and program.experiment.precision is not None:
+        raise InputError(f"no precision can be reached, so give shots instead. {unknown}")
     for caveat in filter(None, [*caveats_of(program), unknown]):
         log.warning("%s", caveat)
     state = program.experiment.state

@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Self, TypeVar
 
 from calibration.heater_chip import HeaterChip
@@ -16,7 +17,7 @@ from labctl.acquire import windows
 from labctl.acquire.bench import Bench, powering_devices
 from labctl.acquire.guardian.launch import Guardian
 from labctl.acquire.guardian.pulse import IDLE, RunPlace
-from labctl.acquire.lock import BenchLock
+from labctl.acquire.hold import Hold
 from labctl.acquire.log_relay import LogRelay
 from labctl.acquire.safe_state import Shutdown
 from labctl.acquire.signals import StopSignals
@@ -44,6 +45,8 @@ class Connection:
         names: The devices that are used, in the order in which they are opened.
         purpose: What other processes are told.
         run: Where the guardian records what it has had to do.
+        database: The database whose page shows this connection.
+        hold: A hold that outlasts the connection. By default it takes one of its own.
 
     Attributes:
         identities: What each device said it was when it was first opened.
@@ -51,16 +54,23 @@ class Connection:
     """
 
     def __init__(
-        self, bench: Bench, names: list[str], purpose: str, run: RunPlace | None = None
+        self,
+        bench: Bench,
+        names: list[str],
+        purpose: str,
+        run: RunPlace | None = None,
+        *,
+        database: Path | None = None,
+        hold: Hold | None = None,
     ) -> None:
         self.bench = bench
+        self.hold, self._owns_hold = hold or Hold(bench, purpose, database), hold is None
         self.identities: dict[str, str] = {}
         self.applied: Setting | None = None
-        self._names, self._purpose, self._run = names, purpose, run
+        self._names, self._run = names, run
         self._is_open = self._is_counting = self._drives = False
         self._after_opening: Callable[[], None] = lambda: None
         self._stop_reason: str | None = None
-        self._lock = BenchLock(bench.devices.values(), bench.name)
         self._signals = StopSignals()
         self._guardian: Guardian | None = None
         self._shutdown = Shutdown()
@@ -74,8 +84,11 @@ class Connection:
     def __enter__(self) -> Self:
         with ExitStack() as held:
             held.enter_context(LogRelay())
-            self._take_lock()
-            held.callback(self._lock.release)
+            if self._owns_hold:
+                held.enter_context(self.hold)
+            if reason := self.hold.connect():
+                raise Stopped(reason)
+            held.callback(self.hold.disconnect)
             held.enter_context(self._signals)
             held.enter_context(windows.on_console_close(self._console_closes))
             atexit.register(self._script_ends)
@@ -87,16 +100,6 @@ class Connection:
             held.callback(self._ended.set)
             self._held = held.pop_all()
         return self
-
-    def _take_lock(self) -> None:
-        try:
-            self._lock.acquire(self._purpose)
-        except OSError as error:
-            raise BenchError(
-                f"the bench cannot be locked: {error}. LABCTL_STATE_DIR names another folder"
-            ) from error
-        for holder in self._lock.left_powered_by():
-            log.warning("%s did not confirm the safe state; heaters may still be powered", holder)
 
     def __exit__(self, _kind: object, cause: BaseException | None, _trace: object) -> None:
         self.close(cause)
@@ -116,11 +119,29 @@ class Connection:
         with self.call():
             if self._guardian is not None:
                 self._guardian.wait_until_ready()
-            self._lock.mark_powered()
+            self.hold.lock.mark_powered()
             self._drives = True
 
     def attempt(self, step: Callable[[], T], what: str) -> T:
-        """The result of the first try of `step` that meets no fault. Each try starts afresh."""
+        """The result of the first try of `step` that meets no fault. Each try starts afresh.
+
+        A pause takes effect here, before the step.
+        """
+        if self._drives and self._calling_thread is None and self.hold.is_asked_to_pause:
+            self._pause()
+        return self._try(step, what)
+
+    def _pause(self) -> None:
+        """Wait with the heaters off, until the pause is lifted or a stop comes."""
+        self.rest()
+        self.hold.show(paused=True, click_rate_hz=None, event_rate_hz=None)
+        while self.hold.is_asked_to_pause:
+            with self.call():
+                pass
+            time.sleep(_LOOK_S)
+        self.hold.show(paused=False)
+
+    def _try(self, step: Callable[[], T], what: str) -> T:
         policy, clock = self.bench.file.acquisition, self.bench.chip
         faults, deadline = 0, None
         with self.call():
@@ -184,7 +205,7 @@ class Connection:
         """Turn the heaters off, and go on holding the bench."""
         self.applied = None
         if isinstance(chip := self.bench.chip, HeaterChip):
-            self.attempt(chip.rest, "resting")
+            self._try(chip.rest, "resting")
 
     def count(self, exposure: Exposure) -> Counts:
         """Count once. If a stop came meanwhile, the heaters may have moved, so this raises."""
@@ -196,7 +217,12 @@ class Connection:
             finally:
                 self._is_counting = False
             self._checkpoint(0.0)
-            return counts
+        seconds = max(counts.seconds, 1e-12)
+        self.hold.show(
+            click_rate_hz=counts.clicks / seconds,
+            event_rate_hz=counts.accepted(exposure.photons) / seconds,
+        )
+        return counts
 
     @contextmanager
     def call(self) -> Iterator[None]:
@@ -244,8 +270,8 @@ class Connection:
     def _look_for_stop_requests(self) -> None:
         if self._signals.arrived():
             self.stop("")
-        elif self._lock.asked_to_stop:
-            self.stop("stopped by `labctl safe`")
+        elif reason := self.hold.stop_request():
+            self.stop(reason)
         elif _ctrl_c_ended_the_main_thread():
             self.stop("Ctrl-C ended the script")
 
@@ -271,10 +297,12 @@ class Connection:
             busy = "detector" if self._is_counting else None
             shutdown.close(device for name, device in devices.items() if name != busy)
             if "chip" in self._names and not shutdown.failures:
-                self._lock.mark_safe()
+                self.hold.lock.mark_safe()
             if self._guardian is not None:
                 self._guardian.finish(hand_over=self._drives and bool(shutdown.failures))
-            self._lock.release()
+            self.hold.disconnect()
+            if self._owns_hold:
+                self.hold.release()
             self._ending_thread = None
             self._ended.set()
 

@@ -18,11 +18,10 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from platformdirs import user_state_path
 
 from drivers import BenchError, Device
 from labctl.acquire.bench import powering_devices
-from labctl.files.locks import is_locked
+from labctl.files.locks import is_locked, state_folder
 
 log = logging.getLogger(__name__)
 
@@ -35,16 +34,6 @@ class BenchInUse(BenchError):
     """Another process holds one of the bench's instruments."""
 
 
-def state_folder() -> Path:
-    """The folder of the locks, made if need be. It is open to whoever may write its parent."""
-    parent = Path(os.environ.get("LABCTL_STATE_DIR") or user_state_path("labctl"))
-    folder = parent / "locks"
-    with suppress(OSError):
-        folder.mkdir(parents=True)
-        folder.chmod(parent.stat().st_mode & 0o2777)
-    return folder
-
-
 class BenchLock:
     """The files of `devices`. The name of their `bench` stands for a driver without an address."""
 
@@ -53,7 +42,7 @@ class BenchLock:
         powering = {device.address or bench for device in powering_devices(listed)}
         addresses = powering | {device.address for device in listed if device.address}
         self._stems = {address: folder / _hash(address) for address in sorted(addresses)}
-        self._powered = [self._stems[address].with_suffix(".powered") for address in powering]
+        self.powered_marks = [self._stems[address].with_suffix(".powered") for address in powering]
         self._held = ExitStack()
 
     def _paths(self, suffix: str) -> list[Path]:
@@ -64,7 +53,7 @@ class BenchLock:
         with ExitStack() as held:
             for path in self._paths(".lock"):
                 try:
-                    held.enter_context(_file_lock(path, _GLANCE_S))
+                    held.enter_context(file_lock(path, _GLANCE_S))
                 except Timeout:
                     raise self._in_use(path.with_suffix("")) from None
             self.wait_for_guardian()
@@ -97,7 +86,7 @@ class BenchLock:
     def guard(self) -> None:
         """Keep later holders waiting until this process ends."""
         for path in self._paths(".guard"):
-            self._held.enter_context(_file_lock(path, timeout_s=10))
+            self._held.enter_context(file_lock(path, timeout_s=10))
 
     @property
     def guarded(self) -> bool:
@@ -116,16 +105,16 @@ class BenchLock:
 
     def mark_powered(self) -> None:
         """Leave word that heaters may be on, in case this process never says otherwise."""
-        for path in self._powered:
+        for path in self.powered_marks:
             _write(path, _read(path.with_suffix("")))
 
     def mark_safe(self) -> None:
         """Take that word back."""
-        _remove(self._powered)
+        _remove(self.powered_marks)
 
     def left_powered_by(self) -> list[str]:
         """The processes that drove these instruments and never confirmed the safe state."""
-        marks = [path for path in self._powered if os.path.lexists(path)]
+        marks = [path for path in self.powered_marks if os.path.lexists(path)]
         return sorted({_read(path) or "a process" for path in marks})
 
     def ask_to_stop(self) -> None:
@@ -161,7 +150,7 @@ def _hash(address: str) -> str:
     return hashlib.sha256(os.fsencode(one_name(address))).hexdigest()[:16]
 
 
-def _file_lock(path: Path, timeout_s: float) -> FileLock:
+def file_lock(path: Path, timeout_s: float) -> FileLock:
     """A lock that every account can take which may write to its folder."""
     mode = path.parent.stat().st_mode & 0o666 | 0o600
     return FileLock(path, timeout=timeout_s, mode=mode, thread_local=False)

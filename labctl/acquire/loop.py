@@ -32,7 +32,8 @@ class Acquisition:
         self._joined = Joining(run, program)
         chip = connection.bench.chip
         self._meters = chip.meters if isinstance(chip, HeaterChip) else None
-        steps = program.steps(self._seed)
+        steps = program.steps(self._seed, run.setup.passes)
+        self._pass_shots = run.setup.pass_shots
         stored = {(m.repeat, m.configuration) for m in run.measurements}
         self._total = len(steps)
         self._remaining = deque(step for step in steps if step not in stored)
@@ -44,6 +45,7 @@ class Acquisition:
 
     def measure_all(self, progress: Progress) -> None:
         """Each configuration is stored before the next is set."""
+        self._connection.hold.show(activity="measuring")
         progress(self._total - len(self._remaining), self._total)
         while self._remaining:
             step = self._remaining.popleft()
@@ -57,7 +59,8 @@ class Acquisition:
 
     def _measure(self, repeat: int, index: int) -> Measurement:
         program, chip = self._program, self._connection.bench.chip
-        setting, shots = program.settings[index], program.shots(index)
+        mean_shots = self._pass_shots[repeat] if self._pass_shots else None
+        setting, shots = program.settings[index], program.shots(index, mean_shots)
         photons, seed = program.experiment.photons, (self._seed, repeat, index)
         exposure = Exposure(photons, program.seconds(index), shots, self._brightness.floor_hz, seed)
         started = chip.now()

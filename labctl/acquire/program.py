@@ -13,20 +13,26 @@ from labctl.acquire.bench import Bench
 from labctl.acquire.calibration_use import buckets_of, require_seen
 from labctl.acquire.ports import embed, require_fit
 from labctl.acquire.preparation import from_prepared_state, with_preparation
+from labctl.acquire.whole_chip import whole_chip_settings, whole_chip_wiring, with_output_losses
 from labctl.errors import InputError
-from labctl.experiment import Experiment, Preparation, build_schedule
+from labctl.experiment import Experiment, Preparation, build_schedule, fed_pattern
 from labctl.physics import visible
-from labctl.physics.detection import Bucket
+from labctl.physics.detection import Bucket, groups_of
 from labctl.physics.fock import MAX_MODES, Array, check_size
 from labctl.reconstruct.analysis import require_determined
 from labctl.reconstruct.data import Data
+from labctl.reconstruct.estimators import choose_estimator
+from labctl.reconstruct.patterns import require_no_estimator
 from labctl.reconstruct.records import Record
 from labctl.reconstruct.systematics import Systematics
 from labctl.reconstruct.visible_model import MAX_COORDINATES
 from labctl.schedules import Schedule
+from labctl.schedules.unitaries import require_size
 from labctl.store.known_errors import systematics_of
 
 _CHUNK = 1024
+# About the variance of an entry of rho_HW times the events, with the optimal schedule.
+_USUAL_VARIANCE = 3.0
 # What a simulated source emits when the experiment does not say.
 ANY_STATE = {"random": 0, "white": 1}
 
@@ -43,9 +49,12 @@ class Program:
     buckets: tuple[Bucket, ...]
     calibration: Calibration | None
 
-    def shots(self, configuration: int) -> int | None:
-        """The accepted events wanted of a configuration in one pass, unless it goes by time."""
-        shots: float | None = self.experiment.shots
+    def shots(self, configuration: int, mean: int | None = None) -> int | None:
+        """The accepted events wanted of a configuration in one pass, unless it goes by time.
+
+        In a run to a precision, each pass has its own `mean` over the configurations.
+        """
+        shots: float | None = mean or self.experiment.shots
         if total := self.experiment.total_shots:
             shots = total / (len(self.schedule) * self.experiment.passes)
         return None if shots is None else max(1, round(shots * self.schedule.share[configuration]))
@@ -70,12 +79,20 @@ class Program:
         ports = self.wiring.buckets
         return Data.gather(self.schedule, records, self.buckets, ports, self.systematics())
 
-    def steps(self, seed: int) -> list[tuple[int, int]]:
-        """(pass, configuration) in the order of measurement."""
+    def require_estimator(self, name: str | None) -> None:
+        """Refuse an estimator that could not analyse the run."""
+        if self.schedule.goal == "patterns":
+            require_no_estimator(name)
+        else:
+            choose_estimator(name, self.data())
+
+    def steps(self, seed: int, passes: int | None = None) -> list[tuple[int, int]]:
+        """(pass, configuration) in the order of measurement. More `passes` only add to it."""
         rng = np.random.default_rng([0, seed])
-        order = rng.permutation if self.experiment.shuffle else np.arange
-        passes = range(self.experiment.passes)
-        return [(repeat, int(i)) for repeat in passes for i in order(len(self.schedule))]
+        is_shuffled = self.experiment.shuffle or self.experiment.precision is not None
+        order = rng.permutation if is_shuffled else np.arange
+        repeats = range(passes or self.experiment.passes)
+        return [(repeat, int(i)) for repeat in repeats for i in order(len(self.schedule))]
 
 
 def wire(bench: Bench, experiment: Experiment, emits: dict[str, int] | None = None) -> Wiring:
@@ -85,7 +102,10 @@ def wire(bench: Bench, experiment: Experiment, emits: dict[str, int] | None = No
     """
     state = experiment.source_state()
     with bench.blamed():
-        wiring = _wiring(bench, experiment.modes, experiment.schedule == "direct")
+        if experiment.schedule == "unitaries":
+            wiring = whole_chip_wiring(bench, experiment.modes)
+        else:
+            wiring = _wiring(bench, experiment.modes, experiment.schedule == "direct")
         if state is not None and state.fock is not None:
             wiring = bench.file.source.placed(wiring, state.fock)
     emitted = state.model_dump(exclude_none=True) if state else emits
@@ -141,7 +161,10 @@ def moving_share(experiment: Experiment, bench: Bench, rate_hz: float | None) ->
     usual = (experiment.photons + 1) * (experiment.modes**2 - 1) / 2 * experiment.passes
     counting_s = usual * (experiment.exposure_s or 0)
     if rate_hz and not counting_s:
-        counting_s = (experiment.total_shots or usual * (experiment.shots or 0)) / rate_hz
+        events = experiment.total_shots or usual * (experiment.shots or 0)
+        if experiment.precision:
+            events = _USUAL_VARIANCE / experiment.precision**2
+        counting_s = events / rate_hz
     return bench.chip.config.settle_s * experiment.passes / counting_s if counting_s else 0.0
 
 
@@ -178,11 +201,21 @@ def compile_program(
     calibration: Calibration | None = None,
 ) -> Program:
     """Decompose every configuration, and let the chip turn it into a setting."""
-    if not (experiment.shots or experiment.total_shots or experiment.exposure_s):
+    lengths = (experiment.shots, experiment.total_shots, experiment.exposure_s)
+    if not (any(lengths) or experiment.precision):
         raise InputError(
-            "the experiment must say how long to count: give shots, total_shots or exposure_s"
+            "the experiment must say how long to count: give shots, total_shots, exposure_s or "
+            "precision"
         )
     buckets = buckets_of(bench, wiring, calibration)
+    if schedule.goal == "patterns":
+        schedule = replace(schedule, buckets=len(buckets))
+        require_size(schedule, len(groups_of(buckets, wiring.buckets)))
+        lit = np.flatnonzero(fed_pattern(experiment)).tolist()
+        buckets = with_output_losses(buckets, calibration)
+        with bench.blamed():
+            settings = whole_chip_settings(bench, schedule.unitaries(), lit, wiring, buckets)
+        return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
     with bench.blamed():
         if calibration is not None:
             require_seen(calibration.model, experiment, wiring, buckets)

@@ -1,7 +1,7 @@
 """A run from its start or resumption to its end: the bench is held, and the outcome stored."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from uuid import uuid4
 
@@ -12,10 +12,12 @@ from labctl.acquire.caveats import caveats_of, input_phases_of
 from labctl.acquire.connection import Connection
 from labctl.acquire.fingerprint import Expected, Fingerprint, take_fingerprint
 from labctl.acquire.guardian.pulse import RunPlace
+from labctl.acquire.hold import Hold
 from labctl.acquire.loop import Acquisition, Progress
 from labctl.acquire.program import Program
 from labctl.acquire.resuming import Joining, require_unchanged
 from labctl.acquire.run_log import RunLog
+from labctl.acquire.to_precision import measure_to_precision
 from labctl.errors import StoreError
 from labctl.store.bench_record import BenchRecord, WiringRecord
 from labctl.store.liveness import live
@@ -25,10 +27,25 @@ from labctl.store.runs import RunStore
 log = logging.getLogger(__name__)
 
 
-def record_new(store: RunStore, program: Program, seed: int, label: str, progress: Progress) -> int:
-    """Measure `program` as a new run, and return its id. A bench that is refused leaves no run."""
-    bench, uuid = program.bench, uuid4().hex
-    with _recording(store, program, uuid) as (connection, journal):
+def record_new(
+    store: RunStore,
+    program: Program,
+    seed: int,
+    label: str,
+    progress: Progress,
+    *,
+    pass_shots: list[int] | None = None,
+    uuid: str | None = None,
+    hold: Hold | None = None,
+    started: Callable[[int], None] = lambda _: None,
+) -> int:
+    """Measure `program` as a new run, and return its id. A bench that is refused leaves no run.
+
+    A run to a precision starts with `pass_shots`. A queue gives the run's `uuid`, and its `hold`,
+    and adds to the run's record in `started`, which is given its id.
+    """
+    bench, uuid = program.bench, uuid or uuid4().hex
+    with _recording(store, program, uuid, hold) as (connection, journal):
         fingerprint = _fingerprint(connection, program, store)
         setup = RunSetup(
             program.experiment,
@@ -38,29 +55,38 @@ def record_new(store: RunStore, program: Program, seed: int, label: str, progres
             seed,
             caveats_of(program) + fingerprint.caveats,
             input_phases=input_phases_of(program),
+            pass_shots=pass_shots,
         )
         with store.database.writing():
             number = store.create(setup, bench.kind, label, uuid)
             store.log(number, "info", f"started on {bench.name} with seed {seed}")
+            started(number)
         journal.start(number)
-        Acquisition(connection, program, store, store.load(number)).measure_all(progress)
+        _measure(connection, program, store, number, progress)
     return number
 
 
 def record_rest(
-    store: RunStore, program: Program, run: Run, allow_changes: bool, progress: Progress
+    store: RunStore,
+    program: Program,
+    run: Run,
+    allow_changes: bool,
+    progress: Progress,
+    *,
+    hold: Hold | None = None,
+    started: Callable[[int], None] = lambda _: None,
 ) -> None:
-    """Measure what `run` lacks."""
+    """Measure what `run` lacks. Under a queue's `hold`, the calibration may have been refreshed."""
     bench, number = program.bench, run.summary.run
 
     def changes(instruments: dict[str, str]) -> str:
         now = _bench_record(program, Fingerprint(instruments))
-        return require_unchanged(run, bench, now, allow_changes)
+        return require_unchanged(run, bench, now, allow_changes, may_be_refreshed=hold is not None)
 
     # All that the files can tell is refused before an instrument is opened.
     changes(run.setup.bench.instruments)
     Joining(run, program)
-    with _recording(store, program, run.summary.uuid) as (connection, journal):
+    with _recording(store, program, run.summary.uuid, hold) as (connection, journal):
         changed = changes(connection.identities)
         fingerprint = _fingerprint(connection, program, store)
         caveats = [f"The run was resumed on a changed bench: {changed}."] * bool(changed)
@@ -70,19 +96,33 @@ def record_rest(
             store.withdraw_damaged(run)
             store.add_resume(run, _bench_record(program, fingerprint))
             store.set_status(number, "running", f"resumed; it was {run.summary.status}")
+            started(number)
         journal.start(number)
         _warn_of_other_software(run)
+        _measure(connection, program, store, number, progress)
+
+
+def _measure(
+    connection: Connection, program: Program, store: RunStore, number: int, progress: Progress
+) -> None:
+    if program.experiment.precision is None:
         Acquisition(connection, program, store, store.load(number)).measure_all(progress)
+    else:
+        measure_to_precision(connection, program, store, number, progress)
 
 
 @contextmanager
-def _recording(store: RunStore, program: Program, uuid: str) -> Iterator[tuple[Connection, RunLog]]:
+def _recording(
+    store: RunStore, program: Program, uuid: str, hold: Hold | None
+) -> Iterator[tuple[Connection, RunLog]]:
     """The open bench, and a log. Once that has a run, the way the block ends is its status."""
     bench, path = program.bench, store.database.path
     place, purpose = RunPlace(database=path, uuid=uuid), f"labctl run into {path}"
     with live(path, uuid), RunLog(store) as journal:
         try:
-            with Connection(bench, bench.for_counting, purpose, place) as connection:
+            with Connection(
+                bench, bench.for_counting, purpose, place, database=path, hold=hold
+            ) as connection:
                 connection.open(admit_source=True)
                 yield connection, journal
         except BaseException as error:

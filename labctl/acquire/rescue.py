@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from drivers import BenchError
@@ -11,6 +12,7 @@ from labctl.acquire.log_relay import LogRelay
 from labctl.acquire.safe_state import Shutdown
 from labctl.acquire.salvage import salvage
 from labctl.acquire.signals import StopSignals
+from labctl.store.holders import live_holders
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +37,8 @@ def _rescue(bench: Bench | str | Path) -> str:
     for remark in found.remarks:
         log.warning("%s: %s", found.name, remark)
     lock, shutdown = BenchLock(found.devices.values(), found.name), Shutdown()
+    if not lock.powered_marks:
+        _stop_simulated_holders(found.name)
     _take(lock)
     try:
         with StopSignals() as signals:
@@ -47,6 +51,14 @@ def _rescue(bench: Bench | str | Path) -> str:
         lock.release()
     simulated = found.simulated or any(device.simulated for device in found.devices.values())
     return "simulated" if simulated else "measured"
+
+
+def _stop_simulated_holders(bench: str) -> None:
+    """A bench that is simulated within its process has no lock by which to reach it."""
+    for holder in live_holders():
+        if holder.bench == bench:
+            with suppress(OSError):
+                holder.ask("stop")
 
 
 def _take(lock: BenchLock) -> None:

@@ -19,8 +19,13 @@ from labctl.store.records import Measurement, Run
 _FREE_TO_CHANGE = ("acquisition", "source")
 
 
-def require_unchanged(run: Run, bench: Bench, now: BenchRecord, allow_changes: bool) -> str:
-    """How `now` differs from the bench that `run` started on. That is refused unless allowed."""
+def require_unchanged(
+    run: Run, bench: Bench, now: BenchRecord, allow_changes: bool, may_be_refreshed: bool = False
+) -> str:
+    """How `now` differs from the bench that `run` started on. That is refused unless allowed.
+
+    If it `may_be_refreshed`, another calibration alone is allowed.
+    """
     was = run.setup.bench
     facts = {"instruments", "wiring", "calibration"}
     # Here "calibration" is the uuid. The bench file's table of that name does not matter to a run.
@@ -29,7 +34,8 @@ def require_unchanged(run: Run, bench: Bench, now: BenchRecord, allow_changes: b
     for table in _FREE_TO_CHANGE:
         before[table] = after[table] = None
     found = some(list(_differences(before, after)))
-    if found and not allow_changes:
+    only_calibration = not any(_differences(before | {"calibration": now.calibration}, after))
+    if found and not (allow_changes or (may_be_refreshed and only_calibration)):
         raise InputError(
             f"the bench has changed since run {run.summary.run} started: {found}. "
             "Restore it, or add --allow-changes"

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from labctl.api.aligning import align
     from labctl.api.analysing import analyze
     from labctl.api.browsing import add_note, load_result, load_run
     from labctl.api.calibrating import calibrate, refit_calibration
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
     from labctl.api.listing import runs
     from labctl.api.measuring import resume, run
     from labctl.api.planning import Plan, plan
+    from labctl.api.queueing import queue, queued, unqueue
     from labctl.api.reporting import calibration_figures, calibration_report, figures, report
+    from labctl.api.steering import pause, stop, unpause
     from labctl.api.stored_calibrations import (
         adopt_calibration,
         calibrations,
@@ -40,6 +43,7 @@ __all__ = [
     "StoreError",
     "add_note",
     "adopt_calibration",
+    "align",
     "analyze",
     "backup",
     "calibrate",
@@ -59,15 +63,22 @@ __all__ = [
     "load_result",
     "load_run",
     "make_safe",
+    "pause",
     "plan",
+    "queue",
+    "queued",
     "refit_calibration",
     "report",
     "resume",
     "run",
     "runs",
+    "stop",
+    "unpause",
+    "unqueue",
 ]
 
 _HOMES = {
+    "api.aligning": "align",
     "api.analysing": "analyze",
     "api.browsing": "add_note load_result load_run",
     "api.calibrating": "calibrate refit_calibration",
@@ -79,7 +90,9 @@ _HOMES = {
     "api.listing": "runs",
     "api.measuring": "resume run",
     "api.planning": "Plan plan",
+    "api.queueing": "queue queued unqueue",
     "api.reporting": "calibration_figures calibration_report figures report",
+    "api.steering": "pause stop unpause",
     "api.stored_calibrations": (
         "adopt_calibration calibrations export_calibration import_calibration load_calibration"
     ),

@@ -1,12 +1,15 @@
 """Learning a chip."""
 
+from collections.abc import Callable
+
 from calibration.plan import LightName, SweepPlan
 from calibration.record import Calibration
-from labctl.acquire.bench import load_bench
+from labctl.acquire.bench import Bench, load_bench
 from labctl.acquire.calibration_plan import plan_sweep
 from labctl.acquire.calibration_stages import refit
 from labctl.acquire.calibration_sweep import sweep_bench
 from labctl.acquire.calibration_use import heater_chip, use_model, warn_of_limits
+from labctl.acquire.hold import Hold
 from labctl.api.shared import PathLike, open_calibrations, seed_or_random, warn_of_location
 from labctl.display.progress import stage_counter
 from labctl.errors import InputError
@@ -60,15 +63,27 @@ def calibrate(
             was = sweep.plan
             plan = plan_sweep(rig, was.method, was.light, was.photons, was.seed, _base(store, was))
             _require_unchanged(was, plan)
-        base = _base(store, plan)
-        if base is not None and plan.method != "fit":
-            use_model(rig, base)
-        else:
-            warn_of_limits(rig)
-        made, number = sweep_bench(rig, sweeps, plan, sweep, base, advance)
-        newly_dead = set(made.model.dead) - set(active.model.dead if active else [])
-        sound = made.validation is not None and made.validation.passed and not newly_dead
-        return store.summary(store.add(made, number, adopt=sound))
+        return sweep_and_store(rig, store, plan, sweep, advance)
+
+
+def sweep_and_store(
+    bench: Bench,
+    store: CalibrationStore,
+    plan: SweepPlan,
+    sweep: Sweep | None,
+    progress: Callable[[str, int], None],
+    hold: Hold | None = None,
+) -> CalibrationSummary:
+    """Carry out `plan`, or the rest of `sweep`. The result is stored, and adopted if sound."""
+    base, active = _base(store, plan), store.active(plan.chip)
+    if base is not None and plan.method != "fit":
+        use_model(bench, base)
+    else:
+        warn_of_limits(bench)
+    made, number = sweep_bench(bench, SweepStore(store.database), plan, sweep, base, progress, hold)
+    newly_dead = set(made.model.dead) - set(active.model.dead if active else [])
+    sound = made.validation is not None and made.validation.passed and not newly_dead
+    return store.summary(store.add(made, number, adopt=sound))
 
 
 @takes_numpy

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibration import decompose
+from calibration.circuits import matrix_of
 from calibration.clements import widened
 from drivers import Counts, Exposure, Setting, Wiring
 from labctl.acquire.bench import load_bench
@@ -19,6 +20,7 @@ from labctl.acquire.program import wire_for_testing
 from labctl.api.shared import PathLike, seed_or_random
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
+from labctl.store.location import database_path
 
 
 @takes_numpy
@@ -47,10 +49,13 @@ def connect(
         # Light may then not be moved about within a bucket.
         wiring = replace(wiring, buckets=tuple((p,) for ports in wiring.buckets for p in ports))
     with ExitStack() as held:
-        connection = held.enter_context(Connection(loaded, loaded.for_counting, "labctl.connect"))
+        connection = held.enter_context(
+            Connection(loaded, loaded.for_counting, "labctl.connect", database=database_path(db))
+        )
         connection.open(admit_source=True)
         take_fingerprint(connection, expected)
         connection.rest()
+        connection.hold.show(activity="held by a script")
         held.pop_all()
     return ConnectedBench(connection, wiring, photons, seed)
 
@@ -83,7 +88,8 @@ class ConnectedBench:
         rotation within each bucket if their light is merged.
 
         Args:
-            unitary: A matrix U[output, input]. A smaller one than the chip acts on its first modes.
+            unitary: A matrix U[output, input], or a Perceval circuit. A smaller one than the chip
+                acts on its first modes.
 
         Returns:
             The setting. On a calibrated chip it has the predicted `transfer` and its `error`.
@@ -98,6 +104,7 @@ class ConnectedBench:
         return setting
 
     def _on_the_chip(self, unitary: ArrayLike) -> np.ndarray:
+        unitary = matrix_of(unitary)
         try:
             matrix = np.asarray(unitary, dtype=complex)
         except (TypeError, ValueError) as error:

@@ -8,6 +8,7 @@ from labctl.acquire.program import (
     compile_program,
     passed_by_inputs,
 )
+from labctl.errors import InputError
 from labctl.experiment import Experiment, StateSpec, pure_target_of
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
@@ -15,6 +16,7 @@ from labctl.physics.state import State
 from labctl.reconstruct.certify_forecast import CertifyForecast, noisy_target
 from labctl.reconstruct.click_forecast import ExpectedClicks, can_forecast_clicks
 from labctl.reconstruct.forecast import Forecast
+from labctl.reconstruct.pattern_forecast import PatternForecast
 from labctl.schedules import Schedule
 from labctl.schedules.certify import DESIGN_FIDELITY
 
@@ -34,12 +36,25 @@ def expected_state(wanted: Experiment, fidelity: float | None) -> tuple[State, f
 
 def forecast_of(program: Program, state: State) -> Forecast:
     """For the program's own schedule."""
+    if program.schedule.goal == "patterns":
+        return PatternForecast(program.schedule)
     schedule, buckets, clicks, data = program.schedule, program.buckets, None, program.data()
     if data.has_transfers and can_forecast_clicks(schedule):
         clicks = ExpectedClicks(
             schedule, state, buckets, data.records, data.ports, data.systematics
         )
     return _forecast_for(program, schedule, state, buckets, clicks)
+
+
+def events_for_goal(program: Program, forecast: Forecast) -> Array:
+    """The events of each configuration for the experiment's precision, if the floor allows it."""
+    goal = program.experiment.precision
+    assert goal is not None
+    try:
+        return forecast.events_for(goal)
+    except InputError as error:
+        advice = "Ask for less, or calibrate with a smaller target_error" * bool(forecast.floor)
+        raise InputError(f"a precision of {goal:g} is {error}. {advice}".strip()) from error
 
 
 def _forecast_for(
@@ -52,7 +67,7 @@ def _forecast_for(
     """Of the state fidelity if that is what the experiment is for, and else of the entries."""
     wanted = program.experiment
     if wanted.schedule != "certify" or (target := pure_target_of(wanted)) is None:
-        return Forecast(schedule, state, buckets, clicks)
+        return Forecast(schedule, state, buckets, clicks, every_bar=wanted.precision is not None)
     if clicks is None and (passed := input_powers(program)) is not None:
         # Such a forecast knows no losses, so it is for the state that the settings project on.
         behind = target.through_losses(passed)

@@ -126,4 +126,4 @@ def _described(
     if modes not in (None, wanted.modes) or photons not in (None, wanted.photons):
         raise InputError(f"the experiment has M = {wanted.modes} and N = {wanted.photons}")
     # A table holds the sum of all passes.
-    return wanted.model_copy(update={"passes": 1})
+    return wanted.model_copy(update={"passes": 1, "precision": None, "max_duration_s": None})

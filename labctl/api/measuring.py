@@ -3,11 +3,10 @@
 import logging
 
 from labctl.acquire.bench import DEFAULT_BENCH, load_bench
-from labctl.acquire.calibration_use import calibrate_from
-from labctl.acquire.caveats import warn_before_running
-from labctl.acquire.program import Program, compile_program, prepare_program, wire
+from labctl.acquire.program import Program
 from labctl.acquire.recording import record_new, record_rest
 from labctl.api.analysing import analyze
+from labctl.api.preparing import new_program, program_of
 from labctl.api.shared import PathLike, open_store, seed_or_random, warn_of_location
 from labctl.display.progress import progress_bar
 from labctl.display.words import age
@@ -16,11 +15,9 @@ from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
 from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
-from labctl.reconstruct.estimators import choose_estimator
 from labctl.store import schema
 from labctl.store.catalogue import summaries
 from labctl.store.location import database_path
-from labctl.store.records import Run
 from labctl.store.runs import RunStore
 
 log = logging.getLogger(__name__)
@@ -40,13 +37,11 @@ def run(
     """Acquire, store and reconstruct. Without a `seed`, one is drawn and stored."""
     seed = seed_or_random(seed)
     wanted, loaded = load_experiment(experiment), load_bench(bench)
-    program = prepare_program(wanted, loaded, calibrate_from(loaded, db))
-    choose_estimator(estimator, program.data())
-    warn_before_running(program)
+    program, pass_shots = new_program(wanted, loaded, estimator, db)
     warn_of_location(db)
     with open_store(db, create=True) as store, progress_bar(_title(program), progress) as advance:
         _warn_of_orphans(store)
-        number = record_new(store, program, seed, label, advance)
+        number = record_new(store, program, seed, label, advance, pass_shots=pass_shots)
     return _analysed(number, estimator, db)
 
 
@@ -66,19 +61,10 @@ def resume(
             raise InputError(f"run {stored.summary.run} was imported, and has no bench")
         if stored.summary.status != "completed" or stored.damaged:
             warn_of_location(db)
-            program = _program_of(stored, bench, db)
+            program = program_of(stored, load_bench(bench or stored.setup.bench.name), db)
             with progress_bar(_title(program), progress) as advance:
                 record_rest(store, program, stored, allow_changes, advance)
     return _analysed(stored.summary.run, None, db)
-
-
-def _program_of(stored: Run, bench: PathLike | None, db: PathLike | None) -> Program:
-    summary, setup = stored.summary, stored.setup
-    loaded = load_bench(bench or setup.bench.name)
-    if loaded.kind != summary.kind:
-        raise InputError(f"run {summary.run} is {summary.kind}, but {loaded.name} is not")
-    wiring, calibration = wire(loaded, setup.experiment), calibrate_from(loaded, db)
-    return compile_program(setup.experiment, setup.schedule, loaded, wiring, calibration)
 
 
 def _title(program: Program) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from calibration.mesh import layout
 from drivers import ConfigError, LimitError
-from labctl.acquire.bench import DEFAULT_BENCH, load_bench
+from labctl.acquire.bench import DEFAULT_BENCH, Bench, load_bench
 from labctl.acquire.calibration_use import calibrate_from
 from labctl.acquire.caveats import warn_before_running
 from labctl.acquire.program import (
@@ -17,7 +17,13 @@ from labctl.acquire.program import (
     moving_share,
     prepare_program,
 )
-from labctl.api.forecasting import expected_state, forecast_of, forecast_of_other, input_powers
+from labctl.api.forecasting import (
+    events_for_goal,
+    expected_state,
+    forecast_of,
+    forecast_of_other,
+    input_powers,
+)
 from labctl.api.shared import PathLike
 from labctl.errors import InputError
 from labctl.experiment import Experiment, build_schedule
@@ -27,9 +33,10 @@ from labctl.physics.state import State
 from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct.certify_forecast import CertifyForecast
 from labctl.reconstruct.click_forecast import can_forecast_clicks
-from labctl.reconstruct.estimators import choose_estimator
 from labctl.reconstruct.forecast import Forecast
 
+# A run to a precision takes about this many, unless it is long.
+_USUAL_PASSES = 4
 _TOMOGRAPHY = ("standard", "compact", "optimal", "full", "direct")
 # The schedules that `options` compares, by the goal of the experiment's own.
 _COMPARED = {"hw": _TOMOGRAPHY, "fock": _TOMOGRAPHY, "state": ("certify", "full")}
@@ -132,18 +139,33 @@ def plan(
         raise InputError(f"the event rate must be from 1e-9 to 1e12 a second (found {rate_hz})")
     if fidelity is not None and not 0 <= fidelity <= 1:
         raise InputError(f"the fidelity must be from 0 to 1 (found {fidelity})")
-    wanted, rig = load_experiment(experiment), load_bench(bench)
+    return plan_on(load_experiment(experiment), load_bench(bench), precision, rate_hz, fidelity, db)
+
+
+def plan_on(
+    wanted: Experiment,
+    rig: Bench,
+    precision: float | None = None,
+    rate_hz: float | None = None,
+    fidelity: float | None = None,
+    db: PathLike | None = None,
+) -> Plan:
+    """`plan`, for a bench that is loaded already."""
     if fidelity is not None and wanted.schedule != "certify":
         raise InputError('an expected fidelity is only for schedule = "certify"')
     program = prepare_program(wanted, rig, calibrate_from(rig, db), rate_hz, emits=ANY_STATE)
-    choose_estimator(None, program.data())
+    program.require_estimator(None)
     warn_before_running(program)
     schedule, settings, rate = program.schedule, program.settings, rate_hz or event_rate_hz(rig)
     state, assumed = expected_state(wanted, fidelity)
     forecast = forecast_of(program, state)
     events, counting_s = _exposures(program, forecast, rate)
-    moving_s = wanted.passes * rig.chip.moving_time_s(settings)
+    passes = wanted.passes if wanted.precision is None else _USUAL_PASSES
+    moving_s = passes * rig.chip.moving_time_s(settings)
     move_s = moving_s / len(schedule)
+    duration_s = None if counting_s is None else moving_s + counting_s
+    if duration_s and wanted.max_duration_s:
+        duration_s = min(duration_s, wanted.max_duration_s)
     powers = [s.power_mw for s in settings if s.power_mw is not None]
     names = _COMPARED.get(schedule.goal, (schedule.name,)) if precision else ()
     aims = forecast.aims() if isinstance(forecast, CertifyForecast) else {}
@@ -154,7 +176,7 @@ def plan(
         chip_modes=rig.chip.modes,
         event_rate_hz=rate,
         events=None if events is None else round(events.sum()),
-        duration_s=None if counting_s is None else moving_s + counting_s,
+        duration_s=duration_s,
         precision=None if events is None else forecast.precision(events),
         largest_power_mw=max((float(p.sum()) for p in powers), default=None),
         largest_error=max((s.error for s in settings if s.error is not None), default=None),
@@ -184,6 +206,9 @@ def _exposures(
     each, passes = range(len(program.schedule)), program.experiment.passes
     shots = passes * np.array([program.shots(i) or np.inf for i in each])
     seconds = passes * np.array([program.seconds(i) for i in each])
+    if program.experiment.precision is not None:
+        shots = events_for_goal(program, forecast)
+        seconds = np.full(len(shots), np.inf)
     if rate_hz is None:
         return (shots, None) if np.isfinite(shots).all() else (None, float(seconds.sum()))
     rates = rate_hz * np.maximum(forecast.acceptance, 1e-12)
@@ -200,6 +225,11 @@ def _option(
     move_s: float,
     own_floor: float | None,
 ) -> Option:
+    if name == "unitaries":
+        forecast = forecast_of(program, state)
+        events = forecast.events_for(precision)
+        seconds = _seconds(forecast, events, rate_hz, move_s)
+        return Option(name, len(events), round(events.sum()), seconds)
     wanted, remark = program.experiment.model_copy(update={"schedule": name}), ""
     needed = program.schedule.modes if name == "direct" else 2
     if needed != len(program.buckets):

@@ -18,6 +18,10 @@ _COMMANDS = {
     "decompose": ("prepare.decompose", "Clements phases of a unitary matrix"),
     "run": ("measure.run", "Acquire, store and reconstruct"),
     "resume": ("measure.resume", "Continue a stopped run"),
+    "queue": ("queueing.queue", "Run several experiments, one after another"),
+    "pause": ("steering.pause", "Have the bench's holder wait, with the heaters off"),
+    "continue": ("steering.continue_", "Let it go on"),
+    "stop": ("steering.stop", "Stop it; a run or a queue can be resumed"),
     "import": ("analysing.import_", "Store a table of counts, or an archive, as a run"),
     "analyze": ("analysing.analyze", "Reconstruct a stored run"),
     "runs": ("listing.runs", "List the stored runs"),
@@ -29,6 +33,7 @@ _COMMANDS = {
     "export": ("results.export", "Write a run to a file"),
     "backup": ("results.backup", "Copy the database, even during a run"),
     "check": ("bench.check", "Identify each instrument and show count rates"),
+    "align": ("bench.align", "Live singles and coincidences, for aligning fibres"),
     "safe": ("bench.safe", "Ramp every heater to zero, as after a crash"),
     "calibrate": ("calibrations.calibrate", "Learn a heater chip and its detectors"),
     "calibration": (

@@ -1,14 +1,18 @@
 """Commands that look after a bench."""
 
+from collections import deque
 from dataclasses import asdict
 from pathlib import Path
+from typing import Literal
 
 from labctl import api
 from labctl.acquire.bench import DEFAULT_BENCH
 from labctl.acquire.rescue import rescue
 from labctl.cli.common import COMMON, Common
+from labctl.display.alignment_text import alignment_screen, show_alignment
 from labctl.display.terminal import say
 from labctl.errors import InputError
+from labctl.store.holders import Alignment
 
 
 def check(
@@ -62,3 +66,44 @@ def safe(*, bench: str | None = None, common: Common = COMMON) -> None:
     kind = rescue(bench)
     said = "is safe" if kind == "measured" else "is simulated, and safe. No real heater was touched"
     common.tell({"bench": bench, "kind": kind, "safe": True}, f"{bench} {said}.")
+
+
+def align(
+    *,
+    bench: str = DEFAULT_BENCH,
+    preset: Literal["straight", "hom", "spread", "off"] | None = None,
+    seconds: float | None = None,
+    gate: float = 0.2,
+    photons: int = 2,
+    seed: int | None = None,
+    common: Common = COMMON,
+) -> None:
+    """Show live singles and coincidences until Ctrl-C. `labctl watch` shows them too.
+
+    Args:
+        bench: A bench file or a preset.
+        preset: Where the light goes: straight through, to a 50:50 splitter that shows the
+            Hong-Ou-Mandel visibility, or to every output. With off, the heaters stay at zero.
+        seconds: End after this time.
+        gate: The length of a reading, in seconds.
+        photons: The number of photons in an event of the source.
+        seed: Fixes a simulator's noise.
+    """
+    readings: deque[Alignment] = deque(maxlen=1)
+    try:
+        with alignment_screen(readings, shown=not common.json):
+            api.align(
+                bench,
+                preset,
+                seconds=seconds,
+                gate_s=gate,
+                photons=photons,
+                seed=seed,
+                show=readings.append,
+                db=common.db,
+            )
+    except KeyboardInterrupt as stop:
+        # That is how aligning ends. A bench that is not safe raises another error.
+        if not readings or getattr(stop, "__notes__", None):
+            raise
+    common.output(lambda: readings[0].model_dump(mode="json"), lambda: show_alignment(readings[0]))

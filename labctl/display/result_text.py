@@ -6,6 +6,7 @@ from rich.console import Console
 from labctl.display.budget_text import budget_header, budget_rows, budget_title, source_facts
 from labctl.display.certificate_text import ORBIT_HEADER, certificate_facts, orbit_rows
 from labctl.display.determined import UNDETERMINED, determined_part
+from labctl.display.pattern_text import PATTERN_HEADER, pattern_facts, pattern_tables
 from labctl.display.terminal import say, table
 from labctl.display.words import complex_number, digits_for, with_error
 from labctl.physics import hw
@@ -15,6 +16,7 @@ from labctl.reconstruct.result import Raw
 
 _MOST_OPERATORS = 24
 _LARGEST_MATRIX = 15
+_MOST_UNITARIES = 8
 
 
 def _figure_names(result: Result) -> dict[str, str]:
@@ -30,6 +32,8 @@ def _figure_names(result: Result) -> dict[str, str]:
 
 def headline(result: Result) -> dict[str, str]:
     """The figures that are read first, by name."""
+    if result.click_patterns is not None:
+        return pattern_facts(result.click_patterns) | _precision_fact(result) | source_facts(result)
     # Unless it was asked for, the state fidelity follows the figures that the schedule is for.
     certified = certificate_facts(result)
     facts = dict(certified) if result.entanglement else {}
@@ -45,7 +49,7 @@ def headline(result: Result) -> dict[str, str]:
             facts[name] += "; an upper bound on the state's fidelity"
         if result.raw is not None:
             facts[name] += f"; uncorrected: {getattr(result.raw, field):.4f}"
-    facts |= certified
+    facts |= certified | _precision_fact(result)
     fit = result.fit
     facts["fit"] = (
         f"{'good' if fit.good else 'BAD'}: chi-squared {fit.chi2:.1f} for {fit.dof:.0f} degrees "
@@ -58,6 +62,24 @@ def headline(result: Result) -> dict[str, str]:
     if fit.surplus and result.source is None:
         facts["surplus photons"] = f"in {100 * fit.surplus:.2g} events for every 100 accepted"
     return facts | source_facts(result)
+
+
+def _precision_fact(result: Result) -> dict[str, str]:
+    if result.precision is None or result.precision_goal is None:
+        return {}
+    verdict = "reached" if result.precision <= result.precision_goal else "NOT reached"
+    return {
+        "precision": f"{result.precision:.3g}; the goal of {result.precision_goal:g} is {verdict}"
+    }
+
+
+def one_line(result: Result) -> str:
+    """The first of the `headline` figures without its interval, and whether there are warnings."""
+    name, text = next(iter(headline(result).items()))
+    said = f"{name} {text.partition(';')[0].partition('  (')[0]}"
+    if not result.fit.good:
+        return f"{said}; BAD FIT"
+    return said + "; read its warnings" * bool(result.warnings)
 
 
 def _figure(value: float, std: float | None, interval: tuple[float, float] | None) -> str:
@@ -149,6 +171,8 @@ def show_result(result: Result) -> None:
         names = [str(mode) for mode in range(result.modes)]
         title = "rho_HW in its general form, summed over the orbits"
         show_matrix(title, shown.rho_hw_general, shown.rho_hw_general_std, names)
+    for title, rows_of_one in pattern_tables(result.click_patterns, _MOST_UNITARIES):
+        table(title, PATTERN_HEADER, rows_of_one)
     if orbits := orbit_rows(result):
         table("Orbits under a shift of the modes", ORBIT_HEADER, orbits)
     values = value_texts(result)

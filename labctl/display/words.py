@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from typing import Any
 
 
@@ -26,6 +27,25 @@ def age(seconds: float) -> str:
     if seconds < -60:
         return f"dated {duration(-seconds)} ahead of this PC's clock"
     return f"{duration(max(round(seconds), 0))} old"
+
+
+def local_and_utc(moment: float | str) -> str:
+    """Seconds since 1970 or an ISO time, as in "2027-01-31 09:30 (08:30 UTC)"."""
+    if isinstance(moment, str):
+        utc = datetime.fromisoformat(moment)
+    else:
+        utc = datetime.fromtimestamp(moment, UTC)
+    local = utc.astimezone()
+    day = "" if local.date() == utc.date() else f"{utc:%Y-%m-%d} "
+    return f"{local:%Y-%m-%d %H:%M} ({day}{utc:%H:%M} UTC)"
+
+
+def rate(per_second: float) -> str:
+    """Four digits at most, as in 950, 12.34k and 1.500M."""
+    for prefix, size in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
+        if per_second >= max(0.99995 * size, 9999.5):
+            return f"{per_second / size:#.4g}{prefix}"
+    return f"{per_second:.0f}"
 
 
 def software(versions: Mapping[str, str]) -> str:

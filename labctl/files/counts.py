@@ -14,7 +14,7 @@ _SURPLUS_LIMIT = 0.25
 
 def outcome_columns(schedule: Schedule) -> list[str]:
     """The names of the buckets' columns."""
-    return [f"n_{m}" for m in range(schedule.modes)] if schedule.is_direct else ["n_a", "n_b"]
+    return ["n_a", "n_b"] if schedule.has_a_and_b else [f"n_{b}" for b in range(schedule.buckets)]
 
 
 def open_counts(path: Path, decimal: str | None = None) -> Table:

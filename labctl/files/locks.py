@@ -1,7 +1,21 @@
-"""Looking at a lock file that may belong to another account."""
+"""Where lock files are kept, and looking at one that may belong to another account."""
 
+import os
 import sys
+from contextlib import suppress
 from pathlib import Path
+
+from platformdirs import user_state_path
+
+
+def state_folder(name: str = "locks") -> Path:
+    """A folder of this PC's state, made if need be. It is open to whoever may write its parent."""
+    parent = Path(os.environ.get("LABCTL_STATE_DIR") or user_state_path("labctl"))
+    folder = parent / name
+    with suppress(OSError):
+        folder.mkdir(parents=True)
+        folder.chmod(parent.stat().st_mode & 0o2777)
+    return folder
 
 
 def is_locked(path: Path) -> bool:

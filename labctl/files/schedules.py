@@ -13,6 +13,7 @@ _TELLING_COLUMNS = {"n_0": "direct", "split": "optimal", "basis": "full", "j": "
 
 def schedule_name(table: Table) -> str:
     """The schedule that the table's columns belong to."""
+    _refuse_unitaries(table, table.has("unitary"))
     if table.has("operator"):
         raise InputError(f"{table.path}: its operators are not in the table; add --experiment FILE")
     if table.has("setting") and table.has("b0"):
@@ -24,11 +25,20 @@ def schedule_name(table: Table) -> str:
 
 def schedule_of(table: Table, experiment: Experiment) -> Schedule:
     """A schedule that comes from a search is rebuilt from the table's own labels."""
+    _refuse_unitaries(table, experiment.schedule == "unitaries")
     if experiment.schedule == "optimal":
         return _optimal(table, experiment)
     if experiment.schedule == "certify":
         return _certify(table, experiment)
     return build_schedule(experiment)
+
+
+def _refuse_unitaries(table: Table, is_of_unitaries: bool) -> None:
+    if is_of_unitaries:
+        raise InputError(
+            f"{table.path}: a run of the unitaries schedule needs its calibration, which a table "
+            "lacks; move it as a .labctl archive"
+        )
 
 
 def _certify(table: Table, experiment: Experiment) -> Schedule:

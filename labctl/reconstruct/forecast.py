@@ -14,6 +14,8 @@ from labctl.physics.state import State
 from labctl.reconstruct.click_forecast import ExpectedClicks
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimators import ESTIMATORS, choose_estimator
+from labctl.reconstruct.precision import widest
+from labctl.reconstruct.quantities import scatter
 from labctl.schedules import Schedule
 
 _SAMPLES = 200
@@ -27,8 +29,10 @@ class Forecast:
     """`acceptance` is each configuration's rate of accepted events, over that of an even split.
 
     `chances` (configurations, outcomes) are those of the accepted events. The precision is that of
-    the bucket sums, unless `clicks` are given.
+    the bucket sums, unless `clicks` are given. With `every_bar`, no error bar exceeds it.
     """
+
+    _every_bar = False
 
     def __init__(
         self,
@@ -36,8 +40,9 @@ class Forecast:
         state: State,
         buckets: tuple[Bucket, ...],
         clicks: ExpectedClicks | None = None,
+        every_bar: bool = False,
     ) -> None:
-        self._clicks = clicks
+        self._clicks, self._every_bar = clicks, every_bar
         self.schedule, chances = schedule, np.empty((len(schedule), len(schedule.outcomes)))
         for family, basis in enumerate(schedule.bases):
             members, occupation = np.flatnonzero(schedule.family == family), state.occupation(basis)
@@ -71,6 +76,8 @@ class Forecast:
         elif self.schedule.goal != "values":
             # The first operator is the identity.
             values, replicas = values[1:], replicas[:, 1:]
+        if self._every_bar:
+            return widest(scatter(values, replicas))
         return float(np.sqrt(np.mean(np.abs(replicas - values) ** 2)))
 
     @cached_property

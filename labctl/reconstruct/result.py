@@ -138,6 +138,44 @@ class Entanglement(_Frozen):
     target_sector_weight: float
 
 
+class UnitaryResult(_Frozen):
+    """One of the user's unitaries. Each list has an item for each pattern.
+
+    Attributes:
+        unitary: Its place in the experiment's list, from 0.
+        counted: The events.
+        predicted: Those that the calibration predicts, with the detectors as they are.
+        measured: Each pattern's share, without false events and unequal efficiencies.
+        ideal: The share that the matrix itself gives, at the same visibility.
+        distance: The total variation distance between `counted` and `predicted`.
+        distance_from_noise: The distance that shot noise alone would give.
+        distance_to_ideal: That between `measured` and `ideal`.
+    """
+
+    unitary: int
+    counted: list[int]
+    predicted: list[float]
+    measured: list[float]
+    measured_std: list[float]
+    ideal: list[float]
+    distance: float
+    distance_from_noise: float
+    distance_to_ideal: float
+
+
+class ClickPatterns(_Frozen):
+    """The result of the unitaries schedule.
+
+    Each of the `patterns` has the photons that were recorded in each group of `outputs`.
+    `visibility` is the one that the predictions assume.
+    """
+
+    outputs: list[list[int]]
+    patterns: list[list[int]]
+    visibility: float
+    unitaries: list[UnitaryResult]
+
+
 class Raw(_Frozen):
     """The fields of a `Result` as they are without the correction for surplus photons."""
 
@@ -171,8 +209,8 @@ class Result(_Frozen):
 
     `error_budget` has an array for each cause, whose squares add up to those of `rho_hw_std`; or,
     without a rho_HW, to those of `operators_std`, the `expectations` or the `state_fidelity`.
-    `samples` is the number
-    of replicas that were drawn.
+    `samples` is the number of replicas that were drawn. A run to a `precision_goal` has the
+    `precision` that it has reached. The unitaries schedule gives `click_patterns` and no state.
 
     `state_fidelity` is that of the whole state with a pure target, whether or not the photons are
     identical. It has a one-sided 95 % bound `state_fidelity_lower`, and each cause's part of its
@@ -240,6 +278,9 @@ class Result(_Frozen):
     state_fidelity_budget: dict[str, float] | None = None
     schmidt_number: int | None = None
     entanglement: Entanglement | None = None
+    click_patterns: ClickPatterns | None = None
+    precision: float | None = None
+    precision_goal: float | None = None
     error_budget: dict[str, Matrix] | None = None
     source: Source | None = None
     raw: Raw | None = None

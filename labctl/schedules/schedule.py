@@ -10,19 +10,19 @@ import numpy as np
 from labctl.physics import fock, hw
 from labctl.physics.fock import Array, dagger
 
-Goal = Literal["hw", "fock", "values", "state"]
+Goal = Literal["hw", "fock", "values", "state", "patterns"]
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """Configurations, each the DQC1 circuit of a mode unitary U = Q diag(exp(i phases)) Q^dagger.
 
-    Configurations that share the eigenbasis Q form a family. With one bucket for each mode, a
-    configuration is Q^dagger alone.
+    Configurations that share the eigenbasis Q form a family. With one bucket for each mode, and
+    for the user's own unitaries, a configuration is Q^dagger alone.
 
     Attributes:
         goal: What it promises: every <L(k, l)>; the Fock-space state; just its `observables`; or,
-            without any of those, the fidelity of the state with a target.
+            without any of those, the fidelity of the state with a target, or only click patterns.
         label_names, labels: Columns that name a configuration, and (configurations, columns).
         family: (configurations,) indices into `bases` and `frames`.
         phases: (configurations, M) eigenphases of U.
@@ -77,9 +77,19 @@ class Schedule:
         return self.name == "direct"
 
     @property
+    def has_circuit(self) -> bool:
+        """Whether a configuration is a DQC1 circuit, and not Q^dagger alone."""
+        return not self.is_direct and self.goal != "patterns"
+
+    @property
+    def has_a_and_b(self) -> bool:
+        """Whether its buckets are named A and B, and not numbered."""
+        return self.buckets == 2 and not self.is_direct
+
+    @property
     def chip_modes(self) -> int:
         """The size of the smallest chip that can run it."""
-        return self.modes if self.is_direct else 2 * self.modes
+        return 2 * self.modes if self.has_circuit else self.modes
 
     @property
     def ports(self) -> list[list[int]]:
@@ -103,7 +113,7 @@ class Schedule:
     def unitaries(self, which: slice = slice(None)) -> Array:
         """What the chip must do: shape (configurations, chip_modes, chip_modes)."""
         basis, frame = self.bases[self.family[which]], self.frames[self.family[which]]
-        if self.is_direct:
+        if not self.has_circuit:
             return dagger(basis)
         framed = frame @ basis
         v = (framed * np.exp(1j * self.phases[which])[:, None, :]) @ dagger(framed)

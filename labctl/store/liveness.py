@@ -15,15 +15,15 @@ def _lock_path(database: Path, uuid: str) -> Path:
 
 
 @contextmanager
-def live(database: Path, uuid: str) -> Iterator[None]:
-    """Mark a run as live for the length of the block."""
+def live(database: Path, uuid: str, work: str = "recording this run") -> Iterator[None]:
+    """Mark a run, or other `work` of that name, as live for the length of the block."""
     path = _lock_path(database, uuid)
     lock = FileLock(path)
     try:
         # A reader that asks whether the run is live holds the lock for an instant.
         lock.acquire(timeout=1)
     except Timeout:
-        raise StoreError("another process is recording this run") from None
+        raise StoreError(f"another process is {work}") from None
     except OSError as error:
         raise StoreError(f"cannot write beside the database {database}: {error}") from error
     try:

@@ -17,7 +17,7 @@ import numpy as np
 from calibration.record import Calibration
 from drivers import Wiring
 from labctl.errors import some
-from labctl.experiment import Experiment
+from labctl.experiment import Experiment, fed_pattern
 from labctl.physics.detection import Bucket, Patterns
 from labctl.physics.fock import Array
 from labctl.physics.parties import Parties
@@ -25,12 +25,14 @@ from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct import Data, Options, Result, reconstruct
 from labctl.reconstruct.input_phases import caveat_of, marked
+from labctl.reconstruct.patterns import compare_patterns, require_no_estimator
+from labctl.reconstruct.precision import precision_of
 from labctl.reconstruct.records import Record
 from labctl.reconstruct.result import InputPhases
 from labctl.reconstruct.systematics import KindChoice
 from labctl.schedules import Schedule
 from labctl.store.bench_record import BenchRecord, Resume
-from labctl.store.catalogue import RunSummary
+from labctl.store.catalogue import RunSummary, timestamp
 from labctl.store.damage import DamagedRow
 from labctl.store.known_errors import lacks_half_its_darks, stated_kind, systematics_of
 
@@ -128,10 +130,19 @@ class LogEntry:
     level: str
     message: str
 
+    @classmethod
+    def from_row(cls, row: Mapping[str, Any]) -> "LogEntry":
+        """A row of the table `log`."""
+        return cls(timestamp(row["at"]), row["level"], row["message"])
+
 
 @dataclass(frozen=True)
 class RunSetup:
-    """All that is fixed when a run starts. `caveats` go with every result from it."""
+    """All that is fixed when a run starts. `caveats` go with every result from it.
+
+    A run to a precision has `pass_shots`, the mean shots of a configuration in each pass. It gets
+    more passes as it goes.
+    """
 
     experiment: Experiment
     schedule: Schedule
@@ -142,6 +153,12 @@ class RunSetup:
     versions: dict[str, str] = field(default_factory=versions)
     input_phases: InputPhases | None = None
     resumes: list[Resume] = field(default_factory=list)
+    pass_shots: list[int] | None = None
+
+    @property
+    def passes(self) -> int:
+        """How many it has."""
+        return len(self.pass_shots) if self.pass_shots else self.experiment.passes
 
 
 @dataclass(frozen=True)
@@ -221,8 +238,15 @@ class Run:
     ) -> Result:
         """An analysis that bears the run's number, mark and caveats. `parties` replace its own."""
         data, summary = self.data(buckets, source_kind), self.summary
-        parties = parties or self.setup.experiment.parties
-        result = reconstruct(data, estimator, target, options, parties)
+        experiment = self.setup.experiment
+        if data.schedule.goal == "patterns":
+            require_no_estimator(estimator, options.rank)
+            result = compare_patterns(data, fed_pattern(experiment), self._visibility, options)
+        else:
+            result = reconstruct(data, estimator, target, options, parties or experiment.parties)
+        if experiment.precision is not None:
+            reached = {"precision": precision_of(result), "precision_goal": experiment.precision}
+            result = result.model_copy(update=reached)
         warnings = [*result.warnings, *self.setup.caveats]
         if self.damaged:
             warnings.append(f"Counts are left out: {some([str(row) for row in self.damaged])}.")
@@ -233,6 +257,13 @@ class Run:
         marks = {"run": summary.run, "kind": summary.kind, "warnings": warnings}
         result, setup = result.model_copy(update=marks), self.setup
         return marked(result, setup.input_phases, setup.schedule, PureTarget.of(target))
+
+    @property
+    def _visibility(self) -> float | None:
+        """As the experiment states it, or else as the calibration has measured it."""
+        stated = self.setup.experiment.visibility
+        measured = self.calibration.visibility if self.calibration else None
+        return stated if stated is not None or measured is None else min(max(measured, 0), 1)
 
     def histograms(self) -> dict[int, Counter[tuple[int, ...]]]:
         """The counts of each configuration, summed over passes."""

@@ -73,7 +73,7 @@ class RunStore:
             "photons": schedule.photons,
             "schedule": schedule.name,
             "completed": 0,
-            "total": len(schedule) * setup.experiment.passes,
+            "total": len(schedule) * setup.passes,
         }
         details = {
             "seed": setup.seed,
@@ -83,6 +83,7 @@ class RunStore:
             "versions": setup.versions,
             "caveats": setup.caveats,
             "input_phases": setup.input_phases,
+            "pass_shots": setup.pass_shots,
             "schedule_npz": schedule.to_bytes(),
         }
         with self.database.writing() as connection:
@@ -94,6 +95,16 @@ class RunStore:
         """Store one configuration durably. The primary key forbids storing it twice."""
         with self.database.writing() as connection:
             connection.execute(_ADD_MEASUREMENT, {"run_id": run, **measurement.to_row()})
+
+    def add_passes(self, run: Run, shots: list[int]) -> None:
+        """Lengthen a run by a pass for each of those mean `shots`."""
+        number, passes = run.summary.run, [*(run.setup.pass_shots or ()), *shots]
+        setups, runs = schema.setups, schema.runs
+        total = len(run.setup.schedule) * len(passes)
+        with self.database.writing() as connection:
+            mine = setups.update().where(setups.c.run_id == number)
+            connection.execute(mine.values(pass_shots=passes))
+            connection.execute(runs.update().where(runs.c.id == number).values(total=total))
 
     def withdraw(self, run: int, steps: Iterable[tuple[int, int]], reason: str) -> None:
         """Set aside the counts of those (pass, configuration), so that they are measured again."""
@@ -198,20 +209,20 @@ class RunStore:
 
             def measurement(row: dict[str, Any]) -> Measurement:
                 found = Measurement.from_row(row)
-                found.require_fit(setup.schedule, setup.experiment.passes)
+                found.require_fit(setup.schedule, setup.passes)
                 return found
 
             rows = self.rows(schema.measurements, summary.run, measurement)
-            log = sound_rows(self.database, self.rows(schema.log, summary.run, _log_entry))
+            log = sound_rows(self.database, self.rows(schema.log, summary.run, LogEntry.from_row))
         if any(isinstance(row, DamagedRow) for row in rows):
             places = self._places(summary.run, setup.schedule)
             rows = [row.at(places) if isinstance(row, DamagedRow) else row for row in rows]
         taken = sound_rows(self.database, rows)
         damaged = [row for row in rows if isinstance(row, DamagedRow)]
-        summary, calibration = replace(summary, completed=len(taken)), self._calibration(setup)
+        summary, calibration = replace(summary, completed=len(taken)), self.calibration_of(setup)
         return Run(summary, setup, taken, log, damaged, calibration)
 
-    def _calibration(self, setup: RunSetup) -> Calibration | None:
+    def calibration_of(self, setup: RunSetup) -> Calibration | None:
         """The counts can be analysed without it, with a smaller error budget."""
         if setup.bench.calibration is None:
             return None
@@ -295,8 +306,5 @@ def _setup(row: dict[str, Any]) -> RunSetup:
         versions=row["versions"],
         input_phases=row["input_phases"],
         resumes=[Resume.model_validate(resume) for resume in row["resumes"] or ()],
+        pass_shots=row["pass_shots"],
     )
-
-
-def _log_entry(row: dict[str, Any]) -> LogEntry:
-    return LogEntry(timestamp(row["at"]), row["level"], row["message"])

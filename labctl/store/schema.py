@@ -47,6 +47,7 @@ setups = Table(
     Column("schedule_npz", LargeBinary, nullable=False),
     Column("input_phases", Text),
     Column("resumes", JSON),
+    Column("pass_shots", JSON),
 )
 
 measurements = Table(
@@ -146,4 +147,20 @@ readings = Table(
     Column("name", Text, primary_key=True),
     Column("at", Float, nullable=False),
     Column("content", JSON, nullable=False),
+)
+
+# Entries that one command added share a `batch`. `run_uuid` names the run before it exists.
+queue = Table(
+    "queue",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("batch", Text, nullable=False),
+    Column("bench", Text, nullable=False),
+    Column("label", Text, nullable=False),
+    Column("experiment", JSON, nullable=False),
+    Column("seed", BigInteger, nullable=False),
+    Column("run_uuid", Text, nullable=False),
+    Column("duration_s", Float),
+    Column("status", Text, nullable=False),
+    Column("remark", Text, nullable=False),
 )

@@ -17,7 +17,7 @@ from drivers import BenchError
 from labctl.acquire.bench import Bench
 from labctl.acquire.guardian.pulse import Orders, Pulse, RunPlace, Stage, remove_folder
 from labctl.acquire.guardian.watch import is_running
-from labctl.acquire.lock import state_folder
+from labctl.files.locks import state_folder
 from labctl.namesakes import own_packages_first
 
 log = logging.getLogger(__name__)

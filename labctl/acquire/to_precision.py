@@ -1,0 +1,100 @@
+"""Going on in shuffled passes until the error bars are small enough."""
+
+import logging
+import math
+
+from labctl.acquire.connection import Connection
+from labctl.acquire.loop import Acquisition, Progress
+from labctl.acquire.program import Program
+from labctl.experiment import MAX_PASSES, MAX_SHOTS
+from labctl.reconstruct import Options
+from labctl.reconstruct.data import SAMPLES
+from labctl.reconstruct.precision import Look
+from labctl.store.records import Run
+from labctl.store.runs import RunStore
+
+log = logging.getLogger(__name__)
+
+# The first two passes get this share of the forecast events each, within these mean shots.
+_FIRST_SHARE = 0.4
+_FEWEST_SHOTS, _MOST_FIRST_SHOTS = 25, 1000
+# More passes average drift better. But each should count this many times as long as it moves.
+_COUNTING_OVER_MOVING = 10
+_SHORTEST_PASS_S = 60.0
+_MOST_PASSES_AT_ONCE = 20
+
+
+def first_passes(program: Program, forecast_events: float) -> list[int]:
+    """The mean shots of a configuration in each pass before the first look at the error bars."""
+    shots = _FIRST_SHARE * forecast_events / len(program.schedule)
+    return [round(min(max(shots, _FEWEST_SHOTS), _MOST_FIRST_SHOTS))] * 2
+
+
+def measure_to_precision(
+    connection: Connection, program: Program, store: RunStore, number: int, progress: Progress
+) -> None:
+    """Measure and analyse in turn. Further passes are stored before they start, for a resume.
+
+    The analysis is the one that `labctl run` prints in the end, so its bars meet the goal too.
+    """
+    goal, earlier = program.experiment.precision, None
+    assert goal is not None
+    while True:
+        Acquisition(connection, program, store, store.load(number)).measure_all(progress)
+        connection.rest()
+        connection.hold.show(activity="analysing")
+        run = store.load(number)
+        look = Look.at(run.reconstruct(None, program.experiment.target(), Options(SAMPLES)))
+        store.log(number, "info", f"precision {look.precision():.2g} from {look.events:,} events")
+        if look.precision() <= goal:
+            return
+        passes = _further_passes(program, run, look.growth_for(goal))
+        if obstacle := _obstacle(program, run, look, earlier, passes):
+            said = f"The precision of {goal:g} is not reached: {obstacle}."
+            store.add_caveat(number, said)
+            log.warning("%s", said)
+            return
+        store.add_passes(run, passes)
+        earlier = look
+
+
+def _further_passes(program: Program, run: Run, growth: float) -> list[int]:
+    """Passes of one size that bring `growth` times the events, or as many as there is time for."""
+    counting_s = max(sum(m.exposure_s or 0.0 for m in run.measurements), 1e-9)
+    move_s = max(run.duration_s - counting_s, 0) / run.setup.passes
+    more_s, shots_per_s = (growth - 1) * counting_s, run.events / len(program.schedule) / counting_s
+    pass_s = max(_COUNTING_OVER_MOVING * move_s, _SHORTEST_PASS_S)
+    count = min(max(int(more_s / pass_s), 1), _MOST_PASSES_AT_ONCE)
+    # The slowest configuration has to end well within max_exposure_s.
+    slowest = max(_counting_by_configuration(run)) / counting_s
+    count = max(count, math.ceil(2 * slowest * more_s / program.seconds(0)))
+    if (allowed_s := program.experiment.max_duration_s) is not None:
+        share = min((allowed_s - run.duration_s) / (more_s + count * move_s), 1)
+        count = math.ceil(share * count)
+        more_s = min(more_s, allowed_s - run.duration_s - count * move_s)
+        if more_s < 0.05 * counting_s:
+            return []
+    shots = min(math.ceil(more_s * shots_per_s / count), MAX_SHOTS)
+    return [shots] * min(count, MAX_PASSES - run.setup.passes)
+
+
+def _counting_by_configuration(run: Run) -> list[float]:
+    seconds = [0.0] * len(run.setup.schedule)
+    for measurement in run.measurements:
+        seconds[measurement.configuration] += measurement.exposure_s or 0.0
+    return seconds
+
+
+def _obstacle(
+    program: Program, run: Run, look: Look, earlier: Look | None, passes: list[int]
+) -> str | None:
+    """Why the run should end short of its goal, if it should."""
+    goal, reached = program.experiment.precision or 0.0, f"{look.precision():.2g}"
+    if earlier is not None and look.is_at_the_floor(goal, earlier):
+        return (
+            f"the error budget has a floor of about {reached}, and more counts no longer lower it. "
+            f"Its largest part is: {look.cause}"
+        )
+    if run.setup.passes >= MAX_PASSES:
+        return f"it is {reached} after {MAX_PASSES} passes, which is the limit"
+    return None if passes else f"it is {reached}, and max_duration_s is used up"

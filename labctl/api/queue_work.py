@@ -1,0 +1,177 @@
+"""Working through a stored queue: check for drift, measure, analyse, and go on to the next."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Callable
+from contextlib import suppress
+
+from calibration.heater_chip import HeaterChip
+from calibration.plan import SweepPlan
+from calibration.record import Calibration
+from drivers import BenchError, ConfigError
+from labctl.acquire.bench import Bench, load_bench
+from labctl.acquire.calibration_plan import plan_sweep
+from labctl.acquire.calibration_use import calibrate_from
+from labctl.acquire.drift_check import check_drift
+from labctl.acquire.hold import Hold
+from labctl.acquire.recording import record_new, record_rest
+from labctl.api.analysing import analyze
+from labctl.api.calibrating import sweep_and_store
+from labctl.api.preparing import new_program, program_of
+from labctl.display.progress import progress_bar, stage_counter
+from labctl.display.result_text import one_line
+from labctl.errors import InputError, Stopped, StoreError
+from labctl.store.calibrations import CalibrationStore
+from labctl.store.liveness import live
+from labctl.store.queue import Job, QueueEntry, QueueStore
+from labctl.store.runs import RunStore
+from labctl.store.sweeps import SweepStore
+
+log = logging.getLogger(__name__)
+
+Report = Callable[[list[QueueEntry]], None]
+
+
+def bench_for_next(bench: Bench) -> Bench:
+    """A heater chip's devices are kept, so that a simulated one goes on drifting.
+
+    Any other bench is built anew, since a simulated mesh takes the size of its experiment.
+    """
+    return bench if isinstance(bench.chip, HeaterChip) else load_bench(bench.name)
+
+
+class Worker:
+    """Holds `bench` from the first entry to the last.
+
+    An entry that is refused, or whose analysis fails, is marked as failed and the queue goes on.
+    A stop, or a fault of the bench or the database, ends the work and leaves the entry unfinished.
+    """
+
+    def __init__(
+        self, store: QueueStore, bench: Bench, check_drift: bool, progress: bool, report: Report
+    ) -> None:
+        self._store, self._runs, self._db = store, RunStore(store.database), store.database.path
+        self._bench, self._progress, self._report = bench, progress, report
+        self._checks_drift = check_drift and isinstance(bench.chip, HeaterChip)
+        self._hold = Hold(bench, f"labctl queue into {self._db}", self._db, is_queue=True)
+
+    def work(self, listed: list[int]) -> list[int]:
+        """Finish the `listed` entries and any that are added meanwhile. Return those worked on."""
+        worked: list[int] = []
+        key = hashlib.sha256(os.fsencode(self._bench.name)).hexdigest()
+        with live(self._db, key, "working on this queue"), self._hold:
+            self._report(self._store.entries(listed))
+            while entry := self._next():
+                worked.append(entry.entry)
+                try:
+                    self._finish(entry)
+                except BaseException as error:
+                    self._note_interruption(entry, error)
+                    raise
+                self._report(self._store.entries([entry.entry]))
+        return worked
+
+    def _next(self) -> QueueEntry | None:
+        """An analysis that was cut short may be what ended the process, so it comes last."""
+        entries = self._store.unfinished(self._bench.name)
+        return min(entries, key=lambda entry: entry.status == "analysing", default=None)
+
+    def _note_interruption(self, entry: QueueEntry, error: BaseException) -> None:
+        with suppress(StoreError):
+            self._store.set_remark(entry.entry, str(error) or "interrupted")
+        error.__notes__ = [n for n in getattr(error, "__notes__", []) if "resume" not in n]
+        error.add_note("The queue and its counts are kept. Continue with: labctl queue")
+
+    def _finish(self, entry: QueueEntry) -> None:
+        if reason := self._hold.stop_request():
+            raise Stopped(reason)
+        number = entry.run
+        if entry.status != "analysing":
+            if not self._store.set_status(entry.entry, "measuring", ""):
+                return
+            try:
+                number = self._measure(entry, self._store.job(entry.entry))
+            except (BenchError, StoreError):
+                raise
+            except Exception as error:
+                self._fail(entry, str(error) or type(error).__name__)
+                return
+        assert number is not None
+        self._store.set_status(entry.entry, "analysing")
+        self._hold.show(activity="analysing")
+        try:
+            result = analyze(number, db=self._db)
+        except Exception as error:
+            said = f"its counts are stored, but the analysis failed: {str(error) or repr(error)}"
+            self._fail(entry, said)
+        else:
+            self._store.set_status(entry.entry, "done", one_line(result))
+
+    def _fail(self, entry: QueueEntry, remark: str) -> None:
+        log.warning("entry %d (%s) failed: %s", entry.entry, entry.label, remark)
+        self._store.set_status(entry.entry, "failed", remark)
+
+    def _measure(self, entry: QueueEntry, job: Job) -> int:
+        """Start or continue the entry's run, and return its id."""
+        begun = None if entry.run is None else self._runs.load(entry.run)
+        if begun is not None and begun.summary.status == "completed":
+            return begun.summary.run
+        bench, runs, hold = bench_for_next(self._bench), self._runs, self._hold
+        finding, caveat = self._follow_drift(job) if self._checks_drift else (None, None)
+        hold.show(activity="preparing a run")
+        if begun is None:
+            program, pass_shots = new_program(job.experiment, bench, None, self._db)
+        else:
+            program = program_of(begun, bench, self._db)
+
+        def started(number: int) -> None:
+            if finding:
+                runs.log(number, "info", finding)
+            if caveat:
+                runs.add_caveat(number, caveat)
+
+        with progress_bar(f"entry {entry.entry}, {bench.kind}", self._progress) as advance:
+            if begun is not None:
+                record_rest(runs, program, begun, False, advance, hold=hold, started=started)
+                return begun.summary.run
+            return record_new(
+                *(runs, program, job.seed, job.label, advance),
+                pass_shots=pass_shots,
+                uuid=job.run_uuid,
+                hold=hold,
+                started=started,
+            )
+
+    def _follow_drift(self, job: Job) -> tuple[str, str | None]:
+        """What was found and done, and a caveat for the run if its calibration is stale."""
+        calibration = calibrate_from(self._bench, self._db)
+        assert calibration is not None
+        try:
+            plan = self._refresh_plan(job, calibration)
+        except (InputError, ConfigError) as error:
+            log.warning("the queue cannot check for drift: %s", error)
+            self._checks_drift = False
+            return "this bench cannot be checked for drift", None
+        drift = check_drift(self._bench, plan, calibration, self._db, self._hold)
+        if not drift.needs_refresh:
+            return f"{drift}; the calibration is kept", None
+        calibrations = CalibrationStore(self._store.database)
+        with stage_counter(self._progress) as advance:
+            made = sweep_and_store(self._bench, calibrations, plan, None, advance, self._hold)
+        if made.active:
+            return f"{drift}; the calibration was refreshed as number {made.calibration}", None
+        caveat = (
+            f"Before this run {drift}, and a refresh (calibration {made.calibration}) was not good "
+            "enough to adopt. The error bars do not cover that drift."
+        )
+        log.warning("%s", caveat)
+        return f"{drift}; a refresh was not adopted", caveat
+
+    def _refresh_plan(self, job: Job, calibration: Calibration) -> SweepPlan:
+        """A refresh uses the photons that the calibration did, which a run may have fewer of."""
+        database, photons = self._store.database, None
+        if (sweep := CalibrationStore(database).summary(calibration.uuid).sweep) is not None:
+            photons = SweepStore(database).load(sweep).plan.photons
+        photons = photons or job.experiment.photons
+        return plan_sweep(self._bench, "drift", None, photons, job.seed, calibration)

@@ -1,0 +1,91 @@
+"""`labctl queue`."""
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from labctl import api
+from labctl.cli.common import COMMON, SEVERAL, Common
+from labctl.display.terminal import say, table
+from labctl.display.words import duration, local_and_utc
+from labctl.errors import InputError
+from labctl.store.queue import QueueEntry
+
+
+def queue(
+    *experiments: Path,
+    bench: str | None = None,
+    later: bool = False,
+    keep_calibration: bool = False,
+    seed: int | None = None,
+    show: Annotated[bool, Parameter(name="--list")] = False,
+    remove: Annotated[tuple[int, ...], SEVERAL] = (),
+    clear: bool = False,
+    common: Common = COMMON,
+) -> int:
+    """Check and time several experiments, and then run them in turn.
+
+    Args:
+        experiments: Their files. Without any, a stopped or crashed queue goes on.
+        bench: A bench file, or a preset such as sim:lab.
+        later: Only check, time and store them. `labctl queue` then starts.
+        keep_calibration: Do not check for drift between the runs.
+        seed: That of the first experiment; the others count up from it.
+        show: Only list the queue.
+        remove: Take the entries with these numbers off the queue.
+        clear: Take all unfinished entries off it.
+    """
+    if show or remove or clear:
+        if experiments:
+            raise InputError("--list, --remove and --clear take no experiment files")
+        if remove or clear:
+            api.unqueue(None if clear else remove, db=common.db)
+        listed = api.queued(db=common.db)
+        common.output(lambda: [asdict(entry) for entry in listed], lambda: _show(listed))
+        return 0
+
+    def report(entries: list[QueueEntry]) -> None:
+        if any(entry.is_unfinished for entry in entries):
+            _show(entries)
+        else:
+            for entry in entries:
+                say(f"Entry {entry.entry} ({entry.label}): {entry.status}. {entry.remark}")
+
+    found = api.queue(
+        experiments,
+        bench,
+        start=not later,
+        check_drift=not keep_calibration,
+        seed=seed,
+        db=common.db,
+        report=None if common.json else report,
+    )
+
+    def describe() -> None:
+        _show(found)
+        if any(entry.is_unfinished for entry in found):
+            say("`labctl queue` starts them." if later else "Another process is working on them.")
+
+    common.output(lambda: [asdict(entry) for entry in found], describe)
+    return int(any(entry.status == "failed" for entry in found))
+
+
+def _show(entries: list[QueueEntry]) -> None:
+    if not entries:
+        say("The queue is empty.")
+        return
+    rows = (
+        [e.entry, e.label, duration(e.duration_s), e.status, e.run or "", e.remark] for e in entries
+    )
+    benches = ", ".join(dict.fromkeys(entry.bench for entry in entries))
+    table(f"Queue for {benches}", ["entry", "experiment", "forecast", "status", "run", ""], rows)
+    left = [entry.duration_s for entry in entries if entry.is_unfinished]
+    if None in left:
+        say("To have every entry timed, give event_rate_hz under [acquisition].")
+    elif left:
+        total_s = sum(filter(None, left))
+        until = f", or until {local_and_utc(time.time() + total_s)}" if total_s < 1e9 else ""
+        say(f"The unfinished runs take {duration(total_s)} of bench time{until}.")

@@ -1,0 +1,45 @@
+"""Commands that act on the process that holds a bench."""
+
+from dataclasses import asdict
+
+from labctl.api import steering
+from labctl.cli.common import COMMON, Common
+
+_SAID = {
+    "stopped": "has let go of {bench}, and the heaters are at zero",
+    "paused": "is paused, with the heaters of {bench} off. `labctl continue` lets it go on",
+    "pausing": "will pause {bench} before its next exposure. `labctl continue` lets it go on",
+    "running": "goes on with {bench}",
+}
+
+
+def stop(*, bench: str | None = None, common: Common = COMMON) -> None:
+    """Stop whatever holds the bench, and wait until the heaters are at zero.
+
+    Args:
+        bench: Its file or preset. It is needed only if several benches are held.
+    """
+    _tell(steering.stop(bench, db=common.db), common)
+
+
+def pause(*, bench: str | None = None, common: Common = COMMON) -> None:
+    """Have the bench's holder finish its exposure, turn the heaters off, and wait.
+
+    Args:
+        bench: Its file or preset. It is needed only if several benches are held.
+    """
+    _tell(steering.pause(bench, db=common.db), common)
+
+
+def continue_(*, bench: str | None = None, common: Common = COMMON) -> None:
+    """Let a paused run or queue go on.
+
+    Args:
+        bench: Its file or preset. It is needed only if several benches are held.
+    """
+    _tell(steering.unpause(bench, db=common.db), common)
+
+
+def _tell(answer: steering.Answer, common: Common) -> None:
+    said = _SAID[answer.state].format(bench=f"{answer.bench} ({answer.kind})")
+    common.tell(asdict(answer), f"Process {answer.process} ({answer.purpose}) {said}.")
