@@ -92,19 +92,47 @@ def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
     common.output(found.to_json, show)
 
 
-def watch(*, host: str = "127.0.0.1", port: int = 8642, common: Common = COMMON) -> None:
-    """Serve a live page of the database, until Ctrl-C. It cannot disturb a run.
+def watch(
+    *,
+    host: str = "127.0.0.1",
+    port: int = 8642,
+    control: bool = False,
+    bench: str | None = None,
+    experiments: Path | None = None,
+    common: Common = COMMON,
+) -> None:
+    """Serve the control room's page, until Ctrl-C. Without --control it only reads.
 
     Args:
-        host: The address to listen on. The page has no password, so share it with care.
+        host: The address to listen on. Reading needs no password, so share it with care.
         port: Its port; 0 takes any that is free.
+        control: Let the page queue, start, pause and stop runs, align, and make the bench safe.
+            That works only on this computer, through the address that is printed.
+        bench: The bench file or preset that --control acts on.
+        experiments: The folder whose experiment files --control may run; by default this one.
     """
+    if control and bench is None:
+        raise InputError("--control needs --bench, to say which bench the page may drive")
+    if not control and (bench or experiments):
+        raise InputError("--bench and --experiments are for --control")
     require_extra("watch", "starlette", "uvicorn")
     import uvicorn
 
-    from labctl.display.pages.live import application
+    from labctl.display.pages.control import Control
+    from labctl.display.pages.live import application, is_loopback
 
-    host = host.strip("[]")
+    host, path, buttons, more = host.strip("[]"), database_path(common.db), None, ""
+    if bench is not None:
+        from labctl.api.control_desk import ControlDesk
+
+        if not is_loopback(host):
+            raise InputError(f"--control works only on loopback, such as 127.0.0.1, not on {host}")
+        desk = ControlDesk(bench, experiments or Path(), path)
+        buttons = Control(desk)
+        more = (
+            f"\nWhoever has that address can drive {desk.bench}, with the experiments in "
+            f"{desk.folder}. A run goes on after Ctrl-C; `labctl stop` ends it."
+        )
     is_ipv6 = ":" in host
     shown = f"[{host}]" if is_ipv6 else host
     try:
@@ -121,8 +149,12 @@ def watch(*, host: str = "127.0.0.1", port: int = 8642, common: Common = COMMON)
     # The page names a damaged row. The terminal would repeat it at every poll.
     logging.getLogger("labctl.store").setLevel(logging.ERROR)
     address, port = listener.getsockname()[:2]
-    path, url = database_path(common.db), f"http://{shown}:{port}/"
-    config = uvicorn.Config(application(path, host, address), log_level="warning", lifespan="off")
-    common.tell({"url": url}, f"Showing {path} at {url}  (Ctrl-C stops it)")
+    url = f"http://{shown}:{port}/"
+    site = application(path, host, address, buttons)
+    config = uvicorn.Config(site, log_level="warning", lifespan="off")
+    token = {"token": buttons.token} if buttons else {}
+    # A browser sends no fragment, so the token reaches no log.
+    link = f"{url}#token={buttons.token}" if buttons else url
+    common.tell({"url": url, **token}, f"Showing {path} at {link}  (Ctrl-C stops it){more}")
     with listener, suppress(KeyboardInterrupt):
         uvicorn.Server(config).run([listener])

@@ -13,11 +13,10 @@ from calibration.model import ChipModel
 from calibration.record import Calibration
 from drivers.detection import Channel, channels_of
 from labctl.display.terminal import table
-from labctl.display.words import age
+from labctl.display.words import age, local_and_utc
 from labctl.errors import InputError
 from labctl.physics.fock import Array
 from labctl.store.calibrations import CalibrationSummary
-from labctl.store.catalogue import timestamp
 
 _INPUT_PHASES = {
     True: "those of the reference, or of the heater table",
@@ -91,7 +90,7 @@ def describe(calibration: Calibration) -> dict[str, str]:
             facts["expected error of rho_HW"] += f" (pass {checked.pass_error:g})"
     facts |= {
         "chip": f"{calibration.chip}, {model.modes} modes ({calibration.kind})",
-        "made": f"{timestamp(calibration.created_at)}, by {calibration.method}",
+        "made": f"{local_and_utc(calibration.created_at)}, by {calibration.method}",
         **_light(calibration),
         "validation": "none",
         "resistance": spread(model.resistance_ohm[model.live], "ohm"),
@@ -166,7 +165,7 @@ def calibration_rows(found: list[CalibrationSummary]) -> tuple[list[str], list[l
     verdicts = {True: "passed", False: "failed", None: "none"}
     header = [
         "calibration",
-        "made (UTC)",
+        "made",
         "age",
         "chip",
         "kind",
@@ -178,7 +177,7 @@ def calibration_rows(found: list[CalibrationSummary]) -> tuple[list[str], list[l
     return header, [
         [
             each.calibration,
-            each.created[:16].replace("T", " "),
+            local_and_utc(each.created),
             age(time.time() - datetime.fromisoformat(each.created).timestamp()),
             each.chip,
             each.kind,

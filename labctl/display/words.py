@@ -29,15 +29,15 @@ def age(seconds: float) -> str:
     return f"{duration(max(round(seconds), 0))} old"
 
 
-def local_and_utc(moment: float | str) -> str:
+def local_and_utc(moment: float | str, seconds: bool = False) -> str:
     """Seconds since 1970 or an ISO time, as in "2027-01-31 09:30 (08:30 UTC)"."""
     if isinstance(moment, str):
         utc = datetime.fromisoformat(moment)
     else:
         utc = datetime.fromtimestamp(moment, UTC)
-    local = utc.astimezone()
+    local, clock = utc.astimezone(), "%H:%M:%S" if seconds else "%H:%M"
     day = "" if local.date() == utc.date() else f"{utc:%Y-%m-%d} "
-    return f"{local:%Y-%m-%d %H:%M} ({day}{utc:%H:%M} UTC)"
+    return f"{local:%Y-%m-%d} {local:{clock}} ({day}{utc:{clock}} UTC)"
 
 
 def rate(per_second: float) -> str:

@@ -41,23 +41,36 @@ class RunSummary:
     total: int
 
 
-def summaries(database: Database, *conditions: ColumnElement[bool]) -> list[RunSummary]:
-    """The runs, oldest first. One whose process has died is reported as crashed."""
-    found = _rows(database, *conditions)
+def summaries(
+    database: Database, *conditions: ColumnElement[bool], counted: bool = True
+) -> list[RunSummary]:
+    """The runs, oldest first. One whose process has died is reported as crashed.
+
+    Unless they are `counted`, the rows of a run that has not ended are left out of `completed`.
+    """
+    found = _rows(database, counted, *conditions)
     for i, run in enumerate(found):
         if run.status == "running" and not is_live(database.path, run.uuid):
             # It may have finished since it was read.
-            (again,) = _rows(database, schema.runs.c.id == run.run)
+            (again,) = _rows(database, counted, schema.runs.c.id == run.run)
             crashed = {"status": "crashed"} if again.status == "running" else {}
             found[i] = RunSummary(**{**vars(again), **crashed})
     return found
 
 
-def _rows(database: Database, *conditions: ColumnElement[bool]) -> list[RunSummary]:
+def current_run(database: Database) -> RunSummary | None:
+    """The newest of those that are being recorded, or else the newest. It is not counted."""
+    table = schema.runs
+    is_newest = table.c.id == select(func.max(table.c.id)).scalar_subquery()
+    found = summaries(database, is_newest | (table.c.status == "running"), counted=False)
+    return next(reversed([run for run in found if run.status == "running"] or found), None)
+
+
+def _rows(database: Database, counted: bool, *conditions: ColumnElement[bool]) -> list[RunSummary]:
     table = schema.runs
     so_far = case((table.c.status == "running", STORED), else_=table.c.completed)
-    query = select(table, so_far.label("so_far")).where(*conditions)
-    return sound_rows(database, read_rows(database, table, query, _summary))
+    query = select(table, (so_far if counted else table.c.completed).label("so_far"))
+    return sound_rows(database, read_rows(database, table, query.where(*conditions), _summary))
 
 
 def _summary(row: dict[str, Any]) -> RunSummary:

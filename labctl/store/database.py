@@ -42,7 +42,7 @@ class Database:
         self._read_only = read_only or not writable
         self._file = sqlite_file.identity(self.path)
         self._moved: StoreError | None = None
-        self._writes_ahead = False
+        self._writes_ahead = self.is_private_copy = False
         self._attach(driver)
         try:
             if create and self._read_only:
@@ -175,10 +175,11 @@ class Database:
     def _bring_up_to_date(self, version: str | None) -> None:
         if self._read_only:
             # SQLite keeps a database without a name in a temporary file.
-            copy = sqlite3.connect("")
+            copy = sqlite3.connect("", check_same_thread=False)
             self._driver.backup(copy)
             self._connection.close()
             self._attach(copy)
+            self.is_private_copy = True
         elif version is not None:
             stamp = time.strftime("%Y%m%d-%H%M%S")
             self.backup(self.path.with_name(f"{self.path.name}.schema-{version}.{stamp}.bak"))

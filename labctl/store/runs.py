@@ -188,13 +188,14 @@ class RunStore:
         with self.database.writing() as connection:
             connection.execute(schema.log.insert(), entry)
 
-    def summary(self, run: int | str) -> RunSummary:
-        """The run with that id, or the newest for "last"."""
+    def summary(self, run: int | str, counted: bool = True) -> RunSummary:
+        """The run with that id, or the newest for "last". `counted` is as for `summaries`."""
         ids, name = schema.runs.c.id, str(run).strip().lower()
         if name == "last":
-            found = summaries(self.database, ids == select(func.max(ids)).scalar_subquery())
+            newest = ids == select(func.max(ids)).scalar_subquery()
+            found = summaries(self.database, newest, counted=counted)
         elif name.isdecimal() and len(name) < 18:
-            found = summaries(self.database, ids == int(name))
+            found = summaries(self.database, ids == int(name), counted=counted)
         else:
             raise InputError(f"{run!r} names no run: give its number, or last")
         if not found:
@@ -206,21 +207,31 @@ class RunStore:
         summary = self.summary(run)
         with self.database.reading():
             setup = self.setup(summary.run)
-
-            def measurement(row: dict[str, Any]) -> Measurement:
-                found = Measurement.from_row(row)
-                found.require_fit(setup.schedule, setup.passes)
-                return found
-
-            rows = self.rows(schema.measurements, summary.run, measurement)
+            taken, damaged = self.measurements(summary.run, setup)
             log = sound_rows(self.database, self.rows(schema.log, summary.run, LogEntry.from_row))
-        if any(isinstance(row, DamagedRow) for row in rows):
-            places = self._places(summary.run, setup.schedule)
-            rows = [row.at(places) if isinstance(row, DamagedRow) else row for row in rows]
-        taken = sound_rows(self.database, rows)
-        damaged = [row for row in rows if isinstance(row, DamagedRow)]
         summary, calibration = replace(summary, completed=len(taken)), self.calibration_of(setup)
         return Run(summary, setup, taken, log, damaged, calibration)
+
+    def measurements(
+        self, run: int, setup: RunSetup, after_row: int = 0, last_row: int | None = None
+    ) -> tuple[list[Measurement], list[DamagedRow]]:
+        """A run's sound and damaged rows of counts: all, or those in a range of rowids."""
+
+        def measurement(row: dict[str, Any]) -> Measurement:
+            found = Measurement.from_row(row)
+            found.require_fit(setup.schedule, setup.passes)
+            return found
+
+        table = schema.measurements
+        wanted = table.c.run_id == run
+        if last_row is not None:
+            # The sum keeps SQLite from walking the whole run's index for a few rows.
+            wanted = (table.c.run_id + 0 == run) & ROWID.between(after_row + 1, last_row)
+        rows = read_rows(self.database, table, select(table).where(wanted), measurement)
+        if any(isinstance(row, DamagedRow) for row in rows):
+            places = self._places(run, setup.schedule)
+            rows = [row.at(places) if isinstance(row, DamagedRow) else row for row in rows]
+        return sound_rows(self.database, rows), [r for r in rows if isinstance(r, DamagedRow)]
 
     def calibration_of(self, setup: RunSetup) -> Calibration | None:
         """The counts can be analysed without it, with a smaller error budget."""

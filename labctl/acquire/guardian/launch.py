@@ -2,8 +2,6 @@
 
 import logging
 import os
-import subprocess
-import sys
 import tempfile
 import threading
 import time
@@ -15,10 +13,10 @@ import psutil
 from calibration.heater_chip import HeaterChip
 from drivers import BenchError
 from labctl.acquire.bench import Bench
+from labctl.acquire.detached import start_detached
 from labctl.acquire.guardian.pulse import Orders, Pulse, RunPlace, Stage, remove_folder
 from labctl.acquire.guardian.watch import is_running
 from labctl.files.locks import state_folder
-from labctl.namesakes import own_packages_first
 
 log = logging.getLogger(__name__)
 
@@ -49,26 +47,11 @@ class Guardian:
             self._bank.report_sent(self._pulse.note_sent)
 
     def start(self) -> None:
-        """Start it through a go-between that ends at once, so that it is nobody's child."""
+        """Start its process."""
         self._pulse.guardian = 0
         orders = self._orders.model_dump_json(exclude_unset=True)
         (self._folder / "orders.json").write_text(orders, encoding="utf-8")
-        python, environment = _interpreter()
-        guardian = [python, "-P", "-m", "labctl.acquire.guardian", str(self._folder)]
-        detach = [python, "-I", "-S", str(Path(__file__).with_name("detach.py")), *guardian]
-        with self._log.open("ab") as errors:
-            go_between = subprocess.run(
-                detach,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=errors,
-                env=environment,
-                creationflags=getattr(subprocess, "DETACHED_PROCESS", 0),
-                check=False,
-            )
-        self._process = None
-        with suppress(ValueError, psutil.NoSuchProcess):
-            self._process = psutil.Process(int(go_between.stdout))
+        self._process = start_detached(["labctl.acquire.guardian", str(self._folder)], self._log)
 
     @property
     def running(self) -> bool:
@@ -122,17 +105,6 @@ class Guardian:
         while self.running:
             time.sleep(_POLL_S)
         remove_folder(self._folder)
-
-
-def _interpreter() -> tuple[str, dict[str, str]]:
-    """This Python, with the path on which this process has found labctl and the lab's drivers."""
-    path = own_packages_first([str(Path(entry).absolute()) for entry in sys.path])
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(path), "OPENBLAS_NUM_THREADS": "1"}
-    base = getattr(sys, "_base_executable", sys.executable)
-    if sys.platform == "win32" and base != sys.executable:
-        # A virtual environment's python.exe only launches the real one, and would give it a window.
-        return base, environment | {"__PYVENV_LAUNCHER__": sys.executable}
-    return sys.executable, environment
 
 
 def _account() -> str:

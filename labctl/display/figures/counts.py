@@ -6,6 +6,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from labctl.display.figures.canvas import BLUE, COLOURS, GREEN, ORANGE
 from labctl.physics.fock import Array
+from labctl.store.rate_trace import RateTrace
 from labctl.store.records import Run
 
 _MANY_POINTS = 2000
@@ -45,24 +46,15 @@ def outcomes(figure: Figure, run: Run, expected: Array, source: str) -> None:
     figure.legend(loc="outside upper right", ncols=6, markerscale=1.8, columnspacing=1)
 
 
-def rates(figure: Figure, run: Run) -> None:
+def rates(figure: Figure, run: Run, trace: RateTrace) -> None:
     """Photons in each bucket, and accepted events, over the run."""
-    taken, schedule = run.measurements, run.setup.schedule
-    times = np.cumsum([m.elapsed_s or 0.0 for m in taken])
-    if run.summary.kind == "measured":
-        # Where the clock was set back, the bench's own time stands in.
-        gaps = np.diff([m.finished_at or 0.0 for m in taken])
-        times = np.cumsum([times[0], *np.where(gaps < 0, np.diff(times), gaps)])
+    taken, schedule = trace.points, run.setup.schedule
+    times, _, clicks, accepted = map(np.array, zip(*taken, strict=True))
     unit, size = ("h", 3600) if times[-1] > 1e4 else ("min", 60) if times[-1] > 180 else ("s", 1)
-    clicks, accepted = np.zeros((len(taken), schedule.buckets)), np.zeros(len(taken))
-    for i, measurement in enumerate(taken):
-        rate = np.array([*measurement.counts.values()]) / (measurement.exposure_s or 1.0)
-        found = np.array([*measurement.counts]).reshape(-1, schedule.buckets)
-        clicks[i], accepted[i] = rate @ found, rate @ (found.sum(axis=1) == schedule.photons)
     left, right = figure.subplots(1, 2, sharex=True)
     many = len(taken) > _MANY_POINTS // 4
     dots = {"linestyle": "", "markersize": 1.2 if many else 2.5, "rasterized": many}
-    if not schedule.is_direct:
+    if schedule.has_a_and_b:
         left.plot(times / size, clicks[:, 0], marker="o", color=BLUE, label="bucket A", **dots)
         left.plot(times / size, clicks[:, 1], marker="s", color=ORANGE, label="bucket B", **dots)
     left.plot(times / size, clicks.sum(axis=1), marker="D", color="black", label="sum", **dots)

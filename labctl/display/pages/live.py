@@ -1,7 +1,5 @@
 """The live page's server. It only reads the database, and opens no instrument."""
 
-import threading
-import time
 from collections.abc import Callable
 from ipaddress import ip_address
 from pathlib import Path
@@ -14,69 +12,64 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from labctl.display.alignment_text import ROUTES, visibility_text
 from labctl.display.calibration_text import calibration_rows
 from labctl.display.figures.canvas import draw, encode
+from labctl.display.pages.control import Control
+from labctl.display.pages.reader import Reader
 from labctl.display.pages.render import View, render, template_of
-from labctl.display.pages.views import CalibrationView, RunView, current_analysis, fresh_estimate
+from labctl.display.pages.room import Room, holder_for, sparkline
+from labctl.display.pages.views import CalibrationView, RunView
 from labctl.errors import InputError, StoreError
-from labctl.reconstruct import Result
 from labctl.store.calibrations import CalibrationStore
-from labctl.store.catalogue import summaries
-from labctl.store.database import Database
-from labctl.store.records import Run
+from labctl.store.catalogue import current_run, summaries
+from labctl.store.holders import Holder
+from labctl.store.queue import QueueStore
 from labctl.store.runs import RunStore
 
-_LIVE_SAMPLES = 100
-_PATIENCE_S = 0.3
-_REMEMBERED = 16
-_WORKING = "The estimate is being computed."
-
-
-class _Estimates:
-    """Estimates of runs that have no stored one, made in the background and never stored."""
-
-    def __init__(self) -> None:
-        self._found: dict[str, tuple[int, Result | str]] = {}
-        self._busy = threading.Lock()
-
-    def latest(self, run: Run) -> Result | str:
-        key, done = run.summary.uuid, threading.Event()
-        if self._found.get(key, (-1, ""))[0] != run.events and self._busy.acquire(blocking=False):
-            threading.Thread(target=self._compute, args=(run, done), daemon=True).start()
-            done.wait(_PATIENCE_S)
-        return self._found.get(key, (0, _WORKING))[1]
-
-    def _compute(self, run: Run, done: threading.Event) -> None:
-        started = time.monotonic()
-        try:
-            kept = dict(list(self._found.items())[-_REMEMBERED:])
-            self._found = kept | {
-                run.summary.uuid: (run.events, fresh_estimate(run, _LIVE_SAMPLES))
-            }
-            done.set()
-            # At most half a core goes to this, on a computer that may be running the bench.
-            time.sleep(time.monotonic() - started)
-        finally:
-            self._busy.release()
+_FINISHED_ENTRIES = 5
+# Another site must not be able to lay its own page over the buttons.
+_UNFRAMED = {"X-Frame-Options": "DENY"}
 
 
 class _Site:
-    def __init__(self, path: Path) -> None:
-        self._path, self._estimates = path, _Estimates()
+    def __init__(self, path: Path, control: Control | None) -> None:
+        self._path, self._reader = path, Reader(path)
+        self._desk = control.desk if control else None
 
-    def home(self, request: Request) -> Response:
-        if self._path.exists():
-            with Database(self._path, read_only=True) as database:
-                found = summaries(database)
-            if found:
-                running = [run for run in found if run.status == "running"]
-                return self._page(self._view("runs", str((running or found)[-1].run)), "runs")
-        return self.runs(request)
+    def home(self, _: Request) -> Response:
+        run, queue, problem = None, [], None
+        # The bench and its buttons are shown even if the database cannot be read.
+        try:
+            if self._path.exists():
+                with self._reader.database() as database:
+                    queue = QueueStore(database).recent(_FINISHED_ENTRIES)
+                    summary = current_run(database)
+                    run = self._reader.view(database, summary) if summary else None
+        except (InputError, StoreError) as error:
+            problem = str(error)
+        return self._room("room.html", Room(self._holder(), queue, run, self._bench), problem)
+
+    def align(self, _: Request) -> Response:
+        return self._room("align.html", Room(self._holder(), [], None, self._bench), None)
+
+    @property
+    def _bench(self) -> str | None:
+        return self._desk.bench if self._desk else None
+
+    def _holder(self) -> Holder | None:
+        return holder_for(self._path, self._bench)
+
+    def _room(self, template: str, room: Room, problem: str | None) -> Response:
+        files = self._desk.files() if self._desk else None
+        helpers = {"sparkline": sparkline, "routes": ROUTES, "visibility_text": visibility_text}
+        page = render(template, live=True, room=room, files=files, problem=problem, **helpers)
+        return HTMLResponse(page, headers=_UNFRAMED)
 
     def runs(self, _: Request) -> Response:
         found, stored = [], []
         if self._path.exists():
-            with Database(self._path, read_only=True) as database:
+            with self._reader.database() as database:
                 found = summaries(database)
                 stored = CalibrationStore(database).summaries()
         header, rows = calibration_rows(stored[::-1])
@@ -98,12 +91,10 @@ class _Site:
         return respond
 
     def _view(self, kind: str, which: str) -> View:
-        with Database(self._path, read_only=True) as database:
+        with self._reader.database() as database:
             if kind == "calibrations":
                 return CalibrationView(CalibrationStore(database), which)
-            run = RunStore(database).load(which)
-            stored = current_analysis(run, RunStore(database).analyses(run.summary.run))
-        return RunView(run, stored or self._estimates.latest(run))
+            return self._reader.view(database, RunStore(database).summary(which, counted=False))
 
     def _page(self, view: View, kind: str) -> Response:
         if isinstance(view, RunView):
@@ -121,7 +112,8 @@ def _problem(_: Request, error: Exception) -> Response:
     return HTMLResponse(page, 404 if isinstance(error, InputError) else 503)
 
 
-def _is_loopback(host: str | None) -> bool:
+def is_loopback(host: str | None) -> bool:
+    """Whether that name or address can only mean this computer."""
     try:
         return host == "localhost" or ip_address(host or "").is_loopback
     except ValueError:
@@ -139,23 +131,25 @@ class _LoopbackNamesOnly:
             asked = urlsplit("//" + dict(scope["headers"]).get(b"host", b"").decode()).hostname
         except ValueError:
             asked = None
-        is_known = asked == self._own_name or _is_loopback(asked)
+        is_known = asked == self._own_name or is_loopback(asked)
         respond = self._app if is_known else PlainTextResponse("Invalid host header", 400)
         await respond(scope, receive, send)
 
 
-def application(path: Path, host: str, address: str) -> Starlette:
+def application(path: Path, host: str, address: str, control: Control | None = None) -> Starlette:
     """The site for one database, served on the `address` of `host`.
 
-    On loopback it answers only to loopback's names.
+    On loopback it answers only to loopback's names. Without `control`, no route changes anything.
     """
-    site = _Site(path)
-    routes = [Route("/", site.home), Route("/runs", site.runs)]
+    site = _Site(path, control)
+    routes = [Route("/", site.home), Route("/align", site.align), Route("/runs", site.runs)]
+    if control is not None:
+        routes.append(control.route())
     for kind in ("runs", "calibrations"):
         routes.append(Route(f"/{kind}/{{which}}", site.one(kind)))
         routes.append(Route(f"/{kind}/{{which}}/{{name}}.svg", site.figure(kind)))
     return Starlette(
         routes=routes,
-        middleware=[Middleware(_LoopbackNamesOnly, own_name=host)] if _is_loopback(address) else [],
+        middleware=[Middleware(_LoopbackNamesOnly, own_name=host)] if is_loopback(address) else [],
         exception_handlers={InputError: _problem, StoreError: _problem},
     )

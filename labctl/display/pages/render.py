@@ -8,19 +8,22 @@ from matplotlib.figure import Figure
 
 from labctl.display.figures.canvas import draw, encode
 from labctl.display.pages.views import CalibrationView, RunView
+from labctl.display.words import duration, local_and_utc, rate
 
 View = RunView | CalibrationView
 
 
 @cache
 def _templates() -> Environment:
-    return Environment(
+    templates = Environment(
         loader=PackageLoader("labctl.display"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    templates.filters |= {"duration": duration, "rate": rate, "when": local_and_utc}
+    return templates
 
 
 def render(template: str, **values: object) -> str:

@@ -14,13 +14,18 @@ from labctl.display.determined import determined_part
 from labctl.display.figures import chip, counts, mesh, state
 from labctl.display.figures.canvas import Drawing
 from labctl.display.figures.certificate import certificate
+from labctl.display.figures.patterns import patterns
+from labctl.display.pattern_text import PATTERN_HEADER, pattern_tables
 from labctl.display.result_text import headline, value_header, value_rows, value_texts
-from labctl.display.words import duration, software, toml_lines
+from labctl.display.words import duration, local_and_utc, software, toml_lines
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.forecast import Forecast
 from labctl.store.calibrations import CalibrationStore
+from labctl.store.rate_trace import RateTrace
 from labctl.store.records import Run
+
+_MOST_TABLES = 50
 
 
 @dataclass(frozen=True)
@@ -45,9 +50,13 @@ def current_analysis(run: Run, stored: list[Result]) -> Result | None:
 
 
 class RunView:
-    """A run with its `estimate`, or with the reason why it has none."""
+    """A run with its `estimate`, or with the reason why it has none.
 
-    def __init__(self, run: Run, estimate: Result | str) -> None:
+    A run whose passes have been added up comes with the `trace` of its own measurements.
+    """
+
+    def __init__(self, run: Run, estimate: Result | str, trace: RateTrace | None = None) -> None:
+        self.trace = trace or RateTrace.of(run)
         self.run, self.summary, self.setup = run, run.summary, run.setup
         self.result = estimate if isinstance(estimate, Result) else None
         self.reason = "" if self.result else str(estimate)
@@ -67,6 +76,11 @@ class RunView:
             return "bad", f"The run {'was ' * (status == 'interrupted')}{status}{why}{more}"
         if result is None:
             return "doubtful", "There is no estimate of the state yet."
+        if result.click_patterns is not None:
+            if not result.fit.good:
+                return "bad", "The counts are far from what the calibration predicts."
+            level = "doubtful" if result.warnings else "good"
+            return level, "The counts are close to what the calibration predicts."
         if result.undetermined and result.converged:
             level = "doubtful" if result.fit.good else "bad"
             if self.setup.schedule.goal == "state":
@@ -89,14 +103,16 @@ class RunView:
 
     def warnings(self) -> list[str]:
         """The analysis's warnings, and the latest of the run's."""
-        logged = [f"{e.at}: {e.message}" for e in self.run.log if e.level == "warning"]
+        logged = [
+            f"{local_and_utc(e.at)}: {e.message}" for e in self.run.log if e.level == "warning"
+        ]
         earlier = [f"The log has {len(logged) - 5} earlier warnings."] * (len(logged) > 5)
         found = self.result.warnings if self.result else self.setup.caveats
         return [*found, *earlier, *logged[-5:]]
 
     def time_left(self) -> str:
         """From the pace of the latest configurations."""
-        times = [m.finished_at or 0.0 for m in self.run.measurements[-40:]]
+        times = [point.finished_at for point in self.trace.recent][-40:]
         if len(times) < 2:
             return "unknown"
         # A step of the clock backwards, and a pause before a resume, are left out.
@@ -121,6 +137,14 @@ class RunView:
         rows = orbit_rows(self.result) if self.result else []
         return [[cell.replace("+-", "±") for cell in row] for row in [ORBIT_HEADER, *rows] if rows]
 
+    def pattern_tables(self) -> list[tuple[str, list[list[str]]]]:
+        """The title of each unitary, with a header and its rows."""
+        tables = pattern_tables(self.result.click_patterns if self.result else None, _MOST_TABLES)
+        return [
+            (title, [[cell.replace("+-", "±") for cell in row] for row in [PATTERN_HEADER, *rows]])
+            for title, rows in tables
+        ]
+
     def budget(self) -> tuple[str, list[str], list[list[str]]] | None:
         """The title, header and rows of the error budget."""
         if self.result is None or not (rows := budget_rows(self.result)):
@@ -132,7 +156,7 @@ class RunView:
         setup, summary, result = self.setup, self.summary, self.result
         bench = setup.bench
         facts = {
-            "run": f"{summary.uuid}, started {summary.created}",
+            "run": f"{summary.uuid}, started {local_and_utc(summary.created)}",
             "source" if summary.kind == "imported" else "bench": bench.name,
             "SHA-256 of the table": bench.sha256,
             "calibration": bench.calibration,
@@ -143,8 +167,8 @@ class RunView:
             "software": software(setup.versions),
         }
         for resume in setup.resumes:
-            facts[f"resumed {resume.at}"] = (
-                f"after {resume.stored}, with {software(resume.versions)}"
+            facts[f"resumed {local_and_utc(resume.at)}, after {resume.stored}"] = software(
+                resume.versions
             )
         if result:
             facts["analysis"] = (
@@ -154,7 +178,7 @@ class RunView:
                 + f", {result.events:,} events, {result.samples} samples, seed {result.seed}"
             )
         for b, bucket in enumerate(result.buckets if result else setup.buckets):
-            name = b if setup.schedule.is_direct else "AB"[b]
+            name = "AB"[b] if setup.schedule.has_a_and_b else b
             kind = f"{bucket.detectors} click detectors" if bucket.detectors else "number resolving"
             facts[f"bucket {name}"] = (
                 f"efficiency {bucket.efficiency:.4g}, {bucket.dark_counts:.2g} dark counts, {kind}"
@@ -173,11 +197,14 @@ class RunView:
         settings = self.setup.bench.settings
         return json.dumps(settings, indent=1, ensure_ascii=False) if settings else ""
 
-    def panels(self) -> dict[str, Panel]:
-        """The figures that this run can have, by name."""
-        run, result, found = self.run, self.result, {}
+    def result_panels(self) -> dict[str, Panel]:
+        """The figures of the estimate, by name."""
+        result, found = self.result, {}
         if result is not None:
             result = determined_part(result)
+            if result.click_patterns is not None:
+                drawing = partial(patterns, found=result.click_patterns)
+                found["patterns"] = Panel("Click patterns", drawing)
             if result.state_fidelity is not None:
                 found["certificate"] = Panel(
                     "Fidelity of the state", partial(certificate, result=result)
@@ -196,10 +223,16 @@ class RunView:
                 found["operators"] = Panel(
                     "Expectation values", partial(state.operators, result=result)
                 )
-        if run.events and (result or self._can_foresee()):
+        return found
+
+    def panels(self) -> dict[str, Panel]:
+        """The figures that this run can have, by name."""
+        run, found, last = self.run, self.result_panels(), self.trace.last
+        has_outcomes = self.setup.schedule.goal != "patterns" and run.events
+        if has_outcomes and (self.result or self._can_foresee()):
             found["outcomes"] = Panel("Counted against expected outcomes", self._outcomes)
-        if run.measurements and (last := run.measurements[-1]).theta is not None:
-            found["rates"] = Panel("Count rates", partial(counts.rates, run=run))
+        if last is not None and last.theta is not None:
+            found["rates"] = Panel("Count rates", partial(counts.rates, run=run, trace=self.trace))
             name = self.setup.schedule.describe(last.configuration)
             found["mesh"] = Panel(
                 "The latest setting", partial(mesh.setting, measurement=last, name=name)

@@ -1,4 +1,4 @@
-// Text is fetched anew every second. Figures follow one at a time, so that they never flicker
+// Text is fetched anew at the page's own pace. Figures follow one at a time, so that they never flicker
 // and drawing them takes only part of the server's time.
 const pause = (ms) => new Promise((done) => setTimeout(done, ms));
 const served = new Map([...document.querySelectorAll("section")].map((s) => [s.id, s.innerHTML]));
@@ -20,17 +20,20 @@ function merge(page) {
     if (main.children[i] !== section) main.insertBefore(section, main.children[i] ?? null);
   });
   document.title = page.title;
+  document.body.dataset.pollMs = page.body.dataset.pollMs;
 }
 
 async function followText() {
   for (;;) {
-    await pause(1000);
+    await pause(Number(document.body.dataset.pollMs));
     try {
       const reply = await fetch(location.pathname, { cache: "no-store" });
       merge(new DOMParser().parseFromString(await reply.text(), "text/html"));
       document.getElementById("offline").hidden = true;
+      document.body.classList.remove("offline");
     } catch {
       document.getElementById("offline").hidden = false;
+      document.body.classList.add("offline");
     }
   }
 }

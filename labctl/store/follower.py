@@ -1,0 +1,147 @@
+"""Following a run as it grows, by reading only the rows that are new."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from sqlalchemy import Table, func, select
+
+from labctl.reconstruct import Result
+from labctl.store import schema
+from labctl.store.catalogue import RunSummary
+from labctl.store.damage import ROWID, DamagedRow, read_rows, sound_rows
+from labctl.store.rate_trace import RateTrace
+from labctl.store.records import LogEntry, Measurement, Run
+from labctl.store.runs import RunStore
+
+Key = TypeVar("Key")
+
+_ROWS_AT_ONCE = 2000
+# Passes are added up into about this many groups, between which a drift still shows.
+_GROUPS = 8
+_LOG_LINES = 500
+
+
+class RunFollower:
+    """What is known of one run. Its memory does not grow with the passes.
+
+    Attributes:
+        events: The accepted events.
+        trace: The count rates.
+    """
+
+    def __init__(self, store: RunStore, summary: RunSummary) -> None:
+        self._number, self._summary = summary.run, summary
+        self._setup = store.setup(summary.run)
+        self._calibration = store.calibration_of(self._setup)
+        self._passes_in_group = -(-self._setup.passes // _GROUPS)
+        self._log: list[LogEntry] = []
+        self._last_log_row = self._last_analysis_row = 0
+        self._analysis: Result | None = None
+        self._start_over(store)
+
+    def _start_over(self, store: RunStore) -> None:
+        table, summary = schema.measurements, self._summary
+        first = select(func.min(ROWID)).select_from(table).where(table.c.run_id == self._number)
+        with store.database.reading() as connection:
+            found = connection.scalar(first)
+            self._last_row = found - 1 if found else _last_row_of(store, table)
+            self._last_withdrawal = _last_row_of(store, schema.withdrawn)
+        self._sums: dict[tuple[int, int, int], Measurement] = {}
+        self._damaged: list[DamagedRow] = []
+        self._completed = self.events = 0
+        buckets, is_measured = self._setup.schedule.buckets, summary.kind == "measured"
+        self.trace = RateTrace(buckets, summary.photons, is_measured)
+
+    def fits(self, store: RunStore, summary: RunSummary) -> bool:
+        """False if the file has been replaced by a backup, or by another one with this run."""
+        has_shrunk = _last_row_of(store, schema.measurements) < self._last_row
+        return summary.run == self._number and not has_shrunk
+
+    def update(self, store: RunStore, summary: RunSummary) -> None:
+        """Read what has been stored since the last call. The `summary` need not count its rows."""
+        with store.database.reading() as connection:
+            total = connection.scalar(select(schema.runs.c.total).filter_by(id=self._number))
+            # Whatever changes a setup also lengthens the run, or writes to its log.
+            if self._read_log(store) or total != len(self._setup.schedule) * self._setup.passes:
+                self._setup = store.setup(self._number)
+            # Withdrawn rows are deleted, and SQLite then uses their rowids again.
+            if _last_row_of(store, schema.withdrawn) != self._last_withdrawal:
+                self._start_over(store)
+            self._read_measurements(store)
+            self._read_analysis(store)
+        self._summary = replace(summary, completed=self._completed, total=total or summary.total)
+
+    @property
+    def analysis(self) -> Result | None:
+        """The newest stored analysis, unless counts have been added since."""
+        stored = self._analysis
+        return stored if stored is not None and stored.events == self.events else None
+
+    def run(self) -> Run:
+        """The run so far, with its passes added up in groups, and the end of its log."""
+        parts = (list(self._sums.values()), self._log, list(self._damaged))
+        return Run(self._summary, self._setup, *parts, self._calibration)
+
+    def _read_log(self, store: RunStore) -> bool:
+        table, last = schema.log, _last_row_of(store, schema.log)
+        query = select(table).where(table.c.run_id == self._number, table.c.id > self._last_log_row)
+        rows = read_rows(store.database, table, query, LogEntry.from_row)
+        self._last_log_row = last
+        if rows:
+            log = self._log + sound_rows(store.database, rows)
+            notes = [entry for entry in log[:-_LOG_LINES] if entry.level == "note"]
+            self._log = notes + log[-_LOG_LINES:]
+        return bool(rows)
+
+    def _read_analysis(self, store: RunStore) -> None:
+        table = schema.analyses
+        with store.database.reading() as connection:
+            newest = connection.scalar(select(func.max(table.c.id)).filter_by(run_id=self._number))
+        if newest is not None and newest != self._last_analysis_row:
+            self._analysis = next(reversed(store.analyses(self._number)), None)
+            self._last_analysis_row = newest
+
+    def _read_measurements(self, store: RunStore) -> None:
+        last = _last_row_of(store, schema.measurements)
+        while self._last_row < last:
+            until = min(self._last_row + _ROWS_AT_ONCE, last)
+            taken, damaged = store.measurements(self._number, self._setup, self._last_row, until)
+            for measurement in taken:
+                self._add(measurement)
+            self.trace.extend(taken)
+            self._damaged += damaged
+            self._last_row = until
+
+    def _add(self, new: Measurement) -> None:
+        group = new.repeat // self._passes_in_group
+        # A new calibration gives a configuration another matrix, and those counts stay apart.
+        matrix = 0 if new.transfer is None else hash(new.transfer.tobytes())
+        old = self._sums.get((group, new.configuration, matrix))
+        changes: dict[str, Any] = {"repeat": group}
+        if old is not None:
+            changes |= {
+                "counts": _sum(old.counts, new.counts),
+                "patterns": _sum(old.patterns, new.patterns),
+                "accidentals": _sum(old.accidentals, new.accidentals),
+                "elapsed_s": (old.elapsed_s or 0.0) + (new.elapsed_s or 0.0),
+                "exposure_s": (old.exposure_s or 0.0) + (new.exposure_s or 0.0),
+            }
+        self._sums[group, new.configuration, matrix] = replace(new, **changes)
+        photons = self._summary.photons
+        self.events += sum(n for outcome, n in new.counts.items() if sum(outcome) == photons)
+        self._completed += 1
+
+
+def _sum(old: Mapping[Key, int] | None, new: Mapping[Key, int] | None) -> Counter[Key] | None:
+    if old is None or new is None:
+        return None
+    total = Counter(old)
+    total.update(new)
+    return total
+
+
+def _last_row_of(store: RunStore, table: Table) -> int:
+    with store.database.reading() as connection:
+        return int(connection.scalar(select(func.max(ROWID)).select_from(table)) or 0)
