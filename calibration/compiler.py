@@ -7,7 +7,7 @@ import numpy as np
 from calibration.aims import Aim, BucketAim, UnitaryAim, predicted_transfers
 from calibration.clements import decompose
 from calibration.model import ChipModel
-from calibration.optics import physical_phases
+from calibration.optics import Circuit, input_side_heaters, physical_phases
 from drivers.device import Array, Wiring
 
 # An error this small is lost in the drive's resolution.
@@ -35,6 +35,21 @@ def ideal_phases(unitaries: Array) -> Array:
     """The heater phases that make `unitaries` on perfect couplers."""
     mesh = decompose(unitaries)
     return physical_phases(mesh.theta, mesh.phi, mesh.modes)
+
+
+def with_inputs_left_be(model: ChipModel, unitaries: Array) -> tuple[ChipModel, Array]:
+    """A model and targets that ask nothing of the input-side heaters which are not driven."""
+    idle = [h for h in input_side_heaters(model.modes) if h in model.held and h not in model.dead]
+    if not idle:
+        return model, unitaries
+    response, phases = model.rad_per_mw.copy(), ideal_phases(unitaries)
+    unseen = [h for h in idle if h < model.modes - 1 and not model.input_phases_known]
+    response[unseen] *= np.eye(len(response))[unseen]
+    for _ in range(3):
+        powers = model.powers_for(phases, np.full(len(response), np.inf))
+        phases[:, idle] = (model.offset_rad + powers @ response.T)[:, idle]
+    perfect = Circuit.perfect(model.modes)
+    return model.changed(rad_per_mw=response), perfect.propagate(phases, np.eye(model.modes))
 
 
 def compile_unitaries(model: ChipModel, unitaries: Array, most_mw: Array) -> Array:

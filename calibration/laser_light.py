@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calibration.compiler import compile_unitaries, ideal_phases
+from calibration.compiler import compile_unitaries, with_inputs_left_be
 from calibration.fit import Fit
 from calibration.laser_misfit import LaserMisfit
 from calibration.light import Budget, Check, Light
 from calibration.model import ChipModel
-from calibration.optics import Circuit, heater_places, input_side_heaters
+from calibration.optics import heater_places
 from calibration.probe import REFERENCE
 from calibration.readings import OpticalReading, Reading
 from calibration.settings_choice import haar_unitaries, in_halves, like_a_run
@@ -81,7 +81,7 @@ class LaserLight(Light):
         """Compile random unitaries and measure them. Only the fitted port losses are removed."""
         station, cool = self.station, round(_LIKE_A_RUN * count)
         unitaries = haar_unitaries(count - cool, self._modes, station.rng(name))
-        aimed, unitaries = _with_inputs_left_be(model, unitaries)
+        aimed, unitaries = with_inputs_left_be(model, unitaries)
         powers = compile_unitaries(aimed, unitaries, station.most_mw)
         drives = station.loads.drive_for(powers, station.plan.drive)
         allowed = station.envelope.power_mw(drives).sum(axis=1) <= station.sweep_mw
@@ -107,18 +107,3 @@ def _watts(readings: Sequence[Reading]) -> Array:
     """(settings, outputs, lights)."""
     found = [reading.watts for reading in readings if isinstance(reading, OpticalReading)]
     return np.array(found).swapaxes(1, 2)
-
-
-def _with_inputs_left_be(model: ChipModel, unitaries: Array) -> tuple[ChipModel, Array]:
-    """A model and targets that ask nothing of the input-side heaters which are not driven."""
-    idle = [h for h in input_side_heaters(model.modes) if h in model.held and h not in model.dead]
-    if not idle:
-        return model, unitaries
-    response, phases = model.rad_per_mw.copy(), ideal_phases(unitaries)
-    unseen = [h for h in idle if h < model.modes - 1 and not model.input_phases_known]
-    response[unseen] *= np.eye(len(response))[unseen]
-    for _ in range(3):
-        powers = model.powers_for(phases, np.full(len(response), np.inf))
-        phases[:, idle] = (model.offset_rad + powers @ response.T)[:, idle]
-    perfect = Circuit.perfect(model.modes)
-    return model.changed(rad_per_mw=response), perfect.propagate(phases, np.eye(model.modes))

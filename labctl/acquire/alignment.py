@@ -1,7 +1,6 @@
 """Counting again and again at one setting, for someone who is turning a knob."""
 
 import itertools
-import math
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -14,31 +13,30 @@ from drivers import ConfigError, Counts, Exposure, Setting, SpoiledExposure, Wir
 from drivers.detection import Bucket, channels_of
 from labctl.acquire.bench import Bench
 from labctl.acquire.connection import Connection
+from labctl.acquire.visibility import Pair, Visibility
 from labctl.acquire.whole_chip import whole_chip_settings
 from labctl.physics import hw
-from labctl.physics.detection import clicks_by_bucket, clicks_by_channel
+from labctl.physics.detection import Group, clicks_by_bucket, clicks_by_channel, groups_of
 from labctl.physics.fock import Array
 from labctl.store.holders import Alignment, ChannelRates, Trend
 
 PRESETS = ("straight", "hom", "spread", "off")
 _HISTORY = 60
-_AVERAGED_S = 3.0
-# The reference of the visibility is counted this long, this often.
-_REFERENCE_S, _REFERENCE_EVERY_S = 1.0, 15.0
-# It is counted sooner if the singles have changed by this share.
-_CHANGE = 0.05
+_REFERENCE_S = 1.0
 
 
 @dataclass(frozen=True)
 class Route:
     """A preset's `setting`, or None to leave the heaters off.
 
-    The preset "hom" has a `reference`, which sends one photon straight to each of two buckets.
+    The preset "hom" has a `reference`, which sends one photon straight to each of the `pair`
+    of detectors behind the splitter.
     """
 
     preset: str
     setting: Setting | None
     reference: Setting | None = None
+    pair: tuple[Group, ...] = ()
 
 
 def route_for(preset: str, bench: Bench, wiring: Wiring, lit: list[int]) -> Route:
@@ -54,14 +52,17 @@ def route_for(preset: str, bench: Bench, wiring: Wiring, lit: list[int]) -> Rout
     others = iter([port for port in lit if port not in outputs] + spare)
     inputs = tuple(port if port in lit else next(others) for port in outputs)
     modes = [inputs.index(port) for port in lit]
+    buckets, wired = bench.detector.describe_buckets(), Wiring(inputs, wiring.buckets)
+    groups = groups_of(buckets, wiring.buckets)
+    pair = tuple(next(group for group in groups if group.bucket == b) for b in (0, 1))
     matrices = {"straight": [np.eye(size)], "spread": [hw.fourier(size)]}.get(preset)
     if matrices is None:
         if len(modes) < 2:
             raise ConfigError("the preset hom needs two photons, each in an input of its own")
-        ends = [outputs.index(ports[0]) for ports in wiring.buckets[:2]]
+        ends = [outputs.index(group.ports[0]) for group in pair]
         matrices = _splitter_and_reference(size, modes[:2], ends)
-    buckets, wired = bench.detector.describe_buckets(), Wiring(inputs, wiring.buckets)
-    return Route(preset, *whole_chip_settings(bench, np.array(matrices), modes, wired, buckets))
+    settings = whole_chip_settings(bench, np.array(matrices), modes, wired, buckets)
+    return Route(preset, settings[0], settings[1] if preset == "hom" else None, pair)
 
 
 def _splitter_and_reference(size: int, inputs: list[int], outputs: list[int]) -> list[Array]:
@@ -86,62 +87,6 @@ class _Rate:
         return Trend(now=self._history[-1], best=self._best, history=list(self._history))
 
 
-class Visibility:
-    """1 - 2 C / C_ref, from the coincidences of two buckets behind the splitter and without it.
-
-    Both routes lose a little differently, and the coupling changes as the fibres are moved. The
-    singles of the two measure that, and the reference is scaled by its square.
-    """
-
-    def __init__(self, reference: Counts) -> None:
-        self._reference, self._recent = reference, deque[Counts]()
-        self._first_scale: float | None = None
-        self._age_s = 0.0
-
-    def add(self, counts: Counts) -> None:
-        """Take a reading behind the splitter."""
-        self._recent.append(counts)
-        self._age_s += counts.seconds
-        while sum(each.seconds for each in self._recent) > _AVERAGED_S + counts.seconds:
-            self._recent.popleft()
-        if self._first_scale is None:
-            self._first_scale = self._scale([counts])
-
-    def _scale(self, readings: list[Counts]) -> float:
-        """How much more light the reference had."""
-        rates = sum(map(_singles_of_two, readings)) / sum(each.seconds for each in readings)
-        reference = _singles_of_two(self._reference) / self._reference.seconds
-        return float(np.mean(reference / np.maximum(rates, 1e-9)))
-
-    @property
-    def is_stale(self) -> bool:
-        """Whether the reference should be counted again."""
-        if self._age_s < _AVERAGED_S or self._first_scale is None:
-            return False
-        change = abs(self._scale(list(self._recent)) - self._first_scale)
-        return self._age_s > _REFERENCE_EVERY_S or change > _CHANGE * self._first_scale
-
-    def value(self) -> tuple[float, float] | tuple[None, None]:
-        """The visibility and its shot noise, if the reference had enough coincidences."""
-        reference, readings = _coincidences_of_two(self._reference), list(self._recent)
-        found = sum(map(_coincidences_of_two, readings))
-        if reference < 10 or not np.all(sum(map(_singles_of_two, readings))):
-            return None, None
-        times = sum(each.seconds for each in readings) / self._reference.seconds
-        per_event = 2 * self._scale(readings) ** 2 / (reference * times)
-        noise = math.sqrt(max(found, 1) + found**2 / reference)
-        return 1 - per_event * found, per_event * noise
-
-
-def _singles_of_two(counts: Counts) -> Array:
-    buckets = len(next(iter(counts.histogram), (0, 0)))
-    return clicks_by_bucket(counts.histogram, buckets)[:2]
-
-
-def _coincidences_of_two(counts: Counts) -> int:
-    return sum(events for outcome, events in counts.histogram.items() if all(outcome[:2]))
-
-
 class Aligner:
     """Reads an open `connection` for `gate_s` at a time. A dark source is no fault here."""
 
@@ -163,10 +108,11 @@ class Aligner:
 
         for number in itertools.count(1):
             if route.reference is not None and (visibility is None or visibility.is_stale):
-                visibility = Visibility(self._count(route.reference, _REFERENCE_S))
+                reference = self._count(route.reference, _REFERENCE_S)
+                visibility = Visibility(Pair.of(reference, route.pair))
             counts = self._count(route.setting, self._gate_s)
             if visibility is not None:
-                visibility.add(counts)
+                visibility.add(Pair.of(counts, route.pair))
             value, std = visibility.value() if visibility else (None, None)
             several = sum(n for outcome, n in counts.histogram.items() if sum(outcome) > 1)
             reading = Alignment(

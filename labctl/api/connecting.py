@@ -17,6 +17,7 @@ from labctl.acquire.calibration_use import calibrate_from
 from labctl.acquire.connection import Connection
 from labctl.acquire.fingerprint import Expected, take_fingerprint
 from labctl.acquire.program import wire_for_testing
+from labctl.acquire.whole_chip import with_any_input_phases
 from labctl.api.shared import PathLike, seed_or_random
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
@@ -85,7 +86,8 @@ class ConnectedBench:
         """Set the chip to `unitary`, and return once it has settled.
 
         It is matched as far as the detectors can tell: up to a phase on each output, or to a
-        rotation within each bucket if their light is merged.
+        rotation within each bucket if their light is merged. Input phases that the calibration
+        could not see are left as they come.
 
         Args:
             unitary: A matrix U[output, input], or a Perceval circuit. A smaller one than the chip
@@ -95,7 +97,8 @@ class ConnectedBench:
             The setting. On a calibrated chip it has the predicted `transfer` and its `error`.
         """
         self._require_open()
-        bench, mesh = self._connection.bench, decompose(self._on_the_chip(unitary)[None])
+        bench = self._connection.bench
+        mesh = decompose(with_any_input_phases(bench.chip, self._on_the_chip(unitary)[None]))
         with bench.blamed():
             (setting,) = bench.chip.compile(mesh.theta, mesh.phi, self._wiring)
         self._setting = None

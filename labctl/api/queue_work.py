@@ -7,26 +7,19 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from calibration.heater_chip import HeaterChip
-from calibration.plan import SweepPlan
-from calibration.record import Calibration
-from drivers import BenchError, ConfigError
+from drivers import BenchError
 from labctl.acquire.bench import Bench, load_bench
-from labctl.acquire.calibration_plan import plan_sweep
-from labctl.acquire.calibration_use import calibrate_from
-from labctl.acquire.drift_check import check_drift
 from labctl.acquire.hold import Hold
 from labctl.acquire.recording import record_new, record_rest
 from labctl.api.analysing import analyze
-from labctl.api.calibrating import sweep_and_store
+from labctl.api.drift_watch import DriftWatch
 from labctl.api.preparing import new_program, program_of
-from labctl.display.progress import progress_bar, stage_counter
+from labctl.display.progress import progress_bar
 from labctl.display.result_text import one_line
-from labctl.errors import InputError, Stopped, StoreError
-from labctl.store.calibrations import CalibrationStore
+from labctl.errors import Stopped, StoreError
 from labctl.store.liveness import live
 from labctl.store.queue import Job, QueueEntry, QueueStore
 from labctl.store.runs import RunStore
-from labctl.store.sweeps import SweepStore
 
 log = logging.getLogger(__name__)
 
@@ -53,8 +46,10 @@ class Worker:
     ) -> None:
         self._store, self._runs, self._db = store, RunStore(store.database), store.database.path
         self._bench, self._progress, self._report = bench, progress, report
-        self._checks_drift = check_drift and isinstance(bench.chip, HeaterChip)
         self._hold = Hold(bench, f"labctl queue into {self._db}", self._db, is_queue=True)
+        self._drift = None
+        if check_drift and isinstance(bench.chip, HeaterChip):
+            self._drift = DriftWatch(bench, store.database, self._hold, progress)
 
     def work(self, listed: list[int]) -> list[int]:
         """Finish the `listed` entries and any that are added meanwhile. Return those worked on."""
@@ -91,7 +86,10 @@ class Worker:
             if not self._store.set_status(entry.entry, "measuring", ""):
                 return
             try:
-                number = self._measure(entry, self._store.job(entry.entry))
+                job = self._store.job(entry.entry)
+                number = self._measure(entry, job)
+                if self._drift is not None:
+                    self._drift.after_run(job, number)
             except (BenchError, StoreError):
                 raise
             except Exception as error:
@@ -118,7 +116,7 @@ class Worker:
         if begun is not None and begun.summary.status == "completed":
             return begun.summary.run
         bench, runs, hold = bench_for_next(self._bench), self._runs, self._hold
-        finding, caveat = self._follow_drift(job) if self._checks_drift else (None, None)
+        finding, caveat = self._drift.before_run(job) if self._drift else (None, None)
         hold.show(activity="preparing a run")
         if begun is None:
             program, pass_shots = new_program(job.experiment, bench, None, self._db)
@@ -142,36 +140,3 @@ class Worker:
                 hold=hold,
                 started=started,
             )
-
-    def _follow_drift(self, job: Job) -> tuple[str, str | None]:
-        """What was found and done, and a caveat for the run if its calibration is stale."""
-        calibration = calibrate_from(self._bench, self._db)
-        assert calibration is not None
-        try:
-            plan = self._refresh_plan(job, calibration)
-        except (InputError, ConfigError) as error:
-            log.warning("the queue cannot check for drift: %s", error)
-            self._checks_drift = False
-            return "this bench cannot be checked for drift", None
-        drift = check_drift(self._bench, plan, calibration, self._db, self._hold)
-        if not drift.needs_refresh:
-            return f"{drift}; the calibration is kept", None
-        calibrations = CalibrationStore(self._store.database)
-        with stage_counter(self._progress) as advance:
-            made = sweep_and_store(self._bench, calibrations, plan, None, advance, self._hold)
-        if made.active:
-            return f"{drift}; the calibration was refreshed as number {made.calibration}", None
-        caveat = (
-            f"Before this run {drift}, and a refresh (calibration {made.calibration}) was not good "
-            "enough to adopt. The error bars do not cover that drift."
-        )
-        log.warning("%s", caveat)
-        return f"{drift}; a refresh was not adopted", caveat
-
-    def _refresh_plan(self, job: Job, calibration: Calibration) -> SweepPlan:
-        """A refresh uses the photons that the calibration did, which a run may have fewer of."""
-        database, photons = self._store.database, None
-        if (sweep := CalibrationStore(database).summary(calibration.uuid).sweep) is not None:
-            photons = SweepStore(database).load(sweep).plan.photons
-        photons = photons or job.experiment.photons
-        return plan_sweep(self._bench, "drift", None, photons, job.seed, calibration)

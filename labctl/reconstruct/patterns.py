@@ -51,6 +51,9 @@ def compare_patterns(
     counted, predicted, false = (summed(each)[taken] for each in (clicks.counts, predicted, false))
     ideal = _ideal(data, clicks, taken, fed, alike)
     measured, stds = _corrected(counted, false, clicks)
+    doubt = summed(_error_of_surplus(data, clicks))[taken]
+    less, more = (_corrected(counted, false + sign * doubt, clicks)[0] for sign in (-1, 1))
+    stds = np.hypot(stds, np.maximum(np.abs(less - measured), np.abs(more - measured)))
     distances = np.abs(_shares(counted) - _shares(predicted)).sum(axis=1) / 2
     noise = _distance_from_noise(predicted)
     unitaries = [
@@ -111,6 +114,15 @@ def _false_events(data: Data, clicks: Clicks) -> Array:
         return clicks.false
     found = data.false_events.events @ clicks.merging(data.false_events.levels)
     return np.asarray(np.maximum(clicks.false + found, 0))
+
+
+def _error_of_surplus(data: Data, clicks: Clicks) -> Array:
+    """One standard deviation of the events that were taken out as those of surplus photons."""
+    false, kind = data.false_events, data.systematics.source_kind
+    if false is None or kind not in false.surplus or not _can_correct(data, clicks):
+        return np.zeros(clicks.counts.shape)
+    surplus = false.surplus[kind]
+    return np.asarray(surplus.std * surplus.shape @ clicks.merging(false.levels))
 
 
 def _ideal(data: Data, clicks: Clicks, taken: Array, fed: Sequence[int], alike: float) -> Array:
@@ -179,7 +191,10 @@ def _bad_fit(far: list[UnitaryResult], visibility: float | None) -> str:
 
 
 def _notes(data: Data, clicks: Clicks, visibility: float | None) -> list[str]:
-    notes = ["The error bars of the measured shares are those of shot noise alone."]
+    notes = [
+        "The measured shares are corrected for the detectors. Their error bars hold shot noise and "
+        "the correction for surplus photons, but not the errors of the efficiencies."
+    ]
     if visibility is None and data.schedule.photons > 1:
         notes.append("No visibility is known, so the photons are taken as identical.")
     if len(clicks.outcomes) < clicks.response.shape[1] and clicks.by_group:

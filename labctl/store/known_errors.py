@@ -37,6 +37,21 @@ def systematics_of(
     )
 
 
+def with_drift(calibration: Calibration, rad: float, was_refreshed: bool) -> Calibration:
+    """`calibration`, with a drift of the offsets among its errors, if those are known at all.
+
+    If it `was_refreshed` in the middle of the run, the two parts do not share one drift.
+    """
+    if (known := calibration.uncertainty) is None:
+        return calibration
+    sizes = known.unexplained
+    wider = {"offset_rad": float(np.hypot(sizes.offset_rad, rad))}
+    if was_refreshed:
+        wider["scatter_rad"] = float(np.hypot(sizes.scatter_rad, rad / 2))
+    uncertainty = known.model_copy(update={"unexplained": sizes.model_copy(update=wider)})
+    return calibration.model_copy(update={"uncertainty": uncertainty})
+
+
 def stated_kind(bench: BenchRecord) -> SourceKind | None:
     """The `kind` of the [source] table that a run was started with."""
     kind = bench.settings.get("source", {}).get("kind")

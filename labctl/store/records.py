@@ -24,6 +24,7 @@ from labctl.physics.parties import Parties
 from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct import Data, Options, Result, reconstruct
+from labctl.reconstruct.budget import CAUSES
 from labctl.reconstruct.input_phases import caveat_of, marked
 from labctl.reconstruct.patterns import compare_patterns, require_no_estimator
 from labctl.reconstruct.precision import precision_of
@@ -34,7 +35,7 @@ from labctl.schedules import Schedule
 from labctl.store.bench_record import BenchRecord, Resume
 from labctl.store.catalogue import RunSummary, timestamp
 from labctl.store.damage import DamagedRow
-from labctl.store.known_errors import lacks_half_its_darks, stated_kind, systematics_of
+from labctl.store.known_errors import lacks_half_its_darks, stated_kind, systematics_of, with_drift
 
 _ARRAYS = {"theta": "<f8", "phi": "<f8", "drive": "<f8", "power_mw": "<f8", "transfer": "<c16"}
 _PATTERNS = ("patterns", "accidentals")
@@ -141,7 +142,8 @@ class RunSetup:
     """All that is fixed when a run starts. `caveats` go with every result from it.
 
     A run to a precision has `pass_shots`, the mean shots of a configuration in each pass. It gets
-    more passes as it goes.
+    more passes as it goes. A queue adds `drift_rad`, the rms change of the chip's offsets that it
+    found after the run.
     """
 
     experiment: Experiment
@@ -154,6 +156,7 @@ class RunSetup:
     input_phases: InputPhases | None = None
     resumes: list[Resume] = field(default_factory=list)
     pass_shots: list[int] | None = None
+    drift_rad: float | None = None
 
     @property
     def passes(self) -> int:
@@ -209,7 +212,11 @@ class Run:
         if stored := setup.bench.wiring:
             wiring = Wiring(tuple(stored.inputs), tuple(map(tuple, stored.buckets)))
         kind = None if source_kind == "none" else source_kind or stated_kind(setup.bench)
-        known = systematics_of(setup.experiment, buckets, wiring, self._fitting_calibration(), kind)
+        calibration = self._fitting_calibration()
+        if calibration is not None and setup.drift_rad:
+            used = {each.bench.calibration for each in setup.resumes} | {calibration.uuid}
+            calibration = with_drift(calibration, setup.drift_rad, was_refreshed=len(used) > 1)
+        known = systematics_of(setup.experiment, buckets, wiring, calibration, kind)
         known = replace(known, phases_may_wander=self._phases_may_wander)
         ports = wiring.buckets if wiring else None
         return Data.gather(setup.schedule, records, buckets, ports, known)
@@ -254,7 +261,16 @@ class Run:
             warnings.append(
                 f"The run is unfinished: {summary.completed} of {summary.total} stored."
             )
-        marks = {"run": summary.run, "kind": summary.kind, "warnings": warnings}
+        goal = result.precision_goal
+        if self.setup.drift_rad and goal and (result.precision or 0) > goal:
+            warnings.append(f"With the chip's drift, the error bars miss the goal of {goal:g}.")
+        notes = list(result.notes)
+        if self.setup.drift_rad and "chip_model" in (result.error_budget or {}):
+            notes.append(
+                f"After the run the chip had drifted by {self.setup.drift_rad:.2g} rad rms. The "
+                f'error budget has that under "{CAUSES["chip_model"]}".'
+            )
+        marks = {"run": summary.run, "kind": summary.kind, "warnings": warnings, "notes": notes}
         result, setup = result.model_copy(update=marks), self.setup
         return marked(result, setup.input_phases, setup.schedule, PureTarget.of(target))
 

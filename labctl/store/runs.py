@@ -173,6 +173,13 @@ class RunStore:
                 else:
                     self.log(run, "warning", message)
 
+    def set_drift(self, run: int, rad: float, finding: str) -> None:
+        """Record how far the chip was from its calibration after a run, and log that `finding`."""
+        change = schema.setups.update().where(schema.setups.c.run_id == run)
+        with self.database.writing() as connection:
+            connection.execute(change.values(drift_rad=rad))
+            self.log(run, "info", finding)
+
     def add_caveat(self, run: int, caveat: str) -> None:
         """Attach a warning to every later result of a run."""
         mine = schema.setups.c.run_id == run
@@ -318,4 +325,5 @@ def _setup(row: dict[str, Any]) -> RunSetup:
         input_phases=row["input_phases"],
         resumes=[Resume.model_validate(resume) for resume in row["resumes"] or ()],
         pass_shots=row["pass_shots"],
+        drift_rad=row["drift_rad"],
     )

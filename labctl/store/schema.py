@@ -48,6 +48,7 @@ setups = Table(
     Column("input_phases", Text),
     Column("resumes", JSON),
     Column("pass_shots", JSON),
+    Column("drift_rad", Float),
 )
 
 measurements = Table(

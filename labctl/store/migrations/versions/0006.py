@@ -1,4 +1,4 @@
-"""The queue, and the size of each pass of a run that goes on to a precision."""
+"""The queue, the drift that it measures, and the passes of a run to a precision."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -9,6 +9,7 @@ down_revision = "0005"
 
 def upgrade() -> None:
     op.add_column("setups", sa.Column("pass_shots", sa.JSON))
+    op.add_column("setups", sa.Column("drift_rad", sa.Float))
     op.create_table(
         "queue",
         sa.Column("id", sa.Integer, primary_key=True),
