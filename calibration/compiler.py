@@ -171,7 +171,9 @@ class _Search:
         wrap: bool,
     ) -> Array:
         model = self._model
-        slopes = (model.rad_per_mw / self._gain).T @ self._aim.slopes(model.phases(powers), which)
+        slopes = self._aim.slopes(model.phases(powers), which)
+        if model.has_crosstalk:
+            slopes = (model.rad_per_mw / self._gain).T @ slopes
         gradient = (slopes @ residuals[..., None])[..., 0] + weight
         blocked = ((powers <= 0) & (gradient > 0)) | ((powers >= self._most) & (gradient < 0))
         free = model.live & (wrap | ~blocked)

@@ -29,6 +29,25 @@ def _finite(value: Any) -> Array:
 
 
 Reals = Annotated[Array, PlainValidator(_finite), PlainSerializer(lambda array: array.tolist())]
+
+
+def _is_diagonal(matrix: Array) -> bool:
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(np.diagonal(matrix)))
+
+
+def _whole_matrix(value: Any) -> Array:
+    array = _finite(value)
+    is_short_form = array.ndim == 1 and len(array) <= heater_count(MAX_MODES)
+    return np.diag(array) if is_short_form else array
+
+
+def _short_form(matrix: Array) -> Any:
+    return (np.diagonal(matrix) if _is_diagonal(matrix) else matrix).tolist()
+
+
+# From format 5 on, a matrix without crosstalk is stored as its diagonal.
+Response = Annotated[Array, PlainValidator(_whole_matrix), PlainSerializer(_short_form)]
+MAX_MODES = 64
 # The gain of a heater that does nothing, in rad/mW.
 NO_GAIN = 1e-9
 
@@ -67,12 +86,12 @@ class ChipModel(Config):
     is known.
     """
 
-    modes: int = Field(ge=2, le=64)
+    modes: int = Field(ge=2, le=MAX_MODES)
     channels: list[int]
     resistance_ohm: Reals
     rise_per_mw: Reals
     offset_rad: Reals
-    rad_per_mw: Reals
+    rad_per_mw: Response
     coupler_rad: Reals
     cell_loss_db: float = 0.0
     input_loss_db: Reals
@@ -164,12 +183,19 @@ class ChipModel(Config):
         losses = (self.cell_losses_db, self.input_loss_db, self.output_loss_db)
         return Circuit(self.coupler_rad, *(10 ** (-loss / 20) for loss in losses))
 
+    @cached_property
+    def has_crosstalk(self) -> bool:
+        """A heater table has none, which spares a large chip its largest matrices."""
+        return not _is_diagonal(self.rad_per_mw)
+
     def short_of_a_turn(self, most_mw: Array) -> list[int]:
         """The live heaters that cannot reach 2 pi with `most_mw`."""
         return [int(h) for h in np.flatnonzero((most_mw < self.power_2pi_mw) & self.live)]
 
     def phases(self, power_mw: Array) -> Array:
         """The phases (..., heaters) that these powers give."""
+        if not self.has_crosstalk:
+            return np.asarray(self.offset_rad + power_mw * np.diagonal(self.rad_per_mw))
         return np.asarray(self.offset_rad + power_mw @ self.rad_per_mw.T)
 
     def powers_for(self, phases: Array, most_mw: Array) -> Array:
@@ -179,15 +205,23 @@ class ChipModel(Config):
         error of the matrix that the powers really give.
         """
         live = self.live
-        inverse = np.linalg.inv(self.rad_per_mw[np.ix_(live, live)]).T
         needed = (phases[:, live] - self.offset_rad[live] + 1e-9) % (2 * np.pi) - 1e-9
-        # Crosstalk can overshoot a small phase, which then needs another turn, and so on.
-        for _ in range(len(inverse)):
-            negative = needed @ inverse < -1e-6
-            if not negative.any():
-                break
-            needed += 2 * np.pi * negative
         powers = np.zeros(phases.shape)
-        powers[:, live] = needed @ inverse
+        if self.has_crosstalk:
+            powers[:, live] = _despite_crosstalk(self.rad_per_mw[np.ix_(live, live)], needed)
+        else:
+            powers[:, live] = needed / np.diagonal(self.rad_per_mw)[live]
         nearer_to_zero = powers > np.maximum(most_mw, (most_mw + self.power_2pi_mw) / 2)
         return np.where(nearer_to_zero, 0.0, np.clip(powers, 0, most_mw))
+
+
+def _despite_crosstalk(response: Array, needed: Array) -> Array:
+    """Powers that give the `needed` phases, each with whole turns added until none is negative."""
+    inverse = np.linalg.inv(response).T
+    # Crosstalk can overshoot a small phase, which then needs another turn, and so on.
+    for _ in range(len(inverse)):
+        negative = needed @ inverse < -1e-6
+        if not negative.any():
+            break
+        needed = needed + 2 * np.pi * negative
+    return np.asarray(needed @ inverse)

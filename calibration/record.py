@@ -10,7 +10,7 @@ from calibration.model import ChipModel
 from drivers import Config
 from drivers.detection import Bucket, Leak
 
-FORMAT: Final = 4
+FORMAT: Final = 5
 
 
 class Fringe(Config):
@@ -89,7 +89,7 @@ class Calibration(Config):
             not be fitted.
     """
 
-    format: Literal[1, 2, 3, 4] = FORMAT
+    format: Literal[1, 2, 3, 4, 5] = FORMAT
     uuid: str = Field(pattern=r"^[0-9a-f]{32}$")
     chip: str
     kind: Literal["simulated", "measured", "imported"]

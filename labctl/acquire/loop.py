@@ -3,7 +3,6 @@
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
 from functools import partial
 
 from calibration.heater_chip import HeaterChip
@@ -11,14 +10,13 @@ from drivers import BenchError, Counts, Exposure
 from drivers.errors import HeaterMismatch
 from labctl.acquire.brightness import Brightness
 from labctl.acquire.connection import Connection
-from labctl.acquire.program import Program
+from labctl.acquire.program import Program, Progress
 from labctl.acquire.resuming import Joining
 from labctl.store.records import Measurement, Run
 from labctl.store.runs import RunStore
 
 log = logging.getLogger(__name__)
 
-Progress = Callable[[int, int], None]
 # A pass, and a configuration.
 Step = tuple[int, int]
 

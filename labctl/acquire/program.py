@@ -1,12 +1,13 @@
 """An experiment compiled for a bench. All of it is checked here, before anything moves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calibration import decompose
 from calibration.compiler import rotated
+from calibration.heater_chip import HeaterChip
 from calibration.record import Calibration
 from drivers import ConfigError, Setting, Setup, Wiring
 from labctl.acquire.bench import Bench
@@ -15,7 +16,7 @@ from labctl.acquire.ports import embed, require_fit
 from labctl.acquire.preparation import from_prepared_state, with_preparation
 from labctl.acquire.whole_chip import whole_chip_settings, whole_chip_wiring, with_output_losses
 from labctl.errors import InputError
-from labctl.experiment import Experiment, Preparation, build_schedule, fed_pattern
+from labctl.experiment import MAX_PASSES, Experiment, Preparation, build_schedule, fed_pattern
 from labctl.physics import visible
 from labctl.physics.detection import Bucket, groups_of
 from labctl.physics.fock import MAX_MODES, Array, check_size
@@ -30,11 +31,19 @@ from labctl.schedules import Schedule
 from labctl.schedules.unitaries import require_size
 from labctl.store.known_errors import systematics_of
 
+Progress = Callable[[int, int], None]
+
 _CHUNK = 1024
+_MOST_RUN_BYTES = 3e9
+_HEATER_WORK = 250_000
 # About the variance of an entry of rho_HW times the events, with the optimal schedule.
 _USUAL_VARIANCE = 3.0
 # What a simulated source emits when the experiment does not say.
 ANY_STATE = {"random": 0, "white": 1}
+
+
+def _unseen(_done: int, _total: int) -> None:
+    """Progress that nobody watches."""
 
 
 @dataclass(frozen=True)
@@ -185,12 +194,25 @@ def prepare_program(
     calibration: Calibration | None,
     rate_hz: float | None = None,
     emits: dict[str, int] | None = None,
+    progress: Progress = _unseen,
 ) -> Program:
     """Wire the bench, choose the schedule for it, and compile."""
     wiring = wire(bench, experiment, emits)
     share = moving_share(experiment, bench, rate_hz or event_rate_hz(bench))
     schedule = build_schedule(experiment, share, passed_by_inputs(experiment, wiring, calibration))
-    return compile_program(experiment, schedule, bench, wiring, calibration)
+    if experiment.passes > (most := most_passes(schedule, bench)):
+        raise InputError(
+            f"{experiment.passes} passes of {len(schedule):,} configurations would take over "
+            f"{_MOST_RUN_BYTES / 1e9:g} GB to analyse; on this chip, give at most {most}"
+        )
+    return compile_program(experiment, schedule, bench, wiring, calibration, progress)
+
+
+def most_passes(schedule: Schedule, bench: Bench) -> int:
+    """An analysis holds every stored row, with the cells' angles and the heaters' drives."""
+    arrays = 3 if isinstance(bench.chip, HeaterChip) else 1
+    row_bytes = 4000 + arrays * 8 * bench.chip.modes**2
+    return min(max(int(_MOST_RUN_BYTES / (row_bytes * len(schedule))), 1), MAX_PASSES)
 
 
 def compile_program(
@@ -199,6 +221,7 @@ def compile_program(
     bench: Bench,
     wiring: Wiring,
     calibration: Calibration | None = None,
+    progress: Progress = _unseen,
 ) -> Program:
     """Decompose every configuration, and let the chip turn it into a setting."""
     lengths = (experiment.shots, experiment.total_shots, experiment.exposure_s)
@@ -212,19 +235,31 @@ def compile_program(
         schedule = replace(schedule, buckets=len(buckets))
         require_size(schedule, len(groups_of(buckets, wiring.buckets)))
         lit = np.flatnonzero(fed_pattern(experiment)).tolist()
-        buckets = with_output_losses(buckets, calibration)
+        buckets, settings = with_output_losses(buckets, calibration), []
         with bench.blamed():
-            settings = whole_chip_settings(bench, schedule.unitaries(), lit, wiring, buckets)
+            for part in _parts(len(schedule), bench.chip.modes, calibration is not None, progress):
+                unitaries = schedule.unitaries(part)
+                settings += whole_chip_settings(bench, unitaries, lit, wiring, buckets)
         return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
     with bench.blamed():
         if calibration is not None:
             require_seen(calibration.model, experiment, wiring, buckets)
         chip = bench.chip
+        parts = _parts(len(schedule), chip.modes, calibration is not None, progress)
         settings = settings_of(
-            schedule, experiment.preparation, chip.compile, chip.modes, wiring, buckets
+            schedule, experiment.preparation, chip.compile, chip.modes, wiring, buckets, parts
         )
     require_determined(schedule, buckets)
     return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
+
+
+def _parts(count: int, chip_modes: int, has_heaters: bool, progress: Progress) -> Iterator[slice]:
+    """The configurations in parts that each take seconds, and little memory."""
+    size = min(_CHUNK, max(_HEATER_WORK // chip_modes**3, 4)) if has_heaters else _CHUNK
+    for start in range(0, count, size):
+        progress(start, count)
+        yield slice(start, start + size)
+    progress(count, count)
 
 
 def settings_of(
@@ -234,19 +269,20 @@ def settings_of(
     chip_modes: int,
     wiring: Wiring,
     buckets: tuple[Bucket, ...],
+    parts: Iterable[slice] = (slice(0, None),),
 ) -> list[Setting]:
-    """A setting for each configuration. `compiled` does as `Chip.compile`."""
+    """A setting for each configuration, in `parts`. `compiled` does as `Chip.compile`."""
     lit = preparation.lit_modes if preparation else list(range(schedule.modes))
     lit_wiring = replace(wiring, inputs=tuple(wiring.inputs[mode] for mode in lit))
     merged = all(bucket.is_merged for bucket in buckets)
     settings: list[Setting] = []
-    for start in range(0, len(schedule), _CHUNK):
-        unitaries = schedule.unitaries(slice(start, start + _CHUNK))
+    for part in parts:
+        unitaries = schedule.unitaries(part)
         if preparation:
             unitaries = with_preparation(unitaries, preparation.matrix())
         unitaries = embed(unitaries, wiring, chip_modes)
         if not merged:
-            unitaries = _spread(unitaries, wiring, start)
+            unitaries = _spread(unitaries, wiring, part.start)
         mesh = decompose(unitaries)
         found = compiled(mesh.theta, mesh.phi, lit_wiring)
         wanted = unitaries[..., list(wiring.inputs)]

@@ -13,8 +13,8 @@ from labctl.acquire.connection import Connection
 from labctl.acquire.fingerprint import Expected, Fingerprint, take_fingerprint
 from labctl.acquire.guardian.pulse import RunPlace
 from labctl.acquire.hold import Hold
-from labctl.acquire.loop import Acquisition, Progress
-from labctl.acquire.program import Program
+from labctl.acquire.loop import Acquisition
+from labctl.acquire.program import Program, Progress
 from labctl.acquire.resuming import Joining, require_unchanged
 from labctl.acquire.run_log import RunLog
 from labctl.acquire.to_precision import measure_to_precision

@@ -4,9 +4,9 @@ import logging
 import math
 
 from labctl.acquire.connection import Connection
-from labctl.acquire.loop import Acquisition, Progress
-from labctl.acquire.program import Program
-from labctl.experiment import MAX_PASSES, MAX_SHOTS
+from labctl.acquire.loop import Acquisition
+from labctl.acquire.program import Program, Progress, most_passes
+from labctl.experiment import MAX_SHOTS
 from labctl.reconstruct import Options
 from labctl.reconstruct.data import SAMPLES
 from labctl.reconstruct.precision import Look
@@ -75,7 +75,7 @@ def _further_passes(program: Program, run: Run, growth: float) -> list[int]:
         if more_s < 0.05 * counting_s:
             return []
     shots = min(math.ceil(more_s * shots_per_s / count), MAX_SHOTS)
-    return [shots] * min(count, MAX_PASSES - run.setup.passes)
+    return [shots] * min(count, most_passes(program.schedule, program.bench) - run.setup.passes)
 
 
 def _counting_by_configuration(run: Run) -> list[float]:
@@ -95,6 +95,6 @@ def _obstacle(
             f"the error budget has a floor of about {reached}, and more counts no longer lower it. "
             f"Its largest part is: {look.cause}"
         )
-    if run.setup.passes >= MAX_PASSES:
-        return f"it is {reached} after {MAX_PASSES} passes, which is the limit"
+    if run.setup.passes >= most_passes(program.schedule, program.bench):
+        return f"it is {reached} after {run.setup.passes} passes, which is the limit"
     return None if passes else f"it is {reached}, and max_duration_s is used up"

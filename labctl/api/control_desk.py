@@ -68,7 +68,9 @@ class ControlDesk:
     def _add(self, name: str) -> str:
         if name not in self.files():
             raise InputError(f"there is no experiment file of that name in {self.folder}")
-        *_, entry = queue([self.folder / name], self.bench, start=False, db=self._db)
+        *_, entry = queue(
+            [self.folder / name], self.bench, start=False, db=self._db, progress=False
+        )
         return f"{name} is checked and queued; its forecast is {duration(entry.duration_s)}."
 
     def _remove(self, entry: str) -> str:

@@ -8,7 +8,7 @@ from labctl.acquire.recording import record_new, record_rest
 from labctl.api.analysing import analyze
 from labctl.api.preparing import new_program, program_of
 from labctl.api.shared import PathLike, open_store, seed_or_random, warn_of_location
-from labctl.display.progress import progress_bar
+from labctl.display.progress import progress_bar, working
 from labctl.display.words import age
 from labctl.errors import InputError
 from labctl.experiment import Experiment
@@ -37,12 +37,12 @@ def run(
     """Acquire, store and reconstruct. Without a `seed`, one is drawn and stored."""
     seed = seed_or_random(seed)
     wanted, loaded = load_experiment(experiment), load_bench(bench)
-    program, pass_shots = new_program(wanted, loaded, estimator, db)
+    program, pass_shots = new_program(wanted, loaded, estimator, db, progress)
     warn_of_location(db)
     with open_store(db, create=True) as store, progress_bar(_title(program), progress) as advance:
         _warn_of_orphans(store)
         number = record_new(store, program, seed, label, advance, pass_shots=pass_shots)
-    return _analysed(number, estimator, db)
+    return _analysed(number, estimator, db, progress)
 
 
 @takes_numpy
@@ -61,10 +61,10 @@ def resume(
             raise InputError(f"run {stored.summary.run} was imported, and has no bench")
         if stored.summary.status != "completed" or stored.damaged:
             warn_of_location(db)
-            program = program_of(stored, load_bench(bench or stored.setup.bench.name), db)
+            program = program_of(stored, load_bench(bench or stored.setup.bench.name), db, progress)
             with progress_bar(_title(program), progress) as advance:
                 record_rest(store, program, stored, allow_changes, advance)
-    return _analysed(stored.summary.run, None, db)
+    return _analysed(stored.summary.run, None, db, progress)
 
 
 def _title(program: Program) -> str:
@@ -72,9 +72,10 @@ def _title(program: Program) -> str:
     return f"{kind}, calibration {age(calibration.age_s)}" if calibration else kind
 
 
-def _analysed(number: int, estimator: str | None, db: PathLike | None) -> Result:
+def _analysed(number: int, estimator: str | None, db: PathLike | None, progress: bool) -> Result:
     try:
-        return analyze(number, estimator=estimator, db=db)
+        with working("analysing", progress):
+            return analyze(number, estimator=estimator, db=db)
     except BaseException as error:
         if database_path(db).exists():
             error.add_note(f"Run {number} is stored whole; only its analysis is missing.")

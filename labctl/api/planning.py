@@ -1,5 +1,7 @@
 """What a run would do, without doing it."""
 
+import json
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -13,6 +15,7 @@ from labctl.acquire.caveats import warn_before_running
 from labctl.acquire.program import (
     ANY_STATE,
     Program,
+    Progress,
     event_rate_hz,
     moving_share,
     prepare_program,
@@ -25,6 +28,7 @@ from labctl.api.forecasting import (
     input_powers,
 )
 from labctl.api.shared import PathLike
+from labctl.display.progress import working
 from labctl.errors import InputError
 from labctl.experiment import Experiment, build_schedule
 from labctl.files.settings import load_experiment
@@ -37,6 +41,7 @@ from labctl.reconstruct.forecast import Forecast
 
 # A run to a precision takes about this many, unless it is long.
 _USUAL_PASSES = 4
+_BY_CONFIGURATION = ("labels", "share", "theta", "phi")
 _TOMOGRAPHY = ("standard", "compact", "optimal", "full", "direct")
 # The schedules that `options` compares, by the goal of the experiment's own.
 _COMPARED = {"hw": _TOMOGRAPHY, "fock": _TOMOGRAPHY, "state": ("certify", "full")}
@@ -101,15 +106,26 @@ class Plan:
 
     def to_json(self) -> dict[str, Any]:
         """What `labctl plan --json` prints."""
-        listed = ("labels", "share", "theta", "phi")
-        configurations = [
-            {**label, "share": share, "cells": cells_json(self.chip_modes, theta, phi)}
-            for label, share, theta, phi in zip(*(vars(self)[k] for k in listed), strict=True)
-        ]
-        summary = {k: v for k, v in vars(self).items() if k not in listed}
+        return {**self._summary(), "configurations": list(self._configurations())}
+
+    def _summary(self) -> dict[str, Any]:
+        summary = {k: v for k, v in vars(self).items() if k not in _BY_CONFIGURATION}
         summary["options"] = [asdict(option) for option in self.options]
         summary["to_certify"] = [asdict(aim) for aim in self.to_certify]
-        return {**summary, "configurations": configurations}
+        return summary
+
+    def _configurations(self) -> Iterator[dict[str, Any]]:
+        listed = zip(self.labels, self.share, self.theta, self.phi, strict=True)
+        for label, share, theta, phi in listed:
+            yield {**label, "share": share, "cells": cells_json(self.chip_modes, theta, phi)}
+
+
+def json_pieces(found: Plan) -> Iterator[str]:
+    """The text of `Plan.to_json`, piece by piece. A large schedule has millions of cells."""
+    yield json.dumps(found._summary(), allow_nan=False).removesuffix("}") + ', "configurations": ['
+    for number, configuration in enumerate(found._configurations()):
+        yield ", " * bool(number) + json.dumps(configuration, allow_nan=False)
+    yield "]}\n"
 
 
 @takes_numpy
@@ -121,6 +137,7 @@ def plan(
     rate_hz: float | None = None,
     fidelity: float | None = None,
     db: PathLike | None = None,
+    progress: bool = True,
 ) -> Plan:
     """Compile and check an experiment for a bench. No instrument is opened.
 
@@ -132,6 +149,7 @@ def plan(
         fidelity: For the certify schedule, the state fidelity that is expected. By default that of
             the experiment's state, or 0.9 if that is the target itself.
         db: The database that has the chip's calibration.
+        progress: Whether a terminal shows the progress.
     """
     if precision is not None and not 1e-5 <= precision <= 0.2:
         raise InputError(f"the precision must be from 1e-5 to 0.2 (found {precision})")
@@ -139,21 +157,24 @@ def plan(
         raise InputError(f"the event rate must be from 1e-9 to 1e12 a second (found {rate_hz})")
     if fidelity is not None and not 0 <= fidelity <= 1:
         raise InputError(f"the fidelity must be from 0 to 1 (found {fidelity})")
-    return plan_on(load_experiment(experiment), load_bench(bench), precision, rate_hz, fidelity, db)
+    wanted, rig = load_experiment(experiment), load_bench(bench)
+    with working("planning", progress) as advance:
+        return plan_on(wanted, rig, db, advance, precision, rate_hz, fidelity)
 
 
 def plan_on(
     wanted: Experiment,
     rig: Bench,
+    db: PathLike | None,
+    progress: Progress,
     precision: float | None = None,
     rate_hz: float | None = None,
     fidelity: float | None = None,
-    db: PathLike | None = None,
 ) -> Plan:
     """`plan`, for a bench that is loaded already."""
     if fidelity is not None and wanted.schedule != "certify":
         raise InputError('an expected fidelity is only for schedule = "certify"')
-    program = prepare_program(wanted, rig, calibrate_from(rig, db), rate_hz, emits=ANY_STATE)
+    program = prepare_program(wanted, rig, calibrate_from(rig, db), rate_hz, ANY_STATE, progress)
     program.require_estimator(None)
     warn_before_running(program)
     schedule, settings, rate = program.schedule, program.settings, rate_hz or event_rate_hz(rig)

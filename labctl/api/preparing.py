@@ -7,33 +7,38 @@ from labctl.acquire.program import Program, compile_program, prepare_program, wi
 from labctl.acquire.to_precision import first_passes
 from labctl.api.forecasting import events_for_goal, expected_state, forecast_of
 from labctl.api.shared import PathLike
+from labctl.display.progress import working
 from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.store.records import Run
 
 
 def new_program(
-    wanted: Experiment, bench: Bench, estimator: str | None, db: PathLike | None
+    wanted: Experiment, bench: Bench, estimator: str | None, db: PathLike | None, progress: bool
 ) -> tuple[Program, list[int] | None]:
     """The checked program; and for a run to a precision, the shots of its first passes."""
-    program = prepare_program(wanted, bench, calibrate_from(bench, db))
-    program.require_estimator(estimator)
     if wanted.precision is not None and estimator is not None:
         raise InputError(
             "a precision is that of the default estimator. Leave out the estimator, and name it "
             "to `labctl analyze` afterwards"
         )
-    warn_before_running(program)
-    if wanted.precision is None:
-        return program, None
-    forecast = forecast_of(program, expected_state(wanted, None)[0])
-    return program, first_passes(program, float(events_for_goal(program, forecast).sum()))
+    with working("compiling", progress) as advance:
+        program = prepare_program(wanted, bench, calibrate_from(bench, db), progress=advance)
+        program.require_estimator(estimator)
+        warn_before_running(program)
+        if wanted.precision is None:
+            return program, None
+        forecast = forecast_of(program, expected_state(wanted, None)[0])
+        return program, first_passes(program, float(events_for_goal(program, forecast).sum()))
 
 
-def program_of(stored: Run, bench: Bench, db: PathLike | None) -> Program:
+def program_of(stored: Run, bench: Bench, db: PathLike | None, progress: bool) -> Program:
     """The program with which a stored run goes on."""
     summary, setup = stored.summary, stored.setup
     if bench.kind != summary.kind:
         raise InputError(f"run {summary.run} is {summary.kind}, but {bench.name} is not")
     wiring, calibration = wire(bench, setup.experiment), calibrate_from(bench, db)
-    return compile_program(setup.experiment, setup.schedule, bench, wiring, calibration)
+    with working("compiling", progress) as advance:
+        return compile_program(
+            setup.experiment, setup.schedule, bench, wiring, calibration, advance
+        )

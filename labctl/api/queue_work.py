@@ -14,7 +14,7 @@ from labctl.acquire.recording import record_new, record_rest
 from labctl.api.analysing import analyze
 from labctl.api.drift_watch import DriftWatch
 from labctl.api.preparing import new_program, program_of
-from labctl.display.progress import progress_bar
+from labctl.display.progress import progress_bar, working
 from labctl.display.result_text import one_line
 from labctl.errors import Stopped, StoreError
 from labctl.store.liveness import live
@@ -99,7 +99,8 @@ class Worker:
         self._store.set_status(entry.entry, "analysing")
         self._hold.show(activity="analysing")
         try:
-            result = analyze(number, db=self._db)
+            with working("analysing", self._progress):
+                result = analyze(number, db=self._db)
         except Exception as error:
             said = f"its counts are stored, but the analysis failed: {str(error) or repr(error)}"
             self._fail(entry, said)
@@ -119,9 +120,9 @@ class Worker:
         finding, caveat = self._drift.before_run(job) if self._drift else (None, None)
         hold.show(activity="preparing a run")
         if begun is None:
-            program, pass_shots = new_program(job.experiment, bench, None, self._db)
+            program, pass_shots = new_program(job.experiment, bench, None, self._db, self._progress)
         else:
-            program = program_of(begun, bench, self._db)
+            program = program_of(begun, bench, self._db, self._progress)
 
         def started(number: int) -> None:
             if finding:

@@ -12,6 +12,7 @@ from labctl.acquire.program import wire
 from labctl.api.planning import plan_on
 from labctl.api.queue_work import Report, Worker, bench_for_next
 from labctl.api.shared import PathLike, seed_or_random, warn_of_location
+from labctl.display.progress import working
 from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
@@ -61,7 +62,7 @@ def queue(
         raise InputError(f"at most {MAX_EXPERIMENTS} experiments can be queued at once")
     jobs = [_job(each, place, seed) for place, each in enumerate(experiments)]
     loaded = load_bench(bench or (DEFAULT_BENCH if jobs else _bench_of_unfinished(db)))
-    jobs = [_timed(job, loaded, db) for job in jobs]
+    jobs = [_timed(job, loaded, db, progress) for job in jobs]
     warn_of_location(db)
     with Database(db, create=bool(jobs)) as database:
         store, is_attended = QueueStore(database), _has_worker(loaded, database.path)
@@ -76,7 +77,7 @@ def queue(
         if start and not is_attended:
             for entry in store.unfinished(loaded.name):
                 if not jobs and entry.status == "waiting":
-                    _timed(store.job(entry.entry), loaded, db)
+                    _timed(store.job(entry.entry), loaded, db, progress)
             worker = Worker(store, loaded, check_drift, progress, report or (lambda _: None))
             numbers += worker.work(numbers)
         return [entry for entry in store.entries(numbers + added) if entry.status != "removed"]
@@ -117,13 +118,14 @@ def _job(experiment: Experiment | PathLike, place: int, first_seed: int | None) 
     return Job(label, load_experiment(experiment), seed, None, uuid4().hex)
 
 
-def _timed(job: Job, bench: Bench, db: PathLike | None) -> Job:
+def _timed(job: Job, bench: Bench, db: PathLike | None, progress: bool) -> Job:
     """`job` with its duration, once it has passed every check that a run makes before it starts."""
     bench = bench_for_next(bench)
     try:
         # A plan lets a simulated source emit any state, but a run does not.
         wire(bench, job.experiment)
-        return replace(job, duration_s=plan_on(job.experiment, bench, db=db).duration_s)
+        with working("checking", progress) as advance:
+            return replace(job, duration_s=plan_on(job.experiment, bench, db, advance).duration_s)
     except (InputError, ConfigError) as error:
         raise type(error)(f"{job.label}: {error}") from error
 

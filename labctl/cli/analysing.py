@@ -8,6 +8,7 @@ from cyclopts import Parameter
 
 from labctl import api
 from labctl.cli.common import COMMON, SEVERAL, Common, FreeText
+from labctl.display.progress import working
 from labctl.display.result_text import show_result
 from labctl.errors import InputError
 from labctl.reconstruct.data import SAMPLES
@@ -123,17 +124,18 @@ def analyze(
         seed: Fixes those replicas.
         efficiency_std: The error of each efficiency, to be added to the error bars.
     """
-    result = api.analyze(
-        run,
-        estimator=estimator,
-        target=target,
-        **vars(buckets),
-        efficiency_std=efficiency_std,
-        source_kind=source_kind,
-        buckets_only=buckets_only,
-        rank=rank,
-        samples=samples,
-        seed=seed,
-        db=common.db,
-    )
+    with working("analysing"):
+        result = api.analyze(
+            run,
+            estimator=estimator,
+            target=target,
+            **vars(buckets),
+            efficiency_std=efficiency_std,
+            source_kind=source_kind,
+            buckets_only=buckets_only,
+            rank=rank,
+            samples=samples,
+            seed=seed,
+            db=common.db,
+        )
     common.output(result.to_json, lambda: show_result(result))

@@ -1,5 +1,6 @@
 """Commands that come before a run."""
 
+import sys
 from importlib.resources import files
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from calibration.clements import deviation
 from drivers import ConfigError
 from labctl import api
 from labctl.acquire.bench import DEFAULT_BENCH
-from labctl.api.planning import cells_json
+from labctl.api.planning import cells_json, json_pieces
 from labctl.cli.common import COMMON, Common
 from labctl.display.terminal import say, table
 from labctl.display.words import duration
@@ -69,13 +70,17 @@ def plan(
                 cells = (f"{t:.4f}/{p:.4f}" for t, p in zip(theta, phi, strict=True))
                 print(*(f"{name}={value}" for name, value in label.items()), *cells)
 
-    common.output(found.to_json, show)
+    if common.json:
+        sys.stdout.writelines(json_pieces(found))
+        sys.stdout.flush()
+    else:
+        show()
 
 
 def _show_plan(found: api.Plan, precision: float | None) -> None:
     size = f"{len(found.labels)} configurations ({found.schedule})"
     say(f"{size} on {found.bench} ({found.kind})", "bold")
-    of_what = "rms on each entry"
+    of_what = "on a pattern's share" if found.schedule == "unitaries" else "rms on each entry"
     if found.assumed_fidelity is not None:
         of_what = f"on a state fidelity of {found.assumed_fidelity:.3g}"
     facts = {

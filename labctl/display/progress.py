@@ -40,6 +40,18 @@ def stage_counter(shown: bool = True) -> Iterator[Callable[[str, int], None]]:
 
 
 @contextmanager
+def working(title: str, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
+    """For computing. The function takes (done, total); otherwise the bar only shows life."""
+
+    def advance(done: int, total: int) -> None:
+        # What follows the counted part takes a time of its own, so the bar never ends.
+        latest.update(completed=done, total=1.1 * total)
+
+    with _drawn(title, ("{task.description}", BarColumn(), TimeElapsedColumn()), shown) as latest:
+        yield advance
+
+
+@contextmanager
 def _drawn(title: str, columns: tuple[Any, ...], shown: bool) -> Iterator[dict[str, Any]]:
     """A dictionary of a task's fields, which are drawn as they change."""
     latest: dict[str, Any] = {}

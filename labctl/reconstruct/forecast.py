@@ -19,7 +19,6 @@ from labctl.reconstruct.quantities import scatter
 from labctl.schedules import Schedule
 
 _SAMPLES = 200
-_CHUNK = 16
 _ENDLESS = 1e9
 _CLEAR_OF_FLOOR = 1.1
 _ROUNDS_WITH_FLOOR = 8
@@ -44,10 +43,10 @@ class Forecast:
     ) -> None:
         self._clicks, self._every_bar = clicks, every_bar
         self.schedule, chances = schedule, np.empty((len(schedule), len(schedule.outcomes)))
-        for family, basis in enumerate(schedule.bases):
-            members, occupation = np.flatnonzero(schedule.family == family), state.occupation(basis)
-            for part in np.array_split(members, 1 + len(members) // _CHUNK):
-                chances[part] = schedule.design(part) @ occupation
+        occupations = np.array([state.occupation(basis) for basis in schedule.bases])
+        for first in np.unique(schedule.twins):
+            alike = schedule.twins == first
+            chances[alike] = occupations[schedule.family[alike]] @ schedule.design(first[None])[0].T
         self._data = Data(schedule, chances[None], buckets)
         recorded = chances @ self._data.response.T
         even = (

@@ -13,6 +13,7 @@ from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.likelihood import THRESHOLD, pearson
 from labctl.reconstruct.result import ClickPatterns, Disagreement, Fit, Result, UnitaryResult
 from labctl.reconstruct.source_report import source_figures
+from labctl.reconstruct.visible_errors import with_false_events
 
 ESTIMATOR = "prediction"
 # A prediction is called bad if it is this much further from the counts than shot noise explains.
@@ -110,10 +111,8 @@ def _can_correct(data: Data, clicks: Clicks) -> bool:
 
 def _false_events(data: Data, clicks: Clicks) -> Array:
     """Those of dark counts, and those that the run's short and surplus events reveal."""
-    if data.false_events is None or not _can_correct(data, clicks):
-        return clicks.false
-    found = data.false_events.events @ clicks.merging(data.false_events.levels)
-    return np.asarray(np.maximum(clicks.false + found, 0))
+    corrected = with_false_events(clicks, data) if _can_correct(data, clicks) else clicks
+    return np.asarray(np.maximum(corrected.false, 0))
 
 
 def _error_of_surplus(data: Data, clicks: Clicks) -> Array:

@@ -16,6 +16,8 @@ from labctl.physics.fock import Array, dagger
 from labctl.physics.linear_algebra import principal_axes, row_space
 from labctl.schedules.schedule import Schedule
 
+_CHUNK = 16
+
 
 @dataclass(frozen=True)
 class Reduced:
@@ -58,13 +60,14 @@ def reduce(schedule: Schedule) -> Reduced:
     observables = schedule.observables
     reachable = np.zeros(len(observables), dtype=bool)
     members, bases, slopes, values = [], [], [], []
+    modelled = np.zeros(0)
     for family, basis in enumerate(schedule.bases):
         members.append(np.flatnonzero(schedule.family == family))
-        design = schedule.design(members[-1])
-        bases.append(design.mean(axis=-1))
-        design -= bases[-1][..., None]
-        seen = row_space(design.reshape(-1, len(placed)))
-        slopes.append(design @ seen.T)
+        twins, places = np.unique(schedule.twins[members[-1]], return_inverse=True)
+        if not np.array_equal(twins, modelled):
+            modelled, (base, seen, slope) = twins, _model_of(schedule, twins)
+        bases.append(base[places])
+        slopes.append(slope[places])
         eigenvalues = np.diagonal(dagger(basis) @ observables @ basis, axis1=1, axis2=2)
         own = np.flatnonzero((np.abs(eigenvalues).min(axis=1) > 1 - 1e-6) & ~reachable)
         on_patterns = eigenvalues[own][:, placed].prod(axis=-1)
@@ -82,6 +85,18 @@ def reduce(schedule: Schedule) -> Reduced:
         value_slopes=_padded(values).swapaxes(0, 1),
         reachable=reachable,
     )
+
+
+def _model_of(schedule: Schedule, configurations: Array) -> tuple[Array, Array, Array]:
+    """The base, the rows that span what those configurations see, and the slopes along them."""
+    size = fock.dimension(schedule.modes, schedule.photons)
+    design = np.empty((len(configurations), len(schedule.outcomes), size))
+    for start in range(0, len(design), _CHUNK):
+        design[start : start + _CHUNK] = schedule.design(configurations[start : start + _CHUNK])
+    base = design.mean(axis=-1)
+    design -= base[..., None]
+    seen = row_space(design.reshape(-1, size))
+    return base, seen, design @ seen.T
 
 
 def outcome_rows(schedule: Schedule, configurations: Array) -> Array:

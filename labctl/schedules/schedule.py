@@ -126,6 +126,13 @@ class Schedule:
             return np.tile(np.eye(len(self.outcomes)), (len(configurations), 1, 1))
         return fock.split_probabilities(np.sin(self.phases[configurations] / 2) ** 2, self.photons)
 
+    @cached_property
+    def twins(self) -> Array:
+        """For each configuration, the first that has the same `design`. Families share most."""
+        to_b = np.round(np.sin(self.phases / 2) ** 2, 11)
+        _, first, kinds = np.unique(to_b, axis=0, return_index=True, return_inverse=True)
+        return np.asarray(first[kinds.ravel()])
+
     def to_bytes(self) -> bytes:
         """The form in which a run stores it: an NPZ file with an array for each attribute."""
         buffer = io.BytesIO()

@@ -14,6 +14,8 @@ from labctl.physics.fock import Array
 from labctl.reconstruct.systematics import SourceKind, Systematics
 from labctl.store.bench_record import BenchRecord
 
+_MOST_MODES_FOR_TERMS = 26
+
 
 def systematics_of(
     experiment: Experiment,
@@ -24,7 +26,7 @@ def systematics_of(
 ) -> Systematics:
     """All that an analysis can know of a bench with that `calibration`."""
     chip, detector = None, calibration.detector if calibration else None
-    if calibration is not None and wiring is not None:
+    if calibration is not None and wiring is not None and _has_error_terms(calibration):
         chip = Sensitivity(calibration.model, calibration.uncertainty, wiring)
     if detector is not None and len(detector.efficiency_std or ()) != len(buckets):
         detector = None
@@ -35,6 +37,11 @@ def systematics_of(
         source_kind=source_kind,
         fed_modes=_fed_modes(experiment),
     )
+
+
+def _has_error_terms(calibration: Calibration) -> bool:
+    """Without an uncertainty they only serve to name a faulty heater, and a large chip has many."""
+    return calibration.uncertainty is not None or calibration.model.modes <= _MOST_MODES_FOR_TERMS
 
 
 def with_drift(calibration: Calibration, rad: float, was_refreshed: bool) -> Calibration:
