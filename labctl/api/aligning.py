@@ -61,6 +61,9 @@ def align(
     is_blind = calibration is None and isinstance(loaded.chip, HeaterChip)
     fed = loaded.file.source.fock(wiring, photons)
     lit = [port for port, number in zip(wiring.inputs, fed, strict=True) if number]
+    if not loaded.file.source.inputs and preset != "hom":
+        # A state from outside may have light in any of the wired inputs.
+        lit = list(wiring.inputs)
     with loaded.blamed():
         route = route_for(preset or ("off" if is_blind else "straight"), loaded, wiring, lit)
 

@@ -90,6 +90,8 @@ def _compared_with(run: Run, target: Experiment | PathLike | None) -> Experiment
     if target is None:
         return run.setup.experiment
     wanted, summary = load_experiment(target), run.summary
+    if run.setup.schedule.goal == "patterns":
+        raise InputError(f"run {summary.run} reconstructs no state, so it takes no target")
     name = "the target" if isinstance(target, Experiment) else target
     if wanted.target() is None:
         raise InputError(f"{name} has no [target], [preparation] or [state] to compare with")

@@ -150,6 +150,11 @@ def _variables(
     if results and results[-1].rho_hw is not None:
         for cause, errors in (results[-1].error_budget or {}).items():
             found[f"rho_hw_std_{cause}"] = (_MATRICES["rho_hw"], errors)
+    if results and (compared := results[-1].click_patterns) is not None:
+        found["compared_patterns"] = (("compared_pattern", "group"), compared.patterns)
+        for name in ("counted", "predicted", "measured", "measured_std", "ideal"):
+            values = [getattr(each, name) for each in compared.unitaries]
+            found[name] = (("compared_unitary", "compared_pattern"), values)
     return found
 
 

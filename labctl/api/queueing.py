@@ -8,10 +8,10 @@ from uuid import uuid4
 
 from drivers import ConfigError
 from labctl.acquire.bench import DEFAULT_BENCH, Bench, load_bench
-from labctl.acquire.program import wire
+from labctl.acquire.program import event_rate_hz, wire
 from labctl.api.planning import plan_on
 from labctl.api.queue_work import Report, Worker, bench_for_next
-from labctl.api.shared import PathLike, seed_or_random, warn_of_location
+from labctl.api.shared import PathLike, open_store, seed_or_random, warn_of_location
 from labctl.display.progress import working
 from labctl.errors import InputError
 from labctl.experiment import Experiment
@@ -124,10 +124,19 @@ def _timed(job: Job, bench: Bench, db: PathLike | None, progress: bool) -> Job:
     try:
         # A plan lets a simulated source emit any state, but a run does not.
         wire(bench, job.experiment)
+        rate_hz = event_rate_hz(bench) or _last_rate_hz(job, bench, db)
         with working("checking", progress) as advance:
-            return replace(job, duration_s=plan_on(job.experiment, bench, db, advance).duration_s)
+            found = plan_on(job.experiment, bench, db, advance, rate_hz=rate_hz)
+        return replace(job, duration_s=found.duration_s)
     except (InputError, ConfigError) as error:
         raise type(error)(f"{job.label}: {error}") from error
+
+
+def _last_rate_hz(job: Job, bench: Bench, db: PathLike | None) -> float | None:
+    if not database_path(db).exists():
+        return None
+    with open_store(db) as store:
+        return store.last_event_rate_hz(bench.name, job.experiment.photons)
 
 
 def _bench_of_unfinished(db: PathLike | None) -> str:

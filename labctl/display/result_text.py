@@ -74,9 +74,10 @@ def _precision_fact(result: Result) -> dict[str, str]:
 
 
 def one_line(result: Result) -> str:
-    """The first of the `headline` figures without its interval, and whether there are warnings."""
+    """The first of the `headline` figures, and whether there are warnings."""
     name, text = next(iter(headline(result).items()))
-    said = f"{name} {text.partition(';')[0].partition('  (')[0]}"
+    figure = text.partition(";")[0]
+    said = f"{name} {figure.partition('  (')[0] if '+-' in figure else figure.replace('  ', ' ')}"
     if not result.fit.good:
         return f"{said}; BAD FIT"
     return said + "; read its warnings" * bool(result.warnings)

@@ -36,6 +36,7 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _ADD_MEASUREMENT = schema.measurements.insert()
+_RATE_ROWS = 100
 _WITHDRAWN = (
     "run_id",
     "repeat",
@@ -279,6 +280,21 @@ class RunStore:
         for setup in sound_rows(self.database, setups):
             return int(run or 0), setup.resumes[-1].bench if setup.resumes else setup.bench
         return None
+
+    def last_event_rate_hz(self, bench: str, photons: int) -> float | None:
+        """That of the last rows of the newest run with that many photons on a bench, if any."""
+        table, runs, setups = schema.measurements, schema.runs, schema.setups
+        is_valid = func.json_valid(setups.c.bench) == 1
+        name = case((is_valid, func.json_extract(setups.c.bench, "$.name")))
+        alike = (name == storable(bench), runs.c.photons == photons, runs.c.completed > 0)
+        newest = select(func.max(runs.c.id)).join(setups).where(*alike).scalar_subquery()
+        last = select(ROWID).select_from(table).where(table.c.run_id == newest)
+        query = select(table).where(ROWID.in_(last.order_by(ROWID.desc()).limit(_RATE_ROWS)))
+        rows = read_rows(self.database, table, query, Measurement.from_row)
+        taken = sound_rows(self.database, rows)
+        seconds = sum(each.exposure_s or 0.0 for each in taken)
+        events = sum(n for m in taken for outcome, n in m.counts.items() if sum(outcome) == photons)
+        return events / seconds if seconds and events else None
 
     def rows(
         self, table: Table, run: int, parse: Callable[[dict[str, Any]], T]

@@ -1,33 +1,11 @@
 import json
-import os
-import shutil
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
-from playwright.sync_api import Error, sync_playwright
 
 import labctl
 from tests.support import AWKWARD, experiment_file, running, wait_for
-
-LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-
-
-@pytest.fixture
-def page():
-    with sync_playwright() as playwright:
-        try:
-            browser = playwright.chromium.launch(
-                executable_path=shutil.which("chromium"), args=[LOOPBACK_ONLY]
-            )
-        except Error:
-            if os.environ.get("LABCTL_REQUIRE_BROWSER"):
-                raise
-            pytest.skip("there is no Chromium; `playwright install chromium` fetches one")
-        opened = browser.new_page()
-        opened.set_default_timeout(120_000)
-        yield opened
-        browser.close()
 
 
 @pytest.fixture
@@ -36,6 +14,7 @@ def url():
         yield json.loads(process.stdout.readline())["url"]
 
 
+@pytest.mark.slow
 def test_the_page_follows_a_run_to_its_crash_and_asks_for_nothing_outside(page, url):
     asked, errors = [], []
     page.on("request", lambda request: asked.append(request.url))
@@ -49,6 +28,12 @@ def test_the_page_follows_a_run_to_its_crash_and_asks_for_nothing_outside(page, 
         page.wait_for_selector(f"#completed:not(:text-is('{first}'))")
         assert int(page.inner_text("#completed")) > first
         assert page.inner_text("#status") == "running"
+        assert page.inner_text(".label") == AWKWARD
+        wait_for(lambda: page.locator("#result img").evaluate("image => image.naturalWidth"))
+        assert page.inner_text("#state") == "Measuring"
+        assert page.evaluate("document.documentElement.scrollHeight") <= 768
+        assert not page.locator("button").count()
+        page.click("#report")
         assert page.inner_text(".label") == AWKWARD
         for figure in ("state", "mesh", "rates", "outcomes"):
             image = page.locator(f"#{figure} img")

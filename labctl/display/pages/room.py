@@ -67,7 +67,7 @@ class Room:
                 return BenchState("Heaters may be on", "bad", said)
             return BenchState("Idle", "idle", "No process holds the bench.")
         command = live.purpose.partition(" into ")[0]
-        who = f"{command}, process {live.process}, since {local_and_utc(live.since)}"
+        who = f"{command}, process {live.process}"
         if live.is_asked("stop"):
             return BenchState("Stopping", "doubtful", who)
         if self.is_paused:
@@ -125,7 +125,9 @@ class Room:
         """An entry's status. One that was left in the middle is interrupted."""
         is_attended = self.live is not None and self.live.is_queue
         is_begun = entry.is_unfinished and entry.status != "waiting"
-        return "interrupted" if is_begun and not is_attended else entry.status
+        if is_begun and not is_attended:
+            return "interrupted"
+        return "paused" if is_begun and self.live and self.live.paused else entry.status
 
     def warnings(self) -> list[str]:
         """Those of the queue and of the run."""

@@ -1,0 +1,184 @@
+import json
+import os
+import time
+from contextlib import contextmanager
+from http.client import HTTPConnection
+from pathlib import Path
+from urllib.parse import quote, urlsplit
+
+import psutil
+import pytest
+
+import labctl
+from labctl.display.words import local_and_utc
+from labctl.store.holders import live_holders
+from tests.emulated import assert_within_limits_and_safe, emulated, source_of
+from tests.support import experiment_file, posix_only, running, wait_for, write
+
+ENDLESS = 'shots = 200\nschedule = "compact"\npasses = 1000'
+
+
+@contextmanager
+def watching(*options):
+    """The server's process, address and token. What it has started is ended afterwards."""
+    with running("watch", "--port", 0, "--json", *options) as process:
+        try:
+            said = json.loads(process.stdout.readline())
+            yield process, said["url"], said.get("token")
+        finally:
+            for holder in live_holders():
+                if holder.process != os.getpid():
+                    psutil.Process(holder.process).kill()
+
+
+def ask(url, path, method="POST", **headers):
+    connection = HTTPConnection(urlsplit(url).netloc)
+    connection.request(method, path, headers={k.replace("_", "-"): v for k, v in headers.items()})
+    reply = connection.getresponse()
+    text = reply.read().decode()
+    connection.close()
+    return reply.status, text
+
+
+def test_two_runs_are_queued_paused_continued_and_stopped_from_the_page(page):
+    errors = []
+    page.on("pageerror", lambda error: errors.append(error))
+    experiment_file("first & best.toml", top='shots = 200\nschedule = "compact"')
+    experiment_file("second.toml", top=ENDLESS)
+
+    def press(text):
+        page.click(f"button:text-is('{text}')")
+
+    def stored():
+        return sum(run.completed for run in labctl.runs())
+
+    with emulated() as bench, watching("--control", "--bench", "bench.toml") as (_, url, token):
+        heaters = source_of(bench)
+        page.goto(url)
+        press("Add to queue")
+        page.wait_for_selector("#answer.refused >> text=Open the address with the token")
+        assert labctl.queued() == []
+
+        page.goto(f"{url}#token={token}")
+        assert page.locator("#file option").all_inner_texts() == [
+            "first & best.toml",
+            "second.toml",
+        ]
+        for name in ("first & best.toml", "second.toml"):
+            page.select_option("#file", name)
+            press("Add to queue")
+            page.wait_for_selector(f"#queue >> text={name}")
+        assert token not in page.url + page.content()
+        press("Start queue")
+        page.wait_for_selector("#run >> text=Run 2")
+        page.wait_for_selector("#queue >> text=fidelity of rho_HW")
+        wait_for(lambda: stored() > 13)
+
+        press("Pause")
+        page.wait_for_selector("#state:text-is('Paused')")
+        wait_for(lambda: page.inner_text("#power").startswith("0 mW"))
+        before = stored()
+        time.sleep(0.5)
+        assert stored() == before and not heaters.measured().any()
+        press("Continue")
+        wait_for(lambda: stored() > before + 1)
+        wait_for(lambda: not page.inner_text("#power").startswith("0 mW"))
+
+        press("Stop")
+        page.wait_for_selector("#state:text-is('Idle')")
+        page.wait_for_selector("#heaters >> text=At zero, as confirmed")
+        assert_within_limits_and_safe(bench)
+        assert [run.status for run in labctl.runs()] == ["completed", "interrupted"]
+        for part in ("bench", "heaters", "rates", "run", "queue", "warnings", "controls"):
+            box = page.locator(f"#{part}").bounding_box()
+            assert box["y"] + box["height"] <= 768 and box["x"] + box["width"] <= 1366
+    assert not errors
+
+
+def test_only_a_post_from_the_page_with_the_token_does_anything():
+    Path("allowed").mkdir()
+    outside = experiment_file("outside.toml", top=ENDLESS)
+    experiment_file("allowed/e.toml", top=ENDLESS)
+    if os.name == "posix":
+        Path("allowed/link.toml").symlink_to(outside.resolve())
+    labctl.queue([outside], "sim:slow", start=False)
+    options = ("--control", "--bench", "sim:slow", "--experiments", "allowed")
+    with watching(*options) as (server, url, token):
+        own, port = {"Origin": url.rstrip("/"), "X_Labctl_Token": token}, urlsplit(url).port
+        foreign = f"elsewhere.example:{port}"
+        refused = [
+            (403, "POST", {"Origin": own["Origin"]}),
+            (403, "POST", own | {"X_Labctl_Token": token[:-1] + "é"}),
+            (403, "POST", {"X_Labctl_Token": token}),
+            (403, "POST", own | {"Origin": "null"}),
+            (403, "POST", own | {"Origin": f"http://{foreign}"}),
+            (403, "POST", own | {"Origin": f"http://127.0.0.1:{port + 1}"}),
+            (400, "POST", own | {"Origin": f"http://{foreign}", "Host": foreign}),
+            (405, "GET", own),
+        ]
+
+        def try_all(*paths):
+            for status, method, headers in refused:
+                for path in paths:
+                    assert ask(url, f"/control/{path}", method, **headers)[0] == status
+
+        try_all("add?value=e.toml", "remove?value=1", "start", "align?value=straight")
+        for name in ("../outside.toml", str(outside.resolve()), "link.toml", ""):
+            assert ask(url, f"/control/add?value={quote(name)}", **own)[0] == 400
+        assert [entry.status for entry in labctl.queued()] == ["waiting"] and not live_holders()
+
+        assert ask(url, "/control/start", **own)[0] == 200
+        try_all("pause", "stop", "safe")
+        assert "stop that first" in ask(url, "/control/align?value=hom", **own)[1]
+        (holder,) = live_holders()
+        assert not (holder.is_asked("pause") or holder.is_asked("stop"))
+
+        server.kill()
+        server.wait()
+        before = wait_for(labctl.runs)[0].completed
+        wait_for(lambda: labctl.runs()[0].completed > before + 3)
+        assert labctl.stop().state == "stopped"
+
+
+def test_control_is_off_by_default_and_only_for_loopback(cli):
+    with watching() as (_, url, token):
+        assert token is None
+        assert ask(url, "/control/stop", Origin=url.rstrip("/"))[0] == 404
+        assert "Nothing is being aligned" in ask(url, "/align", "GET")[1]
+    assert not Path("labctl.db").exists()
+    assert "needs --bench" in cli("watch", "--control").err
+    assert "for --control" in cli("watch", "--bench", "sim:lab").err
+    outcome = cli("watch", "--control", "--bench", "sim:lab", "--host", "lab-pc.invalid")
+    assert outcome.status == 2 and "only on loopback" in outcome.err
+
+
+@pytest.mark.slow
+def test_the_page_aligns_warns_of_heaters_left_on_and_makes_them_safe():
+    with emulated() as bench:
+        bench.tables["acquisition"]["guardian"] = False
+        bench.write(Path("bench.toml"))
+        with watching("--control", "--bench", "bench.toml") as (_, url, token):
+            own = {"Origin": url.rstrip("/"), "X_Labctl_Token": token}
+            for preset, said in (("straight", "straight through"), ("hom", "Hong-Ou-Mandel")):
+                assert ask(url, f"/control/align?value={preset}", **own)[0] == 200
+                wait_for(lambda said=said: said in ask(url, "/align", "GET")[1])
+            psutil.Process(live_holders()[0].process).kill()
+            wait_for(lambda: "Heaters may be on" in ask(url, "/", "GET")[1])
+            assert source_of(bench).measured().any()
+            assert "is safe" in ask(url, "/control/safe", **own)[1]
+            assert_within_limits_and_safe(bench)
+            assert "At zero, as confirmed" in ask(url, "/", "GET")[1]
+
+            write("bench.toml", "[chip]")
+            status, said = ask(url, "/control/align?value=off", **own)
+            assert status == 503 and "this key is required" in said
+
+
+@posix_only
+def test_local_time_stands_beside_utc(monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setenv("TZ", "EET-2")
+        time.tzset()
+        found = [local_and_utc(f"2027-01-31T{hour}:30:00+00:00") for hour in ("08", "23")]
+    time.tzset()
+    assert found == ["2027-01-31 10:30 (08:30 UTC)", "2027-02-01 01:30 (2027-01-31 23:30 UTC)"]
