@@ -89,11 +89,12 @@ def precision():
             )
 
 
-def one_night(options, specimen):
+def one_night(light, options, specimen):
     """A queue of five in a process that is killed twice, each time in the middle of a run."""
     bench, rng = f"sim:lab-drifting:{specimen}", np.random.default_rng(specimen)
     with in_a_new_folder():
-        labctl.calibrate(bench, light="photons", seed=specimen, progress=False)
+        if not labctl.calibrate(bench, light=light, seed=specimen, progress=False).active:
+            return None
         names, truths = [f"{i}.toml" for i in range(5)], []
         for i, name in enumerate(names):
             wanted, unitary = experiment(3, 2, 5000, 10 * specimen + i, passes=4, shuffle=True)
@@ -114,15 +115,18 @@ def one_night(options, specimen):
         results = [labctl.load_result(entry.run) for entry in labctl.queued()]
         refreshes = sum(each.method == "drift" for each in labctl.calibrations())
         found = [pulls(*pair) for pair in zip(results, truths, strict=True)]
-        return np.array(found), refreshes, sum(not each.fit.good for each in results)
+        bars = [entries(each.rho_hw_std) for each in results]
+        return np.array(found), refreshes, sum(not each.fit.good for each in results), bars
 
 
 def queue():
-    for options in ((), ("--keep-calibration",)):
-        found, refreshes, bad = zip(*on_specimens(one_night, options), strict=True)
+    for light, *options in (["laser"], ["photons"], ["laser", "--keep-calibration"]):
+        nights = filter(None, on_specimens(one_night, light, options))
+        found, refreshes, bad, bars = zip(*nights, strict=True)
         worst = np.abs(found).max(axis=2)
         print(
-            f"queue {' '.join(options)}: covered {percent(np.abs(found) < 1.96)}, error / bar "
+            f"queue, {light} {' '.join(options)}: {len(found)} nights, covered "
+            f"{percent(np.abs(found) < 1.96)}, bar {rms(bars):.4f}, error / bar "
             f"{rms(found):.2f}, worst entry {worst.max():.1f} bars, runs with one over 3.5: "
             f"{np.sum(worst > 3.5)} of {worst.size}, refreshes {np.mean(refreshes):.1f} a night, "
             f"bad fits {sum(bad)}",

@@ -75,8 +75,9 @@ def align(
         else:
             take_fingerprint(connection, Expected.of(loaded, calibration, db))
         connection.hold.show(activity="aligning")
-        started = time.monotonic()
+        started = None
         for reading in Aligner(connection, route, photons, gate_s, seed).readings():
+            started = started or time.monotonic()
             if show is not None:
                 show(reading)
             if seconds is not None and time.monotonic() - started >= seconds:

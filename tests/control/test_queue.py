@@ -1,4 +1,5 @@
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -186,14 +187,17 @@ def test_a_bench_without_a_light_for_the_check_says_so(caplog):
 
 
 @pytest.mark.slow
-def test_five_runs_on_a_drifting_lab_are_covered_although_it_is_killed_twice(calibrated):
-    bench, files = calibrated("sim:lab-drifting"), [Path(f"{i}.toml") for i in range(5)]
+def test_five_runs_on_a_drifting_lab_are_covered_although_it_is_killed_twice():
+    bench, files = "sim:lab-drifting", [Path(f"{i}.toml") for i in range(5)]
+    assert labctl.calibrate(bench, seed=1).active
     for seed, file in enumerate(files):
         tables = prepared(seed).model_dump(mode="json", exclude_none=True)
         file.write_text("\n".join(toml_lines(tables)))
     for stored in (250, 640):
-        with running("queue", *files, "--bench", bench, "--seed", 1):
-            wait_for(lambda n=stored: sum(run.completed for run in labctl.runs()) >= n, 600)
+        with running("queue", *files, "--bench", bench, "--seed", 1) as process:
+            while sum(run.completed for run in labctl.runs()) < stored:
+                assert process.poll() is None, process.stderr.read()
+                time.sleep(0.02)
     assert "done" in statuses() and "waiting" in statuses()
     labctl.queue()
     assert statuses() == ["done"] * 5

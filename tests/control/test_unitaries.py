@@ -15,7 +15,7 @@ from labctl.physics import fock
 from labctl.physics.detection import effects_of
 from labctl.physics.interference import arrival_chances
 from tests.hidden import Light, overlapping
-from tests.lab import hidden_label_law
+from tests.lab import hidden_label_law, photon_pair
 from tests.support import experiment, haar, lift_by_permanents, source_bench, write
 
 SPLITTER = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
@@ -177,12 +177,12 @@ def test_bad_lists_are_refused(listed, fed, said):
         circuits(listed, fed)
 
 
-def test_more_modes_than_the_bench_watches_are_refused_before_a_run(calibrated):
+def test_too_many_modes_and_a_precision_under_the_floor_are_refused_before_a_run(calibrated):
     with pytest.raises(ConfigError, match="watches 6 outputs"):
         labctl.run(circuits([np.eye(8)], [1, 1] + [0] * 6), calibrated("sim:lab"))
     with pytest.raises(InputError, match="its floor is"):
         labctl.run(
-            Experiment(modes=3, photons=2, precision=1e-4, preparation={"fock": [1, 1, 0]}),
+            Experiment(modes=3, photons=2, precision=1e-4, preparation=photon_pair(haar(3, 1))),
             "sim:lab",
         )
     assert labctl.runs() == []

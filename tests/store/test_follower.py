@@ -60,7 +60,7 @@ def test_a_damaged_row_is_named_and_costs_no_other(store):
 
 
 def test_an_older_database_is_migrated_once_and_left_as_it_is(monkeypatch):
-    path, migrations, migrate = unpack("labctl.db"), [], Database.migrate
+    path, migrations, migrate = unpack("database.db"), [], Database.migrate
     monkeypatch.setattr(Database, "migrate", lambda *given: migrations.append(migrate(*given)))
     before, reader = path.read_bytes(), Reader(path.resolve())
     for _ in range(3):
