@@ -174,7 +174,7 @@ DELETIONS = [
 
 def first_failure(copy, tests):
     """The name of the first of those tests that fails, or None."""
-    command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", "-rf", "-k", tests]
+    command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", "-rf", "-m", "", "-k", tests]
     environment = os.environ | {"PYTHONPATH": str(copy), "PYTHONDONTWRITEBYTECODE": "1"}
     done = subprocess.run(command, cwd=copy, env=environment, capture_output=True, text=True)
     if done.returncode == 0:

@@ -53,7 +53,13 @@ def cli(capsys):
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
-    """One more than there are cores, since many tests wait for emulators that run in real time."""
+    """Two for each core, since many tests wait for emulators that run in real time."""
     if not hasattr(psutil.Process, "cpu_affinity"):
         return None
-    return len(psutil.Process().cpu_affinity()) + 1
+    cores = len(psutil.Process().cpu_affinity())
+    return min(2 * cores, cores + 4)
+
+
+def pytest_collection_modifyitems(items):
+    """The manual's pages take longest, so they start first."""
+    items.sort(key=lambda item: item.path.parent.name != "docs")

@@ -29,6 +29,7 @@ def test_two_photons_through_a_unitary_follow_the_permanents():
     assert not Path("labctl.db").exists()
 
 
+@pytest.mark.slow
 def test_with_a_detector_on_each_output_the_light_reaches_the_outputs_asked_for():
     labctl.calibrate("sim:lab", seed=1)
     with labctl.connect("sim:lab", seed=1) as bench:

@@ -40,6 +40,7 @@ def test_a_whole_run_through_the_real_qontrol_and_tdc1_drivers():
 
 
 @pytest.mark.parametrize("heaters", ["qontrol", "xpow"])
+@pytest.mark.slow
 def test_under_every_fault_no_limit_is_passed_and_no_false_count_stored(heaters, monkeypatch):
     wanted = experiment(2, 1, seed=1, shots=2000, passes=2)
     with emulated(wanted, heaters=heaters, timeout_s=0.4) as bench:
@@ -62,6 +63,7 @@ def test_under_every_fault_no_limit_is_passed_and_no_false_count_stored(heaters,
     assert "reconnecting" in log_of_last_run()
 
 
+@pytest.mark.slow
 def test_a_trip_during_an_exposure_has_it_retaken(monkeypatch):
     with emulated(SMALL) as bench:
         faults = bench.servers["heaters"].faults
@@ -70,6 +72,7 @@ def test_a_trip_during_an_exposure_has_it_retaken(monkeypatch):
     assert "over-current" in log_of_last_run()
 
 
+@pytest.mark.slow
 def test_a_port_that_goes_silent_stops_the_run_and_reports_the_unsafe_state(cli, monkeypatch):
     with emulated(SMALL, timeout_s=0.2) as bench:
         faults = bench.servers["heaters"].faults
@@ -85,6 +88,7 @@ def test_a_port_that_goes_silent_stops_the_run_and_reports_the_unsafe_state(cli,
         assert_within_limits_and_safe(bench)
 
 
+@pytest.mark.slow
 def test_a_source_darkened_in_mid_exposure_is_waited_for(monkeypatch):
     with emulated(SMALL) as bench:
         detector, words = bench.servers["detector"], bench.servers["detector"].emulator._words
@@ -115,6 +119,7 @@ def test_a_source_that_stays_dark_stops_the_run_cleanly(monkeypatch):
     assert stored() == 4
 
 
+@pytest.mark.slow
 def test_a_database_locked_for_too_long_stops_the_run_with_heaters_safe(cli, monkeypatch):
     monkeypatch.setattr(database, "BUSY_TIMEOUT_S", 0.2)
     with emulated(SMALL) as bench, closing(sqlite3.connect("labctl.db")) as other:
@@ -158,6 +163,7 @@ def test_the_whole_schedule_is_checked_before_a_heater_moves(cli, limit, cause):
     assert not labctl.runs()
 
 
+@pytest.mark.slow
 def test_a_changed_calibration_is_refused_on_resume_unless_told(cli, monkeypatch):
     def interrupt():
         raise KeyboardInterrupt
@@ -175,6 +181,7 @@ def test_a_changed_calibration_is_refused_on_resume_unless_told(cli, monkeypatch
         assert "changed bench" in cli("resume", 1, "--allow-changes", "--json").json["warnings"][0]
 
 
+@pytest.mark.slow
 def test_check_explains_each_problem_and_moves_no_heater(cli):
     with emulated() as bench:
         assert cli("check", "--bench", "bench.toml", "--json").json["ok"]
@@ -189,6 +196,7 @@ def test_check_explains_each_problem_and_moves_no_heater(cli):
 
 @posix_only
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.slow
 def test_signals_and_crashes_of_a_real_process(cli, name):
     path = experiment_file("e.toml", 2, 1, top="shots = 2000\npasses = 4")
     with emulated(SMALL) as bench, spawn("run", path, "--bench", "bench.toml") as child:

@@ -126,6 +126,7 @@ def test_delays_that_are_left_out_for_a_tdc1_are_proposed():
         (lambda ohm: ohm[np.r_[7, 1:7, 0, 8:30]], "Channels 0 and 7 have each other's resistance"),
     ],
 )
+@pytest.mark.slow
 def test_heater_cables_in_the_wrong_place_are_found_from_the_resistances(rewire, advice):
     with emulated() as bench:
         ohm = bench.table.specimen.resistance_ohm
@@ -169,6 +170,7 @@ def test_single_outputs_that_are_described_as_merged_get_their_outputs(calibrate
     assert "{ channels = [4, 5, 6], outputs = [3, 4, 5] }" in said
 
 
+@pytest.mark.slow
 def test_merged_buckets_and_an_unknown_state_through_the_wire():
     with emulated(experiment(seed=4)) as bench:
         bench.tables["detector"]["buckets"] = [{"channels": [1, 3]}, {"channels": [2, 4]}]
@@ -184,6 +186,7 @@ def test_routing_needs_a_calibration_and_serves_a_detector_without_channels():
 
 
 @pytest.mark.parametrize(("heaters", "meter"), [("qontrol", "n774x"), ("xpow", "pm100d")])
+@pytest.mark.slow
 def test_a_recorded_check_is_replayed_without_the_instruments(heaters, meter, cli, monkeypatch):
     with emulated(experiment(2, 1), heaters=heaters, meter=meter) as bench:
         options = ("--bench", "bench.toml", "--photons", 1, "--resistances", "--record", "day.json")

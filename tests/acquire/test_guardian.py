@@ -95,6 +95,7 @@ def test_a_later_run_waits_for_the_guardian_and_is_then_left_alone(caplog):
     assert "powered" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_long_exposure_and_a_busy_or_idle_notebook_are_no_hang():
     own_bench(waits="holding the interpreter", hang_timeout_s=1.0)
     lines = ["bench.count(2.5)", "time.sleep(1.5)"]
@@ -109,6 +110,7 @@ def test_a_long_exposure_and_a_busy_or_idle_notebook_are_no_hang():
     assert_ramped_to_zero()
 
 
+@pytest.mark.slow
 def test_a_driver_that_never_returns_is_a_hang():
     own_bench(waits="for ever", hang_timeout_s=0.3)
     with holding("bench.count(0.1)") as script:
@@ -116,6 +118,7 @@ def test_a_driver_that_never_returns_is_a_hang():
     assert_ramped_to_zero()
 
 
+@pytest.mark.slow
 def test_with_the_time_out_off_a_frozen_holder_is_left_until_labctl_safe_asks():
     own_bench(hang_timeout_s=0)
     with holding(WAIT) as script:

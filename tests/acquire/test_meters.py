@@ -142,6 +142,7 @@ def test_calibrate_names_a_heater_of_20_ohm_and_keeps_its_current_limit(monkeypa
 
 
 @pytest.mark.parametrize("heaters", ["qontrol", "xpow"])
+@pytest.mark.slow
 def test_a_supply_that_dies_stores_nothing_more_and_the_run_resumes(heaters, monkeypatch, cli):
     with emulated(SMALL, heaters=heaters) as bench:
         rewrite(bench, retries=1)
@@ -158,6 +159,7 @@ def test_a_supply_that_dies_stores_nothing_more_and_the_run_resumes(heaters, mon
 @pytest.mark.parametrize("drive", ["voltage", "current"])
 @pytest.mark.parametrize("slow", [False, True])
 @pytest.mark.parametrize("after", [3, 9])
+@pytest.mark.slow
 def test_no_count_of_a_burnt_heater_is_kept_even_by_a_slow_source(drive, slow, after, monkeypatch):
     bench = with_table(plain_bench(drive=drive))
     labctl.run(SMALL, bench, seed=1)
@@ -257,6 +259,7 @@ def test_without_meters_an_import_is_held_to_the_calibration_that_it_displaces(m
     assert labctl.run(SMALL, bench).converged
 
 
+@pytest.mark.slow
 def test_check_shows_the_age_and_measures_the_heaters_only_when_asked(cli):
     with emulated(SMALL) as bench:
         check = ("check", "--bench", "bench.toml", "--photons", 1)

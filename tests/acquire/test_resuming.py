@@ -28,6 +28,7 @@ def stopped_after(count, monkeypatch, *arguments, **options):
 
 
 @pytest.mark.parametrize("change", ["a new delay", "a setting that the old run could not have"])
+@pytest.mark.slow
 def test_a_key_that_the_run_did_not_have_is_a_change(change, monkeypatch):
     wanted = experiment(2, 1, shots=100)
     with emulated(wanted) as bench:
@@ -45,6 +46,7 @@ def test_a_key_that_the_run_did_not_have_is_a_change(change, monkeypatch):
             labctl.resume(bench=bench.write(Path("bench.toml")))
 
 
+@pytest.mark.slow
 def test_counts_from_other_ports_are_analysed_with_the_right_outputs(monkeypatch):
     labctl.calibrate(on_ports(), seed=1)
     wanted = experiment(shots=20000)
@@ -54,6 +56,7 @@ def test_counts_from_other_ports_are_analysed_with_the_right_outputs(monkeypatch
         assert labctl.analyze(estimator=estimator, samples=0).fidelity > 0.985
 
 
+@pytest.mark.slow
 def test_buckets_of_another_size_cannot_join_a_run(monkeypatch):
     labctl.calibrate(on_ports(), seed=1, detectors=False)
     stopped_after(2, monkeypatch, experiment(2, 1, shots=100), on_ports())

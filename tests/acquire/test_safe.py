@@ -84,6 +84,7 @@ def test_safe_works_from_a_second_account(powered):
     assert not source_of(powered).measured().any()
 
 
+@pytest.mark.slow
 def test_the_warning_of_powered_heaters_lasts_until_safe_has_succeeded(cli, powered):
     for _ in range(2):
         checked = cli("check", "--bench", "bench.toml", "--photons", 1)

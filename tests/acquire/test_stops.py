@@ -100,6 +100,7 @@ def test_a_changed_bench_is_refused_but_changed_patience_is_not(cli, monkeypatch
     assert cli("resume", 1, "--bench", "moved.toml").status == 0
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_lose_and_double_nothing():
     chip = 'driver = "sim-mesh"\nphi_noise_rad = 0.05\nsettle_s = 0.001\nreal_time = true'
     bench = write("b.toml", f'[chip]\n{chip}\n[detector]\ndriver = "sim-buckets"')

@@ -25,6 +25,7 @@ SHORT = (
 
 
 @pytest.mark.parametrize("ways", SHORT, ids=", ".join)
+@pytest.mark.slow
 def test_each_way_out_ends_at_zero_in_time_and_the_run_resumes_to_the_same_counts(ways):
     with repeatable_bench() as bench:
         stops = Stops(bench, seed=0)

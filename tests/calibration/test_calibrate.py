@@ -75,6 +75,7 @@ def test_an_interrupted_calibration_resumes_without_measuring_twice(monkeypatch)
         labctl.calibrate(bench, resume=True)
 
 
+@pytest.mark.slow
 def test_a_drift_check_mends_the_offsets_with_a_quarter_of_the_measurements():
     labctl.calibrate(specimen_bench(drift_rad_per_hour=0.01), seed=1)
     first, aged = labctl.load_calibration(), specimen_bench(drift_rad_per_hour=0.01, age_hours=30)
@@ -96,6 +97,7 @@ def database_of_the_sound_chip(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("heater", "how"), [(9, "open"), (9, "cold"), (12, "cold")])
+@pytest.mark.slow
 def test_a_dead_heater_is_named_and_routed_around_but_not_adopted_unasked(
     heater, how, database_of_the_sound_chip
 ):
@@ -138,6 +140,7 @@ def test_a_model_that_fails_its_validation_is_not_adopted():
     assert "No model explains" in found.problems[-1]
 
 
+@pytest.mark.slow
 def test_a_chip_is_calibrated_and_measured_through_the_real_drivers(cli):
     wanted = experiment(2, 1, shots=10000)
     with emulated(wanted, chip="realistic") as bench:
@@ -150,6 +153,7 @@ def test_a_chip_is_calibrated_and_measured_through_the_real_drivers(cli):
 
 
 @pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.slow
 def test_a_stuck_cell_that_dims_other_fringes_does_not_make_their_heaters_dead(seed):
     bench = specimen_bench(4, dead_heaters=[5], dead_as="cold")
     labctl.calibrate(bench, seed=seed, detectors=False)

@@ -37,6 +37,7 @@ def test_a_common_ground_is_that_of_kirchhoffs_laws(seed, ground_ohm):
 
 
 @pytest.mark.parametrize("onto", ["heaters", "layout"])
+@pytest.mark.slow
 def test_crosstalk_of_a_fifth_is_calibrated_and_no_heater_is_called_dead(onto):
     bench = specimen_bench(crosstalk=0.2, crosstalk_onto=onto, ground_ohm=2)
     assert labctl.calibrate(bench, seed=1, detectors=False).active

@@ -40,6 +40,7 @@ def assert_measures(bench):
     assert np.abs(result.rho_hw_std).max() < 0.02 and not result.warnings
 
 
+@pytest.mark.slow
 def test_two_buckets_go_from_an_unknown_chip_to_a_state_and_follow_its_drift(cli):
     write("bench.toml", "\n".join(toml_lines(tables_of(drift_rad_per_hour=1e-4))))
     said = cli("calibrate", "--bench", "bench.toml", "--seed", 1).out

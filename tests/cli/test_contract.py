@@ -96,6 +96,7 @@ def test_bad_input_is_status_2_without_a_traceback(cli, arguments):
     assert not Path("labctl.db").exists()
 
 
+@pytest.mark.slow
 def test_thirteen_modes_and_four_photons_work():
     result = labctl.run(experiment(13, 4, shots=10**8), seed=0, estimator="linear")
     assert result.fidelity > 0.999

@@ -38,6 +38,7 @@ def test_a_folder_of_data_with_such_a_name_does_no_harm():
     assert subprocess.run([sys.executable, script], capture_output=True).returncode == 0
 
 
+@pytest.mark.slow
 def test_the_command_works_there_even_with_the_folder_on_the_path(namesake):
     with spawn("demo") as process:
         out, err = process.communicate()

@@ -39,6 +39,7 @@ def test_unequal_inputs_and_a_lossier_route_do_not_bias_it(first, second):
     assert found.is_stale
 
 
+@pytest.mark.slow
 def test_the_presets_route_the_labs_light(calibrated):
     bench, shares = calibrated("sim:lab"), {}
     for preset in ("straight", "spread", "hom"):

@@ -161,6 +161,7 @@ def prepared(seed, shots=5000):
     return Experiment(modes=3, photons=2, shots=shots, passes=4, shuffle=True, preparation=table)
 
 
+@pytest.mark.slow
 def test_a_steady_chip_keeps_its_calibration_and_a_changed_one_is_refreshed(calibrated):
     bench = load_bench(calibrated("sim:lab"))
     labctl.queue([prepared(1, 500)], bench, seed=1)

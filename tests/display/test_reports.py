@@ -117,6 +117,7 @@ def test_array_exports_hold_the_counts_and_the_state():
     assert arrays["kind"] == dataset.kind == "simulated"
 
 
+@pytest.mark.slow
 def test_an_archive_moves_a_run_whole_and_gives_the_same_analysis(cli):
     bench = specimen_bench(4)
     labctl.calibrate(bench, seed=0)

@@ -19,9 +19,16 @@ from tests.support import ROOT, running, write
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = {page.stem: page.read_text(encoding="utf-8") for page in PAGES}
 RUNNABLE = [name for name, text in TEXT.items() if re.search(r"^(uv run )?labctl ", text, re.M)]
+QUICK = ("README", "python", "data", "experiments")
 
 
-@pytest.mark.parametrize("name", sorted({*RUNNABLE, "python"}))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name in QUICK else [pytest.mark.slow])
+        for name in sorted({*RUNNABLE, "python"}, reverse=True)
+    ],
+)
 def test_the_commands_of_a_page_work(name, cli, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
     for constant, small in (("SHOTS", (64, 1888)), ("NOISE_RAD", (0.0, 0.1))):

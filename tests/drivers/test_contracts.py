@@ -52,6 +52,7 @@ def test_a_heater_source_sets_reads_back_and_zeroes(kind, drive):
 
 @pytest.mark.parametrize("driver", ["qontrol", "xpow"])
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_a_heater_source_faults_and_then_reads_truly(driver, fault):
     with emulated(heaters=driver, timeout_s=0.5) as bench, opened(bench, "heaters.1") as source:
         one = np.array([3])
@@ -101,6 +102,7 @@ def test_over_range_is_a_fault(reading):
 
 @pytest.mark.parametrize(("role", "first"), [("laser", 0), ("meter", 32)])
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_a_switch_selects_parks_and_confirms(role, first, fault):
     name = f"{role}_switch"
     with emulated(meter="pm100d", timeout_s=0.5) as bench, opened(bench, name) as switch:
@@ -170,6 +172,7 @@ def test_a_time_tagger_overflow_spoils_the_exposure(loss, monkeypatch):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_a_tdc1_never_counts_a_late_or_broken_stream(fault):
     with emulated(experiment(), timeout_s=0.5) as bench, opened(bench, "detector") as detector:
         bench.table.positions["laser"] = 8

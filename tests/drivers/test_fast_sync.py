@@ -78,6 +78,7 @@ def on_the_table(bench, detectors, cables_ps):
     return FakeLibrary(signals, [*range(1, 9), *range(101, 109), *range(201, 209)])
 
 
+@pytest.mark.slow
 def test_an_80_mhz_sync_gives_the_right_state_through_a_link_of_9_million_tags(monkeypatch):
     wanted = experiment(seed=3, shots=2000, schedule="compact")
     buckets = [{"channels": [101, 102, 103]}, {"channels": [201, 202, 203]}]

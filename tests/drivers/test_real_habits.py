@@ -77,6 +77,7 @@ def test_averaging_may_take_longer_than_the_time_out(driver):
 
 
 @pytest.mark.parametrize("pulse_ps", [10_000, 20_000])
+@pytest.mark.slow
 def test_a_tdc1_with_long_pulses_has_true_singles_and_calibrates_the_true_delays(pulse_ps):
     with emulated(experiment(2, 2, schedule="compact")) as bench:
         emulator = bench.servers["detector"].emulator
@@ -170,6 +171,7 @@ def test_a_qontrol_without_nupall_is_asked_nup_and_never_taken_for_a_shorter_cha
 
 
 @pytest.mark.parametrize("idle_v", [0.0004, 0.2])
+@pytest.mark.slow
 def test_a_drive_under_a_qontrols_idle_reading_is_seen_by_its_current(idle_v):
     with emulated(SMALL) as bench:
         emulator = source_of(bench)
@@ -191,6 +193,7 @@ def test_a_current_meters_offset_does_not_keep_a_source_from_being_safe():
 
 
 @pytest.mark.parametrize("tripped_v", [0.2, 2.0])
+@pytest.mark.slow
 def test_a_tripped_output_climbs_from_zero_whatever_it_reads(tripped_v, monkeypatch):
     with emulated(SMALL) as bench:
         emulator = source_of(bench)

@@ -21,6 +21,7 @@ def client(name):
 
 @needs_pty
 @pytest.mark.parametrize("binary_mode", [False, True])
+@pytest.mark.slow
 def test_qontrol(binary_mode):
     qontrol = client("qontrol")
     with emulated(pty=True, timed=True) as bench:

@@ -119,6 +119,7 @@ def test_the_recorded_chain_is_identified_read_and_written(recorded):
     source.check()
 
 
+@pytest.mark.slow
 def test_every_recorded_error_surfaces_and_the_driver_recovers(recorded):
     source, replies = recorded
     shapes = {

@@ -59,6 +59,7 @@ def test_a_fit_that_did_not_converge_says_so(monkeypatch):
     assert "did not converge" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_the_whole_pipeline_reaches_the_papers_fidelity():
     results = [
         labctl.run(experiment(seed=seed, shots=1888), seed=seed, estimator="parity-mle")

@@ -13,6 +13,7 @@ from sim_backend.studies.trials import Point, simulate
 SWEEP = ("--shots", 50, 500, "--schedule", "standard", "optimal", "--states", 30, "--json")
 
 
+@pytest.mark.slow
 def test_the_numbers_are_the_same_on_one_core_on_two_and_on_a_cluster(cli):
     alone = cli("sim", "study", "a", *SWEEP, "--workers", 1).json
     assert cli("sim", "study", "b", *SWEEP, "--workers", 2).json == alone

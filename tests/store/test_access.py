@@ -27,6 +27,7 @@ from tests.support import (
 
 @posix_only
 @pytest.mark.parametrize("schema", ["today's", "released"])
+@pytest.mark.slow
 def test_a_backup_in_a_read_only_folder_is_read_and_analysed(schema):
     folder = Path("back #up?")
     folder.mkdir()
@@ -75,6 +76,7 @@ def test_the_live_page_shows_an_older_database_without_migrating_it():
     assert not list(Path().glob("*.bak"))
 
 
+@pytest.mark.slow
 def test_a_calibration_resumes_after_the_clock_is_set_back_and_an_archive_comes(monkeypatch):
     bench = specimen_bench(4)
     for db in ("labctl.db", "other.db"):

@@ -43,6 +43,7 @@ def test_an_interrupt_between_insert_and_commit_leaves_no_trace_and_no_lock(mome
             RunStore(opened).add(1, Measurement(0, 1, {(1, 0): 6}))
 
 
+@pytest.mark.slow
 def test_polling_exporting_and_backing_up_do_not_disturb_a_run():
     chip = 'driver = "sim-mesh"\nsettle_s = 0.004\nreal_time = true'
     bench = write("b.toml", f'[chip]\n{chip}\n[detector]\ndriver = "sim-buckets"')
