@@ -169,6 +169,27 @@ DELETIONS = [
         "",
         "never_closes",
     ),
+    Deletion(
+        "the heaters' rest in a pause",
+        "labctl/acquire/connection.py",
+        "        self.rest()\n        self.hold.show(paused=True",
+        "        self.hold.show(paused=True",
+        "pauses_and_stops_from_another",
+    ),
+    Deletion(
+        "the page's token",
+        "labctl/display/pages/control.py",
+        "if not secrets.compare_digest(",
+        "if False and not secrets.compare_digest(",
+        "only_a_post_from_the_page",
+    ),
+    Deletion(
+        "the page's check of the origin",
+        "labctl/display/pages/control.py",
+        'if headers.get("origin") != ',
+        'if False and headers.get("origin") != ',
+        "only_a_post_from_the_page",
+    ),
 ]
 
 

@@ -227,8 +227,8 @@ def compile_program(
     lengths = (experiment.shots, experiment.total_shots, experiment.exposure_s)
     if not (any(lengths) or experiment.precision):
         raise InputError(
-            "the experiment must say how long to count: give shots, total_shots, exposure_s or "
-            "precision"
+            "the experiment must say how long to count: give precision, shots, total_shots or "
+            "exposure_s"
         )
     buckets = buckets_of(bench, wiring, calibration)
     if schedule.goal == "patterns":

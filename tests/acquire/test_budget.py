@@ -15,6 +15,8 @@ from sim_backend.presets import preset
 from tests.lab import photon_pair, pulls, true_rho_hw
 from tests.support import haar, matrix, sql, write
 
+pytestmark = pytest.mark.slow
+
 UNITARY = haar(3, 2)
 TRUTH = true_rho_hw(UNITARY, 0.9)
 TRUE_DETECTORS = preset("lab")["detector"]["truth"]
@@ -48,7 +50,6 @@ def _calibrated(database, _own_folder):
     shutil.copy(database, "labctl.db")
 
 
-@pytest.mark.slow
 def test_a_long_run_is_covered_and_every_cause_is_shown(cli):
     found = cli("analyze", "last", "--json").json
     budget = {cause: matrix(errors) for cause, errors in found["error_budget"].items()}
@@ -89,7 +90,6 @@ def test_the_visibility_is_given_raw_and_corrected():
     )
 
 
-@pytest.mark.slow
 def test_the_plan_has_a_floor_and_promises_nothing_below_it(cli):
     asked = wanted(schedule="compact")
     floor = labctl.plan(asked, "sim:lab").precision_floor
@@ -213,7 +213,6 @@ def test_a_channel_with_a_longer_cable_is_called_mis_delayed():
 
 
 @pytest.mark.parametrize("veto_ps", [0, 55_000])
-@pytest.mark.slow
 def test_dead_time_is_named_unless_it_is_vetoed(veto_ps):
     fast = BRIGHT | {"transmission": 0.6, "pulse_rate_hz": 8e7}
     keys = TAGS | {"gate_s": 0.001, "dead_time_ps": veto_ps}

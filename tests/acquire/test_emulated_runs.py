@@ -28,6 +28,7 @@ def stored():
     return sum(run.completed for run in labctl.runs())
 
 
+@pytest.mark.slow
 def test_a_whole_run_through_the_real_qontrol_and_tdc1_drivers():
     wanted = experiment(shots=2000)
     with emulated(wanted, timed=True, pty=os.name == "posix") as bench:

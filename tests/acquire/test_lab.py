@@ -19,6 +19,8 @@ from tests.emulated import assert_within_limits_and_safe, emulated
 from tests.lab import photon_pair, pulls, true_rho_hw
 from tests.support import ROOT, haar, write
 
+pytestmark = pytest.mark.slow
+
 UNITARY = haar(3, 2)
 TRUTH = true_rho_hw(UNITARY, 0.9)
 LABS = ["lab", "lab-buckets"]
@@ -49,7 +51,6 @@ def calibrated(database_of_both_labs):
 
 
 @pytest.mark.parametrize("name", LABS)
-@pytest.mark.slow
 def test_calibration_measures_each_channel(name, calibrated):
     truth = preset(name)["detector"]["truth"]
     channels = channels_of(labctl.load_calibration(1 + LABS.index(name)).detector.buckets)
@@ -140,7 +141,6 @@ def test_a_state_from_outside_has_only_its_diagonal(calibrated, cli):
         assert f"{result.purity:.4f}" not in shown
 
 
-@pytest.mark.slow
 def test_a_reference_gives_numbers_and_a_stabilised_path_lifts_the_caveat():
     tables = {"probe": probe_table(6), "heaters": preset("lab")["heaters"]}
     tables["heaters"][0]["chip"]["photon_offset_nm"] = 0
@@ -166,7 +166,6 @@ def test_swapped_outputs_are_not_calibrated_as_efficiencies(calibrated, cli, mon
     assert "`outputs`" in done.out + done.err
 
 
-@pytest.mark.slow
 def test_three_buckets_are_calibrated_and_serve_the_direct_schedule():
     buckets = [{"channels": [2 * b + 1, 2 * b + 2]} for b in range(3)]
     detector = preset("lab")["detector"] | {"buckets": buckets}
@@ -177,7 +176,6 @@ def test_three_buckets_are_calibrated_and_serve_the_direct_schedule():
     assert np.abs(pulls(result, TRUTH)).max() < 4
 
 
-@pytest.mark.slow
 def test_a_prepared_state_through_the_wire_emulators(database_of_both_labs):
     """It has the preset's chip. The manual's first page calibrates it from nothing."""
     asked = wanted(preparation=photon_pair(UNITARY))

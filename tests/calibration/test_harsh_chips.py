@@ -16,6 +16,8 @@ from sim_backend.specimen import PLAIN
 from tests.lab import photon_pair, true_rho_hw
 from tests.support import experiment, haar, write
 
+pytestmark = pytest.mark.slow
+
 UNITARY = haar(3, 2)
 PREPARED = labctl.Experiment(modes=3, photons=2, shots=50_000, preparation=photon_pair(UNITARY))
 
@@ -37,7 +39,6 @@ def test_a_common_ground_is_that_of_kirchhoffs_laws(seed, ground_ohm):
 
 
 @pytest.mark.parametrize("onto", ["heaters", "layout"])
-@pytest.mark.slow
 def test_crosstalk_of_a_fifth_is_calibrated_and_no_heater_is_called_dead(onto):
     bench = specimen_bench(crosstalk=0.2, crosstalk_onto=onto, ground_ohm=2)
     assert labctl.calibrate(bench, seed=1, detectors=False).active

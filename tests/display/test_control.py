@@ -40,6 +40,7 @@ def ask(url, path, method="POST", **headers):
     return reply.status, text
 
 
+@pytest.mark.slow
 def test_two_runs_are_queued_paused_continued_and_stopped_from_the_page(page):
     errors = []
     page.on("pageerror", lambda error: errors.append(error))

@@ -19,7 +19,7 @@ from tests.support import ROOT, running, write
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = {page.stem: page.read_text(encoding="utf-8") for page in PAGES}
 RUNNABLE = [name for name, text in TEXT.items() if re.search(r"^(uv run )?labctl ", text, re.M)]
-QUICK = ("README", "python", "data", "experiments")
+QUICK = ("python", "data", "files")
 
 
 @pytest.mark.parametrize(
