@@ -8,6 +8,7 @@ from calibration.fit import Fit, refine
 from calibration.light import Light
 from calibration.model import ChipModel
 from calibration.procedure import use_loads_of
+from calibration.search import SOUND
 from calibration.settings_choice import spreading
 
 SETTINGS = 12
@@ -17,8 +18,11 @@ _NO_DRIFT_RAD = 1e-7
 _CONVINCING = 5.0
 
 
-def drift_rad(light: Light, model: ChipModel) -> float:
-    """The rms by which the offsets differ from `model`, or 0 if the readings do not show that."""
+def drift_rad(light: Light, model: ChipModel) -> float | None:
+    """The rms by which the offsets differ from `model`, or 0 if the readings do not show that.
+
+    None if no offsets explain the readings, as when the light is off.
+    """
     station = light.station
     use_loads_of(light, model)
     powers = spreading(model, station.most_mw, SETTINGS, station.rng("drift"))
@@ -28,4 +32,6 @@ def drift_rad(light: Light, model: ChipModel) -> float:
     still = refine(replace(start, priors={"offset": _NO_DRIFT_RAD}), misfit, ["offset"], 10)
     moved = replace(still, priors={"offset": _USUAL_RAD})
     moved = refine(moved, misfit, ["offset"], 25, learnt=["offset"])
+    if not misfit.intensities()[1].any() or not moved.error(misfit) < 2 * SOUND:
+        return None
     return moved.widths["offset"] if moved.evidence > still.evidence + _CONVINCING else 0.0

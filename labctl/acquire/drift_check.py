@@ -29,13 +29,18 @@ _TOLERATED_RAD = 0.01
 
 @dataclass(frozen=True)
 class Drift:
-    """The offsets have moved by `rad` rms, which adds `error` to an entry of rho_HW."""
+    """The offsets have moved by `rad` rms, which adds `error` to an entry of rho_HW.
 
-    rad: float
+    `rad` is None if the readings fit no drift.
+    """
+
+    rad: float | None
     error: float | None
     needs_refresh: bool
 
     def __str__(self) -> str:
+        if self.rad is None:
+            return "the light did not follow the calibration (is it on?)"
         if not self.rad:
             return "no drift was found"
         effect = "" if self.error is None else f", worth {self.error:.2g} on an entry of rho_HW"
@@ -68,7 +73,7 @@ def check_drift(
         else:
             rad = drift_rad(LaserLight(station), calibration.laser_model or calibration.model)
     if not rad:
-        return Drift(0.0, None, needs_refresh=False)
+        return Drift(rad, None, needs_refresh=rad is None)
     moved = Uncertainty(fitted=ErrorSizes(), unexplained=ErrorSizes(offset_rad=rad))
     error = expected_error(plan, station.most_mw, calibration.model, moved)
     if error is None:

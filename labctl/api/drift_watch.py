@@ -3,7 +3,7 @@
 import logging
 import time
 
-from calibration.plan import SweepPlan
+from calibration.plan import LightName, SweepPlan
 from calibration.record import Calibration
 from drivers import ConfigError
 from labctl.acquire.bench import Bench
@@ -32,7 +32,7 @@ class DriftWatch:
     def __init__(self, bench: Bench, database: Database, hold: Hold, progress: bool) -> None:
         self._bench, self._database, self._hold, self._progress = bench, database, hold, progress
         self._calibrations = CalibrationStore(database)
-        self._latest: tuple[str, float, Drift] | None = None
+        self._latest: tuple[SweepPlan, float, Drift] | None = None
         self._is_possible = True
 
     def before_run(self, job: Job) -> tuple[str, str | None]:
@@ -40,7 +40,7 @@ class DriftWatch:
         calibration = self._active()
         if (plan := self._refresh_plan(job, calibration)) is None:
             return "this bench cannot be checked for drift", None
-        drift = self._recent(calibration) or self._check(plan, calibration)
+        drift = self._recent(plan) or self._check(plan, calibration)
         self._latest = None
         if not drift.needs_refresh:
             return f"before the run, {drift}; the calibration is kept", None
@@ -61,35 +61,40 @@ class DriftWatch:
         if (plan := self._refresh_plan(job, calibration)) is None:
             return
         drift = self._check(plan.model_copy(update={"seed": plan.seed + 1}), calibration)
-        self._latest = calibration.uuid, time.monotonic(), drift
-        if drift.needs_refresh and calibration.uncertainty is None:
+        self._latest = plan, time.monotonic(), drift
+        if drift.rad is None or (drift.needs_refresh and calibration.uncertainty is None):
             runs.add_caveat(number, f"After this run {drift}. The error bars do not cover that.")
-        runs.set_drift(number, drift.rad, f"after the run, {drift}")
+        runs.set_drift(number, drift.rad or 0.0, f"after the run, {drift}")
 
     def _active(self) -> Calibration:
         calibration = calibrate_from(self._bench, self._database.path)
         assert calibration is not None
         return calibration
 
-    def _recent(self, calibration: Calibration) -> Drift | None:
+    def _recent(self, plan: SweepPlan) -> Drift | None:
         if self._latest is None:
             return None
-        uuid, checked_at, drift = self._latest
-        is_valid = uuid == calibration.uuid and time.monotonic() - checked_at < _STILL_VALID_S
-        return drift if is_valid else None
+        earlier, checked_at, drift = self._latest
+        is_alike = (earlier.base, earlier.light) == (plan.base, plan.light)
+        return drift if is_alike and time.monotonic() - checked_at < _STILL_VALID_S else None
 
     def _check(self, plan: SweepPlan, calibration: Calibration) -> Drift:
         return check_drift(self._bench, plan, calibration, self._database.path, self._hold)
 
     def _refresh_plan(self, job: Job, calibration: Calibration) -> SweepPlan | None:
-        """With as many photons as the calibration had. None if the bench has no light for it."""
+        """With as many photons as the calibration had. None if the bench has no light for it.
+
+        Where photons see all that the run needs, they are used: a laser may be off for the night.
+        """
         if not self._is_possible:
             return None
         photons = job.experiment.photons
         if (sweep := self._calibrations.summary(calibration.uuid).sweep) is not None:
             photons = SweepStore(self._database).load(sweep).plan.photons or photons
+        by_photons = calibration.photon_inputs and job.experiment.preparation
+        light: LightName | None = "photons" if by_photons else None
         try:
-            return plan_sweep(self._bench, "drift", None, photons, job.seed, calibration)
+            return plan_sweep(self._bench, "drift", light, photons, job.seed, calibration)
         except (InputError, ConfigError) as error:
             log.warning("the queue cannot check for drift: %s", error)
             self._is_possible = False

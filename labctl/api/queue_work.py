@@ -10,6 +10,7 @@ from calibration.heater_chip import HeaterChip
 from drivers import BenchError
 from labctl.acquire.bench import Bench, load_bench
 from labctl.acquire.hold import Hold
+from labctl.acquire.log_relay import LogRelay
 from labctl.acquire.recording import record_new, record_rest
 from labctl.api.analysing import analyze
 from labctl.api.drift_watch import DriftWatch
@@ -23,7 +24,7 @@ from labctl.store.runs import RunStore
 
 log = logging.getLogger(__name__)
 
-Report = Callable[[list[QueueEntry]], None]
+Report = Callable[[list[QueueEntry]], object]
 
 
 def bench_for_next(bench: Bench) -> Bench:
@@ -55,7 +56,7 @@ class Worker:
         """Finish the `listed` entries and any that are added meanwhile. Return those worked on."""
         worked: list[int] = []
         key = hashlib.sha256(os.fsencode(self._bench.name)).hexdigest()
-        with live(self._db, key, "working on this queue"), self._hold:
+        with live(self._db, key, "working on this queue"), LogRelay(), self._hold:
             self._report(self._store.entries(listed))
             while entry := self._next():
                 worked.append(entry.entry)

@@ -1,6 +1,7 @@
 """`labctl queue`."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -54,15 +55,17 @@ def queue(
             for entry in entries:
                 say(f"Entry {entry.entry} ({entry.label}): {entry.status}. {entry.remark}")
 
-    found = api.queue(
-        experiments,
-        bench,
-        start=not later,
-        check_drift=not keep_calibration,
-        seed=seed,
-        db=common.db,
-        report=None if common.json else report,
-    )
+    # A terminal that takes no text, as while some is selected, must not hold up the night.
+    with ThreadPoolExecutor(max_workers=1) as printer:
+        found = api.queue(
+            experiments,
+            bench,
+            start=not later,
+            check_drift=not keep_calibration,
+            seed=seed,
+            db=common.db,
+            report=None if common.json else lambda entries: printer.submit(report, entries),
+        )
 
     def describe() -> None:
         _show(found)

@@ -13,6 +13,7 @@ from labctl.api import queue_work
 from labctl.display.words import toml_lines
 from labctl.store.holders import live_holders
 from sim_backend.buckets import SimulatedBuckets
+from sim_backend.instruments import SimulatedMeter
 from tests.emulated import after_storing, assert_within_limits_and_safe, emulated
 from tests.lab import photon_pair, pulls, true_rho_hw
 from tests.support import AWKWARD, counts_of, experiment, experiment_file, haar, running, wait_for
@@ -177,6 +178,18 @@ def test_a_steady_chip_keeps_its_calibration_and_a_changed_one_is_refreshed(cali
     result = labctl.load_result()
     assert np.abs(pulls(result, true_rho_hw(haar(3, 1), 0.9))).max() < 3.5
     assert result.fit.good and result.rho_hw_std.real.max() < 0.004
+
+
+@pytest.mark.slow
+def test_a_laser_that_is_off_is_not_taken_for_a_steady_chip(monkeypatch):
+    labctl.calibrate("sim:realistic", seed=1)
+    noise = np.random.default_rng(0)
+    monkeypatch.setattr(SimulatedMeter, "read_w", lambda _: noise.normal(0, 1e-9, 6))
+    (entry,) = labctl.queue([experiment(shots=500)], "sim:realistic", seed=1)
+    assert entry.status == "done" and [c.active for c in labctl.calibrations()] == [True, False]
+    result = labctl.load_result()
+    assert result.fidelity > 0.95
+    assert sum("did not follow the calibration" in each for each in result.warnings) == 2
 
 
 def test_a_bench_without_a_light_for_the_check_says_so(caplog):
