@@ -22,12 +22,18 @@ ROUTES = {
 _DRAW_S = 0.1
 _LAST_DRAWING_S = 2.0
 _TILE_WIDTH = 24
-_SEGMENTS = (
-    " _     _  _     _  _  _  _  _    ",
-    "| |  | _| _||_||_ |_   ||_||_| _ ",
-    "|_|  ||_  _|  | _||_|  ||_| _|   ",
+# Three lines of each digit. The second font is for terminals without Unicode.
+_BLOCKS = (
+    "█▀█ ▄█  ▀▀█ ▀▀█ █ █ █▀▀ █▀▀ ▀▀█ █▀█ █▀█     ",
+    "█ █  █  █▀▀  ▀█ ▀▀█ ▀▀█ █▀█   █ █▀█ ▀▀█ ▀▀▀ ",
+    "▀▀▀ ▀▀▀ ▀▀▀ ▀▀▀   ▀ ▀▀▀ ▀▀▀   ▀ ▀▀▀ ▀▀▀     ",
 )
-_SEGMENT_ORDER = "0123456789-"
+_SEGMENTS = (
+    " _       _   _       _   _   _   _   _      ",
+    "| |   |  _|  _| |_| |_  |_    | |_| |_|  _  ",
+    "|_|   | |_   _|   |  _| |_|   | |_|  _|     ",
+)
+_IN_A_FONT = "0123456789-"
 
 
 def visibility_text(reading: Alignment) -> str:
@@ -37,52 +43,52 @@ def visibility_text(reading: Alignment) -> str:
     return f"{reading.visibility:.3f} +- {reading.visibility_std:.3f}"
 
 
-def _large(text: str) -> list[str]:
-    """Three lines. Digits are drawn in segments, and anything else stands on the last line."""
+def _large(text: str, is_unicode: bool) -> str:
+    """Three lines. A character that the font lacks stands on the last."""
     lines = ["", "", ""]
     for character in text:
-        place = 3 * _SEGMENT_ORDER.find(character)
-        for row, segments in enumerate(_SEGMENTS):
-            plain = character if row == 2 else " "
-            lines[row] += segments[place : place + 3] if place >= 0 else plain
-    return lines
+        place = 4 * _IN_A_FONT.find(character)
+        for row, drawn in enumerate(_BLOCKS if is_unicode else _SEGMENTS):
+            plain = "▀" if is_unicode and character == "." else character
+            lines[row] += drawn[place : place + 4] if place >= 0 else f"{plain * (row == 2):<2}"
+    return "\n".join(lines)
 
 
-def _history(trend: Trend, levels: str) -> str:
+def _history(trend: Trend, is_unicode: bool) -> str:
+    levels = " ▁▂▃▄▅▆▇" if is_unicode else " ._-=+*#"
     scale = (len(levels) - 1) / max(trend.best, 1e-9)
     return "".join(levels[round(each * scale)] for each in trend.history[-_TILE_WIDTH:])
 
 
-def _tile(title: str, trend: Trend, levels: str, below: str = "") -> Text:
+def _tile(title: str, trend: Trend, is_unicode: bool, below: str = "") -> Text:
     text = Text(f"{title:<{_TILE_WIDTH}}\n", no_wrap=True)
     is_near_best = trend.now >= 0.95 * trend.best > 0
-    text.append("\n".join(_large(rate(trend.now))), "bold green" if is_near_best else "bold")
-    text.append(f"\n{_history(trend, levels)}\n", "cyan")
+    text.append(_large(rate(trend.now), is_unicode), "bold green" if is_near_best else "bold")
+    text.append(f"\n{_history(trend, is_unicode)}\n", "cyan")
     return text.append(f"best {rate(trend.best)}{below}")
 
 
 def screen(reading: Alignment, width: int, height: int, is_unicode: bool = True) -> RenderableType:
     """Totals above the channels. Channels that do not fit as tiles get a line each."""
-    levels = " ▁▂▃▄▅▆▇█" if is_unicode else " ._-=+*#"
     totals = [
-        _tile("all singles", reading.singles, levels),
-        _tile("all coincidences", reading.coincidences, levels),
+        _tile("all singles", reading.singles, is_unicode),
+        _tile("all coincidences", reading.coincidences, is_unicode),
     ]
     if reading.preset == "hom":
         value, _, error = visibility_text(reading).partition(" +- ")
-        digits = "\n".join(_large(value)) if error else f"\n\n{value}"
+        digits = _large(value, is_unicode) if error else f"\n\n{value}"
         totals.append(Text.assemble("raw HOM visibility\n", (digits, "bold"), f"\n+- {error}"))
     title = f"Counts a second ({reading.kind}). Light: {ROUTES[reading.preset]}. Ctrl-C ends it."
     parts: list[RenderableType] = [Text(title, "reverse"), Columns(totals, padding=(0, 2))]
     across = max((width + 2) // (_TILE_WIDTH + 2), 1)
     if 7 + 7 * -(-len(reading.channels) // across) <= height:
         tiles = [
-            _tile(c.name, c.singles, levels, f"\ncoinc. {_now_and_best(c.coincidences)}")
+            _tile(c.name, c.singles, is_unicode, f"\ncoinc. {_now_and_best(c.coincidences)}")
             for c in reading.channels
         ]
         return Group(*parts, Columns(tiles, padding=(0, 2)))
     lines = [
-        f"{c.name:<22}{_now_and_best(c.singles):<20} {_history(c.singles, levels)[-10:]:<10} "
+        f"{c.name:<22}{_now_and_best(c.singles):<20} {_history(c.singles, is_unicode)[-10:]:<10} "
         f"coinc. {_now_and_best(c.coincidences)}"
         for c in reading.channels
     ]
