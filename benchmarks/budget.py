@@ -169,6 +169,8 @@ def source_runs(name, merged, specimen):
     """One state on each specimen, so that its bias can be told from its noise."""
     changes, shots, _, unremedied = SOURCES[name]
     lab, rng, later = Lab(specimen, merged, changes), np.random.default_rng(specimen), {}
+    if not lab.adopted:
+        return None
     if name.startswith("ratio"):
         efficiency = np.array(lab.tables["detector"]["truth"]["efficiency"])
         efficiency[len(efficiency) // 2 :] *= 0.987
@@ -196,8 +198,11 @@ def sources(words=""):
         _, shots, naming, _ = SOURCES[name]
         # Tags take long to simulate, so their rows have one wiring.
         for wiring, merged in list(WIRINGS.items())[: 1 if is_tagged(name) else 2]:
-            by_label = on_specimens(source_runs, name, merged)
-            for label in by_label[0]:
+            by_specimen = on_specimens(source_runs, name, merged)
+            by_label = [each for each in by_specimen if each]
+            if refused := by_specimen.count(None):
+                print(f"{name}, {wiring}: {refused} calibrations were not adopted", flush=True)
+            for label in by_label[0] if by_label else ():
                 found = [each[label] for each in by_label]
                 print(f"{label}, {wiring}, {shots} shots: {summary(found)}")
                 print(f"    {bias_summary(found, naming)}", flush=True)

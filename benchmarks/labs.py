@@ -106,7 +106,8 @@ class Lab:
         os.environ["LABCTL_STATE_DIR"] = self._folder.name
         self.db = Path(self._folder.name, "labctl.db")
         self.tables = changed(tables or lab("lab", chip_modes, specimen, merged), changes or {})
-        labctl.calibrate(self.bench(), seed=specimen, db=self.db, progress=False)
+        made = labctl.calibrate(self.bench(), seed=specimen, db=self.db, progress=False)
+        self.adopted = made.active
 
     def bench(self, changes=None):
         """The bench, with changes that came after its calibration."""
