@@ -3,6 +3,7 @@
 import errno
 import logging
 import socket
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,8 @@ from labctl.errors import InputError, require_extra
 from labctl.store.location import database_path
 
 Format = Literal["pdf", "svg", "png"]
+
+_THREAD_SWITCH_S = 0.0005
 
 
 @Parameter(name="*")
@@ -156,5 +159,7 @@ def watch(
     # A browser sends no fragment, so the token reaches no log.
     link = f"{url}#token={buttons.token}" if buttons else url
     common.tell({"url": url, **token}, f"Showing {path} at {link}  (Ctrl-C stops it){more}")
+    # A poll waits this long after each query, while another thread computes the live estimate.
+    sys.setswitchinterval(_THREAD_SWITCH_S)
     with listener, suppress(KeyboardInterrupt):
         uvicorn.Server(config).run([listener])
