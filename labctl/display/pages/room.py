@@ -11,7 +11,7 @@ from labctl.store.holders import Alignment, Holder, holders
 from labctl.store.queue import QueueEntry
 
 _MOST_FACTS = 4
-_FIGURES = ("patterns", "certificate", "state", "fock", "operators")
+_FIGURES = ("patterns", "state", "certificate", "fock", "operators")
 
 
 def holder_for(database: Path, bench: str | None) -> Holder | None:
@@ -110,8 +110,10 @@ class Room:
         if self.run is None or (result := self.run.result) is None:
             return None
         panels, version = self.run.result_panels(), f"{result.analysis}-{result.events}"
-        for name in filter(panels.__contains__, _FIGURES):
-            return f"/runs/{self.run.summary.run}/{name}.svg?v={version}", panels[name].title
+        preferred = ("certificate", *_FIGURES) if result.entanglement else _FIGURES
+        for name in preferred:
+            if name in panels:
+                return f"/runs/{self.run.summary.run}/{name}.svg?v={version}", panels[name].title
         return None
 
     def queue_time(self) -> str:
