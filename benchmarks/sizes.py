@@ -17,7 +17,7 @@ from pathlib import Path
 CORNERS = [
     (23, 4, "standard"),
     (23, 4, "compact"),
-    (17, 5, "standard"),
+    (16, 5, "compact"),
     (12, 6, "compact"),
     (8, 7, "compact"),
     (4, 10, "compact"),
