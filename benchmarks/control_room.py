@@ -15,7 +15,6 @@ import sys
 import tempfile
 import time
 from contextlib import chdir, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
@@ -188,7 +187,8 @@ def circuits():
         found = np.concatenate(on_specimens(circuit_distances, light, specimens=SPECIMENS))
         figures = zip(names, found.mean(axis=0), found.max(axis=0), strict=True)
         said = ", ".join(f"{name} {mean:.4f} ({most:.4f})" for name, mean, most in figures)
-        print(f"circuits, {light}, {len(found)}: {said}", flush=True)
+        within = np.sum(found[:, 0] < 0.03)
+        print(f"circuits, {light}: {within} of {len(found)} under 0.03; {said}", flush=True)
 
 
 def poll_times(url, server, between=lambda: None):
@@ -224,7 +224,7 @@ def poll():
                     print(f"{passes} passes, ended, /:", poll_times(url, server), flush=True)
                     store = RunStore(database)
                     run = store.load(1)
-                    last = [replace(m) for m in run.measurements[-672:]]
+                    last = list(run.measurements[-672:])
                     store.withdraw(1, [(m.repeat, m.configuration) for m in last], "to be timed")
                     store.set_status(1, "running")
                     with live(database.path, run.summary.uuid):
