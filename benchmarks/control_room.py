@@ -2,7 +2,7 @@
 
     uv run --extra benchmark --extra watch python benchmarks/control_room.py SECTION...
 
-The sections are precision, queue, circuits and poll.
+The sections are precision, queue, drift, circuits and poll.
 """
 
 import os
@@ -88,8 +88,8 @@ def precision():
             )
 
 
-def one_night(light, options, specimen):
-    """A queue of five in a process that is killed twice, each time in the middle of a run."""
+def one_night(light, options, kills, specimen):
+    """A queue of five. Its process is killed in the middle of each run of `kills`, from 0."""
     bench, rng = f"sim:lab-drifting:{specimen}", np.random.default_rng(specimen)
     with in_a_new_folder():
         if not labctl.calibrate(bench, light=light, seed=specimen, progress=False).active:
@@ -103,7 +103,7 @@ def one_night(light, options, specimen):
         command = [sys.executable, "-m", "labctl", "queue", *names, "--bench", bench, *options]
         command += ["--seed", str(specimen)]
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        for stored in (192 + rng.integers(20, 100), 3 * 192 + rng.integers(20, 100)):
+        for stored in [192 * run + rng.integers(20, 100) for run in kills]:
             with subprocess.Popen(command, **quiet) as process:
                 while sum(run.completed for run in labctl.runs()) < stored:
                     assert process.poll() is None
@@ -118,19 +118,29 @@ def one_night(light, options, specimen):
         return np.array(found), refreshes, sum(not each.fit.good for each in results), bars
 
 
+def nights(light, options=(), kills=()):
+    calibrated = filter(None, on_specimens(one_night, light, options, kills))
+    found, refreshes, bad, bars = zip(*calibrated, strict=True)
+    worst = np.abs(found).max(axis=2)
+    print(
+        f"{light}, {len(kills)} kills {' '.join(options)}: {len(found)} nights, covered "
+        f"{percent(np.abs(found) < 1.96)}, bar {rms(bars):.4f}, error "
+        f"{rms(np.multiply(found, bars)):.4f}, worst entry {worst.max():.1f} bars, "
+        f"runs with one over 3.5: {np.sum(worst > 3.5)} of {worst.size}, "
+        f"refreshes {np.mean(refreshes):.1f} a night, bad fits {sum(bad)}",
+        flush=True,
+    )
+
+
 def queue():
-    for light, *options in (["laser"], ["photons"], ["laser", "--keep-calibration"]):
-        nights = filter(None, on_specimens(one_night, light, options))
-        found, refreshes, bad, bars = zip(*nights, strict=True)
-        worst = np.abs(found).max(axis=2)
-        print(
-            f"queue, {light} {' '.join(options)}: {len(found)} nights, covered "
-            f"{percent(np.abs(found) < 1.96)}, bar {rms(bars):.4f}, error / bar "
-            f"{rms(found):.2f}, worst entry {worst.max():.1f} bars, runs with one over 3.5: "
-            f"{np.sum(worst > 3.5)} of {worst.size}, refreshes {np.mean(refreshes):.1f} a night, "
-            f"bad fits {sum(bad)}",
-            flush=True,
-        )
+    for light in ("laser", "photons"):
+        nights(light, kills=(1, 3))
+
+
+def drift():
+    """Without kills, since a new process takes the simulated chip back to before its drift."""
+    nights("laser")
+    nights("laser", ["--keep-calibration"])
 
 
 def perceval_circuits(seed):
@@ -237,4 +247,4 @@ def poll():
 
 if __name__ == "__main__":
     for section in sys.argv[1:]:
-        {each.__name__: each for each in (precision, queue, circuits, poll)}[section]()
+        {each.__name__: each for each in (precision, queue, drift, circuits, poll)}[section]()
