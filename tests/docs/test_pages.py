@@ -60,15 +60,19 @@ def test_the_notebook_example_runs():
     assert runpy.run_path(str(ROOT / "examples/notebook.py"))["pure"].fidelity > 0.99
 
 
+def anchors(text):
+    """A heading's anchor is in lower case, without punctuation, and has hyphens for spaces."""
+    headings = re.findall(r"^#+ (.+)$", text.lower(), flags=re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     for page in PAGES:
         for link, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", TEXT[page.stem]):
             target = page.parent / link
             assert target.exists(), f"{page.name}: {link}"
             if anchor:
-                assert f"# {anchor.replace('-', ' ')}\n" in TEXT[target.stem].lower().replace(
-                    "-", " "
-                ).replace("`", ""), anchor
+                assert anchor in anchors(TEXT[target.stem]), f"{page.name}: {link}#{anchor}"
         assert page.stem == "README" or f"(docs/{page.name})" in TEXT["README"]
 
 
