@@ -104,6 +104,7 @@ def test_photons_refine_what_a_laser_of_another_wavelength_saw():
     assert shift.mean() == pytest.approx(0.03, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_time_tagger_gets_its_delays_before_anything_is_counted():
     tables = tables_of(modes=4, merged=False)
     cables_ps = [0, 3100, -2400, 7300]

@@ -62,6 +62,7 @@ def two_click_shares(unitary, patterns):
     return shares / shares.sum()
 
 
+@pytest.mark.slow
 def test_circuits_on_the_lab_agree_with_permanents_and_survive_every_export(calibrated):
     bench, listed = calibrated("sim:lab"), [haar(6, seed) for seed in range(3)]
     result = labctl.run(circuits([*map(Circuit, listed)], [1, 1, 0, 0, 0, 0]), bench, seed=1)
@@ -94,6 +95,7 @@ def test_circuits_on_the_lab_agree_with_permanents_and_survive_every_export(cali
     assert np.abs(moved.unitaries[0].measured - wanted).sum() / 2 < 0.03
 
 
+@pytest.mark.slow
 def test_perceval_itself_agrees(calibrated):
     pcvl = pytest.importorskip("perceval", reason="Perceval is only in the extra `benchmark`")
     circuit = pcvl.Circuit(6)
@@ -177,6 +179,7 @@ def test_bad_lists_are_refused(listed, fed, said):
         circuits(listed, fed)
 
 
+@pytest.mark.slow
 def test_too_many_modes_and_a_precision_under_the_floor_are_refused_before_a_run(calibrated):
     with pytest.raises(ConfigError, match="watches 6 outputs"):
         labctl.run(circuits([np.eye(8)], [1, 1] + [0] * 6), calibrated("sim:lab"))

@@ -32,6 +32,7 @@ def test_the_demo_writes_a_report_that_stands_alone_and_starts_with_the_verdict(
     assert Experiment(**tomllib.loads(repeated)) == Experiment(**labctl.load_run()["experiment"])
 
 
+@pytest.mark.slow
 def test_figures_have_labelled_axes_show_the_result_and_are_saved_in_each_format(cli):
     result = labctl.run(experiment(shots=500), seed=0)
     figures = labctl.figures()

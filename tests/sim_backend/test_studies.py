@@ -53,6 +53,7 @@ def test_an_interrupted_study_keeps_its_finished_parts(monkeypatch):
     assert computed == [0, 25, 50, 50, 75]
 
 
+@pytest.mark.slow
 def test_a_study_sees_the_noise_that_a_run_sees():
     noise = {"theta_noise_rad": 0.1, "phi_noise_rad": 0.1}
     (found,) = run_study([Point(modes=3, photons=2, shots=2048, **noise)], workers=1)
