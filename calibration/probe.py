@@ -13,11 +13,15 @@ REFERENCE = -1
 
 
 class Reference(Config):
-    """A switch position that lights all inputs coherently, with these phases and amplitudes."""
+    """A switch position that lights all inputs coherently, with these phases and amplitudes.
+
+    `phases_std_rad` is how far each phase may be from that of the photons' path, rms.
+    """
 
     position: int
     phases_rad: list[float]
     amplitudes: list[PositiveFloat] | None = None
+    phases_std_rad: float | None = Field(default=None, ge=0, le=0.5)
 
     def field(self) -> Array:
         """The field at each input, with a total power of 1."""
@@ -30,13 +34,15 @@ class ProbeConfig(Config):
 
     `inputs` is the laser switch's position for each input port, and `outputs` the meter switch's
     for each output port. `source_position` lets the photon source through. The buckets are
-    compared over `detector_events` events, or `detector_s` if that comes first.
+    compared over `detector_events` events, or `detector_s` if that comes first. `loss_std_db` is
+    how far the laser's paths to the inputs may differ from the photons', rms.
     """
 
     inputs: list[int] = Field(min_length=2)
     outputs: list[int] | None = None
     source_position: int | None = None
     reference: Reference | None = None
+    loss_std_db: float | None = Field(default=None, ge=0, le=3)
     random_settings: int | None = Field(default=None, ge=10, le=50_000)
     detector_events: int = Field(default=400_000, ge=4000)
     detector_s: float = Field(default=120.0, ge=0.1, le=86400)

@@ -75,9 +75,22 @@ class SimulatedHeaters(Optics, HeaterSource):
         return self.specimen.transfer(light, self.now(), is_laser=True)
 
 
-class SimulatedSwitch(Switch):
-    """Driver `sim-switch`. As a bench's laser switch it has the positions of `laser`."""
+class SwitchConfig(Config):
+    """Driver `sim-switch`. Each list has a value for each input, which only the simulation sees.
 
+    `path_loss_db` is what the laser loses on its way there, and the photons do not.
+    `reference_error_rad` is how far the reference's phase is from the declared one.
+    """
+
+    path_loss_db: list[float] = Field(default_factory=list)
+    reference_error_rad: list[float] = Field(default_factory=list)
+
+
+class SimulatedSwitch(Switch):
+    """As a bench's laser switch it has the positions of `laser`."""
+
+    config_model = SwitchConfig
+    config: SwitchConfig
     simulated = True
     position = 0
 
@@ -89,6 +102,17 @@ class SimulatedSwitch(Switch):
 
     def park(self) -> None:
         self.position = 0
+
+    def light(self, modes: int) -> Array:
+        """The laser's field (modes, 1) at the chip's inputs."""
+        loss_db, error_rad = np.zeros((2, modes))
+        for values, given in (
+            (loss_db, self.config.path_loss_db),
+            (error_rad, self.config.reference_error_rad),
+        ):
+            values[: len(given)] = given[:modes]
+        paths = 10 ** (-loss_db / 20) * np.exp(1j * error_rad)
+        return np.asarray(paths[:, None] * laser_light(self.position, modes))
 
 
 def switch_position(peers: Mapping[str, Device], name: str) -> int | None:
@@ -124,9 +148,8 @@ class SimulatedMeter(PowerMeter):
         return 1 if "meter_switch" in self._peers else self._optics.waveguides
 
     def read_w(self) -> Array:
-        light = laser_light(
-            switch_position(self._peers, "laser_switch") or 0, self._optics.waveguides
-        )
+        switch, modes = self._peers.get("laser_switch"), self._optics.waveguides
+        light = switch.light(modes) if isinstance(switch, SimulatedSwitch) else np.zeros((modes, 1))
         fields = self._optics.laser_transfer(light)[:, 0]
         self._optics.wait(self.config.reading_s)
         if (position := switch_position(self._peers, "meter_switch")) is not None:

@@ -20,6 +20,7 @@ _LABS = {
     "lab-12": (12, False),
     "lab-drifting": (6, False),
 }
+_OUTSIDE = {"outside": 6, "outside-10": 10, "outside-14": 14}
 # A simulated exposure takes no real time, so none is cut short.
 _ACQUISITION = {"max_exposure_s": 1e9}
 
@@ -27,7 +28,7 @@ _ACQUISITION = {"max_exposure_s": 1e9}
 def preset(name: str) -> dict[str, Any]:
     """The tables of the bench file that `name` stands for."""
     kind, _, suffix = name.partition(":")
-    known = [*_MESHES, *_HEATER_CHIPS, *_LABS]
+    known = [*_MESHES, *_HEATER_CHIPS, *_LABS, *_OUTSIDE]
     if kind not in known or (suffix and not (suffix.isdecimal() and len(suffix) < 10)):
         names = ", ".join(f"sim:{each}" for each in known)
         raise ConfigError(f"there is no preset sim:{name}; choose from {names}")
@@ -36,6 +37,8 @@ def preset(name: str) -> dict[str, Any]:
         modes, merged = _LABS[kind]
         drift = {"drift_rad_per_hour": _DRIFT_RAD_PER_HOUR} if kind == "lab-drifting" else {}
         return lab(f"sim:{kind}:{specimen}", modes, specimen, merged, **drift)
+    if kind in _OUTSIDE:
+        return outside(f"sim:{kind}:{specimen}", _OUTSIDE[kind], specimen)
     if kind in _HEATER_CHIPS:
         return realistic(f"sim:{kind}:{specimen}", modes=_HEATER_CHIPS[kind], specimen=specimen)
     return {
@@ -85,4 +88,18 @@ def lab(
         "detector": detector_table(modes, specimen, merged),
         "probe": probe_table(modes, reference=False),
         "source": source_table(modes),
+    }
+
+
+def outside(name: str, modes: int, specimen: int, **changes: Any) -> dict[str, Any]:
+    """The bench for a state from outside: the lab's chip, a reference, and two PNR buckets.
+
+    Its laser has the photons' wavelength. Its ports lose 3 dB, so that a wide spread is not cut
+    off at zero.
+    """
+    chip = CHIP | {"photon_offset_nm": 0.0, "port_loss_db": 3.0} | changes
+    buckets = [{"efficiency": 0.9, "dark_counts": 1e-5}, {"efficiency": 0.8, "dark_counts": 2e-5}]
+    return realistic(name, modes, specimen, **chip) | {
+        "chip": heater_chip_table(name, modes) | {"settle_s": SETTLE_S},
+        "detector": {"driver": "sim-buckets", "buckets": buckets, "declared": False},
     }

@@ -42,6 +42,7 @@ class SpecimenConfig(Config):
     cell_loss_spread: float = Field(default=0.1, ge=0, le=0.25)
     port_loss_db: float = Field(default=1.5, ge=0)
     port_loss_spread_db: float = Field(default=0.5, ge=0)
+    input_loss_spread_db: float | None = Field(default=None, ge=0)
     input_phases: bool = True
     thermal_time_s: float = Field(default=0.002, gt=0)
     tail_share: float = Field(default=0.0, ge=0, le=1)
@@ -96,9 +97,10 @@ class Specimen:
         np.fill_diagonal(self._spill, 1)
         cell_db = scattered(config.cell_loss_db, config.cell_loss_spread, heaters // 2)
         self._cells = 10 ** (-cell_db / 20)
-        port_db = config.port_loss_db + config.port_loss_spread_db * rng.normal(
-            size=(2, self.modes)
-        )
+        spread_db = np.full((2, 1), config.port_loss_spread_db)
+        if config.input_loss_spread_db is not None:
+            spread_db[0] = config.input_loss_spread_db
+        port_db = config.port_loss_db + spread_db * rng.normal(size=(2, self.modes))
         turns = np.exp(2j * np.pi * rng.random((2, self.modes)) * config.input_phases)
         self.inputs, self.outputs = 10 ** (-np.maximum(port_db, 0) / 20) * turns
         self._drift = config.drift_rad_per_hour * rng.normal(size=heaters)

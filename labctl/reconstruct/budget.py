@@ -22,6 +22,20 @@ CAUSES = {
     "efficiencies": "detector efficiencies",
     "calibration": "noise of the chip's calibration",
     "chip_model": "what the chip's model leaves out",
+    "input_losses": "losses on the way to the inputs",
+    "input_phases": "phases of the reference",
+}
+# What would lower each.
+REMEDIES = {
+    "shot_noise": "count more events",
+    "schedule": "use more configurations, or settings that undo the input losses",
+    "surplus_photons": "state the source's kind, and lower the pump power or the loss",
+    "crosstalk": "calibrate the detectors with more events",
+    "efficiencies": "calibrate the detectors with more events",
+    "calibration": "calibrate with more settings, or a smaller target_error",
+    "chip_model": "calibrate just before the run, and let the chip settle longer",
+    "input_losses": "measure the laser's paths better, and lower loss_std_db",
+    "input_phases": "measure the reference better, and lower phases_std_rad",
 }
 # A refit finds the effect of false events by taking out this share of the accepted ones.
 _PROBING_SHARE = 0.01
