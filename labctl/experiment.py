@@ -33,6 +33,7 @@ from labctl.schedules.expectation import expectation, fidelity, indistinguishabi
 from labctl.schedules.full import full
 from labctl.schedules.optimal import optimal
 from labctl.schedules.standard import standard
+from labctl.schedules.undoing import undoing_losses
 from labctl.schedules.unitaries import MAX_UNITARIES
 
 MAX_SHOTS = 10**12
@@ -216,6 +217,8 @@ class Experiment(_Table):
     `state` is what a simulated source emits, and `preparation` a state that the mesh makes from
     single photons. The target of the fidelity is `target` if that is given, or else the prepared
     state, or else `state`. `parties` are two lists of modes, between which entanglement is tested.
+
+    Without `undo_input_losses`, a state from outside gets the settings of a chip with equal inputs.
     """
 
     model_config = ConfigDict(serialize_by_alias=True)
@@ -233,6 +236,7 @@ class Experiment(_Table):
     visibility: float | None = Field(default=None, ge=0, le=1)
     passes: Whole = Field(default=1, ge=1, le=MAX_PASSES)
     shuffle: bool = False
+    undo_input_losses: bool = True
     parties: list[list[Whole]] | None = None
     state: StateSpec | None = None
     preparation: Preparation | None = None
@@ -346,8 +350,12 @@ def build_schedule(
 ) -> Schedule:
     """The configurations that `experiment` asks for.
 
-    `moving_share` is as for `optimal`, and `passed` as for `certify`.
+    `moving_share` is as for `optimal`, and `passed` are the powers of the inputs to be undone.
     """
+    return undoing_losses(_schedule_named(experiment, moving_share, passed), passed)
+
+
+def _schedule_named(experiment: Experiment, moving_share: float, passed: Array | None) -> Schedule:
     modes, photons, name = experiment.modes, experiment.photons, experiment.schedule
     if name == "optimal":
         return optimal(modes, photons, moving_share)

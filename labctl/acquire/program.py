@@ -76,8 +76,10 @@ class Program:
 
     def systematics(self) -> Systematics:
         """What an analysis will know of the bench's errors."""
-        kind = self.bench.file.source.kind
-        return systematics_of(self.experiment, self.buckets, self.wiring, self.calibration, kind)
+        kind, probe = self.bench.file.source.kind, self.bench.settings().get("probe")
+        return systematics_of(
+            self.experiment, self.buckets, self.wiring, self.calibration, kind, probe
+        )
 
     def data(self) -> Data:
         """What an estimator will know of the run, but for the counts."""
@@ -181,8 +183,11 @@ def passed_by_inputs(
     experiment: Experiment, wiring: Wiring, calibration: Calibration | None
 ) -> Array | None:
     """The relative power that each input passes, if that filters the state and will be undone."""
+    if calibration is None or experiment.preparation or not experiment.undo_input_losses:
+        return None
     size = visible.dimension(experiment.modes, experiment.photons)
-    if calibration is None or experiment.preparation or size > MAX_COORDINATES:
+    if experiment.schedule == "certify" and size > MAX_COORDINATES:
+        # Only visible-mle can certify through the losses.
         return None
     passed = np.abs(calibration.model.circuit.inputs[list(wiring.inputs)]) ** 2
     return np.asarray(passed / passed.mean()) if np.ptp(passed) > 1e-3 * passed.mean() else None

@@ -75,11 +75,35 @@ def pure_state(tensor: Array, modes: int, photons: int) -> Array:
     basis = from_real(np.eye(modes**2)).reshape(modes**2, -1)
     for _ in range(photons):
         by_photon = by_photon.reshape(modes**2, -1).T @ basis.conj().T
+    summed = np.bincount(_tensor_places(modes, photons), by_photon.real.ravel())
+    return np.asarray(summed / np.sqrt(fock.orderings(modes**2, photons)))
+
+
+def as_operator(coordinates: Array, modes: int, photons: int) -> Array:
+    """The operator (modes**photons, modes**photons) that has those coordinates."""
+    spread = coordinates / np.sqrt(fock.orderings(modes**2, photons))
+    by_photon = spread[_tensor_places(modes, photons)]
+    basis = from_real(np.eye(modes**2)).reshape(modes**2, -1)
+    for _ in range(photons):
+        by_photon = by_photon.reshape(modes**2, -1).T @ basis
+    rows_first = np.arange(2 * photons).reshape(-1, 2).T.ravel()
+    square = by_photon.reshape((modes,) * 2 * photons).transpose(rows_first)
+    return np.asarray(square.reshape(modes**photons, -1))
+
+
+def _tensor_places(modes: int, photons: int) -> Array:
+    """The coordinate that each entry of the symmetric tensor belongs to."""
     places = np.zeros(1, dtype=np.intp)
     for count in range(1, photons + 1):
         places = lowering(modes**2, count)[0][places].ravel()
-    summed = np.bincount(places, by_photon.real.ravel())
-    return np.asarray(summed / np.sqrt(fock.orderings(modes**2, photons)))
+    return places
+
+
+def on_each_photon(change: Array, state: Array, photons: int) -> Array:
+    """The slope of `state` if each photon's real coordinates x move by x @ `change`."""
+    places, weights = lowering(len(change), photons)
+    moved = (state[places] * weights) @ change
+    return np.bincount(places.ravel(), (moved * weights).ravel())
 
 
 @lru_cache(maxsize=1)

@@ -20,6 +20,7 @@ from labctl.reconstruct.certifying import (
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimators import ESTIMATORS, choose_estimator
 from labctl.reconstruct.fock_model import require_schedule_determined
+from labctl.reconstruct.plane import plane_errors, plane_notes
 from labctl.reconstruct.quantities import derive, entry_errors
 from labctl.reconstruct.remarks import method_warnings, notes_on
 from labctl.reconstruct.result import Raw, Result
@@ -66,6 +67,9 @@ def reconstruct(
         if options.samples and not chosen.fits_bench_errors:
             errors["efficiencies"] = refits.of_efficiencies(budget.efficiency_stds(data, options))
             errors["efficiencies"] += [refits.shift(verdict.freed)] if verdict.freed else []
+        if not chosen.uses_transfers:
+            errors["shot_noise"] = budget.norm_errors(data, estimate)
+        errors |= plane_errors(data, estimate)
         raw = budget.uncorrected(data, estimate, per_unit)
         estimate = budget.with_errors(estimate, errors, options.seed)
         fields = derive(schedule, estimate, target) | certificate.fields
@@ -84,7 +88,8 @@ def reconstruct(
     warnings = method_warnings(data, name) + verdict.warnings + source_warnings(data, variances)
     if not estimate.converged:
         warnings.insert(0, "The fit did not converge, so this may not be the best estimate.")
-    notes = notes_on(data, name, options, estimate) + verdict.notes + fields.pop("notes", [])
+    notes = notes_on(data, name, options, estimate) + plane_notes(data, estimate)
+    notes += verdict.notes + fields.pop("notes", [])
     return Result(
         estimator=name,
         converged=estimate.converged,

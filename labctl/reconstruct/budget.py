@@ -91,6 +91,15 @@ def efficiency_stds(data: Data, options: Options) -> Array:
     return np.hypot([b.efficiency * np.mean(errors) for b, errors in pairs], options.efficiency_std)
 
 
+def norm_errors(data: Data, estimate: Estimate) -> list[Shift]:
+    """The shot noise of `Data.norm`, by which all values but that of the identity are divided."""
+    if not data.schedule.undoes_losses:
+        return []
+    change = data.norm[1] * estimate.values
+    change[: int(data.schedule.gives_operators)] = 0
+    return [Shift(change)]
+
+
 def surplus_errors(
     data: Data, per_unit: list[Shift], like: Callable[[Array], list[Shift]] | None = None
 ) -> list[Shift]:
@@ -99,7 +108,7 @@ def surplus_errors(
     `like` gives errors of unknown direction that are as large as a change. By default they are
     errors of the schedule's values.
     """
-    like = like or partial(_in_every_direction, data.schedule)
+    like = like or partial(in_every_direction, data.schedule)
     if data.false_events is None:
         return []
     errors = []
@@ -115,7 +124,7 @@ def surplus_errors(
     return errors
 
 
-def _in_every_direction(schedule: Schedule, change: Array) -> list[Shift]:
+def in_every_direction(schedule: Schedule, change: Array) -> list[Shift]:
     """Shifts that give each real number of the result the rms that `change` has."""
     if schedule.gives_rho_hw:
         modes, photons = schedule.modes, schedule.photons

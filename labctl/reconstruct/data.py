@@ -15,6 +15,8 @@ from labctl.reconstruct.levels import Levels
 from labctl.reconstruct.records import Record, by_setting
 from labctl.reconstruct.systematics import Systematics
 from labctl.schedules import Schedule
+from labctl.schedules.reduced import Reduced, reduce
+from labctl.schedules.undoing import norm_weights
 
 SAMPLES = 400
 
@@ -90,7 +92,7 @@ class Data:
             outcomes = [tuple(outcome) for outcome in schedule.outcomes.tolist()]
             for i, counts in enumerate(self.counts):
                 records.append(Record(0, i, dict(zip(outcomes, counts, strict=True))))
-        perfect = schedule.unitaries()[..., : schedule.modes]
+        perfect = schedule.transfers()
         return [r._replace(transfer=perfect[r.configuration], power_mw=None) for r in records]
 
     @cached_property
@@ -160,6 +162,34 @@ class Data:
     def totals(self) -> Array:
         """The accepted events of each configuration."""
         return np.asarray(self.counts.sum(axis=1))
+
+    @cached_property
+    def norm(self) -> tuple[float, float]:
+        """The factor that undone losses put on every value, and its relative error."""
+        if not self.schedule.undoes_losses:
+            return 1.0, 0.0
+        place, weights = norm_weights(self.schedule)
+        counts = self.counts[place] - self.false_counts[place]
+        if counts.sum() <= 0:
+            return 1.0, 0.0
+        inverse = np.linalg.pinv(self.response)
+        weighted, plain = weights @ inverse, inverse.sum(axis=0)
+        norm = float(weighted @ counts / (plain @ counts))
+        variance = (weighted - norm * plain) ** 2 @ (self.counts[place] + 0.5)
+        return norm, float(np.sqrt(variance) / (weighted @ counts))
+
+    @cached_property
+    def reduced(self) -> Reduced:
+        """The schedule's linear model, for values in front of any losses that it undoes."""
+        reduced = reduce(self.schedule)
+        scale = np.full(len(reduced.value_base), 1 / self.norm[0])
+        # The first of the L(k, l) is the identity.
+        scale[: int(self.schedule.gives_operators)] = 1
+        return replace(
+            reduced,
+            value_base=scale * reduced.value_base,
+            value_slopes=scale[:, None, None] * reduced.value_slopes,
+        )
 
     @cached_property
     def response(self) -> Array:

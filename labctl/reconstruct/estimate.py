@@ -71,6 +71,7 @@ class Overlaps:
             variance.
         known: (figures,), whether the settings determine each.
         surplus_shifts: As for an `Estimate`.
+        plane_slopes: For each cause of `plane`, what one unit on each input does: (M, figures).
     """
 
     values: Array
@@ -79,6 +80,7 @@ class Overlaps:
     causes: dict[str, Array]
     known: Array
     surplus_shifts: list[Shift] = field(default_factory=list)
+    plane_slopes: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,8 @@ class Estimate:
             more unit of it does, if the estimator can tell without fitting again.
         suspects: The faults that it has tried.
         overlaps: The figures of the run's pure target, if it has a way of its own to them.
+        plane_shifts: For each cause of `plane`, what one unit on each input does, if the estimator
+            has the whole state.
     """
 
     values: Array
@@ -112,3 +116,4 @@ class Estimate:
     surplus_shifts: list[Shift] | None = None
     suspects: list[Suspect] = field(default_factory=list)
     overlaps: Overlaps | None = None
+    plane_shifts: dict[str, list[Shift]] | None = None

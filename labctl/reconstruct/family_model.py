@@ -9,7 +9,7 @@ from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import inverse_root
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.likelihood import FLOOR, deviance
-from labctl.schedules.reduced import reduce
+from labctl.schedules.undoing import norm_weights
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class FamilyModel:
     """Each configuration is conditioned on its accepted events, so exposures may differ."""
 
     def __init__(self, data: Data) -> None:
-        self.data, self.reduced = data, reduce(data.schedule)
+        self.data, self.reduced = data, data.reduced
         self._counts = self.reduced.grouped(data.counts)
         self._false = self.reduced.grouped(data.false_counts)
         self._totals = self.reduced.grouped(data.true_totals[:, None])
@@ -76,6 +76,8 @@ class FamilyModel:
         strengths, axes = np.linalg.eigh(rows.swapaxes(1, 2) @ rows)
         unseen = strengths < 1e-13 * max(strengths.max(), 1e-3)
         open_ = (np.abs(wanted @ axes) * unseen[:, None]).max(axis=(0, 2), initial=0) > 1e-5
+        if schedule.undoes_losses and not self.data.totals[norm_weights(schedule)[0]]:
+            open_ |= np.arange(len(open_)) >= schedule.gives_operators
         if not (open_ := open_ | ~self.reduced.reachable).any():
             return
         names = some([schedule.observable_names[i] for i in np.flatnonzero(open_)])

@@ -8,8 +8,9 @@ from labctl.physics.density import from_real, hermitian_part, nearest_state, to_
 from labctl.physics.fock import Array, dagger
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.descent import minimise_over_states
-from labctl.reconstruct.estimate import Estimate, Prediction
+from labctl.reconstruct.estimate import Estimate, Prediction, Shift
 from labctl.reconstruct.fock_model import FockModel
+from labctl.reconstruct.plane import as_shifts, fock_slopes
 
 _RESTARTS = 8
 _LARGE = 30
@@ -40,6 +41,10 @@ def fock_mle(data: Data, options: Options) -> Estimate:
     lifted = fock.lift(schedule.observables, schedule.photons)
     readout = to_real(hermitian_part(lifted)) + 1j * to_real((lifted - dagger(lifted)) / 2j)
     whole = schedule.goal == "fock"
+    plane_shifts = as_shifts(
+        fock_slopes(rho, schedule.modes, schedule.photons),
+        lambda change: Shift(readout @ to_real(change), change if whole else None),
+    )
     return Estimate(
         values=readout @ to_real(rho),
         converged=converged,
@@ -48,6 +53,7 @@ def fock_mle(data: Data, options: Options) -> Estimate:
         rho_fock=rho if whole else None,
         fock_replicas=from_real(scattered) if whole and scattered is not None else None,
         rank=None if options.rank == "free" else rank,
+        plane_shifts=plane_shifts,
     )
 
 

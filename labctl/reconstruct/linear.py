@@ -12,7 +12,6 @@ from labctl.reconstruct.family_model import FamilyModel
 from labctl.reconstruct.linear_overlaps import can_invert_response
 from labctl.schedules import Schedule
 from labctl.schedules.compact import compact_values
-from labctl.schedules.reduced import reduce
 from labctl.schedules.standard import standard_values
 
 # The observables (..., K) from the parity of each configuration, where a schedule has a formula.
@@ -33,7 +32,7 @@ def linear(data: Data, options: Options) -> Estimate:
             "these buckets cannot record every outcome (fewer click detectors than photons), "
             "so their counts cannot be corrected; counts-mle needs no correction"
         )
-    if data.schedule.name not in _FORMULAS:
+    if _formula_of(data.schedule) is None:
         FamilyModel(data).require_determined()
     values, replicas = _from_counts(data, data.counts[None])[0], None
     if options.samples:
@@ -49,15 +48,20 @@ def linear(data: Data, options: Options) -> Estimate:
     return Estimate(values, replicas=replicas)
 
 
+def _formula_of(schedule: Schedule) -> Callable[[Schedule, Array], Array] | None:
+    """The formulas are for the settings of a chip with equal inputs."""
+    return None if schedule.undoes_losses else _FORMULAS.get(schedule.name)
+
+
 def _from_counts(data: Data, counts: Array) -> Array:
     schedule, corrected = (
         data.schedule,
         (counts - data.false_counts) @ np.linalg.inv(data.response).T,
     )
     frequencies = corrected / corrected.sum(axis=-1, keepdims=True)
-    if formula := _FORMULAS.get(schedule.name):
+    if formula := _formula_of(schedule):
         return formula(schedule, frequencies @ (-1.0) ** np.arange(schedule.photons + 1))
-    reduced = reduce(schedule)
+    reduced = data.reduced
     families, size = len(reduced.base), reduced.slopes.shape[-1]
     excess = reduced.grouped(frequencies.transpose(1, 2, 0)) - reduced.base[..., None]
     inverse = np.linalg.pinv(reduced.slopes.reshape(families, -1, size))

@@ -1,7 +1,7 @@
 """What is known of a bench's errors, beside the counts that it gave."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 from labctl.physics.detection import Leak
@@ -55,6 +55,9 @@ class Systematics:
         source_kind: What makes surplus photons.
         fed_modes: (M, N), the mode of each photon if each has an input of its own.
         phases_may_wander: Whether the state came from outside, with unknown input phases.
+        prepared_modes: (M, N), the mode of each photon if the mesh has made the state.
+        plane: The causes by which the photons' paths to the inputs may differ from the laser's,
+            each with its rms in dB or radians, or None if the bench file does not state that.
     """
 
     chip: ChipErrors | None = None
@@ -63,3 +66,5 @@ class Systematics:
     source_kind: SourceKind | None = None
     fed_modes: Array | None = None
     phases_may_wander: bool = False
+    prepared_modes: Array | None = None
+    plane: Mapping[str, float | None] = field(default_factory=dict)

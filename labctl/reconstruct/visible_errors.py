@@ -8,6 +8,7 @@ import numpy as np
 from labctl.physics.detection import Group
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import FIDELITY
+from labctl.reconstruct import worst_state
 from labctl.reconstruct.adjustment import Adjustment, Posterior
 from labctl.reconstruct.clicks import Clicks
 from labctl.reconstruct.data import Data, Options
@@ -25,20 +26,29 @@ _MOST_LEFT, _MOST_LEFT_BY_DESIGN = 0.05, 0.3
 
 @dataclass(frozen=True)
 class Adjusted:
-    """The model's `parameters`, with the covariance `root` `root`^T.
+    """The model's `parameters`. Their posterior has the covariance `root` `root`^T.
 
-    `causes` splits the covariance of the rows that were asked for. `surplus` (estimates,
+    `widening` is the factor on the part of it that the `prior` leaves, which makes it hold for
+    every state. `causes` splits the covariance of the rows that were asked for. `surplus` (estimates,
     parameters) is what one more unit of each estimate of surplus photons would change.
     """
 
     parameters: Array
     root: Array
+    prior: Array
+    widening: float
     causes: dict[str, Array]
     prediction: Prediction
     surplus: Array
     suspects: list[Suspect]
     notes: list[str]
     overlaps: Overlaps | None
+
+    def covariance(self, rows: Array) -> Array:
+        """That of some `rows` (any, parameters)."""
+        spread = rows @ self.root
+        gains = spread @ self.root.T
+        return np.asarray(spread @ spread.T + (self.widening - 1) * gains @ self.prior @ gains.T)
 
 
 class _Figures(NamedTuple):
@@ -117,6 +127,12 @@ def adjust(
             figures.values, judged.weights, clicks.counts, moves, figures.known, shifts
         )
 
+    parameters = fit.parameters + posterior.step[:size]
+    causes = {name: each[: len(rows), : len(rows)] for name, each in causes.items()}
+    biases = gains[:size, : len(rows)].T @ model.prior
+    widened = _for_every_state(data, clicks, rows @ parameters, biases, causes)
+    causes["schedule"] = widened * causes["schedule"]
+
     absorbed = model.absorbed(fit, np.random.default_rng(options.seed))
     determined = _determined(model, posterior.root[:size], 1.0)
     absorbed *= determined / max(_determined(model, fit.root, fit.stiffness), 1e-9)
@@ -125,15 +141,35 @@ def adjust(
     if "surplus" in bench.columns:
         surplus = adjustment.response(posterior, "surplus")
     return Adjusted(
-        parameters=fit.parameters + posterior.step[:size],
+        parameters=parameters,
         root=posterior.root[:size],
-        causes={name: each[: len(rows), : len(rows)] for name, each in causes.items()},
+        prior=model.prior,
+        widening=widened,
+        causes=causes,
         prediction=replace(prediction, configurations=clicks.configurations),
         surplus=surplus,
         suspects=suspects,
         notes=notes,
         overlaps=overlaps,
     )
+
+
+def _for_every_state(
+    data: Data, clicks: Clicks, parts: Array, biases: Array, causes: dict[str, Array]
+) -> float:
+    """As `worst_state.widening`, for the values' real and imaginary `parts` and their `biases`."""
+    modes, prepared = clicks.effects.shape[-1], data.systematics.prepared_modes
+    if not len(parts):
+        return 1.0
+    if modes != data.schedule.modes:
+        # Only the lit inputs are modelled, and each has one photon.
+        prepared = np.eye(modes)
+    real, imaginary = np.split(parts, 2)
+    figures = worst_state.figures_of(data.schedule, real + 1j * imaginary)
+    variances = {name: np.sum(figures @ each * figures, axis=1) for name, each in causes.items()}
+    of_prior = variances.pop("schedule")
+    largest = worst_state.largest_biases(figures @ biases, modes, clicks.photons, prepared)
+    return worst_state.widening(largest, of_prior, np.sum(list(variances.values()), axis=0))
 
 
 def _figures(

@@ -18,6 +18,7 @@ from labctl.reconstruct.clicks import Clicks, tally
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Shift
 from labctl.reconstruct.fock_model import require_schedule_determined
+from labctl.reconstruct.plane import as_shifts, visible_slopes
 from labctl.reconstruct.projection import Metric
 from labctl.reconstruct.records import by_setting
 from labctl.reconstruct.visible_errors import Adjusted, adjust, with_false_events
@@ -59,15 +60,16 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     model = VisibleModel(clicks, wanted)
     chip = data.systematics.chip
     fit = model.fit(_MOST_EVENTS if chip and chip.is_assessed else np.inf)
-    adjusted = adjust(data, options, model, fit, parts, _fed_modes(data, lit), target_rows)
+    fed_modes = _fed_modes(data, lit)
+    adjusted = adjust(data, options, model, fit, parts, fed_modes, target_rows)
     prediction = replace(adjusted.prediction, by_bucket=_by_bucket(data, clicks, adjusted))
 
     values = free = readout @ adjusted.parameters
-    spread = readout.real @ adjusted.root + 1j * (readout.imag @ adjusted.root)
+    spread = _moves(adjusted.covariance(parts)).T
     if schedule.gives_rho_hw:
         centre = to_real(hw.reduced_state(values, schedule.photons))
         moves = to_real(hw.reduced_state(spread.T, schedule.photons))
-        physical = _physical(centre, moves, options.samples, rng)
+        physical = _physical(centre, moves.T @ moves, options.samples, rng)
         values, replicas, errors = (hw.operator_values(x, schedule.photons) for x in physical[:3])
         moved = model.influence(fit) @ readout.T
         scatter, expected = (_diagonal_size(x, schedule.photons) for x in (moved, spread.T))
@@ -77,6 +79,17 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     else:
         errors = rng.normal(size=(options.samples, spread.shape[1])) @ spread.T
         replicas = values + errors
+
+    def shift_of(change: Array) -> Shift:
+        rho = from_real(block @ change)[:-1, :-1] if schedule.goal == "fock" else None
+        return Shift(readout @ change, rho)
+
+    slopes, overlaps = {}, adjusted.overlaps
+    if data.systematics.plane:
+        slopes = visible_slopes(model.completed(fit, fed_modes), schedule.modes, schedule.photons)
+    if overlaps is not None and target_rows is not None:
+        of_figures = {cause: changes @ target_rows.T for cause, changes in slopes.items()}
+        overlaps = replace(overlaps, plane_slopes=of_figures)
     estimate = Estimate(
         values=values,
         converged=fit.converged,
@@ -86,19 +99,18 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         free=free,
         errors=errors if options.samples else None,
         causes={cause: _moves(covariance) for cause, covariance in adjusted.causes.items()},
-        surplus_shifts=[Shift(readout @ change) for change in adjusted.surplus],
+        surplus_shifts=[shift_of(change) for change in adjusted.surplus],
         suspects=adjusted.suspects,
-        overlaps=adjusted.overlaps,
+        overlaps=overlaps,
+        plane_shifts=as_shifts(slopes, shift_of),
     )
     if schedule.goal != "fock":
         return estimate
-    whole = _physical(block @ adjusted.parameters, (block @ adjusted.root).T, options.samples, rng)
-    shifts = [Shift(readout @ x, from_real(block @ x)[:-1, :-1]) for x in adjusted.surplus]
+    whole = _physical(block @ adjusted.parameters, adjusted.covariance(block), options.samples, rng)
     return replace(
         estimate,
         rho_fock=whole.state[:-1, :-1],
         fock_replicas=whole.replicas[:, :-1, :-1] if options.samples else None,
-        surplus_shifts=shifts,
     )
 
 
@@ -183,12 +195,10 @@ class _Physical(NamedTuple):
     strain: float
 
 
-def _physical(centre: Array, moves: Array, samples: int, rng: np.random.Generator) -> _Physical:
-    """The state closest to a Gaussian estimate.
-
-    The estimate is in real coordinates, and has the covariance `moves`^T `moves`.
-    """
-    covariance = moves.T @ moves
+def _physical(
+    centre: Array, covariance: Array, samples: int, rng: np.random.Generator
+) -> _Physical:
+    """The state closest to a Gaussian estimate, which is in real coordinates."""
     metric = Metric.from_covariance(covariance)
     (state,), (force,) = metric.project(centre[None], precision=1e-5, steps=5000)
     scattered = errors = metric.noise(samples, rng)

@@ -11,6 +11,7 @@ from labctl.physics import fock, hw
 from labctl.physics.fock import Array, dagger
 
 Goal = Literal["hw", "fock", "values", "state", "patterns"]
+MDB_PER_DECADE = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,9 @@ class Schedule:
         share: (configurations,) relative exposure, with mean 1.
         bases, frames: (families, M, M), the eigenbasis Q and the W of T(W, V).
         observables: (K, M, M) mode unitaries whose expectation values it measures.
+        undone_mdb, offsets: If the settings undo the inputs' losses, those losses (M,) in
+            thousandths of a dB, and each configuration's offset t. Then cos(phases) are the
+            eigenvalues of c H + t. `undoing` has the equations.
     """
 
     name: str
@@ -45,13 +49,15 @@ class Schedule:
     frames: Array
     observables: Array
     observable_names: tuple[str, ...]
+    undone_mdb: Array | None = None
+    offsets: Array | None = None
 
     def __len__(self) -> int:
         return len(self.family)
 
     @cached_property
     def _fingerprint(self) -> tuple[object, ...]:
-        arrays = (self.family, self.phases, self.bases, self.observables)
+        arrays = (self.family, self.phases, self.bases, self.observables, self.passed)
         return self.name, self.modes, self.photons, *(array.tobytes() for array in arrays)
 
     def __hash__(self) -> int:
@@ -70,6 +76,18 @@ class Schedule:
     def gives_rho_hw(self) -> bool:
         """Whether it measures every <L(k, l)>, and those make up a density matrix."""
         return self.gives_operators and hw.has_reduced_state(self.modes, self.photons)
+
+    @property
+    def undoes_losses(self) -> bool:
+        """Whether its settings are those of `undoing`."""
+        return self.undone_mdb is not None
+
+    @property
+    def passed(self) -> Array:
+        """The power (M,) that the settings take each input to pass."""
+        if self.undone_mdb is None:
+            return np.ones(self.modes)
+        return np.asarray(10.0 ** (-self.undone_mdb / MDB_PER_DECADE))
 
     @property
     def is_direct(self) -> bool:
@@ -115,10 +133,28 @@ class Schedule:
         basis, frame = self.bases[self.family[which]], self.frames[self.family[which]]
         if not self.has_circuit:
             return dagger(basis)
+        phases = self.phases[which]
+        if self.undoes_losses:
+            cosines, basis = np.linalg.eigh(self.asked_of_chip(which))
+            phases = np.arccos(np.clip(cosines, -1, 1))
         framed = frame @ basis
-        v = (framed * np.exp(1j * self.phases[which])[:, None, :]) @ dagger(framed)
+        v = (framed * np.exp(1j * phases)[:, None, :]) @ dagger(framed)
         even, odd = (np.eye(self.modes) + v) / 2, (np.eye(self.modes) - v) / 2
         return np.block([[dagger(frame) @ even @ frame, dagger(frame) @ odd], [odd @ frame, even]])
+
+    def asked_of_chip(self, which: slice) -> Array:
+        """E_A - E_B (configurations, M, M) behind the inputs' losses."""
+        basis = self.bases[self.family[which]]
+        offsets = 0.0 if self.offsets is None else self.offsets[which, None, None]
+        scaled = (basis * (np.cos(self.phases[which])[:, None] - offsets)) @ dagger(basis)
+        undone = scaled / np.sqrt(np.outer(self.passed, self.passed))
+        return np.asarray(undone + offsets * np.eye(self.modes))
+
+    def transfers(self) -> Array:
+        """The matrices (configurations, outputs, M) of a chip with only the undone losses."""
+        return np.asarray(
+            self.unitaries()[..., : self.modes] * np.sqrt(self.passed / self.passed.mean())
+        )
 
     def design(self, configurations: Array) -> Array:
         """P(outcome | pattern in the family's basis): (configurations, outcomes, dimension)."""
@@ -136,7 +172,8 @@ class Schedule:
     def to_bytes(self) -> bytes:
         """The form in which a run stores it: an NPZ file with an array for each attribute."""
         buffer = io.BytesIO()
-        np.savez_compressed(buffer, **{f.name: getattr(self, f.name) for f in fields(self)})
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        np.savez_compressed(buffer, **{k: v for k, v in values.items() if v is not None})
         return buffer.getvalue()
 
     @classmethod

@@ -1,7 +1,7 @@
 """What a run's bench file and calibration say about the errors of its counts."""
 
-from collections.abc import Sequence
-from typing import get_args
+from collections.abc import Mapping, Sequence
+from typing import Any, get_args
 
 import numpy as np
 
@@ -23,8 +23,9 @@ def systematics_of(
     wiring: Wiring | None,
     calibration: Calibration | None,
     source_kind: SourceKind | None,
+    probe: Mapping[str, Any] | None = None,
 ) -> Systematics:
-    """All that an analysis can know of a bench with that `calibration`."""
+    """All that an analysis can know of a bench with that `calibration` and [probe] table."""
     chip, detector = None, calibration.detector if calibration else None
     if calibration is not None and wiring is not None and _has_error_terms(calibration):
         chip = Sensitivity(calibration.model, calibration.uncertainty, wiring)
@@ -36,7 +37,28 @@ def systematics_of(
         crosstalk=detector.crosstalk if detector else (),
         source_kind=source_kind,
         fed_modes=_fed_modes(experiment),
+        prepared_modes=_prepared_modes(experiment),
+        plane=_plane(experiment, calibration, probe or {}),
     )
+
+
+def _plane(
+    experiment: Experiment, calibration: Calibration | None, probe: Mapping[str, Any]
+) -> dict[str, float | None]:
+    """Only a state from outside has a plane, and a Fock state is the same at any."""
+    takes_fock_state = experiment.schedule in ("indistinguishability", "unitaries")
+    if calibration is None or experiment.preparation or takes_fock_state:
+        return {}
+    plane = {"input_losses": probe.get("loss_std_db")}
+    if calibration.model.input_phases_known:
+        plane["input_phases"] = (probe.get("reference") or {}).get("phases_std_rad")
+    return plane
+
+
+def _prepared_modes(experiment: Experiment) -> Array | None:
+    if (preparation := experiment.preparation) is None:
+        return None
+    return np.repeat(preparation.matrix(), preparation.fock, axis=1)
 
 
 def _has_error_terms(calibration: Calibration) -> bool:

@@ -216,7 +216,8 @@ class Run:
         if calibration is not None and setup.drift_rad:
             used = {each.bench.calibration for each in setup.resumes} | {calibration.uuid}
             calibration = with_drift(calibration, setup.drift_rad, was_refreshed=len(used) > 1)
-        known = systematics_of(setup.experiment, buckets, wiring, calibration, kind)
+        probe = setup.bench.settings.get("probe")
+        known = systematics_of(setup.experiment, buckets, wiring, calibration, kind, probe)
         known = replace(known, phases_may_wander=self._phases_may_wander)
         ports = wiring.buckets if wiring else None
         return Data.gather(setup.schedule, records, buckets, ports, known)

@@ -1,0 +1,113 @@
+"""Settings that undo unequal losses at the chip's inputs.
+
+A configuration measures H = E_A - E_B. Behind inputs that pass the powers S = D^2, the buckets see
+D H D instead. So the chip is asked for c D^-1 H D^-1 + t, with the contrast c and the offset t that
+make it a setting. The buckets then see E_A + E_B = S and E_A - E_B = c H + t S, and the counts give
+<H> / <S> of the state in front of the losses. One more configuration gives the norm 1 / <S>.
+
+A count table names such a run by its losses alone, so these settings must never change.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from labctl.physics.fock import Array, dagger
+from labctl.schedules.schedule import MDB_PER_DECADE, Schedule
+
+MAX_LOSS_MDB = 30_000
+# A smaller difference between the inputs is within what a calibration can tell.
+_LEAST_LOSS_MDB = 20
+# Real couplers cannot send all of a mode to one bucket, so no setting asks for more than this.
+_REACH = 0.98
+
+
+def can_undo(schedule: Schedule) -> bool:
+    """Whether `undoing_losses` is for this schedule.
+
+    The certify schedule has a way of its own. Losses filter no Fock state, which is what the
+    indistinguishability and unitaries schedules take. The direct schedule has no output to spare.
+    """
+    has_values = schedule.goal in ("hw", "fock", "values")
+    return has_values and schedule.has_circuit and schedule.name != "indistinguishability"
+
+
+def undoing_losses(schedule: Schedule, passed: Array | None) -> Schedule:
+    """`schedule` for inputs that pass those relative powers (M,), if there is anything to undo."""
+    if passed is None or not can_undo(schedule):
+        return schedule
+    loss_mdb = np.rint(MDB_PER_DECADE * np.log10(passed.max() / passed)).astype(np.int64)
+    if loss_mdb.max() < _LEAST_LOSS_MDB:
+        return schedule
+    return with_undone(schedule, np.minimum(loss_mdb, MAX_LOSS_MDB))
+
+
+def with_undone(schedule: Schedule, loss_mdb: Array) -> Schedule:
+    """`schedule` for inputs with those losses (M,), in thousandths of a dB."""
+    passed = 10.0 ** (-loss_mdb / MDB_PER_DECADE)
+    wanted = np.cos(schedule.phases)
+    if has_traceless_observables(schedule):
+        # The rest of H is a multiple of the identity, which these observables do not need.
+        wanted -= wanted.mean(axis=1, keepdims=True)
+    schedule, wanted = _with_norm(schedule, wanted, passed - passed.mean())
+    bases = schedule.bases[schedule.family]
+    asked = (bases * wanted[:, None]) @ dagger(bases) / np.sqrt(np.outer(passed, passed))
+    spectra = np.hstack([np.linalg.eigvalsh(asked), wanted])
+    lowest, highest = spectra.min(axis=1), spectra.max(axis=1)
+    has_range = highest - lowest > 1e-9
+    contrast = has_range * 2 * _REACH / np.where(has_range, highest - lowest, 1)
+    offsets = -contrast * (highest + lowest) / 2
+    phases = np.arccos(contrast[:, None] * wanted + offsets[:, None])
+    return replace(schedule, phases=phases, undone_mdb=loss_mdb, offsets=offsets)
+
+
+def has_traceless_observables(schedule: Schedule) -> bool:
+    """Whether every observable but the identity has the trace 0, as each L(k, l) has."""
+    traces = np.abs(np.trace(schedule.observables, axis1=1, axis2=2))
+    return bool(np.all(traces[int(schedule.gives_operators) :] < 1e-9))
+
+
+def norm_label(schedule: Schedule) -> Array:
+    """The label of the configuration for the norm, in a schedule that does not have it yet.
+
+    The standard schedule keeps its labels: k=0 l=M-1 r=0 m=0 only repeats another configuration,
+    and so is given to the norm. Any other schedule gains a label that it has no other use for.
+    """
+    if schedule.name == "standard":
+        return np.array([0, schedule.modes - 1, 0, 0])
+    label = np.zeros(len(schedule.label_names), dtype=int)
+    if schedule.label_names[0] != "k":
+        label[0] = schedule.labels[:, 0].max() + 1
+    return label
+
+
+def _with_norm(schedule: Schedule, wanted: Array, uneven: Array) -> tuple[Schedule, Array]:
+    """With a last family, whose one configuration measures the `uneven` part of the losses."""
+    label, identity = norm_label(schedule), np.eye(schedule.modes)[None]
+    (repeats,) = np.nonzero((schedule.labels == label).all(axis=1))
+    place = repeats[0] if len(repeats) else len(schedule)
+
+    def placed(values: Array, value: Array | float) -> Array:
+        return np.concatenate([values[:place], [value], values[place + 1 :]])
+
+    with_norm = replace(
+        schedule,
+        labels=placed(schedule.labels, label),
+        family=placed(schedule.family, len(schedule.bases)),
+        share=placed(schedule.share, 1.0),
+        bases=np.concatenate([schedule.bases, identity]),
+        frames=np.concatenate([schedule.frames, identity]),
+    )
+    return with_norm, placed(wanted, uneven)
+
+
+def norm_weights(schedule: Schedule) -> tuple[int, Array]:
+    """The configuration for the norm, and the weights (outcomes,) whose mean there is 1 / <S>.
+
+    If a E_A + b E_B is the identity in front of the losses, the weights are a^n_a b^n_b.
+    """
+    (place,) = np.flatnonzero(schedule.family == len(schedule.bases) - 1)
+    to_b = (1 - np.diag(schedule.asked_of_chip(slice(place, place + 1))[0]).real) / 2
+    effects = np.column_stack([1 - to_b, to_b])
+    factors = np.linalg.lstsq(effects, 1 / schedule.passed, rcond=None)[0]
+    return int(place), np.prod(factors**schedule.outcomes, axis=1)
