@@ -10,7 +10,7 @@ from calibration.model import ChipModel
 from drivers import Config
 from drivers.detection import Bucket, Leak
 
-FORMAT: Final = 5
+FORMAT: Final = 6
 
 
 class Fringe(Config):
@@ -59,13 +59,24 @@ class Uncertainty(Config):
     unexplained: ErrorSizes
 
 
+class SourceCalibration(Config):
+    """The source as the detectors saw it. Forecasts use it; an analysis measures its own.
+
+    `transmission` is a photon's chance of giving a click. `surplus` is its chance of coming with a
+    second photon, reckoned as for a dot whatever the source's kind: half of its g2.
+    """
+
+    transmission: float = Field(gt=0, le=1)
+    surplus: float = Field(ge=0, le=1)
+
+
 class DetectorCalibration(Config):
     """For each bucket, without the chip's output ports. What was not measured is None.
 
     `buckets` is the whole description, with each channel. Format 1 has only the two lists.
     `efficiency_std` has the relative error of each channel's efficiency, bucket by bucket, or one
     for the whole bucket. Before format 3 it is None, and a tagger without a sync channel has only
-    half its dark counts.
+    half its dark counts. Before format 6 there is no `source`.
     """
 
     efficiency: list[float]
@@ -74,6 +85,7 @@ class DetectorCalibration(Config):
     buckets: tuple[Bucket, ...] | None = None
     efficiency_std: list[Annotated[list[NonNegativeFloat], Field(min_length=1)]] | None = None
     crosstalk: list[Leak] = Field(default_factory=list)
+    source: SourceCalibration | None = None
 
 
 class Calibration(Config):
@@ -89,7 +101,7 @@ class Calibration(Config):
             not be fitted.
     """
 
-    format: Literal[1, 2, 3, 4, 5] = FORMAT
+    format: Literal[1, 2, 3, 4, 5, 6] = FORMAT
     uuid: str = Field(pattern=r"^[0-9a-f]{32}$")
     chip: str
     kind: Literal["simulated", "measured", "imported"]

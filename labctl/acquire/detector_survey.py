@@ -12,20 +12,24 @@ from calibration.delays import find_delays
 from calibration.model import ChipModel
 from calibration.probe import Probe
 from calibration.readings import CountReading, DelayReading, Reading
-from calibration.record import DetectorCalibration, Uncertainty
+from calibration.record import DetectorCalibration, SourceCalibration, Uncertainty
 from calibration.sensitivity import Sensitivity
 from calibration.settings_choice import haar_unitaries, like_a_run
 from calibration.station import Station
 from calibration.tally import tally_of
 from drivers import Counts, Exposure, Switch, TagDetector, Wiring
-from drivers.detection import Bucket, channels_of
+from drivers.detection import Bucket, Leak, channels_of
 from drivers.tag_rates import joined
 from labctl.acquire.connection import Connection
 from labctl.acquire.ports import embed
 from labctl.physics.detection import clicks_by_bucket, clicks_by_channel
 from labctl.physics.fock import Array
 from labctl.reconstruct.efficiencies import Efficiencies, fit_efficiencies
+from labctl.reconstruct.false_events import find_false_events
+from labctl.reconstruct.levels import ACCEPTED, Levels
 from labctl.reconstruct.records import Record
+from labctl.reconstruct.surplus import transmission
+from labctl.reconstruct.systematics import Systematics
 
 # Two merged buckets need few settings: each sends every photon to A or B with equal chances.
 _EVEN_SETTINGS = 4
@@ -138,7 +142,25 @@ class DetectorSurvey:
             buckets=buckets,
             efficiency_std=[errors.tolist() for errors in found.std],
             crosstalk=found.crosstalk,
+            source=self._source(records, buckets, found.crosstalk),
         )
+
+    def _source(
+        self, records: Sequence[Record], buckets: Sequence[Bucket], leaks: list[Leak]
+    ) -> SourceCalibration | None:
+        """From the events that are a photon short and over. One photon shows neither figure."""
+        if self._photons == 1:
+            return None
+        levels = Levels(records, buckets, self._wiring.buckets, self._photons)
+        transfers = np.array([record.transfer for record in records])
+        known = Systematics(crosstalk=leaks, source_kind="dot")
+        false = find_false_events(levels, transfers, known)
+        if (surplus := false.surplus.get("dot")) is None:
+            return None
+        true_events = max(levels.counts[ACCEPTED].sum() - false.events.sum(), 1)
+        passed = transmission(levels, None, surplus, true_events)
+        per_photon = surplus.size * surplus.extra_clicks / (self._photons * passed)
+        return SourceCalibration(transmission=passed, surplus=float(np.clip(per_photon, 0, 1)))
 
     def _lit_wiring(self) -> Wiring:
         """With only the inputs that can hold photons."""
