@@ -69,13 +69,22 @@ class FamilyModel:
         step = (misses @ rows @ root @ root.swapaxes(1, 2))[:, 0]
         return Linearised(expected, slopes, root, step)
 
-    def require_determined(self) -> None:
-        """Refuse counts that leave an observable open, and say what is missing."""
-        schedule, wanted = self.data.schedule, self.reduced.value_slopes.swapaxes(0, 1)
-        rows = self._slopes_at(self.origin)[1].reshape(len(self.origin), -1, self.origin.shape[1])
+    def _open_at(self, x: Array) -> Array:
+        """Whether each observable can change near `x` without any change in the counts."""
+        wanted = self.reduced.value_slopes.swapaxes(0, 1)
+        rows = self._slopes_at(x)[1].reshape(len(x), -1, x.shape[1])
         strengths, axes = np.linalg.eigh(rows.swapaxes(1, 2) @ rows)
         unseen = strengths < 1e-13 * max(strengths.max(), 1e-3)
-        open_ = (np.abs(wanted @ axes) * unseen[:, None]).max(axis=(0, 2), initial=0) > 1e-5
+        moved = np.abs(wanted @ axes) * unseen[:, None]
+        return np.asarray(moved.max(axis=(0, 2), initial=0) > 1e-5)
+
+    def require_determined(self) -> None:
+        """Refuse counts that leave an observable open, and say what is missing."""
+        schedule, open_ = self.data.schedule, self._open_at(self.origin)
+        loses_outcomes = self.data.is_merged and not self.data.response.any(axis=1).all()
+        if loses_outcomes:
+            # The lost events can leave the values' scale open, which does not show where all are 0.
+            open_ |= self._open_at(0.01 * np.random.default_rng(0).normal(size=self.origin.shape))
         if schedule.undoes_losses and not self.data.totals[norm_weights(schedule)[0]]:
             open_ |= np.arange(len(open_)) >= schedule.gives_operators
         if not (open_ := open_ | ~self.reduced.reachable).any():
@@ -88,4 +97,10 @@ class FamilyModel:
             )
         elif all(bucket.detectors is None for bucket in self.data.buckets):
             cause = "These configurations cannot fix them"
+        elif loses_outcomes:
+            cause += (
+                f". A bucket with fewer than {schedule.photons} click detectors never counts all "
+                f"{schedule.photons} photons, and the other events do not tell how often it gets "
+                f"them. Give each bucket {schedule.photons} or more, or one that resolves number"
+            )
         raise InputError(f"the state is not determined: {names} are missing. {cause}")
