@@ -73,7 +73,22 @@ def caveats_of(program: Program) -> list[str]:
             "Each detector watches one output, but their efficiencies were neither measured nor "
             "given one by one, and are taken as equal. `labctl calibrate --drift` measures them."
         )
+    if crowded := _too_few_detectors(program):
+        caveats.append(crowded)
     return caveats
+
+
+def _too_few_detectors(program: Program) -> str | None:
+    """What is lost by a bucket that cannot count every photon, where the rest still suffices."""
+    photons, schedule = program.schedule.photons, program.schedule
+    held = [bucket.detectors or photons for bucket in program.buckets]
+    if not schedule.has_circuit or min(held) >= photons:
+        return None
+    return (
+        f"A bucket has {min(held)} click detector{'s' * (min(held) > 1)} for {photons} photons, so "
+        "an event in which it gets more is never counted. The result infers those events from the "
+        "others, and a state that sends all its photons to that bucket gives no events at all."
+    )
 
 
 def warn_before_running(program: Program) -> None:

@@ -11,7 +11,7 @@ from calibration.mesh import layout
 from drivers import ConfigError, LimitError
 from labctl.acquire.bench import DEFAULT_BENCH, Bench, load_bench
 from labctl.acquire.calibration_use import calibrate_from
-from labctl.acquire.caveats import warn_before_running
+from labctl.acquire.caveats import caveats_of, warn_before_running
 from labctl.acquire.program import (
     ANY_STATE,
     Program,
@@ -21,23 +21,27 @@ from labctl.acquire.program import (
     prepare_program,
 )
 from labctl.api.forecasting import (
+    assumptions,
     events_for_goal,
-    expected_state,
+    expected_source,
     forecast_of,
     forecast_of_other,
-    input_powers,
+    schedule_named,
+    why_not_forecast,
 )
 from labctl.api.shared import PathLike
+from labctl.api.undoing_cost import Undoing, undoing_of
 from labctl.display.progress import working
 from labctl.errors import InputError
-from labctl.experiment import Experiment, build_schedule
+from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
 from labctl.physics.fock import Array
-from labctl.physics.state import State
 from labctl.plain_numbers import takes_numpy
+from labctl.reconstruct.budget import CAUSES, REMEDIES
 from labctl.reconstruct.certify_forecast import CertifyForecast
-from labctl.reconstruct.click_forecast import can_forecast_clicks
-from labctl.reconstruct.forecast import Forecast
+from labctl.reconstruct.expected_source import ExpectedSource
+from labctl.reconstruct.forecast import Forecast, OutOfReach
+from labctl.schedules import Schedule
 
 # A run to a precision takes about this many, unless it is long.
 _USUAL_PASSES = 4
@@ -78,11 +82,19 @@ class Plan:
     """A checked schedule. `labels`, `share`, `theta` and `phi` have an item for each configuration.
 
     `precision` is the expected rms error of an entry of rho_HW; or, without one, of a value.
-    `precision_floor` is what the errors of the chip's calibration leave of it after endless
-    counting. It is None if those errors are not known, or the state is too large to forecast them.
+    `precision_floor` is what endless counting leaves of it. For the certify schedule, both are of
+    the state fidelity, in a state that has the `assumed_fidelity`; and `to_certify` lists what each
+    aim takes. A figure that cannot be forecast is None, and `remarks` say why.
 
-    For the certify schedule, both are of the state fidelity, in a state that has the
-    `assumed_fidelity`; and `to_certify` lists what each aim takes.
+    Attributes:
+        error_budget: The rms part of the precision that each cause has.
+        floor_cause, floor_remedy: The cause with the largest part of the floor, and what lowers it.
+        perfect_chip_precision: If `precision` cannot be forecast, its shot noise on a perfect chip.
+        source: Those of its visibility, transmission and g2 that the forecast has from the
+            calibration.
+        undoing: If the settings undo the inputs' losses, what that costs.
+        remarks: What the forecast takes for granted, and what it cannot tell.
+        warnings: Those that the run will be stored with.
     """
 
     bench: str
@@ -103,6 +115,14 @@ class Plan:
     precision_floor: float | None = None
     assumed_fidelity: float | None = None
     to_certify: list[Aim] = field(default_factory=list)
+    error_budget: dict[str, float] = field(default_factory=dict)
+    floor_cause: str | None = None
+    floor_remedy: str | None = None
+    perfect_chip_precision: float | None = None
+    source: dict[str, float] = field(default_factory=dict)
+    undoing: Undoing | None = None
+    remarks: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
         """What `labctl plan --json` prints."""
@@ -112,6 +132,7 @@ class Plan:
         summary = {k: v for k, v in vars(self).items() if k not in _BY_CONFIGURATION}
         summary["options"] = [asdict(option) for option in self.options]
         summary["to_certify"] = [asdict(aim) for aim in self.to_certify]
+        summary["undoing"] = self.undoing and asdict(self.undoing)
         return summary
 
     def _configurations(self) -> Iterator[dict[str, Any]]:
@@ -158,35 +179,41 @@ def plan(
     if fidelity is not None and not 0 <= fidelity <= 1:
         raise InputError(f"the fidelity must be from 0 to 1 (found {fidelity})")
     wanted, rig = load_experiment(experiment), load_bench(bench)
-    with working("planning", progress) as advance:
-        return plan_on(wanted, rig, db, advance, precision, rate_hz, fidelity)
-
-
-def plan_on(
-    wanted: Experiment,
-    rig: Bench,
-    db: PathLike | None,
-    progress: Progress,
-    precision: float | None = None,
-    rate_hz: float | None = None,
-    fidelity: float | None = None,
-) -> Plan:
-    """`plan`, for a bench that is loaded already."""
     if fidelity is not None and wanted.schedule != "certify":
         raise InputError('an expected fidelity is only for schedule = "certify"')
+    with working("planning", progress) as advance:
+        program = _checked(wanted, rig, db, advance, rate_hz)
+        return _plan_of(program, precision, rate_hz or event_rate_hz(rig), fidelity)
+
+
+def duration_on(
+    wanted: Experiment, rig: Bench, db: PathLike | None, progress: Progress, rate_hz: float | None
+) -> float | None:
+    """The checks and the `duration_s` of a plan, without the fits that only its precision needs."""
+    program = _checked(wanted, rig, db, progress, rate_hz)
+    forecast = forecast_of(program, expected_source(program)[0])
+    return _duration_s(program, _exposures(program, forecast, rate_hz)[1])
+
+
+def _checked(
+    wanted: Experiment, rig: Bench, db: PathLike | None, progress: Progress, rate_hz: float | None
+) -> Program:
     program = prepare_program(wanted, rig, calibrate_from(rig, db), rate_hz, ANY_STATE, progress)
     program.require_estimator(None)
     warn_before_running(program)
-    schedule, settings, rate = program.schedule, program.settings, rate_hz or event_rate_hz(rig)
-    state, assumed = expected_state(wanted, fidelity)
-    forecast = forecast_of(program, state)
-    events, counting_s = _exposures(program, forecast, rate)
-    passes = wanted.passes if wanted.precision is None else _USUAL_PASSES
-    moving_s = passes * rig.chip.moving_time_s(settings)
-    move_s = moving_s / len(schedule)
-    duration_s = None if counting_s is None else moving_s + counting_s
-    if duration_s and wanted.max_duration_s:
-        duration_s = min(duration_s, wanted.max_duration_s)
+    return program
+
+
+def _plan_of(
+    program: Program, precision: float | None, rate_hz: float | None, fidelity: float | None
+) -> Plan:
+    rig, schedule, settings = program.bench, program.schedule, program.settings
+    source, assumed = expected_source(program, fidelity)
+    forecast, obstacle = forecast_of(program, source), why_not_forecast(program)
+    events, counting_s = _exposures(program, forecast, rate_hz)
+    budget = None if events is None else forecast.budget(events)
+    floor, reached = forecast.floor, budget.precision if budget else None
+    move_s = _moving_s(program) / len(schedule)
     powers = [s.power_mw for s in settings if s.power_mw is not None]
     names = _COMPARED.get(schedule.goal, (schedule.name,)) if precision else ()
     aims = forecast.aims() if isinstance(forecast, CertifyForecast) else {}
@@ -195,29 +222,49 @@ def plan_on(
         kind=rig.kind,
         schedule=schedule.name,
         chip_modes=rig.chip.modes,
-        event_rate_hz=rate,
+        event_rate_hz=rate_hz,
         events=None if events is None else round(events.sum()),
-        duration_s=duration_s,
-        precision=None if events is None else forecast.precision(events),
+        duration_s=_duration_s(program, counting_s),
+        precision=None if obstacle else reached,
         largest_power_mw=max((float(p.sum()) for p in powers), default=None),
         largest_error=max((s.error for s in settings if s.error is not None), default=None),
         options=[
-            _option(program, name, state, precision or 0, rate, move_s, forecast.floor)
+            _option(program, name, source, forecast, precision or 0, rate_hz, move_s)
             for name in names
         ],
         labels=[dict(zip(schedule.label_names, x, strict=True)) for x in schedule.labels.tolist()],
         share=schedule.share.tolist(),
         theta=[setting.theta for setting in settings],
         phi=[setting.phi for setting in settings],
-        precision_floor=forecast.floor,
+        precision_floor=floor.precision if floor else None,
         assumed_fidelity=assumed,
         to_certify=[
             Aim(name)
             if needed is None
-            else Aim(name, round(needed.sum()), _seconds(forecast, needed, rate, move_s))
+            else Aim(name, round(needed.sum()), _seconds(forecast, needed, rate_hz, move_s))
             for name, needed in aims.items()
         ],
+        error_budget=budget.causes if budget and not obstacle else {},
+        floor_cause=floor.largest_cause if floor else None,
+        floor_remedy=REMEDIES[floor.largest_cause] if floor else None,
+        perfect_chip_precision=reached if obstacle else None,
+        source=source.figures(),
+        undoing=undoing_of(program, source, rate_hz),
+        remarks=[obstacle] if obstacle else assumptions(program, source),
+        warnings=caveats_of(program),
     )
+
+
+def _moving_s(program: Program) -> float:
+    wanted = program.experiment
+    passes = wanted.passes if wanted.precision is None else _USUAL_PASSES
+    return passes * program.bench.chip.moving_time_s(program.settings)
+
+
+def _duration_s(program: Program, counting_s: float | None) -> float | None:
+    if counting_s is None:
+        return None
+    return min(_moving_s(program) + counting_s, program.experiment.max_duration_s or np.inf)
 
 
 def _exposures(
@@ -240,40 +287,40 @@ def _exposures(
 def _option(
     program: Program,
     name: str,
-    state: State,
+    source: ExpectedSource,
+    own: Forecast,
     precision: float,
     rate_hz: float | None,
     move_s: float,
-    own_floor: float | None,
 ) -> Option:
-    if name == "unitaries":
-        forecast = forecast_of(program, state)
-        events = forecast.events_for(precision)
-        seconds = _seconds(forecast, events, rate_hz, move_s)
-        return Option(name, len(events), round(events.sum()), seconds)
-    wanted, remark = program.experiment.model_copy(update={"schedule": name}), ""
-    needed = program.schedule.modes if name == "direct" else 2
-    if needed != len(program.buckets):
-        remark = f"needs {needed} detectors, taken as perfect"
-    elif program.calibration and not can_forecast_clicks(program.schedule):
-        remark = "shot noise alone"
+    """What the schedule `name` takes. `own` is the forecast of the program's."""
+
+    def forecast_for(schedule: Schedule) -> Forecast:
+        return own if schedule == own.schedule else forecast_of_other(program, schedule, source)
+
     try:
-        forecast = forecast_of_other(
-            program, build_schedule(wanted, passed=input_powers(program)), state
-        )
-        if forecast.floor is None and precision < (own_floor or 0):
+        forecast = own if name == "unitaries" else forecast_for(schedule_named(program, name))
+        if forecast.floor is None and own.floor and precision < own.floor.precision:
             return Option(name, remark="not forecast, as its floor is not known")
         events = forecast.events_for(precision)
         if name == "optimal" and rate_hz:
             budget = {"shots": None, "exposure_s": None, "total_shots": round(events.sum())}
-            share = moving_share(wanted.model_copy(update=budget), program.bench, rate_hz)
-            if (quicker := build_schedule(wanted, share)) != forecast.schedule:
-                forecast = forecast_of_other(program, quicker, state)
+            wanted = program.experiment.model_copy(update=budget | {"precision": None})
+            quicker = schedule_named(program, name, moving_share(wanted, program.bench, rate_hz))
+            if quicker != forecast.schedule:
+                forecast = forecast_for(quicker)
                 events = forecast.events_for(precision)
     except LimitError:
         return Option(name, remark="out of this chip's limits")
+    except OutOfReach as error:
+        return Option(name, remark=f"{error} ({CAUSES[error.cause]})")
     except (InputError, ConfigError) as error:
         return Option(name, remark=str(error).partition(":")[0])
+    remark = ""
+    if (needed := forecast.schedule.buckets) != len(program.buckets):
+        remark = f"needs {needed} detectors, taken as perfect, as is the chip"
+    elif forecast.clicks is None and program.data().has_transfers:
+        remark = "a lower bound: shot noise alone, on a perfect chip"
     seconds = _seconds(forecast, events, rate_hz, move_s)
     return Option(name, len(events), round(events.sum()), seconds, remark)
 

@@ -5,7 +5,7 @@ from labctl.acquire.calibration_use import calibrate_from
 from labctl.acquire.caveats import warn_before_running
 from labctl.acquire.program import Program, compile_program, prepare_program, wire
 from labctl.acquire.to_precision import first_passes
-from labctl.api.forecasting import events_for_goal, expected_state, forecast_of
+from labctl.api.forecasting import events_for_goal, expected_source, forecast_of
 from labctl.api.shared import PathLike
 from labctl.display.progress import working
 from labctl.errors import InputError
@@ -28,7 +28,7 @@ def new_program(
         warn_before_running(program)
         if wanted.precision is None:
             return program, None
-        forecast = forecast_of(program, expected_state(wanted, None)[0])
+        forecast = forecast_of(program, expected_source(program)[0])
         return program, first_passes(program, float(events_for_goal(program, forecast).sum()))
 
 

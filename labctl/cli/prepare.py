@@ -12,12 +12,14 @@ from drivers import ConfigError
 from labctl import api
 from labctl.acquire.bench import DEFAULT_BENCH
 from labctl.api.planning import cells_json, json_pieces
+from labctl.api.undoing_cost import Undoing
 from labctl.cli.common import COMMON, Common
 from labctl.display.terminal import say, table
 from labctl.display.words import duration
 from labctl.errors import InputError
 from labctl.formats.matrix import read_matrix
 from labctl.formats.text import make_folder, write_text
+from labctl.reconstruct.budget import CAUSES
 
 
 def init(folder: Path = Path(), /, *, common: Common = COMMON) -> None:
@@ -87,13 +89,15 @@ def _show_plan(found: api.Plan, precision: float | None) -> None:
         "event rate": found.event_rate_hz and f"{found.event_rate_hz:,.4g} a second",
         "events": found.events and f"{found.events:,}",
         "duration": found.duration_s and duration(found.duration_s),
-        "precision": found.precision and f"{found.precision:.2g} {of_what}",
-        "floor": found.precision_floor
-        and f"{found.precision_floor:.2g}, from the calibration; no counting goes below it",
+        **_precision_facts(found, of_what),
+        "source": ", ".join(f"{name} {value:.2g}" for name, value in found.source.items()),
+        "input losses": found.undoing and _undoing_words(found.undoing),
         "heater power": found.largest_power_mw and f"up to {found.largest_power_mw:.0f} mW",
         "compile error": found.largest_error and f"up to {found.largest_error:.2g}",
     }
     table("", ["", ""], (fact for fact in facts.items() if fact[1]))
+    for remark in found.remarks:
+        say(remark)
     if found.to_certify:
         aims = (
             [each.aim, f"{each.total_shots:,}", duration(each.duration_s)]
@@ -103,7 +107,6 @@ def _show_plan(found: api.Plan, precision: float | None) -> None:
         )
         title = f"To certify, on average, at a fidelity of {found.assumed_fidelity:.3g}"
         table(title, ["", "total_shots", "duration"], aims)
-        say("That is for a clean source. A correction for surplus photons needs more.")
     if found.event_rate_hz is None:
         say("The event rate is not known: give --rate, or event_rate_hz under [acquisition].")
     if precision is None:
@@ -117,6 +120,30 @@ def _show_plan(found: api.Plan, precision: float | None) -> None:
     )
     header = ["schedule", "configurations", "total_shots", "duration", ""]
     table(f"To reach a precision of {precision:g}", header, rows)
+
+
+def _precision_facts(found: api.Plan, of_what: str) -> dict[str, str]:
+    facts = {}
+    if found.perfect_chip_precision:
+        perfect = f"{found.perfect_chip_precision:.2g} {of_what}"
+        facts["precision"] = f"cannot be forecast; a perfect bench would give {perfect}"
+    elif found.precision:
+        facts["precision"] = f"{found.precision:.2g} {of_what}"
+    if len(parts := found.error_budget) > 1:
+        cause = max(parts, key=parts.__getitem__)
+        facts["  largest part"] = f"{CAUSES[cause]}, {parts[cause]:.2g}"
+    if found.precision_floor and found.floor_cause:
+        facts["floor"] = f"{found.precision_floor:.2g}; no counting goes below it"
+        facts["  largest cause"] = CAUSES[found.floor_cause]
+        facts["  to lower it"] = found.floor_remedy or ""
+    return facts
+
+
+def _undoing_words(undoing: Undoing) -> str:
+    said = f"differ by up to {max(undoing.loss_db):.2g} dB, which the settings undo"
+    if undoing.event_factor is None:
+        return f"{said}; its cost in events cannot be forecast"
+    return f"{said}; that takes {undoing.event_factor:.2g} times the events of equal inputs"
 
 
 def decompose(matrix: Path, /, *, nearest: bool = False, common: Common = COMMON) -> None:

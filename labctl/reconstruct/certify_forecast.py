@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -15,9 +16,11 @@ from labctl.physics.state import State
 from labctl.reconstruct.certificate import Certificate
 from labctl.reconstruct.certifying import overlaps_with_errors
 from labctl.reconstruct.click_forecast import ExpectedClicks
-from labctl.reconstruct.data import Options
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.estimate import Overlaps
 from labctl.reconstruct.forecast import Forecast
 from labctl.reconstruct.linear_overlaps import LinearOverlaps
+from labctl.reconstruct.surplus import Surplus
 from labctl.reconstruct.visible_mle import visible_mle
 from labctl.schedules import Schedule
 
@@ -26,6 +29,14 @@ PRECISION = 0.01
 # Mean events of a configuration: the fewest that are advised, those of the forecast's own fit, and
 # the most that are tried.
 _FEWEST, _TYPICAL, _MOST = 7, 1000, 1e9
+_OPTIONS = Options(suspects=False)
+
+
+class _Fit(NamedTuple):
+    """A run without noise, and the figures that its estimator finds."""
+
+    data: Data
+    overlaps: Overlaps
 
 
 def noisy_target(target: PureTarget, fidelity: float) -> State:
@@ -50,8 +61,9 @@ class CertifyForecast(Forecast):
         super().__init__(schedule, state, merged, clicks)
         self._target = target
 
-    def precision(self, events: Array) -> float:
-        return self._certificate(events).fidelity.std
+    def _bars(self, events: Array) -> dict[str, Array]:
+        stds = self._certificate(self._fit(events)).fields()["state_fidelity_budget"]
+        return {cause: np.array([std]) for cause, std in stds.items()}
 
     def aims(self) -> dict[str, Array | None]:
         """The events of each configuration that reach each aim on average, if any do."""
@@ -66,7 +78,7 @@ class CertifyForecast(Forecast):
         if len(thresholds) > 1:
             name = f"the target's Schmidt number of {len(thresholds) + 1}, {shown}"
             found[name] = self._to_exceed(thresholds[-1])
-        if self._typical.has_sector:
+        if self._certificate(self._typical).has_sector:
             least = self._target.sector_thresholds[0]
             events = self._events(lambda c: c.sector_sigmas(least) - SIGMAS)
             found[f"entanglement within the main sector, {shown}"] = events
@@ -80,9 +92,7 @@ class CertifyForecast(Forecast):
         from scipy.optimize import brentq
 
         def margin_at(log_events: float) -> float:
-            times, typical = np.exp(log_events) / _TYPICAL, self._typical.overlaps
-            more = replace(typical, counts=times * typical.counts, weights=typical.weights / times)
-            return margin(replace(self._typical, overlaps=more))
+            return margin(self._certificate(self._typical, np.exp(log_events) / _TYPICAL))
 
         fewest, most = np.log([_FEWEST, _MOST])
         if margin_at(most) < 0:
@@ -91,15 +101,36 @@ class CertifyForecast(Forecast):
         return np.asarray(np.exp(needed) * self.schedule.share)
 
     @cached_property
-    def _typical(self) -> Certificate:
-        return self._certificate(_TYPICAL * self.schedule.share)
+    def _typical(self) -> _Fit:
+        return self._fit(_TYPICAL * self.schedule.share)
 
-    def _certificate(self, events: Array) -> Certificate:
-        data, options = replace(self.data(events), target=self._target), Options(suspects=False)
+    def _fit(self, events: Array) -> _Fit:
+        data = replace(self.data(events), target=self._target).with_false_events()
         with threadpool_limits(1):
-            found = visible_mle(data, options).overlaps if self._clicks else None
-            linear = None if self._clicks else LinearOverlaps.of(data, self._target)
-            overlaps = overlaps_with_errors(data, options, found, linear)
-        if overlaps is None:
+            if self.clicks:
+                found = visible_mle(data, _OPTIONS).overlaps
+            else:
+                found = overlaps_with_errors(
+                    data, _OPTIONS, None, LinearOverlaps.of(data, self._target)
+                )
+        if found is None:
             raise InputError("it does not determine the fidelity of photons that may differ")
+        return _Fit(data, found)
+
+    def _certificate(self, fit: _Fit, times: float = 1.0) -> Certificate:
+        """With `times` the events of `fit`, if the counts keep their weights."""
+        data, found = fit
+        if (false := data.false_events) is not None:
+            surplus = {kind: _counted_longer(each, times) for kind, each in false.surplus.items()}
+            data = replace(data, false_events=replace(false, surplus=surplus))
+        found = replace(found, counts=times * found.counts, weights=found.weights / times)
+        overlaps = overlaps_with_errors(data, _OPTIONS, found, None) if self.clicks else found
+        assert overlaps is not None
         return Certificate(self._target, overlaps)
+
+
+def _counted_longer(surplus: Surplus, times: float) -> Surplus:
+    """`surplus` with the noise of `times` its events."""
+    noise = surplus.noise / np.sqrt(times)
+    systematic = max(surplus.std**2 - surplus.noise**2, 0)
+    return replace(surplus, noise=float(noise), std=float(np.sqrt(systematic + noise**2)))

@@ -1,64 +1,122 @@
-"""The clicks that a state is expected to give, through a chip's own matrices."""
+"""The clicks that a source is expected to give, through a chip's own matrices.
 
-from collections.abc import Sequence
+They include the events that are a photon short and a photon over. From those an analysis corrects
+for dark counts and surplus photons, and the noise of that is often its largest error.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from labctl.physics import visible
-from labctl.physics.density import to_real
-from labctl.physics.detection import Bucket, Group, Ports, bucket_sums, groups_of
-from labctl.physics.fock import Array
-from labctl.physics.state import State
-from labctl.reconstruct.clicks import tally
+from labctl.physics.detection import (
+    Group,
+    effects_of,
+    groups_of,
+    joint_response,
+    outcomes_up_to,
+)
+from labctl.physics.fock import Array, dagger
 from labctl.reconstruct.data import Data
-from labctl.reconstruct.records import Record
-from labctl.reconstruct.systematics import Systematics
-from labctl.schedules import Schedule
+from labctl.reconstruct.expected_source import ExpectedSource
 
-# A forecast fits many times, so it takes far smaller states than an analysis does.
-MAX_COORDINATES = 400
+Key = TypeVar("Key", bound=Hashable)
 
-
-def can_forecast_clicks(schedule: Schedule) -> bool:
-    """Whether the visible state is of a size that is quick to fit."""
-    return visible.dimension(schedule.modes, schedule.photons) <= MAX_COORDINATES
+_SETTINGS_AT_ONCE = 64
 
 
 class ExpectedClicks:
-    """For identical photons. `uncounted` has the transfer matrix of each configuration."""
+    """`uncounted` is a run without counts, which has the transfer matrix of each configuration."""
 
-    def __init__(
-        self,
-        schedule: Schedule,
-        state: State,
-        buckets: tuple[Bucket, ...],
-        uncounted: Sequence[Record],
-        ports: Ports,
-        systematics: Systematics,
-    ) -> None:
-        self._schedule, self._buckets, self._ports = schedule, buckets, ports
-        self._uncounted, self.systematics, photons = uncounted, systematics, schedule.photons
-        self._merged = all(bucket.is_merged for bucket in buckets)
-        groups = groups_of(buckets, ports)
-        clicks = tally(uncounted, groups, buckets, photons, use_patterns=not self._merged)
-        rho = to_real(state.density_matrix()) @ visible.symmetric_block(schedule.modes, photons)
-        chances = np.maximum(visible.arrivals(clicks.effects, rho, photons) @ clicks.response.T, 0)
-        self._chances = chances / np.maximum(chances.sum(axis=1, keepdims=True), 1e-300)
-        self._outcomes = [tuple(outcome) for outcome in clicks.outcomes.tolist()]
-        self._patterns = [_pattern_of(outcome, groups) for outcome in self._outcomes]
+    def __init__(self, uncounted: Data, source: ExpectedSource) -> None:
+        known, buckets = uncounted.systematics, uncounted.buckets
+        # These counts have no crosstalk to take out, but the error of its chance remains.
+        leaks = [leak.model_copy(update={"chance": 0.0}) for leak in known.crosstalk]
+        self._uncounted, self.systematics = uncounted, replace(known, crosstalk=leaks)
+        groups = groups_of(buckets, uncounted.ports)
+        transfers = np.array([record.transfer for record in uncounted.records])
+        outcomes, chances = _recorded(source, groups, transfers)
+        accepted = chances[:, outcomes.sum(axis=1) == source.state.photons].sum(axis=1)
+        chances /= np.maximum(accepted, 1e-300)[:, None]
+        to_bucket = np.eye(len(buckets), dtype=int)[[group.bucket for group in groups]]
+        self._histograms = _summed(map(tuple, (outcomes @ to_bucket).tolist()), chances)
+        self._patterns = None
+        if not uncounted.is_merged:
+            self._patterns = _summed((_pattern_of(each, groups) for each in outcomes), chances)
 
     def data(self, events: Array) -> Data:
-        """A run without noise that has `events` in each configuration."""
-        records = []
-        for record, counts in zip(self._uncounted, events[:, None] * self._chances, strict=True):
-            if self._merged:
-                histogram = dict(zip(self._outcomes, counts.tolist(), strict=True))
-                records.append(record._replace(histogram=histogram))
-            else:
-                patterns = dict(zip(self._patterns, counts.tolist(), strict=True))
-                summed = bucket_sums(patterns, self._buckets)
-                records.append(record._replace(histogram=summed, patterns=patterns))
-        return Data.gather(self._schedule, records, self._buckets, self._ports, self.systematics)
+        """A run without noise that has accepted `events` in each configuration."""
+        run = self._uncounted
+        records = [
+            record._replace(
+                histogram=_row(self._histograms, i, events[i]),
+                patterns=_row(self._patterns, i, events[i]) if self._patterns else None,
+            )
+            for i, record in enumerate(run.records)
+        ]
+        return Data.gather(run.schedule, records, run.buckets, run.ports, self.systematics)
+
+
+def _recorded(source: ExpectedSource, groups: list[Group], transfers: Array) -> tuple[Array, Array]:
+    """The clicks (outcomes, groups) that can occur, and their chances (settings, outcomes).
+
+    Without the source's transmission, they are only those with a click for each photon.
+    """
+    photons, is_lossy = source.state.photons, source.transmission is not None
+    outcomes = outcomes_up_to(len(groups), photons + 1)
+    detected = _with_stray_photon(_detected(source, groups, transfers), source, outcomes)
+    update = {"efficiency": 1.0} if is_lossy else {"efficiency": 1.0, "dark_counts": 0.0}
+    perfect = [group.detectors.model_copy(update=update) for group in groups]
+    response = joint_response(perfect, outcomes, outcomes)
+    if not is_lossy:
+        response *= np.outer(*[outcomes.sum(axis=1) == photons] * 2)
+    possible = response.any(axis=1)
+    return outcomes[possible], detected @ response[possible].T
+
+
+def _detected(source: ExpectedSource, groups: list[Group], transfers: Array) -> Array:
+    """The chances (settings, outcomes_up_to(groups, N)) of the photons that each group detects."""
+    modes, state = source.visible_state
+    efficiencies = np.array([group.detectors.efficiency for group in groups])
+    effects = effects_of(transfers, [group.ports for group in groups]) * efficiencies[:, None, None]
+    effects = dagger(modes) @ effects @ modes
+    if source.transmission is not None:
+        seen = np.linalg.eigvalsh(effects.sum(axis=1))
+        effects *= min(source.transmission / seen.mean(), 1 / seen.max())
+    lost = np.eye(modes.shape[1]) - effects.sum(axis=1, keepdims=True)
+    effects = np.concatenate([effects, lost], axis=1)
+    parts = np.split(effects, range(_SETTINGS_AT_ONCE, len(effects), _SETTINGS_AT_ONCE))
+    chances = [visible.arrivals(part, state, source.state.photons) for part in parts]
+    return np.asarray(np.maximum(np.concatenate(chances), 0))
+
+
+def _with_stray_photon(detected: Array, source: ExpectedSource, outcomes: Array) -> Array:
+    """`detected` over `outcomes`, which have room for a stray photon that goes as any other."""
+    before = outcomes_up_to(outcomes.shape[1], source.state.photons)
+    place = {tuple(outcome): i for i, outcome in enumerate(outcomes.tolist())}
+    stray = source.surplus * detected @ before
+    none = np.maximum(1 - stray.sum(axis=1), 0)
+    steps = np.eye(outcomes.shape[1] + 1, outcomes.shape[1], dtype=int)
+    found = np.zeros((len(detected), len(outcomes)))
+    for step, chance in zip(steps, [*stray.T, none], strict=True):
+        places = [place[tuple(outcome)] for outcome in (before + step).tolist()]
+        found[:, places] += chance[:, None] * detected
+    return found
+
+
+def _summed(keys: Iterable[Key], chances: Array) -> dict[Key, Array]:
+    """The columns of `chances`, added up by their `keys`."""
+    table: dict[Key, Array] = {}
+    for key, column in zip(keys, chances.T, strict=True):
+        table[key] = table.get(key, 0) + column
+    return table
+
+
+def _row(table: dict[Key, Array], setting: int, events: float) -> dict[Key, int]:
+    """The expected counts of one setting. They stand in for whole numbers."""
+    return {key: events * column[setting] for key, column in table.items()}
 
 
 def _pattern_of(outcome: Sequence[int], groups: list[Group]) -> int:

@@ -1,27 +1,52 @@
-"""The precision that a run will reach, from the counts that it is expected to give."""
+"""The precision that a run will reach: its own analysis, of the counts that it should give."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from labctl.errors import InputError
-from labctl.physics import fock, hw
+from labctl.physics import fock
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.physics.state import State
+from labctl.reconstruct.analysis import reconstruct
 from labctl.reconstruct.click_forecast import ExpectedClicks
 from labctl.reconstruct.data import Data, Options
-from labctl.reconstruct.estimators import ESTIMATORS, choose_estimator
-from labctl.reconstruct.precision import widest
-from labctl.reconstruct.quantities import scatter
+from labctl.reconstruct.precision import bars_by_cause, in_quadrature, rms, widest
 from labctl.schedules import Schedule
 
 _SAMPLES = 200
+# Mean events of a configuration that stand for endless counting.
 _ENDLESS = 1e9
 _CLEAR_OF_FLOOR = 1.1
-_ROUNDS_WITH_FLOOR = 8
+# The search for events takes a fit in each round. Without a floor the variance is near 1 / events.
+_ROUNDS, _ROUNDS_WITH_FLOOR = 2, 6
+# It extrapolates over a factor on the events up to this, which errs by a few percent at most.
+_NEAR = 1.4
+# The variance above the floor is taken to fall as a power of the events, within these.
+_POWERS = (0.3, 1.5)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A `precision`, and the rms part of it that each of `budget.CAUSES` has."""
+
+    precision: float
+    causes: dict[str, float]
+
+    @property
+    def largest_cause(self) -> str:
+        """The cause with the largest part."""
+        return max(self.causes, key=self.causes.__getitem__)
+
+
+class OutOfReach(InputError):
+    """A precision that is too near a `floor`, or under it. `cause` is that floor's largest."""
+
+    def __init__(self, floor: Budget) -> None:
+        super().__init__(f"out of reach, as its floor is {floor.precision:.2g}")
+        self.cause = floor.largest_cause
 
 
 class Forecast:
@@ -41,7 +66,7 @@ class Forecast:
         clicks: ExpectedClicks | None = None,
         every_bar: bool = False,
     ) -> None:
-        self._clicks, self._every_bar = clicks, every_bar
+        self.clicks, self._every_bar = clicks, every_bar
         self.schedule, chances = schedule, np.empty((len(schedule), len(schedule.outcomes)))
         occupations = np.array([state.occupation(basis) for basis in schedule.bases])
         for first in np.unique(schedule.twins):
@@ -57,45 +82,47 @@ class Forecast:
 
     def data(self, events: Array) -> Data:
         """A run without noise that has `events` in each configuration."""
-        if self._clicks:
-            return self._clicks.data(events)
+        if self.clicks:
+            return self.clicks.data(events)
         return replace(self._data, by_pass=(events[:, None] * self.chances)[None])
 
-    def precision(self, events: Array) -> float:
-        """The rms error of an entry of the result, with `events` in each configuration."""
-        data = self.data(events)
-        estimator = ESTIMATORS[choose_estimator(None, data)].fit
-        with threadpool_limits(1):
-            estimate = estimator(data, Options(samples=_SAMPLES, suspects=False))
-        assert estimate.replicas is not None
-        values, replicas = estimate.values, estimate.replicas
-        if self.schedule.gives_rho_hw:
-            photons = self.schedule.photons
-            values, replicas = (hw.hermitian_state(each, photons) for each in (values, replicas))
-        elif self.schedule.goal != "values":
-            # The first operator is the identity.
-            values, replicas = values[1:], replicas[:, 1:]
-        if self._every_bar:
-            return widest(scatter(values, replicas))
-        return float(np.sqrt(np.mean(np.abs(replicas - values) ** 2)))
+    def _bars(self, events: Array) -> dict[str, Array]:
+        """As `bars_by_cause`."""
+        options = Options(samples=_SAMPLES, suspects=False)
+        return bars_by_cause(reconstruct(self.data(events), None, None, options))
+
+    def budget(self, events: Array) -> Budget:
+        """That of the result, with `events` in each configuration."""
+        bars = self._bars(events)
+        whole = in_quadrature(list(bars.values()))
+        precision = widest(whole) if self._every_bar else rms(whole)
+        return Budget(precision, {cause: rms(each) for cause, each in bars.items()})
 
     @cached_property
-    def floor(self) -> float | None:
-        """The precision that endless counting would reach, if the chip's errors are known."""
-        chip = self._clicks.systematics.chip if self._clicks else None
+    def floor(self) -> Budget | None:
+        """What endless counting would leave, if the chip's errors are known."""
+        chip = self.clicks.systematics.chip if self.clicks else None
         if chip is None or not chip.is_assessed:
             return None
-        return self.precision(_ENDLESS * self.schedule.share)
+        return self.budget(_ENDLESS * self.schedule.share)
 
     def events_for(self, precision: float) -> Array:
         """The events of each configuration that reach `precision`, unless the floor forbids it."""
-        floor = self.floor or 0.0
-        if precision < _CLEAR_OF_FLOOR * floor:
-            raise InputError(f"out of reach, as its floor is {floor:.2g}")
-        events = self.schedule.share / (len(self.schedule) * precision**2)
-        for _ in range(_ROUNDS_WITH_FLOOR if floor else 2):
-            lacking = max(self.precision(events) ** 2 - floor**2, 0) / (precision**2 - floor**2)
-            events = np.clip(events * lacking, 1, _ENDLESS if floor else None)
-            if abs(lacking - 1) < 0.02:
+        floor = self.floor.precision if self.floor else 0.0
+        if self.floor and precision < _CLEAR_OF_FLOOR * floor:
+            raise OutOfReach(self.floor)
+        allowed, share = precision**2 - floor**2, self.schedule.share
+        most = _ENDLESS if floor else np.inf
+        mean, power = max(self.schedule.modes / (len(share) * allowed), 1), 1.0
+        earlier: tuple[float, float] | None = None
+        for _ in range(_ROUNDS_WITH_FLOOR if floor else _ROUNDS):
+            found = self.budget(np.maximum(mean * share, 1)).precision
+            excess = max(found**2 - floor**2, 1e-3 * allowed)
+            if earlier is not None:
+                fall = np.log(earlier[1] / excess) / np.log(mean / earlier[0])
+                power = float(np.clip(fall, *_POWERS))
+            earlier = mean, excess
+            mean = float(np.clip(mean * (excess / allowed) ** (1 / power), 1, most))
+            if 1 / _NEAR < mean / earlier[0] < _NEAR:
                 break
-        return np.asarray(events)
+        return np.asarray(np.maximum(mean * share, 1))

@@ -11,8 +11,8 @@ class PatternForecast(Forecast):
     """For the widest error bar that a share can have, and a rate that no unitary changes."""
 
     def __init__(self, schedule: Schedule) -> None:
-        self.schedule, self._clicks = schedule, None
+        self.schedule, self.clicks = schedule, None
         self.acceptance = np.ones(len(schedule))
 
-    def precision(self, events: Array) -> float:
-        return float(0.5 / np.sqrt(max(events.min(), 1)))
+    def _bars(self, events: Array) -> dict[str, Array]:
+        return {"shot_noise": np.array([0.5 / np.sqrt(max(events.min(), 1))])}

@@ -15,19 +15,24 @@ _GROWTHS = np.geomspace(1.1, 8, 60)
 _GROWTH_AT_THE_FLOOR = 4.0
 
 
+def rms(bars: Array) -> float:
+    """The rms error of an entry, from the error `bars` (re + i im)."""
+    return float(np.sqrt(np.mean(np.abs(bars) ** 2)))
+
+
 def widest(bars: Array) -> float:
     """The largest of the error `bars` (re + i im), or the rms of an entry if that is more."""
-    rms = np.sqrt(np.mean(np.abs(bars) ** 2))
-    return float(max(rms, np.max(bars.real), np.max(bars.imag)))
+    return float(max(rms(bars), np.max(bars.real), np.max(bars.imag)))
 
 
 def precision_of(result: Result) -> float | None:
     """`widest` for what a result is about, if it has error bars."""
-    causes = _bars_by_cause(result)
-    return widest(_in_quadrature(list(causes.values()))) if causes else None
+    causes = bars_by_cause(result)
+    return widest(in_quadrature(list(causes.values()))) if causes else None
 
 
-def _bars_by_cause(result: Result) -> dict[str, Array]:
+def bars_by_cause(result: Result) -> dict[str, Array]:
+    """Each cause's part (re + i im) of the error bars of what a result is about."""
     if result.click_patterns is not None:
         stds = [each.measured_std for each in result.click_patterns.unitaries]
         return {"shot_noise": np.ravel(stds) + 0j}
@@ -36,7 +41,8 @@ def _bars_by_cause(result: Result) -> dict[str, Array]:
     return {cause: bars.ravel()[first:] for cause, bars in (result.error_budget or {}).items()}
 
 
-def _in_quadrature(bars: list[Array]) -> Array:
+def in_quadrature(bars: list[Array]) -> Array:
+    """The error bars (re + i im) that independent parts add up to."""
     stacked = np.array(bars)
     real, imaginary = (np.linalg.norm(part, axis=0) for part in (stacked.real, stacked.imag))
     return np.asarray(real + 1j * imaginary)
@@ -54,15 +60,15 @@ class Look:
     @classmethod
     def at(cls, result: Result) -> "Look":
         """Those of an analysis with error bars."""
-        causes = _bars_by_cause(result)
+        causes = bars_by_cause(result)
         shot_noise = causes.pop("shot_noise")
-        rest = _in_quadrature([0 * shot_noise, *causes.values()])
+        rest = in_quadrature([0 * shot_noise, *causes.values()])
         largest = max(causes, key=lambda cause: widest(causes[cause]), default="shot_noise")
         return cls(result.events, shot_noise, rest, CAUSES[largest])
 
     def precision(self, growth: float = 1.0) -> float:
         """With `growth` times the events, if only the shot noise fell."""
-        return widest(_in_quadrature([self.shot_noise / np.sqrt(growth), self.rest]))
+        return widest(in_quadrature([self.shot_noise / np.sqrt(growth), self.rest]))
 
     def growth_for(self, goal: float) -> float:
         """The factor by which the events should grow before the next look."""

@@ -1,0 +1,113 @@
+"""What `plan` promises, against the error that runs then have. Usage: forecasts.py [CASE...]
+
+A case is SIZE[:BENCH[:SCHEDULE]], such as 3,2 or 5,3:merged:full. Each specimen gets its own state,
+one plan, and RUNS runs of EVENTS events. CALIBRATIONS names a folder that keeps the calibrations.
+"""
+
+import itertools
+import math
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from labs import (
+    SPECIMENS,
+    VISIBILITY,
+    Lab,
+    analysed,
+    counted_runs,
+    experiment,
+    rms,
+    true_rho_hw,
+)
+
+# isort: split
+import numpy as np
+
+import labctl
+from sim_backend.presets import lab, outside
+
+SIZES = ("3,2", "5,3")
+# The lab prepares a dot's photons in the mesh. On the last bench the state comes from outside.
+BENCHES = ("each", "merged", "outside")
+SCHEDULES = ("standard", "compact", "optimal", "full", "certify")
+EVENTS = int(os.environ.get("EVENTS", 200_000))
+RUNS = int(os.environ.get("RUNS", 4))
+
+
+class KeptLab(Lab):
+    """A specimen of that bench, calibrated with that many photons unless `folder` has it."""
+
+    def __init__(self, folder, bench, modes, photons, specimen):
+        self.db = Path(folder, f"{bench}-{modes}-{photons}-{specimen}.db")
+        self.tables = lab("lab", 2 * modes, specimen, merged=bench == "merged")
+        if bench == "outside":
+            self.tables = outside("lab", 2 * modes, specimen)
+        if not self.db.exists():
+            labctl.calibrate(
+                self.bench(), photons=photons, seed=specimen, db=self.db, progress=False
+            )
+
+
+def true_fidelity(photons, visibility):
+    """The weight of the identical part: each photon that an order moves costs sqrt(visibility)."""
+    orders = itertools.permutations(range(photons))
+    moved = [sum(i != j for i, j in enumerate(order)) for order in orders]
+    return sum(visibility ** (count / 2) for count in moved) / math.factorial(photons)
+
+
+def on_specimen(folder, bench, modes, photons, schedule, specimen):
+    """The plan, its seconds, and each run's rms error and rms bar."""
+    is_outside = bench == "outside"
+    kept, visibility = KeptLab(folder, bench, modes, photons, specimen), VISIBILITY
+    wanted, unitary = experiment(
+        modes, photons, None, specimen, is_outside, schedule=schedule, total_shots=EVENTS
+    )
+    fidelity = None
+    if is_outside:
+        # That source is perfect, which no calibration has measured.
+        visibility, fidelity = 1.0, 1.0 if schedule == "certify" else None
+    started = time.process_time()
+    plan = labctl.plan(wanted, kept.bench(), fidelity=fidelity, db=kept.db, progress=False)
+    seconds, errors, bars = time.process_time() - started, [], []
+    for data in counted_runs(kept.program(wanted), RUNS, specimen):
+        if schedule == "certify":
+            result = analysed(data, target=wanted.target())
+            errors.append(abs(result.state_fidelity - true_fidelity(photons, visibility)))
+            bars.append(result.state_fidelity_std)
+        else:
+            result = analysed(data)
+            errors.append(rms(np.abs(result.rho_hw - true_rho_hw(unitary, photons, visibility))))
+            bars.append(rms(np.abs(result.rho_hw_std)))
+    return plan, seconds, errors, bars
+
+
+def compare(folder, size, bench, schedule):
+    modes, photons = map(int, size.split(","))
+    found = [on_specimen(folder, bench, modes, photons, schedule, each) for each in SPECIMENS]
+    plans, seconds, errors, bars = zip(*found, strict=True)
+    promised, error = rms([plan.precision for plan in plans]), rms(errors)
+    # Runs on one specimen share its calibration, so only several specimens show all the scatter.
+    squares = np.mean(np.square(errors), axis=1) if len(plans) > 1 else np.square(errors[0])
+    doubt = squares.std(ddof=1) / len(squares) ** 0.5 / (2 * error**2)
+    causes = [plan.floor_cause for plan in plans]
+    print(
+        f"{size} {bench:8}{schedule:9}{promised:8.4f}{error:8.4f}{rms(bars):8.4f}"
+        f"{promised / error:7.2f} +- {promised / error * doubt:4.2f}{promised / rms(bars):9.2f}"
+        f"{np.mean(seconds):7.1f}{rms([plan.precision_floor for plan in plans]):8.4f}"
+        f" {max(causes, key=causes.count)}",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    print(f"{len(SPECIMENS)} specimens from {SPECIMENS[0]}, {RUNS} runs each of {EVENTS:,} events")
+    print(f"{'':21}    plan   error     bar   plan / error plan/bar plan s   floor")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        os.environ["LABCTL_STATE_DIR"] = scratch
+        for case in sys.argv[1:] or SIZES:
+            given = [[word] for word in case.split(":")]
+            for each in itertools.product(*given, *(SIZES, BENCHES, SCHEDULES)[len(given) :]):
+                compare(os.environ.get("CALIBRATIONS", scratch), *each)
