@@ -16,10 +16,11 @@ from labctl.acquire.program import settings_of
 from labctl.experiment import Preparation
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
-from labctl.reconstruct import Options
+from labctl.reconstruct import Data, Options
 from labctl.reconstruct.budget import variances
 from labctl.reconstruct.click_forecast import ExpectedClicks
 from labctl.reconstruct.estimators import ESTIMATORS
+from labctl.reconstruct.expected_source import ExpectedSource
 from labctl.reconstruct.records import Record
 from labctl.reconstruct.systematics import Systematics
 from labctl.schedules.standard import standard
@@ -60,7 +61,8 @@ def expected_error(
     ]
     state = preparation.state().build(modes, photons)
     systematics = Systematics(chip=Sensitivity(model, uncertainty, wiring))
-    clicks = ExpectedClicks(schedule, state, buckets, records, wiring.buckets, systematics)
+    uncounted = Data.gather(schedule, records, buckets, wiring.buckets, systematics)
+    clicks = ExpectedClicks(uncounted, ExpectedSource(state))
     data = clicks.data(np.full(len(schedule), float(_SHOTS)))
     estimate = ESTIMATORS["visible-mle"].fit(data, Options(samples=2, suspects=False))
     by_cause = variances(schedule, estimate.causes)

@@ -9,7 +9,7 @@ from uuid import uuid4
 from drivers import ConfigError
 from labctl.acquire.bench import DEFAULT_BENCH, Bench, load_bench
 from labctl.acquire.program import event_rate_hz, wire
-from labctl.api.planning import plan_on
+from labctl.api.planning import duration_on
 from labctl.api.queue_work import Report, Worker, bench_for_next
 from labctl.api.shared import PathLike, open_store, seed_or_random, warn_of_location
 from labctl.display.progress import working
@@ -126,8 +126,8 @@ def _timed(job: Job, bench: Bench, db: PathLike | None, progress: bool) -> Job:
         wire(bench, job.experiment)
         rate_hz = event_rate_hz(bench) or _last_rate_hz(job, bench, db)
         with working("checking", progress) as advance:
-            found = plan_on(job.experiment, bench, db, advance, rate_hz=rate_hz)
-        return replace(job, duration_s=found.duration_s)
+            duration_s = duration_on(job.experiment, bench, db, advance, rate_hz)
+        return replace(job, duration_s=duration_s)
     except (InputError, ConfigError) as error:
         raise type(error)(f"{job.label}: {error}") from error
 
