@@ -105,6 +105,24 @@ def test_the_plan_has_a_floor_and_promises_nothing_below_it(cli):
     assert labctl.plan(asked.model_copy(update={"schedule": "standard"})).precision_floor is None
 
 
+@pytest.mark.parametrize("schedule", ["standard", "certify"])
+def test_the_plan_has_the_source_that_the_calibration_found(schedule):
+    asked = wanted(2000, schedule=schedule)
+    plan, result = labctl.plan(asked, "sim:lab"), labctl.run(asked, "sim:lab", seed=1)
+    assert plan.source == pytest.approx(
+        {"visibility": 0.9, "transmission": result.source.transmission, "g2": 0.02}, rel=0.2
+    )
+    for cause in ("shot_noise", "surplus_photons"):
+        found = np.sqrt(np.mean(np.abs(result.error_budget[cause]) ** 2))
+        assert plan.error_budget[cause] == pytest.approx(found, rel=0.2)
+    if schedule == "certify":
+        assert plan.assumed_fidelity == pytest.approx(0.95, abs=0.01)
+        precise = asked.model_copy(
+            update={"shots": None, "total_shots": plan.to_certify[0].total_shots}
+        )
+        assert labctl.plan(precise, "sim:lab").precision == pytest.approx(0.01, rel=0.1)
+
+
 def with_efficiency(factors):
     return {"efficiency": (np.array(TRUE_DETECTORS["efficiency"]) * factors).tolist()}
 

@@ -101,6 +101,7 @@ def test_a_calibration_file_keeps_every_value():
     assert new["detector"].pop("buckets") is None
     assert (new.pop("uncertainty"), new["detector"].pop("efficiency_std")) == (None, None)
     assert new["detector"].pop("crosstalk") == []
+    assert new["detector"].pop("source") is None
     assert new.pop("instruments") == {}
     for key in ("expected_error", "settling", "laser_model", "photon_inputs", "visibility"):
         assert not new.pop(key)
