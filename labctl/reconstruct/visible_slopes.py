@@ -35,9 +35,12 @@ class BenchSlopes:
         faults: bool,
         fed_modes: Array | None = None,
     ) -> None:
-        self._model, self._parameters, self._backgrounds = model, fit.parameters, backgrounds
+        self._model, self._backgrounds, self._faults = model, backgrounds, faults
         self._clicks = clicks = model.clicks
-        self._faults, self._state = faults, model.completed(fit, fed_modes)
+        self._state = model.completed(fit, fed_modes)
+        # The slopes are normalised at the state at which they are taken. At any other, a loss that
+        # all detectors share would seem to move the counts from the one state towards the other.
+        self._parameters = np.append(self._state, fit.parameters[model.size :])
         self.chip = chip if clicks.power_mw is not None else None
         groups = clicks.groups
         self._placed = fock.patterns(len(groups), clicks.photons)
