@@ -234,6 +234,7 @@ class Options:
     """How to analyse. With `samples` = 0 there are no error bars. `rank` may be "auto".
 
     With `buckets_only`, click patterns are not used. Without `suspects`, no fault is looked for.
+    Without `whole_state`, visible-mle leaves out the full schedule's rho, which takes longest.
     """
 
     samples: int = 0
@@ -242,3 +243,4 @@ class Options:
     efficiency_std: float = 0.0
     buckets_only: bool = False
     suspects: bool = True
+    whole_state: bool = True

@@ -104,7 +104,7 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         overlaps=overlaps,
         plane_shifts=as_shifts(slopes, shift_of),
     )
-    if schedule.goal != "fock":
+    if schedule.goal != "fock" or not options.whole_state:
         return estimate
     whole = _physical(block @ adjusted.parameters, adjusted.covariance(block), options.samples, rng)
     return replace(
