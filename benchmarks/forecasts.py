@@ -78,7 +78,7 @@ def on_specimen(folder, bench, modes, photons, schedule, specimen):
             errors.append(abs(result.state_fidelity - true_fidelity(photons, visibility)))
             bars.append(result.state_fidelity_std)
         else:
-            result = analysed(data)
+            result = analysed(data, whole_state=False)
             errors.append(rms(np.abs(result.rho_hw - true_rho_hw(unitary, photons, visibility))))
             bars.append(rms(np.abs(result.rho_hw_std)))
     return plan, seconds, errors, bars

@@ -88,7 +88,7 @@ class Forecast:
 
     def _bars(self, events: Array) -> dict[str, Array]:
         """As `bars_by_cause`."""
-        options = Options(samples=_SAMPLES, suspects=False)
+        options = Options(samples=_SAMPLES, suspects=False, whole_state=False)
         return bars_by_cause(reconstruct(self.data(events), None, None, options))
 
     def budget(self, events: Array) -> Budget:
