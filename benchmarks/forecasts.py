@@ -88,23 +88,27 @@ def compare(folder, size, bench, schedule):
     modes, photons = map(int, size.split(","))
     found = [on_specimen(folder, bench, modes, photons, schedule, each) for each in SPECIMENS]
     plans, seconds, errors, bars = zip(*found, strict=True)
-    promised, error = rms([plan.precision for plan in plans]), rms(errors)
+    precision, expected, floor = (
+        rms([getattr(plan, key) for plan in plans])
+        for key in ("precision", "expected_error", "precision_floor")
+    )
+    error, bar = rms(errors), rms(bars)
     # Runs on one specimen share its calibration, so only several specimens show all the scatter.
     squares = np.mean(np.square(errors), axis=1) if len(plans) > 1 else np.square(errors[0])
     doubt = squares.std(ddof=1) / len(squares) ** 0.5 / (2 * error**2)
     causes = [plan.floor_cause for plan in plans]
     print(
-        f"{size} {bench:8}{schedule:9}{promised:8.4f}{error:8.4f}{rms(bars):8.4f}"
-        f"{promised / error:7.2f} +- {promised / error * doubt:4.2f}{promised / rms(bars):9.2f}"
-        f"{np.mean(seconds):7.1f}{rms([plan.precision_floor for plan in plans]):8.4f}"
-        f" {max(causes, key=causes.count)}",
+        f"{size} {bench:8}{schedule:9}{precision:9.4f}{expected:9.4f}{bar:8.4f}{error:8.4f}"
+        f"{doubt:6.0%}{precision / bar:10.2f}{precision / error:10.2f}{expected / error:10.2f}"
+        f"{np.mean(seconds):7.0f}{floor:8.4f} {max(causes, key=causes.count)}",
         flush=True,
     )
 
 
 if __name__ == "__main__":
     print(f"{len(SPECIMENS)} specimens from {SPECIMENS[0]}, {RUNS} runs each of {EVENTS:,} events")
-    print(f"{'':21}    plan   error     bar   plan / error plan/bar plan s   floor")
+    ratios = "  prec/bar  prec/err  expd/err"
+    print(f"{'':21}precision expected     bar   error    +-{ratios} plan s   floor")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         os.environ["LABCTL_STATE_DIR"] = scratch
         for case in sys.argv[1:] or SIZES:

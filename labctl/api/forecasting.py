@@ -31,7 +31,7 @@ def expected_source(
 ) -> tuple[ExpectedSource, float | None]:
     """The source as the calibration found it; and for the certify schedule, its fidelity."""
     wanted, calibration = program.experiment, program.calibration
-    spec = _spec_of(program) or StateSpec.model_validate(ANY_STATE)
+    spec = named_state(program) or StateSpec.model_validate(ANY_STATE)
     source = ExpectedSource(spec.build(wanted.modes, wanted.photons))
     if spec.fock is not None and not spec.white:
         unitary = None if spec.unitary is None else as_matrix(spec.unitary)
@@ -51,7 +51,8 @@ def expected_source(
     return ExpectedSource(noisy, transmission=source.transmission, surplus=source.surplus), fidelity
 
 
-def _spec_of(program: Program) -> StateSpec | None:
+def named_state(program: Program) -> StateSpec | None:
+    """The state that the experiment prepares, describes or aims at, if any."""
     wanted = program.experiment
     return wanted.preparation.state() if wanted.preparation else wanted.state or wanted.target_spec
 
@@ -162,7 +163,7 @@ def assumptions(program: Program, source: ExpectedSource) -> list[str]:
             "The calibration has no figures of the source, which is taken to have no surplus "
             "photons. `labctl calibrate --drift` measures them."
         )
-    if _spec_of(program) is None:
+    if named_state(program) is None:
         found.append("The experiment names no state, so this is for the maximally mixed one.")
     if unstated := [CAUSES[c] for c, size in program.systematics().plane.items() if size is None]:
         found.append(

@@ -26,6 +26,7 @@ from labctl.api.forecasting import (
     expected_source,
     forecast_of,
     forecast_of_other,
+    named_state,
     schedule_named,
     why_not_forecast,
 )
@@ -81,12 +82,14 @@ class Aim:
 class Plan:
     """A checked schedule. `labels`, `share`, `theta` and `phi` have an item for each configuration.
 
-    `precision` is the expected rms error of an entry of rho_HW; or, without one, of a value.
+    `precision` is the rms error bar that an entry of rho_HW will have; or, without one, a value.
     `precision_floor` is what endless counting leaves of it. For the certify schedule, both are of
     the state fidelity, in a state that has the `assumed_fidelity`; and `to_certify` lists what each
     aim takes. A figure that cannot be forecast is None, and `remarks` say why.
 
     Attributes:
+        expected_error: The rms error for the experiment's own state. The bars hold for any state,
+            and so can be much wider.
         error_budget: The rms part of the precision that each cause has.
         floor_cause, floor_remedy: The cause with the largest part of the floor, and what lowers it.
         perfect_chip_precision: If `precision` cannot be forecast, its shot noise on a perfect chip.
@@ -115,6 +118,7 @@ class Plan:
     precision_floor: float | None = None
     assumed_fidelity: float | None = None
     to_certify: list[Aim] = field(default_factory=list)
+    expected_error: float | None = None
     error_budget: dict[str, float] = field(default_factory=dict)
     floor_cause: str | None = None
     floor_remedy: str | None = None
@@ -212,7 +216,7 @@ def _plan_of(
     forecast, obstacle = forecast_of(program, source), why_not_forecast(program)
     events, counting_s = _exposures(program, forecast, rate_hz)
     budget = None if events is None else forecast.budget(events)
-    floor, reached = forecast.floor, budget.precision if budget else None
+    floor, known = forecast.floor, None if obstacle else budget
     move_s = _moving_s(program) / len(schedule)
     powers = [s.power_mw for s in settings if s.power_mw is not None]
     names = _COMPARED.get(schedule.goal, (schedule.name,)) if precision else ()
@@ -225,7 +229,7 @@ def _plan_of(
         event_rate_hz=rate_hz,
         events=None if events is None else round(events.sum()),
         duration_s=_duration_s(program, counting_s),
-        precision=None if obstacle else reached,
+        precision=known.precision if known else None,
         largest_power_mw=max((float(p.sum()) for p in powers), default=None),
         largest_error=max((s.error for s in settings if s.error is not None), default=None),
         options=[
@@ -244,10 +248,11 @@ def _plan_of(
             else Aim(name, round(needed.sum()), _seconds(forecast, needed, rate_hz, move_s))
             for name, needed in aims.items()
         ],
-        error_budget=budget.causes if budget and not obstacle else {},
+        expected_error=known.expected_error if known and named_state(program) else None,
+        error_budget=known.causes if known else {},
         floor_cause=floor.largest_cause if floor else None,
         floor_remedy=REMEDIES[floor.largest_cause] if floor else None,
-        perfect_chip_precision=reached if obstacle else None,
+        perfect_chip_precision=budget.precision if budget and obstacle else None,
         source=source.figures(),
         undoing=undoing_of(program, source, rate_hz),
         remarks=[obstacle] if obstacle else assumptions(program, source),

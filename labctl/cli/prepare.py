@@ -21,6 +21,9 @@ from labctl.formats.matrix import read_matrix
 from labctl.formats.text import make_folder, write_text
 from labctl.reconstruct.budget import CAUSES
 
+# The expected error is shown beside the precision if it is under this share of it.
+_NOTABLY_LESS = 0.8
+
 
 def init(folder: Path = Path(), /, *, common: Common = COMMON) -> None:
     """Write a commented experiment file and bench files. Nothing is overwritten.
@@ -132,6 +135,8 @@ def _precision_facts(found: api.Plan, of_what: str) -> dict[str, str]:
     if len(parts := found.error_budget) > 1:
         cause = max(parts, key=parts.__getitem__)
         facts["  largest part"] = f"{CAUSES[cause]}, {parts[cause]:.2g}"
+    if (error := found.expected_error) and error < _NOTABLY_LESS * (found.precision or 0):
+        facts["  true error"] = f"about {error:.2g} for this state; the bars allow for any state"
     if found.precision_floor and found.floor_cause:
         facts["floor"] = f"{found.precision_floor:.2g}; no counting goes below it"
         facts["  largest cause"] = CAUSES[found.floor_cause]

@@ -61,9 +61,13 @@ class CertifyForecast(Forecast):
         super().__init__(schedule, state, merged, clicks)
         self._target = target
 
-    def _bars(self, events: Array) -> dict[str, Array]:
-        stds = self._certificate(self._fit(events)).fields()["state_fidelity_budget"]
-        return {cause: np.array([std]) for cause, std in stds.items()}
+    def _analysed(self, events: Array) -> tuple[dict[str, Array], float]:
+        fields, bias = self._certificate(self._fit(events)).fields(), 0.0
+        if self.clicks:
+            source = self.clicks.source
+            truth = self._target.fidelity_of(source.state) * source.identical_weight
+            bias = abs(fields["state_fidelity"] - truth)
+        return {c: np.array([std]) for c, std in fields["state_fidelity_budget"].items()}, bias
 
     def aims(self) -> dict[str, Array | None]:
         """The events of each configuration that reach each aim on average, if any do."""

@@ -31,7 +31,7 @@ class ExpectedClicks:
     """`uncounted` is a run without counts, which has the transfer matrix of each configuration."""
 
     def __init__(self, uncounted: Data, source: ExpectedSource) -> None:
-        known, buckets = uncounted.systematics, uncounted.buckets
+        self.source, known, buckets = source, uncounted.systematics, uncounted.buckets
         # These counts have no crosstalk to take out, but the error of its chance remains.
         leaks = [leak.model_copy(update={"chance": 0.0}) for leak in known.crosstalk]
         self._uncounted, self.systematics = uncounted, replace(known, crosstalk=leaks)
@@ -73,7 +73,16 @@ def _recorded(source: ExpectedSource, groups: list[Group], transfers: Array) -> 
     if not is_lossy:
         response *= np.outer(*[outcomes.sum(axis=1) == photons] * 2)
     possible = response.any(axis=1)
-    return outcomes[possible], detected @ response[possible].T
+    outcomes, chances = outcomes[possible], detected @ response[possible].T
+    for group, clicks in zip(groups, outcomes.T, strict=True):
+        chances *= _for_unequal_channels(group, photons + 1)[clicks]
+    return outcomes, chances
+
+
+def _for_unequal_channels(group: Group, most: int) -> Array:
+    """The chance of n clicks from n photons, for n = 0..most, over that with equal channels."""
+    equal = replace(group, detectors=group.detectors.model_copy(update={"channels": None}))
+    return np.asarray(group.all_seen(most) / np.maximum(equal.all_seen(most), 1e-300))
 
 
 def _detected(source: ExpectedSource, groups: list[Group], transfers: Array) -> Array:

@@ -51,6 +51,12 @@ class ExpectedSource:
         visibility = 1.0 if self.visibility is None else self.visibility
         return lit, _partly_distinguishable(self.pattern, visibility)
 
+    def expectations(self, matrices: Array) -> Array:
+        """<A> of what is emitted, for mode matrices A (..., M, M)."""
+        modes, state = self.visible_state
+        within = fock.dagger(modes) @ matrices @ modes
+        return np.asarray(visible.expectation_rows(within, self.state.photons) @ state)
+
     @property
     def identical_weight(self) -> float:
         """The fidelity of what is emitted with `state`."""

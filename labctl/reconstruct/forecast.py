@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from labctl.errors import InputError
-from labctl.physics import fock
+from labctl.physics import fock, hw
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.physics.state import State
@@ -14,6 +14,7 @@ from labctl.reconstruct.analysis import reconstruct
 from labctl.reconstruct.click_forecast import ExpectedClicks
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.precision import bars_by_cause, in_quadrature, rms, widest
+from labctl.reconstruct.result import Result
 from labctl.schedules import Schedule
 
 _SAMPLES = 200
@@ -26,14 +27,31 @@ _ROUNDS, _ROUNDS_WITH_FLOOR = 2, 6
 _NEAR = 1.4
 # The variance above the floor is taken to fall as a power of the events, within these.
 _POWERS = (0.3, 1.5)
+# A bias past this many times the schedule's part of the bars has another cause, with its own part.
+_MOST_BIAS_IN_BARS = 2.0
 
 
 @dataclass(frozen=True)
 class Budget:
-    """A `precision`, and the rms part of it that each of `budget.CAUSES` has."""
+    """A `precision`, and the rms part of it that each of `budget.CAUSES` has.
+
+    `bias` is the rms error of the result when its counts have no noise.
+    """
 
     precision: float
     causes: dict[str, float]
+    bias: float
+
+    @property
+    def expected_error(self) -> float:
+        """The rms error for the very state that was forecast.
+
+        The bars allow for what the schedule leaves open in the worst state. This has the state's
+        own bias in place of that.
+        """
+        rest = dict(self.causes)
+        bias = min(self.bias, _MOST_BIAS_IN_BARS * rest.pop("schedule", 0.0))
+        return float(np.linalg.norm([bias, *rest.values()]))
 
     @property
     def largest_cause(self) -> str:
@@ -86,17 +104,29 @@ class Forecast:
             return self.clicks.data(events)
         return replace(self._data, by_pass=(events[:, None] * self.chances)[None])
 
-    def _bars(self, events: Array) -> dict[str, Array]:
-        """As `bars_by_cause`."""
+    def _analysed(self, events: Array) -> tuple[dict[str, Array], float]:
+        """The result's `bars_by_cause`, and its rms bias."""
         options = Options(samples=_SAMPLES, suspects=False, whole_state=False)
-        return bars_by_cause(reconstruct(self.data(events), None, None, options))
+        result = reconstruct(self.data(events), None, None, options)
+        return bars_by_cause(result), self._bias(result)
+
+    def _bias(self, result: Result) -> float:
+        if self.clicks is None:
+            return 0.0
+        truth = self.clicks.source.expectations(self.schedule.observables)
+        if result.rho_hw is not None:
+            return rms(result.rho_hw - hw.reduced_state(truth, self.schedule.photons))
+        if result.operators is not None:
+            # The first operator is the identity.
+            return rms((result.operators.ravel() - truth)[1:])
+        return rms(np.array([each.value for each in (result.expectations or {}).values()]) - truth)
 
     def budget(self, events: Array) -> Budget:
         """That of the result, with `events` in each configuration."""
-        bars = self._bars(events)
+        bars, bias = self._analysed(events)
         whole = in_quadrature(list(bars.values()))
         precision = widest(whole) if self._every_bar else rms(whole)
-        return Budget(precision, {cause: rms(each) for cause, each in bars.items()})
+        return Budget(precision, {cause: rms(each) for cause, each in bars.items()}, bias)
 
     @cached_property
     def floor(self) -> Budget | None:

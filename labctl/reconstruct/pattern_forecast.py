@@ -14,5 +14,5 @@ class PatternForecast(Forecast):
         self.schedule, self.clicks = schedule, None
         self.acceptance = np.ones(len(schedule))
 
-    def _bars(self, events: Array) -> dict[str, Array]:
-        return {"shot_noise": np.array([0.5 / np.sqrt(max(events.min(), 1))])}
+    def _analysed(self, events: Array) -> tuple[dict[str, Array], float]:
+        return {"shot_noise": np.array([0.5 / np.sqrt(max(events.min(), 1))])}, 0.0

@@ -1,5 +1,7 @@
 """What a plan promises, what it blames, and what it says that it cannot tell."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,10 +9,12 @@ import labctl
 from labctl import Experiment, InputError
 from labctl.acquire.bench import build_bench
 from labctl.acquire.program import prepare_program
+from labctl.api.forecasting import expected_source, forecast_of
 from labctl.files.settings import Document
 from labctl.reconstruct.budget import CAUSES, REMEDIES
 from labctl.reconstruct.click_forecast import ExpectedClicks
 from labctl.reconstruct.expected_source import ExpectedSource
+from labctl.reconstruct.forecast import Budget
 from sim_backend.lab import declared_buckets
 from sim_backend.presets import outside
 from tests.support import haar, write
@@ -41,6 +45,17 @@ def test_the_expected_clicks_are_the_simulators_at_every_level(fock):
     law = bench.detector.probabilities((0,))
     law /= law[np.bitwise_count(np.arange(len(law))) == photons].sum()
     assert record.patterns == pytest.approx({p: law[p] for p in record.patterns}, rel=0.01)
+
+
+def test_the_expected_error_has_the_states_own_bias_for_that_of_the_worst_state():
+    preparation = {"fock": [1, 1, 0], "unitary": haar(3, 1).tolist()}
+    wanted = Experiment(modes=3, photons=2, shots=10**4, schedule="full", preparation=preparation)
+    program = prepare_program(wanted, click_bench(3), None)
+    source = replace(expected_source(program)[0], visibility=0.8, transmission=0.1)
+    found = forecast_of(program, source).budget(np.full(len(program.schedule), 1e4))
+    assert found.bias < 0.1 * found.precision
+    wide = Budget(0.5, {"shot_noise": 0.03, "schedule": 0.5}, bias=0.04)
+    assert wide.expected_error == pytest.approx(0.05)
 
 
 def test_a_size_that_cannot_be_forecast_gets_no_precision(cli):
