@@ -10,7 +10,7 @@ from labctl.api.browsing import run_json
 from labctl.api.shared import PathLike, open_store
 from labctl.errors import InputError
 from labctl.files.arrays import Variables, write_netcdf, write_npz
-from labctl.files.counts import count_rows
+from labctl.files.counts import Rows, count_rows
 from labctl.files.patterns import pattern_rows
 from labctl.formats.text import write_text
 from labctl.physics.detection import Patterns
@@ -101,20 +101,20 @@ def _as_dicts(header: list[str], rows: list[list[int]]) -> list[dict[str, int]]:
     return [dict(zip(header, row, strict=True)) for row in rows]
 
 
-def _pattern_table(run: Run) -> tuple[list[str], list[list[int]]] | None:
+def _pattern_table(run: Run) -> Rows | None:
     """The header and rows of the click patterns, summed over passes, if the run has them all."""
     if not run.data().has_patterns:
         return None
     return _summed_rows(run, [measurement.patterns for measurement in run.measurements])
 
 
-def _accidentals(run: Run) -> tuple[list[str], list[list[int]]] | None:
+def _accidentals(run: Run) -> Rows | None:
     """The same for the delayed window."""
     delayed = [measurement.accidentals for measurement in run.measurements]
     return _summed_rows(run, delayed) if any(delayed) else None
 
 
-def _summed_rows(run: Run, tables: list[Patterns | None]) -> tuple[list[str], list[list[int]]]:
+def _summed_rows(run: Run, tables: list[Patterns | None]) -> Rows:
     summed: dict[int, Counter[int]] = defaultdict(Counter)
     for measurement, patterns in zip(run.measurements, tables, strict=True):
         summed[measurement.configuration].update(patterns)

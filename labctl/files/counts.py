@@ -6,8 +6,11 @@ from pathlib import Path
 from labctl.errors import InputError, some
 from labctl.formats.table import Table, read_table
 from labctl.schedules import Schedule
+from labctl.schedules.undoing import can_undo, norm_label
 
 Histograms = Mapping[int, Mapping[tuple[int, ...], int]]
+# A table's header, and its rows.
+Rows = tuple[list[str], list[list[int]]]
 
 _SURPLUS_LIMIT = 0.25
 
@@ -15,6 +18,19 @@ _SURPLUS_LIMIT = 0.25
 def outcome_columns(schedule: Schedule) -> list[str]:
     """The names of the buckets' columns."""
     return ["n_a", "n_b"] if schedule.has_a_and_b else [f"n_{b}" for b in range(schedule.buckets)]
+
+
+def loss_columns(modes: int) -> list[str]:
+    """The names of the columns with the input losses that a run's settings undo."""
+    return [f"undone_mdb_{mode}" for mode in range(modes)]
+
+
+def with_losses(schedule: Schedule, header: list[str], rows: list[list[int]]) -> Rows:
+    """A table with those columns too, if the schedule has any. Its labels mean nothing without."""
+    if schedule.undone_mdb is None:
+        return header, rows
+    losses = schedule.undone_mdb.tolist()
+    return header + loss_columns(schedule.modes), [row + losses for row in rows]
 
 
 def open_counts(path: Path, decimal: str | None = None) -> Table:
@@ -55,7 +71,9 @@ def configurations_of(table: Table, schedule: Schedule) -> list[int]:
         if label not in index:
             named = " ".join(f"{n}={v}" for n, v in zip(schedule.label_names, label, strict=True))
             cause = f"{named} is not in the {schedule.name} schedule for M = {schedule.modes}"
-            raise table.error(row, cause + _modes_hint(table, schedule))
+            raise table.error(
+                row, cause + (_modes_hint(table, schedule) or _loss_hint(schedule, label))
+            )
     return [index[label] for label in labels]
 
 
@@ -88,6 +106,14 @@ def _modes_hint(table: Table, schedule: Schedule) -> str:
     return f". The indices run to {seen - 1}, which suggests --modes {seen}"
 
 
+def _loss_hint(schedule: Schedule, label: tuple[int, ...]) -> str:
+    if not can_undo(schedule) or label != tuple(norm_label(schedule)):
+        return ""
+    return (
+        ". A run whose settings undo input losses has that label, and the columns undone_mdb_0, …"
+    )
+
+
 def _check_photons(path: Path, histograms: Histograms, photons: int) -> None:
     totals: dict[int, int] = {}
     for histogram in histograms.values():
@@ -102,11 +128,11 @@ def _check_photons(path: Path, histograms: Histograms, photons: int) -> None:
         )
 
 
-def count_rows(schedule: Schedule, histograms: Histograms) -> tuple[list[str], list[list[int]]]:
+def count_rows(schedule: Schedule, histograms: Histograms) -> Rows:
     """The header and the sorted rows of a count table."""
     rows = sorted(
         [*schedule.labels[index].tolist(), *outcome, count]
         for index, histogram in histograms.items()
         for outcome, count in histogram.items()
     )
-    return [*schedule.label_names, *outcome_columns(schedule), "count"], rows
+    return with_losses(schedule, [*schedule.label_names, *outcome_columns(schedule), "count"], rows)

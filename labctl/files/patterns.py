@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from drivers.detection import Bucket, Patterns, bucket_sums, channels_of
-from labctl.files.counts import configurations_of, outcome_columns
+from labctl.files.counts import Rows, configurations_of, outcome_columns, with_losses
 from labctl.formats.table import Table
 from labctl.schedules import Schedule
 
@@ -41,14 +41,15 @@ def read_patterns(
 
 def pattern_rows(
     schedule: Schedule, buckets: Sequence[Bucket], patterns: Mapping[int, Patterns]
-) -> tuple[list[str], list[list[int]]]:
+) -> Rows:
     """The header and the sorted rows of a pattern table."""
     rows = sorted(
         [*schedule.labels[index].tolist(), *_sums(mask, buckets), mask, count]
         for index, found in patterns.items()
         for mask, count in found.items()
     )
-    return [*schedule.label_names, *outcome_columns(schedule), "pattern", "count"], rows
+    header = [*schedule.label_names, *outcome_columns(schedule), "pattern", "count"]
+    return with_losses(schedule, header, rows)
 
 
 def _sums(mask: int, buckets: Sequence[Bucket]) -> tuple[int, ...]:

@@ -20,6 +20,7 @@ from labctl.reconstruct.certifying import (
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimators import ESTIMATORS, choose_estimator
 from labctl.reconstruct.fock_model import require_schedule_determined
+from labctl.reconstruct.input_losses import errors_of_ignoring, loss_warnings
 from labctl.reconstruct.plane import plane_errors, plane_notes
 from labctl.reconstruct.quantities import derive, entry_errors
 from labctl.reconstruct.remarks import method_warnings, notes_on
@@ -69,6 +70,7 @@ def reconstruct(
             errors["efficiencies"] += [refits.shift(verdict.freed)] if verdict.freed else []
         if not chosen.uses_transfers:
             errors["shot_noise"] = budget.norm_errors(data, estimate)
+            errors["schedule"] = errors_of_ignoring(data)
         errors |= plane_errors(data, estimate)
         raw = budget.uncorrected(data, estimate, per_unit)
         estimate = budget.with_errors(estimate, errors, options.seed)
@@ -86,6 +88,7 @@ def reconstruct(
         bad = verdict.fit.model_copy(update={"good": False, "cause": "unknown"})
         verdict = replace(verdict, fit=bad, warnings=[certificate.misfit, *verdict.warnings])
     warnings = method_warnings(data, name) + verdict.warnings + source_warnings(data, variances)
+    warnings += loss_warnings(data, name, variances)
     if not estimate.converged:
         warnings.insert(0, "The fit did not converge, so this may not be the best estimate.")
     notes = notes_on(data, name, options, estimate) + plane_notes(data, estimate)

@@ -13,6 +13,7 @@ from labctl.reconstruct.fock_model import require_size
 from labctl.reconstruct.linear import linear
 from labctl.reconstruct.parity_mle import parity_mle, require_parities
 from labctl.schedules import Schedule
+from labctl.schedules.undoing import fits_family_model
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,11 @@ def choose_estimator(estimator: str | None, data: Data, rank: int | str = "free"
             "with a detector on each output, only visible-mle can certify a state"
             + f", and {reason}" * bool(reason)
         )
+    if not (chosen.uses_transfers or fits_family_model(data.schedule)):
+        raise InputError(
+            f"{name} cannot analyse settings that undo input losses for an operator with only two "
+            "eigenvalues. Use visible-mle or fock-mle, or measure with undo_input_losses = false"
+        )
     chosen.require_suitable(data)
     return name
 
@@ -94,6 +100,7 @@ def _able_to_analyse(schedule: Schedule) -> list[str]:
 
 
 def _default(data: Data, rank: int | str) -> str:
-    if data.has_transfers and rank == "free" and visible_mle.obstacle(data) is None:
+    knows_losses = data.has_transfers or not fits_family_model(data.schedule)
+    if knows_losses and rank == "free" and visible_mle.obstacle(data) is None:
         return "visible-mle"
     return {"fock": "fock-mle", "state": "linear"}.get(data.schedule.goal, "counts-mle")

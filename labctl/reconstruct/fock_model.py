@@ -5,6 +5,7 @@ import numpy as np
 from labctl.errors import InputError
 from labctl.physics import fock
 from labctl.physics.density import from_real, to_real
+from labctl.physics.detection import effects_of
 from labctl.physics.fock import Array, dagger
 from labctl.physics.linear_algebra import principal_axes
 from labctl.reconstruct.data import Data
@@ -36,10 +37,13 @@ def require_schedule_determined(data: Data) -> None:
 def _operators(data: Data, which: Array) -> Array:
     """The measurement operators (configurations, outcomes, dimension, dimension)."""
     schedule, photons = data.schedule, data.schedule.photons
-    if data.effects is None:
+    if data.effects is not None:
+        effects = data.effects[which]
+    elif schedule.undoes_losses:
+        effects = effects_of(schedule.transfers(which), schedule.ports)
+    else:
         bases = fock.lift(schedule.bases[schedule.family[which]], photons)[:, None]
         return np.asarray((bases * schedule.design(which)[:, :, None]) @ dagger(bases))
-    effects = data.effects[which]
     if schedule.is_direct:
         strengths, vectors = np.linalg.eigh(effects)
         rows = fock.lift(np.sqrt(strengths[..., -1:]) * vectors[..., -1].conj(), photons)

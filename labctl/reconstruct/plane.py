@@ -15,6 +15,7 @@ from labctl.physics.fock import Array, dagger
 from labctl.reconstruct.budget import in_every_direction
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.estimate import Estimate, Shift
+from labctl.schedules import Schedule
 
 # For each cause: its e for one dB or radian, the bench file's key, and a usual size with its unit.
 _UNIT_CHANGES = {"input_losses": np.log(10) / 20, "input_phases": 1j}
@@ -60,15 +61,18 @@ def plane_errors(data: Data, estimate: Estimate) -> dict[str, list[Shift]]:
 
 
 def _unit_shifts(data: Data, estimate: Estimate, cause: str) -> list[Shift]:
-    """Without the whole state, each value gets half the error that the worst state would give it.
+    if estimate.plane_shifts is None:
+        return for_any_state(data.schedule, cause)
+    return estimate.plane_shifts[cause]
+
+
+def for_any_state(schedule: Schedule, cause: str) -> list[Shift]:
+    """For one dB or radian rms, half the error that the worst state would give each value.
 
     That state has all N photons in one of two modes, which differ by sqrt(2) e.
     """
-    schedule = data.schedule
-    if estimate.plane_shifts is not None:
-        return estimate.plane_shifts[cause]
     size = schedule.photons * abs(_UNIT_CHANGES[cause]) / np.sqrt(2)
-    moved = np.full(len(estimate.values), size)
+    moved = np.full(len(schedule.observables), size)
     moved[: int(schedule.gives_operators)] = 0
     return in_every_direction(schedule, moved) if len(moved) else []
 

@@ -111,7 +111,8 @@ def _partial_fidelity(schedule: Schedule, estimate: Estimate, target: State) -> 
     """The fidelity from the measured operators alone, with the others taken as zero."""
     modes, photons, wanted = schedule.modes, schedule.photons, target.rho_hw()
     assert wanted is not None
-    k, l, _ = schedule.labels[:: photons + 1].T
+    # Each operator has N + 1 configurations. One for the norm may follow them.
+    k, l, _ = schedule.labels[:: photons + 1][: len(schedule.observables)].T
     if not set(fidelity_weights(wanted, photons)) <= set(zip(k.tolist(), l.tolist(), strict=True)):
         raise InputError("this run did not measure the operators that matter for that target")
     # Each operator stands for its conjugate too, unless it is its own.

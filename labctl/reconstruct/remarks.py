@@ -8,8 +8,6 @@ from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Suspect
 from labctl.reconstruct.estimators import ESTIMATORS
 
-_INPUT_LOSS_NOTED_DB = 0.1
-
 
 def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> list[str]:
     """How to read the result of the estimator `name`."""
@@ -21,17 +19,10 @@ def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> lis
     if estimator.assumes_identical:
         rank = f", and a state of rank {estimate.rank}" if estimate.rank else ""
         notes.append(f"{name} assumes identical photons{rank}.")
-    if data.has_transfers and not estimator.uses_transfers and _better_estimator(data):
-        spread = _input_loss_spread_db(data)
-        if spread > _INPUT_LOSS_NOTED_DB:
-            notes.append(
-                f"The chip's inputs differ in loss by {spread:.2g} dB. This is the state behind "
-                f"those losses; {_better_estimator(data)} takes them out."
-            )
     if data.has_transfers and (reason := visible_mle.obstacle(data)):
         left_out = "partly distinguishable photons"
         if not estimator.uses_transfers:
-            left_out = "the flaws and input losses of the chip, although its calibration has them"
+            left_out = "the flaws of the chip, although its calibration has them"
         notes.append(
             f"visible-mle is not available: {reason}. So this result leaves out {left_out}."
         )
@@ -109,12 +100,6 @@ def _what_error_bars_cover(data: Data, name: str, estimate: Estimate) -> str:
         left_out.append("surplus photons")
     said = "Error bars are one standard deviation, of the causes in the error budget."
     return said + f" It leaves out {some(left_out)}.{remedy}" * bool(left_out)
-
-
-def _input_loss_spread_db(data: Data) -> float:
-    assert data.effects is not None
-    passed = np.diagonal(data.effects[data.totals > 0].sum(axis=(0, 1))).real
-    return float(10 * np.log10(passed.max() / passed.min()))
 
 
 def _better_estimator(data: Data) -> str | None:

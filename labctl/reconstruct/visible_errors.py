@@ -28,27 +28,21 @@ _MOST_LEFT, _MOST_LEFT_BY_DESIGN = 0.05, 0.3
 class Adjusted:
     """The model's `parameters`. Their posterior has the covariance `root` `root`^T.
 
-    `widening` is the factor on the part of it that the `prior` leaves, which makes it hold for
-    every state. `causes` splits the covariance of the rows that were asked for. `surplus` (estimates,
-    parameters) is what one more unit of each estimate of surplus photons would change.
+    `covariance` is that of the rows that were asked for, widened to hold for every state, and
+    `causes` splits it. `surplus` (estimates, parameters) is what one more unit of each estimate of
+    surplus photons would change. `completed` is as from `VisibleModel.completed`.
     """
 
     parameters: Array
     root: Array
-    prior: Array
-    widening: float
+    covariance: Array
+    completed: Array
     causes: dict[str, Array]
     prediction: Prediction
     surplus: Array
     suspects: list[Suspect]
     notes: list[str]
     overlaps: Overlaps | None
-
-    def covariance(self, rows: Array) -> Array:
-        """That of some `rows` (any, parameters)."""
-        spread = rows @ self.root
-        gains = spread @ self.root.T
-        return np.asarray(spread @ spread.T + (self.widening - 1) * gains @ self.prior @ gains.T)
 
 
 class _Figures(NamedTuple):
@@ -130,12 +124,13 @@ def adjust(
     parameters = fit.parameters + posterior.step[:size]
     causes = {name: each[: len(rows), : len(rows)] for name, each in causes.items()}
     biases = gains[:size, : len(rows)].T @ model.prior
-    widened = _for_every_state(data, clicks, rows @ parameters, biases, causes)
-    causes["schedule"] = widened * causes["schedule"]
+    allowance = _for_every_state(data, clicks, rows @ parameters, biases, causes)
+    causes["schedule"] = causes["schedule"] + allowance
+    spread = rows @ posterior.root[:size]
 
     absorbed = model.absorbed(fit, np.random.default_rng(options.seed))
-    determined = _determined(model, posterior.root[:size], 1.0)
-    absorbed *= determined / max(_determined(model, fit.root, fit.stiffness), 1e-9)
+    determined = model.determined(posterior.root[:size])
+    absorbed *= determined / max(model.determined(fit.root, fit.stiffness), 1e-9)
     prediction = Prediction(clicks.counts, judged.expected, absorbed, penalty=judged.penalty)
     surplus = np.zeros((0, size))
     if "surplus" in bench.columns:
@@ -143,8 +138,8 @@ def adjust(
     return Adjusted(
         parameters=parameters,
         root=posterior.root[:size],
-        prior=model.prior,
-        widening=widened,
+        covariance=spread @ spread.T + allowance,
+        completed=bench._state,
         causes=causes,
         prediction=replace(prediction, configurations=clicks.configurations),
         surplus=surplus,
@@ -156,20 +151,19 @@ def adjust(
 
 def _for_every_state(
     data: Data, clicks: Clicks, parts: Array, biases: Array, causes: dict[str, Array]
-) -> float:
-    """As `worst_state.widening`, for the values' real and imaginary `parts` and their `biases`."""
+) -> Array:
+    """As `worst_state.allowance`, for the values' real and imaginary `parts` and their `biases`."""
     modes, prepared = clicks.effects.shape[-1], data.systematics.prepared_modes
     if not len(parts):
-        return 1.0
+        return np.zeros((0, 0))
     if modes != data.schedule.modes:
         # Only the lit inputs are modelled, and each has one photon.
         prepared = np.eye(modes)
     real, imaginary = np.split(parts, 2)
     figures = worst_state.figures_of(data.schedule, real + 1j * imaginary)
-    variances = {name: np.sum(figures @ each * figures, axis=1) for name, each in causes.items()}
-    of_prior = variances.pop("schedule")
     largest = worst_state.largest_biases(figures @ biases, modes, clicks.photons, prepared)
-    return worst_state.widening(largest, of_prior, np.sum(list(variances.values()), axis=0))
+    others = np.sum([each for name, each in causes.items() if name != "schedule"], axis=0)
+    return worst_state.allowance(figures, largest, causes["schedule"], others)
 
 
 def _figures(
@@ -245,9 +239,3 @@ def _shared_causes(
     if "crosstalk" in of:
         parts["crosstalk"] = of["crosstalk"]
     return {name: each.T @ each for name, each in parts.items() if each.any()}
-
-
-def _determined(model: VisibleModel, root: Array, stiffness: float) -> float:
-    """How many of the model's parameters the counts fix, rather than the prior."""
-    left_open = sum(np.sum(part * (model.prior @ part)) for part in np.array_split(root, 8, axis=1))
-    return max(len(root) - 1 - stiffness * float(left_open), 0.0)

@@ -60,12 +60,11 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     model = VisibleModel(clicks, wanted)
     chip = data.systematics.chip
     fit = model.fit(_MOST_EVENTS if chip and chip.is_assessed else np.inf)
-    fed_modes = _fed_modes(data, lit)
-    adjusted = adjust(data, options, model, fit, parts, fed_modes, target_rows)
+    adjusted = adjust(data, options, model, fit, parts, _fed_modes(data, lit), target_rows)
     prediction = replace(adjusted.prediction, by_bucket=_by_bucket(data, clicks, adjusted))
 
     values = free = readout @ adjusted.parameters
-    spread = _moves(adjusted.covariance(parts)).T
+    spread = _moves(adjusted.covariance).T
     if schedule.gives_rho_hw:
         centre = to_real(hw.reduced_state(values, schedule.photons))
         moves = to_real(hw.reduced_state(spread.T, schedule.photons))
@@ -86,7 +85,7 @@ def visible_mle(data: Data, options: Options) -> Estimate:
 
     slopes, overlaps = {}, adjusted.overlaps
     if data.systematics.plane:
-        slopes = visible_slopes(model.completed(fit, fed_modes), schedule.modes, schedule.photons)
+        slopes = visible_slopes(adjusted.completed, schedule.modes, schedule.photons)
     if overlaps is not None and target_rows is not None:
         of_figures = {cause: changes @ target_rows.T for cause, changes in slopes.items()}
         overlaps = replace(overlaps, plane_slopes=of_figures)
@@ -106,7 +105,8 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     )
     if schedule.goal != "fock":
         return estimate
-    whole = _physical(block @ adjusted.parameters, adjusted.covariance(block), options.samples, rng)
+    moves = block @ adjusted.root
+    whole = _physical(block @ adjusted.parameters, moves @ moves.T, options.samples, rng)
     return replace(
         estimate,
         rho_fock=whole.state[:-1, :-1],

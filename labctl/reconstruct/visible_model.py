@@ -97,11 +97,11 @@ class VisibleModel:
         self.centre = np.append(visible.maximally_mixed(modes, photons), factors)
         self._trace_axis = self.centre / np.linalg.norm(self.centre)
         trace = self._trace_axis[None, : self.size]
-        spared = trace if wanted is None else row_space(np.vstack([trace, wanted]))
+        self._spared = trace if wanted is None else row_space(np.vstack([trace, wanted]))
         self.prior = np.eye(len(self.centre)) / (efficiency_spread or 1) ** 2
         state = slice(self.size)
         self.prior[state, state] = self.size * np.eye(self.size)
-        self.prior[state, state] -= (self.size - 1) * spared.T @ spared
+        self.prior[state, state] -= (self.size - 1) * self._spared.T @ self._spared
 
     def fit(self, most_events: float = np.inf) -> VisibleFit:
         """Maximise the posterior, with no setting taken as more exact than `most_events` make it.
@@ -119,6 +119,15 @@ class VisibleModel:
         return VisibleFit(
             parameters, root, expected, left < 100 * _TOLERANCE * stiffness, stiffness
         )
+
+    def determined(self, root: Array, stiffness: float = 1.0) -> float:
+        """How many parameters the counts fix, rather than the prior, in a posterior's `root`."""
+        # This is tr(prior root root^T), by the prior's own form, which is far quicker.
+        variances, state = np.einsum("ij,ij->i", root, root), slice(self.size)
+        left_open = self.size * variances[state].sum()
+        left_open -= (self.size - 1) * np.sum((self._spared @ root[state]) ** 2)
+        left_open += np.diag(self.prior)[self.size :] @ variances[self.size :]
+        return max(len(root) - 1 - stiffness * float(left_open), 0.0)
 
     def absorbed(self, fit: VisibleFit, rng: np.random.Generator) -> Array:
         """The part of each count's variance that the fit follows. A large model is sampled."""

@@ -13,10 +13,11 @@ from labctl.physics import hw, visible
 from labctl.physics.fock import Array, dagger
 from labctl.schedules import Schedule
 
-# The largest bias that any state can have is taken as this many standard deviations.
-_BOUND_IN_BARS = 2.0
-# A bias with less than this share of a figure's other variance is left as the prior has it.
-_NEGLIGIBLE = 0.05
+# No state's bias is more than this many error bars. The purity needs more room, because its bias
+# is only known to first order.
+_MOST_BARS, _MOST_BARS_OF_PURITY = 2.0, 1.6
+# Nor is it more than this many times its own row of the budget, however large the others are.
+_MOST_ROWS = 4.0
 
 
 def figures_of(schedule: Schedule, values: Array) -> Array:
@@ -31,7 +32,11 @@ def figures_of(schedule: Schedule, values: Array) -> Array:
         entries = hw.hermitian_state(real + 1j * imaginary, schedule.photons)
         upper = np.triu(np.ones(entries.shape[1:], dtype=bool))
         parts = np.hstack([entries.real[:, upper], entries.imag[:, np.triu(upper, 1)]]).T
-    return np.vstack([parts, np.append(values.real, values.imag)])
+    figures = np.vstack([parts, np.append(values.real, values.imag)])
+    if schedule.gives_operators:
+        # The first value is the trace, which has no error.
+        figures[:, [0, len(values)]] = 0
+    return figures
 
 
 def largest_biases(biases: Array, modes: int, photons: int, prepared: Array | None) -> Array:
@@ -58,10 +63,17 @@ def _orders_of(photon_modes: Array) -> Array:
     return np.array([reduce(np.kron, modes[list(order)]) for order in orders]).T
 
 
-def widening(largest: Array, of_prior: Array, of_the_rest: Array) -> float:
-    """The factor on the variance that the prior leaves, which makes the bars hold for every state.
+def allowance(figures: Array, largest: Array, left_open: Array, others: Array) -> Array:
+    """The covariance to add to `left_open`, so that the bars hold for every state.
 
-    Each argument has an item for each figure: its `largest` bias, and its two variances.
+    `left_open` is what a typical state would give, and `others` that of all the other causes.
+    Each of the `figures` in turn is given what it still lacks for its `largest` bias.
     """
-    needed = (largest / _BOUND_IN_BARS) ** 2 - _NEGLIGIBLE * of_the_rest
-    return float(np.max(needed / np.maximum(of_prior, 1e-30), initial=1.0))
+    added = np.zeros(left_open.shape)
+    most_bars = [_MOST_BARS] * (len(figures) - 1) + [_MOST_BARS_OF_PURITY]
+    for figure, bias, bars in zip(figures, largest, most_bars, strict=True):
+        needed = max((bias / bars) ** 2 - figure @ others @ figure, (bias / _MOST_ROWS) ** 2)
+        lacking = needed - figure @ (left_open + added) @ figure
+        if lacking > 0 and figure @ figure > 1e-12:
+            added += lacking * np.outer(figure, figure) / (figure @ figure) ** 2
+    return added

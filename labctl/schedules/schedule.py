@@ -12,6 +12,7 @@ from labctl.physics.fock import Array, dagger
 
 Goal = Literal["hw", "fock", "values", "state", "patterns"]
 MDB_PER_DECADE = 10_000
+FOR_FOCK_STATES = ("indistinguishability", "unitaries")
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,11 @@ class Schedule:
         return self.gives_operators and hw.has_reduced_state(self.modes, self.photons)
 
     @property
+    def takes_fock_state(self) -> bool:
+        """Whether it is only for a Fock state, which losses at the inputs do not filter."""
+        return self.name in FOR_FOCK_STATES
+
+    @property
     def undoes_losses(self) -> bool:
         """Whether its settings are those of `undoing`."""
         return self.undone_mdb is not None
@@ -128,7 +134,7 @@ class Schedule:
         pairs = zip(self.label_names, self.labels[index], strict=True)
         return " ".join(f"{name}={value}" for name, value in pairs)
 
-    def unitaries(self, which: slice = slice(None)) -> Array:
+    def unitaries(self, which: slice | Array = slice(None)) -> Array:
         """What the chip must do: shape (configurations, chip_modes, chip_modes)."""
         basis, frame = self.bases[self.family[which]], self.frames[self.family[which]]
         if not self.has_circuit:
@@ -142,7 +148,7 @@ class Schedule:
         even, odd = (np.eye(self.modes) + v) / 2, (np.eye(self.modes) - v) / 2
         return np.block([[dagger(frame) @ even @ frame, dagger(frame) @ odd], [odd @ frame, even]])
 
-    def asked_of_chip(self, which: slice) -> Array:
+    def asked_of_chip(self, which: slice | Array) -> Array:
         """E_A - E_B (configurations, M, M) behind the inputs' losses."""
         basis = self.bases[self.family[which]]
         offsets = 0.0 if self.offsets is None else self.offsets[which, None, None]
@@ -150,10 +156,10 @@ class Schedule:
         undone = scaled / np.sqrt(np.outer(self.passed, self.passed))
         return np.asarray(undone + offsets * np.eye(self.modes))
 
-    def transfers(self) -> Array:
+    def transfers(self, which: slice | Array = slice(None)) -> Array:
         """The matrices (configurations, outputs, M) of a chip with only the undone losses."""
         return np.asarray(
-            self.unitaries()[..., : self.modes] * np.sqrt(self.passed / self.passed.mean())
+            self.unitaries(which)[..., : self.modes] * np.sqrt(self.passed / self.passed.mean())
         )
 
     def design(self, configurations: Array) -> Array:

@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.physics.fock import Array, dagger
+from labctl.physics.linear_algebra import row_space
 from labctl.schedules.schedule import MDB_PER_DECADE, Schedule
 
 MAX_LOSS_MDB = 30_000
@@ -25,11 +26,9 @@ _REACH = 0.98
 def can_undo(schedule: Schedule) -> bool:
     """Whether `undoing_losses` is for this schedule.
 
-    The certify schedule has a way of its own. Losses filter no Fock state, which is what the
-    indistinguishability and unitaries schedules take. The direct schedule has no output to spare.
+    The certify schedule has a way of its own, and the direct schedule has no output to spare.
     """
-    has_values = schedule.goal in ("hw", "fock", "values")
-    return has_values and schedule.has_circuit and schedule.name != "indistinguishability"
+    return schedule.has_circuit and schedule.goal != "state" and not schedule.takes_fock_state
 
 
 def undoing_losses(schedule: Schedule, passed: Array | None) -> Schedule:
@@ -99,6 +98,23 @@ def _with_norm(schedule: Schedule, wanted: Array, uneven: Array) -> tuple[Schedu
         frames=np.concatenate([schedule.frames, identity]),
     )
     return with_norm, placed(wanted, uneven)
+
+
+def fits_family_model(schedule: Schedule) -> bool:
+    """Whether each family's counts are those of a chip with equal inputs, for some state.
+
+    S then plays the part of the identity. That fails if the H of a family add up to the identity
+    too, as they do for an observable with a trace and only two eigenvalues.
+    """
+    if schedule.offsets is None or has_traceless_observables(schedule):
+        return True
+    wanted = np.cos(schedule.phases) - schedule.offsets[:, None]
+    ones = np.ones(schedule.modes)
+    for family in range(len(schedule.bases) - 1):
+        span = row_space(wanted[schedule.family == family])
+        if np.linalg.norm(ones - span @ ones @ span) < 1e-6:
+            return False
+    return True
 
 
 def norm_weights(schedule: Schedule) -> tuple[int, Array]:

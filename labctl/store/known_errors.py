@@ -12,6 +12,7 @@ from labctl.experiment import Experiment, as_matrix
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.reconstruct.systematics import SourceKind, Systematics
+from labctl.schedules.schedule import FOR_FOCK_STATES
 from labctl.store.bench_record import BenchRecord
 
 _MOST_MODES_FOR_TERMS = 26
@@ -46,8 +47,7 @@ def _plane(
     experiment: Experiment, calibration: Calibration | None, probe: Mapping[str, Any]
 ) -> dict[str, float | None]:
     """Only a state from outside has a plane, and a Fock state is the same at any."""
-    takes_fock_state = experiment.schedule in ("indistinguishability", "unitaries")
-    if calibration is None or experiment.preparation or takes_fock_state:
+    if calibration is None or experiment.preparation or experiment.schedule in FOR_FOCK_STATES:
         return {}
     plane = {"input_losses": probe.get("loss_std_db")}
     if calibration.model.input_phases_known:
