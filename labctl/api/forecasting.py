@@ -33,7 +33,8 @@ def expected_source(
     wanted, calibration = program.experiment, program.calibration
     spec = named_state(program) or StateSpec.model_validate(ANY_STATE)
     source = ExpectedSource(spec.build(wanted.modes, wanted.photons))
-    if spec.fock is not None and not spec.white:
+    # The analysis of an indistinguishability models only the lit modes, and so no white noise.
+    if spec.fock is not None and (not spec.white or wanted.schedule == "indistinguishability"):
         unitary = None if spec.unitary is None else as_matrix(spec.unitary)
         source = replace(source, pattern=tuple(spec.fock), unitary=unitary)
     if calibration is not None and _is_followed(program):

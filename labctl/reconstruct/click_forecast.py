@@ -11,13 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from labctl.physics import visible
-from labctl.physics.detection import (
-    Group,
-    effects_of,
-    groups_of,
-    joint_response,
-    outcomes_up_to,
-)
+from labctl.physics.detection import Group, effects_of, groups_of, outcomes_up_to
 from labctl.physics.fock import Array, dagger
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.expected_source import ExpectedSource
@@ -59,24 +53,55 @@ class ExpectedClicks:
         return Data.gather(run.schedule, records, run.buckets, run.ports, self.systematics)
 
 
+class _Outcomes:
+    """The `table` (outcomes, groups) of all ways to put at most `most` clicks on the groups."""
+
+    def __init__(self, groups: int, most: int) -> None:
+        self.table, self.most = outcomes_up_to(groups, most), most
+        self._places = {tuple(outcome): i for i, outcome in enumerate(self.table.tolist())}
+
+    def placed(self, outcomes: Array, chances: Array) -> Array:
+        """The `chances` (settings, any) of some different `outcomes`, over the whole table."""
+        found = np.zeros((len(chances), len(self.table)))
+        found[:, [self._places[tuple(outcome)] for outcome in outcomes.tolist()]] = chances
+        return found
+
+    def moved(self, chances: Array, group: int, step: int) -> Array:
+        """`chances` (settings, outcomes) with `step` more clicks on a group, if there is room."""
+        after = self.table + step * np.eye(self.table.shape[1], dtype=int)[group]
+        kept = chances.any(axis=0) & (after.sum(axis=1) <= self.most)
+        return self.placed(after[kept], chances[:, kept])
+
+
 def _recorded(source: ExpectedSource, groups: list[Group], transfers: Array) -> tuple[Array, Array]:
     """The clicks (outcomes, groups) that can occur, and their chances (settings, outcomes).
 
     Without the source's transmission, they are only those with a click for each photon.
     """
     photons, is_lossy = source.state.photons, source.transmission is not None
-    outcomes = outcomes_up_to(len(groups), photons + 1)
-    detected = _with_stray_photon(_detected(source, groups, transfers), source, outcomes)
-    update = {"efficiency": 1.0} if is_lossy else {"efficiency": 1.0, "dark_counts": 0.0}
-    perfect = [group.detectors.model_copy(update=update) for group in groups]
-    response = joint_response(perfect, outcomes, outcomes)
-    if not is_lossy:
-        response *= np.outer(*[outcomes.sum(axis=1) == photons] * 2)
-    possible = response.any(axis=1)
-    outcomes, chances = outcomes[possible], detected @ response[possible].T
-    for group, clicks in zip(groups, outcomes.T, strict=True):
-        chances *= _for_unequal_channels(group, photons + 1)[clicks]
-    return outcomes, chances
+    outcomes, arrivals = _Outcomes(len(groups), photons + 1), outcomes_up_to(len(groups), photons)
+    detected = outcomes.placed(arrivals, _detected(source, groups, transfers))
+    # A stray photon goes where any other does.
+    stray = source.surplus * detected @ outcomes.table
+    chances = np.maximum(1 - stray.sum(axis=1, keepdims=True), 0) * detected
+    for g in range(len(groups)):
+        chances += outcomes.moved(stray[:, g, None] * detected, g, 1)
+    for g, group in enumerate(groups):
+        darks = group.detectors.dark_counts if is_lossy else 0.0
+        perfect = group.detectors.model_copy(update={"efficiency": 1.0, "dark_counts": darks})
+        chances = _through(perfect.response(outcomes.most), outcomes, g, chances)
+        chances *= _for_unequal_channels(group, outcomes.most)[outcomes.table[:, g]]
+    kept = chances.any(axis=0) & (is_lossy | (outcomes.table.sum(axis=1) == photons))
+    return outcomes.table[kept], chances[:, kept]
+
+
+def _through(response: Array, outcomes: _Outcomes, group: int, chances: Array) -> Array:
+    """`chances` after one group's `response`, which is P(clicks | photons)."""
+    found = np.zeros(chances.shape)
+    for clicks, photons in np.argwhere(response).tolist():
+        these = response[clicks, photons] * (outcomes.table[:, group] == photons)
+        found += outcomes.moved(these * chances, group, clicks - photons)
+    return found
 
 
 def _for_unequal_channels(group: Group, most: int) -> Array:
@@ -99,20 +124,6 @@ def _detected(source: ExpectedSource, groups: list[Group], transfers: Array) -> 
     parts = np.split(effects, range(_SETTINGS_AT_ONCE, len(effects), _SETTINGS_AT_ONCE))
     chances = [visible.arrivals(part, state, source.state.photons) for part in parts]
     return np.asarray(np.maximum(np.concatenate(chances), 0))
-
-
-def _with_stray_photon(detected: Array, source: ExpectedSource, outcomes: Array) -> Array:
-    """`detected` over `outcomes`, which have room for a stray photon that goes as any other."""
-    before = outcomes_up_to(outcomes.shape[1], source.state.photons)
-    place = {tuple(outcome): i for i, outcome in enumerate(outcomes.tolist())}
-    stray = source.surplus * detected @ before
-    none = np.maximum(1 - stray.sum(axis=1), 0)
-    steps = np.eye(outcomes.shape[1] + 1, outcomes.shape[1], dtype=int)
-    found = np.zeros((len(detected), len(outcomes)))
-    for step, chance in zip(steps, [*stray.T, none], strict=True):
-        places = [place[tuple(outcome)] for outcome in (before + step).tolist()]
-        found[:, places] += chance[:, None] * detected
-    return found
 
 
 def _summed(keys: Iterable[Key], chances: Array) -> dict[Key, Array]:

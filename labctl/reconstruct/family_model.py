@@ -84,7 +84,7 @@ class FamilyModel:
         loses_outcomes = self.data.is_merged and not self.data.response.any(axis=1).all()
         if loses_outcomes:
             # The lost events can leave the values' scale open, which does not show where all are 0.
-            open_ |= self._open_at(0.01 * np.random.default_rng(0).normal(size=self.origin.shape))
+            open_ |= self._open_at(np.random.default_rng(0).normal(self.origin, 0.01))
         if schedule.undoes_losses and not self.data.totals[norm_weights(schedule)[0]]:
             open_ |= np.arange(len(open_)) >= schedule.gives_operators
         if not (open_ := open_ | ~self.reduced.reachable).any():
