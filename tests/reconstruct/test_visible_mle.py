@@ -132,7 +132,7 @@ def test_past_its_size_the_result_says_what_it_leaves_out(monkeypatch):
     monkeypatch.setattr(visible_mle, "MAX_COORDINATES", 44)
     result = reconstruct(sampled(0), None, None, Options())
     assert result.estimator == "counts-mle"
-    assert "leaves out the flaws and input losses" in " ".join(result.notes)
+    assert "leaves out the flaws of the chip" in " ".join(result.notes)
     assert "Wrong wiring" in " ".join(result.warnings)
     with pytest.raises(InputError, match="limited to 44 parameters"):
         reconstruct(sampled(0), "visible-mle", None, Options())
