@@ -26,7 +26,7 @@ from labctl.reconstruct import Data
 from sim_backend.statistics import bucket_effects, outcome_probabilities
 
 ROOT = Path(__file__).parents[1]
-RELEASED = ROOT / "tests/released/364c891"
+RELEASED = ROOT / "tests/released"
 AWKWARD = '=1+1 <script>alert(1)</script> [bold]ψ[/bold] $x^$ {{ 7*7 }} "é" \'; --'
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -38,10 +38,10 @@ def outside(name):
     return path
 
 
-def unpack(name, to=None):
-    """A file that the released version wrote."""
+def unpack(name, to=None, release="364c891"):
+    """A file that a released version wrote."""
     path = Path(to or name)
-    path.write_bytes(lzma.decompress((RELEASED / f"{name}.xz").read_bytes()))
+    path.write_bytes(lzma.decompress((RELEASED / release / f"{name}.xz").read_bytes()))
     return path
 
 
@@ -147,6 +147,15 @@ def damaged(path, seed):
 def sql(path, statement, *values):
     with closing(sqlite3.connect(path, timeout=0.1)) as connection, connection:
         return connection.execute(statement, values).fetchall()
+
+
+def assert_holds_every_value(path, old):
+    """Each row of the database `old` is in that at `path`, which may have more columns."""
+    for (table,) in sql(old, "SELECT name FROM sqlite_master WHERE type = 'table'"):
+        if table != "alembic_version":
+            names = [f'"{row[1]}"' for row in sql(old, f"PRAGMA table_info({table})")]
+            query = f"SELECT {', '.join(names)} FROM {table}"
+            assert sql(path, query) == sql(old, query), table
 
 
 def counts_of(run="last", db=None):

@@ -8,9 +8,9 @@ import pytest
 
 import labctl
 from tests.emulated import emulated
-from tests.support import RELEASED, counts_of, experiment, matrix, sql, unpack
+from tests.support import RELEASED, assert_holds_every_value, counts_of, experiment, matrix, unpack
 
-EXPECTED = json.loads((RELEASED / "expected.json").read_text())
+EXPECTED = json.loads((RELEASED / "364c891/expected.json").read_text())
 
 
 @pytest.fixture
@@ -33,12 +33,7 @@ class TestDatabase:
 
     def test_the_migration_changes_no_stored_value(self):
         labctl.runs()
-        old = unpack("database.db")
-        for (table,) in sql(old, "SELECT name FROM sqlite_master WHERE type = 'table'"):
-            if table != "alembic_version":
-                names = [f'"{row[1]}"' for row in sql(old, f"PRAGMA table_info({table})")]
-                query = f"SELECT {', '.join(names)} FROM {table}"
-                assert sql("labctl.db", query) == sql(old, query), table
+        assert_holds_every_value("labctl.db", unpack("database.db"))
 
     def test_the_old_estimator_gives_the_old_result_and_the_new_one_agrees(self):
         old = matrix(EXPECTED["1"]["rho_hw"])
