@@ -3,7 +3,7 @@
 import numpy as np
 from rich.console import Console
 
-from labctl.display.budget_text import budget_header, budget_rows, budget_title, source_facts
+from labctl.display.budget_text import budget_tables, source_facts
 from labctl.display.certificate_text import ORBIT_HEADER, certificate_facts, orbit_rows
 from labctl.display.determined import UNDETERMINED, determined_part
 from labctl.display.pattern_text import PATTERN_HEADER, pattern_facts, pattern_tables
@@ -183,8 +183,8 @@ def show_result(result: Result) -> None:
     )
     if values:
         table(f"Expectation values{more}", value_header(result), rows)
-    if budget := budget_rows(result):
-        table(budget_title(result), budget_header(result), budget)
+    for budget in budget_tables(result):
+        table(*budget, ends_in_prose=True)
     table("Result", ["", ""], headline(result).items())
     say("")
     for note in result.notes:

@@ -10,6 +10,8 @@ from rich.text import Text
 
 from labctl.display.words import age, duration, printable, software
 
+_NARROWEST_PROSE = 16
+
 
 def say(text: str, style: str = "") -> None:
     """Print a line."""
@@ -17,11 +19,16 @@ def say(text: str, style: str = "") -> None:
 
 
 def table(
-    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], dim: Sequence[str] = ()
+    title: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    dim: Sequence[str] = (),
+    ends_in_prose: bool = False,
 ) -> None:
     """Print a table. It grows past the terminal's width rather than cut a number.
 
-    Rows that start with one of `dim` are printed faintly.
+    Rows that start with one of `dim` are printed faintly. If it `ends_in_prose`, its last column is
+    wrapped to fit a terminal.
     """
     grid = Table(*header, box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False)
     for row in rows:
@@ -30,7 +37,13 @@ def table(
         )
     if title:
         say(f"\n{title}", "bold")
-    Console(width=400).print(grid)
+    wide, screen = Console(width=400), Console()
+    if ends_in_prose and screen.is_terminal:
+        last = grid.columns[-1]
+        last.max_width = 1
+        room = screen.width - wide.measure(grid).maximum
+        last.max_width = max(room, _NARROWEST_PROSE)
+    wide.print(grid)
 
 
 def show_run(run: dict[str, Any]) -> None:

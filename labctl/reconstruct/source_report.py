@@ -8,7 +8,8 @@ from labctl.reconstruct.false_events import MOST_ACCIDENTALS, FalseEvents
 from labctl.reconstruct.result import Source
 from labctl.reconstruct.surplus import transmission
 
-_SIGNIFICANT = 3
+# Surplus photons count as seen at this many standard deviations.
+SIGNIFICANT = 3
 # With more false events than this, a correction of first order is doubtful.
 _LARGE_SHARE = 0.25
 # One input is this much dimmer than the others if its source has no herald.
@@ -53,7 +54,7 @@ def source_warnings(data: Data, budget: dict[str, Array]) -> list[str]:
         )
     surplus = next(iter(false.surplus.values()))
     share = surplus.size * surplus.share
-    if surplus.size < _SIGNIFICANT * surplus.noise:
+    if surplus.size < SIGNIFICANT * surplus.noise:
         return found
     if data.systematics.source_kind is None and _is_the_main_error(budget):
         found.append(

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from labctl.display.budget_text import budget_header, budget_rows, budget_title
+from labctl.display.budget_text import BudgetTable, budget_tables
 from labctl.display.calibration_text import describe, describe_channel
 from labctl.display.certificate_text import ORBIT_HEADER, orbit_rows
 from labctl.display.determined import determined_part
@@ -145,11 +145,9 @@ class RunView:
             for title, rows in tables
         ]
 
-    def budget(self) -> tuple[str, list[str], list[list[str]]] | None:
-        """The title, header and rows of the error budget."""
-        if self.result is None or not (rows := budget_rows(self.result)):
-            return None
-        return budget_title(self.result), budget_header(self.result), rows
+    def budgets(self) -> list[BudgetTable]:
+        """The error budgets."""
+        return budget_tables(self.result) if self.result else []
 
     def provenance(self) -> dict[str, str]:
         """What is needed to repeat the run and its analysis."""
