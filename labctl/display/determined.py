@@ -11,7 +11,10 @@ _OPEN = complex(np.nan, np.nan)
 
 
 def determined_part(result: Result) -> Result:
-    """`result` with NaN for each undetermined entry, and the diagonal's own error bars."""
+    """`result` with NaN for each undetermined entry, and the diagonal's own error bars.
+
+    What those have beyond the bars of the fit is the cause "spread" of its budget.
+    """
     if not result.undetermined:
         return result
     shown: dict[str, Any] = {}
@@ -27,9 +30,9 @@ def determined_part(result: Result) -> Result:
             shown[f"{name}_std"] = np.where(known, widening * errors, _OPEN)
     budget = result.error_budget or {}
     if (main := shown.get("rho_hw_std", shown.get("operators_std"))) is not None:
-        budget = {
-            cause: np.where(np.isnan(main), _OPEN, widening * x) for cause, x in budget.items()
-        }
+        budget = {cause: np.where(np.isnan(main), _OPEN, x) for cause, x in budget.items()}
+        if widening > 1:
+            budget["spread"] = main * np.sqrt(1 - widening**-2)
     shown |= {"error_budget": budget, "raw": None}
     if result.expectations:
         shown["expectations"] = {

@@ -24,6 +24,7 @@ CAUSES = {
     "chip_model": "what the chip's model leaves out",
     "input_losses": "losses on the way to the inputs",
     "input_phases": "phases of the reference",
+    "spread": "spread between settings and passes",
 }
 # What would lower each.
 REMEDIES = {
@@ -36,6 +37,7 @@ REMEDIES = {
     "chip_model": "calibrate just before the run, and let the chip settle longer",
     "input_losses": "measure the laser's paths better, and lower loss_std_db",
     "input_phases": "measure the reference better, and lower phases_std_rad",
+    "spread": "steady the input phases, or mend the cause of the bad fit",
 }
 # A refit finds the effect of false events by taking out this share of the accepted ones.
 _PROBING_SHARE = 0.01

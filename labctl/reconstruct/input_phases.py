@@ -10,7 +10,9 @@ import numpy as np
 
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget
-from labctl.reconstruct.result import InputPhases, Result
+from labctl.physics.state import State
+from labctl.reconstruct.budget import CAUSES
+from labctl.reconstruct.result import Fit, InputPhases, Result
 from labctl.schedules import Schedule
 
 _PHASE_DEPENDENT = (
@@ -74,6 +76,13 @@ def caveat_of(
     return {"unknown": _UNKNOWN, "assumed": _ASSUMED}.get(phases)
 
 
+def may_spoil_fit(phases: InputPhases | None, schedule: Schedule, target: State | None) -> bool:
+    """Whether wandering phases would change the counts. They change no mixture of Fock states."""
+    if phases != "unknown" or caveat_of(phases, schedule) is None:
+        return False
+    return target is None or bool(np.count_nonzero(np.abs(target.vectors) > 1e-9, axis=1).max() > 1)
+
+
 def marked(
     result: Result, phases: InputPhases | None, schedule: Schedule, target: PureTarget | None = None
 ) -> Result:
@@ -115,11 +124,7 @@ def _undetermined_fields(result: Result, schedule: Schedule) -> dict[str, Any]:
             fields[f"{name}_diagonal"] = np.diag(matrix).real.tolist()
         if (errors := getattr(result, f"{name}_std")) is not None:
             fields[f"{name}_diagonal_std"] = (widening * np.diag(errors).real).tolist()
-    if not result.fit.good:
-        note = "Input phases that wander during the run would explain the bad fit."
-        if widening > 1:
-            note += f" The diagonal's error bars are {widening:.2g} times wider for it."
-        fields["notes"] = [*result.notes, note]
+    fields["notes"] = [*result.notes, *_misfit_notes(result.fit)]
     if result.expectations:
         names.append("expectations")
         free = dict(zip(schedule.observable_names, _phase_free(schedule).tolist(), strict=True))
@@ -128,6 +133,19 @@ def _undetermined_fields(result: Result, schedule: Schedule) -> dict[str, Any]:
             for name, each in result.expectations.items()
         }
     return fields
+
+
+def _misfit_notes(fit: Fit) -> list[str]:
+    notes = []
+    if fit.cause == "input phases":
+        notes.append("Input phases that wander during the run would explain the bad fit.")
+    if fit.diagonal_widening > 1:
+        notes.append(
+            f"The counts scatter beyond shot noise, so the diagonal's error bars are "
+            f"{fit.diagonal_widening:.2g} times wider. The error budget has that under "
+            f'"{CAUSES["spread"]}".'
+        )
+    return notes
 
 
 def _phase_free(schedule: Schedule) -> Array:

@@ -25,7 +25,7 @@ from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct import Data, Options, Result, reconstruct
 from labctl.reconstruct.budget import CAUSES
-from labctl.reconstruct.input_phases import caveat_of, marked
+from labctl.reconstruct.input_phases import marked, may_spoil_fit
 from labctl.reconstruct.patterns import compare_patterns, require_no_estimator
 from labctl.reconstruct.precision import precision_of
 from labctl.reconstruct.records import Record
@@ -200,9 +200,15 @@ class Run:
         return self.setup.buckets
 
     def data(
-        self, buckets: tuple[Bucket, ...] | None = None, source_kind: KindChoice | None = None
+        self,
+        buckets: tuple[Bucket, ...] | None = None,
+        source_kind: KindChoice | None = None,
+        target: State | None = None,
     ) -> Data:
-        """The run as an estimator takes it, with the stored detectors and source or with others."""
+        """The run as an estimator takes it, with the stored detectors and source or with others.
+
+        `target` is the state that is meant to enter the chip, if that is known.
+        """
         setup, buckets, records = self.setup, buckets or self.buckets, []
         for m in self.measurements:
             transfer = None if m.transfer is None else m.transfer.reshape(-1, setup.schedule.modes)
@@ -218,14 +224,10 @@ class Run:
             calibration = with_drift(calibration, setup.drift_rad, was_refreshed=len(used) > 1)
         probe = setup.bench.settings.get("probe")
         known = systematics_of(setup.experiment, buckets, wiring, calibration, kind, probe)
-        known = replace(known, phases_may_wander=self._phases_may_wander)
+        may_wander = may_spoil_fit(setup.input_phases, setup.schedule, target)
+        known = replace(known, phases_may_wander=may_wander)
         ports = wiring.buckets if wiring else None
         return Data.gather(setup.schedule, records, buckets, ports, known)
-
-    @property
-    def _phases_may_wander(self) -> bool:
-        phases = self.setup.input_phases
-        return phases == "unknown" and caveat_of(phases, self.setup.schedule) is not None
 
     def _fitting_calibration(self) -> Calibration | None:
         """None if the run went on with another chip, whose settings its model cannot take."""
@@ -245,7 +247,7 @@ class Run:
         parties: Parties | None = None,
     ) -> Result:
         """An analysis that bears the run's number, mark and caveats. `parties` replace its own."""
-        data, summary = self.data(buckets, source_kind), self.summary
+        data, summary = self.data(buckets, source_kind, target), self.summary
         experiment = self.setup.experiment
         if data.schedule.goal == "patterns":
             require_no_estimator(estimator, options.rank)

@@ -81,7 +81,8 @@ class RunView:
                 return "bad", "The counts are far from what the calibration predicts."
             level = "doubtful" if result.warnings else "good"
             return level, "The counts are close to what the calibration predicts."
-        if result.undetermined and result.converged:
+        is_explained = result.fit.good or result.fit.cause == "input phases"
+        if result.undetermined and result.converged and is_explained:
             level = "doubtful" if result.fit.good else "bad"
             if self.setup.schedule.goal == "state":
                 return level, "The input phases are unknown, so nothing is certified."
