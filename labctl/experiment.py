@@ -290,10 +290,14 @@ class Experiment(_Table):
                 "[target], without `white` or `mixture`"
             )
 
+    def target_table(self) -> StateSpec | None:
+        """The description of the intended state, if one is given."""
+        prepared = self.preparation.state() if self.preparation else None
+        return self.target_spec or prepared or self.state
+
     def target(self) -> State | None:
         """The intended state, if one is given."""
-        prepared = self.preparation.state() if self.preparation else None
-        spec = self.target_spec or prepared or self.state
+        spec = self.target_table()
         return spec.build(self.modes, self.photons) if spec else None
 
     def source_state(self) -> StateSpec | None:
