@@ -62,6 +62,7 @@ def run_json(run: Run, results: list[Result]) -> dict[str, Any]:
         "damaged": [str(row) for row in run.damaged],
         "caveats": setup.caveats,
         "input_phases": setup.input_phases,
+        "undone_loss_db": setup.undone_loss_db,
         "notes": [entry.message for entry in run.log if entry.level == "note"],
         "log": [asdict(entry) for entry in run.log],
         "analyses": [result.to_json() for result in results],

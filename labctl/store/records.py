@@ -163,6 +163,12 @@ class RunSetup:
         """How many it has."""
         return len(self.pass_shots) if self.pass_shots else self.experiment.passes
 
+    @property
+    def undone_loss_db(self) -> list[float] | None:
+        """The loss of each mode's input beyond the least, if the settings undo those."""
+        undone_mdb = self.schedule.undone_mdb
+        return None if undone_mdb is None else (undone_mdb / 1000).tolist()
+
 
 @dataclass(frozen=True)
 class Run:
