@@ -3,14 +3,14 @@
 import time
 from typing import Annotated, Final, Literal
 
-from pydantic import Field, NonNegativeFloat
+from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from calibration.error_terms import ErrorSizes
 from calibration.model import ChipModel
 from drivers import Config
 from drivers.detection import Bucket, Leak
 
-FORMAT: Final = 5
+FORMAT: Final = 6
 
 
 class Fringe(Config):
@@ -82,6 +82,8 @@ class Calibration(Config):
     Attributes:
         instruments: What each device said it was, by the name of its table.
         expected_error: The rms error that its uncertainty gives an entry of rho_HW.
+        expected_error_for: The modes and photons of that rho_HW; from format 6 on.
+        bench_s: The time for which it held the bench, unless it was resumed; from format 6 on.
         laser_model: What the laser saw, if photons have refined that into `model`.
         photon_inputs: The inputs in which photons have been through the chip, if any have.
         visibility: The Hong-Ou-Mandel visibility of those photons.
@@ -89,7 +91,7 @@ class Calibration(Config):
             not be fitted.
     """
 
-    format: Literal[1, 2, 3, 4, 5] = FORMAT
+    format: Literal[1, 2, 3, 4, 5, 6] = FORMAT
     uuid: str = Field(pattern=r"^[0-9a-f]{32}$")
     chip: str
     kind: Literal["simulated", "measured", "imported"]
@@ -112,6 +114,8 @@ class Calibration(Config):
     photon_inputs: list[int] = Field(default_factory=list)
     visibility: float | None = None
     coupler_shift_rad: float | None = None
+    expected_error_for: tuple[PositiveInt, PositiveInt] | None = None
+    bench_s: NonNegativeFloat | None = None
 
     def warnings(self, settle_s: float) -> list[str]:
         """What every run must be told, on a bench that gives the chip `settle_s`."""

@@ -18,7 +18,7 @@ from calibration.search import DRIFT, SOUND, WAVELENGTH
 from calibration.station import Station
 from calibration.uncertainty import largest
 from drivers import Counts, Exposure
-from labctl.acquire.expected_error import expected_error
+from labctl.acquire.expected_error import expected_error, judged_size
 from labctl.errors import InputError
 from labctl.store.sweeps import Sweep
 
@@ -137,9 +137,13 @@ class Stages:
         self._detector = measured or self._detector
 
     def record(
-        self, method: str, readings: Mapping[str, Reading], instruments: dict[str, str]
+        self,
+        method: str,
+        readings: Mapping[str, Reading],
+        instruments: dict[str, str],
+        bench_s: float | None,
     ) -> Calibration:
-        """The calibration, made by `method` from those `readings`."""
+        """The calibration, made by `method` from `readings` that took `bench_s` to measure."""
         plan, learnt = self.station.plan, self._learnt
         assert learnt is not None
         facts = {name: value for name, value in vars(learnt).items() if name != "readings"}
@@ -152,6 +156,8 @@ class Stages:
             "settings": len(readings),
             "readings": sum(map(_looks, readings.values())),
             "instruments": instruments,
+            "bench_s": bench_s,
+            "expected_error_for": judged_size(plan, learnt.model),
             "detector": self._detector,
             "laser_model": self._laser_model,
             "photon_inputs": self._photon_inputs,
@@ -192,4 +198,4 @@ def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibrat
         stages.by_photons(readjust_chip(stages.photon_light(), stored, *start, stages.judge))
     stages.detectors_are(made.detector)
     stages.couplers_differ(made.coupler_shift_rad)
-    return stages.record("refit", stored, made.instruments)
+    return stages.record("refit", stored, made.instruments, made.bench_s)

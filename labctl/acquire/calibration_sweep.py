@@ -61,6 +61,7 @@ def sweep_bench(
     probe = probe_of(bench) if plan.light == "laser" else None
     names = [name for name in bench.devices if plan.photons or name != "detector"]
     names, path = names if probe else bench.for_counting, store.database.path
+    is_resumed, started_s = bool(sweep and sweep.readings), bench.chip.now()
     connection = Connection(bench, names, f"labctl calibrate into {path}", database=path, hold=hold)
     try:
         with connection:
@@ -102,7 +103,8 @@ def sweep_bench(
             error.add_note("The readings are kept. Add --resume to the same command to continue.")
         raise
     stages.problems += survey.problems if survey else []
-    made = stages.record(plan.method, sweep.readings, connection.identities)
+    bench_s = None if is_resumed else bench.chip.now() - started_s
+    made = stages.record(plan.method, sweep.readings, connection.identities, bench_s)
     problems = made.problems + made.warnings(bench.chip.config.settle_s)
     return made.model_copy(update={"problems": problems}), sweep.number
 

@@ -39,9 +39,7 @@ def expected_error(
     if (found := _wiring(plan, model)) is None:
         return None
     wiring, buckets = found
-    modes = len(wiring.inputs)
-    lit = len(model.sight.inputs) if model.sight else modes
-    photons = min(2, modes - 1, lit)
+    modes, photons = _size(wiring, model)
     unitary = haar_unitaries(1, modes, np.random.default_rng(0))[0]
     fock = [int(mode < photons) for mode in range(modes)]
     preparation = Preparation.model_validate({"fock": fock, "unitary": unitary.tolist()})
@@ -66,6 +64,18 @@ def expected_error(
     by_cause = variances(schedule, estimate.causes)
     of_chip = [by_cause[cause] for cause in ("calibration", "chip_model") if cause in by_cause]
     return float(np.sqrt(sum(np.mean(each.real + each.imag) for each in of_chip)))
+
+
+def judged_size(plan: SweepPlan, model: ChipModel) -> tuple[int, int] | None:
+    """The modes and photons of the run that `expected_error` is for."""
+    found = _wiring(plan, model)
+    return None if found is None else _size(found[0], model)
+
+
+def _size(wiring: Wiring, model: ChipModel) -> tuple[int, int]:
+    modes = len(wiring.inputs)
+    lit = len(model.sight.inputs) if model.sight else modes
+    return modes, min(2, modes - 1, lit)
 
 
 def _wiring(plan: SweepPlan, model: ChipModel) -> tuple[Wiring, tuple[Bucket, ...]] | None:

@@ -100,6 +100,7 @@ def test_a_calibration_file_keeps_every_value():
     for key in ("expected_error", "settling", "laser_model", "photon_inputs", "visibility"):
         assert not new.pop(key)
     assert new.pop("coupler_shift_rad") is None
+    assert (new.pop("expected_error_for"), new.pop("bench_s")) == (None, None)
     for key in ("ground_ohm", "cell_excess_db", "sight"):
         assert not new["model"].pop(key)
     assert new["validation"].pop("pass_error") is None
