@@ -12,8 +12,10 @@ from labctl.files.settings import load_experiment
 from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.data import SAMPLES
+from labctl.reconstruct.result import OtherTarget
 from labctl.reconstruct.systematics import KindChoice, SourceKind
 from labctl.store.records import Run
+from labctl.store.runs import storable
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +58,8 @@ def analyze(
         result = stored.reconstruct(
             estimator, wanted.target(), options, buckets, kind, wanted.parties
         )
+        if target is not None:
+            result = result.model_copy(update={"other_target": _other_target(target, wanted)})
         try:
             number = store.add_analysis(stored.summary.run, result)
         except StoreError as error:
@@ -84,6 +88,15 @@ def _kind(name: str | None) -> KindChoice | None:
         if choice == str(name).strip().lower():
             return choice
     raise InputError(f"the source's kind must be one of {', '.join(choices)} (found {name!r})")
+
+
+def _other_target(given: Experiment | PathLike, wanted: Experiment) -> OtherTarget:
+    table = wanted.target_table()
+    assert table is not None
+    tables = wanted.model_dump(include={"parties"}, exclude_none=True)
+    tables["target"] = table.model_dump(mode="json", exclude_defaults=True)
+    file = None if isinstance(given, Experiment) else storable(str(given))
+    return OtherTarget(file=file, tables=tables)
 
 
 def _compared_with(run: Run, target: Experiment | PathLike | None) -> Experiment:

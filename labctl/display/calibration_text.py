@@ -13,7 +13,7 @@ from calibration.model import ChipModel
 from calibration.record import Calibration
 from drivers.detection import Channel, channels_of
 from labctl.display.terminal import table
-from labctl.display.words import age, local_and_utc
+from labctl.display.words import age, duration, local_and_utc
 from labctl.errors import InputError
 from labctl.physics.fock import Array
 from labctl.store.calibrations import CalibrationSummary
@@ -76,6 +76,16 @@ def _light(calibration: Calibration) -> dict[str, str]:
     return {"light": f"photons in the inputs {inputs}", "not seen": "; ".join(unseen)}
 
 
+def _expected_error(calibration: Calibration) -> str:
+    said, checked = f"{calibration.expected_error:.2g} rms on an entry", calibration.validation
+    if checked and checked.pass_error:
+        said += f" (pass {checked.pass_error:g})"
+    size = "up to M = 3, N = 2"
+    if calibration.expected_error_for:
+        size = "M = {}, N = {}".format(*calibration.expected_error_for)
+    return f"{said}, for a prepared state of {size}; `labctl plan` gives others"
+
+
 def describe(calibration: Calibration) -> dict[str, str]:
     """The main facts, by name."""
     model, checked, detector = calibration.model, calibration.validation, calibration.detector
@@ -85,9 +95,7 @@ def describe(calibration: Calibration) -> dict[str, str]:
 
     facts = {}
     if calibration.expected_error is not None:
-        facts["expected error of rho_HW"] = f"{calibration.expected_error:.2g} rms on an entry"
-        if checked and checked.pass_error:
-            facts["expected error of rho_HW"] += f" (pass {checked.pass_error:g})"
+        facts["expected error of rho_HW"] = _expected_error(calibration)
     facts |= {
         "chip": f"{calibration.chip}, {model.modes} modes ({calibration.kind})",
         "made": f"{local_and_utc(calibration.created_at)}, by {calibration.method}",
@@ -119,10 +127,13 @@ def describe(calibration: Calibration) -> dict[str, str]:
         facts["left unexplained"] = _error_sizes(found.unexplained)
     if calibration.readings:
         facts["measured"] = f"{calibration.settings} settings, {calibration.readings} readings"
+    if calibration.bench_s:
+        facts["bench time"] = duration(calibration.bench_s)
     if detector:
         facts["relative efficiency"] = ", ".join(f"{value:.4f}" for value in detector.efficiency)
         if detector.efficiency_std:
             facts["relative efficiency"] += f"; to {max(map(max, detector.efficiency_std)):.2%}"
+        facts["relative efficiency"] += "; without the chip's output losses, which a run's include"
         if detector.crosstalk:
             facts["detector crosstalk"] = ", ".join(
                 f"{leak.source} to {leak.victim}: {leak.chance:.2%}" for leak in detector.crosstalk

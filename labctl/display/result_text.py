@@ -17,6 +17,8 @@ from labctl.reconstruct.result import Raw
 _MOST_OPERATORS = 24
 _LARGEST_MATRIX = 15
 _MOST_UNITARIES = 8
+# Fidelities that differ by less are equal but for rounding.
+_SAME_FIDELITY = 1e-9
 
 
 def _figure_names(result: Result) -> dict[str, str]:
@@ -46,10 +48,14 @@ def headline(result: Result) -> dict[str, str]:
             continue
         facts[name] = _figure(value, getattr(result, f"{field}_std"), interval)
         if field == "fidelity":
-            facts[name] += "; an upper bound on the state's fidelity"
+            facts[name] += f"; {_relation_to_state(result)}"
         if result.raw is not None:
             facts[name] += f"; uncorrected: {getattr(result.raw, field):.4f}"
-    facts |= certified | _precision_fact(result)
+    facts |= certified
+    if (other := result.other_target) is not None:
+        origin = f"that of {other.file}" if other.file else "one given to this analysis"
+        facts["target"] = f"{origin}, in place of the run's own"
+    facts |= _precision_fact(result)
     fit = result.fit
     facts["fit"] = (
         f"{'good' if fit.good else 'BAD'}: chi-squared {fit.chi2:.1f} for {fit.dof:.0f} degrees "
@@ -62,6 +68,27 @@ def headline(result: Result) -> dict[str, str]:
     if fit.surplus and result.source is None:
         facts["surplus photons"] = f"in {100 * fit.surplus:.2g} events for every 100 accepted"
     return facts | source_facts(result)
+
+
+def _relation_to_state(result: Result) -> str:
+    """The true fidelity of rho_HW is at least that of the state. Their estimates need not be."""
+    assert result.fidelity is not None
+    of_state = [
+        (result.state_fidelity, result.state_fidelity_std),
+        (result.fock_fidelity, result.fock_fidelity_std),
+    ]
+    higher = [
+        (value, std or 0.0)
+        for value, std in of_state
+        if value is not None and value > result.fidelity + _SAME_FIDELITY
+    ]
+    if not higher:
+        return "within its error, an upper bound on the state's fidelity"
+    if (interval := result.fidelity_interval) is None:
+        return "under the state's fidelity, which its true value cannot be"
+    if all(value - 2 * std <= interval[1] for value, std in higher):
+        return "under the state's fidelity, but only within their errors"
+    return "UNDER the state's fidelity by more than their errors, so one of the two is wrong"
 
 
 def _precision_fact(result: Result) -> dict[str, str]:

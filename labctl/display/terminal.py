@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from labctl.display.words import age, duration, printable, software
+from labctl.display.words import WITH_OUTPUT_LOSS, age, duration, printable, software, undone_losses
 
 _NARROWEST_PROSE = 16
 
@@ -50,15 +50,19 @@ def show_run(run: dict[str, Any]) -> None:
     """Print a run's description and the end of its log."""
     say(f"Run {run['run']} ({run['kind']}) {run['label']}", "bold")
     age_s = run["bench"].get("calibration_age_s")
+    efficiency = ", ".join(f"{bucket['efficiency']:.4g}" for bucket in run["buckets"])
+    if run["bench"].get("calibration"):
+        efficiency += f"; {WITH_OUTPUT_LOSS}"
     facts = {
         "status": f"{run['status']}, {run['completed']} of {run['total']} stored. {run['reason']}",
         "started": run["created"],
         "system": f"M = {run['modes']}, N = {run['photons']}, {run['schedule']} schedule",
         "source" if run["kind"] == "imported" else "bench": run["bench"]["name"],
         "calibration": None if age_s is None else f"{age(age_s)} at the start",
+        "settings": run["undone_loss_db"] and undone_losses(run["undone_loss_db"]),
         "seed": run["seed"],
         "bench time": duration(run["duration_s"]) if run["duration_s"] else None,
-        "efficiency": ", ".join(f"{bucket['efficiency']:.4g}" for bucket in run["buckets"]),
+        "efficiency": efficiency,
         "software": software(run["versions"]),
         **{f"resumed {each['at']}": software(each["versions"]) for each in run["resumes"]},
         "analyses": ", ".join(f"{a['analysis']}: {a['estimator']}" for a in run["analyses"]),

@@ -2,9 +2,11 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
+
+WITH_OUTPUT_LOSS = "the detectors' own, times what the chip's outputs pass to each bucket"
 
 
 def printable(text: str) -> str:
@@ -51,6 +53,12 @@ def rate(per_second: float) -> str:
 def software(versions: Mapping[str, str]) -> str:
     """As in "labctl 0.1.0, numpy 2.4.6"."""
     return ", ".join(f"{name} {version}" for name, version in versions.items())
+
+
+def undone_losses(loss_db: Sequence[float]) -> str:
+    """What settings that undo the inputs' losses do."""
+    listed = ", ".join(f"{each:.2f}" for each in loss_db)
+    return f"undo the inputs' unequal losses of {listed} dB"
 
 
 def signed(value: float, digits: int = 4) -> str:

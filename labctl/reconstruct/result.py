@@ -195,6 +195,17 @@ class Raw(_Frozen):
     entanglement: Entanglement | None = None
 
 
+class OtherTarget(_Frozen):
+    """What an analysis was compared with in place of the run's own target.
+
+    `file` is the experiment file that it came from, if any. `tables` has its [target] table, and
+    its `parties` if it has any.
+    """
+
+    file: str | None = None
+    tables: dict[str, Any]
+
+
 Interval = tuple[float, float]
 # A state that is "prepared" in the mesh has none. Those of a state from outside are "stable" if
 # they are tied to the calibration, "assumed" to be a reference's, or "unknown".
@@ -218,9 +229,12 @@ class Result(_Frozen):
     least. `orbits` and `rho_hw_general` follow from `rho_fock`; the latter is given only where
     gcd(N, M) > 1.
 
-    `fidelity` is that of rho_HW, an upper bound on the fidelity of the state. Where `input_phases`
-    is "unknown", the fields named in `undetermined` hold only for one arbitrary choice of those
-    phases, and the result is the `_diagonal` fields alone.
+    `fidelity` is that of rho_HW. Its true value is an upper bound on the fidelity of the state, so
+    the estimate is one only within its error. Each fidelity is with the run's target, unless there
+    is an `other_target`.
+
+    Where `input_phases` is "unknown", the fields named in `undetermined` hold only for one
+    arbitrary choice of those phases, and the result is the `_diagonal` fields alone.
     """
 
     run: int | None = None
@@ -239,6 +253,7 @@ class Result(_Frozen):
     buckets_only: bool = False
     input_phases: InputPhases | None = None
     undetermined: list[str] = []
+    other_target: OtherTarget | None = None
     rank: int | None = None
     rho_hw: Matrix | None = None
     rho_hw_std: Matrix | None = None

@@ -17,7 +17,14 @@ from labctl.display.figures.certificate import certificate
 from labctl.display.figures.patterns import patterns
 from labctl.display.pattern_text import PATTERN_HEADER, pattern_tables
 from labctl.display.result_text import headline, value_header, value_rows, value_texts
-from labctl.display.words import duration, local_and_utc, software, toml_lines
+from labctl.display.words import (
+    WITH_OUTPUT_LOSS,
+    duration,
+    local_and_utc,
+    software,
+    toml_lines,
+    undone_losses,
+)
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.forecast import Forecast
@@ -176,6 +183,8 @@ class RunView:
                 + " on bucket sums" * result.buckets_only
                 + f", {result.events:,} events, {result.samples} samples, seed {result.seed}"
             )
+        if bench.calibration and (result is None or result.buckets == self.run.buckets):
+            facts["efficiencies"] = WITH_OUTPUT_LOSS
         for b, bucket in enumerate(result.buckets if result else setup.buckets):
             name = "AB"[b] if setup.schedule.has_a_and_b else b
             kind = f"{bucket.detectors} click detectors" if bucket.detectors else "number resolving"
@@ -190,6 +199,16 @@ class RunView:
         """The experiment as TOML."""
         tables = self.setup.experiment.model_dump(mode="json", exclude_defaults=True)
         return "\n".join(toml_lines(tables))
+
+    def other_target(self) -> str:
+        """As TOML, the target that the analysis took in place of the run's own, if it did."""
+        other = self.result.other_target if self.result else None
+        return "\n".join(toml_lines(other.tables)).strip() if other else ""
+
+    def undoing(self) -> str:
+        """A sentence, if the settings undo the inputs' losses."""
+        loss_db = self.setup.undone_loss_db
+        return f"The settings {undone_losses(loss_db)}." if loss_db else ""
 
     def bench_settings(self) -> str:
         """Every setting of the bench."""
