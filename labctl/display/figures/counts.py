@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from labctl.display.figures.canvas import BLUE, COLOURS, GREEN, ORANGE
+from labctl.display.figures.canvas import BLUE, COLOURS, GREEN, GREY, ORANGE
 from labctl.physics.fock import Array
+from labctl.schedules.undoing import norm_weights
 from labctl.store.rate_trace import RateTrace
 from labctl.store.records import Run
 
@@ -38,12 +39,15 @@ def outcomes(figure: Figure, run: Run, expected: Array, source: str) -> None:
         left.scatter(wanted[:, o], (seen / totals)[:, o], **style)
         places = np.broadcast_to(taken[:, None], seen.shape)[:, o]
         right.scatter(places, residuals[:, o], label=f"$n_b$ = {o}" * by_outcome, **style)
+    if data.schedule.undoes_losses:
+        place, _ = norm_weights(data.schedule)
+        right.axvline(place, color=GREY, linewidth=0.8, linestyle=":", label="norm")
     reach = max(4.0, 1.1 * np.abs(residuals).max())
     left.set(xlabel=f"expected from {source}", ylabel="counted frequency")
     right.set(xlabel="configuration", ylabel="residual (standard deviations)")
     right.set(ylim=(-reach, reach), xlim=(-1, len(data.schedule)))
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside upper right", ncols=6, markerscale=1.8, columnspacing=1)
+    figure.legend(loc="outside upper right", ncols=7, markerscale=1.8, columnspacing=1)
 
 
 def rates(figure: Figure, run: Run, trace: RateTrace) -> None:

@@ -27,7 +27,7 @@ from labctl.display.words import (
 )
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
-from labctl.reconstruct.forecast import Forecast
+from labctl.reconstruct.target_chances import target_chances
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.rate_trace import RateTrace
 from labctl.store.records import Run
@@ -270,7 +270,7 @@ class RunView:
             known = [m for m in self.run.measurements if expected[m.configuration].any()]
             counts.outcomes(figure, replace(self.run, measurements=known), expected, "the fit")
         elif target is not None:
-            chances = Forecast(self.setup.schedule, target, self.setup.buckets).chances
+            chances = target_chances(self.setup.schedule, target, self.setup.buckets)
             counts.outcomes(figure, self.run, chances, "the target")
 
 
