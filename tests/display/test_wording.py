@@ -148,12 +148,12 @@ def test_an_analysis_names_the_target_that_it_was_given(cli):
     assert given.other_target.file is None and "given to this analysis" in page_of(given)
 
 
-@pytest.mark.parametrize("g2", [0, 0.05])
-def test_a_source_without_a_kind_has_a_g2_only_if_surplus_photons_are_seen(g2):
-    bench = source_bench(kind='"dot"', transmission=0.3, g2=g2)
+@pytest.mark.parametrize("extra", [0, 0.05])
+def test_a_source_without_a_kind_has_a_g2_only_if_surplus_photons_are_seen(extra):
+    bench = source_bench(transmission=0.3, extra_photon=extra)
     facts = source_facts(labctl.run(experiment(shots=3000), bench, seed=0))
-    assert ("g2, if the source is a dot" in facts) == bool(g2)
-    assert facts["surplus photons"].startswith("none to be seen; under 0.") != bool(g2)
+    assert ("g2, if the source is a dot" in facts) == bool(extra)
+    assert facts["surplus photons"].startswith("none to be seen; under 0.") != bool(extra)
 
 
 def test_a_tiny_g2_keeps_its_digits(result):

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from labctl.display.figures.canvas import BLUE, COLOURS, GREEN, GREY, ORANGE
+from labctl.display.figures.canvas import BLUE, COLOURS, GREEN, ORANGE
 from labctl.physics.fock import Array
 from labctl.schedules.undoing import norm_weights
 from labctl.store.rate_trace import RateTrace
@@ -41,13 +41,15 @@ def outcomes(figure: Figure, run: Run, expected: Array, source: str) -> None:
         right.scatter(places, residuals[:, o], label=f"$n_b$ = {o}" * by_outcome, **style)
     if data.schedule.undoes_losses:
         place, _ = norm_weights(data.schedule)
-        right.axvline(place, color=GREY, linewidth=0.8, linestyle=":", label="norm")
+        right.axvline(place, color="black", linewidth=0.8, linestyle=":", label="norm")
     reach = max(4.0, 1.1 * np.abs(residuals).max())
     left.set(xlabel=f"expected from {source}", ylabel="counted frequency")
     right.set(xlabel="configuration", ylabel="residual (standard deviations)")
     right.set(ylim=(-reach, reach), xlim=(-1, len(data.schedule)))
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside upper right", ncols=7, markerscale=1.8, columnspacing=1)
+    figure.legend(
+        loc="outside upper right", ncols=7, markerscale=1.8, columnspacing=0.6, handletextpad=0.3
+    )
 
 
 def rates(figure: Figure, run: Run, trace: RateTrace) -> None:

@@ -28,6 +28,7 @@ from labctl.display.words import (
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.target_chances import target_chances
+from labctl.schedules.undoing import norm_weights
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.rate_trace import RateTrace
 from labctl.store.records import Run
@@ -251,7 +252,10 @@ class RunView:
             found["outcomes"] = Panel("Counted against expected outcomes", self._outcomes)
         if last is not None and last.theta is not None:
             found["rates"] = Panel("Count rates", partial(counts.rates, run=run, trace=self.trace))
-            name = self.setup.schedule.describe(last.configuration)
+            schedule = self.setup.schedule
+            name = schedule.describe(last.configuration)
+            if schedule.undoes_losses and last.configuration == norm_weights(schedule)[0]:
+                name += " (the norm)"
             found["mesh"] = Panel(
                 "The latest setting", partial(mesh.setting, measurement=last, name=name)
             )
