@@ -8,7 +8,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from labctl.display.words import age, duration, printable, software
+from labctl.display.words import WITH_OUTPUT_LOSS, age, duration, printable, software, undone_losses
+
+_NARROWEST_PROSE = 16
 
 
 def say(text: str, style: str = "") -> None:
@@ -17,11 +19,16 @@ def say(text: str, style: str = "") -> None:
 
 
 def table(
-    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], dim: Sequence[str] = ()
+    title: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    dim: Sequence[str] = (),
+    ends_in_prose: bool = False,
 ) -> None:
     """Print a table. It grows past the terminal's width rather than cut a number.
 
-    Rows that start with one of `dim` are printed faintly.
+    Rows that start with one of `dim` are printed faintly. If it `ends_in_prose`, its last column is
+    wrapped to fit a terminal.
     """
     grid = Table(*header, box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False)
     for row in rows:
@@ -30,22 +37,32 @@ def table(
         )
     if title:
         say(f"\n{title}", "bold")
-    Console(width=400).print(grid)
+    wide, screen = Console(width=400), Console()
+    if ends_in_prose and screen.is_terminal:
+        last = grid.columns[-1]
+        last.max_width = 1
+        room = screen.width - wide.measure(grid).maximum
+        last.max_width = max(room, _NARROWEST_PROSE)
+    wide.print(grid)
 
 
 def show_run(run: dict[str, Any]) -> None:
     """Print a run's description and the end of its log."""
     say(f"Run {run['run']} ({run['kind']}) {run['label']}", "bold")
     age_s = run["bench"].get("calibration_age_s")
+    efficiency = ", ".join(f"{bucket['efficiency']:.4g}" for bucket in run["buckets"])
+    if run["bench"].get("calibration"):
+        efficiency += f"; {WITH_OUTPUT_LOSS}"
     facts = {
         "status": f"{run['status']}, {run['completed']} of {run['total']} stored. {run['reason']}",
         "started": run["created"],
         "system": f"M = {run['modes']}, N = {run['photons']}, {run['schedule']} schedule",
         "source" if run["kind"] == "imported" else "bench": run["bench"]["name"],
         "calibration": None if age_s is None else f"{age(age_s)} at the start",
+        "settings": run["undone_loss_db"] and undone_losses(run["undone_loss_db"]),
         "seed": run["seed"],
         "bench time": duration(run["duration_s"]) if run["duration_s"] else None,
-        "efficiency": ", ".join(f"{bucket['efficiency']:.4g}" for bucket in run["buckets"]),
+        "efficiency": efficiency,
         "software": software(run["versions"]),
         **{f"resumed {each['at']}": software(each["versions"]) for each in run["resumes"]},
         "analyses": ", ".join(f"{a['analysis']}: {a['estimator']}" for a in run["analyses"]),

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from labctl.display.budget_text import budget_header, budget_rows, budget_title
+from labctl.display.budget_text import BudgetTable, budget_tables
 from labctl.display.calibration_text import describe, describe_channel
 from labctl.display.certificate_text import ORBIT_HEADER, orbit_rows
 from labctl.display.determined import determined_part
@@ -17,10 +17,18 @@ from labctl.display.figures.certificate import certificate
 from labctl.display.figures.patterns import patterns
 from labctl.display.pattern_text import PATTERN_HEADER, pattern_tables
 from labctl.display.result_text import headline, value_header, value_rows, value_texts
-from labctl.display.words import duration, local_and_utc, software, toml_lines
+from labctl.display.words import (
+    WITH_OUTPUT_LOSS,
+    duration,
+    local_and_utc,
+    software,
+    toml_lines,
+    undone_losses,
+)
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
-from labctl.reconstruct.forecast import Forecast
+from labctl.reconstruct.target_chances import target_chances
+from labctl.schedules.undoing import norm_weights
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.rate_trace import RateTrace
 from labctl.store.records import Run
@@ -81,7 +89,8 @@ class RunView:
                 return "bad", "The counts are far from what the calibration predicts."
             level = "doubtful" if result.warnings else "good"
             return level, "The counts are close to what the calibration predicts."
-        if result.undetermined and result.converged:
+        is_explained = result.fit.good or result.fit.cause == "input phases"
+        if result.undetermined and result.converged and is_explained:
             level = "doubtful" if result.fit.good else "bad"
             if self.setup.schedule.goal == "state":
                 return level, "The input phases are unknown, so nothing is certified."
@@ -145,11 +154,9 @@ class RunView:
             for title, rows in tables
         ]
 
-    def budget(self) -> tuple[str, list[str], list[list[str]]] | None:
-        """The title, header and rows of the error budget."""
-        if self.result is None or not (rows := budget_rows(self.result)):
-            return None
-        return budget_title(self.result), budget_header(self.result), rows
+    def budgets(self) -> list[BudgetTable]:
+        """The error budgets."""
+        return budget_tables(self.result) if self.result else []
 
     def provenance(self) -> dict[str, str]:
         """What is needed to repeat the run and its analysis."""
@@ -177,6 +184,8 @@ class RunView:
                 + " on bucket sums" * result.buckets_only
                 + f", {result.events:,} events, {result.samples} samples, seed {result.seed}"
             )
+        if bench.calibration and (result is None or result.buckets == self.run.buckets):
+            facts["efficiencies"] = WITH_OUTPUT_LOSS
         for b, bucket in enumerate(result.buckets if result else setup.buckets):
             name = "AB"[b] if setup.schedule.has_a_and_b else b
             kind = f"{bucket.detectors} click detectors" if bucket.detectors else "number resolving"
@@ -191,6 +200,16 @@ class RunView:
         """The experiment as TOML."""
         tables = self.setup.experiment.model_dump(mode="json", exclude_defaults=True)
         return "\n".join(toml_lines(tables))
+
+    def other_target(self) -> str:
+        """As TOML, the target that the analysis took in place of the run's own, if it did."""
+        other = self.result.other_target if self.result else None
+        return "\n".join(toml_lines(other.tables)).strip() if other else ""
+
+    def undoing(self) -> str:
+        """A sentence, if the settings undo the inputs' losses."""
+        loss_db = self.setup.undone_loss_db
+        return f"The settings {undone_losses(loss_db)}." if loss_db else ""
 
     def bench_settings(self) -> str:
         """Every setting of the bench."""
@@ -233,7 +252,10 @@ class RunView:
             found["outcomes"] = Panel("Counted against expected outcomes", self._outcomes)
         if last is not None and last.theta is not None:
             found["rates"] = Panel("Count rates", partial(counts.rates, run=run, trace=self.trace))
-            name = self.setup.schedule.describe(last.configuration)
+            schedule = self.setup.schedule
+            name = schedule.describe(last.configuration)
+            if schedule.undoes_losses and last.configuration == norm_weights(schedule)[0]:
+                name += " (the norm)"
             found["mesh"] = Panel(
                 "The latest setting", partial(mesh.setting, measurement=last, name=name)
             )
@@ -252,7 +274,7 @@ class RunView:
             known = [m for m in self.run.measurements if expected[m.configuration].any()]
             counts.outcomes(figure, replace(self.run, measurements=known), expected, "the fit")
         elif target is not None:
-            chances = Forecast(self.setup.schedule, target, self.setup.buckets).chances
+            chances = target_chances(self.setup.schedule, target, self.setup.buckets)
             counts.outcomes(figure, self.run, chances, "the target")
 
 
