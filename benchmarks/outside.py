@@ -52,6 +52,18 @@ def lab_of(modes, specimen, changes=None):
     return labs.Lab(specimen, True, changes, tables=tables)
 
 
+def wrong_plane(modes, specimen):
+    """The changes to a bench whose laser paths are off by as much as its file says they may be."""
+    loss, phase = np.random.default_rng([1, specimen]).normal(size=(2, modes))
+    return {
+        "laser_switch": {
+            "path_loss_db": (LOSS_STD_DB * loss).tolist(),
+            "reference_error_rad": (PHASES_STD_RAD * phase).tolist(),
+        },
+        "probe": {"loss_std_db": LOSS_STD_DB, "reference": {"phases_std_rad": PHASES_STD_RAD}},
+    }
+
+
 def true_effects(program):
     """What each bucket's ports get of each configuration, on the chip as it is."""
     optics, wiring = find_optics(program.bench.devices), program.wiring
@@ -110,13 +122,7 @@ def judged(result, wave, specimen):
 
 def on_specimen(study, modes, photons, specimen):
     """The runs of each number of shots and kind of state."""
-    changes = None
-    if study == "plane":
-        changes = {
-            "laser_switch": {"path_loss_db": LOSS_STD_DB, "reference_error_rad": PHASES_STD_RAD},
-            "probe": {"loss_std_db": LOSS_STD_DB, "reference": {"phases_std_rad": PHASES_STD_RAD}},
-        }
-    lab = lab_of(modes, specimen, changes)
+    lab = lab_of(modes, specimen, wrong_plane(modes, specimen) if study == "plane" else None)
     wanted = labctl.Experiment(
         modes=modes,
         photons=photons,

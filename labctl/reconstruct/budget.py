@@ -29,8 +29,8 @@ CAUSES = {
 # What would lower each.
 REMEDIES = {
     "shot_noise": "count more events",
-    "schedule": "use more configurations, or settings that undo the input losses",
-    "surplus_photons": "state the source's kind, and lower the pump power or the loss",
+    "schedule": "undo any input losses, and then put a detector on each output",
+    "surplus_photons": "lower the pump power or the loss, with the source's kind stated",
     "crosstalk": "calibrate the detectors with more events",
     "efficiencies": "calibrate the detectors with more events",
     "calibration": "calibrate with more settings, or a smaller target_error",

@@ -31,11 +31,6 @@ def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> lis
             "This is what two buckets alone show: only the number of clicks in each bucket was "
             "used, not which detectors fired."
         )
-    if estimate.rho_fock is not None and not estimator.assumes_identical:
-        notes.append(
-            "rho in the Fock basis is the part of the state in which the photons are identical. "
-            f"Its trace is {np.trace(estimate.rho_fock).real:.4f}."
-        )
     if estimate.rho_fock is not None and not schedule.gives_rho_hw:
         notes.append(
             f"N = {schedule.photons} and M = {schedule.modes} share a factor, so the <L(k,l)> give "

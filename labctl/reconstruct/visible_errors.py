@@ -123,8 +123,7 @@ def adjust(
 
     parameters = fit.parameters + posterior.step[:size]
     causes = {name: each[: len(rows), : len(rows)] for name, each in causes.items()}
-    biases = gains[:size, : len(rows)].T @ model.prior
-    allowance = _for_every_state(data, clicks, rows @ parameters, biases, causes)
+    allowance = worst_state.allowance(data, model, parameters, posterior.root[:size], rows, causes)
     causes["schedule"] = causes["schedule"] + allowance
     spread = rows @ posterior.root[:size]
 
@@ -147,23 +146,6 @@ def adjust(
         notes=notes,
         overlaps=overlaps,
     )
-
-
-def _for_every_state(
-    data: Data, clicks: Clicks, parts: Array, biases: Array, causes: dict[str, Array]
-) -> Array:
-    """As `worst_state.allowance`, for the values' real and imaginary `parts` and their `biases`."""
-    modes, prepared = clicks.effects.shape[-1], data.systematics.prepared_modes
-    if not len(parts):
-        return np.zeros((0, 0))
-    if modes != data.schedule.modes:
-        # Only the lit inputs are modelled, and each has one photon.
-        prepared = np.eye(modes)
-    real, imaginary = np.split(parts, 2)
-    figures = worst_state.figures_of(data.schedule, real + 1j * imaginary)
-    largest = worst_state.largest_biases(figures @ biases, modes, clicks.photons, prepared)
-    others = np.sum([each for name, each in causes.items() if name != "schedule"], axis=0)
-    return worst_state.allowance(figures, largest, causes["schedule"], others)
 
 
 def _figures(

@@ -105,10 +105,12 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     )
     if schedule.goal != "fock":
         return estimate
-    moves = block @ adjusted.root
-    whole = _physical(block @ adjusted.parameters, moves @ moves.T, options.samples, rng)
+    centre, moves = block @ adjusted.parameters, block @ adjusted.root
+    whole = _physical(centre, moves @ moves.T, options.samples, rng)
+    note = _weight_note(1 - centre[-1], np.linalg.norm(moves[-1]), 1 - whole.state[-1, -1].real)
     return replace(
         estimate,
+        notes=[note, *estimate.notes],
         rho_fock=whole.state[:-1, :-1],
         fock_replicas=whole.replicas[:, :-1, :-1] if options.samples else None,
     )
@@ -179,6 +181,20 @@ def _whole_state_rows(data: Data) -> Array:
     rows[:size, :size] = block.reshape(size, size, -1)
     rows[size, size] = visible.expectation_rows(np.eye(modes), photons).real - np.trace(rows)
     return rows.reshape(-1, block.shape[1])
+
+
+def _weight_note(weight: float, std: float, trace: float) -> str:
+    """`weight` is the linear estimate of the identical part's, and `trace` that of the matrix."""
+    note = (
+        "rho in the Fock basis is the part of the state in which the photons are identical. "
+        f"The counts give that part a weight of {weight:.4f} ± {std:.4f}."
+    )
+    if abs(trace - weight) < 0.001:
+        return note
+    return (
+        f"{note} The matrix has the trace {trace:.4f}, because making a noisy matrix physical "
+        "changes its trace. Quote the weight."
+    )
 
 
 def _diagonal_size(changes: Array, photons: int) -> float:
