@@ -24,18 +24,20 @@ CAUSES = {
     "chip_model": "what the chip's model leaves out",
     "input_losses": "losses on the way to the inputs",
     "input_phases": "phases of the reference",
+    "spread": "spread between settings and passes",
 }
 # What would lower each.
 REMEDIES = {
     "shot_noise": "count more events",
-    "schedule": "use more configurations, or settings that undo the input losses",
-    "surplus_photons": "state the source's kind, and lower the pump power or the loss",
+    "schedule": "undo any input losses, and then put a detector on each output",
+    "surplus_photons": "lower the pump power or the loss, with the source's kind stated",
     "crosstalk": "calibrate the detectors with more events",
     "efficiencies": "calibrate the detectors with more events",
     "calibration": "calibrate with more settings, or a smaller target_error",
     "chip_model": "calibrate just before the run, and let the chip settle longer",
     "input_losses": "measure the laser's paths better, and lower loss_std_db",
     "input_phases": "measure the reference better, and lower phases_std_rad",
+    "spread": "steady the input phases, or mend the cause of the bad fit",
 }
 # A refit finds the effect of false events by taking out this share of the accepted ones.
 _PROBING_SHARE = 0.01
