@@ -91,11 +91,16 @@ def _too_few_detectors(program: Program) -> str | None:
     )
 
 
+def unknown_phases_of(program: Program) -> str | None:
+    """The warning that unknown input phases will leave the result undetermined, if they will."""
+    if input_phases_of(program) != "unknown":
+        return None
+    return caveat_of("unknown", program.schedule, pure_target_of(program.experiment))
+
+
 def warn_before_running(program: Program) -> None:
     """Say now what would otherwise be learnt only from the result."""
-    phases = input_phases_of(program)
-    target = pure_target_of(program.experiment)
-    unknown = caveat_of(phases, program.schedule, target) if phases == "unknown" else None
+    unknown = unknown_phases_of(program)
     if unknown and program.experiment.precision is not None:
         raise InputError(f"no precision can be reached, so give shots instead. {unknown}")
     for caveat in filter(None, [*caveats_of(program), unknown]):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from labctl.acquire.caveats import unknown_phases_of
 from labctl.acquire.program import (
     ANY_STATE,
     Program,
@@ -131,7 +132,13 @@ def undone(program: Program) -> Array | None:
 
 
 def why_not_forecast(program: Program) -> str | None:
-    """Why only the shot noise of a perfect chip can be given, if this bench is known to be none."""
+    """Why the forecast's precision will not hold on this bench, if that is known."""
+    if unknown_phases_of(program):
+        return (
+            "The precision and its floor cannot be forecast: the input phases are unknown, which "
+            "leaves the result undetermined. The events and durations for a precision are those "
+            "that stable phases would need."
+        )
     if program.schedule.goal == "patterns" or not (data := program.data()).has_transfers:
         return None
     if (reason := visible_mle.obstacle(data)) is None:

@@ -92,7 +92,8 @@ class Plan:
             and so can be much wider.
         error_budget: The rms part of the precision that each cause has.
         floor_cause, floor_remedy: The cause with the largest part of the floor, and what lowers it.
-        perfect_chip_precision: If `precision` cannot be forecast, its shot noise on a perfect chip.
+        perfect_chip_precision: If `precision` cannot be forecast, what it would be without the
+            errors that stand in the way. It is a lower bound.
         source: Those of its visibility, transmission and g2 that the forecast has from the
             calibration.
         undoing: If the settings undo the inputs' losses, what that costs.
@@ -216,7 +217,8 @@ def _plan_of(
     forecast, obstacle = forecast_of(program, source), why_not_forecast(program)
     events, counting_s = _exposures(program, forecast, rate_hz)
     budget = None if events is None else forecast.budget(events)
-    floor, known = forecast.floor, None if obstacle else budget
+    floor, known = (None, None) if obstacle else (forecast.floor, budget)
+    knows_state = forecast.clicks is not None and named_state(program) is not None
     move_s = _moving_s(program) / len(schedule)
     powers = [s.power_mw for s in settings if s.power_mw is not None]
     names = _COMPARED.get(schedule.goal, (schedule.name,)) if precision else ()
@@ -248,7 +250,7 @@ def _plan_of(
             else Aim(name, round(needed.sum()), _seconds(forecast, needed, rate_hz, move_s))
             for name, needed in aims.items()
         ],
-        expected_error=known.expected_error if known and named_state(program) else None,
+        expected_error=known.expected_error if known and knows_state else None,
         error_budget=known.causes if known else {},
         floor_cause=floor.largest_cause if floor else None,
         floor_remedy=REMEDIES[floor.largest_cause] if floor else None,
@@ -324,7 +326,7 @@ def _option(
     remark = ""
     if (needed := forecast.schedule.buckets) != len(program.buckets):
         remark = f"needs {needed} detectors, taken as perfect, as is the chip"
-    elif forecast.clicks is None and program.data().has_transfers:
+    elif name != "unitaries" and forecast.clicks is None and program.data().has_transfers:
         remark = "a lower bound: shot noise alone, on a perfect chip"
     seconds = _seconds(forecast, events, rate_hz, move_s)
     return Option(name, len(events), round(events.sum()), seconds, remark)

@@ -1,5 +1,6 @@
 """Commands that come before a run."""
 
+import math
 import sys
 from importlib.resources import files
 from pathlib import Path
@@ -129,13 +130,13 @@ def _precision_facts(found: api.Plan, of_what: str) -> dict[str, str]:
     facts = {}
     if found.perfect_chip_precision:
         perfect = f"{found.perfect_chip_precision:.2g} {of_what}"
-        facts["precision"] = f"cannot be forecast; a perfect bench would give {perfect}"
+        facts["precision"] = f"cannot be forecast; it is at best {perfect}"
     elif found.precision:
         facts["precision"] = f"{found.precision:.2g} {of_what}"
     if len(parts := found.error_budget) > 1:
         cause = max(parts, key=parts.__getitem__)
         facts["  largest part"] = f"{CAUSES[cause]}, {parts[cause]:.2g}"
-    if (error := found.expected_error) and error < _NOTABLY_LESS * (found.precision or 0):
+    if (error := found.expected_error) and error < _NOTABLY_LESS * math.hypot(*parts.values()):
         facts["  true error"] = f"about {error:.2g} for this state; the bars allow for any state"
     if found.precision_floor and found.floor_cause:
         facts["floor"] = f"{found.precision_floor:.2g}; no counting goes below it"

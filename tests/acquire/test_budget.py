@@ -123,6 +123,13 @@ def test_the_plan_has_the_source_that_the_calibration_found(schedule):
         assert labctl.plan(precise, "sim:lab").precision == pytest.approx(0.01, rel=0.1)
 
 
+def test_the_plan_promises_nothing_with_unknown_input_phases(cli):
+    write("e.toml", "modes = 3\nphotons = 2\nshots = 100\n[state]\nrandom = 1")
+    said = cli("plan", "e.toml", "--bench", "sim:lab").out
+    assert "cannot be forecast; it is at best" in said
+    assert "the input phases are unknown" in said
+
+
 def with_efficiency(factors):
     return {"efficiency": (np.array(TRUE_DETECTORS["efficiency"]) * factors).tolist()}
 
