@@ -158,7 +158,7 @@ class DetectorSurvey:
         if (surplus := false.surplus.get("dot")) is None:
             return None
         true_events = max(levels.counts[ACCEPTED].sum() - false.events.sum(), 1)
-        passed = transmission(levels, None, surplus, true_events)
+        passed = transmission(levels, self._bench.file.source.kind, surplus, true_events)
         per_photon = surplus.size * surplus.extra_clicks / (self._photons * passed)
         return SourceCalibration(transmission=passed, surplus=float(np.clip(per_photon, 0, 1)))
 
