@@ -22,6 +22,8 @@ from labctl.reconstruct.visible_suspects import Trials
 # The counts determine a figure if they leave less than this of its row. A run that is made
 # for nothing else may leave more; either way it is in the error budget.
 _MOST_LEFT, _MOST_LEFT_BY_DESIGN = 0.05, 0.3
+# A pure state is seldom more than this many times as long as its completion.
+_MOST_SCALE = 1.5
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ def adjust(
     priors = _efficiency_priors(data, clicks, options)
     scatter, shared = np.zeros(2), np.zeros((2, 0))
     if bench.chip is not None:
-        scatter, shared = bench.chip.scatter_rad, bench.chip.shared_sizes
+        scale = 1.0 if fed_modes is not None else _scale_to_pure(bench._state)
+        scatter, shared = scale * bench.chip.scatter_rad, scale * bench.chip.shared_sizes
         priors["chip"] = np.hypot(*shared)
     if "crosstalk" in bench.columns:
         priors["crosstalk"] = np.ones(1)
@@ -146,6 +149,14 @@ def adjust(
         notes=notes,
         overlaps=overlaps,
     )
+
+
+def _scale_to_pure(completed: Array) -> float:
+    """The factor on the chip's errors, for a state that may be purer than the `completed` one.
+
+    What they do to the counts grows with the state's length, which is 1 if it is pure.
+    """
+    return float(np.clip(1 / np.linalg.norm(completed), 1, _MOST_SCALE))
 
 
 def _figures(

@@ -158,9 +158,11 @@ class VisibleModel:
         if fed_modes is not None:
             vector = fock.lift(fed_modes, photons)[:, fock.index_of(np.arange(photons), photons)]
             return filled_from(np.outer(vector, vector.conj()))
-        state = fit.parameters[:size]
-        for _ in range(_COMPLETION_ROUNDS):
-            state = filled_from(nearest_state(from_real(block @ state)))
+        # Alternating projections, with Nesterov's momentum.
+        state = previous = fit.parameters[:size]
+        for done in range(_COMPLETION_ROUNDS):
+            ahead = state + done / (done + 3) * (state - previous)
+            previous, state = state, filled_from(nearest_state(from_real(block @ ahead)))
         return state
 
     def influence(self, fit: VisibleFit) -> Array:

@@ -17,7 +17,7 @@ from labctl.schedules import Schedule
 
 # No state's bias is more than this many error bars. The purity needs more room, because its bias
 # is only known to first order.
-_MOST_BARS, _MOST_BARS_OF_PURITY = 2.0, 1.6
+_MOST_BARS, _MOST_BARS_OF_PURITY = 2.5, 1.7
 # Nor is it more than this many times its own row of the budget, however large the others are.
 _MOST_ROWS = 4.0
 # The photons may be this many standard deviations less identical than the counts show.
