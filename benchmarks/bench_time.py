@@ -1,16 +1,13 @@
 """Simulated bench time from an unknown 6-mode chip to rho_HW within 0.01. chips.py runs this.
 
 The bench settles for 0.5 s, moves a switch in 0.1 s, and gives 2000 events a second. The error is
-the largest error bar of an entry. The release has no [preparation], so its state is from outside.
+the largest error bar of an entry.
 """
 
 import os
 import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-CASE = sys.argv[1]
-if CASE == "release":
-    sys.path.insert(0, sys.argv[2])
 
 import logging
 import tempfile
@@ -26,16 +23,16 @@ from labctl.files.settings import Document
 from sim_backend.instruments import SimulatedSwitch
 from sim_backend.presets import preset
 
+CASE = sys.argv[1]
 SETTLE_S, SWITCH_S, EVENTS_HZ, WITHIN = 0.5, 0.1, 2000, 0.01
-PRESETS = {"laser": "lab", "outputs": "lab", "buckets": "lab-buckets", "release": "realistic"}
+PRESETS = {"laser": "lab", "outputs": "lab", "buckets": "lab-buckets"}
 SPECIMENS = range(100, 104)
 
 
 def bench_of(specimen):
     tables = preset(f"{PRESETS[CASE]}:{specimen}")
     tables["chip"]["settle_s"] = SETTLE_S
-    if CASE != "release":
-        tables["calibration"] = {"target_error": 0.004, "events": 2000}
+    tables["calibration"] = {"target_error": 0.004, "events": 2000}
     if CASE in ("outputs", "buckets"):
         for name in ("laser_switch", "meters", "probe"):
             del tables[name]
@@ -64,8 +61,7 @@ def ideal(tables):
 
 def experiment(specimen, shots):
     state = {"fock": [1, 1, 0], "unitary": unitary_group.rvs(3, random_state=specimen).tolist()}
-    table = {"state" if CASE == "release" else "preparation": state}
-    return labctl.Experiment(modes=3, photons=2, shots=shots, **table)
+    return labctl.Experiment(modes=3, photons=2, shots=shots, preparation=state)
 
 
 def measure(specimen):

@@ -10,7 +10,6 @@ import labs  # isort: skip
 
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -23,7 +22,6 @@ from sim_backend.scoring import true_fidelities
 
 STATES, RUNS, SHOTS = 4, 3, 20_000
 NO_LASER = dict.fromkeys(("laser_switch", "meters", "probe"))
-RELEASE = "364c891"
 
 
 def specimens(count):
@@ -152,13 +150,9 @@ def harsh():
 
 
 def bench_time():
-    """Each case runs in a process of its own, so that one of them can have the old release."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        script = Path(__file__).with_name("bench_time.py")
-        for arguments in (["laser"], ["outputs"], ["buckets"], ["release", folder]):
-            subprocess.run([sys.executable, script, *arguments], check=True)
+    script = Path(__file__).with_name("bench_time.py")
+    for case in ("laser", "outputs", "buckets"):
+        subprocess.run([sys.executable, script, case], check=True)
 
 
 SECTIONS = {
