@@ -33,10 +33,10 @@ def bucket_transmission(model: ChipModel, wiring: Wiring) -> Array:
 
 
 def balanced(model: ChipModel, wiring: Wiring) -> Circuit:
-    """The chip without the losses that no setting can undo.
+    """The chip without the losses of its ports, as far as no cell should make up for them.
 
     Each bucket's mean output loss belongs to its efficiency. The inputs' losses filter the state
-    before any cell; to fight them would only spoil the measurement of what is left.
+    before any cell, so it is for the targets to allow for them.
     """
     outputs = model.circuit.outputs.copy()
     for ports in map(list, wiring.buckets):
@@ -63,9 +63,11 @@ class BucketAim(Aim):
         self.circuit = balanced(model, wiring)
         self.light = np.eye(model.modes)[:, wiring.inputs]
         self._buckets = [list(ports) for ports in wiring.buckets]
-        self._wanted = self._effects(unitaries @ self.light)
         self._modes = len(wiring.inputs)
         self._trace = np.tile(np.eye(self._modes).ravel(), len(self._buckets)) / self._modes
+        wanted = self._effects(unitaries @ self.light)
+        # A target may send light past the buckets. The rounding keeps all others exactly as given.
+        self._wanted = wanted / (wanted @ self._trace).round(12)[:, None]
 
     def _effects(self, out: Array) -> Array:
         effects = np.stack([_dagger(out[:, b]) @ out[:, b] for b in self._buckets], axis=1)

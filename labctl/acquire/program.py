@@ -189,6 +189,11 @@ def passed_by_inputs(
     if experiment.schedule == "certify" and size > MAX_COORDINATES:
         # Only visible-mle can certify through the losses.
         return None
+    has_spare_outputs = calibration.model.modes >= 2 * experiment.modes and all(
+        len(ports) == 1 for ports in wiring.buckets
+    )
+    if experiment.schedule == "direct" and not has_spare_outputs:
+        return None
     passed = np.abs(calibration.model.circuit.inputs[list(wiring.inputs)]) ** 2
     return np.asarray(passed / passed.mean()) if np.ptp(passed) > 1e-3 * passed.mean() else None
 

@@ -107,7 +107,7 @@ def _modes_hint(table: Table, schedule: Schedule) -> str:
 
 
 def _loss_hint(schedule: Schedule, label: tuple[int, ...]) -> str:
-    if not can_undo(schedule) or label != tuple(norm_label(schedule)):
+    if not (can_undo(schedule) and schedule.has_circuit) or label != tuple(norm_label(schedule)):
         return ""
     return (
         ". A run whose settings undo input losses has that label, and the columns undone_mdb_0, …"

@@ -95,7 +95,7 @@ def efficiency_stds(data: Data, options: Options) -> Array:
 
 def norm_errors(data: Data, estimate: Estimate) -> list[Shift]:
     """The shot noise of `Data.norm`, by which all values but that of the identity are divided."""
-    if not data.schedule.undoes_losses:
+    if not data.schedule.has_norm:
         return []
     change = data.norm[1] * estimate.values
     change[: int(data.schedule.gives_operators)] = 0

@@ -166,7 +166,7 @@ class Data:
     @cached_property
     def norm(self) -> tuple[float, float]:
         """The factor that undone losses put on every value, and its relative error."""
-        if not self.schedule.undoes_losses:
+        if not self.schedule.has_norm:
             return 1.0, 0.0
         place, weights = norm_weights(self.schedule)
         counts = self.counts[place] - self.false_counts[place]

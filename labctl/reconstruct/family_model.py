@@ -76,7 +76,7 @@ class FamilyModel:
         strengths, axes = np.linalg.eigh(rows.swapaxes(1, 2) @ rows)
         unseen = strengths < 1e-13 * max(strengths.max(), 1e-3)
         open_ = (np.abs(wanted @ axes) * unseen[:, None]).max(axis=(0, 2), initial=0) > 1e-5
-        if schedule.undoes_losses and not self.data.totals[norm_weights(schedule)[0]]:
+        if schedule.has_norm and not self.data.totals[norm_weights(schedule)[0]]:
             open_ |= np.arange(len(open_)) >= schedule.gives_operators
         if not (open_ := open_ | ~self.reduced.reachable).any():
             return

@@ -39,7 +39,7 @@ def _operators(data: Data, which: Array) -> Array:
     schedule, photons = data.schedule, data.schedule.photons
     if data.effects is not None:
         effects = data.effects[which]
-    elif schedule.undoes_losses:
+    elif schedule.has_norm:
         effects = effects_of(schedule.transfers(which), schedule.ports)
     else:
         bases = fock.lift(schedule.bases[schedule.family[which]], photons)[:, None]

@@ -7,7 +7,6 @@ from labctl.reconstruct.data import Data
 from labctl.reconstruct.estimate import Shift
 from labctl.reconstruct.estimators import ESTIMATORS
 from labctl.reconstruct.plane import for_any_state
-from labctl.schedules.undoing import can_undo
 
 _NOTED_DB = 0.1
 # What the losses leave open is worth a warning if it has this share of the variance.
@@ -55,8 +54,8 @@ def loss_warnings(data: Data, name: str, variances: dict[str, Array]) -> list[st
     else:
         return []
     remedy = "A new run undoes them, unless its experiment has undo_input_losses = false."
-    if not can_undo(data.schedule):
-        remedy = "The standard, compact and optimal schedules undo them."
+    if data.schedule.is_direct:
+        remedy += f" This schedule needs a chip of {2 * data.schedule.modes} modes for that."
     return [
         f"Unequal inputs: the chip's inputs differ in loss by {np.ptp(left_db):.2g} dB, which "
         f"this run's settings do not undo. {effect}. {remedy}"

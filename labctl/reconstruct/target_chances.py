@@ -14,7 +14,7 @@ from labctl.schedules import Schedule
 
 def target_chances(schedule: Schedule, state: State, buckets: tuple[Bucket, ...]) -> Array:
     """The chances (configurations, outcomes) of the accepted events, for merged `buckets`."""
-    if not schedule.undoes_losses:
+    if not schedule.has_norm:
         return np.asarray(Forecast(schedule, state, buckets).chances)
     cosines, bases = np.linalg.eigh(schedule.asked_of_chip(slice(None)))
     arriving = [

@@ -32,8 +32,8 @@ class Schedule:
         bases, frames: (families, M, M), the eigenbasis Q and the W of T(W, V).
         observables: (K, M, M) mode unitaries whose expectation values it measures.
         undone_mdb, offsets: If the settings undo the inputs' losses, those losses (M,) in
-            thousandths of a dB, and each configuration's offset t. Then cos(phases) are the
-            eigenvalues of c H + t. `undoing` has the equations.
+            thousandths of a dB. With a circuit, also each configuration's offset t; cos(phases)
+            are then the eigenvalues of c H + t. `undoing` has the equations.
     """
 
     name: str
@@ -89,6 +89,11 @@ class Schedule:
         return self.undone_mdb is not None
 
     @property
+    def has_norm(self) -> bool:
+        """Whether they have an offset, so that one configuration must give the norm."""
+        return self.offsets is not None
+
+    @property
     def passed(self) -> Array:
         """The power (M,) that the settings take each input to pass."""
         if self.undone_mdb is None:
@@ -113,13 +118,14 @@ class Schedule:
     @property
     def chip_modes(self) -> int:
         """The size of the smallest chip that can run it."""
-        return 2 * self.modes if self.has_circuit else self.modes
+        return 2 * self.modes if self.has_circuit or self.undoes_losses else self.modes
 
     @property
     def ports(self) -> list[list[int]]:
         """The outputs of that chip which feed each bucket."""
-        size = self.chip_modes // self.buckets
-        return [list(range(first, first + size)) for first in range(0, self.chip_modes, size)]
+        watched = 2 * self.modes if self.has_circuit else self.modes
+        size = watched // self.buckets
+        return [list(range(first, first + size)) for first in range(0, watched, size)]
 
     @property
     def outcomes(self) -> Array:
@@ -138,7 +144,7 @@ class Schedule:
         """What the chip must do: shape (configurations, chip_modes, chip_modes)."""
         basis, frame = self.bases[self.family[which]], self.frames[self.family[which]]
         if not self.has_circuit:
-            return dagger(basis)
+            return self._after_shedding(dagger(basis)) if self.undoes_losses else dagger(basis)
         phases = self.phases[which]
         if self.undoes_losses:
             cosines, basis = np.linalg.eigh(self.asked_of_chip(which))
@@ -147,6 +153,13 @@ class Schedule:
         v = (framed * np.exp(1j * phases)[:, None, :]) @ dagger(framed)
         even, odd = (np.eye(self.modes) + v) / 2, (np.eye(self.modes) - v) / 2
         return np.block([[dagger(frame) @ even @ frame, dagger(frame) @ odd], [odd @ frame, even]])
+
+    def _after_shedding(self, turns: Array) -> Array:
+        """`turns`, after each input has shed light to a spare output until all pass the same."""
+        kept_power = self.passed.min() / self.passed
+        kept, shed = np.diag(np.sqrt(kept_power)), np.diag(np.sqrt(1 - kept_power))
+        spare = np.broadcast_to(np.hstack([-shed, kept]), (len(turns), self.modes, 2 * self.modes))
+        return np.concatenate([turns @ np.hstack([kept, shed]), spare], axis=1)
 
     def asked_of_chip(self, which: slice | Array) -> Array:
         """E_A - E_B (configurations, M, M) behind the inputs' losses."""

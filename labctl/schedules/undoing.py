@@ -5,6 +5,8 @@ D H D instead. So the chip is asked for c D^-1 H D^-1 + t, with the contrast c a
 make it a setting. The buckets then see E_A + E_B = S and E_A - E_B = c H + t S, and the counts give
 <H> / <S> of the state in front of the losses. One more configuration gives the norm 1 / <S>.
 
+The direct schedule has no such freedom. Its better inputs shed light to outputs without a detector.
+
 A count table names such a run by its losses alone, so these settings must never change.
 """
 
@@ -24,11 +26,8 @@ _REACH = 0.98
 
 
 def can_undo(schedule: Schedule) -> bool:
-    """Whether `undoing_losses` is for this schedule.
-
-    The certify schedule has a way of its own, and the direct schedule has no output to spare.
-    """
-    return schedule.has_circuit and schedule.goal != "state" and not schedule.takes_fock_state
+    """Whether `undoing_losses` is for this schedule. The certify schedule has a way of its own."""
+    return schedule.goal != "state" and not schedule.takes_fock_state
 
 
 def undoing_losses(schedule: Schedule, passed: Array | None) -> Schedule:
@@ -43,6 +42,8 @@ def undoing_losses(schedule: Schedule, passed: Array | None) -> Schedule:
 
 def with_undone(schedule: Schedule, loss_mdb: Array) -> Schedule:
     """`schedule` for inputs with those losses (M,), in thousandths of a dB."""
+    if schedule.is_direct:
+        return replace(schedule, undone_mdb=loss_mdb)
     passed = 10.0 ** (-loss_mdb / MDB_PER_DECADE)
     wanted = np.cos(schedule.phases)
     if has_traceless_observables(schedule):

@@ -79,14 +79,16 @@ def test_settings_that_leave_the_losses_get_wide_bars_and_a_warning(bench, state
     assert max(result.error_budget, key=lambda cause: rms(result.error_budget[cause])) == "schedule"
 
 
-def test_the_direct_schedule_says_that_it_leaves_the_losses(sound):
-    shutil.copy(sound / "labctl.db", "labctl.db")
+def test_the_direct_schedule_sheds_light_until_the_inputs_are_equal(bench):
     tables = outside("outside", 6, 3, input_loss_spread_db=1.0)
     tables["detector"] = {"driver": "sim-buckets"}
     write("direct.toml", "\n".join(toml_lines(tables)))
     result, truth = measured("bunched", "direct.toml", schedule="direct")
-    assert np.abs(pulls(result, truth)).max() < 4
-    assert "The standard, compact and optimal schedules undo them" in " ".join(result.warnings)
+    assert np.abs(pulls(result, truth)).max() < 4 and rms(result.rho_hw_std) < 0.003
+    assert "Unequal inputs" not in " ".join(result.warnings)
+    counts_of()
+    labctl.import_counts("counts.csv", 3, 2, efficiency=[b.efficiency for b in result.buckets])
+    assert rms(labctl.analyze("last").rho_hw - truth) < 0.01
 
 
 @pytest.mark.parametrize("schedule", ["standard", "compact", "optimal", "full"])

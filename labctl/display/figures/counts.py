@@ -39,7 +39,7 @@ def outcomes(figure: Figure, run: Run, expected: Array, source: str) -> None:
         left.scatter(wanted[:, o], (seen / totals)[:, o], **style)
         places = np.broadcast_to(taken[:, None], seen.shape)[:, o]
         right.scatter(places, residuals[:, o], label=f"$n_b$ = {o}" * by_outcome, **style)
-    if data.schedule.undoes_losses:
+    if data.schedule.has_norm:
         place, _ = norm_weights(data.schedule)
         right.axvline(place, color="black", linewidth=0.8, linestyle=":", label="norm")
     reach = max(4.0, 1.1 * np.abs(residuals).max())

@@ -254,7 +254,7 @@ class RunView:
             found["rates"] = Panel("Count rates", partial(counts.rates, run=run, trace=self.trace))
             schedule = self.setup.schedule
             name = schedule.describe(last.configuration)
-            if schedule.undoes_losses and last.configuration == norm_weights(schedule)[0]:
+            if schedule.has_norm and last.configuration == norm_weights(schedule)[0]:
                 name += " (the norm)"
             found["mesh"] = Panel(
                 "The latest setting", partial(mesh.setting, measurement=last, name=name)
