@@ -1,7 +1,7 @@
 """Do the error bars hold for every state from outside, on two buckets behind unequal inputs?
 
     python benchmarks/outside.py bars 3,2 5,2      # settings that undo the losses
-    python benchmarks/outside.py plain 3,2 5,2     # settings that do not
+    python benchmarks/outside.py stored 3,2 5,2    # stored runs, whose settings do not
     python benchmarks/outside.py plane 3,2         # a plane that is off by its stated errors
 
 Each specimen of sim:outside is calibrated by the command. The counts are drawn from its true
@@ -10,9 +10,12 @@ SPECIMENS and RUNS set how many specimens there are, and the runs of each kind o
 """
 
 import os
+import subprocess
 import sys
+import tempfile
 from collections import defaultdict
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import labs
@@ -20,7 +23,12 @@ import numpy as np
 import states
 
 import labctl
-from drivers import Counts
+from drivers import Counts, Setting
+from labctl.acquire.bench import load_bench
+from labctl.acquire.calibration_use import calibrate_from
+from labctl.acquire.program import Program, wire
+from labctl.api.shared import open_store
+from labctl.display.words import toml_lines
 from labctl.physics import hw, visible
 from labctl.physics.detection import groups_of
 from labctl.reconstruct.clicks import tally
@@ -33,6 +41,7 @@ RUNS = int(os.environ.get("RUNS", 1))
 WORST = ("worst", "worst, flaws known")
 KINDS = states.KINDS + WORST
 LOSS_STD_DB, PHASES_STD_RAD = 0.2, 0.05
+RELEASE = "d7a20a2"
 
 
 class Run(NamedTuple):
@@ -45,23 +54,6 @@ class Run(NamedTuple):
 
 def spread_db(specimen):
     return 1.0 if specimen % 2 else 0.5
-
-
-def lab_of(modes, specimen, changes=None):
-    tables = outside("lab", 2 * modes, specimen, input_loss_spread_db=spread_db(specimen))
-    return labs.Lab(specimen, True, changes, tables=tables)
-
-
-def wrong_plane(modes, specimen):
-    """The changes to a bench whose laser paths are off by as much as its file says they may be."""
-    loss, phase = np.random.default_rng([1, specimen]).normal(size=(2, modes))
-    return {
-        "laser_switch": {
-            "path_loss_db": (LOSS_STD_DB * loss).tolist(),
-            "reference_error_rad": (PHASES_STD_RAD * phase).tolist(),
-        },
-        "probe": {"loss_std_db": LOSS_STD_DB, "reference": {"phases_std_rad": PHASES_STD_RAD}},
-    }
 
 
 def true_effects(program):
@@ -120,19 +112,67 @@ def judged(result, wave, specimen):
     return Run(specimen, errors, bars, covers, not (result.fit.good and result.converged))
 
 
+def sound_program(modes, photons, specimen, changes=None):
+    tables = outside("lab", 2 * modes, specimen, input_loss_spread_db=spread_db(specimen))
+    wanted = labctl.Experiment(modes=modes, photons=photons, shots=1, state={"random": 0})
+    return labs.Lab(specimen, True, changes, tables=tables).program(wanted)
+
+
+def program_with_wrong_plane(modes, photons, specimen):
+    """The laser's paths are off by as much as the bench file says they may be."""
+    loss, phase = np.random.default_rng([1, specimen]).normal(size=(2, modes))
+    changes = {
+        "laser_switch": {
+            "path_loss_db": (LOSS_STD_DB * loss).tolist(),
+            "reference_error_rad": (PHASES_STD_RAD * phase).tolist(),
+        },
+        "probe": {"loss_std_db": LOSS_STD_DB, "reference": {"phases_std_rad": PHASES_STD_RAD}},
+    }
+    return sound_program(modes, photons, specimen, changes)
+
+
+def stored_program(modes, photons, specimen):
+    """The calibration and the settings that `RELEASE` stores. Its outputs have the spread too."""
+    tables = outside("lab", 2 * modes, specimen, port_loss_spread_db=spread_db(specimen))
+    archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True)
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        Path(folder, "b.toml").write_text("\n".join(toml_lines(tables)))
+        Path(folder, "e.toml").write_text(
+            f"modes = {modes}\nphotons = {photons}\nshots = 100\nstate.random = 0"
+        )
+        for command in (["calibrate"], ["run", "e.toml", "--estimator", "linear"]):
+            subprocess.run(
+                [sys.executable, "-m", "labctl", *command, "--bench=b.toml", f"--seed={specimen}"],
+                cwd=folder,
+                env=os.environ | {"LABCTL_STATE_DIR": folder, "PYTHONPATH": folder},
+                capture_output=True,
+                check=True,
+            )
+        bench, db = load_bench(Path(folder, "b.toml")), Path(folder, "labctl.db")
+        with open_store(db) as store:
+            run = store.load("last")
+        calibration, setup = calibrate_from(bench, db), run.setup
+    assert not setup.schedule.undoes_losses
+    settings = [
+        Setting(m.theta, m.phi, m.drive, m.power_mw, m.transfer.reshape(-1, modes))
+        for m in run.measurements
+    ]
+    wiring = wire(bench, setup.experiment)
+    return Program(
+        setup.experiment, setup.schedule, bench, wiring, settings, setup.buckets, calibration
+    )
+
+
+STUDIES = {"bars": sound_program, "plane": program_with_wrong_plane, "stored": stored_program}
+
+
 def on_specimen(study, modes, photons, specimen):
     """The runs of each number of shots and kind of state."""
-    lab = lab_of(modes, specimen, wrong_plane(modes, specimen) if study == "plane" else None)
-    wanted = labctl.Experiment(
-        modes=modes,
-        photons=photons,
-        shots=1,
-        state={"random": 0},
-        undo_input_losses=study != "plain",
-    )
-    program, rng = lab.program(wanted), np.random.default_rng([modes, photons, specimen])
+    program = STUDIES[study](modes, photons, specimen)
+    rng = np.random.default_rng([modes, photons, specimen])
     effects = true_effects(program)
-    efficiencies = [bucket["efficiency"] for bucket in lab.tables["detector"]["buckets"]]
+    efficiencies = [bucket.efficiency for bucket in program.bench.detector.config.buckets]
     counted = effects * np.array(efficiencies)[:, None, None]
     mixed = np.eye(modes**photons) / modes ** (photons / 2)
     runs = defaultdict(list)

@@ -135,8 +135,8 @@ def overlaps_with_errors(
     )
     added = {cause: np.array([s.values for s in each]) for cause, each in errors.items() if each}
     for cause, size in data.systematics.plane.items():
-        if size and cause in found.plane_slopes:
-            added[cause] = size * found.plane_slopes[cause]
+        if size and cause in found.plane_changes:
+            added[cause] = found.plane_changes[cause]
     if (left := found.causes.get("schedule")) is not None:
         added["schedule"] = left * _distance_from_target(found.values[FIDELITY], left[:, FIDELITY])
     return replace(found, causes=found.causes | added)

@@ -71,7 +71,7 @@ class Overlaps:
             variance.
         known: (figures,), whether the settings determine each.
         surplus_shifts: As for an `Estimate`.
-        plane_slopes: For each cause of `plane`, what one unit on each input does: (M, figures).
+        plane_changes: As `causes`, for each cause of `plane`, whether it is stated or not.
     """
 
     values: Array
@@ -80,7 +80,7 @@ class Overlaps:
     causes: dict[str, Array]
     known: Array
     surplus_shifts: list[Shift] = field(default_factory=list)
-    plane_slopes: dict[str, Array] = field(default_factory=dict)
+    plane_changes: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -98,8 +98,8 @@ class Estimate:
             more unit of it does, if the estimator can tell without fitting again.
         suspects: The faults that it has tried.
         overlaps: The figures of the run's pure target, if it has a way of its own to them.
-        plane_shifts: For each cause of `plane`, what one unit on each input does, if the estimator
-            has the whole state.
+        plane_shifts: The errors from each cause of `plane`, whether it is stated or not, if the
+            estimator has the whole state.
     """
 
     values: Array

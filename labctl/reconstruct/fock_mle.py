@@ -10,7 +10,7 @@ from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.descent import minimise_over_states
 from labctl.reconstruct.estimate import Estimate, Prediction, Shift
 from labctl.reconstruct.fock_model import FockModel
-from labctl.reconstruct.plane import as_shifts, fock_slopes
+from labctl.reconstruct.plane import as_shifts, fock_changes
 
 _RESTARTS = 8
 _LARGE = 30
@@ -42,7 +42,7 @@ def fock_mle(data: Data, options: Options) -> Estimate:
     readout = to_real(hermitian_part(lifted)) + 1j * to_real((lifted - dagger(lifted)) / 2j)
     whole = schedule.goal == "fock"
     plane_shifts = as_shifts(
-        fock_slopes(rho, schedule.modes, schedule.photons),
+        fock_changes(data, rho),
         lambda change: Shift(readout @ to_real(change), change if whole else None),
     )
     return Estimate(

@@ -31,8 +31,7 @@ def errors_of_ignoring(data: Data) -> list[Shift]:
     """The errors of an estimator that gives the state behind those losses."""
     if (left_db := _left_db(data)) is None:
         return []
-    size = float(np.std(left_db, ddof=1))
-    return [shift.times(size) for shift in for_any_state(data.schedule, "input_losses")]
+    return for_any_state(data.schedule, "input_losses", float(np.std(left_db, ddof=1)))
 
 
 def loss_warnings(data: Data, name: str, variances: dict[str, Array]) -> list[str]:

@@ -18,7 +18,7 @@ from labctl.reconstruct.clicks import Clicks, tally
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Shift
 from labctl.reconstruct.fock_model import require_schedule_determined
-from labctl.reconstruct.plane import as_shifts, visible_slopes
+from labctl.reconstruct.plane import as_shifts, visible_changes
 from labctl.reconstruct.projection import Metric
 from labctl.reconstruct.records import by_setting
 from labctl.reconstruct.visible_errors import Adjusted, adjust, with_false_events
@@ -83,12 +83,10 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         rho = from_real(block @ change)[:-1, :-1] if schedule.goal == "fock" else None
         return Shift(readout @ change, rho)
 
-    slopes, overlaps = {}, adjusted.overlaps
-    if data.systematics.plane:
-        slopes = visible_slopes(adjusted.completed, schedule.modes, schedule.photons)
+    of_plane, overlaps = visible_changes(data, adjusted.completed, adjusted.root), adjusted.overlaps
     if overlaps is not None and target_rows is not None:
-        of_figures = {cause: changes @ target_rows.T for cause, changes in slopes.items()}
-        overlaps = replace(overlaps, plane_slopes=of_figures)
+        of_figures = {cause: changes @ target_rows.T for cause, changes in of_plane.items()}
+        overlaps = replace(overlaps, plane_changes=of_figures)
     estimate = Estimate(
         values=values,
         converged=fit.converged,
@@ -101,7 +99,7 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         surplus_shifts=[shift_of(change) for change in adjusted.surplus],
         suspects=adjusted.suspects,
         overlaps=overlaps,
-        plane_shifts=as_shifts(slopes, shift_of),
+        plane_shifts=as_shifts(of_plane, shift_of),
     )
     if schedule.goal != "fock":
         return estimate
