@@ -20,7 +20,6 @@ from labctl.schedules import Schedule
 
 # So many events that the variance falls as their inverse.
 _EVENTS = 1e7
-_BUCKETS = (Bucket(), Bucket())
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Undoing:
     """`loss_db` is each input's loss beside the best one's.
 
     The same shot noise takes `event_factor` times the events of that schedule on equal inputs. Both
-    are reckoned for an otherwise perfect chip with two ideal buckets. It is None past the size at
+    are reckoned for an otherwise perfect chip with ideal buckets. It is None past the size at
     which that can be done.
     """
 
@@ -53,16 +52,16 @@ def _variance(
     program: Program, schedule: Schedule, source: ExpectedSource, passed: Array
 ) -> float | None:
     """That from shot noise, behind inputs that pass those powers (M,)."""
-    clicks = None
+    clicks, buckets = None, (Bucket(),) * schedule.buckets
     # The other schedules have a model of their own with the losses in it, which is far quicker.
     if schedule.goal in ("fock", "state"):
         transfers = schedule.unitaries()[..., : schedule.modes] * np.sqrt(passed)
         records = [Record(0, i, {}, transfer=each) for i, each in enumerate(transfers)]
-        uncounted = Data.gather(schedule, records, _BUCKETS)
+        uncounted = Data.gather(schedule, records, buckets)
         if visible_mle.obstacle(uncounted):
             return None
         clicks = ExpectedClicks(uncounted, source)
-    forecast = Forecast(schedule, source.state, _BUCKETS, clicks)
+    forecast = Forecast(schedule, source.state, buckets, clicks)
     if schedule.goal == "state" and (target := pure_target_of(program.experiment)):
-        forecast = CertifyForecast(schedule, source.state, _BUCKETS, clicks, target)
+        forecast = CertifyForecast(schedule, source.state, buckets, clicks, target)
     return forecast.budget(_EVENTS * schedule.share / len(schedule)).causes["shot_noise"] ** 2

@@ -96,6 +96,9 @@ class Forecast:
             fock.orderings(schedule.buckets, schedule.photons) / schedule.buckets**schedule.photons
         )
         self.acceptance = recorded.sum(axis=1) / np.sum(self._data.response @ even)
+        if schedule.is_direct:
+            # To undo the losses, every input sheds light until it passes as little as the worst.
+            self.acceptance *= (schedule.passed.min() / schedule.passed.mean()) ** schedule.photons
         self.chances = recorded / np.maximum(recorded.sum(axis=1, keepdims=True), 1e-300)
 
     def data(self, events: Array) -> Data:
