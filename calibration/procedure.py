@@ -38,8 +38,8 @@ _VALIDATIONS = 3
 class Learnt:
     """A model, and what is known of its worth.
 
-    `readings` are those that were fitted, and then those of the validation. `residual` is the
-    `Misfit.error` of the former.
+    `readings` are those that `model` describes, of which the validation's come last. `residual` is
+    the `Misfit.error` of all that were fitted.
     """
 
     model: ChipModel
@@ -196,8 +196,12 @@ class Learner:
         if not self._readings:
             return powers
         # A heater that the fit has not found yet must go on being tried.
-        lost = self._fit.origin.live & ~model.live
-        return np.where(lost, rng.random(powers.shape) * 2 * np.pi / model.usual_gain, powers)
+        tried = rng.random(powers.shape) * 2 * np.pi / model.usual_gain
+        return np.where(self._given_up(model), tried, powers)
+
+    def _given_up(self, model: ChipModel) -> Array:
+        """A mask of the heaters that can be driven, but for which the fit has found no effect."""
+        return np.asarray(self._fit.origin.live & ~model.live)
 
     def _noise(self, like_a_run: Misfit) -> ErrorSizes:
         return largest(self._known.fitted, noise_of_fit(self._fit, like_a_run))
@@ -225,12 +229,15 @@ class Learner:
             unexplained = largest(found.unexplained, self._known.unexplained)
             uncertainty = Uncertainty(fitted=found.fitted, unexplained=unexplained)
             error = self._judge(model, uncertainty)
+        # The model stores the usual gain for a heater that it has given up and holds off. So it is
+        # wrong for the fitted readings, in which that heater was still being tried.
+        described = fresh if self._given_up(model).any() else self._readings + fresh
         return Learnt(
             model=model,
             uncertainty=uncertainty,
             expected_error=error,
             validation=None if check is None else self._verdict(check, error),
-            readings=self._readings + fresh,
+            readings=described,
             residual=self._fit.error(self._misfit),
             fit_s=self._fit_s,
             visibility=self._light.visibility(self._fit),

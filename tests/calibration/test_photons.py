@@ -94,6 +94,14 @@ def test_a_stopped_calibration_resumes_and_a_refit_gives_the_same(monkeypatch, c
     assert apart["offset_rad"]["largest"] < 1e-6
 
 
+def test_a_heater_that_moves_no_phase_is_the_only_problem_and_the_detectors_are_measured():
+    bench = bench_of(tables_of(merged=False, dead_heaters=[13], dead_as="cold"))
+    (problem,) = labctl.calibrate(bench, seed=1).problems
+    assert problem.startswith("Channel 13,") and "makes no fringe" in problem
+    labctl.adopt_calibration(1, force=True)
+    assert_measures(bench)
+
+
 def test_photons_refine_what_a_laser_of_another_wavelength_saw():
     bench = bench_of(lab("chip", 4, 0) | {"calibration": QUICK})
     labctl.calibrate(bench, detectors=False, seed=1)
