@@ -98,6 +98,10 @@ class Light(ABC):
         """The Hong-Ou-Mandel visibility that `fit` has found, if this light shows one."""
         return None
 
+    def problems(self, fit: Fit, readings: Sequence[Reading]) -> list[str]:
+        """What a sound `fit` to those `readings` finds wrong with this light or its detectors."""
+        return []
+
     @cached_property
     def _sensitivities(self) -> Array:
         """(heaters, blocks): how much each phase of a perfect chip moves each block of readings."""

@@ -16,6 +16,12 @@ from calibration.tally import Tally, tally_of
 from drivers import Counts, Exposure
 from drivers.device import Array
 
+# A dead time is reported if it costs some detector this share of its clicks. The fit can take
+# other small errors for a loss of up to about 1 %.
+_HARMFUL_LOSS = 0.03
+# How that report begins.
+DEAD_TIME = "Dead time:"
+
 
 class PhotonLight(Light):
     """`count` counts on the bench."""
@@ -78,7 +84,8 @@ class PhotonLight(Light):
     def misfit_without_readings(self, power_mw: Array) -> PhotonMisfit:
         singles = np.full((len(power_mw), len(self._outputs)), 1e6)
         pairs = (self._photons > 1) * singles[..., None] * np.ones(len(self._outputs))
-        return self._misfit(power_mw, Tally(singles, pairs, np.zeros(len(self._outputs))))
+        tally = Tally(singles, pairs, np.zeros(len(self._outputs)), rates_mhz=0 * singles)
+        return self._misfit(power_mw, tally)
 
     def _misfit(self, power_mw: Array, tally: Tally) -> PhotonMisfit:
         plan = self.station.plan
@@ -98,6 +105,18 @@ class PhotonLight(Light):
         shot_noise = np.maximum(np.sum(np.minimum(expected, 1), axis=1) - 1, 0) / (8 * events)
         overlap = np.sum(np.sqrt(counted * expected), axis=1) / events
         return Check(readings, np.minimum(overlap + shot_noise, 1), np.empty(0))
+
+    def problems(self, fit: Fit, readings: Sequence[Reading]) -> list[str]:
+        dead_time_us = float(fit.values["dead_time"][0])
+        loss = dead_time_us * self.misfit(readings).tally.rates_mhz.max()
+        if loss < _HARMFUL_LOSS:
+            return []
+        return [
+            f"{DEAD_TIME} the detectors are blind for about {1000 * dead_time_us:.0f} ns after a "
+            f"click, which cost them up to {loss:.0%} of their clicks in the calibration. No error "
+            "bar covers that. Give `dead_time_ps` under [detector], a little over their dead time, "
+            "or lower the rate. Then calibrate again."
+        ]
 
     def visibility(self, fit: Fit) -> float | None:
         found = self.misfit_without_readings(fit.centre_mw[None]).visibility(fit.values)

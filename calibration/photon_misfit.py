@@ -6,9 +6,11 @@ the lit inputs, its singles follow the trace of E_g. Two groups fire together as
     the sum over inputs a and b of  W[a, b] E_g[a, a] E_h[b, b] + V[a, b] E_g[a, b] E_h[b, a].
 
 Between two inputs W is 1 and V the visibility. Within one, W is the share of second photons.
+
+A detector that clicks at the rate r is blind for the share r tau of the time, where tau is its dead
+time. Its singles and pairs are fewer by that share.
 """
 
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -22,6 +24,8 @@ from drivers.device import Array
 # This is added to every count and to its mean, so that no count is impossible.
 _SPARE_COUNTS = 0.3
 _USUAL_VISIBILITY = 0.8
+# No trial of the fit leaves a detector live for a smaller share of the time.
+_LEAST_LIVE = 0.01
 
 
 class _Rates(NamedTuple):
@@ -42,7 +46,8 @@ class PhotonMisfit(Misfit):
     - visibility, doubles: V, and the diagonal of W, both beyond what is usual;
     - background: each group's dark counts, as a share of all singles;
     - saturation: how many more clicks are lost than to collisions alone;
-    - leak: the pairs that a click in one group makes with another, without a second photon.
+    - leak: the pairs that a click in one group makes with another, without a second photon;
+    - dead_time: tau, in microseconds. It is zero if the tagger's veto hides it.
     """
 
     def __init__(
@@ -69,6 +74,9 @@ class PhotonMisfit(Misfit):
         self._totals = self.counts @ self._same_block
         self.least_noise = 1.0
         self.telling = self.blocks == (self.blocks.max() if len(inputs) > 1 else 0)
+        # How often each group clicks in each of the counts: (groups, counts).
+        one = np.eye(count)
+        self._clicks_in = np.hstack([one, one[:, self._first] + one[:, self._second]])
         # The group from which each leak comes, and the pair in which it shows.
         sources, victims = np.divmod(np.arange(count**2), count)
         low, high = np.sort([sources, victims], axis=0)
@@ -84,13 +92,11 @@ class PhotonMisfit(Misfit):
             "background": np.full(count, 0.01),
             "saturation": np.ones(1),
             "leak": np.full(count**2, 0.01),
+            "dead_time": np.full(1, 0.1),
         }
 
     def part(self, settings: slice | Array) -> Self:
-        tally = replace(
-            self.tally, singles=self.tally.singles[settings], pairs=self.tally.pairs[settings]
-        )
-        modes = len(self.beams)
+        tally, modes = self.tally.part(settings), len(self.beams)
         return type(self)(self.power_mw[settings], tally, modes, self._inputs, self._groups)
 
     def visibility(self, values: Values) -> float | None:
@@ -101,6 +107,14 @@ class PhotonMisfit(Misfit):
         """The factor (outputs, beams) by which brightness and efficiency change the fields."""
         loss_db = (values["efficiency"] @ self.watched)[:, None] + values["brightness"]
         return np.asarray(np.exp(-NEPER_PER_DB * loss_db))
+
+    def _live(self, values: Values) -> Array:
+        """The share (settings, groups) of the time in which a detector can click."""
+        return np.asarray(np.maximum(1 - values["dead_time"] * self.tally.rates_mhz, _LEAST_LIVE))
+
+    def _kept_alive(self, values: Values) -> Array:
+        """The share (settings, counts) of the singles and pairs that the dead time leaves."""
+        return np.asarray(np.exp(np.log(self._live(values)) @ self._clicks_in))
 
     def _effects(self, fields: Array, values: Values) -> Array:
         """E (..., groups, beams, beams)."""
@@ -145,6 +159,7 @@ class PhotonMisfit(Misfit):
     def expected(self, fields: Array, values: Values) -> Array:
         """The mean of each count, given the totals of singles and of pairs."""
         weights = self._rates(self._effects(fields, values), values).weights
+        weights = weights * self._kept_alive(values)
         return np.asarray(self._totals * weights / (weights @ self._same_block))
 
     def residuals_of(self, fields: Array, values: Values) -> Array:
@@ -154,7 +169,8 @@ class PhotonMisfit(Misfit):
         fields, groups = self.fields(model), len(self._groups)
         effects = self._effects(fields, values)
         rates = self._rates(effects, values)
-        by_weight, ratio = self._by_weight(rates.weights), rates.ratio[:, None]
+        kept, ratio = self._kept_alive(values), rates.ratio[:, None]
+        by_weight = kept[..., None] * self._by_weight(kept * rates.weights)
         by_click, by_pair = by_weight[:, :groups], by_weight[:, groups:]
 
         def moved(singles: Array, both: Array) -> Array:
@@ -171,6 +187,7 @@ class PhotonMisfit(Misfit):
         of_input = np.einsum("sgaa->sag", effects).real
         interfering = _contracted(effects, (1 - np.eye(len(self._lit))) * effects.conj())
         by_leak = ratio * np.tile(by_click, (1, groups, 1)) + self._leaks_into @ by_pair
+        blinded = rates.weights * (self.tally.rates_mhz / self._live(values) @ self._clicks_in)
         return by_part, {
             "brightness": inputs[:, self._lit],
             "efficiency": self.watched @ outputs,
@@ -179,6 +196,7 @@ class PhotonMisfit(Misfit):
             "background": by_click,
             "saturation": -(ratio * self._lost(rates.both)[:, None]) @ by_click,
             "leak": (rates.singles @ self._leaks_from)[..., None] * by_leak,
+            "dead_time": -blinded[:, None] @ by_weight,
         }
 
     def _by_weight(self, weights: Array) -> Array:

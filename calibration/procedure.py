@@ -232,15 +232,17 @@ class Learner:
         # The model stores the usual gain for a heater that it has given up and holds off. So it is
         # wrong for the fitted readings, in which that heater was still being tried.
         described = fresh if self._given_up(model).any() else self._readings + fresh
+        residual = self._fit.error(self._misfit)
         return Learnt(
             model=model,
             uncertainty=uncertainty,
             expected_error=error,
             validation=None if check is None else self._verdict(check, error),
             readings=described,
-            residual=self._fit.error(self._misfit),
+            residual=residual,
             fit_s=self._fit_s,
             visibility=self._light.visibility(self._fit),
+            problems=self._light.problems(self._fit, self._readings) if residual < SOUND else [],
         )
 
     def _verdict(self, check: Check, error: float | None) -> Validation:
@@ -260,6 +262,7 @@ class Learner:
         """`learnt` with each heater's fringe and problems."""
         station = self._station
         problems = heater_problems(blank, learnt.model, station.undriven, station.most_mw)
+        problems += learnt.problems
         if learnt.residual > SOUND:
             problems.append(
                 f"No model explains the readings (off by {learnt.residual:.0%} rms). Check "

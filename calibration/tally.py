@@ -18,11 +18,18 @@ class Tally:
         singles: (settings, groups), all the clicks of each.
         pairs: (settings, groups, groups), the pairs of clicks within an event.
         collisions: (groups,), the chance that two photons in a group give only one click.
+        rates_mhz: (settings, groups), the click rate of each of a group's detectors.
     """
 
     singles: Array
     pairs: Array
     collisions: Array
+    rates_mhz: Array
+
+    def part(self, settings: slice | Array) -> "Tally":
+        """The same for some of the settings."""
+        singles, pairs = self.singles[settings], self.pairs[settings]
+        return Tally(singles, pairs, self.collisions, self.rates_mhz[settings])
 
 
 def tally_of(counts: Sequence[Counts], groups: Sequence[DetectorGroup]) -> Tally:
@@ -34,7 +41,9 @@ def tally_of(counts: Sequence[Counts], groups: Sequence[DetectorGroup]) -> Tally
         pairs.append((clicks.T * events) @ clicks)
         np.fill_diagonal(pairs[-1], events @ (clicks * (clicks - 1) / 2))
     collisions = [_collisions(counts, group) for group in groups]
-    return Tally(np.array(singles), np.array(pairs), np.array(collisions))
+    detector_s = np.outer([each.seconds for each in counts], [g.detectors or 1 for g in groups])
+    rates_mhz = 1e-6 * np.array(singles) / np.where(detector_s > 0, detector_s, np.inf)
+    return Tally(np.array(singles), np.array(pairs), np.array(collisions), rates_mhz)
 
 
 def _clicks(counts: Counts, groups: Sequence[DetectorGroup]) -> tuple[Array, Array]:

@@ -33,7 +33,8 @@ _WANDERING = Suspect(
 _WIRING = Suspect(
     "wiring",
     "the wiring, since the light does not go where the bench file sends it. Check [ports], "
-    "`inputs` under [source], and each bucket's `channels` and `outputs`",
+    "`inputs` under [source], and each bucket's `channels` and `outputs`. If they are right, "
+    "calibrate again and read its problems, since dead time without a veto can spoil a calibration",
 )
 _UNKNOWN = Suspect(
     "unknown",

@@ -35,7 +35,8 @@ def photon_misfit(groups, inputs):
     def made(rng, power_mw):
         size = len(groups)
         counts = rng.poisson(1e6, (SETTINGS, size)), rng.poisson(300, (SETTINGS, size, size))
-        tally = Tally(*counts, np.full(size, 0.25 if size == 2 else 1.0))
+        rates_mhz = 200 * rng.random((SETTINGS, size))
+        tally = Tally(*counts, np.full(size, 0.25 if size == 2 else 1.0), rates_mhz)
         return PhotonMisfit(power_mw, tally, MODES, inputs, groups)
 
     return made
