@@ -114,6 +114,7 @@ class Stages:
                 validation=checked,
                 visibility=learnt.visibility,
                 fit_s=laser.fit_s + learnt.fit_s,
+                problems=laser.problems + learnt.problems,
             )
         self._learnt = learnt
         self._photon_inputs = sorted({*self._photon_inputs, *self.station.plan.source_inputs})

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from calibration.photon_light import DEAD_TIME
 from calibration.record import Calibration
 from drivers.detection import channels_of
 from labctl.acquire.program import Program
@@ -62,6 +63,8 @@ def caveats_of(program: Program) -> list[str]:
         )
     if calibration:
         caveats += calibration.warnings(program.bench.chip.config.settle_s)
+        # On merged buckets, dead time looks like another state, and only the calibration shows it.
+        caveats += [each for each in calibration.problems if each.startswith(DEAD_TIME)]
     if calibration and (unknown := _unrefined_part(program, calibration)):
         caveats.append(
             "The chip differs between the laser's wavelength and the photons'. That was measured "

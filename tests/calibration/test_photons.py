@@ -1,5 +1,6 @@
 """Calibration by a lab that has only its photon source and its detectors."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -110,6 +111,28 @@ def test_photons_refine_what_a_laser_of_another_wavelength_saw():
     assert (refined.method, refined.photon_inputs, refined.model.sight) == ("refine", [0, 1], None)
     shift = refined.model.coupler_rad - laser.model.coupler_rad
     assert shift.mean() == pytest.approx(0.03, abs=0.005)
+
+
+@pytest.mark.parametrize("veto_ps", [0, pytest.param(2_600_000, marks=pytest.mark.slow)])
+def test_dead_time_is_reported_unless_it_is_vetoed_and_is_not_taken_for_the_wiring(veto_ps):
+    tables = lab("chip", 4, 0) | {"calibration": QUICK}
+    tables["detector"] |= {"driver": "sim-tags", "gate_s": 0.01, "dead_time_ps": veto_ps}
+    # The two pulses after a click are lost.
+    tables["detector"]["truth"]["dead_time_ps"] = 2_500_000
+    tables["detector"]["source"]["transmission"] = 1.0
+    bench = bench_of(tables)
+    found = labctl.calibrate(bench, seed=1)
+    assert found.active and labctl.load_calibration().detector is not None
+    if veto_ps:
+        assert not found.problems
+        return
+    (problem,) = found.problems
+    blind_ns = re.match(r"Dead time: .* about (\d+) ns .* `dead_time_ps`", problem)[1]
+    assert int(blind_ns) == pytest.approx(2000, rel=0.15)
+    pair = Experiment(
+        modes=2, photons=2, shots=500, schedule="indistinguishability", preparation={"fock": [1, 1]}
+    )
+    assert problem in labctl.run(pair, bench, seed=1).warnings
 
 
 @pytest.mark.slow
