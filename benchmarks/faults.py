@@ -1,10 +1,13 @@
 """One fault is put into a calibrated lab, and the analysis has to name it.
 
-uv run python benchmarks/faults.py [SHOTS ...]
+uv run python benchmarks/faults.py [faults] [dead_time] [SHOTS ...]
 
 A heater, drift and surplus photons get the size that moves the most affected entry of rho_HW by 3
 error bars. The other faults come as they are, and those that move an entry by that much are also
 counted on their own.
+
+Dead time needs time tags, which are slow to simulate, so its runs have 2000 shots. The rate is high
+either from the calibration on, or only after it.
 """
 
 import sys
@@ -13,23 +16,28 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from budget import FAST
 from labs import (
     WIRINGS,
     Lab,
     analysed,
     changed,
+    counted_runs,
     drawn_run,
     each_setting,
     entries,
     experiment,
     on_specimens,
     percent,
+    true_rho_hw,
 )
 
+from labctl.acquire.caveats import caveats_of
 from sim_backend.lab import declared_buckets
 
 FAULTS_OF_A_KIND, REPEATS, TRIES = 5, 4, 30
 SIGMAS = 3
+TAGGED_SHOTS, TAGGED_REPEATS = 2000, 5
 
 
 def relabelled(laws, masks):
@@ -181,8 +189,7 @@ def named_on(merged, sizes, specimen):
     return found
 
 
-if __name__ == "__main__":
-    sizes = [int(each) for each in sys.argv[1:]] or [20_000]
+def faults(sizes):
     for wiring, merged in WIRINGS.items():
         by_specimen = on_specimens(named_on, merged, sizes)
         for shots, kind in by_specimen[0]:
@@ -195,3 +202,41 @@ if __name__ == "__main__":
                 f" {sum(large)} of the {len(large)} at {SIGMAS} bars; {dict(wrong)}",
                 flush=True,
             )
+
+
+def blinded_runs(merged, from_the_start, specimen):
+    """For each run: the cause of its fit, whether any warning names dead time, and its pulls."""
+    lab = Lab(specimen, merged, FAST if from_the_start else None)
+    if not lab.adopted:
+        return []
+    wanted, unitary = experiment(3, 2, TAGGED_SHOTS, specimen)
+    program, found = lab.program(wanted, FAST), []
+    for data in counted_runs(program, TAGGED_REPEATS, specimen):
+        result = analysed(data)
+        said = " ".join(caveats_of(program) + result.warnings).lower()
+        is_named = result.fit.cause == "dead time" or "dead time:" in said
+        pulls = entries(result.rho_hw - true_rho_hw(unitary)) / entries(result.rho_hw_std)
+        found.append((result.fit.cause, is_named, pulls))
+    return found
+
+
+def dead_time():
+    for wiring, merged in WIRINGS.items():
+        for when, from_the_start in {"from the calibration on": True, "only later": False}.items():
+            by_specimen = on_specimens(blinded_runs, merged, from_the_start)
+            runs = [list(zip(*each, strict=True)) for each in by_specimen if each]
+            causes, named, pulls = map(np.array, zip(*runs, strict=True))
+            print(
+                f"{wiring}, dead time {when}: named in {percent(named)} of {named.size} runs;"
+                f" {dict(Counter(causes.ravel().tolist()))}; entries {percent(abs(pulls) < 1.96)},"
+                f" worst bias {abs(pulls.mean(axis=1)).max():.1f} bars;"
+                f" {by_specimen.count([])} calibrations were not adopted",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    sizes = [int(each) for each in sys.argv[1:] if each.isdecimal()] or [20_000]
+    sections = {"faults": lambda: faults(sizes), "dead_time": dead_time}
+    for name in [each for each in sys.argv[1:] if not each.isdecimal()] or sections:
+        sections[name]()
