@@ -1,5 +1,6 @@
 """Calibration by a lab that has only its photon source and its detectors."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -94,6 +95,14 @@ def test_a_stopped_calibration_resumes_and_a_refit_gives_the_same(monkeypatch, c
     assert apart["offset_rad"]["largest"] < 1e-6
 
 
+def test_a_heater_that_moves_no_phase_is_the_only_problem_and_the_detectors_are_measured():
+    bench = bench_of(tables_of(merged=False, dead_heaters=[13], dead_as="cold"))
+    (problem,) = labctl.calibrate(bench, seed=1).problems
+    assert problem.startswith("Channel 13,") and "makes no fringe" in problem
+    labctl.adopt_calibration(1, force=True)
+    assert_measures(bench)
+
+
 def test_photons_refine_what_a_laser_of_another_wavelength_saw():
     bench = bench_of(lab("chip", 4, 0) | {"calibration": QUICK})
     labctl.calibrate(bench, detectors=False, seed=1)
@@ -102,6 +111,28 @@ def test_photons_refine_what_a_laser_of_another_wavelength_saw():
     assert (refined.method, refined.photon_inputs, refined.model.sight) == ("refine", [0, 1], None)
     shift = refined.model.coupler_rad - laser.model.coupler_rad
     assert shift.mean() == pytest.approx(0.03, abs=0.005)
+
+
+@pytest.mark.parametrize("veto_ps", [0, pytest.param(2_600_000, marks=pytest.mark.slow)])
+def test_dead_time_is_reported_unless_it_is_vetoed_and_is_not_taken_for_the_wiring(veto_ps):
+    tables = lab("chip", 4, 0) | {"calibration": QUICK}
+    tables["detector"] |= {"driver": "sim-tags", "gate_s": 0.01, "dead_time_ps": veto_ps}
+    # The two pulses after a click are lost.
+    tables["detector"]["truth"]["dead_time_ps"] = 2_500_000
+    tables["detector"]["source"]["transmission"] = 1.0
+    bench = bench_of(tables)
+    found = labctl.calibrate(bench, seed=1)
+    assert found.active and labctl.load_calibration().detector is not None
+    if veto_ps:
+        assert not found.problems
+        return
+    (problem,) = found.problems
+    blind_ns = re.match(r"Dead time: .* about (\d+) ns .* `dead_time_ps`", problem)[1]
+    assert int(blind_ns) == pytest.approx(2000, rel=0.15)
+    pair = Experiment(
+        modes=2, photons=2, shots=500, schedule="indistinguishability", preparation={"fock": [1, 1]}
+    )
+    assert problem in labctl.run(pair, bench, seed=1).warnings
 
 
 @pytest.mark.slow
