@@ -2,6 +2,7 @@
 
 A case is SIZE[:BENCH[:SCHEDULE]], such as 3,2 or 5,3:merged:full. Each specimen gets its own state,
 one plan, and RUNS runs of EVENTS events. CALIBRATIONS names a folder that keeps the calibrations.
+The case "undoing" gives the factor on the events that undoing the input losses brings.
 """
 
 import itertools
@@ -27,6 +28,9 @@ from labs import (
 import numpy as np
 
 import labctl
+from labctl.experiment import build_schedule
+from labctl.physics.detection import Bucket
+from labctl.reconstruct.forecast import Forecast
 from sim_backend.presets import lab, outside
 
 SIZES = ("3,2", "5,3")
@@ -105,13 +109,37 @@ def compare(folder, size, bench, schedule):
     )
 
 
-if __name__ == "__main__":
+def event_factor(size, schedule, spread_db, seed):
+    """As a plan reckons it, for a random state and inputs that differ by `spread_db` rms."""
+    modes, photons = map(int, size.split(","))
+    wanted = labctl.Experiment(
+        modes=modes, photons=photons, shots=1, schedule=schedule, state={"random": seed}
+    )
+    passed = 10 ** (-spread_db * np.random.default_rng(seed).normal(size=modes) / 10)
+    undone, plain = (
+        Forecast(each, wanted.target(), (Bucket(), Bucket())).budget(1e7 * each.share / len(each))
+        for each in (build_schedule(wanted, passed=passed), build_schedule(wanted))
+    )
+    return (undone.causes["shot_noise"] / plain.causes["shot_noise"]) ** 2
+
+
+def undoing():
+    for case in itertools.product(SIZES, SCHEDULES[:3], (0.5, 1.0)):
+        factors = [event_factor(*case, seed) for seed in SPECIMENS]
+        print(*case, f"dB: {np.mean(factors):.2f}, from {min(factors):.2f} to {max(factors):.2f}")
+
+
+def plans(cases):
     print(f"{len(SPECIMENS)} specimens from {SPECIMENS[0]}, {RUNS} runs each of {EVENTS:,} events")
     ratios = "  prec/bar  prec/err  expd/err"
     print(f"{'':21}precision expected     bar   error    +-{ratios} plan s   floor")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         os.environ["LABCTL_STATE_DIR"] = scratch
-        for case in sys.argv[1:] or SIZES:
+        for case in cases:
             given = [[word] for word in case.split(":")]
             for each in itertools.product(*given, *(SIZES, BENCHES, SCHEDULES)[len(given) :]):
                 compare(os.environ.get("CALIBRATIONS", scratch), *each)
+
+
+if __name__ == "__main__":
+    undoing() if sys.argv[1:] == ["undoing"] else plans(sys.argv[1:] or SIZES)
