@@ -156,6 +156,11 @@ class Adjustment:
         across = self._products[np.ix_(self._size + columns, self._free(posterior.columns))]
         return np.asarray(-(across @ posterior.root) @ posterior.root[: self._size].T)
 
+    def moved_by(self, posterior: Posterior, columns: Array, amounts: Array) -> Array:
+        """How far they move (parameters,) if the bench's `columns` have those amounts."""
+        across = self._products[np.ix_(self._size + columns, self._free(posterior.columns))]
+        return np.asarray(-(amounts @ across @ posterior.root) @ posterior.root[: self._size].T)
+
     def judge(self, posterior: Posterior, gains: Array, weighed: int = 0) -> Judged:
         """`gains` (free parameters, rows) is a posterior covariance times the rows wanted.
 

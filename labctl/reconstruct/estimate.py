@@ -52,6 +52,7 @@ class Suspect:
         evidence: The logarithm of how much likelier it makes the counts.
         gain: The chi-squared that it explains. Infinite for a fault that shows without a fit.
         terms: How many numbers it takes to describe.
+        is_harmless: Whether it hardly changes the result, and so is named only for a bad fit.
     """
 
     cause: str
@@ -59,6 +60,7 @@ class Suspect:
     evidence: float = float("inf")
     gain: float = float("inf")
     terms: int = 1
+    is_harmless: bool = False
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,8 @@ def verdict_on(data: Data, name: str, options: Options, estimate: Estimate) -> V
             suspects = [_efficiency_suspect(data, freed.changes, fit.chi2 - mended.chi2)]
             suspects += [] if mended.good else estimator_suspects(data, name)
 
+    if fit.good:
+        suspects = [suspect for suspect in suspects if not suspect.is_harmless]
     warnings = [_DRIFT] * has_drifted(fit)
     if cause := culprit(data, fit, suspects):
         warnings.insert(0, bad_fit_warning(fit, cause))

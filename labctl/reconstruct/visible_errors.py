@@ -74,7 +74,7 @@ def adjust(
     priors = _efficiency_priors(data, clicks, options)
     scatter, shared = np.zeros(2), np.zeros((2, 0))
     if bench.chip is not None:
-        scale = 1.0 if fed_modes is not None else _scale_to_pure(bench._state)
+        scale = 1.0 if fed_modes is not None else _scale_to_pure(bench.state)
         scatter, shared = scale * bench.chip.scatter_rad, scale * bench.chip.shared_sizes
         priors["chip"] = np.hypot(*shared)
     if "crosstalk" in bench.columns:
@@ -85,7 +85,8 @@ def adjust(
     posterior, suspects, notes = adjustment.solve(priors), [], []
     if options.suspects:
         levels = data.false_events.levels if data.false_events else None
-        trials = Trials(adjustment, posterior, clicks.groups, levels)
+        wanted = target_rows if certifies and target_rows is not None else rows
+        trials = Trials(adjustment, posterior, clicks.groups, levels, wanted)
         suspects = trials.suspects()
         first, change = likeliest(suspects), np.inf
         if first and first.cause == "efficiency":
@@ -93,7 +94,7 @@ def adjust(
         if change <= HARMLESS_CHANGE:
             priors["efficiency"] = np.hypot(priors["efficiency"], HARMLESS_CHANGE / 2)
             posterior, notes = adjustment.solve(priors), [efficiency_note(change, "fitted them")]
-            suspects = Trials(adjustment, posterior, clicks.groups, levels).suspects()
+            suspects = Trials(adjustment, posterior, clicks.groups, levels, wanted).suspects()
 
     gains = posterior.root @ (rows @ posterior.root[:size]).T
     figures = None
@@ -141,7 +142,7 @@ def adjust(
         parameters=parameters,
         root=posterior.root[:size],
         covariance=spread @ spread.T + allowance,
-        completed=bench._state,
+        completed=bench.state,
         causes=causes,
         prediction=replace(prediction, configurations=clicks.configurations),
         surplus=surplus,

@@ -37,10 +37,10 @@ class BenchSlopes:
     ) -> None:
         self._model, self._backgrounds, self._faults = model, backgrounds, faults
         self._clicks = clicks = model.clicks
-        self._state = model.completed(fit, fed_modes)
+        self.state = model.completed(fit, fed_modes)
         # The slopes are normalised at the state at which they are taken. At any other, a loss that
         # all detectors share would seem to move the counts from the one state towards the other.
-        self._parameters = np.append(self._state, fit.parameters[model.size :])
+        self._parameters = np.append(self.state, fit.parameters[model.size :])
         self.chip = chip if clicks.power_mw is not None else None
         groups = clicks.groups
         self._placed = fock.patterns(len(groups), clicks.photons)
@@ -66,7 +66,7 @@ class BenchSlopes:
 
     def _blocks(self, part: slice) -> tuple[dict[str, Array], Array]:
         clicks, model = self._clicks, self._model
-        arrivals = visible.arrivals(clicks.effects[part], self._state, clicks.photons)
+        arrivals = visible.arrivals(clicks.effects[part], self.state, clicks.photons)
         by_group = clicks.response @ (arrivals[..., None] * self._placed)
         weights = {"efficiency": by_group, "bucket": by_group @ self._buckets}
         by_phase = by_group[..., :0]
@@ -91,7 +91,7 @@ class BenchSlopes:
         """The change (settings, outcomes, parts) of each outcome's weight."""
         clicks = self._clicks
         transfers = clicks.transfers[part]
-        by_effect = visible.arrival_gradients(clicks.effects[part], self._state, clicks.photons)
+        by_effect = visible.arrival_gradients(clicks.effects[part], self.state, clicks.photons)
         gradients = np.zeros((len(transfers), len(clicks.outcomes), *transfers.shape[1:]), complex)
         fewer = fock.photon_modes(len(clicks.groups), clicks.photons - 1)
         for g, group in enumerate(clicks.groups):
@@ -116,7 +116,7 @@ class BenchSlopes:
             merged = np.einsum("gh,shab->sgab", averaging, clicks.effects[part])
             others = {
                 "swap": np.stack([arrivals[:, order] for order in self._swapped], axis=-1),
-                "merged": visible.arrivals(merged, self._state, clicks.photons)[..., None],
+                "merged": visible.arrivals(merged, self.state, clicks.photons)[..., None],
             }
             for name, other in others.items():
                 weights[name] = clicks.response @ (other - arrivals[..., None])

@@ -21,6 +21,8 @@ from labctl.reconstruct.levels import Levels
 _SIZES = np.geomspace(1, 0.003, 6)
 # A swap, or merged light, is there or not. Only a sizeable part of it counts.
 _MOSTLY = 0.3
+# A change of the chip is harmless if allowing for it moves no value by more error bars than this.
+_HARMLESS_BARS = 1.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,10 @@ class _Trial:
 
 
 class Trials:
-    """Each fault is given the freedom to act, and is judged by its Bayes factor."""
+    """Each fault is given the freedom to act, and is judged by its Bayes factor.
+
+    `rows` (any, parameters) are what the run is for.
+    """
 
     def __init__(
         self,
@@ -44,7 +49,10 @@ class Trials:
         posterior: Posterior,
         groups: Sequence[Group],
         levels: Levels | None,
+        rows: Array,
     ) -> None:
+        self._adjustment, self._posterior, self._rows = adjustment, posterior, rows
+        self._bars = np.linalg.norm(rows @ posterior.root[: rows.shape[1]], axis=1)
         self._score, self._information = adjustment.trial(posterior)
         self._bench, self._groups, self._levels = adjustment.bench, groups, levels
 
@@ -122,17 +130,24 @@ class Trials:
                     f"{chip.heaters[heater]}. Run `labctl check --resistances`, and then "
                     "`labctl calibrate`"
                 )
-                yield trial.of(Suspect("heater", finding))
+                yield self._weighed(trial, choices[heater], Suspect("heater", finding))
         drifting = self._block("drifting")
         finding = (
             "the chip's phases have drifted since its calibration. Run `labctl calibrate --drift`"
         )
-        yield self._try(offsets).of(Suspect("drift", finding))
+        yield self._weighed(self._try(offsets), offsets, Suspect("drift", finding))
         finding = (
             "the chip's phases drifted during the run. Let its temperature settle, run "
             "`labctl calibrate --drift`, and measure in shuffled passes"
         )
-        yield self._try(np.append(offsets, drifting)).of(Suspect("drift", finding))
+        both = np.append(offsets, drifting)
+        yield self._weighed(self._try(both), both, Suspect("drift", finding))
+
+    def _weighed(self, trial: _Trial, columns: Array, suspect: Suspect) -> Suspect:
+        """With enough counts any real chip differs from its model. That need not matter."""
+        moved = self._rows @ self._adjustment.moved_by(self._posterior, columns, trial.amounts)
+        is_harmless = bool(np.all(np.abs(moved) <= _HARMLESS_BARS * self._bars + 1e-9))
+        return replace(trial.of(suspect), is_harmless=is_harmless)
 
 
 def _name(group: Group) -> str:
