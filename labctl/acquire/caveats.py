@@ -76,14 +76,34 @@ def caveats_of(program: Program) -> list[str]:
             "Each detector watches one output, but their efficiencies were neither measured nor "
             "given one by one, and are taken as equal. `labctl calibrate --drift` measures them."
         )
+    if crowded := _too_few_detectors(program):
+        caveats.append(crowded)
     return caveats
+
+
+def _too_few_detectors(program: Program) -> str | None:
+    """What is lost by a bucket that cannot count every photon, where the rest still suffices."""
+    photons, schedule = program.schedule.photons, program.schedule
+    held = [bucket.detectors or photons for bucket in program.buckets]
+    if not schedule.has_circuit or min(held) >= photons:
+        return None
+    return (
+        f"A bucket has {min(held)} click detector{'s' * (min(held) > 1)} for {photons} photons, so "
+        "an event in which it gets more is never counted. The result infers those events from the "
+        "others, and a state that sends all its photons to that bucket gives no events at all."
+    )
+
+
+def unknown_phases_of(program: Program) -> str | None:
+    """The warning that unknown input phases will leave the result undetermined, if they will."""
+    if input_phases_of(program) != "unknown":
+        return None
+    return caveat_of("unknown", program.schedule, pure_target_of(program.experiment))
 
 
 def warn_before_running(program: Program) -> None:
     """Say now what would otherwise be learnt only from the result."""
-    phases = input_phases_of(program)
-    target = pure_target_of(program.experiment)
-    unknown = caveat_of(phases, program.schedule, target) if phases == "unknown" else None
+    unknown = unknown_phases_of(program)
     if unknown and program.experiment.precision is not None:
         raise InputError(f"no precision can be reached, so give shots instead. {unknown}")
     for caveat in filter(None, [*caveats_of(program), unknown]):

@@ -101,7 +101,7 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         overlaps=overlaps,
         plane_shifts=as_shifts(of_plane, shift_of),
     )
-    if schedule.goal != "fock":
+    if schedule.goal != "fock" or not options.whole_state:
         return estimate
     centre, moves = block @ adjusted.parameters, block @ adjusted.root
     whole = _physical(centre, moves @ moves.T, options.samples, rng)
