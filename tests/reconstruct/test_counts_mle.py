@@ -150,4 +150,4 @@ def test_fock_mle_takes_out_what_the_calibration_predicts():
     found = analysed(wanted, data, "fock-mle", rank=1)
     assert found.fit.good
     assert np.abs(found.operators.ravel() - hw.operator_values(found.target_rho_hw, 2)).max() < 1e-3
-    assert "differ in loss" in analysed(wanted, data, "counts-mle").notes[0]
+    assert "differ in loss" in " ".join(analysed(wanted, data, "counts-mle").warnings)

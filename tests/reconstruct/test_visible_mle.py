@@ -82,13 +82,14 @@ def test_exact_counts_give_the_state_before_the_input_losses(buckets_only):
     assert np.abs(reconstruct(data, "counts-mle", None, Options()).rho_hw - TRUTH).max() > 0.02
 
 
-def test_merged_buckets_cannot_undo_input_losses_wholly_and_the_bars_say_so():
+def test_input_losses_that_the_settings_leave_are_in_the_bars_and_named():
     data = run_of(1e12 * bench(True)[1], buckets_of(True))
     result, behind_losses = (
         reconstruct(data, name, None, Options(samples=400)) for name in (None, "counts-mle")
     )
-    assert np.abs(pulls(result, TRUTH)).max() < 3
-    assert np.abs(result.rho_hw_std).max() > 1000 * np.abs(behind_losses.rho_hw_std).max()
+    for each in (result, behind_losses):
+        assert np.abs(pulls(each, TRUTH)).max() < 3
+        assert "Unequal inputs" in " ".join(each.warnings)
     assert np.abs(result.rho_hw - TRUTH).max() < np.abs(behind_losses.rho_hw - TRUTH).max()
 
 
