@@ -3,7 +3,6 @@
     python benchmarks/outside.py bars 3,2 5,2      # settings that undo the losses
     python benchmarks/outside.py stored 3,2 5,2    # stored runs, whose settings do not
     python benchmarks/outside.py plane 3,2         # a plane that is off by its stated errors
-    python benchmarks/outside.py cost 3,2 5,2      # the events that undoing the losses takes
 
 Each specimen of sim:outside is calibrated by the command. The counts are drawn from its true
 matrices by `states`. Even specimens have inputs that differ by 0.5 dB rms, and odd ones by 1 dB.
@@ -30,11 +29,9 @@ from labctl.acquire.calibration_use import calibrate_from
 from labctl.acquire.program import Program, wire
 from labctl.api.shared import open_store
 from labctl.display.words import toml_lines
-from labctl.experiment import build_schedule
 from labctl.physics import hw, visible
-from labctl.physics.detection import Bucket, groups_of
+from labctl.physics.detection import groups_of
 from labctl.reconstruct.clicks import tally
-from labctl.reconstruct.forecast import Forecast
 from labctl.reconstruct.visible_model import VisibleModel
 from sim_backend.optics import find_optics
 from sim_backend.presets import outside
@@ -224,30 +221,7 @@ def report(title, found):
         print(line(f"  {kind}", together), flush=True)
 
 
-def event_factor(modes, photons, spread, seed):
-    """On a perfect chip: the shot noise's variance with undone losses, over that without any."""
-    wanted = labctl.Experiment(modes=modes, photons=photons, state={"random": seed})
-    passed = 10 ** (-spread * np.random.default_rng(seed).normal(size=modes) / 10)
-    variances = []
-    for schedule in (build_schedule(wanted, passed=passed), build_schedule(wanted)):
-        forecast = Forecast(schedule, wanted.target(), (Bucket(), Bucket()))
-        variances.append(forecast.budget(1e5 * schedule.share).precision ** 2)
-    return variances[0] / variances[1]
-
-
-def report_cost(modes, photons):
-    for spread in (0.5, 1.0):
-        factors = [event_factor(modes, photons, spread, seed) for seed in labs.SPECIMENS]
-        print(
-            f"({modes},{photons}), {spread} dB: {np.mean(factors):.2f} times the events, "
-            f"from {min(factors):.2f} to {max(factors):.2f}"
-        )
-
-
 if __name__ == "__main__":
     for size in sys.argv[2:]:
         modes, photons = map(int, size.split(","))
-        if sys.argv[1] == "cost":
-            report_cost(modes, photons)
-        else:
-            report(f"({size})", labs.on_specimens(on_specimen, sys.argv[1], modes, photons))
+        report(f"({size})", labs.on_specimens(on_specimen, sys.argv[1], modes, photons))

@@ -105,7 +105,8 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         return estimate
     centre, moves = block @ adjusted.parameters, block @ adjusted.root
     whole = _physical(centre, moves @ moves.T, options.samples, rng)
-    note = _weight_note(1 - centre[-1], np.linalg.norm(moves[-1]), 1 - whole.state[-1, -1].real)
+    std = float(np.linalg.norm(moves[-1]))
+    note = _weight_note(1 - centre[-1], std, 1 - whole.state[-1, -1].real)
     return replace(
         estimate,
         notes=[note, *estimate.notes],
