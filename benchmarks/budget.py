@@ -1,12 +1,12 @@
 """The error budget on the simulated labs, judged against the true state of (3,2).
 
-uv run python benchmarks/budget.py [coverage] [sources] [optimal] [outside] [floor]
+uv run python benchmarks/budget.py [coverage] [sources] [optimal] [floor]
 
 sources:WORDS runs only the rows whose names have those words.
 """
 
 import sys
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -26,7 +26,6 @@ from labs import (
 )
 
 import labctl
-from sim_backend.presets import preset
 
 SHOTS = (2000, 20_000, 200_000)
 STATES, REPEATS = 5, 4
@@ -91,25 +90,6 @@ def coverage(schedule="standard"):
 
 def optimal():
     coverage("optimal")
-
-
-def outside_runs(specimen):
-    """Random states from outside the chip, on sim:realistic."""
-    lab, found = Lab(specimen, True, tables=preset(f"realistic:{specimen}")), defaultdict(list)
-    for seed in range(100 * specimen, 100 * specimen + STATES):
-        wanted = labctl.Experiment(modes=3, photons=2, shots=1, state={"random": seed})
-        program, truth = lab.program(wanted), wanted.target().rho_hw()
-        for shots in SHOTS:
-            longer = replace(program, experiment=wanted.model_copy(update={"shots": shots}))
-            runs = counted_runs(longer, REPEATS, seed)
-            found[shots] += [scored(analysed(data), truth) for data in runs]
-    return found
-
-
-def outside():
-    by_shots = on_specimens(outside_runs)
-    for shots in SHOTS:
-        print(f"sim:realistic, {shots} shots: {summary([each[shots] for each in by_shots])}")
 
 
 def source(stated, **truth):
@@ -247,7 +227,7 @@ def floor():
 
 
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (coverage, optimal, outside, sources, floor)}
+    sections = {each.__name__: each for each in (coverage, optimal, sources, floor)}
     for section in sys.argv[1:] or sections:
         name, _, words = section.partition(":")
         sections[name](*filter(None, [words]))
