@@ -49,6 +49,19 @@ def fidelity_interval(centre: Array, errors: Array, target: Array) -> tuple[floa
     return lower, upper
 
 
+def with_open_part(
+    limits: tuple[float, float], figure: Callable[[Array], Array], centre: Array, changes: Array
+) -> tuple[float, float]:
+    """`limits`, widened for a part of the state that the counts leave open.
+
+    Noise is in the estimate and not in the truth. With that part it is the other way round, so it
+    is drawn about the estimate. The squares of the `changes` add up to its variance.
+    """
+    draws = np.random.default_rng(0).normal(size=(_MOST_ERRORS, len(changes)))
+    lower, upper = np.quantile(figure(centre + np.tensordot(draws, changes, 1)), [0.025, 0.975])
+    return min(limits[0], float(lower)), max(limits[1], float(upper))
+
+
 def _limits(
     figure: Callable[[Array], Array], centre: Array, errors: Array, start: Array, extreme: Array
 ) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """What users read off an estimate, each with its error from the replicas."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from labctl.physics import density, fock, hw, orbits
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct.estimate import Estimate
-from labctl.reconstruct.intervals import fidelity_interval, purity_interval
+from labctl.reconstruct.intervals import fidelity_interval, purity_interval, with_open_part
 from labctl.reconstruct.result import Expectation, Orbit
 from labctl.schedules import Schedule
 from labctl.schedules.expectation import fidelity_weights, is_pure
@@ -158,8 +159,14 @@ def _edge_intervals(estimate: Estimate, photons: int, fields: Fields) -> Fields:
     errors = estimate.replicas - estimate.values if estimate.errors is None else estimate.errors
     centre, errors = (hw.hermitian_state(each, photons) for each in (centre, errors))
     found = {"purity": purity_interval(centre, errors)}
+    figures: dict[str, Callable[[Array], Array]] = {"purity": density.nearest_purity}
     if (wanted := fields.get("target_rho_hw")) is not None:
         found["fidelity"] = fidelity_interval(centre, errors, wanted)
+        figures["fidelity"] = partial(density.fidelity, target=wanted)
+    if "schedule" in estimate.causes:
+        left_open = hw.hermitian_state(estimate.causes["schedule"], photons)
+        for name, figure in figures.items():
+            found[name] = with_open_part(found[name], figure, centre, left_open)
     return {
         f"{name}_interval": (min(lower, fields[name], 1), min(max(upper, fields[name]), 1))
         for name, (lower, upper) in found.items()

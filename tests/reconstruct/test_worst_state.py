@@ -54,6 +54,16 @@ def test_bunched_states_are_within_their_bars(modes, lit):
     assert "Unequal inputs" in " ".join(result.warnings)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_the_purity_interval_reaches_above_an_estimate_that_lacks_the_open_part(seed):
+    light = Light.fed(haar(5, seed)[:, :2], overlapping(2, 0.8))
+    schedule = build_schedule(Experiment(modes=5, photons=2))
+    result = analysed(light, schedule, AMPLITUDES**2, 2e5)
+    lower, upper = result.purity_interval
+    assert lower < np.sum(np.abs(truth_of(light, 5)) ** 2) < upper
+    assert upper > result.purity + result.purity_std
+
+
 def test_photons_that_are_shown_alike_rule_out_the_states_that_are_not():
     """The full schedule leaves open only what photons that differ would do."""
     light = Light.fed(haar(5, 1)[:, :2], overlapping(2, 0.9))
