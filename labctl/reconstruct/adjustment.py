@@ -157,7 +157,7 @@ class Adjustment:
         return np.asarray(-(across @ posterior.root) @ posterior.root[: self._size].T)
 
     def moved_by(self, posterior: Posterior, columns: Array, amounts: Array) -> Array:
-        """How far they move (parameters,) if the bench's `columns` have those amounts."""
+        """How far they move (..., parameters) if the bench's `columns` have those amounts."""
         across = self._products[np.ix_(self._size + columns, self._free(posterior.columns))]
         return np.asarray(-(amounts @ across @ posterior.root) @ posterior.root[: self._size].T)
 

@@ -27,11 +27,15 @@ _HARMLESS_BARS = 1.0
 
 @dataclass(frozen=True)
 class _Trial:
-    """The `evidence` and `gain` of a `Suspect`, and the fitted `amounts` of its columns."""
+    """The `evidence` and `gain` of a `Suspect`, and the fitted `amounts` of its columns.
+
+    The squares of the `doubts` (any, columns) add up to the variance of those amounts.
+    """
 
     evidence: float
     gain: float
     amounts: Array
+    doubts: Array
 
     def of(self, suspect: Suspect) -> Suspect:
         return replace(suspect, evidence=self.evidence, gain=self.gain, terms=len(self.amounts))
@@ -78,7 +82,8 @@ class Trials:
         evidence = (amounts @ score - np.log(stiffness).sum(axis=1)) / 2
         best = int(evidence.argmax())
         mean = np.logaddexp.reduce(evidence) - np.log(len(_SIZES))
-        return _Trial(float(mean), float(amounts[best] @ score), axes @ amounts[best])
+        doubts = (axes * np.sqrt(variances[best] / stiffness[best])).T
+        return _Trial(float(mean), float(amounts[best] @ score), axes @ amounts[best], doubts)
 
     def _best(self, choices: Array, least: float = -np.inf) -> Iterator[tuple[int, _Trial]]:
         """The best row of `choices` (alternatives, columns) with an amount over `least`, if any."""
@@ -144,9 +149,14 @@ class Trials:
         yield self._weighed(self._try(both), both, Suspect("drift", finding))
 
     def _weighed(self, trial: _Trial, columns: Array, suspect: Suspect) -> Suspect:
-        """With enough counts any real chip differs from its model. That need not matter."""
-        moved = self._rows @ self._adjustment.moved_by(self._posterior, columns, trial.amounts)
-        is_harmless = bool(np.all(np.abs(moved) <= _HARMLESS_BARS * self._bars + 1e-9))
+        """With enough counts any real chip differs from its model. That need not matter.
+
+        The part of a change that looks like another state cannot be fitted, so the doubts count.
+        """
+        changes = np.vstack([trial.amounts, trial.doubts])
+        moves = self._adjustment.moved_by(self._posterior, columns, changes) @ self._rows.T
+        moved = np.linalg.norm(moves, axis=0)
+        is_harmless = bool(np.all(moved <= _HARMLESS_BARS * self._bars + 1e-9))
         return replace(trial.of(suspect), is_harmless=is_harmless)
 
 
