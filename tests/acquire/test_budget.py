@@ -162,6 +162,14 @@ def test_a_fault_of_the_chip_is_named(offsets, cause, words):
     assert result.fit.cause == cause and words in result.warnings[0]
 
 
+def test_a_drift_that_mostly_looks_like_another_state_is_named_on_a_good_chi_squared():
+    bench = lab()
+    bench.devices["heaters.1"].specimen.offset_rad += np.random.default_rng(8).normal(0, 0.008, 30)
+    result = labctl.run(wanted(), bench, seed=1)
+    assert np.abs(pulls(result, TRUTH)).max() > 3 and result.fit.p_value > 0.001
+    assert result.fit.cause == "drift"
+
+
 def test_efficiencies_that_are_a_little_off_are_fitted_and_no_fault():
     """Here the calibration claims to know them far better than it does."""
     claimed = "json_set(content, '$.detector.efficiency_std', json(?))"
