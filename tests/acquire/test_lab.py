@@ -105,8 +105,11 @@ def test_the_visibility_reads_as_it_is(name, calibrated):
 def test_the_source_may_sit_on_any_inputs_and_the_target_may_differ(calibrated):
     bench = changed_lab(source={"inputs": [4, 2]})
     asked = wanted(preparation=photon_pair(UNITARY), target={"fock": [1, 1, 0]})
+    assert "do not show the inputs [4, 2]" in " ".join(labctl.run(asked, bench, seed=1).warnings)
+    labctl.calibrate(bench, refine=True, photons=2, seed=1)
     result = labctl.run(asked, bench, seed=1)
     assert np.abs(pulls(result, TRUTH)).max() < 4
+    assert "do not show" not in " ".join(result.warnings)
     assert result.target_rho_hw == pytest.approx(true_rho_hw(np.eye(3), 1))
     with pytest.raises(ConfigError, match="cannot give fock"):
         labctl.run(wanted(preparation={"fock": [2, 0, 0]}), bench)
