@@ -1,6 +1,7 @@
 """A run as a file for other software, or for another database."""
 
 import json
+import logging
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -17,11 +18,14 @@ from labctl.physics.detection import Patterns
 from labctl.physics.fock import Array
 from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
+from labctl.reconstruct.input_losses import losses_left
 from labctl.reconstruct.records import by_setting
 from labctl.reconstruct.result import to_pairs
 from labctl.store.archive import SUFFIX, read_archive, write_archive
 from labctl.store.catalogue import RunSummary
 from labctl.store.records import Run
+
+log = logging.getLogger(__name__)
 
 _MATRICES = {
     "rho_hw": ("a", "b"),
@@ -69,6 +73,14 @@ def export(
             raise InputError(f"run {stored.summary.run} has only bucket sums, no click patterns")
         header, rows = clicks if patterns and clicks else (header, rows)
         write_text(path, "\n".join([",".join(header), *(",".join(map(str, r)) for r in rows), ""]))
+        if cause := losses_left(stored.data()):
+            log.warning(
+                "%s The table does not hold those losses, so it alone gives another state: the one "
+                "behind them. Export a .npz as well and import with --transfer, or export a %s "
+                "archive.",
+                cause,
+                SUFFIX,
+            )
     elif suffix == ".json":
         content = {**run_json(stored, results), "counts": _as_dicts(header, rows)}
         if clicks:

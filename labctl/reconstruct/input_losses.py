@@ -27,6 +27,16 @@ def _left_db(data: Data) -> Array | None:
     return np.asarray(left_db) if np.ptp(left_db) > _NOTED_DB else None
 
 
+def losses_left(data: Data) -> str | None:
+    """The sentence that opens each warning about those losses, if the run has any."""
+    if (left_db := _left_db(data)) is None:
+        return None
+    return (
+        f"Unequal inputs: the chip's inputs differ in loss by {np.ptp(left_db):.2g} dB, which "
+        "this run's settings do not undo."
+    )
+
+
 def errors_of_ignoring(data: Data) -> list[Shift]:
     """The errors of an estimator that gives the state behind those losses."""
     if (left_db := _left_db(data)) is None:
@@ -36,7 +46,7 @@ def errors_of_ignoring(data: Data) -> list[Shift]:
 
 def loss_warnings(data: Data, name: str, variances: dict[str, Array]) -> list[str]:
     """Name those losses, unless the estimator `name` has all but taken them out."""
-    if (left_db := _left_db(data)) is None:
+    if (cause := losses_left(data)) is None:
         return []
     estimator = ESTIMATORS[name]
     if not estimator.uses_transfers:
@@ -55,10 +65,7 @@ def loss_warnings(data: Data, name: str, variances: dict[str, Array]) -> list[st
     remedy = "A new run undoes them, unless its experiment has undo_input_losses = false."
     if data.schedule.is_direct:
         remedy += f" This schedule needs a chip of {2 * data.schedule.modes} modes for that."
-    return [
-        f"Unequal inputs: the chip's inputs differ in loss by {np.ptp(left_db):.2g} dB, which "
-        f"this run's settings do not undo. {effect}. {remedy}"
-    ]
+    return [f"{cause} {effect}. {remedy}"]
 
 
 def _share_left_open(variances: dict[str, Array]) -> float:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from uuid import uuid4
 
 from sqlalchemy import ColumnElement, Table, case, func, literal, select
@@ -15,6 +15,7 @@ from labctl.errors import InputError, StoreError
 from labctl.experiment import Experiment
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Result
+from labctl.reconstruct.input_losses import losses_left
 from labctl.reconstruct.input_phases import marked
 from labctl.schedules import Schedule
 from labctl.store import schema
@@ -37,6 +38,9 @@ T = TypeVar("T")
 
 _ADD_MEASUREMENT = schema.measurements.insert()
 _RATE_ROWS = 100
+# A key among an analysis's versions. Without it, the error bars are those of a typical state, and
+# can be far too small for a run that leaves its input losses.
+_ERROR_BARS = "error_bars"
 _WITHDRAWN = (
     "run_id",
     "repeat",
@@ -47,6 +51,15 @@ _WITHDRAWN = (
     "patterns",
     "accidentals",
 )
+
+
+class _StoredAnalysis(NamedTuple):
+    result: Result
+    is_earlier: bool
+
+    @classmethod
+    def from_row(cls, row: dict[str, Any]) -> "_StoredAnalysis":
+        return cls(Result.model_validate(row["result"]), _ERROR_BARS not in row["versions"])
 
 
 def storable(text: str) -> str:
@@ -304,7 +317,8 @@ class RunStore:
 
     def add_analysis(self, run: int, result: Result) -> int:
         """Store an analysis, and return its number among the run's analyses, from 1."""
-        row = {"run_id": run, "created_at": time.time(), "versions": versions()}
+        made_by = versions() | {_ERROR_BARS: "for every state"}
+        row = {"run_id": run, "created_at": time.time(), "versions": made_by}
         whole = result.model_dump(mode="json", exclude_none=True)
         with self.database.writing() as connection:
             connection.execute(schema.analyses.insert(), {**row, "result": whole})
@@ -312,19 +326,38 @@ class RunStore:
             return int(connection.scalar(count) or 0)
 
     def analyses(self, run: int) -> list[Result]:
-        """A run's analyses, oldest first."""
-        rows = self.rows(schema.analyses, run, lambda row: Result.model_validate(row["result"]))
-        numbered = [
-            row.model_copy(update={"run": run, "analysis": n}) if isinstance(row, Result) else row
-            for n, row in enumerate(rows, start=1)
-        ]
-        results = sound_rows(self.database, numbered)
+        """A run's analyses, oldest first. Those of earlier releases get today's warnings."""
+        rows = self.rows(schema.analyses, run, _StoredAnalysis.from_row)
+        sound = sound_rows(self.database, rows)
+        numbers = [n for n, row in enumerate(rows, start=1) if not isinstance(row, DamagedRow)]
+        outdated = self._outdated_warnings(run) if any(row.is_earlier for row in sound) else []
+        results = []
+        for number, (result, is_earlier) in zip(numbers, sound, strict=True):
+            warnings = result.warnings + outdated if is_earlier else result.warnings
+            marks = {"run": run, "analysis": number, "warnings": warnings}
+            results.append(result.model_copy(update=marks))
         if all(result.input_phases for result in results):
             return results
         # An analysis from before schema 0003 is shown with the marks that it would get today.
         setup = self.setup(run)
         phases, schedule = setup.input_phases, setup.schedule
         return [r if r.input_phases else marked(r, phases, schedule) for r in results]
+
+    def _outdated_warnings(self, run: int) -> list[str]:
+        """What an earlier release's analysis of this run does not say of itself."""
+        try:
+            # No loss filters a prepared state, so its counts need not be read.
+            is_prepared = self.setup(run).experiment.preparation is not None
+            cause = None if is_prepared else losses_left(self.load(run).data())
+        except StoreError:
+            # The analysis can be read even if the rest of the run is damaged.
+            return []
+        if cause is None:
+            return []
+        return [
+            f"{cause} This analysis was stored by an earlier release, and its error bars may be "
+            f"far too small. Run `labctl analyze {run}` before you quote it."
+        ]
 
 
 def _setup(row: dict[str, Any]) -> RunSetup:

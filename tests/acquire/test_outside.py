@@ -106,6 +106,13 @@ def test_a_count_table_comes_back_as_the_same_state(bench, schedule):
     assert np.abs(pulls(again, result.rho_hw)).max() < 0.5
 
 
+@pytest.mark.parametrize("undo", [True, False])
+def test_a_table_that_would_come_back_as_another_state_says_so_at_its_export(bench, cli, undo):
+    measured("bunched", shots=2000, undo_input_losses=undo)
+    said = " ".join(cli("export", "last", "counts.csv").err.split())
+    assert ("gives another state" in said) is not undo
+
+
 def test_a_table_that_has_lost_its_losses_is_refused_or_flagged(bench):
     for schedule in ("compact", "standard"):
         measured("bunched", shots=2000, schedule=schedule)

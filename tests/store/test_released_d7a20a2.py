@@ -40,6 +40,8 @@ def assert_is_whole(run, expected):
     found = labctl.load_run(run)
     assert (found["label"], found["status"]) == (expected["label"], expected["status"])
     assert counts_of(run) == expected["counts"]
+    for analysis in found["analyses"]:
+        assert f"Run `labctl analyze {run}` before" in analysis["warnings"].pop()
     assert holds(found["analyses"], expected["analyses"])
 
 
@@ -79,6 +81,18 @@ class TestDatabase:
         old = matrix(expected["runs"]["1"]["analyses"][0]["rho_hw"])
         assert np.array_equal(labctl.load_result(1).rho_hw, old)
         assert_is_the_state(labctl.analyze(1))
+
+    def test_the_stored_analysis_warns_of_its_bars_wherever_it_is_shown_and_a_new_one_does_not(
+        self, cli
+    ):
+        warning = "stored by an earlier release"
+        assert warning in " ".join(cli("show", 1).out.split())
+        cli("report", 1)
+        assert warning in Path("run-1.html").read_text(encoding="utf-8")
+        labctl.analyze(1)
+        old, new = (" ".join(labctl.load_result(1, number).warnings) for number in (1, 2))
+        assert warning in old and warning not in new
+        assert "Unequal inputs" in old and "Unequal inputs" in new
 
     def test_the_stopped_run_ends_with_the_settings_that_it_began_with(self, expected):
         assert_is_the_state(labctl.resume(2))
