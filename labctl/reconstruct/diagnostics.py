@@ -122,7 +122,8 @@ def likeliest(suspects: Sequence[Suspect], least: float = _CONVINCING) -> Suspec
 
 def culprit(data: Data, fit: Fit, suspects: Sequence[Suspect]) -> Suspect | None:
     """What is to blame, if the fit is bad or some fault shows in it."""
-    found = likeliest(suspects, _CONVINCING if fit.good else 0.0)
+    # If chi-squared has no excess to explain, a fault needs its own evidence to be named.
+    found = likeliest(suspects, _CONVINCING if fit.p_value >= THRESHOLD else 0.0)
     if fit.good or (found and np.isinf(found.evidence)):
         return found
     if data.systematics.phases_may_wander:
