@@ -86,7 +86,9 @@ def plan(
 def _show_plan(found: api.Plan, precision: float | None) -> None:
     size = f"{len(found.labels)} configurations ({found.schedule})"
     say(f"{size} on {found.bench} ({found.kind})", "bold")
-    of_what = "on a pattern's share" if found.schedule == "unitaries" else "rms on each entry"
+    of_what = "rms on each entry, real and imaginary parts together"
+    if found.schedule == "unitaries":
+        of_what = "on a pattern's share"
     if found.assumed_fidelity is not None:
         of_what = f"on a state fidelity of {found.assumed_fidelity:.3g}"
     facts = {
