@@ -5,8 +5,11 @@ import pytest
 
 import labctl
 from labctl import Experiment
+from labctl.experiment import build_schedule
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Options, reconstruct
+from labctl.reconstruct.likelihood import THRESHOLD
+from tests.hidden import analysed, with_noise
 from tests.support import (
     experiment,
     haar,
@@ -54,6 +57,20 @@ def test_clean_runs_are_rarely_flagged(shots):
     rng = np.random.default_rng(0)
     runs = (simulate(experiment(seed=seed), shots, rng) for seed in range(150))
     assert sum(bool(reconstruct(data, None, None, Options()).warnings) for data in runs) <= 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_counts_that_are_only_unphysical_are_not_put_down_to_an_efficiency(seed):
+    """They have 2 % more contrast than a pure state can give, which no efficiency explains."""
+    cyclic = {"amplitudes": {"1,1,0": 1, "0,1,1": 1, "1,0,1": 1}}
+    wanted = Experiment(modes=3, photons=2, state=cyclic)
+    schedule = build_schedule(wanted)
+    # White noise has a fidelity of 1/6, so this mixes in a share of -2 % of it.
+    chances = np.maximum(with_noise(wanted, schedule, fidelity=1 + 0.02 * 5 / 6), 0)
+    rng = np.random.default_rng(seed)
+    fit = analysed(schedule, chances, None, 20_000 * len(schedule), rng, samples=0).fit
+    assert fit.physical_p_value < THRESHOLD < fit.p_value
+    assert not fit.good and fit.cause == "unknown"
 
 
 @pytest.mark.parametrize(("efficiency", "cause"), [(0.987, None), (0.8, "efficiency")])

@@ -11,13 +11,10 @@ from drivers.detection import Bucket, Channel, bucket_sums
 from labctl import Experiment
 from labctl.experiment import build_schedule
 from labctl.reconstruct import Data, Options, reconstruct
-from labctl.reconstruct.likelihood import THRESHOLD
 from labctl.reconstruct.records import Record
 from labctl.reconstruct.systematics import Systematics
-from tests.hidden import Light
 from tests.support import haar
 
-CYCLIC = {"1,1,0": 1, "0,1,1": 1, "1,0,1": 1}
 MODES, PHOTONS = 4, 3
 SCHEDULE = build_schedule(Experiment(modes=MODES, photons=PHOTONS, schedule="compact"))
 FED = haar(MODES, 5)[:, :PHOTONS]
@@ -67,21 +64,3 @@ def test_what_few_configurations_leave_open_is_not_put_down_to_the_efficiencies(
 def test_efficiencies_that_do_differ_are_still_named(efficiency, words):
     result = analysed(2000, efficiency)
     assert result.fit.cause == "efficiency" and words in result.warnings[0]
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_counts_that_are_only_unphysical_are_not_put_down_to_an_efficiency(seed):
-    """They have 2 % more contrast than a pure state can give, which no efficiency explains."""
-    wanted = Experiment(modes=3, photons=2, state={"amplitudes": CYCLIC})
-    schedule = build_schedule(wanted)
-    pure = Light.identical(wanted.target()).chances(schedule)
-    white = Experiment(modes=3, photons=2, state={"amplitudes": CYCLIC, "white": 1}).target()
-    mixed = np.array([white.occupation(basis) for basis in schedule.bases])[schedule.family]
-    flat = (schedule.design(np.arange(len(schedule))) @ mixed[..., None])[..., 0]
-    chances = np.maximum(flat + 1.02 * (pure - flat), 0)
-    rng = np.random.default_rng(seed)
-    counts = rng.multinomial(20_000, chances / chances.sum(axis=1, keepdims=True))
-    data = Data(schedule, counts[None].astype(float), (Bucket(), Bucket()))
-    fit = reconstruct(data, "counts-mle", None, Options(0)).fit
-    assert fit.physical_p_value < THRESHOLD < fit.p_value
-    assert not fit.good and fit.cause == "unknown"
