@@ -11,6 +11,10 @@ class StoreError(RuntimeError):
     """The database failed. Exit status 1."""
 
 
+class DatabaseBusy(StoreError):
+    """Another program has the database locked. Nothing was written, so it can be tried again."""
+
+
 class Stopped(KeyboardInterrupt):
     """The bench was asked to stop, and is on its way to the safe state. Exit status 130.
 

@@ -2,21 +2,29 @@
 
 import logging
 import threading
+from contextlib import suppress
 from typing import Self
 
+from labctl.errors import DatabaseBusy
+from labctl.store.busy import without_waiting
 from labctl.store.runs import RunStore
 
 _LOGGERS = ("labctl.acquire", "calibration", "drivers")
 
 
 class RunLog(logging.Handler):
-    """In a `with` block, copies this thread's warnings to the log of `run`, once that is set."""
+    """In a `with` block, copies this thread's warnings to the log of `run`, once that is set.
+
+    Logging never waits for a locked database: the warning is kept for the next `flush`.
+    """
 
     def __init__(self, store: RunStore) -> None:
         super().__init__(logging.WARNING)
         self.run: int | None = None
         self._store = store
-        self._thread = threading.get_ident()
+        # A filter runs before the handler's lock is taken, so no other thread waits for a write.
+        thread = threading.get_ident()
+        self.addFilter(lambda record: record.thread == thread)
         self._held: list[logging.LogRecord] = []
 
     def __enter__(self) -> Self:
@@ -30,10 +38,10 @@ class RunLog(logging.Handler):
             logging.getLogger(name).removeHandler(self)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self._thread:
-            self._held.append(record)
-            # A driver's warning waits: it may be in mid-ramp, and the disk may hang or fail.
-            if record.name.startswith("labctl."):
+        self._held.append(record)
+        # A driver's warning waits: it may be in mid-ramp, and the disk may hang or fail.
+        if record.name.startswith("labctl."):
+            with suppress(DatabaseBusy), without_waiting():
                 self.flush()
 
     def start(self, run: int) -> None:
@@ -44,4 +52,8 @@ class RunLog(logging.Handler):
     def flush(self) -> None:
         while self._held and self.run is not None:
             entry = self._held.pop(0)
-            self._store.log(self.run, entry.levelname.lower(), entry.getMessage())
+            try:
+                self._store.log(self.run, entry.levelname.lower(), entry.getMessage())
+            except (DatabaseBusy, KeyboardInterrupt):
+                self._held.insert(0, entry)
+                raise

@@ -13,9 +13,11 @@ from sqlalchemy.exc import DBAPIError
 from labctl.errors import InputError, StoreError
 from labctl.formats.text import replacing
 from labctl.store import sqlite_file
+from labctl.store.busy import busy_error, is_busy, retry_while_busy, waiting_while_busy
 from labctl.store.location import database_path
 
-BUSY_TIMEOUT_S = 30.0
+__all__ = ["Database", "waiting_while_busy"]
+
 _MIGRATIONS = Path(__file__).with_name("migrations")
 _APPLICATION_ID = 0x4C414243
 
@@ -38,7 +40,7 @@ class Database:
         self.path = database_path(path)
         sqlite_file.require_usable(self.path, create)
         with self._translated():
-            driver, writable = sqlite_file.connect(self.path, BUSY_TIMEOUT_S)
+            driver, writable = sqlite_file.connect(self.path)
         self._read_only = read_only or not writable
         self._file = sqlite_file.identity(self.path)
         self._moved: StoreError | None = None
@@ -56,7 +58,7 @@ class Database:
         unused = [driver]
 
         def connect() -> sqlite3.Connection:
-            return unused.pop() if unused else sqlite_file.connect(self.path, BUSY_TIMEOUT_S)[0]
+            return unused.pop() if unused else sqlite_file.connect(self.path)[0]
 
         # The driver's own transaction handling is off: a lone statement commits itself.
         engine = create_engine(
@@ -125,17 +127,16 @@ class Database:
                 # SQLAlchemy drops a connection when Ctrl-C lands inside a statement.
                 self._connection.rollback()
                 self._set_pragmas()
-            driver = self._driver
-            if driver.in_transaction:
+            if self._driver.in_transaction:
                 yield self._connection
                 return
             try:
-                driver.execute(begin)
+                retry_while_busy(self.path, lambda: sqlite_file.begin(self._driver, begin))
                 yield self._connection
-                driver.execute(end)
+                self._driver.execute(end)
             except BaseException:
                 if not self._connection.invalidated:
-                    driver.rollback()
+                    self._driver.rollback()
                 raise
 
     @property
@@ -150,13 +151,15 @@ class Database:
             yield
         except (DBAPIError, sqlite3.Error) as error:
             cause = error.orig if isinstance(error, DBAPIError) else error
+            if is_busy(cause):
+                raise busy_error(self.path) from error
             if "not a database" in str(cause):
                 raise InputError(f"{self.path} is not a labctl database") from error
             raise StoreError(f"the database {self.path} failed: {cause}") from error
 
     def _set_pragmas(self) -> None:
-        self._driver.execute("PRAGMA synchronous = FULL")
-        self._driver.execute("PRAGMA foreign_keys = ON")
+        self._execute("PRAGMA synchronous = FULL")
+        self._execute("PRAGMA foreign_keys = ON")
 
     def _prepare(self) -> None:
         with self._translated():
@@ -176,7 +179,8 @@ class Database:
         if self._read_only:
             # SQLite keeps a database without a name in a temporary file.
             copy = sqlite3.connect("", check_same_thread=False)
-            self._driver.backup(copy)
+            with self.reading():
+                self._driver.backup(copy)
             self._connection.close()
             self._attach(copy)
             self.is_private_copy = True
@@ -209,25 +213,20 @@ class Database:
             self._driver.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
 
     def _write_ahead(self) -> None:
-        # SQLite does not wait for a lock here, and two processes may create the file at once.
-        deadline = time.monotonic() + BUSY_TIMEOUT_S
         with self._translated():
-            while True:
-                try:
-                    self._driver.execute("PRAGMA journal_mode = WAL")
-                    self._writes_ahead = True
-                    return
-                except sqlite3.OperationalError as error:
-                    if "locked" not in str(error) or time.monotonic() > deadline:
-                        raise
-                    time.sleep(0.05)
+            self._execute("PRAGMA journal_mode = WAL")
+        self._writes_ahead = True
+
+    def _execute(self, statement: str) -> None:
+        retry_while_busy(self.path, lambda: self._driver.execute(statement).fetchall())
 
     def backup(self, out: Path) -> None:
         """Write a checked, single-file copy of all that is committed. Safe during a run."""
         if out.exists():
             raise InputError(f"{out} exists already, and a backup never overwrites a file")
         with replacing(out) as scratch, self._translated(), closing(sqlite3.connect(scratch)) as to:
-            self._driver.backup(to)
+            with self.reading():
+                self._driver.backup(to)
             # A file in WAL mode cannot be opened in a read-only folder.
             to.execute("PRAGMA journal_mode = DELETE")
             verdict = to.execute("PRAGMA integrity_check").fetchone()[0]

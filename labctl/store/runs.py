@@ -11,7 +11,7 @@ from uuid import uuid4
 from sqlalchemy import ColumnElement, Table, case, func, literal, select
 
 from calibration.record import Calibration
-from labctl.errors import InputError, StoreError
+from labctl.errors import DatabaseBusy, InputError, StoreError
 from labctl.experiment import Experiment
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Result
@@ -260,6 +260,8 @@ class RunStore:
             return None
         try:
             return CalibrationStore(self.database).load(setup.bench.calibration)
+        except DatabaseBusy:
+            raise
         except (InputError, StoreError) as error:
             logger.warning("the error budget lacks the calibration: %s", error)
             return None
@@ -349,6 +351,8 @@ class RunStore:
             # No loss filters a prepared state, so its counts need not be read.
             is_prepared = self.setup(run).experiment.preparation is not None
             cause = None if is_prepared else losses_left(self.load(run).data())
+        except DatabaseBusy:
+            raise
         except StoreError:
             # The analysis can be read even if the rest of the run is damaged.
             return []

@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from labctl.errors import InputError, StoreError
+from labctl.store.busy import SLICE_S, retry_while_busy
 
 log = logging.getLogger(__name__)
 
@@ -37,13 +38,17 @@ def require_usable(path: Path, create: bool) -> None:
             )
 
 
-def connect(path: Path, timeout_s: float) -> tuple[sqlite3.Connection, bool]:
+def connect(path: Path) -> tuple[sqlite3.Connection, bool]:
     """A connection, and whether it may write."""
+    return retry_while_busy(path, lambda: _connect(path))
+
+
+def _connect(path: Path) -> tuple[sqlite3.Connection, bool]:
     writable = not path.exists() or all(os.access(p, os.W_OK) for p in (path, path.parent))
     # A reader of a write-ahead database makes two files beside it, which its owner could not use.
     if not writable and not _log_of(path).exists():
         return _unchanging(path), False
-    connection = sqlite3.connect(path, timeout=timeout_s)
+    connection = sqlite3.connect(path, timeout=SLICE_S)
     try:
         connection.execute("PRAGMA schema_version")
     except sqlite3.Error as error:
@@ -52,6 +57,16 @@ def connect(path: Path, timeout_s: float) -> tuple[sqlite3.Connection, bool]:
             return _unchanging(path), False
         raise
     return connection, writable
+
+
+def begin(connection: sqlite3.Connection, statement: str) -> None:
+    """Begin a transaction and take its lock, so that no later statement has to wait for it."""
+    connection.execute(statement)
+    try:
+        connection.execute("PRAGMA schema_version").fetchall()
+    except sqlite3.Error:
+        connection.rollback()
+        raise
 
 
 def identity(path: Path) -> tuple[int, int] | None:

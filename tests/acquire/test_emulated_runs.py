@@ -9,7 +9,7 @@ import pytest
 
 import labctl
 from drivers import BenchError, SerialLink
-from labctl.store import database
+from labctl.store import busy
 from labctl.store.runs import RunStore
 from sim_backend.emulators.faults import KINDS
 from tests.emulated import (
@@ -122,7 +122,7 @@ def test_a_source_that_stays_dark_stops_the_run_cleanly(monkeypatch):
 
 @pytest.mark.slow
 def test_a_database_locked_for_too_long_stops_the_run_with_heaters_safe(cli, monkeypatch):
-    monkeypatch.setattr(database, "BUSY_TIMEOUT_S", 0.2)
+    monkeypatch.setattr(busy, "BUSY_TIMEOUT_S", 0.2)
     with emulated(SMALL) as bench, closing(sqlite3.connect("labctl.db")) as other:
         with monkeypatch.context() as patch:
             after_storing(patch, 3, lambda: other.execute("BEGIN IMMEDIATE"))
