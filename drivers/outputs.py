@@ -36,6 +36,7 @@ class Outputs:
         sent: The values last sent, which an interrupted write may not have delivered. They are
             NaN after a fault, because the source may have restarted.
         on_send: Is called whenever `sent` has changed.
+        is_measured: Whether the last `confirm` had a reading of every output.
         whole_read_s: How long the latest reading of them all took.
     """
 
@@ -48,6 +49,7 @@ class Outputs:
         self.sent = np.full(len(self.numbers), np.nan)
         self.on_send: Callable[[], None] = lambda: None
         self.touched = False
+        self.is_measured = True
         self.written_at = -np.inf
         self.whole_read_s = 0.0
         self._takes_all = numbers is None
@@ -139,6 +141,7 @@ class Outputs:
     def confirm(self, wanted: Array) -> Array:
         """Compare with the read-back, and return it. A tripped output may take values in vain."""
         found = self.read_back()
+        self.is_measured = bool(np.isfinite(found).all())
         wrong = differs(found, wanted, self.unit) | ((found > 0) & (not wanted.any()))
         for i in np.flatnonzero(wrong)[:1]:
             self.forget()

@@ -1,5 +1,7 @@
 import json
 import os
+import shutil
+import tempfile
 from dataclasses import dataclass
 
 # The matrices are small and the tests run in parallel, so BLAS threads only get in the way.
@@ -10,6 +12,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from labctl.cli import main
+from labctl.files.locks import spare_folder
 
 settings.register_profile(
     "seeded",
@@ -22,8 +25,22 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session")
+def _own_temporary_files(tmp_path_factory):
+    """Workers must not share the spare locks. Chromium needs a shorter path than pytest's."""
+    tmp_path_factory.getbasetemp()
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        pytest.MonkeyPatch.context() as patched,
+    ):
+        patched.setenv("TMPDIR", folder)
+        patched.setattr(tempfile, "tempdir", folder)
+        yield
+
+
 @pytest.fixture(autouse=True)
-def _own_folder(tmp_path, monkeypatch):
+def _own_folder(tmp_path, monkeypatch, _own_temporary_files):
+    shutil.rmtree(spare_folder(), ignore_errors=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("LABCTL_DB", raising=False)
     monkeypatch.setenv("LABCTL_STATE_DIR", str(tmp_path / "state"))

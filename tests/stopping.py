@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 import labctl
-from labctl.acquire.guardian.watch import is_running
+from labctl.acquire.claims import is_running
 from tests import windows_console
 from tests.emulated import assert_within_limits_and_safe, emulated, rewrite, source_of
 from tests.support import counts_of, experiment, experiment_file, wait_for

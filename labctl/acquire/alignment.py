@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from drivers import ConfigError, Counts, Exposure, Setting, SpoiledExposure, Wir
 from drivers.detection import Bucket, channels_of
 from labctl.acquire.bench import Bench
 from labctl.acquire.connection import Connection
-from labctl.acquire.visibility import Pair, Visibility
+from labctl.acquire.visibility import LEAST_PLAUSIBLE, Pair, Visibility
 from labctl.acquire.whole_chip import whole_chip_settings
 from labctl.physics import hw
 from labctl.physics.detection import Group, clicks_by_bucket, clicks_by_channel, groups_of
@@ -113,7 +114,6 @@ class Aligner:
             counts = self._count(route.setting, self._gate_s)
             if visibility is not None:
                 visibility.add(Pair.of(counts, route.pair))
-            value, std = visibility.value() if visibility else (None, None)
             several = sum(n for outcome, n in counts.histogram.items() if sum(outcome) > 1)
             reading = Alignment(
                 preset=route.preset,
@@ -129,8 +129,7 @@ class Aligner:
                     )
                     for name, singles, joint in _by_channel(counts, self._buckets)
                 ],
-                visibility=value,
-                visibility_std=std,
+                **(_visibility_or_why_none(visibility) if visibility else {}),
             )
             self._connection.hold.show(alignment=reading)
             yield reading
@@ -161,6 +160,15 @@ class Aligner:
         if counts is None:
             raise SpoiledExposure(f"every gate was spoiled for {patience_s:g} s; see labctl check")
         return counts
+
+
+def _visibility_or_why_none(visibility: Visibility) -> dict[str, Any]:
+    value, std = visibility.value()
+    if value is None or std is None:
+        return {"no_visibility": "too few coincidences"}
+    if value + 2 * std < LEAST_PLAUSIBLE:
+        return {"no_visibility": "not two separate photons"}
+    return {"visibility": value, "visibility_std": std}
 
 
 def _by_channel(counts: Counts, buckets: tuple[Bucket, ...]) -> list[tuple[str, float, float]]:

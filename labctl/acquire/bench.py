@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from drivers import (
 from drivers.registry import find_driver
 from labctl.acquire.ports import Ports
 from labctl.acquire.source import SourceTable
+from labctl.command_start import start_of_command
 from labctl.errors import InputError
 from labctl.files.settings import Document
 
@@ -76,11 +77,16 @@ class BenchFile(Config):
 
 @dataclass(frozen=True)
 class Bench:
-    """Devices by table name, in the order in which they are opened."""
+    """Devices by table name, in the order in which they are opened.
+
+    `started_at` is when the command that loaded it was given. After a later `labctl safe`, that
+    command may not take the bench.
+    """
 
     name: str
     file: BenchFile
     devices: dict[str, Device]
+    started_at: float = field(default_factory=start_of_command)
 
     @property
     def chip(self) -> Chip:
@@ -152,10 +158,24 @@ def powering_devices(devices: Iterable[Device]) -> list[Device]:
 def load_bench(source: Bench | str | Path) -> Bench:
     """Build the devices of a bench file, or of a preset such as sim:ideal. None is opened."""
     if isinstance(source, Bench):
-        return source
+        return replace(source, started_at=start_of_command())
     if document := preset_document(source):
         return build_bench(document, str(source))
     return build_bench(Document.read(Path(source)), str(Path(source).resolve()))
+
+
+def reloaded(bench: Bench) -> Bench:
+    """The bench as its file stands now. If that is unchanged, it is `bench` with its devices."""
+    document = preset_document(bench.name) or Document.read(Path(bench.name))
+    if document.check(BenchFile, document.tables) == bench.file:
+        return bench
+    return build_bench(document, bench.name)
+
+
+def rebuilt(bench: Bench) -> Bench:
+    """The same bench with new devices."""
+    tables = bench.file.model_dump(exclude_unset=True)
+    return build_bench(Document(bench.name, tables), bench.name)
 
 
 def preset_document(source: str | Path) -> Document | None:
@@ -169,7 +189,7 @@ def preset_document(source: str | Path) -> Document | None:
 
 def build_bench(document: Document, name: str, without: tuple[str, ...] = ()) -> Bench:
     """The bench that `document` describes, `without` the devices of some tables."""
-    file = document.check(BenchFile, document.tables)
+    started_at, file = start_of_command(), document.check(BenchFile, document.tables)
     devices: dict[str, Device] = {}
     for place, table in _device_tables(file):
         if place.partition(".")[0] in without:
@@ -183,7 +203,7 @@ def build_bench(document: Document, name: str, without: tuple[str, ...] = ()) ->
             devices[place] = driver(document.check(driver.config_model, settings, place))
         except ConfigError as error:
             raise InputError(f"{document.name}: {place}: {error}") from error
-    bench = Bench(name, file, devices)
+    bench = Bench(name, file, devices, started_at)
     with bench.blamed():
         for device in devices.values():
             device.attach(devices)

@@ -1,9 +1,8 @@
 """Holding a bench: lock, open, guard, apply, count, make safe."""
 
 import atexit
-import logging
+import math
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -19,26 +18,30 @@ from labctl.acquire.guardian.launch import Guardian
 from labctl.acquire.guardian.pulse import IDLE, RunPlace
 from labctl.acquire.hold import Hold
 from labctl.acquire.log_relay import LogRelay
-from labctl.acquire.safe_state import Shutdown
+from labctl.acquire.lowered_limits import require_same_or_wider_limits
+from labctl.acquire.retries import Retries
+from labctl.acquire.safe_state import NotSafe, Shutdown, measures_zero
+from labctl.acquire.script_state import ctrl_c_ended_the_main_thread, is_at_a_breakpoint
 from labctl.acquire.signals import StopSignals
 from labctl.errors import Stopped
-
-log = logging.getLogger(__name__)
+from labctl.store.instrument_files import Zero
+from labctl.store.runs import storable
 
 T = TypeVar("T")
 
 _LOOK_S = 0.1
-# Some drivers work only in the thread that opened them, so that one gets the first go at a stop.
+# Some drivers work only in the thread that opened them, so that one gets the first go.
 _OWN_THREAD_FIRST_S = 0.5
 _CONSOLE_CLOSES_IN_S = 4.5
 _TIME_TO_STORE_S = 1.0
+_HUNG_AT_EXIT_S = 30.0
 
 
 class Connection:
     """Holds `bench` in a `with` block. However that ends, the devices `names` are left safe.
 
-    A supervising thread beats for the guardian. After a request to stop, it also makes the bench
-    safe itself if the calling thread is busy elsewhere, or is waiting for a detector.
+    A supervising thread beats for the guardian. After a request to stop or to pause, it also zeroes
+    the heaters itself if the calling thread is busy elsewhere. A stop does not wait for a detector.
 
     Args:
         bench: Its devices are closed; `open` connects them.
@@ -69,8 +72,11 @@ class Connection:
         self.applied: Setting | None = None
         self._names, self._run = names, run
         self._is_open = self._is_counting = self._drives = False
+        self._is_resting = self._has_checked_limits = self._is_handed_over = False
         self._after_opening: Callable[[], None] = lambda: None
         self._stop_reason: str | None = None
+        self._counted_at: float | None = None
+        self._cause: BaseException | None = None
         self._signals = StopSignals()
         self._guardian: Guardian | None = None
         self._shutdown = Shutdown()
@@ -86,8 +92,7 @@ class Connection:
             held.enter_context(LogRelay())
             if self._owns_hold:
                 held.enter_context(self.hold)
-            if reason := self.hold.connect():
-                raise Stopped(reason)
+            self.hold.connect()
             held.callback(self.hold.disconnect)
             held.enter_context(self._signals)
             held.enter_context(windows.on_console_close(self._console_closes))
@@ -113,60 +118,91 @@ class Connection:
             self._after_opening = self.bench.admit_source
         if self.bench.file.acquisition.guardian and powering_devices(self.bench.devices.values()):
             with self.call():
-                self._guardian = Guardian(self.bench, self._names, self._run)
+                self._guardian = Guardian(self.bench, self._names, self._run, self.hold.lock.folder)
                 self._guardian.start()
         self.attempt(lambda: None, "connecting")
         with self.call():
             if self._guardian is not None:
-                self._guardian.wait_until_ready()
+                self._guardian.wait_until_ready(self._checkpoint)
             self.hold.lock.mark_powered()
             self._drives = True
+            self.hold.show(is_driving=True)
 
     def attempt(self, step: Callable[[], T], what: str) -> T:
         """The result of the first try of `step` that meets no fault. Each try starts afresh.
 
-        A pause takes effect here, before the step.
+        A pause takes effect here, before any try.
         """
-        if self._drives and self._calling_thread is None and self.hold.is_asked_to_pause:
-            self._pause()
-        return self._try(step, what)
+        return self._try(step, what, may_pause=self._calling_thread != threading.get_ident())
 
-    def _pause(self) -> None:
-        """Wait with the heaters off, until the pause is lifted or a stop comes."""
-        self.rest()
-        self.hold.show(paused=True, click_rate_hz=None, event_rate_hz=None)
-        while self.hold.is_asked_to_pause:
+    def _try(self, step: Callable[[], T], what: str, may_pause: bool) -> T:
+        retries = Retries(self.bench, what)
+        while True:
             with self.call():
-                pass
+                if not (may_pause and self._rests()):
+                    try:
+                        return self._try_once(step)
+                    except (InstrumentFault, SpoiledExposure) as error:
+                        self._recover(error, retries)
+                        continue
             time.sleep(_LOOK_S)
-        self.hold.show(paused=False)
+            retries = Retries(self.bench, what)
 
-    def _try(self, step: Callable[[], T], what: str) -> T:
-        policy, clock = self.bench.file.acquisition, self.bench.chip
-        faults, deadline = 0, None
-        with self.call():
-            while True:
-                try:
-                    if not self._is_open:
-                        self._reconnect()
-                    return step()
-                except InstrumentFault as error:
-                    self._checkpoint()
-                    faults, self._is_open = faults + 1, False
-                    if faults > policy.retries:
-                        said = f"{what}: gave up after {faults} tries: {error}"
-                        raise BenchError(said) from error
-                    log.warning("%s: %s; reconnecting (try %d)", what, error, faults + 1)
-                except SpoiledExposure as error:
-                    self._checkpoint()
-                    deadline = clock.now() + policy.recover_s if deadline is None else deadline
-                    if clock.now() >= deadline:
-                        waited = f"no recovery within {policy.recover_s:g} s"
-                        raise BenchError(f"{what}: {waited}: {error}") from error
-                    log.warning("%s: exposure spoiled and not counted: %s; retaking", what, error)
-                self.applied = None
-                clock.wait(policy.retry_wait_s)
-                self._checkpoint()
+    def _try_once(self, step: Callable[[], T]) -> T:
+        if not self._is_open:
+            self._reconnect()
+        result = step()
+        self.hold.show(fault=None, spoiled=None)
+        return result
+
+    def _recover(self, error: InstrumentFault | SpoiledExposure, retries: Retries) -> None:
+        self._checkpoint(0.0)
+        self.applied = None
+        if isinstance(error, InstrumentFault):
+            self._is_open = False
+            self.hold.show(fault=storable(str(error)))
+            retries.after_fault(error)
+        else:
+            self.hold.show(fault=None, spoiled=storable(str(error)))
+            retries.after_spoiled(error)
+        self._checkpoint()
+
+    def _rests(self) -> bool:
+        """Begin, keep or end a rest as is asked, and return whether the bench is resting.
+
+        It is called within a `call`, so no step can come between a rest and the news of it.
+        """
+        if not self._drives:
+            return False
+        request = self.hold.pause_request()
+        if request is not None or self.hold.waits_for_database:
+            if not self._is_resting:
+                self._begin_rest()
+            self.hold.show(paused=request is not None, paused_for=request)
+            return True
+        if self._is_resting:
+            self._is_resting = False
+            self.hold.show(paused=False, rest=None)
+        if not self._has_checked_limits:
+            require_same_or_wider_limits(self.bench)
+            self._has_checked_limits = True
+        return False
+
+    def _begin_rest(self) -> None:
+        """Any chip has a safe state. It is opened afresh before it is driven again."""
+        chip = self.bench.chip
+
+        def make_safe() -> None:
+            try:
+                chip.make_safe()
+            except BenchError as error:
+                raise InstrumentFault(str(error)) from error
+
+        self.applied = self._counted_at = None
+        self._try(make_safe, "pausing", may_pause=False)
+        self._is_resting, self._is_open, self._has_checked_limits = True, False, False
+        zero = Zero(at=time.time(), is_measured=measures_zero(chip))
+        self.hold.show(rest=zero, click_rate_hz=None, event_rate_hz=None, counted_at=None)
 
     def _reconnect(self) -> None:
         """Open the devices afresh. None may have been swapped for another."""
@@ -205,10 +241,11 @@ class Connection:
         """Turn the heaters off, and go on holding the bench."""
         self.applied = None
         if isinstance(chip := self.bench.chip, HeaterChip):
-            self._try(chip.rest, "resting")
+            self._try(chip.rest, "resting", may_pause=False)
 
     def count(self, exposure: Exposure) -> Counts:
         """Count once. If a stop came meanwhile, the heaters may have moved, so this raises."""
+        started = time.monotonic()
         with self.call():
             self._checkpoint(exposure.seconds)
             try:
@@ -217,10 +254,13 @@ class Connection:
             finally:
                 self._is_counting = False
             self._checkpoint(0.0)
-        seconds = max(counts.seconds, 1e-12)
+        seconds, since = max(counts.seconds, 1e-12), self._counted_at or started
+        self._counted_at = time.monotonic()
         self.hold.show(
             click_rate_hz=counts.clicks / seconds,
             event_rate_hz=counts.accepted(exposure.photons) / seconds,
+            counted_at=self._counted_at,
+            count_interval_s=self._counted_at - since,
         )
         return counts
 
@@ -240,6 +280,8 @@ class Connection:
     def _checkpoint(self, silent_s: float | None = None) -> None:
         thread = threading.get_ident()
         if thread == self._calling_thread and thread != self._ending_thread:
+            if self.hold.stop_reason is not None:
+                self.stop(self.hold.stop_reason)
             if self._signals.noted or self._stop_reason is not None:
                 raise Stopped(self._stop_reason or "")
         elif thread != self._ending_thread:
@@ -247,6 +289,10 @@ class Connection:
         self._show_progress(silent_s)
 
     def _show_progress(self, silent_s: float | None) -> None:
+        if silent_s == IDLE:
+            self.hold.end_call()
+        else:
+            self.hold.step(silent_s)
         if (guardian := self._guardian) is not None:
             guardian.step(silent_s)
 
@@ -256,24 +302,42 @@ class Connection:
             self._stop_reason = reason
 
     def _supervise(self) -> None:
-        waited_s = 0.0
-        with windows.keeping_awake():
-            while not self._ended.wait(_LOOK_S):
-                self._look_for_stop_requests()
-                if (guardian := self._guardian) is not None:
-                    guardian.beat()
-                if self._stop_reason is not None:
-                    waited_s += _LOOK_S
-                    if waited_s > _OWN_THREAD_FIRST_S:
-                        self._end_if_free()
+        stopping_s = pausing_s = debugging_s = 0.0
+        while not self._ended.wait(_LOOK_S):
+            if (guardian := self._guardian) is not None:
+                self.hold.show(lacks_guardian=guardian.beat())
+                debugging_s = debugging_s + _LOOK_S if is_at_a_breakpoint() else 0.0
+            self._look_for_stop_requests(debugging_s)
+            wants_rest = self.hold.pause_request() is not None or self.hold.waits_for_database
+            pausing_s = pausing_s + _LOOK_S if wants_rest else 0.0
+            if self._stop_reason is not None:
+                stopping_s += _LOOK_S
+                if stopping_s > _OWN_THREAD_FIRST_S:
+                    self._end_if_free()
+            elif pausing_s > _OWN_THREAD_FIRST_S:
+                self._rest_if_free()
 
-    def _look_for_stop_requests(self) -> None:
+    def _look_for_stop_requests(self, debugging_s: float) -> None:
         if self._signals.arrived():
             self.stop("")
-        elif reason := self.hold.stop_request():
+        elif (reason := self.hold.stop_request()) is not None:
             self.stop(reason)
-        elif _ctrl_c_ended_the_main_thread():
+        elif ctrl_c_ended_the_main_thread():
             self.stop("Ctrl-C ended the script")
+        elif debugging_s > (self.bench.file.acquisition.hang_timeout_s or math.inf):
+            self.stop("the script stood at a breakpoint for longer than hang_timeout_s")
+
+    def _rest_if_free(self) -> None:
+        """A script may be idle, or computing. If its heaters do not rest, it has to stop."""
+        if not self._in_call.acquire(blocking=False):
+            return
+        try:
+            with suppress(Stopped), self.call():
+                self._rests()
+        except Exception as error:
+            self.stop(f"the pause failed: {error}")
+        finally:
+            self._in_call.release()
 
     def _end_if_free(self) -> None:
         """A thread that is counting will see the stop before it touches anything else."""
@@ -290,19 +354,20 @@ class Connection:
         with self._ending:
             if self._ended.is_set():
                 return
-            self._ending_thread = threading.get_ident()
+            self._ending_thread, self.hold.is_ending = threading.get_ident(), True
             self._show_progress(0.0)
             devices, shutdown = self.bench.devices, self._shutdown
             shutdown.leave_safe([devices[name] for name in self._names])
             busy = "detector" if self._is_counting else None
             shutdown.close(device for name, device in devices.items() if name != busy)
             if "chip" in self._names and not shutdown.failures:
-                self.hold.lock.mark_safe()
+                self.hold.lock.mark_zero(measures_zero(self.bench.chip))
             if self._guardian is not None:
-                self._guardian.finish(hand_over=self._drives and bool(shutdown.failures))
+                is_left_on = self._drives and bool(shutdown.failures)
+                self._is_handed_over = self._guardian.finish(hand_over=is_left_on)
             self.hold.disconnect()
             if self._owns_hold:
-                self.hold.release()
+                self.hold.release(self._cause)
             self._ending_thread = None
             self._ended.set()
 
@@ -312,6 +377,9 @@ class Connection:
             return
         if threading.current_thread() is threading.main_thread():
             self._signals.shielded = True
+        self._cause = cause
+        if isinstance(cause, KeyboardInterrupt):
+            self.hold.stop(str(cause))
         self.stop("the connection is closed")
         with self._held:
             while not self._ended.is_set():
@@ -326,12 +394,10 @@ class Connection:
         if shutdown.failures and cause is not None and shutdown.untouched:
             cause.add_note(f"Out of reach, and so left as it was: {shutdown}")
         elif shutdown.failures:
-            before = "" if cause is None else f"{str(cause) or 'interrupted'}\n"
-            trying = "The guardian keeps trying for a while. " if self._guardian else ""
-            raise BenchError(
-                f"{before}THE SAFE STATE IS NOT CONFIRMED: {shutdown}\n{trying}"
-                "Run `labctl safe` with this bench, or switch the heater supply off"
-            ) from shutdown.failures[0]
+            before = "" if cause is None else str(cause) or "interrupted"
+            trying = "The guardian keeps trying for a while. " if self._is_handed_over else ""
+            advice = f"{trying}Once the source answers, run `labctl safe` with this bench"
+            raise NotSafe(str(shutdown), before, advice) from shutdown.failures[0]
         interrupted, self._signals.unanswered = self._signals.unanswered, False
         if cause is None and (interrupted or shutdown.interrupted):
             raise KeyboardInterrupt
@@ -340,7 +406,10 @@ class Connection:
         """A daemon thread, or a connection that was never closed, still holds the bench."""
         self.stop("the script ended")
         if self._owner is not threading.current_thread() and os.getpid() == self._process:
-            self._ended.wait()
+            while not self._ended.wait(_LOOK_S):
+                if self.hold.stalled_s() > _HUNG_AT_EXIT_S:
+                    # The process has to end, so that the guardian can have the instruments.
+                    return
             self._owner.join(_TIME_TO_STORE_S)
         self.close()
 
@@ -350,9 +419,3 @@ class Connection:
         deadline = time.monotonic() + _CONSOLE_CLOSES_IN_S
         if self._ended.wait(_CONSOLE_CLOSES_IN_S):
             time.sleep(max(min(_TIME_TO_STORE_S, deadline - time.monotonic()), 0))
-
-
-def _ctrl_c_ended_the_main_thread() -> bool:
-    """Python then waits for the other threads, and one of them may hold the bench."""
-    interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
-    return interrupted and not threading.main_thread().is_alive()

@@ -65,7 +65,7 @@ class Fingerprint:
 def take_fingerprint(connection: Connection, expected: Expected) -> Fingerprint:
     """Measure it at a low drive, name every change, and refuse a calibration that does not fit."""
     chip, calibration = connection.bench.chip, expected.calibration
-    survey, channels = None, []
+    survey, channels, instruments = None, [], dict(connection.identities)
     if calibration is not None and isinstance(chip, HeaterChip):
         live, channels = calibration.model.live, chip.channels
         survey = connection.attempt(lambda: chip.meters.survey(live), "measuring the heaters")
@@ -73,8 +73,8 @@ def take_fingerprint(connection: Connection, expected: Expected) -> Fingerprint:
             log.warning("the heater source cannot measure, so a failed heater will go unnoticed")
             survey = None
         else:
-            _require_fit(survey, calibration, chip.config.resistance_tolerance)
-    instruments = dict(connection.identities)
+            others = _other_instruments(expected, instruments)
+            _require_fit(survey, calibration, chip.config.resistance_tolerance, others)
     changes = changes_since_calibration(expected, instruments, survey)
     if changes and expected.displaced is not None:
         raise BenchError(refusal_on_trial(expected, changes))
@@ -86,12 +86,24 @@ def take_fingerprint(connection: Connection, expected: Expected) -> Fingerprint:
     return Fingerprint(instruments, resistances, caveats)
 
 
-def _require_fit(survey: Survey, calibration: Calibration, tolerance: float) -> None:
+def _other_instruments(expected: Expected, instruments: dict[str, str]) -> list[str]:
+    """Those that have changed since the calibration, or else since the last run."""
+    known = expected.last_seen.instruments if expected.last_seen else {}
+    if expected.calibration is not None:
+        known = known | expected.calibration.instruments
+    return _instrument_changes(known, instruments)
+
+
+def _require_fit(
+    survey: Survey, calibration: Calibration, tolerance: float, other_instruments: list[str]
+) -> None:
     model = calibration.model
     wrong = survey.differing(model.resistance_ohm, tolerance)
     if not wrong.any():
         return
-    if np.nanmedian(survey.response / survey.response_of(model.resistance_ohm)) < 0.05:
+    if other_instruments:
+        advice = f"The instruments have changed: {some(other_instruments)}. Check their ports"
+    elif np.nanmedian(survey.response / survey.response_of(model.resistance_ohm)) < 0.05:
         advice = "Is the heater supply on, and the chip connected?"
     elif mix_up := _mix_up(survey, model.channels, model.resistance_ohm, tolerance):
         advice = mix_up

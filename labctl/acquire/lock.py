@@ -1,30 +1,26 @@
-"""One process holds an instrument at a time, whichever bench file or database it uses.
-
-Each address has these files in the state folder, all named by its hash:
-
-    (no suffix)  who holds it, in words
-    .lock        locked by the holder
-    .guard       locked by the holder's guardian, which a later holder waits for
-    .powered     for a heater source: there from its first drive until the safe state is confirmed
-    .stop        there while `labctl safe` asks the holder to let go
-"""
+"""One process holds an instrument at a time, whichever bench file or database it uses."""
 
 import hashlib
 import logging
 import os
+import threading
 import time
 from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from drivers import BenchError, Device
 from labctl.acquire.bench import powering_devices
-from labctl.files.locks import is_locked, state_folder
+from labctl.acquire.claims import Claim, Patience, Role, show_progress
+from labctl.files.locks import HeldLock, state_folder
+from labctl.store.instrument_files import InstrumentFiles, Zero, read_words
 
 log = logging.getLogger(__name__)
 
+# A guardian shows a sign of life twice a second, and at each step of its ramp.
+GUARDIAN_PATIENCE_S = 10.0
 # Whoever asks whether a lock is held has it for an instant.
 _GLANCE_S = 0.2
 _POLL_S = 0.05
@@ -35,108 +31,202 @@ class BenchInUse(BenchError):
 
 
 class BenchLock:
-    """The files of `devices`. The name of their `bench` stands for a driver without an address."""
+    """The locks of `devices`. The name of their `bench` stands for a driver without an address.
 
-    def __init__(self, devices: Iterable[Device], bench: str) -> None:
-        folder, listed = state_folder(), list(devices)
-        powering = {device.address or bench for device in powering_devices(listed)}
+    Attributes:
+        folder: Where the locks are kept. It stays the same if the working folder changes.
+        files: Those of all the addresses.
+        sources: Those of the devices whose outputs would stay on if this process died.
+    """
+
+    def __init__(self, devices: Iterable[Device], bench: str, folder: Path | None = None) -> None:
+        self.folder, self._bench = folder or state_folder(), bench
+        self._held: dict[Path, HeldLock] = {}
+        self._role: Role = ".holder"
+        self._claim, self._who = "", ""
+        self._signed = InstrumentFiles([])
+        self._changing = threading.RLock()
+        self._look_at(devices)
+
+    def _look_at(self, devices: Iterable[Device]) -> None:
+        listed = list(devices)
+        powering = {device.address or self._bench for device in powering_devices(listed)}
         addresses = powering | {device.address for device in listed if device.address}
-        self._stems = {address: folder / _hash(address) for address in sorted(addresses)}
-        self.powered_marks = [self._stems[address].with_suffix(".powered") for address in powering]
-        self._held = ExitStack()
+        self._addresses = {_hash(address): address for address in sorted(addresses)}
+        self.files = InstrumentFiles(self.folder / name for name in self._addresses)
+        self.sources = InstrumentFiles(self.folder / _hash(each) for each in sorted(powering))
 
-    def _paths(self, suffix: str) -> list[Path]:
-        return list(dict.fromkeys(stem.with_suffix(suffix) for stem in self._stems.values()))
+    def acquire(self, purpose: str, may_be_ended: bool = False) -> None:
+        """Hold every address, once any guardian has done its work, or raise `BenchInUse`.
 
-    def acquire(self, purpose: str) -> None:
-        """Hold every address, once any guardian has done its work, or raise `BenchInUse`."""
-        with ExitStack() as held:
-            for path in self._paths(".lock"):
-                try:
-                    held.enter_context(file_lock(path, _GLANCE_S))
-                except Timeout:
-                    raise self._in_use(path.with_suffix("")) from None
-            self.wait_for_guardian()
-            self.sign(purpose)
-            held.callback(_remove, self._paths(""))
-            self.stop_asking()
-            self._held = held.pop_all()
+        Args:
+            purpose: What other processes are told.
+            may_be_ended: Whether `labctl safe` may kill this process, if it does not let go.
+        """
+        self._claim = Claim.own(may_be_ended).model_dump_json()
+        self._who = _signature(purpose)
+        try:
+            self._take_all()
+        except BaseException:
+            self.release()
+            raise
+
+    def move_to(self, devices: Iterable[Device]) -> None:
+        """Hold the addresses of `devices` from now on. Those in common are never let go."""
+        with self._changing:
+            before = self.files
+            self._look_at(devices)
+            if self.files.stems == before.stems:
+                return
+            self._take_all()
+            left = InstrumentFiles(set(before.stems) - set(self.files.stems))
+            self._unsign(left)
+            self._unlock(left.paths(".lock"))
+
+    def _take_all(self) -> None:
+        for path in self.files.paths(".lock"):
+            try:
+                self._take(path, _GLANCE_S)
+            except Timeout:
+                raise self._in_use(path) from None
+        self.wait_for_guardian()
+        self._sign()
+        self.stop_asking()
+
+    def _take(self, path: Path, timeout_s: float) -> None:
+        try:
+            if path not in self._held:
+                self._held[path] = HeldLock(path, timeout_s)
+        except Timeout:
+            raise
+        except OSError:
+            if not self.files.is_copy(path):
+                raise
 
     def require_free(self) -> None:
-        """Raise `BenchInUse` if a process holds an address. This writes nothing."""
-        for path in self._paths(".lock"):
-            if is_locked(path):
-                raise self._in_use(path.with_suffix(""))
+        """Raise `BenchInUse` if a process holds or guards an address. This writes nothing."""
+        for path in (*self.files.locked(".lock"), *self.files.locked(".guard")):
+            raise self._in_use(path)
 
-    def _in_use(self, stem: Path) -> BenchInUse:
-        address = next(address for address, own in self._stems.items() if own == stem)
-        who = _read(stem) or "another process"
-        return BenchInUse(f"the bench is in use: {address} is held by {who}")
+    def _in_use(self, path: Path) -> BenchInUse:
+        who = read_words(path.with_suffix("")) or "another process"
+        return BenchInUse(f"the bench is in use: {self._addresses[path.stem]} is held by {who}")
+
+    def retake_lost(self) -> bool:
+        """Lock anew each file that has been deleted. Return whether one of the state folder was."""
+        with self._changing:
+            lost = [path for path, lock in self._held.items() if lock.is_lost]
+            self._unlock(lost)
+            with suppress(OSError):
+                for path in lost:
+                    self._take(path, _GLANCE_S)
+                if lost:
+                    self._sign()
+            return any(not self.files.is_copy(path) for path in lost)
 
     def release(self) -> None:
         """Let go. Any thread may do that."""
-        self._held.close()
+        with self._changing:
+            self._unsign(self._signed)
+            self._signed = InstrumentFiles([])
+            self._unlock(list(self._held))
 
-    def sign(self, purpose: str) -> None:
-        """Tell other processes that this one has the instruments, and what for."""
-        since = time.strftime("%Y-%m-%d %H:%M:%S")
-        for path in self._paths(""):
-            _write(path, f"process {os.getpid()} ({purpose}, since {since})")
+    def _unlock(self, paths: list[Path]) -> None:
+        for path in paths:
+            if (lock := self._held.pop(path, None)) is not None:
+                lock.release()
+
+    def _sign(self) -> None:
+        self._signed = self.files
+        self.files.write(self._role, self._claim)
+        if self._who:
+            self.files.write("", self._who)
+
+    def _unsign(self, files: InstrumentFiles) -> None:
+        files.remove(self._role)
+        if self._who:
+            files.remove("")
 
     def guard(self) -> None:
         """Keep later holders waiting until this process ends."""
-        for path in self._paths(".guard"):
-            self._held.enter_context(file_lock(path, timeout_s=10))
+        self._role, self._claim = ".guardian", Claim.own().model_dump_json()
+        for path in self.files.paths(".guard"):
+            self._take(path, GUARDIAN_PATIENCE_S)
+        self._sign()
 
-    @property
-    def guarded(self) -> bool:
-        """Whether a guardian lives."""
-        return any(is_locked(path) for path in self._paths(".guard"))
+    def sign(self, purpose: str) -> None:
+        """Tell other processes that this one has taken over the instruments, and what for."""
+        self._who = _signature(purpose)
+        with suppress(OSError):
+            self._sign()
+
+    def show_progress(self) -> None:
+        """Show those who wait for the instruments that this process is getting on."""
+        show_progress(self.files, self._role)
 
     def wait_for_guardian(self) -> None:
-        """Return once no guardian is at work."""
-        announce_at = time.monotonic() + 1
-        while self.guarded:
+        """Return once no guardian is at work, or raise `BenchInUse` if one hangs."""
+        patience, announce_at = Patience(self.files, ".guardian"), time.monotonic() + 1
+        while self.files.locked(".guard"):
+            if patience.stalled_s() > GUARDIAN_PATIENCE_S:
+                raise BenchInUse(
+                    f"Run `labctl safe --bench {self._bench}`. HEATERS MAY BE ON: the guardian of "
+                    "the bench's last holder does not answer"
+                )
             if time.monotonic() > announce_at:
                 announce_at = float("inf")
-                who = max(map(_read, self._paths(""))) or "a guardian"
+                who = max(self.files.read(""), default="a guardian")
                 log.warning("waiting for %s to make the bench safe", who)
             time.sleep(_POLL_S)
 
     def mark_powered(self) -> None:
         """Leave word that heaters may be on, in case this process never says otherwise."""
-        for path in self.powered_marks:
-            _write(path, _read(path.with_suffix("")))
+        self.sources.mark_powered(self._who)
 
-    def mark_safe(self) -> None:
-        """Take that word back."""
-        _remove(self.powered_marks)
-
-    def left_powered_by(self) -> list[str]:
-        """The processes that drove these instruments and never confirmed the safe state."""
-        marks = [path for path in self.powered_marks if os.path.lexists(path)]
-        return sorted({_read(path) or "a process" for path in marks})
+    def mark_zero(self, is_measured: bool, is_final: bool = False) -> None:
+        """Take that word back. The arguments are as in `Zero`."""
+        self.sources.mark_zero(Zero(at=time.time(), is_measured=is_measured, is_final=is_final))
 
     def ask_to_stop(self) -> None:
         """Ask the holder to make the bench safe and let go."""
-        for path in self._paths(".stop"):
+        for path in self.files.paths(".stop"):
             with suppress(OSError):
                 path.touch()
 
     @property
     def asked_to_stop(self) -> bool:
         """Whether another process has asked that."""
-        return any(os.path.lexists(path) for path in self._paths(".stop"))
+        return self.files.exist(".stop")
 
     def stop_asking(self) -> None:
         """Take that request back."""
-        _remove(self._paths(".stop"))
+        self.files.remove(".stop")
+
+    def cancel_starts(self) -> None:
+        """Keep every command that has been started by now from taking the bench."""
+        for path in self._cancel_files():
+            with suppress(OSError):
+                scratch = path.with_suffix(f".{os.getpid()}")
+                scratch.write_text(repr(time.time()), encoding="utf-8")
+                scratch.replace(path)
+
+    def is_cancelled(self, started_at: float) -> bool:
+        """Whether that has been done since `started_at`, in seconds since 1970."""
+        for path in self._cancel_files():
+            with suppress(ValueError):
+                # A time in the future was written before the clock was set back.
+                if started_at < float(read_words(path)) <= time.time():
+                    return True
+        return False
+
+    def _cancel_files(self) -> list[Path]:
+        # A simulated bench has no address, and a bench file may have got another since a start.
+        by_name = self.folder / f"{_hash(self._bench)}.cancel"
+        return list(dict.fromkeys([*self.files.paths(".cancel"), by_name]))
 
 
-def _remove(paths: list[Path]) -> None:
-    for path in paths:
-        with suppress(OSError):
-            path.unlink()
+def _signature(purpose: str) -> str:
+    return f"process {os.getpid()} ({purpose}, since {time.strftime('%Y-%m-%d %H:%M:%S')})"
 
 
 def one_name(address: str) -> str:
@@ -148,21 +238,3 @@ def one_name(address: str) -> str:
 
 def _hash(address: str) -> str:
     return hashlib.sha256(os.fsencode(one_name(address))).hexdigest()[:16]
-
-
-def file_lock(path: Path, timeout_s: float) -> FileLock:
-    """A lock that every account can take which may write to its folder."""
-    mode = path.parent.stat().st_mode & 0o666 | 0o600
-    return FileLock(path, timeout=timeout_s, mode=mode, thread_local=False)
-
-
-def _write(path: Path, text: str) -> None:
-    # The file may be another account's, which can be replaced but not written.
-    path.unlink(missing_ok=True)
-    path.write_text(text, encoding="utf-8", errors="replace")
-
-
-def _read(path: Path) -> str:
-    with suppress(OSError):
-        return path.read_text(encoding="utf-8", errors="replace")
-    return ""

@@ -17,6 +17,7 @@ from labctl.acquire.loop import Acquisition
 from labctl.acquire.program import Program, Progress
 from labctl.acquire.resuming import Joining, require_unchanged
 from labctl.acquire.run_log import RunLog
+from labctl.acquire.safe_state import for_the_record
 from labctl.acquire.to_precision import measure_to_precision
 from labctl.errors import StoreError
 from labctl.store.bench_record import BenchRecord, WiringRecord
@@ -81,7 +82,7 @@ def record_rest(
 
     def changes(instruments: dict[str, str]) -> str:
         now = _bench_record(program, Fingerprint(instruments))
-        return require_unchanged(run, bench, now, allow_changes, may_be_refreshed=hold is not None)
+        return require_unchanged(run, bench, now, allow_changes, in_queue=hold is not None)
 
     # All that the files can tell is refused before an instrument is opened.
     changes(run.setup.bench.instruments)
@@ -131,7 +132,7 @@ def _recording(
                 # The database may be what failed. The run then shows as crashed.
                 with suppress(StoreError):
                     journal.flush()
-                    store.set_status(journal.run, status, str(error))
+                    store.set_status(journal.run, status, for_the_record(error))
                 error.add_note(f"Stored data are kept. Continue with: labctl resume {journal.run}")
             raise
         if journal.run is not None:

@@ -20,11 +20,11 @@ _FREE_TO_CHANGE = ("acquisition", "source")
 
 
 def require_unchanged(
-    run: Run, bench: Bench, now: BenchRecord, allow_changes: bool, may_be_refreshed: bool = False
+    run: Run, bench: Bench, now: BenchRecord, allow_changes: bool, in_queue: bool = False
 ) -> str:
     """How `now` differs from the bench that `run` started on. That is refused unless allowed.
 
-    If it `may_be_refreshed`, another calibration alone is allowed.
+    A run `in_queue` may have had its calibration refreshed, so another one alone is allowed.
     """
     was = run.setup.bench
     facts = {"instruments", "wiring", "calibration"}
@@ -35,11 +35,14 @@ def require_unchanged(
         before[table] = after[table] = None
     found = some(list(_differences(before, after)))
     only_calibration = not any(_differences(before | {"calibration": now.calibration}, after))
-    if found and not (allow_changes or (may_be_refreshed and only_calibration)):
-        raise InputError(
-            f"the bench has changed since run {run.summary.run} started: {found}. "
-            "Restore it, or add --allow-changes"
-        )
+    if found and not (allow_changes or (in_queue and only_calibration)):
+        number, advice = run.summary.run, "Restore it, or add --allow-changes"
+        if in_queue:
+            advice = (
+                f"Restore it and give `labctl resume {number}`, or measure the rest as it is now "
+                f"with `labctl resume {number} --allow-changes`"
+            )
+        raise InputError(f"the bench has changed since run {number} started: {found}. {advice}")
     return found
 
 

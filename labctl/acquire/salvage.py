@@ -15,7 +15,7 @@ from drivers import Chip, Device, HeaterSource, Switch
 from drivers.limits import RAMP_STEP_S, SLEW_KEYS, Pace
 from drivers.outputs import Outputs
 from drivers.registry import find_driver
-from labctl.acquire.bench import Bench, preset_document
+from labctl.acquire.bench import Bench, Policy, preset_document
 from labctl.formats.text import read_text
 
 _NOT_NEEDED = ("detector", "meters")
@@ -31,6 +31,7 @@ class Salvaged:
     simulated: bool = False
     devices: dict[str, Device] = field(default_factory=dict)
     limits: dict[str, Any] = field(default_factory=dict)
+    hang_timeout_s: float = 0.0
     problems: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
 
@@ -73,6 +74,9 @@ def salvage(source: Bench | str | Path) -> Salvaged:
     found.simulated = tables.get("simulated") is True
     with suppress(LookupError, TypeError, ValueError):
         found.limits = dict(tables["chip"]["limits"])
+    with suppress(LookupError, TypeError, ValueError):
+        policy = Policy(hang_timeout_s=tables["acquisition"]["hang_timeout_s"])
+        found.hang_timeout_s = policy.hang_timeout_s
     for place, table in _device_tables(tables):
         try:
             driver = find_driver(str(table.get("driver")).lower(), Device)  # type: ignore[type-abstract]

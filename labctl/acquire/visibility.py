@@ -15,6 +15,9 @@ _AVERAGED_S = 3.0
 # The reference is counted again this often, and sooner if the singles have changed by this share.
 _REFERENCE_EVERY_S, _CHANGE = 15.0, 0.05
 
+# Two separate photons give from 0 to 1, and surplus photons take a little off that.
+LEAST_PLAUSIBLE = -0.3
+
 
 class Pair(NamedTuple):
     """The counts of the two groups of detectors behind the splitter."""

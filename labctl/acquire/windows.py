@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import cache
 
 _ES_CONTINUOUS, _ES_SYSTEM_REQUIRED = 0x80000000, 0x1
-# CTRL_CLOSE_EVENT, CTRL_LOGOFF_EVENT and CTRL_SHUTDOWN_EVENT.
+# CTRL_CLOSE_EVENT; and CTRL_LOGOFF_EVENT and CTRL_SHUTDOWN_EVENT, which only a service gets.
 _CLOSING_EVENTS = (2, 5, 6)
 
 # Windows keeps one list of handlers for the process, and so does this module.
@@ -31,9 +31,10 @@ def _set_execution_state(flags: int) -> None:
 
 @contextmanager
 def on_console_close(listener: Callable[[], None]) -> Iterator[None]:
-    """Call `listener`, in a new thread, when the console closes or the user logs off.
+    """Call `listener`, in a new thread, when the console closes.
 
-    Windows ends the process when it returns, or after five seconds.
+    Windows ends the process when it returns, or after five seconds. It tells only services of a
+    log-off or a shutdown, so those are not seen here.
     """
     _console_handler()
     _listeners.append(listener)

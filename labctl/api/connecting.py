@@ -1,7 +1,9 @@
 """Holding a bench from a script or a notebook."""
 
+import time
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import Self
 
@@ -22,6 +24,8 @@ from labctl.api.shared import PathLike, seed_or_random
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
 from labctl.store.location import database_path
+
+_IDLE_S = 0.5
 
 
 @takes_numpy
@@ -69,6 +73,7 @@ class ConnectedBench:
         self._seeds = ((seed, exposure) for exposure in count())
         self._setting: Setting | None = None
         self._closed = False
+        self._used_at = time.monotonic()
 
     def __enter__(self) -> Self:
         return self
@@ -102,9 +107,16 @@ class ConnectedBench:
         with bench.blamed():
             (setting,) = bench.chip.compile(mesh.theta, mesh.phi, self._wiring)
         self._setting = None
-        self._connection.attempt(lambda: self._connection.apply(setting), "applying a unitary")
-        self._setting = setting
+        self._connection.attempt(partial(self._move_to, setting), "applying a unitary")
+        self._setting, self._used_at = setting, time.monotonic()
         return setting
+
+    def _move_to(self, setting: Setting) -> None:
+        connection = self._connection
+        if connection.applied is not None and time.monotonic() - self._used_at > _IDLE_S:
+            # A ramp starts from the last drive, which another program may have zeroed since.
+            connection.bench.chip.verify()
+        connection.apply(setting)
 
     def _on_the_chip(self, unitary: ArrayLike) -> np.ndarray:
         unitary = matrix_of(unitary)
@@ -150,6 +162,7 @@ class ConnectedBench:
                 connection.apply(setting)
             counts = connection.count(exposure)
             connection.bench.chip.verify()
+            self._used_at = time.monotonic()
             return counts
 
         return connection.attempt(measure, "counting")

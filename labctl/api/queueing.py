@@ -66,11 +66,10 @@ def queue(
     warn_of_location(db)
     with Database(db, create=bool(jobs)) as database:
         store, is_attended = QueueStore(database), _has_worker(loaded, database.path)
-        numbers = []
-        if start and not is_attended:
-            # After a crash, the same command must not queue everything twice.
-            numbers = store.unfinished_batch(loaded.name, [job.experiment for job in jobs])
-        added = [] if numbers else store.add(loaded.name, jobs)
+        # After a crash, the same command must not queue everything twice.
+        earlier = store.unfinished_batch(loaded.name, jobs) if start and not is_attended else {}
+        numbers, new = _already_queued(jobs, earlier, has_seeds=seed is not None)
+        added = store.add(loaded.name, new, beside=min(earlier, default=None)) if new else []
         numbers = [*numbers, *(entry.entry for entry in store.unfinished(loaded.name))]
         if not numbers and not added:
             raise InputError(f"nothing is queued for {loaded.name}")
@@ -109,6 +108,28 @@ def unqueue(entries: Sequence[int] | None = None, *, db: PathLike | None = None)
         for number in dict.fromkeys(numbers):
             store.remove(number)
     return numbers
+
+
+def _already_queued(
+    jobs: list[Job], earlier: dict[int, Job], has_seeds: bool
+) -> tuple[list[int], list[Job]]:
+    """The `earlier` entries that stand for some of `jobs`, and the jobs that have none."""
+    unmatched, new = dict(earlier), []
+    for job in jobs:
+        alike = [entry for entry, old in unmatched.items() if old.measures_the_same_as(job)]
+        same = [entry for entry in alike if not has_seeds or unmatched[entry].seed == job.seed]
+        if same:
+            del unmatched[same[0]]
+            continue
+        new.append(job)
+        if earlier:
+            log.warning(
+                "%s differs in its %s from the entry of the interrupted queue, so it is added. "
+                "That entry stays; `labctl queue --remove` takes off one that is unfinished",
+                job.label,
+                "seed" if alike else "contents",
+            )
+    return [entry for entry in earlier if entry not in unmatched], new
 
 
 def _job(experiment: Experiment | PathLike, place: int, first_seed: int | None) -> Job:

@@ -1,28 +1,40 @@
 """Stopping or pausing the process that holds a bench, from another process."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from drivers import BenchError
+from labctl.acquire.safe_state import MAY_BE_ON
 from labctl.errors import InputError
+from labctl.store.account import Account, account_with
 from labctl.store.holders import Holder, live_holders
 from labctl.store.location import database_path
 
 _LOOK_S = 0.05
 _STOP_WITHIN_S = 60.0
 _PAUSE_WITHIN_S = 3.0
+# A holder that has not written its record for this long will not answer a request either.
+_SILENT_S = 10.0
+# A queue that has let go of the bench may live on until its analysis is done.
+_EXIT_WITHIN_S = 3.0
 
 
 @dataclass(frozen=True)
 class Answer:
-    """The `state` of the process that was asked: stopped, paused, pausing or running."""
+    """The `state` of the process that was asked: stopped, paused, pausing or running.
+
+    `heaters` is "measured zero"; "sent zero" if their source cannot measure; "not driven" if the
+    process has not touched them; "simulated"; or "may be on".
+    """
 
     process: int
     purpose: str
     bench: str
     kind: str
     state: str
+    heaters: str = "may be on"
 
 
 def stop(bench: str | Path | None = None, *, db: str | Path | None = None) -> Answer:
@@ -34,36 +46,51 @@ def stop(bench: str | Path | None = None, *, db: str | Path | None = None) -> An
         bench: A bench file or a preset. It is needed only if several benches are held.
         db: Among several, the one that works with this database is chosen.
     """
-    holder = _holder(bench, db)
+    return stop_holder(_holder(bench, db))
+
+
+def stop_holder(holder: Holder) -> Answer:
+    """`stop`, for that holder."""
+
+    def has_let_go(account: Account) -> bool:
+        now = account.holder
+        return now is None or (now.is_stopping and account.state in ("held", "paused"))
+
     holder.ask("stop")
-    deadline = time.monotonic() + _STOP_WITHIN_S
-    while holder.is_live and time.monotonic() < deadline:
-        time.sleep(_LOOK_S)
-    if holder.is_live or holder.may_be_powered:
-        what = "has not stopped yet" if holder.is_live else "did not confirm the safe state"
-        raise BenchError(
-            f"process {holder.process} {what}. HEATERS MAY BE ON: run `labctl safe --bench "
-            f"{holder.bench}`"
-        )
-    holder.take_back("stop")
-    return _answer(holder, "stopped")
+    account = _wait(holder, lambda now: has_let_go(now) or _is_silent(now), _STOP_WITHIN_S)
+    if not has_let_go(account):
+        raise _unconfirmed(holder, "has not stopped yet")
+    account = _wait(holder, lambda now: now.holder is None, _EXIT_WITHIN_S)
+    if account.state == "unknown":
+        raise _unconfirmed(holder, "did not confirm the safe state")
+    if account.holder is None:
+        holder.take_back("stop")
+    return _answer(holder, "stopped", account)
 
 
 def pause(bench: str | Path | None = None, *, db: str | Path | None = None) -> Answer:
     """Have the bench's holder turn the heaters off after its current exposure, and wait.
 
+    If that takes more than three seconds, the answer is "pausing", and the heaters are still on. If
+    the holder or its instruments do not answer, this raises.
+
     Args:
         bench: As for `stop`.
         db: Likewise.
     """
-    holder = _holder(bench, db)
+    return pause_holder(_holder(bench, db))
+
+
+def pause_holder(holder: Holder) -> Answer:
+    """`pause`, for that holder."""
     holder.ask("pause")
-    deadline = time.monotonic() + _PAUSE_WITHIN_S
-    while time.monotonic() < deadline:
-        if any(each.name == holder.name and each.paused for each in live_holders()):
-            return _answer(holder, "paused")
-        time.sleep(_LOOK_S)
-    return _answer(holder, "pausing" if holder.is_live else "stopped")
+    account = _wait(holder, lambda now: now.state == "paused" or not now.holder, _PAUSE_WITHIN_S)
+    if account.state == "unknown" and account.is_real:
+        raise _unconfirmed(holder, "has not confirmed the pause")
+    if account.holder is None:
+        holder.take_back("pause")
+        return _answer(holder, "stopped", account)
+    return _answer(holder, "paused" if account.state == "paused" else "pausing", account)
 
 
 def unpause(bench: str | Path | None = None, *, db: str | Path | None = None) -> Answer:
@@ -73,13 +100,48 @@ def unpause(bench: str | Path | None = None, *, db: str | Path | None = None) ->
         bench: As for `stop`.
         db: Likewise.
     """
-    holder = _holder(bench, db)
+    return unpause_holder(_holder(bench, db))
+
+
+def unpause_holder(holder: Holder) -> Answer:
+    """`unpause`, for that holder."""
     holder.take_back("pause")
-    return _answer(holder, "running")
+    return _answer(holder, "running", account_with(holder))
 
 
-def _answer(holder: Holder, state: str) -> Answer:
-    return Answer(holder.process, holder.purpose, holder.bench, holder.kind, state)
+def _wait(holder: Holder, is_reached: Callable[[Account], bool], seconds: float) -> Account:
+    """The account of the holder's bench, once that is so or the time is up."""
+    deadline = time.monotonic() + seconds
+    while True:
+        holder = holder.latest()
+        account = account_with(holder)
+        if is_reached(account) or time.monotonic() > deadline:
+            return account
+        time.sleep(_LOOK_S)
+
+
+def _is_silent(account: Account) -> bool:
+    return account.holder is not None and account.holder.silent_s() > _SILENT_S
+
+
+def _unconfirmed(holder: Holder, what: str) -> BenchError:
+    if not holder.powered_marks:
+        return BenchError(f"process {holder.process} {what}. Its bench has no real heater")
+    return BenchError(
+        f"Run `labctl safe --bench {holder.bench}`. {MAY_BE_ON}\nProcess {holder.process} {what}"
+    )
+
+
+def _answer(holder: Holder, state: str, account: Account) -> Answer:
+    if not account.is_real:
+        heaters = "simulated"
+    elif state in ("pausing", "running") or account.state == "driven":
+        heaters = "may be on"
+    elif account.zero is None:
+        heaters = "not driven"
+    else:
+        heaters = "measured zero" if account.zero.is_measured else "sent zero"
+    return Answer(holder.process, holder.purpose, holder.bench, holder.kind, state, heaters)
 
 
 def _holder(bench: str | Path | None, db: str | Path | None) -> Holder:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
+from labctl.command_start import IMPORTED_AT, command_given_at
 from labctl.errors import InputError, StoreError
 
 # name: (module.function under labctl.cli, summary)
@@ -57,17 +58,24 @@ class _Warnings(logging.Handler):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 done, 1 bench or store fault, 2 bad input, 130 interrupted."""
-    tokens = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is not None:
+        return run_command(list(arguments))[0]
+    with command_given_at(IMPORTED_AT):
+        return run_command(sys.argv[1:])[0]
+
+
+def run_command(tokens: list[str]) -> tuple[int, str]:
+    """Its exit status, and the error that it has printed, if there was one."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     warnings = _Warnings(logging.WARNING)
     logging.getLogger().addHandler(warnings)
     try:
-        return _dispatch(tokens)
+        return _dispatch(tokens), ""
     except BrokenPipeError:
         sys.stdout = io.StringIO()
-        return 1
+        return 1, ""
     except (Exception, KeyboardInterrupt) as error:
         if "--debug" in tokens:
             import_module("traceback").print_exc()
@@ -131,7 +139,7 @@ def _overview() -> str:
     return "\n".join(["Usage: labctl COMMAND [OPTIONS]", "", about, "", *lines, _OPTIONS])
 
 
-def _report(error: BaseException) -> int:
+def _report(error: BaseException) -> tuple[int, str]:
     from drivers import BenchError, ConfigError
 
     if isinstance(error, KeyboardInterrupt):
@@ -142,8 +150,9 @@ def _report(error: BaseException) -> int:
         status, message = 1, f"error: {error}"
     else:
         status, message = 1, f"unexpected {type(error).__name__}: {error} (--debug shows where)"
-    _complain("\n".join([message, *getattr(error, "__notes__", [])]))
-    return status
+    message = "\n".join([message, *getattr(error, "__notes__", [])])
+    _complain(message)
+    return status, message
 
 
 def _complain(message: str) -> None:

@@ -63,9 +63,15 @@ def safe(*, bench: str | None = None, common: Common = COMMON) -> None:
         raise InputError(
             "name the bench file with --bench. Nothing was touched, so HEATERS MAY BE ON"
         )
-    kind = rescue(bench)
-    said = "is safe" if kind == "measured" else "is simulated, and safe. No real heater was touched"
-    common.tell({"bench": bench, "kind": kind, "safe": True}, f"{bench} {said}.")
+    found = rescue(bench)
+    if not found.is_measured:
+        said = "was sent zero, but its heater source cannot measure. Check the supply itself"
+    elif found.kind == "measured":
+        said = "is safe"
+    else:
+        said = "is simulated, and safe. No real heater was touched"
+    answer = {"bench": bench, "kind": found.kind, "safe": found.is_measured}
+    common.tell(answer, f"{bench} {said}.")
 
 
 def align(

@@ -4,12 +4,13 @@ from dataclasses import asdict
 
 from labctl.api import steering
 from labctl.cli.common import COMMON, Common
+from labctl.display.words import HEATERS
 
 _SAID = {
-    "stopped": "has let go of {bench}, and the heaters are at zero",
-    "paused": "is paused, with the heaters of {bench} off. `labctl continue` lets it go on",
-    "pausing": "will pause {bench} before its next exposure. `labctl continue` lets it go on",
-    "running": "goes on with {bench}",
+    "stopped": "has let go of {bench}. {heaters}",
+    "paused": "is paused. {heaters} `labctl continue` lets it go on with {bench}.",
+    "pausing": "has not paused yet, and will before its next exposure. {heaters}",
+    "running": "goes on with {bench}.",
 }
 
 
@@ -41,5 +42,6 @@ def continue_(*, bench: str | None = None, common: Common = COMMON) -> None:
 
 
 def _tell(answer: steering.Answer, common: Common) -> None:
-    said = _SAID[answer.state].format(bench=f"{answer.bench} ({answer.kind})")
-    common.tell(asdict(answer), f"Process {answer.process} ({answer.purpose}) {said}.")
+    bench, heaters = f"{answer.bench} ({answer.kind})", HEATERS[answer.heaters]
+    said = _SAID[answer.state].format(bench=bench, heaters=heaters)
+    common.tell(asdict(answer), f"Process {answer.process} ({answer.purpose}) {said}")

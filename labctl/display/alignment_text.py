@@ -39,7 +39,7 @@ _IN_A_FONT = "0123456789-"
 def visibility_text(reading: Alignment) -> str:
     """The raw visibility with its error, or why there is none."""
     if reading.visibility is None:
-        return "too few coincidences"
+        return reading.no_visibility or "too few coincidences"
     return f"{reading.visibility:.3f} +- {reading.visibility_std:.3f}"
 
 

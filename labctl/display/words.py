@@ -7,6 +7,14 @@ from datetime import UTC, datetime
 from typing import Any
 
 WITH_OUTPUT_LOSS = "the detectors' own, times what the chip's outputs pass to each bucket"
+# By the `heaters` of an answer to `labctl stop` or `pause`.
+HEATERS = {
+    "measured zero": "The heaters are at zero.",
+    "sent zero": "The heaters were sent zero, but their source cannot measure.",
+    "not driven": "It has driven no heater.",
+    "simulated": "No real heater is involved.",
+    "may be on": "The heaters are still on.",
+}
 
 
 def printable(text: str) -> str:
@@ -29,6 +37,11 @@ def age(seconds: float) -> str:
     if seconds < -60:
         return f"dated {duration(-seconds)} ahead of this PC's clock"
     return f"{duration(max(round(seconds), 0))} old"
+
+
+def ago(seconds: float) -> str:
+    """As in "12 s ago"."""
+    return "just now" if seconds < 1 else f"{duration(int(seconds))} ago"
 
 
 def local_and_utc(moment: float | str, seconds: bool = False) -> str:

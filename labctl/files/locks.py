@@ -2,20 +2,76 @@
 
 import os
 import sys
+import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from filelock import FileLock
 from platformdirs import user_state_path
 
 
 def state_folder(name: str = "locks") -> Path:
-    """A folder of this PC's state, made if need be. It is open to whoever may write its parent."""
+    """A folder of this PC's state, made if need be. Its path is absolute."""
     parent = Path(os.environ.get("LABCTL_STATE_DIR") or user_state_path("labctl"))
-    folder = parent / name
+    return made(parent.absolute() / name)
+
+
+def made(folder: Path) -> Path:
+    """`folder`, made if that is possible. It is open to whoever may write its parent."""
     with suppress(OSError):
         folder.mkdir(parents=True)
-        folder.chmod(parent.stat().st_mode & 0o2777)
+        folder.chmod(folder.parent.stat().st_mode & 0o2777)
     return folder
+
+
+def spare_folder() -> Path | None:
+    """This account's second place for the locks of instruments, unless it cannot be used.
+
+    It lies among the temporary files, whatever LABCTL_STATE_DIR says. So two processes still see
+    each other if their state folders differ, or if one has been deleted.
+    """
+    with suppress(OSError):
+        if sys.platform == "win32":
+            # Each account has temporary files of its own.
+            return made(Path(tempfile.gettempdir()) / "labctl-locks")
+        folder = Path(tempfile.gettempdir()) / f"labctl-locks-{os.geteuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        # Anybody could have made a folder of that name.
+        if folder.lstat().st_uid == os.geteuid():
+            return folder
+    return None
+
+
+def _file_lock(path: Path, timeout_s: float) -> FileLock:
+    """A lock that every account can take which may write to its folder."""
+    mode = made(path.parent).stat().st_mode & 0o666 | 0o600
+    return FileLock(path, timeout=timeout_s, mode=mode, thread_local=False)
+
+
+class HeldLock:
+    """A lock on `path` that can tell if its file has been deleted. It raises `filelock.Timeout`."""
+
+    def __init__(self, path: Path, timeout_s: float) -> None:
+        self._path, self._lock = path, _file_lock(path, timeout_s)
+        self._lock.acquire()
+        self._file = self._file_number()
+
+    def _file_number(self) -> int | None:
+        try:
+            return self._path.stat().st_ino
+        except FileNotFoundError:
+            return None
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether another process could now lock a new file of that name."""
+        with suppress(OSError):
+            return self._file is None or self._file_number() != self._file
+        return False
+
+    def release(self) -> None:
+        """Let go. Any thread may do that."""
+        self._lock.release()
 
 
 def is_locked(path: Path) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 from uuid import uuid4
 
-from sqlalchemy import ColumnElement, select
+from sqlalchemy import ColumnElement, Row, select
 
 from labctl.errors import InputError
 from labctl.experiment import Experiment
@@ -53,6 +53,10 @@ class Job:
     duration_s: float | None
     run_uuid: str
 
+    def measures_the_same_as(self, other: "Job") -> bool:
+        """Whether their experiments are equal, as far as they are stored."""
+        return _stored(self.experiment) == _stored(other.experiment)
+
 
 class QueueStore:
     """The queue of one database. Entries are worked on in the order of their numbers."""
@@ -60,14 +64,19 @@ class QueueStore:
     def __init__(self, database: Database) -> None:
         self.database = database
 
-    def add(self, bench: str, jobs: Sequence[Job]) -> list[int]:
-        """Append all of `jobs` or none, and return their numbers."""
-        shared = {"batch": uuid4().hex, "bench": storable(bench), "status": "waiting", "remark": ""}
-        numbers = []
+    def add(self, bench: str, jobs: Sequence[Job], beside: int | None = None) -> list[int]:
+        """Append all of `jobs` or none, and return their numbers.
+
+        They count as one command, or as part of that which added the entry `beside`.
+        """
+        table, numbers = schema.queue, []
         with self.database.writing() as connection:
+            batch = connection.scalar(select(table.c.batch).where(table.c.id == beside))
+            shared = {"batch": batch or uuid4().hex, "bench": storable(bench)}
+            shared |= {"status": "waiting", "remark": ""}
             for job in jobs:
                 own = {"label": storable(job.label), "experiment": _stored(job.experiment)}
-                added = connection.execute(schema.queue.insert(), vars(job) | shared | own)
+                added = connection.execute(table.insert(), vars(job) | shared | own)
                 numbers.append(int(added.lastrowid))
         return numbers
 
@@ -87,25 +96,26 @@ class QueueStore:
         latest = ended.order_by(table.c.id.desc()).limit(finished)
         return self._entries(table.c.status.in_(UNFINISHED) | table.c.id.in_(latest))
 
-    def unfinished_batch(self, bench: str, experiments: Sequence[Experiment]) -> list[int]:
-        """The entries of an unfinished command that named just those `experiments`, if any did."""
-        table, wanted = schema.queue, [_stored(each) for each in experiments]
+    def unfinished_batch(self, bench: str, jobs: Sequence[Job]) -> dict[int, Job]:
+        """The entries of an unfinished command that named the same files or experiments, if any."""
+        table = schema.queue
         is_open = (table.c.bench == storable(bench)) & table.c.status.in_(UNFINISHED)
+        labels = {storable(job.label) for job in jobs}
+        experiments = [_stored(job.experiment) for job in jobs]
         with self.database.reading() as connection:
             for batch in connection.scalars(select(table.c.batch).where(is_open).distinct()).all():
-                query = select(table.c.id, table.c.experiment).where(table.c.batch == batch)
-                rows = connection.execute(query.order_by(table.c.id)).all()
-                if [row.experiment for row in rows] == wanted:
-                    return [row.id for row in rows]
-        return []
+                query = select(table).where(table.c.batch == batch).order_by(table.c.id)
+                rows = connection.execute(query).all()
+                same_files = {row.label for row in rows} == labels
+                if same_files or [row.experiment for row in rows] == experiments:
+                    return {row.id: _job(row) for row in rows}
+        return {}
 
     def job(self, entry: int) -> Job:
         """What an entry is to do."""
         query = select(schema.queue).where(schema.queue.c.id == entry)
         with self.database.reading() as connection:
-            row = connection.execute(query).one()
-        experiment = Experiment.model_validate(row.experiment)
-        return Job(row.label, experiment, row.seed, row.duration_s, row.run_uuid)
+            return _job(connection.execute(query).one())
 
     def set_status(self, entry: int, status: Status, remark: str | None = None) -> bool:
         """Move an unfinished entry on. False if it has been removed meanwhile."""
@@ -136,6 +146,11 @@ class QueueStore:
         query = select(table.c.id.label("entry"), run.label("run"), *listed).where(condition)
         rows = read_rows(self.database, table, query, lambda row: QueueEntry(**row))
         return sound_rows(self.database, rows)
+
+
+def _job(row: Row[Any]) -> Job:
+    experiment = Experiment.model_validate(row.experiment)
+    return Job(row.label, experiment, row.seed, row.duration_s, row.run_uuid)
 
 
 def _stored(experiment: Experiment) -> dict[str, Any]:

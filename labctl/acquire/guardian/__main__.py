@@ -1,5 +1,6 @@
 """The guardian's own process. Its argument is the folder with its orders and the pulse."""
 
+import itertools
 import logging
 import os
 import signal
@@ -12,19 +13,19 @@ import psutil
 
 from calibration.heater_chip import HeaterChip
 from drivers import Chip, HeaterSource, Switch
-from labctl.acquire.bench import Bench, build_bench
+from labctl.acquire.bench import Bench, Policy, build_bench
+from labctl.acquire.claims import LONGEST_LOOK_S, end, is_running
 from labctl.acquire.guardian.pulse import Orders, Pulse, RunPlace, Stage, remove_folder
-from labctl.acquire.guardian.watch import Watch, is_running
+from labctl.acquire.guardian.watch import Watch
 from labctl.acquire.lock import BenchLock
-from labctl.acquire.safe_state import Shutdown
+from labctl.acquire.safe_state import Shutdown, measures_zero
 from labctl.errors import InputError
 from labctl.files.settings import Document
 
 log = logging.getLogger("labctl.guardian")
 
 _LOOK_S = 0.1
-# If the PC sleeps, so does the holder, and that time is not held against it.
-_LONGEST_LOOK_S = 1.0
+_LOOKS_FOR_A_SIGN = 5
 # A port may stay busy, or a cable loose, for a while after its holder has gone.
 _KEEP_TRYING_S = 30.0
 
@@ -36,26 +37,30 @@ def main(folder: Path) -> None:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     orders = Orders.model_validate_json((folder / "orders.json").read_bytes())
-    holder, bench = psutil.Process(orders.holder), _bench(orders)
-    lock, pulse = BenchLock(bench.devices.values(), bench.name), Pulse(folder / "pulse")
+    holder, bench = orders.holder.find(), _bench(orders)
+    lock = BenchLock(bench.devices.values(), bench.name, folder.parent)
+    pulse = Pulse(folder / "pulse")
     with closing(pulse.memory):
         lock.guard()
         pulse.guardian = os.getpid()
-        trouble = _watch(holder, pulse, lock, orders.bench.acquisition.hang_timeout_s)
-        if pulse.stage in (Stage.STARTING, Stage.SAFE):
+        timeout_s = orders.bench.acquisition.hang_timeout_s
+        trouble = _watch(holder, pulse, lock, timeout_s) if holder else "died"
+        # A replacement may have got ready only after another process had made the bench safe.
+        if pulse.stage in (Stage.STARTING, Stage.SAFE) or lock.sources.zero() is not None:
             return
-        with suppress(OSError):
-            lock.sign(f"the guardian of process {orders.holder}")
-        shutdown = _make_safe(bench, orders.devices, pulse)
+        lock.sign(f"the guardian of process {orders.holder.process}")
+        shutdown = _make_safe(bench, orders.devices, pulse, lock)
     if shutdown.failures:
-        outcome = f"THE GUARDIAN COULD NOT CONFIRM THE SAFE STATE: {shutdown}"
+        outcome = f"the guardian could not zero the heaters then: {shutdown}"
     else:
-        lock.mark_safe()
+        lock.mark_zero(measures_zero(bench.chip))
         outcome = "the guardian ramped the heaters to zero"
-    said = f"process {orders.holder} {trouble}; {outcome}"
+    # The database may keep this process waiting, and `labctl safe` must not wait for that.
+    lock.release()
+    said = f"process {orders.holder.process} {trouble}; {outcome}"
     log.warning("%s: %s", orders.name, said)
     if orders.run is not None:
-        _record(orders.run, said, crashed=not is_running(holder))
+        _record(orders.run, said, crashed=holder is None or not is_running(holder))
 
 
 def _bench(orders: Orders) -> Bench:
@@ -69,23 +74,28 @@ def _bench(orders: Orders) -> Bench:
 def _watch(holder: psutil.Process, pulse: Pulse, lock: BenchLock, timeout_s: float) -> str:
     """Return what became of the holder, once it can no longer drive the bench."""
     watch, looked_at = Watch(holder, pulse, timeout_s), time.monotonic()
-    while pulse.stage not in (Stage.GIVEN_UP, Stage.SAFE):
+    for look in itertools.count():
+        if pulse.stage in (Stage.GIVEN_UP, Stage.SAFE):
+            break
         time.sleep(_LOOK_S)
+        pulse.looks += 1
+        lock.retake_lost()
+        if look % _LOOKS_FOR_A_SIGN == 0:
+            lock.show_progress()
         passed_s, looked_at = time.monotonic() - looked_at, time.monotonic()
-        trouble = watch.trouble(min(passed_s, _LONGEST_LOOK_S), lock.asked_to_stop)
+        trouble = watch.trouble(min(passed_s, LONGEST_LOOK_S), lock.asked_to_stop)
         if trouble and not is_running(holder):
             return trouble
         if trouble and pulse.stage == Stage.DRIVING:
-            # It has the ports open, and might wake up and write to them.
-            with suppress(psutil.NoSuchProcess):
-                holder.kill()
-            while is_running(holder):
-                time.sleep(_LOOK_S)
+            # It has the ports open, and might wake up and write to them. One that is slow to go
+            # is waiting in the kernel, and runs no more of its own code.
+            end(holder)
             return f"{trouble} and was ended"
     return "could not confirm the safe state"
 
 
-def _make_safe(bench: Bench, names: list[str], pulse: Pulse) -> Shutdown:
+def _make_safe(bench: Bench, names: list[str], pulse: Pulse, lock: BenchLock) -> Shutdown:
+    """Try until it works, the time is up, or `labctl safe` wants to take over."""
     devices, outputs = [bench.devices[name] for name in names if name in bench.devices], []
     devices = [device for device in devices if isinstance(device, HeaterSource | Chip | Switch)]
     if isinstance(bench.chip, HeaterChip):
@@ -94,9 +104,10 @@ def _make_safe(bench: Bench, names: list[str], pulse: Pulse) -> Shutdown:
         devices = [device for device in devices if isinstance(device, Switch)]
     deadline = time.monotonic() + _KEEP_TRYING_S
     while True:
+        lock.show_progress()
         shutdown = Shutdown()
-        shutdown.take_over(outputs, devices)
-        if not shutdown.failures or time.monotonic() > deadline:
+        shutdown.take_over(outputs, devices, Policy().hang_timeout_s, lock.show_progress)
+        if not shutdown.failures or time.monotonic() > deadline or lock.asked_to_stop:
             return shutdown
         time.sleep(1)
 

@@ -1,110 +1,187 @@
-"""The holder's side: starting a guardian, and dismissing it."""
+"""The holder's side: starting a guardian, replacing one that has gone, and dismissing it."""
 
 import logging
-import os
 import tempfile
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Callable
 from pathlib import Path
 
 import psutil
 
 from calibration.heater_chip import HeaterChip
 from drivers import BenchError
+from drivers.device import Array
 from labctl.acquire.bench import Bench
+from labctl.acquire.claims import LONGEST_LOOK_S, Claim, end, is_running
 from labctl.acquire.detached import start_detached
-from labctl.acquire.guardian.pulse import Orders, Pulse, RunPlace, Stage, remove_folder
-from labctl.acquire.guardian.watch import is_running
-from labctl.files.locks import state_folder
+from labctl.acquire.guardian.pulse import IDLE, Orders, Pulse, RunPlace, Stage, remove_folder
+from labctl.acquire.lock import GUARDIAN_PATIENCE_S
+from labctl.files.locks import made
+from labctl.store.instrument_files import read_words
 
 log = logging.getLogger(__name__)
 
 _READY_WITHIN_S = 120.0
 _POLL_S = 0.01
+# A guardian that is silent for this long is shown as missing.
+_MISSED_S = 1.5
+_RETRY_S = 2.0
 
 
 class Guardian:
-    """The guardian of the devices `names` of `bench`. Any thread may call `beat` and `step`."""
+    """The guardian of the devices `names` of `bench`. Any thread may call `beat` and `step`.
 
-    def __init__(self, bench: Bench, names: list[str], run: RunPlace | None) -> None:
+    Its files lie beside the locks, in `locks`.
+    """
+
+    def __init__(self, bench: Bench, names: list[str], run: RunPlace | None, locks: Path) -> None:
         self._orders = Orders(
-            holder=os.getpid(),
-            name=bench.name,
-            bench=bench.file,
-            devices=names,
-            run=run,
+            holder=Claim.own(), name=bench.name, bench=bench.file, devices=names, run=run
         )
-        self._log = state_folder() / f"guardian-{_account()}.log"
-        self._folder = Path(tempfile.mkdtemp(prefix="guardian-", dir=state_folder()))
+        self._locks, self._log = locks, locks / f"guardian-{_account()}.log"
+        self._folder: Path | None = None
         self._process: psutil.Process | None = None
+        self._pulse: Pulse | None = None
         self._bank = bench.chip.bank if isinstance(bench.chip, HeaterChip) else None
-        self._pulse = Pulse.create(
-            self._folder / "pulse", len(self._bank.sent) if self._bank else 0
-        )
-        self._using_pulse = threading.RLock()
+        self._stage, self._silent_s = Stage.STARTING, IDLE
+        self._using_pulse, self._starting = threading.RLock(), threading.RLock()
+        self._looks, self._looked_at, self._unheard_s = 0.0, time.monotonic(), 0.0
+        self._retry_at, self._is_being_replaced = 0.0, False
         if self._bank:
-            self._bank.report_sent(self._pulse.note_sent)
+            self._bank.report_sent(self._note_sent)
 
     def start(self) -> None:
-        """Start its process."""
-        self._pulse.guardian = 0
-        orders = self._orders.model_dump_json(exclude_unset=True)
-        (self._folder / "orders.json").write_text(orders, encoding="utf-8")
-        self._process = start_detached(["labctl.acquire.guardian", str(self._folder)], self._log)
+        """Start its process, in a new folder: an earlier one may have been deleted."""
+        with self._starting:
+            self._dismiss()
+            self._retry_at, self._unheard_s = time.monotonic() + _RETRY_S, 0.0
+            self._folder = Path(tempfile.mkdtemp(prefix="guardian-", dir=made(self._locks)))
+            orders = self._orders.model_dump_json(exclude_unset=True)
+            (self._folder / "orders.json").write_text(orders, encoding="utf-8")
+            pulse = Pulse.create(self._folder / "pulse", len(self._bank.sent) if self._bank else 0)
+            with self._using_pulse:
+                pulse.stage, pulse.silent_s, self._pulse = self._stage, self._silent_s, pulse
+                if self._bank:
+                    pulse.note_sent(self._bank.sent)
+            command = ["labctl.acquire.guardian", str(self._folder)]
+            self._process = start_detached(command, self._log)
 
     @property
     def running(self) -> bool:
         """Whether its process lives."""
         return self._process is not None and is_running(self._process)
 
-    def wait_until_ready(self) -> None:
-        """Return once it has built the bench's drivers and is watching."""
+    def wait_until_ready(self, checkpoint: Callable[[], None]) -> None:
+        """Return once it has built the bench's drivers and is watching. `checkpoint` may raise."""
+        assert self._pulse is not None
         deadline = time.monotonic() + _READY_WITHIN_S
         while not self._pulse.guardian:
+            checkpoint()
             if not self.running or time.monotonic() > deadline:
-                said = self._log.read_text(errors="replace").strip().rpartition("\n")[2]
                 raise BenchError(
-                    f"the guardian does not start, so no heater was moved. {self._log} ends: "
-                    f"{said}\nTo work without one, set guardian = false under [acquisition]"
+                    f"the guardian does not start, so no heater was moved. {self._last_words()}\n"
+                    "To work without one, set guardian = false under [acquisition]"
                 )
             time.sleep(_POLL_S)
-        self._pulse.stage = Stage.DRIVING
+        self._set_stage(Stage.DRIVING)
+
+    def _last_words(self) -> str:
+        said = read_words(self._log).strip().rpartition("\n")[2]
+        return f"{self._log} ends: {said}"
+
+    def _set_stage(self, stage: Stage) -> None:
+        with self._using_pulse:
+            self._stage = stage
+            if self._pulse is not None:
+                self._pulse.stage = stage
+
+    def _note_sent(self, values: Array) -> None:
+        with self._using_pulse:
+            if self._pulse is not None:
+                self._pulse.note_sent(values)
 
     def step(self, silent_s: float | None) -> None:
         """Show that a call to the bench gets on. `silent_s` is as in `Pulse`, if it changes."""
         with self._using_pulse:
-            if not self._pulse.memory.closed:
+            if silent_s is not None:
+                self._silent_s = silent_s
+            if self._pulse is not None:
                 self._pulse.steps += 1
-                if silent_s is not None:
-                    self._pulse.silent_s = silent_s
+                self._pulse.silent_s = self._silent_s
 
-    def beat(self) -> None:
-        """Show that the holder lives, and replace a guardian that someone has ended."""
+    def beat(self) -> bool:
+        """Show that the holder lives, and return whether the guardian is missing.
+
+        One that has ended or hangs is replaced, again and again if need be.
+        """
+        with self._starting:
+            is_ready = self._listen()
+            if self._stage != Stage.DRIVING:
+                return False
+            allowed_s = GUARDIAN_PATIENCE_S if is_ready else _READY_WITHIN_S
+            if not self.running or self._unheard_s > allowed_s:
+                self._replace()
+                return True
+            if is_ready and self._is_being_replaced:
+                self._is_being_replaced = False
+                log.warning("the bench has a guardian again")
+            return not is_ready or self._unheard_s > _MISSED_S
+
+    def _listen(self) -> bool:
+        """Time the guardian's silence, and return whether it has ever been ready."""
         with self._using_pulse:
-            if self._pulse.memory.closed:
-                return
+            if self._pulse is None:
+                return False
             self._pulse.beats += 1
-            if self._pulse.guardian and self._pulse.stage == Stage.DRIVING and not self.running:
-                log.warning("the guardian has ended, so another is started")
-                with suppress(OSError):
-                    self.start()
+            looks, now = self._pulse.looks, time.monotonic()
+            passed_s = min(now - self._looked_at, LONGEST_LOOK_S)
+            self._unheard_s = self._unheard_s + passed_s if looks == self._looks else 0.0
+            self._looks, self._looked_at = looks, now
+            return bool(self._pulse.guardian)
 
-    def finish(self, hand_over: bool) -> None:
-        """End the guardian and leave nothing behind; or hand it the closed instruments."""
-        with self._using_pulse:
+    def _replace(self) -> None:
+        if not self._is_being_replaced:
+            self._is_being_replaced, self._retry_at = True, 0.0
+            log.warning(
+                "the guardian has ended or hangs. Another is tried every %g s; until it is ready, "
+                "killing this process would leave the heaters on",
+                _RETRY_S,
+            )
+        if time.monotonic() >= self._retry_at:
+            try:
+                self.start()
+            except OSError:
+                self._retry_at = time.monotonic() + _RETRY_S
+
+    def finish(self, hand_over: bool) -> bool:
+        """End the guardian and leave nothing behind; or hand it the closed instruments.
+
+        Returns whether a guardian goes on.
+        """
+        with self._starting:
             if self._bank:
                 self._bank.report_sent(lambda _: None)
-            self._pulse.stage = Stage.GIVEN_UP if hand_over else Stage.SAFE
-            self._pulse.memory.close()
-        if hand_over:
-            return
+            self._set_stage(Stage.GIVEN_UP if hand_over else Stage.SAFE)
+            if hand_over and self.running:
+                self._close_pulse()
+                return True
+            self._dismiss()
+            return False
+
+    def _close_pulse(self) -> None:
+        with self._using_pulse:
+            if self._pulse is not None:
+                self._pulse.memory.close()
+                self._pulse = None
+
+    def _dismiss(self) -> None:
+        self._close_pulse()
         if self._process is not None:
-            with suppress(psutil.Error):
-                self._process.kill()
-        while self.running:
-            time.sleep(_POLL_S)
-        remove_folder(self._folder)
+            end(self._process)
+        if self._folder is not None:
+            remove_folder(self._folder)
+        self._process = self._folder = None
 
 
 def _account() -> str:

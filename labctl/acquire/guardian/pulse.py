@@ -15,6 +15,7 @@ from pydantic import BaseModel
 
 from drivers.device import Array
 from labctl.acquire.bench import BenchFile
+from labctl.acquire.claims import Claim
 
 
 class RunPlace(BaseModel, frozen=True):
@@ -27,7 +28,7 @@ class RunPlace(BaseModel, frozen=True):
 class Orders(BaseModel, frozen=True):
     """All that a guardian needs. The bench file itself may change while it watches."""
 
-    holder: int
+    holder: Claim
     name: str
     bench: BenchFile
     devices: list[str]
@@ -69,11 +70,12 @@ class Pulse:
         beats: Counts up while the holder's threads run at all.
         steps: Counts up whenever a call to the bench gets on.
         silent_s: How long that call may take until its next step, or `IDLE`.
+        looks: Counts up whenever the guardian has looked at the holder.
         sent: The drive last sent to each heater.
     """
 
-    stage, guardian, beats, steps, silent_s = (_Number(place) for place in range(5))
-    _SENT_AT = 5 * _NUMBER.size
+    stage, guardian, beats, steps, silent_s, looks = (_Number(place) for place in range(6))
+    _SENT_AT = 6 * _NUMBER.size
 
     def __init__(self, path: Path) -> None:
         with path.open("r+b") as file:

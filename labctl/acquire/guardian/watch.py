@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import psutil
 
+from labctl.acquire.claims import is_running
 from labctl.acquire.guardian.pulse import IDLE, Pulse
 
 # A call to a lab's own driver may be slow without saying so, and gets this many time-outs.
@@ -11,16 +12,6 @@ _STUCK_TIMEOUTS = 10
 # A process that uses this share of a core is computing, in a call that keeps its threads waiting.
 _COMPUTING = 0.05
 _STOP_ANSWERED_S = 10.0
-
-
-def is_running(process: psutil.Process) -> bool:
-    """Whether it lives. One that has ended, and is only waiting for its parent, does not."""
-    try:
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
-    except psutil.AccessDenied:
-        return True
 
 
 class Watch:

@@ -1,7 +1,9 @@
 """The page's buttons. A request must be a POST from the page itself, and bear the token."""
 
 import secrets
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Protocol
 
 from starlette.requests import Request
@@ -9,15 +11,27 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from drivers import BenchError, ConfigError
+from labctl.command_start import command_given_at
+from labctl.display.pages.room import queue_version
 from labctl.errors import InputError, StoreError
+from labctl.store.account import Account
+from labctl.store.queue import QueueEntry
 
 TOKEN_HEADER = "x-labctl-token"
+CLICKED_HEADER = "x-labctl-clicked-at"
+_ON_THE_QUEUE = ("add", "remove")
 
 
 class Desk(Protocol):
     """What the buttons do to one `bench`."""
 
     bench: str
+
+    def account(self) -> Account:
+        """That of the bench."""
+
+    def entries(self) -> list[QueueEntry]:
+        """Those of the queue."""
 
     def files(self) -> list[str]:
         """The experiment files that may be queued."""
@@ -33,24 +47,49 @@ class Control:
         self.desk, self.token = desk, secrets.token_urlsafe(24)
 
     def route(self) -> Route:
-        """POST /control/ACTION?value=..."""
+        """POST /control/ACTION?value=...
+
+        The answer has a `message`. It may also have the version of the `bench` or of the `queue`
+        for which that holds. The page clears the message once it shows another version.
+        """
         return Route("/control/{action}", self._respond, methods=["POST"])
 
+    def has_token(self, request: Request) -> bool:
+        """Whether the request bears this server's token."""
+        given = request.headers.get(TOKEN_HEADER, "")
+        return secrets.compare_digest(given.encode(), self.token.encode())
+
     def _respond(self, request: Request) -> Response:
-        headers = request.headers
+        headers, name = request.headers, request.path_params["action"]
         if headers.get("origin") != f"http://{headers.get('host')}":
             return _answer("This request did not come from labctl's own page.", 403)
-        if not secrets.compare_digest(headers.get(TOKEN_HEADER, "").encode(), self.token.encode()):
+        if not self.has_token(request):
             return _answer("Open the address with the token that labctl watch printed.", 403)
-        if (action := self.desk.actions().get(request.path_params["action"])) is None:
+        if (action := self.desk.actions().get(name)) is None:
             return _answer("There is no such action.", 404)
         try:
-            return _answer(action(request.query_params.get("value", "")), 200)
+            with command_given_at(_clicked_at(request)):
+                message, status = action(request.query_params.get("value", "")), 200
         except (InputError, ConfigError) as error:
-            return _answer(str(error), 400)
+            message, status = str(error), 400
         except (BenchError, StoreError, OSError) as error:
-            return _answer(str(error), 503)
+            message, status = str(error), 503
+        if name not in _ON_THE_QUEUE:
+            return _answer(message, status, bench=self.desk.account().version)
+        if status == 200:
+            with suppress(InputError, StoreError):
+                return _answer(message, status, queue=queue_version(self.desk.entries()))
+        return _answer(message, status)
 
 
-def _answer(message: str, status: int) -> Response:
-    return JSONResponse({"message": message.encode(errors="replace").decode()}, status)
+def _clicked_at(request: Request) -> float:
+    """A click may have waited for a frozen server, and `labctl safe` may have come in between."""
+    now = time.time()
+    with suppress(ValueError):
+        if 0 < (clicked_at := float(request.headers.get(CLICKED_HEADER, ""))) < now:
+            return clicked_at
+    return now
+
+
+def _answer(message: str, status: int, **versions: str) -> Response:
+    return JSONResponse({"message": message.encode(errors="replace").decode(), **versions}, status)

@@ -18,12 +18,13 @@ from labctl.display.figures.canvas import draw, encode
 from labctl.display.pages.control import Control
 from labctl.display.pages.reader import Reader
 from labctl.display.pages.render import View, render, template_of
-from labctl.display.pages.room import Room, holder_for, sparkline
+from labctl.display.pages.room import Room, sparkline
 from labctl.display.pages.views import CalibrationView, RunView
 from labctl.errors import InputError, StoreError
+from labctl.store.account import Account, account_for_database
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.catalogue import current_run, summaries
-from labctl.store.holders import Holder
+from labctl.store.holders import live_holders
 from labctl.store.queue import QueueStore
 from labctl.store.runs import RunStore
 
@@ -35,9 +36,9 @@ _UNFRAMED = {"X-Frame-Options": "DENY"}
 class _Site:
     def __init__(self, path: Path, control: Control | None) -> None:
         self._path, self._reader = path, Reader(path)
-        self._desk = control.desk if control else None
+        self._control = control
 
-    def home(self, _: Request) -> Response:
+    def home(self, request: Request) -> Response:
         run, queue, problem = None, [], None
         # The bench and its buttons are shown even if the database cannot be read.
         try:
@@ -48,22 +49,26 @@ class _Site:
                     run = self._reader.view(database, summary) if summary else None
         except (InputError, StoreError) as error:
             problem = str(error)
-        return self._room("room.html", Room(self._holder(), queue, run, self._bench), problem)
+        workers = [h for h in live_holders() if h.is_queue and h.database == str(self._path)]
+        # The account is read last, so that a slow database does not make it old.
+        return self._room(request, "room.html", Room(self._account(), queue, run, workers), problem)
 
-    def align(self, _: Request) -> Response:
-        return self._room("align.html", Room(self._holder(), [], None, self._bench), None)
+    def align(self, request: Request) -> Response:
+        return self._room(request, "align.html", Room(self._account()), None)
 
-    @property
-    def _bench(self) -> str | None:
-        return self._desk.bench if self._desk else None
+    def _account(self) -> Account:
+        return self._control.desk.account() if self._control else account_for_database(self._path)
 
-    def _holder(self) -> Holder | None:
-        return holder_for(self._path, self._bench)
-
-    def _room(self, template: str, room: Room, problem: str | None) -> Response:
-        files = self._desk.files() if self._desk else None
+    def _room(self, request: Request, template: str, room: Room, problem: str | None) -> Response:
+        control = self._control
+        values = {
+            "room": room,
+            "problem": problem,
+            "files": control.desk.files() if control else None,
+            "has_token": control is not None and control.has_token(request),
+        }
         helpers = {"sparkline": sparkline, "routes": ROUTES, "visibility_text": visibility_text}
-        page = render(template, live=True, room=room, files=files, problem=problem, **helpers)
+        page = render(template, live=True, **values, **helpers)
         return HTMLResponse(page, headers=_UNFRAMED)
 
     def runs(self, _: Request) -> Response:

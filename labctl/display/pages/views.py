@@ -80,7 +80,7 @@ class RunView:
             if self.summary.kind == "imported":
                 return "doubtful", "The imported table lacks some configurations."
             if status == "crashed" and not why:
-                more += " No guardian has reported on its heaters: see `labctl safe`."
+                more += " No guardian has reported on its heaters."
             return "bad", f"The run {'was ' * (status == 'interrupted')}{status}{why}{more}"
         if result is None:
             return "doubtful", "There is no estimate of the state yet."

@@ -1,40 +1,86 @@
 // Text is fetched anew at the page's own pace. Figures follow one at a time, so that they never flicker
 // and drawing them takes only part of the server's time.
 const pause = (ms) => new Promise((done) => setTimeout(done, ms));
-const served = new Map([...document.querySelectorAll("section")].map((s) => [s.id, s.innerHTML]));
+const pollMs = () => Number(document.body.dataset.pollMs);
+// The page goes grey when what it shows is this much older than one poll.
+const STALE_MS = 2000;
+const GIVE_UP_MS = 20000;
+// When the text that is shown was asked for.
+let shownAt = Date.now();
+let hasFailed = false;
 
-function merge(page) {
-  const main = document.querySelector("main");
-  const sections = [...page.querySelectorAll("section")].map((fresh) => {
-    const old = document.getElementById(fresh.id);
-    const before = served.get(fresh.id);
-    served.set(fresh.id, fresh.innerHTML);
-    if (old && fresh.className === "figure") {
-      old.querySelector("img").dataset.next = fresh.querySelector("img").getAttribute("src");
-      return old;
+// Change `old` in place until it is like `fresh`. So the scrolling, the focus, a choice in a list and
+// a click that is under way all survive a poll.
+function morph(old, fresh) {
+  if (old.nodeType !== Node.ELEMENT_NODE) {
+    if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
+    return;
+  }
+  if ("own" in old.dataset || old.isEqualNode(fresh)) return;
+  if (old.tagName === "IMG") {
+    old.dataset.next = fresh.getAttribute("src");
+    old.alt = fresh.alt;
+    return;
+  }
+  const chosen = old.tagName === "SELECT" && old.options[0]?.value ? old.value : null;
+  for (const name of old.getAttributeNames()) {
+    if (!fresh.hasAttribute(name) && name !== "open") old.removeAttribute(name);
+  }
+  for (const { name, value } of fresh.attributes) {
+    if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+  }
+  morphChildren(old, fresh);
+  // If the chosen file has gone, none is chosen.
+  if (chosen !== null) old.value = chosen;
+}
+
+function morphChildren(old, fresh) {
+  const spare = [...old.childNodes];
+  const children = [...fresh.childNodes].map((child) => {
+    const place = spare.findIndex((each) => each.nodeName === child.nodeName && each.id === child.id);
+    if (place < 0) return child;
+    const [kept] = spare.splice(place, 1);
+    morph(kept, child);
+    return kept;
+  });
+  spare.forEach((each) => each.remove());
+  children.forEach((child, i) => {
+    // Moving an element would reset its scrolling, so text that stands in its way is moved instead.
+    while (child.parentNode === old && old.childNodes[i] !== child && old.childNodes[i] instanceof Text) {
+      old.childNodes[i].remove();
     }
-    return old && before === fresh.innerHTML ? old : fresh;
+    if (old.childNodes[i] !== child) old.insertBefore(child, old.childNodes[i] ?? null);
   });
-  [...main.children].filter((old) => !sections.includes(old)).forEach((old) => old.remove());
-  sections.forEach((section, i) => {
-    if (main.children[i] !== section) main.insertBefore(section, main.children[i] ?? null);
+}
+
+async function poll() {
+  const askedAt = Date.now();
+  const reply = await fetch(location.pathname, {
+    cache: "no-store",
+    headers: { "X-Labctl-Token": sessionStorage.getItem("token") ?? "" },
+    signal: AbortSignal.timeout(GIVE_UP_MS),
   });
+  const page = new DOMParser().parseFromString(await reply.text(), "text/html");
+  morphChildren(document.querySelector("main"), page.querySelector("main"));
   document.title = page.title;
   document.body.dataset.pollMs = page.body.dataset.pollMs;
+  shownAt = askedAt;
+  dispatchEvent(new CustomEvent("refreshed", { detail: { askedAt } }));
+}
+
+function showAge() {
+  const ageMs = Date.now() - shownAt;
+  const isStale = hasFailed || ageMs > pollMs() + STALE_MS;
+  document.getElementById("offline").hidden = !isStale;
+  document.getElementById("age").textContent = Math.round(ageMs / 1000);
+  document.body.classList.toggle("offline", isStale);
 }
 
 async function followText() {
   for (;;) {
-    await pause(Number(document.body.dataset.pollMs));
-    try {
-      const reply = await fetch(location.pathname, { cache: "no-store" });
-      merge(new DOMParser().parseFromString(await reply.text(), "text/html"));
-      document.getElementById("offline").hidden = true;
-      document.body.classList.remove("offline");
-    } catch {
-      document.getElementById("offline").hidden = false;
-      document.body.classList.add("offline");
-    }
+    hasFailed = await poll().then(() => false, () => true);
+    showAge();
+    await pause(pollMs());
   }
 }
 
@@ -55,5 +101,7 @@ async function followFigures() {
   }
 }
 
-followText();
+setInterval(showAge, 200);
+document.addEventListener("visibilitychange", showAge);
+addEventListener("DOMContentLoaded", followText);
 followFigures();

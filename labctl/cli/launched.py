@@ -1,0 +1,25 @@
+"""A command that the page has started.
+
+The arguments are the file for its `Launch`, the time of the click, and the command's own.
+"""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from labctl.cli import run_command
+from labctl.command_start import command_given_at
+from labctl.store.launches import Launch
+
+
+def main(record: Path, asked_at: float, arguments: list[str]) -> int:
+    """Run the command, and record how it has ended."""
+    with command_given_at(asked_at):
+        status, error = run_command(arguments)
+    with suppress(OSError):
+        Launch(status=status, error=error.encode(errors="replace").decode()).write(record)
+    return status
+
+
+if __name__ == "__main__":
+    raise SystemExit(main(Path(sys.argv[1]), float(sys.argv[2]), sys.argv[3:]))
