@@ -8,7 +8,7 @@ from drivers.device import Array
 from drivers.errors import ConfigError, LimitError
 from drivers.heaters import HeaterSource
 from drivers.limits import Envelope, Limits
-from drivers.outputs import Outputs, zero_all
+from drivers.outputs import Outputs, is_powered, zero_all
 
 
 class HeaterBank:
@@ -65,7 +65,7 @@ class HeaterBank:
 
     def powered(self) -> list[int]:
         """The channels that read back as driven."""
-        on = [group.channels[group.read_back() > 0] for group in self.groups]
+        on = [group.channels[is_powered(group.read_back())] for group in self.groups]
         return sorted(np.concatenate(on).tolist())
 
     @property
@@ -97,11 +97,12 @@ class HeaterBank:
             previous[heaters] = self._arm(group) if group.present is None else group.present
         for values in envelope.pace.ramp(previous, target):
             # Sources change one after another, so near the limit all falls come before any rise.
-            highest = envelope.total_mw(np.maximum(previous, values))
+            highest = envelope.total_mw(np.maximum(np.abs(previous), np.abs(values)))
             tight = highest > envelope.limits.max_total_power_mw
             max(self.groups, key=lambda group: group.written_at).wait_for_pace()
             self.clock.checkpoint()
-            for stage in (np.minimum(previous, values), values) if tight else (values,):
+            fallen = np.where(np.abs(values) < np.abs(previous), values, previous)
+            for stage in (fallen, values) if tight else (values,):
                 for group, heaters in self.groups.items():
                     group.write(stage[heaters])
             previous = values
@@ -111,7 +112,8 @@ class HeaterBank:
     def _arm(self, group: Outputs) -> Array:
         """Take over the outputs where they are, and program the source's limits."""
         envelope, heaters = self.envelope, self.groups[group]
-        found: Array = np.minimum(group.find(), envelope.ceiling[heaters])
+        ceiling = envelope.ceiling[heaters]
+        found: Array = np.clip(group.find(), -ceiling, ceiling)
         group.wait_for_pace()
         group.write(found)
         limits = envelope.voltage_v[heaters], envelope.current_ma[heaters]

@@ -40,7 +40,11 @@ class HeaterSource(Device):
 
     @abstractmethod
     def write(self, outputs: Array, values: Array) -> None:
-        """Set those ascending outputs, rounding down, and return once the source has agreed."""
+        """Set those ascending outputs, rounding down, and return once the source has agreed.
+
+        A value is negative only while an output that read negative is ramped to zero. A unipolar
+        source refuses it with `ConfigError`, and is then sent zero.
+        """
 
     @abstractmethod
     def read(self, outputs: Array) -> tuple[Array, Array] | None:

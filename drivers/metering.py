@@ -95,7 +95,7 @@ class HeaterMeters:
 
     def _bearable(self, drive: Array, response: Array, wanted: Array) -> Array:
         """`wanted`, lowered to half the limits by the most that the heaters could be drawing."""
-        most = np.maximum(response, 0) + _METER_ERROR[self._units[1]]
+        most = np.abs(response) + _METER_ERROR[self._units[1]]
         slope = most / np.maximum(drive, 1e-12)
         bearable = np.minimum(wanted, 0.5 * self._envelope.response_limit / slope)
         bearable = np.where(np.isnan(response), drive, bearable)
@@ -214,7 +214,7 @@ class HeaterMeters:
         if envelope.loads is None or not known.any():
             return
         modelled = envelope.power_mw(drive) * envelope.excess
-        total = np.where(known, drive * response, modelled).sum()
+        total = np.where(known, np.abs(drive * response), modelled).sum()
         if total > envelope.limits.max_total_power_mw:
             raise BenchError(
                 f"the heaters take {total:.5g} mW by the source's meters, over "

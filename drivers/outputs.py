@@ -25,7 +25,12 @@ MOST_HEATER_OHM = 1e5
 
 def differs(found: Array, wanted: Array, unit: str, share: float = _RELATIVE_TOLERANCE) -> Array:
     """Where a reading is further than `share`, and the meter's own error, from its value."""
-    return np.asarray(np.abs(found - wanted) > READ_BACK_TOLERANCE[unit] + share * wanted)
+    return np.asarray(np.abs(found - wanted) > READ_BACK_TOLERANCE[unit] + share * np.abs(wanted))
+
+
+def is_powered(values: Array) -> Array:
+    """Where a value is known and is not zero. A bipolar source heats with either sign."""
+    return np.asarray(np.abs(values) > 0)
 
 
 class Outputs:
@@ -94,15 +99,22 @@ class Outputs:
         return np.where(np.isfinite(found), found, np.nan)
 
     def read_back(self) -> Array:
-        """The driven quantity of each output: 0 if it is lost in the noise, NaN if unmeasured."""
+        """The driven quantity of each output, signed: 0 if lost in the noise, NaN if unmeasured."""
         return self._driven(self.measure())
 
     def _driven(self, measured: Array) -> Array:
         """A voltage as small as an idle output's is a drive if it draws a current."""
         values = measured[int(self.unit == "mA")]
-        draws = (measured[0] > _LEAST_DRIVE_V) & (measured[1] > READ_BACK_TOLERANCE["mA"])
-        is_noise = (values <= READ_BACK_TOLERANCE[self.unit]) & ~draws
-        return np.where(is_noise, 0.0, np.maximum(values, 0))
+        volts, milliamperes = measured
+        # A current against the voltage flows back from a common ground, and is no drive.
+        delivered_ma = np.sign(volts) * milliamperes
+        draws = (np.abs(volts) > _LEAST_DRIVE_V) & (delivered_ma > READ_BACK_TOLERANCE["mA"])
+        is_noise = (np.abs(values) <= READ_BACK_TOLERANCE[self.unit]) & ~draws
+        return np.where(is_noise, 0.0, values)
+
+    def _step_towards_zero(self, values: Array) -> Array:
+        step = self.pace.step
+        return np.asarray(values - np.clip(values, -step, step))
 
     def find(self) -> Array:
         """Where the outputs stand. One that is neither measured nor remembered counts as 0."""
@@ -111,12 +123,12 @@ class Outputs:
         remembered = np.isfinite(self.sent) & ~differs(found, self.sent, self.unit)
         if self.unit == "V" and not self._takes_all:
             # A tripped output has been seen to read 2 V, and its heater then draws nothing.
-            found[np.abs(measured[1]) < 1e3 * found / MOST_HEATER_OHM] = 0
+            found[np.abs(measured[1]) < 1e3 * np.abs(found) / MOST_HEATER_OHM] = 0
         found = np.where(remembered, self.sent, found)
         if np.isnan(found).any():
             log.warning("%s cannot be read back: the start is unknown, so it is zeroed", self.name)
-        elif (powered := (found > 0) & ~remembered).any() and not self.touched:
-            most = f"{found.max():.3g} {self.unit}"
+        elif (powered := is_powered(found) & ~remembered).any() and not self.touched:
+            most = f"{found[np.argmax(np.abs(found))]:.3g} {self.unit}"
             channels = self.channels[powered].tolist()
             log.warning("%s: channels %s were found powered, up to %s", self.name, channels, most)
         return np.nan_to_num(found)
@@ -135,21 +147,43 @@ class Outputs:
     def _send(self, chosen: Array, values: Array) -> None:
         self.touched = True
         self._note_sent(values)
-        self.guarded(lambda: self.source.write(self.numbers[chosen], values[chosen]))
+        self.guarded(lambda: self._write_signed(self.numbers[chosen], values[chosen]))
         self.written_at = self.source.now()
+
+    def _write_signed(self, numbers: Array, values: Array) -> None:
+        """Write `values`. A source that refuses the negative ones gets zero in their place.
+
+        A value is negative only on the way from a negative reading, which a unipolar source can
+        give too if its meter is faulty.
+        """
+        try:
+            self.source.write(numbers, values)
+        except ConfigError:
+            if not np.any(values < 0):
+                raise
+            self.source.write(numbers, np.maximum(values, 0))
 
     def confirm(self, wanted: Array) -> Array:
         """Compare with the read-back, and return it. A tripped output may take values in vain."""
-        found = self.read_back()
-        self.is_measured = bool(np.isfinite(found).all())
-        wrong = differs(found, wanted, self.unit) | ((found > 0) & (not wanted.any()))
+        measured = self.measure()
+        found = self._driven(measured)
+        self.is_measured = bool(np.isfinite(measured).any(axis=0).all())
+        wrong = differs(found, wanted, self.unit) | (is_powered(found) & (not wanted.any()))
+        self._require_none(wrong, wanted, found, self.unit)
+        if not wanted.any():
+            # Where the drive itself is not measured, the heater's response shows that it is on.
+            response, unit = (measured[1], "mA") if self.unit == "V" else (measured[0], "V")
+            responds = np.isnan(found) & differs(response, wanted, unit)
+            self._require_none(responds, wanted, response, unit)
+        return found
+
+    def _require_none(self, wrong: Array, wanted: Array, reading: Array, unit: str) -> None:
         for i in np.flatnonzero(wrong)[:1]:
             self.forget()
             raise InstrumentFault(
                 f"{self.name}: channel {self.channels[i]} was set to {wanted[i]:.3g} {self.unit} "
-                f"but reads {found[i]:.3g} {self.unit}"
+                f"but reads {reading[i]:.3g} {unit}"
             )
-        return found
 
     def zeroing(self) -> Iterator[None]:
         """Go to zero, yielding after each write. Raise unless zero is confirmed in the end."""
@@ -185,7 +219,7 @@ class Outputs:
             # A remembered value is sent again, since it may not have arrived. A measured one is
             # not, since the meter may read high.
             found = self.find()
-            start = np.where(found == self.sent, found, np.maximum(found - self.pace.step, 0))
+            start = np.where(found == self.sent, found, self._step_towards_zero(found))
         for values in chain([start], self.pace.ramp(start, zero)):
             self.wait_for_pace()
             self.source.checkpoint()
@@ -201,14 +235,14 @@ class Outputs:
         """
         remembered = self.sent
         values = np.full(len(self.numbers), np.nan)
-        for i in np.argsort(-np.nan_to_num(remembered), kind="stable"):
+        for i in np.argsort(-np.abs(np.nan_to_num(remembered)), kind="stable"):
             found = self._driven(self.measure(np.arange(len(values)) == i))[i]
-            is_confirmed = found > 0 and not differs(found, remembered[i], self.unit)
+            is_confirmed = is_powered(found) and not differs(found, remembered[i], self.unit)
             if is_confirmed and np.isnan(values).all() and np.isfinite(remembered).all():
                 return remembered
             values[i] = np.nan_to_num(found)
-            if (high := values > 0).any():
-                values[high] = np.maximum(values[high] - self.pace.step, 0)
+            if (high := is_powered(values)).any():
+                values[high] = self._step_towards_zero(values[high])
                 self.wait_for_pace()
                 self._send(high, values.copy())
                 yield

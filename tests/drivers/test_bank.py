@@ -69,6 +69,55 @@ def test_a_ramp_starts_from_the_true_value_and_keeps_the_slew_limit(caplog):
     assert "found powered" in caplog.text
 
 
+@pytest.mark.parametrize("one_by_one", [False, True])
+@pytest.mark.parametrize("volts", [-5.0, -0.25])
+def test_a_negative_output_is_ramped_to_zero_at_the_slew_limit(volts, one_by_one):
+    source = Recorder(volts=volts)
+    source.reads_one_by_one = one_by_one
+    bank = bank_of(source)
+    assert bank.powered() == [0, 1]
+    bank.make_safe()
+    times, _, sent = map(np.array, zip(*source.history, strict=True))
+    assert not source.volts.any()
+    assert np.abs(np.diff(sent, axis=0, prepend=volts)).max() <= 0.1 + 1e-9
+    assert np.all(np.diff(times) >= 0.02 - 1e-12)
+
+
+def test_a_ramp_from_a_negative_value_passes_through_zero(caplog):
+    source = Recorder(volts=-4.0)
+    bank_of(source).set(np.ones(2))
+    assert np.allclose([volts[0] for _, _, volts in source.history], np.linspace(-4, 1, 51))
+    assert "up to -4 V" in caplog.text
+
+
+def test_a_negative_output_that_stays_is_not_called_safe():
+    source = Recorder(volts=-0.25)
+    source.stuck = True
+    with pytest.raises(BenchError, match=r"reads -0\.25 V"):
+        bank_of(source).make_safe()
+
+
+def test_a_unipolar_source_that_reads_negative_is_still_sent_zero():
+    class Unipolar(Recorder):
+        def write(self, outputs, values):
+            if values.min() < 0:
+                raise ConfigError("a value is outside the source's range")
+            super().write(outputs, values)
+
+    source = Unipolar()
+    source.volts[:] = -1, 3
+    bank_of(source).make_safe()
+    assert not source.volts.any()
+
+
+def test_a_current_shows_that_an_output_is_on_where_no_voltage_is_measured():
+    source = Recorder(volts=-4.0)
+    source.stuck = True
+    source.read = lambda outputs: (np.full(len(outputs), np.nan), source.volts[outputs])
+    with pytest.raises(BenchError, match="reads -4 mA"):
+        bank_of(source).make_safe()
+
+
 def test_without_read_back_the_start_is_said_to_be_unknown(caplog):
     source = Recorder(volts=4.0, readable=False)
     bank_of(source).set(np.ones(2))
