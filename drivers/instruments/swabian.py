@@ -21,13 +21,20 @@ _FAST_SYNC_HZ = 4e6
 # While rates are measured, an input above `_BUSY_HZ` passes one tag in `_DIVIDER`.
 _BUSY_HZ, _DIVIDER = 2e5, 64
 _GLANCE_S = 0.02
+# Synchronised units number their channels from 101, 201 and so on.
+_CHANNELS_PER_UNIT = 100
+_ONE_UNIT = (
+    "the conditional filter works within one unit, so connect the sync and every detector to the "
+    "same one"
+)
 
 
 class SwabianConfig(TagDetectorConfig):
     """Driver `swabian`. Without `serial` or `server`, the first tagger found is taken.
 
     `filter_sync` lets the sync pass only after a click. By default that is done for a sync above
-    4 MHz, but not on a shared tagger, whose other users it would disturb.
+    4 MHz, but not on a shared tagger, whose other users it would disturb, nor across synchronised
+    units, where a click on one unit would not let the sync pass on another.
     """
 
     serial: str = Field(default="", pattern=r"^\w*$")
@@ -43,7 +50,14 @@ class SwabianConfig(TagDetectorConfig):
             raise ValueError("give serial or server, not both")
         if self.filter_sync and self.sync_channel is None:
             raise ValueError("filter_sync needs a sync_channel")
+        if self.filter_sync and self.spans_units:
+            raise ValueError(f"filter_sync cannot be used: {_ONE_UNIT}")
         return self
+
+    @property
+    def spans_units(self) -> bool:
+        """Whether the channels are on several synchronised units."""
+        return len({abs(channel) // _CHANNELS_PER_UNIT for channel in self.channels}) > 1
 
 
 class Swabian(TagDetector):
@@ -90,13 +104,28 @@ class Swabian(TagDetector):
     def _open_shared(self) -> None:
         with self._faults():
             self._tagger = self._library.createTimeTaggerNetwork(self.config.server)
-            filtered = set(self._tagger.getConditionalFilterFiltered()) & set(self.rules.channels)
-        if self.config.filter_sync and filtered <= {self.rules.sync_channel}:
-            return
-        if filtered:
+            self._refuse_foreign_filter()
+
+    def _filter(self) -> tuple[set[int], set[int]]:
+        """The trigger channels and the filtered channels, as the tagger has them now."""
+        triggers = self._tagger.getConditionalFilterTrigger()
+        return set(triggers), set(self._tagger.getConditionalFilterFiltered())
+
+    def _has_own_filter(self) -> bool:
+        """Whether the filter is the one that this bench sets. A killed run leaves it behind."""
+        sync = self.rules.sync_channel
+        return self._may_filter and self._filter() == (set(self.rules.channels) - {sync}, {sync})
+
+    def _refuse_foreign_filter(self) -> None:
+        """A shared tagger has one filter for all its users, and setting it replaces it whole."""
+        _, filtered = self._filter()
+        if not self.config.filter_sync:
+            filtered &= set(self.rules.channels)
+        if filtered and not self._has_own_filter():
             raise ConfigError(
-                f"{self.address} has a conditional filter on channels {sorted(filtered)}. Clear "
-                "it; or if it is on the sync, let labctl set its own with filter_sync = true"
+                f"{self.address} has a conditional filter on channels {sorted(filtered)}, which "
+                "may be another user's. labctl leaves it alone, and cannot count until it is "
+                "cleared"
             )
 
     def close(self) -> None:
@@ -111,18 +140,22 @@ class Swabian(TagDetector):
             return f"{self._tagger.getModel()} {self._tagger.getSerial()}"
 
     def _clear_filter(self) -> None:
-        was_set, self._period_ps, self._has_seen_sync = self._period_ps is not None, None, False
-        if was_set or self.config.filter_sync:
+        self._period_ps, self._has_seen_sync = None, False
+        if self._has_own_filter():
             self._tagger.clearConditionalFilter()
 
     @property
     def _may_thin_out(self) -> bool:
         return not self.config.server or bool(self.config.filter_sync)
 
+    @property
+    def _may_filter(self) -> bool:
+        is_allowed = self._may_thin_out and self.config.filter_sync is not False
+        return is_allowed and not self.config.spans_units
+
     def filtered_sync_period_ps(self) -> float | None:
         sync = self.rules.sync_channel
-        may_filter = self._may_thin_out and self.config.filter_sync is not False
-        if sync is not None and may_filter and not self._has_seen_sync:
+        if sync is not None and self._may_filter and not self._has_seen_sync:
             with self._faults():
                 self._filter_if_fast(sync)
         return self._period_ps
@@ -132,6 +165,8 @@ class Swabian(TagDetector):
         if (rate := self._rates([sync], [sync], _GLANCE_S).get(sync)) is None:
             return
         if rate.is_clock and (self.config.filter_sync or rate.hz > _FAST_SYNC_HZ):
+            if self.config.server:
+                self._refuse_foreign_filter()
             clicking = [channel for channel in self.rules.channels if channel != sync]
             self._tagger.setConditionalFilter(clicking, [sync])
             self._period_ps = 1e12 / rate.hz
@@ -167,9 +202,16 @@ class Swabian(TagDetector):
         try:
             with self._faults():
                 yield from self._stream(self.rules.channels, seconds)
+                if self.config.server:
+                    self._confirm_shared_filter()
         except SpoiledExposure:
             self._has_seen_sync = False
             raise
+
+    def _confirm_shared_filter(self) -> None:
+        self._refuse_foreign_filter()
+        if self._period_ps is not None and not self._has_own_filter():
+            raise SpoiledExposure(f"another user cleared the conditional filter of {self.address}")
 
     def _stream(self, channels: list[int], seconds: float) -> Iterator[tuple[Array, Array]]:
         size = self.config.buffer_tags
@@ -196,5 +238,10 @@ class Swabian(TagDetector):
 
     def _overflowed(self) -> str:
         is_unfiltered = self.rules.sync_channel is not None and self._period_ps is None
-        advice = "a fast sync needs filter_sync = true" if is_unfiltered else "try less light"
+        if not is_unfiltered:
+            advice = "try less light"
+        elif self.config.spans_units:
+            advice = f"a fast sync needs filtering, and {_ONE_UNIT}"
+        else:
+            advice = "a fast sync needs filter_sync = true"
         return f"the Time Tagger overflowed or lost its time base; {advice}"

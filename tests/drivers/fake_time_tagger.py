@@ -17,10 +17,14 @@ def two_photons_by_turns(start_ps, end_ps):
 
 
 def conditionally_filtered(times, channels, triggers, filtered):
-    """A tag on a `filtered` channel passes only if a trigger came since the one before it."""
-    armed = np.cumsum(np.isin(channels, triggers))
+    """A tag on a `filtered` channel passes only if a trigger came since the one before it.
+
+    Each of several synchronised units sees only its own triggers.
+    """
     passes = np.ones(len(times), dtype=bool)
     for channel in filtered:
+        same_unit = [each for each in triggers if abs(each) // 100 == abs(channel) // 100]
+        armed = np.cumsum(np.isin(channels, same_unit))
         own = channels == channel
         passes[own] = np.diff(armed[own], prepend=0) > 0
     return times[passes], channels[passes]
@@ -47,6 +51,7 @@ class FakeLibrary:
             setConditionalFilter=self._set_filter,
             clearConditionalFilter=lambda: self._set_filter([], []),
             getConditionalFilterFiltered=lambda: self.filtered,
+            getConditionalFilterTrigger=lambda: self.triggers,
             setEventDivider=self.dividers.__setitem__,
             getEventDivider=lambda channel: self.dividers.get(channel, 1),
             sync=lambda timeout: True,

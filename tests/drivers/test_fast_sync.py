@@ -81,9 +81,9 @@ def on_the_table(bench, detectors, cables_ps):
 @pytest.mark.slow
 def test_an_80_mhz_sync_gives_the_right_state_through_a_link_of_9_million_tags(monkeypatch):
     wanted = experiment(seed=3, shots=2000, schedule="compact")
-    buckets = [{"channels": [101, 102, 103]}, {"channels": [201, 202, 203]}]
+    buckets = [{"channels": [101, 102, 103]}, {"channels": [104, 105, 106]}]
     rules = {"buckets": buckets, "sync_channel": 108, "window_ps": 2000}
-    cables_ps = dict(zip((101, 102, 103, 201, 202, 203), range(3000, 60_000, 9700), strict=True))
+    cables_ps = dict(zip(range(101, 107), range(3000, 60_000, 9700), strict=True))
     source = {"pulse_rate_hz": 80e6, "transmission": 0.025}
     with emulated(wanted) as bench:
         library = on_the_table(bench, rules | {"source": source}, list(cables_ps.values()))
@@ -149,11 +149,69 @@ def test_a_shared_tagger_is_filtered_only_if_the_file_says_so(monkeypatch):
     with pytest.raises(SpoiledExposure, match="needs filter_sync = true"):
         tagger(monkeypatch, library, server="lab-pc:41101").count(Exposure(2, 0.01))
     assert (library.server, library.dividers, library.filtered) == ("lab-pc:41101", {}, [])
-    library.filtered = [9]
+    library.triggers, library.filtered = [1, 2, 3, 4], [9]
     with pytest.raises(ConfigError, match=r"conditional filter on channels \[9\]"):
         tagger(monkeypatch, library, server="lab-pc:41101")
     shared = tagger(monkeypatch, library, server="lab-pc:41101", filter_sync=True)
     assert shared.count(Exposure(2, 0.01)).accepted(2) > 1000
+    shared.close()
+    assert library.filtered == []
+
+
+@pytest.mark.parametrize("theirs", [([11], [12]), ([11], [9])])
+def test_another_users_filter_on_a_shared_tagger_is_left_alone(theirs, monkeypatch):
+    library = FakeLibrary(laser_of(12_500))
+    shared = tagger(monkeypatch, library, server="lab-pc:41101", filter_sync=True)
+    library.triggers, library.filtered = theirs
+    with pytest.raises(ConfigError, match="may be another user's"):
+        shared.count(Exposure(2, 0.01))
+    with pytest.raises(ConfigError, match="may be another user's"):
+        shared.open()
+    shared.close()
+    assert (library.triggers, library.filtered) == theirs
+
+
+def test_a_filter_that_another_user_changes_during_a_run_is_noticed(monkeypatch):
+    library = FakeLibrary(laser_of(10**6))
+    shared = tagger(monkeypatch, library, server="lab-pc:41101", filter_sync=True)
+    shared.count(Exposure(2, 0.01))
+    library.triggers, library.filtered = [], []
+    with pytest.raises(SpoiledExposure, match="another user cleared"):
+        shared.count(Exposure(2, 0.01))
+    shared.count(Exposure(2, 0.01))
+    library.triggers, library.filtered = [1], [9]
+    with pytest.raises(ConfigError, match="may be another user's"):
+        shared.count(Exposure(2, 0.01))
+
+
+def test_no_filter_spans_synchronised_units(monkeypatch):
+    numbers = np.array([0, 101, 102, 201, 202, 0, 0, 0, 0, 108])
+
+    def on_two_units(period_ps):
+        def signals(start_ps, end_ps):
+            times, channels = laser_of(period_ps)(start_ps, end_ps)
+            return times, numbers[channels]
+
+        return signals
+
+    library = FakeLibrary(on_two_units(200_000), numbers)
+    monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", library)
+    rules = {
+        "buckets": [{"channels": [101, 102]}, {"channels": [201, 202]}],
+        "sync_channel": 108,
+        "window_ps": 2000,
+        "delays_ps": {int(numbers[channel]): -ps for channel, ps in CABLES_PS.items()},
+    }
+    detector = Swabian(SwabianConfig(**rules))
+    detector.open()
+    histogram = detector.count(Exposure(2, 0.01)).histogram
+    assert library.filtered == []
+    assert histogram[0, 2] == pytest.approx(histogram[2, 0], rel=0.5)
+    library.signals = on_two_units(12_500)
+    with pytest.raises(SpoiledExposure, match="works within one unit"):
+        detector.count(Exposure(2, 0.01))
+    with pytest.raises(ValueError, match="works within one unit"):
+        SwabianConfig(**rules, filter_sync=True)
 
 
 def test_channels_that_differ_by_256_are_told_apart():
