@@ -12,6 +12,7 @@ from pydantic import Field
 
 from drivers.device import Config
 from drivers.errors import InstrumentFault
+from drivers.visa_address import visa_address
 
 _POLL_S = 0.01
 _MAX_LINE = 65536
@@ -206,8 +207,8 @@ class VisaLink(Link):
     """A message-based VISA resource. It never calls clear(), which can hang on a closed socket."""
 
     def __init__(self, config: VisaConfig, terminator: str = "\n") -> None:
-        super().__init__(config.resource, config.timeout_s, terminator)
-        self._library = config.library
+        super().__init__(visa_address(config.resource), config.timeout_s, terminator)
+        self._resource, self._library = config.resource, config.library
 
     def open(self) -> None:
         self.close()
@@ -224,7 +225,7 @@ class VisaLink(Link):
 
         # The manager is shared with every other link, so it is never closed.
         return pyvisa.ResourceManager(self._library).open_resource(
-            self.address, timeout=1000 * self.timeout_s, read_termination="\n"
+            self._resource, timeout=1000 * self.timeout_s, read_termination="\n"
         )
 
     def write(self, data: bytes) -> None:

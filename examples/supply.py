@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers import HeaterSource, HeaterSourceConfig, SerialConfig, SerialLink
+from drivers import ConfigError, HeaterSource, HeaterSourceConfig, SerialConfig, SerialLink
 
 
 class Supply(HeaterSource):
@@ -34,6 +34,8 @@ class Supply(HeaterSource):
         return self.identity
 
     def write(self, outputs: NDArray, values: NDArray) -> None:
+        if values.min() < 0:
+            raise ConfigError(f"{self.address} cannot give a negative voltage")
         for output, volts in zip(outputs, values, strict=True):
             self.link.expect("OK", self.link.query(f"MV {output} {int(1000 * volts)}"))
 

@@ -1,23 +1,34 @@
 """An instrument of either library, seen as parameters that are read and set by name."""
 
 import io
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
-from importlib import import_module
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from functools import partial
 from importlib.metadata import EntryPoint, entry_points
-from typing import Annotated, Any
-from uuid import uuid4
+from typing import Annotated, Any, TypeVar
 
 from pydantic import Field
 
+from drivers.bridge import libraries
+from drivers.bridge.libraries import Parameter
+from drivers.bridge.models import Model
+from drivers.bridge.session import Session
+from drivers.bridge.values import Value, is_rounded, is_same
 from drivers.device import Config, Device
 from drivers.errors import ConfigError, InstrumentFault
+from drivers.visa_address import visa_address
 
 FACTORIES = "labctl.instruments"
 
 # A parameter, after the channels or submodules that lead to it, as in smua.volt.
 Name = Annotated[str, Field(pattern=r"^[A-Za-z]\w*(\.[A-Za-z]\w*)*$")]
-Value = bool | int | float | str
+T = TypeVar("T")
+
+# One call into a library may make several queries, and takes some time of its own.
+_TIMEOUTS_PER_CALL = 3
+_OVERHEAD_S = 1.0
+# More errors than this in a row mean that the queue never empties.
+_MOST_ERRORS = 1000
 
 
 class BridgeConfig(Config):
@@ -30,75 +41,119 @@ class BridgeConfig(Config):
     settings: dict[Name, Value] = Field(default_factory=dict)
 
 
+class Refused(InstrumentFault):
+    """The library or the instrument did not accept a value."""
+
+
 class Bridged(Device):
-    """A bench file can name only parameters. No method of the instrument is called for it."""
+    """A bench file can name only parameters. It cannot have a method of the instrument called."""
 
     config: BridgeConfig
+    model: Model
 
     def __init__(self, config: BridgeConfig) -> None:
         super().__init__(config)
         self._factory = _find_factory(config.factory)
-        self._instrument: Any = None
+        self._address = visa_address(config.resource)
+        self._session: Session | None = None
+        self._parameters: dict[str, Parameter] = {}
         self._identity = ""
 
     @property
     def address(self) -> str:
-        return self.config.resource
+        return self._address
 
     def open(self) -> None:
         self.close()
+        config = self.config
         try:
             factory = self._factory.load()
         except ImportError as error:
             raise ConfigError(
-                f"the factory {self.config.factory} cannot be loaded: {error}. labctl's extras "
+                f"the factory {config.factory} cannot be loaded: {error}. labctl's extras "
                 "`qcodes` and `pymeasure` install those libraries"
             ) from error
-        # QCoDeS greets on standard output, which belongs to --json.
-        with self._faults("connecting"), redirect_stdout(io.StringIO()):
-            self._instrument = _build(factory, self.config)
-        self._identity = self.ask_identity()
+        link = config.resource, config.library, config.timeout_s
+        self._session = Session(_TIMEOUTS_PER_CALL * config.timeout_s + _OVERHEAD_S)
+        try:
+            # QCoDeS greets on standard output, which belongs to --json.
+            with self._faults("connecting") as session, redirect_stdout(io.StringIO()):
+                instrument = session.connect(partial(libraries.connect, factory, *link))
+            self.model = self.model_of(instrument)
+            self._identity = self.ask_identity()
+            # Errors from before the connection say nothing about labctl's commands.
+            self.take_errors()
+            self.opened()
+        except BaseException:
+            self.close()
+            raise
+
+    def model_of(self, instrument: Any) -> Model:
+        """What is known of the library's `instrument`."""
+        return Model(instrument)
+
+    def opened(self) -> None:
+        """Check the table against the instrument, which has just been connected."""
 
     def close(self) -> None:
-        instrument, self._instrument = self._instrument, None
-        # PyMeasure's `shutdown` may move an output, so only its connection is closed.
-        with suppress(Exception):
-            (instrument if _is_qcodes(instrument) else instrument.adapter).close()
+        session, self._session = self._session, None
+        self._parameters = {}
+        if session is not None:
+            session.close()
 
     def identify(self) -> str:
         return self._identity
 
+    def ask(self, doing: str, query: Callable[[], T]) -> T:
+        """The result of `query`, which calls into the library. `doing` names it in an error."""
+        with self._faults(doing) as session:
+            return session.ask(query)
+
     def ask_identity(self) -> str:
         """What the instrument says that it is, now."""
-        with self._faults("asking who it is"):
-            if _is_qcodes(self._instrument):
-                said = ", ".join(str(part) for part in self._instrument.get_idn().values() if part)
-            else:
-                has_id = isinstance(getattr(type(self._instrument), "id", None), property)
-                said = str(self._instrument.id if has_id else self._instrument.name)
+        said = self.ask("asking who it is", lambda: libraries.identity(self.model.instrument))
         if not said:
             raise InstrumentFault(f"{self.address} does not say what it is")
         return said
 
+    def take_errors(self) -> str:
+        """Empty the instrument's error queue, if its model is known, and return the oldest."""
+        errors: list[str] = []
+        while error := self.ask("reading the error queue", self.model.next_error):
+            errors.append(error)
+            if len(errors) > _MOST_ERRORS:
+                raise InstrumentFault(f"{self.address} does not stop reporting {error}")
+        return errors[0] if errors else ""
+
+    def parameter(self, name: str) -> Parameter:
+        """The parameter `name`. One that does not exist is a `ConfigError`."""
+        if name not in self._parameters:
+            with self._faults(f"finding {name}") as session:
+                self._parameters[name] = session.call(lambda: self.model.parameter(name))
+        return self._parameters[name]
+
+    def require(
+        self, name: str, unit: str | None = None, *, to_read: bool = False, to_set: bool = False
+    ) -> None:
+        """Refuse a parameter that does not exist, states another unit, or cannot be so used."""
+        parameter = self.parameter(name)
+        if unit and parameter.unit and parameter.unit != unit:
+            raise ConfigError(f"{self.address}: {name} is in {parameter.unit}, and not in {unit}")
+        if to_read and parameter.get is None:
+            raise ConfigError(f"{self.address}: {name} can only be set, and not read")
+        if to_set and parameter.set is None:
+            raise ConfigError(f"{self.address}: {name} can only be read, and not set")
+
+    def can_read(self, name: str) -> bool:
+        """Whether the library can read a parameter back."""
+        return self.parameter(name).get is not None
+
     def get(self, name: str) -> Any:
         """A parameter's value, fresh from the instrument."""
-        owner, last = self._locate(name)
-        with self._faults(f"reading {name}"):
-            return owner.parameters[last].get() if _is_qcodes(owner) else getattr(owner, last)
-
-    def set(self, name: str, value: Value) -> None:
-        """Set a parameter."""
-        owner, last = self._locate(name)
-        with self._faults(f"setting {name} to {value!r}"):
-            if _is_qcodes(owner):
-                owner.parameters[last].set(value)
-            else:
-                setattr(owner, last, value)
-
-    def make_settings(self) -> None:
-        """Give each parameter in the table's `settings` its value."""
-        for name, value in self.config.settings.items():
-            self.set(name, value)
+        self.require(name, to_read=True)
+        getter = self.parameter(name).get
+        assert getter is not None
+        return self.ask(f"reading {name}", getter)
 
     def number(self, name: str) -> float:
         """A parameter's value, which must be one number."""
@@ -106,37 +161,58 @@ class Bridged(Device):
         with self._faults(f"reading {name}"):
             return float(value)
 
-    def has_value(self, name: str, value: Value) -> bool:
-        """Whether a parameter has that value. "on" and true are the same."""
-        return bool(_comparable(self.get(name)) == _comparable(value))
+    def set(self, name: str, value: Value) -> None:
+        """Set a parameter. It is sent even after a fault, since it may be a heater's zero."""
+        self.require(name, to_set=True)
+        setter = self.parameter(name).set
+        assert setter is not None
+        refusal = f"{self.address}: {name} = {value!r} was refused"
+        with self._faults(f"setting {name} to {value!r}") as session:
+            try:
+                session.call(partial(setter, value))
+            except (ValueError, KeyError) as error:
+                # These are what the validators of both libraries raise.
+                raise Refused(f"{refusal}: {error}") from error
+        if reported := self.take_errors():
+            raise Refused(f"{refusal}: {reported}")
 
-    def require(self, name: str, unit: str | None = None) -> None:
-        """Refuse a parameter that does not exist, or that states another unit."""
-        owner, last = self._locate(name)
-        stated = owner.parameters[last].unit if _is_qcodes(owner) else ""
-        if unit and stated and stated != unit:
-            raise ConfigError(f"{self.address}: {name} is in {stated}, and not in {unit}")
+    def configure(self, name: str, value: Value) -> None:
+        """Set a parameter to a value from the bench file, so that a refusal is a `ConfigError`."""
+        try:
+            self.set(name, value)
+        except Refused as error:
+            raise ConfigError(str(error)) from error
 
-    def _locate(self, name: str) -> tuple[Any, str]:
-        if self._instrument is None:
-            raise InstrumentFault(f"{self.address} is not open")
-        *path, last = name.split(".")
-        owner = self._instrument
-        for step in path:
-            parts = _parts(owner)
-            if step not in parts:
-                raise ConfigError(f"{self.address} has no channel {step}; it has {sorted(parts)}")
-            owner = parts[step]
-        if last not in (known := _parameters(owner)):
-            raise ConfigError(f"{self.address} has no parameter {name}; it has {', '.join(known)}")
-        return owner, last
+    def make_settings(self, settings: Mapping[str, Value]) -> None:
+        """Give each parameter its value, in order, and confirm them all."""
+        for name, value in settings.items():
+            if not (self.can_read(name) and is_same(self.get(name), value)):
+                self.configure(name, value)
+        if difference := self.first_difference(settings):
+            raise ConfigError(f"{self.address} did not take a setting: {difference}")
+
+    def confirm_settings(self, settings: Mapping[str, Value]) -> None:
+        """Raise `InstrumentFault` if a parameter no longer has its value."""
+        if difference := self.first_difference(settings):
+            raise InstrumentFault(f"{self.address}: a setting has changed: {difference}")
+
+    def first_difference(self, settings: Mapping[str, Value]) -> str | None:
+        """In words, the first readable parameter that differs by more than its rounding."""
+        for name, value in settings.items():
+            if self.can_read(name) and not is_rounded(name, found := self.get(name), value):
+                return f"{name} is {found!r}, not {value!r}"
+        return None
 
     @contextmanager
-    def _faults(self, doing: str) -> Iterator[None]:
+    def _faults(self, doing: str) -> Iterator[Session]:
+        if self._session is None:
+            raise InstrumentFault(f"{self.address} is not open")
         try:
-            yield
-        except ConfigError:
+            yield self._session
+        except Refused:
             raise
+        except ConfigError as error:
+            raise ConfigError(f"{self.address}: {error}") from error
         except Exception as error:
             raise InstrumentFault(f"{self.address}: {doing} failed: {error}") from error
 
@@ -147,56 +223,3 @@ def _find_factory(name: str) -> EntryPoint:
         known = ", ".join(sorted(installed.names))
         raise ConfigError(f"no factory is named {name!r} in {FACTORIES}; installed: {known}")
     return installed[name]
-
-
-def _build(factory: Callable[..., Any], config: BridgeConfig) -> Any:
-    """A class of either library is called in its library's way, and all else with the resource."""
-    if _derives(factory, "qcodes", "VisaInstrument"):
-        name = f"labctl_{uuid4().hex}"
-        return factory(name, config.resource, visalib=config.library, timeout=config.timeout_s)
-    if _derives(factory, "pymeasure", "Instrument"):
-        link = {"visa_library": config.library, "timeout": 1000 * config.timeout_s}
-        if not config.resource.upper().endswith("::SOCKET"):
-            return factory(config.resource, **link)
-        # On a socket nothing else marks the end of a reply.
-        adapter = import_module("pymeasure.adapters").VISAAdapter
-        return factory(adapter(config.resource, read_termination="\n", **link))
-    instrument = factory(config.resource)
-    if not (_is_qcodes(instrument) or _derives(type(instrument), "pymeasure", "Instrument")):
-        raise ConfigError(f"the factory {config.factory} gave no instrument of QCoDeS or PyMeasure")
-    return instrument
-
-
-def _derives(kind: object, library: str, base: str) -> bool:
-    """Told by name, so that neither library has to be installed."""
-    bases = getattr(kind, "__mro__", ())
-    return any(b.__name__ == base and b.__module__.startswith(f"{library}.") for b in bases)
-
-
-def _is_qcodes(owner: object) -> bool:
-    return _derives(type(owner), "qcodes", "InstrumentBase")
-
-
-def _parts(owner: Any) -> dict[str, Any]:
-    """Its channels and submodules by name."""
-    if not _is_qcodes(owner):
-        own = {name: part for name, part in vars(owner).items() if not name.startswith("_")}
-        outer = (getattr(owner, name, None) for name in ("adapter", "parent", "instrument"))
-        left_out = {id(part) for part in outer}
-        return {n: p for n, p in own.items() if id(p) not in left_out and _parameters(p)}
-    parts: dict[str, Any] = {}
-    for name, part in owner.submodules.items():
-        parts |= {name: part} if _is_qcodes(part) else {each.short_name: each for each in part}
-    return parts
-
-
-def _parameters(owner: Any) -> list[str]:
-    if _is_qcodes(owner):
-        return list(owner.parameters)
-    kind = type(owner)
-    return [n for n in dir(kind) if n[0] != "_" and isinstance(getattr(kind, n, None), property)]
-
-
-def _comparable(value: Any) -> Any:
-    word = value.lower() if isinstance(value, str) else value
-    return {"on": True, "off": False}.get(word, word) if isinstance(word, str) else word

@@ -5,7 +5,8 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from drivers.bridge.instrument import BridgeConfig, Bridged, Name, Value
+from drivers.bridge.instrument import BridgeConfig, Bridged, Name
+from drivers.bridge.values import Value, is_same
 from drivers.device import Array
 from drivers.errors import InstrumentFault
 from drivers.probes import PowerMeter, Switch
@@ -21,16 +22,15 @@ class BridgedMeterConfig(BridgeConfig):
 
 
 class BridgedMeter(Bridged, PowerMeter):
-    """Its `settings`, such as the wavelength, are made when it is opened."""
+    """Its `settings`, such as the wavelength, are made on opening and confirmed at each reading."""
 
     config_model = BridgedMeterConfig
     config: BridgedMeterConfig
 
-    def open(self) -> None:
-        super().open()
-        self.make_settings()
+    def opened(self) -> None:
+        self.make_settings(self.config.settings)
         for name in self.config.power:
-            self.require(name, self.config.unit)
+            self.require(name, self.config.unit, to_read=True)
 
     @property
     def ports(self) -> int:
@@ -38,6 +38,7 @@ class BridgedMeter(Bridged, PowerMeter):
 
     def read_w(self) -> Array:
         read = np.array([self.number(name) for name in self.config.power])
+        self.confirm_settings(self.config.settings)
         if self.config.unit == "dBm":
             watts = 1e-3 * 10 ** (np.minimum(read, 300) / 10)
         else:
@@ -61,10 +62,9 @@ class BridgedSwitch(Bridged, Switch):
     config_model = BridgedSwitchConfig
     config: BridgedSwitchConfig
 
-    def open(self) -> None:
-        super().open()
-        self.make_settings()
-        self.require(self.config.position)
+    def opened(self) -> None:
+        self.make_settings(self.config.settings)
+        self.require(self.config.position, to_read=True, to_set=True)
 
     def select(self, position: int) -> None:
         self._move(position)
@@ -76,5 +76,5 @@ class BridgedSwitch(Bridged, Switch):
         name = self.config.position
         self.set(name, position)
         self.wait(self.config.settle_s)
-        if not self.has_value(name, position):
-            raise InstrumentFault(f"{self.address}: {name} is {self.get(name)!r}, not {position!r}")
+        if not is_same(found := self.get(name), position):
+            raise InstrumentFault(f"{self.address}: {name} is {found!r}, not {position!r}")

@@ -1,8 +1,6 @@
 """Instruments of QCoDeS and PyMeasure on a bench."""
 
-import re
-import tomllib
-from contextlib import closing, contextmanager
+from contextlib import closing
 from importlib.resources import files
 
 import numpy as np
@@ -11,45 +9,12 @@ import pytest
 import labctl
 from drivers import ConfigError, InstrumentFault
 from labctl import InputError
-from labctl.acquire.bench import build_bench
-from labctl.acquire.connection import Connection
 from labctl.display.words import toml_lines
-from labctl.files.settings import Document
-from sim_backend.emulators.faults import Faults
-from sim_backend.emulators.scpi import ScpiEmulator
-from sim_backend.emulators.server import Server
+from tests.drivers.bridged import held, table_in_the_manual, tables_with
 from tests.emulated import assert_within_limits_and_safe, emulated, opened, rewrite, source_of
-from tests.support import ROOT, experiment, register, write
+from tests.support import experiment, register, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
-LIMITS = {"max_voltage_v": 5, "max_current_ma": 8, "max_total_power_mw": 80, "max_slew_v_per_s": 50}
-
-
-def table_in_the_manual(factory):
-    page = (ROOT / "docs/bridge.md").read_text(encoding="utf-8")
-    block = next(b for b in re.findall(r"```toml\n(.*?)```", page, re.DOTALL) if factory in b)
-    ((table,),) = tomllib.loads(block).values()
-    return table
-
-
-def tables_with(*heaters):
-    chip = {"driver": "heaters", "name": "x", "modes": 2, "settle_s": 0, "limits": LIMITS}
-    buckets = [{"channels": [1]}, {"channels": [2]}]
-    tagger = {"driver": "tdc1", "port": "never-opened", "level": "TTL", "window_ps": 1}
-    return {
-        "chip": chip,
-        "heaters": list(heaters),
-        "detector": tagger | {"buckets": buckets},
-        "acquisition": {"guardian": False, "retries": 0},
-    }
-
-
-@contextmanager
-def held(tables):
-    bench = build_bench(Document("test", tables), "test")
-    with Connection(bench, bench.names("heaters", "chip"), "test") as connection:
-        connection.open()
-        yield bench
 
 
 @pytest.fixture
@@ -116,52 +81,6 @@ def test_a_bench_file_names_only_factories_and_parameters(keithley, change, caus
         pass
 
 
-class Keithley2400(ScpiEmulator):
-    """On a resistor of 1 kilohm. A measurement switches its output on, as :MEASure does."""
-
-    identity = "KEITHLEY INSTRUMENTS INC.,MODEL 2400,EMULATED,C30"
-
-    def __init__(self):
-        super().__init__(None)
-        self.values = {"OUTP": "0", "SOUR:FUNC": "CURR", "SOUR:VOLT": "20", "SENS:CURR:PROT": "1"}
-        self.highest_v = 0
-
-    def _own(self, command):
-        name, _, value = command.partition(" ")
-        if name.startswith("MEAS"):
-            self.values["OUTP"] = "1"
-        elif value:
-            self.values[name] = value
-        volts = float(self.values["SOUR:VOLT"]) * int(self.values["OUTP"])
-        self.highest_v = max(self.highest_v, volts)
-        if name.startswith("MEAS"):
-            return f"{volts:E},{volts / 1000:E},9.91E37,0,0"
-        return "" if value else self.values.get(name.removesuffix("?"))
-
-
-def test_two_pymeasure_keithleys_drive_one_chip():
-    with (
-        closing(Server(Keithley2400(), Faults({}, 0, 0))) as first,
-        closing(Server(Keithley2400(), Faults({}, 0, 0))) as second,
-    ):
-        table = table_in_the_manual("pymeasure-keithley-2400")
-        sources = [
-            table | {"resource": server.resource, "library": "@py", "first_channel": number}
-            for number, server in enumerate((first, second))
-        ]
-        with held(tables_with(*sources)) as bench:
-            bench.chip.bank.set(np.array([1.5, 3.0]))
-            assert bench.chip.bank.read().tolist() == [[1.5, 3.0], [1.5, 3.0]]
-    assert second.emulator.highest_v == 3
-    assert second.emulator.values | {"FORM:ELEM": ""} == {
-        "OUTP": "1",
-        "SOUR:FUNC": "VOLT",
-        "SOUR:VOLT": "0",
-        "SENS:CURR:PROT": "0.008",
-        "FORM:ELEM": "",
-    }
-
-
 def test_a_pymeasure_meter_reads_the_emulated_pm100d():
     with emulated(meter="pm100d") as bench:
         sensor = bench.servers["meter0"].emulator.sensor
@@ -176,6 +95,20 @@ def test_a_pymeasure_meter_reads_the_emulated_pm100d():
             bench.table.power_w = lambda output: 9.9e37
             with pytest.raises(InstrumentFault, match="over range"):
                 meter.read_w()
+            sensor.wavelength_nm = 1310
+            with pytest.raises(InstrumentFault, match=r"wavelength is 1310\.0, not 1550"):
+                meter.read_w()
+
+
+@pytest.mark.parametrize("wavelength_nm", [2000, 1710])
+def test_a_wavelength_that_pymeasure_clips_is_refused(wavelength_nm):
+    with emulated(meter="pm100d") as bench:
+        link = {"resource": bench.servers["meter0"].resource, "library": "@py"}
+        settings = {"settings": {"wavelength": wavelength_nm}}
+        bench.tables["meters"] = [table_in_the_manual("pm100usb") | link | settings]
+        refusal = rf"wavelength is 1700\.0, not {wavelength_nm}"
+        with pytest.raises(ConfigError, match=refusal), opened(bench, "meters.1"):
+            pass
 
 
 def rack_of(bench):
