@@ -23,6 +23,7 @@ from labctl.reconstruct.records import by_setting
 from labctl.reconstruct.result import to_pairs
 from labctl.store.archive import SUFFIX, read_archive, write_archive
 from labctl.store.catalogue import RunSummary
+from labctl.store.database import back_up
 from labctl.store.records import Run
 
 log = logging.getLogger(__name__)
@@ -177,5 +178,4 @@ def import_archive(archive: PathLike, *, db: PathLike | None = None) -> int:
 
 def backup(out: PathLike, *, db: PathLike | None = None) -> None:
     """Copy the database into one checked file. This is safe during a run."""
-    with open_store(db) as store:
-        store.database.backup(Path(out))
+    back_up(db, Path(out))

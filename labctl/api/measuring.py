@@ -60,6 +60,7 @@ def resume(
         if stored.summary.kind == "imported":
             raise InputError(f"run {stored.summary.run} was imported, and has no bench")
         if stored.summary.status != "completed" or stored.damaged:
+            store.database.require_writable()
             warn_of_location(db)
             program = program_of(stored, load_bench(bench or stored.setup.bench.name), db, progress)
             with progress_bar(_title(program), progress) as advance:

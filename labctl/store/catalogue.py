@@ -1,12 +1,13 @@
 """The list of runs. It imports no physics, so that `labctl runs` answers quickly."""
 
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 
 from sqlalchemy import ColumnElement, case, func, select
 
-from labctl.store import schema
+from labctl.store import schema, sqlite_file
 from labctl.store.damage import read_rows, sound_rows
 from labctl.store.database import Database
 from labctl.store.liveness import is_live
@@ -53,9 +54,23 @@ def summaries(
         if run.status == "running" and not is_live(database.path, run.uuid):
             # It may have finished since it was read.
             (again,) = _rows(database, counted, schema.runs.c.id == run.run)
-            crashed = {"status": "crashed"} if again.status == "running" else {}
-            found[i] = RunSummary(**{**vars(again), **crashed})
+            has_crashed = _status_in_file(database, again) == "running"
+            found[i] = replace(again, status="crashed") if has_crashed else again
     return found
+
+
+def _status_in_file(database: Database, run: RunSummary) -> str:
+    """A private copy does not see the end of a run that an older release was recording."""
+    if not database.is_private_copy:
+        return run.status
+    path = database.path
+    with (
+        sqlite_file.translated(path),
+        closing(sqlite_file.connect(path)[0]) as driver,
+        sqlite_file.snapshot(driver, path),
+    ):
+        row = driver.execute("SELECT status FROM runs WHERE uuid = ?", (run.uuid,)).fetchone()
+    return str(row[0]) if row else run.status
 
 
 def current_run(database: Database) -> RunSummary | None:

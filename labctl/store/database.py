@@ -1,4 +1,4 @@
-"""Opening a database: durability, transactions, schema versions and backups."""
+"""An open database: durability, transactions and backups."""
 
 import sqlite3
 import time
@@ -8,30 +8,21 @@ from pathlib import Path
 from typing import Self
 
 from sqlalchemy import Connection, NullPool, create_engine
-from sqlalchemy.exc import DBAPIError
 
 from labctl.errors import InputError, StoreError
-from labctl.formats.text import replacing
-from labctl.store import sqlite_file
-from labctl.store.busy import busy_error, is_busy, retry_while_busy, waiting_while_busy
+from labctl.store import migration, sqlite_file, write_ahead
+from labctl.store.busy import retry_while_busy, waiting_while_busy
 from labctl.store.location import database_path
 
-__all__ = ["Database", "waiting_while_busy"]
-
-_MIGRATIONS = Path(__file__).with_name("migrations")
-_APPLICATION_ID = 0x4C414243
-
-
-def revisions() -> list[str]:
-    """The schema versions that this release knows, oldest first."""
-    return sorted(file.stem for file in (_MIGRATIONS / "versions").glob("[0-9]*.py"))
+__all__ = ["Database", "back_up", "waiting_while_busy"]
 
 
 class Database:
     """One connection, in write-ahead mode with full synchronisation. Use it in a `with` block.
 
-    A file that is opened `read_only`, or that cannot be written, is never changed. If its schema
-    is older, a private copy is migrated and read.
+    A file with an older schema is migrated. If it is opened `read_only`, cannot be written, or
+    cannot be migrated now, it is left as it is, and a private copy is migrated and read. With
+    `create`, a file that cannot be written to is refused at once.
     """
 
     def __init__(
@@ -39,20 +30,59 @@ class Database:
     ) -> None:
         self.path = database_path(path)
         sqlite_file.require_usable(self.path, create)
-        with self._translated():
-            driver, writable = sqlite_file.connect(self.path)
-        self._read_only = read_only or not writable
-        self._file = sqlite_file.identity(self.path)
+        # Why nothing may be written, if that is so.
+        self._refusal = f"the database {self.path} is open for reading only" if read_only else None
         self._moved: StoreError | None = None
         self._writes_ahead = self.is_private_copy = False
+        with sqlite_file.translated(self.path):
+            driver = self._open(must_write=create)
+        self._file = sqlite_file.identity(self.path)
         self._attach(driver)
         try:
-            if create and self._read_only:
-                raise StoreError(f"the database {self.path} cannot be written")
-            self._prepare()
+            with sqlite_file.translated(self.path):
+                self._set_pragmas()
         except BaseException:
             self.close()
             raise
+
+    def _open(self, must_write: bool) -> sqlite3.Connection:
+        """A connection to a database with today's schema: the file, or else a private copy."""
+        driver, writable = sqlite_file.connect(self.path)
+        if not writable:
+            self._refusal = (
+                f"the database {self.path} cannot be written: it or its folder is read-only, or "
+                "the disk is full"
+            )
+        try:
+            version = migration.schema_version(driver, self.path)
+            is_current = version == migration.revisions()[-1]
+            if not (is_current or self._refusal):
+                if version is None:
+                    # First, so that a new file has 0 bytes for no more than an instant.
+                    self._write_ahead(driver)
+                    migration.upgrade(driver, self.path)
+                else:
+                    driver.close()
+                    self._migrate_file()
+                    driver = sqlite_file.connect(self.path)[0]
+                is_current = not self._refusal
+            if must_write:
+                self.require_writable()
+            if not is_current:
+                with closing(driver) as original:
+                    driver = migration.private_copy(original, self.path)
+                migration.upgrade(driver, self.path)
+                self.is_private_copy = True
+        except BaseException:
+            driver.close()
+            raise
+        return driver
+
+    def _migrate_file(self) -> None:
+        try:
+            migration.migrate_file(self.path)
+        except migration.MigrationRefused as refusal:
+            self._refusal = str(refusal)
 
     def _attach(self, driver: sqlite3.Connection) -> None:
         unused = [driver]
@@ -64,7 +94,7 @@ class Database:
         engine = create_engine(
             "sqlite://", creator=connect, poolclass=NullPool, isolation_level="AUTOCOMMIT"
         )
-        with self._translated():
+        with sqlite_file.translated(self.path):
             self._connection = engine.connect()
 
     def __enter__(self) -> Self:
@@ -80,6 +110,11 @@ class Database:
                 self._checkpoint()
         self._connection.close()
 
+    def require_writable(self) -> None:
+        """Raise `StoreError`, with the reason, if this database can only be read."""
+        if self._refusal:
+            raise StoreError(self._refusal)
+
     @contextmanager
     def reading(self) -> Iterator[Connection]:
         """A consistent snapshot, which never holds up a writer."""
@@ -92,16 +127,20 @@ class Database:
         """A transaction that is on disk when the block ends, or else leaves no trace."""
         if self._moved:
             raise self._moved
-        if not (self._read_only or self._writes_ahead):
-            self._write_ahead()
+        self.require_writable()
+        if not self._writes_ahead:
+            self._write_ahead(self._driver)
         with self._transaction("BEGIN IMMEDIATE", "COMMIT") as connection:
             yield connection
-        if not self._driver.in_transaction and self._has_moved():
+        if self._driver.in_transaction:
+            return
+        if self._has_moved():
             self._moved = self._rescue()
             raise self._moved
+        write_ahead.checkpoint_if_due(self._driver, self.path)
 
     def _has_moved(self) -> bool:
-        return not self._read_only and sqlite_file.identity(self.path) != self._file
+        return not self._refusal and sqlite_file.identity(self.path) != self._file
 
     def _checkpoint(self) -> None:
         """SQLite would leave the newest rows in a log that no longer lies beside the file."""
@@ -122,7 +161,7 @@ class Database:
 
     @contextmanager
     def _transaction(self, begin: str, end: str) -> Iterator[Connection]:
-        with self._translated():
+        with sqlite_file.translated(self.path):
             if self._connection.invalidated:
                 # SQLAlchemy drops a connection when Ctrl-C lands inside a statement.
                 self._connection.rollback()
@@ -145,90 +184,35 @@ class Database:
         assert isinstance(driver, sqlite3.Connection)
         return driver
 
-    @contextmanager
-    def _translated(self) -> Iterator[None]:
-        try:
-            yield
-        except (DBAPIError, sqlite3.Error) as error:
-            cause = error.orig if isinstance(error, DBAPIError) else error
-            if is_busy(cause):
-                raise busy_error(self.path) from error
-            if "not a database" in str(cause):
-                raise InputError(f"{self.path} is not a labctl database") from error
-            raise StoreError(f"the database {self.path} failed: {cause}") from error
-
     def _set_pragmas(self) -> None:
-        self._execute("PRAGMA synchronous = FULL")
-        self._execute("PRAGMA foreign_keys = ON")
+        driver = self._driver
+        retry_while_busy(self.path, lambda: driver.execute("PRAGMA synchronous = FULL"))
+        driver.execute("PRAGMA foreign_keys = ON")
+        write_ahead.turn_off_automatic_checkpoints(driver)
+        if self._refusal:
+            driver.execute("PRAGMA query_only = ON")
 
-    def _prepare(self) -> None:
-        with self._translated():
-            version = self._version()
-            if version is not None and version not in revisions():
-                raise InputError(
-                    f"{self.path} has schema {version}, from a newer labctl (this one knows up "
-                    f"to {revisions()[-1]}). Upgrade labctl; the file is untouched"
-                )
-            self._set_pragmas()
-            if version != revisions()[-1]:
-                self._bring_up_to_date(version)
-            if self._read_only:
-                self._driver.execute("PRAGMA query_only = ON")
-
-    def _bring_up_to_date(self, version: str | None) -> None:
-        if self._read_only:
-            # SQLite keeps a database without a name in a temporary file.
-            copy = sqlite3.connect("", check_same_thread=False)
-            with self.reading():
-                self._driver.backup(copy)
-            self._connection.close()
-            self._attach(copy)
-            self.is_private_copy = True
-        elif version is not None:
-            stamp = time.strftime("%Y%m%d-%H%M%S")
-            self.backup(self.path.with_name(f"{self.path.name}.schema-{version}.{stamp}.bak"))
-        self.migrate("head")
-
-    def _version(self) -> str | None:
-        with self.reading():
-            driver = self._driver
-            if not driver.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-                return None
-            if driver.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-                raise InputError(f"{self.path} is another program's database, not labctl's")
-            return str(driver.execute("SELECT version_num FROM alembic_version").fetchone()[0])
-
-    def migrate(self, revision: str) -> None:
-        """Bring the schema up to `revision`, in one transaction."""
-        # First, so that a new file is empty for no more than an instant.
-        self._write_ahead()
-        from alembic import command
-        from alembic.config import Config
-
-        config = Config()
-        config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
-        with self.writing() as connection:
-            config.attributes["connection"] = connection
-            command.upgrade(config, revision)
-            self._driver.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-
-    def _write_ahead(self) -> None:
-        with self._translated():
-            self._execute("PRAGMA journal_mode = WAL")
+    def _write_ahead(self, driver: sqlite3.Connection) -> None:
+        with sqlite_file.translated(self.path):
+            retry_while_busy(self.path, lambda: driver.execute("PRAGMA journal_mode = WAL"))
         self._writes_ahead = True
-
-    def _execute(self, statement: str) -> None:
-        retry_while_busy(self.path, lambda: self._driver.execute(statement).fetchall())
 
     def backup(self, out: Path) -> None:
         """Write a checked, single-file copy of all that is committed. Safe during a run."""
-        if out.exists():
-            raise InputError(f"{out} exists already, and a backup never overwrites a file")
-        with replacing(out) as scratch, self._translated(), closing(sqlite3.connect(scratch)) as to:
-            with self.reading():
-                self._driver.backup(to)
-            # A file in WAL mode cannot be opened in a read-only folder.
-            to.execute("PRAGMA journal_mode = DELETE")
-            verdict = to.execute("PRAGMA integrity_check").fetchone()[0]
-            if verdict != "ok":
-                raise StoreError(f"the copy of {self.path} fails its integrity check: {verdict}")
+        _write_backup(self._driver, self.path, out)
+
+
+def back_up(db: str | Path | None, out: Path) -> None:
+    """Copy a database as it is. One with an older schema is not migrated, and nor is its copy."""
+    path = database_path(db)
+    sqlite_file.require_usable(path, create=False)
+    with sqlite_file.translated(path), closing(sqlite_file.connect(path)[0]) as driver:
+        migration.schema_version(driver, path)
+        _write_backup(driver, path, out)
+
+
+def _write_backup(driver: sqlite3.Connection, path: Path, out: Path) -> None:
+    if out.exists():
+        raise InputError(f"{out} exists already, and a backup never overwrites a file")
+    with sqlite_file.translated(path):
+        sqlite_file.write_copy(driver, path, out)

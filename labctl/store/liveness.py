@@ -1,5 +1,6 @@
 """Telling a live run from a crashed one, by a lock that dies with its process."""
 
+import glob
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -37,3 +38,9 @@ def live(database: Path, uuid: str, work: str = "recording this run") -> Iterato
 def is_live(database: Path, uuid: str) -> bool:
     """Whether some process is recording that run."""
     return is_locked(_lock_path(database, uuid))
+
+
+def has_live_work(database: Path) -> bool:
+    """Whether a process of any release is recording a run or working on a queue there."""
+    pattern = f"{glob.escape(database.name)}-{'[0-9a-f]' * 8}.lock"
+    return any(is_locked(path) for path in database.parent.glob(pattern))

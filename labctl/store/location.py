@@ -5,7 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Callable
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 # A folder with one of these among the words of its name.
 _SERVICES = (
@@ -21,7 +21,10 @@ _FOLDERS = (
 _SYNCED = re.compile(rf"(?i)(\b({_SERVICES})\b[^\\/]*|(^|[\\/])({_FOLDERS})( [(-][^\\/]*)?)[\\/]")
 # What a client leaves in the folder that it copies, whatever that is named.
 _MARKERS = (".dropbox.cache", ".stfolder", ".owncloudsync.log", ".nextcloudsync.log")
-_NETWORK_SYSTEMS = ("nfs", "cifs", "smb", "fuse.sshfs", "afs", "9p")
+# How their names begin in /proc/mounts. GNOME mounts its shares as gvfs, and KDE as kio.
+_NETWORK_SYSTEMS = re.compile(
+    r"(fuse\.)?(nfs|cifs|smb|sshfs|afs|9p|gvfs|kio|rclone|davfs|ceph|glusterfs|lustre|gpfs|beegfs)"
+)
 _DRIVE_REMOTE = 4
 
 
@@ -35,11 +38,21 @@ def on_network_drive(path: str) -> bool:
     if sys.platform == "win32":
         return bool(ctypes.windll.kernel32.GetDriveTypeW(Path(path).anchor) == _DRIVE_REMOTE)
     try:
-        mounts = [line.split() for line in Path("/proc/mounts").read_text().splitlines()]
+        mounts = os.fsdecode(Path("/proc/mounts").read_bytes())
     except OSError:
         return False
-    above = [(m[1], m[2]) for m in mounts if Path(path).is_relative_to(m[1])]
-    return max(above, default=("", ""))[1].startswith(_NETWORK_SYSTEMS)
+    return on_network_mount(path, mounts)
+
+
+def on_network_mount(path: str, mounts: str) -> bool:
+    """The same by the text of Linux's /proc/mounts, where a later mount hides an earlier one."""
+    systems = {}
+    for escaped, system in re.findall(r"(?m)^[^ ]* ([^ ]+) ([^ ]+)", mounts):
+        # A space, a tab, a line end or a backslash is written in octal, such as \040.
+        folder = re.sub(r"\\([0-7]{3})", lambda digits: chr(int(digits[1], 8)), escaped)
+        systems[PurePosixPath(folder)] = system
+    nearest = next((systems[up] for up in PurePosixPath(path).parents if up in systems), "")
+    return _NETWORK_SYSTEMS.match(nearest) is not None
 
 
 def _has_marker(path: Path) -> bool:

@@ -1,21 +1,28 @@
-"""A database as a file: whether it is whole, may be written, or has moved."""
+"""A database as a file: opening and copying it, and whether it is whole or has moved."""
 
 import logging
 import os
 import sqlite3
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from urllib.parse import quote
 
+from sqlalchemy.exc import DBAPIError
+
 from labctl.errors import InputError, StoreError
-from labctl.store.busy import SLICE_S, retry_while_busy
+from labctl.formats.text import replacing
+from labctl.store import busy
+from labctl.store.write_ahead import log_bytes, log_of
 
 log = logging.getLogger(__name__)
 
 # Another process may be creating the file.
 _EMPTY_FOR_S = 2.0
-_CANNOT_WRITE = ("SQLITE_CANTOPEN", "SQLITE_READONLY")
+# On a full disk, even a reader fails to make the index of the write-ahead log.
+_CANNOT_WRITE = ("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_IOERR_SHM")
 
 
 def require_usable(path: Path, create: bool) -> None:
@@ -28,7 +35,7 @@ def require_usable(path: Path, create: bool) -> None:
     while path.exists() and not path.stat().st_size:
         if time.monotonic() < deadline:
             time.sleep(0.05)
-        elif create and not _has_log(path):
+        elif create and not log_bytes(path):
             log.warning("%s is an empty file, so a new database is started in it", path)
             return
         else:
@@ -40,20 +47,20 @@ def require_usable(path: Path, create: bool) -> None:
 
 def connect(path: Path) -> tuple[sqlite3.Connection, bool]:
     """A connection, and whether it may write."""
-    return retry_while_busy(path, lambda: _connect(path))
+    return busy.retry_while_busy(path, lambda: _connect(path))
 
 
 def _connect(path: Path) -> tuple[sqlite3.Connection, bool]:
     writable = not path.exists() or all(os.access(p, os.W_OK) for p in (path, path.parent))
     # A reader of a write-ahead database makes two files beside it, which its owner could not use.
-    if not writable and not _log_of(path).exists():
+    if not writable and not log_of(path).exists():
         return _unchanging(path), False
-    connection = sqlite3.connect(path, timeout=SLICE_S)
+    connection = sqlite3.connect(path, timeout=busy.SLICE_S)
     try:
         connection.execute("PRAGMA schema_version")
     except sqlite3.Error as error:
         connection.close()
-        if error.sqlite_errorname.startswith(_CANNOT_WRITE) and not _has_log(path):
+        if error.sqlite_errorname.startswith(_CANNOT_WRITE) and not log_bytes(path):
             return _unchanging(path), False
         raise
     return connection, writable
@@ -67,6 +74,45 @@ def begin(connection: sqlite3.Connection, statement: str) -> None:
     except sqlite3.Error:
         connection.rollback()
         raise
+
+
+@contextmanager
+def snapshot(connection: sqlite3.Connection, path: Path) -> Iterator[None]:
+    """A transaction that only reads."""
+    busy.retry_while_busy(path, lambda: begin(connection, "BEGIN"))
+    try:
+        yield
+    finally:
+        connection.rollback()
+
+
+@contextmanager
+def translated(path: Path) -> Iterator[None]:
+    """Turn SQLite's errors about the database at `path` into labctl's."""
+    try:
+        yield
+    except (DBAPIError, sqlite3.Error) as error:
+        cause = error.orig if isinstance(error, DBAPIError) else error
+        if busy.is_busy(cause):
+            raise busy.busy_error(path) from error
+        if "not a database" in str(cause):
+            raise InputError(f"{path} is not a labctl database") from error
+        raise StoreError(f"the database {path} failed: {cause}") from error
+
+
+def write_copy(connection: sqlite3.Connection, path: Path, out: Path) -> None:
+    """Write all that is committed to the database at `path` to one checked file."""
+    with replacing(out) as scratch, snapshot(connection, path):
+        try:
+            with closing(sqlite3.connect(scratch)) as copy:
+                connection.backup(copy)
+                # A file in WAL mode cannot be opened in a read-only folder.
+                copy.execute("PRAGMA journal_mode = DELETE")
+                verdict = copy.execute("PRAGMA integrity_check").fetchone()[0]
+        except sqlite3.Error as error:
+            raise StoreError(f"{path} could not be copied to {out}: {error}") from error
+        if verdict != "ok":
+            raise StoreError(f"the copy of {path} fails its integrity check: {verdict}")
 
 
 def identity(path: Path) -> tuple[int, int] | None:
@@ -83,12 +129,3 @@ def identity(path: Path) -> tuple[int, int] | None:
 def _unchanging(path: Path) -> sqlite3.Connection:
     name = path.as_posix() if path.as_posix().startswith("/") else f"/{path.as_posix()}"
     return sqlite3.connect(f"file://{quote(os.fsencode(name))}?immutable=1", uri=True)
-
-
-def _log_of(path: Path) -> Path:
-    return path.with_name(f"{path.name}-wal")
-
-
-def _has_log(path: Path) -> bool:
-    """Whether rows may be waiting in the write-ahead log."""
-    return _log_of(path).exists() and _log_of(path).stat().st_size > 0

@@ -8,9 +8,9 @@ from alembic.migration import MigrationContext
 from sqlalchemy import event
 
 import labctl
-from labctl.store import database, schema
+from labctl.store import migration, schema, write_ahead
 from labctl.store.database import Database
-from labctl.store.location import location_warning
+from labctl.store.location import location_warning, on_network_mount
 from labctl.store.records import Measurement
 from labctl.store.runs import RunStore
 from tests.support import experiment, experiment_file, spawn, sql, wait_for, write
@@ -64,6 +64,33 @@ def test_polling_exporting_and_backing_up_do_not_disturb_a_run():
         labctl.backup("copy.db")
 
 
+def test_the_log_is_checkpointed_only_while_no_other_connection_can_commit(monkeypatch):
+    """SQLite before 3.51.3 can lose rows if a commit meets the start of a checkpoint."""
+    labctl.run(experiment(2, 1, shots=10))
+    monkeypatch.setattr(write_ahead, "CHECKPOINT_BYTES", 50_000)
+    could_commit, sizes = [], []
+
+    def try_to_write(statement):
+        if "wal_checkpoint" in statement:
+            could_commit.append(True)
+            with closing(sqlite3.connect("labctl.db", timeout=0)) as other:
+                try:
+                    other.execute("BEGIN IMMEDIATE")
+                except sqlite3.OperationalError:
+                    could_commit[-1] = False
+
+    with Database() as opened:
+        with opened.reading() as connection:
+            assert connection.exec_driver_sql("PRAGMA wal_autocheckpoint").scalar() == 0
+            connection.connection.driver_connection.set_trace_callback(try_to_write)
+        for _ in range(20):
+            RunStore(opened).log(1, "debug", "x" * 10_000)
+            sizes.append(write_ahead.log_bytes(opened.path))
+    assert 2 <= len(could_commit) <= 10 and not any(could_commit)
+    assert max(sizes) < 100_000
+    assert sql("labctl.db", "SELECT count(*) FROM log WHERE level = 'debug'") == [(20,)]
+
+
 def test_a_newer_schema_and_a_foreign_database_are_left_untouched(cli):
     labctl.run(experiment(2, 1, shots=10))
     sql("labctl.db", "UPDATE alembic_version SET version_num = '9999'")
@@ -75,15 +102,11 @@ def test_a_newer_schema_and_a_foreign_database_are_left_untouched(cli):
         assert cause in done.err
 
 
-@pytest.mark.parametrize("old", database.revisions()[:-1])
-def test_an_older_schema_is_backed_up_and_then_migrated_whole(old, monkeypatch):
+@pytest.mark.parametrize("old", migration.revisions()[:-1])
+def test_an_older_schema_is_backed_up_and_then_migrated_whole(old):
     result = labctl.run(experiment(shots=100), db="new.db")
-    migrate = Database.migrate
-    with monkeypatch.context() as patch:
-        patch.setattr(database, "revisions", lambda: [old])
-        patch.setattr(Database, "migrate", lambda self, _: migrate(self, old))
-        with Database(create=True):
-            pass
+    with closing(sqlite3.connect("labctl.db")) as driver:
+        migration.upgrade(driver, Path("labctl.db"), old)
     columns = copy_what_fits("new.db", "labctl.db")
     assert labctl.analyze().fidelity == pytest.approx(result.fidelity)
     (backup,) = Path().glob("*.bak")
@@ -124,6 +147,32 @@ def copy_what_fits(source, target):
 def test_risky_places_are_warned_about(path, remote, cause):
     warning = location_warning(path, lambda _: remote)
     assert cause in warning if cause else warning is None
+
+
+MOUNTS = r"""/dev/sda1 / ext4 rw 0 0
+//nas/lab /mnt/lab\040data cifs rw 0 0
+/dev/sdb1 /mnt/lab\040data/local ext4 rw 0 0
+gvfsd-fuse /run/user/1000/gvfs fuse.gvfsd-fuse rw 0 0
+systemd-1 /home autofs rw 0 0
+nas:/home /home nfs4 rw 0 0
+nas:/old /scratch nfs rw 0 0
+/dev/sdc1 /scratch ext4 rw 0 0
+"""
+
+
+@pytest.mark.parametrize(
+    ("path", "is_remote"),
+    [
+        ("/mnt/lab data/runs.db", True),
+        ("/mnt/lab data/local/runs.db", False),
+        ("/mnt/lab/runs.db", False),
+        ("/run/user/1000/gvfs/smb-share:server=nas,share=lab/runs.db", True),
+        ("/home/a/runs.db", True),
+        ("/scratch/runs.db", False),
+    ],
+)
+def test_network_drives_are_found_among_the_mounts_of_linux(path, is_remote):
+    assert on_network_mount(path, MOUNTS) == is_remote
 
 
 def test_the_warning_comes_with_a_run(cli):

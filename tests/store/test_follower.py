@@ -2,6 +2,7 @@ import pytest
 
 import labctl
 from labctl.display.pages.reader import Reader
+from labctl.store import migration
 from labctl.store.catalogue import current_run
 from labctl.store.database import Database
 from labctl.store.follower import RunFollower
@@ -60,8 +61,8 @@ def test_a_damaged_row_is_named_and_costs_no_other(store):
 
 
 def test_an_older_database_is_migrated_once_and_left_as_it_is(monkeypatch):
-    path, migrations, migrate = unpack("database.db"), [], Database.migrate
-    monkeypatch.setattr(Database, "migrate", lambda *given: migrations.append(migrate(*given)))
+    path, migrations, migrate = unpack("database.db"), [], migration.upgrade
+    monkeypatch.setattr(migration, "upgrade", lambda *given: migrations.append(migrate(*given)))
     before, reader = path.read_bytes(), Reader(path.resolve())
     for _ in range(3):
         with reader.database() as database:

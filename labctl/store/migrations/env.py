@@ -1,4 +1,4 @@
-"""Alembic's entry point. `labctl.store.database` supplies the connection and its transaction."""
+"""Alembic's entry point. `labctl.store.migration` supplies the connection, in a transaction."""
 
 from alembic import context
 
