@@ -23,6 +23,8 @@ def _finite(value: Any) -> Array:
         array = np.array(value, dtype=float)
     except TypeError as error:
         raise ValueError("an array of numbers is needed") from error
+    except OverflowError as error:
+        raise ValueError("every value must be finite") from error
     if not np.isfinite(array).all():
         raise ValueError("every value must be finite")
     return array

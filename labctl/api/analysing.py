@@ -75,7 +75,7 @@ def _options(samples: int, seed: int, rank: int | str, efficiency_std: float) ->
     if not 0 <= efficiency_std <= 0.5:
         raise InputError(f"the efficiencies' error must be from 0 to 0.5 (found {efficiency_std})")
     name = str(rank).strip().lower()
-    if not (name.isdecimal() or name in ("free", "auto")):
+    if not ((name.isdecimal() and len(name) < 18) or name in ("free", "auto")):
         raise InputError(f"the rank must be a number, free or auto (found {rank!r})")
     return Options(samples, seed, int(name) if name.isdecimal() else name, efficiency_std)
 

@@ -1,14 +1,15 @@
 """Stored calibrations."""
 
-import json
 import logging
 import time
 from pathlib import Path
 from uuid import uuid4
 
 import numpy as np
+from pydantic_core import from_json
 
 from calibration.heater_chip import HeaterChip
+from calibration.ranges import require_in_range
 from calibration.record import FORMAT, Calibration
 from labctl.acquire.bench import load_bench
 from labctl.acquire.calibration_use import heater_chip, use_calibration
@@ -128,11 +129,18 @@ def _require_plausible(path: Path, chip: HeaterChip, calibration: Calibration) -
 
 
 def _from_json(path: Path) -> Calibration:
+    text = read_text(path)
     try:
-        content = json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
+        # Unlike `json`, this names the place of too deep a nesting or too long an integer.
+        content = from_json(text)
+    except ValueError as error:
         raise InputError(f"{path}: not valid JSON: {error}") from error
     written = content.get("format") if isinstance(content, dict) else None
     if isinstance(written, int) and written > FORMAT:
-        raise InputError(f"{path} has format {written}, from a newer labctl; upgrade")
-    return Document(str(path), {}).check(Calibration, content)
+        raise InputError(f"{path} has format {written!s:.20}, from a newer labctl; upgrade")
+    calibration = Document(str(path), {}).check(Calibration, content)
+    try:
+        require_in_range(calibration)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from error
+    return calibration

@@ -3,7 +3,6 @@
 import difflib
 import logging
 import re
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar, get_args
@@ -14,6 +13,7 @@ from pydantic_core import ErrorDetails
 from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.formats.text import code_page_guessed, read_text
+from labctl.formats.toml_text import parse_toml
 
 log = logging.getLogger(__name__)
 
@@ -33,10 +33,7 @@ class Document:
     def read(cls, path: Path) -> "Document":
         """Parse a TOML file."""
         text = read_text(path, limit_mb=4)
-        try:
-            tables = tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{path}: not valid TOML: {error}") from error
+        tables = parse_toml(text, str(path))
         if not repr(tables).isascii() and code_page_guessed(path):
             log.warning("%s is not UTF-8, so the names in it are read as cp1252", path)
         return cls(str(path), tables, text, path.parent)
@@ -59,7 +56,7 @@ class Document:
         elif found["type"] == "missing":
             cause = "this key is required"
         elif isinstance(found["input"], str | int | float):
-            cause += f" (found {found['input']!r})"
+            cause += f" (found {found['input']!r:.200})"
         where = f"{'.'.join(keys)}: " if keys else ""
         return f"{self.name}{self._line(keys)}: {where}{cause}"
 

@@ -1,7 +1,6 @@
 """Tables as labs save them: delimited text, or a sheet of a workbook."""
 
 import csv
-import io
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,9 +10,11 @@ from pathlib import Path
 from labctl.errors import InputError
 from labctl.formats import numbers
 from labctl.formats.text import MAX_FILE_MB, read_bytes, text_of
-from labctl.formats.workbook import Sheet, read_sheets
+from labctl.formats.workbook import MAX_CELLS, Sheet, read_sheets
 
 MAX_ROWS = 1_000_000
+# Excel pads a row to at most 16,384 cells.
+MAX_ROW_LENGTH = 100_000
 _HEADER_SEARCH = 200
 _DELIMITERS = ",;\t| "
 # A spreadsheet's #N/A or #DIV/0! in the first column is a bad value, not a comment.
@@ -227,10 +228,36 @@ def _header_cells(line: str, delimiter: str) -> list[str]:
 def _records(
     path: Path, lines: list[str], start: int, delimiter: str
 ) -> Iterator[tuple[int, list[str]]]:
-    body = "\n".join("" if _COMMENT.match(line) else line for line in lines[start:])
-    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
+    _require_few_cells(path, lines, delimiter)
+    row_length = 0
+
+    def checked_lines() -> Iterator[str]:
+        nonlocal row_length
+        for number, line in enumerate(lines[start:], start=start + 1):
+            # A quoted cell may go on over several lines.
+            row_length += len(line)
+            if row_length > MAX_ROW_LENGTH:
+                cause = f"the row is past the limit of {MAX_ROW_LENGTH:,} characters"
+                raise InputError(f"{path}, line {number}: {cause}")
+            yield "\n" if _COMMENT.match(line) else f"{line}\n"
+
+    reader = csv.reader(checked_lines(), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
+            row_length = 0
             yield start + reader.line_num, [numbers.plain(cell).strip() for cell in row]
     except csv.Error as error:
         raise InputError(f"{path}, line {start + reader.line_num}: {error}") from error
+
+
+def _require_few_cells(path: Path, lines: list[str], delimiter: str) -> None:
+    """Empty cells take one byte in the file, but far more time and memory."""
+    if delimiter == " ":
+        # A run of spaces makes no empty cells.
+        return
+    cells = 0
+    for number, line in enumerate(lines, start=1):
+        cells += line.count(delimiter)
+        if cells > MAX_CELLS:
+            cause = f"the table is past the limit of {MAX_CELLS:,} cells"
+            raise InputError(f"{path}, line {number}: {cause}")

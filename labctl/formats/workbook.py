@@ -14,7 +14,7 @@ from labctl.formats.numbers import Number, plain
 Sheet = list[tuple[int, list[str]]]
 
 _MOST_ROWS = 2**20
-_MOST_CELLS = 20_000_000
+MAX_CELLS = 20_000_000
 
 
 def read_sheets(path: Path, raw: bytes, limit_mb: int) -> dict[str, Sheet] | None:
@@ -41,10 +41,8 @@ def _rows(sheet: Any) -> Sheet:
     rows, seen = [], 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
         seen += len(values)
-        if number > _MOST_ROWS or seen > _MOST_CELLS:
-            raise ValueError(
-                f"it is past the limit of {_MOST_CELLS:,} cells or {_MOST_ROWS:,} rows"
-            )
+        if number > _MOST_ROWS or seen > MAX_CELLS:
+            raise ValueError(f"it is past the limit of {MAX_CELLS:,} cells or {_MOST_ROWS:,} rows")
         if cells := _cells(values):
             rows.append((number, cells))
     return rows
