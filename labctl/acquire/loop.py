@@ -3,10 +3,11 @@
 import logging
 import time
 from collections import deque
+from dataclasses import fields
 from functools import partial
 
 from calibration.heater_chip import HeaterChip
-from drivers import BenchError, Counts, Exposure
+from drivers import BenchError, Counts, Exposure, Setting
 from drivers.errors import HeaterMismatch
 from labctl.acquire.brightness import Brightness
 from labctl.acquire.connection import Connection
@@ -85,7 +86,8 @@ class Acquisition:
             finished_at=time.time(),
             elapsed_s=chip.now() - started,
             exposure_s=counts.seconds,
-            **vars(setting),
+            # A lab's own chip may add fields to its settings. Those are not stored.
+            **{field.name: getattr(setting, field.name) for field in fields(Setting)},
         )
 
     def _check_unread_heaters(self) -> None:

@@ -201,7 +201,7 @@ class Run:
     @property
     def buckets(self) -> tuple[Bucket, ...]:
         """The detectors as they are analysed by default."""
-        if lacks_half_its_darks(self.setup.bench):
+        if lacks_half_its_darks(self.setup.bench, self.setup.versions):
             return tuple(bucket.with_darks_doubled() for bucket in self.setup.buckets)
         return self.setup.buckets
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 from uuid import uuid4
 
+from pydantic import BaseModel, PositiveInt
 from sqlalchemy import ColumnElement, Table, case, func, literal, select
 
 from calibration.record import Calibration
@@ -17,6 +18,7 @@ from labctl.physics.detection import Bucket
 from labctl.reconstruct import Result
 from labctl.reconstruct.input_losses import losses_left
 from labctl.reconstruct.input_phases import marked
+from labctl.reconstruct.result import InputPhases
 from labctl.schedules import Schedule
 from labctl.store import schema
 from labctl.store.bench_record import BenchRecord, Resume
@@ -24,6 +26,8 @@ from labctl.store.calibrations import CalibrationStore
 from labctl.store.catalogue import STORED, RunSummary, summaries, timestamp
 from labctl.store.damage import ROWID, DamagedRow, read_rows, sound_rows
 from labctl.store.database import Database
+from labctl.store.known_errors import SCHEMA_KEY
+from labctl.store.migration import revisions
 from labctl.store.records import (
     LogEntry,
     Measurement,
@@ -62,6 +66,16 @@ class _StoredAnalysis(NamedTuple):
         return cls(Result.model_validate(row["result"]), _ERROR_BARS not in row["versions"])
 
 
+class _PlainColumns(BaseModel):
+    """The columns of `setups` that have no record of their own to check them."""
+
+    caveats: list[str]
+    versions: dict[str, str]
+    input_phases: InputPhases | None
+    pass_shots: list[PositiveInt] | None
+    drift_rad: float | None
+
+
 def storable(text: str) -> str:
     """`text` without the lone surrogates that an undecodable argument or path leaves."""
     return text.encode("utf-8", "backslashreplace").decode("utf-8")
@@ -94,7 +108,7 @@ class RunStore:
             "experiment": setup.experiment.model_dump(mode="json", exclude_none=True),
             "bench": setup.bench.to_json(),
             "buckets": [bucket.model_dump(mode="json") for bucket in setup.buckets],
-            "versions": setup.versions,
+            "versions": setup.versions | {SCHEMA_KEY: revisions()[-1]},
             "caveats": setup.caveats,
             "input_phases": setup.input_phases,
             "pass_shots": setup.pass_shots,
@@ -373,10 +387,6 @@ def _setup(row: dict[str, Any]) -> RunSetup:
         bench=BenchRecord.model_validate(row["bench"]),
         # Before schema 0004, a NumPy integer was stored as its bytes.
         seed=int.from_bytes(seed, "little") if isinstance(seed, bytes) else seed,
-        caveats=row["caveats"],
-        versions=row["versions"],
-        input_phases=row["input_phases"],
         resumes=[Resume.model_validate(resume) for resume in row["resumes"] or ()],
-        pass_shots=row["pass_shots"],
-        drift_rad=row["drift_rad"],
+        **dict(_PlainColumns.model_validate(row)),
     )
