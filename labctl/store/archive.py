@@ -9,16 +9,14 @@ import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
-from zipfile import BadZipFile
 
 from sqlalchemy import ColumnElement, Connection, Table, select
 
 from labctl.errors import InputError, StoreError
 from labctl.formats.text import replacing
 from labctl.store import schema
-from labctl.store.calibrations import CalibrationStore
-from labctl.store.catalogue import summaries
-from labctl.store.damage import ROWID, read_rows, sound_rows
+from labctl.store.archive_check import checked_run
+from labctl.store.damage import DAMAGE, ROWID, read_rows, sound_rows
 from labctl.store.database import Database
 from labctl.store.records import Run
 from labctl.store.runs import RunStore
@@ -56,8 +54,8 @@ def read_archive(path: Path, db: str | Path | None) -> int:
         try:
             sealed = _unseal(copy)
             with Database(copy) as archive:
-                run = _only_run(archive)
-        except (ValueError, LookupError, TypeError, StoreError, BadZipFile) as error:
+                run = checked_run(archive)
+        except (StoreError, *DAMAGE) as error:
             cause = str(error).replace(str(copy), "it")
             raise InputError(f"{path} is not a sound labctl archive: {cause}") from error
         if not sealed:
@@ -83,20 +81,6 @@ def _unseal(path: Path) -> bool:
     if seal != _seal_of(path):
         raise InputError("it does not match its checksum. Copy or export it again")
     return True
-
-
-def _only_run(archive: Database) -> Run:
-    store, calibrations = RunStore(archive), CalibrationStore(archive)
-    if len(found := summaries(store.database)) != 1:
-        raise InputError(f"it holds {len(found)} runs")
-    run = store.load(found[0].run)
-    if run.damaged:
-        raise InputError(f"{run.damaged[0]}. To read the rest, open a copy of it with --db")
-    run.data()
-    store.analyses(found[0].run)
-    for each in calibrations.summaries():
-        calibrations.load(each.calibration)
-    return run
 
 
 def _rows(connection: Connection, table: Table, where: ColumnElement[bool]) -> list[dict[str, Any]]:

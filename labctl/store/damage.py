@@ -1,6 +1,7 @@
 """Reading rows so that a damaged one is named, and costs no other."""
 
 import logging
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 from zipfile import BadZipFile
@@ -19,11 +20,14 @@ DAMAGE = (
     DBAPIError,
     ValueError,
     TypeError,
+    AttributeError,
     LookupError,
+    RecursionError,
     ArithmeticError,
     OSError,
     EOFError,
     BadZipFile,
+    zlib.error,
 )
 
 
