@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, settings
 
 from labctl.cli import main
 from labctl.files.locks import spare_folder
+from tests.control_room import launch_chromium, new_page
 
 settings.register_profile(
     "seeded",
@@ -44,6 +45,27 @@ def _own_folder(tmp_path, monkeypatch, _own_temporary_files):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("LABCTL_DB", raising=False)
     monkeypatch.setenv("LABCTL_STATE_DIR", str(tmp_path / "state"))
+
+
+@pytest.fixture
+def browser():
+    # The tests that run on Windows need no browser, and do not have this package.
+    from playwright.sync_api import Error, sync_playwright
+
+    with sync_playwright() as playwright:
+        try:
+            launched = launch_chromium(playwright)
+        except Error:
+            if os.environ.get("LABCTL_REQUIRE_BROWSER"):
+                raise
+            pytest.skip("there is no Chromium; `playwright install chromium` fetches one")
+        yield launched
+        launched.close()
+
+
+@pytest.fixture
+def page(browser):
+    return new_page(browser)
 
 
 @dataclass

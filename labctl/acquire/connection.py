@@ -152,6 +152,7 @@ class Connection:
         if not self._is_open:
             self._reconnect()
         result = step()
+        self._has_checked_limits = self._drives
         self.hold.show(fault=None, spoiled=None)
         return result
 
@@ -170,7 +171,8 @@ class Connection:
     def _rests(self) -> bool:
         """Begin, keep or end a rest as is asked, and return whether the bench is resting.
 
-        It is called within a `call`, so no step can come between a rest and the news of it.
+        It is called within a `call`, so no step can come between a rest and the news of it. Before
+        the heaters come on, the bench's file is asked whether its limits still hold.
         """
         if not self._drives:
             return False
@@ -185,7 +187,6 @@ class Connection:
             self.hold.show(paused=False, rest=None)
         if not self._has_checked_limits:
             require_same_or_wider_limits(self.bench)
-            self._has_checked_limits = True
         return False
 
     def _begin_rest(self) -> None:

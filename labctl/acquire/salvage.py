@@ -1,7 +1,6 @@
 """Finding the heater sources and switches in a bench file, however much else in it is broken."""
 
 import re
-import tomllib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,7 +15,9 @@ from drivers.limits import RAMP_STEP_S, SLEW_KEYS, Pace
 from drivers.outputs import Outputs
 from drivers.registry import find_driver
 from labctl.acquire.bench import Bench, Policy, preset_document
+from labctl.errors import InputError
 from labctl.formats.text import read_text
+from labctl.formats.toml_text import parse_toml
 
 _NOT_NEEDED = ("detector", "meters")
 # In V/s or mA/s, if the file does not give the slew limit in a usable form.
@@ -118,7 +119,7 @@ def _readable_tables(path: Path, found: Salvaged) -> dict[str, Any]:
     """The file without each line, or else each table, that is not valid TOML."""
     text, kept = read_text(path, limit_mb=4), ""
     if _parses(text):
-        return tomllib.loads(text)
+        return parse_toml(text, str(path))
     for section in re.split(r"(?m)^(?=[ \t]*\[+[ \t]*[A-Za-z])", text):
         lines = section.splitlines(keepends=True)
         first = int(section.lstrip().startswith("["))
@@ -132,12 +133,12 @@ def _readable_tables(path: Path, found: Salvaged) -> dict[str, Any]:
             found.problems.append(f"{title} is not valid TOML")
         elif usable != section:
             found.remarks.append(f"{title} is not valid TOML, and is used as far as it can be")
-    return tomllib.loads(kept)
+    return parse_toml(kept, str(path))
 
 
 def _parses(text: str) -> bool:
     try:
-        tomllib.loads(text)
-    except (ValueError, RecursionError):
+        parse_toml(text, "")
+    except InputError:
         return False
     return True

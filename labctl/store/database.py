@@ -11,10 +11,8 @@ from sqlalchemy import Connection, NullPool, create_engine
 
 from labctl.errors import InputError, StoreError
 from labctl.store import migration, sqlite_file, write_ahead
-from labctl.store.busy import retry_while_busy, waiting_while_busy
+from labctl.store.busy import retry_while_busy
 from labctl.store.location import database_path
-
-__all__ = ["Database", "back_up", "waiting_while_busy"]
 
 
 class Database:

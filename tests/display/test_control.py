@@ -1,8 +1,5 @@
-import json
 import os
 import time
-from contextlib import contextmanager
-from http.client import HTTPConnection
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
@@ -12,32 +9,11 @@ import pytest
 import labctl
 from labctl.display.words import local_and_utc
 from labctl.store.holders import live_holders
+from tests.control_room import ask, press, watching
 from tests.emulated import assert_within_limits_and_safe, emulated, source_of
-from tests.support import experiment_file, posix_only, running, wait_for, write
+from tests.support import experiment_file, posix_only, wait_for, write
 
 ENDLESS = 'shots = 200\nschedule = "compact"\npasses = 1000'
-
-
-@contextmanager
-def watching(*options):
-    """The server's process, address and token. What it has started is ended afterwards."""
-    with running("watch", "--port", 0, "--json", *options) as process:
-        try:
-            said = json.loads(process.stdout.readline())
-            yield process, said["url"], said.get("token")
-        finally:
-            for holder in live_holders():
-                if holder.process != os.getpid():
-                    psutil.Process(holder.process).kill()
-
-
-def ask(url, path, method="POST", **headers):
-    connection = HTTPConnection(urlsplit(url).netloc)
-    connection.request(method, path, headers={k.replace("_", "-"): v for k, v in headers.items()})
-    reply = connection.getresponse()
-    text = reply.read().decode()
-    connection.close()
-    return reply.status, text
 
 
 @pytest.mark.slow
@@ -47,18 +23,14 @@ def test_two_runs_are_queued_paused_continued_and_stopped_from_the_page(page):
     experiment_file("first & best.toml", top='shots = 200\nschedule = "compact"')
     experiment_file("second.toml", top=ENDLESS)
 
-    def press(text):
-        page.click(f"button:text-is('{text}')")
-
     def stored():
         return sum(run.completed for run in labctl.runs())
 
     with emulated() as bench, watching("--control", "--bench", "bench.toml") as (_, url, token):
         heaters = source_of(bench)
         page.goto(url)
-        press("Add to queue")
         page.wait_for_selector("#answer.refused >> text=Open the address with the token")
-        assert labctl.queued() == []
+        assert page.locator("button:enabled").count() == 0
 
         page.goto(f"{url}#token={token}")
         assert page.locator("#file option").all_inner_texts() == [
@@ -67,25 +39,25 @@ def test_two_runs_are_queued_paused_continued_and_stopped_from_the_page(page):
         ]
         for name in ("first & best.toml", "second.toml"):
             page.select_option("#file", name)
-            press("Add to queue")
+            press(page, "Add to queue")
             page.wait_for_selector(f"#queue >> text={name}")
         assert token not in page.url + page.content()
-        press("Start queue")
+        press(page, "Start queue")
         page.wait_for_selector("#run >> text=Run 2")
         page.wait_for_selector("#queue >> text=fidelity of rho_HW")
         wait_for(lambda: stored() > 13)
 
-        press("Pause")
+        press(page, "Pause")
         page.wait_for_selector("#state:text-is('Paused')")
         wait_for(lambda: page.inner_text("#power").startswith("0 mW"))
         before = stored()
         time.sleep(0.5)
         assert stored() == before and not heaters.measured().any()
-        press("Continue")
+        press(page, "Continue")
         wait_for(lambda: stored() > before + 1)
         wait_for(lambda: not page.inner_text("#power").startswith("0 mW"))
 
-        press("Stop")
+        press(page, "Stop")
         page.wait_for_selector("#state:text-is('Idle')")
         page.wait_for_selector("#heaters >> text=At zero, as confirmed")
         assert_within_limits_and_safe(bench)

@@ -12,7 +12,8 @@ import labctl
 from labctl.acquire.run_log import RunLog
 from labctl.errors import DatabaseBusy, Stopped
 from labctl.store import busy
-from labctl.store.database import Database, waiting_while_busy
+from labctl.store.busy import waiting_while_busy
+from labctl.store.database import Database
 from labctl.store.runs import RunStore
 from tests.support import experiment, sql
 
