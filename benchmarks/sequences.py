@@ -42,7 +42,7 @@ def one_lab(sequences, seed):
                 raise
 
 
-def main(sequences=300, labs=3, seed=0):
+def main(sequences=300, labs=4, seed=0):
     with ProcessPoolExecutor(labs) as pool:
         tallies = list(pool.map(one_lab, [sequences // labs] * labs, range(seed, seed + labs)))
     slowest_ms = max(tally.pop("slowest page, ms", 0) for tally in tallies)

@@ -3,14 +3,16 @@
 import json
 import os
 import shutil
+import time
 from contextlib import contextmanager, suppress
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import psutil
 
+import labctl
 from labctl.store.holders import live_holders
-from tests.support import running
+from tests.support import experiment_file, running
 
 LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 
@@ -52,3 +54,20 @@ def new_page(browser):
 
 def press(page, text):
     page.click(f"button:text-is('{text}')")
+
+
+def queue_first_experiment(page):
+    """In a working folder without a database, as a new user would. Returns the seconds taken."""
+    started = time.monotonic()
+    experiment_file(top='shots = 200\nschedule = "compact"')
+    with watching("--control", "--bench", "sim:ideal") as (_, url, token):
+        page.goto(f"{url}#token={token}")
+        press(page, "Add to queue")
+        page.wait_for_selector("#answer:not(:empty):not(:has-text('…'))")
+        assert "is checked and queued" in page.inner_text("#answer")
+        press(page, "Start queue")
+        page.wait_for_selector("#queue .tag.done, #queue .tag.failed, #answer.refused")
+        assert not page.locator("#answer.refused").count(), page.inner_text("#answer")
+        assert [entry.status for entry in labctl.queued()] == ["done"]
+        assert labctl.load_result().fidelity > 0.9
+    return time.monotonic() - started

@@ -46,7 +46,7 @@ def sleep_holding_the_interpreter(seconds):
 
 
 class FileSupply(HeaterSource):
-    """Four outputs on 1 kilohm, and no address. It is unplugged while that file exists."""
+    """Four outputs on 1 kilohm, and no address. It is unplugged or stuck while that file exists."""
 
     class Settings(HeaterSourceConfig):
         measures: bool = True
@@ -74,6 +74,8 @@ class FileSupply(HeaterSource):
         self.check()
 
     def check(self):
+        while Path("stuck").exists():
+            time.sleep(0.02)
         if Path("unplugged").exists():
             raise InstrumentFault("no reply")
 

@@ -292,6 +292,14 @@ class Sequence(RuleBasedStateMachine):
         if how != "idle":
             self._start(how, place, 30.0)
 
+    def _get_to_work(self):
+        """Most steps would otherwise meet an idle bench."""
+        lab = self.lab
+        if not lab.commands() and not lab.cut:
+            has_entries = any(entry.is_unfinished for entry in labctl.queued())
+            place = "page" if lab.server_answers else "terminal"
+            self._start("queue" if has_entries else "align", place, 30.0)
+
     @rule(place=places, wait_s=waits)
     def start(self, place, wait_s):
         self._start("queue", place, wait_s)
@@ -320,7 +328,9 @@ class Sequence(RuleBasedStateMachine):
             is_starting = lab.server_answers and shown["answer"].endswith("…")
             is_moving = any(process not in lab.frozen for process in lab.commands())
             is_at_work = shown["word"] in ("Measuring", "Aligning", "Paused")
-            return not is_starting and (is_at_work or not is_moving or not lab.server_answers)
+            if not lab.server_answers:
+                is_at_work = lab.is_on or any(holder.paused for holder in live_holders())
+            return not is_starting and (is_at_work or not is_moving)
 
         lab.watch(wait_s, has_settled)
 
@@ -347,6 +357,7 @@ class Sequence(RuleBasedStateMachine):
 
     def _steer(self, request, place):
         lab = self.lab
+        self._get_to_work()
         if not lab.find("holder"):
             return
         self.count(request)
@@ -389,6 +400,7 @@ class Sequence(RuleBasedStateMachine):
         self._strike("freeze", who)
 
     def _strike(self, how, who):
+        self._get_to_work()
         for process in self.lab.find(who):
             self.count(f"{how} the {who}")
             with suppress(psutil.NoSuchProcess):
@@ -400,6 +412,7 @@ class Sequence(RuleBasedStateMachine):
 
     @rule(link=st.sampled_from(["heaters", "detector"]))
     def cut(self, link):
+        self._get_to_work()
         self.count("cut a link")
         self.lab.cut.add(link)
 

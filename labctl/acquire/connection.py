@@ -141,10 +141,12 @@ class Connection:
             with self.call():
                 if not (may_pause and self._rests()):
                     try:
-                        return self._try_once(step)
+                        result = self._try_once(step)
                     except (InstrumentFault, SpoiledExposure) as error:
                         self._recover(error, retries)
                         continue
+                    self._has_checked_limits |= may_pause and self._drives
+                    return result
             time.sleep(_LOOK_S)
             retries = Retries(self.bench, what)
 
@@ -152,7 +154,6 @@ class Connection:
         if not self._is_open:
             self._reconnect()
         result = step()
-        self._has_checked_limits = self._drives
         self.hold.show(fault=None, spoiled=None)
         return result
 
@@ -260,7 +261,7 @@ class Connection:
         self.hold.show(
             click_rate_hz=counts.clicks / seconds,
             event_rate_hz=counts.accepted(exposure.photons) / seconds,
-            counted_at=self._counted_at,
+            counted_at=time.time(),
             count_interval_s=self._counted_at - since,
         )
         return counts

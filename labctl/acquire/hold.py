@@ -265,8 +265,8 @@ class Hold:
             "is_stopping": self.stop_reason is not None,
         }
         record = self._record.model_copy(update=self._news | found)
-        if record != self._record or record.beat_at is None or now > record.beat_at + BEAT_S:
-            record = record.model_copy(update={"beat_at": now})
+        if record != self._record or record.beat_at is None or record.silent_s() > BEAT_S:
+            record = record.model_copy(update={"beat_at": time.time()})
             record.publish()
             self._record = record
 

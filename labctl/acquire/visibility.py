@@ -15,8 +15,8 @@ _AVERAGED_S = 3.0
 # The reference is counted again this often, and sooner if the singles have changed by this share.
 _REFERENCE_EVERY_S, _CHANGE = 15.0, 0.05
 
-# Two separate photons give from 0 to 1, and surplus photons take a little off that.
-LEAST_PLAUSIBLE = -0.3
+# Two separate photons give from 0 to 1, less g2 or so for their surplus photons.
+LEAST_PLAUSIBLE = -0.2
 
 
 class Pair(NamedTuple):

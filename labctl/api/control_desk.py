@@ -54,7 +54,7 @@ class ControlDesk:
 
     def account(self) -> Account:
         """That of the bench, at the addresses that its file has now."""
-        return account_of(self.bench, self._lock().sources)
+        return account_of(self.bench, self._lock().sources, self._db)
 
     def entries(self) -> list[QueueEntry]:
         """Those of the queue."""

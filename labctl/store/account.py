@@ -54,25 +54,23 @@ class Account:
         return f"{self.state} {name} {self.zero.at if self.zero else ''}"
 
 
-def account_of(bench: str, sources: InstrumentFiles | None = None) -> Account:
+def account_of(bench: str, sources: InstrumentFiles, database: Path | None = None) -> Account:
     """That of the bench with this name.
 
     Args:
         bench: The full path of its file, or a preset.
-        sources: The heater sources that its file names now. By default, those of its last holder.
+        sources: The heater sources that its file names now.
+        database: Several dry runs may hold one preset. The one with this database is chosen.
     """
-    own = {stem.name for stem in sources.stems} if sources else set()
+    own = {stem.name for stem in sources.stems}
     found = [
         holder
         for holder in holders()
         if holder.bench == bench or own & {Path(mark).stem for mark in holder.powered_marks}
     ]
-    live = [holder for holder in found if holder.is_live]
-    if live:
-        return account_with(live[-1])
-    last = found[-1] if found else None
-    sources = sources or (last.sources if last else InstrumentFiles([]))
-    return _without_holder(bench, last, sources)
+    if live := [holder for holder in found if holder.is_live]:
+        return account_with(max(live, key=lambda holder: holder.database == str(database)))
+    return _without_holder(bench, found[-1] if found else None, sources)
 
 
 def account_with(holder: Holder) -> Account:

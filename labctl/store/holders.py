@@ -63,7 +63,7 @@ class Alignment(BaseModel, frozen=True):
 class Holder(BaseModel, frozen=True):
     """A process that holds a bench, or was the last to hold it.
 
-    `beat_at` and `counted_at` are on the clock of `time.monotonic`, which all processes share.
+    Its times are in seconds since 1970.
 
     Attributes:
         name: The stem of its files, which lie in `folder`.
@@ -140,8 +140,8 @@ class Holder(BaseModel, frozen=True):
         return _read(self.path("json")) or self
 
     def silent_s(self) -> float:
-        """The age of this record."""
-        return 0.0 if self.beat_at is None else max(time.monotonic() - self.beat_at, 0.0)
+        """The age of this record. One from the future was written before the clock was set back."""
+        return 0.0 if self.beat_at is None else abs(time.time() - self.beat_at)
 
     def ask(self, request: Request) -> None:
         """Ask it to stop, or to pause."""

@@ -8,11 +8,11 @@ from rich.console import Console
 import labctl
 from drivers import SpoiledExposure
 from labctl.acquire.visibility import Pair, Visibility
-from labctl.display.alignment_text import screen
+from labctl.display.alignment_text import screen, visibility_text
 from labctl.store.holders import live_holders
 from sim_backend.buckets import SimulatedBuckets
 from tests.emulated import assert_within_limits_and_safe, emulated, source_of
-from tests.support import running, source_bench, wait_for
+from tests.support import experiment, running, source_bench, wait_for
 
 BRIEF = {"seconds": 0.3, "gate_s": 0.1, "seed": 1}
 
@@ -22,6 +22,12 @@ def test_the_visibility_is_the_sources_own(visibility):
     last = labctl.align(source_bench(visibility=visibility, transmission=0.3), "hom", **BRIEF)
     assert last.visibility == pytest.approx(visibility, abs=4 * last.visibility_std)
     assert last.visibility_std < 0.012
+
+
+def test_a_source_that_is_not_two_separate_photons_gets_no_visibility():
+    with emulated(experiment(white=1.0)):
+        last = labctl.align("bench.toml", "hom", **BRIEF)
+    assert last.visibility is None and visibility_text(last) == "not two separate photons"
 
 
 @pytest.mark.parametrize(("first", "second"), [(1, 1), (1, 0.3), (0.5, 1)])

@@ -1,4 +1,6 @@
 import os
+import signal
+import socket
 import time
 from pathlib import Path
 from urllib.parse import quote, urlsplit
@@ -9,7 +11,7 @@ import pytest
 import labctl
 from labctl.display.words import local_and_utc
 from labctl.store.holders import live_holders
-from tests.control_room import ask, press, watching
+from tests.control_room import ask, press, queue_first_experiment, watching
 from tests.emulated import assert_within_limits_and_safe, emulated, source_of
 from tests.support import experiment_file, posix_only, wait_for, write
 
@@ -155,3 +157,58 @@ def test_local_time_stands_beside_utc(monkeypatch):
         found = [local_and_utc(f"2027-01-31T{hour}:30:00+00:00") for hour in ("08", "23")]
     time.tzset()
     assert found == ["2027-01-31 10:30 (08:30 UTC)", "2027-02-01 01:30 (2027-01-31 23:30 UTC)"]
+
+
+@pytest.mark.slow
+def test_a_new_folder_queues_and_finishes_its_first_experiment(page):
+    queue_first_experiment(page)
+    assert page.locator("#queue .tag.done").count() == 1
+
+
+@posix_only
+@pytest.mark.slow
+def test_the_page_keeps_the_users_place_and_knows_when_its_buttons_are_dead(page):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    for name in ("b.toml", "c.toml"):
+        experiment_file(name, top=ENDLESS)
+    labctl.queue(["b.toml"] * 20, "sim:slow", start=False)
+    control = ("--control", "--bench", "sim:slow")
+    with watching(port=port) as (_, url, _):
+        page.goto(url)
+    page.wait_for_selector("body.offline")
+
+    with watching(*control, port=port) as (server, url, token):
+        page.wait_for_selector("#answer >> text=The buttons are off")
+        page.evaluate("token => location.hash = `token=${token}`", token)
+        page.wait_for_selector("#answer:empty", state="attached")
+        page.select_option("#file", "c.toml")
+        page.evaluate("document.getElementById('queue').scrollTop = 60")
+        experiment_file("a.toml", top=ENDLESS)
+        page.wait_for_selector("#file option[value='a.toml']", state="attached")
+        page.dblclick("button:text-is('Add to queue')", delay=0)
+        page.wait_for_selector("#answer >> text=c.toml is checked and queued as entry 21")
+        page.wait_for_selector("#entry-21", state="attached")
+        page.dispatch_event("button:text-is('Add to queue'):enabled", "click", {"detail": 2})
+        assert page.evaluate("document.getElementById('queue').scrollTop") == 60
+        assert page.evaluate("pending.size") == 0 and len(labctl.queued()) == 21
+        labctl.unqueue([21])
+        page.wait_for_selector("#answer:empty", state="attached")
+
+        press(page, "Make safe")
+        page.wait_for_selector("#answer >> text=simulated, and safe")
+        with labctl.connect("sim:slow"):
+            page.wait_for_selector("#answer:empty", state="attached")
+
+        page.wait_for_selector("button:text-is('Start queue'):enabled")
+        server.send_signal(signal.SIGSTOP)
+        press(page, "Start queue")
+        page.wait_for_selector("body.offline #offline", timeout=10_000)
+        labctl.make_safe("sim:slow")
+        server.send_signal(signal.SIGCONT)
+        page.wait_for_selector("body:not(.offline) #answer.refused >> text=It did not start")
+        assert labctl.runs() == []
+
+    with watching(*control, port=port):
+        page.wait_for_selector("#answer >> text=The buttons are off")
+        assert page.locator("button:enabled").count() == 0

@@ -72,7 +72,7 @@ class Room:
         """That of the rates."""
         if self.live is None or self.live.counted_at is None:
             return None
-        return max(time.monotonic() - self.live.counted_at, 0.0)
+        return abs(time.time() - self.live.counted_at)
 
     def counts_are_stale(self) -> bool:
         """Whether newer counts should have come by now, or none are coming."""

@@ -2,8 +2,8 @@
 // and drawing them takes only part of the server's time.
 const pause = (ms) => new Promise((done) => setTimeout(done, ms));
 const pollMs = () => Number(document.body.dataset.pollMs);
-// The page goes grey when what it shows is this much older than one poll.
-const STALE_MS = 2000;
+// The page goes grey when what it shows is older than this.
+const staleMs = () => Math.max(2000, 4 * pollMs());
 const GIVE_UP_MS = 20000;
 // When the text that is shown was asked for.
 let shownAt = Date.now();
@@ -70,7 +70,7 @@ async function poll() {
 
 function showAge() {
   const ageMs = Date.now() - shownAt;
-  const isStale = hasFailed || ageMs > pollMs() + STALE_MS;
+  const isStale = hasFailed || ageMs > staleMs();
   document.getElementById("offline").hidden = !isStale;
   document.getElementById("age").textContent = Math.round(ageMs / 1000);
   document.body.classList.toggle("offline", isStale);
