@@ -14,7 +14,7 @@ _started_at: ContextVar[float | None] = ContextVar("started_at", default=None)
 @contextmanager
 def command_given_at(moment: float) -> Iterator[None]:
     """In the block, all belongs to a command that was given then, in seconds since 1970."""
-    token = _started_at.set(_started_at.get() or moment)
+    token = _started_at.set(moment)
     try:
         yield
     finally:

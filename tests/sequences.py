@@ -164,6 +164,9 @@ class Lab:
         button = self.page.locator(f"button:text-is('{text}')")
         return button.evaluate("button => !button.disabled && (button.click(), true)")
 
+    def has_unanswered_clicks(self):
+        return self.page.evaluate("pending.size > 0 || shown.message.endsWith('…')")
+
     def wait_for_answer(self):
         self.watch(100, lambda shown: not (self.server_answers and shown["answer"].endswith("…")))
 
@@ -310,7 +313,7 @@ class Sequence(RuleBasedStateMachine):
 
     def _start(self, command, place, wait_s):
         lab = self.lab
-        asked_at = time.time()
+        asked_at, is_only_click = time.time(), not lab.has_unanswered_clicks()
         if place == "terminal":
             Path("started").unlink(missing_ok=True)
             arguments = [sys.executable, "-c", FROM_A_TERMINAL, command, "--bench", "bench.toml"]
@@ -332,7 +335,9 @@ class Sequence(RuleBasedStateMachine):
                 is_at_work = lab.is_on or any(holder.paused for holder in live_holders())
             return not is_starting and (is_at_work or not is_moving)
 
-        lab.watch(wait_s, has_settled)
+        shown = lab.watch(wait_s, has_settled)
+        if place == "page" and lab.server_answers and is_only_click:
+            assert "`labctl safe` was given" not in shown["answer"], "a later start was cancelled"
 
     @rule(place=places)
     def add(self, place):
@@ -369,7 +374,7 @@ class Sequence(RuleBasedStateMachine):
                 lab.wait_for_answer()
             return
         ask = {"pause": labctl.pause, "continue": labctl.unpause, "stop": labctl.stop}[request]
-        is_alone = len(lab.commands()) == 1 and not lab.page.evaluate("pending.size")
+        is_alone = len(lab.commands()) == 1 and not lab.has_unanswered_clicks()
         with suppress(BenchError, labctl.InputError):
             if ask("bench.toml").heaters == "measured zero" and is_alone:
                 lab.must_be_off_since = time.time()

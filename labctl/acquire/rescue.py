@@ -59,6 +59,7 @@ def cancel_and_ask_to_stop(bench: str, lock: BenchLock) -> list[Holder]:
     whose file has got other addresses since it was read.
     """
     lock.cancel_starts()
+    lock.ask_to_stop()
     asked = [holder for holder in live_holders() if holder.bench == bench]
     for holder in asked:
         with suppress(OSError):
@@ -71,7 +72,6 @@ def _rescue(found: Salvaged) -> Rescued:
     for remark in found.remarks:
         log.warning("%s: %s", found.name, remark)
     lock, shutdown = BenchLock(found.devices.values(), found.name), Shutdown()
-    lock.ask_to_stop()
     asked = cancel_and_ask_to_stop(found.name, lock)
     _take(lock)
     try:

@@ -208,6 +208,8 @@ def test_the_page_keeps_the_users_place_and_knows_when_its_buttons_are_dead(page
         server.send_signal(signal.SIGCONT)
         page.wait_for_selector("body:not(.offline) #answer.refused >> text=It did not start")
         assert labctl.runs() == []
+        press(page, "Start queue")
+        page.wait_for_selector("#answer >> text=The queue has started")
 
     with watching(*control, port=port):
         page.wait_for_selector("#answer >> text=The buttons are off")
