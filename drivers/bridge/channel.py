@@ -9,7 +9,7 @@ from pydantic import Field, PositiveFloat
 
 from drivers.bridge.instrument import BridgeConfig, Bridged, Name
 from drivers.bridge.values import Value, as_number, is_same
-from drivers.errors import ConfigError, InstrumentFault
+from drivers.errors import BenchError, ConfigError, InstrumentFault
 from drivers.heaters import Drive, HeaterSourceConfig
 
 log = logging.getLogger(__name__)
@@ -217,7 +217,10 @@ class Channel:
             raise InstrumentFault(f"{self._name} keeps {self._set} = {found:g}, so it is left off")
 
     def confirm(self) -> None:
-        """Raise `InstrumentFault` if the output has been set up and is no longer so."""
+        """Raise if the output has been set up and is no longer so.
+
+        One that is off is no `InstrumentFault`, since reconnecting would switch it on again.
+        """
         if not self._is_set_up:
             return
         if (found := self._restore_limit(self._held_limit)) is not None:
@@ -227,7 +230,7 @@ class Channel:
             )
         self._source.confirm_settings(self._settings)
         if not self._is_on():
-            raise InstrumentFault(f"{self._name} has been switched off")
+            raise BenchError(f"{self._name} has been switched off, and labctl leaves it so")
 
     def _read_limit(self) -> float | None:
         if self._limit is None or not self._source.can_read(self._limit):

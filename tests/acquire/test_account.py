@@ -44,7 +44,7 @@ def account():
 
 
 def reaches(state):
-    return wait_for(lambda: (found := account()).state == state and found)
+    return wait_for(lambda: (found := account()).state == state and found, seconds=30)
 
 
 @contextmanager
@@ -133,7 +133,7 @@ def test_a_holder_that_finds_its_heaters_zeroed_does_not_heat_again(when, monkey
         set_volts(np.maximum(volts() - 0.8, 0))
         return read(self, outputs)
 
-    with driving(retry_wait_s=0.01) as bench:
+    with driving(retry_wait_s=0.01, recover_s=5.0) as bench:
         set_volts(volts() * 0.8 * (when == "in a slow ramp"))
         since = len(history()) - 1
         monkeypatch.setattr(FileSupply, "read", falling)

@@ -206,7 +206,8 @@ def test_the_page_keeps_the_users_place_and_knows_when_its_buttons_are_dead(page
         page.wait_for_selector("body.offline #offline", timeout=10_000)
         labctl.make_safe("sim:slow")
         server.send_signal(signal.SIGCONT)
-        page.wait_for_selector("body:not(.offline) #answer.refused >> text=It did not start")
+        page.wait_for_selector("body:not(.offline) #answer:not(:has-text('…'))")
+        assert "It did not start" in page.inner_text("#answer")
         assert labctl.runs() == []
         press(page, "Start queue")
         page.wait_for_selector("#answer >> text=The queue has started")

@@ -94,7 +94,7 @@ def test_a_cut_link_leaves_the_heaters_unknown_until_they_are_safe_whatever_else
         after_storing(monkeypatch, 2, lambda: faults.rates.update(disconnect=1))
         with ThreadPoolExecutor() as pool:
             work = pool.submit(labctl.queue, [SMALL], "bench.toml", check_drift=False)
-            text = wait_for(lambda: "Reconnecting" in (text := shown()) and text, seconds=60)
+            text = wait_for(lambda: "Reconnecting" in (text := shown()) and text, seconds=30)
             assert "Unknown." in text and "stalled" in text and "left" not in text
             assert str(work.exception()).startswith(MAY_BE_ON)
 

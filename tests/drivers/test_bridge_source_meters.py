@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 import pytest
 
-from drivers import ConfigError, InstrumentFault
+from drivers import BenchError, ConfigError, InstrumentFault
 from drivers.bank import HeaterBank
 from drivers.bridge.values import is_rounded
 from drivers.limits import Limits
@@ -237,8 +237,10 @@ def test_a_change_at_the_panel_is_seen_at_the_next_step(change, cause, step):
         drive(bank, 0)
         vars(smu.output).update({name: copy(value) for name, value in change.items()})
         steps = {"rise": lambda: drive(bank, 1), "read": bank.read, "check": bank.check}
-        with pytest.raises(InstrumentFault, match=cause):
+        with pytest.raises(BenchError, match=cause) as caught:
             steps[step]()
+        is_retried = isinstance(caught.value, InstrumentFault)
+        assert is_retried != ("is_on" in change)
     assert smu.output.levels["VOLT"] == 0
     assert smu.output.limits["CURR"] == 0.008
 
