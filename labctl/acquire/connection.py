@@ -184,6 +184,8 @@ class Connection:
             self.hold.show(paused=request is not None, paused_for=request)
             return True
         if self._is_resting:
+            self.hold.confirm_end_of_pause()
+            self._checkpoint()
             self._is_resting = False
             self.hold.show(paused=False, rest=None)
         if not self._has_checked_limits:

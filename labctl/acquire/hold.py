@@ -181,6 +181,12 @@ class Hold:
         """The name of the request, while `labctl pause` is in force."""
         return self._record.pause_request()
 
+    def confirm_end_of_pause(self) -> None:
+        """The request also goes if the state folder is being deleted, and that is a stop."""
+        time.sleep(_LOOK_S)
+        with self._changing:
+            self._keep_lock()
+
     def wait_while_paused(self) -> None:
         """Between two connections, return once no pause is in force, or raise `Stopped`."""
         self.raise_if_stopped()

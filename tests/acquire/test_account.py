@@ -124,6 +124,18 @@ def test_a_holder_whose_lock_is_deleted_stops_but_the_spare_ones_may_go():
     assert account().zero.is_measured
 
 
+@posix_only
+def test_deleting_the_state_folder_does_not_end_a_pause():
+    with driving() as bench:
+        labctl.pause()
+        reaches("paused")
+        since = len(history())
+        shutil.rmtree("state", ignore_errors=True)
+        with pytest.raises(labctl.Stopped, match="was deleted"):
+            bench.count(0.01)
+    assert not np.any([values for _, values in history()[since:]])
+
+
 @pytest.mark.parametrize("when", ["counting", "idle", "in a slow ramp"])
 def test_a_holder_that_finds_its_heaters_zeroed_does_not_heat_again(when, monkeypatch):
     monkeypatch.setattr(connecting, "_IDLE_S", 0.0)
