@@ -308,7 +308,7 @@ class Sequence(RuleBasedStateMachine):
         self._start("queue", place, wait_s)
 
     @rule(place=places, wait_s=waits)
-    def align(self, place, wait_s):
+    def start_aligning(self, place, wait_s):
         self._start("align", place, wait_s)
 
     def _start(self, command, place, wait_s):
@@ -340,7 +340,7 @@ class Sequence(RuleBasedStateMachine):
             assert "`labctl safe` was given" not in shown["answer"], "a later start was cancelled"
 
     @rule(place=places)
-    def add(self, place):
+    def enqueue(self, place):
         if place == "terminal":
             with suppress(labctl.InputError, ValueError):
                 labctl.queue(["e.toml"], "bench.toml", start=False, progress=False)
@@ -380,7 +380,7 @@ class Sequence(RuleBasedStateMachine):
                 lab.must_be_off_since = time.time()
 
     @rule(place=st.sampled_from(["page", "terminal", "another state folder"]))
-    def safe(self, place):
+    def ask_for_safety(self, place):
         lab = self.lab
         self.count("safe")
         if place == "page":
@@ -421,21 +421,23 @@ class Sequence(RuleBasedStateMachine):
         self.count("cut a link")
         self.lab.cut.add(link)
 
-    @rule()
-    def mend(self):
+    @rule(seconds=st.sampled_from([0.0, 1.0]))
+    def mend(self, seconds):
         self.count("mend and thaw")
         self.lab.mend()
+        self.lab.watch(seconds)
 
     @rule(volts=st.sampled_from([6.0, 3.0, WIDEST_V]))
     def edit_a_limit(self, volts):
         self.count("edit a limit")
         self.lab.set_limit(volts)
 
-    @rule()
-    def clean_the_state_folder(self):
+    @rule(part=st.sampled_from(["", "locks"]))
+    def clean_the_state_folder(self, part):
+        self._get_to_work()
         self.count("clean the state folder")
         guardians()
-        shutil.rmtree(os.environ["LABCTL_STATE_DIR"], ignore_errors=True)
+        shutil.rmtree(Path(os.environ["LABCTL_STATE_DIR"], part), ignore_errors=True)
 
     @rule(seconds=st.sampled_from([1.0, 4.0]))
     def wait(self, seconds):
@@ -460,16 +462,22 @@ class Sequence(RuleBasedStateMachine):
 
 
 @contextmanager
-def _lab(browser):
+def _lab(browser, checks_drift):
     with ExitStack() as stack:
-        lab = Lab(stack.enter_context(repeatable_bench()), new_page(browser))
+        bench = stack.enter_context(repeatable_bench())
+        if not checks_drift:
+            del bench.tables["meters"]
+        lab = Lab(bench, new_page(browser))
         stack.callback(lab.close)
         lab.serve()
         yield lab
 
 
 def run_sequences(browser, sequences, steps, first_seed):
-    """Run them in the working folder, and return what was done and seen, as a tally."""
+    """Run them in the working folder, and return what was done and seen, as a tally.
+
+    With an odd seed, the bench has a laser, with which the queue checks for drift.
+    """
     chosen = settings(
         max_examples=sequences,
         stateful_step_count=steps,
@@ -478,7 +486,7 @@ def run_sequences(browser, sequences, steps, first_seed):
         deadline=None,
         database=None,
     )
-    with _lab(browser) as lab:
+    with _lab(browser, checks_drift=first_seed % 2) as lab:
 
         @seed(first_seed)
         class Seeded(Sequence):
