@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from filelock import Timeout
@@ -14,7 +15,7 @@ from filelock import Timeout
 from drivers import BenchError, Device
 from labctl.acquire.bench import powering_devices
 from labctl.acquire.claims import Claim, Patience, Role, show_progress
-from labctl.files.locks import HeldLock, state_folder
+from labctl.files.locks import HeldLock, despite_readers, state_folder
 from labctl.store.instrument_files import InstrumentFiles, Zero, read_words
 
 log = logging.getLogger(__name__)
@@ -208,7 +209,7 @@ class BenchLock:
             with suppress(OSError):
                 scratch = path.with_suffix(f".{os.getpid()}")
                 scratch.write_text(repr(time.time()), encoding="utf-8")
-                scratch.replace(path)
+                despite_readers(partial(scratch.replace, path))
 
     def is_cancelled(self, started_at: float) -> bool:
         """Whether that has been done since `started_at`, in seconds since 1970."""

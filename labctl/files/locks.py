@@ -3,11 +3,15 @@
 import os
 import sys
 import tempfile
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from filelock import FileLock
 from platformdirs import user_state_path
+
+_RETRIES, _RETRY_S = 20, 0.01
 
 
 def state_folder(name: str = "locks") -> Path:
@@ -40,6 +44,16 @@ def spare_folder() -> Path | None:
         if folder.lstat().st_uid == os.geteuid():
             return folder
     return None
+
+
+def despite_readers(change: Callable[[], object]) -> None:
+    """Delete or replace a file. Windows refuses that while another process is reading it."""
+    for _ in range(_RETRIES if sys.platform == "win32" else 0):
+        with suppress(PermissionError):
+            change()
+            return
+        time.sleep(_RETRY_S)
+    change()
 
 
 def _file_lock(path: Path, timeout_s: float) -> FileLock:

@@ -11,13 +11,14 @@ Each holder has these files in the folder `holders` of the state folder:
 import os
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Literal
 from uuid import uuid4
 
 from pydantic import BaseModel, Field, ValidationError
 
-from labctl.files.locks import is_locked, state_folder
+from labctl.files.locks import despite_readers, is_locked, state_folder
 from labctl.store.instrument_files import InstrumentFiles, Zero, read_words
 
 Request = Literal["stop", "pause"]
@@ -160,7 +161,7 @@ class Holder(BaseModel, frozen=True):
 
     def take_back(self, request: Request) -> None:
         """Withdraw that request."""
-        self.path(request).unlink(missing_ok=True)
+        despite_readers(partial(self.path(request).unlink, missing_ok=True))
 
     def is_asked(self, request: Request) -> bool:
         """Whether that request stands."""
@@ -170,13 +171,13 @@ class Holder(BaseModel, frozen=True):
         """Replace its record in one step."""
         scratch = self.path("new")
         scratch.write_text(self.model_dump_json(), encoding="utf-8")
-        scratch.replace(self.path("json"))
+        despite_readers(partial(scratch.replace, self.path("json")))
 
     def remove(self, keep_record: bool = False) -> None:
         """Delete its files."""
         for suffix in ("stop", "pause", "new", "lock", *["json"] * (not keep_record)):
             with suppress(OSError):
-                self.path(suffix).unlink()
+                despite_readers(self.path(suffix).unlink)
 
 
 def holders() -> list[Holder]:

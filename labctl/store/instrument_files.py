@@ -15,17 +15,14 @@ spare folder has a copy of each.
 """
 
 import os
-import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from labctl.files.locks import is_locked, made, spare_folder
-
-# Windows refuses to delete a file for the instant in which another process reads it.
-_WRITE_TRIES, _WRITE_AGAIN_S = 3, 0.01
+from labctl.files.locks import despite_readers, is_locked, made, spare_folder
 
 
 class Zero(BaseModel, frozen=True):
@@ -64,7 +61,10 @@ class InstrumentFiles:
         refusal = None
         for path in self.paths(suffix):
             try:
-                _write(path, text)
+                made(path.parent)
+                # The file may be another account's, which can be replaced but not written.
+                despite_readers(partial(path.unlink, missing_ok=True))
+                path.write_text(text, encoding="utf-8", errors="replace")
             except OSError as error:
                 if not self.is_copy(path):
                     refusal = error
@@ -79,7 +79,7 @@ class InstrumentFiles:
         """Delete those that can be deleted."""
         for path in self.paths(suffix):
             with suppress(OSError):
-                path.unlink()
+                despite_readers(path.unlink)
 
     def exist(self, suffix: str) -> bool:
         """Whether any is there."""
@@ -135,20 +135,6 @@ class InstrumentFiles:
         """For each source. The folders disagree if a process had another state folder."""
         marks = [*self.paths(".powered"), *self.paths(".zero")]
         return [_newest([m for m in marks if m.stem == stem.name]) for stem in self.stems]
-
-
-def _write(path: Path, text: str) -> None:
-    made(path.parent)
-    for tries_left in reversed(range(_WRITE_TRIES)):
-        try:
-            # The file may be another account's, which can be replaced but not written.
-            path.unlink(missing_ok=True)
-            path.write_text(text, encoding="utf-8", errors="replace")
-            return
-        except PermissionError:
-            if not tries_left:
-                raise
-            time.sleep(_WRITE_AGAIN_S)
 
 
 def _newest(paths: Sequence[Path]) -> Path | None:
