@@ -212,7 +212,8 @@ def test_what_an_earlier_release_stored_without_a_sync_gets_its_whole_dark_count
     sql("labctl.db", f"UPDATE calibrations SET content = {older}")
     assert darks(labctl.run(wanted(200, schedule="compact"), tagger)) == pytest.approx(2 * once)
     older = "json_remove(bench, '$.settings.detector.herald_channels')"
-    sql("labctl.db", f"UPDATE setups SET bench = {older}")
+    unstated = "json_remove(versions, '$.schema')"
+    sql("labctl.db", f"UPDATE setups SET bench = {older}, versions = {unstated}")
     assert darks(labctl.analyze(2, samples=0)) == pytest.approx(4 * once)
     assert darks(labctl.analyze(1, samples=0)) == pytest.approx(once)
 
