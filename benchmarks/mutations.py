@@ -261,6 +261,13 @@ DELETIONS = [
         "guardian_is_tried_again",
     ),
     Deletion(
+        "a late guardian's respect for the next holder",
+        "labctl/acquire/guardian/__main__.py",
+        "if _has_next_holder(holder, lock):",
+        "if False:",
+        "ready_too_late",
+    ),
+    Deletion(
         "the stop at a breakpoint",
         "labctl/acquire/connection.py",
         "if is_at_a_breakpoint() else",

@@ -246,9 +246,11 @@ class Lab:
         self.mend()
         self.wait_for_answer()
         self.watch(120, lambda shown: not self.commands() and not guardians())
-        assert self.watch(60, lambda shown: shown["state"] == "safe")["state"] == "safe"
+        shown = self.watch(60, lambda shown: shown["state"] == "safe")
+        assert shown["state"] == "safe", shown
         for check in (self.check_claims, self.check_limits, self.check_counts):
             check()
+        self.tally["sequences"] += 1
         for terminal in self.terminals:
             terminal.wait()
         self.set_limit(WIDEST_V)
@@ -288,7 +290,6 @@ class Sequence(RuleBasedStateMachine):
 
     @initialize(how=st.sampled_from(["queue", "align", "idle"]), place=places)
     def begin(self, how, place):
-        self.lab.tally["sequences"] += 1
         self.lab.steps = []
         if not any(entry.is_unfinished for entry in labctl.queued()):
             labctl.queue(["e.toml"] * 2, "bench.toml", start=False, progress=False)

@@ -16,6 +16,7 @@ import labctl
 from drivers import BenchError
 from labctl.acquire import lock, rescue
 from labctl.acquire.bench import load_bench
+from labctl.acquire.claims import is_running
 from labctl.acquire.guardian import launch
 from labctl.acquire.lowered_limits import LimitsLowered
 from labctl.api import connecting
@@ -309,6 +310,38 @@ def test_a_guardian_is_tried_again_and_shown_as_missing_until_it_is_back(monkeyp
         second.suspend()
         wait_for(lambda: guardians() not in ([], [second]), seconds=60)
         assert second not in guardians()
+
+
+SLOW_START = """
+import os, time
+open("starting", "w").write(str(os.getpid()))
+while not os.path.exists("go on"):
+    time.sleep(0.02)
+"""
+
+
+@pytest.mark.parametrize("is_taken", [True, False])
+def test_a_guardian_that_gets_ready_too_late_leaves_the_bench_to_its_next_holder(is_taken):
+    bench = load_bench(own_bench())
+    next_holder = lock.BenchLock(bench.devices.values(), bench.name)
+    with holding(WAIT) as script:
+        (first,) = guardians()
+        write("site/sitecustomize.py", SLOW_START)
+        first.kill()
+        number = wait_for(lambda: Path("starting").exists() and Path("starting").read_text())
+        late = psutil.Process(int(number))
+        script.kill()
+        script.wait()
+        try:
+            if is_taken:
+                next_holder.acquire("a test")
+            Path("go on").touch()
+            wait_for(lambda: not is_running(late))
+        finally:
+            Path("go on").touch()
+            next_holder.release()
+    assert volts().any() == is_taken
+    assert account().state == ("unknown" if is_taken else "idle")
 
 
 def test_a_breakpoint_zeroes_the_heaters_after_the_time_out():

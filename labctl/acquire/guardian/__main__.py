@@ -28,6 +28,8 @@ _LOOK_S = 0.1
 _LOOKS_FOR_A_SIGN = 5
 # A port may stay busy, or a cable loose, for a while after its holder has gone.
 _KEEP_TRYING_S = 30.0
+# The lock of a killed process may outlast it for a moment.
+_LOCK_FREED_WITHIN_S = 2.0
 
 
 def main(folder: Path) -> None:
@@ -42,6 +44,8 @@ def main(folder: Path) -> None:
     pulse = Pulse(folder / "pulse")
     with closing(pulse.memory):
         lock.guard()
+        if _has_next_holder(holder, lock):
+            return
         pulse.guardian = os.getpid()
         timeout_s = orders.bench.acquisition.hang_timeout_s
         trouble = _watch(holder, pulse, lock, timeout_s) if holder else "died"
@@ -69,6 +73,21 @@ def _bench(orders: Orders) -> Bench:
     with suppress(Exception):
         return build_bench(document, orders.name, without=("detector", "meters"))
     return build_bench(document, orders.name)
+
+
+def _has_next_holder(holder: psutil.Process | None, lock: BenchLock) -> bool:
+    """Whether the holder died while this replacement was starting, and another has the bench.
+
+    One that comes after `lock.guard` waits for this process instead.
+    """
+    if holder is not None and is_running(holder):
+        return False
+    deadline = time.monotonic() + _LOCK_FREED_WITHIN_S
+    while lock.files.locked(".lock"):
+        if time.monotonic() > deadline:
+            return True
+        time.sleep(_LOOK_S)
+    return False
 
 
 def _watch(holder: psutil.Process, pulse: Pulse, lock: BenchLock, timeout_s: float) -> str:
