@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from importlib.util import cache_from_source
 from pathlib import Path
 from typing import NamedTuple
 
@@ -455,7 +456,7 @@ DELETIONS = [
 def first_failure(copy, tests):
     """The name of the first of those tests that fails, or None."""
     command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", "-rf", "-m", "", "-k", tests]
-    environment = os.environ | {"PYTHONPATH": str(copy), "PYTHONDONTWRITEBYTECODE": "1"}
+    environment = os.environ | {"PYTHONPATH": str(copy)}
     done = subprocess.run(command, cwd=copy, env=environment, capture_output=True, text=True)
     if done.returncode == 0:
         return None
@@ -465,16 +466,22 @@ def first_failure(copy, tests):
     return failed[0].partition("::")[2].partition(" - ")[0]
 
 
+def replace_source(path, text):
+    path.write_text(text, encoding="utf-8")
+    # Python would take the old bytecode for a file of the same size, written in the same second.
+    Path(cache_from_source(path)).unlink(missing_ok=True)
+
+
 def caught_by(copy, deletion):
     path = copy / deletion.file
     whole = path.read_text(encoding="utf-8")
     if whole.count(deletion.old) != 1:
         sys.exit(f"{deletion.file} does not have {deletion.old!r} exactly once")
-    path.write_text(whole.replace(deletion.old, deletion.new), encoding="utf-8")
+    replace_source(path, whole.replace(deletion.old, deletion.new))
     try:
         return first_failure(copy, deletion.tests)
     finally:
-        path.write_text(whole, encoding="utf-8")
+        replace_source(path, whole)
 
 
 def main(words):

@@ -71,6 +71,7 @@ def test_resistances_that_are_too_high_are_found_at_a_low_drive(cli):
     with emulated(SMALL) as bench:
         labctl.import_calibration(table_of(bench.table.specimen, 1.5), "bench.toml")
         labctl.adopt_calibration("last")
+        rewrite(bench, recover_s=1.0)
         done = cli("run", experiment_file("e.toml", 2, 1), "--bench", "bench.toml")
         assert_within_limits_and_safe(bench)
         assert source_of(bench).highest[0].max() <= 11 / 4
