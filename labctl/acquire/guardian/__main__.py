@@ -49,6 +49,7 @@ def main(folder: Path) -> None:
         pulse.guardian = os.getpid()
         timeout_s = orders.bench.acquisition.hang_timeout_s
         trouble = _watch(holder, pulse, lock, timeout_s) if holder else "died"
+        lock.retake_lost()
         # A replacement may have got ready only after another process had made the bench safe.
         if pulse.stage in (Stage.STARTING, Stage.SAFE) or lock.sources.zero() is not None:
             return
@@ -98,8 +99,8 @@ def _watch(holder: psutil.Process, pulse: Pulse, lock: BenchLock, timeout_s: flo
             break
         time.sleep(_LOOK_S)
         pulse.looks += 1
-        lock.retake_lost()
         if look % _LOOKS_FOR_A_SIGN == 0:
+            lock.retake_lost()
             lock.show_progress()
         passed_s, looked_at = time.monotonic() - looked_at, time.monotonic()
         trouble = watch.trouble(min(passed_s, LONGEST_LOOK_S), lock.asked_to_stop)
