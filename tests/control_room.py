@@ -59,7 +59,7 @@ def press(page, text):
 def queue_first_experiment(page):
     """In a working folder without a database, as a new user would. Returns the seconds taken."""
     started = time.monotonic()
-    experiment_file(top='shots = 200\nschedule = "compact"')
+    experiment_file(top='shots = 20000\nschedule = "compact"')
     with watching("--control", "--bench", "sim:ideal") as (_, url, token):
         page.goto(f"{url}#token={token}")
         press(page, "Add to queue")
