@@ -245,4 +245,9 @@ class Channel:
         if is_same(found, limit):
             return None
         self._source.set(self._limit, limit)
+        if not is_same(self._source.number(self._limit), limit):
+            raise InstrumentFault(
+                f"{self._name} had its {self._model.response} limit changed from "
+                f"{limit:g} to {found:g} ({self._limit}), and does not take it back"
+            )
         return found

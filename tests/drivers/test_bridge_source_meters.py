@@ -270,6 +270,17 @@ def test_a_limit_that_an_unknown_driver_resets_is_put_back_and_named(unknown_dri
     assert (smu.output.volts[-1], smu.output.limits["VOLT"]) == (0, 5)
 
 
+def test_a_limit_that_cannot_be_put_back_is_not_said_to_be():
+    smu = Keithley2400()
+    with served(smu, K2400) as (table, _), one_heater(table) as bank:
+        drive(bank, 0)
+        smu.output.limits["CURR"] = 1.0
+        smu.output.set_limit = lambda quantity, value: None
+        with pytest.raises(InstrumentFault, match="does not take it back"):
+            drive(bank, 1)
+    assert max(smu.output.volts) == 0
+
+
 def test_an_old_set_point_that_stays_is_not_switched_on(unknown_driver):
     smu = Keithley2400()
     smu.output.set_level = lambda quantity, value: None

@@ -1,8 +1,10 @@
 """The vendors' own clients against the emulators. They come with the extra `vendor-clients`."""
 
 import os
+import time
 from contextlib import closing
 from importlib import import_module
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -65,7 +67,7 @@ def test_labctl_sends_a_qontrol_the_frames_that_the_vendors_client_does():
 
 
 @needs_pty
-def test_s15lib():
+def test_s15lib(monkeypatch):
     instruments = client("S15lib.instruments")
     with emulated(pty=True) as bench:
         bench.table.positions["laser"] = 8
@@ -79,9 +81,13 @@ def test_s15lib():
                 b"TTL",
                 1000,
             )
-            assert counter.get_counts(0.4) == tuple(emulator.edges)
-            emulator.edges[:] = 0
-            *singles, p13, p14, p23, p24 = counter.get_counts_and_coincidences(0.4)
+            with monkeypatch.context() as patch:
+                # It also gives up on counts that are 0.1 s late, so its clock is slowed.
+                slow = SimpleNamespace(time=lambda: time.time() / 20, sleep=time.sleep)
+                patch.setattr(instruments.usb_counter_fpga, "time", slow)
+                assert counter.get_counts(0.4) == tuple(emulator.edges)
+                emulator.edges[:] = 0
+                *singles, p13, p14, p23, p24 = counter.get_counts_and_coincidences(0.4)
             assert singles == emulator.edges.tolist()
             assert 0 < p13 + p14 + p23 + p24 < sum(singles)
             emulator.edges[:], emulator.pulse_ps, counter._com.timeout = 0, 2000, 0.3
