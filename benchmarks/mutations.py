@@ -262,6 +262,13 @@ DELETIONS = [
         "guardian_is_tried_again",
     ),
     Deletion(
+        "patience with a guardian that starts slowly",
+        "labctl/acquire/guardian/launch.py",
+        "signs = (is_ready, self._pulse.looks)",
+        "signs = (False, self._pulse.looks)",
+        "takes_to_start_is_no_silence",
+    ),
+    Deletion(
         "a late guardian's respect for the next holder",
         "labctl/acquire/guardian/__main__.py",
         "if _has_next_holder(holder, lock):",

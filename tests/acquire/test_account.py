@@ -344,6 +344,24 @@ def test_a_guardian_that_gets_ready_too_late_leaves_the_bench_to_its_next_holder
     assert account().state == ("unknown" if is_taken else "idle")
 
 
+def test_the_time_that_a_guardian_takes_to_start_is_no_silence(monkeypatch):
+    started = []
+    monkeypatch.setattr(launch, "start_detached", lambda *given: started.append(given))
+    monkeypatch.setattr(launch.Guardian, "running", True)
+    monkeypatch.setattr(launch, "GUARDIAN_PATIENCE_S", 0.01)
+    guardian = launch.Guardian(load_bench(own_bench()), [], None, Path("locks"))
+    guardian.start()
+    time.sleep(0.05)
+    guardian.beat()
+    # It says that it is ready a moment before its first look.
+    guardian._pulse.guardian = 1
+    guardian.wait_until_ready(lambda: None)
+    is_missing = guardian.beat()
+    guardian.finish(hand_over=False)
+    assert not is_missing
+    assert len(started) == 1
+
+
 def test_a_breakpoint_zeroes_the_heaters_after_the_time_out():
     own_bench(hang_timeout_s=1.5)
     with holding("breakpoint()", WAIT) as script:

@@ -46,7 +46,7 @@ class Guardian:
         self._bank = bench.chip.bank if isinstance(bench.chip, HeaterChip) else None
         self._stage, self._silent_s = Stage.STARTING, IDLE
         self._using_pulse, self._starting = threading.RLock(), threading.RLock()
-        self._looks, self._looked_at, self._unheard_s = 0.0, time.monotonic(), 0.0
+        self._signs, self._looked_at, self._unheard_s = (False, 0.0), time.monotonic(), 0.0
         self._retry_at, self._is_being_replaced = 0.0, False
         if self._bank:
             self._bank.report_sent(self._note_sent)
@@ -134,11 +134,13 @@ class Guardian:
             if self._pulse is None:
                 return False
             self._pulse.beats += 1
-            looks, now = self._pulse.looks, time.monotonic()
+            is_ready, now = bool(self._pulse.guardian), time.monotonic()
+            # Getting ready is a sign of life too: a slow start must not count as silence.
+            signs = (is_ready, self._pulse.looks)
             passed_s = min(now - self._looked_at, LONGEST_LOOK_S)
-            self._unheard_s = self._unheard_s + passed_s if looks == self._looks else 0.0
-            self._looks, self._looked_at = looks, now
-            return bool(self._pulse.guardian)
+            self._unheard_s = self._unheard_s + passed_s if signs == self._signs else 0.0
+            self._signs, self._looked_at = signs, now
+            return is_ready
 
     def _replace(self) -> None:
         if not self._is_being_replaced:
