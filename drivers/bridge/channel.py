@@ -223,11 +223,8 @@ class Channel:
         """
         if not self._is_set_up:
             return
-        if (found := self._restore_limit(self._held_limit)) is not None:
-            raise InstrumentFault(
-                f"{self._name} had its {self._model.response} limit changed from "
-                f"{self._held_limit:g} to {found:g} ({self._limit}), and labctl has put it back"
-            )
+        if change := self._restore_limit(self._held_limit):
+            raise InstrumentFault(f"{change}, and labctl has put it back")
         self._source.confirm_settings(self._settings)
         if not self._is_on():
             raise BenchError(f"{self._name} has been switched off, and labctl leaves it so")
@@ -237,17 +234,18 @@ class Channel:
             return None
         return self._source.number(self._limit)
 
-    def _restore_limit(self, limit: float | None) -> float | None:
-        """If the limit is not `limit`, put it back at once, and return what it had become."""
+    def _restore_limit(self, limit: float | None) -> str | None:
+        """If the limit is not `limit`, put it back at once, and say how it had changed."""
         if self._limit is None or limit is None:
             return None
         found = self._source.number(self._limit)
         if is_same(found, limit):
             return None
         self._source.set(self._limit, limit)
+        change = (
+            f"{self._name} had its {self._model.response} limit changed from "
+            f"{limit:g} to {found:g} ({self._limit})"
+        )
         if not is_same(self._source.number(self._limit), limit):
-            raise InstrumentFault(
-                f"{self._name} had its {self._model.response} limit changed from "
-                f"{limit:g} to {found:g} ({self._limit}), and does not take it back"
-            )
-        return found
+            raise InstrumentFault(f"{change}, and does not take it back")
+        return change
