@@ -3,7 +3,7 @@
     python benchmarks/sequences.py [SEQUENCES] [LABS] [SEED]
 
 The sequences are shared among that many labs, which run side by side, each with a seed of its own.
-tests/sequences.py has the steps and the invariants. It fails if an invariant does.
+tests/sequences.py has the steps, and tests/watched_lab.py the invariants, any of which can fail it.
 """
 
 import contextlib
