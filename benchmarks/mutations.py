@@ -362,9 +362,16 @@ DELETIONS = [
     Deletion(
         "the page's own clock for its age",
         "labctl/display/templates/refresh.js",
-        "hasFailed || ageMs > staleMs()",
-        "hasFailed",
-        "knows_when_its_buttons_are_dead",
+        "ageMs > staleMs() || ",
+        "",
+        "page_adds_its_own_age",
+    ),
+    Deletion(
+        "the age of the holder's record on the page",
+        "labctl/display/templates/refresh.js",
+        " || isOldRecord",
+        "",
+        "page_adds_its_own_age",
     ),
     Deletion(
         "one act for a double click",

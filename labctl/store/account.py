@@ -48,6 +48,11 @@ class Account:
         return self.holder is not None and self.holder.silent_s() > STALE_S
 
     @property
+    def age_s(self) -> float:
+        """The age of the live holder's record, if the state rests on one. Otherwise 0."""
+        return 0.0 if self.holder is None or self.state == "unknown" else self.holder.silent_s()
+
+    @property
     def version(self) -> str:
         """A text that changes whenever a statement about the bench's state may stop being true."""
         name = self.holder.name if self.holder else ""

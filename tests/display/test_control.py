@@ -165,6 +165,23 @@ def test_a_new_folder_queues_and_finishes_its_first_experiment(page):
     assert page.locator("#queue .tag.done").count() == 1
 
 
+@pytest.mark.slow
+def test_the_page_adds_its_own_age_to_that_of_the_holders_record(page):
+    is_grey = """([pageMs, recordS]) => {
+      shownAt = Date.now() - pageMs;
+      document.getElementById("bench").dataset.ageS = recordS;
+      showAge();
+      return document.body.classList.contains("offline");
+    }"""
+    with labctl.connect("sim:ideal"), watching() as (_, url, _):
+        page.goto(url)
+        page.wait_for_function("() => document.getElementById('bench').dataset.ageS > 0")
+        assert not page.evaluate(is_grey, [1300, 0.4])
+        assert not page.evaluate(is_grey, [300, 1.4])
+        assert page.evaluate(is_grey, [1300, 1.4])
+        assert page.evaluate(is_grey, [2100, 0])
+
+
 @posix_only
 @pytest.mark.slow
 def test_the_page_keeps_the_users_place_and_knows_when_its_buttons_are_dead(page):

@@ -72,6 +72,11 @@ def test_rates_are_not_shown_as_live_unless_they_are(given, word):
     assert found.state().word == word and found.state().level != "good"
 
 
+def test_a_state_that_is_unknown_does_not_age_so_the_buttons_stay_live():
+    assert room_under(silent_s=1.0).account.age_s >= 1.0
+    assert room_under("unknown", silent_s=60).account.age_s == 0
+
+
 def test_an_instrument_that_hangs_is_shown(monkeypatch):
     monkeypatch.setattr(room, "_LATE_S", 1)
     with (

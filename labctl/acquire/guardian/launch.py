@@ -24,8 +24,9 @@ log = logging.getLogger(__name__)
 
 _READY_WITHIN_S = 120.0
 _POLL_S = 0.01
-# A guardian that is silent for this long is shown as missing.
-_MISSED_S = 1.5
+# A guardian that is silent for this long is shown as missing. The page may lag by 2 s more, and
+# must be true within 3 s.
+_MISSED_S = 0.6
 _RETRY_S = 2.0
 
 

@@ -4,6 +4,8 @@ const pause = (ms) => new Promise((done) => setTimeout(done, ms));
 const pollMs = () => Number(document.body.dataset.pollMs);
 // The page goes grey when what it shows is older than this.
 const staleMs = () => Math.max(2000, 4 * pollMs());
+// It also goes grey when the holder's record is older than this, counting its age at the server.
+const STALE_RECORD_MS = 2600;
 const GIVE_UP_MS = 20000;
 // When the text that is shown was asked for.
 let shownAt = Date.now();
@@ -70,7 +72,9 @@ async function poll() {
 
 function showAge() {
   const ageMs = Date.now() - shownAt;
-  const isStale = hasFailed || ageMs > staleMs();
+  const bench = document.getElementById("bench");
+  const isOldRecord = bench !== null && ageMs + 1000 * bench.dataset.ageS > STALE_RECORD_MS;
+  const isStale = hasFailed || ageMs > staleMs() || isOldRecord;
   document.getElementById("offline").hidden = !isStale;
   document.getElementById("age").textContent = Math.round(ageMs / 1000);
   document.body.classList.toggle("offline", isStale);
@@ -101,7 +105,7 @@ async function followFigures() {
   }
 }
 
-setInterval(showAge, 200);
+setInterval(showAge, 100);
 document.addEventListener("visibilitychange", showAge);
 addEventListener("DOMContentLoaded", followText);
 followFigures();
