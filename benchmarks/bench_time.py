@@ -18,9 +18,9 @@ import numpy as np
 from scipy.stats import unitary_group
 
 import labctl
-from labctl.acquire.bench import build_bench
+from labctl.bench.bench import build_bench
 from labctl.files.settings import Document
-from sim_backend.instruments import SimulatedSwitch
+from sim_backend.chip.instruments import SimulatedSwitch
 from sim_backend.presets import preset
 
 CASE = sys.argv[1]

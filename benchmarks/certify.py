@@ -22,7 +22,7 @@ from labctl.experiment import build_schedule
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Options, reconstruct
 from sim_backend.presets import realistic
-from tests.hidden import (
+from tests.support.hidden import (
     BELL,
     LABELS,
     PARTIES,
@@ -33,7 +33,7 @@ from tests.hidden import (
     wanted,
     with_noise,
 )
-from tests.least_variance import least_variance
+from tests.support.least_variance import least_variance
 
 NOON = {"amplitudes": {"2,0": 1, "0,2": 1}}
 RUNS = 1000

@@ -34,10 +34,10 @@ from labs import (
 )
 
 import labctl
-from labctl.display.words import toml_lines
-from labctl.store.database import Database
-from labctl.store.liveness import live
+from labctl.display.text.words import toml_lines
 from labctl.store.runs import RunStore
+from labctl.store.sqlite.database import Database
+from labctl.store.sqlite.liveness import live
 
 RUNS = 20
 

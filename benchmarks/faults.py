@@ -32,7 +32,7 @@ from labs import (
     true_rho_hw,
 )
 
-from labctl.acquire.caveats import caveats_of
+from labctl.program.caveats import caveats_of
 from sim_backend.lab import declared_buckets
 
 FAULTS_OF_A_KIND, REPEATS, TRIES = 5, 4, 30

@@ -17,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from playwright.sync_api import sync_playwright
 
-from tests.control_room import launch_chromium, new_page, queue_first_experiment
+from tests.support.control_room import launch_chromium, new_page, queue_first_experiment
 
 
 def main(folders=20):

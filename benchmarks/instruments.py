@@ -17,16 +17,16 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import numpy as np
 
 import labctl
-from drivers.limits import Pace
-from drivers.outputs import Outputs, zero_all
-from drivers.pulses import PulseCounter
-from drivers.tag_rules import TagRules
+from drivers.heating.limits import Pace
+from drivers.heating.outputs import Outputs, zero_all
+from drivers.tags.pulses import PulseCounter
+from drivers.tags.rules import TagRules
 from sim_backend.emulators.tdc1 import CABLES_PS
-from tests.drivers.fake_time_tagger import conditionally_filtered
-from tests.drivers.test_fast_sync import on_the_table
-from tests.emulated import emulated, opened, rewrite, source_of
-from tests.recorded import pulsed_tags
-from tests.support import experiment
+from tests.drivers.tags.test_fast_sync import on_the_table
+from tests.support.builders import experiment
+from tests.support.emulated import emulated, opened, rewrite, source_of
+from tests.support.fake_time_tagger import conditionally_filtered
+from tests.support.recorded import pulsed_tags
 
 
 def calibrated_delays(bench):

@@ -27,7 +27,7 @@ from labctl.experiment import build_schedule
 from labctl.physics.detection import Bucket
 from labctl.physics.state import State
 from labctl.reconstruct import Data
-from sim_backend.statistics import bucket_effects, outcome_probabilities
+from sim_backend.source.statistics import bucket_effects, outcome_probabilities
 
 WHITES = {"pure": 0.0, "2 % white": 0.02, "20 % white": 0.2}
 FIDELITIES = (0.98, 1.0)

@@ -18,15 +18,15 @@ from scipy.stats import unitary_group
 
 import labctl
 from drivers import Exposure
-from drivers.detector import counts_of
-from labctl.acquire.bench import build_bench
-from labctl.acquire.calibration_use import calibrate_from
-from labctl.acquire.program import prepare_program
+from drivers.interfaces.detector import counts_of
+from labctl.bench.bench import build_bench
 from labctl.files.settings import Document
 from labctl.physics import hw
+from labctl.program.calibration_use import calibrate_from
+from labctl.program.program import prepare_program
 from labctl.reconstruct import Data, Options, reconstruct
-from labctl.reconstruct.records import Record
-from sim_backend.detector import sample
+from labctl.reconstruct.counts.records import Record
+from sim_backend.detectors.detector import sample
 from sim_backend.presets import lab
 
 VISIBILITY = 0.9

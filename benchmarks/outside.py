@@ -24,16 +24,16 @@ import states
 
 import labctl
 from drivers import Counts, Setting
-from labctl.acquire.bench import load_bench
-from labctl.acquire.calibration_use import calibrate_from
-from labctl.acquire.program import Program, wire
 from labctl.api.shared import open_store
-from labctl.display.words import toml_lines
+from labctl.bench.bench import load_bench
+from labctl.display.text.words import toml_lines
 from labctl.physics import hw, visible
 from labctl.physics.detection import groups_of
-from labctl.reconstruct.clicks import tally
-from labctl.reconstruct.visible_model import VisibleModel
-from sim_backend.optics import find_optics
+from labctl.program.calibration_use import calibrate_from
+from labctl.program.program import Program, wire
+from labctl.reconstruct.counts.clicks import tally
+from labctl.reconstruct.fitting.visible_model import VisibleModel
+from sim_backend.chip.optics import find_optics
 from sim_backend.presets import outside
 
 SHOTS = [int(each) for each in os.environ.get("SHOTS", "2000,20000,200000").split(",")]

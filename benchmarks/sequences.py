@@ -3,7 +3,7 @@
     python benchmarks/sequences.py [SEQUENCES] [LABS] [SEED]
 
 The sequences are shared among that many labs, which run side by side, each with a seed of its own.
-tests/sequences.py has the steps, and tests/watched_lab.py the invariants, any of which can fail it.
+In tests/support, sequences.py has the steps, and watched_lab.py the invariants that can fail it.
 """
 
 import contextlib
@@ -21,8 +21,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from playwright.sync_api import sync_playwright
 
-from tests.control_room import launch_chromium
-from tests.sequences import run_sequences
+from tests.support.control_room import launch_chromium
+from tests.support.sequences import run_sequences
 
 STEPS = 8
 

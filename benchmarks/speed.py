@@ -22,13 +22,13 @@ import numpy as np
 import labctl
 from calibration import decompose
 from drivers.detection import bucket_sums
-from drivers.tag_rules import TagRules
-from drivers.tags import TagCounter
+from drivers.tags.counting import TagCounter
+from drivers.tags.rules import TagRules
 from labctl.physics import fock
 from labctl.schedules.standard import standard
-from labctl.store.database import Database
 from labctl.store.runs import RunStore
-from sim_backend.statistics import bucket_effects, outcome_probabilities
+from labctl.store.sqlite.database import Database
+from sim_backend.source.statistics import bucket_effects, outcome_probabilities
 
 
 def best(*actions, rounds=7):

@@ -18,7 +18,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from tests.stopping import WAYS, Stops, repeatable_bench
+from tests.support.stopping import WAYS, Stops, repeatable_bench
 
 # These need a program that has got as far as holding the bench.
 NEVER_EARLY = ("paused terminal", "labctl safe", "frozen", "Ctrl-Z")

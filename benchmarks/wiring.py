@@ -29,7 +29,7 @@ from labs import (
 from scipy.stats import unitary_group
 
 import labctl
-from sim_backend.laser import probe_table
+from sim_backend.chip.laser import probe_table
 
 DEFAULT = {"visible-mle": (None, False)}
 SUMS, COUNTS = {"its bucket sums": (None, True)}, {"counts-mle": ("counts-mle", False)}

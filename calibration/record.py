@@ -5,8 +5,8 @@ from typing import Annotated, Final, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
-from calibration.error_terms import ErrorSizes
-from calibration.model import ChipModel
+from calibration.chip.error_terms import ErrorSizes
+from calibration.chip.model import ChipModel
 from drivers import Config
 from drivers.detection import Bucket, Leak
 

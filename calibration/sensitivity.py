@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from calibration.aims import balanced
-from calibration.error_terms import ErrorSizes, ErrorTerms, field_slopes
-from calibration.model import ChipModel
-from calibration.optics import heater_name
+from calibration.chip.aims import balanced
+from calibration.chip.error_terms import ErrorSizes, ErrorTerms, field_slopes
+from calibration.chip.model import ChipModel
+from calibration.mesh.propagation import heater_name
 from calibration.record import Uncertainty
-from drivers.device import Array, Wiring
+from drivers.interfaces.device import Array, Wiring
 
 
 class Sensitivity:

@@ -1,14 +1,14 @@
 """Instrument interfaces and drivers. The names here are public; the submodules are not."""
 
-from drivers.chip import Chip, ChipConfig, Setting
-from drivers.detector import BucketResponse, Counts, Detector, Exposure
-from drivers.device import Config, Device, Setup, Wiring
 from drivers.errors import BenchError, ConfigError, InstrumentFault, LimitError, SpoiledExposure
-from drivers.heaters import HeaterSource, HeaterSourceConfig
+from drivers.interfaces.chip import Chip, ChipConfig, Setting
+from drivers.interfaces.detector import BucketResponse, Counts, Detector, Exposure
+from drivers.interfaces.device import Config, Device, Setup, Wiring
+from drivers.interfaces.heaters import HeaterSource, HeaterSourceConfig
+from drivers.interfaces.probes import PowerMeter, Switch
+from drivers.links.transport import SerialConfig, SerialLink, VisaConfig, VisaLink
 from drivers.playback import replay
-from drivers.probes import PowerMeter, Switch
-from drivers.tag_detector import TagDetector, TagDetectorConfig
-from drivers.transport import SerialConfig, SerialLink, VisaConfig, VisaLink
+from drivers.tags.detector import TagDetector, TagDetectorConfig
 
 __all__ = [
     "BenchError",

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from drivers.detector import Exposure
-from drivers.device import Device
 from drivers.errors import ConfigError
+from drivers.interfaces.detector import Exposure
+from drivers.interfaces.device import Device
 from drivers.registry import find_driver
 from drivers.transcript import CALLS, FORMAT, bytes_of, links_of, outcome_of
 

@@ -3,8 +3,8 @@
 from importlib.metadata import entry_points
 from typing import TypeVar
 
-from drivers.device import Device
 from drivers.errors import ConfigError
+from drivers.interfaces.device import Device
 
 D = TypeVar("D", bound=Device)
 

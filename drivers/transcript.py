@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from drivers.detector import Counts
-from drivers.device import Device
-from drivers.tag_detector import TagDetector
-from drivers.transport import Link
+from drivers.interfaces.detector import Counts
+from drivers.interfaces.device import Device
+from drivers.links.transport import Link
+from drivers.tags.detector import TagDetector
 
 FORMAT = 1
 CALLS = (

@@ -17,9 +17,9 @@ from pydantic import (
     model_validator,
 )
 
-from calibration.circuits import matrix_of
+from calibration.mesh.circuits import matrix_of
 from labctl.errors import InputError
-from labctl.formats.matrix import read_matrix
+from labctl.formats.matrices.reader import read_matrix
 from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget, require_size

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from cyclopts import App
 
-from labctl.acquire.signals import StopSignals
 from labctl.cli.common import COMMON, Common
 from labctl.errors import InputError
 from labctl.files.settings import load_experiment
 from labctl.formats.text import make_folder, read_text, write_text
+from labctl.safety.signals import StopSignals
 from sim_backend.emulators.bench import HEADER, Chip, EmulatedBench, Heaters, Meter
 
 app = App(help="The simulator: emulated instruments and Monte-Carlo studies.")

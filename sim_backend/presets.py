@@ -3,8 +3,8 @@
 from typing import Any
 
 from drivers import ConfigError
+from sim_backend.chip.laser import probe_table
 from sim_backend.lab import CHIP, SETTLE_S, detector_table, source_table
-from sim_backend.laser import probe_table
 
 _MESHES: dict[str, dict[str, Any]] = {
     "ideal": {},

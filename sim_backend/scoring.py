@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from calibration.compiler import compile_unitaries
-from calibration.heater_chip import HeaterChip
-from calibration.laser_light import amplitude_fidelity
-from calibration.model import ChipModel
-from calibration.settings_choice import haar_unitaries
-from drivers.device import Array
-from labctl.acquire.bench import Bench, build_bench
+from calibration.chip.compiler import compile_unitaries
+from calibration.chip.heater_chip import HeaterChip
+from calibration.chip.model import ChipModel
+from calibration.light.laser import amplitude_fidelity
+from calibration.measuring.settings_choice import haar_unitaries
+from drivers.interfaces.device import Array
+from labctl.bench.bench import Bench, build_bench
 from labctl.files.settings import Document
-from sim_backend.instruments import SimulatedHeaters
+from sim_backend.chip.instruments import SimulatedHeaters
 from sim_backend.presets import realistic
 
 

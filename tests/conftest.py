@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, settings
 
 from labctl.cli import main
 from labctl.files.locks import spare_folder
-from tests.control_room import launch_chromium, new_page
+from tests.support.control_room import launch_chromium, new_page
 
 settings.register_profile(
     "seeded",

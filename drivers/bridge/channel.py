@@ -10,7 +10,7 @@ from pydantic import Field, PositiveFloat
 from drivers.bridge.instrument import BridgeConfig, Bridged, Name
 from drivers.bridge.values import Value, as_number, is_same
 from drivers.errors import BenchError, ConfigError, InstrumentFault
-from drivers.heaters import Drive, HeaterSourceConfig
+from drivers.interfaces.heaters import Drive, HeaterSourceConfig
 
 log = logging.getLogger(__name__)
 

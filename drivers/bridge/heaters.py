@@ -7,9 +7,9 @@ import numpy as np
 from drivers.bridge.channel import BridgedHeatersConfig, Channel
 from drivers.bridge.instrument import Bridged
 from drivers.bridge.models import Model, source_model
-from drivers.device import Array
 from drivers.errors import ConfigError, InstrumentFault
-from drivers.heaters import HeaterSource
+from drivers.interfaces.device import Array
+from drivers.interfaces.heaters import HeaterSource
 
 
 class BridgedHeaters(Bridged, HeaterSource):

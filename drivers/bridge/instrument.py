@@ -14,9 +14,9 @@ from drivers.bridge.libraries import Parameter
 from drivers.bridge.models import Model
 from drivers.bridge.session import Session
 from drivers.bridge.values import Value, is_rounded, is_same
-from drivers.device import Config, Device
 from drivers.errors import ConfigError, InstrumentFault
-from drivers.visa_address import visa_address
+from drivers.interfaces.device import Config, Device
+from drivers.links.visa_address import visa_address
 
 FACTORIES = "labctl.instruments"
 

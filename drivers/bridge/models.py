@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from drivers.bridge.libraries import Parameter, derives, find_parameter
 from drivers.bridge.values import Value, as_number
 from drivers.errors import ConfigError
-from drivers.heaters import Drive
+from drivers.interfaces.heaters import Drive
 
 _KEYWORDS = {"voltage": "VOLT", "current": "CURR"}
 # The bit of the status byte that says that the error queue is not empty.

@@ -7,9 +7,9 @@ from pydantic import Field
 
 from drivers.bridge.instrument import BridgeConfig, Bridged, Name
 from drivers.bridge.values import Value, is_same
-from drivers.device import Array
 from drivers.errors import InstrumentFault
-from drivers.probes import PowerMeter, Switch
+from drivers.interfaces.device import Array
+from drivers.interfaces.probes import PowerMeter, Switch
 
 _MOST_W = 1e3
 

@@ -1,7 +1,7 @@
 """What the drivers that talk over one link have in common."""
 
-from drivers.device import Device
-from drivers.transport import Link
+from drivers.interfaces.device import Device
+from drivers.links.transport import Link
 
 
 class Linked(Device):

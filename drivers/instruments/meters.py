@@ -5,11 +5,11 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from drivers.device import Array
 from drivers.errors import ConfigError
 from drivers.instruments.linked import Linked
-from drivers.probes import PowerMeter
-from drivers.transport import VisaConfig, VisaLink
+from drivers.interfaces.device import Array
+from drivers.interfaces.probes import PowerMeter
+from drivers.links.transport import VisaConfig, VisaLink
 
 _OVER_RANGE = 1e20
 _SAMPLE_S, _PM100D2_SAMPLE_S = 0.003, 0.001

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from drivers.device import Array
 from drivers.errors import ConfigError
+from drivers.interfaces.device import Array
 
 log = logging.getLogger(__name__)
 

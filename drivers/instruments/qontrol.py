@@ -5,11 +5,11 @@ import struct
 
 import numpy as np
 
-from drivers.device import Array
 from drivers.errors import ConfigError, InstrumentFault
-from drivers.heaters import HeaterSource, HeaterSourceConfig
 from drivers.instruments.linked import Linked
-from drivers.transport import SerialConfig, SerialLink
+from drivers.interfaces.device import Array
+from drivers.interfaces.heaters import HeaterSource, HeaterSourceConfig
+from drivers.links.transport import SerialConfig, SerialLink
 
 _V, _I, _VMAX, _IMAX = range(4)
 _WRITE, _VECTOR_WRITE = 0x81, 0x82

@@ -9,11 +9,11 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from drivers.device import Array
 from drivers.errors import ConfigError, InstrumentFault, SpoiledExposure
-from drivers.tag_detector import TagDetector, TagDetectorConfig
-from drivers.tag_rates import InputRate, joined, rates_of
-from drivers.tag_rules import ChannelNumber
+from drivers.interfaces.device import Array
+from drivers.tags.detector import TagDetector, TagDetectorConfig
+from drivers.tags.rates import InputRate, joined, rates_of
+from drivers.tags.rules import ChannelNumber
 
 _POLL_S = 0.02
 # The slowest link carries 9 million tags a second, and the clicks need their share.

@@ -6,8 +6,8 @@ from pydantic import Field
 
 from drivers.errors import ConfigError
 from drivers.instruments.linked import Linked
-from drivers.probes import Switch
-from drivers.transport import SerialConfig, SerialLink, VisaConfig, VisaLink
+from drivers.interfaces.probes import Switch
+from drivers.links.transport import SerialConfig, SerialLink, VisaConfig, VisaLink
 
 _POLATIS_ID = r"(?i)[ -~]*polatis[ -~]*?-(\d+)x(\d+)-[ -~]*"
 _DICON_ECHO = re.compile(rb"(PK|I1 \d+|I1\?|ID\?|CF\?)\r")

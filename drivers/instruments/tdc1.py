@@ -8,11 +8,11 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from drivers.device import Array
 from drivers.errors import ConfigError, SpoiledExposure
 from drivers.instruments.linked import Linked
-from drivers.tag_detector import TagDetector, TagDetectorConfig
-from drivers.transport import SerialConfig, SerialLink
+from drivers.interfaces.device import Array
+from drivers.links.transport import SerialConfig, SerialLink
+from drivers.tags.detector import TagDetector, TagDetectorConfig
 
 TICK_PS = 2000
 WRAP_TICKS = 1 << 27

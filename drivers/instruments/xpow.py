@@ -6,11 +6,11 @@ import re
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from drivers.device import Array
 from drivers.errors import ConfigError
-from drivers.heaters import HeaterSource, HeaterSourceConfig
 from drivers.instruments.linked import Linked
-from drivers.transport import SerialConfig, SerialLink
+from drivers.interfaces.device import Array
+from drivers.interfaces.heaters import HeaterSource, HeaterSourceConfig
+from drivers.links.transport import SerialConfig, SerialLink
 
 _ID = r"XPOW-(\d+)[ -~]*"
 _NUMBER = r"(-?\d+(?:\.\d+)?)"

@@ -4,7 +4,7 @@ from collections import deque
 from statistics import median
 
 from drivers import Counts, SpoiledExposure
-from labctl.acquire.program import Program
+from labctl.program.program import Program
 
 _MEMORY = 25
 # Where fewer events than this are usual, a low count may be chance.

@@ -6,13 +6,13 @@ from collections import deque
 from dataclasses import fields
 from functools import partial
 
-from calibration.heater_chip import HeaterChip
+from calibration.chip.heater_chip import HeaterChip
 from drivers import BenchError, Counts, Exposure, Setting
 from drivers.errors import HeaterMismatch
 from labctl.acquire.brightness import Brightness
-from labctl.acquire.connection import Connection
-from labctl.acquire.program import Program, Progress
 from labctl.acquire.resuming import Joining
+from labctl.program.program import Program, Progress
+from labctl.safety.connection import Connection
 from labctl.store.records import Measurement, Run
 from labctl.store.runs import RunStore
 

@@ -7,23 +7,23 @@ from uuid import uuid4
 
 import numpy as np
 
-from calibration.heater_chip import HeaterChip
-from labctl.acquire.caveats import caveats_of, input_phases_of
-from labctl.acquire.connection import Connection
-from labctl.acquire.fingerprint import Expected, Fingerprint, take_fingerprint
-from labctl.acquire.guardian.pulse import RunPlace
-from labctl.acquire.hold import Hold
+from calibration.chip.heater_chip import HeaterChip
 from labctl.acquire.loop import Acquisition
-from labctl.acquire.program import Program, Progress
 from labctl.acquire.resuming import Joining, require_unchanged
-from labctl.acquire.run_log import RunLog
-from labctl.acquire.safe_state import for_the_record
 from labctl.acquire.to_precision import measure_to_precision
+from labctl.checks.fingerprint import Expected, Fingerprint, take_fingerprint
 from labctl.errors import StoreError
+from labctl.program.caveats import caveats_of, input_phases_of
+from labctl.program.program import Program, Progress
+from labctl.safety.connection import Connection
+from labctl.safety.guardian.pulse import RunPlace
+from labctl.safety.hold import Hold
+from labctl.safety.run_log import RunLog
+from labctl.safety.safe_state import for_the_record
 from labctl.store.bench_record import BenchRecord, WiringRecord
-from labctl.store.liveness import live
 from labctl.store.records import Run, RunSetup, versions
 from labctl.store.runs import RunStore
+from labctl.store.sqlite.liveness import live
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from drivers.detection import wiring_of
-from labctl.acquire.bench import Bench
-from labctl.acquire.program import Program
+from labctl.bench.bench import Bench
 from labctl.errors import InputError, some
+from labctl.program.program import Program
 from labctl.store.bench_record import BenchRecord
 from labctl.store.records import Measurement, Run
 

@@ -3,13 +3,13 @@
 import logging
 import math
 
-from labctl.acquire.connection import Connection
 from labctl.acquire.loop import Acquisition
-from labctl.acquire.program import Program, Progress, most_passes
 from labctl.experiment import MAX_SHOTS
+from labctl.program.program import Program, Progress, most_passes
 from labctl.reconstruct import Options
 from labctl.reconstruct.data import SAMPLES
-from labctl.reconstruct.precision import Look
+from labctl.reconstruct.errors.precision import Look
+from labctl.safety.connection import Connection
 from labctl.store.records import Run
 from labctl.store.runs import RunStore
 

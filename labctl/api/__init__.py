@@ -7,28 +7,28 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from labctl.api.aligning import align
-    from labctl.api.analysing import analyze
-    from labctl.api.browsing import add_note, load_result, load_run
-    from labctl.api.calibrating import calibrate, refit_calibration
-    from labctl.api.checking import check, make_safe
-    from labctl.api.comparing import compare
-    from labctl.api.connecting import ConnectedBench, connect
-    from labctl.api.exporting import backup, export, import_archive
-    from labctl.api.importing import import_counts
-    from labctl.api.listing import runs
-    from labctl.api.measuring import resume, run
-    from labctl.api.planning import Plan, plan
-    from labctl.api.queueing import queue, queued, unqueue
-    from labctl.api.reporting import calibration_figures, calibration_report, figures, report
-    from labctl.api.steering import pause, stop, unpause
-    from labctl.api.stored_calibrations import (
+    from labctl.api.bench.aligning import align
+    from labctl.api.bench.calibrating import calibrate, refit_calibration
+    from labctl.api.bench.checking import check, make_safe
+    from labctl.api.bench.connecting import ConnectedBench, connect
+    from labctl.api.bench.steering import pause, stop, unpause
+    from labctl.api.measurement.measuring import resume, run
+    from labctl.api.measurement.planning import Plan, plan
+    from labctl.api.measurement.queueing import queue, queued, unqueue
+    from labctl.api.stored.analysing import analyze
+    from labctl.api.stored.browsing import add_note, load_result, load_run
+    from labctl.api.stored.calibrations import (
         adopt_calibration,
         calibrations,
         export_calibration,
         import_calibration,
         load_calibration,
     )
+    from labctl.api.stored.comparing import compare
+    from labctl.api.stored.exporting import backup, export, import_archive
+    from labctl.api.stored.importing import import_counts
+    from labctl.api.stored.listing import runs
+    from labctl.api.stored.reporting import calibration_figures, calibration_report, figures, report
     from labctl.errors import InputError, Stopped, StoreError
     from labctl.experiment import Experiment
     from labctl.reconstruct import Result
@@ -78,22 +78,22 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api.aligning": "align",
-    "api.analysing": "analyze",
-    "api.browsing": "add_note load_result load_run",
-    "api.calibrating": "calibrate refit_calibration",
-    "api.checking": "check make_safe",
-    "api.comparing": "compare",
-    "api.connecting": "ConnectedBench connect",
-    "api.exporting": "backup export import_archive",
-    "api.importing": "import_counts",
-    "api.listing": "runs",
-    "api.measuring": "resume run",
-    "api.planning": "Plan plan",
-    "api.queueing": "queue queued unqueue",
-    "api.reporting": "calibration_figures calibration_report figures report",
-    "api.steering": "pause stop unpause",
-    "api.stored_calibrations": (
+    "api.bench.aligning": "align",
+    "api.stored.analysing": "analyze",
+    "api.stored.browsing": "add_note load_result load_run",
+    "api.bench.calibrating": "calibrate refit_calibration",
+    "api.bench.checking": "check make_safe",
+    "api.stored.comparing": "compare",
+    "api.bench.connecting": "ConnectedBench connect",
+    "api.stored.exporting": "backup export import_archive",
+    "api.stored.importing": "import_counts",
+    "api.stored.listing": "runs",
+    "api.measurement.measuring": "resume run",
+    "api.measurement.planning": "Plan plan",
+    "api.measurement.queueing": "queue queued unqueue",
+    "api.stored.reporting": "calibration_figures calibration_report figures report",
+    "api.bench.steering": "pause stop unpause",
+    "api.stored.calibrations": (
         "adopt_calibration calibrations export_calibration import_calibration load_calibration"
     ),
     "errors": "InputError Stopped StoreError",

@@ -11,9 +11,9 @@ from labctl.errors import InputError
 from labctl.files.settings import Document
 from labctl.physics.detection import Bucket
 from labctl.store.calibrations import CalibrationStore
-from labctl.store.database import Database
-from labctl.store.location import database_path, location_warning
 from labctl.store.runs import RunStore
+from labctl.store.sqlite.database import Database
+from labctl.store.sqlite.location import database_path, location_warning
 
 log = logging.getLogger(__name__)
 

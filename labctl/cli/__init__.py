@@ -156,7 +156,7 @@ def _report(error: BaseException) -> tuple[int, str]:
 
 
 def _complain(message: str) -> None:
-    from labctl.display.words import printable
+    from labctl.display.text.words import printable
 
     # The terminal may have gone, and that must not stop a ramp.
     with suppress(OSError):

@@ -8,8 +8,8 @@ from cyclopts import Parameter
 
 from labctl import api
 from labctl.cli.common import COMMON, SEVERAL, Common, FreeText
-from labctl.display.progress import working
-from labctl.display.result_text import show_result
+from labctl.display.text.progress import working
+from labctl.display.text.result import show_result
 from labctl.errors import InputError
 from labctl.reconstruct.data import SAMPLES
 from labctl.store.archive import SUFFIX

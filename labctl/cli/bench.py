@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Literal
 
 from labctl import api
-from labctl.acquire.bench import DEFAULT_BENCH
-from labctl.acquire.rescue import rescue
+from labctl.bench.bench import DEFAULT_BENCH
 from labctl.cli.common import COMMON, Common
-from labctl.display.alignment_text import alignment_screen, show_alignment
-from labctl.display.terminal import say
+from labctl.display.text.alignment import alignment_screen, show_alignment
+from labctl.display.text.terminal import say
 from labctl.errors import InputError
-from labctl.store.holders import Alignment
+from labctl.safety.rescue import rescue
+from labctl.status.holders import Alignment
 
 
 def check(

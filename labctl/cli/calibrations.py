@@ -9,9 +9,9 @@ from cyclopts import App
 from labctl import api
 from labctl.cli.common import COMMON, Common
 from labctl.cli.viewing import OUTPUTS, Outputs
-from labctl.display.calibration_text import compare_calibrations, describe, show_calibrations
-from labctl.display.terminal import say, table
-from labctl.display.words import age
+from labctl.display.text.calibration import compare_calibrations, describe, show_calibrations
+from labctl.display.text.terminal import say, table
+from labctl.display.text.words import age
 from labctl.store.calibrations import CalibrationSummary
 
 app = App(help="Stored calibrations. CALIBRATION is a number, or last.")

@@ -36,7 +36,7 @@ class Common:
 
     def tell(self, value: Any, message: str) -> None:
         """Print `value` as JSON, or `message` for people."""
-        from labctl.display.words import printable
+        from labctl.display.text.words import printable
 
         self.output(lambda: value, lambda: print(printable(message), flush=True))
 

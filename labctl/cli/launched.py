@@ -9,7 +9,7 @@ from pathlib import Path
 
 from labctl.cli import run_command
 from labctl.command_start import command_given_at
-from labctl.store.launches import Launch
+from labctl.status.launches import Launch
 
 
 def main(record: Path, asked_at: float, arguments: list[str]) -> int:

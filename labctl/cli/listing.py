@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from labctl import api
 from labctl.cli.common import COMMON, Common, FreeText
-from labctl.display.words import printable
+from labctl.display.text.words import printable
 from labctl.store.catalogue import RunSummary
 
 

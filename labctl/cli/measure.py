@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from labctl import api
-from labctl.acquire.bench import DEFAULT_BENCH
+from labctl.bench.bench import DEFAULT_BENCH
 from labctl.cli.common import COMMON, Common, FreeText
-from labctl.display.result_text import show_result
-from labctl.display.terminal import say
+from labctl.display.text.result import show_result
+from labctl.display.text.terminal import say
 
 _DEMO = {
     "modes": 3,

@@ -8,19 +8,19 @@ from pathlib import Path
 import numpy as np
 
 import calibration
-from calibration.clements import deviation
+from calibration.mesh.clements import deviation
 from drivers import ConfigError
 from labctl import api
-from labctl.acquire.bench import DEFAULT_BENCH
-from labctl.api.planning import cells_json, json_pieces
-from labctl.api.undoing_cost import Undoing
+from labctl.api.measurement.planning import cells_json, json_pieces
+from labctl.bench.bench import DEFAULT_BENCH
 from labctl.cli.common import COMMON, Common
-from labctl.display.terminal import say, table
-from labctl.display.words import duration
+from labctl.display.text.terminal import say, table
+from labctl.display.text.words import duration
 from labctl.errors import InputError
-from labctl.formats.matrix import read_matrix
+from labctl.formats.matrices.reader import read_matrix
 from labctl.formats.text import make_folder, write_text
-from labctl.reconstruct.budget import CAUSES
+from labctl.program.undoing_cost import Undoing
+from labctl.reconstruct.errors.budget import CAUSES
 
 # The expected error is shown beside the precision if it is under this share of it.
 _NOTABLY_LESS = 0.8

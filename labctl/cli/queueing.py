@@ -10,8 +10,8 @@ from cyclopts import Parameter
 
 from labctl import api
 from labctl.cli.common import COMMON, SEVERAL, Common
-from labctl.display.terminal import say, table
-from labctl.display.words import duration, local_and_utc
+from labctl.display.text.terminal import say, table
+from labctl.display.text.words import duration, local_and_utc
 from labctl.errors import InputError
 from labctl.store.queue import QueueEntry
 

@@ -2,9 +2,9 @@
 
 from dataclasses import asdict
 
-from labctl.api import steering
+from labctl.api.bench import steering
 from labctl.cli.common import COMMON, Common
-from labctl.display.words import HEATERS
+from labctl.display.text.words import HEATERS
 
 _SAID = {
     "stopped": "has let go of {bench}. {heaters}",

@@ -14,7 +14,7 @@ from cyclopts import Parameter
 from labctl import api
 from labctl.cli.common import COMMON, SEVERAL, Common
 from labctl.errors import InputError, require_extra
-from labctl.store.location import database_path
+from labctl.store.sqlite.location import database_path
 
 Format = Literal["pdf", "svg", "png"]
 
@@ -67,8 +67,8 @@ def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
         first: A run, for its newest analysis; or RUN:ANALYSIS, as in 3:1.
         second: Likewise.
     """
-    from labctl.display.result_text import headline
-    from labctl.display.terminal import say, table
+    from labctl.display.text.result import headline
+    from labctl.display.text.terminal import say, table
 
     found = api.compare(first, second, db=common.db)
 
@@ -126,7 +126,7 @@ def watch(
 
     host, path, buttons, more = host.strip("[]"), database_path(common.db), None, ""
     if bench is not None:
-        from labctl.api.control_desk import ControlDesk
+        from labctl.api.measurement.control_desk import ControlDesk
 
         if not is_loopback(host):
             raise InputError(f"--control works only on loopback, such as 127.0.0.1, not on {host}")

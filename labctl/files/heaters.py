@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.model import ChipModel
-from calibration.optics import input_side_heaters
+from calibration.chip.model import ChipModel
+from calibration.mesh.propagation import input_side_heaters
 from labctl.errors import InputError, some
 from labctl.formats.table import canonical, read_table
 

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from pydantic import Field
 
-from calibration.tag_checks import Remark, channel_remarks, timing_remarks
 from drivers import ConfigError, Counts, SpoiledExposure
-from drivers.detector import counts_of
-from drivers.device import Array
 from drivers.instruments import ptu
-from drivers.pulses import counter_for
-from drivers.tag_rates import InputRate, joined, rates_of
-from drivers.tag_rules import TagRules
+from drivers.interfaces.detector import counts_of
+from drivers.interfaces.device import Array
+from drivers.tags.checks import Remark, channel_remarks, timing_remarks
+from drivers.tags.pulses import counter_for
+from drivers.tags.rates import InputRate, joined, rates_of
+from drivers.tags.rules import TagRules
 from labctl.errors import InputError
 from labctl.files.counts import configurations_of
 from labctl.files.settings import Document

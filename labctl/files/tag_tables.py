@@ -7,8 +7,8 @@ from statistics import median
 
 import numpy as np
 
-from drivers.device import Array
-from drivers.tag_rules import MAX_CHANNEL_NUMBER
+from drivers.interfaces.device import Array
+from drivers.tags.rules import MAX_CHANNEL_NUMBER
 from labctl.errors import InputError
 from labctl.formats.arrays import Arrays, read_arrays
 from labctl.formats.table import Table, canonical, read_table

@@ -10,10 +10,10 @@ from labctl.errors import InputError, some
 from labctl.physics.detection import Bucket, Ports, each_bucket, effects_of, joint_response
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget
-from labctl.reconstruct.false_events import FalseEvents, find_false_events
-from labctl.reconstruct.levels import Levels
-from labctl.reconstruct.records import Record, by_setting
-from labctl.reconstruct.systematics import Systematics
+from labctl.reconstruct.background.false_events import FalseEvents, find_false_events
+from labctl.reconstruct.counts.levels import Levels
+from labctl.reconstruct.counts.records import Record, by_setting
+from labctl.reconstruct.counts.systematics import Systematics
 from labctl.schedules import Schedule
 from labctl.schedules.reduced import Reduced, reduce
 from labctl.schedules.undoing import norm_weights

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidat
 
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
-from labctl.reconstruct.systematics import SourceKind
+from labctl.reconstruct.counts.systematics import SourceKind
 
 
 def to_pairs(values: Any) -> Any:

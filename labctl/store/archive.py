@@ -14,12 +14,12 @@ from sqlalchemy import ColumnElement, Connection, Table, select
 
 from labctl.errors import InputError, StoreError
 from labctl.formats.text import replacing
-from labctl.store import schema
 from labctl.store.archive_check import checked_run
-from labctl.store.damage import DAMAGE, ROWID, read_rows, sound_rows
-from labctl.store.database import Database
 from labctl.store.records import Run
 from labctl.store.runs import RunStore
+from labctl.store.sqlite import schema
+from labctl.store.sqlite.damage import DAMAGE, ROWID, read_rows, sound_rows
+from labctl.store.sqlite.database import Database
 
 log = logging.getLogger(__name__)
 

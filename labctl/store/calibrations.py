@@ -8,10 +8,10 @@ from sqlalchemy import select
 
 from calibration.record import Calibration
 from labctl.errors import InputError, StoreError
-from labctl.store import schema
 from labctl.store.catalogue import timestamp
-from labctl.store.damage import DamagedRow, read_rows
-from labctl.store.database import Database
+from labctl.store.sqlite import schema
+from labctl.store.sqlite.damage import DamagedRow, read_rows
+from labctl.store.sqlite.database import Database
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, case, func, select
 
-from labctl.store import schema, sqlite_file
-from labctl.store.damage import read_rows, sound_rows
-from labctl.store.database import Database
-from labctl.store.liveness import is_live
+from labctl.store.sqlite import schema, sqlite_file
+from labctl.store.sqlite.damage import read_rows, sound_rows
+from labctl.store.sqlite.database import Database
+from labctl.store.sqlite.liveness import is_live
 
 KINDS = ("simulated", "measured", "imported")
 STATUSES = ("running", "completed", "interrupted", "failed", "crashed")

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 from sqlalchemy import Table, func, select
 
 from labctl.reconstruct import Result
-from labctl.store import schema
 from labctl.store.catalogue import RunSummary
-from labctl.store.damage import ROWID, DamagedRow, read_rows, sound_rows
 from labctl.store.rate_trace import RateTrace
 from labctl.store.records import LogEntry, Measurement, Run
 from labctl.store.runs import RunStore
+from labctl.store.sqlite import schema
+from labctl.store.sqlite.damage import ROWID, DamagedRow, read_rows, sound_rows
 
 Key = TypeVar("Key")
 

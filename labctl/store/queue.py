@@ -9,10 +9,10 @@ from sqlalchemy import ColumnElement, Row, select
 
 from labctl.errors import InputError
 from labctl.experiment import Experiment
-from labctl.store import schema
-from labctl.store.damage import read_rows, sound_rows
-from labctl.store.database import Database
 from labctl.store.runs import storable
+from labctl.store.sqlite import schema
+from labctl.store.sqlite.damage import read_rows, sound_rows
+from labctl.store.sqlite.database import Database
 
 Status = Literal["waiting", "measuring", "analysing", "done", "failed", "removed"]
 UNFINISHED = ("waiting", "measuring", "analysing")

@@ -18,24 +18,24 @@ from calibration.record import Calibration
 from drivers import Wiring
 from labctl.errors import some
 from labctl.experiment import Experiment, fed_pattern
+from labctl.known_errors import lacks_half_its_darks, stated_kind, systematics_of, with_drift
 from labctl.physics.detection import Bucket, Patterns
 from labctl.physics.fock import Array
 from labctl.physics.parties import Parties
 from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct import Data, Options, Result, reconstruct
-from labctl.reconstruct.budget import CAUSES
-from labctl.reconstruct.input_phases import marked, may_spoil_fit
-from labctl.reconstruct.patterns import compare_patterns, require_no_estimator
-from labctl.reconstruct.precision import precision_of
-from labctl.reconstruct.records import Record
+from labctl.reconstruct.analysis.patterns import compare_patterns, require_no_estimator
+from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.systematics import KindChoice
+from labctl.reconstruct.errors.budget import CAUSES
+from labctl.reconstruct.errors.input_phases import marked, may_spoil_fit
+from labctl.reconstruct.errors.precision import precision_of
 from labctl.reconstruct.result import InputPhases
-from labctl.reconstruct.systematics import KindChoice
 from labctl.schedules import Schedule
 from labctl.store.bench_record import BenchRecord, Resume
 from labctl.store.catalogue import RunSummary, timestamp
-from labctl.store.damage import DamagedRow
-from labctl.store.known_errors import lacks_half_its_darks, stated_kind, systematics_of, with_drift
+from labctl.store.sqlite.damage import DamagedRow
 
 _ARRAYS = {"theta": "<f8", "phi": "<f8", "drive": "<f8", "power_mw": "<f8", "transfer": "<c16"}
 _PATTERNS = ("patterns", "accidentals")

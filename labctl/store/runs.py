@@ -14,20 +14,16 @@ from sqlalchemy import ColumnElement, Table, case, func, literal, select
 from calibration.record import Calibration
 from labctl.errors import DatabaseBusy, InputError, StoreError
 from labctl.experiment import Experiment
+from labctl.known_errors import SCHEMA_KEY
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Result
-from labctl.reconstruct.input_losses import losses_left
-from labctl.reconstruct.input_phases import marked
+from labctl.reconstruct.analysis.input_losses import losses_left
+from labctl.reconstruct.errors.input_phases import marked
 from labctl.reconstruct.result import InputPhases
 from labctl.schedules import Schedule
-from labctl.store import schema
 from labctl.store.bench_record import BenchRecord, Resume
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.catalogue import STORED, RunSummary, summaries, timestamp
-from labctl.store.damage import ROWID, DamagedRow, read_rows, sound_rows
-from labctl.store.database import Database
-from labctl.store.known_errors import SCHEMA_KEY
-from labctl.store.migration import revisions
 from labctl.store.records import (
     LogEntry,
     Measurement,
@@ -35,6 +31,10 @@ from labctl.store.records import (
     RunSetup,
     versions,
 )
+from labctl.store.sqlite import schema
+from labctl.store.sqlite.damage import ROWID, DamagedRow, read_rows, sound_rows
+from labctl.store.sqlite.database import Database
+from labctl.store.sqlite.migration import revisions
 
 logger = logging.getLogger(__name__)
 

@@ -6,11 +6,11 @@ from uuid import uuid4
 
 from sqlalchemy import select
 
-from calibration.plan import SweepPlan
-from calibration.readings import Reading, parse_reading
-from labctl.store import schema
-from labctl.store.damage import read_rows, sound_rows
-from labctl.store.database import Database
+from calibration.measuring.plan import SweepPlan
+from calibration.measuring.readings import Reading, parse_reading
+from labctl.store.sqlite import schema
+from labctl.store.sqlite.damage import read_rows, sound_rows
+from labctl.store.sqlite.database import Database
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 from drivers import ConfigError, Setup
-from labctl.acquire.ports import Ports
-from labctl.display.words import toml_lines
+from labctl.bench.ports import Ports
+from labctl.display.text.words import toml_lines
 from labctl.experiment import Experiment, StateSpec
 from labctl.formats.text import write_text
-from sim_backend.click_detectors import LabConfig
-from sim_backend.clicks import MAX_CHANNELS
+from sim_backend.chip.laser import probe_table
+from sim_backend.chip.specimen import PLAIN, Specimen, SpecimenConfig
+from sim_backend.detectors.click_detectors import LabConfig
 from sim_backend.emulators import tdc1
 from sim_backend.emulators.faults import Faults
 from sim_backend.emulators.meters import N774xEmulator, Pm100dEmulator
@@ -21,9 +22,8 @@ from sim_backend.emulators.table import OpticalTable
 from sim_backend.emulators.tagger import TaggerEmulator
 from sim_backend.emulators.xpow import XpowEmulator
 from sim_backend.lab import CHIP, SETTLE_S, SOURCE, detector_table
-from sim_backend.laser import probe_table
 from sim_backend.presets import heater_chip_table
-from sim_backend.specimen import PLAIN, Specimen, SpecimenConfig
+from sim_backend.source.clicks import MAX_CHANNELS
 
 Chip = Literal["plain", "realistic", "lab", "lab-buckets"]
 Heaters = Literal["qontrol", "xpow"]

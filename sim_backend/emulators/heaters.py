@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
-from calibration.optics import heater_count
-from drivers.device import Array
+from calibration.mesh.propagation import heater_count
+from drivers.interfaces.device import Array
 from sim_backend.emulators.server import Emulator
 from sim_backend.emulators.table import OpticalTable
 

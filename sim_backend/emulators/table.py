@@ -6,9 +6,9 @@ import time
 import numpy as np
 
 from drivers import Setup
-from drivers.device import Array
-from sim_backend.laser import laser_light, metered
-from sim_backend.specimen import Specimen
+from drivers.interfaces.device import Array
+from sim_backend.chip.laser import laser_light, metered
+from sim_backend.chip.specimen import Specimen
 
 
 class OpticalTable:

@@ -16,12 +16,12 @@ from itertools import pairwise
 import numpy as np
 
 from drivers import SerialConfig, SerialLink, SpoiledExposure, TagDetector, TagDetectorConfig
-from drivers.device import Array
 from drivers.instruments.linked import Linked
-from sim_backend.click_detectors import LabConfig
+from drivers.interfaces.device import Array
+from sim_backend.detectors.click_detectors import LabConfig
+from sim_backend.detectors.tag_stream import TAG, TagStream
 from sim_backend.emulators.server import Emulator
 from sim_backend.emulators.table import OpticalTable
-from sim_backend.tag_stream import TAG, TagStream
 
 _IDENTITY = "labctl emulated tagger"
 _HEADER = struct.Struct("<II")

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from drivers.device import Array
+from drivers.interfaces.device import Array
 from labctl.physics import fock
 from sim_backend.emulators.server import Emulator
 from sim_backend.emulators.table import OpticalTable
-from sim_backend.source import Source, SourceConfig
-from sim_backend.statistics import bucket_effects
+from sim_backend.source.source import Source, SourceConfig
+from sim_backend.source.statistics import bucket_effects
 
 EFFICIENCY = (0.85, 0.7)
 DARK_RATE_HZ = 500.0

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from calibration.optics import heater_count
+from calibration.mesh.propagation import heater_count
 from sim_backend.emulators.heaters import SourceEmulator
 from sim_backend.emulators.table import OpticalTable
 

@@ -10,8 +10,8 @@ from cyclopts import Parameter
 
 from labctl.cli.common import COMMON, SEVERAL, Common
 from labctl.display.figures.canvas import draw, save
-from labctl.display.progress import progress_bar
-from labctl.display.terminal import say, table
+from labctl.display.text.progress import progress_bar
+from labctl.display.text.terminal import say, table
 from labctl.errors import InputError
 from labctl.files.settings import Document
 from labctl.formats.text import make_folder, write_text

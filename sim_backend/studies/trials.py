@@ -9,9 +9,9 @@ from pydantic import Field
 from threadpoolctl import threadpool_limits
 
 from calibration import Mesh, decompose
-from calibration.mesh import cell_matrices, propagate
+from calibration.mesh.layout import cell_matrices, propagate
 from drivers import Config
-from drivers.device import Array
+from drivers.interfaces.device import Array
 from labctl.errors import InputError
 from labctl.experiment import Experiment, StateSpec, build_schedule
 from labctl.physics import density, hw
@@ -19,10 +19,10 @@ from labctl.physics.detection import Bucket
 from labctl.physics.fock import check_size
 from labctl.physics.state import State
 from labctl.reconstruct import ESTIMATORS, Data, Options
-from labctl.reconstruct.estimators import choose_estimator
+from labctl.reconstruct.estimators.table import choose_estimator
 from labctl.schedules import Schedule
-from sim_backend.mesh import noisy_cells
-from sim_backend.statistics import bucket_effects, outcome_probabilities
+from sim_backend.chip.mesh import noisy_cells
+from sim_backend.source.statistics import bucket_effects, outcome_probabilities
 
 
 class Point(Config):

@@ -4,11 +4,11 @@ from contextlib import closing
 
 import numpy as np
 
-from labctl.acquire.bench import load_bench
-from labctl.acquire.connection import Connection
+from labctl.bench.bench import load_bench
+from labctl.safety.connection import Connection
 from sim_backend.emulators.faults import Faults
 from sim_backend.emulators.server import Emulator, Server
-from tests.support import ROOT, register, write
+from tests.support.builders import ROOT, register, write
 
 
 class MockSupply(Emulator):

@@ -14,7 +14,7 @@ import pytest
 
 import labctl
 from sim_backend.studies import paper
-from tests.support import ROOT, running, write
+from tests.support.builders import ROOT, running, write
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = {page.stem: page.read_text(encoding="utf-8") for page in PAGES}

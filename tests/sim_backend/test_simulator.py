@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 
 from drivers import Exposure
 from labctl import Experiment
-from labctl.acquire.bench import build_bench
-from labctl.acquire.program import compile_program, wire
+from labctl.bench.bench import build_bench
 from labctl.experiment import build_schedule
 from labctl.files.settings import Document
-from sim_backend.statistics import bucket_effects, outcome_probabilities
-from tests.support import experiment, haar, n_b_by_permanents, reference
+from labctl.program.program import compile_program, wire
+from sim_backend.source.statistics import bucket_effects, outcome_probabilities
+from tests.support.builders import experiment, haar, n_b_by_permanents, reference
 
 
 def program_for(wanted, chip=(), detector=(), **tables):

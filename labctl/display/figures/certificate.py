@@ -7,8 +7,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from labctl.display.certificate_text import sector_name
 from labctl.display.figures.canvas import RED, WIDTH
+from labctl.display.text.certificate import sector_name
 from labctl.reconstruct import Result
 from labctl.reconstruct.result import EntanglementTest
 

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from calibration.record import Calibration
-from labctl.display.calibration_text import coupling_percent, crosstalk_percent, seen_couplers
 from labctl.display.figures.canvas import BLUE, ORANGE, RED, SIGNED, WIDTH
 from labctl.display.figures.mesh import mesh_height, paint_mesh
+from labctl.display.text.calibration import coupling_percent, crosstalk_percent, seen_couplers
 
 
 def fringes(figure: Figure, calibration: Calibration) -> None:

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from calibration.mesh import layout
+from calibration.mesh.layout import layout
 from labctl.display.figures.canvas import GREY, WIDTH
 from labctl.physics.fock import Array
 from labctl.store.records import Measurement

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from labctl.display.figures.canvas import BLUE, WIDTH
-from labctl.display.pattern_text import likeliest, pattern_meaning
+from labctl.display.text.patterns import likeliest, pattern_meaning
 from labctl.reconstruct.result import ClickPatterns
 
 _PREDICTED = "#f3d9a4"

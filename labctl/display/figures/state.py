@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from labctl.display.determined import UNDETERMINED
 from labctl.display.figures.canvas import BLUE, SIGNED, WIDTH
-from labctl.display.result_text import value_rows
+from labctl.display.text.determined import UNDETERMINED
+from labctl.display.text.result import value_rows
 from labctl.physics import hw
 from labctl.physics.fock import Array
 from labctl.reconstruct import Result

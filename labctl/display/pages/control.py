@@ -14,7 +14,7 @@ from drivers import BenchError, ConfigError
 from labctl.command_start import command_given_at
 from labctl.display.pages.room import queue_version
 from labctl.errors import InputError, StoreError
-from labctl.store.account import Account
+from labctl.status.account import Account
 from labctl.store.queue import QueueEntry
 
 TOKEN_HEADER = "x-labctl-token"

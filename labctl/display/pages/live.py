@@ -12,19 +12,19 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from labctl.display.alignment_text import ROUTES, visibility_text
-from labctl.display.calibration_text import calibration_rows
 from labctl.display.figures.canvas import draw, encode
 from labctl.display.pages.control import Control
 from labctl.display.pages.reader import Reader
 from labctl.display.pages.render import View, render, template_of
 from labctl.display.pages.room import Room, sparkline
 from labctl.display.pages.views import CalibrationView, RunView
+from labctl.display.text.alignment import ROUTES, visibility_text
+from labctl.display.text.calibration import calibration_rows
 from labctl.errors import InputError, StoreError
-from labctl.store.account import Account, account_for_database
+from labctl.status.account import Account, account_for_database
+from labctl.status.holders import live_holders
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.catalogue import current_run, summaries
-from labctl.store.holders import live_holders
 from labctl.store.queue import QueueStore
 from labctl.store.runs import RunStore
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from labctl.display.pages.views import RunView, fresh_estimate
 from labctl.reconstruct import Result
 from labctl.store.catalogue import RunSummary
-from labctl.store.database import Database
 from labctl.store.follower import RunFollower
 from labctl.store.records import Run
 from labctl.store.runs import RunStore
+from labctl.store.sqlite.database import Database
 
 _LIVE_SAMPLES = 100
 _FIRST_ESTIMATE_S = 0.3

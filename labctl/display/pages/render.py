@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from labctl.display.figures.canvas import draw, encode
 from labctl.display.pages.views import CalibrationView, RunView
-from labctl.display.words import duration, local_and_utc, rate
+from labctl.display.text.words import duration, local_and_utc, rate
 
 View = RunView | CalibrationView
 
@@ -16,7 +16,7 @@ View = RunView | CalibrationView
 @cache
 def _templates() -> Environment:
     templates = Environment(
-        loader=PackageLoader("labctl.display"),
+        loader=PackageLoader("labctl.display.pages"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from labctl.display.pages.views import RunView
-from labctl.display.words import ago, duration, local_and_utc
-from labctl.store.account import Account
-from labctl.store.holders import Alignment, Holder
+from labctl.display.text.words import ago, duration, local_and_utc
+from labctl.status.account import Account
+from labctl.status.holders import Alignment, Holder
 from labctl.store.queue import QueueEntry
 
 _MOST_FACTS = 4

@@ -7,17 +7,17 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from labctl.display.budget_text import BudgetTable, budget_tables
-from labctl.display.calibration_text import describe, describe_channel
-from labctl.display.certificate_text import ORBIT_HEADER, orbit_rows
-from labctl.display.determined import determined_part
 from labctl.display.figures import chip, counts, mesh, state
 from labctl.display.figures.canvas import Drawing
 from labctl.display.figures.certificate import certificate
 from labctl.display.figures.patterns import patterns
-from labctl.display.pattern_text import PATTERN_HEADER, pattern_tables
-from labctl.display.result_text import headline, value_header, value_rows, value_texts
-from labctl.display.words import (
+from labctl.display.text.budget import BudgetTable, budget_tables
+from labctl.display.text.calibration import describe, describe_channel
+from labctl.display.text.certificate import ORBIT_HEADER, orbit_rows
+from labctl.display.text.determined import determined_part
+from labctl.display.text.patterns import PATTERN_HEADER, pattern_tables
+from labctl.display.text.result import headline, value_header, value_rows, value_texts
+from labctl.display.text.words import (
     WITH_OUTPUT_LOSS,
     duration,
     local_and_utc,
@@ -27,7 +27,7 @@ from labctl.display.words import (
 )
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
-from labctl.reconstruct.target_chances import target_chances
+from labctl.reconstruct.forecast.target_chances import target_chances
 from labctl.schedules.undoing import norm_weights
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.rate_trace import RateTrace

@@ -1,0 +1,166 @@
+"""A chip whose phases are set by heaters."""
+
+from collections.abc import Mapping
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeInt, model_validator
+
+from calibration.chip.compiler import compile_buckets
+from calibration.chip.model import ChipModel
+from calibration.mesh.layout import Mesh
+from calibration.mesh.propagation import heater_count, heater_name, input_side_heaters
+from drivers import Chip, ChipConfig, ConfigError, Device, HeaterSource, LimitError, Setting, Wiring
+from drivers.heating.bank import HeaterBank
+from drivers.heating.limits import Limits
+from drivers.heating.metering import HeaterMeters
+from drivers.interfaces.device import Array
+
+
+class HeaterChipConfig(ChipConfig):
+    """Driver `heaters`. Calibrations are stored under `name`.
+
+    `channels` has the phi and then the theta heater of each cell, with the cells in the order in
+    which light meets them. By default they are the source's outputs in order. An input-side heater
+    that the chip lacks is written as "none".
+    """
+
+    name: str = Field(min_length=1, max_length=200)
+    modes: int = Field(ge=2, le=64)
+    settle_s: float = Field(ge=0, le=3600)
+    channels: list[NonNegativeInt | Literal["none"]] | None = None
+    limits: Limits
+    max_error: float = Field(default=0.15, gt=0, le=1)
+    resistance_tolerance: float = Field(default=0.05, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _one_channel_each(self) -> Self:
+        heaters = heater_count(self.modes)
+        numbers = self.channel_numbers(0)
+        if not heaters == len(numbers) == len(set(numbers)):
+            raise ValueError(f"channels must list {heaters} different channels, two for each cell")
+        for heater, channel in enumerate(numbers):
+            if channel < 0 and heater not in input_side_heaters(self.modes):
+                raise ValueError(
+                    'channels: only the phi heaters of the first two columns can be "none", '
+                    f"not {heater_name(self.modes, heater)}"
+                )
+        return self
+
+    def channel_numbers(self, first: int) -> list[int]:
+        """The channel of each heater; by default from `first` on. An absent one has a negative."""
+        listed = self.channels or range(first, first + heater_count(self.modes))
+        return [each if isinstance(each, int) else -1 - i for i, each in enumerate(listed)]
+
+
+class HeaterChip(Chip):
+    """It drives the bench's [[heaters]] through a `HeaterBank`, by the model given to `use`."""
+
+    config_model = HeaterChipConfig
+    config: HeaterChipConfig
+    bank: HeaterBank
+    meters: HeaterMeters
+    model: ChipModel | None = None
+
+    @property
+    def modes(self) -> int:
+        return self.config.modes
+
+    @property
+    def channels(self) -> list[int]:
+        """The channel of each heater."""
+        return self.bank.envelope.channels
+
+    def identify(self) -> str:
+        return f"{self.config.name}, {self.modes} modes"
+
+    def attach(self, peers: Mapping[str, Device]) -> None:
+        sources = [peer for peer in peers.values() if isinstance(peer, HeaterSource)]
+        if not sources:
+            raise ConfigError("a heater chip needs a [[heaters]] table")
+        first = min(source.config.first_channel for source in sources)
+        self.bank = HeaterBank(sources, self.config.channel_numbers(first), self.config.limits)
+        self.meters = HeaterMeters(self.bank, self.config.resistance_tolerance, super().settle)
+
+    def open(self) -> None:
+        self.bank.opened()
+
+    def now(self) -> float:
+        return self.bank.clock.now()
+
+    def wait(self, seconds: float) -> None:
+        self.bank.clock.wait(seconds)
+
+    def use(self, model: ChipModel) -> None:
+        """Compile with `model`, and check drives against its resistances."""
+        if (model.modes, model.channels) != (self.modes, self.channels):
+            raise ConfigError(
+                f"the calibration of {self.config.name} was made for other modes or channels "
+                "than [chip] lists now; calibrate again"
+            )
+        self.model = model
+        self.bank.envelope.loads = model.loads
+        self.bank.envelope.excess = np.ones(len(self.channels))
+
+    def _calibrated(self) -> ChipModel:
+        if self.model is None:
+            raise ConfigError(f"the chip {self.config.name} has no calibration")
+        return self.model
+
+    def most_mw(self) -> Array:
+        """The power that each heater can be given."""
+        return self.bank.envelope.most_mw
+
+    def drive_for(self, power_mw: Array) -> Array:
+        """The drive, in V or mA, that gives those powers."""
+        model, envelope = self._calibrated(), self.bank.envelope
+        return np.asarray(model.loads.drive_for(power_mw, envelope.drive) * model.driven)
+
+    def compile(self, theta: Array, phi: Array, wiring: Wiring) -> list[Setting]:
+        model, most, allowed = self._calibrated(), self.most_mw(), self.config.max_error
+        if model.sight is not None:
+            model.sight.require(wiring.inputs, wiring.buckets)
+        unitaries = Mesh(theta, phi, np.zeros((len(theta), self.modes))).unitary()
+        found = compile_buckets(model, unitaries, wiring, most, allowed / 2)
+        if not found.error.max() <= allowed:
+            short = model.short_of_a_turn(most)
+            causes = {"cannot reach 2 pi within their limits": short, "are dead": model.dead}
+            raise LimitError(
+                f"{np.sum(~(found.error <= allowed))} configurations are out of this chip's reach: "
+                f"the error would be up to {found.error.max():.3f}, over max_error = {allowed:g}"
+                + "".join(
+                    f". Channels {[self.channels[h] for h in heaters]} {cause}"
+                    for cause, heaters in causes.items()
+                    if heaters
+                )
+            )
+        drives = self.drive_for(found.power_mw)
+        self.bank.envelope.check(drives)
+        parts = (theta, phi, drives, found.power_mw, found.transfer, found.error.tolist())
+        return [Setting(*setting) for setting in zip(*parts, strict=True)]
+
+    def moving_time_s(self, settings: list[Setting]) -> float:
+        envelope = self.bank.envelope
+        drives = np.array([np.zeros(len(self.channels)), *(s.drive for s in settings)])
+        pauses = np.maximum(envelope.pace.steps(drives[:-1], drives[1:]) - 1, 0).sum()
+        return super().moving_time_s(settings) + float(pauses) * envelope.limits.ramp_step_s
+
+    def apply(self, setting: Setting) -> None:
+        if setting.drive is None:
+            raise ConfigError("a heater chip takes only settings that it has compiled")
+        self.bank.set(setting.drive)
+
+    def settle(self) -> None:
+        super().settle()
+        self.meters.hold_total()
+
+    def verify(self) -> None:
+        self.bank.check()
+        self.meters.verify()
+
+    def rest(self) -> None:
+        """Ramp to zero as to any other drive."""
+        self.bank.set(np.zeros(len(self.channels)))
+
+    def make_safe(self) -> None:
+        self.bank.make_safe()

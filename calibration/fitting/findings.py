@@ -1,0 +1,110 @@
+"""What a finished fit says of the chip: its model, its dead heaters, and a fringe for each."""
+
+import numpy as np
+
+from calibration.chip.model import ChipModel
+from calibration.fitting.fit import Fit
+from calibration.fitting.misfit import Misfit
+from calibration.fitting.search import SOUND
+from calibration.mesh.propagation import heater_name, input_side_heaters
+from calibration.record import Fringe
+from drivers.interfaces.device import Array
+
+# A heater is dead if its gain is under this share of the usual one, and surely under the second.
+_DEAD_GAIN, _SURELY_UNDER = 0.1, 0.3
+_SURE_SIGMAS = 5
+_FRINGE_POINTS = 20
+_FRINGE_RESIDUALS = 5000
+
+
+def cold_heaters(fit: Fit, misfit: Misfit) -> list[int]:
+    """The driven heaters that surely move no phase. A fit that is not sound shows none."""
+    model, space = fit.model, fit.space
+    share = np.diag(model.rad_per_mw) / model.usual_gain
+    suspects = np.flatnonzero(model.live & (share < _DEAD_GAIN))
+    if space is None or "gain" not in space.places:
+        return []
+    if not len(suspects) or fit.error(misfit) > SOUND:
+        return []
+    deviations = fit.deviations(30, np.random.default_rng(0))
+    errors = np.zeros(len(share))
+    errors[model.live] = deviations[:, space.places["gain"]].std(axis=0)
+    return [int(h) for h in suspects if share[h] + _SURE_SIGMAS * errors[h] < _SURELY_UNDER]
+
+
+def finished_model(fit: Fit, misfit: Misfit) -> ChipModel:
+    """The fit's model as it is stored. Heaters that do not work are held off."""
+    model = fit.model
+    gains, usual = np.diag(model.rad_per_mw), model.usual_gain
+    idle = ~model.live | (gains < _DEAD_GAIN * usual)
+    return model.changed(
+        rad_per_mw=np.where(idle, usual * np.eye(len(gains)), model.rad_per_mw),
+        offset_rad=model.offset_rad % (2 * np.pi),
+        input_loss_db=model.input_loss_db - model.input_loss_db.min(),
+        output_loss_db=model.output_loss_db - model.output_loss_db.min(),
+        dead=sorted({*model.dead, *cold_heaters(fit, misfit)}),
+        held=np.flatnonzero(idle).tolist(),
+    )
+
+
+def broken_heaters(modes: int, undriven: Array, present: Array) -> list[int]:
+    """Those of the `undriven` that are faults. Many chips have no input-side heaters."""
+    found = np.flatnonzero(undriven & present).tolist()
+    return [heater for heater in found if heater not in input_side_heaters(modes)]
+
+
+def heater_problems(
+    blank: ChipModel, model: ChipModel, undriven: Array, most_mw: Array
+) -> list[str]:
+    """What is wrong with single heaters. `blank` is the model before the fit."""
+    problems = []
+    for h in model.held:
+        name = f"Channel {model.channels[h]}, {heater_name(model.modes, h)},"
+        if h in blank.dead:
+            problems.append(f"{name} is dead: it is open or shorted.")
+        elif h in model.dead:
+            problems.append(f"{name} is dead: it draws current but makes no fringe.")
+        elif blank.live[h]:
+            problems.append(f"{name} was not found by the fit, and is left off.")
+        elif undriven[h] and model.channels[h] >= 0:
+            problems.append(f"{name} is open or shorted. It is on the input side, and is left off.")
+    if short := model.short_of_a_turn(most_mw):
+        channels = [model.channels[h] for h in short]
+        problems.append(f"Channels {channels} cannot reach 2 pi within their limits.")
+    return problems
+
+
+def fringes_of(fit: Fit, misfit: Misfit) -> list[Fringe]:
+    """Each driven heater's fringe, as a lone cell would show it.
+
+    A point is the phase that one setting's readings give that heater, less the crosstalk of the
+    others. For each step of the power, the setting that tells most about it is taken.
+    """
+    model, misfit = fit.model, misfit.thinned(max(_FRINGE_RESIDUALS // len(misfit.blocks), 100))
+    weights = 1 / (np.ones(2) if fit.noise is None else fit.noise)[misfit.blocks]
+    residuals = misfit.residuals(model, fit.values) * weights
+    slopes = misfit.slopes(model, fit.values)[0][:, : len(model.channels)] * weights
+    information = np.maximum(np.sum(slopes**2, axis=2), 1e-300)
+    errors = -(slopes @ residuals[..., None])[..., 0] / information
+    fringes = []
+    for h in np.flatnonzero(model.live).tolist():
+        drives = misfit.power_mw[:, h]
+        step = np.round((_FRINGE_POINTS - 1) * drives / max(drives.max(), 1e-300))
+        best = [np.argmax(information[:, h] * (step == each)) for each in np.unique(step)]
+        power_mw, gain = misfit.power_mw[best, h], model.rad_per_mw[h, h]
+        phases = model.offset_rad[h] + gain * power_mw
+        light = (1 + np.cos(phases + errors[best, h])) / 2
+        fringes.append(
+            Fringe(
+                heater=h,
+                power_mw=power_mw.tolist(),
+                light=light.tolist(),
+                mean=0.5,
+                amplitude=0.5,
+                rad_per_mw=gain,
+                phase=model.offset_rad[h] % (2 * np.pi),
+                residual=np.sqrt(np.mean((light - (1 + np.cos(phases)) / 2) ** 2)),
+                flat=bool(gain < _DEAD_GAIN * model.usual_gain),
+            )
+        )
+    return fringes

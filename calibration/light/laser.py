@@ -1,0 +1,109 @@
+"""Calibrating with a laser in each input in turn, and a power meter on each output."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calibration.chip.compiler import compile_unitaries, with_inputs_left_be
+from calibration.chip.model import ChipModel
+from calibration.fitting.fit import Fit
+from calibration.fitting.light import Budget, Check, Light
+from calibration.light.laser_misfit import LaserMisfit
+from calibration.measuring.probe import REFERENCE
+from calibration.measuring.readings import OpticalReading, Reading
+from calibration.measuring.settings_choice import haar_unitaries, in_halves, like_a_run
+from calibration.measuring.station import Station
+from calibration.mesh.propagation import heater_places
+from drivers import InstrumentFault, LimitError
+from drivers.interfaces.device import Array
+
+# This share of a validation's settings is like a run's, and the rest are random unitaries.
+_LIKE_A_RUN = 0.35
+
+
+def amplitude_fidelity(wanted: Array, found: Array) -> Array:
+    """The overlap of |wanted| and |found| (..., outputs, lights), each light normalised."""
+    overlap = np.sum(np.abs(wanted * found), axis=-2)
+    norms = np.linalg.norm(wanted, axis=-2) * np.linalg.norm(found, axis=-2)
+    return np.asarray(np.mean(overlap / np.maximum(norms, 1e-300), axis=-1))
+
+
+class LaserLight(Light):
+    """It sees the whole chip, but the phases of the inputs only with a reference."""
+
+    name = "laser"
+    jumps = 3
+
+    def __init__(self, station: Station) -> None:
+        super().__init__(station)
+        assert station.plan.probe is not None
+        self._config, self._modes = station.plan.probe, station.plan.modes
+        self._lights = [*range(self._modes), *[REFERENCE] * (self._config.reference is not None)]
+        self.wiring = in_halves(self._modes)
+
+    def budget(self, from_nothing: bool) -> Budget:
+        heaters = len(self.station.plan.channels)
+        if not from_nothing:
+            return Budget(first=16, batch=0, usual=16, most=16, validation=16)
+        batch = 20 + heaters if heaters <= 30 else 2 * heaters
+        first = self._config.random_settings or 30 + heaters
+        usual = 36 + first + batch * (1 if heaters <= 30 else 2)
+        return Budget(first, batch, usual, most=usual + 6 * batch, validation=40)
+
+    def _read(self, name: str, drives: Array, lights: list[int]) -> list[Reading]:
+        def read(_name: str, values: list[float]) -> OpticalReading:
+            watts = self.station.probe.read_each_w(lights)
+            if not np.isfinite(watts).all():
+                raise InstrumentFault("a power meter gave a value that is not a number")
+            return OpticalReading(drive=values, lights=lights, watts=watts.tolist())
+
+        return self.station.at_each(name, drives, read)
+
+    def measure(self, name: str, power_mw: Array, share: float = 1.0) -> list[Reading]:
+        return self._read(name, self.station.drives(power_mw), self._lights)
+
+    def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
+        nearest_input = int(heater_places(self._modes)[heater, 1])
+        readings = self._read(name, self.station.drives(power_mw), [nearest_input])
+        return self.station.powers(readings), _watts(readings)[..., 0]
+
+    def glance(self, name: str, seconds: float) -> Array:
+        return np.asarray(self.station.probe.read_each_w([self._modes // 2])[0])
+
+    def misfit(self, readings: Sequence[Reading]) -> LaserMisfit:
+        return LaserMisfit(self.station.powers(readings), _watts(readings), self._config.reference)
+
+    def misfit_without_readings(self, power_mw: Array) -> LaserMisfit:
+        watts = np.ones((len(power_mw), self._modes, len(self._lights)))
+        return LaserMisfit(power_mw, watts, self._config.reference)
+
+    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> Check:
+        """Compile random unitaries and measure them. Only the fitted port losses are removed."""
+        station, cool = self.station, round(_LIKE_A_RUN * count)
+        unitaries = haar_unitaries(count - cool, self._modes, station.rng(name))
+        aimed, unitaries = with_inputs_left_be(model, unitaries)
+        powers = compile_unitaries(aimed, unitaries, station.most_mw)
+        drives = station.loads.drive_for(powers, station.plan.drive)
+        allowed = station.envelope.power_mw(drives).sum(axis=1) <= station.sweep_mw
+        if allowed.mean() < 0.25:
+            raise LimitError(
+                f"a random unitary takes about {np.median(powers.sum(axis=1)):.4g} mW, so the "
+                "calibration cannot be validated within max_total_power_mw"
+            )
+        unitaries, readings = unitaries[allowed], self.measure(f"{name}/any", powers[allowed])
+        found = self.misfit(readings).amplitudes / model.circuit.outputs[:, None]
+        of_reference = np.empty(0)
+        if reference := self._config.reference:
+            beam = (model.circuit.inputs * reference.field())[:, None]
+            of_reference = amplitude_fidelity(unitaries @ beam, found[..., self._modes :])
+        powers = like_a_run(model, self.wiring, station.most_mw, cool, station.rng(f"{name}/cool"))
+        readings += self.measure(f"{name}/cool", powers)
+        return Check(
+            readings, amplitude_fidelity(unitaries, found[..., : self._modes]), of_reference
+        )
+
+
+def _watts(readings: Sequence[Reading]) -> Array:
+    """(settings, outputs, lights)."""
+    found = [reading.watts for reading in readings if isinstance(reading, OpticalReading)]
+    return np.array(found).swapaxes(1, 2)

@@ -1,0 +1,126 @@
+"""Calibrating with the photon source, which stays on its inputs, and the bench's own detectors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.chip.model import ChipModel, Sight
+from calibration.fitting.fit import Fit
+from calibration.fitting.light import BRIEF, Budget, Check, Light
+from calibration.light.photon_misfit import PhotonMisfit
+from calibration.measuring.readings import CountReading, Reading
+from calibration.measuring.settings_choice import like_a_run
+from calibration.measuring.station import Station
+from calibration.measuring.tally import Tally, tally_of
+from drivers import Counts, Exposure
+from drivers.interfaces.device import Array
+
+# A dead time is reported if it costs some detector this share of its clicks. The fit can take
+# other small errors for a loss of up to about 1 %.
+_HARMFUL_LOSS = 0.03
+# How that report begins.
+DEAD_TIME = "Dead time:"
+
+
+class PhotonLight(Light):
+    """`count` counts on the bench."""
+
+    name = "photons"
+    jumps = 8
+
+    def __init__(self, station: Station, count: Callable[[Exposure], Counts]) -> None:
+        super().__init__(station)
+        plan = station.plan
+        assert plan.wiring is not None
+        self._count, self._config = count, plan.calibration
+        self._outputs = [group.outputs for group in plan.groups]
+        lit = list(dict.fromkeys(plan.source_inputs))
+        self.wiring = replace(plan.wiring, inputs=tuple(lit))
+        self.sight = Sight(inputs=lit, outputs=self._outputs)
+        is_merged = any(len(outputs) > 1 for outputs in self._outputs)
+        self.fixed = ("input",) if is_merged else ("input", "output")
+
+    def budget(self, from_nothing: bool) -> Budget:
+        heaters = len(self.station.plan.channels)
+        if not from_nothing:
+            # The most leaves room for a second try, if the validation fails.
+            return Budget(first=0, batch=36, usual=72, most=128, validation=20, longest=8.0)
+        if len(self._outputs) > 2:
+            first, batch, validation = 6 * heaters, 5 * heaters, 50
+            usual = 22 * heaters - 120 if heaters > 20 else 340
+        else:
+            first, batch, validation = heaters**2 // 4 + 6 * heaters, 11 * heaters, 100
+            usual = first + 3 * batch - 5
+        return Budget(first, batch, usual, usual + 4 * batch, validation)
+
+    @property
+    def _photons(self) -> int:
+        return len(self.station.plan.source_inputs)
+
+    def measure(self, name: str, power_mw: Array, share: float = 1.0) -> list[Reading]:
+        events, seconds = round(share * self._config.events), share * self._config.exposure_s
+
+        def read(name: str, drive: list[float]) -> CountReading:
+            exposure = Exposure(self._photons, seconds, events, seed=self.station.seed(name))
+            return CountReading.of(drive, self._count(exposure))
+
+        return self.station.at_each(name, self.station.drives(power_mw), read)
+
+    def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
+        found = self.misfit(self.measure(name, power_mw, BRIEF))
+        singles = found.tally.singles
+        return found.power_mw, singles / np.maximum(singles.sum(axis=1, keepdims=True), 1)
+
+    def glance(self, name: str, seconds: float) -> Array:
+        counts = self._count(Exposure(self._photons, seconds, seed=self.station.seed(name)))
+        return np.asarray(tally_of([counts], self.station.plan.groups).singles[0])
+
+    def misfit(self, readings: Sequence[Reading]) -> PhotonMisfit:
+        counts = [each.as_counts() for each in readings if isinstance(each, CountReading)]
+        tally = tally_of(counts, self.station.plan.groups)
+        return self._misfit(self.station.powers(readings), tally)
+
+    def misfit_without_readings(self, power_mw: Array) -> PhotonMisfit:
+        singles = np.full((len(power_mw), len(self._outputs)), 1e6)
+        pairs = (self._photons > 1) * singles[..., None] * np.ones(len(self._outputs))
+        tally = Tally(singles, pairs, np.zeros(len(self._outputs)), rates_mhz=0 * singles)
+        return self._misfit(power_mw, tally)
+
+    def _misfit(self, power_mw: Array, tally: Tally) -> PhotonMisfit:
+        plan = self.station.plan
+        return PhotonMisfit(power_mw, tally, plan.modes, plan.source_inputs, self._outputs)
+
+    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> Check:
+        """Settings like a run's. The fidelity is that of the pairs, without their shot noise."""
+        station = self.station
+        readings = self.measure(
+            name, like_a_run(model, self.wiring, station.most_mw, count, station.rng(name))
+        )
+        misfit = self.misfit(readings)
+        own = misfit.telling
+        counted = misfit.counts[:, own]
+        expected = misfit.expected(misfit.fields(fit.model), fit.values)[:, own]
+        events = np.maximum(counted.sum(axis=1), 1)
+        shot_noise = np.maximum(np.sum(np.minimum(expected, 1), axis=1) - 1, 0) / (8 * events)
+        overlap = np.sum(np.sqrt(counted * expected), axis=1) / events
+        return Check(readings, np.minimum(overlap + shot_noise, 1), np.empty(0))
+
+    def problems(self, fit: Fit, readings: Sequence[Reading]) -> list[str]:
+        dead_time_us = float(fit.values["dead_time"][0])
+        loss = dead_time_us * self.misfit(readings).tally.rates_mhz.max()
+        if loss < _HARMFUL_LOSS:
+            return []
+        return [
+            f"{DEAD_TIME} the detectors are blind for about {1000 * dead_time_us:.0f} ns after a "
+            f"click, which cost them up to {loss:.0%} of their clicks in the calibration. No error "
+            "bar covers that. Give `dead_time_ps` under [detector], a little over their dead time, "
+            "or lower the rate. Then calibrate again."
+        ]
+
+    def visibility(self, fit: Fit) -> float | None:
+        found = self.misfit_without_readings(fit.centre_mw[None]).visibility(fit.values)
+        if found is None or not self.station.plan.has_stray_photons:
+            return found
+        # Stray photons add pairs that do not interfere, in proportion to g2.
+        return found * (1 + float(np.mean(fit.values["doubles"])))

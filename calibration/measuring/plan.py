@@ -1,0 +1,76 @@
+"""What a calibration sets out to do. It is stored with the readings."""
+
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from calibration.measuring.probe import ProbeConfig
+from drivers import Config, Wiring
+from drivers.detection import Bucket
+from drivers.heating.limits import Limits
+from drivers.interfaces.heaters import Drive
+
+LightName = Literal["laser", "photons"]
+
+# This leaves room for the error of a model that is still being learnt.
+POWER_SHARE = 0.95
+
+
+class CalibrationConfig(Config):
+    """The [calibration] table. Errors are those that it is expected to give an entry of rho_HW.
+
+    Measuring stops at `target_error`, and a calibration over `pass_error` is not adopted. With
+    photons, a setting is counted for `events` events or `exposure_s`, whichever comes first.
+    """
+
+    target_error: float = Field(default=0.001, gt=0, le=1)
+    pass_error: float = Field(default=0.005, gt=0, le=1)
+    events: int = Field(default=5000, ge=100, le=10**9)
+    exposure_s: float = Field(default=30.0, ge=0.01, le=3600)
+    max_settings: int | None = Field(default=None, ge=20, le=50_000)
+
+
+class DetectorGroup(Config):
+    """Detectors that see the same `outputs`: those `bits` of a click pattern, or a whole `bucket`.
+
+    `detectors` is their number, or None if they resolve photon number.
+    """
+
+    outputs: list[int]
+    bucket: int
+    bits: int | None
+    detectors: int | None
+
+
+class SweepPlan(BaseModel):
+    """All that a refit or a resume needs of the bench.
+
+    Attributes:
+        photons: The number in an event of the source, or None if the detectors are left out.
+        base: The calibration that the chip had.
+        power_share: How much of the total power limit the settings may take.
+        wiring, buckets, groups: The ports and the detectors, as the bench file declares them.
+        source_inputs: The input of each photon, if the bench file states them.
+        has_stray_photons: Whether a second photon in an input differs from all others, as a dot's.
+    """
+
+    format: Literal[1, 2] = 2
+    chip: str
+    kind: Literal["simulated", "measured"]
+    method: Literal["fit", "drift", "refine"]
+    modes: int
+    channels: list[int]
+    drive: Drive
+    limits: Limits
+    probe: ProbeConfig | None
+    seed: int
+    photons: int | None
+    base: str | None
+    power_share: float = 1.0
+    light: LightName = "laser"
+    calibration: CalibrationConfig = Field(default_factory=CalibrationConfig)
+    wiring: Wiring | None = None
+    buckets: tuple[Bucket, ...] = ()
+    groups: list[DetectorGroup] = Field(default_factory=list)
+    source_inputs: list[int] = Field(default_factory=list)
+    has_stray_photons: bool = False

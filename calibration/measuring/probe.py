@@ -1,0 +1,121 @@
+"""Classical light through the chip: a laser behind a switch, and power meters."""
+
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, model_validator
+
+from drivers import Config, ConfigError, PowerMeter, Switch
+from drivers.interfaces.device import Array
+
+REFERENCE = -1
+
+
+class Reference(Config):
+    """A switch position that lights all inputs coherently, with these phases and amplitudes.
+
+    `phases_std_rad` is how far each phase may be from that of the photons' path, rms.
+    """
+
+    position: int
+    phases_rad: list[float]
+    amplitudes: list[PositiveFloat] | None = None
+    phases_std_rad: float | None = Field(default=None, ge=0, le=0.5)
+
+    def field(self) -> Array:
+        """The field at each input, with a total power of 1."""
+        field = np.array(self.amplitudes or 1.0) * np.exp(1j * np.array(self.phases_rad))
+        return np.asarray(field / np.linalg.norm(field))
+
+
+class ProbeConfig(Config):
+    """The [probe] table.
+
+    `inputs` is the laser switch's position for each input port, and `outputs` the meter switch's
+    for each output port. `source_position` lets the photon source through. The buckets are
+    compared over `detector_events` events, or `detector_s` if that comes first. `loss_std_db` is
+    how far the laser's paths to the inputs may differ from the photons', rms.
+    """
+
+    inputs: list[int] = Field(min_length=2)
+    outputs: list[int] | None = None
+    source_position: int | None = None
+    reference: Reference | None = None
+    loss_std_db: float | None = Field(default=None, ge=0, le=3)
+    random_settings: int | None = Field(default=None, ge=10, le=50_000)
+    detector_events: int = Field(default=400_000, ge=4000)
+    detector_s: float = Field(default=120.0, ge=0.1, le=86400)
+    min_fidelity: float = Field(default=0.99, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _one_for_each_port(self) -> Self:
+        reference = self.reference
+        lists = [self.outputs, *([reference.phases_rad, reference.amplitudes] if reference else [])]
+        if any(given is not None and len(given) != len(self.inputs) for given in lists):
+            raise ValueError("outputs and the reference need one value for each of inputs")
+        positions = [
+            *self.inputs,
+            self.source_position,
+            *([reference.position] if reference else []),
+        ]
+        if len(set(positions)) < len(positions):
+            raise ValueError("a position of the laser switch is used twice")
+        return self
+
+
+class Probe:
+    """Reads the power at every output, with light in one input or in the `REFERENCE`."""
+
+    def __init__(
+        self,
+        config: ProbeConfig,
+        modes: int,
+        laser_switch: Switch,
+        meters: Sequence[PowerMeter],
+        meter_switch: Switch | None,
+    ) -> None:
+        self.config = config
+        self._laser_switch, self._meters, self._meter_switch = laser_switch, meters, meter_switch
+        self._positions: dict[Switch, int] = {}
+        ports = sum(meter.ports for meter in meters)
+        if len(config.inputs) != modes:
+            raise ConfigError(f"probe.inputs has {len(config.inputs)} positions for {modes} ports")
+        if ports != (1 if meter_switch else modes):
+            raise ConfigError(
+                f"[[meters]] have {ports} ports; calibration needs {modes}, one for each output, "
+                "or a single one behind a [meter_switch]"
+            )
+
+    def forget_positions(self) -> None:
+        """After a fault, or after other use, the switches may stand anywhere."""
+        self._positions.clear()
+
+    def _select(self, switch: Switch, position: int) -> None:
+        if self._positions.get(switch) != position:
+            switch.select(position)
+            self._positions[switch] = position
+
+    def admit_source(self) -> None:
+        """Let the photon source through."""
+        if self.config.source_position is not None:
+            self._select(self._laser_switch, self.config.source_position)
+
+    def read_each_w(self, lights: Sequence[int]) -> Array:
+        """The power (lights, outputs). Each switch starts where it stands, which saves a move."""
+        reference, inputs = self.config.reference, self.config.inputs
+        lit = [reference.position if reference and x == REFERENCE else inputs[x] for x in lights]
+        return self._at_each(self._laser_switch, lit, self._read_outputs_w)
+
+    def _read_outputs_w(self) -> Array:
+        if self._meter_switch is None:
+            return np.concatenate([meter.read_w() for meter in self._meters])
+        outputs = self.config.outputs or range(1, len(self.config.inputs) + 1)
+        return self._at_each(self._meter_switch, list(outputs), self._meters[0].read_w).ravel()
+
+    def _at_each(self, switch: Switch, positions: list[int], read: Callable[[], Array]) -> Array:
+        found = {}
+        for position in sorted(positions, key=lambda each: each != self._positions.get(switch)):
+            self._select(switch, position)
+            found[position] = read()
+        return np.array([found[position] for position in positions])

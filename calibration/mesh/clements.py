@@ -1,0 +1,176 @@
+"""Clements' decomposition, for one matrix or a whole schedule.
+
+The algorithm is written once, over a list of lists of entries. For one matrix an entry is a
+Python number; for a batch it is an array along the batch. Each is the fast form for its case.
+"""
+
+import cmath
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from calibration.mesh.circuits import matrix_of
+from calibration.mesh.layout import Mesh, layout
+from drivers.errors import ConfigError
+from drivers.interfaces.device import Array
+
+MAX_MODES = 256
+UNITARITY_TOLERANCE = 1e-9
+SNAP_LIMIT = 0.02
+_ZERO = 1e-12
+_BATCH = 2048
+
+
+@dataclass(frozen=True)
+class _Functions:
+    atan2: Callable[[Any, Any], Any]
+    phase: Callable[[Any], Any]
+
+
+_ON_NUMBERS = _Functions(math.atan2, cmath.phase)
+_ON_ARRAYS = _Functions(np.arctan2, np.angle)
+
+
+def decompose(unitary: ArrayLike) -> Mesh:
+    """The full mesh for `unitary` (..., out, in), with theta in [0, pi/2] and phi in [0, 2 pi).
+
+    A Perceval circuit stands for its matrix.
+
+    Entries under 1e-12 count as zero. Where that leaves a cell's phase free, the nulling step
+    takes it as 0, so sparse matrices give the same angles whatever their rounding noise.
+    """
+    matrices = widened(unitary)
+    modes = matrices.shape[-1]
+    flat = matrices.reshape(-1, modes, modes)
+    if len(flat) == 1:
+        angles = _angles(flat[0].tolist(), flat, _ON_NUMBERS)[None]
+    else:
+        parts = np.array_split(flat, -(-len(flat) // _BATCH))
+        angles = np.concatenate([_angles(_entries(part), part, _ON_ARRAYS).T for part in parts])
+    angles = angles.reshape(*matrices.shape[:-2], -1)
+    cells = len(layout(modes))
+    return Mesh(angles[..., :cells], angles[..., cells : 2 * cells], angles[..., 2 * cells :])
+
+
+def widened(unitary: ArrayLike) -> Array:
+    """Square matrices in double precision, without the rounding of any lower precision."""
+    unitary = matrix_of(unitary)
+    matrices, kind = _square(unitary), np.asarray(unitary).dtype
+    precision = float(np.finfo(kind).eps) if kind.kind in "fc" else 0.0
+    if precision > UNITARITY_TOLERANCE and deviation(matrices) < 4 * precision:
+        return nearest_unitary(matrices)
+    return matrices
+
+
+def deviation(matrices: Array) -> float:
+    """The largest entry of |U^dagger U - 1|."""
+    gram = matrices.conj().swapaxes(-1, -2) @ matrices
+    return float(np.abs(gram - np.eye(matrices.shape[-1])).max())
+
+
+def nearest_unitary(matrix: ArrayLike) -> Array:
+    """The unitary closest to a rounded `matrix`. One that is further off than 0.02 is refused."""
+    square = _square(matrix_of(matrix))
+    if (off := deviation(square)) > SNAP_LIMIT:
+        raise _not_unitary(off)
+    left, _, right = np.linalg.svd(square)
+    return np.asarray(left @ right)
+
+
+def _square(unitary: ArrayLike) -> Array:
+    matrices = np.asarray(unitary, dtype=complex)
+    if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2] or not matrices.size:
+        raise ConfigError(f"a square matrix is needed, but the shape is {matrices.shape}")
+    if matrices.shape[-1] > MAX_MODES:
+        raise ConfigError(f"{matrices.shape[-1]} modes are past the limit of {MAX_MODES}")
+    if not np.isfinite(matrices).all():
+        row, column = np.argwhere(~np.isfinite(matrices))[0][-2:] + 1
+        raise ConfigError(f"the entry in row {row}, column {column} is not finite (NaN or inf)")
+    return matrices
+
+
+def _not_unitary(off: float) -> ConfigError:
+    advice = (
+        "If it was rounded, snap it to the nearest unitary with --nearest or nearest_unitary()"
+        if off <= SNAP_LIMIT
+        else "That is too much to be rounding"
+    )
+    return ConfigError(
+        f"the matrix is not unitary: U^dagger U deviates from the identity by {off:.2e} "
+        f"(tolerance {UNITARITY_TOLERANCE:g}). {advice}"
+    )
+
+
+def _entries(batch: Array) -> list[list[Any]]:
+    return [list(row) for row in np.ascontiguousarray(batch.transpose(1, 2, 0))]
+
+
+def _rotation(entry: Any, pivot: Any) -> tuple[Any, Any, Any]:
+    """cos(theta), sin(theta) and exp(i phi) of the cell that moves `entry` into `pivot`."""
+    a, b = abs(entry), abs(pivot)
+    a, b = a * (a > _ZERO), b * (b > _ZERO)
+    b = b + (a + b == 0)
+    size = a * b
+    free = size == 0
+    turn = (entry * pivot.conjugate() * (size > 0) + free) * (1 / (size + free))
+    scale = (a * a + b * b) ** -0.5
+    return b * scale, a * scale, turn
+
+
+def _angles(u: list[list[Any]], original: Array, f: _Functions) -> Array:
+    """Null `u` down to a diagonal; return the thetas, phis and output phases along axis 0."""
+    n = len(u)
+    cells: dict[tuple[int, int], tuple[Any, Any, Any]] = {}
+    from_left = []
+    for diagonal in range(n - 1):
+        for j in range(diagonal + 1):
+            if diagonal % 2 == 0:
+                row, m = n - 1 - j, diagonal - j
+                cos, sin, turn = cells[j, m] = _rotation(u[row][m], u[row][m + 1])
+                cos, sin, back = cos + 0j, sin + 0j, turn.conjugate()
+                for line in u[: row + 1]:
+                    x, y = line[m] * back, line[m + 1]
+                    line[m], line[m + 1] = cos * x - sin * y, sin * x + cos * y
+            else:
+                m = n - 2 - diagonal + j
+                upper, lower = u[m], u[m + 1]
+                cos, sin, turn = cells[n - 1 - j, m] = _rotation(-lower[j], upper[j])
+                from_left.append((n - 1 - j, m))
+                cos, sin = cos + 0j, sin + 0j
+                for column in range(j, n):
+                    x, y = upper[column] * turn, lower[column]
+                    upper[column], lower[column] = cos * x - sin * y, sin * x + cos * y
+    phases = [u[i][i] for i in range(n)]
+    _require_diagonal(u, original)
+    # Carry the diagonal out through the cells that were applied from the left.
+    for place in reversed(from_left):
+        cos, sin, turn = cells[place]
+        m = place[1]
+        above, below = phases[m], phases[m + 1]
+        cells[place] = cos, sin, -above * below.conjugate()
+        phases[m] = -below * turn.conjugate()
+    ordered = [cells[place] for place in layout(n)]
+    theta = [f.atan2(sin, cos) for cos, sin, _ in ordered]
+    turns = [turn for _, _, turn in ordered] + phases
+    return np.array(theta + [_wrapped(f.phase(turn)) for turn in turns])
+
+
+def _wrapped(phase: Any) -> Any:
+    return (phase + math.tau * (phase < 0)) * (abs(phase) > _ZERO)
+
+
+def _require_diagonal(u: list[list[Any]], original: Array) -> None:
+    """What is left after nulling is a diagonal of phases only if the input was unitary."""
+    left = [abs(abs(row[i]) - 1) for i, row in enumerate(u)]
+    left += [abs(entry) for i, row in enumerate(u) for entry in row[i + 1 :]]
+    residual = float(np.max(left))
+    if residual <= UNITARITY_TOLERANCE / 4:
+        return
+    if (off := deviation(original)) > UNITARITY_TOLERANCE:
+        raise _not_unitary(off)
+    if residual > len(u) * UNITARITY_TOLERANCE:
+        raise ArithmeticError(f"the decomposition left a residual of {residual:.2e}")

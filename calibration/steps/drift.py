@@ -1,0 +1,37 @@
+"""A quick look at whether a chip's offsets have moved since its calibration."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.chip.model import ChipModel
+from calibration.fitting.fit import Fit, refine
+from calibration.fitting.light import Light
+from calibration.fitting.search import SOUND
+from calibration.measuring.settings_choice import spreading
+from calibration.steps.procedure import use_loads_of
+
+SETTINGS = 12
+_USUAL_RAD = 0.03
+_NO_DRIFT_RAD = 1e-7
+# Moved offsets must make the readings this much likelier, as a logarithm.
+_CONVINCING = 5.0
+
+
+def drift_rad(light: Light, model: ChipModel) -> float | None:
+    """The rms by which the offsets differ from `model`, or 0 if the readings do not show that.
+
+    None if no offsets explain the readings, as when the light is off.
+    """
+    station = light.station
+    use_loads_of(light, model)
+    powers = spreading(model, station.most_mw, SETTINGS, station.rng("drift"))
+    misfit = light.misfit(light.measure("drift", powers))
+    station.rest()
+    start = Fit.at(model, misfit, np.zeros(len(model.channels)))
+    still = refine(replace(start, priors={"offset": _NO_DRIFT_RAD}), misfit, ["offset"], 10)
+    moved = replace(still, priors={"offset": _USUAL_RAD})
+    moved = refine(moved, misfit, ["offset"], 25, learnt=["offset"])
+    if not misfit.intensities()[1].any() or not moved.error(misfit) < 2 * SOUND:
+        return None
+    return moved.widths["offset"] if moved.evidence > still.evidence + _CONVINCING else 0.0

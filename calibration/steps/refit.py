@@ -1,0 +1,76 @@
+"""Fitting a sweep's stored readings again. The names of the readings say what they were for."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from calibration.chip.model import ChipModel
+from calibration.fitting.light import Light
+from calibration.fitting.search import Adjustment, ColdSearch
+from calibration.measuring.readings import ElectricalReading, Reading
+from calibration.record import Uncertainty
+from calibration.steps.electrical import use_readings
+from calibration.steps.first_fringe import find_turn_mw
+from calibration.steps.procedure import Judge, Learner, Learnt, blank_model, stage_of, use_loads_of
+from calibration.steps.settling import settling_among
+
+
+def relearn_chip(
+    light: Light,
+    stored: Mapping[str, Reading],
+    made: ChipModel,
+    base: ChipModel | None,
+    judge: Judge,
+) -> Learnt:
+    """As `learn_chip`. A sweep without its first fringe gets the usual gain of what was `made`."""
+    first = [stored[name] for name in ("electrical/idle", "electrical/first") if name in stored]
+    later = [each for each in _named(stored, "electrical/") if each not in first]
+    curves = [each for each in (*first, *later) if isinstance(each, ElectricalReading)]
+    use_readings(light.station, curves, base.loads if base else None)
+    try:
+        turn_mw = find_turn_mw(light)
+    except LookupError:
+        turn_mw = math.tau / made.usual_gain
+    blank = blank_model(light, turn_mw)
+    learner = Learner(light, ColdSearch(blank, light), judge)
+    learnt = replace(_fitted(learner, stored, ""), settling=settling_among(stored.values()))
+    return learner.described(learnt, blank)
+
+
+def readjust_chip(
+    light: Light,
+    stored: Mapping[str, Reading],
+    base: ChipModel,
+    priors: dict[str, float],
+    known: Uncertainty,
+    judge: Judge,
+) -> Learnt:
+    """As `adjust_chip`."""
+    use_loads_of(light, base)
+    learner = Learner(light, Adjustment(base, priors, light.fixed), judge, known)
+    return _fitted(learner, stored, stage_of(light))
+
+
+def _fitted(learner: Learner, stored: Mapping[str, Reading], stage: str) -> Learnt:
+    """Batch by batch, as they came. The last validation stays fresh, and gives the uncertainty."""
+    if random := _named(stored, f"{stage}random/"):
+        learner.begin(random)
+    if not _named(stored, f"{stage}aimed/1/"):
+        # The laser follows a drift without further batches, and a sweep of format 1 has none.
+        learner.extend([])
+        return learner.result(_named(stored, f"{stage}validation/"))
+    fresh: list[Reading] = []
+    batch = 1
+    while aimed := _named(stored, f"{stage}aimed/{batch}/"):
+        learner.extend(fresh + aimed, doubted=bool(fresh))
+        fresh, batch = _named(stored, f"{stage}validation/{batch}/"), batch + 1
+    return learner.result(fresh)
+
+
+def _named(stored: Mapping[str, Reading], prefix: str) -> list[Reading]:
+    """In the order of their names, in which a number counts by its value."""
+
+    def order(name: str) -> list[str]:
+        return [part.zfill(9) for part in name.split("/")]
+
+    return [stored[name] for name in sorted(stored, key=order) if name.startswith(prefix)]

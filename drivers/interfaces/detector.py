@@ -1,0 +1,100 @@
+"""Photon-number-resolving buckets."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from drivers.detection import Bucket, Histogram, Patterns, bucket_sums
+from drivers.interfaces.device import Device
+
+
+@dataclass(frozen=True)
+class BucketResponse:
+    """What is known of one bucket.
+
+    `dark_counts` is their mean number in one event's window. `detectors` is the number of
+    click detectors that share the light equally, or None if the bucket resolves photon number.
+    """
+
+    efficiency: float = 1.0
+    dark_counts: float = 0.0
+    detectors: int | None = None
+
+
+def responses_of(buckets: Sequence[Bucket]) -> tuple[BucketResponse, ...]:
+    """The buckets without their channels."""
+    return tuple(BucketResponse(b.efficiency, b.dark_counts, b.detectors) for b in buckets)
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """How long to count: for `seconds`, or until `events` had exactly `photons` photons.
+
+    With both, whichever comes first. Under `min_click_rate_hz` the source counts as dark, and a
+    driver may give up early. A simulator draws its noise from `seed`.
+    """
+
+    photons: int
+    seconds: float
+    events: int | None = None
+    min_click_rate_hz: float = 0.0
+    seed: tuple[int, ...] = (0,)
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Events by outcome, as in {(n_a, n_b): events}, those with lost photons included.
+
+    A time tagger adds the same events as `patterns`: {bit mask: events}, where bit i is the i-th
+    channel, counted through the buckets in order. `accidentals` are the patterns of windows that
+    were delayed from those events, the empty ones included.
+    """
+
+    histogram: Histogram
+    seconds: float
+    patterns: Patterns | None = None
+    accidentals: Patterns | None = None
+
+    def accepted(self, photons: int) -> int:
+        """The number of events with exactly that many photons."""
+        return sum(n for outcome, n in self.histogram.items() if sum(outcome) == photons)
+
+    @property
+    def clicks(self) -> int:
+        """The number of photons seen in all events."""
+        return sum(n * sum(outcome) for outcome, n in self.histogram.items())
+
+
+def counts_of(
+    patterns: Patterns,
+    buckets: Sequence[Bucket],
+    seconds: float,
+    accidentals: Patterns | None = None,
+) -> Counts:
+    """Those click patterns, with the histogram that follows from them."""
+    return Counts(bucket_sums(patterns, buckets), seconds, dict(patterns), accidentals)
+
+
+class Detector(Device):
+    """Two buckets, A and B; or one for each mode, for the direct schedule."""
+
+    @property
+    @abstractmethod
+    def response(self) -> tuple[BucketResponse, ...]:
+        """One description for each bucket, which is stored with the run."""
+
+    def describe_buckets(self) -> tuple[Bucket, ...]:
+        """`response`, with each channel where the driver tells its channels apart."""
+        return tuple(
+            Bucket(efficiency=r.efficiency, dark_counts=r.dark_counts, detectors=r.detectors)
+            for r in self.response
+        )
+
+    @property
+    def event_rate_hz(self) -> float | None:
+        """The expected rate of accepted events after `prepare`, if the driver knows it."""
+        return None
+
+    @abstractmethod
+    def count(self, exposure: Exposure) -> Counts:
+        """Count from now on. Raise `SpoiledExposure` rather than return doubtful counts."""

@@ -1,0 +1,164 @@
+"""Mistakes in the description of a time tagger's channels, as its tags show them."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.interfaces.device import Array
+from drivers.tags.delays import find_delays
+from drivers.tags.pulses import counter_for
+from drivers.tags.rates import InputRate, rates_of
+from drivers.tags.rules import TagBucket, TagRules
+
+# Peaks are sought with at least this window, which holds the jitter of any usual detector.
+_WIDE_PS = 2000
+_NARROW_PS = 500
+# Other delays are proposed if they give this many times the coincidences.
+_WORTHWHILE = 1.03
+_FEWEST_COINCIDENCES = 100
+# Counting from 0 or from 1, and the numbering of a synchronised Time Tagger.
+_USUAL_SHIFTS = (1, -1, 100, -100)
+
+
+class Remark(NamedTuple):
+    """Something to tell the user. A mistake says how to correct the file."""
+
+    is_mistake: bool
+    text: str
+
+
+def channel_remarks(rates: Mapping[int, InputRate], rules: TagRules) -> list[Remark]:
+    """Channels that are numbered wrongly, have another role, are silent or are left out."""
+    silent = [channel for channel in rules.channels if channel not in rates]
+    unlisted = sorted(set(rates) - set(rules.channels))
+    if silent and unlisted and (shifted := _shifted_numbers(rates, rules)):
+        return [shifted]
+    remarks = _clock_remarks(rates, rules, unlisted)
+    if any(remark.is_mistake for remark in remarks):
+        return remarks
+    others = [channel for channel in unlisted if not rates[channel].is_clock]
+    if silent and others:
+        text = (
+            f"channels {silent} have no tags, while {others} have tags and are not listed. If the "
+            "cables are on those, write their numbers in place of the silent ones"
+        )
+        remarks.append(Remark(True, text))
+    elif silent:
+        text = f"channels {silent} have no tags. Check their detectors, cables and thresholds"
+        remarks.append(Remark(bool(set(silent) & set(rules.triggers)), text))
+    elif others:
+        text = (
+            f"channels {others} have tags and are not listed. A herald belongs in herald_channels"
+        )
+        remarks.append(Remark(False, text))
+    return remarks
+
+
+def _shifted_numbers(rates: Mapping[int, InputRate], rules: TagRules) -> Remark | None:
+    clicking = {channel for channel, rate in rates.items() if not rate.is_clock}
+    for shift in _USUAL_SHIFTS:
+        detectors = {channel + shift for channel in rules.detector_channels}
+        triggers = {channel + step for channel in rules.triggers for step in (0, shift)}
+        if detectors <= clicking <= detectors | triggers:
+            lists = [[c + shift for c in bucket.channels] for bucket in rules.buckets]
+            return Remark(
+                True,
+                f"the clicks are on channels {sorted(clicking)}, so the file's numbers are off by "
+                f"{abs(shift)}. Write the buckets' channels as {' and '.join(map(str, lists))}, "
+                "and shift the other channel numbers likewise",
+            )
+    return None
+
+
+def _clock_remarks(
+    rates: Mapping[int, InputRate], rules: TagRules, unlisted: list[int]
+) -> list[Remark]:
+    sync, remarks = rules.sync_channel, []
+    has_clock = sync is not None and sync in rates and rates[sync].is_clock
+    for channel, rate in rates.items():
+        if not rate.is_clock or channel == sync:
+            continue
+        said = (
+            f"channel {channel} ticks steadily at {rate.hz / 1e6:.4g} MHz, as a laser's sync does"
+        )
+        if channel in rules.detector_channels:
+            place = f"put {sync} in its place" if sync in rates else "take it out of its bucket"
+            remarks.append(Remark(True, f"{said}. Write sync_channel = {channel}, and {place}"))
+        elif channel in unlisted and not has_clock:
+            is_missed = sync is not None and sync not in rates
+            remarks.append(Remark(is_missed, f"{said}. To use it, write sync_channel = {channel}"))
+    return remarks
+
+
+def timing_remarks(
+    times_ps: Array, channels: Array, rules: TagRules, sync_period_ps: float | None
+) -> list[Remark]:
+    """Delays that put the coincidences outside the window, and a window that cuts them off."""
+    if sync_period_ps is None and _is_filtered(times_ps, channels, rules):
+        text = (
+            f"channel {rules.sync_channel} has tags only just after a click, as a conditional "
+            "filter leaves them. If it is a laser's sync, give its exact rate as sync_rate_hz"
+        )
+        return [Remark(True, text)]
+    # The brightest channel comes first, since the others are aligned with it.
+    bright = sorted(rules.detector_channels, key=lambda channel: -np.sum(channels == channel))
+    wide = rules.model_copy(
+        update={
+            "window_ps": max(rules.window_ps, _WIDE_PS),
+            "buckets": [TagBucket(channels=bright)],
+        }
+    )
+    found = find_delays(
+        times_ps, channels, wide, sync_period_ps or _clock_ps(times_ps, channels, rules)
+    )
+    shifts = {c: ps - rules.delays_ps.get(c, 0) for c, ps in found.items() if ps is not None}
+    if len(shifts) < 2:
+        return []
+    if not rules.triggers:
+        usual = sorted(shifts.values())[len(shifts) // 2]
+        shifts = {channel: shift - usual for channel, shift in shifts.items()}
+    delays = {c: rules.delays_ps.get(c, 0) + shifts.get(c, 0) for c in rules.channels}
+    aligned = rules.model_copy(update={"delays_ps": delays})
+
+    def coincidences(rules: TagRules, window_ps: int) -> int:
+        counter = counter_for(rules.model_copy(update={"window_ps": window_ps}), sync_period_ps)
+        counter.feed(times_ps, channels)
+        least = 1 if rules.triggers else 2
+        return sum(events for mask, events in counter.finish().items() if mask.bit_count() >= least)
+
+    remarks, window_ps = [], rules.window_ps
+    kept, furthest_ps = coincidences(aligned, window_ps), max(map(abs, shifts.values()))
+    # A channel that is aligned on another pulse loses no coincidences, but they are false ones.
+    if furthest_ps > wide.window_ps or kept > _WORTHWHILE * coincidences(rules, window_ps) + 10:
+        off = sorted(channel for channel, ps in shifts.items() if abs(ps) > furthest_ps / 10)
+        listed = ", ".join(f"{channel} = {ps}" for channel, ps in sorted(delays.items()) if ps)
+        text = (
+            f"the coincidences of channels {off} lie up to {furthest_ps:,} ps from the middle of "
+            f"the window. Write delays_ps = {{ {listed} }}"
+        )
+        remarks.append(Remark(True, text))
+    there = coincidences(aligned, _WIDE_PS) if window_ps < _NARROW_PS else 0
+    if there > _FEWEST_COINCIDENCES and kept < there / 2:
+        text = (
+            f"window_ps = {window_ps} keeps {kept / there:.0%} of the coincidences that "
+            f"{_WIDE_PS} would. It is in picoseconds; widen it"
+        )
+        remarks.append(Remark(True, text))
+    return remarks
+
+
+def _clock_ps(times_ps: Array, channels: Array, rules: TagRules) -> float | None:
+    """The period of the sync, if it is a clock. It then cannot tell one pulse from another."""
+    first = times_ps[channels == rules.sync_channel][:_FEWEST_COINCIDENCES]
+    rate = rates_of(first, np.zeros(len(first), dtype=int), 1.0).get(0)
+    return 1e12 / rate.hz if rate and rate.is_clock else None
+
+
+def _is_filtered(times_ps: Array, channels: Array, rules: TagRules) -> bool:
+    """Whether no two sync tags follow each other, although they come at random."""
+    is_sync = channels == rules.sync_channel
+    gaps = np.diff(times_ps[is_sync])
+    if len(gaps) < _FEWEST_COINCIDENCES or np.quantile(gaps, 0.75) < 2 * np.quantile(gaps, 0.25):
+        return False
+    return bool(np.mean(is_sync[1:] & is_sync[:-1]) < 0.001 * np.mean(is_sync))

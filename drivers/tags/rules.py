@@ -1,0 +1,156 @@
+"""The channels of a time tagger, and the rules by which their tags form events."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
+
+from drivers.detection import Bucket, Channel
+from drivers.interfaces.detector import BucketResponse, responses_of
+from drivers.interfaces.device import Config
+
+MAX_CHANNEL_NUMBER = 9999
+ChannelNumber = Annotated[int, Field(ge=-MAX_CHANNEL_NUMBER, le=MAX_CHANNEL_NUMBER)]
+Port = Annotated[int, Field(ge=0, le=255)]
+
+MAX_CHANNELS = 62
+# The delayed window is this many windows in a row, which keeps its own noise small.
+DELAYED_WINDOWS = 4
+
+
+class TagBucket(Config):
+    """A bucket's channels: click detectors, or one channel for each photon number.
+
+    `outputs` is the chip output that each channel watches. Without it, the bucket's light is
+    merged and shared evenly. `efficiency` and `dark_rate_hz` are for the whole bucket, or lists
+    with a value for each channel. For the kind "number", a tag on the n-th channel listed means
+    n photons.
+    """
+
+    channels: list[ChannelNumber] = Field(min_length=1)
+    outputs: list[Port] | None = None
+    kind: Literal["multiplexed", "number"] = "multiplexed"
+    efficiency: float | list[float] = 1.0
+    dark_rate_hz: float | list[float] = 0.0
+
+    @field_validator("efficiency", "dark_rate_hz", mode="wrap")
+    @classmethod
+    def _in_range(
+        cls, given: Any, read: ValidatorFunctionWrapHandler, info: ValidationInfo
+    ) -> float | list[float]:
+        try:
+            value: float | list[float] = read(given)
+        except ValidationError:
+            raise ValueError("give a number, or a list with a number for each channel") from None
+        values = value if isinstance(value, list) else [value]
+        if info.field_name == "efficiency" and not all(0 < each <= 1 for each in values):
+            raise ValueError("an efficiency must be greater than 0 and at most 1")
+        if any(each < 0 for each in values):
+            raise ValueError("a dark rate must not be negative")
+        return value
+
+    @model_validator(mode="after")
+    def _one_for_each_channel(self) -> Self:
+        for name in ("outputs", "efficiency", "dark_rate_hz"):
+            given = getattr(self, name)
+            if isinstance(given, list) and len(given) != len(self.channels):
+                raise ValueError(
+                    f"{name} lists {len(given)} values for {len(self.channels)} channels"
+                )
+            if isinstance(given, list) and self.kind == "number" and len(set(given)) > 1:
+                raise ValueError(f'the kind "number" is one detector, so its {name} cannot differ')
+        return self
+
+    def describe(self, window_s: float) -> Bucket:
+        """The bucket, for events that last `window_s`."""
+        size = len(self.channels)
+        efficiencies = np.broadcast_to(self.efficiency, size)
+        rates = self.dark_rate_hz
+        rates = rates if isinstance(rates, list) else [rates / size] * size
+        if sum(rates) * window_s > 1:
+            raise ValueError("dark_rate_hz gives more than one dark count in a window")
+        channels = [
+            Channel(
+                number=number,
+                output=self.outputs[i] if self.outputs else None,
+                efficiency=efficiencies[i],
+                dark_counts=rates[i] * window_s,
+            )
+            for i, number in enumerate(self.channels)
+        ]
+        return Bucket.of_channels(channels, resolves_number=self.kind == "number")
+
+
+class TagRules(Config):
+    """How tags form events. `delays_ps` is added to the times of a channel.
+
+    With a `sync_channel` (laser or herald), an event is a sync tag with the tags within half of
+    `window_ps` on either side. Without, it is a chain of tags at most `window_ps` apart.
+
+    An event counts only if all `herald_channels` fire in it. Without a sync channel, the first of
+    them takes its place. An event is vetoed if any detector fired in the `dead_time_ps` before
+    it. With `accidental_delay_ps`, the clicks that far from each event are counted as well.
+    """
+
+    buckets: list[TagBucket] = Field(min_length=2)
+    window_ps: int = Field(gt=0, le=10**9)
+    sync_channel: ChannelNumber | None = None
+    delays_ps: dict[ChannelNumber, Annotated[int, Field(ge=-(10**10), le=10**10)]] = Field(
+        default_factory=dict
+    )
+    herald_channels: list[ChannelNumber] = Field(default_factory=list)
+    dead_time_ps: int = Field(default=0, ge=0, le=10**9)
+    accidental_delay_ps: int | None = Field(default=None, gt=0, le=10**10)
+
+    @property
+    def detector_channels(self) -> list[int]:
+        """The channels of all buckets, in the order of a pattern's bits."""
+        return [channel for bucket in self.buckets for channel in bucket.channels]
+
+    @property
+    def triggers(self) -> list[int]:
+        """The channels that must all fire in an event. The first one opens its window."""
+        sync = [] if self.sync_channel is None else [self.sync_channel]
+        return sync + self.herald_channels
+
+    @property
+    def channels(self) -> list[int]:
+        """The channels of all buckets, and then the sync channel and the heralds."""
+        return self.detector_channels + self.triggers
+
+    @property
+    def dark_window_s(self) -> float:
+        """How long an event is open to a dark count. Untriggered, that is on both of its sides."""
+        return self.window_ps * 1e-12 * (1 if self.triggers else 2)
+
+    @property
+    def response(self) -> tuple[BucketResponse, ...]:
+        """The buckets without their channels."""
+        return responses_of(self.describe_buckets())
+
+    def describe_buckets(self) -> tuple[Bucket, ...]:
+        """The buckets with each of their channels."""
+        return tuple(bucket.describe(self.dark_window_s) for bucket in self.buckets)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(set(self.channels)) < len(self.channels) or len(self.channels) > MAX_CHANNELS:
+            raise ValueError(f"a channel may be used once, and at most {MAX_CHANNELS} in all")
+        least_ps = 2 * self.window_ps + self.dead_time_ps
+        if self.accidental_delay_ps is not None and self.accidental_delay_ps < least_ps:
+            raise ValueError(
+                f"accidental_delay_ps must be at least {least_ps}: two windows and the dead time"
+            )
+        if unused := set(self.delays_ps) - set(self.channels):
+            raise ValueError(f"delays_ps names channels that are not used: {sorted(unused)}")
+        watched = [output for bucket in self.describe_buckets() for output in bucket.outputs]
+        if len(set(watched)) < len(watched):
+            raise ValueError("the channels that watch one output must be in the same bucket")
+        return self

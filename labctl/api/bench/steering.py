@@ -1,0 +1,164 @@
+"""Stopping or pausing the process that holds a bench, from another process."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from drivers import BenchError
+from labctl.errors import InputError
+from labctl.safety.safe_state import MAY_BE_ON
+from labctl.status.account import Account, account_with
+from labctl.status.holders import Holder, live_holders
+from labctl.store.sqlite.location import database_path
+
+_LOOK_S = 0.05
+_STOP_WITHIN_S = 60.0
+_PAUSE_WITHIN_S = 3.0
+# A holder that has not written its record for this long will not answer a request either.
+_SILENT_S = 10.0
+# A queue that has let go of the bench may live on until its analysis is done.
+_EXIT_WITHIN_S = 3.0
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The `state` of the process that was asked: stopped, paused, pausing or running.
+
+    `heaters` is "measured zero"; "sent zero" if their source cannot measure; "not driven" if the
+    process has not touched them; "simulated"; or "may be on".
+    """
+
+    process: int
+    purpose: str
+    bench: str
+    kind: str
+    state: str
+    heaters: str = "may be on"
+
+
+def stop(bench: str | Path | None = None, *, db: str | Path | None = None) -> Answer:
+    """Stop whatever holds the bench, and return once the heaters are at zero.
+
+    A run or a queue can be resumed afterwards. If the safe state is not confirmed, this raises.
+
+    Args:
+        bench: A bench file or a preset. It is needed only if several benches are held.
+        db: Among several, the one that works with this database is chosen.
+    """
+    return stop_holder(_holder(bench, db))
+
+
+def stop_holder(holder: Holder) -> Answer:
+    """`stop`, for that holder."""
+
+    def has_let_go(account: Account) -> bool:
+        now = account.holder
+        return now is None or (now.is_stopping and account.state in ("held", "paused"))
+
+    holder.ask("stop")
+    account = _wait(holder, lambda now: has_let_go(now) or _is_silent(now), _STOP_WITHIN_S)
+    if not has_let_go(account):
+        raise _unconfirmed(holder, "has not stopped yet")
+    account = _wait(holder, lambda now: now.holder is None, _EXIT_WITHIN_S)
+    if account.state == "unknown":
+        raise _unconfirmed(holder, "did not confirm the safe state")
+    if account.holder is None:
+        holder.take_back("stop")
+    return _answer(holder, "stopped", account)
+
+
+def pause(bench: str | Path | None = None, *, db: str | Path | None = None) -> Answer:
+    """Have the bench's holder turn the heaters off after its current exposure, and wait.
+
+    If that takes more than three seconds, the answer is "pausing", and the heaters are still on. If
+    the holder or its instruments do not answer, this raises.
+
+    Args:
+        bench: As for `stop`.
+        db: Likewise.
+    """
+    return pause_holder(_holder(bench, db))
+
+
+def pause_holder(holder: Holder) -> Answer:
+    """`pause`, for that holder."""
+    holder.ask("pause")
+    account = _wait(holder, lambda now: now.state == "paused" or not now.holder, _PAUSE_WITHIN_S)
+    if account.state == "unknown" and account.is_real:
+        raise _unconfirmed(holder, "has not confirmed the pause")
+    if account.holder is None:
+        holder.take_back("pause")
+        return _answer(holder, "stopped", account)
+    return _answer(holder, "paused" if account.state == "paused" else "pausing", account)
+
+
+def unpause(bench: str | Path | None = None, *, db: str | Path | None = None) -> Answer:
+    """Let a paused holder go on, as `labctl continue` does.
+
+    Args:
+        bench: As for `stop`.
+        db: Likewise.
+    """
+    return unpause_holder(_holder(bench, db))
+
+
+def unpause_holder(holder: Holder) -> Answer:
+    """`unpause`, for that holder."""
+    holder.take_back("pause")
+    return _answer(holder, "running", account_with(holder))
+
+
+def _wait(holder: Holder, is_reached: Callable[[Account], bool], seconds: float) -> Account:
+    """The account of the holder's bench, once that is so or the time is up."""
+    deadline = time.monotonic() + seconds
+    while True:
+        holder = holder.latest()
+        account = account_with(holder)
+        if is_reached(account) or time.monotonic() > deadline:
+            return account
+        time.sleep(_LOOK_S)
+
+
+def _is_silent(account: Account) -> bool:
+    return account.holder is not None and account.holder.silent_s() > _SILENT_S
+
+
+def _unconfirmed(holder: Holder, what: str) -> BenchError:
+    if not holder.powered_marks:
+        return BenchError(f"process {holder.process} {what}. Its bench has no real heater")
+    return BenchError(
+        f"Run `labctl safe --bench {holder.bench}`. {MAY_BE_ON}\nProcess {holder.process} {what}"
+    )
+
+
+def _answer(holder: Holder, state: str, account: Account) -> Answer:
+    if not account.is_real:
+        heaters = "simulated"
+    elif state in ("pausing", "running") or account.state == "driven":
+        heaters = "may be on"
+    elif account.zero is None:
+        heaters = "not driven"
+    else:
+        heaters = "measured zero" if account.zero.is_measured else "sent zero"
+    return Answer(holder.process, holder.purpose, holder.bench, holder.kind, state, heaters)
+
+
+def _holder(bench: str | Path | None, db: str | Path | None) -> Holder:
+    found = live_holders()
+    if bench is not None:
+        names = (str(bench), str(Path(bench).resolve()))
+        found = [holder for holder in found if holder.bench in names]
+    own = [holder for holder in found if holder.database == str(database_path(db))]
+    if db is not None or (own and len(found) > 1):
+        found = own
+    if not found:
+        raise InputError(
+            f"no process holds {bench or 'a bench'}{f' for {db}' * (db is not None)}. After a stop "
+            "or a crash, `labctl queue` or `labctl resume` goes on, and `labctl safe` zeroes the "
+            "heaters"
+        )
+    if len(found) > 1:
+        listed = "; ".join(f"{each.bench} by process {each.process}" for each in found)
+        raise InputError(f"several benches are held, so choose with --bench or --db: {listed}")
+    return found[0]

@@ -1,0 +1,238 @@
+"""What the page's buttons do. Whatever drives the bench is a process of its own."""
+
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+from drivers import BenchError
+from labctl.api.bench import steering
+from labctl.api.measurement.queueing import queue, queued, unqueue
+from labctl.bench.bench import load_bench
+from labctl.bench.salvage import salvage
+from labctl.checks.alignment import PRESETS
+from labctl.command_start import start_of_command
+from labctl.display.text.words import HEATERS, duration
+from labctl.errors import InputError
+from labctl.formats.text import read_text
+from labctl.safety.claims import is_running
+from labctl.safety.detached import start_detached
+from labctl.safety.lock import BenchLock
+from labctl.safety.rescue import cancel_and_ask_to_stop
+from labctl.safety.safe_state import MAY_BE_ON
+from labctl.status.account import Account, account_of
+from labctl.status.holders import Holder
+from labctl.status.launches import Launch, new_log
+from labctl.store.queue import QueueEntry
+
+_LOOK_S = 0.05
+# Nobody may be left at the page to end it.
+_ALIGN_S = 3600
+_MOST_FILES = 500
+# A start is answered after this long at the latest. A large schedule takes longer to compile.
+_START_WITHIN_S = 120.0
+# `labctl safe` keeps its own deadlines, but a ramp may be slow, and the process may freeze.
+_SAFE_WITHIN_S = 90.0
+_STOPPED = 130
+_OTHER_TOML = re.compile(r"(?m)^\s*\[\s*(chip|detector|project|build-system|tool)\s*[].]")
+
+
+class ControlDesk:
+    """For one `bench` and database, and the experiment files in one `folder`."""
+
+    def __init__(self, bench: str, folder: Path, db: Path) -> None:
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder; --experiments names one")
+        loaded = load_bench(bench)
+        self.bench, self.folder, self._db = loaded.name, folder.resolve(), db
+        self._devices, self._read_at = list(loaded.devices.values()), self._edited_at()
+        self._known: dict[tuple[Path, int], bool] = {}
+        self._starting, self._adding = threading.Lock(), threading.Lock()
+
+    def account(self) -> Account:
+        """That of the bench, at the addresses that its file has now."""
+        return account_of(self.bench, self._lock().sources, self._db)
+
+    def entries(self) -> list[QueueEntry]:
+        """Those of the queue."""
+        return queued(db=self._db)
+
+    def _lock(self) -> BenchLock:
+        if (edited_at := self._edited_at()) != self._read_at:
+            with suppress(InputError):
+                found = salvage(self.bench)
+                if not found.problems:
+                    self._devices = list(found.devices.values())
+            self._read_at = edited_at
+        return BenchLock(self._devices, self.bench)
+
+    def _edited_at(self) -> int | None:
+        with suppress(OSError):
+            return Path(self.bench).stat().st_mtime_ns
+        return None
+
+    def files(self) -> list[str]:
+        """The TOML files in the folder itself, but for benches and projects.
+
+        One with a mistake is listed, so that adding it tells the mistake. A link that leads out of
+        the folder is left out.
+        """
+        known = {}
+        for path in sorted(self.folder.glob("*.toml"))[:_MOST_FILES]:
+            with suppress(OSError):
+                key = path, path.stat().st_mtime_ns
+                is_inside = path.is_file() and path.resolve().parent == self.folder
+                if is_inside and path.name.isprintable():
+                    known[key] = self._known[key] if key in self._known else _is_experiment(path)
+        self._known = known
+        return [path.name for (path, _), is_experiment in known.items() if is_experiment]
+
+    def actions(self) -> dict[str, Callable[[str], str]]:
+        """By the name that the page posts."""
+        return {
+            "add": self._add,
+            "remove": self._remove,
+            "start": lambda _: self._start(),
+            "align": self._align,
+            "pause": lambda _: self._steer(steering.pause_holder),
+            "continue": lambda _: self._steer(steering.unpause_holder),
+            "stop": lambda _: self._steer(steering.stop_holder),
+            "safe": lambda _: self._make_safe(),
+        }
+
+    def _add(self, name: str) -> str:
+        if name not in self.files():
+            raise InputError(f"there is no experiment file of that name in {self.folder}")
+        with _alone(self._adding, "another file is being checked; wait for its answer"):
+            *_, entry = queue(
+                [self.folder / name], self.bench, start=False, db=self._db, progress=False
+            )
+        forecast = f"; it takes at least {duration(entry.duration_s)}" * bool(entry.duration_s)
+        return f"{name} is checked and queued as entry {entry.entry}{forecast}."
+
+    def _remove(self, entry: str) -> str:
+        if not (entry.isdecimal() and len(entry) < 18):
+            raise InputError("give the number of an entry")
+        unqueue([int(entry)], db=self._db)
+        return f"Entry {entry} is off the queue."
+
+    def _start(self) -> str:
+        asked_at = start_of_command()
+        if not any(e.is_unfinished and e.bench == self.bench for e in self.entries()):
+            raise InputError("nothing is queued for this bench; add an experiment first")
+        at_work = "The queue has started. It goes on if this page or its server is closed."
+        return self._launch(["queue"], asked_at, at_work)
+
+    def _align(self, preset: str) -> str:
+        if preset not in PRESETS:
+            raise InputError(f"choose a preset from {', '.join(PRESETS)}")
+        arguments = ["align", "--preset", preset, "--seconds", str(_ALIGN_S)]
+        at_work = f"Aligning, until Stop or for {duration(_ALIGN_S)}."
+        return self._launch(arguments, start_of_command(), at_work)
+
+    def _steer(self, request: Callable[[Holder], steering.Answer]) -> str:
+        if (holder := self.account().holder) is None:
+            raise InputError("no process holds the bench")
+        answer = request(holder)
+        said = {
+            "stopped": "Stopped. {}",
+            "paused": "Paused. {}",
+            "pausing": "It will pause before its next exposure. {}",
+            "running": "It goes on.",
+        }
+        return said[answer.state].format(HEATERS[answer.heaters])
+
+    def _launch(self, arguments: list[str], asked_at: float, at_work: str) -> str:
+        """Answer once the command has the instruments open. Only aligning makes way for it."""
+        with _alone(self._starting, "a start is under way; wait for its answer"):
+            if (holder := self.account().holder) is not None:
+                if holder.purpose != "labctl align":
+                    raise InputError(f"the bench is held by {holder.purpose}; stop that first")
+                steering.stop_holder(holder)
+            command = _Command([*arguments, *self._options()], asked_at)
+            is_at_work = partial(self._is_at_work, command)
+            command.wait(_START_WITHIN_S, is_at_work)
+        if command.is_running():
+            return at_work if is_at_work() else "It is not ready to drive the bench yet."
+        if (ended := command.ending()) is None:
+            raise BenchError(f"labctl {arguments[0]} has died without a word; see {command.log}")
+        if ended.status == _STOPPED:
+            raise BenchError(f"It did not start: {ended.error.removeprefix('interrupted: ')}")
+        if ended.status:
+            raise BenchError(ended.error.removeprefix("error: ") or "An entry has failed.")
+        return f"labctl {arguments[0]} has ended."
+
+    def _is_at_work(self, command: "_Command") -> bool:
+        holder = self.account().holder
+        if holder is None or holder.process != command.process_id or holder.is_stopping:
+            return False
+        return holder.is_driving or holder.paused
+
+    def _options(self) -> list[str]:
+        return [f"--bench={self.bench}", f"--db={self._db}"]
+
+    def _make_safe(self) -> str:
+        # That is quicker than a new process.
+        cancel_and_ask_to_stop(self.bench, self._lock())
+        try:
+            command = _Command(["safe", *self._options()], start_of_command())
+        except OSError as error:
+            raise BenchError(f"{MAY_BE_ON}\nlabctl safe cannot be started: {error}") from error
+        command.wait(_SAFE_WITHIN_S)
+        ended, account = command.ending(), self.account()
+        if ended is None:
+            fate = "is still at work" if command.is_running() else "has died without a word"
+            raise BenchError(f"{MAY_BE_ON}\nlabctl safe {fate}; see {command.log}")
+        if ended.status:
+            cause = ended.error.replace(MAY_BE_ON, "").removeprefix("error: ").strip()
+            raise BenchError(f"{MAY_BE_ON}\n{cause}")
+        if not account.is_real:
+            return "The bench is simulated, and safe. No real heater was touched."
+        if account.state == "safe":
+            return "The bench is safe: every heater is at zero."
+        if account.state == "idle" and account.zero is not None and not account.zero.is_measured:
+            return HEATERS["sent zero"]
+        raise BenchError("The heaters were zeroed, but the bench has been taken again since.")
+
+
+class _Command:
+    """A labctl command in a process of its own, for a click that came at `asked_at`."""
+
+    def __init__(self, arguments: list[str], asked_at: float) -> None:
+        self.log = new_log(arguments[0])
+        self._record = self.log.with_suffix(".json")
+        command = ["labctl.cli.launched", str(self._record), repr(asked_at), *arguments]
+        self._process = start_detached(command, self.log)
+        self.process_id = self._process.pid if self._process else None
+
+    def is_running(self) -> bool:
+        return self._process is not None and is_running(self._process) and self.ending() is None
+
+    def ending(self) -> Launch | None:
+        return Launch.read(self._record)
+
+    def wait(self, seconds: float, is_enough: Callable[[], bool] = lambda: False) -> None:
+        deadline = time.monotonic() + seconds
+        while self.is_running() and not is_enough() and time.monotonic() < deadline:
+            time.sleep(_LOOK_S)
+
+
+@contextmanager
+def _alone(lock: threading.Lock, refusal: str) -> Iterator[None]:
+    """A second click during the first must not act once that is over."""
+    if not lock.acquire(blocking=False):
+        raise InputError(refusal)
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _is_experiment(path: Path) -> bool:
+    try:
+        return _OTHER_TOML.search(read_text(path, limit_mb=4)) is None
+    except InputError:
+        return True

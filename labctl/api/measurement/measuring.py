@@ -1,0 +1,92 @@
+"""Starting and resuming runs."""
+
+import logging
+
+from labctl.acquire.recording import record_new, record_rest
+from labctl.api.measurement.preparing import new_program, program_of
+from labctl.api.shared import PathLike, open_store, seed_or_random, warn_of_location
+from labctl.api.stored.analysing import analyze
+from labctl.bench.bench import DEFAULT_BENCH, load_bench
+from labctl.display.text.progress import progress_bar, working
+from labctl.display.text.words import age
+from labctl.errors import InputError
+from labctl.experiment import Experiment
+from labctl.files.settings import load_experiment
+from labctl.plain_numbers import takes_numpy
+from labctl.program.program import Program
+from labctl.reconstruct import Result
+from labctl.store.catalogue import summaries
+from labctl.store.runs import RunStore
+from labctl.store.sqlite import schema
+from labctl.store.sqlite.location import database_path
+
+log = logging.getLogger(__name__)
+
+
+@takes_numpy
+def run(
+    experiment: Experiment | PathLike,
+    bench: PathLike = DEFAULT_BENCH,
+    *,
+    seed: int | None = None,
+    label: str = "",
+    estimator: str | None = None,
+    db: PathLike | None = None,
+    progress: bool = True,
+) -> Result:
+    """Acquire, store and reconstruct. Without a `seed`, one is drawn and stored."""
+    seed = seed_or_random(seed)
+    wanted, loaded = load_experiment(experiment), load_bench(bench)
+    program, pass_shots = new_program(wanted, loaded, estimator, db, progress)
+    warn_of_location(db)
+    with open_store(db, create=True) as store, progress_bar(_title(program), progress) as advance:
+        _warn_of_orphans(store)
+        number = record_new(store, program, seed, label, advance, pass_shots=pass_shots)
+    return _analysed(number, estimator, db, progress)
+
+
+@takes_numpy
+def resume(
+    run: int | str = "last",
+    bench: PathLike | None = None,
+    *,
+    allow_changes: bool = False,
+    db: PathLike | None = None,
+    progress: bool = True,
+) -> Result:
+    """Measure what a stopped run lacks, on the bench that it started on, and reconstruct."""
+    with open_store(db) as store:
+        stored = store.load(run)
+        if stored.summary.kind == "imported":
+            raise InputError(f"run {stored.summary.run} was imported, and has no bench")
+        if stored.summary.status != "completed" or stored.damaged:
+            store.database.require_writable()
+            warn_of_location(db)
+            program = program_of(stored, load_bench(bench or stored.setup.bench.name), db, progress)
+            with progress_bar(_title(program), progress) as advance:
+                record_rest(store, program, stored, allow_changes, advance)
+    return _analysed(stored.summary.run, None, db, progress)
+
+
+def _title(program: Program) -> str:
+    kind, calibration = program.bench.kind, program.calibration
+    return f"{kind}, calibration {age(calibration.age_s)}" if calibration else kind
+
+
+def _analysed(number: int, estimator: str | None, db: PathLike | None, progress: bool) -> Result:
+    try:
+        with working("analysing", progress):
+            return analyze(number, estimator=estimator, db=db)
+    except BaseException as error:
+        if database_path(db).exists():
+            error.add_note(f"Run {number} is stored whole; only its analysis is missing.")
+        else:
+            error.add_note(f"The database has been moved or deleted since run {number} ended.")
+        raise
+
+
+def _warn_of_orphans(store: RunStore) -> None:
+    for found in summaries(store.database, schema.runs.c.status.in_(["running", "crashed"])):
+        if found.status == "crashed":
+            progress = f"{found.completed} of {found.total}"
+            log.warning("run %d crashed at %s; `labctl resume` continues it", found.run, progress)

@@ -1,0 +1,198 @@
+"""Working through a stored queue: check for drift, measure, analyse, and go on to the next."""
+
+import hashlib
+import logging
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from calibration.chip.heater_chip import HeaterChip
+from drivers import BenchError, ConfigError
+from labctl.acquire.recording import record_new, record_rest
+from labctl.api.measurement.drift_watch import DriftWatch
+from labctl.api.measurement.preparing import new_program, program_of
+from labctl.api.stored.analysing import analyze
+from labctl.bench.bench import Bench, rebuilt, reloaded
+from labctl.bench.lowered_limits import LimitsLowered
+from labctl.display.text.progress import progress_bar, working
+from labctl.display.text.result import one_line
+from labctl.errors import InputError, Stopped, StoreError
+from labctl.safety.hold import Hold
+from labctl.safety.log_relay import LogRelay
+from labctl.safety.safe_state import for_the_record
+from labctl.store.queue import Job, QueueEntry, QueueStore
+from labctl.store.runs import RunStore
+from labctl.store.sqlite.busy import waiting_while_busy
+from labctl.store.sqlite.liveness import live
+
+log = logging.getLogger(__name__)
+
+Report = Callable[[list[QueueEntry]], object]
+
+# Another labctl locks the database for less than this.
+_USUAL_LOCK_S = 3.0
+# An editor may be in the middle of saving the bench file.
+_SAVING_S = 1.0
+
+
+def bench_for_next(bench: Bench) -> Bench:
+    """A heater chip's devices are kept, so that a simulated one goes on drifting.
+
+    Any other bench is built anew, since a simulated mesh takes the size of its experiment.
+    """
+    return bench if isinstance(bench.chip, HeaterChip) else rebuilt(bench)
+
+
+class _UnusableBench(InputError):
+    """No entry could run on the bench file as it stands, so none is to be failed for it."""
+
+
+class Worker:
+    """Holds `bench` from the first entry to the last, and reads its file anew for each.
+
+    An entry that is refused, or whose analysis fails, is marked as failed and the queue goes on.
+    A stop, or a fault of the bench or the database, ends the work and leaves the entry unfinished.
+    """
+
+    def __init__(
+        self, store: QueueStore, bench: Bench, check_drift: bool, progress: bool, report: Report
+    ) -> None:
+        self._store, self._runs, self._db = store, RunStore(store.database), store.database.path
+        self._bench, self._progress, self._report = bench, progress, report
+        self._hold = Hold(bench, f"labctl queue into {self._db}", self._db, is_queue=True)
+        self._drift = DriftWatch(store.database, self._hold, progress) if check_drift else None
+
+    def work(self, listed: list[int]) -> list[int]:
+        """Finish the `listed` entries and any that are added meanwhile. Return those worked on."""
+        worked: list[int] = []
+        key = hashlib.sha256(os.fsencode(self._bench.name)).hexdigest()
+        with (
+            live(self._db, key, "working on this queue"),
+            LogRelay(),
+            self._hold,
+            waiting_while_busy(self._while_locked_out),
+        ):
+            self._report(self._store.entries(listed))
+            while entry := self._next():
+                worked.append(entry.entry)
+                try:
+                    self._finish(entry)
+                except BaseException as error:
+                    self._note_interruption(entry, error)
+                    raise
+                self._report(self._store.entries([entry.entry]))
+        return worked
+
+    def _while_locked_out(self, waited_s: float) -> None:
+        """Another program has the database. That is waited out, with the heaters at rest."""
+        if waited_s < _USUAL_LOCK_S:
+            return
+        self._hold.raise_if_stopped()
+        if not self._hold.waits_for_database:
+            log.warning("another program has %s locked; the queue waits for it", self._db)
+        self._hold.note_locked_database()
+        # In the middle of a step, the guardian would take this wait for a hang.
+        self._bench.chip.checkpoint()
+
+    def _next(self) -> QueueEntry | None:
+        """An analysis that was cut short may be what ended the process, so it comes last."""
+        entries = self._store.unfinished(self._bench.name)
+        return min(entries, key=lambda entry: entry.status == "analysing", default=None)
+
+    def _note_interruption(self, entry: QueueEntry, error: BaseException) -> None:
+        self._hold.stop(str(error))
+        with suppress(StoreError, Stopped):
+            self._store.set_remark(entry.entry, for_the_record(error) or "interrupted")
+        error.__notes__ = [n for n in getattr(error, "__notes__", []) if "resume" not in n]
+        error.add_note("The queue and its counts are kept. Continue with: labctl queue")
+
+    def _finish(self, entry: QueueEntry) -> None:
+        self._hold.raise_if_stopped()
+        number = entry.run
+        if entry.status != "analysing":
+            self._take_bench_file()
+            if not self._store.set_status(entry.entry, "measuring", ""):
+                return
+            try:
+                job = self._store.job(entry.entry)
+                number = self._measure(entry, job)
+                if self._drift is not None:
+                    self._take_bench_file()
+                    self._drift.after_run(self._bench, job, number)
+            except (BenchError, StoreError, _UnusableBench):
+                raise
+            except LimitsLowered as error:
+                # The entry is still unfinished, and so comes again with the new limits.
+                log.warning("entry %d (%s) is checked again: %s", entry.entry, entry.label, error)
+                return
+            except Exception as error:
+                self._fail(entry, str(error) or type(error).__name__)
+                return
+        assert number is not None
+        self._analyse(entry, number)
+
+    def _take_bench_file(self) -> None:
+        """Go on with the bench as its file stands now, and with the locks of its instruments."""
+        self._hold.wait_while_paused()
+        try:
+            bench = reloaded(self._bench)
+        except (InputError, ConfigError):
+            time.sleep(_SAVING_S)
+            try:
+                bench = reloaded(self._bench)
+            except (InputError, ConfigError) as error:
+                raise _UnusableBench(str(error)) from error
+        self._bench = bench_for_next(bench)
+        self._hold.move_to(self._bench)
+
+    def _analyse(self, entry: QueueEntry, number: int) -> None:
+        self._store.set_status(entry.entry, "analysing")
+        self._hold.show(activity="analysing")
+        try:
+            with working("analysing", self._progress):
+                result = analyze(number, db=self._db)
+        except Exception as error:
+            said = f"its counts are stored, but the analysis failed: {str(error) or repr(error)}"
+            self._fail(entry, said)
+            return
+        if result.analysis is None:
+            again = f"`labctl analyze {number}` makes it again"
+            self._fail(entry, f"its counts are stored, but its analysis could not be; {again}")
+        else:
+            self._store.set_status(entry.entry, "done", one_line(result))
+
+    def _fail(self, entry: QueueEntry, remark: str) -> None:
+        log.warning("entry %d (%s) failed: %s", entry.entry, entry.label, remark)
+        self._store.set_status(entry.entry, "failed", remark)
+
+    def _measure(self, entry: QueueEntry, job: Job) -> int:
+        """Start or continue the entry's run, and return its id."""
+        begun = None if entry.run is None else self._runs.load(entry.run)
+        if begun is not None and begun.summary.status == "completed":
+            return begun.summary.run
+        bench, runs, hold = self._bench, self._runs, self._hold
+        finding, caveat = self._drift.before_run(bench, job) if self._drift else (None, None)
+        hold.show(activity="preparing a run")
+        if begun is None:
+            program, pass_shots = new_program(job.experiment, bench, None, self._db, self._progress)
+        else:
+            program = program_of(begun, bench, self._db, self._progress)
+
+        def started(number: int) -> None:
+            if finding:
+                runs.log(number, "info", finding)
+            if caveat:
+                runs.add_caveat(number, caveat)
+
+        with progress_bar(f"entry {entry.entry}, {bench.kind}", self._progress) as advance:
+            if begun is not None:
+                record_rest(runs, program, begun, False, advance, hold=hold, started=started)
+                return begun.summary.run
+            return record_new(
+                *(runs, program, job.seed, job.label, advance),
+                pass_shots=pass_shots,
+                uuid=job.run_uuid,
+                hold=hold,
+                started=started,
+            )

@@ -1,0 +1,176 @@
+"""Adding experiments to the stored queue, and looking at it."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from uuid import uuid4
+
+from drivers import ConfigError
+from labctl.api.measurement.planning import duration_on
+from labctl.api.measurement.queue_work import Report, Worker, bench_for_next
+from labctl.api.shared import PathLike, open_store, seed_or_random, warn_of_location
+from labctl.bench.bench import DEFAULT_BENCH, Bench, load_bench
+from labctl.display.text.progress import working
+from labctl.errors import InputError
+from labctl.experiment import Experiment
+from labctl.files.settings import load_experiment
+from labctl.plain_numbers import takes_numpy
+from labctl.program.program import event_rate_hz, wire
+from labctl.status.holders import live_holders
+from labctl.store.queue import Job, QueueEntry, QueueStore
+from labctl.store.sqlite.database import Database
+from labctl.store.sqlite.location import database_path
+
+log = logging.getLogger(__name__)
+
+MAX_EXPERIMENTS = 200
+
+
+@takes_numpy
+def queue(
+    experiments: Sequence[Experiment | PathLike] = (),
+    bench: PathLike | None = None,
+    *,
+    start: bool = True,
+    check_drift: bool = True,
+    seed: int | None = None,
+    db: PathLike | None = None,
+    progress: bool = True,
+    report: Report | None = None,
+) -> list[QueueEntry]:
+    """Check and time `experiments`, add them to the stored queue, and work through it.
+
+    If another process is working on this queue, they are only added.
+
+    Args:
+        experiments: Experiments, or their files. Without any, an interrupted queue goes on.
+        bench: A bench file, or a preset. By default sim:ideal, or that of the interrupted queue.
+        start: If False, they are only added.
+        check_drift: Whether the chip is checked before each run, and recalibrated if need be.
+        seed: That of the first experiment; the others count up from it. By default each draws one.
+        db: The database.
+        progress: Whether a terminal shows the progress.
+        report: Called with the entries before the first starts, and whenever one has ended.
+
+    Returns:
+        The entries that were added or worked on, as they stand in the end.
+    """
+    if isinstance(experiments, Experiment | str | Path):
+        experiments = [experiments]
+    if len(experiments) > MAX_EXPERIMENTS:
+        raise InputError(f"at most {MAX_EXPERIMENTS} experiments can be queued at once")
+    jobs = [_job(each, place, seed) for place, each in enumerate(experiments)]
+    loaded = load_bench(bench or (DEFAULT_BENCH if jobs else _bench_of_unfinished(db)))
+    jobs = [_timed(job, loaded, db, progress) for job in jobs]
+    warn_of_location(db)
+    with Database(db, create=bool(jobs)) as database:
+        store, is_attended = QueueStore(database), _has_worker(loaded, database.path)
+        # After a crash, the same command must not queue everything twice.
+        earlier = store.unfinished_batch(loaded.name, jobs) if start and not is_attended else {}
+        numbers, new = _already_queued(jobs, earlier, has_seeds=seed is not None)
+        added = store.add(loaded.name, new, beside=min(earlier, default=None)) if new else []
+        numbers = [*numbers, *(entry.entry for entry in store.unfinished(loaded.name))]
+        if not numbers and not added:
+            raise InputError(f"nothing is queued for {loaded.name}")
+        if start and not is_attended:
+            for entry in store.unfinished(loaded.name):
+                if not jobs and entry.status == "waiting":
+                    _timed(store.job(entry.entry), loaded, db, progress)
+            worker = Worker(store, loaded, check_drift, progress, report or (lambda _: None))
+            numbers += worker.work(numbers)
+        return [entry for entry in store.entries(numbers + added) if entry.status != "removed"]
+
+
+def queued(*, db: PathLike | None = None) -> list[QueueEntry]:
+    """The entries of the queue that are unfinished, and the last ten that have finished.
+
+    Args:
+        db: The database.
+    """
+    if not database_path(db).exists():
+        return []
+    with Database(db) as database:
+        return QueueStore(database).recent()
+
+
+@takes_numpy
+def unqueue(entries: Sequence[int] | None = None, *, db: PathLike | None = None) -> list[int]:
+    """Take entries off the queue, and return their numbers. What they have measured stays.
+
+    Args:
+        entries: Their numbers. By default all that are unfinished.
+        db: The database.
+    """
+    with Database(db) as database, database.writing():
+        store = QueueStore(database)
+        numbers = [each.entry for each in store.unfinished()] if entries is None else list(entries)
+        for number in dict.fromkeys(numbers):
+            store.remove(number)
+    return numbers
+
+
+def _already_queued(
+    jobs: list[Job], earlier: dict[int, Job], has_seeds: bool
+) -> tuple[list[int], list[Job]]:
+    """The `earlier` entries that stand for some of `jobs`, and the jobs that have none."""
+    unmatched, new = dict(earlier), []
+    for job in jobs:
+        alike = [entry for entry, old in unmatched.items() if old.measures_the_same_as(job)]
+        same = [entry for entry in alike if not has_seeds or unmatched[entry].seed == job.seed]
+        if same:
+            del unmatched[same[0]]
+            continue
+        new.append(job)
+        if earlier:
+            log.warning(
+                "%s differs in its %s from the entry of the interrupted queue, so it is added. "
+                "That entry stays; `labctl queue --remove` takes off one that is unfinished",
+                job.label,
+                "seed" if alike else "contents",
+            )
+    return [entry for entry in earlier if entry not in unmatched], new
+
+
+def _job(experiment: Experiment | PathLike, place: int, first_seed: int | None) -> Job:
+    is_file = not isinstance(experiment, Experiment)
+    label = Path(str(experiment)).name if is_file else f"experiment {place + 1}"
+    seed = seed_or_random(None if first_seed is None else seed_or_random(first_seed) + place)
+    return Job(label, load_experiment(experiment), seed, None, uuid4().hex)
+
+
+def _timed(job: Job, bench: Bench, db: PathLike | None, progress: bool) -> Job:
+    """`job` with its duration, once it has passed every check that a run makes before it starts."""
+    bench = bench_for_next(bench)
+    try:
+        # A plan lets a simulated source emit any state, but a run does not.
+        wire(bench, job.experiment)
+        rate_hz = event_rate_hz(bench) or _last_rate_hz(job, bench, db)
+        with working("checking", progress) as advance:
+            duration_s = duration_on(job.experiment, bench, db, advance, rate_hz)
+        return replace(job, duration_s=duration_s)
+    except (InputError, ConfigError) as error:
+        raise type(error)(f"{job.label}: {error}") from error
+
+
+def _last_rate_hz(job: Job, bench: Bench, db: PathLike | None) -> float | None:
+    if not database_path(db).exists():
+        return None
+    with open_store(db) as store:
+        return store.last_event_rate_hz(bench.name, job.experiment.photons)
+
+
+def _bench_of_unfinished(db: PathLike | None) -> str:
+    benches = sorted({entry.bench for entry in queued(db=db) if entry.is_unfinished})
+    if not benches:
+        raise InputError("nothing is queued; name the experiment files")
+    if len(benches) > 1:
+        raise InputError(f"choose with --bench, as there are queues for {', '.join(benches)}")
+    return benches[0]
+
+
+def _has_worker(bench: Bench, database: Path) -> bool:
+    return any(
+        holder.is_queue and (holder.bench, holder.database) == (bench.name, str(database))
+        for holder in live_holders()
+    )

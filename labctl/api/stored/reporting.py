@@ -1,0 +1,92 @@
+"""Reports and figures. They only read the database."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from labctl.api.shared import PathLike, open_calibrations, open_store
+from labctl.api.stored.browsing import load_result
+from labctl.display.figures.canvas import FORMATS, save
+from labctl.display.pages.render import View, draw_all, report_html
+from labctl.display.pages.views import CalibrationView, RunView, current_analysis, fresh_estimate
+from labctl.errors import InputError
+from labctl.formats.text import make_folder, write_text
+from labctl.plain_numbers import takes_numpy
+from labctl.reconstruct.data import SAMPLES
+
+
+@takes_numpy
+def figures(
+    run: int | str = "last", analysis: int | None = None, *, db: PathLike | None = None
+) -> dict[str, Figure]:
+    """A run's figures by name: state, entries, fock, operators, outcomes, rates and mesh."""
+    return draw_all(_run_view(run, analysis, db))
+
+
+@takes_numpy
+def calibration_figures(
+    calibration: int | str = "last", *, db: PathLike | None = None
+) -> dict[str, Figure]:
+    """A calibration's figures by name: validation, fringes, couplers and crosstalk."""
+    return draw_all(_calibration_view(calibration, db))
+
+
+@takes_numpy
+def report(
+    run: int | str = "last",
+    out: PathLike | None = None,
+    *,
+    analysis: int | None = None,
+    figures: PathLike | None = None,
+    formats: Sequence[str] = FORMATS,
+    db: PathLike | None = None,
+) -> Path:
+    """Write one self-contained HTML file, and each figure into the folder `figures` if given."""
+    view = _run_view(run, analysis, db)
+    return _write(view, f"run-{view.summary.run}", out, figures, formats)
+
+
+@takes_numpy
+def calibration_report(
+    calibration: int | str = "last",
+    out: PathLike | None = None,
+    *,
+    figures: PathLike | None = None,
+    formats: Sequence[str] = FORMATS,
+    db: PathLike | None = None,
+) -> Path:
+    """The same for a calibration."""
+    view = _calibration_view(calibration, db)
+    return _write(view, f"calibration-{view.number}", out, figures, formats)
+
+
+def _run_view(run: int | str, analysis: int | None, db: PathLike | None) -> RunView:
+    with open_store(db) as store:
+        stored = store.load(run)
+        result = current_analysis(stored, store.analyses(stored.summary.run))
+    if analysis is not None:
+        result = load_result(stored.summary.run, analysis, db=db)
+    return RunView(stored, result or fresh_estimate(stored, SAMPLES))
+
+
+def _calibration_view(calibration: int | str, db: PathLike | None) -> CalibrationView:
+    with open_calibrations(db) as store:
+        return CalibrationView(store, calibration)
+
+
+def _write(
+    view: View, stem: str, out: PathLike | None, folder: PathLike | None, formats: Sequence[str]
+) -> Path:
+    path = Path(out or f"{stem}.html")
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: a report's extension must be .html; for figures, see --figures")
+    if unknown := sorted(set(formats) - set(FORMATS)):
+        raise InputError(f"figures can be {', '.join(FORMATS)}, not {', '.join(unknown)}")
+    drawn = draw_all(view)
+    write_text(path, report_html(view, drawn))
+    if folder is not None:
+        make_folder(Path(folder))
+        for name, figure in drawn.items():
+            save(figure, Path(folder), f"{stem}-{name}", formats)
+    return path

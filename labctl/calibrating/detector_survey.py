@@ -1,0 +1,291 @@
+"""Measuring each detector with the photon source: delay, dark counts, efficiency and crosstalk."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.chip.aims import bucket_transmission, predicted_transfers
+from calibration.chip.compiler import compile_buckets, rotated
+from calibration.chip.model import ChipModel
+from calibration.light import wavelength
+from calibration.measuring.probe import Probe
+from calibration.measuring.readings import CountReading, DelayReading, Reading
+from calibration.measuring.settings_choice import haar_unitaries, like_a_run
+from calibration.measuring.station import Station
+from calibration.measuring.tally import tally_of
+from calibration.record import DetectorCalibration, SourceCalibration, Uncertainty
+from calibration.sensitivity import Sensitivity
+from drivers import Counts, Exposure, Switch, TagDetector, Wiring
+from drivers.detection import Bucket, Leak, channels_of
+from drivers.tags.delays import find_delays
+from drivers.tags.rates import joined
+from labctl.bench.ports import embed
+from labctl.physics.detection import clicks_by_bucket, clicks_by_channel
+from labctl.physics.fock import Array
+from labctl.reconstruct.background.false_events import find_false_events
+from labctl.reconstruct.background.surplus import transmission
+from labctl.reconstruct.counts.levels import ACCEPTED, Levels
+from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.systematics import Systematics
+from labctl.reconstruct.fitting.efficiencies import Efficiencies, fit_efficiencies
+from labctl.safety.connection import Connection
+
+# Two merged buckets need few settings: each sends every photon to A or B with equal chances.
+_EVEN_SETTINGS = 4
+# Crosstalk between their channels differs from light only where the buckets get unequal shares.
+_UNEVEN_SETTINGS = 8
+_MIXING_SETTINGS = 48
+_MOST_SETTINGS = 100
+_DARK_S = 1.0
+# The share of the detectors' time in which the source must show that it is on.
+_TRIAL_SHARE = 0.02
+# The further share in which it is compared with the laser.
+_WAVELENGTH_SHARE = 0.25
+_LEAST_EVENTS = 1000
+# Counts that are further than this from the model, rms, do not come from the declared wiring.
+_WORST_MISFIT = 0.25
+# A detector under this share of the best one's efficiency is reported.
+_WEAK = 0.1
+
+
+class DetectorSurvey:
+    """`count` counts with the source let through. `problems` says what could not be measured."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        station: Station,
+        count: Callable[[Exposure], Counts],
+        probe: Probe | None,
+    ) -> None:
+        plan = station.plan
+        assert plan.wiring is not None and plan.photons is not None
+        self._connection, self._bench, self._count_lit = connection, connection.bench, count
+        self._station, self._wiring, self._photons = station, plan.wiring, plan.photons
+        self._probe, self._declared = probe, self._bench.detector.describe_buckets()
+        self._delays: dict[int, int | None] = {}
+        self.problems: list[str] = []
+
+    def on_its_own(self, model: ChipModel, uncertainty: Uncertainty) -> DetectorCalibration | None:
+        """With settings that spread the light over all detectors. Its state does not matter."""
+        powers, probe = self._mixers(model), self._station.plan.probe
+        assert probe is not None
+        self.find_delays("mix", powers[:4])
+        share = len(powers)
+        events, seconds = probe.detector_events // share, probe.detector_s / share
+        readings = [self._count(f"mix/{i}", each, seconds, events) for i, each in enumerate(powers)]
+        return self.from_readings(model, uncertainty, readings)
+
+    def coupler_shift_rad(self, model: ChipModel) -> float | None:
+        """That between the laser and the photons, if the source's singles show one."""
+        station, probe = self._station, self._station.plan.probe
+        assert probe is not None
+        rng, settings = station.rng("wavelength"), wavelength.SETTINGS
+        powers = like_a_run(model, self._wiring, station.most_mw, settings, rng)
+        share = _WAVELENGTH_SHARE / settings
+        events, seconds = round(share * probe.detector_events), share * probe.detector_s
+        taken = [self._count(f"wavelength/{i}", p, seconds, events) for i, p in enumerate(powers)]
+        groups, inputs = station.plan.groups, list(self._wiring.inputs)
+        tally = tally_of([reading.as_counts() for reading in taken], groups)
+        return wavelength.coupler_shift_rad(model, station.powers(taken), tally, inputs, groups)
+
+    def has_light(self, power_mw: Array) -> bool:
+        """Whether the source is bright enough for the time that [probe] gives the detectors."""
+        probe = self._station.plan.probe
+        assert probe is not None
+        seconds, enough = _TRIAL_SHARE * probe.detector_s, round(_TRIAL_SHARE * _LEAST_EVENTS)
+        found = self._count("source", power_mw, seconds, enough).as_counts()
+        return self._are_enough(found.accepted(self._photons), enough)
+
+    def _are_enough(self, events: int, least: int) -> bool:
+        if events < least:
+            self.problems.append(
+                f"The detectors were not calibrated: the source gave {events} events of "
+                f"{self._photons} photons. Check it and --photons, then run with --drift."
+            )
+        return events >= least
+
+    def from_readings(
+        self, model: ChipModel, uncertainty: Uncertainty, readings: Sequence[Reading]
+    ) -> DetectorCalibration | None:
+        """From the last of those counts, and one more without light if the source can be shut."""
+        counted = [each for each in readings[-_MOST_SETTINGS:] if isinstance(each, CountReading)]
+        counts, powers = [each.as_counts() for each in counted], self._station.powers(counted)
+        darks = self._measure_darks()
+        buckets = self._declared if darks is None else darks
+        if missing := sorted(channel for channel, ps in self._delays.items() if ps is None):
+            self.problems.append(f"Channels {missing} show no coincidence peak; delays stand.")
+        if not self._are_enough(sum(c.accepted(self._photons) for c in counts), _LEAST_EVENTS):
+            return None
+        transfers = predicted_transfers(model, self._lit_wiring(), powers)
+        records = [
+            Record(0, i, each.histogram, each.patterns, transfer, power_mw, each.accidentals)
+            for i, (each, transfer, power_mw) in enumerate(
+                zip(counts, transfers, powers, strict=True)
+            )
+        ]
+        chip = Sensitivity(model, uncertainty, self._wiring)
+        found = fit_efficiencies(records, buckets, self._wiring.buckets, self._photons, chip)
+        if found.misfit > _WORST_MISFIT:
+            self.problems.append(
+                "The detectors were not calibrated: their counts do not follow the chip's light "
+                f"(off by {found.misfit:.0%} rms). Check each bucket's channels and `outputs`, "
+                "and the source's inputs, then run with --drift."
+            )
+            return None
+        buckets = self._with_efficiencies(buckets, found, model)
+        return DetectorCalibration(
+            efficiency=[bucket.efficiency for bucket in buckets],
+            dark_counts=None if darks is None else [bucket.dark_counts for bucket in buckets],
+            delays_ps=self._delays_ps() or None,
+            buckets=buckets,
+            efficiency_std=[errors.tolist() for errors in found.std],
+            crosstalk=found.crosstalk,
+            source=self._source(records, buckets, found.crosstalk),
+        )
+
+    def _source(
+        self, records: Sequence[Record], buckets: Sequence[Bucket], leaks: list[Leak]
+    ) -> SourceCalibration | None:
+        """From the events that are a photon short and over. One photon shows neither figure."""
+        if self._photons == 1:
+            return None
+        levels = Levels(records, buckets, self._wiring.buckets, self._photons)
+        transfers = np.array([record.transfer for record in records])
+        known = Systematics(crosstalk=leaks, source_kind="dot")
+        false = find_false_events(levels, transfers, known)
+        if (surplus := false.surplus.get("dot")) is None:
+            return None
+        true_events = max(levels.counts[ACCEPTED].sum() - false.events.sum(), 1)
+        passed = transmission(levels, self._bench.file.source.kind, surplus, true_events)
+        per_photon = surplus.size * surplus.extra_clicks / (self._photons * passed)
+        return SourceCalibration(transmission=passed, surplus=float(np.clip(per_photon, 0, 1)))
+
+    def _lit_wiring(self) -> Wiring:
+        """With only the inputs that can hold photons."""
+        fed = self._bench.file.source.pattern(self._photons)
+        return replace(self._wiring, inputs=self._wiring.inputs[: len(fed) or None])
+
+    def _mixers(self, model: ChipModel) -> Array:
+        """The powers of each setting."""
+        station, wiring, rng = self._station, self._wiring, self._station.rng("mixers")
+        even = len(self._declared) == 2 and all(bucket.is_merged for bucket in self._declared)
+        settings = _EVEN_SETTINGS if even else _MIXING_SETTINGS
+        turns = haar_unitaries(settings, len(wiring.inputs), rng)
+        if len(wiring.buckets) == 2:
+            turns = np.block([[turns, turns], [turns, -turns]]) / np.sqrt(2)
+        wanted = [rotated(each[None], wiring, rng) for each in embed(turns, wiring, model.modes)]
+        if even and all(bucket.channels for bucket in self._declared):
+            turns = haar_unitaries(_UNEVEN_SETTINGS, 2 * len(wiring.inputs), rng)
+            wanted.append(embed(turns, wiring, model.modes))
+        targets = np.concatenate(wanted)
+        return compile_buckets(model, targets, self._lit_wiring(), station.most_mw, 0.075).power_mw
+
+    def _count(self, name: str, power_mw: Array, seconds: float, events: int) -> CountReading:
+        station, name = self._station, f"detectors/{name}"
+        exposure = Exposure(self._photons, seconds, events, seed=station.seed(name))
+        return station.at(
+            name, station.drives(power_mw), lambda v: CountReading.of(v, self._count_lit(exposure))
+        )
+
+    def _measure_darks(self) -> tuple[Bucket, ...] | None:
+        if "laser_switch" not in self._bench.for_counting:
+            return None
+        station, switch = self._station, self._bench.devices["laser_switch"]
+        assert isinstance(switch, Switch)
+        exposure = Exposure(self._photons, _DARK_S, seed=station.seed("unlit"))
+
+        def read(values: list[float]) -> CountReading:
+            switch.park()
+            if self._probe is not None:
+                self._probe.forget_positions()
+            return CountReading.of(values, self._connection.count(exposure))
+
+        resting = np.zeros(len(station.undriven))
+        return self._darks(station.at("detectors/unlit", resting, read).as_counts())
+
+    def _darks(self, counts: Counts) -> tuple[Bucket, ...] | None:
+        """The buckets with the dark counts of an exposure without light, if it tells them."""
+        detector, declared = self._bench.detector, self._declared
+        if counts.histogram.get((0,) * len(declared)):
+            windows = float(sum(counts.histogram.values()))
+        elif isinstance(detector, TagDetector) and not detector.rules.triggers:
+            windows = counts.seconds / detector.rules.dark_window_s
+        else:
+            return None
+        clicks = clicks_by_bucket(counts.histogram, len(declared))
+        if clicks.max() >= windows:
+            return None
+        if counts.patterns is None or not all(bucket.channels for bucket in declared):
+            return tuple(
+                bucket.changed(dark_counts=n / windows)
+                for bucket, n in zip(declared, clicks, strict=True)
+            )
+        darks = clicks_by_channel(counts.patterns, len(channels_of(declared))) / windows
+        edges = np.cumsum([len(bucket.channels or ()) for bucket in declared])[:-1]
+        return tuple(
+            _with_channels(bucket, "dark_counts", own)
+            for bucket, own in zip(declared, np.split(darks, edges), strict=True)
+        )
+
+    def _with_efficiencies(
+        self, buckets: tuple[Bucket, ...], found: Efficiencies, model: ChipModel
+    ) -> tuple[Bucket, ...]:
+        """Only ratios can be measured, so the best detector keeps the best declared value."""
+        passed = bucket_transmission(model, self._wiring)
+        own = [relative / share for relative, share in zip(found.relative, passed, strict=True)]
+        best = max(each.max() for each in own)
+        declared = max(each.efficiency for each in channels_of(buckets) or buckets)
+        measured = []
+        for bucket, values in zip(buckets, own, strict=True):
+            scaled = values / best * declared
+            if len(values) == len(bucket.channels or ()):
+                measured.append(_with_channels(bucket, "efficiency", scaled))
+            else:
+                measured.append(bucket.changed(efficiency=float(scaled[0])))
+        if weak := [c.number for c in channels_of(measured) if c.efficiency < _WEAK * declared]:
+            self.problems.append(f"Detector channels {weak} see almost no photons.")
+        if found.from_singles:
+            self.problems.append(
+                "The source's state was too large to fit, so the efficiencies come from single "
+                "clicks and may be off by a few percent. Stating [source] inputs avoids that."
+            )
+        return tuple(measured)
+
+    def find_delays(self, name: str, power_mw: Array) -> None:
+        """Try those settings in turn, until each channel of a time tagger has shown its delay."""
+        detector = self._bench.detector
+        if not isinstance(detector, TagDetector):
+            return
+
+        def read(values: list[float]) -> DelayReading:
+            if self._probe is not None:
+                self._probe.admit_source()
+            period_ps = detector.filtered_sync_period_ps()
+            delays = find_delays(*joined(detector.tags(1.0)), detector.config, period_ps)
+            return DelayReading(drive=values, delays=list(delays.items()))
+
+        for i, drive in enumerate(self._station.drives(power_mw)):
+            if self._delays and None not in self._delays.values():
+                break
+            known = {channel: ps for channel, ps in self._delays.items() if ps is not None}
+            reading = self._station.at(f"detectors/delays/{name}/{i}", drive, read)
+            self._delays = dict(reading.delays) | known
+        detector.set_delays(self._delays_ps())
+
+    def _delays_ps(self) -> dict[int, int]:
+        """Those that were found, and the declared ones of the other channels."""
+        detector = self._bench.detector
+        declared = detector.config.delays_ps if isinstance(detector, TagDetector) else {}
+        found = sorted(self._delays.items())
+        return {channel: declared.get(channel, 0) if ps is None else ps for channel, ps in found}
+
+
+def _with_channels(bucket: Bucket, field: str, values: Array) -> Bucket:
+    """`bucket` with those values of one field of its channels."""
+    channels = [
+        channel.model_copy(update={field: value})
+        for channel, value in zip(bucket.channels or (), values.tolist(), strict=True)
+    ]
+    return Bucket.of_channels(channels, resolves_number=bucket.detectors is None)

@@ -1,0 +1,92 @@
+"""What a calibration's uncertainty means for the user: the error that it gives rho_HW."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.chip.compiler import compile_buckets
+from calibration.chip.model import ChipModel
+from calibration.measuring.plan import SweepPlan
+from calibration.measuring.settings_choice import haar_unitaries, in_halves
+from calibration.mesh.layout import Mesh
+from calibration.record import Uncertainty
+from calibration.sensitivity import Sensitivity
+from drivers import Setting, Wiring
+from labctl.experiment import Preparation
+from labctl.physics.detection import Bucket
+from labctl.physics.fock import Array
+from labctl.program.program import settings_of
+from labctl.reconstruct import Data, Options
+from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.systematics import Systematics
+from labctl.reconstruct.errors.budget import variances
+from labctl.reconstruct.estimators.table import ESTIMATORS
+from labctl.reconstruct.forecast.clicks import ExpectedClicks
+from labctl.reconstruct.forecast.source import ExpectedSource
+from labctl.schedules.standard import standard
+
+_SHOTS = 2000
+_TOLERANCE = 0.075
+
+
+def expected_error(
+    plan: SweepPlan, most_mw: Array, model: ChipModel, uncertainty: Uncertainty
+) -> float | None:
+    """The rms error of an entry that the chip's errors add to a run of the standard schedule.
+
+    The run has a prepared state of 2 photons in 3 modes, or else of 1 photon in 3 or 2. It is None
+    for a bench that cannot take such a run.
+    """
+    if (found := _wiring(plan, model)) is None:
+        return None
+    wiring, buckets = found
+    modes, photons = _size(wiring, model)
+    unitary = haar_unitaries(1, modes, np.random.default_rng(0))[0]
+    fock = [int(mode < photons) for mode in range(modes)]
+    preparation = Preparation.model_validate({"fock": fock, "unitary": unitary.tolist()})
+
+    def compiled(theta: Array, phi: Array, lit_wiring: Wiring) -> list[Setting]:
+        unitaries = Mesh(theta, phi, np.zeros((len(theta), model.modes))).unitary()
+        found = compile_buckets(model, unitaries, lit_wiring, most_mw, _TOLERANCE, quickly=True)
+        parts = zip(theta, phi, found.power_mw, found.transfer, strict=True)
+        return [Setting(t, p, power_mw=power, transfer=matrix) for t, p, power, matrix in parts]
+
+    schedule = standard(modes, photons)
+    settings = settings_of(schedule, preparation, compiled, model.modes, wiring, buckets)
+    records = [
+        Record(0, i, {}, transfer=setting.transfer, power_mw=setting.power_mw)
+        for i, setting in enumerate(settings)
+    ]
+    state = preparation.state().build(modes, photons)
+    systematics = Systematics(chip=Sensitivity(model, uncertainty, wiring))
+    uncounted = Data.gather(schedule, records, buckets, wiring.buckets, systematics)
+    clicks = ExpectedClicks(uncounted, ExpectedSource(state))
+    data = clicks.data(np.full(len(schedule), float(_SHOTS)))
+    estimate = ESTIMATORS["visible-mle"].fit(data, Options(samples=2, suspects=False))
+    by_cause = variances(schedule, estimate.causes)
+    of_chip = [by_cause[cause] for cause in ("calibration", "chip_model") if cause in by_cause]
+    return float(np.sqrt(sum(np.mean(each.real + each.imag) for each in of_chip)))
+
+
+def judged_size(plan: SweepPlan, model: ChipModel) -> tuple[int, int] | None:
+    """The modes and photons of the run that `expected_error` is for."""
+    found = _wiring(plan, model)
+    return None if found is None else _size(found[0], model)
+
+
+def _size(wiring: Wiring, model: ChipModel) -> tuple[int, int]:
+    modes = len(wiring.inputs)
+    lit = len(model.sight.inputs) if model.sight else modes
+    return modes, min(2, modes - 1, lit)
+
+
+def _wiring(plan: SweepPlan, model: ChipModel) -> tuple[Wiring, tuple[Bucket, ...]] | None:
+    """The bench's own two buckets; or else two ideal ones, if the model knows the whole chip."""
+    wiring, buckets = plan.wiring, plan.buckets
+    if wiring is None or len(buckets) != 2:
+        if model.sight is not None:
+            return None
+        wiring, buckets = in_halves(model.modes), (Bucket(), Bucket())
+    if len(wiring.inputs) < 2:
+        return None
+    return replace(wiring, inputs=wiring.inputs[:3]), buckets

@@ -1,0 +1,121 @@
+"""Choosing what a calibration will do, and refusing before anything moves what it cannot."""
+
+import logging
+from typing import Any
+
+from calibration.measuring.plan import POWER_SHARE, DetectorGroup, LightName, SweepPlan
+from calibration.record import Calibration
+from drivers import ConfigError, Wiring
+from labctl.bench.bench import Bench
+from labctl.calibrating.sweep import probe_of
+from labctl.errors import InputError
+from labctl.physics.detection import Bucket, groups_of
+from labctl.program.calibration_use import heater_chip
+from labctl.program.program import wire_for_testing
+
+log = logging.getLogger(__name__)
+
+MAX_MODES = 26
+
+
+def plan_sweep(
+    bench: Bench,
+    method: str,
+    light: LightName | None,
+    photons: int | None,
+    seed: int,
+    active: Calibration | None,
+) -> SweepPlan:
+    """The plan, for which the bench's devices are prepared. `active` is the chip's calibration."""
+    chip, base = heater_chip(bench), _usable(bench, active)
+    if chip.modes > MAX_MODES:
+        raise InputError(f"{bench.name}: chips of up to {MAX_MODES} modes can be calibrated")
+    if method != "fit" and base is None:
+        raise InputError(
+            f"{chip.config.name} has no calibration to refresh; run without --{method}"
+        )
+    light = _light(bench, method, light, base)
+    if light == "laser" and probe_of(bench).config.source_position is None and photons:
+        log.warning("[probe] has no source_position, so the detectors are not calibrated")
+        photons = None
+    plan = SweepPlan.model_validate(
+        {
+            "chip": chip.config.name,
+            "kind": bench.kind,
+            "method": method,
+            "modes": chip.modes,
+            "channels": chip.channels,
+            "drive": chip.bank.envelope.drive,
+            "limits": chip.config.limits,
+            "probe": bench.file.probe,
+            "seed": seed,
+            "photons": photons,
+            "base": base.uuid if base else None,
+            "power_share": POWER_SHARE,
+            "light": light,
+            "calibration": bench.file.calibration,
+            **(_photon_path(bench, photons) if photons else {}),
+        }
+    )
+    if light == "photons":
+        with bench.blamed():
+            _require_photons(plan, base)
+    return plan
+
+
+def _usable(bench: Bench, active: Calibration | None) -> Calibration | None:
+    if active is None or active.model.channels != heater_chip(bench).channels:
+        return None
+    return None if active.kind == "simulated" and bench.kind != "simulated" else active
+
+
+def _light(
+    bench: Bench, method: str, asked: LightName | None, base: Calibration | None
+) -> LightName:
+    if asked not in (None, "laser", "photons"):
+        raise InputError(f'the light must be "laser" or "photons" (found {asked!r})')
+    by_photons = method != "fit" and base is not None and base.model.sight is not None
+    if asked == "laser" and (by_photons or method == "refine"):
+        raise InputError(
+            "only photons can refine a calibration, or refresh one that photons have made; "
+            "leave out --light"
+        )
+    has_laser = bool(bench.names("meters"))
+    return asked or ("laser" if has_laser and not by_photons and method != "refine" else "photons")
+
+
+def _photon_path(bench: Bench, photons: int) -> dict[str, Any]:
+    wiring, buckets = wire_for_testing(bench, photons), bench.detector.describe_buckets()
+    return {
+        "wiring": wiring,
+        "buckets": buckets,
+        "groups": _groups(buckets, wiring),
+        "source_inputs": (bench.file.source.inputs or [])[:photons],
+        "has_stray_photons": bench.file.source.kind == "dot",
+    }
+
+
+def _groups(buckets: tuple[Bucket, ...], wiring: Wiring) -> list[DetectorGroup]:
+    return [
+        DetectorGroup(
+            outputs=list(group.ports),
+            bucket=group.bucket,
+            bits=group.bits if group.bits and group.detectors.detectors else None,
+            detectors=group.detectors.detectors,
+        )
+        for group in groups_of(buckets, wiring.buckets)
+    ]
+
+
+def _require_photons(plan: SweepPlan, base: Calibration | None) -> None:
+    if plan.photons is None:
+        raise ConfigError(
+            "a calibration with photons needs the detectors; leave out --no-detectors"
+        )
+    if not plan.source_inputs:
+        raise ConfigError(
+            "a calibration with photons needs the chip input of each, as in [source] inputs = "
+            "[0, 1]. One with a laser needs the tables [laser_switch], [[meters]], [probe]"
+        )
+    if plan.method != "fit" and base is not None and base.model.sight is not None:
+        base.model.sight.require(plan.source_inputs, [group.outputs for group in plan.groups])

@@ -1,0 +1,188 @@
+"""Counting again and again at one setting, for someone who is turning a knob."""
+
+import itertools
+import time
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from calibration.chip.heater_chip import HeaterChip
+from drivers import ConfigError, Counts, Exposure, Setting, SpoiledExposure, Wiring
+from drivers.detection import Bucket, channels_of
+from labctl.bench.bench import Bench
+from labctl.checks.visibility import LEAST_PLAUSIBLE, Pair, Visibility
+from labctl.physics import hw
+from labctl.physics.detection import Group, clicks_by_bucket, clicks_by_channel, groups_of
+from labctl.physics.fock import Array
+from labctl.program.whole_chip import whole_chip_settings
+from labctl.safety.connection import Connection
+from labctl.status.holders import Alignment, ChannelRates, Trend
+
+PRESETS = ("straight", "hom", "spread", "off")
+_HISTORY = 60
+_REFERENCE_S = 1.0
+
+
+@dataclass(frozen=True)
+class Route:
+    """A preset's `setting`, or None to leave the heaters off.
+
+    The preset "hom" has a `reference`, which sends one photon straight to each of the `pair`
+    of detectors behind the splitter.
+    """
+
+    preset: str
+    setting: Setting | None
+    reference: Setting | None = None
+    pair: tuple[Group, ...] = ()
+
+
+def route_for(preset: str, bench: Bench, wiring: Wiring, lit: list[int]) -> Route:
+    """Compile a preset for light in the chip's inputs `lit`."""
+    if preset == "off":
+        if not isinstance(bench.chip, HeaterChip):
+            raise ConfigError('only a chip with driver = "heaters" has the preset off')
+        return Route(preset, None)
+    outputs = sorted(port for ports in wiring.buckets for port in ports)
+    size = len(outputs)
+    spare = [port for port in range(bench.chip.modes) if port not in lit]
+    # A lit input keeps its own waveguide wherever that is watched.
+    others = iter([port for port in lit if port not in outputs] + spare)
+    inputs = tuple(port if port in lit else next(others) for port in outputs)
+    modes = [inputs.index(port) for port in lit]
+    buckets, wired = bench.detector.describe_buckets(), Wiring(inputs, wiring.buckets)
+    groups = groups_of(buckets, wiring.buckets)
+    pair = tuple(next(group for group in groups if group.bucket == b) for b in (0, 1))
+    matrices = {"straight": [np.eye(size)], "spread": [hw.fourier(size)]}.get(preset)
+    if matrices is None:
+        if len(modes) < 2:
+            raise ConfigError("the preset hom needs two photons, each in an input of its own")
+        ends = [outputs.index(group.ports[0]) for group in pair]
+        matrices = _splitter_and_reference(size, modes[:2], ends)
+    settings = whole_chip_settings(bench, np.array(matrices), modes, wired, buckets)
+    return Route(preset, settings[0], settings[1] if preset == "hom" else None, pair)
+
+
+def _splitter_and_reference(size: int, inputs: list[int], outputs: list[int]) -> list[Array]:
+    reference = np.zeros((size, size))
+    rows, columns = (
+        [*ends, *(mode for mode in range(size) if mode not in ends)] for ends in (outputs, inputs)
+    )
+    reference[rows, columns] = 1
+    splitter = np.eye(size)
+    splitter[np.ix_(outputs, outputs)] = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    return [splitter @ reference, reference]
+
+
+class _Rate:
+    def __init__(self) -> None:
+        self._history: deque[float] = deque(maxlen=_HISTORY)
+        self._best = 0.0
+
+    def after(self, rate_hz: float) -> Trend:
+        self._history.append(round(rate_hz, 1))
+        self._best = max(self._best, self._history[-1])
+        return Trend(now=self._history[-1], best=self._best, history=list(self._history))
+
+
+class Aligner:
+    """Reads an open `connection` for `gate_s` at a time. A dark source is no fault here."""
+
+    def __init__(
+        self, connection: Connection, route: Route, photons: int, gate_s: float, seed: int
+    ) -> None:
+        self._connection, self._route = connection, route
+        self._photons, self._gate_s = photons, gate_s
+        self._seeds = ((seed, exposure) for exposure in itertools.count())
+        self._buckets = connection.bench.detector.describe_buckets()
+
+    def readings(self) -> Iterator[Alignment]:
+        """One after another, without end. Each is also published for the page."""
+        rates: dict[tuple[str, str], _Rate] = {}
+        route, visibility = self._route, None
+
+        def trend(name: str, kind: str, events: float) -> Trend:
+            return rates.setdefault((name, kind), _Rate()).after(events / counts.seconds)
+
+        for number in itertools.count(1):
+            if route.reference is not None and (visibility is None or visibility.is_stale):
+                reference = self._count(route.reference, _REFERENCE_S)
+                visibility = Visibility(Pair.of(reference, route.pair))
+            counts = self._count(route.setting, self._gate_s)
+            if visibility is not None:
+                visibility.add(Pair.of(counts, route.pair))
+            several = sum(n for outcome, n in counts.histogram.items() if sum(outcome) > 1)
+            reading = Alignment(
+                preset=route.preset,
+                kind=self._connection.bench.kind,
+                readings=number,
+                singles=trend("", "singles", counts.clicks),
+                coincidences=trend("", "coincidences", several),
+                channels=[
+                    ChannelRates(
+                        name=name,
+                        singles=trend(name, "singles", singles),
+                        coincidences=trend(name, "coincidences", joint),
+                    )
+                    for name, singles, joint in _by_channel(counts, self._buckets)
+                ],
+                **(_visibility_or_why_none(visibility) if visibility else {}),
+            )
+            self._connection.hold.show(alignment=reading)
+            yield reading
+
+    def _count(self, setting: Setting | None, seconds: float) -> Counts:
+        connection = self._connection
+
+        def measure() -> Counts | None:
+            if setting is not None and connection.applied is not setting:
+                connection.apply(setting)
+            try:
+                counts = connection.count(Exposure(self._photons, seconds, seed=next(self._seeds)))
+            except SpoiledExposure:
+                # A hand on a fibre makes the rate unsteady. The next gate follows at once.
+                counts = None
+            if setting is not None:
+                connection.bench.chip.verify()
+            return counts
+
+        patience_s = connection.bench.file.acquisition.recover_s
+        for spoiled in itertools.count():
+            started = time.monotonic()
+            counts = connection.attempt(measure, "aligning")
+            # A simulated detector answers at once.
+            time.sleep(max(started + seconds - time.monotonic(), 0))
+            if counts is not None or spoiled * seconds > patience_s:
+                break
+        if counts is None:
+            raise SpoiledExposure(f"every gate was spoiled for {patience_s:g} s; see labctl check")
+        return counts
+
+
+def _visibility_or_why_none(visibility: Visibility) -> dict[str, Any]:
+    value, std = visibility.value()
+    if value is None or std is None:
+        return {"no_visibility": "too few coincidences"}
+    if value + 2 * std < LEAST_PLAUSIBLE:
+        return {"no_visibility": "not two separate photons"}
+    return {"visibility": value, "visibility_std": std}
+
+
+def _by_channel(counts: Counts, buckets: tuple[Bucket, ...]) -> list[tuple[str, float, float]]:
+    """The name, singles and coincidences of each channel; or of each bucket, if it has none."""
+    channels = channels_of(buckets)
+    if counts.patterns is not None and channels and all(b.detectors for b in buckets):
+        joint = {mask: events for mask, events in counts.patterns.items() if mask.bit_count() > 1}
+        rates = [clicks_by_channel(each, len(channels)) for each in (counts.patterns, joint)]
+        names = [
+            f"channel {c.number}" + f", output {c.output}" * (c.output is not None)
+            for c in channels
+        ]
+    else:
+        several = {outcome: n for outcome, n in counts.histogram.items() if sum(outcome) > 1}
+        rates = [clicks_by_bucket(each, len(buckets)) for each in (counts.histogram, several)]
+        names = [f"bucket {'AB'[b] if len(buckets) == 2 else b}" for b in range(len(buckets))]
+    return list(zip(names, rates[0].tolist(), rates[1].tolist(), strict=True))

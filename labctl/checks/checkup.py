@@ -1,0 +1,156 @@
+"""Asking each instrument of a bench how it is. No heater moves unless that is asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from calibration.chip.heater_chip import HeaterChip
+from drivers import BenchError, ConfigError, Exposure, PowerMeter, TagDetector, Wiring
+from drivers.tags.checks import Remark, channel_remarks, timing_remarks
+from drivers.tags.rates import joined
+from labctl.bench.bench import Bench
+from labctl.checks.fingerprint import (
+    Expected,
+    changes_since_calibration,
+    changes_since_last_run,
+    refusal_on_trial,
+    take_fingerprint,
+)
+from labctl.checks.output_search import proposal, routed_settings, watched_outputs
+from labctl.errors import some
+from labctl.physics.detection import clicks_by_bucket
+from labctl.safety.connection import Connection
+
+_COUNT_S = 0.5
+_GLANCE_S = 0.2
+_CALIBRATED_DELAYS = "the calibration's delays replace the file's: run `labctl calibrate --drift`"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What was learnt about one device."""
+
+    device: str
+    ok: bool
+    message: str
+
+
+def examine(bench: Bench, photons: int, expected: Expected) -> list[Finding]:
+    """Open each device on its own, so that one failure does not hide the next."""
+    findings = []
+
+    def look(name: str, action: Callable[[], str]) -> bool:
+        try:
+            findings.append(Finding(name, True, action()))
+        except (BenchError, ConfigError) as error:
+            findings.append(Finding(name, False, str(error)))
+        return findings[-1].ok
+
+    switches = [name for name in bench.for_counting if "switch" in name]
+    with Connection(bench, switches, "labctl check") as connection:
+        answering: dict[str, str] = {}
+        for name in bench.devices:
+            if name == "chip" and not set(answering).issuperset(bench.names("heaters")):
+                findings.append(Finding(name, False, "not checked: a heater source has failed"))
+            elif look(name, partial(connection.identify, name)):
+                answering[name] = findings[-1].message
+        if "chip" in answering and isinstance(bench.chip, HeaterChip):
+            look("chip", partial(_heaters, bench.chip))
+        for name in sorted(answering):
+            if isinstance(meter := bench.devices[name], PowerMeter):
+                look(name, partial(_powers, meter))
+        if "detector" in answering:
+            look("detector", partial(_rates, connection, photons))
+        if "detector" in answering and isinstance(bench.detector, TagDetector):
+            findings += _examine_tags(connection, bench.detector)
+        if expected.calibration or expected.last_seen:
+            look("fingerprint", partial(_known_changes, expected, answering))
+    return findings
+
+
+def examine_heaters(bench: Bench, expected: Expected) -> Finding:
+    """Measure the resistances at a low drive, as a run does first."""
+    try:
+        with Connection(bench, bench.names("heaters", "chip"), "labctl check") as connection:
+            connection.open()
+            found = take_fingerprint(connection, expected)
+    except (BenchError, ConfigError) as error:
+        return Finding("resistances", False, str(error))
+    if not (ohms := found.resistance_ohm.values()):
+        return Finding("resistances", False, "the heater source cannot measure")
+    span = f"{len(ohms)} heaters, from {min(ohms):.5g} to {max(ohms):.5g} ohm"
+    return Finding("resistances", not found.caveats, " ".join([f"{span}.", *found.caveats]))
+
+
+def examine_outputs(bench: Bench, wiring: Wiring, photons: int, expected: Expected) -> Finding:
+    """Route the source's light to each output in turn, and compare with the bench file."""
+    try:
+        outputs, settings = routed_settings(bench, wiring, photons)
+        with Connection(bench, bench.for_counting, "labctl check") as connection:
+            connection.open(admit_source=True)
+            take_fingerprint(connection, expected)
+            watched = watched_outputs(connection, outputs, settings, photons)
+    except (BenchError, ConfigError) as error:
+        return Finding("outputs", False, str(error))
+    return _finding("outputs", proposal(watched, bench.detector.describe_buckets(), wiring))
+
+
+def _finding(device: str, remark: Remark) -> Finding:
+    return Finding(device, not remark.is_mistake, remark.text)
+
+
+def _examine_tags(connection: Connection, detector: TagDetector) -> list[Finding]:
+    """The rate on each input, and what the tags say against the bench file."""
+    rules = detector.rules
+    try:
+        with connection.call():
+            rates = detector.rates_by_input(_GLANCE_S)
+            listed = ", ".join(f"{channel}: {rate.hz:,.0f}" for channel, rate in rates.items())
+            remarks = [Remark(False, f"tags/s by input: {listed or 'none'}")]
+            remarks += channel_remarks(rates, rules)
+            if not any(remark.is_mistake for remark in remarks):
+                period_ps = detector.filtered_sync_period_ps()
+                timing = timing_remarks(*joined(detector.tags(_COUNT_S)), rules, period_ps)
+                if timing and rules.delays_ps != detector.config.delays_ps:
+                    timing.append(Remark(True, _CALIBRATED_DELAYS))
+                remarks += timing
+    except (BenchError, ConfigError) as error:
+        remarks = [Remark(True, str(error))]
+    return [_finding("channels", remark) for remark in remarks]
+
+
+def _known_changes(expected: Expected, instruments: dict[str, str]) -> str:
+    """What can be told of the fingerprint without driving a heater."""
+    changes = changes_since_calibration(expected, instruments, None)
+    if changes and expected.displaced is not None:
+        raise BenchError(refusal_on_trial(expected, changes))
+    if changes:
+        raise BenchError(f"changed since the calibration: {some(changes)}")
+    since_run = changes_since_last_run(expected, instruments, None, [])
+    return " ".join(since_run) or "the instruments are those seen before"
+
+
+def _heaters(chip: HeaterChip) -> str:
+    chip.bank.check()
+    if powered := chip.bank.powered():
+        raise BenchError(f"channels {powered} are powered; `labctl safe` ramps them down")
+    return "no heater reads back as powered"
+
+
+def _powers(meter: PowerMeter) -> str:
+    return "reads " + ", ".join(f"{watts:.3g}" for watts in meter.read_w()) + " W"
+
+
+def _rates(connection: Connection, photons: int) -> str:
+    bench = connection.bench
+    bench.admit_source()
+    counts = connection.count(Exposure(photons, _COUNT_S))
+    singles = clicks_by_bucket(counts.histogram, len(bench.detector.response))
+    rates = ", ".join(f"{clicks / counts.seconds:,.0f}" for clicks in singles)
+    accepted = counts.accepted(photons) / counts.seconds
+    said = f"clicks/s by bucket: {rates}; {photons}-photon events/s: {accepted:,.0f}"
+    if counts.clicks <= bench.file.acquisition.min_click_rate_hz * counts.seconds:
+        raise BenchError(f"{said}. The source is dark, or the thresholds or channels are wrong")
+    if not accepted:
+        raise BenchError(f"{said}. Check window_ps and delays_ps, and the number of photons")
+    return said

@@ -1,0 +1,155 @@
+"""Which of the chip's outputs each detector watches, from light that is routed to each in turn."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import nnls
+
+from calibration import decompose
+from calibration.chip.heater_chip import HeaterChip
+from drivers import ConfigError, Counts, Exposure, Setting, Wiring
+from drivers.detection import Bucket, channels_of
+from drivers.tags.checks import Remark
+from labctl.bench.bench import Bench
+from labctl.physics.detection import clicks_by_bucket, clicks_by_channel
+from labctl.physics.fock import Array
+from labctl.safety.connection import Connection
+
+_COUNT_S = 0.2
+_DRAWS = 200
+# A detector watches the outputs that give it this share of what its best one gives.
+_WATCHES = 0.4
+_SIGNIFICANCE = 6
+
+
+def routed_settings(bench: Bench, wiring: Wiring, photons: int) -> tuple[list[int], list[Setting]]:
+    """The outputs that can be lit, and settings that each send every lit input to one of them.
+
+    Each input takes each of its turn's outputs once, so the state of the light does not matter.
+    """
+    chip = bench.chip
+    inputs = list(wiring.inputs[: len(bench.file.source.pattern(photons)) or None])
+    outputs = list(range(chip.modes))
+    if isinstance(chip, HeaterChip) and chip.model is not None and chip.model.sight is not None:
+        if any(len(seen) > 1 for seen in chip.model.sight.outputs):
+            raise ConfigError(
+                "the chip was calibrated from photons in merged buckets, so it cannot route light "
+                "to a single output. A calibration with the laser can"
+            )
+        outputs = sorted(port for seen in chip.model.sight.outputs for port in seen)
+    unlit = [port for port in range(chip.modes) if port not in inputs]
+    unitaries = []
+    for lit in np.array(outputs)[_turns(len(outputs), len(inputs))].tolist():
+        dark = [port for port in range(chip.modes) if port not in lit]
+        for shift in range(len(inputs)):
+            unitaries.append(np.zeros((chip.modes, chip.modes)))
+            unitaries[-1][lit[shift:] + lit[:shift] + dark, inputs + unlit] = 1
+    mesh = decompose(np.array(unitaries))
+    with bench.blamed():
+        single = Wiring(tuple(inputs), tuple((port,) for port in outputs))
+        settings = chip.compile(mesh.theta, mesh.phi, single)
+    return outputs, [
+        replace(setting, transfer=unitary[:, inputs]) if setting.transfer is None else setting
+        for setting, unitary in zip(settings, unitaries, strict=True)
+    ]
+
+
+def _turns(outputs: int, photons: int) -> Array:
+    """For each output, itself and the others that are lit with it, so that all are told apart."""
+    rng = np.random.default_rng([14, outputs, photons])
+    turns, own = [], np.arange(outputs)[:, None]
+    for _ in range(_DRAWS):
+        others = 1 + np.argsort(rng.random((outputs, outputs - 1)))[:, : photons - 1]
+        turns.append(np.hstack([own, (own + others) % outputs]))
+    return max(turns, key=lambda lit: np.linalg.svd(np.eye(outputs)[lit].sum(axis=1))[1][-1])
+
+
+def watched_outputs(
+    connection: Connection, outputs: list[int], settings: list[Setting], photons: int
+) -> list[list[int]]:
+    """The outputs that each channel sees; or each bucket, if the detector tells no channels."""
+    buckets = connection.bench.detector.describe_buckets()
+    clicks, light = [], []
+    for number, setting in enumerate(settings):
+
+        def measure(setting: Setting = setting, seed: int = number) -> Counts:
+            connection.apply(setting)
+            counts = connection.count(Exposure(photons, _COUNT_S, seed=(seed,)))
+            connection.bench.chip.verify()
+            return counts
+
+        clicks.append(_singles(connection.attempt(measure, "routing the light"), buckets))
+        assert setting.transfer is not None
+        light.append(np.sum(np.abs(setting.transfer[outputs]) ** 2, axis=1))
+    turns = len(outputs), len(settings) // len(outputs), -1
+    by_turn = np.reshape(light, turns).sum(axis=1)
+    return [_seen(outputs, by_turn, own) for own in np.reshape(clicks, turns).sum(axis=1).T]
+
+
+def _singles(counts: Counts, buckets: tuple[Bucket, ...]) -> Array:
+    if counts.patterns is not None and (channels := channels_of(buckets)):
+        return clicks_by_channel(counts.patterns, len(channels))
+    return clicks_by_bucket(counts.histogram, len(buckets))
+
+
+def _seen(outputs: list[int], light: Array, clicks: Array) -> list[int]:
+    """The outputs whose `light` (turns, outputs) explains one detector's `clicks` in the turns."""
+    if np.ptp(clicks) <= _SIGNIFICANCE * np.sqrt(2 * clicks.max()):
+        return []
+    response = nnls(light, clicks.astype(float))[0]
+    # Dark counts look like the same light from every output.
+    response -= response.min()
+    return [outputs[i] for i in np.flatnonzero(response > _WATCHES * response.max())]
+
+
+def proposal(watched: list[list[int]], buckets: tuple[Bucket, ...], wiring: Wiring) -> Remark:
+    """Whether the bench file agrees with `watched`, and if not, what it should say."""
+    channels = channels_of(buckets)
+    if len(watched) != len(channels):
+        return _for_buckets(watched, wiring)
+    seen = {channel.number: outputs for channel, outputs in zip(channels, watched, strict=True)}
+    stated = {
+        channel.number: sorted(ports) if channel.output is None else [channel.output]
+        for bucket, ports in zip(buckets, wiring.buckets, strict=True)
+        for channel in bucket.channels or ()
+    }
+    said = "; ".join(f"channel {c} sees {_in_words(outputs)}" for c, outputs in seen.items())
+    if seen == stated:
+        return Remark(False, f"{said}. The bench file agrees")
+    if not all(seen.values()):
+        return Remark(True, f"{said}. Check the source, and the fibres of those that see none")
+    numbers = [[channel.number for channel in bucket.channels or ()] for bucket in buckets]
+    if all(len(outputs) == 1 for outputs in seen.values()):
+        tables = [
+            f"{{ channels = {own}, outputs = {[seen[c][0] for c in own]} }}" for own in numbers
+        ]
+        return Remark(True, f"{said}. Under [detector], write buckets = [{', '.join(tables)}]")
+    groups = list(map(list, dict.fromkeys(map(tuple, seen.values()))))
+    if len(groups) != 2 or set(groups[0]) & set(groups[1]):
+        return Remark(True, f"{said}. That is neither one output each, nor two merged buckets")
+    groups.sort(key=lambda ports: -len(set(ports) & set(wiring.buckets[0])))
+    tables = [f"{{ channels = {[c for c in seen if seen[c] == ports]} }}" for ports in groups]
+    advice = f"Under [detector], write buckets = [{', '.join(tables)}]"
+    if groups != [sorted(ports) for ports in wiring.buckets]:
+        advice += f", and under [ports], bucket_a = {groups[0]} and bucket_b = {groups[1]}"
+    return Remark(True, f"{said}. {advice}")
+
+
+def _for_buckets(watched: list[list[int]], wiring: Wiring) -> Remark:
+    said = "; ".join(f"bucket {i + 1} sees {_in_words(each)}" for i, each in enumerate(watched))
+    if watched == [sorted(ports) for ports in wiring.buckets]:
+        return Remark(False, f"{said}. The bench file agrees")
+    if not all(watched):
+        return Remark(True, f"{said}. Check the source, and the fibres of those that see none")
+    if len(watched) == 2:
+        return Remark(
+            True,
+            f"{said}. Under [ports], write bucket_a = {watched[0]} and bucket_b = {watched[1]}",
+        )
+    return Remark(True, f"{said}. Under [ports], write detectors = {[each[0] for each in watched]}")
+
+
+def _in_words(outputs: list[int]) -> str:
+    if len(outputs) == 1:
+        return f"output {outputs[0]}"
+    return f"outputs {outputs}" if outputs else "no output"

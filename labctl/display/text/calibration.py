@@ -1,0 +1,206 @@
+"""Calibrations in words and tables."""
+
+import math
+import time
+from datetime import datetime
+from statistics import fmean
+
+import numpy as np
+
+from calibration.chip.error_terms import ErrorSizes
+from calibration.chip.heat_spread import without_input_phases
+from calibration.chip.model import ChipModel
+from calibration.record import Calibration
+from drivers.detection import Channel, channels_of
+from labctl.display.text.terminal import table
+from labctl.display.text.words import age, duration, local_and_utc
+from labctl.errors import InputError
+from labctl.physics.fock import Array
+from labctl.store.calibrations import CalibrationSummary
+
+_INPUT_PHASES = {
+    True: "those of the reference, or of the heater table",
+    False: "unknown. A [preparation] needs none",
+}
+
+
+def coupling_percent(calibration: Calibration) -> Array:
+    """The share of the light that crosses each coupler."""
+    return np.asarray(100 * np.sin(np.pi / 4 + calibration.model.coupler_rad) ** 2)
+
+
+def seen_couplers(model: ChipModel) -> Array:
+    """A mask. Photons do not show the couplers of a cell whose inner heater they cannot see."""
+    return np.repeat(model.live[1::2] | (model.sight is None), 2)
+
+
+def crosstalk_percent(calibration: Calibration) -> Array:
+    """[i, j]: the phase that heater j puts on heater i's waveguide, relative to its own."""
+    response = calibration.model.rad_per_mw
+    return np.asarray(100 * (response / np.diag(response) - np.eye(len(response))))
+
+
+def describe_channel(channel: Channel) -> str:
+    """Where a detector looks, and how well."""
+    light = "merged light" if channel.output is None else f"output {channel.output}"
+    return (
+        f"{light}: efficiency {channel.efficiency:.4f}, {channel.dark_counts:.2g} darks per event"
+    )
+
+
+def _error_sizes(sizes: ErrorSizes) -> str:
+    phase = math.hypot(
+        sizes.offset_rad, sizes.gain_rad, sizes.curvature_rad, sizes.heat_rad, sizes.scatter_rad
+    )
+    loss = math.hypot(sizes.cell_loss_db, sizes.port_loss_db)
+    return (
+        f"{1e3 * phase:.1f} mrad on a phase, {1e3 * sizes.coupler_rad:.1f} mrad on a coupler, "
+        f"{loss:.3f} dB on a loss"
+    )
+
+
+def _light(calibration: Calibration) -> dict[str, str]:
+    """What the chip was measured with, and what that could not show."""
+    model, inputs = calibration.model, calibration.photon_inputs
+    if model.sight is None:
+        if not calibration.readings:
+            return {}
+        if inputs:
+            return {"light": f"laser, refined with photons in the inputs {inputs}"}
+        return {"light": "laser alone, so any change with the photons' wavelength is unknown"}
+    others = [port for port in range(model.modes) if port not in model.sight.inputs]
+    unseen = [f"light from the inputs {others}"] * bool(others)
+    unseen += [f"the way of light within the outputs {o}" for o in model.sight.outputs if o[1:]]
+    idle = [model.channels[h] for h in model.held if h not in model.dead and model.channels[h] >= 0]
+    unseen.append(f"the heaters on the channels {idle}, which stay off")
+    return {"light": f"photons in the inputs {inputs}", "not seen": "; ".join(unseen)}
+
+
+def _expected_error(calibration: Calibration) -> str:
+    said, checked = f"{calibration.expected_error:.2g} rms on an entry", calibration.validation
+    if checked and checked.pass_error:
+        said += f" (pass {checked.pass_error:g})"
+    size = "up to M = 3, N = 2"
+    if calibration.expected_error_for:
+        size = "M = {}, N = {}".format(*calibration.expected_error_for)
+    return f"{said}, for a prepared state of {size}; `labctl plan` gives others"
+
+
+def describe(calibration: Calibration) -> dict[str, str]:
+    """The main facts, by name."""
+    model, checked, detector = calibration.model, calibration.validation, calibration.detector
+
+    def spread(values: Array, unit: str) -> str:
+        return f"{values.mean():.4g} +- {float(format(values.std(), '.2g')):g} {unit}"
+
+    facts = {}
+    if calibration.expected_error is not None:
+        facts["expected error of rho_HW"] = _expected_error(calibration)
+    facts |= {
+        "chip": f"{calibration.chip}, {model.modes} modes ({calibration.kind})",
+        "made": f"{local_and_utc(calibration.created_at)}, by {calibration.method}",
+        **_light(calibration),
+        "validation": "none",
+        "resistance": spread(model.resistance_ohm[model.live], "ohm"),
+        "power per 2 pi": spread(model.power_2pi_mw[model.live], "mW"),
+        "couplers": spread(coupling_percent(calibration)[seen_couplers(model)], "%"),
+        "crosstalk": f"up to {crosstalk_percent(calibration).max():.2g} %",
+        "loss per cell": f"{model.cell_loss_db:.2g} dB",
+        "input phases": _INPUT_PHASES[model.input_phases_known],
+    }
+    if checked:
+        values = checked.amplitude_fidelity
+        facts["validation"] = (
+            f"{'passed' if checked.passed else 'FAILED'}: amplitude fidelity {fmean(values):.5f} "
+            f"on {len(values)} new settings (worst {min(values):.5f}, pass {checked.threshold:g})"
+        )
+    if model.ground_ohm:
+        facts["common ground"] = f"{model.ground_ohm:.3g} ohm"
+    if settling := calibration.settling:
+        facts["settling"] = f"steady after {settling.steady_s:.2g} s"
+        if settling.moving_s is not None:
+            facts["settling"] += f"; still moving at {settling.moving_s:.2g} s"
+    if calibration.visibility is not None:
+        facts["photons' visibility"] = f"{calibration.visibility:.3f}"
+    if found := calibration.uncertainty:
+        facts["noise of the fit"] = _error_sizes(found.fitted)
+        facts["left unexplained"] = _error_sizes(found.unexplained)
+    if calibration.readings:
+        facts["measured"] = f"{calibration.settings} settings, {calibration.readings} readings"
+    if calibration.bench_s:
+        facts["bench time"] = duration(calibration.bench_s)
+    if detector:
+        facts["relative efficiency"] = ", ".join(f"{value:.4f}" for value in detector.efficiency)
+        if detector.efficiency_std:
+            facts["relative efficiency"] += f"; to {max(map(max, detector.efficiency_std)):.2%}"
+        facts["relative efficiency"] += "; without the chip's output losses, which a run's include"
+        if detector.crosstalk:
+            facts["detector crosstalk"] = ", ".join(
+                f"{leak.source} to {leak.victim}: {leak.chance:.2%}" for leak in detector.crosstalk
+            )
+        if detector.dark_counts:
+            facts["darks per event"] = ", ".join(f"{value:.2g}" for value in detector.dark_counts)
+        for channel in channels_of([b for b in detector.buckets or () if b.detectors]):
+            facts[f"channel {channel.number}"] = describe_channel(channel)
+        if detector.delays_ps:
+            facts["delays"] = ", ".join(f"{c}: {ps} ps" for c, ps in detector.delays_ps.items())
+    return facts | {f"problem {i}": text for i, text in enumerate(calibration.problems, start=1)}
+
+
+def compare_calibrations(first: Calibration, second: Calibration) -> dict[str, dict[str, float]]:
+    """The rms and the largest change of each kind of parameter."""
+    a, b = first.model, second.model
+    if a.modes != b.modes:
+        raise InputError(f"one calibration is for {a.modes} modes and the other for {b.modes}")
+    live = a.live & b.live
+    offsets = b.offset_rad - a.offset_rad
+    if not (a.input_phases_known and b.input_phases_known):
+        offsets = without_input_phases(offsets, a.modes)
+    changes = {
+        "offset_rad": np.angle(np.exp(1j * offsets))[live],
+        "power_2pi_mw": (b.power_2pi_mw - a.power_2pi_mw)[live],
+        "resistance_ohm": (b.resistance_ohm - a.resistance_ohm)[live],
+        "coupling_percent": coupling_percent(second) - coupling_percent(first),
+        "crosstalk_percent": crosstalk_percent(second) - crosstalk_percent(first),
+        "input_loss_db": b.input_loss_db - a.input_loss_db,
+        "output_loss_db": b.output_loss_db - a.output_loss_db,
+    }
+    return {
+        name: {"rms": float(np.sqrt(np.mean(change**2))), "largest": float(np.abs(change).max())}
+        for name, change in changes.items()
+    }
+
+
+def calibration_rows(found: list[CalibrationSummary]) -> tuple[list[str], list[list[object]]]:
+    """A header, and a row for each calibration."""
+    verdicts = {True: "passed", False: "failed", None: "none"}
+    header = [
+        "calibration",
+        "made",
+        "age",
+        "chip",
+        "kind",
+        "method",
+        "rho_HW error",
+        "validation",
+        "in use",
+    ]
+    return header, [
+        [
+            each.calibration,
+            local_and_utc(each.created),
+            age(time.time() - datetime.fromisoformat(each.created).timestamp()),
+            each.chip,
+            each.kind,
+            each.method,
+            "" if each.expected_error is None else f"{each.expected_error:.2g}",
+            verdicts[each.passed] + (f", {each.fidelity:.5f}" if each.fidelity else ""),
+            "yes" if each.active else "",
+        ]
+        for each in found
+    ]
+
+
+def show_calibrations(found: list[CalibrationSummary]) -> None:
+    """Print a list of calibrations."""
+    table("", *calibration_rows(found))

@@ -1,0 +1,220 @@
+"""An analysis in words and tables."""
+
+import numpy as np
+from rich.console import Console
+
+from labctl.display.text.budget import budget_tables, source_facts
+from labctl.display.text.certificate import ORBIT_HEADER, certificate_facts, orbit_rows
+from labctl.display.text.determined import UNDETERMINED, determined_part
+from labctl.display.text.patterns import PATTERN_HEADER, pattern_facts, pattern_tables
+from labctl.display.text.terminal import say, table
+from labctl.display.text.words import complex_number, digits_for, with_error
+from labctl.physics import hw
+from labctl.physics.fock import Array
+from labctl.reconstruct import Result
+from labctl.reconstruct.result import Raw
+
+_MOST_OPERATORS = 24
+_LARGEST_MATRIX = 15
+_MOST_UNITARIES = 8
+# Fidelities that differ by less are equal but for rounding.
+_SAME_FIDELITY = 1e-9
+
+
+def _figure_names(result: Result) -> dict[str, str]:
+    names = {"indistinguishability": "indistinguishability"}
+    # For a whole state that has no rho_HW, the plain fields only repeat those of the whole state.
+    if result.rho_hw is not None or result.rho_fock is None:
+        names |= {"fidelity": "fidelity of rho_HW", "purity": "purity of rho_HW"}
+    return names | {
+        "fock_fidelity": "fidelity of the whole state",
+        "fock_purity": "purity of the whole state",
+    }
+
+
+def headline(result: Result) -> dict[str, str]:
+    """The figures that are read first, by name."""
+    if result.click_patterns is not None:
+        return pattern_facts(result.click_patterns) | _precision_fact(result) | source_facts(result)
+    # Unless it was asked for, the state fidelity follows the figures that the schedule is for.
+    certified = certificate_facts(result)
+    facts = dict(certified) if result.entanglement else {}
+    for field, name in _figure_names(result).items():
+        value, interval = getattr(result, field), getattr(result, f"{field}_interval")
+        if value is None:
+            continue
+        if field in result.undetermined:
+            facts[name] = f"{UNDETERMINED}: the input phases are unknown"
+            continue
+        facts[name] = _figure(value, getattr(result, f"{field}_std"), interval)
+        if field == "fidelity":
+            facts[name] += f"; {_relation_to_state(result)}"
+        if result.raw is not None:
+            facts[name] += f"; uncorrected: {getattr(result.raw, field):.4f}"
+    facts |= certified
+    if (other := result.other_target) is not None:
+        origin = f"that of {other.file}" if other.file else "one given to this analysis"
+        facts["target"] = f"{origin}, in place of the run's own"
+    facts |= _precision_fact(result)
+    fit = result.fit
+    facts["fit"] = (
+        f"{'good' if fit.good else 'BAD'}: chi-squared {fit.chi2:.1f} for {fit.dof:.0f} degrees "
+        f"of freedom, p = {fit.p_value:.2g}"
+    )
+    if fit.dof < 0.5 and fit.good:
+        facts["fit"] = "not tested: the schedule has no outcomes to spare"
+    if fit.drift_p_value is not None:
+        facts["passes agree"] = f"p = {fit.drift_p_value:.2g}"
+    if fit.surplus and result.source is None:
+        facts["surplus photons"] = f"in {100 * fit.surplus:.2g} events for every 100 accepted"
+    return facts | source_facts(result)
+
+
+def _relation_to_state(result: Result) -> str:
+    """The true fidelity of rho_HW is at least that of the state. Their estimates need not be."""
+    assert result.fidelity is not None
+    of_state = [
+        (result.state_fidelity, result.state_fidelity_std),
+        (result.fock_fidelity, result.fock_fidelity_std),
+    ]
+    higher = [
+        (value, std or 0.0)
+        for value, std in of_state
+        if value is not None and value > result.fidelity + _SAME_FIDELITY
+    ]
+    if not higher:
+        return "within its error, an upper bound on the state's fidelity"
+    if (interval := result.fidelity_interval) is None:
+        return "under the state's fidelity, which its true value cannot be"
+    if all(value - 2 * std <= interval[1] for value, std in higher):
+        return "under the state's fidelity, but only within their errors"
+    return "UNDER the state's fidelity by more than their errors, so one of the two is wrong"
+
+
+def _precision_fact(result: Result) -> dict[str, str]:
+    if result.precision is None or result.precision_goal is None:
+        return {}
+    verdict = "reached" if result.precision <= result.precision_goal else "NOT reached"
+    return {
+        "precision": f"{result.precision:.3g}; the goal of {result.precision_goal:g} is {verdict}"
+    }
+
+
+def one_line(result: Result) -> str:
+    """The first of the `headline` figures, and whether there are warnings."""
+    name, text = next(iter(headline(result).items()))
+    figure = text.partition(";")[0]
+    said = f"{name} {figure.partition('  (')[0] if '+-' in figure else figure.replace('  ', ' ')}"
+    if not result.fit.good:
+        return f"{said}; BAD FIT"
+    return said + "; read its warnings" * bool(result.warnings)
+
+
+def _figure(value: float, std: float | None, interval: tuple[float, float] | None) -> str:
+    """A +- would mislead where the interval lies to one side, or where either reaches 1."""
+    if std is None or interval is None:
+        return with_error(value, std)
+    shorter, longer = sorted([value - interval[0], interval[1] - value])
+    is_even = max(value + 2 * std, interval[1]) < 1 - 1e-9 and longer <= 2 * shorter
+    digits = digits_for(std if is_even else (interval[1] - interval[0]) / 4)
+    shown = with_error(value, std) if is_even else f"{value:.{digits}f}"
+    return f"{shown}  (95 %: {interval[0]:.{digits}f} to {interval[1]:.{digits}f})"
+
+
+def value_rows(result: Result) -> list[tuple[str, complex, complex | None]]:
+    """The name, value and error of each observable. <L(-k,-l)> follows from <L(k,l)>."""
+    if result.operators is None:
+        return [(name, e.value, e.std) for name, e in (result.expectations or {}).items()]
+    values, errors = result.operators, result.operators_std
+    return [
+        (f"L({k},{l})", values[k, l], None if errors is None else errors[k, l])
+        for k, l in hw.independent_operators(result.modes)
+    ]
+
+
+def value_header(result: Result) -> list[str]:
+    """The columns of `value_texts`."""
+    raw = ["uncorrected real", "uncorrected imaginary"]
+    return ["", "real", "imaginary", *raw * (determined_part(result).raw is not None)]
+
+
+def value_texts(result: Result) -> list[list[str]]:
+    """The name of each observable, its two parts with their errors, and the uncorrected ones."""
+    shown = determined_part(result)
+    rows = [[name, *_parts_with_errors(value, error)] for name, value, error in value_rows(shown)]
+    if shown.raw is not None:
+        raw = {"operators": shown.raw.operators, "expectations": shown.raw.expectations}
+        for row, (_, value, _) in zip(rows, value_rows(shown.model_copy(update=raw)), strict=True):
+            row += _parts_with_errors(value, None)
+    return rows
+
+
+def _parts_with_errors(value: complex, error: complex | None) -> tuple[str, str]:
+    if np.isnan(value):
+        return UNDETERMINED, UNDETERMINED
+    if error is None:
+        return with_error(value.real, None, "+"), with_error(value.imag, None, "+")
+    return with_error(value.real, error.real, "+"), with_error(value.imag, error.imag, "+")
+
+
+def show_matrix(
+    title: str, matrix: Array, errors: Array | None, names: list[str], raw: Array | None = None
+) -> None:
+    """Print a complex matrix, in blocks of as many columns as fit. `raw` is the uncorrected one."""
+    step = max(3, (Console().width - 5) // 20)
+    for first in range(0, len(matrix), step):
+        part, rows = slice(first, first + step), []
+        for a, name in enumerate(names):
+            entries = [UNDETERMINED if np.isnan(v) else complex_number(v) for v in matrix[a, part]]
+            rows.append([name, *entries])
+            if errors is not None:
+                bars = [
+                    "" if np.isnan(e) else f" {e.real:.4f} {e.imag:.4f}" for e in errors[a, part]
+                ]
+                rows.append(["+-", *bars])
+            if raw is not None:
+                rows.append(["raw", *map(complex_number, raw[a, part])])
+        table(title, ["", *names[part]], rows, dim=("+-", "raw"))
+
+
+def show_result(result: Result) -> None:
+    """Print an analysis, with its verdict last."""
+    say(
+        f"Run {result.run} ({result.kind}): M = {result.modes}, N = {result.photons}, "
+        f"{result.schedule} schedule, {result.events:,} events, {result.estimator}",
+        "bold",
+    )
+    shown = determined_part(result)
+    raw = shown.raw or Raw()
+    if shown.rho_fock is not None and len(shown.rho_fock) <= _LARGEST_MATRIX:
+        names = [",".join(map(str, pattern)) for pattern in result.fock_basis or []]
+        show_matrix(
+            "rho in the Fock basis", shown.rho_fock, shown.rho_fock_std, names, raw.rho_fock
+        )
+    if shown.rho_hw is not None:
+        title = "rho_HW" + " (raw: without the correction for surplus photons)" * bool(shown.raw)
+        names = [str(mode) for mode in range(result.modes)]
+        show_matrix(title, shown.rho_hw, shown.rho_hw_std, names, raw.rho_hw)
+    if shown.rho_hw_general is not None:
+        names = [str(mode) for mode in range(result.modes)]
+        title = "rho_HW in its general form, summed over the orbits"
+        show_matrix(title, shown.rho_hw_general, shown.rho_hw_general_std, names)
+    for title, rows_of_one in pattern_tables(result.click_patterns, _MOST_UNITARIES):
+        table(title, PATTERN_HEADER, rows_of_one)
+    if orbits := orbit_rows(result):
+        table("Orbits under a shift of the modes", ORBIT_HEADER, orbits)
+    values = value_texts(result)
+    rows = ([f"<{name}>", *parts] for name, *parts in values[:_MOST_OPERATORS])
+    more = f" ({_MOST_OPERATORS} of {len(values)}; --json has all)" * (
+        len(values) > _MOST_OPERATORS
+    )
+    if values:
+        table(f"Expectation values{more}", value_header(result), rows)
+    for budget in budget_tables(result):
+        table(*budget, ends_in_prose=True)
+    table("Result", ["", ""], headline(result).items())
+    say("")
+    for note in result.notes:
+        say(note)
+    for warning in result.warnings:
+        say(f"Warning: {warning}", "yellow")

@@ -1,0 +1,101 @@
+"""The text of a matrix, cut into rows and cells."""
+
+import csv
+import re
+from collections.abc import Iterator
+
+from labctl.formats.matrices.complex_numbers import FUNCTION_NAMES, PAIR
+from labctl.formats.numbers import plain
+from labctl.formats.workbook import Sheet
+
+_COMMENT = re.compile(r"(?:^|\s)(?:#(?![A-Z]{1,5}[/!?])|%)(.*)")
+_CALL = re.compile(rf"\b({FUNCTION_NAMES})\[([^][]*)\]")
+_OCTAVE_NAME = "# name: "
+
+
+def variables_in(text: str) -> dict[str, Sheet]:
+    """The rows of each variable in a file that Octave has saved; of any other text, its rows.
+
+    A comment is a row whose only cell starts with #.
+    """
+    bare, listed = [], []
+    for number, line in enumerate(plain(text).split("\n"), start=1):
+        bare.append(_COMMENT.sub("", line))
+        if comment := _COMMENT.search(line):
+            listed.append((number, [f"#{comment[1]}"]))
+    listed += [
+        (number, _cells(row, is_listed)) for number, row, is_listed in _rows("\n".join(bare))
+    ]
+    variables: dict[str, Sheet] = {"": []}
+    rows = variables[""]
+    for number, cells in sorted(listed, key=lambda row: row[0]):
+        if cells and cells[0].startswith(_OCTAVE_NAME):
+            rows = variables.setdefault(cells[0].removeprefix(_OCTAVE_NAME), [])
+        elif cells:
+            rows.append((number, cells))
+    return variables
+
+
+def _rows(text: str) -> Iterator[tuple[int, str, bool]]:
+    """The first line of each row, its text, and whether it stood in brackets.
+
+    A row is a line. But in a list of lists it is an inner list, however that is wrapped, and in
+    MATLAB's single brackets it also ends at a semicolon.
+    """
+    text = re.sub(r"\(\*[^*]{0,1000}\*\)", lambda comment: "\n" * comment[0].count("\n"), text)
+    # The names in a JSON object, or in a dictionary of Python, become titles.
+    text = re.sub(r"""\A(\s*)\{(?=\s*["'])""", r"\1", text)
+    for _ in range(4):
+        text = _CALL.sub(r"\1(\2)", text)
+    depth, line, first, row, is_listed = 0, 1, 1, [""], False
+    for piece in re.split(r"([][{};\n])", text):
+        ends = False
+        if piece in ("[", "{"):
+            depth += 1
+            follows_a_name = row[-1].rstrip().endswith(("=", "(", ":"))
+            ends = depth == 2 or (depth == 1 and follows_a_name)
+            row.append("(" if depth > 2 else " ")
+        elif piece in ("]", "}"):
+            ends, is_listed = depth == 2, True
+            row.append(")" if depth > 2 else " ")
+            depth = max(depth - 1, 0)
+        elif piece == "\n":
+            line, ends = line + 1, depth < 2
+            row.append(" ")
+        elif piece == ";" and depth == 1:
+            ends = True
+        else:
+            row.append(piece)
+        if ends:
+            yield first, "".join(row), is_listed
+            first, row, is_listed = line, [""], depth > 0
+    yield first, "".join(row), is_listed
+
+
+def _cells(row: str, is_listed: bool) -> list[str]:
+    text = row.strip(" \\").rstrip(";,\t ")
+    if ";" not in text and not re.search(r"\d", PAIR.sub("", text)):
+        text = PAIR.sub(r"\1+\2j", text)
+    text = re.sub(r"Complex\(([^(),]*),([^(),]*)\)", r"((\1)+(\2)*I)", text)
+    if (delimiter := _delimiter(text)) == " ":
+        text = re.sub(r"(?<=[\d.]) *([+-]) +(?=[\d.])", r"\1", text)
+        if is_listed:
+            # NumPy pads its printed entries, as in "0.  +1.j".
+            text = re.sub(r"(?<=[\d.]) +(?=[+-][\d.]+(e[+-]\d+)?j)", "", text)
+    try:
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [text]
+    return [cell.strip() for cell in cells]
+
+
+def _delimiter(text: str) -> str:
+    if ";" in text:
+        return ";"
+    if "\t" in text and ",\t" not in text:
+        return "\t"
+    if "," not in text:
+        return " "
+    # Commas are decimal marks if spaces part the numbers, and no point or word speaks against it.
+    has_spaced_numbers = re.search(r"[\dij] +-?\d+(,\d| |$)", text)
+    return " " if has_spaced_numbers and not re.search(r", |\d\.\d|[A-Za-z]{2}", text) else ","

@@ -1,0 +1,176 @@
+"""Choosing the source and the kind of forecast that a plan rests on, and saying what it omits."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from labctl.errors import InputError
+from labctl.experiment import StateSpec, as_matrix, build_schedule, pure_target_of
+from labctl.physics.detection import Bucket
+from labctl.physics.fock import Array
+from labctl.program.caveats import unknown_phases_of
+from labctl.program.program import ANY_STATE, Program, compile_program, passed_by_inputs
+from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
+from labctl.reconstruct.estimators import visible_mle
+from labctl.reconstruct.estimators.table import choose_estimator
+from labctl.reconstruct.forecast.certificate import CertifyForecast, noisy_target
+from labctl.reconstruct.forecast.clicks import ExpectedClicks
+from labctl.reconstruct.forecast.patterns import PatternForecast
+from labctl.reconstruct.forecast.source import ExpectedSource
+from labctl.reconstruct.forecast.state import Forecast, OutOfReach
+from labctl.schedules import Schedule
+from labctl.schedules.certify import DESIGN_FIDELITY
+
+
+def expected_source(
+    program: Program, fidelity: float | None = None
+) -> tuple[ExpectedSource, float | None]:
+    """The source as the calibration found it; and for the certify schedule, its fidelity."""
+    wanted, calibration = program.experiment, program.calibration
+    spec = named_state(program) or StateSpec.model_validate(ANY_STATE)
+    source = ExpectedSource(spec.build(wanted.modes, wanted.photons))
+    # The analysis of an indistinguishability models only the lit modes, and so no white noise.
+    if spec.fock is not None and (not spec.white or wanted.schedule == "indistinguishability"):
+        unitary = None if spec.unitary is None else as_matrix(spec.unitary)
+        source = replace(source, pattern=tuple(spec.fock), unitary=unitary)
+    if calibration is not None and _is_followed(program):
+        if calibration.visibility is not None and source.pattern is not None:
+            source = replace(source, visibility=float(np.clip(calibration.visibility, 0, 1)))
+        if calibration.detector and (seen := calibration.detector.source):
+            source = replace(source, transmission=seen.transmission, surplus=seen.surplus)
+    if wanted.schedule != "certify" or (target := pure_target_of(wanted)) is None:
+        return source, None
+    own = target.fidelity_of(source.state) * source.identical_weight
+    if fidelity is None and own < 1 - 1e-6:
+        return source, own
+    fidelity = DESIGN_FIDELITY if fidelity is None else max(fidelity, 1 / len(target.vector))
+    noisy = noisy_target(target, fidelity)
+    return ExpectedSource(noisy, transmission=source.transmission, surplus=source.surplus), fidelity
+
+
+def named_state(program: Program) -> StateSpec | None:
+    """The state that the experiment prepares, describes or aims at, if any."""
+    wanted = program.experiment
+    return wanted.preparation.state() if wanted.preparation else wanted.state or wanted.target_spec
+
+
+def _is_followed(program: Program) -> bool:
+    """Whether the analysis will follow the light through the chip's own matrices."""
+    if program.schedule.goal == "patterns":
+        return False
+    data = program.data()
+    return data.has_transfers and visible_mle.obstacle(data) is None
+
+
+def forecast_of(program: Program, source: ExpectedSource) -> Forecast:
+    """For the program's own schedule."""
+    if program.schedule.goal == "patterns":
+        return PatternForecast(program.schedule)
+    clicks = ExpectedClicks(program.data(), source) if _is_followed(program) else None
+    return _forecast_for(program, program.schedule, source, clicks)
+
+
+def forecast_of_other(program: Program, schedule: Schedule, source: ExpectedSource) -> Forecast:
+    """For another schedule on the same bench. It is compiled only if its matrices would be used."""
+    if schedule.buckets != len(program.buckets):
+        return Forecast(schedule, source.state, (Bucket(),) * schedule.buckets)
+    if not _is_followed(program):
+        return _forecast_for(program, schedule, source)
+    compiled = compile_program(
+        program.experiment, schedule, program.bench, program.wiring, program.calibration
+    )
+    return forecast_of(compiled, source)
+
+
+def _forecast_for(
+    program: Program,
+    schedule: Schedule,
+    source: ExpectedSource,
+    clicks: ExpectedClicks | None = None,
+) -> Forecast:
+    """Of the state fidelity if that is what the experiment is for, and else of the entries."""
+    wanted, state, buckets = program.experiment, source.state, program.buckets
+    if wanted.schedule != "certify" or (target := pure_target_of(wanted)) is None:
+        return Forecast(schedule, state, buckets, clicks, every_bar=wanted.precision is not None)
+    if clicks is None and schedule.goal == "state" and (passed := undone(program)) is not None:
+        # Such a forecast knows no losses, so it is for the state that the settings project on.
+        behind = target.through_losses(passed)
+        target, state = behind, noisy_target(behind, target.fidelity_of(state))
+    return CertifyForecast(schedule, state, buckets, clicks, target)
+
+
+def schedule_named(program: Program, name: str, moving_share: float = 0.0) -> Schedule:
+    """The schedule that the experiment would get under that name, with the same undoing."""
+    wanted = program.experiment.model_copy(update={"schedule": name})
+    passed = passed_by_inputs(wanted, program.wiring, program.calibration)
+    return build_schedule(wanted, moving_share, passed)
+
+
+def events_for_goal(program: Program, forecast: Forecast) -> Array:
+    """The events of each configuration for the experiment's precision, if the floor allows it."""
+    goal = program.experiment.precision
+    assert goal is not None
+    try:
+        return forecast.events_for(goal)
+    except OutOfReach as error:
+        raise InputError(
+            f"a precision of {goal:g} is {error}. Its largest part is: {CAUSES[error.cause]}. "
+            f"Ask for less, or {REMEDIES[error.cause]}"
+        ) from error
+
+
+def undone(program: Program) -> Array | None:
+    """The relative power (M,) that each input passes, if the settings undo that."""
+    if program.schedule.goal == "state":
+        return passed_by_inputs(program.experiment, program.wiring, program.calibration)
+    return program.schedule.passed if program.schedule.undoes_losses else None
+
+
+def why_not_forecast(program: Program) -> str | None:
+    """Why the forecast's precision will not hold on this bench, if that is known."""
+    if unknown_phases_of(program):
+        return (
+            "The precision and its floor cannot be forecast: the input phases are unknown, which "
+            "leaves the result undetermined. The events and durations for a precision are those "
+            "that stable phases would need."
+        )
+    if program.schedule.goal == "patterns" or not (data := program.data()).has_transfers:
+        return None
+    if (reason := visible_mle.obstacle(data)) is None:
+        return None
+    return (
+        f"The precision and its floor cannot be forecast. That needs visible-mle, but {reason}. "
+        f"{choose_estimator(None, data)} will analyse the run, and the errors of the chip and the "
+        "source come on top of its shot noise. The events and durations for a precision are "
+        "therefore lower bounds."
+    )
+
+
+def assumptions(program: Program, source: ExpectedSource) -> list[str]:
+    """What a forecast takes for granted, for lack of knowledge."""
+    if program.schedule.goal == "patterns":
+        return ["The precision is shot noise alone."]
+    found, calibration = [], program.calibration
+    if calibration is None:
+        found.append(
+            "There is no calibration, so the chip is taken as perfect, the photons as identical "
+            "and the source as clean. The precision is shot noise alone, and no floor is known."
+        )
+    elif calibration.uncertainty is None:
+        found.append(
+            "The calibration has no uncertainty, so the precision leaves out the errors of the "
+            "chip, and no floor is known. `labctl calibrate` measures one."
+        )
+    if calibration is not None and source.transmission is None and source.state.photons > 1:
+        found.append(
+            "The calibration has no figures of the source, which is taken to have no surplus "
+            "photons. `labctl calibrate --drift` measures them."
+        )
+    if named_state(program) is None:
+        found.append("The experiment names no state, so this is for the maximally mixed one.")
+    if unstated := [CAUSES[c] for c, size in program.systematics().plane.items() if size is None]:
+        found.append(
+            f"The bench file states no error for the {' or the '.join(unstated)}, so neither the "
+            "forecast nor the error bars have that."
+        )
+    return found

@@ -1,0 +1,318 @@
+"""An experiment compiled for a bench. All of it is checked here, before anything moves."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibration import decompose
+from calibration.chip.compiler import rotated
+from calibration.chip.heater_chip import HeaterChip
+from calibration.record import Calibration
+from drivers import ConfigError, Setting, Setup, Wiring
+from labctl.bench.bench import Bench
+from labctl.bench.ports import embed, require_fit
+from labctl.errors import InputError
+from labctl.experiment import MAX_PASSES, Experiment, Preparation, build_schedule, fed_pattern
+from labctl.known_errors import systematics_of
+from labctl.physics import visible
+from labctl.physics.detection import Bucket, groups_of
+from labctl.physics.fock import MAX_MODES, Array, check_size
+from labctl.program.calibration_use import buckets_of, require_seen
+from labctl.program.preparation import from_prepared_state, with_preparation
+from labctl.program.whole_chip import whole_chip_settings, whole_chip_wiring, with_output_losses
+from labctl.reconstruct.analysis.patterns import require_no_estimator
+from labctl.reconstruct.analysis.state import require_determined
+from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.systematics import Systematics
+from labctl.reconstruct.data import Data
+from labctl.reconstruct.estimators.table import choose_estimator
+from labctl.reconstruct.fitting.visible_model import MAX_COORDINATES
+from labctl.schedules import Schedule
+from labctl.schedules.unitaries import require_size
+
+Progress = Callable[[int, int], None]
+
+_CHUNK = 1024
+_MOST_RUN_BYTES = 3e9
+_HEATER_WORK = 250_000
+# About the variance of an entry of rho_HW times the events, with the optimal schedule.
+_USUAL_VARIANCE = 3.0
+# What a simulated source emits when the experiment does not say.
+ANY_STATE = {"random": 0, "white": 1}
+
+
+def _unseen(_done: int, _total: int) -> None:
+    """Progress that nobody watches."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """A chip setting for each configuration of `schedule`."""
+
+    experiment: Experiment
+    schedule: Schedule
+    bench: Bench
+    wiring: Wiring
+    settings: list[Setting]
+    buckets: tuple[Bucket, ...]
+    calibration: Calibration | None
+
+    def shots(self, configuration: int, mean: int | None = None) -> int | None:
+        """The accepted events wanted of a configuration in one pass, unless it goes by time.
+
+        In a run to a precision, each pass has its own `mean` over the configurations.
+        """
+        shots: float | None = mean or self.experiment.shots
+        if total := self.experiment.total_shots:
+            shots = total / (len(self.schedule) * self.experiment.passes)
+        return None if shots is None else max(1, round(shots * self.schedule.share[configuration]))
+
+    def seconds(self, configuration: int) -> float:
+        """The longest that a configuration is counted in one pass."""
+        if self.experiment.exposure_s is None:
+            return self.bench.file.acquisition.max_exposure_s
+        return float(self.experiment.exposure_s * self.schedule.share[configuration])
+
+    def systematics(self) -> Systematics:
+        """What an analysis will know of the bench's errors."""
+        kind, probe = self.bench.file.source.kind, self.bench.settings().get("probe")
+        return systematics_of(
+            self.experiment, self.buckets, self.wiring, self.calibration, kind, probe
+        )
+
+    def data(self) -> Data:
+        """What an estimator will know of the run, but for the counts."""
+        records = [
+            Record(0, i, {}, transfer=setting.transfer, power_mw=setting.power_mw)
+            for i, setting in enumerate(self.settings)
+        ]
+        ports = self.wiring.buckets
+        return Data.gather(self.schedule, records, self.buckets, ports, self.systematics())
+
+    def require_estimator(self, name: str | None) -> None:
+        """Refuse an estimator that could not analyse the run."""
+        if self.schedule.goal == "patterns":
+            require_no_estimator(name)
+        else:
+            choose_estimator(name, self.data())
+
+    def steps(self, seed: int, passes: int | None = None) -> list[tuple[int, int]]:
+        """(pass, configuration) in the order of measurement. More `passes` only add to it."""
+        rng = np.random.default_rng([0, seed])
+        is_shuffled = self.experiment.shuffle or self.experiment.precision is not None
+        order = rng.permutation if is_shuffled else np.arange
+        repeats = range(passes or self.experiment.passes)
+        return [(repeat, int(i)) for repeat in repeats for i in order(len(self.schedule))]
+
+
+def wire(bench: Bench, experiment: Experiment, emits: dict[str, int] | None = None) -> Wiring:
+    """Tell the bench's devices about `experiment`, and check that it fits them.
+
+    A simulated source `emits` that state if the experiment has none.
+    """
+    state = experiment.source_state()
+    with bench.blamed():
+        if experiment.schedule == "unitaries":
+            wiring = whole_chip_wiring(bench, experiment.modes)
+        else:
+            wiring = _wiring(bench, experiment.modes, experiment.schedule == "direct")
+        if state is not None and state.fock is not None:
+            wiring = bench.file.source.placed(wiring, state.fock)
+    emitted = state.model_dump(exclude_none=True) if state else emits
+    _prepare(bench, Setup(wiring, experiment.photons, emitted), experiment.schedule)
+    return wiring
+
+
+def wire_for_testing(bench: Bench, photons: int) -> Wiring:
+    """`wire` for the widest experiment that the bench takes, when no state is being measured."""
+    ports, source, buckets = bench.file.ports, bench.file.source, bench.detector.describe_buckets()
+    direct = len(buckets) > 2
+    lists = [ports.inputs, ports.bucket_a, ports.bucket_b, *(b.outputs for b in buckets)]
+    listed = [len(given) for given in lists if given]
+    widest = len(buckets) if direct else min([(bench.chip.modes or 6) // 2, *listed])
+    modes = min(widest, MAX_MODES)
+    check_size(max(modes, 2), photons)
+    with bench.blamed():
+        wiring = _wiring(bench, modes, direct)
+        if fed := source.pattern(photons):
+            if len(fed) > modes:
+                raise ConfigError(f"source.inputs has {len(fed)} inputs, for {modes} modes")
+            wiring = source.placed(wiring, fed + [0] * (modes - len(fed)))
+    setup = Setup(wiring, photons, {"fock": source.fock(wiring, photons)})
+    _prepare(bench, setup, "direct" if direct else "compact")
+    return wiring
+
+
+def _wiring(bench: Bench, modes: int, direct: bool) -> Wiring:
+    return bench.file.ports.wiring(modes, direct, bench.detector.describe_buckets())
+
+
+def _prepare(bench: Bench, setup: Setup, schedule: str) -> None:
+    bench.prepare(setup)
+    with bench.blamed():
+        require_fit(setup.wiring, bench.chip.modes)
+        if len(bench.detector.response) != len(setup.wiring.buckets):
+            raise ConfigError(
+                f"the {schedule} schedule needs {len(setup.wiring.buckets)} buckets, "
+                f"but the detector has {len(bench.detector.response)}"
+            )
+
+
+def event_rate_hz(bench: Bench) -> float | None:
+    """The rate of accepted events on a wired bench, if it is stated or simulated."""
+    return bench.file.acquisition.event_rate_hz or bench.detector.event_rate_hz
+
+
+def moving_share(experiment: Experiment, bench: Bench, rate_hz: float | None) -> float:
+    """One configuration's settling over a run's counting time, or 0 if that is not known.
+
+    Shots or seconds for each configuration are reckoned on as many as the compact schedule has.
+    """
+    usual = (experiment.photons + 1) * (experiment.modes**2 - 1) / 2 * experiment.passes
+    counting_s = usual * (experiment.exposure_s or 0)
+    if rate_hz and not counting_s:
+        events = experiment.total_shots or usual * (experiment.shots or 0)
+        if experiment.precision:
+            events = _USUAL_VARIANCE / experiment.precision**2
+        counting_s = events / rate_hz
+    return bench.chip.config.settle_s * experiment.passes / counting_s if counting_s else 0.0
+
+
+def passed_by_inputs(
+    experiment: Experiment, wiring: Wiring, calibration: Calibration | None
+) -> Array | None:
+    """The relative power that each input passes, if that filters the state and will be undone."""
+    if calibration is None or experiment.preparation or not experiment.undo_input_losses:
+        return None
+    size = visible.dimension(experiment.modes, experiment.photons)
+    if experiment.schedule == "certify" and size > MAX_COORDINATES:
+        # Only visible-mle can certify through the losses.
+        return None
+    has_spare_outputs = calibration.model.modes >= 2 * experiment.modes and all(
+        len(ports) == 1 for ports in wiring.buckets
+    )
+    if experiment.schedule == "direct" and not has_spare_outputs:
+        return None
+    passed = np.abs(calibration.model.circuit.inputs[list(wiring.inputs)]) ** 2
+    return np.asarray(passed / passed.mean()) if np.ptp(passed) > 1e-3 * passed.mean() else None
+
+
+def prepare_program(
+    experiment: Experiment,
+    bench: Bench,
+    calibration: Calibration | None,
+    rate_hz: float | None = None,
+    emits: dict[str, int] | None = None,
+    progress: Progress = _unseen,
+) -> Program:
+    """Wire the bench, choose the schedule for it, and compile."""
+    wiring = wire(bench, experiment, emits)
+    share = moving_share(experiment, bench, rate_hz or event_rate_hz(bench))
+    schedule = build_schedule(experiment, share, passed_by_inputs(experiment, wiring, calibration))
+    if experiment.passes > (most := most_passes(schedule, bench)):
+        raise InputError(
+            f"{experiment.passes} passes of {len(schedule):,} configurations would take over "
+            f"{_MOST_RUN_BYTES / 1e9:g} GB to analyse; on this chip, give at most {most}"
+        )
+    return compile_program(experiment, schedule, bench, wiring, calibration, progress)
+
+
+def most_passes(schedule: Schedule, bench: Bench) -> int:
+    """An analysis holds every stored row, with the cells' angles and the heaters' drives."""
+    arrays = 3 if isinstance(bench.chip, HeaterChip) else 1
+    row_bytes = 4000 + arrays * 8 * bench.chip.modes**2
+    return min(max(int(_MOST_RUN_BYTES / (row_bytes * len(schedule))), 1), MAX_PASSES)
+
+
+def compile_program(
+    experiment: Experiment,
+    schedule: Schedule,
+    bench: Bench,
+    wiring: Wiring,
+    calibration: Calibration | None = None,
+    progress: Progress = _unseen,
+) -> Program:
+    """Decompose every configuration, and let the chip turn it into a setting."""
+    lengths = (experiment.shots, experiment.total_shots, experiment.exposure_s)
+    if not (any(lengths) or experiment.precision):
+        raise InputError(
+            "the experiment must say how long to count: give precision, shots, total_shots or "
+            "exposure_s"
+        )
+    buckets = buckets_of(bench, wiring, calibration)
+    if schedule.goal == "patterns":
+        schedule = replace(schedule, buckets=len(buckets))
+        require_size(schedule, len(groups_of(buckets, wiring.buckets)))
+        lit = np.flatnonzero(fed_pattern(experiment)).tolist()
+        buckets, settings = with_output_losses(buckets, calibration), []
+        with bench.blamed():
+            for part in _parts(len(schedule), bench.chip.modes, calibration is not None, progress):
+                unitaries = schedule.unitaries(part)
+                settings += whole_chip_settings(bench, unitaries, lit, wiring, buckets)
+        return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
+    with bench.blamed():
+        if calibration is not None:
+            require_seen(calibration.model, experiment, wiring, buckets)
+        chip = bench.chip
+        parts = _parts(len(schedule), chip.modes, calibration is not None, progress)
+        settings = settings_of(
+            schedule, experiment.preparation, chip.compile, chip.modes, wiring, buckets, parts
+        )
+    require_determined(schedule, buckets)
+    return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
+
+
+def _parts(count: int, chip_modes: int, has_heaters: bool, progress: Progress) -> Iterator[slice]:
+    """The configurations in parts that each take seconds, and little memory."""
+    size = min(_CHUNK, max(_HEATER_WORK // chip_modes**3, 4)) if has_heaters else _CHUNK
+    for start in range(0, count, size):
+        progress(start, count)
+        yield slice(start, start + size)
+    progress(count, count)
+
+
+def settings_of(
+    schedule: Schedule,
+    preparation: Preparation | None,
+    compiled: Callable[[Array, Array, Wiring], list[Setting]],
+    chip_modes: int,
+    wiring: Wiring,
+    buckets: tuple[Bucket, ...],
+    parts: Iterable[slice] = (slice(0, None),),
+) -> list[Setting]:
+    """A setting for each configuration, in `parts`. `compiled` does as `Chip.compile`."""
+    lit = preparation.lit_modes if preparation else list(range(schedule.modes))
+    lit_wiring = replace(wiring, inputs=tuple(wiring.inputs[mode] for mode in lit))
+    merged = all(bucket.is_merged for bucket in buckets)
+    settings: list[Setting] = []
+    for part in parts:
+        unitaries = schedule.unitaries(part)
+        if preparation:
+            unitaries = with_preparation(unitaries, preparation.matrix())
+        unitaries = embed(unitaries, wiring, chip_modes)
+        if not merged:
+            unitaries = _spread(unitaries, wiring, part.start)
+        mesh = decompose(unitaries)
+        found = compiled(mesh.theta, mesh.phi, lit_wiring)
+        wanted = unitaries[..., list(wiring.inputs)]
+        if not merged:
+            # Detectors on single outputs need the matrices, so an uncalibrated chip is believed.
+            found = [
+                replace(s, transfer=matrix[:, lit]) if s.transfer is None else s
+                for s, matrix in zip(found, wanted, strict=True)
+            ]
+        if preparation and all(setting.transfer is not None for setting in found):
+            found = from_prepared_state(found, wanted, wiring, lit, preparation.matrix())
+        settings += found
+    return settings
+
+
+def _spread(unitaries: Array, wiring: Wiring, seed: int) -> Array:
+    """Each of `unitaries` with a rotation of its own within each bucket.
+
+    The schedules often send a whole mode to one output, where a click detector never counts two
+    photons. A rotation leaves the buckets' light as it is, and spreads it over their detectors.
+    """
+    rng = np.random.default_rng([6, seed])
+    return np.concatenate([rotated(unitary[None], wiring, rng) for unitary in unitaries])

@@ -1,0 +1,206 @@
+"""The click patterns of the unitaries schedule, beside those that the calibration predicts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from labctl.errors import InputError, some
+from labctl.physics.detection import effects_of, groups_of
+from labctl.physics.fock import Array
+from labctl.physics.interference import arrival_chances
+from labctl.reconstruct.analysis.source_report import source_figures
+from labctl.reconstruct.counts.clicks import Clicks, tally
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.estimators.visible_errors import with_false_events
+from labctl.reconstruct.fitting.likelihood import THRESHOLD, pearson
+from labctl.reconstruct.result import ClickPatterns, Disagreement, Fit, Result, UnitaryResult
+
+ESTIMATOR = "prediction"
+# A prediction is called bad if it is this much further from the counts than shot noise explains.
+TOLERATED_DISTANCE = 0.03
+
+
+def require_no_estimator(estimator: str | None, rank: int | str = "free") -> None:
+    """Refuse the options of a reconstruction."""
+    if (estimator or ESTIMATOR).lower() != ESTIMATOR or rank != "free":
+        raise InputError("the unitaries schedule reconstructs no state, so it takes no estimator")
+
+
+def compare_patterns(
+    data: Data, fed: Sequence[int], visibility: float | None, options: Options
+) -> Result:
+    """The result of a run with the photons `fed` into the modes. Nothing of the chip is fitted."""
+    if not data.records:
+        raise InputError("no unitary has been measured yet")
+    schedule, buckets = data.schedule, data.buckets
+    data = data.with_false_events()
+    groups = groups_of(data.buckets, data.ports)
+    by_group = data.has_patterns and not (data.is_merged or options.buckets_only)
+    clicks = tally(data.records, groups, data.buckets, schedule.photons, by_group)
+    alike = 1.0 if visibility is None else visibility
+    false = _false_events(data, clicks)
+    true = np.maximum(clicks.counts - false, 0).sum(axis=1, keepdims=True)
+    chances = np.array([arrival_chances(each, fed, alike) for each in clicks.effects])
+    predicted = true * _shares(chances @ clicks.response.T) + false
+
+    def summed(by_setting: Array) -> Array:
+        found = np.zeros((len(schedule), by_setting.shape[1]))
+        np.add.at(found, clicks.configurations, by_setting)
+        return found
+
+    taken = np.unique(clicks.configurations)
+    counted, predicted, false = (summed(each)[taken] for each in (clicks.counts, predicted, false))
+    ideal = _ideal(data, clicks, taken, fed, alike)
+    measured, stds = _corrected(counted, false, clicks)
+    doubt = summed(_error_of_surplus(data, clicks))[taken]
+    less, more = (_corrected(counted, false + sign * doubt, clicks)[0] for sign in (-1, 1))
+    stds = np.hypot(stds, np.maximum(np.abs(less - measured), np.abs(more - measured)))
+    distances = np.abs(_shares(counted) - _shares(predicted)).sum(axis=1) / 2
+    noise = _distance_from_noise(predicted)
+    unitaries = [
+        UnitaryResult(
+            unitary=int(number),
+            counted=counted[i].round().astype(int).tolist(),
+            predicted=predicted[i].round(3).tolist(),
+            measured=measured[i].tolist(),
+            measured_std=stds[i].tolist(),
+            ideal=ideal[i].tolist(),
+            distance=distances[i],
+            distance_from_noise=noise[i],
+            distance_to_ideal=np.abs(measured[i] - ideal[i]).sum() / 2,
+        )
+        for i, number in enumerate(taken)
+    ]
+    far = [each for each in unitaries if _is_far(each)]
+    fit = _fit(data, taken, counted, predicted, is_good=not far)
+    outputs = [group.ports for group in groups] if by_group else data.ports
+    return Result(
+        estimator=ESTIMATOR,
+        converged=True,
+        modes=schedule.modes,
+        photons=schedule.photons,
+        schedule=schedule.name,
+        events=round(data.totals.sum()),
+        buckets=buckets,
+        samples=0,
+        seed=options.seed,
+        efficiency_std=0.0,
+        buckets_only=options.buckets_only,
+        click_patterns=ClickPatterns(
+            outputs=[list(ports) for ports in outputs],
+            patterns=clicks.outcomes.tolist(),
+            visibility=alike,
+            unitaries=unitaries,
+        ),
+        source=source_figures(data),
+        fit=fit,
+        warnings=[_bad_fit(far, visibility)] if far else [],
+        notes=_notes(data, clicks, visibility),
+    )
+
+
+def _shares(rows: Array) -> Array:
+    return np.asarray(rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-300))
+
+
+def _can_correct(data: Data, clicks: Clicks) -> bool:
+    """With very many channels, false events are found only for the buckets' sums."""
+    false = data.false_events
+    return false is not None and (false.levels.by_channel or not clicks.by_group)
+
+
+def _false_events(data: Data, clicks: Clicks) -> Array:
+    """Those of dark counts, and those that the run's short and surplus events reveal."""
+    corrected = with_false_events(clicks, data) if _can_correct(data, clicks) else clicks
+    return np.asarray(np.maximum(corrected.false, 0))
+
+
+def _error_of_surplus(data: Data, clicks: Clicks) -> Array:
+    """One standard deviation of the events that were taken out as those of surplus photons."""
+    false, kind = data.false_events, data.systematics.source_kind
+    if false is None or kind not in false.surplus or not _can_correct(data, clicks):
+        return np.zeros(clicks.counts.shape)
+    surplus = false.surplus[kind]
+    return np.asarray(surplus.std * surplus.shape @ clicks.merging(false.levels))
+
+
+def _ideal(data: Data, clicks: Clicks, taken: Array, fed: Sequence[int], alike: float) -> Array:
+    """The shares that the matrices themselves give, among the patterns that can be recorded."""
+    schedule = data.schedule
+    transfers = np.zeros((len(taken), *clicks.transfers.shape[1:]), dtype=complex)
+    watched = sorted(port for ports in data.ports for port in ports)
+    transfers[:, watched[: schedule.modes]] = schedule.unitaries()[taken]
+    effects = effects_of(transfers, [group.ports for group in clicks.groups])
+    chances = np.array([arrival_chances(each, fed, alike) for each in effects])
+    recorded = chances @ (clicks.response > 0).T
+    return _shares(recorded * (recorded > 1e-14))
+
+
+def _corrected(counted: Array, false: Array, clicks: Clicks) -> tuple[Array, Array]:
+    """The shares without false events and unequal efficiencies, and their shot noise."""
+    seen = clicks.response.sum(axis=1) / np.count_nonzero(clicks.response, axis=1)
+    weights = np.maximum(counted - false, 0) / seen
+    shares, variances = _shares(weights), np.maximum(counted, 1) / seen**2
+    others = variances.sum(axis=1, keepdims=True) - variances
+    spread = np.sqrt((1 - shares) ** 2 * variances + shares**2 * others)
+    return shares, np.minimum(spread / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9), 1)
+
+
+def _distance_from_noise(predicted: Array) -> Array:
+    """The mean total variation distance of counts that follow the prediction."""
+    events = np.maximum(predicted.sum(axis=1), 1)
+    # The second form holds for patterns that are seldom seen at all.
+    deviations = np.minimum(
+        np.sqrt(2 / np.pi * predicted * (1 - _shares(predicted))), 2 * predicted
+    )
+    return np.asarray(deviations.sum(axis=1) / (2 * events))
+
+
+def _is_far(found: UnitaryResult) -> bool:
+    counted, predicted = np.array([found.counted]), np.array([found.predicted])
+    is_significant = pearson(counted, predicted, 0 * predicted)[2] < THRESHOLD / 100
+    return is_significant and found.distance > found.distance_from_noise + TOLERATED_DISTANCE
+
+
+def _fit(data: Data, taken: Array, counted: Array, predicted: Array, is_good: bool) -> Fit:
+    rows, dof, p_value = pearson(counted, predicted, 0 * predicted)
+    events, outcomes = max(counted.sum(), 1), counted.shape[1]
+    return Fit(
+        good=is_good,
+        cause=None if is_good else "unknown",
+        chi2=rows.sum(),
+        dof=dof,
+        p_value=p_value,
+        physical_p_value=1.0,
+        misfit=np.sqrt(max(rows.sum() - dof, 0) / events) / outcomes,
+        surplus=data.surplus / events,
+        worst=[
+            Disagreement(configuration=data.schedule.describe(int(taken[i])), chi2=rows[i])
+            for i in np.argsort(-rows, kind="stable")[:5]
+        ],
+    )
+
+
+def _bad_fit(far: list[UnitaryResult], visibility: float | None) -> str:
+    named = some([f"{each.distance:.3f} for unitary {each.unitary}" for each in far])
+    advice = "Check the calibration and the wiring"
+    if visibility is None:
+        advice += ", and give the photons' `visibility` in the experiment file"
+    return f"Bad fit: the counts are far from the prediction, by a distance of {named}. {advice}."
+
+
+def _notes(data: Data, clicks: Clicks, visibility: float | None) -> list[str]:
+    notes = [
+        "The measured shares are corrected for the detectors. Their error bars hold shot noise and "
+        "the correction for surplus photons, but not the errors of the efficiencies."
+    ]
+    if visibility is None and data.schedule.photons > 1:
+        notes.append("No visibility is known, so the photons are taken as identical.")
+    if len(clicks.outcomes) < clicks.response.shape[1] and clicks.by_group:
+        notes.append(
+            "A click detector counts two photons as one, so the shares are among the events with "
+            "a click for each photon."
+        )
+    if data.false_events is not None and not _can_correct(data, clicks):
+        notes.append("There are too many channels to take surplus photons out of the patterns.")
+    return notes

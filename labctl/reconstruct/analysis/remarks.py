@@ -1,0 +1,103 @@
+"""What a result says about its own method: what it assumes, and what it leaves out."""
+
+import numpy as np
+
+from labctl.errors import some
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.estimate import Estimate, Suspect
+from labctl.reconstruct.estimators import visible_mle
+from labctl.reconstruct.estimators.table import ESTIMATORS
+
+
+def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> list[str]:
+    """How to read the result of the estimator `name`."""
+    notes, schedule, estimator = [], data.schedule, ESTIMATORS[name]
+    if options.samples:
+        notes.append(_what_error_bars_cover(data, name, estimate))
+    if options.samples and options.efficiency_std:
+        notes[0] += f" They include an error of {options.efficiency_std:g} on each efficiency."
+    if estimator.assumes_identical:
+        rank = f", and a state of rank {estimate.rank}" if estimate.rank else ""
+        notes.append(f"{name} assumes identical photons{rank}.")
+    if data.has_transfers and (reason := visible_mle.obstacle(data)):
+        left_out = "partly distinguishable photons"
+        if not estimator.uses_transfers:
+            left_out = "the flaws of the chip, although its calibration has them"
+        notes.append(
+            f"visible-mle is not available: {reason}. So this result leaves out {left_out}."
+        )
+    if options.buckets_only and not data.is_merged:
+        notes.append(
+            "This is what two buckets alone show: only the number of clicks in each bucket was "
+            "used, not which detectors fired."
+        )
+    if estimate.rho_fock is not None and not schedule.gives_rho_hw:
+        notes.append(
+            f"N = {schedule.photons} and M = {schedule.modes} share a factor, so the <L(k,l)> give "
+            "no rho_HW. The general one is summed over the orbits of the whole state."
+        )
+    elif schedule.gives_operators and not schedule.gives_rho_hw:
+        notes.append(
+            f"There is no rho_HW, because N = {schedule.photons} and M = {schedule.modes} share a "
+            "factor: the <L(k,l)> are then not those of an M x M matrix."
+        )
+    if missing := int(np.sum(data.totals == 0)):
+        notes.append(f"{missing} of {len(schedule)} configurations have no events.")
+    return notes + estimate.notes
+
+
+def method_warnings(data: Data, name: str) -> list[str]:
+    """A warning if the estimator takes the detectors or the chip for something else."""
+    if data.schedule.goal == "state" and data.has_transfers and not ESTIMATORS[name].uses_transfers:
+        return [
+            f"This certificate takes the chip as perfect: {name} does not use the calibration's "
+            "matrices, and the bound does not cover the chip's flaws."
+        ]
+    if data.is_merged or ESTIMATORS[name].follows_wiring:
+        return []
+    reason = visible_mle.obstacle(data)
+    advice = f"visible-mle would, but {reason}" if reason else "visible-mle does"
+    return [
+        f"Wrong wiring: {name} takes each bucket's light as merged, but here each detector watches "
+        "one output. It does not allow for how often two photons meet on one detector, which can "
+        f"put the result off by many error bars. {advice}."
+    ]
+
+
+def estimator_suspects(data: Data, name: str) -> list[Suspect]:
+    """What the estimator itself assumes, if that is the likely reason for its bad fit."""
+    estimator = ESTIMATORS[name]
+    if not data.is_merged:
+        return [Suspect("wiring", f"{name} takes detectors on single outputs as merged")]
+    if data.has_transfers and not estimator.uses_transfers:
+        finding = f"{name} takes the chip as perfect"
+        if better := _better_estimator(data):
+            finding += f". {better} allows for its flaws"
+        return [Suspect("estimator", finding)]
+    if estimator.assumes_identical:
+        finding = (
+            f"partly distinguishable photons or too low a rank, which {name} rules out. Try "
+            "visible-mle or counts-mle"
+        )
+        return [Suspect("estimator", finding)]
+    return []
+
+
+def _what_error_bars_cover(data: Data, name: str, estimate: Estimate) -> str:
+    chip, left_out, remedy = data.systematics.chip, [], ""
+    if "chip_model" not in estimate.causes and "calibration" not in estimate.causes:
+        left_out.append("errors of the chip")
+        if chip and not chip.is_assessed and ESTIMATORS[name].fits_bench_errors:
+            remedy = " This calibration has no uncertainty; `labctl calibrate` measures one."
+    if "efficiencies" not in estimate.causes:
+        left_out.append("errors of the efficiencies")
+    if "surplus_photons" not in estimate.causes:
+        left_out.append("surplus photons")
+    said = "Error bars are one standard deviation, of the causes in the error budget."
+    return said + f" It leaves out {some(left_out)}.{remedy}" * bool(left_out)
+
+
+def _better_estimator(data: Data) -> str | None:
+    if not visible_mle.obstacle(data):
+        return "visible-mle"
+    return None if data.schedule.goal == "state" else "fock-mle"

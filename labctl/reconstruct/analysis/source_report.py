@@ -1,0 +1,113 @@
+"""What a run's short and surplus events say about its source."""
+
+import numpy as np
+
+from labctl.physics.fock import Array
+from labctl.reconstruct.background.false_events import MOST_ACCIDENTALS, FalseEvents
+from labctl.reconstruct.background.surplus import transmission
+from labctl.reconstruct.data import Data
+from labctl.reconstruct.result import Source
+
+# Surplus photons count as seen at this many standard deviations.
+SIGNIFICANT = 3
+# With more false events than this, a correction of first order is doubtful.
+_LARGE_SHARE = 0.25
+# One input is this much dimmer than the others if its source has no herald.
+_DIM_INPUT = 0.25
+_MANY_OVER = 0.01
+
+
+def source_figures(data: Data) -> Source | None:
+    """None if the run kept no events that are a photon short."""
+    false, kind = data.false_events, data.systematics.source_kind
+    if false is None or not false.surplus:
+        return None
+    surplus, accepted = next(iter(false.surplus.values())), data.totals.sum()
+    # The source's own false events come after all others.
+    true = data.true_totals.sum() - (0 if kind else surplus.size * surplus.share * accepted)
+    passed = max(transmission(false.levels, kind, surplus, max(true, 1)), 1e-12)
+    per_size = surplus.extra_clicks / (data.schedule.photons * passed)
+    name, factor = ("pair_probability", per_size / 2) if kind == "pair" else ("g2", 2 * per_size)
+    figures = {
+        "kind": kind,
+        "transmission": passed,
+        name: factor * surplus.size,
+        f"{name}_std": factor * surplus.std,
+        "false_share": surplus.share * surplus.size,
+        "false_share_std": surplus.share * surplus.std,
+        "accidental_share": false.accidental_share,
+    }
+    return Source.model_validate(figures)
+
+
+def source_warnings(data: Data, budget: dict[str, Array]) -> list[str]:
+    """Warnings about false events. `budget` has each cause's variance of the result."""
+    false = data.false_events
+    if false is None or not false.surplus:
+        return _without_short_events(data)
+    found = []
+    if false.accidental_share is not None and not false.has_darks:
+        found.append(
+            f"Accidentals: the delayed window would explain over {MOST_ACCIDENTALS:.0%} of the "
+            "events, so it was not used. It suits a continuous pump; with a pulsed source it meets "
+            "other pulses. Remove `accidental_delay_ps`, and give `kind` under [source]."
+        )
+    surplus = next(iter(false.surplus.values()))
+    share = surplus.size * surplus.share
+    if surplus.size < SIGNIFICANT * surplus.noise:
+        return found
+    if data.systematics.source_kind is None and _is_the_main_error(budget):
+        found.append(
+            f"Surplus photons: up to about {share:.1%} of the accepted events are false, from a "
+            f"photon too many with another lost. They are not taken out, and their possible effect "
+            f"is in the error bars. {_advice(false)}"
+        )
+    elif data.systematics.source_kind and (share > _LARGE_SHARE or _has_dim_input(false)):
+        found.append(
+            f"Surplus photons: about {share:.0%} of the accepted events are false, or more, and "
+            f"the correction may not hold for so many. {_advice(false, stated=True)}"
+        )
+    return found
+
+
+def _is_the_main_error(budget: dict[str, Array]) -> bool:
+    """Whether surplus photons make over half of the variance of some entry."""
+    if "surplus_photons" not in budget:
+        return True
+    whole, own = np.sum(list(budget.values()), axis=0), budget["surplus_photons"]
+    whole, own = (np.append(each.real, each.imag) for each in (whole, own))
+    return bool(np.any((own > whole / 2) & (whole > 1e-6 * whole.max())))
+
+
+def _has_dim_input(false: FalseEvents) -> bool:
+    brightness = np.ones(1) if false.fed is None else false.fed.brightness
+    return bool(brightness.min() < _DIM_INPUT * brightness.max())
+
+
+def _advice(false: FalseEvents, stated: bool = False) -> str:
+    if _has_dim_input(false):
+        return (
+            "One input is far dimmer than another. If a source's herald is not watched, list every "
+            "herald in `herald_channels`."
+        )
+    if stated:
+        return "Lower the pump power, or the loss."
+    accidentals = ""
+    if false.accidental_share is None:
+        accidentals = " With a continuous pump they are accidentals: give `accidental_delay_ps`."
+    return (
+        'Give `kind = "dot"`, "pair" or "heralded" under [source], or `--source-kind` to `labctl '
+        f"analyze`.{accidentals} Afterpulses, which `dead_time_ps` vetoes, and dark counts that "
+        "are not described look the same."
+    )
+
+
+def _without_short_events(data: Data) -> list[str]:
+    ratio, darks = data.surplus / data.totals.sum(), sum(b.dark_counts for b in data.buckets)
+    if ratio <= _MANY_OVER + 2 * darks or data.surplus < 10:
+        return []
+    return [
+        f"Surplus photons: for every 100 accepted events, {100 * ratio:.2g} had more than "
+        f"{data.schedule.photons} photons. Such an event that loses one is accepted, and biases "
+        "the state. The run has no events that are a photon short, so that cannot be corrected."
+    ]

@@ -1,0 +1,114 @@
+"""Running an estimator, and putting together its result."""
+
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from labctl.physics.detection import Bucket
+from labctl.physics.parties import Parties
+from labctl.physics.pure_target import PureTarget
+from labctl.physics.state import State
+from labctl.reconstruct.analysis.input_losses import errors_of_ignoring, loss_warnings
+from labctl.reconstruct.analysis.quantities import derive, entry_errors
+from labctl.reconstruct.analysis.remarks import method_warnings, notes_on
+from labctl.reconstruct.analysis.source_report import source_figures, source_warnings
+from labctl.reconstruct.analysis.verdict import verdict_on
+from labctl.reconstruct.certificate.certifying import (
+    certified,
+    inversion_of,
+    overlaps_with_errors,
+    require_every_outcome,
+    undetermined,
+)
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.errors import budget
+from labctl.reconstruct.errors.plane import plane_errors, plane_notes
+from labctl.reconstruct.estimators.table import ESTIMATORS, choose_estimator
+from labctl.reconstruct.fitting.fock_model import require_schedule_determined
+from labctl.reconstruct.result import Raw, Result
+from labctl.schedules import Schedule
+
+
+def require_determined(schedule: Schedule, buckets: tuple[Bucket, ...]) -> None:
+    """Refuse, before anything is measured, a schedule that cannot keep its promise."""
+    data = Data(schedule, np.ones((1, len(schedule), len(schedule.outcomes))), buckets)
+    if schedule.goal == "state":
+        # The search has seen to the settings.
+        require_every_outcome(data)
+    else:
+        require_schedule_determined(data)
+
+
+def reconstruct(
+    data: Data,
+    estimator: str | None,
+    target: State | None,
+    options: Options,
+    parties: Parties | None = None,
+) -> Result:
+    """Analyse `data`, compare the state with `target`, and test it between the `parties`."""
+    schedule, buckets = data.schedule, data.buckets
+    name = choose_estimator(estimator, data, options.rank)
+    chosen = ESTIMATORS[name]
+    # The matrices are small, and threads would cost more than they gain.
+    with threadpool_limits(1):
+        data = replace(data, target=PureTarget.of(target, parties))
+        data = data.with_false_events()
+        linear = inversion_of(data, chosen.uses_transfers)
+        estimate = chosen.fit(data, options)
+        if schedule.goal == "state" and not (linear or estimate.overlaps):
+            raise undetermined(data)
+        refits = budget.Refits(chosen.fit, data, options, estimate)
+        verdict = verdict_on(data, name, options, estimate)
+        overlaps = overlaps_with_errors(data, options, estimate.overlaps, linear, verdict.freed)
+        certificate = certified(data, options, overlaps)
+        per_unit = refits.of_surplus()
+        errors = {"surplus_photons": budget.surplus_errors(data, per_unit)}
+        if options.samples and not chosen.fits_bench_errors:
+            errors["efficiencies"] = refits.of_efficiencies(budget.efficiency_stds(data, options))
+            errors["efficiencies"] += [refits.shift(verdict.freed)] if verdict.freed else []
+        if not chosen.uses_transfers:
+            errors["shot_noise"] = budget.norm_errors(data, estimate)
+            errors["schedule"] = errors_of_ignoring(data)
+        errors |= plane_errors(data, estimate)
+        raw = budget.uncorrected(data, estimate, per_unit)
+        estimate = budget.with_errors(estimate, errors, options.seed)
+        fields = derive(schedule, estimate, target) | certificate.fields
+
+    variances = budget.variances(schedule, estimate.causes if options.samples else {})
+    if schedule.goal == "state":
+        stds = fields.get("state_fidelity_budget", {})
+        variances = {cause: np.array([std**2 + 0j]) for cause, std in stds.items()}
+    if variances:
+        fields["error_budget"] = budget.split(entry_errors(fields), variances)
+    if raw is not None:
+        fields["raw"] = Raw.model_validate(derive(schedule, raw, target) | certificate.raw)
+    if certificate.misfit and verdict.fit.good:
+        bad = verdict.fit.model_copy(update={"good": False, "cause": "unknown"})
+        verdict = replace(verdict, fit=bad, warnings=[certificate.misfit, *verdict.warnings])
+    warnings = method_warnings(data, name) + verdict.warnings + source_warnings(data, variances)
+    warnings += loss_warnings(data, name, variances)
+    if not estimate.converged:
+        warnings.insert(0, "The fit did not converge, so this may not be the best estimate.")
+    notes = notes_on(data, name, options, estimate) + plane_notes(data, estimate)
+    notes += verdict.notes + fields.pop("notes", [])
+    return Result(
+        estimator=name,
+        converged=estimate.converged,
+        modes=schedule.modes,
+        photons=schedule.photons,
+        schedule=schedule.name,
+        events=round(data.totals.sum()),
+        buckets=buckets,
+        samples=0 if estimate.replicas is None else len(estimate.replicas),
+        seed=options.seed,
+        efficiency_std=options.efficiency_std,
+        buckets_only=options.buckets_only,
+        rank=estimate.rank,
+        source=source_figures(data),
+        fit=verdict.fit,
+        warnings=warnings,
+        notes=notes + certificate.notes,
+        **fields,
+    )

@@ -1,0 +1,103 @@
+"""Judging an estimate, and finding what is to blame if its fit is bad."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from labctl.physics.fock import Array
+from labctl.reconstruct.analysis.remarks import estimator_suspects
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.diagnosis.channel_checks import (
+    bucket_name,
+    bucket_suspects,
+    efficiency_suspect,
+    lost_channels,
+    new_crosstalk,
+)
+from labctl.reconstruct.diagnosis.efficiency_trial import free_efficiencies
+from labctl.reconstruct.diagnosis.goodness_of_fit import (
+    HARMLESS_CHANGE,
+    bad_fit_warning,
+    culprit,
+    efficiency_note,
+    has_drifted,
+    judge,
+)
+from labctl.reconstruct.diagnosis.light_checks import light_suspects
+from labctl.reconstruct.errors import budget
+from labctl.reconstruct.estimate import Estimate, Prediction, Suspect
+from labctl.reconstruct.estimators.counts_mle import counts_mle
+from labctl.reconstruct.estimators.table import ESTIMATORS, Estimator
+from labctl.reconstruct.result import Fit
+
+_DRIFT = (
+    "Drift: the passes disagree by more than shot noise, so the source or the chip changed during "
+    "the run. The result is their average."
+)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """If the efficiencies are a little off, `freed` is the run with those that fit best."""
+
+    fit: Fit
+    warnings: list[str]
+    notes: list[str] = field(default_factory=list)
+    freed: Data | None = None
+
+
+def verdict_on(data: Data, name: str, options: Options, estimate: Estimate) -> Verdict:
+    """The fit of the estimator `name`, judged against the whole error budget."""
+    chosen = ESTIMATORS[name]
+    prediction = estimate.prediction or _predict(data, chosen, options, estimate)
+    fit, notes, best = judge(data, prediction), [], None
+    suspects = _shown_by_counts(data, fit) + estimate.suspects
+    if not (fit.good or chosen.fits_bench_errors or suspects):
+        freed = free_efficiencies(
+            data, lambda d: _predict(d, chosen, options, estimate), prediction
+        )
+        mended, change = judge(data, freed.prediction), float(np.ptp(freed.changes))
+        stated = budget.efficiency_stds(data, options) / [b.efficiency for b in data.buckets]
+        if mended.good and change <= max(HARMLESS_CHANGE, 3.5 * float(np.linalg.norm(stated))):
+            fit, best = mended, freed.data
+            notes = [efficiency_note(change, "put what that changes into the error bars")]
+        else:
+            suspects = [_efficiency_suspect(data, freed.changes, fit.chi2 - mended.chi2)]
+            suspects += [] if mended.good else estimator_suspects(data, name)
+
+    if fit.good:
+        suspects = [suspect for suspect in suspects if not suspect.is_harmless]
+    warnings = [_DRIFT] * has_drifted(fit)
+    if cause := culprit(data, fit, suspects):
+        warnings.insert(0, bad_fit_warning(fit, cause))
+        fit = fit.model_copy(update={"good": False, "cause": cause.cause})
+    return Verdict(fit, warnings, notes, best)
+
+
+def _shown_by_counts(data: Data, fit: Fit) -> list[Suspect]:
+    """The faults that need no fit to be seen. Each can mimic those after it."""
+    if (false := data.false_events) is None:
+        return []
+    found = bucket_suspects(false.levels)
+    if not fit.good:
+        found += lost_channels(false.levels)
+    if not (fit.good or found or data.systematics.phases_may_wander):
+        found += light_suspects(false.levels, data.systematics.chip)
+    return found or new_crosstalk(false)
+
+
+def _predict(data: Data, chosen: Estimator, options: Options, estimate: Estimate) -> Prediction:
+    """The fit of every outcome: the estimator's own, or else that of counts-mle."""
+    fit = chosen.fit if estimate.prediction else counts_mle
+    found = fit(data, replace(options, samples=0, rank=estimate.rank or "free")).prediction
+    assert found is not None
+    return found
+
+
+def _efficiency_suspect(data: Data, changes: Array, gain: float) -> Suspect:
+    weakest = int(changes.argmin())
+    factor = float(np.exp(changes[weakest] - np.median(np.delete(changes, weakest))))
+    levels = data.false_events.levels if data.false_events else None
+    bits = sum(r.bits for r in levels.recorders if r.bucket == weakest) if levels else 0
+    found = efficiency_suspect(levels, bits, bucket_name(weakest), factor)
+    return replace(found, evidence=gain / 2, gain=gain)

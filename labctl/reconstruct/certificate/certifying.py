@@ -1,0 +1,206 @@
+"""The part of an analysis that compares the whole state with a pure target."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from labctl.errors import InputError, some
+from labctl.physics.fock import Array
+from labctl.physics.pure_target import FIDELITY
+from labctl.reconstruct.certificate.figures import Certificate
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.errors import budget
+from labctl.reconstruct.estimate import Estimate, Overlaps, Shift
+from labctl.reconstruct.estimators.linear_overlaps import LinearOverlaps, can_invert_response
+
+# A fidelity that exceeds 1 by this many standard deviations is no state's.
+_IMPOSSIBLE = 3.5
+
+_MEANING = (
+    "The state fidelity is that of the whole state, and falls if the photons are not identical. It "
+    "holds for the events with exactly {photons} detected, and trusts the chip and the detectors "
+    "to be as described."
+)
+_MODE_NOTION = (
+    "Mode entanglement is that between the modes {first} and {second}. Even one photon on a beam "
+    "splitter has it. Keeping only events with {photons} can itself create it, as it does for a "
+    "split laser beam; so it is shown for that part of the light only."
+)
+_SECTOR_NOTION = (
+    "The sector is the part in which the first party holds {first} and the second {second}. The "
+    "parties can select it each on their own, so this is the entanglement that they can use. It "
+    "does not need the photons of one party to be identical to those of the other."
+)
+_SOUND = (
+    "Photons that differ in time, colour or polarisation cannot fake entanglement here. A test "
+    "that fails does not show that the state is separable."
+)
+_PRODUCT_TARGET = "The target is not entangled between these parties, so it can show nothing."
+_PRODUCT_SECTOR = (
+    "The target's main sector, with {first} + {second} photons, is not entangled. So no "
+    "entanglement that the parties can use is tested."
+)
+_OPEN_SECTOR = "These settings do not determine the fidelity within the target's main sector."
+_OPEN = (
+    "This analysis gives no state fidelity that holds for photons that may differ. "
+    'schedule = "certify" does.'
+)
+_OPEN_FOR_PARTIES = (
+    "Entanglement is not tested, as this analysis does not determine the fidelity of the state. "
+    'schedule = "certify" does.'
+)
+
+
+@dataclass(frozen=True)
+class Certified:
+    """The `fields` of a `Result`, the same with surplus photons left in, and what to say.
+
+    A `misfit` is the warning for a fidelity that no state has.
+    """
+
+    fields: dict[str, Any] = field(default_factory=dict)
+    raw: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    misfit: str | None = None
+
+
+def require_every_outcome(data: Data) -> None:
+    """Refuse buckets that cannot count all the photons."""
+    if not can_invert_response(data):
+        raise InputError(
+            "the fidelity is not determined: a bucket has fewer click detectors than there are "
+            "photons"
+        )
+
+
+def inversion_of(data: Data, uses_transfers: bool) -> LinearOverlaps | None:
+    """The linear inversion for the run's target, unless the estimator may have a better way.
+
+    It takes the chip as perfect and the buckets as merged. Where more is known, it serves only a
+    run of the certify schedule, and only if the estimator does not use that knowledge either.
+    """
+    is_wanted = data.is_merged and not data.has_transfers
+    if data.schedule.goal == "state":
+        if data.target is None:
+            raise InputError("a run of the certify schedule needs a pure target to compare with")
+        require_every_outcome(data)
+        if not data.totals.any():
+            raise undetermined(data)
+        is_wanted = is_wanted or not uses_transfers
+    return LinearOverlaps.of(data, data.target) if data.target and is_wanted else None
+
+
+def undetermined(data: Data) -> InputError:
+    """The error for a run of the certify schedule that leaves its target's fidelity open."""
+    schedule = data.schedule
+    cause = (
+        "These settings were designed for another target; or for the input losses of a chip, "
+        "which only visible-mle undoes, with that chip's matrices"
+    )
+    if empty := np.flatnonzero(data.totals == 0).tolist():
+        cause = f"{len(empty)} of {len(schedule)} configurations have no events: " + some(
+            [f"({schedule.describe(i)})" for i in empty], 4
+        )
+    return InputError(f"the fidelity is not determined. {cause}")
+
+
+def overlaps_with_errors(
+    data: Data,
+    options: Options,
+    found: Overlaps | None,
+    linear: LinearOverlaps | None,
+    freed: Data | None = None,
+) -> Overlaps | None:
+    """The figures that an estimator has `found`, or else the `linear` ones, with their budget.
+
+    `freed` is the run with the efficiencies that its fit prefers, if those differ a little.
+    """
+    errors = {}
+    if found is None:
+        if linear is None:
+            return None
+        found = linear.measured(data)
+        refits = budget.Refits(
+            lambda changed, _: Estimate(linear.measured(changed).values),
+            data,
+            options,
+            Estimate(found.values),
+        )
+        found = replace(found, surplus_shifts=refits.of_surplus())
+        errors["efficiencies"] = refits.of_efficiencies(budget.efficiency_stds(data, options))
+        errors["efficiencies"] += [refits.shift(freed)] if freed else []
+    errors["surplus_photons"] = budget.surplus_errors(
+        data, found.surplus_shifts, lambda change: [Shift(change)]
+    )
+    added = {cause: np.array([s.values for s in each]) for cause, each in errors.items() if each}
+    for cause, size in data.systematics.plane.items():
+        if size and cause in found.plane_changes:
+            added[cause] = found.plane_changes[cause]
+    if (left := found.causes.get("schedule")) is not None:
+        added["schedule"] = left * _distance_from_target(found.values[FIDELITY], left[:, FIDELITY])
+    return replace(found, causes=found.causes | added)
+
+
+def _distance_from_target(fidelity: float, left: Array) -> float:
+    """The length that the state's part beside the target can have, for `left` to act on.
+
+    It is at most sqrt(2 - 2 F), where F may itself be too high by that length times `left`'s.
+    """
+    size = float(np.linalg.norm(left))
+    return min(size + float(np.sqrt(size**2 + 2 * max(1 - fidelity, 0))), 1.0)
+
+
+def certified(data: Data, options: Options, overlaps: Overlaps | None) -> Certified:
+    """All that a result says of the state's fidelity and entanglement."""
+    target = data.target
+    if target is None:
+        return Certified()
+    if overlaps is None:
+        if target.parties:
+            return Certified(notes=[_OPEN_FOR_PARTIES])
+        return Certified(notes=[_OPEN] * (data.schedule.goal == "fock"))
+    certificate, measured = Certificate(target, overlaps), float(overlaps.values[FIDELITY])
+    fields, raw, misfit = _fields(certificate, options), {}, None
+    if (shift := budget.surplus_left_in(data, overlaps.surplus_shifts)) is not None:
+        # The false events then count as part of the state, so their number is no cause of error.
+        causes = {c: moves for c, moves in overlaps.causes.items() if c != "surplus_photons"}
+        as_counted = replace(overlaps, values=overlaps.values + shift.values, causes=causes)
+        raw = _fields(Certificate(target, as_counted), options)
+    notes = [_MEANING.format(photons=_photons(target.photons))]
+    if not options.samples:
+        return Certified(fields, raw, notes)
+    if replace(certificate.fidelity, value=measured).sigmas_above(1) > _IMPOSSIBLE:
+        misfit = (
+            f"Bad fit: the counts give a state fidelity of {measured:.4f}, which no state has. The "
+            "chip or the detectors are not as described."
+        )
+    return Certified(fields, raw, notes + _entanglement_notes(certificate), misfit)
+
+
+def _fields(certificate: Certificate, options: Options) -> dict[str, Any]:
+    if options.samples:
+        return certificate.fields()
+    return {"state_fidelity": certificate.fidelity.value}
+
+
+def _entanglement_notes(certificate: Certificate) -> list[str]:
+    target = certificate.target
+    if target.parties is None:
+        return []
+    if not target.mode_thresholds:
+        return [_PRODUCT_TARGET]
+    first, second = map(list, target.parties)
+    notes = [_MODE_NOTION.format(first=first, second=second, photons=_photons(target.photons))]
+    held = target.main_sector.photons
+    if not target.sector_thresholds:
+        notes.append(_PRODUCT_SECTOR.format(first=held[0], second=held[1]))
+    elif certificate.has_sector:
+        notes.append(_SECTOR_NOTION.format(first=_photons(held[0]), second=held[1]))
+    else:
+        notes.append(_OPEN_SECTOR)
+    return [*notes, _SOUND]
+
+
+def _photons(count: int) -> str:
+    return f"{count} photon" + "s" * (count != 1)

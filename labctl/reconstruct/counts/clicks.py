@@ -1,0 +1,114 @@
+"""Counts arranged by the light that each detector saw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.physics import fock
+from labctl.physics.detection import (
+    Bucket,
+    Group,
+    Histogram,
+    dark_events,
+    effects_of,
+    outcomes_up_to,
+)
+from labctl.physics.fock import Array
+from labctl.reconstruct.counts.levels import Levels
+from labctl.reconstruct.counts.records import Record, by_setting
+
+
+@dataclass(frozen=True)
+class Clicks:
+    """The accepted events of each setting: a configuration with one transfer matrix.
+
+    Attributes:
+        by_group: Whether the outcomes are by group of detectors, and not by bucket.
+        configurations: (settings,) the configuration that each belongs to.
+        transfers, power_mw: (settings, outputs, M), and (settings, heaters) if they are known.
+        effects: (settings, groups, M, M), the T^dagger T of the light on each group of detectors.
+        outcomes: (outcomes, groups or buckets), the recorded photon numbers.
+        in_buckets: (outcomes, buckets), the same summed by bucket.
+        response: (outcomes, arrivals), the chance of each outcome when N photons arrive at the
+            groups as in patterns(groups, N).
+        counts: (settings, outcomes).
+        false: (settings, outcomes), the part of `counts` that is not the state's.
+    """
+
+    photons: int
+    groups: Sequence[Group]
+    by_group: bool
+    configurations: Array
+    transfers: Array
+    power_mw: Array | None
+    effects: Array
+    outcomes: Array
+    in_buckets: Array
+    response: Array
+    counts: Array
+    false: Array
+
+    def merging(self, levels: Levels) -> Array:
+        """The matrix that sums the accepted outcomes of `levels` into these."""
+        buckets = [Group(b, (), 0, bucket) for b, bucket in enumerate(levels.buckets)]
+        return levels.merging(self.groups if self.by_group else buckets, self.outcomes)
+
+
+def tally(
+    records: Sequence[Record],
+    groups: Sequence[Group],
+    buckets: Sequence[Bucket],
+    photons: int,
+    use_patterns: bool,
+) -> Clicks:
+    """Count the events by group from their click patterns, or else by bucket from their sums."""
+    settings = by_setting(records)
+    recorders = [group.detectors for group in groups] if use_patterns else list(buckets)
+    every_outcome = outcomes_up_to(len(recorders), photons)
+    index = {tuple(outcome): i for i, outcome in enumerate(every_outcome.tolist())}
+    counts = np.zeros((len(settings), len(index)))
+    known: dict[int, tuple[int, ...]] = {}
+    for row, setting in zip(counts, settings, strict=True):
+        found = _by_group(setting, groups, known) if use_patterns else setting.histogram
+        for outcome, events in found.items():
+            if outcome in index:
+                row[index[outcome]] += events
+
+    arrivals = fock.patterns(len(groups), photons)
+    seen = np.prod([g.all_seen(photons)[n] for g, n in zip(groups, arrivals.T, strict=True)], 0)
+    to_bucket = np.eye(len(buckets), dtype=int)[[group.bucket for group in groups]]
+    recorded = arrivals if use_patterns else arrivals @ to_bucket
+    lands_in = np.array([index[tuple(outcome)] for outcome in recorded.tolist()])
+    # Two photons on one click detector are never accepted, so some outcomes cannot occur.
+    possible = np.unique(lands_in[seen > 0])
+    outcomes = every_outcome[possible]
+    transfers = np.array([setting.transfer for setting in settings])
+    powers = [setting.power_mw for setting in settings]
+    has_powers = all(each is not None for each in powers)
+    return Clicks(
+        photons=photons,
+        groups=groups,
+        by_group=use_patterns,
+        configurations=np.array([setting.configuration for setting in settings]),
+        transfers=transfers,
+        power_mw=np.array(powers) if has_powers else None,
+        effects=effects_of(transfers, [group.ports for group in groups]),
+        outcomes=outcomes,
+        in_buckets=outcomes @ to_bucket if use_patterns else outcomes,
+        response=(possible[:, None] == lands_in) * seen,
+        counts=counts[:, possible],
+        false=dark_events(recorders, counts, photons)[:, possible],
+    )
+
+
+def _by_group(
+    record: Record, groups: Sequence[Group], known: dict[int, tuple[int, ...]]
+) -> Histogram:
+    """A record's events by the clicks in each group. `known` remembers each pattern's outcome."""
+    histogram: dict[tuple[int, ...], int] = {}
+    for pattern, events in (record.patterns or {}).items():
+        if pattern not in known:
+            known[pattern] = tuple(group.clicks(pattern) for group in groups)
+        histogram[known[pattern]] = histogram.get(known[pattern], 0) + events
+    return histogram

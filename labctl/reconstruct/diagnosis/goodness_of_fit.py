@@ -1,0 +1,165 @@
+"""Whether the model and its error budget explain a run, and if not, what is the likeliest cause."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from labctl.physics.fock import Array
+from labctl.reconstruct.data import Data
+from labctl.reconstruct.estimate import Prediction, Suspect
+from labctl.reconstruct.fitting.likelihood import THRESHOLD, chi2_tail, pearson
+from labctl.reconstruct.result import Disagreement, Fit
+
+# Efficiencies that are off by less than this, against each other, are no fault of the bench.
+HARMLESS_CHANGE = 0.05
+# A fault is taken as shown if it makes the counts this much likelier.
+_CONVINCING = np.log(300)
+# A fault with few terms is preferred if it explains this much of what one with many does.
+_NEARLY_AS_MUCH = 0.7
+_FEW_TERMS = 2
+_WORST = 5
+# Counts that are off by more than this, relative to their size, do not come from this optical path.
+_GROSS = 0.15
+
+_DRIFT = Suspect(
+    "drift",
+    "the source or the chip drifted, since the passes disagree. Let the bench settle, run "
+    "`labctl calibrate --drift`, and measure again",
+)
+_WANDERING = Suspect(
+    "input phases",
+    "the input phases wandered during the run. Make the state in the mesh with [preparation]",
+)
+_WIRING = Suspect(
+    "wiring",
+    "the wiring, since the light does not go where the bench file sends it. Check [ports], "
+    "`inputs` under [source], and each bucket's `channels` and `outputs`. If they are right, "
+    "calibrate again and read its problems, since dead time without a veto can spoil a calibration",
+)
+_UNKNOWN = Suspect(
+    "unknown",
+    "none stands out. The chip may not do what is asked of it: calibrate it, and check `settle_s` "
+    "and the wiring",
+)
+
+
+def judge(data: Data, prediction: Prediction) -> Fit:
+    """Goodness of fit, physicality, the worst configurations, and drift between passes."""
+    rows, dof, p_value = _tested(prediction, slice(None))
+    physical = chi2_tail((data.schedule.modes - 1) ** 2, prediction.strain)
+    outcomes = prediction.seen.shape[1]
+    excess = max(rows.sum() - dof, 0) / (data.totals.sum() * outcomes)
+    by_bucket = prediction.expected if prediction.by_bucket is None else prediction.by_bucket
+    by_configuration = np.bincount(_configurations(prediction), rows, len(data.schedule))
+    return Fit(
+        good=min(p_value, physical) >= THRESHOLD,
+        chi2=rows.sum(),
+        dof=dof,
+        p_value=p_value,
+        physical_p_value=physical,
+        drift_p_value=_drift(data),
+        misfit=np.sqrt(excess / outcomes),
+        surplus=data.surplus / data.totals.sum(),
+        diagonal_widening=_diagonal_widening(data, prediction),
+        worst=[
+            Disagreement(configuration=data.schedule.describe(int(i)), chi2=by_configuration[i])
+            for i in np.argsort(-by_configuration, kind="stable")[:_WORST]
+        ],
+        expected=by_bucket.round(3).tolist(),
+    )
+
+
+def _configurations(prediction: Prediction) -> Array:
+    given = prediction.configurations
+    return np.arange(len(prediction.seen)) if given is None else given
+
+
+def _tested(prediction: Prediction, rows: Array | slice) -> tuple[Array, float, float]:
+    penalty = 0.0 if prediction.penalty is None else prediction.penalty[rows]
+    parts = (prediction.seen, prediction.expected, prediction.absorbed)
+    seen, expected, absorbed = (part[rows] for part in parts)
+    return pearson(seen, expected, absorbed, penalty)
+
+
+def _diagonal_widening(data: Data, prediction: Prediction) -> float:
+    """Input phases that wander spoil the fit, and reach the diagonal through the collisions."""
+    schedule = data.schedule
+    keeps_modes = (np.abs(schedule.bases).max(axis=1) > 1 - 1e-6).all(axis=1)[schedule.family]
+    keeps_modes = keeps_modes[_configurations(prediction)]
+    rows, dof, p_value = _tested(prediction, keeps_modes if keeps_modes.any() else slice(None))
+    if p_value >= THRESHOLD:
+        return 1.0
+    return max(float(np.sqrt(rows.sum() / max(dof, 1))), prediction.diagonal_scatter)
+
+
+def _drift(data: Data) -> float | None:
+    totals = data.by_pass.sum(axis=2, keepdims=True)
+    if np.count_nonzero(totals, axis=0).max() < 2:
+        return None
+    share = totals / np.maximum(data.totals, 1)[:, None]
+    expected = share * data.counts
+    absorbed = share * expected * (1 - expected / np.maximum(totals, 1))
+    return pearson(data.by_pass, expected, absorbed)[2]
+
+
+def has_drifted(fit: Fit) -> bool:
+    """Whether the passes disagree."""
+    return fit.drift_p_value is not None and fit.drift_p_value < THRESHOLD
+
+
+def likeliest(suspects: Sequence[Suspect], least: float = _CONVINCING) -> Suspect | None:
+    """The fault to name, if any has that much evidence. Of equals, the first.
+
+    A large fault is not linear, and then a fault with many terms always explains a little more.
+    """
+    shown = [suspect for suspect in suspects if suspect.evidence > least]
+    if not shown:
+        return None
+    best = max(shown, key=lambda suspect: suspect.evidence)
+    simple = [s for s in shown if s.terms <= _FEW_TERMS and s.gain >= _NEARLY_AS_MUCH * best.gain]
+    return max(simple, key=lambda suspect: suspect.evidence, default=best)
+
+
+def culprit(data: Data, fit: Fit, suspects: Sequence[Suspect]) -> Suspect | None:
+    """What is to blame, if the fit is bad or some fault shows in it."""
+    # If chi-squared has no excess to explain, a fault needs its own evidence to be named.
+    found = likeliest(suspects, _CONVINCING if fit.p_value >= THRESHOLD else 0.0)
+    if fit.good or (found and np.isinf(found.evidence)):
+        return found
+    if data.systematics.phases_may_wander:
+        return _WANDERING
+    if has_drifted(fit):
+        return found if found and found.cause == "drift" else _DRIFT
+    # The excess is itself noisy, so a fault need explain only half of what is surely there.
+    excess = fit.chi2 - fit.dof - 3 * np.sqrt(2 * fit.dof)
+    if found and found.gain > excess / 2:
+        return found
+    # A chip that was never assessed may itself be that far off.
+    is_assessed = data.systematics.chip is not None and data.systematics.chip.is_assessed
+    return _WIRING if is_assessed and excess > _GROSS**2 * data.totals.sum() else _UNKNOWN
+
+
+def bad_fit_warning(fit: Fit, cause: Suspect) -> str:
+    """The warning for a fit that the error budget does not cover."""
+    what = "the counts show a fault of the bench"
+    if fit.p_value < THRESHOLD:
+        what = (
+            f"the model does not explain these counts (chi-squared {fit.chi2:.0f} for "
+            f"{fit.dof:.0f} degrees of freedom; outcome probabilities are off by about "
+            f"{fit.misfit:.2g})"
+        )
+    elif fit.physical_p_value < THRESHOLD:
+        what = "no physical rho_HW explains these counts"
+    worst = ", ".join(f"({each.configuration})" for each in fit.worst[:3])
+    return (
+        f"Bad fit: {what}, and the error bars do not cover that. Likeliest cause: {cause.finding}."
+        + f" Worst configurations: {worst}." * (cause.cause == "unknown")
+    )
+
+
+def efficiency_note(change: float, remedy: str) -> str:
+    """The note for efficiencies that are a little off."""
+    return (
+        f"The detectors' efficiencies are off by {change:.1%} against each other, which is no "
+        f"fault. The analysis has {remedy}."
+    )

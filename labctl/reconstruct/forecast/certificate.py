@@ -1,0 +1,140 @@
+"""The events that it will take to certify a state."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from labctl.errors import InputError
+from labctl.physics.detection import Bucket
+from labctl.physics.fock import Array
+from labctl.physics.pure_target import PureTarget
+from labctl.physics.state import State
+from labctl.reconstruct.background.surplus import Surplus
+from labctl.reconstruct.certificate.certifying import overlaps_with_errors
+from labctl.reconstruct.certificate.figures import Certificate
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.estimate import Overlaps
+from labctl.reconstruct.estimators.linear_overlaps import LinearOverlaps
+from labctl.reconstruct.estimators.visible_mle import visible_mle
+from labctl.reconstruct.forecast.clicks import ExpectedClicks
+from labctl.reconstruct.forecast.state import Forecast
+from labctl.schedules import Schedule
+
+SIGMAS = 5
+PRECISION = 0.01
+# Mean events of a configuration: the fewest that are advised, those of the forecast's own fit, and
+# the most that are tried.
+_FEWEST, _TYPICAL, _MOST = 7, 1000, 1e9
+_OPTIONS = Options(suspects=False)
+
+
+class _Fit(NamedTuple):
+    """A run without noise, and the figures that its estimator finds."""
+
+    data: Data
+    overlaps: Overlaps
+
+
+def noisy_target(target: PureTarget, fidelity: float) -> State:
+    """The target with as much of the maximally mixed state as gives it that `fidelity`."""
+    white = min((1 - fidelity) / (1 - 1 / len(target.vector)), 1)
+    return State(target.modes, target.photons, np.sqrt(1 - white) * target.vector[None], white)
+
+
+class CertifyForecast(Forecast):
+    """Its precision is the standard deviation of the state fidelity."""
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        state: State,
+        buckets: tuple[Bucket, ...],
+        clicks: ExpectedClicks | None,
+        target: PureTarget,
+    ) -> None:
+        # Without the chip's matrices, the detectors of a bucket are taken to share its light.
+        merged = tuple(bucket.model_copy(update={"channels": None}) for bucket in buckets)
+        super().__init__(schedule, state, merged, clicks)
+        self._target = target
+
+    def _analysed(self, events: Array) -> tuple[dict[str, Array], float]:
+        fields, bias = self._certificate(self._fit(events)).fields(), 0.0
+        if self.clicks:
+            source = self.clicks.source
+            truth = self._target.fidelity_of(source.state) * source.identical_weight
+            bias = abs(fields["state_fidelity"] - truth)
+        return {c: np.array([std]) for c, std in fields["state_fidelity_budget"].items()}, bias
+
+    def aims(self) -> dict[str, Array | None]:
+        """The events of each configuration that reach each aim on average, if any do."""
+        found = {
+            f"the fidelity to +- {PRECISION}": self._events(lambda c: PRECISION - c.fidelity.std)
+        }
+        if self._target.parties is None:
+            return found
+        shown = f"by {SIGMAS} standard deviations"
+        if thresholds := self._target.mode_thresholds:
+            found[f"mode entanglement, {shown}"] = self._to_exceed(thresholds[0])
+        if len(thresholds) > 1:
+            name = f"the target's Schmidt number of {len(thresholds) + 1}, {shown}"
+            found[name] = self._to_exceed(thresholds[-1])
+        if self._certificate(self._typical).has_sector:
+            least = self._target.sector_thresholds[0]
+            events = self._events(lambda c: c.sector_sigmas(least) - SIGMAS)
+            found[f"entanglement within the main sector, {shown}"] = events
+        return found
+
+    def _to_exceed(self, threshold: float) -> Array | None:
+        return self._events(lambda c: c.fidelity.sigmas_above(threshold) - SIGMAS)
+
+    def _events(self, margin: Callable[[Certificate], float]) -> Array | None:
+        """The fewest events at which `margin` is not negative."""
+        from scipy.optimize import brentq
+
+        def margin_at(log_events: float) -> float:
+            return margin(self._certificate(self._typical, np.exp(log_events) / _TYPICAL))
+
+        fewest, most = np.log([_FEWEST, _MOST])
+        if margin_at(most) < 0:
+            return None
+        needed = fewest if margin_at(fewest) >= 0 else brentq(margin_at, fewest, most, xtol=0.005)
+        return np.asarray(np.exp(needed) * self.schedule.share)
+
+    @cached_property
+    def _typical(self) -> _Fit:
+        return self._fit(_TYPICAL * self.schedule.share)
+
+    def _fit(self, events: Array) -> _Fit:
+        data = replace(self.data(events), target=self._target).with_false_events()
+        with threadpool_limits(1):
+            if self.clicks:
+                found = visible_mle(data, _OPTIONS).overlaps
+            else:
+                found = overlaps_with_errors(
+                    data, _OPTIONS, None, LinearOverlaps.of(data, self._target)
+                )
+        if found is None:
+            raise InputError("it does not determine the fidelity of photons that may differ")
+        return _Fit(data, found)
+
+    def _certificate(self, fit: _Fit, times: float = 1.0) -> Certificate:
+        """With `times` the events of `fit`, if the counts keep their weights."""
+        data, found = fit
+        if (false := data.false_events) is not None:
+            surplus = {kind: _counted_longer(each, times) for kind, each in false.surplus.items()}
+            data = replace(data, false_events=replace(false, surplus=surplus))
+        found = replace(found, counts=times * found.counts, weights=found.weights / times)
+        overlaps = overlaps_with_errors(data, _OPTIONS, found, None) if self.clicks else found
+        assert overlaps is not None
+        return Certificate(self._target, overlaps)
+
+
+def _counted_longer(surplus: Surplus, times: float) -> Surplus:
+    """`surplus` with the noise of `times` its events."""
+    noise = surplus.noise / np.sqrt(times)
+    systematic = max(surplus.std**2 - surplus.noise**2, 0)
+    return replace(surplus, noise=float(noise), std=float(np.sqrt(systematic + noise**2)))

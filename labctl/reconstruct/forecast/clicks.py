@@ -1,0 +1,148 @@
+"""The clicks that a source is expected to give, through a chip's own matrices.
+
+They include the events that are a photon short and a photon over. From those an analysis corrects
+for dark counts and surplus photons, and the noise of that is often its largest error.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from labctl.physics import visible
+from labctl.physics.detection import Group, effects_of, groups_of, outcomes_up_to
+from labctl.physics.fock import Array, dagger
+from labctl.reconstruct.data import Data
+from labctl.reconstruct.forecast.source import ExpectedSource
+
+Key = TypeVar("Key", bound=Hashable)
+
+_SETTINGS_AT_ONCE = 64
+
+
+class ExpectedClicks:
+    """`uncounted` is a run without counts, which has the transfer matrix of each configuration."""
+
+    def __init__(self, uncounted: Data, source: ExpectedSource) -> None:
+        self.source, known, buckets = source, uncounted.systematics, uncounted.buckets
+        # These counts have no crosstalk to take out, but the error of its chance remains.
+        leaks = [leak.model_copy(update={"chance": 0.0}) for leak in known.crosstalk]
+        self._uncounted, self.systematics = uncounted, replace(known, crosstalk=leaks)
+        groups = groups_of(buckets, uncounted.ports)
+        transfers = np.array([record.transfer for record in uncounted.records])
+        outcomes, chances = _recorded(source, groups, transfers)
+        accepted = chances[:, outcomes.sum(axis=1) == source.state.photons].sum(axis=1)
+        chances /= np.maximum(accepted, 1e-300)[:, None]
+        to_bucket = np.eye(len(buckets), dtype=int)[[group.bucket for group in groups]]
+        self._histograms = _summed(map(tuple, (outcomes @ to_bucket).tolist()), chances)
+        self._patterns = None
+        if not uncounted.is_merged:
+            self._patterns = _summed((_pattern_of(each, groups) for each in outcomes), chances)
+
+    def data(self, events: Array) -> Data:
+        """A run without noise that has accepted `events` in each configuration."""
+        run = self._uncounted
+        records = [
+            record._replace(
+                histogram=_row(self._histograms, i, events[i]),
+                patterns=_row(self._patterns, i, events[i]) if self._patterns else None,
+            )
+            for i, record in enumerate(run.records)
+        ]
+        return Data.gather(run.schedule, records, run.buckets, run.ports, self.systematics)
+
+
+class _Outcomes:
+    """The `table` (outcomes, groups) of all ways to put at most `most` clicks on the groups."""
+
+    def __init__(self, groups: int, most: int) -> None:
+        self.table, self.most = outcomes_up_to(groups, most), most
+        self._places = {tuple(outcome): i for i, outcome in enumerate(self.table.tolist())}
+
+    def placed(self, outcomes: Array, chances: Array) -> Array:
+        """The `chances` (settings, any) of some different `outcomes`, over the whole table."""
+        found = np.zeros((len(chances), len(self.table)))
+        found[:, [self._places[tuple(outcome)] for outcome in outcomes.tolist()]] = chances
+        return found
+
+    def moved(self, chances: Array, group: int, step: int) -> Array:
+        """`chances` (settings, outcomes) with `step` more clicks on a group, if there is room."""
+        after = self.table + step * np.eye(self.table.shape[1], dtype=int)[group]
+        kept = chances.any(axis=0) & (after.sum(axis=1) <= self.most)
+        return self.placed(after[kept], chances[:, kept])
+
+
+def _recorded(source: ExpectedSource, groups: list[Group], transfers: Array) -> tuple[Array, Array]:
+    """The clicks (outcomes, groups) that can occur, and their chances (settings, outcomes).
+
+    Without the source's transmission, they are only those with a click for each photon.
+    """
+    photons, is_lossy = source.state.photons, source.transmission is not None
+    outcomes, arrivals = _Outcomes(len(groups), photons + 1), outcomes_up_to(len(groups), photons)
+    detected = outcomes.placed(arrivals, _detected(source, groups, transfers))
+    # A stray photon goes where any other does.
+    stray = source.surplus * detected @ outcomes.table
+    chances = np.maximum(1 - stray.sum(axis=1, keepdims=True), 0) * detected
+    for g in range(len(groups)):
+        chances += outcomes.moved(stray[:, g, None] * detected, g, 1)
+    for g, group in enumerate(groups):
+        darks = group.detectors.dark_counts if is_lossy else 0.0
+        perfect = group.detectors.model_copy(update={"efficiency": 1.0, "dark_counts": darks})
+        chances = _through(perfect.response(outcomes.most), outcomes, g, chances)
+        chances *= _for_unequal_channels(group, outcomes.most)[outcomes.table[:, g]]
+    kept = chances.any(axis=0) & (is_lossy | (outcomes.table.sum(axis=1) == photons))
+    return outcomes.table[kept], chances[:, kept]
+
+
+def _through(response: Array, outcomes: _Outcomes, group: int, chances: Array) -> Array:
+    """`chances` after one group's `response`, which is P(clicks | photons)."""
+    found = np.zeros(chances.shape)
+    for clicks, photons in np.argwhere(response).tolist():
+        these = response[clicks, photons] * (outcomes.table[:, group] == photons)
+        found += outcomes.moved(these * chances, group, clicks - photons)
+    return found
+
+
+def _for_unequal_channels(group: Group, most: int) -> Array:
+    """The chance of n clicks from n photons, for n = 0..most, over that with equal channels."""
+    equal = replace(group, detectors=group.detectors.model_copy(update={"channels": None}))
+    return np.asarray(group.all_seen(most) / np.maximum(equal.all_seen(most), 1e-300))
+
+
+def _detected(source: ExpectedSource, groups: list[Group], transfers: Array) -> Array:
+    """The chances (settings, outcomes_up_to(groups, N)) of the photons that each group detects."""
+    modes, state = source.visible_state
+    efficiencies = np.array([group.detectors.efficiency for group in groups])
+    effects = effects_of(transfers, [group.ports for group in groups]) * efficiencies[:, None, None]
+    effects = dagger(modes) @ effects @ modes
+    if source.transmission is not None:
+        seen = np.linalg.eigvalsh(effects.sum(axis=1))
+        effects *= min(source.transmission / seen.mean(), 1 / seen.max())
+    lost = np.eye(modes.shape[1]) - effects.sum(axis=1, keepdims=True)
+    effects = np.concatenate([effects, lost], axis=1)
+    parts = np.split(effects, range(_SETTINGS_AT_ONCE, len(effects), _SETTINGS_AT_ONCE))
+    chances = [visible.arrivals(part, state, source.state.photons) for part in parts]
+    return np.asarray(np.maximum(np.concatenate(chances), 0))
+
+
+def _summed(keys: Iterable[Key], chances: Array) -> dict[Key, Array]:
+    """The columns of `chances`, added up by their `keys`."""
+    table: dict[Key, Array] = {}
+    for key, column in zip(keys, chances.T, strict=True):
+        table[key] = table.get(key, 0) + column
+    return table
+
+
+def _row(table: dict[Key, Array], setting: int, events: float) -> dict[Key, int]:
+    """The expected counts of one setting. They stand in for whole numbers."""
+    return {key: events * column[setting] for key, column in table.items()}
+
+
+def _pattern_of(outcome: Sequence[int], groups: list[Group]) -> int:
+    """A pattern with that many clicks in each group."""
+    pattern = 0
+    for clicks, group in zip(outcome, groups, strict=True):
+        bits = [1 << i for i in range(group.bits.bit_length()) if group.bits >> i & 1]
+        pattern += sum(bits[:clicks])
+    return pattern

@@ -1,0 +1,200 @@
+"""What the process that holds a bench tells other processes, and what they ask of it.
+
+Each holder has these files in the folder `holders` of the state folder:
+
+    NAME.json    its `Holder`, replaced whenever that changes, and every `BEAT_S`
+    NAME.lock    locked for as long as it lives
+    NAME.stop    there once it has been asked to stop
+    NAME.pause   there for as long as it is asked to pause; it has the request's name
+"""
+
+import os
+import time
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Literal
+from uuid import uuid4
+
+from pydantic import BaseModel, Field, ValidationError
+
+from labctl.files.locks import despite_readers, is_locked, state_folder
+from labctl.status.instrument_files import InstrumentFiles, Zero, read_words
+
+Request = Literal["stop", "pause"]
+
+BEAT_S = 0.4
+
+
+class Trend(BaseModel, frozen=True):
+    """A rate in Hz: now, at its best, and over the latest readings."""
+
+    now: float
+    best: float
+    history: list[float]
+
+
+class ChannelRates(BaseModel, frozen=True):
+    """A detector's clicks, and those of them that came together with another click."""
+
+    name: str
+    singles: Trend
+    coincidences: Trend
+
+
+class Alignment(BaseModel, frozen=True):
+    """What `labctl align` shows after a reading.
+
+    `singles` and `coincidences` are those of all `channels` together. `visibility` is the raw
+    Hong-Ou-Mandel visibility over the last seconds; only the preset "hom" has one. If it has none,
+    `no_visibility` says why.
+    """
+
+    preset: str
+    kind: str
+    readings: int
+    singles: Trend
+    coincidences: Trend
+    channels: list[ChannelRates]
+    visibility: float | None = None
+    visibility_std: float | None = None
+    no_visibility: str | None = None
+
+
+class Holder(BaseModel, frozen=True):
+    """A process that holds a bench, or was the last to hold it.
+
+    Its times are in seconds since 1970.
+
+    Attributes:
+        name: The stem of its files, which lie in `folder`.
+        activity: What it is doing, as in "measuring".
+        beat_at: When this was written.
+        is_driving: Whether it has the instruments open, and may move the heaters.
+        is_stopping: Whether it is on its way to the safe state, or past it.
+        paused: Whether it is waiting because of the request `paused_for`.
+        rest: While it is paused with the instruments open, how the heaters got to zero.
+        fault: An instrument's fault, from which it has not yet recovered.
+        spoiled: Likewise, why exposures are being retaken.
+        overdue_s: By how much an instrument's answer is late.
+        lacks_guardian: Whether its guardian has ended or hangs, and is not yet replaced.
+        waits_for_database: Whether another program keeps its database locked.
+        failure: Why it ended, if that was an error.
+        power_mw: The heaters' total, by the drive that was last sent.
+        click_rate_hz, event_rate_hz: From the latest exposure, which ended at `counted_at`,
+            `count_interval_s` after the one before.
+        powered_marks: The `.powered` files of its heater sources.
+    """
+
+    name: str
+    folder: Path = Field(default_factory=Path, exclude=True)
+    process: int
+    purpose: str
+    bench: str
+    kind: str
+    database: str | None = None
+    since: float
+    activity: str = "connecting"
+    beat_at: float | None = None
+    is_queue: bool = False
+    is_driving: bool = False
+    is_stopping: bool = False
+    paused: bool = False
+    paused_for: str | None = None
+    rest: Zero | None = None
+    fault: str | None = None
+    spoiled: str | None = None
+    overdue_s: int = 0
+    lacks_guardian: bool = False
+    waits_for_database: bool = False
+    failure: str | None = None
+    power_mw: float | None = None
+    power_limit_mw: float | None = None
+    click_rate_hz: float | None = None
+    event_rate_hz: float | None = None
+    counted_at: float | None = None
+    count_interval_s: float = 0.0
+    alignment: Alignment | None = None
+    powered_marks: list[str] = []
+
+    def path(self, suffix: str) -> Path:
+        """One of its files."""
+        return self.folder / f"{self.name}.{suffix}"
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it still holds the bench."""
+        return is_locked(self.path("lock"))
+
+    @property
+    def command(self) -> str:
+        """Its purpose in short, as in "labctl queue"."""
+        return self.purpose.partition(" into ")[0]
+
+    @property
+    def sources(self) -> InstrumentFiles:
+        """The files of its heater sources. A simulated bench has none."""
+        return InstrumentFiles(Path(mark).with_suffix("") for mark in self.powered_marks)
+
+    def latest(self) -> "Holder":
+        """Its record as it stands now, if that is still there."""
+        return _read(self.path("json")) or self
+
+    def silent_s(self) -> float:
+        """The age of this record. One from the future was written before the clock was set back."""
+        return 0.0 if self.beat_at is None else abs(time.time() - self.beat_at)
+
+    def ask(self, request: Request) -> None:
+        """Ask it to stop, or to pause."""
+        if not self.is_asked(request):
+            scratch = self.path(f"{request}-{os.getpid()}")
+            scratch.write_text(uuid4().hex, encoding="utf-8")
+            scratch.replace(self.path(request))
+
+    def pause_request(self) -> str | None:
+        """The name of the request to pause, if one stands.
+
+        The holder's answer repeats it. So its answer to an earlier request is never taken for one
+        to this.
+        """
+        return read_words(self.path("pause")) if self.is_asked("pause") else None
+
+    def take_back(self, request: Request) -> None:
+        """Withdraw that request."""
+        despite_readers(partial(self.path(request).unlink, missing_ok=True))
+
+    def is_asked(self, request: Request) -> bool:
+        """Whether that request stands."""
+        return os.path.lexists(self.path(request))
+
+    def publish(self) -> None:
+        """Replace its record in one step."""
+        scratch = self.path("new")
+        scratch.write_text(self.model_dump_json(), encoding="utf-8")
+        despite_readers(partial(scratch.replace, self.path("json")))
+
+    def remove(self, keep_record: bool = False) -> None:
+        """Delete its files."""
+        for suffix in ("stop", "pause", "new", "lock", *["json"] * (not keep_record)):
+            with suppress(OSError):
+                despite_readers(self.path(suffix).unlink)
+
+
+def holders() -> list[Holder]:
+    """The live holders and the last one of each real bench, oldest first."""
+    found = (_read(path) for path in state_folder("holders").glob("*.json"))
+    return sorted(filter(None, found), key=lambda holder: holder.since)
+
+
+def live_holders() -> list[Holder]:
+    """Those that hold a bench now."""
+    return [holder for holder in holders() if holder.is_live]
+
+
+def _read(path: Path) -> Holder | None:
+    # Windows refuses to open a file for the instant in which it is replaced.
+    for _ in range(3):
+        with suppress(OSError, ValidationError):
+            holder = Holder.model_validate_json(path.read_bytes())
+            return holder.model_copy(update={"folder": path.parent})
+    return None

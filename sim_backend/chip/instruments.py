@@ -1,0 +1,157 @@
+"""A heater source, a switch and a meter on a simulated specimen, without any wire protocol."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from pydantic import Field
+
+from calibration.mesh.propagation import heater_count
+from drivers import Config, Device, HeaterSource, HeaterSourceConfig, PowerMeter, Switch
+from drivers.interfaces.device import Array
+from sim_backend.chip.laser import METER_NOISE, laser_light, metered
+from sim_backend.chip.optics import Optics, find_optics
+from sim_backend.chip.specimen import Specimen, SpecimenConfig
+
+
+class HeatersConfig(HeaterSourceConfig):
+    """Driver `sim-heaters`. `chip` is the specimen that it heats."""
+
+    bits: int = Field(default=16, ge=4, le=32)
+    full_scale_v: float = Field(default=12.0, gt=0)
+    full_scale_ma: float = Field(default=24.0, gt=0)
+    chip: SpecimenConfig = Field(default_factory=SpecimenConfig)
+
+
+class SimulatedHeaters(Optics, HeaterSource):
+    """One output for each heater."""
+
+    config_model = HeatersConfig
+    config: HeatersConfig
+
+    def __init__(self, config: HeatersConfig) -> None:
+        super().__init__(config)
+        self.specimen = Specimen(config.chip)
+        self._driven = int(config.drive == "current")
+        self._ceilings = np.outer(self.full_scale, np.ones(self.outputs))
+        self._ceilings[self._driven] = 0
+        self._rng = np.random.default_rng([4, config.chip.specimen])
+
+    def identify(self) -> str:
+        return f"simulated heaters, specimen {self.config.chip.specimen}"
+
+    @property
+    def waveguides(self) -> int:
+        return self.specimen.modes
+
+    @property
+    def outputs(self) -> int:
+        return heater_count(self.specimen.modes)
+
+    @property
+    def full_scale(self) -> tuple[float, float]:
+        return self.config.full_scale_v, self.config.full_scale_ma
+
+    def write(self, outputs: Array, values: Array) -> None:
+        step = self.full_scale[self._driven] / (2**self.config.bits - 1)
+        self._ceilings[self._driven, outputs] = np.floor(values / step) * step
+        supplied = self.specimen.electrical(*self._ceilings)
+        self.specimen.heat(self.specimen.dissipated_mw(*supplied), self.now())
+
+    def read(self, outputs: Array) -> tuple[Array, Array]:
+        noise = 1e-3 * self._rng.normal(size=self._ceilings.shape)
+        volts, milliamperes = (self.specimen.electrical(*self._ceilings) + noise)[:, outputs]
+        return volts, milliamperes
+
+    def set_limits(self, outputs: Array, voltage_v: Array, current_ma: Array) -> None:
+        self._ceilings[1 - self._driven, outputs] = voltage_v if self._driven else current_ma
+
+    def check(self) -> None:
+        """This source never faults."""
+
+    def transfer(self, light: Array, seed: tuple[int, ...]) -> Array:
+        return self.specimen.transfer(light, self.now())
+
+    def laser_transfer(self, light: Array) -> Array:
+        return self.specimen.transfer(light, self.now(), is_laser=True)
+
+
+class SwitchConfig(Config):
+    """Driver `sim-switch`. Each list has a value for each input, which only the simulation sees.
+
+    `path_loss_db` is what the laser loses on its way there, and the photons do not.
+    `reference_error_rad` is how far the reference's phase is from the declared one.
+    """
+
+    path_loss_db: list[float] = Field(default_factory=list)
+    reference_error_rad: list[float] = Field(default_factory=list)
+
+
+class SimulatedSwitch(Switch):
+    """As a bench's laser switch it has the positions of `laser`."""
+
+    config_model = SwitchConfig
+    config: SwitchConfig
+    simulated = True
+    position = 0
+
+    def identify(self) -> str:
+        return "simulated switch"
+
+    def select(self, position: int) -> None:
+        self.position = position
+
+    def park(self) -> None:
+        self.position = 0
+
+    def light(self, modes: int) -> Array:
+        """The laser's field (modes, 1) at the chip's inputs."""
+        loss_db, error_rad = np.zeros((2, modes))
+        for values, given in (
+            (loss_db, self.config.path_loss_db),
+            (error_rad, self.config.reference_error_rad),
+        ):
+            values[: len(given)] = given[:modes]
+        paths = 10 ** (-loss_db / 20) * np.exp(1j * error_rad)
+        return np.asarray(paths[:, None] * laser_light(self.position, modes))
+
+
+def switch_position(peers: Mapping[str, Device], name: str) -> int | None:
+    """Where the simulated switch of that table stands, if the bench has one."""
+    switch = peers.get(name)
+    return switch.position if isinstance(switch, SimulatedSwitch) else None
+
+
+class MeterConfig(Config):
+    """Driver `sim-meter`."""
+
+    noise: float = Field(default=METER_NOISE, ge=0, le=1)
+    reading_s: float = Field(default=0.01, ge=0)
+    seed: int = Field(default=0, ge=0)
+
+
+class SimulatedMeter(PowerMeter):
+    """A port on each output; or one port, behind a meter switch whose positions count from 1."""
+
+    config_model = MeterConfig
+    config: MeterConfig
+    simulated = True
+
+    def identify(self) -> str:
+        return "simulated meter"
+
+    def attach(self, peers: Mapping[str, Device]) -> None:
+        self._peers, self._optics = peers, find_optics(peers)
+        self._rng = np.random.default_rng([5, self.config.seed])
+
+    @property
+    def ports(self) -> int:
+        return 1 if "meter_switch" in self._peers else self._optics.waveguides
+
+    def read_w(self) -> Array:
+        switch, modes = self._peers.get("laser_switch"), self._optics.waveguides
+        light = switch.light(modes) if isinstance(switch, SimulatedSwitch) else np.zeros((modes, 1))
+        fields = self._optics.laser_transfer(light)[:, 0]
+        self._optics.wait(self.config.reading_s)
+        if (position := switch_position(self._peers, "meter_switch")) is not None:
+            fields = np.append(0, fields)[position, None]
+        return metered(fields, self._rng, self.config.noise)

@@ -1,0 +1,86 @@
+"""A chip that multiplies out the cell angles that it was sent, with Gaussian errors on them."""
+
+import time
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from calibration.mesh.layout import cell_matrices, layout, propagate
+from drivers import Chip, ChipConfig, ConfigError, Setting, Setup
+from drivers.interfaces.device import Array
+from sim_backend.chip.optics import Optics
+
+
+class MeshConfig(ChipConfig):
+    """Without `modes`, the mesh is as large as the experiment needs."""
+
+    modes: int | None = Field(default=None, ge=2, le=64)
+    theta_noise_rad: float = Field(default=0.0, ge=0)
+    phi_noise_rad: float = Field(default=0.0, ge=0)
+    noise_drawn: Literal["per-configuration", "once"] = "per-configuration"
+    specimen: int = Field(default=0, ge=0)
+    real_time: bool = False
+
+
+def noisy_cells(
+    theta: Array,
+    phi: Array,
+    theta_rad: float,
+    phi_rad: float,
+    rng: np.random.Generator,
+    once: bool = False,
+) -> Array:
+    """The matrices of cells whose angles are off by Gaussian errors; `once` for a whole batch."""
+    errors = rng.normal(size=(2, *theta.shape[-1 if once else 0 :]))
+    return cell_matrices(theta + theta_rad * errors[0], phi + phi_rad * errors[1])
+
+
+class SimulatedMesh(Optics, Chip):
+    """Driver `sim-mesh`."""
+
+    config_model = MeshConfig
+    config: MeshConfig
+
+    def __init__(self, config: MeshConfig) -> None:
+        super().__init__(config)
+        self._modes = config.modes or 0
+        self._setting: Setting | None = None
+
+    @property
+    def modes(self) -> int:
+        return self._modes
+
+    @property
+    def waveguides(self) -> int:
+        return self._modes
+
+    def identify(self) -> str:
+        return f"simulated mesh, specimen {self.config.specimen}"
+
+    def prepare(self, setup: Setup) -> None:
+        ports = [*setup.wiring.inputs, *(port for b in setup.wiring.buckets for port in b)]
+        self._modes = self.config.modes or max(ports) + 1
+
+    def apply(self, setting: Setting) -> None:
+        if setting.theta.shape != (len(layout(self._modes)),):
+            raise ConfigError(f"the setting is not for a mesh of {self._modes} modes")
+        self._setting = setting
+
+    def settle(self) -> None:
+        super().settle()
+        if self.config.real_time:
+            time.sleep(self.config.settle_s)
+
+    def make_safe(self) -> None:
+        self._setting = None
+
+    def transfer(self, light: Array, seed: tuple[int, ...]) -> Array:
+        rest = np.zeros(len(layout(self._modes)))
+        setting, config = self._setting or Setting(rest, rest), self.config
+        if not (config.theta_noise_rad or config.phi_noise_rad):
+            return propagate(cell_matrices(setting.theta, setting.phi), light)
+        varying = seed if config.noise_drawn == "per-configuration" else ()
+        rng = np.random.default_rng([1, config.specimen, *varying])
+        noise = (config.theta_noise_rad, config.phi_noise_rad)
+        return propagate(noisy_cells(setting.theta, setting.phi, *noise, rng), light)

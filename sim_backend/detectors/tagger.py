@@ -1,0 +1,67 @@
+"""A simulated time tagger on a virtual clock. Its tags are counted as a real tagger's are."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from pydantic import Field
+
+from drivers import Counts, Device, Exposure, Setup, TagDetector, TagDetectorConfig
+from drivers.interfaces.device import Array
+from sim_backend.chip.optics import find_optics
+from sim_backend.detectors.click_detectors import LabConfig
+from sim_backend.detectors.detector import photon_transfer
+from sim_backend.detectors.tag_stream import TagStream
+
+_PIECE_PS = 20 * 10**9
+
+
+class TagsConfig(LabConfig, TagDetectorConfig):
+    """Driver `sim-tags`."""
+
+    gate_s: float = Field(default=0.02, ge=0.001, le=60)
+
+
+class SimulatedTags(TagDetector):
+    """Unlike `sim-clicks`, it costs time for each photon."""
+
+    config_model = TagsConfig
+    config: TagsConfig
+    simulated = True
+
+    def __init__(self, config: TagsConfig) -> None:
+        super().__init__(config)
+        self._seed: tuple[int, ...] = (0,)
+        self._rng = np.random.default_rng([13, *self._seed])
+
+    def identify(self) -> str:
+        return "simulated time tagger"
+
+    def attach(self, peers: Mapping[str, Device]) -> None:
+        self._peers, self._optics = peers, find_optics(peers)
+
+    def wait(self, seconds: float) -> None:
+        self._optics.wait(seconds)
+
+    def prepare(self, setup: Setup) -> None:
+        super().prepare(setup)
+        truth, channels = self.config.truth, len(self.config.detector_channels)
+        cables_ps = np.array(truth.cables_ps if truth and truth.cables_ps else [0] * channels)
+        self._setup, self._stream = setup, TagStream(self.config, setup, cables_ps)
+        # The latest transfer matrix and its law, which many gates share.
+        self._law: tuple[Array, Array] | None = None
+
+    def count(self, exposure: Exposure) -> Counts:
+        self._seed, self._rng = exposure.seed, np.random.default_rng([13, *exposure.seed])
+        return super().count(exposure)
+
+    def tags(self, seconds: float) -> Iterator[tuple[Array, Array]]:
+        source, wiring = self._stream.source, self._setup.wiring
+        transfer = photon_transfer(self._peers, source, wiring, self._seed)
+        if self._law is None or not np.allclose(transfer, self._law[0], rtol=0, atol=1e-6):
+            self._law = transfer, self._stream.law(transfer)
+        law = self._law[1]
+        end_ps = round(seconds * 1e12)
+        for start_ps in range(0, end_ps, _PIECE_PS):
+            tags = self._stream.tags(law, start_ps, min(start_ps + _PIECE_PS, end_ps), self._rng)
+            yield tags["time_ps"], tags["channel"]
+        self.wait(seconds)

@@ -1,0 +1,154 @@
+"""A pulsed source of N-photon states, with its imperfections."""
+
+import itertools
+import math
+from collections import Counter
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from drivers import Config, ConfigError, Setup
+from labctl.experiment import StateSpec, as_matrix
+from labctl.physics import fock
+from labctl.physics.fock import Array
+from labctl.physics.state import State
+from sim_backend.source.statistics import multiply, outcome_probabilities
+
+
+class SourceConfig(Config):
+    """The [detector.source] table of a simulated bench.
+
+    `visibility` is the Hong-Ou-Mandel visibility of any two photons, `extra_photon` the chance
+    that a pulse has one more, distinguishable, photon, and `transmission` each photon's chance
+    of reaching the chip. With `separate_fibres`, each input has a phase that wanders over the
+    whole circle from one exposure to the next.
+
+    A "dot" adds stray photons that give each input its `g2`. A "pair" source feeds two inputs, and
+    a "heralded" one has a source for each input, of which the first `heralds` are watched. For
+    both, `pair_probability` is P(2 pairs) / P(1 pair). A `continuous` source emits at random
+    times, at the mean rate `pulse_rate_hz`.
+    """
+
+    pulse_rate_hz: float = Field(default=1e6, gt=0, le=1e10)
+    visibility: float = Field(default=1.0, ge=0, le=1)
+    extra_photon: float = Field(default=0.0, ge=0, le=1)
+    transmission: float = Field(default=1.0, gt=0, le=1)
+    separate_fibres: bool = False
+    kind: Literal["dot", "pair", "heralded"] | None = None
+    g2: float = Field(default=0.0, ge=0, le=0.5)
+    pair_probability: float = Field(default=0.01, gt=0, le=0.2)
+    herald_efficiency: float = Field(default=0.3, gt=0, le=1)
+    heralds: int | None = Field(default=None, ge=1)
+    continuous: bool = False
+
+    @model_validator(mode="after")
+    def _g2_is_of_a_dot(self) -> Self:
+        if self.g2 and self.kind != "dot":
+            raise ValueError('g2 needs kind = "dot"')
+        return self
+
+
+class Source:
+    """Emits the experiment's state in every pulse. `photons` is the most that a pulse holds."""
+
+    def __init__(self, config: SourceConfig, setup: Setup) -> None:
+        if setup.state is None:
+            raise ConfigError(
+                "a simulated source emits the experiment's [state], or the photons of its "
+                "[preparation], and this experiment has none"
+            )
+        self.config, self._spec = config, StateSpec(**setup.state)
+        self.state = self._spec.build(len(setup.wiring.inputs), setup.photons)
+        self.photons = setup.photons + (config.extra_photon > 0)
+        any_state = config.visibility == 1 or config.separate_fibres
+        if not any_state and self._spec.fock is None and self._spec.white < 1:
+            raise ConfigError(
+                "a source with visibility under 1 needs a [state] given as fock, which may then "
+                "pass through a unitary"
+            )
+        self.heralds = min(config.heralds or setup.photons, setup.photons)
+        if config.kind in ("pair", "heralded") and self._spec.white < 1:
+            singly = self._spec.fock is not None and max(self._spec.fock) == 1
+            if not singly or self._spec.white or (config.kind == "pair" and setup.photons != 2):
+                raise ConfigError(
+                    f'a simulated source of the kind "{config.kind}" needs a state given as fock, '
+                    "with each photon in an input of its own, and two for a pair"
+                )
+
+    def fed_modes(self) -> Array:
+        """The mode (M, photons) of each photon of a Fock state; otherwise the first inputs."""
+        spec, modes = self._spec, self.state.modes
+        matrix = np.eye(modes) if spec.unitary is None else as_matrix(spec.unitary)
+        fed = np.repeat(np.arange(modes), spec.fock or 1)
+        return np.asarray(matrix[:, np.resize(fed, self.state.photons)])
+
+    def stray_photons(self, effects: Array) -> Array:
+        """For each photon of a dot, the chance that a stray one fires each of the `effects`."""
+        g2, state = self.config.g2, self.state
+        if not g2:
+            return np.empty((0, len(effects)))
+        # With the chance s of a second photon, g2 = 2 s / (1 + s)^2.
+        stray = (1 - g2 - math.sqrt(1 - 2 * g2)) / g2 * self.config.transmission
+        if self._spec.fock is not None and not self._spec.white:
+            fed = self.fed_modes()
+            return np.asarray(stray * np.einsum("ap,cab,bp->pc", fed.conj(), effects, fed).real)
+        tensors = state.tensors.reshape(len(state.tensors), state.modes, -1)
+        one_photon = np.sum(tensors @ fock.dagger(tensors), axis=0)
+        one_photon += state.white * np.eye(state.modes) / state.modes
+        if self.config.separate_fibres:
+            one_photon *= np.where(np.eye(state.modes), 1, math.sqrt(self.config.visibility))
+        chances = stray * np.einsum("cab,ba->c", effects, one_photon).real
+        return np.tile(chances, (state.photons, 1))
+
+    def fibre_phases(self, rng: np.random.Generator) -> Array:
+        """The phase factor of each input during one exposure."""
+        if not self.config.separate_fibres:
+            return np.ones(self.state.modes)
+        return np.asarray(np.exp(2j * np.pi * rng.random(self.state.modes)))
+
+    def arrivals(self, effects: Array) -> Array:
+        """For `effects` (batch, K, M, M), loss last: the probabilities of patterns(K, photons)."""
+        config, state = self.config, self.state
+        if config.transmission < 1:
+            effects = config.transmission * effects
+            effects[:, -1] += (1 - config.transmission) * np.eye(state.modes)
+        if config.visibility < 1 and self._spec.fock is not None:
+            found = self._partly_distinguishable(effects)
+        elif config.separate_fibres:
+            # Light from two fibres interferes only as far as their internal states overlap.
+            overlap = np.where(np.eye(state.modes), 1, math.sqrt(config.visibility))
+            found = outcome_probabilities(state, effects * overlap)
+        else:
+            found = outcome_probabilities(state, effects)
+        if config.extra_photon:
+            # The extra photon goes where any one photon would. Its absence counts as its loss.
+            kinds = effects.shape[1]
+            shares = outcome_probabilities(state, effects) @ fock.patterns(kinds, state.photons)
+            extra = config.extra_photon * shares / state.photons
+            extra[:, -1] += 1 - config.extra_photon
+            found = multiply(found[:, :, None] * extra[:, None], kinds, state.photons, 1)
+        return found
+
+    def _partly_distinguishable(self, effects: Array) -> Array:
+        """Each photon is in a shared internal state with chance sqrt(visibility), else its own."""
+        state, kinds, spec = self.state, effects.shape[1], self._spec
+        placed = np.repeat(np.arange(state.modes), spec.fock or []).tolist()
+        alike, total = math.sqrt(self.config.visibility), np.zeros(1)
+
+        def statistics(modes: tuple[int, ...]) -> Array:
+            if not modes:
+                return np.ones((len(effects), 1))
+            pattern = np.bincount(modes, minlength=state.modes).tolist()
+            group = StateSpec(fock=pattern, unitary=spec.unitary)
+            return outcome_probabilities(group.build(state.modes, len(modes)), effects)
+
+        alone = {mode: statistics((mode,)) for mode in placed}
+        for size in range(len(placed) + 1):
+            for group, ways in Counter(itertools.combinations(placed, size)).items():
+                found = statistics(group)
+                for done, mode in enumerate((Counter(placed) - Counter(group)).elements(), size):
+                    found = multiply(found[:, :, None] * alone[mode][:, None], kinds, done, 1)
+                total = total + ways * alike**size * (1 - alike) ** (len(placed) - size) * found
+        white = State(state.modes, state.photons, state.vectors[:0], spec.white)
+        return np.asarray((1 - spec.white) * total + outcome_probabilities(white, effects))

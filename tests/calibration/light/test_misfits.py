@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+
+from calibration.chip.heat_spread import arm_phases, without_input_phases
+from calibration.chip.model import ChipModel
+from calibration.fitting.parameters import WIDTHS, Parameters
+from calibration.light.laser_misfit import LaserMisfit
+from calibration.light.photon_misfit import PhotonMisfit
+from calibration.measuring.plan import DetectorGroup
+from calibration.measuring.probe import Reference
+from calibration.measuring.settings_choice import shortest_order
+from calibration.measuring.tally import Tally, tally_of
+from calibration.mesh.propagation import heater_places
+from drivers import Counts
+from tests.support.lab import hidden_label_law
+
+MODES, HEATERS, SETTINGS = 4, 12, 10
+EACH, MERGED = [[0], [1], [2], [3]], [[0, 1], [2, 3]]
+
+
+def model_of(rng):
+    ones = np.ones(HEATERS)
+    model = ChipModel.from_heaters(
+        MODES, list(range(HEATERS)), ones, 50 * ones, rng.random(HEATERS)
+    )
+    return model.changed(coupler_rad=rng.normal(0, 0.05, HEATERS), cell_loss_db=0.3)
+
+
+def laser_misfit(rng, power_mw):
+    watts = rng.random((SETTINGS, MODES, MODES + 1))
+    return LaserMisfit(power_mw, watts, Reference(position=9, phases_rad=[0, 1, 2, 4]))
+
+
+def photon_misfit(groups, inputs):
+    def made(rng, power_mw):
+        size = len(groups)
+        counts = rng.poisson(1e6, (SETTINGS, size)), rng.poisson(300, (SETTINGS, size, size))
+        rates_mhz = 200 * rng.random((SETTINGS, size))
+        tally = Tally(*counts, np.full(size, 0.25 if size == 2 else 1.0), rates_mhz)
+        return PhotonMisfit(power_mw, tally, MODES, inputs, groups)
+
+    return made
+
+
+@pytest.mark.parametrize(
+    "made", [laser_misfit, photon_misfit(EACH, [0, 1, 3]), photon_misfit(MERGED, [1, 1, 2])]
+)
+def test_the_normal_equations_match_finite_differences(made):
+    rng = np.random.default_rng(0)
+    model, power_mw = model_of(rng), 50 * rng.random((SETTINGS, HEATERS))
+    misfit = made(rng, power_mw)
+    space = Parameters(model, power_mw.mean(axis=0), WIDTHS, misfit)
+    weights, start = 1.0 + misfit.blocks, 1e-3 * rng.random(space.size)
+
+    def residuals(vector):
+        return (misfit.residuals(space.model(vector), space.values(vector)) * weights).ravel()
+
+    steps = 1e-5 * np.eye(space.size)
+    slopes = np.array([residuals(start + step) - residuals(start - step) for step in steps]) / 2e-5
+    curvature, gradient = space.normal_equations(start, misfit, weights)
+    # The slopes of photons leave out how the rate of collisions follows the chip, which is slight.
+    scale = np.sqrt(np.diag(slopes @ slopes.T)) + 1e-4 * np.abs(slopes).max()
+    assert np.abs((curvature - slopes @ slopes.T) / np.outer(scale, scale)).max() < 0.02
+    error = (gradient - slopes @ residuals(start)) / scale
+    assert np.abs(error).max() < 0.01 * np.linalg.norm(residuals(start))
+
+
+@pytest.mark.parametrize("merged", [False, True])
+def test_singles_and_pairs_are_those_of_permanents(merged):
+    """Each output has two click detectors; merged, each bucket's light meets two."""
+    rng, visibility = np.random.default_rng(1), 0.8
+    model, power_mw = model_of(rng), 50 * rng.random((1, HEATERS))
+    fields = 0.7 * model.circuit.propagate(model.phases(power_mw), np.eye(MODES)[:, :2])
+    law = hidden_label_law(np.repeat(fields[0], 2, axis=0) / np.sqrt(2), visibility)
+    patterns = dict.fromkeys(range(256), 0.0)
+    for mask, chance in enumerate(law):
+        both = (mask | mask >> 2) & 0b00110011 if merged else mask
+        patterns[both] += 1e9 * chance
+    outputs, bits = (MERGED, [0x03, 0x30]) if merged else (EACH, [0x03, 0x0C, 0x30, 0xC0])
+    groups = [
+        DetectorGroup(outputs=ports, bucket=0, bits=own, detectors=2)
+        for ports, own in zip(outputs, bits, strict=True)
+    ]
+    tally = tally_of([Counts({}, 1.0, patterns)], groups)
+    misfit = PhotonMisfit(power_mw, tally, MODES, [0, 1], outputs)
+    values = {kind: 0 * widths for kind, widths in misfit.nuisances.items()}
+    assert misfit.visibility(values) == visibility
+    assert misfit.expected(fields, values) == pytest.approx(misfit.counts, rel=1e-9)
+
+
+def test_phases_on_both_arms_are_the_heaters_phases_but_for_the_outputs():
+    rng, heaters = np.random.default_rng(2), heater_places(MODES)
+    upper, lower = rng.uniform(0, 6, (2, HEATERS))
+    true = np.eye(MODES, dtype=complex)
+    for (_, guide), phases in zip(heaters, np.stack([upper, lower], axis=1), strict=True):
+        stage = np.array([[1, 1j], [1j, 1]]) / np.sqrt(2) * np.exp(1j * phases)
+        true[guide : guide + 2] = stage @ true[guide : guide + 2]
+    circuit = model_of(rng).changed(coupler_rad=0 * upper, cell_loss_db=0).circuit
+    phases = np.append(upper, lower) @ arm_phases(MODES)
+    found, regauged = circuit.propagate(
+        np.stack([phases, without_input_phases(phases, MODES)]), np.eye(MODES)
+    )
+    assert np.abs(found @ true.conj().T) == pytest.approx(np.eye(MODES), abs=1e-12)
+    assert np.abs(regauged) == pytest.approx(np.abs(true))
+
+
+def test_the_order_of_settings_shortens_the_ramps():
+    drives = 7 * np.sqrt(np.random.default_rng(3).random((500, 13)))
+    order = shortest_order(drives)
+    assert sorted(order) == list(range(500))
+    was, now = (np.abs(np.diff(each, axis=0)).max(axis=1).sum() for each in (drives, drives[order]))
+    assert now < 0.65 * was

@@ -1,0 +1,184 @@
+"""One suite for each interface. Real drivers go through real pyserial and pyvisa-py."""
+
+import os
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from drivers import ConfigError, Exposure, InstrumentFault, SpoiledExposure
+from labctl.bench.bench import load_bench
+from labctl.program.program import wire_for_testing
+from tests.support.builders import experiment
+from tests.support.emulated import emulated, opened
+from tests.support.fake_time_tagger import FakeLibrary
+
+FAULTS = ["late", "cut", "garbled", "missing", "disconnect"]
+pty = pytest.param("pty", marks=pytest.mark.skipif(os.name != "posix", reason="needs a pty"))
+
+
+@contextmanager
+def heater_source(kind, drive="voltage"):
+    if kind == "sim":
+        yield load_bench("sim:realistic").devices["heaters.1"]
+        return
+    driver = "xpow" if kind == "xpow" else "qontrol"
+    with emulated(heaters=driver, pty=kind == "pty") as bench:
+        bench.tables["heaters"][0]["drive"] = drive
+        bench.tables["chip"]["limits"]["max_slew_ma_per_s"] = 100
+        with opened(bench, "heaters.1") as source:
+            yield source
+
+
+@pytest.mark.parametrize("kind", ["qontrol", pty, "xpow", "sim"])
+@pytest.mark.parametrize("drive", ["voltage", "current"])
+def test_a_heater_source_sets_reads_back_and_zeroes(kind, drive):
+    with heater_source(kind, drive) as source:
+        outputs, driven = np.array([0, 1, 5, 7, 8, 15, 16, 29]), source.config.drive == "current"
+        assert source.identify()
+        assert source.outputs >= 30
+        values = np.linspace(1, 4, len(outputs))
+        source.set_limits(outputs, np.full(8, 9.0), np.full(8, 12.0))
+        source.write(outputs, values)
+        source.close()
+        source.open()
+        source.check()
+        assert np.allclose(source.read(outputs)[driven], values, atol=0.01)
+        assert np.all(source.read(np.array([2, 17]))[1] < 0.01)
+        source.write(outputs, 0 * values)
+        assert np.all(source.read(outputs)[1] < 0.01)
+
+
+@pytest.mark.parametrize("driver", ["qontrol", "xpow"])
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
+def test_a_heater_source_faults_and_then_reads_truly(driver, fault):
+    with emulated(heaters=driver, timeout_s=0.5) as bench, opened(bench, "heaters.1") as source:
+        one = np.array([3])
+        source.set_limits(one, np.array([9.0]), np.array([12.0]))
+        bench.servers["heaters"].faults.inject(fault)
+        with pytest.raises(InstrumentFault):
+            source.read(one)
+        source.open()
+        source.write(one, np.array([2.0]))
+        assert source.read(one)[0] == pytest.approx(2, abs=0.01)
+
+
+def test_the_dac_code_dialect_is_refused_before_any_write(cli):
+    with emulated(heaters="xpow") as bench:
+        source = bench.servers["heaters"].emulator
+        source.dac_codes = True
+        for command in ("calibrate", "safe"):
+            done = cli(command, "--bench", "bench.toml")
+            assert done.status != 0
+            assert "DAC codes" in done.err
+        assert source.writes == 0
+
+
+@pytest.mark.parametrize("driver", ["n774x", "pm100d"])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_meter_never_gives_a_stale_or_broken_reading(driver, fault):
+    with emulated(meter=driver, timeout_s=0.5) as bench, opened(bench, "meters.1") as meter:
+        bench.table.positions.update(laser=7, meter=1)
+        lit = meter.read_w()
+        assert lit.shape == (meter.ports,)
+        assert lit[0] == pytest.approx(bench.table.power_w(0), rel=0.05)
+        bench.servers["meter0"].faults.inject(fault)
+        with pytest.raises(InstrumentFault):
+            meter.read_w()
+        bench.table.positions["laser"] = 0
+        meter.open()
+        assert np.abs(meter.read_w()).max() < 1e-8
+
+
+@pytest.mark.parametrize("reading", [9.9e37, np.inf, np.nan])
+def test_over_range_is_a_fault(reading):
+    with emulated() as bench, opened(bench, "meters.1") as meter:
+        bench.table.power_w = lambda output: reading
+        with pytest.raises(InstrumentFault):
+            meter.read_w()
+
+
+@pytest.mark.parametrize(("role", "first"), [("laser", 0), ("meter", 32)])
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
+def test_a_switch_selects_parks_and_confirms(role, first, fault):
+    name = f"{role}_switch"
+    with emulated(meter="pm100d", timeout_s=0.5) as bench, opened(bench, name) as switch:
+        assert "EMULATED" in switch.identify()
+        bench.servers[name].faults.inject(fault)
+        with pytest.raises(InstrumentFault):
+            switch.select(first + 5)
+        switch.open()
+        switch.select(first + 3)
+        assert bench.table.positions[role] == 3
+        with pytest.raises(ConfigError):
+            switch.select(first + 33)
+        switch.park()
+        assert bench.table.positions[role] == 0
+
+
+def test_a_polatis_leaves_other_links_alone():
+    with emulated(meter="pm100d") as bench, opened(bench, "meter_switch") as switch:
+        links = bench.servers["meter_switch"].emulator.links
+        links[9] = 60
+        switch.select(33)
+        switch.park()
+        assert links == {9: 60}
+
+
+@contextmanager
+def detector_of(kind, monkeypatch):
+    if kind == "sim":
+        bench = load_bench("sim:ideal")
+        wire_for_testing(bench, 2)
+        yield bench.detector, None
+        return
+    with emulated(pty=kind == "pty") as bench:
+        bench.table.positions["laser"] = 8
+        library = FakeLibrary()
+        if kind == "swabian":
+            monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", library)
+            settings = {"window_ps": 100, "sync_channel": 5, "gate_s": 0.05}
+            buckets = [{"channels": [1, 2], "kind": "number"}, {"channels": [3, -3]}]
+            bench.tables["detector"] = {"driver": "swabian", "buckets": buckets, **settings}
+        with opened(bench, "detector") as detector:
+            yield detector, library
+
+
+@pytest.mark.parametrize("kind", ["tdc1", pty, "swabian", "sim"])
+def test_a_detector_counts_by_time_and_by_events(kind, monkeypatch):
+    with detector_of(kind, monkeypatch) as (detector, _):
+        assert detector.identify()
+        assert len(detector.response) == 2
+        timed = detector.count(Exposure(2, 0.1))
+        assert timed.seconds == pytest.approx(0.1)
+        assert all(len(outcome) == 2 and n > 0 for outcome, n in timed.histogram.items())
+        wanted = 2 * timed.accepted(2)
+        counted = detector.count(Exposure(2, 60, wanted))
+        assert wanted <= counted.accepted(2) < 1.5 * wanted
+
+
+@pytest.mark.parametrize("loss", ["link", "buffer", "time base"])
+def test_a_time_tagger_overflow_spoils_the_exposure(loss, monkeypatch):
+    with detector_of("swabian", monkeypatch) as (detector, library):
+        library.loss = loss
+        with pytest.raises(SpoiledExposure):
+            detector.count(Exposure(2, 0.05))
+        library.loss = None
+        assert detector.count(Exposure(2, 0.05)).histogram == {(2, 0): 25, (0, 2): 25}
+    assert library.freed
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
+def test_a_tdc1_never_counts_a_late_or_broken_stream(fault):
+    with emulated(experiment(), timeout_s=0.5) as bench, opened(bench, "detector") as detector:
+        bench.table.positions["laser"] = 8
+        bench.servers["detector"].faults.inject(fault, on=b"counts?")
+        with pytest.raises((InstrumentFault, SpoiledExposure)):
+            detector.count(Exposure(2, 0.05, min_click_rate_hz=1e5))
+        bench.table.source_on = False
+        detector.open()
+        assert detector.count(Exposure(2, 0.05)).clicks < 200
