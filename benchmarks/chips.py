@@ -16,8 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import labctl
-from sim_backend.lab import CHIP
-from sim_backend.presets import lab, realistic
+from sim_backend.presets import CHIP, lab, realistic
 from sim_backend.scoring import true_fidelities
 
 STATES, RUNS, SHOTS = 4, 3, 20_000

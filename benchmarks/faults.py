@@ -33,7 +33,7 @@ from labs import (
 )
 
 from labctl.program.caveats import caveats_of
-from sim_backend.lab import declared_buckets
+from sim_backend.presets import declared_buckets
 
 FAULTS_OF_A_KIND, REPEATS, TRIES = 5, 4, 30
 SIGMAS = 3

@@ -30,7 +30,7 @@ import numpy as np
 import labctl
 from labctl.experiment import build_schedule
 from labctl.physics.detection import Bucket
-from labctl.reconstruct.forecast.state import Forecast
+from labctl.reconstruct.forecast.expected import Forecast
 from sim_backend.presets import lab, outside
 
 SIZES = ("3,2", "5,3")

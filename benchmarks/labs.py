@@ -25,7 +25,7 @@ from labctl.physics import hw
 from labctl.program.calibration_use import calibrate_from
 from labctl.program.program import prepare_program
 from labctl.reconstruct import Data, Options, reconstruct
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.levels import Record
 from sim_backend.detectors.detector import sample
 from sim_backend.presets import lab
 

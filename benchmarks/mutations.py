@@ -403,7 +403,7 @@ DELETIONS = [
     ),
     Deletion(
         "logging that never waits for the database",
-        "labctl/safety/run_log.py",
+        "labctl/safety/logs.py",
         "with suppress(DatabaseBusy), without_waiting():",
         "if True:",
         "test_busy and logged_during_a_wait",

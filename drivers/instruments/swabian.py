@@ -11,8 +11,7 @@ from pydantic import Field, model_validator
 
 from drivers.errors import ConfigError, InstrumentFault, SpoiledExposure
 from drivers.interfaces.device import Array
-from drivers.tags.detector import TagDetector, TagDetectorConfig
-from drivers.tags.rates import InputRate, joined, rates_of
+from drivers.tags.detector import InputRate, TagDetector, TagDetectorConfig, joined, rates_of
 from drivers.tags.rules import ChannelNumber
 
 _POLL_S = 0.02

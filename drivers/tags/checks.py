@@ -7,8 +7,8 @@ import numpy as np
 
 from drivers.interfaces.device import Array
 from drivers.tags.delays import find_delays
+from drivers.tags.detector import InputRate, rates_of
 from drivers.tags.pulses import counter_for
-from drivers.tags.rates import InputRate, rates_of
 from drivers.tags.rules import TagBucket, TagRules
 
 # Peaks are sought with at least this window, which holds the jitter of any usual detector.

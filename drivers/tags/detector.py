@@ -1,11 +1,14 @@
-"""Buckets made of the channels of a time tagger."""
+"""Buckets made of the channels of a time tagger.
+
+What arrives on each input of a time tagger.
+"""
 
 import math
 import sys
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterator
-from typing import ClassVar
+from collections.abc import Iterable, Iterator
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -16,11 +19,39 @@ from drivers.interfaces.detector import BucketResponse, Counts, Detector, Exposu
 from drivers.interfaces.device import Array, Config, Setup
 from drivers.tags.counting import TagCounter
 from drivers.tags.pulses import counter_for
-from drivers.tags.rates import InputRate, joined, rates_of
 from drivers.tags.rules import TagRules
 
+_FEWEST_TICKS = 20
+# The gaps between the tags of a clock differ by less than this share.
+_STEADY = 0.02
 _SLICES = 8
 _SIGNIFICANCE = 7
+
+
+class InputRate(NamedTuple):
+    """`is_clock` tells a laser's sync from a detector, whose clicks come at random."""
+
+    hz: float
+    is_clock: bool
+
+
+def joined(chunks: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The times and channels of all `chunks`."""
+    listed = [(np.empty(0, np.int64), np.empty(0, np.int16)), *chunks]
+    times, channels = zip(*listed, strict=True)
+    return np.concatenate(times), np.concatenate(channels)
+
+
+def rates_of(times_ps: Array, channels: Array, seconds: float) -> dict[int, InputRate]:
+    """The rate of each channel that has a tag. That of a clock is precise."""
+    rates = {}
+    for channel in np.unique(channels).tolist():
+        gaps = np.diff(times_ps[channels == channel])
+        if len(gaps) >= _FEWEST_TICKS and np.ptp(gaps) < _STEADY * np.median(gaps):
+            rates[channel] = InputRate(float(1e12 / gaps.mean()), is_clock=True)
+        else:
+            rates[channel] = InputRate((len(gaps) + 1) / seconds, is_clock=False)
+    return rates
 
 
 class TagDetectorConfig(TagRules):

@@ -18,7 +18,7 @@ from labctl.program.program import Program, Progress
 from labctl.safety.connection import Connection
 from labctl.safety.guardian.pulse import RunPlace
 from labctl.safety.hold import Hold
-from labctl.safety.run_log import RunLog
+from labctl.safety.logs import RunLog
 from labctl.safety.safe_state import for_the_record
 from labctl.store.bench_record import BenchRecord, WiringRecord
 from labctl.store.records import Run, RunSetup, versions

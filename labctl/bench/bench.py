@@ -23,8 +23,7 @@ from drivers import (
     Switch,
 )
 from drivers.registry import find_driver
-from labctl.bench.ports import Ports
-from labctl.bench.source import SourceTable
+from labctl.bench.wiring import Ports, SourceTable
 from labctl.command_start import start_of_command
 from labctl.errors import InputError
 from labctl.files.settings import Document

@@ -19,14 +19,13 @@ from calibration.sensitivity import Sensitivity
 from drivers import Counts, Exposure, Switch, TagDetector, Wiring
 from drivers.detection import Bucket, Leak, channels_of
 from drivers.tags.delays import find_delays
-from drivers.tags.rates import joined
-from labctl.bench.ports import embed
+from drivers.tags.detector import joined
+from labctl.bench.wiring import embed
 from labctl.physics.detection import clicks_by_bucket, clicks_by_channel
 from labctl.physics.fock import Array
 from labctl.reconstruct.background.false_events import find_false_events
 from labctl.reconstruct.background.surplus import transmission
-from labctl.reconstruct.counts.levels import ACCEPTED, Levels
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.levels import ACCEPTED, Levels, Record
 from labctl.reconstruct.counts.systematics import Systematics
 from labctl.reconstruct.fitting.efficiencies import Efficiencies, fit_efficiencies
 from labctl.safety.connection import Connection

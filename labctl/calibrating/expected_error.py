@@ -17,12 +17,11 @@ from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.program.program import settings_of
 from labctl.reconstruct import Data, Options
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import Systematics
 from labctl.reconstruct.errors.budget import variances
 from labctl.reconstruct.estimators.table import ESTIMATORS
-from labctl.reconstruct.forecast.clicks import ExpectedClicks
-from labctl.reconstruct.forecast.source import ExpectedSource
+from labctl.reconstruct.forecast.clicks import ExpectedClicks, ExpectedSource
 from labctl.schedules.standard import standard
 
 _SHOTS = 2000

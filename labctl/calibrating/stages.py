@@ -20,7 +20,7 @@ from calibration.steps.refit import readjust_chip, relearn_chip
 from drivers import Counts, Exposure
 from labctl.calibrating.expected_error import expected_error, judged_size
 from labctl.errors import InputError
-from labctl.store.sweeps import Sweep
+from labctl.store.calibrations import Sweep
 
 # A model to start from, the priors of what may differ from it, and the errors that stay.
 Start = tuple[ChipModel, dict[str, float], Uncertainty]

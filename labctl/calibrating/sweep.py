@@ -21,7 +21,7 @@ from labctl.checks.fingerprint import Expected, take_fingerprint
 from labctl.program.calibration_use import heater_chip
 from labctl.safety.connection import Connection
 from labctl.safety.hold import Hold
-from labctl.store.sweeps import Sweep, SweepStore
+from labctl.store.calibrations import Sweep, SweepStore
 
 _STAGES = {
     "electrical": "I-V curves",

@@ -7,7 +7,7 @@ from functools import partial
 from calibration.chip.heater_chip import HeaterChip
 from drivers import BenchError, ConfigError, Exposure, PowerMeter, TagDetector, Wiring
 from drivers.tags.checks import Remark, channel_remarks, timing_remarks
-from drivers.tags.rates import joined
+from drivers.tags.detector import joined
 from labctl.bench.bench import Bench
 from labctl.checks.fingerprint import (
     Expected,

@@ -19,7 +19,7 @@ from labctl.display.text.words import duration
 from labctl.errors import InputError
 from labctl.formats.matrices.reader import read_matrix
 from labctl.formats.text import make_folder, write_text
-from labctl.program.undoing_cost import Undoing
+from labctl.program.forecast import Undoing
 from labctl.reconstruct.errors.budget import CAUSES
 
 # The expected error is shown beside the precision if it is under this share of it.

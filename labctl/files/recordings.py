@@ -12,8 +12,8 @@ from drivers.instruments import ptu
 from drivers.interfaces.detector import counts_of
 from drivers.interfaces.device import Array
 from drivers.tags.checks import Remark, channel_remarks, timing_remarks
+from drivers.tags.detector import InputRate, joined, rates_of
 from drivers.tags.pulses import counter_for
-from drivers.tags.rates import InputRate, joined, rates_of
 from drivers.tags.rules import TagRules
 from labctl.errors import InputError
 from labctl.files.counts import configurations_of

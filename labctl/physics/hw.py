@@ -1,10 +1,14 @@
-"""Heisenberg-Weyl operators and the reduced density matrix."""
+"""Heisenberg-Weyl operators and the reduced density matrix.
+
+The orbits of Fock patterns under the mode shift X, and rho_HW for any M and N.
+"""
 
 import math
 from functools import lru_cache
 
 import numpy as np
 
+from labctl.physics import fock
 from labctl.physics.density import hermitian_part
 from labctl.physics.fock import Array, frozen
 
@@ -75,3 +79,32 @@ def eigenbasis(modes: int, k: int, l: int) -> Array:
     values, vectors = np.linalg.eig(operators(modes)[k, l])
     order = np.argsort((np.angle(values) + 1e-6) % (2 * np.pi))
     return np.asarray(np.linalg.qr(vectors[:, order])[0])
+
+
+@lru_cache(maxsize=8)
+def orbits(modes: int, photons: int) -> Array:
+    """The pattern numbers (orbits, M) of X^a n, for one pattern n of each orbit.
+
+    n has the least sum of m n_m mod M, and of equals it is the first in the Fock basis. That sum
+    is 0 if gcd(N, M) = 1. Otherwise an orbit may have no such pattern or several, and may be
+    shorter than M, so that its row repeats.
+    """
+    placed = fock.photon_modes(modes, photons)
+    shifted = fock.index_of((placed[:, None] + np.arange(modes)[:, None]) % modes, modes)
+    ranks = placed.sum(axis=1) % modes * len(placed) + np.arange(len(placed))
+    return fock.frozen(shifted[ranks == ranks[shifted].min(axis=1)])
+
+
+def orbit_sizes(modes: int, photons: int) -> Array:
+    """The number of different patterns in each orbit."""
+    return np.array([len(set(row)) for row in orbits(modes, photons).tolist()])
+
+
+def orbit_blocks(rho: Array, modes: int, photons: int) -> Array:
+    """Each orbit's part (..., orbits, M, M) of rho_HW, from `rho` (..., d, d) in the Fock basis.
+
+    Its trace is the orbit's weight.
+    """
+    members = orbits(modes, photons)
+    once = orbit_sizes(modes, photons)[:, None, None] / modes
+    return np.asarray(once * rho[..., members[:, :, None], members[:, None]])

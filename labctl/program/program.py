@@ -1,4 +1,9 @@
-"""An experiment compiled for a bench. All of it is checked here, before anything moves."""
+"""An experiment compiled for a bench. All of it is checked here, before anything moves.
+
+Making the state in the same mesh that measures it.
+
+The chip does T (U + 1), and only the inputs that hold photons need to be compiled.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -11,19 +16,18 @@ from calibration.chip.heater_chip import HeaterChip
 from calibration.record import Calibration
 from drivers import ConfigError, Setting, Setup, Wiring
 from labctl.bench.bench import Bench
-from labctl.bench.ports import embed, require_fit
+from labctl.bench.wiring import embed, require_fit
 from labctl.errors import InputError
 from labctl.experiment import MAX_PASSES, Experiment, Preparation, build_schedule, fed_pattern
 from labctl.known_errors import systematics_of
 from labctl.physics import visible
 from labctl.physics.detection import Bucket, groups_of
-from labctl.physics.fock import MAX_MODES, Array, check_size
+from labctl.physics.fock import MAX_MODES, Array, check_size, dagger
 from labctl.program.calibration_use import buckets_of, require_seen
-from labctl.program.preparation import from_prepared_state, with_preparation
 from labctl.program.whole_chip import whole_chip_settings, whole_chip_wiring, with_output_losses
 from labctl.reconstruct.analysis.patterns import require_no_estimator
 from labctl.reconstruct.analysis.state import require_determined
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import Systematics
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.estimators.table import choose_estimator
@@ -40,6 +44,40 @@ _HEATER_WORK = 250_000
 _USUAL_VARIANCE = 3.0
 # What a simulated source emits when the experiment does not say.
 ANY_STATE = {"random": 0, "white": 1}
+
+
+def with_preparation(unitaries: Array, preparation: Array) -> Array:
+    """The schedule's `unitaries`, each after the `preparation` on the state's modes."""
+    modes, prepared = len(preparation), unitaries.astype(complex)
+    prepared[..., :modes] = unitaries[..., :modes] @ preparation
+    return prepared
+
+
+def from_prepared_state(
+    settings: list[Setting], wanted: Array, wiring: Wiring, lit: list[int], preparation: Array
+) -> list[Setting]:
+    """`settings`, with transfer matrices that start at the prepared state.
+
+    The chip has predicted the columns of the `lit` modes. Their losses filter no Fock state, and
+    are divided out. No photon meets the other columns, so any values describe the run equally
+    well. They are taken from `wanted` (configurations, outputs, M), turned within each bucket as
+    the compiler turned the lit ones, so that each configuration stays the measurement it was.
+    """
+    predicted = np.array([setting.transfer for setting in settings])
+    outputs = [port for bucket in wiring.buckets for port in bucket]
+    predicted /= np.sqrt(np.mean(np.sum(np.abs(predicted[:, outputs]) ** 2, axis=1), axis=0))
+    whole = wanted.astype(complex)
+    for ports in map(list, wiring.buckets):
+        whole[:, ports] = _turned(wanted[:, ports], predicted[:, ports], lit)
+    whole[..., lit] = predicted
+    transfers = whole @ dagger(preparation)
+    return [replace(s, transfer=transfer) for s, transfer in zip(settings, transfers, strict=True)]
+
+
+def _turned(wanted: Array, predicted: Array, lit: list[int]) -> Array:
+    """`wanted` after the rotation of its rows that brings its lit columns nearest `predicted`."""
+    left, _, right = np.linalg.svd(predicted @ dagger(wanted[..., lit]))
+    return np.asarray(left @ right @ wanted)
 
 
 def _unseen(_done: int, _total: int) -> None:

@@ -11,8 +11,7 @@ from labctl.physics.detection import Bucket, Ports, each_bucket, effects_of, joi
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget
 from labctl.reconstruct.background.false_events import FalseEvents, find_false_events
-from labctl.reconstruct.counts.levels import Levels
-from labctl.reconstruct.counts.records import Record, by_setting
+from labctl.reconstruct.counts.levels import Levels, Record, by_setting
 from labctl.reconstruct.counts.systematics import Systematics
 from labctl.schedules import Schedule
 from labctl.schedules.reduced import Reduced, reduce

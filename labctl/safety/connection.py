@@ -1,10 +1,15 @@
-"""Holding a bench: lock, open, guard, apply, count, make safe."""
+"""Holding a bench: lock, open, guard, apply, count, make safe.
+
+What has become of the script around a connection, as its supervising thread can tell.
+"""
 
 import atexit
 import math
 import os
+import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -19,10 +24,9 @@ from labctl.safety import windows
 from labctl.safety.guardian.launch import Guardian
 from labctl.safety.guardian.pulse import IDLE, RunPlace
 from labctl.safety.hold import Hold
-from labctl.safety.log_relay import LogRelay
+from labctl.safety.logs import LogRelay
 from labctl.safety.retries import Retries
 from labctl.safety.safe_state import NotSafe, Shutdown, measures_zero
-from labctl.safety.script_state import ctrl_c_ended_the_main_thread, is_at_a_breakpoint
 from labctl.safety.signals import StopSignals
 from labctl.status.instrument_files import Zero
 from labctl.store.runs import storable
@@ -35,6 +39,23 @@ _OWN_THREAD_FIRST_S = 0.5
 _CONSOLE_CLOSES_IN_S = 4.5
 _TIME_TO_STORE_S = 1.0
 _HUNG_AT_EXIT_S = 30.0
+
+
+def ctrl_c_ended_the_main_thread() -> bool:
+    """Python then waits for the other threads, and one of them may hold the bench."""
+    interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    return interrupted and not threading.main_thread().is_alive()
+
+
+def is_at_a_breakpoint() -> bool:
+    """Whether pdb, or a debugger built on it, is at its prompt. It stops no other thread."""
+    if "pdb" not in sys.modules:
+        return False
+    return any(
+        (frame.f_globals.get("__name__"), frame.f_code.co_name) == ("pdb", "interaction")
+        for top in sys._current_frames().values()
+        for frame, _ in traceback.walk_stack(top)
+    )
 
 
 class Connection:

@@ -11,7 +11,7 @@ from labctl.bench.salvage import Salvaged, salvage
 from labctl.errors import InputError
 from labctl.safety.claims import Patience
 from labctl.safety.lock import GUARDIAN_PATIENCE_S, BenchInUse, BenchLock
-from labctl.safety.log_relay import LogRelay
+from labctl.safety.logs import LogRelay
 from labctl.safety.safe_state import MAY_BE_ON, NotSafe, Shutdown
 from labctl.safety.signals import StopSignals
 from labctl.status.holders import Holder, holders, live_holders

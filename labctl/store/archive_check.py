@@ -10,16 +10,15 @@ from typing import Any
 from pydantic import TypeAdapter
 from sqlalchemy import JSON, Column, Float, LargeBinary, Text, func, select, type_coerce
 
-from calibration.ranges import require_in_range
+from calibration.record import require_in_range
 from labctl.errors import InputError
-from labctl.store.calibrations import CalibrationStore, CalibrationSummary
+from labctl.store.calibrations import CalibrationStore, CalibrationSummary, SweepStore
 from labctl.store.catalogue import KINDS, STATUSES, summaries
 from labctl.store.records import Run
 from labctl.store.runs import RunStore
 from labctl.store.sqlite import schema
 from labctl.store.sqlite.damage import ROWID
 from labctl.store.sqlite.database import Database
-from labctl.store.sweeps import SweepStore
 
 # labctl's own records are nested about ten deep.
 MAX_JSON_NESTING = 50

@@ -21,12 +21,11 @@ from labctl.experiment import Experiment, fed_pattern
 from labctl.known_errors import lacks_half_its_darks, stated_kind, systematics_of, with_drift
 from labctl.physics.detection import Bucket, Patterns
 from labctl.physics.fock import Array
-from labctl.physics.parties import Parties
-from labctl.physics.pure_target import PureTarget
+from labctl.physics.pure_target import Parties, PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct import Data, Options, Result, reconstruct
 from labctl.reconstruct.analysis.patterns import compare_patterns, require_no_estimator
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import KindChoice
 from labctl.reconstruct.errors.budget import CAUSES
 from labctl.reconstruct.errors.input_phases import marked, may_spoil_fit

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 from drivers import ConfigError, Setup
-from labctl.bench.ports import Ports
+from labctl.bench.wiring import Ports
 from labctl.display.text.words import toml_lines
 from labctl.experiment import Experiment, StateSpec
 from labctl.formats.text import write_text
@@ -13,16 +13,14 @@ from sim_backend.chip.laser import probe_table
 from sim_backend.chip.specimen import PLAIN, Specimen, SpecimenConfig
 from sim_backend.detectors.click_detectors import LabConfig
 from sim_backend.emulators import tdc1
-from sim_backend.emulators.faults import Faults
 from sim_backend.emulators.meters import N774xEmulator, Pm100dEmulator
 from sim_backend.emulators.qontrol import QontrolEmulator
-from sim_backend.emulators.server import Emulator, Server
+from sim_backend.emulators.server import Emulator, Faults, Server
 from sim_backend.emulators.switches import DiconEmulator, PolatisEmulator
 from sim_backend.emulators.table import OpticalTable
 from sim_backend.emulators.tagger import TaggerEmulator
 from sim_backend.emulators.xpow import XpowEmulator
-from sim_backend.lab import CHIP, SETTLE_S, SOURCE, detector_table
-from sim_backend.presets import heater_chip_table
+from sim_backend.presets import CHIP, SETTLE_S, SOURCE, detector_table, heater_chip_table
 from sim_backend.source.clicks import MAX_CHANNELS
 
 Chip = Literal["plain", "realistic", "lab", "lab-buckets"]

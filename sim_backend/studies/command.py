@@ -16,9 +16,8 @@ from labctl.errors import InputError
 from labctl.files.settings import Document
 from labctl.formats.text import make_folder, write_text
 from sim_backend.studies import figures
-from sim_backend.studies.paper import is_claim, noise_points, shot_points
 from sim_backend.studies.runner import Outcome, run_study
-from sim_backend.studies.trials import Point
+from sim_backend.studies.trials import Point, is_claim, noise_points, shot_points
 
 
 @Parameter(name="*", group="The sweep")

@@ -1,6 +1,10 @@
-"""One point of a study: random states, measured on the simulated mesh and reconstructed."""
+"""One point of a study: random states, measured on the simulated mesh and reconstructed.
+
+The published results, with labctl's best general method beside them.
+"""
 
 import hashlib
+import itertools
 from functools import lru_cache
 from typing import Annotated, Literal
 
@@ -23,6 +27,17 @@ from labctl.reconstruct.estimators.table import choose_estimator
 from labctl.schedules import Schedule
 from sim_backend.chip.mesh import noisy_cells
 from sim_backend.source.statistics import bucket_effects, outcome_probabilities
+
+# (M, N): the number of random states that the paper used.
+SYSTEMS = {(3, 2): 100, (5, 2): 50, (5, 3): 20, (7, 2): 20}
+PUBLISHED, BEST, DIRECT = (
+    ("standard", "parity-mle"),
+    ("optimal", "counts-mle"),
+    ("direct", "counts-mle"),
+)
+SHOTS = (32, 64, 128, 256, 512, 1024, 1888, 4096, 8192)
+NOISE_RAD = (0.0, 0.025, 0.05, 0.075, 0.1, 0.125, 0.15)
+NOISE_SHOTS = 2048
 
 
 class Point(Config):
@@ -99,3 +114,39 @@ def fidelities(point: Point, first: int, last: int) -> list[float]:
             assert truth is not None
             found.append(float(density.fidelity(density.hermitian_part(rho), truth)))
     return found
+
+
+def _point(system: tuple[int, int], method: tuple[str, str], seed: int, **more: object) -> Point:
+    names = ("modes", "photons", "schedule", "estimator")
+    fixed = dict(zip(names, (*system, *method), strict=True))
+    return Point.model_validate({**fixed, "states": SYSTEMS[system], "seed": seed, **more})
+
+
+def shot_points(seed: int) -> list[Point]:
+    """Fidelity against shots."""
+    cases = itertools.product(SYSTEMS, (PUBLISHED, BEST, DIRECT), SHOTS)
+    return [_point(system, method, seed, shots=shots) for system, method, shots in cases]
+
+
+def noise_points(seed: int) -> list[Point]:
+    """The map over the two noises, drawn for each configuration; and 0.1 rad drawn once."""
+    grid = itertools.product((PUBLISHED, BEST), NOISE_RAD, NOISE_RAD, ["per-configuration"])
+    once = [(method, 0.1, 0.1, "once") for method in (PUBLISHED, BEST)]
+    return [
+        _point(
+            (3, 2),
+            method,
+            seed,
+            shots=NOISE_SHOTS,
+            theta_noise_rad=t,
+            phi_noise_rad=p,
+            noise_drawn=d,
+        )
+        for method, t, p, d in [*grid, *once]
+    ]
+
+
+def is_claim(point: Point) -> bool:
+    """Whether the paper gives a figure for that point."""
+    noise = {point.theta_noise_rad, point.phi_noise_rad}
+    return point.shots == 1888 or (0.1 in noise and noise <= {0.0, 0.1})

@@ -6,8 +6,7 @@ import numpy as np
 
 from labctl.bench.bench import load_bench
 from labctl.safety.connection import Connection
-from sim_backend.emulators.faults import Faults
-from sim_backend.emulators.server import Emulator, Server
+from sim_backend.emulators.server import Emulator, Faults, Server
 from tests.support.builders import ROOT, register, write
 
 

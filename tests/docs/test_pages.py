@@ -13,7 +13,7 @@ from contextlib import ExitStack
 import pytest
 
 import labctl
-from sim_backend.studies import paper
+from sim_backend.studies import trials
 from tests.support.builders import ROOT, running, write
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,8 +32,8 @@ QUICK = ("python", "data", "files")
 def test_the_commands_of_a_page_work(name, cli, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
     for constant, small in (("SHOTS", (64, 1888)), ("NOISE_RAD", (0.0, 0.1))):
-        monkeypatch.setattr(paper, constant, small)
-    monkeypatch.setattr(paper, "SYSTEMS", dict.fromkeys(paper.SYSTEMS, 2))
+        monkeypatch.setattr(trials, constant, small)
+    monkeypatch.setattr(trials, "SYSTEMS", dict.fromkeys(trials.SYSTEMS, 2))
     done, names = 0, {}
     with ExitStack() as stack:
         for language, block in re.findall(r"```(\w*)\n(.*?)```", TEXT[name], re.DOTALL):

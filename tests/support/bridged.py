@@ -9,8 +9,7 @@ from labctl.bench.bench import build_bench
 from labctl.display.text.words import toml_lines
 from labctl.files.settings import Document
 from labctl.safety.connection import Connection
-from sim_backend.emulators.faults import Faults
-from sim_backend.emulators.server import Server
+from sim_backend.emulators.server import Faults, Server
 from tests.support.builders import ROOT, write
 
 LIMITS = {

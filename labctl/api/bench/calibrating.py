@@ -14,8 +14,7 @@ from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
 from labctl.program.calibration_use import heater_chip, use_model, warn_of_limits
 from labctl.safety.hold import Hold
-from labctl.store.calibrations import CalibrationStore, CalibrationSummary
-from labctl.store.sweeps import Sweep, SweepStore
+from labctl.store.calibrations import CalibrationStore, CalibrationSummary, Sweep, SweepStore
 
 
 @takes_numpy

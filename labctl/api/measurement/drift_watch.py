@@ -15,11 +15,10 @@ from labctl.display.text.progress import stage_counter
 from labctl.errors import InputError
 from labctl.program.calibration_use import calibrate_from, use_calibration
 from labctl.safety.hold import Hold
-from labctl.store.calibrations import CalibrationStore
+from labctl.store.calibrations import CalibrationStore, SweepStore
 from labctl.store.queue import Job
 from labctl.store.runs import RunStore
 from labctl.store.sqlite.database import Database
-from labctl.store.sweeps import SweepStore
 
 log = logging.getLogger(__name__)
 

@@ -20,6 +20,7 @@ from labctl.plain_numbers import takes_numpy
 from labctl.program.calibration_use import calibrate_from
 from labctl.program.caveats import caveats_of, warn_before_running
 from labctl.program.forecast import (
+    Undoing,
     assumptions,
     events_for_goal,
     expected_source,
@@ -27,6 +28,7 @@ from labctl.program.forecast import (
     forecast_of_other,
     named_state,
     schedule_named,
+    undoing_of,
     why_not_forecast,
 )
 from labctl.program.program import (
@@ -37,11 +39,10 @@ from labctl.program.program import (
     moving_share,
     prepare_program,
 )
-from labctl.program.undoing_cost import Undoing, undoing_of
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.forecast.certificate import CertifyForecast
-from labctl.reconstruct.forecast.source import ExpectedSource
-from labctl.reconstruct.forecast.state import Forecast, OutOfReach
+from labctl.reconstruct.forecast.clicks import ExpectedSource
+from labctl.reconstruct.forecast.expected import Forecast, OutOfReach
 from labctl.schedules import Schedule
 
 # A run to a precision takes about this many, unless it is long.

@@ -19,7 +19,7 @@ from labctl.display.text.progress import progress_bar, working
 from labctl.display.text.result import one_line
 from labctl.errors import InputError, Stopped, StoreError
 from labctl.safety.hold import Hold
-from labctl.safety.log_relay import LogRelay
+from labctl.safety.logs import LogRelay
 from labctl.safety.safe_state import for_the_record
 from labctl.store.queue import Job, QueueEntry, QueueStore
 from labctl.store.runs import RunStore

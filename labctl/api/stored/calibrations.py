@@ -9,8 +9,7 @@ import numpy as np
 from pydantic_core import from_json
 
 from calibration.chip.heater_chip import HeaterChip
-from calibration.ranges import require_in_range
-from calibration.record import FORMAT, Calibration
+from calibration.record import FORMAT, Calibration, require_in_range
 from labctl.api.shared import PathLike, open_calibrations
 from labctl.bench.bench import load_bench
 from labctl.display.text.words import age

@@ -11,15 +11,14 @@ from labctl.api.shared import PathLike, open_store
 from labctl.api.stored.browsing import run_json
 from labctl.errors import InputError
 from labctl.files.arrays import Variables, write_netcdf, write_npz
-from labctl.files.counts import Rows, count_rows
-from labctl.files.patterns import pattern_rows
+from labctl.files.counts import Rows, count_rows, pattern_rows
 from labctl.formats.text import write_text
 from labctl.physics.detection import Patterns
 from labctl.physics.fock import Array
 from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
 from labctl.reconstruct.analysis.input_losses import losses_left
-from labctl.reconstruct.counts.records import by_setting
+from labctl.reconstruct.counts.levels import by_setting
 from labctl.reconstruct.result import to_pairs
 from labctl.store.archive import SUFFIX, read_archive, write_archive
 from labctl.store.catalogue import RunSummary

@@ -9,8 +9,13 @@ from drivers.detection import Bucket, Patterns, bucket_sums
 from labctl.api.shared import PathLike, described_buckets, open_store
 from labctl.errors import InputError
 from labctl.experiment import Experiment
-from labctl.files.counts import check_counts, configurations_of, open_counts, read_counts
-from labctl.files.patterns import read_patterns
+from labctl.files.counts import (
+    check_counts,
+    configurations_of,
+    open_counts,
+    read_counts,
+    read_patterns,
+)
 from labctl.files.recordings import load_rules, read_recordings
 from labctl.files.schedules import schedule_name, schedule_of
 from labctl.files.settings import Document, load_experiment

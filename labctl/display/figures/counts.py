@@ -1,17 +1,23 @@
-"""The raw side of a run: outcomes against the fit, and rates."""
+"""The raw side of a run: outcomes against the fit, and rates.
+
+The click patterns of the user's unitaries.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from labctl.display.figures.canvas import BLUE, COLOURS, GREEN, ORANGE
+from labctl.display.figures.canvas import BLUE, COLOURS, GREEN, ORANGE, WIDTH
+from labctl.display.text.patterns import likeliest, pattern_meaning
 from labctl.physics.fock import Array
+from labctl.reconstruct.result import ClickPatterns
 from labctl.schedules.undoing import norm_weights
-from labctl.store.rate_trace import RateTrace
+from labctl.store.follower import RateTrace
 from labctl.store.records import Run
 
 _MANY_POINTS = 2000
 _MARKERS = "osD^v"
+_PREDICTED = "#f3d9a4"
 
 
 def outcomes(figure: Figure, run: Run, expected: Array, source: str) -> None:
@@ -72,3 +78,20 @@ def rates(figure: Figure, run: Run, trace: RateTrace) -> None:
         axes.yaxis.set_major_formatter(EngFormatter(sep=" "))
     figure.legend(loc="outside upper left", ncols=3, markerscale=2)
     figure.set_figheight(2.5)
+
+
+def patterns(figure: Figure, found: ClickPatterns, most: int = 4) -> None:
+    """Counted beside predicted events, for the first `most` unitaries."""
+    shown = found.unitaries[:most]
+    figure.set_size_inches(WIDTH, 1.2 + 1.5 * len(shown))
+    for axes, each in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):
+        chosen = likeliest(each)
+        counted, places = np.array(each.counted)[chosen], np.arange(len(chosen))
+        axes.bar(places, np.array(each.predicted)[chosen], color=_PREDICTED, label="predicted")
+        axes.errorbar(places, counted, np.sqrt(counted), fmt="o", ms=3, c=BLUE, label="counted")
+        names = ["".join(map(str, found.patterns[i])) for i in chosen]
+        axes.set_xticks(places, names, rotation=45 * (len(names) > 8), size=7, family="monospace")
+        title = f"Unitary {each.unitary}: distance {each.distance:.3f} from the prediction"
+        axes.set(title=title, ylabel="events")
+    axes.set_xlabel(pattern_meaning(found))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=2)

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from labctl.display.figures import chip, counts, mesh, state
+from labctl.display.figures import chip, counts, state
 from labctl.display.figures.canvas import Drawing
 from labctl.display.figures.certificate import certificate
-from labctl.display.figures.patterns import patterns
+from labctl.display.figures.counts import patterns
 from labctl.display.text.budget import BudgetTable, budget_tables
 from labctl.display.text.calibration import describe, describe_channel
 from labctl.display.text.certificate import ORBIT_HEADER, orbit_rows
@@ -27,10 +27,10 @@ from labctl.display.text.words import (
 )
 from labctl.errors import InputError
 from labctl.reconstruct import Options, Result
-from labctl.reconstruct.forecast.target_chances import target_chances
+from labctl.reconstruct.forecast.expected import target_chances
 from labctl.schedules.undoing import norm_weights
 from labctl.store.calibrations import CalibrationStore
-from labctl.store.rate_trace import RateTrace
+from labctl.store.follower import RateTrace
 from labctl.store.records import Run
 
 _MOST_TABLES = 50
@@ -257,7 +257,7 @@ class RunView:
             if schedule.has_norm and last.configuration == norm_weights(schedule)[0]:
                 name += " (the norm)"
             found["mesh"] = Panel(
-                "The latest setting", partial(mesh.setting, measurement=last, name=name)
+                "The latest setting", partial(chip.setting, measurement=last, name=name)
             )
         return found
 

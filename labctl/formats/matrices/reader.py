@@ -5,8 +5,7 @@ from pathlib import Path
 from labctl.errors import InputError, some
 from labctl.formats.arrays import read_arrays
 from labctl.formats.matrices.cells import variables_in
-from labctl.formats.matrices.grid import grid_of
-from labctl.formats.matrices.layout import ACCEPTED, Array, Grid, matrix_of, parts_named
+from labctl.formats.matrices.grid import ACCEPTED, Array, Grid, grid_of, matrix_of, parts_named
 from labctl.formats.text import read_bytes, text_of
 from labctl.formats.workbook import read_sheets
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from labctl.errors import InputError
-from labctl.physics import density, fock, hw, orbits
+from labctl.physics import density, fock, hw
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct.errors.intervals import fidelity_interval, purity_interval, with_open_part
@@ -91,14 +91,14 @@ def derive(schedule: Schedule, estimate: Estimate, target: State | None) -> Fiel
 def _orbit_fields(schedule: Schedule, rho: Array, replicas: Array | None) -> Fields:
     """The weight of each orbit; and where the <L(k, l)> give no rho_HW, the orbits' own sum."""
     modes, photons = schedule.modes, schedule.photons
-    blocks = orbits.orbit_blocks(rho, modes, photons)
-    scattered = None if replicas is None else orbits.orbit_blocks(replicas, modes, photons)
+    blocks = hw.orbit_blocks(rho, modes, photons)
+    scattered = None if replicas is None else hw.orbit_blocks(replicas, modes, photons)
     weights = np.trace(blocks, axis1=-2, axis2=-1).real
     errors = [None] * len(weights)
     if scattered is not None:
         errors = scatter(weights, np.trace(scattered, axis1=-2, axis2=-1).real).real.tolist()
-    firsts = fock.patterns(modes, photons)[orbits.orbits(modes, photons)[:, 0]].tolist()
-    listed = zip(firsts, orbits.orbit_sizes(modes, photons), weights, errors, strict=True)
+    firsts = fock.patterns(modes, photons)[hw.orbits(modes, photons)[:, 0]].tolist()
+    listed = zip(firsts, hw.orbit_sizes(modes, photons), weights, errors, strict=True)
     fields: Fields = {
         "orbits": [Orbit(pattern=p, size=n, weight=w, weight_std=e) for p, n, w, e in listed]
     }

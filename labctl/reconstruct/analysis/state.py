@@ -6,8 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from labctl.physics.detection import Bucket
-from labctl.physics.parties import Parties
-from labctl.physics.pure_target import PureTarget
+from labctl.physics.pure_target import Parties, PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct.analysis.input_losses import errors_of_ignoring, loss_warnings
 from labctl.reconstruct.analysis.quantities import derive, entry_errors

@@ -7,23 +7,23 @@ import numpy as np
 from labctl.physics.fock import Array
 from labctl.reconstruct.analysis.remarks import estimator_suspects
 from labctl.reconstruct.data import Data, Options
-from labctl.reconstruct.diagnosis.channel_checks import (
+from labctl.reconstruct.diagnosis.click_checks import (
     bucket_name,
     bucket_suspects,
     efficiency_suspect,
+    light_suspects,
     lost_channels,
     new_crosstalk,
 )
-from labctl.reconstruct.diagnosis.efficiency_trial import free_efficiencies
 from labctl.reconstruct.diagnosis.goodness_of_fit import (
     HARMLESS_CHANGE,
     bad_fit_warning,
     culprit,
     efficiency_note,
+    free_efficiencies,
     has_drifted,
     judge,
 )
-from labctl.reconstruct.diagnosis.light_checks import light_suspects
 from labctl.reconstruct.errors import budget
 from labctl.reconstruct.estimate import Estimate, Prediction, Suspect
 from labctl.reconstruct.estimators.counts_mle import counts_mle

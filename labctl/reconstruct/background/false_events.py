@@ -9,10 +9,8 @@ import numpy as np
 from labctl.physics.detection import Leak, bucket_sums, channels_of
 from labctl.physics.fock import Array
 from labctl.reconstruct.background import crosstalk
-from labctl.reconstruct.background.fed_photons import FedPhotons
-from labctl.reconstruct.background.surplus import OtherCauses, Surplus, estimate_surplus
-from labctl.reconstruct.counts.levels import ACCEPTED, OVER, SHORT, Levels
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.background.surplus import FedPhotons, OtherCauses, Surplus, estimate_surplus
+from labctl.reconstruct.counts.levels import ACCEPTED, OVER, SHORT, Levels, Record
 from labctl.reconstruct.counts.systematics import SourceKind, Systematics
 
 # A delayed window that explains more than this share has met another pulse of the source.

@@ -4,20 +4,31 @@ The scatter of the counts that were seen is a poor guide with few events: a run 
 both a high fidelity and a small scatter. So each lower value is tried as the truth, with the
 variance of the likeliest probabilities that give it. This is a score test, and for a single
 proportion it gives Wilson's bound.
+
+The fidelity of the whole state with a pure target, and the entanglement that it shows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from labctl.physics.fock import Array
+from labctl.physics.pure_target import FIDELITY, SECTOR_OVERLAP, SECTOR_WEIGHT, PureTarget
+from labctl.reconstruct.errors.budget import CAUSES
+from labctl.reconstruct.estimate import Overlaps
+from labctl.reconstruct.result import Entanglement, EntanglementTest
 
 _NEWTON_STEPS = 30
 # The range of the logarithm of the pull.
 _PULLS = (-12.0, 70.0)
 # Keeps a figure without any scatter from dividing by zero.
 _LEAST_VARIANCE = 1e-24
+# One-sided confidence, and its standard deviations. The sector is a second try with the same
+# counts, so it is held to more: together they call a separable state entangled in at most 5.1 %.
+MODE_LEVEL = (0.95, 1.6448536269514722)
+SECTOR_LEVEL = (0.999, 3.090232306167813)
 
 
 @dataclass(frozen=True)
@@ -95,3 +106,120 @@ def _likeliest(frequencies: Array, costs: Array) -> Array:
         slope = np.sum(chances / divisors, axis=1, keepdims=True)
         level = level + total * np.maximum(total - 1, 0) / np.maximum(slope, 1e-300)
     return np.asarray(chances)
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What the measured `overlaps` say about `target`. Estimates are kept within 0 and 1."""
+
+    target: PureTarget
+    overlaps: Overlaps
+
+    @property
+    def fidelity(self) -> Scored:
+        """The fidelity of the whole state."""
+        found = self._scored(np.eye(len(self.overlaps.values))[FIDELITY])
+        return replace(found, value=float(np.clip(found.value, 0, 1)))
+
+    @property
+    def has_sector(self) -> bool:
+        """Whether the target's main sector is entangled, and the settings determine it."""
+        return len(self.overlaps.values) > 1 and bool(self.overlaps.known.all())
+
+    @property
+    def sector_fidelity(self) -> float:
+        """The fidelity of the parties' state, given that they hold the main sector's photons."""
+        overlap, weight = self.overlaps.values[[SECTOR_OVERLAP, SECTOR_WEIGHT]]
+        return float(np.clip(overlap / weight, 0, 1)) if weight > 1e-9 else 0.0
+
+    def sector_sigmas(self, threshold: float) -> float:
+        """By how many standard deviations the sector's fidelity exceeds `threshold`.
+
+        The test is on the overlap less `threshold` times the weight, which is linear.
+        """
+        factors = np.zeros(3)
+        factors[[SECTOR_OVERLAP, SECTOR_WEIGHT]] = 1, -threshold
+        weight = max(float(self.overlaps.values[SECTOR_WEIGHT]), 0.0)
+        excess = weight * (self.sector_fidelity - threshold)
+        return replace(self._scored(factors), value=excess).sigmas_above(0)
+
+    def fields(self) -> dict[str, Any]:
+        """Those of a `Result`."""
+        fidelity = self.fidelity
+        std, lower = fidelity.std, max(fidelity.lower_bound(MODE_LEVEL[1]), 0)
+        variances = {
+            cause: float(np.sum(moves[:, FIDELITY] ** 2))
+            for cause, moves in self.overlaps.causes.items()
+        }
+        variances["shot_noise"] = max(std**2 - sum(variances.values()), 0)
+        fields: dict[str, Any] = {
+            "state_fidelity": fidelity.value,
+            "state_fidelity_std": std,
+            "state_fidelity_lower": lower,
+            "state_fidelity_budget": {c: variances[c] ** 0.5 for c in CAUSES if c in variances},
+        }
+        if self.target.parties is None:
+            return fields
+        thresholds = self.target.mode_thresholds
+        modes = EntanglementTest(
+            fidelity=fidelity.value,
+            fidelity_std=std,
+            fidelity_lower=lower,
+            confidence=MODE_LEVEL[0],
+            thresholds=thresholds,
+            sigma=fidelity.sigmas_above(thresholds[0]) if thresholds else None,
+            **_shown(lower, thresholds),
+        )
+        sector = self._sector_test() if self.has_sector else None
+        shown = max(test.schmidt_number for test in (modes, sector) if test)
+        found = Entanglement(
+            parties=[list(party) for party in self.target.parties],
+            entangled=shown > 1,
+            modes=modes,
+            sector=sector,
+            sector_photons=self.target.main_sector.photons,
+            target_sector_weight=self.target.main_sector.weight,
+            **self._sector_weight(),
+        )
+        return fields | {"schmidt_number": shown, "entanglement": found}
+
+    def _sector_test(self) -> EntanglementTest:
+        thresholds, lower = self.target.sector_thresholds, self._sector_lower(SECTOR_LEVEL[1])
+        return EntanglementTest(
+            fidelity=self.sector_fidelity,
+            fidelity_std=self.sector_fidelity - self._sector_lower(1),
+            fidelity_lower=lower,
+            confidence=SECTOR_LEVEL[0],
+            thresholds=thresholds,
+            sigma=self.sector_sigmas(thresholds[0]),
+            **_shown(lower, thresholds),
+        )
+
+    def _sector_lower(self, sigmas: float) -> float:
+        from scipy.optimize import brentq
+
+        if self.sector_sigmas(0) <= sigmas:
+            return 0.0
+        return float(
+            brentq(lambda x: self.sector_sigmas(x) - sigmas, 0, self.sector_fidelity, xtol=1e-8)
+        )
+
+    def _sector_weight(self) -> dict[str, Any]:
+        if not self.has_sector:
+            return {}
+        weight = self._scored(np.eye(3)[SECTOR_WEIGHT])
+        return {
+            "sector_weight": float(np.clip(weight.value, 0, 1)),
+            "sector_weight_std": weight.std,
+        }
+
+    def _scored(self, factors: Array) -> Scored:
+        """The sum of the figures with those `factors`."""
+        found = self.overlaps
+        other = sum(float(np.sum((moves @ factors) ** 2)) for moves in found.causes.values())
+        return Scored(float(found.values @ factors), found.weights @ factors, found.counts, other)
+
+
+def _shown(lower: float, thresholds: list[float]) -> dict[str, Any]:
+    passed = sum(lower > threshold for threshold in thresholds)
+    return {"entangled": passed > 0, "schmidt_number": 1 + passed}

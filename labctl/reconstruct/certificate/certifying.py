@@ -8,11 +8,11 @@ import numpy as np
 from labctl.errors import InputError, some
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import FIDELITY
-from labctl.reconstruct.certificate.figures import Certificate
+from labctl.reconstruct.certificate.bounds import Certificate
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors import budget
 from labctl.reconstruct.estimate import Estimate, Overlaps, Shift
-from labctl.reconstruct.estimators.linear_overlaps import LinearOverlaps, can_invert_response
+from labctl.reconstruct.estimators.linear import LinearOverlaps, can_invert_response
 
 # A fidelity that exceeds 1 by this many standard deviations is no state's.
 _IMPOSSIBLE = 3.5

@@ -15,8 +15,7 @@ from labctl.physics.detection import (
     outcomes_up_to,
 )
 from labctl.physics.fock import Array
-from labctl.reconstruct.counts.levels import Levels
-from labctl.reconstruct.counts.records import Record, by_setting
+from labctl.reconstruct.counts.levels import Levels, Record, by_setting
 
 
 @dataclass(frozen=True)

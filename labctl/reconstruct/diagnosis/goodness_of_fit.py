@@ -1,6 +1,10 @@
-"""Whether the model and its error budget explain a run, and if not, what is the likeliest cause."""
+"""Whether the model and its error budget explain a run, and if not, what is the likeliest cause.
 
-from collections.abc import Sequence
+Whether other efficiencies would mend a bad fit, for estimators that take them as given.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +45,9 @@ _UNKNOWN = Suspect(
     "none stands out. The chip may not do what is asked of it: calibrate it, and check `settle_s` "
     "and the wiring",
 )
+_ROUNDS = 4
+_PROBE = 0.01
+_LARGEST_STEP = 0.7
 
 
 def judge(data: Data, prediction: Prediction) -> Fit:
@@ -163,3 +170,37 @@ def efficiency_note(change: float, remedy: str) -> str:
         f"The detectors' efficiencies are off by {change:.1%} against each other, which is no "
         f"fault. The analysis has {remedy}."
     )
+
+
+@dataclass(frozen=True)
+class Freed:
+    """The `data` with the best efficiencies, the logarithms of their `changes`, and their fit."""
+
+    data: Data
+    changes: Array
+    prediction: Prediction
+
+
+def free_efficiencies(data: Data, predict: Callable[[Data], Prediction], now: Prediction) -> Freed:
+    """Gauss-Newton steps on the ratios of the buckets' efficiencies, from the fit `now`."""
+    changes, probes = np.zeros(len(data.buckets)), _PROBE * np.eye(len(data.buckets))[1:]
+    for _ in range(_ROUNDS):
+        spread = np.sqrt(np.maximum(now.expected, 1)).ravel()
+        moved = [predict(_changed(data, changes + probe)).expected for probe in probes]
+        slopes = (np.array(moved) - now.expected).reshape(len(probes), -1) / (_PROBE * spread)
+        misses = (now.seen - now.expected).ravel() / spread
+        step = np.linalg.solve(slopes @ slopes.T + np.eye(len(probes)), slopes @ misses)
+        changes[1:] += np.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
+        now = predict(_changed(data, changes))
+        if np.abs(step).max() < _PROBE:
+            break
+    return Freed(_changed(data, changes), changes, now)
+
+
+def _changed(data: Data, changes: Array) -> Data:
+    """The largest efficiency stays as it is."""
+    stated = np.array([bucket.efficiency for bucket in data.buckets])
+    scaled = stated * np.exp(changes)
+    scaled *= stated.max() / scaled.max()
+    pairs = zip(data.buckets, np.minimum(scaled, 1).tolist(), strict=True)
+    return replace(data, buckets=tuple(bucket.changed(value) for bucket, value in pairs))

@@ -8,7 +8,7 @@ import numpy as np
 from labctl.physics.detection import Group
 from labctl.physics.fock import Array
 from labctl.reconstruct.counts.levels import Levels
-from labctl.reconstruct.diagnosis.channel_checks import (
+from labctl.reconstruct.diagnosis.click_checks import (
     MEASURE_AGAIN,
     bucket_name,
     efficiency_suspect,

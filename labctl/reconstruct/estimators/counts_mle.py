@@ -10,7 +10,7 @@ from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Prediction
 from labctl.reconstruct.fitting.family_model import FamilyModel, Linearised
-from labctl.reconstruct.fitting.projection import Metric
+from labctl.reconstruct.fitting.physical_state import Metric
 
 _MAX_STEPS = 200
 

@@ -9,8 +9,8 @@ from labctl.physics.fock import Array, dagger
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.plane import as_shifts, fock_changes
 from labctl.reconstruct.estimate import Estimate, Prediction, Shift
-from labctl.reconstruct.fitting.descent import minimise_over_states
 from labctl.reconstruct.fitting.fock_model import FockModel
+from labctl.reconstruct.fitting.physical_state import minimise_over_states
 
 _RESTARTS = 8
 _LARGE = 30

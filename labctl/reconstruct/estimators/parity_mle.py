@@ -9,8 +9,7 @@ from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate
 from labctl.reconstruct.estimators.linear import linear
-from labctl.reconstruct.fitting.descent import minimise_over_states
-from labctl.reconstruct.fitting.projection import Metric
+from labctl.reconstruct.fitting.physical_state import Metric, minimise_over_states
 
 # The published weight 1 / (1 - t^2) is infinite for an eigenstate.
 _FLOOR = 1e-4

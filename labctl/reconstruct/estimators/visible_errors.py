@@ -15,7 +15,7 @@ from labctl.reconstruct.diagnosis.visible_suspects import Trials
 from labctl.reconstruct.errors import worst_state
 from labctl.reconstruct.estimate import Overlaps, Prediction, Shift, Suspect
 from labctl.reconstruct.fitting.adjustment import Adjustment, Posterior
-from labctl.reconstruct.fitting.projection import Metric
+from labctl.reconstruct.fitting.physical_state import Metric
 from labctl.reconstruct.fitting.visible_model import VisibleFit, VisibleModel
 from labctl.reconstruct.fitting.visible_slopes import BenchSlopes
 

@@ -15,13 +15,13 @@ from labctl.physics.density import from_real, to_real
 from labctl.physics.detection import Group, groups_of
 from labctl.physics.fock import Array
 from labctl.reconstruct.counts.clicks import Clicks, tally
-from labctl.reconstruct.counts.records import by_setting
+from labctl.reconstruct.counts.levels import by_setting
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.plane import as_shifts, visible_changes
 from labctl.reconstruct.estimate import Estimate, Shift
 from labctl.reconstruct.estimators.visible_errors import Adjusted, adjust, with_false_events
 from labctl.reconstruct.fitting.fock_model import require_schedule_determined
-from labctl.reconstruct.fitting.projection import Metric
+from labctl.reconstruct.fitting.physical_state import Metric
 from labctl.reconstruct.fitting.visible_model import MAX_COORDINATES, VisibleModel, is_affordable
 
 # With more events in a setting, the first fit would read the chip's errors as state. The

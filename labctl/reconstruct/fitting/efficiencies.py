@@ -13,8 +13,7 @@ from labctl.physics.fock import Array
 from labctl.reconstruct.background.crosstalk import changed_leak, find_crosstalk, significant
 from labctl.reconstruct.background.false_events import FalseEvents, find_false_events
 from labctl.reconstruct.counts.clicks import tally
-from labctl.reconstruct.counts.levels import Levels
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.levels import Levels, Record
 from labctl.reconstruct.counts.systematics import ChipErrors, Systematics
 from labctl.reconstruct.fitting.adjustment import Adjustment, Posterior
 from labctl.reconstruct.fitting.likelihood import pearson

@@ -11,7 +11,7 @@ from labctl.physics.linear_algebra import principal_axes
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.fitting.family_model import FamilyModel
 from labctl.reconstruct.fitting.likelihood import FLOOR
-from labctl.reconstruct.fitting.projection import Metric
+from labctl.reconstruct.fitting.physical_state import Metric
 from labctl.schedules import Schedule
 
 MAX_ELEMENTS = 60_000_000

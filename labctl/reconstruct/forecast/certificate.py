@@ -14,14 +14,14 @@ from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct.background.surplus import Surplus
+from labctl.reconstruct.certificate.bounds import Certificate
 from labctl.reconstruct.certificate.certifying import overlaps_with_errors
-from labctl.reconstruct.certificate.figures import Certificate
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Overlaps
-from labctl.reconstruct.estimators.linear_overlaps import LinearOverlaps
+from labctl.reconstruct.estimators.linear import LinearOverlaps
 from labctl.reconstruct.estimators.visible_mle import visible_mle
 from labctl.reconstruct.forecast.clicks import ExpectedClicks
-from labctl.reconstruct.forecast.state import Forecast
+from labctl.reconstruct.forecast.expected import Forecast
 from labctl.schedules import Schedule
 
 SIGMAS = 5

@@ -7,8 +7,7 @@ import numpy as np
 
 from labctl.physics import fock, hw
 from labctl.physics.fock import Array, dagger
-from labctl.physics.parties import Parties
-from labctl.physics.pure_target import PureTarget
+from labctl.physics.pure_target import Parties, PureTarget
 from labctl.physics.state import State
 from labctl.schedules.families import generators
 

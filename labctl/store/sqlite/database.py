@@ -10,7 +10,7 @@ from typing import Self
 from sqlalchemy import Connection, NullPool, create_engine
 
 from labctl.errors import InputError, StoreError
-from labctl.store.sqlite import migration, sqlite_file, write_ahead
+from labctl.store.sqlite import migration, sqlite_file
 from labctl.store.sqlite.busy import retry_while_busy
 from labctl.store.sqlite.location import database_path
 
@@ -135,7 +135,7 @@ class Database:
         if self._has_moved():
             self._moved = self._rescue()
             raise self._moved
-        write_ahead.checkpoint_if_due(self._driver, self.path)
+        sqlite_file.checkpoint_if_due(self._driver, self.path)
 
     def _has_moved(self) -> bool:
         return not self._refusal and sqlite_file.identity(self.path) != self._file
@@ -186,7 +186,7 @@ class Database:
         driver = self._driver
         retry_while_busy(self.path, lambda: driver.execute("PRAGMA synchronous = FULL"))
         driver.execute("PRAGMA foreign_keys = ON")
-        write_ahead.turn_off_automatic_checkpoints(driver)
+        sqlite_file.turn_off_automatic_checkpoints(driver)
         if self._refusal:
             driver.execute("PRAGMA query_only = ON")
 

@@ -1,4 +1,11 @@
-"""A database as a file: opening and copying it, and whether it is whole or has moved."""
+"""A database as a file: opening and copying it, and whether it is whole or has moved.
+
+The write-ahead log beside a database, and moving its rows into the database.
+
+In SQLite before 3.51.3, a checkpoint that starts while another connection commits can lose rows
+(the "WAL-reset bug" of sqlite.org/wal.html). So SQLite's automatic checkpoints are off, and ours
+hold the write lock. The checkpoint of the last connection to close has the file to itself.
+"""
 
 import logging
 import os
@@ -6,7 +13,7 @@ import sqlite3
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
@@ -15,14 +22,46 @@ from sqlalchemy.exc import DBAPIError
 from labctl.errors import InputError, StoreError
 from labctl.formats.text import replacing
 from labctl.store.sqlite import busy
-from labctl.store.sqlite.write_ahead import log_bytes, log_of
 
 log = logging.getLogger(__name__)
+
+# The size at which SQLite would checkpoint by itself: 1000 pages.
+CHECKPOINT_BYTES = 4 * 2**20
+
 
 # Another process may be creating the file.
 _EMPTY_FOR_S = 2.0
 # On a full disk, even a reader fails to make the index of the write-ahead log.
 _CANNOT_WRITE = ("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_IOERR_SHM")
+
+
+def log_of(path: Path) -> Path:
+    """The log of the database at `path`."""
+    return path.with_name(f"{path.name}-wal")
+
+
+def log_bytes(path: Path) -> int:
+    """The size of that log. Another process may delete it at any moment."""
+    try:
+        return log_of(path).stat().st_size
+    except FileNotFoundError:
+        return 0
+
+
+def turn_off_automatic_checkpoints(driver: sqlite3.Connection) -> None:
+    """Leave them to `checkpoint_if_due`. The first commit after one shortens the log again."""
+    driver.execute("PRAGMA wal_autocheckpoint = 0")
+    driver.execute(f"PRAGMA journal_size_limit = {CHECKPOINT_BYTES}")
+
+
+def checkpoint_if_due(driver: sqlite3.Connection, path: Path) -> None:
+    """Checkpoint a long log while no one can commit. `driver` must be outside a transaction."""
+    if log_bytes(path) <= CHECKPOINT_BYTES:
+        return
+    # After a failure the rows are still safe in the log, and the next commit tries again.
+    with suppress(sqlite3.Error), closing(sqlite3.connect(path, timeout=0)) as guard:
+        guard.execute("BEGIN IMMEDIATE")
+        driver.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
 
 def require_usable(path: Path, create: bool) -> None:

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from calibration.steps.fringe import fit_fringe
+from calibration.steps.first_fringe import fit_fringe
 from drivers.tags.delays import find_delays
 from drivers.tags.rules import TagRules
 from labctl.physics.detection import Bucket
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.fitting.efficiencies import fit_efficiencies
 from tests.support.builders import outside
 

@@ -5,7 +5,7 @@ from calibration.chip.error_terms import ErrorSizes, ErrorTerms, field_slopes
 from calibration.chip.model import ChipModel
 from calibration.fitting.fit import Fit
 from calibration.fitting.uncertainty import assess
-from calibration.light.laser_misfit import LaserMisfit
+from calibration.light.laser import LaserMisfit
 from calibration.mesh.propagation import Circuit
 
 MODES, HEATERS = 6, 30

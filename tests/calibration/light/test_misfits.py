@@ -4,7 +4,7 @@ import pytest
 from calibration.chip.heat_spread import arm_phases, without_input_phases
 from calibration.chip.model import ChipModel
 from calibration.fitting.parameters import WIDTHS, Parameters
-from calibration.light.laser_misfit import LaserMisfit
+from calibration.light.laser import LaserMisfit
 from calibration.light.photon_misfit import PhotonMisfit
 from calibration.measuring.plan import DetectorGroup
 from calibration.measuring.probe import Reference

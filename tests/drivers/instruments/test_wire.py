@@ -8,9 +8,8 @@ import pytest
 
 from drivers import InstrumentFault, SerialConfig, SerialLink, VisaConfig, VisaLink
 from drivers.instruments.qontrol import Qontrol, QontrolConfig, single_frame, vector_frame
-from sim_backend.emulators.faults import Faults
 from sim_backend.emulators.qontrol import QontrolEmulator
-from sim_backend.emulators.server import Emulator, Server
+from sim_backend.emulators.server import Emulator, Faults, Server
 from tests.support.builders import outside
 
 

@@ -11,7 +11,7 @@ import labctl
 from drivers import BenchError, SerialLink
 from labctl.store.runs import RunStore
 from labctl.store.sqlite import busy
-from sim_backend.emulators.faults import KINDS
+from sim_backend.emulators.server import KINDS
 from tests.support.builders import experiment, experiment_file, posix_only, spawn, wait_for
 from tests.support.emulated import (
     after_storing,

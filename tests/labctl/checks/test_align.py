@@ -7,7 +7,7 @@ from rich.console import Console
 
 import labctl
 from drivers import SpoiledExposure
-from labctl.checks.visibility import Pair, Visibility
+from labctl.checks.alignment import Pair, Visibility
 from labctl.display.text.alignment import screen, visibility_text
 from labctl.status.holders import live_holders
 from sim_backend.detectors.buckets import SimulatedBuckets

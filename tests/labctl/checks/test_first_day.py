@@ -17,8 +17,7 @@ import labctl
 from drivers.instruments import qontrol, xpow
 from labctl.bench.bench import build_bench
 from labctl.files.settings import Document
-from sim_backend.lab import detector_table
-from sim_backend.presets import lab
+from sim_backend.presets import detector_table, lab
 from tests.drivers.tags.test_fast_sync import CABLES_PS, laser_of
 from tests.support.builders import ROOT, experiment, write
 from tests.support.emulated import assert_within_limits_and_safe, emulated, rewrite, source_of

@@ -22,7 +22,7 @@ from labctl.experiment import build_schedule
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Options, reconstruct
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
-from labctl.reconstruct.forecast.target_chances import target_chances
+from labctl.reconstruct.forecast.expected import target_chances
 from labctl.reconstruct.result import Source
 from sim_backend.presets import outside
 from sim_backend.source.statistics import bucket_effects, outcome_probabilities

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import labctl
-from labctl.physics import fock, orbits
+from labctl.physics import fock, hw
 from tests.support.builders import experiment
 
 
@@ -11,8 +11,8 @@ from tests.support.builders import experiment
 )
 def test_the_orbits_hold_each_pattern_once_and_add_up_to_a_state(modes, photons):
     state = experiment(modes, photons, white=0.2).target()
-    blocks = orbits.orbit_blocks(state.density_matrix(), modes, photons)
-    assert orbits.orbit_sizes(modes, photons).sum() == fock.dimension(modes, photons)
+    blocks = hw.orbit_blocks(state.density_matrix(), modes, photons)
+    assert hw.orbit_sizes(modes, photons).sum() == fock.dimension(modes, photons)
     assert np.trace(blocks.sum(axis=0)) == pytest.approx(1)
     assert np.linalg.eigvalsh(blocks).min() > -1e-12
     if state.rho_hw() is not None:
@@ -21,7 +21,7 @@ def test_the_orbits_hold_each_pattern_once_and_add_up_to_a_state(modes, photons)
 
 def test_the_papers_pattern_of_total_index_zero_may_be_missing_or_not_unique():
     indices = fock.photon_modes(4, 2).sum(axis=1) % 4
-    zeros = [len({p for p in row if indices[p] == 0}) for row in orbits.orbits(4, 2).tolist()]
+    zeros = [len({p for p in row if indices[p] == 0}) for row in hw.orbits(4, 2).tolist()]
     assert sorted(zeros) == [0, 1, 2]
 
 

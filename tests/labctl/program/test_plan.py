@@ -12,11 +12,9 @@ from labctl.files.settings import Document
 from labctl.program.forecast import expected_source, forecast_of
 from labctl.program.program import prepare_program
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
-from labctl.reconstruct.forecast.clicks import ExpectedClicks
-from labctl.reconstruct.forecast.source import ExpectedSource
-from labctl.reconstruct.forecast.state import Budget
-from sim_backend.lab import declared_buckets
-from sim_backend.presets import outside
+from labctl.reconstruct.forecast.clicks import ExpectedClicks, ExpectedSource
+from labctl.reconstruct.forecast.expected import Budget
+from sim_backend.presets import declared_buckets, outside
 from tests.support.builders import haar, write
 
 MESH = '[chip]\ndriver = "sim-mesh"\n[detector]\ndriver = "sim-buckets"\n'

@@ -9,7 +9,7 @@ from labctl.experiment import build_schedule, pure_target_of
 from labctl.physics import visible
 from labctl.physics.detection import effects_of
 from labctl.physics.pure_target import PureTarget
-from labctl.reconstruct.estimators.linear_overlaps import LinearOverlaps
+from labctl.reconstruct.estimators.linear import LinearOverlaps
 from labctl.schedules.certify import certify
 from tests.support.builders import ROOT, counts_of, haar, simulate, write
 from tests.support.hidden import BELL, PARTIES, Light, analysed, overlapping, wanted, with_noise

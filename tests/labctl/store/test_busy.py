@@ -10,7 +10,7 @@ import pytest
 
 import labctl
 from labctl.errors import DatabaseBusy, Stopped
-from labctl.safety.run_log import RunLog
+from labctl.safety.logs import RunLog
 from labctl.store.runs import RunStore
 from labctl.store.sqlite import busy
 from labctl.store.sqlite.busy import waiting_while_busy

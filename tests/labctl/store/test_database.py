@@ -10,7 +10,7 @@ from sqlalchemy import event
 import labctl
 from labctl.store.records import Measurement
 from labctl.store.runs import RunStore
-from labctl.store.sqlite import migration, schema, write_ahead
+from labctl.store.sqlite import migration, schema, sqlite_file
 from labctl.store.sqlite.database import Database
 from labctl.store.sqlite.location import location_warning, on_network_mount
 from tests.support.builders import experiment, experiment_file, spawn, sql, wait_for, write
@@ -67,7 +67,7 @@ def test_polling_exporting_and_backing_up_do_not_disturb_a_run():
 def test_the_log_is_checkpointed_only_while_no_other_connection_can_commit(monkeypatch):
     """SQLite before 3.51.3 can lose rows if a commit meets the start of a checkpoint."""
     labctl.run(experiment(2, 1, shots=10))
-    monkeypatch.setattr(write_ahead, "CHECKPOINT_BYTES", 50_000)
+    monkeypatch.setattr(sqlite_file, "CHECKPOINT_BYTES", 50_000)
     could_commit, sizes = [], []
 
     def try_to_write(statement):
@@ -85,7 +85,7 @@ def test_the_log_is_checkpointed_only_while_no_other_connection_can_commit(monke
             connection.connection.driver_connection.set_trace_callback(try_to_write)
         for _ in range(20):
             RunStore(opened).log(1, "debug", "x" * 10_000)
-            sizes.append(write_ahead.log_bytes(opened.path))
+            sizes.append(sqlite_file.log_bytes(opened.path))
     assert 2 <= len(could_commit) <= 10 and not any(could_commit)
     assert max(sizes) < 100_000
     assert sql("labctl.db", "SELECT count(*) FROM log WHERE level = 'debug'") == [(20,)]

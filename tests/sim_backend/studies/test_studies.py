@@ -6,7 +6,7 @@ import pytest
 from distributed import LocalCluster
 
 import labctl
-from sim_backend.studies import paper, runner
+from sim_backend.studies import runner, trials
 from sim_backend.studies.runner import run_study
 from sim_backend.studies.trials import Point, simulate
 
@@ -79,9 +79,9 @@ def test_every_schedule_gets_the_same_events_and_every_estimator_the_same_counts
 
 
 def test_the_papers_figures_are_drawn(cli, monkeypatch):
-    monkeypatch.setattr(paper, "SYSTEMS", {(3, 2): 4, (5, 2): 2})
-    monkeypatch.setattr(paper, "SHOTS", (64, 1888))
-    monkeypatch.setattr(paper, "NOISE_RAD", (0.0, 0.1))
+    monkeypatch.setattr(trials, "SYSTEMS", {(3, 2): 4, (5, 2): 2})
+    monkeypatch.setattr(trials, "SHOTS", (64, 1888))
+    monkeypatch.setattr(trials, "NOISE_RAD", (0.0, 0.1))
     done = cli("sim", "study", "--paper", "--workers", 1)
     assert "0.1, 0.1 once" in done.out and "(simulated)" in done.out
     assert {path.name for path in Path("study").glob("*.pdf")} == {"shots.pdf", "noise.pdf"}

@@ -12,7 +12,7 @@ from scipy.signal import convolve2d
 from drivers.detection import Bucket, Channel, Leak, bucket_sums
 from labctl.experiment import build_schedule
 from labctl.reconstruct import Data, Options, reconstruct
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import Systematics
 from tests.support.builders import experiment, haar, lift_by_permanents
 from tests.support.lab import pulls, true_rho_hw

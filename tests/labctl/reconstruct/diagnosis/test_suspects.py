@@ -11,7 +11,7 @@ from drivers.detection import Bucket, Channel, bucket_sums
 from labctl import Experiment
 from labctl.experiment import build_schedule
 from labctl.reconstruct import Data, Options, reconstruct
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import Systematics
 from tests.support.builders import haar
 

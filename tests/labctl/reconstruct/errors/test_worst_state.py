@@ -10,7 +10,7 @@ from labctl.experiment import build_schedule
 from labctl.physics import hw, visible
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Data, Options, reconstruct
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.levels import Record
 from tests.support.builders import haar
 from tests.support.hidden import Light, gaussian, overlapping
 from tests.support.lab import pulls

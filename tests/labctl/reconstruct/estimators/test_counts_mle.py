@@ -11,8 +11,8 @@ from labctl.physics import hw
 from labctl.physics.density import from_real, nearest_state, to_real
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Options, reconstruct
-from labctl.reconstruct.counts.records import Record
-from labctl.reconstruct.fitting.projection import Metric
+from labctl.reconstruct.counts.levels import Record
+from labctl.reconstruct.fitting.physical_state import Metric
 from tests.support.builders import experiment, n_b_by_permanents, simulate
 
 REAL = (Bucket(efficiency=0.8, detectors=4), Bucket(efficiency=0.5, detectors=3))

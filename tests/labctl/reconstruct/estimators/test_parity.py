@@ -7,7 +7,7 @@ from labctl.physics.density import from_real, to_real
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Options, reconstruct
 from labctl.reconstruct.estimators import parity_mle
-from labctl.reconstruct.fitting import descent
+from labctl.reconstruct.fitting import physical_state
 from tests.support.builders import experiment, simulate
 
 SYSTEMS = [(2, 1), (3, 1), (3, 2), (5, 2), (5, 3), (5, 4), (7, 2)]
@@ -54,7 +54,7 @@ def test_the_gradient_matches_finite_differences():
 
 
 def test_a_fit_that_did_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(descent, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(physical_state, "MAX_ITERATIONS", 1)
     data = simulate(experiment(), 50, np.random.default_rng(0))
     result = reconstruct(data, "parity-mle", None, Options())
     assert not result.converged

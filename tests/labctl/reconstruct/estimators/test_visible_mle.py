@@ -10,7 +10,7 @@ from drivers.detection import Bucket, Channel, bucket_sums
 from labctl import InputError
 from labctl.experiment import build_schedule
 from labctl.reconstruct import Data, Options, reconstruct
-from labctl.reconstruct.counts.records import Record
+from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.estimators import visible_mle
 from labctl.reconstruct.fitting import visible_model
 from tests.support.builders import experiment, haar

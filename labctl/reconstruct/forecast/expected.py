@@ -1,4 +1,9 @@
-"""The precision that a run will reach: its own analysis, of the counts that it should give."""
+"""The outcomes that a state gives on a chip whose only flaws are the losses that are undone.
+
+The precision that a run will reach: its own analysis, of the counts that it should give.
+
+The precision of the shares that the unitaries schedule measures.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +12,7 @@ import numpy as np
 
 from labctl.errors import InputError
 from labctl.physics import fock, hw
-from labctl.physics.detection import Bucket
+from labctl.physics.detection import Bucket, joint_response
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct.analysis.state import reconstruct
@@ -159,3 +164,40 @@ class Forecast:
             if 1 / _NEAR < mean / earlier[0] < _NEAR:
                 break
         return np.asarray(np.maximum(mean * share, 1))
+
+
+class PatternForecast(Forecast):
+    """For the widest error bar that a share can have, and a rate that no unitary changes."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule, self.clicks = schedule, None
+        self.acceptance = np.ones(len(schedule))
+
+    def _analysed(self, events: Array) -> tuple[dict[str, Array], float]:
+        return {"shot_noise": np.array([0.5 / np.sqrt(max(events.min(), 1))])}, 0.0
+
+
+def target_chances(schedule: Schedule, state: State, buckets: tuple[Bucket, ...]) -> Array:
+    """The chances (configurations, outcomes) of the accepted events, for merged `buckets`."""
+    if not schedule.has_norm:
+        return np.asarray(Forecast(schedule, state, buckets).chances)
+    cosines, bases = np.linalg.eigh(schedule.asked_of_chip(slice(None)))
+    arriving = [
+        fock.split_probabilities((1 - each) / 2, schedule.photons)
+        @ _occupation_behind(schedule.passed, state, basis)
+        for each, basis in zip(cosines, bases, strict=True)
+    ]
+    recorded = arriving @ joint_response(buckets, schedule.outcomes, schedule.outcomes).T
+    return np.asarray(recorded / recorded.sum(axis=1, keepdims=True))
+
+
+def _occupation_behind(passed: Array, state: State, basis: Array) -> Array:
+    """`State.occupation` behind inputs that pass those powers (M,), of the photons that all pass.
+
+    The maximally mixed part is right to first order in the differences between the inputs.
+    """
+    filtered = np.sqrt(passed)[:, None] * basis
+    by_mode = np.sum(np.abs(filtered) ** 2, axis=0)
+    mixed = np.prod(by_mode ** fock.patterns(state.modes, state.photons), axis=1)
+    pure = replace(state, white=0.0).occupation(filtered)
+    return np.asarray(pure + state.white * mixed / len(mixed))
