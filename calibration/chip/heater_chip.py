@@ -6,14 +6,16 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeInt, model_validator
 
-from calibration.chip.compiler import compile_buckets
+from calibration.chip.compiler import compile_buckets, with_inputs_left_be
 from calibration.chip.model import ChipModel
 from calibration.mesh.layout import Mesh
 from calibration.mesh.propagation import heater_count, heater_name, input_side_heaters
 from drivers import Chip, ChipConfig, ConfigError, Device, HeaterSource, LimitError, Setting, Wiring
 from drivers.heating.bank import HeaterBank
+from drivers.heating.guard import HeaterGuard
 from drivers.heating.limits import Limits
 from drivers.heating.metering import HeaterMeters
+from drivers.interfaces.chip import CalibrationHooks
 from drivers.interfaces.device import Array
 
 
@@ -58,6 +60,7 @@ class HeaterChip(Chip):
 
     config_model = HeaterChipConfig
     config: HeaterChipConfig
+    keeps_own_limits = False
     bank: HeaterBank
     meters: HeaterMeters
     model: ChipModel | None = None
@@ -81,6 +84,8 @@ class HeaterChip(Chip):
         first = min(source.config.first_channel for source in sources)
         self.bank = HeaterBank(sources, self.config.channel_numbers(first), self.config.limits)
         self.meters = HeaterMeters(self.bank, self.config.resistance_tolerance, super().settle)
+        self.power_guard = HeaterGuard(self.bank, self.meters, self.config.resistance_tolerance)
+        self.calibration_hooks = _HeaterCalibration(self)
 
     def open(self) -> None:
         self.bank.opened()
@@ -120,6 +125,7 @@ class HeaterChip(Chip):
         model, most, allowed = self._calibrated(), self.most_mw(), self.config.max_error
         if model.sight is not None:
             model.sight.require(wiring.inputs, wiring.buckets)
+        # These lack the output phases of the wanted unitaries, which no detector sees.
         unitaries = Mesh(theta, phi, np.zeros((len(theta), self.modes))).unitary()
         found = compile_buckets(model, unitaries, wiring, most, allowed / 2)
         if not found.error.max() <= allowed:
@@ -160,7 +166,38 @@ class HeaterChip(Chip):
 
     def rest(self) -> None:
         """Ramp to zero as to any other drive."""
-        self.bank.set(np.zeros(len(self.channels)))
+        self.power_guard.rest()
 
     def make_safe(self) -> None:
         self.bank.make_safe()
+
+
+class _HeaterCalibration(CalibrationHooks):
+    """What the model of a heater chip can and cannot do."""
+
+    def __init__(self, chip: HeaterChip) -> None:
+        self._chip = chip
+
+    def name(self) -> str:
+        return self._chip.config.name
+
+    def use(self, model: ChipModel) -> None:
+        self._chip.use(model)
+
+    def routable_outputs(self, modes: int) -> list[int]:
+        model = self._chip.model
+        if model is None or model.sight is None:
+            return super().routable_outputs(modes)
+        if any(len(seen) > 1 for seen in model.sight.outputs):
+            raise ConfigError(
+                "the chip was calibrated from photons in merged buckets, so it cannot route light "
+                "to a single output. A calibration with the laser can"
+            )
+        return sorted(port for seen in model.sight.outputs for port in seen)
+
+    def with_reachable_input_phases(self, unitaries: Array) -> Array:
+        """A calibration that could not see the input phases leaves their heaters idle."""
+        model = self._chip.model
+        if model is None or model.input_phases_known:
+            return unitaries
+        return with_inputs_left_be(model, unitaries)[1]

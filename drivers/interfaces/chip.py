@@ -1,11 +1,14 @@
 """The reconfigurable interferometer."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
+import numpy as np
 from pydantic import Field
 
+from drivers.errors import ConfigError
+from drivers.heating.guard import PowerGuard
 from drivers.interfaces.device import Array, Config, Device, Wiring
 
 
@@ -13,9 +16,13 @@ from drivers.interfaces.device import Array, Config, Device, Wiring
 class Setting:
     """One configuration of a chip.
 
-    `theta` and `phi` (cells,) are Clements' angles, in the order in which light meets the cells.
-    A heater chip adds its `drive` and `power_mw` (heaters,), the `transfer` matrix that its model
-    predicts (all outputs, wired inputs), and that matrix's `error`.
+    Attributes:
+        theta, phi: Clements' angles (cells,), in the order in which light meets the cells.
+        drive, power_mw: What each heater gets (heaters,), on a heater chip.
+        transfer: The matrix (all outputs, wired inputs) that the chip's model predicts.
+        error: How far that matrix is from the one that was asked for.
+        unitary: The matrix U[output, input] that was asked for, if the chip takes whole unitaries.
+            The angles give the same matrix, but for a phase on each output. It is not stored.
     """
 
     theta: Array
@@ -24,6 +31,7 @@ class Setting:
     power_mw: Array | None = None
     transfer: Array | None = None
     error: float | None = None
+    unitary: Array | None = field(default=None, kw_only=True)
 
 
 class ChipConfig(Config):
@@ -32,22 +40,70 @@ class ChipConfig(Config):
     settle_s: float = Field(default=0.0, ge=0, le=3600)
 
 
+class CalibrationHooks:
+    """How labctl's stored calibrations bear on a chip. These defaults are for one that has none."""
+
+    def name(self) -> str | None:
+        """The name under which the chip's calibrations are stored, if it needs one to run."""
+        return None
+
+    def use(self, model: Any) -> None:
+        """Compile with the `model` of a stored calibration from now on."""
+        raise ConfigError("this chip has no calibrations")
+
+    def routable_outputs(self, modes: int) -> list[int]:
+        """Those of the chip's `modes` outputs to which it can send light, one at a time."""
+        return list(range(modes))
+
+    def with_reachable_input_phases(self, unitaries: Array) -> Array:
+        """`unitaries`, with other input phases if the chip cannot set those. For Fock states."""
+        return unitaries
+
+
 class Chip(Device):
-    """A rectangular mesh of Mach-Zehnder cells."""
+    """A reconfigurable interferometer. It takes either Clements' angles or whole unitaries.
+
+    A lab's own driver leaves the last three attributes as they are. They are labctl's own, and
+    not part of the released interface.
+
+    Attributes:
+        keeps_own_limits: False if labctl drives the bench's [[heaters]] for it, and guards them.
+        power_guard: What labctl watches of its power.
+        calibration_hooks: How labctl's calibrations bear on it.
+    """
 
     config_model: ClassVar[type[Config]] = ChipConfig
     config: ChipConfig
+    keeps_own_limits: ClassVar[bool] = True
+    power_guard: PowerGuard = PowerGuard()
+    calibration_hooks: CalibrationHooks = CalibrationHooks()
 
     @property
     @abstractmethod
     def modes(self) -> int:
         """The number of waveguides."""
 
-    def compile(self, theta: Array, phi: Array, wiring: Wiring) -> list[Setting]:
-        """Turn cell angles (configurations, cells) into settings, moving nothing.
+    def compile_unitaries(self, targets: list[Setting], wiring: Wiring) -> list[Setting]:
+        """Turn the wanted unitaries into settings, moving nothing. By default, through `compile`.
 
         The whole schedule passes through here before the first `apply`, so this is the place
-        to raise `ConfigError` for a configuration that the chip cannot take.
+        to raise `ConfigError` for a configuration that the chip cannot take. A chip that takes
+        whole unitaries returns `targets`, and reads `setting.unitary` in `apply`.
+
+        Args:
+            targets: For each configuration, its `unitary` (modes, modes) and Clements' angles.
+            wiring: The inputs that will have light, and the outputs of each bucket.
+        """
+        theta = np.array([target.theta for target in targets])
+        phi = np.array([target.phi for target in targets])
+        return self.compile(theta, phi, wiring)
+
+    def compile(self, theta: Array, phi: Array, wiring: Wiring) -> list[Setting]:
+        """As `compile_unitaries`, for a rectangular mesh that takes the angles of its cells.
+
+        Args:
+            theta, phi: Clements' angles (configurations, cells).
+            wiring: The inputs that will have light, and the outputs of each bucket.
         """
         return [Setting(*angles) for angles in zip(theta, phi, strict=True)]
 
@@ -57,7 +113,7 @@ class Chip(Device):
 
     @abstractmethod
     def apply(self, setting: Setting) -> None:
-        """Set every cell."""
+        """Go to a setting that this chip has compiled."""
 
     def settle(self) -> None:
         """Return once the last setting has taken effect."""

@@ -6,12 +6,10 @@ Noticing that the source has gone dark, from the exposures that came before.
 import logging
 import time
 from collections import deque
-from dataclasses import fields
 from functools import partial
 from statistics import median
 
-from calibration.chip.heater_chip import HeaterChip
-from drivers import BenchError, Counts, Exposure, Setting, SpoiledExposure
+from drivers import BenchError, Counts, Exposure, SpoiledExposure
 from drivers.errors import HeaterMismatch
 from labctl.acquire.resuming import Joining
 from labctl.program.program import Program, Progress
@@ -76,8 +74,7 @@ class Acquisition:
         self._connection, self._program, self._store = connection, program, store
         self._run, self._seed = run.summary.run, run.setup.seed or 0
         self._joined = Joining(run, program)
-        chip = connection.bench.chip
-        self._meters = chip.meters if isinstance(chip, HeaterChip) else None
+        self._guard = connection.bench.chip.power_guard
         steps = program.steps(self._seed, run.setup.passes)
         self._pass_shots = run.setup.pass_shots
         stored = {(m.repeat, m.configuration) for m in run.measurements}
@@ -98,8 +95,8 @@ class Acquisition:
             name = self._program.schedule.describe(step[1])
             measurement = self._connection.attempt(partial(self._measure, *step), name)
             self._store.add(self._run, self._joined(measurement))
-            if self._meters is not None:
-                self._checked[self._meters.checks - 1] = step
+            if (check := self._guard.last_check()) is not None:
+                self._checked[check] = step
             progress(self._total - len(self._remaining), self._total)
         self._connection.attempt(self._check_unread_heaters, "the last check of the heaters")
 
@@ -133,14 +130,17 @@ class Acquisition:
             finished_at=time.time(),
             elapsed_s=chip.now() - started,
             exposure_s=counts.seconds,
-            # A lab's own chip may add fields to its settings. Those are not stored.
-            **{field.name: getattr(setting, field.name) for field in fields(Setting)},
+            theta=setting.theta,
+            phi=setting.phi,
+            drive=setting.drive,
+            power_mw=setting.power_mw,
+            transfer=setting.transfer,
+            error=setting.error,
         )
 
     def _check_unread_heaters(self) -> None:
         try:
-            if self._meters is not None:
-                self._meters.verify_unread()
+            self._guard.verify_unread()
         except HeaterMismatch as mismatch:
             self._withdraw_doubtful(mismatch)
             raise BenchError(f"at the end of the run, {mismatch}") from mismatch

@@ -5,9 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from uuid import uuid4
 
-import numpy as np
-
-from calibration.chip.heater_chip import HeaterChip
 from labctl.acquire.loop import Acquisition
 from labctl.acquire.resuming import Joining, require_unchanged
 from labctl.acquire.to_precision import measure_to_precision
@@ -145,9 +142,8 @@ def _fingerprint(connection: Connection, program: Program, store: RunStore) -> F
     bench = program.bench
     expected = Expected.of(bench, program.calibration, store.database.path)
     fingerprint = take_fingerprint(connection, expected)
-    if isinstance(bench.chip, HeaterChip):
-        with bench.blamed():
-            bench.chip.bank.envelope.check(np.array([s.drive for s in program.settings]))
+    with bench.blamed():
+        bench.chip.power_guard.require_within_limits([s.drive for s in program.settings])
     return fingerprint
 
 

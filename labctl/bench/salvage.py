@@ -9,7 +9,6 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from calibration.chip.heater_chip import HeaterChip
 from drivers import Chip, Device, HeaterSource, Switch
 from drivers.heating.limits import RAMP_STEP_S, SLEW_KEYS, Pace
 from drivers.heating.outputs import Outputs
@@ -40,7 +39,7 @@ class Salvaged:
     def own_chip(self) -> Chip | None:
         """A lab's own kind of chip, which knows how to make its sources safe."""
         chip = self.devices.get("chip")
-        return chip if isinstance(chip, Chip) and not isinstance(chip, HeaterChip) else None
+        return chip if isinstance(chip, Chip) and chip.keeps_own_limits else None
 
     def outputs(self) -> list[Outputs]:
         """Every output of each heater source, whichever of them the chip is said to use."""
@@ -81,7 +80,9 @@ def salvage(source: Bench | str | Path) -> Salvaged:
     for place, table in _device_tables(tables):
         try:
             driver = find_driver(str(table.get("driver")).lower(), Device)  # type: ignore[type-abstract]
-            if issubclass(driver, HeaterSource | Chip | Switch) and driver is not HeaterChip:
+            # Heaters that labctl drives are zeroed through their sources, without their chip.
+            is_own_chip = issubclass(driver, Chip) and driver.keeps_own_limits
+            if is_own_chip or issubclass(driver, HeaterSource | Switch):
                 found.devices[place] = driver(_config(driver, table, place, found))
         except Exception as error:
             cause = error.errors()[0] if isinstance(error, ValidationError) else None

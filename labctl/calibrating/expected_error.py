@@ -44,7 +44,9 @@ def expected_error(
     fock = [int(mode < photons) for mode in range(modes)]
     preparation = Preparation.model_validate({"fock": fock, "unitary": unitary.tolist()})
 
-    def compiled(theta: Array, phi: Array, lit_wiring: Wiring) -> list[Setting]:
+    def compiled(targets: list[Setting], lit_wiring: Wiring) -> list[Setting]:
+        theta = np.array([target.theta for target in targets])
+        phi = np.array([target.phi for target in targets])
         unitaries = Mesh(theta, phi, np.zeros((len(theta), model.modes))).unitary()
         found = compile_buckets(model, unitaries, lit_wiring, most_mw, _TOLERANCE, quickly=True)
         parts = zip(theta, phi, found.power_mw, found.transfer, strict=True)

@@ -16,9 +16,9 @@ from drivers import ConfigError, Counts, Exposure, PowerMeter, Switch
 from drivers.interfaces.device import Array
 from labctl.bench.bench import Bench
 from labctl.calibrating.detector_survey import DetectorSurvey
+from labctl.calibrating.heater_chip import heater_chip
 from labctl.calibrating.stages import Stages
 from labctl.checks.fingerprint import Expected, take_fingerprint
-from labctl.program.calibration_use import heater_chip
 from labctl.safety.connection import Connection
 from labctl.safety.hold import Hold
 from labctl.store.calibrations import Sweep, SweepStore

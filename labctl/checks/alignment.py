@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibration.chip.heater_chip import HeaterChip
 from drivers import ConfigError, Counts, Exposure, Setting, SpoiledExposure, Wiring
 from drivers.detection import Bucket, channels_of
 from labctl.bench.bench import Bench
@@ -119,7 +118,7 @@ class Route:
 def route_for(preset: str, bench: Bench, wiring: Wiring, lit: list[int]) -> Route:
     """Compile a preset for light in the chip's inputs `lit`."""
     if preset == "off":
-        if not isinstance(bench.chip, HeaterChip):
+        if bench.chip.keeps_own_limits:
             raise ConfigError('only a chip with driver = "heaters" has the preset off')
         return Route(preset, None)
     outputs = sorted(port for ports in wiring.buckets for port in ports)

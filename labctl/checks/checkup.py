@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from calibration.chip.heater_chip import HeaterChip
 from drivers import BenchError, ConfigError, Exposure, PowerMeter, TagDetector, Wiring
 from drivers.tags.checks import Remark, channel_remarks, timing_remarks
 from drivers.tags.detector import joined
@@ -54,8 +53,8 @@ def examine(bench: Bench, photons: int, expected: Expected) -> list[Finding]:
                 findings.append(Finding(name, False, "not checked: a heater source has failed"))
             elif look(name, partial(connection.identify, name)):
                 answering[name] = findings[-1].message
-        if "chip" in answering and isinstance(bench.chip, HeaterChip):
-            look("chip", partial(_heaters, bench.chip))
+        if "chip" in answering and not bench.chip.keeps_own_limits:
+            look("chip", bench.chip.power_guard.confirm_unpowered)
         for name in sorted(answering):
             if isinstance(meter := bench.devices[name], PowerMeter):
                 look(name, partial(_powers, meter))
@@ -128,13 +127,6 @@ def _known_changes(expected: Expected, instruments: dict[str, str]) -> str:
         raise BenchError(f"changed since the calibration: {some(changes)}")
     since_run = changes_since_last_run(expected, instruments, None, [])
     return " ".join(since_run) or "the instruments are those seen before"
-
-
-def _heaters(chip: HeaterChip) -> str:
-    chip.bank.check()
-    if powered := chip.bank.powered():
-        raise BenchError(f"channels {powered} are powered; `labctl safe` ramps them down")
-    return "no heater reads back as powered"
 
 
 def _powers(meter: PowerMeter) -> str:

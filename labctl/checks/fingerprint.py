@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.chip.heater_chip import HeaterChip
 from calibration.record import Calibration
 from drivers import BenchError
 from drivers.heating.metering import Survey
@@ -64,17 +63,18 @@ class Fingerprint:
 
 def take_fingerprint(connection: Connection, expected: Expected) -> Fingerprint:
     """Measure it at a low drive, name every change, and refuse a calibration that does not fit."""
-    chip, calibration = connection.bench.chip, expected.calibration
+    guard, calibration = connection.bench.chip.power_guard, expected.calibration
     survey, channels, instruments = None, [], dict(connection.identities)
-    if calibration is not None and isinstance(chip, HeaterChip):
-        live, channels = calibration.model.live, chip.channels
-        survey = connection.attempt(lambda: chip.meters.survey(live), "measuring the heaters")
+    if calibration is not None:
+        live, channels = calibration.model.live, guard.channels()
+        survey = connection.attempt(lambda: guard.survey(live), "measuring the heaters")
+    if calibration is not None and survey is not None:
         if np.isnan(survey.resistance_ohm).all():
             log.warning("the heater source cannot measure, so a failed heater will go unnoticed")
             survey = None
         else:
             others = _other_instruments(expected, instruments)
-            _require_fit(survey, calibration, chip.config.resistance_tolerance, others)
+            _require_fit(survey, calibration, guard.resistance_tolerance(), others)
     changes = changes_since_calibration(expected, instruments, survey)
     if changes and expected.displaced is not None:
         raise BenchError(refusal_on_trial(expected, changes))

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import nnls
 
-from calibration import decompose
-from calibration.chip.heater_chip import HeaterChip
-from drivers import ConfigError, Counts, Exposure, Setting, Wiring
+from calibration.chip.targets import targets_for
+from drivers import Counts, Exposure, Setting, Wiring
 from drivers.detection import Bucket, channels_of
 from drivers.tags.checks import Remark
 from labctl.bench.bench import Bench
@@ -29,14 +28,7 @@ def routed_settings(bench: Bench, wiring: Wiring, photons: int) -> tuple[list[in
     """
     chip = bench.chip
     inputs = list(wiring.inputs[: len(bench.file.source.pattern(photons)) or None])
-    outputs = list(range(chip.modes))
-    if isinstance(chip, HeaterChip) and chip.model is not None and chip.model.sight is not None:
-        if any(len(seen) > 1 for seen in chip.model.sight.outputs):
-            raise ConfigError(
-                "the chip was calibrated from photons in merged buckets, so it cannot route light "
-                "to a single output. A calibration with the laser can"
-            )
-        outputs = sorted(port for seen in chip.model.sight.outputs for port in seen)
+    outputs = chip.calibration_hooks.routable_outputs(chip.modes)
     unlit = [port for port in range(chip.modes) if port not in inputs]
     unitaries = []
     for lit in np.array(outputs)[_turns(len(outputs), len(inputs))].tolist():
@@ -44,10 +36,9 @@ def routed_settings(bench: Bench, wiring: Wiring, photons: int) -> tuple[list[in
         for shift in range(len(inputs)):
             unitaries.append(np.zeros((chip.modes, chip.modes)))
             unitaries[-1][lit[shift:] + lit[:shift] + dark, inputs + unlit] = 1
-    mesh = decompose(np.array(unitaries))
     with bench.blamed():
         single = Wiring(tuple(inputs), tuple((port,) for port in outputs))
-        settings = chip.compile(mesh.theta, mesh.phi, single)
+        settings = chip.compile_unitaries(targets_for(np.array(unitaries)), single)
     return outputs, [
         replace(setting, transfer=unitary[:, inputs]) if setting.transfer is None else setting
         for setting, unitary in zip(settings, unitaries, strict=True)

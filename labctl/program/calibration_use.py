@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from calibration.chip.aims import bucket_transmission
-from calibration.chip.heater_chip import HeaterChip
 from calibration.chip.model import ChipModel
 from calibration.record import Calibration, DetectorCalibration
 from drivers import ConfigError, TagDetector, Wiring
@@ -21,25 +20,18 @@ from labctl.store.sqlite.location import database_path
 log = logging.getLogger(__name__)
 
 
-def heater_chip(bench: Bench) -> HeaterChip:
-    """The bench's chip, if it is one that has calibrations."""
-    if not isinstance(bench.chip, HeaterChip):
-        raise InputError(f'{bench.name}: only a chip with driver = "heaters" has calibrations')
-    return bench.chip
-
-
 def calibrate_from(bench: Bench, db: str | Path | None) -> Calibration | None:
-    """Give a heater chip its active calibration, and return that. Other chips need none."""
+    """Give the chip its active calibration, and return that. None if the chip needs none."""
     if (calibration := active_calibration(bench, db)) is not None:
         use_calibration(bench, calibration)
     return calibration
 
 
 def active_calibration(bench: Bench, db: str | Path | None) -> Calibration | None:
-    """The one that a heater chip's runs use."""
-    if not isinstance(bench.chip, HeaterChip):
+    """The calibration that the chip's runs use. None if the chip needs none."""
+    if (name := bench.chip.calibration_hooks.name()) is None:
         return None
-    name, path, calibration = bench.chip.config.name, database_path(db), None
+    path, calibration = database_path(db), None
     if path.exists():
         with Database(path) as database:
             calibration = CalibrationStore(database).active(name)
@@ -57,13 +49,13 @@ def use_model(bench: Bench, calibration: Calibration) -> None:
     if calibration.kind == "simulated" and bench.kind != "simulated":
         raise InputError(f"the calibration of {calibration.chip} is simulated; {bench.name} is not")
     with bench.blamed():
-        heater_chip(bench).use(calibration.model)
+        bench.chip.calibration_hooks.use(calibration.model)
     warn_of_limits(bench)
 
 
 def warn_of_limits(bench: Bench) -> None:
     """Point out a list of limits that is easily misread."""
-    for remark in heater_chip(bench).bank.envelope.easily_misread():
+    for remark in bench.chip.power_guard.limit_remarks():
         log.warning("%s: %s", bench.name, remark)
 
 

@@ -10,9 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration import decompose
 from calibration.chip.compiler import rotated
-from calibration.chip.heater_chip import HeaterChip
+from calibration.chip.targets import targets_for
 from calibration.record import Calibration
 from drivers import ConfigError, Setting, Setup, Wiring
 from labctl.bench.bench import Bench
@@ -258,7 +257,7 @@ def prepare_program(
 
 def most_passes(schedule: Schedule, bench: Bench) -> int:
     """An analysis holds every stored row, with the cells' angles and the heaters' drives."""
-    arrays = 3 if isinstance(bench.chip, HeaterChip) else 1
+    arrays = 1 if bench.chip.calibration_hooks.name() is None else 3
     row_bytes = 4000 + arrays * 8 * bench.chip.modes**2
     return min(max(int(_MOST_RUN_BYTES / (row_bytes * len(schedule))), 1), MAX_PASSES)
 
@@ -295,7 +294,13 @@ def compile_program(
         chip = bench.chip
         parts = _parts(len(schedule), chip.modes, calibration is not None, progress)
         settings = settings_of(
-            schedule, experiment.preparation, chip.compile, chip.modes, wiring, buckets, parts
+            schedule,
+            experiment.preparation,
+            chip.compile_unitaries,
+            chip.modes,
+            wiring,
+            buckets,
+            parts,
         )
     require_determined(schedule, buckets)
     return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
@@ -313,13 +318,13 @@ def _parts(count: int, chip_modes: int, has_heaters: bool, progress: Progress) -
 def settings_of(
     schedule: Schedule,
     preparation: Preparation | None,
-    compiled: Callable[[Array, Array, Wiring], list[Setting]],
+    compiled: Callable[[list[Setting], Wiring], list[Setting]],
     chip_modes: int,
     wiring: Wiring,
     buckets: tuple[Bucket, ...],
     parts: Iterable[slice] = (slice(0, None),),
 ) -> list[Setting]:
-    """A setting for each configuration, in `parts`. `compiled` does as `Chip.compile`."""
+    """A setting for each configuration, in `parts`. `compiled` does as `Chip.compile_unitaries`."""
     lit = preparation.lit_modes if preparation else list(range(schedule.modes))
     lit_wiring = replace(wiring, inputs=tuple(wiring.inputs[mode] for mode in lit))
     merged = all(bucket.is_merged for bucket in buckets)
@@ -331,8 +336,7 @@ def settings_of(
         unitaries = embed(unitaries, wiring, chip_modes)
         if not merged:
             unitaries = _spread(unitaries, wiring, part.start)
-        mesh = decompose(unitaries)
-        found = compiled(mesh.theta, mesh.phi, lit_wiring)
+        found = compiled(targets_for(unitaries), lit_wiring)
         wanted = unitaries[..., list(wiring.inputs)]
         if not merged:
             # Detectors on single outputs need the matrices, so an uncalibrated chip is believed.

@@ -4,11 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration import decompose
-from calibration.chip.compiler import with_inputs_left_be
-from calibration.chip.heater_chip import HeaterChip
+from calibration.chip.targets import targets_for
 from calibration.record import Calibration
-from drivers import Chip, ConfigError, Setting, Wiring
+from drivers import ConfigError, Setting, Wiring
 from labctl.bench.bench import Bench
 from labctl.physics.detection import Bucket, groups_of
 from labctl.physics.fock import Array
@@ -52,16 +50,6 @@ def with_output_losses(
     return tuple(found)
 
 
-def with_any_input_phases(chip: Chip, unitaries: Array) -> Array:
-    """`unitaries`, each with the phases at its inputs that the chip's idle heaters give.
-
-    A calibration that could not see those phases cannot set them, and a Fock state has none.
-    """
-    if not isinstance(chip, HeaterChip) or chip.model is None or chip.model.input_phases_known:
-        return unitaries
-    return with_inputs_left_be(chip.model, unitaries)[1]
-
-
 def whole_chip_settings(
     bench: Bench, unitaries: Array, lit: list[int], wiring: Wiring, buckets: tuple[Bucket, ...]
 ) -> list[Setting]:
@@ -76,12 +64,14 @@ def whole_chip_settings(
     columns = [*wiring.inputs, *(port for port in range(chip.modes) if port not in wiring.inputs)]
     whole = np.tile(np.eye(chip.modes, dtype=complex), (len(unitaries), 1, 1))
     whole[:, :modes, :modes] = unitaries
-    whole = with_any_input_phases(chip, whole[:, np.argsort(rows)][:, :, np.argsort(columns)])
+    whole = whole[:, np.argsort(rows)][:, :, np.argsort(columns)]
+    whole = chip.calibration_hooks.with_reachable_input_phases(whole)
 
     groups = tuple(group.ports for group in groups_of(buckets, wiring.buckets))
     seen = Wiring(tuple(wiring.inputs[mode] for mode in lit), groups)
-    mesh, settings = decompose(whole), []
-    for setting, wanted in zip(chip.compile(mesh.theta, mesh.phi, seen), whole, strict=True):
+    compiled = chip.compile_unitaries(targets_for(whole), seen)
+    settings = []
+    for setting, wanted in zip(compiled, whole, strict=True):
         transfer = np.zeros((chip.modes, modes), dtype=complex)
         is_believed = setting.transfer is None
         transfer[:, lit] = wanted[:, seen.inputs] if is_believed else setting.transfer

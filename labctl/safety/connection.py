@@ -15,7 +15,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self, TypeVar
 
-from calibration.chip.heater_chip import HeaterChip
 from drivers import BenchError, Counts, Exposure, InstrumentFault, Setting, SpoiledExposure
 from labctl.bench.bench import Bench, powering_devices
 from labctl.bench.lowered_limits import require_same_or_wider_limits
@@ -26,7 +25,7 @@ from labctl.safety.guardian.pulse import IDLE, RunPlace
 from labctl.safety.hold import Hold
 from labctl.safety.logs import LogRelay
 from labctl.safety.retries import Retries
-from labctl.safety.safe_state import NotSafe, Shutdown, measures_zero
+from labctl.safety.safe_state import NotSafe, Shutdown
 from labctl.safety.signals import StopSignals
 from labctl.status.instrument_files import Zero
 from labctl.store.runs import storable
@@ -226,7 +225,7 @@ class Connection:
         self.applied = self._counted_at = None
         self._try(make_safe, "pausing", may_pause=False)
         self._is_resting, self._is_open, self._has_checked_limits = True, False, False
-        zero = Zero(at=time.time(), is_measured=measures_zero(chip))
+        zero = Zero(at=time.time(), is_measured=chip.power_guard.measures_zero())
         self.hold.show(rest=zero, click_rate_hz=None, event_rate_hz=None, counted_at=None)
 
     def _reconnect(self) -> None:
@@ -265,8 +264,9 @@ class Connection:
     def rest(self) -> None:
         """Turn the heaters off, and go on holding the bench."""
         self.applied = None
-        if isinstance(chip := self.bench.chip, HeaterChip):
-            self._try(chip.rest, "resting", may_pause=False)
+        chip = self.bench.chip
+        if not chip.keeps_own_limits:
+            self._try(chip.power_guard.rest, "resting", may_pause=False)
 
     def count(self, exposure: Exposure) -> Counts:
         """Count once. If a stop came meanwhile, the heaters may have moved, so this raises."""
@@ -386,7 +386,7 @@ class Connection:
             busy = "detector" if self._is_counting else None
             shutdown.close(device for name, device in devices.items() if name != busy)
             if "chip" in self._names and not shutdown.failures:
-                self.hold.lock.mark_zero(measures_zero(self.bench.chip))
+                self.hold.lock.mark_zero(self.bench.chip.power_guard.measures_zero())
             if self._guardian is not None:
                 is_left_on = self._drives and bool(shutdown.failures)
                 self._is_handed_over = self._guardian.finish(hand_over=is_left_on)

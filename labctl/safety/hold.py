@@ -10,9 +10,6 @@ from pathlib import Path
 from typing import Any, Self
 from uuid import uuid4
 
-import numpy as np
-
-from calibration.chip.heater_chip import HeaterChip
 from drivers import BenchError
 from labctl.bench.bench import Bench
 from labctl.errors import Stopped
@@ -123,8 +120,8 @@ class Hold:
                 self._admit()
 
     def _describe_bench(self) -> None:
-        chip = self._bench.chip
-        limit_mw = chip.config.limits.max_total_power_mw if isinstance(chip, HeaterChip) else None
+        limits = self._bench.chip.power_guard.stated_limits()
+        limit_mw = limits.max_total_power_mw if limits else None
         marks = [storable(f"{stem}.powered") for stem in self.lock.sources.stems]
         self.show(kind=self._bench.kind, power_limit_mw=limit_mw, powered_marks=marks)
 
@@ -265,7 +262,7 @@ class Hold:
         now, silent_s = time.monotonic(), self._silent_s
         overdue_s = 0 if silent_s is None else max(int(now - self._stepped_at - silent_s), 0)
         found = {
-            "power_mw": self._power_mw(),
+            "power_mw": self._bench.chip.power_guard.power_mw(),
             "overdue_s": overdue_s,
             "waits_for_database": self.waits_for_database,
             "is_stopping": self.stop_reason is not None,
@@ -275,12 +272,3 @@ class Hold:
             record = record.model_copy(update={"beat_at": time.time()})
             record.publish()
             self._record = record
-
-    def _power_mw(self) -> float | None:
-        if not isinstance(chip := self._bench.chip, HeaterChip):
-            return None
-        # The bench's own thread may be changing these arrays.
-        with suppress(ValueError, TypeError):
-            total = float(chip.bank.envelope.total_mw(chip.bank.sent))
-            return round(total, 1) if np.isfinite(total) else None
-        return None

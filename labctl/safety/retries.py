@@ -3,9 +3,6 @@
 import logging
 import math
 
-import numpy as np
-
-from calibration.chip.heater_chip import HeaterChip
 from drivers import BenchError, InstrumentFault, SpoiledExposure
 from drivers.errors import HeaterMismatch
 from labctl.bench.bench import Bench
@@ -53,17 +50,15 @@ class Retries:
 
     def _heaters_were_zeroed(self) -> bool:
         """Another program's ramp may still be under way, so this follows them while they fall."""
-        if not isinstance(self._chip, HeaterChip):
-            return False
         earlier = math.inf
         while True:
             try:
-                total = sum(np.abs(group.read_back()).sum() for group in self._chip.bank.groups)
+                total = self._chip.power_guard.total_read_back()
             except InstrumentFault:
                 return False
             if total == 0:
                 return True
-            if not total < _FALLING * earlier:
+            if total is None or not total < _FALLING * earlier:
                 return False
             earlier = total
             self._chip.wait(_READ_AGAIN_S)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 
-from calibration.chip.heater_chip import HeaterChip
 from drivers import BenchError, Chip, Device, InstrumentFault, Switch
 from drivers.errors import Untouched
 from drivers.heating.outputs import Outputs, zero_all
@@ -41,11 +40,6 @@ def for_the_record(error: BaseException) -> str:
         return str(error)
     outcome = f"labctl could not zero the heaters then: {error.problem}"
     return f"{error.before}; {outcome}" if error.before else outcome
-
-
-def measures_zero(chip: Chip) -> bool:
-    """Whether the chip's last `make_safe` rested on a reading. A lab's own chip vouches so."""
-    return not isinstance(chip, HeaterChip) or all(g.is_measured for g in chip.bank.groups)
 
 
 class Shutdown:

@@ -4,7 +4,6 @@ import logging
 import time
 from collections.abc import Callable
 
-from calibration.chip.heater_chip import HeaterChip
 from labctl.api.shared import PathLike, seed_or_random
 from labctl.bench.bench import DEFAULT_BENCH, load_bench
 from labctl.checks.alignment import PRESETS, Aligner, route_for
@@ -58,7 +57,7 @@ def align(
             raise
         if preset is None:
             log.warning("the heaters stay off, and the light goes where it will: %s", error)
-    is_blind = calibration is None and isinstance(loaded.chip, HeaterChip)
+    is_blind = calibration is None and loaded.chip.calibration_hooks.name() is not None
     fed = loaded.file.source.fock(wiring, photons)
     lit = [port for port, number in zip(wiring.inputs, fed, strict=True) if number]
     if not loaded.file.source.inputs and preset != "hom":

@@ -8,11 +8,11 @@ from labctl.api.shared import PathLike, open_calibrations, seed_or_random, warn_
 from labctl.bench.bench import Bench, load_bench
 from labctl.calibrating.plan import plan_sweep
 from labctl.calibrating.stages import refit
-from labctl.calibrating.sweep import sweep_bench
+from labctl.calibrating.sweep import heater_chip, sweep_bench
 from labctl.display.text.progress import stage_counter
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
-from labctl.program.calibration_use import heater_chip, use_model, warn_of_limits
+from labctl.program.calibration_use import use_model, warn_of_limits
 from labctl.safety.hold import Hold
 from labctl.store.calibrations import CalibrationStore, CalibrationSummary, Sweep, SweepStore
 

@@ -3,7 +3,6 @@
 from contextlib import nullcontext
 from pathlib import Path
 
-from calibration.chip.heater_chip import HeaterChip
 from labctl.api.shared import PathLike
 from labctl.bench.bench import DEFAULT_BENCH, load_bench
 from labctl.checks.checkup import Finding, examine, examine_heaters, examine_outputs
@@ -55,7 +54,7 @@ def check(
             use_detectors(loaded, calibration)
     except InputError as error:
         findings.append(Finding("calibration", False, str(error)))
-    can_route = expected.calibration is not None or not isinstance(loaded.chip, HeaterChip)
+    can_route = expected.calibration is not None or loaded.chip.calibration_hooks.name() is None
     with nullcontext() if record is None else recording_exchanges(loaded, Path(record)):
         findings += examine(loaded, photons, expected)
         if resistances and expected.calibration:

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibration import decompose
+from calibration.chip.targets import targets_for
 from calibration.mesh.circuits import matrix_of
 from calibration.mesh.clements import widened
 from drivers import Counts, Exposure, Setting, Wiring
@@ -21,7 +21,6 @@ from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
 from labctl.program.calibration_use import calibrate_from
 from labctl.program.program import wire_for_testing
-from labctl.program.whole_chip import with_any_input_phases
 from labctl.safety.connection import Connection
 from labctl.store.sqlite.location import database_path
 
@@ -103,9 +102,10 @@ class ConnectedBench:
         """
         self._require_open()
         bench = self._connection.bench
-        mesh = decompose(with_any_input_phases(bench.chip, self._on_the_chip(unitary)[None]))
+        whole = self._on_the_chip(unitary)[None]
+        targets = targets_for(bench.chip.calibration_hooks.with_reachable_input_phases(whole))
         with bench.blamed():
-            (setting,) = bench.chip.compile(mesh.theta, mesh.phi, self._wiring)
+            (setting,) = bench.chip.compile_unitaries(targets, self._wiring)
         self._setting = None
         self._connection.attempt(partial(self._move_to, setting), "applying a unitary")
         self._setting, self._used_at = setting, time.monotonic()

@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from calibration.chip.heater_chip import HeaterChip
 from drivers import BenchError, ConfigError
 from labctl.acquire.recording import record_new, record_rest
 from labctl.api.measurement.drift_watch import DriftWatch
@@ -37,11 +36,11 @@ _SAVING_S = 1.0
 
 
 def bench_for_next(bench: Bench) -> Bench:
-    """A heater chip's devices are kept, so that a simulated one goes on drifting.
+    """The devices of a calibrated chip are kept, so that a simulated one goes on drifting.
 
     Any other bench is built anew, since a simulated mesh takes the size of its experiment.
     """
-    return bench if isinstance(bench.chip, HeaterChip) else rebuilt(bench)
+    return rebuilt(bench) if bench.chip.calibration_hooks.name() is None else bench
 
 
 class _UnusableBench(InputError):

@@ -5,26 +5,23 @@ import time
 from pathlib import Path
 from uuid import uuid4
 
-import numpy as np
 from pydantic_core import from_json
 
-from calibration.chip.heater_chip import HeaterChip
 from calibration.record import FORMAT, Calibration, require_in_range
 from labctl.api.shared import PathLike, open_calibrations
 from labctl.bench.bench import load_bench
+from labctl.calibrating.heater_chip import heater_chip, require_plausible_table
 from labctl.display.text.words import age
 from labctl.errors import InputError
 from labctl.files.heaters import read_heater_table
 from labctl.files.settings import Document
 from labctl.formats.text import read_text, write_text
 from labctl.plain_numbers import takes_numpy
-from labctl.program.calibration_use import heater_chip, use_calibration
+from labctl.program.calibration_use import use_calibration
 from labctl.store.calibrations import CalibrationSummary
 from labctl.store.sqlite.location import database_path
 
 log = logging.getLogger(__name__)
-
-_LEAST_USUAL_OHM = 10.0
 
 
 def calibrations(*, db: PathLike | None = None) -> list[CalibrationSummary]:
@@ -98,7 +95,7 @@ def import_calibration(
             raise InputError(f"{path} is for the chip {calibration.chip}, not {name}")
         use_calibration(rig, calibration)
         if calibration.method == "table":
-            _require_plausible(path, heater_chip(rig), calibration)
+            require_plausible_table(path, rig, calibration.model)
     sound = (
         calibration.validation.passed if calibration.validation else calibration.method == "table"
     )
@@ -114,17 +111,6 @@ def import_calibration(
                 *(number, age(calibration.age_s), before.calibration, before.created, before.chip),
             )
         return store.summary(number)
-
-
-def _require_plausible(path: Path, chip: HeaterChip, calibration: Calibration) -> None:
-    """Resistances in kilohms look like a few ohms."""
-    model = calibration.model
-    ohm, reach = np.median(model.resistance_ohm), np.median(chip.most_mw() / model.power_2pi_mw)
-    doubt = f"{path}: resistance_ohm is about {ohm:.3g}. If that is in kilohms, multiply it by 1000"
-    if ohm < _LEAST_USUAL_OHM and reach < 0.5:
-        raise InputError(f"{doubt}. As it is, the limits let a heater reach {reach:.1%} of 2 pi")
-    if ohm < _LEAST_USUAL_OHM:
-        log.warning("%s", doubt)
 
 
 def _from_json(path: Path) -> Calibration:

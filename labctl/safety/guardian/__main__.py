@@ -11,7 +11,6 @@ from pathlib import Path
 
 import psutil
 
-from calibration.chip.heater_chip import HeaterChip
 from drivers import Chip, HeaterSource, Switch
 from labctl.bench.bench import Bench, Policy, build_bench
 from labctl.errors import InputError
@@ -20,7 +19,7 @@ from labctl.safety.claims import LONGEST_LOOK_S, end, is_running
 from labctl.safety.guardian.pulse import Orders, Pulse, RunPlace, Stage, remove_folder
 from labctl.safety.guardian.watch import Watch
 from labctl.safety.lock import BenchLock
-from labctl.safety.safe_state import Shutdown, measures_zero
+from labctl.safety.safe_state import Shutdown
 
 log = logging.getLogger("labctl.guardian")
 
@@ -58,7 +57,7 @@ def main(folder: Path) -> None:
     if shutdown.failures:
         outcome = f"the guardian could not zero the heaters then: {shutdown}"
     else:
-        lock.mark_zero(measures_zero(bench.chip))
+        lock.mark_zero(bench.chip.power_guard.measures_zero())
         outcome = "the guardian ramped the heaters to zero"
     # The database may keep this process waiting, and `labctl safe` must not wait for that.
     lock.release()
@@ -116,11 +115,10 @@ def _watch(holder: psutil.Process, pulse: Pulse, lock: BenchLock, timeout_s: flo
 
 def _make_safe(bench: Bench, names: list[str], pulse: Pulse, lock: BenchLock) -> Shutdown:
     """Try until it works, the time is up, or `labctl safe` wants to take over."""
-    devices, outputs = [bench.devices[name] for name in names if name in bench.devices], []
+    devices = [bench.devices[name] for name in names if name in bench.devices]
     devices = [device for device in devices if isinstance(device, HeaterSource | Chip | Switch)]
-    if isinstance(bench.chip, HeaterChip):
-        bench.chip.bank.remember_sent(pulse.sent)
-        outputs = list(bench.chip.bank.groups)
+    outputs = bench.chip.power_guard.outputs_to_zero(pulse.sent)
+    if not bench.chip.keeps_own_limits:
         devices = [device for device in devices if isinstance(device, Switch)]
     deadline = time.monotonic() + _KEEP_TRYING_S
     while True:

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import psutil
 
-from calibration.chip.heater_chip import HeaterChip
 from drivers import BenchError
 from drivers.interfaces.device import Array
 from labctl.bench.bench import Bench
@@ -44,13 +43,12 @@ class Guardian:
         self._folder: Path | None = None
         self._process: psutil.Process | None = None
         self._pulse: Pulse | None = None
-        self._bank = bench.chip.bank if isinstance(bench.chip, HeaterChip) else None
+        self._power = bench.chip.power_guard
         self._stage, self._silent_s = Stage.STARTING, IDLE
         self._using_pulse, self._starting = threading.RLock(), threading.RLock()
         self._signs, self._looked_at, self._unheard_s = (False, 0.0), time.monotonic(), 0.0
         self._retry_at, self._is_being_replaced = 0.0, False
-        if self._bank:
-            self._bank.report_sent(self._note_sent)
+        self._power.report_sent(self._note_sent)
 
     def start(self) -> None:
         """Start its process, in a new folder: an earlier one may have been deleted."""
@@ -60,11 +58,10 @@ class Guardian:
             self._folder = Path(tempfile.mkdtemp(prefix="guardian-", dir=made(self._locks)))
             orders = self._orders.model_dump_json(exclude_unset=True)
             (self._folder / "orders.json").write_text(orders, encoding="utf-8")
-            pulse = Pulse.create(self._folder / "pulse", len(self._bank.sent) if self._bank else 0)
+            pulse = Pulse.create(self._folder / "pulse", len(self._power.sent()))
             with self._using_pulse:
                 pulse.stage, pulse.silent_s, self._pulse = self._stage, self._silent_s, pulse
-                if self._bank:
-                    pulse.note_sent(self._bank.sent)
+                pulse.note_sent(self._power.sent())
             command = ["labctl.safety.guardian", str(self._folder)]
             self._process = start_detached(command, self._log)
 
@@ -163,8 +160,7 @@ class Guardian:
         Returns whether a guardian goes on.
         """
         with self._starting:
-            if self._bank:
-                self._bank.report_sent(lambda _: None)
+            self._power.report_sent(lambda _: None)
             self._set_stage(Stage.GIVEN_UP if hand_over else Stage.SAFE)
             if hand_over and self.running:
                 self._close_pulse()

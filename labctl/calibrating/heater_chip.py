@@ -1,0 +1,40 @@
+"""The way from a bench to its heater chip, for the routines that calibrate one."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from calibration.chip.heater_chip import HeaterChip
+from calibration.chip.model import ChipModel
+from labctl.bench.bench import Bench
+from labctl.errors import InputError
+
+log = logging.getLogger(__name__)
+
+# Heaters have tens of ohms or more, so less than this suggests a table in kilohms.
+_LEAST_USUAL_OHM = 10.0
+
+
+def heater_chip(bench: Bench) -> HeaterChip:
+    """The bench's chip, if it is one that labctl can calibrate."""
+    if not isinstance(bench.chip, HeaterChip):
+        raise InputError(f'{bench.name}: only a chip with driver = "heaters" has calibrations')
+    return bench.chip
+
+
+def require_plausible_table(path: Path, bench: Bench, model: ChipModel) -> None:
+    """Refuse a heater table whose resistances seem to be in kilohms, or warn of it.
+
+    Args:
+        path: The table's file, for the message.
+        bench: Its chip must already use `model`.
+        model: What was read from the table.
+    """
+    ohm = np.median(model.resistance_ohm)
+    reach = np.median(heater_chip(bench).most_mw() / model.power_2pi_mw)
+    doubt = f"{path}: resistance_ohm is about {ohm:.3g}. If that is in kilohms, multiply it by 1000"
+    if ohm < _LEAST_USUAL_OHM and reach < 0.5:
+        raise InputError(f"{doubt}. As it is, the limits let a heater reach {reach:.1%} of 2 pi")
+    if ohm < _LEAST_USUAL_OHM:
+        log.warning("%s", doubt)
