@@ -1,4 +1,4 @@
-"""The only way to a heater source: every drive is checked, ramped from the true value, undone."""
+"""The only route to the heater sources: it checks each drive, and ramps from the true value."""
 
 from collections.abc import Callable, Sequence
 
@@ -14,31 +14,33 @@ from drivers.interfaces.heaters import HeaterSource
 class HeaterBank:
     """The heaters on `channels`, spread over one or more sources.
 
-    `groups` gives, for the outputs of each source, the heaters that they drive.
+    `groups` maps the outputs of each source to the indices of the heaters that they drive.
     """
 
     def __init__(self, sources: Sequence[HeaterSource], channels: list[int], limits: Limits):
         if len({source.config.drive for source in sources}) != 1:
             raise ConfigError("all [[heaters]] must use the same drive")
         ordered = sorted(sources, key=lambda source: source.config.first_channel)
-        firsts = [source.config.first_channel for source in ordered]
-        if len(set(firsts)) < len(firsts):
+        first_channels = [source.config.first_channel for source in ordered]
+        if len(set(first_channels)) < len(first_channels):
             raise ConfigError("each of several [[heaters]] needs its own first_channel")
-        if (lowest := min(channel for channel in channels if channel >= 0)) < firsts[0]:
-            raise ConfigError(f"chip.channels has {lowest}, but channels start at {firsts[0]}")
+        if (lowest := min(channel for channel in channels if channel >= 0)) < first_channels[0]:
+            raise ConfigError(
+                f"chip.channels has {lowest}, but channels start at {first_channels[0]}"
+            )
         self.envelope = Envelope(limits, channels, ordered[0].config.drive)
         self.clock = ordered[0]
-        owner = np.searchsorted(firsts, channels, side="right") - 1
-        rising = np.argsort(channels)
+        source_index = np.searchsorted(first_channels, channels, side="right") - 1
+        by_channel = np.argsort(channels)
         self.groups: dict[Outputs, Array] = {}
         for i, source in enumerate(ordered):
-            heaters = rising[owner[rising] == i]
+            heaters = by_channel[source_index[by_channel] == i]
             if len(heaters):
-                numbers = np.array(channels)[heaters] - firsts[i]
+                numbers = np.array(channels)[heaters] - first_channels[i]
                 self.groups[Outputs(source, numbers, self.envelope.pace)] = heaters
 
     def opened(self) -> None:
-        """Check the freshly opened sources, whose outputs are now unknown."""
+        """Check that the freshly opened sources have the outputs and the range that are needed."""
         for group, heaters in self.groups.items():
             group.forget()
             source = group.source
@@ -70,7 +72,7 @@ class HeaterBank:
 
     @property
     def sent(self) -> Array:
-        """The drive last sent to each heater, with NaN where that says nothing of its value."""
+        """The drive last sent to each heater, or NaN if none was, or if a fault has come since."""
         values = np.where(self.envelope.present, np.nan, 0.0)
         for group, heaters in self.groups.items():
             if len(group.sent) == len(heaters):
@@ -88,13 +90,15 @@ class HeaterBank:
             group.sent = values[heaters]
 
     def set(self, target: Array) -> None:
-        """Ramp to `target`, which is refused whole if any of it is past a limit."""
+        """Ramp to `target` (heaters,). If any value is past a limit, nothing is sent."""
         envelope = self.envelope
         envelope.check(target)
-        fresh = [group for group in self.groups if group.present is None]
+        fresh = [group for group in self.groups if group.known_values is None]
         previous = np.zeros(len(target))
         for group, heaters in self.groups.items():
-            previous[heaters] = self._arm(group) if group.present is None else group.present
+            previous[heaters] = (
+                self._take_over(group) if group.known_values is None else group.known_values
+            )
         for values in envelope.pace.ramp(previous, target):
             # Sources change one after another, so near the limit all falls come before any rise.
             highest = envelope.total_mw(np.maximum(np.abs(previous), np.abs(values)))
@@ -109,8 +113,8 @@ class HeaterBank:
         for group in fresh:
             group.confirm(target[self.groups[group]])
 
-    def _arm(self, group: Outputs) -> Array:
-        """Take over the outputs where they are, and program the source's limits."""
+    def _take_over(self, group: Outputs) -> Array:
+        """Hold the outputs at their present values, program the limits, and return the values."""
         envelope, heaters = self.envelope, self.groups[group]
         ceiling = envelope.ceiling[heaters]
         found: Array = np.clip(group.find(), -ceiling, ceiling)
@@ -126,5 +130,5 @@ class HeaterBank:
             group.guarded(group.source.check)
 
     def make_safe(self) -> None:
-        """Ramp every source to zero, each whatever happens to the others."""
+        """Ramp every source to zero. A failure of one does not stop the others."""
         zero_all(list(self.groups))

@@ -1,4 +1,4 @@
-"""Safety limits, and the electrical model with which a drive is held to them."""
+"""Safety limits, and the electrical model of the heaters that is used to enforce them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,8 +19,11 @@ from drivers.interfaces.heaters import Drive
 
 UNITS = {"voltage": "V", "current": "mA"}
 SLEW_KEYS = {"voltage": "max_slew_v_per_s", "current": "max_slew_ma_per_s"}
+# The default pause between a ramp's steps. Longer makes each step larger; shorter, more writes.
 RAMP_STEP_S = 0.02
-_GROUND_ROUNDS = 5
+# The ground's resistance is small beside a heater's, so its voltage converges in a few iterations.
+_GROUND_ITERATIONS = 5
+# A slower ramp to zero is of no use in an emergency, and suggests a slew limit in the wrong unit.
 _LONGEST_RAMP_S = 3600
 
 EachHeater = PositiveFloat | list[PositiveFloat] | dict[int, PositiveFloat]
@@ -41,7 +44,7 @@ class Limits(Config):
 
     @field_validator("max_voltage_v", "max_current_ma", mode="wrap")
     @classmethod
-    def _one_complaint(cls, given: Any, read: ValidatorFunctionWrapHandler) -> Any:
+    def _one_error_message(cls, given: Any, read: ValidatorFunctionWrapHandler) -> Any:
         try:
             return read(given)
         except ValidationError:
@@ -58,11 +61,14 @@ class Pace:
     pause_s: float
 
     def steps(self, start: Array, end: Array) -> Array:
-        """The number of writes from one drive (..., heaters) to another."""
+        """The number of writes in a ramp between two drives (..., heaters).
+
+        steps = ceil(max_h |end_h - start_h| / step)
+        """
         return np.asarray(np.ceil(np.abs(end - start).max(axis=-1) / self.step - 1e-9), dtype=int)
 
     def ramp(self, start: Array, end: Array) -> Iterator[Array]:
-        """The drives that lead from `start` to `end`."""
+        """The drives of a linear ramp, without `start` and with exactly `end` as the last."""
         steps = int(self.steps(start, end))
         for done in range(1, steps):
             between = start + done * ((end - start) / steps)
@@ -72,9 +78,12 @@ class Pace:
 
 @dataclass(frozen=True)
 class Loads:
-    """Heaters with resistance R = `resistance_ohm` (1 + `rise_per_mw` P).
+    """The electrical model of the heaters: resistors that warm up and share a ground resistor.
 
-    All their currents return through `ground_ohm`, which lifts the heaters' common end.
+        R = R0 (1 + a P),   R0 = `resistance_ohm` (heaters,),   a = `rise_per_mw` (heaters,)
+
+    P is the heater's own power in mW. All currents return through Rg = `ground_ohm`, which raises
+    the voltage of the heaters' common end. Voltages V are in volts, and currents I in mA.
     """
 
     resistance_ohm: Array
@@ -82,7 +91,13 @@ class Loads:
     ground_ohm: float = 0.0
 
     def power_mw(self, values: Array, drive: Drive) -> Array:
-        """The power that a drive (..., heaters) dissipates in the heaters."""
+        """The power that a drive (..., heaters) dissipates in the heaters.
+
+        With P0 the power in a cold heater and Vg from `ground_v`, P = V^2 / R and P = I^2 R give
+
+            voltage drive:  P = 2 P0 / (1 + sqrt(1 + 4 a P0)),   P0 = 1e3 max(V - Vg, 0)^2 / R0
+            current drive:  P = P0 / (1 - a P0),                 P0 = 1e-3 I^2 R0
+        """
         if drive == "voltage":
             return self._power_at(np.maximum(values - self.ground_v(values, drive), 0))
         cold = 1e-3 * values**2 * self.resistance_ohm
@@ -96,22 +111,35 @@ class Loads:
         return self.drive_for(power_mw, "voltage") * (values > 0)
 
     def ground_v(self, values: Array, drive: Drive) -> Array:
-        """The voltage (..., 1) of the common ground. A heater below it draws nothing."""
-        kilohm, lifted = 1e-3 * self.ground_ohm, np.zeros((*values.shape[:-1], 1))
+        """The voltage (..., 1) of the common ground, Vg = 1e-3 Rg sum_h I_h.
+
+        Under voltage drive I_h depends on V_h - Vg, and is 0 if that is negative. The equation is
+        then solved by Newton's method with the fixed derivative 1 + sum_h Rg / R0_h.
+        """
+        kilohm, ground_volts = 1e-3 * self.ground_ohm, np.zeros((*values.shape[:-1], 1))
         if drive == "current":
             return np.asarray(kilohm * values.sum(axis=-1, keepdims=True))
-        stiffness = 1 + np.sum(self.ground_ohm / self.resistance_ohm)
-        for _ in range(_GROUND_ROUNDS if self.ground_ohm else 0):
-            currents = self.drive_for(self._power_at(np.maximum(values - lifted, 0)), "current")
-            lifted += (kilohm * currents.sum(axis=-1, keepdims=True) - lifted) / stiffness
-        return lifted
+        derivative = 1 + np.sum(self.ground_ohm / self.resistance_ohm)
+        for _ in range(_GROUND_ITERATIONS if self.ground_ohm else 0):
+            currents = self.drive_for(
+                self._power_at(np.maximum(values - ground_volts, 0)), "current"
+            )
+            ground_volts += (
+                kilohm * currents.sum(axis=-1, keepdims=True) - ground_volts
+            ) / derivative
+        return ground_volts
 
     def _power_at(self, volts: Array) -> Array:
         cold = 1e3 * volts**2 / self.resistance_ohm
         return np.asarray(2 * cold / (1 + np.sqrt(1 + 4 * self.rise_per_mw * cold)))
 
     def drive_for(self, power_mw: Array, drive: Drive) -> Array:
-        """The inverse of `power_mw`. A heater without power gets the voltage of the ground."""
+        """The drive (..., heaters) that dissipates `power_mw`: the inverse of that method.
+
+            I = sqrt(1e3 P / R),   V = sqrt(1e-3 P R) + Vg
+
+        So a heater without power gets the voltage of the ground.
+        """
         kilohm = 1e-3 * self.resistance_ohm * (1 + self.rise_per_mw * power_mw)
         currents = np.sqrt(power_mw / kilohm)
         if drive == "current":
@@ -120,11 +148,15 @@ class Loads:
 
 
 class Envelope:
-    """The drives that `limits` allow on some heaters.
+    """The safe operating range: the drives that `limits` allow on the heaters on `channels`.
 
-    Set `loads` once they are known. `excess` is how many times the power of `loads` each heater
-    has been measured to take. A heater's response is its current under voltage drive, and its
-    voltage under current drive. A negative channel stands for a heater that the chip lacks.
+    Attributes:
+        loads: The electrical model. Set it once it is known.
+        excess: Each heater's measured power over the power that `loads` predicts, at least 1.
+        present: A mask of the heaters that the chip has. The others have a negative channel.
+        drive_limit: Each heater's limit on the driven quantity.
+        response_limit: Its limit on the response, which is the current under voltage drive, and
+            the voltage under current drive.
     """
 
     def __init__(self, limits: Limits, channels: list[int], drive: Drive) -> None:
@@ -133,14 +165,14 @@ class Envelope:
         self.loads: Loads | None = None
         self.excess = np.ones(len(channels))
         self.present = np.array(channels) >= 0
-        self.voltage_v = self._each("max_voltage_v")
-        self.current_ma = self._each("max_current_ma")
+        self.voltage_v = self._per_heater("max_voltage_v")
+        self.current_ma = self._per_heater("max_current_ma")
         both = (self.voltage_v, self.current_ma)
-        self.own_limit, self.response_limit = both if drive == "voltage" else both[::-1]
+        self.drive_limit, self.response_limit = both if drive == "voltage" else both[::-1]
         slew = getattr(limits, SLEW_KEYS[drive])
         if slew is None:
             raise ConfigError(f"chip.limits.{SLEW_KEYS[drive]} is required under {drive} drive")
-        if (ramp_s := self.own_limit.max() / slew) > _LONGEST_RAMP_S:
+        if (ramp_s := self.drive_limit.max() / slew) > _LONGEST_RAMP_S:
             raise ConfigError(
                 f"chip.limits.{SLEW_KEYS[drive]} = {slew:g} would make the way to zero take "
                 f"{ramp_s:.3g} s, and the most allowed is {_LONGEST_RAMP_S} s. It is in "
@@ -148,12 +180,14 @@ class Envelope:
             )
         self.pace = Pace(slew * limits.ramp_step_s, limits.ramp_step_s)
 
-    def _each(self, name: str) -> Array:
+    def _per_heater(self, name: str) -> Array:
         given = getattr(self.limits, name)
         if isinstance(given, dict):
-            if odd := sorted(set(given) ^ {channel for channel in self.channels if channel >= 0}):
-                cause = "is not one of the chip's" if odd[0] in given else "has no value"
-                raise ConfigError(f"chip.limits.{name}: channel {odd[0]} {cause}")
+            if unmatched := sorted(
+                set(given) ^ {channel for channel in self.channels if channel >= 0}
+            ):
+                cause = "is not one of the chip's" if unmatched[0] in given else "has no value"
+                raise ConfigError(f"chip.limits.{name}: channel {unmatched[0]} {cause}")
             given = [given.get(channel, min(given.values())) for channel in self.channels]
         if isinstance(given, list) and len(given) != len(self.channels):
             heaters = len(self.channels)
@@ -161,7 +195,7 @@ class Envelope:
         return np.full(len(self.channels), given, dtype=float)
 
     def easily_misread(self) -> list[str]:
-        """What each list of limits means, where it does not run in the order of the channels."""
+        """A warning for each list of limits that would mean something else in channel order."""
         remarks = []
         for name in ("max_voltage_v", "max_current_ma"):
             given = getattr(self.limits, name)
@@ -182,30 +216,36 @@ class Envelope:
 
     @property
     def ceiling(self) -> Array:
-        """The largest drive of each heater that keeps both its voltage and its current limit."""
+        """The largest drive of each heater that keeps both its voltage and its current limit.
+
+        ceiling = min(drive_limit, (the drive whose response is response_limit) / excess)
+        """
         if self.loads is None:
-            return np.asarray(self.own_limit * self.present)
+            return np.asarray(self.drive_limit * self.present)
         if self.drive == "voltage":
             # A heater that is still cold draws the most.
             most = 1e-3 * self.current_ma * self.loads.resistance_ohm
         else:
             most = self.loads.drive_for(self.loads.power_mw(self.voltage_v, "voltage"), "current")
-        return np.asarray(np.minimum(self.own_limit, most / self.excess) * self.present)
+        return np.asarray(np.minimum(self.drive_limit, most / self.excess) * self.present)
 
     @property
     def most_mw(self) -> Array:
-        """The power that each heater can be given, with a margin for the drive's rounding."""
+        """The largest power of each heater, at 0.1 % under `ceiling` to allow for rounding."""
         assert self.loads is not None
         return self.loads.power_mw(0.999 * self.ceiling, self.drive)
 
     def power_mw(self, values: Array) -> Array:
-        """The power that each output gives; with unknown loads, the most that its limits allow."""
+        """The power (..., heaters) that each output delivers: drive * response.
+
+        While the loads are unknown, the response is taken to be at its limit.
+        """
         if self.loads is not None:
             return np.asarray(values * self.loads.response(values, self.drive))
         return np.asarray(values * self.response_limit)
 
     def total_mw(self, values: Array) -> Array:
-        """The power of each drive in `values` (..., heaters), by the model and the meters."""
+        """The total power of each drive in `values` (..., heaters): sum_h power_mw_h * excess_h."""
         return np.asarray((self.power_mw(values) * self.excess).sum(axis=-1))
 
     def check(self, values: Array) -> None:

@@ -1,4 +1,4 @@
-"""Holding the heaters to what the source's own meters say."""
+"""Checks of the heaters against the voltages and currents that their source measures."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,21 +8,25 @@ import numpy as np
 from drivers.errors import BenchError, HeaterMismatch
 from drivers.heating.bank import HeaterBank
 from drivers.heating.limits import Loads
-from drivers.heating.outputs import MOST_HEATER_OHM, READ_BACK_TOLERANCE, Outputs, differs
+from drivers.heating.outputs import MAX_HEATER_OHM, READ_BACK_TOLERANCE, Outputs, differs
 from drivers.interfaces.device import Array
 
-# How far a sound meter may be off at a low drive.
+# The absolute error allowed to a working meter at a low drive. An idle output can read 0.2 V.
 _METER_ERROR = {"V": 0.25, "mA": 0.02}
-# The faintest drive keeps the limits on any heater between these resistances.
-_LEAST_OHM = 1.0
-_MOST_RUNGS = 5
+# The first, faint drive is within the limits for any resistance from this to `MAX_HEATER_OHM`.
+_MIN_HEATER_OHM = 1.0
+# The most steps up from that drive. Each costs a ramp and a reading; too few leave the drive low.
+_MAX_PROBE_STEPS = 5
+# Resistances are measured at this share of the limit: a sixteenth of the power, yet readable.
 _SURVEY_SHARE = 0.25
-# A model without a rise of resistance with power is this much less sure of a hot heater.
+# Extra relative tolerance for a model that lacks the rise of resistance with power.
 _UNMODELLED_RISE = 0.25
-# Reading back may take this share of the bench's time, and always this long.
+# Reading back may take this share of the bench's time. More finds a fault sooner, but slows a run.
 _READING_SHARE = 0.1
-_LEAST_READING_S = 0.5
-# From this share of the limit on, the total power is measured before counting too.
+# It may always take this long, so that a fast source is read in full after short exposures too.
+_MIN_READING_S = 0.5
+# From this share of the limit on, the total power is measured before counting too. Below it, the
+# true power would have to be a third above the model's to pass the limit.
 _NEAR_THE_LIMIT = 0.75
 
 
@@ -38,19 +42,26 @@ class Survey:
     by_voltage: bool
 
     def response_of(self, resistance_ohm: Array) -> Array:
-        """The response that heaters of those resistances would have given."""
+        """The response that heaters of those resistances would have given, by Ohm's law.
+
+        It is response * R_measured / R under voltage drive, and response * R / R_measured
+        otherwise.
+        """
         ratio = self.resistance_ohm / resistance_ohm
         return np.asarray(self.response * (ratio if self.by_voltage else 1 / ratio))
 
     def differing(self, resistance_ohm: Array, tolerance: float) -> Array:
-        """A mask of the heaters that are surely further than `tolerance` from those values."""
+        """A mask of the heaters whose resistance is not `resistance_ohm`, within `tolerance`.
+
+        |response - expected| > tolerance * expected + the meter's absolute error
+        """
         expected = self.response_of(resistance_ohm)
         error = _METER_ERROR["mA" if self.by_voltage else "V"]
         return np.asarray(np.abs(self.response - expected) > tolerance * expected + error)
 
 
 class HeaterMeters:
-    """The V and mA that a bank's sources measure, against what the heaters were set to.
+    """Compares the V and mA that a bank's sources measure with what the heaters were set to.
 
     `tolerance` is the relative change of a resistance that counts as a fault. `checks` counts the
     calls of `verify` that have passed.
@@ -59,56 +70,70 @@ class HeaterMeters:
     def __init__(self, bank: HeaterBank, tolerance: float, settle: Callable[[], None]) -> None:
         self._bank, self._envelope = bank, bank.envelope
         self._tolerance, self._settle = tolerance, settle
-        self._driven = int(bank.envelope.drive == "current")
-        self._units = ("V", "mA") if self._driven == 0 else ("mA", "V")
+        # The row of the drive in a reading (2, heaters) of V and mA. The other is the response.
+        self._drive_row = int(bank.envelope.drive == "current")
+        self._units = ("V", "mA") if self._drive_row == 0 else ("mA", "V")
         heaters = len(bank.envelope.channels)
         self.checks = 0
         self._checked_at: float | None = None
-        # For each heater, the first check that it passed unread, since it was last read.
+        # For each heater, the first check since its last reading at which it was driven, or inf.
         self._unread_since = np.full(heaters, np.inf)
         self._read_at = np.full(heaters, -1.0)
         self._has_meter = np.zeros((2, heaters), dtype=bool)
         self._reading_all_at_once: set[Outputs] = set()
 
     def low_drive(self, share: float, live: Array) -> tuple[Array, Array]:
-        """Drive the `live` heaters with `share` of their limit, or as much as each can bear.
+        """Drive the heaters in the mask `live` at `share` of their limit, or as high as is safe.
 
-        No resistance is trusted: the drive climbs from a faint one, each time by what the last
-        reading shows to be safe. Returns the drive reached, and the response to it.
+        No resistance is trusted: the drive climbs from a faint one, each time to what the last
+        reading shows to be safe. It stops once no heater would gain more than half again. Returns
+        the drive reached, and the response to it.
         """
         envelope = self._envelope
-        own, other = envelope.own_limit, envelope.response_limit
-        wanted = np.minimum(share * own, envelope.ceiling) * live
-        faintest = other * (1e-3 * _LEAST_OHM if self._driven == 0 else 1e3 / MOST_HEATER_OHM)
-        drive = self._within_total(np.minimum(wanted, faintest), envelope.power_mw)
-        for rungs_left in reversed(range(_MOST_RUNGS)):
+        drive_limit, response_limit = envelope.drive_limit, envelope.response_limit
+        wanted = np.minimum(share * drive_limit, envelope.ceiling) * live
+        faintest = response_limit * (
+            1e-3 * _MIN_HEATER_OHM if self._drive_row == 0 else 1e3 / MAX_HEATER_OHM
+        )
+        drive = self._within_half_total(np.minimum(wanted, faintest), envelope.power_mw)
+        for steps_left in reversed(range(_MAX_PROBE_STEPS)):
             self._bank.set(drive)
             self._settle()
             measured = self._bank.read()
             self._has_meter |= np.isfinite(measured)
-            response = measured[1 - self._driven]
-            bearable = self._bearable(drive, response, wanted)
-            if not rungs_left or np.all(bearable <= 1.5 * drive):
+            response = measured[1 - self._drive_row]
+            safe = self._next_safe_drive(drive, response, wanted)
+            if not steps_left or np.all(safe <= 1.5 * drive):
                 break
-            drive = bearable
+            drive = safe
         return drive, response
 
-    def _bearable(self, drive: Array, response: Array, wanted: Array) -> Array:
-        """`wanted`, lowered to half the limits by the most that the heaters could be drawing."""
+    def _next_safe_drive(self, drive: Array, response: Array, wanted: Array) -> Array:
+        """`wanted`, lowered to keep each response and the total power within half their limits.
+
+            slope = (|response| + the meter's error) / drive,   an upper bound by Ohm's law
+            safe = min(wanted, response_limit / (2 slope))
+
+        A heater without a reading keeps its `drive`.
+        """
         most = np.abs(response) + _METER_ERROR[self._units[1]]
         slope = most / np.maximum(drive, 1e-12)
-        bearable = np.minimum(wanted, 0.5 * self._envelope.response_limit / slope)
-        bearable = np.where(np.isnan(response), drive, bearable)
-        measured = self._within_total(bearable, lambda values: values**2 * np.nan_to_num(slope))
-        return self._within_total(measured, self._envelope.power_mw)
+        safe = np.minimum(wanted, 0.5 * self._envelope.response_limit / slope)
+        safe = np.where(np.isnan(response), drive, safe)
+        measured = self._within_half_total(safe, lambda values: values**2 * np.nan_to_num(slope))
+        return self._within_half_total(measured, self._envelope.power_mw)
 
-    def _within_total(self, drive: Array, power_mw: Callable[[Array], Array]) -> Array:
+    def _within_half_total(self, drive: Array, power_mw: Callable[[Array], Array]) -> Array:
         while power_mw(drive).sum() > 0.5 * self._envelope.limits.max_total_power_mw:
             drive = 0.8 * drive
         return drive
 
     def survey(self, live: Array) -> Survey:
-        """Measure the resistances of the `live` heaters, and hold later drives to them."""
+        """Measure the resistances of the heaters in the mask `live`.
+
+        Where a heater takes more power than the model says, the ratio becomes the envelope's
+        `excess`, which tightens the limits on later drives.
+        """
         found, modelled = self._resistances(live), self._loads.resistance_ohm
         expected = found.response_of(modelled)
         hotter = found.differing(modelled, 0.0) & (found.response > expected)
@@ -122,16 +147,20 @@ class HeaterMeters:
         return self._envelope.loads
 
     def _resistances(self, live: Array) -> Survey:
+        """The cold resistances in ohms, from a low drive and the model of `Loads`.
+
+        R0 = 1e3 U / I / (1 + a U I),   U = V - 1e-3 Rg sum_h I_h
+        """
         drive, response = self.low_drive(_SURVEY_SHARE, live)
         response = np.where(live, np.maximum(response, 1e-6), np.nan)
-        volts, milliamperes = (response, drive) if self._driven else (drive, response)
+        volts, milliamperes = (response, drive) if self._drive_row else (drive, response)
         volts = volts - 1e-3 * self._loads.ground_ohm * np.nansum(milliamperes)
         warming = 1 + self._loads.rise_per_mw * volts * milliamperes
         ohm = 1e3 * volts / np.maximum(milliamperes, 1e-12) / warming
-        return Survey(ohm, response, by_voltage=self._driven == 0)
+        return Survey(ohm, response, by_voltage=self._drive_row == 0)
 
     def hold_total(self) -> None:
-        """Near the limit of the total power, measure it."""
+        """If the predicted total power is near its limit, measure it, and raise if it is over."""
         drive = self._bank.sent
         if self._envelope.loads is None or np.isnan(drive).any():
             return
@@ -150,12 +179,12 @@ class HeaterMeters:
             return
         chosen, measured = self._read_some(drive)
         self._require_total(drive, chosen, measured)
-        telling = self._telling(drive)
-        self._unread_since[telling] = np.minimum(self._unread_since[telling], self.checks)
-        wrong = self._wrong(drive, measured) & chosen
+        testable = self._is_testable(drive)
+        self._unread_since[testable] = np.minimum(self._unread_since[testable], self.checks)
+        wrong = self._out_of_tolerance(drive, measured) & chosen
         if wrong.any():
             raise self._mismatch(wrong, self._describe(wrong, drive, measured))
-        self._unread_since[chosen & telling] = np.inf
+        self._unread_since[chosen & testable] = np.inf
         self._read_at[chosen] = self.checks
         self._has_meter |= np.isfinite(measured)
         self.checks += 1
@@ -163,7 +192,7 @@ class HeaterMeters:
 
     def verify_unread(self) -> None:
         """After the last exposure, check each heater that was driven since it was last read."""
-        unread = np.isfinite(self._unread_since) & self._has_meter[1 - self._driven]
+        unread = np.isfinite(self._unread_since) & self._has_meter[1 - self._drive_row]
         if unread.any():
             found = self._resistances(unread)
             wrong = found.differing(self._loads.resistance_ohm, self._tolerance)
@@ -184,32 +213,36 @@ class HeaterMeters:
     def _expected_response(self, drive: Array) -> Array:
         return np.asarray(self._envelope.power_mw(drive) / np.maximum(drive, 1e-12))
 
-    def _telling(self, drive: Array) -> Array:
+    def _is_testable(self, drive: Array) -> Array:
         """A mask of the heaters that are driven hard enough for a failure to show."""
         least = 2 * READ_BACK_TOLERANCE[self._units[1]]
         return np.asarray(self._expected_response(drive) > least)
 
     def _read_some(self, drive: Array) -> tuple[Array, Array]:
-        """A mask of as many heaters as the time allows, and the V and mA (2, heaters)."""
+        """Read as many heaters as time allows. Return their mask, and the V and mA (2, heaters).
+
+        Testable heaters come first, and among them the longest unread. A source that takes nearly
+        as long for a few outputs as for all is read in full from then on.
+        """
         now = self._bank.clock.now()
         since_s = 0.0 if self._checked_at is None else now - self._checked_at
-        allowed_s = max(_READING_SHARE * since_s, _LEAST_READING_S)
+        allowed_s = max(_READING_SHARE * since_s, _MIN_READING_S)
         chosen, measured = np.zeros(len(drive), dtype=bool), np.empty((2, len(drive)))
         for group, heaters in self._bank.groups.items():
             mask = np.ones(len(heaters), dtype=bool)
-            if group.whole_read_s > allowed_s and group not in self._reading_all_at_once:
-                count = max(int(len(heaters) * allowed_s / group.whole_read_s), 1)
-                order = np.lexsort((self._read_at[heaters], ~self._telling(drive)[heaters]))
+            if group.full_read_s > allowed_s and group not in self._reading_all_at_once:
+                count = max(int(len(heaters) * allowed_s / group.full_read_s), 1)
+                order = np.lexsort((self._read_at[heaters], ~self._is_testable(drive)[heaters]))
                 mask[order[count:]] = False
             started = group.source.now()
             measured[:, heaters], chosen[heaters] = group.measure(mask), mask
-            if mask.mean() < 0.5 and group.source.now() - started > 0.8 * group.whole_read_s:
+            if mask.mean() < 0.5 and group.source.now() - started > 0.8 * group.full_read_s:
                 self._reading_all_at_once.add(group)
         return chosen, measured
 
     def _require_total(self, drive: Array, chosen: Array, measured: Array) -> None:
         envelope = self._envelope
-        response = measured[1 - self._driven]
+        response = measured[1 - self._drive_row]
         known = chosen & np.isfinite(response)
         if envelope.loads is None or not known.any():
             return
@@ -222,13 +255,13 @@ class HeaterMeters:
                 f"expects {envelope.power_mw(drive).sum():.5g} mW; calibrate again"
             )
 
-    def _wrong(self, drive: Array, measured: Array) -> Array:
-        wrong = differs(measured[self._driven], drive, self._units[0])
+    def _out_of_tolerance(self, drive: Array, measured: Array) -> Array:
+        wrong = differs(measured[self._drive_row], drive, self._units[0])
         wrong |= (np.isnan(measured) & self._has_meter).any(axis=0)
         if (loads := self._envelope.loads) is not None:
             share = self._tolerance + _UNMODELLED_RISE * (not loads.rise_per_mw.any())
             expected = self._expected_response(drive)
-            found = measured[1 - self._driven]
+            found = measured[1 - self._drive_row]
             if loads.ground_ohm:
                 # An idle output may take current back from the common ground, or read its voltage.
                 found = np.where(expected > 0, found, 0 * found)

@@ -1,4 +1,4 @@
-"""Some outputs of one heater source: what they were sent, what they read, and the way to zero."""
+"""A group of outputs of one heater source: writing, reading back, and ramping to zero."""
 
 import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -16,33 +16,45 @@ log = logging.getLogger(__name__)
 
 # Idle Qontrol outputs have been seen to read 0.2 V.
 READ_BACK_TOLERANCE = {"V": 0.3, "mA": 0.1}
+# Allows for a meter's gain error. Smaller risks false faults; larger hides a wrong drive.
 _RELATIVE_TOLERANCE = 0.03
 # A current that is read at a lower voltage is the meter's offset.
-_LEAST_DRIVE_V = 0.02
-_SAFE_TRIES = 4
-MOST_HEATER_OHM = 1e5
+_MIN_DRIVE_V = 0.02
+# Three ramps, and then one jump to zero. More tries keep the heaters of a failing source on longer.
+_ZEROING_TRIES = 4
+# Above this a load counts as an open circuit. It must exceed the resistance of any real heater.
+MAX_HEATER_OHM = 1e5
 
 
 def differs(found: Array, wanted: Array, unit: str, share: float = _RELATIVE_TOLERANCE) -> Array:
-    """Where a reading is further than `share`, and the meter's own error, from its value."""
+    """A mask of the readings that are out of tolerance.
+
+        |found - wanted| > READ_BACK_TOLERANCE[unit] + share * |wanted|
+
+    Args:
+        found, wanted: The readings and their expected values. A NaN never differs.
+        unit: "V" or "mA".
+        share: The relative tolerance.
+    """
     return np.asarray(np.abs(found - wanted) > READ_BACK_TOLERANCE[unit] + share * np.abs(wanted))
 
 
 def is_powered(values: Array) -> Array:
-    """Where a value is known and is not zero. A bipolar source heats with either sign."""
+    """A mask of the values that are known and not zero. A bipolar source heats with either sign."""
     return np.asarray(np.abs(values) > 0)
 
 
 class Outputs:
-    """The outputs `numbers` of `source`, or all that it has.
+    """The outputs `numbers` of `source`, or all of its outputs if `numbers` is None.
 
     Attributes:
-        present: Their values, or None while those are unknown.
+        known_values: Their present values, or None while those are unknown.
         sent: The values last sent, which an interrupted write may not have delivered. They are
             NaN after a fault, because the source may have restarted.
         on_send: Is called whenever `sent` has changed.
+        touched: Whether a write to the source has ever been attempted.
         is_measured: Whether the last `confirm` had a reading of every output.
-        whole_read_s: How long the latest reading of them all took.
+        full_read_s: How long the latest reading of all the outputs took.
     """
 
     def __init__(self, source: HeaterSource, numbers: Array | None, pace: Pace) -> None:
@@ -50,14 +62,14 @@ class Outputs:
         self.name = source.address or "the heater source"
         self.unit = UNITS[source.config.drive]
         self.numbers = np.zeros(0, dtype=int) if numbers is None else numbers
-        self.present: Array | None = None
+        self.known_values: Array | None = None
         self.sent = np.full(len(self.numbers), np.nan)
         self.on_send: Callable[[], None] = lambda: None
         self.touched = False
         self.is_measured = True
         self.written_at = -np.inf
-        self.whole_read_s = 0.0
-        self._takes_all = numbers is None
+        self.full_read_s = 0.0
+        self._has_all_outputs = numbers is None
 
     @property
     def channels(self) -> Array:
@@ -65,8 +77,8 @@ class Outputs:
         return self.numbers + self.source.config.first_channel
 
     def forget(self) -> None:
-        """Take the outputs as unknown, after a fault."""
-        self.present = None
+        """Mark the outputs' values as unknown, after a fault."""
+        self.known_values = None
         self._note_sent(np.full(len(self.numbers), np.nan))
 
     def _note_sent(self, values: Array) -> None:
@@ -74,17 +86,17 @@ class Outputs:
         self.on_send()
 
     def guarded(self, action: Callable[[], None]) -> None:
-        """After any failure, even Ctrl-C in mid-command, the outputs count as unknown."""
-        present, self.present = self.present, None
+        """Run `action`. If it fails, even by Ctrl-C, the outputs' values count as unknown."""
+        known, self.known_values = self.known_values, None
         try:
             action()
         except InstrumentFault:
             self.forget()
             raise
-        self.present = present
+        self.known_values = known
 
     def measure(self, which: Array | None = None) -> Array:
-        """V and mA (2, outputs) of those in the mask `which`, and NaN for what is not measured."""
+        """The V and mA (2, outputs) of the outputs in the mask `which`, and NaN if unmeasured."""
         found = np.full((2, len(self.numbers)), np.nan)
         chosen = np.ones(len(self.numbers), dtype=bool) if which is None else which
 
@@ -95,20 +107,23 @@ class Outputs:
         started = self.source.now()
         self.guarded(read)
         if chosen.all():
-            self.whole_read_s = self.source.now() - started
+            self.full_read_s = self.source.now() - started
         return np.where(np.isfinite(found), found, np.nan)
 
     def read_back(self) -> Array:
         """The driven quantity of each output, signed: 0 if lost in the noise, NaN if unmeasured."""
-        return self._driven(self.measure())
+        return self._drive_from(self.measure())
 
-    def _driven(self, measured: Array) -> Array:
-        """A voltage as small as an idle output's is a drive if it draws a current."""
+    def _drive_from(self, measured: Array) -> Array:
+        """The driven quantity in `measured` (2, outputs), with noise set to 0.
+
+        A voltage as small as an idle output's still counts as a drive if it draws a current.
+        """
         values = measured[int(self.unit == "mA")]
         volts, milliamperes = measured
         # A current against the voltage flows back from a common ground, and is no drive.
         delivered_ma = np.sign(volts) * milliamperes
-        draws = (np.abs(volts) > _LEAST_DRIVE_V) & (delivered_ma > READ_BACK_TOLERANCE["mA"])
+        draws = (np.abs(volts) > _MIN_DRIVE_V) & (delivered_ma > READ_BACK_TOLERANCE["mA"])
         is_noise = (np.abs(values) <= READ_BACK_TOLERANCE[self.unit]) & ~draws
         return np.where(is_noise, 0.0, values)
 
@@ -117,13 +132,17 @@ class Outputs:
         return np.asarray(values - np.clip(values, -step, step))
 
     def find(self) -> Array:
-        """Where the outputs stand. One that is neither measured nor remembered counts as 0."""
+        """The outputs' present values, from which a ramp can start.
+
+        The value last sent is used unless the reading contradicts it. An output with neither a
+        reading nor a remembered value counts as 0.
+        """
         measured = self.measure()
-        found = self._driven(measured)
+        found = self._drive_from(measured)
         remembered = np.isfinite(self.sent) & ~differs(found, self.sent, self.unit)
-        if self.unit == "V" and not self._takes_all:
+        if self.unit == "V" and not self._has_all_outputs:
             # A tripped output has been seen to read 2 V, and its heater then draws nothing.
-            found[np.abs(measured[1]) < 1e3 * np.abs(found) / MOST_HEATER_OHM] = 0
+            found[np.abs(measured[1]) < 1e3 * np.abs(found) / MAX_HEATER_OHM] = 0
         found = np.where(remembered, self.sent, found)
         if np.isnan(found).any():
             log.warning("%s cannot be read back: the start is unknown, so it is zeroed", self.name)
@@ -139,10 +158,12 @@ class Outputs:
 
     def write(self, values: Array) -> None:
         """Send those of `values` that differ from the present ones."""
-        changed = np.ones(len(values), bool) if self.present is None else values != self.present
+        changed = (
+            np.ones(len(values), bool) if self.known_values is None else values != self.known_values
+        )
         if changed.any():
             self._send(changed, values)
-            self.present = values
+            self.known_values = values
 
     def _send(self, chosen: Array, values: Array) -> None:
         self.touched = True
@@ -164,20 +185,23 @@ class Outputs:
             self.source.write(numbers, np.maximum(values, 0))
 
     def confirm(self, wanted: Array) -> Array:
-        """Compare with the read-back, and return it. A tripped output may take values in vain."""
+        """Read the outputs back, raise unless they are at `wanted`, and return the reading.
+
+        A tripped output may accept a value without delivering it.
+        """
         measured = self.measure()
-        found = self._driven(measured)
+        found = self._drive_from(measured)
         self.is_measured = bool(np.isfinite(measured).any(axis=0).all())
         wrong = differs(found, wanted, self.unit) | (is_powered(found) & (not wanted.any()))
-        self._require_none(wrong, wanted, found, self.unit)
+        self._raise_if_any(wrong, wanted, found, self.unit)
         if not wanted.any():
             # Where the drive itself is not measured, the heater's response shows that it is on.
             response, unit = (measured[1], "mA") if self.unit == "V" else (measured[0], "V")
             responds = np.isnan(found) & differs(response, wanted, unit)
-            self._require_none(responds, wanted, response, unit)
+            self._raise_if_any(responds, wanted, response, unit)
         return found
 
-    def _require_none(self, wrong: Array, wanted: Array, reading: Array, unit: str) -> None:
+    def _raise_if_any(self, wrong: Array, wanted: Array, reading: Array, unit: str) -> None:
         for i in np.flatnonzero(wrong)[:1]:
             self.forget()
             raise InstrumentFault(
@@ -187,9 +211,9 @@ class Outputs:
 
     def zeroing(self) -> Iterator[None]:
         """Go to zero, yielding after each write. Raise unless zero is confirmed in the end."""
-        for tries_left in reversed(range(_SAFE_TRIES)):
+        for tries_left in reversed(range(_ZEROING_TRIES)):
             try:
-                if self.present is None:
+                if self.known_values is None:
                     self._reopen()
                 if len(self.numbers) and tries_left:
                     yield from self._ramp_down()
@@ -206,13 +230,13 @@ class Outputs:
             self.source.close()
         self.source.open()
         existing = np.arange(self.source.outputs)
-        numbers = existing if self._takes_all else np.intersect1d(self.numbers, existing)
-        if len(numbers) != len(self.numbers) and (self._takes_all or not self.touched):
+        numbers = existing if self._has_all_outputs else np.intersect1d(self.numbers, existing)
+        if len(numbers) != len(self.numbers) and (self._has_all_outputs or not self.touched):
             self.numbers, self.sent = numbers, np.full(len(numbers), np.nan)
 
     def _ramp_down(self) -> Iterator[None]:
         zero = np.zeros(len(self.numbers))
-        start = self.present
+        start = self.known_values
         if start is None and self.source.reads_one_by_one:
             start = yield from self._find_while_lowering()
         elif start is None:
@@ -228,15 +252,15 @@ class Outputs:
         self.confirm(zero)
 
     def _find_while_lowering(self) -> Generator[None, None, Array]:
-        """Read the outputs in turn, with a step down for those that are known. Return their values.
+        """Read the outputs one by one, and after each reading step down all that have been read.
 
-        If the highest remembered value is confirmed, the source has not restarted, and the others
-        are taken as remembered.
+        Returns their values. If the highest remembered value is confirmed, the source has not
+        restarted, and the other remembered values are trusted without a reading.
         """
         remembered = self.sent
         values = np.full(len(self.numbers), np.nan)
         for i in np.argsort(-np.abs(np.nan_to_num(remembered)), kind="stable"):
-            found = self._driven(self.measure(np.arange(len(values)) == i))[i]
+            found = self._drive_from(self.measure(np.arange(len(values)) == i))[i]
             is_confirmed = is_powered(found) and not differs(found, remembered[i], self.unit)
             if is_confirmed and np.isnan(values).all() and np.isfinite(remembered).all():
                 return remembered
@@ -266,11 +290,11 @@ class Outputs:
                 f"{self.name}: channels {self.channels[unsure].tolist()} did not take the value 0 "
                 f"and cannot be read back: {refusals[unsure[0]]}"
             )
-        self.present = zero
+        self.known_values = zero
 
 
 def zero_all(groups: Sequence[Outputs]) -> None:
-    """Ramp all `groups` down side by side, each whatever happens to the others."""
+    """Ramp all `groups` to zero in parallel. A failure of one does not stop the others."""
     ramps = {group: group.zeroing() for group in groups}
     failures: dict[Outputs, Exception] = {}
     while ramps:
