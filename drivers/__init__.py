@@ -1,4 +1,9 @@
-"""Instrument interfaces and drivers. The names here are public; the submodules are not."""
+"""Instrument interfaces and drivers. The names here are public; the submodules are not.
+
+To write a driver, start from `interfaces`, and take one in `instruments` as an example.
+
+May import: no other package of the project.
+"""
 
 from drivers.errors import BenchError, ConfigError, InstrumentFault, LimitError, SpoiledExposure
 from drivers.interfaces.chip import Chip, ChipConfig, Setting

@@ -1,4 +1,7 @@
-"""How light is detected: the description that drivers, calibrations and estimators share."""
+"""How light is detected: the description that drivers, calibrations and estimators share.
+
+A bucket is a group of chip outputs whose photons are counted together.
+"""
 
 import math
 from collections import Counter
@@ -34,7 +37,7 @@ class Channel(_Description):
 
 
 class Leak(_Description):
-    """Crosstalk: a click on the channel `source` sets off `victim` with that `chance`."""
+    """Crosstalk: a click on the channel `source` fires `victim` with probability `chance`."""
 
     source: int
     victim: int
@@ -56,7 +59,10 @@ class Bucket(_Description):
 
     @classmethod
     def of_channels(cls, channels: Sequence[Channel], resolves_number: bool = False) -> Self:
-        """The bucket of those click detectors, or of one detector with a channel per number."""
+        """The bucket made of `channels`, each a click detector.
+
+        With `resolves_number`, they are instead one detector's channels for 1, 2, ... photons.
+        """
         return cls(
             efficiency=min(fmean(channel.efficiency for channel in channels), 1.0),
             dark_counts=math.fsum(channel.dark_counts for channel in channels),
@@ -76,7 +82,10 @@ class Bucket(_Description):
         return len(self.outputs) <= 1
 
     def changed(self, efficiency: float | None = None, dark_counts: float | None = None) -> Self:
-        """A copy with other values. The channels keep the ratios of their efficiencies."""
+        """A copy with another efficiency or other dark counts.
+
+        The channels keep the ratios of their efficiencies, and share new dark counts equally.
+        """
         efficiency = self.efficiency if efficiency is None else efficiency
         values: dict[str, Any] = self.model_dump() | {"efficiency": efficiency}
         if dark_counts is not None:
@@ -95,19 +104,27 @@ class Bucket(_Description):
         return self.model_validate(values)
 
     def response(self, most: int) -> NDArray[Any]:
-        """P(recorded | arrived) for 0..most of each, if equal detectors share the light evenly."""
-        seen = np.arange(most + 1)
-        fresh = np.maximum(1 - seen / (self.detectors or np.inf), 0)
-        # Each photon adds a click if it is detected, on a detector that has not yet fired.
-        adds = self.efficiency * fresh
-        step = np.diag(1 - adds) + np.diag(adds[:-1], -1)
+        """The matrix P[recorded, arrived] of photon numbers, each from 0 to `most`.
+
+        It holds for D equal detectors that share the light evenly (D is infinite if the bucket
+        resolves number). It is a Markov chain that starts from the dark counts alone. Each photon
+        takes k clicks to k + 1 with probability efficiency * (1 - k / D).
+        """
+        clicks = np.arange(most + 1)
+        unfired_share = np.maximum(1 - clicks / (self.detectors or np.inf), 0)
+        p_click = self.efficiency * unfired_share
+        step = np.diag(1 - p_click) + np.diag(p_click[:-1], -1)
         found = [self.dark_response(most)[:, 0]]
         for _ in range(most):
             found.append(step @ found[-1])
         return np.array(found).T
 
     def dark_response(self, most: int) -> NDArray[Any]:
-        """P(recorded | clicks that photons caused) for 0..most of each."""
+        """The matrix P[recorded, k] for k clicks that photons caused, each from 0 to `most`.
+
+        With d = `dark_counts`, the added clicks are Poisson(d) if the bucket resolves number, and
+        otherwise Binomial(D - k, 1 - exp(-d / D)) for D detectors.
+        """
         response = np.zeros((most + 1, most + 1))
         for true in range(most + 1):
             for added in range(most + 1 - true):
@@ -133,7 +150,11 @@ def wiring_of(buckets: Sequence[Bucket]) -> list[list[tuple[int, int | None]]]:
 
 
 def bucket_sums(patterns: Patterns, buckets: Sequence[Bucket]) -> Histogram:
-    """The histogram that those click patterns give."""
+    """The histogram of photons per bucket that the click patterns give.
+
+    A bucket's photon number is its number of clicks. If it resolves number, it is instead the
+    position, from 1, of the highest channel that fired.
+    """
     histogram: Counter[tuple[int, ...]] = Counter()
     for pattern, events in patterns.items():
         outcome, rest = [], pattern

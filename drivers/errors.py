@@ -22,7 +22,10 @@ class SpoiledExposure(BenchError):
 
 
 class HeaterMismatch(SpoiledExposure):
-    """A heater is not as it was set, and may have been so since the check `first_doubtful`."""
+    """A heater does not read back as it was set.
+
+    `first_doubtful` is the number of the earliest read-back check at which it may have been wrong.
+    """
 
     def __init__(self, message: str, first_doubtful: int) -> None:
         super().__init__(message)

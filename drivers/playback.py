@@ -1,4 +1,4 @@
-"""Replaying the file of `labctl check --record` to today's drivers."""
+"""Replaying a file of `labctl check --record` to the installed drivers, as a regression test."""
 
 import json
 import time
@@ -16,6 +16,7 @@ from drivers.interfaces.device import Device
 from drivers.registry import find_driver
 from drivers.transcript import CALLS, FORMAT, bytes_of, links_of, outcome_of
 
+# A record is parsed whole in memory, so a larger file is refused.
 _MAX_MB = 256
 
 
@@ -32,7 +33,7 @@ def replay(file: str | Path) -> dict[str, list[dict[str, Any]]]:
         For each device, its calls: each has `call`, and `returns` or else `raises` and `message`.
 
     Raises:
-        AssertionError: A driver did something else than it did then.
+        AssertionError: A driver sent or returned something other than in the record.
     """
     path = Path(file)
     try:
@@ -49,11 +50,12 @@ def replay(file: str | Path) -> dict[str, list[dict[str, Any]]]:
 
 def _replay(name: str, recorded: dict[str, Any]) -> list[dict[str, Any]]:
     driver = find_driver(recorded["driver"], Device)  # type: ignore[type-abstract]
-    device, player = driver(driver.config_model.model_validate(recorded["settings"])), _Player()
+    device = driver(driver.config_model.model_validate(recorded["settings"]))
+    player = _Player()
     if not (links := links_of(device)):
         raise ValueError(f"{name} has no serial or VISA link that could be stood in for")
     for link in links:
-        link._through = player.connect
+        link._wrap_connect = player.connect
     outcomes = []
     for number, entry in enumerate(recorded["calls"], start=1):
         if entry["call"] not in CALLS:
@@ -63,7 +65,7 @@ def _replay(name: str, recorded: dict[str, Any]) -> list[dict[str, Any]]:
         outcomes.append({"call": entry["call"], **outcome})
         if "raises" in entry and player.has_gone_past_the_record(outcome):
             break
-        difference = player.difference() or _other_outcome(entry, outcome)
+        difference = player.difference() or _outcome_difference(entry, outcome)
         if difference:
             raise AssertionError(f"{name}, call {number} ({entry['call']}): {difference}")
     return outcomes
@@ -75,15 +77,14 @@ def _argument(value: Any) -> Any:
     return np.array(value) if isinstance(value, list) else value
 
 
-def _other_outcome(entry: dict[str, Any], outcome: dict[str, Any]) -> str:
-    was, now = (
-        {k: each[k] for k in ("returns", "raises") if k in each} for each in (entry, outcome)
-    )
+def _outcome_difference(entry: dict[str, Any], outcome: dict[str, Any]) -> str:
+    was = {key: entry[key] for key in ("returns", "raises") if key in entry}
+    now = {key: outcome[key] for key in ("returns", "raises") if key in outcome}
     return "" if was == now else f"it was {was}, and is now {outcome}"
 
 
 class _Player:
-    """Stands for a port or a resource, and answers each expected command as it was answered."""
+    """A stand-in for a port or a VISA resource, which gives the recorded reply to each command."""
 
     def __init__(self) -> None:
         self.start([])
@@ -105,10 +106,10 @@ class _Player:
         return [data for kind, data in self._events if kind == "sent"]
 
     def connect(self, _real: Callable[[], Any]) -> "_Player":
-        self._fail_if_it_did()
+        self._raise_recorded_failure()
         return self
 
-    def _fail_if_it_did(self) -> None:
+    def _raise_recorded_failure(self) -> None:
         if self._events and self._events[0][0] == "failed":
             raise OSError(self._events.popleft()[1].decode())
 
@@ -125,7 +126,7 @@ class _Player:
     write_raw = write
 
     def read(self, size: int) -> bytes:
-        self._fail_if_it_did()
+        self._raise_recorded_failure()
         if not (self._events and self._events[0][0] == "received"):
             time.sleep(0.002)
             return b""

@@ -13,6 +13,7 @@ from drivers.interfaces.device import Device
 from drivers.links.transport import Link
 from drivers.tags.detector import TagDetector
 
+# The version of the file's layout. A replay refuses any other.
 FORMAT = 1
 CALLS = (
     *("open", "close", "identify", "check", "read", "write", "set_limits"),
@@ -26,7 +27,10 @@ def links_of(device: Device) -> list[Link]:
 
 
 def outcome_of(call: Callable[..., Any], arguments: Any) -> tuple[Any, dict[str, Any]]:
-    """What a call returns or raises, and the same as JSON. Time tags are told by their number."""
+    """Make a call. Return its result or its exception, and a description of that for JSON.
+
+    Time tags are described by their count on each channel.
+    """
     try:
         result = call(*arguments)
         if not isinstance(result, Iterator):
@@ -62,14 +66,14 @@ def bytes_of(event: dict[str, Any]) -> bytes:
 
 
 class Transcript:
-    """From now on, `calls` gets each call to `device` that comes from outside it."""
+    """Records in `calls` each call to `device`, except those that the device makes to itself."""
 
     def __init__(self, device: Device) -> None:
         self.calls: list[dict[str, Any]] = []
         self._events: list[dict[str, Any]] | None = None
         self._started = perf_counter()
         for link in links_of(device):
-            link._through = self._connect
+            link._wrap_connect = self._connect
         for name in CALLS:
             # A tagger's counts are made from its tags by labctl itself.
             if hasattr(device, name) and not (name == "count" and isinstance(device, TagDetector)):
@@ -85,7 +89,7 @@ class Transcript:
                 result, outcome = outcome_of(method, arguments)
             finally:
                 self._events = None
-            if name != "tags" or "raises" in outcome or not self._has_sound_gate():
+            if name != "tags" or "raises" in outcome or not self._last_gate_succeeded():
                 self.calls.append(entry | outcome)
             if "raises" in outcome:
                 raise result
@@ -93,18 +97,18 @@ class Transcript:
 
         return call
 
-    def _has_sound_gate(self) -> bool:
-        """Gates of time tags are large, so only the first of a sound series is kept."""
+    def _last_gate_succeeded(self) -> bool:
+        """Gates of time tags are large, so of successful ones in a row only the first is kept."""
         gates = [entry for entry in self.calls if entry["call"] == "tags"]
         return bool(gates) and "returns" in gates[-1]
 
     def note(self, kind: str, **what: str) -> None:
-        """Add to the exchange of the call that is under way."""
+        """Add an event (sent, received or failed) to the record of the call that is under way."""
         if self._events is not None:
             self._events.append({"s": round(perf_counter() - self._started, 4), "is": kind, **what})
 
     def received(self, data: bytes) -> None:
-        """Note those bytes. A line of text that comes in pieces is kept together."""
+        """Record received bytes. A line of text that comes in pieces is kept together."""
         last = self._events[-1] if self._events else {}
         text = as_text(data).get("text")
         if text and last.get("is") == "received" and not last.get("text", "\n").endswith("\n"):
@@ -113,7 +117,7 @@ class Transcript:
             self.note("received", **as_text(data))
 
     def watching(self, action: Callable[[], Any]) -> Any:
-        """The result of `action`. A failure is noted."""
+        """Return the result of `action`. If it raises, record the failure first."""
         try:
             return action()
         except Exception as error:
@@ -125,7 +129,7 @@ class Transcript:
 
 
 class _RecordingHandle:
-    """Stands for a port of pyserial or a resource of PyVISA."""
+    """Wraps a port of pyserial or a resource of PyVISA, and records its traffic."""
 
     def __init__(self, handle: Any, transcript: Transcript) -> None:
         self._handle, self._transcript = handle, transcript

@@ -1,1 +1,7 @@
-"""Instruments of QCoDeS and PyMeasure as labctl's devices."""
+"""Adapters that make an instrument of QCoDeS or PyMeasure a device of labctl.
+
+`heaters` and `probes` are the drivers, and `instrument` is their base class.
+
+May import: `drivers.heating`, `drivers.links`, `drivers.tags`, `drivers.registry`,
+`drivers.interfaces`, `drivers.detection` and `drivers.errors`.
+"""

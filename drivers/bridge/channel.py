@@ -15,13 +15,13 @@ from drivers.interfaces.heaters import Drive, HeaterSourceConfig
 log = logging.getLogger(__name__)
 
 _QUANTITIES: tuple[Drive, Drive] = ("voltage", "current")
-# How many of each unit make one of labctl's, which are V and mA.
+# The value in each unit of 1 V or 1 mA, which are labctl's units.
 _SCALES = {"V": 1.0, "mV": 1e3, "A": 1e-3, "mA": 1.0}
 # SCPI instruments send 9.9e37 for a reading that is out of range.
 _OVER_RANGE = 1e20
-# An instrument may round a limit to between these shares of it.
+# An instrument may round a limit to between these shares of it. Upwards is the unsafe side.
 _LIMIT_ROUNDING = (0.95, 1.01)
-# A set point is taken if it is within this share of the heater's limit.
+# A set point counts as accepted within this share of the heater's limit, to allow for rounding.
 _SET_POINT_ROUNDING = 0.01
 
 
@@ -48,7 +48,7 @@ class BridgedHeatersConfig(BridgeConfig, HeaterSourceConfig):
     full_scale_ma: PositiveFloat
 
 
-class Channel:
+class BridgedOutput:
     """The output of the open `source` whose parameters start with `prefix`.
 
     Arguments and results are in V and mA. Once it is set up, its mode, settings, limit and switch
@@ -201,7 +201,7 @@ class Channel:
                 f"set to {wanted:g} and reads {found:g}"
             )
 
-    def _replace_old_set_point(self, own_limit: float) -> None:
+    def _replace_old_set_point(self, drive_limit: float) -> None:
         """Switching on applies the set point, so it must be labctl's and not the last user's.
 
         An instrument without an error queue may have ignored it silently while in another mode.
@@ -213,13 +213,14 @@ class Channel:
         if self._set in self._meters.values() or not source.can_read(self._set):
             return
         found = source.number(self._set)
-        if not abs(found / scale - self._level) <= _SET_POINT_ROUNDING * own_limit:
+        if not abs(found / scale - self._level) <= _SET_POINT_ROUNDING * drive_limit:
             raise InstrumentFault(f"{self._name} keeps {self._set} = {found:g}, so it is left off")
 
     def confirm(self) -> None:
-        """Raise if the output has been set up and is no longer so.
+        """Raise if the limit, the settings or the switch have changed since `set_up`.
 
-        One that is off is no `InstrumentFault`, since reconnecting would switch it on again.
+        An output that was switched off raises `BenchError` and not `InstrumentFault`, since
+        reconnecting would switch it on again.
         """
         if not self._is_set_up:
             return

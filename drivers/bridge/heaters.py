@@ -1,10 +1,10 @@
-"""A source-measure unit or a supply of another library, as a heater source."""
+"""A source-measure unit or a supply of QCoDeS or PyMeasure, as a heater source."""
 
 from typing import Any
 
 import numpy as np
 
-from drivers.bridge.channel import BridgedHeatersConfig, Channel
+from drivers.bridge.channel import BridgedHeatersConfig, BridgedOutput
 from drivers.bridge.instrument import Bridged
 from drivers.bridge.models import Model, source_model
 from drivers.errors import ConfigError, InstrumentFault
@@ -13,7 +13,7 @@ from drivers.interfaces.heaters import HeaterSource
 
 
 class BridgedHeaters(Bridged, HeaterSource):
-    """Each output is set up in `set_limits`, and from then on is held to that set-up."""
+    """A heater source. Each output is set up in `set_limits`, and then checked for changes."""
 
     config_model = BridgedHeatersConfig
     config: BridgedHeatersConfig
@@ -24,15 +24,15 @@ class BridgedHeaters(Bridged, HeaterSource):
         self._prefixes = [f"{name}." for name in config.outputs] if config.outputs else [""]
         if len(set(self._prefixes)) < len(self._prefixes):
             raise ConfigError("outputs names a channel twice")
-        self._channels: list[Channel] = []
+        self._channels: list[BridgedOutput] = []
 
     def model_of(self, instrument: Any) -> Model:
         return source_model(instrument, self.config.drive)
 
     def opened(self) -> None:
-        self._channels = [Channel(self, self.config, prefix) for prefix in self._prefixes]
+        self._channels = [BridgedOutput(self, self.config, prefix) for prefix in self._prefixes]
 
-    def _channel(self, output: int) -> Channel:
+    def _channel(self, output: int) -> BridgedOutput:
         if not self._channels:
             raise InstrumentFault(f"{self.address} is not open")
         return self._channels[output]

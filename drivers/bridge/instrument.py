@@ -1,4 +1,4 @@
-"""An instrument of either library, seen as parameters that are read and set by name."""
+"""An instrument of QCoDeS or PyMeasure, seen as parameters that are read and set by name."""
 
 import io
 from collections.abc import Callable, Iterator, Mapping
@@ -24,11 +24,12 @@ FACTORIES = "labctl.instruments"
 Name = Annotated[str, Field(pattern=r"^[A-Za-z]\w*(\.[A-Za-z]\w*)*$")]
 T = TypeVar("T")
 
-# One call into a library may make several queries, and takes some time of its own.
+# One call into a library may make several queries, each with its own time-out.
 _TIMEOUTS_PER_CALL = 3
+# Added to a call's deadline for the library's own work, which matters if the time-out is short.
 _OVERHEAD_S = 1.0
 # More errors than this in a row mean that the queue never empties.
-_MOST_ERRORS = 1000
+_MAX_ERRORS = 1000
 
 
 class BridgeConfig(Config):
@@ -46,7 +47,10 @@ class Refused(InstrumentFault):
 
 
 class Bridged(Device):
-    """A bench file can name only parameters. It cannot have a method of the instrument called."""
+    """The base class of the bridged drivers.
+
+    A bench file can name only parameters. It cannot have a method of the instrument called.
+    """
 
     config: BridgeConfig
     model: Model
@@ -93,7 +97,7 @@ class Bridged(Device):
         return Model(instrument)
 
     def opened(self) -> None:
-        """Check the table against the instrument, which has just been connected."""
+        """Check the bench file's table against the instrument, which has just been connected."""
 
     def close(self) -> None:
         session, self._session = self._session, None
@@ -110,7 +114,7 @@ class Bridged(Device):
             return session.ask(query)
 
     def ask_identity(self) -> str:
-        """What the instrument says that it is, now."""
+        """Ask the instrument for its identity, and raise if it gives none."""
         said = self.ask("asking who it is", lambda: libraries.identity(self.model.instrument))
         if not said:
             raise InstrumentFault(f"{self.address} does not say what it is")
@@ -121,7 +125,7 @@ class Bridged(Device):
         errors: list[str] = []
         while error := self.ask("reading the error queue", self.model.next_error):
             errors.append(error)
-            if len(errors) > _MOST_ERRORS:
+            if len(errors) > _MAX_ERRORS:
                 raise InstrumentFault(f"{self.address} does not stop reporting {error}")
         return errors[0] if errors else ""
 
@@ -135,7 +139,13 @@ class Bridged(Device):
     def require(
         self, name: str, unit: str | None = None, *, to_read: bool = False, to_set: bool = False
     ) -> None:
-        """Refuse a parameter that does not exist, states another unit, or cannot be so used."""
+        """Raise `ConfigError` unless a parameter exists and suits its use.
+
+        Args:
+            name: The parameter.
+            unit: The unit that it must have, if it states one.
+            to_read, to_set: Whether it must be readable, and whether it must be settable.
+        """
         parameter = self.parameter(name)
         if unit and parameter.unit and parameter.unit != unit:
             raise ConfigError(f"{self.address}: {name} is in {parameter.unit}, and not in {unit}")
@@ -199,7 +209,10 @@ class Bridged(Device):
     def first_difference(self, settings: Mapping[str, Value]) -> str | None:
         """In words, the first readable parameter that differs by more than its rounding."""
         for name, value in settings.items():
-            if self.can_read(name) and not is_rounded(name, found := self.get(name), value):
+            if not self.can_read(name):
+                continue
+            found = self.get(name)
+            if not is_rounded(name, found, value):
                 return f"{name} is {found!r}, not {value!r}"
         return None
 

@@ -18,35 +18,44 @@ from drivers.errors import ConfigError
 
 @dataclass(frozen=True)
 class Parameter:
-    """`get` or `set` is None where the library has none. `unit` is empty if none is stated."""
+    """One setting or reading of an instrument.
+
+    `get` or `set` is None where the library has none. `unit` is empty if none is stated.
+    """
 
     get: Callable[[], Any] | None
     set: Callable[[Value], None] | None
     unit: str = ""
 
 
-def derives(kind: object, library: str, base: str) -> bool:
-    """Whether the class `kind` is that library's class `base`, or a subclass of it."""
+def is_subclass_by_name(kind: object, library: str, base: str) -> bool:
+    """Whether the class `kind` is, or inherits from, the class named `base` in `library`."""
     bases = getattr(kind, "__mro__", ())
     return any(b.__name__ == base and b.__module__.startswith(f"{library}.") for b in bases)
 
 
 def _is_qcodes(owner: object) -> bool:
-    return derives(type(owner), "qcodes", "InstrumentBase")
+    return is_subclass_by_name(type(owner), "qcodes", "InstrumentBase")
 
 
 def _is_pymeasure(owner: object) -> bool:
-    return derives(type(owner), "pymeasure", "Instrument")
+    return is_subclass_by_name(type(owner), "pymeasure", "Instrument")
 
 
 def connect(factory: Callable[..., Any], resource: str, library: str, timeout_s: float) -> Any:
-    """A class of either library is called in its library's way, and all else with the resource."""
+    """Build and connect an instrument of QCoDeS or PyMeasure.
+
+    Args:
+        factory: An instrument class of either library, or a function of `resource` alone.
+        resource: The VISA resource name.
+        library, timeout_s: The VISA backend and its time-out, which only a class is given.
+    """
     is_socket = resource.upper().endswith("::SOCKET")
-    if derives(factory, "qcodes", "VisaInstrument"):
+    if is_subclass_by_name(factory, "qcodes", "VisaInstrument"):
         name = f"labctl_{uuid4().hex}"
         build = partial(factory, name, resource, visalib=library, timeout=timeout_s)
         return _without_clearing(build) if is_socket else build()
-    if derives(factory, "pymeasure", "Instrument"):
+    if is_subclass_by_name(factory, "pymeasure", "Instrument"):
         link = {"visa_library": library, "timeout": 1000 * timeout_s}
         if not is_socket:
             return factory(resource, **link)
@@ -61,7 +70,10 @@ def connect(factory: Callable[..., Any], resource: str, library: str, timeout_s:
 
 
 def _without_clearing(build: Callable[..., Any]) -> Any:
-    """A new socket has nothing to clear, and pyvisa-py never returns from clearing a closed one."""
+    """Build a QCoDeS instrument without VISA's device clear, if its class allows that.
+
+    A new socket has nothing to clear, and pyvisa-py never returns from clearing a closed one.
+    """
     try:
         return build(device_clear=False)
     except TypeError as error:
@@ -74,7 +86,7 @@ def _without_clearing(build: Callable[..., Any]) -> Any:
 def disconnect(owner: Any) -> None:
     """Close an instrument or an adapter, even a half-built one. Any other object is left alone."""
     with suppress(Exception):
-        if _is_qcodes(owner) or derives(type(owner), "pymeasure", "Adapter"):
+        if _is_qcodes(owner) or is_subclass_by_name(type(owner), "pymeasure", "Adapter"):
             owner.close()
         elif _is_pymeasure(owner):
             # Its `shutdown` may move an output, so only its connection is closed.
@@ -82,7 +94,7 @@ def disconnect(owner: Any) -> None:
 
 
 def identity(instrument: Any) -> str:
-    """What the instrument says that it is, now. It is empty if the instrument does not answer."""
+    """Ask the instrument for its identity. The result is empty if it does not answer."""
     if not _is_qcodes(instrument):
         has_id = isinstance(getattr(type(instrument), "id", None), property)
         return str(instrument.id if has_id else instrument.name)
@@ -127,7 +139,7 @@ def _has_command(accessor: Callable[..., Any] | None, argument: str) -> bool:
 
 
 def _parts(owner: Any) -> dict[str, Any]:
-    """Its channels and submodules by name."""
+    """The channels and submodules of an instrument or a channel, by name."""
     if not _is_qcodes(owner):
         own = {name: part for name, part in vars(owner).items() if not name.startswith("_")}
         outer = (getattr(owner, name, None) for name in ("adapter", "parent", "instrument"))

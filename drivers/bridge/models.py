@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
-from drivers.bridge.libraries import Parameter, derives, find_parameter
+from drivers.bridge.libraries import Parameter, find_parameter, is_subclass_by_name
 from drivers.bridge.values import Value, as_number
 from drivers.errors import ConfigError
 from drivers.interfaces.heaters import Drive
@@ -176,8 +176,8 @@ _MODELS = {
 
 
 def source_model(instrument: Any, drive: Drive) -> Model:
-    """The model of a heater source."""
+    """The `Model` for a heater source's class, or the general one if the class is not known."""
     for (library, driver), model in _MODELS.items():
-        if derives(type(instrument), library, driver):
+        if is_subclass_by_name(type(instrument), library, driver):
             return model(instrument, drive)
     return Model(instrument, drive)

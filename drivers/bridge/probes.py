@@ -1,4 +1,4 @@
-"""Power meters and switches of another library."""
+"""Power meters and switches that have a driver in QCoDeS or PyMeasure."""
 
 from typing import Literal
 
@@ -11,7 +11,8 @@ from drivers.errors import InstrumentFault
 from drivers.interfaces.device import Array
 from drivers.interfaces.probes import PowerMeter, Switch
 
-_MOST_W = 1e3
+# No chip carries a kilowatt, so such a reading is the meter's code for over-range.
+_OVER_RANGE_W = 1e3
 
 
 class BridgedMeterConfig(BridgeConfig):
@@ -22,7 +23,7 @@ class BridgedMeterConfig(BridgeConfig):
 
 
 class BridgedMeter(Bridged, PowerMeter):
-    """Its `settings`, such as the wavelength, are made on opening and confirmed at each reading."""
+    """A power meter. Its `settings` are made on opening, and confirmed at each reading."""
 
     config_model = BridgedMeterConfig
     config: BridgedMeterConfig
@@ -43,7 +44,7 @@ class BridgedMeter(Bridged, PowerMeter):
             watts = 1e-3 * 10 ** (np.minimum(read, 300) / 10)
         else:
             watts = read * (1e-3 if self.config.unit == "mW" else 1)
-        if not np.all(np.abs(watts) < _MOST_W):
+        if not np.all(np.abs(watts) < _OVER_RANGE_W):
             raise InstrumentFault(f"{self.address}: over range ({read}); lower the laser's power")
         return np.asarray(watts)
 
@@ -57,7 +58,7 @@ class BridgedSwitchConfig(BridgeConfig):
 
 
 class BridgedSwitch(Bridged, Switch):
-    """Each move is confirmed by reading the position back."""
+    """An optical switch. Each move is confirmed by reading the position back."""
 
     config_model = BridgedSwitchConfig
     config: BridgedSwitchConfig

@@ -1,4 +1,4 @@
-"""One connection through another library, whose calls cannot hang labctl."""
+"""A connection through QCoDeS or PyMeasure, with a deadline so that no call can hang labctl."""
 
 import sys
 import threading
@@ -47,12 +47,12 @@ class Session:
     def ask(self, query: Callable[[], T]) -> T:
         """Like `call`, but refused after any failure, because a late reply could answer it."""
 
-        def ask_if_in_step() -> T:
+        def ask_unless_failed() -> T:
             if self._has_failed:
                 raise ConnectionError("no reply is trusted after a fault, until it is reconnected")
             return query()
 
-        return self.call(ask_if_in_step)
+        return self.call(ask_unless_failed)
 
     def call(self, action: Callable[[], T]) -> T:
         """The result of `action`, or its error, or `TimeoutError`."""
@@ -67,14 +67,14 @@ class Session:
         return future.result()
 
     def close(self) -> None:
-        """Disconnect, even under a call that is stuck. This has the deadline too."""
+        """Disconnect, even while a call is stuck. This too waits at most for the deadline."""
         if self._is_closed:
             return
         self._is_closed = True
         self._calls.put(None)
         closing = self._thread
         if self._latest is not None and not self._latest.done():
-            closing = threading.Thread(target=self._disconnect_under_call, daemon=True)
+            closing = threading.Thread(target=self._disconnect_during_call, daemon=True)
             closing.start()
         closing.join(self._deadline_s)
 
@@ -89,7 +89,7 @@ class Session:
                 future.set_exception(error)
         disconnect(self._instrument)
 
-    def _disconnect_under_call(self) -> None:
+    def _disconnect_during_call(self) -> None:
         if self._instrument is not None:
             disconnect(self._instrument)
         elif stuck := sys._current_frames().get(self._thread.ident or 0):

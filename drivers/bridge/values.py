@@ -9,6 +9,7 @@ Value = bool | int | float | str
 _RANGE_RATIOS = (0.95, 10.0)
 # Two significant digits, as in an integration time of 0.12 power line cycles.
 _ROUNDING = 0.05
+# SCPI's short forms have three or four letters. A shorter reply could match by chance.
 _SHORTEST_KEYWORD = 3
 
 
@@ -23,7 +24,7 @@ def as_number(value: Any) -> float | None:
 
 
 def is_same(found: Any, wanted: Value) -> bool:
-    """Whether the two differ only in spelling."""
+    """Whether `found` is `wanted`, apart from spelling and a relative difference of 1e-6."""
     found_number, wanted_number = as_number(found), as_number(wanted)
     if found_number is not None and wanted_number is not None:
         return math.isclose(found_number, wanted_number, rel_tol=1e-6)
@@ -34,7 +35,7 @@ def is_same(found: Any, wanted: Value) -> bool:
 
 
 def is_rounded(name: str, found: Any, wanted: Value) -> bool:
-    """Whether `found` is `wanted`, or what an instrument may round it to.
+    """Whether `found` is `wanted`, or what an instrument may round the parameter `name` to.
 
     A range is rounded up to the next that exists. Any other whole number must be exact, because it
     may be a mode, a channel, or a wavelength that the library has clipped.

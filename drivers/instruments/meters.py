@@ -11,7 +11,9 @@ from drivers.interfaces.device import Array
 from drivers.interfaces.probes import PowerMeter
 from drivers.links.transport import VisaConfig, VisaLink
 
+# SCPI meters send 9.9e37 or infinity for over-range. No real reading comes near this.
 _OVER_RANGE = 1e20
+# The time of one sample, which turns `averaging_s` into a count. It is not verified on hardware.
 _SAMPLE_S, _PM100D2_SAMPLE_S = 0.003, 0.001
 
 

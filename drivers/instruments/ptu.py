@@ -14,13 +14,19 @@ from drivers.interfaces.device import Array
 log = logging.getLogger(__name__)
 
 SIGNATURE = b"PQTTTR"
+# The separate sync input has no number of its own, and the other inputs count from 0.
 SYNC_CHANNEL = -1
+# Records are read 4 MB at a time, so that the memory does not grow with the file.
 CHUNK_RECORDS = 1 << 20
+# A guard against a file that would take hours to count. Memory sets no limit.
 MAX_GB = 64
+# PicoQuant's code for this type of record, in which the sync is an ordinary channel.
 _PICOHARP_300_T2 = 0x00010203
 # The time was over, the user stopped it, the reason is unknown, or the file was converted.
 _CLEAN_STOPS = (0, 1, -1, -3)
+# A bit of the header's TTResult_MDescWarningFlags.
 _EVENTS_DROPPED = 0x80
+# A resolution outside 10 fs to 0.1 s means a damaged header.
 _SHORTEST_TICK_PS, _LONGEST_TICK_PS = 0.01, 1e11
 
 
@@ -41,7 +47,7 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def sync_period_ps(path: Path) -> float | None:
-    """That of a T3 recording, which holds only the sync before each click. None for T2."""
+    """The sync period of a T3 recording, which holds only the sync before each click, or None."""
     with _opened(path) as recording:
         return _tick_ps(recording.global_resolution) if recording.is_t3 else None
 
@@ -69,6 +75,7 @@ def read_tags(path: Path) -> Iterator[tuple[Array, Array]]:
                 channels = np.column_stack([np.full_like(channels, SYNC_CHANNEL), channels]).ravel()
             elif recording.record_type != _PICOHARP_300_T2:
                 # ptufile reports both the sync input and the first detector as channel 0.
+                # The top seven bits of a sync record are the special flag and six zeros.
                 channels[raw[is_tag] >> 25 == 0x40] = SYNC_CHANNEL
             yield times, channels
 

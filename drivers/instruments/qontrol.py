@@ -11,13 +11,17 @@ from drivers.interfaces.device import Array
 from drivers.interfaces.heaters import HeaterSource, HeaterSourceConfig
 from drivers.links.transport import SerialConfig, SerialLink
 
+# The command indices of the binary protocol.
 _V, _I, _VMAX, _IMAX = range(4)
+# The header bytes of a binary write to one channel, and to several.
 _WRITE, _VECTOR_WRITE = 0x81, 0x82
-_MODULE = 8
+# Every Q8 module has eight.
+_OUTPUTS_PER_MODULE = 8
 # Reply lines come in bursts with gaps of up to 32 ms.
 _QUIET_S = 0.08
 _ID = r"Q8[a-z]+-[0-9A-Fa-f*]{4}"
 _ERROR = re.compile(r"E(\d\d):\w\w")
+# The codes in `_ERRORS` with which a firmware may reject a command that it lacks.
 _NOT_UNDERSTOOD = (10, 11, 12)
 _ERRORS = {
     1: "over-voltage",
@@ -41,12 +45,12 @@ class QontrolConfig(SerialConfig, HeaterSourceConfig):
 
 
 def vector_frame(command: int, first: int, codes: list[int]) -> bytes:
-    """The binary command that writes 16-bit `codes` to the channels from `first` on."""
+    """The binary frame of `command` that writes 16-bit `codes` to the channels from `first` on."""
     return struct.pack(f">BBBHH{len(codes)}H", _VECTOR_WRITE, command, 0, first, len(codes), *codes)
 
 
 def single_frame(command: int, channel: int, code: int) -> bytes:
-    """The binary command that writes one 16-bit `code`."""
+    """The binary frame of `command` that writes one 16-bit `code` to `channel`."""
     return struct.pack(">BBBHH", _WRITE, command, 0, channel, code)
 
 
@@ -55,7 +59,10 @@ class _NotUnderstood(InstrumentFault):
 
 
 class Qontrol(Linked, HeaterSource):
-    """An error line may come unprompted at any time. It fails the exchange that meets it."""
+    """A chain of Qontrol modules on one serial port.
+
+    An error line may come unprompted at any time. The exchange that reads it then fails.
+    """
 
     config_model = QontrolConfig
     config: QontrolConfig
@@ -70,7 +77,7 @@ class Qontrol(Linked, HeaterSource):
         self.link.open()
         self.link.synchronise("ID0?", _ID)
         self.link.read_until_quiet(_QUIET_S)
-        self._listing("nup=0", "OK")
+        self._replies_until_quiet("nup=0", "OK")
         try:
             modules, self._full_scale = self._ask_all_modules()
         except _NotUnderstood:
@@ -85,16 +92,16 @@ class Qontrol(Linked, HeaterSource):
 
     def _ask_all_modules(self) -> tuple[list[str], Array]:
         """The name of each module, and their full scales (2, modules) in V and mA."""
-        modules = [found[1] for found in self._listing("nupall?", rf"({_ID}): \d+")]
+        modules = [found[1] for found in self._replies_until_quiet("nupall?", rf"({_ID}): \d+")]
         scales = (("VFULLALL?", "V"), ("IFULLALL?", "mA"))
         return modules, np.array([self._values(*scale, len(modules)) for scale in scales])
 
     def _ask_module_by_module(self) -> tuple[list[str], Array]:
-        """The same without `nupall?`. `nup?` may name the first module alone."""
+        """`_ask_all_modules` for firmware without `nupall?`. `nup?` may name only the first."""
         self.link.read_until_quiet(_QUIET_S)
-        modules = [found[1] for found in self._listing("nup?", rf"({_ID}): \d+")]
-        outputs = len(self._listing("VALL?", r"[+-][\d.]+ V"))
-        for first in range(_MODULE * len(modules), outputs, _MODULE):
+        modules = [found[1] for found in self._replies_until_quiet("nup?", rf"({_ID}): \d+")]
+        outputs = len(self._replies_until_quiet("VALL?", r"[+-][\d.]+ V"))
+        for first in range(_OUTPUTS_PER_MODULE * len(modules), outputs, _OUTPUTS_PER_MODULE):
             self.link.send(f"ID{first}?")
             modules.append(self._reply(_ID)[0])
         if len({name.partition("-")[0] for name in modules}) > 1:
@@ -106,7 +113,7 @@ class Qontrol(Linked, HeaterSource):
 
     @property
     def outputs(self) -> int:
-        return _MODULE * int(self._full_scale.shape[1])
+        return _OUTPUTS_PER_MODULE * int(self._full_scale.shape[1])
 
     @property
     def full_scale(self) -> tuple[float, float]:
@@ -133,15 +140,15 @@ class Qontrol(Linked, HeaterSource):
         self._reply(_ID)
 
     def _write(self, command: int, outputs: Array, values: Array) -> None:
-        scale = self._full_scale[command % 2][outputs // _MODULE]
+        scale = self._full_scale[command % 2][outputs // _OUTPUTS_PER_MODULE]
         if not np.all((values >= 0) & (values <= scale)):
             raise ConfigError(f"{self.address}: a value is outside the module's range")
         codes = (values / scale * 65535).astype(int)
         # As the vendor's client does, a vector holds exactly one module.
-        for module in np.unique(outputs // _MODULE):
-            chosen = outputs // _MODULE == module
+        for module in np.unique(outputs // _OUTPUTS_PER_MODULE):
+            chosen = outputs // _OUTPUTS_PER_MODULE == module
             channels, own = outputs[chosen].tolist(), codes[chosen].tolist()
-            if len(channels) == _MODULE:
+            if len(channels) == _OUTPUTS_PER_MODULE:
                 frames = [vector_frame(command, channels[0], own)]
             else:
                 frames = [single_frame(command, *each) for each in zip(channels, own, strict=True)]
@@ -154,7 +161,7 @@ class Qontrol(Linked, HeaterSource):
         pattern = rf"([+-]\d+\.\d{{4}}) {unit}"
         return np.array([float(self._reply(pattern)[1]) for _ in range(lines)])
 
-    def _listing(self, command: str, pattern: str) -> list[re.Match[str]]:
+    def _replies_until_quiet(self, command: str, pattern: str) -> list[re.Match[str]]:
         """The replies to a command that each module may answer. Nothing marks the last."""
         self.link.send(command)
         first = self._reply(pattern)

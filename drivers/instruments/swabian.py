@@ -14,12 +14,15 @@ from drivers.interfaces.device import Array
 from drivers.tags.detector import InputRate, TagDetector, TagDetectorConfig, joined, rates_of
 from drivers.tags.rules import ChannelNumber
 
+# The buffer is emptied this often. Longer risks an overflow, and delays the end of a gate.
 _POLL_S = 0.02
 # The slowest link carries 9 million tags a second, and the clicks need their share.
 _FAST_SYNC_HZ = 4e6
-# While rates are measured, an input above `_BUSY_HZ` passes one tag in `_DIVIDER`.
+# While rates are measured, an input above `_BUSY_HZ` passes one tag in `_DIVIDER`, so that
+# the link carries even an 80 MHz sync.
 _BUSY_HZ, _DIVIDER = 2e5, 64
-_GLANCE_S = 0.02
+# A gate for a rough rate. Divided, an input at `_BUSY_HZ` still gives about 60 tags in it.
+_QUICK_GATE_S = 0.02
 # Synchronised units number their channels from 101, 201 and so on.
 _CHANNELS_PER_UNIT = 100
 _ONE_UNIT = (
@@ -60,7 +63,7 @@ class SwabianConfig(TagDetectorConfig):
 
 
 class Swabian(TagDetector):
-    """Channel n is the rising edge of input n, and -n its falling edge."""
+    """A Time Tagger. Channel n is the rising edge of input n, and -n its falling edge."""
 
     config_model = SwabianConfig
     config: SwabianConfig
@@ -144,12 +147,13 @@ class Swabian(TagDetector):
             self._tagger.clearConditionalFilter()
 
     @property
-    def _may_thin_out(self) -> bool:
+    def _may_drop_tags(self) -> bool:
+        """Whether a divider or a filter may be set. On a shared tagger they affect other users."""
         return not self.config.server or bool(self.config.filter_sync)
 
     @property
     def _may_filter(self) -> bool:
-        is_allowed = self._may_thin_out and self.config.filter_sync is not False
+        is_allowed = self._may_drop_tags and self.config.filter_sync is not False
         return is_allowed and not self.config.spans_units
 
     def filtered_sync_period_ps(self) -> float | None:
@@ -161,7 +165,7 @@ class Swabian(TagDetector):
 
     def _filter_if_fast(self, sync: int) -> None:
         self._clear_filter()
-        if (rate := self._rates([sync], [sync], _GLANCE_S).get(sync)) is None:
+        if (rate := self._rates([sync], [sync], _QUICK_GATE_S).get(sync)) is None:
             return
         if rate.is_clock and (self.config.filter_sync or rate.hz > _FAST_SYNC_HZ):
             if self.config.server:
@@ -174,19 +178,19 @@ class Swabian(TagDetector):
         self._has_seen_sync = True
 
     def rates_by_input(self, seconds: float) -> dict[int, InputRate]:
-        if not self._may_thin_out:
+        if not self._may_drop_tags:
             return super().rates_by_input(seconds)
         with self._faults():
             self._clear_filter()
             used = self.rules.channels
             rising = self._tagger.getChannelList(self._library.ChannelEdge.Rising)
             channels = sorted({*used, *(channel for channel in rising if -channel not in used)})
-            rough = self._rates(channels, channels, _GLANCE_S)
+            rough = self._rates(channels, channels, _QUICK_GATE_S)
             busy = [channel for channel, rate in rough.items() if rate.hz > _BUSY_HZ]
             return self._rates(channels, busy, seconds)
 
     def _rates(self, channels: list[int], busy: list[int], seconds: float) -> dict[int, InputRate]:
-        """The rates of `channels`. The tagger thins out the `busy` ones meanwhile."""
+        """The rates of `channels`, measured with the event divider set on the `busy` ones."""
         with ExitStack() as changed:
             for channel in busy:
                 before = self._tagger.getEventDivider(channel)

@@ -94,10 +94,12 @@ class Polatis(Linked, Switch):
         self.link.open()
         self.identity = self.link.synchronise("*IDN?", _POLATIS_ID)
         inputs, outputs = map(int, self.link.expect(_POLATIS_ID, self.identity).groups())
-        sides = range(1, inputs + 1), range(inputs + 1, inputs + outputs + 1)
         if self.config.common > inputs + outputs:
             raise ConfigError(f"{self.address} has no port {self.config.common}")
-        self._positions = sides[self.config.common <= inputs]
+        if self.config.common <= inputs:
+            self._positions = range(inputs + 1, inputs + outputs + 1)
+        else:
+            self._positions = range(1, inputs + 1)
 
     def select(self, position: int) -> None:
         if position not in self._positions:

@@ -14,9 +14,11 @@ from drivers.interfaces.device import Array
 from drivers.links.transport import SerialConfig, SerialLink
 from drivers.tags.detector import TagDetector, TagDetectorConfig
 
+# A word of the stream has 32 bits: 27 of time in ticks of 2 ns, a dummy flag, and 4 input levels.
 TICK_PS = 2000
-WRAP_TICKS = 1 << 27
-DUMMY = 0x10
+WRAP_TICKS = 1 << 27  # 268 ms
+DUMMY = 0x10  # The flag of a word that only marks the time.
+# Too short a default counts a long pulse twice; too long a one misses a quick second click.
 LONGEST_PULSE_PS = 50_000
 _ID = r"[ -~]*TDC1[ -~]*"
 
@@ -33,21 +35,25 @@ class Tdc1Config(SerialConfig, TagDetectorConfig):
 
 
 class StreamDecoder:
-    """Turns the bytes of one gate into tags. The stream has no checksum, so it checks sense."""
+    """Turns the bytes of one gate into tags.
+
+    The stream has no checksum. It counts as corrupt if its times overrun the gate by more than 1 %
+    and 2 ms, or if a word has neither an input nor the dummy flag.
+    """
 
     def __init__(self, seconds: float, longest_pulse_ps: int = LONGEST_PULSE_PS) -> None:
         self._longest_pulse_ps = longest_pulse_ps
         self._last_levels, self._last_ps = 0, 0
-        self._longest = (seconds * 1.01 + 0.002) * 1e12 / TICK_PS
-        self._rest = b""
+        self._max_ticks = (seconds * 1.01 + 0.002) * 1e12 / TICK_PS
+        self._partial_word = b""
         self._first: int | None = None
         self._ticks = 0
 
     def decode(self, data: bytes) -> tuple[Array, Array]:
         """The (times in ps, channels) of the words that `data` completes."""
-        data = self._rest + data
+        data = self._partial_word + data
         words = np.frombuffer(data, dtype="<u4", count=len(data) // 4)
-        self._rest = data[words.nbytes :]
+        self._partial_word = data[words.nbytes :]
         ticks = (words >> 5).astype(np.int64)
         if len(words):
             if self._first is None:
@@ -55,7 +61,7 @@ class StreamDecoder:
             # Dummy words come twice in each wrap, so no step can hide a whole one.
             ticks = self._ticks + np.cumsum(np.diff(ticks, prepend=self._ticks) % WRAP_TICKS)
             self._ticks = int(ticks[-1])
-            if self._ticks - self._first > self._longest or not (words & 0x1F).all():
+            if self._ticks - self._first > self._max_ticks or not (words & 0x1F).all():
                 raise SpoiledExposure("the TDC1 stream is corrupt: its times overrun the gate")
         # A dummy word may have input bits set, which mean nothing.
         real = words & DUMMY == 0
@@ -80,12 +86,12 @@ class StreamDecoder:
 
     def finish(self) -> None:
         """Check that the stream ended on a whole word."""
-        if self._rest:
+        if self._partial_word:
             raise SpoiledExposure("the TDC1 stream ended in the middle of a word")
 
 
 class Tdc1(Linked, TagDetector):
-    """Inputs 1 to 4."""
+    """An S-Fifteen TDC1 time tagger, with inputs 1 to 4."""
 
     config_model = Tdc1Config
     config: Tdc1Config
@@ -96,7 +102,7 @@ class Tdc1(Linked, TagDetector):
         if not set(config.channels) <= {1, 2, 3, 4}:
             raise ConfigError(f"a TDC1 has inputs 1 to 4, not {config.channels}")
         self.link = SerialLink(config, terminator="\r\n")
-        self._in_step = False
+        self._is_synchronised = False
 
     def open(self) -> None:
         self.link.open()
@@ -115,12 +121,12 @@ class Tdc1(Linked, TagDetector):
         self.link.send("abort")
         self.link.synchronise("*IDN?", _ID)
         self.link.read_until_quiet(self.config.quiet_s)
-        self._in_step = True
+        self._is_synchronised = True
 
     def tags(self, seconds: float) -> Iterator[tuple[Array, Array]]:
-        if not self._in_step:
+        if not self._is_synchronised:
             self._recover()
-        self._in_step = False
+        self._is_synchronised = False
         decoder = StreamDecoder(seconds, self.config.longest_pulse_ps)
         self.link.send(f"INPKT;time {round(seconds * 1000)};counts?;")
         heard = end = time.perf_counter() + seconds
@@ -133,4 +139,4 @@ class Tdc1(Linked, TagDetector):
         # Nothing marks the end of the stream. If more of it is on its way, it precedes this reply.
         self.link.expect(re.escape(self.identity), self.link.query("*IDN?"))
         decoder.finish()
-        self._in_step = True
+        self._is_synchronised = True

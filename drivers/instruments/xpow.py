@@ -28,7 +28,7 @@ class XpowConfig(SerialConfig, HeaterSourceConfig):
 
 
 class Xpow(Linked, HeaterSource):
-    """VOLT and CUR are both ceilings: one is the drive, and the other holds the limit."""
+    """An XPOW source. VOLT and CUR are both ceilings: one is the drive, and the other the limit."""
 
     config_model = XpowConfig
     config: XpowConfig

@@ -1,4 +1,4 @@
-"""Photon-number-resolving buckets."""
+"""The interface of a detector, which counts the photons in each bucket of outputs."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -12,8 +12,9 @@ from drivers.interfaces.device import Device
 class BucketResponse:
     """What is known of one bucket.
 
-    `dark_counts` is their mean number in one event's window. `detectors` is the number of
-    click detectors that share the light equally, or None if the bucket resolves photon number.
+    `dark_counts` is the mean number of dark counts in one event's window. `detectors` is the
+    number of click detectors that share the light equally, or None if the bucket resolves photon
+    number.
     """
 
     efficiency: float = 1.0
@@ -22,7 +23,7 @@ class BucketResponse:
 
 
 def responses_of(buckets: Sequence[Bucket]) -> tuple[BucketResponse, ...]:
-    """The buckets without their channels."""
+    """The description of each bucket as a whole, without its channels."""
     return tuple(BucketResponse(b.efficiency, b.dark_counts, b.detectors) for b in buckets)
 
 
@@ -43,11 +44,11 @@ class Exposure:
 
 @dataclass(frozen=True)
 class Counts:
-    """Events by outcome, as in {(n_a, n_b): events}, those with lost photons included.
+    """Events by outcome, as in {(n_a, n_b): events}, including events that lost photons.
 
     A time tagger adds the same events as `patterns`: {bit mask: events}, where bit i is the i-th
-    channel, counted through the buckets in order. `accidentals` are the patterns of windows that
-    were delayed from those events, the empty ones included.
+    channel, counted through the buckets in order. `accidentals` are the patterns in windows at a
+    fixed delay from those events, empty windows included. They measure accidental coincidences.
     """
 
     histogram: Histogram
@@ -71,12 +72,18 @@ def counts_of(
     seconds: float,
     accidentals: Patterns | None = None,
 ) -> Counts:
-    """Those click patterns, with the histogram that follows from them."""
+    """The `Counts` of some click patterns, with the histogram that follows from them.
+
+    Args:
+        patterns, accidentals: Events and delayed windows by click pattern, as in `Counts`.
+        buckets: The buckets, whose channels are the bits of a pattern.
+        seconds: The counting time.
+    """
     return Counts(bucket_sums(patterns, buckets), seconds, dict(patterns), accidentals)
 
 
 class Detector(Device):
-    """Two buckets, A and B; or one for each mode, for the direct schedule."""
+    """Counts photons in two buckets, A and B, or in one for each mode (the direct schedule)."""
 
     @property
     @abstractmethod

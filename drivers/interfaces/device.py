@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict
 
 Array = NDArray[Any]
 
+# A wait looks for a request to stop this often, so a stop feels immediate.
 _WAIT_SLICE_S = 0.1
 
 
@@ -46,7 +47,7 @@ class Device(ABC):
 
     config_model: ClassVar[type[Config]] = Config
     simulated: ClassVar[bool] = False
-    # The connection that holds the bench puts its own function here.
+    # Called by `checkpoint`. It is set by the connection that holds the bench.
     on_checkpoint: Callable[[float | None], None] | None = None
 
     def __init__(self, config: Any) -> None:
@@ -62,7 +63,7 @@ class Device(ABC):
         """Model and serial number, as the open instrument gives them."""
 
     def attach(self, peers: Mapping[str, "Device"]) -> None:  # noqa: B027
-        """Meet the bench's other devices, by table name, before any is opened."""
+        """Receive the bench's other devices, by table name, before any is opened."""
 
     def prepare(self, setup: Setup) -> None:  # noqa: B027
         """Check, before anything is opened, that this device can serve `setup`."""
@@ -79,7 +80,7 @@ class Device(ABC):
         return time.perf_counter()
 
     def wait(self, seconds: float) -> None:
-        """Let time pass on that clock. A request to stop ends the wait."""
+        """Wait for `seconds` on this device's clock. A request to stop ends the wait."""
         end = time.perf_counter() + seconds
         while (left := end - time.perf_counter()) > 0:
             self.checkpoint()

@@ -18,10 +18,12 @@ class HeaterSourceConfig(Config):
 
 
 class HeaterSource(Device):
-    """Outputs count from 0. Values are in V under voltage drive, and in mA under current drive.
+    """A voltage or current source with one output for each heater.
 
-    Set `reads_one_by_one` if `read` takes its time for each output. On the way to the safe state,
-    an output is then lowered as soon as it has been read.
+    Outputs count from 0. Values are in V under voltage drive, and in mA under current drive.
+
+    Set `reads_one_by_one` if the time that `read` takes grows with the number of outputs. On the
+    way to the safe state, an output is then lowered as soon as it has been read.
     """
 
     reads_one_by_one: ClassVar[bool] = False
@@ -40,7 +42,7 @@ class HeaterSource(Device):
 
     @abstractmethod
     def write(self, outputs: Array, values: Array) -> None:
-        """Set those ascending outputs, rounding down, and return once the source has agreed.
+        """Set `outputs` (ascending) to `values`, rounded down, and wait for the source to confirm.
 
         A value is negative only while an output that read negative is ramped to zero. A unipolar
         source refuses it with `ConfigError`, and is then sent zero.
@@ -52,7 +54,7 @@ class HeaterSource(Device):
 
     @abstractmethod
     def set_limits(self, outputs: Array, voltage_v: Array, current_ma: Array) -> None:
-        """Program the source's own limits, as far as it has any."""
+        """Program the source's own limits, if any, on `outputs`: `voltage_v` and `current_ma`."""
 
     @abstractmethod
     def check(self) -> None:

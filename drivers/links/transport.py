@@ -14,8 +14,12 @@ from drivers.errors import InstrumentFault
 from drivers.interfaces.device import Config
 from drivers.links.visa_address import visa_address
 
+# The longest that one read of a port blocks. Shorter costs processor time; longer delays time-outs.
 _POLL_S = 0.01
+# Far longer than any reply. It bounds the memory taken by a stream without line feeds.
 _MAX_LINE = 65536
+# Old output may take several time-outs to drain. An instrument that sends for longer is at fault.
+_DISCARD_TIMEOUTS = 3
 # Windows gives a port 4096 bytes, which a stream of time tags fills in a millisecond.
 _RECEIVE_BUFFER = 1 << 24
 _USB_ADVICE = (
@@ -49,7 +53,7 @@ class Link(ABC):
         self._terminator = terminator
         self._handle: Any = None
         # A recording or a replay puts its own handle between the link and the instrument.
-        self._through: Callable[[Callable[[], Any]], Any] = lambda connect: connect()
+        self._wrap_connect: Callable[[Callable[[], Any]], Any] = lambda connect: connect()
 
     @abstractmethod
     def open(self) -> None:
@@ -61,7 +65,7 @@ class Link(ABC):
 
     @abstractmethod
     def _raw_line(self) -> bytes:
-        """Bytes up to and with a line feed."""
+        """The bytes up to and including the next line feed."""
 
     def close(self) -> None:
         """Disconnect, whatever state the link is in."""
@@ -100,7 +104,7 @@ class Link(ABC):
         return line.decode()
 
     def expect(self, pattern: str, reply: str) -> re.Match[str]:
-        """`reply` matched whole against `pattern`."""
+        """Match the whole of `reply` against the regular expression `pattern`, or raise."""
         if match := re.fullmatch(pattern, reply):
             return match
         raise self.fault(f"unexpected reply {reply[:80]!r}")
@@ -124,7 +128,7 @@ class Link(ABC):
         not help while that reply is still on its way.
         """
         self.send(command)
-        deadline = time.perf_counter() + 3 * self.timeout_s
+        deadline = time.perf_counter() + _DISCARD_TIMEOUTS * self.timeout_s
         line = b""
         while time.perf_counter() < deadline:
             try:
@@ -150,7 +154,7 @@ class SerialLink(Link):
         self.close()
         self._buffer = b""
         try:
-            self._handle = self._through(self._connect)
+            self._handle = self._wrap_connect(self._connect)
         except Exception as error:
             advice = "check the cable, the name, and that no other program has it open"
             raise self.fault(f"cannot open the port ({error}); {advice}") from error
@@ -198,7 +202,7 @@ class SerialLink(Link):
         while time.perf_counter() - heard < quiet_s:
             if more := self.read_bytes():
                 data, heard = data + more, time.perf_counter()
-            if heard - started > 3 * self.timeout_s:
+            if heard - started > _DISCARD_TIMEOUTS * self.timeout_s:
                 raise self.fault("the instrument does not stop sending")
         return data
 
@@ -213,7 +217,7 @@ class VisaLink(Link):
     def open(self) -> None:
         self.close()
         try:
-            self._handle = self._through(self._connect)
+            self._handle = self._wrap_connect(self._connect)
         except Exception as error:
             advice = f". {_USB_ADVICE}" if self.address.upper().startswith("USB") else ""
             raise self.fault(

@@ -8,8 +8,8 @@ from typing import Any
 def visa_address(resource: str) -> str:
     """The standard spelling of `resource`. An alias, or a malformed name, is returned as it is.
 
-    The standard spellings are those of labctl's own templates and manual. A process of an earlier
-    release locks the name as it is written, and so is still seen if its bench file follows them.
+    The standard spellings are those of labctl's own templates and manual. An earlier release locks
+    the name as it is written, so its lock is still seen if its bench file uses these spellings.
     """
     # PyVISA is slow to import, and a bench of serial instruments does not need it.
     from pyvisa import rname

@@ -1,0 +1,7 @@
+"""From a time tagger's tags (a time and a channel for each click) to counts of click patterns.
+
+`rules` defines an event, `counting` and `pulses` count events, and `detector` is the base class of
+the taggers' drivers. `delays` and `checks` find cable delays and mistakes in the bench file.
+
+May import: `drivers.interfaces`, `drivers.detection` and `drivers.errors`.
+"""

@@ -1,4 +1,4 @@
-"""Mistakes in the description of a time tagger's channels, as its tags show them."""
+"""Finding mistakes in a time tagger's configuration from a sample of its tags."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -13,23 +13,28 @@ from drivers.tags.rules import TagBucket, TagRules
 
 # Peaks are sought with at least this window, which holds the jitter of any usual detector.
 _WIDE_PS = 2000
+# Only a window under this is suspected of cutting off coincidences, as if it were given in ns.
 _NARROW_PS = 500
-# Other delays are proposed if they give this many times the coincidences.
-_WORTHWHILE = 1.03
-_FEWEST_COINCIDENCES = 100
+# Other delays are proposed if they give this many times the coincidences, and this many more. A
+# smaller gain is not worth an edit, or is noise.
+_MIN_GAIN, _MIN_EXTRA_COINCIDENCES = 1.03, 10
+# With fewer, the share of the coincidences that a window keeps is too noisy to judge.
+_MIN_COINCIDENCES = 100
+# Enough sync tags to tell regular gaps from random ones.
+_SYNC_SAMPLE = 100
 # Counting from 0 or from 1, and the numbering of a synchronised Time Tagger.
 _USUAL_SHIFTS = (1, -1, 100, -100)
 
 
 class Remark(NamedTuple):
-    """Something to tell the user. A mistake says how to correct the file."""
+    """A finding to tell the user. If it `is_mistake`, the text says how to correct the file."""
 
     is_mistake: bool
     text: str
 
 
 def channel_remarks(rates: Mapping[int, InputRate], rules: TagRules) -> list[Remark]:
-    """Channels that are numbered wrongly, have another role, are silent or are left out."""
+    """Remarks on channels that are misnumbered, have another role, are silent or are left out."""
     silent = [channel for channel in rules.channels if channel not in rates]
     unlisted = sorted(set(rates) - set(rules.channels))
     if silent and unlisted and (shifted := _shifted_numbers(rates, rules)):
@@ -74,27 +79,38 @@ def _shifted_numbers(rates: Mapping[int, InputRate], rules: TagRules) -> Remark 
 def _clock_remarks(
     rates: Mapping[int, InputRate], rules: TagRules, unlisted: list[int]
 ) -> list[Remark]:
-    sync, remarks = rules.sync_channel, []
+    sync = rules.sync_channel
+    remarks = []
     has_clock = sync is not None and sync in rates and rates[sync].is_clock
     for channel, rate in rates.items():
         if not rate.is_clock or channel == sync:
             continue
-        said = (
+        observation = (
             f"channel {channel} ticks steadily at {rate.hz / 1e6:.4g} MHz, as a laser's sync does"
         )
         if channel in rules.detector_channels:
             place = f"put {sync} in its place" if sync in rates else "take it out of its bucket"
-            remarks.append(Remark(True, f"{said}. Write sync_channel = {channel}, and {place}"))
+            remarks.append(
+                Remark(True, f"{observation}. Write sync_channel = {channel}, and {place}")
+            )
         elif channel in unlisted and not has_clock:
             is_missed = sync is not None and sync not in rates
-            remarks.append(Remark(is_missed, f"{said}. To use it, write sync_channel = {channel}"))
+            remarks.append(
+                Remark(is_missed, f"{observation}. To use it, write sync_channel = {channel}")
+            )
     return remarks
 
 
 def timing_remarks(
     times_ps: Array, channels: Array, rules: TagRules, sync_period_ps: float | None
 ) -> list[Remark]:
-    """Delays that put the coincidences outside the window, and a window that cuts them off."""
+    """Remarks on delays that put coincidences outside the window, and on too narrow a window.
+
+    Args:
+        times_ps, channels: A sample of tags (tags,), in order of time.
+        rules: The configuration to check.
+        sync_period_ps: The laser's period, if the tags hold the sync only next to a click.
+    """
     if sync_period_ps is None and _is_filtered(times_ps, channels, rules):
         text = (
             f"channel {rules.sync_channel} has tags only just after a click, as a conditional "
@@ -102,15 +118,17 @@ def timing_remarks(
         )
         return [Remark(True, text)]
     # The brightest channel comes first, since the others are aligned with it.
-    bright = sorted(rules.detector_channels, key=lambda channel: -np.sum(channels == channel))
+    by_brightness = sorted(
+        rules.detector_channels, key=lambda channel: -np.sum(channels == channel)
+    )
     wide = rules.model_copy(
         update={
             "window_ps": max(rules.window_ps, _WIDE_PS),
-            "buckets": [TagBucket(channels=bright)],
+            "buckets": [TagBucket(channels=by_brightness)],
         }
     )
     found = find_delays(
-        times_ps, channels, wide, sync_period_ps or _clock_ps(times_ps, channels, rules)
+        times_ps, channels, wide, sync_period_ps or _clock_period_ps(times_ps, channels, rules)
     )
     shifts = {c: ps - rules.delays_ps.get(c, 0) for c, ps in found.items() if ps is not None}
     if len(shifts) < 2:
@@ -127,10 +145,15 @@ def timing_remarks(
         least = 1 if rules.triggers else 2
         return sum(events for mask, events in counter.finish().items() if mask.bit_count() >= least)
 
-    remarks, window_ps = [], rules.window_ps
-    kept, furthest_ps = coincidences(aligned, window_ps), max(map(abs, shifts.values()))
+    remarks = []
+    window_ps = rules.window_ps
+    kept = coincidences(aligned, window_ps)
+    furthest_ps = max(map(abs, shifts.values()))
     # A channel that is aligned on another pulse loses no coincidences, but they are false ones.
-    if furthest_ps > wide.window_ps or kept > _WORTHWHILE * coincidences(rules, window_ps) + 10:
+    if (
+        furthest_ps > wide.window_ps
+        or kept > _MIN_GAIN * coincidences(rules, window_ps) + _MIN_EXTRA_COINCIDENCES
+    ):
         off = sorted(channel for channel, ps in shifts.items() if abs(ps) > furthest_ps / 10)
         listed = ", ".join(f"{channel} = {ps}" for channel, ps in sorted(delays.items()) if ps)
         text = (
@@ -138,27 +161,31 @@ def timing_remarks(
             f"the window. Write delays_ps = {{ {listed} }}"
         )
         remarks.append(Remark(True, text))
-    there = coincidences(aligned, _WIDE_PS) if window_ps < _NARROW_PS else 0
-    if there > _FEWEST_COINCIDENCES and kept < there / 2:
+    in_wide = coincidences(aligned, _WIDE_PS) if window_ps < _NARROW_PS else 0
+    if in_wide > _MIN_COINCIDENCES and kept < in_wide / 2:
         text = (
-            f"window_ps = {window_ps} keeps {kept / there:.0%} of the coincidences that "
+            f"window_ps = {window_ps} keeps {kept / in_wide:.0%} of the coincidences that "
             f"{_WIDE_PS} would. It is in picoseconds; widen it"
         )
         remarks.append(Remark(True, text))
     return remarks
 
 
-def _clock_ps(times_ps: Array, channels: Array, rules: TagRules) -> float | None:
+def _clock_period_ps(times_ps: Array, channels: Array, rules: TagRules) -> float | None:
     """The period of the sync, if it is a clock. It then cannot tell one pulse from another."""
-    first = times_ps[channels == rules.sync_channel][:_FEWEST_COINCIDENCES]
+    first = times_ps[channels == rules.sync_channel][:_SYNC_SAMPLE]
     rate = rates_of(first, np.zeros(len(first), dtype=int), 1.0).get(0)
     return 1e12 / rate.hz if rate and rate.is_clock else None
 
 
 def _is_filtered(times_ps: Array, channels: Array, rules: TagRules) -> bool:
-    """Whether no two sync tags follow each other, although they come at random."""
+    """Whether the sync tags look as if a conditional filter had passed them only after clicks.
+
+    Then their gaps are irregular (the upper quartile is at least twice the lower), yet under 0.1 %
+    of them directly follow another sync tag.
+    """
     is_sync = channels == rules.sync_channel
     gaps = np.diff(times_ps[is_sync])
-    if len(gaps) < _FEWEST_COINCIDENCES or np.quantile(gaps, 0.75) < 2 * np.quantile(gaps, 0.25):
+    if len(gaps) < _SYNC_SAMPLE or np.quantile(gaps, 0.75) < 2 * np.quantile(gaps, 0.25):
         return False
     return bool(np.mean(is_sync[1:] & is_sync[:-1]) < 0.001 * np.mean(is_sync))

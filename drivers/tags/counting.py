@@ -1,7 +1,4 @@
-"""Time tags to click patterns, chunk by chunk, in constant memory.
-
-Looking back from an event at the clicks that came before it.
-"""
+"""Coincidence counting: time tags to click patterns, chunk by chunk, in constant memory."""
 
 from collections import Counter
 
@@ -12,15 +9,20 @@ from drivers.errors import SpoiledExposure
 from drivers.interfaces.device import Array
 from drivers.tags.rules import DELAYED_WINDOWS, MAX_CHANNEL_NUMBER, TagRules
 
+# The low bits of a tag's key hold its channel's code. The other 56 hold 20 hours in picoseconds.
 _CODE_BITS = 6
+# The code of the channel that opens a window. It is the lowest, so that it sorts first in a tie.
 _SYNC = 0
+# The code of a channel that the rules do not list. It is also the mask of the code's bits.
 _IGNORED = 2**_CODE_BITS - 1
-_CHUNK = 1 << 15
-_LONGEST_EVENT = 1 << 20
+# Enough tags to spread the overhead of NumPy's calls, and few enough to stay in the CPU's cache.
+_CHUNK_TAGS = 1 << 15
+# Bounds the memory when the tags are so dense that an event never ends.
+_MAX_PENDING_TAGS = 1 << 20
 
 
 class TagHistory:
-    """The detectors' tags of the last `span_ps`, with those of the chunk that is being counted."""
+    """The detectors' recent tags, kept for the dead-time veto and for the delayed windows."""
 
     def __init__(self, span_ps: int, bit_type: np.dtype[np.generic]) -> None:
         self._span_ps = span_ps
@@ -28,7 +30,7 @@ class TagHistory:
         self._bits = np.empty(0, dtype=bit_type)
 
     def add(self, times_ps: Array, bits: Array) -> None:
-        """Take the next tags, and forget those that no event among them can look back to."""
+        """Append the next tags, and drop those more than `span_ps` before the first of them."""
         if not len(times_ps):
             return
         first = np.searchsorted(self._times, times_ps[0] - self._span_ps)
@@ -37,29 +39,39 @@ class TagHistory:
         self._bits = np.concatenate([self._bits[first:], bits[clicked]])
 
     def patterns(self, starts_ps: Array, length_ps: int, windows: int) -> Array:
-        """The click patterns (starts, windows) of that many such windows in a row."""
+        """The click patterns (starts, windows) in consecutive windows after each start.
+
+        Args:
+            starts_ps: When the first window of each series opens.
+            length_ps: The length of one window.
+            windows: The number of windows in a series.
+        """
         masks: Array = np.zeros((len(starts_ps), windows), dtype=self._bits.dtype)
         times = np.append(self._times, np.iinfo(np.int64).max // 2)
-        busy, tags = np.arange(len(starts_ps)), np.searchsorted(times, starts_ps)
-        while len(busy):
-            window = (times[tags] - starts_ps[busy]) // length_ps
+        unfinished, tags = np.arange(len(starts_ps)), np.searchsorted(times, starts_ps)
+        while len(unfinished):
+            window = (times[tags] - starts_ps[unfinished]) // length_ps
             inside = window < windows
-            busy, tags = busy[inside], tags[inside]
-            masks[busy, window[inside]] |= self._bits[tags]
+            unfinished, tags = unfinished[inside], tags[inside]
+            masks[unfinished, window[inside]] |= self._bits[tags]
             tags += 1
         return masks
 
     def any_within(self, starts_ps: Array, length_ps: int) -> Array:
-        """Whether each window of that length holds a click."""
+        """For each start, whether there is a click in [start, start + `length_ps`)."""
         times = np.append(self._times, np.iinfo(np.int64).max)
         return np.asarray(times[np.searchsorted(times, starts_ps)] < starts_ps + length_ps)
 
 
 class TagCounter:
-    """Feed it tags in order of their recorded time, and then call `finish`.
+    """Counts events by click pattern. `feed` it tags in order of recorded time, then call `finish`.
 
-    A tag is held as one integer, its corrected time above a code for its channel, so that one
-    sort puts tags in order. An event is a mask with a bit for each channel that fired.
+    Each tag is packed into one integer, so that one sort orders the tags by corrected time:
+
+        key = (time - time of the first tag + shift) * 2^6 + code
+
+    A channel's shift is its delay. The sync's is half a window less, so that its tag opens the
+    window. An event is a mask with a bit for each channel that fired.
     """
 
     def __init__(self, rules: TagRules) -> None:
@@ -71,11 +83,15 @@ class TagCounter:
         self._offsets = np.full(2 * MAX_CHANNEL_NUMBER + 1, _IGNORED, dtype=np.int64)
         shifts = []
         for channel in rules.channels:
-            is_sync = channel == sync
-            shifts.append(rules.delays_ps.get(channel, 0) - is_sync * (rules.window_ps // 2))
-            code = _SYNC if is_sync else 1 + counted.index(channel)
-            self._offsets[channel] = (shifts[-1] << _CODE_BITS) + code
-        self._earliest, self._all_started = min(shifts), max(shifts)
+            shift = rules.delays_ps.get(channel, 0)
+            if channel == sync:
+                shift -= rules.window_ps // 2
+                code = _SYNC
+            else:
+                code = 1 + counted.index(channel)
+            shifts.append(shift)
+            self._offsets[channel] = (shift << _CODE_BITS) + code
+        self._min_shift_ps, self._max_shift_ps = min(shifts), max(shifts)
         self._reorders = self._synced or len(set(shifts)) > 1
         self._bits = np.zeros(_IGNORED + 1, dtype=np.min_scalar_type(2 ** len(counted) - 1))
         self._bits[1 : len(counted) + 1] = 1 << np.arange(len(counted))
@@ -89,17 +105,17 @@ class TagCounter:
         self._pending = np.empty(0, dtype=np.int64)
         self._origin: int | None = None
         self._latest = 0
-        self._masks: Counter[int] = Counter()
+        self._events: Counter[int] = Counter()
 
     def feed(self, times_ps: Array, channels: Array) -> None:
         """Take the next tags."""
-        for start in range(0, len(times_ps), _CHUNK):
-            self._feed(times_ps[start : start + _CHUNK], channels[start : start + _CHUNK])
+        for start in range(0, len(times_ps), _CHUNK_TAGS):
+            self._feed(times_ps[start : start + _CHUNK_TAGS], channels[start : start + _CHUNK_TAGS])
 
     def finish(self) -> Patterns:
         """Close the last event, and return the events by click pattern."""
         self._close_events(self._pending, None)
-        return dict(self._masks)
+        return dict(self._events)
 
     @property
     def accidentals(self) -> Patterns | None:
@@ -123,10 +139,13 @@ class TagCounter:
         if self._reorders:
             # The keys are nearly in order, which a merge sort uses and the default does not.
             keys.sort(kind="stable")
-        self._close_events(keys, self._latest + self._earliest)
+        self._close_events(keys, self._latest + self._min_shift_ps)
 
     def _close_events(self, keys: Array, horizon: int | None) -> None:
-        """Count the events that no tag at or after `horizon` can join, and keep the other tags."""
+        """Count the events that are complete, and keep the other tags for the next chunk.
+
+        `horizon` is the earliest corrected time that a later tag can have, or None at the end.
+        """
         window = self._rules.window_ps
         times, codes = keys >> _CODE_BITS, keys & _IGNORED
         settled = len(keys) if horizon is None else np.searchsorted(times, horizon - window)
@@ -143,14 +162,17 @@ class TagCounter:
         else:
             starts = np.flatnonzero(np.diff(times, prepend=times[:1] - 2 * window) > window)
             whole = settled == len(keys)
-            done = int(np.searchsorted(starts, settled, side="right")) - (not whole)
+            done = int(np.searchsorted(starts, settled, side="right"))
+            if not whole:
+                # The last of these events may still grow.
+                done -= 1
             kept = end = len(keys) if whole else starts[done]
         if self._look_back_ps:
             self._history.add(times[:kept], self._bits.take(codes[:kept]) & self._detector_bits)
         if done:
             self._count(np.bitwise_or.reduceat(bits[:end], starts[:done]), times, starts[:done])
         self._pending = keys[kept:]
-        if len(self._pending) > _LONGEST_EVENT:
+        if len(self._pending) > _MAX_PENDING_TAGS:
             raise SpoiledExposure("tags come too densely for the window and delays to part them")
 
     def _count(self, masks: Array, times: Array, starts: Array) -> None:
@@ -162,10 +184,11 @@ class TagCounter:
         if rules.dead_time_ps:
             dead = self._history.any_within(times[starts] - rules.dead_time_ps, rules.dead_time_ps)
             masks, starts = masks[~dead], starts[~dead]
-        _tally(masks, self._masks)
+        _tally(masks, self._events)
         if rules.accidental_delay_ps:
             earliest = times[starts] - self._look_back_ps
-            earliest = earliest[earliest >= self._all_started]
+            # Skip windows from before every channel's record had begun.
+            earliest = earliest[earliest >= self._max_shift_ps]
             delayed = self._history.patterns(earliest, rules.window_ps, DELAYED_WINDOWS)
             _tally(delayed.ravel(), self._delayed)
 

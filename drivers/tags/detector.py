@@ -1,7 +1,4 @@
-"""Buckets made of the channels of a time tagger.
-
-What arrives on each input of a time tagger.
-"""
+"""The base class of the time taggers' drivers, and the tag rate on each input."""
 
 import math
 import sys
@@ -21,33 +18,41 @@ from drivers.tags.counting import TagCounter
 from drivers.tags.pulses import counter_for
 from drivers.tags.rules import TagRules
 
-_FEWEST_TICKS = 20
-# The gaps between the tags of a clock differ by less than this share.
-_STEADY = 0.02
+# With fewer gaps between its tags, a detector might look regular by chance.
+_MIN_CLOCK_GAPS = 20
+# A clock's gaps differ by less than this share. It allows for jitter; random gaps vary far more.
+_CLOCK_SPREAD = 0.02
+# A gate is cut into slices to find a drop in the light. More see shorter drops, but are noisier.
 _SLICES = 8
-_SIGNIFICANCE = 7
+# Standard deviations by which the light must drop. Every gate is tested, so chance must not do it.
+_SIGMAS = 7
+# Clicks come in bunches of N photons, so their standard deviation is above Poisson's.
+_BUNCHING_FACTOR = 1.5
 
 
 class InputRate(NamedTuple):
-    """`is_clock` tells a laser's sync from a detector, whose clicks come at random."""
+    """The tag rate on one input. `is_clock` is true for regular tags, such as a laser's sync."""
 
     hz: float
     is_clock: bool
 
 
 def joined(chunks: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The times and channels of all `chunks`."""
+    """Concatenate chunks of (times, channels) into one such pair."""
     listed = [(np.empty(0, np.int64), np.empty(0, np.int16)), *chunks]
     times, channels = zip(*listed, strict=True)
     return np.concatenate(times), np.concatenate(channels)
 
 
 def rates_of(times_ps: Array, channels: Array, seconds: float) -> dict[int, InputRate]:
-    """The rate of each channel that has a tag. That of a clock is precise."""
+    """The rate of each channel that has a tag: tags / `seconds`, or 1 / (mean gap) for a clock.
+
+    `times_ps` and `channels` (tags,) are the tags that were recorded in that time.
+    """
     rates = {}
     for channel in np.unique(channels).tolist():
         gaps = np.diff(times_ps[channels == channel])
-        if len(gaps) >= _FEWEST_TICKS and np.ptp(gaps) < _STEADY * np.median(gaps):
+        if len(gaps) >= _MIN_CLOCK_GAPS and np.ptp(gaps) < _CLOCK_SPREAD * np.median(gaps):
             rates[channel] = InputRate(float(1e12 / gaps.mean()), is_clock=True)
         else:
             rates[channel] = InputRate((len(gaps) + 1) / seconds, is_clock=False)
@@ -55,9 +60,10 @@ def rates_of(times_ps: Array, channels: Array, seconds: float) -> dict[int, Inpu
 
 
 class TagDetectorConfig(TagRules):
-    """An exposure is a series of gates of at most `gate_s`.
+    """Settings of any time tagger. An exposure is a series of gates of at most `gate_s`.
 
-    It is spoiled if, in an eighth of a gate, the click rate is under `steadiness` times its best.
+    An exposure is spoiled if the click rate in any eighth of a gate is significantly under
+    `steadiness` times the rate in the best eighth.
     """
 
     gate_s: float = Field(default=1.0, ge=0.001, le=60)
@@ -65,7 +71,7 @@ class TagDetectorConfig(TagRules):
 
 
 class TagDetector(Detector):
-    """A driver supplies `tags`; the counting is done here."""
+    """A detector whose buckets are channels of a time tagger. A driver supplies only `tags`."""
 
     config_model: ClassVar[type[Config]] = TagDetectorConfig
     config: TagDetectorConfig
@@ -89,7 +95,7 @@ class TagDetector(Detector):
         return None
 
     def rates_by_input(self, seconds: float) -> dict[int, InputRate]:
-        """The rate of each input that has tags, those that the bench file leaves out included."""
+        """The rate of each input that has tags, including inputs that the bench file omits."""
         period_ps, sync = self.filtered_sync_period_ps(), self.rules.sync_channel
         rates = rates_of(*joined(self.tags(seconds)), seconds)
         if period_ps is not None and sync in rates:
@@ -101,7 +107,7 @@ class TagDetector(Detector):
         return self.rules.response
 
     def describe_buckets(self) -> tuple[Bucket, ...]:
-        # A subclass that has its own `response` knows better than the bench file.
+        # A subclass's own `response` takes precedence over the bench file.
         if self.response != self.rules.response:
             return super().describe_buckets()
         return self.rules.describe_buckets()
@@ -148,12 +154,16 @@ class TagDetector(Detector):
         return [int(clicks) for clicks in slices]
 
     def _require_light(self, clicks: int, least: int, most: int, floor: float) -> None:
-        if floor - clicks > _SIGNIFICANCE * math.sqrt(floor):
+        """Raise `SpoiledExposure` if the source is dark or unsteady, beyond Poisson noise.
+
+        `clicks` is the gate's total, and `floor` its allowed minimum. `least` and `most` are the
+        extremes among the slices so far, whose difference has the variance least + most.
+        """
+        if floor - clicks > _SIGMAS * math.sqrt(floor):
             raise SpoiledExposure(
                 f"the source is dark: {clicks} clicks in a gate, under {floor:.0f}"
             )
-        # Clicks come in bunches of N, so they scatter more than Poisson's law says.
-        significant = most - least > 1.5 * _SIGNIFICANCE * math.sqrt(most + least)
+        significant = most - least > _BUNCHING_FACTOR * _SIGMAS * math.sqrt(most + least)
         if significant and least < self.config.steadiness * most:
             raise SpoiledExposure(
                 f"the click rate fell to {least / most:.0%} of its best during the exposure"

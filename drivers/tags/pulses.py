@@ -15,19 +15,24 @@ from drivers.interfaces.device import Array
 from drivers.tags.counting import TagCounter
 from drivers.tags.rules import TagRules
 
-_MOST_SYNCS_AT_ONCE = 1 << 18
+# Bounds the memory, since a long dead time restores many syncs for each click.
+_MAX_SYNCS_AT_ONCE = 1 << 18
 # A click has a recorded sync within this many periods, unless the laser is off.
-_REACH = 2
+_REACH_PERIODS = 2
 
 
 class PulseCounter(TagCounter):
-    """Gives the events that `TagCounter` would give from the first sync to the last, with all."""
+    """A `TagCounter` that first restores the missing sync tags from the laser's period.
+
+    It gives the events that a full record would give, from the first sync to the last. Pulses
+    without a click are not restored one by one; their number follows from the time that passed.
+    """
 
     def __init__(self, rules: TagRules, period_ps: float) -> None:
         super().__init__(rules)
         assert rules.sync_channel is not None
         self._sync, self._period_ps = rules.sync_channel, period_ps
-        self._reach_ps = math.ceil(_REACH * period_ps)
+        self._reach_ps = math.ceil(_REACH_PERIODS * period_ps)
         sync_delay_ps = rules.delays_ps.get(self._sync, 0)
         # How much later than a click's tag its own sync's tag can be.
         self._leads_ps = {
@@ -36,16 +41,20 @@ class PulseCounter(TagCounter):
             if channel != self._sync
         }
         # The pulses after a click are restored too, so that its dead time can veto them.
-        following = math.ceil(rules.dead_time_ps / period_ps) + 1 if rules.dead_time_ps else 0
+        following = 0
+        if rules.dead_time_ps:
+            following = math.ceil(rules.dead_time_ps / period_ps) + 1
         self._steps = np.arange(1 + following)
-        none = np.empty(0, dtype=np.int64)
-        self._waiting = self._unsent = (none, none)
-        self._unsent_syncs = self._last_recorded = none
+        empty = np.empty(0, dtype=np.int64)
+        # The (times, channels) of tags that still lack their syncs, and of those not yet counted.
+        self._waiting = self._unsent = (empty, empty)
+        self._unsent_syncs = self._last_recorded = empty
         self._first_ps: int | None = None
-        self._last_ps = self._syncs_sent = 0
+        self._last_ps = 0
+        self._syncs_sent = 0
 
     def feed(self, times_ps: Array, channels: Array) -> None:
-        size = max(_MOST_SYNCS_AT_ONCE // len(self._steps), 1)
+        size = max(_MAX_SYNCS_AT_ONCE // len(self._steps), 1)
         for start in range(0, len(times_ps), size):
             times = np.append(self._waiting[0], times_ps[start : start + size])
             numbers = np.append(self._waiting[1], channels[start : start + size])
@@ -67,15 +76,16 @@ class PulseCounter(TagCounter):
         return patterns
 
     def _restore(self, times: Array, channels: Array, ready: int) -> None:
-        """Give the first `ready` tags their syncs, and let the others wait."""
+        """Restore the syncs of the first `ready` tags. The other tags wait for the next chunk."""
         recorded = np.append(self._last_recorded, times[channels == self._sync])
         self._waiting = times[ready:], channels[ready:]
         times, channels = times[:ready], channels[:ready]
         is_sync = channels == self._sync
         self._last_recorded = np.append(self._last_recorded, times[is_sync])[-1:]
         syncs = [self._unsent_syncs, times[is_sync]]
-        for channel, lead_ps in self._leads_ps.items() if len(recorded) else ():
-            syncs.append(self._own_syncs(times[channels == channel], lead_ps, recorded))
+        if len(recorded):
+            for channel, lead_ps in self._leads_ps.items():
+                syncs.append(self._own_syncs(times[channels == channel], lead_ps, recorded))
         found = np.sort(np.concatenate(syncs))
         is_new = np.append(True, np.diff(found) > self._period_ps / 2)
         self._unsent_syncs = found[is_new[: len(found)]]
@@ -85,14 +95,19 @@ class PulseCounter(TagCounter):
         )
 
     def _own_syncs(self, clicks_ps: Array, lead_ps: int, recorded: Array) -> Array:
-        """For each click, the last pulse whose window has opened, and those that it may veto."""
+        """The sync times of each click's own pulse, and of the later ones that it may veto.
+
+        With s a recorded sync near the click at t, and T the period, they are
+
+            s + (floor((t + lead_ps - s) / T) + k) T,   k = 0, 1, ... through the dead time
+        """
         nearby = np.searchsorted(recorded, clicks_ps - self._reach_ps)
-        marks = recorded[np.minimum(nearby, len(recorded) - 1)]
-        is_near = np.abs(marks - clicks_ps) <= self._reach_ps
-        marks, clicks_ps = marks[is_near], clicks_ps[is_near]
-        periods = np.floor((clicks_ps + lead_ps - marks) / self._period_ps)
+        nearby_syncs = recorded[np.minimum(nearby, len(recorded) - 1)]
+        is_near = np.abs(nearby_syncs - clicks_ps) <= self._reach_ps
+        nearby_syncs, clicks_ps = nearby_syncs[is_near], clicks_ps[is_near]
+        periods = np.floor((clicks_ps + lead_ps - nearby_syncs) / self._period_ps)
         shifts_ps = np.rint((periods[:, None] + self._steps) * self._period_ps)
-        return np.asarray(marks[:, None] + shifts_ps.astype(np.int64)).ravel()
+        return np.asarray(nearby_syncs[:, None] + shifts_ps.astype(np.int64)).ravel()
 
     def _send(self, until_ps: int) -> None:
         """Count the tags before `until_ps`, among which no further sync can come."""
@@ -111,7 +126,10 @@ class PulseCounter(TagCounter):
 
 
 def counter_for(rules: TagRules, sync_period_ps: float | None) -> TagCounter:
-    """With a period, the counter for tags that hold the sync only next to a click."""
+    """The counter for a stream of tags.
+
+    Give `sync_period_ps` if the stream holds the sync only next to a click, and otherwise None.
+    """
     if sync_period_ps is None or rules.sync_channel is None:
         return TagCounter(rules)
     return PulseCounter(rules, sync_period_ps)

@@ -16,12 +16,14 @@ from drivers.detection import Bucket, Channel
 from drivers.interfaces.detector import BucketResponse, responses_of
 from drivers.interfaces.device import Config
 
+# Room for synchronised taggers (101, 201, ...), while a look-up table by channel stays small.
 MAX_CHANNEL_NUMBER = 9999
 ChannelNumber = Annotated[int, Field(ge=-MAX_CHANNEL_NUMBER, le=MAX_CHANNEL_NUMBER)]
 Port = Annotated[int, Field(ge=0, le=255)]
 
+# The counter gives each channel a 6-bit code, and two of the 64 codes are reserved.
 MAX_CHANNELS = 62
-# The delayed window is this many windows in a row, which keeps its own noise small.
+# Accidentals are counted in this many delayed windows for each event, which halves their noise.
 DELAYED_WINDOWS = 4
 
 
@@ -69,11 +71,13 @@ class TagBucket(Config):
         return self
 
     def describe(self, window_s: float) -> Bucket:
-        """The bucket, for events that last `window_s`."""
+        """This bucket as a `Bucket`, with dark counts = dark rate * `window_s`."""
         size = len(self.channels)
         efficiencies = np.broadcast_to(self.efficiency, size)
-        rates = self.dark_rate_hz
-        rates = rates if isinstance(rates, list) else [rates / size] * size
+        if isinstance(self.dark_rate_hz, list):
+            rates = self.dark_rate_hz
+        else:
+            rates = [self.dark_rate_hz / size] * size
         if sum(rates) * window_s > 1:
             raise ValueError("dark_rate_hz gives more than one dark count in a window")
         channels = [
@@ -127,12 +131,15 @@ class TagRules(Config):
 
     @property
     def dark_window_s(self) -> float:
-        """How long an event is open to a dark count. Untriggered, that is on both of its sides."""
+        """The time in which a dark count joins an event.
+
+        Without a trigger it is two windows, since a dark count can come before or after a click.
+        """
         return self.window_ps * 1e-12 * (1 if self.triggers else 2)
 
     @property
     def response(self) -> tuple[BucketResponse, ...]:
-        """The buckets without their channels."""
+        """The description of each bucket as a whole, without its channels."""
         return responses_of(self.describe_buckets())
 
     def describe_buckets(self) -> tuple[Bucket, ...]:
