@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import signal
 import tempfile
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from hypothesis import HealthCheck, settings
 
 from labctl.cli import main
 from labctl.files.locks import spare_folder
+from tests.support import shared
 from tests.support.control_room import launch_chromium, new_page
 
 settings.register_profile(
@@ -27,9 +29,17 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def _own_temporary_files(tmp_path_factory):
+def _shared_folder(request, tmp_path_factory):
+    """The workers' base folders lie side by side in that of their session."""
+    base = tmp_path_factory.getbasetemp()
+    is_worker = hasattr(request.config, "workerinput")
+    shared.session_folder = (base.parent if is_worker else base) / "shared"
+    shared.session_folder.mkdir(exist_ok=True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_temporary_files(_shared_folder):
     """Workers must not share the spare locks. Chromium needs a shorter path than pytest's."""
-    tmp_path_factory.getbasetemp()
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         pytest.MonkeyPatch.context() as patched,
@@ -88,6 +98,12 @@ def cli(capsys):
         return Outcome(status, *capsys.readouterr())
 
     return call
+
+
+def pytest_configure():
+    """A shell's background job inherits an ignored SIGINT, and would pass that to its children."""
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.hookimpl(optionalhook=True)

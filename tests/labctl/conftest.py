@@ -1,28 +1,11 @@
-import shutil
+import functools
 
 import pytest
 
-import labctl
-
-
-@pytest.fixture(scope="session")
-def _calibrated(tmp_path_factory):
-    """A function that gives the database of a preset's calibration, which is made only once."""
-    made = {}
-
-    def database(bench):
-        if bench not in made:
-            made[bench] = tmp_path_factory.mktemp("calibrated") / "labctl.db"
-            labctl.calibrate(bench, light="photons", seed=1, db=made[bench])
-        return made[bench]
-
-    return database
+from tests.support.shared import with_calibration
 
 
 @pytest.fixture
-def calibrated(_calibrated):
-    def copy(bench):
-        shutil.copy(_calibrated(bench), "labctl.db")
-        return bench
-
-    return copy
+def calibrated():
+    """A function that puts a preset's calibration with photons in labctl.db, and returns it."""
+    return functools.partial(with_calibration, light="photons")
