@@ -1,4 +1,8 @@
-"""How real detectors turn photons into recorded numbers."""
+"""The detector model: how photons at the chip's outputs become recorded clicks.
+
+An outcome is a number of photons for each bucket or group. A click pattern is a bit mask of the
+channels that fired.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,12 +21,15 @@ Ports = Sequence[Sequence[int]]
 
 
 def joint_response(buckets: Sequence[Bucket], recorded: Array, arrived: Array) -> Array:
-    """P(recorded | arrived) between two lists of outcomes, each (outcomes, buckets)."""
+    """The matrix P(recorded | arrived) = prod over b of P_b(recorded_b | arrived_b).
+
+    `recorded` and `arrived` are lists (outcomes, buckets) of outcomes of the independent `buckets`.
+    """
     most = int(max(recorded.max(), arrived.max()))
-    return _product([bucket.response(most) for bucket in buckets], recorded, arrived)
+    return _product_of_responses([bucket.response(most) for bucket in buckets], recorded, arrived)
 
 
-def _product(responses: Sequence[Array], after: Array, before: Array) -> Array:
+def _product_of_responses(responses: Sequence[Array], after: Array, before: Array) -> Array:
     joint = np.ones((len(after), len(before)))
     for b, response in enumerate(responses):
         joint *= response[np.ix_(after[:, b], before[:, b])]
@@ -30,13 +37,16 @@ def _product(responses: Sequence[Array], after: Array, before: Array) -> Array:
 
 
 def effects_of(transfer: Array, ports: Ports) -> Array:
-    """T^dagger T over each set of `ports`, from `transfer` (..., outputs, M): (..., sets, M, M)."""
+    """The one-photon measurement operators (POVM effects) E = T^dagger T, as (..., sets, M, M).
+
+    For each set of `ports`, T holds those rows of `transfer` (..., outputs, M).
+    """
     rows = [transfer[..., list(each), :] for each in ports]
     return np.stack([dagger(each) @ each for each in rows], axis=-3)
 
 
 def clicks_by_bucket(histogram: Histogram, buckets: int) -> Array:
-    """How many photons each of the buckets saw."""
+    """The total number of photons that each bucket recorded."""
     clicks = np.zeros(buckets)
     for outcome, events in histogram.items():
         clicks += events * np.array(outcome)
@@ -50,28 +60,39 @@ def clicks_by_channel(patterns: Patterns, channels: int) -> Array:
 
 
 def outcomes_up_to(buckets: int, photons: int) -> Array:
-    """Every outcome (outcomes, buckets) with at most that many photons."""
+    """Every outcome (outcomes, buckets) with at most `photons` photons in all."""
     return fock.patterns(buckets + 1, photons)[:, :-1]
 
 
 def dark_events(buckets: Sequence[Bucket], counts: Array, photons: int) -> Array:
-    """How many of `counts` (..., outcomes_up_to) owe a click to a dark count.
+    """The expected number of events of each outcome that include a dark count.
 
-    The events with fewer clicks are the ones that a dark count completes, and they were counted.
-    So this needs neither the state nor the losses.
+    With R the matrix P(recorded clicks | clicks from light), this is counts - diag(R) R^-1 counts,
+    clipped at 0. Dark counts complete events with fewer clicks, and those were counted too, so
+    neither the state nor the losses are needed.
+
+    Args:
+        buckets: The detectors, with their dark counts.
+        counts: (..., outcomes), in the order of `outcomes_up_to`.
+        photons: The most clicks in any of those outcomes.
     """
     outcomes = outcomes_up_to(len(buckets), photons)
-    response = _product([b.dark_response(photons) for b in buckets], outcomes, outcomes)
+    response = _product_of_responses(
+        [b.dark_response(photons) for b in buckets], outcomes, outcomes
+    )
     without_darks = counts @ np.linalg.inv(response).T
     return np.asarray(np.maximum(counts - without_darks * np.diag(response), 0))
 
 
 @dataclass(frozen=True)
 class Group:
-    """Detectors that see the same light, so that it tells nothing which of them fired.
+    """Detectors that see the same light, so that only their number of clicks carries information.
 
-    `bucket` is the index of the bucket that they belong to, `ports` the chip outputs that feed
-    them, `bits` their places in a click pattern, and `detectors` their description.
+    Attributes:
+        bucket: The index of the bucket that they belong to.
+        ports: The chip outputs that feed them.
+        bits: The mask of their channels in a click pattern, or 0 for a whole bucket's sum.
+        detectors: Their number, efficiency and dark counts.
     """
 
     bucket: int
@@ -81,24 +102,27 @@ class Group:
 
     @property
     def lowest_bit(self) -> int:
-        """The pattern in which only its first channel fired."""
+        """The click pattern in which only the group's first channel fired."""
         return self.bits & -self.bits
 
     def clicks(self, pattern: int) -> int:
-        """The photons that it recorded in an event with that click pattern."""
+        """The number of photons that the group recorded in an event with that click pattern."""
         own = pattern & self.bits
         if self.detectors.detectors is None:
             return (own // self.lowest_bit).bit_length()
         return own.bit_count()
 
     def all_seen(self, most: int) -> Array:
-        """The chance that n arriving photons give n clicks, for n = 0..most."""
+        """The probability that n arriving photons give n clicks, for n = 0..most.
+
+        It is eta^n for a detector that resolves photon number. For D click detectors it is n!
+        e_n(eta_1 / D, ..., eta_D / D), with e_n the elementary symmetric polynomial.
+        """
         described = self.detectors
         if described.detectors is None:
             return np.asarray(described.efficiency ** np.arange(most + 1))
         efficiencies = [channel.efficiency for channel in described.channels or ()]
         shares = np.array(efficiencies or [described.efficiency] * described.detectors)
-        # Entry n sums, over every n different detectors, the product of their chances.
         sums = np.zeros(most + 1)
         sums[0] = 1
         for share in shares / described.detectors:
@@ -108,7 +132,8 @@ class Group:
 
 def groups_of(buckets: Sequence[Bucket], ports: Ports) -> list[Group]:
     """A group for each merged bucket, and one for each output that is watched on its own."""
-    groups, first_bit = [], 0
+    groups = []
+    first_bit = 0
     for b, bucket in enumerate(buckets):
         channels = bucket.channels or ()
         if bucket.is_merged:
@@ -126,7 +151,7 @@ def groups_of(buckets: Sequence[Bucket], ports: Ports) -> list[Group]:
 
 
 def each_bucket(buckets: Sequence[Bucket], ports: Ports) -> list[Group]:
-    """Each whole bucket as a group, without bits."""
+    """Each whole bucket as one group, with `bits` = 0."""
     return [Group(b, tuple(ports[b]), 0, bucket) for b, bucket in enumerate(buckets)]
 
 

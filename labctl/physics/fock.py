@@ -1,4 +1,4 @@
-"""Occupation patterns, and mode matrices lifted to N photons."""
+"""Fock space: its basis of occupation patterns, and the N-photon matrix of a mode matrix."""
 
 import itertools
 import math
@@ -12,19 +12,23 @@ from labctl.errors import InputError
 
 Array = NDArray[Any]
 
+# The standard schedule grows as 2 M^3, and already has 24,288 configurations at this size.
 MAX_MODES = 23
+# The parity sums multiply shot noise by 2^N, and a wave function has M^N entries.
 MAX_PHOTONS = 10
+# Bounds the memory of the arrays that have a column for each Fock pattern.
 MAX_DIMENSION = 20_000
+# Bounds M^N, the entries of a wave function: 64 MB of complex numbers.
 MAX_TENSOR = 4_000_000
 
 
 def dimension(modes: int, photons: int) -> int:
-    """The number of occupation patterns."""
+    """The Fock dimension d = C(M + N - 1, N), which is the number of occupation patterns."""
     return math.comb(modes + photons - 1, photons)
 
 
 def check_size(modes: int, photons: int) -> None:
-    """Refuse a system past the stated limits."""
+    """Refuse a system that exceeds the size limits."""
     if not 2 <= modes <= MAX_MODES:
         raise InputError(f"modes = {modes} is outside the limits of 2 to {MAX_MODES}")
     if not 1 <= photons <= MAX_PHOTONS:
@@ -38,7 +42,7 @@ def check_size(modes: int, photons: int) -> None:
 
 
 def require_dimension(modes: int, photons: int, limit: int, what: str) -> int:
-    """The Fock dimension, if it is within the `limit` of `what`."""
+    """The Fock dimension of `photons` in `modes`. Raise if it exceeds the `limit` of `what`."""
     if (size := dimension(modes, photons)) > limit:
         raise InputError(f"{what} is limited to a Fock dimension of {limit}, and this is {size}")
     return size
@@ -69,7 +73,7 @@ def patterns(modes: int, photons: int) -> Array:
 
 
 def index_of(placed: Array, modes: int) -> Array:
-    """The pattern number of photons `placed` (..., photons) in modes, in any order."""
+    """The index in the Fock basis, from the mode of each photon (..., photons) in any order."""
     photons = placed.shape[-1]
     digits = modes ** np.arange(photons - 1, -1, -1)
     keys = photon_modes(modes, photons) @ digits
@@ -78,23 +82,36 @@ def index_of(placed: Array, modes: int) -> Array:
 
 @lru_cache(maxsize=128)
 def orderings(modes: int, photons: int) -> Array:
-    """The multinomial coefficient of each pattern."""
+    """The multinomial coefficient N! / prod(n_m!) of each pattern n: shape (dimension,)."""
     factorials = np.array([float(math.factorial(n)) for n in range(photons + 1)])
     return frozen(factorials[photons] / factorials[patterns(modes, photons)].prod(axis=1))
 
 
 def to_tensor(vectors: Array, modes: int, photons: int) -> Array:
-    """Fock vectors (..., dimension) as symmetric wave functions (..., modes**photons)."""
+    """Fock `vectors` (..., dimension) as symmetric wave functions (..., `modes`**`photons`).
+
+    psi[m_1, ..., m_N] = v[n] sqrt(prod(n_m!) / N!), where n is the pattern of those modes.
+    """
     placed = np.indices((modes,) * photons, dtype=np.int8).reshape(photons, modes**photons).T
     return np.asarray((vectors / np.sqrt(orderings(modes, photons)))[..., index_of(placed, modes)])
 
 
 def lift(matrices: Array, photons: int, dtype: type = complex) -> Array:
-    """G(A) for `matrices` (..., outputs, inputs), built by adding one photon at a time."""
+    """The N-photon matrices G(A), of shape (..., output patterns, input patterns).
+
+    G(A)[m, n] = perm(A_mn) / sqrt(prod(m_i!) prod(n_j!)), where A_mn has row i of A m_i times and
+    column j n_j times. The permanents are built by Laplace expansion, one photon at a time.
+
+    Args:
+        matrices: The mode matrices A (..., outputs, inputs).
+        photons: N.
+        dtype: The type of the result. Real matrices can use float.
+    """
     outputs, inputs = matrices.shape[-2:]
     lifted: Array = np.ones((*matrices.shape[:-2], 1, 1), dtype=dtype)
     for n in range(1, photons + 1):
-        placed, last = photon_modes(inputs, n), photon_modes(outputs, n)[:, -1]
+        placed = photon_modes(inputs, n)
+        last = photon_modes(outputs, n)[:, -1]
         weight = np.take_along_axis(patterns(inputs, n), placed, axis=1) ** -0.5
         occupied = patterns(outputs, n)[np.arange(len(last)), last]
         rows = matrices[..., last, :] / np.sqrt(occupied)[:, None]
@@ -107,8 +124,12 @@ def lift(matrices: Array, photons: int, dtype: type = complex) -> Array:
 
 
 def lifted_trace(matrices: Array, photons: int) -> Array:
-    """tr G(A) for `matrices` (..., M, M), from the traces of their powers (Newton's identities)."""
-    power, traces = matrices, []
+    """tr G(A) for `matrices` (..., M, M), by Newton's identities.
+
+    tr G(A) = h_N, where h_0 = 1 and h_n = (1 / n) sum over i = 1..n of tr(A^i) h_(n - i).
+    """
+    power = matrices
+    traces = []
     for _ in range(photons):
         traces.append(np.trace(power, axis1=-2, axis2=-1))
         power = power @ matrices
@@ -119,9 +140,10 @@ def lifted_trace(matrices: Array, photons: int) -> Array:
 
 
 def split_probabilities(to_b: Array, photons: int) -> Array:
-    """p(n_b) of each pattern when a photon in mode j reaches B with probability to_b[..., j].
+    """P(n_b photons reach bucket B | pattern n), of shape (..., photons + 1, dimension).
 
-    The shape is (..., photons + 1, dimension).
+    A photon in mode j reaches B independently with the probability t_j = to_b[..., j]. So P is the
+    coefficient of z^n_b in the product over j of (1 - t_j + t_j z)^n_j.
     """
     placed = photon_modes(to_b.shape[-1], photons)
     found = np.zeros((*to_b.shape[:-1], photons + 1, len(placed)))

@@ -1,6 +1,7 @@
-"""Heisenberg-Weyl operators and the reduced density matrix.
+"""The Heisenberg-Weyl operators L(k, l) = X^k Z^l, and the reduced density matrix rho_HW.
 
-The orbits of Fock patterns under the mode shift X, and rho_HW for any M and N.
+X shifts mode m to m + 1, and Z = diag(w^m) with w = exp(2 pi i / M). The Fock patterns fall into
+orbits under X, and rho_HW[a, b] is the sum of <X^a n| rho |X^b n> over one pattern n of each orbit.
 """
 
 import math
@@ -23,35 +24,38 @@ def operators(modes: int) -> Array:
 
 
 def fourier(modes: int) -> Array:
-    """F, with F^dagger X F = Z."""
+    """The discrete Fourier matrix F[a, b] = w^(-a b) / sqrt(M), for which F^dagger X F = Z."""
     m = np.arange(modes)
     return np.asarray(np.exp(-2j * np.pi * (np.outer(m, m) % modes) / modes) / np.sqrt(modes))
 
 
 def has_reduced_state(modes: int, photons: int) -> bool:
-    """Whether rho_HW is defined."""
+    """Whether the <L(k, l)> define rho_HW, which needs gcd(N, M) = 1."""
     return math.gcd(modes, photons) == 1
 
 
 def reduced_operators(modes: int, photons: int) -> Array:
-    """L(k, N l), through which L(k, l) acts on rho_HW, at index k M + l."""
+    """L(k, N l) at index k M + l: the M x M matrices with <L(k, l)> = tr(rho_HW L(k, N l))."""
     return operators(modes)[:, photons * np.arange(modes) % modes].reshape(-1, modes, modes)
 
 
 def reduced_state(values: Array, photons: int) -> Array:
-    """rho_HW (..., M, M) from the <L(k, l)> (..., M * M)."""
+    """rho_HW (..., M, M) from the `values` <L(k, l)> (..., M * M), by linear inversion.
+
+    rho_HW = (1 / M) sum over k, l of <L(k, l)> L(k, N l)^dagger.
+    """
     modes = math.isqrt(values.shape[-1])
     basis = reduced_operators(modes, photons)
     return np.asarray(np.tensordot(values, basis.conj().swapaxes(1, 2), axes=1) / modes)
 
 
 def hermitian_state(values: Array, photons: int) -> Array:
-    """`reduced_state`, without the part that no state can have."""
+    """The Hermitian part of `reduced_state`, which noisy values can leave non-Hermitian."""
     return hermitian_part(reduced_state(values, photons))
 
 
 def operator_values(rho_hw: Array, photons: int) -> Array:
-    """The <L(k, l)> (..., M * M) of rho_HW (..., M, M)."""
+    """The values <L(k, l)> = tr(rho_HW L(k, N l)), (..., M * M), of `rho_hw` (..., M, M)."""
     basis = reduced_operators(rho_hw.shape[-1], photons)
     return np.tensordot(rho_hw, basis, axes=([-2, -1], [2, 1]))
 
@@ -64,7 +68,10 @@ def independent_operators(modes: int) -> list[tuple[int, int]]:
 
 @lru_cache(maxsize=8)
 def families(modes: int) -> dict[tuple[int, int], tuple[int, int]]:
-    """For each (k, l), a non-degenerate operator of which it is a power, up to a phase."""
+    """For each (k, l), the generator of its family of operators that share an eigenbasis.
+
+    The generator is a non-degenerate L of which L(k, l) is a power, up to a phase.
+    """
     generator: dict[tuple[int, int], tuple[int, int]] = {}
     for k in range(modes):
         for l in range(modes):
@@ -75,19 +82,23 @@ def families(modes: int) -> dict[tuple[int, int], tuple[int, int]]:
 
 
 def eigenbasis(modes: int, k: int, l: int) -> Array:
-    """Eigenvectors of a non-degenerate L(k, l) as columns, in order of eigenphase from 0."""
+    """The eigenvectors of a non-degenerate L(`k`, `l`) on that many `modes`.
+
+    They are the columns, in order of eigenphase from 0.
+    """
     values, vectors = np.linalg.eig(operators(modes)[k, l])
+    # The offset keeps an eigenphase of 0 from rounding to just under 2 pi.
     order = np.argsort((np.angle(values) + 1e-6) % (2 * np.pi))
     return np.asarray(np.linalg.qr(vectors[:, order])[0])
 
 
 @lru_cache(maxsize=8)
 def orbits(modes: int, photons: int) -> Array:
-    """The pattern numbers (orbits, M) of X^a n, for one pattern n of each orbit.
+    """The Fock indices (orbits, M) of X^a n, for one representative pattern n of each orbit.
 
-    n has the least sum of m n_m mod M, and of equals it is the first in the Fock basis. That sum
-    is 0 if gcd(N, M) = 1. Otherwise an orbit may have no such pattern or several, and may be
-    shorter than M, so that its row repeats.
+    The representative has the least sum of m n_m mod M, and ties go to the first in the Fock basis.
+    That sum is 0 if gcd(N, M) = 1. Otherwise an orbit may have no pattern with the sum 0 or
+    several, and may be shorter than M, so that its row repeats.
     """
     placed = fock.photon_modes(modes, photons)
     shifted = fock.index_of((placed[:, None] + np.arange(modes)[:, None]) % modes, modes)
@@ -101,10 +112,11 @@ def orbit_sizes(modes: int, photons: int) -> Array:
 
 
 def orbit_blocks(rho: Array, modes: int, photons: int) -> Array:
-    """Each orbit's part (..., orbits, M, M) of rho_HW, from `rho` (..., d, d) in the Fock basis.
+    """Each orbit's term (..., orbits, M, M) of rho_HW, for any number of `modes` and `photons`.
 
-    Its trace is the orbit's weight.
+    block[a, b] = (orbit size / M) <X^a n| rho |X^b n>, with `rho` (..., d, d) in the Fock basis.
+    The trace of a block is the orbit's weight.
     """
     members = orbits(modes, photons)
-    once = orbit_sizes(modes, photons)[:, None, None] / modes
-    return np.asarray(once * rho[..., members[:, :, None], members[:, None]])
+    scale = orbit_sizes(modes, photons)[:, None, None] / modes
+    return np.asarray(scale * rho[..., members[:, :, None], members[:, None]])

@@ -1,4 +1,4 @@
-"""Where the photons of a Fock state arrive, if any two from different inputs are partly alike."""
+"""Multiphoton interference of a Fock state whose photons are partly distinguishable."""
 
 import itertools
 import math
@@ -11,11 +11,18 @@ from labctl.physics.fock import Array
 
 
 def arrival_chances(effects: Array, pattern: Sequence[int], visibility: float) -> Array:
-    """The chance of each of patterns(groups, N), with no photon lost.
+    """The probability that all N photons arrive as in each of `fock.patterns(groups, N)`.
+
+    For the arrival pattern m, in which photon i reaches group g_i,
+
+        P(m) = sum over permutations s, t of prod_i B[g_i, s(i), t(i)] / (prod m_g! prod n_j!).
+
+    B[g, a, b] is the element of E_g between the inputs of photons a and b, times the overlap of
+    their internal states: 1 within an input, and sqrt(visibility) between inputs.
 
     Args:
-        effects: (groups, M, M), the T^dagger T of the light on each group of detectors.
-        pattern: The photons in each of the M inputs.
+        effects: E (groups, M, M), the T^dagger T of the light on each group of detectors.
+        pattern: n, the photons in each of the M inputs.
         visibility: The Hong-Ou-Mandel visibility of two photons from different inputs.
     """
     inputs = np.repeat(np.arange(len(pattern)), pattern)
@@ -23,11 +30,11 @@ def arrival_chances(effects: Array, pattern: Sequence[int], visibility: float) -
     overlaps = np.where(np.equal.outer(inputs, inputs), 1, math.sqrt(visibility))
     between = effects[:, inputs][:, :, inputs] * overlaps
     arrivals = fock.photon_modes(groups, photons)
-    orders = np.array(list(itertools.permutations(range(photons))))
+    permutations = np.array(list(itertools.permutations(range(photons))))
     total = np.zeros(len(arrivals))
-    for order in orders:
-        # Each term sends the photons to the groups in `order`, against one of all the `orders`.
-        terms = between[arrivals[:, None], order, orders]
+    for permutation in permutations:
+        # This is the sum over t, for one permutation s.
+        terms = between[arrivals[:, None], permutation, permutations]
         total += terms.prod(axis=2).sum(axis=1).real
     repeats = math.factorial(photons) / fock.orderings(groups, photons)
     return np.asarray(np.maximum(total, 0) / repeats / math.prod(map(math.factorial, pattern)))

@@ -1,8 +1,7 @@
-"""A pure target, and the figures that compare a visible state with it.
+"""A pure target state, and the figures of merit that compare a visible state with it.
 
-Each figure is linear in the visible state, so it holds for photons that are not identical.
-
-A pure state as two parties see it, each holding some of the modes.
+The figures are the fidelity and, if two parties each hold some of the modes, those that test their
+entanglement. Each is linear in the visible state, so it holds for photons that are not identical.
 """
 
 import math
@@ -20,12 +19,14 @@ from labctl.physics.state import State
 # The modes of the first party, and those of the second.
 Parties = Sequence[Sequence[int]]
 
-# A unitary is typed to 7 decimals, so weights that are this close count as equal.
-_NEGLIGIBLE = 1e-6
-# The places of the figures in `PureTarget.rows`.
+# The indices of the figures in `PureTarget.rows`.
 FIDELITY, SECTOR_OVERLAP, SECTOR_WEIGHT = range(3)
-MAX_COORDINATES = 10_000
-# With more, in three modes or more, the search for settings takes many minutes.
+
+# A unitary is typed to 7 decimals, so weights that are this close count as equal.
+_WEIGHT_TOLERANCE = 1e-6
+# Bounds time and memory, since each outcome of each setting has a row of this length.
+_MAX_TARGET_COORDINATES = 10_000
+# With more photons, in three modes or more, the search for settings takes many minutes.
 _MAX_PHOTONS = 5
 
 
@@ -42,12 +43,18 @@ class Sector:
 
     @property
     def weight(self) -> float:
-        """The chance of finding those photon numbers."""
+        """The probability of finding those photon numbers."""
         return float(self.schmidt_weights.sum())
 
 
 def sectors_of(vector: Array, modes: int, photons: int, parties: Parties) -> list[Sector]:
-    """The sectors of a Fock `vector`, from that in which the first party has no photon."""
+    """The Schmidt decomposition of each sector, by an SVD of its amplitudes.
+
+    Args:
+        vector: A pure state (d,) in the Fock basis.
+        modes, photons: M and N.
+        parties: The modes of each party. The first holds n photons in entry n of the result.
+    """
     patterns = fock.patterns(modes, photons)
     with_first = patterns[:, list(parties[0])].sum(axis=1)
     sectors = []
@@ -65,26 +72,30 @@ def sectors_of(vector: Array, modes: int, photons: int, parties: Parties) -> lis
 
 
 def main_sector(sectors: Sequence[Sector]) -> Sector:
-    """The heaviest sector. Of equals, the most entangled; and of those, the first."""
+    """The sector with the largest weight. Ties go to the most entangled, and then to the first."""
     most = max(sector.weight for sector in sectors)
-    heaviest = [sector for sector in sectors if sector.weight > most - _NEGLIGIBLE]
+    heaviest = [sector for sector in sectors if sector.weight > most - _WEIGHT_TOLERANCE]
     least = min(sector.schmidt_weights[0] for sector in heaviest)
-    return next(sector for sector in heaviest if sector.schmidt_weights[0] < least + _NEGLIGIBLE)
+    return next(
+        sector for sector in heaviest if sector.schmidt_weights[0] < least + _WEIGHT_TOLERANCE
+    )
 
 
 def thresholds_of(schmidt_weights: Array) -> list[float]:
-    """Entry r - 1 is the highest fidelity that a state of Schmidt number r has with this one.
+    """The highest fidelities with this state that states of Schmidt number 1, 2, ... can reach.
 
-    The list ends before the fidelity 1, so it is empty for a product state.
+    Entry r - 1 is the sum of the r largest normalised Schmidt weights. The list ends before the
+    fidelity 1, so it is empty for a product state.
     """
     sums = np.cumsum(np.sort(schmidt_weights)[::-1]) / schmidt_weights.sum()
-    return [float(each) for each in sums if each < 1 - _NEGLIGIBLE]
+    return [float(each) for each in sums if each < 1 - _WEIGHT_TOLERANCE]
 
 
 def sector_wave_function(tensor: Array, modes: int, parties: Parties, sector: Sector) -> Array:
-    """The normalised part of `tensor` (modes**photons,) whose first photons are the first party's.
+    """The normalised wave function of one `sector`, with the first party's photons first.
 
-    It is symmetric within each party, but not between them.
+    It is the part of `tensor` (`modes`**photons,) in which each photon is in a mode of its own one
+    of the `parties`. So it is symmetric within each party, but not between them.
     """
     inside = np.ones(1, dtype=bool)
     for party, held in zip(parties, sector.photons, strict=True):
@@ -100,10 +111,11 @@ def ways_to_share(sector: Sector) -> int:
 
 def require_size(modes: int, photons: int) -> None:
     """Refuse a system whose visible state is too large to work with."""
-    if (size := visible.dimension(modes, photons)) > MAX_COORDINATES:
+    size = visible.dimension(modes, photons)
+    if size > _MAX_TARGET_COORDINATES:
         raise InputError(
-            f"a state can be certified up to {MAX_COORDINATES:,} parameters, but {photons} photons "
-            f"in {modes} modes have {size:,}"
+            f"a state can be certified up to {_MAX_TARGET_COORDINATES:,} parameters, but {photons} "
+            f"photons in {modes} modes have {size:,}"
         )
     if modes > 2 and photons > _MAX_PHOTONS:
         raise InputError(f"in {modes} modes, a state can be certified up to {_MAX_PHOTONS} photons")
@@ -120,13 +132,13 @@ class PureTarget:
 
     @classmethod
     def of(cls, state: State | None, parties: Parties | None = None) -> "PureTarget | None":
-        """None unless `state` is pure, and within the size limit."""
+        """The target for `state`, or None if that is missing, mixed or past the size limit."""
         if state is None or state.white > 1e-12:
             return None
-        if visible.dimension(state.modes, state.photons) > MAX_COORDINATES:
+        if visible.dimension(state.modes, state.photons) > _MAX_TARGET_COORDINATES:
             return None
-        _, sizes, vectors = np.linalg.svd(state.vectors, full_matrices=False)
-        if np.sum(sizes[1:] ** 2) > 1e-12:
+        _, singular_values, vectors = np.linalg.svd(state.vectors, full_matrices=False)
+        if np.sum(singular_values[1:] ** 2) > 1e-12:
             return None
         return cls(state.modes, state.photons, vectors[0], parties)
 
@@ -137,18 +149,18 @@ class PureTarget:
 
     @property
     def depends_on_input_phases(self) -> bool:
-        """Whether it has more than one pattern."""
+        """Whether the target is a superposition of patterns, which input phases would change."""
         return bool(np.abs(self.vector).max() < 1 - 1e-9)
 
     @cached_property
     def sectors(self) -> list[Sector]:
-        """Its parts by the parties' photon numbers."""
+        """The target's parts, one for each split of the photons between the parties."""
         assert self.parties is not None
         return sectors_of(self.vector, self.modes, self.photons, self.parties)
 
     @cached_property
     def main_sector(self) -> Sector:
-        """The heaviest of `sectors`."""
+        """The sector with the largest weight."""
         return main_sector(self.sectors)
 
     @property
@@ -158,19 +170,19 @@ class PureTarget:
 
     @property
     def sector_thresholds(self) -> list[float]:
-        """The same within the main sector. Empty without parties."""
+        """As `mode_thresholds`, but within the main sector. Empty without parties."""
         return thresholds_of(self.main_sector.schmidt_weights) if self.parties else []
 
     @cached_property
     def rows(self) -> Array:
-        """Rows (1 or 3, coordinates) whose products with a visible state are these figures:
+        """Rows (1 or 3, coordinates) whose dot products with a visible state give the figures.
 
-        - the fidelity;
-        - the overlap of the parties' state with the target's main sector, if that is entangled;
-        - the weight of that sector, by which the overlap is divided to give a fidelity.
+        - The fidelity <psi| rho |psi>.
+        - The overlap of the parties' state with the target's main sector, if that is entangled.
+        - The weight of that sector. The overlap divided by the weight is the sector's fidelity.
 
-        The fidelity asks that all photons be identical. The overlap asks that only of those that
-        one party holds.
+        The fidelity reaches 1 only if all photons are identical. The overlap needs only the photons
+        within each party to be identical.
         """
         fidelity = visible.pure_state(self.tensor, self.modes, self.photons)
         if not self.sector_thresholds:
@@ -178,7 +190,7 @@ class PureTarget:
         return np.array([fidelity, *self.sector_rows(self.main_sector)])
 
     def sector_rows(self, sector: Sector) -> tuple[Array, Array]:
-        """The rows of the overlap with one of its sectors, and of that sector's weight."""
+        """The row for the overlap with one of the target's sectors, and the row for its weight."""
         modes, photons, parties = self.modes, self.photons, self.parties
         assert parties is not None
         shared = sector_wave_function(self.tensor, modes, parties, sector)
@@ -189,18 +201,22 @@ class PureTarget:
         )
 
     def fidelity_of(self, state: State) -> float:
-        """That of a state of identical photons."""
+        """The fidelity <psi| rho |psi> of a `state` of identical photons with the target."""
         overlaps = np.abs(state.vectors @ self.vector.conj()) ** 2
         return float(overlaps.sum() + state.white / len(self.vector))
 
     def through_losses(self, passed: Array | None) -> "PureTarget":
-        """What to project on behind inputs that pass those powers (M,), to project on this one."""
+        """The state to project on behind lossy inputs, in order to project on this one before them.
+
+        With the power transmissions `passed` (M,), the amplitude of pattern n is multiplied by
+        prod(passed_m^(-n_m / 2)), and the result is normalised.
+        """
         if passed is None:
             return self
         vector = self.vector * np.prod(passed ** (-fock.patterns(self.modes, self.photons) / 2), 1)
         return replace(self, vector=vector / np.linalg.norm(vector))
 
     def with_noise(self, fidelity: float) -> Array:
-        """The visible state of the target, mixed with about 1 - `fidelity` of white noise."""
+        """The visible state f target + (1 - f) maximally mixed, whose fidelity is about f."""
         mixed = visible.maximally_mixed(self.modes, self.photons)
         return np.asarray(fidelity * self.rows[FIDELITY] + (1 - fidelity) * mixed)

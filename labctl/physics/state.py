@@ -1,4 +1,4 @@
-"""N-photon states, held without a matrix of the Fock dimension squared."""
+"""States of N identical photons, stored as weighted vectors to avoid a d x d matrix."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +11,9 @@ from labctl.physics.fock import Array
 
 @dataclass(frozen=True)
 class State:
-    """The sum of |v><v| over the rows of `vectors`, plus `white` times the maximally mixed state.
+    """A mixed state: rho = sum over the rows v of `vectors` of |v><v|, plus `white` * identity / d.
 
-    `vectors` (components, dimension) carry their weights in their norms.
+    `vectors` is (components, d) in the Fock basis. The squared norm of a row is its weight.
     """
 
     modes: int
@@ -27,12 +27,15 @@ class State:
         return fock.to_tensor(self.vectors, self.modes, self.photons)
 
     def density_matrix(self) -> Array:
-        """rho in the Fock basis."""
+        """The density matrix (d, d) in the Fock basis."""
         size = self.vectors.shape[1]
         return np.asarray(self.vectors.T @ self.vectors.conj() + self.white * np.eye(size) / size)
 
     def transformed(self, matrix: Array) -> Array:
-        """G(matrix) applied to each component: shape (components, dimension)."""
+        """G(matrix) v for each component v: shape (components, d).
+
+        The matrix is applied to each photon's index of the wave function, so G is never formed.
+        """
         moved = self.tensors
         for _ in range(self.photons):
             moved = moved.reshape(len(moved), self.modes, -1).swapaxes(1, 2) @ matrix.T
@@ -52,7 +55,7 @@ class State:
         return np.asarray(pure + self.white / len(pure))
 
     def rho_hw(self) -> Array | None:
-        """The reduced density matrix, summed over orbits; None where it is not defined."""
+        """The reduced density matrix as defined in `hw`, or None unless gcd(N, M) = 1."""
         if not hw.has_reduced_state(self.modes, self.photons):
             return None
         placed = fock.photon_modes(self.modes, self.photons)
