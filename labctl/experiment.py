@@ -1,9 +1,11 @@
 """What the user asks for: the contents of an experiment file."""
 
 import unicodedata
+from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
@@ -16,41 +18,23 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from pydantic_core import PydanticKnownError
 
 from calibration.mesh.circuits import matrix_of
-from labctl.errors import InputError
 from labctl.formats.matrices.reader import read_matrix
 from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget, require_size
 from labctl.physics.state import State
 from labctl.plain_numbers import plain
-from labctl.schedules import Schedule, unitaries
-from labctl.schedules.certify import certify
-from labctl.schedules.compact import compact
-from labctl.schedules.direct import direct
-from labctl.schedules.expectation import expectation, fidelity, indistinguishability
-from labctl.schedules.full import full
-from labctl.schedules.optimal import optimal
-from labctl.schedules.standard import standard
+from labctl.schedules import Schedule
+from labctl.schedules.kind import Request, ScheduleKind
+from labctl.schedules.table import DEFAULT_KIND, KINDS
 from labctl.schedules.undoing import undoing_losses
 from labctl.schedules.unitaries import MAX_UNITARIES
 
 MAX_SHOTS = 10**12
 MAX_PASSES = 1000
-
-ScheduleName = Literal[
-    "standard",
-    "compact",
-    "optimal",
-    "full",
-    "direct",
-    "expectation",
-    "indistinguishability",
-    "fidelity",
-    "certify",
-    "unitaries",
-]
 
 
 def _as_pair(value: Any) -> Any:
@@ -230,7 +214,7 @@ class Experiment(_Table):
     exposure_s: float | None = Field(default=None, gt=0, le=86400)
     precision: float | None = Field(default=None, ge=1e-5, le=0.2)
     max_duration_s: float | None = Field(default=None, gt=0)
-    schedule: ScheduleName = "standard"
+    schedule: str = DEFAULT_KIND.name
     unitary: Unitary | None = None
     unitaries: list[Unitary] | None = Field(default=None, min_length=1, max_length=MAX_UNITARIES)
     visibility: float | None = Field(default=None, ge=0, le=1)
@@ -245,18 +229,20 @@ class Experiment(_Table):
 
     @field_validator("schedule", mode="before")
     @classmethod
-    def _any_case(cls, name: Any) -> Any:
-        return unicodedata.normalize("NFKC", name).strip().lower() if type(name) is str else name
+    def _known_schedule(cls, name: Any) -> str:
+        if isinstance(name, str):
+            name = unicodedata.normalize("NFKC", name).strip().lower()
+            if name in KINDS:
+                return str(name)
+        *others, last = map(repr, KINDS)
+        raise PydanticKnownError("literal_error", {"expected": f"{', '.join(others)} or {last}"})
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         fock.check_size(self.modes, self.photons)
         self._check_length()
-        _check_unitaries(self)
-        if (self.schedule == "expectation") != (self.unitary is not None):
-            raise ValueError('unitary and schedule = "expectation" need each other')
-        if self.unitary is not None and len(self.unitary) != self.modes:
-            raise ValueError(f"unitary must be {self.modes} by {self.modes}")
+        _check_schedule_keys(self)
+        kind_of(self).check(request_of(self))
         if self.preparation and len(self.preparation.fock) != self.modes:
             raise ValueError(f"preparation.fock must be {self.modes} photon numbers")
         prepared = self.preparation.state() if self.preparation else None
@@ -266,7 +252,7 @@ class Experiment(_Table):
                 spec.build(self.modes, self.photons, name)
         if self.parties is not None:
             _check_parties(self.parties, self.modes)
-        if self.parties is not None or self.schedule == "certify":
+        if self.parties is not None or kind_of(self).certifies:
             self._require_pure_target()
         return self
 
@@ -280,7 +266,7 @@ class Experiment(_Table):
             raise ValueError("a run with a precision chooses its own passes; leave out passes")
 
     def _require_pure_target(self) -> None:
-        what = 'schedule = "certify"' if self.schedule == "certify" else "parties"
+        what = f'schedule = "{self.schedule}"' if kind_of(self).certifies else "parties"
         if self.target() is None:
             raise ValueError(f"{what} needs a [target], [preparation] or [state] to compare with")
         require_size(self.modes, self.photons)
@@ -314,32 +300,21 @@ def pure_target_of(experiment: Experiment) -> PureTarget | None:
 
 def fed_pattern(experiment: Experiment) -> list[int]:
     """The photons in each input, if a plain Fock state enters the chip. Otherwise it is empty."""
-    state = experiment.preparation.state() if experiment.preparation else experiment.state
-    if state is None or state.unitary is not None or state.white:
-        return []
-    return state.fock or []
+    request = request_of(experiment)
+    return [] if request.white else request.fock
 
 
-def _check_unitaries(experiment: Experiment) -> None:
-    if (experiment.schedule == "unitaries") != (experiment.unitaries is not None):
-        raise ValueError('unitaries and schedule = "unitaries" need each other')
-    if experiment.unitaries is None:
-        if experiment.visibility is not None:
-            raise ValueError('visibility is only for schedule = "unitaries"')
-        return
-    modes = experiment.modes
-    for place, matrix in enumerate(experiment.unitaries):
-        if len(matrix) != modes:
-            raise ValueError(f"unitaries.{place} has {len(matrix)} modes, but modes = {modes}")
-    if experiment.photons > unitaries.MAX_PHOTONS:
-        raise ValueError(f"the unitaries schedule takes up to {unitaries.MAX_PHOTONS} photons")
-    if not fed_pattern(experiment):
-        raise ValueError(
-            "the unitaries schedule needs the photons in each input, as in [preparation] "
-            "fock = [1, 1, 0, 0], without a unitary"
-        )
-    if experiment.parties or experiment.target_spec:
-        raise ValueError("the unitaries schedule reconstructs no state, so it takes no target")
+def _check_schedule_keys(experiment: Experiment) -> None:
+    """Refuse a key that belongs to another schedule, or the lack of one that this one needs."""
+    own = kind_of(experiment)
+    for kind in KINDS.values():
+        for key in (*kind.needs_keys, *kind.allows_keys):
+            is_given = getattr(experiment, key) is not None
+            is_stray = is_given and key not in (*own.needs_keys, *own.allows_keys)
+            if key in kind.needs_keys and (is_stray or (kind is own and not is_given)):
+                raise ValueError(f'{key} and schedule = "{kind.name}" need each other')
+            if is_stray:
+                raise ValueError(f'{key} is only for schedule = "{kind.name}"')
 
 
 def _check_parties(parties: list[list[int]], modes: int) -> None:
@@ -349,43 +324,36 @@ def _check_parties(parties: list[list[int]], modes: int) -> None:
         raise ValueError(f"parties must hold each of the modes 0 to {modes - 1} exactly once")
 
 
+def kind_of(experiment: Experiment) -> ScheduleKind:
+    """The line of the table of schedules that `experiment` names."""
+    return KINDS[experiment.schedule]
+
+
+def request_of(experiment: Experiment) -> Request:
+    """What the schedule may know of `experiment`."""
+    matrices = [experiment.unitary] if experiment.unitary else experiment.unitaries or []
+    state = experiment.preparation.state() if experiment.preparation else experiment.state
+    fock_state = state if state is not None and state.unitary is None else None
+    return Request(
+        modes=experiment.modes,
+        photons=experiment.photons,
+        matrices=[as_matrix(rows) for rows in matrices],
+        fock=(fock_state.fock or []) if fock_state else [],
+        white=fock_state.white if fock_state else 0.0,
+        names_target=bool(experiment.parties or experiment.target_spec),
+        target=experiment.target,
+        pure_target=partial(pure_target_of, experiment),
+    )
+
+
 def build_schedule(
     experiment: Experiment, moving_share: float = 0.0, passed: Array | None = None
 ) -> Schedule:
     """The configurations that `experiment` asks for.
 
-    `moving_share` is as for `optimal`, and `passed` are the powers of the inputs to be undone.
+    Args:
+        moving_share: The time for one reconfiguration over the run's whole counting time.
+        passed: The relative power (M,) that each input passes, if the settings are to undo that.
     """
-    return undoing_losses(_schedule_named(experiment, moving_share, passed), passed)
-
-
-def _schedule_named(experiment: Experiment, moving_share: float, passed: Array | None) -> Schedule:
-    modes, photons, name = experiment.modes, experiment.photons, experiment.schedule
-    if name == "optimal":
-        return optimal(modes, photons, moving_share)
-    if name == "expectation":
-        return expectation(name, photons, {"U": as_matrix(experiment.unitary or [])})
-    if name == "unitaries":
-        return unitaries.unitaries(as_matrix(experiment.unitaries or []), photons)
-    if name == "certify":
-        pure = pure_target_of(experiment)
-        assert pure is not None
-        return certify(pure, passed)
-    if name == "fidelity":
-        target = experiment.target()
-        return fidelity(photons, target.rho_hw() if target else None)
-    if name == "indistinguishability":
-        return indistinguishability(modes, _singly_occupied(experiment))
-    return {"standard": standard, "compact": compact, "full": full, "direct": direct}[name](
-        modes, photons
-    )
-
-
-def _singly_occupied(experiment: Experiment) -> list[int]:
-    state = experiment.preparation.state() if experiment.preparation else experiment.state
-    if not (state and state.fock and max(state.fock) == 1 < experiment.photons) or state.unitary:
-        raise InputError(
-            "the indistinguishability schedule needs two or more photons, each in a mode of its "
-            "own, as in [state] or [preparation] fock = [1, 1, 0], without a unitary"
-        )
-    return [mode for mode, photons in enumerate(state.fock) if photons]
+    request = replace(request_of(experiment), moving_share=moving_share, passed=passed)
+    return undoing_losses(kind_of(experiment).build(request), passed)

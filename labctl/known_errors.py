@@ -1,26 +1,19 @@
 """What a run's bench file and calibration say about the errors of its counts."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from calibration.record import Calibration
 from calibration.sensitivity import Sensitivity
 from drivers import Wiring
-from labctl.experiment import Experiment, as_matrix
+from labctl.experiment import Experiment, as_matrix, kind_of
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.reconstruct.counts.systematics import SourceKind, Systematics
-from labctl.schedules.schedule import FOR_FOCK_STATES
-from labctl.store.bench_record import BenchRecord
 
 _MOST_MODES_FOR_TERMS = 26
-# The key among a run's versions for the schema that it was begun under. Older runs lack it.
-SCHEMA_KEY = "schema"
-# What the table of every time tagger had before schema 0005, and what each of its buckets had.
-_OLD_TAGGER_KEYS = {"buckets", "delays_ps", "gate_s", "sync_channel", "window_ps"}
-_OLD_BUCKET_KEYS = {"channels", "dark_rate_hz", "efficiency", "kind"}
 
 
 def systematics_of(
@@ -52,7 +45,7 @@ def _plane(
     experiment: Experiment, calibration: Calibration | None, probe: Mapping[str, Any]
 ) -> dict[str, float | None]:
     """Only a state from outside has a plane, and a Fock state is the same at any."""
-    if calibration is None or experiment.preparation or experiment.schedule in FOR_FOCK_STATES:
+    if calibration is None or experiment.preparation or kind_of(experiment).for_fock_state:
         return {}
     plane = {"input_losses": probe.get("loss_std_db")}
     if calibration.model.input_phases_known:
@@ -84,31 +77,6 @@ def with_drift(calibration: Calibration, rad: float, was_refreshed: bool) -> Cal
         wider["scatter_rad"] = float(np.hypot(sizes.scatter_rad, rad / 2))
     uncertainty = known.model_copy(update={"unexplained": sizes.model_copy(update=wider)})
     return calibration.model_copy(update={"uncertainty": uncertainty})
-
-
-def stated_kind(bench: BenchRecord) -> SourceKind | None:
-    """The `kind` of the [source] table that a run was started with."""
-    kind = bench.settings.get("source", {}).get("kind")
-    return next((known for known in get_args(SourceKind) if known == kind), None)
-
-
-def lacks_half_its_darks(bench: BenchRecord, versions: Mapping[str, str]) -> bool:
-    """Whether the run is from a tagger without a sync, and from before schema 0005.
-
-    A dark count joins such an event from both sides, but was reckoned for one. A run that does not
-    state its schema is known by the whole form that the tagger's table had then.
-    """
-    detector = bench.settings.get("detector", {})
-    if SCHEMA_KEY in versions or "herald_channels" in detector:
-        return False
-    if not _has_keys(detector, _OLD_TAGGER_KEYS) or detector["sync_channel"] is not None:
-        return False
-    buckets = detector["buckets"]
-    return isinstance(buckets, list) and all(_has_keys(each, _OLD_BUCKET_KEYS) for each in buckets)
-
-
-def _has_keys(table: object, keys: set[str]) -> bool:
-    return isinstance(table, dict) and keys <= table.keys()
 
 
 def _fed_modes(experiment: Experiment) -> Array | None:

@@ -35,7 +35,7 @@ class Brightness:
         self._policy = program.bench.file.acquisition
         self._photons = program.experiment.photons
         # One of the user's unitaries may rightly bunch all the photons on one click detector.
-        self._needs_events = program.schedule.goal != "patterns"
+        self._needs_events = not program.schedule.kind.whole_chip
         efficiencies = [bucket.efficiency for bucket in program.buckets]
         # A configuration may rightly send all the light to the worst bucket.
         self._fraction = self._policy.dark_fraction * min(efficiencies) / max(efficiencies)

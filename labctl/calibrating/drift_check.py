@@ -15,7 +15,8 @@ from calibration.steps.drift import drift_rad
 from drivers import Counts, Exposure
 from labctl.bench.bench import Bench
 from labctl.calibrating.expected_error import expected_error
-from labctl.calibrating.sweep import heater_chip, probe_of
+from labctl.calibrating.heater_chip import heater_chip
+from labctl.calibrating.sweep import probe_of
 from labctl.checks.fingerprint import Expected, take_fingerprint
 from labctl.safety.connection import Connection
 from labctl.safety.hold import Hold

@@ -7,7 +7,8 @@ from calibration.measuring.plan import POWER_SHARE, DetectorGroup, LightName, Sw
 from calibration.record import Calibration
 from drivers import ConfigError, Wiring
 from labctl.bench.bench import Bench
-from labctl.calibrating.sweep import heater_chip, probe_of
+from labctl.calibrating.heater_chip import heater_chip
+from labctl.calibrating.sweep import probe_of
 from labctl.errors import InputError
 from labctl.physics.detection import Bucket, groups_of
 from labctl.program.program import wire_for_testing

@@ -21,6 +21,7 @@ from labctl.formats.matrices.reader import read_matrix
 from labctl.formats.text import make_folder, write_text
 from labctl.program.forecast import Undoing
 from labctl.reconstruct.errors.budget import CAUSES
+from labctl.schedules.table import KINDS
 
 # The expected error is shown beside the precision if it is under this share of it.
 _NOTABLY_LESS = 0.8
@@ -86,9 +87,7 @@ def plan(
 def _show_plan(found: api.Plan, precision: float | None) -> None:
     size = f"{len(found.labels)} configurations ({found.schedule})"
     say(f"{size} on {found.bench} ({found.kind})", "bold")
-    of_what = "rms on each entry, real and imaginary parts together"
-    if found.schedule == "unitaries":
-        of_what = "on a pattern's share"
+    of_what = KINDS[found.schedule].precision_words
     if found.assumed_fidelity is not None:
         of_what = f"on a state fidelity of {found.assumed_fidelity:.3g}"
     facts = {

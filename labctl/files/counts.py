@@ -105,7 +105,8 @@ def _modes_hint(table: Table, schedule: Schedule) -> str:
     if columns and min(map(min, columns)) == 1 and max(map(max, columns)) == schedule.modes:
         return ". No index is 0: they count from 0, so subtract 1 from each"
     seen = max((max(column) + 1 for column in columns), default=schedule.modes)
-    if seen == schedule.modes or (seen < schedule.modes and schedule.name != "standard"):
+    # Only the index m is sure to reach M - 1.
+    if seen == schedule.modes or (seen < schedule.modes and "m" not in indices):
         return ""
     return f". The indices run to {seen - 1}, which suggests --modes {seen}"
 

@@ -25,7 +25,7 @@ def input_phases_of(program: Program) -> InputPhases | None:
     None if no state is reconstructed.
     """
     bench, calibration = program.bench.file, program.calibration
-    if program.schedule.goal == "patterns":
+    if program.schedule.kind.whole_chip:
         return None
     if program.experiment.preparation:
         return "prepared"

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from labctl.errors import InputError
-from labctl.experiment import StateSpec, as_matrix, build_schedule, pure_target_of
+from labctl.experiment import StateSpec, as_matrix, build_schedule, kind_of, pure_target_of
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.program.caveats import unknown_phases_of
@@ -42,7 +42,7 @@ def expected_source(
     spec = named_state(program) or StateSpec.model_validate(ANY_STATE)
     source = ExpectedSource(spec.build(wanted.modes, wanted.photons))
     # The analysis of an indistinguishability models only the lit modes, and so no white noise.
-    if spec.fock is not None and (not spec.white or wanted.schedule == "indistinguishability"):
+    if spec.fock is not None and (not spec.white or kind_of(wanted).for_fock_state):
         unitary = None if spec.unitary is None else as_matrix(spec.unitary)
         source = replace(source, pattern=tuple(spec.fock), unitary=unitary)
     if calibration is not None and _is_followed(program):
@@ -50,7 +50,7 @@ def expected_source(
             source = replace(source, visibility=float(np.clip(calibration.visibility, 0, 1)))
         if calibration.detector and (seen := calibration.detector.source):
             source = replace(source, transmission=seen.transmission, surplus=seen.surplus)
-    if wanted.schedule != "certify" or (target := pure_target_of(wanted)) is None:
+    if not kind_of(wanted).certifies or (target := pure_target_of(wanted)) is None:
         return source, None
     own = target.fidelity_of(source.state) * source.identical_weight
     if fidelity is None and own < 1 - 1e-6:
@@ -68,7 +68,7 @@ def named_state(program: Program) -> StateSpec | None:
 
 def _is_followed(program: Program) -> bool:
     """Whether the analysis will follow the light through the chip's own matrices."""
-    if program.schedule.goal == "patterns":
+    if program.schedule.kind.whole_chip:
         return False
     data = program.data()
     return data.has_transfers and visible_mle.obstacle(data) is None
@@ -76,7 +76,7 @@ def _is_followed(program: Program) -> bool:
 
 def forecast_of(program: Program, source: ExpectedSource) -> Forecast:
     """For the program's own schedule."""
-    if program.schedule.goal == "patterns":
+    if program.schedule.kind.whole_chip:
         return PatternForecast(program.schedule)
     clicks = ExpectedClicks(program.data(), source) if _is_followed(program) else None
     return _forecast_for(program, program.schedule, source, clicks)
@@ -102,9 +102,9 @@ def _forecast_for(
 ) -> Forecast:
     """Of the state fidelity if that is what the experiment is for, and else of the entries."""
     wanted, state, buckets = program.experiment, source.state, program.buckets
-    if wanted.schedule != "certify" or (target := pure_target_of(wanted)) is None:
+    if not kind_of(wanted).certifies or (target := pure_target_of(wanted)) is None:
         return Forecast(schedule, state, buckets, clicks, every_bar=wanted.precision is not None)
-    if clicks is None and schedule.goal == "state" and (passed := undone(program)) is not None:
+    if clicks is None and schedule.kind.certifies and (passed := undone(program)) is not None:
         # Such a forecast knows no losses, so it is for the state that the settings project on.
         behind = target.through_losses(passed)
         target, state = behind, noisy_target(behind, target.fidelity_of(state))
@@ -133,7 +133,7 @@ def events_for_goal(program: Program, forecast: Forecast) -> Array:
 
 def undone(program: Program) -> Array | None:
     """The relative power (M,) that each input passes, if the settings undo that."""
-    if program.schedule.goal == "state":
+    if program.schedule.kind.certifies:
         return passed_by_inputs(program.experiment, program.wiring, program.calibration)
     return program.schedule.passed if program.schedule.undoes_losses else None
 
@@ -146,7 +146,7 @@ def why_not_forecast(program: Program) -> str | None:
             "leaves the result undetermined. The events and durations for a precision are those "
             "that stable phases would need."
         )
-    if program.schedule.goal == "patterns" or not (data := program.data()).has_transfers:
+    if program.schedule.kind.whole_chip or not (data := program.data()).has_transfers:
         return None
     if (reason := visible_mle.obstacle(data)) is None:
         return None
@@ -160,7 +160,7 @@ def why_not_forecast(program: Program) -> str | None:
 
 def assumptions(program: Program, source: ExpectedSource) -> list[str]:
     """What a forecast takes for granted, for lack of knowledge."""
-    if program.schedule.goal == "patterns":
+    if program.schedule.kind.whole_chip:
         return ["The precision is shot noise alone."]
     found, calibration = [], program.calibration
     if calibration is None:
@@ -228,6 +228,6 @@ def _variance(
             return None
         clicks = ExpectedClicks(uncounted, source)
     forecast = Forecast(schedule, source.state, buckets, clicks)
-    if schedule.goal == "state" and (target := pure_target_of(program.experiment)):
+    if schedule.kind.certifies and (target := pure_target_of(program.experiment)):
         forecast = CertifyForecast(schedule, source.state, buckets, clicks, target)
     return forecast.budget(_EVENTS * schedule.share / len(schedule)).causes["shot_noise"] ** 2

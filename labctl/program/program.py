@@ -17,7 +17,14 @@ from drivers import ConfigError, Setting, Setup, Wiring
 from labctl.bench.bench import Bench
 from labctl.bench.wiring import embed, require_fit
 from labctl.errors import InputError
-from labctl.experiment import MAX_PASSES, Experiment, Preparation, build_schedule, fed_pattern
+from labctl.experiment import (
+    MAX_PASSES,
+    Experiment,
+    Preparation,
+    build_schedule,
+    fed_pattern,
+    kind_of,
+)
 from labctl.known_errors import systematics_of
 from labctl.physics import visible
 from labctl.physics.detection import Bucket, groups_of
@@ -129,7 +136,7 @@ class Program:
 
     def require_estimator(self, name: str | None) -> None:
         """Refuse an estimator that could not analyse the run."""
-        if self.schedule.goal == "patterns":
+        if self.schedule.kind.whole_chip:
             require_no_estimator(name)
         else:
             choose_estimator(name, self.data())
@@ -150,10 +157,10 @@ def wire(bench: Bench, experiment: Experiment, emits: dict[str, int] | None = No
     """
     state = experiment.source_state()
     with bench.blamed():
-        if experiment.schedule == "unitaries":
+        if kind_of(experiment).whole_chip:
             wiring = whole_chip_wiring(bench, experiment.modes)
         else:
-            wiring = _wiring(bench, experiment.modes, experiment.schedule == "direct")
+            wiring = _wiring(bench, experiment.modes, kind_of(experiment).bucket_per_mode)
         if state is not None and state.fock is not None:
             wiring = bench.file.source.placed(wiring, state.fock)
     emitted = state.model_dump(exclude_none=True) if state else emits
@@ -223,13 +230,13 @@ def passed_by_inputs(
     if calibration is None or experiment.preparation or not experiment.undo_input_losses:
         return None
     size = visible.dimension(experiment.modes, experiment.photons)
-    if experiment.schedule == "certify" and size > MAX_COORDINATES:
+    if kind_of(experiment).certifies and size > MAX_COORDINATES:
         # Only visible-mle can certify through the losses.
         return None
     has_spare_outputs = calibration.model.modes >= 2 * experiment.modes and all(
         len(ports) == 1 for ports in wiring.buckets
     )
-    if experiment.schedule == "direct" and not has_spare_outputs:
+    if kind_of(experiment).bucket_per_mode and not has_spare_outputs:
         return None
     passed = np.abs(calibration.model.circuit.inputs[list(wiring.inputs)]) ** 2
     return np.asarray(passed / passed.mean()) if np.ptp(passed) > 1e-3 * passed.mean() else None
@@ -278,7 +285,7 @@ def compile_program(
             "exposure_s"
         )
     buckets = buckets_of(bench, wiring, calibration)
-    if schedule.goal == "patterns":
+    if schedule.kind.whole_chip:
         schedule = replace(schedule, buckets=len(buckets))
         require_size(schedule, len(groups_of(buckets, wiring.buckets)))
         lit = np.flatnonzero(fed_pattern(experiment)).tolist()

@@ -5,6 +5,7 @@ import numpy as np
 from labctl.physics import hw
 from labctl.physics.fock import Array
 from labctl.schedules.families import eigenphases, hw_schedule
+from labctl.schedules.kind import ScheduleKind
 from labctl.schedules.schedule import Schedule
 
 
@@ -33,3 +34,13 @@ def compact_values(schedule: Schedule, parity: Array) -> Array:
     own = (2 * k % modes == 0) & (2 * l % modes == 0)
     values[:, k, l] = np.where(own, (measured + values[:, k, l]) / 2, measured)
     return values.reshape(len(parity), -1)
+
+
+COMPACT = ScheduleKind(
+    name="compact",
+    build=lambda request: compact(request.modes, request.photons),
+    parity_formula=compact_values,
+    compared_for=("hw", "fock"),
+    # Other schedules have a column j too, so it is the weakest sign.
+    column_rank=lambda table: 0 if table.has("j") else None,
+)

@@ -6,6 +6,7 @@ import numpy as np
 
 from labctl.physics import fock
 from labctl.schedules.families import generators, hw_schedule
+from labctl.schedules.kind import ScheduleKind
 from labctl.schedules.schedule import Schedule
 
 MAX_DIMENSION = 500
@@ -17,3 +18,12 @@ def direct(modes: int, photons: int) -> Schedule:
     labels = np.array(generators(modes))
     schedule = hw_schedule("direct", photons, "kl", labels, np.zeros((len(labels), modes)))
     return replace(schedule, buckets=modes)
+
+
+DIRECT = ScheduleKind(
+    name="direct",
+    build=lambda request: direct(request.modes, request.photons),
+    bucket_per_mode=True,
+    compared_for=("hw", "fock"),
+    column_rank=lambda table: 2 if table.has("n_0") else None,
+)

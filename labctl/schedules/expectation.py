@@ -6,9 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.errors import InputError
+from labctl.formats.table import Table
 from labctl.physics import density, hw
 from labctl.physics.fock import Array, dagger
+from labctl.physics.state import State
 from labctl.schedules.compact import compact, steps
+from labctl.schedules.kind import Figure, Request, ScheduleKind
 from labctl.schedules.schedule import Schedule
 
 _NEGLIGIBLE = 1e-9
@@ -95,3 +98,87 @@ def fidelity(photons: int, target_rho_hw: Array | None) -> Schedule:
         observables=schedule.observables[measured],
         observable_names=tuple(schedule.observable_names[i] for i in measured),
     )
+
+
+def _partial_fidelity(schedule: Schedule, target: State | None) -> Figure | None:
+    """The fidelity from the measured operators alone, with the others taken as zero."""
+    if target is None:
+        return None
+    modes, photons, wanted = schedule.modes, schedule.photons, target.rho_hw()
+    assert wanted is not None
+    # Each operator has N + 1 configurations. One for the norm may follow them.
+    k, l, _ = schedule.labels[:: photons + 1][: len(schedule.observables)].T
+    if not set(fidelity_weights(wanted, photons)) <= set(zip(k.tolist(), l.tolist(), strict=True)):
+        raise InputError("this run did not measure the operators that matter for that target")
+    # Each operator stands for its conjugate too, unless it is its own.
+    twice = 2 - ((2 * k % modes == 0) & (2 * l % modes == 0))
+
+    def seen(values: Array) -> Array:
+        whole = np.zeros((*values.shape[:-1], modes**2), dtype=complex)
+        whole[..., 0], whole[..., k * modes + l] = 1, twice * values
+        return hw.hermitian_state(whole, photons)
+
+    def overlap(values: Array) -> Array:
+        return np.asarray(np.sum(seen(values) * wanted.conj(), axis=(-2, -1)).real)
+
+    def bound(values: Array) -> Array:
+        return density.fidelity(seen(values), wanted)
+
+    def mixed_note(values: Array) -> str:
+        return (
+            "The target is mixed and one family was measured, so the fidelity of rho_HW is "
+            f"an upper bound. The overlap, {overlap(values):.4f}, is a lower bound."
+        )
+
+    if is_pure(wanted):
+        note = "The fidelity of rho_HW is a linear estimate, so shot noise can take it past 1."
+        return Figure("fidelity", overlap, note=lambda _: note)
+    return Figure("fidelity", bound, note=mixed_note)
+
+
+def _check_unitary(request: Request) -> None:
+    if len(request.matrices[0]) != request.modes:
+        raise ValueError(f"unitary must be {request.modes} by {request.modes}")
+
+
+def _refuse_table_alone(table: Table) -> None:
+    if table.has("operator"):
+        raise InputError(f"{table.path}: its operators are not in the table; add --experiment FILE")
+
+
+def _build_indistinguishability(request: Request) -> Schedule:
+    if max(request.fock, default=0) != 1 or request.photons < 2:
+        raise InputError(
+            "the indistinguishability schedule needs two or more photons, each in a mode of its "
+            "own, as in [state] or [preparation] fock = [1, 1, 0], without a unitary"
+        )
+    return indistinguishability(request.modes, np.flatnonzero(request.fock).tolist())
+
+
+def _shifted_modes(schedule: Schedule) -> Array:
+    """The modes with a photon, which the first observable shifts cyclically."""
+    return np.flatnonzero(np.abs(np.diag(schedule.observables[0])) < 0.5)
+
+
+def _build_fidelity(request: Request) -> Schedule:
+    target = request.target()
+    return fidelity(request.photons, target.rho_hw() if target else None)
+
+
+_REAL_PART_OF_SHIFT = Figure("indistinguishability", lambda values: values[..., 0].real, least=-1)
+
+EXPECTATION = ScheduleKind(
+    name="expectation",
+    build=lambda request: expectation("expectation", request.photons, {"U": request.matrices[0]}),
+    needs_keys=("unitary",),
+    check=_check_unitary,
+    column_rank=_refuse_table_alone,
+)
+INDISTINGUISHABILITY = ScheduleKind(
+    name="indistinguishability",
+    build=_build_indistinguishability,
+    for_fock_state=True,
+    lit_modes=_shifted_modes,
+    figure=lambda _schedule, _target: _REAL_PART_OF_SHIFT,
+)
+FIDELITY = ScheduleKind(name="fidelity", build=_build_fidelity, figure=_partial_fidelity)

@@ -6,6 +6,7 @@ import numpy as np
 
 from labctl.physics import fock
 from labctl.schedules.families import hw_observables
+from labctl.schedules.kind import ScheduleKind
 from labctl.schedules.schedule import Schedule
 
 MAX_DIMENSION = 45
@@ -32,3 +33,11 @@ def full(modes: int, photons: int) -> Schedule:
         frames=np.tile(np.eye(modes), (count, 1, 1)),
         **hw_observables(modes),
     )
+
+
+FULL = ScheduleKind(
+    name="full",
+    build=lambda request: full(request.modes, request.photons),
+    compared_for=("hw", "fock", "state"),
+    column_rank=lambda table: 1 if table.has("basis") else None,
+)

@@ -9,11 +9,14 @@ from functools import lru_cache
 
 import numpy as np
 
+from labctl.errors import InputError
+from labctl.formats.table import Table
 from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import row_space
 from labctl.schedules.compact import steps
 from labctl.schedules.families import generators, hw_schedule
+from labctl.schedules.kind import Request, ScheduleKind
 from labctl.schedules.schedule import Schedule
 
 MAX_DIMENSION = 500
@@ -120,3 +123,34 @@ class _Problem:
             weights = used * np.linalg.norm(rows @ solved, axis=(1, 2)) + 1e-15
         determined = np.abs(information @ solved - self._wanted).max() < 1e-5
         return float(np.sum(self._wanted * solved)) if determined else np.inf, used
+
+
+def _from_table(table: Table, request: Request, has_norm: bool) -> Schedule:
+    """The search depends on the bench, so the table's own labels give the settings."""
+    modes, photons = request.modes, request.photons
+    require_size(modes, photons)
+    table.settle_mark([*LABELS, "count"] if table.has("count") else LABELS)
+    labels = list(zip(*map(table.wholes, LABELS), strict=True))
+    leaders, splits = generators(modes), levels(photons) ** modes
+    norm = {(0,) * len(LABELS)} if has_norm else set()
+    for row, (k, l, s, j, split) in enumerate(labels):
+        if labels[row] in norm:
+            continue
+        if (k, l) not in leaders or s >= modes or j > photons or split >= splits:
+            named = f"k={k} l={l} s={s} j={j} split={split}"
+            raise table.error(row, f"{named} is no optimal setting for M = {modes}, N = {photons}")
+    if not (distinct := sorted(set(labels) - norm)):
+        raise InputError(f"{table.path}: it has no configuration but that of the norm")
+    if len(distinct) > MAX_CONFIGURATIONS:
+        raise InputError(f"{table.path}: more than {MAX_CONFIGURATIONS:,} configurations")
+    return from_labels(modes, photons, np.array(distinct))
+
+
+OPTIMAL = ScheduleKind(
+    name="optimal",
+    build=lambda request: optimal(request.modes, request.photons, request.moving_share),
+    uses_moving_share=True,
+    compared_for=("hw", "fock"),
+    column_rank=lambda table: 1 if table.has("split") else None,
+    from_table=_from_table,
+)

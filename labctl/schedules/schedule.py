@@ -3,16 +3,14 @@
 import io
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from labctl.physics import fock, hw
 from labctl.physics.fock import Array, dagger
+from labctl.schedules.kind import Goal, ScheduleKind
 
-Goal = Literal["hw", "fock", "values", "state", "patterns"]
 MDB_PER_DECADE = 10_000
-FOR_FOCK_STATES = ("indistinguishability", "unitaries")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +21,8 @@ class Schedule:
     for the user's own unitaries, a configuration is Q^dagger alone.
 
     Attributes:
-        goal: What it promises: every <L(k, l)>; the Fock-space state; just its `observables`; or,
-            without any of those, the fidelity of the state with a target, or only click patterns.
+        name: That of its `kind`.
+        goal: What its counts determine; see `Goal`.
         label_names, labels: Columns that name a configuration, and (configurations, columns).
         family: (configurations,) indices into `bases` and `frames`.
         phases: (configurations, M) eigenphases of U.
@@ -69,6 +67,11 @@ class Schedule:
         return isinstance(other, Schedule) and self._fingerprint == other._fingerprint
 
     @property
+    def kind(self) -> ScheduleKind:
+        """Its line in the table of schedules."""
+        return _kinds()[self.name]
+
+    @property
     def gives_operators(self) -> bool:
         """Whether it measures every <L(k, l)>."""
         return self.goal in ("hw", "fock")
@@ -77,11 +80,6 @@ class Schedule:
     def gives_rho_hw(self) -> bool:
         """Whether it measures every <L(k, l)>, and those make up a density matrix."""
         return self.gives_operators and hw.has_reduced_state(self.modes, self.photons)
-
-    @property
-    def takes_fock_state(self) -> bool:
-        """Whether it is only for a Fock state, which losses at the inputs do not filter."""
-        return self.name in FOR_FOCK_STATES
 
     @property
     def undoes_losses(self) -> bool:
@@ -103,12 +101,12 @@ class Schedule:
     @property
     def is_direct(self) -> bool:
         """Whether every mode has its own detector, and there is no DQC1 circuit."""
-        return self.name == "direct"
+        return self.kind.bucket_per_mode
 
     @property
     def has_circuit(self) -> bool:
         """Whether a configuration is a DQC1 circuit, and not Q^dagger alone."""
-        return not self.is_direct and self.goal != "patterns"
+        return not (self.kind.bucket_per_mode or self.kind.whole_chip)
 
     @property
     def has_a_and_b(self) -> bool:
@@ -134,7 +132,7 @@ class Schedule:
 
     def describe(self, index: int) -> str:
         """A configuration's name, as in "k=0 l=1 r=0 m=2"."""
-        if self.goal == "state":
+        if self.kind.certifies:
             # The other columns spell out the setting's matrix.
             return f"{self.label_names[0]}={self.labels[index, 0]}"
         pairs = zip(self.label_names, self.labels[index], strict=True)
@@ -202,4 +200,13 @@ class Schedule:
             values = {name: a.item() if a.ndim == 0 else a for name, a in arrays.items()}
         for name in ("label_names", "observable_names"):
             values[name] = tuple(values[name].tolist())
+        if values["name"] not in _kinds():
+            raise ValueError(f"no schedule is named {values['name']!r:.100}")
         return cls(**values)
+
+
+def _kinds() -> dict[str, ScheduleKind]:
+    # The table imports every schedule's module, and each of those imports this one.
+    from labctl.schedules.table import KINDS
+
+    return KINDS

@@ -5,6 +5,7 @@ import numpy as np
 from labctl.errors import InputError
 from labctl.physics.fock import Array
 from labctl.schedules.families import eigenphases, hw_schedule
+from labctl.schedules.kind import ScheduleKind
 from labctl.schedules.schedule import Schedule
 
 
@@ -35,3 +36,14 @@ def standard_values(schedule: Schedule, parity: Array) -> Array:
     weights = scale * np.cos(photons * _turn(schedule.labels, modes)) * 1j ** schedule.labels[:, 2]
     values = (parity * weights).reshape(len(parity), -1, 2 * modes).sum(axis=2)
     return np.hstack([np.ones((len(parity), 1)), values])
+
+
+STANDARD = ScheduleKind(
+    name="standard",
+    build=lambda request: standard(request.modes, request.photons),
+    # The schedule keeps its labels: k=0 l=M-1 r=0 m=0 only repeats another configuration.
+    norm_label=lambda modes: np.array([0, modes - 1, 0, 0]),
+    parity_formula=standard_values,
+    compared_for=("hw", "fock"),
+    column_rank=lambda table: 3 if table.has("r") or table.has("m") else None,
+)

@@ -27,7 +27,7 @@ _REACH = 0.98
 
 def can_undo(schedule: Schedule) -> bool:
     """Whether `undoing_losses` is for this schedule. The certify schedule has a way of its own."""
-    return schedule.goal != "state" and not schedule.takes_fock_state
+    return not (schedule.kind.certifies or schedule.kind.for_fock_state)
 
 
 def undoing_losses(schedule: Schedule, passed: Array | None) -> Schedule:
@@ -70,11 +70,10 @@ def has_traceless_observables(schedule: Schedule) -> bool:
 def norm_label(schedule: Schedule) -> Array:
     """The label of the configuration for the norm, in a schedule that does not have it yet.
 
-    The standard schedule keeps its labels: k=0 l=M-1 r=0 m=0 only repeats another configuration,
-    and so is given to the norm. Any other schedule gains a label that it has no other use for.
+    Unless its kind names one, the schedule gains a label that it has no other use for.
     """
-    if schedule.name == "standard":
-        return np.array([0, schedule.modes - 1, 0, 0])
+    if schedule.kind.norm_label is not None:
+        return schedule.kind.norm_label(schedule.modes)
     label = np.zeros(len(schedule.label_names), dtype=int)
     if schedule.label_names[0] != "k":
         label[0] = schedule.labels[:, 0].max() + 1

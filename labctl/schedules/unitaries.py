@@ -1,10 +1,14 @@
 """The user's own matrices, each applied to the chip as it is."""
 
+from typing import NoReturn
+
 import numpy as np
 
 from labctl.errors import InputError
+from labctl.formats.table import Table
 from labctl.physics import fock
 from labctl.physics.fock import Array, dagger
+from labctl.schedules.kind import Request, ScheduleKind
 from labctl.schedules.schedule import Schedule
 
 MAX_UNITARIES = 1000
@@ -42,3 +46,40 @@ def require_size(schedule: Schedule, groups: int) -> None:
             f"{len(schedule)} unitaries with {patterns:,} patterns each are too many; the limits "
             f"are {fock.MAX_DIMENSION:,} patterns for each, and {MAX_PATTERNS:,} in all"
         )
+
+
+def _check(request: Request) -> None:
+    modes = request.modes
+    for place, matrix in enumerate(request.matrices):
+        if len(matrix) != modes:
+            raise ValueError(f"unitaries.{place} has {len(matrix)} modes, but modes = {modes}")
+    if request.photons > MAX_PHOTONS:
+        raise ValueError(f"the unitaries schedule takes up to {MAX_PHOTONS} photons")
+    if not request.fock or request.white:
+        raise ValueError(
+            "the unitaries schedule needs the photons in each input, as in [preparation] "
+            "fock = [1, 1, 0, 0], without a unitary"
+        )
+    if request.names_target:
+        raise ValueError("the unitaries schedule reconstructs no state, so it takes no target")
+
+
+def _refuse_table(table: Table, *_: object) -> NoReturn:
+    raise InputError(
+        f"{table.path}: a run of the unitaries schedule needs its calibration, which a table "
+        "lacks; move it as a .labctl archive"
+    )
+
+
+UNITARIES = ScheduleKind(
+    name="unitaries",
+    build=lambda request: unitaries(np.array(request.matrices), request.photons),
+    needs_keys=("unitaries",),
+    allows_keys=("visibility",),
+    check=_check,
+    whole_chip=True,
+    for_fock_state=True,
+    precision_words="on a pattern's share",
+    column_rank=lambda table: _refuse_table(table) if table.has("unitary") else None,
+    from_table=_refuse_table,
+)

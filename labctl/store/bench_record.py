@@ -1,8 +1,17 @@
 """What a run keeps of the bench that it was measured on."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, get_args
 
 from pydantic import BaseModel, Field
+
+from labctl.reconstruct.counts.systematics import SourceKind
+
+# The key among a run's versions for the schema that it was begun under. Older runs lack it.
+SCHEMA_KEY = "schema"
+# What the table of every time tagger had before schema 0005, and what each of its buckets had.
+_OLD_TAGGER_KEYS = {"buckets", "delays_ps", "gate_s", "sync_channel", "window_ps"}
+_OLD_BUCKET_KEYS = {"channels", "dark_rate_hz", "efficiency", "kind"}
 
 
 class WiringRecord(BaseModel, frozen=True):
@@ -43,3 +52,28 @@ class Resume(BaseModel, frozen=True):
     stored: int
     bench: BenchRecord
     versions: dict[str, str]
+
+
+def stated_kind(bench: BenchRecord) -> SourceKind | None:
+    """The `kind` of the [source] table that a run was started with."""
+    kind = bench.settings.get("source", {}).get("kind")
+    return next((known for known in get_args(SourceKind) if known == kind), None)
+
+
+def lacks_half_its_darks(bench: BenchRecord, versions: Mapping[str, str]) -> bool:
+    """Whether the run is from a tagger without a sync, and from before schema 0005.
+
+    A dark count joins such an event from both sides, but was reckoned for one. A run that does not
+    state its schema is known by the whole form that the tagger's table had then.
+    """
+    detector = bench.settings.get("detector", {})
+    if SCHEMA_KEY in versions or "herald_channels" in detector:
+        return False
+    if not _has_keys(detector, _OLD_TAGGER_KEYS) or detector["sync_channel"] is not None:
+        return False
+    buckets = detector["buckets"]
+    return isinstance(buckets, list) and all(_has_keys(each, _OLD_BUCKET_KEYS) for each in buckets)
+
+
+def _has_keys(table: object, keys: set[str]) -> bool:
+    return isinstance(table, dict) and keys <= table.keys()

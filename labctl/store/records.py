@@ -18,21 +18,19 @@ from calibration.record import Calibration
 from drivers import Wiring
 from labctl.errors import some
 from labctl.experiment import Experiment, fed_pattern
-from labctl.known_errors import lacks_half_its_darks, stated_kind, systematics_of, with_drift
+from labctl.known_errors import systematics_of, with_drift
 from labctl.physics.detection import Bucket, Patterns
 from labctl.physics.fock import Array
-from labctl.physics.pure_target import Parties, PureTarget
+from labctl.physics.pure_target import Parties
 from labctl.physics.state import State
-from labctl.reconstruct import Data, Options, Result, reconstruct
-from labctl.reconstruct.analysis.patterns import compare_patterns, require_no_estimator
+from labctl.reconstruct import Data, Options, Result
+from labctl.reconstruct.analysis.run import RunFacts, analyse_run
 from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import KindChoice
-from labctl.reconstruct.errors.budget import CAUSES
-from labctl.reconstruct.errors.input_phases import marked, may_spoil_fit
-from labctl.reconstruct.errors.precision import precision_of
+from labctl.reconstruct.errors.input_phases import may_spoil_fit
 from labctl.reconstruct.result import InputPhases
 from labctl.schedules import Schedule
-from labctl.store.bench_record import BenchRecord, Resume
+from labctl.store.bench_record import BenchRecord, Resume, lacks_half_its_darks, stated_kind
 from labctl.store.catalogue import RunSummary, timestamp
 from labctl.store.sqlite.damage import DamagedRow
 
@@ -252,35 +250,27 @@ class Run:
         parties: Parties | None = None,
     ) -> Result:
         """An analysis that bears the run's number, mark and caveats. `parties` replace its own."""
-        data, summary = self.data(buckets, source_kind, target), self.summary
-        experiment = self.setup.experiment
-        if data.schedule.goal == "patterns":
-            require_no_estimator(estimator, options.rank)
-            result = compare_patterns(data, fed_pattern(experiment), self._visibility, options)
-        else:
-            result = reconstruct(data, estimator, target, options, parties or experiment.parties)
-        if experiment.precision is not None:
-            reached = {"precision": precision_of(result), "precision_goal": experiment.precision}
-            result = result.model_copy(update=reached)
-        warnings = [*result.warnings, *self.setup.caveats]
+        summary, setup, experiment = self.summary, self.setup, self.setup.experiment
+        warnings = list(setup.caveats)
         if self.damaged:
             warnings.append(f"Counts are left out: {some([str(row) for row in self.damaged])}.")
         if summary.completed < summary.total:
             warnings.append(
                 f"The run is unfinished: {summary.completed} of {summary.total} stored."
             )
-        goal = result.precision_goal
-        if self.setup.drift_rad and goal and (result.precision or 0) > goal:
-            warnings.append(f"With the chip's drift, the error bars miss the goal of {goal:g}.")
-        notes = list(result.notes)
-        if self.setup.drift_rad and "chip_model" in (result.error_budget or {}):
-            notes.append(
-                f"After the run the chip had drifted by {self.setup.drift_rad:.2g} rad rms. The "
-                f'error budget has that under "{CAUSES["chip_model"]}".'
-            )
-        marks = {"run": summary.run, "kind": summary.kind, "warnings": warnings, "notes": notes}
-        result, setup = result.model_copy(update=marks), self.setup
-        return marked(result, setup.input_phases, setup.schedule, PureTarget.of(target))
+        facts = RunFacts(
+            number=summary.run,
+            kind=summary.kind,
+            fed_photons=fed_pattern(experiment),
+            visibility=self._visibility,
+            parties=parties or experiment.parties,
+            precision_goal=experiment.precision,
+            input_phases=setup.input_phases,
+            drift_rad=setup.drift_rad,
+            warnings=warnings,
+        )
+        data = self.data(buckets, source_kind, target)
+        return analyse_run(data, facts, estimator, target, options)
 
     @property
     def _visibility(self) -> float | None:

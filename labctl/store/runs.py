@@ -14,14 +14,13 @@ from sqlalchemy import ColumnElement, Table, case, func, literal, select
 from calibration.record import Calibration
 from labctl.errors import DatabaseBusy, InputError, StoreError
 from labctl.experiment import Experiment
-from labctl.known_errors import SCHEMA_KEY
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Result
 from labctl.reconstruct.analysis.input_losses import losses_left
 from labctl.reconstruct.errors.input_phases import marked
 from labctl.reconstruct.result import InputPhases
 from labctl.schedules import Schedule
-from labctl.store.bench_record import BenchRecord, Resume
+from labctl.store.bench_record import SCHEMA_KEY, BenchRecord, Resume
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.catalogue import STORED, RunSummary, summaries, timestamp
 from labctl.store.records import (

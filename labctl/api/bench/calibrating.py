@@ -6,9 +6,10 @@ from calibration.measuring.plan import LightName, SweepPlan
 from calibration.record import Calibration
 from labctl.api.shared import PathLike, open_calibrations, seed_or_random, warn_of_location
 from labctl.bench.bench import Bench, load_bench
+from labctl.calibrating.heater_chip import heater_chip
 from labctl.calibrating.plan import plan_sweep
 from labctl.calibrating.stages import refit
-from labctl.calibrating.sweep import heater_chip, sweep_bench
+from labctl.calibrating.sweep import sweep_bench
 from labctl.display.text.progress import stage_counter
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy

@@ -13,7 +13,7 @@ from labctl.api.shared import PathLike
 from labctl.bench.bench import DEFAULT_BENCH, Bench, load_bench
 from labctl.display.text.progress import working
 from labctl.errors import InputError
-from labctl.experiment import Experiment
+from labctl.experiment import Experiment, kind_of
 from labctl.files.settings import load_experiment
 from labctl.physics.fock import Array
 from labctl.plain_numbers import takes_numpy
@@ -44,13 +44,11 @@ from labctl.reconstruct.forecast.certificate import CertifyForecast
 from labctl.reconstruct.forecast.clicks import ExpectedSource
 from labctl.reconstruct.forecast.expected import Forecast, OutOfReach
 from labctl.schedules import Schedule
+from labctl.schedules.table import KINDS
 
 # A run to a precision takes about this many, unless it is long.
 _USUAL_PASSES = 4
 _BY_CONFIGURATION = ("labels", "share", "theta", "phi")
-_TOMOGRAPHY = ("standard", "compact", "optimal", "full", "direct")
-# The schedules that `options` compares, by the goal of the experiment's own.
-_COMPARED = {"hw": _TOMOGRAPHY, "fock": _TOMOGRAPHY, "state": ("certify", "full")}
 
 
 def cells_json(modes: int, theta: Array, phi: Array) -> list[dict[str, Any]]:
@@ -185,7 +183,7 @@ def plan(
     if fidelity is not None and not 0 <= fidelity <= 1:
         raise InputError(f"the fidelity must be from 0 to 1 (found {fidelity})")
     wanted, rig = load_experiment(experiment), load_bench(bench)
-    if fidelity is not None and wanted.schedule != "certify":
+    if fidelity is not None and not kind_of(wanted).certifies:
         raise InputError('an expected fidelity is only for schedule = "certify"')
     with working("planning", progress) as advance:
         program = _checked(wanted, rig, db, advance, rate_hz)
@@ -222,7 +220,7 @@ def _plan_of(
     knows_state = forecast.clicks is not None and named_state(program) is not None
     move_s = _moving_s(program) / len(schedule)
     powers = [s.power_mw for s in settings if s.power_mw is not None]
-    names = _COMPARED.get(schedule.goal, (schedule.name,)) if precision else ()
+    names = _compared_with(schedule) if precision else []
     aims = forecast.aims() if isinstance(forecast, CertifyForecast) else {}
     return Plan(
         bench=rig.name,
@@ -261,6 +259,13 @@ def _plan_of(
         remarks=[obstacle] if obstacle else assumptions(program, source),
         warnings=caveats_of(program),
     )
+
+
+def _compared_with(schedule: Schedule) -> list[str]:
+    """The schedules that serve the same goal, with any that certifies first; or else itself."""
+    kinds = [kind for kind in KINDS.values() if schedule.goal in kind.compared_for]
+    kinds.sort(key=lambda kind: not kind.certifies)
+    return [kind.name for kind in kinds] or [schedule.name]
 
 
 def _moving_s(program: Program) -> float:
@@ -306,12 +311,13 @@ def _option(
     def forecast_for(schedule: Schedule) -> Forecast:
         return own if schedule == own.schedule else forecast_of_other(program, schedule, source)
 
+    kind = KINDS[name]
     try:
-        forecast = own if name == "unitaries" else forecast_for(schedule_named(program, name))
+        forecast = own if kind.whole_chip else forecast_for(schedule_named(program, name))
         if forecast.floor is None and own.floor and precision < own.floor.precision:
             return Option(name, remark="not forecast, as its floor is not known")
         events = forecast.events_for(precision)
-        if name == "optimal" and rate_hz:
+        if kind.uses_moving_share and rate_hz:
             budget = {"shots": None, "exposure_s": None, "total_shots": round(events.sum())}
             wanted = program.experiment.model_copy(update=budget | {"precision": None})
             quicker = schedule_named(program, name, moving_share(wanted, program.bench, rate_hz))
@@ -327,7 +333,7 @@ def _option(
     remark = ""
     if (needed := forecast.schedule.buckets) != len(program.buckets):
         remark = f"needs {needed} detectors, taken as perfect, as is the chip"
-    elif name != "unitaries" and forecast.clicks is None and program.data().has_transfers:
+    elif not kind.whole_chip and forecast.clicks is None and program.data().has_transfers:
         remark = "a lower bound: shot noise alone, on a perfect chip"
     seconds = _seconds(forecast, events, rate_hz, move_s)
     return Option(name, len(events), round(events.sum()), seconds, remark)

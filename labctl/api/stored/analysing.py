@@ -103,7 +103,7 @@ def _compared_with(run: Run, target: Experiment | PathLike | None) -> Experiment
     if target is None:
         return run.setup.experiment
     wanted, summary = load_experiment(target), run.summary
-    if run.setup.schedule.goal == "patterns":
+    if run.setup.schedule.kind.whole_chip:
         raise InputError(f"run {summary.run} reconstructs no state, so it takes no target")
     name = "the target" if isinstance(target, Experiment) else target
     if wanted.target() is None:

@@ -92,7 +92,7 @@ class RunView:
         is_explained = result.fit.good or result.fit.cause == "input phases"
         if result.undetermined and result.converged and is_explained:
             level = "doubtful" if result.fit.good else "bad"
-            if self.setup.schedule.goal == "state":
+            if self.setup.schedule.kind.certifies:
                 return level, "The input phases are unknown, so nothing is certified."
             return level, "The input phases are unknown, so only the diagonal is determined."
         if not (result.fit.good and result.converged):
@@ -247,7 +247,7 @@ class RunView:
     def panels(self) -> dict[str, Panel]:
         """The figures that this run can have, by name."""
         run, found, last = self.run, self.result_panels(), self.trace.last
-        has_outcomes = self.setup.schedule.goal != "patterns" and run.events
+        has_outcomes = not self.setup.schedule.kind.whole_chip and run.events
         if has_outcomes and (self.result or self._can_foresee()):
             found["outcomes"] = Panel("Counted against expected outcomes", self._outcomes)
         if last is not None and last.theta is not None:

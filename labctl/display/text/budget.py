@@ -13,6 +13,7 @@ from labctl.reconstruct import Result
 from labctl.reconstruct.analysis.source_report import SIGNIFICANT
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.result import Source
+from labctl.schedules.table import certifies
 
 # A smaller error would be written as zero.
 _LEAST_DECIMAL_ERROR = 5e-6
@@ -29,10 +30,10 @@ class BudgetTable(NamedTuple):
 def budget_tables(result: Result) -> list[BudgetTable]:
     """The budget of what the schedule measures, and that of a certificate that was asked for."""
     budgets = {}
-    if result.schedule == "certify" or result.entanglement:
+    if certifies(result.schedule) or result.entanglement:
         stds = result.state_fidelity_budget or {}
         budgets["the state fidelity"] = {cause: np.array([std]) for cause, std in stds.items()}
-    if result.schedule != "certify":
+    if not certifies(result.schedule):
         what = "an expectation value" if result.rho_hw is None else "an entry of rho_HW"
         budgets[what] = determined_part(result).error_budget or {}
     tables = (_budget_table(what, budget) for what, budget in budgets.items() if budget)

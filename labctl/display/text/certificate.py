@@ -6,6 +6,7 @@ from labctl.display.text.determined import UNDETERMINED
 from labctl.display.text.words import digits_for, with_error
 from labctl.reconstruct import Result
 from labctl.reconstruct.result import Entanglement, EntanglementTest, Raw
+from labctl.schedules.table import certifies
 
 ORBIT_HEADER = ["orbit of", "patterns", "weight"]
 
@@ -26,7 +27,7 @@ def certificate_facts(result: Result) -> dict[str, str]:
         if raw.entanglement is not None and raw.entanglement.sector is not None:
             name = f"entanglement with {sector_name(raw.entanglement)}, uncorrected"
             facts[name] = _verdict(raw.entanglement.sector)
-    if not result.fit.good and (result.schedule == "certify" or result.entanglement):
+    if not result.fit.good and (certifies(result.schedule) or result.entanglement):
         facts["certificate"] = "NOT VALID: it rests on a model that does not fit the counts"
     return facts
 

@@ -19,7 +19,7 @@ def _left_db(data: Data) -> Array | None:
     A certificate has its own account of the losses.
     """
     schedule = data.schedule
-    is_fock_state = data.systematics.prepared_modes is not None or schedule.takes_fock_state
+    is_fock_state = data.systematics.prepared_modes is not None or schedule.kind.for_fock_state
     if data.effects is None or is_fock_state or schedule.goal == "state":
         return None
     passed = np.diagonal(data.effects[data.totals > 0].sum(axis=(0, 1))).real

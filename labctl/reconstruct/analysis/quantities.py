@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from labctl.errors import InputError
 from labctl.physics import density, fock, hw
 from labctl.physics.fock import Array
 from labctl.physics.state import State
@@ -14,7 +13,6 @@ from labctl.reconstruct.errors.intervals import fidelity_interval, purity_interv
 from labctl.reconstruct.estimate import Estimate
 from labctl.reconstruct.result import Expectation, Orbit
 from labctl.schedules import Schedule
-from labctl.schedules.expectation import fidelity_weights, is_pure
 
 Fields = dict[str, Any]
 
@@ -61,10 +59,10 @@ def derive(schedule: Schedule, estimate: Estimate, target: State | None) -> Fiel
         errors = [None] * len(values) if replicas is None else scatter(values, replicas).tolist()
         listed = zip(schedule.observable_names, values.tolist(), errors, strict=True)
         fields: Fields = {"expectations": {n: Expectation(value=v, std=e) for n, v, e in listed}}
-        if schedule.name == "indistinguishability":
-            fields |= number_fields(schedule.name, lambda v: v[..., 0].real, values, replicas, -1)
-        if schedule.name == "fidelity" and target:
-            fields |= _partial_fidelity(schedule, estimate, target)
+        if (figure := schedule.kind.figure(schedule, target)) is not None:
+            fields |= number_fields(figure.field, figure.of, values, replicas, figure.least)
+            if figure.note is not None:
+                fields["notes"] = [figure.note(values)]
         return fields
     square = (schedule.modes, schedule.modes)
     fields = matrix_fields(
@@ -106,40 +104,6 @@ def _orbit_fields(schedule: Schedule, rho: Array, replicas: Array | None) -> Fie
         summed = None if scattered is None else scattered.sum(axis=1)
         fields |= matrix_fields("rho_hw_general", blocks.sum(axis=0), summed)
     return fields
-
-
-def _partial_fidelity(schedule: Schedule, estimate: Estimate, target: State) -> Fields:
-    """The fidelity from the measured operators alone, with the others taken as zero."""
-    modes, photons, wanted = schedule.modes, schedule.photons, target.rho_hw()
-    assert wanted is not None
-    # Each operator has N + 1 configurations. One for the norm may follow them.
-    k, l, _ = schedule.labels[:: photons + 1][: len(schedule.observables)].T
-    if not set(fidelity_weights(wanted, photons)) <= set(zip(k.tolist(), l.tolist(), strict=True)):
-        raise InputError("this run did not measure the operators that matter for that target")
-    # Each operator stands for its conjugate too, unless it is its own.
-    twice = 2 - ((2 * k % modes == 0) & (2 * l % modes == 0))
-
-    def seen(values: Array) -> Array:
-        whole = np.zeros((*values.shape[:-1], modes**2), dtype=complex)
-        whole[..., 0], whole[..., k * modes + l] = 1, twice * values
-        return hw.hermitian_state(whole, photons)
-
-    def overlap(values: Array) -> Array:
-        return np.asarray(np.sum(seen(values) * wanted.conj(), axis=(-2, -1)).real)
-
-    def bound(values: Array) -> Array:
-        return density.fidelity(seen(values), wanted)
-
-    if is_pure(wanted):
-        note = "The fidelity of rho_HW is a linear estimate, so shot noise can take it past 1."
-    else:
-        note = (
-            "The target is mixed and one family was measured, so the fidelity of rho_HW is "
-            "an upper bound. "
-            f"The overlap, {overlap(estimate.values):.4f}, is a lower bound."
-        )
-    of = overlap if is_pure(wanted) else bound
-    return {"notes": [note]} | number_fields("fidelity", of, estimate.values, estimate.replicas)
 
 
 def entry_errors(fields: Fields) -> Array:

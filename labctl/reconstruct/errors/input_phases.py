@@ -150,8 +150,8 @@ def _misfit_notes(fit: Fit) -> list[str]:
 
 def _phase_free(schedule: Schedule) -> Array:
     """Which of the schedule's observables do not depend on the input phases."""
-    if schedule.name == "indistinguishability":
-        # It is for one photon in each input, and such a state has no phases.
+    if schedule.kind.for_fock_state:
+        # A Fock state has no phases between its modes.
         return np.ones(len(schedule.observables), dtype=bool)
     diagonals = np.diagonal(schedule.observables, axis1=1, axis2=2)
     return np.asarray(np.abs(diagonals).min(axis=1) > 1 - 1e-6)

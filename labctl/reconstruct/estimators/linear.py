@@ -21,9 +21,7 @@ from labctl.reconstruct.estimate import Estimate, Overlaps
 from labctl.reconstruct.fitting.family_model import FamilyModel
 from labctl.schedules import Schedule
 from labctl.schedules.certify import DESIGN_FIDELITY
-from labctl.schedules.compact import compact_values
 from labctl.schedules.reduced import outcome_rows
-from labctl.schedules.standard import standard_values
 
 # The settings determine a figure if they leave less than this of its row.
 _MOST_LEFT = 2e-3
@@ -33,11 +31,6 @@ _DISLIKE_OF_BIAS = 100
 _PRICE_OF_EXACT = 1.5
 _NEGLIGIBLE = 1e-9
 _MAX_ELEMENTS = 12_000_000
-# The observables (..., K) from the parity of each configuration, where a schedule has a formula.
-_FORMULAS: dict[str, Callable[[Schedule, Array], Array]] = {
-    "standard": standard_values,
-    "compact": compact_values,
-}
 
 
 def can_invert_response(data: Data) -> bool:
@@ -152,7 +145,7 @@ def linear(data: Data, options: Options) -> Estimate:
 
 def _formula_of(schedule: Schedule) -> Callable[[Schedule, Array], Array] | None:
     """The formulas are for the settings of a chip with equal inputs."""
-    return None if schedule.undoes_losses else _FORMULAS.get(schedule.name)
+    return None if schedule.undoes_losses else schedule.kind.parity_formula
 
 
 def _from_counts(data: Data, counts: Array) -> Array:

@@ -10,6 +10,7 @@ from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate
 from labctl.reconstruct.estimators.linear import linear
 from labctl.reconstruct.fitting.physical_state import Metric, minimise_over_states
+from labctl.schedules.table import KINDS
 
 # The published weight 1 / (1 - t^2) is infinite for an eigenstate.
 _FLOOR = 1e-4
@@ -17,8 +18,9 @@ _FLOOR = 1e-4
 
 def require_parities(data: Data) -> None:
     """Refuse a schedule whose parities do not give rho_HW."""
-    if not (data.schedule.name in ("standard", "compact") and data.schedule.gives_rho_hw):
-        raise InputError("parity-mle needs the standard or compact schedule, and gcd(N, M) = 1")
+    if not (data.schedule.kind.parity_formula and data.schedule.gives_rho_hw):
+        names = " or ".join(name for name, kind in KINDS.items() if kind.parity_formula)
+        raise InputError(f"parity-mle needs the {names} schedule, and gcd(N, M) = 1")
 
 
 def parity_mle(data: Data, options: Options) -> Estimate:

@@ -45,7 +45,7 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     lit = _lit_modes(data)
     clicks = tally(data.with_transfers(), groups, data.buckets, schedule.photons, use_patterns)
     clicks = with_false_events(clicks, data)
-    if schedule.name == "indistinguishability":
+    if schedule.kind.for_fock_state:
         clicks = _for_fock_input(clicks, lit)
 
     readout = visible.expectation_rows(schedule.observables[:, lit][:, :, lit], schedule.photons)
@@ -146,10 +146,9 @@ def _count_outcomes(groups: list[Group], photons: int) -> int:
 
 
 def _lit_modes(data: Data) -> Array:
-    """The modes that can hold photons. The indistinguishability schedule shifts just those."""
-    if data.schedule.name != "indistinguishability":
-        return np.arange(data.schedule.modes)
-    return np.flatnonzero(np.abs(np.diag(data.schedule.observables[0])) < 0.5)
+    """The modes that can hold photons."""
+    lit_modes = data.schedule.kind.lit_modes
+    return np.arange(data.schedule.modes) if lit_modes is None else lit_modes(data.schedule)
 
 
 def _fed_modes(data: Data, lit: Array) -> Array | None:

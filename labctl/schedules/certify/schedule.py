@@ -7,6 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from labctl.errors import InputError
+from labctl.formats.table import Table
 from labctl.physics.density import from_real, to_real
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import (
@@ -15,6 +16,7 @@ from labctl.physics.pure_target import (
 )
 from labctl.schedules.certify.own_modes import OwnModes
 from labctl.schedules.certify.search import DESIGN_FIDELITY, Found, search
+from labctl.schedules.kind import Request, ScheduleKind
 from labctl.schedules.schedule import Schedule
 
 MAX_CONFIGURATIONS = 2000
@@ -109,3 +111,46 @@ def from_labels(modes: int, photons: int, labels: Array) -> Schedule:
         observables=np.zeros((0, modes, modes), dtype=complex),
         observable_names=(),
     )
+
+
+def _from_table(table: Table, request: Request, _has_norm: bool) -> Schedule:
+    names = label_names(request.modes)
+    if table.has(f"b{request.modes**2}"):
+        raise InputError(f"{table.path}: its settings are for more than {request.modes} modes")
+    table.settle_mark([*names, "count"] if table.has("count") else names)
+    first_row: dict[int, int] = {}
+    labels = list(zip(*map(table.wholes, names), strict=True))
+    for row, label in enumerate(labels):
+        earlier = first_row.setdefault(label[0], row)
+        if labels[earlier] != label:
+            raise table.error(
+                row, f"setting {label[0]} has another matrix in line {table.lines[earlier]}"
+            )
+    if len(first_row) > MAX_CONFIGURATIONS:
+        raise InputError(f"{table.path}: more than {MAX_CONFIGURATIONS:,} configurations")
+    distinct = np.array(sorted(labels[row] for row in first_row.values()))
+    try:
+        return from_labels(request.modes, request.photons, distinct)
+    except InputError as error:
+        raise InputError(f"{table.path}: {error}") from error
+
+
+def _build(request: Request) -> Schedule:
+    target = request.pure_target()
+    assert target is not None, "an experiment that certifies is checked for a pure target"
+    return certify(target, request.passed)
+
+
+def _refuse_table_alone(table: Table) -> None:
+    if table.has("setting") and table.has("b0"):
+        raise InputError(f"{table.path}: its target is not in the table; add --experiment FILE")
+
+
+CERTIFY = ScheduleKind(
+    name="certify",
+    build=_build,
+    certifies=True,
+    compared_for=("state",),
+    column_rank=_refuse_table_alone,
+    from_table=_from_table,
+)
