@@ -1,4 +1,12 @@
-"""From counts to a state, as pure functions over arrays."""
+"""State reconstruction: from a run's counts to a state with error bars, as pure functions.
+
+`reconstruct` takes the `Data` of a run and gives a `Result`. Each layer here may import those after
+it: forecast > analysis > certificate > estimators > diagnosis | errors > fitting > data | estimate
+| result > background > counts.
+
+May import: `labctl.experiment`, `labctl.schedules`, `labctl.physics` and the small modules below
+them, such as `labctl.errors`. Never `calibration` or `drivers`.
+"""
 
 from labctl.reconstruct.analysis.state import reconstruct
 from labctl.reconstruct.data import Data, Options

@@ -1,4 +1,4 @@
-"""What an estimator is given."""
+"""The input of every estimator: a run's counts (`Data`), and how to analyse them (`Options`)."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -17,27 +17,31 @@ from labctl.schedules import Schedule
 from labctl.schedules.reduced import Reduced, reduce
 from labctl.schedules.undoing import norm_weights
 
+# The default number of replicas. An error bar is then good to 1 / sqrt(2 * 400) = 3.5 %.
 SAMPLES = 400
 
 
 @dataclass(frozen=True)
 class Data:
-    """The accepted events of a run: those with exactly N recorded photons.
+    """The counts of a run, with all that is known of the bench that took them.
+
+    An event is accepted if it has exactly N recorded photons.
 
     Attributes:
-        by_pass: (passes, configurations, outcomes), in the order of `schedule.outcomes`.
-        one_short, surplus: All events with N - 1, and with more than N, photons.
+        by_pass: The accepted events (passes, configurations, outcomes), in the order of
+            `schedule.outcomes`.
+        short_events, surplus: The number of events with N - 1 photons, and with more than N.
         records: All the events as they were stored.
         wired_ports: The rows of the transfer matrices that feed each bucket.
         systematics: What is known of the bench's errors.
-        false_events: What the estimators take out of the counts, beside dark counts.
+        false_events: The background that the estimators subtract, beside dark counts.
         target: The state whose fidelity is wanted, if it is pure.
     """
 
     schedule: Schedule
     by_pass: Array
     buckets: tuple[Bucket, ...]
-    one_short: float = 0.0
+    short_events: float = 0.0
     surplus: float = 0.0
     records: tuple[Record, ...] = ()
     wired_ports: Ports | None = None
@@ -54,36 +58,46 @@ class Data:
         wired_ports: Ports | None = None,
         systematics: Systematics | None = None,
     ) -> "Data":
-        """Collect the records of a run."""
+        """Sum the records of a run into arrays of counts.
+
+        Args:
+            schedule: The configurations that were measured.
+            records: The counts of each exposure.
+            buckets: The detectors' description.
+            wired_ports, systematics: As the attributes of those names.
+        """
         listed = tuple(records)
         index = {tuple(outcome): i for i, outcome in enumerate(schedule.outcomes.tolist())}
         passes = 1 + max((record.repeat for record in listed), default=0)
         by_pass = np.zeros((passes, len(schedule), len(index)))
-        one_short = surplus = 0.0
+        short_events = surplus = 0.0
         for repeat, configuration, histogram, *_ in listed:
             for outcome, count in histogram.items():
                 extra = sum(outcome) - schedule.photons
                 if extra == 0:
                     by_pass[repeat, configuration, index[outcome]] += count
-                one_short += count * (extra == -1)
-                surplus += count * (extra > 0)
+                elif extra == -1:
+                    short_events += count
+                elif extra > 0:
+                    surplus += count
         known = systematics or Systematics()
-        return cls(schedule, by_pass, buckets, one_short, surplus, listed, wired_ports, known)
+        return cls(schedule, by_pass, buckets, short_events, surplus, listed, wired_ports, known)
 
     def with_false_events(self) -> "Data":
-        """The same run, with the false events that its other events reveal."""
-        if not (self.totals.any() and (self.one_short or self.has_patterns)):
+        """A copy with `false_events` estimated, if the run has short events or click patterns."""
+        if not (self.totals.any() and (self.short_events or self.has_patterns)):
             return self
         settings = by_setting(self.with_transfers())
         levels = Levels(settings, self.buckets, self.ports, self.schedule.photons)
         transfers = np.array([setting.transfer for setting in settings])
-        false, buckets = find_false_events(levels, transfers, self.systematics), self.buckets
+        false = find_false_events(levels, transfers, self.systematics)
+        buckets = self.buckets
         if false.has_darks:
             buckets = tuple(bucket.changed(dark_counts=0) for bucket in buckets)
         return replace(self, buckets=buckets, false_events=false)
 
     def with_transfers(self) -> list[Record]:
-        """The records. Where they have no transfer matrices, the chip is taken as perfect."""
+        """The records, each with a transfer matrix: a perfect chip's, unless all have their own."""
         if self.has_transfers:
             return list(self.records)
         schedule, records = self.schedule, list(self.records)
@@ -137,13 +151,14 @@ class Data:
 
     @cached_property
     def counts(self) -> Array:
-        """(configurations, outcomes), summed over passes."""
+        """The accepted events (configurations, outcomes), summed over passes."""
         return np.asarray(self.by_pass.sum(axis=0))
 
     @cached_property
     def false_counts(self) -> Array:
         """The part of `counts` that `false_events` explain."""
-        summed, false = np.zeros(self.counts.shape), self.false_events
+        summed = np.zeros(self.counts.shape)
+        false = self.false_events
         if false is not None:
             merging = false.levels.merging(
                 each_bucket(self.buckets, self.ports), self.schedule.outcomes
@@ -154,7 +169,7 @@ class Data:
 
     @cached_property
     def true_totals(self) -> Array:
-        """The accepted events of each configuration without the false ones, but never none."""
+        """Each configuration's accepted events less the false ones, but at least 1/20 of them."""
         return np.asarray(np.maximum(self.totals - self.false_counts.sum(axis=1), self.totals / 20))
 
     @cached_property
@@ -164,7 +179,12 @@ class Data:
 
     @cached_property
     def norm(self) -> tuple[float, float]:
-        """The factor that undone losses put on every value, and its relative error."""
+        """The factor that undoing the input losses puts on every value, and its relative error.
+
+        The factor is 1 / <S>, where S holds the inputs' transmissions. One configuration measures
+        it as sum(w n) / sum(n), with the `norm_weights` w and the counts n = response^-1 (counts -
+        false). The error is Poisson noise, propagated to first order.
+        """
         if not self.schedule.has_norm:
             return 1.0, 0.0
         place, weights = norm_weights(self.schedule)
@@ -182,8 +202,9 @@ class Data:
         """The schedule's linear model, for values in front of any losses that it undoes."""
         reduced = reduce(self.schedule)
         scale = np.full(len(reduced.value_base), 1 / self.norm[0])
-        # The first of the L(k, l) is the identity.
-        scale[: int(self.schedule.gives_operators)] = 1
+        if self.schedule.gives_operators:
+            # The first of the L(k, l) is the identity, whose value is 1 with any losses.
+            scale[0] = 1
         return replace(
             reduced,
             value_base=scale * reduced.value_base,
@@ -198,23 +219,27 @@ class Data:
         return np.asarray(response / (response.max() or 1))
 
     def _buckets_with_loss(self) -> list[Bucket]:
-        """The buckets, with any loss that the stated efficiencies leave out.
+        """The buckets, with their efficiencies lowered by any loss that the stated ones leave out.
 
         Common loss cancels in the accepted events, except that it sets how often a dark count
-        stands in for a lost photon. The events that are one photon short measure it.
+        stands in for a lost photon. The short events measure the transmission t, through
+
+            short / true = (N (1 - t) / t + N (N - 1) c / 2) / (1 - (N - 1) c),
+
+        where c is the probability that two photons collide on one click detector.
         """
         accepted = self.totals.sum()
-        if not (self.one_short and accepted and any(b.dark_counts for b in self.buckets)):
+        if not (self.short_events and accepted and any(b.dark_counts for b in self.buckets)):
             return list(self.buckets)
         photons = self.schedule.photons
         dark = sum(bucket.dark_counts for bucket in self.buckets)
-        true = max(accepted - dark * self.one_short, 0.1 * accepted)
-        seen = photons * true / (photons * true + self.one_short)
+        true = max(accepted - dark * self.short_events, 0.1 * accepted)
+        apparent = photons * true / (photons * true + self.short_events)
         # Two photons on one click detector also leave an event one short, without any loss.
-        crowding = np.mean([1 / (b.detectors or np.inf) for b in self.buckets]) / len(self.buckets)
-        apart = max(1 - (photons - 1) * crowding, 0.1)
-        found = seen / (apart + seen * (photons - 1) * crowding / 2)
-        scale = min(1.0, found / np.mean([bucket.efficiency for bucket in self.buckets]))
+        collision = np.mean([1 / (b.detectors or np.inf) for b in self.buckets]) / len(self.buckets)
+        no_collision = max(1 - (photons - 1) * collision, 0.1)
+        transmission = apparent / (no_collision + apparent * (photons - 1) * collision / 2)
+        scale = min(1.0, transmission / np.mean([bucket.efficiency for bucket in self.buckets]))
         return [b.model_copy(update={"efficiency": b.efficiency * scale}) for b in self.buckets]
 
     def require_complete(self, estimator: str) -> None:
@@ -230,10 +255,16 @@ class Data:
 
 @dataclass(frozen=True)
 class Options:
-    """How to analyse. With `samples` = 0 there are no error bars. `rank` may be "auto".
+    """How to analyse a run.
 
-    With `buckets_only`, click patterns are not used. Without `suspects`, no fault is looked for.
-    Without `whole_state`, visible-mle leaves out the full schedule's rho, which takes longest.
+    Attributes:
+        samples: The number of random replicas for the error bars. With 0 there are no error bars.
+        seed: The seed of those replicas.
+        rank: The rank of fock-mle's state: a number, "free" or "auto".
+        efficiency_std: A further standard deviation of each bucket's efficiency.
+        buckets_only: Whether to ignore the click patterns.
+        suspects: Whether to look for faults of the bench.
+        whole_state: Whether visible-mle gives the full schedule's rho, which takes longest.
     """
 
     samples: int = 0

@@ -1,4 +1,8 @@
-"""What an estimator gives back."""
+"""The output of every estimator (`Estimate`), from which the analysis makes a `Result`.
+
+An error is often held as independent one-sigma changes, one in each row. The sum of their squares
+is the variance.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,15 +12,19 @@ from labctl.physics.fock import Array
 
 @dataclass(frozen=True)
 class Prediction:
-    """The `seen` and `expected` counts (rows, outcomes), and the variance `absorbed` by the fit.
+    """The observed and the fitted counts, for the goodness-of-fit test.
 
     Attributes:
-        strain: The deviance that it then costs to make the state physical.
-        configurations: The configuration of each row, unless there is one row for each.
-        by_bucket: What a fit with outcomes of its own expects for those of the schedule.
-        penalty: Each row's share of the chi-squared that the fitted errors of the bench cost.
-        diagonal_scatter: The error of the diagonal of rho_HW that the residuals imply, over the
-            one that its error bars give.
+        seen, expected: The counts (rows, outcomes).
+        absorbed: (rows, outcomes), the variance of `expected`, which is leverage times
+            each count's variance. The residuals scatter less by this much.
+        strain: The rise in deviance when the state is constrained to be physical.
+        configurations: The configuration of each row. None if there is one row for each.
+        by_bucket: The expected counts (configurations, outcomes of the schedule), if the fit has
+            other rows or outcomes.
+        penalty: Each row's share of the chi-squared from the priors of the bench's fitted errors.
+        diagonal_scatter: The error of the diagonal of rho_HW that the residuals imply, divided by
+            the one that its error bars give.
     """
 
     seen: Array
@@ -37,9 +45,8 @@ class Shift(NamedTuple):
 
     def times(self, factor: float) -> "Shift":
         """The same change, scaled."""
-        return Shift(
-            factor * self.values, None if self.rho_fock is None else factor * self.rho_fock
-        )
+        rho_fock = None if self.rho_fock is None else factor * self.rho_fock
+        return Shift(factor * self.values, rho_fock)
 
 
 @dataclass(frozen=True)
@@ -47,11 +54,12 @@ class Suspect:
     """A fault that may have spoilt the fit.
 
     Attributes:
-        cause: Its kind, as `Fit.cause` names it.
+        cause: The kind of fault, as `Fit.cause` names it.
         finding: What was found and what to do, in sentences.
-        evidence: The logarithm of how much likelier it makes the counts.
-        gain: The chi-squared that it explains. Infinite for a fault that shows without a fit.
-        terms: How many numbers it takes to describe.
+        evidence: The natural logarithm of its Bayes factor against no fault.
+        gain: The chi-squared that it explains. Like `evidence`, it is infinite for a fault that
+            shows without a fit.
+        terms: The number of its free parameters.
         is_harmless: Whether it hardly changes the result, and so is named only for a bad fit.
     """
 
@@ -65,15 +73,16 @@ class Suspect:
 
 @dataclass(frozen=True)
 class Overlaps:
-    """The `values` (figures,) of the rows of a `PureTarget`.
+    """Estimates of the figures in `PureTarget.rows`: the fidelity, and those of the main sector.
 
     Attributes:
-        weights: (settings, outcomes, figures), what one more of each of the `counts` would add.
-        causes: For each cause but shot noise, changes (any, figures) whose squares add up to its
-            variance.
-        known: (figures,), whether the settings determine each.
+        values: (figures,), the estimates.
+        weights: (settings, outcomes, figures), the derivatives of `values` by the `counts`.
+        counts: (settings, outcomes).
+        causes: For each cause of error but shot noise, its one-sigma changes (any, figures).
+        known: (figures,), whether the settings determine each figure.
         surplus_shifts: As for an `Estimate`.
-        plane_changes: As `causes`, for each cause of `plane`, whether it is stated or not.
+        plane_changes: Like `causes`, for each error in `Systematics.plane`, stated or not.
     """
 
     values: Array
@@ -87,21 +96,23 @@ class Overlaps:
 
 @dataclass(frozen=True)
 class Estimate:
-    """`values` (K,) of the schedule's observables, and `replicas` (samples, K) that scatter alike.
-
-    A fit to every outcome adds its `prediction`, and a fit of the whole state adds that.
+    """An estimator's values for the schedule's K observables, with their errors.
 
     Attributes:
+        values: (K,), the expectation values.
+        replicas: (samples, K), random draws that scatter as `values` would in repeated runs.
+        prediction: The fitted counts, if the estimator fits every outcome.
+        rho_fock, fock_replicas, rank: The whole state (d, d), if the estimator fits it.
         free, errors: The values before they were made physical, and draws (samples, K) of their
             error. An estimator without such a stage leaves them out.
-        causes: For each cause of error, changes (any number, K) whose squares add up to its
-            variance. Without them, the replicas are shot noise.
-        surplus_shifts: For each of the run's estimates of surplus photons, what taking out one
-            more unit of it does, if the estimator can tell without fitting again.
-        suspects: The faults that it has tried.
-        overlaps: The figures of the run's pure target, if it has a way of its own to them.
-        plane_shifts: The errors from each cause of `plane`, whether it is stated or not, if the
-            estimator has the whole state.
+        causes: For each cause of error, its one-sigma changes (any, K). If this is empty, the
+            replicas are shot noise alone.
+        surplus_shifts: For each estimate in `FalseEvents.surplus`, the change from subtracting one
+            more unit of its size, if the estimator can tell without fitting again.
+        suspects: The faults that the estimator has tested.
+        overlaps: The figures of the run's pure target, if the estimator computes them itself.
+        plane_shifts: The one-sigma changes for each error in `Systematics.plane`, stated or not,
+            if the estimator has the whole state.
     """
 
     values: Array

@@ -48,11 +48,17 @@ class Disagreement(_Frozen):
 class Fit(_Frozen):
     """How well the model explains the counts.
 
-    `misfit` is about the rms error of an outcome's probability beyond shot noise, and `surplus`
-    the ratio of events with too many photons to accepted ones. `expected` holds the fitted counts
-    (configurations, outcomes). `diagonal_widening` is how many times more than shot noise the
-    residuals make the diagonal scatter, if that is significant. `cause` is the likeliest reason
-    for a fit that is not `good`.
+    Attributes:
+        cause: The likeliest reason for a fit that is not `good`.
+        chi2, dof, p_value: Pearson's chi-squared test. `dof` is the mean that `chi2` should have.
+        physical_p_value: The p-value of the deviance that it costs to make rho_HW physical.
+        drift_p_value: The p-value of the test that all passes agree. None for a single pass.
+        misfit: About the rms error of an outcome's probability, beyond shot noise.
+        surplus: The ratio of events with too many photons to accepted ones.
+        diagonal_widening: The factor by which the diagonal scatters more than shot noise, as the
+            residuals imply it. It is 1 unless the excess is significant.
+        worst: The configurations with the largest chi-squared.
+        expected: The fitted counts (configurations, outcomes).
     """
 
     good: bool
@@ -70,11 +76,12 @@ class Fit(_Frozen):
 
 
 class Source(_Frozen):
-    """What the events that are a photon short or over say about the source.
+    """What the events with N - 1 and N + 1 clicks say about the source.
 
-    `transmission` is a photon's chance of being detected. `false_share` is the part of the accepted
-    events that surplus photons made, and is taken out only if the source has a `kind`; without
-    one, it and `g2` are those of a dot. `accidental_share` is from the delayed window.
+    `transmission` is the probability that a photon is detected. `false_share` is the fraction of
+    the accepted events that surplus photons made. It is subtracted only if the source has a `kind`;
+    without one, it and `g2` are computed as for a quantum dot. `accidental_share` is the fraction
+    that the delayed window shows to be accidental.
     """
 
     kind: SourceKind | None = None
@@ -89,7 +96,7 @@ class Source(_Frozen):
 
 
 class Orbit(_Frozen):
-    """The `size` patterns that shifts of the modes make of `pattern`, and their weight."""
+    """The `size` Fock patterns that are cyclic shifts of `pattern`, and their total probability."""
 
     pattern: list[int]
     size: int
@@ -98,7 +105,7 @@ class Orbit(_Frozen):
 
 
 class EntanglementTest(_Frozen):
-    """A fidelity against the highest that less entangled states reach.
+    """An entanglement witness: a fidelity, compared with the most that less entangled states reach.
 
     Attributes:
         fidelity_lower: A one-sided bound at that `confidence`.
@@ -122,10 +129,11 @@ class Entanglement(_Frozen):
     """Whether the state is shown to be `entangled` between the `parties`, by either test.
 
     Attributes:
-        modes: The test of the whole state, which counts a single photon on a beam splitter.
+        modes: The test of the whole state, by which a photon behind a splitter is entangled.
         sector: The test within the target's main sector, if that is entangled and determined.
         sector_photons: The photons that each party holds in that sector.
-        sector_weight: The measured chance of that sector; `target_sector_weight` is the target's.
+        sector_weight: The measured probability of that sector.
+        target_sector_weight: The target's probability of that sector.
     """
 
     parties: list[list[int]]
@@ -143,13 +151,13 @@ class UnitaryResult(_Frozen):
 
     Attributes:
         unitary: Its place in the experiment's list, from 0.
-        counted: The events.
-        predicted: Those that the calibration predicts, with the detectors as they are.
+        counted: The events that were counted.
+        predicted: The events that the calibration predicts, with the detectors as they are.
         measured: Each pattern's share, without false events and unequal efficiencies.
         ideal: The share that the matrix itself gives, at the same visibility.
         distance: The total variation distance between `counted` and `predicted`.
         distance_from_noise: The distance that shot noise alone would give.
-        distance_to_ideal: That between `measured` and `ideal`.
+        distance_to_ideal: The total variation distance between `measured` and `ideal`.
     """
 
     unitary: int
@@ -207,8 +215,9 @@ class OtherTarget(_Frozen):
 
 
 Interval = tuple[float, float]
-# A state that is "prepared" in the mesh has none. Those of a state from outside are "stable" if
-# they are tied to the calibration, "assumed" to be a reference's, or "unknown".
+# What is known of the input phases. They do not matter for a state that is "prepared" in the mesh.
+# For a state from outside they are "stable" if they are tied to the calibration, "assumed" to be a
+# reference's, or "unknown".
 InputPhases = Literal["prepared", "stable", "assumed", "unknown"]
 
 
@@ -223,15 +232,15 @@ class Result(_Frozen):
     `samples` is the number of replicas that were drawn. A run to a `precision_goal` has the
     `precision` that it has reached. The unitaries schedule gives `click_patterns` and no state.
 
-    `state_fidelity` is that of the whole state with a pure target, whether or not the photons are
+    `state_fidelity` compares the whole state with a pure target, whether or not the photons are
     identical. It has a one-sided 95 % bound `state_fidelity_lower`, and each cause's part of its
-    error in `state_fidelity_budget`. With parties, `schmidt_number` is the one that is shown at
-    least. `orbits` and `rho_hw_general` follow from `rho_fock`; the latter is given only where
+    error in `state_fidelity_budget`. With parties, `schmidt_number` is a certified lower bound.
+    `orbits` and `rho_hw_general` follow from `rho_fock`; `rho_hw_general` is given only where
     gcd(N, M) > 1.
 
-    `fidelity` is that of rho_HW. Its true value is an upper bound on the fidelity of the state, so
-    the estimate is one only within its error. Each fidelity is with the run's target, unless there
-    is an `other_target`.
+    `fidelity` compares rho_HW with the target's. Its true value is an upper bound on the fidelity
+    of the state, so the estimate is such a bound only within its error. Each fidelity is with the
+    run's target, unless there is an `other_target`.
 
     Where `input_phases` is "unknown", the fields named in `undetermined` hold only for one
     arbitrary choice of those phases, and the result is the `_diagonal` fields alone.

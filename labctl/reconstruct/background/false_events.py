@@ -1,4 +1,4 @@
-"""Accepted events that are not the state's: accidentals, crosstalk and surplus photons."""
+"""The sum of a run's false events: accidental coincidences, crosstalk and surplus photons."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -16,22 +16,23 @@ from labctl.reconstruct.counts.systematics import SourceKind, Systematics
 # A delayed window that explains more than this share has met another pulse of the source.
 MOST_ACCIDENTALS = 0.5
 # The relative error of the dark counts, which a calibration measures for a second.
-_DARK_ERROR = 0.1
-# Without a stated kind, these stand for all.
+_DARK_RELATIVE_ERROR = 0.1
+# Without a stated kind of source, these two stand for all kinds.
 _POSSIBLE_KINDS: tuple[SourceKind, ...] = ("dot", "heralded")
 
 
 @dataclass(frozen=True)
 class FalseEvents:
-    """Arrays are (settings, outcomes), for the accepted outcomes of `levels`.
+    """The background of a run. Arrays are (settings, outcomes), for the outcomes of `levels`.
 
     Attributes:
-        events: What is taken out of the counts, less the true events that the same causes spoil.
+        events: What to subtract from the accepted counts: the false events, less the true events
+            that the same causes spoil.
         accidental_share: The delayed window's share of the accepted events, if there was one.
         has_darks: Whether `events` include the dark counts, as a delayed window's do.
-        leaks: For each known leak of crosstalk, the events that its standard deviation makes.
-        crosstalk: Those leaks.
-        over_by_chance: The events a photon over that dark counts and accidentals explain.
+        leaks: For each leak in `crosstalk`, the change of `events` for one standard deviation.
+        crosstalk: The known leaks between this run's channels.
+        over_by_chance: The over events that dark counts and accidentals explain.
         surplus: The estimate for the source's kind; or without one, for each that is possible.
         fed: Where each input's photon goes, if that is known.
     """
@@ -48,8 +49,15 @@ class FalseEvents:
 
 
 def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> FalseEvents:
-    """`transfers` (settings, outputs, M) are the chip's matrices."""
-    accepted, (events, over) = levels.counts[ACCEPTED], _accidentals(levels)[ACCEPTED:]
+    """Estimate the accidentals, then the crosstalk, and the surplus photons from what is left.
+
+    Args:
+        levels: The run's events.
+        transfers: The chip's matrices (settings, outputs, M).
+        known: The calibrated crosstalk, and what is known of the source.
+    """
+    accepted = levels.counts[ACCEPTED]
+    _, events, over = _accidentals(levels)
     share = None
     if all(setting.accidentals for setting in levels.settings):
         share = float(events.sum() / accepted.sum())
@@ -57,12 +65,14 @@ def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> F
     darks = np.zeros(accepted.shape)
     if not has_darks:
         events = np.zeros(accepted.shape)
-        darks = levels.raised(SHORT, levels.counts[SHORT], levels.dark_counts)
-        over = levels.raised(ACCEPTED, accepted, levels.dark_counts)
+        darks = levels.with_one_more_click(SHORT, levels.counts[SHORT], levels.dark_counts)
+        over = levels.with_one_more_click(ACCEPTED, accepted, levels.dark_counts)
 
-    usable = _usable(levels, known)
-    leaked, leaks, leaked_over, doubt = _crosstalk(levels, usable)
-    by_chance, events, over = over, events + leaked, over + leaked_over
+    usable = _usable_leaks(levels, known)
+    leaked, leaks, leaked_over, over_std = _crosstalk(levels, usable)
+    by_chance = over
+    events = events + leaked
+    over = by_chance + leaked_over
 
     fed = None
     if known.fed_modes is not None and levels.counts[SHORT].any():
@@ -70,7 +80,8 @@ def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> F
     kinds: tuple[SourceKind, ...] = (known.source_kind,) if known.source_kind else _POSSIBLE_KINDS
     if not levels.counts[SHORT].any():
         kinds = ()
-    others = OtherCauses(events + darks, over, doubt, _DARK_ERROR * by_chance * (not has_darks))
+    dark_error = np.zeros(by_chance.shape) if has_darks else _DARK_RELATIVE_ERROR * by_chance
+    others = OtherCauses(events + darks, over, over_std, dark_error)
     surplus = {kind: estimate_surplus(levels, kind, fed, others) for kind in kinds}
     if known.source_kind in surplus:
         events = events + surplus[known.source_kind].size * surplus[known.source_kind].shape
@@ -79,44 +90,63 @@ def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> F
 
 
 def _crosstalk(levels: Levels, leaks: list[Leak]) -> tuple[Array, list[Array], Array, Array]:
-    """The false events, those of each leak's error, the events over, and the error of their sum."""
-    chances = [[crosstalk.chance_of(levels, leak, n) for n in (SHORT, ACCEPTED)] for leak in leaks]
-    events, errors = np.zeros(levels.counts[ACCEPTED].shape), []
+    """What the `leaks` do to the counts, to first order in their chances.
+
+    Returns:
+        The net change of the accepted events; its error from each leak; the over events; and the
+        standard deviation (outcomes,) of the over events summed over the settings.
+    """
+    chances = [
+        [crosstalk.unit_leak_chance(levels, leak, n) for n in (SHORT, ACCEPTED)] for leak in leaks
+    ]
+    events = np.zeros(levels.counts[ACCEPTED].shape)
+    errors = []
     for leak, (from_short, from_accepted) in zip(leaks, chances, strict=True):
-        made = levels.raised(SHORT, levels.counts[SHORT], from_short) - levels.lost(from_accepted)
+        gained = levels.with_one_more_click(SHORT, levels.counts[SHORT], from_short)
+        made = gained - levels.lost_to_one_more_click(from_accepted)
         events += leak.chance * made
         errors.append(leak.std * made)
-    over, doubt = np.zeros(levels.counts[OVER].shape), np.zeros(len(levels.outcomes[OVER]))
+    over = np.zeros(levels.counts[OVER].shape)
+    over_std = np.zeros(len(levels.outcomes[OVER]))
     for leak, (_, chance) in zip(leaks, chances, strict=True):
-        made = levels.raised(ACCEPTED, crosstalk.parents(levels, events), chance)
+        made = levels.with_one_more_click(
+            ACCEPTED, crosstalk.events_that_can_leak(levels, events), chance
+        )
         over += leak.chance * made
-        twice = levels.raised(ACCEPTED, events / 2, chance).sum(axis=0)
-        doubt = np.sqrt(doubt**2 + (leak.std * made.sum(axis=0)) ** 2 + (leak.chance * twice) ** 2)
-    return events, errors, over, doubt
+        twice = levels.with_one_more_click(ACCEPTED, events / 2, chance).sum(axis=0)
+        over_std = np.sqrt(
+            over_std**2 + (leak.std * made.sum(axis=0)) ** 2 + (leak.chance * twice) ** 2
+        )
+    return events, errors, over, over_std
 
 
-def _usable(levels: Levels, known: Systematics) -> list[Leak]:
-    if not crosstalk.can_be_seen(levels):
+def _usable_leaks(levels: Levels, known: Systematics) -> list[Leak]:
+    if not crosstalk.resolves_channels(levels):
         return []
     numbers = {channel.number for channel in channels_of(levels.buckets)}
     return [leak for leak in known.crosstalk if {leak.source, leak.victim} <= numbers]
 
 
 def _accidentals(levels: Levels) -> list[Array]:
-    """The events that each level has gained from clicks that came by chance."""
+    """The net events (settings, outcomes) that each level has gained from accidental clicks."""
     changes = [_overlaid(each, levels.is_triggered) for each in levels.settings]
     records = [Record(0, 0, bucket_sums(each, levels.buckets), each) for each in changes]
     return levels.sorted_by_level(records)[0]
 
 
 def _overlaid(setting: Record, is_triggered: bool) -> dict[int, Any]:
-    """The change in each pattern's count when the delayed windows are laid over the events."""
+    """The change in each pattern's count when the delayed windows are laid over the events.
+
+    A pattern p becomes p | e with the probability that a delayed window holds the pattern e.
+    """
     change: dict[int, Any] = defaultdict(float)
     if not (setting.accidentals and setting.patterns):
         return change
     windows = sum(setting.accidentals.values())
     for extra, times in setting.accidentals.items():
-        for pattern, events in setting.patterns.items() if extra else ():
+        if not extra:
+            continue
+        for pattern, events in setting.patterns.items():
             moved = events * times / windows
             change[pattern | extra] += moved
             # Without a trigger, the clicks that join an event were an event themselves.

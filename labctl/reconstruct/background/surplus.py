@@ -1,12 +1,11 @@
-"""False events from pulses with a photon too many, of which another was lost.
+"""False events from source pulses that have a surplus photon and lose another photon.
 
-The events that are a photon over give one number for the whole run: the chance of one more click.
-The events that are a photon short then say where the false ones fall, with little noise.
+The over events (N + 1 clicks) give one number for the whole run: the probability of a surplus
+click. The short events (N - 1 clicks) then say where the false events fall, with little noise.
 
-A dot's stray photon is distinguishable, so any event that it completes is false. Down-conversion
-makes a twin of a photon that is there, and its event is false only if both twins are counted.
-
-Where the photon of each input goes, if the experiment says which modes the source feeds.
+A quantum dot's stray photon is distinguishable, so any event that it completes is false.
+Down-conversion makes a twin of a photon that is there, and its event is false only if both twins
+are counted. Telling twins apart needs to know where each input's photon goes (`FedPhotons`).
 """
 
 from dataclasses import dataclass
@@ -18,23 +17,31 @@ from labctl.physics.fock import Array, dagger
 from labctl.reconstruct.counts.levels import ACCEPTED, OVER, SHORT, Levels
 from labctl.reconstruct.counts.systematics import SourceKind
 
-# Singles that are further than this from the prediction, rms, come from some other state.
-_WORST_MISFIT = 0.25
-_TOWARDS_EQUAL = 0.05
+# Singles that miss the prediction by more than this, relative rms, come from some other state.
+_MAX_SINGLES_MISFIT = 0.25
+# A weak pull towards equally bright inputs, which decides only where the singles cannot.
+_EQUAL_BRIGHTNESS_WEIGHT = 0.05
+# The grid on which the visibility is fitted. It only scales a correction, so it can be coarse.
 _VISIBILITIES = np.linspace(0, 1, 21)
-# The relative error of the correction for down-conversion itself, beside its noise.
+# The relative error of the correction for down-conversion itself, beside its statistical error.
+# It is small for two photons in known inputs, whose interference is modelled.
 _ERROR_FOR_PAIRS = 0.03
+# With more photons, their interference is not modelled.
 _ERROR_FOR_MORE_PHOTONS = 0.25
+# With unknown inputs, it is not known either which clicks can be twins.
 _ERROR_FOR_UNKNOWN_INPUTS = 0.5
-# The correction is of first order. It takes away no more than this share of the events.
-MOST_SHARE = 0.5
+# The correction is of first order, so it takes away no more than this share of the events.
+_MAX_FALSE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
 class FedPhotons:
-    """`effects` (settings, recorders, N, N) make each recorder click, in the basis of the inputs.
+    """Where each input's photon goes, if the experiment says which modes the source feeds.
 
-    `brightness` (N,) is each input's share of the light, which the effects include.
+    Attributes:
+        effects: (settings, recorders, N, N), the one-photon operators for a click on each
+            recorder, in the basis of the fed modes. They include efficiency and brightness.
+        brightness: (N,), each input's share of the light.
     """
 
     levels: Levels
@@ -43,54 +50,75 @@ class FedPhotons:
 
     @classmethod
     def matching(cls, levels: Levels, transfers: Array, fed_modes: Array) -> "FedPhotons | None":
-        """None if the singles do not follow those modes."""
+        """Fit each input's brightness to the singles, by non-negative least squares.
+
+        Returns None if the singles do not follow those modes.
+
+        Args:
+            levels: The run's events.
+            transfers: The chip's matrices (settings, outputs, M).
+            fed_modes: (M, N), the mode of each photon.
+        """
         from scipy.optimize import nnls
 
         effects = dagger(fed_modes) @ levels.effects(transfers) @ fed_modes
         effects = effects * levels.efficiency[:, None, None]
-        lit = levels.one_photon.any(axis=1)
+        lit = levels.click_chances.any(axis=1)
         singles = np.diagonal(effects[lit], axis1=2, axis2=3).real.reshape(-1, fed_modes.shape[1])
         # Where the settings cannot tell the inputs apart, they are taken as equally bright.
         photons = fed_modes.shape[1]
-        alike = _TOWARDS_EQUAL * np.linalg.norm(singles) * (np.eye(photons) - 1 / photons)
-        seen = np.append(levels.one_photon[lit], np.zeros(photons))
-        brightness, misfit = nnls(np.vstack([singles, alike]), seen)
-        noise = np.sum(levels.one_photon[lit] ** 2 / np.maximum(levels.clicks[lit], 1))
-        if misfit**2 - noise >= _WORST_MISFIT**2 * np.sum(levels.one_photon**2):
+        regulariser = (
+            _EQUAL_BRIGHTNESS_WEIGHT * np.linalg.norm(singles) * (np.eye(photons) - 1 / photons)
+        )
+        seen = np.append(levels.click_chances[lit], np.zeros(photons))
+        brightness, misfit = nnls(np.vstack([singles, regulariser]), seen)
+        noise = np.sum(levels.click_chances[lit] ** 2 / np.maximum(levels.clicks[lit], 1))
+        if misfit**2 - noise >= _MAX_SINGLES_MISFIT**2 * np.sum(levels.click_chances**2):
             return None
         scale = np.sqrt(np.outer(brightness, brightness))
         return cls(levels, effects * scale, brightness / brightness.sum())
 
     @property
     def singles(self) -> Array:
-        """(settings, recorders, N), the clicks that each input causes."""
+        """The click probabilities (settings, recorders, N) that each input contributes."""
         return np.asarray(np.diagonal(self.effects, axis1=2, axis2=3).real)
 
     def same_input(self) -> Array:
-        """(settings, recorders, recorders), the chance that two unrelated clicks share an input."""
+        """The probability (settings, recorders, recorders) that two clicks come from one input.
+
+        It is the sum over inputs i of P(i | click on r) P(i | click on q), for independent clicks.
+        """
         origins = self.singles / np.maximum(self.singles.sum(axis=2, keepdims=True), 1e-300)
         return np.asarray(origins @ origins.swapaxes(1, 2))
 
     def two_photon_factors(self, true_events: Array) -> tuple[float, float]:
-        """For N = 2, two effects of photons that meet on one click detector.
+        """For N = 2, the probability of no collision, and the bunching factor of a surplus photon.
 
-        The first is the chance that two detected photons give two clicks. The second is how many
-        three-click events a surplus photon gives if it is identical to that of its input, over
-        those that it gives if it is distinguishable.
+        The first is the probability that two detected photons give two clicks. The second is the
+        three-click events from a surplus photon that is identical to that of its input, divided by
+        those from a distinguishable one.
+
+        Two photons reach recorders c and d with the weight E_c[0, 0] E_d[1, 1] + V Re(E_c[0, 1]
+        E_d[1, 0]): a direct and an exchange term. The visibility V is fitted to `true_events`
+        (settings, outcomes). An identical surplus photon doubles the exchange term.
         """
-        levels, size = self.levels, len(self.levels.recorders)
-        apart = self.singles[:, :, None, 0] * self.singles[:, None, :, 1]
+        levels = self.levels
+        size = len(levels.recorders)
+        direct = self.singles[:, :, None, 0] * self.singles[:, None, :, 1]
         exchange = (self.effects[:, :, None, 0, 1] * self.effects[:, None, :, 1, 0]).real
         both = np.eye(size)[:, None] + np.eye(size)
-        two_clicks = levels.idle(np.eye(size))
+        two_clicks = levels.unfired_fraction(np.eye(size))
         lands = (both[:, :, None] == levels.outcomes[ACCEPTED]).all(axis=-1) * two_clicks[..., None]
-        by_outcome = [np.tensordot(part, lands) for part in (apart, exchange)]
+        by_outcome = [np.tensordot(part, lands) for part in (direct, exchange)]
         visibility = _best_visibility(true_events, *by_outcome)
 
-        pairs = apart + visibility * exchange
+        pairs = direct + visibility * exchange
         found = np.sum(pairs * two_clicks, axis=(1, 2))
         weights = true_events.sum(axis=1) / np.maximum(found, 1e-300)
-        third = np.einsum("cde,se->scd", levels.idle(both), levels.one_photon) * two_clicks
+        third = (
+            np.einsum("cde,se->scd", levels.unfired_fraction(both), levels.click_chances)
+            * two_clicks
+        )
         identical, distinguishable, detected = (
             max(float(weights @ each.sum(axis=(1, 2))), 1e-300)
             for each in ((pairs + visibility * exchange) * third, pairs * third, pairs)
@@ -98,10 +126,10 @@ class FedPhotons:
         return float(weights @ found) / detected, identical / distinguishable
 
 
-def _best_visibility(seen: Array, apart: Array, exchange: Array) -> float:
+def _best_visibility(seen: Array, direct: Array, exchange: Array) -> float:
     misfits = []
     for visibility in _VISIBILITIES:
-        weights = apart + visibility * exchange
+        weights = direct + visibility * exchange
         chances = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         misfits.append(np.sum((seen - chances * seen.sum(axis=1, keepdims=True)) ** 2))
     return float(_VISIBILITIES[np.argmin(misfits)])
@@ -109,12 +137,14 @@ def _best_visibility(seen: Array, apart: Array, exchange: Array) -> float:
 
 @dataclass(frozen=True)
 class Surplus:
-    """The false events (settings, outcomes) are (`size` +- `std`) times `shape`.
+    """The false events (settings, outcomes) from surplus photons: (`size` +- `std`) times `shape`.
 
-    `noise` is the part of `std` that more counts would lower. `shape_error` is how much of their
-    effect may lie in any other direction. At size 1, `share` is the part of the accepted events
-    that is false, and `extra_clicks` the chance of a surplus click in an event. `apart` is the
-    chance that N detected photons give N clicks.
+    Attributes:
+        noise: The statistical part of `std`, which more counts would lower.
+        shape_error: The fraction of their effect that may lie in any other direction than `shape`.
+        share: The false fraction of the accepted events, at size 1.
+        extra_clicks: The probability of a surplus click in an event, at size 1.
+        no_collision: The probability that N detected photons give N clicks.
     """
 
     shape: Array
@@ -124,63 +154,87 @@ class Surplus:
     shape_error: float
     share: float
     extra_clicks: float
-    apart: float
+    no_collision: float
 
 
 class OtherCauses(NamedTuple):
-    """The `accepted` events and those `over` (settings, outcomes) that the source did not make.
+    """The events (settings, outcomes) that dark counts, accidentals and crosstalk explain.
 
-    `doubt` (outcomes,) is an independent error of each outcome of the latter, summed over the
-    settings. `common_doubt` (settings, outcomes) is one that they all share.
+    Attributes:
+        accepted, over: The events of those two levels.
+        over_std: (outcomes,), the independent error of `over` summed over the settings.
+        over_common_error: (settings, outcomes), an error of `over` that is fully correlated.
     """
 
     accepted: Array
     over: Array
-    doubt: Array
-    common_doubt: Array
+    over_std: Array
+    over_common_error: Array
 
 
 def estimate_surplus(
     levels: Levels, kind: SourceKind, fed: FedPhotons | None, others: OtherCauses
 ) -> Surplus:
-    """The surplus photons of a source of that `kind`."""
-    chance = levels.one_photon[:, None]
-    false = levels.raised(SHORT, levels.counts[SHORT], chance * _falseness(levels, kind, fed))
+    """Estimate the false events that surplus photons make.
+
+    A surplus photon clicks on recorder r with the probability size * p_r, where p is
+    `Levels.click_chances`. Applied to the accepted events, that predicts the over events, to which
+    the size is fitted. Applied to the short events, it gives the false accepted ones.
+
+    Args:
+        levels: The run's events.
+        kind: The kind of source to assume.
+        fed: Where each input's photon goes, if that is known.
+        others: The events that other causes explain.
+    """
+    chance = levels.click_chances[:, None]
+    false_shape = levels.with_one_more_click(
+        SHORT, levels.counts[SHORT], chance * _false_fraction(levels, kind, fed)
+    )
     if kind == "pair":
         # A second pair has two photons, and either can make the event a photon over.
-        false /= 2
+        false_shape /= 2
     accepted = np.maximum(levels.counts[ACCEPTED] - others.accepted, 0)
-    share = max(float(false.sum() / levels.counts[ACCEPTED].sum()), 1e-300)
+    share = max(float(false_shape.sum() / levels.counts[ACCEPTED].sum()), 1e-300)
 
-    size, bunching, apart = 0.0, 1.0, _apart_if_independent(levels)
+    size = 0.0
+    bunching = 1.0
+    no_collision = _no_collision_if_independent(levels)
+    # The second round knows how many of the accepted events are false themselves.
     for _ in range(2):
         if fed is not None and levels.photons == 2:
-            apart, identical = fed.two_photon_factors(np.maximum(accepted - size * false, 0))
+            no_collision, identical = fed.two_photon_factors(
+                np.maximum(accepted - size * false_shape, 0)
+            )
             bunching = 1.0 if kind == "dot" else identical
         # Two surplus photons would be counted twice if all false events could take a second one.
-        parents = np.maximum(accepted - size * false / 2, 0)
-        over = bunching * levels.raised(ACCEPTED, parents, chance).sum(axis=0)
+        can_take_a_click = np.maximum(accepted - size * false_shape / 2, 0)
+        over = bunching * levels.with_one_more_click(ACCEPTED, can_take_a_click, chance).sum(axis=0)
         found, noise = _fit_size(levels.counts[OVER].sum(axis=0), others, over)
-        size = float(np.clip(found, -MOST_SHARE / share, MOST_SHARE / share))
-    noise = min(noise, MOST_SHARE / share)
+        size = float(np.clip(found, -_MAX_FALSE_SHARE / share, _MAX_FALSE_SHARE / share))
+    noise = min(noise, _MAX_FALSE_SHARE / share)
 
     method_error = _method_error(levels, kind, fed)
-    relative = np.hypot(method_error, (size * share) ** 2 / MOST_SHARE)
+    relative = np.hypot(method_error, (size * share) ** 2 / _MAX_FALSE_SHARE)
     weights = levels.counts[ACCEPTED].sum(axis=1)
+    net_shape = false_shape
+    if kind == "dot":
+        net_shape = false_shape - levels.lost_to_one_more_click(chance)
+    shape_is_approximate = fed is None or levels.photons > 2
     return Surplus(
-        shape=false - levels.lost(chance) * (kind == "dot"),
+        shape=net_shape,
         size=size,
         std=float(np.hypot(noise, relative * size)),
         noise=noise,
-        shape_error=method_error * (fed is None or levels.photons > 2),
+        shape_error=method_error if shape_is_approximate else 0.0,
         share=share,
-        extra_clicks=float(np.average(levels.one_photon.sum(axis=1), weights=weights)),
-        apart=apart,
+        extra_clicks=float(np.average(levels.click_chances.sum(axis=1), weights=weights)),
+        no_collision=no_collision,
     )
 
 
-def _falseness(levels: Levels, kind: SourceKind, fed: FedPhotons | None) -> Array | float:
-    """The chance (settings, outcomes, recorders) that a surplus click makes a short event false."""
+def _false_fraction(levels: Levels, kind: SourceKind, fed: FedPhotons | None) -> Array | float:
+    """The probability (settings, outcomes, recorders) that a completed short event is false."""
     if kind == "dot":
         return 1.0
     if fed is None:
@@ -197,35 +251,57 @@ def _method_error(levels: Levels, kind: SourceKind, fed: FedPhotons | None) -> f
 
 
 def _fit_size(seen: Array, others: OtherCauses, shape: Array) -> tuple[float, float]:
-    """The multiple of `shape` in `seen`, and its standard deviation."""
+    """The size in `seen` = other causes + size * `shape`, and its standard deviation.
+
+    The method is iteratively reweighted least squares, with Poisson variances plus `over_std`^2.
+    """
     if not shape.any():
         return 0.0, np.inf
     known = others.over.sum(axis=0)
     size = (seen.sum() - known.sum()) / shape.sum()
     for _ in range(3):
-        variance = np.maximum(known, 0) + max(size, 1 / shape.sum()) * shape + others.doubt**2
+        variance = np.maximum(known, 0) + max(size, 1 / shape.sum()) * shape + others.over_std**2
         weights = shape / np.maximum(variance, 1e-300)
         size = weights @ (seen - known) / (weights @ shape)
-    common = weights @ others.common_doubt.sum(axis=0) / (weights @ shape)
+    common = weights @ others.over_common_error.sum(axis=0) / (weights @ shape)
     return float(size), float(np.hypot((weights @ shape) ** -0.5, common))
 
 
-def _apart_if_independent(levels: Levels) -> float:
-    shares = levels.one_photon / np.maximum(levels.one_photon.sum(axis=1, keepdims=True), 1e-300)
-    same = shares**2 @ (1 - np.diag(levels.idle(np.eye(len(levels.recorders)))))
+def _no_collision_if_independent(levels: Levels) -> float:
+    """(1 - q)^(N (N - 1) / 2), where q is the probability that two photons share a detector."""
+    shares = levels.click_chances / np.maximum(
+        levels.click_chances.sum(axis=1, keepdims=True), 1e-300
+    )
+    same = shares**2 @ (1 - np.diag(levels.unfired_fraction(np.eye(len(levels.recorders)))))
     pairs = levels.photons * (levels.photons - 1) / 2
     return float(np.average((1 - same) ** pairs, weights=levels.counts[ACCEPTED].sum(axis=1)))
 
 
-def transmission(levels: Levels, kind: SourceKind | None, surplus: Surplus, true: float) -> float:
-    """A photon's chance of being detected, from the source on. `true` counts the true events."""
+def transmission(
+    levels: Levels, kind: SourceKind | None, surplus: Surplus, true_events: float
+) -> float:
+    """The probability t that a photon from the source is detected.
+
+    If a trigger counts the pulses, t follows from the share of empty events:
+
+        P(empty) = (1 - t)^N (1 - P(surplus click)) exp(-dark counts).
+
+    Otherwise, (events that lost one photon) / (events that lost none) = N (1 - t) / t, where both
+    numbers are corrected for photons that collide on one detector.
+
+    Args:
+        levels: The run's events.
+        kind: The kind of source, if it is known.
+        surplus: The estimate of its surplus photons.
+        true_events: The number of accepted events that are not false.
+    """
     photons = levels.photons
     if levels.is_triggered and (kind in ("dot", "heralded") or photons == 1):
-        dark = levels.empty.sum() / levels.events.sum() * np.exp(levels.dark_counts.sum())
+        no_light = levels.empty.sum() / levels.events.sum() * np.exp(levels.dark_counts.sum())
         extra = surplus.size * surplus.extra_clicks
-        return float(1 - (min(dark, 1) / (1 - extra)) ** (1 / photons))
+        return float(1 - (min(no_light, 1) / (1 - extra)) ** (1 / photons))
     short = levels.counts[SHORT].sum() - levels.empty.sum() * levels.dark_counts.sum()
-    detected = true / max(surplus.apart, 1e-3)
-    fewer_apart = surplus.apart ** ((photons - 2) / photons)
-    lost_one = max(short - (detected - true), 0) / max(fewer_apart, 1e-3)
+    detected = true_events / max(surplus.no_collision, 1e-3)
+    short_no_collision = surplus.no_collision ** ((photons - 2) / photons)
+    lost_one = max(short - (detected - true_events), 0) / max(short_no_collision, 1e-3)
     return float(photons * detected / (photons * detected + lost_one))

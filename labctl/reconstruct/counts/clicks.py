@@ -1,4 +1,4 @@
-"""Counts arranged by the light that each detector saw."""
+"""A run's accepted events as arrays, with the light that each group of detectors saw."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,19 +20,19 @@ from labctl.reconstruct.counts.levels import Levels, Record, by_setting
 
 @dataclass(frozen=True)
 class Clicks:
-    """The accepted events of each setting: a configuration with one transfer matrix.
+    """The accepted events of each setting, which is a configuration with one transfer matrix.
 
     Attributes:
         by_group: Whether the outcomes are by group of detectors, and not by bucket.
-        configurations: (settings,) the configuration that each belongs to.
+        configurations: (settings,), the configuration that each setting belongs to.
         transfers, power_mw: (settings, outputs, M), and (settings, heaters) if they are known.
         effects: (settings, groups, M, M), the T^dagger T of the light on each group of detectors.
         outcomes: (outcomes, groups or buckets), the recorded photon numbers.
-        in_buckets: (outcomes, buckets), the same summed by bucket.
-        response: (outcomes, arrivals), the chance of each outcome when N photons arrive at the
-            groups as in patterns(groups, N).
+        in_buckets: (outcomes, buckets), the `outcomes` summed by bucket.
+        response: (outcomes, arrivals), the probability of each outcome when N photons arrive at
+            the groups as in patterns(groups, N).
         counts: (settings, outcomes).
-        false: (settings, outcomes), the part of `counts` that is not the state's.
+        false: (settings, outcomes), the expected background within `counts`.
     """
 
     photons: int
@@ -49,7 +49,7 @@ class Clicks:
     false: Array
 
     def merging(self, levels: Levels) -> Array:
-        """The matrix that sums the accepted outcomes of `levels` into these."""
+        """The 0/1 matrix that sums the accepted outcomes of `levels` into `self.outcomes`."""
         buckets = [Group(b, (), 0, bucket) for b, bucket in enumerate(levels.buckets)]
         return levels.merging(self.groups if self.by_group else buckets, self.outcomes)
 
@@ -61,26 +61,35 @@ def tally(
     photons: int,
     use_patterns: bool,
 ) -> Clicks:
-    """Count the events by group from their click patterns, or else by bucket from their sums."""
+    """Count the accepted events of each setting, and estimate those that dark counts made.
+
+    Args:
+        records: The exposures, each with its transfer matrix.
+        groups, buckets: The same detectors, by the light that they see and by bucket.
+        photons: N, the clicks in an accepted event.
+        use_patterns: Whether to count by group from the click patterns, and not by bucket.
+    """
     settings = by_setting(records)
     recorders = [group.detectors for group in groups] if use_patterns else list(buckets)
     every_outcome = outcomes_up_to(len(recorders), photons)
     index = {tuple(outcome): i for i, outcome in enumerate(every_outcome.tolist())}
     counts = np.zeros((len(settings), len(index)))
-    known: dict[int, tuple[int, ...]] = {}
+    outcome_cache: dict[int, tuple[int, ...]] = {}
     for row, setting in zip(counts, settings, strict=True):
-        found = _by_group(setting, groups, known) if use_patterns else setting.histogram
+        found = _by_group(setting, groups, outcome_cache) if use_patterns else setting.histogram
         for outcome, events in found.items():
             if outcome in index:
                 row[index[outcome]] += events
 
     arrivals = fock.patterns(len(groups), photons)
-    seen = np.prod([g.all_seen(photons)[n] for g, n in zip(groups, arrivals.T, strict=True)], 0)
+    all_click = np.prod(
+        [g.all_seen(photons)[n] for g, n in zip(groups, arrivals.T, strict=True)], 0
+    )
     to_bucket = np.eye(len(buckets), dtype=int)[[group.bucket for group in groups]]
     recorded = arrivals if use_patterns else arrivals @ to_bucket
     lands_in = np.array([index[tuple(outcome)] for outcome in recorded.tolist()])
     # Two photons on one click detector are never accepted, so some outcomes cannot occur.
-    possible = np.unique(lands_in[seen > 0])
+    possible = np.unique(lands_in[all_click > 0])
     outcomes = every_outcome[possible]
     transfers = np.array([setting.transfer for setting in settings])
     powers = [setting.power_mw for setting in settings]
@@ -95,19 +104,19 @@ def tally(
         effects=effects_of(transfers, [group.ports for group in groups]),
         outcomes=outcomes,
         in_buckets=outcomes @ to_bucket if use_patterns else outcomes,
-        response=(possible[:, None] == lands_in) * seen,
+        response=(possible[:, None] == lands_in) * all_click,
         counts=counts[:, possible],
         false=dark_events(recorders, counts, photons)[:, possible],
     )
 
 
 def _by_group(
-    record: Record, groups: Sequence[Group], known: dict[int, tuple[int, ...]]
+    record: Record, groups: Sequence[Group], outcome_cache: dict[int, tuple[int, ...]]
 ) -> Histogram:
-    """A record's events by the clicks in each group. `known` remembers each pattern's outcome."""
+    """A record's events by the clicks in each group. The cache is keyed by click pattern."""
     histogram: dict[tuple[int, ...], int] = {}
     for pattern, events in (record.patterns or {}).items():
-        if pattern not in known:
-            known[pattern] = tuple(group.clicks(pattern) for group in groups)
-        histogram[known[pattern]] = histogram.get(known[pattern], 0) + events
+        if pattern not in outcome_cache:
+            outcome_cache[pattern] = tuple(group.clicks(pattern) for group in groups)
+        histogram[outcome_cache[pattern]] = histogram.get(outcome_cache[pattern], 0) + events
     return histogram

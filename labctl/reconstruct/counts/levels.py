@@ -1,9 +1,8 @@
-"""A run's events that are a photon short, accepted, and a photon over.
+"""A run's records, and their events sorted into three levels by the number of clicks.
 
-One more click takes an event up a level. So the step from the accepted events to those above them
-measures how often that happens, and the step from below says how many accepted events are false.
-
-The counts of one exposure, and those of one setting of the chip.
+A "short" event has N - 1 clicks, an "accepted" one N, and an "over" event N + 1. A spurious click
+moves an event up one level. So the over events measure how often that happens, and the short events
+then predict how many accepted events are false.
 """
 
 import itertools
@@ -29,15 +28,17 @@ from labctl.physics.detection import (
 from labctl.physics.fock import Array
 
 Key = TypeVar("Key")
+# The levels: events with N - 1, N and N + 1 clicks.
 SHORT, ACCEPTED, OVER = range(3)
-_MOST_CELLS = 20_000_000
+# Bounds a table of settings x outcomes to 160 MB. A larger run is counted by bucket.
+_MAX_CELLS = 20_000_000
 
 
 class Record(NamedTuple):
-    """One configuration in one pass.
+    """The counts of one exposure, which is one configuration in one pass.
 
-    `transfer` (outputs, M) is what a calibration predicts for the heaters' `power_mw`.
-    `accidentals` are the patterns of a time tagger's delayed window.
+    `repeat` numbers the pass. `transfer` (outputs, M) is the matrix that a calibration predicts for
+    the heaters' `power_mw`. `accidentals` are the patterns of a time tagger's delayed window.
     """
 
     repeat: int
@@ -50,15 +51,21 @@ class Record(NamedTuple):
 
 
 def by_setting(records: Sequence[Record]) -> list[Record]:
-    """Passes are added up, unless the chip was set in another way, as after a new calibration."""
+    """One record for each setting, with the counts of its passes added up.
+
+    A setting is a configuration with one transfer matrix. So passes stay apart if the chip was set
+    in another way, as after a new calibration.
+    """
     settings: dict[tuple[int, bytes], list[Record]] = {}
     for record in records:
         matrix = b"" if record.transfer is None else record.transfer.tobytes()
         settings.setdefault((record.configuration, matrix), []).append(record)
-    return [passes[0] if len(passes) == 1 else _added(passes) for passes in settings.values()]
+    return [
+        passes[0] if len(passes) == 1 else _summed_passes(passes) for passes in settings.values()
+    ]
 
 
-def _added(passes: list[Record]) -> Record:
+def _summed_passes(passes: list[Record]) -> Record:
     return passes[0]._replace(
         histogram=_sum(record.histogram for record in passes) or {},
         patterns=_sum(record.patterns for record in passes),
@@ -76,14 +83,17 @@ def _sum(tables: Iterable[Mapping[Key, int] | None]) -> Mapping[Key, int] | None
 
 
 class Levels:
-    """Events are told apart by channel if the run has patterns, and otherwise by bucket.
+    """The short, accepted and over events of each setting.
+
+    Clicks are counted for each recorder. A recorder is a channel if the run has click patterns, and
+    otherwise a bucket.
 
     Attributes:
-        recorders: Those channels or buckets.
-        outcomes: For each level, the clicks (outcomes, recorders).
+        recorders: The channels or buckets.
+        outcomes: For each level, the possible clicks (outcomes, recorders).
         counts: For each level, the events (settings, outcomes).
-        clicks: (settings, recorders), in events of any size.
-        events, empty: (settings,), all events and those without a click.
+        clicks: (settings, recorders), the total clicks in events of any size.
+        events, empty: (settings,), the number of all events and of those without a click.
     """
 
     def __init__(
@@ -95,21 +105,24 @@ class Levels:
         )
         if self.by_channel:
             size = math.comb(len(each_channel(buckets, ports)), photons + 1)
-            self.by_channel = size * len(settings) <= _MOST_CELLS
-        self.recorders = (each_channel if self.by_channel else each_bucket)(buckets, ports)
+            self.by_channel = size * len(settings) <= _MAX_CELLS
+        if self.by_channel:
+            self.recorders = each_channel(buckets, ports)
+        else:
+            self.recorders = each_bucket(buckets, ports)
         self._capacity = np.array([r.detectors.detectors or np.inf for r in self.recorders])
-        self.outcomes = [self._possible(photons + step) for step in (-1, 0, 1)]
+        self.outcomes = [self._possible_outcomes(photons + step) for step in (-1, 0, 1)]
         self._places = {
             tuple(outcome): (level, i)
             for level, outcomes in enumerate(self.outcomes)
             for i, outcome in enumerate(outcomes.tolist())
         }
-        self._known: dict[int, tuple[int, ...]] = {}
+        self._outcome_cache: dict[int, tuple[int, ...]] = {}
         self.counts, self.clicks = self.sorted_by_level(settings)
         self.events = np.array([sum(setting.histogram.values()) for setting in settings])
         self.empty = np.array([s.histogram.get((0,) * len(buckets), 0) for s in settings])
 
-    def _possible(self, clicks: int) -> Array:
+    def _possible_outcomes(self, clicks: int) -> Array:
         size = len(self.recorders)
         if (self._capacity == 1).all():
             chosen = np.array(list(itertools.combinations(range(size), clicks)), dtype=int)
@@ -119,7 +132,7 @@ class Levels:
         return np.asarray(outcomes[(outcomes <= self._capacity).all(axis=1)])
 
     def sorted_by_level(self, settings: Sequence[Record]) -> tuple[list[Array], Array]:
-        """The `counts` and `clicks` of any records on these detectors."""
+        """Arrays like `counts` and `clicks` for any records that were taken on these detectors."""
         counts = [np.zeros((len(settings), len(outcomes))) for outcomes in self.outcomes]
         clicks = np.zeros((len(settings), len(self.recorders)))
         for s, setting in enumerate(settings):
@@ -137,9 +150,9 @@ class Levels:
         return counts, clicks
 
     def _outcome(self, mask: int) -> tuple[int, ...]:
-        if mask not in self._known:
-            self._known[mask] = tuple(recorder.clicks(mask) for recorder in self.recorders)
-        return self._known[mask]
+        if mask not in self._outcome_cache:
+            self._outcome_cache[mask] = tuple(recorder.clicks(mask) for recorder in self.recorders)
+        return self._outcome_cache[mask]
 
     @property
     def is_triggered(self) -> bool:
@@ -148,7 +161,7 @@ class Levels:
 
     @cached_property
     def efficiency(self) -> Array:
-        """Each recorder's chance of detecting a photon that reaches it."""
+        """Each recorder's probability of detecting a photon that reaches it."""
         return np.array([recorder.detectors.efficiency for recorder in self.recorders])
 
     @cached_property
@@ -157,8 +170,11 @@ class Levels:
         return np.array([recorder.detectors.dark_counts for recorder in self.recorders])
 
     @cached_property
-    def one_photon(self) -> Array:
-        """(settings, recorders), the chance of a click from one photon that has passed the chip."""
+    def click_chances(self) -> Array:
+        """The probability (settings, recorders) of a click from one photon that has left the chip.
+
+        p_r = c_r / sum over q of (c_q / efficiency_q), where c is the clicks less the dark counts.
+        """
         darks = np.outer(self.events, self.dark_counts)
         clicks = np.maximum(self.clicks - darks, 0)
         arrived = np.sum(clicks / self.efficiency, axis=1, keepdims=True)
@@ -170,42 +186,51 @@ class Levels:
         sharing = np.array([ports.count(each) for each in ports])
         return np.asarray(effects_of(transfers, ports) / sharing[:, None, None])
 
-    def idle(self, clicks: Array) -> Array:
-        """The share of each recorder's detectors that have not fired, given `clicks` on them."""
+    def unfired_fraction(self, clicks: Array) -> Array:
+        """The fraction of each recorder's detectors that can still fire, given `clicks` on them."""
         return np.asarray(np.maximum(1 - clicks / self._capacity, 0))
 
     @cached_property
-    def _steps(self) -> list[Array]:
-        """For two levels, the outcome (outcomes, recorders) after one more click, or -1."""
-        one, size = np.eye(len(self.recorders), dtype=int), len(self.recorders)
+    def _next_outcomes(self) -> list[Array]:
+        """For SHORT and ACCEPTED, the index (outcomes, recorders) after one more click, or -1."""
+        size = len(self.recorders)
+        one = np.eye(size, dtype=int)
         steps = []
         for outcomes in self.outcomes[:OVER]:
-            raised = (outcomes[:, None] + one).reshape(-1, size).tolist()
-            places = [self._places.get(tuple(each), (0, -1))[1] for each in raised]
+            increased = (outcomes[:, None] + one).reshape(-1, size).tolist()
+            places = [self._places.get(tuple(each), (0, -1))[1] for each in increased]
             steps.append(np.array(places, dtype=int).reshape(-1, size))
         return steps
 
-    def raised(self, level: int, counts: Array, chance: Array) -> Array:
-        """The events that one more click brings from `counts` of that level to the next.
+    def with_one_more_click(self, level: int, counts: Array, chance: Array) -> Array:
+        """The events (settings, outcomes of the next level) that one more click makes.
 
-        Its `chance` broadcasts to (settings, outcomes, recorders).
+        Outcome n adds counts[n] chance[n, r] unfired_fraction(n)[r] to n with one more click on r.
+
+        Args:
+            level: SHORT or ACCEPTED.
+            counts: (settings, outcomes), events of that level.
+            chance: The probability of the click. It broadcasts to (settings, outcomes, recorders).
         """
-        steps, idle = self._steps[level], self.idle(self.outcomes[level])
+        steps = self._next_outcomes[level]
+        unfired = self.unfired_fraction(self.outcomes[level])
         chance = np.broadcast_to(chance, (len(counts), *steps.shape))
         found = np.zeros((len(counts), len(self.outcomes[level + 1])))
         for recorder, places in enumerate(steps.T):
-            able = places >= 0
-            moved = counts[:, able] * chance[:, able, recorder] * idle[able, recorder]
-            found[:, places[able]] += moved
+            possible = places >= 0
+            moved = (
+                counts[:, possible] * chance[:, possible, recorder] * unfired[possible, recorder]
+            )
+            found[:, places[possible]] += moved
         return found
 
-    def lost(self, chance: Array) -> Array:
-        """The accepted events that one more click has taken away, with that `chance`."""
-        taken = np.sum(chance * self.idle(self.outcomes[ACCEPTED]), axis=-1)
+    def lost_to_one_more_click(self, chance: Array) -> Array:
+        """The accepted events (settings, outcomes) that a click of that `chance` spoils."""
+        taken = np.sum(chance * self.unfired_fraction(self.outcomes[ACCEPTED]), axis=-1)
         return np.asarray(self.counts[ACCEPTED] * taken)
 
     def merging(self, groups: Sequence[Group], outcomes: Array) -> Array:
-        """The matrix that sums the accepted outcomes into `outcomes` (..., groups).
+        """The 0/1 matrix that sums the accepted outcomes into the coarser `outcomes` (..., groups).
 
         Groups without bits are whole buckets.
         """

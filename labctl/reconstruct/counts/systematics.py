@@ -1,4 +1,4 @@
-"""What is known of a bench's errors, beside the counts that it gave."""
+"""What is known of a bench's systematic errors before a run's counts are analysed."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,16 +15,19 @@ KindChoice = SourceKind | Literal["none"]
 class ChipErrors(Protocol):
     """How a calibrated chip may differ from the transfer matrices that were predicted for it.
 
-    Each error term changes one part of the chip. The first parts are the heaters' phases; the
-    first terms are their offsets, and the next their gains. Sizes come in pairs: that from the
-    noise of the calibration's fit, and that which its validation leaves unexplained.
+    To first order, term t of size a_t changes a transfer matrix by a_t factors[t] slopes[parts[t]].
+    A part is one physical quantity of the chip, and the first parts are the heaters' phases. The
+    first terms are the heaters' offsets, and the next their gains.
+
+    Each size has two components, on the first axis: the statistical error of the calibration's fit,
+    and the error that its validation leaves unexplained.
 
     Attributes:
         is_assessed: Whether the calibration has an uncertainty. If not, all sizes are zero.
-        heaters: Their names.
-        parts: (terms,), the part that each term changes.
-        shared_sizes: (2, terms), the rms of each term.
-        scatter_rad: (2,), the rms error that each heater's phase has anew in every setting.
+        heaters: The heaters' names.
+        parts: (terms,), the index of the part that each term changes.
+        shared_sizes: (2, terms), the rms size of each term, which is the same in all settings.
+        scatter_rad: (2,), the rms error of each heater's phase that is independent in each setting.
     """
 
     is_assessed: bool
@@ -34,30 +37,31 @@ class ChipErrors(Protocol):
     scatter_rad: Array
 
     def factors(self, power_mw: Array) -> Array:
-        """How much of each term acts on its part: (settings, terms)."""
+        """The change of its part for a unit of each term, at these powers: (settings, terms)."""
 
     def matrices(self, power_mw: Array) -> Array:
         """The matrices (settings, outputs, inputs) of the whole chip."""
 
     def slopes(self, power_mw: Array, transfers: Array) -> Array:
-        """The derivatives (settings, parts, outputs, M) of `transfers`."""
+        """The derivatives (settings, parts, outputs, M) of `transfers` by each part."""
 
 
 @dataclass(frozen=True)
 class Systematics:
-    """By default nothing is known.
+    """The known errors of the chip, the detectors and the source. By default nothing is known.
 
     Attributes:
         chip: The errors of the chip's calibration.
         efficiency_std: For each bucket, the relative error of each channel's efficiency, or one
             for the whole bucket.
-        crosstalk: What the calibration found between the detectors' channels.
-        source_kind: What makes surplus photons.
+        crosstalk: The leaks between detector channels that the calibration found.
+        source_kind: The kind of source, which decides how surplus photons arise.
         fed_modes: (M, N), the mode of each photon if each has an input of its own.
         phases_may_wander: Whether the state came from outside, with unknown input phases.
         prepared_modes: (M, N), the mode of each photon if the mesh has made the state.
-        plane: The causes by which the photons' paths to the inputs may differ from the laser's,
-            each with its rms in dB or radians, or None if the bench file does not state that.
+        plane: The errors of the reference plane: the ways in which the photons' paths to the
+            inputs may differ from the laser's. Each has its rms in dB or radians, or None if the
+            bench file does not state one.
     """
 
     chip: ChipErrors | None = None

@@ -1,9 +1,7 @@
-"""Gross faults of the optical path, from where single photons went.
+"""Gross faults of the detector channels and the optical path, found from the clicks alone.
 
-A fault that moves much of the light leaves a fit too far off to be tried on. But the singles are
-linear in a one-photon state, so each way of rewiring can be fitted outright.
-
-Faults of single detector channels, as the click patterns show them without a fit.
+A fault that moves much of the light leaves the state's fit too far off for the linear tests of
+`visible_suspects`. These checks need no such fit.
 """
 
 import itertools
@@ -22,70 +20,88 @@ from labctl.reconstruct.estimate import Suspect
 from labctl.reconstruct.fitting.likelihood import THRESHOLD, pearson
 
 MEASURE_AGAIN = "`labctl calibrate --drift` measures the detectors again"
-# Shares of merged light that vary by more than this, rms, are no mere drift of a splitter.
-_UNEVEN = 0.1
-# Shares of a channel's usual clicks.
-_SILENT = 0.03
-_WEAK = 0.4
-# A channel with this share of the coincidences that its singles lead to expect has a wrong delay.
-_MISSES_COINCIDENCES = 0.7
-_FEWEST_CLICKS = 100
-# Singles that are off by less than this, rms, leave the fit near enough.
-_GROSS = 0.1
-# A rewiring is named if it leaves less than this share of their squared misfit.
-_MENDED = 0.3
-_FACTORS = np.geomspace(0.04, 0.9, 48)
+# Shares of merged light that vary by more than this, rms, are too uneven for a splitter's drift.
+_UNEVEN_RMS = 0.1
+# A channel is silent below this share of the median clicks. It is above 0 for the dark counts.
+_SILENT_RATIO = 0.03
+# A channel is weak below this share of the median. Smaller losses are left for the fit to find.
+_WEAK_RATIO = 0.4
+# A wrong delay leaves a channel's singles alone. Below this share of the median coincidences per
+# single, it is blamed rather than the efficiency.
+_MISDELAYED_RATIO = 0.7
+# With fewer clicks on a channel, shot noise in these ratios is over 10 %.
+_MIN_CLICKS = 100
+# Singles that are off by less than this, relative rms, are left to the fit's own fault tests.
+_GROSS_SINGLES_MISFIT = 0.1
+# A fault is named if it leaves less than this share of the squared misfit, so it explains most.
+_MAX_MISFIT_LEFT = 0.3
+# The factors that are tried on an efficiency, in steps of 7 %.
+_EFFICIENCY_FACTORS = np.geomspace(0.04, 0.9, 48)
 
 
 def bucket_suspects(levels: Levels) -> list[Suspect]:
     """Channels of merged buckets that do not get their share of the light."""
-    if not crosstalk.can_be_seen(levels):
+    if not crosstalk.resolves_channels(levels):
         return []
     found = _misplaced(levels)
-    for own in _merged_buckets(levels):
-        ratios = _within_bucket(levels, own)
-        if ratios.min() < _WEAK and levels.clicks[:, own].sum() > _FEWEST_CLICKS * len(own):
-            found.append(weak_channel(levels, own[ratios.argmin()], float(ratios.min())))
+    for channels in _merged_buckets(levels):
+        ratios = _within_bucket(levels, channels)
+        if ratios.min() < _WEAK_RATIO and levels.clicks[:, channels].sum() > _MIN_CLICKS * len(
+            channels
+        ):
+            found.append(weak_channel(levels, channels[ratios.argmin()], float(ratios.min())))
     return found
 
 
 def lost_channels(levels: Levels) -> list[Suspect]:
-    """Channels with next to no coincidences. If the fit is good, the state keeps them dark."""
-    if not crosstalk.can_be_seen(levels):
+    """Channels with almost no coincidences. Use it only on a bad fit: a state may keep one dark."""
+    if not crosstalk.resolves_channels(levels):
         return []
     paired = levels.counts[ACCEPTED].sum(axis=0) @ levels.outcomes[ACCEPTED] / levels.efficiency
     ratios = paired / max(np.median(paired), 1)
-    found = [weak_channel(levels, int(i), float(ratios[i])) for i in np.flatnonzero(ratios < _WEAK)]
+    found = [
+        weak_channel(levels, int(i), float(ratios[i])) for i in np.flatnonzero(ratios < _WEAK_RATIO)
+    ]
     return [suspect for suspect in found if suspect.cause != "efficiency"]
 
 
 def efficiency_suspect(levels: Levels | None, bits: int, name: str, factor: float) -> Suspect:
-    """The finding if the detectors `bits`, called `name`, are off by that `factor`."""
-    if levels is not None and crosstalk.can_be_seen(levels):
-        own = [i for i, recorder in enumerate(levels.recorders) if recorder.bits & bits]
-        if len(own) == 1:
-            return weak_channel(levels, own[0], factor)
-        ratios = _within_bucket(levels, own) if own else np.ones(1)
-        if factor < 1 and 1 - ratios.min() > len(own) * (1 - factor) / 2:
-            return weak_channel(levels, own[ratios.argmin()], float(ratios.min()))
+    """The finding for a change of efficiency, narrowed to one channel if one explains it.
+
+    Args:
+        levels: The run's events, if they are known.
+        bits, name: The mask of the channels that are affected, and what to call them.
+        factor: Their efficiency divided by its stated value.
+    """
+    if levels is not None and crosstalk.resolves_channels(levels):
+        channels = [i for i, recorder in enumerate(levels.recorders) if recorder.bits & bits]
+        if len(channels) == 1:
+            return weak_channel(levels, channels[0], factor)
+        ratios = _within_bucket(levels, channels) if channels else np.ones(1)
+        if factor < 1 and 1 - ratios.min() > len(channels) * (1 - factor) / 2:
+            return weak_channel(levels, channels[ratios.argmin()], float(ratios.min()))
     return changed_efficiency(name, factor)
 
 
 def weak_channel(levels: Levels, index: int, factor: float) -> Suspect:
-    """Whether a channel that is off by `factor` is silent, mis-delayed, or only less efficient."""
-    name = f"channel {_numbers(levels, [index])[0]}"
+    """The finding that a channel is silent, is mis-delayed, or only has another efficiency.
+
+    `index` is its place among the recorders of `levels`, and `factor` is its efficiency divided by
+    the stated value.
+    """
+    name = f"channel {_channel_numbers(levels, [index])[0]}"
     paired, single = (
         levels.counts[level].sum(axis=0) @ levels.outcomes[level] for level in (ACCEPTED, SHORT)
     )
     clicks = levels.clicks.sum(axis=0) / levels.efficiency
-    if factor < 1 and clicks[index] < _SILENT * np.median(clicks):
-        delay = ", and its delay from the sync or herald" * levels.is_triggered
+    if factor < 1 and clicks[index] < _SILENT_RATIO * np.median(clicks):
+        delay = ", and its delay from the sync or herald" if levels.is_triggered else ""
         return Suspect(
             "silent channel",
             f"{name} is silent. Check its detector's bias, fibre, cable and threshold{delay}",
         )
     ratios = paired / np.maximum(single, 1)
-    if single[index] > _FEWEST_CLICKS and ratios[index] < _MISSES_COINCIDENCES * np.median(ratios):
+    if single[index] > _MIN_CLICKS and ratios[index] < _MISDELAYED_RATIO * np.median(ratios):
         return Suspect(
             "mis-delayed channel",
             f"{name} has its singles but misses coincidences, so its delay is wrong. "
@@ -95,7 +111,7 @@ def weak_channel(levels: Levels, index: int, factor: float) -> Suspect:
 
 
 def bucket_name(index: int) -> str:
-    """As in "bucket A"."""
+    """The name of a bucket in messages, such as "bucket A"."""
     return f"bucket {chr(ord('A') + index)}"
 
 
@@ -108,7 +124,7 @@ def changed_efficiency(name: str, factor: float) -> Suspect:
     )
 
 
-def _numbers(levels: Levels, indices: Sequence[int]) -> list[int]:
+def _channel_numbers(levels: Levels, indices: Sequence[int]) -> list[int]:
     channels = channels_of(levels.buckets)
     return [channels[i].number for i in indices]
 
@@ -120,13 +136,13 @@ def _merged_buckets(levels: Levels) -> list[list[int]]:
         for b, bucket in enumerate(levels.buckets)
         if bucket.is_merged
     ]
-    return [own for own in members if len(own) > 1]
+    return [channels for channels in members if len(channels) > 1]
 
 
-def _within_bucket(levels: Levels, own: list[int]) -> Array:
-    """Each channel's accepted clicks for its efficiency, over the bucket's median."""
+def _within_bucket(levels: Levels, channels: list[int]) -> Array:
+    """Each channel's accepted clicks divided by its efficiency, relative to the bucket's median."""
     clicks = levels.counts[ACCEPTED].sum(axis=0) @ levels.outcomes[ACCEPTED]
-    scaled = (clicks[own] + 1) / levels.efficiency[own]
+    scaled = (clicks[channels] + 1) / levels.efficiency[channels]
     return np.asarray(scaled / np.median(scaled))
 
 
@@ -135,23 +151,24 @@ def _is_uneven(seen: Array) -> bool:
     if not seen.any():
         return False
     expected = seen.sum(axis=1, keepdims=True) * seen.sum(axis=0) / seen.sum()
-    rows, dof, p_value = pearson(seen, expected, 0 * seen)
-    return bool(p_value < THRESHOLD and rows.sum() - dof > _UNEVEN**2 * seen.sum())
+    rows, dof, p_value = pearson(seen, expected, np.zeros_like(seen))
+    return bool(p_value < THRESHOLD and rows.sum() - dof > _UNEVEN_RMS**2 * seen.sum())
 
 
 def _misplaced(levels: Levels) -> list[Suspect]:
     """Channels of merged buckets that do not see their bucket's light."""
-    clicks, buckets = levels.clicks, _merged_buckets(levels)
-    uneven = [own for own in buckets if _is_uneven(clicks[:, own])]
+    clicks = levels.clicks
+    buckets = _merged_buckets(levels)
+    uneven = [channels for channels in buckets if _is_uneven(clicks[:, channels])]
     if not uneven:
         return []
     for first, second in ((a, b) for a in uneven for b in uneven if a < b):
-        for one, other in ((i, j) for i in first for j in second):
+        for one, other in itertools.product(first, second):
             swapped = clicks.copy()
             swapped[:, [one, other]] = clicks[:, [other, one]]
-            if not any(_is_uneven(swapped[:, own]) for own in uneven):
-                return [swapped_channels(*_numbers(levels, [one, other]))]
-    numbers = _numbers(levels, [i for own in uneven for i in own])
+            if not any(_is_uneven(swapped[:, channels]) for channels in uneven):
+                return [swapped_channels(*_channel_numbers(levels, [one, other]))]
+    numbers = _channel_numbers(levels, [i for channels in uneven for i in channels])
     return [
         Suspect(
             "wiring",
@@ -172,14 +189,14 @@ def swapped_channels(first: int, second: int) -> Suspect:
 
 
 def new_crosstalk(false: FalseEvents) -> list[Suspect]:
-    """Crosstalk beyond that of the calibration."""
+    """The finding of crosstalk that the calibration does not have, if there is any."""
     leaks = crosstalk.find_crosstalk(
         false.levels, false.over_by_chance, false.events, false.crosstalk
     )
     if not leaks:
         return []
     worst = max(leaks, key=lambda leak: leak.chance)
-    more = f", and {len(leaks) // 2 - 1} more pairs leak" * (len(leaks) > 2)
+    more = f", and {len(leaks) // 2 - 1} more pairs leak" if len(leaks) > 2 else ""
     return [
         Suspect(
             "crosstalk",
@@ -191,51 +208,67 @@ def new_crosstalk(false: FalseEvents) -> list[Suspect]:
 
 
 def light_suspects(levels: Levels, chip: ChipErrors | None) -> list[Suspect]:
-    """A much weaker detector, two swapped channels, or a photon in the wrong input."""
+    """The finding of a much weaker detector, two swapped channels, or a photon in a wrong input.
+
+    The singles are linear in the one-photon state: p = tr(rho_1 E), with E each recorder's effect.
+    If least squares over rho_1 fits them badly, it is repeated with each fault in turn.
+    """
     lit = [setting for setting, n in zip(levels.settings, levels.clicks, strict=True) if n.any()]
-    seen = (levels.one_photon / levels.efficiency)[levels.clicks.any(axis=1)]
+    seen = (levels.click_chances / levels.efficiency)[levels.clicks.any(axis=1)]
     effects = levels.effects(np.array([setting.transfer for setting in lit]))
-    usual = to_real(effects).reshape(seen.size, -1)
-    if seen.size < 4 * usual.shape[1] or (misfit := _misfit(usual, seen)) < _GROSS**2:
+    design = to_real(effects).reshape(seen.size, -1)
+    # With under four numbers for each parameter, almost any wiring would fit.
+    if seen.size < 4 * design.shape[1]:
         return []
-    tried = list(_weaker_detectors(levels, usual, seen))
-    if crosstalk.can_be_seen(levels):
+    misfit = _misfit(design, seen)
+    if misfit < _GROSS_SINGLES_MISFIT**2:
+        return []
+    tried = list(_weaker_detectors(levels, design, seen))
+    if crosstalk.resolves_channels(levels):
         numbers = [channel.number for channel in channels_of(levels.buckets)]
         for a, b in itertools.combinations(range(len(numbers)), 2):
             swapped = seen.copy()
             swapped[:, [a, b]] = seen[:, [b, a]]
-            tried.append((_misfit(usual, swapped), swapped_channels(numbers[a], numbers[b])))
+            tried.append((_misfit(design, swapped), swapped_channels(numbers[a], numbers[b])))
     if chip is not None and all(setting.power_mw is not None for setting in lit):
         whole = levels.effects(chip.matrices(np.array([setting.power_mw for setting in lit])))
         for port in range(whole.shape[-1]):
-            widened = np.column_stack([usual, whole[..., port, port].real.ravel()])
+            widened = np.column_stack([design, whole[..., port, port].real.ravel()])
             finding = (
                 f"Wrong wiring: light enters the chip by its input {port}. Check the source's "
                 "fibres, and `inputs` under [source] and [ports]"
             )
             tried.append((_misfit(widened, seen), Suspect("wiring", finding)))
     left, suspect = min(tried, key=lambda each: each[0], default=(misfit, None))
-    return [suspect] if suspect and left < _MENDED * misfit else []
+    return [suspect] if suspect and left < _MAX_MISFIT_LEFT * misfit else []
 
 
-def _weaker_detectors(levels: Levels, usual: Array, seen: Array) -> Iterator[tuple[float, Suspect]]:
-    """For each channel and each bucket, the misfit at its best efficiency."""
-    recorders, inverse = levels.recorders, np.linalg.pinv(usual)
+def _weaker_detectors(
+    levels: Levels, design: Array, seen: Array
+) -> Iterator[tuple[float, Suspect]]:
+    """For each channel and each bucket, the misfit and the finding at its best efficiency."""
+    recorders = levels.recorders
+    inverse = np.linalg.pinv(design)
     choices = {
         bucket_name(b): [recorder.bucket == b for recorder in recorders]
         for b in range(len(levels.buckets))
     }
-    if crosstalk.can_be_seen(levels):
+    if crosstalk.resolves_channels(levels):
         for alone, channel in zip(np.eye(len(recorders)), channels_of(levels.buckets), strict=True):
             choices[f"channel {channel.number}"] = alone.astype(bool).tolist()
     for name, chosen in choices.items():
-        scaled = seen / np.where(chosen, _FACTORS[:, None, None], 1)
-        flat = (scaled / scaled.sum(axis=2, keepdims=True)).reshape(len(_FACTORS), -1)
-        misfits = np.sum((flat - flat @ inverse.T @ usual.T) ** 2, axis=1) / np.sum(flat**2, axis=1)
-        yield float(misfits.min()), changed_efficiency(name, float(_FACTORS[misfits.argmin()]))
+        scaled = seen / np.where(chosen, _EFFICIENCY_FACTORS[:, None, None], 1)
+        flat = (scaled / scaled.sum(axis=2, keepdims=True)).reshape(len(_EFFICIENCY_FACTORS), -1)
+        misfits = np.sum((flat - flat @ inverse.T @ design.T) ** 2, axis=1) / np.sum(
+            flat**2, axis=1
+        )
+        yield (
+            float(misfits.min()),
+            changed_efficiency(name, float(_EFFICIENCY_FACTORS[misfits.argmin()])),
+        )
 
 
 def _misfit(columns: Array, seen: Array) -> float:
-    """The relative squared residual of the best linear fit."""
+    """min over x of |seen - columns x|^2 / |seen|^2."""
     fitted = columns @ np.linalg.lstsq(columns, seen.ravel())[0]
     return float(np.sum((seen.ravel() - fitted) ** 2) / np.sum(seen**2))

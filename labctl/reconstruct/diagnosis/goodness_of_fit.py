@@ -1,6 +1,6 @@
-"""Whether the model and its error budget explain a run, and if not, what is the likeliest cause.
+"""Whether the model and its error budget explain a run, and if not, the likeliest cause.
 
-Whether other efficiencies would mend a bad fit, for estimators that take them as given.
+For estimators that take the efficiencies as given, it also tests whether others mend a bad fit.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,14 +16,22 @@ from labctl.reconstruct.result import Disagreement, Fit
 
 # Efficiencies that are off by less than this, against each other, are no fault of the bench.
 HARMLESS_CHANGE = 0.05
-# A fault is taken as shown if it makes the counts this much likelier.
-_CONVINCING = np.log(300)
-# A fault with few terms is preferred if it explains this much of what one with many does.
-_NEARLY_AS_MUCH = 0.7
-_FEW_TERMS = 2
-_WORST = 5
+# The log Bayes factor that shows a fault. A lower one finds smaller faults, but flags sound runs.
+_CONVINCING_EVIDENCE = np.log(300)
+# A simple fault is preferred if it explains this share of the chi-squared that the best one does.
+_SIMPLE_FAULT_GAIN = 0.7
+# A simple fault has at most this many parameters, as one heater's offset and gain.
+_SIMPLE_FAULT_TERMS = 2
+# The configurations in `Fit.worst`: enough to show a pattern, and few enough to read.
+_WORST_LISTED = 5
 # Counts that are off by more than this, relative to their size, do not come from this optical path.
-_GROSS = 0.15
+_GROSS_MISFIT = 0.15
+# Each Gauss-Newton step of the efficiencies repeats the fit for each bucket, so few are taken.
+_MAX_EFFICIENCY_STEPS = 4
+# The finite difference in log efficiency: small enough to be linear, and above a fit's rounding.
+_LOG_EFFICIENCY_PROBE = 0.01
+# A step changes an efficiency by at most a factor of 2, since the counts are not linear in it.
+_MAX_LOG_STEP = 0.7
 
 _DRIFT = Suspect(
     "drift",
@@ -45,14 +53,16 @@ _UNKNOWN = Suspect(
     "none stands out. The chip may not do what is asked of it: calibrate it, and check `settle_s` "
     "and the wiring",
 )
-_ROUNDS = 4
-_PROBE = 0.01
-_LARGEST_STEP = 0.7
 
 
 def judge(data: Data, prediction: Prediction) -> Fit:
-    """Goodness of fit, physicality, the worst configurations, and drift between passes."""
-    rows, dof, p_value = _tested(prediction, slice(None))
+    """Test the fit: Pearson's chi-squared, the physicality of rho_HW, and drift between passes.
+
+    The physicality test compares the rise in deviance from that constraint with a chi-squared
+    distribution of (M - 1)^2 degrees of freedom. The misfit is sqrt(max(chi2 - dof, 0) / events) /
+    outcomes.
+    """
+    rows, dof, p_value = _pearson_of_rows(prediction, slice(None))
     physical = chi2_tail((data.schedule.modes - 1) ** 2, prediction.strain)
     outcomes = prediction.seen.shape[1]
     excess = max(rows.sum() - dof, 0) / (data.totals.sum() * outcomes)
@@ -64,13 +74,13 @@ def judge(data: Data, prediction: Prediction) -> Fit:
         dof=dof,
         p_value=p_value,
         physical_p_value=physical,
-        drift_p_value=_drift(data),
+        drift_p_value=_drift_p_value(data),
         misfit=np.sqrt(excess / outcomes),
         surplus=data.surplus / data.totals.sum(),
         diagonal_widening=_diagonal_widening(data, prediction),
         worst=[
             Disagreement(configuration=data.schedule.describe(int(i)), chi2=by_configuration[i])
-            for i in np.argsort(-by_configuration, kind="stable")[:_WORST]
+            for i in np.argsort(-by_configuration, kind="stable")[:_WORST_LISTED]
         ],
         expected=by_bucket.round(3).tolist(),
     )
@@ -81,7 +91,7 @@ def _configurations(prediction: Prediction) -> Array:
     return np.arange(len(prediction.seen)) if given is None else given
 
 
-def _tested(prediction: Prediction, rows: Array | slice) -> tuple[Array, float, float]:
+def _pearson_of_rows(prediction: Prediction, rows: Array | slice) -> tuple[Array, float, float]:
     penalty = 0.0 if prediction.penalty is None else prediction.penalty[rows]
     parts = (prediction.seen, prediction.expected, prediction.absorbed)
     seen, expected, absorbed = (part[rows] for part in parts)
@@ -89,17 +99,24 @@ def _tested(prediction: Prediction, rows: Array | slice) -> tuple[Array, float, 
 
 
 def _diagonal_widening(data: Data, prediction: Prediction) -> float:
-    """Input phases that wander spoil the fit, and reach the diagonal through the collisions."""
+    """The factor on the diagonal's errors: 1, or at least sqrt(chi2 / dof) if its fit is bad.
+
+    It tests the configurations that do not mix the modes, if there are any. Input phases that
+    wander spoil the fit, and reach the diagonal through collisions on a detector.
+    """
     schedule = data.schedule
     keeps_modes = (np.abs(schedule.bases).max(axis=1) > 1 - 1e-6).all(axis=1)[schedule.family]
     keeps_modes = keeps_modes[_configurations(prediction)]
-    rows, dof, p_value = _tested(prediction, keeps_modes if keeps_modes.any() else slice(None))
+    rows, dof, p_value = _pearson_of_rows(
+        prediction, keeps_modes if keeps_modes.any() else slice(None)
+    )
     if p_value >= THRESHOLD:
         return 1.0
     return max(float(np.sqrt(rows.sum() / max(dof, 1))), prediction.diagonal_scatter)
 
 
-def _drift(data: Data) -> float | None:
+def _drift_p_value(data: Data) -> float | None:
+    """The chi-squared test that all passes share one distribution. None for a single pass."""
     totals = data.by_pass.sum(axis=2, keepdims=True)
     if np.count_nonzero(totals, axis=0).max() < 2:
         return None
@@ -114,23 +131,34 @@ def has_drifted(fit: Fit) -> bool:
     return fit.drift_p_value is not None and fit.drift_p_value < THRESHOLD
 
 
-def likeliest(suspects: Sequence[Suspect], least: float = _CONVINCING) -> Suspect | None:
-    """The fault to name, if any has that much evidence. Of equals, the first.
+def likeliest(suspects: Sequence[Suspect], least: float = _CONVINCING_EVIDENCE) -> Suspect | None:
+    """The suspect with the most evidence, if any has more than `least`. Ties go to the first.
 
-    A large fault is not linear, and then a fault with many terms always explains a little more.
+    A simple fault that explains nearly as much is preferred. A large fault is not linear, and then
+    a fault with many terms always explains a little more.
     """
     shown = [suspect for suspect in suspects if suspect.evidence > least]
     if not shown:
         return None
     best = max(shown, key=lambda suspect: suspect.evidence)
-    simple = [s for s in shown if s.terms <= _FEW_TERMS and s.gain >= _NEARLY_AS_MUCH * best.gain]
+    simple = [
+        s
+        for s in shown
+        if s.terms <= _SIMPLE_FAULT_TERMS and s.gain >= _SIMPLE_FAULT_GAIN * best.gain
+    ]
     return max(simple, key=lambda suspect: suspect.evidence, default=best)
 
 
 def culprit(data: Data, fit: Fit, suspects: Sequence[Suspect]) -> Suspect | None:
-    """What is to blame, if the fit is bad or some fault shows in it."""
+    """The fault to name, if the fit is bad or some fault shows in it.
+
+    Args:
+        data: The run.
+        fit: Its goodness of fit.
+        suspects: The faults that were tested.
+    """
     # If chi-squared has no excess to explain, a fault needs its own evidence to be named.
-    found = likeliest(suspects, _CONVINCING if fit.p_value >= THRESHOLD else 0.0)
+    found = likeliest(suspects, _CONVINCING_EVIDENCE if fit.p_value >= THRESHOLD else 0.0)
     if fit.good or (found and np.isinf(found.evidence)):
         return found
     if data.systematics.phases_may_wander:
@@ -143,7 +171,7 @@ def culprit(data: Data, fit: Fit, suspects: Sequence[Suspect]) -> Suspect | None
         return found
     # A chip that was never assessed may itself be that far off.
     is_assessed = data.systematics.chip is not None and data.systematics.chip.is_assessed
-    return _WIRING if is_assessed and excess > _GROSS**2 * data.totals.sum() else _UNKNOWN
+    return _WIRING if is_assessed and excess > _GROSS_MISFIT**2 * data.totals.sum() else _UNKNOWN
 
 
 def bad_fit_warning(fit: Fit, cause: Suspect) -> str:
@@ -157,11 +185,13 @@ def bad_fit_warning(fit: Fit, cause: Suspect) -> str:
         )
     elif fit.physical_p_value < THRESHOLD:
         what = "no physical rho_HW explains these counts"
-    worst = ", ".join(f"({each.configuration})" for each in fit.worst[:3])
-    return (
+    warning = (
         f"Bad fit: {what}, and the error bars do not cover that. Likeliest cause: {cause.finding}."
-        + f" Worst configurations: {worst}." * (cause.cause == "unknown")
     )
+    if cause.cause == "unknown":
+        worst = ", ".join(f"({each.configuration})" for each in fit.worst[:3])
+        warning += f" Worst configurations: {worst}."
+    return warning
 
 
 def efficiency_note(change: float, remedy: str) -> str:
@@ -173,32 +203,48 @@ def efficiency_note(change: float, remedy: str) -> str:
 
 
 @dataclass(frozen=True)
-class Freed:
-    """The `data` with the best efficiencies, the logarithms of their `changes`, and their fit."""
+class EfficiencyFit:
+    """The `data` with the best efficiencies, their `changes` as logarithms, and the fit there."""
 
     data: Data
     changes: Array
     prediction: Prediction
 
 
-def free_efficiencies(data: Data, predict: Callable[[Data], Prediction], now: Prediction) -> Freed:
-    """Gauss-Newton steps on the ratios of the buckets' efficiencies, from the fit `now`."""
-    changes, probes = np.zeros(len(data.buckets)), _PROBE * np.eye(len(data.buckets))[1:]
-    for _ in range(_ROUNDS):
-        spread = np.sqrt(np.maximum(now.expected, 1)).ravel()
-        moved = [predict(_changed(data, changes + probe)).expected for probe in probes]
-        slopes = (np.array(moved) - now.expected).reshape(len(probes), -1) / (_PROBE * spread)
-        misses = (now.seen - now.expected).ravel() / spread
-        step = np.linalg.solve(slopes @ slopes.T + np.eye(len(probes)), slopes @ misses)
-        changes[1:] += np.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
-        now = predict(_changed(data, changes))
-        if np.abs(step).max() < _PROBE:
+def free_efficiencies(
+    data: Data, predict: Callable[[Data], Prediction], prediction: Prediction
+) -> EfficiencyFit:
+    """Fit the logarithms of the buckets' efficiencies, against the first, by Gauss-Newton steps.
+
+    step = (J^T J + 1)^-1 J^T r, where the residuals r and their finite-difference derivatives J are
+    in units of shot noise. The 1 damps a ratio that the counts do not determine.
+
+    Args:
+        data: The run, with its stated efficiencies.
+        predict: Fits the state to a run, and gives the expected counts.
+        prediction: The result of `predict` for `data`.
+    """
+    changes = np.zeros(len(data.buckets))
+    probes = _LOG_EFFICIENCY_PROBE * np.eye(len(data.buckets))[1:]
+    for _ in range(_MAX_EFFICIENCY_STEPS):
+        std = np.sqrt(np.maximum(prediction.expected, 1)).ravel()
+        moved = [
+            predict(_with_changed_efficiencies(data, changes + probe)).expected for probe in probes
+        ]
+        slopes = (np.array(moved) - prediction.expected).reshape(len(probes), -1) / (
+            _LOG_EFFICIENCY_PROBE * std
+        )
+        residuals = (prediction.seen - prediction.expected).ravel() / std
+        step = np.linalg.solve(slopes @ slopes.T + np.eye(len(probes)), slopes @ residuals)
+        changes[1:] += np.clip(step, -_MAX_LOG_STEP, _MAX_LOG_STEP)
+        prediction = predict(_with_changed_efficiencies(data, changes))
+        if np.abs(step).max() < _LOG_EFFICIENCY_PROBE:
             break
-    return Freed(_changed(data, changes), changes, now)
+    return EfficiencyFit(_with_changed_efficiencies(data, changes), changes, prediction)
 
 
-def _changed(data: Data, changes: Array) -> Data:
-    """The largest efficiency stays as it is."""
+def _with_changed_efficiencies(data: Data, changes: Array) -> Data:
+    """The run with each efficiency times exp(change), rescaled to keep the largest value."""
     stated = np.array([bucket.efficiency for bucket in data.buckets])
     scaled = stated * np.exp(changes)
     scaled *= stated.max() / scaled.max()

@@ -1,4 +1,4 @@
-"""Trying each fault that the bench could have on the residuals of a visible-state fit."""
+"""Testing the residuals of a visible-state fit for each fault that the bench could have."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,34 +17,36 @@ from labctl.reconstruct.diagnosis.click_checks import (
 from labctl.reconstruct.estimate import Suspect
 from labctl.reconstruct.fitting.adjustment import Adjustment, Posterior
 
-# A fault may have any of these sizes, in radians or as a relative change.
-_SIZES = np.geomspace(1, 0.003, 6)
-# A swap, or merged light, is there or not. Only a sizeable part of it counts.
-_MOSTLY = 0.3
+# The prior widths of a fault, in radians or as a relative change. Its size is not known, so they
+# span from gross to barely visible.
+_PRIOR_WIDTHS = np.geomspace(1, 0.003, 6)
+# A swap, or merged light, has the size 0 or 1. A small fitted size is some other fault.
+_MIN_ALL_OR_NOTHING_SIZE = 0.3
 # A change of the chip is harmless if allowing for it moves no value by more error bars than this.
-_HARMLESS_BARS = 1.0
+_HARMLESS_SIGMAS = 1.0
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _FaultFit:
     """The `evidence` and `gain` of a `Suspect`, and the fitted `amounts` of its columns.
 
-    The squares of the `doubts` (any, columns) add up to the variance of those amounts.
+    `errors` (any, columns) are independent one-sigma changes of those amounts.
     """
 
     evidence: float
     gain: float
     amounts: Array
-    doubts: Array
+    errors: Array
 
     def of(self, suspect: Suspect) -> Suspect:
         return replace(suspect, evidence=self.evidence, gain=self.gain, terms=len(self.amounts))
 
 
 class Trials:
-    """Each fault is given the freedom to act, and is judged by its Bayes factor.
+    """Frees the parameters of each fault in turn, and rates the fault by its Bayes factor.
 
-    `rows` (any, parameters) are what the run is for.
+    `rows` (any, parameters) give the quantities that the run reports. They decide whether a fault
+    is harmless.
     """
 
     def __init__(
@@ -56,8 +58,8 @@ class Trials:
         rows: Array,
     ) -> None:
         self._adjustment, self._posterior, self._rows = adjustment, posterior, rows
-        self._bars = np.linalg.norm(rows @ posterior.root[: rows.shape[1]], axis=1)
-        self._score, self._information = adjustment.trial(posterior)
+        self._error_bars = np.linalg.norm(rows @ posterior.root[: rows.shape[1]], axis=1)
+        self._score, self._information = adjustment.score_and_information(posterior)
         self._bench, self._groups, self._levels = adjustment.bench, groups, levels
 
     def suspects(self) -> list[Suspect]:
@@ -68,32 +70,44 @@ class Trials:
         """The largest relative change of one efficiency against the others, under that suspect."""
         columns = self._block("efficiency")
         if suspect.terms > 1:
-            return float(np.ptp(self._try(columns).amounts))
+            return float(np.ptp(self._fit_fault(columns).amounts))
         return float(abs(next(self._best(columns[:, None]))[1].amounts[0]))
 
     def _block(self, name: str) -> Array:
         return np.arange(self._bench.width)[self._bench.columns.get(name, slice(0))]
 
-    def _try(self, columns: Array) -> _Trial:
-        strengths, axes = np.linalg.eigh(self._information[np.ix_(columns, columns)])
-        score, variances = self._score[columns] @ axes, _SIZES[:, None] ** 2
-        stiffness = 1 + variances * np.maximum(strengths, 0)
-        amounts = score * variances / stiffness
-        evidence = (amounts @ score - np.log(stiffness).sum(axis=1)) / 2
-        best = int(evidence.argmax())
-        mean = np.logaddexp.reduce(evidence) - np.log(len(_SIZES))
-        doubts = (axes * np.sqrt(variances[best] / stiffness[best])).T
-        return _Trial(float(mean), float(amounts[best] @ score), axes @ amounts[best], doubts)
+    def _fit_fault(self, columns: Array) -> _FaultFit:
+        """Fit a fault that frees those columns, whose score is g and Fisher information I.
 
-    def _best(self, choices: Array, least: float = -np.inf) -> Iterator[tuple[int, _Trial]]:
-        """The best row of `choices` (alternatives, columns) with an amount over `least`, if any."""
-        trials = [(i, self._try(columns)) for i, columns in enumerate(choices)]
-        if trials := [(i, trial) for i, trial in trials if trial.amounts[0] > least]:
+        Under a Gaussian prior of width s, the amounts are a = (I + 1 / s^2)^-1 g, and the Bayes
+        factor B has 2 ln B = a @ g - ln det(1 + s^2 I). The evidence is the logarithm of the mean B
+        over the widths. All else is for the best width.
+        """
+        eigenvalues, axes = np.linalg.eigh(self._information[np.ix_(columns, columns)])
+        score = self._score[columns] @ axes
+        variances = _PRIOR_WIDTHS[:, None] ** 2
+        precision_ratio = 1 + variances * np.maximum(eigenvalues, 0)
+        amounts = score * variances / precision_ratio
+        evidence = (amounts @ score - np.log(precision_ratio).sum(axis=1)) / 2
+        best = int(evidence.argmax())
+        mean = np.logaddexp.reduce(evidence) - np.log(len(_PRIOR_WIDTHS))
+        errors = (axes * np.sqrt(variances[best] / precision_ratio[best])).T
+        return _FaultFit(float(mean), float(amounts[best] @ score), axes @ amounts[best], errors)
+
+    def _best(self, choices: Array, least: float = -np.inf) -> Iterator[tuple[int, _FaultFit]]:
+        """The best row of `choices` (alternatives, columns) with an amount over `least`, if any.
+
+        Its Bayes factor is divided by the number of alternatives, for the look-elsewhere effect.
+        """
+        trials = [(i, self._fit_fault(columns)) for i, columns in enumerate(choices)]
+        trials = [(i, trial) for i, trial in trials if trial.amounts[0] > least]
+        if trials:
             i, best = max(trials, key=lambda each: each[1].evidence)
             yield i, replace(best, evidence=best.evidence - np.log(len(choices)))
 
     def _efficiencies(self) -> Iterator[Suspect]:
-        columns, groups = self._block("efficiency"), self._groups
+        columns = self._block("efficiency")
+        groups = self._groups
         for i, trial in self._best(columns[:, None]):
             factor = float(np.exp(trial.amounts[0]))
             if len(groups) == 2 and factor > 1:
@@ -104,14 +118,14 @@ class Trials:
             )
         if len(groups) > 2:
             finding = f"several efficiencies differ from their stated values. {MEASURE_AGAIN}"
-            yield self._try(columns).of(Suspect("efficiency", finding))
+            yield self._fit_fault(columns).of(Suspect("efficiency", finding))
 
     def _detectors(self) -> Iterator[Suspect]:
-        for i, trial in self._best(self._block("swap")[:, None], _MOSTLY):
+        for i, trial in self._best(self._block("swap")[:, None], _MIN_ALL_OR_NOTHING_SIZE):
             pair = [self._groups[g].detectors.channels for g in self._bench.swaps[i]]
             if pair[0] and pair[1]:
                 yield trial.of(swapped_channels(pair[0][0].number, pair[1][0].number))
-        for _, trial in self._best(self._block("merged")[:, None], _MOSTLY):
+        for _, trial in self._best(self._block("merged")[:, None], _MIN_ALL_OR_NOTHING_SIZE):
             finding = (
                 "Wrong wiring: the detectors of a bucket share merged light, but are described as "
                 "watching one output each. Remove `outputs` from the bench file and calibrate again"
@@ -125,7 +139,8 @@ class Trials:
             yield trial.of(Suspect("dead time", finding))
 
     def _heaters(self) -> Iterator[Suspect]:
-        if (chip := self._bench.chip) is None:
+        chip = self._bench.chip
+        if chip is None:
             return
         offsets, gains = self._block("chip")[: 2 * len(chip.heaters)].reshape(2, -1)
         for choices in (offsets[:, None], np.column_stack([offsets, gains])):
@@ -135,28 +150,29 @@ class Trials:
                     f"{chip.heaters[heater]}. Run `labctl check --resistances`, and then "
                     "`labctl calibrate`"
                 )
-                yield self._weighed(trial, choices[heater], Suspect("heater", finding))
+                yield self._with_harm_assessed(trial, choices[heater], Suspect("heater", finding))
         drifting = self._block("drifting")
         finding = (
             "the chip's phases have drifted since its calibration. Run `labctl calibrate --drift`"
         )
-        yield self._weighed(self._try(offsets), offsets, Suspect("drift", finding))
+        yield self._with_harm_assessed(self._fit_fault(offsets), offsets, Suspect("drift", finding))
         finding = (
             "the chip's phases drifted during the run. Let its temperature settle, run "
             "`labctl calibrate --drift`, and measure in shuffled passes"
         )
         both = np.append(offsets, drifting)
-        yield self._weighed(self._try(both), both, Suspect("drift", finding))
+        yield self._with_harm_assessed(self._fit_fault(both), both, Suspect("drift", finding))
 
-    def _weighed(self, trial: _Trial, columns: Array, suspect: Suspect) -> Suspect:
-        """With enough counts any real chip differs from its model. That need not matter.
+    def _with_harm_assessed(self, trial: _FaultFit, columns: Array, suspect: Suspect) -> Suspect:
+        """The suspect, marked as harmless if its fault would hardly move the reported rows.
 
-        The part of a change that looks like another state cannot be fitted, so the doubts count.
+        With enough counts any real chip differs from its model, which need not matter. The part of
+        a change that looks like another state cannot be fitted, so the amounts' errors count too.
         """
-        changes = np.vstack([trial.amounts, trial.doubts])
+        changes = np.vstack([trial.amounts, trial.errors])
         moves = self._adjustment.moved_by(self._posterior, columns, changes) @ self._rows.T
         moved = np.linalg.norm(moves, axis=0)
-        is_harmless = bool(np.all(moved <= _HARMLESS_BARS * self._bars + 1e-9))
+        is_harmless = bool(np.all(moved <= _HARMLESS_SIGMAS * self._error_bars + 1e-9))
         return replace(trial.of(suspect), is_harmless=is_harmless)
 
 

@@ -1,4 +1,4 @@
-"""The detectors' efficiencies and their crosstalk, from a source whose state is not known."""
+"""Fitting the detectors' efficiencies and crosstalk, with a source whose state is not known."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from labctl.physics import fock
 from labctl.physics.detection import Bucket, Group, Leak, Ports, each_bucket, each_channel
 from labctl.physics.fock import Array
-from labctl.reconstruct.background.crosstalk import changed_leak, find_crosstalk, significant
+from labctl.reconstruct.background.crosstalk import changed_leak, find_crosstalk, significant_leaks
 from labctl.reconstruct.background.false_events import FalseEvents, find_false_events
 from labctl.reconstruct.counts.clicks import tally
 from labctl.reconstruct.counts.levels import Levels, Record
@@ -21,18 +21,21 @@ from labctl.reconstruct.fitting.visible_model import VisibleFit, VisibleModel, i
 from labctl.reconstruct.fitting.visible_slopes import BenchSlopes
 
 # The width of the prior on the logarithm of an efficiency. It only fixes their common factor.
-_SPREAD = 2.0
-# What taking each click as a photon of its own may cost.
+_LOG_EFFICIENCY_PRIOR_STD = 2.0
+# The relative error that is allowed for fitting singles, which ignores photons that collide.
 _ERROR_FROM_SINGLES = 0.02
 
 
 @dataclass(frozen=True)
 class Efficiencies:
-    """`relative` has an array for each bucket, with a value for each channel or a single one.
+    """The detectors' fitted efficiencies, up to a common factor.
 
-    `std` has their relative errors, against their mean. `misfit` is the rms relative error of the
-    counts beyond shot noise. `from_singles` is set if the state was too large to fit, and each
-    click was taken as a photon of its own.
+    Attributes:
+        relative: An array for each bucket, with a value for each channel or a single one.
+        std: The relative errors of those values, against their mean.
+        misfit: The rms relative error of the counts, beyond shot noise.
+        from_singles: Whether the state was too large to fit, so that each click was taken as a
+            one-photon event.
     """
 
     relative: list[Array]
@@ -49,10 +52,16 @@ def fit_efficiencies(
     photons: int,
     chip: ChipErrors | None = None,
 ) -> Efficiencies:
-    """Fit the efficiencies together with the source's visible state.
+    """Fit the efficiencies and the crosstalk together with the source's visible state.
 
-    Each record is one setting of the chip with its transfer matrix. The state is a nuisance, but
-    fitting it allows for two photons on one detector and for whatever the settings missed.
+    The state is a nuisance parameter, but fitting it allows for two photons on one detector and for
+    whatever the settings missed.
+
+    Args:
+        records: One for each setting of the chip, with its transfer matrix.
+        buckets, ports: The detectors, and the chip outputs that feed each bucket.
+        photons: N, the clicks in an accepted event.
+        chip: The errors of the chip's calibration, if they are known.
     """
     levels = Levels(records, buckets, ports, photons)
     transfers = np.array([record.transfer for record in records])
@@ -62,12 +71,12 @@ def fit_efficiencies(
 
     false = false_with([])
     if any(bucket.is_merged for bucket in buckets):
-        # Within merged light only the events over can place a leak. The second round knows which
+        # Within merged light only the over events can locate a leak. The second round knows which
         # of the accepted events the leaks have made themselves.
         for _ in range(2):
             false = false_with(find_crosstalk(levels, false.over_by_chance, false.events))
         return _fit(false, ports, chip)
-    # On single outputs, the accepted events do that far better.
+    # With detectors on single outputs, the fit of the accepted events locates leaks far better.
     rough = find_crosstalk(levels, false.over_by_chance, false.events, roughly=True)
     found = _fit(false_with(rough), ports, chip, choose_leaks=True)
     if rough:
@@ -79,7 +88,10 @@ def fit_efficiencies(
 def _fit(
     false: FalseEvents, ports: Ports, chip: ChipErrors | None, choose_leaks: bool = False
 ) -> Efficiencies:
-    """Surplus photons only change the state, and are left in."""
+    """One fit with that background. Surplus photons only change the state, and are left in.
+
+    With `choose_leaks`, only the significant leaks are returned.
+    """
     records, buckets, photons = false.levels.settings, false.levels.buckets, false.levels.photons
     leaks = false.crosstalk
     if false.has_darks:
@@ -87,17 +99,21 @@ def _fit(
     by_channel = false.levels.by_channel
     groups = _lossless((each_channel if by_channel else each_bucket)(buckets, ports))
     assert records[0].transfer is not None
-    modes, outcomes = records[0].transfer.shape[1], fock.dimension(len(groups), photons)
+    modes = records[0].transfer.shape[1]
+    outcomes = fock.dimension(len(groups), photons)
     from_singles = not is_affordable(modes, photons, len(records), len(groups), outcomes)
     if from_singles:
-        records, photons = [_as_singles(record, groups) for record in records], 1
-    clicks, backgrounds = tally(records, groups, buckets, photons, by_channel), {}
+        records = [_as_singles(record, groups) for record in records]
+        photons = 1
+    clicks = tally(records, groups, buckets, photons, by_channel)
+    backgrounds = {}
     if not from_singles:
         merging = clicks.merging(false.levels)
         clicks = replace(clicks, false=clicks.false + false.events @ merging)
-        backgrounds = {"crosstalk": np.array(false.leaks) @ merging} if leaks else {}
+        if leaks:
+            backgrounds["crosstalk"] = np.array(false.leaks) @ merging
     with threadpool_limits(1):
-        model = VisibleModel(clicks, efficiency_spread=_SPREAD)
+        model = VisibleModel(clicks, efficiency_spread=_LOG_EFFICIENCY_PRIOR_STD)
         fit = model.fit()
         absorbed = model.absorbed(fit, np.random.default_rng(0))
         posterior = _adjusted(model, fit, chip, backgrounds)
@@ -105,7 +121,7 @@ def _fit(
     logarithms = fit.parameters[own] + posterior.step[own]
     errors = np.linalg.norm(posterior.root[own] - posterior.root[own].mean(axis=0), axis=1)
     if backgrounds:
-        # The parameter of a leak is in its standard deviations.
+        # The parameter of a leak is in units of its standard deviation.
         stds = np.array([leak.std for leak in leaks])
         steps = stds * posterior.step[-len(leaks) :]
         root = stds[:, None] * posterior.root[-len(leaks) :]
@@ -113,9 +129,11 @@ def _fit(
             changed_leak(leak, leak.chance + step, float(np.linalg.norm(row)))
             for leak, step, row in zip(leaks, steps, root, strict=True)
         ]
-        leaks = significant(leaks, root) if choose_leaks else leaks
+        if choose_leaks:
+            leaks = significant_leaks(leaks, root)
     rows, dof, _ = pearson(clicks.counts, fit.expected, absorbed)
-    errors = np.hypot(errors, _ERROR_FROM_SINGLES * from_singles)
+    if from_singles:
+        errors = np.hypot(errors, _ERROR_FROM_SINGLES)
     owners = [np.array([group.bucket for group in groups]) == b for b in range(len(buckets))]
     return Efficiencies(
         relative=[np.exp(logarithms[own]) for own in owners],
@@ -134,7 +152,8 @@ def _adjusted(
 ) -> Posterior:
     """The fit with the errors of the chip and of the crosstalk, whose parameters come last."""
     bench = BenchSlopes(model, fit, chip, backgrounds, faults=False)
-    priors, scatter = dict.fromkeys(backgrounds, np.ones(1)), 0.0
+    priors = dict.fromkeys(backgrounds, np.ones(1))
+    scatter = 0.0
     if bench.chip is not None:
         priors["chip"] = np.hypot(*bench.chip.shared_sizes)
         scatter = float(np.hypot(*bench.chip.scatter_rad))
@@ -142,7 +161,7 @@ def _adjusted(
 
 
 def _lossless(groups: list[Group]) -> list[Group]:
-    """Each group as perfectly efficient, so that it loses only the light of those beside it."""
+    """Each group as perfectly efficient, apart from sharing its light with others on its ports."""
     ports = [group.ports for group in groups]
     found = []
     for group in groups:

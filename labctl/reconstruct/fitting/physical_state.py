@@ -1,6 +1,6 @@
-"""The physical state closest to a Gaussian estimate, in that estimate's own metric.
+"""Optimisation over physical density matrices: those that are positive, with the trace 1.
 
-Minimising a smooth function over density matrices rho = T T^dagger / tr.
+`minimise_over_states` takes any smooth function. `Metric.project` is for a Gaussian likelihood.
 """
 
 from collections.abc import Callable
@@ -13,16 +13,25 @@ from labctl.physics.fock import Array, dagger
 
 Objective = Callable[[Array], tuple[float, Array]]
 
+# Bounds the time of a fit that stalls, which is then reported as not converged.
 MAX_ITERATIONS = 5000
+# ADMM's over-relaxation. The usual 1.5 to 1.8 is quicker than 1, and it must stay below 2.
 _RELAXATION = 1.6
 
 
 def minimise_over_states(
     objective: Objective, start: Array, rank: int | None = None, tolerance: float = 1e-5
 ) -> tuple[Array, bool]:
-    """The best state of at most that `rank`, and whether it is stationary within `tolerance`.
+    """The density matrix that minimises `objective`, and whether the search converged.
 
-    `objective` returns its value and its Hermitian gradient with respect to rho.
+    It runs L-BFGS on the factor T (n, rank) of rho = T T^dagger / t, where t = tr(T T^dagger). If G
+    is the gradient by rho, that by T is 2 (G - tr(G rho)) T / t.
+
+    Args:
+        objective: Gives its value at rho, and its Hermitian gradient G.
+        start: The first guess (n, n).
+        rank: The highest rank allowed. None allows any.
+        tolerance: The largest element of the gradient, at t = 1, that counts as converged.
     """
     from scipy.optimize import minimize
 
@@ -36,7 +45,7 @@ def minimise_over_states(
         norm = float(flat @ flat)
         return t @ dagger(t) / norm, t, norm
 
-    def value_and_slope(flat: Array) -> tuple[float, Array]:
+    def value_and_gradient(flat: Array) -> tuple[float, Array]:
         rho, t, norm = state(flat)
         value, gradient = objective(rho)
         slope = 2 * (gradient @ t - np.vdot(gradient, rho).real * t) / norm
@@ -44,16 +53,17 @@ def minimise_over_states(
 
     first = np.ascontiguousarray(factor, dtype=complex).ravel().view(float)
     options = {"maxiter": MAX_ITERATIONS, "ftol": 0, "gtol": tolerance / 100, "maxcor": 20}
-    found = minimize(value_and_slope, first, jac=True, method="L-BFGS-B", options=options)
+    found = minimize(value_and_gradient, first, jac=True, method="L-BFGS-B", options=options)
     rho, _, norm = state(found.x)
     return rho, bool(np.abs(found.jac).max() * np.sqrt(norm) < tolerance)
 
 
 @dataclass(frozen=True)
 class Metric:
-    """Errors with these `variances` along orthonormal `axes` (rows) of the real coordinates.
+    """A Gaussian error, as `variances` along orthonormal `axes` (rows) of the real coordinates.
 
-    Directions that the axes leave out are not measured at all.
+    Its covariance C defines the Mahalanobis distance. Directions that the axes leave out are not
+    measured at all, as if their variance were infinite.
     """
 
     variances: Array
@@ -67,34 +77,41 @@ class Metric:
 
     @property
     def moves(self) -> Array:
-        """Changes (any, coordinates) whose squares add up to the covariance."""
+        """Independent one-sigma changes (axes, coordinates), with moves^T moves = C."""
         return np.asarray(np.sqrt(self.variances)[:, None] * self.axes)
 
     def noise(self, samples: int, rng: np.random.Generator) -> Array:
-        """Random errors (samples, coordinates)."""
+        """Gaussian random errors (samples, coordinates) with the covariance C."""
         draws = rng.normal(size=(samples, len(self.variances)))
         return np.asarray(draws * np.sqrt(self.variances) @ self.axes)
 
     def project(
         self, centres: Array, precision: float = 0.01, steps: int = 300
     ) -> tuple[Array, Array]:
-        """The closest states to `centres` (batch, coordinates), and the constraint's forces.
+        """The physical states x that minimise (x - c)^T C^-1 (x - c), and the Lagrange multipliers.
 
-        A state is its centre less the covariance times its force. The method is ADMM, and stops
-        once a step is under `precision` times the typical error.
+        The method is ADMM: it alternates a step towards c with `nearest_state`. The multipliers y
+        satisfy x = c - C y, so the minimum is y^T C y. Both results are (batch, coordinates).
+
+        Args:
+            centres: The unconstrained estimates c (batch, coordinates).
+            precision: It stops once a step is under this times the median error.
+            steps: The most iterations.
         """
         typical = float(np.median(self.variances)) or 1e-30
-        held = typical / (typical + self.variances)
+        pull_to_centre = typical / (typical + self.variances)
         states = to_real(nearest_state(from_real(centres)))
-        forces, busy = np.zeros_like(states), np.arange(len(states))
+        multipliers = np.zeros_like(states)
+        active = np.arange(len(states))
         for _ in range(steps):
-            state, force = states[busy], forces[busy]
-            pulled = state - force
-            pulled -= ((pulled - centres[busy]) @ self.axes.T * held) @ self.axes
-            mixed = state + _RELAXATION * (pulled - state) + force
-            states[busy] = to_real(nearest_state(from_real(mixed)))
-            forces[busy] = mixed - states[busy]
-            moved = np.sum((mixed - state - force) ** 2, axis=1)
-            if not len(busy := busy[moved > precision**2 * typical]):
+            state, multiplier = states[active], multipliers[active]
+            pulled = state - multiplier
+            pulled -= ((pulled - centres[active]) @ self.axes.T * pull_to_centre) @ self.axes
+            relaxed = state + _RELAXATION * (pulled - state) + multiplier
+            states[active] = to_real(nearest_state(from_real(relaxed)))
+            multipliers[active] = relaxed - states[active]
+            moved = np.sum((relaxed - state - multiplier) ** 2, axis=1)
+            active = active[moved > precision**2 * typical]
+            if not len(active):
                 break
-        return states, forces / typical
+        return states, multipliers / typical
