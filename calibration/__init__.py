@@ -1,4 +1,11 @@
-"""From a wanted unitary to heater drive. The names here are public; the submodules are not."""
+"""From a wanted unitary to heater drives: the mesh, the model of a chip, and its calibration.
+
+The names here are public; the submodules are not. From the lowest layer up, they are `mesh`,
+`chip`, `record`, `measuring` and `sensitivity`, `fitting`, and then `light` and `steps`.
+`steps.procedure` shows a whole calibration.
+
+May import: drivers.
+"""
 
 from calibration.mesh.clements import decompose, nearest_unitary
 from calibration.mesh.layout import Mesh

@@ -1,10 +1,4 @@
-"""A calibration as it is stored, exported and imported.
-
-The ranges outside which a number in a calibration file cannot have been measured.
-
-They are far wider than any chip needs, so that a failed calibration can be passed on too. They are
-no part of the models, because a fit must be free to try any value.
-"""
+"""A calibration as it is stored, exported and imported, and the range check of an imported one."""
 
 import re
 import time
@@ -19,7 +13,9 @@ from drivers import Config
 from drivers.detection import Bucket, Leak
 
 FORMAT: Final = 6
-# The first pattern that matches a number's dotted key gives its range.
+# A number outside its range cannot have been measured. The first pattern that matches its dotted
+# key applies. The ranges are far wider than any chip needs, so that a failed calibration can be
+# passed on too. They are not validators of the models, because a fit must be free to try any value.
 _RANGES = (
     (r"_db$", -1e3, 1e3),
     (r"_rad$|\.phase$|rad_per_mw$|rise_per_mw$", -1e6, 1e6),
@@ -31,7 +27,10 @@ _RANGES = (
 
 
 class Fringe(Config):
-    """One heater's light = mean + amplitude cos(rad_per_mw P + phase), unless it is flat."""
+    """One heater's fringe: light = mean + amplitude cos(rad_per_mw P + phase), with P in mW.
+
+    `residual` is the rms error of that curve. A `flat` fringe is too weak to be trusted.
+    """
 
     heater: int
     power_mw: list[float]
@@ -45,10 +44,10 @@ class Fringe(Config):
 
 
 class Validation(Config):
-    """Fresh settings against what was measured, with one fidelity for each setting.
+    """The model's test on settings that it was not fitted to, with one fidelity for each setting.
 
     `reference_fidelity` is for the coherent reference, and so also tests the input phases. To pass,
-    their means must reach `threshold`, and the expected error must be within `pass_error`.
+    both mean fidelities must reach `threshold`, and the expected error must be within `pass_error`.
     """
 
     amplitude_fidelity: list[float] = Field(min_length=1)
@@ -68,8 +67,8 @@ class Settling(Config):
 class Uncertainty(Config):
     """How far the chip may be from its model.
 
-    `fitted` comes from the noise of the readings that were fitted. `unexplained` is what the
-    validation shows beyond that.
+    `fitted` is the statistical error, from the noise of the fitted readings. `unexplained` is the
+    further error that the validation shows.
     """
 
     fitted: ErrorSizes
@@ -79,8 +78,8 @@ class Uncertainty(Config):
 class SourceCalibration(Config):
     """The source as the detectors saw it. Forecasts use it; an analysis measures its own.
 
-    `transmission` is a photon's chance of giving a click. `surplus` is its chance of coming with a
-    second photon, reckoned as for a dot whatever the source's kind: half of its g2.
+    `transmission` is a photon's probability of giving a click. `surplus` is its probability of
+    coming with a second photon. It is g2 / 2, as for a quantum dot, whatever the kind of source.
     """
 
     transmission: float = Field(gt=0, le=1)
@@ -88,7 +87,7 @@ class SourceCalibration(Config):
 
 
 class DetectorCalibration(Config):
-    """For each bucket, without the chip's output ports. What was not measured is None.
+    """The detectors of each bucket, without the chip's output losses. None means not measured.
 
     `buckets` is the whole description, with each channel. Format 1 has only the two lists.
     `efficiency_std` has the relative error of each channel's efficiency, bucket by bucket, or one
@@ -106,14 +105,14 @@ class DetectorCalibration(Config):
 
 
 class Calibration(Config):
-    """One version of what is known of the chip `chip`. It is never changed.
+    """One calibration of the chip named `chip`. It is never changed once it is stored.
 
     Attributes:
         instruments: What each device said it was, by the name of its table.
         expected_error: The rms error that its uncertainty gives an entry of rho_HW.
         expected_error_for: The modes and photons of that rho_HW; from format 6 on.
         bench_s: The time for which it held the bench, unless it was resumed; from format 6 on.
-        laser_model: What the laser saw, if photons have refined that into `model`.
+        laser_model: The model from the laser alone, if photons have refined it into `model`.
         photon_inputs: The inputs in which photons have been through the chip, if any have.
         visibility: The Hong-Ou-Mandel visibility of those photons.
         coupler_shift_rad: How the photons' couplers differ from `model`, if that was seen but could
@@ -147,8 +146,9 @@ class Calibration(Config):
     bench_s: NonNegativeFloat | None = None
 
     def warnings(self, settle_s: float) -> list[str]:
-        """What every run must be told, on a bench that gives the chip `settle_s`."""
-        found, settling = [], self.settling
+        """The warnings for every run with this calibration, on a bench that waits `settle_s`."""
+        found = []
+        settling = self.settling
         if settling and settling.moving_s is not None and settle_s < settling.steady_s:
             found.append(
                 f"chip.settle_s = {settle_s:g} is too short: the light still moved "
@@ -166,7 +166,7 @@ class Calibration(Config):
 
     @property
     def age_s(self) -> float:
-        """The time since it was made."""
+        """The time since the calibration was made."""
         return time.time() - self.created_at
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibration.chip.aims import balanced
+from calibration.chip.aims import without_port_losses
 from calibration.chip.error_terms import ErrorSizes, ErrorTerms, field_slopes
 from calibration.chip.model import ChipModel
 from calibration.mesh.propagation import heater_name
@@ -11,11 +11,20 @@ from drivers.interfaces.device import Array, Wiring
 
 
 class Sensitivity:
-    """Terms and parts are those of `ErrorTerms`. Without an `uncertainty`, every size is zero."""
+    """The first-order response of a run's transfer matrices to the terms of `ErrorTerms`.
+
+    Attributes:
+        is_assessed: Whether the calibration has an `uncertainty`. If not, every size is zero.
+        shared_sizes: The rms (2, terms) of each term: the fitted error, then the unexplained one.
+        scatter_rad: The rms (2,) of the phase errors that differ between settings, likewise.
+        parts: The index of the part that each term changes.
+        heaters: The name of each heater.
+    """
 
     def __init__(self, model: ChipModel, uncertainty: Uncertainty | None, wiring: Wiring) -> None:
-        self._model, self._terms = model, ErrorTerms(model)
-        self._circuit = balanced(model, wiring)
+        self._model = model
+        self._terms = ErrorTerms(model)
+        self._circuit = without_port_losses(model, wiring)
         self.is_assessed = uncertainty is not None
         both = [uncertainty.fitted, uncertainty.unexplained] if uncertainty else [ErrorSizes()] * 2
         self.shared_sizes = np.array([self._terms.sizes(sizes) for sizes in both])
@@ -27,7 +36,7 @@ class Sensitivity:
         ]
 
     def factors(self, power_mw: Array) -> Array:
-        """How much of each term acts on its part: (settings, terms)."""
+        """The factor (settings, terms) with which each term acts on its part."""
         return self._terms.factors(power_mw)
 
     def matrices(self, power_mw: Array) -> Array:
@@ -37,8 +46,8 @@ class Sensitivity:
     def slopes(self, power_mw: Array, transfers: Array) -> Array:
         """The derivatives (settings, parts, outputs, M) of `transfers` (settings, outputs, M).
 
-        A stored matrix may start at a prepared state. So the light that it stands for is found by
-        running the chip backwards.
+        A stored transfer matrix T may start at a prepared state, not at the chip's inputs. So the
+        input fields are found as chip^-1 T, where chip is the matrix of the whole chip.
         """
         light = np.linalg.solve(self.matrices(power_mw), transfers)
         return field_slopes(self._circuit, self._model.phases(power_mw), light)

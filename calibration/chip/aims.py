@@ -1,4 +1,4 @@
-"""What a setting has to achieve, as residuals with their derivatives by the heater phases."""
+"""The compiler's least-squares objectives: residuals, and their derivatives by heater phase."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -14,16 +14,16 @@ def _dagger(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
-class Aim(ABC):
-    """A batch of targets. `which` picks the target of each row of `phases`."""
+class Objective(ABC):
+    """A batch of targets. `targets` has the index of the target for each row of `phases`."""
 
     @abstractmethod
-    def residuals(self, phases: Array, which: Array) -> Array:
-        """(batch, residuals), scaled so that their norm is the error."""
+    def residuals(self, phases: Array, targets: Array) -> Array:
+        """The residuals (batch, residuals), scaled so that their norm is the setting's error."""
 
     @abstractmethod
-    def slopes(self, phases: Array, which: Array) -> Array:
-        """(batch, heaters, residuals)."""
+    def slopes(self, phases: Array, targets: Array) -> Array:
+        """The Jacobian (batch, heaters, residuals) of the residuals by the heater phases."""
 
 
 def bucket_transmission(model: ChipModel, wiring: Wiring) -> Array:
@@ -32,11 +32,12 @@ def bucket_transmission(model: ChipModel, wiring: Wiring) -> Array:
     return np.asarray(means / means.max())
 
 
-def balanced(model: ChipModel, wiring: Wiring) -> Circuit:
-    """The chip without the losses of its ports, as far as no cell should make up for them.
+def without_port_losses(model: ChipModel, wiring: Wiring) -> Circuit:
+    """The chip's circuit without those port losses that the cells should not compensate.
 
-    Each bucket's mean output loss belongs to its efficiency. The inputs' losses filter the state
-    before any cell, so it is for the targets to allow for them.
+    Each bucket's mean output loss is removed, since it counts as part of the bucket's efficiency.
+    Input losses are removed, since they filter the state before any cell: the targets allow for
+    them.
     """
     outputs = model.circuit.outputs.copy()
     for ports in map(list, wiring.buckets):
@@ -45,68 +46,84 @@ def balanced(model: ChipModel, wiring: Wiring) -> Circuit:
 
 
 def predicted_transfers(model: ChipModel, wiring: Wiring, power_mw: Array) -> Array:
-    """The matrices (batch, outputs, M), input losses included, with mean transmission 1."""
-    inputs, outputs = list(wiring.inputs), [port for ports in wiring.buckets for port in ports]
+    """The transfer matrices T (batch, outputs, M) that `model` predicts at `power_mw`.
+
+    The columns are the M inputs of `wiring`, with their losses. T is scaled so that the mean
+    transmission into the buckets is 1: the sum of |T|^2 over the buckets' outputs is M.
+    """
+    inputs = list(wiring.inputs)
+    outputs = [port for ports in wiring.buckets for port in ports]
     light = np.diag(model.circuit.inputs)[:, inputs]
-    out = balanced(model, wiring).propagate(model.phases(power_mw), light)
-    passed = np.sum(np.abs(out[:, outputs]) ** 2, axis=(1, 2)) / len(inputs)
-    return np.asarray(out / np.sqrt(passed)[:, None, None])
+    out = without_port_losses(model, wiring).propagate(model.phases(power_mw), light)
+    transmission = np.sum(np.abs(out[:, outputs]) ** 2, axis=(1, 2)) / len(inputs)
+    return np.asarray(out / np.sqrt(transmission)[:, None, None])
 
 
-class BucketAim(Aim):
-    """The T_b^dagger T_b of `unitaries`, up to one common factor, which post-selection removes.
+class BucketObjective(Objective):
+    """Match each bucket's effect E_b = T_b^dagger T_b (M, M) to that of `unitaries`.
 
-    The error is the Frobenius distance, over all buckets, divided by sqrt(M).
+    T_b has the rows of bucket b and the columns of the M inputs. Post-selection removes a common
+    factor, so both sets of effects are divided by their s = sum_b tr(E_b) / M. Then
+
+        error = sqrt(sum_b ||E_b / s - (E_b / s)_wanted||^2 / M),  in the Frobenius norm.
     """
 
     def __init__(self, model: ChipModel, wiring: Wiring, unitaries: Array) -> None:
-        self.circuit = balanced(model, wiring)
+        self.circuit = without_port_losses(model, wiring)
         self.light = np.eye(model.modes)[:, wiring.inputs]
         self._buckets = [list(ports) for ports in wiring.buckets]
         self._modes = len(wiring.inputs)
-        self._trace = np.tile(np.eye(self._modes).ravel(), len(self._buckets)) / self._modes
+        self._mean_trace = np.tile(np.eye(self._modes).ravel(), len(self._buckets)) / self._modes
         wanted = self._effects(unitaries @ self.light)
         # A target may send light past the buckets. The rounding keeps all others exactly as given.
-        self._wanted = wanted / (wanted @ self._trace).round(12)[:, None]
+        self._wanted = wanted / (wanted @ self._mean_trace).round(12)[:, None]
 
     def _effects(self, out: Array) -> Array:
+        """The effects of all buckets in one real row. Re E + Im E has the norm of a Hermitian E."""
         effects = np.stack([_dagger(out[:, b]) @ out[:, b] for b in self._buckets], axis=1)
         return np.asarray((effects.real + effects.imag).reshape(len(out), -1))
 
-    def residuals(self, phases: Array, which: Array) -> Array:
+    def residuals(self, phases: Array, targets: Array) -> Array:
         found = self._effects(self.circuit.propagate(phases, self.light))
-        scaled = found / (found @ self._trace)[:, None]
-        return np.asarray((scaled - self._wanted[which]) / np.sqrt(self._modes))
+        scaled = found / (found @ self._mean_trace)[:, None]
+        return np.asarray((scaled - self._wanted[targets]) / np.sqrt(self._modes))
 
-    def slopes(self, phases: Array, which: Array) -> Array:
+    def slopes(self, phases: Array, targets: Array) -> Array:
         trace = self.circuit.trace(phases, self.light)
         left = np.stack(
             [trace.from_upper[..., b] @ trace.out[:, b].conj() for b in self._buckets], 2
         )
+        # dE = half + half^dagger, packed as in `_effects`.
         half = 1j * left[..., None] * trace.upper[:, :, None, None, :]
-        moved = half.real + half.imag + (half.real - half.imag).swapaxes(-1, -2)
-        moved, found = moved.reshape(*phases.shape, -1), self._effects(trace.out)
-        scale = (found @ self._trace)[:, None, None]
-        moved -= (moved @ self._trace)[..., None] * found[:, None] / scale
-        return np.asarray(moved / (scale * np.sqrt(self._modes)))
+        jacobian = half.real + half.imag + (half.real - half.imag).swapaxes(-1, -2)
+        jacobian = jacobian.reshape(*phases.shape, -1)
+        effects = self._effects(trace.out)
+        # The quotient rule for E / s.
+        scale = (effects @ self._mean_trace)[:, None, None]
+        jacobian -= (jacobian @ self._mean_trace)[..., None] * effects[:, None] / scale
+        return np.asarray(jacobian / (scale * np.sqrt(self._modes)))
 
 
-class UnitaryAim(Aim):
-    """The whole of `unitaries`, up to output phases and port losses."""
+class UnitaryObjective(Objective):
+    """Match the whole of `unitaries`, up to output phases and port losses.
+
+    The residuals are the real and imaginary parts of the off-diagonal entries of T U^dagger / (t
+    sqrt(modes)), where t is the amplitude transmission of modes - 1 cells.
+    """
 
     def __init__(self, model: ChipModel, unitaries: Array) -> None:
         ones = np.ones(model.modes)
-        passed = model.circuit.cells[0] ** (model.modes - 1) * np.sqrt(model.modes)
-        self._circuit = replace(model.circuit, inputs=ones, outputs=ones / passed)
-        self._undo = _dagger(unitaries)
+        scale = model.circuit.cells[0] ** (model.modes - 1) * np.sqrt(model.modes)
+        self._circuit = replace(model.circuit, inputs=ones, outputs=ones / scale)
+        self._inverses = _dagger(unitaries)
         self._off_diagonal = ~np.eye(model.modes, dtype=bool)
 
     def _flat(self, matrices: Array) -> Array:
         return np.ascontiguousarray(matrices[..., self._off_diagonal]).view(float)
 
-    def residuals(self, phases: Array, which: Array) -> Array:
-        return self._flat(self._circuit.propagate(phases, self._undo[which]))
+    def residuals(self, phases: Array, targets: Array) -> Array:
+        return self._flat(self._circuit.propagate(phases, self._inverses[targets]))
 
-    def slopes(self, phases: Array, which: Array) -> Array:
-        trace = self._circuit.trace(phases, self._undo[which])
+    def slopes(self, phases: Array, targets: Array) -> Array:
+        trace = self._circuit.trace(phases, self._inverses[targets])
         return self._flat(1j * trace.from_upper[..., None] * trace.upper[..., None, :])

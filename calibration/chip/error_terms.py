@@ -10,11 +10,12 @@ from calibration.mesh.propagation import Circuit
 from drivers import Config
 from drivers.interfaces.device import Array
 
+# A loss of L dB multiplies an amplitude by exp(-NEPER_PER_DB L).
 NEPER_PER_DB = np.log(10) / 20
-# The mean and the rms spread of a heater's drive in a calibration, in turns of its phase.
-_USUAL_TURNS = 0.55
-_TURNS_SPREAD = 0.32
-_OF_HEATERS = ("offset_rad", "gain_rad", "curvature_rad", "heat_rad")
+# The mean and standard deviation of a calibration's random drives, in turns (2 pi) of phase. They
+# are uniform from 0 to 1.1 turns.
+_MEAN_TURNS, _STD_TURNS = 0.55, 0.32
+_HEATER_KINDS = ("offset_rad", "gain_rad", "curvature_rad", "heat_rad")
 
 Size = Annotated[float, Field(ge=0)]
 
@@ -39,10 +40,11 @@ class ErrorSizes(Config):
 
 
 class ErrorTerms:
-    """The errors that all settings share. Each changes one part of the chip, by a factor.
+    """The systematic errors of a chip, which are the same in all settings.
 
-    The parts are the heaters' phases, the couplers, and the losses of the cells, the inputs and
-    the outputs. `kinds` names each term's field of `ErrorSizes`, and `parts` is its part.
+    A part is a heater's phase, a coupler's angle, or the loss of a cell, an input or an output. A
+    term is one unknown number, which changes one part by (term * its factor in that setting).
+    `kinds` has each term's field of `ErrorSizes`, and `parts` the index of its part.
     """
 
     def __init__(self, model: ChipModel) -> None:
@@ -53,39 +55,57 @@ class ErrorTerms:
             "cell_loss_db": heaters // 2,
             "port_loss_db": 2 * model.modes,
         }
-        counts = dict.fromkeys(_OF_HEATERS, heaters) | passive
+        counts = dict.fromkeys(_HEATER_KINDS, heaters) | passive
         self.kinds = np.repeat(list(counts), list(counts.values()))
-        own = np.tile(np.arange(heaters), len(_OF_HEATERS))
-        self.parts = np.append(own, heaters + np.arange(sum(passive.values())))
+        per_heater = np.tile(np.arange(heaters), len(_HEATER_KINDS))
+        self.parts = np.append(per_heater, heaters + np.arange(sum(passive.values())))
 
     def sizes(self, sizes: ErrorSizes) -> Array:
         """The rms of each term."""
         return np.array([getattr(sizes, kind) for kind in self.kinds])
 
     def factors(self, power_mw: Array) -> Array:
-        """How much of each term acts on its part: (settings, terms)."""
-        drives = (power_mw / self._model.power_2pi_mw - _USUAL_TURNS) / _TURNS_SPREAD
+        """The factor (settings, terms) with which each term acts on its part.
+
+        With the standardised drive x = (P / power_2pi - 0.55) / 0.32, it is 1 for an offset, x for
+        a gain, (x^2 - 1) / sqrt(0.8) for a curvature, the mean of x over all heaters for the heat,
+        and 1 for a passive part.
+        """
+        drives = (power_mw / self._model.power_2pi_mw - _MEAN_TURNS) / _STD_TURNS
         ones = np.ones_like(drives)
         # For evenly spread drives, the first three have an rms of 1 and are not correlated.
-        own = [ones, drives, (drives**2 - 1) / np.sqrt(0.8), ones * drives.mean(axis=1)[:, None]]
-        passive = len(self.parts) - len(own) * self.heaters
-        return np.hstack([*own, np.ones((len(drives), passive))])
+        per_heater = [
+            ones,
+            drives,
+            (drives**2 - 1) / np.sqrt(0.8),
+            ones * drives.mean(axis=1)[:, None],
+        ]
+        passive = len(self.parts) - len(per_heater) * self.heaters
+        return np.hstack([*per_heater, np.ones((len(drives), passive))])
 
 
 def field_slopes(circuit: Circuit, phases: Array, light: Array) -> Array:
     """The derivatives (settings, parts, outputs, beams) of the output fields, per rad or dB.
 
-    `light` is (settings, inputs, beams).
-    """
-    trace, modes = circuit.trace(phases, light), len(circuit.inputs)
+    The parts are, in order: heater phases, couplers, and the losses of cells, inputs and outputs.
+    Each derivative is the outer product of the amplitudes from the part to the outputs with the
+    field at the part, times i for an angle or -NEPER_PER_DB for a loss. A coupler swaps the arms.
 
-    def carried(onward: Array, inside: Array) -> Array:
+    Args:
+        circuit: The chip's passive parts.
+        phases: The heater phases (settings, heaters), in rad.
+        light: The input fields (settings, inputs, beams).
+    """
+    trace = circuit.trace(phases, light)
+    modes = len(circuit.inputs)
+
+    def outer(onward: Array, inside: Array) -> Array:
         return np.asarray(onward[..., None] * inside[..., None, :])
 
-    upper = carried(trace.from_upper, trace.upper)
-    couplers = carried(trace.from_upper, trace.lower) + carried(trace.from_lower, trace.upper)
-    cells = upper[:, 1::2] + carried(trace.from_lower[:, 1::2], trace.lower[:, 1::2])
-    inputs = carried(circuit.propagate(phases, np.eye(modes)).swapaxes(1, 2), light)
-    outputs = carried(np.eye(modes), trace.out)
+    upper = outer(trace.from_upper, trace.upper)
+    couplers = outer(trace.from_upper, trace.lower) + outer(trace.from_lower, trace.upper)
+    cells = upper[:, 1::2] + outer(trace.from_lower[:, 1::2], trace.lower[:, 1::2])
+    inputs = outer(circuit.propagate(phases, np.eye(modes)).swapaxes(1, 2), light)
+    outputs = outer(np.eye(modes), trace.out)
     losses = np.concatenate([cells, inputs, outputs], axis=1)
     return np.concatenate([1j * upper, 1j * couplers, -NEPER_PER_DB * losses], axis=1)

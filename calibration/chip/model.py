@@ -1,4 +1,4 @@
-"""What is known of one heater chip."""
+"""The model of one heater chip: its electrical, thermal and optical parameters."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -49,22 +49,24 @@ def _short_form(matrix: Array) -> Any:
 
 # From format 5 on, a matrix without crosstalk is stored as its diagonal.
 Response = Annotated[Array, PlainValidator(_whole_matrix), PlainSerializer(_short_form)]
+# The crosstalk matrix grows as modes^4. At this size it takes 130 MB.
 MAX_MODES = 64
-# The gain of a heater that does nothing, in rad/mW.
+# The gain in rad/mW of a heater that does nothing. It is not 0, because gains are divided by.
 NO_GAIN = 1e-9
 
 
 class Sight(Config):
-    """The `inputs` of a calibration's photons, and the `outputs` of each group of detectors.
+    """The part of a chip that a calibration with photons has seen.
 
-    Light from other inputs, and where it goes within a group, are unknown.
+    `inputs` are the lit inputs, and `outputs` has the outputs of each group of detectors. The path
+    of light from other inputs, and its distribution within a group, are unknown.
     """
 
     inputs: list[int]
     outputs: list[list[int]]
 
     def require(self, inputs: Sequence[int], groups: Sequence[Sequence[int]]) -> None:
-        """Refuse light in those `inputs`, seen by those `groups` of outputs, unless it is known."""
+        """Raise `ConfigError` unless the calibration covers these `inputs` and output `groups`."""
         if unseen := [port for port in inputs if port not in self.inputs]:
             raise ConfigError(
                 f"the chip was calibrated with photons in the inputs {self.inputs}, so the way "
@@ -80,12 +82,14 @@ class Sight(Config):
 
 
 class ChipModel(Config):
-    """Heater i has the phase `offset_rad[i]` + sum over j of `rad_per_mw[i, j]` P_j.
+    """The parameters of a heater chip. At the powers P in mW, the phases in rad are
 
-    Arrays run over the heaters, in the order of `mesh.propagation`, or over the ports. Losses
-    are in dB. Heaters in `held` stay off: they are `dead`, or their effect could not be seen.
-    Each cell loses `cell_loss_db` and its own `cell_excess_db`. Without a `sight`, the whole chip
-    is known.
+        phase[i] = offset_rad[i] + sum over j of rad_per_mw[i, j] P[j].
+
+    The diagonal of `rad_per_mw` has the heaters' gains, and the rest is thermal crosstalk. Arrays
+    run over the heaters, in the order of `mesh.propagation`, or over the ports. Losses are in dB.
+    Heaters in `held` stay off: they are `dead`, or their effect could not be seen. Each cell loses
+    `cell_loss_db` plus its own `cell_excess_db`. Without a `sight`, the whole chip is known.
     """
 
     modes: int = Field(ge=2, le=MAX_MODES)
@@ -129,7 +133,14 @@ class ChipModel(Config):
     def from_heaters(
         cls, modes: int, channels: list[int], ohm: Array, power_2pi_mw: Array, offset_rad: Array
     ) -> "ChipModel":
-        """A chip with perfect couplers, no crosstalk and no loss."""
+        """A chip with perfect couplers, no crosstalk and no loss.
+
+        Args:
+            modes: The number of waveguides.
+            channels, ohm: Each heater's channel on the source, and its resistance.
+            power_2pi_mw: The power that shifts each heater's phase by 2 pi.
+            offset_rad: Each heater's phase at no power.
+        """
         return cls(
             modes=modes,
             channels=channels,
@@ -148,29 +159,32 @@ class ChipModel(Config):
 
     @property
     def loads(self) -> Loads:
-        """The electrical part."""
+        """The electrical model of the heaters."""
         return Loads(self.resistance_ohm, self.rise_per_mw, self.ground_ohm)
 
     @property
     def power_2pi_mw(self) -> Array:
-        """The power with which each heater turns its own phase once round."""
+        """The power with which each heater shifts its own phase by 2 pi (one turn)."""
         return np.asarray(2 * np.pi / np.diag(self.rad_per_mw))
 
     @property
     def live(self) -> Array:
-        """Which heaters may be driven."""
+        """A mask of the heaters that may be given power."""
         return ~np.isin(np.arange(len(self.channels)), self.held)
 
     @property
     def driven(self) -> Array:
-        """Which outputs may leave zero. Those of held heaters follow the common ground."""
+        """A mask of the channels whose drive may be nonzero.
+
+        These are the live heaters, and the held ones that must follow a common ground's voltage.
+        """
         is_dead = np.isin(np.arange(len(self.channels)), self.dead)
         follows = (np.array(self.channels) >= 0) & ~is_dead & (self.ground_ohm > 0)
         return np.asarray(self.live | follows)
 
     @property
     def usual_gain(self) -> float:
-        """The median of the live heaters' own phases per mW."""
+        """The median gain of the live heaters, in rad/mW."""
         return float(np.median(np.diag(self.rad_per_mw)[self.live]))
 
     @property
@@ -181,13 +195,13 @@ class ChipModel(Config):
 
     @cached_property
     def circuit(self) -> Circuit:
-        """The optical part."""
+        """The passive optical parts. A loss of L dB is the amplitude transmission 10^(-L / 20)."""
         losses = (self.cell_losses_db, self.input_loss_db, self.output_loss_db)
         return Circuit(self.coupler_rad, *(10 ** (-loss / 20) for loss in losses))
 
     @cached_property
     def has_crosstalk(self) -> bool:
-        """A heater table has none, which spares a large chip its largest matrices."""
+        """Whether `rad_per_mw` has off-diagonal entries. If not, large products can be skipped."""
         return not _is_diagonal(self.rad_per_mw)
 
     def short_of_a_turn(self, most_mw: Array) -> list[int]:
@@ -203,22 +217,24 @@ class ChipModel(Config):
     def powers_for(self, phases: Array, most_mw: Array) -> Array:
         """Powers (batch, heaters) between 0 and `most_mw` that give `phases` modulo 2 pi.
 
-        A phase out of a heater's reach gets the nearer end of its range. Callers see that in the
-        error of the matrix that the powers really give.
+        It solves rad_per_mw P = (phases - offset_rad) mod 2 pi for the live heaters. A phase out of
+        a heater's reach gets the nearer end of its range. Callers see that in the error of the
+        matrix that the powers really give.
         """
         live = self.live
+        # The 1e-9 keeps a phase that rounding made slightly negative from becoming a whole turn.
         needed = (phases[:, live] - self.offset_rad[live] + 1e-9) % (2 * np.pi) - 1e-9
         powers = np.zeros(phases.shape)
         if self.has_crosstalk:
-            powers[:, live] = _despite_crosstalk(self.rad_per_mw[np.ix_(live, live)], needed)
+            powers[:, live] = _invert_crosstalk(self.rad_per_mw[np.ix_(live, live)], needed)
         else:
             powers[:, live] = needed / np.diagonal(self.rad_per_mw)[live]
         nearer_to_zero = powers > np.maximum(most_mw, (most_mw + self.power_2pi_mw) / 2)
         return np.where(nearer_to_zero, 0.0, np.clip(powers, 0, most_mw))
 
 
-def _despite_crosstalk(response: Array, needed: Array) -> Array:
-    """Powers that give the `needed` phases, each with whole turns added until none is negative."""
+def _invert_crosstalk(response: Array, needed: Array) -> Array:
+    """Solve response P = needed, adding 2 pi to a heater's phase while its power is negative."""
     inverse = np.linalg.inv(response).T
     # Crosstalk can overshoot a small phase, which then needs another turn, and so on.
     for _ in range(len(inverse)):

@@ -1,9 +1,13 @@
-"""A first gain and offset for every heater, from random settings, knowing nothing of the chip.
+"""A first gain and offset for every heater, from random settings and no knowledge of the chip.
 
-Each heater has a complex coherence, which is 0 while its offset is unknown and on the unit circle
-once it is known. One photon's density matrix is sent through the mesh, and a heater multiplies the
-coherences of its waveguide by that number. Every mean intensity is then linear in each heater's
-coherence, so they are solved for one by one, in the order of the light, over and over.
+Each heater has a coherence c, the mean of exp(i phase) at its mean drive. It is 0 while the offset
+is unknown, and on the unit circle once it is known. One photon's density matrix is sent through the
+mesh, and a heater multiplies the off-diagonal entries of its waveguide by
+
+    f = c exp(i (gain (P - mean P) + crosstalk)).
+
+Every mean intensity is then linear in one heater's f: I = I_0 + Re(slope f). So the fit is by
+coordinate descent: a sweep solves for each heater in turn, in the order of the light.
 """
 
 import numpy as np
@@ -14,43 +18,54 @@ from calibration.fitting.misfit import Misfit
 from calibration.mesh.propagation import heater_places
 from drivers.interfaces.device import Array
 
-# The gains that are tried, relative to the usual one, and how widely they are expected to scatter.
+# The gains that are tried, relative to the usual one. Steps of 3.5 % are fine enough for the full
+# fit to take over.
 _GAINS = np.geomspace(0.5, 2.0, 41)
+# The prior's standard deviation of log(gain). A wider one lets noise choose the gains.
 _GAIN_SPREAD = 0.2
-# A heater without any gain counts as this many standard deviations from the usual one.
+# Zero gain counts as this many standard deviations, so only clear evidence makes a heater dead.
 _DEAD_SIGMAS = 5.0
-# These sweeps look for offsets alone.
+# The first sweeps fit offsets alone: a gain cannot be seen while most coherences are near 0.
 _FIRST_SWEEPS = 2
+# The prior's width for each shape of crosstalk, as for "spread" in the full fit.
 _SPREAD_WIDTH = 0.05
+# The minimum gets past a slow start, and the maximum bounds the time.
 _LEAST_SWEEPS, _MOST_SWEEPS = 8, 60
+# Stop when three sweeps leave this share of the cost. The full fit does the rest.
+_STALLED = 0.98
+# The first |c|. At 0 most heaters would have no effect; near 1 the random phases would be trusted.
 _FIRST_COHERENCE = 0.2
-# Noise is taken to grow with the light, from this share of the mean.
-_DIMMEST = 0.1
+# The noise grows with the intensity, from this share of the mean. Less overweights dark readings.
+_NOISE_FLOOR = 0.1
 
 
 def cold_start(
     blank: ChipModel, misfit: Misfit, rng: np.random.Generator, with_crosstalk: bool
 ) -> ChipModel:
-    """`blank` with the gains and offsets that explain the intensities.
+    """Estimate every heater's gain and offset from the intensities. Couplers are taken as perfect.
 
-    The gains of `blank` are the usual one. The result has perfect couplers. Weak crosstalk only
-    lowers the coherences a little, but strong crosstalk has to be fitted along with them.
+    Args:
+        blank: The model to fill in. All its heaters have the usual gain.
+        misfit: The readings, at random settings.
+        rng: Draws the first phases.
+        with_crosstalk: Fit the crosstalk too. Weak crosstalk only lowers the coherences a little,
+            but strong crosstalk has to be fitted.
     """
-    search = _Search(blank, misfit, rng)
+    descent = _CoordinateDescent(blank, misfit, rng)
     costs: list[float] = []
     for sweep in range(_MOST_SWEEPS):
         is_late = sweep >= _FIRST_SWEEPS
-        costs.append(search.sweep(with_gains=is_late, with_crosstalk=is_late and with_crosstalk))
-        if sweep >= _LEAST_SWEEPS and costs[-1] > 0.98 * costs[-4]:
+        costs.append(descent.sweep(with_gains=is_late, with_crosstalk=is_late and with_crosstalk))
+        if sweep >= _LEAST_SWEEPS and costs[-1] > _STALLED * costs[-4]:
             break
-    response = search.crosstalk + np.diag(search.gains)
+    response = descent.crosstalk + np.diag(descent.gains)
     np.fill_diagonal(response, np.maximum(np.diag(response), NO_GAIN))
-    offsets = np.angle(search.coherence) - response @ misfit.power_mw.mean(axis=0)
+    offsets = np.angle(descent.coherence) - response @ misfit.power_mw.mean(axis=0)
     return blank.changed(rad_per_mw=response, offset_rad=offsets)
 
 
-class _Search:
-    """Matrices are (modes, modes, lights or groups, settings)."""
+class _CoordinateDescent:
+    """The state of a cold start. Matrices are (modes, modes, lights or groups, settings)."""
 
     def __init__(self, blank: ChipModel, misfit: Misfit, rng: np.random.Generator) -> None:
         self._states, measured = misfit.intensities()
@@ -65,100 +80,135 @@ class _Search:
         self._shapes *= 1 - np.eye(len(self.gains))
         self._sizes = np.zeros(len(self._shapes))
         self.crosstalk = np.zeros_like(blank.rad_per_mw)
-        self._spilt = np.zeros_like(self._drives)
+        self._crosstalk_rad = np.zeros_like(self._drives)
 
     def _factor(self, heater: int) -> Array:
-        turns = np.exp(1j * (self.gains[heater] * self._drives[heater] + self._spilt[heater]))
-        return np.asarray(self.coherence[heater] * turns, dtype=np.complex64)
+        """The heater's factor f in each setting."""
+        phasors = np.exp(
+            1j * (self.gains[heater] * self._drives[heater] + self._crosstalk_rad[heater])
+        )
+        return np.asarray(self.coherence[heater] * phasors, dtype=np.complex64)
 
     def _repeated(self, matrices: Array) -> Array:
         each = matrices.transpose(1, 2, 0)[..., None].astype(np.complex64)
         return np.repeat(each, self._drives.shape[1], axis=-1)
 
     def _backwards(self) -> tuple[list[Array], Array]:
-        """Each heater's row of what the groups see behind it, and the mean intensities."""
-        seen, rows = self._repeated(self._watched[:, None] * np.eye(len(self._watched.T))), []
-        for heater, guide in reversed(list(enumerate(self._guides))):
-            _couple(seen, guide, -1)
-            rows.append(seen[:, guide].copy())
-            rows[-1][guide] = 0
-            _shift(seen, guide, self._factor(heater).conj())
-        return rows[::-1], np.einsum("abgs,lba->gls", seen, self._states).real
+        """Propagate each group's projector back to the inputs (the Heisenberg picture).
 
-    def _aim(self, means: Array) -> Array:
-        """What was measured, without the groups' efficiencies and the light's own changes."""
+        Returns the part of it that each heater's factor multiplies, and the predicted intensities
+        (groups, lights, settings).
+        """
+        observables = self._repeated(self._watched[:, None] * np.eye(len(self._watched.T)))
+        rows = []
+        for heater, guide in reversed(list(enumerate(self._guides))):
+            _apply_coupler(observables, guide, -1)
+            rows.append(observables[:, guide].copy())
+            rows[-1][guide] = 0
+            _apply_phase(observables, guide, self._factor(heater).conj())
+        return rows[::-1], np.einsum("abgs,lba->gls", observables, self._states).real
+
+    def _normalised_readings(self, means: Array) -> Array:
+        """The measured intensities, corrected for each group's efficiency and the source's drift.
+
+        The efficiencies are updated too, by iterative proportional fitting to `means`.
+        """
         for _ in range(2):
-            aim = self._measured / self._efficiency
-            aim *= means.sum(axis=0) / np.maximum(aim.sum(axis=0), 1e-12)
-            ratios = aim.mean(axis=(1, 2)) / np.maximum(means.mean(axis=(1, 2)), 1e-12)
+            readings = self._measured / self._efficiency
+            readings *= means.sum(axis=0) / np.maximum(readings.sum(axis=0), 1e-12)
+            ratios = readings.mean(axis=(1, 2)) / np.maximum(means.mean(axis=(1, 2)), 1e-12)
             self._efficiency *= np.clip(ratios, 0.5, 2)[:, None, None]
-        return np.asarray(aim)
+        return np.asarray(readings)
 
     def sweep(self, with_gains: bool, with_crosstalk: bool) -> float:
-        """Solve for each heater once. Return the mean square of what is left."""
+        """Solve for each heater once. Return the mean of residual^2 / typical intensity."""
         rows, means = self._backwards()
-        left, usual = self._aim(means) - means, np.median(self.gains[self._live])
+        residuals = self._normalised_readings(means) - means
+        usual = np.median(self.gains[self._live])
         typical = np.maximum(means.mean(axis=2, keepdims=True), 1e-4)
-        weights = 1 / ((np.maximum(means, 0) + _DIMMEST * typical) * np.sqrt(typical))
-        weights /= np.mean(weights * left**2) + 1e-12
-        state, by_phase = self._repeated(self._states), []
+        weights = 1 / ((np.maximum(means, 0) + _NOISE_FLOOR * typical) * np.sqrt(typical))
+        weights /= np.mean(weights * residuals**2) + 1e-12
+        state = self._repeated(self._states)
+        by_phase = []
         for heater, guide in enumerate(self._guides):
             slope = 2 * np.einsum("kgs,kls->gls", rows[heater], state[guide])
-            left += (slope * self._factor(heater)).real
-            gains, prior = self.gains[[heater]], np.zeros(1)
+            residuals += (slope * self._factor(heater)).real
+            gains = self.gains[[heater]]
+            prior = np.zeros(1)
             if with_gains and self._live[heater]:
                 gains = usual * np.append(_GAINS, 0)
                 prior = np.append(np.log(_GAINS) / _GAIN_SPREAD, _DEAD_SIGMAS) ** 2
-            self._solve(heater, gains, prior, slope, left, weights)
-            left -= (slope * self._factor(heater)).real
+            self._solve(heater, gains, prior, slope, residuals, weights)
+            residuals -= (slope * self._factor(heater)).real
             by_phase.append(-(slope * self._factor(heater)).imag)
-            _shift(state, guide, self._factor(heater))
-            _couple(state, guide, 1)
+            _apply_phase(state, guide, self._factor(heater))
+            _apply_coupler(state, guide, 1)
         if with_crosstalk:
-            self._step_crosstalk(np.array(by_phase) * np.sqrt(weights), left * np.sqrt(weights))
-        return float(np.mean(left**2 / typical))
+            self._step_crosstalk(
+                np.array(by_phase) * np.sqrt(weights), residuals * np.sqrt(weights)
+            )
+        return float(np.mean(residuals**2 / typical))
 
-    def _step_crosstalk(self, by_phase: Array, left: Array) -> None:
-        """One Gauss-Newton step for the sizes of the shapes that the whole chip shares."""
+    def _step_crosstalk(self, by_phase: Array, residuals: Array) -> None:
+        """One Gauss-Newton step for the coefficients x of the crosstalk shapes.
+
+        (J^T J + 1 / width^2) dx = J^T residuals - x / width^2, with width = _SPREAD_WIDTH.
+        """
         settings = self._drives.shape[1]
         by_phase = by_phase.reshape(len(by_phase), -1, settings).transpose(2, 0, 1)
         slopes = (self._shapes @ self._drives).transpose(2, 0, 1) @ by_phase
         slopes = slopes.swapaxes(0, 1).reshape(len(self._sizes), -1)
-        stiffness = _SPREAD_WIDTH**-2
-        pull = slopes @ left.reshape(-1, settings).T.ravel() - stiffness * self._sizes
-        self._sizes += np.linalg.solve(slopes @ slopes.T + stiffness * np.eye(len(pull)), pull)
+        precision = _SPREAD_WIDTH**-2
+        downhill = slopes @ residuals.reshape(-1, settings).T.ravel() - precision * self._sizes
+        self._sizes += np.linalg.solve(
+            slopes @ slopes.T + precision * np.eye(len(downhill)), downhill
+        )
         self.crosstalk = np.tensordot(self._sizes, self._shapes, axes=1)
-        self._spilt = self.crosstalk @ self._drives
+        self._crosstalk_rad = self.crosstalk @ self._drives
 
     def _solve(
-        self, heater: int, gains: Array, prior: Array, slope: Array, left: Array, weights: Array
+        self,
+        heater: int,
+        gains: Array,
+        prior: Array,
+        slope: Array,
+        residuals: Array,
+        weights: Array,
     ) -> None:
-        """Ridge least squares for the coherence at each of `gains`, of which the best is kept."""
-        phases = np.outer(gains, self._drives[heater]) + self._spilt[heater]
-        turns = np.exp(1j * phases.astype(np.float32))
+        """Find the coherence c at each of `gains` by ridge regression, and keep the best pair.
+
+        With z = slope f / c, the residuals r without this heater, and the weights w, the cost is
+
+            sum w (r - Re(z c))^2 + 2 |c|^2 = a |c|^2 + Re(b c^2) - 2 Re(p c) + constant,
+            a = sum w |z|^2 / 2 + 2,    b = sum w z^2 / 2,    p = sum w z r.
+
+        Its minimum is at c = (a conj(p) - conj(b) p) / (a^2 - |b|^2), which is then limited to |c|
+        <= 1. The ridge 2 |c|^2 is a Gaussian prior with the variance of a random phase factor.
+        `prior` is added to the cost of each gain.
+        """
+        phases = np.outer(gains, self._drives[heater]) + self._crosstalk_rad[heater]
+        phasors = np.exp(1j * phases.astype(np.float32))
         weighted = weights * slope
-        pull = turns @ np.sum(weighted * left, axis=(0, 1))
-        round_part = np.sum(weighted * slope.conj()).real / 2 + 2
-        oval_part = turns**2 @ np.sum(weighted * slope, axis=(0, 1)) / 2
-        found = (round_part * pull.conj() - oval_part.conj() * pull) / (
-            round_part**2 - np.abs(oval_part) ** 2
-        )
-        found /= np.maximum(np.abs(found), 1)
-        squares = round_part * np.abs(found) ** 2 + (oval_part * found**2).real
-        best = np.argmin(squares - 2 * (pull * found).real + prior)
-        self.gains[heater], self.coherence[heater] = gains[best], found[best]
+        p = phasors @ np.sum(weighted * residuals, axis=(0, 1))
+        a = np.sum(weighted * slope.conj()).real / 2 + 2
+        b = phasors**2 @ np.sum(weighted * slope, axis=(0, 1)) / 2
+        coherences = (a * p.conj() - b.conj() * p) / (a**2 - np.abs(b) ** 2)
+        coherences /= np.maximum(np.abs(coherences), 1)
+        squares = a * np.abs(coherences) ** 2 + (b * coherences**2).real
+        best = np.argmin(squares - 2 * (p * coherences).real + prior)
+        self.gains[heater], self.coherence[heater] = gains[best], coherences[best]
 
 
-def _shift(matrices: Array, guide: int, factor: Array) -> None:
-    """Multiply a waveguide's coherences with all others by `factor`."""
+def _apply_phase(matrices: Array, guide: int, factor: Array) -> None:
+    """Multiply the off-diagonal entries of row `guide` by `factor`, and keep them Hermitian."""
     own = matrices[guide, guide].copy()
     matrices[guide] *= factor
     matrices[:, guide] *= factor.conj()
     matrices[guide, guide] = own
 
 
-def _couple(matrices: Array, guide: int, direction: int) -> None:
-    """Pass a perfect coupler on that waveguide and the next, forwards or backwards."""
+def _apply_coupler(matrices: Array, guide: int, direction: int) -> None:
+    """Apply a 50:50 coupler to waveguides `guide` and `guide` + 1: forwards (1) or back (-1)."""
     for side, turn in ((matrices, 1j * direction), (matrices.swapaxes(0, 1), -1j * direction)):
         upper, lower = side[guide] * 0.5**0.5, side[guide + 1] * 0.5**0.5
         side[guide], side[guide + 1] = upper + turn * lower, lower + turn * upper

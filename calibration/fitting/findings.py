@@ -10,15 +10,20 @@ from calibration.mesh.propagation import heater_name, input_side_heaters
 from calibration.record import Fringe
 from drivers.interfaces.device import Array
 
-# A heater is dead if its gain is under this share of the usual one, and surely under the second.
-_DEAD_GAIN, _SURELY_UNDER = 0.1, 0.3
-_SURE_SIGMAS = 5
+# A heater with under this share of the usual gain is held off: a turn would take ten times the
+# usual power.
+_DEAD_GAIN = 0.1
+# It is also called dead if its share is under the first number by the second number of standard
+# deviations. The test is strict, because a newly dead heater stops a calibration's adoption.
+_SURELY_UNDER, _SURE_SIGMAS = 0.3, 5
+# Enough points to show a cosine in the report. Every stored calibration grows with them.
 _FRINGE_POINTS = 20
+# About this many residuals are searched for those points. More give cleaner ones, but take longer.
 _FRINGE_RESIDUALS = 5000
 
 
-def cold_heaters(fit: Fit, misfit: Misfit) -> list[int]:
-    """The driven heaters that surely move no phase. A fit that is not sound shows none."""
+def heaters_without_effect(fit: Fit, misfit: Misfit) -> list[int]:
+    """The driven heaters whose gain is clearly near zero. A poor fit gives none."""
     model, space = fit.model, fit.space
     share = np.diag(model.rad_per_mw) / model.usual_gain
     suspects = np.flatnonzero(model.live & (share < _DEAD_GAIN))
@@ -42,13 +47,16 @@ def finished_model(fit: Fit, misfit: Misfit) -> ChipModel:
         offset_rad=model.offset_rad % (2 * np.pi),
         input_loss_db=model.input_loss_db - model.input_loss_db.min(),
         output_loss_db=model.output_loss_db - model.output_loss_db.min(),
-        dead=sorted({*model.dead, *cold_heaters(fit, misfit)}),
+        dead=sorted({*model.dead, *heaters_without_effect(fit, misfit)}),
         held=np.flatnonzero(idle).tolist(),
     )
 
 
 def broken_heaters(modes: int, undriven: Array, present: Array) -> list[int]:
-    """Those of the `undriven` that are faults. Many chips have no input-side heaters."""
+    """The heaters that are faulty: `present` but `undriven` (both masks), in a mesh of `modes`.
+
+    Input-side heaters do not count, because many chips have none.
+    """
     found = np.flatnonzero(undriven & present).tolist()
     return [heater for heater in found if heater not in input_side_heaters(modes)]
 
@@ -56,7 +64,13 @@ def broken_heaters(modes: int, undriven: Array, present: Array) -> list[int]:
 def heater_problems(
     blank: ChipModel, model: ChipModel, undriven: Array, most_mw: Array
 ) -> list[str]:
-    """What is wrong with single heaters. `blank` is the model before the fit."""
+    """A message for each fault of single heaters.
+
+    Args:
+        blank, model: The model before the fit, and after it.
+        undriven: A mask of the heaters that are absent, open or shorted.
+        most_mw: Each heater's power limit.
+    """
     problems = []
     for h in model.held:
         name = f"Channel {model.channels[h]}, {heater_name(model.modes, h)},"
@@ -75,12 +89,15 @@ def heater_problems(
 
 
 def fringes_of(fit: Fit, misfit: Misfit) -> list[Fringe]:
-    """Each driven heater's fringe, as a lone cell would show it.
+    """Each driven heater's fringe, as an isolated cell would show it, for the report.
 
-    A point is the phase that one setting's readings give that heater, less the crosstalk of the
-    others. For each step of the power, the setting that tells most about it is taken.
+    A point is (1 + cos(offset + gain P + e)) / 2, which leaves out the crosstalk. The phase error e
+    = -(J . r) / (J . J) is the least-squares estimate from one setting, with the weighted residuals
+    r and their derivatives J by this heater's phase. For each step of the power, the setting with
+    the most information J . J is used.
     """
-    model, misfit = fit.model, misfit.thinned(max(_FRINGE_RESIDUALS // len(misfit.blocks), 100))
+    model = fit.model
+    misfit = misfit.thinned(max(_FRINGE_RESIDUALS // len(misfit.blocks), 100))
     weights = 1 / (np.ones(2) if fit.noise is None else fit.noise)[misfit.blocks]
     residuals = misfit.residuals(model, fit.values) * weights
     slopes = misfit.slopes(model, fit.values)[0][:, : len(model.channels)] * weights
@@ -91,7 +108,8 @@ def fringes_of(fit: Fit, misfit: Misfit) -> list[Fringe]:
         drives = misfit.power_mw[:, h]
         step = np.round((_FRINGE_POINTS - 1) * drives / max(drives.max(), 1e-300))
         best = [np.argmax(information[:, h] * (step == each)) for each in np.unique(step)]
-        power_mw, gain = misfit.power_mw[best, h], model.rad_per_mw[h, h]
+        power_mw = misfit.power_mw[best, h]
+        gain = model.rad_per_mw[h, h]
         phases = model.offset_rad[h] + gain * power_mw
         light = (1 + np.cos(phases + errors[best, h])) / 2
         fringes.append(

@@ -1,4 +1,13 @@
-"""The global fit, by Levenberg-Marquardt, with priors whose widths the readings choose."""
+"""The fit of all of a chip's parameters, by Levenberg-Marquardt with Gaussian priors.
+
+It minimises, over the values v of `Parameters`,
+
+    chi2 = sum (r / noise)^2 + sum (v / w)^2,
+
+where r are the residuals of a `Misfit`, and w is the width of each value's prior. With the Jacobian
+J of r / noise, the posterior precision is H = J^T J + diag(1 / w^2). The noise and the widths are
+estimated from the readings too (empirical Bayes).
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -12,22 +21,33 @@ from calibration.fitting.misfit import Misfit
 from calibration.fitting.parameters import WIDTHS, Parameters
 from drivers.interfaces.device import Array
 
-# A step is the last if it lowers chi-square by less than this for each determined value.
-_SETTLED = 0.05
-# A width moves towards its first value as if that had been seen this many times.
-_HABIT = 0.02
+# The fit has converged when a step lowers chi2 by less than this for each determined value. The
+# noise alone is worth about 1 for each, so further steps would change nothing that matters.
+_CONVERGED_CHI2 = 0.05
+# The widths and the noise must also change by less than this, in their logarithms. A prior needs no
+# more precision.
+_CONVERGED_LOG_WIDTH = 0.2
+# The weight of the initial width in the empirical-Bayes update, as a number of observations. It is
+# small, so that it decides only where the readings say nothing.
+_PRIOR_PSEUDO_COUNT = 0.02
+# Levenberg-Marquardt damping, relative to the diagonal of J^T J. The minimum keeps H positive
+# definite despite rounding. At the maximum the steps are too short to help.
+_FIRST_DAMPING, _MIN_DAMPING, _MAX_DAMPING = 1e-5, 1e-10, 1e3
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`model` is `origin` with those `values`, whose priors are centred on zero.
+    """The state of a fit. `model` is the starting model `origin`, changed by the fitted `values`.
 
     Attributes:
-        priors: The first widths of the priors, where they differ from the usual ones.
-        widths: Those that the readings have chosen since.
+        centre_mw: The powers (heaters,) about which gains and crosstalk are varied.
+        values: The fitted changes and nuisance parameters, by kind. Their priors have mean zero.
+        priors: The initial widths of the priors, where they differ from the default ones.
+        widths: The widths that have been estimated from the readings.
         noise: The rms residual of each block.
-        factor: The lower Cholesky factor of the information on the values of `space`.
-        evidence: The logarithm of the readings' likelihood, averaged over the priors.
+        space: The parameters that were free.
+        factor: The lower Cholesky factor L of the posterior precision, H = L L^T.
+        evidence: The logarithm of the marginal likelihood, by which fits are compared.
     """
 
     origin: ChipModel
@@ -43,11 +63,14 @@ class Fit:
 
     @classmethod
     def at(cls, model: ChipModel, misfit: Misfit, centre_mw: Array) -> "Fit":
-        """A fit that has yet to move from `model`."""
+        """A fit that starts at `model`, with rough nuisance parameters for `misfit`.
+
+        Gains and crosstalk will be varied about the powers `centre_mw`.
+        """
         return cls(model, centre_mw, model, misfit.first_values(model))
 
     def error(self, misfit: Misfit) -> float:
-        """`Misfit.error` on those readings."""
+        """The relative rms error of this fit on the readings of `misfit`. See `Misfit.error`."""
         return misfit.error(misfit.residuals(self.model, self.values))
 
     def seen_heaters(self) -> Array:
@@ -56,7 +79,7 @@ class Fit:
         return np.flatnonzero(self.space.is_seen[: len(self.centre_mw)])
 
     def deviations(self, count: int, rng: np.random.Generator) -> Array:
-        """Random errors (count, values) that the readings allow."""
+        """Random errors (count, values) from the posterior: L^-T z, with z standard normal."""
         assert self.factor is not None
         draws = rng.normal(size=(len(self.factor), count))
         return np.asarray(solve_triangular(self.factor, draws, trans="T", lower=True).T)
@@ -65,108 +88,140 @@ class Fit:
 def refine(
     fit: Fit, misfit: Misfit, kinds: Collection[str], steps: int, learnt: Collection[str] = ()
 ) -> Fit:
-    """The best fit near `fit`, with those `kinds` free. The widths of `learnt` are fitted too."""
-    descent = _Descent(fit, misfit, kinds)
-    learnt = [kind for kind in learnt if len(descent.space.shapes.get(kind, ()))]
+    """Descend to the nearest minimum of chi2.
+
+    Args:
+        fit: The starting point.
+        misfit: The readings.
+        kinds: The kinds of parameter that are free, besides the nuisance parameters.
+        steps: The largest number of steps.
+        learnt: The kinds whose prior widths are estimated too.
+    """
+    solver = _LevenbergMarquardt(fit, misfit, kinds)
+    learnt = [kind for kind in learnt if len(solver.space.shapes.get(kind, ()))]
     for _ in range(steps):
-        gained = descent.step()
-        moved = descent.learn(learnt)
-        if gained < _SETTLED * max(descent.determined, len(fit.centre_mw)) and moved < 0.2:
+        chi2_drop = solver.step()
+        log_change = solver.update_widths(learnt)
+        negligible = _CONVERGED_CHI2 * max(solver.determined, len(fit.centre_mw))
+        if chi2_drop < negligible and log_change < _CONVERGED_LOG_WIDTH:
             break
-    space, factor = descent.space, descent.factor()
+    space, factor = solver.space, solver.factor()
     return replace(
         fit,
-        model=space.model(descent.vector),
-        values=space.values(descent.vector),
-        widths={kind: descent.widths[kind] for kind in learnt},
-        noise=descent.noise,
+        model=space.model(solver.vector),
+        values=space.values(solver.vector),
+        widths={kind: solver.widths[kind] for kind in learnt},
+        noise=solver.noise,
         space=space,
         factor=factor,
-        evidence=descent.evidence(factor),
+        evidence=solver.evidence(factor),
     )
 
 
-class _Descent:
-    """`determined` is how many of the values the readings fix, rather than the priors."""
+class _LevenbergMarquardt:
+    """The state of `refine`. `determined` is the effective number of parameters, sum(gamma)."""
 
     def __init__(self, fit: Fit, misfit: Misfit, kinds: Collection[str]) -> None:
         self.space = space = Parameters(fit.origin, fit.centre_mw, kinds, misfit)
-        self._misfit, self._damping = misfit, 1e-5
-        self._usual = {kind: (WIDTHS | fit.priors).get(kind, 1.0) for kind in space.shapes}
-        self.widths = self._usual | fit.widths
-        self.vector, self.determined = space.vector(fit.values), 0.0
+        self._misfit = misfit
+        self._damping = _FIRST_DAMPING
+        self._initial_widths = {kind: (WIDTHS | fit.priors).get(kind, 1.0) for kind in space.shapes}
+        self.widths = self._initial_widths | fit.widths
+        self.vector = space.vector(fit.values)
+        self.determined = 0.0
         self._residuals = self._residuals_at(self.vector)
-        self.noise = _noise(misfit, self._residuals, 0.0)
+        self.noise = _block_noise(misfit, self._residuals, 0.0)
         self._curvature = np.zeros((0, 0))
 
     def _residuals_at(self, vector: Array) -> Array:
         return self._misfit.residuals(self.space.model(vector), self.space.values(vector))
 
-    def _stiffness(self) -> Array:
+    def _prior_precision(self) -> Array:
         widths = {kind: self.widths[kind] * shape for kind, shape in self.space.shapes.items()}
         return np.asarray(self.space.vector(widths) ** -2.0)
 
     def _cost(self, vector: Array, residuals: Array) -> float:
         weighted = residuals / self.noise[self._misfit.blocks]
-        return float(np.sum(weighted**2) + self._stiffness() @ vector**2)
+        return float(np.sum(weighted**2) + self._prior_precision() @ vector**2)
 
-    def factor(self, damping: float = 1e-10) -> Array:
-        """The Cholesky factor of the information, by the latest slopes."""
-        lifted = self._curvature.copy()
-        lifted[np.diag_indices_from(lifted)] += self._stiffness() + damping * np.diag(lifted)
-        return np.asarray(cholesky(lifted.T, lower=True, overwrite_a=True, check_finite=False))
+    def factor(self, damping: float = _MIN_DAMPING) -> Array:
+        """The lower Cholesky factor of H + damping diag(J^T J), with J from the latest step."""
+        precision = self._curvature.copy()
+        precision[np.diag_indices_from(precision)] += self._prior_precision() + damping * np.diag(
+            precision
+        )
+        return np.asarray(cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False))
 
     def step(self) -> float:
-        """Go downhill once, and return by how much chi-square has fallen."""
+        """Take one step, and return by how much chi2 has fallen.
+
+        It solves (H + damping diag(J^T J)) dv = -(J^T r / noise + v / w^2), and raises the damping
+        until chi2 falls.
+        """
         weights = 1 / self.noise[self._misfit.blocks]
         self._curvature, gradient = self.space.normal_equations(self.vector, self._misfit, weights)
-        gradient += self._stiffness() * self.vector
+        gradient += self._prior_precision() * self.vector
         cost = self._cost(self.vector, self._residuals)
-        while self._damping < 1e3:
+        while self._damping < _MAX_DAMPING:
             factor = self.factor(self._damping)
             trial = self.vector - cho_solve((factor, True), gradient, check_finite=False)
             residuals = self._residuals_at(trial)
-            if (gained := cost - self._cost(trial, residuals)) > 0:
+            chi2_drop = cost - self._cost(trial, residuals)
+            if chi2_drop > 0:
                 self.vector, self._residuals = trial, residuals
-                self._damping = max(self._damping / 30, 1e-10)
-                return gained
+                self._damping = max(self._damping / 30, _MIN_DAMPING)
+                return chi2_drop
             self._damping = max(30 * self._damping, 1e-7)
-        self._damping = 1e-5
+        self._damping = _FIRST_DAMPING
         return 0.0
 
-    def learn(self, kinds: Collection[str]) -> float:
-        """Estimate the noise and the widths of `kinds` anew. Return the largest relative change.
+    def update_widths(self, kinds: Collection[str]) -> float:
+        """Re-estimate the noise and the widths of `kinds`. Return the largest |log(new / old)|.
 
-        A width becomes the rms of its values, counting each only as far as the readings fix it.
+        This is MacKay's evidence update. gamma_i = 1 - (H^-1)_ii / w_i^2 says how far the readings,
+        not the prior, determine value i. Within a kind, w_i = width shape_i, and
+
+            width^2 = (sum (v_i / shape_i)^2 + n initial_width^2) / (sum gamma_i + n),
+
+        where n is _PRIOR_PSEUDO_COUNT.
         """
         changes = [0.0]
         if kinds:
             inverse = dtrtri(self.factor(), lower=1, overwrite_c=1)[0]
-            fixed = np.maximum(1 - self._stiffness() * np.einsum("ij,ij->j", inverse, inverse), 0)
-            self.determined = float(fixed.sum())
+            gamma = np.maximum(
+                1 - self._prior_precision() * np.einsum("ij,ij->j", inverse, inverse), 0
+            )
+            self.determined = float(gamma.sum())
             for kind in kinds:
                 place = self.space.places[kind]
                 squares = np.sum((self.vector[place] / self.space.shapes[kind]) ** 2)
-                squares += _HABIT * self._usual[kind] ** 2
-                width = float(np.sqrt(squares / (fixed[place].sum() + _HABIT)))
-                if fixed[place].sum() > 1:
+                squares += _PRIOR_PSEUDO_COUNT * self._initial_widths[kind] ** 2
+                width = float(np.sqrt(squares / (gamma[place].sum() + _PRIOR_PSEUDO_COUNT)))
+                if gamma[place].sum() > 1:
                     changes.append(abs(np.log(width / self.widths[kind])))
                 self.widths[kind] = width
-        noise = _noise(self._misfit, self._residuals, self.determined)
+        noise = _block_noise(self._misfit, self._residuals, self.determined)
         changes.append(np.abs(np.log(noise / self.noise)).max())
         self.noise = noise
         return max(changes)
 
     def evidence(self, factor: Array) -> float:
-        """In Laplace's approximation."""
+        """The log marginal likelihood in Laplace's approximation, up to a constant.
+
+        It is -chi2 / 2 - sum log(noise) - (log det(H) / 2 + sum log(w)). The first sum is over all
+        residuals, and the bracket is the Occam penalty.
+        """
         noise = len(self._residuals) * np.sum(np.log(self.noise[self._misfit.blocks]))
-        narrowing = np.sum(np.log(np.diag(factor))) - np.sum(np.log(self._stiffness())) / 2
-        return float(-self._cost(self.vector, self._residuals) / 2 - noise - narrowing)
+        occam = np.sum(np.log(np.diag(factor))) - np.sum(np.log(self._prior_precision())) / 2
+        return float(-self._cost(self.vector, self._residuals) / 2 - noise - occam)
 
 
-def _noise(misfit: Misfit, residuals: Array, determined: float) -> Array:
-    """The rms of each block, allowing for the values that were fitted to it."""
+def _block_noise(misfit: Misfit, residuals: Array, determined: float) -> Array:
+    """The rms residual of each block, corrected for the degrees of freedom that the fit has used.
+
+    noise^2 = mean(r^2) / max(1 - determined / residuals.size, 0.2), or `least_noise`^2 if larger.
+    """
     squares = np.bincount(misfit.blocks, np.sum(residuals**2, axis=0))
-    left = max(1 - determined / residuals.size, 0.2)
-    variances = squares / (np.bincount(misfit.blocks) * len(residuals) * left)
+    free_share = max(1 - determined / residuals.size, 0.2)
+    variances = squares / (np.bincount(misfit.blocks) * len(residuals) * free_share)
     return np.asarray(np.maximum(np.sqrt(variances), misfit.least_noise))

@@ -1,4 +1,4 @@
-"""What the procedure asks of a kind of light."""
+"""The interface between the calibration procedure and a kind of light: a laser, or photons."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -16,18 +16,23 @@ from calibration.measuring.station import Station
 from drivers import Wiring
 from drivers.interfaces.device import Array
 
-# The cold start needs only singles, which are many. So its settings get this share of the events.
+# The share of the usual exposure for the cold start and the first fringe. They need only singles,
+# which are far more frequent than coincidences.
 BRIEF = 0.1
 
 
 @dataclass(frozen=True)
-class Budget:
-    """Numbers of settings.
+class SettingsBudget:
+    """How many settings a calibration measures.
 
-    The `first` ones are random, and the later ones come in batches of `batch`. With the `usual`
-    number taken, a calibration that would pass is good enough. It gives up at the `most`. Both
-    count all that the light has measured, but for the validation. A batch may be counted up to
-    `longest` times as long as usual, to reach the target without more settings.
+    Attributes:
+        first: The random settings at the start.
+        batch: The settings in each later batch.
+        usual: From this total on, measuring stops at `pass_error` instead of `target_error`.
+        most: The total at which it gives up. Both totals count all but the validation.
+        validation: The settings of one validation.
+        longest: The largest factor by which a batch's exposure may be lengthened, to reach the
+            target without more settings.
     """
 
     first: int
@@ -39,8 +44,8 @@ class Budget:
 
 
 @dataclass(frozen=True)
-class Check:
-    """Fresh `readings`, with the amplitude fidelities that `Validation` keeps of them."""
+class ValidationData:
+    """The `readings` of a validation, and the amplitude fidelities that `Validation` stores."""
 
     readings: list[Reading]
     fidelity: Array
@@ -48,12 +53,12 @@ class Check:
 
 
 class Light(ABC):
-    """Measures a chip through `station`.
+    """A kind of light with its detectors, which measures a chip through `station`.
 
     Attributes:
         wiring: The ports on which its settings imitate those of a run.
-        sight: What it can see, if that is not the whole chip.
-        fixed: The kinds of parameter that it cannot tell from its own nuisances.
+        sight: The part of the chip that it can see, or None for the whole chip.
+        fixed: The kinds of parameter that cannot be told from its own nuisance parameters.
         jumps: How many changes of the setting it needs to measure the settling time.
     """
 
@@ -67,20 +72,26 @@ class Light(ABC):
         self.station = station
 
     @abstractmethod
-    def budget(self, from_nothing: bool) -> Budget:
-        """For a chip that is unknown, or for one whose model only needs adjusting."""
+    def budget(self, from_nothing: bool) -> SettingsBudget:
+        """How many settings an unknown chip needs if `from_nothing`, else a known one."""
 
     @abstractmethod
     def measure(self, name: str, power_mw: Array, share: float = 1.0) -> list[Reading]:
-        """A reading for each row of `power_mw`. Photons get that `share` of the usual events."""
+        """A reading for each row of `power_mw` (settings, heaters), stored under `name`.
+
+        Photons are counted for `share` times the usual exposure.
+        """
 
     @abstractmethod
     def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
-        """The powers, and the light (settings, groups), for a fringe of that heater."""
+        """Measure a fringe of `heater` over the rows of `power_mw`, and store it under `name`.
+
+        Returns the powers that were really applied, and the light (settings, groups).
+        """
 
     @abstractmethod
-    def glance(self, name: str, seconds: float) -> Array:
-        """The light in each group now, measured for about that long. Nothing is stored."""
+    def sample(self, name: str, seconds: float) -> Array:
+        """The present light in each group, measured for about `seconds`. Nothing is stored."""
 
     @abstractmethod
     def misfit(self, readings: Sequence[Reading]) -> Misfit:
@@ -88,23 +99,29 @@ class Light(ABC):
 
     @abstractmethod
     def misfit_without_readings(self, power_mw: Array) -> Misfit:
-        """One with made-up readings, whose slopes show what this light could see."""
+        """A misfit with placeholder readings, whose derivatives show what this light could see."""
 
     @abstractmethod
-    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> Check:
-        """Measure about `count` settings that `fit` has not seen. `model` is its finished form."""
+    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> ValidationData:
+        """Measure a validation: new settings, which the fit has not seen.
+
+        Args:
+            name: The prefix under which the readings are stored.
+            fit, model: The fit to test, and its `finished_model`.
+            count: The approximate number of settings.
+        """
 
     def visibility(self, fit: Fit) -> float | None:
         """The Hong-Ou-Mandel visibility that `fit` has found, if this light shows one."""
         return None
 
     def problems(self, fit: Fit, readings: Sequence[Reading]) -> list[str]:
-        """What a sound `fit` to those `readings` finds wrong with this light or its detectors."""
+        """Messages on faults of this light or its detectors, from a good `fit` to `readings`."""
         return []
 
     @cached_property
     def _sensitivities(self) -> Array:
-        """(heaters, blocks): how much each phase of a perfect chip moves each block of readings."""
+        """The rms derivative (heaters, blocks) of the residuals by each phase of a perfect chip."""
         plan, rng = self.station.plan, np.random.default_rng(0)
         ones = np.ones(len(plan.channels))
         perfect = ChipModel.from_heaters(plan.modes, plan.channels, ones, ones, 0 * ones)
@@ -115,11 +132,12 @@ class Light(ABC):
         return np.stack([np.sqrt(np.mean(each**2, axis=(0, 2))) for each in blocks], axis=1)
 
     def fringe_heaters(self) -> list[int]:
-        """The heaters that move the singles well, those that most of the light meets first."""
+        """The heaters with a strong effect on the singles, in the order that light meets them."""
         strength = self._sensitivities[:, 0]
         return list(map(int, np.flatnonzero(strength > 0.1 * strength.max())))
 
     def unseen(self, by_singles: bool = False) -> Array:
-        """A mask of the heaters whose effect this light cannot show; or its single photons."""
+        """A mask of the heaters that affect no reading (with `by_singles`, no singles)."""
         found = self._sensitivities
-        return np.asarray(found[:, : 1 if by_singles else None].max(axis=1) < 1e-10 * found.max())
+        blocks = found[:, :1] if by_singles else found
+        return np.asarray(blocks.max(axis=1) < 1e-10 * found.max())

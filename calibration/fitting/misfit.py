@@ -14,23 +14,26 @@ Values = Mapping[str, Array]
 
 
 class Misfit(ABC):
-    """The light has unknowns of its own, such as its brightness. They are called nuisances.
+    """The residuals between a set of readings and a model's prediction, with their derivatives.
+
+    The light has unknowns of its own, such as its brightness: the nuisance parameters.
 
     Attributes:
-        power_mw: (settings, heaters).
-        beams: (inputs, beams), the fields that enter the chip. They do not interfere.
+        power_mw: The heater powers (settings, heaters).
+        beams: The fields (inputs, beams) that enter the chip. Different beams do not interfere.
         watched: (groups, outputs), 1 where a meter or a group of detectors sees an output.
-        blocks: For each residual of a setting, the number of the block whose noise it shares.
-        telling: A mask of the residuals that are most like what a run measures.
-        least_noise: The rms residual that a perfect model would leave at the least.
-        nuisances: For each kind, the width of each value's prior around zero.
+        blocks: The block of each residual of a setting. A block shares one noise level: with
+            photons, block 0 has the singles and block 1 the pairs.
+        is_run_like: A mask of the residuals that are most like what a run measures.
+        least_noise: The smallest rms residual that a perfect model could leave.
+        nuisances: For each kind of nuisance parameter, the width of each value's zero-mean prior.
     """
 
     power_mw: Array
     beams: Array
     watched: Array
     blocks: Array
-    telling: Array
+    is_run_like: Array
     least_noise: float
     nuisances: dict[str, Array]
 
@@ -39,10 +42,10 @@ class Misfit(ABC):
 
     @abstractmethod
     def part(self, settings: slice | Array) -> Self:
-        """The same for some of the settings."""
+        """The misfit of some of the settings."""
 
     def thinned(self, count: int) -> Self:
-        """The same for at most that many settings, evenly spaced."""
+        """The misfit of at most `count` settings, evenly spaced."""
         return self.part(np.unique(np.linspace(0, len(self) - 1, count).round().astype(int)))
 
     def fields(self, model: ChipModel) -> Array:
@@ -50,7 +53,7 @@ class Misfit(ABC):
         return model.circuit.propagate(model.phases(self.power_mw), self.beams)
 
     def residuals(self, model: ChipModel, values: Values) -> Array:
-        """(settings, residuals)."""
+        """The residuals (settings, residuals) of `model`, with nuisance parameters `values`."""
         return self.residuals_of(self.fields(model), values)
 
     @abstractmethod
@@ -59,14 +62,15 @@ class Misfit(ABC):
 
     @abstractmethod
     def slopes(self, model: ChipModel, values: Values) -> tuple[Array, dict[str, Array]]:
-        """Derivatives (settings, any, residuals): by the chip's parts, and by each nuisance.
+        """The Jacobians (settings, parameters, residuals) of the residuals.
 
-        The parts are those of `field_slopes`.
+        The first is by the chip's parts, as in `field_slopes`. The others are by each kind of
+        nuisance parameter.
         """
 
     @abstractmethod
     def first_values(self, model: ChipModel) -> dict[str, Array]:
-        """Rough nuisances, for a model that is roughly right."""
+        """Starting values of the nuisance parameters, for a model that is roughly right."""
 
     @abstractmethod
     def error(self, residuals: Array) -> float:
@@ -74,7 +78,11 @@ class Misfit(ABC):
 
     @abstractmethod
     def intensities(self) -> tuple[Array, Array]:
-        """What single photons show: their states (lights, n, n), and (groups, lights, settings)."""
+        """The single-photon data for the cold start.
+
+        Returns the input density matrices (lights, modes, modes), and the measured intensities
+        (groups, lights, settings).
+        """
 
     @abstractmethod
     def noise_sources(self) -> dict[str, Array]:

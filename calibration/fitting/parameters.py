@@ -1,4 +1,4 @@
-"""The numbers that a fit may change, by kind, and the model that they stand for."""
+"""The free parameters of a fit, by kind, and the chip model that a vector of them gives."""
 
 from collections.abc import Collection
 
@@ -10,7 +10,9 @@ from calibration.fitting.misfit import Misfit, Values
 from calibration.mesh.propagation import heater_places
 from drivers.interfaces.device import Array
 
-# How far each kind is expected to move at first, in rad, dB, or as a share of a heater's phase.
+# The initial standard deviation of each kind's prior: in rad, in dB, or relative to the usual gain.
+# A narrow prior biases the fit, and a wide one lets it follow noise. The readings re-estimate the
+# widths of the kinds that have many values.
 WIDTHS = {
     "offset": 3.0,
     "gain": 0.3,
@@ -27,30 +29,36 @@ WIDTHS = {
     "input": 1.5,
     "output": 1.0,
 }
-_OF_ARMS = ("offset", "gain", "upper", "lower", "far")
-_OF_MATRICES = ("spread", "spread_to_heaters", "all_gains")
-# The heaters that get a crosstalk of their own onto each arm. On a small chip, all others get one
-# onto the upper arms as well.
+_ARM_KINDS = ("offset", "gain", "upper", "lower", "far")
+_MATRIX_KINDS = ("spread", "spread_to_heaters", "all_gains")
+# Each arm has a crosstalk parameter for this many nearest heaters. More need more settings.
 _NEIGHBOURS = 11
+# Up to 7 modes, each upper arm has one for every heater. Their number grows as heaters^2.
 _MOST_HEATERS_FOR_ALL_PAIRS = 42
+# Entries of the Jacobian in one batch (40 MB). Fewer save memory, but need more batches.
 _SLOPES_IN_MEMORY = 5_000_000
-# A heater with under this share of the usual gain spreads no heat.
-_COLD = 0.25
+# A heater with under this share of the usual gain is probably dead, and so spreads no heat.
+_COLD_GAIN = 0.25
 
 
 class Parameters:
-    """Changes to an `origin`, of those `kinds`, and the nuisances of `misfit`.
+    """The changes to the model `origin` that a fit may make, and the nuisances of `misfit`.
 
-    - offset, gain: of each heater;
-    - upper, lower, far: the crosstalk of one heater onto one arm;
-    - spread, spread_to_heaters, all_gains: the sizes of matrices that the whole chip shares;
-    - the others: passive parts, one by one or all together.
+    `kinds` chooses among:
 
-    Drives are counted from `centre_mw`, which keeps the offsets apart from all else.
+    - offset, gain: one value for each heater;
+    - upper, lower: the crosstalk of a near heater onto one upper or lower arm;
+    - far: the crosstalk of any other heater onto one upper arm;
+    - spread, spread_to_heaters: the coefficients of the two bases of `spread_shapes`;
+    - all_gains: one relative change of all gains and crosstalk;
+    - coupler, cell, input, output: the angle or loss of each passive part;
+    - all_couplers, all_cells: one change common to all of them.
+
+    Powers are measured from `centre_mw`, which decorrelates the offsets from gains and crosstalk.
 
     Attributes:
-        places: Where each kind stands in a vector of all the values.
-        shapes: Each value's prior, relative to the width of its kind.
+        places: The slice of each kind in the vector of all values.
+        shapes: The width of each value's prior, relative to the width of its kind.
         is_seen: A mask of the arms that light can reach and that lie before a detector.
     """
 
@@ -59,13 +67,14 @@ class Parameters:
     ) -> None:
         self._origin, self._centre_mw = origin, centre_mw
         gains = np.diag(origin.rad_per_mw)
-        self._usual = origin.usual_gain
-        self._is_warm = origin.live & (gains > _COLD * self._usual)
+        self._usual_gain = origin.usual_gain
+        self._is_warm = origin.live & (gains > _COLD_GAIN * self._usual_gain)
         self._arms = arm_phases(origin.modes)
         self.is_seen = self._seen_arms(misfit)
-        terms = {kind: self._terms(kind) for kind in _OF_ARMS if kind in kinds}
-        self._arm, self._source = (np.concatenate([t[i] for t in terms.values()]) for i in (0, 1))
-        self._matrices = {kind: self._matrix(kind) for kind in _OF_MATRICES if kind in kinds}
+        terms = {kind: self._terms(kind) for kind in _ARM_KINDS if kind in kinds}
+        self._arm = np.concatenate([arm for arm, _, _ in terms.values()])
+        self._source = np.concatenate([source for _, source, _ in terms.values()])
+        self._matrices = {kind: self._matrix(kind) for kind in _MATRIX_KINDS if kind in kinds}
         self._passive = {kind: parts for kind, parts in self._parts().items() if kind in kinds}
         self.shapes = {kind: shape for kind, (_, _, shape) in terms.items()}
         for kind, each in (self._matrices | self._passive).items():
@@ -78,7 +87,8 @@ class Parameters:
 
     def _seen_arms(self, misfit: Misfit) -> Array:
         upper = heater_places(self._origin.modes)[:, 1]
-        lit, watched = np.abs(misfit.beams).sum(axis=1) > 0, misfit.watched.sum(axis=0) > 0
+        lit = np.abs(misfit.beams).sum(axis=1) > 0
+        watched = misfit.watched.sum(axis=0) > 0
         is_seen = np.ones((2, len(upper)), dtype=bool)
         for heater, guide in enumerate(upper):
             is_seen[:, heater] = lit[guide : guide + 2]
@@ -89,7 +99,11 @@ class Parameters:
         return is_seen.ravel()
 
     def _terms(self, kind: str) -> tuple[Array, Array, Array]:
-        """The arm, the source and the prior of each. The source past the last is a constant."""
+        """For each value of `kind`: the arm that it shifts, its source heater, and its prior shape.
+
+        An offset has the source index `heaters`, which stands for a constant drive. The prior of a
+        crosstalk falls as distance^-1.5.
+        """
         heaters = len(self._centre_mw)
         if kind == "offset":
             return np.arange(heaters), np.full(heaters, heaters), np.ones(heaters)
@@ -114,7 +128,7 @@ class Parameters:
             return self._origin.rad_per_mw[None]
         everywhere, under_heaters = spread_shapes(self._origin.modes)
         if kind == "spread":
-            return np.asarray(everywhere * np.float32(self._usual) * self._is_warm)
+            return np.asarray(everywhere * np.float32(self._usual_gain) * self._is_warm)
         gains = np.diag(self._origin.rad_per_mw) * self._is_warm
         return np.asarray(under_heaters * gains.astype(np.float32))
 
@@ -133,7 +147,7 @@ class Parameters:
         }
 
     def vector(self, values: Values) -> Array:
-        """`values` in one row. A kind that they lack is zero."""
+        """`values` as one vector. A kind that they lack is zero."""
         return np.concatenate([values.get(kind, 0 * s) for kind, s in self.shapes.items()])
 
     def values(self, vector: Array) -> dict[str, Array]:
@@ -141,12 +155,21 @@ class Parameters:
         return {kind: vector[place] for kind, place in self.places.items()}
 
     def model(self, vector: Array) -> ChipModel:
-        """The origin with those changes."""
-        origin, values, heaters = self._origin, self.values(vector), len(self._centre_mw)
+        """The model `origin` with the changes in `vector`.
+
+        With A = `arm_phases`, the values X (arms, heaters) of gain and crosstalk, the offset values
+        x, and the values v_k of the shared matrices S_k:
+
+            rad_per_mw += usual_gain A^T X + sum v_k S_k,
+            offset_rad += A^T x - (change of rad_per_mw) centre_mw.
+        """
+        origin = self._origin
+        values = self.values(vector)
+        heaters = len(self._centre_mw)
         on_arms = np.zeros((2 * heaters, heaters + 1))
         on_arms[self._arm, self._source] = vector[: len(self._arm)]
         phases = self._arms.T @ on_arms
-        response = origin.rad_per_mw + self._usual * phases[:, :-1]
+        response = origin.rad_per_mw + self._usual_gain * phases[:, :-1]
         for kind, matrices in self._matrices.items():
             response += np.tensordot(values[kind].astype(matrices.dtype), matrices, axes=1)
         np.fill_diagonal(response, np.maximum(np.diag(response), NO_GAIN))
@@ -170,43 +193,51 @@ class Parameters:
     def normal_equations(
         self, vector: Array, misfit: Misfit, weights: Array
     ) -> tuple[Array, Array]:
-        """J^T J and J^T r, with those `weights` on a setting's residuals.
+        """J^T J and J^T r at `vector`, where r are the residuals of `misfit` times `weights`.
 
-        J itself is never built: the slope of a term on an arm is that of the arm, times a drive.
+        `weights` has one entry for each residual of a setting. The Jacobian J is never built whole:
+        the column of a value on an arm is the derivative by that arm's phase, times the drive of
+        its source. So the products are formed between arms, and then scaled by the drives.
         """
-        model, values, own = self.model(vector), self.values(vector), len(self._arm)
+        model = self.model(vector)
+        values = self.values(vector)
+        arm_terms = len(self._arm)
         order = np.argsort(self._arm, kind="stable")
         arms, firsts = np.unique(self._arm[order], return_index=True)
-        rows, ends = np.searchsorted(arms, self._arm[order]), [*firsts[1:], own]
+        rows = np.searchsorted(arms, self._arm[order])
+        ends = [*firsts[1:], arm_terms]
+        # The upper triangle of J^T J, sorted by arm, with J^T r as a last column.
         joint = np.zeros((self.size, self.size + 1))
         numbers = 3 * len(self._centre_mw) * max(len(weights), misfit.beams.size)
         step = max(1, _SLOPES_IN_MEMORY // numbers)
         for start in range(0, len(misfit), step):
-            some = misfit.part(slice(start, start + step))
-            by_phase, rest = self._slopes(model, values, some, weights)
+            batch = misfit.part(slice(start, start + step))
+            by_phase, rest = self._slopes(model, values, batch, weights)
             by_arm = self._arms[arms] @ by_phase
-            among, across = by_arm @ by_arm.swapaxes(1, 2), by_arm @ rest.transpose(1, 2, 0)
+            arm_by_arm = by_arm @ by_arm.swapaxes(1, 2)
+            arm_by_rest = by_arm @ rest.transpose(1, 2, 0)
             # The terms lie along the first axis, and the settings along the last.
-            among = np.ascontiguousarray(among.transpose(1, 2, 0))
-            centred = self._usual * (some.power_mw - self._centre_mw).T
-            drives = np.vstack([centred, np.ones(len(some))])[self._source[order]]
+            arm_by_arm = np.ascontiguousarray(arm_by_arm.transpose(1, 2, 0))
+            centred = self._usual_gain * (batch.power_mw - self._centre_mw).T
+            drives = np.vstack([centred, np.ones(len(batch))])[self._source[order]]
             for i, (first, end) in enumerate(zip(firsts, ends, strict=True)):
-                later = among[i][rows[first:]]
+                later = arm_by_arm[i][rows[first:]]
                 later *= drives[first:]
-                joint[first:end, first:own] += drives[first:end] @ later.T
-                joint[first:end, own:] += drives[first:end] @ across[:, i]
+                joint[first:end, first:arm_terms] += drives[first:end] @ later.T
+                joint[first:end, arm_terms:] += drives[first:end] @ arm_by_rest[:, i]
             flat = rest.reshape(len(rest), -1)
-            joint[own:, own:] += (flat @ flat.T)[:-1]
+            joint[arm_terms:, arm_terms:] += (flat @ flat.T)[:-1]
         upper = np.triu(joint[:, :-1])
-        back = np.append(np.argsort(order), np.arange(own, self.size))
-        return (upper + np.triu(upper, 1).T)[back][:, back], joint[back, -1]
+        unsorted = np.append(np.argsort(order), np.arange(arm_terms, self.size))
+        return (upper + np.triu(upper, 1).T)[unsorted][:, unsorted], joint[unsorted, -1]
 
     def _slopes(
         self, model: ChipModel, values: Values, misfit: Misfit, weights: Array
     ) -> tuple[Array, Array]:
-        """Those by the heaters' phases, and (values, settings, residuals) by all that is on no arm.
+        """The weighted derivatives of the residuals, by heater phase and by the values on no arm.
 
-        The residuals themselves follow as a last row.
+        The shapes are (settings, heaters, residuals) and (values + 1, settings, residuals). The
+        last row of the second holds the weighted residuals themselves.
         """
         by_part, by_nuisance = misfit.slopes(model, values)
         by_phase, by_passive = np.split(by_part * weights, [len(self._centre_mw)], axis=1)

@@ -1,6 +1,7 @@
-"""From readings to the fit that explains them, without staying in a wrong minimum.
+"""The search for the global minimum of a fit, which has many local ones.
 
-Getting a fit out of a wrong minimum, one heater at a time.
+`refine` finds the nearest minimum. To leave a wrong one, the search lets single heaters jump to
+other offsets and gains (`rescan`), tries random phases for heaters with weak effects, and restarts.
 """
 
 from abc import ABC, abstractmethod
@@ -17,22 +18,28 @@ from calibration.fitting.misfit import Misfit
 from calibration.mesh.propagation import input_side_heaters
 from drivers.interfaces.device import Array
 
+# The changes of offset that a rescan tries. One is within pi / 8 of the best, which `refine` finds.
 _SHIFTS = np.arange(8) * np.pi / 4
+# The gains that it tries, relative to the usual one: dead, weak, usual and strong.
 _GAINS = (0.0, 0.8, 1.0, 1.25)
-# A jump must lower chi-square by this much.
-_WORTHWHILE = 20.0
-_RESIDUALS = 2500
-_LEAST_SETTINGS = 40
+# A jump must lower chi-square by this much. Noise gives the best of the trials a smaller gain.
+_MIN_CHI2_DROP = 20.0
+# A rescan uses about this many residuals, but no fewer settings than the second number. More would
+# show smaller jumps, but every trial of every heater costs in proportion.
+_RESCAN_RESIDUALS, _RESCAN_SETTINGS = 2500, 40
+# The kinds of `Parameters` that are free in the first, rough fit, and in the final one.
 _ROUGH = (
     *("offset", "gain", "spread", "spread_to_heaters"),
     *("coupler", "all_couplers", "all_cells", "input", "output"),
 )
 _FINE = (*_ROUGH, "upper", "lower", "far", "cell")
+# The kinds whose prior widths are estimated from the readings.
 _LEARNT = (
     *("upper", "lower", "far", "spread", "spread_to_heaters"),
     *("coupler", "cell", "leak", "background"),
 )
-# The priors of what may have changed since a calibration, and between a laser and the photons.
+# The prior widths of what may have changed since a calibration, and between a laser and the
+# photons.
 DRIFT = {"offset": 0.3}
 WAVELENGTH = {
     "offset": 0.03,
@@ -42,51 +49,71 @@ WAVELENGTH = {
     "all_couplers": 0.08,
     "output": 0.1,
 }
-# A fit with a larger error than this is in a wrong minimum, or lacks much.
+# A fit with a larger `Misfit.error` is in a local minimum, or its model lacks something important.
 SOUND = 0.03
-# With a larger one still, it cannot even choose settings.
-FAR_OFF = 0.18
-# The usual gain of each cold start, relative to that of the first fringe.
+# With an error over this, the model is too poor even to choose the next settings.
+UNUSABLE_FIT_ERROR = 0.18
+# The usual gain of each cold start, relative to that of the first fringe. The last two allow for a
+# fringe from an untypical heater.
 _STARTS = (1.0, 1.0, 1.45, 0.7)
+# Two starts whose errors are within this ratio have probably found the same minimum.
+_SAME_MINIMUM = 1.05
+# The most rounds of rescanning and refitting. It only bounds the time: they end when no jump helps.
 _RESCANS = 5
-# How often random phases are tried for the heaters that only pairs see, and for those at rest.
-_PAIR_TRIALS, _SHAKES = 6, 24
-_SHAKEN_SETTINGS = 200
-# Singles that scatter less than this many times their shot noise leave nothing to find.
+# The sets of random phases tried for the heaters that only pairs see, and for the idle ones. More
+# are likelier to find the global minimum, but each costs a short fit.
+_PAIR_TRIALS, _IDLE_TRIALS = 6, 24
+# The settings in such a short fit, which has only to rank the trials.
+_TRIAL_SETTINGS = 200
+# If the singles' residuals are under this multiple of their shot noise, there is no better minimum.
 _NEAR_SHOT_NOISE = 1.1
-# A gain in the logarithm of the evidence.
-_CLEARLY_BETTER = 15.0
-# The rough fit takes about this many residuals, but no fewer settings than the second number.
+# A restart must raise the log evidence by this much, or it has probably found the same minimum.
+_MIN_EVIDENCE_GAIN = 15.0
+# The rough fit uses about this many residuals, but no fewer settings than the second number. It has
+# only to find the right minimum, so more would waste time.
 _ROUGH_RESIDUALS, _ROUGH_SETTINGS = 30_000, 500
 
 
 def rescan(fit: Fit, misfit: Misfit, gains_too: bool) -> Fit | None:
-    """A fit in which some heaters have jumped to a better offset or gain, if there is one.
+    """Let each heater in turn jump to a better offset or gain. Return None if none does.
 
-    The outputs are linear in exp(i phase) of any one heater, so every jump is tried exactly.
+    The output fields are linear in exp(i phase) of any one heater, so a trial is cheap and exact.
+    With the arrays of `Trace`, and d = shift + gain change * (P - centre_mw),
+
+        fields = out + (exp(i d) - 1) outer(from_upper, upper).
+
+    Args:
+        fit, misfit: The present fit, and the readings.
+        gains_too: Try other gains as well as other offsets.
     """
-    misfit = misfit.thinned(max(_RESIDUALS // len(misfit.blocks), _LEAST_SETTINGS))
+    misfit = misfit.thinned(max(_RESCAN_RESIDUALS // len(misfit.blocks), _RESCAN_SETTINGS))
     model, origin = fit.model, fit.origin
     drives = misfit.power_mw - fit.centre_mw
-    usual, trace = model.usual_gain, None
+    usual = model.usual_gain
+    trace = None
     for h in fit.seen_heaters():
         if trace is None:
             trace = model.circuit.trace(model.phases(misfit.power_mw), misfit.beams)
         others = usual * np.array(_GAINS) - model.rad_per_mw[h, h]
-        steeper = np.append(0.0, others if gains_too and model.live[h] else [])
+        gain_changes = np.append(0.0, others if gains_too and model.live[h] else [])
         through = trace.from_upper[:, h, :, None] * trace.upper[:, h, None]
-        turns = np.exp(1j * (_SHIFTS[:, None, None] + steeper[:, None] * drives[:, h]))
-        fields = trace.out + (turns[..., None, None] - 1) * through
-        costs = _costs(misfit, misfit.residuals_of(fields, fit.values))
-        shift, slope = np.unravel_index(costs.argmin(), costs.shape)
-        if costs.min() < costs[0, 0] - _WORTHWHILE:
-            jump = h, _SHIFTS[shift] - steeper[slope] * fit.centre_mw[h], steeper[slope]
-            model, origin, trace = _jumped(model, *jump), _jumped(origin, *jump), None
+        phasors = np.exp(1j * (_SHIFTS[:, None, None] + gain_changes[:, None] * drives[:, h]))
+        fields = trace.out + (phasors[..., None, None] - 1) * through
+        costs = _profile_chi2(misfit, misfit.residuals_of(fields, fit.values))
+        i, j = np.unravel_index(costs.argmin(), costs.shape)
+        if costs.min() < costs[0, 0] - _MIN_CHI2_DROP:
+            shift = _SHIFTS[i] - gain_changes[j] * fit.centre_mw[h]
+            model = _with_jump(model, h, shift, gain_changes[j])
+            origin = _with_jump(origin, h, shift, gain_changes[j])
+            trace = None
     return None if model is fit.model else replace(fit, model=model, origin=origin)
 
 
-def _costs(misfit: Misfit, residuals: Array) -> Array:
-    """Chi-square, where each block's noise is whatever its residuals are."""
+def _profile_chi2(misfit: Misfit, residuals: Array) -> Array:
+    """-2 log likelihood of each trial, up to a constant, with each block's noise profiled out.
+
+    It is the sum over blocks of n log(mean(r^2) + least_noise^2), for a block of n residuals r.
+    """
     costs = np.zeros(residuals.shape[:-2])
     for block in np.unique(misfit.blocks):
         own = residuals[..., misfit.blocks == block]
@@ -94,15 +121,15 @@ def _costs(misfit: Misfit, residuals: Array) -> Array:
     return costs
 
 
-def _jumped(model: ChipModel, heater: int, shift: float, steeper: float) -> ChipModel:
+def _with_jump(model: ChipModel, heater: int, shift: float, gain_change: float) -> ChipModel:
     offsets, response = model.offset_rad.copy(), model.rad_per_mw.copy()
     offsets[heater] += shift
-    response[heater, heater] = max(response[heater, heater] + steeper, NO_GAIN)
+    response[heater, heater] = max(response[heater, heater] + gain_change, NO_GAIN)
     return model.changed(offset_rad=offsets, rad_per_mw=response)
 
 
 class Search(ABC):
-    """Fits the readings of one calibration, each time that there are more."""
+    """A strategy for fitting the readings of one calibration, as more of them arrive."""
 
     @abstractmethod
     def first(self, misfit: Misfit) -> Fit:
@@ -110,11 +137,14 @@ class Search(ABC):
 
     @abstractmethod
     def improved(self, fit: Fit, misfit: Misfit, doubted: bool) -> Fit:
-        """The best fit to all readings so far. A `doubted` one may be in a wrong minimum."""
+        """Improve `fit` on `misfit`, which has all the readings so far.
+
+        `doubted` says that the fit may be in a local minimum, so that a restart is worth its time.
+        """
 
 
 class ColdSearch(Search):
-    """For an unknown chip. `blank` has the usual gain, and says which heaters are driven."""
+    """The search for an unknown chip. `blank` gives the usual gain and the live heaters."""
 
     def __init__(self, blank: ChipModel, light: Light) -> None:
         self._blank, self._rng = blank, light.station.rng("search")
@@ -123,29 +153,33 @@ class ColdSearch(Search):
         self._only_in_pairs = np.flatnonzero(light.unseen(by_singles=True) & blank.live)
 
     def first(self, misfit: Misfit) -> Fit:
-        """Start afresh until a fit is sound, or two starts have ended as low as each other."""
+        """Repeat the cold start until a fit is good, or two starts reach the same usable error."""
         some = misfit.thinned(max(_ROUGH_RESIDUALS // len(misfit.blocks), _ROUGH_SETTINGS))
         fits, errors = [], []
-        for start, steeper in enumerate(_STARTS):
-            blank = self._blank.changed(rad_per_mw=steeper * self._blank.rad_per_mw)
+        for start, gain_factor in enumerate(_STARTS):
+            blank = self._blank.changed(rad_per_mw=gain_factor * self._blank.rad_per_mw)
             model = cold_start(blank, misfit, self._rng, with_crosstalk=start > 0)
-            fit = Fit.at(self._with_pairs(model, some), some, misfit.power_mw.mean(axis=0))
-            fits.append(_rescanned(fit, some, self._rough, gains_too=True))
+            fit = Fit.at(
+                self._guess_pair_only_phases(model, some), some, misfit.power_mw.mean(axis=0)
+            )
+            fits.append(_refine_and_rescan(fit, some, self._rough, gains_too=True))
             errors.append(fits[-1].error(some))
-            agree = np.sum(np.array(errors) < 1.05 * min(errors)) > 1
-            if min(errors) < SOUND or (agree and min(errors) < FAR_OFF):
+            agree = np.sum(np.array(errors) < _SAME_MINIMUM * min(errors)) > 1
+            if min(errors) < SOUND or (agree and min(errors) < UNUSABLE_FIT_ERROR):
                 break
         return fits[int(np.argmin(errors))]
 
-    def _with_pairs(self, model: ChipModel, misfit: Misfit) -> ChipModel:
+    def _guess_pair_only_phases(self, model: ChipModel, misfit: Misfit) -> ChipModel:
         """The best of some random phases for the heaters that mix the lit inputs.
 
         Singles cannot see those heaters, and one of them alone may show nothing in the pairs.
         """
-        heaters, few = self._only_in_pairs, misfit.thinned(_SHAKEN_SETTINGS // 2)
+        heaters = self._only_in_pairs
+        few = misfit.thinned(_TRIAL_SETTINGS // 2)
         if not len(heaters):
             return model
-        response, trials = model.rad_per_mw.copy(), []
+        response = model.rad_per_mw.copy()
+        trials = []
         response[heaters, heaters] = model.usual_gain
         for _ in range(_PAIR_TRIALS):
             offsets = model.offset_rad.copy()
@@ -155,49 +189,55 @@ class ColdSearch(Search):
         return max(trials, key=_evidence).model
 
     def improved(self, fit: Fit, misfit: Misfit, doubted: bool) -> Fit:
-        fits = [self._finished(fit, misfit)]
+        fits = [self._fine_fit(fit, misfit)]
         if doubted:
-            fits.append(self._finished(self.first(misfit), misfit))
-        if (shaken := self._shaken(max(fits, key=_evidence), misfit)) is not None:
-            fits.append(self._finished(shaken, misfit))
+            fits.append(self._fine_fit(self.first(misfit), misfit))
+        restarted = self._restart_with_random_idle_phases(max(fits, key=_evidence), misfit)
+        if restarted is not None:
+            fits.append(self._fine_fit(restarted, misfit))
         return max(fits, key=_evidence)
 
-    def _finished(self, fit: Fit, misfit: Misfit) -> Fit:
-        return _rescanned(fit, misfit, self._fine, True, _LEARNT)
+    def _fine_fit(self, fit: Fit, misfit: Misfit) -> Fit:
+        return _refine_and_rescan(fit, misfit, self._fine, gains_too=True, learnt=_LEARNT)
 
-    def _shaken(self, fit: Fit, misfit: Misfit) -> Fit | None:
-        """A better fit from other phases of the heaters that rest within a merged bucket.
+    def _restart_with_random_idle_phases(self, fit: Fit, misfit: Misfit) -> Fit | None:
+        """Try random offsets for the idle heaters within a merged bucket. None if none is better.
 
-        They show only through the unequal losses of its outputs, which is too weak to lead a fit.
+        These heaters only move light between outputs of one bucket. So they show only through the
+        unequal losses of those outputs, which is too weak an effect to guide a descent.
         """
         inputs = input_side_heaters(fit.model.modes)
-        resting = [h for h in fit.seen_heaters() if not fit.origin.live[h] and h not in inputs]
+        idle = [h for h in fit.seen_heaters() if not fit.origin.live[h] and h not in inputs]
         is_merged = misfit.watched.sum(axis=1).max() > 1
         assert fit.noise is not None
         if not is_merged or fit.noise[0] < _NEAR_SHOT_NOISE * misfit.least_noise:
             return None
         latest = misfit.part(slice(-_ROUGH_SETTINGS, None))
-        as_it_is, trials = refine(fit, latest, self._rough, 15), []
-        nuisances = {kind: as_it_is.values[kind] for kind in misfit.nuisances}
-        for _ in range(_SHAKES):
-            offsets = as_it_is.model.offset_rad.copy()
-            offsets[resting] += 2 * np.pi * self._rng.random(len(resting))
-            even = np.zeros(fit.model.modes)
-            model = as_it_is.model.changed(offset_rad=offsets, output_loss_db=even)
+        baseline = refine(fit, latest, self._rough, 15)
+        trials = []
+        nuisances = {kind: baseline.values[kind] for kind in misfit.nuisances}
+        for _ in range(_IDLE_TRIALS):
+            offsets = baseline.model.offset_rad.copy()
+            offsets[idle] += 2 * np.pi * self._rng.random(len(idle))
+            equal_losses = np.zeros(fit.model.modes)
+            model = baseline.model.changed(offset_rad=offsets, output_loss_db=equal_losses)
             start = Fit(model, fit.centre_mw, model, nuisances)
-            trials.append(refine(start, latest.thinned(_SHAKEN_SETTINGS), ("offset", "output"), 12))
+            trials.append(refine(start, latest.thinned(_TRIAL_SETTINGS), ("offset", "output"), 12))
         for trial in sorted(trials, key=_evidence, reverse=True)[:2]:
-            moved = trial.model.offset_rad - as_it_is.model.offset_rad
+            moved = trial.model.offset_rad - baseline.model.offset_rad
             origin = fit.origin.changed(offset_rad=fit.origin.offset_rad + moved)
-            values = as_it_is.values | {"output": trial.values["output"]}
-            found = refine(replace(as_it_is, origin=origin, values=values), latest, self._rough, 15)
-            if found.evidence > as_it_is.evidence + _CLEARLY_BETTER:
+            values = baseline.values | {"output": trial.values["output"]}
+            found = refine(replace(baseline, origin=origin, values=values), latest, self._rough, 15)
+            if found.evidence > baseline.evidence + _MIN_EVIDENCE_GAIN:
                 return found
         return None
 
 
-class Adjustment(Search):
-    """For a chip that differs from `base` by about those `priors`."""
+class WarmSearch(Search):
+    """The search for a chip near the model `base`.
+
+    `priors` has the expected change of each kind of parameter. The kinds in `fixed` do not change.
+    """
 
     def __init__(self, base: ChipModel, priors: dict[str, float], fixed: Collection[str]) -> None:
         self._base, self._priors = base, priors
@@ -212,7 +252,7 @@ class Adjustment(Search):
         fit = refine(fit, misfit, self._kinds, 25, learnt)
         # Offsets that were expected to move far may have moved into another minimum.
         if self._priors["offset"] >= DRIFT["offset"] and fit.error(misfit) > SOUND:
-            return _rescanned(fit, misfit, self._kinds, False, learnt)
+            return _refine_and_rescan(fit, misfit, self._kinds, gains_too=False, learnt=learnt)
         return fit
 
 
@@ -220,13 +260,14 @@ def _evidence(fit: Fit) -> float:
     return fit.evidence
 
 
-def _rescanned(
+def _refine_and_rescan(
     fit: Fit, misfit: Misfit, kinds: Collection[str], gains_too: bool, learnt: Collection[str] = ()
 ) -> Fit:
-    """Descend, and let heaters jump, until no jump helps."""
+    """Alternate `refine` and `rescan`, until no jump raises the evidence."""
     fit = refine(fit, misfit, kinds, 15, learnt)
     for _ in range(_RESCANS):
-        if (jumped := rescan(fit, misfit, gains_too)) is None:
+        jumped = rescan(fit, misfit, gains_too)
+        if jumped is None:
             break
         jumped = refine(jumped, misfit, kinds, 15, learnt)
         if jumped.evidence <= fit.evidence:

@@ -1,7 +1,7 @@
-"""How far a calibration may be off: by the noise of its fit, and by what its model leaves out.
+"""The uncertainty of a calibration: from the noise of its fit, and from what its model lacks.
 
-The validation's residuals hold both, and the meters' noise as well. They can be told apart,
-because an error of the chip moves many readings together, in a way that the model knows.
+The validation's residuals contain both errors, and the meters' noise as well. They can be told
+apart, because an error of the chip moves many readings together, in a pattern that the model gives.
 """
 
 import numpy as np
@@ -12,122 +12,157 @@ from calibration.fitting.misfit import Misfit
 from calibration.record import Uncertainty
 from drivers.interfaces.device import Array
 
+# Fixed-point iterations for the variances. An error bar needs few digits, and each inverts
+# matrices.
 _ROUNDS = 12
+# Entries of the Jacobian that are held at once (80 MB). Settings are left out to stay within it.
 _NUMBERS_IN_MEMORY = 10_000_000
+# This many are kept in any case: only several can tell a systematic error from scatter.
 _FEWEST_SETTINGS = 4
+# A floor for variances and divisors, far below any that can be measured.
 _TINY = 1e-14
+# Draws from the posterior. The rms from them is good to 1 / sqrt(2 * 24) = 14 % or better.
 _DRAWS = 24
-# Deviations are scaled down by this, so that they act in proportion to their size.
-_SMALL = 1e-4
-_OF_PAIRS = ("upper", "lower", "far")
-# Coincidences that are this many standard deviations from their expected chi-square are judged
-# alone, since the far more precise singles would hide an error that only they show.
-_SUSPICIOUS = 4.0
+# The draws are scaled down by this, so that the residuals respond linearly.
+_LINEAR_SCALE = 1e-4
+# The kinds of parameter for the crosstalk of one heater onto one arm.
+_PAIRWISE_KINDS = ("upper", "lower", "far")
+# Coincidences whose chi-square is this many standard deviations too high are also assessed alone,
+# since the far more precise singles would hide an error that only they show.
+_SUSPICIOUS_SIGMAS = 4.0
 
 
 def largest(*sizes: ErrorSizes) -> ErrorSizes:
-    """Each kind as large as it is in any of `sizes`."""
+    """The largest error of each kind among `sizes`."""
     return ErrorSizes(**{k: max(getattr(s, k) for s in sizes) for k in ErrorSizes.model_fields})
 
 
-def noise_of_fit(fit: Fit, like_a_run: Misfit) -> ErrorSizes:
-    """Independent errors that move those readings as much as the errors of `fit` are expected to.
+def statistical_errors(fit: Fit, readings: Misfit) -> ErrorSizes:
+    """Independent errors that change run-like `readings` as much as the fit's own errors do.
 
-    The fit's own errors are strongly correlated, and huge where they do not matter.
+    The posterior's errors are strongly correlated, and huge in directions that do not matter, so
+    their own sizes would mislead. Let V be the mean of |change of the residuals|^2 over draws from
+    the posterior, and s_t = |d residuals / d term t|^2. For each kind k of term,
+
+        S_k = sum s_t,    n_k = S_k^2 / sum s_t^2,    size_k^2 = V n_k / (S_k sum_j n_j).
+
+    n_k is the effective number of terms. So each term that matters gets an equal share of V, and
+    sum size_k^2 S_k = V. `scatter_rad` matches the part of V from pairwise crosstalk, up to V / 2.
     """
     assert fit.space is not None
-    space, terms = fit.space, ErrorTerms(fit.model)
-    misfit = _affordable(like_a_run, terms)
-    vector, telling = space.vector(fit.values), misfit.telling
+    space = fit.space
+    terms = ErrorTerms(fit.model)
+    misfit = _thinned_for_memory(readings, terms)
+    vector = space.vector(fit.values)
+    is_run_like = misfit.is_run_like
     residuals = misfit.residuals(fit.model, fit.values)
 
     def variance(deviations: Array) -> float:
-        trials = vector + _SMALL * deviations
+        trials = vector + _LINEAR_SCALE * deviations
         moved = [misfit.residuals(space.model(t), space.values(t)) - residuals for t in trials]
-        return float(np.sum(np.array(moved)[..., telling] ** 2) / len(trials) / _SMALL**2)
+        return float(
+            np.sum(np.array(moved)[..., is_run_like] ** 2) / len(trials) / _LINEAR_SCALE**2
+        )
 
     deviations = fit.deviations(_DRAWS, np.random.default_rng(0))
-    of_pairs = space.vector({k: np.ones(len(v)) for k, v in fit.values.items() if k in _OF_PAIRS})
-    whole = variance(deviations)
-    scattered = min(variance(deviations[: _DRAWS // 3] * of_pairs), whole / 2)
+    is_pairwise = space.vector(
+        {k: np.ones(len(v)) for k, v in fit.values.items() if k in _PAIRWISE_KINDS}
+    )
+    total = variance(deviations)
+    scattered = min(variance(deviations[: _DRAWS // 3] * is_pairwise), total / 2)
 
-    by_part = misfit.slopes(fit.model, fit.values)[0][..., telling]
+    by_part = misfit.slopes(fit.model, fit.values)[0][..., is_run_like]
     strength = np.sum(by_part**2, axis=2)
-    of_terms = np.sum(strength[:, terms.parts] * terms.factors(misfit.power_mw) ** 2, axis=0)
+    term_strength = np.sum(strength[:, terms.parts] * terms.factors(misfit.power_mw) ** 2, axis=0)
     kinds = [kind for kind in np.unique(terms.kinds) if kind != "curvature_rad"]
-    sums = {kind: max(of_terms[terms.kinds == kind].sum(), _TINY) for kind in kinds}
-    # Each term that matters gets the same share.
-    counts = {k: sums[k] ** 2 / (np.sum(of_terms[terms.kinds == k] ** 2) + _TINY) for k in kinds}
-    each = whole / max(sum(counts.values()), _TINY)
-    sizes = {str(kind): np.sqrt(each * counts[kind] / sums[kind]) for kind in kinds}
+    sums = {kind: max(term_strength[terms.kinds == kind].sum(), _TINY) for kind in kinds}
+    effective_terms = {
+        k: sums[k] ** 2 / (np.sum(term_strength[terms.kinds == k] ** 2) + _TINY) for k in kinds
+    }
+    per_term = total / max(sum(effective_terms.values()), _TINY)
+    sizes = {str(kind): np.sqrt(per_term * effective_terms[kind] / sums[kind]) for kind in kinds}
     scatter = np.sqrt(scattered / max(strength[:, : terms.heaters].sum(), _TINY))
     return ErrorSizes(**sizes, scatter_rad=scatter)
 
 
 def assess(fit: Fit, validation: Misfit, fitted: ErrorSizes) -> Uncertainty:
-    """The uncertainty of a fit whose own noise is `fitted`, by readings that it has not seen."""
+    """The uncertainty of `fit`, from the `validation` readings, which it has not seen.
+
+    `fitted` are its statistical errors. The total variance of each kind is estimated from the
+    validation's residuals, and unexplained^2 = max(total - fitted^2, 0).
+    """
     terms = ErrorTerms(fit.model)
-    misfit = _affordable(validation, terms)
+    misfit = _thinned_for_memory(validation, terms)
     residuals = misfit.residuals(fit.model, fit.values)
     by_part = misfit.slopes(fit.model, fit.values)[0].swapaxes(1, 2)
     shared = by_part[:, :, terms.parts] * terms.factors(misfit.power_mw)[:, None]
-    by_phase, noises = by_part[..., : terms.heaters], misfit.noise_sources()
+    by_phase = by_part[..., : terms.heaters]
+    noises = misfit.noise_sources()
 
     def unexplained(rows: Array) -> ErrorSizes:
         scale = max(float(np.sqrt(np.mean(by_phase[:, rows] ** 2))), _TINY)
-        own = by_phase[:, rows] / scale
-        sources = {"scatter_rad": own @ own.swapaxes(1, 2)}
+        scaled = by_phase[:, rows] / scale
+        sources = {"scatter_rad": scaled @ scaled.swapaxes(1, 2)}
         sources |= {name: each[:, rows][:, :, rows] for name, each in noises.items()}
         known = (misfit.least_noise / scale) ** 2
-        found = _variances(
+        found = _variance_components(
             residuals[:, rows] / scale, shared[:, rows] / scale, terms.kinds, sources, known
         )
-        beyond = {
+        excess = {
             kind: found[kind] - getattr(fitted, kind) ** 2 for kind in ErrorSizes.model_fields
         }
-        return ErrorSizes(**{kind: np.sqrt(max(each, 0)) for kind, each in beyond.items()})
+        return ErrorSizes(**{kind: np.sqrt(max(each, 0)) for kind, each in excess.items()})
 
-    sizes, telling = unexplained(np.ones(len(misfit.blocks), dtype=bool)), misfit.telling
-    if not telling.all():
-        free = len(misfit) * (telling.sum() - 1)
-        expected = free + np.sum((shared[:, telling] * terms.sizes(fitted)) ** 2)
-        if np.sum(residuals[:, telling] ** 2) > expected * (1 + _SUSPICIOUS * np.sqrt(2 / free)):
-            sizes = largest(sizes, unexplained(telling))
+    sizes = unexplained(np.ones(len(misfit.blocks), dtype=bool))
+    is_run_like = misfit.is_run_like
+    if not is_run_like.all():
+        degrees = len(misfit) * (is_run_like.sum() - 1)
+        expected = degrees + np.sum((shared[:, is_run_like] * terms.sizes(fitted)) ** 2)
+        chi2 = np.sum(residuals[:, is_run_like] ** 2)
+        if chi2 > expected * (1 + _SUSPICIOUS_SIGMAS * np.sqrt(2 / degrees)):
+            sizes = largest(sizes, unexplained(is_run_like))
     return Uncertainty(fitted=fitted, unexplained=sizes)
 
 
-def _affordable(misfit: Misfit, terms: ErrorTerms) -> Misfit:
+def _thinned_for_memory(misfit: Misfit, terms: ErrorTerms) -> Misfit:
     numbers = len(terms.parts) * len(misfit.blocks)
     return misfit.thinned(max(_NUMBERS_IN_MEMORY // numbers, _FEWEST_SETTINGS))
 
 
-def _variances(
+def _variance_components(
     residuals: Array, shared: Array, kinds: Array, sources: dict[str, Array], known: float
 ) -> dict[str, float]:
-    """The likeliest variance of each kind of shared term, and of each source of scatter.
+    """The maximum-likelihood variance of each kind of shared term, and of each source of scatter.
 
-    Every residual also has a noise of the variance `known`. Each round fits the terms under the
-    variances so far. A variance is then rescaled by how much of the residuals it took, over how
-    much it was expected to take.
+    The linear mixed model is r = A t + e, with A = `shared` (settings, residuals, terms). A term
+    t_i has the variance v of its kind. The scatter e is independent between settings, with the
+    covariance W^-1 = known + sum_j v_j C_j, where C_j are the `sources`. Each round finds the
+    terms' posterior, and then makes MacKay's fixed-point update:
+
+        S = (A^T W A + diag(1 / v))^-1,    t = S A^T W r,    u = W (r - A t),
+        v of a kind = sum t_i^2 / sum (1 - S_ii / v_i),
+        v_j *= u^T C_j u / tr((W - W A S A^T W) C_j).
     """
     start = max(float(np.mean(residuals**2)) - known, known / 10, _TINY)
-    found = dict.fromkeys([*map(str, np.unique(kinds)), *sources], start / 10)
+    variances = dict.fromkeys([*map(str, np.unique(kinds)), *sources], start / 10)
     flat = shared.reshape(-1, len(kinds))
     for _ in range(_ROUNDS):
-        scatter = np.sum([found[name] * each for name, each in sources.items()], axis=0)
+        scatter = np.sum([variances[name] * each for name, each in sources.items()], axis=0)
         weights = np.linalg.inv(scatter + (known + 1e-6 * start) * np.eye(scatter.shape[-1]))
         weighted = (weights @ shared).reshape(flat.shape)
-        prior = np.array([found[kind] for kind in kinds])
+        prior = np.array([variances[kind] for kind in kinds])
         posterior = np.linalg.inv(flat.T @ weighted + np.diag(1 / prior))
         terms = posterior @ (residuals.ravel() @ weighted)
-        determined = 1 - np.diag(posterior) / prior
+        gamma = 1 - np.diag(posterior) / prior
         for kind in np.unique(kinds):
-            own = kinds == kind
-            found[kind] = max(np.sum(terms[own] ** 2) / max(determined[own].sum(), _TINY), _TINY)
-        pulls = weights @ (residuals - shared @ terms)[..., None]
-        followed = (weighted @ posterior).reshape(shared.shape)
-        left = weights - followed @ weighted.reshape(shared.shape).swapaxes(1, 2)
+            of_kind = kinds == kind
+            variances[kind] = max(
+                np.sum(terms[of_kind] ** 2) / max(gamma[of_kind].sum(), _TINY), _TINY
+            )
+        scores = weights @ (residuals - shared @ terms)[..., None]
+        response = (weighted @ posterior).reshape(shared.shape)
+        projector = weights - response @ weighted.reshape(shared.shape).swapaxes(1, 2)
         for name, each in sources.items():
-            taken = np.sum(pulls * (each @ pulls)) / np.sum(left * each)
-            found[name] = max(found[name] * taken, _TINY)
-    return found
+            ratio = np.sum(scores * (each @ scores)) / np.sum(projector * each)
+            variances[name] = max(variances[name] * ratio, _TINY)
+    return variances

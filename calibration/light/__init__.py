@@ -1,0 +1,7 @@
+"""The two kinds of light that can calibrate a chip: a laser, and the photon source.
+
+Each has a `Light`, which takes readings, and a `Misfit`, which compares them with a model.
+
+May import: calibration.fitting, calibration.measuring, calibration.sensitivity, calibration.record,
+calibration.chip, calibration.mesh and drivers.
+"""

@@ -1,7 +1,4 @@
-"""Calibrating with a laser in each input in turn, and a power meter on each output.
-
-The misfit of power meters' readings.
-"""
+"""Calibrating with a laser in each input in turn, and a power meter on each output."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -12,7 +9,7 @@ from calibration.chip.compiler import compile_unitaries, with_inputs_left_be
 from calibration.chip.error_terms import field_slopes
 from calibration.chip.model import ChipModel
 from calibration.fitting.fit import Fit
-from calibration.fitting.light import Budget, Check, Light
+from calibration.fitting.light import Light, SettingsBudget, ValidationData
 from calibration.fitting.misfit import Misfit, Values
 from calibration.measuring.probe import REFERENCE, Reference
 from calibration.measuring.readings import OpticalReading, Reading
@@ -22,35 +19,43 @@ from calibration.mesh.propagation import heater_places
 from drivers import InstrumentFault, LimitError
 from drivers.interfaces.device import Array
 
-# This share of a validation's settings is like a run's, and the rest are random unitaries.
-_LIKE_A_RUN = 0.35
+# This share of a validation's settings is like a run's, and shows the model's error at low heat.
+# The rest are random unitaries, which give the fidelity.
+_RUN_LIKE_SHARE = 0.35
+# If the power limit allows a smaller share of those unitaries, too few are left for a fair test.
+_MIN_ALLOWED_SHARE = 0.25
 
 
 class LaserMisfit(Misfit):
-    """Amplitudes are compared, not powers, because a phase error moves all of them alike.
+    """The misfit of power meters' readings: residual = exp(laser) |field| - sqrt(watts).
 
+    Amplitudes are compared, not powers, because a phase error moves bright and dim ones alike.
     `watts` is (settings, outputs, lights), with each input alone and then any `reference`. The
-    nuisance "laser" has the logarithm of the amplitude of both kinds of light.
+    nuisance parameter "laser" is the log amplitude of the light: one value for the single inputs,
+    and one for the reference.
     """
 
     def __init__(self, power_mw: Array, watts: Array, reference: Reference | None) -> None:
         self.power_mw, self._watts, self._reference = power_mw, watts, reference
         modes = watts.shape[1]
         self.watched = np.eye(modes)
-        self.beams = np.hstack(
-            [np.eye(modes), *([reference.field()[:, None]] if reference else [])]
-        )
+        self.beams = np.eye(modes)
+        if reference:
+            self.beams = np.hstack([self.beams, reference.field()[:, None]])
         self.amplitudes = np.sqrt(np.maximum(watts, 0))
-        self.blocks, self.least_noise = np.zeros(watts[0].size, dtype=int), 1e-12
-        self.telling = self.blocks == 0
-        self._kinds = np.eye(1 + bool(reference))[(np.arange(watts.shape[2]) == modes).astype(int)]
-        self.nuisances = {"laser": np.full(self._kinds.shape[1], 100.0)}
+        self.blocks = np.zeros(watts[0].size, dtype=int)
+        self.least_noise = 1e-12
+        self.is_run_like = self.blocks == 0
+        # One-hot (lights, kinds): whether each light is a single input or the reference.
+        is_reference = np.arange(watts.shape[2]) == modes
+        self._kind_of_light = np.eye(2 if reference else 1)[is_reference.astype(int)]
+        self.nuisances = {"laser": np.full(self._kind_of_light.shape[1], 100.0)}
 
     def part(self, settings: slice | Array) -> Self:
         return type(self)(self.power_mw[settings], self._watts[settings], self._reference)
 
     def _scale(self, values: Values) -> Array:
-        return np.asarray(np.exp(self._kinds @ values["laser"]))
+        return np.asarray(np.exp(self._kind_of_light @ values["laser"]))
 
     def residuals_of(self, fields: Array, values: Values) -> Array:
         found = np.abs(fields) * self._scale(values) - self.amplitudes
@@ -59,16 +64,17 @@ class LaserMisfit(Misfit):
     def slopes(self, model: ChipModel, values: Values) -> tuple[Array, dict[str, Array]]:
         fields, scale = self.fields(model), self._scale(values)
         light = np.broadcast_to(self.beams, fields.shape)
+        # d|field| = Re(exp(-i arg(field)) d field).
         along = np.exp(-1j * np.angle(fields)) * scale
         by_part = field_slopes(model.circuit, model.phases(self.power_mw), light)
         by_part = (by_part * along[:, None]).real
-        by_laser = (np.abs(fields) * scale)[:, None] * self._kinds.T[:, None]
+        by_laser = (np.abs(fields) * scale)[:, None] * self._kind_of_light.T[:, None]
         flat = (len(self), -1, len(self.blocks))
         return by_part.reshape(flat), {"laser": by_laser.reshape(flat)}
 
     def first_values(self, model: ChipModel) -> dict[str, Array]:
         found, predicted = (
-            np.mean(np.abs(each) ** 2, axis=(0, 1)) @ self._kinds
+            np.mean(np.abs(each) ** 2, axis=(0, 1)) @ self._kind_of_light
             for each in (self.amplitudes, self.fields(model))
         )
         return {"laser": np.log(np.maximum(found, 1e-30) / predicted) / 2}
@@ -81,25 +87,30 @@ class LaserMisfit(Misfit):
         return states, self.amplitudes.transpose(1, 2, 0) ** 2
 
     def noise_sources(self) -> dict[str, Array]:
+        """Relative noise of each meter, relative noise of each light, and an additive floor."""
         settings, outputs, lights = self.amplitudes.shape
-        flat, same = self.amplitudes.reshape(settings, -1), np.eye(outputs * lights)
+        flat = self.amplitudes.reshape(settings, -1)
+        identity = np.eye(outputs * lights)
         products = flat[:, :, None] * flat[:, None] / np.mean(flat**2)
         return {
-            "meters": products * same,
+            "meters": products * identity,
             "laser": products * np.tile(np.eye(lights), (outputs, outputs)),
-            "floor": np.broadcast_to(same, products.shape),
+            "floor": np.broadcast_to(identity, products.shape),
         }
 
 
 def amplitude_fidelity(wanted: Array, found: Array) -> Array:
-    """The overlap of |wanted| and |found| (..., outputs, lights), each light normalised."""
+    """The overlap of the amplitudes `wanted` and `found` (..., outputs, lights), without phases.
+
+    It is the mean over lights of sum |w| |f| / (||w|| ||f||), with the sum over the outputs.
+    """
     overlap = np.sum(np.abs(wanted * found), axis=-2)
     norms = np.linalg.norm(wanted, axis=-2) * np.linalg.norm(found, axis=-2)
     return np.asarray(np.mean(overlap / np.maximum(norms, 1e-300), axis=-1))
 
 
 class LaserLight(Light):
-    """It sees the whole chip, but the phases of the inputs only with a reference."""
+    """A laser and power meters. They see the whole chip, but input phases only with a reference."""
 
     name = "laser"
     jumps = 3
@@ -108,17 +119,25 @@ class LaserLight(Light):
         super().__init__(station)
         assert station.plan.probe is not None
         self._config, self._modes = station.plan.probe, station.plan.modes
-        self._lights = [*range(self._modes), *[REFERENCE] * (self._config.reference is not None)]
+        self._lights = list(range(self._modes))
+        if self._config.reference is not None:
+            self._lights.append(REFERENCE)
         self.wiring = in_halves(self._modes)
 
-    def budget(self, from_nothing: bool) -> Budget:
+    def budget(self, from_nothing: bool) -> SettingsBudget:
         heaters = len(self.station.plan.channels)
         if not from_nothing:
-            return Budget(first=16, batch=0, usual=16, most=16, validation=16)
-        batch = 20 + heaters if heaters <= 30 else 2 * heaters
+            return SettingsBudget(first=16, batch=0, usual=16, most=16, validation=16)
+        # Empirical rules. They meet the targets in docs/accuracy.md: 280 settings in all at 6 modes
+        # (30 heaters), and 900 at 12. The 36 allows for the steps before the random settings.
         first = self._config.random_settings or 30 + heaters
-        usual = 36 + first + batch * (1 if heaters <= 30 else 2)
-        return Budget(first, batch, usual, most=usual + 6 * batch, validation=40)
+        if heaters <= 30:
+            batch = 20 + heaters
+            usual = 36 + first + batch
+        else:
+            batch = 2 * heaters
+            usual = 36 + first + 2 * batch
+        return SettingsBudget(first, batch, usual, most=usual + 6 * batch, validation=40)
 
     def _read(self, name: str, drives: Array, lights: list[int]) -> list[Reading]:
         def read(_name: str, values: list[float]) -> OpticalReading:
@@ -137,7 +156,7 @@ class LaserLight(Light):
         readings = self._read(name, self.station.drives(power_mw), [nearest_input])
         return self.station.powers(readings), _watts(readings)[..., 0]
 
-    def glance(self, name: str, seconds: float) -> Array:
+    def sample(self, name: str, seconds: float) -> Array:
         return np.asarray(self.station.probe.read_each_w([self._modes // 2])[0])
 
     def misfit(self, readings: Sequence[Reading]) -> LaserMisfit:
@@ -147,33 +166,41 @@ class LaserLight(Light):
         watts = np.ones((len(power_mw), self._modes, len(self._lights)))
         return LaserMisfit(power_mw, watts, self._config.reference)
 
-    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> Check:
-        """Compile random unitaries and measure them. Only the fitted port losses are removed."""
-        station, cool = self.station, round(_LIKE_A_RUN * count)
-        unitaries = haar_unitaries(count - cool, self._modes, station.rng(name))
-        aimed, unitaries = with_inputs_left_be(model, unitaries)
-        powers = compile_unitaries(aimed, unitaries, station.most_mw)
+    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> ValidationData:
+        """Measure random unitaries, which give the fidelities, and then some run-like settings.
+
+        The amplitudes are corrected only for the fitted port losses. `name`, `fit`, `model` and
+        `count` are as in `Light.check`.
+        """
+        station = self.station
+        run_like = round(_RUN_LIKE_SHARE * count)
+        unitaries = haar_unitaries(count - run_like, self._modes, station.rng(name))
+        adapted, unitaries = with_inputs_left_be(model, unitaries)
+        powers = compile_unitaries(adapted, unitaries, station.most_mw)
         drives = station.loads.drive_for(powers, station.plan.drive)
         allowed = station.envelope.power_mw(drives).sum(axis=1) <= station.sweep_mw
-        if allowed.mean() < 0.25:
+        if allowed.mean() < _MIN_ALLOWED_SHARE:
             raise LimitError(
                 f"a random unitary takes about {np.median(powers.sum(axis=1)):.4g} mW, so the "
                 "calibration cannot be validated within max_total_power_mw"
             )
-        unitaries, readings = unitaries[allowed], self.measure(f"{name}/any", powers[allowed])
+        unitaries = unitaries[allowed]
+        readings = self.measure(f"{name}/any", powers[allowed])
         found = self.misfit(readings).amplitudes / model.circuit.outputs[:, None]
         of_reference = np.empty(0)
         if reference := self._config.reference:
             beam = (model.circuit.inputs * reference.field())[:, None]
             of_reference = amplitude_fidelity(unitaries @ beam, found[..., self._modes :])
-        powers = like_a_run(model, self.wiring, station.most_mw, cool, station.rng(f"{name}/cool"))
+        powers = like_a_run(
+            model, self.wiring, station.most_mw, run_like, station.rng(f"{name}/cool")
+        )
         readings += self.measure(f"{name}/cool", powers)
-        return Check(
+        return ValidationData(
             readings, amplitude_fidelity(unitaries, found[..., : self._modes]), of_reference
         )
 
 
 def _watts(readings: Sequence[Reading]) -> Array:
-    """(settings, outputs, lights)."""
+    """The measured powers (settings, outputs, lights)."""
     found = [reading.watts for reading in readings if isinstance(reading, OpticalReading)]
     return np.array(found).swapaxes(1, 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from calibration.chip.model import ChipModel, Sight
 from calibration.fitting.fit import Fit
-from calibration.fitting.light import BRIEF, Budget, Check, Light
+from calibration.fitting.light import BRIEF, Light, SettingsBudget, ValidationData
 from calibration.light.photon_misfit import PhotonMisfit
 from calibration.measuring.readings import CountReading, Reading
 from calibration.measuring.settings_choice import like_a_run
@@ -16,15 +16,42 @@ from calibration.measuring.tally import Tally, tally_of
 from drivers import Counts, Exposure
 from drivers.interfaces.device import Array
 
-# A dead time is reported if it costs some detector this share of its clicks. The fit can take
-# other small errors for a loss of up to about 1 %.
+# A dead time is reported if it costs some detector this share of its clicks. A lower limit would
+# give false alarms: the fit can mistake other small errors for a loss of up to about 1 %.
 _HARMFUL_LOSS = 0.03
-# How that report begins.
+# The first words of that report, by which other code recognises it.
 DEAD_TIME = "Dead time:"
 
 
+def _budget_for_many_groups(heaters: int) -> SettingsBudget:
+    """The settings for an unknown chip with over two groups of detectors, as one on each output.
+
+    The rule is empirical. With the validation it allows 590 settings at 6 modes (30 heaters) and
+    2834 at 12, just under the targets of 600 and 3000. docs/accuracy.md, "From photons", measures
+    581 and 1537 on average, for expected errors of 0.0010 and 0.0012. Chips of up to 5 modes get
+    340 + 50.
+    """
+    batch = 5 * heaters
+    usual = 22 * heaters - 120 if heaters > 20 else 340
+    return SettingsBudget(
+        first=6 * heaters, batch=batch, usual=usual, most=usual + 4 * batch, validation=50
+    )
+
+
+def _budget_for_two_groups(heaters: int) -> SettingsBudget:
+    """The settings for an unknown chip with two buckets, where each setting tells far less.
+
+    The rule is empirical. With the validation it gives 1490 settings at 6 modes, just under the
+    target of 1500. docs/accuracy.md, "From photons", measures an expected error of 0.0020 there.
+    """
+    first = heaters**2 // 4 + 6 * heaters
+    batch = 11 * heaters
+    usual = first + 3 * batch - 5
+    return SettingsBudget(first, batch, usual, most=usual + 4 * batch, validation=100)
+
+
 class PhotonLight(Light):
-    """`count` counts on the bench."""
+    """The photon source and the bench's detectors. The function `count` takes one exposure."""
 
     name = "photons"
     jumps = 8
@@ -41,25 +68,22 @@ class PhotonLight(Light):
         is_merged = any(len(outputs) > 1 for outputs in self._outputs)
         self.fixed = ("input",) if is_merged else ("input", "output")
 
-    def budget(self, from_nothing: bool) -> Budget:
+    def budget(self, from_nothing: bool) -> SettingsBudget:
         heaters = len(self.station.plan.channels)
         if not from_nothing:
-            # The most leaves room for a second try, if the validation fails.
-            return Budget(first=0, batch=36, usual=72, most=128, validation=20, longest=8.0)
+            # `most` leaves room for a second try, if the validation fails.
+            return SettingsBudget(first=0, batch=36, usual=72, most=128, validation=20, longest=8.0)
         if len(self._outputs) > 2:
-            first, batch, validation = 6 * heaters, 5 * heaters, 50
-            usual = 22 * heaters - 120 if heaters > 20 else 340
-        else:
-            first, batch, validation = heaters**2 // 4 + 6 * heaters, 11 * heaters, 100
-            usual = first + 3 * batch - 5
-        return Budget(first, batch, usual, usual + 4 * batch, validation)
+            return _budget_for_many_groups(heaters)
+        return _budget_for_two_groups(heaters)
 
     @property
     def _photons(self) -> int:
         return len(self.station.plan.source_inputs)
 
     def measure(self, name: str, power_mw: Array, share: float = 1.0) -> list[Reading]:
-        events, seconds = round(share * self._config.events), share * self._config.exposure_s
+        events = round(share * self._config.events)
+        seconds = share * self._config.exposure_s
 
         def read(name: str, drive: list[float]) -> CountReading:
             exposure = Exposure(self._photons, seconds, events, seed=self.station.seed(name))
@@ -72,7 +96,7 @@ class PhotonLight(Light):
         singles = found.tally.singles
         return found.power_mw, singles / np.maximum(singles.sum(axis=1, keepdims=True), 1)
 
-    def glance(self, name: str, seconds: float) -> Array:
+    def sample(self, name: str, seconds: float) -> Array:
         counts = self._count(Exposure(self._photons, seconds, seed=self.station.seed(name)))
         return np.asarray(tally_of([counts], self.station.plan.groups).singles[0])
 
@@ -82,29 +106,38 @@ class PhotonLight(Light):
         return self._misfit(self.station.powers(readings), tally)
 
     def misfit_without_readings(self, power_mw: Array) -> PhotonMisfit:
-        singles = np.full((len(power_mw), len(self._outputs)), 1e6)
-        pairs = (self._photons > 1) * singles[..., None] * np.ones(len(self._outputs))
-        tally = Tally(singles, pairs, np.zeros(len(self._outputs)), rates_mhz=0 * singles)
+        groups = len(self._outputs)
+        singles = np.full((len(power_mw), groups), 1e6)
+        pairs = np.full((len(power_mw), groups, groups), 1e6 if self._photons > 1 else 0.0)
+        tally = Tally(singles, pairs, np.zeros(groups), rates_mhz=np.zeros_like(singles))
         return self._misfit(power_mw, tally)
 
     def _misfit(self, power_mw: Array, tally: Tally) -> PhotonMisfit:
         plan = self.station.plan
         return PhotonMisfit(power_mw, tally, plan.modes, plan.source_inputs, self._outputs)
 
-    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> Check:
-        """Settings like a run's. The fidelity is that of the pairs, without their shot noise."""
+    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> ValidationData:
+        """Measure run-like settings, and compare the pairs (or one photon's singles) with `fit`.
+
+        The fidelity is the Bhattacharyya overlap of the counts n and their means mu, plus what shot
+        noise takes from it on average. With N = sum n and K = sum min(mu, 1) occupied outcomes,
+
+            F = sum sqrt(n mu) / N + (K - 1) / (8 N),  at most 1.
+
+        `name`, `fit`, `model` and `count` are as in `Light.check`.
+        """
         station = self.station
         readings = self.measure(
             name, like_a_run(model, self.wiring, station.most_mw, count, station.rng(name))
         )
         misfit = self.misfit(readings)
-        own = misfit.telling
-        counted = misfit.counts[:, own]
-        expected = misfit.expected(misfit.fields(fit.model), fit.values)[:, own]
+        rows = misfit.is_run_like
+        counted = misfit.counts[:, rows]
+        expected = misfit.expected(misfit.fields(fit.model), fit.values)[:, rows]
         events = np.maximum(counted.sum(axis=1), 1)
         shot_noise = np.maximum(np.sum(np.minimum(expected, 1), axis=1) - 1, 0) / (8 * events)
         overlap = np.sum(np.sqrt(counted * expected), axis=1) / events
-        return Check(readings, np.minimum(overlap + shot_noise, 1), np.empty(0))
+        return ValidationData(readings, np.minimum(overlap + shot_noise, 1), np.empty(0))
 
     def problems(self, fit: Fit, readings: Sequence[Reading]) -> list[str]:
         dead_time_us = float(fit.values["dead_time"][0])

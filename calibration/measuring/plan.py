@@ -1,4 +1,4 @@
-"""What a calibration sets out to do. It is stored with the readings."""
+"""The configuration and the plan of a calibration. The plan is stored with the readings."""
 
 from typing import Literal
 
@@ -12,12 +12,13 @@ from drivers.interfaces.heaters import Drive
 
 LightName = Literal["laser", "photons"]
 
-# This leaves room for the error of a model that is still being learnt.
+# The share of the total power limit that a calibration uses. The rest is a margin for the error of
+# a model that is still being learnt.
 POWER_SHARE = 0.95
 
 
 class CalibrationConfig(Config):
-    """The [calibration] table. Errors are those that it is expected to give an entry of rho_HW.
+    """The [calibration] table. Errors are the expected rms error of an entry of rho_HW.
 
     Measuring stops at `target_error`, and a calibration over `pass_error` is not adopted. With
     photons, a setting is counted for `events` events or `exposure_s`, whichever comes first.
@@ -43,15 +44,16 @@ class DetectorGroup(Config):
 
 
 class SweepPlan(BaseModel):
-    """All that a refit or a resume needs of the bench.
+    """All that a refit or a resume needs to know of the bench. A sweep is a calibration's readings.
 
     Attributes:
-        photons: The number in an event of the source, or None if the detectors are left out.
-        base: The calibration that the chip had.
+        photons: The photons in one event of the source, or None if the detectors are left out.
+        base: The calibration that the chip had before.
         power_share: How much of the total power limit the settings may take.
         wiring, buckets, groups: The ports and the detectors, as the bench file declares them.
         source_inputs: The input of each photon, if the bench file states them.
-        has_stray_photons: Whether a second photon in an input differs from all others, as a dot's.
+        has_stray_photons: Whether a second photon in an input is distinguishable from all others,
+            as it is from a quantum dot.
     """
 
     format: Literal[1, 2] = 2

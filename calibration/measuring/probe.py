@@ -9,6 +9,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from drivers import Config, ConfigError, PowerMeter, Switch
 from drivers.interfaces.device import Array
 
+# Stands for the coherent reference in a list of input ports. No port has a negative number.
 REFERENCE = -1
 
 
@@ -51,14 +52,13 @@ class ProbeConfig(Config):
     @model_validator(mode="after")
     def _one_for_each_port(self) -> Self:
         reference = self.reference
-        lists = [self.outputs, *([reference.phases_rad, reference.amplitudes] if reference else [])]
+        lists: list[Sequence[float] | None] = [self.outputs]
+        positions = [*self.inputs, self.source_position]
+        if reference:
+            lists += [reference.phases_rad, reference.amplitudes]
+            positions.append(reference.position)
         if any(given is not None and len(given) != len(self.inputs) for given in lists):
             raise ValueError("outputs and the reference need one value for each of inputs")
-        positions = [
-            *self.inputs,
-            self.source_position,
-            *([reference.position] if reference else []),
-        ]
         if len(set(positions)) < len(positions):
             raise ValueError("a position of the laser switch is used twice")
         return self
@@ -88,7 +88,7 @@ class Probe:
             )
 
     def forget_positions(self) -> None:
-        """After a fault, or after other use, the switches may stand anywhere."""
+        """Forget where the switches stand, after a fault or after other code has used them."""
         self._positions.clear()
 
     def _select(self, switch: Switch, position: int) -> None:
@@ -102,7 +102,10 @@ class Probe:
             self._select(self._laser_switch, self.config.source_position)
 
     def read_each_w(self, lights: Sequence[int]) -> Array:
-        """The power (lights, outputs). Each switch starts where it stands, which saves a move."""
+        """The power (lights, outputs) in W, for each of `lights`: an input port or `REFERENCE`.
+
+        Each switch is read first at the position where it stands, which saves a move.
+        """
         reference, inputs = self.config.reference, self.config.inputs
         lit = [reference.position if reference and x == REFERENCE else inputs[x] for x in lights]
         return self._at_each(self._laser_switch, lit, self._read_outputs_w)

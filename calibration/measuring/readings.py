@@ -39,7 +39,7 @@ class CountReading(Reading):
 
     @classmethod
     def of(cls, drive: list[float], counts: Counts) -> Self:
-        """Those `counts`, as they are stored."""
+        """The stored form of `counts`, which were taken at `drive`."""
         return cls(
             drive=drive,
             counts=[[*outcome, events] for outcome, events in counts.histogram.items()],
@@ -58,7 +58,7 @@ class CountReading(Reading):
 class SettlingReading(Reading):
     """The `light` at each output or group, `times_s` after the drive was set.
 
-    It is None where there was no time to look. A look took `look_s`.
+    A row is None where there was no time to sample it. One sample took `look_s`.
     """
 
     times_s: list[float]

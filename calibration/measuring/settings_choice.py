@@ -7,14 +7,18 @@ from calibration.chip.model import ChipModel
 from drivers import Wiring
 from drivers.interfaces.device import Array
 
-# Random settings drive each heater by up to this many turns.
+# Random settings drive each heater by up to this many turns (2 pi). A little over one covers every
+# phase even if the gain is overestimated; more only adds heat.
 _TURNS = 1.1
-# A tour is planned over this many settings at a time.
+# Settings are ordered in groups of this size, because the work grows with its square.
 _TOUR = 400
 
 
 def haar_unitaries(count: int, modes: int, rng: np.random.Generator) -> Array:
-    """Uniformly random unitaries (count, modes, modes)."""
+    """`count` Haar-random unitaries of size `modes`, drawn with `rng`.
+
+    Each is Q diag(R_jj / |R_jj|), from the QR decomposition of a complex Gaussian matrix.
+    """
     q, r = np.linalg.qr(rng.normal(size=(count, modes, modes, 2)) @ [1, 1j])
     return np.asarray(q * np.exp(1j * np.angle(np.diagonal(r, axis1=1, axis2=2)))[:, None])
 
@@ -25,24 +29,37 @@ def in_halves(modes: int) -> Wiring:
     return Wiring(half, (half, tuple(range(len(half), modes))))
 
 
-def at_random(model: ChipModel, most_mw: Array, count: int, rng: np.random.Generator) -> Array:
-    """Powers (count, heaters) that turn each live heater by a random phase."""
+def random_phase_settings(
+    model: ChipModel, most_mw: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Powers (count, heaters) that give each live heater of `model` a uniformly random phase.
+
+    `rng` draws `count` settings, within each heater's limit `most_mw`.
+    """
     turn_mw = np.minimum(model.power_2pi_mw, 2 * np.median(model.power_2pi_mw[model.live]))
     reach = np.minimum(_TURNS * turn_mw, most_mw) * model.live
     return np.asarray(rng.random((count, len(reach))) * reach)
 
 
 def spreading(model: ChipModel, most_mw: Array, count: int, rng: np.random.Generator) -> Array:
-    """Powers for random unitaries. Unlike random phases, they light the far outputs too."""
+    """Powers for Haar-random unitaries. Unlike random phases, they light the far outputs too.
+
+    `rng` draws `count` settings for `model`, within each heater's limit `most_mw`.
+    """
     return model.powers_for(ideal_phases(haar_unitaries(count, model.modes, rng)), most_mw)
 
 
 def like_a_run(
     model: ChipModel, wiring: Wiring, most_mw: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """Powers that split random modes between the buckets, compiled for little heat as a run's are.
+    """Powers (count, heaters) that resemble a run's: compiled for the buckets, with little heat.
 
-    A model errs more there than among random settings, unless it has been fitted to some.
+    Each setting splits the modes of a random basis between the buckets, in random shares. A model
+    is less accurate at such settings than at random ones, unless it has been fitted to some.
+
+    Args:
+        model, wiring, most_mw: As for `compile_buckets`.
+        count, rng: The number of settings, and the generator that draws them.
     """
     modes, lit = model.modes, len(wiring.inputs)
     shares = rng.dirichlet([0.5] * len(wiring.buckets), size=(count, 1, lit))
@@ -59,15 +76,16 @@ def like_a_run(
 
 
 def shortest_order(drives: Array) -> list[int]:
-    """An order of `drives` (settings, heaters) with short ramps: always the nearest one next.
+    """An order of `drives` (settings, heaters) with short ramps, by the nearest-neighbour rule.
 
-    A ramp takes as long as the heater that has the furthest to go.
+    The distance is the largest change of any heater, because that sets the length of a ramp.
     """
     order: list[int] = []
     last = np.zeros(drives.shape[1])
     for start in range(0, len(drives), _TOUR):
         waiting = list(range(start, min(start + _TOUR, len(drives))))
         while waiting:
-            order.append(waiting.pop(int(np.abs(drives[waiting] - last).max(axis=1).argmin())))
+            distances = np.abs(drives[waiting] - last).max(axis=1)
+            order.append(waiting.pop(int(distances.argmin())))
             last = drives[order[-1]]
     return order

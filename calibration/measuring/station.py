@@ -1,4 +1,4 @@
-"""Where the routines get their readings: from the instruments, or from an earlier sweep."""
+"""The source of a calibration's readings: the instruments, or the store of an earlier sweep."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -29,11 +29,11 @@ class Attempt(Protocol):
 
 
 class Station:
-    """Named readings of one chip. Without a `chip`, only stored ones can be had.
+    """Takes the named readings of one chip. Without a `chip`, it can only return stored ones.
 
     Attributes:
         undriven: A mask of the heaters that get no drive: they are absent, open or shorted.
-        settings: How many have been taken, or found in the store.
+        settings: The number of settings measured so far, or found in the store.
     """
 
     def __init__(
@@ -49,7 +49,8 @@ class Station:
         stored = Envelope(plan.limits, plan.channels, plan.drive)
         self.envelope = chip.bank.envelope if chip else stored
         self.undriven = ~self.envelope.present
-        self.settings, self._extra_wait_s = 0, 0.0
+        self.settings = 0
+        self._extra_wait_s = 0.0
 
     @property
     def chip(self) -> HeaterChip:
@@ -59,7 +60,7 @@ class Station:
 
     @property
     def probe(self) -> Probe:
-        """The same for the laser and its meters."""
+        """The laser and its meters, for a reading that is not stored yet."""
         assert self._probe is not None
         return self._probe
 
@@ -76,36 +77,43 @@ class Station:
 
     @property
     def sweep_mw(self) -> float:
-        """The power that a setting may take in all."""
+        """The limit on a setting's total power. The factor 0.999 is a margin for rounding."""
         return 0.999 * self.plan.power_share * self.envelope.limits.max_total_power_mw
 
     def rng(self, purpose: str) -> np.random.Generator:
-        """A stream that a resumed sweep repeats."""
+        """A random generator for `purpose`. A resumed sweep gets the same numbers from it."""
         return np.random.default_rng(self.seed(purpose))
 
     def seed(self, purpose: str) -> tuple[int, int]:
-        """The seed of that stream."""
+        """The seed for `purpose`, which depends only on that name and on the plan's seed."""
         return self.plan.seed, crc32(purpose.encode())
 
     def allow_for(self, settling: Settling) -> None:
-        """From now on wait as long as the chip needs, if `settle_s` is too short."""
+        """Lengthen the wait before later readings, if `settling` shows `settle_s` is too short."""
         if settling.moving_s is not None:
             self._extra_wait_s = max(settling.steady_s - self.chip.config.settle_s, 0)
 
     def rest(self) -> None:
-        """Turn the heaters off, for the length of a computation."""
+        """Turn the heaters off, so that they do not stay hot during a computation."""
         if self._chip is not None:
             self._attempt(self._chip.rest, "resting")
 
-    def bearable(self, share: float) -> Array:
-        """That share of each heater's limit, or less where a fainter drive shows it too much."""
+    def safe_low_drive(self, share: float) -> Array:
+        """A drive at `share` of each heater's limit, or less if a fainter one shows that unsafe."""
         every = self.envelope.present
         return self._attempt(lambda: self.chip.meters.low_drive(share, every)[0], "the first drive")
 
     def at(
         self, name: str, drive: Array, read: Callable[[list[float]], R], settle: bool = True
     ) -> R:
-        """Set, settle, `read` and check. `read` is given the drive, to keep with its values."""
+        """Take one reading: set, settle, read and check. A stored reading is not taken again.
+
+        Args:
+            name: The name under which the reading is stored.
+            drive: Each heater's drive, in V or mA.
+            read: Reads the instruments. It is given the drive, to keep with its values.
+            settle: Whether to wait for the chip before reading.
+        """
 
         def measure() -> Reading:
             self.chip.bank.set(drive)
@@ -134,14 +142,17 @@ class Station:
     def at_each(
         self, name: str, drives: Array, read: Callable[[str, list[float]], Reading]
     ) -> list[Reading]:
-        """A reading for each of `drives`, which are visited in an order that has short ramps."""
+        """A reading for each row of `drives`, measured in an order that has short ramps.
+
+        Row i is stored as "`name`/i". `read` is given that name and the drive.
+        """
         found = {}
         for i in shortest_order(drives):
             found[i] = self.at(f"{name}/{i}", drives[i], partial(read, f"{name}/{i}"))
         return [found[i] for i in range(len(drives))]
 
     def drives(self, power_mw: Array) -> Array:
-        """The drives for exploring powers (..., heaters), lowered to the limit on their total."""
+        """The drives for `power_mw` (..., heaters), scaled down where their total is too high."""
         power_mw = np.minimum(power_mw, self.most_mw)
         for _ in range(3):
             drives = self.loads.drive_for(power_mw, self.plan.drive) * ~self.undriven
@@ -150,5 +161,5 @@ class Station:
         return np.asarray(np.minimum(drives, self.envelope.ceiling))
 
     def powers(self, readings: Sequence[Reading]) -> Array:
-        """The powers (readings, heaters) at which those were taken."""
+        """The heater powers (readings, heaters) in mW at which `readings` were taken."""
         return self.loads.power_mw(np.array([each.drive for each in readings]), self.plan.drive)

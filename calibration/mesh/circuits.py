@@ -1,4 +1,4 @@
-"""Taking a Perceval circuit for its matrix. Perceval itself is never imported."""
+"""Accepts a Perceval circuit in place of a matrix. Perceval itself is never imported."""
 
 from typing import Any
 

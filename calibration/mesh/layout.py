@@ -1,4 +1,4 @@
-"""The rectangular mesh: its layout, and the matrix that its cells multiply out to."""
+"""The rectangular mesh of ideal cells: its layout, and the matrix that it implements."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -17,15 +17,15 @@ def layout(modes: int) -> tuple[tuple[int, int], ...]:
 @cache
 def columns(modes: int) -> tuple[tuple[slice, slice, slice], ...]:
     """For each column, the slices of its cells, of their upper modes and of their lower modes."""
-    found = []
+    slices = []
     first = 0
     for column in range(modes):
         top = column % 2
         cells = (modes - top) // 2
         end = top + 2 * cells
-        found.append((slice(first, first + cells), slice(top, end, 2), slice(top + 1, end, 2)))
+        slices.append((slice(first, first + cells), slice(top, end, 2), slice(top + 1, end, 2)))
         first += cells
-    return tuple(found)
+    return tuple(slices)
 
 
 def propagate(blocks: Array, light: Array) -> Array:
@@ -41,10 +41,10 @@ def propagate(blocks: Array, light: Array) -> Array:
 
 def cell_matrices(theta: Array, phi: Array) -> Array:
     """Clements' cells [[e cos, -sin], [e sin, cos]] with e = exp(i phi), shape (..., 2, 2)."""
-    cos, sin, turn = np.cos(theta), np.sin(theta), np.exp(1j * phi)
-    blocks = np.empty((*turn.shape, 2, 2), dtype=complex)
-    blocks[..., 0, 0], blocks[..., 0, 1] = turn * cos, -sin
-    blocks[..., 1, 0], blocks[..., 1, 1] = turn * sin, cos
+    cos, sin, phasor = np.cos(theta), np.sin(theta), np.exp(1j * phi)
+    blocks = np.empty((*phasor.shape, 2, 2), dtype=complex)
+    blocks[..., 0, 0], blocks[..., 0, 1] = phasor * cos, -sin
+    blocks[..., 1, 0], blocks[..., 1, 1] = phasor * sin, cos
     return blocks
 
 
@@ -67,6 +67,6 @@ class Mesh:
         return [mode for _, mode in layout(self.modes)]
 
     def unitary(self) -> Array:
-        """The matrices U[..., out, in] that the angles stand for."""
+        """The matrices U[..., out, in] that these angles implement."""
         inner = propagate(cell_matrices(self.theta, self.phi), np.eye(self.modes))
         return np.asarray(np.exp(1j * self.output_phases)[..., None] * inner)

@@ -1,8 +1,8 @@
-"""Light in a physical mesh.
+"""Propagation of light through a physical mesh, with imperfect couplers and loss.
 
-A cell is: heater, coupler, heater, coupler, with both heaters on its upper waveguide. Heater 2c
-is the outer phase of cell c and heater 2c + 1 its inner phase; coupler h follows heater h. A
-coupler with angle error a is [[cos, i sin], [i sin, cos]] of pi/4 + a.
+A cell is: heater, coupler, heater, coupler, with both heaters on its upper waveguide. Heater 2c is
+the outer phase of cell c and heater 2c + 1 its inner phase; coupler h follows heater h. A coupler
+with angle error a is [[cos, i sin], [i sin, cos]] of pi/4 + a.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from drivers.interfaces.device import Array
 
 
 def heater_count(modes: int) -> int:
-    """Two for each cell."""
+    """The number of heaters in a mesh: two for each cell."""
     return modes * (modes - 1)
 
 
@@ -24,22 +24,28 @@ def input_side_heaters(modes: int) -> list[int]:
 
 
 def heater_name(modes: int, heater: int) -> str:
-    """As in "theta of cell 4 (column 1, modes 3-4)"."""
+    """A heater's name for messages, as in "theta of cell 4 (column 1, modes 3-4)"."""
     column, mode = layout(modes)[heater // 2]
     role = "theta" if heater % 2 else "phi"
     return f"{role} of cell {heater // 2} (column {column}, modes {mode}-{mode + 1})"
 
 
 def heater_places(modes: int) -> Array:
-    """(heaters, 2): each heater's step along the chip, and its waveguide."""
+    """Each heater's position (heaters, 2): its step along the chip, and its waveguide.
+
+    A column of cells is two steps long.
+    """
     return np.array([(2 * c + stage, m) for c, m in layout(modes) for stage in (0, 1)])
 
 
 def physical_phases(theta: Array, phi: Array, modes: int) -> Array:
     """Heater phases (..., heaters) that give Clements' cells, up to phases at the outputs.
 
-    With inner phase pi - 2 theta, an MZI is Clements' cell at phi + pi, times exp(-i theta).
-    That common phase is carried forward into the outer phases of the later cells.
+    `theta` and `phi` (..., cells) are the angles in rad of a mesh with `modes` waveguides. With the
+    inner phase pi - 2 theta, an MZI is Clements' cell at phi + pi, times exp(-i theta). That common
+    phase is carried forward, as c on each waveguide, into the outer phases of the later cells:
+
+        inner = pi - 2 theta,    outer = phi - pi - c_upper + c_lower    (mod 2 pi)
     """
     carried = np.zeros((*theta.shape[:-1], modes))
     phases = np.empty((*theta.shape, 2))
@@ -53,11 +59,11 @@ def physical_phases(theta: Array, phi: Array, modes: int) -> Array:
 
 @dataclass(frozen=True)
 class Trace:
-    """`out` (batch, modes, beams), and what its derivatives are made of.
+    """The output fields `out` (batch, modes, beams), and the inner fields for their derivatives.
 
     Between heater h and its coupler, `upper[:, h]` and `lower[:, h]` (batch, beams) are the fields
-    in the two arms, and `from_upper[:, h]` and `from_lower[:, h]` (batch, modes) carry them to
-    the outputs. So d out / d phase h is i from_upper x upper.
+    in the two arms. `from_upper[:, h]` and `from_lower[:, h]` (batch, modes) are the amplitudes
+    from there to each output. So d out / d phase_h = i outer(from_upper[:, h], upper[:, h]).
     """
 
     out: Array
@@ -69,7 +75,11 @@ class Trace:
 
 @dataclass(frozen=True)
 class Circuit:
-    """The passive parts: `couplers` (heaters,) in rad, and amplitude transmissions."""
+    """The passive parts of a chip.
+
+    `couplers` (heaters,) has each coupler's angle error in rad. `cells` (cells,), `inputs` (modes,)
+    and `outputs` (modes,) are amplitude transmissions.
+    """
 
     couplers: Array
     cells: Array
@@ -78,32 +88,33 @@ class Circuit:
 
     @classmethod
     def perfect(cls, modes: int) -> "Circuit":
-        """With 50:50 couplers and no loss."""
+        """A circuit with 50:50 couplers and no loss."""
         heaters = heater_count(modes)
         return cls(np.zeros(heaters), np.ones(heaters // 2), np.ones(modes), np.ones(modes))
 
     def propagate(self, phases: Array, light: Array) -> Array:
         """The output fields for `phases` (batch, heaters) and `light` (..., modes, beams)."""
-        return self._sweep(np.exp(1j * phases), light, None)
+        return self._forward(np.exp(1j * phases), light, None)
 
     def trace(self, phases: Array, light: Array) -> Trace:
-        """`propagate`, with the fields inside."""
-        modes, turns = len(self.inputs), np.exp(1j * phases)
+        """Like `propagate`, but keep the inner fields, from one forward and one backward pass."""
+        modes = len(self.inputs)
+        phasors = np.exp(1j * phases)
         inside = np.empty((2, *phases.shape, light.shape[-1]), dtype=complex)
-        out = self._sweep(turns, light, inside)
+        out = self._forward(phasors, light, inside)
         onward = np.empty((2, *phases.shape, modes), dtype=complex)
-        rest = np.tile(np.diag(self.outputs).astype(complex), (len(phases), 1, 1))
+        to_outputs = np.tile(np.diag(self.outputs).astype(complex), (len(phases), 1, 1))
         for heaters, upper, lower in reversed(_stages(modes)):
-            a, b = self._couple(heaters, rest[:, upper], rest[:, lower])
+            a, b = self._couple(heaters, to_outputs[:, upper], to_outputs[:, lower])
             onward[0, :, heaters], onward[1, :, heaters] = a, b
-            rest[:, upper], rest[:, lower] = a * turns[:, heaters, None], b
+            to_outputs[:, upper], to_outputs[:, lower] = a * phasors[:, heaters, None], b
         return Trace(out, inside[0], inside[1], onward[0], onward[1])
 
-    def _sweep(self, turns: Array, light: Array, inside: Array | None) -> Array:
-        field = np.empty((len(turns), *light.shape[-2:]), dtype=complex)
+    def _forward(self, phasors: Array, light: Array, inside: Array | None) -> Array:
+        field = np.empty((len(phasors), *light.shape[-2:]), dtype=complex)
         field[:] = self.inputs[:, None] * light
         for heaters, upper, lower in _stages(len(self.inputs)):
-            a, b = field[:, upper] * turns[:, heaters, None], field[:, lower]
+            a, b = field[:, upper] * phasors[:, heaters, None], field[:, lower]
             if inside is not None:
                 inside[0, :, heaters], inside[1, :, heaters] = a, b
             field[:, upper], field[:, lower] = self._couple(heaters, a, b)
@@ -111,12 +122,13 @@ class Circuit:
 
     def _couple(self, heaters: slice, a: Array, b: Array) -> tuple[Array, Array]:
         angle = np.pi / 4 + self.couplers[heaters, None]
-        kept = np.sqrt(self.cells[heaters.start // 2 : heaters.stop // 2, None])
-        through, across = kept * np.cos(angle), 1j * kept * np.sin(angle)
+        transmission = np.sqrt(self.cells[heaters.start // 2 : heaters.stop // 2, None])
+        through, across = transmission * np.cos(angle), 1j * transmission * np.sin(angle)
         return through * a + across * b, across * a + through * b
 
 
 def _stages(modes: int) -> list[tuple[slice, slice, slice]]:
+    """For each step along the chip, the slices of its heaters, upper modes and lower modes."""
     return [
         (slice(2 * cells.start + stage, 2 * cells.stop, 2), upper, lower)
         for cells, upper, lower in columns(modes)

@@ -11,17 +11,22 @@ from calibration.fitting.search import SOUND
 from calibration.measuring.settings_choice import spreading
 from calibration.steps.procedure import use_loads_of
 
+# Few, to keep the check quick. It needs only the rms of the drift, not each heater's.
 SETTINGS = 12
+# The initial prior width of the drift. The readings re-estimate it.
 _USUAL_RAD = 0.03
+# The prior width for the hypothesis of no drift. It cannot be 0, since the fit divides by it.
 _NO_DRIFT_RAD = 1e-7
-# Moved offsets must make the readings this much likelier, as a logarithm.
-_CONVINCING = 5.0
+# Drift is reported if it is about 150 times likelier than none. Less would give more false alarms.
+_MIN_LOG_BAYES_FACTOR = 5.0
 
 
 def drift_rad(light: Light, model: ChipModel) -> float | None:
-    """The rms by which the offsets differ from `model`, or 0 if the readings do not show that.
+    """The rms by which the offsets differ from `model`, or 0 if the readings show no drift.
 
-    None if no offsets explain the readings, as when the light is off.
+    Two fits are compared by their evidence: one with fixed offsets, and one with free offsets whose
+    prior width is estimated. That width is the result. It is None if no offsets explain the
+    readings, as when the light is off.
     """
     station = light.station
     use_loads_of(light, model)
@@ -34,4 +39,6 @@ def drift_rad(light: Light, model: ChipModel) -> float | None:
     moved = refine(moved, misfit, ["offset"], 25, learnt=["offset"])
     if not misfit.intensities()[1].any() or not moved.error(misfit) < 2 * SOUND:
         return None
-    return moved.widths["offset"] if moved.evidence > still.evidence + _CONVINCING else 0.0
+    return (
+        moved.widths["offset"] if moved.evidence > still.evidence + _MIN_LOG_BAYES_FACTOR else 0.0
+    )

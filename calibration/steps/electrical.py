@@ -11,26 +11,35 @@ from drivers import BenchError, ConfigError
 from drivers.heating.limits import Loads
 from drivers.interfaces.device import Array
 
+# The first drive, as a share of each limit. It is low, because the resistances are still unknown.
 _FIRST_STEP = 0.1
+# The later drives. Three more points fit the resistance and its rise, and stay below the limit.
 _STEPS = (0.3, 0.6, 0.9)
-# In each step some heaters get only this share of it. A common ground then differs from a larger
-# resistance of every heater.
+# In each reading some heaters get only this share of the step. Otherwise a common ground resistance
+# would look like a larger resistance of every heater.
 _WEAKER = 0.45
-# A heater this far from the others' current is open or shorted.
+# A heater whose resistance differs from the median by this factor is open or shorted. Working
+# heaters differ far less.
 _OUTLIER = 20.0
+# A smaller median current at the first drive is taken for the meter's noise: nothing is connected.
 _LEAST_MA = 0.01
+# A ground resistance is kept only at this many standard errors, so that noise does not invent one.
 _GROUND_SIGMAS = 5.0
+# A smaller one is negligible: it drops 1 mV at a total current of 100 mA.
 _LEAST_GROUND_OHM = 0.01
 
 
 def measure_loads(station: Station, known: Loads | None) -> None:
-    """Set the station's `loads` and `undriven`. `known` serves a source that cannot measure."""
+    """Measure the I-V curves, and set the station's `loads` and `undriven`.
+
+    The `known` loads are used instead if the heater source cannot measure.
+    """
     envelope = station.envelope
     heaters = len(envelope.channels)
     envelope.loads, envelope.excess = None, np.ones(heaters)
     readings = [_read(station, "idle", np.zeros(heaters))]
     if readings[0].measured is not None:
-        readings.append(_read(station, "first", station.bearable(_FIRST_STEP)))
+        readings.append(_read(station, "first", station.safe_low_drive(_FIRST_STEP)))
     use_readings(station, readings, known)
     if readings[0].measured is None:
         return
@@ -61,7 +70,11 @@ def _read(station: Station, name: str, drive: Array) -> ElectricalReading:
 def use_readings(
     station: Station, readings: Sequence[ElectricalReading], known: Loads | None
 ) -> None:
-    """Fit the loads. The first of `readings` is without drive, and the second at a low one."""
+    """Fit the I-V curves, and set the `loads` and `undriven` of `station`.
+
+    The first of `readings` is without drive, and the second at a low one. The `known` loads are
+    used instead if the heater source cannot measure.
+    """
     idle, *driven = readings
     if idle.measured is None:
         if known is None:
@@ -81,18 +94,23 @@ def use_readings(
     # The model has to predict the power from the command, so the command stands in here.
     drives = np.array([reading.drive for reading in driven])
     points[:, int(station.plan.drive == "current")] = drives
-    station.envelope.loads = _fit(points, drives > 0, station.undriven)
+    station.envelope.loads = _fit_loads(points, drives > 0, station.undriven)
 
 
-def _fit(points: Array, is_driven: Array, broken: Array) -> Loads:
-    """V = I R (1 + rise P) + ground sum(I), through `points` (points, V and mA, heaters)."""
+def _fit_loads(points: Array, is_driven: Array, broken: Array) -> Loads:
+    """Fit V = I R (1 + rise P) + R_ground sum(I) to `points` (points, V and mA, heaters).
+
+    With P = V I in mW, this is linear least squares for R and R rise. A heater with under three
+    points, or with an unphysical result, gets a constant resistance.
+    """
     ground_ohm = _ground_ohm(points, is_driven, broken)
     ground_v = 1e-3 * ground_ohm * points[:, 1].sum(axis=1)
     ohm, rise = np.ones(len(broken)), np.zeros(len(broken))
     for heater in np.flatnonzero(~broken):
         own = is_driven[:, heater]
-        volts, milliamperes = points[own, 0, heater] - ground_v[own], points[own, 1, heater]
-        rows = _rows(volts, milliamperes)
+        volts = points[own, 0, heater] - ground_v[own]
+        milliamperes = points[own, 1, heater]
+        rows = _design_matrix(volts, milliamperes)
         cold, warming = np.linalg.lstsq(rows, volts, rcond=None)[0]
         if len(rows) < 3 or warming < 0 or cold <= 0:
             cold, warming = rows[:, 0] @ volts / (rows[:, 0] @ rows[:, 0]), 0.0
@@ -101,25 +119,33 @@ def _fit(points: Array, is_driven: Array, broken: Array) -> Loads:
     return Loads(ohm, rise, ground_ohm)
 
 
-def _rows(volts: Array, milliamperes: Array) -> Array:
+def _design_matrix(volts: Array, milliamperes: Array) -> Array:
+    """The columns I and I P (in A and A mW), whose coefficients are R and R rise."""
     return np.asarray(1e-3 * np.stack([milliamperes, milliamperes**2 * volts], axis=1))
 
 
 def _ground_ohm(points: Array, is_driven: Array, broken: Array) -> float:
-    """How the voltages follow the total current, beyond each heater's own curve. 0 unless clear."""
-    amperes, ground_ohm, error = 1e-3 * points[:, 1].sum(axis=1), 0.0, np.inf
+    """The resistance of the common ground, or 0 if it is not significant.
+
+    By partial regression: each heater's own curve is projected out of its voltages and out of the
+    total current, which leaves v and i. Then R_ground = (i . v) / (i . i). This is iterated,
+    because the power in a heater's own curve depends on R_ground.
+    """
+    amperes = 1e-3 * points[:, 1].sum(axis=1)
+    ground_ohm = 0.0
+    error = np.inf
     for _ in range(3):
         unexplained = []
         for heater in np.flatnonzero(~broken):
             own = is_driven[:, heater]
             volts, milliamperes = points[own, :, heater].T
-            rows = _rows(volts - ground_ohm * amperes[own], milliamperes)
+            rows = _design_matrix(volts - ground_ohm * amperes[own], milliamperes)
             both = np.stack([volts, amperes[own]], axis=1)
             unexplained.append(both - rows @ np.linalg.lstsq(rows, both, rcond=None)[0])
         volts, total = np.concatenate(unexplained).T
-        spare = len(volts) - 2 * len(unexplained) - 1
-        if spare < 2 or total @ total < 1e-6 * amperes.max() ** 2:
+        degrees = len(volts) - 2 * len(unexplained) - 1
+        if degrees < 2 or total @ total < 1e-6 * amperes.max() ** 2:
             return 0.0
         ground_ohm = float(total @ volts / (total @ total))
-        error = np.sqrt(np.sum((volts - ground_ohm * total) ** 2) / spare / (total @ total))
+        error = np.sqrt(np.sum((volts - ground_ohm * total) ** 2) / degrees / (total @ total))
     return ground_ohm if ground_ohm > max(_GROUND_SIGMAS * error, _LEAST_GROUND_OHM) else 0.0

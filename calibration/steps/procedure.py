@@ -10,36 +10,39 @@ from calibration.chip.error_terms import ErrorSizes
 from calibration.chip.model import ChipModel
 from calibration.fitting.findings import broken_heaters, finished_model, fringes_of, heater_problems
 from calibration.fitting.fit import Fit
-from calibration.fitting.light import BRIEF, Budget, Check, Light
+from calibration.fitting.light import BRIEF, Light, SettingsBudget, ValidationData
 from calibration.fitting.misfit import Misfit
-from calibration.fitting.search import FAR_OFF, SOUND, Adjustment, ColdSearch, Search
-from calibration.fitting.uncertainty import assess, largest, noise_of_fit
+from calibration.fitting.search import SOUND, UNUSABLE_FIT_ERROR, ColdSearch, Search, WarmSearch
+from calibration.fitting.uncertainty import assess, largest, statistical_errors
 from calibration.measuring.readings import Reading
-from calibration.measuring.settings_choice import at_random, like_a_run, spreading
+from calibration.measuring.settings_choice import like_a_run, random_phase_settings, spreading
 from calibration.record import Fringe, Settling, Uncertainty, Validation
 from calibration.steps.electrical import measure_loads
 from calibration.steps.first_fringe import find_turn_mw
 from calibration.steps.settling import measure_settling
 from drivers.interfaces.device import Array
 
-# Gives the rms error that a model's uncertainty leaves in an entry of rho_HW, if it can be said.
+# Predicts the rms error that a model's uncertainty gives an entry of rho_HW, or None if it cannot.
 Judge = Callable[[ChipModel, Uncertainty], float | None]
 
 NOTHING_KNOWN = Uncertainty(fitted=ErrorSizes(), unexplained=ErrorSizes())
+# The pass mark of a bench without a [probe] table. It equals the default of `probe.min_fidelity`.
 _MIN_FIDELITY = 0.99
-# Of each later batch, this share spreads the light over the chip, and the rest is like a run.
-_SPREADING = 0.4
-_ADDED_BY_VALIDATION = 1.2
-# After this many validations that failed, a calibration is given up.
+# This share of each later batch is Haar-random, so that light reaches every part of the chip. The
+# rest is like a run, where the model must be most accurate.
+_HAAR_SHARE = 0.4
+# The validation adds unexplained errors. Measuring goes on until there is this margin for them.
+_VALIDATION_MARGIN = 1.2
+# A calibration gives up after this many failed validations. Each retry costs a batch and a restart.
 _VALIDATIONS = 3
 
 
 @dataclass(frozen=True)
 class Learnt:
-    """A model, and what is known of its worth.
+    """A fitted model, with its uncertainty and its validation.
 
-    `readings` are those that `model` describes, of which the validation's come last. `residual` is
-    the `Misfit.error` of all that were fitted.
+    `readings` are those that `model` describes, with the validation's last. `residual` is the
+    `Misfit.error` of all the fitted readings.
     """
 
     model: ChipModel
@@ -56,9 +59,10 @@ class Learnt:
 
 
 def blank_model(light: Light, turn_mw: float) -> ChipModel:
-    """A perfect chip with the measured loads, whose heaters all have that period and no offset."""
+    """A perfect chip with the measured loads, no offsets, and 2 pi for each `turn_mw` of power."""
     station = light.station
-    plan, loads, ones = station.plan, station.loads, np.ones(len(station.undriven))
+    plan, loads = station.plan, station.loads
+    ones = np.ones(len(station.undriven))
     model = ChipModel.from_heaters(
         plan.modes, plan.channels, loads.resistance_ohm, turn_mw * ones, 0 * ones
     )
@@ -76,12 +80,19 @@ def blank_model(light: Light, turn_mw: float) -> ChipModel:
 def learn_chip(
     light: Light, base: ChipModel | None, judge: Judge, before_counting: Callable[[], None]
 ) -> Learnt:
-    """An unknown chip. `before_counting` is called once the heaters can be driven safely."""
+    """Calibrate an unknown chip: I-V curves, a first fringe, settling, the fit and its validation.
+
+    Args:
+        light: The light to measure with.
+        base: An earlier model. Its resistances are used if the heater source cannot measure.
+        judge: Predicts the error of rho_HW, which decides when to stop and whether to pass.
+        before_counting: Called as soon as the heaters can be driven safely.
+    """
     station = light.station
     measure_loads(station, base.loads if base else None)
     before_counting()
     blank = blank_model(light, find_turn_mw(light))
-    jumps = at_random(blank, station.most_mw, light.jumps, station.rng("settling"))
+    jumps = random_phase_settings(blank, station.most_mw, light.jumps, station.rng("settling"))
     settling = measure_settling(light, jumps)
     budget = light.budget(from_nothing=True)
     if most := station.plan.calibration.max_settings:
@@ -91,15 +102,22 @@ def learn_chip(
     budget = replace(budget, usual=budget.usual - spent, most=budget.most - spent)
     learner = Learner(light, ColdSearch(blank, light), judge)
     learnt = learner.measure(blank, budget, "")
-    return learner.described(replace(learnt, settling=settling), blank)
+    return learner.with_findings(replace(learnt, settling=settling), blank)
 
 
 def adjust_chip(
     light: Light, base: ChipModel, priors: dict[str, float], known: Uncertainty, judge: Judge
 ) -> Learnt:
-    """A chip that is nearly `base`. The errors in `known` stay, whatever the readings show."""
+    """Calibrate a chip that is close to a known model, as after a drift.
+
+    Args:
+        light, judge: As for `learn_chip`.
+        base: The known model.
+        priors: The expected change of each kind of parameter. Other kinds stay fixed.
+        known: Errors that the adjustment cannot remove. The new uncertainty is at least this.
+    """
     use_loads_of(light, base)
-    learner = Learner(light, Adjustment(base, priors, light.fixed), judge, known)
+    learner = Learner(light, WarmSearch(base, priors, light.fixed), judge, known)
     return learner.measure(base, light.budget(from_nothing=False), stage_of(light))
 
 
@@ -109,12 +127,12 @@ def use_loads_of(light: Light, model: ChipModel) -> None:
 
 
 def stage_of(light: Light) -> str:
-    """What the names of an adjustment's readings begin with. Photons may follow a laser."""
+    """The prefix for an adjustment's readings. It keeps the photons' apart from the laser's."""
     return "photons/" if light.name == "photons" else ""
 
 
 class Learner:
-    """Fits the readings of one light, and judges the fit."""
+    """Collects the readings of one light, fits them, and decides when the fit is good enough."""
 
     def __init__(
         self, light: Light, search: Search, judge: Judge, known: Uncertainty = NOTHING_KNOWN
@@ -126,30 +144,49 @@ class Learner:
         self._fit: Fit
         self._misfit: Misfit
 
-    def measure(self, start: ChipModel, budget: Budget, stage: str) -> Learnt:
+    def measure(self, start: ChipModel, budget: SettingsBudget, stage: str) -> Learnt:
         """Take batches of settings until the error is small enough, and then validate.
 
-        The readings of a validation that fails join the fit, which then also starts afresh.
+        If a validation fails, its readings join the fit, and the search is restarted as well.
+
+        Args:
+            start: The model that chooses the first settings.
+            budget: The numbers of settings.
+            stage: The prefix for the names of the readings.
         """
         light, station = self._light, self._station
-        model, share, failures, batch = start, 1.0, 0, 0
+        model = start
+        share = 1.0  # of the usual exposure
+        failures = 0
+        batch = 0
         if budget.first:
-            powers = at_random(start, station.most_mw, budget.first, station.rng("random"))
+            powers = random_phase_settings(
+                start, station.most_mw, budget.first, station.rng("random")
+            )
             self.begin(light.measure(f"{stage}random", powers, BRIEF))
             model = self._model()
         while True:
             batch += 1
             limit = budget.usual if len(self._readings) < budget.usual else budget.most
-            size, name = min(budget.batch, limit - len(self._readings)), f"{stage}aimed/{batch}"
-            fresh = light.measure(name, self._choose(model, size, name), share) if size > 0 else []
-            # A large error in fresh readings is a sign of a wrong minimum.
-            is_off = bool(fresh) and batch > 1 and self._fit.error(light.misfit(fresh)) > 2 * SOUND
-            self.extend(fresh, doubted=is_off or failures > 0)
-            model, spare = self._model(), budget.most - len(self._readings)
-            fitted = self._noise(light.misfit(fresh or self._readings))
-            if spare > 0 and (excess := self._excess(model, fitted, budget)) > 1:
-                share = float(np.clip(excess**2 - 1, 1, budget.longest))
-                continue
+            size = min(budget.batch, limit - len(self._readings))
+            name = f"{stage}aimed/{batch}"
+            fresh: list[Reading] = []
+            if size > 0:
+                fresh = light.measure(name, self._choose_settings(model, size, name), share)
+            doubted = failures > 0
+            # A large error in fresh readings is a sign of a local minimum.
+            if fresh and batch > 1 and self._fit.error(light.misfit(fresh)) > 2 * SOUND:
+                doubted = True
+            self.extend(fresh, doubted)
+            model = self._model()
+            spare = budget.most - len(self._readings)
+            fitted = self._statistical_errors(light.misfit(fresh or self._readings))
+            if spare > 0:
+                ratio = self._error_ratio(model, fitted, budget)
+                if ratio > 1:
+                    # Errors fall as 1 / sqrt(events), so ratio^2 - 1 times as many more are needed.
+                    share = float(np.clip(ratio**2 - 1, 1, budget.longest))
+                    continue
             check = light.check(f"{stage}validation/{batch}", self._fit, model, budget.validation)
             station.rest()
             learnt = self.result(check.readings, fitted, check)
@@ -163,12 +200,13 @@ class Learner:
         """Make the first fit."""
         self._station.rest()
         started = time.perf_counter()
-        self._readings, self._misfit = list(readings), self._light.misfit(readings)
+        self._readings = list(readings)
+        self._misfit = self._light.misfit(readings)
         self._fit = self._search.first(self._misfit)
         self._fit_s += time.perf_counter() - started
 
     def extend(self, readings: list[Reading], doubted: bool = False) -> None:
-        """Fit the readings so far together with those."""
+        """Add `readings`, and fit all so far. `doubted` is as for `Search.improved`."""
         if not self._readings:
             self.begin(readings)
         else:
@@ -182,15 +220,15 @@ class Learner:
     def _model(self) -> ChipModel:
         return finished_model(self._fit, self._misfit)
 
-    def _choose(self, model: ChipModel, size: int, name: str) -> Array:
+    def _choose_settings(self, model: ChipModel, size: int, name: str) -> Array:
         most_mw, rng = self._station.most_mw, self._station.rng(name)
-        if self._readings and self._fit.error(self._misfit) > FAR_OFF:
-            return at_random(self._fit.origin, most_mw, size, rng)
-        spread = round(_SPREADING * size)
+        if self._readings and self._fit.error(self._misfit) > UNUSABLE_FIT_ERROR:
+            return random_phase_settings(self._fit.origin, most_mw, size, rng)
+        haar_count = round(_HAAR_SHARE * size)
         powers = np.vstack(
             [
-                spreading(model, most_mw, spread, rng),
-                like_a_run(model, self._light.wiring, most_mw, size - spread, rng),
+                spreading(model, most_mw, haar_count, rng),
+                like_a_run(model, self._light.wiring, most_mw, size - haar_count, rng),
             ]
         )
         if not self._readings:
@@ -203,11 +241,11 @@ class Learner:
         """A mask of the heaters that can be driven, but for which the fit has found no effect."""
         return np.asarray(self._fit.origin.live & ~model.live)
 
-    def _noise(self, like_a_run: Misfit) -> ErrorSizes:
-        return largest(self._known.fitted, noise_of_fit(self._fit, like_a_run))
+    def _statistical_errors(self, readings: Misfit) -> ErrorSizes:
+        return largest(self._known.fitted, statistical_errors(self._fit, readings))
 
-    def _excess(self, model: ChipModel, fitted: ErrorSizes, budget: Budget) -> float:
-        """How many times larger the error is than that at which measuring may stop."""
+    def _error_ratio(self, model: ChipModel, fitted: ErrorSizes, budget: SettingsBudget) -> float:
+        """The expected error, divided by the error at which measuring may stop."""
         if self._fit.error(self._misfit) > SOUND:
             return np.inf
         is_usual = len(self._readings) >= budget.usual
@@ -216,16 +254,27 @@ class Learner:
             return 0.0 if is_usual else np.inf
         config = self._config
         enough = config.pass_error if is_usual else min(config.target_error, config.pass_error)
-        return _ADDED_BY_VALIDATION * error / enough
+        return _VALIDATION_MARGIN * error / enough
 
     def result(
-        self, fresh: list[Reading], fitted: ErrorSizes | None = None, check: Check | None = None
+        self,
+        fresh: list[Reading],
+        fitted: ErrorSizes | None = None,
+        check: ValidationData | None = None,
     ) -> Learnt:
-        """The fit as it stands, assessed on `fresh` readings if there are any."""
-        model, uncertainty, error = self._model(), None, None
+        """The present fit, with its uncertainty and verdict where they can be given.
+
+        Args:
+            fresh: Readings that were not fitted. Without any, there is no uncertainty.
+            fitted: The fit's statistical errors. By default they are computed at those readings.
+            check: The validation's fidelities. Without them, there is no verdict.
+        """
+        model = self._model()
+        uncertainty = None
+        error = None
         if fresh:
             misfit = self._light.misfit(fresh)
-            found = assess(self._fit, misfit, fitted or self._noise(misfit))
+            found = assess(self._fit, misfit, fitted or self._statistical_errors(misfit))
             unexplained = largest(found.unexplained, self._known.unexplained)
             uncertainty = Uncertainty(fitted=found.fitted, unexplained=unexplained)
             error = self._judge(model, uncertainty)
@@ -245,7 +294,7 @@ class Learner:
             problems=self._light.problems(self._fit, self._readings) if residual < SOUND else [],
         )
 
-    def _verdict(self, check: Check, error: float | None) -> Validation:
+    def _verdict(self, check: ValidationData, error: float | None) -> Validation:
         probe, pass_error = self._station.plan.probe, self._config.pass_error
         threshold = probe.min_fidelity if probe else _MIN_FIDELITY
         both = (check.fidelity, check.reference_fidelity)
@@ -258,8 +307,8 @@ class Learner:
             passed=is_faithful and (error is None or error <= pass_error),
         )
 
-    def described(self, learnt: Learnt, blank: ChipModel) -> Learnt:
-        """`learnt` with each heater's fringe and problems."""
+    def with_findings(self, learnt: Learnt, blank: ChipModel) -> Learnt:
+        """Add each heater's fringe and problems to `learnt`. `blank` is the unfitted model."""
         station = self._station
         problems = heater_problems(blank, learnt.model, station.undriven, station.most_mw)
         problems += learnt.problems

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from calibration.chip.model import ChipModel
 from calibration.fitting.light import Light
-from calibration.fitting.search import Adjustment, ColdSearch
+from calibration.fitting.search import ColdSearch, WarmSearch
 from calibration.measuring.readings import ElectricalReading, Reading
 from calibration.record import Uncertainty
 from calibration.steps.electrical import use_readings
@@ -22,9 +22,15 @@ def relearn_chip(
     base: ChipModel | None,
     judge: Judge,
 ) -> Learnt:
-    """As `learn_chip`. A sweep without its first fringe gets the usual gain of what was `made`."""
+    """Repeat the fit of `learn_chip` on stored readings.
+
+    Args:
+        light, base, judge: As for `learn_chip`.
+        stored: The sweep's readings, by name.
+        made: The model that the sweep gave. Its usual gain is used if no first fringe is stored.
+    """
     first = [stored[name] for name in ("electrical/idle", "electrical/first") if name in stored]
-    later = [each for each in _named(stored, "electrical/") if each not in first]
+    later = [each for each in _with_prefix(stored, "electrical/") if each not in first]
     curves = [each for each in (*first, *later) if isinstance(each, ElectricalReading)]
     use_readings(light.station, curves, base.loads if base else None)
     try:
@@ -33,8 +39,8 @@ def relearn_chip(
         turn_mw = math.tau / made.usual_gain
     blank = blank_model(light, turn_mw)
     learner = Learner(light, ColdSearch(blank, light), judge)
-    learnt = replace(_fitted(learner, stored, ""), settling=settling_among(stored.values()))
-    return learner.described(learnt, blank)
+    learnt = replace(_replay(learner, stored, ""), settling=settling_among(stored.values()))
+    return learner.with_findings(learnt, blank)
 
 
 def readjust_chip(
@@ -45,30 +51,36 @@ def readjust_chip(
     known: Uncertainty,
     judge: Judge,
 ) -> Learnt:
-    """As `adjust_chip`."""
+    """Repeat the fit of `adjust_chip` on stored readings.
+
+    Args:
+        light, base, priors, known, judge: As for `adjust_chip`.
+        stored: The sweep's readings, by name.
+    """
     use_loads_of(light, base)
-    learner = Learner(light, Adjustment(base, priors, light.fixed), judge, known)
-    return _fitted(learner, stored, stage_of(light))
+    learner = Learner(light, WarmSearch(base, priors, light.fixed), judge, known)
+    return _replay(learner, stored, stage_of(light))
 
 
-def _fitted(learner: Learner, stored: Mapping[str, Reading], stage: str) -> Learnt:
-    """Batch by batch, as they came. The last validation stays fresh, and gives the uncertainty."""
-    if random := _named(stored, f"{stage}random/"):
+def _replay(learner: Learner, stored: Mapping[str, Reading], stage: str) -> Learnt:
+    """Fit the batches in order. The last validation is not fitted: it gives the uncertainty."""
+    if random := _with_prefix(stored, f"{stage}random/"):
         learner.begin(random)
-    if not _named(stored, f"{stage}aimed/1/"):
+    if not _with_prefix(stored, f"{stage}aimed/1/"):
         # The laser follows a drift without further batches, and a sweep of format 1 has none.
         learner.extend([])
-        return learner.result(_named(stored, f"{stage}validation/"))
+        return learner.result(_with_prefix(stored, f"{stage}validation/"))
     fresh: list[Reading] = []
     batch = 1
-    while aimed := _named(stored, f"{stage}aimed/{batch}/"):
+    while aimed := _with_prefix(stored, f"{stage}aimed/{batch}/"):
         learner.extend(fresh + aimed, doubted=bool(fresh))
-        fresh, batch = _named(stored, f"{stage}validation/{batch}/"), batch + 1
+        fresh = _with_prefix(stored, f"{stage}validation/{batch}/")
+        batch += 1
     return learner.result(fresh)
 
 
-def _named(stored: Mapping[str, Reading], prefix: str) -> list[Reading]:
-    """In the order of their names, in which a number counts by its value."""
+def _with_prefix(stored: Mapping[str, Reading], prefix: str) -> list[Reading]:
+    """The readings whose names begin with `prefix`, in natural order: "a/2" before "a/10"."""
 
     def order(name: str) -> list[str]:
         return [part.zfill(9) for part in name.split("/")]

@@ -9,15 +9,18 @@ from calibration.measuring.readings import Reading, SettlingReading
 from calibration.record import Settling
 from drivers.interfaces.device import Array
 
-# The light is looked at after these shares of `settle_s`, and then this many times that later.
+# Early samples are taken at these shares of `settle_s`. They show whether the chip is faster.
 _EARLY = (0.25, 0.5)
+# Late ones follow `settle_s` by these multiples of it. Doubling the time covers a slow chip in few.
 _LATE = (0, 1, 3, 7)
-# It is looked at this often in the end, which gives its last value and the noise.
+# The last sample is taken this many times, which gives the final value and the noise.
 _REPEATS = 4
+# The shortest unit of time for the samples, so that they are spread out even if `settle_s` is 0.
 _SHORTEST_S = 0.01
-# The light still moves if its amplitudes are this far from their last values, and if the square of
-# that is this many times the noise's.
+# The light still moves if its normalised amplitudes are this far from their final values. A smaller
+# distance would ask for longer waits at every setting.
 _MOVING = 0.01
+# The squared distance must also be this many times the noise's, so that noise is not called motion.
 _OVER_NOISE = 6.0
 
 
@@ -28,8 +31,9 @@ def measure_settling(light: Light, power_mw: Array) -> Settling:
     unit_s = max(settle_s, _SHORTEST_S)
     waits_s = [*(share * settle_s for share in _EARLY), *(settle_s + n * unit_s for n in _LATE)]
     waits_s += waits_s[-1:] * (_REPEATS - 1)
-    # An early look must be over by `settle_s`. The first jump shows how long a look takes.
-    look_s, readings = np.inf, []
+    # An early sample must be over by `settle_s`. The first jump shows how long a sample takes.
+    look_s = np.inf
+    readings = []
     for jump, drive in enumerate(station.drives(power_mw)):
         name = f"settling/{jump}"
 
@@ -47,7 +51,8 @@ def _watch(
     light: Light, name: str, drive: list[float], waits_s: list[float], look_s: float
 ) -> SettlingReading:
     chip = light.station.chip
-    settle_s, started = chip.config.settle_s, chip.now()
+    settle_s = chip.config.settle_s
+    started = chip.now()
     times_s: list[float] = []
     seen: list[list[float] | None] = []
     for i, wait_s in enumerate(waits_s):
@@ -59,19 +64,24 @@ def _watch(
         chip.wait(started + wait_s - chip.now())
         before = chip.now()
         times_s.append(wait_s if i <= len(_EARLY) else before - started)
-        seen.append(light.glance(f"{name}/{i}", max(settle_s, _SHORTEST_S) / 5).tolist())
+        seen.append(light.sample(f"{name}/{i}", max(settle_s, _SHORTEST_S) / 5).tolist())
         look_s = chip.now() - before
     return SettlingReading(drive=drive, times_s=times_s, light=seen, look_s=look_s)
 
 
 def settling_among(readings: Iterable[Reading]) -> Settling | None:
-    """From those of a stored sweep's `readings` that watched it, if there are any."""
+    """The settling time from a stored sweep's `readings`, or None if it was not measured."""
     watched = [reading for reading in readings if isinstance(reading, SettlingReading)]
     return _settling(watched) if watched else None
 
 
 def _settling(readings: Sequence[SettlingReading]) -> Settling:
-    """The latest look at which the light still moved, and the next one."""
+    """The time of the last sample at which the light still moved, and that of the next one.
+
+    With the amplitudes a = sqrt(light / sum(light)), let d^2 be the mean over the jumps of |a -
+    final a|^2. The light moves if d^2 > max(_OVER_NOISE noise, noise + _MOVING^2), where noise is
+    the d^2 expected of steady light.
+    """
     last = np.array([[_amplitudes(each) for each in r.light[-_REPEATS:]] for r in readings])
     noise = np.mean(np.sum(np.var(last, axis=1, ddof=1), axis=1)) * (1 + 1 / _REPEATS)
     times_s = np.median([reading.times_s for reading in readings], axis=0).tolist()
