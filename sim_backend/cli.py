@@ -85,7 +85,8 @@ def serve(
             seed=seed,
         ) as bench,
     ):
-        path, step = files["bench.toml"], "calibrate"
+        path = files["bench.toml"]
+        step = "calibrate"
         if chip == "plain":
             write_text(files["heaters.csv"], bench.heater_table())
             step = f"calibration import {files['heaters.csv']}"

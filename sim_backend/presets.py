@@ -1,6 +1,7 @@
-"""Benches that need no file: `sim:NAME` or `sim:NAME:SPECIMEN`.
+"""Simulated benches that need no file: `sim:NAME` or `sim:NAME:SPECIMEN`.
 
-The usual lab: a quantum dot's photons in separate fibres, click detectors, no reference.
+The `lab` presets imitate a usual lab: a quantum dot's photons in separate fibres, click detectors,
+and no phase reference. docs/simulator.md describes each preset.
 """
 
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from drivers import ConfigError
 from sim_backend.chip.laser import probe_table
 
+# The source and the chip of the `lab` presets.
 SOURCE = {
     "kind": "dot",
     "g2": 0.02,
@@ -25,13 +27,17 @@ CHIP: dict[str, Any] = {
     "tail_time_s": 0.2,
     "photon_offset_nm": 15.0,
 }
+# 25 of that chip's fast time constants. Of its 1 % tail, exp(-2.5) = 8 % is then left.
 SETTLE_S = 0.5
+# name: the settings of `sim-mesh`
 _MESHES: dict[str, dict[str, Any]] = {
     "ideal": {},
     "slow": {"settle_s": 0.05, "real_time": True},
     "noisy": {"theta_noise_rad": 0.1, "phi_noise_rad": 0.1},
 }
+# name: modes
 _HEATER_CHIPS = {"realistic": 6, "realistic-12": 12}
+# The rms drift of `lab-drifting`: in two hours it reaches the 0.1 rad of `noisy`.
 _DRIFT_RAD_PER_HOUR = 0.05
 # name: (modes, whether the buckets are merged)
 _LABS = {
@@ -40,6 +46,7 @@ _LABS = {
     "lab-12": (12, False),
     "lab-drifting": (6, False),
 }
+# name: modes
 _OUTSIDE = {"outside": 6, "outside-10": 10, "outside-14": 14}
 # A simulated exposure takes no real time, so none is cut short.
 _ACQUISITION = {"max_exposure_s": 1e9}
@@ -62,7 +69,10 @@ def declared_buckets(modes: int, merged: bool) -> list[dict[str, Any]]:
 
 
 def detector_table(modes: int, specimen: int, merged: bool) -> dict[str, Any]:
-    """The [detector] table of the simulated lab, with detectors that differ by specimen."""
+    """The [detector] table of a simulated lab whose chip has `modes` waveguides.
+
+    `specimen` seeds the true efficiencies and dark rates. `merged` is as in `declared_buckets`.
+    """
     buckets = declared_buckets(modes, merged)
     channels = sum(len(bucket["channels"]) for bucket in buckets)
     rng = np.random.default_rng([11, channels, specimen])
@@ -109,7 +119,14 @@ def heater_chip_table(name: str, modes: int) -> dict[str, Any]:
 
 
 def realistic(name: str, modes: int, specimen: int, **imperfections: Any) -> dict[str, Any]:
-    """A heater chip with every imperfection, unknown detectors, and the means to calibrate both."""
+    """A heater chip with every imperfection, unknown detectors, and the means to calibrate both.
+
+    Args:
+        name: The chip's name, under which its calibrations are stored.
+        modes: The number of its waveguides.
+        specimen: Seeds its hidden errors.
+        imperfections: Further keys of `SpecimenConfig`.
+    """
     chip = {"modes": modes, "specimen": specimen, **imperfections}
     buckets = [
         {"efficiency": 0.85, "dark_counts": 1e-4, "detectors": 4},
@@ -130,7 +147,13 @@ def realistic(name: str, modes: int, specimen: int, **imperfections: Any) -> dic
 def lab(
     name: str, modes: int, specimen: int, merged: bool = False, **changes: Any
 ) -> dict[str, Any]:
-    """A harsher chip in the usual lab, with a detector on each output or with merged buckets."""
+    """A harsher chip in the usual lab.
+
+    Args:
+        name, modes, specimen: As for `realistic`.
+        merged: Whether each bucket's outputs are merged, or each output has its own detector.
+        changes: Keys of `SpecimenConfig` that override `CHIP`.
+    """
     return realistic(name, modes, specimen, **CHIP | changes) | {
         "chip": heater_chip_table(name, modes) | {"settle_s": SETTLE_S},
         "detector": detector_table(modes, specimen, merged),
@@ -142,8 +165,8 @@ def lab(
 def outside(name: str, modes: int, specimen: int, **changes: Any) -> dict[str, Any]:
     """The bench for a state from outside: the lab's chip, a reference, and two PNR buckets.
 
-    Its laser has the photons' wavelength. Its ports lose 3 dB, so that a wide spread is not cut
-    off at zero.
+    Its laser has the photons' wavelength. Its ports lose 3 dB, so that a wide spread of losses is
+    not cut off at zero. `name`, `modes`, `specimen` and `changes` are as for `lab`.
     """
     chip = CHIP | {"photon_offset_nm": 0.0, "port_loss_db": 3.0} | changes
     buckets = [{"efficiency": 0.9, "dark_counts": 1e-5}, {"efficiency": 0.8, "dark_counts": 2e-5}]

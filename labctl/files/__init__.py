@@ -1,1 +1,8 @@
-"""Reading and writing the files of users."""
+"""Reading and writing users' files: settings, counts, schedules, heater tables and time tags.
+
+`labctl.formats` decodes a file, and this package gives the contents their meaning. Lock files are
+here too.
+
+May import: labctl's reconstruct, experiment, schedules, formats, physics and its smallest modules,
+such as errors; calibration; drivers.
+"""

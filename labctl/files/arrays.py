@@ -14,7 +14,7 @@ Variables = dict[str, tuple[tuple[str, ...], Any]]
 
 
 def write_npz(path: Path, variables: Variables, texts: Mapping[str, str]) -> None:
-    """Nothing is pickled."""
+    """Write the arrays in `variables` and the strings in `texts` to `path`. Nothing is pickled."""
     arrays: dict[str, Any] = {name: np.asarray(values) for name, (_, values) in variables.items()}
     arrays.update(texts)
     with replacing(path) as scratch, scratch.open("wb") as file:
@@ -22,7 +22,10 @@ def write_npz(path: Path, variables: Variables, texts: Mapping[str, str]) -> Non
 
 
 def write_netcdf(path: Path, variables: Variables, texts: Mapping[str, str]) -> None:
-    """netCDF has no complex numbers, so those get a last dimension `part` of re and im."""
+    """Write `variables` to `path`, with `texts` as the file's attributes.
+
+    netCDF has no complex numbers, so a complex array gets a last dimension `part` of re and im.
+    """
     require_extra("netcdf", "xarray", "h5netcdf", "h5py")
     import xarray
 

@@ -1,4 +1,4 @@
-"""A lab's own heater table."""
+"""Reading a lab's own table of heater resistances, 2 pi powers and phase offsets."""
 
 from pathlib import Path
 
@@ -22,9 +22,15 @@ _ALIASES = {
 def read_heater_table(
     path: Path, modes: int, channels: list[int], decimal: str | None = None
 ) -> ChipModel:
-    """The model of a chip whose heaters, on `channels`, are as the table says.
+    """Build a chip model from a heater table.
 
     Input-side heaters may be left out. They stay off, and the input phases are then unknown.
+
+    Args:
+        path: The table, with a row for each heater's channel.
+        modes: The number of the chip's waveguides.
+        channels: The channel of each heater, in the mesh's order.
+        decimal: The decimal mark, where text leaves it in doubt.
     """
     table = read_table(path, ["channel", *_COLUMNS], _ALIASES, decimal)
     table.settle_mark(["channel", *_COLUMNS])
@@ -60,7 +66,7 @@ def read_heater_table(
     ):
         for row in np.flatnonzero(bad)[:1].tolist():
             raise table.error(row, f"{table.text(name)[row]} {cause}", name)
-    # One more row stands in for the heaters that are left out.
+    # The heaters that are left out use an extra last row, with median values and no offset.
     ohm, power = (np.append(each, np.median(each)) for each in (ohm, power))
     order = [rows.get(channel, -1) for channel in channels]
     offset = np.append(offset, 0.0)

@@ -1,4 +1,4 @@
-"""Where lock files are kept, and looking at one that may belong to another account."""
+"""Lock files: where they are kept, and testing one that may belong to another user account."""
 
 import os
 import sys
@@ -11,17 +11,18 @@ from pathlib import Path
 from filelock import FileLock
 from platformdirs import user_state_path
 
+# 0.2 s in all, which is far longer than a reader keeps a small file open.
 _RETRIES, _RETRY_S = 20, 0.01
 
 
 def state_folder(name: str = "locks") -> Path:
-    """A folder of this PC's state, made if need be. Its path is absolute."""
+    """The absolute path of a subfolder of labctl's state folder on this PC, made if need be."""
     parent = Path(os.environ.get("LABCTL_STATE_DIR") or user_state_path("labctl"))
     return made(parent.absolute() / name)
 
 
 def made(folder: Path) -> Path:
-    """`folder`, made if that is possible. It is open to whoever may write its parent."""
+    """Create `folder` if possible, with its parent's permissions, and return it."""
     with suppress(OSError):
         folder.mkdir(parents=True)
         folder.chmod(folder.parent.stat().st_mode & 0o2777)
@@ -29,9 +30,9 @@ def made(folder: Path) -> Path:
 
 
 def spare_folder() -> Path | None:
-    """This account's second place for the locks of instruments, unless it cannot be used.
+    """This account's second folder for instrument locks, or None if it cannot be used.
 
-    It lies among the temporary files, whatever LABCTL_STATE_DIR says. So two processes still see
+    It is in the temporary directory, whatever LABCTL_STATE_DIR says. So two processes still see
     each other if their state folders differ, or if one has been deleted.
     """
     with suppress(OSError):
@@ -47,7 +48,10 @@ def spare_folder() -> Path | None:
 
 
 def despite_readers(change: Callable[[], object]) -> None:
-    """Delete or replace a file. Windows refuses that while another process is reading it."""
+    """Call `change`, which deletes or replaces a file, with retries on Windows.
+
+    Windows refuses such a change while another process is reading the file.
+    """
     for _ in range(_RETRIES if sys.platform == "win32" else 0):
         with suppress(PermissionError):
             change()
@@ -57,7 +61,7 @@ def despite_readers(change: Callable[[], object]) -> None:
 
 
 def _file_lock(path: Path, timeout_s: float) -> FileLock:
-    """A lock that every account can take which may write to its folder."""
+    """A lock that any account can take, if it may write to the folder."""
     mode = made(path.parent).stat().st_mode & 0o666 | 0o600
     return FileLock(path, timeout=timeout_s, mode=mode, thread_local=False)
 
@@ -66,11 +70,12 @@ class HeldLock:
     """A lock on `path` that can tell if its file has been deleted. It raises `filelock.Timeout`."""
 
     def __init__(self, path: Path, timeout_s: float) -> None:
-        self._path, self._lock = path, _file_lock(path, timeout_s)
+        self._path = path
+        self._lock = _file_lock(path, timeout_s)
         self._lock.acquire()
-        self._file = self._file_number()
+        self._inode = self._current_inode()
 
-    def _file_number(self) -> int | None:
+    def _current_inode(self) -> int | None:
         try:
             return self._path.stat().st_ino
         except FileNotFoundError:
@@ -80,11 +85,11 @@ class HeldLock:
     def is_lost(self) -> bool:
         """Whether another process could now lock a new file of that name."""
         with suppress(OSError):
-            return self._file is None or self._file_number() != self._file
+            return self._inode is None or self._current_inode() != self._inode
         return False
 
     def release(self) -> None:
-        """Let go. Any thread may do that."""
+        """Release the lock. Any thread may call this."""
         self._lock.release()
 
 

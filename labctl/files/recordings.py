@@ -1,4 +1,4 @@
-"""A run kept as one recording of time tags for each configuration."""
+"""Importing a run that was saved as one recording of time tags for each configuration."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -22,17 +22,21 @@ from labctl.files.tag_tables import SLACK_PS, read_tag_table
 from labctl.formats.table import Table
 from labctl.schedules import Schedule
 
+# Pieces of a recording, each as (times in ps, channels).
 Chunks = Iterable[tuple[Array, Array]]
 
+# Tags kept from all files together, to check the timing. More would cost memory and time; fewer
+# would make the histograms of delays noisier.
 _SAMPLE_TAGS = 1_000_000
+# A gap of 0.1 s between the files' samples, so that no coincidence spans two files.
 _BETWEEN_SAMPLES_PS = 10**11
 
 
 class RecordingRules(TagRules):
-    """A rules file. Its further keys are for plain tables of tags.
+    """The contents of a rules file: `TagRules`, and two more keys for plain tables of tags.
 
-    `tick_ps` is the unit of their times. `sync_rate_hz` is the laser's, for a table that holds
-    the sync only next to a click.
+    `tick_ps` is the unit of a table's times. `sync_rate_hz` is the laser's repetition rate, for a
+    table that holds only the sync tags next to a click.
     """
 
     tick_ps: float | None = Field(default=None, ge=1e-3, le=1e12)
@@ -46,10 +50,11 @@ def load_rules(path: Path) -> RecordingRules:
 
 
 class Recordings:
-    """Counts recordings by `rules`, and keeps the start of each to check those rules against."""
+    """Counts the events in recordings, and samples the start of each to check the `rules`."""
 
     def __init__(self, rules: RecordingRules, files: int = 1, decimal: str | None = None) -> None:
-        self._rules, self._decimal = rules, decimal
+        self._rules = rules
+        self._decimal = decimal
         self._sample_size = _SAMPLE_TAGS // files
         self._samples: list[tuple[Array, Array]] = []
         self._tags: Counter[int] = Counter()
@@ -59,7 +64,8 @@ class Recordings:
     def count(self, path: Path) -> Counts:
         """The events of one whole recording."""
         chunks, period_ps = self._open(path)
-        counter, last_ps = counter_for(self._rules, period_ps), None
+        counter = counter_for(self._rules, period_ps)
+        last_ps = None
         try:
             for times, channels in chunks:
                 if last_ps is None:
@@ -72,7 +78,8 @@ class Recordings:
         except SpoiledExposure as error:
             raise ConfigError(f"{path}: {error}") from error
         seconds = 1e-12 * (last_ps or 0)
-        self._seconds, self._period_ps = self._seconds + seconds, period_ps or self._period_ps
+        self._seconds += seconds
+        self._period_ps = period_ps or self._period_ps
         return counts_of(patterns, self._rules.describe_buckets(), seconds, counter.accidentals)
 
     def _open(self, path: Path) -> tuple[Chunks, float | None]:
@@ -91,7 +98,7 @@ class Recordings:
         self._samples.append((times_ps[kept] - times_ps[0] + start_ps, channels[kept].copy()))
 
     def remarks(self) -> list[Remark]:
-        """What the recordings so far say against the rules."""
+        """Signs, in the recordings so far, that the rules have wrong channels or timing."""
         if not self._samples:
             return []
         first = rates_of(*self._samples[0], seconds=1.0)
@@ -139,9 +146,13 @@ def _in_order(path: Path, chunks: Chunks, slack_ps: int) -> Iterator[tuple[Array
 def read_recordings(
     table: Table, schedule: Schedule, rules: RecordingRules, decimal: str | None
 ) -> tuple[dict[int, Counts], list[Remark]]:
-    """The events in the files of the column `file`, and what they say against `rules`.
+    """Count each configuration's recording. Return the counts, and any remarks on the rules.
 
-    The files are named relative to the table's folder.
+    Args:
+        table: Its column `file` names the recordings, relative to the table's folder.
+        schedule: The configurations that the rows refer to.
+        rules: How tags are grouped into events.
+        decimal: The decimal mark, where text leaves it in doubt.
     """
     configurations = configurations_of(table, schedule)
     paths = [(table.path.parent / name.replace("\\", "/")).resolve() for name in table.text("file")]

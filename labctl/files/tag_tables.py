@@ -14,6 +14,7 @@ from labctl.formats.arrays import Arrays, read_arrays
 from labctl.formats.table import Table, canonical, read_table
 from labctl.formats.text import read_bytes
 
+# Arrays of tags are read into memory whole, unlike a PTU file, and are copied while sorted.
 LIMIT_MB = 512
 # A tagger may deliver tags that are this far out of order.
 SLACK_PS = 1_000_000
@@ -23,6 +24,7 @@ _TIMES = ("time", "timestamp", "timetag", "tag", "t")
 _CHANNELS = ("channel", "channels", "ch", "chan", "input", "detector")
 _ALIASES = {name + unit: "time" for name in _TIMES for unit in ("", *_UNITS_PS)}
 _ALIASES |= dict.fromkeys(_CHANNELS, "channel")
+# 20 hours. Sums of such times stay far from overflowing a 64-bit integer.
 _LONGEST_PS = 2**56
 
 
@@ -61,7 +63,7 @@ def read_tag_table(
 
 
 def _from_text(table: Table) -> tuple[Array, Array, str, float]:
-    """The times less the least, the channels, the times' title, and the step of their digits."""
+    """The times since the earliest, the channels, the time column's title, and its resolution."""
     table.settle_mark(table.names if len(table.names) == 2 else ["time", "channel"])
     if table.has("time"):
         times, channels = table.exact("time"), np.array(table.reals("channel"))
@@ -74,9 +76,9 @@ def _from_text(table: Table) -> tuple[Array, Array, str, float]:
         raise table.error(row, f"{channels[row]:g} is no channel number", "channel")
     # Whole numbers are a tagger's own ticks. Others may have been rounded when they were saved.
     steps = [10.0 ** int(t.as_tuple().exponent) if isinstance(t, Decimal) else 0 for t in times]
-    least = min(times)
-    are_whole = not any(steps) and max(times) - least < 2**63
-    ticks = np.array([t - least for t in times], dtype=np.int64 if are_whole else float)
+    earliest = min(times)
+    are_whole = not any(steps) and max(times) - earliest < 2**63
+    ticks = np.array([t - earliest for t in times], dtype=np.int64 if are_whole else float)
     return ticks, channels.astype(np.int16), title, median(steps)
 
 

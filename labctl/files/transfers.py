@@ -11,15 +11,20 @@ from labctl.formats.text import read_bytes
 from labctl.physics.fock import Array
 from labctl.schedules import Schedule
 
+# Bounds the memory that a compressed file can take. An exported run has other arrays too.
 _MAX_UNPACKED_MB = 500
 
 
 def read_transfers(
     path: Path, schedule: Schedule, configurations: Sequence[int], outputs: int
 ) -> dict[int, Array]:
-    """A matrix (outputs or more, M) for each of `configurations`.
+    """Read a transfer matrix (outputs or more, M) for each configuration.
 
-    A .npy file has them in that order. A .npz file from `labctl export` names each one's own.
+    Args:
+        path: A .npy file, or a .npz file from `labctl export`, which labels each matrix.
+        schedule: Gives M, and the configurations' labels.
+        configurations: The configurations needed, in the order of an unlabelled file's matrices.
+        outputs: The least number of rows that a matrix must have.
     """
     arrays = _arrays(path)
     matrices = arrays["transfer"]

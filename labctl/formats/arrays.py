@@ -14,21 +14,26 @@ from labctl.formats import packed
 
 Arrays = dict[str, NDArray[Any]]
 
+# Codes of the MAT-file format. These data types are the integers, single and double.
 _MAT_NUMBER_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13)
-# Double, single and the integers.
+# The array classes double, single and the integers.
 _MAT_NUMBER_CLASSES = range(6, 16)
-_MAT_SPARSE, _MAT_COMPLEX = 5, 0x800
+_MAT_SPARSE = 5  # an array class
+_MAT_COMPLEX = 0x800  # a bit of the array flags
 
 
 def read_arrays(path: Path, raw: bytes, limit_mb: int) -> Arrays | None:
-    """The arrays by name in a .npy, .npz or .mat file with the content `raw`; else None."""
+    """The arrays, by name, in a .npy, .npz or .mat file. None for a file of another format.
+
+    `raw` is the content of the file at `path`, and may unpack to at most `limit_mb`.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             return _by_format(path, raw, limit_mb)
     except InputError:
         raise
     except Exception as error:
-        # The libraries meet a damaged file with errors of every kind.
+        # The libraries raise errors of every kind for a damaged file.
         raise InputError(f"{path}: not a usable file of arrays: {error}") from error
 
 
@@ -69,15 +74,16 @@ def _holds_numbers(variable: bytes, order: str) -> bool:
     if flags & 0xFF not in _MAT_NUMBER_CLASSES:
         return False
     # The dimensions, the name, the real part, and any imaginary part.
-    parts = 3 + bool(flags & _MAT_COMPLEX)
-    place = 24
+    parts = 4 if flags & _MAT_COMPLEX else 3
+    offset = 24
     for _ in range(parts):
-        kind, size = struct.unpack_from(f"{order}II", variable, place)
+        kind, size = struct.unpack_from(f"{order}II", variable, offset)
+        # A small element fits in its 8-byte tag. Any other is padded to a multiple of 8 bytes.
         is_small = kind >> 16 > 0
         if kind & 0xFFFF not in _MAT_NUMBER_TYPES:
             raise ValueError("a variable is damaged")
-        place += 8 if is_small else 8 + -(-size // 8) * 8
-    if not place == len(variable) == 8 + struct.unpack_from(f"{order}I", variable, 4)[0]:
+        offset += 8 if is_small else 8 + -(-size // 8) * 8
+    if not offset == len(variable) == 8 + struct.unpack_from(f"{order}I", variable, 4)[0]:
         raise ValueError("a variable is damaged or cut short")
     return True
 

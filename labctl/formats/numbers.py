@@ -5,7 +5,8 @@ import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# The pattern of a number, for each decimal mark. The other mark may group thousands.
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(\d*|[1-9]\d{{0,2}}([{group} '\u2019]\d{{3}})+)([{mark}]\d*)?([eE][+-]?\d{{1,3}})?"
@@ -28,7 +29,7 @@ def plain(cell: str) -> str:
 
 def is_ambiguous(cell: str) -> bool:
     """Whether the mark could be a decimal or a thousands mark, as in 1.200."""
-    return _EITHER.fullmatch(cell) is not None
+    return _AMBIGUOUS.fullmatch(cell) is not None
 
 
 def parse(cell: str, mark: str) -> Decimal | None:
@@ -39,7 +40,7 @@ def parse(cell: str, mark: str) -> Decimal | None:
 
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell proves, by making sense in one way only."""
+    """The decimal marks that the cells reveal: a cell reveals one if it parses with no other."""
     shown = set()
     for cell in cells:
         if ("." in cell or "," in cell) and not isinstance(cell, Number):

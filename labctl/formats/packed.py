@@ -1,4 +1,4 @@
-"""Compressed files, whose size limit counts what they unpack to."""
+"""Compressed files. A size limit applies to their unpacked size."""
 
 import gzip
 import io
@@ -10,17 +10,17 @@ from zipfile import ZipFile
 from labctl.errors import InputError
 
 ZIP_MARK, GZIP_MARK = b"PK\x03\x04", b"\x1f\x8b\x08"
-_MAT_HEADER_BYTES = 128
-_MAT_COMPRESSED = 15
+_MAT_HEADER_BYTES = 128  # fixed by the MAT-file format
+_MAT_COMPRESSED = 15  # that format's data type miCOMPRESSED
 
 
 def too_large(path: Path, limit_mb: int) -> InputError:
-    """The error for a file that unpacks to more than that."""
+    """The error for a file that unpacks to more than `limit_mb`."""
     return InputError(f"{path}: unpacked, the file is past the limit of {limit_mb} MB")
 
 
 def gunzipped(path: Path, raw: bytes, limit_mb: int) -> bytes:
-    """The contents of a gzip file."""
+    """Unpack `raw`, the content of the gzip file at `path`, to at most `limit_mb`."""
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(raw)) as file:
             content = file.read(limit_mb * 2**20 + 1)
@@ -32,7 +32,10 @@ def gunzipped(path: Path, raw: bytes, limit_mb: int) -> bytes:
 
 
 def zip_members(path: Path, raw: bytes, limit_mb: int) -> list[str]:
-    """The names in a zip file. `zipfile` reads no member past the size that is checked here."""
+    """The member names in `raw`, the content of the zip file at `path`.
+
+    Their stated sizes may add up to `limit_mb`. `zipfile` reads no member past its stated size.
+    """
     try:
         with ZipFile(io.BytesIO(raw)) as packed:
             members = packed.infolist()
@@ -44,16 +47,22 @@ def zip_members(path: Path, raw: bytes, limit_mb: int) -> list[str]:
 
 
 def mat_variables(path: Path, raw: bytes, limit_mb: int) -> list[bytes]:
-    """Each variable of a MATLAB 5 or 7 file, unpacked, with its tag."""
+    """Each variable of a MATLAB 5 or 7 file, unpacked, with its tag.
+
+    `raw` is the content of the file at `path`, and may unpack to at most `limit_mb`.
+    """
     order = "<" if raw[126:128] == b"IM" else ">"
-    variables, place, left = [], _MAT_HEADER_BYTES, limit_mb * 2**20
-    while place + 8 <= len(raw):
-        kind, size = struct.unpack_from(f"{order}II", raw, place)
-        variable = raw[place : place + 8 + size]
+    variables = []
+    offset = _MAT_HEADER_BYTES
+    bytes_left = limit_mb * 2**20
+    while offset + 8 <= len(raw):
+        kind, size = struct.unpack_from(f"{order}II", raw, offset)
+        variable = raw[offset : offset + 8 + size]
         if kind == _MAT_COMPRESSED:
-            variable = zlib.decompressobj().decompress(variable[8:], left + 1)
-        if (left := left - len(variable)) < 0:
+            variable = zlib.decompressobj().decompress(variable[8:], bytes_left + 1)
+        bytes_left -= len(variable)
+        if bytes_left < 0:
             raise too_large(path, limit_mb)
         variables.append(variable)
-        place += 8 + size
+        offset += 8 + size
     return variables

@@ -12,10 +12,12 @@ from labctl.formats import numbers
 from labctl.formats.text import MAX_FILE_MB, read_bytes, text_of
 from labctl.formats.workbook import MAX_CELLS, Sheet, read_sheets
 
+# About as many as a sheet of Excel holds. Every row is kept in memory, as strings.
 MAX_ROWS = 1_000_000
 # Excel pads a row to at most 16,384 cells.
 MAX_ROW_LENGTH = 100_000
-_HEADER_SEARCH = 200
+# Room for an instrument's preamble above the header. Each line is tried with every delimiter.
+_HEADER_SEARCH_LINES = 200
 _DELIMITERS = ",;\t| "
 # A spreadsheet's #N/A or #DIV/0! in the first column is a bad value, not a comment.
 _COMMENT = re.compile(r"#(\s|$|[A-Za-z][a-z])")
@@ -29,7 +31,15 @@ def canonical(name: str) -> str:
 
 @dataclass
 class Table:
-    """The rows below a header. `notices` say where a convention had to be assumed."""
+    """The rows below a header.
+
+    Attributes:
+        titles, names: Each column's title as written, and its `canonical` name.
+        lines: The line number of each of the `rows` in the file.
+        mark: The decimal mark, or None while it is unknown.
+        unit_rows: Rows without digits just below the header, which may state units.
+        notices: Messages that say where a convention had to be assumed.
+    """
 
     path: Path
     delimiter: str
@@ -56,7 +66,7 @@ class Table:
         return found + [row[column].strip("()[]") for row in self.unit_rows if column < len(row)]
 
     def error(self, row: int, cause: str, column: str = "") -> InputError:
-        """An error that names the file, the line and the column."""
+        """An error that names the file, the line of `row`, any `column`, and then the `cause`."""
         place = f", column {column}" if column else ""
         return InputError(f"{self.path}, line {self.lines[row]}{place}: {cause}")
 
@@ -136,9 +146,14 @@ def read_table(
     decimal: str | None = None,
     unnamed_columns: int = 0,
 ) -> Table:
-    """Read the table whose header holds two or more of `key_columns`, whatever is above it.
+    """Find a table's header in a text file or a workbook, and read the rows below it.
 
-    Text without such a header may have `unnamed_columns` of numbers.
+    Args:
+        path: The file. Whatever is above the header is ignored.
+        key_columns: The header is the line with the most of these names, and at least two.
+        aliases: Other titles that a column may have, each with the column's name.
+        decimal: The decimal mark, where text leaves it in doubt.
+        unnamed_columns: Text without a header is accepted if it has this many columns of numbers.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be . or , (found {decimal!r})")
@@ -148,14 +163,14 @@ def read_table(
     def names(titles: list[str]) -> list[str]:
         return [known.get(canonical(title), canonical(title)) for title in titles]
 
-    def keys(titles: list[str]) -> int:
+    def count_keys(titles: list[str]) -> int:
         return len(wanted.intersection(names(titles)))
 
     raw = read_bytes(path)
     if (sheets := read_sheets(path, raw, MAX_FILE_MB)) is None:
-        found = _in_text(path, text_of(path, raw), keys, unnamed_columns)
+        found = _in_text(path, text_of(path, raw), count_keys, unnamed_columns)
     else:
-        found = _in_workbook(path, sheets, keys)
+        found = _in_workbook(path, sheets, count_keys)
     if found is None:
         raise InputError(f"{path}: found no header line with columns {', '.join(key_columns)}")
     number, delimiter, titles, records = found
@@ -178,18 +193,18 @@ _Found = tuple[int, str, list[str], Iterable[tuple[int, list[str]]]]
 _CountKeys = Callable[[list[str]], int]
 
 
-def _in_text(path: Path, text: str, keys: _CountKeys, unnamed_columns: int) -> _Found | None:
+def _in_text(path: Path, text: str, count_keys: _CountKeys, unnamed_columns: int) -> _Found | None:
     if (length := text.count("\n") + 1) > MAX_ROWS:
         raise InputError(f"{path}: {length:,} lines are past the limit of {MAX_ROWS:,}")
     lines = text.split("\n")
     candidates = [
         (number, delimiter, titles)
-        for number, line in enumerate(lines[:_HEADER_SEARCH], start=1)
+        for number, line in enumerate(lines[:_HEADER_SEARCH_LINES], start=1)
         for delimiter in _DELIMITERS
         if (titles := _header_cells(line, delimiter))
     ]
-    best = max(candidates, key=lambda candidate: keys(candidate[2]), default=None)
-    if best is not None and keys(best[2]) >= 2:
+    best = max(candidates, key=lambda candidate: count_keys(candidate[2]), default=None)
+    if best is not None and count_keys(best[2]) >= 2:
         return *best, _records(path, lines, best[0], best[1])
     for number, delimiter, cells in candidates:
         are_numbers = all(any(numbers.parse(c, mark) is not None for mark in ".,") for c in cells)
@@ -199,10 +214,10 @@ def _in_text(path: Path, text: str, keys: _CountKeys, unnamed_columns: int) -> _
     return None
 
 
-def _in_workbook(path: Path, sheets: dict[str, Sheet], keys: _CountKeys) -> _Found | None:
+def _in_workbook(path: Path, sheets: dict[str, Sheet], count_keys: _CountKeys) -> _Found | None:
     found: dict[str, _Found] = {}
     for name, rows in sheets.items():
-        scores = [keys(cells) for _, cells in rows[:_HEADER_SEARCH]]
+        scores = [count_keys(cells) for _, cells in rows[:_HEADER_SEARCH_LINES]]
         if max(scores, default=0) >= 2:
             (number, titles), *below = rows[scores.index(max(scores)) :]
             below = [row for row in below if not _COMMENT.match(row[1][0])]

@@ -10,9 +10,10 @@ from pathlib import Path
 from labctl.errors import InputError
 from labctl.formats import packed
 
+# A file is read into memory whole, and takes many times its size once it is cut into cells.
 MAX_FILE_MB = 64
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -42,7 +43,7 @@ def read_text(path: Path, limit_mb: int = MAX_FILE_MB) -> str:
 
 
 def text_of(path: Path, raw: bytes) -> str:
-    """The same from the file's content."""
+    """Decode `raw`, the content of the file at `path`, as `read_text` does."""
     if raw.startswith((packed.ZIP_MARK, b"\xd0\xcf\x11\xe0")):
         raise InputError(
             f"{path}: this is an archive, or a workbook that is not read here; save it as text "
@@ -59,15 +60,16 @@ def text_of(path: Path, raw: bytes) -> str:
 
 
 def code_page_guessed(path: Path) -> bool:
-    """Whether `read_text` takes the file as cp1252 for want of any sign of its encoding."""
+    """Whether `read_text` falls back on cp1252, because the file shows no other encoding."""
     raw = path.read_bytes()
     return b"\0" not in raw and raw.decode("utf-8", "replace").encode() != raw
 
 
 def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
+    # In UTF-16, every second byte of ASCII text is zero.
     if raw[:200].count(0) > len(raw[:200]) // 3:
         return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
     raw = raw.removeprefix(codecs.BOM_UTF8)
@@ -80,7 +82,7 @@ def _decode(raw: bytes) -> str:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` only if the block succeeds."""
+    """Write a file atomically: yield a scratch path that replaces `path` if the block succeeds."""
     scratch = path.with_name(f".{path.stem}.{os.getpid()}.part{path.suffix}")
     try:
         scratch.touch()

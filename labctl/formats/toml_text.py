@@ -10,8 +10,11 @@ from typing import Any
 
 from labctl.errors import InputError
 
+# Far more than labctl's keys have, and few enough that the quadratic time does not matter.
 MAX_KEY_PARTS = 16
+# Far more than a bench or an experiment needs. Each key costs `tomllib` time and memory.
 MAX_KEYS = 50_000
+# Far deeper than labctl's values go, and far from Python's recursion limit.
 MAX_NESTING = 16
 # Any integer of this length, even in hexadecimal, fits a float.
 MAX_WORD_LENGTH = 250

@@ -1,4 +1,4 @@
-"""The one account of a bench's state. All that says anything about the heaters reads it."""
+"""A bench's status. Every statement to the user about the heaters is derived from it."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +9,8 @@ from labctl.status.instrument_files import InstrumentFiles, Zero
 
 State = Literal["held", "driven", "paused", "safe", "idle", "unknown"]
 
-# A holder writes its record every 0.4 s. After this long, that no longer says what is so.
+# A holder writes its record every 0.4 s. An older record than this has missed three updates, and is
+# not trusted. A shorter time would mistake a busy PC for a frozen holder.
 STALE_S = 1.5
 
 
@@ -28,8 +29,8 @@ class Account:
 
     Attributes:
         holder: The live holder's record.
-        last: That, or else the record of the last holder.
-        held_by: Who has the instruments without a record here, as a guardian or `labctl safe` do.
+        last: The live holder's record, or else that of the last holder.
+        held_by: A process that has the instruments but no record: a guardian or `labctl safe`.
         zero: When and how the heaters went to zero, if they have not been driven since.
         is_real: Whether the bench has heaters that outlast a process. An emulator's do.
     """
@@ -44,7 +45,7 @@ class Account:
 
     @property
     def is_stale(self) -> bool:
-        """Whether its holder has fallen silent."""
+        """Whether the live holder has stopped updating its record."""
         return self.holder is not None and self.holder.silent_s() > STALE_S
 
     @property
@@ -60,7 +61,7 @@ class Account:
 
 
 def account_of(bench: str, sources: InstrumentFiles, database: Path | None = None) -> Account:
-    """That of the bench with this name.
+    """The status of the bench with this name.
 
     Args:
         bench: The full path of its file, or a preset.
@@ -79,7 +80,7 @@ def account_of(bench: str, sources: InstrumentFiles, database: Path | None = Non
 
 
 def account_with(holder: Holder) -> Account:
-    """That of the bench which `holder` has, or had."""
+    """The status of the bench that `holder` holds, or held."""
     sources = holder.sources
     if not holder.is_live:
         return _without_holder(holder.bench, holder, sources)
@@ -105,10 +106,12 @@ def _state_under(holder: Holder, powered_by: list[str]) -> State:
 
 
 def _without_holder(bench: str, last: Holder | None, sources: InstrumentFiles) -> Account:
-    held_by, zero = sources.held_by(), sources.zero()
+    held_by = sources.held_by()
+    zero = sources.zero()
     state: State = "idle"
     if sources.powered_by():
-        state, zero = "unknown", None
+        state = "unknown"
+        zero = None
     elif held_by is not None:
         state = "held"
     elif zero is not None and zero.is_measured and zero.is_final:
@@ -117,7 +120,7 @@ def _without_holder(bench: str, last: Holder | None, sources: InstrumentFiles) -
 
 
 def account_for_database(database: Path) -> Account:
-    """That of the bench which matters most among those that work with this database.
+    """The status of the most urgent bench among those that work with this database.
 
     A dry run must not hide a real bench whose heaters may be on.
     """

@@ -4,8 +4,8 @@ Each holder has these files in the folder `holders` of the state folder:
 
     NAME.json    its `Holder`, replaced whenever that changes, and every `BEAT_S`
     NAME.lock    locked for as long as it lives
-    NAME.stop    there once it has been asked to stop
-    NAME.pause   there for as long as it is asked to pause; it has the request's name
+    NAME.stop    exists once it has been asked to stop
+    NAME.pause   exists while it is asked to pause, and contains the request's name
 """
 
 import os
@@ -23,6 +23,7 @@ from labctl.status.instrument_files import InstrumentFiles, Zero, read_words
 
 Request = Literal["stop", "pause"]
 
+# The heartbeat interval. A longer one would delay noticing a frozen holder (`account.STALE_S`).
 BEAT_S = 0.4
 
 
@@ -67,15 +68,15 @@ class Holder(BaseModel, frozen=True):
     Its times are in seconds since 1970.
 
     Attributes:
-        name: The stem of its files, which lie in `folder`.
+        name: The file name, without suffix, of its files in `folder`.
         activity: What it is doing, as in "measuring".
-        beat_at: When this was written.
+        beat_at: When this record was written: its latest heartbeat.
         is_driving: Whether it has the instruments open, and may move the heaters.
         is_stopping: Whether it is on its way to the safe state, or past it.
         paused: Whether it is waiting because of the request `paused_for`.
         rest: While it is paused with the instruments open, how the heaters got to zero.
         fault: An instrument's fault, from which it has not yet recovered.
-        spoiled: Likewise, why exposures are being retaken.
+        spoiled: Why exposures are being retaken, for as long as they are.
         overdue_s: By how much an instrument's answer is late.
         lacks_guardian: Whether its guardian has ended or hangs, and is not yet replaced.
         waits_for_database: Whether another program keeps its database locked.
@@ -118,17 +119,17 @@ class Holder(BaseModel, frozen=True):
     powered_marks: list[str] = []
 
     def path(self, suffix: str) -> Path:
-        """One of its files."""
+        """The holder's file with that suffix."""
         return self.folder / f"{self.name}.{suffix}"
 
     @property
     def is_live(self) -> bool:
-        """Whether it still holds the bench."""
+        """Whether the process still holds the bench."""
         return is_locked(self.path("lock"))
 
     @property
     def command(self) -> str:
-        """Its purpose in short, as in "labctl queue"."""
+        """The short form of `purpose`, as in "labctl queue"."""
         return self.purpose.partition(" into ")[0]
 
     @property
@@ -137,45 +138,48 @@ class Holder(BaseModel, frozen=True):
         return InstrumentFiles(Path(mark).with_suffix("") for mark in self.powered_marks)
 
     def latest(self) -> "Holder":
-        """Its record as it stands now, if that is still there."""
+        """This record read again from its file, or unchanged if the file is gone."""
         return _read(self.path("json")) or self
 
     def silent_s(self) -> float:
-        """The age of this record. One from the future was written before the clock was set back."""
+        """The age of this record. The absolute value allows for a clock that was set back."""
         return 0.0 if self.beat_at is None else abs(time.time() - self.beat_at)
 
     def ask(self, request: Request) -> None:
-        """Ask it to stop, or to pause."""
+        """Ask the holder to stop, or to pause."""
         if not self.is_asked(request):
             scratch = self.path(f"{request}-{os.getpid()}")
             scratch.write_text(uuid4().hex, encoding="utf-8")
             scratch.replace(self.path(request))
 
     def pause_request(self) -> str | None:
-        """The name of the request to pause, if one stands.
+        """The name of the pending request to pause, if there is one.
 
-        The holder's answer repeats it. So its answer to an earlier request is never taken for one
-        to this.
+        The holder repeats the name in `paused_for`, so its answer to an earlier request is never
+        mistaken for an answer to this one.
         """
         return read_words(self.path("pause")) if self.is_asked("pause") else None
 
     def take_back(self, request: Request) -> None:
-        """Withdraw that request."""
+        """Withdraw a request to stop or to pause."""
         despite_readers(partial(self.path(request).unlink, missing_ok=True))
 
     def is_asked(self, request: Request) -> bool:
-        """Whether that request stands."""
+        """Whether a request of that kind is pending."""
         return os.path.lexists(self.path(request))
 
     def publish(self) -> None:
-        """Replace its record in one step."""
+        """Replace the holder's record file atomically."""
         scratch = self.path("new")
         scratch.write_text(self.model_dump_json(), encoding="utf-8")
         despite_readers(partial(scratch.replace, self.path("json")))
 
     def remove(self, keep_record: bool = False) -> None:
-        """Delete its files."""
-        for suffix in ("stop", "pause", "new", "lock", *["json"] * (not keep_record)):
+        """Delete the holder's files."""
+        suffixes = ["stop", "pause", "new", "lock"]
+        if not keep_record:
+            suffixes.append("json")
+        for suffix in suffixes:
             with suppress(OSError):
                 despite_readers(self.path(suffix).unlink)
 
@@ -187,7 +191,7 @@ def holders() -> list[Holder]:
 
 
 def live_holders() -> list[Holder]:
-    """Those that hold a bench now."""
+    """The processes that hold a bench now."""
     return [holder for holder in holders() if holder.is_live]
 
 

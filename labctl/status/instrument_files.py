@@ -1,16 +1,16 @@
 """The files by which processes share instruments, and remember the state of their outputs.
 
-Each address has these files in the folder `locks` of the state folder, all named by its hash. The
-spare folder has a copy of each.
+Each instrument address has these files in the folder `locks` of the state folder, all named by the
+address's hash. `locks.spare_folder` has a copy of each.
 
     (no suffix)  who holds it, in words
     .lock        locked by the holder
     .guard       locked by the holder's guardian, which a later holder waits for
     .holder      the holder's `Claim`
     .guardian    the guardian's `Claim`
-    .stop        there while `labctl safe` asks the holder to let go
+    .stop        exists while `labctl safe` asks the holder to release the instrument
     .cancel      when `labctl safe` last cancelled all that had been started
-    .powered     for a heater source: there from its first drive until it is back at zero
+    .powered     for a heater source: exists from its first drive until it is back at zero
     .zero        for a heater source: its `Zero`, until it is driven again
 """
 
@@ -26,7 +26,7 @@ from labctl.files.locks import despite_readers, is_locked, made, spare_folder
 
 
 class Zero(BaseModel, frozen=True):
-    """The heaters were brought to zero, `at` seconds since 1970.
+    """A record that the heaters were brought to zero, `at` seconds since 1970.
 
     Attributes:
         is_measured: False if their source cannot measure.
@@ -39,14 +39,14 @@ class Zero(BaseModel, frozen=True):
 
 
 class InstrumentFiles:
-    """The files of some addresses, whose `stems` lie in the state folder."""
+    """Some instruments' files. `stems` are their paths in the state folder, without suffixes."""
 
     def __init__(self, stems: Iterable[Path]) -> None:
         self.stems = list(dict.fromkeys(stems))
         self._spare = spare_folder() if self.stems else None
 
     def paths(self, suffix: str) -> list[Path]:
-        """Those with that suffix: first the state folder's, and then their copies."""
+        """The files with that suffix: first the state folder's, and then their copies."""
         own = [stem.with_suffix(suffix) for stem in self.stems]
         if self._spare is None:
             return own
@@ -57,7 +57,7 @@ class InstrumentFiles:
         return path.parent == self._spare
 
     def write(self, suffix: str, text: str) -> None:
-        """Write all that can be written. If the state folder refuses one, raise `OSError`."""
+        """Write each file with that suffix. Only a failure in the state folder raises `OSError`."""
         refusal = None
         for path in self.paths(suffix):
             try:
@@ -72,21 +72,21 @@ class InstrumentFiles:
             raise refusal
 
     def read(self, suffix: str) -> list[str]:
-        """The different texts that those files have."""
+        """The distinct texts of the files with that suffix."""
         return list(dict.fromkeys(filter(None, map(read_words, self.paths(suffix)))))
 
     def remove(self, suffix: str) -> None:
-        """Delete those that can be deleted."""
+        """Delete the files with that suffix, as far as possible."""
         for path in self.paths(suffix):
             with suppress(OSError):
                 despite_readers(path.unlink)
 
     def exist(self, suffix: str) -> bool:
-        """Whether any is there."""
+        """Whether any file with that suffix exists."""
         return any(os.path.lexists(path) for path in self.paths(suffix))
 
     def locked(self, suffix: str) -> list[Path]:
-        """Those that some process has locked."""
+        """The files with that suffix that some process has locked."""
         return [path for path in self.paths(suffix) if is_locked(path)]
 
     def held_by(self) -> str | None:
@@ -96,14 +96,14 @@ class InstrumentFiles:
         return None
 
     def mark_powered(self, who: str) -> None:
-        """Leave word that heaters may be on, in case `who` never says otherwise."""
+        """Record that heaters may be on, in case the process `who` dies before it zeroes them."""
         try:
             self.write(".powered", who)
         finally:
             self.remove(".zero")
 
     def mark_zero(self, zero: Zero) -> None:
-        """Take that word back."""
+        """Record that the heaters are at zero, and remove the `.powered` files."""
         with suppress(OSError):
             self.write(".zero", zero.model_dump_json())
         self.remove(".powered")
@@ -114,7 +114,7 @@ class InstrumentFiles:
         return sorted({read_words(mark) or "a process" for mark in marks})
 
     def zero(self) -> Zero | None:
-        """What holds for all the sources, if each was last seen at zero."""
+        """The sources' records of zero, combined. None unless each was last seen at zero."""
         found = []
         for mark in self._newest_marks():
             if mark is None or mark.suffix != ".zero":
@@ -132,13 +132,16 @@ class InstrumentFiles:
         )
 
     def _newest_marks(self) -> list[Path | None]:
-        """For each source. The folders disagree if a process had another state folder."""
+        """The newest `.powered` or `.zero` file of each source.
+
+        The state folder and the spare folder disagree if a process had another state folder.
+        """
         marks = [*self.paths(".powered"), *self.paths(".zero")]
         return [_newest([m for m in marks if m.stem == stem.name]) for stem in self.stems]
 
 
 def _newest(paths: Sequence[Path]) -> Path | None:
-    """Of those that exist. Among equals, the first."""
+    """The most recently written of the `paths` that exist. Among equals, the first."""
     written_at = {}
     for path in paths:
         with suppress(OSError):
@@ -147,7 +150,7 @@ def _newest(paths: Sequence[Path]) -> Path | None:
 
 
 def read_words(path: Path) -> str:
-    """The file's text, or nothing if it cannot be read."""
+    """The file's text, or "" if it cannot be read."""
     with suppress(OSError):
         return path.read_text(encoding="utf-8", errors="replace")
     return ""

@@ -1,4 +1,4 @@
-"""The record of a command that the page has started."""
+"""The log and the exit status of a command that was started from the browser page."""
 
 import time
 from contextlib import suppress
@@ -9,17 +9,18 @@ from pydantic import BaseModel, ValidationError
 
 from labctl.files.locks import made, state_folder
 
+# Logs are kept for 30 days: time to look into a failure, without the folder growing for ever.
 _KEEP_S = 30 * 86400
 
 
 class Launch(BaseModel, frozen=True):
-    """How it has ended: its exit status, and the message of its error if it had one."""
+    """How a command ended: its exit status, and the message of its error if it had one."""
 
     status: int
     error: str
 
     def write(self, path: Path) -> None:
-        """Replace the file in one step."""
+        """Replace the file atomically."""
         scratch = made(path.parent) / f"{path.stem}.new"
         scratch.write_text(self.model_dump_json(), encoding="utf-8")
         scratch.replace(path)
@@ -33,8 +34,9 @@ class Launch(BaseModel, frozen=True):
 
 
 def new_log(command: str) -> Path:
-    """A file for what a command prints. Its record lies beside it. Old ones are deleted."""
-    folder, now = state_folder("logs"), time.time()
+    """Create a log file for a command's output, and delete old logs and their `Launch` records."""
+    folder = state_folder("logs")
+    now = time.time()
     for old in (*folder.glob("*.log"), *folder.glob("*.json")):
         with suppress(OSError):
             if now - old.stat().st_mtime > _KEEP_S:

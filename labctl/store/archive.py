@@ -1,6 +1,7 @@
-"""One run in one file: a small database, so that later releases migrate it like any other.
+"""Archives: one run in one file.
 
-The database is followed by a mark and by its own SHA-256. SQLite ignores what follows its pages.
+An archive is a small database, so later releases migrate it like any other. A prefix and the
+database's SHA-256 are appended to it. SQLite ignores whatever follows its last page.
 """
 
 import hashlib
@@ -18,20 +19,23 @@ from labctl.store.archive_check import checked_run
 from labctl.store.records import Run
 from labctl.store.runs import RunStore
 from labctl.store.sqlite import schema
-from labctl.store.sqlite.damage import DAMAGE, ROWID, read_rows, sound_rows
+from labctl.store.sqlite.damage import DAMAGE_ERRORS, ROWID, read_rows, sound_rows
 from labctl.store.sqlite.database import Database
 
 log = logging.getLogger(__name__)
 
 SUFFIX = ".labctl"
-_MARK = b"labctl sha256:"
-_SEAL_BYTES = len(_MARK) + hashlib.sha256().digest_size
+_CHECKSUM_PREFIX = b"labctl sha256:"
+_CHECKSUM_BYTES = len(_CHECKSUM_PREFIX) + hashlib.sha256().digest_size
 # The length of any SQLite file is a multiple of this.
-_SMALLEST_PAGE = 512
+_SMALLEST_PAGE_BYTES = 512
 
 
 def write_archive(store: RunStore, run: Run, out: Path) -> None:
-    """Write the run with its log, analyses and calibration. Damaged rows are left out."""
+    """Write `run` from `store` to the file `out`, with its log, analyses and calibrations.
+
+    Damaged rows are left out.
+    """
     with TemporaryDirectory() as folder, replacing(out) as scratch:
         whole = Path(folder, "whole.db")
         with Database(Path(folder, "archive.db"), create=True) as archive:
@@ -39,7 +43,7 @@ def write_archive(store: RunStore, run: Run, out: Path) -> None:
             archive.backup(whole)
         shutil.copyfile(whole, scratch)
         with scratch.open("ab") as file:
-            file.write(_seal_of(whole))
+            file.write(_checksum_of(whole))
 
 
 def read_archive(path: Path, db: str | Path | None) -> int:
@@ -52,33 +56,33 @@ def read_archive(path: Path, db: str | Path | None) -> int:
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from error
         try:
-            sealed = _unseal(copy)
+            has_checksum = _verify_and_strip_checksum(copy)
             with Database(copy) as archive:
                 run = checked_run(archive)
-        except (StoreError, *DAMAGE) as error:
+        except (StoreError, *DAMAGE_ERRORS) as error:
             cause = str(error).replace(str(copy), "it")
             raise InputError(f"{path} is not a sound labctl archive: {cause}") from error
-        if not sealed:
+        if not has_checksum:
             log.warning("%s has no checksum, so changed counts could go unnoticed", path)
         with Database(copy) as archive, Database(db, create=True) as database:
             return _copy_run(archive, database, run)
 
 
-def _seal_of(path: Path) -> bytes:
+def _checksum_of(path: Path) -> bytes:
     with path.open("rb") as file:
-        return _MARK + hashlib.file_digest(file, "sha256").digest()
+        return _CHECKSUM_PREFIX + hashlib.file_digest(file, "sha256").digest()
 
 
-def _unseal(path: Path) -> bool:
-    """Check the file against its checksum and take that off. False if it has none."""
+def _verify_and_strip_checksum(path: Path) -> bool:
+    """Check the file against its checksum, and cut the checksum off. False if it has none."""
     size = path.stat().st_size
-    if size % _SMALLEST_PAGE == 0:
+    if size % _SMALLEST_PAGE_BYTES == 0:
         return False
     with path.open("r+b") as file:
-        end = file.seek(max(size - _SEAL_BYTES, 0))
-        seal = file.read()
+        end = file.seek(max(size - _CHECKSUM_BYTES, 0))
+        checksum = file.read()
         file.truncate(end)
-    if seal != _seal_of(path):
+    if checksum != _checksum_of(path):
         raise InputError("it does not match its checksum. Copy or export it again")
     return True
 
@@ -113,7 +117,7 @@ def _copy_run(source: Database, target: Database, run: Run) -> int:
 
 
 def _copy_calibration(old: Connection, new: Connection, uuid: str | None) -> None:
-    """With its readings, and with the calibration that a drift check started from."""
+    """Copy a calibration with its readings, and the one that it was based on, if any."""
     table, sweeps, readings = schema.calibrations, schema.sweeps, schema.readings
     if uuid is None or _rows(new, table, table.c.uuid == uuid):
         return

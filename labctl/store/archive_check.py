@@ -1,6 +1,6 @@
-"""Checking all that an archive holds, before any of it enters a database.
+"""Validating an archive before any of it enters a database.
 
-Its checksum shows only that it is as it was written, and another program may have written it.
+The checksum shows only that the file has not changed. Another program may have written it.
 """
 
 import json
@@ -26,7 +26,7 @@ _SQLITE_TYPES: dict[type, str] = {Text: "text", LargeBinary: "blob", Float: "rea
 
 
 def checked_run(archive: Database) -> Run:
-    """The archive's one run. A fault raises `StoreError` or one of `damage.DAMAGE`."""
+    """Validate the archive and return its run. Raises `StoreError` or one of `DAMAGE_ERRORS`."""
     for table in schema.metadata.sorted_tables:
         for column in table.c:
             if isinstance(column.type, JSON):
@@ -43,7 +43,7 @@ def _fault(column: Column[Any], rowid: int, cause: str) -> InputError:
 
 
 def _require_type(archive: Database, column: Column[Any]) -> None:
-    """SQLite stores a value of any type in any column."""
+    """Check the type of each value, since SQLite accepts any type in any column."""
     # Before schema 0004, a NumPy integer was stored as its bytes.
     allowed = ["null", "blob"] if column is schema.setups.c.seed else ["null"]
     wanted = _SQLITE_TYPES.get(type(column.type), "integer")

@@ -1,6 +1,6 @@
-"""Reading and writing calibrations. None is ever changed or removed.
+"""Stored calibrations, and the sweeps of raw readings from which they are fitted.
 
-The raw readings of calibrations, stored as they come.
+Each reading is stored as soon as it is taken. A calibration is never changed or removed.
 """
 
 import time
@@ -24,8 +24,8 @@ from labctl.store.sqlite.database import Database
 class CalibrationSummary:
     """A line of `labctl calibration list`.
 
-    `fidelity` is the validation's mean, if it had one. `expected_error` is the rms error that the
-    calibration is expected to give an entry of rho_HW.
+    `fidelity` is the mean amplitude fidelity of the validation, if there was one. `expected_error`
+    is the rms error that the calibration is expected to cause in an entry of rho_HW.
     """
 
     calibration: int
@@ -50,15 +50,21 @@ class CalibrationStore:
         self.database = database
 
     def add(self, calibration: Calibration, sweep: int | None = None, adopt: bool = False) -> int:
-        """Store a calibration unless it is there already, and return its id."""
-        table, checked = schema.calibrations, calibration.validation
+        """Store a calibration unless it is there already, and return its id.
+
+        Args:
+            calibration: If its uuid is stored already, the contents must be the same.
+            sweep: The id of the sweep that it was fitted to, if any.
+            adopt: Whether to make it the chip's active calibration.
+        """
+        table, validation = schema.calibrations, calibration.validation
         summary = {
             "kind": calibration.kind,
             "method": calibration.method,
             "created": timestamp(calibration.created_at),
             "modes": calibration.model.modes,
-            "passed": checked.passed if checked else None,
-            "fidelity": fmean(checked.amplitude_fidelity) if checked else None,
+            "passed": validation.passed if validation else None,
+            "fidelity": fmean(validation.amplitude_fidelity) if validation else None,
             "problems": calibration.problems,
             "expected_error": calibration.expected_error,
         }
@@ -82,13 +88,16 @@ class CalibrationStore:
         return number
 
     def adopt(self, number: int, displaced: int | None = None) -> None:
-        """Make a calibration the one that its chip's runs use. An import names the one before."""
+        """Make calibration `number` the active one, which its chip's runs use.
+
+        An import passes the id of the previously active calibration as `displaced`.
+        """
         with self.database.writing() as connection:
             row = {"calibration_id": number, "at": time.time(), "displaced_id": displaced}
             connection.execute(schema.adoptions.insert(), row)
 
     def displaced(self, chip: str) -> Calibration | None:
-        """What the chip's active calibration displaced, if it came into use by an import alone."""
+        """The chip's previous calibration, if the active one was adopted by an import."""
         table, adoptions = schema.calibrations, schema.adoptions
         query = select(adoptions.c.displaced_id).join(table).where(table.c.chip == chip)
         with self.database.reading() as connection:
@@ -121,7 +130,7 @@ class CalibrationStore:
         return found[-1]
 
     def load(self, which: int | str) -> Calibration:
-        """The whole of a calibration."""
+        """The full calibration with that id or uuid, or the newest for "last"."""
         table, number = schema.calibrations, self.summary(which).calibration
         query = select(table.c.content).where(table.c.id == number)
         (found,) = read_rows(self.database, table, query, lambda row: Calibration(**row["content"]))
@@ -130,18 +139,18 @@ class CalibrationStore:
         return found
 
     def active_summary(self, chip: str) -> CalibrationSummary | None:
-        """The line of the calibration that `chip` adopted last."""
+        """The summary of the calibration that `chip` adopted last."""
         return next((s for s in self.summaries() if s.active and s.chip == chip), None)
 
     def active(self, chip: str) -> Calibration | None:
-        """The whole of that calibration."""
+        """The calibration that `chip` adopted last."""
         found = self.active_summary(chip)
         return self.load(found.calibration) if found else None
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """One attempt to calibrate a chip, finished or not."""
+    """The plan and raw readings of one attempt to calibrate a chip, finished or not."""
 
     number: int
     plan: SweepPlan
@@ -162,7 +171,7 @@ class SweepStore:
             return Sweep(connection.execute(schema.sweeps.insert(), values).lastrowid, plan, {})
 
     def add(self, sweep: Sweep, name: str, reading: Reading) -> None:
-        """Store one reading durably."""
+        """Commit `reading` under `name`, and add it to `sweep.readings`."""
         row = {"sweep_id": sweep.number, "name": name, "at": time.time()}
         row["content"] = reading.model_dump(mode="json")
         with self.database.writing() as connection:
@@ -183,9 +192,9 @@ class SweepStore:
         return Sweep(number, SweepPlan.model_validate(plan), dict(sound_rows(self.database, rows)))
 
     def unfinished(self, chip: str) -> int | None:
-        """The chip's newest sweep, unless a calibration has come of it."""
+        """The id of the chip's newest sweep, unless a calibration has been made from it."""
         table, made = schema.sweeps, schema.calibrations
-        # By number, since the clock may have been set back.
+        # Ordered by id and not by time, since the clock may have been set back.
         begun_here = table.c.chip == chip, table.c.from_archive.is_(None)
         newest = select(table.c.id).where(*begun_here).order_by(table.c.id.desc())
         with self.database.reading() as connection:

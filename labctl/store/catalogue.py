@@ -14,6 +14,7 @@ from labctl.store.sqlite.liveness import is_live
 
 KINDS = ("simulated", "measured", "imported")
 STATUSES = ("running", "completed", "interrupted", "failed", "crashed")
+# A subquery for the number of measurements that a run has stored.
 STORED = (
     select(func.count()).where(schema.measurements.c.run_id == schema.runs.c.id).scalar_subquery()
 )
@@ -45,9 +46,9 @@ class RunSummary:
 def summaries(
     database: Database, *conditions: ColumnElement[bool], counted: bool = True
 ) -> list[RunSummary]:
-    """The runs, oldest first. One whose process has died is reported as crashed.
+    """The runs that meet `conditions`, oldest first. A run whose process has died is "crashed".
 
-    Unless they are `counted`, the rows of a run that has not ended are left out of `completed`.
+    With `counted` false, the measurements of an unfinished run are not counted for `completed`.
     """
     found = _rows(database, counted, *conditions)
     for i, run in enumerate(found):
@@ -60,12 +61,15 @@ def summaries(
 
 
 def _status_in_file(database: Database, run: RunSummary) -> str:
-    """A private copy does not see the end of a run that an older release was recording."""
+    """The run's status in the original file.
+
+    A private copy does not see the end of a run that an older release was recording.
+    """
     if not database.is_private_copy:
         return run.status
     path = database.path
     with (
-        sqlite_file.translated(path),
+        sqlite_file.translating_errors(path),
         closing(sqlite_file.connect(path)[0]) as driver,
         sqlite_file.snapshot(driver, path),
     ):
@@ -74,11 +78,12 @@ def _status_in_file(database: Database, run: RunSummary) -> str:
 
 
 def current_run(database: Database) -> RunSummary | None:
-    """The newest of those that are being recorded, or else the newest. It is not counted."""
+    """The newest run being recorded, or else the newest run. Its rows are not counted."""
     table = schema.runs
     is_newest = table.c.id == select(func.max(table.c.id)).scalar_subquery()
     found = summaries(database, is_newest | (table.c.status == "running"), counted=False)
-    return next(reversed([run for run in found if run.status == "running"] or found), None)
+    running = [run for run in found if run.status == "running"]
+    return next(reversed(running or found), None)
 
 
 def _rows(database: Database, counted: bool, *conditions: ColumnElement[bool]) -> list[RunSummary]:
@@ -89,6 +94,7 @@ def _rows(database: Database, counted: bool, *conditions: ColumnElement[bool]) -
 
 
 def _summary(row: dict[str, Any]) -> RunSummary:
-    row["run"], row["completed"] = row.pop("id"), row.pop("so_far")
+    row["run"] = row.pop("id")
+    row["completed"] = row.pop("so_far")
     row["created"] = timestamp(row.pop("created_at"))
     return RunSummary(**row)

@@ -1,7 +1,4 @@
-"""Following a run as it grows, by reading only the rows that are new.
-
-A run's count rates over time, in bounded memory.
-"""
+"""Following a run as it grows, in bounded memory, by reading only the rows that are new."""
 
 import copy
 from collections import Counter, deque
@@ -18,18 +15,22 @@ from labctl.store.runs import RunStore
 from labctl.store.sqlite import schema
 from labctl.store.sqlite.damage import ROWID, DamagedRow, read_rows, sound_rows
 
-_MOST_POINTS = 4000
-_RECENT = 120
 Key = TypeVar("Key")
 
+# More points than a plot of the rates has pixels. Further ones would only cost memory and time.
+_MAX_POINTS = 4000
+# Unthinned points for the live page's small plots. More would hide a recent change among old ones.
+_RECENT_POINTS = 120
+# Rows read by one query. More would need more memory, and fewer would need more queries.
 _ROWS_AT_ONCE = 2000
-# Passes are added up into about this many groups, between which a drift still shows.
-_GROUPS = 8
+# Passes are summed in about this many groups: few for bounded memory, yet enough to show a drift.
+_PASS_GROUPS = 8
+# The newest log lines to keep, so that a long log does not fill the memory. Notes are always kept.
 _LOG_LINES = 500
 
 
 class RatePoint(NamedTuple):
-    """The photons a second in each bucket, and the accepted events, at `time_s` into the run."""
+    """The rates of photons in each bucket and of accepted events, `time_s` into the run."""
 
     time_s: float
     finished_at: float
@@ -38,28 +39,33 @@ class RatePoint(NamedTuple):
 
 
 class RateTrace:
-    """`points` span the whole run, and are thinned as it grows. `recent` are the last, unthinned.
+    """A run's count rates over time.
 
     Attributes:
+        points: Span the whole run. Every second one is dropped when there are too many.
+        recent: The newest points, with none dropped.
         last: The newest measurement.
     """
 
     def __init__(self, buckets: int, photons: int, is_measured: bool) -> None:
-        self._buckets, self._photons, self._is_measured = buckets, photons, is_measured
+        self._buckets = buckets
+        self._photons = photons
+        self._is_measured = is_measured
         self.points: list[RatePoint] = []
-        self.recent: deque[RatePoint] = deque(maxlen=_RECENT)
+        self.recent: deque[RatePoint] = deque(maxlen=_RECENT_POINTS)
         self.last: Measurement | None = None
-        self._added, self._stride = 0, 1
+        self._added = 0
+        self._stride = 1
 
     @classmethod
     def of(cls, run: Run) -> "RateTrace":
-        """That of all its measurements."""
+        """The trace of all the run's measurements."""
         trace = cls(run.setup.schedule.buckets, run.summary.photons, run.summary.kind == "measured")
         trace.extend(run.measurements)
         return trace
 
     def copy(self) -> "RateTrace":
-        """One that does not change as this one grows."""
+        """A copy that does not change as this trace grows."""
         other = copy.copy(self)
         other.points, other.recent = self.points.copy(), self.recent.copy()
         return other
@@ -70,37 +76,44 @@ class RateTrace:
             self.recent.append(self._point(measurement))
             if self._added % self._stride == 0:
                 self.points.append(self.recent[-1])
-            if len(self.points) > _MOST_POINTS:
-                self.points, self._stride = self.points[::2], 2 * self._stride
-            self._added, self.last = self._added + 1, measurement
+            if len(self.points) > _MAX_POINTS:
+                self.points = self.points[::2]
+                self._stride *= 2
+            self._added += 1
+            self.last = measurement
 
     def _point(self, measurement: Measurement) -> RatePoint:
-        finished_at, step_s = measurement.finished_at or 0.0, measurement.elapsed_s or 0.0
+        finished_at = measurement.finished_at or 0.0
+        step_s = measurement.elapsed_s or 0.0
         before = self.recent[-1] if self.recent else None
-        # Where the clock was set back, the bench's own time stands in.
+        # A measured run goes by the PC's clock, unless that was set back.
         if self._is_measured and before and finished_at >= before.finished_at:
             step_s = finished_at - before.finished_at
-        photons, events = [0] * self._buckets, 0
+        photons = [0] * self._buckets
+        events = 0
         for outcome, count in measurement.counts.items():
             photons = [total + count * n for total, n in zip(photons, outcome, strict=True)]
-            events += count * (sum(outcome) == self._photons)
-        seconds, time_s = measurement.exposure_s or 1.0, step_s + (before.time_s if before else 0)
+            if sum(outcome) == self._photons:
+                events += count
+        seconds = measurement.exposure_s or 1.0
+        time_s = step_s + (before.time_s if before else 0)
         return RatePoint(time_s, finished_at, tuple(n / seconds for n in photons), events / seconds)
 
 
 class RunFollower:
-    """What is known of one run. Its memory does not grow with the passes.
+    """A running total of one run. Its memory does not grow with the number of passes.
 
     Attributes:
-        events: The accepted events.
+        events: The number of accepted events so far.
         trace: The count rates.
     """
 
     def __init__(self, store: RunStore, summary: RunSummary) -> None:
-        self._number, self._summary = summary.run, summary
+        self._number = summary.run
+        self._summary = summary
         self._setup = store.setup(summary.run)
         self._calibration = store.calibration_of(self._setup)
-        self._passes_in_group = -(-self._setup.passes // _GROUPS)
+        self._passes_in_group = -(-self._setup.passes // _PASS_GROUPS)  # rounded up
         self._log: list[LogEntry] = []
         self._last_log_row = self._last_analysis_row = 0
         self._analysis: Result | None = None
@@ -116,16 +129,19 @@ class RunFollower:
         self._sums: dict[tuple[int, int, int], Measurement] = {}
         self._damaged: list[DamagedRow] = []
         self._completed = self.events = 0
-        buckets, is_measured = self._setup.schedule.buckets, summary.kind == "measured"
-        self.trace = RateTrace(buckets, summary.photons, is_measured)
+        is_measured = summary.kind == "measured"
+        self.trace = RateTrace(self._setup.schedule.buckets, summary.photons, is_measured)
 
     def fits(self, store: RunStore, summary: RunSummary) -> bool:
-        """False if the file has been replaced by a backup, or by another one with this run."""
+        """Whether this follower can go on with the run.
+
+        It cannot if the file has been replaced by a backup, or by another file with this run.
+        """
         has_shrunk = _last_row_of(store, schema.measurements) < self._last_row
         return summary.run == self._number and not has_shrunk
 
     def update(self, store: RunStore, summary: RunSummary) -> None:
-        """Read what has been stored since the last call. The `summary` need not count its rows."""
+        """Read what has been stored since the last call. `summary.completed` is not used."""
         with store.database.reading() as connection:
             total = connection.scalar(select(schema.runs.c.total).filter_by(id=self._number))
             # Whatever changes a setup also lengthens the run, or writes to its log.

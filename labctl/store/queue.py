@@ -23,7 +23,7 @@ class QueueEntry:
     """A line of `labctl queue --list`.
 
     `status` is waiting, measuring, analysing, done or failed. An entry that was interrupted keeps
-    the status that it had. `duration_s` is the forecast, and `run` is there once it has started.
+    the status that it had. `duration_s` is the forecast, and `run` is None until it has started.
     """
 
     entry: int
@@ -36,15 +36,15 @@ class QueueEntry:
 
     @property
     def is_unfinished(self) -> bool:
-        """Whether the queue has still to work on it."""
+        """Whether the queue still has to work on this entry."""
         return self.status in UNFINISHED
 
 
 @dataclass(frozen=True)
 class Job:
-    """What an entry is to do. It holds the whole experiment, so the file may change afterwards.
+    """The work of one queue entry. It holds the whole experiment, so the file may change later.
 
-    The run's uuid is chosen in advance, so that no crash can part a run from its entry.
+    The run's uuid is chosen in advance, so that the entry finds its run even after a crash.
     """
 
     label: str
@@ -54,7 +54,7 @@ class Job:
     run_uuid: str
 
     def measures_the_same_as(self, other: "Job") -> bool:
-        """Whether their experiments are equal, as far as they are stored."""
+        """Whether the two jobs' experiments are equal in their stored form."""
         return _stored(self.experiment) == _stored(other.experiment)
 
 
@@ -65,9 +65,12 @@ class QueueStore:
         self.database = database
 
     def add(self, bench: str, jobs: Sequence[Job], beside: int | None = None) -> list[int]:
-        """Append all of `jobs` or none, and return their numbers.
+        """Append all the jobs or none, and return their entry numbers.
 
-        They count as one command, or as part of that which added the entry `beside`.
+        Args:
+            bench: The name of the bench that is to run them.
+            jobs: They form one batch, which stands for one `labctl queue` command.
+            beside: An earlier entry, whose batch they join.
         """
         table, numbers = schema.queue, []
         with self.database.writing() as connection:
@@ -81,7 +84,7 @@ class QueueStore:
         return numbers
 
     def entries(self, numbers: Sequence[int]) -> list[QueueEntry]:
-        """Those entries."""
+        """The entries with those numbers."""
         return self._entries(schema.queue.c.id.in_(numbers))
 
     def unfinished(self, bench: str | None = None) -> list[QueueEntry]:
@@ -97,7 +100,7 @@ class QueueStore:
         return self._entries(table.c.status.in_(UNFINISHED) | table.c.id.in_(latest))
 
     def unfinished_batch(self, bench: str, jobs: Sequence[Job]) -> dict[int, Job]:
-        """The entries of an unfinished command that named the same files or experiments, if any."""
+        """The jobs, by entry, of an unfinished batch with the same files or experiments, if any."""
         table = schema.queue
         is_open = (table.c.bench == storable(bench)) & table.c.status.in_(UNFINISHED)
         labels = {storable(job.label) for job in jobs}
@@ -112,13 +115,16 @@ class QueueStore:
         return {}
 
     def job(self, entry: int) -> Job:
-        """What an entry is to do."""
+        """The job of an entry."""
         query = select(schema.queue).where(schema.queue.c.id == entry)
         with self.database.reading() as connection:
             return _job(connection.execute(query).one())
 
     def set_status(self, entry: int, status: Status, remark: str | None = None) -> bool:
-        """Move an unfinished entry on. False if it has been removed meanwhile."""
+        """Set the `status` of an unfinished `entry`, and its `remark` if one is given.
+
+        Returns False if the entry has been removed meanwhile.
+        """
         table, values = schema.queue, {"status": str(status)}
         if remark is not None:
             values["remark"] = storable(remark)

@@ -1,0 +1,6 @@
+"""Simulated chips: an ideal mesh with angle errors, and a heater chip with hidden imperfections.
+
+The heater source, probe laser, switches and power meters of the heater chip are here too.
+
+May import: labctl, calibration, drivers.
+"""

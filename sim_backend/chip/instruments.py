@@ -12,6 +12,9 @@ from sim_backend.chip.laser import METER_NOISE, laser_light, metered
 from sim_backend.chip.optics import Optics, find_optics
 from sim_backend.chip.specimen import Specimen, SpecimenConfig
 
+# The rms noise of a reading, in V and in mA: about 1e-4 of full scale.
+_READBACK_NOISE = 1e-3
+
 
 class HeatersConfig(HeaterSourceConfig):
     """Driver `sim-heaters`. `chip` is the specimen that it heats."""
@@ -23,7 +26,11 @@ class HeatersConfig(HeaterSourceConfig):
 
 
 class SimulatedHeaters(Optics, HeaterSource):
-    """One output for each heater."""
+    """A heater source with one output for each heater of a simulated chip.
+
+    `_ceilings` (2, outputs) has each output's voltage in V and current in mA. One row is the drive,
+    and the other the compliance limit. Whichever is reached first applies.
+    """
 
     config_model = HeatersConfig
     config: HeatersConfig
@@ -31,9 +38,9 @@ class SimulatedHeaters(Optics, HeaterSource):
     def __init__(self, config: HeatersConfig) -> None:
         super().__init__(config)
         self.specimen = Specimen(config.chip)
-        self._driven = int(config.drive == "current")
+        self._driven_row = int(config.drive == "current")
         self._ceilings = np.outer(self.full_scale, np.ones(self.outputs))
-        self._ceilings[self._driven] = 0
+        self._ceilings[self._driven_row] = 0
         self._rng = np.random.default_rng([4, config.chip.specimen])
 
     def identify(self) -> str:
@@ -52,18 +59,20 @@ class SimulatedHeaters(Optics, HeaterSource):
         return self.config.full_scale_v, self.config.full_scale_ma
 
     def write(self, outputs: Array, values: Array) -> None:
-        step = self.full_scale[self._driven] / (2**self.config.bits - 1)
-        self._ceilings[self._driven, outputs] = np.floor(values / step) * step
+        step = self.full_scale[self._driven_row] / (2**self.config.bits - 1)
+        self._ceilings[self._driven_row, outputs] = np.floor(values / step) * step
         supplied = self.specimen.electrical(*self._ceilings)
         self.specimen.heat(self.specimen.dissipated_mw(*supplied), self.now())
 
     def read(self, outputs: Array) -> tuple[Array, Array]:
-        noise = 1e-3 * self._rng.normal(size=self._ceilings.shape)
+        noise = _READBACK_NOISE * self._rng.normal(size=self._ceilings.shape)
         volts, milliamperes = (self.specimen.electrical(*self._ceilings) + noise)[:, outputs]
         return volts, milliamperes
 
     def set_limits(self, outputs: Array, voltage_v: Array, current_ma: Array) -> None:
-        self._ceilings[1 - self._driven, outputs] = voltage_v if self._driven else current_ma
+        self._ceilings[1 - self._driven_row, outputs] = (
+            voltage_v if self._driven_row else current_ma
+        )
 
     def check(self) -> None:
         """This source never faults."""
@@ -78,7 +87,7 @@ class SimulatedHeaters(Optics, HeaterSource):
 class SwitchConfig(Config):
     """Driver `sim-switch`. Each list has a value for each input, which only the simulation sees.
 
-    `path_loss_db` is what the laser loses on its way there, and the photons do not.
+    `path_loss_db` is the laser's loss on its way to that input. The photons do not have this loss.
     `reference_error_rad` is how far the reference's phase is from the declared one.
     """
 
@@ -87,7 +96,7 @@ class SwitchConfig(Config):
 
 
 class SimulatedSwitch(Switch):
-    """As a bench's laser switch it has the positions of `laser`."""
+    """An optical switch. As a bench's laser switch, it has the positions listed in `laser.py`."""
 
     config_model = SwitchConfig
     config: SwitchConfig
@@ -104,7 +113,10 @@ class SimulatedSwitch(Switch):
         self.position = 0
 
     def light(self, modes: int) -> Array:
-        """The laser's field (modes, 1) at the chip's inputs."""
+        """The laser's field (modes, 1) at the chip's inputs, in sqrt(W).
+
+        The path to each input multiplies the field by 10^(-loss_db / 20) exp(i error_rad).
+        """
         loss_db, error_rad = np.zeros((2, modes))
         for values, given in (
             (loss_db, self.config.path_loss_db),
@@ -116,7 +128,7 @@ class SimulatedSwitch(Switch):
 
 
 def switch_position(peers: Mapping[str, Device], name: str) -> int | None:
-    """Where the simulated switch of that table stands, if the bench has one."""
+    """The position of the bench's simulated switch called `name`, or None if it has none."""
     switch = peers.get(name)
     return switch.position if isinstance(switch, SimulatedSwitch) else None
 
@@ -130,7 +142,10 @@ class MeterConfig(Config):
 
 
 class SimulatedMeter(PowerMeter):
-    """A port on each output; or one port, behind a meter switch whose positions count from 1."""
+    """A power meter with a port on each output, or with one port behind a meter switch.
+
+    That switch has output m at position m + 1, and is dark at position 0.
+    """
 
     config_model = MeterConfig
     config: MeterConfig
@@ -140,7 +155,8 @@ class SimulatedMeter(PowerMeter):
         return "simulated meter"
 
     def attach(self, peers: Mapping[str, Device]) -> None:
-        self._peers, self._optics = peers, find_optics(peers)
+        self._peers = peers
+        self._optics = find_optics(peers)
         self._rng = np.random.default_rng([5, self.config.seed])
 
     @property
@@ -148,7 +164,8 @@ class SimulatedMeter(PowerMeter):
         return 1 if "meter_switch" in self._peers else self._optics.waveguides
 
     def read_w(self) -> Array:
-        switch, modes = self._peers.get("laser_switch"), self._optics.waveguides
+        switch = self._peers.get("laser_switch")
+        modes = self._optics.waveguides
         light = switch.light(modes) if isinstance(switch, SimulatedSwitch) else np.zeros((modes, 1))
         fields = self._optics.laser_transfer(light)[:, 0]
         self._optics.wait(self.config.reading_s)

@@ -10,13 +10,16 @@ import numpy as np
 
 from drivers.interfaces.device import Array
 
+# A typical probe power, 60 dB above the meters' noise floor.
 LASER_W = 1e-3
+# The relative rms noise of a reading. The simulated calibrations in docs/ assume this value.
 METER_NOISE = 0.005
+# The additive rms noise, which keeps a dark port from reading exactly zero.
 METER_FLOOR_W = 1e-9
 
 
 def reference_phases(modes: int) -> Array:
-    """The phases of the reference, whose amplitudes are equal."""
+    """The reference beam's phase on input m, 0.7 m^2 rad. Its amplitudes are equal."""
     return np.asarray(0.7 * np.arange(modes) ** 2 % (2 * np.pi))
 
 
@@ -36,6 +39,10 @@ def laser_light(position: int, modes: int) -> Array:
 
 
 def metered(fields: Array, rng: np.random.Generator, noise: float = METER_NOISE) -> Array:
-    """What meters read, in W."""
+    """The meters' readings in W, for `fields` (ports,) in sqrt(W) and a relative rms `noise`.
+
+    reading = |field|^2 (1 + noise g1) + METER_FLOOR_W g2, with standard normal g1 and g2 from
+    `rng`.
+    """
     scatter = rng.normal(size=(2, len(fields)))
     return np.asarray(np.abs(fields) ** 2 * (1 + noise * scatter[0]) + METER_FLOOR_W * scatter[1])

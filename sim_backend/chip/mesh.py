@@ -31,8 +31,16 @@ def noisy_cells(
     rng: np.random.Generator,
     once: bool = False,
 ) -> Array:
-    """The matrices of cells whose angles are off by Gaussian errors; `once` for a whole batch."""
-    errors = rng.normal(size=(2, *theta.shape[-1 if once else 0 :]))
+    """The cell matrices (..., cells, 2, 2) with independent Gaussian errors on their angles.
+
+    Args:
+        theta, phi: The intended angles (..., cells), in rad.
+        theta_rad, phi_rad: The standard deviations of their errors.
+        rng: Draws the errors.
+        once: Whether the whole batch shares one set of errors.
+    """
+    shape = theta.shape[-1:] if once else theta.shape
+    errors = rng.normal(size=(2, *shape))
     return cell_matrices(theta + theta_rad * errors[0], phi + phi_rad * errors[1])
 
 
@@ -77,7 +85,8 @@ class SimulatedMesh(Optics, Chip):
 
     def transfer(self, light: Array, seed: tuple[int, ...]) -> Array:
         rest = np.zeros(len(layout(self._modes)))
-        setting, config = self._setting or Setting(rest, rest), self.config
+        setting = self._setting or Setting(rest, rest)
+        config = self.config
         if not (config.theta_noise_rad or config.phi_noise_rad):
             return propagate(cell_matrices(setting.theta, setting.phi), light)
         varying = seed if config.noise_drawn == "per-configuration" else ()

@@ -28,13 +28,13 @@ class Optics(Device):
         """The fields (outputs, beams) for `light` (inputs, beams), as the chip stands now."""
 
     def laser_transfer(self, light: Array) -> Array:
-        """The same at the wavelength of the laser."""
+        """The output fields for `light` at the wavelength of the probe laser."""
         return self.transfer(light, (0,))
 
     @property
     @abstractmethod
     def waveguides(self) -> int:
-        """The size of the chip."""
+        """The number of the chip's waveguides."""
 
 
 def find_optics(peers: Mapping[str, Device]) -> Optics:

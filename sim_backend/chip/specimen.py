@@ -1,14 +1,9 @@
-"""A fabricated chip, with all that it hides from the software that drives it.
+"""One simulated heater chip, with the fabrication errors that calibration has to find.
 
 It is richer than the fitted model: every cell has its own loss, every pair of heaters its own
-crosstalk, phase is not quite linear in power, and there are static phases on both waveguides.
-It may also have a floor plan, a common ground, a slow tail and two wavelengths.
-
-Where a heater's warmth goes on a chip that has a real floor plan. Lengths are in micrometres.
-
-A heater is a strip on a substrate whose underside is held cold. Each piece of the strip is a point
-source with an image below that face, and another beyond each edge of the chip. A waveguide's phase
-follows its mean temperature over the length of a heater.
+crosstalk, phase is not quite linear in power, and there are static phases on both waveguides. It
+may also have crosstalk that follows from a floor plan, a resistance in the common ground, a slow
+thermal tail, and photons at another wavelength than the laser's.
 """
 
 from typing import Literal
@@ -21,45 +16,68 @@ from calibration.mesh.propagation import heater_count, heater_places
 from drivers import Config
 from drivers.interfaces.device import Array
 
-_PITCH = 127.0
-_COLUMN = 900.0
+# The floor plan, for `crosstalk_onto = "layout"`, is a plausible chip and not a measured one.
+# Waveguides are at the standard pitch of a fibre array.
+_PITCH_UM = 127.0
+# The length of a column of cells: room for two heaters and two couplers.
+_COLUMN_UM = 900.0
 # Where the outer and the inner heater begin within their column.
-_STARTS = np.array([40.0, 420.0])
-_HEATER_LENGTH = 260.0
-# Between its two couplers, a cell's arms bend away from each other.
-_BULGE = 14.0
-_SUBSTRATE = 350.0
-_CORE_DEPTH = 12.0
-_MARGIN = 250.0
-_PIECES = 5
-_WAVEGUIDE_PITCH = 0.5
-_LASER_NM = 1550.0
+_HEATER_STARTS_UM = np.array([40.0, 420.0])
+_HEATER_LENGTH_UM = 260.0  # leaves room for a coupler after each heater
+# Between its two couplers, each arm of a cell bends outwards by this much.
+_ARM_BEND_UM = 14.0
+_SUBSTRATE_UM = 350.0  # a thicker substrate spreads the heat further
+_CORE_DEPTH_UM = 12.0  # below the heaters; it keeps the temperature under a heater finite
+_MARGIN_UM = 250.0  # from the outer waveguides to the chip's edges, which reflect heat
+# Points along a heater, in the sum for its heat. The cost grows with their square.
+_HEATER_POINTS = 5
+
+# Without a floor plan, the pitch in units of the step between heaters along the chip. It makes a
+# heater's nearest neighbours along and across the chip equally far away.
+_PITCH_IN_STEPS = 0.5
+_LASER_NM = 1550.0  # the telecom C band
+# The mean change of a coupler's splitting ratio with wavelength: 3 points for the labs' 15 nm.
 _COUPLING_PER_NM = 0.002
+# Steps of the fixed-point iteration in `electrical`. Each shrinks the error by about the relative
+# rise of the resistance, which is some percent by default.
+_ELECTRICAL_ITERATIONS = 12
 
 
-def warmth_on_layout(modes: int) -> Array:
-    """The warmth (steps, waveguides, heaters) of each piece of waveguide, in arbitrary units."""
+def _temperature_on_layout(modes: int) -> Array:
+    """The temperature rise (steps, waveguides, heaters) from each heater, in arbitrary units.
+
+    Steady heat flow, by the method of images. A heater is a row of point sources on a substrate
+    whose underside is held cold. At a distance d in the chip's plane, one of them gives
+
+        1 / sqrt(d^2 + core_depth^2) - 1 / sqrt(d^2 + (2 substrate)^2)
+
+    where the second term is its image below the cold face. Each insulating edge of the chip adds a
+    mirror image of both. The result is summed along a heater's length of the waveguide.
+    """
     steps, guides = np.mgrid[: 2 * modes, :modes]
-    along = steps // 2 * _COLUMN + _STARTS[steps % 2]
-    across = guides * _PITCH
+    along = steps // 2 * _COLUMN_UM + _HEATER_STARTS_UM[steps % 2]
+    across = guides * _PITCH_UM
     step, guide = heater_places(modes).T
-    across[step, guide] -= _BULGE * (step % 2)
-    across[step, guide + 1] += _BULGE * (step % 2)
+    across[step, guide] -= _ARM_BEND_UM * (step % 2)
+    across[step, guide + 1] += _ARM_BEND_UM * (step % 2)
 
-    own, far_edge = across[step, guide], (modes - 1) * _PITCH + _MARGIN
-    pieces = np.linspace(0, _HEATER_LENGTH, _PIECES)
-    warmth = np.zeros((*along.shape, len(step)))
-    for source in (own, -2 * _MARGIN - own, 2 * far_edge - own):
+    own = across[step, guide]
+    far_edge = (modes - 1) * _PITCH_UM + _MARGIN_UM
+    pieces = np.linspace(0, _HEATER_LENGTH_UM, _HEATER_POINTS)
+    temperature = np.zeros((*along.shape, len(step)))
+    for source in (own, -2 * _MARGIN_UM - own, 2 * far_edge - own):
         for shift in np.subtract.outer(pieces, pieces).ravel():
-            apart = np.hypot(
+            distance = np.hypot(
                 along[..., None] - along[step, guide] + shift, across[..., None] - source
             )
-            warmth += 1 / np.hypot(apart, _CORE_DEPTH) - 1 / np.hypot(apart, 2 * _SUBSTRATE)
-    return warmth
+            temperature += 1 / np.hypot(distance, _CORE_DEPTH_UM) - 1 / np.hypot(
+                distance, 2 * _SUBSTRATE_UM
+            )
+    return temperature
 
 
 class SpecimenConfig(Config):
-    """Each imperfection. A `_spread` is an rms, relative unless it has a unit."""
+    """The chip's imperfections. A `_spread` is an rms, and is relative unless it has a unit."""
 
     modes: int = Field(default=6, ge=2, le=26)
     specimen: int = Field(default=0, ge=0)
@@ -92,7 +110,8 @@ class SpecimenConfig(Config):
     dead_as: Literal["open", "cold"] = "open"
 
 
-# What a heater table describes in full: offsets, and a spread of resistance and power.
+# Settings for a chip that a heater table describes in full: only offsets, resistances and 2 pi
+# powers vary.
 PLAIN = dict.fromkeys(
     (
         "resistance_rise_per_mw",
@@ -109,10 +128,14 @@ PLAIN = dict.fromkeys(
 
 
 class Specimen:
-    """Heaters as in `calibration.mesh.propagation`. Call `heat` as the drive changes."""
+    """A chip whose errors are drawn from the seed `config.specimen`.
+
+    Heaters are numbered as in `calibration.mesh.propagation`. Call `heat` when the drive changes.
+    """
 
     def __init__(self, config: SpecimenConfig) -> None:
-        self.config, self.modes = config, config.modes
+        self.config = config
+        self.modes = config.modes
         heaters = heater_count(config.modes)
         rng = np.random.default_rng([3, config.modes, config.specimen])
 
@@ -124,95 +147,124 @@ class Specimen:
         self.power_2pi_mw = scattered(config.power_2pi_mw, config.power_2pi_spread, heaters)
         self.offset_rad = rng.uniform(0, 2 * np.pi, heaters)
         self._lower_rad = rng.uniform(0, 2 * np.pi, heaters) * config.input_phases
-        self._coupling = (config.coupling + config.coupling_rms * rng.normal(size=heaters)).clip(
-            0, 1
-        )
-        places = heater_places(config.modes) * [1, _WAVEGUIDE_PITCH]
+        coupling = config.coupling + config.coupling_rms * rng.normal(size=heaters)
+        self._coupling = coupling.clip(0, 1)
+        # Crosstalk at a distance d is crosstalk / d^falloff, with a random factor for each pair.
+        places = heater_places(config.modes) * [1, _PITCH_IN_STEPS]
         distance2 = np.sum((places[:, None] - places) ** 2, axis=-1) + np.eye(heaters)
-        self._spill = scattered(config.crosstalk, config.crosstalk_spread, heaters, heaters)
-        self._spill /= distance2 ** (config.crosstalk_falloff / 2)
-        np.fill_diagonal(self._spill, 1)
+        self._upper_crosstalk = scattered(
+            config.crosstalk, config.crosstalk_spread, heaters, heaters
+        )
+        self._upper_crosstalk /= distance2 ** (config.crosstalk_falloff / 2)
+        np.fill_diagonal(self._upper_crosstalk, 1)
         cell_db = scattered(config.cell_loss_db, config.cell_loss_spread, heaters // 2)
-        self._cells = 10 ** (-cell_db / 20)
+        self._cell_amplitudes = 10 ** (-cell_db / 20)
         spread_db = np.full((2, 1), config.port_loss_spread_db)
         if config.input_loss_spread_db is not None:
             spread_db[0] = config.input_loss_spread_db
         port_db = config.port_loss_db + spread_db * rng.normal(size=(2, self.modes))
-        turns = np.exp(2j * np.pi * rng.random((2, self.modes)) * config.input_phases)
-        self.inputs, self.outputs = 10 ** (-np.maximum(port_db, 0) / 20) * turns
-        self._drift = config.drift_rad_per_hour * rng.normal(size=heaters)
+        port_phases = np.exp(2j * np.pi * rng.random((2, self.modes)) * config.input_phases)
+        self.inputs, self.outputs = 10 ** (-np.maximum(port_db, 0) / 20) * port_phases
+        self._drift_rad_per_hour = config.drift_rad_per_hour * rng.normal(size=heaters)
         self._works = ~np.isin(np.arange(heaters), config.dead_heaters)
         if config.dead_as == "open":
             self.resistance_ohm[~self._works] = 1e12
-        self._lower_spill = np.zeros((heaters, heaters))
+        self._lower_crosstalk = np.zeros((heaters, heaters))
         if config.crosstalk_onto == "arms":
-            lower2 = np.sum((places[:, None] + [0, _WAVEGUIDE_PITCH] - places) ** 2, axis=-1)
+            lower2 = np.sum((places[:, None] + [0, _PITCH_IN_STEPS] - places) ** 2, axis=-1)
             shares = scattered(config.crosstalk, config.crosstalk_spread, heaters, heaters)
-            self._lower_spill = shares / lower2 ** (config.crosstalk_falloff / 2)
+            self._lower_crosstalk = shares / lower2 ** (config.crosstalk_falloff / 2)
         elif config.crosstalk_onto == "layout":
             unevenness = scattered(1, config.crosstalk_spread, 2 * self.modes, self.modes, heaters)
-            self._spill, self._lower_spill = self._spill_on_layout(unevenness)
+            self._upper_crosstalk, self._lower_crosstalk = self._crosstalk_on_layout(unevenness)
         self._coupling_per_nm = scattered(_COUPLING_PER_NM, 0.2, heaters)
-        # The warmth near the heaters, and that of the substrate.
-        self._from, self._to = np.zeros((2, heaters)), np.zeros(heaters)
+        # The state of `_lagged_power_mw`.
+        self._start_mw = np.zeros((2, heaters))
+        self._target_mw = np.zeros(heaters)
         self._since_s = 0.0
 
-    def _spill_on_layout(self, unevenness: Array) -> tuple[Array, Array]:
-        """The turns on each upper and lower arm, for one turn of each heater's own cell.
+    def _crosstalk_on_layout(self, unevenness: Array) -> tuple[Array, Array]:
+        """The crosstalk matrices (heaters, heaters) onto the upper arms and onto the lower arms.
 
-        What spills is in proportion to the power. The nearest other heater gets `crosstalk`.
+        Entry [i, j] is the phase at heater i, in turns of 2 pi, when heater j adds one turn between
+        its own arms. It is proportional to heater j's power. The scale is such that the most
+        affected other heater gets `crosstalk`, in the median.
         """
         step, guide = heater_places(self.modes).T
         heaters = np.arange(len(step))
-        warmth = warmth_on_layout(self.modes)
-        warmth[step, guide, heaters] = 0
-        warmth *= self.config.crosstalk / np.median(warmth[step, guide].max(axis=0))
-        warmth *= unevenness * self.power_2pi_mw / self.config.power_2pi_mw
-        warmth[step, guide, heaters] = 1 + warmth[step, guide + 1, heaters]
-        # A waveguide that passes a column by carries its phase on to the next cell.
-        in_a_cell = np.zeros(warmth.shape[:2], dtype=bool)
+        temperature = _temperature_on_layout(self.modes)
+        temperature[step, guide, heaters] = 0
+        temperature *= self.config.crosstalk / np.median(temperature[step, guide].max(axis=0))
+        temperature *= unevenness * self.power_2pi_mw / self.config.power_2pi_mw
+        temperature[step, guide, heaters] = 1 + temperature[step, guide + 1, heaters]
+        # A waveguide that is in no cell of a column carries its phase on to the next cell.
+        in_a_cell = np.zeros(temperature.shape[:2], dtype=bool)
         in_a_cell[step, guide] = in_a_cell[step, guide + 1] = True
-        for each in range(len(warmth) - 1):
-            warmth[each + 1, ~in_a_cell[each]] += warmth[each, ~in_a_cell[each]]
-        return warmth[step, guide], warmth[step, guide + 1]
+        for each in range(len(temperature) - 1):
+            temperature[each + 1, ~in_a_cell[each]] += temperature[each, ~in_a_cell[each]]
+        return temperature[step, guide], temperature[step, guide + 1]
 
     def electrical(self, volts: Array, milliamperes: Array) -> tuple[Array, Array]:
-        """The V and mA at each output of a source with those two ceilings.
+        """The voltage in V and current in mA at each output, for those limits (heaters,) on both.
 
-        An output that lies below the common ground takes current back.
+        A fixed-point iteration, with a Newton step for the ground's voltage V_g, solves
+
+            V = min(volts - V_g, milliamperes R),   I = V / R
+            R = R_0 (1 + rise_per_mw V I),          V_g = ground_ohm sum(I)
+
+        An output is at V + V_g. One that is set below V_g has a negative current.
         """
-        ohm, ground_ohm, ground_v = self.resistance_ohm, self.config.ground_ohm, 0.0
-        for _ in range(12):
-            across = np.minimum(volts - ground_v, 1e-3 * milliamperes * ohm)
-            through = 1e3 * across / ohm
-            ohm = self.resistance_ohm * (1 + self.rise_per_mw * across * through)
+        ohm = self.resistance_ohm
+        ground_ohm = self.config.ground_ohm
+        ground_v = 0.0
+        for _ in range(_ELECTRICAL_ITERATIONS):
+            heater_v = np.minimum(volts - ground_v, 1e-3 * milliamperes * ohm)
+            heater_ma = 1e3 * heater_v / ohm
+            ohm = self.resistance_ohm * (1 + self.rise_per_mw * heater_v * heater_ma)
             if ground_ohm:
-                mismatch = 1e-3 * ground_ohm * through.sum() - ground_v
+                mismatch = 1e-3 * ground_ohm * heater_ma.sum() - ground_v
                 ground_v += mismatch / (1 + ground_ohm * np.sum(1 / ohm))
-        return across + ground_v, through
+        return heater_v + ground_v, heater_ma
 
     def dissipated_mw(self, volts: Array, milliamperes: Array) -> Array:
-        """What the heaters get of that which the source gives."""
+        """Each heater's power, (V - V_g) I, from the outputs' V and I and the ground's V_g."""
         ground_v = 1e-3 * self.config.ground_ohm * milliamperes.sum()
         return np.asarray((volts - ground_v) * milliamperes)
 
     def heat(self, power_mw: Array, now_s: float) -> None:
         """From `now_s` on, the heaters dissipate `power_mw`."""
-        self._from, self._to, self._since_s = self._warmth(now_s), power_mw * self._works, now_s
+        self._start_mw = self._lagged_power_mw(now_s)
+        self._target_mw = power_mw * self._works
+        self._since_s = now_s
 
-    def _warmth(self, now_s: float) -> Array:
+    def _lagged_power_mw(self, now_s: float) -> Array:
+        """The power (2, heaters) after a first-order thermal lag: near the heater, and substrate.
+
+        P(t) = P_target + (P_start - P_target) exp(-t / tau), with t since the last `heat`.
+        """
         times_s = np.array([[self.config.thermal_time_s], [self.config.tail_time_s]])
         left = np.exp(-max(now_s - self._since_s, 0) / times_s)
-        return np.asarray(self._to + (self._from - self._to) * left)
+        return np.asarray(self._target_mw + (self._start_mw - self._target_mw) * left)
 
     def transfer(self, light: Array, now_s: float, is_laser: bool = False) -> Array:
-        """The output fields for `light` (inputs, beams), of the photons or of the laser."""
+        """The output fields (outputs, beams) for `light` (inputs, beams) at the time `now_s`.
+
+        The photons are dl = `photon_offset_nm` from the laser's wavelength l; with `is_laser`, dl =
+        0. With the crosstalk matrix C of the upper or the lower arms:
+
+            x = C (P_near + tail_share (P_substrate - P_near)) / P_2pi
+            phase = (offset + drift t + 2 pi x (1 + nonlinearity x)) l / (l + dl)
+            stage = [[sqrt(1 - k), i sqrt(k)], [i sqrt(k), sqrt(1 - k)]] diag(exp(i phase))
+
+        Only the upper arms drift. The coupling k is linear in dl. A cell is two stages and a loss,
+        and each port has a loss and a phase.
+        """
         config = self.config
-        near, substrate = self._warmth(now_s)
+        near, substrate = self._lagged_power_mw(now_s)
         driven = (near + config.tail_share * (substrate - near)) / self.power_2pi_mw
-        turns = np.stack([self._spill @ driven, self._lower_spill @ driven], axis=1)
+        turns = np.stack([self._upper_crosstalk @ driven, self._lower_crosstalk @ driven], axis=1)
         heated = 2 * np.pi * turns * (1 + config.nonlinearity * turns)
-        drifted = self._drift * (config.age_hours + now_s / 3600)
+        drifted = self._drift_rad_per_hour * (config.age_hours + now_s / 3600)
         offset_nm = 0.0 if is_laser else config.photon_offset_nm
         phases = np.stack([self.offset_rad + drifted, self._lower_rad], axis=1) + heated
         phases *= _LASER_NM / (_LASER_NM + offset_nm)
@@ -220,5 +272,5 @@ class Specimen:
         through, across = np.sqrt(1 - coupling), 1j * np.sqrt(coupling)
         stages = np.array([[through, across], [across, through]]).transpose(2, 0, 1)
         stages = stages * np.exp(1j * phases)[:, None, :]
-        cells = self._cells[:, None, None] * (stages[1::2] @ stages[::2])
+        cells = self._cell_amplitudes[:, None, None] * (stages[1::2] @ stages[::2])
         return np.asarray(self.outputs[:, None] * propagate(cells, self.inputs[:, None] * light))

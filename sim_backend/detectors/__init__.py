@@ -1,0 +1,6 @@
+"""Simulated detector drivers: bucket sums, click patterns and time tags.
+
+Each draws its counts from the exact probabilities for the simulated source and chip.
+
+May import: sim_backend.chip, sim_backend.source, labctl, calibration, drivers.
+"""

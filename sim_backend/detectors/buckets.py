@@ -11,11 +11,12 @@ from sim_backend.detectors.detector import SimulatedDetector
 from sim_backend.source.source import Source, SourceConfig
 from sim_backend.source.statistics import bucket_effects
 
-_MAX_RESPONSE = 50_000_000
+# Bounds the detectors' response matrix (recorded, arrived) to 400 MB.
+_MAX_RESPONSE_ENTRIES = 50_000_000
 
 
 class BucketsConfig(Config):
-    """`buckets` are the truth. Unless `declared`, a run is not told their efficiency or darks."""
+    """The true `buckets`. Unless `declared`, a run is not told their efficiency or dark counts."""
 
     buckets: list[Bucket] | None = None
     declared: bool = True
@@ -37,10 +38,13 @@ class SimulatedBuckets(SimulatedDetector):
 
     @property
     def response(self) -> tuple[BucketResponse, ...]:
-        hidden = {"channels", *(() if self.config.declared else ("efficiency", "dark_counts"))}
+        hidden = {"channels"}
+        if not self.config.declared:
+            hidden |= {"efficiency", "dark_counts"}
         return tuple(BucketResponse(**b.model_dump(exclude=hidden)) for b in self._buckets)
 
     def prepare(self, setup: Setup) -> None:
+        # A photon ends in one of the buckets, or is lost.
         kinds = len(setup.wiring.buckets) + 1
         self._setup = setup
         self._buckets = self.config.buckets or [Bucket()] * (kinds - 1)
@@ -52,18 +56,21 @@ class SimulatedBuckets(SimulatedDetector):
             raise ConfigError('a source with a kind needs driver = "sim-clicks" or "sim-tags"')
         self._source = Source(self.config.source, setup)
         arrived = fock.patterns(kinds, self._source.photons)[:, :-1]
-        self._response, recorded = None, arrived
+        self._response = None
+        recorded = arrived
         if any(bucket != Bucket() for bucket in self._buckets):
             # Room for two dark counts in an event; more are left out, and the rest rescaled.
-            most = self._source.photons + 2 * any(b.dark_counts for b in self._buckets)
-            if fock.dimension(kinds, most) * len(arrived) > _MAX_RESPONSE:
+            most = self._source.photons
+            if any(b.dark_counts for b in self._buckets):
+                most += 2
+            if fock.dimension(kinds, most) * len(arrived) > _MAX_RESPONSE_ENTRIES:
                 raise ConfigError("too many outcomes to simulate imperfect detectors on each mode")
             recorded = fock.patterns(kinds, most)[:, :-1]
             self._response = joint_response(self._buckets, recorded, arrived)
         self.outcomes = [tuple(outcome) for outcome in recorded.tolist()]
         self._accepted = recorded.sum(axis=1) == setup.photons
 
-    def _law(self, transfer: Array) -> Array:
+    def _distribution(self, transfer: Array) -> Array:
         effects = bucket_effects(transfer, self._setup.wiring.buckets)
         found = self._source.arrivals(effects[None])[0]
         return np.asarray(found if self._response is None else self._response @ found)

@@ -26,10 +26,10 @@ Chance = Annotated[float, Field(ge=0, le=1)]
 
 
 class Truth(Config):
-    """Each channel's real values, of which a run is told nothing.
+    """Each channel's true properties, which only the simulation sees.
 
     `outputs` are the outputs that the channels really watch. A row of `crosstalk` has a channel,
-    another that its click sets off, and the chance of that. Afterpulses come about 100 ns after
+    another that its click triggers, and the chance of that. Afterpulses come about 100 ns after
     the dead time.
     """
 
@@ -43,7 +43,7 @@ class Truth(Config):
 
 
 class LabConfig(TagRules):
-    """The keys of a time tagger, as a lab declares them. Without a `truth`, they are right."""
+    """A time tagger's keys, as a lab declares them. Without a `truth`, they are also true."""
 
     window_ps: int = Field(default=2000, gt=0, le=10**9)
     truth: Truth | None = None
@@ -51,7 +51,8 @@ class LabConfig(TagRules):
 
     @model_validator(mode="after")
     def _can_be_simulated(self) -> Self:
-        channels, truth = self.detector_channels, self.truth
+        channels = self.detector_channels
+        truth = self.truth
         if len(channels) > MAX_CHANNELS or any(bucket.kind == "number" for bucket in self.buckets):
             raise ValueError(f"only click detectors are simulated, and at most {MAX_CHANNELS}")
         if self.herald_channels and self.source.kind != "heralded":
@@ -67,11 +68,12 @@ class LabConfig(TagRules):
         return self
 
     def true_buckets(self) -> tuple[Bucket, ...]:
-        """The detectors as they are."""
+        """The declared buckets, with the values in `truth` in place of the declared ones."""
         if self.truth is None:
             return self.describe_buckets()
         truth = self.truth.model_dump(include=set(_BY_CHANNEL), exclude_none=True)
-        buckets, first = [], 0
+        buckets = []
+        first = 0
         for declared in self.buckets:
             own = slice(first, first + len(declared.channels))
             values = {name: listed[own] for name, listed in truth.items()}
@@ -86,7 +88,7 @@ class ClicksConfig(LabConfig):
 
     @property
     def dark_window_s(self) -> float:
-        """Each pulse opens a window."""
+        """The time in which a dark count joins an event: one window for each pulse."""
         return self.window_ps * 1e-12
 
     @model_validator(mode="after")
@@ -118,17 +120,19 @@ class SimulatedClicks(SimulatedDetector):
         return self.config.describe_buckets()
 
     def prepare(self, setup: Setup) -> None:
-        self._setup, self._source = setup, Source(self.config.source, setup)
+        self._setup = setup
+        self._source = Source(self.config.source, setup)
         self._buckets = self.config.true_buckets()
         masks = np.arange(1 << len(channels_of(self._buckets)))
         self._accepted = np.bitwise_count(masks) == setup.photons
 
-    def _law(self, transfer: Array) -> Array:
+    def _distribution(self, transfer: Array) -> Array:
         effects = channel_effects(transfer, self._buckets, self._setup.wiring)
-        law = with_dark_counts(click_law(self._source, effects), self._buckets)
-        bit, truth = self.config.detector_channels.index, self.config.truth
+        clicks = with_dark_counts(click_law(self._source, effects), self._buckets)
+        bit = self.config.detector_channels.index
+        truth = self.config.truth
         leaks = [(bit(a), bit(b), chance) for a, b, chance in truth.crosstalk] if truth else []
-        return with_crosstalk(law, leaks)
+        return with_crosstalk(clicks, leaks)
 
     def count(self, exposure: Exposure) -> Counts:
         counts, seconds = self._sample(exposure)

@@ -12,6 +12,7 @@ from sim_backend.detectors.click_detectors import LabConfig
 from sim_backend.detectors.detector import photon_transfer
 from sim_backend.detectors.tag_stream import TagStream
 
+# Tags are drawn 20 ms at a time, so that a long exposure takes no more memory than a short one.
 _PIECE_PS = 20 * 10**9
 
 
@@ -22,7 +23,7 @@ class TagsConfig(LabConfig, TagDetectorConfig):
 
 
 class SimulatedTags(TagDetector):
-    """Unlike `sim-clicks`, it costs time for each photon."""
+    """Driver `sim-tags`. Unlike `sim-clicks`, its cost grows with the number of photons."""
 
     config_model = TagsConfig
     config: TagsConfig
@@ -37,29 +38,32 @@ class SimulatedTags(TagDetector):
         return "simulated time tagger"
 
     def attach(self, peers: Mapping[str, Device]) -> None:
-        self._peers, self._optics = peers, find_optics(peers)
+        self._peers = peers
+        self._optics = find_optics(peers)
 
     def wait(self, seconds: float) -> None:
         self._optics.wait(seconds)
 
     def prepare(self, setup: Setup) -> None:
         super().prepare(setup)
-        truth, channels = self.config.truth, len(self.config.detector_channels)
+        truth = self.config.truth
+        channels = len(self.config.detector_channels)
         cables_ps = np.array(truth.cables_ps if truth and truth.cables_ps else [0] * channels)
-        self._setup, self._stream = setup, TagStream(self.config, setup, cables_ps)
-        # The latest transfer matrix and its law, which many gates share.
-        self._law: tuple[Array, Array] | None = None
+        self._setup = setup
+        self._stream = TagStream(self.config, setup, cables_ps)
+        # The latest transfer matrix and its click distribution, which many gates share.
+        self._cached: tuple[Array, Array] | None = None
 
     def count(self, exposure: Exposure) -> Counts:
-        self._seed, self._rng = exposure.seed, np.random.default_rng([13, *exposure.seed])
+        self._seed = exposure.seed
+        self._rng = np.random.default_rng([13, *exposure.seed])
         return super().count(exposure)
 
     def tags(self, seconds: float) -> Iterator[tuple[Array, Array]]:
-        source, wiring = self._stream.source, self._setup.wiring
-        transfer = photon_transfer(self._peers, source, wiring, self._seed)
-        if self._law is None or not np.allclose(transfer, self._law[0], rtol=0, atol=1e-6):
-            self._law = transfer, self._stream.law(transfer)
-        law = self._law[1]
+        transfer = photon_transfer(self._peers, self._stream.source, self._setup.wiring, self._seed)
+        if self._cached is None or not np.allclose(transfer, self._cached[0], rtol=0, atol=1e-6):
+            self._cached = transfer, self._stream.law(transfer)
+        law = self._cached[1]
         end_ps = round(seconds * 1e12)
         for start_ps in range(0, end_ps, _PIECE_PS):
             tags = self._stream.tags(law, start_ps, min(start_ps + _PIECE_PS, end_ps), self._rng)

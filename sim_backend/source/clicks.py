@@ -1,10 +1,10 @@
-"""Click detectors behind a chip: which of them fire, pulse by pulse.
+"""The probability of each click pattern in one pulse, for each kind of source.
 
-Click statistics of down-conversion, whose pulses hold a thermal number of pairs.
+A pattern is a bit mask in which bit c is set if channel c fired. A distribution is an array
+(2^channels,) indexed by that mask.
 
-Photons in one input are identical, and those of different inputs have the source's visibility.
-A set of detectors stays dark with a chance that is a permanent, and every click pattern follows
-from those chances by inclusion and exclusion.
+A pulse of a down-conversion source holds a thermal number of pairs. Photons in one input are
+identical, and those of different inputs have the source's visibility.
 """
 
 import itertools
@@ -22,24 +22,29 @@ from sim_backend.source.statistics import bucket_effects
 
 # Pulses that are this much rarer than the wanted one are left out.
 _NEGLIGIBLE = 1e-7
-_MOST_EXTRA = 4
+# Pairs beyond the first that are simulated at most. Each makes the permanents larger.
+_MAX_EXTRA_PAIRS = 4
+# A distribution has 2^channels entries, so each further channel doubles time and memory.
 MAX_CHANNELS = 16
 
 
 def pair_numbers(pair_probability: float) -> Iterator[tuple[tuple[int, ...], float]]:
-    """The photons in the two inputs of one pair source, and the chance of each."""
-    for pairs in range(_most_extra(pair_probability) + 2):
+    """The photon numbers (n, n) in a pair source's two inputs, each with P(n) = (1 - p) p^n."""
+    for pairs in range(_extra_pairs_kept(pair_probability) + 2):
         yield (pairs, pairs), (1 - pair_probability) * pair_probability**pairs
 
 
 def heralded_numbers(
     pair_probability: float, herald_efficiency: float, fired: tuple[bool | None, ...]
 ) -> Iterator[tuple[tuple[int, ...], float]]:
-    """The photons from independent sources, and the chance of those with the heralds as `fired`.
+    """The photon numbers of independent pair sources, each with its joint chance with `fired`.
 
-    None stands for a source whose herald is not watched.
+    Args:
+        pair_probability: p. A source emits n pairs with the chance (1 - p) p^n.
+        herald_efficiency: eta. Its herald then fires with the chance 1 - (1 - eta)^n.
+        fired: Whether each source's herald fired, or None if it is not watched.
     """
-    most = _most_extra(pair_probability)
+    most = _extra_pairs_kept(pair_probability)
     for numbers in itertools.product(range(most + 2), repeat=len(fired)):
         if sum(max(n - 1, 0) for n in numbers) > most:
             continue
@@ -47,16 +52,17 @@ def heralded_numbers(
         for pairs, herald in zip(numbers, fired, strict=True):
             missed = (1 - herald_efficiency) ** pairs
             chance *= (1 - pair_probability) * pair_probability**pairs
-            chance *= 1.0 if herald is None else 1 - missed if herald else missed
+            if herald is not None:
+                chance *= 1 - missed if herald else missed
         if chance:
             yield numbers, chance
 
 
-def _most_extra(pair_probability: float) -> int:
-    return min(int(math.log(_NEGLIGIBLE) / math.log(pair_probability)), _MOST_EXTRA)
+def _extra_pairs_kept(pair_probability: float) -> int:
+    return min(int(math.log(_NEGLIGIBLE) / math.log(pair_probability)), _MAX_EXTRA_PAIRS)
 
 
-def law_of_numbers(
+def _distribution_of_numbers(
     weighted: Iterator[tuple[tuple[int, ...], float]],
     effects: Array,
     inputs: Array,
@@ -64,26 +70,44 @@ def law_of_numbers(
 ) -> Array:
     """The chance of every bit mask, times the total weight of those photon numbers.
 
-    `effects` (channels, M, M) make each channel fire, and `inputs` (M, sources) are the modes
-    that the sources feed.
+    With F = `inputs`, and overlaps S that are 1 on the diagonal and sqrt(visibility) elsewhere,
+
+        D_c = (F^dagger E_c F) * S   (entry by entry)
+        Q(mask) = sum over n of weight(n) <n| G(1 - sum of D_c for c outside the mask) |n>
+
+    is the chance that no channel outside the mask fires. The chance of exactly that mask follows by
+    inclusion and exclusion (Moebius inversion).
+
+    Args:
+        weighted: The photon numbers n of the sources, each with its weight.
+        effects: E_c (channels, M, M), for one photon to fire each channel.
+        inputs: The modes (M, sources) that the sources feed.
+        visibility: The Hong-Ou-Mandel visibility between different sources.
     """
-    channels, sources = len(effects), inputs.shape[1]
+    channels = len(effects)
+    sources = inputs.shape[1]
     overlaps = np.where(np.eye(sources), 1, math.sqrt(visibility))
     detected = dagger(inputs) @ effects @ inputs * overlaps
     may_fire = np.arange(1 << channels)[:, None] >> np.arange(channels) & 1
-    unseen = np.eye(sources) - np.tensordot(1 - may_fire, detected, axes=1)
-    law = np.zeros(len(unseen))
+    no_click = np.eye(sources) - np.tensordot(1 - may_fire, detected, axes=1)
+    distribution = np.zeros(len(no_click))
     for numbers, weight in weighted:
-        law += weight * _repeated_permanent(unseen, numbers)
+        distribution += weight * _repeated_permanent(no_click, numbers)
     # So far an entry is the chance that no channel outside its mask fires.
     for bit in range(channels):
-        by_bit = law.reshape(-1, 2, 1 << bit)
+        by_bit = distribution.reshape(-1, 2, 1 << bit)
         by_bit[:, 1] -= by_bit[:, 0]
-    return np.maximum(law, 0)
+    return np.maximum(distribution, 0)
 
 
 def _repeated_permanent(matrices: Array, numbers: tuple[int, ...]) -> Array:
-    """<n| G(A) |n> by Glynn's formula, with row and column i taken `numbers[i]` times."""
+    """<n| G(A) |n> for each of `matrices` (batch, sources, sources), with n = `numbers`.
+
+    This is the permanent of A with row and column i taken n_i times, over prod(n_i!). By Glynn's
+    formula, with N = sum(n) and each k_i from 0 to n_i, that permanent is
+
+        2^-N sum_k prod_i (-1)^k_i C(n_i, k_i) (sum_j A_ij (n_j - 2 k_j))^n_i
+    """
     repeats = np.array(numbers)
     flips = list(itertools.product(*(range(n + 1) for n in numbers)))
     ways = [math.prod(map(math.comb, numbers, flip)) * (-1) ** sum(flip) for flip in flips]
@@ -93,7 +117,16 @@ def _repeated_permanent(matrices: Array, numbers: tuple[int, ...]) -> Array:
 
 
 def channel_effects(transfer: Array, buckets: Sequence[Bucket], wiring: Wiring) -> Array:
-    """For each channel and then for loss, the operator with which one photon makes it fire."""
+    """The effects (channels + 1, M, M) for one photon to fire each channel, or else to be lost.
+
+    E_c = (efficiency_c / s_c) T_c^dagger T_c, where T_c has the rows of the outputs that channel c
+    watches, and s_c channels share that light. The last effect is 1 - sum(E_c).
+
+    Args:
+        transfer: The chip's matrix T (outputs, M).
+        buckets: The true detectors.
+        wiring: Gives a bucket's outputs, for channels that have no output of their own.
+    """
     ports, shares = [], []
     for bucket, merged in zip(buckets, wiring.buckets, strict=True):
         watched = [channel.output for channel in bucket.channels or ()]
@@ -110,65 +143,76 @@ def click_law(source: Source, effects: Array) -> Array:
 
     For a heralded source these are the pulses in which all its heralds fired.
     """
-    config, channels = source.config, len(effects) - 1
+    config = source.config
+    channels = len(effects) - 1
     if config.kind == "pair":
-        return _law_of(source, pair_numbers(config.pair_probability), effects)
+        return _down_conversion_distribution(source, pair_numbers(config.pair_probability), effects)
     if config.kind == "heralded":
-        law = _heralded_law(source, effects, (True,) * source.heralds)
-        return np.asarray(law / law.sum())
+        distribution = _heralded_distribution(source, effects, (True,) * source.heralds)
+        return np.asarray(distribution / distribution.sum())
     fired = fock.patterns(channels + 1, source.photons)[:, :-1] > 0
     masks = fired @ (1 << np.arange(channels))
-    law = np.bincount(masks, source.arrivals(effects[None])[0], minlength=1 << channels)
+    distribution = np.bincount(masks, source.arrivals(effects[None])[0], minlength=1 << channels)
     for chances in source.stray_photons(effects[:-1]):
-        law = _with_one_more(law, chances)
-    return law
+        distribution = _with_independent_photon(distribution, chances)
+    return distribution
 
 
-def heralded_laws(source: Source, effects: Array) -> Array:
+def heralded_distributions(source: Source, effects: Array) -> Array:
     """The chances (masks of the heralds, masks of the detectors) in one pulse of the pump."""
     masks = np.arange(1 << source.heralds)[:, None] >> np.arange(source.heralds) & 1
-    return np.array([_heralded_law(source, effects, tuple(map(bool, row))) for row in masks])
+    return np.array(
+        [_heralded_distribution(source, effects, tuple(map(bool, row))) for row in masks]
+    )
 
 
-def _heralded_law(source: Source, effects: Array, fired: tuple[bool, ...]) -> Array:
-    config, unwatched = source.config, (None,) * (source.state.photons - source.heralds)
+def _heralded_distribution(source: Source, effects: Array, fired: tuple[bool, ...]) -> Array:
+    config = source.config
+    unwatched = (None,) * (source.state.photons - source.heralds)
     numbers = heralded_numbers(config.pair_probability, config.herald_efficiency, fired + unwatched)
-    return _law_of(source, numbers, effects)
+    return _down_conversion_distribution(source, numbers, effects)
 
 
-def _law_of(
+def _down_conversion_distribution(
     source: Source, numbers: Iterator[tuple[tuple[int, ...], float]], effects: Array
 ) -> Array:
     config = source.config
     passed = config.transmission * effects[:-1]
-    return law_of_numbers(numbers, passed, source.fed_modes(), config.visibility)
+    return _distribution_of_numbers(numbers, passed, source.fed_modes(), config.visibility)
 
 
-def _with_one_more(law: Array, chances: Array) -> Array:
-    """`law` with an independent photon that fires each channel with those `chances`."""
-    found = law * (1 - chances.sum())
+def _with_independent_photon(distribution: Array, chances: Array) -> Array:
+    """`distribution` with an independent photon that fires each channel with those `chances`."""
+    found = distribution * (1 - chances.sum())
     for bit, chance in enumerate(chances):
-        found.reshape(-1, 2, 1 << bit)[:, 1] += chance * law.reshape(-1, 2, 1 << bit).sum(axis=1)
+        found.reshape(-1, 2, 1 << bit)[:, 1] += chance * distribution.reshape(-1, 2, 1 << bit).sum(
+            axis=1
+        )
     return np.asarray(found)
 
 
-def with_crosstalk(law: Array, leaks: Sequence[tuple[int, int, float]]) -> Array:
-    """`law` when a click on the first bit of each leak sets off the second, with that chance."""
-    law, masks = law.copy(), np.arange(len(law))
+def with_crosstalk(distribution: Array, leaks: Sequence[tuple[int, int, float]]) -> Array:
+    """`distribution` with crosstalk between channels.
+
+    For each of the `leaks` (a, b, chance) in turn, a click on bit a triggers bit b with that
+    chance.
+    """
+    distribution = distribution.copy()
+    masks = np.arange(len(distribution))
     for source, victim, chance in leaks:
         exposed = masks[(masks >> source & 1 == 1) & (masks >> victim & 1 == 0)]
-        moved = chance * law[exposed]
-        law[exposed] -= moved
-        law[exposed | 1 << victim] += moved
-    return law
+        moved = chance * distribution[exposed]
+        distribution[exposed] -= moved
+        distribution[exposed | 1 << victim] += moved
+    return distribution
 
 
-def with_dark_counts(law: Array, buckets: Sequence[Bucket]) -> Array:
-    """`law` when each channel may also fire on its own."""
-    law = law.copy()
+def with_dark_counts(distribution: Array, buckets: Sequence[Bucket]) -> Array:
+    """`distribution` when each channel also fires by itself, with chance 1 - exp(-dark_counts)."""
+    distribution = distribution.copy()
     for bit, channel in enumerate(channels_of(buckets)):
-        by_bit = law.reshape(-1, 2, 1 << bit)
+        by_bit = distribution.reshape(-1, 2, 1 << bit)
         fires = -np.expm1(-channel.dark_counts) * by_bit[:, 0]
         by_bit[:, 0] -= fires
         by_bit[:, 1] += fires
-    return law
+    return distribution

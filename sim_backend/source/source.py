@@ -13,7 +13,7 @@ from labctl.experiment import StateSpec, as_matrix
 from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.state import State
-from sim_backend.source.statistics import multiply, outcome_probabilities
+from sim_backend.source.statistics import multiply_polynomials, outcome_probabilities
 
 
 class SourceConfig(Config):
@@ -58,19 +58,24 @@ class Source:
                 "a simulated source emits the experiment's [state], or the photons of its "
                 "[preparation], and this experiment has none"
             )
-        self.config, self._spec = config, StateSpec(**setup.state)
+        self.config = config
+        self._spec = StateSpec(**setup.state)
         self.state = self._spec.build(len(setup.wiring.inputs), setup.photons)
         self.photons = setup.photons + (config.extra_photon > 0)
-        any_state = config.visibility == 1 or config.separate_fibres
-        if not any_state and self._spec.fock is None and self._spec.white < 1:
+        allows_any_state = config.visibility == 1 or config.separate_fibres
+        if not allows_any_state and self._spec.fock is None and self._spec.white < 1:
             raise ConfigError(
                 "a source with visibility under 1 needs a [state] given as fock, which may then "
                 "pass through a unitary"
             )
         self.heralds = min(config.heralds or setup.photons, setup.photons)
         if config.kind in ("pair", "heralded") and self._spec.white < 1:
-            singly = self._spec.fock is not None and max(self._spec.fock) == 1
-            if not singly or self._spec.white or (config.kind == "pair" and setup.photons != 2):
+            one_per_input = self._spec.fock is not None and max(self._spec.fock) == 1
+            if (
+                not one_per_input
+                or self._spec.white
+                or (config.kind == "pair" and setup.photons != 2)
+            ):
                 raise ConfigError(
                     f'a simulated source of the kind "{config.kind}" needs a state given as fock, '
                     "with each photon in an input of its own, and two for a pair"
@@ -78,17 +83,24 @@ class Source:
 
     def fed_modes(self) -> Array:
         """The mode (M, photons) of each photon of a Fock state; otherwise the first inputs."""
-        spec, modes = self._spec, self.state.modes
+        spec = self._spec
+        modes = self.state.modes
         matrix = np.eye(modes) if spec.unitary is None else as_matrix(spec.unitary)
         fed = np.repeat(np.arange(modes), spec.fock or 1)
         return np.asarray(matrix[:, np.resize(fed, self.state.photons)])
 
     def stray_photons(self, effects: Array) -> Array:
-        """For each photon of a dot, the chance that a stray one fires each of the `effects`."""
-        g2, state = self.config.g2, self.state
+        """The chance (photons, channels) that a dot's stray photon fires each channel.
+
+        Each photon comes with a second, distinguishable one with the chance s, where g2 = 2 s / (1
+        + s)^2. That fires channel c with the chance s transmission tr(E_c rho_1), for `effects` E_c
+        (channels, M, M). rho_1 is the photon's own mode in a Fock state, and otherwise the
+        one-photon reduced state.
+        """
+        g2 = self.config.g2
+        state = self.state
         if not g2:
             return np.empty((0, len(effects)))
-        # With the chance s of a second photon, g2 = 2 s / (1 + s)^2.
         stray = (1 - g2 - math.sqrt(1 - 2 * g2)) / g2 * self.config.transmission
         if self._spec.fock is not None and not self._spec.white:
             fed = self.fed_modes()
@@ -108,8 +120,13 @@ class Source:
         return np.asarray(np.exp(2j * np.pi * rng.random(self.state.modes)))
 
     def arrivals(self, effects: Array) -> Array:
-        """For `effects` (batch, K, M, M), loss last: the probabilities of patterns(K, photons)."""
-        config, state = self.config, self.state
+        """The probabilities (batch, outcomes) of `fock.patterns(K, photons)` in one pulse.
+
+        `effects` (batch, K, M, M) are those of the K places where a photon can end, with loss last.
+        The source's transmission t turns each E into t E, and adds 1 - t to the loss.
+        """
+        config = self.config
+        state = self.state
         if config.transmission < 1:
             effects = config.transmission * effects
             effects[:, -1] += (1 - config.transmission) * np.eye(state.modes)
@@ -127,14 +144,24 @@ class Source:
             shares = outcome_probabilities(state, effects) @ fock.patterns(kinds, state.photons)
             extra = config.extra_photon * shares / state.photons
             extra[:, -1] += 1 - config.extra_photon
-            found = multiply(found[:, :, None] * extra[:, None], kinds, state.photons, 1)
+            found = multiply_polynomials(
+                found[:, :, None] * extra[:, None], kinds, state.photons, 1
+            )
         return found
 
     def _partly_distinguishable(self, effects: Array) -> Array:
-        """Each photon is in a shared internal state with chance sqrt(visibility), else its own."""
-        state, kinds, spec = self.state, effects.shape[1], self._spec
+        """`arrivals` for partly distinguishable photons, by the orthogonal bad-bit model.
+
+        Each photon is in a shared internal state with the chance x = sqrt(visibility), and
+        otherwise in one of its own. So each subset of k photons has the weight x^k (1 - x)^(N - k).
+        Those k interfere, and the others arrive independently.
+        """
+        state = self.state
+        spec = self._spec
+        kinds = effects.shape[1]
         placed = np.repeat(np.arange(state.modes), spec.fock or []).tolist()
-        alike, total = math.sqrt(self.config.visibility), np.zeros(1)
+        alike = math.sqrt(self.config.visibility)
+        total = np.zeros(1)
 
         def statistics(modes: tuple[int, ...]) -> Array:
             if not modes:
@@ -148,7 +175,9 @@ class Source:
             for group, ways in Counter(itertools.combinations(placed, size)).items():
                 found = statistics(group)
                 for done, mode in enumerate((Counter(placed) - Counter(group)).elements(), size):
-                    found = multiply(found[:, :, None] * alone[mode][:, None], kinds, done, 1)
+                    found = multiply_polynomials(
+                        found[:, :, None] * alone[mode][:, None], kinds, done, 1
+                    )
                 total = total + ways * alike**size * (1 - alike) ** (len(placed) - size) * found
         white = State(state.modes, state.photons, state.vectors[:0], spec.white)
         return np.asarray((1 - spec.white) * total + outcome_probabilities(white, effects))

@@ -16,13 +16,13 @@ from labctl.errors import InputError
 from labctl.files.settings import Document
 from labctl.formats.text import make_folder, write_text
 from sim_backend.studies import figures
-from sim_backend.studies.runner import Outcome, run_study
-from sim_backend.studies.trials import Point, is_claim, noise_points, shot_points
+from sim_backend.studies.runner import PointResult, run_study
+from sim_backend.studies.trials import Point, is_quoted_in_paper, noise_points, shot_points
 
 
 @Parameter(name="*", group="The sweep")
 @dataclass(frozen=True, kw_only=True)
-class Sweep:
+class StudySweep:
     """Every combination of these is a point.
 
     Args:
@@ -52,7 +52,7 @@ class Sweep:
     states: int = 100
 
     def points(self, seed: int) -> list[Point]:
-        """The points. Each schedule and each estimator must be of use in one at least."""
+        """Every valid combination. A schedule or estimator that is in none raises its error."""
         names = ("schedule", "estimator", "shots", "theta_noise_rad", "phi_noise_rad")
         swept = (self.schedule, self.estimator, self.shots, self.theta_noise, self.phi_noise)
         fixed = ("modes", "photons", "noise_drawn", "rank", "white", "states")
@@ -72,7 +72,7 @@ class Sweep:
         return found
 
 
-_DEFAULT = Sweep()
+_DEFAULT = StudySweep()
 
 
 def study(
@@ -83,7 +83,7 @@ def study(
     seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
-    sweep: Sweep = _DEFAULT,
+    sweep: StudySweep = _DEFAULT,
     common: Common = COMMON,
 ) -> None:
     """Sweep shots, noise, schedule and estimator over random states; write a table and a figure.
@@ -99,33 +99,37 @@ def study(
         raise InputError("--paper fixes the sweep; leave out the sweep's options")
     if not 0 <= seed < 2**63 or (workers is not None and workers < 1):
         raise InputError("--seed must be from 0 to 2^63 - 1, and --workers at least 1")
-    groups = {"shots": shot_points(seed), "noise": noise_points(seed)} if paper else {}
-    groups = groups or {"study": sweep.points(seed)}
+    if paper:
+        groups = {"shots": shot_points(seed), "noise": noise_points(seed)}
+    else:
+        groups = {"study": sweep.points(seed)}
     make_folder(folder)
     with progress_bar("simulated study") as advance:
         points = [point for group in groups.values() for point in group]
-        outcomes = run_study(points, folder / "finished.jsonl", workers, scheduler, advance)
-    rows = [o.point.model_dump() | {"fidelity": o.fidelity, "error": o.error} for o in outcomes]
+        results = run_study(points, folder / "finished.jsonl", workers, scheduler, advance)
+    rows = [o.point.model_dump() | {"fidelity": o.fidelity, "error": o.error} for o in results]
     rows = [{"kind": "simulated", **row} for row in rows]
     lines = [rows[0].keys(), *(map(str, row.values()) for row in rows)]
     write_text(folder / "study.csv", "".join(",".join(line) + "\n" for line in lines))
     for name, group in groups.items():
         alike = {point for point in group if point.noise_drawn == group[0].noise_drawn}
         figure = draw(
-            partial(figures.study, outcomes=[o for o in outcomes if o.point in alike]), "simulated"
+            partial(figures.study, results=[o for o in results if o.point in alike]), "simulated"
         )
         save(figure, folder, name, ("png", "pdf"))
-    shown = [outcome for outcome in outcomes if not paper or is_claim(outcome.point)]
+    shown = [result for result in results if not paper or is_quoted_in_paper(result.point)]
     common.output(lambda: rows, partial(_show, shown, folder))
 
 
-def _show(outcomes: list[Outcome], folder: Path) -> None:
-    def row(found: Outcome) -> list[Any]:
+def _show(results: list[PointResult], folder: Path) -> None:
+    def row(found: PointResult) -> list[Any]:
         p = found.point
-        noise = f"{p.theta_noise_rad:g}, {p.phi_noise_rad:g}" + " once" * (p.noise_drawn == "once")
+        noise = f"{p.theta_noise_rad:g}, {p.phi_noise_rad:g}"
+        if p.noise_drawn == "once":
+            noise += " once"
         fidelity = f"{found.fidelity:.5f} +- {found.error:.5f}"
         return [f"{p.modes},{p.photons}", p.schedule, p.estimator, f"{p.shots:g}", noise, fidelity]
 
     header = ["M,N", "schedule", "estimator", "shots", "theta, phi noise", "fidelity of rho_HW"]
-    table("Mean fidelity of rho_HW and its standard error (simulated)", header, map(row, outcomes))
+    table("Mean fidelity of rho_HW and its standard error (simulated)", header, map(row, results))
     say(f"\nThe whole table and the figures are in {folder}")

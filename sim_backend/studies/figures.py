@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from labctl.display.figures.canvas import COLOURS, WIDTH
-from sim_backend.studies.runner import Outcome
+from sim_backend.studies.runner import PointResult
 from sim_backend.studies.trials import Point
 
 Key = TypeVar("Key", bound=Hashable)
@@ -18,32 +18,39 @@ _AXES = {
     "theta_noise_rad": r"$\theta$ noise (rad)",
     "phi_noise_rad": r"$\phi$ noise (rad)",
 }
+# With this many cells in all the maps, their numbers would overlap, and are left out.
+_MAX_LABELLED_CELLS = 170
 
 
-def _grouped(outcomes: list[Outcome], by: Callable[[Point], Key]) -> dict[Key, list[Outcome]]:
+def _grouped(
+    results: list[PointResult], by: Callable[[Point], Key]
+) -> dict[Key, list[PointResult]]:
     groups = defaultdict(list)
-    for outcome in outcomes:
-        groups[by(outcome.point)].append(outcome)
+    for result in results:
+        groups[by(result.point)].append(result)
     return groups
 
 
-def _varying(outcomes: list[Outcome]) -> list[str]:
-    return [name for name in _AXES if len({getattr(o.point, name) for o in outcomes}) > 1]
+def _varying(results: list[PointResult]) -> list[str]:
+    return [name for name in _AXES if len({getattr(o.point, name) for o in results}) > 1]
 
 
 def _method(point: Point) -> str:
     return f"{point.schedule}, {point.estimator}"
 
 
-def study(figure: Figure, outcomes: list[Outcome]) -> None:
-    """Maps if just the two noises vary, and else curves."""
-    (maps if _varying(outcomes) == list(_AXES)[1:] else curves)(figure, outcomes)
+def study(figure: Figure, results: list[PointResult]) -> None:
+    """Draw maps if only the theta and phi noise vary, and otherwise curves."""
+    if _varying(results) == ["theta_noise_rad", "phi_noise_rad"]:
+        maps(figure, results)
+    else:
+        curves(figure, results)
 
 
-def curves(figure: Figure, outcomes: list[Outcome]) -> None:
+def curves(figure: Figure, results: list[PointResult]) -> None:
     """Infidelity against the first quantity that varies, with a panel for each system."""
-    along, *others = _varying(outcomes) or ["shots"]
-    systems = _grouped(outcomes, lambda point: (point.modes, point.photons))
+    along, *others = _varying(results) or ["shots"]
+    systems = _grouped(results, lambda point: (point.modes, point.photons))
     shape = (2, 2) if len(systems) == 4 else (1, len(systems))
     figure.set_size_inches(WIDTH, 5.2 if len(systems) == 4 else 3.6)
     grid = figure.subplots(*shape, sharex=True, sharey=True, squeeze=False).ravel()
@@ -66,9 +73,10 @@ def curves(figure: Figure, outcomes: list[Outcome]) -> None:
     )
 
 
-def maps(figure: Figure, outcomes: list[Outcome]) -> None:
+def maps(figure: Figure, results: list[PointResult]) -> None:
     """Fidelity over the two noises, with a panel for each method."""
-    methods, lowest = _grouped(outcomes, _method), min(o.fidelity for o in outcomes)
+    methods = _grouped(results, _method)
+    lowest = min(o.fidelity for o in results)
     figure.set_size_inches(WIDTH, 3.4)
     grid = figure.subplots(1, len(methods), sharey=True, squeeze=False)[0]
     for axes, (method, found) in zip(grid, methods.items(), strict=True):
@@ -76,13 +84,14 @@ def maps(figure: Figure, outcomes: list[Outcome]) -> None:
         thetas, phis = (sorted(set(each)) for each in zip(*values, strict=True))
         table = np.array([[values[theta, phi] for theta in thetas] for phi in phis])
         image = axes.imshow(table, "cividis", vmin=lowest, vmax=1, origin="lower", aspect="auto")
-        for (row, column), value in np.ndenumerate(table if table.size * len(grid) < 170 else []):
+        labelled = table if table.size * len(grid) < _MAX_LABELLED_CELLS else []
+        for (row, column), value in np.ndenumerate(labelled):
             ink = "black" if value > (1 + lowest) / 2 else "white"
             axes.text(column, row, f"{value:.3f}", ha="center", va="center", size=6.5, color=ink)
         axes.set_xticks(range(len(thetas)), [f"{theta:g}" for theta in thetas], size=7.5)
         axes.set_yticks(range(len(phis)), [f"{phi:g}" for phi in phis], size=7.5)
         axes.set(xlabel=_AXES["theta_noise_rad"], ylabel=_AXES["phi_noise_rad"], title=method)
         axes.label_outer()
-    first = outcomes[0].point
+    first = results[0].point
     system = f"M = {first.modes}, N = {first.photons}, {first.shots:g} shots"
     figure.colorbar(image, ax=grid, label=f"mean fidelity of rho_HW ({system})", pad=0.02)

@@ -19,14 +19,17 @@ from labctl.errors import InputError, require_extra
 from sim_backend.studies.trials import Point, fidelities
 
 _VERSION = version("labctl")
+# Larger parts lose more work to an interruption, and smaller ones add overhead for each task.
 _STATES_IN_PART = 25
-_MOST_TRIALS = 10_000_000
+# Every trial's fidelity is kept in memory and in the journal, so a mistyped sweep is refused.
+_MAX_TRIALS = 10_000_000
 
+# A point, and the start and stop of a range of its states.
 Part = tuple[Point, int, int]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PointResult:
     """The mean fidelity of a point, and its standard error."""
 
     point: Point
@@ -40,10 +43,20 @@ def run_study(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
-) -> list[Outcome]:
-    """Compute what the `journal` lacks. Each trial has its own seed, so the order is immaterial."""
-    if sum(point.states for point in points) > _MOST_TRIALS:
-        raise InputError(f"a study is limited to {_MOST_TRIALS:,} trials")
+) -> list[PointResult]:
+    """The mean fidelity at each point, with the standard error std / sqrt(states).
+
+    Each trial has its own seed, so the results do not depend on the order of the work.
+
+    Args:
+        points: What to simulate.
+        journal: A file of finished parts. Those in it are not computed again.
+        workers: The number of processes; by default one for each core.
+        scheduler: The address of a Dask scheduler, to use in place of local processes.
+        progress: Called with the number of parts done, and their total.
+    """
+    if sum(point.states for point in points) > _MAX_TRIALS:
+        raise InputError(f"a study is limited to {_MAX_TRIALS:,} trials")
     for point in points:
         point.check()
     parts = {
@@ -53,7 +66,8 @@ def run_study(
         ]
         for point in points
     }
-    known, total = _read(journal), sum(map(len, parts.values()))
+    known = _read(journal)
+    total = sum(map(len, parts.values()))
     todo = [part for each in parts.values() for part in each if _key(part) not in known]
     # The largest systems go first, so that no core is left with one at the end.
     todo.sort(key=lambda part: -(part[0].modes ** part[0].photons))
@@ -69,7 +83,7 @@ def run_study(
     gathered = {
         p: np.concatenate([known[_key(part)] for part in each]) for p, each in parts.items()
     }
-    return [Outcome(p, f.mean(), f.std(ddof=1) / np.sqrt(len(f))) for p, f in gathered.items()]
+    return [PointResult(p, f.mean(), f.std(ddof=1) / np.sqrt(len(f))) for p, f in gathered.items()]
 
 
 def _key(part: Part) -> str:
@@ -94,8 +108,9 @@ def _on_cores(todo: list[Part], workers: int | None) -> Iterator[tuple[Part, lis
     if count <= 1:
         yield from ((part, fidelities(*part)) for part in todo)
         return
-    context, deaf = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
-    pool = ProcessPoolExecutor(count, context, signal.signal, deaf)
+    context = multiprocessing.get_context("spawn")
+    ignore_ctrl_c = (signal.SIGINT, signal.SIG_IGN)
+    pool = ProcessPoolExecutor(count, context, signal.signal, ignore_ctrl_c)
     try:
         futures = {pool.submit(fidelities, *part): part for part in todo}
         yield from ((futures[future], future.result()) for future in as_completed(futures))

@@ -1,6 +1,7 @@
-"""One point of a study: random states, measured on the simulated mesh and reconstructed.
+"""The trials of a study: random states, measured on the simulated mesh and reconstructed.
 
-The published results, with labctl's best general method beside them.
+`shot_points` and `noise_points` repeat the paper's studies, by its own method and by labctl's best
+general one.
 """
 
 import hashlib
@@ -30,18 +31,23 @@ from sim_backend.source.statistics import bucket_effects, outcome_probabilities
 
 # (M, N): the number of random states that the paper used.
 SYSTEMS = {(3, 2): 100, (5, 2): 50, (5, 3): 20, (7, 2): 20}
-PUBLISHED, BEST, DIRECT = (
-    ("standard", "parity-mle"),
-    ("optimal", "counts-mle"),
-    ("direct", "counts-mle"),
-)
+# Methods, as (schedule, estimator).
+PUBLISHED = ("standard", "parity-mle")
+BEST = ("optimal", "counts-mle")
+DIRECT = ("direct", "counts-mle")
+# Powers of two, with 1888 in place of 2048: the paper quotes a fidelity of 0.99 there.
 SHOTS = (32, 64, 128, 256, 512, 1024, 1888, 4096, 8192)
+# A grid that includes 0.1 rad, where the paper quotes a fidelity above 0.9.
 NOISE_RAD = (0.0, 0.025, 0.05, 0.075, 0.1, 0.125, 0.15)
+# The shots of the paper's study of noise.
 NOISE_SHOTS = 2048
 
 
 class Point(Config):
-    """`shots` is for each configuration of the standard schedule; others get the same total."""
+    """One set of conditions, at which `states` random states are measured and reconstructed.
+
+    `shots` is for each configuration of the standard schedule. Other schedules get the same total.
+    """
 
     modes: int
     photons: int
@@ -58,7 +64,7 @@ class Point(Config):
 
     @property
     def events(self) -> int:
-        """The accepted events of one run."""
+        """The accepted events of one run: `shots` times the standard 2 (M^3 - M) configurations."""
         return round(self.shots * 2 * (self.modes**3 - self.modes))
 
     def check(self) -> None:
@@ -71,7 +77,10 @@ class Point(Config):
 
 @lru_cache(maxsize=16)
 def compiled(modes: int, photons: int, name: str) -> tuple[Schedule, Mesh, Array]:
-    """A schedule, its cell angles, and its buckets' effects on a perfect mesh."""
+    """The schedule called `name`, for `photons` in `modes`, compiled for the mesh.
+
+    Returns the schedule, its cell angles, and its buckets' effects on a perfect mesh.
+    """
     check_size(modes, photons)
     wanted = Experiment.model_validate({"modes": modes, "photons": photons, "schedule": name})
     schedule = build_schedule(wanted)
@@ -103,7 +112,7 @@ def simulate(point: Point, index: int) -> tuple[State, Data]:
 
 
 def fidelities(point: Point, first: int, last: int) -> list[float]:
-    """The fidelity of rho_HW for the states from `first` up to `last`."""
+    """The squared Uhlmann fidelity of rho_HW at `point`, for states `first` to `last` - 1."""
     found = []
     with threadpool_limits(1):
         for index in range(first, last):
@@ -123,13 +132,13 @@ def _point(system: tuple[int, int], method: tuple[str, str], seed: int, **more: 
 
 
 def shot_points(seed: int) -> list[Point]:
-    """Fidelity against shots."""
+    """The points of the paper's curves of fidelity against shots."""
     cases = itertools.product(SYSTEMS, (PUBLISHED, BEST, DIRECT), SHOTS)
     return [_point(system, method, seed, shots=shots) for system, method, shots in cases]
 
 
 def noise_points(seed: int) -> list[Point]:
-    """The map over the two noises, drawn for each configuration; and 0.1 rad drawn once."""
+    """The points of the map over theta and phi noise, and those with 0.1 rad drawn once."""
     grid = itertools.product((PUBLISHED, BEST), NOISE_RAD, NOISE_RAD, ["per-configuration"])
     once = [(method, 0.1, 0.1, "once") for method in (PUBLISHED, BEST)]
     return [
@@ -146,7 +155,7 @@ def noise_points(seed: int) -> list[Point]:
     ]
 
 
-def is_claim(point: Point) -> bool:
-    """Whether the paper gives a figure for that point."""
+def is_quoted_in_paper(point: Point) -> bool:
+    """Whether the paper states a result for that point."""
     noise = {point.theta_noise_rad, point.phi_noise_rad}
     return point.shots == 1888 or (0.1 in noise and noise <= {0.0, 0.1})

@@ -1,0 +1,6 @@
+"""Reading a unitary matrix in whichever layout another program has saved it.
+
+`reader` opens the file, `cells` cuts text into cells, and `grid` finds the matrix in those cells.
+
+May import: the rest of labctl.formats, and whatever that may import.
+"""

@@ -1,6 +1,6 @@
-"""The text of a matrix, cut into rows and cells.
+"""Cutting the text of a matrix into rows and cells, and parsing a cell as a complex number.
 
-One complex number, as Python, MATLAB, Octave, Julia, Mathematica or a spreadsheet writes it.
+The notations of Python, MATLAB, Octave, Julia, Mathematica and spreadsheets are understood.
 """
 
 import ast
@@ -14,7 +14,8 @@ from typing import Any
 from labctl.formats.numbers import plain
 from labctl.formats.workbook import Sheet
 
-_LONGEST = 300
+# Room for an exact expression. A much longer one could nest past Python's recursion limit.
+_MAX_CELL_LENGTH = 300
 _REAL = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _CONSTANTS = {"I": 1j, "Pi": cmath.pi, "E": cmath.e}
 _FUNCTIONS: dict[str, Callable[..., complex]] = {
@@ -43,7 +44,7 @@ _OCTAVE_NAME = "# name: "
 
 def parse_complex(cell: str) -> complex | None:
     """The value of `cell`, whose decimal mark may be a comma, or None if it is no number."""
-    if len(cell) > _LONGEST or "_" in cell:
+    if len(cell) > _MAX_CELL_LENGTH or "_" in cell:
         return None
     text = re.sub(r"`+[\d.]*", "", cell.strip()).replace("*^", "e")
     if "Complex" not in text:
@@ -59,7 +60,7 @@ def parse_complex(cell: str) -> complex | None:
 
 
 def _exact_value(text: str) -> complex | None:
-    """That of an exact entry such as I/Sqrt[2]. It is worked out here, and never executed."""
+    """Evaluate an exact entry such as I/Sqrt[2] from its syntax tree. It is never executed."""
     is_exact = re.search(rf"\b({FUNCTION_NAMES}|I|Pi)\b|\^|^-?[1-9]\d*/[1-9]\d*$", text)
     if not is_exact:
         return None
@@ -86,7 +87,7 @@ def _value(node: ast.expr) -> complex:
 
 
 def variables_in(text: str) -> dict[str, Sheet]:
-    """The rows of each variable in a file that Octave has saved; of any other text, its rows.
+    """The rows of each variable in a file that Octave has saved. Other text is one variable, "".
 
     A comment is a row whose only cell starts with #.
     """
@@ -96,7 +97,7 @@ def variables_in(text: str) -> dict[str, Sheet]:
         if comment := _COMMENT.search(line):
             listed.append((number, [f"#{comment[1]}"]))
     listed += [
-        (number, _cells(row, is_listed)) for number, row, is_listed in _rows("\n".join(bare))
+        (number, _cells(row, in_brackets)) for number, row, in_brackets in _rows("\n".join(bare))
     ]
     variables: dict[str, Sheet] = {"": []}
     rows = variables[""]
@@ -117,41 +118,49 @@ def _rows(text: str) -> Iterator[tuple[int, str, bool]]:
     text = re.sub(r"\(\*[^*]{0,1000}\*\)", lambda comment: "\n" * comment[0].count("\n"), text)
     # The names in a JSON object, or in a dictionary of Python, become titles.
     text = re.sub(r"""\A(\s*)\{(?=\s*["'])""", r"\1", text)
+    # Mathematica's calls, as in Sqrt[2], get round brackets, up to four levels deep.
     for _ in range(4):
         text = _CALL.sub(r"\1(\2)", text)
-    depth, line, first, row, is_listed = 0, 1, 1, [""], False
+    depth = 0
+    line = first_line = 1
+    row = [""]
+    in_brackets = False
     for piece in re.split(r"([][{};\n])", text):
-        ends = False
+        ends_row = False
         if piece in ("[", "{"):
             depth += 1
             follows_a_name = row[-1].rstrip().endswith(("=", "(", ":"))
-            ends = depth == 2 or (depth == 1 and follows_a_name)
+            ends_row = depth == 2 or (depth == 1 and follows_a_name)
             row.append("(" if depth > 2 else " ")
         elif piece in ("]", "}"):
-            ends, is_listed = depth == 2, True
+            ends_row = depth == 2
+            in_brackets = True
             row.append(")" if depth > 2 else " ")
             depth = max(depth - 1, 0)
         elif piece == "\n":
-            line, ends = line + 1, depth < 2
+            line += 1
+            ends_row = depth < 2
             row.append(" ")
         elif piece == ";" and depth == 1:
-            ends = True
+            ends_row = True
         else:
             row.append(piece)
-        if ends:
-            yield first, "".join(row), is_listed
-            first, row, is_listed = line, [""], depth > 0
-    yield first, "".join(row), is_listed
+        if ends_row:
+            yield first_line, "".join(row), in_brackets
+            first_line = line
+            row = [""]
+            in_brackets = depth > 0
+    yield first_line, "".join(row), in_brackets
 
 
-def _cells(row: str, is_listed: bool) -> list[str]:
+def _cells(row: str, in_brackets: bool) -> list[str]:
     text = row.strip(" \\").rstrip(";,\t ")
     if ";" not in text and not re.search(r"\d", PAIR.sub("", text)):
         text = PAIR.sub(r"\1+\2j", text)
     text = re.sub(r"Complex\(([^(),]*),([^(),]*)\)", r"((\1)+(\2)*I)", text)
     if (delimiter := _delimiter(text)) == " ":
         text = re.sub(r"(?<=[\d.]) *([+-]) +(?=[\d.])", r"\1", text)
-        if is_listed:
+        if in_brackets:
             # NumPy pads its printed entries, as in "0.  +1.j".
             text = re.sub(r"(?<=[\d.]) +(?=[+-][\d.]+(e[+-]\d+)?j)", "", text)
     try:
@@ -168,6 +177,6 @@ def _delimiter(text: str) -> str:
         return "\t"
     if "," not in text:
         return " "
-    # Commas are decimal marks if spaces part the numbers, and no point or word speaks against it.
+    # Commas are decimal marks if spaces separate the numbers, and there is no point or word.
     has_spaced_numbers = re.search(r"[\dij] +-?\d+(,\d| |$)", text)
     return " " if has_spaced_numbers and not re.search(r", |\d\.\d|[A-Za-z]{2}", text) else ","

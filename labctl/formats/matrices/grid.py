@@ -1,6 +1,7 @@
-"""The numbers in rows of cells, without their titles and labels.
+"""Finding a complex matrix in rows of cells.
 
-How the real and imaginary parts of a unitary matrix lie in a grid of numbers.
+`grid_of` separates the numbers from their titles and labels. `matrix_of` then works out how the
+real and imaginary parts are laid out. A "part" is "re" or "im".
 """
 
 import logging
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 
 Array = NDArray[Any]
 
-ACCEPTED = """
+LAYOUT_HELP = """
 These layouts are read, shown here for a 2 by 2 matrix:
 
   complex entries     labelled columns       titled blocks
@@ -35,10 +36,8 @@ These layouts are read, shown here for a 2 by 2 matrix:
 Without labels, pairs or blocks are read if only one reading is unitary. A .mat, .npz or .xlsx
 file may hold one matrix, or its two parts under names such as U_re and U_im."""
 _PART = re.compile(r"(?i)(?<![a-z])(?:(re|real)|(im|imag|imaginary))(?![a-z])")
-# A reading counts as unitary within this, which allows for entries rounded to two decimals.
-_NEARLY = 0.05
-
-
+# The limit on max |U^dagger U - 1|. It allows for entries that were rounded to two decimals.
+_UNITARITY_TOLERANCE = 0.05
 # MATLAB and Octave print a wide matrix in pieces.
 _MORE_COLUMNS = re.compile(r"Columns? \d+( (through|and) \d+)?:?")
 _POLAR = re.compile(r"(?i)(?<![a-z])(abs|arg|mag(nitude)?|phase|angle)(?![a-z])")
@@ -70,13 +69,15 @@ def matrix_of(path: Path, grid: Grid) -> Array:
             is_real = False
     if values.ndim == 2 and values.shape[0] == values.shape[1]:
         return values.astype(complex)
-    if is_real and (readings := _readings(values.real)):
-        return _the_unitary_one(path, readings)
+    if is_real and (layouts := _candidate_layouts(values.real)):
+        return _the_unitary_one(path, layouts)
     shape = " by ".join(map(str, values.shape))
-    raise InputError(f"{path}: a square matrix is needed, but the numbers are {shape}.{ACCEPTED}")
+    raise InputError(
+        f"{path}: a square matrix is needed, but the numbers are {shape}.{LAYOUT_HELP}"
+    )
 
 
-def _readings(values: Array) -> dict[str, Array]:
+def _candidate_layouts(values: Array) -> dict[str, Array]:
     """Each way in which real `values` could be the parts of a square matrix."""
     size = min(values.shape) if values.ndim == 2 else values.shape[1]
     parts = {}
@@ -93,23 +94,25 @@ def _readings(values: Array) -> dict[str, Array]:
     return {name: real + 1j * imaginary for name, (real, imaginary) in parts.items() if size > 1}
 
 
-def _the_unitary_one(path: Path, readings: dict[str, Array]) -> Array:
-    unitary = {name: matrix for name, matrix in readings.items() if _is_unitary(matrix)}
+def _the_unitary_one(path: Path, layouts: dict[str, Array]) -> Array:
+    unitary = {name: matrix for name, matrix in layouts.items() if _is_unitary(matrix)}
     if not unitary:
-        cause = f"no unitary matrix comes from reading it as {', or as '.join(readings)}"
-        raise InputError(f"{path}: {cause}.{ACCEPTED}")
+        cause = f"no unitary matrix comes from reading it as {', or as '.join(layouts)}"
+        raise InputError(f"{path}: {cause}.{LAYOUT_HELP}")
     (name, matrix), *others = unitary.items()
     if any(not np.array_equal(matrix, other) for _, other in others):
         cause = f"it could be {', or '.join(unitary)}, so label its parts"
-        raise InputError(f"{path}: {cause}.{ACCEPTED}")
-    if len(readings) > len(unitary):
+        raise InputError(f"{path}: {cause}.{LAYOUT_HELP}")
+    if len(layouts) > len(unitary):
         log.warning("%s is read as %s, since only that gives a unitary matrix", path, name)
     return matrix
 
 
 def _is_unitary(matrix: Array) -> bool:
     with np.errstate(all="ignore"):
-        return bool(np.abs(matrix.conj().T @ matrix - np.eye(len(matrix))).max() < _NEARLY)
+        return bool(
+            np.abs(matrix.conj().T @ matrix - np.eye(len(matrix))).max() < _UNITARITY_TOLERANCE
+        )
 
 
 @dataclass
@@ -155,11 +158,11 @@ def grid_of(path: Path, sheet: Sheet) -> Grid | None:
 
 
 def _refuse_other_columns(path: Path, labels: list[str], is_square: bool) -> None:
-    """Real numbers whose labels say that they are neither a real matrix nor its two parts."""
+    """Refuse real numbers whose labels describe neither a real matrix nor its two parts."""
     if not is_square and len(_POLAR.findall(" ".join(labels))) > 1:
-        raise InputError(f"{path}: the columns seem to hold magnitudes and phases.{ACCEPTED}")
+        raise InputError(f"{path}: the columns seem to hold magnitudes and phases.{LAYOUT_HELP}")
     if is_square and len({part for label in labels for part in parts_named(label)}) == 2:
-        raise InputError(f"{path}: not every column is a real or an imaginary part.{ACCEPTED}")
+        raise InputError(f"{path}: not every column is a real or an imaginary part.{LAYOUT_HELP}")
 
 
 def _data_rows(sheet: Sheet) -> list[_Row]:
@@ -200,7 +203,7 @@ def _is_numbered_header(rows: list[_Row]) -> bool:
 
 
 def _number_columns(rows: list[_Row]) -> list[int]:
-    """Those that are neither empty, nor labels on the left, nor remarks on the right."""
+    """The columns that are neither empty, nor labels on the left, nor remarks on the right."""
     width = max(len(row.cells) for row in rows)
     columns = [
         c for c in range(width) if any(row.cells[c : c + 1] not in ([], [""]) for row in rows)
@@ -219,10 +222,12 @@ def _number_columns(rows: list[_Row]) -> list[int]:
 def _entry(path: Path, row: _Row, column: int) -> complex:
     place = f"{path}, line {row.line}"
     if column >= len(row.cells):
-        raise InputError(f"{place}: {len(row.cells)} entries, but other rows have more.{ACCEPTED}")
+        raise InputError(
+            f"{place}: {len(row.cells)} entries, but other rows have more.{LAYOUT_HELP}"
+        )
     if (value := row.values[column]) is None:
         cell = row.cells[column][:40]
-        cause = f"{cell!r} is not a number" if cell else f"no value.{ACCEPTED}"
+        cause = f"{cell!r} is not a number" if cell else f"no value.{LAYOUT_HELP}"
         raise InputError(f"{place}, column {column + 1}: {cause}")
     return value
 
@@ -234,7 +239,7 @@ def _column_labels(header: list[list[str]], columns: list[int], width: int) -> l
         if len(labels) == 1:
             labels = re.split(r"[\s,;]+", labels[0].strip("# "))
         if len(labels) == len(columns) < width and labels[0]:
-            # There is no label above the rows' own.
+            # The header has no cell above the column of row labels.
             labels = [""] * columns[0] + labels
         found.append([labels[column] if column < len(labels) else "" for column in columns])
     return found
@@ -242,11 +247,11 @@ def _column_labels(header: list[list[str]], columns: list[int], width: int) -> l
 
 def _parts(*choices: list[str]) -> list[str] | None:
     """The part of each column or row, from the first set of labels that names both parts."""
-    return next(filter(None, map(_carried_on, choices)), None)
+    return next(filter(None, map(_parts_from_labels, choices)), None)
 
 
 def _check_order(path: Path, labels: list[str], parts: list[str] | None) -> None:
-    """Numbered labels that do not rise may mean that a program has sorted the matrix."""
+    """Object to numbered labels that are out of order: a program may have sorted the matrix."""
     numbers = [re.findall(r"\d{1,9}", label) for label in labels]
     for part in ("re", "im") if parts else (None,):
         own = [found for i, found in enumerate(numbers) if not parts or parts[i] == part]
@@ -258,8 +263,8 @@ def _check_order(path: Path, labels: list[str], parts: list[str] | None) -> None
             log.warning("%s. The matrix is read as it stands", said)
 
 
-def _carried_on(labels: list[str]) -> list[str] | None:
-    """A label holds for the blanks after it. Each part must then have half of the places."""
+def _parts_from_labels(labels: list[str]) -> list[str] | None:
+    """The part that each label names; a blank repeats the last. None unless half are "re"."""
     parts: list[str] = []
     for label in labels:
         names = parts_named(label) if label.strip() else parts[-1:]

@@ -5,12 +5,14 @@ from pathlib import Path
 from labctl.errors import InputError, some
 from labctl.formats.arrays import read_arrays
 from labctl.formats.matrices.cells import variables_in
-from labctl.formats.matrices.grid import ACCEPTED, Array, Grid, grid_of, matrix_of, parts_named
+from labctl.formats.matrices.grid import LAYOUT_HELP, Array, Grid, grid_of, matrix_of, parts_named
 from labctl.formats.text import read_bytes, text_of
 from labctl.formats.workbook import read_sheets
 
+# Room for the largest matrix that `decompose` takes, 256 by 256, as text with all its digits.
 _LIMIT_MB = 8
-_MOST_CELLS = 300_000
+# That matrix has 131,072 real numbers. Each cell is parsed in Python, so many more are slow.
+_MAX_CELLS = 300_000
 
 
 def read_matrix(path: Path) -> Array:
@@ -19,7 +21,7 @@ def read_matrix(path: Path) -> Array:
     if len(grids) > 1:
         grids = {name: grid for name, grid in grids.items() if min(grid.values.shape) > 1}
     if not grids:
-        raise InputError(f"{path}: found no matrix of numbers.{ACCEPTED}")
+        raise InputError(f"{path}: found no matrix of numbers.{LAYOUT_HELP}")
     if len(grids) == 1:
         return matrix_of(path, *grids.values())
     parts = {"".join(parts_named(name)): grid.values for name, grid in grids.items()}
@@ -27,7 +29,7 @@ def read_matrix(path: Path) -> Array:
         real, imaginary = parts["re"], parts["im"]
         if real.shape == imaginary.shape and not (real.imag.any() or imaginary.imag.any()):
             return matrix_of(path, Grid(real + 1j * imaginary))
-    raise InputError(f"{path} holds several matrices: {some(list(grids))}.{ACCEPTED}")
+    raise InputError(f"{path} holds several matrices: {some(list(grids))}.{LAYOUT_HELP}")
 
 
 def _grids(path: Path) -> dict[str, Grid]:
@@ -46,5 +48,5 @@ def _grids(path: Path) -> dict[str, Grid]:
 
 
 def _require_few(path: Path, cells: int) -> None:
-    if cells > _MOST_CELLS:
-        raise InputError(f"{path}: the file is past the limit of {_MOST_CELLS:,} cells")
+    if cells > _MAX_CELLS:
+        raise InputError(f"{path}: the file is past the limit of {_MAX_CELLS:,} cells")

@@ -15,7 +15,9 @@ from labctl.errors import DatabaseBusy
 
 T = TypeVar("T")
 
+# Outlasts another command's transaction, yet reports an editor that has left the file locked.
 BUSY_TIMEOUT_S = 30.0
+# Ctrl-C is noticed only between slices. Shorter ones would poll the lock more often.
 SLICE_S = 0.2
 
 # Called between slices with the database and the seconds waited. It raises to end the wait.
@@ -23,7 +25,7 @@ _Policy = Callable[[Path, float], None]
 
 
 def is_busy(error: BaseException | None) -> bool:
-    """Whether that is SQLite's error for a lock that another connection holds."""
+    """Whether `error` is SQLite's error for a lock that another connection holds."""
     return getattr(error, "sqlite_errorname", "").startswith(("SQLITE_BUSY", "SQLITE_LOCKED"))
 
 
@@ -78,7 +80,7 @@ def waiting_while_busy(on_wait: Callable[[float], None]) -> AbstractContextManag
 
 
 def retry_while_busy(path: Path, attempt: Callable[[], T]) -> T:
-    """Repeat `attempt` until the database at `path` lets it through, or the wait is ended."""
+    """Repeat `attempt` until the database at `path` is free, or the current policy gives up."""
     started = time.monotonic()
     while True:
         slice_ends = time.monotonic() + SLICE_S

@@ -1,4 +1,4 @@
-"""Reading rows so that a damaged one is named, and costs no other."""
+"""Reading rows so that a damaged row is reported, and the other rows are still read."""
 
 import logging
 import zlib
@@ -15,8 +15,8 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 ROWID: Any = literal_column("rowid")
-# All that a row's garbled bytes can raise, on the way out of SQLite or into a record.
-DAMAGE = (
+# The exceptions that a corrupt row can raise, while it is fetched or parsed.
+DAMAGE_ERRORS = (
     DBAPIError,
     ValueError,
     TypeError,
@@ -39,7 +39,7 @@ class DamagedRow(NamedTuple):
     cause: str
 
     def at(self, places: dict[int, str]) -> "DamagedRow":
-        """The same, with what it held, if that is among the `places` by rowid."""
+        """A copy whose cause begins with the row's description in `places` (by rowid), if any."""
         place = places.get(self.rowid)
         return self._replace(cause=f"{place}: {self.cause}") if place else self
 
@@ -50,19 +50,25 @@ class DamagedRow(NamedTuple):
 def read_rows(
     database: Database, table: Table, query: Select[Any], parse: Callable[[dict[str, Any]], T]
 ) -> list[T | DamagedRow]:
-    """What `parse` makes of each row of a `query` on `table`, in the order written."""
+    """Parse the rows of a query, in the order in which they were written.
+
+    Args:
+        database, table: Where the rows are.
+        query: Selects them. If any fails, they are read again one by one.
+        parse: Turns a row into a record. A row on which it fails becomes a `DamagedRow`.
+    """
     with database.reading() as connection:
         try:
             rows = connection.execute(query.order_by(ROWID)).mappings().all()
             return [parse(dict(row)) for row in rows]
-        except DAMAGE:
+        except DAMAGE_ERRORS:
             pass
         found: list[T | DamagedRow] = []
         for rowid in sorted(connection.scalars(query.with_only_columns(ROWID).select_from(table))):
             try:
                 row = connection.execute(query.where(rowid == ROWID)).mappings().one()
                 found.append(parse(dict(row)))
-            except DAMAGE as error:
+            except DAMAGE_ERRORS as error:
                 cause = str(error.orig if isinstance(error, DBAPIError) else error)
                 found.append(DamagedRow(table.name, rowid, cause.partition("\n")[0][:80]))
         return found

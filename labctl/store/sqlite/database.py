@@ -20,7 +20,7 @@ class Database:
 
     A file with an older schema is migrated. If it is opened `read_only`, cannot be written, or
     cannot be migrated now, it is left as it is, and a private copy is migrated and read. With
-    `create`, a file that cannot be written to is refused at once.
+    `create`, a missing file is made, and a file that cannot be written to is refused at once.
     """
 
     def __init__(
@@ -28,42 +28,43 @@ class Database:
     ) -> None:
         self.path = database_path(path)
         sqlite_file.require_usable(self.path, create)
-        # Why nothing may be written, if that is so.
-        self._refusal = f"the database {self.path} is open for reading only" if read_only else None
-        self._moved: StoreError | None = None
-        self._writes_ahead = self.is_private_copy = False
-        with sqlite_file.translated(self.path):
+        self._read_only_reason = (
+            f"the database {self.path} is open for reading only" if read_only else None
+        )
+        self._moved_error: StoreError | None = None
+        self._is_in_wal_mode = self.is_private_copy = False
+        with sqlite_file.translating_errors(self.path):
             driver = self._open(must_write=create)
-        self._file = sqlite_file.identity(self.path)
+        self._file_identity = sqlite_file.identity(self.path)
         self._attach(driver)
         try:
-            with sqlite_file.translated(self.path):
+            with sqlite_file.translating_errors(self.path):
                 self._set_pragmas()
         except BaseException:
             self.close()
             raise
 
     def _open(self, must_write: bool) -> sqlite3.Connection:
-        """A connection to a database with today's schema: the file, or else a private copy."""
+        """A connection to a database with the current schema: the file, or else a private copy."""
         driver, writable = sqlite_file.connect(self.path)
         if not writable:
-            self._refusal = (
+            self._read_only_reason = (
                 f"the database {self.path} cannot be written: it or its folder is read-only, or "
                 "the disk is full"
             )
         try:
             version = migration.schema_version(driver, self.path)
             is_current = version == migration.revisions()[-1]
-            if not (is_current or self._refusal):
+            if not (is_current or self._read_only_reason):
                 if version is None:
-                    # First, so that a new file has 0 bytes for no more than an instant.
-                    self._write_ahead(driver)
+                    # This comes first, so that a new file has 0 bytes for only an instant.
+                    self._enter_wal_mode(driver)
                     migration.upgrade(driver, self.path)
                 else:
                     driver.close()
                     self._migrate_file()
                     driver = sqlite_file.connect(self.path)[0]
-                is_current = not self._refusal
+                is_current = not self._read_only_reason
             if must_write:
                 self.require_writable()
             if not is_current:
@@ -80,7 +81,7 @@ class Database:
         try:
             migration.migrate_file(self.path)
         except migration.MigrationRefused as refusal:
-            self._refusal = str(refusal)
+            self._read_only_reason = str(refusal)
 
     def _attach(self, driver: sqlite3.Connection) -> None:
         unused = [driver]
@@ -92,7 +93,7 @@ class Database:
         engine = create_engine(
             "sqlite://", creator=connect, poolclass=NullPool, isolation_level="AUTOCOMMIT"
         )
-        with sqlite_file.translated(self.path):
+        with sqlite_file.translating_errors(self.path):
             self._connection = engine.connect()
 
     def __enter__(self) -> Self:
@@ -110,8 +111,8 @@ class Database:
 
     def require_writable(self) -> None:
         """Raise `StoreError`, with the reason, if this database can only be read."""
-        if self._refusal:
-            raise StoreError(self._refusal)
+        if self._read_only_reason:
+            raise StoreError(self._read_only_reason)
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
@@ -123,29 +124,32 @@ class Database:
     @contextmanager
     def writing(self) -> Iterator[Connection]:
         """A transaction that is on disk when the block ends, or else leaves no trace."""
-        if self._moved:
-            raise self._moved
+        if self._moved_error:
+            raise self._moved_error
         self.require_writable()
-        if not self._writes_ahead:
-            self._write_ahead(self._driver)
+        if not self._is_in_wal_mode:
+            self._enter_wal_mode(self._driver)
         with self._transaction("BEGIN IMMEDIATE", "COMMIT") as connection:
             yield connection
         if self._driver.in_transaction:
             return
         if self._has_moved():
-            self._moved = self._rescue()
-            raise self._moved
+            self._moved_error = self._rescue()
+            raise self._moved_error
         sqlite_file.checkpoint_if_due(self._driver, self.path)
 
     def _has_moved(self) -> bool:
-        return not self._refusal and sqlite_file.identity(self.path) != self._file
+        return not self._read_only_reason and sqlite_file.identity(self.path) != self._file_identity
 
     def _checkpoint(self) -> None:
-        """SQLite would leave the newest rows in a log that no longer lies beside the file."""
+        """Move the rows in the WAL into a file that has been renamed.
+
+        SQLite would leave them in the WAL, which is not renamed with the file.
+        """
         self._driver.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def _rescue(self) -> StoreError:
-        """Copy a database whose file has lost its name, since it may have been deleted."""
+        """Copy a database whose file was renamed or deleted, and return the error that says so."""
         with suppress(sqlite3.Error):
             self._checkpoint()
         folder = self.path.parent if self.path.parent.is_dir() else Path.home()
@@ -159,7 +163,7 @@ class Database:
 
     @contextmanager
     def _transaction(self, begin: str, end: str) -> Iterator[Connection]:
-        with sqlite_file.translated(self.path):
+        with sqlite_file.translating_errors(self.path):
             if self._connection.invalidated:
                 # SQLAlchemy drops a connection when Ctrl-C lands inside a statement.
                 self._connection.rollback()
@@ -187,13 +191,13 @@ class Database:
         retry_while_busy(self.path, lambda: driver.execute("PRAGMA synchronous = FULL"))
         driver.execute("PRAGMA foreign_keys = ON")
         sqlite_file.turn_off_automatic_checkpoints(driver)
-        if self._refusal:
+        if self._read_only_reason:
             driver.execute("PRAGMA query_only = ON")
 
-    def _write_ahead(self, driver: sqlite3.Connection) -> None:
-        with sqlite_file.translated(self.path):
+    def _enter_wal_mode(self, driver: sqlite3.Connection) -> None:
+        with sqlite_file.translating_errors(self.path):
             retry_while_busy(self.path, lambda: driver.execute("PRAGMA journal_mode = WAL"))
-        self._writes_ahead = True
+        self._is_in_wal_mode = True
 
     def backup(self, out: Path) -> None:
         """Write a checked, single-file copy of all that is committed. Safe during a run."""
@@ -201,10 +205,10 @@ class Database:
 
 
 def back_up(db: str | Path | None, out: Path) -> None:
-    """Copy a database as it is. One with an older schema is not migrated, and nor is its copy."""
+    """Copy a database as it is. An older schema is not migrated, in the file or in the copy."""
     path = database_path(db)
     sqlite_file.require_usable(path, create=False)
-    with sqlite_file.translated(path), closing(sqlite_file.connect(path)[0]) as driver:
+    with sqlite_file.translating_errors(path), closing(sqlite_file.connect(path)[0]) as driver:
         migration.schema_version(driver, path)
         _write_backup(driver, path, out)
 
@@ -212,5 +216,5 @@ def back_up(db: str | Path | None, out: Path) -> None:
 def _write_backup(driver: sqlite3.Connection, path: Path, out: Path) -> None:
     if out.exists():
         raise InputError(f"{out} exists already, and a backup never overwrites a file")
-    with sqlite_file.translated(path):
+    with sqlite_file.translating_errors(path):
         sqlite_file.write_copy(driver, path, out)

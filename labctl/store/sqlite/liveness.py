@@ -17,7 +17,13 @@ def _lock_path(database: Path, uuid: str) -> Path:
 
 @contextmanager
 def live(database: Path, uuid: str, work: str = "recording this run") -> Iterator[None]:
-    """Mark a run, or other `work` of that name, as live for the length of the block."""
+    """Mark a run or a queue as live for the length of the block.
+
+    Args:
+        database: The lock file is made beside it.
+        uuid: Identifies the run or the queue.
+        work: Completes the error "another process is ...".
+    """
     path = _lock_path(database, uuid)
     lock = FileLock(path)
     try:

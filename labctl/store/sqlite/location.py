@@ -7,24 +7,25 @@ import sys
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 
-# A folder with one of these among the words of its name.
+# Cloud services. A folder is synchronised if its name has one of these among its words.
 _SERVICES = (
     "onedrive|dropbox|google ?drive|icloud ?drive|nextcloud|owncloud|mobile documents|cloudstorage"
     "|box sync|seafile|sciebo|cernbox|polybox|switchdrive|surfdrive|synology ?drive|pcloud ?drive"
 )
-# A folder with one of these as its whole name. Google Drive names its two in each language.
+# So is a folder with one of these as its whole name. Google Drive translates its two names.
 _FOLDERS = (
     "box|my drive|shared drives|meine ablage|geteilte ablagen|mon drive|drive partagés|mi unidad"
     "|unidades compartidas|il mio drive|drive condivisi|mijn drive|gedeelde drives|meu drive"
     "|drives compartilhados|マイドライブ|共有ドライブ|我的云端硬盘"
 )
 _SYNCED = re.compile(rf"(?i)(\b({_SERVICES})\b[^\\/]*|(^|[\\/])({_FOLDERS})( [(-][^\\/]*)?)[\\/]")
-# What a client leaves in the folder that it copies, whatever that is named.
+# Files that a cloud service's client leaves in a synchronised folder of any name.
 _MARKERS = (".dropbox.cache", ".stfolder", ".owncloudsync.log", ".nextcloudsync.log")
-# How their names begin in /proc/mounts. GNOME mounts its shares as gvfs, and KDE as kio.
+# Prefixes of network file systems in /proc/mounts. GNOME mounts shares as gvfs, KDE as kio.
 _NETWORK_SYSTEMS = re.compile(
     r"(fuse\.)?(nfs|cifs|smb|sshfs|afs|9p|gvfs|kio|rclone|davfs|ceph|glusterfs|lustre|gpfs|beegfs)"
 )
+# What Windows' GetDriveTypeW returns for a network drive.
 _DRIVE_REMOTE = 4
 
 
@@ -45,7 +46,10 @@ def on_network_drive(path: str) -> bool:
 
 
 def on_network_mount(path: str, mounts: str) -> bool:
-    """The same by the text of Linux's /proc/mounts, where a later mount hides an earlier one."""
+    """Whether `path` is on a network file system, by `mounts`, the text of Linux's /proc/mounts.
+
+    A later mount hides an earlier one.
+    """
     systems = {}
     for escaped, system in re.findall(r"(?m)^[^ ]* ([^ ]+) ([^ ]+)", mounts):
         # A space, a tab, a line end or a backslash is written in octal, such as \040.

@@ -16,14 +16,18 @@ from labctl.store.sqlite.busy import is_busy, retry_while_busy
 from labctl.store.sqlite.liveness import has_live_work
 
 _SCRIPTS = Path(__file__).with_name("migrations")
+# "LABC" in ASCII. It marks an SQLite file as labctl's.
 _APPLICATION_ID = 0x4C414243
 # Alembic keeps the connection that it works on in global variables.
 _ALEMBIC_LOCK = threading.Lock()
-# About 2 s in all: enough for commands that only glance at the file to close it again.
+# Attempts to get an exclusive lock. With the pauses they take about 2 s, which is enough for a
+# command that only reads the file briefly to close it.
 _TRIES_FOR_SOLE_USE = 40
+# Long compared with one attempt, so that two commands seldom try at the same moment.
 _LONGEST_PAUSE_S = 0.1
 # Room for the new tables and the write-ahead log, beside the backup.
 _SPARE_BYTES = 8 * 2**20
+# A copy in memory needs no room on the disk, but a larger one could exhaust the memory.
 _LARGEST_COPY_IN_MEMORY_BYTES = 256 * 2**20
 
 
@@ -64,7 +68,13 @@ def schema_version(driver: sqlite3.Connection, path: Path) -> str | None:
 
 
 def upgrade(driver: sqlite3.Connection, path: Path, revision: str = "head") -> None:
-    """Bring the schema up to `revision` in one transaction, unless another has just done so."""
+    """Migrate the schema in one transaction, unless another process has just done so.
+
+    Args:
+        driver: A connection to the database, or to its private copy.
+        path: The database's file, for messages.
+        revision: The schema version to reach; "head" is the newest.
+    """
     engine = create_engine(
         "sqlite://", creator=lambda: driver, poolclass=StaticPool, isolation_level="AUTOCOMMIT"
     )
@@ -100,7 +110,7 @@ def migrate_file(path: Path) -> None:
             if _take_sole_use(driver):
                 _back_up_and_upgrade(driver, path)
                 return
-        # Random, so that commands that were started together stop meeting each other.
+        # Random, so that commands that were started together do not collide again.
         time.sleep(random.uniform(0, _LONGEST_PAUSE_S))
     raise MigrationRefused(
         path,
@@ -130,7 +140,8 @@ def _back_up_and_upgrade(driver: sqlite3.Connection, path: Path) -> None:
     version = schema_version(driver, path)
     if version == revisions()[-1]:
         return
-    needed, free = _size_bytes(driver) + _SPARE_BYTES, shutil.disk_usage(path.parent).free
+    needed = _size_bytes(driver) + _SPARE_BYTES
+    free = shutil.disk_usage(path.parent).free
     if free < needed:
         raise MigrationRefused(
             path,
@@ -139,7 +150,7 @@ def _back_up_and_upgrade(driver: sqlite3.Connection, path: Path) -> None:
         )
     backup = path.with_name(f"{path.name}.schema-{version}.{time.strftime('%Y%m%d-%H%M%S')}.bak")
     try:
-        with sqlite_file.translated(path):
+        with sqlite_file.translating_errors(path):
             sqlite_file.write_copy(driver, path, backup)
             upgrade(driver, path)
     except (InputError, StoreError) as error:
@@ -150,7 +161,7 @@ def _back_up_and_upgrade(driver: sqlite3.Connection, path: Path) -> None:
 
 
 def private_copy(driver: sqlite3.Connection, path: Path) -> sqlite3.Connection:
-    """A copy that vanishes when it is closed. Any thread may use it."""
+    """A temporary copy of the database, deleted when it is closed. Any thread may use it."""
     with sqlite_file.snapshot(driver, path):
         if _size_bytes(driver) > _LARGEST_COPY_IN_MEMORY_BYTES:
             # SQLite keeps a database without a name in a temporary file, if there is room for it.

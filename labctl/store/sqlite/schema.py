@@ -1,4 +1,4 @@
-"""Today's tables. A change here needs a migration in migrations/versions."""
+"""The current tables. A change here needs a migration in migrations/versions."""
 
 from sqlalchemy import (
     JSON,
@@ -33,7 +33,7 @@ runs = Table(
     Column("total", Integer, nullable=False),
 )
 
-# Apart from `runs`, so that listing runs reads no large value.
+# Separate from `runs`, so that listing runs reads no large value.
 setups = Table(
     "setups",
     metadata,
@@ -120,7 +120,7 @@ calibrations = Table(
 )
 
 # A chip's active calibration is the one that it adopted last. `displaced_id` is the one that
-# an import put out of use.
+# an import replaced.
 adoptions = Table(
     "adoptions",
     metadata,

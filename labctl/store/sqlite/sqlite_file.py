@@ -1,10 +1,9 @@
-"""A database as a file: opening and copying it, and whether it is whole or has moved.
+"""A database as a file: opening it, copying it, and checkpointing its write-ahead log (WAL).
 
-The write-ahead log beside a database, and moving its rows into the database.
-
-In SQLite before 3.51.3, a checkpoint that starts while another connection commits can lose rows
-(the "WAL-reset bug" of sqlite.org/wal.html). So SQLite's automatic checkpoints are off, and ours
-hold the write lock. The checkpoint of the last connection to close has the file to itself.
+A checkpoint moves rows from the WAL into the database. In SQLite before 3.51.3, a checkpoint that
+starts while another connection commits can lose rows (the "WAL-reset bug" of sqlite.org/wal.html).
+So SQLite's automatic checkpoints are off, and ours hold the write lock. The checkpoint of the last
+connection to close is safe, since it has the file to itself.
 """
 
 import logging
@@ -27,35 +26,33 @@ log = logging.getLogger(__name__)
 
 # The size at which SQLite would checkpoint by itself: 1000 pages.
 CHECKPOINT_BYTES = 4 * 2**20
-
-
-# Another process may be creating the file.
+# How long to wait for a file of 0 bytes to grow, since another process may be creating it.
 _EMPTY_FOR_S = 2.0
 # On a full disk, even a reader fails to make the index of the write-ahead log.
 _CANNOT_WRITE = ("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_IOERR_SHM")
 
 
-def log_of(path: Path) -> Path:
-    """The log of the database at `path`."""
+def _wal_path(path: Path) -> Path:
+    """The write-ahead log of the database at `path`."""
     return path.with_name(f"{path.name}-wal")
 
 
 def log_bytes(path: Path) -> int:
-    """The size of that log. Another process may delete it at any moment."""
+    """The size of the database's WAL, or 0. Another process may delete it at any moment."""
     try:
-        return log_of(path).stat().st_size
+        return _wal_path(path).stat().st_size
     except FileNotFoundError:
         return 0
 
 
 def turn_off_automatic_checkpoints(driver: sqlite3.Connection) -> None:
-    """Leave them to `checkpoint_if_due`. The first commit after one shortens the log again."""
+    """Leave checkpoints to `checkpoint_if_due`. The first commit after one truncates the WAL."""
     driver.execute("PRAGMA wal_autocheckpoint = 0")
     driver.execute(f"PRAGMA journal_size_limit = {CHECKPOINT_BYTES}")
 
 
 def checkpoint_if_due(driver: sqlite3.Connection, path: Path) -> None:
-    """Checkpoint a long log while no one can commit. `driver` must be outside a transaction."""
+    """Checkpoint a long WAL under the write lock. `driver` must be outside a transaction."""
     if log_bytes(path) <= CHECKPOINT_BYTES:
         return
     # After a failure the rows are still safe in the log, and the next commit tries again.
@@ -92,15 +89,15 @@ def connect(path: Path) -> tuple[sqlite3.Connection, bool]:
 def _connect(path: Path) -> tuple[sqlite3.Connection, bool]:
     writable = not path.exists() or all(os.access(p, os.W_OK) for p in (path, path.parent))
     # A reader of a write-ahead database makes two files beside it, which its owner could not use.
-    if not writable and not log_of(path).exists():
-        return _unchanging(path), False
+    if not writable and not _wal_path(path).exists():
+        return _connect_immutable(path), False
     connection = sqlite3.connect(path, timeout=busy.SLICE_S)
     try:
         connection.execute("PRAGMA schema_version")
     except sqlite3.Error as error:
         connection.close()
         if error.sqlite_errorname.startswith(_CANNOT_WRITE) and not log_bytes(path):
-            return _unchanging(path), False
+            return _connect_immutable(path), False
         raise
     return connection, writable
 
@@ -126,7 +123,7 @@ def snapshot(connection: sqlite3.Connection, path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def translated(path: Path) -> Iterator[None]:
+def translating_errors(path: Path) -> Iterator[None]:
     """Turn SQLite's errors about the database at `path` into labctl's."""
     try:
         yield
@@ -140,7 +137,7 @@ def translated(path: Path) -> Iterator[None]:
 
 
 def write_copy(connection: sqlite3.Connection, path: Path, out: Path) -> None:
-    """Write all that is committed to the database at `path` to one checked file."""
+    """Copy all that is committed at `path`, through `connection`, to `out`, and check the copy."""
     with replacing(out) as scratch, snapshot(connection, path):
         try:
             with closing(sqlite3.connect(scratch)) as copy:
@@ -155,7 +152,10 @@ def write_copy(connection: sqlite3.Connection, path: Path, out: Path) -> None:
 
 
 def identity(path: Path) -> tuple[int, int] | None:
-    """Which file has that name, if any. On Windows an open database cannot lose its name."""
+    """The device and inode of the file at `path`, by which a renamed file is noticed.
+
+    None if there is no file, and on Windows, where an open database cannot be renamed or deleted.
+    """
     if sys.platform == "win32":
         return None
     try:
@@ -165,6 +165,6 @@ def identity(path: Path) -> tuple[int, int] | None:
     return found.st_dev, found.st_ino
 
 
-def _unchanging(path: Path) -> sqlite3.Connection:
+def _connect_immutable(path: Path) -> sqlite3.Connection:
     name = path.as_posix() if path.as_posix().startswith("/") else f"/{path.as_posix()}"
     return sqlite3.connect(f"file://{quote(os.fsencode(name))}?immutable=1", uri=True)
