@@ -9,6 +9,7 @@ from labctl.schedules.families import generators, hw_schedule
 from labctl.schedules.kind import ScheduleKind
 from labctl.schedules.schedule import Schedule
 
+# Every Fock pattern is an outcome, so a family's model has d^2 entries. This bounds d.
 MAX_DIMENSION = 500
 
 

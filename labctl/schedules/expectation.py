@@ -14,18 +14,23 @@ from labctl.schedules.compact import compact, steps
 from labctl.schedules.kind import Figure, Request, ScheduleKind
 from labctl.schedules.schedule import Schedule
 
+# An expectation value, or a purity's distance from 1, that is smaller than this is rounding error.
 _NEGLIGIBLE = 1e-9
+# Each operator gets at least this fraction of the largest share, so that none lacks counts.
+_MIN_SHARE = 0.05
 
 
 def expectation(name: str, photons: int, unitaries: dict[str, Array]) -> Schedule:
-    """<U> for each of the named mode unitaries."""
+    """The schedule `name` for the <U> of N `photons`, for each of the named mode `unitaries`.
+
+    The Schur form gives U = Q diag(exp(i a)) Q^dagger. As in `compact`, configuration j of that
+    family has the eigenphases a + pi j / (N + 1).
+    """
     from scipy.linalg import schur
 
     forms = [schur(unitary, output="complex") for unitary in unitaries.values()]
-    angles, bases = (
-        np.array([np.angle(np.diag(t)) for t, _ in forms]),
-        np.array([q for _, q in forms]),
-    )
+    angles = np.array([np.angle(np.diag(t)) for t, _ in forms])
+    bases = np.array([q for _, q in forms])
     labels = np.indices((len(forms), photons + 1)).reshape(2, -1).T
     modes = angles.shape[1]
     return Schedule(
@@ -59,8 +64,9 @@ def indistinguishability(modes: int, occupied: list[int]) -> Schedule:
 def fidelity_weights(target_rho_hw: Array, photons: int) -> dict[tuple[int, int], float]:
     """The operators on which a fidelity with the target depends, and how strongly.
 
-    For a pure target those are the ones with a non-zero value. A mixed target's fidelity is not
-    linear in the state; unless it commutes with a whole family, it needs them all.
+    For a pure target the weight is its |<L(k, l)>|, and those of 0 are left out. A mixed target's
+    fidelity is not linear in the state. It needs one family if the target is diagonal in that
+    family's basis, and otherwise every operator, with equal weights.
     """
     modes = len(target_rho_hw)
     sizes = np.abs(hw.operator_values(target_rho_hw, photons)).reshape(modes, modes)
@@ -86,7 +92,8 @@ def fidelity(photons: int, target_rho_hw: Array | None) -> Schedule:
         raise InputError("the fidelity schedule needs a [state], and gcd(N, M) = 1 for its rho_HW")
     modes, weights = len(target_rho_hw), fidelity_weights(target_rho_hw, photons)
     schedule = compact(modes, photons, list(weights))
-    share = np.repeat(np.maximum(list(weights.values()), 0.05 * max(weights.values())), photons + 1)
+    floor = _MIN_SHARE * max(weights.values())
+    share = np.repeat(np.maximum(list(weights.values()), floor), photons + 1)
     if not is_pure(target_rho_hw) and len(weights) == len(hw.independent_operators(modes)):
         return replace(schedule, name="fidelity")
     measured = [k * modes + l for k, l in weights]
@@ -101,28 +108,34 @@ def fidelity(photons: int, target_rho_hw: Array | None) -> Schedule:
 
 
 def _partial_fidelity(schedule: Schedule, target: State | None) -> Figure | None:
-    """The fidelity from the measured operators alone, with the others taken as zero."""
+    """The fidelity from the measured operators alone, with the others taken as zero.
+
+    With rho the rho_HW of those values, it is tr(rho target) for a pure target. For a mixed one it
+    is the Uhlmann fidelity, an upper bound, since rho is the state dephased in one family's basis.
+    """
     if target is None:
         return None
-    modes, photons, wanted = schedule.modes, schedule.photons, target.rho_hw()
-    assert wanted is not None
+    modes, photons, target_rho = schedule.modes, schedule.photons, target.rho_hw()
+    assert target_rho is not None
     # Each operator has N + 1 configurations. One for the norm may follow them.
     k, l, _ = schedule.labels[:: photons + 1][: len(schedule.observables)].T
-    if not set(fidelity_weights(wanted, photons)) <= set(zip(k.tolist(), l.tolist(), strict=True)):
+    if not set(fidelity_weights(target_rho, photons)) <= set(
+        zip(k.tolist(), l.tolist(), strict=True)
+    ):
         raise InputError("this run did not measure the operators that matter for that target")
     # Each operator stands for its conjugate too, unless it is its own.
-    twice = 2 - ((2 * k % modes == 0) & (2 * l % modes == 0))
+    multiplicity = np.where((2 * k % modes == 0) & (2 * l % modes == 0), 1, 2)
 
-    def seen(values: Array) -> Array:
+    def partial_rho(values: Array) -> Array:
         whole = np.zeros((*values.shape[:-1], modes**2), dtype=complex)
-        whole[..., 0], whole[..., k * modes + l] = 1, twice * values
+        whole[..., 0], whole[..., k * modes + l] = 1, multiplicity * values
         return hw.hermitian_state(whole, photons)
 
     def overlap(values: Array) -> Array:
-        return np.asarray(np.sum(seen(values) * wanted.conj(), axis=(-2, -1)).real)
+        return np.asarray(np.sum(partial_rho(values) * target_rho.conj(), axis=(-2, -1)).real)
 
     def bound(values: Array) -> Array:
-        return density.fidelity(seen(values), wanted)
+        return density.fidelity(partial_rho(values), target_rho)
 
     def mixed_note(values: Array) -> str:
         return (
@@ -130,7 +143,7 @@ def _partial_fidelity(schedule: Schedule, target: State | None) -> Figure | None
             f"an upper bound. The overlap, {overlap(values):.4f}, is a lower bound."
         )
 
-    if is_pure(wanted):
+    if is_pure(target_rho):
         note = "The fidelity of rho_HW is a linear estimate, so shot noise can take it past 1."
         return Figure("fidelity", overlap, note=lambda _: note)
     return Figure("fidelity", bound, note=mixed_note)

@@ -11,12 +11,12 @@ from labctl.schedules.schedule import Schedule
 
 
 def generators(modes: int) -> list[tuple[int, int]]:
-    """One operator for each family; M + 1 of them for prime M."""
+    """The (k, l) of the operator that generates each family. A prime M has M + 1 families."""
     return sorted(set(hw.families(modes).values()))
 
 
 def eigenphases(modes: int, labels: Array) -> Array:
-    """For each row that starts (k, l), the eigenphases of L(k, l) in its family's basis."""
+    """The eigenphases (rows, M) of L(k, l) in its family's basis, for `labels` (k, l, ...)."""
     found = {}
     for k, l in {(k, l) for k, l in labels[:, :2].tolist()}:
         basis = hw.eigenbasis(modes, *hw.families(modes)[k, l])
@@ -33,11 +33,17 @@ def hw_observables(modes: int) -> dict[str, Any]:
 def hw_schedule(
     name: str, photons: int, label_names: Sequence[str], labels: Array, phases: Array
 ) -> Schedule:
-    """A two-bucket schedule for all the <L(k, l)>. The first two `labels` are k and l."""
+    """A two-bucket schedule for all the <L(k, l)>, with equal shares.
+
+    Args:
+        name, photons, label_names: As in `Schedule`.
+        labels: (configurations, columns). The first two columns are k and l.
+        phases: (configurations, M) eigenphases, in the basis of the family of L(k, l).
+    """
     modes = phases.shape[1]
-    led_by = [hw.families(modes)[k, l] for k, l in labels[:, :2].tolist()]
-    leaders = sorted(set(led_by))
-    family = [leaders.index(leader) for leader in led_by]
+    generator_of = [hw.families(modes)[k, l] for k, l in labels[:, :2].tolist()]
+    distinct = sorted(set(generator_of))
+    family = [distinct.index(generator) for generator in generator_of]
     return Schedule(
         name=name,
         modes=modes,
@@ -49,7 +55,7 @@ def hw_schedule(
         family=np.array(family),
         phases=phases,
         share=np.ones(len(labels)),
-        bases=np.array([hw.eigenbasis(modes, k, l) for k, l in leaders]),
-        frames=np.array([np.eye(modes) if k else hw.fourier(modes) for k, _ in leaders]),
+        bases=np.array([hw.eigenbasis(modes, k, l) for k, l in distinct]),
+        frames=np.array([np.eye(modes) if k else hw.fourier(modes) for k, _ in distinct]),
         **hw_observables(modes),
     )

@@ -9,13 +9,17 @@ from labctl.schedules.families import hw_observables
 from labctl.schedules.kind import ScheduleKind
 from labctl.schedules.schedule import Schedule
 
+# The state has d^2 parameters, and the schedule more configurations than that. This bounds d.
 MAX_DIMENSION = 45
+# Configurations for each parameter of the state. The excess over 1 keeps the inversion well
+# conditioned. Count tables depend on this value.
+_OVERSAMPLING = 1.3
 
 
 def full(modes: int, photons: int) -> Schedule:
-    """1.3 d^2 configurations. Each basis depends only on M and its number."""
+    """1.3 d^2 random bases, for the Fock dimension d. Each depends only on M and its number."""
     size = fock.require_dimension(modes, photons, MAX_DIMENSION, "the full schedule")
-    count = math.ceil(1.3 * size**2)
+    count = math.ceil(_OVERSAMPLING * size**2)
     # A count table names a basis by its number, and only RandomState's stream is frozen.
     draws = np.random.RandomState(modes).normal(size=(count, modes, modes, 2)) @ [1, 1j]
     return Schedule(

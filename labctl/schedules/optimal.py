@@ -19,17 +19,31 @@ from labctl.schedules.families import generators, hw_schedule
 from labctl.schedules.kind import Request, ScheduleKind
 from labctl.schedules.schedule import Schedule
 
+# The optimisation solves many linear systems as large as the Fock dimension d. This bounds d.
 MAX_DIMENSION = 500
+# A count table chooses its own settings, so this bounds the model that it can ask for.
 MAX_CONFIGURATIONS = 10_000
 LABELS = ("k", "l", "s", "j", "split")
 # A further setting in each family must lower the squared error by at least this share.
-_LEAST_GAIN = 0.003
-_WORK = 4e8
-_MOST_CANDIDATES = 600
+_MIN_GAIN = 0.003
+# A candidate costs about d^2 (N + 1) operations in each iteration. These two limit the number of
+# candidates, which trades the design's quality for the time to find it.
+_WORK_PER_ITERATION = 4e8
+_MAX_CANDIDATES = 600
+# Iterations for the compact settings, for all candidates, and after each pruning. The last starts
+# from the previous shares, and so needs the fewest.
+_COMPACT_ITERATIONS, _FIRST_ITERATIONS, _LATER_ITERATIONS = 40, 50, 25
+# Above this many settings, a pruning drops an eighth of them to save time. Otherwise it drops one.
+_FEW_SETTINGS = 24
+# A setting with less than this fraction of the largest share is dropped too.
+_NEGLIGIBLE_SHARE = 1e-3
 
 
-def levels(photons: int) -> int:
-    """A mode's chance of B is one of this many, from 0 to 1. More photons need finer splittings."""
+def splitting_levels(photons: int) -> int:
+    """How many evenly spaced values, from 0 to 1, a mode's probability of reaching B can take.
+
+    More photons need finer splittings.
+    """
     return max(3, photons)
 
 
@@ -39,32 +53,45 @@ def require_size(modes: int, photons: int) -> None:
 
 
 def optimal(modes: int, photons: int, moving_share: float = 0.0) -> Schedule:
-    """`moving_share` is the time for one reconfiguration over the run's whole counting time."""
+    """The A-optimal schedule for N `photons` in M `modes`.
+
+    `moving_share` is the time for one reconfiguration over the run's whole counting time. The
+    larger it is, the fewer settings are kept.
+    """
     require_size(modes, photons)
-    leaders = generators(modes)
-    settings, weights = _design(modes, photons, _LEAST_GAIN + moving_share * len(leaders))
-    labels = np.array([(*leader, *setting) for leader in leaders for setting in settings])
+    families = generators(modes)
+    settings, weights = _best_design(modes, photons, _MIN_GAIN + moving_share * len(families))
+    labels = np.array([(*family, *setting) for family in families for setting in settings])
     schedule = from_labels(modes, photons, labels)
-    return replace(schedule, share=np.tile(weights / weights.mean(), len(leaders)))
+    return replace(schedule, share=np.tile(weights / weights.mean(), len(families)))
 
 
 def from_labels(modes: int, photons: int, labels: Array) -> Schedule:
-    """The schedule that rows of `LABELS` describe, with equal shares."""
+    """Equal shares for `labels` (configurations, `LABELS`), with N `photons` in M `modes`."""
     return hw_schedule("optimal", photons, LABELS, labels, _phases(modes, photons, labels[:, 2:]))
 
 
 def _phases(modes: int, photons: int, settings: Array) -> Array:
-    """Mode m gets 2 pi s m / M + pi j / (N + 1), plus the splitting in digit m of `split`."""
+    """The eigenphases (settings, M) of the rows (s, j, split) of `settings`.
+
+        a_m = 2 pi s m / M + pi j / (N + 1) + 2 arcsin(sqrt(d_m / (b - 1)))
+
+    d_m is digit m of `split` in the base b = `splitting_levels`.
+    """
     s, j, split = settings.T[..., None]
-    base, m = levels(photons), np.arange(modes)
+    base, m = splitting_levels(photons), np.arange(modes)
     to_b = split // base**m % base / (base - 1)
     return np.asarray(2 * np.pi * s * m / modes + steps(photons)[j] + 2 * np.arcsin(to_b**0.5))
 
 
 def _candidates(modes: int, photons: int) -> tuple[Array, int]:
-    """The compact settings, which always suffice; their number; then sharp and partial ones."""
-    base, digits = levels(photons), levels(photons) ** np.arange(modes)
-    most = int(min(_WORK / (fock.dimension(modes, photons) ** 2 * (photons + 1)), _MOST_CANDIDATES))
+    """Rows (s, j, split) to choose from, and how many of them are compact settings.
+
+    The compact ones come first, and always suffice. Random sharp and partial splittings follow.
+    """
+    base, digits = splitting_levels(photons), splitting_levels(photons) ** np.arange(modes)
+    work_per_candidate = fock.dimension(modes, photons) ** 2 * (photons + 1)
+    most = int(min(_WORK_PER_ITERATION / work_per_candidate, _MAX_CANDIDATES))
     rng = np.random.RandomState(0)
     splits: dict[int, None] = {}
     for choices in (np.array([0, base - 1]), np.arange(base)):
@@ -78,51 +105,72 @@ def _candidates(modes: int, photons: int) -> tuple[Array, int]:
 
 
 @lru_cache(maxsize=16)
-def _design(modes: int, photons: int, cost_of_setting: float) -> tuple[Array, Array]:
-    """Optimise the shares, drop the least used settings, and repeat; keep the quickest design."""
+def _best_design(modes: int, photons: int, cost_of_setting: float) -> tuple[Array, Array]:
+    """The settings (s, j, split) of one family and their shares, by backward elimination.
+
+    Optimise the shares, drop the least used settings, and repeat. Of the designs found, return the
+    one that minimises error / (least error) + `cost_of_setting` * (number of settings).
+    """
     candidates, sufficient = _candidates(modes, photons)
-    problem = _Problem(modes, photons, _phases(modes, photons, candidates))
+    problem = _AOptimalDesign(modes, photons, _phases(modes, photons, candidates))
     kept = np.arange(len(candidates))
     # Equal shares would stay spread over all the settings that symmetry makes equally good.
     weights = 1 + 0.2 * np.random.RandomState(0).random_sample(len(kept))
-    found = [(*problem.improve(kept[:sufficient], np.ones(sufficient), 40), kept[:sufficient])]
+    compact = kept[:sufficient]
+    found = [(*problem.optimise(compact, np.ones(sufficient), _COMPACT_ITERATIONS), compact)]
     while len(kept):
-        error, weights = problem.improve(kept, weights, 25 if len(found) > 1 else 50)
+        iterations = _LATER_ITERATIONS if len(found) > 1 else _FIRST_ITERATIONS
+        error, weights = problem.optimise(kept, weights, iterations)
         if not np.isfinite(error):
             break
         found.append((error, weights, kept))
-        stays = np.sort(np.argsort(weights)[max(1, len(kept) // 8 * (len(kept) > 24)) :])
-        stays = stays[weights[stays] > 1e-3 * weights.max()]
+        dropped = len(kept) // 8 if len(kept) > _FEW_SETTINGS else 1
+        stays = np.sort(np.argsort(weights)[dropped:])
+        stays = stays[weights[stays] > _NEGLIGIBLE_SHARE * weights.max()]
         kept, weights = kept[stays], weights[stays]
     least = min(error for error, _, _ in found)
     _, weights, kept = min(found, key=lambda f: f[0] / least + cost_of_setting * len(f[2]))
     return candidates[kept], weights
 
 
-class _Problem:
-    """A-optimal design by the multiplicative algorithm."""
+class _AOptimalDesign:
+    """A-optimal design by the multiplicative algorithm.
+
+    The unknown is the distribution of the Fock patterns n in the family's basis. Setting c has the
+    outcome probabilities P_c (outcomes, patterns), and their mean p_c over the patterns. Then
+
+        R_c = (P_c - p_c) / sqrt(p_c),   F(w) = sum_c w_c R_c^T R_c,   error = tr(K^T F^-1 K)
+
+    F is the Fisher information of one event, for the shares w. The columns of K are the real and
+    imaginary parts of the operators' eigenvalues exp(2 pi i q sum_m m n_m / M), q = 1 ... M - 1.
+    R and K are projected on the row space of all the R_c.
+    """
 
     def __init__(self, modes: int, photons: int, phases: Array) -> None:
         design = fock.split_probabilities(np.sin(phases / 2) ** 2, photons)
-        chances = design.mean(axis=-1, keepdims=True)
-        scaled = (design - chances) / np.sqrt(np.maximum(chances, 1e-12))
-        seen = row_space(scaled.reshape(-1, scaled.shape[-1]))
-        self._rows = scaled @ seen.T
+        probabilities = design.mean(axis=-1, keepdims=True)
+        scaled = (design - probabilities) / np.sqrt(np.maximum(probabilities, 1e-12))
+        span = row_space(scaled.reshape(-1, scaled.shape[-1]))
+        self._rows = scaled @ span.T
         total = fock.photon_modes(modes, photons).sum(axis=1)
-        wanted = np.exp(2j * np.pi * np.outer(np.arange(1, modes), total) / modes) @ seen.T
-        self._wanted = np.vstack([wanted.real, wanted.imag]).T
+        eigenvalues = np.exp(2j * np.pi * np.outer(np.arange(1, modes), total) / modes) @ span.T
+        self._operators = np.vstack([eigenvalues.real, eigenvalues.imag]).T
 
-    def improve(self, kept: Array, weights: Array, rounds: int) -> tuple[float, Array]:
-        """The summed variance for one event, and the shares; infinite if something stays open."""
+    def optimise(self, kept: Array, weights: Array, rounds: int) -> tuple[float, Array]:
+        """The error and the shares of the settings `kept`, after iterating from `weights`.
+
+        Each of the `rounds` sets w_c <- w_c |R_c F^-1 K|, with the Frobenius norm, and normalises.
+        The error is infinite if those settings do not determine every operator.
+        """
         rows = self._rows[kept]
         flat, size = rows.reshape(-1, rows.shape[-1]), rows.shape[-1]
         for _ in range(rounds):
-            used = weights / weights.sum()
-            information = flat.T * np.repeat(used, rows.shape[1]) @ flat
-            solved = np.linalg.solve(information + 1e-10 * np.eye(size), self._wanted)
-            weights = used * np.linalg.norm(rows @ solved, axis=(1, 2)) + 1e-15
-        determined = np.abs(information @ solved - self._wanted).max() < 1e-5
-        return float(np.sum(self._wanted * solved)) if determined else np.inf, used
+            shares = weights / weights.sum()
+            information = flat.T * np.repeat(shares, rows.shape[1]) @ flat
+            solved = np.linalg.solve(information + 1e-10 * np.eye(size), self._operators)
+            weights = shares * np.linalg.norm(rows @ solved, axis=(1, 2)) + 1e-15
+        determined = np.abs(information @ solved - self._operators).max() < 1e-5
+        return float(np.sum(self._operators * solved)) if determined else np.inf, shares
 
 
 def _from_table(table: Table, request: Request, has_norm: bool) -> Schedule:
@@ -131,12 +179,12 @@ def _from_table(table: Table, request: Request, has_norm: bool) -> Schedule:
     require_size(modes, photons)
     table.settle_mark([*LABELS, "count"] if table.has("count") else LABELS)
     labels = list(zip(*map(table.wholes, LABELS), strict=True))
-    leaders, splits = generators(modes), levels(photons) ** modes
+    families, splits = generators(modes), splitting_levels(photons) ** modes
     norm = {(0,) * len(LABELS)} if has_norm else set()
     for row, (k, l, s, j, split) in enumerate(labels):
         if labels[row] in norm:
             continue
-        if (k, l) not in leaders or s >= modes or j > photons or split >= splits:
+        if (k, l) not in families or s >= modes or j > photons or split >= splits:
             named = f"k={k} l={l} s={s} j={j} split={split}"
             raise table.error(row, f"{named} is no optimal setting for M = {modes}, N = {photons}")
     if not (distinct := sorted(set(labels) - norm)):

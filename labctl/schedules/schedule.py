@@ -1,4 +1,4 @@
-"""What a schedule is, whichever way it was chosen."""
+"""`Schedule`: a list of configurations, their matrices, and the form in which a run stores it."""
 
 import io
 from dataclasses import dataclass, fields
@@ -10,6 +10,7 @@ from labctl.physics import fock, hw
 from labctl.physics.fock import Array, dagger
 from labctl.schedules.kind import Goal, ScheduleKind
 
+# Losses are stored in thousandths of a dB (mdB), and a factor of 10 in power is 10 dB.
 MDB_PER_DECADE = 10_000
 
 
@@ -18,10 +19,10 @@ class Schedule:
     """Configurations, each the DQC1 circuit of a mode unitary U = Q diag(exp(i phases)) Q^dagger.
 
     Configurations that share the eigenbasis Q form a family. With one bucket for each mode, and
-    for the user's own unitaries, a configuration is Q^dagger alone.
+    for the user's own unitaries, a configuration is Q^dagger alone. The fields are a stored format.
 
     Attributes:
-        name: That of its `kind`.
+        name: The name of its `kind`.
         goal: What its counts determine; see `Goal`.
         label_names, labels: Columns that name a configuration, and (configurations, columns).
         family: (configurations,) indices into `bases` and `frames`.
@@ -68,7 +69,7 @@ class Schedule:
 
     @property
     def kind(self) -> ScheduleKind:
-        """Its line in the table of schedules."""
+        """Its entry in `table.KINDS`."""
         return _kinds()[self.name]
 
     @property
@@ -83,17 +84,17 @@ class Schedule:
 
     @property
     def undoes_losses(self) -> bool:
-        """Whether its settings are those of `undoing`."""
+        """Whether its settings compensate for unequal losses at the inputs; see `undoing`."""
         return self.undone_mdb is not None
 
     @property
     def has_norm(self) -> bool:
-        """Whether they have an offset, so that one configuration must give the norm."""
+        """Whether one configuration measures the normalisation 1 / <S> of `undoing`."""
         return self.offsets is not None
 
     @property
     def passed(self) -> Array:
-        """The power (M,) that the settings take each input to pass."""
+        """The power transmission S (M,) that the settings assume for each input."""
         if self.undone_mdb is None:
             return np.ones(self.modes)
         return np.asarray(10.0 ** (-self.undone_mdb / MDB_PER_DECADE))
@@ -139,10 +140,17 @@ class Schedule:
         return " ".join(f"{name}={value}" for name, value in pairs)
 
     def unitaries(self, which: slice | Array = slice(None)) -> Array:
-        """What the chip must do: shape (configurations, chip_modes, chip_modes)."""
+        """The chip's matrices (configurations, chip_modes, chip_modes) for the selection `which`.
+
+        With V = W U W^dagger, the DQC1 circuit is
+
+            T(W, V) = [[W^dagger (1 + V) W, W^dagger (1 - V)], [(1 - V) W, 1 + V]] / 2
+        """
         basis, frame = self.bases[self.family[which]], self.frames[self.family[which]]
         if not self.has_circuit:
-            return self._after_shedding(dagger(basis)) if self.undoes_losses else dagger(basis)
+            return (
+                self._with_equalised_inputs(dagger(basis)) if self.undoes_losses else dagger(basis)
+            )
         phases = self.phases[which]
         if self.undoes_losses:
             cosines, basis = np.linalg.eigh(self.asked_of_chip(which))
@@ -152,15 +160,24 @@ class Schedule:
         even, odd = (np.eye(self.modes) + v) / 2, (np.eye(self.modes) - v) / 2
         return np.block([[dagger(frame) @ even @ frame, dagger(frame) @ odd], [odd @ frame, even]])
 
-    def _after_shedding(self, turns: Array) -> Array:
-        """`turns`, after each input has shed light to a spare output until all pass the same."""
+    def _with_equalised_inputs(self, rotations: Array) -> Array:
+        """`rotations` R (..., M, M), after each input is attenuated to match the lossiest.
+
+        The excess goes to M spare outputs. With K = diag(sqrt(min(S) / S)) and J = sqrt(1 - K^2),
+        the result is [[R K, R J], [-J, K]].
+        """
         kept_power = self.passed.min() / self.passed
-        kept, shed = np.diag(np.sqrt(kept_power)), np.diag(np.sqrt(1 - kept_power))
-        spare = np.broadcast_to(np.hstack([-shed, kept]), (len(turns), self.modes, 2 * self.modes))
-        return np.concatenate([turns @ np.hstack([kept, shed]), spare], axis=1)
+        kept, dumped = np.diag(np.sqrt(kept_power)), np.diag(np.sqrt(1 - kept_power))
+        spare = np.broadcast_to(
+            np.hstack([-dumped, kept]), (len(rotations), self.modes, 2 * self.modes)
+        )
+        return np.concatenate([rotations @ np.hstack([kept, dumped]), spare], axis=1)
 
     def asked_of_chip(self, which: slice | Array) -> Array:
-        """E_A - E_B (configurations, M, M) behind the inputs' losses."""
+        """The E_A - E_B (configurations, M, M) that the chip must realise after the input losses.
+
+        It is D^-1 Q diag(cos(phases) - t) Q^dagger D^-1 + t, with D = diag(sqrt(`passed`)).
+        """
         basis = self.bases[self.family[which]]
         offsets = 0.0 if self.offsets is None else self.offsets[which, None, None]
         scaled = (basis * (np.cos(self.phases[which])[:, None] - offsets)) @ dagger(basis)
@@ -168,23 +185,26 @@ class Schedule:
         return np.asarray(undone + offsets * np.eye(self.modes))
 
     def transfers(self, which: slice | Array = slice(None)) -> Array:
-        """The matrices (configurations, outputs, M) of a chip with only the undone losses."""
+        """The matrices (configurations, outputs, M) of an ideal chip with the inputs' `passed`."""
         return np.asarray(
             self.unitaries(which)[..., : self.modes] * np.sqrt(self.passed / self.passed.mean())
         )
 
     def design(self, configurations: Array) -> Array:
-        """P(outcome | pattern in the family's basis): (configurations, outcomes, dimension)."""
+        """P(outcome | pattern in the family's basis): (configurations, outcomes, dimension).
+
+        A photon in eigenmode m reaches B with the probability sin^2(phases_m / 2).
+        """
         if self.is_direct:
             return np.tile(np.eye(len(self.outcomes)), (len(configurations), 1, 1))
         return fock.split_probabilities(np.sin(self.phases[configurations] / 2) ** 2, self.photons)
 
     @cached_property
     def twins(self) -> Array:
-        """For each configuration, the first that has the same `design`. Families share most."""
+        """For each configuration, the index of the first one that has the same `design`."""
         to_b = np.round(np.sin(self.phases / 2) ** 2, 11)
-        _, first, kinds = np.unique(to_b, axis=0, return_index=True, return_inverse=True)
-        return np.asarray(first[kinds.ravel()])
+        _, first, inverse = np.unique(to_b, axis=0, return_index=True, return_inverse=True)
+        return np.asarray(first[inverse.ravel()])
 
     def to_bytes(self) -> bytes:
         """The form in which a run stores it: an NPZ file with an array for each attribute."""

@@ -10,7 +10,10 @@ from labctl.schedules.schedule import Schedule
 
 
 def standard(modes: int, photons: int) -> Schedule:
-    """Every (k, l, r, m) with (k, l) != (0, 0), in that order."""
+    """The circuits of exp(i p) L(k, l), for every (k, l, r, m) with (k, l) != (0, 0), in order.
+
+    p = -r pi / (2 N) + 2 pi s m / M, where s = k, or s = l if k = 0.
+    """
     if any(modes % factor == 0 for factor in range(2, modes)) or photons >= modes:
         raise InputError(
             "the standard schedule needs a prime number of modes and fewer photons than modes, "
@@ -18,22 +21,29 @@ def standard(modes: int, photons: int) -> Schedule:
             'and gives wrong <L(k,l)>. schedule = "compact" works for any M and N'
         )
     labels = np.indices((modes, modes, 2, modes)).reshape(4, -1).T[2 * modes :]
-    phase = -labels[:, 2] * np.pi / (2 * photons) + _turn(labels, modes)
+    phase = -labels[:, 2] * np.pi / (2 * photons) + _phase_of_m(labels, modes)
     phases = eigenphases(modes, labels) + phase[:, None]
     return hw_schedule("standard", photons, "klrm", labels, phases)
 
 
-def _turn(labels: Array, modes: int) -> Array:
+def _phase_of_m(labels: Array, modes: int) -> Array:
+    """2 pi s m / M for each row of `labels`."""
     k, l, _, m = labels.T
     return np.asarray(2 * np.pi * np.where(k > 0, k, l) * m / modes)
 
 
 def standard_values(schedule: Schedule, parity: Array) -> Array:
-    """The published formula: the <L(k, l)> (batch, M * M) from `parity` (batch, configurations)."""
+    """The <L(k, l)> (batch, M * M) from the `parity` zeta (batch, configurations), as published.
+
+        <L(k, l)> = 2^(N - d) / M sum_(r, m) i^r cos(2 pi s m N / M) zeta(k, l, r, m)
+
+    d is 1 if 2 s N = 0 mod M, which here happens only for M = 2, and otherwise 0.
+    """
     modes, photons = schedule.modes, schedule.photons
-    # 2 s N = 0 mod M, which halves the sum, happens only for M = 2.
-    scale = 2 ** (photons - (modes == 2)) / modes
-    weights = scale * np.cos(photons * _turn(schedule.labels, modes)) * 1j ** schedule.labels[:, 2]
+    d = 1 if modes == 2 else 0
+    scale = 2 ** (photons - d) / modes
+    r = schedule.labels[:, 2]
+    weights = scale * np.cos(photons * _phase_of_m(schedule.labels, modes)) * 1j**r
     values = (parity * weights).reshape(len(parity), -1, 2 * modes).sum(axis=2)
     return np.hstack([np.ones((len(parity), 1)), values])
 

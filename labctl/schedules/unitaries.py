@@ -11,13 +11,18 @@ from labctl.physics.fock import Array, dagger
 from labctl.schedules.kind import Request, ScheduleKind
 from labctl.schedules.schedule import Schedule
 
+# A result holds a measured and a predicted share for every pattern of every matrix. These limits
+# bound its size, and the time for the predictions, which grows steeply with the photons.
 MAX_UNITARIES = 1000
 MAX_PHOTONS = 4
 MAX_PATTERNS = 200_000
 
 
 def unitaries(matrices: Array, photons: int, buckets: int = 2) -> Schedule:
-    """A configuration for each of `matrices` (unitaries, M, M), without the rounding of entries."""
+    """A configuration for each of `matrices` (count, M, M), for N `photons` on that many `buckets`.
+
+    Each matrix U s V^dagger is replaced by the nearest unitary U V^dagger, which removes rounding.
+    """
     count, modes = matrices.shape[:2]
     left, _, right = np.linalg.svd(matrices)
     return Schedule(

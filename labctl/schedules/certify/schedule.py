@@ -1,4 +1,4 @@
-"""The settings as a schedule. Each is named by its own matrix, so a count table is complete."""
+"""The certify schedule. A label holds its setting's matrix, so a count table describes itself."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -10,22 +10,21 @@ from labctl.errors import InputError
 from labctl.formats.table import Table
 from labctl.physics.density import from_real, to_real
 from labctl.physics.fock import Array
-from labctl.physics.pure_target import (
-    FIDELITY,
-    PureTarget,
-)
+from labctl.physics.pure_target import FIDELITY, PureTarget
 from labctl.schedules.certify.own_modes import OwnModes
-from labctl.schedules.certify.search import DESIGN_FIDELITY, Found, search
+from labctl.schedules.certify.search import DESIGN_FIDELITY, Measurements, search
 from labctl.schedules.kind import Request, ScheduleKind
 from labctl.schedules.schedule import Schedule
 
+# A count table chooses its own settings, so this bounds the model that it can ask for.
 MAX_CONFIGURATIONS = 2000
 # A label holds a real coordinate x of E_B as the whole number (1 + x) _UNIT.
 _UNIT = 10**10
-# The relative shots for the fidelity, for a sector's overlap and weight, and for undoing losses.
+# The relative shots for the fidelity, for a sector's overlap and weight, and for the norm that
+# undoes losses. The last two need only diagonal settings, and get few.
 _FIDELITY_SHARE, _OVERLAP_SHARE, _WEIGHT_SHARE, _LOSS_SHARE = 0.6, 0.37, 0.03, 0.1
 # No configuration gets less than this part of the mean, as the state may not be the expected one.
-_LEAST_SHARE = 0.3
+_MIN_SHARE = 0.3
 
 
 def label_names(modes: int) -> tuple[str, ...]:
@@ -36,16 +35,19 @@ def label_names(modes: int) -> tuple[str, ...]:
 def certify(target: PureTarget, passed: Array | None = None) -> Schedule:
     """Settings for the fidelity with `target`, and for its main sector if that is entangled.
 
-    `passed` (M,) are the relative powers that the chip's inputs pass, if they differ.
+    `passed` (M,) are the relative transmissions S of the chip's inputs, if they differ. The search
+    is then for the target after those losses, and a diagonal setting gives the norm <S^-1>.
     """
-    behind = target.through_losses(passed)
-    modes, photons, vector = target.modes, target.photons, tuple(behind.vector.tolist())
+    filtered = target.through_losses(passed)
+    modes, photons, vector = target.modes, target.photons, tuple(filtered.vector.tolist())
     parts = [(_FIDELITY_SHARE, _settings_for(modes, photons, vector, None, None))]
     if passed is not None:
         parts.append((_LOSS_SHARE, _diagonal_settings(1 / passed[None])))
     if target.parties and target.sector_thresholds:
-        parties, held = tuple(map(tuple, target.parties)), target.main_sector.photons
-        parts.append((_OVERLAP_SHARE, _settings_for(modes, photons, vector, parties, held)))
+        parties, sector_photons = tuple(map(tuple, target.parties)), target.main_sector.photons
+        parts.append(
+            (_OVERLAP_SHARE, _settings_for(modes, photons, vector, parties, sector_photons))
+        )
         with_second = np.isin(np.arange(modes), parties[1])
         if passed is None:
             parts.append((_WEIGHT_SHARE, _diagonal_settings(with_second[None] * 1.0)))
@@ -56,7 +58,7 @@ def certify(target: PureTarget, passed: Array | None = None) -> Schedule:
             parts.append((_LOSS_SHARE, _diagonal_settings(diagonals)))
     effects = np.concatenate([found.effects for _, found in parts])
     shares = np.concatenate([share * found.shares for share, found in parts])
-    shares = np.maximum(shares, _LEAST_SHARE * shares.mean())
+    shares = np.maximum(shares, _MIN_SHARE * shares.mean())
     numbers = np.rint((1 + to_real(effects)) * _UNIT).astype(np.int64)
     labels = np.column_stack([np.arange(len(numbers)), numbers])
     return replace(from_labels(target.modes, target.photons, labels), share=shares / shares.mean())
@@ -68,27 +70,34 @@ def _settings_for(
     photons: int,
     vector: tuple[complex, ...],
     parties: tuple[tuple[int, ...], ...] | None,
-    held: tuple[int, int] | None,
-) -> Found:
-    """For the fidelity; or for that in the sector where the `parties` have `held` photons."""
+    sector_photons: tuple[int, int] | None,
+) -> Measurements:
+    """Settings for the fidelity with `vector`, or for that in the sector `sector_photons`.
+
+    A sector's fidelity is the ratio overlap / weight. To first order, its error is that of the
+    linear figure overlap - DESIGN_FIDELITY * weight.
+    """
     own = OwnModes.of(PureTarget(modes, photons, np.array(vector)), parties)
     row = own.target.rows[FIDELITY]
-    if held is not None:
-        overlap, weight = own.target.sector_rows(own.target.sectors[held[0]])
+    if sector_photons is not None:
+        overlap, weight = own.target.sector_rows(own.target.sectors[sector_photons[0]])
         row = overlap - DESIGN_FIDELITY * weight
     # The matrices are small, and threads would cost more than they gain.
     with threadpool_limits(1):
         return search(own, row)
 
 
-def _diagonal_settings(diagonals: Array) -> Found:
-    """Settings that give <D> for each of those diagonal matrices D (settings, M)."""
+def _diagonal_settings(diagonals: Array) -> Measurements:
+    """Settings E_B = (D - min D) / (max D - min D) that give <D>, for diagonals D (settings, M)."""
     to_b = (diagonals - diagonals.min(axis=1, keepdims=True)) / np.ptp(diagonals, axis=1)[:, None]
-    return Found(to_b[:, None] * np.eye(to_b.shape[1]), np.ones(len(to_b)) / len(to_b))
+    return Measurements(to_b[:, None] * np.eye(to_b.shape[1]), np.ones(len(to_b)) / len(to_b))
 
 
 def from_labels(modes: int, photons: int, labels: Array) -> Schedule:
-    """The schedule that rows of `label_names` describe, with equal shares."""
+    """Equal shares for `labels` (configurations, `label_names`), with N `photons` in M `modes`.
+
+    Each row holds E_B = Q diag(sin^2(phases / 2)) Q^dagger.
+    """
     to_b, bases = np.linalg.eigh(from_real(labels[:, 1:] / _UNIT - 1))
     if len(wrong := np.flatnonzero(np.abs(to_b - 0.5).max(axis=1) > 0.5 + 1e-6)):
         raise InputError(
