@@ -86,10 +86,15 @@ def use_detectors(bench: Bench, calibration: Calibration) -> None:
         )
 
 
-def require_seen(
+def require_calibrated_ports(
     model: ChipModel, experiment: Experiment, wiring: Wiring, buckets: Sequence[Bucket]
 ) -> None:
-    """Refuse a run that needs more of the chip than the photons of its calibration have seen."""
+    """Refuse a run that needs more of the chip than a calibration with photons has measured.
+
+    Args:
+        model: Its `sight` says what was measured, and is None after a calibration with a laser.
+        experiment, wiring, buckets: The run, its ports and its detectors.
+    """
     if model.sight is None:
         return
     if experiment.preparation is None:
@@ -103,9 +108,9 @@ def require_seen(
 
 
 def buckets_of(bench: Bench, wiring: Wiring, calibration: Calibration | None) -> tuple[Bucket, ...]:
-    """The buckets as the bench file declares them, with whatever a calibration has measured.
+    """The buckets that the file of `bench` declares, with whatever `calibration` has measured.
 
-    The mean loss of a bucket's output ports goes into its efficiency, as the stored transfer
+    The mean loss of a bucket's outputs in `wiring` goes into its efficiency, as the stored transfer
     matrices leave it out.
     """
     buckets = bench.detector.describe_buckets()
@@ -119,14 +124,14 @@ def buckets_of(bench: Bench, wiring: Wiring, calibration: Calibration | None) ->
             darks = measured.dark_counts or [bucket.dark_counts for bucket in buckets]
             values = zip(buckets, measured.efficiency, darks, strict=True)
             buckets = tuple(bucket.changed(efficiency, dark) for bucket, efficiency, dark in values)
-        if _lacks_half_its_darks(bench, measured):
+        if _has_halved_dark_counts(bench, measured):
             buckets = tuple(bucket.with_darks_doubled() for bucket in buckets)
     passed = bucket_transmission(calibration.model, wiring).tolist()
     return tuple(b.changed(b.efficiency * p) for b, p in zip(buckets, passed, strict=True))
 
 
-def _lacks_half_its_darks(bench: Bench, measured: DetectorCalibration) -> bool:
-    """Before format 3, a tagger without a sync had its dark counts reckoned for half their time."""
+def _has_halved_dark_counts(bench: Bench, measured: DetectorCalibration) -> bool:
+    """Calibrations before format 3 stored half the dark counts for a tagger without a sync."""
     detector = bench.detector
     is_untriggered = isinstance(detector, TagDetector) and not detector.rules.triggers
     return is_untriggered and measured.dark_counts is not None and measured.efficiency_std is None

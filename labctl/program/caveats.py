@@ -1,4 +1,4 @@
-"""What every result of a run has to say, known before the run starts."""
+"""The warnings on a run's results that are known before it starts."""
 
 import logging
 
@@ -15,6 +15,8 @@ from labctl.reconstruct.result import InputPhases
 
 log = logging.getLogger(__name__)
 
+# A smaller mean difference between the laser's couplers and the photons' is not worth a warning. It
+# moves a 50:50 splitting by half a percentage point.
 _NOTICEABLE_COUPLER_RAD = 0.005
 _USE_PREPARATION = "To have the mesh apply it, write the table as [preparation]."
 
@@ -40,7 +42,7 @@ def input_phases_of(program: Program) -> InputPhases | None:
 
 
 def caveats_of(program: Program) -> list[str]:
-    """The warnings that are stored with the run. That on its input phases follows from it."""
+    """The warnings that are stored with the run, except that of `unknown_phases_of`."""
     caveats, calibration = [], program.calibration
     state = program.experiment.state
     if state is not None and state.has_unitary and program.bench.kind == "measured":
@@ -71,24 +73,25 @@ def caveats_of(program: Program) -> list[str]:
             f"with photons in the inputs {calibration.photon_inputs}, which do not show {unknown}. "
             "The error bars do not cover that."
         )
-    if calibration and _channels_are_guessed(program):
+    if calibration and _efficiencies_are_assumed_equal(program):
         caveats.append(
             "Each detector watches one output, but their efficiencies were neither measured nor "
             "given one by one, and are taken as equal. `labctl calibrate --drift` measures them."
         )
-    if crowded := _too_few_detectors(program):
-        caveats.append(crowded)
+    if too_few := _too_few_detectors(program):
+        caveats.append(too_few)
     return caveats
 
 
 def _too_few_detectors(program: Program) -> str | None:
-    """What is lost by a bucket that cannot count every photon, where the rest still suffices."""
+    """The warning for a bucket with fewer click detectors than there are photons."""
     photons, schedule = program.schedule.photons, program.schedule
-    held = [bucket.detectors or photons for bucket in program.buckets]
-    if not schedule.has_circuit or min(held) >= photons:
+    capacities = [bucket.detectors or photons for bucket in program.buckets]
+    if not schedule.has_circuit or min(capacities) >= photons:
         return None
+    plural = "s" if min(capacities) > 1 else ""
     return (
-        f"A bucket has {min(held)} click detector{'s' * (min(held) > 1)} for {photons} photons, so "
+        f"A bucket has {min(capacities)} click detector{plural} for {photons} photons, so "
         "an event in which it gets more is never counted. The result infers those events from the "
         "others, and a state that sends all its photons to that bucket gives no events at all."
     )
@@ -102,7 +105,7 @@ def unknown_phases_of(program: Program) -> str | None:
 
 
 def warn_before_running(program: Program) -> None:
-    """Say now what would otherwise be learnt only from the result."""
+    """Log the run's warnings, and refuse a precision that cannot be reached."""
     unknown = unknown_phases_of(program)
     if unknown and program.experiment.precision is not None:
         raise InputError(f"no precision can be reached, so give shots instead. {unknown}")
@@ -133,7 +136,7 @@ def _unrefined_part(program: Program, calibration: Calibration) -> str | None:
     return None
 
 
-def _channels_are_guessed(program: Program) -> bool:
+def _efficiencies_are_assumed_equal(program: Program) -> bool:
     measured = program.calibration.detector if program.calibration else None
     if measured and channels_of(measured.buckets or ()):
         return False

@@ -1,7 +1,4 @@
-"""Choosing the source and the kind of forecast that a plan rests on, and saying what it omits.
-
-What it costs in events that the settings undo the inputs' losses.
-"""
+"""A program's forecast: its source, its kind, its assumptions, and the cost of input losses."""
 
 from dataclasses import dataclass, replace
 
@@ -16,8 +13,8 @@ from labctl.program.program import (
     ANY_STATE,
     Program,
     compile_program,
+    input_transmissions,
     moving_share,
-    passed_by_inputs,
 )
 from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.data import Data
@@ -30,31 +27,35 @@ from labctl.reconstruct.forecast.expected import Forecast, OutOfReach, PatternFo
 from labctl.schedules import Schedule
 from labctl.schedules.certify import DESIGN_FIDELITY
 
-# So many events that the variance falls as their inverse.
+# Variances are compared at this many events, which is enough for them to fall as 1 / events.
 _EVENTS = 1e7
 
 
 def expected_source(
     program: Program, fidelity: float | None = None
 ) -> tuple[ExpectedSource, float | None]:
-    """The source as the calibration found it; and for the certify schedule, its fidelity."""
-    wanted, calibration = program.experiment, program.calibration
+    """The source as the calibration found it; and for the certify schedule, its fidelity.
+
+    That is `fidelity` if given, or else the experiment's state's. If that state is the target
+    itself, it is `DESIGN_FIDELITY`.
+    """
+    experiment, calibration = program.experiment, program.calibration
     spec = named_state(program) or StateSpec.model_validate(ANY_STATE)
-    source = ExpectedSource(spec.build(wanted.modes, wanted.photons))
+    source = ExpectedSource(spec.build(experiment.modes, experiment.photons))
     # The analysis of an indistinguishability models only the lit modes, and so no white noise.
-    if spec.fock is not None and (not spec.white or kind_of(wanted).for_fock_state):
+    if spec.fock is not None and (not spec.white or kind_of(experiment).for_fock_state):
         unitary = None if spec.unitary is None else as_matrix(spec.unitary)
         source = replace(source, pattern=tuple(spec.fock), unitary=unitary)
-    if calibration is not None and _is_followed(program):
+    if calibration is not None and _uses_transfer_matrices(program):
         if calibration.visibility is not None and source.pattern is not None:
             source = replace(source, visibility=float(np.clip(calibration.visibility, 0, 1)))
-        if calibration.detector and (seen := calibration.detector.source):
-            source = replace(source, transmission=seen.transmission, surplus=seen.surplus)
-    if not kind_of(wanted).certifies or (target := pure_target_of(wanted)) is None:
+        if calibration.detector and (measured := calibration.detector.source):
+            source = replace(source, transmission=measured.transmission, surplus=measured.surplus)
+    if not kind_of(experiment).certifies or (target := pure_target_of(experiment)) is None:
         return source, None
-    own = target.fidelity_of(source.state) * source.identical_weight
-    if fidelity is None and own < 1 - 1e-6:
-        return source, own
+    predicted = target.fidelity_of(source.state) * source.identical_weight
+    if fidelity is None and predicted < 1 - 1e-6:
+        return source, predicted
     fidelity = DESIGN_FIDELITY if fidelity is None else max(fidelity, 1 / len(target.vector))
     noisy = noisy_target(target, fidelity)
     return ExpectedSource(noisy, transmission=source.transmission, surplus=source.surplus), fidelity
@@ -62,12 +63,16 @@ def expected_source(
 
 def named_state(program: Program) -> StateSpec | None:
     """The state that the experiment prepares, describes or aims at, if any."""
-    wanted = program.experiment
-    return wanted.preparation.state() if wanted.preparation else wanted.state or wanted.target_spec
+    experiment = program.experiment
+    return (
+        experiment.preparation.state()
+        if experiment.preparation
+        else experiment.state or experiment.target_spec
+    )
 
 
-def _is_followed(program: Program) -> bool:
-    """Whether the analysis will follow the light through the chip's own matrices."""
+def _uses_transfer_matrices(program: Program) -> bool:
+    """Whether the analysis will be visible-mle with the chip's calibrated matrices."""
     if program.schedule.kind.whole_chip:
         return False
     data = program.data()
@@ -75,18 +80,21 @@ def _is_followed(program: Program) -> bool:
 
 
 def forecast_of(program: Program, source: ExpectedSource) -> Forecast:
-    """For the program's own schedule."""
+    """The forecast for the program's own schedule."""
     if program.schedule.kind.whole_chip:
         return PatternForecast(program.schedule)
-    clicks = ExpectedClicks(program.data(), source) if _is_followed(program) else None
+    clicks = ExpectedClicks(program.data(), source) if _uses_transfer_matrices(program) else None
     return _forecast_for(program, program.schedule, source, clicks)
 
 
 def forecast_of_other(program: Program, schedule: Schedule, source: ExpectedSource) -> Forecast:
-    """For another schedule on the same bench. It is compiled only if its matrices would be used."""
+    """The forecast for `source` with another `schedule`, on the bench of `program`.
+
+    The schedule is compiled only if the analysis would use its matrices.
+    """
     if schedule.buckets != len(program.buckets):
         return Forecast(schedule, source.state, (Bucket(),) * schedule.buckets)
-    if not _is_followed(program):
+    if not _uses_transfer_matrices(program):
         return _forecast_for(program, schedule, source)
     compiled = compile_program(
         program.experiment, schedule, program.bench, program.wiring, program.calibration
@@ -100,22 +108,31 @@ def _forecast_for(
     source: ExpectedSource,
     clicks: ExpectedClicks | None = None,
 ) -> Forecast:
-    """Of the state fidelity if that is what the experiment is for, and else of the entries."""
-    wanted, state, buckets = program.experiment, source.state, program.buckets
-    if not kind_of(wanted).certifies or (target := pure_target_of(wanted)) is None:
-        return Forecast(schedule, state, buckets, clicks, every_bar=wanted.precision is not None)
-    if clicks is None and schedule.kind.certifies and (passed := undone(program)) is not None:
+    """A forecast of the state fidelity if the experiment certifies, and else of the entries."""
+    experiment, state, buckets = program.experiment, source.state, program.buckets
+    if not kind_of(experiment).certifies or (target := pure_target_of(experiment)) is None:
+        return Forecast(
+            schedule, state, buckets, clicks, every_bar=experiment.precision is not None
+        )
+    if (
+        clicks is None
+        and schedule.kind.certifies
+        and (passed := _undone_transmissions(program)) is not None
+    ):
         # Such a forecast knows no losses, so it is for the state that the settings project on.
-        behind = target.through_losses(passed)
-        target, state = behind, noisy_target(behind, target.fidelity_of(state))
+        filtered = target.through_losses(passed)
+        target, state = filtered, noisy_target(filtered, target.fidelity_of(state))
     return CertifyForecast(schedule, state, buckets, clicks, target)
 
 
 def schedule_named(program: Program, name: str, moving_share: float = 0.0) -> Schedule:
-    """The schedule that the experiment would get under that name, with the same undoing."""
-    wanted = program.experiment.model_copy(update={"schedule": name})
-    passed = passed_by_inputs(wanted, program.wiring, program.calibration)
-    return build_schedule(wanted, moving_share, passed)
+    """The schedule `name` for the experiment and the input losses of `program`.
+
+    `moving_share` is as for `build_schedule`.
+    """
+    experiment = program.experiment.model_copy(update={"schedule": name})
+    passed = input_transmissions(experiment, program.wiring, program.calibration)
+    return build_schedule(experiment, moving_share, passed)
 
 
 def events_for_goal(program: Program, forecast: Forecast) -> Array:
@@ -131,10 +148,10 @@ def events_for_goal(program: Program, forecast: Forecast) -> Array:
         ) from error
 
 
-def undone(program: Program) -> Array | None:
-    """The relative power (M,) that each input passes, if the settings undo that."""
+def _undone_transmissions(program: Program) -> Array | None:
+    """The inputs' relative power transmissions (M,), if the settings undo them."""
     if program.schedule.kind.certifies:
-        return passed_by_inputs(program.experiment, program.wiring, program.calibration)
+        return input_transmissions(program.experiment, program.wiring, program.calibration)
     return program.schedule.passed if program.schedule.undoes_losses else None
 
 
@@ -190,11 +207,13 @@ def assumptions(program: Program, source: ExpectedSource) -> list[str]:
 
 @dataclass(frozen=True)
 class Undoing:
-    """`loss_db` is each input's loss beside the best one's.
+    """What it costs to undo the inputs' losses.
 
-    The same shot noise takes `event_factor` times the events of that schedule on equal inputs. Both
-    are reckoned for an otherwise perfect chip with ideal buckets. It is None past the size at
-    which that can be done.
+    Attributes:
+        loss_db: Each input's loss relative to the best one.
+        event_factor: The shot-noise variance with those losses, over that with equal inputs; so the
+            factor on the events needed. Both are for an otherwise perfect chip with ideal buckets.
+            It is None if the system is too large to compute it.
     """
 
     loss_db: list[float]
@@ -202,22 +221,25 @@ class Undoing:
 
 
 def undoing_of(program: Program, source: ExpectedSource, rate_hz: float | None) -> Undoing | None:
-    """None if the program's settings undo no losses."""
-    if (passed := undone(program)) is None:
+    """That cost for `program` with `source`, or None if its settings undo no losses.
+
+    `rate_hz` is the event rate, on which the schedule for equal inputs may depend.
+    """
+    if (passed := _undone_transmissions(program)) is None:
         return None
-    wanted = program.experiment
-    plain = build_schedule(wanted, moving_share(wanted, program.bench, rate_hz))
+    experiment = program.experiment
+    plain = build_schedule(experiment, moving_share(experiment, program.bench, rate_hz))
     clean = ExpectedSource(source.state, source.pattern, source.unitary, source.visibility)
-    with_losses = _variance(program, program.schedule, clean, passed / passed.max())
-    without = _variance(program, plain, clean, np.ones(len(passed)))
+    with_losses = _shot_noise_variance(program, program.schedule, clean, passed / passed.max())
+    without = _shot_noise_variance(program, plain, clean, np.ones(len(passed)))
     factor = with_losses / without if with_losses and without else None
     return Undoing((10 * np.log10(passed.max() / passed)).tolist(), factor)
 
 
-def _variance(
+def _shot_noise_variance(
     program: Program, schedule: Schedule, source: ExpectedSource, passed: Array
 ) -> float | None:
-    """That from shot noise, behind inputs that pass those powers (M,)."""
+    """The variance at `_EVENTS` events, for inputs with the transmissions `passed` (M,)."""
     clicks, buckets = None, (Bucket(),) * schedule.buckets
     # The other schedules have a model of their own with the losses in it, which is far quicker.
     if schedule.goal in ("fock", "state"):

@@ -1,9 +1,4 @@
-"""An experiment compiled for a bench. All of it is checked here, before anything moves.
-
-Making the state in the same mesh that measures it.
-
-The chip does T (U + 1), and only the inputs that hold photons need to be compiled.
-"""
+"""An experiment compiled for a bench. All of it is checked here, before anything moves."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -29,7 +24,7 @@ from labctl.known_errors import systematics_of
 from labctl.physics import visible
 from labctl.physics.detection import Bucket, groups_of
 from labctl.physics.fock import MAX_MODES, Array, check_size, dagger
-from labctl.program.calibration_use import buckets_of, require_seen
+from labctl.program.calibration_use import buckets_of, require_calibrated_ports
 from labctl.program.whole_chip import whole_chip_settings, whole_chip_wiring, with_output_losses
 from labctl.reconstruct.analysis.patterns import require_no_estimator
 from labctl.reconstruct.analysis.state import require_determined
@@ -43,8 +38,12 @@ from labctl.schedules.unitaries import require_size
 
 Progress = Callable[[int, int], None]
 
+# At most this many configurations are compiled at once, which bounds the memory.
 _CHUNK = 1024
-_MOST_RUN_BYTES = 3e9
+# An analysis holds all of a run's rows in memory, and must fit on an ordinary lab PC.
+_MAX_RUN_BYTES = 3e9
+# On a heater chip, a chunk has this / modes^3 configurations, so that the progress bar keeps
+# moving.
 _HEATER_WORK = 250_000
 # About the variance of an entry of rho_HW times the events, with the optimal schedule.
 _USUAL_VARIANCE = 3.0
@@ -52,42 +51,8 @@ _USUAL_VARIANCE = 3.0
 ANY_STATE = {"random": 0, "white": 1}
 
 
-def with_preparation(unitaries: Array, preparation: Array) -> Array:
-    """The schedule's `unitaries`, each after the `preparation` on the state's modes."""
-    modes, prepared = len(preparation), unitaries.astype(complex)
-    prepared[..., :modes] = unitaries[..., :modes] @ preparation
-    return prepared
-
-
-def from_prepared_state(
-    settings: list[Setting], wanted: Array, wiring: Wiring, lit: list[int], preparation: Array
-) -> list[Setting]:
-    """`settings`, with transfer matrices that start at the prepared state.
-
-    The chip has predicted the columns of the `lit` modes. Their losses filter no Fock state, and
-    are divided out. No photon meets the other columns, so any values describe the run equally
-    well. They are taken from `wanted` (configurations, outputs, M), turned within each bucket as
-    the compiler turned the lit ones, so that each configuration stays the measurement it was.
-    """
-    predicted = np.array([setting.transfer for setting in settings])
-    outputs = [port for bucket in wiring.buckets for port in bucket]
-    predicted /= np.sqrt(np.mean(np.sum(np.abs(predicted[:, outputs]) ** 2, axis=1), axis=0))
-    whole = wanted.astype(complex)
-    for ports in map(list, wiring.buckets):
-        whole[:, ports] = _turned(wanted[:, ports], predicted[:, ports], lit)
-    whole[..., lit] = predicted
-    transfers = whole @ dagger(preparation)
-    return [replace(s, transfer=transfer) for s, transfer in zip(settings, transfers, strict=True)]
-
-
-def _turned(wanted: Array, predicted: Array, lit: list[int]) -> Array:
-    """`wanted` after the rotation of its rows that brings its lit columns nearest `predicted`."""
-    left, _, right = np.linalg.svd(predicted @ dagger(wanted[..., lit]))
-    return np.asarray(left @ right @ wanted)
-
-
-def _unseen(_done: int, _total: int) -> None:
-    """Progress that nobody watches."""
+def _no_progress(_done: int, _total: int) -> None:
+    pass
 
 
 @dataclass(frozen=True)
@@ -126,7 +91,7 @@ class Program:
         )
 
     def data(self) -> Data:
-        """What an estimator will know of the run, but for the counts."""
+        """What an estimator will know of the run, except for the counts."""
         records = [
             Record(0, i, {}, transfer=setting.transfer, power_mw=setting.power_mw)
             for i, setting in enumerate(self.settings)
@@ -151,9 +116,9 @@ class Program:
 
 
 def wire(bench: Bench, experiment: Experiment, emits: dict[str, int] | None = None) -> Wiring:
-    """Tell the bench's devices about `experiment`, and check that it fits them.
+    """Tell the devices of `bench` about `experiment`, and check that it fits them.
 
-    A simulated source `emits` that state if the experiment has none.
+    `emits` is the [state] table for a simulated source, if the experiment has none.
     """
     state = experiment.source_state()
     with bench.blamed():
@@ -209,24 +174,30 @@ def event_rate_hz(bench: Bench) -> float | None:
 
 
 def moving_share(experiment: Experiment, bench: Bench, rate_hz: float | None) -> float:
-    """One configuration's settling over a run's counting time, or 0 if that is not known.
+    """The time for one reconfiguration over the run's counting time, or 0 if that is not known.
 
-    Shots or seconds for each configuration are reckoned on as many as the compact schedule has.
+    It is the settle_s of the chip of `bench`, times the passes of `experiment`, over the counting
+    time at the event rate `rate_hz`. The schedule is not chosen yet, so the number of
+    configurations is taken from the compact one: (N + 1) (M^2 - 1) / 2.
     """
-    usual = (experiment.photons + 1) * (experiment.modes**2 - 1) / 2 * experiment.passes
-    counting_s = usual * (experiment.exposure_s or 0)
+    exposures = (experiment.photons + 1) * (experiment.modes**2 - 1) / 2 * experiment.passes
+    counting_s = exposures * (experiment.exposure_s or 0)
     if rate_hz and not counting_s:
-        events = experiment.total_shots or usual * (experiment.shots or 0)
+        events = experiment.total_shots or exposures * (experiment.shots or 0)
         if experiment.precision:
             events = _USUAL_VARIANCE / experiment.precision**2
         counting_s = events / rate_hz
     return bench.chip.config.settle_s * experiment.passes / counting_s if counting_s else 0.0
 
 
-def passed_by_inputs(
+def input_transmissions(
     experiment: Experiment, wiring: Wiring, calibration: Calibration | None
 ) -> Array | None:
-    """The relative power that each input passes, if that filters the state and will be undone."""
+    """The inputs' power transmissions (M,) with mean 1, if the schedule should undo them.
+
+    They come from `calibration`, for the inputs of `wiring`. It is None if they are equal within
+    0.1 %, or if `experiment` prepares its state on the chip, or cannot or will not undo them.
+    """
     if calibration is None or experiment.preparation or not experiment.undo_input_losses:
         return None
     size = visible.dimension(experiment.modes, experiment.photons)
@@ -248,25 +219,38 @@ def prepare_program(
     calibration: Calibration | None,
     rate_hz: float | None = None,
     emits: dict[str, int] | None = None,
-    progress: Progress = _unseen,
+    progress: Progress = _no_progress,
 ) -> Program:
-    """Wire the bench, choose the schedule for it, and compile."""
+    """Wire `bench`, choose the schedule of `experiment` for it, and compile.
+
+    Args:
+        calibration: The chip's, or None if it needs none.
+        rate_hz: The rate of accepted events, if not the bench's own.
+        emits: As for `wire`.
+        progress: Called with the configurations compiled so far, and their total.
+    """
     wiring = wire(bench, experiment, emits)
     share = moving_share(experiment, bench, rate_hz or event_rate_hz(bench))
-    schedule = build_schedule(experiment, share, passed_by_inputs(experiment, wiring, calibration))
+    schedule = build_schedule(
+        experiment, share, input_transmissions(experiment, wiring, calibration)
+    )
     if experiment.passes > (most := most_passes(schedule, bench)):
         raise InputError(
             f"{experiment.passes} passes of {len(schedule):,} configurations would take over "
-            f"{_MOST_RUN_BYTES / 1e9:g} GB to analyse; on this chip, give at most {most}"
+            f"{_MAX_RUN_BYTES / 1e9:g} GB to analyse; on this chip, give at most {most}"
         )
     return compile_program(experiment, schedule, bench, wiring, calibration, progress)
 
 
 def most_passes(schedule: Schedule, bench: Bench) -> int:
-    """An analysis holds every stored row, with the cells' angles and the heaters' drives."""
+    """The most passes whose stored rows an analysis can hold in `_MAX_RUN_BYTES`.
+
+    A row is taken as 4000 bytes plus arrays of about modes^2 floats: one for the cells' angles,
+    and two more on a heater chip.
+    """
     arrays = 1 if bench.chip.calibration_hooks.name() is None else 3
     row_bytes = 4000 + arrays * 8 * bench.chip.modes**2
-    return min(max(int(_MOST_RUN_BYTES / (row_bytes * len(schedule))), 1), MAX_PASSES)
+    return min(max(int(_MAX_RUN_BYTES / (row_bytes * len(schedule))), 1), MAX_PASSES)
 
 
 def compile_program(
@@ -275,9 +259,14 @@ def compile_program(
     bench: Bench,
     wiring: Wiring,
     calibration: Calibration | None = None,
-    progress: Progress = _unseen,
+    progress: Progress = _no_progress,
 ) -> Program:
-    """Decompose every configuration, and let the chip turn it into a setting."""
+    """Decompose every configuration of `schedule`, and let the chip turn it into a setting.
+
+    Args:
+        wiring: What `wire` returned for this `bench` and `experiment`.
+        calibration, progress: As for `prepare_program`.
+    """
     lengths = (experiment.shots, experiment.total_shots, experiment.exposure_s)
     if not (any(lengths) or experiment.precision):
         raise InputError(
@@ -291,15 +280,15 @@ def compile_program(
         lit = np.flatnonzero(fed_pattern(experiment)).tolist()
         buckets, settings = with_output_losses(buckets, calibration), []
         with bench.blamed():
-            for part in _parts(len(schedule), bench.chip.modes, calibration is not None, progress):
+            for part in _chunks(len(schedule), bench.chip.modes, calibration is not None, progress):
                 unitaries = schedule.unitaries(part)
                 settings += whole_chip_settings(bench, unitaries, lit, wiring, buckets)
         return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
     with bench.blamed():
         if calibration is not None:
-            require_seen(calibration.model, experiment, wiring, buckets)
+            require_calibrated_ports(calibration.model, experiment, wiring, buckets)
         chip = bench.chip
-        parts = _parts(len(schedule), chip.modes, calibration is not None, progress)
+        parts = _chunks(len(schedule), chip.modes, calibration is not None, progress)
         settings = settings_of(
             schedule,
             experiment.preparation,
@@ -313,8 +302,8 @@ def compile_program(
     return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
 
 
-def _parts(count: int, chip_modes: int, has_heaters: bool, progress: Progress) -> Iterator[slice]:
-    """The configurations in parts that each take seconds, and little memory."""
+def _chunks(count: int, chip_modes: int, has_heaters: bool, progress: Progress) -> Iterator[slice]:
+    """The configurations in slices that each take seconds, and little memory."""
     size = min(_CHUNK, max(_HEATER_WORK // chip_modes**3, 4)) if has_heaters else _CHUNK
     for start in range(0, count, size):
         progress(start, count)
@@ -331,7 +320,15 @@ def settings_of(
     buckets: tuple[Bucket, ...],
     parts: Iterable[slice] = (slice(0, None),),
 ) -> list[Setting]:
-    """A setting for each configuration, in `parts`. `compiled` does as `Chip.compile_unitaries`."""
+    """A setting for each configuration of `schedule`.
+
+    Args:
+        preparation: The state that the same mesh makes first, if any. Only its lit inputs are
+            compiled.
+        compiled: A function like `Chip.compile_unitaries`.
+        chip_modes, wiring, buckets: The chip's size, its ports in use, and the detectors on them.
+        parts: The slices of the schedule to compile at once.
+    """
     lit = preparation.lit_modes if preparation else list(range(schedule.modes))
     lit_wiring = replace(wiring, inputs=tuple(wiring.inputs[mode] for mode in lit))
     merged = all(bucket.is_merged for bucket in buckets)
@@ -339,25 +336,25 @@ def settings_of(
     for part in parts:
         unitaries = schedule.unitaries(part)
         if preparation:
-            unitaries = with_preparation(unitaries, preparation.matrix())
+            unitaries = _with_preparation(unitaries, preparation.matrix())
         unitaries = embed(unitaries, wiring, chip_modes)
         if not merged:
-            unitaries = _spread(unitaries, wiring, part.start)
+            unitaries = _with_random_rotations(unitaries, wiring, part.start)
         found = compiled(targets_for(unitaries), lit_wiring)
         wanted = unitaries[..., list(wiring.inputs)]
         if not merged:
-            # Detectors on single outputs need the matrices, so an uncalibrated chip is believed.
+            # Detectors on single outputs need the matrices, so take an uncalibrated chip as ideal.
             found = [
                 replace(s, transfer=matrix[:, lit]) if s.transfer is None else s
                 for s, matrix in zip(found, wanted, strict=True)
             ]
         if preparation and all(setting.transfer is not None for setting in found):
-            found = from_prepared_state(found, wanted, wiring, lit, preparation.matrix())
+            found = _from_prepared_state(found, wanted, wiring, lit, preparation.matrix())
         settings += found
     return settings
 
 
-def _spread(unitaries: Array, wiring: Wiring, seed: int) -> Array:
+def _with_random_rotations(unitaries: Array, wiring: Wiring, seed: int) -> Array:
     """Each of `unitaries` with a rotation of its own within each bucket.
 
     The schedules often send a whole mode to one output, where a click detector never counts two
@@ -365,3 +362,42 @@ def _spread(unitaries: Array, wiring: Wiring, seed: int) -> Array:
     """
     rng = np.random.default_rng([6, seed])
     return np.concatenate([rotated(unitary[None], wiring, rng) for unitary in unitaries])
+
+
+def _with_preparation(unitaries: Array, preparation: Array) -> Array:
+    """T (U (+) 1), for each of the schedule's `unitaries` T and the `preparation` U (M, M)."""
+    modes, prepared = len(preparation), unitaries.astype(complex)
+    prepared[..., :modes] = unitaries[..., :modes] @ preparation
+    return prepared
+
+
+def _from_prepared_state(
+    settings: list[Setting], wanted: Array, wiring: Wiring, lit: list[int], preparation: Array
+) -> list[Setting]:
+    """`settings`, with transfer matrices that start at the prepared state: T' U^dagger.
+
+    U is the `preparation`. The `lit` columns of T' are those that the chip has predicted, each
+    divided by its rms length, since a loss at an input does not change a Fock state. No photon
+    meets the other columns, so any values describe the run equally well. They come from `wanted`
+    (configurations, outputs, M), rotated within each bucket of `wiring` as the compiler rotated
+    the lit ones. So each configuration stays the same measurement.
+    """
+    predicted = np.array([setting.transfer for setting in settings])
+    outputs = [port for bucket in wiring.buckets for port in bucket]
+    predicted /= np.sqrt(np.mean(np.sum(np.abs(predicted[:, outputs]) ** 2, axis=1), axis=0))
+    whole = wanted.astype(complex)
+    for ports in map(list, wiring.buckets):
+        whole[:, ports] = _aligned(wanted[:, ports], predicted[:, ports], lit)
+    whole[..., lit] = predicted
+    transfers = whole @ dagger(preparation)
+    return [replace(s, transfer=transfer) for s, transfer in zip(settings, transfers, strict=True)]
+
+
+def _aligned(wanted: Array, predicted: Array, lit: list[int]) -> Array:
+    """R `wanted`, with the unitary R that brings its `lit` columns nearest to `predicted`.
+
+    This is the orthogonal Procrustes problem: R = U V^dagger, from the singular value
+    decomposition predicted wanted_lit^dagger = U s V^dagger.
+    """
+    left, _, right = np.linalg.svd(predicted @ dagger(wanted[..., lit]))
+    return np.asarray(left @ right @ wanted)

@@ -34,7 +34,10 @@ def whole_chip_wiring(bench: Bench, modes: int) -> Wiring:
 def with_output_losses(
     buckets: tuple[Bucket, ...], calibration: Calibration | None
 ) -> tuple[Bucket, ...]:
-    """`buckets`, with each output's own loss in the efficiency of the detectors that watch it."""
+    """`buckets`, with each output's own loss in the efficiency of the detectors that watch it.
+
+    A channel's efficiency is multiplied by its output's transmission over the bucket's mean.
+    """
     if calibration is None:
         return buckets
     passed, found = calibration.model.circuit.outputs**2, []
@@ -57,6 +60,9 @@ def whole_chip_settings(
 
     Mode m enters at the m-th wired input, and leaves at the m-th lowest watched output. The columns
     of a setting's transfer matrix are zero for the modes without light.
+
+    Args:
+        bench, wiring, buckets: The bench, its `whole_chip_wiring`, and its detectors.
     """
     chip, modes = bench.chip, unitaries.shape[-1]
     outputs = sorted(port for ports in wiring.buckets for port in ports)[:modes]
@@ -68,12 +74,12 @@ def whole_chip_settings(
     whole = chip.calibration_hooks.with_reachable_input_phases(whole)
 
     groups = tuple(group.ports for group in groups_of(buckets, wiring.buckets))
-    seen = Wiring(tuple(wiring.inputs[mode] for mode in lit), groups)
-    compiled = chip.compile_unitaries(targets_for(whole), seen)
+    lit_wiring = Wiring(tuple(wiring.inputs[mode] for mode in lit), groups)
+    compiled = chip.compile_unitaries(targets_for(whole), lit_wiring)
     settings = []
     for setting, wanted in zip(compiled, whole, strict=True):
         transfer = np.zeros((chip.modes, modes), dtype=complex)
-        is_believed = setting.transfer is None
-        transfer[:, lit] = wanted[:, seen.inputs] if is_believed else setting.transfer
+        is_uncalibrated = setting.transfer is None
+        transfer[:, lit] = wanted[:, lit_wiring.inputs] if is_uncalibrated else setting.transfer
         settings.append(replace(setting, transfer=transfer))
     return settings
