@@ -1,0 +1,10 @@
+"""Running the routines of the `calibration` package on a bench, with its locks and its database.
+
+Start with `sweep.sweep_bench`, which carries out a plan from `plan.plan_sweep`.
+
+A "sweep" is the stored readings of one calibration. Its method is "fit" (from nothing), "drift"
+(refresh the heaters' offsets) or "refine" (adjust the model to the photons' wavelength). Its "base"
+is the chip's calibration before it, and its "light" is the laser or the photon source.
+
+May import: TODO.
+"""

@@ -21,6 +21,7 @@ from drivers.detection import Bucket, Leak, channels_of
 from drivers.tags.delays import find_delays
 from drivers.tags.detector import joined
 from labctl.bench.wiring import embed
+from labctl.calibrating.expected_error import COMPILE_TOLERANCE
 from labctl.physics.detection import clicks_by_bucket, clicks_by_channel
 from labctl.physics.fock import Array
 from labctl.reconstruct.background.false_events import find_false_events
@@ -34,22 +35,32 @@ from labctl.safety.connection import Connection
 _EVEN_SETTINGS = 4
 # Crosstalk between their channels differs from light only where the buckets get unequal shares.
 _UNEVEN_SETTINGS = 8
+# Other detectors are told apart only by varied light, so they need many random settings.
 _MIXING_SETTINGS = 48
-_MOST_SETTINGS = 100
+# The efficiencies are fitted to the last so many settings, which bounds the fit's time.
+_MAX_SETTINGS = 100
+# The exposure without light. Longer measures the dark counts better, and holds the bench longer.
 _DARK_S = 1.0
-# The share of the detectors' time in which the source must show that it is on.
+# The fraction of `probe.detector_s` that is spent on checking that the source is on.
 _TRIAL_SHARE = 0.02
-# The further share in which it is compared with the laser.
+# The extra fraction that is spent on comparing the photons' couplers with the laser's.
 _WAVELENGTH_SHARE = 0.25
-_LEAST_EVENTS = 1000
+# With fewer events, shot noise alone would put the efficiencies off by several percent.
+_MIN_EVENTS = 1000
 # Counts that are further than this from the model, rms, do not come from the declared wiring.
-_WORST_MISFIT = 0.25
+_MAX_MISFIT = 0.25
 # A detector under this share of the best one's efficiency is reported.
-_WEAK = 0.1
+_WEAK_EFFICIENCY = 0.1
 
 
 class DetectorSurvey:
-    """`count` counts with the source let through. `problems` says what could not be measured."""
+    """The detectors' part of a calibration. `problems` says what could not be measured.
+
+    Args:
+        connection, station: The open bench, and the plan with the means to take readings.
+        count: Counts with the photon source switched in.
+        probe: The laser and its switches, if the calibration uses them.
+    """
 
     def __init__(
         self,
@@ -66,9 +77,9 @@ class DetectorSurvey:
         self._delays: dict[int, int | None] = {}
         self.problems: list[str] = []
 
-    def on_its_own(self, model: ChipModel, uncertainty: Uncertainty) -> DetectorCalibration | None:
-        """With settings that spread the light over all detectors. Its state does not matter."""
-        powers, probe = self._mixers(model), self._station.plan.probe
+    def measure(self, model: ChipModel, uncertainty: Uncertainty) -> DetectorCalibration | None:
+        """Calibrate the detectors with settings that light them all. Any source state will do."""
+        powers, probe = self._mixing_powers(model), self._station.plan.probe
         assert probe is not None
         self.find_delays("mix", powers[:4])
         share = len(powers)
@@ -77,7 +88,7 @@ class DetectorSurvey:
         return self.from_readings(model, uncertainty, readings)
 
     def coupler_shift_rad(self, model: ChipModel) -> float | None:
-        """That between the laser and the photons, if the source's singles show one."""
+        """The couplers' common shift from laser to photons, if the single clicks show one."""
         station, probe = self._station, self._station.plan.probe
         assert probe is not None
         rng, settings = station.rng("wavelength"), wavelength.SETTINGS
@@ -93,7 +104,7 @@ class DetectorSurvey:
         """Whether the source is bright enough for the time that [probe] gives the detectors."""
         probe = self._station.plan.probe
         assert probe is not None
-        seconds, enough = _TRIAL_SHARE * probe.detector_s, round(_TRIAL_SHARE * _LEAST_EVENTS)
+        seconds, enough = _TRIAL_SHARE * probe.detector_s, round(_TRIAL_SHARE * _MIN_EVENTS)
         found = self._count("source", power_mw, seconds, enough).as_counts()
         return self._are_enough(found.accepted(self._photons), enough)
 
@@ -108,14 +119,18 @@ class DetectorSurvey:
     def from_readings(
         self, model: ChipModel, uncertainty: Uncertainty, readings: Sequence[Reading]
     ) -> DetectorCalibration | None:
-        """From the last of those counts, and one more without light if the source can be shut."""
-        counted = [each for each in readings[-_MOST_SETTINGS:] if isinstance(each, CountReading)]
+        """Fit the detectors to the last of `readings`, or return None and note the problem.
+
+        `model` predicts the light at each detector, within `uncertainty`. The dark counts come
+        from one more exposure, if a switch can shut the source out.
+        """
+        counted = [each for each in readings[-_MAX_SETTINGS:] if isinstance(each, CountReading)]
         counts, powers = [each.as_counts() for each in counted], self._station.powers(counted)
         darks = self._measure_darks()
         buckets = self._declared if darks is None else darks
         if missing := sorted(channel for channel, ps in self._delays.items() if ps is None):
             self.problems.append(f"Channels {missing} show no coincidence peak; delays stand.")
-        if not self._are_enough(sum(c.accepted(self._photons) for c in counts), _LEAST_EVENTS):
+        if not self._are_enough(sum(c.accepted(self._photons) for c in counts), _MIN_EVENTS):
             return None
         transfers = predicted_transfers(model, self._lit_wiring(), powers)
         records = [
@@ -126,7 +141,7 @@ class DetectorSurvey:
         ]
         chip = Sensitivity(model, uncertainty, self._wiring)
         found = fit_efficiencies(records, buckets, self._wiring.buckets, self._photons, chip)
-        if found.misfit > _WORST_MISFIT:
+        if found.misfit > _MAX_MISFIT:
             self.problems.append(
                 "The detectors were not calibrated: their counts do not follow the chip's light "
                 f"(off by {found.misfit:.0%} rms). Check each bucket's channels and `outputs`, "
@@ -147,39 +162,49 @@ class DetectorSurvey:
     def _source(
         self, records: Sequence[Record], buckets: Sequence[Bucket], leaks: list[Leak]
     ) -> SourceCalibration | None:
-        """From the events that are a photon short and over. One photon shows neither figure."""
+        """The source's figures, from the events with N - 1 and N + 1 clicks. That needs N > 1.
+
+        surplus = P(a surplus click in an event) / (N * transmission)
+        """
         if self._photons == 1:
             return None
         levels = Levels(records, buckets, self._wiring.buckets, self._photons)
         transfers = np.array([record.transfer for record in records])
         known = Systematics(crosstalk=leaks, source_kind="dot")
-        false = find_false_events(levels, transfers, known)
-        if (surplus := false.surplus.get("dot")) is None:
+        false_events = find_false_events(levels, transfers, known)
+        if (surplus := false_events.surplus.get("dot")) is None:
             return None
-        true_events = max(levels.counts[ACCEPTED].sum() - false.events.sum(), 1)
+        true_events = max(levels.counts[ACCEPTED].sum() - false_events.events.sum(), 1)
         passed = transmission(levels, self._bench.file.source.kind, surplus, true_events)
         per_photon = surplus.size * surplus.extra_clicks / (self._photons * passed)
         return SourceCalibration(transmission=passed, surplus=float(np.clip(per_photon, 0, 1)))
 
     def _lit_wiring(self) -> Wiring:
-        """With only the inputs that can hold photons."""
+        """The wiring with only the inputs that can hold photons."""
         fed = self._bench.file.source.pattern(self._photons)
         return replace(self._wiring, inputs=self._wiring.inputs[: len(fed) or None])
 
-    def _mixers(self, model: ChipModel) -> Array:
-        """The powers of each setting."""
+    def _mixing_powers(self, model: ChipModel) -> Array:
+        """The heater powers (settings, heaters) for Haar-random unitaries U on the inputs.
+
+        With two buckets the chip is set to [[U, U], [U, -U]] / sqrt(2), which lights both equally.
+        """
         station, wiring, rng = self._station, self._wiring, self._station.rng("mixers")
         even = len(self._declared) == 2 and all(bucket.is_merged for bucket in self._declared)
         settings = _EVEN_SETTINGS if even else _MIXING_SETTINGS
-        turns = haar_unitaries(settings, len(wiring.inputs), rng)
+        rotations = haar_unitaries(settings, len(wiring.inputs), rng)
         if len(wiring.buckets) == 2:
-            turns = np.block([[turns, turns], [turns, -turns]]) / np.sqrt(2)
-        wanted = [rotated(each[None], wiring, rng) for each in embed(turns, wiring, model.modes)]
+            rotations = np.block([[rotations, rotations], [rotations, -rotations]]) / np.sqrt(2)
+        wanted = [
+            rotated(each[None], wiring, rng) for each in embed(rotations, wiring, model.modes)
+        ]
         if even and all(bucket.channels for bucket in self._declared):
-            turns = haar_unitaries(_UNEVEN_SETTINGS, 2 * len(wiring.inputs), rng)
-            wanted.append(embed(turns, wiring, model.modes))
+            rotations = haar_unitaries(_UNEVEN_SETTINGS, 2 * len(wiring.inputs), rng)
+            wanted.append(embed(rotations, wiring, model.modes))
         targets = np.concatenate(wanted)
-        return compile_buckets(model, targets, self._lit_wiring(), station.most_mw, 0.075).power_mw
+        lit_wiring = self._lit_wiring()
+        compiled = compile_buckets(model, targets, lit_wiring, station.most_mw, COMPILE_TOLERANCE)
+        return compiled.power_mw
 
     def _count(self, name: str, power_mw: Array, seconds: float, events: int) -> CountReading:
         station, name = self._station, f"detectors/{name}"
@@ -205,7 +230,10 @@ class DetectorSurvey:
         return self._darks(station.at("detectors/unlit", resting, read).as_counts())
 
     def _darks(self, counts: Counts) -> tuple[Bucket, ...] | None:
-        """The buckets with the dark counts of an exposure without light, if it tells them."""
+        """The buckets with the dark counts of an exposure without light, if it determines them.
+
+        dark_counts = clicks / (the number of coincidence windows in the exposure)
+        """
         detector, declared = self._bench.detector, self._declared
         if counts.histogram.get((0,) * len(declared)):
             windows = float(sum(counts.histogram.values()))
@@ -231,7 +259,10 @@ class DetectorSurvey:
     def _with_efficiencies(
         self, buckets: tuple[Bucket, ...], found: Efficiencies, model: ChipModel
     ) -> tuple[Bucket, ...]:
-        """Only ratios can be measured, so the best detector keeps the best declared value."""
+        """`buckets` with the fitted efficiencies, divided by their outputs' transmission.
+
+        Only ratios can be measured, so the best detector keeps the best declared value.
+        """
         passed = bucket_transmission(model, self._wiring)
         own = [relative / share for relative, share in zip(found.relative, passed, strict=True)]
         best = max(each.max() for each in own)
@@ -243,7 +274,9 @@ class DetectorSurvey:
                 measured.append(_with_channels(bucket, "efficiency", scaled))
             else:
                 measured.append(bucket.changed(efficiency=float(scaled[0])))
-        if weak := [c.number for c in channels_of(measured) if c.efficiency < _WEAK * declared]:
+        if weak := [
+            c.number for c in channels_of(measured) if c.efficiency < _WEAK_EFFICIENCY * declared
+        ]:
             self.problems.append(f"Detector channels {weak} see almost no photons.")
         if found.from_singles:
             self.problems.append(
@@ -253,7 +286,7 @@ class DetectorSurvey:
         return tuple(measured)
 
     def find_delays(self, name: str, power_mw: Array) -> None:
-        """Try those settings in turn, until each channel of a time tagger has shown its delay."""
+        """Try the settings `power_mw` in turn, until each channel of a tagger shows its delay."""
         detector = self._bench.detector
         if not isinstance(detector, TagDetector):
             return
@@ -274,7 +307,7 @@ class DetectorSurvey:
         detector.set_delays(self._delays_ps())
 
     def _delays_ps(self) -> dict[int, int]:
-        """Those that were found, and the declared ones of the other channels."""
+        """The delays that were found, and the declared ones of the other channels."""
         detector = self._bench.detector
         declared = detector.config.delays_ps if isinstance(detector, TagDetector) else {}
         found = sorted(self._delays.items())

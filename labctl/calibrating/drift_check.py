@@ -21,9 +21,10 @@ from labctl.checks.fingerprint import Expected, take_fingerprint
 from labctl.safety.connection import Connection
 from labctl.safety.hold import Hold
 
-# A drift may add this share of the error that the calibration has anyway.
+# A drift may add this fraction of the calibration's own error. They add in quadrature, so the total
+# then grows by 22 %. A smaller value refreshes more often, which costs bench time.
 _TOLERATED_SHARE = 0.7
-# This is tolerated on a bench for which the error of rho_HW cannot be reckoned.
+# The drift that is tolerated on a bench for which `expected_error` has no answer.
 _TOLERATED_RAD = 0.01
 
 
@@ -50,7 +51,13 @@ class Drift:
 def check_drift(
     bench: Bench, plan: SweepPlan, calibration: Calibration, database: Path, hold: Hold
 ) -> Drift:
-    """Measure a few settings with the light of `plan`, which is that of a refresh."""
+    """Measure a few settings on `bench`, and fit the drift since `calibration`.
+
+    Args:
+        plan: The plan of a refresh, which says what light to use.
+        database: Holds the earlier fingerprints of the bench.
+        hold: The caller's hold on the bench.
+    """
     probe = probe_of(bench) if plan.light == "laser" else None
     names = [name for name in bench.devices if name != "detector"] if probe else bench.for_counting
     with Connection(bench, names, "labctl queue", hold=hold) as connection:

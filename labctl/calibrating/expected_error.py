@@ -24,8 +24,10 @@ from labctl.reconstruct.estimators.table import ESTIMATORS
 from labctl.reconstruct.forecast.clicks import ExpectedClicks, ExpectedSource
 from labctl.schedules.standard import standard
 
+# The shots for each configuration of the reference run: about those of the published protocol.
 _SHOTS = 2000
-_TOLERANCE = 0.075
+# The error at which the compiler stops trying. A run uses half of chip.max_error, by default 0.15.
+COMPILE_TOLERANCE = 0.075
 
 
 def expected_error(
@@ -33,8 +35,18 @@ def expected_error(
 ) -> float | None:
     """The rms error of an entry that the chip's errors add to a run of the standard schedule.
 
-    The run has a prepared state of 2 photons in 3 modes, or else of 1 photon in 3 or 2. It is None
-    for a bench that cannot take such a run.
+    This reference run has a prepared state of 2 photons in 3 modes, or else of 1 photon in 3 or 2.
+    Its expected counts are analysed by visible-mle, and the error is
+
+        sqrt(mean over the entries of Var(real part) + Var(imaginary part))
+
+    with only the budget's rows "calibration" and "chip_model". It is None for a bench that cannot
+    take such a run.
+
+    Args:
+        plan: Gives the bench's wiring and detectors.
+        most_mw: (heaters,) the largest power of each heater.
+        model, uncertainty: The calibration to assess.
     """
     if (found := _wiring(plan, model)) is None:
         return None
@@ -48,7 +60,9 @@ def expected_error(
         theta = np.array([target.theta for target in targets])
         phi = np.array([target.phi for target in targets])
         unitaries = Mesh(theta, phi, np.zeros((len(theta), model.modes))).unitary()
-        found = compile_buckets(model, unitaries, lit_wiring, most_mw, _TOLERANCE, quickly=True)
+        found = compile_buckets(
+            model, unitaries, lit_wiring, most_mw, COMPILE_TOLERANCE, quickly=True
+        )
         parts = zip(theta, phi, found.power_mw, found.transfer, strict=True)
         return [Setting(t, p, power_mw=power, transfer=matrix) for t, p, power, matrix in parts]
 
@@ -69,7 +83,7 @@ def expected_error(
     return float(np.sqrt(sum(np.mean(each.real + each.imag) for each in of_chip)))
 
 
-def judged_size(plan: SweepPlan, model: ChipModel) -> tuple[int, int] | None:
+def reference_size(plan: SweepPlan, model: ChipModel) -> tuple[int, int] | None:
     """The modes and photons of the run that `expected_error` is for."""
     found = _wiring(plan, model)
     return None if found is None else _size(found[0], model)

@@ -1,4 +1,4 @@
-"""The way from a bench to its heater chip, for the routines that calibrate one."""
+"""A bench's heater chip, and a plausibility check of a heater table for it."""
 
 import logging
 from pathlib import Path

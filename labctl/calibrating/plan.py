@@ -15,6 +15,7 @@ from labctl.program.program import wire_for_testing
 
 log = logging.getLogger(__name__)
 
+# A mesh has about modes^2 heaters, and the fit's time and memory grow steeply with them.
 MAX_MODES = 26
 
 
@@ -26,15 +27,23 @@ def plan_sweep(
     seed: int,
     active: Calibration | None,
 ) -> SweepPlan:
-    """The plan, for which the bench's devices are prepared. `active` is the chip's calibration."""
-    chip, base = heater_chip(bench), _usable(bench, active)
+    """Plan a calibration of `bench`, and prepare its devices for that.
+
+    Args:
+        method: "fit", "drift" or "refine".
+        light: "laser" or "photons", or None to choose by what the bench has.
+        photons: The N to count with, or None to leave the detectors out.
+        seed: For the random settings.
+        active: The chip's adopted calibration, if any.
+    """
+    chip, base = heater_chip(bench), _usable_base(bench, active)
     if chip.modes > MAX_MODES:
         raise InputError(f"{bench.name}: chips of up to {MAX_MODES} modes can be calibrated")
     if method != "fit" and base is None:
         raise InputError(
             f"{chip.config.name} has no calibration to refresh; run without --{method}"
         )
-    light = _light(bench, method, light, base)
+    light = _choose_light(bench, method, light, base)
     if light == "laser" and probe_of(bench).config.source_position is None and photons:
         log.warning("[probe] has no source_position, so the detectors are not calibrated")
         photons = None
@@ -54,7 +63,7 @@ def plan_sweep(
             "power_share": POWER_SHARE,
             "light": light,
             "calibration": bench.file.calibration,
-            **(_photon_path(bench, photons) if photons else {}),
+            **(_photon_fields(bench, photons) if photons else {}),
         }
     )
     if light == "photons":
@@ -63,28 +72,29 @@ def plan_sweep(
     return plan
 
 
-def _usable(bench: Bench, active: Calibration | None) -> Calibration | None:
+def _usable_base(bench: Bench, active: Calibration | None) -> Calibration | None:
     if active is None or active.model.channels != heater_chip(bench).channels:
         return None
     return None if active.kind == "simulated" and bench.kind != "simulated" else active
 
 
-def _light(
+def _choose_light(
     bench: Bench, method: str, asked: LightName | None, base: Calibration | None
 ) -> LightName:
     if asked not in (None, "laser", "photons"):
         raise InputError(f'the light must be "laser" or "photons" (found {asked!r})')
-    by_photons = method != "fit" and base is not None and base.model.sight is not None
-    if asked == "laser" and (by_photons or method == "refine"):
+    base_is_from_photons = method != "fit" and base is not None and base.model.sight is not None
+    if asked == "laser" and (base_is_from_photons or method == "refine"):
         raise InputError(
             "only photons can refine a calibration, or refresh one that photons have made; "
             "leave out --light"
         )
     has_laser = bool(bench.names("meters"))
-    return asked or ("laser" if has_laser and not by_photons and method != "refine" else "photons")
+    laser_will_do = has_laser and not base_is_from_photons and method != "refine"
+    return asked or ("laser" if laser_will_do else "photons")
 
 
-def _photon_path(bench: Bench, photons: int) -> dict[str, Any]:
+def _photon_fields(bench: Bench, photons: int) -> dict[str, Any]:
     wiring, buckets = wire_for_testing(bench, photons), bench.detector.describe_buckets()
     return {
         "wiring": wiring,

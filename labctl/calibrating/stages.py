@@ -1,4 +1,4 @@
-"""Putting one calibration together from what a laser and photons have each shown."""
+"""Assembling one calibration from the fits to the laser, the photons and the detectors."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -18,7 +18,7 @@ from calibration.record import Calibration, DetectorCalibration, Settling, Uncer
 from calibration.steps.procedure import NOTHING_KNOWN, Learnt
 from calibration.steps.refit import readjust_chip, relearn_chip
 from drivers import Counts, Exposure
-from labctl.calibrating.expected_error import expected_error, judged_size
+from labctl.calibrating.expected_error import expected_error, reference_size
 from labctl.errors import InputError
 from labctl.store.calibrations import Sweep
 
@@ -26,8 +26,14 @@ from labctl.store.calibrations import Sweep
 Start = tuple[ChipModel, dict[str, float], Uncertainty]
 
 
-class Stages:
-    """It begins as `base`, if the sweep only adjusts that. `count` counts photons on the bench."""
+class CalibrationBuilder:
+    """Collects the result of each stage of a calibration; `record` gives the whole.
+
+    Args:
+        station: The plan, and the means to take readings.
+        base: The calibration before this one. Unless the method is "fit", it is the starting point.
+        count: Counts photons on the bench.
+    """
 
     def __init__(
         self, station: Station, base: Calibration | None, count: Callable[[Exposure], Counts]
@@ -43,20 +49,20 @@ class Stages:
 
     @property
     def model(self) -> ChipModel:
-        """The chip as the photons are now thought to see it."""
+        """The latest model of the chip, at the photons' wavelength if that has been measured."""
         latest = self._learnt or self._kept
         assert latest is not None
         return latest.model
 
     @property
     def uncertainty(self) -> Uncertainty:
-        """That of `model`."""
+        """The uncertainty of `model`."""
         latest = self._learnt or self._kept
         return (latest.uncertainty if latest else None) or NOTHING_KNOWN
 
     @property
     def settling(self) -> Settling | None:
-        """Only a whole calibration measures it."""
+        """The chip's settling, which only the method "fit" measures."""
         latest = self._kept or self._learnt
         return latest.settling if latest else None
 
@@ -65,53 +71,57 @@ class Stages:
         """Whether the model is good enough to measure the detectors with."""
         return self._learnt is not None and self._learnt.residual < 2 * SOUND
 
-    def judge(self, model: ChipModel, uncertainty: Uncertainty) -> float | None:
+    def error_of(self, model: ChipModel, uncertainty: Uncertainty) -> float | None:
         """The expected error of rho_HW on this bench."""
         return expected_error(self.station.plan, self.station.most_mw, model, uncertainty)
 
     def photon_light(self) -> PhotonLight:
-        """The photon source as a light."""
+        """The photon source, as the light for a calibration routine."""
         return PhotonLight(self.station, self._count)
 
-    def before_laser(self) -> Start:
-        """From where the laser follows a drift."""
-        return self._laser_model or self.model, DRIFT, self._noise_alone()
+    def laser_start(self) -> Start:
+        """The starting point for fitting a drift with the laser."""
+        return self._laser_model or self.model, DRIFT, self._fit_uncertainty()
 
-    def before_photons(self) -> Start:
-        """From where the photons adjust the model."""
+    def photon_start(self) -> Start:
+        """The starting point for adjusting the model with photons."""
         if self.station.plan.method == "drift" and self._photon_inputs:
-            return self.model, DRIFT, self.uncertainty if self._learnt else self._noise_alone()
+            uncertainty = self.uncertainty if self._learnt else self._fit_uncertainty()
+            return self.model, DRIFT, uncertainty
         if self._learnt:
             return self.model, WAVELENGTH, self.uncertainty
         # After some time, or with only a heater table, the offsets too may be further off.
-        return self.model, WAVELENGTH | DRIFT, self._noise_alone()
+        return self.model, WAVELENGTH | DRIFT, self._fit_uncertainty()
 
-    def _noise_alone(self) -> Uncertainty:
+    def _fit_uncertainty(self) -> Uncertainty:
         return Uncertainty(fitted=self.uncertainty.fitted, unexplained=ErrorSizes())
 
-    def by_laser(self, learnt: Learnt) -> None:
-        """Take what the laser has shown. What photons had refined only drifts with it."""
+    def add_laser_fit(self, learnt: Learnt) -> None:
+        """Take the laser's fit. A model that photons have refined takes only its drift:
+
+        offset_photons += offset_laser - (the previous offset_laser)
+        """
         if self._laser_model is not None:
             drifted = learnt.model.offset_rad - self._laser_model.offset_rad
             refined = self.model.changed(offset_rad=self.model.offset_rad + drifted)
             self._laser_model, learnt = learnt.model, replace(learnt, model=refined)
         self._learnt = learnt
 
-    def by_photons(self, learnt: Learnt) -> None:
-        """Take what the photons have shown. After a laser, both validations must have passed."""
+    def add_photon_fit(self, learnt: Learnt) -> None:
+        """Take the photons' fit. After a laser's, both validations must have passed."""
         is_first = self.station.plan.method == "fit" and self._learnt is None
         if not is_first and not self._photon_inputs and self.model.sight is None:
             self._laser_model = self.model
         if (laser := self._learnt) is not None:
-            checked = laser.validation
-            if checked and learnt.validation and not learnt.validation.passed:
-                checked = checked.model_copy(update={"passed": False})
+            validation = laser.validation
+            if validation and learnt.validation and not learnt.validation.passed:
+                validation = validation.model_copy(update={"passed": False})
             learnt = replace(
                 laser,
                 model=learnt.model,
                 uncertainty=learnt.uncertainty,
                 expected_error=learnt.expected_error,
-                validation=checked,
+                validation=validation,
                 visibility=learnt.visibility,
                 fit_s=laser.fit_s + learnt.fit_s,
                 problems=laser.problems + learnt.problems,
@@ -119,21 +129,21 @@ class Stages:
         self._learnt = learnt
         self._photon_inputs = sorted({*self._photon_inputs, *self.station.plan.source_inputs})
 
-    def couplers_differ(self, shift_rad: float | None) -> None:
-        """Take a shift of the photons' couplers that could not be fitted as an error of each."""
+    def add_coupler_shift(self, shift_rad: float | None) -> None:
+        """Count an uncorrected shift between the laser's and the photons' couplers as an error."""
         self._coupler_shift_rad, learnt = shift_rad, self._learnt
         if shift_rad is None or learnt is None:
             return
         unexplained = largest(self.uncertainty.unexplained, ErrorSizes(coupler_rad=abs(shift_rad)))
         uncertainty = Uncertainty(fitted=self.uncertainty.fitted, unexplained=unexplained)
-        error, checked = self.judge(learnt.model, uncertainty), learnt.validation
-        if checked and error and error > self.station.plan.calibration.pass_error:
-            checked = checked.model_copy(update={"passed": False})
+        error, validation = self.error_of(learnt.model, uncertainty), learnt.validation
+        if validation and error and error > self.station.plan.calibration.pass_error:
+            validation = validation.model_copy(update={"passed": False})
         self._learnt = replace(
-            learnt, uncertainty=uncertainty, expected_error=error, validation=checked
+            learnt, uncertainty=uncertainty, expected_error=error, validation=validation
         )
 
-    def detectors_are(self, measured: DetectorCalibration | None) -> None:
+    def add_detectors(self, measured: DetectorCalibration | None) -> None:
         """Take the detectors' values, if they could be measured."""
         self._detector = measured or self._detector
 
@@ -144,21 +154,27 @@ class Stages:
         instruments: dict[str, str],
         bench_s: float | None,
     ) -> Calibration:
-        """The calibration, made by `method` from `readings` that took `bench_s` to measure."""
+        """The finished calibration.
+
+        Args:
+            method, readings: How it was made, and from what.
+            instruments: The identity of each instrument.
+            bench_s: How long it held the bench, if that is known.
+        """
         plan, learnt = self.station.plan, self._learnt
         assert learnt is not None
-        facts = {name: value for name, value in vars(learnt).items() if name != "readings"}
-        facts |= {
+        fields = {name: value for name, value in vars(learnt).items() if name != "readings"}
+        fields |= {
             "uuid": uuid4().hex,
             "chip": plan.chip,
             "kind": plan.kind,
             "method": method,
             "created_at": time.time(),
             "settings": len(readings),
-            "readings": sum(map(_looks, readings.values())),
+            "readings": sum(map(_reading_count, readings.values())),
             "instruments": instruments,
             "bench_s": bench_s,
-            "expected_error_for": judged_size(plan, learnt.model),
+            "expected_error_for": reference_size(plan, learnt.model),
             "detector": self._detector,
             "laser_model": self._laser_model,
             "photon_inputs": self._photon_inputs,
@@ -166,17 +182,18 @@ class Stages:
             "settling": self.settling,
             "problems": learnt.problems + self.problems,
         }
-        return Calibration.model_validate(facts)
+        return Calibration.model_validate(fields)
 
 
-def _looks(reading: Reading) -> int:
+def _reading_count(reading: Reading) -> int:
+    """How many single measurements `reading` holds."""
     if isinstance(reading, SettlingReading):
         return sum(light is not None for light in reading.light)
     return len(reading.lights) if isinstance(reading, OpticalReading) else 1
 
 
 def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibration:
-    """Fit again the stored readings from which `made` came. No instrument is needed."""
+    """Fit `sweep` again, without instruments. It gave `made`, starting from `base`."""
 
     def no_bench(*_: object) -> NoReturn:
         raise AssertionError("a refit measures nothing")
@@ -184,19 +201,26 @@ def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibrat
     plan, stored = sweep.plan, sweep.readings
     if plan.method != "fit" and base is None:
         raise InputError("the calibration that these readings adjusted is not in this database")
-    stages = Stages(Station(plan, lambda name, _: stored[name]), base, no_bench)
+    builder = CalibrationBuilder(Station(plan, lambda name, _: stored[name]), base, no_bench)
     if plan.method == "fit":
-        by_laser = plan.light == "laser"
-        light = LaserLight(stages.station) if by_laser else stages.photon_light()
+        has_laser = plan.light == "laser"
+        light = LaserLight(builder.station) if has_laser else builder.photon_light()
         loads = base.model if base else made.model
-        learnt = relearn_chip(light, stored, made.model, loads, stages.judge)
-        stages.by_laser(learnt) if by_laser else stages.by_photons(learnt)
+        learnt = relearn_chip(light, stored, made.model, loads, builder.error_of)
+        if has_laser:
+            builder.add_laser_fit(learnt)
+        else:
+            builder.add_photon_fit(learnt)
     elif plan.light == "laser":
-        light = LaserLight(stages.station)
-        stages.by_laser(readjust_chip(light, stored, *stages.before_laser(), stages.judge))
+        light = LaserLight(builder.station)
+        builder.add_laser_fit(
+            readjust_chip(light, stored, *builder.laser_start(), builder.error_of)
+        )
     if made.photon_inputs and any(name.startswith("photons/") for name in stored):
-        start = stages.before_photons()
-        stages.by_photons(readjust_chip(stages.photon_light(), stored, *start, stages.judge))
-    stages.detectors_are(made.detector)
-    stages.couplers_differ(made.coupler_shift_rad)
-    return stages.record("refit", stored, made.instruments, made.bench_s)
+        start = builder.photon_start()
+        builder.add_photon_fit(
+            readjust_chip(builder.photon_light(), stored, *start, builder.error_of)
+        )
+    builder.add_detectors(made.detector)
+    builder.add_coupler_shift(made.coupler_shift_rad)
+    return builder.record("refit", stored, made.instruments, made.bench_s)
