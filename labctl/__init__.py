@@ -1,7 +1,10 @@
 """Measure multiphoton states with two bucket detectors.
 
 The names here are the public API; submodules are private. Each is imported on first use, which
-keeps the command line quick to start.
+keeps the command line quick to start. To read the code, start with `experiment`, and follow a run
+through `schedules`, `program`, `acquire` and `reconstruct`.
+
+May import: TODO.
 """
 
 import os

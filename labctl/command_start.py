@@ -1,4 +1,4 @@
-"""When the work in hand was asked for. `labctl safe` cancels whatever was asked for before it."""
+"""When the current command was given. `labctl safe` cancels any that was given before it."""
 
 import time
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ _started_at: ContextVar[float | None] = ContextVar("started_at", default=None)
 
 @contextmanager
 def command_given_at(moment: float) -> Iterator[None]:
-    """In the block, all belongs to a command that was given then, in seconds since 1970."""
+    """Within the block, `start_of_command` gives `moment`, in seconds since 1970."""
     token = _started_at.set(moment)
     try:
         yield
@@ -22,5 +22,5 @@ def command_given_at(moment: float) -> Iterator[None]:
 
 
 def start_of_command() -> float:
-    """That moment. Outside such a block, as in a script's call, it is now."""
+    """When the command was given. Outside `command_given_at`, as in a script, it is now."""
     return _started_at.get() or time.time()

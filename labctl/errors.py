@@ -23,7 +23,7 @@ class Stopped(KeyboardInterrupt):
 
 
 def some(items: list[str], most: int = 6) -> str:
-    """The first few `items`, for a message."""
+    """The first `most` of `items` and the number of the others, for a message."""
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
 

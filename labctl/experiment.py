@@ -33,7 +33,9 @@ from labctl.schedules.table import DEFAULT_KIND, KINDS
 from labctl.schedules.undoing import undoing_losses
 from labctl.schedules.unitaries import MAX_UNITARIES
 
+# More than any bench can count, and small enough for a float to hold a count exactly.
 MAX_SHOTS = 10**12
+# Every pass stores a row for each configuration, so this bounds the size of a run.
 MAX_PASSES = 1000
 
 
@@ -70,7 +72,7 @@ def _unitary(rows: list[list[Pair]]) -> list[list[Pair]]:
 
 
 def _from_file(given: Any, info: ValidationInfo) -> Any:
-    """A file's name counts from the folder of the experiment file, if there is one."""
+    """A matrix as rows. A file's name is relative to the experiment file's folder, if any."""
     if not isinstance(given, str | PathLike):
         return plain(matrix_of(given))
     folder = (info.context or {}).get("folder", Path())
@@ -117,7 +119,11 @@ class StateSpec(_Table):
         return self.unitary is not None or any(part.has_unitary for part in self.mixture or ())
 
     def build(self, modes: int, photons: int, table: str = "state") -> State:
-        """The normalised state. Errors name the `table`."""
+        """The normalised state of N `photons` in M `modes`. Error messages name the `table`.
+
+        rho = (1 - white) G(U) rho_0 G(U)^dagger + white / d, where G(U) is the N-photon matrix of
+        `unitary` and d the Fock dimension. A mixture's rho_0 is the weighted mean of its parts.
+        """
         if self.mixture is None:
             state = State(modes, photons, self._vector(modes, photons, table)[None])
         else:
@@ -177,7 +183,7 @@ class Preparation(_Table):
         return [mode for mode, photons in enumerate(self.fock) if photons]
 
     def matrix(self) -> Array:
-        """The mode matrix, without the rounding of its entries. By default the identity."""
+        """The unitary nearest to `unitary`, whose entries are rounded. By default the identity."""
         if self.unitary is None:
             return np.eye(len(self.fock), dtype=complex)
         left, _, right = np.linalg.svd(as_matrix(self.unitary))
@@ -325,7 +331,7 @@ def _check_parties(parties: list[list[int]], modes: int) -> None:
 
 
 def kind_of(experiment: Experiment) -> ScheduleKind:
-    """The line of the table of schedules that `experiment` names."""
+    """The entry of `KINDS` that `experiment` names."""
     return KINDS[experiment.schedule]
 
 
@@ -353,7 +359,7 @@ def build_schedule(
 
     Args:
         moving_share: The time for one reconfiguration over the run's whole counting time.
-        passed: The relative power (M,) that each input passes, if the settings are to undo that.
+        passed: The inputs' relative power transmissions (M,), if the settings are to undo them.
     """
     request = replace(request_of(experiment), moving_share=moving_share, passed=passed)
     return undoing_losses(kind_of(experiment).build(request), passed)

@@ -13,7 +13,8 @@ from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.reconstruct.counts.systematics import SourceKind, Systematics
 
-_MOST_MODES_FOR_TERMS = 26
+# The largest chip that `labctl calibrate` takes. A larger one can only import a calibration.
+_MAX_MODES_FOR_TERMS = 26
 
 
 def systematics_of(
@@ -24,7 +25,12 @@ def systematics_of(
     source_kind: SourceKind | None,
     probe: Mapping[str, Any] | None = None,
 ) -> Systematics:
-    """All that an analysis can know of a bench with that `calibration` and [probe] table."""
+    """The systematic errors that an analysis of `experiment` can know of.
+
+    Args:
+        buckets, wiring, calibration: The run's detectors, ports and calibration, as far as known.
+        source_kind, probe: The bench file's `source.kind` and [probe] table.
+    """
     chip, detector = None, calibration.detector if calibration else None
     if calibration is not None and wiring is not None and _has_error_terms(calibration):
         chip = Sensitivity(calibration.model, calibration.uncertainty, wiring)
@@ -37,14 +43,17 @@ def systematics_of(
         source_kind=source_kind,
         fed_modes=_fed_modes(experiment),
         prepared_modes=_prepared_modes(experiment),
-        plane=_plane(experiment, calibration, probe or {}),
+        plane=_input_plane_errors(experiment, calibration, probe or {}),
     )
 
 
-def _plane(
+def _input_plane_errors(
     experiment: Experiment, calibration: Calibration | None, probe: Mapping[str, Any]
 ) -> dict[str, float | None]:
-    """Only a state from outside has a plane, and a Fock state is the same at any."""
+    """How far the photons' input losses and phases may differ from the calibrating laser's.
+
+    That matters only for a state from outside the chip, and not for a Fock state.
+    """
     if calibration is None or experiment.preparation or kind_of(experiment).for_fock_state:
         return {}
     plane = {"input_losses": probe.get("loss_std_db")}
@@ -54,20 +63,28 @@ def _plane(
 
 
 def _prepared_modes(experiment: Experiment) -> Array | None:
+    """The mode (M, N) of each photon after the preparation, as a column."""
     if (preparation := experiment.preparation) is None:
         return None
     return np.repeat(preparation.matrix(), preparation.fock, axis=1)
 
 
 def _has_error_terms(calibration: Calibration) -> bool:
-    """Without an uncertainty they only serve to name a faulty heater, and a large chip has many."""
-    return calibration.uncertainty is not None or calibration.model.modes <= _MOST_MODES_FOR_TERMS
+    """Whether to model the error of each part of the chip.
+
+    Without an uncertainty that only serves to name a faulty heater, which is slow on a large chip.
+    """
+    return calibration.uncertainty is not None or calibration.model.modes <= _MAX_MODES_FOR_TERMS
 
 
 def with_drift(calibration: Calibration, rad: float, was_refreshed: bool) -> Calibration:
-    """`calibration`, with a drift of the offsets among its errors, if those are known at all.
+    """`calibration`, with an rms drift `rad` of the offsets in its uncertainty, if it has one.
 
-    If it `was_refreshed` in the middle of the run, the two parts do not share one drift.
+        offset_rad <- sqrt(offset_rad^2 + rad^2)
+
+    If it `was_refreshed` in the middle of the run, the two parts do not share one drift, so also
+
+        scatter_rad <- sqrt(scatter_rad^2 + (rad / 2)^2)
     """
     if (known := calibration.uncertainty) is None:
         return calibration
@@ -80,6 +97,7 @@ def with_drift(calibration: Calibration, rad: float, was_refreshed: bool) -> Cal
 
 
 def _fed_modes(experiment: Experiment) -> Array | None:
+    """The mode (M, N) of each photon, as a column, if each enters by an input of its own."""
     state = experiment.preparation.state() if experiment.preparation else experiment.state
     if state is None or state.fock is None or max(state.fock) > 1 or state.white:
         return None

@@ -1,4 +1,7 @@
-"""A lab's own `calibration.py` or `drivers/`, which Python would import in place of labctl's."""
+"""Guarding against a lab's own `calibration.py` or `drivers/`.
+
+Such a "namesake" on the import path would shadow labctl's package of that name.
+"""
 
 import sys
 from importlib.machinery import ModuleSpec, PathFinder

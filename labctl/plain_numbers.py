@@ -37,7 +37,10 @@ def takes_numpy(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def _as_annotated(value: Any, annotation: Any) -> Any:
-    """A whole number from a file may be a float, and from MATLAB any value is a matrix."""
+    """`value` as the plain number or list that `annotation` asks for.
+
+    A whole number from a file may be a float, and from MATLAB any value is a matrix.
+    """
     kinds = (annotation, *get_args(annotation))
     sequence = next((kind for kind in kinds if get_origin(kind) is Sequence), None)
     if hasattr(value, "flat") and (sequence or value.size == 1):
