@@ -1,1 +1,7 @@
-"""Figures for the reports, the live page and papers. None holds text that a user wrote."""
+"""Matplotlib figures for the reports, the live page and papers. None holds a user's text.
+
+Start with `canvas`. A "drawing" is a function that fills an empty `Figure`: `state` and
+`certificate` have those of a result, `counts` those of the raw data, and `chip` those of the mesh.
+
+May import: TODO.
+"""

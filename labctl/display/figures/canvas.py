@@ -1,4 +1,4 @@
-"""What all figures share: size, colour-blind-safe colours, their mark, and saving."""
+"""What all figures share: size, colour-blind-safe colours, a source label, and saving."""
 
 import io
 import threading
@@ -16,7 +16,8 @@ from labctl.formats.text import replacing
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
 GREY = "#999999"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED)
-SIGNED = "RdBu_r"
+# The colour map for values on either side of a centre.
+DIVERGING = "RdBu_r"
 FORMATS = ("pdf", "svg", "png")
 # The width of a two-column figure, in inches.
 WIDTH = 7.2
@@ -60,7 +61,7 @@ def encode(figure: Figure, kind: str) -> bytes:
 
 
 def save(figure: Figure, folder: Path, name: str, kinds: Iterable[str]) -> None:
-    """Write the figure as a file of each kind, each whole or not at all."""
+    """Write `figure` to `folder`/`name`.KIND for each of `kinds`. Each write is atomic."""
     for kind in kinds:
         with replacing(folder / f"{name}.{kind}") as scratch:
             scratch.write_bytes(encode(figure, kind))

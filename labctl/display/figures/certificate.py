@@ -12,8 +12,8 @@ from labctl.display.text.certificate import sector_name
 from labctl.reconstruct import Result
 from labctl.reconstruct.result import EntanglementTest
 
-_SEPARABLE = "#e8e8e8"
-# In units of the fidelity, to judge whether a band has room for its label.
+_SEPARABLE_COLOUR = "#e8e8e8"
+# A character's width on the fidelity axis, to judge whether a band has room for its label.
 _CHARACTER_WIDTH = 0.009
 
 
@@ -32,8 +32,8 @@ def certificate(figure: Figure, result: Result) -> None:
     figure.set_size_inches(WIDTH, 0.65 + 1.2 * len(rows))
     for axes, row in zip(figure.subplots(len(rows), squeeze=False)[:, 0], rows, strict=True):
         if row.thresholds:
-            _bands(axes, row.thresholds)
-        _estimate(axes, row)
+            _draw_schmidt_bands(axes, row.thresholds)
+        _draw_estimate(axes, row)
         axes.set(xlim=(0, 1), ylim=(0, 1), yticks=[], xticks=np.linspace(0, 1, 11))
         axes.set_title(row.title, loc="left")
         axes.spines["left"].set_visible(False)
@@ -46,8 +46,8 @@ def certificate(figure: Figure, result: Result) -> None:
 def _rows(result: Result) -> list[_Row]:
     assert result.state_fidelity is not None
     if (found := result.entanglement) is None:
-        figures = (result.state_fidelity, result.state_fidelity_std, result.state_fidelity_lower)
-        return [_Row("The whole state", *figures)]
+        estimate = (result.state_fidelity, result.state_fidelity_std, result.state_fidelity_lower)
+        return [_Row("The whole state", *estimate)]
     rows = [_test_row("Between the modes {} and {}".format(*found.parties), found.modes)]
     if found.sector is not None:
         rows.append(_test_row(f"The sector with {sector_name(found)}", found.sector))
@@ -58,14 +58,14 @@ def _test_row(title: str, test: EntanglementTest) -> _Row:
     if test.sigma is not None:
         shown = "entangled" if test.entangled else "entanglement not shown"
         title += f": {shown}, at {test.sigma:.1f} standard deviations".replace("-", "−")
-    figures = (test.fidelity, test.fidelity_std, test.fidelity_lower)
-    return _Row(title, *figures, test.confidence, test.thresholds)
+    estimate = (test.fidelity, test.fidelity_std, test.fidelity_lower)
+    return _Row(title, *estimate, test.confidence, test.thresholds)
 
 
-def _bands(axes: Axes, thresholds: list[float]) -> None:
+def _draw_schmidt_bands(axes: Axes, thresholds: list[float]) -> None:
     edges = [0, *thresholds, 1]
     shades = colormaps["Blues"](np.linspace(0.15, 0.5, len(thresholds)))
-    for number, colour in enumerate([_SEPARABLE, *shades], 1):
+    for number, colour in enumerate([_SEPARABLE_COLOUR, *shades], 1):
         left, right = edges[number - 1], edges[number]
         axes.axvspan(left, right, facecolor=colour, edgecolor="white")
         label = "may be separable" if number == 1 else f"Schmidt number ≥ {number}"
@@ -75,7 +75,7 @@ def _bands(axes: Axes, thresholds: list[float]) -> None:
             axes.text((left + right) / 2, 0.85, label, ha="center", va="center", size=7.5)
 
 
-def _estimate(axes: Axes, row: _Row) -> None:
+def _draw_estimate(axes: Axes, row: _Row) -> None:
     style: dict[str, Any] = {
         "color": "black",
         "markersize": 4,
@@ -83,7 +83,7 @@ def _estimate(axes: Axes, row: _Row) -> None:
         "linewidth": 1,
         "clip_on": False,
     }
-    label = "estimate" + " ± 1 standard deviation" * (row.std is not None)
+    label = "estimate" if row.std is None else "estimate ± 1 standard deviation"
     bar = None if row.std is None else [[row.std], [min(row.std, 1 - row.fidelity)]]
     axes.errorbar([row.fidelity], [0.55], xerr=bar, fmt="o", label=label, **style)
     if row.lower is None:

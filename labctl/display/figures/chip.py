@@ -1,7 +1,4 @@
-"""A calibration.
-
-The mesh, with a value on each heater or coupler.
-"""
+"""Figures of the chip: a setting of the mesh, and a calibration's fringes and parameters."""
 
 import math
 
@@ -15,20 +12,25 @@ from matplotlib.ticker import MaxNLocator
 
 from calibration.mesh.layout import layout
 from calibration.record import Calibration
-from labctl.display.figures.canvas import BLUE, GREY, ORANGE, RED, SIGNED, WIDTH
+from labctl.display.figures.canvas import BLUE, DIVERGING, GREY, ORANGE, RED, WIDTH
 from labctl.display.text.calibration import coupling_percent, crosstalk_percent, seen_couplers
 from labctl.physics.fock import Array
 from labctl.store.records import Measurement
 
-_HALF_WIDTH = 0.33
+# In columns of the mesh. A cell's two boxes leave a third of its column to show the waveguides.
+_BOX_WIDTH = 0.33
+# In a mesh of more modes, the boxes are too small to hold their numbers.
+_MAX_LABELLED_MODES = 14
+# Infidelities are raised to this, since a logarithmic axis cannot show 0.
+_MIN_INFIDELITY = 1e-7
 
 
 def mesh_height(modes: int) -> float:
-    """Inches for one drawing of the mesh."""
+    """The height in inches of one drawing of the mesh."""
     return min(1.0 + 0.23 * modes, 5.5)
 
 
-def paint_mesh(
+def draw_mesh(
     axes: Axes,
     values: Array,
     colours: str,
@@ -37,13 +39,21 @@ def paint_mesh(
     digits: int,
     crossed: list[int] | None = None,
 ) -> None:
-    """Each cell as two boxes, with `values` (heaters,) in the order in which light meets them."""
+    """Draw the mesh on `axes`, with each cell as two coloured boxes.
+
+    Args:
+        values: (heaters,), in the order in which light meets them. NaN is grey.
+        colours, limits, label: The colour map's name, the values at its ends, and its bar's label.
+        digits: The decimals of the number in each box.
+        crossed: The heaters to mark with a cross.
+    """
+    # heaters = M (M - 1), solved for M.
     modes = (1 + math.isqrt(1 + 4 * len(values))) // 2
     column, mode = np.repeat(layout(modes), 2, axis=0).T
-    x, y = column + _HALF_WIDTH * (np.arange(len(values)) % 2 - 0.5), mode + 0.5
+    x, y = column + _BOX_WIDTH * (np.arange(len(values)) % 2 - 0.5), mode + 0.5
     guides = [[(-0.6, m), (modes - 0.4, m)] for m in range(modes)]
     axes.add_collection(LineCollection(guides, colors=GREY, linewidths=0.8, zorder=1))
-    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * [_HALF_WIDTH / 2, 0.66]
+    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * [_BOX_WIDTH / 2, 0.66]
     boxes = PolyCollection(
         list(np.stack([x, y], axis=1)[:, None] + corners),
         array=values,
@@ -54,11 +64,22 @@ def paint_mesh(
         zorder=2,
     )
     axes.add_collection(boxes)
-    for h, (red, green, blue, _) in enumerate(boxes.to_rgba(values) if modes <= 14 else []):
-        ink = "black" if 0.3 * red + 0.6 * green + 0.1 * blue > 0.5 else "white"
-        size, turn = (7.5, 0) if modes <= 7 else (5.5, 90)
+    labelled = boxes.to_rgba(values) if modes <= _MAX_LABELLED_MODES else []
+    for h, (red, green, blue, _) in enumerate(labelled):
+        luminance = 0.3 * red + 0.6 * green + 0.1 * blue
+        text_colour = "black" if luminance > 0.5 else "white"
+        size, rotation = (7.5, 0) if modes <= 7 else (5.5, 90)
         text = "" if np.isnan(values[h]) else f"{values[h]:.{digits}f}"
-        axes.text(x[h], y[h], text, ha="center", va="center", size=size, rotation=turn, color=ink)
+        axes.text(
+            x[h],
+            y[h],
+            text,
+            ha="center",
+            va="center",
+            size=size,
+            rotation=rotation,
+            color=text_colour,
+        )
     if crossed:
         axes.plot(
             x[crossed], y[crossed], "X", color="k", markersize=15, markeredgecolor="w", zorder=5
@@ -73,20 +94,23 @@ def paint_mesh(
 
 
 def setting(figure: Figure, measurement: Measurement, name: str) -> None:
-    """The angles of one configuration, and its heater powers if it has any."""
+    """Draw on `figure` the angles and any heater powers of a `measurement`, titled `name`."""
     assert measurement.theta is not None and measurement.phi is not None
     angles, power = np.stack([measurement.phi, measurement.theta], 1).ravel(), measurement.power_mw
-    grid = figure.subplots(1 + (power is not None), squeeze=False)[:, 0]
+    grid = figure.subplots(1 if power is None else 2, squeeze=False)[:, 0]
     figure.set_size_inches(WIDTH, len(grid) * mesh_height(math.isqrt(len(angles)) + 1))
-    paint_mesh(grid[0], angles, "cividis", (0, 2 * np.pi), "angle (rad)", 2)
+    draw_mesh(grid[0], angles, "cividis", (0, 2 * np.pi), "angle (rad)", 2)
     grid[0].set_title(rf"Clements angles $\phi$ | $\theta$ of each cell, for {name}")
     if power is not None:
-        paint_mesh(grid[1], power, "inferno", (0, power.max() or 1), "power (mW)", 1)
+        draw_mesh(grid[1], power, "inferno", (0, power.max() or 1), "power (mW)", 1)
         grid[1].set_title(f"Heater power, {power.sum():.0f} mW in all")
 
 
 def fringes(figure: Figure, calibration: Calibration) -> None:
-    """Each heater's fringe with its fit. They share one pair of axes, which is far quicker."""
+    """Each heater's fringe with its fit: light = mean + amplitude cos(rad_per_mw P + phase).
+
+    Each panel is a unit square within one `Axes`, which draws far faster than an `Axes` for each.
+    """
     found, channels = calibration.fringes, calibration.model.channels
     across = min(len(found), 6 if len(found) <= 60 else 11)
     down = math.ceil(len(found) / across)
@@ -133,21 +157,25 @@ def couplers(figure: Figure, calibration: Calibration) -> None:
     """The share of light that crosses each coupler. A cross marks a dead heater before it."""
     model = calibration.model
     values = np.where(seen_couplers(model), coupling_percent(calibration), np.nan)
-    reach = max(float(np.nanmax(np.abs(values - 50))), 1.0)
+    limit = max(float(np.nanmax(np.abs(values - 50))), 1.0)
     figure.set_size_inches(WIDTH, mesh_height(model.modes))
     axes = figure.subplots()
-    paint_mesh(axes, values, SIGNED, (50 - reach, 50 + reach), "coupling (%)", 1, model.dead)
-    remarks = ["× dead heater"] * bool(model.dead) + ["grey: not seen"] * bool(model.sight)
-    axes.set_title("; ".join(["First | second coupler of each cell", *remarks]))
+    draw_mesh(axes, values, DIVERGING, (50 - limit, 50 + limit), "coupling (%)", 1, model.dead)
+    title = "First | second coupler of each cell"
+    if model.dead:
+        title += "; × dead heater"
+    if model.sight:
+        title += "; grey: not seen"
+    axes.set_title(title)
 
 
 def crosstalk(figure: Figure, calibration: Calibration) -> None:
     """The crosstalk matrix, and the ports' losses."""
     values, model = crosstalk_percent(calibration), calibration.model
-    reach = float(np.abs(values).max()) or 1.0
+    limit = float(np.abs(values).max()) or 1.0
     figure.set_size_inches(WIDTH, 3.2)
     left, right = figure.subplots(1, 2, width_ratios=[1.25, 1])
-    image = left.imshow(values, cmap=SIGNED, vmin=-reach, vmax=reach, interpolation="nearest")
+    image = left.imshow(values, cmap=DIVERGING, vmin=-limit, vmax=limit, interpolation="nearest")
     left.set(xlabel="driven heater", ylabel="disturbed heater", title="Thermal crosstalk")
     figure.colorbar(image, ax=left, label="share of the driven phase (%)", shrink=0.85)
     ports = np.arange(model.modes)
@@ -160,7 +188,7 @@ def crosstalk(figure: Figure, calibration: Calibration) -> None:
 
 
 def validation(figure: Figure, calibration: Calibration) -> None:
-    """The infidelity of each fresh setting."""
+    """1 - amplitude fidelity, for each validation setting."""
     checked = calibration.validation
     assert checked is not None
     light = "photons, beyond their shot noise" if calibration.model.sight else "each input alone"
@@ -170,9 +198,9 @@ def validation(figure: Figure, calibration: Calibration) -> None:
         (checked.reference_fidelity, "s", ORANGE, "coherent reference"),
     ):
         if values:
-            lost = np.maximum(1 - np.array(values), 1e-7)
-            axes.semilogy(lost, marker, color=colour, markersize=3, label=name)
-    limit = max(1 - checked.threshold, 1e-7)
+            infidelity = np.maximum(1 - np.array(values), _MIN_INFIDELITY)
+            axes.semilogy(infidelity, marker, color=colour, markersize=3, label=name)
+    limit = max(1 - checked.threshold, _MIN_INFIDELITY)
     axes.axhline(limit, color=RED, linestyle="--", linewidth=1, label="limit for the mean")
     axes.set(xlabel="fresh setting", ylabel="1 − amplitude fidelity")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

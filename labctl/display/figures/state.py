@@ -1,11 +1,11 @@
-"""The reconstructed state. An entry that is NaN is drawn as undetermined."""
+"""Figures of the reconstructed state. An entry that is NaN is drawn as undetermined."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from labctl.display.figures.canvas import BLUE, SIGNED, WIDTH
+from labctl.display.figures.canvas import BLUE, DIVERGING, WIDTH
 from labctl.display.text.determined import UNDETERMINED
 from labctl.display.text.result import value_rows
 from labctl.physics import hw
@@ -13,37 +13,40 @@ from labctl.physics.fock import Array
 from labctl.reconstruct import Result
 
 _PARTS = (("Re", np.real), ("Im", np.imag))
-_MOST_TICKS = 32
-_TARGET = "#f3d9a4"
-_RAW = "#777777"
-_OPEN = "#c8c8c8"
+# With more labels along an axis they would crowd each other, so some are skipped.
+_MAX_TICKS = 32
+# In a larger matrix, the cells are too small to hold their numbers.
+_MAX_LABELLED_SIZE = 7
+_TARGET_COLOUR = "#f3d9a4"
+_RAW_COLOUR = "#777777"
+_UNDETERMINED_COLOUR = "#c8c8c8"
 
 
 def rho_hw(figure: Figure, result: Result) -> None:
-    """Real and imaginary parts as maps, beside the target's."""
+    """The real and imaginary parts of rho_HW as heat maps, beside the target's."""
     assert result.rho_hw is not None
     names = [str(a) for a in range(result.modes)]
     matrices = (result.rho_hw, result.rho_hw_std, result.target_rho_hw)
-    _maps(figure, r"$\rho_\mathrm{HW}$", *matrices, names, ("row $a$", "column $b$"))
+    _heat_maps(figure, r"$\rho_\mathrm{HW}$", *matrices, names, ("row $a$", "column $b$"))
 
 
 def rho_hw_general(figure: Figure, result: Result) -> None:
-    """The same for the sum over the orbits."""
+    """Heat maps of rho_HW in its general form, summed over the orbits."""
     assert result.rho_hw_general is not None
     names = [str(a) for a in range(result.modes)]
     matrices = (result.rho_hw_general, result.rho_hw_general_std, None)
-    _maps(figure, r"$\rho_\mathrm{HW}$", *matrices, names, ("row $a$", "column $b$"))
+    _heat_maps(figure, r"$\rho_\mathrm{HW}$", *matrices, names, ("row $a$", "column $b$"))
 
 
 def rho_fock(figure: Figure, result: Result) -> None:
-    """The same for the whole state."""
+    """Heat maps of the whole state in the Fock basis, beside the target's."""
     assert result.rho_fock is not None
     names = ["".join(map(str, pattern)) for pattern in result.fock_basis or []]
     matrices = (result.rho_fock, result.rho_fock_std, result.target_rho_fock)
-    _maps(figure, r"$\rho$", *matrices, names, ("row pattern", "column pattern"))
+    _heat_maps(figure, r"$\rho$", *matrices, names, ("row pattern", "column pattern"))
 
 
-def _maps(
+def _heat_maps(
     figure: Figure,
     symbol: str,
     rho: Array,
@@ -52,31 +55,42 @@ def _maps(
     names: list[str],
     axis_names: tuple[str, str],
 ) -> None:
-    shown = [("estimate", rho, errors), *([] if target is None else [("target", target, None)])]
+    shown = [("estimate", rho, errors)]
+    if target is not None:
+        shown.append(("target", target, None))
     size, one_row = len(rho), len(rho) <= 3 or target is None
-    figure.set_size_inches(WIDTH, (2.2 if target is not None else 3.3) if one_row else 6.4)
-    grid = figure.subplots(*((1, 2 * len(shown)) if one_row else (2, 2)), sharey=True).ravel()
+    if target is None:
+        rows, columns, height = 1, 2, 3.3
+    elif one_row:
+        rows, columns, height = 1, 4, 2.2
+    else:
+        rows, columns, height = 2, 2, 6.4
+    figure.set_size_inches(WIDTH, height)
+    grid = figure.subplots(rows, columns, sharey=True).ravel()
     limit = max(np.nanmax(np.abs([m.real, m.imag])) for _, m, _ in shown)
     if np.isnan(rho).any():
-        open_entry = Patch(color=_OPEN, label=f"{UNDETERMINED}: the input phases are unknown")
-        figure.legend(handles=[open_entry], loc="outside upper right")
+        patch = Patch(
+            color=_UNDETERMINED_COLOUR, label=f"{UNDETERMINED}: the input phases are unknown"
+        )
+        figure.legend(handles=[patch], loc="outside upper right")
     panels = [(part, *each) for part in _PARTS for each in shown]
     for axes, ((part, take), title, matrix, std) in zip(grid, panels, strict=True):
-        image = axes.imshow(take(matrix), cmap=SIGNED, vmin=-limit, vmax=limit, aspect="auto")
+        image = axes.imshow(take(matrix), cmap=DIVERGING, vmin=-limit, vmax=limit, aspect="auto")
         ticks = range(0, size, 1 + size // 16)
-        axes.set_xticks(ticks, [names[t] for t in ticks], rotation=90 * (len(names[0]) > 2))
+        axes.set_xticks(ticks, [names[t] for t in ticks], rotation=90 if len(names[0]) > 2 else 0)
         axes.set_yticks(ticks, [names[t] for t in ticks])
         axes.set(title=f"{part} {symbol}, {title}", xlabel=axis_names[1], ylabel=axis_names[0])
-        axes.set_facecolor(_OPEN)
+        axes.set_facecolor(_UNDETERMINED_COLOUR)
         axes.label_outer()
         axes.spines[:].set(visible=True, color="#bbbbbb")
         axes.tick_params(length=0)
-        for (a, b), value in np.ndenumerate(take(matrix) if size <= 7 else []):
+        for (a, b), value in np.ndenumerate(take(matrix) if size <= _MAX_LABELLED_SIZE else []):
             error = "" if std is None else f"\n±{take(std)[a, b]:.3f}"
             text = f"{round(value, 3) + 0.0:.3f}{error}".replace("-", "−")
             text = "?" if np.isnan(value) else text
             colour = "white" if abs(value) > 0.6 * limit else "black"
-            axes.text(b, a, text, ha="center", va="center", size=6.8 - (size > 5), color=colour)
+            font_size = 5.8 if size > 5 else 6.8
+            axes.text(b, a, text, ha="center", va="center", size=font_size, color=colour)
     figure.colorbar(image, ax=grid, shrink=0.8 if one_row else 0.5, label="value", pad=0.02)
 
 
@@ -103,8 +117,8 @@ def operators(figure: Figure, result: Result) -> None:
     if result.target_rho_hw is not None:
         square = hw.operator_values(result.target_rho_hw, result.photons).reshape(result.modes, -1)
         target = np.array([square[kl] for kl in hw.independent_operators(result.modes)])
-    known = None if errors[0] is None else np.array(errors)
-    _bars(figure, np.array(values), known, target, list(names), *labels)
+    stds = None if errors[0] is None else np.array(errors)
+    _bars(figure, np.array(values), stds, target, list(names), *labels)
 
 
 def _bars(
@@ -119,18 +133,26 @@ def _bars(
 ) -> None:
     many, places = len(values) > 12, np.arange(len(values))
     figure.set_size_inches(WIDTH, 3.9 if many else 2.5)
-    grid: list[Axes] = list(
-        figure.subplots(*((2, 1) if many else (1, 2)), sharex=True, sharey=True)
-    )
+    rows, columns = (2, 1) if many else (1, 2)
+    grid: list[Axes] = list(figure.subplots(rows, columns, sharex=True, sharey=True))
     for axes, (part, take) in zip(grid, _PARTS, strict=True):
         axes.axhline(0, color="black", linewidth=0.5)
         for n, place in enumerate(np.flatnonzero(np.isnan(values))):
             label = UNDETERMINED if n == 0 else None
-            axes.axvspan(place - 0.5, place + 0.5, color=_OPEN, alpha=0.6, linewidth=0, label=label)
+            axes.axvspan(
+                place - 0.5,
+                place + 0.5,
+                color=_UNDETERMINED_COLOUR,
+                alpha=0.6,
+                linewidth=0,
+                label=label,
+            )
         if target is not None:
-            axes.bar(places, take(target), 0.7, color=_TARGET, label="target")
+            axes.bar(places, take(target), 0.7, color=_TARGET_COLOUR, label="target")
         if raw is not None:
-            axes.plot(places + 0.2, take(raw), "x", color=_RAW, markersize=3, label="uncorrected")
+            axes.plot(
+                places + 0.2, take(raw), "x", color=_RAW_COLOUR, markersize=3, label="uncorrected"
+            )
         axes.errorbar(
             places,
             take(values),
@@ -140,10 +162,10 @@ def _bars(
             markersize=2 if many else 2.5,
             capsize=1.5 if many else 3,
             linewidth=0.9,
-            label="estimate" + (errors is not None) * " ± 1 standard deviation",
+            label="estimate" if errors is None else "estimate ± 1 standard deviation",
         )
-        step = 1 + len(values) // _MOST_TICKS
-        axes.set_xticks(places[::step], names[::step], rotation=90 * (len(values) > 8))
+        step = 1 + len(values) // _MAX_TICKS
+        axes.set_xticks(places[::step], names[::step], rotation=90 if len(values) > 8 else 0)
         axes.set(ylabel=f"{part} {symbol}", xlim=(-0.7, len(values) - 0.3))
         axes.set_xlabel(axis_name if axes is grid[1] or not many else "")
         axes.tick_params(labelleft=True)

@@ -1,5 +1,6 @@
 """The readings of `labctl align` in a terminal, large enough to read from the optical table."""
 
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -9,31 +10,35 @@ from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from labctl.display.text.terminal import say, table
+from labctl.display.text.terminal import DRAWING_TIMEOUT_S, REDRAW_INTERVAL_S, say, table
 from labctl.display.text.words import rate
 from labctl.status.holders import Alignment, Trend
 
+# Where each preset of `labctl align` sends the light.
 ROUTES = {
     "straight": "straight through",
     "hom": "to a 50:50 splitter",
     "spread": "spread over every output",
     "off": "wherever the cold chip sends it",
 }
-_DRAW_S = 0.1
-_LAST_DRAWING_S = 2.0
+# A tile shows one rate. It fits the longest in large digits, and three fit across 80 columns.
 _TILE_WIDTH = 24
-# Three lines of each digit. The second font is for terminals without Unicode.
-_BLOCKS = (
+# In lines: a title, three of digits, the history, the best rate and the coincidences.
+_TILE_HEIGHT = 7
+# A rate of at least this fraction of its best is green, as on the page ("within 5 %").
+_NEAR_BEST = 0.95
+# Large digits, 4 characters wide and 3 high. The second font is for terminals without Unicode.
+_BLOCK_FONT = (
     "█▀█ ▄█  ▀▀█ ▀▀█ █ █ █▀▀ █▀▀ ▀▀█ █▀█ █▀█     ",
     "█ █  █  █▀▀  ▀█ ▀▀█ ▀▀█ █▀█   █ █▀█ ▀▀█ ▀▀▀ ",
     "▀▀▀ ▀▀▀ ▀▀▀ ▀▀▀   ▀ ▀▀▀ ▀▀▀   ▀ ▀▀▀ ▀▀▀     ",
 )
-_SEGMENTS = (
+_ASCII_FONT = (
     " _       _   _       _   _   _   _   _      ",
     "| |   |  _|  _| |_| |_  |_    | |_| |_|  _  ",
     "|_|   | |_   _|   |  _| |_|   | |_|  _|     ",
 )
-_IN_A_FONT = "0123456789-"
+_FONT_CHARACTERS = "0123456789-"
 
 
 def visibility_text(reading: Alignment) -> str:
@@ -43,18 +48,22 @@ def visibility_text(reading: Alignment) -> str:
     return f"{reading.visibility:.3f} +- {reading.visibility_std:.3f}"
 
 
-def _large(text: str, is_unicode: bool) -> str:
-    """Three lines. A character that the font lacks stands on the last."""
+def _large_digits(text: str, is_unicode: bool) -> str:
+    """`text` three lines high. A character that the font lacks is put on the last line."""
     lines = ["", "", ""]
     for character in text:
-        place = 4 * _IN_A_FONT.find(character)
-        for row, drawn in enumerate(_BLOCKS if is_unicode else _SEGMENTS):
-            plain = "▀" if is_unicode and character == "." else character
-            lines[row] += drawn[place : place + 4] if place >= 0 else f"{plain * (row == 2):<2}"
+        place = 4 * _FONT_CHARACTERS.find(character)
+        for row, drawn in enumerate(_BLOCK_FONT if is_unicode else _ASCII_FONT):
+            if place >= 0:
+                lines[row] += drawn[place : place + 4]
+            elif row < 2:
+                lines[row] += "  "
+            else:
+                lines[row] += "▀ " if is_unicode and character == "." else f"{character} "
     return "\n".join(lines)
 
 
-def _history(trend: Trend, is_unicode: bool) -> str:
+def _sparkline(trend: Trend, is_unicode: bool) -> str:
     levels = " ▁▂▃▄▅▆▇" if is_unicode else " ._-=+*#"
     scale = (len(levels) - 1) / max(trend.best, 1e-9)
     return "".join(levels[round(each * scale)] for each in trend.history[-_TILE_WIDTH:])
@@ -62,33 +71,39 @@ def _history(trend: Trend, is_unicode: bool) -> str:
 
 def _tile(title: str, trend: Trend, is_unicode: bool, below: str = "") -> Text:
     text = Text(f"{title:<{_TILE_WIDTH}}\n", no_wrap=True)
-    is_near_best = trend.now >= 0.95 * trend.best > 0
-    text.append(_large(rate(trend.now), is_unicode), "bold green" if is_near_best else "bold")
-    text.append(f"\n{_history(trend, is_unicode)}\n", "cyan")
+    is_near_best = trend.now >= _NEAR_BEST * trend.best > 0
+    text.append(
+        _large_digits(rate(trend.now), is_unicode), "bold green" if is_near_best else "bold"
+    )
+    text.append(f"\n{_sparkline(trend, is_unicode)}\n", "cyan")
     return text.append(f"best {rate(trend.best)}{below}")
 
 
 def screen(reading: Alignment, width: int, height: int, is_unicode: bool = True) -> RenderableType:
-    """Totals above the channels. Channels that do not fit as tiles get a line each."""
+    """One `reading`: the totals above the channels, in ASCII digits unless `is_unicode`.
+
+    If the channels' tiles do not fit in `width` by `height` characters, each gets one line.
+    """
     totals = [
         _tile("all singles", reading.singles, is_unicode),
         _tile("all coincidences", reading.coincidences, is_unicode),
     ]
     if reading.preset == "hom":
         value, _, error = visibility_text(reading).partition(" +- ")
-        digits = _large(value, is_unicode) if error else f"\n\n{value}"
+        digits = _large_digits(value, is_unicode) if error else f"\n\n{value}"
         totals.append(Text.assemble("raw HOM visibility\n", (digits, "bold"), f"\n+- {error}"))
     title = f"Counts a second ({reading.kind}). Light: {ROUTES[reading.preset]}. Ctrl-C ends it."
     parts: list[RenderableType] = [Text(title, "reverse"), Columns(totals, padding=(0, 2))]
     across = max((width + 2) // (_TILE_WIDTH + 2), 1)
-    if 7 + 7 * -(-len(reading.channels) // across) <= height:
+    tile_rows = 1 + math.ceil(len(reading.channels) / across)
+    if _TILE_HEIGHT * tile_rows <= height:
         tiles = [
             _tile(c.name, c.singles, is_unicode, f"\ncoinc. {_now_and_best(c.coincidences)}")
             for c in reading.channels
         ]
         return Group(*parts, Columns(tiles, padding=(0, 2)))
     lines = [
-        f"{c.name:<22}{_now_and_best(c.singles):<20} {_history(c.singles, is_unicode)[-10:]:<10} "
+        f"{c.name:<22}{_now_and_best(c.singles):<20} {_sparkline(c.singles, is_unicode)[-10:]:<10} "
         f"coinc. {_now_and_best(c.coincidences)}"
         for c in reading.channels
     ]
@@ -101,13 +116,13 @@ def _now_and_best(trend: Trend) -> str:
 
 @contextmanager
 def alignment_screen(latest: Sequence[Alignment], shown: bool) -> Iterator[None]:
-    """Keep drawing the last of `latest`, from a thread, so that no terminal holds up the bench."""
+    """Keep drawing `latest[-1]` from a thread, so that a blocked terminal delays no reading."""
     console, finished = Console(), threading.Event()
 
     def keep_drawing() -> None:
-        # The terminal may have gone.
+        # The terminal may have been closed.
         with suppress(OSError), Live(console=console, auto_refresh=False, transient=True) as live:
-            while not finished.wait(_DRAW_S):
+            while not finished.wait(REDRAW_INTERVAL_S):
                 if latest:
                     is_unicode = console.encoding.startswith("utf") and not console.legacy_windows
                     drawn = screen(latest[-1], console.width, console.height, is_unicode)
@@ -122,7 +137,7 @@ def alignment_screen(latest: Sequence[Alignment], shown: bool) -> Iterator[None]
         yield
     finally:
         finished.set()
-        drawing.join(_LAST_DRAWING_S)
+        drawing.join(DRAWING_TIMEOUT_S)
 
 
 def show_alignment(reading: Alignment) -> None:

@@ -1,4 +1,4 @@
-"""The error budget and the source, as rows of text."""
+"""The error budget and the photon source's figures, as rows of text."""
 
 import math
 from collections.abc import Mapping
@@ -15,8 +15,10 @@ from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.result import Source
 from labctl.schedules.table import certifies
 
-# A smaller error would be written as zero.
-_LEAST_DECIMAL_ERROR = 5e-6
+# `with_error` has at most six decimals, so a smaller error would keep one digit or none.
+_MIN_FIXED_POINT_ERROR = 5e-6
+# An error under this fraction of the largest is rounding, as on the diagonal's imaginary part.
+_NEGLIGIBLE_ERROR = 1e-6
 
 
 class BudgetTable(NamedTuple):
@@ -28,7 +30,7 @@ class BudgetTable(NamedTuple):
 
 
 def budget_tables(result: Result) -> list[BudgetTable]:
-    """The budget of what the schedule measures, and that of a certificate that was asked for."""
+    """The budgets of the state fidelity, if it is certified, and of the measured values."""
     budgets = {}
     if certifies(result.schedule) or result.entanglement:
         stds = result.state_fidelity_budget or {}
@@ -41,14 +43,18 @@ def budget_tables(result: Result) -> list[BudgetTable]:
 
 
 def _budget_table(what: str, budget: Mapping[str, Array]) -> BudgetTable | None:
-    """Real and imaginary parts count as values apart."""
+    """The table for `what`, or None if it has no error.
+
+    With s (causes, values) the standard deviations, a real and an imaginary part being two values,
+
+        total_v = sqrt(sum_c s_cv^2),   share_c = sum_v s_cv^2 / sum_v total_v^2
+    """
     errors = np.array([np.append(each.real, each.imag) for each in budget.values()])
     total = np.linalg.norm(errors, axis=0)
-    # Such a part is fixed by the mathematics, as the imaginary part of the diagonal is.
-    free = total > 1e-6 * np.nanmax(total, initial=0)
-    if not free.any():
+    has_error = total > _NEGLIGIBLE_ERROR * np.nanmax(total, initial=0)
+    if not has_error.any():
         return None
-    errors, total = errors[:, free], total[free]
+    errors, total = errors[:, has_error], total[has_error]
     digits = int(np.clip(2 - np.floor(np.log10(total.max())), 3, 12))
     size_names = ["rms", "largest"] if len(total) > 1 else ["error"]
 
@@ -76,8 +82,8 @@ def source_facts(result: Result) -> dict[str, str]:
     if source.kind or source.false_share > SIGNIFICANT * source.false_share_std:
         facts |= _surplus_facts(source, result.photons)
     else:
-        most = max(source.false_share, 0) + SIGNIFICANT * source.false_share_std
-        percent = max(math.ceil(1e4 * most), 1) / 100
+        upper_bound = max(source.false_share, 0) + SIGNIFICANT * source.false_share_std
+        percent = max(math.ceil(1e4 * upper_bound), 1) / 100
         facts["surplus photons"] = f"none to be seen; under {percent:.2f} % of the events"
     if source.accidental_share is not None:
         facts["accidentals"] = f"{100 * source.accidental_share:.2f} % of the events"
@@ -87,16 +93,18 @@ def source_facts(result: Result) -> dict[str, str]:
 def _surplus_facts(source: Source, photons: int) -> dict[str, str]:
     facts = {}
     if source.pair_probability is not None:
-        facts["pair probability"] = _chance(source.pair_probability, source.pair_probability_std)
+        facts["pair probability"] = _probability_text(
+            source.pair_probability, source.pair_probability_std
+        )
     if source.g2 is not None and photons > 1:
         names = {"heralded": "heralded g2", None: "g2, if the source is a dot"}
-        facts[names.get(source.kind, "g2")] = _chance(source.g2, source.g2_std)
+        facts[names.get(source.kind, "g2")] = _probability_text(source.g2, source.g2_std)
     share = f"{100 * source.false_share:.2f} +- {100 * source.false_share_std:.2f} % of the events"
     done = f"taken out, as for the kind {source.kind}" if source.kind else "not taken out"
     return facts | {"surplus photons": f"{share}; {done}"}
 
 
-def _chance(value: float, std: float | None) -> str:
-    if std and std < _LEAST_DECIMAL_ERROR:
+def _probability_text(value: float, std: float | None) -> str:
+    if std and std < _MIN_FIXED_POINT_ERROR:
         return f"{value:.3g} +- {std:.2g}"
     return with_error(value, std)

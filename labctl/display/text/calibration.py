@@ -25,23 +25,29 @@ _INPUT_PHASES = {
 
 
 def coupling_percent(calibration: Calibration) -> Array:
-    """The share of the light that crosses each coupler."""
+    """The light that crosses each coupler (heaters,): 100 sin^2(pi/4 + coupler_rad)."""
     return np.asarray(100 * np.sin(np.pi / 4 + calibration.model.coupler_rad) ** 2)
 
 
 def seen_couplers(model: ChipModel) -> Array:
-    """A mask. Photons do not show the couplers of a cell whose inner heater they cannot see."""
+    """A mask (heaters,) of the couplers that were measured.
+
+    A calibration with photons misses both couplers of a cell whose inner heater is not `live`.
+    """
     return np.repeat(model.live[1::2] | (model.sight is None), 2)
 
 
 def crosstalk_percent(calibration: Calibration) -> Array:
-    """[i, j]: the phase that heater j puts on heater i's waveguide, relative to its own."""
+    """The phase that heater j puts on heater i's waveguide, relative to that on its own.
+
+    C_ij = 100 (R_ij / R_jj - delta_ij),   R = `rad_per_mw` (heaters, heaters)
+    """
     response = calibration.model.rad_per_mw
     return np.asarray(100 * (response / np.diag(response) - np.eye(len(response))))
 
 
 def describe_channel(channel: Channel) -> str:
-    """Where a detector looks, and how well."""
+    """A detector's output, efficiency and dark counts."""
     light = "merged light" if channel.output is None else f"output {channel.output}"
     return (
         f"{light}: efficiency {channel.efficiency:.4f}, {channel.dark_counts:.2g} darks per event"
@@ -49,6 +55,7 @@ def describe_channel(channel: Channel) -> str:
 
 
 def _error_sizes(sizes: ErrorSizes) -> str:
+    """The rms errors of a phase, a coupler and a loss. Independent terms add in quadrature."""
     phase = math.hypot(
         sizes.offset_rad, sizes.gain_rad, sizes.curvature_rad, sizes.heat_rad, sizes.scatter_rad
     )
@@ -59,8 +66,8 @@ def _error_sizes(sizes: ErrorSizes) -> str:
     )
 
 
-def _light(calibration: Calibration) -> dict[str, str]:
-    """What the chip was measured with, and what that could not show."""
+def _light_facts(calibration: Calibration) -> dict[str, str]:
+    """The light that the chip was calibrated with, and the parts that it left unmeasured."""
     model, inputs = calibration.model, calibration.photon_inputs
     if model.sight is None:
         if not calibration.readings:
@@ -69,7 +76,7 @@ def _light(calibration: Calibration) -> dict[str, str]:
             return {"light": f"laser, refined with photons in the inputs {inputs}"}
         return {"light": "laser alone, so any change with the photons' wavelength is unknown"}
     others = [port for port in range(model.modes) if port not in model.sight.inputs]
-    unseen = [f"light from the inputs {others}"] * bool(others)
+    unseen = [f"light from the inputs {others}"] if others else []
     unseen += [f"the way of light within the outputs {o}" for o in model.sight.outputs if o[1:]]
     idle = [model.channels[h] for h in model.held if h not in model.dead and model.channels[h] >= 0]
     unseen.append(f"the heaters on the channels {idle}, which stay off")
@@ -77,20 +84,20 @@ def _light(calibration: Calibration) -> dict[str, str]:
 
 
 def _expected_error(calibration: Calibration) -> str:
-    said, checked = f"{calibration.expected_error:.2g} rms on an entry", calibration.validation
+    text, checked = f"{calibration.expected_error:.2g} rms on an entry", calibration.validation
     if checked and checked.pass_error:
-        said += f" (pass {checked.pass_error:g})"
+        text += f" (pass {checked.pass_error:g})"
     size = "up to M = 3, N = 2"
     if calibration.expected_error_for:
         size = "M = {}, N = {}".format(*calibration.expected_error_for)
-    return f"{said}, for a prepared state of {size}; `labctl plan` gives others"
+    return f"{text}, for a prepared state of {size}; `labctl plan` gives others"
 
 
 def describe(calibration: Calibration) -> dict[str, str]:
     """The main facts, by name."""
     model, checked, detector = calibration.model, calibration.validation, calibration.detector
 
-    def spread(values: Array, unit: str) -> str:
+    def mean_and_std(values: Array, unit: str) -> str:
         return f"{values.mean():.4g} +- {float(format(values.std(), '.2g')):g} {unit}"
 
     facts = {}
@@ -99,11 +106,11 @@ def describe(calibration: Calibration) -> dict[str, str]:
     facts |= {
         "chip": f"{calibration.chip}, {model.modes} modes ({calibration.kind})",
         "made": f"{local_and_utc(calibration.created_at)}, by {calibration.method}",
-        **_light(calibration),
+        **_light_facts(calibration),
         "validation": "none",
-        "resistance": spread(model.resistance_ohm[model.live], "ohm"),
-        "power per 2 pi": spread(model.power_2pi_mw[model.live], "mW"),
-        "couplers": spread(coupling_percent(calibration)[seen_couplers(model)], "%"),
+        "resistance": mean_and_std(model.resistance_ohm[model.live], "ohm"),
+        "power per 2 pi": mean_and_std(model.power_2pi_mw[model.live], "mW"),
+        "couplers": mean_and_std(coupling_percent(calibration)[seen_couplers(model)], "%"),
         "crosstalk": f"up to {crosstalk_percent(calibration).max():.2g} %",
         "loss per cell": f"{model.cell_loss_db:.2g} dB",
         "input phases": _INPUT_PHASES[model.input_phases_known],
@@ -148,7 +155,10 @@ def describe(calibration: Calibration) -> dict[str, str]:
 
 
 def compare_calibrations(first: Calibration, second: Calibration) -> dict[str, dict[str, float]]:
-    """The rms and the largest change of each kind of parameter."""
+    """The rms and the largest size of `second` - `first`, for each kind of parameter.
+
+    Offsets are wrapped to (-pi, pi]. Unknown input phases are first taken out of them.
+    """
     a, b = first.model, second.model
     if a.modes != b.modes:
         raise InputError(f"one calibration is for {a.modes} modes and the other for {b.modes}")

@@ -37,11 +37,13 @@ def _fidelity(found: Result | Raw) -> str:
     text = with_error(found.state_fidelity, found.state_fidelity_std)
     if found.state_fidelity_lower is None or found.state_fidelity_std is None:
         return text
-    return f"{text}  ({_at_least(found.state_fidelity_lower, found.state_fidelity_std, 0.95)})"
+    return (
+        f"{text}  ({_lower_bound_text(found.state_fidelity_lower, found.state_fidelity_std, 0.95)})"
+    )
 
 
 def sector_name(found: Entanglement) -> str:
-    """As in "1 + 1 photons"."""
+    """The photons that each party holds in the tested sector, as in "1 + 1 photons"."""
     return "{} + {} photons".format(*found.sector_photons)
 
 
@@ -50,7 +52,7 @@ def _entanglement_facts(found: Entanglement) -> dict[str, str]:
     if (test := found.sector) is not None and found.sector_weight is not None:
         name = sector_name(found)
         facts[f"entanglement with {name}"] = _verdict(test)
-        bound = _at_least(test.fidelity_lower, test.fidelity_std, test.confidence)
+        bound = _lower_bound_text(test.fidelity_lower, test.fidelity_std, test.confidence)
         facts[f"fidelity with {name}"] = (
             f"{with_error(test.fidelity, test.fidelity_std)}  ({bound})"
         )
@@ -72,8 +74,8 @@ def _verdict(test: EntanglementTest) -> str:
     )
 
 
-def _at_least(lower: float, std: float, confidence: float) -> str:
-    """The bound is rounded down."""
+def _lower_bound_text(lower: float, std: float, confidence: float) -> str:
+    """The bound is rounded down, so that the printed one still holds."""
     digits = digits_for(std)
     rounded = math.floor(lower * 10**digits) / 10**digits
     return f"{100 * confidence:g} %: at least {rounded:.{digits}f}"

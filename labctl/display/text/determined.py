@@ -1,4 +1,4 @@
-"""A result as people are shown it: without the numbers that unknown input phases leave open."""
+"""Hiding the values of a result that depend on unknown input phases."""
 
 from typing import Any
 
@@ -7,13 +7,14 @@ import numpy as np
 from labctl.reconstruct import Result
 
 UNDETERMINED = "undetermined"
-_OPEN = complex(np.nan, np.nan)
+_NAN = complex(np.nan, np.nan)
 
 
 def determined_part(result: Result) -> Result:
-    """`result` with NaN for each undetermined entry, and the diagonal's own error bars.
+    """`result` with NaN for each undetermined entry.
 
-    What those have beyond the bars of the fit is the cause "spread" of its budget.
+    The diagonal's errors are scaled to s = w s_fit, with w = `fit.diagonal_widening`. The added
+    part enters the error budget as the cause "spread": sqrt(s^2 - s_fit^2) = s sqrt(1 - 1 / w^2).
     """
     if not result.undetermined:
         return result
@@ -25,18 +26,18 @@ def determined_part(result: Result) -> Result:
         rows, columns = np.indices(values.shape)
         # The operators with k = 0 are diagonal.
         known = rows == 0 if name == "operators" else rows == columns
-        shown[name] = np.where(known, values, _OPEN)
+        shown[name] = np.where(known, values, _NAN)
         if (errors := getattr(result, f"{name}_std")) is not None:
-            shown[f"{name}_std"] = np.where(known, widening * errors, _OPEN)
+            shown[f"{name}_std"] = np.where(known, widening * errors, _NAN)
     budget = result.error_budget or {}
     if (main := shown.get("rho_hw_std", shown.get("operators_std"))) is not None:
-        budget = {cause: np.where(np.isnan(main), _OPEN, x) for cause, x in budget.items()}
+        budget = {cause: np.where(np.isnan(main), _NAN, x) for cause, x in budget.items()}
         if widening > 1:
             budget["spread"] = main * np.sqrt(1 - widening**-2)
     shown |= {"error_budget": budget, "raw": None}
     if result.expectations:
         shown["expectations"] = {
-            name: each if each.determined else each.model_copy(update={"value": _OPEN})
+            name: each if each.determined else each.model_copy(update={"value": _NAN})
             for name, each in result.expectations.items()
         }
     return result.model_copy(update=shown)

@@ -8,7 +8,8 @@ from labctl.display.text.words import with_error
 from labctl.reconstruct.result import ClickPatterns, UnitaryResult
 
 PATTERN_HEADER = ["pattern", "counted", "predicted", "measured share", "ideal share"]
-MOST_PATTERNS = 24
+# For each unitary. More would crowd the table and the figure's axis; an export has them all.
+_MAX_PATTERNS = 24
 
 
 def pattern_names(found: ClickPatterns) -> list[str]:
@@ -24,9 +25,9 @@ def pattern_meaning(found: ClickPatterns) -> str:
 
 
 def pattern_facts(found: ClickPatterns) -> dict[str, str]:
-    """The figures that are read first. Distances are total variation distances."""
+    """The headline numbers. A distance is the total variation distance, sum_i |p_i - q_i| / 2."""
     worst = max(found.unitaries, key=lambda each: each.distance)
-    at_most = "at most " * (len(found.unitaries) > 1)
+    at_most = "at most " if len(found.unitaries) > 1 else ""
     to_ideal = max(each.distance_to_ideal for each in found.unitaries)
     return {
         "distance from the prediction": f"{at_most}{worst.distance:.4f}; shot noise alone would "
@@ -37,10 +38,10 @@ def pattern_facts(found: ClickPatterns) -> dict[str, str]:
     }
 
 
-def likeliest(unitary: UnitaryResult) -> list[int]:
-    """The patterns that are shown, in their own order."""
+def likeliest_patterns(unitary: UnitaryResult) -> list[int]:
+    """The sorted indices of the patterns with the largest measured or ideal share."""
     sizes = np.maximum(unitary.measured, unitary.ideal)
-    return sorted(np.argsort(-sizes, kind="stable")[:MOST_PATTERNS].tolist())
+    return sorted(np.argsort(-sizes, kind="stable")[:_MAX_PATTERNS].tolist())
 
 
 def pattern_tables(found: ClickPatterns | None, most: int) -> Iterator[tuple[str, list[list[str]]]]:
@@ -49,7 +50,7 @@ def pattern_tables(found: ClickPatterns | None, most: int) -> Iterator[tuple[str
         return
     names = pattern_names(found)
     for each in found.unitaries[:most]:
-        shown = likeliest(each)
+        shown = likeliest_patterns(each)
         title = f"Unitary {each.unitary}: distance {each.distance:.4f} from the prediction"
         if len(shown) < len(names) or len(found.unitaries) > most:
             title += (

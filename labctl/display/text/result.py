@@ -14,16 +14,19 @@ from labctl.physics.fock import Array
 from labctl.reconstruct import Result
 from labctl.reconstruct.result import Raw
 
-_MOST_OPERATORS = 24
-_LARGEST_MATRIX = 15
-_MOST_UNITARIES = 8
+# Limits on what is printed, so that a large result does not flood the terminal. --json has it all.
+_MAX_OPERATORS = 24
+_MAX_FOCK_DIMENSION = 15
+_MAX_UNITARIES = 8
+# In characters: a matrix entry such as +0.1200-0.0300i, with its padding.
+_COLUMN_WIDTH = 20
 # Fidelities that differ by less are equal but for rounding.
 _SAME_FIDELITY = 1e-9
 
 
-def _figure_names(result: Result) -> dict[str, str]:
+def _metric_labels(result: Result) -> dict[str, str]:
     names = {"indistinguishability": "indistinguishability"}
-    # For a whole state that has no rho_HW, the plain fields only repeat those of the whole state.
+    # Without a rho_HW, `fidelity` and `purity` only repeat `fock_fidelity` and `fock_purity`.
     if result.rho_hw is not None or result.rho_fock is None:
         names |= {"fidelity": "fidelity of rho_HW", "purity": "purity of rho_HW"}
     return names | {
@@ -33,20 +36,20 @@ def _figure_names(result: Result) -> dict[str, str]:
 
 
 def headline(result: Result) -> dict[str, str]:
-    """The figures that are read first, by name."""
+    """The main numbers of a result as text, by label, the most important first."""
     if result.click_patterns is not None:
         return pattern_facts(result.click_patterns) | _precision_fact(result) | source_facts(result)
-    # Unless it was asked for, the state fidelity follows the figures that the schedule is for.
+    # The certificate comes first only if an entanglement test was asked for.
     certified = certificate_facts(result)
     facts = dict(certified) if result.entanglement else {}
-    for field, name in _figure_names(result).items():
+    for field, name in _metric_labels(result).items():
         value, interval = getattr(result, field), getattr(result, f"{field}_interval")
         if value is None:
             continue
         if field in result.undetermined:
             facts[name] = f"{UNDETERMINED}: the input phases are unknown"
             continue
-        facts[name] = _figure(value, getattr(result, f"{field}_std"), interval)
+        facts[name] = _with_interval(value, getattr(result, f"{field}_std"), interval)
         if field == "fidelity":
             facts[name] += f"; {_relation_to_state(result)}"
         if result.raw is not None:
@@ -71,7 +74,10 @@ def headline(result: Result) -> dict[str, str]:
 
 
 def _relation_to_state(result: Result) -> str:
-    """The true fidelity of rho_HW is at least that of the state. Their estimates need not be."""
+    """Whether the estimates obey F(rho_HW) >= F(state), as the true fidelities must.
+
+    A violation is within the errors if F(state) - 2 std is under the top of rho_HW's interval.
+    """
     assert result.fidelity is not None
     of_state = [
         (result.state_fidelity, result.state_fidelity_std),
@@ -101,23 +107,29 @@ def _precision_fact(result: Result) -> dict[str, str]:
 
 
 def one_line(result: Result) -> str:
-    """The first of the `headline` figures, and whether there are warnings."""
+    """The first `headline` number, and whether the fit is bad or there are warnings."""
     name, text = next(iter(headline(result).items()))
-    figure = text.partition(";")[0]
-    said = f"{name} {figure.partition('  (')[0] if '+-' in figure else figure.replace('  ', ' ')}"
+    number = text.partition(";")[0]
+    # The interval in brackets is kept only where there is no +-.
+    number = number.partition("  (")[0] if "+-" in number else number.replace("  ", " ")
+    line = f"{name} {number}"
     if not result.fit.good:
-        return f"{said}; BAD FIT"
-    return said + "; read its warnings" * bool(result.warnings)
+        return f"{line}; BAD FIT"
+    return f"{line}; read its warnings" if result.warnings else line
 
 
-def _figure(value: float, std: float | None, interval: tuple[float, float] | None) -> str:
-    """A +- would mislead where the interval lies to one side, or where either reaches 1."""
+def _with_interval(value: float, std: float | None, interval: tuple[float, float] | None) -> str:
+    """A value with its 95 % interval, and with +- `std` unless that would mislead.
+
+    It would if one side of the interval is over twice the other, or if the interval or
+    value + 2 std reaches 1.
+    """
     if std is None or interval is None:
         return with_error(value, std)
     shorter, longer = sorted([value - interval[0], interval[1] - value])
-    is_even = max(value + 2 * std, interval[1]) < 1 - 1e-9 and longer <= 2 * shorter
-    digits = digits_for(std if is_even else (interval[1] - interval[0]) / 4)
-    shown = with_error(value, std) if is_even else f"{value:.{digits}f}"
+    is_symmetric = max(value + 2 * std, interval[1]) < 1 - 1e-9 and longer <= 2 * shorter
+    digits = digits_for(std if is_symmetric else (interval[1] - interval[0]) / 4)
+    shown = with_error(value, std) if is_symmetric else f"{value:.{digits}f}"
     return f"{shown}  (95 %: {interval[0]:.{digits}f} to {interval[1]:.{digits}f})"
 
 
@@ -134,8 +146,10 @@ def value_rows(result: Result) -> list[tuple[str, complex, complex | None]]:
 
 def value_header(result: Result) -> list[str]:
     """The columns of `value_texts`."""
-    raw = ["uncorrected real", "uncorrected imaginary"]
-    return ["", "real", "imaginary", *raw * (determined_part(result).raw is not None)]
+    header = ["", "real", "imaginary"]
+    if determined_part(result).raw is not None:
+        header += ["uncorrected real", "uncorrected imaginary"]
+    return header
 
 
 def value_texts(result: Result) -> list[list[str]]:
@@ -160,8 +174,12 @@ def _parts_with_errors(value: complex, error: complex | None) -> tuple[str, str]
 def show_matrix(
     title: str, matrix: Array, errors: Array | None, names: list[str], raw: Array | None = None
 ) -> None:
-    """Print a complex matrix, in blocks of as many columns as fit. `raw` is the uncorrected one."""
-    step = max(3, (Console().width - 5) // 20)
+    """Print a complex `matrix` (n, n) under a `title`, in blocks of as many columns as fit.
+
+    `names` label its rows and columns. Under each row come its `errors` (of the real and imaginary
+    parts) and its `raw` values, which are not corrected for surplus photons.
+    """
+    step = max(3, (Console().width - 5) // _COLUMN_WIDTH)
     for first in range(0, len(matrix), step):
         part, rows = slice(first, first + step), []
         for a, name in enumerate(names):
@@ -186,30 +204,32 @@ def show_result(result: Result) -> None:
     )
     shown = determined_part(result)
     raw = shown.raw or Raw()
-    if shown.rho_fock is not None and len(shown.rho_fock) <= _LARGEST_MATRIX:
+    if shown.rho_fock is not None and len(shown.rho_fock) <= _MAX_FOCK_DIMENSION:
         names = [",".join(map(str, pattern)) for pattern in result.fock_basis or []]
         show_matrix(
             "rho in the Fock basis", shown.rho_fock, shown.rho_fock_std, names, raw.rho_fock
         )
     if shown.rho_hw is not None:
-        title = "rho_HW" + " (raw: without the correction for surplus photons)" * bool(shown.raw)
+        title = "rho_HW"
+        if shown.raw:
+            title += " (raw: without the correction for surplus photons)"
         names = [str(mode) for mode in range(result.modes)]
         show_matrix(title, shown.rho_hw, shown.rho_hw_std, names, raw.rho_hw)
     if shown.rho_hw_general is not None:
         names = [str(mode) for mode in range(result.modes)]
         title = "rho_HW in its general form, summed over the orbits"
         show_matrix(title, shown.rho_hw_general, shown.rho_hw_general_std, names)
-    for title, rows_of_one in pattern_tables(result.click_patterns, _MOST_UNITARIES):
+    for title, rows_of_one in pattern_tables(result.click_patterns, _MAX_UNITARIES):
         table(title, PATTERN_HEADER, rows_of_one)
     if orbits := orbit_rows(result):
         table("Orbits under a shift of the modes", ORBIT_HEADER, orbits)
     values = value_texts(result)
-    rows = ([f"<{name}>", *parts] for name, *parts in values[:_MOST_OPERATORS])
-    more = f" ({_MOST_OPERATORS} of {len(values)}; --json has all)" * (
-        len(values) > _MOST_OPERATORS
-    )
+    rows = ([f"<{name}>", *parts] for name, *parts in values[:_MAX_OPERATORS])
+    title = "Expectation values"
+    if len(values) > _MAX_OPERATORS:
+        title += f" ({_MAX_OPERATORS} of {len(values)}; --json has all)"
     if values:
-        table(f"Expectation values{more}", value_header(result), rows)
+        table(title, value_header(result), rows)
     for budget in budget_tables(result):
         table(*budget, ends_in_prose=True)
     table("Result", ["", ""], headline(result).items())

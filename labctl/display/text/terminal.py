@@ -17,7 +17,16 @@ from labctl.display.text.words import (
     undone_losses,
 )
 
-_NARROWEST_PROSE = 16
+# A live display is redrawn this often. Shorter looks smoother, and takes more CPU from the run.
+REDRAW_INTERVAL_S = 0.1
+# The wait for a drawing thread to end. It is bounded because a blocked terminal may never let it.
+DRAWING_TIMEOUT_S = 2.0
+# In characters. A narrower column of wrapped text would hold about one word a line.
+_MIN_PROSE_WIDTH = 16
+# The width that tables are laid out in: far over a terminal's, so that rich cuts no number.
+_LAYOUT_WIDTH = 400
+# Enough of a run's log to show how it ended, without filling the screen.
+_LOG_LINES = 20
 
 
 def say(text: str, style: str = "") -> None:
@@ -34,8 +43,11 @@ def table(
 ) -> None:
     """Print a table. It grows past the terminal's width rather than cut a number.
 
-    Rows that start with one of `dim` are printed faintly. If it `ends_in_prose`, its last column is
-    wrapped to fit a terminal.
+    Args:
+        title, header: The line above the table, and the columns' names. Empty ones are left out.
+        rows: The cells, each printed with `str`.
+        dim: Rows whose first cell is one of these are printed faintly.
+        ends_in_prose: Wrap the last column to fit the terminal.
     """
     grid = Table(*header, box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False)
     for row in rows:
@@ -44,12 +56,12 @@ def table(
         )
     if title:
         say(f"\n{title}", "bold")
-    wide, screen = Console(width=400), Console()
+    wide, screen = Console(width=_LAYOUT_WIDTH), Console()
     if ends_in_prose and screen.is_terminal:
         last = grid.columns[-1]
         last.max_width = 1
         room = screen.width - wide.measure(grid).maximum
-        last.max_width = max(room, _NARROWEST_PROSE)
+        last.max_width = max(room, _MIN_PROSE_WIDTH)
     wide.print(grid)
 
 
@@ -77,5 +89,7 @@ def show_run(run: dict[str, Any]) -> None:
     table("", ["", ""], (fact for fact in facts.items() if fact[1] not in (None, "")))
     for note in run["notes"]:
         say(f"Note: {note}")
-    title = "Log" if len(run["log"]) <= 20 else f"Log (the last 20 of {len(run['log'])} lines)"
-    table(title, ["", "", ""], (list(entry.values()) for entry in run["log"][-20:]))
+    log, title = run["log"], "Log"
+    if len(log) > _LOG_LINES:
+        title += f" (the last {_LOG_LINES} of {len(log)} lines)"
+    table(title, ["", "", ""], (list(entry.values()) for entry in log[-_LOG_LINES:]))

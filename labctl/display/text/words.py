@@ -1,4 +1,4 @@
-"""Numbers and users' text, as people read them."""
+"""Formatting of numbers, times and TOML. It imports only the standard library, to load quickly."""
 
 import json
 import re
@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
+# What a bucket's efficiency means on a calibrated bench.
 WITH_OUTPUT_LOSS = "the detectors' own, times what the chip's outputs pass to each bucket"
-# By the `heaters` of an answer to `labctl stop` or `pause`.
+# A sentence for each value of `heaters` in the answer to `labctl stop` or `labctl pause`.
 HEATERS = {
     "measured zero": "The heaters are at zero.",
     "sent zero": "The heaters were sent zero, but their source cannot measure.",
@@ -18,7 +19,7 @@ HEATERS = {
 
 
 def printable(text: str) -> str:
-    """`text` with control characters spelt out, so that it cannot steer a terminal."""
+    """`text` with control characters escaped, so that a terminal does not act on them."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: ascii(found[0])[1:-1], text)
 
 
@@ -69,7 +70,7 @@ def software(versions: Mapping[str, str]) -> str:
 
 
 def undone_losses(loss_db: Sequence[float]) -> str:
-    """What settings that undo the inputs' losses do."""
+    """The end of a sentence "The settings ...", for settings that compensate input losses."""
     listed = ", ".join(f"{each:.2f}" for each in loss_db)
     return f"undo the inputs' unequal losses of {listed} dB"
 
@@ -85,19 +86,22 @@ def complex_number(value: complex, digits: int = 4) -> str:
 
 
 def digits_for(error: float) -> int:
-    """The decimals that a value with that error needs."""
+    """The decimals to print for a value with this error: 4, or 5 or 6 for a small error."""
     return 4 + sum(1e-9 < error < limit for limit in (5e-4, 5e-5))
 
 
 def with_error(value: float, error: float | None, sign: str = "") -> str:
-    """As in 0.9931 +- 0.0012, with more digits for an error that needs them."""
+    """`value` +- `error`, as in 0.9931 +- 0.0012. With `sign` = "+", a plus sign is shown too."""
     digits = digits_for(error or 0)
     shown = f"{round(value, digits) + 0.0:{sign}.{digits}f}"
     return shown if error is None else f"{shown} +- {error:.{digits}f}"
 
 
 def toml_lines(table: Mapping[str, Any], path: str = "") -> list[str]:
-    """Enough of TOML for experiments and benches, whose plain values are also JSON."""
+    """A minimal TOML writer, for experiments and benches. Plain values are written as JSON.
+
+    `path` is the dotted name of `table`, with a final dot, if it is nested.
+    """
     values, nested = [], []
     for name, value in table.items():
         key = name if re.fullmatch(r"\w+", name, re.ASCII) else json.dumps(name)
