@@ -1,1 +1,8 @@
-"""HTML: the reports and the live page, which share their templates."""
+"""HTML: the reports and the live page of `labctl watch`, which share their Jinja templates.
+
+Start with `views`: a "view" gives a template the text and figures of one run or calibration.
+`room` does that for the control room, the live page's front. `live` is the server, which the
+browser polls. A "holder" is the process that has a bench's instruments open.
+
+May import: TODO.
+"""

@@ -1,4 +1,4 @@
-"""The page's buttons. A request must be a POST from the page itself, and bear the token."""
+"""The page's buttons. A request must be a POST from the page itself, and carry the token."""
 
 import secrets
 import time
@@ -19,25 +19,25 @@ from labctl.store.queue import QueueEntry
 
 TOKEN_HEADER = "x-labctl-token"
 CLICKED_HEADER = "x-labctl-clicked-at"
-_ON_THE_QUEUE = ("add", "remove")
+_QUEUE_ACTIONS = ("add", "remove")
 
 
 class Desk(Protocol):
-    """What the buttons do to one `bench`."""
+    """What the buttons can read from and do to one `bench`."""
 
     bench: str
 
     def account(self) -> Account:
-        """That of the bench."""
+        """The bench's present state."""
 
     def entries(self) -> list[QueueEntry]:
-        """Those of the queue."""
+        """The queue's entries."""
 
     def files(self) -> list[str]:
         """The experiment files that may be queued."""
 
     def actions(self) -> dict[str, Callable[[str], str]]:
-        """By name. Each takes the request's `value`, and returns a sentence for the user."""
+        """The actions by name. Each takes the request's `value`, and returns a message."""
 
 
 class Control:
@@ -49,13 +49,13 @@ class Control:
     def route(self) -> Route:
         """POST /control/ACTION?value=...
 
-        The answer has a `message`. It may also have the version of the `bench` or of the `queue`
-        for which that holds. The page clears the message once it shows another version.
+        The JSON answer has a `message`, and may have the version of the `bench` or `queue` that the
+        message is about. The page clears the message once that version changes.
         """
         return Route("/control/{action}", self._respond, methods=["POST"])
 
     def has_token(self, request: Request) -> bool:
-        """Whether the request bears this server's token."""
+        """Whether the request carries this server's token."""
         given = request.headers.get(TOKEN_HEADER, "")
         return secrets.compare_digest(given.encode(), self.token.encode())
 
@@ -74,7 +74,7 @@ class Control:
             message, status = str(error), 400
         except (BenchError, StoreError, OSError) as error:
             message, status = str(error), 503
-        if name not in _ON_THE_QUEUE:
+        if name not in _QUEUE_ACTIONS:
             return _answer(message, status, bench=self.desk.account().version)
         if status == 200:
             with suppress(InputError, StoreError):
@@ -83,7 +83,10 @@ class Control:
 
 
 def _clicked_at(request: Request) -> float:
-    """A click may have waited for a frozen server, and `labctl safe` may have come in between."""
+    """The time of the click by the browser's clock, or the present if that is not plausible.
+
+    A request may wait on a frozen server, and a `labctl safe` in that time must still cancel it.
+    """
     now = time.time()
     with suppress(ValueError):
         if 0 < (clicked_at := float(request.headers.get(CLICKED_HEADER, ""))) < now:

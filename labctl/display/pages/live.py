@@ -28,9 +28,10 @@ from labctl.store.catalogue import current_run, summaries
 from labctl.store.queue import QueueStore
 from labctl.store.runs import RunStore
 
+# Finished queue entries that stay listed: enough to see the last few, while fitting one screen.
 _FINISHED_ENTRIES = 5
-# Another site must not be able to lay its own page over the buttons.
-_UNFRAMED = {"X-Frame-Options": "DENY"}
+# Against clickjacking: another site must not lay its own page over the buttons.
+_NO_FRAMING = {"X-Frame-Options": "DENY"}
 
 
 class _Site:
@@ -50,7 +51,7 @@ class _Site:
         except (InputError, StoreError) as error:
             problem = str(error)
         workers = [h for h in live_holders() if h.is_queue and h.database == str(self._path)]
-        # The account is read last, so that a slow database does not make it old.
+        # The bench's state is read last, so that a slow database does not make it stale.
         return self._room(request, "room.html", Room(self._account(), queue, run, workers), problem)
 
     def align(self, request: Request) -> Response:
@@ -69,7 +70,7 @@ class _Site:
         }
         helpers = {"sparkline": sparkline, "routes": ROUTES, "visibility_text": visibility_text}
         page = render(template, live=True, **values, **helpers)
-        return HTMLResponse(page, headers=_UNFRAMED)
+        return HTMLResponse(page, headers=_NO_FRAMING)
 
     def runs(self, _: Request) -> Response:
         found, stored = [], []
@@ -81,7 +82,7 @@ class _Site:
         values = {"runs": found[::-1], "header": header, "rows": rows, "path": self._path}
         return HTMLResponse(render("lists.html", live=True, **values))
 
-    def one(self, kind: str) -> Callable[[Request], Response]:
+    def report(self, kind: str) -> Callable[[Request], Response]:
         return lambda request: self._page(self._view(kind, request.path_params["which"]), kind)
 
     def figure(self, kind: str) -> Callable[[Request], Response]:
@@ -126,7 +127,7 @@ def is_loopback(host: str | None) -> bool:
 
 
 class _LoopbackNamesOnly:
-    """Keeps out a web site that has pointed a name of its own at loopback."""
+    """Blocks DNS rebinding, in which a web site points a name of its own at loopback."""
 
     def __init__(self, app: ASGIApp, own_name: str) -> None:
         self._app, self._own_name = app, own_name.lower()
@@ -142,16 +143,19 @@ class _LoopbackNamesOnly:
 
 
 def application(path: Path, host: str, address: str, control: Control | None = None) -> Starlette:
-    """The site for one database, served on the `address` of `host`.
+    """The web application. On loopback it answers only to loopback's names.
 
-    On loopback it answers only to loopback's names. Without `control`, no route changes anything.
+    Args:
+        path: The database.
+        host, address: The host as the user gave it, and the IP address that the server is bound to.
+        control: The buttons' routes. Without it, no route changes anything.
     """
     site = _Site(path, control)
     routes = [Route("/", site.home), Route("/align", site.align), Route("/runs", site.runs)]
     if control is not None:
         routes.append(control.route())
     for kind in ("runs", "calibrations"):
-        routes.append(Route(f"/{kind}/{{which}}", site.one(kind)))
+        routes.append(Route(f"/{kind}/{{which}}", site.report(kind)))
         routes.append(Route(f"/{kind}/{{which}}/{{name}}.svg", site.figure(kind)))
     return Starlette(
         routes=routes,

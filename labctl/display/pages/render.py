@@ -27,12 +27,12 @@ def _templates() -> Environment:
 
 
 def render(template: str, **values: object) -> str:
-    """One page."""
+    """The HTML of `template`, filled with `values`."""
     return _templates().get_template(template).render(values)
 
 
 def template_of(view: View) -> str:
-    """The page that shows `view`."""
+    """The name of the template that shows `view`."""
     return "run.html" if isinstance(view, RunView) else "calibration.html"
 
 
@@ -42,7 +42,7 @@ def draw_all(view: View) -> dict[str, Figure]:
 
 
 def report_html(view: View, figures: dict[str, Figure]) -> str:
-    """One file that holds its own figures, and asks for nothing else."""
+    """A self-contained report, with its figures embedded as SVG."""
     sources = {
         name: "data:image/svg+xml;base64," + base64.b64encode(encode(figure, "svg")).decode()
         for name, figure in figures.items()

@@ -33,7 +33,14 @@ from labctl.store.calibrations import CalibrationStore
 from labctl.store.follower import RateTrace
 from labctl.store.records import Run
 
-_MOST_TABLES = 50
+# One table for each unitary. The limit bounds the size of the page; an export has them all.
+_MAX_PATTERN_TABLES = 50
+# Only the latest logged warnings are shown, so that a repeated one does not bury the result.
+_MAX_LOGGED_WARNINGS = 5
+# The pace is averaged over this many configurations. More is steadier, but slower to follow it.
+_PACE_WINDOW = 40
+# An interval of over this many times the median is taken for a pause, not a slow configuration.
+_PAUSE_FACTOR = 20
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,7 @@ class Panel:
 
 
 def fresh_estimate(run: Run, samples: int) -> Result | str:
-    """The default analysis of the counts so far, or the reason why there is none."""
+    """The default analysis of the counts so far, or the reason why is_available is none."""
     try:
         return run.reconstruct(None, run.setup.experiment.target(), Options(samples))
     except InputError as error:
@@ -58,9 +65,11 @@ def current_analysis(run: Run, stored: list[Result]) -> Result | None:
 
 
 class RunView:
-    """A run with its `estimate`, or with the reason why it has none.
+    """What a page shows of a `run`.
 
-    A run whose passes have been added up comes with the `trace` of its own measurements.
+    Args:
+        estimate: Its result, or the reason why it has none.
+        trace: Its count rates. Give them if the passes of `run` have been summed, which loses them.
     """
 
     def __init__(self, run: Run, estimate: Result | str, trace: RateTrace | None = None) -> None:
@@ -72,7 +81,7 @@ class RunView:
         self.notes = [entry for entry in run.log if entry.level == "note"]
 
     def verdict(self) -> tuple[str, str]:
-        """Good, doubtful or bad; and one sentence."""
+        """A level ("good", "doubtful" or "bad"), and one sentence on the run."""
         result, status = self.result, self.summary.status
         if status in ("crashed", "failed", "interrupted"):
             why = f": {self.summary.reason}" if self.summary.reason else ""
@@ -81,7 +90,8 @@ class RunView:
                 return "doubtful", "The imported table lacks some configurations."
             if status == "crashed" and not why:
                 more += " No guardian has reported on its heaters."
-            return "bad", f"The run {'was ' * (status == 'interrupted')}{status}{why}{more}"
+            ended = "was interrupted" if status == "interrupted" else status
+            return "bad", f"The run {ended}{why}{more}"
         if result is None:
             return "doubtful", "There is no estimate of the state yet."
         if result.click_patterns is not None:
@@ -105,8 +115,8 @@ class RunView:
             return "doubtful", "The fit converged, but this schedule cannot test the model."
         return "good", "The model explains the counts, and the fit converged."
 
-    def figures(self) -> dict[str, str]:
-        """The headline figures."""
+    def facts(self) -> dict[str, str]:
+        """The headline numbers."""
         facts = headline(self.result) if self.result else {}
         return {name: text.replace("+-", "±") for name, text in facts.items()}
 
@@ -115,13 +125,14 @@ class RunView:
         logged = [
             f"{local_and_utc(e.at)}: {e.message}" for e in self.run.log if e.level == "warning"
         ]
-        earlier = [f"The log has {len(logged) - 5} earlier warnings."] * (len(logged) > 5)
+        hidden = len(logged) - _MAX_LOGGED_WARNINGS
+        earlier = [f"The log has {hidden} earlier warnings."] if hidden > 0 else []
         found = self.result.warnings if self.result else self.setup.caveats
-        return [*found, *earlier, *logged[-5:]]
+        return [*found, *earlier, *logged[-_MAX_LOGGED_WARNINGS:]]
 
     def time_left(self) -> str:
-        """From the pace of the latest configurations."""
-        times = [point.finished_at for point in self.trace.recent][-40:]
+        """The mean interval between the latest configurations, times the number still to do."""
+        times = [point.finished_at for point in self.trace.recent][-_PACE_WINDOW:]
         if len(times) < 2:
             return "unknown"
         # A step of the clock backwards, and a pause before a resume, are left out.
@@ -129,7 +140,7 @@ class RunView:
         pace = pace[pace >= 0]
         if not len(pace):
             return "unknown"
-        pace = pace[pace <= 20 * np.median(pace)]
+        pace = pace[pace <= _PAUSE_FACTOR * np.median(pace)]
         return duration(float(pace.mean()) * (self.summary.total - self.summary.completed))
 
     def values(self) -> list[list[str]]:
@@ -144,11 +155,15 @@ class RunView:
     def orbits(self) -> list[list[str]]:
         """The header and the rows of the orbits, if the whole state is known."""
         rows = orbit_rows(self.result) if self.result else []
-        return [[cell.replace("+-", "±") for cell in row] for row in [ORBIT_HEADER, *rows] if rows]
+        if not rows:
+            return []
+        return [[cell.replace("+-", "±") for cell in row] for row in [ORBIT_HEADER, *rows]]
 
     def pattern_tables(self) -> list[tuple[str, list[list[str]]]]:
         """The title of each unitary, with a header and its rows."""
-        tables = pattern_tables(self.result.click_patterns if self.result else None, _MOST_TABLES)
+        tables = pattern_tables(
+            self.result.click_patterns if self.result else None, _MAX_PATTERN_TABLES
+        )
         return [
             (title, [[cell.replace("+-", "±") for cell in row] for row in [PATTERN_HEADER, *rows]])
             for title, rows in tables
@@ -178,11 +193,13 @@ class RunView:
                 resume.versions
             )
         if result:
+            method = f"{result.analysis or 'not stored'}: {result.estimator}"
+            if result.rank:
+                method += f" at rank {result.rank}"
+            if result.buckets_only:
+                method += " on bucket sums"
             facts["analysis"] = (
-                f"{result.analysis or 'not stored'}: {result.estimator}"
-                + (f" at rank {result.rank}" if result.rank else "")
-                + " on bucket sums" * result.buckets_only
-                + f", {result.events:,} events, {result.samples} samples, seed {result.seed}"
+                f"{method}, {result.events:,} events, {result.samples} samples, seed {result.seed}"
             )
         if bench.calibration and (result is None or result.buckets == self.run.buckets):
             facts["efficiencies"] = WITH_OUTPUT_LOSS
@@ -192,8 +209,9 @@ class RunView:
             facts[f"bucket {name}"] = (
                 f"efficiency {bucket.efficiency:.4g}, {bucket.dark_counts:.2g} dark counts, {kind}"
             )
-            for channel in bucket.channels or () if bucket.detectors else ():
-                facts[f"channel {channel.number}"] = f"in {name}, {describe_channel(channel)}"
+            if bucket.detectors:
+                for channel in bucket.channels or ():
+                    facts[f"channel {channel.number}"] = f"in {name}, {describe_channel(channel)}"
         return {name: str(value) for name, value in facts.items() if value is not None}
 
     def experiment_file(self) -> str:
@@ -202,11 +220,11 @@ class RunView:
         return "\n".join(toml_lines(tables))
 
     def other_target(self) -> str:
-        """As TOML, the target that the analysis took in place of the run's own, if it did."""
+        """As TOML, the target that the analysis used in place of the run's own, if any."""
         other = self.result.other_target if self.result else None
         return "\n".join(toml_lines(other.tables)).strip() if other else ""
 
-    def undoing(self) -> str:
+    def input_loss_note(self) -> str:
         """A sentence, if the settings undo the inputs' losses."""
         loss_db = self.setup.undone_loss_db
         return f"The settings {undone_losses(loss_db)}." if loss_db else ""
@@ -248,7 +266,7 @@ class RunView:
         """The figures that this run can have, by name."""
         run, found, last = self.run, self.result_panels(), self.trace.last
         has_outcomes = not self.setup.schedule.kind.whole_chip and run.events
-        if has_outcomes and (self.result or self._can_foresee()):
+        if has_outcomes and (self.result or self._target_predicts_counts()):
             found["outcomes"] = Panel("Counted against expected outcomes", self._outcomes)
         if last is not None and last.theta is not None:
             found["rates"] = Panel("Count rates", partial(counts.rates, run=run, trace=self.trace))
@@ -261,7 +279,7 @@ class RunView:
             )
         return found
 
-    def _can_foresee(self) -> bool:
+    def _target_predicts_counts(self) -> bool:
         """The target predicts the counts of merged buckets only."""
         merged = all(bucket.is_merged for bucket in self.setup.buckets)
         return merged and self.setup.experiment.target() is not None
@@ -279,7 +297,7 @@ class RunView:
 
 
 class CalibrationView:
-    """A stored calibration."""
+    """What a page shows of the calibration `which` in a `store`."""
 
     def __init__(self, store: CalibrationStore, which: int | str) -> None:
         found = store.summary(which)
@@ -288,7 +306,7 @@ class CalibrationView:
         self.mark = f"calibration {self.number}, {found.kind}"
 
     def verdict(self) -> tuple[str, str]:
-        """Good, doubtful or bad; and one sentence."""
+        """A level ("good", "doubtful" or "bad"), and one sentence on the validation."""
         checked, use = self.calibration.validation, "in use" if self.active else "not in use"
         if checked is None:
             return "doubtful", f"This calibration has not been validated. It is {use}."
@@ -297,7 +315,7 @@ class CalibrationView:
         level = "doubtful" if self.calibration.problems else "good"
         return level, f"This calibration passed its validation. It is {use}."
 
-    def figures(self) -> dict[str, str]:
+    def facts(self) -> dict[str, str]:
         """The main facts."""
         facts = describe(self.calibration) | {"uuid": self.calibration.uuid}
         return {k: v.replace("+-", "±") for k, v in facts.items() if not k.startswith("problem")}
@@ -317,6 +335,6 @@ class CalibrationView:
         }
         return {
             name: Panel(title, partial(drawing, calibration=found))
-            for name, (title, drawing, there) in listed.items()
-            if there
+            for name, (title, drawing, is_available) in listed.items()
+            if is_available
         }

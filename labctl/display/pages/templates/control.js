@@ -46,7 +46,7 @@ async function act(button) {
   const action = button.dataset.action;
   const value = action === "add" ? document.getElementById("file").value : button.dataset.value;
   const click = ++clicks;
-  // Make safe stays at hand, whatever becomes of its first try.
+  // "Make safe" stays enabled, even while an earlier click on it is unanswered.
   if (action !== "safe") pending.add(action);
   disablePending();
   tell({ message: `${button.textContent}…`, action });
@@ -55,8 +55,8 @@ async function act(button) {
     true,
   ]);
   pending.delete(action);
-  // A slow success must not replace the answer to a later click, nor anything but an alarm that to
-  // Make safe.
+  // The answer to an earlier click is shown only if it is a refusal. It replaces the answer to
+  // "Make safe" only if it is an alarm: a refused "Make safe" or "Stop".
   const isAlarm = isRefusal && ["safe", "stop"].includes(action);
   if (click === clicks || isAlarm || (isRefusal && shown.action !== "safe")) {
     tell({ ...answer, action }, isRefusal);
