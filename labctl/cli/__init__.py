@@ -1,4 +1,10 @@
-"""The command line. A command's code is imported only when it is called."""
+"""The command line. Each command parses its options, calls `labctl.api` and prints the answer.
+
+Start with `main` and `_COMMANDS` here. A command's module is imported only when it is called, to
+start quickly. The docstrings of commands and of their option classes are the text of `--help`.
+
+May import: TODO.
+"""
 
 import io
 import logging
@@ -42,7 +48,7 @@ _COMMANDS = {
         "List, report, compare, refit, adopt, export, import",
     ),
 }
-_OPTIONS = """
+_OPTIONS_HELP = """
 Options of every command:
   --db PATH   The database (default: $LABCTL_DB, else labctl.db here)
   --json      Print one JSON value and nothing else
@@ -51,9 +57,9 @@ Options of every command:
 `labctl COMMAND --help` describes a command."""
 
 
-class _Warnings(logging.Handler):
+class _WarningHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        _complain(f"warning: {record.getMessage()}")
+        _print_to_stderr(f"warning: {record.getMessage()}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -65,11 +71,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run_command(tokens: list[str]) -> tuple[int, str]:
-    """Its exit status, and the error that it has printed, if there was one."""
+    """Run the command in `tokens`. Returns its exit status, and the error it printed, if any."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    warnings = _Warnings(logging.WARNING)
+    warnings = _WarningHandler(logging.WARNING)
     logging.getLogger().addHandler(warnings)
     try:
         return _dispatch(tokens), ""
@@ -79,12 +85,13 @@ def run_command(tokens: list[str]) -> tuple[int, str]:
     except (Exception, KeyboardInterrupt) as error:
         if "--debug" in tokens:
             import_module("traceback").print_exc()
-        return _report(error)
+        return _report_error(error)
     finally:
         logging.getLogger().removeHandler(warnings)
 
 
 def _dispatch(tokens: list[str]) -> int:
+    # Common options that come before the command's name are moved behind it.
     shared: list[str] = []
     while tokens and tokens[0].partition("=")[0] in ("--db", "--json", "--debug"):
         taken = 2 if tokens[0] == "--db" else 1
@@ -106,7 +113,7 @@ def _dispatch(tokens: list[str]) -> int:
         result_action="return_value",
         suppress_keyboard_interrupt=False,
     )
-    app.command(_command(tokens[0]), name=tokens[0])
+    app.command(_load_command(tokens[0]), name=tokens[0])
     try:
         status = app(tokens + shared, exit_on_error=False, print_error=False)
     except CycloptsError as error:
@@ -119,7 +126,7 @@ def _plugins() -> dict[str, Any]:
     return {entry.name: entry for entry in found}
 
 
-def _command(name: str) -> Any:
+def _load_command(name: str) -> Any:
     if name in _COMMANDS:
         module, _, function = _COMMANDS[name][0].partition(".")
         return getattr(import_module(f"labctl.cli.{module}"), function)
@@ -136,10 +143,10 @@ def _overview() -> str:
         summaries[name] = f"Commands of the package {entry.module.partition('.')[0]}"
     lines = [f"  {name:<13}{summary}" for name, summary in summaries.items()]
     about = "Measure a multiphoton state with two bucket detectors."
-    return "\n".join(["Usage: labctl COMMAND [OPTIONS]", "", about, "", *lines, _OPTIONS])
+    return "\n".join(["Usage: labctl COMMAND [OPTIONS]", "", about, "", *lines, _OPTIONS_HELP])
 
 
-def _report(error: BaseException) -> tuple[int, str]:
+def _report_error(error: BaseException) -> tuple[int, str]:
     from drivers import BenchError, ConfigError
 
     if isinstance(error, KeyboardInterrupt):
@@ -151,13 +158,13 @@ def _report(error: BaseException) -> tuple[int, str]:
     else:
         status, message = 1, f"unexpected {type(error).__name__}: {error} (--debug shows where)"
     message = "\n".join([message, *getattr(error, "__notes__", [])])
-    _complain(message)
+    _print_to_stderr(message)
     return status, message
 
 
-def _complain(message: str) -> None:
+def _print_to_stderr(message: str) -> None:
     from labctl.display.text.words import printable
 
-    # The terminal may have gone, and that must not stop a ramp.
+    # The terminal may have been closed, and that must not stop the heaters' ramp to zero.
     with suppress(OSError):
         print(printable(message), file=sys.stderr)

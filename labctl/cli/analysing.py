@@ -31,7 +31,7 @@ class Detectors:
     detectors: Annotated[list[int] | None, SEVERAL] = None
 
 
-_AS_STORED = Detectors()
+_NO_DETECTOR_OPTIONS = Detectors()
 
 
 def import_(
@@ -46,7 +46,7 @@ def import_(
     partial: bool = False,
     tags: Path | None = None,
     transfer: Path | None = None,
-    buckets: Detectors = _AS_STORED,
+    buckets: Detectors = _NO_DETECTOR_OPTIONS,
     common: Common = COMMON,
 ) -> None:
     """Store a table of counts as a run, whole or not at all.
@@ -67,11 +67,8 @@ def import_(
             a .npz file from `labctl export`.
     """
     if table.suffix.lower() == SUFFIX:
-        if (modes, photons, experiment, tags, transfer, label, buckets) != (
-            *[None] * 5,
-            "",
-            _AS_STORED,
-        ):
+        has_option = any(each is not None for each in (modes, photons, experiment, tags, transfer))
+        if has_option or label or buckets != _NO_DETECTOR_OPTIONS:
             raise InputError(f"{table}: an archive is imported as it is, with no other option")
         found = api.load_run(api.import_archive(table, db=common.db), db=common.db)
         stored = {"run": found["run"], "kind": found["kind"]}
@@ -106,7 +103,7 @@ def analyze(
     samples: int = SAMPLES,
     seed: int = 0,
     efficiency_std: float = 0.0,
-    buckets: Detectors = _AS_STORED,
+    buckets: Detectors = _NO_DETECTOR_OPTIONS,
     common: Common = COMMON,
 ) -> None:
     """Reconstruct a stored run. The result is stored beside its counts.

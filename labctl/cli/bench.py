@@ -1,4 +1,4 @@
-"""Commands that look after a bench."""
+"""Commands that check a bench, align it and make it safe."""
 
 from collections import deque
 from dataclasses import asdict
@@ -65,13 +65,13 @@ def safe(*, bench: str | None = None, common: Common = COMMON) -> None:
         )
     found = rescue(bench)
     if not found.is_measured:
-        said = "was sent zero, but its heater source cannot measure. Check the supply itself"
+        status = "was sent zero, but its heater source cannot measure. Check the supply itself"
     elif found.kind == "measured":
-        said = "is safe"
+        status = "is safe"
     else:
-        said = "is simulated, and safe. No real heater was touched"
+        status = "is simulated, and safe. No real heater was touched"
     answer = {"bench": bench, "kind": found.kind, "safe": found.is_measured}
-    common.tell(answer, f"{bench} {said}.")
+    common.tell(answer, f"{bench} {status}.")
 
 
 def align(
@@ -109,7 +109,7 @@ def align(
                 db=common.db,
             )
     except KeyboardInterrupt as stop:
-        # That is how aligning ends. A bench that is not safe raises another error.
+        # Ctrl-C is the normal way to end aligning. A bench left unsafe raises another error.
         if not readings or getattr(stop, "__notes__", None):
             raise
     common.output(lambda: readings[0].model_dump(mode="json"), lambda: show_alignment(readings[0]))

@@ -60,7 +60,9 @@ def _announce(found: CalibrationSummary, common: Common) -> None:
     def show() -> None:
         facts = describe(api.load_calibration(found.calibration, db=common.db))
         table(f"Calibration {found.calibration}", ["", ""], facts.items())
-        adopt = f"labctl calibration adopt {found.calibration}" + " --force" * (not found.passed)
+        adopt = f"labctl calibration adopt {found.calibration}"
+        if not found.passed:
+            adopt += " --force"
         if found.active:
             say(f"\nAdopted: runs on {found.chip} now use it.")
         else:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+# Text that may start with a hyphen, and an option that takes several values.
 FreeText = Annotated[str, Parameter(allow_leading_hyphen=True)]
 SEVERAL = Parameter(consume_multiple=True)
 
@@ -28,14 +29,14 @@ class Common:
     debug: bool = False
 
     def output(self, value: Callable[[], Any], show: Callable[[], object]) -> None:
-        """Print `value` as JSON, or let `show` print for people."""
+        """With --json, print `value()` as JSON. Otherwise call `show`."""
         if self.json:
             print(json.dumps(value(), allow_nan=False), flush=True)
         else:
             show()
 
     def tell(self, value: Any, message: str) -> None:
-        """Print `value` as JSON, or `message` for people."""
+        """With --json, print `value` as JSON. Otherwise print `message`."""
         from labctl.display.text.words import printable
 
         self.output(lambda: value, lambda: print(printable(message), flush=True))

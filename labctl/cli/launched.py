@@ -1,6 +1,6 @@
-"""A command that the page has started.
+"""The entry point of a command that a button of the live page starts.
 
-The arguments are the file for its `Launch`, the time of the click, and the command's own.
+python -m labctl.cli.launched RECORD_FILE CLICK_TIME COMMAND...
 """
 
 import sys
@@ -13,7 +13,7 @@ from labctl.status.launches import Launch
 
 
 def main(record: Path, asked_at: float, arguments: list[str]) -> int:
-    """Run the command, and record how it has ended."""
+    """Run `arguments` as a command given at `asked_at`, and write how it ended to `record`."""
     with command_given_at(asked_at):
         status, error = run_command(arguments)
     with suppress(OSError):

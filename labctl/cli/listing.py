@@ -1,4 +1,4 @@
-"""`labctl runs`, apart from the commands that need NumPy and rich."""
+"""`labctl runs`. It has a module of its own so that it starts without NumPy and rich."""
 
 from dataclasses import asdict
 

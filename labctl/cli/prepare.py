@@ -23,8 +23,9 @@ from labctl.program.forecast import Undoing
 from labctl.reconstruct.errors.budget import CAUSES
 from labctl.schedules.table import KINDS
 
-# The expected error is shown beside the precision if it is under this share of it.
-_NOTABLY_LESS = 0.8
+# The state's expected error is shown only under this fraction of the error bar, which allows for
+# the worst state. Any closer, it would only repeat the precision.
+_EXPECTED_ERROR_RATIO = 0.8
 
 
 def init(folder: Path = Path(), /, *, common: Common = COMMON) -> None:
@@ -72,8 +73,8 @@ def plan(
 
     def show() -> None:
         _show_plan(found, precision)
-        for label, theta, phi in zip(found.labels, found.theta, found.phi, strict=True):
-            if phases:
+        if phases:
+            for label, theta, phi in zip(found.labels, found.theta, found.phi, strict=True):
                 cells = (f"{t:.4f}/{p:.4f}" for t, p in zip(theta, phi, strict=True))
                 print(*(f"{name}={value}" for name, value in label.items()), *cells)
 
@@ -96,7 +97,7 @@ def _show_plan(found: api.Plan, precision: float | None) -> None:
         "duration": found.duration_s and duration(found.duration_s),
         **_precision_facts(found, of_what),
         "source": ", ".join(f"{name} {value:.2g}" for name, value in found.source.items()),
-        "input losses": found.undoing and _undoing_words(found.undoing),
+        "input losses": found.undoing and _input_loss_text(found.undoing),
         "heater power": found.largest_power_mw and f"up to {found.largest_power_mw:.0f} mW",
         "compile error": found.largest_error and f"up to {found.largest_error:.2g}",
     }
@@ -137,7 +138,9 @@ def _precision_facts(found: api.Plan, of_what: str) -> dict[str, str]:
     if len(parts := found.error_budget) > 1:
         cause = max(parts, key=parts.__getitem__)
         facts["  largest part"] = f"{CAUSES[cause]}, {parts[cause]:.2g}"
-    if (error := found.expected_error) and error < _NOTABLY_LESS * math.hypot(*parts.values()):
+    if (error := found.expected_error) and error < _EXPECTED_ERROR_RATIO * math.hypot(
+        *parts.values()
+    ):
         facts["  true error"] = f"about {error:.2g} for this state; the bars allow for any state"
     if found.precision_floor and found.floor_cause:
         facts["floor"] = f"{found.precision_floor:.2g}; no counting goes below it"
@@ -146,11 +149,11 @@ def _precision_facts(found: api.Plan, of_what: str) -> dict[str, str]:
     return facts
 
 
-def _undoing_words(undoing: Undoing) -> str:
-    said = f"differ by up to {max(undoing.loss_db):.2g} dB, which the settings undo"
+def _input_loss_text(undoing: Undoing) -> str:
+    text = f"differ by up to {max(undoing.loss_db):.2g} dB, which the settings undo"
     if undoing.event_factor is None:
-        return f"{said}; its cost in events cannot be forecast"
-    return f"{said}; that takes {undoing.event_factor:.2g} times the events of equal inputs"
+        return f"{text}; its cost in events cannot be forecast"
+    return f"{text}; that takes {undoing.event_factor:.2g} times the events of equal inputs"
 
 
 def decompose(matrix: Path, /, *, nearest: bool = False, common: Common = COMMON) -> None:

@@ -55,7 +55,7 @@ def queue(
             for entry in entries:
                 say(f"Entry {entry.entry} ({entry.label}): {entry.status}. {entry.remark}")
 
-    # A terminal that takes no text, as while some is selected, must not hold up the night.
+    # A thread prints, as a terminal can block (while text is selected) and would stall the queue.
     with ThreadPoolExecutor(max_workers=1) as printer:
         found = api.queue(
             experiments,

@@ -6,7 +6,7 @@ from labctl.api.bench import steering
 from labctl.cli.common import COMMON, Common
 from labctl.display.text.words import HEATERS
 
-_SAID = {
+_MESSAGES = {
     "stopped": "has let go of {bench}. {heaters}",
     "paused": "is paused. {heaters} `labctl continue` lets it go on with {bench}.",
     "pausing": "has not paused yet, and will before its next exposure. {heaters}",
@@ -43,5 +43,5 @@ def continue_(*, bench: str | None = None, common: Common = COMMON) -> None:
 
 def _tell(answer: steering.Answer, common: Common) -> None:
     bench, heaters = f"{answer.bench} ({answer.kind})", HEATERS[answer.heaters]
-    said = _SAID[answer.state].format(bench=bench, heaters=heaters)
-    common.tell(asdict(answer), f"Process {answer.process} ({answer.purpose}) {said}")
+    message = _MESSAGES[answer.state].format(bench=bench, heaters=heaters)
+    common.tell(asdict(answer), f"Process {answer.process} ({answer.purpose}) {message}")

@@ -18,6 +18,8 @@ from labctl.store.sqlite.location import database_path
 
 Format = Literal["pdf", "svg", "png"]
 
+# While another thread computes the live estimate, a poll waits this long for the interpreter after
+# each query. A tenth of Python's default keeps polls quick, at the cost of more thread switches.
 _THREAD_SWITCH_S = 0.0005
 
 
@@ -124,7 +126,9 @@ def watch(
     from labctl.display.pages.control import Control
     from labctl.display.pages.live import application, is_loopback
 
-    host, path, buttons, more = host.strip("[]"), database_path(common.db), None, ""
+    host = host.strip("[]")
+    path = database_path(common.db)
+    buttons, control_note = None, ""
     if bench is not None:
         from labctl.api.measurement.control_desk import ControlDesk
 
@@ -132,7 +136,7 @@ def watch(
             raise InputError(f"--control works only on loopback, such as 127.0.0.1, not on {host}")
         desk = ControlDesk(bench, experiments or Path(), path)
         buttons = Control(desk)
-        more = (
+        control_note = (
             f"\nWhoever has that address can drive {desk.bench}, with the experiments in "
             f"{desk.folder}. A run goes on after Ctrl-C; `labctl stop` ends it."
         )
@@ -149,17 +153,16 @@ def watch(
             "try another --port" if about_port else "--host must be an address of this computer"
         )
         raise InputError(f"cannot listen on {shown}:{port} ({error}); {advice}") from error
-    # The page names a damaged row. The terminal would repeat it at every poll.
+    # The page reports a damaged row itself. Logging would repeat the warning at every poll.
     logging.getLogger("labctl.store").setLevel(logging.ERROR)
     address, port = listener.getsockname()[:2]
     url = f"http://{shown}:{port}/"
     site = application(path, host, address, buttons)
     config = uvicorn.Config(site, log_level="warning", lifespan="off")
     token = {"token": buttons.token} if buttons else {}
-    # A browser sends no fragment, so the token reaches no log.
+    # A browser never sends the part of a URL after #, so the token reaches no log.
     link = f"{url}#token={buttons.token}" if buttons else url
-    common.tell({"url": url, **token}, f"Showing {path} at {link}  (Ctrl-C stops it){more}")
-    # A poll waits this long after each query, while another thread computes the live estimate.
+    common.tell({"url": url, **token}, f"Showing {path} at {link}  (Ctrl-C stops it){control_note}")
     sys.setswitchinterval(_THREAD_SWITCH_S)
     with listener, suppress(KeyboardInterrupt):
         uvicorn.Server(config).run([listener])
