@@ -1,6 +1,10 @@
-"""What the commands do, as functions. `labctl` re-exports these names.
+"""The public functions, which `labctl` re-exports and the commands call.
 
-Each module is imported on first use, so that listing runs does not wait for SciPy or Matplotlib.
+`measurement` plans, runs and queues experiments, `bench` works on the instruments between runs,
+and `stored` works on the database. Start with `run` in `measurement/measuring.py`. Each module is
+imported on first use, so that listing runs does not wait for SciPy or Matplotlib.
+
+May import: TODO.
 """
 
 from importlib import import_module
@@ -77,7 +81,7 @@ __all__ = [
     "unqueue",
 ]
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "api.bench.aligning": "align",
     "api.stored.analysing": "analyze",
     "api.stored.browsing": "add_note load_result load_run",
@@ -104,7 +108,7 @@ _HOMES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        for home, names in _HOMES.items():
+        for module, names in _NAMES_BY_MODULE.items():
             if name in names.split():
-                return getattr(import_module(f"labctl.{home}"), name)
+                return getattr(import_module(f"labctl.{module}"), name)
         raise AttributeError(f"module 'labctl.api' has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""What the API's functions have in common."""
+"""Helpers of the API: opening the database, checking seeds and overriding detector values."""
 
 import logging
 import secrets
@@ -29,7 +29,7 @@ def open_store(db: PathLike | None, create: bool = False) -> Iterator[RunStore]:
 
 @contextmanager
 def open_calibrations(db: PathLike | None, create: bool = False) -> Iterator[CalibrationStore]:
-    """Its calibrations."""
+    """The calibrations of the database `db`, or of the default one."""
     with Database(db, create=create) as database:
         yield CalibrationStore(database)
 
@@ -42,37 +42,40 @@ def checked_seed(seed: int) -> int:
 
 
 def seed_or_random(seed: int | None) -> int:
-    """`seed`, checked; or a new one."""
+    """The checked `seed`, or a random one if it is None."""
     return secrets.randbelow(2**31) if seed is None else checked_seed(seed)
 
 
 def warn_of_location(db: PathLike | None) -> None:
-    """Warn if recording to that database is risky."""
+    """Warn if the database is on a network drive or in a synchronised folder."""
     if warning := location_warning(str(database_path(db))):
         log.warning("%s", warning)
 
 
-def described_buckets(
+def override_buckets(
     buckets: Sequence[Bucket],
     efficiency: Sequence[float] | None,
     dark_counts: Sequence[float] | None,
     detectors: Sequence[int] | None,
 ) -> tuple[Bucket, ...]:
-    """`buckets` with the values that a user gives. 0 detectors is a bucket that resolves number."""
+    """`buckets`, with their `efficiency`, `dark_counts` and `detectors` replaced where given.
+
+    Each has one value for each bucket. A bucket with 0 detectors resolves the photon number.
+    """
     tables = [bucket.model_dump(exclude={"channels"}) for bucket in buckets]
-    clicks = None if detectors is None else [count or None for count in detectors]
-    given = {"efficiency": efficiency, "dark_counts": dark_counts, "detectors": clicks}
+    click_detectors = None if detectors is None else [count or None for count in detectors]
+    given = {"efficiency": efficiency, "dark_counts": dark_counts, "detectors": click_detectors}
     for name, values in given.items():
         if values is not None:
             if len(values) != len(tables):
                 raise InputError(f"{name} needs {len(tables)} values, one for each bucket")
             tables = [table | {name: value} for table, value in zip(tables, values, strict=True)]
-    described = []
+    overridden = []
     for bucket, table in zip(buckets, tables, strict=True):
         new = Document("the detectors", {}).check(Bucket, table)
         if bucket.channels and new.detectors == bucket.detectors:
             new = bucket.changed(new.efficiency, None if dark_counts is None else new.dark_counts)
         elif not bucket.is_merged:
             raise InputError("this run has a detector on each output, so their number is fixed")
-        described.append(new)
-    return tuple(described)
+        overridden.append(new)
+    return tuple(overridden)

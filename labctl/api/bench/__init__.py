@@ -1,0 +1,6 @@
+"""Work on a bench between runs: check, align, calibrate, drive from a script, stop and pause.
+
+A bench's "holder" is the one process that has locked its instruments. Start with `connecting.py`.
+
+May import: TODO.
+"""

@@ -31,18 +31,22 @@ def align(
     show: Callable[[Alignment], None] | None = None,
     db: PathLike | None = None,
 ) -> Alignment:
-    """Count again and again with the light on one route, and return the last reading.
+    """Measure count rates repeatedly with the chip at one setting, and return the last reading.
+
+    Nothing is stored.
 
     Args:
-        bench: A bench file, or a preset such as "sim:lab".
-        preset: "straight", "hom" for a 50:50 splitter, "spread" to light every output, or "off"
-            to leave the heaters at zero. By default straight, or off without a calibration.
+        bench: A bench file, or a simulated preset such as "sim:lab".
+        preset: Where the light goes. "straight": from each input to the output of the same number.
+            "hom": through a 50:50 splitter, for the Hong-Ou-Mandel visibility. "spread": evenly to
+            every watched output. "off": the heaters stay at zero. By default "straight", or "off"
+            if the chip needs a calibration and has none.
         seconds: How long to go on. By default until it is stopped, which raises `Stopped`.
-        gate_s: The length of a reading.
-        photons: The number of photons in an event of the source.
-        seed: Fixes a simulator's noise.
-        show: Called with each reading. It must not take long.
-        db: The database that holds the chip's calibration. Nothing is stored in it.
+        gate_s: The counting time of one reading, from 0.01 to 10 s.
+        photons: The number of photons in one event of the source.
+        seed: The seed of a simulator's noise. By default a random one.
+        show: Called with each reading. It must return quickly.
+        db: The database with the chip's calibration; by default $LABCTL_DB, or else labctl.db.
     """
     if preset not in (None, *PRESETS):
         raise InputError(f"there is no preset {preset!r}; choose from {', '.join(PRESETS)}")
@@ -57,14 +61,15 @@ def align(
             raise
         if preset is None:
             log.warning("the heaters stay off, and the light goes where it will: %s", error)
-    is_blind = calibration is None and loaded.chip.calibration_hooks.name() is not None
-    fed = loaded.file.source.fock(wiring, photons)
-    lit = [port for port, number in zip(wiring.inputs, fed, strict=True) if number]
+    lacks_calibration = calibration is None and loaded.chip.calibration_hooks.name() is not None
+    occupations = loaded.file.source.fock(wiring, photons)
+    lit_inputs = [port for port, number in zip(wiring.inputs, occupations, strict=True) if number]
     if not loaded.file.source.inputs and preset != "hom":
         # A state from outside may have light in any of the wired inputs.
-        lit = list(wiring.inputs)
+        lit_inputs = list(wiring.inputs)
+    default_preset = "off" if lacks_calibration else "straight"
     with loaded.blamed():
-        route = route_for(preset or ("off" if is_blind else "straight"), loaded, wiring, lit)
+        route = route_for(preset or default_preset, loaded, wiring, lit_inputs)
 
     names, path = loaded.for_counting, database_path(db)
     with Connection(loaded, names, "labctl align", database=path) as connection:

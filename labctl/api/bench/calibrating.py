@@ -1,4 +1,4 @@
-"""Learning a chip."""
+"""Calibrating a chip, and refitting a calibration's stored readings."""
 
 from collections.abc import Callable
 
@@ -32,38 +32,51 @@ def calibrate(
     db: PathLike | None = None,
     progress: bool = True,
 ) -> CalibrationSummary:
-    """Learn a heater chip and its detectors.
+    """Calibrate a heater chip and its detectors, store the result, and return its summary.
 
-    The result is stored. It is adopted if it passes its validation and finds no newly dead heater.
+    The result is adopted, so that later runs use it, if it passes its validation and finds no newly
+    dead heater. The summary's `active` says whether it was.
 
     Args:
-        bench: A bench file, or a preset such as "sim:lab".
-        light: "laser" or "photons". By default the laser, if the bench has one.
-        drift: Refresh only the offsets and the detectors of the calibration in use.
+        bench: A bench file, or a simulated preset such as "sim:lab".
+        light: "laser" or "photons". By default the laser, if the bench has power meters. Only
+            photons can refine a calibration, or refresh one that was made with photons.
+        drift: Measure only the heaters' phase offsets and the detectors again, and keep the rest of
+            the calibration in use. It cannot be combined with `refine`.
         refine: Adjust the calibration in use to the photons' wavelength and polarisation.
-        resume: Continue the chip's unfinished calibration.
-        photons: The number of photons in an event of the source.
-        detectors: Whether the source is on. If not, the laser measures the chip alone.
-        seed: Fixes the random settings.
-        db: The database.
-        progress: Whether a terminal shows the progress.
+        resume: Continue the chip's unfinished calibration, with the options that it began with.
+        photons: The number of photons in one event of the source.
+        detectors: Whether to calibrate the detectors too, which needs the photon source. If False,
+            the laser measures the chip alone.
+        seed: The seed of the random heater settings. By default a random one.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+        progress: Whether to show the progress on a terminal.
     """
     seed = seed_or_random(seed)
     if drift and refine:
         raise InputError("give --drift or --refine, not both; --refine also follows a drift")
-    rig = load_bench(bench)
-    name, method = heater_chip(rig).config.name, "drift" if drift else "refine" if refine else "fit"
+    if drift:
+        method = "drift"
+    elif refine:
+        method = "refine"
+    else:
+        method = "fit"
+    loaded = load_bench(bench)
+    name = heater_chip(loaded).config.name
     warn_of_location(db)
     with open_calibrations(db, create=True) as store, stage_counter(progress) as advance:
         sweeps, active = SweepStore(store.database), store.active(name)
-        sweep = _unfinished(sweeps, name) if resume else None
+        sweep = _unfinished_sweep(sweeps, name) if resume else None
         if sweep is None:
-            plan = plan_sweep(rig, method, light, photons if detectors else None, seed, active)
+            plan = plan_sweep(loaded, method, light, photons if detectors else None, seed, active)
         else:
-            was = sweep.plan
-            plan = plan_sweep(rig, was.method, was.light, was.photons, was.seed, _base(store, was))
-            _require_unchanged(was, plan)
-        return sweep_and_store(rig, store, plan, sweep, advance)
+            original = sweep.plan
+            base = _base_calibration(store, original)
+            plan = plan_sweep(
+                loaded, original.method, original.light, original.photons, original.seed, base
+            )
+            _require_unchanged(original, plan)
+        return sweep_and_store(loaded, store, plan, sweep, advance)
 
 
 def sweep_and_store(
@@ -74,46 +87,62 @@ def sweep_and_store(
     progress: Callable[[str, int], None],
     hold: Hold | None = None,
 ) -> CalibrationSummary:
-    """Carry out `plan`, or the rest of `sweep`. The result is stored, and adopted if sound."""
-    base, active = _base(store, plan), store.active(plan.chip)
+    """Measure and fit a calibration, store it, and adopt it under the rule of `calibrate`.
+
+    Args:
+        bench, store, plan: Where to measure, where to store, and what to measure.
+        sweep: The unfinished sweep to continue, or None to start one.
+        progress: Called as each stage advances.
+        hold: The caller's hold on the bench, if it has one already.
+    """
+    base, active = _base_calibration(store, plan), store.active(plan.chip)
     if base is not None and plan.method != "fit":
         use_model(bench, base)
     else:
         warn_of_limits(bench)
-    made, number = sweep_bench(bench, SweepStore(store.database), plan, sweep, base, progress, hold)
-    newly_dead = set(made.model.dead) - set(active.model.dead if active else [])
-    sound = made.validation is not None and made.validation.passed and not newly_dead
-    return store.summary(store.add(made, number, adopt=sound))
+    fitted, number = sweep_bench(
+        bench, SweepStore(store.database), plan, sweep, base, progress, hold
+    )
+    newly_dead = set(fitted.model.dead) - set(active.model.dead if active else [])
+    is_acceptable = fitted.validation is not None and fitted.validation.passed and not newly_dead
+    return store.summary(store.add(fitted, number, adopt=is_acceptable))
 
 
 @takes_numpy
 def refit_calibration(
     calibration: int | str = "last", *, db: PathLike | None = None
 ) -> CalibrationSummary:
-    """Fit a calibration's stored readings again. The result is stored, but not adopted."""
+    """Fit a calibration's stored readings again, without the bench, and return the new summary.
+
+    The result is stored as a new calibration, which is neither validated nor adopted.
+
+    Args:
+        calibration: A calibration's number or uuid, or "last". An imported one has no readings.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     with open_calibrations(db) as store:
-        found = store.summary(calibration)
-        if found.sweep is None:
-            raise InputError(f"calibration {found.calibration} was imported, and has no readings")
-        sweep = SweepStore(store.database).load(found.sweep)
-        made = refit(sweep, store.load(found.calibration), _base(store, sweep.plan))
-        return store.summary(store.add(made, sweep.number))
+        summary = store.summary(calibration)
+        if summary.sweep is None:
+            raise InputError(f"calibration {summary.calibration} was imported, and has no readings")
+        sweep = SweepStore(store.database).load(summary.sweep)
+        fitted = refit(sweep, store.load(summary.calibration), _base_calibration(store, sweep.plan))
+        return store.summary(store.add(fitted, sweep.number))
 
 
-def _base(store: CalibrationStore, plan: SweepPlan) -> Calibration | None:
+def _base_calibration(store: CalibrationStore, plan: SweepPlan) -> Calibration | None:
     """The calibration that the chip had when the sweep began, if this database has it."""
     known = any(each.uuid == plan.base for each in store.summaries())
     return store.load(plan.base) if plan.base and known else None
 
 
-def _unfinished(sweeps: SweepStore, chip: str) -> Sweep:
+def _unfinished_sweep(sweeps: SweepStore, chip: str) -> Sweep:
     number = sweeps.unfinished(chip)
     if number is None:
         raise InputError(f"{chip} has no unfinished calibration to resume")
     return sweeps.load(number)
 
 
-def _require_unchanged(was: SweepPlan, now: SweepPlan) -> None:
+def _require_unchanged(original: SweepPlan, current: SweepPlan) -> None:
     fixed = [
         "kind",
         "modes",
@@ -124,8 +153,9 @@ def _require_unchanged(was: SweepPlan, now: SweepPlan) -> None:
         "calibration",
         "source_inputs",
     ]
-    fixed += ["groups"] * bool(was.groups)
-    if changed := [key for key in fixed if getattr(was, key) != getattr(now, key)]:
+    if original.groups:
+        fixed.append("groups")
+    if changed := [key for key in fixed if getattr(original, key) != getattr(current, key)]:
         raise InputError(
             f"the bench has changed since that calibration began ({', '.join(changed)}); "
             "restore it, or start again without --resume"

@@ -1,4 +1,4 @@
-"""Looking after a bench between runs."""
+"""Checking a bench, and making it safe."""
 
 from contextlib import nullcontext
 from pathlib import Path
@@ -29,14 +29,21 @@ def check(
 ) -> list[Finding]:
     """List the serial ports, identify each instrument, read the count rates, and say what is wrong.
 
+    No heater is driven unless `resistances` or `outputs` is set.
+
     Args:
-        bench: A bench file, or a preset.
-        photons: The number of photons in an event of the source.
-        resistances: Also compare each heater with the calibration, at a low drive.
-        outputs: Also route the source's light to each output in turn, and say which each detector
-            watches. Without this and `resistances`, no heater moves.
-        record: A new file that gets the exchange with each instrument, for `drivers.replay`.
-        db: The database that holds the calibration and the earlier runs.
+        bench: A bench file, or a simulated preset such as "sim:lab".
+        photons: The number of photons in one event of the source.
+        resistances: Also measure each heater at a low drive, and compare it with the calibration.
+            This is skipped without a calibration.
+        outputs: Also route the source's light to each output in turn, and say which outputs each
+            detector channel sees. A heater chip must be calibrated for this.
+        record: A new JSON file for the bytes exchanged with each instrument, for `drivers.replay`.
+        db: The database with the calibration and the earlier runs to compare with. By default
+            $LABCTL_DB, or else labctl.db.
+
+    Returns:
+        The findings, each with its `device`, a `message`, and `ok`, which is False for a problem.
     """
     loaded = load_bench(bench)
     wiring = wire_for_testing(loaded, photons)
@@ -47,8 +54,8 @@ def check(
         calibration = active_calibration(loaded, db)
         if calibration is not None:
             use_model(loaded, calibration)
-            said = f"{calibration.method} {calibration.uuid}, {age(calibration.age_s)}"
-            findings.append(Finding("calibration", True, said))
+            description = f"{calibration.method} {calibration.uuid}, {age(calibration.age_s)}"
+            findings.append(Finding("calibration", True, description))
         expected = Expected.of(loaded, calibration, db)
         if calibration is not None:
             use_detectors(loaded, calibration)
@@ -69,10 +76,10 @@ def check(
 def make_safe(bench: PathLike) -> None:
     """Ramp every output of the heater sources to zero, and park the switches.
 
-    A run or script that holds the bench is stopped first. Mistakes elsewhere in the file are passed
-    over. If the safe state cannot be confirmed, this raises.
+    A run or script that holds the bench is stopped first. If the safe state cannot be confirmed,
+    this raises an error.
 
     Args:
-        bench: The bench file.
+        bench: The bench file. Mistakes in parts of it that this does not need are ignored.
     """
     rescue(bench)

@@ -24,6 +24,8 @@ from labctl.program.program import wire_for_testing
 from labctl.safety.connection import Connection
 from labctl.store.sqlite.location import database_path
 
+# After this long without a call, the heaters are read back before the next ramp. Calls in a quick
+# loop skip that, and save its time.
 _IDLE_S = 0.5
 
 
@@ -31,43 +33,48 @@ _IDLE_S = 0.5
 def connect(
     bench: PathLike, *, photons: int = 2, seed: int | None = None, db: PathLike | None = None
 ) -> "ConnectedBench":
-    """Hold a bench, with its limits, its guardian and its checks of the heaters.
+    """Open a bench, to apply unitaries and count from a script. Nothing is stored.
 
-    Use the result in a `with` block, or call its `close`. Either leaves the bench safe.
+    The limits, the heater checks and the guardian (a watchdog process) apply as in a run. Use the
+    result in a `with` block, or call its `close`. Either leaves the bench safe.
 
     Args:
-        bench: A bench file, or a preset such as "sim:ideal".
-        photons: The number of photons in an event of the source.
-        seed: Fixes a simulator's noise.
-        db: The database that holds the chip's calibration. Nothing is stored in it.
+        bench: A bench file, or a simulated preset such as "sim:lab".
+        photons: The number of photons in one event of the source.
+        seed: The seed of a simulator's noise. By default a random one.
+        db: The database with the chip's calibration; by default $LABCTL_DB, or else labctl.db.
     """
     seed = seed_or_random(seed)
     loaded = load_bench(bench)
     wiring = wire_for_testing(loaded, photons)
-    if fed := loaded.file.source.inputs:
-        wiring = replace(wiring, inputs=tuple(dict.fromkeys(fed[:photons])))
+    if source_inputs := loaded.file.source.inputs:
+        wiring = replace(wiring, inputs=tuple(dict.fromkeys(source_inputs[:photons])))
     else:
         wiring = replace(wiring, inputs=tuple(range(loaded.chip.modes)))
     expected = Expected.of(loaded, calibrate_from(loaded, db), db)
     if not all(bucket.is_merged for bucket in loaded.detector.describe_buckets()):
-        # Light may then not be moved about within a bucket.
+        # The detectors tell outputs apart, so the compiler must not mix those of a bucket.
         wiring = replace(wiring, buckets=tuple((p,) for ports in wiring.buckets for p in ports))
-    with ExitStack() as held:
-        connection = held.enter_context(
+    with ExitStack() as cleanup:
+        connection = cleanup.enter_context(
             Connection(loaded, loaded.for_counting, "labctl.connect", database=database_path(db))
         )
         connection.open(admit_source=True)
         take_fingerprint(connection, expected)
         connection.rest()
         connection.hold.show(activity="held by a script")
-        held.pop_all()
+        cleanup.pop_all()
     return ConnectedBench(connection, wiring, photons, seed)
 
 
 class ConnectedBench:
-    """A bench that `connect` has opened. Faults are retried as in a run."""
+    """A bench that `connect` has opened. Instrument faults are retried as in a run."""
 
     def __init__(self, connection: Connection, wiring: Wiring, photons: int, seed: int) -> None:
+        """Take over an open `connection`, whose ports are `wiring`. `connect` calls this.
+
+        `photons` and `seed` are the arguments of `connect`.
+        """
         self._connection, self._wiring, self._photons = connection, wiring, photons
         self._seeds = ((seed, exposure) for exposure in count())
         self._setting: Setting | None = None
@@ -89,21 +96,21 @@ class ConnectedBench:
     def apply(self, unitary: ArrayLike) -> Setting:
         """Set the chip to `unitary`, and return once it has settled.
 
-        It is matched as far as the detectors can tell: up to a phase on each output, or to a
-        rotation within each bucket if their light is merged. Input phases that the calibration
-        could not see are left as they come.
+        It is matched as far as the detectors can tell: up to a phase on each output, or up to a
+        unitary within each bucket if its outputs are merged. Input phases that the calibration
+        could not measure are not controlled.
 
         Args:
-            unitary: A matrix U[output, input], or a Perceval circuit. A smaller one than the chip
-                acts on its first modes.
+            unitary: A matrix U[output, input], or a Perceval circuit. If it is smaller than the
+                chip, it acts on the first modes.
 
         Returns:
             The setting. On a calibrated chip it has the predicted `transfer` and its `error`.
         """
         self._require_open()
         bench = self._connection.bench
-        whole = self._on_the_chip(unitary)[None]
-        targets = targets_for(bench.chip.calibration_hooks.with_reachable_input_phases(whole))
+        padded = self._padded_to_chip(unitary)[None]
+        targets = targets_for(bench.chip.calibration_hooks.with_reachable_input_phases(padded))
         with bench.blamed():
             (setting,) = bench.chip.compile_unitaries(targets, self._wiring)
         self._setting = None
@@ -118,7 +125,8 @@ class ConnectedBench:
             connection.bench.chip.verify()
         connection.apply(setting)
 
-    def _on_the_chip(self, unitary: ArrayLike) -> np.ndarray:
+    def _padded_to_chip(self, unitary: ArrayLike) -> np.ndarray:
+        """The block-diagonal matrix diag(unitary, identity), (modes, modes)."""
         unitary = matrix_of(unitary)
         try:
             matrix = np.asarray(unitary, dtype=complex)
@@ -129,20 +137,24 @@ class ConnectedBench:
                 f"the unitary must be square, with at most {self.modes} modes; its shape is "
                 f"{matrix.shape}"
             )
-        whole = np.eye(self.modes, dtype=complex)
-        whole[: len(matrix), : len(matrix)] = widened(unitary)
-        return whole
+        padded = np.eye(self.modes, dtype=complex)
+        padded[: len(matrix), : len(matrix)] = widened(unitary)
+        return padded
 
     @takes_numpy
     def count(self, seconds: float | None = None, *, events: int | None = None) -> Counts:
         """Count with the unitary last applied, and check that the heaters held it.
 
+        Give `seconds`, `events` or both. Counting ends when the first of them is reached.
+
         Args:
-            seconds: How long to count. With `events` alone, at most the bench's max_exposure_s.
-            events: Stop once this many events have had exactly the source's number of photons.
+            seconds: How long to count. By default the bench file's `acquisition.max_exposure_s`.
+            events: The number of events to collect in which exactly `photons` (see `connect`) are
+                detected, from 1 to 10^12.
 
         Returns:
-            The events by their photons in each bucket, and by channel if the detector tells.
+            The counts. `histogram` maps the photon numbers in the buckets to a number of events,
+            and `seconds` is the time counted. A time tagger also gives the click `patterns`.
         """
         self._require_open()
         connection, setting = self._connection, self._setting
@@ -154,8 +166,8 @@ class ConnectedBench:
             seconds = connection.bench.file.acquisition.max_exposure_s
         if not 0 < seconds < np.inf or not (events is None or 1 <= events <= 10**12):
             raise InputError("seconds must be positive, and events from 1 to 10^12")
-        wanted = None if events is None else int(events)
-        exposure = Exposure(self._photons, float(seconds), wanted, seed=next(self._seeds))
+        event_goal = None if events is None else int(events)
+        exposure = Exposure(self._photons, float(seconds), event_goal, seed=next(self._seeds))
 
         def measure() -> Counts:
             if connection.applied is not setting:
@@ -168,14 +180,14 @@ class ConnectedBench:
         return connection.attempt(measure, "counting")
 
     def stop(self) -> None:
-        """Start the way to the safe state, and return at once. Any thread may call this.
+        """Start the ramp to the safe state, and return at once. Any thread may call this.
 
         A call of `apply` or `count`, under way or later, raises `Stopped`.
         """
         self._connection.stop("stopped by the script")
 
     def close(self) -> None:
-        """Leave the bench safe and let go of it, or raise `BenchError` if that is not confirmed."""
+        """Make the bench safe and release it. Raise `BenchError` if safety is not confirmed."""
         self.__exit__(None, None, None)
 
     def _require_open(self) -> None:

@@ -12,21 +12,28 @@ from labctl.status.account import Account, account_with
 from labctl.status.holders import Holder, live_holders
 from labctl.store.sqlite.location import database_path
 
-_LOOK_S = 0.05
+# Short enough that a person notices no delay. Each poll reads the bench's status files.
+_POLL_S = 0.05
+# Allows for a slow ramp to zero. After this, the user is told to run `labctl safe`.
 _STOP_WITHIN_S = 60.0
+# A pause waits for the current exposure, which can take minutes. After this, answer "pausing".
 _PAUSE_WITHIN_S = 3.0
 # A holder that has not written its record for this long will not answer a request either.
 _SILENT_S = 10.0
-# A queue that has let go of the bench may live on until its analysis is done.
+# A queue that has released the bench may keep running until its analysis is done.
 _EXIT_WITHIN_S = 3.0
 
 
 @dataclass(frozen=True)
 class Answer:
-    """The `state` of the process that was asked: stopped, paused, pausing or running.
+    """The outcome of `stop`, `pause` or `unpause`.
 
-    `heaters` is "measured zero"; "sent zero" if their source cannot measure; "not driven" if the
-    process has not touched them; "simulated"; or "may be on".
+    Attributes:
+        process, purpose: The id of the process that was asked, and what it holds the bench for.
+        bench, kind: The bench's name, and whether it is "simulated" or "measured".
+        state: "stopped", "paused", "pausing" or "running".
+        heaters: "measured zero"; "sent zero" if their source cannot measure; "not driven" if the
+            process has not touched them; "simulated"; or "may be on".
     """
 
     process: int
@@ -38,27 +45,29 @@ class Answer:
 
 
 def stop(bench: str | Path | None = None, *, db: str | Path | None = None) -> Answer:
-    """Stop whatever holds the bench, and return once the heaters are at zero.
+    """Stop the process that holds the bench, and return once the heaters are at zero.
 
-    A run or a queue can be resumed afterwards. If the safe state is not confirmed, this raises.
+    The current exposure is dropped. A run or a queue can be resumed afterwards. If the process is
+    silent, takes over a minute or does not confirm the safe state, this raises `BenchError`.
 
     Args:
         bench: A bench file or a preset. It is needed only if several benches are held.
-        db: Among several, the one that works with this database is chosen.
+        db: If given, only a process that uses this database is chosen. Otherwise, among several,
+            the one that uses the default database is preferred.
     """
-    return stop_holder(_holder(bench, db))
+    return stop_holder(_find_holder(bench, db))
 
 
 def stop_holder(holder: Holder) -> Answer:
     """`stop`, for that holder."""
 
-    def has_let_go(account: Account) -> bool:
-        now = account.holder
-        return now is None or (now.is_stopping and account.state in ("held", "paused"))
+    def has_released(account: Account) -> bool:
+        current = account.holder
+        return current is None or (current.is_stopping and account.state in ("held", "paused"))
 
     holder.ask("stop")
-    account = _wait(holder, lambda now: has_let_go(now) or _is_silent(now), _STOP_WITHIN_S)
-    if not has_let_go(account):
+    account = _wait(holder, lambda now: has_released(now) or _is_silent(now), _STOP_WITHIN_S)
+    if not has_released(account):
         raise _unconfirmed(holder, "has not stopped yet")
     account = _wait(holder, lambda now: now.holder is None, _EXIT_WITHIN_S)
     if account.state == "unknown":
@@ -69,16 +78,17 @@ def stop_holder(holder: Holder) -> Answer:
 
 
 def pause(bench: str | Path | None = None, *, db: str | Path | None = None) -> Answer:
-    """Have the bench's holder turn the heaters off after its current exposure, and wait.
+    """Make the process that holds the bench finish its exposure, zero the heaters and wait.
 
-    If that takes more than three seconds, the answer is "pausing", and the heaters are still on. If
-    the holder or its instruments do not answer, this raises.
+    If that takes more than three seconds, the answer's `state` is "pausing", and the heaters are
+    still on. If the process or its instruments do not answer, this raises `BenchError`.
 
     Args:
-        bench: As for `stop`.
-        db: Likewise.
+        bench: A bench file or a preset. It is needed only if several benches are held.
+        db: If given, only a process that uses this database is chosen. Otherwise, among several,
+            the one that uses the default database is preferred.
     """
-    return pause_holder(_holder(bench, db))
+    return pause_holder(_find_holder(bench, db))
 
 
 def pause_holder(holder: Holder) -> Answer:
@@ -94,13 +104,14 @@ def pause_holder(holder: Holder) -> Answer:
 
 
 def unpause(bench: str | Path | None = None, *, db: str | Path | None = None) -> Answer:
-    """Let a paused holder go on, as `labctl continue` does.
+    """Let the paused process that holds the bench go on, as `labctl continue` does.
 
     Args:
-        bench: As for `stop`.
-        db: Likewise.
+        bench: A bench file or a preset. It is needed only if several benches are held.
+        db: If given, only a process that uses this database is chosen. Otherwise, among several,
+            the one that uses the default database is preferred.
     """
-    return unpause_holder(_holder(bench, db))
+    return unpause_holder(_find_holder(bench, db))
 
 
 def unpause_holder(holder: Holder) -> Answer:
@@ -110,14 +121,14 @@ def unpause_holder(holder: Holder) -> Answer:
 
 
 def _wait(holder: Holder, is_reached: Callable[[Account], bool], seconds: float) -> Account:
-    """The account of the holder's bench, once that is so or the time is up."""
+    """Poll the state of the holder's bench until `is_reached` or the timeout, and return it."""
     deadline = time.monotonic() + seconds
     while True:
         holder = holder.latest()
         account = account_with(holder)
         if is_reached(account) or time.monotonic() > deadline:
             return account
-        time.sleep(_LOOK_S)
+        time.sleep(_POLL_S)
 
 
 def _is_silent(account: Account) -> bool:
@@ -144,21 +155,22 @@ def _answer(holder: Holder, state: str, account: Account) -> Answer:
     return Answer(holder.process, holder.purpose, holder.bench, holder.kind, state, heaters)
 
 
-def _holder(bench: str | Path | None, db: str | Path | None) -> Holder:
-    found = live_holders()
+def _find_holder(bench: str | Path | None, db: str | Path | None) -> Holder:
+    holders = live_holders()
     if bench is not None:
         names = (str(bench), str(Path(bench).resolve()))
-        found = [holder for holder in found if holder.bench in names]
-    own = [holder for holder in found if holder.database == str(database_path(db))]
-    if db is not None or (own and len(found) > 1):
-        found = own
-    if not found:
+        holders = [holder for holder in holders if holder.bench in names]
+    on_database = [holder for holder in holders if holder.database == str(database_path(db))]
+    if db is not None or (on_database and len(holders) > 1):
+        holders = on_database
+    if not holders:
+        for_database = "" if db is None else f" for {db}"
         raise InputError(
-            f"no process holds {bench or 'a bench'}{f' for {db}' * (db is not None)}. After a stop "
+            f"no process holds {bench or 'a bench'}{for_database}. After a stop "
             "or a crash, `labctl queue` or `labctl resume` goes on, and `labctl safe` zeroes the "
             "heaters"
         )
-    if len(found) > 1:
-        listed = "; ".join(f"{each.bench} by process {each.process}" for each in found)
+    if len(holders) > 1:
+        listed = "; ".join(f"{each.bench} by process {each.process}" for each in holders)
         raise InputError(f"several benches are held, so choose with --bench or --db: {listed}")
-    return found[0]
+    return holders[0]

@@ -1,4 +1,4 @@
-"""What the page's buttons do. Whatever drives the bench is a process of its own."""
+"""The actions of the control page's buttons. Each drives the bench from a separate process."""
 
 import re
 import threading
@@ -28,20 +28,24 @@ from labctl.status.holders import Holder
 from labctl.status.launches import Launch, new_log
 from labctl.store.queue import QueueEntry
 
-_LOOK_S = 0.05
-# Nobody may be left at the page to end it.
+# Short enough that a person notices no delay after a click.
+_POLL_S = 0.05
+# Aligning ends after this long, in case the user has left the page with the heaters on.
 _ALIGN_S = 3600
-_MOST_FILES = 500
+# Bounds the work of listing a folder that has very many TOML files.
+_MAX_FILES = 500
 # A start is answered after this long at the latest. A large schedule takes longer to compile.
 _START_WITHIN_S = 120.0
 # `labctl safe` keeps its own deadlines, but a ramp may be slow, and the process may freeze.
 _SAFE_WITHIN_S = 90.0
-_STOPPED = 130
+# The exit status of an interrupted command: 128 + SIGINT.
+_EXIT_INTERRUPTED = 130
+# A table that only a bench file or a pyproject.toml has.
 _OTHER_TOML = re.compile(r"(?m)^\s*\[\s*(chip|detector|project|build-system|tool)\s*[].]")
 
 
 class ControlDesk:
-    """For one `bench` and database, and the experiment files in one `folder`."""
+    """Controls one `bench`, with the database `db` and the experiment files in `folder`."""
 
     def __init__(self, bench: str, folder: Path, db: Path) -> None:
         if not folder.is_dir():
@@ -53,19 +57,20 @@ class ControlDesk:
         self._starting, self._adding = threading.Lock(), threading.Lock()
 
     def account(self) -> Account:
-        """That of the bench, at the addresses that its file has now."""
+        """The state of the bench, at the addresses that are currently in its file."""
         return account_of(self.bench, self._lock().sources, self._db)
 
     def entries(self) -> list[QueueEntry]:
-        """Those of the queue."""
+        """The queue's unfinished and recently finished entries."""
         return queued(db=self._db)
 
     def _lock(self) -> BenchLock:
+        """The lock of the bench's instruments. If its file is faulty, the last good one counts."""
         if (edited_at := self._edited_at()) != self._read_at:
             with suppress(InputError):
-                found = salvage(self.bench)
-                if not found.problems:
-                    self._devices = list(found.devices.values())
+                salvaged = salvage(self.bench)
+                if not salvaged.problems:
+                    self._devices = list(salvaged.devices.values())
             self._read_at = edited_at
         return BenchLock(self._devices, self.bench)
 
@@ -75,13 +80,13 @@ class ControlDesk:
         return None
 
     def files(self) -> list[str]:
-        """The TOML files in the folder itself, but for benches and projects.
+        """The names of the TOML files directly in the folder, except bench and project files.
 
-        One with a mistake is listed, so that adding it tells the mistake. A link that leads out of
-        the folder is left out.
+        A file with a mistake is listed, so that adding it reports the mistake. A link that leads
+        out of the folder is left out.
         """
         known = {}
-        for path in sorted(self.folder.glob("*.toml"))[:_MOST_FILES]:
+        for path in sorted(self.folder.glob("*.toml"))[:_MAX_FILES]:
             with suppress(OSError):
                 key = path, path.stat().st_mtime_ns
                 is_inside = path.is_file() and path.resolve().parent == self.folder
@@ -91,7 +96,7 @@ class ControlDesk:
         return [path.name for (path, _), is_experiment in known.items() if is_experiment]
 
     def actions(self) -> dict[str, Callable[[str], str]]:
-        """By the name that the page posts."""
+        """The actions by their posted name. Each takes the posted value and returns a message."""
         return {
             "add": self._add,
             "remove": self._remove,
@@ -106,11 +111,11 @@ class ControlDesk:
     def _add(self, name: str) -> str:
         if name not in self.files():
             raise InputError(f"there is no experiment file of that name in {self.folder}")
-        with _alone(self._adding, "another file is being checked; wait for its answer"):
+        with _exclusively(self._adding, "another file is being checked; wait for its answer"):
             *_, entry = queue(
                 [self.folder / name], self.bench, start=False, db=self._db, progress=False
             )
-        forecast = f"; it takes at least {duration(entry.duration_s)}" * bool(entry.duration_s)
+        forecast = f"; it takes at least {duration(entry.duration_s)}" if entry.duration_s else ""
         return f"{name} is checked and queued as entry {entry.entry}{forecast}."
 
     def _remove(self, entry: str) -> str:
@@ -123,49 +128,52 @@ class ControlDesk:
         asked_at = start_of_command()
         if not any(e.is_unfinished and e.bench == self.bench for e in self.entries()):
             raise InputError("nothing is queued for this bench; add an experiment first")
-        at_work = "The queue has started. It goes on if this page or its server is closed."
-        return self._launch(["queue"], asked_at, at_work)
+        started_message = "The queue has started. It goes on if this page or its server is closed."
+        return self._launch(["queue"], asked_at, started_message)
 
     def _align(self, preset: str) -> str:
         if preset not in PRESETS:
             raise InputError(f"choose a preset from {', '.join(PRESETS)}")
         arguments = ["align", "--preset", preset, "--seconds", str(_ALIGN_S)]
-        at_work = f"Aligning, until Stop or for {duration(_ALIGN_S)}."
-        return self._launch(arguments, start_of_command(), at_work)
+        started_message = f"Aligning, until Stop or for {duration(_ALIGN_S)}."
+        return self._launch(arguments, start_of_command(), started_message)
 
     def _steer(self, request: Callable[[Holder], steering.Answer]) -> str:
         if (holder := self.account().holder) is None:
             raise InputError("no process holds the bench")
         answer = request(holder)
-        said = {
+        messages = {
             "stopped": "Stopped. {}",
             "paused": "Paused. {}",
             "pausing": "It will pause before its next exposure. {}",
             "running": "It goes on.",
         }
-        return said[answer.state].format(HEATERS[answer.heaters])
+        return messages[answer.state].format(HEATERS[answer.heaters])
 
-    def _launch(self, arguments: list[str], asked_at: float, at_work: str) -> str:
-        """Answer once the command has the instruments open. Only aligning makes way for it."""
-        with _alone(self._starting, "a start is under way; wait for its answer"):
+    def _launch(self, arguments: list[str], asked_at: float, started_message: str) -> str:
+        """Start a command, and return `started_message` once it has the instruments open.
+
+        A running `labctl align` is stopped first. Any other holder makes this fail.
+        """
+        with _exclusively(self._starting, "a start is under way; wait for its answer"):
             if (holder := self.account().holder) is not None:
                 if holder.purpose != "labctl align":
                     raise InputError(f"the bench is held by {holder.purpose}; stop that first")
                 steering.stop_holder(holder)
             command = _Command([*arguments, *self._options()], asked_at)
-            is_at_work = partial(self._is_at_work, command)
-            command.wait(_START_WITHIN_S, is_at_work)
+            has_started = partial(self._has_started, command)
+            command.wait(_START_WITHIN_S, has_started)
         if command.is_running():
-            return at_work if is_at_work() else "It is not ready to drive the bench yet."
+            return started_message if has_started() else "It is not ready to drive the bench yet."
         if (ended := command.ending()) is None:
             raise BenchError(f"labctl {arguments[0]} has died without a word; see {command.log}")
-        if ended.status == _STOPPED:
+        if ended.status == _EXIT_INTERRUPTED:
             raise BenchError(f"It did not start: {ended.error.removeprefix('interrupted: ')}")
         if ended.status:
             raise BenchError(ended.error.removeprefix("error: ") or "An entry has failed.")
         return f"labctl {arguments[0]} has ended."
 
-    def _is_at_work(self, command: "_Command") -> bool:
+    def _has_started(self, command: "_Command") -> bool:
         holder = self.account().holder
         if holder is None or holder.process != command.process_id or holder.is_stopping:
             return False
@@ -175,7 +183,7 @@ class ControlDesk:
         return [f"--bench={self.bench}", f"--db={self._db}"]
 
     def _make_safe(self) -> str:
-        # That is quicker than a new process.
+        # Ask from here first, because the new process takes time to start.
         cancel_and_ask_to_stop(self.bench, self._lock())
         try:
             command = _Command(["safe", *self._options()], start_of_command())
@@ -184,8 +192,8 @@ class ControlDesk:
         command.wait(_SAFE_WITHIN_S)
         ended, account = command.ending(), self.account()
         if ended is None:
-            fate = "is still at work" if command.is_running() else "has died without a word"
-            raise BenchError(f"{MAY_BE_ON}\nlabctl safe {fate}; see {command.log}")
+            outcome = "is still at work" if command.is_running() else "has died without a word"
+            raise BenchError(f"{MAY_BE_ON}\nlabctl safe {outcome}; see {command.log}")
         if ended.status:
             cause = ended.error.replace(MAY_BE_ON, "").removeprefix("error: ").strip()
             raise BenchError(f"{MAY_BE_ON}\n{cause}")
@@ -214,15 +222,15 @@ class _Command:
     def ending(self) -> Launch | None:
         return Launch.read(self._record)
 
-    def wait(self, seconds: float, is_enough: Callable[[], bool] = lambda: False) -> None:
+    def wait(self, seconds: float, is_ready: Callable[[], bool] = lambda: False) -> None:
         deadline = time.monotonic() + seconds
-        while self.is_running() and not is_enough() and time.monotonic() < deadline:
-            time.sleep(_LOOK_S)
+        while self.is_running() and not is_ready() and time.monotonic() < deadline:
+            time.sleep(_POLL_S)
 
 
 @contextmanager
-def _alone(lock: threading.Lock, refusal: str) -> Iterator[None]:
-    """A second click during the first must not act once that is over."""
+def _exclusively(lock: threading.Lock, refusal: str) -> Iterator[None]:
+    """Hold `lock`, or refuse at once: a double click must not act twice."""
     if not lock.acquire(blocking=False):
         raise InputError(refusal)
     try:

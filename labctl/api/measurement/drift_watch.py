@@ -1,4 +1,4 @@
-"""A queue's checks for drift: one between any two runs, which serves both."""
+"""A queue's checks for drift. One check between two runs serves both of them."""
 
 import logging
 import time
@@ -22,15 +22,17 @@ from labctl.store.sqlite.database import Database
 
 log = logging.getLogger(__name__)
 
-# After a longer analysis, the chip is checked again.
+# The check after a run also serves the next one if it is younger than this. Longer saves bench time
+# after a slow analysis, but misses more drift.
 _STILL_VALID_S = 300.0
 
 
 class DriftWatch:
-    """What is found after a run widens its error bars, and decides on a refresh for the next.
+    """The drift found after a run widens its error bars, and decides on a refresh for the next.
 
-    Only a heater chip is checked. A check that is refused, as for the bench's limits, leaves a
-    caveat on the run: its own counts are as good as without a check.
+    Only a heater chip is checked. If a check is refused, for example by the bench's limits, the run
+    goes ahead with a caveat. `database` has the runs and calibrations, `hold` is the queue's hold
+    on the bench, and `progress` shows a refresh's progress.
     """
 
     def __init__(self, database: Database, hold: Hold, progress: bool) -> None:
@@ -46,27 +48,28 @@ class DriftWatch:
         if (plan := self._refresh_plan(bench, job, calibration)) is None:
             return "this bench cannot be checked for drift", None
         try:
-            drift = self._recent(plan) or self._check(bench, plan, calibration)
+            drift = self._recent_drift(plan) or self._check(bench, plan, calibration)
         except LimitsLowered:
             raise
         except (InputError, ConfigError) as error:
-            return None, _unchecked("Before", error)
+            return None, _warn_unchecked("Before", error)
         self._latest = None
         if not drift.needs_refresh:
             return f"before the run, {drift}; the calibration is kept", None
         with stage_counter(self._progress) as advance:
-            made = sweep_and_store(bench, self._calibrations, plan, None, advance, self._hold)
-        if made.active:
-            return f"before the run, {drift}; calibration {made.calibration} is its refresh", None
+            refreshed = sweep_and_store(bench, self._calibrations, plan, None, advance, self._hold)
+        if refreshed.active:
+            finding = f"before the run, {drift}; calibration {refreshed.calibration} is its refresh"
+            return finding, None
         caveat = (
-            f"Before this run {drift}, and a refresh (calibration {made.calibration}) was not good "
-            "enough to be adopted. Run `labctl calibrate`."
+            f"Before this run {drift}, and a refresh (calibration {refreshed.calibration}) was not "
+            "good enough to be adopted. Run `labctl calibrate`."
         )
         log.warning("%s", caveat)
         return f"before the run, {drift}; a refresh was not adopted", caveat
 
     def after_run(self, bench: Bench, job: Job, number: int) -> None:
-        """Store with the run how far the chip is from the calibration that its analysis uses."""
+        """Measure and store how far `bench` is from the calibration of `job`'s run `number`."""
         runs = RunStore(self._database)
         if (uuid := runs.load(number).setup.bench.calibration) is None:
             return
@@ -79,27 +82,28 @@ class DriftWatch:
         except LimitsLowered:
             raise
         except (InputError, ConfigError) as error:
-            runs.add_caveat(number, _unchecked("After", error))
+            runs.add_caveat(number, _warn_unchecked("After", error))
             return
         self._latest = plan, time.monotonic(), drift
         if drift.rad is None or (drift.needs_refresh and calibration.uncertainty is None):
             runs.add_caveat(number, f"After this run {drift}. The error bars do not cover that.")
         runs.set_drift(number, drift.rad or 0.0, f"after the run, {drift}")
 
-    def _recent(self, plan: SweepPlan) -> Drift | None:
+    def _recent_drift(self, plan: SweepPlan) -> Drift | None:
         if self._latest is None:
             return None
         earlier, checked_at, drift = self._latest
-        is_alike = (earlier.base, earlier.light) == (plan.base, plan.light)
-        return drift if is_alike and time.monotonic() - checked_at < _STILL_VALID_S else None
+        is_same_check = (earlier.base, earlier.light) == (plan.base, plan.light)
+        return drift if is_same_check and time.monotonic() - checked_at < _STILL_VALID_S else None
 
     def _check(self, bench: Bench, plan: SweepPlan, calibration: Calibration) -> Drift:
         return check_drift(bench, plan, calibration, self._database.path, self._hold)
 
     def _refresh_plan(self, bench: Bench, job: Job, calibration: Calibration) -> SweepPlan | None:
-        """With as many photons as the calibration had. None if the bench has no light for it.
+        """The plan of a drift refresh, or None if the bench cannot make one.
 
-        Where photons see all that the run needs, they are used: a laser may be off for the night.
+        It uses as many photons as the calibration did. A prepared state is checked with photons if
+        the calibration used them, since the laser may be off for the night.
         """
         photons = job.experiment.photons
         if (sweep := self._calibrations.summary(calibration.uuid).sweep) is not None:
@@ -115,7 +119,7 @@ class DriftWatch:
             return None
 
 
-def _unchecked(when: str, error: Exception) -> str:
+def _warn_unchecked(when: str, error: Exception) -> str:
     caveat = f"{when} this run the chip could not be checked for drift: {error}."
     log.warning("%s", caveat)
     return caveat

@@ -3,7 +3,7 @@
 import logging
 
 from labctl.acquire.recording import record_new, record_rest
-from labctl.api.measurement.preparing import new_program, program_of
+from labctl.api.measurement.preparing import new_program, resumed_program
 from labctl.api.shared import PathLike, open_store, seed_or_random, warn_of_location
 from labctl.api.stored.analysing import analyze
 from labctl.bench.bench import DEFAULT_BENCH, load_bench
@@ -34,15 +34,30 @@ def run(
     db: PathLike | None = None,
     progress: bool = True,
 ) -> Result:
-    """Acquire, store and reconstruct. Without a `seed`, one is drawn and stored."""
+    """Measure an experiment, store its counts, and return their analysis.
+
+    Args:
+        experiment: An `Experiment`, or the path of its TOML file.
+        bench: A bench file, or a simulated preset such as "sim:lab".
+        seed: The seed of a simulator's noise and of the shuffled order of the configurations. By
+            default a random one. It is stored with the run.
+        label: Any text by which to find the run later.
+        estimator: "visible-mle", "counts-mle", "fock-mle", "parity-mle" or "linear"; see `analyze`
+            for the default. An experiment with a `precision` must use the default.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+        progress: Whether to show the progress on a terminal.
+    """
     seed = seed_or_random(seed)
-    wanted, loaded = load_experiment(experiment), load_bench(bench)
-    program, pass_shots = new_program(wanted, loaded, estimator, db, progress)
+    experiment, loaded = load_experiment(experiment), load_bench(bench)
+    program, pass_shots = new_program(experiment, loaded, estimator, db, progress)
     warn_of_location(db)
-    with open_store(db, create=True) as store, progress_bar(_title(program), progress) as advance:
-        _warn_of_orphans(store)
+    with (
+        open_store(db, create=True) as store,
+        progress_bar(_progress_title(program), progress) as advance,
+    ):
+        _warn_of_crashed_runs(store)
         number = record_new(store, program, seed, label, advance, pass_shots=pass_shots)
-    return _analysed(number, estimator, db, progress)
+    return _analyse_stored(number, estimator, db, progress)
 
 
 @takes_numpy
@@ -54,7 +69,18 @@ def resume(
     db: PathLike | None = None,
     progress: bool = True,
 ) -> Result:
-    """Measure what a stopped run lacks, on the bench that it started on, and reconstruct."""
+    """Measure the configurations that a stopped run lacks, and return the run's analysis.
+
+    A run that is complete and undamaged is only analysed again.
+
+    Args:
+        run: A run's number, or "last".
+        bench: The bench file, if it has moved. By default the bench that the run started on.
+        allow_changes: Go on although the bench or its calibration has changed. The result then
+            carries a warning.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+        progress: Whether to show the progress on a terminal.
+    """
     with open_store(db) as store:
         stored = store.load(run)
         if stored.summary.kind == "imported":
@@ -62,18 +88,22 @@ def resume(
         if stored.summary.status != "completed" or stored.damaged:
             store.database.require_writable()
             warn_of_location(db)
-            program = program_of(stored, load_bench(bench or stored.setup.bench.name), db, progress)
-            with progress_bar(_title(program), progress) as advance:
+            program = resumed_program(
+                stored, load_bench(bench or stored.setup.bench.name), db, progress
+            )
+            with progress_bar(_progress_title(program), progress) as advance:
                 record_rest(store, program, stored, allow_changes, advance)
-    return _analysed(stored.summary.run, None, db, progress)
+    return _analyse_stored(stored.summary.run, None, db, progress)
 
 
-def _title(program: Program) -> str:
+def _progress_title(program: Program) -> str:
     kind, calibration = program.bench.kind, program.calibration
     return f"{kind}, calibration {age(calibration.age_s)}" if calibration else kind
 
 
-def _analysed(number: int, estimator: str | None, db: PathLike | None, progress: bool) -> Result:
+def _analyse_stored(
+    number: int, estimator: str | None, db: PathLike | None, progress: bool
+) -> Result:
     try:
         with working("analysing", progress):
             return analyze(number, estimator=estimator, db=db)
@@ -85,8 +115,8 @@ def _analysed(number: int, estimator: str | None, db: PathLike | None, progress:
         raise
 
 
-def _warn_of_orphans(store: RunStore) -> None:
-    for found in summaries(store.database, schema.runs.c.status.in_(["running", "crashed"])):
-        if found.status == "crashed":
-            progress = f"{found.completed} of {found.total}"
-            log.warning("run %d crashed at %s; `labctl resume` continues it", found.run, progress)
+def _warn_of_crashed_runs(store: RunStore) -> None:
+    for summary in summaries(store.database, schema.runs.c.status.in_(["running", "crashed"])):
+        if summary.status == "crashed":
+            progress = f"{summary.completed} of {summary.total}"
+            log.warning("run %d crashed at %s; `labctl resume` continues it", summary.run, progress)

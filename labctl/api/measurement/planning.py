@@ -1,4 +1,4 @@
-"""What a run would do, without doing it."""
+"""Forecasting a run's duration and precision, without opening an instrument."""
 
 import json
 from collections.abc import Iterator
@@ -46,20 +46,23 @@ from labctl.reconstruct.forecast.expected import Forecast, OutOfReach
 from labctl.schedules import Schedule
 from labctl.schedules.table import KINDS
 
-# A run to a precision takes about this many, unless it is long.
+# A run to a precision takes about this many passes, unless it is long.
 _USUAL_PASSES = 4
+# Avoids a division by zero for a configuration that gives no accepted events.
+_MIN_ACCEPTANCE = 1e-12
+# The fields of `Plan` that have an item for each configuration.
 _BY_CONFIGURATION = ("labels", "share", "theta", "phi")
 
 
 def cells_json(modes: int, theta: Array, phi: Array) -> list[dict[str, Any]]:
-    """The cells of one mesh, in the order in which light meets them."""
+    """The cells of a mesh of `modes`, with their `theta` and `phi`, in the order of the light."""
     angles = zip(layout(modes), theta.tolist(), phi.tolist(), strict=True)
     return [{"mode": mode, "theta": t, "phi": p} for (_, mode), t, p in angles]
 
 
 @dataclass(frozen=True)
 class Option:
-    """What one schedule takes to reach a precision, or a `remark` on why it cannot."""
+    """The shots and time that one schedule needs for a precision, or a `remark` on why it fails."""
 
     schedule: str
     configurations: int | None = None
@@ -70,7 +73,7 @@ class Option:
 
 @dataclass(frozen=True)
 class Aim:
-    """What it takes, on average, to certify something. Without `total_shots` it is out of reach."""
+    """The mean shots and time needed to certify `aim`. `total_shots` is None if out of reach."""
 
     aim: str
     total_shots: int | None = None
@@ -79,25 +82,36 @@ class Aim:
 
 @dataclass(frozen=True)
 class Plan:
-    """A checked schedule. `labels`, `share`, `theta` and `phi` have an item for each configuration.
+    """What `plan` returns: a compiled schedule, with a forecast of its duration and precision.
 
-    `precision` is the rms error bar that an entry of rho_HW will have; or, without one, a value.
-    `precision_floor` is what endless counting leaves of it. For the certify schedule, both are of
-    the state fidelity, in a state that has the `assumed_fidelity`; and `to_certify` lists what each
-    aim takes. A figure that cannot be forecast is None, and `remarks` say why.
+    A figure that cannot be forecast is None, and `remarks` say why. For the certify schedule, the
+    precision and its floor are those of the state fidelity.
 
     Attributes:
-        expected_error: The rms error for the experiment's own state. The bars hold for any state,
-            and so can be much wider.
-        error_budget: The rms part of the precision that each cause has.
-        floor_cause, floor_remedy: The cause with the largest part of the floor, and what lowers it.
-        perfect_chip_precision: If `precision` cannot be forecast, what it would be without the
-            errors that stand in the way. It is a lower bound.
-        source: Those of its visibility, transmission and g2 that the forecast has from the
-            calibration.
-        undoing: If the settings undo the inputs' losses, what that costs.
-        remarks: What the forecast takes for granted, and what it cannot tell.
-        warnings: Those that the run will be stored with.
+        bench, kind: The bench's name, and whether it is "simulated" or "measured".
+        schedule, chip_modes: The schedule's name, and the number of the chip's waveguides.
+        event_rate_hz: The rate of accepted events that the forecast assumes.
+        events, duration_s: The accepted events of the whole run, and its time on the bench.
+        precision: The rms error bar of an entry of rho_HW, or of a value if there is no rho_HW.
+        largest_power_mw: The largest total heater power of any configuration.
+        largest_error: The largest compile error: the distance between a configuration's predicted
+            and wanted matrices.
+        options: What each schedule needs to reach the `precision` that was given to `plan`.
+        labels, share: Each configuration's label, and its shots relative to the mean.
+        theta, phi: Each configuration's cell angles (cells,), in radians.
+        precision_floor: The precision after infinitely many counts, set by systematic errors.
+        assumed_fidelity: For the certify schedule, the state fidelity that the forecast assumes.
+        to_certify: For that schedule, the shots and time needed for each claim.
+        expected_error: The rms error for the experiment's own state. The error bars hold for any
+            state, and so can be much wider.
+        error_budget: The rms contribution of each cause to the error bars.
+        floor_cause, floor_remedy: The largest cause of the floor, and what would lower it.
+        perfect_chip_precision: If `precision` cannot be forecast, a lower bound on it that leaves
+            out the errors that cannot be.
+        source: The source's visibility, transmission and g2, as far as the calibration has them.
+        undoing: If the settings undo unequal input losses, those losses and the cost in events.
+        remarks: The forecast's assumptions, and what it cannot tell.
+        warnings: The warnings that will be stored with the run.
     """
 
     bench: str
@@ -145,11 +159,14 @@ class Plan:
             yield {**label, "share": share, "cells": cells_json(self.chip_modes, theta, phi)}
 
 
-def json_pieces(found: Plan) -> Iterator[str]:
+def json_pieces(planned: Plan) -> Iterator[str]:
     """The text of `Plan.to_json`, piece by piece. A large schedule has millions of cells."""
-    yield json.dumps(found._summary(), allow_nan=False).removesuffix("}") + ', "configurations": ['
-    for number, configuration in enumerate(found._configurations()):
-        yield ", " * bool(number) + json.dumps(configuration, allow_nan=False)
+    yield (
+        json.dumps(planned._summary(), allow_nan=False).removesuffix("}") + ', "configurations": ['
+    )
+    for number, configuration in enumerate(planned._configurations()):
+        separator = ", " if number else ""
+        yield separator + json.dumps(configuration, allow_nan=False)
     yield "]}\n"
 
 
@@ -164,17 +181,21 @@ def plan(
     db: PathLike | None = None,
     progress: bool = True,
 ) -> Plan:
-    """Compile and check an experiment for a bench. No instrument is opened.
+    """Compile and check an experiment, and forecast its duration and precision.
+
+    No instrument is opened, and no run is stored.
 
     Args:
-        experiment: An experiment, or its file.
-        bench: A bench file, or a preset.
-        precision: With it, `options` say what each schedule takes to reach it.
-        rate_hz: The rate of accepted events, with the light spread evenly over the buckets.
-        fidelity: For the certify schedule, the state fidelity that is expected. By default that of
-            the experiment's state, or 0.9 if that is the target itself.
-        db: The database that has the chip's calibration.
-        progress: Whether a terminal shows the progress.
+        experiment: An `Experiment`, or the path of its TOML file.
+        bench: A bench file, or a simulated preset such as "sim:lab".
+        precision: A wanted rms error bar, from 1e-5 to 0.2. The plan's `options` then say what each
+            schedule needs to reach it.
+        rate_hz: Accepted events a second, with the light spread evenly over the buckets. By default
+            the bench file's `acquisition.event_rate_hz`, or a simulator's own rate.
+        fidelity: Only for the certify schedule: the state fidelity that you expect. By default that
+            of the experiment's state, or 0.9 if that state is the target itself.
+        db: The database with the chip's calibration; by default $LABCTL_DB, or else labctl.db.
+        progress: Whether to show the progress on a terminal.
     """
     if precision is not None and not 1e-5 <= precision <= 0.2:
         raise InputError(f"the precision must be from 1e-5 to 0.2 (found {precision})")
@@ -182,27 +203,41 @@ def plan(
         raise InputError(f"the event rate must be from 1e-9 to 1e12 a second (found {rate_hz})")
     if fidelity is not None and not 0 <= fidelity <= 1:
         raise InputError(f"the fidelity must be from 0 to 1 (found {fidelity})")
-    wanted, rig = load_experiment(experiment), load_bench(bench)
-    if fidelity is not None and not kind_of(wanted).certifies:
+    experiment, loaded = load_experiment(experiment), load_bench(bench)
+    if fidelity is not None and not kind_of(experiment).certifies:
         raise InputError('an expected fidelity is only for schedule = "certify"')
     with working("planning", progress) as advance:
-        program = _checked(wanted, rig, db, advance, rate_hz)
-        return _plan_of(program, precision, rate_hz or event_rate_hz(rig), fidelity)
+        program = _checked_program(experiment, loaded, db, advance, rate_hz)
+        return _plan_of(program, precision, rate_hz or event_rate_hz(loaded), fidelity)
 
 
-def duration_on(
-    wanted: Experiment, rig: Bench, db: PathLike | None, progress: Progress, rate_hz: float | None
+def forecast_duration_s(
+    experiment: Experiment,
+    bench: Bench,
+    db: PathLike | None,
+    progress: Progress,
+    rate_hz: float | None,
 ) -> float | None:
-    """The checks and the `duration_s` of a plan, without the fits that only its precision needs."""
-    program = _checked(wanted, rig, db, progress, rate_hz)
+    """Check `experiment` on `bench` as `plan` does, but forecast only the duration.
+
+    That skips the fits for the precision. `db` and `rate_hz` are as for `plan`, and `progress` is
+    called as the compiling advances.
+    """
+    program = _checked_program(experiment, bench, db, progress, rate_hz)
     forecast = forecast_of(program, expected_source(program)[0])
     return _duration_s(program, _exposures(program, forecast, rate_hz)[1])
 
 
-def _checked(
-    wanted: Experiment, rig: Bench, db: PathLike | None, progress: Progress, rate_hz: float | None
+def _checked_program(
+    experiment: Experiment,
+    bench: Bench,
+    db: PathLike | None,
+    progress: Progress,
+    rate_hz: float | None,
 ) -> Program:
-    program = prepare_program(wanted, rig, calibrate_from(rig, db), rate_hz, ANY_STATE, progress)
+    program = prepare_program(
+        experiment, bench, calibrate_from(bench, db), rate_hz, ANY_STATE, progress
+    )
     program.require_estimator(None)
     warn_before_running(program)
     return program
@@ -211,31 +246,32 @@ def _checked(
 def _plan_of(
     program: Program, precision: float | None, rate_hz: float | None, fidelity: float | None
 ) -> Plan:
-    rig, schedule, settings = program.bench, program.schedule, program.settings
+    bench, schedule, settings = program.bench, program.schedule, program.settings
     source, assumed = expected_source(program, fidelity)
     forecast, obstacle = forecast_of(program, source), why_not_forecast(program)
     events, counting_s = _exposures(program, forecast, rate_hz)
     budget = None if events is None else forecast.budget(events)
-    floor, known = (None, None) if obstacle else (forecast.floor, budget)
+    floor = None if obstacle else forecast.floor
+    reported = None if obstacle else budget
     knows_state = forecast.clicks is not None and named_state(program) is not None
     move_s = _moving_s(program) / len(schedule)
     powers = [s.power_mw for s in settings if s.power_mw is not None]
-    names = _compared_with(schedule) if precision else []
+    compared_names = _comparable_schedules(schedule) if precision else []
     aims = forecast.aims() if isinstance(forecast, CertifyForecast) else {}
     return Plan(
-        bench=rig.name,
-        kind=rig.kind,
+        bench=bench.name,
+        kind=bench.kind,
         schedule=schedule.name,
-        chip_modes=rig.chip.modes,
+        chip_modes=bench.chip.modes,
         event_rate_hz=rate_hz,
         events=None if events is None else round(events.sum()),
         duration_s=_duration_s(program, counting_s),
-        precision=known.precision if known else None,
+        precision=reported.precision if reported else None,
         largest_power_mw=max((float(p.sum()) for p in powers), default=None),
         largest_error=max((s.error for s in settings if s.error is not None), default=None),
         options=[
             _option(program, name, source, forecast, precision or 0, rate_hz, move_s)
-            for name in names
+            for name in compared_names
         ],
         labels=[dict(zip(schedule.label_names, x, strict=True)) for x in schedule.labels.tolist()],
         share=schedule.share.tolist(),
@@ -246,11 +282,13 @@ def _plan_of(
         to_certify=[
             Aim(name)
             if needed is None
-            else Aim(name, round(needed.sum()), _seconds(forecast, needed, rate_hz, move_s))
+            else Aim(
+                name, round(needed.sum()), _time_for_events_s(forecast, needed, rate_hz, move_s)
+            )
             for name, needed in aims.items()
         ],
-        expected_error=known.expected_error if known and knows_state else None,
-        error_budget=known.causes if known else {},
+        expected_error=reported.expected_error if reported and knows_state else None,
+        error_budget=reported.causes if reported else {},
         floor_cause=floor.largest_cause if floor else None,
         floor_remedy=REMEDIES[floor.largest_cause] if floor else None,
         perfect_chip_precision=budget.precision if budget and obstacle else None,
@@ -261,16 +299,17 @@ def _plan_of(
     )
 
 
-def _compared_with(schedule: Schedule) -> list[str]:
-    """The schedules that serve the same goal, with any that certifies first; or else itself."""
+def _comparable_schedules(schedule: Schedule) -> list[str]:
+    """The names of the schedules with the same goal, certifying ones first; or its own name."""
     kinds = [kind for kind in KINDS.values() if schedule.goal in kind.compared_for]
     kinds.sort(key=lambda kind: not kind.certifies)
     return [kind.name for kind in kinds] or [schedule.name]
 
 
 def _moving_s(program: Program) -> float:
-    wanted = program.experiment
-    passes = wanted.passes if wanted.precision is None else _USUAL_PASSES
+    """The time spent on changing the chip's settings, over all passes."""
+    experiment = program.experiment
+    passes = experiment.passes if experiment.precision is None else _USUAL_PASSES
     return passes * program.bench.chip.moving_time_s(program.settings)
 
 
@@ -283,16 +322,22 @@ def _duration_s(program: Program, counting_s: float | None) -> float | None:
 def _exposures(
     program: Program, forecast: Forecast, rate_hz: float | None
 ) -> tuple[Array | None, float | None]:
-    """The events of each configuration, and the whole counting time, as far as they are known."""
-    each, passes = range(len(program.schedule)), program.experiment.passes
-    shots = passes * np.array([program.shots(i) or np.inf for i in each])
-    seconds = passes * np.array([program.seconds(i) for i in each])
+    """The events (configurations,) and the total counting time. Either is None if unknown.
+
+    Configuration c counts until it has its shots or its time is up, summed over the passes:
+
+        rate_c = rate_hz * acceptance_c,   t_c = min(seconds_c, shots_c / rate_c)
+        events_c = rate_c * t_c
+    """
+    configurations, passes = range(len(program.schedule)), program.experiment.passes
+    shots = passes * np.array([program.shots(i) or np.inf for i in configurations])
+    seconds = passes * np.array([program.seconds(i) for i in configurations])
     if program.experiment.precision is not None:
         shots = events_for_goal(program, forecast)
         seconds = np.full(len(shots), np.inf)
     if rate_hz is None:
         return (shots, None) if np.isfinite(shots).all() else (None, float(seconds.sum()))
-    rates = rate_hz * np.maximum(forecast.acceptance, 1e-12)
+    rates = rate_hz * np.maximum(forecast.acceptance, _MIN_ACCEPTANCE)
     seconds = np.minimum(seconds, shots / rates)
     return seconds * rates, float(seconds.sum())
 
@@ -301,26 +346,36 @@ def _option(
     program: Program,
     name: str,
     source: ExpectedSource,
-    own: Forecast,
+    own_forecast: Forecast,
     precision: float,
     rate_hz: float | None,
     move_s: float,
 ) -> Option:
-    """What the schedule `name` takes. `own` is the forecast of the program's."""
+    """What the schedule `name` needs for `precision`. `own_forecast` is for the program's own."""
 
     def forecast_for(schedule: Schedule) -> Forecast:
-        return own if schedule == own.schedule else forecast_of_other(program, schedule, source)
+        return (
+            own_forecast
+            if schedule == own_forecast.schedule
+            else forecast_of_other(program, schedule, source)
+        )
 
     kind = KINDS[name]
     try:
-        forecast = own if kind.whole_chip else forecast_for(schedule_named(program, name))
-        if forecast.floor is None and own.floor and precision < own.floor.precision:
+        forecast = own_forecast if kind.whole_chip else forecast_for(schedule_named(program, name))
+        if (
+            forecast.floor is None
+            and own_forecast.floor
+            and precision < own_forecast.floor.precision
+        ):
             return Option(name, remark="not forecast, as its floor is not known")
         events = forecast.events_for(precision)
         if kind.uses_moving_share and rate_hz:
-            budget = {"shots": None, "exposure_s": None, "total_shots": round(events.sum())}
-            wanted = program.experiment.model_copy(update=budget | {"precision": None})
-            quicker = schedule_named(program, name, moving_share(wanted, program.bench, rate_hz))
+            update = {"shots": None, "exposure_s": None, "total_shots": round(events.sum())}
+            experiment = program.experiment.model_copy(update=update | {"precision": None})
+            quicker = schedule_named(
+                program, name, moving_share(experiment, program.bench, rate_hz)
+            )
             if quicker != forecast.schedule:
                 forecast = forecast_for(quicker)
                 events = forecast.events_for(precision)
@@ -335,13 +390,15 @@ def _option(
         remark = f"needs {needed} detectors, taken as perfect, as is the chip"
     elif not kind.whole_chip and forecast.clicks is None and program.data().has_transfers:
         remark = "a lower bound: shot noise alone, on a perfect chip"
-    seconds = _seconds(forecast, events, rate_hz, move_s)
+    seconds = _time_for_events_s(forecast, events, rate_hz, move_s)
     return Option(name, len(events), round(events.sum()), seconds, remark)
 
 
-def _seconds(
+def _time_for_events_s(
     forecast: Forecast, events: Array, rate_hz: float | None, move_s: float
 ) -> float | None:
+    """The time for `events`: sum_c (events_c / (rate_hz acceptance_c) + move_s)."""
     if not rate_hz:
         return None
-    return float(np.sum(events / (rate_hz * np.maximum(forecast.acceptance, 1e-12)) + move_s))
+    rates = rate_hz * np.maximum(forecast.acceptance, _MIN_ACCEPTANCE)
+    return float(np.sum(events / rates + move_s))

@@ -1,4 +1,4 @@
-"""All that is checked and chosen before a run starts or goes on."""
+"""Compiling and checking the program of a new or a resumed run."""
 
 from labctl.acquire.to_precision import first_passes
 from labctl.api.shared import PathLike
@@ -14,26 +14,33 @@ from labctl.store.records import Run
 
 
 def new_program(
-    wanted: Experiment, bench: Bench, estimator: str | None, db: PathLike | None, progress: bool
+    experiment: Experiment, bench: Bench, estimator: str | None, db: PathLike | None, progress: bool
 ) -> tuple[Program, list[int] | None]:
-    """The checked program; and for a run to a precision, the shots of its first passes."""
-    if wanted.precision is not None and estimator is not None:
+    """Compile `experiment` for `bench`, and check that `estimator` could analyse it.
+
+    `db` has the calibration, and `progress` shows a progress display. The second value is the mean
+    shots of a configuration in each of the first passes, or None unless the run is to a precision.
+    """
+    if experiment.precision is not None and estimator is not None:
         raise InputError(
             "a precision is that of the default estimator. Leave out the estimator, and name it "
             "to `labctl analyze` afterwards"
         )
     with working("compiling", progress) as advance:
-        program = prepare_program(wanted, bench, calibrate_from(bench, db), progress=advance)
+        program = prepare_program(experiment, bench, calibrate_from(bench, db), progress=advance)
         program.require_estimator(estimator)
         warn_before_running(program)
-        if wanted.precision is None:
+        if experiment.precision is None:
             return program, None
         forecast = forecast_of(program, expected_source(program)[0])
         return program, first_passes(program, float(events_for_goal(program, forecast).sum()))
 
 
-def program_of(stored: Run, bench: Bench, db: PathLike | None, progress: bool) -> Program:
-    """The program with which a stored run goes on."""
+def resumed_program(stored: Run, bench: Bench, db: PathLike | None, progress: bool) -> Program:
+    """Compile the schedule of the `stored` run for `bench`, with the active calibration in `db`.
+
+    `progress` shows a progress display.
+    """
     summary, setup = stored.summary, stored.setup
     if bench.kind != summary.kind:
         raise InputError(f"run {summary.run} is {summary.kind}, but {bench.name} is not")

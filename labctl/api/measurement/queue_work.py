@@ -10,7 +10,7 @@ from contextlib import suppress
 from drivers import BenchError, ConfigError
 from labctl.acquire.recording import record_new, record_rest
 from labctl.api.measurement.drift_watch import DriftWatch
-from labctl.api.measurement.preparing import new_program, program_of
+from labctl.api.measurement.preparing import new_program, resumed_program
 from labctl.api.stored.analysing import analyze
 from labctl.bench.bench import Bench, rebuilt, reloaded
 from labctl.bench.lowered_limits import LimitsLowered
@@ -29,29 +29,31 @@ log = logging.getLogger(__name__)
 
 Report = Callable[[list[QueueEntry]], object]
 
-# Another labctl locks the database for less than this.
+# Another labctl locks the database for less than this, so a shorter wait needs no warning.
 _USUAL_LOCK_S = 3.0
-# An editor may be in the middle of saving the bench file.
+# The wait before an unreadable bench file is read again: an editor may have been saving it.
 _SAVING_S = 1.0
 
 
-def bench_for_next(bench: Bench) -> Bench:
-    """The devices of a calibrated chip are kept, so that a simulated one goes on drifting.
+def bench_for_next_entry(bench: Bench) -> Bench:
+    """The bench on which to prepare the next entry.
 
-    Any other bench is built anew, since a simulated mesh takes the size of its experiment.
+    A chip that takes a calibration keeps its devices, so that a simulated one goes on drifting. Any
+    other bench is rebuilt, since a simulated mesh takes the size of its experiment.
     """
     return rebuilt(bench) if bench.chip.calibration_hooks.name() is None else bench
 
 
 class _UnusableBench(InputError):
-    """No entry could run on the bench file as it stands, so none is to be failed for it."""
+    """The bench file cannot be loaded. That ends the work, and marks no entry as failed."""
 
 
 class Worker:
-    """Holds `bench` from the first entry to the last, and reads its file anew for each.
+    """Runs the entries in `store`, holding `bench` throughout and rereading its file for each.
 
     An entry that is refused, or whose analysis fails, is marked as failed and the queue goes on.
     A stop, or a fault of the bench or the database, ends the work and leaves the entry unfinished.
+    `check_drift`, `progress` and `report` are as for `labctl.queue`.
     """
 
     def __init__(
@@ -73,10 +75,10 @@ class Worker:
             waiting_while_busy(self._while_locked_out),
         ):
             self._report(self._store.entries(listed))
-            while entry := self._next():
+            while entry := self._next_entry():
                 worked.append(entry.entry)
                 try:
-                    self._finish(entry)
+                    self._finish_entry(entry)
                 except BaseException as error:
                     self._note_interruption(entry, error)
                     raise
@@ -84,7 +86,7 @@ class Worker:
         return worked
 
     def _while_locked_out(self, waited_s: float) -> None:
-        """Another program has the database. That is waited out, with the heaters at rest."""
+        """Called while another program has the database locked. A long wait rests the heaters."""
         if waited_s < _USUAL_LOCK_S:
             return
         self._hold.raise_if_stopped()
@@ -94,8 +96,8 @@ class Worker:
         # In the middle of a step, the guardian would take this wait for a hang.
         self._bench.chip.checkpoint()
 
-    def _next(self) -> QueueEntry | None:
-        """An analysis that was cut short may be what ended the process, so it comes last."""
+    def _next_entry(self) -> QueueEntry | None:
+        """The next entry. An interrupted analysis comes last: it may have crashed the process."""
         entries = self._store.unfinished(self._bench.name)
         return min(entries, key=lambda entry: entry.status == "analysing", default=None)
 
@@ -106,23 +108,23 @@ class Worker:
         error.__notes__ = [n for n in getattr(error, "__notes__", []) if "resume" not in n]
         error.add_note("The queue and its counts are kept. Continue with: labctl queue")
 
-    def _finish(self, entry: QueueEntry) -> None:
+    def _finish_entry(self, entry: QueueEntry) -> None:
         self._hold.raise_if_stopped()
         number = entry.run
         if entry.status != "analysing":
-            self._take_bench_file()
+            self._reload_bench()
             if not self._store.set_status(entry.entry, "measuring", ""):
                 return
             try:
                 job = self._store.job(entry.entry)
                 number = self._measure(entry, job)
                 if self._drift is not None:
-                    self._take_bench_file()
+                    self._reload_bench()
                     self._drift.after_run(self._bench, job, number)
             except (BenchError, StoreError, _UnusableBench):
                 raise
             except LimitsLowered as error:
-                # The entry is still unfinished, and so comes again with the new limits.
+                # The entry stays unfinished, so it is tried again with the new limits.
                 log.warning("entry %d (%s) is checked again: %s", entry.entry, entry.label, error)
                 return
             except Exception as error:
@@ -131,8 +133,8 @@ class Worker:
         assert number is not None
         self._analyse(entry, number)
 
-    def _take_bench_file(self) -> None:
-        """Go on with the bench as its file stands now, and with the locks of its instruments."""
+    def _reload_bench(self) -> None:
+        """Read the bench file again, and move the locks to the instruments that it names."""
         self._hold.wait_while_paused()
         try:
             bench = reloaded(self._bench)
@@ -142,7 +144,7 @@ class Worker:
                 bench = reloaded(self._bench)
             except (InputError, ConfigError) as error:
                 raise _UnusableBench(str(error)) from error
-        self._bench = bench_for_next(bench)
+        self._bench = bench_for_next_entry(bench)
         self._hold.move_to(self._bench)
 
     def _analyse(self, entry: QueueEntry, number: int) -> None:
@@ -156,8 +158,8 @@ class Worker:
             self._fail(entry, said)
             return
         if result.analysis is None:
-            again = f"`labctl analyze {number}` makes it again"
-            self._fail(entry, f"its counts are stored, but its analysis could not be; {again}")
+            advice = f"`labctl analyze {number}` makes it again"
+            self._fail(entry, f"its counts are stored, but its analysis could not be; {advice}")
         else:
             self._store.set_status(entry.entry, "done", one_line(result))
 
@@ -167,16 +169,16 @@ class Worker:
 
     def _measure(self, entry: QueueEntry, job: Job) -> int:
         """Start or continue the entry's run, and return its id."""
-        begun = None if entry.run is None else self._runs.load(entry.run)
-        if begun is not None and begun.summary.status == "completed":
-            return begun.summary.run
+        stored = None if entry.run is None else self._runs.load(entry.run)
+        if stored is not None and stored.summary.status == "completed":
+            return stored.summary.run
         bench, runs, hold = self._bench, self._runs, self._hold
         finding, caveat = self._drift.before_run(bench, job) if self._drift else (None, None)
         hold.show(activity="preparing a run")
-        if begun is None:
+        if stored is None:
             program, pass_shots = new_program(job.experiment, bench, None, self._db, self._progress)
         else:
-            program = program_of(begun, bench, self._db, self._progress)
+            program = resumed_program(stored, bench, self._db, self._progress)
 
         def started(number: int) -> None:
             if finding:
@@ -185,11 +187,15 @@ class Worker:
                 runs.add_caveat(number, caveat)
 
         with progress_bar(f"entry {entry.entry}, {bench.kind}", self._progress) as advance:
-            if begun is not None:
-                record_rest(runs, program, begun, False, advance, hold=hold, started=started)
-                return begun.summary.run
+            if stored is not None:
+                record_rest(runs, program, stored, False, advance, hold=hold, started=started)
+                return stored.summary.run
             return record_new(
-                *(runs, program, job.seed, job.label, advance),
+                runs,
+                program,
+                job.seed,
+                job.label,
+                advance,
                 pass_shots=pass_shots,
                 uuid=job.run_uuid,
                 hold=hold,

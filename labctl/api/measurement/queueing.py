@@ -1,4 +1,4 @@
-"""Adding experiments to the stored queue, and looking at it."""
+"""Adding experiments to the stored queue, listing it, and removing entries."""
 
 import logging
 from collections.abc import Sequence
@@ -7,9 +7,9 @@ from pathlib import Path
 from uuid import uuid4
 
 from drivers import ConfigError
-from labctl.api.measurement.planning import duration_on
-from labctl.api.measurement.queue_work import Report, Worker, bench_for_next
-from labctl.api.shared import PathLike, open_store, seed_or_random, warn_of_location
+from labctl.api.measurement.planning import forecast_duration_s
+from labctl.api.measurement.queue_work import Report, Worker, bench_for_next_entry
+from labctl.api.shared import PathLike, checked_seed, open_store, seed_or_random, warn_of_location
 from labctl.bench.bench import DEFAULT_BENCH, Bench, load_bench
 from labctl.display.text.progress import working
 from labctl.errors import InputError
@@ -24,6 +24,7 @@ from labctl.store.sqlite.location import database_path
 
 log = logging.getLogger(__name__)
 
+# Each is compiled and timed before the first starts, so this bounds the wait of one command.
 MAX_EXPERIMENTS = 200
 
 
@@ -39,44 +40,50 @@ def queue(
     progress: bool = True,
     report: Report | None = None,
 ) -> list[QueueEntry]:
-    """Check and time `experiments`, add them to the stored queue, and work through it.
+    """Check and time `experiments`, add them to the stored queue, and run its entries in turn.
 
-    If another process is working on this queue, they are only added.
+    If one fails its check, none is added. If another process is working on this queue, they are
+    only added. Repeating an interrupted call continues it, and adds nothing twice.
 
     Args:
-        experiments: Experiments, or their files. Without any, an interrupted queue goes on.
-        bench: A bench file, or a preset. By default sim:ideal, or that of the interrupted queue.
-        start: If False, they are only added.
-        check_drift: Whether the chip is checked before each run, and recalibrated if need be.
-        seed: That of the first experiment; the others count up from it. By default each draws one.
-        db: The database.
-        progress: Whether a terminal shows the progress.
-        report: Called with the entries before the first starts, and whenever one has ended.
+        experiments: Up to 200 `Experiment`s or paths of their files. Without any, the unfinished
+            entries are run.
+        bench: A bench file or a simulated preset. By default "sim:ideal"; or, without
+            `experiments`, the bench of the unfinished entries.
+        start: If False, the experiments are checked and added, but not run.
+        check_drift: Whether to check a heater chip for drift before the first run and after each.
+            The drift enters that run's error bars, and a large one refreshes the calibration.
+        seed: The first experiment's seed, as for `run`. The others get seed + 1, seed + 2 and so
+            on. By default each gets a random one.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+        progress: Whether to show the progress on a terminal.
+        report: Called with the list of entries before the first starts, and then with a list of
+            one entry after each has been worked on.
 
     Returns:
-        The entries that were added or worked on, as they stand in the end.
+        The entries that were added, waiting or worked on, each with its latest `status`.
     """
     if isinstance(experiments, Experiment | str | Path):
         experiments = [experiments]
     if len(experiments) > MAX_EXPERIMENTS:
         raise InputError(f"at most {MAX_EXPERIMENTS} experiments can be queued at once")
-    jobs = [_job(each, place, seed) for place, each in enumerate(experiments)]
+    jobs = [_job(each, index, seed) for index, each in enumerate(experiments)]
     loaded = load_bench(bench or (DEFAULT_BENCH if jobs else _bench_of_unfinished(db)))
-    jobs = [_timed(job, loaded, db, progress) for job in jobs]
+    jobs = [_checked_and_timed(job, loaded, db, progress) for job in jobs]
     warn_of_location(db)
     with Database(db, create=bool(jobs)) as database:
-        store, is_attended = QueueStore(database), _has_worker(loaded, database.path)
+        store, has_worker = QueueStore(database), _has_worker(loaded, database.path)
         # After a crash, the same command must not queue everything twice.
-        earlier = store.unfinished_batch(loaded.name, jobs) if start and not is_attended else {}
+        earlier = store.unfinished_batch(loaded.name, jobs) if start and not has_worker else {}
         numbers, new = _already_queued(jobs, earlier, has_seeds=seed is not None)
         added = store.add(loaded.name, new, beside=min(earlier, default=None)) if new else []
         numbers = [*numbers, *(entry.entry for entry in store.unfinished(loaded.name))]
         if not numbers and not added:
             raise InputError(f"nothing is queued for {loaded.name}")
-        if start and not is_attended:
+        if start and not has_worker:
             for entry in store.unfinished(loaded.name):
                 if not jobs and entry.status == "waiting":
-                    _timed(store.job(entry.entry), loaded, db, progress)
+                    _checked_and_timed(store.job(entry.entry), loaded, db, progress)
             worker = Worker(store, loaded, check_drift, progress, report or (lambda _: None))
             numbers += worker.work(numbers)
         return [entry for entry in store.entries(numbers + added) if entry.status != "removed"]
@@ -86,7 +93,7 @@ def queued(*, db: PathLike | None = None) -> list[QueueEntry]:
     """The entries of the queue that are unfinished, and the last ten that have finished.
 
     Args:
-        db: The database.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
     """
     if not database_path(db).exists():
         return []
@@ -96,11 +103,13 @@ def queued(*, db: PathLike | None = None) -> list[QueueEntry]:
 
 @takes_numpy
 def unqueue(entries: Sequence[int] | None = None, *, db: PathLike | None = None) -> list[int]:
-    """Take entries off the queue, and return their numbers. What they have measured stays.
+    """Take unfinished entries off the queue, and return their numbers.
+
+    Their counts stay stored, and a run that is under way goes on.
 
     Args:
-        entries: Their numbers. By default all that are unfinished.
-        db: The database.
+        entries: Their numbers, as `queued` gives them in `entry`. By default all unfinished ones.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
     """
     with Database(db) as database, database.writing():
         store = QueueStore(database)
@@ -113,13 +122,17 @@ def unqueue(entries: Sequence[int] | None = None, *, db: PathLike | None = None)
 def _already_queued(
     jobs: list[Job], earlier: dict[int, Job], has_seeds: bool
 ) -> tuple[list[int], list[Job]]:
-    """The `earlier` entries that stand for some of `jobs`, and the jobs that have none."""
+    """The `earlier` entries that match one of `jobs`, and the jobs that match none."""
     unmatched, new = dict(earlier), []
     for job in jobs:
-        alike = [entry for entry, old in unmatched.items() if old.measures_the_same_as(job)]
-        same = [entry for entry in alike if not has_seeds or unmatched[entry].seed == job.seed]
-        if same:
-            del unmatched[same[0]]
+        same_experiment = [
+            entry for entry, old in unmatched.items() if old.measures_the_same_as(job)
+        ]
+        matches = [
+            entry for entry in same_experiment if not has_seeds or unmatched[entry].seed == job.seed
+        ]
+        if matches:
+            del unmatched[matches[0]]
             continue
         new.append(job)
         if earlier:
@@ -127,27 +140,28 @@ def _already_queued(
                 "%s differs in its %s from the entry of the interrupted queue, so it is added. "
                 "That entry stays; `labctl queue --remove` takes off one that is unfinished",
                 job.label,
-                "seed" if alike else "contents",
+                "seed" if same_experiment else "contents",
             )
     return [entry for entry in earlier if entry not in unmatched], new
 
 
-def _job(experiment: Experiment | PathLike, place: int, first_seed: int | None) -> Job:
+def _job(experiment: Experiment | PathLike, index: int, first_seed: int | None) -> Job:
     is_file = not isinstance(experiment, Experiment)
-    label = Path(str(experiment)).name if is_file else f"experiment {place + 1}"
-    seed = seed_or_random(None if first_seed is None else seed_or_random(first_seed) + place)
+    label = Path(str(experiment)).name if is_file else f"experiment {index + 1}"
+    seed = None if first_seed is None else checked_seed(first_seed) + index
+    seed = seed_or_random(seed)
     return Job(label, load_experiment(experiment), seed, None, uuid4().hex)
 
 
-def _timed(job: Job, bench: Bench, db: PathLike | None, progress: bool) -> Job:
-    """`job` with its duration, once it has passed every check that a run makes before it starts."""
-    bench = bench_for_next(bench)
+def _checked_and_timed(job: Job, bench: Bench, db: PathLike | None, progress: bool) -> Job:
+    """Make every check that a run makes before it starts, and return `job` with its duration."""
+    bench = bench_for_next_entry(bench)
     try:
         # A plan lets a simulated source emit any state, but a run does not.
         wire(bench, job.experiment)
         rate_hz = event_rate_hz(bench) or _last_rate_hz(job, bench, db)
         with working("checking", progress) as advance:
-            duration_s = duration_on(job.experiment, bench, db, advance, rate_hz)
+            duration_s = forecast_duration_s(job.experiment, bench, db, advance, rate_hz)
         return replace(job, duration_s=duration_s)
     except (InputError, ConfigError) as error:
         raise type(error)(f"{job.label}: {error}") from error

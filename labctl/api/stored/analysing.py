@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args
 
-from labctl.api.shared import PathLike, checked_seed, described_buckets, open_store
+from labctl.api.shared import PathLike, checked_seed, open_store, override_buckets
 from labctl.errors import InputError, StoreError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
@@ -19,6 +19,8 @@ from labctl.store.runs import storable
 
 log = logging.getLogger(__name__)
 
+# An error bar from n replicas is itself uncertain by 1 / sqrt(2 n): 10 % at the lower limit, and
+# 0.7 % at the upper one, beyond which more replicas only cost time and memory.
 _SAMPLE_LIMITS = (50, 10_000)
 
 
@@ -39,27 +41,47 @@ def analyze(
     seed: int = 0,
     db: PathLike | None = None,
 ) -> Result:
-    """Reconstruct a stored run, and store the result beside its counts.
+    """Reconstruct a stored run, store the result beside its counts, and return it.
 
-    `target` is an experiment whose target, and `parties` if it has any, replace the run's own.
-    `efficiency`, `dark_counts` and `detectors` replace the stored values, one for each bucket.
-    `rank` is for fock-mle: a number, "free" or "auto". With `samples` = 0 there are no error bars.
-    With `buckets_only`, a bench with a detector on each output shows what its two buckets alone
-    would have: the click patterns are summed first. `efficiency_std` is an error of each bucket's
-    efficiency, beside the one that a calibration has measured. `source_kind` replaces `kind` of
-    the bench file's [source] table; "none" leaves surplus photons uncorrected.
+    If the database cannot be written, the result is returned with `analysis` = None.
+
+    Args:
+        run: A run's number, or "last".
+        estimator: "visible-mle", "counts-mle", "fock-mle", "parity-mle" or "linear". By default
+            visible-mle, if the run has transfer matrices and is small enough for it; otherwise
+            counts-mle, or fock-mle for the full schedule and linear for the certify schedule.
+        target: An `Experiment` or its file, with the run's modes and photons. Its target, and its
+            `parties` if it has any, replace the run's own.
+        efficiency: Each bucket's detection efficiency, in place of the stored one.
+        dark_counts: Likewise, each bucket's mean number of dark counts in one event's window.
+        detectors: Likewise, the number of click detectors that share each bucket's light; 0 for a
+            bucket that resolves the photon number.
+        efficiency_std: An absolute error of each bucket's efficiency, from 0 to 0.5. It is added in
+            quadrature to the error that the calibration measured.
+        source_kind: "dot", "pair" or "heralded", to correct for that source's surplus photons, or
+            "none" for no correction. By default `kind` in the bench file's [source] table.
+        buckets_only: Sum the click patterns within each bucket first. A bench with a detector on
+            each output then gives what two bucket detectors alone would have seen.
+        rank: For fock-mle, the rank of the state: a number, "free" for no constraint, or "auto" to
+            choose by Akaike's criterion. Use "auto" only for states that are known to be pure.
+        samples: The number of Monte Carlo replicas for the error bars, from 50 to 10,000; or 0 for
+            no error bars.
+        seed: The seed of those replicas.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
     """
-    options = replace(_options(samples, seed, rank, efficiency_std), buckets_only=buckets_only)
-    kind = _kind(source_kind)
+    options = replace(
+        _checked_options(samples, seed, rank, efficiency_std), buckets_only=buckets_only
+    )
+    kind = _source_kind(source_kind)
     with open_store(db) as store:
         stored = store.load(run)
-        buckets = described_buckets(stored.buckets, efficiency, dark_counts, detectors)
-        wanted = _compared_with(stored, target)
+        buckets = override_buckets(stored.buckets, efficiency, dark_counts, detectors)
+        experiment = _target_experiment(stored, target)
         result = stored.reconstruct(
-            estimator, wanted.target(), options, buckets, kind, wanted.parties
+            estimator, experiment.target(), options, buckets, kind, experiment.parties
         )
         if target is not None:
-            result = result.model_copy(update={"other_target": _other_target(target, wanted)})
+            result = result.model_copy(update={"other_target": _other_target(target, experiment)})
         try:
             number = store.add_analysis(stored.summary.run, result)
         except StoreError as error:
@@ -68,7 +90,7 @@ def analyze(
     return result.model_copy(update={"analysis": number})
 
 
-def _options(samples: int, seed: int, rank: int | str, efficiency_std: float) -> Options:
+def _checked_options(samples: int, seed: int, rank: int | str, efficiency_std: float) -> Options:
     seed = checked_seed(seed)
     if samples and not _SAMPLE_LIMITS[0] <= samples <= _SAMPLE_LIMITS[1]:
         raise InputError("samples must be 0, or from {} to {}".format(*_SAMPLE_LIMITS))
@@ -80,7 +102,7 @@ def _options(samples: int, seed: int, rank: int | str, efficiency_std: float) ->
     return Options(samples, seed, int(name) if name.isdecimal() else name, efficiency_std)
 
 
-def _kind(name: str | None) -> KindChoice | None:
+def _source_kind(name: str | None) -> KindChoice | None:
     if name is None:
         return None
     choices: tuple[KindChoice, ...] = (*get_args(SourceKind), "none")
@@ -90,27 +112,28 @@ def _kind(name: str | None) -> KindChoice | None:
     raise InputError(f"the source's kind must be one of {', '.join(choices)} (found {name!r})")
 
 
-def _other_target(given: Experiment | PathLike, wanted: Experiment) -> OtherTarget:
-    table = wanted.target_table()
+def _other_target(given: Experiment | PathLike, experiment: Experiment) -> OtherTarget:
+    """The record of a target that replaced the run's own, to be stored with the analysis."""
+    table = experiment.target_table()
     assert table is not None
-    tables = wanted.model_dump(include={"parties"}, exclude_none=True)
+    tables = experiment.model_dump(include={"parties"}, exclude_none=True)
     tables["target"] = table.model_dump(mode="json", exclude_defaults=True)
     file = None if isinstance(given, Experiment) else storable(str(given))
     return OtherTarget(file=file, tables=tables)
 
 
-def _compared_with(run: Run, target: Experiment | PathLike | None) -> Experiment:
+def _target_experiment(run: Run, target: Experiment | PathLike | None) -> Experiment:
     if target is None:
         return run.setup.experiment
-    wanted, summary = load_experiment(target), run.summary
+    experiment, summary = load_experiment(target), run.summary
     if run.setup.schedule.kind.whole_chip:
         raise InputError(f"run {summary.run} reconstructs no state, so it takes no target")
     name = "the target" if isinstance(target, Experiment) else target
-    if wanted.target() is None:
+    if experiment.target() is None:
         raise InputError(f"{name} has no [target], [preparation] or [state] to compare with")
-    if (wanted.modes, wanted.photons) != (summary.modes, summary.photons):
+    if (experiment.modes, experiment.photons) != (summary.modes, summary.photons):
         raise InputError(
-            f"{name} has M = {wanted.modes} and N = {wanted.photons}, but run {summary.run} has "
-            f"M = {summary.modes} and N = {summary.photons}"
+            f"{name} has M = {experiment.modes} and N = {experiment.photons}, "
+            f"but run {summary.run} has M = {summary.modes} and N = {summary.photons}"
         )
-    return wanted
+    return experiment

@@ -1,4 +1,4 @@
-"""Looking at what is stored."""
+"""Loading a stored run or analysis, and adding notes to a run."""
 
 from dataclasses import asdict
 from typing import Any
@@ -9,14 +9,21 @@ from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
 from labctl.store.records import Run
 
-_LONGEST_NOTE = 100_000
+# Room for any written note, but not for a large file pasted by mistake: every load reads the log.
+_MAX_NOTE_LENGTH = 100_000
 
 
 @takes_numpy
 def add_note(run: int | str, text: str, *, db: PathLike | None = None) -> int:
-    """Attach a dated note to a run, and return the run's id."""
-    if not 0 < len(text.strip()) <= _LONGEST_NOTE:
-        raise InputError(f"a note has from 1 to {_LONGEST_NOTE:,} characters")
+    """Attach a dated note to a run, and return the run's number.
+
+    Args:
+        run: A run's number, or "last".
+        text: The note, of 1 to 100,000 characters.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
+    if not 0 < len(text.strip()) <= _MAX_NOTE_LENGTH:
+        raise InputError(f"a note has from 1 to {_MAX_NOTE_LENGTH:,} characters")
     with open_store(db) as store:
         number = store.summary(run).run
         store.log(number, "note", text)
@@ -25,7 +32,14 @@ def add_note(run: int | str, text: str, *, db: PathLike | None = None) -> int:
 
 @takes_numpy
 def load_run(run: int | str = "last", *, db: PathLike | None = None) -> dict[str, Any]:
-    """What `labctl show --json` prints: a run's description, log and analyses."""
+    """A run's description, log and analyses, as `labctl show --json` prints them.
+
+    The counts are not included; `export` writes those.
+
+    Args:
+        run: A run's number, or "last".
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     with open_store(db) as store:
         stored = store.load(run)
         return run_json(stored, store.analyses(stored.summary.run))
@@ -35,16 +49,22 @@ def load_run(run: int | str = "last", *, db: PathLike | None = None) -> dict[str
 def load_result(
     run: int | str = "last", analysis: int | None = None, *, db: PathLike | None = None
 ) -> Result:
-    """A stored analysis of a run, counted from 1; by default the newest."""
+    """Load a stored analysis of a run, without computing it again.
+
+    Args:
+        run: A run's number, or "last".
+        analysis: The number of the analysis, counted from 1. By default the newest.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     with open_store(db) as store:
         number = store.summary(run).run
         results = store.analyses(number)
     if not results:
         raise InputError(f"run {number} has no analysis yet; run `labctl analyze {number}`")
-    found = [result for result in results if analysis in (None, result.analysis)]
-    if not found:
+    matches = [result for result in results if analysis in (None, result.analysis)]
+    if not matches:
         raise InputError(f"run {number} has analyses 1 to {results[-1].analysis}, not {analysis}")
-    return found[-1]
+    return matches[-1]
 
 
 def run_json(run: Run, results: list[Result]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Stored calibrations."""
+"""Listing, loading, adopting, exporting and importing stored calibrations."""
 
 import logging
 import time
@@ -25,7 +25,11 @@ log = logging.getLogger(__name__)
 
 
 def calibrations(*, db: PathLike | None = None) -> list[CalibrationSummary]:
-    """The stored calibrations, oldest first."""
+    """A summary of each stored calibration, oldest first.
+
+    Args:
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     if not database_path(db).exists():
         return []
     with open_calibrations(db) as store:
@@ -34,7 +38,12 @@ def calibrations(*, db: PathLike | None = None) -> list[CalibrationSummary]:
 
 @takes_numpy
 def load_calibration(calibration: int | str = "last", *, db: PathLike | None = None) -> Calibration:
-    """The whole of a stored calibration."""
+    """Load a stored calibration, with its chip model, detector values and validation.
+
+    Args:
+        calibration: A calibration's number or uuid, or "last".
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     with open_calibrations(db) as store:
         return store.load(calibration)
 
@@ -43,21 +52,34 @@ def load_calibration(calibration: int | str = "last", *, db: PathLike | None = N
 def adopt_calibration(
     calibration: int | str, *, force: bool = False, db: PathLike | None = None
 ) -> CalibrationSummary:
-    """Make a calibration the one that its chip's runs use."""
+    """Make a calibration the one that its chip's runs use, and return its summary.
+
+    Args:
+        calibration: A calibration's number or uuid, or "last".
+        force: Adopt it although it failed its validation or is a refit, which has none. Every
+            result then carries a warning.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     with open_calibrations(db) as store:
-        found = store.summary(calibration)
-        if not force and (found.passed is False or found.method == "refit"):
-            why = "failed its validation" if found.passed is False else "has not been validated"
-            raise InputError(f"calibration {found.calibration} {why}; add --force to adopt it")
-        store.adopt(found.calibration)
-        return store.summary(found.calibration)
+        summary = store.summary(calibration)
+        if not force and (summary.passed is False or summary.method == "refit"):
+            why = "failed its validation" if summary.passed is False else "has not been validated"
+            raise InputError(f"calibration {summary.calibration} {why}; add --force to adopt it")
+        store.adopt(summary.calibration)
+        return store.summary(summary.calibration)
 
 
 @takes_numpy
 def export_calibration(
     calibration: int | str, out: PathLike, *, db: PathLike | None = None
 ) -> None:
-    """Write a calibration as JSON."""
+    """Write a calibration to a file that `import_calibration` reads.
+
+    Args:
+        calibration: A calibration's number or uuid, or "last".
+        out: The file to write. Its extension must be .json.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     if Path(out).suffix.lower() != ".json":
         raise InputError(f"{out}: the extension must be .json")
     write_text(Path(out), load_calibration(calibration, db=db).model_dump_json())
@@ -70,45 +92,59 @@ def import_calibration(
     decimal: str | None = None,
     db: PathLike | None = None,
 ) -> CalibrationSummary:
-    """Store an exported calibration, or a heater table for the chip of `bench`.
+    """Store an exported calibration or your own heater table, and return its summary.
 
-    It is adopted, unless it failed its validation or is a refit that had none. If it takes the
-    place of another, the chip gets no full drive until the bench's fingerprint has confirmed it.
+    It is adopted, unless it failed its validation or is a refit that had none. If it replaces
+    another, the chip gets no full drive until the bench's fingerprint (the instruments' identities
+    and the heaters' resistances) has matched it.
+
+    Args:
+        file: A .json file from `export_calibration`; or a table with a row for each heater, and the
+            columns channel, resistance_ohm, power_2pi_mw and offset_rad.
+        bench: The chip's bench file or preset. A table needs it, and a .json file is checked
+            against it if it is given.
+        decimal: The decimal mark, "." or ",", if a number such as 1.200 is ambiguous.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
     """
-    path, rig = Path(file), load_bench(bench) if bench else None
+    path, loaded = Path(file), load_bench(bench) if bench else None
     if path.suffix.lower() == ".json":
         calibration = _from_json(path)
-    elif rig is None:
+    elif loaded is None:
         raise InputError(f"{path}: a heater table needs --bench, to say which chip it is for")
     else:
-        chip = heater_chip(rig)
+        chip = heater_chip(loaded)
         calibration = Calibration(
             uuid=uuid4().hex,
             chip=chip.config.name,
-            kind="simulated" if rig.kind == "simulated" else "imported",
+            kind="simulated" if loaded.kind == "simulated" else "imported",
             method="table",
             created_at=time.time(),
             model=read_heater_table(path, chip.modes, chip.channels, decimal),
         )
-    if rig is not None:
-        if calibration.chip != (name := heater_chip(rig).config.name):
+    if loaded is not None:
+        if calibration.chip != (name := heater_chip(loaded).config.name):
             raise InputError(f"{path} is for the chip {calibration.chip}, not {name}")
-        use_calibration(rig, calibration)
+        use_calibration(loaded, calibration)
         if calibration.method == "table":
-            require_plausible_table(path, rig, calibration.model)
-    sound = (
-        calibration.validation.passed if calibration.validation else calibration.method == "table"
-    )
+            require_plausible_table(path, loaded, calibration.model)
+    if calibration.validation:
+        is_acceptable = calibration.validation.passed
+    else:
+        is_acceptable = calibration.method == "table"
     with open_calibrations(db, create=True) as store:
-        before, number = store.active_summary(calibration.chip), store.add(calibration)
-        if sound and before is None:
+        previous, number = store.active_summary(calibration.chip), store.add(calibration)
+        if is_acceptable and previous is None:
             store.adopt(number)
-        elif sound and before is not None and before.calibration != number:
-            store.adopt(number, displaced=before.calibration)
+        elif is_acceptable and previous is not None and previous.calibration != number:
+            store.adopt(number, displaced=previous.calibration)
             log.warning(
                 "calibration %d (%s) displaces calibration %d (made %s) of %s. It must match the "
                 "bench's fingerprint before the chip gets a full drive",
-                *(number, age(calibration.age_s), before.calibration, before.created, before.chip),
+                number,
+                age(calibration.age_s),
+                previous.calibration,
+                previous.created,
+                previous.chip,
             )
         return store.summary(number)
 
@@ -120,9 +156,9 @@ def _from_json(path: Path) -> Calibration:
         content = from_json(text)
     except ValueError as error:
         raise InputError(f"{path}: not valid JSON: {error}") from error
-    written = content.get("format") if isinstance(content, dict) else None
-    if isinstance(written, int) and written > FORMAT:
-        raise InputError(f"{path} has format {written!s:.20}, from a newer labctl; upgrade")
+    file_format = content.get("format") if isinstance(content, dict) else None
+    if isinstance(file_format, int) and file_format > FORMAT:
+        raise InputError(f"{path} has format {file_format!s:.20}, from a newer labctl; upgrade")
     calibration = Document(str(path), {}).check(Calibration, content)
     try:
         require_in_range(calibration)

@@ -13,13 +13,23 @@ from labctl.physics import density
 from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
 
+# Avoids a division by zero for a part without an error, such as the imaginary part of a real value.
+_MIN_STD = 1e-9
+
 
 @dataclass(frozen=True)
 class Comparison:
-    """`largest_sigma` is the largest difference of an expectation value over its joint error.
+    """The differences between two results a = `first` and b = `second`.
 
-    It is None for two analyses of the same run, whose errors are not independent. Without an
-    operator in common, the state fidelities stand in.
+    Attributes:
+        fidelity: F = (tr sqrt(sqrt(b) a sqrt(b)))^2 between the physical states nearest to their
+            rho_HW. None unless both have a rho_HW.
+        trace_distance: tr|a - b| / 2 between their rho_HW, or None likewise.
+        largest_difference: max |a_i - b_i| over the expectation values that both have. If they
+            have none in common, their state fidelities are compared.
+        largest_sigma: max |a_i - b_i| / sqrt(std(a_i)^2 + std(b_i)^2), with real and imaginary
+            parts taken separately. None without error bars, and for two analyses of the same run,
+            whose errors are not independent.
     """
 
     first: Result
@@ -36,15 +46,26 @@ class Comparison:
 
 @takes_numpy
 def compare(first: int | str, second: int | str, *, db: PathLike | None = None) -> Comparison:
-    """Each of the two is a run, for its newest analysis, or "RUN:ANALYSIS"."""
+    """Compare two runs, or two analyses of one run, with the same modes and photons.
+
+    Args:
+        first, second: Each is a run's number or "last", for that run's newest analysis; or
+            "RUN:ANALYSIS", as in "3:1".
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+
+    Returns:
+        Both results, the `fidelity` and `trace_distance` between their rho_HW, and the largest
+        difference of a value: `largest_difference`, and in standard deviations `largest_sigma`.
+    """
     a, b = _result(first, db), _result(second, db)
     if (a.modes, a.photons) != (b.modes, b.photons):
         raise InputError(
             f"run {a.run} has M = {a.modes} and N = {a.photons}, but run {b.run} has "
             f"M = {b.modes} and N = {b.photons}"
         )
-    others = {name: (value, std) for name, value, std in value_rows(b)}
-    shared = [(v, e, *others[name]) for name, v, e in value_rows(a) if name in others]
+    rows_of_b = {name: (value, std) for name, value, std in value_rows(b)}
+    # Each row is (a's value, a's std, b's value, b's std).
+    shared = [(v, e, *rows_of_b[name]) for name, v, e in value_rows(a) if name in rows_of_b]
     if not shared and (fidelities := _state_fidelities(a, b)):
         shared = [fidelities]
     if not shared:
@@ -53,9 +74,9 @@ def compare(first: int | str, second: int | str, *, db: PathLike | None = None) 
     sigma = fidelity = distance = None
     if a.run != b.run and a.samples and b.samples:
         errors = np.array([[one, other] for _, one, _, other in shared])
-        joint = np.concatenate([np.hypot(*errors.real.T), np.hypot(*errors.imag.T)])
-        apart = np.abs(np.concatenate([differences.real, differences.imag]))
-        sigma = float(np.max(apart / np.maximum(joint, 1e-9)))
+        joint_std = np.concatenate([np.hypot(*errors.real.T), np.hypot(*errors.imag.T)])
+        distances = np.abs(np.concatenate([differences.real, differences.imag]))
+        sigma = float(np.max(distances / np.maximum(joint_std, _MIN_STD)))
     if a.rho_hw is not None and b.rho_hw is not None:
         fidelity = float(density.fidelity(a.rho_hw, density.nearest_state(b.rho_hw)))
         distance = float(np.abs(np.linalg.eigvalsh(a.rho_hw - b.rho_hw)).sum() / 2)

@@ -1,4 +1,4 @@
-"""A run as a file for other software, or for another database."""
+"""Exporting a run, importing an archive of one, and backing up the database."""
 
 import json
 import logging
@@ -27,6 +27,7 @@ from labctl.store.sqlite.database import back_up
 
 log = logging.getLogger(__name__)
 
+# The fields of `Result` that a .npz or .nc file gets, with the names of their dimensions.
 _MATRICES = {
     "rho_hw": ("a", "b"),
     "rho_hw_std": ("a", "b"),
@@ -45,14 +46,17 @@ _MATRICES = {
 def export(
     run: int | str, out: PathLike, *, patterns: bool = False, db: PathLike | None = None
 ) -> RunSummary:
-    """Write a run to a file.
+    """Write a run to a file, and return the run's summary.
 
     Args:
         run: A run's number, or "last".
-        out: Its extension picks the format: .csv, .json, .npz, .nc or a .labctl archive.
+        out: The file to write. Its extension picks the format. ".csv": only the count table, summed
+            over passes. ".json": also the description, log and analyses. ".npz", or ".nc" for
+            netCDF: arrays of the counts and of the newest analysis, with the description.
+            ".labctl": an archive of the whole run and its calibration, for `import_archive`.
         patterns: Give a .csv file a row for each click pattern. The other formats always have
-            the patterns, and the transfer matrices, where the run has any.
-        db: The database.
+            the patterns and the transfer matrices, if the run has any.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
     """
     path = Path(out)
     suffix = path.suffix.lower()
@@ -71,8 +75,10 @@ def export(
     if suffix == ".csv":
         if patterns and clicks is None:
             raise InputError(f"run {stored.summary.run} has only bucket sums, no click patterns")
-        header, rows = clicks if patterns and clicks else (header, rows)
-        write_text(path, "\n".join([",".join(header), *(",".join(map(str, r)) for r in rows), ""]))
+        if patterns and clicks:
+            header, rows = clicks
+        lines = [",".join(map(str, row)) for row in rows]
+        write_text(path, "\n".join([",".join(header), *lines, ""]))
         if cause := losses_left(stored.data()):
             log.warning(
                 "%s The table does not hold those losses, so it alone gives another state: the one "
@@ -95,8 +101,12 @@ def export(
             ]
         write_text(path, json.dumps(content))
     else:
-        described = json.dumps(run_json(stored, results))
-        texts = {"kind": stored.summary.kind, "label": stored.summary.label, "run_json": described}
+        description = json.dumps(run_json(stored, results))
+        texts = {
+            "kind": stored.summary.kind,
+            "label": stored.summary.label,
+            "run_json": description,
+        }
         write = write_npz if suffix == ".npz" else write_netcdf
         variables = _variables(stored, header, rows, results)
         if clicks:
@@ -121,7 +131,7 @@ def _pattern_table(run: Run) -> Rows | None:
 
 
 def _accidentals(run: Run) -> Rows | None:
-    """The same for the delayed window."""
+    """The table of click patterns in the delayed window, which measures accidentals, if any."""
     delayed = [measurement.accidentals for measurement in run.measurements]
     return _summed_rows(run, delayed) if any(delayed) else None
 
@@ -140,41 +150,61 @@ def _pattern_variables(header: list[str], rows: list[list[int]]) -> Variables:
 
 
 def _transfers(run: Run) -> list[tuple[list[int], Array | None]]:
-    """The label and the matrix of each setting. A new calibration gives a configuration another."""
+    """The label and transfer matrix of each setting.
+
+    A configuration has several settings if the chip was recalibrated during the run.
+    """
     data = run.data()
-    firsts = by_setting(data.records) if data.has_transfers else []
-    firsts.sort(key=lambda record: record.configuration)
-    return [(data.schedule.labels[r.configuration].tolist(), r.transfer) for r in firsts]
+    settings = by_setting(data.records) if data.has_transfers else []
+    settings.sort(key=lambda record: record.configuration)
+    return [(data.schedule.labels[r.configuration].tolist(), r.transfer) for r in settings]
 
 
 def _variables(
     run: Run, header: list[str], rows: list[list[int]], results: list[Result]
 ) -> Variables:
     """The count table column by column, the schedule, and the newest analysis."""
-    found: Variables = {name: (("row",), [row[i] for row in rows]) for i, name in enumerate(header)}
+    variables: Variables = {
+        name: (("row",), [row[i] for row in rows]) for i, name in enumerate(header)
+    }
     schedule = run.setup.schedule
-    found["labels"] = (("configuration", "label_column"), schedule.labels)
-    found["outcomes"] = (("outcome", "bucket"), schedule.outcomes)
-    found["accepted"] = (("configuration", "outcome"), run.data().counts.astype("int64"))
-    for name, dimensions in _MATRICES.items() if results else ():
-        if (value := getattr(results[-1], name)) is not None:
-            found[name] = (dimensions, value)
-    if results and results[-1].rho_hw is not None:
-        for cause, errors in (results[-1].error_budget or {}).items():
-            found[f"rho_hw_std_{cause}"] = (_MATRICES["rho_hw"], errors)
-    if results and (compared := results[-1].click_patterns) is not None:
-        found["compared_patterns"] = (("compared_pattern", "group"), compared.patterns)
+    variables["labels"] = (("configuration", "label_column"), schedule.labels)
+    variables["outcomes"] = (("outcome", "bucket"), schedule.outcomes)
+    variables["accepted"] = (("configuration", "outcome"), run.data().counts.astype("int64"))
+    if not results:
+        return variables
+    newest = results[-1]
+    for name, dimensions in _MATRICES.items():
+        if (value := getattr(newest, name)) is not None:
+            variables[name] = (dimensions, value)
+    if newest.rho_hw is not None:
+        for cause, errors in (newest.error_budget or {}).items():
+            variables[f"rho_hw_std_{cause}"] = (_MATRICES["rho_hw"], errors)
+    if (compared := newest.click_patterns) is not None:
+        variables["compared_patterns"] = (("compared_pattern", "group"), compared.patterns)
         for name in ("counted", "predicted", "measured", "measured_std", "ideal"):
             values = [getattr(each, name) for each in compared.unitaries]
-            found[name] = (("compared_unitary", "compared_pattern"), values)
-    return found
+            variables[name] = (("compared_unitary", "compared_pattern"), values)
+    return variables
 
 
 def import_archive(archive: PathLike, *, db: PathLike | None = None) -> int:
-    """Add an exported .labctl run to this database, and return its id here."""
+    """Add an archived run, with its analyses, to the database, and return its number there.
+
+    The run's calibration is stored too, but not adopted.
+
+    Args:
+        archive: A .labctl file that `export` wrote.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     return read_archive(Path(archive), db)
 
 
 def backup(out: PathLike, *, db: PathLike | None = None) -> None:
-    """Copy the database into one checked file. This is safe during a run."""
+    """Copy the database into one file, and check the copy's integrity. This is safe during a run.
+
+    Args:
+        out: The file to write, which must not exist yet.
+        db: The database to copy. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     back_up(db, Path(out))

@@ -18,7 +18,16 @@ def runs(
     kind: str | None = None,
     db: str | Path | None = None,
 ) -> list[RunSummary]:
-    """The stored runs, oldest first. `label` is any part of one; days are in UTC, both included."""
+    """A summary of each stored run that passes all the given filters, oldest first.
+
+    Args:
+        label: Text that the run's label must contain, in any letter case.
+        since, until: The first and the last day on which it may have started, in UTC. Each is a
+            `date`, or text such as "2027-01-31".
+        status: "running", "completed", "interrupted", "failed" or "crashed".
+        kind: "simulated", "measured" or "imported".
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     first, last = _day(since or date.min), _day(until or date.max)
     for name, value, known in (("status", status, STATUSES), ("kind", kind, KINDS)):
         if value not in (None, *known):

@@ -20,7 +20,16 @@ from labctl.reconstruct.data import SAMPLES
 def figures(
     run: int | str = "last", analysis: int | None = None, *, db: PathLike | None = None
 ) -> dict[str, Figure]:
-    """A run's figures by name: state, entries, fock, operators, outcomes, rates and mesh."""
+    """A run's Matplotlib figures by name, such as "state", "entries", "outcomes" and "rates".
+
+    Which figures there are depends on the schedule and the analysis.
+
+    Args:
+        run: A run's number, or "last".
+        analysis: The number of a stored analysis, counted from 1. By default the newest; if there
+            is none, or counts were added since, the default analysis is made but not stored.
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     return draw_all(_run_view(run, analysis, db))
 
 
@@ -28,7 +37,14 @@ def figures(
 def calibration_figures(
     calibration: int | str = "last", *, db: PathLike | None = None
 ) -> dict[str, Figure]:
-    """A calibration's figures by name: validation, fringes, couplers and crosstalk."""
+    """A calibration's Matplotlib figures by name.
+
+    They are "couplers" and "crosstalk", and "validation" and "fringes" if it has those data.
+
+    Args:
+        calibration: A calibration's number or uuid, or "last".
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     return draw_all(_calibration_view(calibration, db))
 
 
@@ -42,7 +58,17 @@ def report(
     formats: Sequence[str] = FORMATS,
     db: PathLike | None = None,
 ) -> Path:
-    """Write one self-contained HTML file, and each figure into the folder `figures` if given."""
+    """Write a run's report as one self-contained HTML file, and return its path.
+
+    Args:
+        run: A run's number, or "last".
+        out: The .html file to write. By default run-NUMBER.html in the working folder.
+        analysis: The number of a stored analysis, counted from 1. By default the newest; if there
+            is none, or counts were added since, the default analysis is made but not stored.
+        figures: A folder in which to save each figure as well. It is created if need be.
+        formats: The formats of those figure files: any of "pdf", "svg" and "png".
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     view = _run_view(run, analysis, db)
     return _write(view, f"run-{view.summary.run}", out, figures, formats)
 
@@ -56,7 +82,15 @@ def calibration_report(
     formats: Sequence[str] = FORMATS,
     db: PathLike | None = None,
 ) -> Path:
-    """The same for a calibration."""
+    """Write a calibration's report as one self-contained HTML file, and return its path.
+
+    Args:
+        calibration: A calibration's number or uuid, or "last".
+        out: The .html file to write. By default calibration-NUMBER.html in the working folder.
+        figures: A folder in which to save each figure as well. It is created if need be.
+        formats: The formats of those figure files: any of "pdf", "svg" and "png".
+        db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+    """
     view = _calibration_view(calibration, db)
     return _write(view, f"calibration-{view.number}", out, figures, formats)
 
