@@ -1,1 +1,8 @@
-"""Driving a bench through a schedule."""
+"""Acquisition: driving a bench through a schedule, and storing the counts as a run.
+
+Start with `loop.Acquisition`; `recording` wraps it with the connection and the run's status. A
+"pass" measures each configuration of the schedule once. A "spoiled" exposure is discarded and
+retaken.
+
+May import: TODO.
+"""

@@ -1,7 +1,4 @@
-"""The acquisition loop: set, settle, count, check, store.
-
-Noticing that the source has gone dark, from the exposures that came before.
-"""
+"""The acquisition loop: set, settle, count, check, store."""
 
 import logging
 import time
@@ -11,7 +8,7 @@ from statistics import median
 
 from drivers import BenchError, Counts, Exposure, SpoiledExposure
 from drivers.errors import HeaterMismatch
-from labctl.acquire.resuming import Joining
+from labctl.acquire.resuming import WiringAdapter
 from labctl.program.program import Program, Progress
 from labctl.safety.connection import Connection
 from labctl.store.records import Measurement, Run
@@ -19,17 +16,17 @@ from labctl.store.runs import RunStore
 
 log = logging.getLogger(__name__)
 
-_MEMORY = 25
-# Where fewer events than this are usual, a low count may be chance.
-_TELLING = 30
+# The usual rate is the median of this many exposures. More resist outliers; fewer follow drift.
+_RATE_WINDOW = 25
+# Where fewer counts than this are expected, a low count may be Poisson noise.
+_MIN_EXPECTED_COUNTS = 30
 
-
-# A pass, and a configuration.
+# The index of a pass, and that of a configuration.
 Step = tuple[int, int]
 
 
-class Brightness:
-    """The recent rates of clicks and of accepted events."""
+class DarkSourceCheck:
+    """Detects a dark source, by comparing an exposure's rates with those of recent ones."""
 
     def __init__(self, program: Program) -> None:
         self._policy = program.bench.file.acquisition
@@ -39,8 +36,8 @@ class Brightness:
         efficiencies = [bucket.efficiency for bucket in program.buckets]
         # A configuration may rightly send all the light to the worst bucket.
         self._fraction = self._policy.dark_fraction * min(efficiencies) / max(efficiencies)
-        self._click_rates: deque[float] = deque(maxlen=_MEMORY)
-        self._event_rates: deque[float] = deque(maxlen=_MEMORY)
+        self._click_rates: deque[float] = deque(maxlen=_RATE_WINDOW)
+        self._event_rates: deque[float] = deque(maxlen=_RATE_WINDOW)
 
     def remember(self, counts: Counts) -> None:
         """Take a good exposure as a sample of the usual rates."""
@@ -49,18 +46,22 @@ class Brightness:
 
     @property
     def floor_hz(self) -> float:
-        """The click rate under which the source counts as dark."""
+        """The click rate under which the source counts as dark.
+
+        max(min_click_rate_hz, dark_fraction * (lowest / highest efficiency) * median rate)
+        """
         usual = median(self._click_rates) if self._click_rates else 0.0
         return max(self._policy.min_click_rate_hz, self._fraction * usual)
 
     def check(self, counts: Counts) -> None:
         """Raise `SpoiledExposure` for a dark exposure."""
         rate, floor = counts.clicks / counts.seconds, self.floor_hz
-        is_telling = floor * counts.seconds > _TELLING
-        if rate < self._policy.min_click_rate_hz or (is_telling and rate < floor):
+        is_significant = floor * counts.seconds > _MIN_EXPECTED_COUNTS
+        if rate < self._policy.min_click_rate_hz or (is_significant and rate < floor):
             raise SpoiledExposure(f"the source is dark: {rate:.3g} clicks/s, under {floor:.3g}")
-        usual = median(self._event_rates) * counts.seconds if self._event_rates else _TELLING
-        if self._needs_events and usual >= _TELLING and not counts.accepted(self._photons):
+        rates = self._event_rates
+        expects_events = not rates or median(rates) * counts.seconds >= _MIN_EXPECTED_COUNTS
+        if self._needs_events and expects_events and not counts.accepted(self._photons):
             raise SpoiledExposure(
                 f"no {self._photons}-photon event in {counts.seconds:.3g} s: the source is dark, "
                 "or the exposure is too short"
@@ -68,23 +69,23 @@ class Brightness:
 
 
 class Acquisition:
-    """Measures all that `run` still lacks, on an open `connection`."""
+    """Measures the steps of `program` that `run` lacks, on an open `connection`, into `store`."""
 
     def __init__(self, connection: Connection, program: Program, store: RunStore, run: Run) -> None:
         self._connection, self._program, self._store = connection, program, store
         self._run, self._seed = run.summary.run, run.setup.seed or 0
-        self._joined = Joining(run, program)
+        self._adapt = WiringAdapter(run, program)
         self._guard = connection.bench.chip.power_guard
         steps = program.steps(self._seed, run.setup.passes)
         self._pass_shots = run.setup.pass_shots
         stored = {(m.repeat, m.configuration) for m in run.measurements}
         self._total = len(steps)
         self._remaining = deque(step for step in steps if step not in stored)
-        # The steps stored so far, each by the number of the heaters' check that it passed.
+        # The steps stored so far, keyed by the number of the heater read-back that followed each.
         self._checked: dict[int, Step] = {}
-        self._brightness = Brightness(program)
+        self._dark_check = DarkSourceCheck(program)
         for earlier in run.measurements[-100:]:
-            self._brightness.remember(Counts(earlier.counts, earlier.exposure_s or 1.0))
+            self._dark_check.remember(Counts(earlier.counts, earlier.exposure_s or 1.0))
 
     def measure_all(self, progress: Progress) -> None:
         """Each configuration is stored before the next is set."""
@@ -94,7 +95,7 @@ class Acquisition:
             step = self._remaining.popleft()
             name = self._program.schedule.describe(step[1])
             measurement = self._connection.attempt(partial(self._measure, *step), name)
-            self._store.add(self._run, self._joined(measurement))
+            self._store.add(self._run, self._adapt(measurement))
             if (check := self._guard.last_check()) is not None:
                 self._checked[check] = step
             progress(self._total - len(self._remaining), self._total)
@@ -105,7 +106,7 @@ class Acquisition:
         mean_shots = self._pass_shots[repeat] if self._pass_shots else None
         setting, shots = program.settings[index], program.shots(index, mean_shots)
         photons, seed = program.experiment.photons, (self._seed, repeat, index)
-        exposure = Exposure(photons, program.seconds(index), shots, self._brightness.floor_hz, seed)
+        exposure = Exposure(photons, program.seconds(index), shots, self._dark_check.floor_hz, seed)
         started = chip.now()
 
         self._connection.apply(setting)
@@ -115,9 +116,9 @@ class Acquisition:
         except HeaterMismatch as mismatch:
             self._withdraw_doubtful(mismatch)
             raise
-        self._brightness.check(counts)
+        self._dark_check.check(counts)
 
-        self._brightness.remember(counts)
+        self._dark_check.remember(counts)
         if shots and counts.accepted(photons) < shots:
             short = (program.schedule.describe(index), counts.accepted(photons), shots)
             log.warning("%s: only %d of %d events within max_exposure_s", *short)
@@ -146,7 +147,10 @@ class Acquisition:
             raise BenchError(f"at the end of the run, {mismatch}") from mismatch
 
     def _withdraw_doubtful(self, mismatch: HeaterMismatch) -> None:
-        """A slow source reads each heater only now and then, so a failure may not be new."""
+        """Withdraw the steps stored since the failed heater was last read, and queue them again.
+
+        A slow source reads each heater only now and then, so the failure may be that old.
+        """
         checks = [check for check in self._checked if check >= mismatch.first_doubtful]
         if steps := [self._checked.pop(check) for check in checks]:
             self._store.withdraw(self._run, steps, str(mismatch))

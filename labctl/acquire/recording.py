@@ -6,14 +6,14 @@ from contextlib import contextmanager, suppress
 from uuid import uuid4
 
 from labctl.acquire.loop import Acquisition
-from labctl.acquire.resuming import Joining, require_unchanged
+from labctl.acquire.resuming import WiringAdapter, require_unchanged
 from labctl.acquire.to_precision import measure_to_precision
 from labctl.checks.fingerprint import Expected, Fingerprint, take_fingerprint
 from labctl.errors import StoreError
 from labctl.program.caveats import caveats_of, input_phases_of
 from labctl.program.program import Program, Progress
 from labctl.safety.connection import Connection
-from labctl.safety.guardian.pulse import RunPlace
+from labctl.safety.guardian.pulse import RunLocation
 from labctl.safety.hold import Hold
 from labctl.safety.logs import RunLog
 from labctl.safety.safe_state import for_the_record
@@ -37,13 +37,17 @@ def record_new(
     hold: Hold | None = None,
     started: Callable[[int], None] = lambda _: None,
 ) -> int:
-    """Measure `program` as a new run, and return its id. A bench that is refused leaves no run.
+    """Measure `program` as a new run in `store`, and return its id. A refused bench leaves no run.
 
-    A run to a precision starts with `pass_shots`. A queue gives the run's `uuid`, and its `hold`,
-    and adds to the run's record in `started`, which is given its id.
+    Args:
+        seed, label: The run's random seed, and the user's name for it.
+        progress: Called with the numbers of steps done and in all.
+        pass_shots: For a run to a precision, the mean shots in each of its first passes.
+        uuid, hold: A queue's identifier for the run, and its hold on the bench.
+        started: Called with the run's id, in the transaction that creates the run.
     """
     bench, uuid = program.bench, uuid or uuid4().hex
-    with _recording(store, program, uuid, hold) as (connection, journal):
+    with _recording(store, program, uuid, hold) as (connection, run_log):
         fingerprint = _fingerprint(connection, program, store)
         setup = RunSetup(
             program.experiment,
@@ -59,7 +63,7 @@ def record_new(
             number = store.create(setup, bench.kind, label, uuid)
             store.log(number, "info", f"started on {bench.name} with seed {seed}")
             started(number)
-        journal.start(number)
+        run_log.start(number)
         _measure(connection, program, store, number, progress)
     return number
 
@@ -74,20 +78,26 @@ def record_rest(
     hold: Hold | None = None,
     started: Callable[[int], None] = lambda _: None,
 ) -> None:
-    """Measure what `run` lacks. Under a queue's `hold`, the calibration may have been refreshed."""
+    """Resume `run`, and measure what it lacks.
+
+    Args:
+        allow_changes: Whether to go on although the bench has changed since the run started.
+        hold: A queue's hold on the bench. With one, a refreshed calibration is allowed.
+        store, program, progress, started: As in `record_new`.
+    """
     bench, number = program.bench, run.summary.run
 
     def changes(instruments: dict[str, str]) -> str:
         now = _bench_record(program, Fingerprint(instruments))
         return require_unchanged(run, bench, now, allow_changes, in_queue=hold is not None)
 
-    # All that the files can tell is refused before an instrument is opened.
+    # These two refuse any change that shows in the files, before an instrument is opened.
     changes(run.setup.bench.instruments)
-    Joining(run, program)
-    with _recording(store, program, run.summary.uuid, hold) as (connection, journal):
+    WiringAdapter(run, program)
+    with _recording(store, program, run.summary.uuid, hold) as (connection, run_log):
         changed = changes(connection.identities)
         fingerprint = _fingerprint(connection, program, store)
-        caveats = [f"The run was resumed on a changed bench: {changed}."] * bool(changed)
+        caveats = [f"The run was resumed on a changed bench: {changed}."] if changed else []
         with store.database.writing():
             for caveat in caveats + fingerprint.caveats:
                 store.add_caveat(number, caveat)
@@ -95,7 +105,7 @@ def record_rest(
             store.add_resume(run, _bench_record(program, fingerprint))
             store.set_status(number, "running", f"resumed; it was {run.summary.status}")
             started(number)
-        journal.start(number)
+        run_log.start(number)
         _warn_of_other_software(run)
         _measure(connection, program, store, number, progress)
 
@@ -113,32 +123,32 @@ def _measure(
 def _recording(
     store: RunStore, program: Program, uuid: str, hold: Hold | None
 ) -> Iterator[tuple[Connection, RunLog]]:
-    """The open bench, and a log. Once that has a run, the way the block ends is its status."""
+    """Yield an open connection and a log. Once the log has a run, its final status is stored."""
     bench, path = program.bench, store.database.path
-    place, purpose = RunPlace(database=path, uuid=uuid), f"labctl run into {path}"
-    with live(path, uuid), RunLog(store) as journal:
+    place, purpose = RunLocation(database=path, uuid=uuid), f"labctl run into {path}"
+    with live(path, uuid), RunLog(store) as run_log:
         try:
             with Connection(
                 bench, bench.for_counting, purpose, place, database=path, hold=hold
             ) as connection:
                 connection.open(admit_source=True)
-                yield connection, journal
+                yield connection, run_log
         except BaseException as error:
-            if journal.run is not None:
+            if run_log.run is not None:
                 status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
                 # The database may be what failed. The run then shows as crashed.
                 with suppress(StoreError):
-                    journal.flush()
-                    store.set_status(journal.run, status, for_the_record(error))
-                error.add_note(f"Stored data are kept. Continue with: labctl resume {journal.run}")
+                    run_log.flush()
+                    store.set_status(run_log.run, status, for_the_record(error))
+                error.add_note(f"Stored data are kept. Continue with: labctl resume {run_log.run}")
             raise
-        if journal.run is not None:
-            journal.flush()
-            store.set_status(journal.run, "completed")
+        if run_log.run is not None:
+            run_log.flush()
+            store.set_status(run_log.run, "completed")
 
 
 def _fingerprint(connection: Connection, program: Program, store: RunStore) -> Fingerprint:
-    """Take it, and check the whole schedule again with the resistances that it has found."""
+    """Take the fingerprint, and check the schedule's limits again with the measured resistances."""
     bench = program.bench
     expected = Expected.of(bench, program.calibration, store.database.path)
     fingerprint = take_fingerprint(connection, expected)

@@ -1,4 +1,4 @@
-"""What may have changed when a run goes on, and how its new counts then join the old."""
+"""Resuming a run: what may have changed on the bench, and how new counts join the old."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,16 +15,17 @@ from labctl.program.program import Program
 from labctl.store.bench_record import BenchRecord
 from labctl.store.records import Measurement, Run
 
-# What the [source] table changes of a run shows in its wiring.
+# Tables that are not compared. A change of [source] that matters shows in the wiring.
 _FREE_TO_CHANGE = ("acquisition", "source")
 
 
 def require_unchanged(
     run: Run, bench: Bench, now: BenchRecord, allow_changes: bool, in_queue: bool = False
 ) -> str:
-    """How `now` differs from the bench that `run` started on. That is refused unless allowed.
+    """Describe how `now`, the record of `bench`, differs from the bench that `run` started on.
 
-    A run `in_queue` may have had its calibration refreshed, so another one alone is allowed.
+    A difference raises `InputError` unless `allow_changes` is set. A run `in_queue` may have had
+    its calibration refreshed, so that difference alone is allowed.
     """
     was = run.setup.bench
     facts = {"instruments", "wiring", "calibration"}
@@ -67,8 +68,13 @@ def _differences(was: Any, now: Any, place: str = "") -> Iterator[str]:
         yield f"{place.lstrip('.')} was {str(was)[:60]} and is {str(now)[:60]}"
 
 
-class Joining:
-    """Puts what `program` measures into the terms of `run`, which may have had another wiring."""
+class WiringAdapter:
+    """Converts what `program` measures to the wiring of `run`, which may have had other ports.
+
+    For each output of a bucket, the transfer matrix T (outputs, inputs) becomes
+
+        T'[old port] = sqrt(new efficiency / old efficiency) T[new port]
+    """
 
     def __init__(self, run: Run, program: Program) -> None:
         # On other channels, a pattern's bits would not mean what the run says they do.

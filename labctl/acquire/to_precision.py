@@ -1,4 +1,4 @@
-"""Going on in shuffled passes until the error bars are small enough."""
+"""Measuring in shuffled passes until the error bars are small enough."""
 
 import logging
 import math
@@ -15,17 +15,23 @@ from labctl.store.runs import RunStore
 
 log = logging.getLogger(__name__)
 
-# The first two passes get this share of the forecast events each, within these mean shots.
+# Each of the first two passes gets this share of the forecast events. Together that is less than
+# the forecast, in case it is too high.
 _FIRST_SHARE = 0.4
+# Bounds on their mean shots: enough for a first fit, and few enough for it to come early.
 _FEWEST_SHOTS, _MOST_FIRST_SHOTS = 25, 1000
-# More passes average drift better. But each should count this many times as long as it moves.
-_COUNTING_OVER_MOVING = 10
+# More passes average drift better, but each pays the overhead of setting the chip. So a pass should
+# count for this many times its overhead, and for at least the time below.
+_COUNTING_TO_OVERHEAD = 10
 _SHORTEST_PASS_S = 60.0
+# The most passes that are added at once for the sake of drift, since each adds data to analyse.
 _MOST_PASSES_AT_ONCE = 20
+# Counting for a smaller share of the time so far would hardly shrink the error bars.
+_LEAST_USEFUL_SHARE = 0.05
 
 
 def first_passes(program: Program, forecast_events: float) -> list[int]:
-    """The mean shots of a configuration in each pass before the first look at the error bars."""
+    """The mean shots of a configuration in each of the two passes before the first analysis."""
     shots = _FIRST_SHARE * forecast_events / len(program.schedule)
     return [round(min(max(shots, _FEWEST_SHOTS), _MOST_FIRST_SHOTS))] * 2
 
@@ -36,6 +42,10 @@ def measure_to_precision(
     """Measure and analyse in turn. Further passes are stored before they start, for a resume.
 
     The analysis is the one that `labctl run` prints in the end, so its bars meet the goal too.
+
+    Args:
+        number: The run's id in `store`.
+        connection, program, progress: As for `Acquisition` and its `measure_all`.
     """
     goal, earlier = program.experiment.precision, None
     assert goal is not None
@@ -49,30 +59,36 @@ def measure_to_precision(
         if look.precision() <= goal:
             return
         passes = _further_passes(program, run, look.growth_for(goal))
-        if obstacle := _obstacle(program, run, look, earlier, passes):
-            said = f"The precision of {goal:g} is not reached: {obstacle}."
-            store.add_caveat(number, said)
-            log.warning("%s", said)
+        if reason := _reason_to_stop(program, run, look, earlier, passes):
+            caveat = f"The precision of {goal:g} is not reached: {reason}."
+            store.add_caveat(number, caveat)
+            log.warning("%s", caveat)
             return
         store.add_passes(run, passes)
         earlier = look
 
 
 def _further_passes(program: Program, run: Run, growth: float) -> list[int]:
-    """Passes of one size that bring `growth` times the events, or as many as there is time for."""
+    """The mean shots of equal passes that bring the events to `growth` times those so far.
+
+        more_s = (growth - 1) * counting time so far
+        shots = more_s * (events per configuration and second of counting) / number of passes
+
+    They are cut to fit `max_duration_s` and the limit on passes, so the list may be empty.
+    """
     counting_s = max(sum(m.exposure_s or 0.0 for m in run.measurements), 1e-9)
-    move_s = max(run.duration_s - counting_s, 0) / run.setup.passes
+    overhead_s = max(run.duration_s - counting_s, 0) / run.setup.passes
     more_s, shots_per_s = (growth - 1) * counting_s, run.events / len(program.schedule) / counting_s
-    pass_s = max(_COUNTING_OVER_MOVING * move_s, _SHORTEST_PASS_S)
+    pass_s = max(_COUNTING_TO_OVERHEAD * overhead_s, _SHORTEST_PASS_S)
     count = min(max(int(more_s / pass_s), 1), _MOST_PASSES_AT_ONCE)
     # The slowest configuration has to end well within max_exposure_s.
-    slowest = max(_counting_by_configuration(run)) / counting_s
-    count = max(count, math.ceil(2 * slowest * more_s / program.seconds(0)))
+    slowest_share = max(_counting_by_configuration(run)) / counting_s
+    count = max(count, math.ceil(2 * slowest_share * more_s / program.seconds(0)))
     if (allowed_s := program.experiment.max_duration_s) is not None:
-        share = min((allowed_s - run.duration_s) / (more_s + count * move_s), 1)
+        share = min((allowed_s - run.duration_s) / (more_s + count * overhead_s), 1)
         count = math.ceil(share * count)
-        more_s = min(more_s, allowed_s - run.duration_s - count * move_s)
-        if more_s < 0.05 * counting_s:
+        more_s = min(more_s, allowed_s - run.duration_s - count * overhead_s)
+        if more_s < _LEAST_USEFUL_SHARE * counting_s:
             return []
     shots = min(math.ceil(more_s * shots_per_s / count), MAX_SHOTS)
     return [shots] * min(count, most_passes(program.schedule, program.bench) - run.setup.passes)
@@ -85,7 +101,7 @@ def _counting_by_configuration(run: Run) -> list[float]:
     return seconds
 
 
-def _obstacle(
+def _reason_to_stop(
     program: Program, run: Run, look: Look, earlier: Look | None, passes: list[int]
 ) -> str | None:
     """Why the run should end short of its goal, if it should."""

@@ -41,7 +41,7 @@ _INTERFACES: dict[str, Any] = {
 
 
 class Policy(Config):
-    """The [acquisition] table: how patient a run is. It may change before a resume."""
+    """The [acquisition] table: time-outs and retries. It may change before a resume."""
 
     guardian: bool = True
     hang_timeout_s: float = Field(default=30.0, ge=0)
@@ -96,26 +96,28 @@ class Bench:
 
     @property
     def detector(self) -> Detector:
-        """The buckets."""
+        """The photon detector, with all its buckets."""
         detector = self.devices["detector"]
         assert isinstance(detector, Detector)
         return detector
 
     @property
     def kind(self) -> str:
-        """The mark of its runs. One simulated device makes the whole bench simulated."""
+        """The label of its runs: "simulated" if any device is, or else "measured"."""
         simulated = self.file.simulated or any(d.simulated for d in self.devices.values())
         return "simulated" if simulated else "measured"
 
     def names(self, *tables: str) -> list[str]:
-        """The devices of those tables."""
+        """The names of the devices in those tables of the bench file."""
         return [name for name in self.devices if name.partition(".")[0] in tables]
 
     @property
     def for_counting(self) -> list[str]:
         """The devices that a run needs."""
-        switched = self.file.probe is not None and self.file.probe.source_position is not None
-        return self.names("heaters", "chip", "detector", *["laser_switch"] * switched)
+        tables = ["heaters", "chip", "detector"]
+        if self.file.probe is not None and self.file.probe.source_position is not None:
+            tables.append("laser_switch")
+        return self.names(*tables)
 
     def admit_source(self) -> None:
         """Let the photon source through to the chip, if a switch stands in its way."""
@@ -131,7 +133,7 @@ class Bench:
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Put the bench's name before any complaint about its settings."""
+        """Prefix the bench's name to any `ConfigError` that the block raises."""
         try:
             yield
         except ConfigError as error:
@@ -147,7 +149,7 @@ class Bench:
 
 
 def powering_devices(devices: Iterable[Device]) -> list[Device]:
-    """Those whose outputs would stay on if this process died. An emulator's would."""
+    """The devices whose outputs would stay on if this process died, emulated ones included."""
     listed = list(devices)
     sources: list[Device] = [device for device in listed if isinstance(device, HeaterSource)]
     chips: list[Device] = [device for device in listed if isinstance(device, Chip)]
@@ -187,7 +189,7 @@ def preset_document(source: str | Path) -> Document | None:
 
 
 def build_bench(document: Document, name: str, without: tuple[str, ...] = ()) -> Bench:
-    """The bench that `document` describes, `without` the devices of some tables."""
+    """The bench `name` that `document` describes, leaving out the tables in `without`."""
     started_at, file = start_of_command(), document.check(BenchFile, document.tables)
     devices: dict[str, Device] = {}
     for place, table in _device_tables(file):

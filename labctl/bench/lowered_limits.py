@@ -8,23 +8,23 @@ from labctl.errors import InputError
 
 
 class LimitsLowered(ConfigError):
-    """What was checked against the earlier limits may pass the present ones."""
+    """A limit has been lowered, so drives that were checked earlier may exceed it."""
 
 
 def require_same_or_wider_limits(bench: Bench) -> None:
-    """Raise `LimitsLowered` if that has happened. A file that cannot be used now sets no limit."""
-    was = bench.chip.power_guard
-    before = was.limits()
+    """Reread the bench file, and raise if a limit is lower. An unusable file is ignored."""
+    old_guard = bench.chip.power_guard
+    before = old_guard.limits()
     if not before:
         return
     try:
-        now = reloaded(bench).chip.power_guard
+        new_guard = reloaded(bench).chip.power_guard
     except (InputError, ConfigError):
         return
-    after = now.limits()
-    if not after or now.stated_limits() == was.stated_limits():
+    after = new_guard.limits()
+    if not after or new_guard.stated_limits() == old_guard.stated_limits():
         return
-    is_comparable = now.channels() == was.channels()
+    is_comparable = new_guard.channels() == old_guard.channels()
     if lowered := [key for key in before if not is_comparable or np.any(after[key] < before[key])]:
         raise LimitsLowered(
             f"{bench.name}: {', '.join(lowered)} has been lowered since the file was read, so "

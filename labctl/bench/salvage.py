@@ -19,13 +19,19 @@ from labctl.formats.text import read_text
 from labctl.formats.toml_text import parse_toml
 
 _NOT_NEEDED = ("detector", "meters")
-# In V/s or mA/s, if the file does not give the slew limit in a usable form.
+# In V/s or mA/s, if the file has no usable slew limit. It is a compromise: faster is harder on the
+# chip, and slower leaves the heaters on for longer.
 _FALLBACK_SLEW = 5.0
+# Only so many of a table's lines are tried as its broken one, since each try parses the file.
+_MAX_LINES_TRIED = 200
 
 
 @dataclass
 class Salvaged:
-    """What could be built of the bench `name`. `problems` says what could not, and may be on."""
+    """The devices of the bench `name` that could be built.
+
+    `problems` name what could not be built and may still be on; `remarks`, harmless mistakes.
+    """
 
     name: str
     simulated: bool = False
@@ -37,7 +43,7 @@ class Salvaged:
 
     @property
     def own_chip(self) -> Chip | None:
-        """A lab's own kind of chip, which knows how to make its sources safe."""
+        """The chip, if it has a lab's own driver, which makes its sources safe itself."""
         chip = self.devices.get("chip")
         return chip if isinstance(chip, Chip) and chip.keeps_own_limits else None
 
@@ -86,8 +92,8 @@ def salvage(source: Bench | str | Path) -> Salvaged:
                 found.devices[place] = driver(_config(driver, table, place, found))
         except Exception as error:
             cause = error.errors()[0] if isinstance(error, ValidationError) else None
-            said = f"{'.'.join(map(str, cause['loc']))}: {cause['msg']}" if cause else error
-            found.problems.append(f"{place} cannot be used ({said})")
+            reason = f"{'.'.join(map(str, cause['loc']))}: {cause['msg']}" if cause else error
+            found.problems.append(f"{place} cannot be used ({reason})")
     for device in found.devices.values():
         with suppress(Exception):
             device.attach(found.devices)
@@ -117,7 +123,7 @@ def _config(driver: type[Device], table: dict[str, Any], place: str, found: Salv
 
 
 def _readable_tables(path: Path, found: Salvaged) -> dict[str, Any]:
-    """The file without each line, or else each table, that is not valid TOML."""
+    """Parse the file. An invalid table loses one line if that mends it, or else is dropped."""
     text, kept = read_text(path, limit_mb=4), ""
     if _parses(text):
         return parse_toml(text, str(path))
@@ -125,7 +131,8 @@ def _readable_tables(path: Path, found: Salvaged) -> dict[str, Any]:
         lines = section.splitlines(keepends=True)
         first = int(section.lstrip().startswith("["))
         shortened = (
-            "".join(lines[:i] + lines[i + 1 :]) for i in range(first, min(len(lines), 200))
+            "".join(lines[:i] + lines[i + 1 :])
+            for i in range(first, min(len(lines), _MAX_LINES_TRIED))
         )
         usable = next((each for each in (section, *shortened) if _parses(kept + each)), None)
         kept += usable or ""

@@ -1,7 +1,4 @@
-"""The photon source, and how it meets the chip's inputs.
-
-The port map: where a schedule's modes sit on a chip that may be larger.
-"""
+"""The port map: which of the chip's ports the source, the state's modes and the buckets use."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,9 +22,11 @@ class Ports(Config):
     detectors: list[Port] | None = None
 
     def wiring(self, modes: int, direct: bool = False, described: Sequence[Bucket] = ()) -> Wiring:
-        """By default the state enters on 0..M-1, which also feed A, and M..2M-1 feed B.
+        """The ports for a state of M = `modes` modes.
 
-        A bucket whose channels are `described` with their outputs is fed by those.
+        By default it enters on 0..M-1. Outputs 0..M-1 feed bucket A, and M..2M-1 feed B. With
+        `direct`, each mode has a detector of its own instead. Where the detector's `described`
+        buckets state their outputs, those are used.
         """
 
         def listed(name: str, first: int = 0) -> tuple[int, ...]:
@@ -88,7 +87,13 @@ def require_fit(wiring: Wiring, chip_modes: int) -> None:
 
 
 def embed(unitaries: Array, wiring: Wiring, chip_modes: int) -> Array:
-    """`unitaries` on the wired ports of the chip. The ports left over are joined in order."""
+    """Embed `unitaries` (n, size, size) in the chip's modes, giving (n, chip_modes, chip_modes).
+
+        result[:, rows[i], columns[j]] = block_diag(U, identity)[i, j]
+
+    `rows` are the outputs that `wiring` gives U, and `columns` its inputs, each followed by the
+    unused ports in order.
+    """
     size = unitaries.shape[-1]
     outputs = [port for bucket in wiring.buckets for port in bucket[: size // len(wiring.buckets)]]
     rows = outputs + [port for port in range(chip_modes) if port not in outputs]
@@ -119,7 +124,7 @@ class SourceTable(Config):
         return [ports.count(port) for port in wiring.inputs]
 
     def placed(self, wiring: Wiring, fock: list[int]) -> Wiring:
-        """`wiring` with the occupied modes of `fock` on the source's inputs, in their order."""
+        """`wiring`, with the occupied modes of `fock` moved to the source's inputs, in order."""
         ports = self._ports(sum(fock))
         if not ports:
             return wiring

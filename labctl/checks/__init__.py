@@ -1,0 +1,7 @@
+"""Checks of a bench: `labctl check`, `labctl align`, and the fingerprint taken before a run.
+
+Start with `checkup.examine`. The "fingerprint" is the instruments' identities and the heaters'
+resistances. "Singles" are a detector's clicks, whether or not another clicks with it.
+
+May import: TODO.
+"""

@@ -1,7 +1,4 @@
-"""Counting again and again at one setting, for someone who is turning a knob.
-
-The Hong-Ou-Mandel visibility without a delay line, from two settings of the chip.
-"""
+"""Live count rates and Hong-Ou-Mandel visibility at one setting, for aligning the optics."""
 
 import itertools
 import math
@@ -23,15 +20,19 @@ from labctl.program.whole_chip import whole_chip_settings
 from labctl.safety.connection import Connection
 from labctl.status.holders import Alignment, ChannelRates, Trend
 
-_AVERAGED_S = 3.0
-# The reference is counted again this often, and sooner if the singles have changed by this share.
-_REFERENCE_EVERY_S, _CHANGE = 15.0, 0.05
-
-# Two separate photons give from 0 to 1, less g2 or so for their surplus photons.
-LEAST_PLAUSIBLE = -0.2
 PRESETS = ("straight", "hom", "spread", "off")
-_HISTORY = 60
+# The readings that a rate's trend shows.
+_HISTORY_READINGS = 60
+# The visibility is averaged over this time. Longer is less noisy, but follows a knob more slowly.
+_AVERAGED_S = 3.0
+# The reference's exposure. It is short, because the display stands still meanwhile.
 _REFERENCE_S = 1.0
+# The reference is counted again this often, and sooner if the singles have changed by this share.
+_REFERENCE_EVERY_S, _SINGLES_CHANGE = 15.0, 0.05
+# With fewer coincidences, the reference's shot noise is over 30 %.
+_MIN_REFERENCE_COINCIDENCES = 10
+# Two separate photons give a visibility from 0 to 1, less about g2 for their surplus photons.
+LEAST_PLAUSIBLE = -0.2
 
 
 class Pair(NamedTuple):
@@ -53,15 +54,16 @@ class Pair(NamedTuple):
 
 
 class Visibility:
-    """1 - 2 C / C_ref, from the coincidences behind the splitter and without it.
+    """The Hong-Ou-Mandel visibility without a delay line, from two settings of the chip.
 
-    Both routes lose a little differently, and the coupling changes as the fibres are moved. The
-    singles measure that, and the reference is scaled by its square.
+    One is a 50:50 splitter, and the `reference` sends each photon straight to a detector. Their
+    losses differ, and the coupling changes as fibres are moved. The singles measure that, and the
+    reference's coincidences are scaled by its square.
     """
 
     def __init__(self, reference: Pair) -> None:
         self._reference, self._recent = reference, deque[Pair]()
-        self._first_scale: float | None = None
+        self._first_ratio: float | None = None
         self._age_s = 0.0
 
     def add(self, reading: Pair) -> None:
@@ -70,15 +72,15 @@ class Visibility:
         self._age_s += reading.seconds
         while self._summed().seconds > _AVERAGED_S + reading.seconds:
             self._recent.popleft()
-        if self._first_scale is None:
-            self._first_scale = self._scale()
+        if self._first_ratio is None:
+            self._first_ratio = self._singles_ratio()
 
     def _summed(self) -> Pair:
         singles, coincidences, seconds = zip(*self._recent, strict=True)
         return Pair(np.sum(singles, axis=0), sum(coincidences), sum(seconds))
 
-    def _scale(self) -> float:
-        """How much more light the reference had."""
+    def _singles_ratio(self) -> float:
+        """s = the mean over both detectors of (singles rate in the reference / recent rate)."""
         now, reference = self._summed(), self._reference
         ratios = reference.singles / np.maximum(now.singles, 1e-9)
         return float(np.mean(ratios) * now.seconds / reference.seconds)
@@ -86,17 +88,27 @@ class Visibility:
     @property
     def is_stale(self) -> bool:
         """Whether the reference should be counted again."""
-        if self._age_s < _AVERAGED_S or self._first_scale is None:
+        if self._age_s < _AVERAGED_S or self._first_ratio is None:
             return False
-        has_changed = abs(self._scale() - self._first_scale) > _CHANGE * self._first_scale
+        has_changed = (
+            abs(self._singles_ratio() - self._first_ratio) > _SINGLES_CHANGE * self._first_ratio
+        )
         return has_changed or self._age_s > _REFERENCE_EVERY_S
 
     def value(self) -> tuple[float, float] | tuple[None, None]:
-        """The visibility and its shot noise, if the reference had enough coincidences."""
+        """The visibility and its shot noise, if the reference had enough coincidences.
+
+        With C coincidences in the recent time t, C_ref in t_ref, and s from `_singles_ratio`:
+
+            V = 1 - 2 C / E,   E = C_ref (t / t_ref) / s^2
+            std = 2 sqrt(max(C, 1) + C^2 / C_ref) / E
+        """
         now, reference = self._summed(), self._reference
-        if reference.coincidences < 10 or not now.singles.all():
+        if reference.coincidences < _MIN_REFERENCE_COINCIDENCES or not now.singles.all():
             return None, None
-        expected = reference.coincidences * now.seconds / reference.seconds / self._scale() ** 2
+        expected = (
+            reference.coincidences * now.seconds / reference.seconds / self._singles_ratio() ** 2
+        )
         noise = math.sqrt(max(now.coincidences, 1) + now.coincidences**2 / reference.coincidences)
         return 1 - 2 * now.coincidences / expected, 2 * noise / expected
 
@@ -116,7 +128,7 @@ class Route:
 
 
 def route_for(preset: str, bench: Bench, wiring: Wiring, lit: list[int]) -> Route:
-    """Compile a preset for light in the chip's inputs `lit`."""
+    """Compile `preset` for `bench`, from the chip's inputs `lit` to the outputs of `wiring`."""
     if preset == "off":
         if bench.chip.keeps_own_limits:
             raise ConfigError('only a chip with driver = "heaters" has the preset off')
@@ -142,6 +154,10 @@ def route_for(preset: str, bench: Bench, wiring: Wiring, lit: list[int]) -> Rout
 
 
 def _splitter_and_reference(size: int, inputs: list[int], outputs: list[int]) -> list[Array]:
+    """The matrices [B P, P], each (size, size).
+
+    The permutation P takes the two `inputs` to the two `outputs`, and B is a 50:50 splitter there.
+    """
     reference = np.zeros((size, size))
     rows, columns = (
         [*ends, *(mode for mode in range(size) if mode not in ends)] for ends in (outputs, inputs)
@@ -152,9 +168,9 @@ def _splitter_and_reference(size: int, inputs: list[int], outputs: list[int]) ->
     return [splitter @ reference, reference]
 
 
-class _Rate:
+class _RateHistory:
     def __init__(self) -> None:
-        self._history: deque[float] = deque(maxlen=_HISTORY)
+        self._history: deque[float] = deque(maxlen=_HISTORY_READINGS)
         self._best = 0.0
 
     def after(self, rate_hz: float) -> Trend:
@@ -164,7 +180,12 @@ class _Rate:
 
 
 class Aligner:
-    """Reads an open `connection` for `gate_s` at a time. A dark source is no fault here."""
+    """Counts on an open `connection`, with the chip set to `route`. A dark source is no fault.
+
+    Args:
+        photons, gate_s: The photon number and the length of each exposure.
+        seed: For a simulated detector.
+    """
 
     def __init__(
         self, connection: Connection, route: Route, photons: int, gate_s: float, seed: int
@@ -175,12 +196,12 @@ class Aligner:
         self._buckets = connection.bench.detector.describe_buckets()
 
     def readings(self) -> Iterator[Alignment]:
-        """One after another, without end. Each is also published for the page."""
-        rates: dict[tuple[str, str], _Rate] = {}
+        """Yield readings without end. Each is also published for the page."""
+        rates: dict[tuple[str, str], _RateHistory] = {}
         route, visibility = self._route, None
 
         def trend(name: str, kind: str, events: float) -> Trend:
-            return rates.setdefault((name, kind), _Rate()).after(events / counts.seconds)
+            return rates.setdefault((name, kind), _RateHistory()).after(events / counts.seconds)
 
         for number in itertools.count(1):
             if route.reference is not None and (visibility is None or visibility.is_stale):
@@ -224,16 +245,16 @@ class Aligner:
                 connection.bench.chip.verify()
             return counts
 
-        patience_s = connection.bench.file.acquisition.recover_s
+        timeout_s = connection.bench.file.acquisition.recover_s
         for spoiled in itertools.count():
             started = time.monotonic()
             counts = connection.attempt(measure, "aligning")
             # A simulated detector answers at once.
             time.sleep(max(started + seconds - time.monotonic(), 0))
-            if counts is not None or spoiled * seconds > patience_s:
+            if counts is not None or spoiled * seconds > timeout_s:
                 break
         if counts is None:
-            raise SpoiledExposure(f"every gate was spoiled for {patience_s:g} s; see labctl check")
+            raise SpoiledExposure(f"every gate was spoiled for {timeout_s:g} s; see labctl check")
         return counts
 
 
@@ -253,7 +274,7 @@ def _by_channel(counts: Counts, buckets: tuple[Bucket, ...]) -> list[tuple[str, 
         joint = {mask: events for mask, events in counts.patterns.items() if mask.bit_count() > 1}
         rates = [clicks_by_channel(each, len(channels)) for each in (counts.patterns, joint)]
         names = [
-            f"channel {c.number}" + f", output {c.output}" * (c.output is not None)
+            f"channel {c.number}" + ("" if c.output is None else f", output {c.output}")
             for c in channels
         ]
     else:

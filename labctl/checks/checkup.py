@@ -1,4 +1,4 @@
-"""Asking each instrument of a bench how it is. No heater moves unless that is asked for."""
+"""`labctl check`: testing each instrument of a bench. No heater moves unless that is asked for."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +20,9 @@ from labctl.errors import some
 from labctl.physics.detection import clicks_by_bucket
 from labctl.safety.connection import Connection
 
+# The exposure for count rates and for timing. Longer finds weaker signals, but slows the check.
 _COUNT_S = 0.5
+# The exposure for the rate on each input of a time tagger, which only has to be rough.
 _GLANCE_S = 0.2
 _CALIBRATED_DELAYS = "the calibration's delays replace the file's: run `labctl calibrate --drift`"
 
@@ -35,10 +37,13 @@ class Finding:
 
 
 def examine(bench: Bench, photons: int, expected: Expected) -> list[Finding]:
-    """Open each device on its own, so that one failure does not hide the next."""
+    """Open each device of `bench` on its own, so that one failure does not hide the next.
+
+    Events of `photons` photons are counted, and the identities are compared with `expected`.
+    """
     findings = []
 
-    def look(name: str, action: Callable[[], str]) -> bool:
+    def check(name: str, action: Callable[[], str]) -> bool:
         try:
             findings.append(Finding(name, True, action()))
         except (BenchError, ConfigError) as error:
@@ -51,19 +56,19 @@ def examine(bench: Bench, photons: int, expected: Expected) -> list[Finding]:
         for name in bench.devices:
             if name == "chip" and not set(answering).issuperset(bench.names("heaters")):
                 findings.append(Finding(name, False, "not checked: a heater source has failed"))
-            elif look(name, partial(connection.identify, name)):
+            elif check(name, partial(connection.identify, name)):
                 answering[name] = findings[-1].message
         if "chip" in answering and not bench.chip.keeps_own_limits:
-            look("chip", bench.chip.power_guard.confirm_unpowered)
+            check("chip", bench.chip.power_guard.confirm_unpowered)
         for name in sorted(answering):
             if isinstance(meter := bench.devices[name], PowerMeter):
-                look(name, partial(_powers, meter))
+                check(name, partial(_powers, meter))
         if "detector" in answering:
-            look("detector", partial(_rates, connection, photons))
+            check("detector", partial(_rates, connection, photons))
         if "detector" in answering and isinstance(bench.detector, TagDetector):
             findings += _examine_tags(connection, bench.detector)
         if expected.calibration or expected.last_seen:
-            look("fingerprint", partial(_known_changes, expected, answering))
+            check("fingerprint", partial(_known_changes, expected, answering))
     return findings
 
 
@@ -82,7 +87,12 @@ def examine_heaters(bench: Bench, expected: Expected) -> Finding:
 
 
 def examine_outputs(bench: Bench, wiring: Wiring, photons: int, expected: Expected) -> Finding:
-    """Route the source's light to each output in turn, and compare with the bench file."""
+    """Route the source's light to each output in turn, and compare with the bench file.
+
+    Args:
+        wiring, photons: The ports that the file of `bench` gives, and the source's photon number.
+        expected: The fingerprint that the bench must match before it is driven.
+    """
     try:
         outputs, settings = routed_settings(bench, wiring, photons)
         with Connection(bench, bench.for_counting, "labctl check") as connection:
@@ -99,7 +109,7 @@ def _finding(device: str, remark: Remark) -> Finding:
 
 
 def _examine_tags(connection: Connection, detector: TagDetector) -> list[Finding]:
-    """The rate on each input, and what the tags say against the bench file."""
+    """The rate on each input, and any disagreement between the time tags and the bench file."""
     rules = detector.rules
     try:
         with connection.call():
@@ -119,7 +129,7 @@ def _examine_tags(connection: Connection, detector: TagDetector) -> list[Finding
 
 
 def _known_changes(expected: Expected, instruments: dict[str, str]) -> str:
-    """What can be told of the fingerprint without driving a heater."""
+    """Compare the instruments' identities with `expected`, which needs no heater to be driven."""
     changes = changes_since_calibration(expected, instruments, None)
     if changes and expected.displaced is not None:
         raise BenchError(refusal_on_trial(expected, changes))
@@ -140,9 +150,9 @@ def _rates(connection: Connection, photons: int) -> str:
     singles = clicks_by_bucket(counts.histogram, len(bench.detector.response))
     rates = ", ".join(f"{clicks / counts.seconds:,.0f}" for clicks in singles)
     accepted = counts.accepted(photons) / counts.seconds
-    said = f"clicks/s by bucket: {rates}; {photons}-photon events/s: {accepted:,.0f}"
+    summary = f"clicks/s by bucket: {rates}; {photons}-photon events/s: {accepted:,.0f}"
     if counts.clicks <= bench.file.acquisition.min_click_rate_hz * counts.seconds:
-        raise BenchError(f"{said}. The source is dark, or the thresholds or channels are wrong")
+        raise BenchError(f"{summary}. The source is dark, or the thresholds or channels are wrong")
     if not accepted:
-        raise BenchError(f"{said}. Check window_ps and delays_ps, and the number of photons")
-    return said
+        raise BenchError(f"{summary}. Check window_ps and delays_ps, and the number of photons")
+    return summary

@@ -1,4 +1,4 @@
-"""The file of `labctl check --record`."""
+"""`labctl check --record`: saving all that is sent to and received from the instruments."""
 
 import json
 import logging

@@ -21,16 +21,24 @@ from labctl.store.sqlite.location import database_path
 
 log = logging.getLogger(__name__)
 
-# A smaller change of a resistance goes unmentioned.
-_NOTICEABLE = 0.02
+# A smaller relative change of a resistance is not reported. It is under the default
+# `resistance_tolerance` of 0.05, so that a warning comes before a refusal.
+_REPORTED_CHANGE = 0.02
+# A median response under this share of the expected one suggests that the supply is off.
+_NO_RESPONSE_SHARE = 0.05
+# A resistance that has grown by this factor is reported as an open circuit.
+_OPEN_CIRCUIT_RATIO = 50
+# Fewer channels than this could match their neighbours' resistances by chance.
+_MIN_SHIFT_MATCHES = 4
 
 
 @dataclass(frozen=True)
 class Expected:
     """What a bench should look like, by its calibration and by the last run on it.
 
-    `displaced` is set while the calibration is on trial: an import has put it in the place of that
-    one, and since then neither a run nor `labctl calibration adopt` has confirmed it.
+    An imported calibration is "on trial" until a run or `labctl calibration adopt` confirms it.
+    Meanwhile `displaced` is the calibration that it replaced. `last_seen` is the record of the
+    bench in the run `last_run`.
     """
 
     calibration: Calibration | None = None
@@ -40,7 +48,7 @@ class Expected:
 
     @classmethod
     def of(cls, bench: Bench, calibration: Calibration | None, db: str | Path | None) -> "Expected":
-        """What the database `db` knows of `bench`."""
+        """What `calibration` and the database `db` say of `bench`."""
         if not database_path(db).exists():
             return cls(calibration)
         chip = calibration.chip if calibration else None
@@ -78,7 +86,7 @@ def take_fingerprint(connection: Connection, expected: Expected) -> Fingerprint:
     changes = changes_since_calibration(expected, instruments, survey)
     if changes and expected.displaced is not None:
         raise BenchError(refusal_on_trial(expected, changes))
-    caveats = [f"The bench has changed since its calibration: {some(changes)}."] * bool(changes)
+    caveats = [f"The bench has changed since its calibration: {some(changes)}."] if changes else []
     for warning in (*caveats, *changes_since_last_run(expected, instruments, survey, channels)):
         log.warning("%s", warning)
     measured = zip(channels, survey.resistance_ohm.tolist(), strict=True) if survey else ()
@@ -87,7 +95,7 @@ def take_fingerprint(connection: Connection, expected: Expected) -> Fingerprint:
 
 
 def _other_instruments(expected: Expected, instruments: dict[str, str]) -> list[str]:
-    """Those that have changed since the calibration, or else since the last run."""
+    """The instruments that have changed since the calibration, or else since the last run."""
     known = expected.last_seen.instruments if expected.last_seen else {}
     if expected.calibration is not None:
         known = known | expected.calibration.instruments
@@ -103,10 +111,13 @@ def _require_fit(
         return
     if other_instruments:
         advice = f"The instruments have changed: {some(other_instruments)}. Check their ports"
-    elif np.nanmedian(survey.response / survey.response_of(model.resistance_ohm)) < 0.05:
+    elif (
+        np.nanmedian(survey.response / survey.response_of(model.resistance_ohm))
+        < _NO_RESPONSE_SHARE
+    ):
         advice = "Is the heater supply on, and the chip connected?"
-    elif mix_up := _mix_up(survey, model.channels, model.resistance_ohm, tolerance):
-        advice = mix_up
+    elif mistake := _wiring_mistake(survey, model.channels, model.resistance_ohm, tolerance):
+        advice = mistake
     else:
         advice = "Check the wiring and that this is the chip's own calibration, or calibrate again"
     found = _resistance_changes(wrong, model.channels, model.resistance_ohm, survey.resistance_ohm)
@@ -117,20 +128,20 @@ def _require_fit(
     )
 
 
-def _mix_up(survey: Survey, channels: list[int], known_ohm: Array, tolerance: float) -> str:
-    """A numbering or a pair of cables that would explain the resistances, if there is one."""
+def _wiring_mistake(survey: Survey, channels: list[int], known_ohm: Array, tolerance: float) -> str:
+    """Two swapped cables or an off-by-one numbering, if either explains the resistances."""
     by_channel = dict(zip(channels, known_ohm.tolist(), strict=True))
     wrong = np.flatnonzero(survey.differing(known_ohm, tolerance))
     if len(wrong) == 2:
         exchanged = known_ohm.copy()
         exchanged[wrong] = known_ohm[wrong[::-1]]
-        if not survey.differing(exchanged, _NOTICEABLE).any():
+        if not survey.differing(exchanged, _REPORTED_CHANGE).any():
             first, second = (channels[heater] for heater in wrong)
             return f"Channels {first} and {second} have each other's resistance: swap their cables"
     for shift in (1, -1):
         shifted = _in_order(by_channel, [channel + shift for channel in channels])
         compared = np.isfinite(shifted * survey.resistance_ohm).sum()
-        if compared > 3 and not survey.differing(shifted, _NOTICEABLE).any():
+        if compared >= _MIN_SHIFT_MATCHES and not survey.differing(shifted, _REPORTED_CHANGE).any():
             return (
                 f"Each channel n has the resistance of channel n{shift:+d}, so the numbering is "
                 "off by one. Check the connector, first_channel and chip.channels"
@@ -141,19 +152,25 @@ def _mix_up(survey: Survey, channels: list[int], known_ohm: Array, tolerance: fl
 def changes_since_calibration(
     expected: Expected, instruments: dict[str, str], survey: Survey | None
 ) -> list[str]:
-    """Without a `survey`, a calibration on trial is held to what was known before it came."""
+    """How `instruments` and the resistances in `survey` differ from the `expected` calibration.
+
+    Without a survey, a calibration on trial is compared with the resistances known before it.
+    """
     if (calibration := expected.calibration) is None:
         return []
     model = calibration.model
     changes = _instrument_changes(calibration.instruments, instruments)
     if survey is not None:
-        now, changed = survey.resistance_ohm, survey.differing(model.resistance_ohm, _NOTICEABLE)
+        now, changed = (
+            survey.resistance_ohm,
+            survey.differing(model.resistance_ohm, _REPORTED_CHANGE),
+        )
     elif expected.displaced is not None:
         before = expected.displaced.model
         known = dict(zip(before.channels, before.resistance_ohm.tolist(), strict=True))
         seen = expected.last_seen.resistance_ohm if expected.last_seen else {}
         now = _in_order(known | seen, model.channels)
-        changed = model.live & (np.abs(now / model.resistance_ohm - 1) > _NOTICEABLE)
+        changed = model.live & (np.abs(now / model.resistance_ohm - 1) > _REPORTED_CHANGE)
     else:
         return changes
     return changes + _resistance_changes(changed, model.channels, model.resistance_ohm, now)
@@ -162,17 +179,20 @@ def changes_since_calibration(
 def changes_since_last_run(
     expected: Expected, instruments: dict[str, str], survey: Survey | None, channels: list[int]
 ) -> list[str]:
-    """One sentence, or none."""
+    """A sentence on how the bench differs from the last run in `expected`, or an empty list.
+
+    `instruments` are the present identities, and `survey` has the resistances on `channels`.
+    """
     if (seen := expected.last_seen) is None:
         return []
     changes = _instrument_changes(seen.instruments, instruments)
     if survey is not None:
         was = _in_order(seen.resistance_ohm, channels)
-        changed = survey.differing(was, _NOTICEABLE)
+        changed = survey.differing(was, _REPORTED_CHANGE)
         changes += _resistance_changes(changed, channels, was, survey.resistance_ohm)
-    return [f"The bench has changed since run {expected.last_run}: {some(changes)}."] * bool(
-        changes
-    )
+    if not changes:
+        return []
+    return [f"The bench has changed since run {expected.last_run}: {some(changes)}."]
 
 
 def refusal_on_trial(expected: Expected, changes: list[str]) -> str:
@@ -198,10 +218,10 @@ def _instrument_changes(was: dict[str, str], now: dict[str, str]) -> list[str]:
 
 
 def _resistance_changes(changed: Array, channels: list[int], was: Array, now: Array) -> list[str]:
-    """The largest first."""
+    """A phrase for each heater in the mask `changed`, the largest relative change first."""
     heaters = sorted(np.flatnonzero(changed), key=lambda h: -abs(np.log(now[h] / was[h])))
     return [
         f"channel {channels[h]} was {was[h]:.5g} ohm and is "
-        + ("open" if now[h] > 50 * was[h] else f"{now[h]:.5g} ohm")
+        + ("open" if now[h] > _OPEN_CIRCUIT_RATIO * was[h] else f"{now[h]:.5g} ohm")
         for h in heaters
     ]

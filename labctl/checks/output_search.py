@@ -1,4 +1,7 @@
-"""Which of the chip's outputs each detector watches, from light that is routed to each in turn."""
+"""Finding which of the chip's outputs each detector watches, by routing light to each in turn.
+
+A "turn" lights one set of outputs, as many as there are lit inputs.
+"""
 
 from dataclasses import replace
 
@@ -14,24 +17,29 @@ from labctl.physics.detection import clicks_by_bucket, clicks_by_channel
 from labctl.physics.fock import Array
 from labctl.safety.connection import Connection
 
+# The exposure at each setting. It is short, as there is one for each output and each lit input.
 _COUNT_S = 0.2
-_DRAWS = 200
-# A detector watches the outputs that give it this share of what its best one gives.
-_WATCHES = 0.4
-_SIGNIFICANCE = 6
+# The random designs that are compared. More give a better conditioned fit, for an SVD each.
+_DESIGN_DRAWS = 200
+# A detector watches the outputs that give it over this share of what its best one gives. Lower
+# would accept leaked light; higher would miss lossy outputs.
+_WATCHED_SHARE = 0.4
+# A detector's clicks must vary by this many standard deviations, which shot noise hardly does.
+_MIN_SIGMAS = 6
 
 
 def routed_settings(bench: Bench, wiring: Wiring, photons: int) -> tuple[list[int], list[Setting]]:
-    """The outputs that can be lit, and settings that each send every lit input to one of them.
+    """The outputs of `bench` that can be lit, and settings that send each lit input to one.
 
-    Each input takes each of its turn's outputs once, so the state of the light does not matter.
+    The lit inputs are those of `wiring` that the source feeds with `photons` photons. Within a turn
+    they go through the turn's outputs cyclically, so the state of the light does not matter.
     """
     chip = bench.chip
     inputs = list(wiring.inputs[: len(bench.file.source.pattern(photons)) or None])
     outputs = chip.calibration_hooks.routable_outputs(chip.modes)
     unlit = [port for port in range(chip.modes) if port not in inputs]
     unitaries = []
-    for lit in np.array(outputs)[_turns(len(outputs), len(inputs))].tolist():
+    for lit in np.array(outputs)[_lighting_design(len(outputs), len(inputs))].tolist():
         dark = [port for port in range(chip.modes) if port not in lit]
         for shift in range(len(inputs)):
             unitaries.append(np.zeros((chip.modes, chip.modes)))
@@ -45,11 +53,15 @@ def routed_settings(bench: Bench, wiring: Wiring, photons: int) -> tuple[list[in
     ]
 
 
-def _turns(outputs: int, photons: int) -> Array:
-    """For each output, itself and the others that are lit with it, so that all are told apart."""
+def _lighting_design(outputs: int, photons: int) -> Array:
+    """The outputs that each turn lights, (outputs, photons). Turn i lights i and random others.
+
+    Of the random designs, this takes the one whose incidence matrix (turns, outputs) has the
+    largest least singular value (E-optimality), so that the outputs are best told apart.
+    """
     rng = np.random.default_rng([14, outputs, photons])
     turns, own = [], np.arange(outputs)[:, None]
-    for _ in range(_DRAWS):
+    for _ in range(_DESIGN_DRAWS):
         others = 1 + np.argsort(rng.random((outputs, outputs - 1)))[:, : photons - 1]
         turns.append(np.hstack([own, (own + others) % outputs]))
     return max(turns, key=lambda lit: np.linalg.svd(np.eye(outputs)[lit].sum(axis=1))[1][-1])
@@ -58,7 +70,11 @@ def _turns(outputs: int, photons: int) -> Array:
 def watched_outputs(
     connection: Connection, outputs: list[int], settings: list[Setting], photons: int
 ) -> list[list[int]]:
-    """The outputs that each channel sees; or each bucket, if the detector tells no channels."""
+    """The outputs that each channel sees; or each bucket, if the detector reports no channels.
+
+    It counts `photons` on the open `connection`, at the `outputs` and `settings` that
+    `routed_settings` gives.
+    """
     buckets = connection.bench.detector.describe_buckets()
     clicks, light = [], []
     for number, setting in enumerate(settings):
@@ -74,7 +90,7 @@ def watched_outputs(
         light.append(np.sum(np.abs(setting.transfer[outputs]) ** 2, axis=1))
     turns = len(outputs), len(settings) // len(outputs), -1
     by_turn = np.reshape(light, turns).sum(axis=1)
-    return [_seen(outputs, by_turn, own) for own in np.reshape(clicks, turns).sum(axis=1).T]
+    return [_fit_outputs(outputs, by_turn, own) for own in np.reshape(clicks, turns).sum(axis=1).T]
 
 
 def _singles(counts: Counts, buckets: tuple[Bucket, ...]) -> Array:
@@ -83,18 +99,24 @@ def _singles(counts: Counts, buckets: tuple[Bucket, ...]) -> Array:
     return clicks_by_bucket(counts.histogram, len(buckets))
 
 
-def _seen(outputs: list[int], light: Array, clicks: Array) -> list[int]:
-    """The outputs whose `light` (turns, outputs) explains one detector's `clicks` in the turns."""
-    if np.ptp(clicks) <= _SIGNIFICANCE * np.sqrt(2 * clicks.max()):
+def _fit_outputs(outputs: list[int], light: Array, clicks: Array) -> list[int]:
+    """The outputs whose `light` (turns, outputs) explains one detector's `clicks` (turns,).
+
+        response = argmin |light @ r - clicks| over r >= 0   (non-negative least squares)
+
+    There are none if the clicks vary only by shot noise, which is at most sqrt(2 max(clicks)) for
+    the difference of two turns.
+    """
+    if np.ptp(clicks) <= _MIN_SIGMAS * np.sqrt(2 * clicks.max()):
         return []
     response = nnls(light, clicks.astype(float))[0]
     # Dark counts look like the same light from every output.
     response -= response.min()
-    return [outputs[i] for i in np.flatnonzero(response > _WATCHES * response.max())]
+    return [outputs[i] for i in np.flatnonzero(response > _WATCHED_SHARE * response.max())]
 
 
 def proposal(watched: list[list[int]], buckets: tuple[Bucket, ...], wiring: Wiring) -> Remark:
-    """Whether the bench file agrees with `watched`, and if not, what it should say."""
+    """Whether the file's `buckets` and `wiring` agree with `watched`, and if not, what to write."""
     channels = channels_of(buckets)
     if len(watched) != len(channels):
         return _for_buckets(watched, wiring)
@@ -104,40 +126,42 @@ def proposal(watched: list[list[int]], buckets: tuple[Bucket, ...], wiring: Wiri
         for bucket, ports in zip(buckets, wiring.buckets, strict=True)
         for channel in bucket.channels or ()
     }
-    said = "; ".join(f"channel {c} sees {_in_words(outputs)}" for c, outputs in seen.items())
+    summary = "; ".join(f"channel {c} sees {_in_words(outputs)}" for c, outputs in seen.items())
     if seen == stated:
-        return Remark(False, f"{said}. The bench file agrees")
+        return Remark(False, f"{summary}. The bench file agrees")
     if not all(seen.values()):
-        return Remark(True, f"{said}. Check the source, and the fibres of those that see none")
+        return Remark(True, f"{summary}. Check the source, and the fibres of those that see none")
     numbers = [[channel.number for channel in bucket.channels or ()] for bucket in buckets]
     if all(len(outputs) == 1 for outputs in seen.values()):
         tables = [
             f"{{ channels = {own}, outputs = {[seen[c][0] for c in own]} }}" for own in numbers
         ]
-        return Remark(True, f"{said}. Under [detector], write buckets = [{', '.join(tables)}]")
+        return Remark(True, f"{summary}. Under [detector], write buckets = [{', '.join(tables)}]")
     groups = list(map(list, dict.fromkeys(map(tuple, seen.values()))))
     if len(groups) != 2 or set(groups[0]) & set(groups[1]):
-        return Remark(True, f"{said}. That is neither one output each, nor two merged buckets")
+        return Remark(True, f"{summary}. That is neither one output each, nor two merged buckets")
     groups.sort(key=lambda ports: -len(set(ports) & set(wiring.buckets[0])))
     tables = [f"{{ channels = {[c for c in seen if seen[c] == ports]} }}" for ports in groups]
     advice = f"Under [detector], write buckets = [{', '.join(tables)}]"
     if groups != [sorted(ports) for ports in wiring.buckets]:
         advice += f", and under [ports], bucket_a = {groups[0]} and bucket_b = {groups[1]}"
-    return Remark(True, f"{said}. {advice}")
+    return Remark(True, f"{summary}. {advice}")
 
 
 def _for_buckets(watched: list[list[int]], wiring: Wiring) -> Remark:
-    said = "; ".join(f"bucket {i + 1} sees {_in_words(each)}" for i, each in enumerate(watched))
+    summary = "; ".join(f"bucket {i + 1} sees {_in_words(each)}" for i, each in enumerate(watched))
     if watched == [sorted(ports) for ports in wiring.buckets]:
-        return Remark(False, f"{said}. The bench file agrees")
+        return Remark(False, f"{summary}. The bench file agrees")
     if not all(watched):
-        return Remark(True, f"{said}. Check the source, and the fibres of those that see none")
+        return Remark(True, f"{summary}. Check the source, and the fibres of those that see none")
     if len(watched) == 2:
         return Remark(
             True,
-            f"{said}. Under [ports], write bucket_a = {watched[0]} and bucket_b = {watched[1]}",
+            f"{summary}. Under [ports], write bucket_a = {watched[0]} and bucket_b = {watched[1]}",
         )
-    return Remark(True, f"{said}. Under [ports], write detectors = {[each[0] for each in watched]}")
+    return Remark(
+        True, f"{summary}. Under [ports], write detectors = {[each[0] for each in watched]}"
+    )
 
 
 def _in_words(outputs: list[int]) -> str:

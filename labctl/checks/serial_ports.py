@@ -3,9 +3,9 @@
 from typing import Any
 
 from labctl.bench.bench import Bench
-from labctl.safety.lock import one_name
+from labctl.safety.lock import canonical_address
 
-# By USB vendor and product. Many other instruments have the same chips.
+# By USB vendor and product. These are only hints, as many other instruments have the same chips.
 _USED_BY = {
     (0x2341, 0x8036): "an Arduino Leonardo, as in an XPOW",
     (0x0403, None): "an FTDI chip, as in a Qontrol",
@@ -22,10 +22,10 @@ def describe_ports(bench: Bench) -> list[str]:
         # The instruments can be checked all the same.
         return [f"they cannot be listed on this computer: {error}"]
 
-    users = {one_name(d.address): name for name, d in bench.devices.items() if d.address}
+    users = {canonical_address(d.address): name for name, d in bench.devices.items() if d.address}
     lines, plain = [], []
     for port in ports:
-        user = users.get(one_name(port.device))
+        user = users.get(canonical_address(port.device))
         if identity := _identity(port):
             use = f"is {user}" if user else "is not in the bench file"
             lines.append(f"{port.device} {use}: {identity}")

@@ -1,4 +1,4 @@
-"""Which process has an instrument, whether it is getting on, and ending one that is not."""
+"""Identifying the process that holds an instrument, timing its stalls, and killing it."""
 
 import os
 import time
@@ -14,13 +14,17 @@ Role = Literal[".holder", ".guardian"]
 
 # A process that has been killed is gone at once, unless the kernel is waiting for a device.
 _GONE_WITHIN_S = 5.0
+# Short, because the ramp to zero waits until the killed process is gone.
 _POLL_S = 0.01
-# If the PC sleeps, so does the process that is watched, and that time is not held against it.
-LONGEST_LOOK_S = 1.0
+# At most this much of the time between two polls counts as a stall. A longer gap means that the PC
+# was asleep, and the watched process with it.
+MAX_POLL_GAP_S = 1.0
+# Start times that agree within half of Linux's 10 ms clock tick are equal.
+_START_TOLERANCE_S = 0.005
 
 
 def is_running(process: psutil.Process) -> bool:
-    """Whether it lives. One that has ended, and is only waiting for its parent, does not."""
+    """Whether `process` is alive. A zombie, which only waits for its parent, is not."""
     try:
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
@@ -29,8 +33,8 @@ def is_running(process: psutil.Process) -> bool:
         return True
 
 
-def end(process: psutil.Process) -> bool:
-    """Kill it, and return whether it is gone."""
+def kill_and_wait(process: psutil.Process) -> bool:
+    """Kill `process`, and return whether it has gone within `_GONE_WITHIN_S`."""
     with suppress(psutil.Error):
         process.kill()
     deadline = time.monotonic() + _GONE_WITHIN_S
@@ -40,7 +44,10 @@ def end(process: psutil.Process) -> bool:
 
 
 class Claim(BaseModel, frozen=True):
-    """A process. Its start tells it from a later one that has got the same id."""
+    """The identity of a process: its id, and its start time, since ids are reused.
+
+    `may_be_ended` says whether `labctl safe` may kill it.
+    """
 
     process: int
     started_s: float
@@ -48,7 +55,7 @@ class Claim(BaseModel, frozen=True):
 
     @classmethod
     def own(cls, may_be_ended: bool = True) -> "Claim":
-        """That of this process."""
+        """The claim of this process."""
         started_s = _start_s(psutil.Process())
         return cls(process=os.getpid(), started_s=started_s, may_be_ended=may_be_ended)
 
@@ -56,53 +63,53 @@ class Claim(BaseModel, frozen=True):
         """The process, if it still lives."""
         with suppress(psutil.Error):
             process = psutil.Process(self.process)
-            if abs(_start_s(process) - self.started_s) < 0.005 and is_running(process):
+            if abs(_start_s(process) - self.started_s) < _START_TOLERANCE_S and is_running(process):
                 return process
         return None
 
 
 def _start_s(process: psutil.Process) -> float:
-    """Linux reckons it from the boot, whose time moves whenever the clock is set."""
+    """The start time. On Linux it is taken from the boot, so that setting the clock keeps it."""
     return process.create_time() - (psutil.boot_time() if psutil.LINUX else 0.0)
 
 
 def show_progress(files: InstrumentFiles, role: Role) -> None:
-    """Show those who wait for this process that it is getting on."""
+    """Touch this process's claim files, which resets any `StallTimer` that watches them."""
     for path in files.paths(role):
         with suppress(OSError):
             os.utime(path)
 
 
-class Patience:
-    """Times how long the process in some `role` has shown no progress."""
+class StallTimer:
+    """Times how long the process in `role` has not called `show_progress`."""
 
     def __init__(self, files: InstrumentFiles, role: Role) -> None:
         self._files, self._role = files, role
-        self._seen, self._looked_at = self._signs(), time.monotonic()
+        self._seen, self._polled_at = self._modified_times(), time.monotonic()
         self._stalled_s = 0.0
 
     def stalled_s(self) -> float:
-        """Look again. Call this several times a second."""
-        signs, now = self._signs(), time.monotonic()
-        passed_s = min(now - self._looked_at, LONGEST_LOOK_S)
-        self._stalled_s = self._stalled_s + passed_s if signs == self._seen else 0.0
-        self._seen, self._looked_at = signs, now
+        """The time since the last progress. Call this several times a second."""
+        times, now = self._modified_times(), time.monotonic()
+        passed_s = min(now - self._polled_at, MAX_POLL_GAP_S)
+        self._stalled_s = self._stalled_s + passed_s if times == self._seen else 0.0
+        self._seen, self._polled_at = times, now
         return self._stalled_s
 
-    def _signs(self) -> list[int]:
-        signs = []
+    def _modified_times(self) -> list[int]:
+        times = []
         for path in self._files.paths(self._role):
             with suppress(OSError):
-                signs.append(path.stat().st_mtime_ns)
-        return signs
+                times.append(path.stat().st_mtime_ns)
+        return times
 
-    def end_process(self) -> int | None:
-        """End the process if its claim allows that, and return its id."""
+    def kill_process(self) -> int | None:
+        """Kill the process if its claim allows that, and return its id, or else None."""
         for text in self._files.read(self._role):
             with suppress(ValidationError):
                 claim = Claim.model_validate_json(text)
                 is_allowed = claim.may_be_ended and claim.process != os.getpid()
-                if is_allowed and (process := claim.find()) and end(process):
+                if is_allowed and (process := claim.find()) and kill_and_wait(process):
                     self._stalled_s = 0.0
                     return claim.process
         return None

@@ -1,7 +1,4 @@
-"""Holding a bench: lock, open, guard, apply, count, make safe.
-
-What has become of the script around a connection, as its supervising thread can tell.
-"""
+"""A safe connection to a bench: lock, open, guard, apply, count, make safe."""
 
 import atexit
 import math
@@ -21,7 +18,7 @@ from labctl.bench.lowered_limits import require_same_or_wider_limits
 from labctl.errors import Stopped
 from labctl.safety import windows
 from labctl.safety.guardian.launch import Guardian
-from labctl.safety.guardian.pulse import IDLE, RunPlace
+from labctl.safety.guardian.pulse import IDLE, RunLocation
 from labctl.safety.hold import Hold
 from labctl.safety.logs import LogRelay
 from labctl.safety.retries import Retries
@@ -32,16 +29,21 @@ from labctl.store.runs import storable
 
 T = TypeVar("T")
 
-_LOOK_S = 0.1
-# Some drivers work only in the thread that opened them, so that one gets the first go.
+# How often requests to stop or pause are polled. It adds little to a ramp's time, at little load.
+_POLL_S = 0.1
+# Some drivers work only in the thread that opened them, so that thread gets this long to answer a
+# stop or a pause before the supervising thread does.
 _OWN_THREAD_FIRST_S = 0.5
+# Just under the 5 s after which Windows kills a process whose console was closed.
 _CONSOLE_CLOSES_IN_S = 4.5
+# When the process is ending, the run's thread gets this long to store the run's status.
 _TIME_TO_STORE_S = 1.0
+# At exit, a driver that stalls for this long is abandoned. It is the default `hang_timeout_s`.
 _HUNG_AT_EXIT_S = 30.0
 
 
 def ctrl_c_ended_the_main_thread() -> bool:
-    """Python then waits for the other threads, and one of them may hold the bench."""
+    """Whether it did. Python then waits for the other threads, one of which may hold the bench."""
     interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
     return interrupted and not threading.main_thread().is_alive()
 
@@ -60,19 +62,20 @@ def is_at_a_breakpoint() -> bool:
 class Connection:
     """Holds `bench` in a `with` block. However that ends, the devices `names` are left safe.
 
-    A supervising thread beats for the guardian. After a request to stop or to pause, it also zeroes
-    the heaters itself if the calling thread is busy elsewhere. A stop does not wait for a detector.
+    A supervising thread sends the guardian its heartbeat. After a request to stop or to pause, that
+    thread also zeroes the heaters if the calling thread is busy elsewhere. A stop does not wait for
+    a detector.
 
     Args:
         bench: Its devices are closed; `open` connects them.
         names: The devices that are used, in the order in which they are opened.
-        purpose: What other processes are told.
-        run: Where the guardian records what it has had to do.
+        purpose: What the bench is held for, as shown to other processes.
+        run: The run in whose log the guardian records an intervention.
         database: The database whose page shows this connection.
         hold: A hold that outlasts the connection. By default it takes one of its own.
 
     Attributes:
-        identities: What each device said it was when it was first opened.
+        identities: Each device's answer to `identify` when it was first opened.
         applied: The setting that the chip has, unless a fault has put that in doubt.
     """
 
@@ -81,7 +84,7 @@ class Connection:
         bench: Bench,
         names: list[str],
         purpose: str,
-        run: RunPlace | None = None,
+        run: RunLocation | None = None,
         *,
         database: Path | None = None,
         hold: Hold | None = None,
@@ -149,9 +152,9 @@ class Connection:
             self.hold.show(is_driving=True)
 
     def attempt(self, step: Callable[[], T], what: str) -> T:
-        """The result of the first try of `step` that meets no fault. Each try starts afresh.
+        """The result of `step`, which is tried again after a fault or a spoiled exposure.
 
-        A pause takes effect here, before any try.
+        `what` names the step in messages. A pause takes effect here, before any try.
         """
         return self._try(step, what, may_pause=self._calling_thread != threading.get_ident())
 
@@ -159,7 +162,7 @@ class Connection:
         retries = Retries(self.bench, what)
         while True:
             with self.call():
-                if not (may_pause and self._rests()):
+                if not (may_pause and self._update_rest()):
                     try:
                         result = self._try_once(step)
                     except (InstrumentFault, SpoiledExposure) as error:
@@ -167,7 +170,7 @@ class Connection:
                         continue
                     self._has_checked_limits |= may_pause and self._drives
                     return result
-            time.sleep(_LOOK_S)
+            time.sleep(_POLL_S)
             retries = Retries(self.bench, what)
 
     def _try_once(self, step: Callable[[], T]) -> T:
@@ -189,11 +192,11 @@ class Connection:
             retries.after_spoiled(error)
         self._checkpoint()
 
-    def _rests(self) -> bool:
-        """Begin, keep or end a rest as is asked, and return whether the bench is resting.
+    def _update_rest(self) -> bool:
+        """Begin, continue or end a rest as requested, and return whether the bench is resting.
 
-        It is called within a `call`, so no step can come between a rest and the news of it. Before
-        the heaters come on, the bench's file is asked whether its limits still hold.
+        It runs within a `call`, so no step can come between a rest and its publication. Before the
+        heaters come on, it checks that the bench file's limits have not been lowered.
         """
         if not self._drives:
             return False
@@ -213,7 +216,7 @@ class Connection:
         return False
 
     def _begin_rest(self) -> None:
-        """Any chip has a safe state. It is opened afresh before it is driven again."""
+        """Rest through `make_safe`, which every chip has. It is reopened before the next drive."""
         chip = self.bench.chip
 
         def make_safe() -> None:
@@ -229,7 +232,7 @@ class Connection:
         self.hold.show(rest=zero, click_rate_hz=None, event_rate_hz=None, counted_at=None)
 
     def _reconnect(self) -> None:
-        """Open the devices afresh. None may have been swapped for another."""
+        """Close and reopen the devices, and refuse any whose identity has changed."""
         for name in reversed(self._names):
             with suppress(Exception):
                 self.bench.devices[name].close()
@@ -242,7 +245,7 @@ class Connection:
         self._is_open = True
 
     def identify(self, name: str) -> str:
-        """Open one device, and return what it says it is."""
+        """Open one device, and return its identity."""
         device = self.bench.devices[name]
         with self.call(), self.bench.blamed():
             try:
@@ -291,7 +294,7 @@ class Connection:
 
     @contextmanager
     def call(self) -> Iterator[None]:
-        """A call to the bench. One thread at a time makes one, and it may make more inside."""
+        """A reentrant lock around a call to the bench. After a stop, it raises `Stopped`."""
         with self._in_call:
             outer, self._calling_thread = self._calling_thread, threading.get_ident()
             try:
@@ -303,6 +306,10 @@ class Connection:
                     self._show_progress(IDLE)
 
     def _checkpoint(self, silent_s: float | None = None) -> None:
+        """Report progress, or raise `Stopped` in the calling thread if a stop is requested.
+
+        The thread that is making the bench safe is never interrupted. Other threads are ignored.
+        """
         thread = threading.get_ident()
         if thread == self._calling_thread and thread != self._ending_thread:
             if self.hold.stop_reason is not None:
@@ -327,16 +334,17 @@ class Connection:
             self._stop_reason = reason
 
     def _supervise(self) -> None:
+        """The supervising thread: send the heartbeat, and act on requests to stop or pause."""
         stopping_s = pausing_s = debugging_s = 0.0
-        while not self._ended.wait(_LOOK_S):
+        while not self._ended.wait(_POLL_S):
             if (guardian := self._guardian) is not None:
                 self.hold.show(lacks_guardian=guardian.beat())
-                debugging_s = debugging_s + _LOOK_S if is_at_a_breakpoint() else 0.0
+                debugging_s = debugging_s + _POLL_S if is_at_a_breakpoint() else 0.0
             self._look_for_stop_requests(debugging_s)
             wants_rest = self.hold.pause_request() is not None or self.hold.waits_for_database
-            pausing_s = pausing_s + _LOOK_S if wants_rest else 0.0
+            pausing_s = pausing_s + _POLL_S if wants_rest else 0.0
             if self._stop_reason is not None:
-                stopping_s += _LOOK_S
+                stopping_s += _POLL_S
                 if stopping_s > _OWN_THREAD_FIRST_S:
                     self._end_if_free()
             elif pausing_s > _OWN_THREAD_FIRST_S:
@@ -353,19 +361,22 @@ class Connection:
             self.stop("the script stood at a breakpoint for longer than hang_timeout_s")
 
     def _rest_if_free(self) -> None:
-        """A script may be idle, or computing. If its heaters do not rest, it has to stop."""
+        """Rest for a script that is not in a call to the bench. If that fails, stop the script."""
         if not self._in_call.acquire(blocking=False):
             return
         try:
             with suppress(Stopped), self.call():
-                self._rests()
+                self._update_rest()
         except Exception as error:
             self.stop(f"the pause failed: {error}")
         finally:
             self._in_call.release()
 
     def _end_if_free(self) -> None:
-        """A thread that is counting will see the stop before it touches anything else."""
+        """End the connection, unless another thread is in a call to the bench.
+
+        A count is not waited for: its thread sees the stop before it touches anything else.
+        """
         if self._in_call.acquire(blocking=False):
             try:
                 self._end()
@@ -375,7 +386,7 @@ class Connection:
             self._end()
 
     def _end(self) -> None:
-        """Make the bench safe and let go of it, once."""
+        """Make the bench safe and release it, once."""
         with self._ending:
             if self._ended.is_set():
                 return
@@ -397,7 +408,7 @@ class Connection:
             self._ended.set()
 
     def close(self, cause: BaseException | None = None) -> None:
-        """Leave the bench safe, or raise if that is not confirmed. `cause` is why, if an error."""
+        """Leave the bench safe, or raise `NotSafe`. `cause` is the error that ends it, if any."""
         if os.getpid() != self._process:
             return
         if threading.current_thread() is threading.main_thread():
@@ -409,7 +420,7 @@ class Connection:
         with self._held:
             while not self._ended.is_set():
                 self._end_if_free()
-                self._ended.wait(_LOOK_S)
+                self._ended.wait(_POLL_S)
             if not self._is_counting:
                 self._shutdown.close(self.bench.devices[n] for n in self.bench.names("detector"))
         shutdown, self._shutdown = self._shutdown, Shutdown()
@@ -428,10 +439,10 @@ class Connection:
             raise KeyboardInterrupt
 
     def _script_ends(self) -> None:
-        """A daemon thread, or a connection that was never closed, still holds the bench."""
+        """At exit, close a connection that is held by a daemon thread or was never closed."""
         self.stop("the script ended")
         if self._owner is not threading.current_thread() and os.getpid() == self._process:
-            while not self._ended.wait(_LOOK_S):
+            while not self._ended.wait(_POLL_S):
                 if self.hold.stalled_s() > _HUNG_AT_EXIT_S:
                     # The process has to end, so that the guardian can have the instruments.
                     return
@@ -439,7 +450,7 @@ class Connection:
         self.close()
 
     def _console_closes(self) -> None:
-        """What cannot be done in the time that Windows allows is left to the guardian."""
+        """Stop when the console closes. The guardian finishes what Windows leaves no time for."""
         self.stop("the console was closed")
         deadline = time.monotonic() + _CONSOLE_CLOSES_IN_S
         if self._ended.wait(_CONSOLE_CLOSES_IN_S):

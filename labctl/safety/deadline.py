@@ -5,14 +5,16 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 
 from drivers import Device
-from labctl.safety.claims import LONGEST_LOOK_S
+from labctl.safety.claims import MAX_POLL_GAP_S
 
-_LOOK_S = 0.02
+# How often the threads' progress is polled: well under `_REPORT_S`.
+_POLL_S = 0.02
+# How often progress is passed on: well within the time-outs of the processes that wait for it.
 _REPORT_S = 0.5
 
 
 class _Abandoned(BaseException):
-    """Ends a thread that was given up for hung, should it wake up and try to go on."""
+    """Ends a thread that was abandoned as hung, if it wakes up later."""
 
 
 class _Worker(threading.Thread):
@@ -41,16 +43,16 @@ def _checkpoint(silent_s: float | None) -> None:
 def run_unless_hung(
     actions: Sequence[Callable[[], None]],
     devices: Iterable[Device],
-    patience_s: float,
+    timeout_s: float,
     on_progress: Callable[[], None],
 ) -> bool:
-    """Do `actions` side by side, each in a thread, and return whether they all came to an end.
+    """Run `actions` in parallel threads, and return whether they all finished.
 
     Args:
         actions: They must raise nothing.
         devices: Those that the actions use. Each of their checkpoints counts as progress.
-        patience_s: The threads are abandoned once none has made progress for this long.
-        on_progress: Called about twice a second while they get on.
+        timeout_s: The threads are abandoned once none has made progress for this long.
+        on_progress: Called about twice a second while they make progress.
     """
     workers = [_Worker(action) for action in actions]
     for device in devices:
@@ -58,13 +60,13 @@ def run_unless_hung(
     for worker in workers:
         worker.start()
     steps, stalled_s = 0, 0.0
-    looked_at = reported_at = time.monotonic()
+    polled_at = reported_at = time.monotonic()
     while busy := [worker for worker in workers if worker.is_alive()]:
-        busy[0].join(_LOOK_S)
+        busy[0].join(_POLL_S)
         now, steps_now = time.monotonic(), sum(worker.steps for worker in workers)
-        stalled_s = stalled_s + min(now - looked_at, LONGEST_LOOK_S) if steps_now == steps else 0.0
-        steps, looked_at = steps_now, now
-        if stalled_s > patience_s + max(worker.silent_s for worker in busy):
+        stalled_s = stalled_s + min(now - polled_at, MAX_POLL_GAP_S) if steps_now == steps else 0.0
+        steps, polled_at = steps_now, now
+        if stalled_s > timeout_s + max(worker.silent_s for worker in busy):
             for worker in busy:
                 worker.is_abandoned = True
             return False

@@ -12,15 +12,16 @@ from labctl.namesakes import own_packages_first
 
 
 def start_detached(module_and_arguments: list[str], log: Path) -> psutil.Process | None:
-    """The process, unless it has ended already. What it prints is appended to `log`.
+    """Start `python -m` with those arguments, and return the process unless it has ended already.
 
-    It is started through a go-between that ends at once, so that it is nobody's child.
+    Its output is appended to `log`. It is started by a launcher that exits at once, so that it is
+    no descendant of this process.
     """
     python, environment = _interpreter()
-    go_between = Path(__file__).with_name("guardian") / "detach.py"
+    launcher = Path(__file__).with_name("guardian") / "detach.py"
     with log.open("ab") as output:
         started = subprocess.run(
-            [python, "-I", "-S", str(go_between), python, "-P", "-m", *module_and_arguments],
+            [python, "-I", "-S", str(launcher), python, "-P", "-m", *module_and_arguments],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=output,

@@ -1,4 +1,4 @@
-"""One process's claim on a bench: its lock, its published state, and requests from outside."""
+"""One process's hold on a bench: its lock, its published state, and requests from outside."""
 
 import logging
 import math
@@ -22,10 +22,13 @@ from labctl.store.runs import storable
 
 log = logging.getLogger(__name__)
 
-_LOOK_S = 0.1
+# How often requests are polled and changes published: well under `BEAT_S`.
+_POLL_S = 0.1
+# The longest wait for the last record to be written, so that a hung disk cannot block the exit.
 _LAST_RECORD_S = 2.0
-_NOTED_FOR_S = 1.0
-# The user is told what to do if the way to the safe state has stood still for this long.
+# A wait for the database is noted several times a second, so after this long it is over.
+_DATABASE_WAIT_EXPIRES_S = 1.0
+# The user is told to switch the supply off if the shutdown has made no progress for this long.
 _STALLED_S = 10.0
 
 
@@ -35,6 +38,11 @@ class Hold:
     A queue keeps one hold over many connections, so that nothing else takes the bench between its
     runs, and a request to stop always finds it. A thread of its own publishes its state, so a slow
     disk cannot delay the bench. That thread also keeps the PC awake.
+
+    Args:
+        purpose: What the bench is held for, as shown to other processes.
+        database: The database whose page shows this hold.
+        is_queue: Whether a queue holds the bench.
 
     Attributes:
         is_connected: Set while a connection may drive the bench.
@@ -59,15 +67,15 @@ class Hold:
             since=time.time(),
             is_queue=is_queue,
         )
-        self._news: dict[str, Any] = {}
+        self._updates: dict[str, Any] = {}
         self._describe_bench()
         self.stop_reason: str | None = None
         self._alive: HeldLock | None = None
-        # When a call to the bench last got on, and when its next step is due.
+        # When a call to the bench last made progress, and when its next step is due.
         self._stepped_at = time.monotonic()
         self._silent_s: float | None = None
         self._has_warned = False
-        self._kept_waiting_at = -math.inf
+        self._database_locked_at = -math.inf
         self._changing = threading.RLock()
         self._released = threading.Event()
         self._publisher = threading.Thread(target=self._keep_publishing, daemon=True)
@@ -82,7 +90,7 @@ class Hold:
         try:
             self._announce()
             self._publisher.start()
-            self._admit()
+            self._require_not_cancelled()
         except BaseException:
             self.release()
             raise
@@ -91,15 +99,21 @@ class Hold:
     def __exit__(self, _kind: object, cause: BaseException | None, _trace: object) -> None:
         self.release(cause)
 
-    def _admit(self) -> None:
-        """This comes after the announcement: `labctl safe` either finds that, or is found here."""
+    def _require_not_cancelled(self) -> None:
+        """Raise `Stopped` if `labctl safe` has cancelled this command. Warn of heaters left on.
+
+        It must follow `_announce`: `labctl safe` then either finds the record, or is noticed here.
+        """
         if self.lock.is_cancelled(self._started_at):
             raise Stopped("`labctl safe` was given after this was started, so it drives nothing")
         for holder in self.lock.sources.powered_by():
             log.warning("%s did not confirm the safe state; heaters may still be powered", holder)
 
     def _announce(self) -> None:
-        """A simulated bench needs no lock, and so must work without a writable state folder."""
+        """Publish this holder's record, and remove the outdated records of dead holders.
+
+        Errors are ignored, because a simulated bench must work without a writable state folder.
+        """
         with suppress(OSError):
             self._alive = HeldLock(self._record.path("lock"), timeout_s=10)
             self._publish()
@@ -117,7 +131,7 @@ class Hold:
             self._bench = bench
             self._describe_bench()
             if self.lock.files.stems != addresses:
-                self._admit()
+                self._require_not_cancelled()
 
     def _describe_bench(self) -> None:
         limits = self._bench.chip.power_guard.stated_limits()
@@ -126,7 +140,7 @@ class Hold:
         self.show(kind=self._bench.kind, power_limit_mw=limit_mw, powered_marks=marks)
 
     def release(self, cause: BaseException | None = None) -> None:
-        """Let go of the bench, because of that error if there is one. Any thread may do that."""
+        """Release the bench, from any thread. `cause` is the error that ends the hold, if any."""
         if isinstance(cause, Exception):
             self.show(failure=storable(for_the_record(cause)))
         self.lock.release()
@@ -134,16 +148,12 @@ class Hold:
         if self._publisher.is_alive() and self._publisher is not threading.current_thread():
             self._publisher.join(_LAST_RECORD_S)
 
-    def show(self, **news: Any) -> None:
+    def show(self, **fields: Any) -> None:
         """Change those fields of the published `Holder`. This does not wait for the disk."""
-        self._news.update(news)
+        self._updates.update(fields)
 
     def step(self, silent_s: float | None) -> None:
-        """Note that a call to the bench gets on.
-
-        Args:
-            silent_s: How long it may take until its next step, if that changes.
-        """
+        """Note progress in a call to the bench. A `silent_s` of None keeps the call's last one."""
         self._stepped_at = time.monotonic()
         if silent_s is not None or self._silent_s is None:
             self._silent_s = silent_s or 0.0
@@ -153,7 +163,7 @@ class Hold:
         self._silent_s = None
 
     def stalled_s(self) -> float:
-        """How long the present call to the bench has not got on, or 0 if there is none."""
+        """How long the present call to the bench has made no progress, or 0 if there is none."""
         return 0.0 if self._silent_s is None else time.monotonic() - self._stepped_at
 
     def stop(self, reason: str) -> None:
@@ -170,7 +180,7 @@ class Hold:
         return self.stop_reason
 
     def raise_if_stopped(self) -> None:
-        """Raise `Stopped` if there is such a reason."""
+        """Raise `Stopped` if a stop has been requested."""
         if (reason := self.stop_request()) is not None:
             raise Stopped(reason)
 
@@ -179,8 +189,11 @@ class Hold:
         return self._record.pause_request()
 
     def confirm_end_of_pause(self) -> None:
-        """The request also goes if the state folder is being deleted, and that is a stop."""
-        time.sleep(_LOOK_S)
+        """Wait a moment, and note a stop if the lock has been deleted.
+
+        Deleting the state folder also removes the request to pause, and must not restart the run.
+        """
+        time.sleep(_POLL_S)
         with self._changing:
             self._keep_lock()
 
@@ -188,17 +201,17 @@ class Hold:
         """Between two connections, return once no pause is in force, or raise `Stopped`."""
         self.raise_if_stopped()
         while self.pause_request() is not None:
-            time.sleep(_LOOK_S)
+            time.sleep(_POLL_S)
             self.raise_if_stopped()
 
     def note_locked_database(self) -> None:
-        """Call this several times a second while waiting for one. The heaters rest meanwhile."""
-        self._kept_waiting_at = time.monotonic()
+        """Call this several times a second while the database is locked, to rest the heaters."""
+        self._database_locked_at = time.monotonic()
 
     @property
     def waits_for_database(self) -> bool:
-        """Whether that was noted a moment ago."""
-        return time.monotonic() - self._kept_waiting_at < _NOTED_FOR_S
+        """Whether `note_locked_database` was called a moment ago."""
+        return time.monotonic() - self._database_locked_at < _DATABASE_WAIT_EXPIRES_S
 
     def connect(self) -> None:
         """Note that a connection begins, or raise `Stopped` if a stop has come first."""
@@ -217,16 +230,16 @@ class Hold:
         self.is_connected = self.is_ending = False
 
     def _keep_publishing(self) -> None:
-        looked_at = time.monotonic()
+        polled_at = time.monotonic()
         with windows.keeping_awake():
-            while not self._released.wait(_LOOK_S):
+            while not self._released.wait(_POLL_S):
                 with self._changing:
                     self._keep_lock()
                     if not self.is_connected:
                         self._answer_between_connections()
                 if self.stop_request() is not None or self.is_ending:
-                    self._report_way_to_safety(has_stepped=self._stepped_at >= looked_at)
-                looked_at = time.monotonic()
+                    self._report_shutdown(has_stepped=self._stepped_at >= polled_at)
+                polled_at = time.monotonic()
                 with suppress(OSError):
                     self._publish()
         with suppress(OSError):
@@ -250,7 +263,7 @@ class Hold:
         request = self.pause_request()
         self.show(paused=request is not None, paused_for=request)
 
-    def _report_way_to_safety(self, has_stepped: bool) -> None:
+    def _report_shutdown(self, has_stepped: bool) -> None:
         if has_stepped:
             self.lock.show_progress()
         if self.stalled_s() > _STALLED_S and not self._has_warned and self.lock.sources.stems:
@@ -267,7 +280,7 @@ class Hold:
             "waits_for_database": self.waits_for_database,
             "is_stopping": self.stop_reason is not None,
         }
-        record = self._record.model_copy(update=self._news | found)
+        record = self._record.model_copy(update=self._updates | found)
         if record != self._record or record.beat_at is None or record.silent_s() > BEAT_S:
             record = record.model_copy(update={"beat_at": time.time()})
             record.publish()

@@ -15,15 +15,16 @@ from filelock import Timeout
 from drivers import BenchError, Device
 from labctl.bench.bench import powering_devices
 from labctl.files.locks import HeldLock, despite_readers, state_folder
-from labctl.safety.claims import Claim, Patience, Role, show_progress
+from labctl.safety.claims import Claim, Role, StallTimer, show_progress
 from labctl.status.instrument_files import InstrumentFiles, Zero, read_words
 
 log = logging.getLogger(__name__)
 
 # A guardian shows a sign of life twice a second, and at each step of its ramp.
 GUARDIAN_PATIENCE_S = 10.0
-# Whoever asks whether a lock is held has it for an instant.
-_GLANCE_S = 0.2
+# Testing whether a lock is held takes that lock for an instant, so a brief wait is needed.
+_LOCK_TIMEOUT_S = 0.2
+# How often a guardian's lock is polled: short beside the ramp that is being waited for.
 _POLL_S = 0.05
 
 
@@ -36,7 +37,7 @@ class BenchLock:
 
     Attributes:
         folder: Where the locks are kept. It stays the same if the working folder changes.
-        files: Those of all the addresses.
+        files: The lock and status files of all the addresses.
         sources: Those of the devices whose outputs would stay on if this process died.
     """
 
@@ -45,11 +46,11 @@ class BenchLock:
         self._held: dict[Path, HeldLock] = {}
         self._role: Role = ".holder"
         self._claim, self._who = "", ""
-        self._signed = InstrumentFiles([])
+        self._claimed = InstrumentFiles([])
         self._changing = threading.RLock()
-        self._look_at(devices)
+        self._set_addresses(devices)
 
-    def _look_at(self, devices: Iterable[Device]) -> None:
+    def _set_addresses(self, devices: Iterable[Device]) -> None:
         listed = list(devices)
         powering = {device.address or self._bench for device in powering_devices(listed)}
         addresses = powering | {device.address for device in listed if device.address}
@@ -61,11 +62,11 @@ class BenchLock:
         """Hold every address, once any guardian has done its work, or raise `BenchInUse`.
 
         Args:
-            purpose: What other processes are told.
+            purpose: What the bench is held for, as shown to other processes.
             may_be_ended: Whether `labctl safe` may kill this process, if it does not let go.
         """
         self._claim = Claim.own(may_be_ended).model_dump_json()
-        self._who = _signature(purpose)
+        self._who = _describe_process(purpose)
         try:
             self._take_all()
         except BaseException:
@@ -76,22 +77,22 @@ class BenchLock:
         """Hold the addresses of `devices` from now on. Those in common are never let go."""
         with self._changing:
             before = self.files
-            self._look_at(devices)
+            self._set_addresses(devices)
             if self.files.stems == before.stems:
                 return
             self._take_all()
             left = InstrumentFiles(set(before.stems) - set(self.files.stems))
-            self._unsign(left)
+            self._remove_claim(left)
             self._unlock(left.paths(".lock"))
 
     def _take_all(self) -> None:
         for path in self.files.paths(".lock"):
             try:
-                self._take(path, _GLANCE_S)
+                self._take(path, _LOCK_TIMEOUT_S)
             except Timeout:
                 raise self._in_use(path) from None
         self.wait_for_guardian()
-        self._sign()
+        self._write_claim()
         self.stop_asking()
 
     def _take(self, path: Path, timeout_s: float) -> None:
@@ -114,22 +115,22 @@ class BenchLock:
         return BenchInUse(f"the bench is in use: {self._addresses[path.stem]} is held by {who}")
 
     def retake_lost(self) -> bool:
-        """Lock anew each file that has been deleted. Return whether one of the state folder was."""
+        """Retake each deleted lock. Return whether any was in the state folder, not just a copy."""
         with self._changing:
             lost = [path for path, lock in self._held.items() if lock.is_lost]
             self._unlock(lost)
             with suppress(OSError):
                 for path in lost:
-                    self._take(path, _GLANCE_S)
+                    self._take(path, _LOCK_TIMEOUT_S)
                 if lost:
-                    self._sign()
+                    self._write_claim()
             return any(not self.files.is_copy(path) for path in lost)
 
     def release(self) -> None:
-        """Let go. Any thread may do that."""
+        """Release every lock, from any thread."""
         with self._changing:
-            self._unsign(self._signed)
-            self._signed = InstrumentFiles([])
+            self._remove_claim(self._claimed)
+            self._claimed = InstrumentFiles([])
             self._unlock(list(self._held))
 
     def _unlock(self, paths: list[Path]) -> None:
@@ -137,39 +138,39 @@ class BenchLock:
             if (lock := self._held.pop(path, None)) is not None:
                 lock.release()
 
-    def _sign(self) -> None:
-        self._signed = self.files
+    def _write_claim(self) -> None:
+        self._claimed = self.files
         self.files.write(self._role, self._claim)
         if self._who:
             self.files.write("", self._who)
 
-    def _unsign(self, files: InstrumentFiles) -> None:
+    def _remove_claim(self, files: InstrumentFiles) -> None:
         files.remove(self._role)
         if self._who:
             files.remove("")
 
     def guard(self) -> None:
-        """Keep later holders waiting until this process ends."""
+        """Become the guardian of these addresses: later holders wait until this process is done."""
         self._role, self._claim = ".guardian", Claim.own().model_dump_json()
         for path in self.files.paths(".guard"):
             self._take(path, GUARDIAN_PATIENCE_S)
-        self._sign()
+        self._write_claim()
 
-    def sign(self, purpose: str) -> None:
+    def set_purpose(self, purpose: str) -> None:
         """Tell other processes that this one has taken over the instruments, and what for."""
-        self._who = _signature(purpose)
+        self._who = _describe_process(purpose)
         with suppress(OSError):
-            self._sign()
+            self._write_claim()
 
     def show_progress(self) -> None:
-        """Show those who wait for the instruments that this process is getting on."""
+        """Show the processes that wait for the instruments that this one is making progress."""
         show_progress(self.files, self._role)
 
     def wait_for_guardian(self) -> None:
         """Return once no guardian is at work, or raise `BenchInUse` if one hangs."""
-        patience, announce_at = Patience(self.files, ".guardian"), time.monotonic() + 1
+        timer, announce_at = StallTimer(self.files, ".guardian"), time.monotonic() + 1
         while self.files.locked(".guard"):
-            if patience.stalled_s() > GUARDIAN_PATIENCE_S:
+            if timer.stalled_s() > GUARDIAN_PATIENCE_S:
                 raise BenchInUse(
                     f"Run `labctl safe --bench {self._bench}`. HEATERS MAY BE ON: the guardian of "
                     "the bench's last holder does not answer"
@@ -181,11 +182,11 @@ class BenchLock:
             time.sleep(_POLL_S)
 
     def mark_powered(self) -> None:
-        """Leave word that heaters may be on, in case this process never says otherwise."""
+        """Record on disk that heaters may be on, until `mark_zero` is called."""
         self.sources.mark_powered(self._who)
 
     def mark_zero(self, is_measured: bool, is_final: bool = False) -> None:
-        """Take that word back. The arguments are as in `Zero`."""
+        """Record that the heaters are at zero. The arguments are as in `Zero`."""
         self.sources.mark_zero(Zero(at=time.time(), is_measured=is_measured, is_final=is_final))
 
     def ask_to_stop(self) -> None:
@@ -196,11 +197,11 @@ class BenchLock:
 
     @property
     def asked_to_stop(self) -> bool:
-        """Whether another process has asked that."""
+        """Whether some process has called `ask_to_stop`."""
         return self.files.exist(".stop")
 
     def stop_asking(self) -> None:
-        """Take that request back."""
+        """Withdraw the request of `ask_to_stop`."""
         self.files.remove(".stop")
 
     def cancel_starts(self) -> None:
@@ -212,7 +213,7 @@ class BenchLock:
                 despite_readers(partial(scratch.replace, path))
 
     def is_cancelled(self, started_at: float) -> bool:
-        """Whether that has been done since `started_at`, in seconds since 1970."""
+        """Whether `cancel_starts` has been called since `started_at`, in seconds since 1970."""
         for path in self._cancel_files():
             with suppress(ValueError):
                 # A time in the future was written before the clock was set back.
@@ -226,11 +227,11 @@ class BenchLock:
         return list(dict.fromkeys([*self.files.paths(".cancel"), by_name]))
 
 
-def _signature(purpose: str) -> str:
+def _describe_process(purpose: str) -> str:
     return f"process {os.getpid()} ({purpose}, since {time.strftime('%Y-%m-%d %H:%M:%S')})"
 
 
-def one_name(address: str) -> str:
+def canonical_address(address: str) -> str:
     """The same text for all the names that one port can have."""
     if address.startswith("/"):
         return os.path.realpath(address)
@@ -238,4 +239,4 @@ def one_name(address: str) -> str:
 
 
 def _hash(address: str) -> str:
-    return hashlib.sha256(os.fsencode(one_name(address))).hexdigest()[:16]
+    return hashlib.sha256(os.fsencode(canonical_address(address))).hexdigest()[:16]

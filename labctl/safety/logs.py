@@ -1,7 +1,4 @@
-"""Logging that never waits for a terminal.
-
-Keeping the warnings of a run in its log.
-"""
+"""Logging that never blocks the bench, whether it goes to a run's log or to a terminal."""
 
 import logging
 import threading
@@ -25,7 +22,8 @@ _LOGGERS = (
     "calibration",
     "drivers",
 )
-_LAST_WORDS_S = 1.0
+# The longest wait for queued records at the end, so that a paused terminal cannot block the exit.
+_DRAIN_TIMEOUT_S = 1.0
 
 
 class RunLog(logging.Handler):
@@ -41,7 +39,7 @@ class RunLog(logging.Handler):
         # A filter runs before the handler's lock is taken, so no other thread waits for a write.
         thread = threading.get_ident()
         self.addFilter(lambda record: record.thread == thread)
-        self._held: list[logging.LogRecord] = []
+        self._pending: list[logging.LogRecord] = []
 
     def __enter__(self) -> Self:
         for name in _LOGGERS:
@@ -54,7 +52,7 @@ class RunLog(logging.Handler):
             logging.getLogger(name).removeHandler(self)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._held.append(record)
+        self._pending.append(record)
         # A driver's warning waits: it may be in mid-ramp, and the disk may hang or fail.
         if record.name.startswith("labctl."):
             with suppress(DatabaseBusy), without_waiting():
@@ -66,12 +64,12 @@ class RunLog(logging.Handler):
         self.flush()
 
     def flush(self) -> None:
-        while self._held and self.run is not None:
-            entry = self._held.pop(0)
+        while self._pending and self.run is not None:
+            entry = self._pending.pop(0)
             try:
                 self._store.log(self.run, entry.levelname.lower(), entry.getMessage())
             except (DatabaseBusy, KeyboardInterrupt):
-                self._held.insert(0, entry)
+                self._pending.insert(0, entry)
                 raise
 
 
@@ -97,7 +95,7 @@ class LogRelay(threading.Thread):
         for handler, divert in self._filters.items():
             handler.removeFilter(divert)
         self._queue.put(None)
-        self.join(_LAST_WORDS_S)
+        self.join(_DRAIN_TIMEOUT_S)
 
     def _divert(self, handler: logging.Handler, record: logging.LogRecord) -> bool:
         if isinstance(threading.current_thread(), LogRelay):

@@ -9,7 +9,7 @@ from pathlib import Path
 from labctl.bench.bench import Bench
 from labctl.bench.salvage import Salvaged, salvage
 from labctl.errors import InputError
-from labctl.safety.claims import Patience
+from labctl.safety.claims import StallTimer
 from labctl.safety.lock import GUARDIAN_PATIENCE_S, BenchInUse, BenchLock
 from labctl.safety.logs import LogRelay
 from labctl.safety.safe_state import MAY_BE_ON, NotSafe, Shutdown
@@ -18,10 +18,12 @@ from labctl.status.holders import Holder, holders, live_holders
 
 log = logging.getLogger(__name__)
 
-_LOOK_S = 0.1
-# A holder's guardian ends it after 10 s without progress, and knows best where its heaters stand.
+# How often the holder's locks are polled. It adds little to a ramp's time, at little load.
+_POLL_S = 0.1
+# Longer than the 10 s after which a stalled holder is killed by its guardian. The guardian should
+# act first, because it knows the heaters' last drive.
 _HOLDER_PATIENCE_S = 12.0
-# That of a holder which may not be ended.
+# `labctl safe` fails after this long without progress from a process that it may not kill.
 _LAST_PATIENCE_S = 30.0
 # No ramp that the limits allow takes longer than an hour.
 _LONGEST_WAIT_S = 3700.0
@@ -53,7 +55,7 @@ def rescue(bench: Bench | str | Path) -> Rescued:
 
 
 def cancel_and_ask_to_stop(bench: str, lock: BenchLock) -> list[Holder]:
-    """The first step, which takes no time. Return the holders that were asked.
+    """Cancel started commands and ask the holders to stop, without waiting. Return those holders.
 
     They are found by the bench's name. That reaches a simulated bench, which has no lock, and one
     whose file has got other addresses since it was read.
@@ -96,7 +98,7 @@ def _rescue(found: Salvaged) -> Rescued:
 
 def _take(lock: BenchLock) -> None:
     """Take the bench from its holder and their guardian, and end either if it hangs."""
-    holder, guardian = Patience(lock.files, ".holder"), Patience(lock.files, ".guardian")
+    holder, guardian = StallTimer(lock.files, ".holder"), StallTimer(lock.files, ".guardian")
     started, warnings = time.monotonic(), 0
     try:
         while busy := _try_to_take(lock):
@@ -113,22 +115,25 @@ def _take(lock: BenchLock) -> None:
             stalled_s = holder_s if lock.files.locked(".lock") else guardian_s
             if stalled_s > _LAST_PATIENCE_S or waited_s > _LONGEST_WAIT_S:
                 raise NotSafe(f"{busy}, which does not let go", advice="End it, and try again")
-            time.sleep(_LOOK_S)
+            time.sleep(_POLL_S)
     finally:
         lock.stop_asking()
 
 
-def _end_if_stalled(patience: Patience, allowed_s: float, role: str) -> float:
-    """Return how long the process has shown no progress."""
-    stalled_s = patience.stalled_s()
-    if stalled_s > allowed_s and (process := patience.end_process()) is not None:
+def _end_if_stalled(timer: StallTimer, allowed_s: float, role: str) -> float:
+    """Kill the process if it has stalled for over `allowed_s`. Return its stall, or 0 if killed."""
+    stalled_s = timer.stalled_s()
+    if stalled_s > allowed_s and (process := timer.kill_process()) is not None:
         log.warning("the %s, process %d, did not answer and was ended", role, process)
         return 0.0
     return stalled_s
 
 
 def _try_to_take(lock: BenchLock) -> BenchInUse | None:
-    """If no lock can be written, being alone on the bench must do."""
+    """Take the lock, or return why the bench is busy.
+
+    If no lock can be written, it is enough that no other process holds one.
+    """
     try:
         lock.require_free()
         try:
@@ -142,13 +147,13 @@ def _try_to_take(lock: BenchLock) -> BenchInUse | None:
 
 
 def _on_other_sources(asked: list[Holder], lock: BenchLock) -> list[str]:
-    """What holders have left on, at addresses that the bench's file no longer has."""
+    """A message for each holder that has left on a source which the bench file no longer names."""
     own = {stem.name for stem in lock.sources.stems}
     others = [each for each in asked if not own.issuperset(s.name for s in each.sources.stems)]
     deadline = time.monotonic() + _LAST_PATIENCE_S
     while any(each.sources.powered_by() for each in others) and time.monotonic() < deadline:
         lock.show_progress()
-        time.sleep(_LOOK_S)
+        time.sleep(_POLL_S)
     return [
         f"process {each.process} has driven a heater source that the file no longer names"
         for each in others
@@ -157,7 +162,7 @@ def _on_other_sources(asked: list[Holder], lock: BenchLock) -> list[str]:
 
 
 def _update_last_holder(bench: str, lock: BenchLock) -> None:
-    """A source may have got another address since. The account follows the file."""
+    """Point the dead holders' records at the sources' present addresses, which may have changed."""
     marks = [f"{stem}.powered" for stem in lock.sources.stems]
     for last in holders():
         if last.bench == bench and last.powered_marks != marks and not last.is_live:

@@ -10,12 +10,13 @@ from labctl.bench.bench import Bench
 log = logging.getLogger(__name__)
 
 # Heaters whose summed drive has fallen to this share, from one reading to the next, are in a ramp.
-_FALLING = 0.98
+_FALLING_RATIO = 0.98
+# The time between those readings, in which a ramp should fall by more than that.
 _READ_AGAIN_S = 0.5
 
 
 class Retries:
-    """The faults of the one step `what`. Each method raises `BenchError` to give it up."""
+    """The retry policy for one step, named `what`. A method raises `BenchError` to give up."""
 
     def __init__(self, bench: Bench, what: str) -> None:
         self._policy, self._chip, self._what = bench.file.acquisition, bench.chip, what
@@ -49,7 +50,7 @@ class Retries:
             ) from error
 
     def _heaters_were_zeroed(self) -> bool:
-        """Another program's ramp may still be under way, so this follows them while they fall."""
+        """Whether they end at zero. They are reread while falling, as in another program's ramp."""
         earlier = math.inf
         while True:
             try:
@@ -58,7 +59,7 @@ class Retries:
                 return False
             if total == 0:
                 return True
-            if total is None or not total < _FALLING * earlier:
+            if total is None or not total < _FALLING_RATIO * earlier:
                 return False
             earlier = total
             self._chip.wait(_READ_AGAIN_S)

@@ -1,4 +1,4 @@
-"""Leaving devices safe, each whatever happens to the others, and whatever interrupts arrive."""
+"""Bringing each device to its safe state, despite interrupts and other devices' failures."""
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -14,16 +14,17 @@ from labctl.safety.deadline import run_unless_hung
 log = logging.getLogger(__name__)
 
 MAY_BE_ON = "Switch the heater supply off, unless this can be mended at once. HEATERS MAY BE ON."
-_INTERRUPTS_OUTLASTED = 20
-# After a driver has hung, the others get this long.
-_SECOND_PATIENCE_S = 10.0
+# A step restarts after each Ctrl-C. The limit only keeps endless interrupts from looping forever.
+_MAX_INTERRUPTS = 20
+# After a driver has hung, each instrument is tried again on its own, with this time-out at most.
+_SECOND_TRY_TIMEOUT_S = 10.0
 
 
 class NotSafe(BenchError):
     """The safe state is not confirmed. The message opens with what to do.
 
     Args:
-        problem: Why not.
+        problem: What could not be confirmed.
         before: The error that was being handled, if there was one.
         advice: What else the user should know.
     """
@@ -35,7 +36,7 @@ class NotSafe(BenchError):
 
 
 def for_the_record(error: BaseException) -> str:
-    """Its message for a log or a list, which must still be true once the bench has been zeroed."""
+    """The message of `error` for a log, without the warning that heaters may be on right now."""
     if not isinstance(error, NotSafe):
         return str(error)
     outcome = f"labctl could not zero the heaters then: {error.problem}"
@@ -43,7 +44,7 @@ def for_the_record(error: BaseException) -> str:
 
 
 class Shutdown:
-    """The way to the safe state. `failures` says what could not be confirmed."""
+    """One attempt to reach the safe state. `failures` says what could not be confirmed."""
 
     def __init__(self) -> None:
         self.failures: list[Exception] = []
@@ -52,9 +53,9 @@ class Shutdown:
     def leave_safe(self, devices: Sequence[Device]) -> None:
         """Make the chip among the open `devices` safe, and then park the switches."""
         for chip in (device for device in devices if isinstance(device, Chip)):
-            self._require(chip.make_safe)
+            self._run_and_note_failure(chip.make_safe)
         for switch in (device for device in devices if isinstance(device, Switch)):
-            self._require(partial(_park, switch))
+            self._run_and_note_failure(partial(_park, switch))
 
     def take_over(
         self,
@@ -66,32 +67,32 @@ class Shutdown:
         """Zero `outputs`, and then leave `devices` safe. None is open before or after.
 
         A driver that is silent for `hang_timeout_s` is a failure; 0 stands for the default.
-        `on_progress` is called now and then while the drivers get on.
+        `on_progress` is called now and then while the drivers make progress.
         """
         everything = [*(group.source for group in outputs), *devices]
-        patience_s = hang_timeout_s or Policy().hang_timeout_s
+        timeout_s = hang_timeout_s or Policy().hang_timeout_s
         whole = partial(self._zero_and_leave_safe, outputs, devices)
-        if run_unless_hung([whole], everything, patience_s, on_progress):
+        if run_unless_hung([whole], everything, timeout_s, on_progress):
             return
-        hung = f"a driver has not returned for {patience_s:g} s"
+        hung = f"a driver has not returned for {timeout_s:g} s"
         self.failures.append(BenchError(hung))
         log.warning("%s\n%s; each instrument is tried once more on its own", MAY_BE_ON, hung)
         parts = [partial(self._zero_and_leave_safe, [group], []) for group in outputs]
         parts.append(partial(self._zero_and_leave_safe, [], devices))
-        run_unless_hung(parts, everything, min(patience_s, _SECOND_PATIENCE_S), on_progress)
+        run_unless_hung(parts, everything, min(timeout_s, _SECOND_TRY_TIMEOUT_S), on_progress)
 
     def _zero_and_leave_safe(self, outputs: Sequence[Outputs], devices: Sequence[Device]) -> None:
-        self._require(partial(zero_all, outputs))
+        self._run_and_note_failure(partial(zero_all, outputs))
         for device in devices:
             # One that does not open is tried again, and reported, by the step that needs it.
-            self._see_through(device.open)
+            self._run_despite_interrupts(device.open)
         self.leave_safe(devices)
         self.close([*(group.source for group in outputs), *devices])
 
     def close(self, devices: Iterable[Device]) -> None:
         """Close `devices`, the last first."""
         for device in reversed(list(devices)):
-            self._see_through(device.close)
+            self._run_despite_interrupts(device.close)
 
     @property
     def untouched(self) -> bool:
@@ -101,13 +102,13 @@ class Shutdown:
     def __str__(self) -> str:
         return "; ".join(map(str, self.failures))
 
-    def _require(self, action: Callable[[], None]) -> None:
-        if failure := self._see_through(action):
+    def _run_and_note_failure(self, action: Callable[[], None]) -> None:
+        if failure := self._run_despite_interrupts(action):
             self.failures.append(failure)
 
-    def _see_through(self, action: Callable[[], None]) -> Exception | None:
-        """Do `action` to its end despite interrupts, and return its error if it has one."""
-        for _ in range(_INTERRUPTS_OUTLASTED):
+    def _run_despite_interrupts(self, action: Callable[[], None]) -> Exception | None:
+        """Run `action`, again after each interrupt, and return its error if it has one."""
+        for _ in range(_MAX_INTERRUPTS):
             try:
                 action()
             except KeyboardInterrupt:

@@ -1,4 +1,4 @@
-"""Ctrl-C and its kin: each asks for a stop, and none can cut short the way to the safe state."""
+"""Ctrl-C and similar signals: each requests a stop, and none can interrupt the shutdown."""
 
 import os
 import signal
@@ -11,7 +11,7 @@ from types import FrameType
 from typing import Any, Self
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
-# A second signal within this time finds the first one's exception still on its way out.
+# A second signal within this time raises nothing, since the first exception is still unwinding.
 _UNWINDING_S = 1.0
 
 
@@ -22,7 +22,8 @@ class StopSignals:
     tells any thread of the signal too. Outside the main thread, Python allows no handler.
 
     Attributes:
-        shielded: While it is set, a signal is only noted, and `unanswered` is set.
+        noted: Whether a signal has come.
+        shielded: While it is set, a signal raises nothing, and sets `unanswered` instead.
     """
 
     def __init__(self) -> None:
@@ -71,7 +72,7 @@ class StopSignals:
 
     def _handle(self, number: int, _: FrameType | None) -> None:
         if self._finished:
-            # The block has ended where the handler could not be taken away.
+            # `restore` was called in another thread, which could not remove this handler.
             self.restore()
             signal.raise_signal(number)
             return

@@ -1,4 +1,4 @@
-"""What holding a bench needs of Windows. Elsewhere these functions do nothing."""
+"""Windows only: keeping the PC awake, and noticing that the console closes."""
 
 import ctypes
 import sys
@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 
+# The flags of SetThreadExecutionState.
 _ES_CONTINUOUS, _ES_SYSTEM_REQUIRED = 0x80000000, 0x1
 # CTRL_CLOSE_EVENT; and CTRL_LOGOFF_EVENT and CTRL_SHUTDOWN_EVENT, which only a service gets.
 _CLOSING_EVENTS = (2, 5, 6)
@@ -46,7 +47,7 @@ def on_console_close(listener: Callable[[], None]) -> Iterator[None]:
 
 @cache
 def _console_handler() -> object:
-    """Installed once and for all: removing a handler would wait for it to return."""
+    """Install the handler once. It is never removed, since that would wait for it to return."""
     handler = None
     if sys.platform == "win32":
         handler = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(_handle)

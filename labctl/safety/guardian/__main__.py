@@ -15,18 +15,20 @@ from drivers import Chip, HeaterSource, Switch
 from labctl.bench.bench import Bench, Policy, build_bench
 from labctl.errors import InputError
 from labctl.files.settings import Document
-from labctl.safety.claims import LONGEST_LOOK_S, end, is_running
-from labctl.safety.guardian.pulse import Orders, Pulse, RunPlace, Stage, remove_folder
+from labctl.safety.claims import MAX_POLL_GAP_S, is_running, kill_and_wait
+from labctl.safety.guardian.pulse import Orders, Pulse, RunLocation, Stage, remove_folder
 from labctl.safety.guardian.watch import Watch
 from labctl.safety.lock import BenchLock
 from labctl.safety.safe_state import Shutdown
 
 log = logging.getLogger("labctl.guardian")
 
-_LOOK_S = 0.1
-_LOOKS_FOR_A_SIGN = 5
+# How often the holder is polled. It adds little to a ramp's time, at little load.
+_POLL_S = 0.1
+# Progress is shown on disk twice a second, well within the time-out of those who wait for it.
+_POLLS_PER_REPORT = 5
 # A port may stay busy, or a cable loose, for a while after its holder has gone.
-_KEEP_TRYING_S = 30.0
+_KEEP_TRYING_S, _RETRY_WAIT_S = 30.0, 1.0
 # The lock of a killed process may outlast it for a moment.
 _LOCK_FREED_WITHIN_S = 2.0
 
@@ -52,7 +54,7 @@ def main(folder: Path) -> None:
         # A replacement may have got ready only after another process had made the bench safe.
         if pulse.stage in (Stage.STARTING, Stage.SAFE) or lock.sources.zero() is not None:
             return
-        lock.sign(f"the guardian of process {orders.holder.process}")
+        lock.set_purpose(f"the guardian of process {orders.holder.process}")
         shutdown = _make_safe(bench, orders.devices, pulse, lock)
     if shutdown.failures:
         outcome = f"the guardian could not zero the heaters then: {shutdown}"
@@ -61,24 +63,24 @@ def main(folder: Path) -> None:
         outcome = "the guardian ramped the heaters to zero"
     # The database may keep this process waiting, and `labctl safe` must not wait for that.
     lock.release()
-    said = f"process {orders.holder.process} {trouble}; {outcome}"
-    log.warning("%s: %s", orders.name, said)
+    message = f"process {orders.holder.process} {trouble}; {outcome}"
+    log.warning("%s: %s", orders.name, message)
     if orders.run is not None:
-        _record(orders.run, said, crashed=holder is None or not is_running(holder))
+        _record(orders.run, message, crashed=holder is None or not is_running(holder))
 
 
 def _bench(orders: Orders) -> Bench:
     document = Document(orders.name, orders.bench.model_dump(exclude_unset=True))
-    # A lab's own chip may need to meet its detector, but a heater chip spares those imports.
+    # Without the detector and meters there is less to import. A lab's own chip may need them.
     with suppress(Exception):
         return build_bench(document, orders.name, without=("detector", "meters"))
     return build_bench(document, orders.name)
 
 
 def _has_next_holder(holder: psutil.Process | None, lock: BenchLock) -> bool:
-    """Whether the holder died while this replacement was starting, and another has the bench.
+    """Whether the holder died while this guardian was starting, and another process has the bench.
 
-    One that comes after `lock.guard` waits for this process instead.
+    A process that comes after `lock.guard` waits for this guardian instead.
     """
     if holder is not None and is_running(holder):
         return False
@@ -86,29 +88,29 @@ def _has_next_holder(holder: psutil.Process | None, lock: BenchLock) -> bool:
     while lock.files.locked(".lock"):
         if time.monotonic() > deadline:
             return True
-        time.sleep(_LOOK_S)
+        time.sleep(_POLL_S)
     return False
 
 
 def _watch(holder: psutil.Process, pulse: Pulse, lock: BenchLock, timeout_s: float) -> str:
     """Return what became of the holder, once it can no longer drive the bench."""
-    watch, looked_at = Watch(holder, pulse, timeout_s), time.monotonic()
-    for look in itertools.count():
+    watch, polled_at = Watch(holder, pulse, timeout_s), time.monotonic()
+    for poll in itertools.count():
         if pulse.stage in (Stage.GIVEN_UP, Stage.SAFE):
             break
-        time.sleep(_LOOK_S)
+        time.sleep(_POLL_S)
         pulse.looks += 1
-        if look % _LOOKS_FOR_A_SIGN == 0:
+        if poll % _POLLS_PER_REPORT == 0:
             lock.retake_lost()
             lock.show_progress()
-        passed_s, looked_at = time.monotonic() - looked_at, time.monotonic()
-        trouble = watch.trouble(min(passed_s, LONGEST_LOOK_S), lock.asked_to_stop)
+        passed_s, polled_at = time.monotonic() - polled_at, time.monotonic()
+        trouble = watch.trouble(min(passed_s, MAX_POLL_GAP_S), lock.asked_to_stop)
         if trouble and not is_running(holder):
             return trouble
         if trouble and pulse.stage == Stage.DRIVING:
-            # It has the ports open, and might wake up and write to them. One that is slow to go
-            # is waiting in the kernel, and runs no more of its own code.
-            end(holder)
+            # A hung holder has the ports open, and might wake up and write to them. If it is slow
+            # to die, it is waiting in the kernel, and runs no more of its own code.
+            kill_and_wait(holder)
             return f"{trouble} and was ended"
     return "could not confirm the safe state"
 
@@ -127,16 +129,16 @@ def _make_safe(bench: Bench, names: list[str], pulse: Pulse, lock: BenchLock) ->
         shutdown.take_over(outputs, devices, Policy().hang_timeout_s, lock.show_progress)
         if not shutdown.failures or time.monotonic() > deadline or lock.asked_to_stop:
             return shutdown
-        time.sleep(1)
+        time.sleep(_RETRY_WAIT_S)
 
 
-def _record(run: RunPlace, said: str, crashed: bool) -> None:
+def _record(run: RunLocation, message: str, crashed: bool) -> None:
     # Imported only now: the process stays small while it watches, and the heaters come first.
     from labctl.store.runs import RunStore
     from labctl.store.sqlite.database import Database
 
     with suppress(InputError), Database(run.database) as database:
-        RunStore(database).add_last_word(run.uuid, said, crashed)
+        RunStore(database).add_last_word(run.uuid, message, crashed)
 
 
 if __name__ == "__main__":

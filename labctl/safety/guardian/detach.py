@@ -1,4 +1,4 @@
-"""Start the command in the arguments, out of reach of whatever ends its starter, and print its id.
+"""Start the command in the arguments as a detached process, and print its process id.
 
 This runs as a script, with the standard library alone.
 """
@@ -26,7 +26,7 @@ def start(command: list[str]) -> int:
         out_of_job = detached | subprocess.CREATE_BREAKAWAY_FROM_JOB
         return subprocess.Popen(command, creationflags=out_of_job, **streams).pid
     except PermissionError:
-        # The starter's job does not let its processes go.
+        # The parent's Windows job object does not allow a process to break away.
         return subprocess.Popen(command, creationflags=detached, **streams).pid
 
 

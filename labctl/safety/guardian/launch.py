@@ -13,40 +13,50 @@ from drivers import BenchError
 from drivers.interfaces.device import Array
 from labctl.bench.bench import Bench
 from labctl.files.locks import made
-from labctl.safety.claims import LONGEST_LOOK_S, Claim, end, is_running
+from labctl.safety.claims import MAX_POLL_GAP_S, Claim, is_running, kill_and_wait
 from labctl.safety.detached import start_detached
-from labctl.safety.guardian.pulse import IDLE, Orders, Pulse, RunPlace, Stage, remove_folder
+from labctl.safety.guardian.pulse import IDLE, Orders, Pulse, RunLocation, Stage, remove_folder
 from labctl.safety.lock import GUARDIAN_PATIENCE_S
 from labctl.status.instrument_files import read_words
 
 log = logging.getLogger(__name__)
 
+# Generous, since the guardian has to import the lab's drivers, perhaps on a busy PC. One that
+# crashes is noticed at once.
 _READY_WITHIN_S = 120.0
+# Short, because every run waits for its guardian to be ready.
 _POLL_S = 0.01
 # A guardian that is silent for this long is shown as missing. The page may lag by 2 s more, and
 # must be true within 3 s.
 _MISSED_S = 0.6
+# The wait between tries to replace a guardian. Shorter starts more processes that may fail; longer
+# leaves the heaters unguarded for longer.
 _RETRY_S = 2.0
 
 
 class Guardian:
-    """The guardian of the devices `names` of `bench`. Any thread may call `beat` and `step`.
+    """Controls the guardian's process. Any thread may call `beat` and `step`.
 
-    Its files lie beside the locks, in `locks`.
+    Args:
+        bench, names: The bench, and those of its devices that are guarded.
+        run: The run in whose log the guardian records an intervention.
+        locks: The folder of the locks, which also gets the guardian's files.
     """
 
-    def __init__(self, bench: Bench, names: list[str], run: RunPlace | None, locks: Path) -> None:
+    def __init__(
+        self, bench: Bench, names: list[str], run: RunLocation | None, locks: Path
+    ) -> None:
         self._orders = Orders(
             holder=Claim.own(), name=bench.name, bench=bench.file, devices=names, run=run
         )
-        self._locks, self._log = locks, locks / f"guardian-{_account()}.log"
+        self._locks, self._log = locks, locks / f"guardian-{_user_name()}.log"
         self._folder: Path | None = None
         self._process: psutil.Process | None = None
         self._pulse: Pulse | None = None
         self._power = bench.chip.power_guard
         self._stage, self._silent_s = Stage.STARTING, IDLE
         self._using_pulse, self._starting = threading.RLock(), threading.RLock()
-        self._signs, self._looked_at, self._unheard_s = (False, 0.0), time.monotonic(), 0.0
+        self._signs, self._polled_at, self._unheard_s = (False, 0.0), time.monotonic(), 0.0
         self._retry_at, self._is_being_replaced = 0.0, False
         self._power.report_sent(self._note_sent)
 
@@ -78,15 +88,15 @@ class Guardian:
             checkpoint()
             if not self.running or time.monotonic() > deadline:
                 raise BenchError(
-                    f"the guardian does not start, so no heater was moved. {self._last_words()}\n"
+                    f"the guardian does not start, so no heater was moved. {self._log_tail()}\n"
                     "To work without one, set guardian = false under [acquisition]"
                 )
             time.sleep(_POLL_S)
         self._set_stage(Stage.DRIVING)
 
-    def _last_words(self) -> str:
-        said = read_words(self._log).strip().rpartition("\n")[2]
-        return f"{self._log} ends: {said}"
+    def _log_tail(self) -> str:
+        line = read_words(self._log).strip().rpartition("\n")[2]
+        return f"{self._log} ends: {line}"
 
     def _set_stage(self, stage: Stage) -> None:
         with self._using_pulse:
@@ -100,7 +110,7 @@ class Guardian:
                 self._pulse.note_sent(values)
 
     def step(self, silent_s: float | None) -> None:
-        """Show that a call to the bench gets on. `silent_s` is as in `Pulse`, if it changes."""
+        """Report progress in a call to the bench. `silent_s` is as in `Pulse`; None keeps it."""
         with self._using_pulse:
             if silent_s is not None:
                 self._silent_s = silent_s
@@ -109,12 +119,12 @@ class Guardian:
                 self._pulse.silent_s = self._silent_s
 
     def beat(self) -> bool:
-        """Show that the holder lives, and return whether the guardian is missing.
+        """Send a heartbeat, and return whether the guardian is missing.
 
-        One that has ended or hangs is replaced, again and again if need be.
+        A guardian that has ended or hangs is replaced, as often as it takes.
         """
         with self._starting:
-            is_ready = self._listen()
+            is_ready = self._exchange_heartbeats()
             if self._stage != Stage.DRIVING:
                 return False
             allowed_s = GUARDIAN_PATIENCE_S if is_ready else _READY_WITHIN_S
@@ -126,8 +136,8 @@ class Guardian:
                 log.warning("the bench has a guardian again")
             return not is_ready or self._unheard_s > _MISSED_S
 
-    def _listen(self) -> bool:
-        """Time the guardian's silence, and return whether it has ever been ready."""
+    def _exchange_heartbeats(self) -> bool:
+        """Send one, time the guardian's silence, and return whether it has become ready."""
         with self._using_pulse:
             if self._pulse is None:
                 return False
@@ -135,9 +145,9 @@ class Guardian:
             is_ready, now = bool(self._pulse.guardian), time.monotonic()
             # Getting ready is a sign of life too: a slow start must not count as silence.
             signs = (is_ready, self._pulse.looks)
-            passed_s = min(now - self._looked_at, LONGEST_LOOK_S)
+            passed_s = min(now - self._polled_at, MAX_POLL_GAP_S)
             self._unheard_s = self._unheard_s + passed_s if signs == self._signs else 0.0
-            self._signs, self._looked_at = signs, now
+            self._signs, self._polled_at = signs, now
             return is_ready
 
     def _replace(self) -> None:
@@ -155,9 +165,9 @@ class Guardian:
                 self._retry_at = time.monotonic() + _RETRY_S
 
     def finish(self, hand_over: bool) -> bool:
-        """End the guardian and leave nothing behind; or hand it the closed instruments.
+        """Kill the guardian and remove its files, or with `hand_over` have it make the bench safe.
 
-        Returns whether a guardian goes on.
+        The instruments must be closed by then. Returns whether the guardian has taken over.
         """
         with self._starting:
             self._power.report_sent(lambda _: None)
@@ -177,12 +187,12 @@ class Guardian:
     def _dismiss(self) -> None:
         self._close_pulse()
         if self._process is not None:
-            end(self._process)
+            kill_and_wait(self._process)
         if self._folder is not None:
             remove_folder(self._folder)
         self._process = self._folder = None
 
 
-def _account() -> str:
-    """Accounts that share the state folder cannot write to each other's files."""
+def _user_name() -> str:
+    """For the log's name: users who share the state folder cannot write to each other's files."""
     return "".join(filter(str.isalnum, Path("~").expanduser().name))

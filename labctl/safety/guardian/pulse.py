@@ -18,7 +18,7 @@ from labctl.bench.bench import BenchFile
 from labctl.safety.claims import Claim
 
 
-class RunPlace(BaseModel, frozen=True):
+class RunLocation(BaseModel, frozen=True):
     """Where a run is stored, or is about to be."""
 
     database: Path
@@ -32,11 +32,11 @@ class Orders(BaseModel, frozen=True):
     name: str
     bench: BenchFile
     devices: list[str]
-    run: RunPlace | None
+    run: RunLocation | None
 
 
 class Stage(IntEnum):
-    """How far the holder has got."""
+    """The holder's stage. `GIVEN_UP` means that it could not confirm the safe state."""
 
     STARTING = 0
     DRIVING = 1
@@ -46,36 +46,37 @@ class Stage(IntEnum):
 
 # `silent_s` while the holder is in the user's own code, not in a call to the bench.
 IDLE = -1.0
-_NUMBER = struct.Struct("d")
+_FLOAT = struct.Struct("d")
+# A second in all, to outlast a brief reader such as a virus scanner.
 _REMOVAL_TRIES, _REMOVAL_WAIT_S = 10, 0.1
 
 
-class _Number:
-    def __init__(self, place: int) -> None:
-        self._offset = place * _NUMBER.size
+class _SharedFloat:
+    def __init__(self, index: int) -> None:
+        self._offset = index * _FLOAT.size
 
     def __get__(self, pulse: "Pulse", _: object) -> float:
-        return float(_NUMBER.unpack_from(pulse.memory, self._offset)[0])
+        return float(_FLOAT.unpack_from(pulse.memory, self._offset)[0])
 
     def __set__(self, pulse: "Pulse", value: float) -> None:
-        _NUMBER.pack_into(pulse.memory, self._offset, value)
+        _FLOAT.pack_into(pulse.memory, self._offset, value)
 
 
 class Pulse:
-    """The shared numbers.
+    """The heartbeat: numbers that the holder and the guardian share in a memory-mapped file.
 
     Attributes:
         stage: A `Stage`.
         guardian: The guardian's process id, once it is ready.
         beats: Counts up while the holder's threads run at all.
-        steps: Counts up whenever a call to the bench gets on.
+        steps: Counts up whenever a call to the bench makes progress.
         silent_s: How long that call may take until its next step, or `IDLE`.
-        looks: Counts up whenever the guardian has looked at the holder.
+        looks: Counts up whenever the guardian has polled the holder.
         sent: The drive last sent to each heater.
     """
 
-    stage, guardian, beats, steps, silent_s, looks = (_Number(place) for place in range(6))
-    _SENT_AT = 6 * _NUMBER.size
+    stage, guardian, beats, steps, silent_s, looks = (_SharedFloat(index) for index in range(6))
+    _SENT_OFFSET = 6 * _FLOAT.size
 
     def __init__(self, path: Path) -> None:
         with path.open("r+b") as file:
@@ -84,16 +85,16 @@ class Pulse:
     @classmethod
     def create(cls, path: Path, heaters: int) -> "Pulse":
         """A new file, for that many heaters."""
-        path.write_bytes(bytes(cls._SENT_AT) + np.full(heaters, np.nan).tobytes())
+        path.write_bytes(bytes(cls._SENT_OFFSET) + np.full(heaters, np.nan).tobytes())
         return cls(path)
 
     @property
     def sent(self) -> Array:
-        return np.frombuffer(self.memory[self._SENT_AT :], dtype=float)
+        return np.frombuffer(self.memory[self._SENT_OFFSET :], dtype=float)
 
     def note_sent(self, values: Array) -> None:
         """Set `sent`."""
-        self.memory[self._SENT_AT :] = values.astype(float).tobytes()
+        self.memory[self._SENT_OFFSET :] = values.astype(float).tobytes()
 
 
 def remove_folder(folder: Path) -> None:

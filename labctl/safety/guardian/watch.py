@@ -10,7 +10,9 @@ from labctl.safety.guardian.pulse import IDLE, Pulse
 # A call to a lab's own driver may be slow without saying so, and gets this many time-outs.
 _STUCK_TIMEOUTS = 10
 # A process that uses this share of a core is computing, in a call that keeps its threads waiting.
-_COMPUTING = 0.05
+_BUSY_CPU_SHARE = 0.05
+# A holder that makes no progress for this long after `labctl safe` counts as hung. `labctl safe`
+# itself waits a little longer, so that the guardian acts first.
 _STOP_ANSWERED_S = 10.0
 
 
@@ -24,7 +26,7 @@ class Watch:
         self._cpu_at_last_sign_s = self._cpu_s()
 
     def trouble(self, passed_s: float, asked_to_stop: bool) -> str | None:
-        """What has become of the holder, `passed_s` after the last look, or None if it is well."""
+        """How the holder has failed, or None if it has not. `passed_s` is since the last call."""
         if not is_running(self._holder):
             return "died"
         beats, steps = self._pulse.beats, self._pulse.steps
@@ -51,7 +53,7 @@ class Watch:
 
     def _is_computing(self) -> bool:
         used_s = self._cpu_s() - self._cpu_at_last_sign_s
-        return used_s > _COMPUTING * max(self._silent_s, 1.0)
+        return used_s > _BUSY_CPU_SHARE * max(self._silent_s, 1.0)
 
     def _cpu_s(self) -> float:
         with suppress(psutil.Error):
