@@ -1,4 +1,4 @@
-"""The error budget: what any estimator's result owes to the source and to the efficiencies."""
+"""The error budget: linear propagation of each cause's error to any estimator's result."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -39,12 +39,19 @@ REMEDIES = {
     "input_phases": "measure the reference better, and lower phases_std_rad",
     "spread": "steady the input phases, or mend the cause of the bad fit",
 }
-# A refit finds the effect of false events by taking out this share of the accepted ones.
-_PROBING_SHARE = 0.01
+# The finite-difference step for false events, as a share of the accepted ones. It is small enough
+# for a linear response; a much smaller one would be lost in the fit's tolerance.
+_STEP_SHARE = 0.01
 
 
 class Refits:
-    """How an `estimate` moves when its estimator is told something else."""
+    """Finite-difference derivatives of an estimate, from fitting changed data again.
+
+    Args:
+        fit: The estimator.
+        data, options: What it was given.
+        estimate: What it returned. The refits keep its rank, and draw no replicas.
+    """
 
     def __init__(
         self,
@@ -57,15 +64,18 @@ class Refits:
         self._options = replace(options, samples=0, suspects=False, rank=estimate.rank or "free")
 
     def shift(self, changed: Data) -> Shift:
-        """The change that `changed` brings, before the state is made physical if that is a step."""
-        was, now = self._estimate, self._fit(changed, self._options)
-        rho = None if now.rho_fock is None else now.rho_fock - was.rho_fock
-        if was.free is None or now.free is None:
-            return Shift(now.values - was.values, rho)
-        return Shift(now.free - was.free, rho)
+        """fit(`changed`) - fit(data), from the unconstrained values if the estimator has them."""
+        before, after = self._estimate, self._fit(changed, self._options)
+        rho = None if after.rho_fock is None else after.rho_fock - before.rho_fock
+        if before.free is None or after.free is None:
+            return Shift(after.values - before.values, rho)
+        return Shift(after.free - before.free, rho)
 
     def of_efficiencies(self, stds: Array) -> list[Shift]:
-        """The change for one standard deviation of each bucket's efficiency."""
+        """The shift for each bucket whose efficiency has an error in `stds` (buckets,).
+
+        shift = (fit(efficiency - h) - fit(efficiency)) std / h,   h = min(std, efficiency / 2)
+        """
         buckets, shifts = self._data.buckets, []
         for b in np.flatnonzero(stds):
             step = min(stds[b], buckets[b].efficiency / 2)
@@ -75,19 +85,19 @@ class Refits:
         return shifts
 
     def of_surplus(self) -> list[Shift]:
-        """The change for one more unit of each of the run's estimates of surplus photons."""
+        """The derivative of the estimate by `Surplus.size`, for each model of surplus photons."""
         false, shifts = self._data.false_events, []
         if false is None or self._estimate.surplus_shifts is not None:
             return self._estimate.surplus_shifts or []
         for surplus in false.surplus.values():
-            step = _PROBING_SHARE / surplus.share
+            step = _STEP_SHARE / surplus.share
             more = replace(false, events=false.events + step * surplus.shape)
             shifts.append(self.shift(replace(self._data, false_events=more)).times(1 / step))
         return shifts
 
 
 def efficiency_stds(data: Data, options: Options) -> Array:
-    """The error of each bucket's efficiency: the user's, with the calibration's."""
+    """The absolute error (buckets,) of each efficiency: hypot(the calibration's, the user's)."""
     measured = data.systematics.efficiency_std or [[0.0]] * len(data.buckets)
     pairs = zip(data.buckets, measured, strict=True)
     return np.hypot([b.efficiency * np.mean(errors) for b, errors in pairs], options.efficiency_std)
@@ -103,14 +113,22 @@ def norm_errors(data: Data, estimate: Estimate) -> list[Shift]:
 
 
 def surplus_errors(
-    data: Data, per_unit: list[Shift], like: Callable[[Array], list[Shift]] | None = None
+    data: Data, per_unit: list[Shift], of_same_size: Callable[[Array], list[Shift]] | None = None
 ) -> list[Shift]:
-    """The error of the correction; or, without a kind of source, all that one might change.
+    """The shifts from surplus photons: the correction's error, or else their whole effect.
 
-    `like` gives errors of unknown direction that are as large as a change. By default they are
-    errors of the schedule's values.
+    Each is the derivative by `Surplus.size`, times a factor. If the source's kind is stated, that
+    is `Surplus.std`. If not, nothing was corrected, and each of the n models of the source gets
+
+        hypot(size / (1 - size share), noise) / sqrt(n).
+
+    Args:
+        data: The run, with its false events.
+        per_unit: The derivatives, from `Refits.of_surplus`.
+        of_same_size: Gives shifts of unknown direction that are as large as a change, for the error
+            of the correction's shape. The default is `isotropic_shifts`.
     """
-    like = like or partial(in_every_direction, data.schedule)
+    of_same_size = of_same_size or partial(isotropic_shifts, data.schedule)
     if data.false_events is None:
         return []
     errors = []
@@ -118,7 +136,7 @@ def surplus_errors(
         if data.systematics.source_kind:
             errors.append(shift.times(surplus.std))
             if surplus.shape_error:
-                errors += like(shift.times(surplus.size * surplus.shape_error).values)
+                errors += of_same_size(shift.times(surplus.size * surplus.shape_error).values)
         else:
             size = max(surplus.size, 0)
             possible = np.hypot(size / (1 - size * surplus.share), surplus.noise)
@@ -126,8 +144,12 @@ def surplus_errors(
     return errors
 
 
-def in_every_direction(schedule: Schedule, change: Array) -> list[Shift]:
-    """Shifts that give each real number of the result the rms that `change` has."""
+def isotropic_shifts(schedule: Schedule, change: Array) -> list[Shift]:
+    """Shifts that give each real number of the result the rms that `change` (K,) has.
+
+    They run along a basis of the traceless Hermitian M x M matrices. Without a rho_HW, they run
+    along the real and the imaginary part of each value that `change` moves.
+    """
     if schedule.gives_rho_hw:
         modes, photons = schedule.modes, schedule.photons
         size = np.sqrt(np.mean(np.abs(hw.reduced_state(change, photons)) ** 2))
@@ -149,7 +171,10 @@ def surplus_left_in(data: Data, per_unit: list[Shift]) -> Shift | None:
 
 
 def uncorrected(data: Data, estimate: Estimate, per_unit: list[Shift]) -> Estimate | None:
-    """The estimate with the surplus photons left in, if they were taken out."""
+    """`estimate` without the correction for surplus photons, or None if `data` had none.
+
+    It is extrapolated linearly, with the derivatives `per_unit` from `Refits.of_surplus`.
+    """
     if (shift := surplus_left_in(data, per_unit)) is None:
         return None
     photons = data.schedule.photons
@@ -161,14 +186,15 @@ def uncorrected(data: Data, estimate: Estimate, per_unit: list[Shift]) -> Estima
 
 
 def with_errors(estimate: Estimate, errors: dict[str, list[Shift]], seed: int) -> Estimate:
-    """`estimate`, with replicas that also scatter by one standard deviation of each shift."""
+    """`estimate`, with the shifts in `errors` added to its replicas and to its `causes`.
+
+    Replica r gains sum_k z_rk shift_k. The z are Gaussian draws from `seed`, standardised to a mean
+    of 0 and a variance of 1 over the replicas.
+    """
     if estimate.replicas is None:
         return estimate
-    replicas, states, rng = (
-        estimate.replicas,
-        estimate.fock_replicas,
-        np.random.default_rng([1, seed]),
-    )
+    replicas, states = estimate.replicas, estimate.fock_replicas
+    rng = np.random.default_rng([1, seed])
     scatter = replicas - estimate.values
     causes = dict(estimate.causes) or {"shot_noise": scatter / np.sqrt(len(replicas))}
     drawn = scatter if estimate.errors is None else estimate.errors
@@ -185,20 +211,27 @@ def with_errors(estimate: Estimate, errors: dict[str, list[Shift]], seed: int) -
 
 
 def variances(schedule: Schedule, causes: dict[str, Array]) -> dict[str, Array]:
-    """Each cause's variance of the entries of rho_HW, or else of the values, as re + i im."""
+    """Each cause's variance of the entries of rho_HW, or else of the values.
+
+    variance = sum_k Re(shift_k)^2 + i sum_k Im(shift_k)^2, for the shifts (any, K) in `causes`.
+    """
     found = {}
     for cause in filter(causes.__contains__, CAUSES):
-        moves = causes[cause]
+        shifts = causes[cause]
         if schedule.gives_rho_hw:
-            moves = hw.hermitian_state(moves, schedule.photons)
+            shifts = hw.hermitian_state(shifts, schedule.photons)
         elif schedule.gives_operators:
-            moves = moves.reshape(-1, schedule.modes, schedule.modes)
-        found[cause] = np.sum(moves.real**2, axis=0) + 1j * np.sum(moves.imag**2, axis=0)
+            shifts = shifts.reshape(-1, schedule.modes, schedule.modes)
+        found[cause] = np.sum(shifts.real**2, axis=0) + 1j * np.sum(shifts.imag**2, axis=0)
     return found
 
 
 def split(total_std: Array, by_cause: dict[str, Array]) -> dict[str, Array]:
-    """`total_std` shared out, so that the squares add up. It may be less near an edge."""
+    """Each cause's part of `total_std`, for the real and the imaginary part separately.
+
+    part_c = total_std sqrt(v_c / sum v), with the variances v in `by_cause`. The rescaling is
+    needed because keeping the replicas physical can make their scatter less than sqrt(sum v).
+    """
     whole = np.sum(list(by_cause.values()), axis=0)
     real = total_std.real / np.sqrt(np.maximum(whole.real, 1e-300))
     imaginary = total_std.imag / np.sqrt(np.maximum(whole.imag, 1e-300))

@@ -1,7 +1,8 @@
-"""What a result is worth when the phases at the chip's inputs are not tied to its calibration.
+"""The caveats of a result when the phases at the chip's inputs are not tied to its calibration.
 
-An unknown phase on each input leaves the populations of the Fock patterns, and so the diagonal of
-rho_HW. With several photons all else changes, even the purity and the size of the coherences.
+An unknown phase on each input does not change the populations of the Fock patterns, nor the
+diagonal of rho_HW. With several photons it changes all else, even the purity and the size of the
+coherences.
 """
 
 from typing import Any
@@ -15,6 +16,7 @@ from labctl.reconstruct.errors.budget import CAUSES
 from labctl.reconstruct.result import Fit, InputPhases, Result
 from labctl.schedules import Schedule
 
+# The fields of a `Result` that depend on the input phases, and those that make up a certificate.
 _PHASE_DEPENDENT = (
     "rho_hw",
     "operators",
@@ -64,7 +66,10 @@ _PREPARED = (
 def caveat_of(
     phases: InputPhases | None, schedule: Schedule, target: PureTarget | None = None
 ) -> str | None:
-    """The warning that a run of `schedule` needs, if any. Only certify depends on its `target`."""
+    """The warning that a run of `schedule` with those input `phases` needs, if any.
+
+    `target` matters only for the certify schedule.
+    """
     if phases is None:
         return None
     if schedule.goal == "state":
@@ -77,7 +82,10 @@ def caveat_of(
 
 
 def may_spoil_fit(phases: InputPhases | None, schedule: Schedule, target: State | None) -> bool:
-    """Whether wandering phases would change the counts. They change no mixture of Fock states."""
+    """Whether unknown input `phases` that wander could change the counts of `schedule`.
+
+    They cannot if `target` is a Fock state or a mixture of Fock states.
+    """
     if phases != "unknown" or caveat_of(phases, schedule) is None:
         return False
     return target is None or bool(np.count_nonzero(np.abs(target.vectors) > 1e-9, axis=1).max() > 1)
@@ -86,9 +94,10 @@ def may_spoil_fit(phases: InputPhases | None, schedule: Schedule, target: State 
 def marked(
     result: Result, phases: InputPhases | None, schedule: Schedule, target: PureTarget | None = None
 ) -> Result:
-    """`result` with what it has to say about its input phases.
+    """`result`, with the warnings and notes about its input `phases`.
 
-    No number is changed, but a certificate that would depend on unknown phases is withheld.
+    The fields that `schedule` cannot give with unknown phases are listed as undetermined, but keep
+    their numbers. The certificate is withheld if its `target` depends on unknown phases.
     """
     update: dict[str, Any] = {"input_phases": phases}
     if phases == "prepared":
@@ -149,7 +158,7 @@ def _misfit_notes(fit: Fit) -> list[str]:
 
 
 def _phase_free(schedule: Schedule) -> Array:
-    """Which of the schedule's observables do not depend on the input phases."""
+    """A mask (K,) of the observables that ignore the input phases: the diagonal unitaries."""
     if schedule.kind.for_fock_state:
         # A Fock state has no phases between its modes.
         return np.ones(len(schedule.observables), dtype=bool)

@@ -1,8 +1,12 @@
-"""Errors of the plane at which a state from outside is defined.
+"""Errors of the reference plane, at which a state from outside the chip is defined.
 
-The calibration takes the laser's paths for the photons'. If input m has another loss or phase for
-the photons, the counts are exactly those of another state, G(1 + e P_m) rho G(1 + e P_m)^dagger for
-a complex e. No fit can tell, so these errors are added to its result.
+The calibration assumes that the laser and the photons take the same paths to the inputs. If input m
+has another loss or phase for the photons, the counts are exactly those of another state,
+
+    G(1 + e P_m) rho G(1 + e P_m)^dagger / trace,
+
+where P_m projects on mode m, and e is real for a loss and imaginary for a phase. No fit can detect
+this, so these errors are added to its result.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,13 +19,13 @@ from labctl.physics import fock, hw, visible
 from labctl.physics.density import from_real, to_real
 from labctl.physics.fock import Array, dagger
 from labctl.reconstruct.data import Data
-from labctl.reconstruct.errors.budget import in_every_direction
+from labctl.reconstruct.errors.budget import isotropic_shifts
 from labctl.reconstruct.estimate import Estimate, Shift
 from labctl.schedules import Schedule
 
 
 class _Cause(NamedTuple):
-    """Its `key` in the bench file, its e for one `unit`, and a usual size."""
+    """A cause's `key` in the bench file, its e for one `unit`, and the rms that notes quote."""
 
     key: str
     change: complex
@@ -33,7 +37,9 @@ _CAUSES = {
     "input_losses": _Cause("loss_std_db", np.log(10) / 20, "dB", 0.2),
     "input_phases": _Cause("reference.phases_std_rad", 1j, "rad", 0.05),
 }
-_UNKNOWN_PARTS = 12
+# Random draws that stand for the undetermined part of a state. Each adds M shifts to a cause, so
+# more would give a steadier error bar but take longer.
+_OPEN_PART_DRAWS = 12
 
 
 def _sizes(data: Data) -> dict[str, float]:
@@ -43,17 +49,18 @@ def _sizes(data: Data) -> dict[str, float]:
 
 
 def visible_changes(data: Data, state: Array, root: Array) -> dict[str, Array]:
-    """For each cause, independent changes (any, coordinates) of a visible `state`.
+    """For each cause that `data` lists, the shifts (any, coordinates) of a visible state.
 
-    It has been completed, and may lack a part that the counts leave open. As much as would make it
-    pure is drawn from the posterior, whose covariance is `root` `root`^T.
+    `state` is from `VisibleModel.completed`, and may still lack a part that the counts leave open.
+    That part is drawn from the posterior, whose covariance is `root` `root`^T. The draws are scaled
+    so that their squared norms add up to 1 - |state|^2, which would make the state pure.
     """
     if not data.systematics.plane:
         return {}
     modes, photons = data.schedule.modes, data.schedule.photons
     basis = from_real(np.eye(modes**2))
     trace = visible.expectation_rows(np.eye(modes), photons).real
-    unknown = np.random.default_rng(0).normal(size=(_UNKNOWN_PARTS, root.shape[1])) @ root.T
+    unknown = np.random.default_rng(0).normal(size=(_OPEN_PART_DRAWS, root.shape[1])) @ root.T
     unknown *= np.sqrt(max(1 - state @ state, 0)) / np.linalg.norm(unknown)
 
     def slopes(change: complex, of: Array) -> Array:
@@ -68,7 +75,7 @@ def visible_changes(data: Data, state: Array, root: Array) -> dict[str, Array]:
 
 
 def fock_changes(data: Data, rho: Array) -> dict[str, Array]:
-    """The same (any, d, d) for a state of identical photons."""
+    """For each cause, the shifts (any, d, d) of a state `rho` (d, d) of identical photons."""
     occupations = fock.patterns(data.schedule.modes, data.schedule.photons).T[:, :, None]
 
     def slopes(change: complex, of: Array) -> Array:
@@ -87,10 +94,16 @@ def _changes(
     state: Array,
     unknown: Sequence[Array] | Array = (),
 ) -> Array:
-    """`slopes` gives what each input does to a state, before that is normalised again.
+    """The shifts of the normalised `state` rho, to second order in the error e of each input.
 
-    A figure may be at its extreme, as the fidelity with the target is. So the second order has a
-    change too. For a Gaussian e, the rms of e^2 is sqrt(3) times its mean.
+    `slopes` gives D_m x = e n_m x + h.c. for each input m, where n_m counts its photons. With N_m x
+    = D_m x - tr(D_m x) rho, the shifts are
+
+        first order:   d_m = N_m rho, and N_m u for each `unknown` part u
+        second order:  sqrt(3) sum_m (N_m d_m - tr(D_m rho) d_m) / 2
+
+    The second order matters for a figure at its extreme, such as the fidelity with the target. For
+    a Gaussian e, the rms of e^2 is sqrt(3) times its mean.
     """
 
     def normalised(of: Array) -> Array:
@@ -101,20 +114,23 @@ def _changes(
     return np.concatenate([first, [np.sqrt(3) * second], *map(normalised, unknown)])
 
 
-def as_shifts(changes: dict[str, Array], of: Callable[[Array], Shift]) -> dict[str, list[Shift]]:
-    """What each of the `changes` does to an estimate."""
-    return {cause: [of(change) for change in each] for cause, each in changes.items()}
+def as_shifts(
+    changes: dict[str, Array], to_shift: Callable[[Array], Shift]
+) -> dict[str, list[Shift]]:
+    """Each cause's `changes` of the state, turned into shifts of an estimate by `to_shift`."""
+    return {cause: [to_shift(change) for change in each] for cause, each in changes.items()}
 
 
 def for_any_state(schedule: Schedule, cause: str, size: float) -> list[Shift]:
-    """For that rms `size`, half the error that the worst state would give each value.
+    """The shifts of the values of `schedule` from a `cause` of rms `size`, for an unknown state.
 
-    That state has all N photons in one of two modes, which differ by sqrt(2) e.
+    The worst state has all N photons in either of two modes, whose errors differ by sqrt(2) e. Each
+    value gets half of that state's error: N |e| / sqrt(2).
     """
     error = schedule.photons * size * abs(_CAUSES[cause].change) / np.sqrt(2)
     moved = np.full(len(schedule.observables), error)
     moved[: int(schedule.gives_operators)] = 0
-    return in_every_direction(schedule, moved) if len(moved) else []
+    return isotropic_shifts(schedule, moved) if len(moved) else []
 
 
 def _shifts(data: Data, estimate: Estimate, cause: str) -> list[Shift]:
@@ -130,11 +146,11 @@ def plane_errors(data: Data, estimate: Estimate) -> dict[str, list[Shift]]:
 
 
 def plane_notes(data: Data, estimate: Estimate) -> list[str]:
-    """How far each error that the bench file does not state would move the result."""
+    """A note on how far each error that the bench file does not state could move the result."""
     unstated = [cause for cause, size in data.systematics.plane.items() if size is None]
     if not unstated:
         return []
-    moves = [_usual_move(data, estimate, cause) for cause in unstated]
+    moves = [_effect_of_usual_size(data, estimate, cause) for cause in unstated]
     keys = " and ".join(_CAUSES[cause].key for cause in unstated)
     return [
         "The state is defined where the laser's paths meet the photons', and the error bars take "
@@ -142,7 +158,7 @@ def plane_notes(data: Data, estimate: Estimate) -> list[str]:
     ]
 
 
-def _usual_move(data: Data, estimate: Estimate, cause: str) -> str:
+def _effect_of_usual_size(data: Data, estimate: Estimate, cause: str) -> str:
     schedule, usual = data.schedule, f"{_CAUSES[cause].usual:g} {_CAUSES[cause].unit}"
     if schedule.goal == "state":
         if estimate.overlaps is None or cause not in estimate.overlaps.plane_changes:

@@ -8,11 +8,17 @@ from labctl.physics.fock import Array
 from labctl.reconstruct.errors.budget import CAUSES
 from labctl.reconstruct.result import Result
 
-# The next look aims this far under the goal, as error bars are themselves noisy.
+# The next look aims at this fraction of the goal, as error bars are themselves noisy.
 _AIM = 0.97
-# The factors by which the events may grow before the next look.
+# The factors by which the events may grow before the next look. The least keeps the analyses few,
+# and the most limits the overshoot from a poor early estimate.
 _GROWTHS = np.geomspace(1.1, 8, 60)
+# The factor when the other causes alone miss the goal. It is over `_STALL_GROWTH`, so that the next
+# look can show a stall.
 _GROWTH_AT_THE_FLOOR = 4.0
+# A run has stalled if this many times the events leave this much of the error bar. Shot noise alone
+# would leave 1 / sqrt(3) = 0.58.
+_STALL_GROWTH, _STALL_RATIO = 3, 0.85
 
 
 def rms(bars: Array) -> float:
@@ -26,13 +32,13 @@ def widest(bars: Array) -> float:
 
 
 def precision_of(result: Result) -> float | None:
-    """`widest` for what a result is about, if it has error bars."""
+    """The `widest` of a result's total error bars, or None if it has none."""
     causes = bars_by_cause(result)
     return widest(in_quadrature(list(causes.values()))) if causes else None
 
 
 def bars_by_cause(result: Result) -> dict[str, Array]:
-    """Each cause's part (re + i im) of the error bars of what a result is about."""
+    """Each cause's part (re + i im) of a result's error bars, as a flat array."""
     if result.click_patterns is not None:
         stds = [each.measured_std for each in result.click_patterns.unitaries]
         return {"shot_noise": np.ravel(stds) + 0j}
@@ -42,7 +48,7 @@ def bars_by_cause(result: Result) -> dict[str, Array]:
 
 
 def in_quadrature(bars: list[Array]) -> Array:
-    """The error bars (re + i im) that independent parts add up to."""
+    """The total of independent error `bars`: sqrt(sum Re^2) + i sqrt(sum Im^2)."""
     stacked = np.array(bars)
     real, imaginary = (np.linalg.norm(part, axis=0) for part in (stacked.real, stacked.imag))
     return np.asarray(real + 1j * imaginary)
@@ -50,7 +56,10 @@ def in_quadrature(bars: list[Array]) -> Array:
 
 @dataclass(frozen=True)
 class Look:
-    """The error bars of a run so far, as shot noise and the rest. `cause` is the rest's largest."""
+    """An interim analysis of a run: its error bars, split into `shot_noise` and the `rest`.
+
+    `cause` names the largest part of the rest.
+    """
 
     events: int
     shot_noise: Array
@@ -59,7 +68,7 @@ class Look:
 
     @classmethod
     def at(cls, result: Result) -> "Look":
-        """Those of an analysis with error bars."""
+        """The look for a `result` that has error bars."""
         causes = bars_by_cause(result)
         shot_noise = causes.pop("shot_noise")
         rest = in_quadrature([0 * shot_noise, *causes.values()])
@@ -67,7 +76,7 @@ class Look:
         return cls(result.events, shot_noise, rest, CAUSES[largest])
 
     def precision(self, growth: float = 1.0) -> float:
-        """With `growth` times the events, if only the shot noise fell."""
+        """The precision with `growth` times the events: widest(sqrt(shot^2 / growth + rest^2))."""
         return widest(in_quadrature([self.shot_noise / np.sqrt(growth), self.rest]))
 
     def growth_for(self, goal: float) -> float:
@@ -78,11 +87,15 @@ class Look:
         return _GROWTH_AT_THE_FLOOR if widest(self.rest) > _AIM * goal else float(_GROWTHS[-1])
 
     def is_at_the_floor(self, goal: float, earlier: "Look") -> bool:
-        """Whether counting has stopped helping.
+        """Whether more counting will not reach `goal`.
 
-        The rest of the budget is no proof by itself, since a part of it also falls with the events:
-        the fit learns of the chip and the source. So many more events must have gained little.
+        The rest of the budget must be near the goal or above it, and make up nearly all of the
+        error. That alone is no proof, since the fit also learns about the chip and the source from
+        more events. So the run must also have stalled since the `earlier` look.
         """
         floor, now = widest(self.rest), self.precision()
-        has_stalled = self.events > 3 * earlier.events and now > 0.85 * earlier.precision()
+        has_stalled = (
+            self.events > _STALL_GROWTH * earlier.events
+            and now > _STALL_RATIO * earlier.precision()
+        )
         return has_stalled and floor > 0.95 * goal and now < 1.1 * floor

@@ -127,8 +127,10 @@ def adjust(
 
     parameters = fit.parameters + posterior.step[:size]
     causes = {name: each[: len(rows), : len(rows)] for name, each in causes.items()}
-    allowance = worst_state.allowance(data, model, parameters, posterior.root[:size], rows, causes)
-    causes["schedule"] = causes["schedule"] + allowance
+    worst_case = worst_state.worst_case_covariance(
+        data, model, parameters, posterior.root[:size], rows, causes
+    )
+    causes["schedule"] = causes["schedule"] + worst_case
     spread = rows @ posterior.root[:size]
 
     absorbed = model.absorbed(fit, np.random.default_rng(options.seed))
@@ -141,7 +143,7 @@ def adjust(
     return Adjusted(
         parameters=parameters,
         root=posterior.root[:size],
-        covariance=spread @ spread.T + allowance,
+        covariance=spread @ spread.T + worst_case,
         completed=bench.state,
         causes=causes,
         prediction=replace(prediction, configurations=clicks.configurations),
