@@ -12,30 +12,38 @@ from labctl.reconstruct.estimate import Estimate, Prediction, Shift
 from labctl.reconstruct.fitting.fock_model import FockModel
 from labctl.reconstruct.fitting.physical_state import minimise_over_states
 
+# The most starts for a fit of rank 1 or 2, which has local minima. Each costs a whole fit.
 _RESTARTS = 8
+# Above this Fock dimension the replicas are limited, as each needs diagonalisations of that size.
 _LARGE = 30
+_MAX_SAMPLES_IF_LARGE = 100
 
 
 def fock_mle(data: Data, options: Options) -> Estimate:
-    """It assumes identical photons, and uses the calibrated matrices where the run has them."""
+    """Fit rho (d, d) for identical photons, through the calibrated matrices if the run has them.
+
+    The values are <A> = tr(rho G(A)). The replicas are rho plus Gaussian noise of the inverse
+    Fisher information, made physical. With a fixed rank, the noise keeps that rank to first order.
+    """
     model, rng = FockModel(data), np.random.default_rng(options.seed)
     model.require_determined()
     size, schedule = model.size, data.schedule
     if isinstance(options.rank, int) and not 1 <= options.rank <= size:
         raise InputError(f"the rank must be from 1 to the Fock dimension, {size}")
-    fit = _Fit(model)
+    fit = _FitsByRank(model)
     rank = size if options.rank == "free" else options.rank
     rank = fit.choose_rank() if isinstance(rank, str) else rank
     rho, converged = fit.of_rank(rank)
-    used = int(np.sum(np.linalg.eigvalsh(rho) > 0.1 / model.events))
-    expected, absorbed, metric = model.linearise(rho, max(used, 1))
+    # An eigenvalue that stands for under a tenth of an event counts as zero.
+    effective_rank = int(np.sum(np.linalg.eigvalsh(rho) > 0.1 / model.events))
+    expected, absorbed, metric = model.linearise(rho, max(effective_rank, 1))
     scattered = None
     if options.samples:
-        samples = options.samples if size <= _LARGE else min(options.samples, 100)
+        samples = options.samples if size <= _LARGE else min(options.samples, _MAX_SAMPLES_IF_LARGE)
         if rank < size:
             scattered = to_real(nearest_state(from_real(to_real(rho) + metric.noise(samples, rng))))
         else:
-            if used < size:
+            if effective_rank < size:
                 metric = model.linearise(rho, size)[2]
             scattered = metric.project(to_real(rho) + metric.noise(samples, rng))[0]
     lifted = fock.lift(schedule.observables, schedule.photons)
@@ -57,9 +65,12 @@ def fock_mle(data: Data, options: Options) -> Estimate:
     )
 
 
-class _Fit:
+class _FitsByRank:
+    """The best state of each rank, fitted when it is first asked for."""
+
     def __init__(self, model: FockModel) -> None:
         self._model, size = model, model.size
+        # The gradient's tolerance follows its shot noise, which falls as 1 / sqrt(events).
         self._tolerance = float(np.clip(0.02 / np.sqrt(model.events), 1e-6, 1e-4))
         self._free = minimise_over_states(
             model.objective, np.eye(size) / size, None, self._tolerance
@@ -67,12 +78,16 @@ class _Fit:
         self._found = {size: self._free}
 
     def _deviance(self, rho: Array) -> float:
-        """What a state loses against the best one of any rank."""
+        """2 (log L of the best state of any rank - log L of `rho`)."""
         objective = self._model.objective
         return 2 * self._model.events * (objective(rho)[0] - objective(self._free[0])[0])
 
     def of_rank(self, rank: int) -> tuple[Array, bool]:
-        """A low rank has false minima, so a poor fit is tried again from other starts."""
+        """The best state of at most that `rank`, and whether its fit has converged.
+
+        A low rank has local minima. So while the deviance is 2 d or more, the fit starts again from
+        a random state drawn from the full-rank fit.
+        """
         if rank not in self._found:
             size, rng = self._model.size, np.random.default_rng(rank)
             values, vectors = np.linalg.eigh(self._free[0])
@@ -89,10 +104,14 @@ class _Fit:
         return self._found[rank]
 
     def choose_rank(self) -> int:
-        """The rank with the least AIC. Parameters that the schedule cannot see are not counted."""
+        """The rank r with the least AIC = deviance + 2 k (Akaike's information criterion).
+
+        A state of rank r has k = 2 d r - r^2 - 1 parameters. At full rank, k counts only those that
+        the schedule measures.
+        """
         size = self._model.size
-        seen = len(self._model.linearise(np.eye(size) / size, size)[2].variances)
-        scores = {size: 2.0 * seen}
+        measured = len(self._model.linearise(np.eye(size) / size, size)[2].variances)
+        scores = {size: 2.0 * measured}
         for rank in range(1, size):
             penalty = 2.0 * (2 * size * rank - rank**2 - 1)
             if penalty >= min(scores.values()):

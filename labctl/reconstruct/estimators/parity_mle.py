@@ -12,8 +12,8 @@ from labctl.reconstruct.estimators.linear import linear
 from labctl.reconstruct.fitting.physical_state import Metric, minimise_over_states
 from labctl.schedules.table import KINDS
 
-# The published weight 1 / (1 - t^2) is infinite for an eigenstate.
-_FLOOR = 1e-4
+# Added to 1 - t^2, as the published weight 1 / (1 - t^2) is infinite for an eigenstate.
+_VARIANCE_FLOOR = 1e-4
 
 
 def require_parities(data: Data) -> None:
@@ -24,42 +24,50 @@ def require_parities(data: Data) -> None:
 
 
 def parity_mle(data: Data, options: Options) -> Estimate:
-    """Minimise the sum of (lambda - t)^2 / (1 - t^2) over rho_HW."""
+    """Minimise the sum of (lambda - t)^2 / (1 - t^2) over physical rho_HW.
+
+    The sum is over (k, l) != (0, 0) and r = 0, 1. t is Re((-i)^r <L(k, l)>) for the trial state,
+    and lambda is its estimate by linear inversion.
+    """
     photons = data.schedule.photons
-    first = linear(data, options)
-    rho, converged = _fit(first.values, photons)
-    if first.replicas is None:
+    inverted = linear(data, options)
+    rho, converged = _fit(inverted.values, photons)
+    if inverted.replicas is None:
         return Estimate(hw.operator_values(rho, photons), converged)
     # Near the estimate the sum is quadratic, so each replica needs only a projection.
     rows = design(len(rho), photons)
-    weights = 1 / (1 + _FLOOR - (rows @ to_real(rho)) ** 2)
+    weights = 1 / (1 + _VARIANCE_FLOOR - (rows @ to_real(rho)) ** 2)
     metric = Metric.from_covariance(np.linalg.pinv(rows.T * weights @ rows, 1e-10))
-    errors = hw.reduced_state(first.replicas - first.values, photons)
+    errors = hw.reduced_state(inverted.replicas - inverted.values, photons)
     errors = to_real(hermitian_part(errors))
     size = np.sqrt(np.mean(errors**2) / np.median(metric.variances))
     scattered = from_real(metric.project(to_real(rho) + errors, precision=0.01 * size)[0])
     values, replicas = (hw.operator_values(state, photons) for state in (rho, scattered))
-    drawn = first.replicas - first.values
-    return Estimate(values, converged, replicas, free=first.values, errors=drawn)
+    drawn = inverted.replicas - inverted.values
+    return Estimate(values, converged, replicas, free=inverted.values, errors=drawn)
 
 
 def design(modes: int, photons: int) -> Array:
-    """The rows that give t = Re((-i)^r <L(k, l)>) from the real coordinates of rho_HW."""
+    """The rows (2 M^2 - 2, M^2) that give each t from the real coordinates of rho_HW."""
     operators = hw.reduced_operators(modes, photons)[1:]
     parts = np.concatenate([operators, -1j * operators])
     return to_real(hermitian_part(parts))
 
 
 def measured(values: Array) -> Array:
-    """The lambdas, held to [-1, 1]: beyond that the published sum is least at t = 1 / lambda."""
+    """The lambdas, clipped to [-1, 1]: beyond that the published sum is least at t = 1 / lambda."""
     parts = np.concatenate([values.real[..., 1:], values.imag[..., 1:]], axis=-1)
     return np.asarray(np.clip(parts, -1, 1))
 
 
 def objective(rho: Array, rows: Array, lambdas: Array) -> tuple[float, Array]:
-    """The sum, and its gradient with respect to `rho`."""
+    """The published sum for `rho` (M, M), and its gradient with respect to `rho`.
+
+    With t = `rows` rho and q = (`lambdas` - t) / (1 + floor - t^2), the sum is that of q (lambdas -
+    t), and its derivative by t is 2 q (t q - 1).
+    """
     t = rows @ to_real(rho)
-    ratio = (lambdas - t) / (1 + _FLOOR - t**2)
+    ratio = (lambdas - t) / (1 + _VARIANCE_FLOOR - t**2)
     return float(ratio @ (lambdas - t)), from_real(2 * ratio * (t * ratio - 1) @ rows)
 
 

@@ -26,7 +26,7 @@ class Estimator:
         gives_whole_state: Whether it can analyse the full schedule.
         certifies: Whether it can analyse the certify schedule.
         assumes_identical: Whether it takes the photons as identical. It then has a rank.
-        uses_transfers: Whether it looks through the calibrated matrices, and so past input losses.
+        uses_transfers: Whether it uses the calibrated matrices, and so corrects for input losses.
         follows_wiring: Whether it is right for a detector on each output.
         fits_bench_errors: Whether it has the errors of chip and detectors as parameters of its own.
     """
@@ -65,7 +65,10 @@ ESTIMATORS = {
 
 
 def choose_estimator(estimator: str | None, data: Data, rank: int | str = "free") -> str:
-    """The name of the estimator to use, if it suits the run. The counts play no part."""
+    """The name of `estimator`, or of the default for `data` if it is None.
+
+    Raises `InputError` if it does not suit the run or the `rank`. The counts play no part.
+    """
     name = (estimator or _default(data, rank)).lower()
     if name not in ESTIMATORS:
         raise InputError(f"no estimator is named {name!r}; choose from {', '.join(ESTIMATORS)}")
@@ -77,11 +80,10 @@ def choose_estimator(estimator: str | None, data: Data, rank: int | str = "free"
     if rank != "free" and not chosen.assumes_identical:
         raise InputError("only fock-mle has a rank")
     if data.schedule.goal == "state" and not (data.is_merged or chosen.follows_wiring):
-        reason = visible_mle.obstacle(data)
-        raise InputError(
-            "with a detector on each output, only visible-mle can certify a state"
-            + f", and {reason}" * bool(reason)
-        )
+        message = "with a detector on each output, only visible-mle can certify a state"
+        if reason := visible_mle.obstacle(data):
+            message += f", and {reason}"
+        raise InputError(message)
     if not (chosen.uses_transfers or fits_family_model(data.schedule)):
         raise InputError(
             f"{name} cannot analyse settings that undo input losses for an operator with only two "

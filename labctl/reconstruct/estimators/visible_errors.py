@@ -1,4 +1,4 @@
-"""A visible-state fit with the bench's errors: its estimate, and what each cause adds to it."""
+"""The last step of visible-mle: fit the bench's errors too, and split the covariance by cause."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -19,20 +19,25 @@ from labctl.reconstruct.fitting.physical_state import Metric
 from labctl.reconstruct.fitting.visible_model import VisibleFit, VisibleModel
 from labctl.reconstruct.fitting.visible_slopes import BenchSlopes
 
-# The counts determine a figure if they leave less than this of its row. A run that is made
-# for nothing else may leave more; either way it is in the error budget.
-_MOST_LEFT, _MOST_LEFT_BY_DESIGN = 0.05, 0.3
-# A pure state is seldom more than this many times as long as its completion.
-_MOST_SCALE = 1.5
+# The counts determine a figure if the residual of its row has at most this norm. A run of the
+# certify schedule, which has no other result, may leave more. The residual is in the error budget.
+_MAX_RESIDUAL, _MAX_RESIDUAL_TO_CERTIFY = 0.05, 0.3
+# The limit on `_scale_to_pure`. A pure state's norm is seldom more than this many times that of its
+# completed fit, and a higher limit would inflate the error bars of mixed states.
+_MAX_SCALE = 1.5
 
 
 @dataclass(frozen=True)
 class Adjusted:
-    """The model's `parameters`. Their posterior has the covariance `root` `root`^T.
+    """The posterior of the visible state, with the bench's errors allowed for.
 
-    `covariance` is that of the rows that were asked for, widened to hold for every state, and
-    `causes` splits it. `surplus` (estimates, parameters) is what one more unit of each estimate of
-    surplus photons would change. `completed` is as from `VisibleModel.completed`.
+    Attributes:
+        parameters, root: Its mean, and the factor of its covariance root root^T.
+        covariance: That of the rows that were asked for, widened to hold for every state.
+        completed: The state from `VisibleModel.completed`.
+        causes: Each cause's part of `covariance`.
+        surplus: (models, parameters), the derivative by each model's `Surplus.size`.
+        overlaps: The figures of the pure target, if there is one and its fidelity is determined.
     """
 
     parameters: Array
@@ -48,7 +53,7 @@ class Adjusted:
 
 
 class _Figures(NamedTuple):
-    """A target's figures, before the counts are weighed. `gains` is as for `Adjustment.judge`."""
+    """A target's figures. `gains` (free parameters, figures) is the covariance times their rows."""
 
     values: Array
     gains: Array
@@ -65,9 +70,19 @@ def adjust(
     fed_modes: Array | None,
     target_rows: Array | None = None,
 ) -> Adjusted:
-    """Allow for all that is known of the bench's errors. `rows` (any, parameters) are wanted.
+    """Correct a fit for the bench's errors, by one step of generalised least squares.
 
-    `fed_modes` are as for `VisibleModel.completed`. `target_rows` are those of a `PureTarget`.
+    With the posterior covariance C, the rows have the gains g = C rows^T. As C = C C^-1 C, their
+    covariance is a sum of g^T I g over the terms I of the information C^-1. The counts' term gives
+    shot noise and the chip's scatter, the state's prior gives "schedule", and each other prior
+    gives its own cause.
+
+    Args:
+        data, options: The run, and how to analyse it.
+        model, fit: The model of the visible state, and its fit without the bench's errors.
+        rows: (any, parameters), the linear functions of the state whose errors are wanted.
+        fed_modes: As for `VisibleModel.completed`.
+        target_rows: The rows of a `PureTarget`, if there is one.
     """
     clicks, chip, size = model.clicks, data.systematics.chip, len(fit.parameters)
     bench = BenchSlopes(model, fit, chip, _backgrounds(data, clicks), options.suspects, fed_modes)
@@ -92,6 +107,7 @@ def adjust(
         if first and first.cause == "efficiency":
             change = trials.efficiency_change(first)
         if change <= HARMLESS_CHANGE:
+            # Efficiencies that are only a little off are no fault: widen their prior and fit them.
             priors["efficiency"] = np.hypot(priors["efficiency"], HARMLESS_CHANGE / 2)
             posterior, notes = adjustment.solve(priors), [efficiency_note(change, "fitted them")]
             suspects = Trials(adjustment, posterior, clicks.groups, levels, wanted).suspects()
@@ -99,8 +115,8 @@ def adjust(
     gains = posterior.root @ (rows @ posterior.root[:size]).T
     figures = None
     if target_rows is not None:
-        most_left = _MOST_LEFT_BY_DESIGN if certifies else _MOST_LEFT
-        figures = _figures(adjustment, priors, fit, target_rows, most_left)
+        max_residual = _MAX_RESIDUAL_TO_CERTIFY if certifies else _MAX_RESIDUAL
+        figures = _figures(adjustment, priors, fit, target_rows, max_residual)
     if figures is not None:
         gains = np.hstack([gains, figures.gains])
     judged = adjustment.judge(posterior, gains, gains.shape[1] - len(rows))
@@ -135,6 +151,7 @@ def adjust(
 
     absorbed = model.absorbed(fit, np.random.default_rng(options.seed))
     determined = model.determined(posterior.root[:size])
+    # The first fit's leverages are scaled to the number of parameters that this one determines.
     absorbed *= determined / max(model.determined(fit.root, fit.stiffness), 1e-9)
     prediction = Prediction(clicks.counts, judged.expected, absorbed, penalty=judged.penalty)
     surplus = np.zeros((0, size))
@@ -157,22 +174,26 @@ def adjust(
 def _scale_to_pure(completed: Array) -> float:
     """The factor on the chip's errors, for a state that may be purer than the `completed` one.
 
-    What they do to the counts grows with the state's length, which is 1 if it is pure.
+    Their effect on the counts grows with the state's norm sqrt(tr rho^2), which is at most 1.
     """
-    return float(np.clip(1 / np.linalg.norm(completed), 1, _MOST_SCALE))
+    return float(np.clip(1 / np.linalg.norm(completed), 1, _MAX_SCALE))
 
 
 def _figures(
-    adjustment: Adjustment, priors: dict[str, Array], fit: VisibleFit, rows: Array, most_left: float
+    adjustment: Adjustment,
+    priors: dict[str, Array],
+    fit: VisibleFit,
+    rows: Array,
+    max_residual: float,
 ) -> _Figures | None:
-    """None if the counts leave the fidelity open.
+    """The target's figures, or None if the counts do not determine the fidelity.
 
-    A certificate must hold for every state, so the usual prior, of a typical state, is not used.
+    A certificate must hold for every state, so the prior has the variance 1 in every direction.
     """
     posterior, size = adjustment.solve(priors, any_state=True), len(fit.parameters)
     gains = posterior.root @ (rows @ posterior.root[:size]).T
-    # Under that prior, the gains of the state are what the counts leave of each row.
-    known = np.linalg.norm(gains[:size], axis=0) <= most_left
+    # Under that prior, the state's gains are the residual of each row that the counts do not fix.
+    known = np.linalg.norm(gains[:size], axis=0) <= max_residual
     if not known[FIDELITY]:
         return None
     surplus = np.zeros((0, size))
@@ -182,13 +203,14 @@ def _figures(
 
 
 def with_false_events(clicks: Clicks, data: Data) -> Clicks:
-    """`clicks` with the run's false events beside its dark counts."""
+    """`clicks`, with the false events of `data` added to those from dark counts."""
     if (false := data.false_events) is None:
         return clicks
     return replace(clicks, false=clicks.false + false.events @ clicks.merging(false.levels))
 
 
 def _backgrounds(data: Data, clicks: Clicks) -> dict[str, Array]:
+    """The sets of false events (sets, settings, outcomes) whose sizes are uncertain."""
     if (false := data.false_events) is None:
         return {}
     sets = {"crosstalk": false.leaks, "surplus": [each.shape for each in false.surplus.values()]}
@@ -208,30 +230,34 @@ def _efficiency_priors(data: Data, clicks: Clicks, options: Options) -> dict[str
         by_number = dict(zip(numbers, errors, strict=True))
         for g, group in enumerate(clicks.groups):
             if group.bucket == b:
-                of_groups[g] = np.mean([by_number[number] for number in _numbers(group)])
+                of_groups[g] = np.mean([by_number[number] for number in _channel_numbers(group)])
     return {"efficiency": of_groups, "bucket": of_buckets}
 
 
-def _numbers(group: Group) -> list[int]:
+def _channel_numbers(group: Group) -> list[int]:
     return [channel.number for channel in group.detectors.channels or ()]
 
 
 def _shares(sizes: Array) -> Array:
-    """The parts (2, ...) of a variance whose two standard deviations are `sizes`."""
+    """Each part's share (2, ...) of a variance, from the two standard deviations `sizes`."""
     return np.asarray(sizes**2 / np.maximum(np.sum(sizes**2, axis=0), 1e-300))
 
 
 def _shared_causes(
     bench: BenchSlopes, posterior: Posterior, gains: Array, chip_sizes: Array
 ) -> dict[str, Array]:
-    """The covariance that the prior of each kind of shared error leaves."""
-    moves = np.zeros((bench.width, gains.shape[1]))
-    moves[posterior.columns] = gains / posterior.sizes[:, None]
-    of = {name: moves[columns] for name, columns in bench.columns.items()}
-    parts = {"efficiencies": np.vstack([of["efficiency"], of["bucket"]])}
-    if "chip" in of:
-        fitted, unexplained = np.sqrt(_shares(chip_sizes))[..., None] * of["chip"]
+    """The covariance of the rows that comes from each kind of error that all settings share.
+
+    It is the sum of g g^T / width^2 over that kind's parameters, with their `gains` g and the
+    widths of their priors. The chip's part is split in the ratio of the squared `chip_sizes`.
+    """
+    shifts = np.zeros((bench.width, gains.shape[1]))
+    shifts[posterior.columns] = gains / posterior.sizes[:, None]
+    by_block = {name: shifts[columns] for name, columns in bench.columns.items()}
+    parts = {"efficiencies": np.vstack([by_block["efficiency"], by_block["bucket"]])}
+    if "chip" in by_block:
+        fitted, unexplained = np.sqrt(_shares(chip_sizes))[..., None] * by_block["chip"]
         parts |= {"calibration": fitted, "chip_model": unexplained}
-    if "crosstalk" in of:
-        parts["crosstalk"] = of["crosstalk"]
+    if "crosstalk" in by_block:
+        parts["crosstalk"] = by_block["crosstalk"]
     return {name: each.T @ each for name, each in parts.items() if each.any()}

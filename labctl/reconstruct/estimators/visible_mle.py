@@ -1,6 +1,7 @@
-"""The visible state, through the calibrated matrices and the detectors as they are wired.
+"""Maximum likelihood over the visible state, through the calibrated matrices and the wiring.
 
-It assumes neither identical photons nor equal losses at the chip's inputs.
+The visible state is all that detectors blind to time, colour and polarisation can measure. So this
+estimator assumes neither identical photons nor equal losses at the chip's inputs.
 """
 
 import math
@@ -24,9 +25,10 @@ from labctl.reconstruct.fitting.fock_model import require_schedule_determined
 from labctl.reconstruct.fitting.physical_state import Metric
 from labctl.reconstruct.fitting.visible_model import MAX_COORDINATES, VisibleModel, is_affordable
 
-# With more events in a setting, the first fit would read the chip's errors as state. The
-# adjustment that follows knows those errors, and uses all the events.
-_MOST_EVENTS = 30_000
+# The first fit weighs the counts as if a setting had at most this many events on average. With
+# more, it would mistake the chip's errors for the state. `adjust` models those errors, and uses all
+# events.
+_MAX_FIRST_FIT_EVENTS = 30_000
 _TOO_MANY_PATTERNS = (
     "There are too many click patterns to fit at this size, so only the buckets' sums were used. "
     "That costs precision, and adds no bias."
@@ -34,7 +36,11 @@ _TOO_MANY_PATTERNS = (
 
 
 def visible_mle(data: Data, options: Options) -> Estimate:
-    """Fit the visible state, and then make what is reported of it physical."""
+    """Fit the visible state, adjust it for the bench's errors, and make the result physical.
+
+    The values are linear in the fitted parameters. rho_HW, and rho in the Fock basis for the full
+    schedule, are then each projected onto the physical states in the metric of their covariance.
+    """
     require_suitable(data)
     schedule, rng = data.schedule, np.random.default_rng(options.seed)
     # The prior would fill any gap in an unfinished run, so gaps are looked for without it.
@@ -55,22 +61,20 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     wanted = target_rows if schedule.goal == "state" else np.vstack([parts, block])
     model = VisibleModel(clicks, wanted)
     chip = data.systematics.chip
-    fit = model.fit(_MOST_EVENTS if chip and chip.is_assessed else np.inf)
+    fit = model.fit(_MAX_FIRST_FIT_EVENTS if chip and chip.is_assessed else np.inf)
     adjusted = adjust(data, options, model, fit, parts, _fed_modes(data, lit), target_rows)
     prediction = replace(adjusted.prediction, by_bucket=_by_bucket(data, clicks, adjusted))
 
     values = free = readout @ adjusted.parameters
-    spread = _moves(adjusted.covariance).T
+    spread = _shifts_with(adjusted.covariance).T
     if schedule.gives_rho_hw:
         centre = to_real(hw.reduced_state(values, schedule.photons))
         moves = to_real(hw.reduced_state(spread.T, schedule.photons))
-        physical = _physical(centre, moves.T @ moves, options.samples, rng)
+        physical = _project_to_physical(centre, moves.T @ moves, options.samples, rng)
         values, replicas, errors = (hw.operator_values(x, schedule.photons) for x in physical[:3])
         moved = model.influence(fit) @ readout.T
         scatter, expected = (_diagonal_size(x, schedule.photons) for x in (moved, spread.T))
-        prediction = replace(
-            prediction, strain=physical.strain, diagonal_scatter=scatter / expected
-        )
+        prediction = replace(prediction, strain=physical.chi2, diagonal_scatter=scatter / expected)
     else:
         errors = rng.normal(size=(options.samples, spread.shape[1])) @ spread.T
         replicas = values + errors
@@ -83,15 +87,18 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     if overlaps is not None and target_rows is not None:
         of_figures = {cause: changes @ target_rows.T for cause, changes in of_plane.items()}
         overlaps = replace(overlaps, plane_changes=of_figures)
+    notes = list(adjusted.notes)
+    if wants_patterns and not use_patterns:
+        notes.append(_TOO_MANY_PATTERNS)
     estimate = Estimate(
         values=values,
         converged=fit.converged,
         replicas=replicas if options.samples else None,
         prediction=prediction,
-        notes=adjusted.notes + [_TOO_MANY_PATTERNS] * (wants_patterns and not use_patterns),
+        notes=notes,
         free=free,
         errors=errors if options.samples else None,
-        causes={cause: _moves(covariance) for cause, covariance in adjusted.causes.items()},
+        causes={cause: _shifts_with(covariance) for cause, covariance in adjusted.causes.items()},
         surplus_shifts=[shift_of(change) for change in adjusted.surplus],
         suspects=adjusted.suspects,
         overlaps=overlaps,
@@ -100,7 +107,7 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     if schedule.goal != "fock" or not options.whole_state:
         return estimate
     centre, moves = block @ adjusted.parameters, block @ adjusted.root
-    whole = _physical(centre, moves @ moves.T, options.samples, rng)
+    whole = _project_to_physical(centre, moves @ moves.T, options.samples, rng)
     std = float(np.linalg.norm(moves[-1]))
     note = _weight_note(1 - centre[-1], std, 1 - whole.state[-1, -1].real)
     return replace(
@@ -152,7 +159,7 @@ def _lit_modes(data: Data) -> Array:
 
 
 def _fed_modes(data: Data, lit: Array) -> Array | None:
-    """Those that the experiment states, unless the singles contradict them."""
+    """The photons' input modes as the experiment states them, unless the singles disagree."""
     fed_modes, false = data.systematics.fed_modes, data.false_events
     if fed_modes is None or (false is not None and false.surplus and false.fed is None):
         return None
@@ -160,7 +167,10 @@ def _fed_modes(data: Data, lit: Array) -> Array | None:
 
 
 def _for_fock_input(clicks: Clicks, lit: Array) -> Clicks:
-    """Without the dark inputs, and without the inputs' losses, which filter no Fock state."""
+    """`clicks` for the `lit` inputs only, each rescaled to a mean transmission of 1.
+
+    A loss at an input changes only the rate of a Fock state, and not the state.
+    """
     effects = clicks.effects[..., lit, :][..., lit]
     passed = np.sqrt(np.diag(effects.sum(axis=1).mean(axis=0)).real)
     transfers = clicks.transfers[..., lit] / passed
@@ -168,7 +178,10 @@ def _for_fock_input(clicks: Clicks, lit: Array) -> Clicks:
 
 
 def _whole_state_rows(data: Data) -> Array:
-    """Rows for a state of dimension d + 1: the block of identical photons, and all other weight."""
+    """Rows ((d + 1)^2, coordinates) that give a block-diagonal state of dimension d + 1.
+
+    Its first block is that of identical photons, and its last entry is all the remaining weight.
+    """
     modes, photons = data.schedule.modes, data.schedule.photons
     size, block = fock.dimension(modes, photons), visible.symmetric_block(modes, photons)
     rows = np.zeros((size + 1, size + 1, block.shape[1]))
@@ -197,29 +210,33 @@ def _diagonal_size(changes: Array, photons: int) -> float:
 
 
 class _Physical(NamedTuple):
-    """A state, its replicas, the errors that they were drawn with, and the deviance it costs."""
+    """A physical state, its replicas, their errors before projection, and its own chi^2."""
 
     state: Array
     replicas: Array
     errors: Array
-    strain: float
+    chi2: float
 
 
-def _physical(
+def _project_to_physical(
     centre: Array, covariance: Array, samples: int, rng: np.random.Generator
 ) -> _Physical:
-    """The state closest to a Gaussian estimate, which is in real coordinates."""
+    """The physical state closest to a Gaussian estimate, which is in real coordinates.
+
+    It minimises chi^2 = (r - centre)^T C^-1 (r - centre), for the `covariance` C. With the Lagrange
+    multiplier lambda of that projection, the minimum is lambda^T C lambda.
+    """
     metric = Metric.from_covariance(covariance)
-    (state,), (force,) = metric.project(centre[None], precision=1e-5, steps=5000)
+    (state,), (multiplier,) = metric.project(centre[None], precision=1e-5, steps=5000)
     scattered = errors = metric.noise(samples, rng)
     if samples:
         scattered = metric.project(state + errors)[0]
-    strain = float(force @ covariance @ force)
-    return _Physical(from_real(state), from_real(scattered), from_real(errors), strain)
+    chi2 = float(multiplier @ covariance @ multiplier)
+    return _Physical(from_real(state), from_real(scattered), from_real(errors), chi2)
 
 
-def _moves(covariance: Array) -> Array:
-    """Complex changes (any, K) with that `covariance` of their real and then imaginary parts."""
+def _shifts_with(covariance: Array) -> Array:
+    """Complex shifts (any, K) with that `covariance` of their real and then imaginary parts."""
     real, imaginary = np.split(Metric.from_covariance(covariance).moves, 2, axis=1)
     return np.asarray(real + 1j * imaginary)
 
