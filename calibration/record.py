@@ -12,6 +12,7 @@ from calibration.chip.model import ChipModel
 from drivers import Config
 from drivers.detection import Bucket, Leak
 
+# The version of the stored record. Earlier ones are still read, and later ones are refused.
 FORMAT: Final = 6
 # A number outside its range cannot have been measured. The first pattern that matches its dotted
 # key applies. The ranges are far wider than any chip needs, so that a failed calibration can be

@@ -13,6 +13,8 @@ from drivers.interfaces.device import Array, Wiring
 class Sensitivity:
     """The first-order response of a run's transfer matrices to the terms of `ErrorTerms`.
 
+    `model` and `uncertainty` come from the calibration, and `wiring` from the run.
+
     Attributes:
         is_assessed: Whether the calibration has an `uncertainty`. If not, every size is zero.
         shared_sizes: The rms (2, terms) of each term: the fitted error, then the unexplained one.

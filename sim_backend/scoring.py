@@ -1,4 +1,4 @@
-"""Judging a calibration against the hidden truth of a simulated specimen."""
+"""Scoring a calibration against the true parameters of a simulated chip."""
 
 import numpy as np
 
@@ -15,21 +15,30 @@ from sim_backend.presets import realistic
 
 
 def specimen_bench(modes: int = 6, specimen: int = 0, **imperfections: object) -> Bench:
-    """The realistic preset, with some of its figures changed."""
+    """The realistic preset with chip number `specimen`. `imperfections` replace its defaults."""
     name = f"specimen-{modes}-{specimen}"
     return build_bench(Document(name, realistic(name, modes, specimen, **imperfections)), name)
 
 
 def true_fidelities(bench: Bench, model: ChipModel, count: int, seed: int) -> tuple[Array, Array]:
-    """For random unitaries U: the amplitude fidelity, and |tr U^dagger V|^2 / (n tr V^dagger V).
+    """Two fidelities (count,) with which the chip realises Haar-random unitaries U (n, n).
 
-    V is the true matrix without its port losses. The second figure leaves the output phases free,
-    as no detector sees them, and counts all others.
+    With V the true matrix without its port losses, they are `amplitude_fidelity` and
+
+        F = (sum_i |sum_j conj(U_ij) V_ij|)^2 / (n tr V^dagger V).
+
+    F is |tr U^dagger V|^2 / (n tr V^dagger V), maximised over the output phases, which no detector
+    sees. It is sensitive to all other phases.
+
+    Args:
+        bench, model: A bench from `specimen_bench`, and the calibration to compile with.
+        count, seed: The number of unitaries, and the seed that draws them.
     """
     chip, source = bench.chip, bench.devices["heaters.1"]
     assert isinstance(chip, HeaterChip) and isinstance(source, SimulatedHeaters)
     chip.use(model)
-    truth, found = source.specimen, []
+    truth = source.specimen
+    found = []
     wanted = haar_unitaries(count, model.modes, np.random.default_rng([9, seed]))
     for drive in chip.drive_for(compile_unitaries(model, wanted, chip.most_mw())):
         chip.bank.set(drive)

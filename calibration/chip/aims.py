@@ -62,8 +62,8 @@ def predicted_transfers(model: ChipModel, wiring: Wiring, power_mw: Array) -> Ar
 class BucketObjective(Objective):
     """Match each bucket's effect E_b = T_b^dagger T_b (M, M) to that of `unitaries`.
 
-    T_b has the rows of bucket b and the columns of the M inputs. Post-selection removes a common
-    factor, so both sets of effects are divided by their s = sum_b tr(E_b) / M. Then
+    T_b is the part of the matrix of `model` from the M inputs of `wiring` to bucket b. A common
+    factor is lost in post-selection, so each set is divided by its s = sum_b tr(E_b) / M. Then
 
         error = sqrt(sum_b ||E_b / s - (E_b / s)_wanted||^2 / M),  in the Frobenius norm.
     """

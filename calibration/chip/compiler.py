@@ -47,7 +47,7 @@ def ideal_phases(unitaries: Array) -> Array:
     return physical_phases(mesh.theta, mesh.phi, mesh.modes)
 
 
-def with_inputs_left_be(model: ChipModel, unitaries: Array) -> tuple[ChipModel, Array]:
+def absorb_undriven_input_phases(model: ChipModel, unitaries: Array) -> tuple[ChipModel, Array]:
     """Change the targets so that they accept the phases of undriven input-side heaters.
 
     Such a heater's phase is its offset plus the crosstalk from the others, which is found by

@@ -1,4 +1,4 @@
-"""A chip whose phases are set by heaters."""
+"""The driver of a chip whose phases are set by heaters, using a calibrated `ChipModel`."""
 
 from collections.abc import Mapping
 from typing import Literal, Self
@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeInt, model_validator
 
-from calibration.chip.compiler import compile_buckets, with_inputs_left_be
+from calibration.chip.compiler import absorb_undriven_input_phases, compile_buckets
 from calibration.chip.model import ChipModel
 from calibration.mesh.layout import Mesh
 from calibration.mesh.propagation import heater_count, heater_name, input_side_heaters
@@ -50,13 +50,13 @@ class HeaterChipConfig(ChipConfig):
         return self
 
     def channel_numbers(self, first: int) -> list[int]:
-        """The channel of each heater; by default from `first` on. An absent one has a negative."""
+        """Each heater's channel, by default counted from `first`. It is negative if absent."""
         listed = self.channels or range(first, first + heater_count(self.modes))
         return [each if isinstance(each, int) else -1 - i for i, each in enumerate(listed)]
 
 
 class HeaterChip(Chip):
-    """It drives the bench's [[heaters]] through a `HeaterBank`, by the model given to `use`."""
+    """Drives the bench's [[heaters]] through a `HeaterBank`, using the model given to `use`."""
 
     config_model = HeaterChipConfig
     config: HeaterChipConfig
@@ -113,7 +113,7 @@ class HeaterChip(Chip):
         return self.model
 
     def most_mw(self) -> Array:
-        """The power that each heater can be given."""
+        """The largest power (heaters,) that the limits allow."""
         return self.bank.envelope.most_mw
 
     def drive_for(self, power_mw: Array) -> Array:
@@ -122,14 +122,21 @@ class HeaterChip(Chip):
         return np.asarray(model.loads.drive_for(power_mw, envelope.drive) * model.driven)
 
     def compile(self, theta: Array, phi: Array, wiring: Wiring) -> list[Setting]:
-        model, most, allowed = self._calibrated(), self.most_mw(), self.config.max_error
+        """Find the heater drives that give the buckets of `wiring` the wanted statistics.
+
+        `theta` and `phi` are Clements' angles (configurations, cells). Raises `LimitError` if any
+        configuration is less accurate than `max_error`, or its drive is past a limit.
+        """
+        model = self._calibrated()
+        most_mw = self.most_mw()
+        allowed = self.config.max_error
         if model.sight is not None:
             model.sight.require(wiring.inputs, wiring.buckets)
         # These lack the output phases of the wanted unitaries, which no detector sees.
         unitaries = Mesh(theta, phi, np.zeros((len(theta), self.modes))).unitary()
-        found = compile_buckets(model, unitaries, wiring, most, allowed / 2)
+        found = compile_buckets(model, unitaries, wiring, most_mw, allowed / 2)
         if not found.error.max() <= allowed:
-            short = model.short_of_a_turn(most)
+            short = model.heaters_short_of_2pi(most_mw)
             causes = {"cannot reach 2 pi within their limits": short, "are dead": model.dead}
             raise LimitError(
                 f"{np.sum(~(found.error <= allowed))} configurations are out of this chip's reach: "
@@ -165,7 +172,7 @@ class HeaterChip(Chip):
         self.meters.verify()
 
     def rest(self) -> None:
-        """Ramp to zero as to any other drive."""
+        """Ramp to zero by an ordinary change of drive."""
         self.power_guard.rest()
 
     def make_safe(self) -> None:
@@ -173,7 +180,7 @@ class HeaterChip(Chip):
 
 
 class _HeaterCalibration(CalibrationHooks):
-    """What the model of a heater chip can and cannot do."""
+    """Passes stored calibrations to a `HeaterChip`, and reports the limits of its model."""
 
     def __init__(self, chip: HeaterChip) -> None:
         self._chip = chip
@@ -200,4 +207,4 @@ class _HeaterCalibration(CalibrationHooks):
         model = self._chip.model
         if model is None or model.input_phases_known:
             return unitaries
-        return with_inputs_left_be(model, unitaries)[1]
+        return absorb_undriven_input_phases(model, unitaries)[1]

@@ -204,7 +204,7 @@ class ChipModel(Config):
         """Whether `rad_per_mw` has off-diagonal entries. If not, large products can be skipped."""
         return not _is_diagonal(self.rad_per_mw)
 
-    def short_of_a_turn(self, most_mw: Array) -> list[int]:
+    def heaters_short_of_2pi(self, most_mw: Array) -> list[int]:
         """The live heaters that cannot reach 2 pi with `most_mw`."""
         return [int(h) for h in np.flatnonzero((most_mw < self.power_2pi_mw) & self.live)]
 

@@ -1,4 +1,4 @@
-"""The one way from wanted unitaries to a chip's driver."""
+"""Converting wanted unitaries into the `Setting`s that a chip's driver compiles."""
 
 from calibration.mesh.clements import decompose
 from drivers import Setting
@@ -6,7 +6,7 @@ from drivers.interfaces.device import Array
 
 
 def targets_for(unitaries: Array) -> list[Setting]:
-    """What `Chip.compile_unitaries` takes: `unitaries` (settings, modes, modes), with their angles.
+    """The input of `Chip.compile_unitaries`: each of `unitaries` (settings, n, n) and its angles.
 
     Every run stores Clements' angles, and `plan` lists them, even if the chip has no use for them.
     """

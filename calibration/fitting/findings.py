@@ -82,7 +82,7 @@ def heater_problems(
             problems.append(f"{name} was not found by the fit, and is left off.")
         elif undriven[h] and model.channels[h] >= 0:
             problems.append(f"{name} is open or shorted. It is on the input side, and is left off.")
-    if short := model.short_of_a_turn(most_mw):
+    if short := model.heaters_short_of_2pi(most_mw):
         channels = [model.channels[h] for h in short]
         problems.append(f"Channels {channels} cannot reach 2 pi within their limits.")
     return problems

@@ -18,7 +18,7 @@ from drivers.interfaces.device import Array
 
 # The share of the usual exposure for the cold start and the first fringe. They need only singles,
 # which are far more frequent than coincidences.
-BRIEF = 0.1
+SINGLES_EXPOSURE_SHARE = 0.1
 
 
 @dataclass(frozen=True)

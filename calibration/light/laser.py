@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from calibration.chip.compiler import compile_unitaries, with_inputs_left_be
+from calibration.chip.compiler import absorb_undriven_input_phases, compile_unitaries
 from calibration.chip.error_terms import field_slopes
 from calibration.chip.model import ChipModel
 from calibration.fitting.fit import Fit
@@ -32,7 +32,7 @@ class LaserMisfit(Misfit):
     Amplitudes are compared, not powers, because a phase error moves bright and dim ones alike.
     `watts` is (settings, outputs, lights), with each input alone and then any `reference`. The
     nuisance parameter "laser" is the log amplitude of the light: one value for the single inputs,
-    and one for the reference.
+    and one for the reference. `power_mw` is (settings, heaters).
     """
 
     def __init__(self, power_mw: Array, watts: Array, reference: Reference | None) -> None:
@@ -175,7 +175,7 @@ class LaserLight(Light):
         station = self.station
         run_like = round(_RUN_LIKE_SHARE * count)
         unitaries = haar_unitaries(count - run_like, self._modes, station.rng(name))
-        adapted, unitaries = with_inputs_left_be(model, unitaries)
+        adapted, unitaries = absorb_undriven_input_phases(model, unitaries)
         powers = compile_unitaries(adapted, unitaries, station.most_mw)
         drives = station.loads.drive_for(powers, station.plan.drive)
         allowed = station.envelope.power_mw(drives).sum(axis=1) <= station.sweep_mw

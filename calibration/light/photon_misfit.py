@@ -52,6 +52,7 @@ class PhotonMisfit(Misfit):
     """Poisson deviance residuals of the singles and pairs of each setting.
 
     Singles and pairs are each normalised to their own total, so the source may be unsteady.
+    `tally` has the counts at `power_mw` (settings, heaters), on a chip of that many `modes`.
     `inputs` has the input of each photon, and `groups` the outputs of each group. The nuisance
     parameters are:
 

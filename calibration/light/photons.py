@@ -7,7 +7,7 @@ import numpy as np
 
 from calibration.chip.model import ChipModel, Sight
 from calibration.fitting.fit import Fit
-from calibration.fitting.light import BRIEF, Light, SettingsBudget, ValidationData
+from calibration.fitting.light import SINGLES_EXPOSURE_SHARE, Light, SettingsBudget, ValidationData
 from calibration.light.photon_misfit import PhotonMisfit
 from calibration.measuring.readings import CountReading, Reading
 from calibration.measuring.settings_choice import like_a_run
@@ -92,7 +92,7 @@ class PhotonLight(Light):
         return self.station.at_each(name, self.station.drives(power_mw), read)
 
     def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
-        found = self.misfit(self.measure(name, power_mw, BRIEF))
+        found = self.misfit(self.measure(name, power_mw, SINGLES_EXPOSURE_SHARE))
         singles = found.tally.singles
         return found.power_mw, singles / np.maximum(singles.sum(axis=1, keepdims=True), 1)
 

@@ -65,7 +65,13 @@ class ProbeConfig(Config):
 
 
 class Probe:
-    """Reads the power at every output, with light in one input or in the `REFERENCE`."""
+    """Reads the power at every output, with light in one input or in the `REFERENCE`.
+
+    Args:
+        config, modes: The [probe] table, and the chip's number of waveguides.
+        laser_switch: Sends the laser to an input.
+        meters, meter_switch: The power meters, and any switch that shares one among the outputs.
+    """
 
     def __init__(
         self,

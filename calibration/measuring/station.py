@@ -31,6 +31,11 @@ class Attempt(Protocol):
 class Station:
     """Takes the named readings of one chip. Without a `chip`, it can only return stored ones.
 
+    Args:
+        plan, take: What is measured, and the function that stores or looks up each reading.
+        chip, probe: The instruments. Only the laser needs a probe.
+        attempt: Runs each step on the bench, and may repeat it after a fault.
+
     Attributes:
         undriven: A mask of the heaters that get no drive: they are absent, open or shorted.
         settings: The number of settings measured so far, or found in the store.

@@ -10,7 +10,7 @@ from calibration.chip.error_terms import ErrorSizes
 from calibration.chip.model import ChipModel
 from calibration.fitting.findings import broken_heaters, finished_model, fringes_of, heater_problems
 from calibration.fitting.fit import Fit
-from calibration.fitting.light import BRIEF, Light, SettingsBudget, ValidationData
+from calibration.fitting.light import SINGLES_EXPOSURE_SHARE, Light, SettingsBudget, ValidationData
 from calibration.fitting.misfit import Misfit
 from calibration.fitting.search import SOUND, UNUSABLE_FIT_ERROR, ColdSearch, Search, WarmSearch
 from calibration.fitting.uncertainty import assess, largest, statistical_errors
@@ -23,7 +23,7 @@ from calibration.steps.settling import measure_settling
 from drivers.interfaces.device import Array
 
 # Predicts the rms error that a model's uncertainty gives an entry of rho_HW, or None if it cannot.
-Judge = Callable[[ChipModel, Uncertainty], float | None]
+ErrorPredictor = Callable[[ChipModel, Uncertainty], float | None]
 
 NOTHING_KNOWN = Uncertainty(fitted=ErrorSizes(), unexplained=ErrorSizes())
 # The pass mark of a bench without a [probe] table. It equals the default of `probe.min_fidelity`.
@@ -78,7 +78,7 @@ def blank_model(light: Light, turn_mw: float) -> ChipModel:
 
 
 def learn_chip(
-    light: Light, base: ChipModel | None, judge: Judge, before_counting: Callable[[], None]
+    light: Light, base: ChipModel | None, judge: ErrorPredictor, before_counting: Callable[[], None]
 ) -> Learnt:
     """Calibrate an unknown chip: I-V curves, a first fringe, settling, the fit and its validation.
 
@@ -106,7 +106,11 @@ def learn_chip(
 
 
 def adjust_chip(
-    light: Light, base: ChipModel, priors: dict[str, float], known: Uncertainty, judge: Judge
+    light: Light,
+    base: ChipModel,
+    priors: dict[str, float],
+    known: Uncertainty,
+    judge: ErrorPredictor,
 ) -> Learnt:
     """Calibrate a chip that is close to a known model, as after a drift.
 
@@ -132,10 +136,20 @@ def stage_of(light: Light) -> str:
 
 
 class Learner:
-    """Collects the readings of one light, fits them, and decides when the fit is good enough."""
+    """Collects the readings of one light, fits them, and decides when the fit is good enough.
+
+    Args:
+        light, search: How the readings are taken, and how they are fitted.
+        judge: Predicts the error of a run from the fit's uncertainty.
+        known: The uncertainty of the calibration that is being adjusted, if there is one.
+    """
 
     def __init__(
-        self, light: Light, search: Search, judge: Judge, known: Uncertainty = NOTHING_KNOWN
+        self,
+        light: Light,
+        search: Search,
+        judge: ErrorPredictor,
+        known: Uncertainty = NOTHING_KNOWN,
     ) -> None:
         self._light, self._search, self._judge, self._known = light, search, judge, known
         self._station, self._config = light.station, light.station.plan.calibration
@@ -163,7 +177,7 @@ class Learner:
             powers = random_phase_settings(
                 start, station.most_mw, budget.first, station.rng("random")
             )
-            self.begin(light.measure(f"{stage}random", powers, BRIEF))
+            self.begin(light.measure(f"{stage}random", powers, SINGLES_EXPOSURE_SHARE))
             model = self._model()
         while True:
             batch += 1

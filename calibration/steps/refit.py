@@ -11,8 +11,15 @@ from calibration.measuring.readings import ElectricalReading, Reading
 from calibration.record import Uncertainty
 from calibration.steps.electrical import use_readings
 from calibration.steps.first_fringe import find_turn_mw
-from calibration.steps.procedure import Judge, Learner, Learnt, blank_model, stage_of, use_loads_of
-from calibration.steps.settling import settling_among
+from calibration.steps.procedure import (
+    ErrorPredictor,
+    Learner,
+    Learnt,
+    blank_model,
+    stage_of,
+    use_loads_of,
+)
+from calibration.steps.settling import settling_from_readings
 
 
 def relearn_chip(
@@ -20,7 +27,7 @@ def relearn_chip(
     stored: Mapping[str, Reading],
     made: ChipModel,
     base: ChipModel | None,
-    judge: Judge,
+    judge: ErrorPredictor,
 ) -> Learnt:
     """Repeat the fit of `learn_chip` on stored readings.
 
@@ -39,7 +46,7 @@ def relearn_chip(
         turn_mw = math.tau / made.usual_gain
     blank = blank_model(light, turn_mw)
     learner = Learner(light, ColdSearch(blank, light), judge)
-    learnt = replace(_replay(learner, stored, ""), settling=settling_among(stored.values()))
+    learnt = replace(_replay(learner, stored, ""), settling=settling_from_readings(stored.values()))
     return learner.with_findings(learnt, blank)
 
 
@@ -49,7 +56,7 @@ def readjust_chip(
     base: ChipModel,
     priors: dict[str, float],
     known: Uncertainty,
-    judge: Judge,
+    judge: ErrorPredictor,
 ) -> Learnt:
     """Repeat the fit of `adjust_chip` on stored readings.
 

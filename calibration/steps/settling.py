@@ -69,7 +69,7 @@ def _watch(
     return SettlingReading(drive=drive, times_s=times_s, light=seen, look_s=look_s)
 
 
-def settling_among(readings: Iterable[Reading]) -> Settling | None:
+def settling_from_readings(readings: Iterable[Reading]) -> Settling | None:
     """The settling time from a stored sweep's `readings`, or None if it was not measured."""
     watched = [reading for reading in readings if isinstance(reading, SettlingReading)]
     return _settling(watched) if watched else None

@@ -49,7 +49,7 @@ class BridgedHeatersConfig(BridgeConfig, HeaterSourceConfig):
 
 
 class BridgedOutput:
-    """The output of the open `source` whose parameters start with `prefix`.
+    """The output of the open `source` whose parameters are named by `prefix` and `config`.
 
     Arguments and results are in V and mA. Once it is set up, its mode, settings, limit and switch
     are confirmed before each rise of the drive and after each reading. A fall is never held back.

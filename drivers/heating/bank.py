@@ -12,7 +12,7 @@ from drivers.interfaces.heaters import HeaterSource
 
 
 class HeaterBank:
-    """The heaters on `channels`, spread over one or more sources.
+    """The heaters on `channels`, spread over one or more `sources`, and kept within `limits`.
 
     `groups` maps the outputs of each source to the indices of the heaters that they drive.
     """

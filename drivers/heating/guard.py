@@ -1,6 +1,6 @@
-"""What labctl watches of a chip's electrical power, whichever chip that is.
+"""The interface through which labctl supervises the electrical power of any chip.
 
-The connection, the guardian and the checks ask `Chip.power_guard`, and so need not know the chip.
+The connection, the guardian and the checks use `Chip.power_guard`, so none depends on the driver.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from drivers.interfaces.device import Array
 
 
 class PowerGuard:
-    """The guard of a chip that keeps its own limits. It sees no heater, and objects to nothing."""
+    """The default guard, for a chip that enforces its own limits. It checks nothing."""
 
     def channels(self) -> list[int]:
         """The channel of each heater."""
@@ -43,10 +43,10 @@ class PowerGuard:
         """Raise `LimitError` if the drive of any setting is past a limit."""
 
     def rest(self) -> None:
-        """Ramp to zero as to any other drive."""
+        """Ramp to zero by an ordinary change of drive."""
 
     def sent(self) -> Array:
-        """The drive last sent to each heater, with NaN where that says nothing of its value."""
+        """The drive last sent to each heater, or NaN where its present value is unknown."""
         return np.zeros(0)
 
     def report_sent(self, listener: Callable[[Array], None]) -> None:
@@ -57,7 +57,7 @@ class PowerGuard:
         return []
 
     def measures_zero(self) -> bool:
-        """Whether the last `make_safe` rested on a reading. A lab's own chip vouches so."""
+        """Whether a reading confirmed the last `make_safe`. A lab's own driver is trusted to."""
         return True
 
     def total_read_back(self) -> float | None:
@@ -77,7 +77,7 @@ class PowerGuard:
         return np.inf
 
     def last_check(self) -> int | None:
-        """The number of the latest `Chip.verify`, as `HeaterMismatch.first_doubtful` counts."""
+        """The index of the latest `Chip.verify`, counted as in `HeaterMismatch.first_doubtful`."""
         return None
 
     def verify_unread(self) -> None:
@@ -85,7 +85,10 @@ class PowerGuard:
 
 
 class HeaterGuard(PowerGuard):
-    """The guard of heaters that labctl drives itself, through `bank`, and checks with `meters`."""
+    """The guard of heaters that labctl drives itself, through `bank`, and checks with `meters`.
+
+    `tolerance` is the relative change of a resistance that counts as a fault.
+    """
 
     def __init__(self, bank: HeaterBank, meters: HeaterMeters, tolerance: float) -> None:
         self._bank, self._meters, self._tolerance = bank, meters, tolerance

@@ -64,7 +64,7 @@ class HeaterMeters:
     """Compares the V and mA that a bank's sources measure with what the heaters were set to.
 
     `tolerance` is the relative change of a resistance that counts as a fault. `checks` counts the
-    calls of `verify` that have passed.
+    calls of `verify` that have passed. `settle` waits for the heaters to reach their temperature.
     """
 
     def __init__(self, bank: HeaterBank, tolerance: float, settle: Callable[[], None]) -> None:

@@ -47,6 +47,8 @@ def is_powered(values: Array) -> Array:
 class Outputs:
     """The outputs `numbers` of `source`, or all of its outputs if `numbers` is None.
 
+    They are ramped no faster than `pace`.
+
     Attributes:
         known_values: Their present values, or None while those are unknown.
         sent: The values last sent, which an interrupted write may not have delivered. They are

@@ -41,7 +41,7 @@ class ChipConfig(Config):
 
 
 class CalibrationHooks:
-    """How labctl's stored calibrations bear on a chip. These defaults are for one that has none."""
+    """How a chip uses labctl's stored calibrations. The defaults are for one that needs none."""
 
     def name(self) -> str | None:
         """The name under which the chip's calibrations are stored, if it needs one to run."""
@@ -56,7 +56,7 @@ class CalibrationHooks:
         return list(range(modes))
 
     def with_reachable_input_phases(self, unitaries: Array) -> Array:
-        """`unitaries`, with other input phases if the chip cannot set those. For Fock states."""
+        """`unitaries`, with input phases that the chip can set. A Fock state is blind to those."""
         return unitaries
 
 
@@ -68,8 +68,8 @@ class Chip(Device):
 
     Attributes:
         keeps_own_limits: False if labctl drives the bench's [[heaters]] for it, and guards them.
-        power_guard: What labctl watches of its power.
-        calibration_hooks: How labctl's calibrations bear on it.
+        power_guard: Lets labctl supervise its electrical power.
+        calibration_hooks: Lets labctl give it a stored calibration.
     """
 
     config_model: ClassVar[type[Config]] = ChipConfig

@@ -45,7 +45,10 @@ class VisaConfig(Config):
 
 
 class Link(ABC):
-    """A connection. Every failure is an `InstrumentFault` that names the address."""
+    """A connection. Every failure is an `InstrumentFault` that names the address.
+
+    A reply may take up to `timeout_s`, and `terminator` ends each command.
+    """
 
     def __init__(self, address: str, timeout_s: float, terminator: str) -> None:
         self.address = address
@@ -143,7 +146,7 @@ class Link(ABC):
 
 
 class SerialLink(Link):
-    """A serial port at 8N1, through pyserial."""
+    """The serial port of `config`, at `baud` and 8N1. `terminator` ends each command."""
 
     def __init__(self, config: SerialConfig, terminator: str = "\n", baud: int = 115200) -> None:
         super().__init__(config.port, config.timeout_s, terminator)

@@ -1,6 +1,7 @@
-"""Count tables: a row for each configuration and outcome.
+"""Reading and writing tables of counts.
 
-Tables of click patterns: a row for each configuration and bit mask.
+A count table has a row for each configuration and outcome (the photons in each bucket). A pattern
+table has a row for each configuration and click pattern (a bit mask of the channels that fired).
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,8 @@ Histograms = Mapping[int, Mapping[tuple[int, ...], int]]
 # A table's header, and its rows.
 Rows = tuple[list[str], list[list[int]]]
 
+# A table is refused if its events with more than N photons reach this share of those with N. Dark
+# counts and extra pairs give a few such events; many suggest that the stated N is too small.
 _SURPLUS_LIMIT = 0.25
 
 
@@ -30,7 +33,10 @@ def loss_columns(modes: int) -> list[str]:
 
 
 def with_losses(schedule: Schedule, header: list[str], rows: list[list[int]]) -> Rows:
-    """A table with those columns too, if the schedule has any. Its labels mean nothing without."""
+    """Add the `loss_columns` to `header` and `rows`, if `schedule` undoes input losses.
+
+    The settings depend on those losses, so the labels alone would not identify them.
+    """
     if schedule.undone_mdb is None:
         return header, rows
     losses = schedule.undone_mdb.tolist()
@@ -38,7 +44,7 @@ def with_losses(schedule: Schedule, header: list[str], rows: list[list[int]]) ->
 
 
 def open_counts(path: Path, decimal: str | None = None) -> Table:
-    """Find the table in a file."""
+    """Read a table of counts or patterns. `decimal` overrides the detected decimal mark."""
     keys = ["k", "l", "r", "m", "n_a", "n_b", "count", "file", "n_0", "basis", "j", "pattern"]
     return read_table(path, [*keys, "setting"], {"counts": "count", "events": "count"}, decimal)
 
@@ -82,7 +88,10 @@ def configurations_of(table: Table, schedule: Schedule) -> list[int]:
 
 
 def check_counts(table: Table, schedule: Schedule, histograms: Histograms, partial: bool) -> None:
-    """Refuse counts that belong to another M or N, or that leave configurations out."""
+    """Refuse the `histograms` of `table` if they do not suit the M and N of `schedule`.
+
+    Missing configurations are refused too, unless the run is declared `partial`.
+    """
     _check_photons(table.path, histograms, schedule.photons)
     missing = [
         f"({schedule.describe(i)})"
@@ -100,6 +109,7 @@ def check_counts(table: Table, schedule: Schedule, histograms: Histograms, parti
 
 
 def _modes_hint(table: Table, schedule: Schedule) -> str:
+    """Advice to append to an error if the indices suggest another M or start at 1; else ""."""
     indices = [name for name in schedule.label_names if name in ("k", "l", "m")]
     columns = [table.wholes(name) for name in indices]
     if columns and min(map(min, columns)) == 1 and max(map(max, columns)) == schedule.modes:
@@ -112,6 +122,7 @@ def _modes_hint(table: Table, schedule: Schedule) -> str:
 
 
 def _loss_hint(schedule: Schedule, label: tuple[int, ...]) -> str:
+    """Advice to append to an error if `label` needs the `loss_columns`; else ""."""
     if not (can_undo(schedule) and schedule.has_circuit) or label != tuple(norm_label(schedule)):
         return ""
     return (
@@ -146,7 +157,10 @@ def count_rows(schedule: Schedule, histograms: Histograms) -> Rows:
 def read_patterns(
     table: Table, schedule: Schedule, buckets: Sequence[Bucket]
 ) -> dict[int, dict[int, int]]:
-    """The patterns of each configuration. Bucket sums in the table must agree with them."""
+    """The events of each bit mask in `table`, for each configuration of `schedule`.
+
+    If the table also has columns for the `buckets`, they must agree with the masks.
+    """
     sums = [name for name in outcome_columns(schedule) if table.has(name)]
     table.settle_mark([*schedule.label_names, *sums, "pattern", "count"])
     configurations, masks = configurations_of(table, schedule), table.wholes("pattern")
@@ -161,7 +175,7 @@ def read_patterns(
                 f"{mask} is no bit mask of {channels} channels; the largest is {2**channels - 1}"
             )
             raise table.error(row, cause, "pattern")
-        for name, found in zip(outcome_columns(schedule), _sums(mask, buckets), strict=True):
+        for name, found in zip(outcome_columns(schedule), _outcome_of(mask, buckets), strict=True):
             if name in stated and stated[name][row] != found:
                 cause = f"pattern {mask} gives {found} with the channels of --tags"
                 raise table.error(row, cause, name)
@@ -177,9 +191,9 @@ def read_patterns(
 def pattern_rows(
     schedule: Schedule, buckets: Sequence[Bucket], patterns: Mapping[int, Patterns]
 ) -> Rows:
-    """The header and the sorted rows of a pattern table."""
+    """The header and sorted rows for the `patterns` of `schedule`, with the sums in `buckets`."""
     rows = sorted(
-        [*schedule.labels[index].tolist(), *_sums(mask, buckets), mask, count]
+        [*schedule.labels[index].tolist(), *_outcome_of(mask, buckets), mask, count]
         for index, found in patterns.items()
         for mask, count in found.items()
     )
@@ -187,6 +201,6 @@ def pattern_rows(
     return with_losses(schedule, header, rows)
 
 
-def _sums(mask: int, buckets: Sequence[Bucket]) -> tuple[int, ...]:
+def _outcome_of(mask: int, buckets: Sequence[Bucket]) -> tuple[int, ...]:
     (outcome,) = bucket_sums({mask: 1}, buckets)
     return outcome

@@ -50,7 +50,10 @@ def load_rules(path: Path) -> RecordingRules:
 
 
 class Recordings:
-    """Counts the events in recordings, and samples the start of each to check the `rules`."""
+    """Counts the events in recordings, and samples the start of each to check the `rules`.
+
+    The sample is shared among that many `files`. `decimal` is the decimal mark of text tables.
+    """
 
     def __init__(self, rules: RecordingRules, files: int = 1, decimal: str | None = None) -> None:
         self._rules = rules

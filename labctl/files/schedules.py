@@ -1,4 +1,4 @@
-"""Which schedule a count table was taken with."""
+"""Working out the schedule with which a count table was measured."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from labctl.schedules.undoing import MAX_LOSS_MDB, can_undo, with_undone
 
 
 def schedule_name(table: Table) -> str:
-    """The schedule that the table's columns belong to."""
+    """The name of the kind of schedule that best matches the table's columns."""
     ranks = {name: kind.column_rank(table) for name, kind in KINDS.items()}
     shown = {name: rank for name, rank in ranks.items() if rank is not None}
     return max(shown, key=shown.__getitem__, default=DEFAULT_KIND.name)
@@ -38,7 +38,7 @@ def schedule_of(table: Table, experiment: Experiment) -> Schedule:
 
 
 def _undone_losses(table: Table, modes: int) -> Array | None:
-    """The losses in thousandths of a dB, which every row must agree on."""
+    """The undone input losses (modes,) in thousandths of a dB. All rows must agree."""
     given = sum(name.startswith(canonical("undone_mdb")) for name in table.names)
     if not given:
         return None

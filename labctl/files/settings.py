@@ -1,4 +1,4 @@
-"""TOML files, checked against models, with errors that say where."""
+"""Reading TOML files into pydantic models, with errors that name the line and the key."""
 
 import difflib
 import logging
@@ -18,6 +18,9 @@ from labctl.formats.toml_text import parse_toml
 log = logging.getLogger(__name__)
 
 Model = TypeVar("Model", bound=BaseModel)
+
+# Enough errors to mend a file in one go, without filling the screen.
+_MAX_ERRORS_SHOWN = 8
 
 
 @dataclass(frozen=True)
@@ -39,18 +42,19 @@ class Document:
         return cls(str(path), tables, text, path.parent)
 
     def check(self, model: type[Model], table: Any, *place: str) -> Model:
-        """Validate `table`, which stands at `place` in this document."""
+        """Validate `table` as a `model`. `place` has the keys that lead to it in this document."""
         try:
             return model.model_validate(table, context={"folder": self.folder})
         except ValidationError as error:
-            problems = [self._explain(model, place, found) for found in error.errors()[:8]]
+            shown = error.errors()[:_MAX_ERRORS_SHOWN]
+            problems = [self._explain(model, place, found) for found in shown]
             raise InputError("\n".join(problems)) from error
 
     def _explain(self, model: type[BaseModel], place: tuple[str, ...], found: ErrorDetails) -> str:
         keys = [*place, *map(str, found["loc"])]
         cause = found["msg"].removeprefix("Value error, ")
         if found["type"] == "extra_forbidden":
-            known = _keys_beside(model, found["loc"])
+            known = _sibling_keys(model, found["loc"])
             close = difflib.get_close_matches(keys[-1].lower(), known, n=1)
             cause = "unknown key" + (f"; did you mean {close[0]}?" if close else "")
         elif found["type"] == "missing":
@@ -61,6 +65,7 @@ class Document:
         return f"{self.name}{self._line(keys)}: {where}{cause}"
 
     def _line(self, keys: list[str]) -> str:
+        """ ", line N" for the last of the nested `keys` that is found in the text; else ""."""
         start = None
         for key in keys:
             pattern = re.compile(rf"(?m)^[ \t]*(\[+[\w.]*)?\"?\b{re.escape(key)}\"?[ \t]*[=\].]")
@@ -69,16 +74,17 @@ class Document:
         return "" if start is None else f", line {len(self.text[: start + 1].splitlines())}"
 
 
-def _keys_beside(model: type[BaseModel], place: tuple[int | str, ...]) -> list[str]:
+def _sibling_keys(model: type[BaseModel], place: tuple[int | str, ...]) -> list[str]:
     """The keys of the table that holds the key at `place`."""
     fields = {field.alias or name: field for name, field in model.model_fields.items()}
     for depth, key in enumerate(place[:-1], start=1):
         if key in fields and (inner := _model_in(fields[str(key)].annotation)):
-            return _keys_beside(inner, place[depth:])
+            return _sibling_keys(inner, place[depth:])
     return list(fields)
 
 
 def _model_in(annotation: Any) -> type[BaseModel] | None:
+    """The first pydantic model inside a type annotation, such as `list[Model] | None`."""
     if inside := get_args(annotation):
         return next(filter(None, map(_model_in, inside)), None)
     is_model = isinstance(annotation, type) and issubclass(annotation, BaseModel)

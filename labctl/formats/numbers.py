@@ -39,7 +39,7 @@ def parse(cell: str, mark: str) -> Decimal | None:
     return Decimal(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(",", "."))
 
 
-def marks_shown(cells: Iterable[str]) -> set[str]:
+def decimal_marks_in(cells: Iterable[str]) -> set[str]:
     """The decimal marks that the cells reveal: a cell reveals one if it parses with no other."""
     shown = set()
     for cell in cells:

@@ -84,7 +84,7 @@ class Table:
 
     def settle_mark(self, names: Sequence[str]) -> None:
         """Find the decimal mark from the columns that will be read."""
-        shown = numbers.marks_shown(cell for name in names for cell in self.text(name))
+        shown = numbers.decimal_marks_in(cell for name in names for cell in self.text(name))
         if self.mark is None and len(shown) == 1:
             self.mark = shown.pop()
 

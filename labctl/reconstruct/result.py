@@ -20,7 +20,7 @@ def _from_pairs(value: Any) -> Any:
 
 
 Matrix = Annotated[Array, PlainValidator(_from_pairs), PlainSerializer(to_pairs)]
-Number = Annotated[complex, PlainValidator(_from_pairs), PlainSerializer(to_pairs)]
+_Complex = Annotated[complex, PlainValidator(_from_pairs), PlainSerializer(to_pairs)]
 
 
 class _Frozen(BaseModel):
@@ -33,8 +33,8 @@ class Expectation(_Frozen):
     It is not `determined` if it depends on input phases that are unknown.
     """
 
-    value: Number
-    std: Number | None = None
+    value: _Complex
+    std: _Complex | None = None
     determined: bool = True
 
 

@@ -7,7 +7,7 @@ from typing import Literal
 from labctl.status.holders import Holder, holders
 from labctl.status.instrument_files import InstrumentFiles, Zero
 
-State = Literal["held", "driven", "paused", "safe", "idle", "unknown"]
+AccountState = Literal["held", "driven", "paused", "safe", "idle", "unknown"]
 
 # A holder writes its record every 0.4 s. An older record than this has missed three updates, and is
 # not trusted. A shorter time would mistake a busy PC for a frozen holder.
@@ -36,7 +36,7 @@ class Account:
     """
 
     bench: str | None
-    state: State
+    state: AccountState
     holder: Holder | None = None
     last: Holder | None = None
     held_by: str | None = None
@@ -91,7 +91,7 @@ def account_with(holder: Holder) -> Account:
     return Account(holder.bench, state, holder, holder, None, zero, bool(sources.stems))
 
 
-def _state_under(holder: Holder, powered_by: list[str]) -> State:
+def _state_under(holder: Holder, powered_by: list[str]) -> AccountState:
     is_own_drive = any(who.startswith(f"process {holder.process} ") for who in powered_by)
     is_driven = holder.is_driving or is_own_drive
     if holder.silent_s() > STALE_S or (powered_by and not is_driven):
@@ -108,7 +108,7 @@ def _state_under(holder: Holder, powered_by: list[str]) -> State:
 def _without_holder(bench: str, last: Holder | None, sources: InstrumentFiles) -> Account:
     held_by = sources.held_by()
     zero = sources.zero()
-    state: State = "idle"
+    state: AccountState = "idle"
     if sources.powered_by():
         state = "unknown"
         zero = None

@@ -21,7 +21,7 @@ from pydantic import BaseModel, Field, ValidationError
 from labctl.files.locks import despite_readers, is_locked, state_folder
 from labctl.status.instrument_files import InstrumentFiles, Zero, read_words
 
-Request = Literal["stop", "pause"]
+HolderRequest = Literal["stop", "pause"]
 
 # The heartbeat interval. A longer one would delay noticing a frozen holder (`account.STALE_S`).
 BEAT_S = 0.4
@@ -145,7 +145,7 @@ class Holder(BaseModel, frozen=True):
         """The age of this record. The absolute value allows for a clock that was set back."""
         return 0.0 if self.beat_at is None else abs(time.time() - self.beat_at)
 
-    def ask(self, request: Request) -> None:
+    def ask(self, request: HolderRequest) -> None:
         """Ask the holder to stop, or to pause."""
         if not self.is_asked(request):
             scratch = self.path(f"{request}-{os.getpid()}")
@@ -160,11 +160,11 @@ class Holder(BaseModel, frozen=True):
         """
         return read_words(self.path("pause")) if self.is_asked("pause") else None
 
-    def take_back(self, request: Request) -> None:
+    def take_back(self, request: HolderRequest) -> None:
         """Withdraw a request to stop or to pause."""
         despite_readers(partial(self.path(request).unlink, missing_ok=True))
 
-    def is_asked(self, request: Request) -> bool:
+    def is_asked(self, request: HolderRequest) -> bool:
         """Whether a request of that kind is pending."""
         return os.path.lexists(self.path(request))
 

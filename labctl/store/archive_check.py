@@ -34,7 +34,7 @@ def checked_run(archive: Database) -> Run:
             else:
                 _require_type(archive, column)
     run = _only_run(RunStore(archive))
-    _require_sound_calibrations(archive)
+    _require_valid_calibrations(archive)
     return run
 
 
@@ -94,7 +94,7 @@ def _only_run(store: RunStore) -> Run:
     return run
 
 
-def _require_sound_calibrations(archive: Database) -> None:
+def _require_valid_calibrations(archive: Database) -> None:
     calibrations, sweeps = CalibrationStore(archive), SweepStore(archive)
     for summary in calibrations.summaries():
         TypeAdapter(CalibrationSummary).validate_json(json.dumps(vars(summary)), strict=True)

@@ -1,4 +1,4 @@
-"""What a run keeps of the bench that it was measured on."""
+"""The description of the bench that is stored with each run."""
 
 from collections.abc import Mapping
 from typing import Any, get_args
@@ -7,9 +7,9 @@ from pydantic import BaseModel, Field
 
 from labctl.reconstruct.counts.systematics import SourceKind
 
-# The key among a run's versions for the schema that it was begun under. Older runs lack it.
+# The key in a run's `versions` for the database schema at its start. Older runs lack it.
 SCHEMA_KEY = "schema"
-# What the table of every time tagger had before schema 0005, and what each of its buckets had.
+# The keys that every time tagger's [detector] table had before schema 0005, and its buckets' keys.
 _OLD_TAGGER_KEYS = {"buckets", "delays_ps", "gate_s", "sync_channel", "window_ps"}
 _OLD_BUCKET_KEYS = {"channels", "dark_rate_hz", "efficiency", "kind"}
 
@@ -22,11 +22,11 @@ class WiringRecord(BaseModel, frozen=True):
 
 
 class BenchRecord(BaseModel, frozen=True):
-    """For an imported table, `name` and `sha256` are those of its file.
+    """A snapshot of a bench. For an imported table, `name` and `sha256` are those of its file.
 
     Attributes:
         settings: Each table of the bench file, with its defaults. Drivers define their own keys.
-        instruments: What each device said it was, by the name of its table.
+        instruments: Each device's identification, by the name of its table.
         calibration: The uuid of the chip's calibration, which was `calibration_age_s` old.
         resistance_ohm: Each heater's cold resistance, by channel, as measured at the start.
     """
@@ -46,7 +46,7 @@ class BenchRecord(BaseModel, frozen=True):
 
 
 class Resume(BaseModel, frozen=True):
-    """The bench and the software with which a run went on, after `stored` configurations."""
+    """The bench and the software with which a run was resumed, after `stored` configurations."""
 
     at: str
     stored: int
@@ -60,11 +60,12 @@ def stated_kind(bench: BenchRecord) -> SourceKind | None:
     return next((known for known in get_args(SourceKind) if known == kind), None)
 
 
-def lacks_half_its_darks(bench: BenchRecord, versions: Mapping[str, str]) -> bool:
-    """Whether the run is from a tagger without a sync, and from before schema 0005.
+def has_halved_dark_counts(bench: BenchRecord, versions: Mapping[str, str]) -> bool:
+    """Whether the stored dark counts are half their true value, as in some old runs.
 
-    A dark count joins such an event from both sides, but was reckoned for one. A run that does not
-    state its schema is known by the whole form that the tagger's table had then.
+    Without a sync, a dark count joins an event if it comes within one window before or after it.
+    Runs from before schema 0005 allowed for one side only. They do not state their schema, so they
+    are recognised by the keys of their [detector] table.
     """
     detector = bench.settings.get("detector", {})
     if SCHEMA_KEY in versions or "herald_channels" in detector:

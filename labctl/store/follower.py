@@ -39,7 +39,9 @@ class RatePoint(NamedTuple):
 
 
 class RateTrace:
-    """A run's count rates over time.
+    """The count rates over time of a run with that many `buckets` and `photons`.
+
+    If it `is_measured`, time is the PC's clock; otherwise it is the sum of `elapsed_s`.
 
     Attributes:
         points: Span the whole run. Every second one is dropped when there are too many.

@@ -1,4 +1,4 @@
-"""What the store hands out."""
+"""A stored run as Python objects: its setup, its measurements and its log."""
 
 import json
 import math
@@ -30,7 +30,7 @@ from labctl.reconstruct.counts.systematics import KindChoice
 from labctl.reconstruct.errors.input_phases import may_spoil_fit
 from labctl.reconstruct.result import InputPhases
 from labctl.schedules import Schedule
-from labctl.store.bench_record import BenchRecord, Resume, lacks_half_its_darks, stated_kind
+from labctl.store.bench_record import BenchRecord, Resume, has_halved_dark_counts, stated_kind
 from labctl.store.catalogue import RunSummary, timestamp
 from labctl.store.sqlite.damage import DamagedRow
 
@@ -41,19 +41,19 @@ _NUMBERS = ("configuration", "repeat", "finished_at", "elapsed_s", "exposure_s",
 
 @cache
 def versions() -> dict[str, str]:
-    """The software that is producing a record."""
+    """The versions of the running software, which are stored with each run and analysis."""
     packages = {name: version(name) for name in ("labctl", "numpy", "scipy", "sqlalchemy")}
     return {**packages, "python": sys.version.split()[0], "platform": sys.platform}
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """One configuration in one pass (`repeat`). Imported counts have no settings or times.
+    """The counts of one configuration in one pass (`repeat`). Imports have no settings or times.
 
-    `elapsed_s` is the bench's time for setting, settling and counting. `transfer` is what a
-    calibration predicts from the state's modes to all outputs, flattened. `patterns` are the
-    events of `counts` by the channels that fired, if the detector tells them apart, and
-    `accidentals` are the patterns of its delayed window.
+    `elapsed_s` is the bench's time for setting, settling and counting. `transfer` is the matrix
+    (all outputs, the state's modes) that the calibration predicts, flattened. `patterns` has the
+    events of `counts` by the channels that fired, if the detector tells them apart. `accidentals`
+    has the patterns in the delayed coincidence window.
     """
 
     configuration: int
@@ -101,8 +101,8 @@ class Measurement:
                 row[name] = np.frombuffer(row[name], dtype=kind)
         return cls(**row)
 
-    def require_fit(self, schedule: Schedule, passes: int) -> None:
-        """Raise `ValueError` unless this could be a measurement of such a run."""
+    def require_consistent_with(self, schedule: Schedule, passes: int) -> None:
+        """Raise `ValueError` unless this can belong to a run of `passes` over `schedule`."""
         if not (0 <= self.configuration < len(schedule) and 0 <= self.repeat < passes):
             raise ValueError("the run has no such configuration")
         buckets = schedule.buckets
@@ -122,7 +122,7 @@ def _checksum(row: Mapping[str, Any]) -> int:
 
 @dataclass(frozen=True)
 class LogEntry:
-    """Something that happened to a run."""
+    """One line of a run's log."""
 
     at: str
     level: str
@@ -136,11 +136,11 @@ class LogEntry:
 
 @dataclass(frozen=True)
 class RunSetup:
-    """All that is fixed when a run starts. `caveats` go with every result from it.
+    """The settings of a run, as fixed at its start. `caveats` are warnings for all its results.
 
-    A run to a precision has `pass_shots`, the mean shots of a configuration in each pass. It gets
-    more passes as it goes. A queue adds `drift_rad`, the rms change of the chip's offsets that it
-    found after the run.
+    A run that aims at a precision adds passes as it goes, and `pass_shots` has the mean shots per
+    configuration of each. A queue adds `drift_rad`, the rms change of the chip's phase offsets
+    that it measured after the run.
     """
 
     experiment: Experiment
@@ -157,12 +157,12 @@ class RunSetup:
 
     @property
     def passes(self) -> int:
-        """How many it has."""
+        """The number of passes over the schedule."""
         return len(self.pass_shots) if self.pass_shots else self.experiment.passes
 
     @property
     def undone_loss_db(self) -> list[float] | None:
-        """The loss of each mode's input beyond the least, if the settings undo those."""
+        """Each mode's input loss relative to the smallest, if the settings undo those losses."""
         undone_mdb = self.schedule.undone_mdb
         return None if undone_mdb is None else (undone_mdb / 1000).tolist()
 
@@ -171,7 +171,7 @@ class RunSetup:
 class Run:
     """A stored run, with all that its analysis needs. Measurements are in the order taken.
 
-    `damaged` are the stored measurements that cannot be read, and so are not among them.
+    `damaged` has the stored rows that cannot be read. They are left out of `measurements`.
     `calibration` is the one that the run started with.
     """
 
@@ -189,16 +189,17 @@ class Run:
 
     @cached_property
     def events(self) -> int:
-        """The accepted events."""
-        histograms, photons = (m.counts for m in self.measurements), self.summary.photons
+        """The number of accepted events: those with exactly N photons."""
+        histograms = (m.counts for m in self.measurements)
+        photons = self.summary.photons
         return sum(
             n for each in histograms for outcome, n in each.items() if sum(outcome) == photons
         )
 
     @property
     def buckets(self) -> tuple[Bucket, ...]:
-        """The detectors as they are analysed by default."""
-        if lacks_half_its_darks(self.setup.bench, self.setup.versions):
+        """The stored detectors, with the dark counts of old tagger runs corrected."""
+        if has_halved_dark_counts(self.setup.bench, self.setup.versions):
             return tuple(bucket.with_darks_doubled() for bucket in self.setup.buckets)
         return self.setup.buckets
 
@@ -208,11 +209,15 @@ class Run:
         source_kind: KindChoice | None = None,
         target: State | None = None,
     ) -> Data:
-        """The run as an estimator takes it, with the stored detectors and source or with others.
+        """The run as the input of an estimator.
 
-        `target` is the state that is meant to enter the chip, if that is known.
+        Args:
+            buckets, source_kind: Replace the stored detectors and kind of source.
+            target: The state that is meant to enter the chip, if that is known.
         """
-        setup, buckets, records = self.setup, buckets or self.buckets, []
+        setup = self.setup
+        buckets = buckets or self.buckets
+        records = []
         for m in self.measurements:
             transfer = None if m.transfer is None else m.transfer.reshape(-1, setup.schedule.modes)
             counted = (m.repeat, m.configuration, m.counts, m.patterns)
@@ -221,7 +226,7 @@ class Run:
         if stored := setup.bench.wiring:
             wiring = Wiring(tuple(stored.inputs), tuple(map(tuple, stored.buckets)))
         kind = None if source_kind == "none" else source_kind or stated_kind(setup.bench)
-        calibration = self._fitting_calibration()
+        calibration = self._applicable_calibration()
         if calibration is not None and setup.drift_rad:
             used = {each.bench.calibration for each in setup.resumes} | {calibration.uuid}
             calibration = with_drift(calibration, setup.drift_rad, was_refreshed=len(used) > 1)
@@ -232,8 +237,8 @@ class Run:
         ports = wiring.buckets if wiring else None
         return Data.gather(setup.schedule, records, buckets, ports, known)
 
-    def _fitting_calibration(self) -> Calibration | None:
-        """None if the run went on with another chip, whose settings its model cannot take."""
+    def _applicable_calibration(self) -> Calibration | None:
+        """The run's calibration, or None if it was resumed with another number of heaters."""
         if self.calibration is None:
             return None
         heaters = len(self.calibration.model.channels)
@@ -249,7 +254,13 @@ class Run:
         source_kind: KindChoice | None = None,
         parties: Parties | None = None,
     ) -> Result:
-        """An analysis that bears the run's number, mark and caveats. `parties` replace its own."""
+        """Analyse the run. The result has its number, its kind and its caveats.
+
+        Args:
+            estimator, options: The estimator's name (None for the default), and its options.
+            target, buckets, source_kind: As for `data`.
+            parties: Replace the experiment's parties in the tests of entanglement.
+        """
         summary, setup, experiment = self.summary, self.setup, self.setup.experiment
         warnings = list(setup.caveats)
         if self.damaged:
@@ -274,10 +285,12 @@ class Run:
 
     @property
     def _visibility(self) -> float | None:
-        """As the experiment states it, or else as the calibration has measured it."""
+        """The two-photon visibility: the experiment's, or else the calibration's within [0, 1]."""
         stated = self.setup.experiment.visibility
         measured = self.calibration.visibility if self.calibration else None
-        return stated if stated is not None or measured is None else min(max(measured, 0), 1)
+        if stated is not None or measured is None:
+            return stated
+        return min(max(measured, 0), 1)
 
     def histograms(self) -> dict[int, Counter[tuple[int, ...]]]:
         """The counts of each configuration, summed over passes."""

@@ -40,10 +40,12 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _ADD_MEASUREMENT = schema.measurements.insert()
+# A rate is averaged over this many of a run's last rows: recent, and quick to read in a long run.
 _RATE_ROWS = 100
-# A key among an analysis's versions. Without it, the error bars are those of a typical state, and
-# can be far too small for a run that leaves its input losses.
+# A key in an analysis's `versions`. An analysis without it has the error bars of a typical state,
+# which can be far too small if the run does not undo its input losses.
 _ERROR_BARS = "error_bars"
+# The columns of a measurement that are kept when it is withdrawn.
 _WITHDRAWN = (
     "run_id",
     "repeat",
@@ -58,7 +60,7 @@ _WITHDRAWN = (
 
 class _StoredAnalysis(NamedTuple):
     result: Result
-    is_earlier: bool
+    is_outdated: bool
 
     @classmethod
     def from_row(cls, row: dict[str, Any]) -> "_StoredAnalysis":
@@ -66,7 +68,7 @@ class _StoredAnalysis(NamedTuple):
 
 
 class _PlainColumns(BaseModel):
-    """The columns of `setups` that have no record of their own to check them."""
+    """Validates the columns of `setups` that have no model of their own."""
 
     caveats: list[str]
     versions: dict[str, str]
@@ -76,7 +78,7 @@ class _PlainColumns(BaseModel):
 
 
 def storable(text: str) -> str:
-    """`text` without the lone surrogates that an undecodable argument or path leaves."""
+    """`text` as valid UTF-8: the lone surrogates of an undecodable path or argument are escaped."""
     return text.encode("utf-8", "backslashreplace").decode("utf-8")
 
 
@@ -87,7 +89,10 @@ class RunStore:
         self.database = database
 
     def create(self, setup: RunSetup, kind: str, label: str, uuid: str | None = None) -> int:
-        """Add a run in the state "running", and return its id."""
+        """Add a run with `setup` and the user's `label` in the state "running", and return its id.
+
+        `kind` is one of `catalogue.KINDS`. The `uuid` is random by default.
+        """
         schedule = setup.schedule
         summary = {
             "uuid": uuid or uuid4().hex,
@@ -124,17 +129,21 @@ class RunStore:
             connection.execute(_ADD_MEASUREMENT, {"run_id": run, **measurement.to_row()})
 
     def add_passes(self, run: Run, shots: list[int]) -> None:
-        """Lengthen a run by a pass for each of those mean `shots`."""
-        number, passes = run.summary.run, [*(run.setup.pass_shots or ()), *shots]
+        """Lengthen a run by one pass for each entry of `shots`, its mean per configuration."""
+        number = run.summary.run
+        passes = [*(run.setup.pass_shots or ()), *shots]
         setups, runs = schema.setups, schema.runs
         total = len(run.setup.schedule) * len(passes)
         with self.database.writing() as connection:
-            mine = setups.update().where(setups.c.run_id == number)
-            connection.execute(mine.values(pass_shots=passes))
+            change = setups.update().where(setups.c.run_id == number)
+            connection.execute(change.values(pass_shots=passes))
             connection.execute(runs.update().where(runs.c.id == number).values(total=total))
 
     def withdraw(self, run: int, steps: Iterable[tuple[int, int]], reason: str) -> None:
-        """Set aside the counts of those (pass, configuration), so that they are measured again."""
+        """Move counts of `run` to the table `withdrawn`, so that they are measured again.
+
+        Each of `steps` is (pass, configuration). The `reason` is stored with them.
+        """
         table = schema.measurements
         with self.database.writing():
             for repeat, index in steps:
@@ -142,7 +151,7 @@ class RunStore:
                 self._withdraw((table.c.run_id == run) & step, reason)
 
     def withdraw_damaged(self, run: Run) -> None:
-        """Set aside the damaged rows of `run` likewise."""
+        """Withdraw the damaged rows of `run`, and log each."""
         for row in run.damaged:
             self._withdraw(row.rowid == ROWID, str(row))
             self.log(run.summary.run, "warning", f"{row}; its configuration is measured again")
@@ -156,7 +165,7 @@ class RunStore:
             connection.execute(table.delete().where(which))
 
     def add_resume(self, run: Run, bench: BenchRecord) -> None:
-        """Record the bench and the software with which `run` goes on."""
+        """Record the bench and the software with which `run` is resumed."""
         resume = Resume(
             at=timestamp(time.time()),
             stored=len(run.measurements),
@@ -171,17 +180,17 @@ class RunStore:
             connection.execute(change.values(resumes=resumes))
 
     def create_imported(self, setup: RunSetup, label: str, counts: Iterable[Measurement]) -> int:
-        """Store a whole run, or nothing."""
+        """Store a run's `setup`, `label` and `counts` in one transaction, and return its id."""
         with self.database.writing() as connection:
             run = self.create(setup, "imported", label)
             rows = [{"run_id": run, **measurement.to_row()} for measurement in counts]
             connection.execute(_ADD_MEASUREMENT, rows)
-            whole = len(rows) == len(setup.schedule)
-            self.set_status(run, "completed" if whole else "interrupted")
+            is_complete = len(rows) == len(setup.schedule)
+            self.set_status(run, "completed" if is_complete else "interrupted")
         return run
 
     def set_status(self, run: int, status: str, reason: str = "") -> None:
-        """Record how a run stands, in its row and in its log."""
+        """Set the `status` of `run` with its `reason`, and log the change."""
         change = schema.runs.update().where(schema.runs.c.id == run)
         with self.database.writing() as connection:
             connection.execute(
@@ -191,7 +200,10 @@ class RunStore:
             self.log(run, level, f"{status}: {reason}" if reason else status)
 
     def add_last_word(self, uuid: str, message: str, crashed: bool) -> None:
-        """Log what a guardian did. If the run's process has `crashed`, that is its status."""
+        """Log a guardian's `message` in the run with that `uuid`.
+
+        If the run's process has `crashed` while running, that becomes its status.
+        """
         query = select(schema.runs.c.id, schema.runs.c.status).where(schema.runs.c.uuid == uuid)
         with self.database.writing() as connection:
             for run, status in connection.execute(query).all():
@@ -201,7 +213,7 @@ class RunStore:
                     self.log(run, "warning", message)
 
     def set_drift(self, run: int, rad: float, finding: str) -> None:
-        """Record how far the chip was from its calibration after a run, and log that `finding`."""
+        """Record the rms drift `rad` of the chip's offsets after `run`, and log `finding`."""
         change = schema.setups.update().where(schema.setups.c.run_id == run)
         with self.database.writing() as connection:
             connection.execute(change.values(drift_rad=rad))
@@ -209,15 +221,15 @@ class RunStore:
 
     def add_caveat(self, run: int, caveat: str) -> None:
         """Attach a warning to every later result of a run."""
-        mine = schema.setups.c.run_id == run
+        of_run = schema.setups.c.run_id == run
         with self.database.writing() as connection:
-            caveats = connection.scalar(select(schema.setups.c.caveats).where(mine)) or []
+            caveats = connection.scalar(select(schema.setups.c.caveats).where(of_run)) or []
             if caveat not in caveats:
-                change = schema.setups.update().where(mine)
+                change = schema.setups.update().where(of_run)
                 connection.execute(change.values(caveats=[*caveats, caveat]))
 
     def log(self, run: int, level: str, message: str) -> None:
-        """Add a line to a run's log."""
+        """Add `message` to the log of `run`. The `level` is "info", "warning" or "error"."""
         entry = {"run_id": run, "at": time.time(), "level": level, "message": storable(message)}
         with self.database.writing() as connection:
             connection.execute(schema.log.insert(), entry)
@@ -237,29 +249,32 @@ class RunStore:
         return found[0]
 
     def load(self, run: int | str) -> Run:
-        """Everything stored about a run, but for its analyses."""
+        """Everything stored about a run, except its analyses."""
         summary = self.summary(run)
         with self.database.reading():
             setup = self.setup(summary.run)
             taken, damaged = self.measurements(summary.run, setup)
             log = sound_rows(self.database, self.rows(schema.log, summary.run, LogEntry.from_row))
-        summary, calibration = replace(summary, completed=len(taken)), self.calibration_of(setup)
-        return Run(summary, setup, taken, log, damaged, calibration)
+        summary = replace(summary, completed=len(taken))
+        return Run(summary, setup, taken, log, damaged, self.calibration_of(setup))
 
     def measurements(
         self, run: int, setup: RunSetup, after_row: int = 0, last_row: int | None = None
     ) -> tuple[list[Measurement], list[DamagedRow]]:
-        """A run's sound and damaged rows of counts: all, or those in a range of rowids."""
+        """The readable and the damaged measurements of `run`, checked against its `setup`.
+
+        With `last_row`, only those with `after_row` < rowid <= `last_row`.
+        """
 
         def measurement(row: dict[str, Any]) -> Measurement:
             found = Measurement.from_row(row)
-            found.require_fit(setup.schedule, setup.passes)
+            found.require_consistent_with(setup.schedule, setup.passes)
             return found
 
         table = schema.measurements
         wanted = table.c.run_id == run
         if last_row is not None:
-            # The sum keeps SQLite from walking the whole run's index for a few rows.
+            # `+ 0` makes SQLite search by rowid, instead of scanning the whole run's index.
             wanted = (table.c.run_id + 0 == run) & ROWID.between(after_row + 1, last_row)
         rows = read_rows(self.database, table, select(table).where(wanted), measurement)
         if any(isinstance(row, DamagedRow) for row in rows):
@@ -268,7 +283,7 @@ class RunStore:
         return sound_rows(self.database, rows), [r for r in rows if isinstance(r, DamagedRow)]
 
     def calibration_of(self, setup: RunSetup) -> Calibration | None:
-        """The counts can be analysed without it, with a smaller error budget."""
+        """The run's calibration. If it is unreadable, the error budget must do without it."""
         if setup.bench.calibration is None:
             return None
         try:
@@ -281,7 +296,8 @@ class RunStore:
 
     def _places(self, run: int, schedule: Schedule) -> dict[int, str]:
         """The configuration of each of a run's rows, by rowid. This reads only the index."""
-        table, places = schema.measurements, {}
+        table = schema.measurements
+        places = {}
         query = select(ROWID, table.c.repeat, table.c.configuration).where(table.c.run_id == run)
         with self.database.reading() as connection:
             for rowid, repeat, index in connection.execute(query):
@@ -290,14 +306,17 @@ class RunStore:
         return places
 
     def setup(self, run: int) -> RunSetup:
-        """What was fixed when a run started. Without it, the run's counts mean nothing."""
+        """The setup of a run. Damage to it is an error, since the counts cannot be read without."""
         (found,) = self.rows(schema.setups, run, _setup) or [DamagedRow("setups", run, "missing")]
         if isinstance(found, DamagedRow):
             raise StoreError(f"{self.database.path}: run {run} cannot be read: {found}")
         return found
 
     def last_seen(self, kind: str, name: str, chip: str | None) -> tuple[int, BenchRecord] | None:
-        """The newest run on the chip of that name, or else on that bench, and what it last saw."""
+        """The id and the latest bench record of the newest run of that `kind` on `chip`.
+
+        Without a `chip`, the run is looked up by the bench's `name`.
+        """
         table, runs = schema.setups, schema.runs
         key, wanted = ("$.settings.chip.name", chip) if chip else ("$.name", name)
         found = case((func.json_valid(table.c.bench) == 1, func.json_extract(table.c.bench, key)))
@@ -310,7 +329,7 @@ class RunStore:
         return None
 
     def last_event_rate_hz(self, bench: str, photons: int) -> float | None:
-        """That of the last rows of the newest run with that many photons on a bench, if any."""
+        """The event rate at the end of the newest run with that many `photons` on `bench`."""
         table, runs, setups = schema.measurements, schema.runs, schema.setups
         is_valid = func.json_valid(setups.c.bench) == 1
         name = case((is_valid, func.json_extract(setups.c.bench, "$.name")))
@@ -327,7 +346,7 @@ class RunStore:
     def rows(
         self, table: Table, run: int, parse: Callable[[dict[str, Any]], T]
     ) -> list[T | DamagedRow]:
-        """What `parse` makes of a run's rows of one table, in the order written."""
+        """The rows of `run` in `table`, in the order written, each converted by `parse`."""
         return read_rows(self.database, table, select(table).where(table.c.run_id == run), parse)
 
     def add_analysis(self, run: int, result: Result) -> int:
@@ -345,10 +364,10 @@ class RunStore:
         rows = self.rows(schema.analyses, run, _StoredAnalysis.from_row)
         sound = sound_rows(self.database, rows)
         numbers = [n for n, row in enumerate(rows, start=1) if not isinstance(row, DamagedRow)]
-        outdated = self._outdated_warnings(run) if any(row.is_earlier for row in sound) else []
+        outdated = self._outdated_warnings(run) if any(row.is_outdated for row in sound) else []
         results = []
-        for number, (result, is_earlier) in zip(numbers, sound, strict=True):
-            warnings = result.warnings + outdated if is_earlier else result.warnings
+        for number, (result, is_outdated) in zip(numbers, sound, strict=True):
+            warnings = result.warnings + outdated if is_outdated else result.warnings
             marks = {"run": run, "analysis": number, "warnings": warnings}
             results.append(result.model_copy(update=marks))
         if all(result.input_phases for result in results):
@@ -359,9 +378,9 @@ class RunStore:
         return [r if r.input_phases else marked(r, phases, schedule) for r in results]
 
     def _outdated_warnings(self, run: int) -> list[str]:
-        """What an earlier release's analysis of this run does not say of itself."""
+        """The warnings to add to an analysis of this run that lacks `_ERROR_BARS`."""
         try:
-            # No loss filters a prepared state, so its counts need not be read.
+            # Input losses do not distort a state prepared on the chip, so skip reading its counts.
             is_prepared = self.setup(run).experiment.preparation is not None
             cause = None if is_prepared else losses_left(self.load(run).data())
         except DatabaseBusy:

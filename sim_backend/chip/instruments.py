@@ -133,7 +133,7 @@ def switch_position(peers: Mapping[str, Device], name: str) -> int | None:
     return switch.position if isinstance(switch, SimulatedSwitch) else None
 
 
-class MeterConfig(Config):
+class SimulatedMeterConfig(Config):
     """Driver `sim-meter`."""
 
     noise: float = Field(default=METER_NOISE, ge=0, le=1)
@@ -147,8 +147,8 @@ class SimulatedMeter(PowerMeter):
     That switch has output m at position m + 1, and is dark at position 0.
     """
 
-    config_model = MeterConfig
-    config: MeterConfig
+    config_model = SimulatedMeterConfig
+    config: SimulatedMeterConfig
     simulated = True
 
     def identify(self) -> str:

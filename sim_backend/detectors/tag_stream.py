@@ -19,7 +19,10 @@ _AFTERPULSE_PS = 100_000
 
 
 class TagStream:
-    """Draws the tags of a bench. `cables_ps` delay the detectors, but not sync and heralds."""
+    """Draws the time tags of the source and detectors of `config`, for the run of `setup`.
+
+    `cables_ps` delay the detectors, but not the sync and the heralds.
+    """
 
     def __init__(self, config: LabConfig, setup: Setup, cables_ps: Array) -> None:
         self.source = Source(config.source, setup)

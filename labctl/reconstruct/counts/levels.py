@@ -86,7 +86,7 @@ class Levels:
     """The short, accepted and over events of each setting.
 
     Clicks are counted for each recorder. A recorder is a channel if the run has click patterns, and
-    otherwise a bucket.
+    otherwise a bucket. `ports` has the outputs of each of the `buckets`, and `photons` is N.
 
     Attributes:
         recorders: The channels or buckets.

@@ -45,8 +45,10 @@ class _FaultFit:
 class Trials:
     """Frees the parameters of each fault in turn, and rates the fault by its Bayes factor.
 
-    `rows` (any, parameters) give the quantities that the run reports. They decide whether a fault
-    is harmless.
+    Args:
+        adjustment, posterior: The normal equations, and the solution to which each fault is added.
+        groups, levels: The detectors, and their clicks if known, to name the faulty one.
+        rows: (any, parameters), the reported quantities. They decide whether a fault is harmless.
     """
 
     def __init__(

@@ -68,7 +68,8 @@ class _Chunk(NamedTuple):
 class Adjustment:
     """The normal equations for the model's parameters together with the errors of the `bench`.
 
-    A setting with the expected counts m, whose derivatives by the heaters' phases are H, has
+    They are linearised about `fit`. A setting with the expected counts m, whose derivatives by the
+    heaters' phases are H, has the covariance
 
         C = diag(m) + scatter_rad^2 (H H^T + diag(_COUNT_SCATTER_PER_RAD m)^2).
 

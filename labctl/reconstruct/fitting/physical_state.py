@@ -11,7 +11,7 @@ import numpy as np
 from labctl.physics.density import from_real, nearest_state, to_real
 from labctl.physics.fock import Array, dagger
 
-Objective = Callable[[Array], tuple[float, Array]]
+StateObjective = Callable[[Array], tuple[float, Array]]
 
 # Bounds the time of a fit that stalls, which is then reported as not converged.
 MAX_ITERATIONS = 5000
@@ -20,7 +20,7 @@ _RELAXATION = 1.6
 
 
 def minimise_over_states(
-    objective: Objective, start: Array, rank: int | None = None, tolerance: float = 1e-5
+    objective: StateObjective, start: Array, rank: int | None = None, tolerance: float = 1e-5
 ) -> tuple[Array, bool]:
     """The density matrix that minimises `objective`, and whether the search converged.
 

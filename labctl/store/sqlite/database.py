@@ -16,7 +16,7 @@ from labctl.store.sqlite.location import database_path
 
 
 class Database:
-    """One connection, in write-ahead mode with full synchronisation. Use it in a `with` block.
+    """One connection to `path`, in write-ahead mode with full synchronisation; a context manager.
 
     A file with an older schema is migrated. If it is opened `read_only`, cannot be written, or
     cannot be migrated now, it is left as it is, and a private copy is migrated and read. With
