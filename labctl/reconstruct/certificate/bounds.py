@@ -1,11 +1,9 @@
-"""Confidence bounds for a figure that is a weighted sum of counts.
+"""Confidence bounds on the fidelity with a pure target, and the entanglement that they show.
 
-The scatter of the counts that were seen is a poor guide with few events: a run that was lucky has
-both a high fidelity and a small scatter. So each lower value is tried as the truth, with the
-variance of the likeliest probabilities that give it. This is a score test, and for a single
-proportion it gives Wilson's bound.
-
-The fidelity of the whole state with a pure target, and the entanglement that it shows.
+The observed variance is a poor guide with few events: a lucky run has both a high fidelity and a
+small variance. So each lower value is tried as the truth, with the variance of the likeliest
+probabilities that give it. This is a score test, and for a single proportion it gives Wilson's
+bound.
 """
 
 from dataclasses import dataclass, replace
@@ -20,22 +18,28 @@ from labctl.reconstruct.errors.budget import CAUSES
 from labctl.reconstruct.estimate import Overlaps
 from labctl.reconstruct.result import Entanglement, EntanglementTest
 
+# Newton's method stops once the probabilities are normalised; this only bounds the loop.
 _NEWTON_STEPS = 30
-# The range of the logarithm of the pull.
-_PULLS = (-12.0, 70.0)
+# The bracket for the logarithm of the Lagrange multiplier. The top is high enough to move a figure
+# whose only variance is `_LEAST_VARIANCE`.
+_LOG_MULTIPLIER_RANGE = (-12.0, 70.0)
 # Keeps a figure without any scatter from dividing by zero.
 _LEAST_VARIANCE = 1e-24
-# One-sided confidence, and its standard deviations. The sector is a second try with the same
-# counts, so it is held to more: together they call a separable state entangled in at most 5.1 %.
+# Each test's one-sided confidence, and its Gaussian quantile. The sector test reuses the same
+# counts, so it is stricter: together they have a nominal false-positive rate of at most 5.1 %.
 MODE_LEVEL = (0.95, 1.6448536269514722)
 SECTOR_LEVEL = (0.999, 3.090232306167813)
 
 
 @dataclass(frozen=True)
 class Scored:
-    """A figure's `value`, and what one more of each of the `counts` (settings, outcomes) adds.
+    """A figure that is linear in the counts, with its score test.
 
-    Each setting keeps its number of events. `other_variance` is that of all causes but shot noise.
+    Attributes:
+        value: Its estimate.
+        weights: (settings, outcomes), its derivative by each count.
+        counts: (settings, outcomes). Each setting is multinomial, with a fixed number of events.
+        other_variance: The variance from all causes but shot noise.
     """
 
     value: float
@@ -49,14 +53,14 @@ class Scored:
         return self.value - self.lower_bound(1)
 
     def lower_bound(self, sigmas: float) -> float:
-        """The truth that the value exceeds by that many standard deviations."""
+        """The true value t at which (value - t) / std(t) = `sigmas`, by Brent's method."""
         from scipy.optimize import brentq
 
-        def excess(log_pull: float) -> float:
-            drop, variance = self._pulled(log_pull)
+        def excess(log_multiplier: float) -> float:
+            drop, variance = self._constrained(log_multiplier)
             return float(drop / np.sqrt(variance) - sigmas)
 
-        return self.value - self._pulled(brentq(excess, *_PULLS, xtol=1e-10))[0]
+        return self.value - self._constrained(brentq(excess, *_LOG_MULTIPLIER_RANGE, xtol=1e-10))[0]
 
     def sigmas_above(self, threshold: float) -> float:
         """By how many standard deviations the value exceeds a truth at `threshold`."""
@@ -66,36 +70,50 @@ class Scored:
         if gap < 0:
             mirrored = Scored(-self.value, -self.weights, self.counts, self.other_variance)
             return -mirrored.sigmas_above(-threshold)
-        log_pull = _PULLS[0]
-        if self._pulled(log_pull)[0] < gap:
-            log_pull = brentq(lambda x: self._pulled(x)[0] - gap, *_PULLS, xtol=1e-10)
-        return float(gap / np.sqrt(self._pulled(log_pull)[1]))
+        log_multiplier = _LOG_MULTIPLIER_RANGE[0]
+        if self._constrained(log_multiplier)[0] < gap:
+            log_multiplier = brentq(
+                lambda x: self._constrained(x)[0] - gap, *_LOG_MULTIPLIER_RANGE, xtol=1e-10
+            )
+        return float(gap / np.sqrt(self._constrained(log_multiplier)[1]))
 
     @cached_property
     def _table(self) -> tuple[Array, Array, Array]:
-        """The frequencies, each event's score above its setting's least, and the events."""
+        """The frequencies f, the scores s and the events n of each setting that has events.
+
+        s = n (weights - the setting's least weight), so the figure is sum f s plus a constant.
+        """
         events = self.counts.sum(axis=1, keepdims=True)
         taken = events[:, 0] > 0
         scores = (self.weights - self.weights.min(axis=1, keepdims=True)) * events
         return self.counts[taken] / events[taken], scores[taken], events[taken]
 
-    def _pulled(self, log_pull: float) -> tuple[float, float]:
-        """How far a Lagrange multiplier of that size lowers the figure, and the variance there."""
+    def _constrained(self, log_multiplier: float) -> tuple[float, float]:
+        """How far a Lagrange multiplier m lowers the figure, and the variance there.
+
+        With the probabilities p that maximise log likelihood - m figure, and the other variance v,
+
+            drop = sum (f - p) s + m v,   variance = sum over settings of Var_p(s) / (n - 1) + v.
+        """
         frequencies, scores, events = self._table
-        pull, other = np.exp(log_pull), self.other_variance + _LEAST_VARIANCE
-        chances = _likeliest(frequencies, pull * scores / events)
-        # What the chances lack of 1 is on the outcome whose score is zero.
+        multiplier, other = np.exp(log_multiplier), self.other_variance + _LEAST_VARIANCE
+        chances = _likeliest(frequencies, multiplier * scores / events)
+        # Any probability that is missing from 1 belongs to the outcome whose score is zero.
         means = np.sum(chances * scores, axis=1, keepdims=True)
         spread = np.sum(chances * scores**2, axis=1, keepdims=True) - means**2
         # A single event shows no scatter, and gets the largest that its setting can have.
         largest = scores.max(axis=1, keepdims=True) ** 2 / 4
         variances = np.where(events < 2, largest, spread / np.maximum(events - 1, 1))
-        drop = np.sum(frequencies * scores) - means.sum() + pull * other
+        drop = np.sum(frequencies * scores) - means.sum() + multiplier * other
         return float(drop), float(np.maximum(variances, 0).sum() + other)
 
 
 def _likeliest(frequencies: Array, costs: Array) -> Array:
-    """The chances f / (level + cost) of each row, which add up to at most 1 at a level >= 0."""
+    """The probabilities p (settings, outcomes) that maximise sum (f log p - cost p) in each row.
+
+    p = f / (level + cost), with the least level >= 0 at which sum p <= 1. It is found by Newton's
+    method on 1 / sum p.
+    """
     level = np.maximum(np.max(frequencies - costs, axis=1, keepdims=True), 0)
     for _ in range(_NEWTON_STEPS):
         divisors = np.maximum(level + costs, 1e-100)
@@ -135,7 +153,7 @@ class Certificate:
     def sector_sigmas(self, threshold: float) -> float:
         """By how many standard deviations the sector's fidelity exceeds `threshold`.
 
-        The test is on the overlap less `threshold` times the weight, which is linear.
+        That fidelity is a ratio, so the test is of a linear figure: overlap - threshold * weight.
         """
         factors = np.zeros(3)
         factors[[SECTOR_OVERLAP, SECTOR_WEIGHT]] = 1, -threshold
@@ -144,7 +162,7 @@ class Certificate:
         return replace(self._scored(factors), value=excess).sigmas_above(0)
 
     def fields(self) -> dict[str, Any]:
-        """Those of a `Result`."""
+        """The certificate, as fields of a `Result`."""
         fidelity = self.fidelity
         std, lower = fidelity.std, max(fidelity.lower_bound(MODE_LEVEL[1]), 0)
         variances = {
@@ -168,7 +186,7 @@ class Certificate:
             confidence=MODE_LEVEL[0],
             thresholds=thresholds,
             sigma=fidelity.sigmas_above(thresholds[0]) if thresholds else None,
-            **_shown(lower, thresholds),
+            **_proven_by(lower, thresholds),
         )
         sector = self._sector_test() if self.has_sector else None
         shown = max(test.schmidt_number for test in (modes, sector) if test)
@@ -192,7 +210,7 @@ class Certificate:
             confidence=SECTOR_LEVEL[0],
             thresholds=thresholds,
             sigma=self.sector_sigmas(thresholds[0]),
-            **_shown(lower, thresholds),
+            **_proven_by(lower, thresholds),
         )
 
     def _sector_lower(self, sigmas: float) -> float:
@@ -220,6 +238,7 @@ class Certificate:
         return Scored(float(found.values @ factors), found.weights @ factors, found.counts, other)
 
 
-def _shown(lower: float, thresholds: list[float]) -> dict[str, Any]:
+def _proven_by(lower: float, thresholds: list[float]) -> dict[str, Any]:
+    """What the bound `lower` proves: a Schmidt number of 1 + the thresholds that it exceeds."""
     passed = sum(lower > threshold for threshold in thresholds)
     return {"entangled": passed > 0, "schmidt_number": 1 + passed}

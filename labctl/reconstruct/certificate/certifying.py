@@ -14,8 +14,9 @@ from labctl.reconstruct.errors import budget
 from labctl.reconstruct.estimate import Estimate, Overlaps, Shift
 from labctl.reconstruct.estimators.linear import LinearOverlaps, can_invert_response
 
-# A fidelity that exceeds 1 by this many standard deviations is no state's.
-_IMPOSSIBLE = 3.5
+# A fidelity this many standard deviations over 1 is a bad fit. Gaussian noise does that to about 1
+# in 4000 runs of a perfect state.
+_IMPOSSIBLE_SIGMAS = 3.5
 
 _MEANING = (
     "The state fidelity is that of the whole state, and falls if the photons are not identical. It "
@@ -32,7 +33,7 @@ _SECTOR_NOTION = (
     "parties can select it each on their own, so this is the entanglement that they can use. It "
     "does not need the photons of one party to be identical to those of the other."
 )
-_SOUND = (
+_HIDDEN_MODES_NOTE = (
     "Photons that differ in time, colour or polarisation cannot fake entanglement here. A test "
     "that fails does not show that the state is separable."
 )
@@ -41,12 +42,14 @@ _PRODUCT_SECTOR = (
     "The target's main sector, with {first} + {second} photons, is not entangled. So no "
     "entanglement that the parties can use is tested."
 )
-_OPEN_SECTOR = "These settings do not determine the fidelity within the target's main sector."
-_OPEN = (
+_NO_SECTOR_FIDELITY = (
+    "These settings do not determine the fidelity within the target's main sector."
+)
+_NO_FIDELITY = (
     "This analysis gives no state fidelity that holds for photons that may differ. "
     'schedule = "certify" does.'
 )
-_OPEN_FOR_PARTIES = (
+_NO_ENTANGLEMENT_TEST = (
     "Entanglement is not tested, as this analysis does not determine the fidelity of the state. "
     'schedule = "certify" does.'
 )
@@ -54,9 +57,11 @@ _OPEN_FOR_PARTIES = (
 
 @dataclass(frozen=True)
 class Certified:
-    """The `fields` of a `Result`, the same with surplus photons left in, and what to say.
+    """A certificate's part of a `Result`.
 
-    A `misfit` is the warning for a fidelity that no state has.
+    Attributes:
+        fields, raw: The result's fields, with and without the correction for surplus photons.
+        misfit: The warning for a fidelity that is significantly over 1.
     """
 
     fields: dict[str, Any] = field(default_factory=dict)
@@ -75,10 +80,11 @@ def require_every_outcome(data: Data) -> None:
 
 
 def inversion_of(data: Data, uses_transfers: bool) -> LinearOverlaps | None:
-    """The linear inversion for the run's target, unless the estimator may have a better way.
+    """The linear estimator of the target's figures, or None where it does not apply.
 
-    It takes the chip as perfect and the buckets as merged. Where more is known, it serves only a
-    run of the certify schedule, and only if the estimator does not use that knowledge either.
+    It takes the chip as perfect and the buckets as merged. So if the run has transfer matrices or a
+    detector on each output, it is used only for the certify schedule, and only with an estimator
+    that ignores the matrices too (`uses_transfers` is false).
     """
     is_wanted = data.is_merged and not data.has_transfers
     if data.schedule.goal == "state":
@@ -112,9 +118,13 @@ def overlaps_with_errors(
     linear: LinearOverlaps | None,
     freed: Data | None = None,
 ) -> Overlaps | None:
-    """The figures that an estimator has `found`, or else the `linear` ones, with their budget.
+    """The target's figures with every cause of their error, or None if there are no figures.
 
-    `freed` is the run with the efficiencies that its fit prefers, if those differ a little.
+    Args:
+        data, options: The run, and how to analyse it.
+        found: The estimator's own figures, if it has any.
+        linear: The linear estimator, which is used otherwise.
+        freed: The run with its best-fitting efficiencies, if the stated ones are a little off.
     """
     errors = {}
     if found is None:
@@ -137,29 +147,35 @@ def overlaps_with_errors(
     for cause, size in data.systematics.plane.items():
         if size and cause in found.plane_changes:
             added[cause] = found.plane_changes[cause]
-    if (left := found.causes.get("schedule")) is not None:
-        added["schedule"] = left * _distance_from_target(found.values[FIDELITY], left[:, FIDELITY])
+    if (residual := found.causes.get("schedule")) is not None:
+        added["schedule"] = residual * _distance_from_target(
+            found.values[FIDELITY], residual[:, FIDELITY]
+        )
     return replace(found, causes=found.causes | added)
 
 
-def _distance_from_target(fidelity: float, left: Array) -> float:
-    """The length that the state's part beside the target can have, for `left` to act on.
+def _distance_from_target(fidelity: float, residual: Array) -> float:
+    """An upper bound d on |rho - target|, which scales the worst-case bias.
 
-    It is at most sqrt(2 - 2 F), where F may itself be too high by that length times `left`'s.
+    d^2 <= 2 (1 - F). The measured `fidelity` may itself be too high by d r, where r is the norm of
+    the `residual` of its row. Solving for d gives r + sqrt(r^2 + 2 (1 - fidelity)), capped at 1.
     """
-    size = float(np.linalg.norm(left))
+    size = float(np.linalg.norm(residual))
     return min(size + float(np.sqrt(size**2 + 2 * max(1 - fidelity, 0))), 1.0)
 
 
 def certified(data: Data, options: Options, overlaps: Overlaps | None) -> Certified:
-    """All that a result says of the state's fidelity and entanglement."""
+    """The certificate that the `overlaps` give for the target of `data`, with its notes.
+
+    Without samples in `options`, it has only the fidelity, and no bound or test of entanglement.
+    """
     target = data.target
     if target is None:
         return Certified()
     if overlaps is None:
         if target.parties:
-            return Certified(notes=[_OPEN_FOR_PARTIES])
-        return Certified(notes=[_OPEN] * (data.schedule.goal == "fock"))
+            return Certified(notes=[_NO_ENTANGLEMENT_TEST])
+        return Certified(notes=[_NO_FIDELITY] if data.schedule.goal == "fock" else [])
     certificate, measured = Certificate(target, overlaps), float(overlaps.values[FIDELITY])
     fields, raw, misfit = _fields(certificate, options), {}, None
     if (shift := budget.surplus_left_in(data, overlaps.surplus_shifts)) is not None:
@@ -170,7 +186,7 @@ def certified(data: Data, options: Options, overlaps: Overlaps | None) -> Certif
     notes = [_MEANING.format(photons=_photons(target.photons))]
     if not options.samples:
         return Certified(fields, raw, notes)
-    if replace(certificate.fidelity, value=measured).sigmas_above(1) > _IMPOSSIBLE:
+    if replace(certificate.fidelity, value=measured).sigmas_above(1) > _IMPOSSIBLE_SIGMAS:
         misfit = (
             f"Bad fit: the counts give a state fidelity of {measured:.4f}, which no state has. The "
             "chip or the detectors are not as described."
@@ -198,9 +214,9 @@ def _entanglement_notes(certificate: Certificate) -> list[str]:
     elif certificate.has_sector:
         notes.append(_SECTOR_NOTION.format(first=_photons(held[0]), second=held[1]))
     else:
-        notes.append(_OPEN_SECTOR)
-    return [*notes, _SOUND]
+        notes.append(_NO_SECTOR_FIDELITY)
+    return [*notes, _HIDDEN_MODES_NOTE]
 
 
 def _photons(count: int) -> str:
-    return f"{count} photon" + "s" * (count != 1)
+    return "1 photon" if count == 1 else f"{count} photons"
