@@ -16,7 +16,8 @@ from labctl.reconstruct.fitting.likelihood import THRESHOLD, pearson
 from labctl.reconstruct.result import ClickPatterns, Disagreement, Fit, Result, UnitaryResult
 
 ESTIMATOR = "prediction"
-# A prediction is called bad if it is this much further from the counts than shot noise explains.
+# A prediction is bad if its total variation distance exceeds that of shot noise by this much.
+# Significance alone would flag every long run, since no calibration is exact.
 TOLERATED_DISTANCE = 0.03
 
 
@@ -29,7 +30,17 @@ def require_no_estimator(estimator: str | None, rank: int | str = "free") -> Non
 def compare_patterns(
     data: Data, fed: Sequence[int], visibility: float | None, options: Options
 ) -> Result:
-    """The result of a run with the photons `fed` into the modes. Nothing of the chip is fitted."""
+    """Compare each unitary's click patterns with their prediction. Nothing is fitted.
+
+    The prediction is true events * normalised(response @ arrival probabilities) + false events. The
+    distances are total variation distances, sum |p - q| / 2.
+
+    Args:
+        data: A run of the unitaries schedule.
+        fed: The number of photons in each input.
+        visibility: Their Hong-Ou-Mandel visibility, or None for identical photons.
+        options: Only `buckets_only` has an effect.
+    """
     if not data.records:
         raise InputError("no unitary has been measured yet")
     schedule, buckets = data.schedule, data.buckets
@@ -37,10 +48,10 @@ def compare_patterns(
     groups = groups_of(data.buckets, data.ports)
     by_group = data.has_patterns and not (data.is_merged or options.buckets_only)
     clicks = tally(data.records, groups, data.buckets, schedule.photons, by_group)
-    alike = 1.0 if visibility is None else visibility
+    assumed_visibility = 1.0 if visibility is None else visibility
     false = _false_events(data, clicks)
     true = np.maximum(clicks.counts - false, 0).sum(axis=1, keepdims=True)
-    chances = np.array([arrival_chances(each, fed, alike) for each in clicks.effects])
+    chances = np.array([arrival_chances(each, fed, assumed_visibility) for each in clicks.effects])
     predicted = true * _shares(chances @ clicks.response.T) + false
 
     def summed(by_setting: Array) -> Array:
@@ -50,10 +61,10 @@ def compare_patterns(
 
     taken = np.unique(clicks.configurations)
     counted, predicted, false = (summed(each)[taken] for each in (clicks.counts, predicted, false))
-    ideal = _ideal(data, clicks, taken, fed, alike)
+    ideal = _ideal(data, clicks, taken, fed, assumed_visibility)
     measured, stds = _corrected(counted, false, clicks)
-    doubt = summed(_error_of_surplus(data, clicks))[taken]
-    less, more = (_corrected(counted, false + sign * doubt, clicks)[0] for sign in (-1, 1))
+    surplus_std = summed(_error_of_surplus(data, clicks))[taken]
+    less, more = (_corrected(counted, false + sign * surplus_std, clicks)[0] for sign in (-1, 1))
     stds = np.hypot(stds, np.maximum(np.abs(less - measured), np.abs(more - measured)))
     distances = np.abs(_shares(counted) - _shares(predicted)).sum(axis=1) / 2
     noise = _distance_from_noise(predicted)
@@ -89,7 +100,7 @@ def compare_patterns(
         click_patterns=ClickPatterns(
             outputs=[list(ports) for ports in outputs],
             patterns=clicks.outcomes.tolist(),
-            visibility=alike,
+            visibility=assumed_visibility,
             unitaries=unitaries,
         ),
         source=source_figures(data),
@@ -104,13 +115,13 @@ def _shares(rows: Array) -> Array:
 
 
 def _can_correct(data: Data, clicks: Clicks) -> bool:
-    """With very many channels, false events are found only for the buckets' sums."""
+    """Whether false events are known by pattern. With very many channels, only sums are known."""
     false = data.false_events
     return false is not None and (false.levels.by_channel or not clicks.by_group)
 
 
 def _false_events(data: Data, clicks: Clicks) -> Array:
-    """Those of dark counts, and those that the run's short and surplus events reveal."""
+    """The false events (settings, patterns): dark counts, and those the other events reveal."""
     corrected = with_false_events(clicks, data) if _can_correct(data, clicks) else clicks
     return np.asarray(np.maximum(corrected.false, 0))
 
@@ -124,32 +135,42 @@ def _error_of_surplus(data: Data, clicks: Clicks) -> Array:
     return np.asarray(surplus.std * surplus.shape @ clicks.merging(false.levels))
 
 
-def _ideal(data: Data, clicks: Clicks, taken: Array, fed: Sequence[int], alike: float) -> Array:
-    """The shares that the matrices themselves give, among the patterns that can be recorded."""
+def _ideal(
+    data: Data, clicks: Clicks, taken: Array, fed: Sequence[int], visibility: float
+) -> Array:
+    """The shares (unitaries, patterns) on a perfect chip, among the recordable patterns."""
     schedule = data.schedule
     transfers = np.zeros((len(taken), *clicks.transfers.shape[1:]), dtype=complex)
     watched = sorted(port for ports in data.ports for port in ports)
     transfers[:, watched[: schedule.modes]] = schedule.unitaries()[taken]
     effects = effects_of(transfers, [group.ports for group in clicks.groups])
-    chances = np.array([arrival_chances(each, fed, alike) for each in effects])
+    chances = np.array([arrival_chances(each, fed, visibility) for each in effects])
     recorded = chances @ (clicks.response > 0).T
     return _shares(recorded * (recorded > 1e-14))
 
 
 def _corrected(counted: Array, false: Array, clicks: Clicks) -> tuple[Array, Array]:
-    """The shares without false events and unequal efficiencies, and their shot noise."""
-    seen = clicks.response.sum(axis=1) / np.count_nonzero(clicks.response, axis=1)
-    weights = np.maximum(counted - false, 0) / seen
-    shares, variances = _shares(weights), np.maximum(counted, 1) / seen**2
+    """The shares (unitaries, patterns) corrected for the detectors, and their shot noise.
+
+    With a pattern's mean detection probability e, its weight is w = (counted - false) / e, with the
+    Poisson variance v = counted / e^2. The share s = w / sum w then has, to first order,
+
+        std = sqrt((1 - s)^2 v + s^2 (sum v - v)) / sum w.
+    """
+    detection = clicks.response.sum(axis=1) / np.count_nonzero(clicks.response, axis=1)
+    weights = np.maximum(counted - false, 0) / detection
+    shares, variances = _shares(weights), np.maximum(counted, 1) / detection**2
     others = variances.sum(axis=1, keepdims=True) - variances
     spread = np.sqrt((1 - shares) ** 2 * variances + shares**2 * others)
     return shares, np.minimum(spread / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9), 1)
 
 
 def _distance_from_noise(predicted: Array) -> Array:
-    """The mean total variation distance of counts that follow the prediction."""
+    """The mean total variation distance (unitaries,) that shot noise alone gives.
+
+    A count of mean m and share p has E|n - m| = sqrt(2 m (1 - p) / pi), or 2 m if it is rare.
+    """
     events = np.maximum(predicted.sum(axis=1), 1)
-    # The second form holds for patterns that are seldom seen at all.
     deviations = np.minimum(
         np.sqrt(2 / np.pi * predicted * (1 - _shares(predicted))), 2 * predicted
     )
@@ -157,6 +178,7 @@ def _distance_from_noise(predicted: Array) -> Array:
 
 
 def _is_far(found: UnitaryResult) -> bool:
+    """Whether the misfit is both large and significant, at a level that allows for many tests."""
     counted, predicted = np.array([found.counted]), np.array([found.predicted])
     is_significant = pearson(counted, predicted, 0 * predicted)[2] < THRESHOLD / 100
     return is_significant and found.distance > found.distance_from_noise + TOLERATED_DISTANCE

@@ -1,4 +1,4 @@
-"""What users read off an estimate, each with its error from the replicas."""
+"""The reported quantities of an estimate, each with its error from the replicas."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,34 +24,42 @@ def scatter(value: Array, replicas: Array) -> Array:
 
 
 def matrix_fields(name: str, value: Array, replicas: Array | None) -> Fields:
-    """A matrix, and the error of each entry."""
+    """The fields `name` and `name`_std: a matrix `value`, and the scatter of its `replicas`."""
     return {name: value, f"{name}_std": None if replicas is None else scatter(value, replicas)}
 
 
 def number_fields(
     name: str, of: Callable[[Array], Array], value: Array, replicas: Array | None, least: float = 0
 ) -> Fields:
-    """A figure that is at most 1, its error, and a 95 % interval.
+    """The fields of a figure that is at most 1: its value, its error and a 95 % interval.
 
-    The interval reaches as far as 95 % of the replicas do. For a state on the boundary they
-    scatter to one side, and then the longer 2.5 % tail sets the reach.
+    The interval is symmetric, and holds 95 % of the replicas. For a state with a zero eigenvalue
+    they scatter to one side, so the farther of the 2.5 % and 97.5 % quantiles sets its half-width.
+
+    Args:
+        name: The field's name, to which _std and _interval are added.
+        of: Computes the figure from a state or from values, with any leading axes.
+        value, replicas: The estimate, and its replicas if there are error bars.
+        least: The lowest possible value of the figure.
     """
     found = float(of(value))
     if replicas is None:
         return {name: found}
     scattered = of(replicas)
-    reach = np.quantile(np.abs(scattered - found), 0.95)
+    half_width = np.quantile(np.abs(scattered - found), 0.95)
     if value.ndim == 2 and np.linalg.eigvalsh(value)[0] < 1e-6:
-        reach = np.abs(np.quantile(scattered, [0.025, 0.975]) - found).max()
+        half_width = np.abs(np.quantile(scattered, [0.025, 0.975]) - found).max()
     return {
         name: found,
         f"{name}_std": float(scatter(np.array(found), scattered).real),
-        f"{name}_interval": tuple(np.clip([found - reach, found + reach], least, 1).tolist()),
+        f"{name}_interval": tuple(
+            np.clip([found - half_width, found + half_width], least, 1).tolist()
+        ),
     }
 
 
-def derive(schedule: Schedule, estimate: Estimate, target: State | None) -> Fields:
-    """The fields of a `Result` that describe the state."""
+def estimate_fields(schedule: Schedule, estimate: Estimate, target: State | None) -> Fields:
+    """The fields of a `Result` for an `estimate` from `schedule`, compared with `target`."""
     values, replicas = estimate.values, estimate.replicas
     if schedule.goal == "state":
         return {}
@@ -82,7 +90,7 @@ def derive(schedule: Schedule, estimate: Estimate, target: State | None) -> Fiel
         rho = hw.hermitian_state(values, schedule.photons)
         scattered = None if replicas is None else hw.hermitian_state(replicas, schedule.photons)
         fields |= _state_fields("hw", rho, scattered, target.rho_hw() if target else None)
-        fields |= _edge_intervals(estimate, schedule.photons, fields)
+        fields |= _neyman_intervals(estimate, schedule.photons, fields)
     return fields
 
 
@@ -115,8 +123,8 @@ def entry_errors(fields: Fields) -> Array:
     return np.asarray(fields.get("rho_hw_std", fields["operators_std"]))
 
 
-def _edge_intervals(estimate: Estimate, photons: int, fields: Fields) -> Fields:
-    """The intervals of the purity and the fidelity of rho_HW. Each holds its estimate."""
+def _neyman_intervals(estimate: Estimate, photons: int, fields: Fields) -> Fields:
+    """The Neyman intervals of rho_HW's purity and fidelity, extended to contain the estimates."""
     if estimate.replicas is None:
         return {}
     centre = estimate.values if estimate.free is None else estimate.free
@@ -138,7 +146,7 @@ def _edge_intervals(estimate: Estimate, photons: int, fields: Fields) -> Fields:
 
 
 def _state_fields(space: str, rho: Array, replicas: Array | None, wanted: Array | None) -> Fields:
-    prefix = "fock_" * (space == "fock")
+    prefix = "fock_" if space == "fock" else ""
     fields = matrix_fields(f"rho_{space}", rho, replicas)
     fields |= number_fields(f"{prefix}purity", density.purity, rho, replicas)
     if wanted is not None:
@@ -149,6 +157,9 @@ def _state_fields(space: str, rho: Array, replicas: Array | None, wanted: Array 
 
 
 def _fidelity(rho: Array, wanted: Array) -> Array:
-    """The trace is under 1 where `rho` is only the part in which the photons are identical."""
+    """w F(rho / w, wanted), with w = tr rho.
+
+    w is under 1 where `rho` is only the part of the state in which the photons are identical.
+    """
     weight = np.clip(np.trace(rho, axis1=-2, axis2=-1).real, 1e-12, 1)
     return np.asarray(weight * density.fidelity(rho / weight[..., None, None], wanted))

@@ -10,7 +10,7 @@ from labctl.reconstruct.estimators.table import ESTIMATORS
 
 
 def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> list[str]:
-    """How to read the result of the estimator `name`."""
+    """The notes on an `estimate` that the estimator `name` made from `data` with `options`."""
     notes, schedule, estimator = [], data.schedule, ESTIMATORS[name]
     if options.samples:
         notes.append(_what_error_bars_cover(data, name, estimate))
@@ -47,7 +47,7 @@ def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> lis
 
 
 def method_warnings(data: Data, name: str) -> list[str]:
-    """A warning if the estimator takes the detectors or the chip for something else."""
+    """A warning if the estimator `name` ignores the run's wiring or the chip's flaws."""
     if data.schedule.goal == "state" and data.has_transfers and not ESTIMATORS[name].uses_transfers:
         return [
             f"This certificate takes the chip as perfect: {name} does not use the calibration's "
@@ -65,7 +65,7 @@ def method_warnings(data: Data, name: str) -> list[str]:
 
 
 def estimator_suspects(data: Data, name: str) -> list[Suspect]:
-    """What the estimator itself assumes, if that is the likely reason for its bad fit."""
+    """The assumption of the estimator `name` that could explain a bad fit, if there is one."""
     estimator = ESTIMATORS[name]
     if not data.is_merged:
         return [Suspect("wiring", f"{name} takes detectors on single outputs as merged")]
@@ -94,7 +94,9 @@ def _what_error_bars_cover(data: Data, name: str, estimate: Estimate) -> str:
     if "surplus_photons" not in estimate.causes:
         left_out.append("surplus photons")
     said = "Error bars are one standard deviation, of the causes in the error budget."
-    return said + f" It leaves out {some(left_out)}.{remedy}" * bool(left_out)
+    if left_out:
+        said += f" It leaves out {some(left_out)}.{remedy}"
+    return said
 
 
 def _better_estimator(data: Data) -> str | None:

@@ -1,4 +1,4 @@
-"""The analysis of a whole run: the one for its schedule's goal, with what the run adds to it."""
+"""The analysis of a whole run, with the warnings and notes that its circumstances add."""
 
 from dataclasses import dataclass
 
@@ -46,8 +46,8 @@ def analyse_run(
     Args:
         data, facts: The counts with all that describes them, and the rest of the run.
         estimator: Its name, or None for the default.
-        target: The state that the fidelities are with.
-        options: Those of the estimator.
+        target: The state to compare with.
+        options: How to analyse.
     """
     if data.schedule.goal == "patterns":
         require_no_estimator(estimator, options.rank)

@@ -1,4 +1,4 @@
-"""What a run's short and surplus events say about its source."""
+"""What the events with a photon too few or too many say about a run's source."""
 
 import numpy as np
 
@@ -8,22 +8,30 @@ from labctl.reconstruct.background.surplus import transmission
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.result import Source
 
-# Surplus photons count as seen at this many standard deviations.
+# Surplus photons count as detected at this many standard deviations, so noise seldom shows any.
 SIGNIFICANT = 3
-# With more false events than this, a correction of first order is doubtful.
+# Above this share of false events the first-order correction is doubtful. It is half of the most
+# that the correction takes out.
 _LARGE_SHARE = 0.25
-# One input is this much dimmer than the others if its source has no herald.
+# An input under this fraction of the brightest suggests a source whose herald is not watched. It is
+# 6 dB, to leave room for unequal coupling.
 _DIM_INPUT = 0.25
-_MANY_OVER = 0.01
+# A run that cannot be corrected gets a warning above this ratio of surplus to accepted events,
+# beyond what dark counts explain. It needs this many surplus events, so that a few do not raise it.
+_MAX_SURPLUS_RATIO, _MIN_SURPLUS_EVENTS = 0.01, 10
 
 
 def source_figures(data: Data) -> Source | None:
-    """None if the run kept no events that are a photon short."""
+    """The source's figures, or None if the run kept no events that are a photon short.
+
+    Each photon comes with a surplus one with the probability p = size extra_clicks / (N
+    transmission). A pair source then has pair_probability = p / 2, and any other has g2 = 2 p.
+    """
     false, kind = data.false_events, data.systematics.source_kind
     if false is None or not false.surplus:
         return None
     surplus, accepted = next(iter(false.surplus.values())), data.totals.sum()
-    # The source's own false events come after all others.
+    # Without a kind of source, `true_totals` still includes the events of surplus photons.
     true = data.true_totals.sum() - (0 if kind else surplus.size * surplus.share * accepted)
     passed = max(transmission(false.levels, kind, surplus, max(true, 1)), 1e-12)
     per_size = surplus.extra_clicks / (data.schedule.photons * passed)
@@ -104,7 +112,7 @@ def _advice(false: FalseEvents, stated: bool = False) -> str:
 
 def _without_short_events(data: Data) -> list[str]:
     ratio, darks = data.surplus / data.totals.sum(), sum(b.dark_counts for b in data.buckets)
-    if ratio <= _MANY_OVER + 2 * darks or data.surplus < 10:
+    if ratio <= _MAX_SURPLUS_RATIO + 2 * darks or data.surplus < _MIN_SURPLUS_EVENTS:
         return []
     return [
         f"Surplus photons: for every 100 accepted events, {100 * ratio:.2g} had more than "

@@ -9,7 +9,7 @@ from labctl.physics.detection import Bucket
 from labctl.physics.pure_target import Parties, PureTarget
 from labctl.physics.state import State
 from labctl.reconstruct.analysis.input_losses import errors_of_ignoring, loss_warnings
-from labctl.reconstruct.analysis.quantities import derive, entry_errors
+from labctl.reconstruct.analysis.quantities import entry_errors, estimate_fields
 from labctl.reconstruct.analysis.remarks import method_warnings, notes_on
 from labctl.reconstruct.analysis.source_report import source_figures, source_warnings
 from labctl.reconstruct.analysis.verdict import verdict_on
@@ -30,10 +30,10 @@ from labctl.schedules import Schedule
 
 
 def require_determined(schedule: Schedule, buckets: tuple[Bucket, ...]) -> None:
-    """Refuse, before anything is measured, a schedule that cannot keep its promise."""
+    """Refuse, before anything is measured, a schedule that these buckets leave undetermined."""
     data = Data(schedule, np.ones((1, len(schedule), len(schedule.outcomes))), buckets)
     if schedule.goal == "state":
-        # The search has seen to the settings.
+        # The search for the settings has already checked that they determine the fidelity.
         require_every_outcome(data)
     else:
         require_schedule_determined(data)
@@ -46,7 +46,15 @@ def reconstruct(
     options: Options,
     parties: Parties | None = None,
 ) -> Result:
-    """Analyse `data`, compare the state with `target`, and test it between the `parties`."""
+    """Estimate the state, judge the fit, and add the error budget and any certificate.
+
+    Args:
+        data: The counts, with all that describes them.
+        estimator: A name in `ESTIMATORS`, or None for the default.
+        target: The state to compare with, if any.
+        options: How to analyse.
+        parties: The two sets of modes between which to test for entanglement.
+    """
     schedule, buckets = data.schedule, data.buckets
     name = choose_estimator(estimator, data, options.rank)
     chosen = ESTIMATORS[name]
@@ -66,14 +74,15 @@ def reconstruct(
         errors = {"surplus_photons": budget.surplus_errors(data, per_unit)}
         if options.samples and not chosen.fits_bench_errors:
             errors["efficiencies"] = refits.of_efficiencies(budget.efficiency_stds(data, options))
-            errors["efficiencies"] += [refits.shift(verdict.freed)] if verdict.freed else []
+            if verdict.freed:
+                errors["efficiencies"].append(refits.shift(verdict.freed))
         if not chosen.uses_transfers:
             errors["shot_noise"] = budget.norm_errors(data, estimate)
             errors["schedule"] = errors_of_ignoring(data)
         errors |= plane_errors(data, estimate)
         raw = budget.uncorrected(data, estimate, per_unit)
         estimate = budget.with_errors(estimate, errors, options.seed)
-        fields = derive(schedule, estimate, target) | certificate.fields
+        fields = estimate_fields(schedule, estimate, target) | certificate.fields
 
     variances = budget.variances(schedule, estimate.causes if options.samples else {})
     if schedule.goal == "state":
@@ -82,7 +91,7 @@ def reconstruct(
     if variances:
         fields["error_budget"] = budget.split(entry_errors(fields), variances)
     if raw is not None:
-        fields["raw"] = Raw.model_validate(derive(schedule, raw, target) | certificate.raw)
+        fields["raw"] = Raw.model_validate(estimate_fields(schedule, raw, target) | certificate.raw)
     if certificate.misfit and verdict.fit.good:
         bad = verdict.fit.model_copy(update={"good": False, "cause": "unknown"})
         verdict = replace(verdict, fit=bad, warnings=[certificate.misfit, *verdict.warnings])

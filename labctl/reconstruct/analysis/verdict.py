@@ -1,4 +1,4 @@
-"""Judging an estimate, and finding what is to blame if its fit is bad."""
+"""The goodness of an estimate's fit, and the likeliest cause if it is bad."""
 
 from dataclasses import dataclass, field, replace
 
@@ -30,6 +30,9 @@ from labctl.reconstruct.estimators.counts_mle import counts_mle
 from labctl.reconstruct.estimators.table import ESTIMATORS, Estimator
 from labctl.reconstruct.result import Fit
 
+# Fitted efficiencies within this many of their stated standard deviations are no fault. It is high
+# so that the calibration's own noise is seldom reported as one.
+_EFFICIENCY_SIGMAS = 3.5
 _DRIFT = (
     "Drift: the passes disagree by more than shot noise, so the source or the chip changed during "
     "the run. The result is their average."
@@ -38,7 +41,10 @@ _DRIFT = (
 
 @dataclass(frozen=True)
 class Verdict:
-    """If the efficiencies are a little off, `freed` is the run with those that fit best."""
+    """The goodness of fit, with its warnings and notes.
+
+    If the efficiencies are a little off, `freed` is the run with those that fit best.
+    """
 
     fit: Fit
     warnings: list[str]
@@ -47,7 +53,11 @@ class Verdict:
 
 
 def verdict_on(data: Data, name: str, options: Options, estimate: Estimate) -> Verdict:
-    """The fit of the estimator `name`, judged against the whole error budget."""
+    """Judge the `estimate` that the estimator `name` made from `data` with `options`.
+
+    A bad fit with no other suspect is tried again with the buckets' efficiencies free, unless the
+    estimator fits those itself. If a small change makes it good, the fit passes with a note.
+    """
     chosen = ESTIMATORS[name]
     prediction = estimate.prediction or _predict(data, chosen, options, estimate)
     fit, notes, best = judge(data, prediction), [], None
@@ -56,18 +66,20 @@ def verdict_on(data: Data, name: str, options: Options, estimate: Estimate) -> V
         freed = free_efficiencies(
             data, lambda d: _predict(d, chosen, options, estimate), prediction
         )
-        mended, change = judge(data, freed.prediction), float(np.ptp(freed.changes))
+        refitted, change = judge(data, freed.prediction), float(np.ptp(freed.changes))
         stated = budget.efficiency_stds(data, options) / [b.efficiency for b in data.buckets]
-        if mended.good and change <= max(HARMLESS_CHANGE, 3.5 * float(np.linalg.norm(stated))):
-            fit, best = mended, freed.data
+        tolerated = max(HARMLESS_CHANGE, _EFFICIENCY_SIGMAS * float(np.linalg.norm(stated)))
+        if refitted.good and change <= tolerated:
+            fit, best = refitted, freed.data
             notes = [efficiency_note(change, "put what that changes into the error bars")]
         else:
-            suspects = [_efficiency_suspect(data, freed.changes, fit.chi2 - mended.chi2)]
-            suspects += [] if mended.good else estimator_suspects(data, name)
+            suspects = [_efficiency_suspect(data, freed.changes, fit.chi2 - refitted.chi2)]
+            if not refitted.good:
+                suspects += estimator_suspects(data, name)
 
     if fit.good:
         suspects = [suspect for suspect in suspects if not suspect.is_harmless]
-    warnings = [_DRIFT] * has_drifted(fit)
+    warnings = [_DRIFT] if has_drifted(fit) else []
     if cause := culprit(data, fit, suspects):
         warnings.insert(0, bad_fit_warning(fit, cause))
         fit = fit.model_copy(update={"good": False, "cause": cause.cause})
@@ -95,6 +107,7 @@ def _predict(data: Data, chosen: Estimator, options: Options, estimate: Estimate
 
 
 def _efficiency_suspect(data: Data, changes: Array, gain: float) -> Suspect:
+    """Blame the bucket with the lowest of the log `changes`, which lower chi^2 by `gain`."""
     weakest = int(changes.argmin())
     factor = float(np.exp(changes[weakest] - np.median(np.delete(changes, weakest))))
     levels = data.false_events.levels if data.false_events else None
