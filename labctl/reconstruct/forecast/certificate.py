@@ -24,11 +24,14 @@ from labctl.reconstruct.forecast.clicks import ExpectedClicks
 from labctl.reconstruct.forecast.expected import Forecast
 from labctl.schedules import Schedule
 
+# The aims that a plan quotes: entanglement at the customary five standard deviations, and the
+# fidelity to one percentage point.
 SIGMAS = 5
 PRECISION = 0.01
-# Mean events of a configuration: the fewest that are advised, those of the forecast's own fit, and
-# the most that are tried.
-_FEWEST, _TYPICAL, _MOST = 7, 1000, 1e9
+# Mean events per configuration. The first is the fewest that are advised: fewer would save time,
+# but leave more configurations empty. The forecast fits once at the second and scales from there.
+# The third stands for endless counting.
+_MIN_EVENTS, _TYPICAL_EVENTS, _MAX_EVENTS = 7, 1000, 1e9
 _OPTIONS = Options(suspects=False)
 
 
@@ -40,13 +43,19 @@ class _Fit(NamedTuple):
 
 
 def noisy_target(target: PureTarget, fidelity: float) -> State:
-    """The target with as much of the maximally mixed state as gives it that `fidelity`."""
+    """(1 - w) |target><target| + w I / d, with the white noise w that gives that `fidelity`.
+
+    w = (1 - fidelity) / (1 - 1 / d), and at most 1.
+    """
     white = min((1 - fidelity) / (1 - 1 / len(target.vector)), 1)
     return State(target.modes, target.photons, np.sqrt(1 - white) * target.vector[None], white)
 
 
 class CertifyForecast(Forecast):
-    """Its precision is the standard deviation of the state fidelity."""
+    """A forecast whose precision is the standard deviation of the fidelity with `target`.
+
+    `schedule`, `state`, `buckets` and `clicks` are as for `Forecast`.
+    """
 
     def __init__(
         self,
@@ -92,13 +101,13 @@ class CertifyForecast(Forecast):
         return self._events(lambda c: c.fidelity.sigmas_above(threshold) - SIGMAS)
 
     def _events(self, margin: Callable[[Certificate], float]) -> Array | None:
-        """The fewest events at which `margin` is not negative."""
+        """The fewest events (configurations,) with `margin` >= 0, by Brent's method, or None."""
         from scipy.optimize import brentq
 
         def margin_at(log_events: float) -> float:
-            return margin(self._certificate(self._typical, np.exp(log_events) / _TYPICAL))
+            return margin(self._certificate(self._typical, np.exp(log_events) / _TYPICAL_EVENTS))
 
-        fewest, most = np.log([_FEWEST, _MOST])
+        fewest, most = np.log([_MIN_EVENTS, _MAX_EVENTS])
         if margin_at(most) < 0:
             return None
         needed = fewest if margin_at(fewest) >= 0 else brentq(margin_at, fewest, most, xtol=0.005)
@@ -106,7 +115,7 @@ class CertifyForecast(Forecast):
 
     @cached_property
     def _typical(self) -> _Fit:
-        return self._fit(_TYPICAL * self.schedule.share)
+        return self._fit(_TYPICAL_EVENTS * self.schedule.share)
 
     def _fit(self, events: Array) -> _Fit:
         data = replace(self.data(events), target=self._target).with_false_events()
@@ -122,7 +131,7 @@ class CertifyForecast(Forecast):
         return _Fit(data, found)
 
     def _certificate(self, fit: _Fit, times: float = 1.0) -> Certificate:
-        """With `times` the events of `fit`, if the counts keep their weights."""
+        """The certificate for `times` the events of `fit`, by scaling it without a new fit."""
         data, found = fit
         if (false := data.false_events) is not None:
             surplus = {kind: _counted_longer(each, times) for kind, each in false.surplus.items()}
@@ -134,7 +143,7 @@ class CertifyForecast(Forecast):
 
 
 def _counted_longer(surplus: Surplus, times: float) -> Surplus:
-    """`surplus` with the noise of `times` its events."""
+    """`surplus` for `times` the events: its noise falls as 1 / sqrt(times), and the rest stays."""
     noise = surplus.noise / np.sqrt(times)
     systematic = max(surplus.std**2 - surplus.noise**2, 0)
     return replace(surplus, noise=float(noise), std=float(np.sqrt(systematic + noise**2)))

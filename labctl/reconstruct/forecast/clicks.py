@@ -1,9 +1,7 @@
-"""The clicks that a source is expected to give, through a chip's own matrices.
+"""A model of the source, and the clicks that it should give through a chip's own matrices.
 
-They include the events that are a photon short and a photon over. From those an analysis corrects
-for dark counts and surplus photons, and the noise of that is often its largest error.
-
-What a forecast takes the source to emit.
+They include the events with a photon too few or too many. An analysis uses those to correct for
+dark counts and surplus photons, and the noise of that correction is often its largest error.
 """
 
 import itertools
@@ -25,6 +23,7 @@ from labctl.reconstruct.data import Data
 
 Key = TypeVar("Key", bound=Hashable)
 
+# Settings in one batch. More would take more memory; fewer, more calls.
 _SETTINGS_AT_ONCE = 64
 
 
@@ -47,7 +46,7 @@ class ExpectedSource:
     surplus: float = 0.0
 
     def figures(self) -> dict[str, float]:
-        """Those that are known, by the names that a result gives them."""
+        """The source's known figures, by the names that a result gives them."""
         found = {} if self.visibility is None else {"visibility": self.visibility}
         if self.transmission is not None:
             found |= {"transmission": self.transmission, "g2": 2 * self.surplus}
@@ -82,7 +81,9 @@ class ExpectedSource:
 def _partly_distinguishable(pattern: tuple[int, ...], visibility: float) -> Array:
     """The visible state of a Fock `pattern`, within the modes that it occupies.
 
-    Each photon has a shared internal state with the chance sqrt(visibility), and else its own.
+    This is the orthogonal bad-bit model: each photon has a shared internal state with the
+    probability a = sqrt(visibility), and else one of its own. So the state is a mixture over the
+    subsets of k identical photons, each with the weight a^k (1 - a)^(N - k).
     """
     held = [count for count in pattern if count]
     modes, photons, alike = len(held), sum(held), math.sqrt(visibility)
@@ -90,7 +91,9 @@ def _partly_distinguishable(pattern: tuple[int, ...], visibility: float) -> Arra
     state = np.zeros(visible.dimension(modes, photons))
     for size in range(photons + 1):
         chance = alike**size * (1 - alike) ** (photons - size)
-        for shared, ways in Counter(itertools.combinations(placed, size)).items() if chance else ():
+        if not chance:
+            continue
+        for shared, ways in Counter(itertools.combinations(placed, size)).items():
             apart = list((Counter(placed) - Counter(shared)).elements())
             tensor = reduce(np.kron, np.eye(modes)[apart], _identical(shared, modes))
             state += ways * chance * visible.pure_state(tensor, modes, photons)
@@ -107,7 +110,10 @@ def _identical(placed: tuple[int, ...], modes: int) -> Array:
 
 
 class ExpectedClicks:
-    """`uncounted` is a run without counts, which has the transfer matrix of each configuration."""
+    """The expected counts of a run with that `source`, for any number of events.
+
+    `uncounted` is a run without counts, which has the transfer matrix of each configuration.
+    """
 
     def __init__(self, uncounted: Data, source: ExpectedSource) -> None:
         self.source, known, buckets = source, uncounted.systematics, uncounted.buckets
@@ -161,12 +167,13 @@ class _Outcomes:
 def _recorded(source: ExpectedSource, groups: list[Group], transfers: Array) -> tuple[Array, Array]:
     """The clicks (outcomes, groups) that can occur, and their chances (settings, outcomes).
 
-    Without the source's transmission, they are only those with a click for each photon.
+    The detected photons gain at most one stray photon, and then pass each group's response, with
+    its dark counts. If the source's transmission is unknown, only outcomes with N clicks are kept.
     """
     photons, is_lossy = source.state.photons, source.transmission is not None
     outcomes, arrivals = _Outcomes(len(groups), photons + 1), outcomes_up_to(len(groups), photons)
     detected = outcomes.placed(arrivals, _detected(source, groups, transfers))
-    # A stray photon goes where any other does.
+    # A stray photon reaches a group in proportion to the mean number of photons detected there.
     stray = source.surplus * detected @ outcomes.table
     chances = np.maximum(1 - stray.sum(axis=1, keepdims=True), 0) * detected
     for g in range(len(groups)):
@@ -174,13 +181,13 @@ def _recorded(source: ExpectedSource, groups: list[Group], transfers: Array) -> 
     for g, group in enumerate(groups):
         darks = group.detectors.dark_counts if is_lossy else 0.0
         perfect = group.detectors.model_copy(update={"efficiency": 1.0, "dark_counts": darks})
-        chances = _through(perfect.response(outcomes.most), outcomes, g, chances)
-        chances *= _for_unequal_channels(group, outcomes.most)[outcomes.table[:, g]]
+        chances = _apply_response(perfect.response(outcomes.most), outcomes, g, chances)
+        chances *= _unequal_channels_factor(group, outcomes.most)[outcomes.table[:, g]]
     kept = chances.any(axis=0) & (is_lossy | (outcomes.table.sum(axis=1) == photons))
     return outcomes.table[kept], chances[:, kept]
 
 
-def _through(response: Array, outcomes: _Outcomes, group: int, chances: Array) -> Array:
+def _apply_response(response: Array, outcomes: _Outcomes, group: int, chances: Array) -> Array:
     """`chances` after one group's `response`, which is P(clicks | photons)."""
     found = np.zeros(chances.shape)
     for clicks, photons in np.argwhere(response).tolist():
@@ -189,14 +196,18 @@ def _through(response: Array, outcomes: _Outcomes, group: int, chances: Array) -
     return found
 
 
-def _for_unequal_channels(group: Group, most: int) -> Array:
+def _unequal_channels_factor(group: Group, most: int) -> Array:
     """The chance of n clicks from n photons, for n = 0..most, over that with equal channels."""
     equal = replace(group, detectors=group.detectors.model_copy(update={"channels": None}))
     return np.asarray(group.all_seen(most) / np.maximum(equal.all_seen(most), 1e-300))
 
 
 def _detected(source: ExpectedSource, groups: list[Group], transfers: Array) -> Array:
-    """The chances (settings, outcomes_up_to(groups, N)) of the photons that each group detects."""
+    """The chances (settings, outcomes_up_to(groups, N)) of the photons that each group detects.
+
+    Group g has the effect E_g = efficiency T_g^dagger T_g, and lost photons have 1 - sum E_g. The
+    E_g are scaled so that the mean eigenvalue of their sum is the transmission, but none exceeds 1.
+    """
     modes, state = source.visible_state
     efficiencies = np.array([group.detectors.efficiency for group in groups])
     effects = effects_of(transfers, [group.ports for group in groups]) * efficiencies[:, None, None]
@@ -220,7 +231,7 @@ def _summed(keys: Iterable[Key], chances: Array) -> dict[Key, Array]:
 
 
 def _row(table: dict[Key, Array], setting: int, events: float) -> dict[Key, int]:
-    """The expected counts of one setting. They stand in for whole numbers."""
+    """The expected counts of one setting. They are floats, although a `Record` has integers."""
     return {key: events * column[setting] for key, column in table.items()}
 
 

@@ -1,9 +1,4 @@
-"""The outcomes that a state gives on a chip whose only flaws are the losses that are undone.
-
-The precision that a run will reach: its own analysis, of the counts that it should give.
-
-The precision of the shares that the unitaries schedule measures.
-"""
+"""The precision that a run will reach, from the analysis of its expected counts."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,18 +17,21 @@ from labctl.reconstruct.forecast.clicks import ExpectedClicks
 from labctl.reconstruct.result import Result
 from labctl.schedules import Schedule
 
+# Replicas in each analysis: half the usual, for speed. An error bar is then good to about 5 %.
 _SAMPLES = 200
 # Mean events of a configuration that stand for endless counting.
-_ENDLESS = 1e9
-_CLEAR_OF_FLOOR = 1.1
-# The search for events takes a fit in each round. Without a floor the variance is near 1 / events.
+_ENDLESS_EVENTS = 1e9
+# A goal must be this many times the floor, since the events needed diverge as it gets closer.
+_FLOOR_MARGIN = 1.1
+# Each round of the search for events costs a fit. Without a floor the variance is nearly
+# proportional to 1 / events, so fewer are needed.
 _ROUNDS, _ROUNDS_WITH_FLOOR = 2, 6
-# It extrapolates over a factor on the events up to this, which errs by a few percent at most.
-_NEAR = 1.4
-# The variance above the floor is taken to fall as a power of the events, within these.
+# The search ends with an extrapolation by less than this factor, which errs by a few percent.
+_MAX_EXTRAPOLATION = 1.4
+# The variance above the floor falls as events^-p. These limits on p guard against a noisy slope.
 _POWERS = (0.3, 1.5)
-# A bias past this many times the schedule's part of the bars has another cause, with its own part.
-_MOST_BIAS_IN_BARS = 2.0
+# Bias beyond this many times the "schedule" row has another cause, which has a row of its own.
+_MAX_BIAS_IN_BARS = 2.0
 
 
 @dataclass(frozen=True)
@@ -49,13 +47,13 @@ class Budget:
 
     @property
     def expected_error(self) -> float:
-        """The rms error for the very state that was forecast.
+        """The rms error for the particular state that was forecast.
 
-        The bars allow for what the schedule leaves open in the worst state. This has the state's
-        own bias in place of that.
+        The cause "schedule" allows for the worst state, so it is replaced by this state's own bias:
+        error = sqrt(bias^2 + the sum of the other causes' squares).
         """
         rest = dict(self.causes)
-        bias = min(self.bias, _MOST_BIAS_IN_BARS * rest.pop("schedule", 0.0))
+        bias = min(self.bias, _MAX_BIAS_IN_BARS * rest.pop("schedule", 0.0))
         return float(np.linalg.norm([bias, *rest.values()]))
 
     @property
@@ -65,7 +63,7 @@ class Budget:
 
 
 class OutOfReach(InputError):
-    """A precision that is too near a `floor`, or under it. `cause` is that floor's largest."""
+    """A precision that is under the `floor` or too near it. `cause` is the floor's largest part."""
 
     def __init__(self, floor: Budget) -> None:
         super().__init__(f"out of reach, as its floor is {floor.precision:.2g}")
@@ -73,10 +71,17 @@ class OutOfReach(InputError):
 
 
 class Forecast:
-    """`acceptance` is each configuration's rate of accepted events, over that of an even split.
+    """The expected counts and error budget of a run.
 
-    `chances` (configurations, outcomes) are those of the accepted events. The precision is that of
-    the bucket sums, unless `clicks` are given. With `every_bar`, no error bar exceeds it.
+    Args:
+        schedule, state, buckets: What is measured, on which state, and with which detectors.
+        clicks: The expected clicks on a calibrated bench. Without them the chip is taken as
+            perfect, and only the bucket sums are used.
+        every_bar: Whether the precision is the widest error bar, rather than their rms.
+
+    Attributes:
+        acceptance: (configurations,), the rate of accepted events over that of an even split.
+        chances: (configurations, outcomes), the probabilities of the accepted events.
     """
 
     _every_bar = False
@@ -130,7 +135,7 @@ class Forecast:
         return rms(np.array([each.value for each in (result.expectations or {}).values()]) - truth)
 
     def budget(self, events: Array) -> Budget:
-        """That of the result, with `events` in each configuration."""
+        """The error budget of a run with `events` (configurations,)."""
         bars, bias = self._analysed(events)
         whole = in_quadrature(list(bars.values()))
         precision = widest(whole) if self._every_bar else rms(whole)
@@ -142,15 +147,21 @@ class Forecast:
         chip = self.clicks.systematics.chip if self.clicks else None
         if chip is None or not chip.is_assessed:
             return None
-        return self.budget(_ENDLESS * self.schedule.share)
+        return self.budget(_ENDLESS_EVENTS * self.schedule.share)
 
     def events_for(self, precision: float) -> Array:
-        """The events of each configuration that reach `precision`, unless the floor forbids it."""
+        """The events (configurations,) that reach `precision`. Raises `OutOfReach` near the floor.
+
+        This is the secant method on log(variance - floor^2) against log n, for the mean events n.
+        Each round multiplies n by (excess / allowed)^(1 / p), where excess = variance - floor^2,
+        allowed = precision^2 - floor^2, and -p is the slope between the last two rounds, at first
+        -1.
+        """
         floor = self.floor.precision if self.floor else 0.0
-        if self.floor and precision < _CLEAR_OF_FLOOR * floor:
+        if self.floor and precision < _FLOOR_MARGIN * floor:
             raise OutOfReach(self.floor)
         allowed, share = precision**2 - floor**2, self.schedule.share
-        most = _ENDLESS if floor else np.inf
+        most = _ENDLESS_EVENTS if floor else np.inf
         mean, power = max(self.schedule.modes / (len(share) * allowed), 1), 1.0
         earlier: tuple[float, float] | None = None
         for _ in range(_ROUNDS_WITH_FLOOR if floor else _ROUNDS):
@@ -161,13 +172,16 @@ class Forecast:
                 power = float(np.clip(fall, *_POWERS))
             earlier = mean, excess
             mean = float(np.clip(mean * (excess / allowed) ** (1 / power), 1, most))
-            if 1 / _NEAR < mean / earlier[0] < _NEAR:
+            if 1 / _MAX_EXTRAPOLATION < mean / earlier[0] < _MAX_EXTRAPOLATION:
                 break
         return np.asarray(np.maximum(mean * share, 1))
 
 
 class PatternForecast(Forecast):
-    """For the widest error bar that a share can have, and a rate that no unitary changes."""
+    """For the unitaries schedule: a share of n events has an error of at most 0.5 / sqrt(n).
+
+    The rate of events is taken to be the same for every unitary.
+    """
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.clicks = schedule, None
@@ -178,7 +192,10 @@ class PatternForecast(Forecast):
 
 
 def target_chances(schedule: Schedule, state: State, buckets: tuple[Bucket, ...]) -> Array:
-    """The chances (configurations, outcomes) of the accepted events, for merged `buckets`."""
+    """The chances (configurations, outcomes) of the accepted events of `state` in `schedule`.
+
+    The `buckets` are taken as merged, and the chip as perfect but for the losses that are undone.
+    """
     if not schedule.has_norm:
         return np.asarray(Forecast(schedule, state, buckets).chances)
     cosines, bases = np.linalg.eigh(schedule.asked_of_chip(slice(None)))
@@ -192,9 +209,10 @@ def target_chances(schedule: Schedule, state: State, buckets: tuple[Bucket, ...]
 
 
 def _occupation_behind(passed: Array, state: State, basis: Array) -> Array:
-    """`State.occupation` behind inputs that pass those powers (M,), of the photons that all pass.
+    """`State.occupation` after inputs with the transmissions `passed` (M,), if no photon is lost.
 
-    The maximally mixed part is right to first order in the differences between the inputs.
+    It is not normalised. The maximally mixed part is right to first order in the differences
+    between the inputs.
     """
     filtered = np.sqrt(passed)[:, None] * basis
     by_mode = np.sum(np.abs(filtered) ** 2, axis=0)
