@@ -22,7 +22,7 @@ from drivers.interfaces.detector import counts_of
 from labctl.bench.bench import build_bench
 from labctl.files.settings import Document
 from labctl.physics import hw
-from labctl.program.calibration_use import calibrate_from
+from labctl.program.calibration_use import use_active_calibration
 from labctl.program.program import prepare_program
 from labctl.reconstruct import Data, Options, reconstruct
 from labctl.reconstruct.counts.levels import Record
@@ -115,7 +115,7 @@ class Lab:
 
     def program(self, wanted, changes=None):
         bench = self.bench(changes)
-        return prepare_program(wanted, bench, calibrate_from(bench, self.db))
+        return prepare_program(wanted, bench, use_active_calibration(bench, self.db))
 
 
 def each_setting(program):

@@ -96,7 +96,7 @@ DELETIONS = [
     Deletion(
         "measuring the total power before counting",
         "calibration/chip/heater_chip.py",
-        "        self.meters.hold_total()\n",
+        "        self.meters.check_total_power()\n",
         "",
         "once_hot",
     ),
@@ -243,7 +243,7 @@ DELETIONS = [
     Deletion(
         "ending a guardian that hangs",
         "labctl/safety/rescue.py",
-        '_end_if_stalled(guardian, GUARDIAN_PATIENCE_S, "guardian")',
+        '_end_if_stalled(guardian, GUARDIAN_TIMEOUT_S, "guardian")',
         "guardian.stalled_s()",
         "safe_ends_a_guardian",
     ),

@@ -29,7 +29,7 @@ from labctl.bench.bench import load_bench
 from labctl.display.text.words import toml_lines
 from labctl.physics import hw, visible
 from labctl.physics.detection import groups_of
-from labctl.program.calibration_use import calibrate_from
+from labctl.program.calibration_use import use_active_calibration
 from labctl.program.program import Program, wire
 from labctl.reconstruct.counts.clicks import tally
 from labctl.reconstruct.fitting.visible_model import VisibleModel
@@ -152,7 +152,7 @@ def stored_program(modes, photons, specimen):
         bench, db = load_bench(Path(folder, "b.toml")), Path(folder, "labctl.db")
         with open_store(db) as store:
             run = store.load("last")
-        calibration, setup = calibrate_from(bench, db), run.setup
+        calibration, setup = use_active_calibration(bench, db), run.setup
     assert not setup.schedule.undoes_losses
     settings = [
         Setting(m.theta, m.phi, m.drive, m.power_mw, m.transfer.reshape(-1, modes))

@@ -22,7 +22,7 @@ class Stopped(KeyboardInterrupt):
     """
 
 
-def some(items: list[str], most: int = 6) -> str:
+def first_few(items: list[str], most: int = 6) -> str:
     """The first `most` of `items` and the number of the others, for a message."""
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more

@@ -353,13 +353,13 @@ def request_of(experiment: Experiment) -> Request:
 
 
 def build_schedule(
-    experiment: Experiment, moving_share: float = 0.0, passed: Array | None = None
+    experiment: Experiment, settling_ratio: float = 0.0, passed: Array | None = None
 ) -> Schedule:
     """The configurations that `experiment` asks for.
 
     Args:
-        moving_share: The time for one reconfiguration over the run's whole counting time.
+        settling_ratio: The time for one reconfiguration over the run's whole counting time.
         passed: The inputs' relative power transmissions (M,), if the settings are to undo them.
     """
-    request = replace(request_of(experiment), moving_share=moving_share, passed=passed)
+    request = replace(request_of(experiment), settling_ratio=settling_ratio, passed=passed)
     return undoing_losses(kind_of(experiment).build(request), passed)

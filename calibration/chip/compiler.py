@@ -115,7 +115,7 @@ def compile_buckets(
             targets = np.flatnonzero(errors > tolerance)
             if not len(targets):
                 break
-        equivalent = rotated(unitaries[targets], wiring, rng) if start else unitaries
+        equivalent = equivalent_unitaries(unitaries[targets], wiring, rng) if start else unitaries
         powers = model.powers_for(ideal_phases(equivalent), most_mw)
         accurate = optimiser.improve(powers, targets, ((0.0, 12),), wrap=True)
         cooled = optimiser.improve(accurate[0], targets, cooling, wrap=False)
@@ -128,7 +128,7 @@ def compile_buckets(
     return Compiled(best, errors, predicted_transfers(model, wiring, best))
 
 
-def rotated(unitaries: Array, wiring: Wiring, rng: np.random.Generator) -> Array:
+def equivalent_unitaries(unitaries: Array, wiring: Wiring, rng: np.random.Generator) -> Array:
     """Other unitaries that give the buckets the same statistics as `unitaries`.
 
     `rng` draws one rotation within each bucket of `wiring`, and one among its unlit inputs.

@@ -165,7 +165,7 @@ class HeaterChip(Chip):
 
     def settle(self) -> None:
         super().settle()
-        self.meters.hold_total()
+        self.meters.check_total_power()
 
     def verify(self) -> None:
         self.bank.check()

@@ -3,9 +3,9 @@
 import numpy as np
 
 from calibration.chip.model import ChipModel
-from calibration.fitting.fit import Fit
+from calibration.fitting.fit import ChipFit
 from calibration.fitting.misfit import Misfit
-from calibration.fitting.search import SOUND
+from calibration.fitting.search import GOOD_FIT_ERROR
 from calibration.mesh.propagation import heater_name, input_side_heaters
 from calibration.record import Fringe
 from drivers.interfaces.device import Array
@@ -22,14 +22,14 @@ _FRINGE_POINTS = 20
 _FRINGE_RESIDUALS = 5000
 
 
-def heaters_without_effect(fit: Fit, misfit: Misfit) -> list[int]:
+def heaters_without_effect(fit: ChipFit, misfit: Misfit) -> list[int]:
     """The driven heaters whose gain is clearly near zero. A poor fit gives none."""
     model, space = fit.model, fit.space
     share = np.diag(model.rad_per_mw) / model.usual_gain
     suspects = np.flatnonzero(model.live & (share < _DEAD_GAIN))
     if space is None or "gain" not in space.places:
         return []
-    if not len(suspects) or fit.error(misfit) > SOUND:
+    if not len(suspects) or fit.error(misfit) > GOOD_FIT_ERROR:
         return []
     deviations = fit.deviations(30, np.random.default_rng(0))
     errors = np.zeros(len(share))
@@ -37,7 +37,7 @@ def heaters_without_effect(fit: Fit, misfit: Misfit) -> list[int]:
     return [int(h) for h in suspects if share[h] + _SURE_SIGMAS * errors[h] < _SURELY_UNDER]
 
 
-def finished_model(fit: Fit, misfit: Misfit) -> ChipModel:
+def finished_model(fit: ChipFit, misfit: Misfit) -> ChipModel:
     """The fit's model as it is stored. Heaters that do not work are held off."""
     model = fit.model
     gains, usual = np.diag(model.rad_per_mw), model.usual_gain
@@ -88,7 +88,7 @@ def heater_problems(
     return problems
 
 
-def fringes_of(fit: Fit, misfit: Misfit) -> list[Fringe]:
+def fringes_of(fit: ChipFit, misfit: Misfit) -> list[Fringe]:
     """Each driven heater's fringe, as an isolated cell would show it, for the report.
 
     A point is (1 + cos(offset + gain P + e)) / 2, which leaves out the crosstalk. The phase error e

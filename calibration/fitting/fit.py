@@ -36,7 +36,7 @@ _FIRST_DAMPING, _MIN_DAMPING, _MAX_DAMPING = 1e-5, 1e-10, 1e3
 
 
 @dataclass(frozen=True)
-class Fit:
+class ChipFit:
     """The state of a fit. `model` is the starting model `origin`, changed by the fitted `values`.
 
     Attributes:
@@ -62,7 +62,7 @@ class Fit:
     evidence: float = -np.inf
 
     @classmethod
-    def at(cls, model: ChipModel, misfit: Misfit, centre_mw: Array) -> "Fit":
+    def at(cls, model: ChipModel, misfit: Misfit, centre_mw: Array) -> "ChipFit":
         """A fit that starts at `model`, with rough nuisance parameters for `misfit`.
 
         Gains and crosstalk will be varied about the powers `centre_mw`.
@@ -86,8 +86,8 @@ class Fit:
 
 
 def refine(
-    fit: Fit, misfit: Misfit, kinds: Collection[str], steps: int, learnt: Collection[str] = ()
-) -> Fit:
+    fit: ChipFit, misfit: Misfit, kinds: Collection[str], steps: int, learnt: Collection[str] = ()
+) -> ChipFit:
     """Descend to the nearest minimum of chi2.
 
     Args:
@@ -121,7 +121,7 @@ def refine(
 class _LevenbergMarquardt:
     """The state of `refine`. `determined` is the effective number of parameters, sum(gamma)."""
 
-    def __init__(self, fit: Fit, misfit: Misfit, kinds: Collection[str]) -> None:
+    def __init__(self, fit: ChipFit, misfit: Misfit, kinds: Collection[str]) -> None:
         self.space = space = Parameters(fit.origin, fit.centre_mw, kinds, misfit)
         self._misfit = misfit
         self._damping = _FIRST_DAMPING

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from calibration.chip.model import ChipModel, Sight
-from calibration.fitting.fit import Fit
+from calibration.fitting.fit import ChipFit
 from calibration.fitting.misfit import Misfit
 from calibration.measuring.plan import LightName
 from calibration.measuring.readings import Reading
@@ -102,7 +102,7 @@ class Light(ABC):
         """A misfit with placeholder readings, whose derivatives show what this light could see."""
 
     @abstractmethod
-    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> ValidationData:
+    def check(self, name: str, fit: ChipFit, model: ChipModel, count: int) -> ValidationData:
         """Measure a validation: new settings, which the fit has not seen.
 
         Args:
@@ -111,11 +111,11 @@ class Light(ABC):
             count: The approximate number of settings.
         """
 
-    def visibility(self, fit: Fit) -> float | None:
+    def visibility(self, fit: ChipFit) -> float | None:
         """The Hong-Ou-Mandel visibility that `fit` has found, if this light shows one."""
         return None
 
-    def problems(self, fit: Fit, readings: Sequence[Reading]) -> list[str]:
+    def problems(self, fit: ChipFit, readings: Sequence[Reading]) -> list[str]:
         """Messages on faults of this light or its detectors, from a good `fit` to `readings`."""
         return []
 

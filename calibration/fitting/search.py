@@ -12,7 +12,7 @@ import numpy as np
 
 from calibration.chip.model import NO_GAIN, ChipModel
 from calibration.fitting.cold_start import cold_start
-from calibration.fitting.fit import Fit, refine
+from calibration.fitting.fit import ChipFit, refine
 from calibration.fitting.light import Light
 from calibration.fitting.misfit import Misfit
 from calibration.mesh.propagation import input_side_heaters
@@ -50,7 +50,7 @@ WAVELENGTH = {
     "output": 0.1,
 }
 # A fit with a larger `Misfit.error` is in a local minimum, or its model lacks something important.
-SOUND = 0.03
+GOOD_FIT_ERROR = 0.03
 # With an error over this, the model is too poor even to choose the next settings.
 UNUSABLE_FIT_ERROR = 0.18
 # The usual gain of each cold start, relative to that of the first fringe. The last two allow for a
@@ -74,7 +74,7 @@ _MIN_EVIDENCE_GAIN = 15.0
 _ROUGH_RESIDUALS, _ROUGH_SETTINGS = 30_000, 500
 
 
-def rescan(fit: Fit, misfit: Misfit, gains_too: bool) -> Fit | None:
+def rescan(fit: ChipFit, misfit: Misfit, gains_too: bool) -> ChipFit | None:
     """Let each heater in turn jump to a better offset or gain. Return None if none does.
 
     The output fields are linear in exp(i phase) of any one heater, so a trial is cheap and exact.
@@ -132,11 +132,11 @@ class Search(ABC):
     """A strategy for fitting the readings of one calibration, as more of them arrive."""
 
     @abstractmethod
-    def first(self, misfit: Misfit) -> Fit:
+    def first(self, misfit: Misfit) -> ChipFit:
         """A fit that is good enough to choose further settings."""
 
     @abstractmethod
-    def improved(self, fit: Fit, misfit: Misfit, doubted: bool) -> Fit:
+    def improved(self, fit: ChipFit, misfit: Misfit, doubted: bool) -> ChipFit:
         """Improve `fit` on `misfit`, which has all the readings so far.
 
         `doubted` says that the fit may be in a local minimum, so that a restart is worth its time.
@@ -152,20 +152,20 @@ class ColdSearch(Search):
         self._fine = [kind for kind in _FINE if kind not in light.fixed]
         self._only_in_pairs = np.flatnonzero(light.unseen(by_singles=True) & blank.live)
 
-    def first(self, misfit: Misfit) -> Fit:
+    def first(self, misfit: Misfit) -> ChipFit:
         """Repeat the cold start until a fit is good, or two starts reach the same usable error."""
         some = misfit.thinned(max(_ROUGH_RESIDUALS // len(misfit.blocks), _ROUGH_SETTINGS))
         fits, errors = [], []
         for start, gain_factor in enumerate(_STARTS):
             blank = self._blank.changed(rad_per_mw=gain_factor * self._blank.rad_per_mw)
             model = cold_start(blank, misfit, self._rng, with_crosstalk=start > 0)
-            fit = Fit.at(
+            fit = ChipFit.at(
                 self._guess_pair_only_phases(model, some), some, misfit.power_mw.mean(axis=0)
             )
             fits.append(_refine_and_rescan(fit, some, self._rough, gains_too=True))
             errors.append(fits[-1].error(some))
             agree = np.sum(np.array(errors) < _SAME_MINIMUM * min(errors)) > 1
-            if min(errors) < SOUND or (agree and min(errors) < UNUSABLE_FIT_ERROR):
+            if min(errors) < GOOD_FIT_ERROR or (agree and min(errors) < UNUSABLE_FIT_ERROR):
                 break
         return fits[int(np.argmin(errors))]
 
@@ -185,10 +185,10 @@ class ColdSearch(Search):
             offsets = model.offset_rad.copy()
             offsets[heaters] = 2 * np.pi * self._rng.random(len(heaters))
             start = model.changed(rad_per_mw=response, offset_rad=offsets)
-            trials.append(refine(Fit.at(start, few, 0 * offsets), few, ("offset",), 5))
+            trials.append(refine(ChipFit.at(start, few, 0 * offsets), few, ("offset",), 5))
         return max(trials, key=_evidence).model
 
-    def improved(self, fit: Fit, misfit: Misfit, doubted: bool) -> Fit:
+    def improved(self, fit: ChipFit, misfit: Misfit, doubted: bool) -> ChipFit:
         fits = [self._fine_fit(fit, misfit)]
         if doubted:
             fits.append(self._fine_fit(self.first(misfit), misfit))
@@ -197,10 +197,10 @@ class ColdSearch(Search):
             fits.append(self._fine_fit(restarted, misfit))
         return max(fits, key=_evidence)
 
-    def _fine_fit(self, fit: Fit, misfit: Misfit) -> Fit:
+    def _fine_fit(self, fit: ChipFit, misfit: Misfit) -> ChipFit:
         return _refine_and_rescan(fit, misfit, self._fine, gains_too=True, learnt=_LEARNT)
 
-    def _restart_with_random_idle_phases(self, fit: Fit, misfit: Misfit) -> Fit | None:
+    def _restart_with_random_idle_phases(self, fit: ChipFit, misfit: Misfit) -> ChipFit | None:
         """Try random offsets for the idle heaters within a merged bucket. None if none is better.
 
         These heaters only move light between outputs of one bucket. So they show only through the
@@ -221,7 +221,7 @@ class ColdSearch(Search):
             offsets[idle] += 2 * np.pi * self._rng.random(len(idle))
             equal_losses = np.zeros(fit.model.modes)
             model = baseline.model.changed(offset_rad=offsets, output_loss_db=equal_losses)
-            start = Fit(model, fit.centre_mw, model, nuisances)
+            start = ChipFit(model, fit.centre_mw, model, nuisances)
             trials.append(refine(start, latest.thinned(_TRIAL_SETTINGS), ("offset", "output"), 12))
         for trial in sorted(trials, key=_evidence, reverse=True)[:2]:
             moved = trial.model.offset_rad - baseline.model.offset_rad
@@ -243,26 +243,30 @@ class WarmSearch(Search):
         self._base, self._priors = base, priors
         self._kinds = [kind for kind in priors if kind not in fixed]
 
-    def first(self, misfit: Misfit) -> Fit:
-        fit = Fit.at(self._base, misfit, np.zeros(len(self._base.channels)))
+    def first(self, misfit: Misfit) -> ChipFit:
+        fit = ChipFit.at(self._base, misfit, np.zeros(len(self._base.channels)))
         return replace(fit, priors=self._priors)
 
-    def improved(self, fit: Fit, misfit: Misfit, doubted: bool) -> Fit:
+    def improved(self, fit: ChipFit, misfit: Misfit, doubted: bool) -> ChipFit:
         learnt = ("offset", "gain", "coupler", "output", "leak", "background")
         fit = refine(fit, misfit, self._kinds, 25, learnt)
         # Offsets that were expected to move far may have moved into another minimum.
-        if self._priors["offset"] >= DRIFT["offset"] and fit.error(misfit) > SOUND:
+        if self._priors["offset"] >= DRIFT["offset"] and fit.error(misfit) > GOOD_FIT_ERROR:
             return _refine_and_rescan(fit, misfit, self._kinds, gains_too=False, learnt=learnt)
         return fit
 
 
-def _evidence(fit: Fit) -> float:
+def _evidence(fit: ChipFit) -> float:
     return fit.evidence
 
 
 def _refine_and_rescan(
-    fit: Fit, misfit: Misfit, kinds: Collection[str], gains_too: bool, learnt: Collection[str] = ()
-) -> Fit:
+    fit: ChipFit,
+    misfit: Misfit,
+    kinds: Collection[str],
+    gains_too: bool,
+    learnt: Collection[str] = (),
+) -> ChipFit:
     """Alternate `refine` and `rescan`, until no jump raises the evidence."""
     fit = refine(fit, misfit, kinds, 15, learnt)
     for _ in range(_RESCANS):

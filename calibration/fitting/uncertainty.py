@@ -7,7 +7,7 @@ apart, because an error of the chip moves many readings together, in a pattern t
 import numpy as np
 
 from calibration.chip.error_terms import ErrorSizes, ErrorTerms
-from calibration.fitting.fit import Fit
+from calibration.fitting.fit import ChipFit
 from calibration.fitting.misfit import Misfit
 from calibration.record import Uncertainty
 from drivers.interfaces.device import Array
@@ -37,7 +37,7 @@ def largest(*sizes: ErrorSizes) -> ErrorSizes:
     return ErrorSizes(**{k: max(getattr(s, k) for s in sizes) for k in ErrorSizes.model_fields})
 
 
-def statistical_errors(fit: Fit, readings: Misfit) -> ErrorSizes:
+def statistical_errors(fit: ChipFit, readings: Misfit) -> ErrorSizes:
     """Independent errors that change run-like `readings` as much as the fit's own errors do.
 
     The posterior's errors are strongly correlated, and huge in directions that do not matter, so
@@ -85,7 +85,7 @@ def statistical_errors(fit: Fit, readings: Misfit) -> ErrorSizes:
     return ErrorSizes(**sizes, scatter_rad=scatter)
 
 
-def assess(fit: Fit, validation: Misfit, fitted: ErrorSizes) -> Uncertainty:
+def assess(fit: ChipFit, validation: Misfit, fitted: ErrorSizes) -> Uncertainty:
     """The uncertainty of `fit`, from the `validation` readings, which it has not seen.
 
     `fitted` are its statistical errors. The total variance of each kind is estimated from the

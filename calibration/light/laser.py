@@ -8,12 +8,16 @@ import numpy as np
 from calibration.chip.compiler import absorb_undriven_input_phases, compile_unitaries
 from calibration.chip.error_terms import field_slopes
 from calibration.chip.model import ChipModel
-from calibration.fitting.fit import Fit
+from calibration.fitting.fit import ChipFit
 from calibration.fitting.light import Light, SettingsBudget, ValidationData
 from calibration.fitting.misfit import Misfit, Values
 from calibration.measuring.probe import REFERENCE, Reference
 from calibration.measuring.readings import OpticalReading, Reading
-from calibration.measuring.settings_choice import haar_unitaries, in_halves, like_a_run
+from calibration.measuring.settings_choice import (
+    haar_unitaries,
+    run_like_settings,
+    two_bucket_wiring,
+)
 from calibration.measuring.station import Station
 from calibration.mesh.propagation import heater_places
 from drivers import InstrumentFault, LimitError
@@ -122,7 +126,7 @@ class LaserLight(Light):
         self._lights = list(range(self._modes))
         if self._config.reference is not None:
             self._lights.append(REFERENCE)
-        self.wiring = in_halves(self._modes)
+        self.wiring = two_bucket_wiring(self._modes)
 
     def budget(self, from_nothing: bool) -> SettingsBudget:
         heaters = len(self.station.plan.channels)
@@ -166,7 +170,7 @@ class LaserLight(Light):
         watts = np.ones((len(power_mw), self._modes, len(self._lights)))
         return LaserMisfit(power_mw, watts, self._config.reference)
 
-    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> ValidationData:
+    def check(self, name: str, fit: ChipFit, model: ChipModel, count: int) -> ValidationData:
         """Measure random unitaries, which give the fidelities, and then some run-like settings.
 
         The amplitudes are corrected only for the fitted port losses. `name`, `fit`, `model` and
@@ -191,7 +195,7 @@ class LaserLight(Light):
         if reference := self._config.reference:
             beam = (model.circuit.inputs * reference.field())[:, None]
             of_reference = amplitude_fidelity(unitaries @ beam, found[..., self._modes :])
-        powers = like_a_run(
+        powers = run_like_settings(
             model, self.wiring, station.most_mw, run_like, station.rng(f"{name}/cool")
         )
         readings += self.measure(f"{name}/cool", powers)

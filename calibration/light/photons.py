@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from calibration.chip.model import ChipModel, Sight
-from calibration.fitting.fit import Fit
+from calibration.fitting.fit import ChipFit
 from calibration.fitting.light import SINGLES_EXPOSURE_SHARE, Light, SettingsBudget, ValidationData
 from calibration.light.photon_misfit import PhotonMisfit
 from calibration.measuring.readings import CountReading, Reading
-from calibration.measuring.settings_choice import like_a_run
+from calibration.measuring.settings_choice import run_like_settings
 from calibration.measuring.station import Station
 from calibration.measuring.tally import Tally, tally_of
 from drivers import Counts, Exposure
@@ -116,7 +116,7 @@ class PhotonLight(Light):
         plan = self.station.plan
         return PhotonMisfit(power_mw, tally, plan.modes, plan.source_inputs, self._outputs)
 
-    def check(self, name: str, fit: Fit, model: ChipModel, count: int) -> ValidationData:
+    def check(self, name: str, fit: ChipFit, model: ChipModel, count: int) -> ValidationData:
         """Measure run-like settings, and compare the pairs (or one photon's singles) with `fit`.
 
         The fidelity is the Bhattacharyya overlap of the counts n and their means mu, plus what shot
@@ -128,7 +128,7 @@ class PhotonLight(Light):
         """
         station = self.station
         readings = self.measure(
-            name, like_a_run(model, self.wiring, station.most_mw, count, station.rng(name))
+            name, run_like_settings(model, self.wiring, station.most_mw, count, station.rng(name))
         )
         misfit = self.misfit(readings)
         rows = misfit.is_run_like
@@ -139,7 +139,7 @@ class PhotonLight(Light):
         overlap = np.sum(np.sqrt(counted * expected), axis=1) / events
         return ValidationData(readings, np.minimum(overlap + shot_noise, 1), np.empty(0))
 
-    def problems(self, fit: Fit, readings: Sequence[Reading]) -> list[str]:
+    def problems(self, fit: ChipFit, readings: Sequence[Reading]) -> list[str]:
         dead_time_us = float(fit.values["dead_time"][0])
         loss = dead_time_us * self.misfit(readings).tally.rates_mhz.max()
         if loss < _HARMFUL_LOSS:
@@ -151,7 +151,7 @@ class PhotonLight(Light):
             "or lower the rate. Then calibrate again."
         ]
 
-    def visibility(self, fit: Fit) -> float | None:
+    def visibility(self, fit: ChipFit) -> float | None:
         found = self.misfit_without_readings(fit.centre_mw[None]).visibility(fit.values)
         if found is None or not self.station.plan.has_stray_photons:
             return found

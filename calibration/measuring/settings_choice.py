@@ -23,7 +23,7 @@ def haar_unitaries(count: int, modes: int, rng: np.random.Generator) -> Array:
     return np.asarray(q * np.exp(1j * np.angle(np.diagonal(r, axis1=1, axis2=2)))[:, None])
 
 
-def in_halves(modes: int) -> Wiring:
+def two_bucket_wiring(modes: int) -> Wiring:
     """The usual wiring: light enters the first half, and each half feeds a bucket."""
     half = tuple(range(modes // 2))
     return Wiring(half, (half, tuple(range(len(half), modes))))
@@ -41,7 +41,7 @@ def random_phase_settings(
     return np.asarray(rng.random((count, len(reach))) * reach)
 
 
-def spreading(model: ChipModel, most_mw: Array, count: int, rng: np.random.Generator) -> Array:
+def haar_settings(model: ChipModel, most_mw: Array, count: int, rng: np.random.Generator) -> Array:
     """Powers for Haar-random unitaries. Unlike random phases, they light the far outputs too.
 
     `rng` draws `count` settings for `model`, within each heater's limit `most_mw`.
@@ -49,7 +49,7 @@ def spreading(model: ChipModel, most_mw: Array, count: int, rng: np.random.Gener
     return model.powers_for(ideal_phases(haar_unitaries(count, model.modes, rng)), most_mw)
 
 
-def like_a_run(
+def run_like_settings(
     model: ChipModel, wiring: Wiring, most_mw: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """Powers (count, heaters) that resemble a run's: compiled for the buckets, with little heat.

@@ -50,7 +50,7 @@ def decompose(unitary: ArrayLike) -> Mesh:
     Entries under 1e-12 count as zero. Where that leaves a cell's phase free, the nulling step takes
     it as 0, so sparse matrices give the same angles whatever their rounding noise.
     """
-    matrices = widened(unitary)
+    matrices = to_double_precision(unitary)
     modes = matrices.shape[-1]
     flat = matrices.reshape(-1, modes, modes)
     if len(flat) == 1:
@@ -63,7 +63,7 @@ def decompose(unitary: ArrayLike) -> Mesh:
     return Mesh(angles[..., :cells], angles[..., cells : 2 * cells], angles[..., 2 * cells :])
 
 
-def widened(unitary: ArrayLike) -> Array:
+def to_double_precision(unitary: ArrayLike) -> Array:
     """Convert square matrices to double precision.
 
     A matrix that is unitary to a lower precision, such as complex64, becomes the nearest unitary.

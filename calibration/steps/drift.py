@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from calibration.chip.model import ChipModel
-from calibration.fitting.fit import Fit, refine
+from calibration.fitting.fit import ChipFit, refine
 from calibration.fitting.light import Light
-from calibration.fitting.search import SOUND
-from calibration.measuring.settings_choice import spreading
+from calibration.fitting.search import GOOD_FIT_ERROR
+from calibration.measuring.settings_choice import haar_settings
 from calibration.steps.procedure import use_loads_of
 
 # Few, to keep the check quick. It needs only the rms of the drift, not each heater's.
@@ -30,14 +30,14 @@ def drift_rad(light: Light, model: ChipModel) -> float | None:
     """
     station = light.station
     use_loads_of(light, model)
-    powers = spreading(model, station.most_mw, SETTINGS, station.rng("drift"))
+    powers = haar_settings(model, station.most_mw, SETTINGS, station.rng("drift"))
     misfit = light.misfit(light.measure("drift", powers))
     station.rest()
-    start = Fit.at(model, misfit, np.zeros(len(model.channels)))
+    start = ChipFit.at(model, misfit, np.zeros(len(model.channels)))
     still = refine(replace(start, priors={"offset": _NO_DRIFT_RAD}), misfit, ["offset"], 10)
     moved = replace(still, priors={"offset": _USUAL_RAD})
     moved = refine(moved, misfit, ["offset"], 25, learnt=["offset"])
-    if not misfit.intensities()[1].any() or not moved.error(misfit) < 2 * SOUND:
+    if not misfit.intensities()[1].any() or not moved.error(misfit) < 2 * GOOD_FIT_ERROR:
         return None
     return (
         moved.widths["offset"] if moved.evidence > still.evidence + _MIN_LOG_BAYES_FACTOR else 0.0

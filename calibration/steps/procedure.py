@@ -9,13 +9,23 @@ import numpy as np
 from calibration.chip.error_terms import ErrorSizes
 from calibration.chip.model import ChipModel
 from calibration.fitting.findings import broken_heaters, finished_model, fringes_of, heater_problems
-from calibration.fitting.fit import Fit
+from calibration.fitting.fit import ChipFit
 from calibration.fitting.light import SINGLES_EXPOSURE_SHARE, Light, SettingsBudget, ValidationData
 from calibration.fitting.misfit import Misfit
-from calibration.fitting.search import SOUND, UNUSABLE_FIT_ERROR, ColdSearch, Search, WarmSearch
+from calibration.fitting.search import (
+    GOOD_FIT_ERROR,
+    UNUSABLE_FIT_ERROR,
+    ColdSearch,
+    Search,
+    WarmSearch,
+)
 from calibration.fitting.uncertainty import assess, largest, statistical_errors
 from calibration.measuring.readings import Reading
-from calibration.measuring.settings_choice import like_a_run, random_phase_settings, spreading
+from calibration.measuring.settings_choice import (
+    haar_settings,
+    random_phase_settings,
+    run_like_settings,
+)
 from calibration.record import Fringe, Settling, Uncertainty, Validation
 from calibration.steps.electrical import measure_loads
 from calibration.steps.first_fringe import find_turn_mw
@@ -38,7 +48,7 @@ _VALIDATIONS = 3
 
 
 @dataclass(frozen=True)
-class Learnt:
+class FittedChip:
     """A fitted model, with its uncertainty and its validation.
 
     `readings` are those that `model` describes, with the validation's last. `residual` is the
@@ -79,7 +89,7 @@ def blank_model(light: Light, turn_mw: float) -> ChipModel:
 
 def learn_chip(
     light: Light, base: ChipModel | None, judge: ErrorPredictor, before_counting: Callable[[], None]
-) -> Learnt:
+) -> FittedChip:
     """Calibrate an unknown chip: I-V curves, a first fringe, settling, the fit and its validation.
 
     Args:
@@ -111,7 +121,7 @@ def adjust_chip(
     priors: dict[str, float],
     known: Uncertainty,
     judge: ErrorPredictor,
-) -> Learnt:
+) -> FittedChip:
     """Calibrate a chip that is close to a known model, as after a drift.
 
     Args:
@@ -155,10 +165,10 @@ class Learner:
         self._station, self._config = light.station, light.station.plan.calibration
         self._readings: list[Reading] = []
         self._fit_s = 0.0
-        self._fit: Fit
+        self._fit: ChipFit
         self._misfit: Misfit
 
-    def measure(self, start: ChipModel, budget: SettingsBudget, stage: str) -> Learnt:
+    def measure(self, start: ChipModel, budget: SettingsBudget, stage: str) -> FittedChip:
         """Take batches of settings until the error is small enough, and then validate.
 
         If a validation fails, its readings join the fit, and the search is restarted as well.
@@ -189,7 +199,7 @@ class Learner:
                 fresh = light.measure(name, self._choose_settings(model, size, name), share)
             doubted = failures > 0
             # A large error in fresh readings is a sign of a local minimum.
-            if fresh and batch > 1 and self._fit.error(light.misfit(fresh)) > 2 * SOUND:
+            if fresh and batch > 1 and self._fit.error(light.misfit(fresh)) > 2 * GOOD_FIT_ERROR:
                 doubted = True
             self.extend(fresh, doubted)
             model = self._model()
@@ -241,8 +251,8 @@ class Learner:
         haar_count = round(_HAAR_SHARE * size)
         powers = np.vstack(
             [
-                spreading(model, most_mw, haar_count, rng),
-                like_a_run(model, self._light.wiring, most_mw, size - haar_count, rng),
+                haar_settings(model, most_mw, haar_count, rng),
+                run_like_settings(model, self._light.wiring, most_mw, size - haar_count, rng),
             ]
         )
         if not self._readings:
@@ -260,7 +270,7 @@ class Learner:
 
     def _error_ratio(self, model: ChipModel, fitted: ErrorSizes, budget: SettingsBudget) -> float:
         """The expected error, divided by the error at which measuring may stop."""
-        if self._fit.error(self._misfit) > SOUND:
+        if self._fit.error(self._misfit) > GOOD_FIT_ERROR:
             return np.inf
         is_usual = len(self._readings) >= budget.usual
         error = self._judge(model, Uncertainty(fitted=fitted, unexplained=ErrorSizes()))
@@ -275,7 +285,7 @@ class Learner:
         fresh: list[Reading],
         fitted: ErrorSizes | None = None,
         check: ValidationData | None = None,
-    ) -> Learnt:
+    ) -> FittedChip:
         """The present fit, with its uncertainty and verdict where they can be given.
 
         Args:
@@ -296,7 +306,7 @@ class Learner:
         # wrong for the fitted readings, in which that heater was still being tried.
         described = fresh if self._given_up(model).any() else self._readings + fresh
         residual = self._fit.error(self._misfit)
-        return Learnt(
+        return FittedChip(
             model=model,
             uncertainty=uncertainty,
             expected_error=error,
@@ -305,7 +315,9 @@ class Learner:
             residual=residual,
             fit_s=self._fit_s,
             visibility=self._light.visibility(self._fit),
-            problems=self._light.problems(self._fit, self._readings) if residual < SOUND else [],
+            problems=self._light.problems(self._fit, self._readings)
+            if residual < GOOD_FIT_ERROR
+            else [],
         )
 
     def _verdict(self, check: ValidationData, error: float | None) -> Validation:
@@ -321,12 +333,12 @@ class Learner:
             passed=is_faithful and (error is None or error <= pass_error),
         )
 
-    def with_findings(self, learnt: Learnt, blank: ChipModel) -> Learnt:
+    def with_findings(self, learnt: FittedChip, blank: ChipModel) -> FittedChip:
         """Add each heater's fringe and problems to `learnt`. `blank` is the unfitted model."""
         station = self._station
         problems = heater_problems(blank, learnt.model, station.undriven, station.most_mw)
         problems += learnt.problems
-        if learnt.residual > SOUND:
+        if learnt.residual > GOOD_FIT_ERROR:
             problems.append(
                 f"No model explains the readings (off by {learnt.residual:.0%} rms). Check "
                 "chip.channels, the inputs and outputs of the light, and that the chip is stable."

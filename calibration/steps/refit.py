@@ -13,8 +13,8 @@ from calibration.steps.electrical import use_readings
 from calibration.steps.first_fringe import find_turn_mw
 from calibration.steps.procedure import (
     ErrorPredictor,
+    FittedChip,
     Learner,
-    Learnt,
     blank_model,
     stage_of,
     use_loads_of,
@@ -28,7 +28,7 @@ def relearn_chip(
     made: ChipModel,
     base: ChipModel | None,
     judge: ErrorPredictor,
-) -> Learnt:
+) -> FittedChip:
     """Repeat the fit of `learn_chip` on stored readings.
 
     Args:
@@ -57,7 +57,7 @@ def readjust_chip(
     priors: dict[str, float],
     known: Uncertainty,
     judge: ErrorPredictor,
-) -> Learnt:
+) -> FittedChip:
     """Repeat the fit of `adjust_chip` on stored readings.
 
     Args:
@@ -69,7 +69,7 @@ def readjust_chip(
     return _replay(learner, stored, stage_of(light))
 
 
-def _replay(learner: Learner, stored: Mapping[str, Reading], stage: str) -> Learnt:
+def _replay(learner: Learner, stored: Mapping[str, Reading], stage: str) -> FittedChip:
     """Fit the batches in order. The last validation is not fitted: it gives the uncertainty."""
     if random := _with_prefix(stored, f"{stage}random/"):
         learner.begin(random)

@@ -109,7 +109,7 @@ class HeaterGuard(PowerGuard):
         return self._bank.envelope.limits
 
     def limit_remarks(self) -> list[str]:
-        return self._bank.envelope.easily_misread()
+        return self._bank.envelope.ambiguous_limit_warnings()
 
     def power_mw(self) -> float | None:
         # The bench's own thread may be changing these arrays.

@@ -194,7 +194,7 @@ class Envelope:
             raise ConfigError(f"chip.limits.{name} has {len(given)} values for {heaters} heaters")
         return np.full(len(self.channels), given, dtype=float)
 
-    def easily_misread(self) -> list[str]:
+    def ambiguous_limit_warnings(self) -> list[str]:
         """A warning for each list of limits that would mean something else in channel order."""
         remarks = []
         for name in ("max_voltage_v", "max_current_ma"):

@@ -159,7 +159,7 @@ class HeaterMeters:
         ohm = 1e3 * volts / np.maximum(milliamperes, 1e-12) / warming
         return Survey(ohm, response, by_voltage=self._drive_row == 0)
 
-    def hold_total(self) -> None:
+    def check_total_power(self) -> None:
         """If the predicted total power is near its limit, measure it, and raise if it is over."""
         drive = self._bank.sent
         if self._envelope.loads is None or np.isnan(drive).any():

@@ -8,7 +8,7 @@ from uuid import uuid4
 from labctl.acquire.loop import Acquisition
 from labctl.acquire.resuming import WiringAdapter, require_unchanged
 from labctl.acquire.to_precision import measure_to_precision
-from labctl.checks.fingerprint import Expected, Fingerprint, take_fingerprint
+from labctl.checks.fingerprint import ExpectedFingerprint, Fingerprint, take_fingerprint
 from labctl.errors import StoreError
 from labctl.program.caveats import caveats_of, input_phases_of
 from labctl.program.program import Program, Progress
@@ -16,7 +16,7 @@ from labctl.safety.connection import Connection
 from labctl.safety.guardian.pulse import RunLocation
 from labctl.safety.hold import Hold
 from labctl.safety.logs import RunLog
-from labctl.safety.safe_state import for_the_record
+from labctl.safety.safe_state import message_for_log
 from labctl.store.bench_record import BenchRecord, WiringRecord
 from labctl.store.records import Run, RunSetup, versions
 from labctl.store.runs import RunStore
@@ -68,7 +68,7 @@ def record_new(
     return number
 
 
-def record_rest(
+def record_remaining(
     store: RunStore,
     program: Program,
     run: Run,
@@ -139,7 +139,7 @@ def _recording(
                 # The database may be what failed. The run then shows as crashed.
                 with suppress(StoreError):
                     run_log.flush()
-                    store.set_status(run_log.run, status, for_the_record(error))
+                    store.set_status(run_log.run, status, message_for_log(error))
                 error.add_note(f"Stored data are kept. Continue with: labctl resume {run_log.run}")
             raise
         if run_log.run is not None:
@@ -150,7 +150,7 @@ def _recording(
 def _fingerprint(connection: Connection, program: Program, store: RunStore) -> Fingerprint:
     """Take the fingerprint, and check the schedule's limits again with the measured resistances."""
     bench = program.bench
-    expected = Expected.of(bench, program.calibration, store.database.path)
+    expected = ExpectedFingerprint.of(bench, program.calibration, store.database.path)
     fingerprint = take_fingerprint(connection, expected)
     with bench.blamed():
         bench.chip.power_guard.require_within_limits([s.drive for s in program.settings])

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from drivers.detection import wiring_of
 from labctl.bench.bench import Bench
-from labctl.errors import InputError, some
+from labctl.errors import InputError, first_few
 from labctl.program.program import Program
 from labctl.store.bench_record import BenchRecord
 from labctl.store.records import Measurement, Run
@@ -34,7 +34,7 @@ def require_unchanged(
     after = now.settings | now.model_dump(include=facts)
     for table in _FREE_TO_CHANGE:
         before[table] = after[table] = None
-    found = some(list(_differences(before, after)))
+    found = first_few(list(_differences(before, after)))
     only_calibration = not any(_differences(before | {"calibration": now.calibration}, after))
     if found and not (allow_changes or (in_queue and only_calibration)):
         number, advice = run.summary.run, "Restore it, or add --allow-changes"

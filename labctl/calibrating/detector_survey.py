@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from calibration.chip.aims import bucket_transmission, predicted_transfers
-from calibration.chip.compiler import compile_buckets, rotated
+from calibration.chip.compiler import compile_buckets, equivalent_unitaries
 from calibration.chip.model import ChipModel
 from calibration.light import wavelength
 from calibration.measuring.probe import Probe
 from calibration.measuring.readings import CountReading, DelayReading, Reading
-from calibration.measuring.settings_choice import haar_unitaries, like_a_run
+from calibration.measuring.settings_choice import haar_unitaries, run_like_settings
 from calibration.measuring.station import Station
 from calibration.measuring.tally import tally_of
 from calibration.record import DetectorCalibration, SourceCalibration, Uncertainty
@@ -92,7 +92,7 @@ class DetectorSurvey:
         station, probe = self._station, self._station.plan.probe
         assert probe is not None
         rng, settings = station.rng("wavelength"), wavelength.SETTINGS
-        powers = like_a_run(model, self._wiring, station.most_mw, settings, rng)
+        powers = run_like_settings(model, self._wiring, station.most_mw, settings, rng)
         share = _WAVELENGTH_SHARE / settings
         events, seconds = round(share * probe.detector_events), share * probe.detector_s
         taken = [self._count(f"wavelength/{i}", p, seconds, events) for i, p in enumerate(powers)]
@@ -196,7 +196,8 @@ class DetectorSurvey:
         if len(wiring.buckets) == 2:
             rotations = np.block([[rotations, rotations], [rotations, -rotations]]) / np.sqrt(2)
         wanted = [
-            rotated(each[None], wiring, rng) for each in embed(rotations, wiring, model.modes)
+            equivalent_unitaries(each[None], wiring, rng)
+            for each in embed(rotations, wiring, model.modes)
         ]
         if even and all(bucket.channels for bucket in self._declared):
             rotations = haar_unitaries(_UNEVEN_SETTINGS, 2 * len(wiring.inputs), rng)

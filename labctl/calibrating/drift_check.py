@@ -17,7 +17,7 @@ from labctl.bench.bench import Bench
 from labctl.calibrating.expected_error import expected_error
 from labctl.calibrating.heater_chip import heater_chip
 from labctl.calibrating.sweep import probe_of
-from labctl.checks.fingerprint import Expected, take_fingerprint
+from labctl.checks.fingerprint import ExpectedFingerprint, take_fingerprint
 from labctl.safety.connection import Connection
 from labctl.safety.hold import Hold
 
@@ -63,7 +63,7 @@ def check_drift(
     with Connection(bench, names, "labctl queue", hold=hold) as connection:
         hold.show(activity="checking for drift")
         connection.open(admit_source=probe is None)
-        take_fingerprint(connection, Expected.of(bench, calibration, database))
+        take_fingerprint(connection, ExpectedFingerprint.of(bench, calibration, database))
 
         def take(name: str, measure: Callable[[], Reading]) -> Reading:
             return connection.attempt(measure, name)

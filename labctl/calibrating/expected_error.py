@@ -7,7 +7,7 @@ import numpy as np
 from calibration.chip.compiler import compile_buckets
 from calibration.chip.model import ChipModel
 from calibration.measuring.plan import SweepPlan
-from calibration.measuring.settings_choice import haar_unitaries, in_halves
+from calibration.measuring.settings_choice import haar_unitaries, two_bucket_wiring
 from calibration.mesh.layout import Mesh
 from calibration.record import Uncertainty
 from calibration.sensitivity import Sensitivity
@@ -101,7 +101,7 @@ def _wiring(plan: SweepPlan, model: ChipModel) -> tuple[Wiring, tuple[Bucket, ..
     if wiring is None or len(buckets) != 2:
         if model.sight is not None:
             return None
-        wiring, buckets = in_halves(model.modes), (Bucket(), Bucket())
+        wiring, buckets = two_bucket_wiring(model.modes), (Bucket(), Bucket())
     if len(wiring.inputs) < 2:
         return None
     return replace(wiring, inputs=wiring.inputs[:3]), buckets

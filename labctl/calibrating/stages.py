@@ -8,14 +8,14 @@ from uuid import uuid4
 
 from calibration.chip.error_terms import ErrorSizes
 from calibration.chip.model import ChipModel
-from calibration.fitting.search import DRIFT, SOUND, WAVELENGTH
+from calibration.fitting.search import DRIFT, GOOD_FIT_ERROR, WAVELENGTH
 from calibration.fitting.uncertainty import largest
 from calibration.light.laser import LaserLight
 from calibration.light.photons import PhotonLight
 from calibration.measuring.readings import OpticalReading, Reading, SettlingReading
 from calibration.measuring.station import Station
 from calibration.record import Calibration, DetectorCalibration, Settling, Uncertainty
-from calibration.steps.procedure import NOTHING_KNOWN, Learnt
+from calibration.steps.procedure import NOTHING_KNOWN, FittedChip
 from calibration.steps.refit import readjust_chip, relearn_chip
 from drivers import Counts, Exposure
 from labctl.calibrating.expected_error import expected_error, reference_size
@@ -44,7 +44,7 @@ class CalibrationBuilder:
         self._kept = base if station.plan.method != "fit" else None
         self._laser_model = self._kept.laser_model if self._kept else None
         self._photon_inputs = self._kept.photon_inputs if self._kept else []
-        self._learnt: Learnt | None = None
+        self._learnt: FittedChip | None = None
         self._coupler_shift_rad: float | None = None
 
     @property
@@ -69,7 +69,7 @@ class CalibrationBuilder:
     @property
     def is_roughly_right(self) -> bool:
         """Whether the model is good enough to measure the detectors with."""
-        return self._learnt is not None and self._learnt.residual < 2 * SOUND
+        return self._learnt is not None and self._learnt.residual < 2 * GOOD_FIT_ERROR
 
     def error_of(self, model: ChipModel, uncertainty: Uncertainty) -> float | None:
         """The expected error of rho_HW on this bench."""
@@ -96,7 +96,7 @@ class CalibrationBuilder:
     def _fit_uncertainty(self) -> Uncertainty:
         return Uncertainty(fitted=self.uncertainty.fitted, unexplained=ErrorSizes())
 
-    def add_laser_fit(self, learnt: Learnt) -> None:
+    def add_laser_fit(self, learnt: FittedChip) -> None:
         """Take the laser's fit. A model that photons have refined takes only its drift:
 
         offset_photons += offset_laser - (the previous offset_laser)
@@ -107,7 +107,7 @@ class CalibrationBuilder:
             self._laser_model, learnt = learnt.model, replace(learnt, model=refined)
         self._learnt = learnt
 
-    def add_photon_fit(self, learnt: Learnt) -> None:
+    def add_photon_fit(self, learnt: FittedChip) -> None:
         """Take the photons' fit. After a laser's, both validations must have passed."""
         is_first = self.station.plan.method == "fit" and self._learnt is None
         if not is_first and not self._photon_inputs and self.model.sight is None:

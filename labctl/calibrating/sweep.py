@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from calibration.fitting.search import SOUND
+from calibration.fitting.search import GOOD_FIT_ERROR
 from calibration.light.laser import LaserLight
 from calibration.measuring.plan import SweepPlan
 from calibration.measuring.probe import Probe
 from calibration.measuring.readings import Reading
-from calibration.measuring.settings_choice import spreading
+from calibration.measuring.settings_choice import haar_settings
 from calibration.measuring.station import Station
 from calibration.record import Calibration
 from calibration.steps.procedure import adjust_chip, learn_chip, use_loads_of
@@ -18,7 +18,7 @@ from labctl.bench.bench import Bench
 from labctl.calibrating.detector_survey import DetectorSurvey
 from labctl.calibrating.heater_chip import heater_chip
 from labctl.calibrating.stages import CalibrationBuilder
-from labctl.checks.fingerprint import Expected, take_fingerprint
+from labctl.checks.fingerprint import ExpectedFingerprint, take_fingerprint
 from labctl.safety.connection import Connection
 from labctl.safety.hold import Hold
 from labctl.store.calibrations import Sweep, SweepStore
@@ -80,7 +80,9 @@ def sweep_bench(
         with connection:
             connection.open(admit_source=probe is None)
             if plan.method != "fit":
-                take_fingerprint(connection, Expected.of(bench, base, store.database.path))
+                take_fingerprint(
+                    connection, ExpectedFingerprint.of(bench, base, store.database.path)
+                )
             sweep = current = sweep or store.create(plan)
 
             def take(name: str, measure: Callable[[], Reading]) -> Reading:
@@ -174,12 +176,12 @@ def _with_photons(builder: CalibrationBuilder, survey: DetectorSurvey) -> None:
 def _spreading_powers(builder: CalibrationBuilder) -> Array:
     """The heater powers (settings, heaters) of a few settings that light all the detectors."""
     station = builder.station
-    return spreading(builder.model, station.most_mw, _SPREADING_SETTINGS, station.rng("delays"))
+    return haar_settings(builder.model, station.most_mw, _SPREADING_SETTINGS, station.rng("delays"))
 
 
 def _adjust_with_photons(builder: CalibrationBuilder, survey: DetectorSurvey) -> None:
     learnt = adjust_chip(builder.photon_light(), *builder.photon_start(), builder.error_of)
-    if learnt.residual < SOUND or builder.station.plan.light == "photons":
+    if learnt.residual < GOOD_FIT_ERROR or builder.station.plan.light == "photons":
         builder.add_photon_fit(learnt)
     else:
         builder.problems.append(

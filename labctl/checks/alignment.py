@@ -35,7 +35,7 @@ _MIN_REFERENCE_COINCIDENCES = 10
 LEAST_PLAUSIBLE = -0.2
 
 
-class Pair(NamedTuple):
+class PairCounts(NamedTuple):
     """The counts of the two groups of detectors behind the splitter."""
 
     singles: Array
@@ -43,7 +43,7 @@ class Pair(NamedTuple):
     seconds: float
 
     @classmethod
-    def of(cls, counts: Counts, groups: Sequence[Group]) -> "Pair":
+    def of(cls, counts: Counts, groups: Sequence[Group]) -> "PairCounts":
         """From the click patterns, or else from the buckets' sums."""
         if counts.patterns is not None and all(group.bits for group in groups):
             found = [([g.clicks(mask) for g in groups], n) for mask, n in counts.patterns.items()]
@@ -61,12 +61,12 @@ class Visibility:
     reference's coincidences are scaled by its square.
     """
 
-    def __init__(self, reference: Pair) -> None:
-        self._reference, self._recent = reference, deque[Pair]()
+    def __init__(self, reference: PairCounts) -> None:
+        self._reference, self._recent = reference, deque[PairCounts]()
         self._first_ratio: float | None = None
         self._age_s = 0.0
 
-    def add(self, reading: Pair) -> None:
+    def add(self, reading: PairCounts) -> None:
         """Take a reading behind the splitter."""
         self._recent.append(reading)
         self._age_s += reading.seconds
@@ -75,9 +75,9 @@ class Visibility:
         if self._first_ratio is None:
             self._first_ratio = self._singles_ratio()
 
-    def _summed(self) -> Pair:
+    def _summed(self) -> PairCounts:
         singles, coincidences, seconds = zip(*self._recent, strict=True)
-        return Pair(np.sum(singles, axis=0), sum(coincidences), sum(seconds))
+        return PairCounts(np.sum(singles, axis=0), sum(coincidences), sum(seconds))
 
     def _singles_ratio(self) -> float:
         """s = the mean over both detectors of (singles rate in the reference / recent rate)."""
@@ -206,10 +206,10 @@ class Aligner:
         for number in itertools.count(1):
             if route.reference is not None and (visibility is None or visibility.is_stale):
                 reference = self._count(route.reference, _REFERENCE_S)
-                visibility = Visibility(Pair.of(reference, route.pair))
+                visibility = Visibility(PairCounts.of(reference, route.pair))
             counts = self._count(route.setting, self._gate_s)
             if visibility is not None:
-                visibility.add(Pair.of(counts, route.pair))
+                visibility.add(PairCounts.of(counts, route.pair))
             several = sum(n for outcome, n in counts.histogram.items() if sum(outcome) > 1)
             reading = Alignment(
                 preset=route.preset,

@@ -9,21 +9,21 @@ from drivers.tags.checks import Remark, channel_remarks, timing_remarks
 from drivers.tags.detector import joined
 from labctl.bench.bench import Bench
 from labctl.checks.fingerprint import (
-    Expected,
+    ExpectedFingerprint,
     changes_since_calibration,
     changes_since_last_run,
     refusal_on_trial,
     take_fingerprint,
 )
 from labctl.checks.output_search import proposal, routed_settings, watched_outputs
-from labctl.errors import some
+from labctl.errors import first_few
 from labctl.physics.detection import clicks_by_bucket
 from labctl.safety.connection import Connection
 
 # The exposure for count rates and for timing. Longer finds weaker signals, but slows the check.
 _COUNT_S = 0.5
 # The exposure for the rate on each input of a time tagger, which only has to be rough.
-_GLANCE_S = 0.2
+_INPUT_RATE_S = 0.2
 _CALIBRATED_DELAYS = "the calibration's delays replace the file's: run `labctl calibrate --drift`"
 
 
@@ -36,7 +36,7 @@ class Finding:
     message: str
 
 
-def examine(bench: Bench, photons: int, expected: Expected) -> list[Finding]:
+def examine(bench: Bench, photons: int, expected: ExpectedFingerprint) -> list[Finding]:
     """Open each device of `bench` on its own, so that one failure does not hide the next.
 
     Events of `photons` photons are counted, and the identities are compared with `expected`.
@@ -72,7 +72,7 @@ def examine(bench: Bench, photons: int, expected: Expected) -> list[Finding]:
     return findings
 
 
-def examine_heaters(bench: Bench, expected: Expected) -> Finding:
+def examine_heaters(bench: Bench, expected: ExpectedFingerprint) -> Finding:
     """Measure the resistances at a low drive, as a run does first."""
     try:
         with Connection(bench, bench.names("heaters", "chip"), "labctl check") as connection:
@@ -86,7 +86,9 @@ def examine_heaters(bench: Bench, expected: Expected) -> Finding:
     return Finding("resistances", not found.caveats, " ".join([f"{span}.", *found.caveats]))
 
 
-def examine_outputs(bench: Bench, wiring: Wiring, photons: int, expected: Expected) -> Finding:
+def examine_outputs(
+    bench: Bench, wiring: Wiring, photons: int, expected: ExpectedFingerprint
+) -> Finding:
     """Route the source's light to each output in turn, and compare with the bench file.
 
     Args:
@@ -113,7 +115,7 @@ def _examine_tags(connection: Connection, detector: TagDetector) -> list[Finding
     rules = detector.rules
     try:
         with connection.call():
-            rates = detector.rates_by_input(_GLANCE_S)
+            rates = detector.rates_by_input(_INPUT_RATE_S)
             listed = ", ".join(f"{channel}: {rate.hz:,.0f}" for channel, rate in rates.items())
             remarks = [Remark(False, f"tags/s by input: {listed or 'none'}")]
             remarks += channel_remarks(rates, rules)
@@ -128,13 +130,13 @@ def _examine_tags(connection: Connection, detector: TagDetector) -> list[Finding
     return [_finding("channels", remark) for remark in remarks]
 
 
-def _known_changes(expected: Expected, instruments: dict[str, str]) -> str:
+def _known_changes(expected: ExpectedFingerprint, instruments: dict[str, str]) -> str:
     """Compare the instruments' identities with `expected`, which needs no heater to be driven."""
     changes = changes_since_calibration(expected, instruments, None)
     if changes and expected.displaced is not None:
         raise BenchError(refusal_on_trial(expected, changes))
     if changes:
-        raise BenchError(f"changed since the calibration: {some(changes)}")
+        raise BenchError(f"changed since the calibration: {first_few(changes)}")
     since_run = changes_since_last_run(expected, instruments, None, [])
     return " ".join(since_run) or "the instruments are those seen before"
 

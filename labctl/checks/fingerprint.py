@@ -11,7 +11,7 @@ from drivers import BenchError
 from drivers.heating.metering import Survey
 from drivers.interfaces.device import Array
 from labctl.bench.bench import Bench
-from labctl.errors import some
+from labctl.errors import first_few
 from labctl.safety.connection import Connection
 from labctl.store.bench_record import BenchRecord
 from labctl.store.calibrations import CalibrationStore
@@ -33,7 +33,7 @@ _MIN_SHIFT_MATCHES = 4
 
 
 @dataclass(frozen=True)
-class Expected:
+class ExpectedFingerprint:
     """What a bench should look like, by its calibration and by the last run on it.
 
     An imported calibration is "on trial" until a run or `labctl calibration adopt` confirms it.
@@ -47,7 +47,9 @@ class Expected:
     last_seen: BenchRecord | None = None
 
     @classmethod
-    def of(cls, bench: Bench, calibration: Calibration | None, db: str | Path | None) -> "Expected":
+    def of(
+        cls, bench: Bench, calibration: Calibration | None, db: str | Path | None
+    ) -> "ExpectedFingerprint":
         """What `calibration` and the database `db` say of `bench`."""
         if not database_path(db).exists():
             return cls(calibration)
@@ -69,7 +71,7 @@ class Fingerprint:
     caveats: list[str] = field(default_factory=list)
 
 
-def take_fingerprint(connection: Connection, expected: Expected) -> Fingerprint:
+def take_fingerprint(connection: Connection, expected: ExpectedFingerprint) -> Fingerprint:
     """Measure it at a low drive, name every change, and refuse a calibration that does not fit."""
     guard, calibration = connection.bench.chip.power_guard, expected.calibration
     survey, channels, instruments = None, [], dict(connection.identities)
@@ -86,7 +88,9 @@ def take_fingerprint(connection: Connection, expected: Expected) -> Fingerprint:
     changes = changes_since_calibration(expected, instruments, survey)
     if changes and expected.displaced is not None:
         raise BenchError(refusal_on_trial(expected, changes))
-    caveats = [f"The bench has changed since its calibration: {some(changes)}."] if changes else []
+    caveats = (
+        [f"The bench has changed since its calibration: {first_few(changes)}."] if changes else []
+    )
     for warning in (*caveats, *changes_since_last_run(expected, instruments, survey, channels)):
         log.warning("%s", warning)
     measured = zip(channels, survey.resistance_ohm.tolist(), strict=True) if survey else ()
@@ -94,7 +98,7 @@ def take_fingerprint(connection: Connection, expected: Expected) -> Fingerprint:
     return Fingerprint(instruments, resistances, caveats)
 
 
-def _other_instruments(expected: Expected, instruments: dict[str, str]) -> list[str]:
+def _other_instruments(expected: ExpectedFingerprint, instruments: dict[str, str]) -> list[str]:
     """The instruments that have changed since the calibration, or else since the last run."""
     known = expected.last_seen.instruments if expected.last_seen else {}
     if expected.calibration is not None:
@@ -110,7 +114,7 @@ def _require_fit(
     if not wrong.any():
         return
     if other_instruments:
-        advice = f"The instruments have changed: {some(other_instruments)}. Check their ports"
+        advice = f"The instruments have changed: {first_few(other_instruments)}. Check their ports"
     elif (
         np.nanmedian(survey.response / survey.response_of(model.resistance_ohm))
         < _NO_RESPONSE_SHARE
@@ -124,7 +128,7 @@ def _require_fit(
     raise BenchError(
         f"the heaters do not match the calibration of {calibration.chip} within "
         f"resistance_tolerance = {tolerance:g}, so they got only a low drive: "
-        f"{some(found)}. {advice}"
+        f"{first_few(found)}. {advice}"
     )
 
 
@@ -150,7 +154,7 @@ def _wiring_mistake(survey: Survey, channels: list[int], known_ohm: Array, toler
 
 
 def changes_since_calibration(
-    expected: Expected, instruments: dict[str, str], survey: Survey | None
+    expected: ExpectedFingerprint, instruments: dict[str, str], survey: Survey | None
 ) -> list[str]:
     """How `instruments` and the resistances in `survey` differ from the `expected` calibration.
 
@@ -177,7 +181,10 @@ def changes_since_calibration(
 
 
 def changes_since_last_run(
-    expected: Expected, instruments: dict[str, str], survey: Survey | None, channels: list[int]
+    expected: ExpectedFingerprint,
+    instruments: dict[str, str],
+    survey: Survey | None,
+    channels: list[int],
 ) -> list[str]:
     """A sentence on how the bench differs from the last run in `expected`, or an empty list.
 
@@ -192,16 +199,16 @@ def changes_since_last_run(
         changes += _resistance_changes(changed, channels, was, survey.resistance_ohm)
     if not changes:
         return []
-    return [f"The bench has changed since run {expected.last_run}: {some(changes)}."]
+    return [f"The bench has changed since run {expected.last_run}: {first_few(changes)}."]
 
 
-def refusal_on_trial(expected: Expected, changes: list[str]) -> str:
+def refusal_on_trial(expected: ExpectedFingerprint, changes: list[str]) -> str:
     """Why an imported calibration may not drive the chip, and what to do."""
     assert expected.calibration is not None and expected.displaced is not None
     return (
         f"the imported calibration of {expected.calibration.chip} does not match this bench: "
-        f"{some(changes)}. `labctl calibration adopt {expected.displaced.uuid}` goes back to the "
-        f"one before. If the import is right, confirm it with `labctl calibration adopt "
+        f"{first_few(changes)}. `labctl calibration adopt {expected.displaced.uuid}` goes back "
+        "to the one before. If the import is right, confirm it with `labctl calibration adopt "
         f"{expected.calibration.uuid}`"
     )
 

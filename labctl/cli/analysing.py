@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 from labctl import api
 from labctl.cli.common import COMMON, SEVERAL, Common, FreeText
-from labctl.display.text.progress import working
+from labctl.display.text.progress import activity_bar
 from labctl.display.text.result import show_result
 from labctl.errors import InputError
 from labctl.reconstruct.data import SAMPLES
@@ -121,7 +121,7 @@ def analyze(
         seed: Fixes those replicas.
         efficiency_std: The error of each efficiency, to be added to the error bars.
     """
-    with working("analysing"):
+    with activity_bar("analysing"):
         result = api.analyze(
             run,
             estimator=estimator,

@@ -8,7 +8,7 @@ from cyclopts import App
 
 from labctl import api
 from labctl.cli.common import COMMON, Common
-from labctl.cli.viewing import OUTPUTS, Outputs
+from labctl.cli.viewing import OUTPUTS, ReportDestination
 from labctl.display.text.calibration import compare_calibrations, describe, show_calibrations
 from labctl.display.text.terminal import say, table
 from labctl.display.text.words import age
@@ -93,7 +93,9 @@ def show(calibration: str, /, *, common: Common = COMMON) -> None:
 
 
 @app.command
-def report(calibration: str, /, *, to: Outputs = OUTPUTS, common: Common = COMMON) -> None:
+def report(
+    calibration: str, /, *, to: ReportDestination = OUTPUTS, common: Common = COMMON
+) -> None:
     """Write a calibration's report as one HTML file."""
     path = api.calibration_report(
         calibration, to.out, figures=to.figures, formats=to.format, db=common.db

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from labctl.api.bench import steering
 from labctl.cli.common import COMMON, Common
-from labctl.display.text.words import HEATERS
+from labctl.display.text.words import HEATER_MESSAGES
 
 _MESSAGES = {
     "stopped": "has let go of {bench}. {heaters}",
@@ -42,6 +42,6 @@ def continue_(*, bench: str | None = None, common: Common = COMMON) -> None:
 
 
 def _tell(answer: steering.Answer, common: Common) -> None:
-    bench, heaters = f"{answer.bench} ({answer.kind})", HEATERS[answer.heaters]
+    bench, heaters = f"{answer.bench} ({answer.kind})", HEATER_MESSAGES[answer.heaters]
     message = _MESSAGES[answer.state].format(bench=bench, heaters=heaters)
     common.tell(asdict(answer), f"Process {answer.process} ({answer.purpose}) {message}")

@@ -25,7 +25,7 @@ _THREAD_SWITCH_S = 0.0005
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
-class Outputs:
+class ReportDestination:
     """Where a report goes.
 
     Args:
@@ -44,11 +44,16 @@ class Outputs:
         common.tell({"out": str(path)}, f"Wrote {path}{more}")
 
 
-OUTPUTS = Outputs()
+OUTPUTS = ReportDestination()
 
 
 def report(
-    run: str, /, *, analysis: int | None = None, to: Outputs = OUTPUTS, common: Common = COMMON
+    run: str,
+    /,
+    *,
+    analysis: int | None = None,
+    to: ReportDestination = OUTPUTS,
+    common: Common = COMMON,
 ) -> None:
     """Write a run's report as one HTML file, which needs no network.
 

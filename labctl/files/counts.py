@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from drivers.detection import Bucket, Patterns, bucket_sums, channels_of
-from labctl.errors import InputError, some
+from labctl.errors import InputError, first_few
 from labctl.formats.table import Table, read_table
 from labctl.schedules import Schedule
 from labctl.schedules.undoing import can_undo, norm_label
@@ -54,10 +54,10 @@ def read_counts(table: Table, schedule: Schedule) -> Histograms:
     outcomes = outcome_columns(schedule)
     if table.has("pattern") and not table.has(outcomes[0]):
         raise InputError(f"{table.path}: click patterns need their channels: add --tags RULES.toml")
-    table.settle_mark([*schedule.label_names, *outcomes, "count"])
+    table.find_decimal_mark([*schedule.label_names, *outcomes, "count"])
     configurations = configurations_of(table, schedule)
-    recorded = zip(*map(table.wholes, outcomes), strict=True)
-    counts = table.wholes("count")
+    recorded = zip(*map(table.whole_numbers, outcomes), strict=True)
+    counts = table.whole_numbers("count")
     first_row: dict[tuple[int, tuple[int, ...]], int] = {}
     histograms: dict[int, dict[tuple[int, ...], int]] = {}
     rows = zip(configurations, recorded, counts, strict=True)
@@ -76,7 +76,7 @@ def read_counts(table: Table, schedule: Schedule) -> Histograms:
 def configurations_of(table: Table, schedule: Schedule) -> list[int]:
     """The configuration that each row names."""
     index = {tuple(label): i for i, label in enumerate(schedule.labels.tolist())}
-    labels = list(zip(*map(table.wholes, schedule.label_names), strict=True))
+    labels = list(zip(*map(table.whole_numbers, schedule.label_names), strict=True))
     for row, label in enumerate(labels):
         if label not in index:
             named = " ".join(f"{n}={v}" for n, v in zip(schedule.label_names, label, strict=True))
@@ -103,7 +103,7 @@ def check_counts(table: Table, schedule: Schedule, histograms: Histograms, parti
         raise InputError(
             f"{table.path}: {len(missing)} of the {len(schedule)} configurations for M = "
             f"{schedule.modes} are missing or have no {schedule.photons}-photon event: "
-            + some(missing)
+            + first_few(missing)
             + (hint or ". To import an unfinished run, add --partial")
         )
 
@@ -111,7 +111,7 @@ def check_counts(table: Table, schedule: Schedule, histograms: Histograms, parti
 def _modes_hint(table: Table, schedule: Schedule) -> str:
     """Advice to append to an error if the indices suggest another M or start at 1; else ""."""
     indices = [name for name in schedule.label_names if name in ("k", "l", "m")]
-    columns = [table.wholes(name) for name in indices]
+    columns = [table.whole_numbers(name) for name in indices]
     if columns and min(map(min, columns)) == 1 and max(map(max, columns)) == schedule.modes:
         return ". No index is 0: they count from 0, so subtract 1 from each"
     seen = max((max(column) + 1 for column in columns), default=schedule.modes)
@@ -137,7 +137,9 @@ def _check_photons(path: Path, histograms: Histograms, photons: int) -> None:
             totals[sum(outcome)] = totals.get(sum(outcome), 0) + count
     surplus = sum(count for total, count in totals.items() if total > photons)
     if surplus >= _SURPLUS_LIMIT * totals.get(photons, 0):
-        found = some([f"{count:,} with {total}" for total, count in sorted(totals.items())], 12)
+        found = first_few(
+            [f"{count:,} with {total}" for total, count in sorted(totals.items())], 12
+        )
         raise InputError(
             f"{path}: the table does not fit N = {photons} photons; check --photons. "
             f"Events by number of photons: {found or 'none'}"
@@ -162,13 +164,13 @@ def read_patterns(
     If the table also has columns for the `buckets`, they must agree with the masks.
     """
     sums = [name for name in outcome_columns(schedule) if table.has(name)]
-    table.settle_mark([*schedule.label_names, *sums, "pattern", "count"])
-    configurations, masks = configurations_of(table, schedule), table.wholes("pattern")
-    stated = {name: table.wholes(name) for name in sums}
+    table.find_decimal_mark([*schedule.label_names, *sums, "pattern", "count"])
+    configurations, masks = configurations_of(table, schedule), table.whole_numbers("pattern")
+    stated = {name: table.whole_numbers(name) for name in sums}
     channels = len(channels_of(buckets))
     first_row: dict[tuple[int, int], int] = {}
     patterns: dict[int, dict[int, int]] = {}
-    rows = zip(configurations, masks, table.wholes("count"), strict=True)
+    rows = zip(configurations, masks, table.whole_numbers("count"), strict=True)
     for row, (configuration, mask, count) in enumerate(rows):
         if mask >> channels:
             cause = (

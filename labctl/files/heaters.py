@@ -6,7 +6,7 @@ import numpy as np
 
 from calibration.chip.model import ChipModel
 from calibration.mesh.propagation import input_side_heaters
-from labctl.errors import InputError, some
+from labctl.errors import InputError, first_few
 from labctl.formats.table import canonical, read_table
 
 _COLUMNS = {"resistance_ohm": "ohm", "power_2pi_mw": "mw", "offset_rad": "rad"}
@@ -33,13 +33,13 @@ def read_heater_table(
         decimal: The decimal mark, where text leaves it in doubt.
     """
     table = read_table(path, ["channel", *_COLUMNS], _ALIASES, decimal)
-    table.settle_mark(["channel", *_COLUMNS])
+    table.find_decimal_mark(["channel", *_COLUMNS])
     for name, unit in _COLUMNS.items():
         for stated in table.units(name):
             if canonical(stated.replace("Ω", "ohm")).removesuffix("s") not in (unit, "radian", ""):
                 raise InputError(f"{path}: {name} is given in {stated}; convert it to {unit}")
     rows: dict[int, int] = {}
-    listed = table.wholes("channel")
+    listed = table.whole_numbers("channel")
     for row, channel in enumerate(listed):
         if channel not in channels:
             cause = (
@@ -53,7 +53,7 @@ def read_heater_table(
     left_out = [h for h in input_side_heaters(modes) if channels[h] not in rows]
     needed = [channel for h, channel in enumerate(channels) if h not in left_out]
     if missing := [str(channel) for channel in needed if channel not in rows]:
-        raise InputError(f"{path}: there is no row for channel {some(missing)}")
+        raise InputError(f"{path}: there is no row for channel {first_few(missing)}")
     ohm, power, offset = (np.array(table.reals(name)) for name in _COLUMNS)
     for name, bad, cause in (
         (

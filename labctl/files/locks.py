@@ -18,10 +18,10 @@ _RETRIES, _RETRY_S = 20, 0.01
 def state_folder(name: str = "locks") -> Path:
     """The absolute path of a subfolder of labctl's state folder on this PC, made if need be."""
     parent = Path(os.environ.get("LABCTL_STATE_DIR") or user_state_path("labctl"))
-    return made(parent.absolute() / name)
+    return ensure_folder(parent.absolute() / name)
 
 
-def made(folder: Path) -> Path:
+def ensure_folder(folder: Path) -> Path:
     """Create `folder` if possible, with its parent's permissions, and return it."""
     with suppress(OSError):
         folder.mkdir(parents=True)
@@ -38,7 +38,7 @@ def spare_folder() -> Path | None:
     with suppress(OSError):
         if sys.platform == "win32":
             # Each account has temporary files of its own.
-            return made(Path(tempfile.gettempdir()) / "labctl-locks")
+            return ensure_folder(Path(tempfile.gettempdir()) / "labctl-locks")
         folder = Path(tempfile.gettempdir()) / f"labctl-locks-{os.geteuid()}"
         folder.mkdir(mode=0o700, exist_ok=True)
         # Anybody could have made a folder of that name.
@@ -47,7 +47,7 @@ def spare_folder() -> Path | None:
     return None
 
 
-def despite_readers(change: Callable[[], object]) -> None:
+def retry_despite_readers(change: Callable[[], object]) -> None:
     """Call `change`, which deletes or replaces a file, with retries on Windows.
 
     Windows refuses such a change while another process is reading the file.
@@ -62,7 +62,7 @@ def despite_readers(change: Callable[[], object]) -> None:
 
 def _file_lock(path: Path, timeout_s: float) -> FileLock:
     """A lock that any account can take, if it may write to the folder."""
-    mode = made(path.parent).stat().st_mode & 0o666 | 0o600
+    mode = ensure_folder(path.parent).stat().st_mode & 0o666 | 0o600
     return FileLock(path, timeout=timeout_s, mode=mode, thread_local=False)
 
 

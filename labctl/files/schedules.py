@@ -46,7 +46,7 @@ def _undone_losses(table: Table, modes: int) -> Array | None:
         raise InputError(f"{table.path}: it has {given} columns undone_mdb, but M = {modes}")
     losses = []
     for name in loss_columns(modes):
-        column = table.wholes(name)
+        column = table.whole_numbers(name)
         for row, loss in enumerate(column):
             if loss > MAX_LOSS_MDB:
                 raise table.error(row, f"{loss} is too large (the limit is {MAX_LOSS_MDB})", name)

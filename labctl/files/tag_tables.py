@@ -64,7 +64,7 @@ def read_tag_table(
 
 def _from_text(table: Table) -> tuple[Array, Array, str, float]:
     """The times since the earliest, the channels, the time column's title, and its resolution."""
-    table.settle_mark(table.names if len(table.names) == 2 else ["time", "channel"])
+    table.find_decimal_mark(table.names if len(table.names) == 2 else ["time", "channel"])
     if table.has("time"):
         times, channels = table.exact("time"), np.array(table.reals("channel"))
         title = " ".join([table.title("time"), *table.units("time")])

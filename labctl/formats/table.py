@@ -82,7 +82,7 @@ class Table:
             raise InputError(f"{self.path}: the header {problem}: {', '.join(self.titles)}")
         return self.names.index(canonical(name))
 
-    def settle_mark(self, names: Sequence[str]) -> None:
+    def find_decimal_mark(self, names: Sequence[str]) -> None:
         """Find the decimal mark from the columns that will be read."""
         shown = numbers.decimal_marks_in(cell for name in names for cell in self.text(name))
         if self.mark is None and len(shown) == 1:
@@ -99,7 +99,7 @@ class Table:
             for i, cell in enumerate(self.text(name))
         ]
 
-    def wholes(self, name: str) -> list[int]:
+    def whole_numbers(self, name: str) -> list[int]:
         """A column of whole numbers, none negative."""
         return [
             int(cell) if len(cell) < 16 and cell.isdecimal() else self._whole(i, name, cell)

@@ -20,7 +20,7 @@ from labctl.store.sqlite.location import database_path
 log = logging.getLogger(__name__)
 
 
-def calibrate_from(bench: Bench, db: str | Path | None) -> Calibration | None:
+def use_active_calibration(bench: Bench, db: str | Path | None) -> Calibration | None:
     """Give the chip its active calibration, and return that. None if the chip needs none."""
     if (calibration := active_calibration(bench, db)) is not None:
         use_calibration(bench, calibration)

@@ -14,7 +14,7 @@ from labctl.program.program import (
     Program,
     compile_program,
     input_transmissions,
-    moving_share,
+    settling_ratio,
 )
 from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.data import Data
@@ -125,14 +125,14 @@ def _forecast_for(
     return CertifyForecast(schedule, state, buckets, clicks, target)
 
 
-def schedule_named(program: Program, name: str, moving_share: float = 0.0) -> Schedule:
+def schedule_named(program: Program, name: str, settling_ratio: float = 0.0) -> Schedule:
     """The schedule `name` for the experiment and the input losses of `program`.
 
-    `moving_share` is as for `build_schedule`.
+    `settling_ratio` is as for `build_schedule`.
     """
     experiment = program.experiment.model_copy(update={"schedule": name})
     passed = input_transmissions(experiment, program.wiring, program.calibration)
-    return build_schedule(experiment, moving_share, passed)
+    return build_schedule(experiment, settling_ratio, passed)
 
 
 def events_for_goal(program: Program, forecast: Forecast) -> Array:
@@ -228,7 +228,7 @@ def undoing_of(program: Program, source: ExpectedSource, rate_hz: float | None) 
     if (passed := _undone_transmissions(program)) is None:
         return None
     experiment = program.experiment
-    plain = build_schedule(experiment, moving_share(experiment, program.bench, rate_hz))
+    plain = build_schedule(experiment, settling_ratio(experiment, program.bench, rate_hz))
     clean = ExpectedSource(source.state, source.pattern, source.unitary, source.visibility)
     with_losses = _shot_noise_variance(program, program.schedule, clean, passed / passed.max())
     without = _shot_noise_variance(program, plain, clean, np.ones(len(passed)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.chip.compiler import rotated
+from calibration.chip.compiler import equivalent_unitaries
 from calibration.chip.targets import targets_for
 from calibration.record import Calibration
 from drivers import ConfigError, Setting, Setup, Wiring
@@ -173,7 +173,7 @@ def event_rate_hz(bench: Bench) -> float | None:
     return bench.file.acquisition.event_rate_hz or bench.detector.event_rate_hz
 
 
-def moving_share(experiment: Experiment, bench: Bench, rate_hz: float | None) -> float:
+def settling_ratio(experiment: Experiment, bench: Bench, rate_hz: float | None) -> float:
     """The time for one reconfiguration over the run's counting time, or 0 if that is not known.
 
     It is the settle_s of the chip of `bench`, times the passes of `experiment`, over the counting
@@ -230,7 +230,7 @@ def prepare_program(
         progress: Called with the configurations compiled so far, and their total.
     """
     wiring = wire(bench, experiment, emits)
-    share = moving_share(experiment, bench, rate_hz or event_rate_hz(bench))
+    share = settling_ratio(experiment, bench, rate_hz or event_rate_hz(bench))
     schedule = build_schedule(
         experiment, share, input_transmissions(experiment, wiring, calibration)
     )
@@ -361,7 +361,9 @@ def _with_random_rotations(unitaries: Array, wiring: Wiring, seed: int) -> Array
     photons. A rotation leaves the buckets' light as it is, and spreads it over their detectors.
     """
     rng = np.random.default_rng([6, seed])
-    return np.concatenate([rotated(unitary[None], wiring, rng) for unitary in unitaries])
+    return np.concatenate(
+        [equivalent_unitaries(unitary[None], wiring, rng) for unitary in unitaries]
+    )
 
 
 def _with_preparation(unitaries: Array, preparation: Array) -> Array:

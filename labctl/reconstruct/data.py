@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from labctl.errors import InputError, some
+from labctl.errors import InputError, first_few
 from labctl.physics.detection import Bucket, Ports, each_bucket, effects_of, joint_response
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget
@@ -248,7 +248,7 @@ class Data:
         if empty:
             raise InputError(
                 f"{estimator} needs every configuration, but {len(empty)} of {len(self.schedule)} "
-                f"have no events: {some([f'({self.schedule.describe(i)})' for i in empty])}. "
+                f"have no events: {first_few([f'({self.schedule.describe(i)})' for i in empty])}. "
                 "counts-mle can analyse an unfinished run that determines the state"
             )
 

@@ -16,9 +16,9 @@ class Prediction:
 
     Attributes:
         seen, expected: The counts (rows, outcomes).
-        absorbed: (rows, outcomes), the variance of `expected`, which is leverage times
+        fitted_variance: (rows, outcomes), the variance of `expected`, which is leverage times
             each count's variance. The residuals scatter less by this much.
-        strain: The rise in deviance when the state is constrained to be physical.
+        physicality_chi2: The rise in deviance when the state is constrained to be physical.
         configurations: The configuration of each row. None if there is one row for each.
         by_bucket: The expected counts (configurations, outcomes of the schedule), if the fit has
             other rows or outcomes.
@@ -29,8 +29,8 @@ class Prediction:
 
     seen: Array
     expected: Array
-    absorbed: Array
-    strain: float = 0.0
+    fitted_variance: Array
+    physicality_chi2: float = 0.0
     configurations: Array | None = None
     by_bucket: Array | None = None
     penalty: Array | None = None

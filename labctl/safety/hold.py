@@ -16,7 +16,7 @@ from labctl.errors import Stopped
 from labctl.files.locks import HeldLock, state_folder
 from labctl.safety import windows
 from labctl.safety.lock import BenchLock
-from labctl.safety.safe_state import MAY_BE_ON, for_the_record
+from labctl.safety.safe_state import MAY_BE_ON, message_for_log
 from labctl.status.holders import BEAT_S, Holder, holders
 from labctl.store.runs import storable
 
@@ -142,7 +142,7 @@ class Hold:
     def release(self, cause: BaseException | None = None) -> None:
         """Release the bench, from any thread. `cause` is the error that ends the hold, if any."""
         if isinstance(cause, Exception):
-            self.show(failure=storable(for_the_record(cause)))
+            self.show(failure=storable(message_for_log(cause)))
         self.lock.release()
         self._released.set()
         if self._publisher.is_alive() and self._publisher is not threading.current_thread():

@@ -14,14 +14,14 @@ from filelock import Timeout
 
 from drivers import BenchError, Device
 from labctl.bench.bench import powering_devices
-from labctl.files.locks import HeldLock, despite_readers, state_folder
+from labctl.files.locks import HeldLock, retry_despite_readers, state_folder
 from labctl.safety.claims import Claim, Role, StallTimer, show_progress
-from labctl.status.instrument_files import InstrumentFiles, Zero, read_words
+from labctl.status.instrument_files import InstrumentFiles, Zero, read_text_or_empty
 
 log = logging.getLogger(__name__)
 
 # A guardian shows a sign of life twice a second, and at each step of its ramp.
-GUARDIAN_PATIENCE_S = 10.0
+GUARDIAN_TIMEOUT_S = 10.0
 # Testing whether a lock is held takes that lock for an instant, so a brief wait is needed.
 _LOCK_TIMEOUT_S = 0.2
 # How often a guardian's lock is polled: short beside the ramp that is being waited for.
@@ -111,7 +111,7 @@ class BenchLock:
             raise self._in_use(path)
 
     def _in_use(self, path: Path) -> BenchInUse:
-        who = read_words(path.with_suffix("")) or "another process"
+        who = read_text_or_empty(path.with_suffix("")) or "another process"
         return BenchInUse(f"the bench is in use: {self._addresses[path.stem]} is held by {who}")
 
     def retake_lost(self) -> bool:
@@ -153,7 +153,7 @@ class BenchLock:
         """Become the guardian of these addresses: later holders wait until this process is done."""
         self._role, self._claim = ".guardian", Claim.own().model_dump_json()
         for path in self.files.paths(".guard"):
-            self._take(path, GUARDIAN_PATIENCE_S)
+            self._take(path, GUARDIAN_TIMEOUT_S)
         self._write_claim()
 
     def set_purpose(self, purpose: str) -> None:
@@ -170,7 +170,7 @@ class BenchLock:
         """Return once no guardian is at work, or raise `BenchInUse` if one hangs."""
         timer, announce_at = StallTimer(self.files, ".guardian"), time.monotonic() + 1
         while self.files.locked(".guard"):
-            if timer.stalled_s() > GUARDIAN_PATIENCE_S:
+            if timer.stalled_s() > GUARDIAN_TIMEOUT_S:
                 raise BenchInUse(
                     f"Run `labctl safe --bench {self._bench}`. HEATERS MAY BE ON: the guardian of "
                     "the bench's last holder does not answer"
@@ -210,14 +210,14 @@ class BenchLock:
             with suppress(OSError):
                 scratch = path.with_suffix(f".{os.getpid()}")
                 scratch.write_text(repr(time.time()), encoding="utf-8")
-                despite_readers(partial(scratch.replace, path))
+                retry_despite_readers(partial(scratch.replace, path))
 
     def is_cancelled(self, started_at: float) -> bool:
         """Whether `cancel_starts` has been called since `started_at`, in seconds since 1970."""
         for path in self._cancel_files():
             with suppress(ValueError):
                 # A time in the future was written before the clock was set back.
-                if started_at < float(read_words(path)) <= time.time():
+                if started_at < float(read_text_or_empty(path)) <= time.time():
                     return True
         return False
 

@@ -10,7 +10,7 @@ from labctl.bench.bench import Bench
 from labctl.bench.salvage import Salvaged, salvage
 from labctl.errors import InputError
 from labctl.safety.claims import StallTimer
-from labctl.safety.lock import GUARDIAN_PATIENCE_S, BenchInUse, BenchLock
+from labctl.safety.lock import GUARDIAN_TIMEOUT_S, BenchInUse, BenchLock
 from labctl.safety.logs import LogRelay
 from labctl.safety.safe_state import MAY_BE_ON, NotSafe, Shutdown
 from labctl.safety.signals import StopSignals
@@ -22,9 +22,9 @@ log = logging.getLogger(__name__)
 _POLL_S = 0.1
 # Longer than the 10 s after which a stalled holder is killed by its guardian. The guardian should
 # act first, because it knows the heaters' last drive.
-_HOLDER_PATIENCE_S = 12.0
+_HOLDER_TIMEOUT_S = 12.0
 # `labctl safe` fails after this long without progress from a process that it may not kill.
-_LAST_PATIENCE_S = 30.0
+_GIVE_UP_AFTER_S = 30.0
 # No ramp that the limits allow takes longer than an hour.
 _LONGEST_WAIT_S = 3700.0
 
@@ -107,13 +107,13 @@ def _take(lock: BenchLock) -> None:
             if not warnings:
                 log.warning("%s. It is asked to stop; a run can be resumed", busy)
                 warnings += 1
-            elif warnings == 1 and waited_s > _HOLDER_PATIENCE_S:
+            elif warnings == 1 and waited_s > _HOLDER_TIMEOUT_S:
                 log.warning("%s\n%s, which has not let go yet", MAY_BE_ON, busy)
                 warnings += 1
-            holder_s = _end_if_stalled(holder, _HOLDER_PATIENCE_S, "holder")
-            guardian_s = _end_if_stalled(guardian, GUARDIAN_PATIENCE_S, "guardian")
+            holder_s = _end_if_stalled(holder, _HOLDER_TIMEOUT_S, "holder")
+            guardian_s = _end_if_stalled(guardian, GUARDIAN_TIMEOUT_S, "guardian")
             stalled_s = holder_s if lock.files.locked(".lock") else guardian_s
-            if stalled_s > _LAST_PATIENCE_S or waited_s > _LONGEST_WAIT_S:
+            if stalled_s > _GIVE_UP_AFTER_S or waited_s > _LONGEST_WAIT_S:
                 raise NotSafe(f"{busy}, which does not let go", advice="End it, and try again")
             time.sleep(_POLL_S)
     finally:
@@ -150,7 +150,7 @@ def _on_other_sources(asked: list[Holder], lock: BenchLock) -> list[str]:
     """A message for each holder that has left on a source which the bench file no longer names."""
     own = {stem.name for stem in lock.sources.stems}
     others = [each for each in asked if not own.issuperset(s.name for s in each.sources.stems)]
-    deadline = time.monotonic() + _LAST_PATIENCE_S
+    deadline = time.monotonic() + _GIVE_UP_AFTER_S
     while any(each.sources.powered_by() for each in others) and time.monotonic() < deadline:
         lock.show_progress()
         time.sleep(_POLL_S)

@@ -35,7 +35,7 @@ class NotSafe(BenchError):
         self.problem, self.before = problem, before
 
 
-def for_the_record(error: BaseException) -> str:
+def message_for_log(error: BaseException) -> str:
     """The message of `error` for a log, without the warning that heaters may be on right now."""
     if not isinstance(error, NotSafe):
         return str(error)

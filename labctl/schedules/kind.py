@@ -30,7 +30,7 @@ class Request:
         white: The fraction of that state which is replaced by the maximally mixed one.
         names_target: Whether the experiment has a [target] table or `parties`.
         target, pure_target: Functions that build the intended state, if there is one.
-        moving_share: The time for one reconfiguration over the run's whole counting time.
+        settling_ratio: The time for one reconfiguration over the run's whole counting time.
         passed: The relative power (M,) that each input passes, if the settings are to undo that.
     """
 
@@ -42,7 +42,7 @@ class Request:
     names_target: bool
     target: Callable[[], State | None]
     pure_target: Callable[[], PureTarget | None]
-    moving_share: float = 0.0
+    settling_ratio: float = 0.0
     passed: Array | None = None
 
 
@@ -79,7 +79,7 @@ class ScheduleKind:
         for_fock_state: It is only for a Fock state, which has no input phases, and which losses
             at the inputs do not filter.
         certifies: It measures the fidelity with a pure target, and allows for input losses itself.
-        uses_moving_share: It has fewer configurations on a chip that is slow to reconfigure.
+        uses_settling_ratio: It has fewer configurations on a chip that is slow to reconfigure.
         norm_label: The label that goes to the extra configuration of `undoing`, given M. By
             default, one that the schedule has no other use for.
 
@@ -108,7 +108,7 @@ class ScheduleKind:
     whole_chip: bool = False
     for_fock_state: bool = False
     certifies: bool = False
-    uses_moving_share: bool = False
+    uses_settling_ratio: bool = False
     norm_label: Callable[[int], Array] | None = None
 
     parity_formula: Callable[["Schedule", Array], Array] | None = None

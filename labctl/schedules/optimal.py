@@ -52,15 +52,15 @@ def require_size(modes: int, photons: int) -> None:
     fock.require_dimension(modes, photons, MAX_DIMENSION, "the optimal schedule")
 
 
-def optimal(modes: int, photons: int, moving_share: float = 0.0) -> Schedule:
+def optimal(modes: int, photons: int, settling_ratio: float = 0.0) -> Schedule:
     """The A-optimal schedule for N `photons` in M `modes`.
 
-    `moving_share` is the time for one reconfiguration over the run's whole counting time. The
+    `settling_ratio` is the time for one reconfiguration over the run's whole counting time. The
     larger it is, the fewer settings are kept.
     """
     require_size(modes, photons)
     families = generators(modes)
-    settings, weights = _best_design(modes, photons, _MIN_GAIN + moving_share * len(families))
+    settings, weights = _best_design(modes, photons, _MIN_GAIN + settling_ratio * len(families))
     labels = np.array([(*family, *setting) for family in families for setting in settings])
     schedule = from_labels(modes, photons, labels)
     return replace(schedule, share=np.tile(weights / weights.mean(), len(families)))
@@ -177,8 +177,8 @@ def _from_table(table: Table, request: Request, has_norm: bool) -> Schedule:
     """The search depends on the bench, so the table's own labels give the settings."""
     modes, photons = request.modes, request.photons
     require_size(modes, photons)
-    table.settle_mark([*LABELS, "count"] if table.has("count") else LABELS)
-    labels = list(zip(*map(table.wholes, LABELS), strict=True))
+    table.find_decimal_mark([*LABELS, "count"] if table.has("count") else LABELS)
+    labels = list(zip(*map(table.whole_numbers, LABELS), strict=True))
     families, splits = generators(modes), splitting_levels(photons) ** modes
     norm = {(0,) * len(LABELS)} if has_norm else set()
     for row, (k, l, s, j, split) in enumerate(labels):
@@ -196,8 +196,8 @@ def _from_table(table: Table, request: Request, has_norm: bool) -> Schedule:
 
 OPTIMAL = ScheduleKind(
     name="optimal",
-    build=lambda request: optimal(request.modes, request.photons, request.moving_share),
-    uses_moving_share=True,
+    build=lambda request: optimal(request.modes, request.photons, request.settling_ratio),
+    uses_settling_ratio=True,
     compared_for=("hw", "fock"),
     column_rank=lambda table: 1 if table.has("split") else None,
     from_table=_from_table,

@@ -153,7 +153,7 @@ class Schedule:
             )
         phases = self.phases[which]
         if self.undoes_losses:
-            cosines, basis = np.linalg.eigh(self.asked_of_chip(which))
+            cosines, basis = np.linalg.eigh(self.compensated_observables(which))
             phases = np.arccos(np.clip(cosines, -1, 1))
         framed = frame @ basis
         v = (framed * np.exp(1j * phases)[:, None, :]) @ dagger(framed)
@@ -173,7 +173,7 @@ class Schedule:
         )
         return np.concatenate([rotations @ np.hstack([kept, dumped]), spare], axis=1)
 
-    def asked_of_chip(self, which: slice | Array) -> Array:
+    def compensated_observables(self, which: slice | Array) -> Array:
         """The E_A - E_B (configurations, M, M) that the chip must realise after the input losses.
 
         It is D^-1 Q diag(cos(phases) - t) Q^dagger D^-1 + t, with D = diag(sqrt(`passed`)).

@@ -139,7 +139,7 @@ def norm_weights(schedule: Schedule) -> tuple[int, Array]:
     If a E_A + b E_B is the identity in front of the losses, the weights are a^n_a b^n_b.
     """
     (place,) = np.flatnonzero(schedule.family == len(schedule.bases) - 1)
-    to_b = (1 - np.diag(schedule.asked_of_chip(slice(place, place + 1))[0]).real) / 2
+    to_b = (1 - np.diag(schedule.compensated_observables(slice(place, place + 1))[0]).real) / 2
     effects = np.column_stack([1 - to_b, to_b])
     factors = np.linalg.lstsq(effects, 1 / schedule.passed, rcond=None)[0]
     return int(place), np.prod(factors**schedule.outcomes, axis=1)

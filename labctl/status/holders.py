@@ -18,8 +18,8 @@ from uuid import uuid4
 
 from pydantic import BaseModel, Field, ValidationError
 
-from labctl.files.locks import despite_readers, is_locked, state_folder
-from labctl.status.instrument_files import InstrumentFiles, Zero, read_words
+from labctl.files.locks import is_locked, retry_despite_readers, state_folder
+from labctl.status.instrument_files import InstrumentFiles, Zero, read_text_or_empty
 
 HolderRequest = Literal["stop", "pause"]
 
@@ -158,11 +158,11 @@ class Holder(BaseModel, frozen=True):
         The holder repeats the name in `paused_for`, so its answer to an earlier request is never
         mistaken for an answer to this one.
         """
-        return read_words(self.path("pause")) if self.is_asked("pause") else None
+        return read_text_or_empty(self.path("pause")) if self.is_asked("pause") else None
 
-    def take_back(self, request: HolderRequest) -> None:
+    def withdraw_request(self, request: HolderRequest) -> None:
         """Withdraw a request to stop or to pause."""
-        despite_readers(partial(self.path(request).unlink, missing_ok=True))
+        retry_despite_readers(partial(self.path(request).unlink, missing_ok=True))
 
     def is_asked(self, request: HolderRequest) -> bool:
         """Whether a request of that kind is pending."""
@@ -172,7 +172,7 @@ class Holder(BaseModel, frozen=True):
         """Replace the holder's record file atomically."""
         scratch = self.path("new")
         scratch.write_text(self.model_dump_json(), encoding="utf-8")
-        despite_readers(partial(scratch.replace, self.path("json")))
+        retry_despite_readers(partial(scratch.replace, self.path("json")))
 
     def remove(self, keep_record: bool = False) -> None:
         """Delete the holder's files."""
@@ -181,7 +181,7 @@ class Holder(BaseModel, frozen=True):
             suffixes.append("json")
         for suffix in suffixes:
             with suppress(OSError):
-                despite_readers(self.path(suffix).unlink)
+                retry_despite_readers(self.path(suffix).unlink)
 
 
 def holders() -> list[Holder]:

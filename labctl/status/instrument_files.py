@@ -22,7 +22,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from labctl.files.locks import despite_readers, is_locked, made, spare_folder
+from labctl.files.locks import ensure_folder, is_locked, retry_despite_readers, spare_folder
 
 
 class Zero(BaseModel, frozen=True):
@@ -61,9 +61,9 @@ class InstrumentFiles:
         refusal = None
         for path in self.paths(suffix):
             try:
-                made(path.parent)
+                ensure_folder(path.parent)
                 # The file may be another account's, which can be replaced but not written.
-                despite_readers(partial(path.unlink, missing_ok=True))
+                retry_despite_readers(partial(path.unlink, missing_ok=True))
                 path.write_text(text, encoding="utf-8", errors="replace")
             except OSError as error:
                 if not self.is_copy(path):
@@ -73,13 +73,13 @@ class InstrumentFiles:
 
     def read(self, suffix: str) -> list[str]:
         """The distinct texts of the files with that suffix."""
-        return list(dict.fromkeys(filter(None, map(read_words, self.paths(suffix)))))
+        return list(dict.fromkeys(filter(None, map(read_text_or_empty, self.paths(suffix)))))
 
     def remove(self, suffix: str) -> None:
         """Delete the files with that suffix, as far as possible."""
         for path in self.paths(suffix):
             with suppress(OSError):
-                despite_readers(path.unlink)
+                retry_despite_readers(path.unlink)
 
     def exist(self, suffix: str) -> bool:
         """Whether any file with that suffix exists."""
@@ -92,7 +92,7 @@ class InstrumentFiles:
     def held_by(self) -> str | None:
         """The process that holds or guards one of the addresses, in words."""
         for path in (*self.locked(".lock"), *self.locked(".guard")):
-            return read_words(path.with_suffix("")) or "another process"
+            return read_text_or_empty(path.with_suffix("")) or "another process"
         return None
 
     def mark_powered(self, who: str) -> None:
@@ -111,7 +111,7 @@ class InstrumentFiles:
     def powered_by(self) -> list[str]:
         """The processes that drove these sources, and have not brought them back to zero."""
         marks = [mark for mark in self._newest_marks() if mark and mark.suffix == ".powered"]
-        return sorted({read_words(mark) or "a process" for mark in marks})
+        return sorted({read_text_or_empty(mark) or "a process" for mark in marks})
 
     def zero(self) -> Zero | None:
         """The sources' records of zero, combined. None unless each was last seen at zero."""
@@ -120,7 +120,7 @@ class InstrumentFiles:
             if mark is None or mark.suffix != ".zero":
                 return None
             try:
-                found.append(Zero.model_validate_json(read_words(mark)))
+                found.append(Zero.model_validate_json(read_text_or_empty(mark)))
             except ValidationError:
                 return None
         if not found:
@@ -149,7 +149,7 @@ def _newest(paths: Sequence[Path]) -> Path | None:
     return max(written_at, key=written_at.__getitem__, default=None)
 
 
-def read_words(path: Path) -> str:
+def read_text_or_empty(path: Path) -> str:
     """The file's text, or "" if it cannot be read."""
     with suppress(OSError):
         return path.read_text(encoding="utf-8", errors="replace")

@@ -7,7 +7,7 @@ from tempfile import NamedTemporaryFile
 
 from pydantic import BaseModel, ValidationError
 
-from labctl.files.locks import made, state_folder
+from labctl.files.locks import ensure_folder, state_folder
 
 # Logs are kept for 30 days: time to look into a failure, without the folder growing for ever.
 _KEEP_S = 30 * 86400
@@ -21,7 +21,7 @@ class Launch(BaseModel, frozen=True):
 
     def write(self, path: Path) -> None:
         """Replace the file atomically."""
-        scratch = made(path.parent) / f"{path.stem}.new"
+        scratch = ensure_folder(path.parent) / f"{path.stem}.new"
         scratch.write_text(self.model_dump_json(), encoding="utf-8")
         scratch.replace(path)
 

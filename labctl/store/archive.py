@@ -19,7 +19,7 @@ from labctl.store.archive_check import checked_run
 from labctl.store.records import Run
 from labctl.store.runs import RunStore
 from labctl.store.sqlite import schema
-from labctl.store.sqlite.damage import DAMAGE_ERRORS, ROWID, read_rows, sound_rows
+from labctl.store.sqlite.damage import DAMAGE_ERRORS, ROWID, read_rows, undamaged_rows
 from labctl.store.sqlite.database import Database
 
 log = logging.getLogger(__name__)
@@ -105,7 +105,7 @@ def _copy_run(source: Database, target: Database, run: Run) -> int:
             columns = [column for column in table.c if column.name != "id"]
             query = select(*columns).where(table.c.run_id == old_number, ROWID.not_in(damaged))
             rows = read_rows(source, table, query, lambda each: each | {"run_id": number})
-            if sound := sound_rows(source, rows):
+            if sound := undamaged_rows(source, rows):
                 new.execute(table.insert(), sound)
         if row["status"] == "running":
             RunStore(target).set_status(number, "interrupted", "archived before it had finished")

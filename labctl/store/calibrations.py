@@ -16,7 +16,7 @@ from calibration.record import Calibration
 from labctl.errors import InputError, StoreError
 from labctl.store.catalogue import timestamp
 from labctl.store.sqlite import schema
-from labctl.store.sqlite.damage import DamagedRow, read_rows, sound_rows
+from labctl.store.sqlite.damage import DamagedRow, read_rows, undamaged_rows
 from labctl.store.sqlite.database import Database
 
 
@@ -189,7 +189,9 @@ class SweepStore:
         rows = read_rows(
             self.database, table, query, lambda row: (row["name"], parse_reading(row["content"]))
         )
-        return Sweep(number, SweepPlan.model_validate(plan), dict(sound_rows(self.database, rows)))
+        return Sweep(
+            number, SweepPlan.model_validate(plan), dict(undamaged_rows(self.database, rows))
+        )
 
     def unfinished(self, chip: str) -> int | None:
         """The id of the chip's newest sweep, unless a calibration has been made from it."""

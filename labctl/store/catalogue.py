@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, case, func, select
 
 from labctl.store.sqlite import schema, sqlite_file
-from labctl.store.sqlite.damage import read_rows, sound_rows
+from labctl.store.sqlite.damage import read_rows, undamaged_rows
 from labctl.store.sqlite.database import Database
 from labctl.store.sqlite.liveness import is_live
 
@@ -90,7 +90,7 @@ def _rows(database: Database, counted: bool, *conditions: ColumnElement[bool]) -
     table = schema.runs
     so_far = case((table.c.status == "running", STORED), else_=table.c.completed)
     query = select(table, (so_far if counted else table.c.completed).label("so_far"))
-    return sound_rows(database, read_rows(database, table, query.where(*conditions), _summary))
+    return undamaged_rows(database, read_rows(database, table, query.where(*conditions), _summary))
 
 
 def _summary(row: dict[str, Any]) -> RunSummary:

@@ -13,7 +13,7 @@ from labctl.store.catalogue import RunSummary
 from labctl.store.records import LogEntry, Measurement, Run
 from labctl.store.runs import RunStore
 from labctl.store.sqlite import schema
-from labctl.store.sqlite.damage import ROWID, DamagedRow, read_rows, sound_rows
+from labctl.store.sqlite.damage import ROWID, DamagedRow, read_rows, undamaged_rows
 
 Key = TypeVar("Key")
 
@@ -173,7 +173,7 @@ class RunFollower:
         rows = read_rows(store.database, table, query, LogEntry.from_row)
         self._last_log_row = last
         if rows:
-            log = self._log + sound_rows(store.database, rows)
+            log = self._log + undamaged_rows(store.database, rows)
             notes = [entry for entry in log[:-_LOG_LINES] if entry.level == "note"]
             self._log = notes + log[-_LOG_LINES:]
         return bool(rows)

@@ -11,7 +11,7 @@ from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.store.runs import storable
 from labctl.store.sqlite import schema
-from labctl.store.sqlite.damage import read_rows, sound_rows
+from labctl.store.sqlite.damage import read_rows, undamaged_rows
 from labctl.store.sqlite.database import Database
 
 Status = Literal["waiting", "measuring", "analysing", "done", "failed", "removed"]
@@ -151,7 +151,7 @@ class QueueStore:
         listed = (table.c[name] for name in ("label", "bench", "status", "duration_s", "remark"))
         query = select(table.c.id.label("entry"), run.label("run"), *listed).where(condition)
         rows = read_rows(self.database, table, query, lambda row: QueueEntry(**row))
-        return sound_rows(self.database, rows)
+        return undamaged_rows(self.database, rows)
 
 
 def _job(row: Row[Any]) -> Job:

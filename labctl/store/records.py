@@ -16,7 +16,7 @@ import numpy as np
 
 from calibration.record import Calibration
 from drivers import Wiring
-from labctl.errors import some
+from labctl.errors import first_few
 from labctl.experiment import Experiment, fed_pattern
 from labctl.known_errors import systematics_of, with_drift
 from labctl.physics.detection import Bucket, Patterns
@@ -264,7 +264,9 @@ class Run:
         summary, setup, experiment = self.summary, self.setup, self.setup.experiment
         warnings = list(setup.caveats)
         if self.damaged:
-            warnings.append(f"Counts are left out: {some([str(row) for row in self.damaged])}.")
+            warnings.append(
+                f"Counts are left out: {first_few([str(row) for row in self.damaged])}."
+            )
         if summary.completed < summary.total:
             warnings.append(
                 f"The run is unfinished: {summary.completed} of {summary.total} stored."

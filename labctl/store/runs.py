@@ -16,8 +16,8 @@ from labctl.errors import DatabaseBusy, InputError, StoreError
 from labctl.experiment import Experiment
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Result
-from labctl.reconstruct.analysis.input_losses import losses_left
-from labctl.reconstruct.errors.input_phases import marked
+from labctl.reconstruct.analysis.input_losses import unequal_inputs_warning
+from labctl.reconstruct.errors.input_phases import with_phase_caveats
 from labctl.reconstruct.result import InputPhases
 from labctl.schedules import Schedule
 from labctl.store.bench_record import SCHEMA_KEY, BenchRecord, Resume
@@ -31,7 +31,7 @@ from labctl.store.records import (
     versions,
 )
 from labctl.store.sqlite import schema
-from labctl.store.sqlite.damage import ROWID, DamagedRow, read_rows, sound_rows
+from labctl.store.sqlite.damage import ROWID, DamagedRow, read_rows, undamaged_rows
 from labctl.store.sqlite.database import Database
 from labctl.store.sqlite.migration import revisions
 
@@ -199,7 +199,7 @@ class RunStore:
             level = "error" if status in ("failed", "crashed") else "info"
             self.log(run, level, f"{status}: {reason}" if reason else status)
 
-    def add_last_word(self, uuid: str, message: str, crashed: bool) -> None:
+    def log_guardian_outcome(self, uuid: str, message: str, crashed: bool) -> None:
         """Log a guardian's `message` in the run with that `uuid`.
 
         If the run's process has `crashed` while running, that becomes its status.
@@ -254,7 +254,9 @@ class RunStore:
         with self.database.reading():
             setup = self.setup(summary.run)
             taken, damaged = self.measurements(summary.run, setup)
-            log = sound_rows(self.database, self.rows(schema.log, summary.run, LogEntry.from_row))
+            log = undamaged_rows(
+                self.database, self.rows(schema.log, summary.run, LogEntry.from_row)
+            )
         summary = replace(summary, completed=len(taken))
         return Run(summary, setup, taken, log, damaged, self.calibration_of(setup))
 
@@ -280,7 +282,7 @@ class RunStore:
         if any(isinstance(row, DamagedRow) for row in rows):
             places = self._places(run, setup.schedule)
             rows = [row.at(places) if isinstance(row, DamagedRow) else row for row in rows]
-        return sound_rows(self.database, rows), [r for r in rows if isinstance(r, DamagedRow)]
+        return undamaged_rows(self.database, rows), [r for r in rows if isinstance(r, DamagedRow)]
 
     def calibration_of(self, setup: RunSetup) -> Calibration | None:
         """The run's calibration. If it is unreadable, the error budget must do without it."""
@@ -324,7 +326,7 @@ class RunStore:
         with self.database.reading() as connection:
             run = connection.scalar(query)
         setups = [] if run is None else self.rows(table, run, _setup)
-        for setup in sound_rows(self.database, setups):
+        for setup in undamaged_rows(self.database, setups):
             return int(run or 0), setup.resumes[-1].bench if setup.resumes else setup.bench
         return None
 
@@ -338,7 +340,7 @@ class RunStore:
         last = select(ROWID).select_from(table).where(table.c.run_id == newest)
         query = select(table).where(ROWID.in_(last.order_by(ROWID.desc()).limit(_RATE_ROWS)))
         rows = read_rows(self.database, table, query, Measurement.from_row)
-        taken = sound_rows(self.database, rows)
+        taken = undamaged_rows(self.database, rows)
         seconds = sum(each.exposure_s or 0.0 for each in taken)
         events = sum(n for m in taken for outcome, n in m.counts.items() if sum(outcome) == photons)
         return events / seconds if seconds and events else None
@@ -362,7 +364,7 @@ class RunStore:
     def analyses(self, run: int) -> list[Result]:
         """A run's analyses, oldest first. Those of earlier releases get today's warnings."""
         rows = self.rows(schema.analyses, run, _StoredAnalysis.from_row)
-        sound = sound_rows(self.database, rows)
+        sound = undamaged_rows(self.database, rows)
         numbers = [n for n, row in enumerate(rows, start=1) if not isinstance(row, DamagedRow)]
         outdated = self._outdated_warnings(run) if any(row.is_outdated for row in sound) else []
         results = []
@@ -375,14 +377,14 @@ class RunStore:
         # An analysis from before schema 0003 is shown with the marks that it would get today.
         setup = self.setup(run)
         phases, schedule = setup.input_phases, setup.schedule
-        return [r if r.input_phases else marked(r, phases, schedule) for r in results]
+        return [r if r.input_phases else with_phase_caveats(r, phases, schedule) for r in results]
 
     def _outdated_warnings(self, run: int) -> list[str]:
         """The warnings to add to an analysis of this run that lacks `_ERROR_BARS`."""
         try:
             # Input losses do not distort a state prepared on the chip, so skip reading its counts.
             is_prepared = self.setup(run).experiment.preparation is not None
-            cause = None if is_prepared else losses_left(self.load(run).data())
+            cause = None if is_prepared else unequal_inputs_warning(self.load(run).data())
         except DatabaseBusy:
             raise
         except StoreError:

@@ -8,7 +8,7 @@ from labctl.physics import fock
 from labctl.physics.detection import Bucket, joint_response
 from labctl.physics.fock import Array
 from sim_backend.detectors.detector import SimulatedDetector
-from sim_backend.source.source import Source, SourceConfig
+from sim_backend.source.source import SimulatedSource, SourceConfig
 from sim_backend.source.statistics import bucket_effects
 
 # Bounds the detectors' response matrix (recorded, arrived) to 400 MB.
@@ -54,7 +54,7 @@ class SimulatedBuckets(SimulatedDetector):
             )
         if self.config.source.kind or self.config.source.continuous:
             raise ConfigError('a source with a kind needs driver = "sim-clicks" or "sim-tags"')
-        self._source = Source(self.config.source, setup)
+        self._source = SimulatedSource(self.config.source, setup)
         arrived = fock.patterns(kinds, self._source.photons)[:, :-1]
         self._response = None
         recorded = arrived

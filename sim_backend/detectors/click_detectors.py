@@ -14,11 +14,11 @@ from sim_backend.detectors.detector import SimulatedDetector
 from sim_backend.source.clicks import (
     MAX_CHANNELS,
     channel_effects,
-    click_law,
+    click_distribution,
     with_crosstalk,
     with_dark_counts,
 )
-from sim_backend.source.source import Source, SourceConfig
+from sim_backend.source.source import SimulatedSource, SourceConfig
 
 _BY_CHANNEL = ("efficiency", "dark_rate_hz", "outputs")
 
@@ -121,14 +121,14 @@ class SimulatedClicks(SimulatedDetector):
 
     def prepare(self, setup: Setup) -> None:
         self._setup = setup
-        self._source = Source(self.config.source, setup)
+        self._source = SimulatedSource(self.config.source, setup)
         self._buckets = self.config.true_buckets()
         masks = np.arange(1 << len(channels_of(self._buckets)))
         self._accepted = np.bitwise_count(masks) == setup.photons
 
     def _distribution(self, transfer: Array) -> Array:
         effects = channel_effects(transfer, self._buckets, self._setup.wiring)
-        clicks = with_dark_counts(click_law(self._source, effects), self._buckets)
+        clicks = with_dark_counts(click_distribution(self._source, effects), self._buckets)
         bit = self.config.detector_channels.index
         truth = self.config.truth
         leaks = [(bit(a), bit(b), chance) for a, b, chance in truth.crosstalk] if truth else []

@@ -9,7 +9,7 @@ from drivers import Detector, Device, Exposure, Setup, Wiring
 from labctl.physics.fock import Array
 from sim_backend.chip.instruments import switch_position
 from sim_backend.chip.optics import find_optics
-from sim_backend.source.source import Source
+from sim_backend.source.source import SimulatedSource
 
 # Smaller probabilities are rounding errors, and are set to zero. Otherwise the random stream would
 # depend on the platform's arithmetic.
@@ -23,7 +23,7 @@ class SimulatedDetector(Detector):
 
     simulated = True
     _setup: Setup
-    _source: Source
+    _source: SimulatedSource
     _accepted: Array  # whether each outcome is an accepted event
 
     @abstractmethod
@@ -76,7 +76,7 @@ class SimulatedDetector(Detector):
 
 
 def photon_transfer(
-    peers: Mapping[str, Device], source: Source, wiring: Wiring, seed: tuple[int, ...]
+    peers: Mapping[str, Device], source: SimulatedSource, wiring: Wiring, seed: tuple[int, ...]
 ) -> Array:
     """The photons' transfer matrix (outputs, M) in one exposure; zero if the switch blocks them.
 

@@ -6,8 +6,8 @@ from drivers import Setup
 from drivers.detection import channels_of
 from labctl.physics.fock import Array
 from sim_backend.detectors.click_detectors import LabConfig
-from sim_backend.source.clicks import channel_effects, click_law, heralded_distributions
-from sim_backend.source.source import Source
+from sim_backend.source.clicks import channel_effects, click_distribution, heralded_distributions
+from sim_backend.source.source import SimulatedSource
 
 TAG = np.dtype([("time_ps", "<i8"), ("channel", "<i2")])
 # The rms timing jitter of a click: well inside the default window of 2 ns.
@@ -25,7 +25,7 @@ class TagStream:
     """
 
     def __init__(self, config: LabConfig, setup: Setup, cables_ps: Array) -> None:
-        self.source = Source(config.source, setup)
+        self.source = SimulatedSource(config.source, setup)
         self._config = config
         self._wiring = setup.wiring
         self._cables_ps = cables_ps
@@ -40,7 +40,7 @@ class TagStream:
         if self._config.source.kind == "heralded":
             law = heralded_distributions(self.source, effects).ravel()
         else:
-            law = click_law(self.source, effects)
+            law = click_distribution(self.source, effects)
         return np.asarray(law / law.sum())
 
     def tags(self, law: Array, start_ps: int, end_ps: int, rng: np.random.Generator) -> Array:

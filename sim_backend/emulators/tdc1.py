@@ -10,7 +10,7 @@ from drivers.interfaces.device import Array
 from labctl.physics import fock
 from sim_backend.emulators.server import Emulator
 from sim_backend.emulators.table import OpticalTable
-from sim_backend.source.source import Source, SourceConfig
+from sim_backend.source.source import SimulatedSource, SourceConfig
 from sim_backend.source.statistics import bucket_effects
 
 EFFICIENCY = (0.85, 0.7)
@@ -40,7 +40,7 @@ class Tdc1Emulator(Emulator):
         self.table = table
         self.pulse_ps = 20_000
         self.edges = np.zeros(4, dtype=int)
-        self._source = Source(SourceConfig(), table.setup)
+        self._source = SimulatedSource(SourceConfig(), table.setup)
         self._arrivals = fock.photon_modes(3, self._source.photons)
         self._rng = np.random.default_rng([8, table.seed])
         self._gate_ms, self._mode, self._level = 1000, _MODES["singles"], "NIM"

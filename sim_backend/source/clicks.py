@@ -17,7 +17,7 @@ from drivers import Wiring
 from drivers.detection import Bucket, channels_of
 from labctl.physics import fock
 from labctl.physics.fock import Array, dagger
-from sim_backend.source.source import Source
+from sim_backend.source.source import SimulatedSource
 from sim_backend.source.statistics import bucket_effects
 
 # Pulses that are this much rarer than the wanted one are left out.
@@ -138,7 +138,7 @@ def channel_effects(transfer: Array, buckets: Sequence[Bucket], wiring: Wiring) 
     return np.concatenate([effects, lost[None]])
 
 
-def click_law(source: Source, effects: Array) -> Array:
+def click_distribution(source: SimulatedSource, effects: Array) -> Array:
     """The chance of every bit mask in one pulse, from photons alone. Bit c is channel c.
 
     For a heralded source these are the pulses in which all its heralds fired.
@@ -158,7 +158,7 @@ def click_law(source: Source, effects: Array) -> Array:
     return distribution
 
 
-def heralded_distributions(source: Source, effects: Array) -> Array:
+def heralded_distributions(source: SimulatedSource, effects: Array) -> Array:
     """The chances (masks of the heralds, masks of the detectors) in one pulse of the pump."""
     masks = np.arange(1 << source.heralds)[:, None] >> np.arange(source.heralds) & 1
     return np.array(
@@ -166,7 +166,9 @@ def heralded_distributions(source: Source, effects: Array) -> Array:
     )
 
 
-def _heralded_distribution(source: Source, effects: Array, fired: tuple[bool, ...]) -> Array:
+def _heralded_distribution(
+    source: SimulatedSource, effects: Array, fired: tuple[bool, ...]
+) -> Array:
     config = source.config
     unwatched = (None,) * (source.state.photons - source.heralds)
     numbers = heralded_numbers(config.pair_probability, config.herald_efficiency, fired + unwatched)
@@ -174,7 +176,7 @@ def _heralded_distribution(source: Source, effects: Array, fired: tuple[bool, ..
 
 
 def _down_conversion_distribution(
-    source: Source, numbers: Iterator[tuple[tuple[int, ...], float]], effects: Array
+    source: SimulatedSource, numbers: Iterator[tuple[tuple[int, ...], float]], effects: Array
 ) -> Array:
     config = source.config
     passed = config.transmission * effects[:-1]

@@ -49,7 +49,7 @@ class SourceConfig(Config):
         return self
 
 
-class Source:
+class SimulatedSource:
     """Emits the experiment's state in every pulse. `photons` is the most that a pulse holds."""
 
     def __init__(self, config: SourceConfig, setup: Setup) -> None:

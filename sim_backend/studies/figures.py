@@ -84,7 +84,7 @@ def maps(figure: Figure, results: list[PointResult]) -> None:
         thetas, phis = (sorted(set(each)) for each in zip(*values, strict=True))
         table = np.array([[values[theta, phi] for theta in thetas] for phi in phis])
         image = axes.imshow(table, "cividis", vmin=lowest, vmax=1, origin="lower", aspect="auto")
-        labelled = table if table.size * len(grid) < _MAX_LABELLED_CELLS else []
+        labelled = table if table.size * len(grid) < _MAX_LABELLED_CELLS else np.empty((0, 0))
         for (row, column), value in np.ndenumerate(labelled):
             ink = "black" if value > (1 + lowest) / 2 else "white"
             axes.text(column, row, f"{value:.3f}", ha="center", va="center", size=6.5, color=ink)

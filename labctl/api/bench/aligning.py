@@ -7,10 +7,10 @@ from collections.abc import Callable
 from labctl.api.shared import PathLike, seed_or_random
 from labctl.bench.bench import DEFAULT_BENCH, load_bench
 from labctl.checks.alignment import PRESETS, Aligner, route_for
-from labctl.checks.fingerprint import Expected, take_fingerprint
+from labctl.checks.fingerprint import ExpectedFingerprint, take_fingerprint
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
-from labctl.program.calibration_use import calibrate_from
+from labctl.program.calibration_use import use_active_calibration
 from labctl.program.program import wire_for_testing
 from labctl.safety.connection import Connection
 from labctl.status.holders import Alignment
@@ -55,7 +55,7 @@ def align(
     seed, loaded = seed_or_random(seed), load_bench(bench)
     wiring, calibration = wire_for_testing(loaded, photons), None
     try:
-        calibration = calibrate_from(loaded, db)
+        calibration = use_active_calibration(loaded, db)
     except InputError as error:
         if preset not in (None, "off"):
             raise
@@ -77,7 +77,7 @@ def align(
         if route.setting is None:
             connection.rest()
         else:
-            take_fingerprint(connection, Expected.of(loaded, calibration, db))
+            take_fingerprint(connection, ExpectedFingerprint.of(loaded, calibration, db))
         connection.hold.show(activity="aligning")
         started = None
         for reading in Aligner(connection, route, photons, gate_s, seed).readings():

@@ -7,7 +7,7 @@ from labctl.api.shared import PathLike
 from labctl.bench.bench import DEFAULT_BENCH, load_bench
 from labctl.checks.checkup import Finding, examine, examine_heaters, examine_outputs
 from labctl.checks.exchanges import recording_exchanges
-from labctl.checks.fingerprint import Expected
+from labctl.checks.fingerprint import ExpectedFingerprint
 from labctl.checks.serial_ports import describe_ports
 from labctl.display.text.words import age
 from labctl.errors import InputError
@@ -49,14 +49,14 @@ def check(
     wiring = wire_for_testing(loaded, photons)
     findings = [Finding("bench", True, f"{loaded.name} ({loaded.kind})")]
     findings += [Finding("serial ports", True, line) for line in describe_ports(loaded)]
-    expected = Expected()
+    expected = ExpectedFingerprint()
     try:
         calibration = active_calibration(loaded, db)
         if calibration is not None:
             use_model(loaded, calibration)
             description = f"{calibration.method} {calibration.uuid}, {age(calibration.age_s)}"
             findings.append(Finding("calibration", True, description))
-        expected = Expected.of(loaded, calibration, db)
+        expected = ExpectedFingerprint.of(loaded, calibration, db)
         if calibration is not None:
             use_detectors(loaded, calibration)
     except InputError as error:

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 
 from calibration.chip.targets import targets_for
 from calibration.mesh.circuits import matrix_of
-from calibration.mesh.clements import widened
+from calibration.mesh.clements import to_double_precision
 from drivers import Counts, Exposure, Setting, Wiring
 from labctl.api.shared import PathLike, seed_or_random
 from labctl.bench.bench import load_bench
-from labctl.checks.fingerprint import Expected, take_fingerprint
+from labctl.checks.fingerprint import ExpectedFingerprint, take_fingerprint
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
-from labctl.program.calibration_use import calibrate_from
+from labctl.program.calibration_use import use_active_calibration
 from labctl.program.program import wire_for_testing
 from labctl.safety.connection import Connection
 from labctl.store.sqlite.location import database_path
@@ -51,7 +51,7 @@ def connect(
         wiring = replace(wiring, inputs=tuple(dict.fromkeys(source_inputs[:photons])))
     else:
         wiring = replace(wiring, inputs=tuple(range(loaded.chip.modes)))
-    expected = Expected.of(loaded, calibrate_from(loaded, db), db)
+    expected = ExpectedFingerprint.of(loaded, use_active_calibration(loaded, db), db)
     if not all(bucket.is_merged for bucket in loaded.detector.describe_buckets()):
         # The detectors tell outputs apart, so the compiler must not mix those of a bucket.
         wiring = replace(wiring, buckets=tuple((p,) for ports in wiring.buckets for p in ports))
@@ -138,7 +138,7 @@ class ConnectedBench:
                 f"{matrix.shape}"
             )
         padded = np.eye(self.modes, dtype=complex)
-        padded[: len(matrix), : len(matrix)] = widened(unitary)
+        padded[: len(matrix), : len(matrix)] = to_double_precision(unitary)
         return padded
 
     @takes_numpy

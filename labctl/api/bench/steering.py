@@ -73,7 +73,7 @@ def stop_holder(holder: Holder) -> Answer:
     if account.state == "unknown":
         raise _unconfirmed(holder, "did not confirm the safe state")
     if account.holder is None:
-        holder.take_back("stop")
+        holder.withdraw_request("stop")
     return _answer(holder, "stopped", account)
 
 
@@ -98,7 +98,7 @@ def pause_holder(holder: Holder) -> Answer:
     if account.state == "unknown" and account.is_real:
         raise _unconfirmed(holder, "has not confirmed the pause")
     if account.holder is None:
-        holder.take_back("pause")
+        holder.withdraw_request("pause")
         return _answer(holder, "stopped", account)
     return _answer(holder, "paused" if account.state == "paused" else "pausing", account)
 
@@ -116,7 +116,7 @@ def unpause(bench: str | Path | None = None, *, db: str | Path | None = None) ->
 
 def unpause_holder(holder: Holder) -> Answer:
     """`unpause`, for that holder."""
-    holder.take_back("pause")
+    holder.withdraw_request("pause")
     return _answer(holder, "running", account_with(holder))
 
 

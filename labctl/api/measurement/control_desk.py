@@ -15,7 +15,7 @@ from labctl.bench.bench import load_bench
 from labctl.bench.salvage import salvage
 from labctl.checks.alignment import PRESETS
 from labctl.command_start import start_of_command
-from labctl.display.text.words import HEATERS, duration
+from labctl.display.text.words import HEATER_MESSAGES, duration
 from labctl.errors import InputError
 from labctl.formats.text import read_text
 from labctl.safety.claims import is_running
@@ -148,7 +148,7 @@ class ControlDesk:
             "pausing": "It will pause before its next exposure. {}",
             "running": "It goes on.",
         }
-        return messages[answer.state].format(HEATERS[answer.heaters])
+        return messages[answer.state].format(HEATER_MESSAGES[answer.heaters])
 
     def _launch(self, arguments: list[str], asked_at: float, started_message: str) -> str:
         """Start a command, and return `started_message` once it has the instruments open.
@@ -202,7 +202,7 @@ class ControlDesk:
         if account.state == "safe":
             return "The bench is safe: every heater is at zero."
         if account.state == "idle" and account.zero is not None and not account.zero.is_measured:
-            return HEATERS["sent zero"]
+            return HEATER_MESSAGES["sent zero"]
         raise BenchError("The heaters were zeroed, but the bench has been taken again since.")
 
 

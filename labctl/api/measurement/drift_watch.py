@@ -13,7 +13,7 @@ from labctl.calibrating.drift_check import Drift, check_drift
 from labctl.calibrating.plan import plan_sweep
 from labctl.display.text.progress import stage_counter
 from labctl.errors import InputError
-from labctl.program.calibration_use import calibrate_from, use_calibration
+from labctl.program.calibration_use import use_active_calibration, use_calibration
 from labctl.safety.hold import Hold
 from labctl.store.calibrations import CalibrationStore, SweepStore
 from labctl.store.queue import Job
@@ -43,7 +43,7 @@ class DriftWatch:
 
     def before_run(self, bench: Bench, job: Job) -> tuple[str | None, str | None]:
         """Refresh the calibration if need be. Return a line for the run's log, and any caveat."""
-        if (calibration := calibrate_from(bench, self._database.path)) is None:
+        if (calibration := use_active_calibration(bench, self._database.path)) is None:
             return None, None
         if (plan := self._refresh_plan(bench, job, calibration)) is None:
             return "this bench cannot be checked for drift", None

@@ -2,12 +2,12 @@
 
 import logging
 
-from labctl.acquire.recording import record_new, record_rest
+from labctl.acquire.recording import record_new, record_remaining
 from labctl.api.measurement.preparing import new_program, resumed_program
 from labctl.api.shared import PathLike, open_store, seed_or_random, warn_of_location
 from labctl.api.stored.analysing import analyze
 from labctl.bench.bench import DEFAULT_BENCH, load_bench
-from labctl.display.text.progress import progress_bar, working
+from labctl.display.text.progress import activity_bar, progress_bar
 from labctl.display.text.words import age
 from labctl.errors import InputError
 from labctl.experiment import Experiment
@@ -92,7 +92,7 @@ def resume(
                 stored, load_bench(bench or stored.setup.bench.name), db, progress
             )
             with progress_bar(_progress_title(program), progress) as advance:
-                record_rest(store, program, stored, allow_changes, advance)
+                record_remaining(store, program, stored, allow_changes, advance)
     return _analyse_stored(stored.summary.run, None, db, progress)
 
 
@@ -105,7 +105,7 @@ def _analyse_stored(
     number: int, estimator: str | None, db: PathLike | None, progress: bool
 ) -> Result:
     try:
-        with working("analysing", progress):
+        with activity_bar("analysing", progress):
             return analyze(number, estimator=estimator, db=db)
     except BaseException as error:
         if database_path(db).exists():

@@ -11,13 +11,13 @@ from calibration.mesh.layout import layout
 from drivers import ConfigError, LimitError
 from labctl.api.shared import PathLike
 from labctl.bench.bench import DEFAULT_BENCH, Bench, load_bench
-from labctl.display.text.progress import working
+from labctl.display.text.progress import activity_bar
 from labctl.errors import InputError
 from labctl.experiment import Experiment, kind_of
 from labctl.files.settings import load_experiment
 from labctl.physics.fock import Array
 from labctl.plain_numbers import takes_numpy
-from labctl.program.calibration_use import calibrate_from
+from labctl.program.calibration_use import use_active_calibration
 from labctl.program.caveats import caveats_of, warn_before_running
 from labctl.program.forecast import (
     Undoing,
@@ -36,8 +36,8 @@ from labctl.program.program import (
     Program,
     Progress,
     event_rate_hz,
-    moving_share,
     prepare_program,
+    settling_ratio,
 )
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.forecast.certificate import CertifyForecast
@@ -206,7 +206,7 @@ def plan(
     experiment, loaded = load_experiment(experiment), load_bench(bench)
     if fidelity is not None and not kind_of(experiment).certifies:
         raise InputError('an expected fidelity is only for schedule = "certify"')
-    with working("planning", progress) as advance:
+    with activity_bar("planning", progress) as advance:
         program = _checked_program(experiment, loaded, db, advance, rate_hz)
         return _plan_of(program, precision, rate_hz or event_rate_hz(loaded), fidelity)
 
@@ -236,7 +236,7 @@ def _checked_program(
     rate_hz: float | None,
 ) -> Program:
     program = prepare_program(
-        experiment, bench, calibrate_from(bench, db), rate_hz, ANY_STATE, progress
+        experiment, bench, use_active_calibration(bench, db), rate_hz, ANY_STATE, progress
     )
     program.require_estimator(None)
     warn_before_running(program)
@@ -370,11 +370,11 @@ def _option(
         ):
             return Option(name, remark="not forecast, as its floor is not known")
         events = forecast.events_for(precision)
-        if kind.uses_moving_share and rate_hz:
+        if kind.uses_settling_ratio and rate_hz:
             update = {"shots": None, "exposure_s": None, "total_shots": round(events.sum())}
             experiment = program.experiment.model_copy(update=update | {"precision": None})
             quicker = schedule_named(
-                program, name, moving_share(experiment, program.bench, rate_hz)
+                program, name, settling_ratio(experiment, program.bench, rate_hz)
             )
             if quicker != forecast.schedule:
                 forecast = forecast_for(quicker)

@@ -3,10 +3,10 @@
 from labctl.acquire.to_precision import first_passes
 from labctl.api.shared import PathLike
 from labctl.bench.bench import Bench
-from labctl.display.text.progress import working
+from labctl.display.text.progress import activity_bar
 from labctl.errors import InputError
 from labctl.experiment import Experiment
-from labctl.program.calibration_use import calibrate_from
+from labctl.program.calibration_use import use_active_calibration
 from labctl.program.caveats import warn_before_running
 from labctl.program.forecast import events_for_goal, expected_source, forecast_of
 from labctl.program.program import Program, compile_program, prepare_program, wire
@@ -26,8 +26,10 @@ def new_program(
             "a precision is that of the default estimator. Leave out the estimator, and name it "
             "to `labctl analyze` afterwards"
         )
-    with working("compiling", progress) as advance:
-        program = prepare_program(experiment, bench, calibrate_from(bench, db), progress=advance)
+    with activity_bar("compiling", progress) as advance:
+        program = prepare_program(
+            experiment, bench, use_active_calibration(bench, db), progress=advance
+        )
         program.require_estimator(estimator)
         warn_before_running(program)
         if experiment.precision is None:
@@ -44,8 +46,8 @@ def resumed_program(stored: Run, bench: Bench, db: PathLike | None, progress: bo
     summary, setup = stored.summary, stored.setup
     if bench.kind != summary.kind:
         raise InputError(f"run {summary.run} is {summary.kind}, but {bench.name} is not")
-    wiring, calibration = wire(bench, setup.experiment), calibrate_from(bench, db)
-    with working("compiling", progress) as advance:
+    wiring, calibration = wire(bench, setup.experiment), use_active_calibration(bench, db)
+    with activity_bar("compiling", progress) as advance:
         return compile_program(
             setup.experiment, setup.schedule, bench, wiring, calibration, advance
         )

@@ -8,18 +8,18 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from drivers import BenchError, ConfigError
-from labctl.acquire.recording import record_new, record_rest
+from labctl.acquire.recording import record_new, record_remaining
 from labctl.api.measurement.drift_watch import DriftWatch
 from labctl.api.measurement.preparing import new_program, resumed_program
 from labctl.api.stored.analysing import analyze
 from labctl.bench.bench import Bench, rebuilt, reloaded
 from labctl.bench.lowered_limits import LimitsLowered
-from labctl.display.text.progress import progress_bar, working
+from labctl.display.text.progress import activity_bar, progress_bar
 from labctl.display.text.result import one_line
 from labctl.errors import InputError, Stopped, StoreError
 from labctl.safety.hold import Hold
 from labctl.safety.logs import LogRelay
-from labctl.safety.safe_state import for_the_record
+from labctl.safety.safe_state import message_for_log
 from labctl.store.queue import Job, QueueEntry, QueueStore
 from labctl.store.runs import RunStore
 from labctl.store.sqlite.busy import waiting_while_busy
@@ -104,7 +104,7 @@ class Worker:
     def _note_interruption(self, entry: QueueEntry, error: BaseException) -> None:
         self._hold.stop(str(error))
         with suppress(StoreError, Stopped):
-            self._store.set_remark(entry.entry, for_the_record(error) or "interrupted")
+            self._store.set_remark(entry.entry, message_for_log(error) or "interrupted")
         error.__notes__ = [n for n in getattr(error, "__notes__", []) if "resume" not in n]
         error.add_note("The queue and its counts are kept. Continue with: labctl queue")
 
@@ -151,7 +151,7 @@ class Worker:
         self._store.set_status(entry.entry, "analysing")
         self._hold.show(activity="analysing")
         try:
-            with working("analysing", self._progress):
+            with activity_bar("analysing", self._progress):
                 result = analyze(number, db=self._db)
         except Exception as error:
             said = f"its counts are stored, but the analysis failed: {str(error) or repr(error)}"
@@ -188,7 +188,7 @@ class Worker:
 
         with progress_bar(f"entry {entry.entry}, {bench.kind}", self._progress) as advance:
             if stored is not None:
-                record_rest(runs, program, stored, False, advance, hold=hold, started=started)
+                record_remaining(runs, program, stored, False, advance, hold=hold, started=started)
                 return stored.summary.run
             return record_new(
                 runs,

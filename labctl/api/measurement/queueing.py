@@ -11,7 +11,7 @@ from labctl.api.measurement.planning import forecast_duration_s
 from labctl.api.measurement.queue_work import Report, Worker, bench_for_next_entry
 from labctl.api.shared import PathLike, checked_seed, open_store, seed_or_random, warn_of_location
 from labctl.bench.bench import DEFAULT_BENCH, Bench, load_bench
-from labctl.display.text.progress import working
+from labctl.display.text.progress import activity_bar
 from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
@@ -160,7 +160,7 @@ def _checked_and_timed(job: Job, bench: Bench, db: PathLike | None, progress: bo
         # A plan lets a simulated source emit any state, but a run does not.
         wire(bench, job.experiment)
         rate_hz = event_rate_hz(bench) or _last_rate_hz(job, bench, db)
-        with working("checking", progress) as advance:
+        with activity_bar("checking", progress) as advance:
             duration_s = forecast_duration_s(job.experiment, bench, db, advance, rate_hz)
         return replace(job, duration_s=duration_s)
     except (InputError, ConfigError) as error:

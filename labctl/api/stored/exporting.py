@@ -17,7 +17,7 @@ from labctl.physics.detection import Patterns
 from labctl.physics.fock import Array
 from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
-from labctl.reconstruct.analysis.input_losses import losses_left
+from labctl.reconstruct.analysis.input_losses import unequal_inputs_warning
 from labctl.reconstruct.counts.levels import by_setting
 from labctl.reconstruct.result import to_pairs
 from labctl.store.archive import SUFFIX, read_archive, write_archive
@@ -79,7 +79,7 @@ def export(
             header, rows = clicks
         lines = [",".join(map(str, row)) for row in rows]
         write_text(path, "\n".join([",".join(header), *lines, ""]))
-        if cause := losses_left(stored.data()):
+        if cause := unequal_inputs_warning(stored.data()):
             log.warning(
                 "%s The table does not hold those losses, so it alone gives another state: the one "
                 "behind them. Export a .npz as well and import with --transfer, or export a %s "

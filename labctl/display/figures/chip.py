@@ -64,7 +64,7 @@ def draw_mesh(
         zorder=2,
     )
     axes.add_collection(boxes)
-    labelled = boxes.to_rgba(values) if modes <= _MAX_LABELLED_MODES else []
+    labelled = boxes.to_rgba(values) if modes <= _MAX_LABELLED_MODES else np.empty((0, 4))
     for h, (red, green, blue, _) in enumerate(labelled):
         luminance = 0.3 * red + 0.6 * green + 0.1 * blue
         text_colour = "black" if luminance > 0.5 else "white"

@@ -42,7 +42,7 @@ def stage_counter(shown: bool = True) -> Iterator[Callable[[str, int], None]]:
 
 
 @contextmanager
-def working(title: str, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
+def activity_bar(title: str, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
     """A bar for a computation. It pulses until the yielded function is given (done, total)."""
 
     def advance(done: int, total: int) -> None:

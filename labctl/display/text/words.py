@@ -9,7 +9,7 @@ from typing import Any
 # What a bucket's efficiency means on a calibrated bench.
 WITH_OUTPUT_LOSS = "the detectors' own, times what the chip's outputs pass to each bucket"
 # A sentence for each value of `heaters` in the answer to `labctl stop` or `labctl pause`.
-HEATERS = {
+HEATER_MESSAGES = {
     "measured zero": "The heaters are at zero.",
     "sent zero": "The heaters were sent zero, but their source cannot measure.",
     "not driven": "It has driven no heater.",

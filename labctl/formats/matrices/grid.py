@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from labctl.errors import InputError, some
+from labctl.errors import InputError, first_few
 from labctl.formats.matrices.cells import parse_complex
 from labctl.formats.workbook import Sheet
 
@@ -257,7 +257,7 @@ def _check_order(path: Path, labels: list[str], parts: list[str] | None) -> None
         own = [found for i, found in enumerate(numbers) if not parts or parts[i] == part]
         order = [tuple(map(int, found)) for found in own]
         if all(order) and order != sorted(order):
-            said = f"{path}: the labels {some(labels)} are not in order"
+            said = f"{path}: the labels {first_few(labels)} are not in order"
             if parts:
                 raise InputError(f"{said}; put them in the order of the modes")
             log.warning("%s. The matrix is read as it stands", said)

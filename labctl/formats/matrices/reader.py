@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from labctl.errors import InputError, some
+from labctl.errors import InputError, first_few
 from labctl.formats.arrays import read_arrays
 from labctl.formats.matrices.cells import variables_in
 from labctl.formats.matrices.grid import LAYOUT_HELP, Array, Grid, grid_of, matrix_of, parts_named
@@ -29,7 +29,7 @@ def read_matrix(path: Path) -> Array:
         real, imaginary = parts["re"], parts["im"]
         if real.shape == imaginary.shape and not (real.imag.any() or imaginary.imag.any()):
             return matrix_of(path, Grid(real + 1j * imaginary))
-    raise InputError(f"{path} holds several matrices: {some(list(grids))}.{LAYOUT_HELP}")
+    raise InputError(f"{path} holds several matrices: {first_few(list(grids))}.{LAYOUT_HELP}")
 
 
 def _grids(path: Path) -> dict[str, Grid]:

@@ -30,7 +30,7 @@ def _residual_loss_db(data: Data) -> Array | None:
     return np.asarray(loss_db) if np.ptp(loss_db) > _NEGLIGIBLE_DB else None
 
 
-def losses_left(data: Data) -> str | None:
+def unequal_inputs_warning(data: Data) -> str | None:
     """The sentence that opens each warning about those losses, if the run has any."""
     if (loss_db := _residual_loss_db(data)) is None:
         return None
@@ -52,7 +52,7 @@ def loss_warnings(data: Data, name: str, variances: dict[str, Array]) -> list[st
 
     `variances` has each cause's variance of the result.
     """
-    if (cause := losses_left(data)) is None:
+    if (cause := unequal_inputs_warning(data)) is None:
         return []
     estimator = ESTIMATORS[name]
     if not estimator.uses_transfers:

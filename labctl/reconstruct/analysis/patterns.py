@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from labctl.errors import InputError, some
+from labctl.errors import InputError, first_few
 from labctl.physics.detection import effects_of, groups_of
 from labctl.physics.fock import Array
 from labctl.physics.interference import arrival_chances
@@ -204,7 +204,7 @@ def _fit(data: Data, taken: Array, counted: Array, predicted: Array, is_good: bo
 
 
 def _bad_fit(far: list[UnitaryResult], visibility: float | None) -> str:
-    named = some([f"{each.distance:.3f} for unitary {each.unitary}" for each in far])
+    named = first_few([f"{each.distance:.3f} for unitary {each.unitary}" for each in far])
     advice = "Check the calibration and the wiring"
     if visibility is None:
         advice += ", and give the photons' `visibility` in the experiment file"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from labctl.errors import some
+from labctl.errors import first_few
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Suspect
 from labctl.reconstruct.estimators import visible_mle
@@ -95,7 +95,7 @@ def _what_error_bars_cover(data: Data, name: str, estimate: Estimate) -> str:
         left_out.append("surplus photons")
     said = "Error bars are one standard deviation, of the causes in the error budget."
     if left_out:
-        said += f" It leaves out {some(left_out)}.{remedy}"
+        said += f" It leaves out {first_few(left_out)}.{remedy}"
     return said
 
 

@@ -8,7 +8,7 @@ from labctl.reconstruct.analysis.patterns import compare_patterns, require_no_es
 from labctl.reconstruct.analysis.state import reconstruct
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.budget import CAUSES
-from labctl.reconstruct.errors.input_phases import marked
+from labctl.reconstruct.errors.input_phases import with_phase_caveats
 from labctl.reconstruct.errors.precision import precision_of
 from labctl.reconstruct.result import InputPhases, Result
 
@@ -70,4 +70,4 @@ def analyse_run(
         )
     marks = {"run": facts.number, "kind": facts.kind, "warnings": warnings, "notes": notes}
     result = result.model_copy(update=marks)
-    return marked(result, facts.input_phases, data.schedule, PureTarget.of(target))
+    return with_phase_caveats(result, facts.input_phases, data.schedule, PureTarget.of(target))

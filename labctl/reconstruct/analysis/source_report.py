@@ -3,7 +3,7 @@
 import numpy as np
 
 from labctl.physics.fock import Array
-from labctl.reconstruct.background.false_events import MOST_ACCIDENTALS, FalseEvents
+from labctl.reconstruct.background.false_events import MAX_ACCIDENTAL_SHARE, FalseEvents
 from labctl.reconstruct.background.surplus import transmission
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.result import Source
@@ -56,7 +56,7 @@ def source_warnings(data: Data, budget: dict[str, Array]) -> list[str]:
     found = []
     if false.accidental_share is not None and not false.has_darks:
         found.append(
-            f"Accidentals: the delayed window would explain over {MOST_ACCIDENTALS:.0%} of the "
+            f"Accidentals: the delayed window would explain over {MAX_ACCIDENTAL_SHARE:.0%} of the "
             "events, so it was not used. It suits a continuous pump; with a pulsed source it meets "
             "other pulses. Remove `accidental_delay_ps`, and give `kind` under [source]."
         )

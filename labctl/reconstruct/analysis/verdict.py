@@ -17,12 +17,12 @@ from labctl.reconstruct.diagnosis.click_checks import (
 )
 from labctl.reconstruct.diagnosis.goodness_of_fit import (
     HARMLESS_CHANGE,
+    assess_fit,
     bad_fit_warning,
     culprit,
     efficiency_note,
     free_efficiencies,
     has_drifted,
-    judge,
 )
 from labctl.reconstruct.errors import budget
 from labctl.reconstruct.estimate import Estimate, Prediction, Suspect
@@ -60,13 +60,13 @@ def verdict_on(data: Data, name: str, options: Options, estimate: Estimate) -> V
     """
     chosen = ESTIMATORS[name]
     prediction = estimate.prediction or _predict(data, chosen, options, estimate)
-    fit, notes, best = judge(data, prediction), [], None
+    fit, notes, best = assess_fit(data, prediction), [], None
     suspects = _shown_by_counts(data, fit) + estimate.suspects
     if not (fit.good or chosen.fits_bench_errors or suspects):
         freed = free_efficiencies(
             data, lambda d: _predict(d, chosen, options, estimate), prediction
         )
-        refitted, change = judge(data, freed.prediction), float(np.ptp(freed.changes))
+        refitted, change = assess_fit(data, freed.prediction), float(np.ptp(freed.changes))
         stated = budget.efficiency_stds(data, options) / [b.efficiency for b in data.buckets]
         tolerated = max(HARMLESS_CHANGE, _EFFICIENCY_SIGMAS * float(np.linalg.norm(stated)))
         if refitted.good and change <= tolerated:

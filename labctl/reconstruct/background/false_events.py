@@ -14,7 +14,7 @@ from labctl.reconstruct.counts.levels import ACCEPTED, OVER, SHORT, Levels, Reco
 from labctl.reconstruct.counts.systematics import SourceKind, Systematics
 
 # A delayed window that explains more than this share has met another pulse of the source.
-MOST_ACCIDENTALS = 0.5
+MAX_ACCIDENTAL_SHARE = 0.5
 # The relative error of the dark counts, which a calibration measures for a second.
 _DARK_RELATIVE_ERROR = 0.1
 # Without a stated kind of source, these two stand for all kinds.
@@ -61,7 +61,7 @@ def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> F
     share = None
     if all(setting.accidentals for setting in levels.settings):
         share = float(events.sum() / accepted.sum())
-    has_darks = share is not None and share <= MOST_ACCIDENTALS
+    has_darks = share is not None and share <= MAX_ACCIDENTAL_SHARE
     darks = np.zeros(accepted.shape)
     if not has_darks:
         events = np.zeros(accepted.shape)

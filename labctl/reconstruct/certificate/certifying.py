@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.errors import InputError, some
+from labctl.errors import InputError, first_few
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import FIDELITY
 from labctl.reconstruct.certificate.bounds import Certificate
@@ -105,7 +105,7 @@ def undetermined(data: Data) -> InputError:
         "which only visible-mle undoes, with that chip's matrices"
     )
     if empty := np.flatnonzero(data.totals == 0).tolist():
-        cause = f"{len(empty)} of {len(schedule)} configurations have no events: " + some(
+        cause = f"{len(empty)} of {len(schedule)} configurations have no events: " + first_few(
             [f"({schedule.describe(i)})" for i in empty], 4
         )
     return InputError(f"the fidelity is not determined. {cause}")

@@ -55,7 +55,7 @@ _UNKNOWN = Suspect(
 )
 
 
-def judge(data: Data, prediction: Prediction) -> Fit:
+def assess_fit(data: Data, prediction: Prediction) -> Fit:
     """Test the fit: Pearson's chi-squared, the physicality of rho_HW, and drift between passes.
 
     The physicality test compares the rise in deviance from that constraint with a chi-squared
@@ -63,7 +63,7 @@ def judge(data: Data, prediction: Prediction) -> Fit:
     outcomes.
     """
     rows, dof, p_value = _pearson_of_rows(prediction, slice(None))
-    physical = chi2_tail((data.schedule.modes - 1) ** 2, prediction.strain)
+    physical = chi2_tail((data.schedule.modes - 1) ** 2, prediction.physicality_chi2)
     outcomes = prediction.seen.shape[1]
     excess = max(rows.sum() - dof, 0) / (data.totals.sum() * outcomes)
     by_bucket = prediction.expected if prediction.by_bucket is None else prediction.by_bucket
@@ -93,9 +93,9 @@ def _configurations(prediction: Prediction) -> Array:
 
 def _pearson_of_rows(prediction: Prediction, rows: Array | slice) -> tuple[Array, float, float]:
     penalty = 0.0 if prediction.penalty is None else prediction.penalty[rows]
-    parts = (prediction.seen, prediction.expected, prediction.absorbed)
-    seen, expected, absorbed = (part[rows] for part in parts)
-    return pearson(seen, expected, absorbed, penalty)
+    parts = (prediction.seen, prediction.expected, prediction.fitted_variance)
+    seen, expected, fitted_variance = (part[rows] for part in parts)
+    return pearson(seen, expected, fitted_variance, penalty)
 
 
 def _diagonal_widening(data: Data, prediction: Prediction) -> float:
@@ -122,8 +122,8 @@ def _drift_p_value(data: Data) -> float | None:
         return None
     share = totals / np.maximum(data.totals, 1)[:, None]
     expected = share * data.counts
-    absorbed = share * expected * (1 - expected / np.maximum(totals, 1))
-    return pearson(data.by_pass, expected, absorbed)[2]
+    fitted_variance = share * expected * (1 - expected / np.maximum(totals, 1))
+    return pearson(data.by_pass, expected, fitted_variance)[2]
 
 
 def has_drifted(fit: Fit) -> bool:

@@ -42,7 +42,7 @@ class _FaultFit:
         return replace(suspect, evidence=self.evidence, gain=self.gain, terms=len(self.amounts))
 
 
-class Trials:
+class FaultTests:
     """Frees the parameters of each fault in turn, and rates the fault by its Bayes factor.
 
     Args:

@@ -91,7 +91,7 @@ def may_spoil_fit(phases: InputPhases | None, schedule: Schedule, target: State 
     return target is None or bool(np.count_nonzero(np.abs(target.vectors) > 1e-9, axis=1).max() > 1)
 
 
-def marked(
+def with_phase_caveats(
     result: Result, phases: InputPhases | None, schedule: Schedule, target: PureTarget | None = None
 ) -> Result:
     """`result`, with the warnings and notes about its input `phases`.

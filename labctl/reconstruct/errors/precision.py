@@ -26,15 +26,15 @@ def rms(bars: Array) -> float:
     return float(np.sqrt(np.mean(np.abs(bars) ** 2)))
 
 
-def widest(bars: Array) -> float:
+def largest_error_bar(bars: Array) -> float:
     """The largest of the error `bars` (re + i im), or the rms of an entry if that is more."""
     return float(max(rms(bars), np.max(bars.real), np.max(bars.imag)))
 
 
 def precision_of(result: Result) -> float | None:
-    """The `widest` of a result's total error bars, or None if it has none."""
+    """The `largest_error_bar` of a result's total error bars, or None if it has none."""
     causes = bars_by_cause(result)
-    return widest(in_quadrature(list(causes.values()))) if causes else None
+    return largest_error_bar(in_quadrature(list(causes.values()))) if causes else None
 
 
 def bars_by_cause(result: Result) -> dict[str, Array]:
@@ -72,19 +72,25 @@ class Look:
         causes = bars_by_cause(result)
         shot_noise = causes.pop("shot_noise")
         rest = in_quadrature([0 * shot_noise, *causes.values()])
-        largest = max(causes, key=lambda cause: widest(causes[cause]), default="shot_noise")
+        largest = max(
+            causes, key=lambda cause: largest_error_bar(causes[cause]), default="shot_noise"
+        )
         return cls(result.events, shot_noise, rest, CAUSES[largest])
 
     def precision(self, growth: float = 1.0) -> float:
         """The precision with `growth` times the events: widest(sqrt(shot^2 / growth + rest^2))."""
-        return widest(in_quadrature([self.shot_noise / np.sqrt(growth), self.rest]))
+        return largest_error_bar(in_quadrature([self.shot_noise / np.sqrt(growth), self.rest]))
 
     def growth_for(self, goal: float) -> float:
         """The factor by which the events should grow before the next look."""
         for growth in _GROWTHS:
             if self.precision(growth) <= _AIM * goal:
                 return float(growth)
-        return _GROWTH_AT_THE_FLOOR if widest(self.rest) > _AIM * goal else float(_GROWTHS[-1])
+        return (
+            _GROWTH_AT_THE_FLOOR
+            if largest_error_bar(self.rest) > _AIM * goal
+            else float(_GROWTHS[-1])
+        )
 
     def is_at_the_floor(self, goal: float, earlier: "Look") -> bool:
         """Whether more counting will not reach `goal`.
@@ -93,7 +99,7 @@ class Look:
         error. That alone is no proof, since the fit also learns about the chip and the source from
         more events. So the run must also have stalled since the `earlier` look.
         """
-        floor, now = widest(self.rest), self.precision()
+        floor, now = largest_error_bar(self.rest), self.precision()
         has_stalled = (
             self.events > _STALL_GROWTH * earlier.events
             and now > _STALL_RATIO * earlier.precision()

@@ -30,16 +30,16 @@ def counts_mle(data: Data, options: Options) -> Estimate:
     x, linearised, converged = _fisher_scoring(
         model, model.origin, lambda _, linearised: linearised.step
     )
-    expected, absorbed = (
+    expected, fitted_variance = (
         reduced.ungrouped(linearised.expected),
-        reduced.ungrouped(linearised.absorbed),
+        reduced.ungrouped(linearised.fitted_variance),
     )
     if not data.schedule.gives_rho_hw:
         draws = (linearised.root @ rng.normal(size=(*x.shape, options.samples))).transpose(2, 0, 1)
         replicas = reduced.values(x + draws) if options.samples else None
-        prediction = Prediction(data.counts, expected, absorbed)
+        prediction = Prediction(data.counts, expected, fitted_variance)
         return Estimate(reduced.values(x), converged, replicas, prediction)
-    states, strain, unconstrained_values = _ReducedState(model), 0.0, reduced.values(x)
+    states, physicality_chi2, unconstrained_values = _ReducedState(model), 0.0, reduced.values(x)
     if np.linalg.eigvalsh(from_real(states.coordinates(x)))[0] < -1e-12:
         free_deviance = model.deviance(x)
         start = x + states.physical_step(x, linearised)
@@ -47,7 +47,7 @@ def counts_mle(data: Data, options: Options) -> Estimate:
         while not np.isfinite(model.deviance(start)):
             start = start / 2
         x, linearised, also_converged = _fisher_scoring(model, start, states.physical_step, 1e-4)
-        converged, strain = (
+        converged, physicality_chi2 = (
             converged and also_converged,
             max(model.deviance(x) - free_deviance, 0.0),
         )
@@ -58,7 +58,7 @@ def counts_mle(data: Data, options: Options) -> Estimate:
         noise = metric.noise(options.samples, rng)
         scattered = metric.project(to_real(rho) + noise)[0]
         replicas, errors = (hw.operator_values(from_real(x), photons) for x in (scattered, noise))
-    prediction = Prediction(data.counts, expected, absorbed, strain)
+    prediction = Prediction(data.counts, expected, fitted_variance, physicality_chi2)
     values = hw.operator_values(rho, photons)
     return Estimate(
         values, converged, replicas, prediction, free=unconstrained_values, errors=errors

@@ -36,7 +36,7 @@ def fock_mle(data: Data, options: Options) -> Estimate:
     rho, converged = fit.of_rank(rank)
     # An eigenvalue that stands for under a tenth of an event counts as zero.
     effective_rank = int(np.sum(np.linalg.eigvalsh(rho) > 0.1 / model.events))
-    expected, absorbed, metric = model.linearise(rho, max(effective_rank, 1))
+    expected, fitted_variance, metric = model.linearise(rho, max(effective_rank, 1))
     scattered = None
     if options.samples:
         samples = options.samples if size <= _LARGE else min(options.samples, _MAX_SAMPLES_IF_LARGE)
@@ -57,7 +57,7 @@ def fock_mle(data: Data, options: Options) -> Estimate:
         values=readout @ to_real(rho),
         converged=converged,
         replicas=None if scattered is None else scattered @ readout.T,
-        prediction=Prediction(data.counts, expected, absorbed),
+        prediction=Prediction(data.counts, expected, fitted_variance),
         rho_fock=rho if whole else None,
         fock_replicas=from_real(scattered) if whole and scattered is not None else None,
         rank=None if options.rank == "free" else rank,

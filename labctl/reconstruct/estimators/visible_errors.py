@@ -11,7 +11,7 @@ from labctl.physics.pure_target import FIDELITY
 from labctl.reconstruct.counts.clicks import Clicks
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.diagnosis.goodness_of_fit import HARMLESS_CHANGE, efficiency_note, likeliest
-from labctl.reconstruct.diagnosis.visible_suspects import Trials
+from labctl.reconstruct.diagnosis.visible_suspects import FaultTests
 from labctl.reconstruct.errors import worst_state
 from labctl.reconstruct.estimate import Overlaps, Prediction, Shift, Suspect
 from labctl.reconstruct.fitting.adjustment import Adjustment, Posterior
@@ -101,7 +101,7 @@ def adjust(
     if options.suspects:
         levels = data.false_events.levels if data.false_events else None
         wanted = target_rows if certifies and target_rows is not None else rows
-        trials = Trials(adjustment, posterior, clicks.groups, levels, wanted)
+        trials = FaultTests(adjustment, posterior, clicks.groups, levels, wanted)
         suspects = trials.suspects()
         first, change = likeliest(suspects), np.inf
         if first and first.cause == "efficiency":
@@ -110,7 +110,7 @@ def adjust(
             # Efficiencies that are only a little off are no fault: widen their prior and fit them.
             priors["efficiency"] = np.hypot(priors["efficiency"], HARMLESS_CHANGE / 2)
             posterior, notes = adjustment.solve(priors), [efficiency_note(change, "fitted them")]
-            suspects = Trials(adjustment, posterior, clicks.groups, levels, wanted).suspects()
+            suspects = FaultTests(adjustment, posterior, clicks.groups, levels, wanted).suspects()
 
     gains = posterior.root @ (rows @ posterior.root[:size]).T
     figures = None
@@ -149,11 +149,11 @@ def adjust(
     causes["schedule"] = causes["schedule"] + worst_case
     spread = rows @ posterior.root[:size]
 
-    absorbed = model.absorbed(fit, np.random.default_rng(options.seed))
+    fitted_variance = model.fitted_variance(fit, np.random.default_rng(options.seed))
     determined = model.determined(posterior.root[:size])
     # The first fit's leverages are scaled to the number of parameters that this one determines.
-    absorbed *= determined / max(model.determined(fit.root, fit.stiffness), 1e-9)
-    prediction = Prediction(clicks.counts, judged.expected, absorbed, penalty=judged.penalty)
+    fitted_variance *= determined / max(model.determined(fit.root, fit.stiffness), 1e-9)
+    prediction = Prediction(clicks.counts, judged.expected, fitted_variance, penalty=judged.penalty)
     surplus = np.zeros((0, size))
     if "surplus" in bench.columns:
         surplus = adjustment.response(posterior, "surplus")

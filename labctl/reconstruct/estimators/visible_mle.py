@@ -74,7 +74,9 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         values, replicas, errors = (hw.operator_values(x, schedule.photons) for x in physical[:3])
         moved = model.influence(fit) @ readout.T
         scatter, expected = (_diagonal_size(x, schedule.photons) for x in (moved, spread.T))
-        prediction = replace(prediction, strain=physical.chi2, diagonal_scatter=scatter / expected)
+        prediction = replace(
+            prediction, physicality_chi2=physical.chi2, diagonal_scatter=scatter / expected
+        )
     else:
         errors = rng.normal(size=(options.samples, spread.shape[1])) @ spread.T
         replicas = values + errors

@@ -115,7 +115,7 @@ def _fit(
     with threadpool_limits(1):
         model = VisibleModel(clicks, efficiency_spread=_LOG_EFFICIENCY_PRIOR_STD)
         fit = model.fit()
-        absorbed = model.absorbed(fit, np.random.default_rng(0))
+        fitted_variance = model.fitted_variance(fit, np.random.default_rng(0))
         posterior = _adjusted(model, fit, chip, backgrounds)
     own = slice(model.size, len(fit.parameters))
     logarithms = fit.parameters[own] + posterior.step[own]
@@ -131,7 +131,7 @@ def _fit(
         ]
         if choose_leaks:
             leaks = significant_leaks(leaks, root)
-    rows, dof, _ = pearson(clicks.counts, fit.expected, absorbed)
+    rows, dof, _ = pearson(clicks.counts, fit.expected, fitted_variance)
     if from_singles:
         errors = np.hypot(errors, _ERROR_FROM_SINGLES)
     owners = [np.array([group.bucket for group in groups]) == b for b in range(len(buckets))]

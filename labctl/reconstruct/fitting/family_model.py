@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.errors import InputError, some
+from labctl.errors import InputError, first_few
 from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import inverse_root
 from labctl.reconstruct.data import Data
@@ -32,7 +32,7 @@ class Linearised:
     step: Array
 
     @property
-    def absorbed(self) -> Array:
+    def fitted_variance(self) -> Array:
         """The variance of each fitted count: the diagonal of J root root^T J^T."""
         return np.asarray(np.sum((self.slopes @ self.root[:, None]) ** 2, axis=-1))
 
@@ -114,11 +114,11 @@ class FamilyModel:
         undetermined |= ~self.reduced.reachable
         if not undetermined.any():
             return
-        names = some([schedule.observable_names[i] for i in np.flatnonzero(undetermined)])
+        names = first_few([schedule.observable_names[i] for i in np.flatnonzero(undetermined)])
         cause = f"The {schedule.name} schedule cannot fix them with these detectors"
         empty = np.flatnonzero(self.data.totals == 0).tolist()
         if empty:
-            cause = f"{len(empty)} of {len(schedule)} configurations have no events: " + some(
+            cause = f"{len(empty)} of {len(schedule)} configurations have no events: " + first_few(
                 [f"({schedule.describe(i)})" for i in empty], 4
             )
         elif all(bucket.detectors is None for bucket in self.data.buckets):

@@ -33,7 +33,7 @@ def chi2_tail(dof: float, chi2: float) -> float:
 
 
 def pearson(
-    seen: Array, expected: Array, absorbed: Array, penalty: Array | float = 0.0
+    seen: Array, expected: Array, fitted_variance: Array, penalty: Array | float = 0.0
 ) -> tuple[Array, float, float]:
     """Pearson's test: the chi-squared of each row, the degrees of freedom, and the p-value.
 
@@ -44,14 +44,14 @@ def pearson(
 
     Args:
         seen, expected: The counts n and m (..., outcomes). Each row is multinomial.
-        absorbed: v, the variance of each fitted count.
+        fitted_variance: v, the variance of each fitted count.
         penalty: What to add to each row's chi-squared.
     """
     expected = np.maximum(expected, 0)
     totals = np.maximum(seen.sum(axis=-1, keepdims=True), 1)
     scale = np.maximum(expected, _MIN_CHI2_VARIANCE)
     rows = np.sum((seen - expected) ** 2 / scale, axis=-1) + penalty
-    variance = np.maximum(expected * (1 - expected / totals) - absorbed, 0)
+    variance = np.maximum(expected * (1 - expected / totals) - fitted_variance, 0)
     dof = float(np.sum(variance / scale))
     if dof < 0.5:
         return rows, dof, chi2_tail(1, rows.sum())

@@ -168,7 +168,7 @@ class VisibleModel:
         from_prior += np.diag(self.prior)[self.size :] @ variances[self.size :]
         return max(len(root) - 1 - stiffness * float(from_prior), 0.0)
 
-    def absorbed(self, fit: VisibleFit, rng: np.random.Generator) -> Array:
+    def fitted_variance(self, fit: VisibleFit, rng: np.random.Generator) -> Array:
         """The variance of each fitted count (settings, outcomes): diag(J root root^T J^T).
 
         J is `slopes`. For a large model it is estimated from random vectors (Hutchinson's method).
@@ -176,11 +176,11 @@ class VisibleModel:
         root = fit.root
         if len(root) > 2 * _PROBES:
             root = root @ rng.normal(size=(len(root), _PROBES)) / np.sqrt(_PROBES)
-        absorbed = np.empty(fit.expected.shape)
+        fitted_variance = np.empty(fit.expected.shape)
         for part, slopes in self._slopes_in_chunks(fit.parameters):
             moved = slopes.reshape(-1, len(root)) @ root
-            absorbed[part] = np.sum(moved**2, axis=1).reshape(slopes.shape[:2])
-        return absorbed
+            fitted_variance[part] = np.sum(moved**2, axis=1).reshape(slopes.shape[:2])
+        return fitted_variance
 
     def completed(self, fit: VisibleFit, fed_modes: Array | None = None) -> Array:
         """The fitted state, with the directions that the counts leave undetermined filled in.

@@ -12,7 +12,7 @@ from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct.analysis.state import reconstruct
 from labctl.reconstruct.data import Data, Options
-from labctl.reconstruct.errors.precision import bars_by_cause, in_quadrature, rms, widest
+from labctl.reconstruct.errors.precision import bars_by_cause, in_quadrature, largest_error_bar, rms
 from labctl.reconstruct.forecast.clicks import ExpectedClicks
 from labctl.reconstruct.result import Result
 from labctl.schedules import Schedule
@@ -138,7 +138,7 @@ class Forecast:
         """The error budget of a run with `events` (configurations,)."""
         bars, bias = self._analysed(events)
         whole = in_quadrature(list(bars.values()))
-        precision = widest(whole) if self._every_bar else rms(whole)
+        precision = largest_error_bar(whole) if self._every_bar else rms(whole)
         return Budget(precision, {cause: rms(each) for cause, each in bars.items()}, bias)
 
     @cached_property
@@ -198,7 +198,7 @@ def target_chances(schedule: Schedule, state: State, buckets: tuple[Bucket, ...]
     """
     if not schedule.has_norm:
         return np.asarray(Forecast(schedule, state, buckets).chances)
-    cosines, bases = np.linalg.eigh(schedule.asked_of_chip(slice(None)))
+    cosines, bases = np.linalg.eigh(schedule.compensated_observables(slice(None)))
     arriving = [
         fock.split_probabilities((1 - each) / 2, schedule.photons)
         @ _occupation_behind(schedule.passed, state, basis)

@@ -138,7 +138,7 @@ def _record(run: RunLocation, message: str, crashed: bool) -> None:
     from labctl.store.sqlite.database import Database
 
     with suppress(InputError), Database(run.database) as database:
-        RunStore(database).add_last_word(run.uuid, message, crashed)
+        RunStore(database).log_guardian_outcome(run.uuid, message, crashed)
 
 
 if __name__ == "__main__":

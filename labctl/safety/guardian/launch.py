@@ -12,12 +12,12 @@ import psutil
 from drivers import BenchError
 from drivers.interfaces.device import Array
 from labctl.bench.bench import Bench
-from labctl.files.locks import made
+from labctl.files.locks import ensure_folder
 from labctl.safety.claims import MAX_POLL_GAP_S, Claim, is_running, kill_and_wait
 from labctl.safety.detached import start_detached
 from labctl.safety.guardian.pulse import IDLE, Orders, Pulse, RunLocation, Stage, remove_folder
-from labctl.safety.lock import GUARDIAN_PATIENCE_S
-from labctl.status.instrument_files import read_words
+from labctl.safety.lock import GUARDIAN_TIMEOUT_S
+from labctl.status.instrument_files import read_text_or_empty
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,9 @@ class Guardian:
         with self._starting:
             self._dismiss()
             self._retry_at, self._unheard_s = time.monotonic() + _RETRY_S, 0.0
-            self._folder = Path(tempfile.mkdtemp(prefix="guardian-", dir=made(self._locks)))
+            self._folder = Path(
+                tempfile.mkdtemp(prefix="guardian-", dir=ensure_folder(self._locks))
+            )
             orders = self._orders.model_dump_json(exclude_unset=True)
             (self._folder / "orders.json").write_text(orders, encoding="utf-8")
             pulse = Pulse.create(self._folder / "pulse", len(self._power.sent()))
@@ -95,7 +97,7 @@ class Guardian:
         self._set_stage(Stage.DRIVING)
 
     def _log_tail(self) -> str:
-        line = read_words(self._log).strip().rpartition("\n")[2]
+        line = read_text_or_empty(self._log).strip().rpartition("\n")[2]
         return f"{self._log} ends: {line}"
 
     def _set_stage(self, stage: Stage) -> None:
@@ -127,7 +129,7 @@ class Guardian:
             is_ready = self._exchange_heartbeats()
             if self._stage != Stage.DRIVING:
                 return False
-            allowed_s = GUARDIAN_PATIENCE_S if is_ready else _READY_WITHIN_S
+            allowed_s = GUARDIAN_TIMEOUT_S if is_ready else _READY_WITHIN_S
             if not self.running or self._unheard_s > allowed_s:
                 self._replace()
                 return True

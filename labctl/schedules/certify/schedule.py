@@ -126,9 +126,9 @@ def _from_table(table: Table, request: Request, _has_norm: bool) -> Schedule:
     names = label_names(request.modes)
     if table.has(f"b{request.modes**2}"):
         raise InputError(f"{table.path}: its settings are for more than {request.modes} modes")
-    table.settle_mark([*names, "count"] if table.has("count") else names)
+    table.find_decimal_mark([*names, "count"] if table.has("count") else names)
     first_row: dict[int, int] = {}
-    labels = list(zip(*map(table.wholes, names), strict=True))
+    labels = list(zip(*map(table.whole_numbers, names), strict=True))
     for row, label in enumerate(labels):
         earlier = first_row.setdefault(label[0], row)
         if labels[earlier] != label:

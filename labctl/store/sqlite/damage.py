@@ -74,7 +74,7 @@ def read_rows(
         return found
 
 
-def sound_rows(database: Database, rows: list[T | DamagedRow]) -> list[T]:
+def undamaged_rows(database: Database, rows: list[T | DamagedRow]) -> list[T]:
     """`rows` without the damaged ones, each of which gets a warning."""
     for row in rows:
         if isinstance(row, DamagedRow):

@@ -3,7 +3,7 @@ import pytest
 
 from calibration.chip.error_terms import ErrorSizes, ErrorTerms, field_slopes
 from calibration.chip.model import ChipModel
-from calibration.fitting.fit import Fit
+from calibration.fitting.fit import ChipFit
 from calibration.fitting.uncertainty import assess
 from calibration.light.laser import LaserMisfit
 from calibration.mesh.propagation import Circuit
@@ -42,6 +42,6 @@ def test_an_error_of_the_chip_is_told_from_the_others_and_from_noisy_meters(kind
     watts = np.abs(model.circuit.propagate(model.phases(power_mw) + errors, np.eye(MODES))) ** 2
     watts *= 1 + rng.normal(0, 0.01, watts.shape) + rng.normal(0, 0.01, (60, 1, MODES))
     misfit = LaserMisfit(power_mw, watts, None)
-    found = assess(Fit.at(model, misfit, np.zeros(HEATERS)), misfit, ErrorSizes()).unexplained
+    found = assess(ChipFit.at(model, misfit, np.zeros(HEATERS)), misfit, ErrorSizes()).unexplained
     for name in ("offset_rad", "gain_rad", "curvature_rad", "coupler_rad", "scatter_rad"):
         assert getattr(found, name) == pytest.approx(0.004 * (name == kind), abs=0.0013)

@@ -234,8 +234,8 @@ def test_limits_may_be_given_by_channel_and_a_list_that_misleads_is_pointed_out(
         return Envelope(Limits(max_voltage_v=max_voltage_v, **limits), channels, "voltage")
 
     assert envelope([1, 0], {"0": 2, "1": 10}).voltage_v.tolist() == [10, 2]
-    assert "channel 0 may get 10, not 2" in envelope([1, 0], [2, 10]).easily_misread()[0]
+    assert "channel 0 may get 10, not 2" in envelope([1, 0], [2, 10]).ambiguous_limit_warnings()[0]
     for channels, volts in (([0, 1], [2, 10]), ([1, 0], [2, 2]), ([1, 0], {0: 2, 1: 10})):
-        assert not envelope(channels, volts).easily_misread()
+        assert not envelope(channels, volts).ambiguous_limit_warnings()
     with pytest.raises(ConfigError, match="channel 1 has no value"):
         envelope([1, 0], {0: 2})

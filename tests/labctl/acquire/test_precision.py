@@ -3,7 +3,7 @@ import pytest
 
 import labctl
 from labctl import Experiment, InputError
-from labctl.reconstruct.errors.precision import Look, widest
+from labctl.reconstruct.errors.precision import Look, largest_error_bar
 from tests.support.builders import counts_of, experiment, experiment_file, source_bench, sql
 from tests.support.emulated import after_storing
 from tests.support.lab import pulls
@@ -84,7 +84,7 @@ def test_a_budget_that_still_falls_is_no_floor():
     assert not look(4000, 0.001, 0.005).is_at_the_floor(0.002, look(1000, 0.002, 0.01))
     assert look(4000, 0.001, 0.005).is_at_the_floor(0.002, look(1000, 0.002, 0.005))
     assert look(1000, 0.01, 0.003).growth_for(0.006) == pytest.approx(4.02, rel=0.04)
-    assert widest(np.array([0.003 + 0.004j])) == pytest.approx(0.005)
+    assert largest_error_bar(np.array([0.003 + 0.004j])) == pytest.approx(0.005)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from rich.console import Console
 
 import labctl
 from drivers import SpoiledExposure
-from labctl.checks.alignment import Pair, Visibility
+from labctl.checks.alignment import PairCounts, Visibility
 from labctl.display.text.alignment import screen, visibility_text
 from labctl.status.holders import live_holders
 from sim_backend.detectors.buckets import SimulatedBuckets
@@ -34,14 +34,14 @@ def test_a_source_that_is_not_two_separate_photons_gets_no_visibility():
 def test_unequal_inputs_and_a_lossier_route_do_not_bias_it(first, second):
     efficiency, route, rate = np.array([0.8, 0.5]), 0.9, 1e8
     both = rate * efficiency.prod() * first * second
-    found = Visibility(Pair(rate * efficiency * [first, second], round(both), 1.0))
+    found = Visibility(PairCounts(rate * efficiency * [first, second], round(both), 1.0))
     singles = route * rate * efficiency * (first + second) / 2
-    found.add(Pair(singles, round(route**2 * both * (1 - 0.8) / 2), 1.0))
+    found.add(PairCounts(singles, round(route**2 * both * (1 - 0.8) / 2), 1.0))
     assert found.value()[0] == pytest.approx(0.8, abs=1e-6)
     for _ in range(5):
         assert not found.is_stale
-        found.add(Pair(singles, 0, 1.0))
-    found.add(Pair(2 * singles, 0, 1.0))
+        found.add(PairCounts(singles, 0, 1.0))
+    found.add(PairCounts(2 * singles, 0, 1.0))
     assert found.is_stale
 
 

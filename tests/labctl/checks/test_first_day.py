@@ -65,7 +65,7 @@ def on_a_time_tagger(monkeypatch, **changes):
     """Detectors on 1 to 4 and an 80 MHz sync on 9, described with those `changes`."""
     monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", FakeLibrary(laser_of(12_500)))
     monkeypatch.setattr("labctl.checks.checkup._COUNT_S", 0.02)
-    monkeypatch.setattr("labctl.checks.checkup._GLANCE_S", 0.02)
+    monkeypatch.setattr("labctl.checks.checkup._INPUT_RATE_S", 0.02)
     detector = {
         "driver": "swabian",
         "buckets": [{"channels": [1, 2]}, {"channels": [3, 4]}],

@@ -121,7 +121,7 @@ def test_a_heater_table_in_a_workbook_may_mix_numbers_and_text():
 def test_a_workbooks_numbers_come_back_whatever_the_decimal_mark(values, decimal):
     path = write_workbook("t.xlsx", A=[["a", "b"], *([value, 1] for value in values)])
     table = read_table(path, ["a", "b"], {}, decimal)
-    table.settle_mark(["a", "b"])
+    table.find_decimal_mark(["a", "b"])
     assert table.reals("a") == pytest.approx(values, rel=1e-15, abs=1e-300)
 
 

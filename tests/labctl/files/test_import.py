@@ -93,8 +93,8 @@ def test_a_file_past_the_limit_is_refused(cli):
 def test_a_decimal_comma_elsewhere_settles_a_thousands_point():
     path = write("t.csv", "volts;counts\n1,5;1200\n2,0;1.200")
     found = read_table(path, ["volts", "counts"], {})
-    found.settle_mark(["volts", "counts"])
-    assert (found.reals("volts"), found.wholes("counts")) == ([1.5, 2], [1200, 1200])
+    found.find_decimal_mark(["volts", "counts"])
+    assert (found.reals("volts"), found.whole_numbers("counts")) == ([1.5, 2], [1200, 1200])
 
 
 @given(st.decimals(-(10**9), 10**9, places=2), st.sampled_from(["", " ", "'", "_"]), st.booleans())

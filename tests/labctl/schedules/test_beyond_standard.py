@@ -82,7 +82,7 @@ def test_optimal_beats_the_published_method_with_fewer_configurations():
 
 
 def test_slow_settling_makes_the_optimal_schedule_shorter():
-    assert len(optimal(7, 2, moving_share=0.05)) < len(optimal(7, 2)) / 2
+    assert len(optimal(7, 2, settling_ratio=0.05)) < len(optimal(7, 2)) / 2
 
 
 @pytest.mark.parametrize(("modes", "photons"), [(3, 2), (2, 2), (4, 2)])

@@ -111,6 +111,9 @@ def test_equal_inputs_keep_the_published_settings():
 
 
 def test_the_settings_that_a_table_names_by_its_losses_never_change():
-    asked = [undoing(name).asked_of_chip(slice(None)) for name in ("standard", "compact", "full")]
+    asked = [
+        undoing(name).compensated_observables(slice(None))
+        for name in ("standard", "compact", "full")
+    ]
     digits = np.rint(1e4 * np.concatenate(asked).view(float) + 0.123).astype("<i8")
     assert hashlib.sha256(digits.tobytes()).hexdigest()[:16] == "8839d925a8449a64"

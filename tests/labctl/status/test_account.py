@@ -84,14 +84,14 @@ def test_a_source_that_cannot_measure_is_never_called_safe(cli):
 @pytest.mark.parametrize("bench", ["bench.toml", "sim:ideal"])
 def test_a_command_that_was_started_before_safe_drives_nothing(bench, monkeypatch):
     own_bench(guardian=False)
-    calibrate_from = connecting.calibrate_from
+    use_active_calibration = connecting.use_active_calibration
 
     def while_preparing(*given):
         labctl.make_safe(bench)
-        return calibrate_from(*given)
+        return use_active_calibration(*given)
 
     with monkeypatch.context() as patched:
-        patched.setattr(connecting, "calibrate_from", while_preparing)
+        patched.setattr(connecting, "use_active_calibration", while_preparing)
         with pytest.raises(labctl.Stopped, match="was given after this was started"):
             labctl.connect(bench, photons=1).close()
     assert not np.any([values for _, values in history()])
@@ -204,7 +204,7 @@ def test_the_answer_to_an_earlier_pause_is_not_taken_for_one_to_the_next(monkeyp
         holder = reaches("paused").holder
         # Its record stays as it is, as if its threads had not yet run.
         monkeypatch.setattr(type(holder), "publish", lambda _: None)
-        holder.take_back("pause")
+        holder.withdraw_request("pause")
         holder.ask("pause")
         assert account().state != "paused"
 
@@ -237,9 +237,9 @@ def test_a_limit_that_is_lowered_during_a_pause_ends_it(volts_now, is_refused):
 @pytest.mark.parametrize("holder_is", ["killed", "frozen"])
 def test_safe_ends_a_guardian_that_hangs(holder_is, monkeypatch):
     for module in (lock, rescue):
-        monkeypatch.setattr(module, "GUARDIAN_PATIENCE_S", 0.5)
-    monkeypatch.setattr(rescue, "_HOLDER_PATIENCE_S", 0.5)
-    monkeypatch.setattr(rescue, "_LAST_PATIENCE_S", 10.0)
+        monkeypatch.setattr(module, "GUARDIAN_TIMEOUT_S", 0.5)
+    monkeypatch.setattr(rescue, "_HOLDER_TIMEOUT_S", 0.5)
+    monkeypatch.setattr(rescue, "_GIVE_UP_AFTER_S", 10.0)
     own_bench()
     with holding(WAIT) as script:
         (guardian,) = guardians()
@@ -264,8 +264,8 @@ def test_safe_ends_a_guardian_that_hangs(holder_is, monkeypatch):
 def test_a_frozen_holder_without_a_guardian_is_not_ended_and_each_wait_says_what_to_do(
     cli, monkeypatch
 ):
-    monkeypatch.setattr(rescue, "_HOLDER_PATIENCE_S", 0.2)
-    monkeypatch.setattr(rescue, "_LAST_PATIENCE_S", 0.5)
+    monkeypatch.setattr(rescue, "_HOLDER_TIMEOUT_S", 0.2)
+    monkeypatch.setattr(rescue, "_GIVE_UP_AFTER_S", 0.5)
     monkeypatch.setattr("labctl.api.bench.steering._SILENT_S", 0.0)
     monkeypatch.setattr("labctl.api.bench.steering._PAUSE_WITHIN_S", 0.0)
     own_bench(guardian=False)
@@ -305,7 +305,7 @@ def test_a_guardian_is_tried_again_and_shown_as_missing_until_it_is_back(monkeyp
         broken.unlink()
         wait_for(lambda: not account().holder.lacks_guardian and guardians())
 
-        monkeypatch.setattr(launch, "GUARDIAN_PATIENCE_S", 2.0)
+        monkeypatch.setattr(launch, "GUARDIAN_TIMEOUT_S", 2.0)
         (second,) = guardians()
         second.suspend()
         wait_for(lambda: guardians() not in ([], [second]), seconds=60)
@@ -348,7 +348,7 @@ def test_the_time_that_a_guardian_takes_to_start_is_no_silence(monkeypatch):
     started = []
     monkeypatch.setattr(launch, "start_detached", lambda *given: started.append(given))
     monkeypatch.setattr(launch.Guardian, "running", True)
-    monkeypatch.setattr(launch, "GUARDIAN_PATIENCE_S", 0.01)
+    monkeypatch.setattr(launch, "GUARDIAN_TIMEOUT_S", 0.01)
     guardian = launch.Guardian(load_bench(own_bench()), [], None, Path("locks"))
     guardian.start()
     time.sleep(0.05)

@@ -4,8 +4,8 @@ import pytest
 from drivers import Setup, Wiring
 from drivers.detection import Bucket, Channel
 from sim_backend.presets import preset
-from sim_backend.source.clicks import channel_effects, click_law
-from sim_backend.source.source import Source, SourceConfig
+from sim_backend.source.clicks import channel_effects, click_distribution
+from sim_backend.source.source import SimulatedSource, SourceConfig
 from tests.support.builders import haar, matrix, reference
 from tests.support.lab import hidden_label_law
 
@@ -26,8 +26,8 @@ def simulated_law(transfer, efficiency, fock, visibility=1.0, **more):
     channels = [Channel(number=c, output=c, efficiency=e) for c, e in enumerate(efficiency)]
     buckets = [Bucket.of_channels(channels[:3]), Bucket.of_channels(channels[3:])]
     config = SourceConfig(visibility=visibility, **more)
-    source = Source(config, Setup(WIRING, sum(fock), {"fock": fock}))
-    return click_law(source, channel_effects(transfer, buckets, WIRING))
+    source = SimulatedSource(config, Setup(WIRING, sum(fock), {"fock": fock}))
+    return click_distribution(source, channel_effects(transfer, buckets, WIRING))
 
 
 @pytest.mark.parametrize("name", SOURCES)
