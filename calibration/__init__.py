@@ -4,7 +4,7 @@ The names here are public; the submodules are not. From the lowest layer up, the
 `chip`, `record`, `measuring` and `sensitivity`, `fitting`, and then `light` and `steps`.
 `steps.procedure` shows a whole calibration.
 
-May import: drivers.
+May import: `drivers`.
 """
 
 from calibration.mesh.clements import decompose, nearest_unitary

@@ -4,7 +4,7 @@ The names here are the public API; submodules are private. Each is imported on f
 keeps the command line quick to start. To read the code, start with `experiment`, and follow a run
 through `schedules`, `program`, `acquire` and `reconstruct`.
 
-May import: TODO.
+May import: `calibration` and `drivers`.
 """
 
 import os

@@ -3,5 +3,5 @@
 It also has emulated instruments and Monte-Carlo studies. labctl reaches it only through entry
 points, and it has no public names.
 
-May import: labctl, calibration, drivers.
+May import: `calibration`, `drivers` and `labctl`.
 """

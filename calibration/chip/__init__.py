@@ -1,4 +1,4 @@
 """The heater chip: its model, the compiler from unitaries to heater powers, and its driver.
 
-May import: calibration.mesh and drivers.
+May import: within calibration, only `mesh`.
 """

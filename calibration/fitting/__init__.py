@@ -3,6 +3,5 @@
 `cold_start` makes a first guess, `fit` refines it by least squares, and `search` escapes from local
 minima. The kind of light enters only through the abstract classes `Light` and `Misfit`.
 
-May import: calibration.measuring, calibration.sensitivity, calibration.record, calibration.chip,
-calibration.mesh and drivers.
+May import: within calibration, only `chip`, `measuring`, `mesh` and `record`.
 """

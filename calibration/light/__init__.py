@@ -2,6 +2,5 @@
 
 Each has a `Light`, which takes readings, and a `Misfit`, which compares them with a model.
 
-May import: calibration.fitting, calibration.measuring, calibration.sensitivity, calibration.record,
-calibration.chip, calibration.mesh and drivers.
+May import: within calibration, only `chip`, `fitting`, `measuring` and `mesh`.
 """

@@ -2,5 +2,5 @@
 
 It has the layout, Clements' decomposition, and the propagation of light through imperfect cells.
 
-May import: drivers.
+May import: nothing else within calibration.
 """

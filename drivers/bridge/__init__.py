@@ -2,6 +2,5 @@
 
 `heaters` and `probes` are the drivers, and `instrument` is their base class.
 
-May import: `drivers.heating`, `drivers.links`, `drivers.tags`, `drivers.registry`,
-`drivers.interfaces`, `drivers.detection` and `drivers.errors`.
+May import: within drivers, only `errors`, `interfaces` and `links`.
 """

@@ -3,5 +3,5 @@
 Every drive reaches a `HeaterSource` through `bank.HeaterBank`. A "drive" is the quantity that is
 set (V or mA), and the "response" is the other one, which follows from the heater's resistance.
 
-May import: `drivers.interfaces`, `drivers.detection` and `drivers.errors`.
+May import: within drivers, only `errors` and `interfaces`.
 """

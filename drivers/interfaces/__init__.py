@@ -2,5 +2,5 @@
 
 The rest of labctl knows an instrument only through these.
 
-May import: `drivers.detection` and `drivers.errors`. Only `chip` imports `drivers.heating.guard`.
+May import: within drivers, only `detection`, `errors` and the guard in `heating`.
 """

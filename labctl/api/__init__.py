@@ -4,7 +4,9 @@
 and `stored` works on the database. Start with `run` in `measurement/measuring.py`. Each module is
 imported on first use, so that listing runs does not wait for SciPy or Matplotlib.
 
-May import: TODO.
+May import: within labctl, only `acquire`, `bench`, `calibrating`, `checks`, `command_start`,
+`display`, `errors`, `experiment`, `files`, `formats`, `physics`, `plain_numbers`, `program`,
+`reconstruct`, `safety`, `schedules`, `status` and `store`.
 """
 
 from importlib import import_module

@@ -4,5 +4,6 @@ Start with `bench.load_bench`. Nothing here opens an instrument; `labctl.safety`
 is an input or output of the chip, and a "bucket" is a group of outputs whose photons are counted
 together.
 
-May import: TODO.
+May import: within labctl, only `command_start`, `errors`, `files`, `formats`, `physics` and
+`reconstruct`.
 """

@@ -6,5 +6,6 @@ A "sweep" is the stored readings of one calibration. Its method is "fit" (from n
 (refresh the heaters' offsets) or "refine" (adjust the model to the photons' wavelength). Its "base"
 is the chip's calibration before it, and its "light" is the laser or the photon source.
 
-May import: TODO.
+May import: within labctl, only `bench`, `checks`, `errors`, `experiment`, `physics`, `program`,
+`reconstruct`, `safety`, `schedules` and `store`.
 """

@@ -3,5 +3,6 @@
 Start with `checkup.examine`. The "fingerprint" is the instruments' identities and the heaters'
 resistances. "Singles" are a detector's clicks, whether or not another clicks with it.
 
-May import: TODO.
+May import: within labctl, only `bench`, `errors`, `formats`, `physics`, `program`, `safety`,
+`status` and `store`.
 """

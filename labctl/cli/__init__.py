@@ -3,7 +3,8 @@
 Start with `main` and `_COMMANDS` here. A command's module is imported only when it is called, to
 start quickly. The docstrings of commands and of their option classes are the text of `--help`.
 
-May import: TODO.
+May import: within labctl, only `api`, `bench`, `command_start`, `display`, `errors`, `formats`,
+`program`, `reconstruct`, `safety`, `schedules`, `status` and `store`.
 """
 
 import io

@@ -3,6 +3,5 @@
 `labctl.formats` decodes a file, and this package gives the contents their meaning. Lock files are
 here too.
 
-May import: labctl's reconstruct, experiment, schedules, formats, physics and its smallest modules,
-such as errors; calibration; drivers.
+May import: within labctl, only `errors`, `experiment`, `formats`, `physics` and `schedules`.
 """

@@ -3,5 +3,5 @@
 Every reader has size limits, so that a wrong or damaged file is refused before it fills the memory.
 docs/limits.md lists them.
 
-May import: labctl's smallest modules, such as errors; calibration; drivers.
+May import: within labctl, only `errors`.
 """

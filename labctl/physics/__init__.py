@@ -4,5 +4,5 @@ It covers Fock space, the Heisenberg-Weyl operators, partly distinguishable phot
 A mode matrix is indexed [output, input]. G(A) is the N-photon matrix of the mode matrix A, and <A>
 = tr(rho G(A)). The Fock dimension is d.
 
-May import: `labctl.errors`, and `drivers.detection` (in `detection` only).
+May import: within labctl, only `errors`.
 """

@@ -6,5 +6,6 @@ A "wiring" names the chip's inputs for the state's modes, and the outputs of eac
 "lit" if it holds photons. A setting's "transfer matrix" (outputs, M) is what the calibration
 predicts for it, with losses. A bucket is "merged" if its detectors cannot tell its outputs apart.
 
-May import: TODO.
+May import: within labctl, only `bench`, `errors`, `experiment`, `known_errors`, `physics`,
+`reconstruct`, `schedules` and `store`.
 """

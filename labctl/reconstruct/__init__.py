@@ -4,8 +4,7 @@
 it: forecast > analysis > certificate > estimators > diagnosis | errors > fitting > data | estimate
 | result > background > counts.
 
-May import: `labctl.experiment`, `labctl.schedules`, `labctl.physics` and the small modules below
-them, such as `labctl.errors`. Never `calibration` or `drivers`.
+May import: within labctl, only `errors`, `physics` and `schedules`; never calibration or drivers.
 """
 
 from labctl.reconstruct.analysis.state import reconstruct

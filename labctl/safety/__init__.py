@@ -9,5 +9,5 @@ Start with `connection.Connection`, through which every experiment drives the be
 - A "checkpoint" is where a driver reports progress, and where a stop can interrupt it.
   `silent_s` is how long the driver expects to take until its next checkpoint.
 
-May import: TODO.
+May import: within labctl, only `bench`, `errors`, `files`, `namesakes`, `status` and `store`.
 """

@@ -3,6 +3,5 @@
 The process that holds a bench publishes a record here, and other processes read it or ask that
 process to stop or pause. Nothing here opens an instrument or a database.
 
-May import: labctl's known_errors, files, reconstruct, experiment, schedules, formats, physics and
-its smallest modules, such as errors; calibration; drivers.
+May import: within labctl, only `files`.
 """

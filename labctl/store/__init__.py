@@ -2,6 +2,6 @@
 
 Raw counts are only ever added. Analyses are stored beside them.
 
-May import: labctl's known_errors, files, reconstruct, experiment, schedules, formats, physics and
-its smallest modules, such as errors; calibration; drivers.
+May import: within labctl, only `errors`, `experiment`, `files`, `formats`, `known_errors`,
+`physics`, `reconstruct` and `schedules`.
 """

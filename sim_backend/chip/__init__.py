@@ -2,5 +2,5 @@
 
 The heater source, probe laser, switches and power meters of the heater chip are here too.
 
-May import: labctl, calibration, drivers.
+May import: nothing else within sim_backend.
 """

@@ -2,5 +2,5 @@
 
 Each draws its counts from the exact probabilities for the simulated source and chip.
 
-May import: sim_backend.chip, sim_backend.source, labctl, calibration, drivers.
+May import: within sim_backend, only `chip` and `source`.
 """

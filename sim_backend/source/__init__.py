@@ -2,5 +2,5 @@
 
 An "effect" is the M x M operator (POVM element) for one photon to reach a given detector.
 
-May import: labctl, calibration, drivers.
+May import: nothing else within sim_backend.
 """

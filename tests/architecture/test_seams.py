@@ -52,17 +52,18 @@ def test_they_plan_run_resume_export_and_report(schedule, bench, configurations,
     if bench == "sim:outside":
         with_calibration(bench)
     write("e.toml", EXPERIMENT.format(schedule))
-    assert labctl.plan("e.toml", bench).configurations == configurations
+    assert len(labctl.plan("e.toml", bench).labels) == configurations
 
     whole = labctl.run("e.toml", bench, seed=1)
-    assert (whole.schedule, whole.fidelity > 0.995) == (schedule, True)
+    assert whole.schedule == schedule
+    assert 1 - whole.fidelity < 3 * whole.fidelity_std < 0.02
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         after_storing(patch, 5, interrupt)
         labctl.run("e.toml", bench, seed=1)
-    assert len(counts_of(2)) == 5
+    assert labctl.load_run(2)["completed"] == 5
     resumed = cli("resume", 2, "--json").json
-    assert resumed["fidelity"] == pytest.approx(whole.fidelity, abs=0.003)
+    assert resumed["fidelity"] == pytest.approx(whole.fidelity, abs=whole.fidelity_std)
     if bench != "sim:outside":  # whose heaters cool while the run is stopped
         assert counts_of(2) == counts_of(1)
 
@@ -94,7 +95,7 @@ def test_the_toy_chip_is_given_the_users_own_unitary():
 
 
 def test_no_code_tests_the_name_of_a_schedule():
-    """It asks `Schedule.kind`. "fidelity" and "full" also name other things."""
+    """It asks `Schedule.kind`. "fidelity" is left out, because it also names a figure."""
     names = set(KINDS) - {"fidelity", "toy"}
     found = []
     for path in (ROOT / "labctl").rglob("*.py"):

@@ -2,5 +2,5 @@
 
 A bench's "holder" is the one process that has locked its instruments. Start with `connecting.py`.
 
-May import: TODO.
+May import: within labctl.api, only `shared`.
 """

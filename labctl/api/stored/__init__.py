@@ -3,5 +3,5 @@
 Nothing here opens an instrument. A run's counts never change, and each "analysis" of them is stored
 beside them, numbered from 1. Start with `analysing.py`.
 
-May import: TODO.
+May import: within labctl.api, only `shared`.
 """

@@ -3,5 +3,5 @@
 Start with `canvas`. A "drawing" is a function that fills an empty `Figure`: `state` and
 `certificate` have those of a result, `counts` those of the raw data, and `chip` those of the mesh.
 
-May import: TODO.
+May import: within labctl.display, only `text`.
 """

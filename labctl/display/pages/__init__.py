@@ -4,5 +4,5 @@ Start with `views`: a "view" gives a template the text and figures of one run or
 `room` does that for the control room, the live page's front. `live` is the server, which the
 browser polls. A "holder" is the process that has a bench's instruments open.
 
-May import: TODO.
+May import: within labctl.display, only `figures` and `text`.
 """

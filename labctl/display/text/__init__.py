@@ -3,5 +3,5 @@
 Start with `result.show_result`. `words` formats numbers and times, and `terminal` prints them.
 A value is "undetermined" if it depends on input phases that are unknown.
 
-May import: TODO.
+May import: nothing else within labctl.display.
 """

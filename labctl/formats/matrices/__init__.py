@@ -2,5 +2,5 @@
 
 `reader` opens the file, `cells` cuts text into cells, and `grid` finds the matrix in those cells.
 
-May import: the rest of labctl.formats, and whatever that may import.
+May import: within labctl.formats, only `arrays`, `numbers`, `text` and `workbook`.
 """

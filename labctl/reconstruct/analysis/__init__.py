@@ -4,5 +4,6 @@ Start at `state.reconstruct`. `run.analyse_run` calls it, or `patterns` for the 
 which reconstructs no state. The other modules each supply a part of the result's fields, notes or
 warnings.
 
-May import: TODO.
+May import: within labctl.reconstruct, only `background`, `certificate`, `counts`, `data`,
+`diagnosis`, `errors`, `estimate`, `estimators`, `fitting` and `result`.
 """

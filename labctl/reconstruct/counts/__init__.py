@@ -1,4 +1,4 @@
 """A run's raw events, sorted into the arrays that the fits use, and the bench's known errors.
 
-May import: `labctl.physics`, and nothing else of `reconstruct`.
+May import: nothing else within labctl.reconstruct.
 """

@@ -5,5 +5,6 @@ that the others maximise are in `fitting`. "Values" are the K expectation values
 observables. The "deviance" is -2 log likelihood, measured from a perfect fit. A state is "physical"
 if it is positive semidefinite with trace 1.
 
-May import: TODO.
+May import: within labctl.reconstruct, only `counts`, `data`, `diagnosis`, `errors`, `estimate` and
+`fitting`.
 """

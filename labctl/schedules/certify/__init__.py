@@ -6,7 +6,7 @@ Start with `problem`, which states the optimisation. `search` solves it in the s
 A "figure" is a quantity that is linear in the visible state x (see `physics.visible`), such as the
 fidelity; its "row" r gives it as r . x. A "sector" is a split of the photons between two parties.
 
-May import: TODO.
+May import: within labctl.schedules, only `families`, `kind` and `schedule`.
 """
 
 from labctl.schedules.certify.schedule import CERTIFY, certify

@@ -3,5 +3,5 @@
 In this package, `driver` is a bare `sqlite3` connection (SQLAlchemy's "driver connection"), and not
 an instrument's driver. WAL is SQLite's write-ahead log.
 
-May import: whatever labctl.store may, but nothing else in labctl.store.
+May import: nothing else within labctl.store.
 """
