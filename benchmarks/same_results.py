@@ -31,8 +31,8 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 TOLERANCE = 1e-9
 TABLES = ("runs", "setups", "measurements", "analyses", "calibrations", "sweeps", "readings")
 # Values that differ between any two runs of one version.
-VARYING = re.compile(r"uuid|versions|checksum|(^|_)at$|age_s|^created")
-VARYING_TEXT = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d[\d:.+Z]*|\b[0-9a-f]{32}\b|\d+ (s|min) old")
+VARYING = re.compile(r"uuid|versions|checksum|(^|_)at$|age_s|fit_s|^created")
+VARYING_TEXT = re.compile(r"\d{4}-\d\d-\d\d|\d\d:\d\d[\d:.]*|\b[0-9a-f]{32}\b")
 
 RANDOM = "state.random = 1\n"
 PREPARED = (

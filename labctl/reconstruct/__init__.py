@@ -1,8 +1,7 @@
 """State reconstruction: from a run's counts to a state with error bars, as pure functions.
 
-`reconstruct` takes the `Data` of a run and gives a `Result`. Each layer here may import those after
-it: forecast > analysis > certificate > estimators > diagnosis | errors > fitting > data | estimate
-| result > background > counts.
+`reconstruct` takes the `Data` of a run and gives a `Result`. Start with `analysis.state`, which
+runs an estimator and gathers its errors and warnings.
 
 May import: within labctl, only `errors`, `physics` and `schedules`; never calibration or drivers.
 """
