@@ -17,7 +17,7 @@ from sim_backend.emulators.meters import N774xEmulator, Pm100dEmulator
 from sim_backend.emulators.qontrol import QontrolEmulator
 from sim_backend.emulators.server import Emulator, Faults, Server
 from sim_backend.emulators.switches import DiconEmulator, PolatisEmulator
-from sim_backend.emulators.table import OpticalTable
+from sim_backend.emulators.table import Clock, OpticalTable
 from sim_backend.emulators.tagger import TaggerEmulator
 from sim_backend.emulators.xpow import XpowEmulator
 from sim_backend.presets import CHIP, SETTLE_S, SOURCE, detector_table, heater_chip_table
@@ -51,6 +51,7 @@ class EmulatedBench:
         pty: bool = False,
         seed: int = 0,
         timeout_s: float = 1.0,
+        clock: Clock | None = None,
     ) -> None:
         emitted, is_lab = experiment.source_state(), chip.startswith("lab")
         most = MAX_CHANNELS // 2 if chip == "lab" else 13
@@ -69,7 +70,8 @@ class EmulatedBench:
             truth |= CHIP | times
         state = emitted.model_dump(exclude_none=True)
         setup = Setup(Ports().wiring(experiment.modes), experiment.photons, state)
-        self.table = OpticalTable(Specimen(SpecimenConfig.model_validate(truth)), setup, seed)
+        true_chip = Specimen(SpecimenConfig.model_validate(truth))
+        self.table = OpticalTable(true_chip, setup, seed, clock or Clock())
         self.servers: dict[str, Server] = {}
         self._faults, self._pty, self._timeout_s = faults or {}, pty, timeout_s
         source = QontrolEmulator(self.table) if heaters == "qontrol" else XpowEmulator(self.table)

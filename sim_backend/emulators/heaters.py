@@ -1,7 +1,5 @@
 """What the emulated heater sources have in common."""
 
-import time
-
 import numpy as np
 
 from calibration.mesh.propagation import heater_count
@@ -16,7 +14,7 @@ class SourceEmulator(Emulator):
     """Outputs with a voltage and a current ceiling. It keeps the extremes that it was driven to.
 
     `fastest_v_per_s` is the steepest change of any output, from one of its changes to the next.
-    `powered_until` is the `time.monotonic` at which the last output went to zero.
+    `powered_until` is the time on the table's clock at which the last output went to zero.
     """
 
     def __init__(self, table: OpticalTable, outputs: int) -> None:
@@ -56,7 +54,7 @@ class SourceEmulator(Emulator):
         self.table.heat(self.table.specimen.dissipated_mw(*found[:, : self._heaters]))
         self.highest = np.maximum(self.highest, found)
         self.highest_total_mw = max(self.highest_total_mw, found.prod(axis=0).sum())
-        now, steps = time.monotonic(), np.abs(found[V] - self._volts)
+        now, steps = self.table.clock.now(), np.abs(found[V] - self._volts)
         if commanded:
             self.writes += 1
             self.largest_step_v = max(self.largest_step_v, steps.max())

@@ -19,7 +19,6 @@ import numpy as np
 from drivers import ConfigError
 
 KINDS = ("late", "cut", "garbled", "missing", "disconnect", "trip")
-_POLL_S = 0.05
 
 
 class Faults:
@@ -82,6 +81,8 @@ class Server:
     def __init__(self, emulator: Emulator, faults: Faults, pty: bool = False) -> None:
         self.emulator, self.faults = emulator, faults
         self._stop = threading.Event()
+        # A byte sent from the first to the second wakes the thread when it is to stop.
+        self._alarm, self._alarm_heard = socket.socketpair()
         if pty:
             self._master, self._slave, self.port = _open_pty()
         else:
@@ -96,8 +97,13 @@ class Server:
 
     def close(self) -> None:
         """Stop serving."""
+        if self._stop.is_set():
+            return
         self._stop.set()
+        self._alarm.send(b"!")
         self._thread.join(timeout=5)
+        self._alarm.close()
+        self._alarm_heard.close()
 
     def _on_socket(self) -> None:
         with self._listener:
@@ -119,10 +125,9 @@ class Server:
         os.close(self._slave)
 
     def _readable(self, handle: socket.socket | int) -> bool:
-        while not self._stop.is_set():
-            if select.select([handle], [], [], _POLL_S)[0]:
-                return True
-        return False
+        if not self._stop.is_set():
+            select.select([handle, self._alarm_heard], [], [])
+        return not self._stop.is_set()
 
     def _converse(
         self,
@@ -130,15 +135,29 @@ class Server:
         receive: Callable[[int], bytes],
         send: Callable[[bytes], None],
     ) -> None:
-        buffer = b""
-        while self._readable(handle) and (data := receive(4096)):
-            buffer = buffer[-4096:] + data
-            while taken := self.emulator.take(buffer):
-                command, buffer = taken
-                if command and not self._reply(command, send):
-                    return
+        unanswered: bytes | None = b""
+        while unanswered is not None and self._readable(handle) and (data := receive(4096)):
+            unanswered = self.answer_all(unanswered[-4096:] + data, send, self._stop.wait)
 
-    def _reply(self, command: bytes, send: Callable[[bytes], None]) -> bool:
+    def answer_all(
+        self, buffer: bytes, send: Callable[[bytes], None], delay: Callable[[float], object]
+    ) -> bytes | None:
+        """Answer each whole command, and return the bytes left over, or None to disconnect.
+
+        Args:
+            buffer: The bytes that have come from the client.
+            send: Takes each piece of a reply.
+            delay: Holds up a late reply for that many seconds.
+        """
+        while taken := self.emulator.take(buffer):
+            command, buffer = taken
+            if command and not self._reply(command, send, delay):
+                return None
+        return buffer
+
+    def _reply(
+        self, command: bytes, send: Callable[[bytes], None], delay: Callable[[float], object]
+    ) -> bool:
         fault = None
         for number, piece in enumerate(self.emulator.answer(command)):
             if number == 0:
@@ -151,7 +170,7 @@ class Server:
                 send(self.faults.cut(piece))
                 break
             if fault == "late":
-                self._stop.wait(self.faults.late_s)
+                delay(self.faults.late_s)
             elif fault == "garbled":
                 piece = self.faults.garble(piece)
             elif fault == "trip":

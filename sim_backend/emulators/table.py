@@ -1,4 +1,4 @@
-"""The optical table to which all the emulators are wired. It runs in real time."""
+"""The optical table to which all the emulators are wired, and its clock."""
 
 import threading
 import time
@@ -11,34 +11,51 @@ from sim_backend.chip.laser import laser_light, metered
 from sim_backend.chip.specimen import Specimen
 
 
+class Clock:
+    """Real time. A subclass may skip the waits, if the drivers are on the same clock."""
+
+    def now(self) -> float:
+        """The time in seconds."""
+        return time.monotonic()
+
+    def sleep(self, seconds: float) -> None:
+        """Let that much time pass."""
+        time.sleep(seconds)
+
+    def sleep_until(self, due_s: float) -> None:
+        """Return once `now` has reached `due_s`."""
+        self.sleep(max(due_s - self.now(), 0))
+
+
 class OpticalTable:
     """A specimen with its source, laser and switches. Clear `source_on` to darken the source.
 
     With `instant`, heater sources and meters answer without the time that real ones take.
     """
 
-    def __init__(self, specimen: Specimen, setup: Setup, seed: int) -> None:
+    def __init__(self, specimen: Specimen, setup: Setup, seed: int, clock: Clock) -> None:
         self.specimen, self.setup, self.seed = specimen, setup, seed
+        self.clock = clock
         self.source_on, self.instant = True, False
         self.positions = {"laser": 0, "meter": 0}
         self._lock = threading.Lock()
-        self._started = time.monotonic()
+        self._started = clock.now()
         self._rng = np.random.default_rng([7, seed])
 
     def take_time(self, seconds: float) -> None:
         """Let an instrument be busy for that long."""
         if not self.instant:
-            time.sleep(seconds)
+            self.clock.sleep(seconds)
 
     def heat(self, power_mw: Array) -> None:
         """Change what the heaters dissipate."""
         with self._lock:
-            self.specimen.heat(power_mw, time.monotonic() - self._started)
+            self.specimen.heat(power_mw, self.clock.now() - self._started)
 
     def transfer(self, light: Array, is_laser: bool = False) -> Array:
         """The output fields for `light` (inputs, beams), now."""
         with self._lock:
-            return self.specimen.transfer(light, time.monotonic() - self._started, is_laser)
+            return self.specimen.transfer(light, self.clock.now() - self._started, is_laser)
 
     def photon_transfer(self) -> Array:
         """The matrix (outputs, M) that the source's photons meet; zero while it is shut out."""

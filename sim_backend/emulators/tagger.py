@@ -47,12 +47,12 @@ class TaggerEmulator(Emulator):
             yield from self._gate(int(found[1]) / 1000)
 
     def _gate(self, seconds: float) -> Iterator[bytes]:
-        started, phases = time.monotonic(), self._stream.source.fibre_phases(self._rng)
+        started, phases = self.table.clock.now(), self._stream.source.fibre_phases(self._rng)
         edges = np.linspace(0, seconds, 1 + int(np.ceil(seconds / _PIECE_S)))
         for start, due in pairwise(edges.tolist()):
             law = self._stream.law(self.table.photon_transfer() * phases)
             tags = self._stream.tags(law, round(start * 1e12), round(due * 1e12), self._rng)
-            time.sleep(max(started + due - time.monotonic(), 0))
+            self.table.clock.sleep_until(started + due)
             if data := tags.tobytes():
                 yield _HEADER.pack(len(tags), zlib.crc32(data)) + data
         yield _HEADER.pack(0, 0)

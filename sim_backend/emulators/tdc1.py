@@ -1,7 +1,6 @@
 """The S-Fifteen TDC1, with two click detectors on each bucket: inputs 1, 2 on A and 3, 4 on B."""
 
 import re
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -70,13 +69,13 @@ class Tdc1Emulator(Emulator):
 
     def _gate(self) -> Iterator[tuple[list[Array], range]]:
         """Piece by piece and in real time: each input's leading edges, and the piece's ticks."""
-        started, seconds = time.monotonic(), self._gate_ms / 1000
+        started, seconds = self.table.clock.now(), self._gate_ms / 1000
         bounds = np.linspace(0, seconds, 1 + int(np.ceil(seconds / _PIECE_S)))
         ticks = int(started * _TICKS_PER_S) + (bounds * _TICKS_PER_S).astype(np.int64)
         for start, end, due in zip(ticks, ticks[1:], bounds[1:], strict=False):
             clicks = self._clicks(start, end)
             self.edges += [len(own) for own in clicks]
-            time.sleep(max(started + due - time.monotonic(), 0))
+            self.table.clock.sleep_until(started + due)
             yield clicks, range(start, end)
 
     def _clicks(self, start: int, end: int) -> list[Array]:

@@ -9,16 +9,32 @@ from labctl.files.settings import Document
 from labctl.store.runs import RunStore
 from sim_backend.emulators.bench import EmulatedBench
 from tests.support.builders import experiment, write
+from tests.support.virtual_time import CLOCK, quick_reconnections, virtual_time
 
 
 @contextmanager
-def emulated(wanted=None, timed=False, **options):
-    """A running bench, with bench.toml written and its heater table loaded.
+def serving(wanted=None, real_time=False, timed=False, **options):
+    """A running bench, on the virtual clock unless it is in `real_time`, `timed` or on a pty.
 
-    Only if it is `timed` do its heater source and meters take as long as real ones.
+    Only if it is `timed` do its heater source and meters take as long as real ones. Only in real
+    time does its bench file ask for a guardian, since another process cannot share a virtual clock.
     """
-    with EmulatedBench(wanted or experiment(), **options) as bench:
+    real_time = real_time or timed or options.get("pty", False)
+    clock = None if real_time else CLOCK
+    with (
+        EmulatedBench(wanted or experiment(), clock=clock, **options) as bench,
+        quick_reconnections() if real_time else virtual_time(bench.servers.values()),
+    ):
         bench.table.instant = not timed
+        if not real_time:
+            bench.tables["acquisition"]["guardian"] = False
+        yield bench
+
+
+@contextmanager
+def emulated(wanted=None, **options):
+    """As `serving`, with bench.toml written and the heater table of a plain chip loaded."""
+    with serving(wanted, **options) as bench:
         bench.write(Path("bench.toml"))
         if options.get("chip", "plain") == "plain":
             labctl.import_calibration(write("heaters.csv", bench.heater_table()), "bench.toml")

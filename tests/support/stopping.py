@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 import zlib
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ import psutil
 
 import labctl
 from labctl.safety.claims import is_running
+from labctl.safety.guardian.pulse import Pulse
 from tests.support import windows_console
 from tests.support.builders import counts_of, experiment, experiment_file, wait_for
 from tests.support.emulated import assert_within_limits_and_safe, emulated, rewrite, source_of
@@ -65,6 +66,15 @@ def guardians():
     return [process for folder, process in _seen if folder == state and is_running(process)]
 
 
+def wait_for_pulse(counter, more):
+    """Wait for `more` of the holder's "beats", or its guardian's "looks", which come every 0.1 s."""
+    (path,) = Path(os.environ["LABCTL_STATE_DIR"]).glob("locks/guardian-*/pulse")
+    pulse = Pulse(path)
+    with closing(pulse.memory):
+        wanted = getattr(pulse, counter) + more
+        wait_for(lambda: getattr(pulse, counter) >= wanted, seconds=30)
+
+
 @contextmanager
 def holder(*arguments, terminal=subprocess.DEVNULL):
     """Python in a process group, or a console, of its own. It does not outlive the block."""
@@ -93,7 +103,7 @@ def _as_a_shell_would():
 @contextmanager
 def repeatable_bench():
     """Its detector's noise follows from the heaters' drive, so a wrong drive gives other counts."""
-    with emulated(experiment(2, 1, seed=1)) as bench:
+    with emulated(experiment(2, 1, seed=1), real_time=True) as bench:
         limits = {"max_slew_v_per_s": SLEW_V_PER_S, "ramp_step_s": STEP_S}
         rewrite(bench, {"settle_s": 0.08}, limits, hang_timeout_s=HANG_TIMEOUT_S)
         source, tagger = source_of(bench), bench.servers["detector"].emulator

@@ -17,6 +17,7 @@ from tests.support.emulated import (
     emulated,
     opened,
     rewrite,
+    serving,
     source_of,
 )
 
@@ -88,7 +89,7 @@ def test_a_bench_file_names_only_factories_and_parameters(keithley, change, caus
 
 
 def test_a_pymeasure_meter_reads_the_emulated_pm100d():
-    with emulated(meter="pm100d") as bench:
+    with serving(meter="pm100d") as bench:
         sensor = bench.servers["meter0"].emulator.sensor
         sensor.in_watts, sensor.is_relative = True, False
         link = {"resource": bench.servers["meter0"].resource, "library": "@py"}
@@ -108,7 +109,7 @@ def test_a_pymeasure_meter_reads_the_emulated_pm100d():
 
 @pytest.mark.parametrize("wavelength_nm", [2000, 1710])
 def test_a_wavelength_that_pymeasure_clips_is_refused(wavelength_nm):
-    with emulated(meter="pm100d") as bench:
+    with serving(meter="pm100d") as bench:
         link = {"resource": bench.servers["meter0"].resource, "library": "@py"}
         settings = {"settings": {"wavelength": wavelength_nm}}
         bench.tables["meters"] = [table_in_the_manual("pm100usb") | link | settings]
@@ -169,7 +170,7 @@ def test_a_labs_own_factory_serves_a_whole_run(monkeypatch):
             "meters": [bridged("meter", power=["power"], unit="dBm")],
             "laser_switch": bridged("switch", position="port", park=0, settle_s=0),
         }
-        path = rewrite(bench, guardian=False)
+        path = rewrite(bench)
         assert any(f.message == "reads 1e-06 W" for f in labctl.check(path, photons=1))
         assert labctl.run(wanted, path).fidelity > 0.99
         assert_within_limits_and_safe(bench)

@@ -24,6 +24,7 @@ from tests.support.emulated import (
     emulated,
     opened,
     rewrite,
+    serving,
     source_of,
 )
 
@@ -51,7 +52,7 @@ def test_a_usb_meter_that_does_not_open_gets_advice(monkeypatch, cli):
 
 @pytest.mark.parametrize("model", ["PM100D", "PM100D2", "PM100USB", "PM101", "PM103", "PM400"])
 def test_a_thorlabs_meter_leaves_delta_mode_and_averages_as_long_as_asked(model):
-    with emulated(meter="pm100d") as bench:
+    with serving(meter="pm100d") as bench:
         emulator = bench.servers["meter0"].emulator = Pm100dEmulator(bench.table, model)
         bench.tables["meters"][0]["averaging_s"] = 0.3
         bench.table.positions.update(laser=7, meter=1)
@@ -61,14 +62,14 @@ def test_a_thorlabs_meter_leaves_delta_mode_and_averages_as_long_as_asked(model)
 
 
 def test_an_n774x_leaves_its_relative_state():
-    with emulated() as bench, opened(bench, "meters.1") as meter:
+    with serving() as bench, opened(bench, "meters.1") as meter:
         bench.table.power_w = lambda output: 5e-4
         assert meter.read_w() == pytest.approx(5e-4)
 
 
 @pytest.mark.parametrize("driver", ["pm100d", "n774x"])
 def test_averaging_may_take_longer_than_the_time_out(driver):
-    with emulated(meter=driver, timed=True, timeout_s=0.5) as bench:
+    with serving(meter=driver, timed=True, timeout_s=0.5) as bench:
         bench.tables["meters"][0]["averaging_s"] = 0.9
         if driver == "n774x":
             bench.tables["meters"][0]["ports"] = [1]
@@ -117,7 +118,7 @@ def test_check_asks_a_source_all_that_a_run_asks(monkeypatch):
 
 
 def test_measconf_shortens_an_xpows_readings():
-    with emulated(heaters="xpow") as bench:
+    with serving(heaters="xpow") as bench:
         bench.tables["heaters"][0]["measconf"] = [500, 1500, 4]
         with opened(bench, "heaters.1"):
             assert source_of(bench).reading_s == pytest.approx(0.008)
@@ -125,7 +126,7 @@ def test_measconf_shortens_an_xpows_readings():
 
 def commands_while_zeroing(volts, remembered):
     """What an XPOW with `volts` on its first outputs is sent on their way down."""
-    with emulated(heaters="xpow") as bench, opened(bench, "heaters.1") as source:
+    with serving(heaters="xpow") as bench, opened(bench, "heaters.1") as source:
         emulator, numbers, sent = source_of(bench), np.arange(len(volts)), []
         source.set_limits(numbers, np.full(len(volts), 11.0), np.full(len(volts), 16.0))
         source.write(numbers, np.array(volts))
@@ -151,7 +152,7 @@ def test_remembered_drives_are_not_sent_to_an_xpow_that_has_restarted():
 
 
 def test_a_qontrol_is_sent_whole_modules_or_single_outputs():
-    with emulated() as bench, opened(bench, "heaters.1") as source:
+    with serving() as bench, opened(bench, "heaters.1") as source:
         outputs = np.array([1, 2, 3, *range(8, 27)])
         source.write(outputs, 0.1 * outputs)
         wanted = np.zeros(32)
@@ -162,7 +163,7 @@ def test_a_qontrol_is_sent_whole_modules_or_single_outputs():
 
 
 def test_a_qontrol_without_nupall_is_asked_nup_and_never_taken_for_a_shorter_chain():
-    with emulated(SMALL) as bench:
+    with serving(SMALL) as bench:
         emulator = source_of(bench)
         emulator.knows_all = False
         with opened(bench, "heaters.1") as source:
@@ -207,7 +208,7 @@ def test_a_tripped_output_climbs_from_zero_whatever_it_reads(tripped_v, monkeypa
 
 @pytest.mark.parametrize("echo", [False, True])
 def test_a_dicon_may_echo(echo):
-    with emulated() as bench:
+    with serving() as bench:
         bench.servers["laser_switch"].emulator.echo = echo
         with opened(bench, "laser_switch") as switch:
             assert switch.identify() == "DiCon Fiberoptics Inc,MS1x32,EMULATED"

@@ -1,4 +1,4 @@
-"""One suite for each interface. Real drivers go through real pyserial and pyvisa-py."""
+"""One suite for each interface. Real drivers go through pyserial and pyvisa-py, in real time."""
 
 import os
 import sys
@@ -11,7 +11,7 @@ from drivers import ConfigError, Exposure, InstrumentFault, SpoiledExposure
 from labctl.bench.bench import load_bench
 from labctl.program.program import wire_for_testing
 from tests.support.builders import experiment
-from tests.support.emulated import emulated, opened
+from tests.support.emulated import emulated, opened, serving
 from tests.support.fake_time_tagger import FakeLibrary
 
 FAULTS = ["late", "cut", "garbled", "missing", "disconnect"]
@@ -24,7 +24,7 @@ def heater_source(kind, drive="voltage"):
         yield load_bench("sim:realistic").devices["heaters.1"]
         return
     driver = "xpow" if kind == "xpow" else "qontrol"
-    with emulated(heaters=driver, pty=kind == "pty") as bench:
+    with serving(heaters=driver, pty=kind == "pty", real_time=True) as bench:
         bench.tables["heaters"][0]["drive"] = drive
         bench.tables["chip"]["limits"]["max_slew_ma_per_s"] = 100
         with opened(bench, "heaters.1") as source:
@@ -54,7 +54,10 @@ def test_a_heater_source_sets_reads_back_and_zeroes(kind, drive):
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.slow
 def test_a_heater_source_faults_and_then_reads_truly(driver, fault):
-    with emulated(heaters=driver, timeout_s=0.5) as bench, opened(bench, "heaters.1") as source:
+    with (
+        serving(heaters=driver, timeout_s=0.5, real_time=True) as bench,
+        opened(bench, "heaters.1") as source,
+    ):
         one = np.array([3])
         source.set_limits(one, np.array([9.0]), np.array([12.0]))
         bench.servers["heaters"].faults.inject(fault)
@@ -79,7 +82,10 @@ def test_the_dac_code_dialect_is_refused_before_any_write(cli):
 @pytest.mark.parametrize("driver", ["n774x", "pm100d"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_meter_never_gives_a_stale_or_broken_reading(driver, fault):
-    with emulated(meter=driver, timeout_s=0.5) as bench, opened(bench, "meters.1") as meter:
+    with (
+        serving(meter=driver, timeout_s=0.5, real_time=True) as bench,
+        opened(bench, "meters.1") as meter,
+    ):
         bench.table.positions.update(laser=7, meter=1)
         lit = meter.read_w()
         assert lit.shape == (meter.ports,)
@@ -94,7 +100,7 @@ def test_a_meter_never_gives_a_stale_or_broken_reading(driver, fault):
 
 @pytest.mark.parametrize("reading", [9.9e37, np.inf, np.nan])
 def test_over_range_is_a_fault(reading):
-    with emulated() as bench, opened(bench, "meters.1") as meter:
+    with serving(real_time=True) as bench, opened(bench, "meters.1") as meter:
         bench.table.power_w = lambda output: reading
         with pytest.raises(InstrumentFault):
             meter.read_w()
@@ -105,7 +111,10 @@ def test_over_range_is_a_fault(reading):
 @pytest.mark.slow
 def test_a_switch_selects_parks_and_confirms(role, first, fault):
     name = f"{role}_switch"
-    with emulated(meter="pm100d", timeout_s=0.5) as bench, opened(bench, name) as switch:
+    with (
+        serving(meter="pm100d", timeout_s=0.5, real_time=True) as bench,
+        opened(bench, name) as switch,
+    ):
         assert "EMULATED" in switch.identify()
         bench.servers[name].faults.inject(fault)
         with pytest.raises(InstrumentFault):
@@ -120,7 +129,7 @@ def test_a_switch_selects_parks_and_confirms(role, first, fault):
 
 
 def test_a_polatis_leaves_other_links_alone():
-    with emulated(meter="pm100d") as bench, opened(bench, "meter_switch") as switch:
+    with serving(meter="pm100d", real_time=True) as bench, opened(bench, "meter_switch") as switch:
         links = bench.servers["meter_switch"].emulator.links
         links[9] = 60
         switch.select(33)
@@ -135,7 +144,7 @@ def detector_of(kind, monkeypatch):
         wire_for_testing(bench, 2)
         yield bench.detector, None
         return
-    with emulated(pty=kind == "pty") as bench:
+    with serving(pty=kind == "pty", real_time=True) as bench:
         bench.table.positions["laser"] = 8
         library = FakeLibrary()
         if kind == "swabian":
@@ -174,7 +183,10 @@ def test_a_time_tagger_overflow_spoils_the_exposure(loss, monkeypatch):
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.slow
 def test_a_tdc1_never_counts_a_late_or_broken_stream(fault):
-    with emulated(experiment(), timeout_s=0.5) as bench, opened(bench, "detector") as detector:
+    with (
+        serving(experiment(), timeout_s=0.5, real_time=True) as bench,
+        opened(bench, "detector") as detector,
+    ):
         bench.table.positions["laser"] = 8
         bench.servers["detector"].faults.inject(fault, on=b"counts?")
         with pytest.raises((InstrumentFault, SpoiledExposure)):

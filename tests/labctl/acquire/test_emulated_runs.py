@@ -76,6 +76,7 @@ def test_a_trip_during_an_exposure_has_it_retaken(monkeypatch):
 @pytest.mark.slow
 def test_a_port_that_goes_silent_stops_the_run_and_reports_the_unsafe_state(cli, monkeypatch):
     with emulated(SMALL, timeout_s=0.2) as bench:
+        rewrite(bench, guardian=True)
         faults = bench.servers["heaters"].faults
         with monkeypatch.context() as patch:
             after_storing(patch, 2, lambda: faults.rates.update(missing=1))
@@ -200,7 +201,10 @@ def test_check_explains_each_problem_and_moves_no_heater(cli):
 @pytest.mark.slow
 def test_signals_and_crashes_of_a_real_process(cli, name):
     path = experiment_file("e.toml", 2, 1, top="shots = 2000\npasses = 4")
-    with emulated(SMALL) as bench, spawn("run", path, "--bench", "bench.toml") as child:
+    with (
+        emulated(SMALL, real_time=True) as bench,
+        spawn("run", path, "--bench", "bench.toml") as child,
+    ):
         wait_for(lambda: stored() >= 1)
         second = cli("run", path, "--bench", "bench.toml", "--db", "labctl.db")
         assert second.status == 1

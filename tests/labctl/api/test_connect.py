@@ -10,6 +10,7 @@ from tests.support.builders import experiment, haar, permanent, wait_for
 from tests.support.emulated import assert_within_limits_and_safe, emulated, source_of
 from tests.support.own_bench import install, own_bench
 from tests.support.own_drivers import volts
+from tests.support.shared import with_calibration
 
 
 def test_two_photons_through_a_unitary_follow_the_permanents():
@@ -31,8 +32,7 @@ def test_two_photons_through_a_unitary_follow_the_permanents():
 
 @pytest.mark.slow
 def test_with_a_detector_on_each_output_the_light_reaches_the_outputs_asked_for():
-    labctl.calibrate("sim:lab", seed=1)
-    with labctl.connect("sim:lab", seed=1) as bench:
+    with labctl.connect(with_calibration("sim:lab"), seed=1) as bench:
         setting = bench.apply(np.eye(6)[:, [4, 2, 0, 1, 3, 5]])
         patterns = bench.count(events=2000).patterns
     assert setting.error < 0.15
@@ -58,7 +58,10 @@ def test_a_wrong_call_is_bad_input(call):
 
 
 def test_a_fault_is_retried_with_the_unitary_and_another_thread_stops_a_long_count():
-    with emulated(experiment(2, 1)) as emulators, labctl.connect("bench.toml", photons=1) as bench:
+    with (
+        emulated(experiment(2, 1), real_time=True) as emulators,
+        labctl.connect("bench.toml", photons=1) as bench,
+    ):
         with pytest.raises(BenchError, match="is held by process"):
             labctl.connect("bench.toml", photons=1)
         bench.apply(np.eye(4)[::-1])

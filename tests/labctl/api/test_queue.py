@@ -25,6 +25,7 @@ from tests.support.builders import (
 )
 from tests.support.emulated import after_storing, assert_within_limits_and_safe, emulated
 from tests.support.lab import photon_pair, pulls, true_rho_hw
+from tests.support.shared import with_calibration
 
 COMPACT = 'shots = 500\nschedule = "compact"'
 
@@ -190,7 +191,7 @@ def test_a_steady_chip_keeps_its_calibration_and_a_changed_one_is_refreshed(cali
 
 @pytest.mark.slow
 def test_a_laser_that_is_off_is_not_taken_for_a_steady_chip(monkeypatch):
-    labctl.calibrate("sim:realistic", seed=1)
+    with_calibration("sim:realistic")
     noise = np.random.default_rng(0)
     monkeypatch.setattr(SimulatedMeter, "read_w", lambda _: noise.normal(0, 1e-9, 6))
     (entry,) = labctl.queue([experiment(shots=500)], "sim:realistic", seed=1)

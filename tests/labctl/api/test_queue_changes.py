@@ -19,7 +19,6 @@ from labctl.safety import windows
 from labctl.status.holders import live_holders
 from labctl.store.runs import RunStore
 from labctl.store.sqlite import busy
-from sim_backend.emulators.bench import EmulatedBench
 from tests.support.builders import (
     counts_of,
     experiment,
@@ -29,7 +28,14 @@ from tests.support.builders import (
     wait_for,
     write,
 )
-from tests.support.emulated import after_storing, emulated, log_of_last_run, rewrite, source_of
+from tests.support.emulated import (
+    after_storing,
+    emulated,
+    log_of_last_run,
+    rewrite,
+    serving,
+    source_of,
+)
 from tests.support.lab import photon_pair
 
 SMALL = experiment(2, 1, seed=1, shots=200, schedule="compact")
@@ -63,7 +69,6 @@ def before(monkeypatch, name, action, call=1):
 @pytest.fixture
 def bench():
     with emulated(SMALL) as made:
-        rewrite(made, guardian=False)
         yield made
 
 
@@ -91,8 +96,8 @@ def test_a_queue_takes_the_locks_of_the_instruments_that_the_file_names_now(benc
         with pytest.raises(BenchError, match="labctl queue"):
             labctl.check("copy.toml", photons=1)
 
-    with EmulatedBench(SMALL) as other:
-        before(monkeypatch, "analyze", lambda: rewrite(other, guardian=False))
+    with serving(SMALL) as other:
+        before(monkeypatch, "analyze", lambda: rewrite(other))
         before(monkeypatch, "new_program", look, call=2)
         other.write(Path("copy.toml"))
         labctl.queue([SMALL] * 2, "bench.toml", check_drift=False)

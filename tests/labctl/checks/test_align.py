@@ -99,7 +99,10 @@ def test_the_screen_fits_a_terminal(width, height, is_unicode):
 
 
 def test_it_pauses_and_stops_from_another_terminal_with_the_heaters_at_zero(cli):
-    with emulated() as bench, running("align", "--bench", "bench.toml", "--json") as process:
+    with (
+        emulated(real_time=True) as bench,
+        running("align", "--bench", "bench.toml", "--json") as process,
+    ):
         holder = wait_for(lambda: next((h for h in live_holders() if h.alignment), None))
         assert holder.power_mw == pytest.approx(source_of(bench).measured().prod(0).sum(), rel=0.02)
         assert cli("pause").status == 0

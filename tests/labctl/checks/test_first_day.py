@@ -22,6 +22,7 @@ from tests.drivers.tags.test_fast_sync import CABLES_PS, laser_of
 from tests.support.builders import ROOT, experiment, write
 from tests.support.emulated import assert_within_limits_and_safe, emulated, rewrite, source_of
 from tests.support.fake_time_tagger import FakeLibrary
+from tests.support.shared import with_calibration
 
 
 def problems(bench, device, **options):
@@ -38,7 +39,7 @@ def test_ports_are_listed_and_only_those_of_the_bench_file_are_opened(cli, monke
     monkeypatch.setattr(
         serial, "serial_for_url", lambda n, **k: opened.append(n) or connect(n, **k)
     )
-    with emulated() as bench:
+    with emulated(real_time=True) as bench:
         ports = [
             port(bench.servers["heaters"].port, vid=0x403, pid=0x6001, serial_number="A10K"),
             port("COM9", vid=0x2341, pid=0x8036, description="[bold]Leonardo"),
@@ -136,14 +137,11 @@ def test_heater_cables_in_the_wrong_place_are_found_from_the_resistances(rewire,
     assert advice in said
 
 
-@pytest.fixture(scope="module")
-def calibrated(tmp_path_factory):
+@pytest.fixture
+def calibrated():
     """A database in which the chip of sim:lab is known from the laser."""
-    db = tmp_path_factory.mktemp("lab") / "lab.db"
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("LABCTL_STATE_DIR", str(db.parent))
-        labctl.calibrate("sim:lab", light="laser", detectors=False, seed=1, db=db, progress=False)
-    return db
+    with_calibration("sim:lab", "lab.db", light="laser", detectors=False)
+    return "lab.db"
 
 
 def lab_with(detector):
@@ -187,7 +185,8 @@ def test_routing_needs_a_calibration_and_serves_a_detector_without_channels():
 @pytest.mark.parametrize(("heaters", "meter"), [("qontrol", "n774x"), ("xpow", "pm100d")])
 @pytest.mark.slow
 def test_a_recorded_check_is_replayed_without_the_instruments(heaters, meter, cli, monkeypatch):
-    with emulated(experiment(2, 1), heaters=heaters, meter=meter) as bench:
+    with emulated(experiment(2, 1), heaters=heaters, meter=meter, real_time=True) as bench:
+        rewrite(bench, guardian=False)
         options = ("--bench", "bench.toml", "--photons", 1, "--resistances", "--record", "day.json")
         assert cli("check", *options).status == 0
         writes = source_of(bench).writes

@@ -14,6 +14,7 @@ from labctl.status.holders import live_holders
 from tests.support.builders import experiment_file, posix_only, wait_for, write
 from tests.support.control_room import ask, press, queue_first_experiment, watching
 from tests.support.emulated import assert_within_limits_and_safe, emulated, source_of
+from tests.support.stopping import wait_for_pulse
 
 ENDLESS = 'shots = 200\nschedule = "compact"\npasses = 1000'
 
@@ -28,7 +29,10 @@ def test_two_runs_are_queued_paused_continued_and_stopped_from_the_page(page):
     def stored():
         return sum(run.completed for run in labctl.runs())
 
-    with emulated() as bench, watching("--control", "--bench", "bench.toml") as (_, url, token):
+    with (
+        emulated(real_time=True) as bench,
+        watching("--control", "--bench", "bench.toml") as (_, url, token),
+    ):
         heaters = source_of(bench)
         page.goto(url)
         page.wait_for_selector("#answer.refused >> text=Open the address with the token")
@@ -53,7 +57,7 @@ def test_two_runs_are_queued_paused_continued_and_stopped_from_the_page(page):
         page.wait_for_selector("#state:text-is('Paused')")
         wait_for(lambda: page.inner_text("#power").startswith("0 mW"))
         before = stored()
-        time.sleep(0.5)
+        wait_for_pulse("beats", 5)
         assert stored() == before and not heaters.measured().any()
         press(page, "Continue")
         wait_for(lambda: stored() > before + 1)
@@ -129,7 +133,7 @@ def test_control_is_off_by_default_and_only_for_loopback(cli):
 
 @pytest.mark.slow
 def test_the_page_aligns_warns_of_heaters_left_on_and_makes_them_safe():
-    with emulated() as bench:
+    with emulated(real_time=True) as bench:
         bench.tables["acquisition"]["guardian"] = False
         bench.write(Path("bench.toml"))
         with watching("--control", "--bench", "bench.toml") as (_, url, token):

@@ -93,7 +93,7 @@ def test_an_instrument_that_hangs_is_shown(monkeypatch):
 
 
 def test_a_cut_link_leaves_the_heaters_unknown_until_they_are_safe_whatever_else_runs(monkeypatch):
-    with emulated(SMALL) as bench:
+    with emulated(SMALL, real_time=True) as bench:
         rewrite(bench, guardian=False, retries=1, retry_wait_s=1.0)
         faults = bench.servers["heaters"].faults
         after_storing(monkeypatch, 2, lambda: faults.rates.update(disconnect=1))
@@ -134,7 +134,7 @@ def test_a_file_with_a_typo_is_listed_and_adding_it_names_the_typo():
 
 def test_a_start_is_not_announced_if_the_instruments_are_off_or_the_process_dies():
     with emulated(SMALL) as bench:
-        rewrite(bench, guardian=False, retries=0)
+        rewrite(bench, retries=0)
         labctl.queue([SMALL], "bench.toml", start=False)
     start = desk().actions()["start"]
     with pytest.raises(BenchError, match="connecting: gave up"):

@@ -17,7 +17,7 @@ from tests.support import windows_console
 from tests.support.builders import posix_only, wait_for, write
 from tests.support.own_bench import SLEW_V_PER_S, STEP_S, holding, install, own_bench
 from tests.support.own_drivers import history, volts
-from tests.support.stopping import guardians, holder
+from tests.support.stopping import guardians, holder, wait_for_pulse
 
 windows_only = pytest.mark.skipif(os.name != "nt", reason="needs Windows")
 WAIT = "while True: time.sleep(0.05)"
@@ -83,12 +83,13 @@ def test_the_guardians_folder_goes_even_if_another_program_is_reading_in_it():
 def test_a_later_run_waits_for_the_guardian_and_is_then_left_alone(caplog):
     own_bench()
     with holding(WAIT) as script:
+        (first,) = guardians()
         script.kill()
         script.wait()
         with labctl.connect("bench.toml", photons=1) as bench:
             bench.apply(SWAP)
             applied = volts()
-            time.sleep(0.5)
+            wait_for(lambda: first not in guardians())
             assert applied.any()
             assert np.array_equal(volts(), applied)
     assert_ramped_to_zero()
@@ -123,7 +124,7 @@ def test_with_the_time_out_off_a_frozen_holder_is_left_until_labctl_safe_asks():
     own_bench(hang_timeout_s=0)
     with holding(WAIT) as script:
         psutil.Process(script.pid).suspend()
-        time.sleep(1)
+        wait_for_pulse("looks", 10)
         assert volts().any()
         labctl.make_safe("bench.toml")
         assert script.poll() is not None
@@ -224,10 +225,15 @@ def test_ending_a_forked_worker_does_not_stop_the_bench():
     lines = [
         "import multiprocessing",
         "worker = multiprocessing.get_context('fork').Process(target=time.sleep, args=(60,))",
-        "worker.start(); time.sleep(0.2); worker.terminate(); worker.join(); time.sleep(0.3)",
+        "worker.start(); time.sleep(0.2); worker.terminate(); worker.join()",
+        "pathlib.Path('joined').touch(); sys.stdin.read()",
         "bench.count(0.01)",
     ]
     with holding(*lines) as script:
+        wait_for(Path("joined").exists)
+        # The holder looks for signals after each beat.
+        wait_for_pulse("beats", 2)
+        script.stdin.close()
         assert script.wait(120) == 0
     assert_ramped_to_zero()
 

@@ -4,13 +4,12 @@ import logging
 import os
 import signal
 import threading
-import time
 
 import pytest
 
 import labctl
 from sim_backend.detectors.buckets import SimulatedBuckets
-from tests.support.builders import experiment, posix_only
+from tests.support.builders import experiment, posix_only, wait_for
 from tests.support.stopping import WAYS, Stops, repeatable_bench
 
 # Every other signal ends the process as SIGKILL does.
@@ -85,7 +84,7 @@ def test_the_scripts_own_handlers_come_back_even_if_another_thread_closes():
         closing.start()
         closing.join()
         signal.raise_signal(signal.SIGTERM)
-        time.sleep(0.01)
+        wait_for(lambda: calls, seconds=10)
     finally:
         signal.signal(signal.SIGTERM, before)
     assert calls == ["mine"]

@@ -24,7 +24,7 @@ from labctl.safety.guardian import launch
 from labctl.status.account import account_of
 from labctl.status.holders import live_holders
 from tests.support.builders import experiment, posix_only, wait_for, write
-from tests.support.emulated import emulated, rewrite
+from tests.support.emulated import emulated
 from tests.support.own_bench import holding, install, own_bench
 from tests.support.own_drivers import FileSupply, history, set_volts, volts
 from tests.support.stopping import guardians
@@ -372,7 +372,6 @@ def test_a_breakpoint_zeroes_the_heaters_after_the_time_out():
 def test_supplies_that_have_swapped_ports_are_named():
     wanted = experiment(2, 1, shots=20)
     with emulated(wanted) as bench:
-        rewrite(bench, guardian=False)
         labctl.run(wanted, "bench.toml")
         source = bench.servers["heaters"].emulator
         about = source._about

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import pyvisa
 
-from tests.support.emulated import emulated, opened, source_of
+from tests.support.emulated import opened, serving, source_of
 
 needs_pty = pytest.mark.skipif(os.name != "posix", reason="these clients need a port, so a pty")
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
@@ -26,7 +26,7 @@ def client(name):
 @pytest.mark.slow
 def test_qontrol(binary_mode):
     qontrol = client("qontrol")
-    with emulated(pty=True, timed=True) as bench:
+    with serving(pty=True, timed=True) as bench:
         port, emulator = bench.servers["heaters"].port, source_of(bench)
         patient = {"response_timeout": 0.5, "inter_response_timeout": 0.3}
         with closing(qontrol.QXOutput(serial_port_name=port, **patient)) as chain:
@@ -48,7 +48,7 @@ def test_qontrol(binary_mode):
 @needs_pty
 def test_labctl_sends_a_qontrol_the_frames_that_the_vendors_client_does():
     qontrol = client("qontrol")
-    with emulated(pty=True) as bench:
+    with serving(pty=True) as bench:
         emulator, frames = source_of(bench), []
         answer = emulator.answer
         emulator.answer = lambda command: frames.append(command) or answer(command)
@@ -69,7 +69,7 @@ def test_labctl_sends_a_qontrol_the_frames_that_the_vendors_client_does():
 @needs_pty
 def test_s15lib(monkeypatch):
     instruments = client("S15lib.instruments")
-    with emulated(pty=True) as bench:
+    with serving(pty=True) as bench:
         bench.table.positions["laser"] = 8
         emulator = bench.servers["detector"].emulator
         counter = instruments.TimestampTDC1(bench.servers["detector"].port, level="TTL")
@@ -98,7 +98,7 @@ def test_s15lib(monkeypatch):
 
 def test_thorlabspm100():
     thorlabs = client("ThorlabsPM100")
-    with emulated(meter="pm100d") as bench:
+    with serving(meter="pm100d", real_time=True) as bench:
         bench.table.positions.update(laser=7, meter=1)
         address = bench.servers["meter0"].resource
         with pyvisa.ResourceManager("@py").open_resource(address, read_termination="\n") as link:
