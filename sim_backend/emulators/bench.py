@@ -27,16 +27,29 @@ Chip = Literal["plain", "realistic", "lab", "lab-buckets"]
 Heaters = Literal["qontrol", "xpow"]
 Meter = Literal["n774x", "pm100d"]
 
+# A faster laser would give more time tags than the emulator can make in real time.
 _LAB_PULSE_RATE_HZ = 1e7
 HEADER = "# Written by `labctl sim serve`. The addresses hold only while it runs.\n"
 
 
 class EmulatedBench:
-    """In a `with` block, `servers` answer and `tables` is their bench file.
+    """A set of emulators on one optical table. They stop at the end of a `with` block.
 
-    The chip has twice the modes of `experiment`, whose state the source emits. A "plain" chip is
-    wholly described by `heater_table`; a "realistic" one has to be calibrated. "lab" and
-    "lab-buckets" put the latter on the bench of the presets of those names.
+    Args:
+        experiment: The source emits its state, and the chip has twice its modes.
+        chip: A "plain" chip is wholly described by `heater_table`; a "realistic" one has to be
+            calibrated. "lab" and "lab-buckets" put the latter on the bench of those presets.
+        specimen: The seed of the chip's and the detectors' imperfections.
+        heaters, meter: The models of the heater source and of the power meter.
+        faults: For each kind of fault in `server.KINDS`, the chance that it spoils a reply.
+        pty: Whether the serial instruments are on pseudo-terminals, rather than on sockets.
+        seed: The seed of the noise and of the faults.
+        timeout_s: The drivers' time-out. A late reply takes one and a half times as long.
+        clock: The instruments' clock; real time by default.
+
+    Attributes:
+        servers: The server of each instrument, by name.
+        tables: The tables of the bench file that points the drivers at those servers.
     """
 
     def __init__(
@@ -53,27 +66,30 @@ class EmulatedBench:
         timeout_s: float = 1.0,
         clock: Clock | None = None,
     ) -> None:
-        emitted, is_lab = experiment.source_state(), chip.startswith("lab")
-        most = MAX_CHANNELS // 2 if chip == "lab" else 13
-        if emitted is None or experiment.modes > most:
+        emitted = experiment.source_state()
+        is_lab = chip.startswith("lab")
+        max_modes = MAX_CHANNELS // 2 if chip == "lab" else 13
+        if emitted is None or experiment.modes > max_modes:
             raise ConfigError(
                 "the emulators need an experiment with a [state] or a [preparation], "
-                f"and M up to {most}"
+                f"and M up to {max_modes}"
             )
         modes = 2 * experiment.modes
         truth = {"modes": modes, "specimen": specimen, **(PLAIN if chip == "plain" else {})}
         chip_table = heater_chip_table(f"emulated-{chip}-{modes}-{specimen}", modes)
         if is_lab:
             # The emulators run in real time, so this chip is quicker than the preset's.
-            quicker = chip_table["settle_s"] / SETTLE_S
-            times = {key: quicker * CHIP[key] for key in ("thermal_time_s", "tail_time_s")}
+            time_scale = chip_table["settle_s"] / SETTLE_S
+            times = {key: time_scale * CHIP[key] for key in ("thermal_time_s", "tail_time_s")}
             truth |= CHIP | times
         state = emitted.model_dump(exclude_none=True)
         setup = Setup(Ports().wiring(experiment.modes), experiment.photons, state)
         true_chip = Specimen(SpecimenConfig.model_validate(truth))
         self.table = OpticalTable(true_chip, setup, seed, clock or Clock())
         self.servers: dict[str, Server] = {}
-        self._faults, self._pty, self._timeout_s = faults or {}, pty, timeout_s
+        self._faults = faults or {}
+        self._pty = pty
+        self._timeout_s = timeout_s
         source = QontrolEmulator(self.table) if heaters == "qontrol" else XpowEmulator(self.table)
         self.tables: dict[str, Any] = {
             "simulated": True,
@@ -152,7 +168,7 @@ class EmulatedBench:
         return path
 
     def heater_table(self) -> str:
-        """The CSV that a lab would have for a plain chip."""
+        """The CSV of each heater's true resistance, 2 pi power and phase offset."""
         chip = self.table.specimen
         rows = zip(chip.resistance_ohm, chip.power_2pi_mw, chip.offset_rad, strict=True)
         lines = [f"{i},{ohm:.4f},{mw:.5f},{rad:.6f}\n" for i, (ohm, mw, rad) in enumerate(rows)]
@@ -160,7 +176,7 @@ class EmulatedBench:
 
 
 def _source_table(emitted: StateSpec) -> dict[str, Any]:
-    """The photons have inputs of their own only if they come as a plain Fock state."""
+    """The [source] table. It lists each photon's input only for a plain Fock state."""
     if emitted.fock is None or emitted.has_unitary or emitted.white:
         return {"kind": SOURCE["kind"]}
     inputs = [port for port, photons in enumerate(emitted.fock) for _ in range(photons)]
@@ -168,6 +184,7 @@ def _source_table(emitted: StateSpec) -> dict[str, Any]:
 
 
 def _tdc1_settings(declared: bool) -> dict[str, Any]:
+    """The TDC1's keys. If `declared`, they give the true efficiencies, dark rates and delays."""
     buckets: list[dict[str, Any]] = [{"channels": [1, 2]}, {"channels": [3, 4]}]
     settings = {"level": "TTL", "window_ps": 4000, "gate_s": 0.05, "buckets": buckets}
     if declared:

@@ -7,14 +7,21 @@ from drivers.interfaces.device import Array
 from sim_backend.emulators.server import Emulator
 from sim_backend.emulators.table import OpticalTable
 
+# The rows of an array (2, outputs): voltages in V, and currents in mA.
 V, I = range(2)
 
 
 class SourceEmulator(Emulator):
-    """Outputs with a voltage and a current ceiling. It keeps the extremes that it was driven to.
+    """A heater source. It records the extremes that it was driven to, for tests of the limits.
 
-    `fastest_v_per_s` is the steepest change of any output, from one of its changes to the next.
-    `powered_until` is the time on the table's clock at which the last output went to zero.
+    Attributes:
+        ceilings: The V and mA (2, outputs) that are set. An output rises until it meets either.
+        highest: The largest V and mA (2, outputs) that each output has given.
+        highest_total_mw: The largest power of all outputs together.
+        largest_step_v: The largest change of an output in one command.
+        fastest_v_per_s: The largest such change, over the time since that output last changed.
+        powered_until: The time on the table's clock at which the last output went to zero.
+        writes: The number of commands that have set outputs or limits.
     """
 
     def __init__(self, table: OpticalTable, outputs: int) -> None:
@@ -32,7 +39,7 @@ class SourceEmulator(Emulator):
         self._volts = np.zeros(outputs)
 
     def measured(self) -> Array:
-        """V and mA (2, outputs). Outputs past the last heater are open."""
+        """V and mA (2, outputs). Outputs past the last heater are open circuits."""
         found = np.array([self.ceilings[V], np.zeros(self.ceilings.shape[1])])
         found[:, : self._heaters] = self.table.specimen.electrical(
             *self.ceilings[:, : self._heaters]
@@ -45,16 +52,18 @@ class SourceEmulator(Emulator):
         self._settle(commanded=False)
 
     def change_heater(self, heater: int, resistance_ohm: float) -> None:
-        """Let a heater burn open, or short."""
+        """Change a heater's resistance, as when it burns out or is shorted."""
         self.table.specimen.resistance_ohm[heater] = resistance_ohm
         self._settle(commanded=False)
 
     def _settle(self, commanded: bool = True) -> None:
+        """Pass the outputs' power on to the chip, and update the recorded extremes."""
         found = self.measured()
         self.table.heat(self.table.specimen.dissipated_mw(*found[:, : self._heaters]))
         self.highest = np.maximum(self.highest, found)
         self.highest_total_mw = max(self.highest_total_mw, found.prod(axis=0).sum())
-        now, steps = self.table.clock.now(), np.abs(found[V] - self._volts)
+        now = self.table.clock.now()
+        steps = np.abs(found[V] - self._volts)
         if commanded:
             self.writes += 1
             self.largest_step_v = max(self.largest_step_v, steps.max())

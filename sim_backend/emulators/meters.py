@@ -1,4 +1,4 @@
-"""Power meters. Each starts as its last user may have left it: in dBm, and relative."""
+"""Power meters. Each starts as its last user may have left it: in dBm and in relative mode."""
 
 import math
 import re
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from sim_backend.emulators.scpi import ScpiEmulator, is_on
 from sim_backend.emulators.table import OpticalTable
 
+# 0 dBm. In relative mode the PM100D also subtracts this power from its reading.
 _REFERENCE_W = 1e-3
 _WAVELENGTHS_NM = {"MIN": 800.0, "MAX": 1700.0}
 
@@ -27,31 +28,36 @@ class _Sensor:
 
 
 def _dbm(power_w: float) -> float:
+    """10 log10(P / 1 mW), with a floor because noise can make a reading negative."""
     return 10 * math.log10(max(power_w, 1e-14) / _REFERENCE_W)
 
 
 class Pm100dEmulator(ScpiEmulator):
-    """A Thorlabs meter behind the meter switch, whose position p shows it output p - 1."""
+    """A Thorlabs meter behind the meter switch. At position p, it sees the chip's output p - 1."""
 
     def __init__(self, table: OpticalTable, model: str = "PM100D") -> None:
         super().__init__(table)
         self.identity = f"Thorlabs,{model},EMULATED,2.7.0"
         self._sample_s = 0.001 if model == "PM100D2" else 0.003
         self.sensor = _Sensor(self._sample_s)
-        self._latest = self._shown(0.0)
+        self._latest = self._format_reading(0.0)
 
     def _own(self, command: str) -> str | None:
         if command in ("MEAS:POW?", "MEAS?", "READ?", "INIT", "MEAS:POW"):
             self.table.take_time(self.sensor.averaging_s)
-            self._latest = self._shown(self.table.power_w(self.table.positions["meter"] - 1))
+            self._latest = self._format_reading(
+                self.table.power_w(self.table.positions["meter"] - 1)
+            )
             return self._latest if command.endswith("?") else ""
         name, _, value = command.removeprefix("SENS:").partition(" ")
         return self._query(name, value) if name.endswith("?") else self._set(name, value)
 
-    def _shown(self, power_w: float) -> str:
+    def _format_reading(self, power_w: float) -> str:
         if not self.sensor.in_watts:
             return f"{_dbm(power_w):.8E}"
-        return f"{power_w - _REFERENCE_W * self.sensor.is_relative:.8E}"
+        if self.sensor.is_relative:
+            power_w -= _REFERENCE_W
+        return f"{power_w:.8E}"
 
     def _query(self, name: str, value: str) -> str | None:
         sensor = self.sensor
@@ -80,7 +86,7 @@ class Pm100dEmulator(ScpiEmulator):
 
 
 class N774xEmulator(ScpiEmulator):
-    """Port p is on output `first` + p - 1."""
+    """A Keysight meter with eight ports. Port p sees the chip's output `first` + p - 1."""
 
     identity = "Keysight Technologies,N7745C,EMULATED,V1.0"
 
@@ -93,7 +99,8 @@ class N774xEmulator(ScpiEmulator):
         found = re.fullmatch(r"(READ|SENS|INIT)([1-8]):(\S+) ?(.*)", command)
         if not found:
             return None
-        port, name, value = int(found[2]) - 1, f"{found[1]}:{found[3]}", found[4]
+        port = int(found[2]) - 1
+        name, value = f"{found[1]}:{found[3]}", found[4]
         sensor = self.sensors[port]
         if name == "READ:POW?":
             self.table.take_time(sensor.averaging_s)

@@ -1,5 +1,6 @@
 """A chain of Qontrol Q8iv modules, with the replies and times of the vendor's captures."""
 
+import math
 import re
 import struct
 from collections.abc import Iterator
@@ -11,39 +12,50 @@ from drivers.interfaces.device import Array
 from sim_backend.emulators.heaters import I, SourceEmulator, V
 from sim_backend.emulators.table import OpticalTable
 
+# The binary commands for the limits. Those for the outputs are V and I.
 VMAX, IMAX = 2, 3
 _NAMES = ("V", "I", "VMAX", "IMAX")
+# The first byte of a binary frame. Its top bit tells it from text, and bit 1 marks a vector.
 _WRITE, _WRITE_VECTOR, _READ, _READ_ALL = 0x81, 0x82, 0x88, 0xA9
+# The time of a one-line reply.
 _REPLY_S = 0.004
+# The lines of a long reply come in bursts, this far apart.
 _BURST_S = 0.016
 # The time for each line of a listing of all channels.
 _TEXT_LINE_S, _BINARY_LINE_S, _VIP_LINE_S = 0.0019, 0.011, 0.023
 
 
 class QontrolEmulator(SourceEmulator):
-    """An output that meets its limit is switched off, with an unprompted error line.
+    """Enough modules for the chip. An output past its limit trips: it is off, with an error line.
 
     Attributes:
-        idle_v: The least that an output reads. Chains have shown 0.2 and 0.0004.
-        tripped_v: What a tripped output reads until it is set again. They have shown 2.0 and 0.2.
+        idle_v: The least that an output reads. Real chains have shown 0.2 and 0.0004.
+        tripped_v: What a tripped output reads until it is set again: 2.0 or 0.2 on real chains.
         knows_all: Whether queries about every module, such as `nupall?`, are understood.
-        unseen_frames: The number of vectors of a shape that no client or capture has.
+        over_limit: How often an output has been driven past its limit.
+        unseen_frames: How many vector writes had a range of channels that is neither in the
+            vendor's client nor in its captures, so that real firmware might refuse it.
     """
 
-    FULL_SCALE = (12.0, 24.0)
+    FULL_SCALE = (12.0, 24.0)  # V and mA
 
     def __init__(self, table: OpticalTable) -> None:
-        self.modules = -(-heater_count(table.specimen.modes) // 8)
+        self.modules = math.ceil(heater_count(table.specimen.modes) / 8)
         super().__init__(table, 8 * self.modules)
         self.limits = np.outer(self.FULL_SCALE, np.ones(8 * self.modules))
-        self.idle_v, self.tripped_v, self.knows_all = 0.2, 2.0, True
+        self.idle_v = 0.2
+        self.tripped_v = 2.0
+        self.knows_all = True
         self.over_limit = self.unseen_frames = 0
         self._tripped = np.zeros(8 * self.modules, dtype=bool)
 
     def take(self, buffer: bytes) -> tuple[bytes, bytes] | None:
         if not buffer or buffer[0] < 0x80:
             return super().take(buffer)
-        size = 7 + 2 * int.from_bytes(buffer[5:7]) * bool(buffer[0] & 0x02)
+        size = 7
+        if buffer[0] & 0x02:
+            # In a vector, the last two of these bytes count the 16-bit values that follow.
+            size += 2 * int.from_bytes(buffer[5:7])
         return (buffer[:size], buffer[size:]) if len(buffer) >= size else None
 
     def answer(self, command: bytes) -> Iterator[bytes]:
@@ -78,7 +90,8 @@ class QontrolEmulator(SourceEmulator):
         codes = np.frombuffer(frame[7 if header == _WRITE_VECTOR else 5 :], dtype=">u2")
         if header == _WRITE_VECTOR:
             is_one_module = first % 8 == 0 and len(codes) == 8
-            self.unseen_frames += not (is_one_module or (first, len(codes)) == (0, 16))
+            if not is_one_module and (first, len(codes)) != (0, 16):
+                self.unseen_frames += 1
         return self._set(command, first, codes / 65535 * self.FULL_SCALE[command % 2])
 
     def _text(self, line: str) -> list[str]:
@@ -134,7 +147,9 @@ class QontrolEmulator(SourceEmulator):
         if what in (VMAX, IMAX):
             self.limits[what - VMAX, where] = values
         else:
-            self.ceilings[what, where], self.ceilings[1 - what, where] = values, 1e6
+            self.ceilings[what, where] = values
+            # Only the quantity that was set last is regulated.
+            self.ceilings[1 - what, where] = 1e6
             self._tripped[where] = False
         for kind, channel in np.argwhere(self.measured() > self.limits + 1e-3):
             self._switch_off(channel)

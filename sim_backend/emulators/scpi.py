@@ -11,7 +11,7 @@ _OPTIONAL_NODES = ("DC", "SCAL", "NEXT", "IMM", "VAL")
 
 
 class ScpiEmulator(Emulator):
-    """Several commands to a line, in long or short form, and an error queue."""
+    """Takes several commands to a line, in long or short form, and keeps an error queue."""
 
     identity: str
 
@@ -21,7 +21,9 @@ class ScpiEmulator(Emulator):
 
     def answer(self, command: bytes) -> Iterator[bytes]:
         parts = [short_form(part) for part in command.decode("latin-1").split(";")]
-        if replies := [reply for part in parts if part and (reply := self._common(part))]:
+        replies = [self._common(part) for part in parts if part]
+        replies = [reply for reply in replies if reply]
+        if replies:
             yield f"{';'.join(replies)}\n".encode()
 
     def _common(self, command: str) -> str:
@@ -52,13 +54,16 @@ def short_form(command: str) -> str:
     header, space, value = command.upper().strip(": ").partition(" ")
     nodes = re.sub(r"[A-Z]{5,}", _shortened, header.removesuffix("?")).split(":")
     kept = ":".join(node for node in nodes if node not in _OPTIONAL_NODES)
-    return kept + "?" * header.endswith("?") + space + value.strip()
+    if header.endswith("?"):
+        kept += "?"
+    return kept + space + value.strip()
 
 
 def _shortened(keyword: re.Match[str]) -> str:
+    """SCPI's short form: the first four letters, or three if the fourth is a vowel."""
     return keyword[0][:3] if keyword[0][3] in "AEIOU" else keyword[0][:4]
 
 
 def is_on(value: str) -> bool:
-    """The meaning of a switch's value."""
+    """Parse a SCPI boolean. Anything else is a `ValueError`."""
     return ("0", "OFF", "1", "ON").index(value) >= 2

@@ -1,7 +1,4 @@
-"""Putting an emulator on a wire.
-
-The ways in which an emulator can misbehave.
-"""
+"""Serving an emulator on a socket or a pseudo-terminal, with faults in its replies if asked."""
 
 import os
 import re
@@ -22,7 +19,13 @@ KINDS = ("late", "cut", "garbled", "missing", "disconnect", "trip")
 
 
 class Faults:
-    """Each reply meets each kind with its chance in `rates`, or as `inject` has arranged."""
+    """Decides which replies are spoiled: at random, or as `inject` has arranged.
+
+    Args:
+        rates: For each of `KINDS`, the chance that it spoils a reply.
+        seed: The seed of the random draws.
+        late_s: How long a late reply is held up.
+    """
 
     def __init__(self, rates: Mapping[str, float], seed: int, late_s: float) -> None:
         if not all(kind in KINDS and 0 <= rate <= 1 for kind, rate in rates.items()):
@@ -37,7 +40,7 @@ class Faults:
         self._arranged.append((kind, on))
 
     def draw(self, command: bytes) -> str | None:
-        """The fault, if any, that meets the reply to `command`."""
+        """The kind of fault, if any, that spoils the reply to `command`."""
         kind = next((kind for kind, rate in self.rates.items() if self._rng.random() < rate), None)
         if self._arranged and self._arranged[0][1] in command:
             kind = self._arranged.pop(0)[0]
@@ -46,7 +49,7 @@ class Faults:
         return kind
 
     def cut(self, reply: bytes) -> bytes:
-        """The start of `reply`."""
+        """`reply`, cut off at a random place."""
         return reply[: self._rng.integers(1, max(len(reply) - 1, 2))]
 
     def garble(self, reply: bytes) -> bytes:
@@ -57,7 +60,7 @@ class Faults:
 
 
 class Emulator(ABC):
-    """An instrument's protocol."""
+    """An instrument's protocol: how bytes split into commands, and the reply to each."""
 
     separators = rb"[\r\n]"
 
@@ -71,12 +74,19 @@ class Emulator(ABC):
         """Carry out a command. A reply that streams comes in several pieces."""
 
     def trip(self) -> bytes:
-        """Let an output trip, and return what the instrument says about it."""
+        """Switch an output off as an overload would, and return the instrument's error message."""
         return b""
 
 
 class Server:
-    """Serves one client at a time on 127.0.0.1, or on a pseudo-terminal, from its own thread."""
+    """Serves `emulator` to one client at a time, from its own thread, with those `faults`.
+
+    It listens on 127.0.0.1, or with `pty` on a pseudo-terminal.
+
+    Attributes:
+        port: Its address for pyserial.
+        resource: Its address for VISA. A pseudo-terminal has none.
+    """
 
     def __init__(self, emulator: Emulator, faults: Faults, pty: bool = False) -> None:
         self.emulator, self.faults = emulator, faults
@@ -158,6 +168,7 @@ class Server:
     def _reply(
         self, command: bytes, send: Callable[[bytes], None], delay: Callable[[float], object]
     ) -> bool:
+        """Send the reply, and return whether to stay connected. A fault hits its first piece."""
         fault = None
         for number, piece in enumerate(self.emulator.answer(command)):
             if number == 0:

@@ -9,7 +9,10 @@ from sim_backend.emulators.table import OpticalTable
 
 
 class PolatisEmulator(ScpiEmulator):
-    """A 32 x 32 matrix. Input 1 is the common port, and output 32 + p is position p of `role`."""
+    """A 32 x 32 matrix that serves as the table's "laser" or "meter" switch, by `role`.
+
+    Input 1 is the common port. Joining it to output 32 + p selects position p.
+    """
 
     identity = "Polatis,N-VST-32x32-LU1-MMHNS-300,EMULATED,6.5"
     SIZE = 32
@@ -37,7 +40,10 @@ class PolatisEmulator(ScpiEmulator):
 
 
 class DiconEmulator(Emulator):
-    """A 1 x 32 switch in the place `role`. With `echo` it repeats each command."""
+    """A 1 x 32 switch that serves as the table's "laser" or "meter" switch, by `role`.
+
+    If `echo` is set, it repeats each command.
+    """
 
     def __init__(self, table: OpticalTable, role: str) -> None:
         self.table, self._role = table, role
@@ -54,5 +60,8 @@ class DiconEmulator(Emulator):
             yield command + b"\r"
         if command in replies:
             yield f"\n{replies[command]}\r\n>".encode()
-        elif (found := re.fullmatch(rb"PK|I1 (\d+)", command)) and int(found[1] or 0) <= 32:
-            self.table.positions[self._role] = int(found[1] or 0)
+        elif found := re.fullmatch(rb"PK|I1 (\d+)", command):
+            # PK parks the switch, at position 0.
+            wanted = int(found[1] or 0)
+            if wanted <= 32:
+                self.table.positions[self._role] = wanted

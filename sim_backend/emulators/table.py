@@ -28,15 +28,25 @@ class Clock:
 
 
 class OpticalTable:
-    """A specimen with its source, laser and switches. Clear `source_on` to darken the source.
+    """A simulated chip with its photon source, laser and switches.
 
-    With `instant`, heater sources and meters answer without the time that real ones take.
+    Args:
+        specimen: The chip.
+        setup: The photons' state, and the ports that they use.
+        seed: The seed of the noise of every instrument on the table.
+        clock: Gives the time to the chip's thermal response and to the instruments.
+
+    Attributes:
+        source_on: Clear it to darken the photon source.
+        instant: If set, heater sources and meters answer without the time that real ones take.
+        positions: Where the "laser" and the "meter" switch stand; 0 is parked.
     """
 
     def __init__(self, specimen: Specimen, setup: Setup, seed: int, clock: Clock) -> None:
         self.specimen, self.setup, self.seed = specimen, setup, seed
         self.clock = clock
-        self.source_on, self.instant = True, False
+        self.source_on = True
+        self.instant = False
         self.positions = {"laser": 0, "meter": 0}
         self._lock = threading.Lock()
         self._started = clock.now()
@@ -53,18 +63,21 @@ class OpticalTable:
             self.specimen.heat(power_mw, self.clock.now() - self._started)
 
     def transfer(self, light: Array, is_laser: bool = False) -> Array:
-        """The output fields for `light` (inputs, beams), now."""
+        """The present output fields (outputs, beams) for the input fields `light`."""
         with self._lock:
             return self.specimen.transfer(light, self.clock.now() - self._started, is_laser)
 
     def photon_transfer(self) -> Array:
-        """The matrix (outputs, M) that the source's photons meet; zero while it is shut out."""
+        """The photons' transfer matrix (outputs, M). It is zero if the source is off or blocked."""
         modes = self.specimen.modes
-        shines = self.source_on and self.positions["laser"] == modes + 2
-        return self.transfer(np.eye(modes)[:, self.setup.wiring.inputs] * shines)
+        light = np.eye(modes)[:, self.setup.wiring.inputs]
+        # The laser switch lets the source through at position modes + 2.
+        if not (self.source_on and self.positions["laser"] == modes + 2):
+            light = np.zeros_like(light)
+        return self.transfer(light)
 
     def power_w(self, output: int) -> float:
-        """A meter's reading on an output, or in the dark if the chip has no such output."""
+        """A meter's noisy reading of the laser on an output; 0 if the chip has no such output."""
         modes = self.specimen.modes
         fields = self.transfer(laser_light(self.positions["laser"], modes), is_laser=True)[:, 0]
         return float(metered(fields, self._rng)[output]) if 0 <= output < modes else 0.0

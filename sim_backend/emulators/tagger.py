@@ -25,7 +25,9 @@ from sim_backend.emulators.table import OpticalTable
 
 _IDENTITY = "labctl emulated tagger"
 _HEADER = struct.Struct("<II")
+# Tags are made in pieces this long. Shorter ones follow the chip more closely, and cost more CPU.
 _PIECE_S = 0.02
+# About 4 m of coaxial cable: more than a coincidence window, so the delays must be calibrated.
 _LONGEST_CABLE_PS = 20_000
 
 
@@ -47,7 +49,8 @@ class TaggerEmulator(Emulator):
             yield from self._gate(int(found[1]) / 1000)
 
     def _gate(self, seconds: float) -> Iterator[bytes]:
-        started, phases = self.table.clock.now(), self._stream.source.fibre_phases(self._rng)
+        started = self.table.clock.now()
+        phases = self._stream.source.fibre_phases(self._rng)
         edges = np.linspace(0, seconds, 1 + int(np.ceil(seconds / _PIECE_S)))
         for start, due in pairwise(edges.tolist()):
             law = self._stream.law(self.table.photon_transfer() * phases)
@@ -63,7 +66,7 @@ class EmulatedTaggerConfig(SerialConfig, TagDetectorConfig):
 
 
 class EmulatedTagger(Linked, TagDetector):
-    """It only fetches the tags. They are counted as those of any real tagger are."""
+    """The driver of `TaggerEmulator`. Its tags are counted by the same code as a real tagger's."""
 
     config_model = EmulatedTaggerConfig
     config: EmulatedTaggerConfig
@@ -83,7 +86,8 @@ class EmulatedTagger(Linked, TagDetector):
     def _synchronise(self) -> None:
         self.link.read_until_quiet(2 * _PIECE_S)
         self.identity = self.link.synchronise("*IDN?", _IDENTITY)
-        self._unread, self._in_step = b"", True
+        self._unread = b""
+        self._in_step = True
 
     def tags(self, seconds: float) -> Iterator[tuple[Array, Array]]:
         if not self._in_step:
@@ -103,10 +107,12 @@ class EmulatedTagger(Linked, TagDetector):
         self._in_step = True
 
     def _read(self, size: int, gate_end: float) -> bytes:
+        """The next `size` bytes. Silence counts towards the time-out only after `gate_end`."""
         heard = max(time.monotonic(), gate_end)
         while len(self._unread) < size:
             if more := self.link.read_bytes():
-                self._unread, heard = self._unread + more, max(time.monotonic(), gate_end)
+                self._unread += more
+                heard = max(time.monotonic(), gate_end)
             elif time.monotonic() > heard + self.config.timeout_s:
                 raise self.link.fault("the stream of time tags broke off")
         data, self._unread = self._unread[:size], self._unread[size:]

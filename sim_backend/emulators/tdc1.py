@@ -12,25 +12,33 @@ from sim_backend.emulators.table import OpticalTable
 from sim_backend.source.source import SimulatedSource, SourceConfig
 from sim_backend.source.statistics import bucket_effects
 
+# The efficiencies of buckets A and B differ, so that an analysis that ignores them is biased.
 EFFICIENCY = (0.85, 0.7)
+# The dark count rate of each bucket, which its two detectors share.
 DARK_RATE_HZ = 500.0
+# The delay of each input: whole ticks, and far enough apart to lose coincidences if uncorrected.
 CABLES_PS = (0, 6000, 14000, 4000)
+# A faster source would shorten exposures, but every pulse is simulated, in real time.
 PULSE_RATE_HZ = 200_000
 
 _MODES = {"singles": 0, "pairs": 1, "timestamp": 3}
+# The pairs of inputs, counted from 0, whose coincidences the TDC1 reports.
 _PAIRS = ((0, 2), (0, 3), (1, 2), (1, 3))
+# The TDC1's time resolution.
 _TICK_PS = 2000
 _TICKS_PER_S = 10**12 // _TICK_PS
+# A time stamp has 27 bits, so it wraps around after twice this many ticks.
 _HALF_WRAP = 1 << 26
+# Clicks are made in pieces this long. Shorter ones follow the chip more closely, and cost more CPU.
 _PIECE_S = 0.02
 
 
 class Tdc1Emulator(Emulator):
-    """Follows each photon to its detector. Its counter runs freely from gate to gate.
+    """Simulates each pulse of the source. The time stamps keep running from gate to gate.
 
     Attributes:
         pulse_ps: How long a detector's pulse keeps its input high.
-        edges: The leading edges that each input has had.
+        edges: The number of leading edges that each input has had.
     """
 
     separators = rb"[\r\n;]"
@@ -42,7 +50,9 @@ class Tdc1Emulator(Emulator):
         self._source = SimulatedSource(SourceConfig(), table.setup)
         self._arrivals = fock.photon_modes(3, self._source.photons)
         self._rng = np.random.default_rng([8, table.seed])
-        self._gate_ms, self._mode, self._level = 1000, _MODES["singles"], "NIM"
+        self._gate_ms = 1000
+        self._mode = _MODES["singles"]
+        self._level = "NIM"
 
     def answer(self, command: bytes) -> Iterator[bytes]:
         word = command.decode("latin-1").lower()
@@ -68,8 +78,9 @@ class Tdc1Emulator(Emulator):
             self._mode = _MODES.get(word, self._mode)
 
     def _gate(self) -> Iterator[tuple[list[Array], range]]:
-        """Piece by piece and in real time: each input's leading edges, and the piece's ticks."""
-        started, seconds = self.table.clock.now(), self._gate_ms / 1000
+        """As each piece of a gate ends, yield each input's leading edges and the piece's ticks."""
+        started = self.table.clock.now()
+        seconds = self._gate_ms / 1000
         bounds = np.linspace(0, seconds, 1 + int(np.ceil(seconds / _PIECE_S)))
         ticks = int(started * _TICKS_PER_S) + (bounds * _TICKS_PER_S).astype(np.int64)
         for start, end, due in zip(ticks, ticks[1:], bounds[1:], strict=False):
@@ -79,7 +90,13 @@ class Tdc1Emulator(Emulator):
             yield clicks, range(start, end)
 
     def _clicks(self, start: int, end: int) -> list[Array]:
-        rng, period = self._rng, _TICKS_PER_S // PULSE_RATE_HZ
+        """The ticks of each input's leading edges, from tick `start` to tick `end`.
+
+        Monte Carlo: for each pulse, draw the bucket of each photon (A, B or lost). Keep the photon
+        with that bucket's efficiency, and send it to either detector. Add Poisson dark counts.
+        """
+        rng = self._rng
+        period = _TICKS_PER_S // PULSE_RATE_HZ
         effects = bucket_effects(self.table.photon_transfer(), self.table.setup.wiring.buckets)
         chances = self._source.arrivals(effects[None])[0]
         pulses = np.arange(start + period // 2, end - period // 4, period)
@@ -103,7 +120,7 @@ class Tdc1Emulator(Emulator):
         return levels
 
     def _words(self, clicks: list[Array], span: range) -> bytes:
-        """A word at each leading edge, with the level of every input."""
+        """A 32-bit word for each leading edge: tick << 5 | dummy << 4 | the inputs' levels."""
         ticks = np.unique(np.concatenate(clicks))
         # Dummy words mark each half wrap, and carry input bits that mean nothing.
         dummies = np.arange(-(-span.start // _HALF_WRAP) * _HALF_WRAP, span.stop, _HALF_WRAP)
@@ -111,9 +128,11 @@ class Tdc1Emulator(Emulator):
         return bytes((np.sort(words) & 0xFFFFFFFF).astype("<u4").tobytes())
 
     def _counts(self, clicks: list[Array]) -> list[int]:
-        """The singles, and in the mode for pairs the pulses that overlap."""
+        """The singles of each input, followed in "pairs" mode by the coincidences of `_PAIRS`."""
         counts = [len(own) for own in clicks]
-        for first, second in _PAIRS if self._mode == _MODES["pairs"] else ():
+        if self._mode != _MODES["pairs"]:
+            return counts
+        for first, second in _PAIRS:
             levels = self._levels(clicks, np.union1d(clicks[first], clicks[second]))
             counts.append(int(np.sum(levels >> first & levels >> second & 1)))
         return counts

@@ -4,14 +4,15 @@ import re
 from collections.abc import Iterator
 
 from calibration.mesh.propagation import heater_count
-from sim_backend.emulators.heaters import SourceEmulator
+from sim_backend.emulators.heaters import I, SourceEmulator, V
 from sim_backend.emulators.table import OpticalTable
 
+# The time that a real XPOW takes to read one channel, until MEASCONF changes it.
 _READING_S = 0.393
 
 
 class XpowEmulator(SourceEmulator):
-    """With `dac_codes` it answers as the units do that take DAC codes.
+    """An XPOW. With `dac_codes`, it answers like the models that take DAC codes instead of volts.
 
     `reading_s` is the time that one channel's reading takes, which MEASCONF changes.
     """
@@ -33,10 +34,12 @@ class XpowEmulator(SourceEmulator):
             self.reading_s = 1e-6 * (voltage_us + current_us) * averages
             return f"{line}\t>> OK!"
         found = re.fullmatch(r"CH:(\d+):(?:VAL\?|(VOLT|CUR):(\d+\.?\d*))", line)
-        if not found or not 1 <= (channel := int(found[1])) <= outputs:
+        if not found or not 1 <= int(found[1]) <= outputs:
             return None
+        channel = int(found[1])
         if found[2]:
-            self.ceilings[int(found[2] == "CUR"), channel - 1] = float(found[3])
+            row = I if found[2] == "CUR" else V
+            self.ceilings[row, channel - 1] = float(found[3])
             self._settle()
             return f"<{line}:OK>"
         self.table.take_time(self.reading_s)
