@@ -37,7 +37,7 @@ def calibrated_delays(bench):
 def tdc1():
     for pulse_ps in (10_000, 20_000):
         wanted = experiment(shots=20_000)
-        with emulated(wanted) as bench:
+        with emulated(wanted, real_time=True) as bench:
             emulator = bench.servers["detector"].emulator
             emulator.pulse_ps = pulse_ps
             with opened(bench, "detector") as detector:
@@ -61,7 +61,7 @@ def sync():
     rules = {"buckets": buckets, "sync_channel": 108, "window_ps": 2000}
     cables_ps = np.arange(3000, 60_000, 9700)
     source = {"pulse_rate_hz": 80e6, "transmission": 0.02}
-    with emulated(wanted) as bench:
+    with emulated(wanted, real_time=True) as bench:
         sys.modules["Swabian.TimeTagger"] = on_the_table(
             bench, rules | {"source": source}, cables_ps
         )

@@ -67,7 +67,7 @@ def guardians():
 
 
 def wait_for_pulse(counter, more):
-    """Wait for `more` of the holder's "beats", or its guardian's "looks", which come every 0.1 s."""
+    """Wait for `more` "beats" of the holder or "looks" of its guardian, each 0.1 s or longer."""
     (path,) = Path(os.environ["LABCTL_STATE_DIR"]).glob("locks/guardian-*/pulse")
     pulse = Pulse(path)
     with closing(pulse.memory):

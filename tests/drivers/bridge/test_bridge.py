@@ -1,5 +1,6 @@
 """Instruments of QCoDeS and PyMeasure on a bench."""
 
+import time
 from contextlib import closing
 from importlib.resources import files
 
@@ -89,7 +90,7 @@ def test_a_bench_file_names_only_factories_and_parameters(keithley, change, caus
 
 
 def test_a_pymeasure_meter_reads_the_emulated_pm100d():
-    with serving(meter="pm100d") as bench:
+    with serving(meter="pm100d", real_time=True) as bench:
         sensor = bench.servers["meter0"].emulator.sensor
         sensor.in_watts, sensor.is_relative = True, False
         link = {"resource": bench.servers["meter0"].resource, "library": "@py"}
@@ -147,15 +148,30 @@ def rack_of(bench):
     return connect
 
 
+def install_rack(bench, monkeypatch):
+    monkeypatch.setattr("tests.support.builders.connect", rack_of(bench), raising=False)
+    register(monkeypatch, "labctl.instruments", {"rack": "tests.support.builders:connect"})
+
+
+def bridged(kind, **keys):
+    return {"driver": f"bridge-{kind}", "factory": "rack", "resource": kind, **keys}
+
+
+def test_a_bridged_switch_moves_and_settles_in_real_time(monkeypatch):
+    with serving(real_time=True) as bench:
+        install_rack(bench, monkeypatch)
+        bench.tables["laser_switch"] = bridged("switch", position="port", park=0, settle_s=0.05)
+        with opened(bench, "laser_switch") as switch:
+            started = time.perf_counter()
+            switch.select(3)
+            assert time.perf_counter() - started >= 0.05
+            assert bench.table.positions["laser"] == 3
+
+
 def test_a_labs_own_factory_serves_a_whole_run(monkeypatch):
     wanted = experiment(2, 1, seed=1, shots=2000)
     with emulated(wanted) as bench:
-        monkeypatch.setattr("tests.support.builders.connect", rack_of(bench), raising=False)
-        register(monkeypatch, "labctl.instruments", {"rack": "tests.support.builders:connect"})
-
-        def bridged(kind, **keys):
-            return {"driver": f"bridge-{kind}", "factory": "rack", "resource": kind, **keys}
-
+        install_rack(bench, monkeypatch)
         units = {
             "voltage_unit": "mV",
             "current_unit": "mA",

@@ -208,7 +208,7 @@ def test_a_tripped_output_climbs_from_zero_whatever_it_reads(tripped_v, monkeypa
 
 @pytest.mark.parametrize("echo", [False, True])
 def test_a_dicon_may_echo(echo):
-    with serving() as bench:
+    with serving(real_time=True) as bench:
         bench.servers["laser_switch"].emulator.echo = echo
         with opened(bench, "laser_switch") as switch:
             assert switch.identify() == "DiCon Fiberoptics Inc,MS1x32,EMULATED"

@@ -1,4 +1,7 @@
-"""One suite for each interface. Real drivers go through pyserial and pyvisa-py, in real time."""
+"""One suite for each interface. Real drivers go through pyserial and pyvisa-py, in real time.
+
+Most other tests on the emulators skip the waits, so each driver of theirs has a case here.
+"""
 
 import os
 import sys
@@ -144,7 +147,8 @@ def detector_of(kind, monkeypatch):
         wire_for_testing(bench, 2)
         yield bench.detector, None
         return
-    with serving(pty=kind == "pty", real_time=True) as bench:
+    chip = "lab" if kind == "sim-tagger" else "plain"
+    with serving(chip=chip, pty=kind == "pty", real_time=True) as bench:
         bench.table.positions["laser"] = 8
         library = FakeLibrary()
         if kind == "swabian":
@@ -156,7 +160,7 @@ def detector_of(kind, monkeypatch):
             yield detector, library
 
 
-@pytest.mark.parametrize("kind", ["tdc1", pty, "swabian", "sim"])
+@pytest.mark.parametrize("kind", ["tdc1", pty, "swabian", "sim-tagger", "sim"])
 def test_a_detector_counts_by_time_and_by_events(kind, monkeypatch):
     with detector_of(kind, monkeypatch) as (detector, _):
         assert detector.identify()

@@ -68,7 +68,9 @@ def test_a_fault_is_retried_with_the_unitary_and_another_thread_stops_a_long_cou
         emulators.servers["heaters"].faults.inject("trip")
         counts = bench.count(events=1000)
         assert counts.histogram[0, 1] > 0.98 * counts.accepted(1)
-        threading.Timer(0.3, bench.stop).start()
+        edges = emulators.servers["detector"].emulator.edges
+        edges[:] = 0
+        threading.Thread(target=lambda: (wait_for(edges.any), bench.stop())).start()
         with pytest.raises(labctl.Stopped):
             bench.count(600)
         wait_for(lambda: not source_of(emulators).measured().any())

@@ -1,7 +1,6 @@
 import os
 import signal
 import threading
-import time
 from pathlib import Path
 
 import numpy as np
@@ -99,7 +98,7 @@ def test_a_later_run_waits_for_the_guardian_and_is_then_left_alone(caplog):
 @pytest.mark.slow
 def test_a_long_exposure_and_a_busy_or_idle_notebook_are_no_hang():
     own_bench(waits="holding the interpreter", hang_timeout_s=1.0)
-    lines = ["bench.count(2.5)", "time.sleep(1.5)"]
+    lines = ["bench.count(2.5)", "pathlib.Path('idle').touch(); sys.stdin.read()"]
     # Wine does not tell another process's CPU time.
     if not windows_console.under_wine():
         lines += [
@@ -107,6 +106,10 @@ def test_a_long_exposure_and_a_busy_or_idle_notebook_are_no_hang():
             "sum(range(int(2.5e7 / took)))",
         ]
     with holding(*lines) as script:
+        wait_for(lambda: Path("idle").exists() or script.poll() is not None)
+        assert script.poll() is None
+        wait_for_pulse("looks", 16)
+        script.stdin.close()
         assert script.wait(120) == 0
     assert_ramped_to_zero()
 
@@ -158,8 +161,9 @@ def test_silence_counts_only_without_work_and_beyond_the_exposure():
 
 def test_a_kernel_that_is_killed_in_the_ramp_down_leaves_the_rest_to_the_guardian():
     own_bench()
-    with holding("time.sleep(0.3)") as script:
+    with holding("sys.stdin.read()") as script:
         applied = volts().max()
+        script.stdin.close()
         wait_for(lambda: volts().max() < applied)
         script.kill()
     assert_ramped_to_zero()
@@ -207,13 +211,13 @@ def test_a_script_that_never_closes_its_connection_ends_safe():
 def test_a_signal_zeroes_the_heaters_while_the_main_thread_is_still_blocked():
     own_bench()
     blocked = [
-        "import sqlite3; first = sqlite3.connect('x.db'); first.execute('BEGIN EXCLUSIVE')",
-        "pathlib.Path('blocking').touch()",
-        "sqlite3.connect('x.db', timeout=300).execute('BEGIN EXCLUSIVE')",
+        "import os, sqlite3; first = sqlite3.connect('x.db'); first.execute('BEGIN EXCLUSIVE')",
+        # SQLite makes the folder from inside the call that blocks, so no Python code runs after it.
+        "second = sqlite3.connect('x.db', timeout=300); second.set_trace_callback(os.mkdir)",
+        "second.execute('BEGIN EXCLUSIVE')",
     ]
     with holding(*blocked) as script:
-        wait_for(Path("blocking").exists)
-        time.sleep(0.3)
+        wait_for(Path("BEGIN EXCLUSIVE").exists)
         script.send_signal(signal.SIGTERM)
         assert_ramped_to_zero()
         assert script.poll() is None
@@ -223,9 +227,10 @@ def test_a_signal_zeroes_the_heaters_while_the_main_thread_is_still_blocked():
 def test_ending_a_forked_worker_does_not_stop_the_bench():
     own_bench()
     lines = [
-        "import multiprocessing",
-        "worker = multiprocessing.get_context('fork').Process(target=time.sleep, args=(60,))",
-        "worker.start(); time.sleep(0.2); worker.terminate(); worker.join()",
+        "import multiprocessing; forking = multiprocessing.get_context('fork')",
+        "started = forking.Semaphore(0)",
+        "worker = forking.Process(target=lambda: (started.release(), time.sleep(60)))",
+        "worker.start(); started.acquire(); worker.terminate(); worker.join()",
         "pathlib.Path('joined').touch(); sys.stdin.read()",
         "bench.count(0.01)",
     ]

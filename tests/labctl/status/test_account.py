@@ -174,6 +174,7 @@ def test_pause_rests_an_idle_script_on_any_chip_and_holds_its_next_call(own_chip
         cli("pause")
         assert reaches("paused").zero.is_measured and not volts().any()
         counting = pool.submit(bench.count, 0.01)
+        wait_for(counting.running)
         answer = cli("pause", "--json").json
         assert (answer["state"], answer["heaters"]) == ("paused", "measured zero")
         assert not counting.done() and not volts().any()
@@ -351,8 +352,7 @@ def test_the_time_that_a_guardian_takes_to_start_is_no_silence(monkeypatch):
     monkeypatch.setattr(launch, "GUARDIAN_TIMEOUT_S", 0.01)
     guardian = launch.Guardian(load_bench(own_bench()), [], None, Path("locks"))
     guardian.start()
-    time.sleep(0.05)
-    guardian.beat()
+    wait_for(lambda: not guardian.beat() and guardian._unheard_s > launch.GUARDIAN_PATIENCE_S)
     # It says that it is ready a moment before its first look.
     guardian._pulse.guardian = 1
     guardian.wait_until_ready(lambda: None)
