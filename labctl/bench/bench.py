@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ from drivers import (
     Setup,
     Switch,
 )
-from drivers.registry import find_driver
+from drivers.registry import find_driver, registered
 from labctl.bench.wiring import Ports, SourceTable
 from labctl.command_start import start_of_command
 from labctl.errors import InputError
@@ -182,8 +181,10 @@ def rebuilt(bench: Bench) -> Bench:
 def preset_document(source: str | Path) -> Document | None:
     """The tables of the preset that `source` names, or None if it names a file."""
     family, colon, name = str(source).partition(":")
-    presets = entry_points(group="labctl.presets")
-    if colon and family.lower() in presets.names:
+    if not colon:
+        return None
+    presets = registered("labctl.presets", family.lower())
+    if family.lower() in presets.names:
         return Document(str(source), presets[family.lower()].load()(name.lower()))
     return None
 
