@@ -11,7 +11,6 @@ from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
 from calibration import Mesh, decompose
 from calibration.mesh.layout import cell_matrices, propagate
@@ -23,6 +22,7 @@ from labctl.physics import density, hw
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import check_size
 from labctl.physics.state import State
+from labctl.physics.threads import one_thread
 from labctl.reconstruct import ESTIMATORS, Data, Options
 from labctl.reconstruct.estimators.table import choose_estimator
 from labctl.schedules import Schedule
@@ -114,7 +114,7 @@ def simulate(point: Point, index: int) -> tuple[State, Data]:
 def fidelities(point: Point, first: int, last: int) -> list[float]:
     """The squared Uhlmann fidelity of rho_HW at `point`, for states `first` to `last` - 1."""
     found = []
-    with threadpool_limits(1):
+    with one_thread():
         for index in range(first, last):
             state, data = simulate(point, index)
             estimator = ESTIMATORS[choose_estimator(point.estimator, data)].fit

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from labctl.physics.detection import Bucket
 from labctl.physics.pure_target import Parties, PureTarget
 from labctl.physics.state import State
+from labctl.physics.threads import one_thread
 from labctl.reconstruct.analysis.input_losses import errors_of_ignoring, loss_warnings
 from labctl.reconstruct.analysis.quantities import entry_errors, estimate_fields
 from labctl.reconstruct.analysis.remarks import method_warnings, notes_on
@@ -58,8 +58,7 @@ def reconstruct(
     schedule, buckets = data.schedule, data.buckets
     name = choose_estimator(estimator, data, options.rank)
     chosen = ESTIMATORS[name]
-    # The matrices are small, and threads would cost more than they gain.
-    with threadpool_limits(1):
+    with one_thread():
         data = replace(data, target=PureTarget.of(target, parties))
         data = data.with_false_events()
         linear = inversion_of(data, chosen.uses_transfers)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from labctl.physics import fock
 from labctl.physics.detection import Bucket, Group, Leak, Ports, each_bucket, each_channel
 from labctl.physics.fock import Array
+from labctl.physics.threads import one_thread
 from labctl.reconstruct.background.crosstalk import changed_leak, find_crosstalk, significant_leaks
 from labctl.reconstruct.background.false_events import FalseEvents, find_false_events
 from labctl.reconstruct.counts.clicks import tally
@@ -112,7 +112,7 @@ def _fit(
         clicks = replace(clicks, false=clicks.false + false.events @ merging)
         if leaks:
             backgrounds["crosstalk"] = np.array(false.leaks) @ merging
-    with threadpool_limits(1):
+    with one_thread():
         model = VisibleModel(clicks, efficiency_spread=_LOG_EFFICIENCY_PRIOR_STD)
         fit = model.fit()
         fitted_variance = model.fitted_variance(fit, np.random.default_rng(0))

@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from labctl.errors import InputError
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
+from labctl.physics.threads import one_thread
 from labctl.reconstruct.background.surplus import Surplus
 from labctl.reconstruct.certificate.bounds import Certificate
 from labctl.reconstruct.certificate.certifying import overlaps_with_errors
@@ -119,7 +119,7 @@ class CertifyForecast(Forecast):
 
     def _fit(self, events: Array) -> _Fit:
         data = replace(self.data(events), target=self._target).with_false_events()
-        with threadpool_limits(1):
+        with one_thread():
             if self.clicks:
                 found = visible_mle(data, _OPTIONS).overlaps
             else:

@@ -4,13 +4,13 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from labctl.errors import InputError
 from labctl.formats.table import Table
 from labctl.physics.density import from_real, to_real
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import FIDELITY, PureTarget
+from labctl.physics.threads import one_thread
 from labctl.schedules.certify.own_modes import OwnModes
 from labctl.schedules.certify.search import DESIGN_FIDELITY, Measurements, search
 from labctl.schedules.kind import Request, ScheduleKind
@@ -82,8 +82,7 @@ def _settings_for(
     if sector_photons is not None:
         overlap, weight = own.target.sector_rows(own.target.sectors[sector_photons[0]])
         row = overlap - DESIGN_FIDELITY * weight
-    # The matrices are small, and threads would cost more than they gain.
-    with threadpool_limits(1):
+    with one_thread():
         return search(own, row)
 
 
