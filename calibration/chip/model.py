@@ -170,7 +170,9 @@ class ChipModel(Config):
     @property
     def live(self) -> Array:
         """A mask of the heaters that may be given power."""
-        return ~np.isin(np.arange(len(self.channels)), self.held)
+        is_live = np.ones(len(self.channels), dtype=bool)
+        is_live[self.held] = False
+        return is_live
 
     @property
     def driven(self) -> Array:

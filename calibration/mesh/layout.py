@@ -31,7 +31,8 @@ def columns(modes: int) -> tuple[tuple[slice, slice, slice], ...]:
 def propagate(blocks: Array, light: Array) -> Array:
     """Send `light` (..., modes, beams) through cells with matrices `blocks` (..., cells, 2, 2)."""
     shape = np.broadcast_shapes(blocks.shape[:-3], light.shape[:-2]) + light.shape[-2:]
-    field = np.array(np.broadcast_to(light, shape), dtype=complex, order="C")
+    field = np.empty(shape, dtype=complex)
+    field[...] = light
     for cells, upper, lower in columns(shape[-2]):
         pairs = field[..., upper.start : lower.stop, :]
         stacked = pairs.reshape(*shape[:-2], cells.stop - cells.start, 2, shape[-1])

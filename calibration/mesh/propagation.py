@@ -6,6 +6,8 @@ with angle error a is [[cos, i sin], [i sin, cos]] of pi/4 + a.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,6 +75,20 @@ class Trace:
     from_lower: Array
 
 
+class _Stage(NamedTuple):
+    """One step along the chip: its heaters, their two modes, and their couplers' amplitudes."""
+
+    heaters: slice
+    upper: slice
+    lower: slice
+    through: Array
+    across: Array
+
+    def couple(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """The fields behind the couplers, for `a` in the upper modes and `b` in the lower ones."""
+        return self.through * a + self.across * b, self.across * a + self.through * b
+
+
 @dataclass(frozen=True)
 class Circuit:
     """The passive parts of a chip.
@@ -94,43 +110,50 @@ class Circuit:
 
     def propagate(self, phases: Array, light: Array) -> Array:
         """The output fields for `phases` (batch, heaters) and `light` (..., modes, beams)."""
-        return self._forward(np.exp(1j * phases), light, None)
+        return self._forward(_phasors(phases), light, None)
 
     def trace(self, phases: Array, light: Array) -> Trace:
         """Like `propagate`, but keep the inner fields, from one forward and one backward pass."""
-        modes = len(self.inputs)
-        phasors = np.exp(1j * phases)
-        inside = np.empty((2, *phases.shape, light.shape[-1]), dtype=complex)
+        modes, (batch, heaters) = len(self.inputs), phases.shape
+        phasors = _phasors(phases)
+        inside = np.empty((2, heaters, light.shape[-1], batch), dtype=complex)
         out = self._forward(phasors, light, inside)
-        onward = np.empty((2, *phases.shape, modes), dtype=complex)
-        to_outputs = np.tile(np.diag(self.outputs).astype(complex), (len(phases), 1, 1))
-        for heaters, upper, lower in reversed(_stages(modes)):
-            a, b = self._couple(heaters, to_outputs[:, upper], to_outputs[:, lower])
-            onward[0, :, heaters], onward[1, :, heaters] = a, b
-            to_outputs[:, upper], to_outputs[:, lower] = a * phasors[:, heaters, None], b
-        return Trace(out, inside[0], inside[1], onward[0], onward[1])
+        onward = np.empty((2, heaters, modes, batch), dtype=complex)
+        to_outputs = np.empty((modes, modes, batch), dtype=complex)
+        to_outputs[:] = np.diag(self.outputs)[..., None]
+        for stage in reversed(self._stages):
+            a, b = stage.couple(to_outputs[stage.upper], to_outputs[stage.lower])
+            onward[0, stage.heaters], onward[1, stage.heaters] = a, b
+            to_outputs[stage.upper], to_outputs[stage.lower] = a * phasors[stage.heaters], b
+        return Trace(out, *map(_batch_first, (*inside, *onward)))
 
     def _forward(self, phasors: Array, light: Array, inside: Array | None) -> Array:
-        field = np.empty((len(phasors), *light.shape[-2:]), dtype=complex)
-        field[:] = self.inputs[:, None] * light
-        for heaters, upper, lower in _stages(len(self.inputs)):
-            a, b = field[:, upper] * phasors[:, heaters, None], field[:, lower]
+        """The batch is the last axis while the light is under way, so NumPy's loops are long."""
+        field = np.empty((*light.shape[-2:], phasors.shape[-1]), dtype=complex)
+        field.transpose(2, 0, 1)[:] = self.inputs[:, None] * light
+        for stage in self._stages:
+            a, b = field[stage.upper] * phasors[stage.heaters], field[stage.lower]
             if inside is not None:
-                inside[0, :, heaters], inside[1, :, heaters] = a, b
-            field[:, upper], field[:, lower] = self._couple(heaters, a, b)
-        return np.asarray(self.outputs[:, None] * field)
+                inside[0, stage.heaters], inside[1, stage.heaters] = a, b
+            field[stage.upper], field[stage.lower] = stage.couple(a, b)
+        return _batch_first(self.outputs[:, None, None] * field)
 
-    def _couple(self, heaters: slice, a: Array, b: Array) -> tuple[Array, Array]:
-        angle = np.pi / 4 + self.couplers[heaters, None]
-        transmission = np.sqrt(self.cells[heaters.start // 2 : heaters.stop // 2, None])
-        through, across = transmission * np.cos(angle), 1j * transmission * np.sin(angle)
-        return through * a + across * b, across * a + through * b
+    @cached_property
+    def _stages(self) -> list[_Stage]:
+        angle = np.pi / 4 + self.couplers[:, None, None]
+        transmission = np.sqrt(self.cells).repeat(2)[:, None, None]
+        through, across = transmission * np.cos(angle) + 0j, 1j * transmission * np.sin(angle)
+        return [
+            _Stage(heaters, upper, lower, through[heaters], across[heaters])
+            for cells, upper, lower in columns(len(self.inputs))
+            for heaters in (slice(2 * cells.start + step, 2 * cells.stop, 2) for step in (0, 1))
+        ]
 
 
-def _stages(modes: int) -> list[tuple[slice, slice, slice]]:
-    """For each step along the chip, the slices of its heaters, upper modes and lower modes."""
-    return [
-        (slice(2 * cells.start + stage, 2 * cells.stop, 2), upper, lower)
-        for cells, upper, lower in columns(modes)
-        for stage in (0, 1)
-    ]
+def _phasors(phases: Array) -> Array:
+    """exp(i phase), from (batch, heaters) to (heaters, 1, batch)."""
+    return np.asarray(np.exp(1j * np.ascontiguousarray(phases.T))[:, None])
+
+
+def _batch_first(fields: Array) -> Array:
+    return np.ascontiguousarray(fields.transpose(2, 0, 1))
