@@ -6,8 +6,9 @@ truth. Instead, each state on a line through the estimate is tried as the truth.
 interval if the observed value lies within the central 95 % of its simulated values.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
@@ -30,7 +31,8 @@ def purity_interval(centre: Array, errors: Array) -> tuple[float, float]:
     of its error.
     """
     mixed = np.eye(len(centre)) / len(centre)
-    return _neyman_limits(nearest_purity, centre, errors[:_MAX_DRAWS], nearest_state(centre), mixed)
+    line = _TrialLine(nearest_purity, centre, errors[:_MAX_DRAWS], nearest_state(centre), mixed)
+    return line.lower_limit(), line.upper_limit()
 
 
 def fidelity_interval(centre: Array, errors: Array, target: Array) -> tuple[float, float]:
@@ -43,16 +45,17 @@ def fidelity_interval(centre: Array, errors: Array, target: Array) -> tuple[floa
     """
     errors, figure = errors[:_MAX_DRAWS], partial(fidelity, target=target)
     start = nearest_state(centre)
-    lower, upper = _neyman_limits(figure, centre, errors, start, target)
+    line = _TrialLine(figure, centre, errors, start, target)
+    lower, upper = line.lower_limit(), line.upper_limit()
     values, vectors = np.linalg.eigh(start)
     noise = np.diagonal(dagger(vectors) @ errors @ vectors, axis1=1, axis2=2).real.std(axis=0)
     kept = np.append(values[:-1] * (values[:-1] > _ZERO_WITHIN_SIGMAS * noise[:-1]), values[-1])
     if np.abs(kept - values).max() > 1e-12:
         on_boundary = vectors * kept @ dagger(vectors) / kept.sum()
-        upper = max(upper, _neyman_limits(figure, centre, errors, on_boundary, target)[1])
+        upper = max(upper, _TrialLine(figure, centre, errors, on_boundary, target).upper_limit())
     if not kept.all() and upper > 1 - 1e-6:
         mixed = np.eye(len(centre)) / len(centre)
-        lower = min(lower, _neyman_limits(figure, centre, errors, target, mixed)[0])
+        lower = min(lower, _TrialLine(figure, centre, errors, target, mixed).lower_limit())
     return lower, upper
 
 
@@ -70,39 +73,61 @@ def with_open_part(
     return min(limits[0], float(lower)), max(limits[1], float(upper))
 
 
-def _neyman_limits(
-    figure: Callable[[Array], Array], centre: Array, errors: Array, start: Array, extreme: Array
-) -> tuple[float, float]:
-    """Neyman's interval for `figure`, from the states nearest to start + t (extreme - start).
+class _TrialLine:
+    """Neyman's limits for `figure`, from the states nearest to start + t (extreme - start).
 
     `figure` is largest or smallest at `extreme`. With s the rms of the `errors` along the line and
     r their rms norm, |t| goes up to (4 s + r) / |extreme - start|, and t is at most 1.
     """
-    # The small term gives the line a direction even if `start` is `extreme`.
-    towards = extreme - start + 1e-6 * errors[0]
-    distance = float(np.linalg.norm(towards)) or 1.0
-    along = np.tensordot(errors, towards.conj() / distance).real
-    radius = np.sqrt(np.sum(np.abs(errors) ** 2) / len(errors))
-    reach = (4 * np.sqrt(np.mean(along**2)) + radius) / distance
-    positions = np.concatenate([-reach * _STEPS, [0], min(reach, 1) * _STEPS])
-    tried = nearest_state(start + positions[:, None, None] * towards)
-    if reach >= 1:
-        tried[-1] = extreme
-    truths = figure(tried)
-    order = np.argsort(truths)
-    drawn = [figure(tried[i] + errors) for i in order]
-    lows, highs = np.quantile(drawn, [0.025, 0.975], axis=1, method="weibull")
-    observed = float(figure(centre))
-    lower = _first_reaching(observed, highs, truths[order])
-    upper = _first_reaching(-observed, -lows[::-1], truths[order][::-1])
-    return lower, upper
+
+    def __init__(
+        self,
+        figure: Callable[[Array], Array],
+        centre: Array,
+        errors: Array,
+        start: Array,
+        extreme: Array,
+    ) -> None:
+        # The small term gives the line a direction even if `start` is `extreme`.
+        towards = extreme - start + 1e-6 * errors[0]
+        distance = float(np.linalg.norm(towards)) or 1.0
+        along = np.tensordot(errors, towards.conj() / distance).real
+        radius = np.sqrt(np.sum(np.abs(errors) ** 2) / len(errors))
+        reach = (4 * np.sqrt(np.mean(along**2)) + radius) / distance
+        positions = np.concatenate([-reach * _STEPS, [0], min(reach, 1) * _STEPS])
+        tried = nearest_state(start + positions[:, None, None] * towards)
+        if reach >= 1:
+            tried[-1] = extreme
+        truths = figure(tried)
+        order = np.argsort(truths)
+        self._tried, self._truths = tried[order], truths[order]
+        self._figure, self._errors, self._observed = figure, errors, float(figure(centre))
+
+    def lower_limit(self) -> float:
+        """The lowest truth for which the observed value is not in the upper 2.5 % tail."""
+        highs = (self._quantile(state, 0.975) for state in self._tried)
+        return _first_reaching(self._observed, highs, self._truths)
+
+    def upper_limit(self) -> float:
+        """The highest truth for which it is not in the lower tail."""
+        lows = (-self._quantile(state, 0.025) for state in self._tried[::-1])
+        return _first_reaching(-self._observed, lows, self._truths[::-1])
+
+    def _quantile(self, state: Array, level: float) -> float:
+        return float(np.quantile(self._figure(state + self._errors), level, method="weibull"))
 
 
-def _first_reaching(seen: float, quantiles: Array, truths: Array) -> float:
-    """The truth at which the rising `quantiles` reach `seen`, or else the nearer end."""
-    quantiles = np.maximum.accumulate(quantiles)
-    first = int(np.searchsorted(quantiles, seen - 1e-12))
-    if first < len(truths) and quantiles[first] < seen + 1e-12:
-        # The figure is at the end of its range, which it may have reached anywhere before.
-        return float(truths[max(first - 1, 0)])
-    return float(np.interp(seen, quantiles, truths))
+def _first_reaching(seen: float, quantiles: Iterable[float], truths: Array) -> float:
+    """The truth at which the rising `quantiles` reach `seen`, or else the nearer end.
+
+    Each quantile costs a simulation, so none is asked for beyond that point.
+    """
+    rising: list[float] = []
+    for quantile in accumulate(quantiles, max):
+        if seen - 1e-12 <= quantile < seen + 1e-12:
+            # The figure is at the end of its range, which it may have reached anywhere before.
+            return float(truths[max(len(rising) - 1, 0)])
+        rising.append(quantile)
+        if quantile > seen:
+            break
+    return float(np.interp(seen, rising, truths[: len(rising)]))
