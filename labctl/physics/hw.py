@@ -81,6 +81,7 @@ def families(modes: int) -> dict[tuple[int, int], tuple[int, int]]:
     return generator
 
 
+@lru_cache(maxsize=256)
 def eigenbasis(modes: int, k: int, l: int) -> Array:
     """The eigenvectors of a non-degenerate L(`k`, `l`) on that many `modes`.
 
@@ -89,7 +90,7 @@ def eigenbasis(modes: int, k: int, l: int) -> Array:
     values, vectors = np.linalg.eig(operators(modes)[k, l])
     # The offset keeps an eigenphase of 0 from rounding to just under 2 pi.
     order = np.argsort((np.angle(values) + 1e-6) % (2 * np.pi))
-    return np.asarray(np.linalg.qr(vectors[:, order])[0])
+    return fock.frozen(np.linalg.qr(vectors[:, order])[0])
 
 
 @lru_cache(maxsize=8)

@@ -182,6 +182,8 @@ class Specimen:
         self._start_mw = np.zeros((2, heaters))
         self._target_mw = np.zeros(heaters)
         self._since_s = 0.0
+        # The last values that `electrical` was given, and its result.
+        self._solved: tuple[bytes, Array] = b"", np.zeros(0)
 
     def _crosstalk_on_layout(self, unevenness: Array) -> tuple[Array, Array]:
         """The crosstalk matrices (heaters, heaters) onto the upper arms and onto the lower arms.
@@ -214,16 +216,26 @@ class Specimen:
 
         An output is at V + V_g. One that is set below V_g has a negative current.
         """
+        # A source is read many times between two changes of its drive.
+        given = np.array([volts, milliamperes, self.resistance_ohm, self.rise_per_mw]).tobytes()
+        solved = self._solved
+        if solved[0] != given:
+            solved = self._solved = given, np.array(self._solve_circuit(volts, milliamperes))
+        output_v, output_ma = solved[1].copy()
+        return output_v, output_ma
+
+    def _solve_circuit(self, volts: Array, milliamperes: Array) -> tuple[Array, Array]:
         ohm = self.resistance_ohm
         ground_ohm = self.config.ground_ohm
         ground_v = 0.0
+        amperes = 1e-3 * milliamperes
         for _ in range(_ELECTRICAL_ITERATIONS):
-            heater_v = np.minimum(volts - ground_v, 1e-3 * milliamperes * ohm)
+            heater_v = np.minimum(volts - ground_v, amperes * ohm)
             heater_ma = 1e3 * heater_v / ohm
             ohm = self.resistance_ohm * (1 + self.rise_per_mw * heater_v * heater_ma)
             if ground_ohm:
                 mismatch = 1e-3 * ground_ohm * heater_ma.sum() - ground_v
-                ground_v += mismatch / (1 + ground_ohm * np.sum(1 / ohm))
+                ground_v += mismatch / (1 + ground_ohm * (1 / ohm).sum())
         return heater_v + ground_v, heater_ma
 
     def dissipated_mw(self, volts: Array, milliamperes: Array) -> Array:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import Counter
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
@@ -156,28 +157,47 @@ class SimulatedSource:
         otherwise in one of its own. So each subset of k photons has the weight x^k (1 - x)^(N - k).
         Those k interfere, and the others arrive independently.
         """
-        state = self.state
-        spec = self._spec
+        state, white = self.state, self._spec.white
         kinds = effects.shape[1]
-        placed = np.repeat(np.arange(state.modes), spec.fock or []).tolist()
-        alike = math.sqrt(self.config.visibility)
+        interfering = {
+            modes: outcome_probabilities(group, effects) for modes, group in self._groups.items()
+        }
+        interfering[()] = np.ones((len(effects), 1))
         total = np.zeros(1)
+        for group, others, weight in self._subsets:
+            found = interfering[group]
+            for done, mode in enumerate(others, len(group)):
+                products = found[:, :, None] * interfering[mode,][:, None]
+                found = multiply_polynomials(products, kinds, done, 1)
+            total = total + weight * found
+        if not white:
+            return total
+        mixed = State(state.modes, state.photons, state.vectors[:0], white)
+        return np.asarray((1 - white) * total + outcome_probabilities(mixed, effects))
 
-        def statistics(modes: tuple[int, ...]) -> Array:
-            if not modes:
-                return np.ones((len(effects), 1))
-            pattern = np.bincount(modes, minlength=state.modes).tolist()
-            group = StateSpec(fock=pattern, unitary=spec.unitary)
-            return outcome_probabilities(group.build(state.modes, len(modes)), effects)
+    @cached_property
+    def _subsets(self) -> list[tuple[tuple[int, ...], list[int], float]]:
+        """For each subset of a Fock state's photons: their modes, the others', and its weight."""
+        placed = np.repeat(np.arange(self.state.modes), self._spec.fock or []).tolist()
+        alike = math.sqrt(self.config.visibility)
+        return [
+            (
+                group,
+                list((Counter(placed) - Counter(group)).elements()),
+                ways * alike**size * (1 - alike) ** (len(placed) - size),
+            )
+            for size in range(len(placed) + 1)
+            for group, ways in Counter(itertools.combinations(placed, size)).items()
+        ]
 
-        alone = {mode: statistics((mode,)) for mode in placed}
-        for size in range(len(placed) + 1):
-            for group, ways in Counter(itertools.combinations(placed, size)).items():
-                found = statistics(group)
-                for done, mode in enumerate((Counter(placed) - Counter(group)).elements(), size):
-                    found = multiply_polynomials(
-                        found[:, :, None] * alone[mode][:, None], kinds, done, 1
-                    )
-                total = total + ways * alike**size * (1 - alike) ** (len(placed) - size) * found
-        white = State(state.modes, state.photons, state.vectors[:0], spec.white)
-        return np.asarray((1 - spec.white) * total + outcome_probabilities(white, effects))
+    @cached_property
+    def _groups(self) -> dict[tuple[int, ...], State]:
+        """The state of the photons of each subset that has any, by their modes."""
+        modes, unitary = self.state.modes, self._spec.unitary
+        return {
+            group: StateSpec(
+                fock=np.bincount(group, minlength=modes).tolist(), unitary=unitary
+            ).build(modes, len(group))
+            for group, _, _ in self._subsets
+            if group
+        }
