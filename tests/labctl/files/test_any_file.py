@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -76,8 +77,16 @@ def test_a_damaged_calibration_is_read_or_refused_cleanly(seed):
 def test_a_damaged_record_is_replayed_or_refused_cleanly(seed):
     record = json.loads((ROOT / "tests/drivers/records/emulated-format-1.json").read_text())
     record["devices"] = {"meters.1": record["devices"]["meters.1"]}
-    with suppress(drivers.ConfigError, AssertionError):
+    try:
         drivers.replay(damaged(write("r.json", json.dumps(record)), seed))
+    except drivers.ConfigError:
+        pass
+    except AssertionError as error:
+        # `replay` reports by this type that a driver departs from the record, as it may from a
+        # damaged one. Any other failed assertion is a fault, also one inside the driver's call.
+        departs = re.match(r".+, call \d+ \(\w+\): it (was|sent|did not send) ", str(error))
+        if not departs or "AssertionError" in str(error):
+            raise
 
 
 def test_each_limit_counts_the_unpacked_size(monkeypatch):
