@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -12,6 +13,7 @@ import psutil
 import pytest
 from hypothesis import HealthCheck, settings
 
+from calibration.chip import heater_chip
 from labctl.cli import main
 from labctl.files.locks import spare_folder
 from tests.support import shared
@@ -35,6 +37,15 @@ def _shared_folder(request, tmp_path_factory):
     is_worker = hasattr(request.config, "workerinput")
     shared.session_folder = (base.parent if is_worker else base) / "shared"
     shared.session_folder.mkdir(exist_ok=True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _each_program_compiled_once(_shared_folder):
+    """Many tests run the same experiment on the same chip, and so ask for the same powers."""
+    with pytest.MonkeyPatch.context() as patched:
+        compile_once = shared.remembered(heater_chip.compile_buckets)
+        patched.setattr(heater_chip, "compile_buckets", compile_once)
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -118,3 +129,9 @@ def pytest_xdist_auto_num_workers():
 def pytest_collection_modifyitems(items):
     """The manual's pages take longest, so they start first."""
     items.sort(key=lambda item: item.path.parent.name != "docs")
+
+
+def pytest_collection_finish():
+    """What has been imported lives to the end, so the garbage collector need not search it."""
+    gc.freeze()
+    gc.set_threshold(10_000)

@@ -2,24 +2,68 @@
 
 A block whose first line is `# NAME` is saved as that file. In an `sh` block each `labctl` line is
 run; one marked `# leave it running` gets its own process. A `python` block is executed.
+
+Every calibration gets a seed, and so does a queue, which may calibrate. Several pages begin with
+the demo, or calibrate a preset with the same command. Such a command is run once in a session, and
+each page gets its result. The page "bench" meets the emulators in real time, and "start" on a
+virtual clock.
 """
 
 import re
 import runpy
 import shlex
 import shutil
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import labctl
 from sim_backend.studies import trials
 from tests.support.builders import ROOT, running, write
+from tests.support.emulated import serving
+from tests.support.shared import database_after
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = {page.stem: page.read_text(encoding="utf-8") for page in PAGES}
 RUNNABLE = [name for name, text in TEXT.items() if re.search(r"^(uv run )?labctl ", text, re.M)]
 QUICK = ("python", "data", "files")
+
+
+def seeded(arguments):
+    calibrates = arguments[0] in ("calibrate", "queue") and "--bench" in arguments
+    return arguments + ["--seed", "1"] * (calibrates and "--seed" not in arguments)
+
+
+def calibrates_a_preset_afresh(arguments):
+    flags = {word for word in arguments if word.startswith("--")}
+    is_plain = arguments[0] == "calibrate" and flags <= {"--bench", "--light", "--seed"}
+    return is_plain and arguments[arguments.index("--bench") + 1].startswith("sim:")
+
+
+def take_calibration(database):
+    if not Path("labctl.db").exists():
+        shutil.copy(database, "labctl.db")
+        return
+    labctl.export_calibration("last", "shared.json", db=shutil.copy(database, "shared.db"))
+    assert labctl.import_calibration("shared.json").active
+
+
+def serve_on_virtual_time(cli, arguments, stack):
+    """Give the command here, and Ctrl-C once it waits. Its bench lasts until `stack` is closed."""
+
+    def lasting(wanted, **options):
+        return nullcontext(stack.enter_context(serving(wanted, **options)))
+
+    def ctrl_c(_):
+        raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sim_backend.cli.EmulatedBench", lasting)
+        patch.setattr("sim_backend.cli.time", SimpleNamespace(sleep=ctrl_c))
+        outcome = cli(*arguments)
+    assert outcome.status == 130 and "instruments are up" in outcome.out, outcome.err
 
 
 @pytest.mark.parametrize(
@@ -44,11 +88,17 @@ def test_the_commands_of_a_page_work(name, cli, monkeypatch):
                 done += 1
             elif language == "sh":
                 for line in re.findall(r"^(?:uv run )?labctl (.*)", block, re.M):
-                    arguments = shlex.split(line, comments=True)
-                    if line.endswith("# leave it running"):
+                    arguments = seeded(shlex.split(line, comments=True))
+                    if name == "start" and arguments[:2] == ["sim", "serve"]:
+                        serve_on_virtual_time(cli, arguments, stack)
+                    elif line.endswith("# leave it running"):
                         free_port = ["--port", 0] * (arguments[0] == "watch")
                         process = stack.enter_context(running(*arguments, *free_port, "--json"))
                         assert process.stdout.readline(), process.stderr.read()
+                    elif calibrates_a_preset_afresh(arguments):
+                        take_calibration(database_after(*arguments))
+                    elif arguments == ["demo"] and not Path("labctl.db").exists():
+                        shutil.copy(database_after("demo"), "labctl.db")
                     else:
                         outcome = cli(*arguments)
                         assert outcome.status == 0, f"labctl {line}: {outcome.err}"

@@ -15,7 +15,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.stats import unitary_group
 
 import labctl
 from labctl import Experiment
@@ -58,7 +57,11 @@ def pairs(values):
 
 
 def haar(size, seed):
-    return unitary_group.rvs(size, random_state=seed)
+    """The matrix of `scipy.stats.unitary_group`, without the time that its import takes."""
+    rng = seed if isinstance(seed, np.random.Generator) else np.random.RandomState(seed)
+    real, imaginary = rng.normal(size=(2, size, size))
+    q, r = np.linalg.qr(1 / math.sqrt(2) * (real + 1j * imaginary))
+    return q * (r.diagonal() / abs(r.diagonal()))
 
 
 def permanent(square):
@@ -184,11 +187,14 @@ def running(*arguments):
 
 
 def wait_for(condition, seconds=120):
+    """A costly condition is asked less often, which leaves the core to what is waited for."""
     deadline = time.monotonic() + seconds
-    while not (value := condition()):
+    while True:
+        began = time.thread_time()
+        if value := condition():
+            return value
         assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.01)
-    return value
+        time.sleep(np.clip(4 * (time.thread_time() - began), 0.01, 0.1))
 
 
 def n_b_by_permanents(state, transfer, bucket_b):

@@ -11,6 +11,7 @@ from sim_backend.presets import realistic
 from sim_backend.scoring import specimen_bench, true_fidelities
 from tests.support.builders import experiment, experiment_file
 from tests.support.emulated import assert_within_limits_and_safe, emulated
+from tests.support.shared import with_calibration
 
 
 def bench_of(change, modes=4, **imperfections):
@@ -40,7 +41,7 @@ def test_an_unknown_chip_is_refused_then_calibrated_then_measured(cli):
 
 
 def test_a_refit_needs_no_bench_and_calibrations_are_kept_compared_and_moved(cli):
-    labctl.calibrate(specimen_bench(4), seed=1)
+    with_calibration(specimen_bench(4))
     assert "NOT adopted" in cli("calibration", "refit", 1).out
     assert cli("calibration", "compare", 1, 2, "--json").json["offset_rad"]["largest"] < 1e-6
     assert [c["active"] for c in cli("calibration", "list", "--json").json] == [True, False]
@@ -87,21 +88,10 @@ def test_a_drift_check_mends_the_offsets_with_a_quarter_of_the_measurements():
     assert second.readings < min(first.readings / 4, 240)
 
 
-@pytest.fixture(scope="module")
-def database_of_the_sound_chip(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("sound")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("LABCTL_STATE_DIR", str(folder))
-        labctl.calibrate(specimen_bench(), detectors=False, seed=1, db=folder / "sound.db")
-    return folder / "sound.db"
-
-
 @pytest.mark.parametrize(("heater", "how"), [(9, "open"), (9, "cold"), (12, "cold")])
 @pytest.mark.slow
-def test_a_dead_heater_is_named_and_routed_around_but_not_adopted_unasked(
-    heater, how, database_of_the_sound_chip
-):
-    labctl.backup("labctl.db", db=database_of_the_sound_chip)
+def test_a_dead_heater_is_named_and_routed_around_but_not_adopted_unasked(heater, how):
+    with_calibration(specimen_bench(), detectors=False)
     bench = specimen_bench(dead_heaters=[heater], dead_as=how)
     found = labctl.calibrate(bench, seed=1)
     assert [c.active for c in labctl.calibrations()] == [True, False]

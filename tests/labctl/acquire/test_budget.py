@@ -1,7 +1,6 @@
 """The error budget of a calibrated lab, from the commands to the report, and its faults by name."""
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,7 @@ from labctl.files.settings import Document
 from sim_backend.presets import preset
 from tests.support.builders import haar, matrix, sql, write
 from tests.support.lab import photon_pair, pulls, true_rho_hw
+from tests.support.shared import done_once, with_calibration
 
 pytestmark = pytest.mark.slow
 
@@ -34,20 +34,10 @@ def lab(truth=None, emitting=None, kind="dot", **keys):
     return build_bench(Document("lab", tables), "lab")
 
 
-@pytest.fixture(scope="module")
-def database(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("budget")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("LABCTL_STATE_DIR", str(folder))
-        labctl.calibrate("sim:lab", seed=1, db=folder / "lab.db")
-        labctl.run(wanted(2_000_000), "sim:lab", seed=1, db=folder / "lab.db")
-    labctl.backup(folder / "copy.db", db=folder / "lab.db")
-    return folder / "copy.db"
-
-
 @pytest.fixture(autouse=True)
-def _calibrated(database, _own_folder):
-    shutil.copy(database, "labctl.db")
+@done_once
+def _a_calibration_and_a_long_run():
+    labctl.run(wanted(2_000_000), with_calibration("sim:lab"), seed=1)
 
 
 def test_a_long_run_is_covered_and_every_cause_is_shown(cli):

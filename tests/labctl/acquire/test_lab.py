@@ -1,6 +1,5 @@
 """The usual lab from calibration to result: click detectors, fibres, and no phase reference."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +17,7 @@ from sim_backend.presets import preset
 from tests.support.builders import ROOT, haar, write
 from tests.support.emulated import assert_within_limits_and_safe, emulated
 from tests.support.lab import photon_pair, pulls, true_rho_hw
+from tests.support.shared import done_once, with_calibration
 
 pytestmark = pytest.mark.slow
 
@@ -34,20 +34,11 @@ def changed_lab(**tables):
     return build_bench(Document("lab", preset("lab") | tables), "lab")
 
 
-@pytest.fixture(scope="module")
-def database_of_both_labs(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("labs")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("LABCTL_STATE_DIR", str(folder))
-        for name in LABS:
-            labctl.calibrate(f"sim:{name}", seed=1, db=folder / "labs.db")
-    labctl.backup(folder / "copy.db", db=folder / "labs.db")
-    return folder / "copy.db"
-
-
 @pytest.fixture
-def calibrated(database_of_both_labs):
-    shutil.copy(database_of_both_labs, "labctl.db")
+@done_once
+def calibrated():
+    with_calibration("sim:lab")
+    labctl.calibrate("sim:lab-buckets", seed=1)
 
 
 @pytest.mark.parametrize("name", LABS)
@@ -179,10 +170,10 @@ def test_three_buckets_are_calibrated_and_serve_the_direct_schedule():
     assert np.abs(pulls(result, TRUTH)).max() < 4
 
 
-def test_a_prepared_state_through_the_wire_emulators(database_of_both_labs):
+def test_a_prepared_state_through_the_wire_emulators():
     """It has the preset's chip. The manual's first page calibrates it from nothing."""
     asked = wanted(preparation=photon_pair(UNITARY))
-    shutil.copy(database_of_both_labs, "presets.db")
+    with_calibration("sim:lab", db="presets.db")
     known = labctl.load_calibration(1, db="presets.db")
     renamed = {"chip": "emulated-lab-6-0", "detector": None, "instruments": {}}
     labctl.import_calibration(

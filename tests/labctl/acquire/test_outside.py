@@ -1,6 +1,5 @@
 """A state from outside, on two buckets behind unequal inputs, from calibration to rho_HW."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,7 @@ from sim_backend.presets import outside
 from tests.support.builders import counts_of, write
 from tests.support.hidden import Light
 from tests.support.lab import pulls
+from tests.support.shared import with_calibration
 
 STATES = {
     "cyclic": {"amplitudes": {"1,1,0": 1, "0,1,1": 1, "1,0,1": 1}},
@@ -23,34 +23,25 @@ STATES = {
 PATH_LOSS_DB, REFERENCE_ERROR_RAD = [0.25, -0.2, 0.0], [0.0, 0.07, -0.04]
 
 
-def calibrated(folder, **probe_and_switch):
+def calibrated(**probe_and_switch):
     tables = outside("outside", 6, 3, input_loss_spread_db=1.0)
     for name, more in probe_and_switch.items():
         tables[name] |= more
-    bench = write(folder / "bench.toml", "\n".join(toml_lines(tables)))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("LABCTL_STATE_DIR", str(folder))
-        assert labctl.calibrate(bench, seed=0, db=folder / "labctl.db", progress=False).active
-    return folder
-
-
-@pytest.fixture(scope="module")
-def sound(tmp_path_factory):
-    return calibrated(tmp_path_factory.mktemp("outside"))
+    with_calibration(write("bench.toml", "\n".join(toml_lines(tables))), seed=0)
+    assert labctl.calibrations()[0].active
+    return "bench.toml"
 
 
 @pytest.fixture
-def bench(sound):
-    for name in ("bench.toml", "labctl.db"):
-        shutil.copy(sound / name, name)
-    return "bench.toml"
+def bench():
+    return calibrated()
 
 
 def measured(state, bench="bench.toml", shots=200_000, **more):
     wanted = Experiment(modes=3, photons=2, shots=shots, state=STATES[state], **more)
-    labctl.run(wanted, bench, seed=1, progress=False)
+    result = labctl.run(wanted, bench, seed=1, progress=False)
     values = Light.identical(wanted.target()).expectation(hw.operators(3)).ravel()
-    return labctl.analyze("last"), hw.reduced_state(values, 2)
+    return result, hw.reduced_state(values, 2)
 
 
 def to_parts(matrix):
@@ -152,10 +143,9 @@ def test_an_unstated_plane_is_in_a_note_and_not_in_the_bars(bench):
     assert float(moved) == pytest.approx(0.5 * 2 * 0.05 * 2**0.5, rel=0.1)
 
 
-def test_a_stated_plane_is_in_the_bars(tmp_path):
+def test_a_stated_plane_is_in_the_bars():
     reference = outside("outside", 6, 3)["probe"]["reference"] | {"phases_std_rad": 0.05}
     calibrated(
-        tmp_path,
         laser_switch={"path_loss_db": PATH_LOSS_DB, "reference_error_rad": REFERENCE_ERROR_RAD},
         probe={"loss_std_db": 0.2, "reference": reference},
     )

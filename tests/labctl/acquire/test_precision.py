@@ -7,6 +7,7 @@ from labctl.reconstruct.errors.precision import Look, largest_error_bar
 from tests.support.builders import counts_of, experiment, experiment_file, source_bench, sql
 from tests.support.emulated import after_storing
 from tests.support.lab import pulls
+from tests.support.shared import done_once
 
 
 def test_every_error_bar_meets_the_goal_and_covers_the_truth():
@@ -33,13 +34,19 @@ def test_the_passes_are_shuffled_and_take_about_what_the_plan_says():
     assert result.events == pytest.approx(labctl.plan(wanted).events, rel=0.35)
 
 
+@done_once
+def run_without_a_stop():
+    wanted = experiment(precision=0.003, schedule="compact")
+    labctl.run(wanted, seed=1, db="whole.db")
+    return wanted
+
+
 @pytest.mark.parametrize("stored", [5, 24, 30])
 def test_a_stopped_run_resumes_to_the_same_counts(stored, monkeypatch):
     def interrupt():
         raise KeyboardInterrupt
 
-    wanted = experiment(precision=0.003, schedule="compact")
-    labctl.run(wanted, seed=1, db="whole.db")
+    wanted = run_without_a_stop()
     after_storing(monkeypatch, stored, interrupt)
     with pytest.raises(KeyboardInterrupt):
         labctl.run(wanted, seed=1)

@@ -9,13 +9,14 @@ from labctl.acquire import recording
 from labctl.bench.bench import build_bench
 from labctl.files.settings import Document
 from labctl.store import runs
-from sim_backend.presets import realistic
+from sim_backend.presets import preset
 from tests.support.builders import counts_of, experiment, sql
 from tests.support.emulated import after_storing, emulated
+from tests.support.shared import with_calibration
 
 
 def on_ports(**ports):
-    return build_bench(Document("chip", realistic("chip", 6, 1) | {"ports": ports}), "chip")
+    return build_bench(Document("chip", preset("realistic") | {"ports": ports}), "chip")
 
 
 def stopped_after(count, monkeypatch, *arguments, **options):
@@ -48,7 +49,7 @@ def test_a_key_that_the_run_did_not_have_is_a_change(change, monkeypatch):
 
 @pytest.mark.slow
 def test_counts_from_other_ports_are_analysed_with_the_right_outputs(monkeypatch):
-    labctl.calibrate(on_ports(), seed=1)
+    with_calibration("sim:realistic")
     wanted = experiment(shots=20000)
     stopped_after(24, monkeypatch, wanted, on_ports(), seed=1)
     labctl.resume(bench=on_ports(bucket_a=[5, 1, 3], bucket_b=[0, 2, 4]), allow_changes=True)
@@ -58,7 +59,7 @@ def test_counts_from_other_ports_are_analysed_with_the_right_outputs(monkeypatch
 
 @pytest.mark.slow
 def test_buckets_of_another_size_cannot_join_a_run(monkeypatch):
-    labctl.calibrate(on_ports(), seed=1, detectors=False)
+    with_calibration("sim:realistic")
     stopped_after(2, monkeypatch, experiment(2, 1, shots=100), on_ports())
     with pytest.raises(labctl.InputError, match="cannot be analysed together"):
         labctl.resume(bench=on_ports(bucket_a=[0, 1, 2], bucket_b=[3, 4, 5]), allow_changes=True)

@@ -102,8 +102,8 @@ def test_thirteen_modes_and_four_photons_work():
     assert result.fidelity > 0.999
 
 
-def test_listing_runs_loads_no_heavy_library(cli):
-    cli("demo")
+def test_listing_runs_loads_no_heavy_library():
+    labctl.run(experiment(shots=100))
     out, imports = spawn("runs", env={**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}).communicate()
     loaded = {line.split("|")[-1].strip() for line in imports.splitlines()}
     assert "simulated" in out

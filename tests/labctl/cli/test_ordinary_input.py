@@ -28,6 +28,7 @@ from tests.support.builders import (
     write,
     write_workbook,
 )
+from tests.support.shared import done_once
 
 
 @pytest.mark.parametrize(
@@ -134,45 +135,50 @@ def test_a_damaged_workbook_is_read_rightly_or_refused(seed):
         assert "t.xlsx" in str(error)
 
 
+def work(whole, real, array, db):
+    scalar = int if whole is np.matrix else whole
+    wanted = labctl.Experiment(
+        modes=scalar(3),
+        photons=scalar(2),
+        shots=scalar(250),
+        passes=scalar(2),
+        preparation={"fock": array([1, 1, 0]), "unitary": array(haar(3, 0).tolist())},
+        target={"amplitudes": {"1,1,0": array([0.5, 0.25]), "2,0,0": real(0.5)}},
+    )
+    plan = labctl.plan(wanted, precision=real(0.125), rate_hz=real(200), db=db)
+    run = labctl.run(wanted, seed=whole(7), db=db).run
+    result = labctl.analyze(
+        whole(run),
+        efficiency=array([0.5, 0.25]),
+        dark_counts=array([0, 0]),
+        detectors=array([8.0, 0.0]),
+        efficiency_std=real(0.03125),
+        samples=whole(50),
+        seed=whole(1),
+        db=db,
+    )
+    labctl.add_note(whole(run), "note", db=db)
+    labctl.export(whole(run), "run.json", db=db)
+    assert labctl.load_result(whole(run), whole(2), db=db).fidelity == result.fidelity
+    assert labctl.compare(whole(run), whole(run), db=db).largest_difference == 0
+    assert labctl.check(photons=whole(2), db=db)[-1].ok
+    with labctl.connect("sim:ideal", photons=whole(2), seed=whole(3), db=db) as bench:
+        bench.apply(array(haar(3, 1).tolist()))
+        counts = bench.count(real(0.5), events=whole(200))
+    return json.dumps([plan.to_json(), result.to_json(), list(counts.histogram.values())])
+
+
+@done_once
+def work_with_pythons_numbers():
+    return work(int, float, list, "python.db")
+
+
 @pytest.mark.parametrize(
     "whole", [np.uint8, np.int16, np.uint64, np.float32, np.longdouble, np.matrix]
 )
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 def test_numpys_numbers_do_what_pythons_do(whole):
-    def work(whole, real, array, db):
-        scalar = int if whole is np.matrix else whole
-        wanted = labctl.Experiment(
-            modes=scalar(3),
-            photons=scalar(2),
-            shots=scalar(250),
-            passes=scalar(2),
-            preparation={"fock": array([1, 1, 0]), "unitary": array(haar(3, 0).tolist())},
-            target={"amplitudes": {"1,1,0": array([0.5, 0.25]), "2,0,0": real(0.5)}},
-        )
-        plan = labctl.plan(wanted, precision=real(0.125), rate_hz=real(200), db=db)
-        run = labctl.run(wanted, seed=whole(7), db=db).run
-        result = labctl.analyze(
-            whole(run),
-            efficiency=array([0.5, 0.25]),
-            dark_counts=array([0, 0]),
-            detectors=array([8.0, 0.0]),
-            efficiency_std=real(0.03125),
-            samples=whole(50),
-            seed=whole(1),
-            db=db,
-        )
-        labctl.add_note(whole(run), "note", db=db)
-        labctl.export(whole(run), "run.json", db=db)
-        assert labctl.load_result(whole(run), whole(2), db=db).fidelity == result.fidelity
-        assert labctl.compare(whole(run), whole(run), db=db).largest_difference == 0
-        assert labctl.check(photons=whole(2), db=db)[-1].ok
-        with labctl.connect("sim:ideal", photons=whole(2), seed=whole(3), db=db) as bench:
-            bench.apply(array(haar(3, 1).tolist()))
-            counts = bench.count(real(0.5), events=whole(200))
-        return json.dumps([plan.to_json(), result.to_json(), list(counts.histogram.values())])
-
-    expected = work(int, float, list, "python.db")
-    assert work(whole, np.float16, np.array, "numpy.db") == expected
+    assert work(whole, np.float16, np.array, "numpy.db") == work_with_pythons_numbers()
 
 
 @pytest.mark.parametrize("kind", [np.complex64, np.clongdouble, np.float32, np.int8, bool])

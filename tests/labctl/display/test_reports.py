@@ -15,6 +15,7 @@ from labctl import Experiment
 from labctl.store.runs import RunStore
 from sim_backend.scoring import specimen_bench
 from tests.support.builders import AWKWARD, experiment, experiment_file, spawn, write
+from tests.support.shared import with_calibration
 
 
 def read(name):
@@ -120,8 +121,7 @@ def test_array_exports_hold_the_counts_and_the_state():
 
 @pytest.mark.slow
 def test_an_archive_moves_a_run_whole_and_gives_the_same_analysis(cli):
-    bench = specimen_bench(4)
-    labctl.calibrate(bench, seed=0)
+    bench = with_calibration(specimen_bench(4), seed=0)
     labctl.calibrate(bench, seed=1, drift=True)
     labctl.run(experiment(2, 1, shots=2000), bench, label=AWKWARD)
     first = labctl.analyze(estimator="fock-mle")

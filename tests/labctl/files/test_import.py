@@ -10,9 +10,11 @@ import labctl
 from labctl.formats import numbers
 from labctl.formats.table import read_table
 from tests.support.builders import experiment, matrix, outside, reference, write
+from tests.support.shared import done_once
 
 
 @pytest.fixture
+@done_once
 def table():
     labctl.run(experiment(shots=30000), seed=0, db="source.db")
     labctl.export("last", "table.csv", db="source.db")

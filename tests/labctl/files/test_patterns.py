@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from drivers.tags.rules import TagRules
 from labctl import Experiment
 from tests.support.builders import haar, matrix, write
 from tests.support.lab import photon_pair, pulls, true_rho_hw
+from tests.support.shared import database_after, done_once
 
 UNITARY = haar(3, 3)
 CHANNELS = """window_ps = 2000
@@ -22,6 +24,7 @@ IMPORT = ("import", "clicks.csv", "--modes", 3, "--photons", 2, "--tags", "tags.
 
 
 @pytest.fixture
+@done_once
 def result():
     """A run on a perfect chip with a detector on each output, exported as clicks.csv."""
     write("tags.toml", CHANNELS)
@@ -113,7 +116,7 @@ def test_a_table_of_patterns_needs_its_channels(result, cli):
 
 
 def test_a_run_of_bucket_sums_has_no_patterns_to_export(cli):
-    cli("demo")
+    shutil.copy(database_after("demo"), "labctl.db")
     assert "only bucket sums" in cli("export", 1, "clicks.csv", "--patterns").err
 
 

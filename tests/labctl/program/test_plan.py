@@ -14,8 +14,9 @@ from labctl.program.program import prepare_program
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.forecast.clicks import ExpectedClicks, ExpectedSource
 from labctl.reconstruct.forecast.expected import Budget
-from sim_backend.presets import declared_buckets, outside
+from sim_backend.presets import declared_buckets, preset
 from tests.support.builders import haar, write
+from tests.support.shared import with_calibration
 
 MESH = '[chip]\ndriver = "sim-mesh"\n[detector]\ndriver = "sim-buckets"\n'
 
@@ -95,10 +96,10 @@ def test_one_bucket_with_too_few_detectors_is_warned_of_and_suffices():
 @pytest.mark.slow
 def test_a_state_from_outside_has_its_floor_its_cause_and_the_cost_of_undoing():
     def bench(**probe):
-        tables = outside("lab", 6, 0)
+        tables = preset("outside")
         return build_bench(Document("lab", tables | {"probe": tables["probe"] | probe}), "lab")
 
-    labctl.calibrate(bench(), seed=1)
+    with_calibration("sim:outside")
     wanted = Experiment(modes=3, photons=2, shots=2000, schedule="optimal", state={"random": 1})
     plan = labctl.plan(wanted, bench(), precision=0.005)
     assert "states no error" in plan.remarks[0]

@@ -23,6 +23,7 @@ from tests.support.builders import (
     unpack,
     wait_for,
 )
+from tests.support.shared import with_calibration
 
 
 @posix_only
@@ -79,8 +80,8 @@ def test_the_live_page_shows_an_older_database_without_migrating_it():
 @pytest.mark.slow
 def test_a_calibration_resumes_after_the_clock_is_set_back_and_an_archive_comes(monkeypatch):
     bench = specimen_bench(4)
-    for db in ("labctl.db", "other.db"):
-        labctl.calibrate(bench, seed=1, db=db)
+    with_calibration(bench)
+    with_calibration(bench, db="other.db", seed=0)
     labctl.run(experiment(2, 1, shots=100), bench, db="other.db")
     labctl.export(1, "run.labctl", db="other.db")
     now = time.time

@@ -179,4 +179,4 @@ def test_the_warning_comes_with_a_run(cli):
     Path("OneDrive").mkdir()
     assert "cloud service" in cli("demo", "--db", "OneDrive/runs.db").err
     Path("any name/.stfolder").mkdir(parents=True)
-    assert "cloud service" in cli("demo", "--db", "any name/runs.db").err
+    assert "cloud service" in cli("run", experiment_file(), "--db", "any name/runs.db").err

@@ -9,11 +9,17 @@ from labctl.store.runs import RunStore
 from labctl.store.sqlite import migration
 from labctl.store.sqlite.database import Database
 from tests.support.builders import experiment, sql, unpack
+from tests.support.shared import done_once
+
+
+@done_once
+def a_run_of_many_passes():
+    labctl.run(experiment(shots=100, passes=40, schedule="compact"), seed=1)
 
 
 @pytest.fixture
 def store():
-    labctl.run(experiment(shots=100, passes=40, schedule="compact"), seed=1)
+    a_run_of_many_passes()
     with Database() as database:
         yield RunStore(database)
 
