@@ -108,9 +108,9 @@ def xpow():
                 outputs.sent = np.full(30, 5.0)
             if "10 ms" in way:
                 emulator.reading_s = 0.01
-            sent_at = []
-            outputs.on_send = lambda sent_at=sent_at: sent_at.append(time.monotonic())
-            started = time.monotonic()
+            sent_at, now = [], bench.table.clock.now
+            outputs.on_send = lambda sent_at=sent_at, now=now: sent_at.append(now())
+            started = now()
             zero_all([outputs])
         print(
             f"XPOW, {way}: first write after {sent_at[0] - started:.1f} s, all at zero after "

@@ -9,7 +9,7 @@ from labctl.files.settings import Document
 from labctl.store.runs import RunStore
 from sim_backend.emulators.bench import EmulatedBench
 from tests.support.builders import experiment, write
-from tests.support.virtual_time import CLOCK, quick_reconnections, virtual_time
+from tests.support.virtual_time import WaitingClock, quick_reconnections, virtual_time
 
 
 @contextmanager
@@ -20,10 +20,9 @@ def serving(wanted=None, real_time=False, timed=False, **options):
     time does its bench file ask for a guardian, since another process cannot share a virtual clock.
     """
     real_time = real_time or timed or options.get("pty", False)
-    clock = None if real_time else CLOCK
     with (
-        EmulatedBench(wanted or experiment(), clock=clock, **options) as bench,
-        quick_reconnections() if real_time else virtual_time(bench.servers.values()),
+        EmulatedBench(wanted or experiment(), clock=WaitingClock(), **options) as bench,
+        quick_reconnections() if real_time else virtual_time(bench),
     ):
         bench.table.instant = not timed
         if not real_time:

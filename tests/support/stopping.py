@@ -22,6 +22,7 @@ from labctl.safety.guardian.pulse import Pulse
 from tests.support import windows_console
 from tests.support.builders import counts_of, experiment, experiment_file, wait_for
 from tests.support.emulated import assert_within_limits_and_safe, emulated, rewrite, source_of
+from tests.support.virtual_time import virtual_time
 
 SLEW_V_PER_S, STEP_S, HANG_TIMEOUT_S, MARGIN_S = 40.0, 0.02, 3.0, 10.0
 RAMP_S = 11.0 / SLEW_V_PER_S
@@ -134,14 +135,16 @@ class Stops:
     def __init__(self, bench, seed, passes=2):
         self.bench, self.source, self.rng = bench, source_of(bench), random.Random(seed)
         self.file = experiment_file("e.toml", 2, 1, top=f"shots = 2000\npasses = {passes}")
-        labctl.run(self.file, "bench.toml", seed=1)
+        with virtual_time(bench):
+            labctl.run(self.file, "bench.toml", seed=1)
         self.whole = counts_of()
         self.compared = 0
         self._clients = _Clients(bench.servers.values() if windows_console.under_wine() else ())
 
     def finish(self):
         """Resume the last run to its end."""
-        labctl.resume()
+        with virtual_time(self.bench):
+            labctl.resume()
         assert counts_of() == self.whole
         self.compared += 1
 
@@ -176,7 +179,8 @@ class Stops:
             assert child.poll() is None
             guardians()
             holders_links = list(self._clients.latest.values())
-            was_powered, stopped_at = bool(self.source.measured().any()), time.monotonic()
+            was_powered = bool(self.source.measured().any())
+            stopped_at = self.bench.table.clock.now()
             _strike(way.removeprefix("thread "), child)
             if terminal:
                 wait_for(lambda: labctl.runs()[-1].status == "interrupted")

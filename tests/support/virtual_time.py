@@ -46,6 +46,13 @@ class VirtualClock(Clock):
 CLOCK = VirtualClock()
 
 
+class WaitingClock(Clock):
+    """Its waits are real. It shows the time of `CLOCK`, so a bench can change between the two."""
+
+    def now(self):
+        return CLOCK.now()
+
+
 class DirectPort:
     """The part of a pyserial port that labctl uses. The emulator answers within `write`."""
 
@@ -89,9 +96,13 @@ class DirectPort:
 
 
 @contextmanager
-def virtual_time(servers):
-    """Put the drivers on `CLOCK`, and give them a `DirectPort` for each of `servers`."""
-    by_port, connect = {server.port: server for server in servers}, serial.serial_for_url
+def virtual_time(bench):
+    """Put the drivers and an emulated bench on `CLOCK`, and join them with `DirectPort`s.
+
+    No other process may be driving the bench meanwhile, since it cannot share the clock.
+    """
+    by_port = {server.port: server for server in bench.servers.values()}
+    connect = serial.serial_for_url
 
     def connect_directly(port, **settings):
         if port in by_port:
@@ -101,6 +112,7 @@ def virtual_time(servers):
     shared = SimpleNamespace(perf_counter=CLOCK.now, sleep=CLOCK.sleep)
     own = SimpleNamespace(perf_counter=CLOCK.now_in_this_thread, monotonic=CLOCK.now_in_this_thread)
     with pytest.MonkeyPatch.context() as patched:
+        patched.setattr(bench.table, "clock", CLOCK)
         patched.setattr(serial, "serial_for_url", connect_directly)
         patched.setattr(device, "time", shared)
         for module in (transport, tdc1, tagger):

@@ -11,6 +11,7 @@ from drivers.instruments.qontrol import Qontrol, QontrolConfig, single_frame, ve
 from sim_backend.emulators.qontrol import QontrolEmulator
 from sim_backend.emulators.server import Emulator, Faults, Server
 from tests.support.builders import outside
+from tests.support.virtual_time import quick_reconnections
 
 
 class Scripted(Emulator):
@@ -48,9 +49,10 @@ def connect(request):
         links[-1].open()
         return links[-1]
 
-    yield connect
-    for link in links:
-        link.close()
+    with quick_reconnections():
+        yield connect
+        for link in links:
+            link.close()
 
 
 def test_padded_replies_parse(connect):

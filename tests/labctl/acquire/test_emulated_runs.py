@@ -20,6 +20,7 @@ from tests.support.emulated import (
     log_of_last_run,
     rewrite,
 )
+from tests.support.virtual_time import virtual_time
 
 SMALL = experiment(2, 1, seed=1, shots=2000)
 
@@ -220,7 +221,8 @@ def test_signals_and_crashes_of_a_real_process(cli, name):
         else:
             assert (child.returncode, labctl.runs()[0].status) == (130, "interrupted")
         assert_within_limits_and_safe(bench)
-        assert labctl.resume().fidelity > 0.99
+        with virtual_time(bench):
+            assert labctl.resume().fidelity > 0.99
     assert stored() == 48
 
 

@@ -1,5 +1,5 @@
 import threading
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -216,11 +216,14 @@ def test_five_runs_on_a_drifting_lab_are_covered_although_it_is_killed_twice():
     for seed, file in enumerate(files):
         tables = prepared(seed).model_dump(mode="json", exclude_none=True)
         file.write_text("\n".join(toml_lines(tables)))
-    for stored in (250, 640):
+
+    def has_stored(process, count):
+        assert process.poll() is None, process.stderr.read()
+        return sum(run.completed for run in labctl.runs()) >= count
+
+    for count in (250, 640):
         with running("queue", *files, "--bench", bench, "--seed", 1) as process:
-            while sum(run.completed for run in labctl.runs()) < stored:
-                assert process.poll() is None, process.stderr.read()
-                time.sleep(0.02)
+            wait_for(partial(has_stored, process, count), seconds=600)
     assert "done" in statuses() and "waiting" in statuses()
     labctl.queue()
     assert statuses() == ["done"] * 5

@@ -125,6 +125,8 @@ def test_a_driver_that_never_returns_is_a_hang():
 @pytest.mark.slow
 def test_with_the_time_out_off_a_frozen_holder_is_left_until_labctl_safe_asks():
     own_bench(hang_timeout_s=0)
+    impatient = "from labctl.safety.guardian import watch; watch._STOP_ANSWERED_S *= 0.1"
+    write("site/sitecustomize.py", impatient)
     with holding(WAIT) as script:
         psutil.Process(script.pid).suspend()
         wait_for_pulse("looks", 10)
