@@ -352,7 +352,7 @@ def test_the_time_that_a_guardian_takes_to_start_is_no_silence(monkeypatch):
     monkeypatch.setattr(launch, "GUARDIAN_TIMEOUT_S", 0.01)
     guardian = launch.Guardian(load_bench(own_bench()), [], None, Path("locks"))
     guardian.start()
-    wait_for(lambda: not guardian.beat() and guardian._unheard_s > launch.GUARDIAN_PATIENCE_S)
+    wait_for(lambda: not guardian.beat() and guardian._unheard_s > launch.GUARDIAN_TIMEOUT_S)
     # It says that it is ready a moment before its first look.
     guardian._pulse.guardian = 1
     guardian.wait_until_ready(lambda: None)
