@@ -229,7 +229,8 @@ class Parameters:
             joint[arm_terms:, arm_terms:] += (flat @ flat.T)[:-1]
         upper = np.triu(joint[:, :-1])
         unsorted = np.append(np.argsort(order), np.arange(arm_terms, self.size))
-        return (upper + np.triu(upper, 1).T)[unsorted][:, unsorted], joint[unsorted, -1]
+        curvature = upper + np.triu(upper, 1).T
+        return curvature.take(unsorted, 0).take(unsorted, 1), joint[unsorted, -1]
 
     def _slopes(
         self, model: ChipModel, values: Values, misfit: Misfit, weights: Array

@@ -56,8 +56,8 @@ def nearest_purity(hermitian: Array) -> Array:
 
 def _project_on_simplex(values: Array) -> Array:
     """max(values - level, 0) for ascending `values`, with the level that makes the sum 1."""
-    excess = np.cumsum(values[..., ::-1], axis=-1) - 1
-    level = np.max(excess / np.arange(1, values.shape[-1] + 1), axis=-1, keepdims=True)
+    excess = values[..., ::-1].cumsum(axis=-1) - 1
+    level = (excess / np.arange(1, values.shape[-1] + 1)).max(axis=-1, keepdims=True)
     return np.asarray(np.maximum(values - level, 0))
 
 
