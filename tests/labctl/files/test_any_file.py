@@ -77,15 +77,17 @@ def test_a_damaged_calibration_is_read_or_refused_cleanly(seed):
 def test_a_damaged_record_is_replayed_or_refused_cleanly(seed):
     record = json.loads((ROOT / "tests/drivers/records/emulated-format-1.json").read_text())
     record["devices"] = {"meters.1": record["devices"]["meters.1"]}
+    path = damaged(write("r.json", json.dumps(record)), seed)
     try:
-        drivers.replay(damaged(write("r.json", json.dumps(record)), seed))
+        drivers.replay(path)
     except drivers.ConfigError:
         pass
     except AssertionError as error:
         # `replay` reports by this type that a driver departs from the record, as it may from a
         # damaged one. Any other failed assertion is a fault, also one inside the driver's call.
         departs = re.match(r".+, call \d+ \(\w+\): it (was|sent|did not send) ", str(error))
-        if not departs or "AssertionError" in str(error):
+        is_intact = path.read_bytes() == json.dumps(record).encode()
+        if is_intact or not departs or "AssertionError" in str(error):
             raise
 
 
