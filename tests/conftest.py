@@ -8,6 +8,10 @@ from dataclasses import dataclass
 
 # The matrices are small and the tests run in parallel, so BLAS threads only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The workers and their children keep freed memory. glibc would hand each large array back to the
+# system, which then has to clear the pages for the next one.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(32 * 2**20))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(256 * 2**20))
 
 import psutil
 import pytest
@@ -16,6 +20,8 @@ from hypothesis import HealthCheck, settings
 from calibration.chip import heater_chip
 from labctl.cli import main
 from labctl.files.locks import spare_folder
+from labctl.schedules.certify import schedule as certifying
+from labctl.store.sqlite import migration
 from tests.support import shared
 from tests.support.control_room import launch_chromium, new_page
 
@@ -40,12 +46,19 @@ def _shared_folder(request, tmp_path_factory):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _each_program_compiled_once(_shared_folder):
-    """Many tests run the same experiment on the same chip, and so ask for the same powers."""
+def _each_search_made_once(_shared_folder):
+    """Many tests ask for a chip's powers for the same experiment, or certify the same target."""
     with pytest.MonkeyPatch.context() as patched:
-        compile_once = shared.remembered(heater_chip.compile_buckets)
-        patched.setattr(heater_chip, "compile_buckets", compile_once)
+        for module, name in ((heater_chip, "compile_buckets"), (certifying, "_settings_for")):
+            patched.setattr(module, name, shared.remembered(getattr(module, name)))
         yield
+
+
+@pytest.fixture(autouse=True)
+def _new_databases_from_a_copy_of_the_schema(request, monkeypatch):
+    """The tests of the store and of the manual run the migrations for each new database."""
+    if request.path.parent.name not in ("store", "docs"):
+        monkeypatch.setattr(migration, "upgrade", shared.upgrade_or_copy_the_schema)
 
 
 @pytest.fixture(scope="session", autouse=True)

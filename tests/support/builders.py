@@ -5,6 +5,7 @@ import itertools
 import json
 import lzma
 import math
+import operator
 import os
 import sqlite3
 import subprocess
@@ -65,8 +66,9 @@ def haar(size, seed):
 
 
 def permanent(square):
-    rows = range(len(square))
-    return sum(math.prod(square[i, p[i]] for i in rows) for p in itertools.permutations(rows))
+    rows = square.tolist()
+    orders = itertools.permutations(range(len(rows)))
+    return sum(math.prod(map(operator.getitem, rows, order)) for order in orders)
 
 
 def lift_by_permanents(a, photons):

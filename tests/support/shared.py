@@ -5,8 +5,9 @@ import hashlib
 import io
 import pickle
 import shutil
+import sqlite3
 import tempfile
-from contextlib import chdir, redirect_stdout
+from contextlib import chdir, closing, redirect_stdout
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,8 @@ from pydantic import BaseModel
 import labctl
 from labctl.bench.bench import load_bench, rebuilt
 from labctl.cli import main
+from labctl.store.sqlite.busy import retry_while_busy
+from labctl.store.sqlite.migration import upgrade
 
 # conftest.py names a folder that all the session's workers see. A benchmark has none.
 session_folder = None
@@ -91,6 +94,27 @@ def remembered(function):
 
 def _without_caches(value):
     return value.model_dump_json() if isinstance(value, BaseModel) else value
+
+
+@functools.cache
+def _statements_of_the_schema():
+    with closing(sqlite3.connect(":memory:")) as driver:
+        upgrade(driver, Path("schema.db"))
+        (application,) = driver.execute("PRAGMA application_id").fetchone()
+        _begin, *statements, _commit = driver.iterdump()
+    return [*statements, f"PRAGMA application_id = {application}"]
+
+
+def upgrade_or_copy_the_schema(driver, path, revision="head"):
+    """As `upgrade`, but an empty database gets what the migrations have made of another one."""
+    statements = _statements_of_the_schema()
+    retry_while_busy(path, lambda: driver.execute("BEGIN IMMEDIATE"))
+    with driver:
+        if revision == "head" and not driver.execute("SELECT * FROM sqlite_master").fetchall():
+            for statement in statements:
+                driver.execute(statement)
+            return
+    upgrade(driver, path, revision)
 
 
 def database_after(*command):

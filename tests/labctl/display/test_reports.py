@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import xarray
 from matplotlib.figure import Figure
 
 import labctl
@@ -16,6 +15,12 @@ from labctl.store.runs import RunStore
 from sim_backend.scoring import specimen_bench
 from tests.support.builders import AWKWARD, experiment, experiment_file, spawn, write
 from tests.support.shared import with_calibration
+
+
+def load_dataset(name):
+    import xarray
+
+    return xarray.load_dataset(name)
 
 
 def read(name):
@@ -94,7 +99,7 @@ def test_labels_and_notes_stay_text_everywhere(cli):
         assert cli("export", "last", f"out.{kind}").status == 0
     assert "=" not in read("out.csv")
     assert json.loads(read("out.json"))["notes"] == [AWKWARD]
-    assert np.load("out.npz")["label"] == xarray.load_dataset("out.nc").label == AWKWARD
+    assert np.load("out.npz")["label"] == load_dataset("out.nc").label == AWKWARD
     old_console = {**os.environ, "PYTHONIOENCODING": "cp1252"}
     for command in (["runs"], ["show", "last"]):
         process = spawn(*command, env=old_console, encoding="cp1252")
@@ -110,7 +115,7 @@ def test_array_exports_hold_the_counts_and_the_state():
     for kind in ("csv", "npz", "nc"):
         labctl.export("last", f"out.{kind}")
     table, arrays = np.loadtxt("out.csv", delimiter=",", skiprows=1), np.load("out.npz")
-    dataset = xarray.load_dataset("out.nc")
+    dataset = load_dataset("out.nc")
     for exported in (arrays, dataset):
         assert np.array_equal(exported["count"], table[:, -1])
         assert np.array_equal(exported["n_b"], table[:, -2])

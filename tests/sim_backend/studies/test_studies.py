@@ -3,7 +3,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from distributed import LocalCluster
 
 import labctl
 from sim_backend.studies import runner, trials
@@ -15,6 +14,8 @@ SWEEP = ("--shots", 50, 500, "--schedule", "standard", "optimal", "--states", 30
 
 @pytest.mark.slow
 def test_the_numbers_are_the_same_on_one_core_on_two_and_on_a_cluster(cli):
+    from distributed import LocalCluster
+
     alone = cli("sim", "study", "a", *SWEEP, "--workers", 1).json
     assert cli("sim", "study", "b", *SWEEP, "--workers", 2).json == alone
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
