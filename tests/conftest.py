@@ -5,6 +5,7 @@ import shutil
 import signal
 import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 
 # The matrices are small and the tests run in parallel, so BLAS threads only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -22,8 +23,10 @@ from labctl.cli import main
 from labctl.files.locks import spare_folder
 from labctl.schedules.certify import schedule as certifying
 from labctl.store.sqlite import migration
-from tests.support import shared
+from tests.support import library_caches, shared
 from tests.support.control_room import launch_chromium, new_page
+
+MEMORY_FOLDER = "/dev/shm"
 
 settings.register_profile(
     "seeded",
@@ -38,10 +41,14 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def _shared_folder(request, tmp_path_factory):
-    """The workers' base folders lie side by side in that of their session."""
+    """The workers' base folders lie side by side in that of their session.
+
+    LABCTL_TEST_SHARED names a folder for several sessions on the same code, as in .ci/run.
+    """
     base = tmp_path_factory.getbasetemp()
     is_worker = hasattr(request.config, "workerinput")
-    shared.session_folder = (base.parent if is_worker else base) / "shared"
+    own = (base.parent if is_worker else base) / "shared"
+    shared.session_folder = Path(os.environ.get("LABCTL_TEST_SHARED", own))
     shared.session_folder.mkdir(exist_ok=True)
 
 
@@ -51,6 +58,14 @@ def _each_search_made_once(_shared_folder):
     with pytest.MonkeyPatch.context() as patched:
         for module, name in ((heater_chip, "compile_buckets"), (certifying, "_settings_for")):
             patched.setattr(module, name, shared.remembered(getattr(module, name)))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _library_caches():
+    with pytest.MonkeyPatch.context() as patched:
+        library_caches.share_compiled_sql(patched)
+        library_caches.share_text_sizes(patched)
         yield
 
 
@@ -125,7 +140,10 @@ def cli(capsys):
 
 
 def pytest_configure():
-    """A shell's background job inherits an ignored SIGINT, and would pass that to its children."""
+    # Each stored row is flushed to the disk, which costs nothing on a file system in memory.
+    if os.access(MEMORY_FOLDER, os.W_OK) and shutil.disk_usage(MEMORY_FOLDER).free > 4 * 2**30:
+        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", MEMORY_FOLDER)
+    # A shell's background job inherits an ignored SIGINT, and would pass that to its children.
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -140,8 +158,8 @@ def pytest_xdist_auto_num_workers():
 
 
 def pytest_collection_modifyitems(items):
-    """The manual's pages take longest, so they start first."""
-    items.sort(key=lambda item: item.path.parent.name != "docs")
+    """Tests that take long or wait in real time go first, so that no core idles at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in ("docs", "api", "safety", "status"))
 
 
 def pytest_collection_finish():

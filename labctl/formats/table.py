@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import lru_cache
 from pathlib import Path
 
 from labctl.errors import InputError
@@ -23,6 +24,8 @@ _DELIMITERS = ",;\t| "
 _COMMENT = re.compile(r"#(\s|$|[A-Za-z][a-z])")
 
 
+# Every row that might be the header is tried, and the same cells recur.
+@lru_cache(maxsize=1024)
 def canonical(name: str) -> str:
     """A column name without case, spaces, punctuation or a unit in brackets."""
     lowered = numbers.plain(name).lower().replace("π", "pi")

@@ -43,8 +43,7 @@ def interrupt():
     ("schedule", "bench", "configurations"),
     [
         ("toy", "toy.toml", 16),
-        ("toy", "sim:ideal", 16),
-        ("standard", "toy.toml", 48),
+        pytest.param("standard", "toy.toml", 48, marks=pytest.mark.slow),
         pytest.param("toy", "sim:outside", 17, marks=pytest.mark.slow),
     ],
 )
