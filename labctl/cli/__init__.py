@@ -7,6 +7,7 @@ May import: within labctl, only `api`, `bench`, `command_start`, `display`, `err
 `program`, `reconstruct`, `safety`, `schedules`, `status` and `store`.
 """
 
+import gc
 import io
 import logging
 import sys
@@ -57,6 +58,9 @@ Options of every command:
 
 `labctl COMMAND --help` describes a command."""
 
+# With Python's default of 700, searching what the imports have made takes 8 % of the start-up.
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+
 
 class _WarningHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
@@ -67,6 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 done, 1 bench or store fault, 2 bad input, 130 interrupted."""
     if arguments is not None:
         return run_command(list(arguments))[0]
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with command_given_at(IMPORTED_AT):
         return run_command(sys.argv[1:])[0]
 
