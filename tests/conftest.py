@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import signal
+import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -142,7 +143,8 @@ def cli(capsys):
 
 def pytest_configure():
     # Each stored row is flushed to the disk, which costs nothing on a file system in memory.
-    if os.access(MEMORY_FOLDER, os.W_OK) and shutil.disk_usage(MEMORY_FOLDER).free > 4 * 2**30:
+    is_usable = sys.platform == "linux" and os.access(MEMORY_FOLDER, os.W_OK)
+    if is_usable and shutil.disk_usage(MEMORY_FOLDER).free > 4 * 2**30:
         os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", MEMORY_FOLDER)
     # A shell's background job inherits an ignored SIGINT, and would pass that to its children.
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
