@@ -28,7 +28,6 @@ from tests.support import library_caches, shared
 from tests.support.control_room import launch_chromium, new_page
 
 MEMORY_FOLDER = "/dev/shm"
-EARLY_FOLDERS = ("docs", "api", "safety", "status")
 
 settings.register_profile(
     "seeded",
@@ -160,24 +159,9 @@ def pytest_xdist_auto_num_workers():
     return min(2 * cores, cores + 4)
 
 
-@pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(config, items):
-    """Tests that take long or wait in real time go first, so that no core idles at the end.
-
-    Each worker starts with an equal slice of the list. Half of them get those tests, and the
-    others keep the cores busy meanwhile.
-    """
-    early = [item for item in items if item.path.parent.name in EARLY_FOLDERS]
-    late = [item for item in items if item.path.parent.name not in EARLY_FOLDERS]
-    workers = getattr(config, "workerinput", {}).get("workercount", 1)
-    waiting = max(workers // 2, 1)
-    ordered = []
-    for worker in range(waiting):
-        own = early[worker::waiting]
-        room = max(len(items) // workers - len(own), 0)
-        ordered += own + late[:room]
-        late = late[room:]
-    items[:] = ordered + late
+def pytest_collection_modifyitems(items):
+    """Tests that take long or wait in real time go first, so that no core idles at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in ("docs", "api", "safety", "status"))
 
 
 def pytest_collection_finish():
