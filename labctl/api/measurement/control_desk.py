@@ -38,6 +38,8 @@ _MAX_FILES = 500
 _START_WITHIN_S = 120.0
 # `labctl safe` keeps its own deadlines, but a ramp may be slow, and the process may freeze.
 _SAFE_WITHIN_S = 90.0
+# A cancelled start opens no instrument, so even on a busy PC it lets go sooner than this.
+_LETS_GO_WITHIN_S = 2.0
 # The exit status of an interrupted command: 128 + SIGINT.
 _EXIT_INTERRUPTED = 130
 # A table that only a bench file or a pyproject.toml has.
@@ -190,13 +192,14 @@ class ControlDesk:
         except OSError as error:
             raise BenchError(f"{MAY_BE_ON}\nlabctl safe cannot be started: {error}") from error
         command.wait(_SAFE_WITHIN_S)
-        ended, account = command.ending(), self.account()
+        ended = command.ending()
         if ended is None:
             outcome = "is still at work" if command.is_running() else "has died without a word"
             raise BenchError(f"{MAY_BE_ON}\nlabctl safe {outcome}; see {command.log}")
         if ended.status:
             cause = ended.error.replace(MAY_BE_ON, "").removeprefix("error: ").strip()
             raise BenchError(f"{MAY_BE_ON}\n{cause}")
+        account = self._account_after_cancelled_starts()
         if not account.is_real:
             return "The bench is simulated, and safe. No real heater was touched."
         if account.state == "safe":
@@ -204,6 +207,13 @@ class ControlDesk:
         if account.state == "idle" and account.zero is not None and not account.zero.is_measured:
             return HEATER_MESSAGES["sent zero"]
         raise BenchError("The heaters were zeroed, but the bench has been taken again since.")
+
+    def _account_after_cancelled_starts(self) -> Account:
+        """A cancelled start holds the bench for a moment, to find out that it is cancelled."""
+        deadline = time.monotonic() + _LETS_GO_WITHIN_S
+        while (account := self.account()).state == "held" and time.monotonic() < deadline:
+            time.sleep(_POLL_S)
+        return account
 
 
 class _Command:

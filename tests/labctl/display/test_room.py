@@ -158,6 +158,15 @@ def test_make_safe_cancels_a_start_that_is_under_way():
     assert len(history()) == since and not volts().any()
 
 
+def test_make_safe_waits_for_a_cancelled_start_to_let_go(monkeypatch):
+    own_bench()
+    control = desk()
+    account, glimpses = control.account, [Account(None, "held", is_real=True)] * 2
+    monkeypatch.setattr(control, "account", lambda: glimpses.pop() if glimpses else account())
+    assert "is safe" in control.actions()["safe"]("")
+    assert not glimpses
+
+
 def test_a_failed_make_safe_opens_with_what_to_do():
     own_bench()
     Path("unplugged").touch()
