@@ -306,8 +306,16 @@ def pure_target_of(experiment: Experiment) -> PureTarget | None:
 
 def fed_pattern(experiment: Experiment) -> list[int]:
     """The photons in each input, if a plain Fock state enters the chip. Otherwise it is empty."""
-    request = request_of(experiment)
-    return [] if request.white else request.fock
+    pattern, white = _entering_fock_state(experiment)
+    return [] if white else pattern
+
+
+def _entering_fock_state(experiment: Experiment) -> tuple[list[int], float]:
+    """The `fock` and `white` of a `Request`."""
+    state = experiment.preparation.state() if experiment.preparation else experiment.state
+    if state is None or state.unitary is not None:
+        return [], 0.0
+    return state.fock or [], state.white
 
 
 def _check_schedule_keys(experiment: Experiment) -> None:
@@ -338,14 +346,13 @@ def kind_of(experiment: Experiment) -> ScheduleKind:
 def request_of(experiment: Experiment) -> Request:
     """What the schedule may know of `experiment`."""
     matrices = [experiment.unitary] if experiment.unitary else experiment.unitaries or []
-    state = experiment.preparation.state() if experiment.preparation else experiment.state
-    fock_state = state if state is not None and state.unitary is None else None
+    pattern, white = _entering_fock_state(experiment)
     return Request(
         modes=experiment.modes,
         photons=experiment.photons,
         matrices=[as_matrix(rows) for rows in matrices],
-        fock=(fock_state.fock or []) if fock_state else [],
-        white=fock_state.white if fock_state else 0.0,
+        fock=pattern,
+        white=white,
         names_target=bool(experiment.parties or experiment.target_spec),
         target=experiment.target,
         pure_target=partial(pure_target_of, experiment),
