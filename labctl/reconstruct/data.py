@@ -1,6 +1,6 @@
 """The input of every estimator: a run's counts (`Data`), and how to analyse them (`Options`)."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -19,6 +19,9 @@ from labctl.schedules.undoing import norm_weights
 
 # The default number of replicas. An error bar is then good to 1 / sqrt(2 * 400) = 3.5 %.
 SAMPLES = 400
+# Is called with the name of a stage of an analysis, its steps done, and their total. An exception
+# that it raises ends the analysis.
+StageProgress = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True)
@@ -265,6 +268,7 @@ class Options:
         buckets_only: Whether to ignore the click patterns.
         suspects: Whether to look for faults of the bench.
         whole_state: Whether visible-mle gives the full schedule's rho, which takes longest.
+        progress: Follows a long analysis.
     """
 
     samples: int = 0
@@ -274,3 +278,4 @@ class Options:
     buckets_only: bool = False
     suspects: bool = True
     whole_state: bool = True
+    progress: StageProgress = lambda stage, done, total: None
