@@ -8,6 +8,7 @@ import copy
 import itertools
 import logging
 import math
+import pickle
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -33,8 +34,25 @@ VISIBILITY = 0.9
 FIRST_SPECIMEN = int(os.environ.get("FIRST_SPECIMEN", 100))
 SPECIMENS = range(FIRST_SPECIMEN, FIRST_SPECIMEN + int(os.environ.get("SPECIMENS", 10)))
 WIRINGS = {"on each output": False, "merged buckets": True}
+WORKERS = int(os.environ.get("WORKERS", 0)) or None
+
+if "CACHE" not in os.environ:
+    _temporary = tempfile.TemporaryDirectory()
+    os.environ["CACHE"] = _temporary.name
+CACHE = Path(os.environ["CACHE"]).absolute()
 
 logging.disable(logging.WARNING)
+
+
+def kept(name, make):
+    """What `make` returns. It is called only if the folder CACHE has nothing of that `name`."""
+    path = CACHE / f"{name}.pickle"
+    if not path.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        unfinished = path.with_suffix(f".{os.getpid()}")
+        unfinished.write_bytes(pickle.dumps(make()))
+        unfinished.replace(path)
+    return pickle.loads(path.read_bytes())
 
 
 def true_value(unitary, photons, operator, visibility=VISIBILITY):
@@ -66,7 +84,7 @@ def entries(matrix):
 
 
 def on_specimens(function, *arguments, specimens=SPECIMENS):
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(WORKERS) as pool:
         return list(pool.map(partial(function, *arguments), specimens))
 
 
@@ -98,16 +116,24 @@ def changed(tables, changes):
 class Lab:
     """A specimen of sim:lab or sim:lab-buckets with those `changes`, calibrated by the command.
 
-    `tables` are those of any other bench.
+    `tables` are those of any other bench. With a `name`, the calibration is kept in CACHE.
     """
 
-    def __init__(self, specimen, merged, changes=None, chip_modes=6, tables=None):
+    def __init__(self, specimen, merged, changes=None, chip_modes=6, tables=None, name=None):
         self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         os.environ["LABCTL_STATE_DIR"] = self._folder.name
         self.db = Path(self._folder.name, "labctl.db")
         self.tables = changed(tables or lab("lab", chip_modes, specimen, merged), changes or {})
-        made = labctl.calibrate(self.bench(), seed=specimen, db=self.db, progress=False)
-        self.adopted = made.active
+        if name is None:
+            self.adopted = self._calibrate(specimen)
+        else:
+            self.adopted, database = kept(
+                name, lambda: (self._calibrate(specimen), self.db.read_bytes())
+            )
+            self.db.write_bytes(database)
+
+    def _calibrate(self, seed):
+        return labctl.calibrate(self.bench(), seed=seed, db=self.db, progress=False).active
 
     def bench(self, changes=None):
         """The bench, with changes that came after its calibration."""

@@ -1,17 +1,13 @@
 """The estimators and schedules on the simulated labs, judged against the true state.
 
-uv run python benchmarks/wiring.py [coverage] [schedules] [phases] [visibility] [larger] [speed]
+uv run python benchmarks/wiring.py [coverage] [schedules] [phases] [visibility] [larger]
 """
 
-import json
-import subprocess
 import sys
-import time
 from collections import defaultdict
 
 import numpy as np
 from labs import (
-    FIRST_SPECIMEN,
     SPECIMENS,
     VISIBILITY,
     WIRINGS,
@@ -167,39 +163,7 @@ def visibility():
         summarise(f"Visibility, uncorrected {found[..., 2].mean():.4f}, {wiring}", found[..., :2])
 
 
-_ANALYSE = """
-import json, sys, time
-import labctl, scipy.linalg, scipy.optimize
-labctl.analyze
-started = time.perf_counter()
-result = labctl.analyze(db=sys.argv[1])
-seconds = time.perf_counter() - started
-peak = [line for line in open("/proc/self/status") if "VmHWM" in line][0].split()[1]
-print(json.dumps([result.estimator, result.notes, seconds, int(peak) * 1024 / 1e9]))
-"""
-
-
-def speed():
-    """A stored run with a detector on each output, analysed in a process of its own. Linux only."""
-    labs = {}
-    for modes, photons, chip_modes in ((3, 2, 6), (5, 2, 12), (5, 3, 12), (7, 2, 14)):
-        lab = labs[chip_modes] = labs.get(chip_modes) or Lab(FIRST_SPECIMEN, False, {}, chip_modes)
-        wanted = experiment(modes, photons, 2000, 0)[0]
-        labctl.run(wanted, lab.bench(), seed=0, estimator="linear", db=lab.db, progress=False)
-        started = time.perf_counter()
-        out = subprocess.check_output([sys.executable, "-c", _ANALYSE, lab.db])
-        name, notes, seconds, gigabytes = json.loads(out)
-        assert name == "visible-mle" and not any("too many" in note for note in notes)
-        print(
-            f"({modes},{photons}) on {chip_modes} outputs: {seconds:.2f} s, {gigabytes:.2f} GB;"
-            f" {time.perf_counter() - started:.2f} s with the imports",
-            flush=True,
-        )
-
-
 if __name__ == "__main__":
-    sections = {
-        each.__name__: each for each in (coverage, schedules, phases, visibility, larger, speed)
-    }
+    sections = {each.__name__: each for each in (coverage, schedules, phases, visibility, larger)}
     for section in sys.argv[1:] or sections:
         sections[section]()
