@@ -27,6 +27,7 @@ from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget, require_size
 from labctl.physics.state import State
 from labctl.plain_numbers import plain
+from labctl.progress import StageProgress, no_progress
 from labctl.schedules import Schedule
 from labctl.schedules.kind import Request, ScheduleKind
 from labctl.schedules.table import DEFAULT_KIND, KINDS
@@ -360,13 +361,19 @@ def request_of(experiment: Experiment) -> Request:
 
 
 def build_schedule(
-    experiment: Experiment, settling_ratio: float = 0.0, passed: Array | None = None
+    experiment: Experiment,
+    settling_ratio: float = 0.0,
+    passed: Array | None = None,
+    progress: StageProgress = no_progress,
 ) -> Schedule:
     """The configurations that `experiment` asks for.
 
     Args:
         settling_ratio: The time for one reconfiguration over the run's whole counting time.
         passed: The inputs' relative power transmissions (M,), if the settings are to undo them.
+        progress: Follows the search, for a schedule that needs one.
     """
-    request = replace(request_of(experiment), settling_ratio=settling_ratio, passed=passed)
+    request = replace(
+        request_of(experiment), settling_ratio=settling_ratio, passed=passed, progress=progress
+    )
     return undoing_losses(kind_of(experiment).build(request), passed)

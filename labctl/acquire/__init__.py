@@ -4,6 +4,6 @@ Start with `loop.Acquisition`; `recording` wraps it with the connection and the 
 "pass" measures each configuration of the schedule once. A "spoiled" exposure is discarded and
 retaken.
 
-May import: within labctl, only `bench`, `checks`, `errors`, `experiment`, `program`, `reconstruct`,
-`safety` and `store`.
+May import: within labctl, only `bench`, `checks`, `errors`, `experiment`, `program`, `progress`,
+`reconstruct`, `safety` and `store`.
 """

@@ -9,7 +9,8 @@ from statistics import median
 from drivers import BenchError, Counts, Exposure, SpoiledExposure
 from drivers.errors import HeaterMismatch
 from labctl.acquire.resuming import WiringAdapter
-from labctl.program.program import Program, Progress
+from labctl.program.program import Program
+from labctl.progress import MEASURING, StageProgress
 from labctl.safety.connection import Connection
 from labctl.store.records import Measurement, Run
 from labctl.store.runs import RunStore
@@ -87,10 +88,10 @@ class Acquisition:
         for earlier in run.measurements[-100:]:
             self._dark_check.remember(Counts(earlier.counts, earlier.exposure_s or 1.0))
 
-    def measure_all(self, progress: Progress) -> None:
+    def measure_all(self, progress: StageProgress) -> None:
         """Each configuration is stored before the next is set."""
         self._connection.hold.show(activity="measuring")
-        progress(self._total - len(self._remaining), self._total)
+        progress(MEASURING, self._total - len(self._remaining), self._total)
         while self._remaining:
             step = self._remaining.popleft()
             name = self._program.schedule.describe(step[1])
@@ -98,7 +99,7 @@ class Acquisition:
             self._store.add(self._run, self._adapt(measurement))
             if (check := self._guard.last_check()) is not None:
                 self._checked[check] = step
-            progress(self._total - len(self._remaining), self._total)
+            progress(MEASURING, self._total - len(self._remaining), self._total)
         self._connection.attempt(self._check_unread_heaters, "the last check of the heaters")
 
     def _measure(self, repeat: int, index: int) -> Measurement:

@@ -11,7 +11,8 @@ from labctl.acquire.to_precision import measure_to_precision
 from labctl.checks.fingerprint import ExpectedFingerprint, Fingerprint, take_fingerprint
 from labctl.errors import StoreError
 from labctl.program.caveats import caveats_of, input_phases_of
-from labctl.program.program import Program, Progress
+from labctl.program.program import Program
+from labctl.progress import StageProgress
 from labctl.safety.connection import Connection
 from labctl.safety.guardian.pulse import RunLocation
 from labctl.safety.hold import Hold
@@ -30,7 +31,7 @@ def record_new(
     program: Program,
     seed: int,
     label: str,
-    progress: Progress,
+    progress: StageProgress,
     *,
     pass_shots: list[int] | None = None,
     uuid: str | None = None,
@@ -41,7 +42,7 @@ def record_new(
 
     Args:
         seed, label: The run's random seed, and the user's name for it.
-        progress: Called with the numbers of steps done and in all.
+        progress: Follows the measuring, and the analyses of a run to a precision.
         pass_shots: For a run to a precision, the mean shots in each of its first passes.
         uuid, hold: A queue's identifier for the run, and its hold on the bench.
         started: Called with the run's id, in the transaction that creates the run.
@@ -73,7 +74,7 @@ def record_remaining(
     program: Program,
     run: Run,
     allow_changes: bool,
-    progress: Progress,
+    progress: StageProgress,
     *,
     hold: Hold | None = None,
     started: Callable[[int], None] = lambda _: None,
@@ -111,7 +112,7 @@ def record_remaining(
 
 
 def _measure(
-    connection: Connection, program: Program, store: RunStore, number: int, progress: Progress
+    connection: Connection, program: Program, store: RunStore, number: int, progress: StageProgress
 ) -> None:
     if program.experiment.precision is None:
         Acquisition(connection, program, store, store.load(number)).measure_all(progress)

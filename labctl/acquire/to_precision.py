@@ -5,7 +5,8 @@ import math
 
 from labctl.acquire.loop import Acquisition
 from labctl.experiment import MAX_SHOTS
-from labctl.program.program import Program, Progress, most_passes
+from labctl.program.program import Program, most_passes
+from labctl.progress import StageProgress, within
 from labctl.reconstruct import Options
 from labctl.reconstruct.data import SAMPLES
 from labctl.reconstruct.errors.precision import Look
@@ -37,7 +38,7 @@ def first_passes(program: Program, forecast_events: float) -> list[int]:
 
 
 def measure_to_precision(
-    connection: Connection, program: Program, store: RunStore, number: int, progress: Progress
+    connection: Connection, program: Program, store: RunStore, number: int, progress: StageProgress
 ) -> None:
     """Measure and analyse in turn. Further passes are stored before they start, for a resume.
 
@@ -54,7 +55,7 @@ def measure_to_precision(
         connection.rest()
         connection.hold.show(activity="analysing")
         run = store.load(number)
-        look = Look.at(run.reconstruct(None, program.experiment.target(), Options(SAMPLES)))
+        look = _look_at(run, connection, within(progress, "analysing"))
         store.log(number, "info", f"precision {look.precision():.2g} from {look.events:,} events")
         if look.precision() <= goal:
             return
@@ -66,6 +67,17 @@ def measure_to_precision(
             return
         store.add_passes(run, passes)
         earlier = look
+
+
+def _look_at(run: Run, connection: Connection, progress: StageProgress) -> Look:
+    """Analyse the counts so far. A request to stop the `connection` ends that."""
+
+    def unless_stopped(stage: str, done: int, total: int) -> None:
+        connection.raise_if_stopped()
+        progress(stage, done, total)
+
+    options = Options(SAMPLES, progress=unless_stopped)
+    return Look.at(run.reconstruct(None, run.setup.experiment.target(), options))
 
 
 def _further_passes(program: Program, run: Run, growth: float) -> list[int]:

@@ -6,7 +6,7 @@ imported on first use, so that listing runs does not wait for SciPy or Matplotli
 
 May import: within labctl, only `acquire`, `bench`, `calibrating`, `checks`, `command_start`,
 `display`, `errors`, `experiment`, `files`, `formats`, `physics`, `plain_numbers`, `program`,
-`reconstruct`, `safety`, `schedules`, `status` and `store`.
+`progress`, `reconstruct`, `safety`, `schedules`, `status` and `store`.
 """
 
 from importlib import import_module

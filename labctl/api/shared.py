@@ -34,6 +34,16 @@ def open_calibrations(db: PathLike | None, create: bool = False) -> Iterator[Cal
         yield CalibrationStore(database)
 
 
+@contextmanager
+def if_interrupted(note: str) -> Iterator[None]:
+    """Add `note` to a Ctrl-C or a stop that ends the block, to say how to go on."""
+    try:
+        yield
+    except KeyboardInterrupt as interruption:
+        interruption.add_note(note)
+        raise
+
+
 def checked_seed(seed: int) -> int:
     """`seed` as a plain integer, if it is a whole number that can be stored."""
     if not (isinstance(seed, Integral | float) and 0 <= seed < 2**63 and seed == int(seed)):

@@ -4,12 +4,13 @@ Start with `main` and `_COMMANDS` here. A command's module is imported only when
 start quickly. The docstrings of commands and of their option classes are the text of `--help`.
 
 May import: within labctl, only `api`, `bench`, `command_start`, `display`, `errors`, `formats`,
-`program`, `reconstruct`, `safety`, `schedules`, `status` and `store`.
+`program`, `progress`, `reconstruct`, `safety`, `schedules`, `status` and `store`.
 """
 
 import gc
 import io
 import logging
+import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -18,6 +19,7 @@ from typing import Any
 
 from labctl.command_start import IMPORTED_AT, command_given_at
 from labctl.errors import InputError, StoreError
+from labctl.progress import has_abandoned_work
 
 # name: (module.function under labctl.cli, summary)
 _COMMANDS = {
@@ -73,7 +75,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return run_command(list(arguments))[0]
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with command_given_at(IMPORTED_AT):
-        return run_command(sys.argv[1:])[0]
+        status = run_command(sys.argv[1:])[0]
+    exit_if_work_is_abandoned(status)
+    return status
+
+
+def exit_if_work_is_abandoned(status: int) -> None:
+    """End the process with `status`, rather than wait for an abandoned analysis to notice.
+
+    The command has returned, so its bench is released and its database is closed.
+    """
+    if has_abandoned_work():
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError):
+                stream.flush()
+        os._exit(status)
 
 
 def run_command(tokens: list[str]) -> tuple[int, str]:

@@ -8,7 +8,6 @@ from cyclopts import Parameter
 
 from labctl import api
 from labctl.cli.common import COMMON, SEVERAL, Common, FreeText
-from labctl.display.text.progress import activity_bar
 from labctl.display.text.result import show_result
 from labctl.errors import InputError
 from labctl.reconstruct.data import SAMPLES
@@ -121,18 +120,17 @@ def analyze(
         seed: Fixes those replicas.
         efficiency_std: The error of each efficiency, to be added to the error bars.
     """
-    with activity_bar("analysing"):
-        result = api.analyze(
-            run,
-            estimator=estimator,
-            target=target,
-            **vars(buckets),
-            efficiency_std=efficiency_std,
-            source_kind=source_kind,
-            buckets_only=buckets_only,
-            rank=rank,
-            samples=samples,
-            seed=seed,
-            db=common.db,
-        )
+    result = api.analyze(
+        run,
+        estimator=estimator,
+        target=target,
+        **vars(buckets),
+        efficiency_std=efficiency_std,
+        source_kind=source_kind,
+        buckets_only=buckets_only,
+        rank=rank,
+        samples=samples,
+        seed=seed,
+        db=common.db,
+    )
     common.output(result.to_json, lambda: show_result(result))

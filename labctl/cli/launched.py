@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from labctl.cli import run_command
+from labctl.cli import exit_if_work_is_abandoned, run_command
 from labctl.command_start import command_given_at
 from labctl.status.launches import Launch
 
@@ -18,6 +18,7 @@ def main(record: Path, asked_at: float, arguments: list[str]) -> int:
         status, error = run_command(arguments)
     with suppress(OSError):
         Launch(status=status, error=error.encode(errors="replace").decode()).write(record)
+    exit_if_work_is_abandoned(status)
     return status
 
 

@@ -7,5 +7,5 @@ A "wiring" names the chip's inputs for the state's modes, and the outputs of eac
 predicts for it, with losses. A bucket is "merged" if its detectors cannot tell its outputs apart.
 
 May import: within labctl, only `bench`, `errors`, `experiment`, `known_errors`, `physics`,
-`reconstruct`, `schedules` and `store`.
+`progress`, `reconstruct`, `schedules` and `store`.
 """

@@ -16,6 +16,7 @@ from labctl.program.program import (
     input_transmissions,
     settling_ratio,
 )
+from labctl.progress import StageProgress, no_progress, within
 from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
@@ -79,41 +80,46 @@ def _uses_transfer_matrices(program: Program) -> bool:
     return data.has_transfers and visible_mle.obstacle(data) is None
 
 
-def forecast_of(program: Program, source: ExpectedSource) -> Forecast:
-    """The forecast for the program's own schedule."""
+def forecast_of(
+    program: Program, source: ExpectedSource, progress: StageProgress = no_progress
+) -> Forecast:
+    """The forecast for the program's own schedule. `progress` follows each of its analyses."""
     if program.schedule.kind.whole_chip:
         return PatternForecast(program.schedule)
     clicks = ExpectedClicks(program.data(), source) if _uses_transfer_matrices(program) else None
-    return _forecast_for(program, program.schedule, source, clicks)
+    return _forecast_for(program, program.schedule, source, clicks, progress)
 
 
-def forecast_of_other(program: Program, schedule: Schedule, source: ExpectedSource) -> Forecast:
+def forecast_of_other(
+    program: Program, schedule: Schedule, source: ExpectedSource, progress: StageProgress
+) -> Forecast:
     """The forecast for `source` with another `schedule`, on the bench of `program`.
 
-    The schedule is compiled only if the analysis would use its matrices.
+    The schedule is compiled only if the analysis would use its matrices. `progress` follows that,
+    and each of the forecast's analyses.
     """
     if schedule.buckets != len(program.buckets):
-        return Forecast(schedule, source.state, (Bucket(),) * schedule.buckets)
+        return Forecast(schedule, source.state, (Bucket(),) * schedule.buckets, progress=progress)
     if not _uses_transfer_matrices(program):
-        return _forecast_for(program, schedule, source)
+        return _forecast_for(program, schedule, source, None, progress)
     compiled = compile_program(
-        program.experiment, schedule, program.bench, program.wiring, program.calibration
+        program.experiment, schedule, program.bench, program.wiring, program.calibration, progress
     )
-    return forecast_of(compiled, source)
+    return forecast_of(compiled, source, progress)
 
 
 def _forecast_for(
     program: Program,
     schedule: Schedule,
     source: ExpectedSource,
-    clicks: ExpectedClicks | None = None,
+    clicks: ExpectedClicks | None,
+    progress: StageProgress,
 ) -> Forecast:
     """A forecast of the state fidelity if the experiment certifies, and else of the entries."""
     experiment, state, buckets = program.experiment, source.state, program.buckets
     if not kind_of(experiment).certifies or (target := pure_target_of(experiment)) is None:
-        return Forecast(
-            schedule, state, buckets, clicks, every_bar=experiment.precision is not None
-        )
+        every_bar = experiment.precision is not None
+        return Forecast(schedule, state, buckets, clicks, every_bar, progress)
     if (
         clicks is None
         and schedule.kind.certifies
@@ -122,17 +128,19 @@ def _forecast_for(
         # Such a forecast knows no losses, so it is for the state that the settings project on.
         filtered = target.through_losses(passed)
         target, state = filtered, noisy_target(filtered, target.fidelity_of(state))
-    return CertifyForecast(schedule, state, buckets, clicks, target)
+    return CertifyForecast(schedule, state, buckets, clicks, target, progress)
 
 
-def schedule_named(program: Program, name: str, settling_ratio: float = 0.0) -> Schedule:
+def schedule_named(
+    program: Program, name: str, progress: StageProgress, settling_ratio: float = 0.0
+) -> Schedule:
     """The schedule `name` for the experiment and the input losses of `program`.
 
-    `settling_ratio` is as for `build_schedule`.
+    `progress` and `settling_ratio` are as for `build_schedule`.
     """
     experiment = program.experiment.model_copy(update={"schedule": name})
     passed = input_transmissions(experiment, program.wiring, program.calibration)
-    return build_schedule(experiment, settling_ratio, passed)
+    return build_schedule(experiment, settling_ratio, passed, progress)
 
 
 def events_for_goal(program: Program, forecast: Forecast) -> Array:
@@ -220,24 +228,34 @@ class Undoing:
     event_factor: float | None
 
 
-def undoing_of(program: Program, source: ExpectedSource, rate_hz: float | None) -> Undoing | None:
+def undoing_of(
+    program: Program, source: ExpectedSource, rate_hz: float | None, progress: StageProgress
+) -> Undoing | None:
     """That cost for `program` with `source`, or None if its settings undo no losses.
 
-    `rate_hz` is the event rate, on which the schedule for equal inputs may depend.
+    `rate_hz` is the event rate, on which the schedule for equal inputs may depend. `progress`
+    follows the search for that schedule, and the two analyses.
     """
     if (passed := _undone_transmissions(program)) is None:
         return None
-    experiment = program.experiment
-    plain = build_schedule(experiment, settling_ratio(experiment, program.bench, rate_hz))
+    experiment, progress = program.experiment, within(progress, "cost of the input losses")
+    ratio = settling_ratio(experiment, program.bench, rate_hz)
+    plain = build_schedule(experiment, ratio, progress=progress)
     clean = ExpectedSource(source.state, source.pattern, source.unitary, source.visibility)
-    with_losses = _shot_noise_variance(program, program.schedule, clean, passed / passed.max())
-    without = _shot_noise_variance(program, plain, clean, np.ones(len(passed)))
+    with_losses = _shot_noise_variance(
+        program, program.schedule, clean, passed / passed.max(), progress
+    )
+    without = _shot_noise_variance(program, plain, clean, np.ones(len(passed)), progress)
     factor = with_losses / without if with_losses and without else None
     return Undoing((10 * np.log10(passed.max() / passed)).tolist(), factor)
 
 
 def _shot_noise_variance(
-    program: Program, schedule: Schedule, source: ExpectedSource, passed: Array
+    program: Program,
+    schedule: Schedule,
+    source: ExpectedSource,
+    passed: Array,
+    progress: StageProgress,
 ) -> float | None:
     """The variance at `_EVENTS` events, for inputs with the transmissions `passed` (M,)."""
     clicks, buckets = None, (Bucket(),) * schedule.buckets
@@ -249,7 +267,7 @@ def _shot_noise_variance(
         if visible_mle.obstacle(uncounted):
             return None
         clicks = ExpectedClicks(uncounted, source)
-    forecast = Forecast(schedule, source.state, buckets, clicks)
+    forecast = Forecast(schedule, source.state, buckets, clicks, progress=progress)
     if schedule.kind.certifies and (target := pure_target_of(program.experiment)):
-        forecast = CertifyForecast(schedule, source.state, buckets, clicks, target)
+        forecast = CertifyForecast(schedule, source.state, buckets, clicks, target, progress)
     return forecast.budget(_EVENTS * schedule.share / len(schedule)).causes["shot_noise"] ** 2

@@ -26,6 +26,7 @@ from labctl.physics.detection import Bucket, groups_of
 from labctl.physics.fock import MAX_MODES, Array, check_size, dagger
 from labctl.program.calibration_use import buckets_of, require_calibrated_ports
 from labctl.program.whole_chip import whole_chip_settings, whole_chip_wiring, with_output_losses
+from labctl.progress import StageProgress, no_progress
 from labctl.reconstruct.analysis.patterns import require_no_estimator
 from labctl.reconstruct.analysis.state import require_determined
 from labctl.reconstruct.counts.levels import Record
@@ -35,8 +36,6 @@ from labctl.reconstruct.estimators.table import choose_estimator
 from labctl.reconstruct.fitting.visible_model import MAX_COORDINATES
 from labctl.schedules import Schedule
 from labctl.schedules.unitaries import require_size
-
-Progress = Callable[[int, int], None]
 
 # At most this many configurations are compiled at once, which bounds the memory.
 _CHUNK = 1024
@@ -49,10 +48,6 @@ _HEATER_WORK = 250_000
 _USUAL_VARIANCE = 3.0
 # What a simulated source emits when the experiment does not say.
 ANY_STATE = {"random": 0, "white": 1}
-
-
-def _no_progress(_done: int, _total: int) -> None:
-    pass
 
 
 @dataclass(frozen=True)
@@ -219,7 +214,7 @@ def prepare_program(
     calibration: Calibration | None,
     rate_hz: float | None = None,
     emits: dict[str, int] | None = None,
-    progress: Progress = _no_progress,
+    progress: StageProgress = no_progress,
 ) -> Program:
     """Wire `bench`, choose the schedule of `experiment` for it, and compile.
 
@@ -227,12 +222,12 @@ def prepare_program(
         calibration: The chip's, or None if it needs none.
         rate_hz: The rate of accepted events, if not the bench's own.
         emits: As for `wire`.
-        progress: Called with the configurations compiled so far, and their total.
+        progress: Follows the search for the schedule, and then the compiling.
     """
     wiring = wire(bench, experiment, emits)
     share = settling_ratio(experiment, bench, rate_hz or event_rate_hz(bench))
     schedule = build_schedule(
-        experiment, share, input_transmissions(experiment, wiring, calibration)
+        experiment, share, input_transmissions(experiment, wiring, calibration), progress
     )
     if experiment.passes > (most := most_passes(schedule, bench)):
         raise InputError(
@@ -259,7 +254,7 @@ def compile_program(
     bench: Bench,
     wiring: Wiring,
     calibration: Calibration | None = None,
-    progress: Progress = _no_progress,
+    progress: StageProgress = no_progress,
 ) -> Program:
     """Decompose every configuration of `schedule`, and let the chip turn it into a setting.
 
@@ -302,13 +297,15 @@ def compile_program(
     return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
 
 
-def _chunks(count: int, chip_modes: int, has_heaters: bool, progress: Progress) -> Iterator[slice]:
+def _chunks(
+    count: int, chip_modes: int, has_heaters: bool, progress: StageProgress
+) -> Iterator[slice]:
     """The configurations in slices that each take seconds, and little memory."""
     size = min(_CHUNK, max(_HEATER_WORK // chip_modes**3, 4)) if has_heaters else _CHUNK
     for start in range(0, count, size):
-        progress(start, count)
+        progress("compiling", start, count)
         yield slice(start, start + size)
-    progress(count, count)
+    progress("compiling", count, count)
 
 
 def settings_of(

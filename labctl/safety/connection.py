@@ -312,13 +312,17 @@ class Connection:
         """
         thread = threading.get_ident()
         if thread == self._calling_thread and thread != self._ending_thread:
-            if self.hold.stop_reason is not None:
-                self.stop(self.hold.stop_reason)
-            if self._signals.noted or self._stop_reason is not None:
-                raise Stopped(self._stop_reason or "")
+            self.raise_if_stopped()
         elif thread != self._ending_thread:
             return
         self._show_progress(silent_s)
+
+    def raise_if_stopped(self) -> None:
+        """Raise `Stopped` if a signal or a request to stop has come. It waits for nothing."""
+        if self.hold.stop_reason is not None:
+            self.stop(self.hold.stop_reason)
+        if self._signals.noted or self._stop_reason is not None:
+            raise Stopped(self._stop_reason or "")
 
     def _show_progress(self, silent_s: float | None) -> None:
         if silent_s == IDLE:

@@ -11,7 +11,7 @@ docs/method.md has the mathematics. Terms, for N photons in M modes:
     sharp setting  one that sends each mode of its eigenbasis wholly to A or wholly to B
     share          a configuration's exposure relative to the mean
 
-May import: within labctl, only `errors`, `formats` and `physics`.
+May import: within labctl, only `errors`, `formats`, `physics` and `progress`.
 """
 
 from labctl.schedules.schedule import Schedule

@@ -8,6 +8,7 @@ from labctl.formats.table import Table
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
+from labctl.progress import StageProgress, no_progress
 
 if TYPE_CHECKING:
     from labctl.schedules.schedule import Schedule
@@ -32,6 +33,7 @@ class Request:
         target, pure_target: Functions that build the intended state, if there is one.
         settling_ratio: The time for one reconfiguration over the run's whole counting time.
         passed: The relative power (M,) that each input passes, if the settings are to undo that.
+        progress: A search for settings calls it often, and may be ended by it.
     """
 
     modes: int
@@ -44,6 +46,7 @@ class Request:
     pure_target: Callable[[], PureTarget | None]
     settling_ratio: float = 0.0
     passed: Array | None = None
+    progress: StageProgress = no_progress
 
 
 @dataclass(frozen=True)

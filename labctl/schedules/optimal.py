@@ -5,7 +5,6 @@ design is for the maximally mixed state, and does not depend on the state that i
 """
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from labctl.formats.table import Table
 from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import row_space
+from labctl.progress import StageProgress, cached_search, no_progress
 from labctl.schedules.compact import steps
 from labctl.schedules.families import generators, hw_schedule
 from labctl.schedules.kind import Request, ScheduleKind
@@ -37,6 +37,7 @@ _COMPACT_ITERATIONS, _FIRST_ITERATIONS, _LATER_ITERATIONS = 40, 50, 25
 _FEW_SETTINGS = 24
 # A setting with less than this fraction of the largest share is dropped too.
 _NEGLIGIBLE_SHARE = 1e-3
+_SEARCHING = "searching for settings"
 
 
 def splitting_levels(photons: int) -> int:
@@ -52,15 +53,18 @@ def require_size(modes: int, photons: int) -> None:
     fock.require_dimension(modes, photons, MAX_DIMENSION, "the optimal schedule")
 
 
-def optimal(modes: int, photons: int, settling_ratio: float = 0.0) -> Schedule:
+def optimal(
+    modes: int, photons: int, settling_ratio: float = 0.0, progress: StageProgress = no_progress
+) -> Schedule:
     """The A-optimal schedule for N `photons` in M `modes`.
 
     `settling_ratio` is the time for one reconfiguration over the run's whole counting time. The
-    larger it is, the fewer settings are kept.
+    larger it is, the fewer settings are kept. `progress` follows the search.
     """
     require_size(modes, photons)
     families = generators(modes)
-    settings, weights = _best_design(modes, photons, _MIN_GAIN + settling_ratio * len(families))
+    cost_of_setting = _MIN_GAIN + settling_ratio * len(families)
+    settings, weights = _best_design(modes, photons, cost_of_setting, progress=progress)
     labels = np.array([(*family, *setting) for family in families for setting in settings])
     schedule = from_labels(modes, photons, labels)
     return replace(schedule, share=np.tile(weights / weights.mean(), len(families)))
@@ -104,14 +108,17 @@ def _candidates(modes: int, photons: int) -> tuple[Array, int]:
     return np.array(sufficient + [(0, 0, split) for split in splits]), len(sufficient)
 
 
-@lru_cache(maxsize=16)
-def _best_design(modes: int, photons: int, cost_of_setting: float) -> tuple[Array, Array]:
+@cached_search(16)
+def _best_design(
+    modes: int, photons: int, cost_of_setting: float, *, progress: StageProgress
+) -> tuple[Array, Array]:
     """The settings (s, j, split) of one family and their shares, by backward elimination.
 
     Optimise the shares, drop the least used settings, and repeat. Of the designs found, return the
     one that minimises error / (least error) + `cost_of_setting` * (number of settings).
     """
     candidates, sufficient = _candidates(modes, photons)
+    progress(_SEARCHING, 0, len(candidates))
     problem = _AOptimalDesign(modes, photons, _phases(modes, photons, candidates))
     kept = np.arange(len(candidates))
     # Equal shares would stay spread over all the settings that symmetry makes equally good.
@@ -119,6 +126,7 @@ def _best_design(modes: int, photons: int, cost_of_setting: float) -> tuple[Arra
     compact = kept[:sufficient]
     found = [(*problem.optimise(compact, np.ones(sufficient), _COMPACT_ITERATIONS), compact)]
     while len(kept):
+        progress(_SEARCHING, len(candidates) - len(kept), len(candidates))
         iterations = _LATER_ITERATIONS if len(found) > 1 else _FIRST_ITERATIONS
         error, weights = problem.optimise(kept, weights, iterations)
         if not np.isfinite(error):
@@ -196,7 +204,9 @@ def _from_table(table: Table, request: Request, has_norm: bool) -> Schedule:
 
 OPTIMAL = ScheduleKind(
     name="optimal",
-    build=lambda request: optimal(request.modes, request.photons, request.settling_ratio),
+    build=lambda request: optimal(
+        request.modes, request.photons, request.settling_ratio, request.progress
+    ),
     uses_settling_ratio=True,
     compared_for=("hw", "fock"),
     column_rank=lambda table: 1 if table.has("split") else None,

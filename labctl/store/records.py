@@ -23,6 +23,7 @@ from labctl.physics.detection import Bucket, Patterns
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import Parties
 from labctl.physics.state import State
+from labctl.progress import StageProgress, interruptibly
 from labctl.reconstruct import Data, Options, Result
 from labctl.reconstruct.analysis.run import RunFacts, analyse_run
 from labctl.reconstruct.counts.levels import Record
@@ -256,6 +257,8 @@ class Run:
     ) -> Result:
         """Analyse the run. The result has its number, its kind and its caveats.
 
+        Ctrl-C ends the wait at once, and so does an error that `options.progress` raises.
+
         Args:
             estimator, options: The estimator's name (None for the default), and its options.
             target, buckets, source_kind: As for `data`.
@@ -282,8 +285,12 @@ class Run:
             drift_rad=setup.drift_rad,
             warnings=warnings,
         )
-        data = self.data(buckets, source_kind, target)
-        return analyse_run(data, facts, estimator, target, options)
+
+        def analyse(progress: StageProgress) -> Result:
+            data = self.data(buckets, source_kind, target)
+            return analyse_run(data, facts, estimator, target, replace(options, progress=progress))
+
+        return interruptibly(analyse, options.progress)
 
     @property
     def _visibility(self) -> float | None:

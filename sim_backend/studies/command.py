@@ -15,6 +15,7 @@ from labctl.display.text.terminal import say, table
 from labctl.errors import InputError
 from labctl.files.settings import Document
 from labctl.formats.text import make_folder, write_text
+from labctl.progress import MEASURING
 from sim_backend.studies import figures
 from sim_backend.studies.runner import PointResult, run_study
 from sim_backend.studies.trials import Point, is_quoted_in_paper, noise_points, shot_points
@@ -106,7 +107,8 @@ def study(
     make_folder(folder)
     with progress_bar("simulated study") as advance:
         points = [point for group in groups.values() for point in group]
-        results = run_study(points, folder / "finished.jsonl", workers, scheduler, advance)
+        counted = partial(advance, MEASURING)
+        results = run_study(points, folder / "finished.jsonl", workers, scheduler, counted)
     rows = [o.point.model_dump() | {"fidelity": o.fidelity, "error": o.error} for o in results]
     rows = [{"kind": "simulated", **row} for row in rows]
     lines = [rows[0].keys(), *(map(str, row.values()) for row in rows)]

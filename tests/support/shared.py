@@ -78,7 +78,10 @@ def done_once(set_up):
 
 
 def remembered(function):
-    """`function`, worked out once in a session for each set of arguments. It must be pure."""
+    """`function`, worked out once in a session for each set of arguments. It must be pure.
+
+    A keyword `progress` is not among those arguments.
+    """
 
     @functools.wraps(function)
     def recall(*arguments, **options):
@@ -86,7 +89,8 @@ def remembered(function):
             (folder / "result").write_bytes(pickle.dumps(function(*arguments, **options)))
 
         values = [_without_caches(each) for each in arguments]
-        key = function.__qualname__, hashlib.sha256(pickle.dumps((values, options))).digest()
+        named = {name: value for name, value in options.items() if name != "progress"}
+        key = function.__qualname__, hashlib.sha256(pickle.dumps((values, named))).digest()
         return pickle.loads((_made_once(key, make) / "result").read_bytes())
 
     return recall

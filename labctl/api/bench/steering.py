@@ -20,7 +20,7 @@ _STOP_WITHIN_S = 60.0
 _PAUSE_WITHIN_S = 3.0
 # A holder that has not written its record for this long will not answer a request either.
 _SILENT_S = 10.0
-# A queue that has released the bench may keep running until its analysis is done.
+# A queue that has released the bench needs a moment to store how it ended.
 _EXIT_WITHIN_S = 3.0
 
 

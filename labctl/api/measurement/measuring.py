@@ -4,10 +4,10 @@ import logging
 
 from labctl.acquire.recording import record_new, record_remaining
 from labctl.api.measurement.preparing import new_program, resumed_program
-from labctl.api.shared import PathLike, open_store, seed_or_random, warn_of_location
-from labctl.api.stored.analysing import analyze
+from labctl.api.shared import PathLike, if_interrupted, open_store, seed_or_random, warn_of_location
+from labctl.api.stored.analysing import analyse_measured
 from labctl.bench.bench import DEFAULT_BENCH, load_bench
-from labctl.display.text.progress import activity_bar, progress_bar
+from labctl.display.text.progress import progress_bar
 from labctl.display.text.words import age
 from labctl.errors import InputError
 from labctl.experiment import Experiment
@@ -49,7 +49,11 @@ def run(
     """
     seed = seed_or_random(seed)
     experiment, loaded = load_experiment(experiment), load_bench(bench)
-    program, pass_shots = new_program(experiment, loaded, estimator, db, progress)
+    with (
+        if_interrupted("Nothing was measured, and no run is stored."),
+        progress_bar("preparing", progress) as advance,
+    ):
+        program, pass_shots = new_program(experiment, loaded, estimator, db, advance)
     warn_of_location(db)
     with (
         open_store(db, create=True) as store,
@@ -88,9 +92,12 @@ def resume(
         if stored.summary.status != "completed" or stored.damaged:
             store.database.require_writable()
             warn_of_location(db)
-            program = resumed_program(
-                stored, load_bench(bench or stored.setup.bench.name), db, progress
-            )
+            loaded = load_bench(bench or stored.setup.bench.name)
+            with (
+                if_interrupted(f"Continue with: labctl resume {stored.summary.run}"),
+                progress_bar("preparing", progress) as advance,
+            ):
+                program = resumed_program(stored, loaded, db, advance)
             with progress_bar(_progress_title(program), progress) as advance:
                 record_remaining(store, program, stored, allow_changes, advance)
     return _analyse_stored(stored.summary.run, None, db, progress)
@@ -105,11 +112,14 @@ def _analyse_stored(
     number: int, estimator: str | None, db: PathLike | None, progress: bool
 ) -> Result:
     try:
-        with activity_bar("analysing", progress):
-            return analyze(number, estimator=estimator, db=db)
+        with progress_bar("analysing", progress) as advance:
+            return analyse_measured(number, estimator, db, advance)
     except BaseException as error:
         if database_path(db).exists():
             error.add_note(f"Run {number} is stored whole; only its analysis is missing.")
+            if isinstance(error, KeyboardInterrupt):
+                option = f" --estimator {estimator}" if estimator else ""
+                error.add_note(f"Continue with: labctl analyze {number}{option}")
         else:
             error.add_note(f"The database has been moved or deleted since run {number} ended.")
         raise

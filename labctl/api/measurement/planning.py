@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from calibration.mesh.layout import layout
 from drivers import ConfigError, LimitError
 from labctl.api.shared import PathLike
 from labctl.bench.bench import DEFAULT_BENCH, Bench, load_bench
-from labctl.display.text.progress import activity_bar
+from labctl.display.text.progress import progress_bar
 from labctl.errors import InputError
 from labctl.experiment import Experiment, kind_of
 from labctl.files.settings import load_experiment
@@ -34,11 +35,11 @@ from labctl.program.forecast import (
 from labctl.program.program import (
     ANY_STATE,
     Program,
-    Progress,
     event_rate_hz,
     prepare_program,
     settling_ratio,
 )
+from labctl.progress import StageProgress, interruptibly, within
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.forecast.certificate import CertifyForecast
 from labctl.reconstruct.forecast.clicks import ExpectedSource
@@ -206,33 +207,38 @@ def plan(
     experiment, loaded = load_experiment(experiment), load_bench(bench)
     if fidelity is not None and not kind_of(experiment).certifies:
         raise InputError('an expected fidelity is only for schedule = "certify"')
-    with activity_bar("planning", progress) as advance:
+    with progress_bar("planning", progress) as advance:
         program = _checked_program(experiment, loaded, db, advance, rate_hz)
-        return _plan_of(program, precision, rate_hz or event_rate_hz(loaded), fidelity)
+        rate_hz = rate_hz or event_rate_hz(loaded)
+        return interruptibly(partial(_plan_of, program, precision, rate_hz, fidelity), advance)
 
 
 def forecast_duration_s(
     experiment: Experiment,
     bench: Bench,
     db: PathLike | None,
-    progress: Progress,
+    progress: StageProgress,
     rate_hz: float | None,
 ) -> float | None:
     """Check `experiment` on `bench` as `plan` does, but forecast only the duration.
 
-    That skips the fits for the precision. `db` and `rate_hz` are as for `plan`, and `progress` is
-    called as the compiling advances.
+    That skips the fits for the precision. `db` and `rate_hz` are as for `plan`, and `progress`
+    follows the work.
     """
     program = _checked_program(experiment, bench, db, progress, rate_hz)
-    forecast = forecast_of(program, expected_source(program)[0])
-    return _duration_s(program, _exposures(program, forecast, rate_hz)[1])
+
+    def counting_s(progress: StageProgress) -> float | None:
+        forecast = forecast_of(program, expected_source(program)[0], progress)
+        return _exposures(program, forecast, rate_hz)[1]
+
+    return _duration_s(program, interruptibly(counting_s, within(progress, "forecasting")))
 
 
 def _checked_program(
     experiment: Experiment,
     bench: Bench,
     db: PathLike | None,
-    progress: Progress,
+    progress: StageProgress,
     rate_hz: float | None,
 ) -> Program:
     program = prepare_program(
@@ -244,11 +250,16 @@ def _checked_program(
 
 
 def _plan_of(
-    program: Program, precision: float | None, rate_hz: float | None, fidelity: float | None
+    program: Program,
+    precision: float | None,
+    rate_hz: float | None,
+    fidelity: float | None,
+    progress: StageProgress,
 ) -> Plan:
     bench, schedule, settings = program.bench, program.schedule, program.settings
     source, assumed = expected_source(program, fidelity)
-    forecast, obstacle = forecast_of(program, source), why_not_forecast(program)
+    forecast = forecast_of(program, source, within(progress, f"{schedule.name} schedule"))
+    obstacle = why_not_forecast(program)
     events, counting_s = _exposures(program, forecast, rate_hz)
     budget = None if events is None else forecast.budget(events)
     floor = None if obstacle else forecast.floor
@@ -270,7 +281,7 @@ def _plan_of(
         largest_power_mw=max((float(p.sum()) for p in powers), default=None),
         largest_error=max((s.error for s in settings if s.error is not None), default=None),
         options=[
-            _option(program, name, source, forecast, precision or 0, rate_hz, move_s)
+            _option(program, name, source, forecast, precision or 0, rate_hz, move_s, progress)
             for name in compared_names
         ],
         labels=[dict(zip(schedule.label_names, x, strict=True)) for x in schedule.labels.tolist()],
@@ -293,7 +304,7 @@ def _plan_of(
         floor_remedy=REMEDIES[floor.largest_cause] if floor else None,
         perfect_chip_precision=budget.precision if budget and obstacle else None,
         source=source.figures(),
-        undoing=undoing_of(program, source, rate_hz),
+        undoing=undoing_of(program, source, rate_hz, progress),
         remarks=[obstacle] if obstacle else assumptions(program, source),
         warnings=caveats_of(program),
     )
@@ -350,19 +361,26 @@ def _option(
     precision: float,
     rate_hz: float | None,
     move_s: float,
+    progress: StageProgress,
 ) -> Option:
     """What the schedule `name` needs for `precision`. `own_forecast` is for the program's own."""
+    progress = within(progress, f"{name} schedule")
+    progress("", 0, 0)
 
     def forecast_for(schedule: Schedule) -> Forecast:
         return (
             own_forecast
             if schedule == own_forecast.schedule
-            else forecast_of_other(program, schedule, source)
+            else forecast_of_other(program, schedule, source, progress)
         )
 
     kind = KINDS[name]
     try:
-        forecast = own_forecast if kind.whole_chip else forecast_for(schedule_named(program, name))
+        forecast = (
+            own_forecast
+            if kind.whole_chip
+            else forecast_for(schedule_named(program, name, progress))
+        )
         if (
             forecast.floor is None
             and own_forecast.floor
@@ -374,7 +392,7 @@ def _option(
             update = {"shots": None, "exposure_s": None, "total_shots": round(events.sum())}
             experiment = program.experiment.model_copy(update=update | {"precision": None})
             quicker = schedule_named(
-                program, name, settling_ratio(experiment, program.bench, rate_hz)
+                program, name, progress, settling_ratio(experiment, program.bench, rate_hz)
             )
             if quicker != forecast.schedule:
                 forecast = forecast_for(quicker)

@@ -3,22 +3,26 @@
 from labctl.acquire.to_precision import first_passes
 from labctl.api.shared import PathLike
 from labctl.bench.bench import Bench
-from labctl.display.text.progress import activity_bar
 from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.program.calibration_use import use_active_calibration
 from labctl.program.caveats import warn_before_running
 from labctl.program.forecast import events_for_goal, expected_source, forecast_of
 from labctl.program.program import Program, compile_program, prepare_program, wire
+from labctl.progress import StageProgress, interruptibly, within
 from labctl.store.records import Run
 
 
 def new_program(
-    experiment: Experiment, bench: Bench, estimator: str | None, db: PathLike | None, progress: bool
+    experiment: Experiment,
+    bench: Bench,
+    estimator: str | None,
+    db: PathLike | None,
+    progress: StageProgress,
 ) -> tuple[Program, list[int] | None]:
     """Compile `experiment` for `bench`, and check that `estimator` could analyse it.
 
-    `db` has the calibration, and `progress` shows a progress display. The second value is the mean
+    `db` has the calibration, and `progress` follows the work. The second value is the mean
     shots of a configuration in each of the first passes, or None unless the run is to a precision.
     """
     if experiment.precision is not None and estimator is not None:
@@ -26,28 +30,31 @@ def new_program(
             "a precision is that of the default estimator. Leave out the estimator, and name it "
             "to `labctl analyze` afterwards"
         )
-    with activity_bar("compiling", progress) as advance:
-        program = prepare_program(
-            experiment, bench, use_active_calibration(bench, db), progress=advance
-        )
-        program.require_estimator(estimator)
-        warn_before_running(program)
-        if experiment.precision is None:
-            return program, None
-        forecast = forecast_of(program, expected_source(program)[0])
-        return program, first_passes(program, float(events_for_goal(program, forecast).sum()))
+    program = prepare_program(
+        experiment, bench, use_active_calibration(bench, db), progress=progress
+    )
+    program.require_estimator(estimator)
+    warn_before_running(program)
+    if experiment.precision is None:
+        return program, None
+
+    def forecast_events(progress: StageProgress) -> float:
+        forecast = forecast_of(program, expected_source(program)[0], progress)
+        return float(events_for_goal(program, forecast).sum())
+
+    events = interruptibly(forecast_events, within(progress, "forecasting"))
+    return program, first_passes(program, events)
 
 
-def resumed_program(stored: Run, bench: Bench, db: PathLike | None, progress: bool) -> Program:
+def resumed_program(
+    stored: Run, bench: Bench, db: PathLike | None, progress: StageProgress
+) -> Program:
     """Compile the schedule of the `stored` run for `bench`, with the active calibration in `db`.
 
-    `progress` shows a progress display.
+    `progress` follows the work.
     """
     summary, setup = stored.summary, stored.setup
     if bench.kind != summary.kind:
         raise InputError(f"run {summary.run} is {summary.kind}, but {bench.name} is not")
     wiring, calibration = wire(bench, setup.experiment), use_active_calibration(bench, db)
-    with activity_bar("compiling", progress) as advance:
-        return compile_program(
-            setup.experiment, setup.schedule, bench, wiring, calibration, advance
-        )
+    return compile_program(setup.experiment, setup.schedule, bench, wiring, calibration, progress)

@@ -4,19 +4,21 @@ import hashlib
 import logging
 import os
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from drivers import BenchError, ConfigError
 from labctl.acquire.recording import record_new, record_remaining
 from labctl.api.measurement.drift_watch import DriftWatch
 from labctl.api.measurement.preparing import new_program, resumed_program
-from labctl.api.stored.analysing import analyze
+from labctl.api.shared import if_interrupted
+from labctl.api.stored.analysing import analyse_measured
 from labctl.bench.bench import Bench, rebuilt, reloaded
 from labctl.bench.lowered_limits import LimitsLowered
-from labctl.display.text.progress import activity_bar, progress_bar
+from labctl.display.text.progress import progress_bar
 from labctl.display.text.result import one_line
 from labctl.errors import InputError, Stopped, StoreError
+from labctl.progress import StageProgress
 from labctl.safety.hold import Hold
 from labctl.safety.logs import LogRelay
 from labctl.safety.safe_state import message_for_log
@@ -33,6 +35,7 @@ Report = Callable[[list[QueueEntry]], object]
 _USUAL_LOCK_S = 3.0
 # The wait before an unreadable bench file is read again: an editor may have been saving it.
 _SAVING_S = 1.0
+_HOW_TO_GO_ON = "The queue and its counts are kept. Continue with: labctl queue"
 
 
 def bench_for_next_entry(bench: Bench) -> Bench:
@@ -64,8 +67,11 @@ class Worker:
         self._hold = Hold(bench, f"labctl queue into {self._db}", self._db, is_queue=True)
         self._drift = DriftWatch(store.database, self._hold, progress) if check_drift else None
 
-    def work(self, listed: list[int]) -> list[int]:
-        """Finish the `listed` entries and any that are added meanwhile. Return those worked on."""
+    def work(self, listed: list[int], check: Callable[[StageProgress], None]) -> list[int]:
+        """Finish the `listed` entries and any that are added meanwhile. Return those worked on.
+
+        `check` is called first. The bench is held by then, so that a stop can end a long check.
+        """
         worked: list[int] = []
         key = hashlib.sha256(os.fsencode(self._bench.name)).hexdigest()
         with (
@@ -74,6 +80,9 @@ class Worker:
             self._hold,
             waiting_while_busy(self._while_locked_out),
         ):
+            self._hold.show(activity="checking the queue")
+            with if_interrupted(_HOW_TO_GO_ON), self._stoppable_bar("checking") as advance:
+                check(advance)
             self._report(self._store.entries(listed))
             while entry := self._next_entry():
                 worked.append(entry.entry)
@@ -84,6 +93,19 @@ class Worker:
                     raise
                 self._report(self._store.entries([entry.entry]))
         return worked
+
+    @contextmanager
+    def _stoppable_bar(self, title: str) -> Iterator[StageProgress]:
+        """A progress bar for a computation between two runs, which a request to stop ends."""
+
+        def unless_stopped(stage: str, done: int, total: int) -> None:
+            # The hold's own thread looks for requests, so that this need not read the disk.
+            if self._hold.stop_reason is not None:
+                raise Stopped(self._hold.stop_reason)
+            advance(stage, done, total)
+
+        with progress_bar(title, self._progress) as advance:
+            yield unless_stopped
 
     def _while_locked_out(self, waited_s: float) -> None:
         """Called while another program has the database locked. A long wait rests the heaters."""
@@ -106,7 +128,7 @@ class Worker:
         with suppress(StoreError, Stopped):
             self._store.set_remark(entry.entry, message_for_log(error) or "interrupted")
         error.__notes__ = [n for n in getattr(error, "__notes__", []) if "resume" not in n]
-        error.add_note("The queue and its counts are kept. Continue with: labctl queue")
+        error.add_note(_HOW_TO_GO_ON)
 
     def _finish_entry(self, entry: QueueEntry) -> None:
         self._hold.raise_if_stopped()
@@ -151,8 +173,8 @@ class Worker:
         self._store.set_status(entry.entry, "analysing")
         self._hold.show(activity="analysing")
         try:
-            with activity_bar("analysing", self._progress):
-                result = analyze(number, db=self._db)
+            with self._stoppable_bar(f"entry {entry.entry}, analysing") as advance:
+                result = analyse_measured(number, None, self._db, advance)
         except Exception as error:
             said = f"its counts are stored, but the analysis failed: {str(error) or repr(error)}"
             self._fail(entry, said)
@@ -175,10 +197,11 @@ class Worker:
         bench, runs, hold = self._bench, self._runs, self._hold
         finding, caveat = self._drift.before_run(bench, job) if self._drift else (None, None)
         hold.show(activity="preparing a run")
-        if stored is None:
-            program, pass_shots = new_program(job.experiment, bench, None, self._db, self._progress)
-        else:
-            program = resumed_program(stored, bench, self._db, self._progress)
+        with self._stoppable_bar(f"entry {entry.entry}, preparing") as advance:
+            if stored is None:
+                program, pass_shots = new_program(job.experiment, bench, None, self._db, advance)
+            else:
+                program = resumed_program(stored, bench, self._db, advance)
 
         def started(number: int) -> None:
             if finding:

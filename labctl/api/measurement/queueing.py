@@ -3,20 +3,29 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from uuid import uuid4
 
 from drivers import ConfigError
 from labctl.api.measurement.planning import forecast_duration_s
 from labctl.api.measurement.queue_work import Report, Worker, bench_for_next_entry
-from labctl.api.shared import PathLike, checked_seed, open_store, seed_or_random, warn_of_location
+from labctl.api.shared import (
+    PathLike,
+    checked_seed,
+    if_interrupted,
+    open_store,
+    seed_or_random,
+    warn_of_location,
+)
 from labctl.bench.bench import DEFAULT_BENCH, Bench, load_bench
-from labctl.display.text.progress import activity_bar
+from labctl.display.text.progress import progress_bar
 from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
 from labctl.plain_numbers import takes_numpy
 from labctl.program.program import event_rate_hz, wire
+from labctl.progress import StageProgress, within
 from labctl.status.holders import live_holders
 from labctl.store.queue import Job, QueueEntry, QueueStore
 from labctl.store.sqlite.database import Database
@@ -69,7 +78,11 @@ def queue(
         raise InputError(f"at most {MAX_EXPERIMENTS} experiments can be queued at once")
     jobs = [_job(each, index, seed) for index, each in enumerate(experiments)]
     loaded = load_bench(bench or (DEFAULT_BENCH if jobs else _bench_of_unfinished(db)))
-    jobs = [_checked_and_timed(job, loaded, db, progress) for job in jobs]
+    with (
+        if_interrupted("Nothing was added to the queue."),
+        progress_bar("checking", progress) as advance,
+    ):
+        jobs = [_checked_and_timed(job, loaded, db, advance) for job in jobs]
     warn_of_location(db)
     with Database(db, create=bool(jobs)) as database:
         store, has_worker = QueueStore(database), _has_worker(loaded, database.path)
@@ -81,11 +94,10 @@ def queue(
         if not numbers and not added:
             raise InputError(f"nothing is queued for {loaded.name}")
         if start and not has_worker:
-            for entry in store.unfinished(loaded.name):
-                if not jobs and entry.status == "waiting":
-                    _checked_and_timed(store.job(entry.entry), loaded, db, progress)
+            unchecked = [] if jobs else store.unfinished(loaded.name)
+            waiting = [store.job(entry.entry) for entry in unchecked if entry.status == "waiting"]
             worker = Worker(store, loaded, check_drift, progress, report or (lambda _: None))
-            numbers += worker.work(numbers)
+            numbers += worker.work(numbers, partial(_check_all, waiting, loaded, db))
         return [entry for entry in store.entries(numbers + added) if entry.status != "removed"]
 
 
@@ -153,15 +165,20 @@ def _job(experiment: Experiment | PathLike, index: int, first_seed: int | None) 
     return Job(label, load_experiment(experiment), seed, None, uuid4().hex)
 
 
-def _checked_and_timed(job: Job, bench: Bench, db: PathLike | None, progress: bool) -> Job:
+def _check_all(jobs: list[Job], bench: Bench, db: PathLike | None, progress: StageProgress) -> None:
+    for job in jobs:
+        _checked_and_timed(job, bench, db, progress)
+
+
+def _checked_and_timed(job: Job, bench: Bench, db: PathLike | None, progress: StageProgress) -> Job:
     """Make every check that a run makes before it starts, and return `job` with its duration."""
     bench = bench_for_next_entry(bench)
     try:
         # A plan lets a simulated source emit any state, but a run does not.
         wire(bench, job.experiment)
         rate_hz = event_rate_hz(bench) or _last_rate_hz(job, bench, db)
-        with activity_bar("checking", progress) as advance:
-            duration_s = forecast_duration_s(job.experiment, bench, db, advance, rate_hz)
+        progress = within(progress, job.label)
+        duration_s = forecast_duration_s(job.experiment, bench, db, progress, rate_hz)
         return replace(job, duration_s=duration_s)
     except (InputError, ConfigError) as error:
         raise type(error)(f"{job.label}: {error}") from error

@@ -5,23 +5,26 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args
 
-from labctl.api.shared import PathLike, checked_seed, open_store, override_buckets
+from labctl.api.shared import PathLike, checked_seed, if_interrupted, open_store, override_buckets
+from labctl.display.text.progress import progress_bar
 from labctl.errors import InputError, StoreError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
 from labctl.plain_numbers import takes_numpy
+from labctl.progress import StageProgress
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.counts.systematics import KindChoice, SourceKind
 from labctl.reconstruct.data import SAMPLES
 from labctl.reconstruct.result import OtherTarget
 from labctl.store.records import Run
-from labctl.store.runs import storable
+from labctl.store.runs import RunStore, storable
 
 log = logging.getLogger(__name__)
 
 # An error bar from n replicas is itself uncertain by 1 / sqrt(2 n): 10 % at the lower limit, and
 # 0.7 % at the upper one, beyond which more replicas only cost time and memory.
 _SAMPLE_LIMITS = (50, 10_000)
+_NOT_STORED = "The counts are kept, and this analysis is not stored. To make it, start it again."
 
 
 @takes_numpy
@@ -40,6 +43,7 @@ def analyze(
     samples: int = SAMPLES,
     seed: int = 0,
     db: PathLike | None = None,
+    progress: bool = True,
 ) -> Result:
     """Reconstruct a stored run, store the result beside its counts, and return it.
 
@@ -68,25 +72,43 @@ def analyze(
             no error bars.
         seed: The seed of those replicas.
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+        progress: Whether to show the progress on a terminal.
     """
     options = replace(
         _checked_options(samples, seed, rank, efficiency_std), buckets_only=buckets_only
     )
     kind = _source_kind(source_kind)
-    with open_store(db) as store:
+    with open_store(db) as store, progress_bar("analysing", progress) as advance:
         stored = store.load(run)
         buckets = override_buckets(stored.buckets, efficiency, dark_counts, detectors)
         experiment = _target_experiment(stored, target)
-        result = stored.reconstruct(
-            estimator, experiment.target(), options, buckets, kind, experiment.parties
-        )
+        options = replace(options, progress=advance)
+        with if_interrupted(_NOT_STORED):
+            result = stored.reconstruct(
+                estimator, experiment.target(), options, buckets, kind, experiment.parties
+            )
         if target is not None:
             result = result.model_copy(update={"other_target": _other_target(target, experiment)})
-        try:
-            number = store.add_analysis(stored.summary.run, result)
-        except StoreError as error:
-            log.warning("the analysis is not stored: %s", error)
-            return result
+        return _stored(store, stored, result)
+
+
+def analyse_measured(
+    number: int, estimator: str | None, db: PathLike | None, progress: StageProgress
+) -> Result:
+    """`analyze` with its defaults, for the run `number` that has just been measured."""
+    with open_store(db) as store:
+        stored, options = store.load(number), Options(SAMPLES, progress=progress)
+        result = stored.reconstruct(estimator, stored.setup.experiment.target(), options)
+        return _stored(store, stored, result)
+
+
+def _stored(store: RunStore, run: Run, result: Result) -> Result:
+    """`result` with its number among the analyses of `run`, if it can be stored."""
+    try:
+        number = store.add_analysis(run.summary.run, result)
+    except StoreError as error:
+        log.warning("the analysis is not stored: %s", error)
+        return result
     return result.model_copy(update={"analysis": number})
 
 

@@ -5,11 +5,12 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from labctl.api.shared import PathLike, open_calibrations, open_store
+from labctl.api.shared import PathLike, if_interrupted, open_calibrations, open_store
 from labctl.api.stored.browsing import load_result
 from labctl.display.figures.canvas import FORMATS, save
 from labctl.display.pages.render import View, draw_all, report_html
 from labctl.display.pages.views import CalibrationView, RunView, current_analysis, fresh_estimate
+from labctl.display.text.progress import progress_bar
 from labctl.errors import InputError
 from labctl.formats.text import make_folder, write_text
 from labctl.plain_numbers import takes_numpy
@@ -18,7 +19,11 @@ from labctl.reconstruct.data import SAMPLES
 
 @takes_numpy
 def figures(
-    run: int | str = "last", analysis: int | None = None, *, db: PathLike | None = None
+    run: int | str = "last",
+    analysis: int | None = None,
+    *,
+    db: PathLike | None = None,
+    progress: bool = True,
 ) -> dict[str, Figure]:
     """A run's Matplotlib figures by name, such as "state", "entries", "outcomes" and "rates".
 
@@ -29,8 +34,9 @@ def figures(
         analysis: The number of a stored analysis, counted from 1. By default the newest; if there
             is none, or counts were added since, the default analysis is made but not stored.
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+        progress: Whether to show the progress of such an analysis on a terminal.
     """
-    return draw_all(_run_view(run, analysis, db))
+    return draw_all(_run_view(run, analysis, db, progress))
 
 
 @takes_numpy
@@ -57,6 +63,7 @@ def report(
     figures: PathLike | None = None,
     formats: Sequence[str] = FORMATS,
     db: PathLike | None = None,
+    progress: bool = True,
 ) -> Path:
     """Write a run's report as one self-contained HTML file, and return its path.
 
@@ -68,8 +75,10 @@ def report(
         figures: A folder in which to save each figure as well. It is created if need be.
         formats: The formats of those figure files: any of "pdf", "svg" and "png".
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+        progress: Whether to show the progress of such an analysis on a terminal.
     """
-    view = _run_view(run, analysis, db)
+    _require_formats(out, formats)
+    view = _run_view(run, analysis, db, progress)
     return _write(view, f"run-{view.summary.run}", out, figures, formats)
 
 
@@ -91,17 +100,22 @@ def calibration_report(
         formats: The formats of those figure files: any of "pdf", "svg" and "png".
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
     """
+    _require_formats(out, formats)
     view = _calibration_view(calibration, db)
     return _write(view, f"calibration-{view.number}", out, figures, formats)
 
 
-def _run_view(run: int | str, analysis: int | None, db: PathLike | None) -> RunView:
+def _run_view(run: int | str, analysis: int | None, db: PathLike | None, progress: bool) -> RunView:
     with open_store(db) as store:
         stored = store.load(run)
         result = current_analysis(stored, store.analyses(stored.summary.run))
     if analysis is not None:
         result = load_result(stored.summary.run, analysis, db=db)
-    return RunView(stored, result or fresh_estimate(stored, SAMPLES))
+    if result is not None:
+        return RunView(stored, result)
+    advice = f"The run has no current analysis. To store one: labctl analyze {stored.summary.run}"
+    with if_interrupted(advice), progress_bar("analysing", progress) as advance:
+        return RunView(stored, fresh_estimate(stored, SAMPLES, advance))
 
 
 def _calibration_view(calibration: int | str, db: PathLike | None) -> CalibrationView:
@@ -109,14 +123,18 @@ def _calibration_view(calibration: int | str, db: PathLike | None) -> Calibratio
         return CalibrationView(store, calibration)
 
 
+def _require_formats(out: PathLike | None, formats: Sequence[str]) -> None:
+    """Refuse a wrong name or format first, since an analysis may take minutes."""
+    if out and Path(out).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{out}: a report's extension must be .html; for figures, see --figures")
+    if unknown := sorted(set(formats) - set(FORMATS)):
+        raise InputError(f"figures can be {', '.join(FORMATS)}, not {', '.join(unknown)}")
+
+
 def _write(
     view: View, stem: str, out: PathLike | None, folder: PathLike | None, formats: Sequence[str]
 ) -> Path:
     path = Path(out or f"{stem}.html")
-    if path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{path}: a report's extension must be .html; for figures, see --figures")
-    if unknown := sorted(set(formats) - set(FORMATS)):
-        raise InputError(f"figures can be {', '.join(FORMATS)}, not {', '.join(unknown)}")
     drawn = draw_all(view)
     write_text(path, report_html(view, drawn))
     if folder is not None:

@@ -26,6 +26,7 @@ from labctl.display.text.words import (
     undone_losses,
 )
 from labctl.errors import InputError
+from labctl.progress import StageProgress, no_progress
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.forecast.expected import target_chances
 from labctl.schedules.undoing import norm_weights
@@ -51,10 +52,12 @@ class Panel:
     drawing: Drawing
 
 
-def fresh_estimate(run: Run, samples: int) -> Result | str:
-    """The default analysis of the counts so far, or the reason why is_available is none."""
+def fresh_estimate(run: Run, samples: int, progress: StageProgress = no_progress) -> Result | str:
+    """The default analysis of the counts so far, or the reason why there is none."""
     try:
-        return run.reconstruct(None, run.setup.experiment.target(), Options(samples))
+        return run.reconstruct(
+            None, run.setup.experiment.target(), Options(samples, progress=progress)
+        )
     except InputError as error:
         return str(error)
 

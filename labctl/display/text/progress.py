@@ -5,32 +5,46 @@ cannot delay a measurement.
 """
 
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from datetime import timedelta
 from typing import Any
 
 from rich.console import Console
 from rich.progress import (
     BarColumn,
-    MofNCompleteColumn,
     Progress,
+    ProgressColumn,
     SpinnerColumn,
+    Task,
     TimeElapsedColumn,
     TimeRemainingColumn,
 )
+from rich.table import Column
+from rich.text import Text
 
 from labctl.display.text.terminal import DRAWING_TIMEOUT_S, REDRAW_INTERVAL_S
+from labctl.display.text.words import printable
+from labctl.progress import MEASURING, StageProgress
 
 # The speed is averaged over this time, as a long run may store only every few minutes.
 _SPEED_WINDOW_S = 3600
+# In characters. It leaves room for a long stage on a terminal of 80.
+_BAR_WIDTH = 15
 
 
 @contextmanager
-def progress_bar(title: str, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
-    """A function to call with (done, total). Nothing is drawn into a file or a pipe."""
-    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
-    with _background_bar(title, (*columns, "left"), shown) as latest:
-        yield lambda done, total: latest.update(completed=done, total=total)
+def progress_bar(title: str, shown: bool = True) -> Iterator[StageProgress]:
+    """A bar with `title` and the latest stage. Nothing is drawn into a file or a pipe."""
+
+    def advance(stage: str, done: int, total: int) -> None:
+        description = f"{title}: {stage}" if stage else title
+        latest.update(description=description, completed=done, total=total or None, stage=stage)
+
+    columns = (_Description(), BarColumn(_BAR_WIDTH), _StepsAndTime())
+    with _background_bar(title, columns, shown) as latest:
+        yield advance
 
 
 @contextmanager
@@ -41,18 +55,26 @@ def stage_counter(shown: bool = True) -> Iterator[Callable[[str, int], None]]:
         yield lambda stage, done: latest.update(description=stage, completed=done)
 
 
-@contextmanager
-def activity_bar(title: str, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
-    """A bar for a computation. It pulses until the yielded function is given (done, total)."""
+class _Description(ProgressColumn):
+    """It is cut if the terminal is narrow."""
 
-    def advance(done: int, total: int) -> None:
-        # More work follows the counted part, so the bar stops short of its end.
-        latest.update(completed=done, total=1.1 * total)
+    def render(self, task: Task) -> Text:
+        return Text(printable(task.description), no_wrap=True, overflow="ellipsis")
 
-    with _background_bar(
-        title, ("{task.description}", BarColumn(), TimeElapsedColumn()), shown
-    ) as latest:
-        yield advance
+
+class _StepsAndTime(ProgressColumn):
+    """The stage's steps, with the time left while measuring, and otherwise the time so far."""
+
+    def __init__(self) -> None:
+        super().__init__(Column(no_wrap=True))
+        self._started_at, self._time_left = time.monotonic(), TimeRemainingColumn()
+
+    def render(self, task: Task) -> Text:
+        steps = f"{task.completed:.0f}/{task.total:.0f} " if task.total else ""
+        if task.fields.get("stage") == MEASURING:
+            return Text.assemble(steps, self._time_left.render(task), " left")
+        elapsed = timedelta(seconds=int(time.monotonic() - self._started_at))
+        return Text.assemble(steps, (str(elapsed), "progress.elapsed"))
 
 
 @contextmanager
@@ -85,7 +107,8 @@ def _draw(bar: Progress, title: str, latest: dict[str, Any], finished: threading
         task = bar.add_task(title, total=None)
         while not finished.wait(REDRAW_INTERVAL_S):
             fields = latest.copy()
-            if "total" in fields and bar.tasks[0].total is None:
-                # Configurations stored before a resume must not count towards the speed.
-                bar.reset(task, **fields)
+            if fields.get("stage") != bar.tasks[0].fields.get("stage"):
+                # Neither an earlier stage nor what a resumed run has stored counts for the speed.
+                bar.remove_task(task)
+                task = bar.add_task(**fields)
             bar.update(task, **fields, refresh=True)

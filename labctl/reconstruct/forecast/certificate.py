@@ -16,7 +16,7 @@ from labctl.physics.threads import one_thread
 from labctl.reconstruct.background.surplus import Surplus
 from labctl.reconstruct.certificate.bounds import Certificate
 from labctl.reconstruct.certificate.certifying import overlaps_with_errors
-from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.data import Data, Options, StageProgress
 from labctl.reconstruct.estimate import Overlaps
 from labctl.reconstruct.estimators.linear import LinearOverlaps
 from labctl.reconstruct.estimators.visible_mle import visible_mle
@@ -32,7 +32,6 @@ PRECISION = 0.01
 # but leave more configurations empty. The forecast fits once at the second and scales from there.
 # The third stands for endless counting.
 _MIN_EVENTS, _TYPICAL_EVENTS, _MAX_EVENTS = 7, 1000, 1e9
-_OPTIONS = Options(suspects=False)
 
 
 class _Fit(NamedTuple):
@@ -54,7 +53,7 @@ def noisy_target(target: PureTarget, fidelity: float) -> State:
 class CertifyForecast(Forecast):
     """A forecast whose precision is the standard deviation of the fidelity with `target`.
 
-    `schedule`, `state`, `buckets` and `clicks` are as for `Forecast`.
+    `schedule`, `state`, `buckets`, `clicks` and `progress` are as for `Forecast`.
     """
 
     def __init__(
@@ -64,11 +63,12 @@ class CertifyForecast(Forecast):
         buckets: tuple[Bucket, ...],
         clicks: ExpectedClicks | None,
         target: PureTarget,
+        progress: StageProgress = Options.progress,
     ) -> None:
         # Without the chip's matrices, the detectors of a bucket are taken to share its light.
         merged = tuple(bucket.model_copy(update={"channels": None}) for bucket in buckets)
         super().__init__(schedule, state, merged, clicks)
-        self._target = target
+        self._target, self._options = target, Options(suspects=False, progress=progress)
 
     def _analysed(self, events: Array) -> tuple[dict[str, Array], float]:
         fields, bias = self._certificate(self._fit(events)).fields(), 0.0
@@ -121,10 +121,10 @@ class CertifyForecast(Forecast):
         data = replace(self.data(events), target=self._target).with_false_events()
         with one_thread():
             if self.clicks:
-                found = visible_mle(data, _OPTIONS).overlaps
+                found = visible_mle(data, self._options).overlaps
             else:
                 found = overlaps_with_errors(
-                    data, _OPTIONS, None, LinearOverlaps.of(data, self._target)
+                    data, self._options, None, LinearOverlaps.of(data, self._target)
                 )
         if found is None:
             raise InputError("it does not determine the fidelity of photons that may differ")
@@ -137,7 +137,7 @@ class CertifyForecast(Forecast):
             surplus = {kind: _counted_longer(each, times) for kind, each in false.surplus.items()}
             data = replace(data, false_events=replace(false, surplus=surplus))
         found = replace(found, counts=times * found.counts, weights=found.weights / times)
-        overlaps = overlaps_with_errors(data, _OPTIONS, found, None) if self.clicks else found
+        overlaps = overlaps_with_errors(data, self._options, found, None) if self.clicks else found
         assert overlaps is not None
         return Certificate(self._target, overlaps)
 

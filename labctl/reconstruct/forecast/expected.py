@@ -11,7 +11,7 @@ from labctl.physics.detection import Bucket, joint_response
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.reconstruct.analysis.state import reconstruct
-from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.data import Data, Options, StageProgress
 from labctl.reconstruct.errors.precision import bars_by_cause, in_quadrature, largest_error_bar, rms
 from labctl.reconstruct.forecast.clicks import ExpectedClicks
 from labctl.reconstruct.result import Result
@@ -78,6 +78,7 @@ class Forecast:
         clicks: The expected clicks on a calibrated bench. Without them the chip is taken as
             perfect, and only the bucket sums are used.
         every_bar: Whether the precision is the widest error bar, rather than their rms.
+        progress: Follows each analysis.
 
     Attributes:
         acceptance: (configurations,), the rate of accepted events over that of an even split.
@@ -93,8 +94,9 @@ class Forecast:
         buckets: tuple[Bucket, ...],
         clicks: ExpectedClicks | None = None,
         every_bar: bool = False,
+        progress: StageProgress = Options.progress,
     ) -> None:
-        self.clicks, self._every_bar = clicks, every_bar
+        self.clicks, self._every_bar, self._progress = clicks, every_bar, progress
         self.schedule, chances = schedule, np.empty((len(schedule), len(schedule.outcomes)))
         occupations = np.array([state.occupation(basis) for basis in schedule.bases])
         for first in np.unique(schedule.twins):
@@ -119,7 +121,9 @@ class Forecast:
 
     def _analysed(self, events: Array) -> tuple[dict[str, Array], float]:
         """The result's `bars_by_cause`, and its rms bias."""
-        options = Options(samples=_SAMPLES, suspects=False, whole_state=False)
+        options = Options(
+            samples=_SAMPLES, suspects=False, whole_state=False, progress=self._progress
+        )
         result = reconstruct(self.data(events), None, None, options)
         return bars_by_cause(result), self._bias(result)
 

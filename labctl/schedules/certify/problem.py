@@ -18,6 +18,7 @@ So with the weights w = y C^-1 and the N-th tensor powers A^N, the constraint's 
     r = row - sum_(s, j) w[s, j] A_sj^N.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -100,7 +101,13 @@ class Problem:
         return means, np.sqrt(np.maximum(variances, 0))
 
     def improve(
-        self, design: Design, multiplier: Array, penalty: float, steps: int, move: bool = True
+        self,
+        design: Design,
+        multiplier: Array,
+        penalty: float,
+        steps: int,
+        on_step: Callable[[], None],
+        move: bool = True,
     ) -> tuple[Design, Array]:
         """One round of the augmented Lagrangian method: the new design, and the new multiplier.
 
@@ -111,6 +118,7 @@ class Problem:
             design: The starting point.
             multiplier, penalty: lambda (coordinates,) and mu.
             steps: The most iterations of L-BFGS.
+            on_step: Called in each of them.
             move: Whether to vary the settings as well as their scores.
         """
         from scipy.optimize import minimize
@@ -128,6 +136,7 @@ class Problem:
             return Design(settings, table[:, :outcomes] / count), angles, vectors
 
         def cost(flat: Array) -> tuple[float, Array]:
+            on_step()
             tried, angles, vectors = unpacked(flat)
             value, score_gradient, setting_gradient = self._lagrangian(tried, multiplier, penalty)
             angle_gradient = self._coordinates(
@@ -140,14 +149,15 @@ class Problem:
         found = unpacked(minimize(cost, flat, jac=True, method="L-BFGS-B", options=options).x)[0]
         return found, multiplier + penalty * self._residual(found, self._nodes(found.settings))
 
-    def solve_constraint(self, design: Design) -> tuple[Design, float]:
+    def solve_constraint(self, design: Design, on_step: Callable[[], None]) -> tuple[Design, float]:
         """A nearby design with r = 0, by Newton's method, and the |r| that remains.
 
         The method stalls for some symmetric targets of many photons. It may put the settings'
-        eigenvalues a little outside their range.
+        eigenvalues a little outside their range. `on_step` is called before each step.
         """
         best, lengths = design, [np.inf, np.inf]
         for _ in range(_NEWTON_STEPS):
+            on_step()
             nodes = self._nodes(design.settings)
             residual = self._residual(design, nodes)
             length = float(np.linalg.norm(residual))

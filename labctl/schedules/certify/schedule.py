@@ -1,7 +1,7 @@
 """The certify schedule. A label holds its setting's matrix, so a count table describes itself."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from labctl.physics.density import from_real, to_real
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import FIDELITY, PureTarget
 from labctl.physics.threads import one_thread
+from labctl.progress import StageProgress, cached_search, no_progress, within
 from labctl.schedules.certify.own_modes import OwnModes
 from labctl.schedules.certify.search import DESIGN_FIDELITY, Measurements, search
 from labctl.schedules.kind import Request, ScheduleKind
@@ -32,22 +33,25 @@ def label_names(modes: int) -> tuple[str, ...]:
     return ("setting", *(f"b{i}" for i in range(modes**2)))
 
 
-def certify(target: PureTarget, passed: Array | None = None) -> Schedule:
+def certify(
+    target: PureTarget, passed: Array | None = None, progress: StageProgress = no_progress
+) -> Schedule:
     """Settings for the fidelity with `target`, and for its main sector if that is entangled.
 
     `passed` (M,) are the relative transmissions S of the chip's inputs, if they differ. The search
     is then for the target after those losses, and a diagonal setting gives the norm <S^-1>.
+    `progress` follows the search.
     """
     filtered = target.through_losses(passed)
     modes, photons, vector = target.modes, target.photons, tuple(filtered.vector.tolist())
-    parts = [(_FIDELITY_SHARE, _settings_for(modes, photons, vector, None, None))]
+    settings_for = partial(_settings_for, modes, photons, vector)
+    parts = [(_FIDELITY_SHARE, settings_for(None, None, progress=progress))]
     if passed is not None:
         parts.append((_LOSS_SHARE, _diagonal_settings(1 / passed[None])))
     if target.parties and target.sector_thresholds:
         parties, sector_photons = tuple(map(tuple, target.parties)), target.main_sector.photons
-        parts.append(
-            (_OVERLAP_SHARE, _settings_for(modes, photons, vector, parties, sector_photons))
-        )
+        overlap = settings_for(parties, sector_photons, progress=within(progress, "main sector"))
+        parts.append((_OVERLAP_SHARE, overlap))
         with_second = np.isin(np.arange(modes), parties[1])
         if passed is None:
             parts.append((_WEIGHT_SHARE, _diagonal_settings(with_second[None] * 1.0)))
@@ -64,13 +68,15 @@ def certify(target: PureTarget, passed: Array | None = None) -> Schedule:
     return replace(from_labels(target.modes, target.photons, labels), share=shares / shares.mean())
 
 
-@lru_cache(maxsize=32)
+@cached_search(32)
 def _settings_for(
     modes: int,
     photons: int,
     vector: tuple[complex, ...],
     parties: tuple[tuple[int, ...], ...] | None,
     sector_photons: tuple[int, int] | None,
+    *,
+    progress: StageProgress,
 ) -> Measurements:
     """Settings for the fidelity with `vector`, or for that in the sector `sector_photons`.
 
@@ -83,7 +89,7 @@ def _settings_for(
         overlap, weight = own.target.sector_rows(own.target.sectors[sector_photons[0]])
         row = overlap - DESIGN_FIDELITY * weight
     with one_thread():
-        return search(own, row)
+        return search(own, row, progress)
 
 
 def _diagonal_settings(diagonals: Array) -> Measurements:
@@ -146,7 +152,7 @@ def _from_table(table: Table, request: Request, _has_norm: bool) -> Schedule:
 def _build(request: Request) -> Schedule:
     target = request.pure_target()
     assert target is not None, "an experiment that certifies is checked for a pure target"
-    return certify(target, request.passed)
+    return certify(target, request.passed, request.progress)
 
 
 def _refuse_table_alone(table: Table) -> None:

@@ -1,12 +1,14 @@
 """Finding few settings for one figure: start with many, optimise them, and drop the least used."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from labctl.errors import InputError
 from labctl.physics.fock import Array
+from labctl.progress import StageProgress
 from labctl.schedules.certify.own_modes import OwnModes
 from labctl.schedules.certify.problem import EXACT, Design, Problem
 
@@ -48,13 +50,15 @@ class Measurements(NamedTuple):
     shares: Array
 
 
-def search(own: OwnModes, row: Array) -> Measurements:
-    """Settings that determine the figure `row` of the reduced modes."""
+def search(own: OwnModes, row: Array, progress: StageProgress) -> Measurements:
+    """Settings that determine the figure `row` of the reduced modes. `progress` follows it."""
     target, rng = own.target, np.random.default_rng(0)
     problem = Problem(row, target.with_noise(DESIGN_FIDELITY), own.mixable, target.photons)
     count, tried = math.ceil(2 * problem.settings_needed) + _SPARE_SETTINGS, []
     for _ in range(_ATTEMPTS):
-        design, residual = _pruned(problem, _initial_design(problem, own, count, rng))
+        design, residual = _pruned(
+            problem, _initial_design(problem, own, count, rng, progress), progress
+        )
         tried.append((residual, design))
         is_quick = count * len(problem.row) < _QUICK_WORK
         if residual < (_NEARLY_EXACT if is_quick else _MAX_RESIDUAL):
@@ -70,7 +74,7 @@ def search(own: OwnModes, row: Array) -> Measurements:
 
 
 def _initial_design(
-    problem: Problem, own: OwnModes, count: int, rng: np.random.Generator
+    problem: Problem, own: OwnModes, count: int, rng: np.random.Generator, progress: StageProgress
 ) -> Design:
     """`count` settings: half are the best of the candidates as they stand, and half are random.
 
@@ -79,13 +83,16 @@ def _initial_design(
     candidates = own.candidates(_CANDIDATES_PER_SETTING * count, rng)
     design = Design(candidates, np.zeros((len(candidates), problem.outcomes)))
     multiplier = np.zeros(len(problem.row))
-    design = problem.improve(design, multiplier, _PENALTIES[0], _LBFGS_STEPS, move=False)[0]
+    on_step = partial(progress, f"choosing among {len(candidates)} settings", 0, 0)
+    design = problem.improve(design, multiplier, _PENALTIES[0], _LBFGS_STEPS, on_step, move=False)[
+        0
+    ]
     best = _most_used(problem, design, count // 2).settings
     settings = np.concatenate([best, candidates[len(best) - count :]])
     return Design(_INITIAL_CONTRAST * settings, np.zeros((count, problem.outcomes)))
 
 
-def _pruned(problem: Problem, design: Design) -> tuple[Design, float]:
+def _pruned(problem: Problem, design: Design, progress: StageProgress) -> tuple[Design, float]:
     """The smallest good design, and its |r|, by optimising and dropping settings in stages.
 
     It stops when the variance or the residual gets worse.
@@ -93,10 +100,15 @@ def _pruned(problem: Problem, design: Design) -> tuple[Design, float]:
     best, limit, work = (design, np.inf), np.inf, 0
     multiplier = np.zeros(len(problem.row))
     while len(design) and work < _MAX_WORK:
-        for penalty in _PENALTIES:
-            design, multiplier = problem.improve(design, multiplier, penalty, _LBFGS_STEPS)
+        for done, penalty in enumerate(_PENALTIES):
+            on_step = partial(
+                progress, f"searching with {len(design)} settings", done, len(_PENALTIES)
+            )
+            design, multiplier = problem.improve(design, multiplier, penalty, _LBFGS_STEPS, on_step)
         work += len(design) * len(problem.row)
-        design, residual = problem.solve_constraint(_most_used(problem, design, len(design)))
+        design, residual = problem.solve_constraint(
+            _most_used(problem, design, len(design)), on_step
+        )
         variance = problem.moments(design)[1].sum() ** 2
         if variance > limit or residual > max(best[1], EXACT):
             break

@@ -67,12 +67,12 @@ def test_one_bad_file_keeps_all_from_starting(text, cli):
 
 
 def test_a_failed_analysis_does_not_end_the_night(monkeypatch, cli):
-    def analyze(number, db):
+    def analyze(number, _estimator, db, _progress):
         if number == 1:
             raise MemoryError
         return labctl.analyze(number, db=db)
 
-    monkeypatch.setattr(queue_work, "analyze", analyze)
+    monkeypatch.setattr(queue_work, "analyse_measured", analyze)
     outcome = cli("queue", *[experiment_file(top=COMPACT)] * 2)
     assert outcome.status == 1 and "counts are stored, but the analysis failed" in outcome.err
     assert statuses() == ["failed", "done"]
@@ -81,7 +81,7 @@ def test_a_failed_analysis_does_not_end_the_night(monkeypatch, cli):
 
 def test_an_analysis_that_ended_the_process_comes_last(monkeypatch):
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(queue_work, "analyze", lambda *_, **__: interrupt())
+        patched.setattr(queue_work, "analyse_measured", lambda *_, **__: interrupt())
         labctl.queue([experiment(shots=100)] * 2)
     ended = []
     labctl.queue(
@@ -148,13 +148,13 @@ def test_a_working_queue_takes_more_and_is_told_apart_from_another_bench(cli):
 
 
 def test_labctl_safe_between_two_runs_ends_the_queue_without_waiting(monkeypatch):
-    def slow_analysis(number, db):
+    def slow_analysis(number, _estimator, db, _progress):
         rescuer = threading.Thread(target=labctl.make_safe, args=["bench.toml"])
         rescuer.start()
         rescuer.join()
         return labctl.analyze(number, db=db)
 
-    monkeypatch.setattr(queue_work, "analyze", slow_analysis)
+    monkeypatch.setattr(queue_work, "analyse_measured", slow_analysis)
     wanted = experiment(shots=200, schedule="compact")
     with emulated() as bench:
         with pytest.raises(labctl.Stopped, match="labctl safe"):

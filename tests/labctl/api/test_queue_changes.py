@@ -72,7 +72,7 @@ def bench():
         yield made
 
 
-@pytest.mark.parametrize("when", [("analyze", 1), ("new_program", 2)], ids=str)
+@pytest.mark.parametrize("when", [("analyse_measured", 1), ("new_program", 2)], ids=str)
 def test_a_limit_that_is_lowered_during_a_queue_holds_for_the_next_entry(bench, when, monkeypatch):
     source = source_of(bench)
 
@@ -97,7 +97,7 @@ def test_a_queue_takes_the_locks_of_the_instruments_that_the_file_names_now(benc
             labctl.check("copy.toml", photons=1)
 
     with serving(SMALL) as other:
-        before(monkeypatch, "analyze", lambda: rewrite(other))
+        before(monkeypatch, "analyse_measured", lambda: rewrite(other))
         before(monkeypatch, "new_program", look, call=2)
         other.write(Path("copy.toml"))
         labctl.queue([SMALL] * 2, "bench.toml", check_drift=False)
@@ -108,7 +108,7 @@ def test_a_queue_takes_the_locks_of_the_instruments_that_the_file_names_now(benc
 def test_a_broken_bench_file_ends_the_queue_and_fails_no_entry(monkeypatch):
     monkeypatch.setattr(queue_work, "_SAVING_S", 0.0)
     file = source_bench()
-    before(monkeypatch, "analyze", lambda: write(file, "[chip"))
+    before(monkeypatch, "analyse_measured", lambda: write(file, "[chip"))
     with pytest.raises(labctl.InputError, match="not valid TOML"):
         labctl.queue([SMALL] * 3, file)
     assert statuses() == ["done", "waiting", "waiting"]
@@ -148,7 +148,7 @@ def test_a_locked_database_is_waited_out_with_the_heaters_at_rest(bench, during,
             is_locked.wait()
 
         if during == "the analysis":
-            before(monkeypatch, "analyze", lock)
+            before(monkeypatch, "analyse_measured", lock)
         else:
             after_storing(monkeypatch, 1, lock)
         with pytest.raises(labctl.Stopped) if during == "a stop" else nullcontext():
@@ -170,7 +170,7 @@ def test_an_analysis_that_cannot_be_stored_is_not_done(monkeypatch):
 def test_the_pc_is_kept_awake_during_an_analysis_too(monkeypatch):
     states, seen = [], []
     monkeypatch.setattr(windows, "_set_execution_state", states.append)
-    before(monkeypatch, "analyze", lambda: seen.extend(states), call=2)
+    before(monkeypatch, "analyse_measured", lambda: seen.extend(states), call=2)
     labctl.queue([SMALL] * 2)
     assert seen == [0x80000001] and wait_for(lambda: states[1:]) == [0x80000000]
 
