@@ -3,6 +3,7 @@
 Such a "namesake" on the import path would shadow labctl's package of that name.
 """
 
+import os
 import sys
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec
@@ -26,6 +27,20 @@ def own_packages_first(path: list[str]) -> list[str]:
         return any(_foreign_file(name, PathFinder.find_spec(name, [folder])) for name in _PACKAGES)
 
     return sorted(path, key=has_namesake)
+
+
+def own_interpreter() -> tuple[str, dict[str, str]]:
+    """This Python, with the path on which this process has found labctl and the lab's drivers.
+
+    The environment is for a process in the background, and keeps its BLAS to one thread.
+    """
+    path = own_packages_first([str(Path(entry).absolute()) for entry in sys.path])
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(path), "OPENBLAS_NUM_THREADS": "1"}
+    base = getattr(sys, "_base_executable", sys.executable)
+    if sys.platform == "win32" and base != sys.executable:
+        # A virtual environment's python.exe only launches the real one, and would give it a window.
+        return base, environment | {"__PYVENV_LAUNCHER__": sys.executable}
+    return sys.executable, environment
 
 
 def is_the_command() -> bool:

@@ -18,7 +18,7 @@ from labctl.store.sqlite.location import database_path
 
 Format = Literal["pdf", "svg", "png"]
 
-# While another thread computes the live estimate, a poll waits this long for the interpreter after
+# While another thread draws a figure, a poll waits this long for the interpreter after
 # each query. A tenth of Python's default keeps polls quick, at the cost of more thread switches.
 _THREAD_SWITCH_S = 0.0005
 
@@ -133,7 +133,7 @@ def watch(
 
     host = host.strip("[]")
     path = database_path(common.db)
-    buttons, control_note = None, ""
+    buttons, desk, control_note = None, None, ""
     if bench is not None:
         from labctl.api.measurement.control_desk import ControlDesk
 
@@ -168,6 +168,14 @@ def watch(
     # A browser never sends the part of a URL after #, so the token reaches no log.
     link = f"{url}#token={buttons.token}" if buttons else url
     common.tell({"url": url, **token}, f"Showing {path} at {link}  (Ctrl-C stops it){control_note}")
+
+    class Server(uvicorn.Server):
+        async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+            # The server waits for its open requests, and a check or a start can take minutes.
+            if desk is not None:
+                desk.close()
+            await super().shutdown(sockets)
+
     sys.setswitchinterval(_THREAD_SWITCH_S)
     with listener, suppress(KeyboardInterrupt):
-        uvicorn.Server(config).run([listener])
+        Server(config).run([listener])

@@ -1,5 +1,6 @@
-"""The actions of the control page's buttons. Each drives the bench from a separate process."""
+"""The actions of the control page's buttons. Each does its work in a separate process."""
 
+import math
 import re
 import threading
 import time
@@ -8,9 +9,11 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
+import psutil
+
 from drivers import BenchError
 from labctl.api.bench import steering
-from labctl.api.measurement.queueing import queue, queued, unqueue
+from labctl.api.measurement.queueing import queued, unqueue
 from labctl.bench.bench import load_bench
 from labctl.bench.salvage import salvage
 from labctl.checks.alignment import PRESETS
@@ -42,6 +45,8 @@ _SAFE_WITHIN_S = 90.0
 _LETS_GO_WITHIN_S = 2.0
 # The exit status of an interrupted command: 128 + SIGINT.
 _EXIT_INTERRUPTED = 130
+# That of a command that has refused its input.
+_EXIT_BAD_INPUT = 2
 # A table that only a bench file or a pyproject.toml has.
 _OTHER_TOML = re.compile(r"(?m)^\s*\[\s*(chip|detector|project|build-system|tool)\s*[].]")
 
@@ -57,6 +62,11 @@ class ControlDesk:
         self._devices, self._read_at = list(loaded.devices.values()), self._edited_at()
         self._known: dict[tuple[Path, int], bool] = {}
         self._starting, self._adding = threading.Lock(), threading.Lock()
+        self._closed = threading.Event()
+
+    def close(self) -> None:
+        """End a check that is under way, and wait for no start. What has been started goes on."""
+        self._closed.set()
 
     def account(self) -> Account:
         """The state of the bench, at the addresses that are currently in its file."""
@@ -114,11 +124,27 @@ class ControlDesk:
         if name not in self.files():
             raise InputError(f"there is no experiment file of that name in {self.folder}")
         with _exclusively(self._adding, "another file is being checked; wait for its answer"):
-            *_, entry = queue(
-                [self.folder / name], self.bench, start=False, db=self._db, progress=False
-            )
+            entry = self._check_and_queue(name)
         forecast = f"; it takes at least {duration(entry.duration_s)}" if entry.duration_s else ""
         return f"{name} is checked and queued as entry {entry.entry}{forecast}."
+
+    def _check_and_queue(self, name: str) -> QueueEntry:
+        """A search or a forecast can take minutes, and in the server it would delay the polls."""
+        arguments = ["queue", str(self.folder / name), "--later", *self._options()]
+        command = _Command(arguments, start_of_command())
+        command.wait(math.inf, self._closed.is_set)
+        if command.is_running():
+            command.kill()
+            raise BenchError(f"labctl watch was closed while {name} was being checked")
+        if (ended := command.ending()) is None:
+            raise BenchError(f"the check of {name} has died without a word; see {command.log}")
+        if ended.error:
+            refusal = InputError if ended.status == _EXIT_BAD_INPUT else BenchError
+            raise refusal(ended.error.removeprefix("error: "))
+        named = [entry for entry in self.entries() if entry.label == name]
+        if not named:
+            raise InputError(f"{name} was queued, but has been taken off again")
+        return max(named, key=lambda entry: entry.entry)
 
     def _remove(self, entry: str) -> str:
         if not (entry.isdecimal() and len(entry) < 18):
@@ -164,7 +190,7 @@ class ControlDesk:
                 steering.stop_holder(holder)
             command = _Command([*arguments, *self._options()], asked_at)
             has_started = partial(self._has_started, command)
-            command.wait(_START_WITHIN_S, has_started)
+            command.wait(_START_WITHIN_S, lambda: self._closed.is_set() or has_started())
         if command.is_running():
             return started_message if has_started() else "It is not ready to drive the bench yet."
         if (ended := command.ending()) is None:
@@ -228,6 +254,11 @@ class _Command:
 
     def is_running(self) -> bool:
         return self._process is not None and is_running(self._process) and self.ending() is None
+
+    def kill(self) -> None:
+        if self._process is not None:
+            with suppress(psutil.NoSuchProcess):
+                self._process.kill()
 
     def ending(self) -> Launch | None:
         return Launch.read(self._record)

@@ -25,9 +25,7 @@ from labctl.display.text.words import (
     toml_lines,
     undone_losses,
 )
-from labctl.errors import InputError
-from labctl.progress import StageProgress, no_progress
-from labctl.reconstruct import Options, Result
+from labctl.reconstruct import Result
 from labctl.reconstruct.forecast.expected import target_chances
 from labctl.schedules.undoing import norm_weights
 from labctl.store.calibrations import CalibrationStore
@@ -52,16 +50,6 @@ class Panel:
     drawing: Drawing
 
 
-def fresh_estimate(run: Run, samples: int, progress: StageProgress = no_progress) -> Result | str:
-    """The default analysis of the counts so far, or the reason why there is none."""
-    try:
-        return run.reconstruct(
-            None, run.setup.experiment.target(), Options(samples, progress=progress)
-        )
-    except InputError as error:
-        return str(error)
-
-
 def current_analysis(run: Run, stored: list[Result]) -> Result | None:
     """The newest stored analysis, unless counts have been added since."""
     return stored[-1] if stored and stored[-1].events == run.events else None
@@ -73,13 +61,17 @@ class RunView:
     Args:
         estimate: Its result, or the reason why it has none.
         trace: Its count rates. Give them if the passes of `run` have been summed, which loses them.
+        remark: What to say of a live estimate that lags behind the counts.
     """
 
-    def __init__(self, run: Run, estimate: Result | str, trace: RateTrace | None = None) -> None:
+    def __init__(
+        self, run: Run, estimate: Result | str, trace: RateTrace | None = None, remark: str = ""
+    ) -> None:
         self.trace = trace or RateTrace.of(run)
         self.run, self.summary, self.setup = run, run.summary, run.setup
         self.result = estimate if isinstance(estimate, Result) else None
         self.reason = "" if self.result else str(estimate)
+        self.remark = remark
         self.mark = f"run {self.summary.run}, {self.summary.kind}"
         self.notes = [entry for entry in run.log if entry.level == "note"]
 
