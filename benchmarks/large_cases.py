@@ -31,7 +31,7 @@ from labctl.experiment import build_schedule
 from labctl.files.settings import Document
 from labctl.physics import hw
 from labctl.program.calibration_use import buckets_of, use_active_calibration
-from labctl.program.caveats import input_phases_of
+from labctl.program.caveats import caveats_of, input_phases_of
 from labctl.program.program import Program, input_transmissions, wire
 from labctl.store.bench_record import BenchRecord, WiringRecord
 from labctl.store.records import Measurement, Run, RunSetup
@@ -42,6 +42,7 @@ from sim_backend.detectors.detector import sample
 from sim_backend.source.clicks import with_dark_counts
 
 PREPARED = ("identity", "Fourier", "Haar", "bunched input")
+MOST_PHOTONS = 4
 # What the calibration of a 14-mode specimen of sim:outside states, to two digits.
 KNOWN_ERRORS = Uncertainty(
     fitted=ErrorSizes(
@@ -85,6 +86,8 @@ class Case:
             calibration=calibration.uuid,
         )
         described = (program.experiment, program.schedule, program.buckets, bench)
+        for caveat in caveats_of(program):
+            print(f"Caveat: {caveat}", flush=True)
         setup = RunSetup(*described, input_phases=input_phases_of(program))
         return cls(setup, calibration, program.settings, truth)
 
@@ -295,7 +298,7 @@ def with_more_passes(case, passes, moved_rad, rng):
 # Click detectors. A law has the chance of each pattern of clicks in one pulse.
 
 
-def with_other_detectors(lab, specimen, detector, name):
+def with_measured_detectors(lab, specimen, detector, name):
     """`lab` with that [detector] table, which `labctl calibrate --drift` has measured."""
 
     def make():
@@ -309,12 +312,17 @@ def with_other_detectors(lab, specimen, detector, name):
 
 
 def usual_lab(modes, specimen, merged):
-    name = f"calibration-lab-{2 * modes}-{specimen}"
-    lab = labs.Lab(specimen, False, chip_modes=2 * modes, name=name)
-    if not merged:
-        return lab
+    """A specimen of sim:lab. Its chip differs at the photons' wavelength.
+
+    A calibration sees that only in the inputs that it lights, so it waits for `MOST_PHOTONS`.
+    The detectors are then measured with two photons, which gives their efficiencies better.
+    """
+    name, patient = f"calibration-lab-{2 * modes}-{specimen}", {"probe": {"detector_s": 86_400}}
+    lab = labs.Lab(specimen, False, patient, 2 * modes, name=name, photons=min(modes, MOST_PHOTONS))
     detector = presets.detector_table(2 * modes, specimen, merged)
-    return with_other_detectors(lab, specimen, detector, f"{name}-merged")
+    return with_measured_detectors(
+        lab, specimen, detector, f"{name}-{'merged' if merged else 'each'}"
+    )
 
 
 def prepared(kind, modes, photons, specimen, merged=False):
@@ -367,7 +375,7 @@ def on_outputs(modes, photons, specimen):
     def make():
         name = f"calibration-outside-{2 * modes}-{specimen}-clicks"
         detector = click_detectors(2 * modes, specimen)
-        lab = with_other_detectors(outside_lab(modes, specimen), specimen, detector, name)
+        lab = with_measured_detectors(outside_lab(modes, specimen), specimen, detector, name)
         program = lab.program(from_outside(modes, photons))
         optics, config = find_optics(program.bench.devices), program.bench.detector.config
         light = np.eye(optics.waveguides)[:, program.wiring.inputs]

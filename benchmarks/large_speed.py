@@ -56,9 +56,10 @@ print(json.dumps([seconds, int(peak) * 1024 / 1e9, ", ".join([result.estimator, 
 _RUN = """
 import pickle, sys, labctl
 wanted, seed = pickle.load(open("experiment.pickle", "rb"))
-assert labctl.calibrate("bench.toml", seed=seed, db="labctl.db", progress=False).active
-labctl.run(labctl.Experiment(**wanted), "bench.toml", seed=seed, estimator="linear",
-           db="labctl.db", progress=False)
+how = {"seed": seed, "db": "labctl.db", "progress": False}
+lit = wanted["photons"] if "preparation" in wanted else 2
+assert labctl.calibrate("bench.toml", photons=lit, **how).active
+labctl.run(labctl.Experiment(**wanted), "bench.toml", estimator="linear", **how)
 """
 
 
@@ -145,17 +146,21 @@ def prepared(modes, photons, rng):
 
 def timed(name, database, target="", source=TODAY):
     """Analyse a copy of the `database`, print what the quickest of RUNS took, and return that."""
+    if not RUNS:
+        return print(f"{name}: stored", flush=True)
     found = []
     for _ in range(RUNS):
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "labctl.db").write_bytes(database)
             found.append(json.loads(python(source, folder, "-c", _ANALYSE, "labctl.db")))
-    seconds, gigabytes, remarks = min(found, default=(np.nan, np.nan, "stored"))
+    seconds, gigabytes, remarks = min(found)
     print(f"{name:40}{seconds:8.1f} s{gigabytes:6.2f} GB  {target:26}{remarks}", flush=True)
     return seconds
 
 
 def against_release(name, database, times, gigabytes):
+    if not RUNS:
+        return timed(name, database)
     with release() as source:
         before = timed(f"{name}, {RELEASE}", database, source=source)
     now = timed(name, database, f"target {before / times:.1f} s, {gigabytes} GB")
