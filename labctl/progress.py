@@ -78,10 +78,10 @@ def has_abandoned_work() -> bool:
 
 
 class _Computation(threading.Thread, Generic[T]):
-    """It is no daemon, because BLAS may crash if the process unloads it in the middle of a call."""
+    """It is a daemon only if its caller is: BLAS may crash if it is unloaded during a call."""
 
     def __init__(self, compute: Callable[[StageProgress], T]) -> None:
-        super().__init__(name="labctl computation", daemon=False)
+        super().__init__(name="labctl computation")
         self.latest, self.is_abandoned = ("", 0, 0), False
         self.ended = threading.Event()
         self._compute = compute

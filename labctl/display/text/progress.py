@@ -32,6 +32,8 @@ from labctl.progress import MEASURING, StageProgress
 _SPEED_WINDOW_S = 3600
 # In characters. It leaves room for a long stage on a terminal of 80.
 _BAR_WIDTH = 15
+# Room for figures such as "120/400 0:12:00 left", and the spaces between the columns.
+_FIGURES_WIDTH = 22
 
 
 @contextmanager
@@ -56,10 +58,16 @@ def stage_counter(shown: bool = True) -> Iterator[Callable[[str, int], None]]:
 
 
 class _Description(ProgressColumn):
-    """It is cut if the terminal is narrow."""
+    """If the terminal is narrow, its start is cut, since its end has the stage."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._console = Console(stderr=True)
 
     def render(self, task: Task) -> Text:
-        return Text(printable(task.description), no_wrap=True, overflow="ellipsis")
+        text = printable(task.description)
+        room = max(self._console.width - _BAR_WIDTH - _FIGURES_WIDTH, _BAR_WIDTH)
+        return Text(text if len(text) <= room else f"...{text[3 - room :]}", no_wrap=True)
 
 
 class _StepsAndTime(ProgressColumn):
