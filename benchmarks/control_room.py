@@ -2,7 +2,7 @@
 
     uv run --extra benchmark --extra watch python benchmarks/control_room.py SECTION...
 
-The sections are precision, queue, drift, circuits and poll.
+The sections are precision, queue, drift, circuits, poll and busy.
 """
 
 import os
@@ -34,7 +34,9 @@ from labs import (
 )
 
 import labctl
+from labctl.acquire.recording import record_new
 from labctl.display.text.words import toml_lines
+from labctl.progress import no_progress
 from labctl.store.runs import RunStore
 from labctl.store.sqlite.database import Database
 from labctl.store.sqlite.liveness import live
@@ -245,6 +247,22 @@ def poll():
                     server.kill()
 
 
+def busy():
+    """The page polls while it estimates a (5,3) run with a detector on each of 10 outputs."""
+    lab = Lab(1, False, chip_modes=10)
+    with in_a_new_folder():
+        program = lab.program(experiment(5, 3, 300, 1, passes=2)[0])
+        with Database(lab.db) as database:
+            record_new(RunStore(database), program, 1, "", no_progress)
+        command = [sys.executable, "-m", "labctl", "watch", "--port", "0", "--json", "--db", lab.db]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as server:
+            try:
+                url = json.loads(server.stdout.readline())["url"]
+                print("estimating (5,3), /:", poll_times(url, server), flush=True)
+            finally:
+                server.kill()
+
+
 if __name__ == "__main__":
     for section in sys.argv[1:]:
-        {each.__name__: each for each in (precision, queue, drift, circuits, poll)}[section]()
+        {each.__name__: each for each in (precision, queue, drift, circuits, poll, busy)}[section]()
