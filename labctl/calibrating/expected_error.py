@@ -14,6 +14,7 @@ from calibration.sensitivity import Sensitivity
 from drivers import Setting, Wiring
 from labctl.experiment import Preparation
 from labctl.physics.detection import Bucket
+from labctl.physics.emission import ExpectedSource
 from labctl.physics.fock import Array
 from labctl.program.program import settings_of
 from labctl.reconstruct import Data, Options
@@ -21,7 +22,7 @@ from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import Systematics
 from labctl.reconstruct.errors.budget import variances
 from labctl.reconstruct.estimators.table import ESTIMATORS
-from labctl.reconstruct.forecast.clicks import ExpectedClicks, ExpectedSource
+from labctl.reconstruct.forecast.clicks import ExpectedClicks
 from labctl.schedules.standard import standard
 
 # The shots for each configuration of the reference run: about those of the published protocol.

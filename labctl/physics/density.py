@@ -67,6 +67,11 @@ def to_real(hermitian: Array) -> Array:
     return np.asarray((hermitian.real + hermitian.imag).reshape(*batch, size * size))
 
 
+def to_complex(matrices: Array) -> Array:
+    """The coordinates (..., n * n) of any matrices: `to_real`, extended to complex multiples."""
+    return to_real(hermitian_part(matrices)) + 1j * to_real(hermitian_part(-1j * matrices))
+
+
 def from_real(coordinates: Array) -> Array:
     """The Hermitian matrices (..., n, n) with these `coordinates`: the inverse of `to_real`."""
     size = math.isqrt(coordinates.shape[-1])

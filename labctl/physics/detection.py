@@ -26,13 +26,9 @@ def joint_response(buckets: Sequence[Bucket], recorded: Array, arrived: Array) -
     `recorded` and `arrived` are lists (outcomes, buckets) of outcomes of the independent `buckets`.
     """
     most = int(max(recorded.max(), arrived.max()))
-    return _product_of_responses([bucket.response(most) for bucket in buckets], recorded, arrived)
-
-
-def _product_of_responses(responses: Sequence[Array], after: Array, before: Array) -> Array:
-    joint = np.ones((len(after), len(before)))
-    for b, response in enumerate(responses):
-        joint *= response[np.ix_(after[:, b], before[:, b])]
+    joint = np.ones((len(recorded), len(arrived)))
+    for b, bucket in enumerate(buckets):
+        joint *= bucket.response(most)[np.ix_(recorded[:, b], arrived[:, b])]
     return joint
 
 
@@ -64,6 +60,31 @@ def outcomes_up_to(buckets: int, photons: int) -> Array:
     return fock.patterns(buckets + 1, photons)[:, :-1]
 
 
+def index_up_to(outcomes: Array, photons: int) -> Array:
+    """The index of each of the `outcomes` (any, buckets) in `outcomes_up_to(buckets, photons)`."""
+    return fock.index_of_patterns(np.column_stack([outcomes, photons - outcomes.sum(axis=1)]))
+
+
+def after_response(counts: Array, table: Array, bucket: int, response: Array) -> Array:
+    """`counts` once one bucket has applied its `response`. Outcomes with too many clicks are lost.
+
+    Args:
+        counts: (..., outcomes).
+        table: Their outcomes, from `outcomes_up_to`.
+        bucket: The index of that bucket.
+        response: Its matrix P(clicks after | clicks before).
+    """
+    found, most = np.zeros(counts.shape), int(table.max())
+    for after, before in np.argwhere(response).tolist():
+        has_room = table.sum(axis=1) + after - before <= most
+        these = np.flatnonzero((table[:, bucket] == before) & has_room)
+        moved = table[these]
+        moved[:, bucket] = after
+        if len(these):
+            found[..., index_up_to(moved, most)] += response[after, before] * counts[..., these]
+    return found
+
+
 def dark_events(buckets: Sequence[Bucket], counts: Array, photons: int) -> Array:
     """The expected number of events of each outcome that include a dark count.
 
@@ -76,12 +97,16 @@ def dark_events(buckets: Sequence[Bucket], counts: Array, photons: int) -> Array
         counts: (..., outcomes), in the order of `outcomes_up_to`.
         photons: The most clicks in any of those outcomes.
     """
-    outcomes = outcomes_up_to(len(buckets), photons)
-    response = _product_of_responses(
-        [b.dark_response(photons) for b in buckets], outcomes, outcomes
-    )
-    without_darks = counts @ np.linalg.inv(response).T
-    return np.asarray(np.maximum(counts - without_darks * np.diag(response), 0))
+    table = outcomes_up_to(len(buckets), photons)
+    without_darks, diagonal = counts, np.ones(len(table))
+    for b, bucket in enumerate(buckets):
+        if bucket.dark_counts:
+            response = bucket.dark_response(photons)
+            without_darks = after_response(
+                without_darks, table, b, np.tril(np.linalg.inv(response))
+            )
+            diagonal *= np.diag(response)[table[:, b]]
+    return np.asarray(np.maximum(counts - without_darks * diagonal, 0))
 
 
 @dataclass(frozen=True)

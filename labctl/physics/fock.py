@@ -80,11 +80,31 @@ def index_of(placed: Array, modes: int) -> Array:
     return np.asarray(np.searchsorted(keys, np.sort(placed) @ digits))
 
 
+def index_of_patterns(occupations: Array) -> Array:
+    """The index in the Fock basis of each of the patterns (any, modes), all of N photons."""
+    count, modes = occupations.shape
+    placed = np.repeat(np.tile(np.arange(modes), count), occupations.ravel())
+    return index_of(placed.reshape(count, len(placed) // max(count, 1)), modes)
+
+
+def signs(photons: int) -> Array:
+    """Every choice (2^(N - 1), N) of a sign for each photon, with the first one positive."""
+    return np.array([(1, *rest) for rest in itertools.product((1, -1), repeat=photons - 1)])
+
+
+def permanents(matrices: Array) -> Array:
+    """The permanents of `matrices` (..., N, N), by Glynn's formula."""
+    chosen = signs(matrices.shape[-1])
+    return np.asarray((chosen @ matrices).prod(axis=-1) @ chosen.prod(axis=1) / len(chosen))
+
+
 @lru_cache(maxsize=128)
 def orderings(modes: int, photons: int) -> Array:
     """The multinomial coefficient N! / prod(n_m!) of each pattern n: shape (dimension,)."""
-    factorials = np.array([float(math.factorial(n)) for n in range(photons + 1)])
-    return frozen(factorials[photons] / factorials[patterns(modes, photons)].prod(axis=1))
+    placed = photon_modes(modes, photons)
+    # Counting the photons of each mode 1, 2, ..., n_m gives the factors of n_m!.
+    counted = np.tril(placed[:, :, None] == placed[:, None, :]).sum(axis=2)
+    return frozen(math.factorial(photons) / counted.prod(axis=1))
 
 
 def to_tensor(vectors: Array, modes: int, photons: int) -> Array:
@@ -96,7 +116,7 @@ def to_tensor(vectors: Array, modes: int, photons: int) -> Array:
     return np.asarray((vectors / np.sqrt(orderings(modes, photons)))[..., index_of(placed, modes)])
 
 
-def lift(matrices: Array, photons: int, dtype: type = complex) -> Array:
+def lift(matrices: Array, photons: int, dtype: type = complex, kept: Array | None = None) -> Array:
     """The N-photon matrices G(A), of shape (..., output patterns, input patterns).
 
     G(A)[m, n] = perm(A_mn) / sqrt(prod(m_i!) prod(n_j!)), where A_mn has row i of A m_i times and
@@ -106,21 +126,34 @@ def lift(matrices: Array, photons: int, dtype: type = complex) -> Array:
         matrices: The mode matrices A (..., outputs, inputs).
         photons: N.
         dtype: The type of the result. Real matrices can use float.
+        kept: The indices of the output patterns that are wanted, if not all are.
     """
-    outputs, inputs = matrices.shape[-2:]
-    lifted: Array = np.ones((*matrices.shape[:-2], 1, 1), dtype=dtype)
+    *batch, outputs, inputs = matrices.shape
+    # The inputs come first while it is built, so that whole rows are gathered at once.
+    by_input = np.moveaxis(matrices, -1, 0).astype(dtype)
+    lifted: Array = np.ones((1, *batch, 1), dtype=dtype)
     for n in range(1, photons + 1):
-        placed = photon_modes(inputs, n)
-        last = photon_modes(outputs, n)[:, -1]
-        weight = np.take_along_axis(patterns(inputs, n), placed, axis=1) ** -0.5
-        occupied = patterns(outputs, n)[np.arange(len(last)), last]
-        rows = matrices[..., last, :] / np.sqrt(occupied)[:, None]
-        parents = lifted[..., index_of(photon_modes(outputs, n)[:, :-1], outputs), :]
-        lifted = np.zeros((*rows.shape[:-1], len(placed)), dtype=dtype)
+        wanted = slice(None) if kept is None or n < photons else kept
+        last, others, scale = (each[wanted, -1] for each in _expansion(outputs, n))
+        rows, parents = by_input.take(last, -1), lifted.take(others, -1)
+        modes, fewer, weights = _expansion(inputs, n)
+        lifted = np.zeros((len(modes), *rows.shape[1:]), dtype=dtype)
         for i in range(n):
-            others = index_of(np.delete(placed, i, axis=1), inputs)
-            lifted += weight[:, i] * rows.take(placed[:, i], -1) * parents.take(others, -1)
-    return lifted
+            term = rows[modes[:, i]]
+            term *= parents[fewer[:, i]]
+            term *= weights[:, i].reshape(-1, *[1] * (term.ndim - 1)).astype(term.real.dtype)
+            lifted += term
+        lifted *= scale.astype(lifted.real.dtype)
+    return np.ascontiguousarray(np.moveaxis(lifted, 0, -1))
+
+
+@lru_cache(maxsize=32)
+def _expansion(modes: int, photons: int) -> tuple[Array, Array, Array]:
+    """For each photon of each pattern: its mode m, the pattern without it, and 1 / sqrt(n_m)."""
+    placed = photon_modes(modes, photons)
+    fewer = [index_of(np.delete(placed, i, axis=1), modes) for i in range(photons)]
+    occupied = np.sum(placed[:, :, None] == placed[:, None, :], axis=2)
+    return placed, frozen(np.column_stack(fewer)), frozen(occupied**-0.5)
 
 
 def lifted_trace(matrices: Array, photons: int) -> Array:

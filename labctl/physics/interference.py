@@ -25,10 +25,8 @@ def arrival_chances(effects: Array, pattern: Sequence[int], visibility: float) -
         pattern: n, the photons in each of the M inputs.
         visibility: The Hong-Ou-Mandel visibility of two photons from different inputs.
     """
-    inputs = np.repeat(np.arange(len(pattern)), pattern)
-    photons, groups = len(inputs), len(effects)
-    overlaps = np.where(np.equal.outer(inputs, inputs), 1, math.sqrt(visibility))
-    between = effects[:, inputs][:, :, inputs] * overlaps
+    photons, groups = sum(pattern), len(effects)
+    between = _between_photons(effects, pattern, visibility)
     arrivals = fock.photon_modes(groups, photons)
     permutations = np.array(list(itertools.permutations(range(photons))))
     total = np.zeros(len(arrivals))
@@ -38,3 +36,15 @@ def arrival_chances(effects: Array, pattern: Sequence[int], visibility: float) -
         total += terms.prod(axis=2).sum(axis=1).real
     repeats = math.factorial(photons) / fock.orderings(groups, photons)
     return np.asarray(np.maximum(total, 0) / repeats / math.prod(map(math.factorial, pattern)))
+
+
+def fock_expectations(matrices: Array, pattern: Sequence[int], visibility: float) -> Array:
+    """<A> = perm(B) / prod n_j!, for `matrices` A (..., M, M) and B as in `arrival_chances`."""
+    found = fock.permanents(_between_photons(matrices, pattern, visibility))
+    return np.asarray(found / math.prod(map(math.factorial, pattern)))
+
+
+def _between_photons(matrices: Array, pattern: Sequence[int], visibility: float) -> Array:
+    inputs = np.repeat(np.arange(len(pattern)), pattern)
+    overlaps = np.where(np.equal.outer(inputs, inputs), 1, math.sqrt(visibility))
+    return np.asarray(matrices[..., inputs, :][..., inputs] * overlaps)

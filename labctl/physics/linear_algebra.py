@@ -1,4 +1,6 @@
-"""Rank-revealing factorisations."""
+"""Factorisations that reveal a rank, or that invert an information matrix."""
+
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -10,6 +12,13 @@ _RANK_TOLERANCE = 1e-10
 _FIRST_SKETCH_ROWS = 192
 # A sketch is trusted if it has more than this many rows beyond its rank, so that it missed nothing.
 _OVERSAMPLING = 8
+# What is left of a diagonal entry counts as zero below this share of the largest. It is a squared
+# length, so the rounding errors of a smaller one would be magnified too much.
+_PIVOT_TOLERANCE = 1e-11
+# The pivots that are drawn at once. Fewer are chosen better, and more make better use of BLAS.
+_PIVOT_BLOCK = 256
+# A drawn pivot is dropped if the others leave less than this share of the largest of them.
+_WEAK_PIVOT = 1e-3
 
 
 def row_space(matrix: Array) -> Array:
@@ -46,8 +55,141 @@ def principal_axes(matrix: Array) -> tuple[Array, Array]:
     return values, axes
 
 
-def inverse_root(symmetric: Array) -> Array:
-    """S with S S^T the pseudo-inverse of each positive semidefinite matrix (..., n, n)."""
+def inverse_root(symmetric: Array, tolerance: float = 1e-14) -> Array:
+    """S with S S^T the pseudo-inverse of each positive semidefinite matrix (..., n, n).
+
+    Eigenvalues under `tolerance` times the largest count as zero, and give columns of zeros.
+    """
     values, vectors = np.linalg.eigh(symmetric)
-    kept = values > 1e-14 * values[..., -1:]
+    kept = values > tolerance * values[..., -1:]
     return np.asarray(vectors * (kept / np.sqrt(np.where(kept, values, 1)))[..., None, :])
+
+
+def triangular_inverse_root(positive: Array) -> Array:
+    """The upper triangular S with S S^T the inverse of a positive definite matrix, which it spoils."""
+    from scipy.linalg import cholesky, lapack
+
+    factor = cholesky(positive.T, overwrite_a=True, check_finite=False)
+    return np.asarray(lapack.dtrtri(factor, overwrite_c=True)[0])
+
+
+def gram_of(chunks: Iterable[Array]) -> Array:
+    """The sum of A^T A over `chunks` of rows (..., rows, n), each in its own precision.
+
+    A sum from single precision gets a diagonal larger by its rounding error, and so stays positive.
+    """
+    from scipy.linalg import get_blas_funcs
+
+    total: Array = np.zeros(())
+    for rows in chunks:
+        if rows.ndim > 2:
+            total = total + rows.swapaxes(-1, -2) @ rows
+            continue
+        if not total.ndim:
+            total = np.zeros((rows.shape[1],) * 2, order="F")
+        # BLAS fills in only the upper triangle, in half the time.
+        syrk = get_blas_funcs("syrk", [rows])
+        if rows.dtype == total.dtype:
+            total = syrk(1.0, rows.T, beta=1.0, c=total, overwrite_c=True)
+        else:
+            total += syrk(1.0, rows.T)
+    if total.ndim == 2:
+        for start in range(0, len(total), 64):
+            columns = slice(start, start + 64)
+            total[start:, columns] += np.triu(total[columns, start:], 1).T
+        total[np.diag_indices_from(total)] *= 1 + 8 * np.finfo(rows.dtype).eps
+    return total
+
+
+def pivoted_cholesky(
+    columns: Callable[[Array], Array],
+    diagonal: Array,
+    start: Array,
+    most: int,
+    progress: Callable[[int, int], None],
+) -> tuple[Array, Array]:
+    """A factor L with L L^T close to a positive semidefinite matrix, and the pivots that give it.
+
+    If `most` cannot cover all rows, blocks of pivots are drawn in proportion to what is left of the
+    diagonal. That is the randomly pivoted Cholesky method, which never forms the whole matrix.
+
+    Args:
+        columns: Gives those columns of the matrix.
+        diagonal: Its diagonal (n,).
+        start: The first columns (n, any) of L.
+        most: The most columns to add.
+        progress: Is called with the columns added so far, and the most that there can be.
+    """
+    from scipy.linalg import lapack, solve_triangular
+
+    size, rank = start.shape
+    factor = np.empty((size, rank + min(most, size)), order="F")
+    factor[:, :rank] = start
+    left, tolerance = diagonal - np.sum(start**2, axis=1), _PIVOT_TOLERANCE * diagonal.max()
+    rng, pivots = np.random.default_rng(0), np.zeros(0, dtype=int)
+    while len(tried := np.flatnonzero(left > tolerance)) and rank < factor.shape[1]:
+        progress(len(pivots), min(most, size))
+        least = tolerance
+        if size > most:
+            count = min(_PIVOT_BLOCK, len(tried), most - len(pivots))
+            tried = rng.choice(tried, count, replace=False, p=left[tried] / left[tried].sum())
+            least = max(least, _WEAK_PIVOT * left[tried].max())
+        residual = columns(tried)
+        residual -= factor[:, :rank] @ factor[tried, :rank].T
+        triangle, order, found, _ = lapack.dpstrf(residual[tried], tol=least, lower=True)
+        kept = order[:found] - 1
+        new = solve_triangular(
+            triangle[:found, :found], residual[:, kept].T, lower=True, check_finite=False
+        )
+        factor[:, rank : rank + found] = new.T
+        left -= np.einsum("ij,ij->j", new, new)
+        # What the tried rows have left is known better from this block than by subtraction.
+        left[tried] *= least > tolerance
+        rank, pivots = rank + found, np.append(pivots, tried[kept])
+    return factor[:, :rank], pivots
+
+
+def narrowed(factors: Array) -> Array:
+    """Matrices with the same F F^T as `factors` (..., n, any), and with at most n columns."""
+    if factors.shape[-1] <= factors.shape[-2]:
+        return factors
+    return np.asarray(np.linalg.qr(factors.swapaxes(-1, -2), mode="r")).swapaxes(-1, -2)
+
+
+class Whitening:
+    """Matrices W with W^T W the inverse of the covariances diag(`variances`) + F F^T.
+
+    `variances` is (batch, n), and the `factors` F are (batch, n, any). With few factors, W is not
+    formed. For G = F / sqrt(variances) and G^T G = V s V^T, it is
+
+        W = (1 - G V diag((1 - (1 + s)^-1/2) / s) V^T G^T) / sqrt(variances).
+    """
+
+    def __init__(self, variances: Array, factors: Array) -> None:
+        self._scale = variances[..., None] ** -0.5
+        scaled, size = factors * self._scale, variances.shape[-1]
+        self._is_formed = size <= 2 * factors.shape[-1]
+        if self._is_formed:
+            covariance = np.eye(size) + scaled @ scaled.swapaxes(1, 2)
+            self._matrix = np.linalg.inv(np.linalg.cholesky(covariance))
+        else:
+            values, vectors = np.linalg.eigh(scaled.swapaxes(1, 2) @ scaled)
+            stretch = np.sqrt(1 + np.maximum(values, 0))
+            self._matrix = scaled @ (vectors / np.sqrt(stretch * (1 + stretch))[:, None])
+
+    def whitened(self, columns: Array) -> Array:
+        """W `columns` (batch, n, any), in their own precision."""
+        matrix, scale = (each.astype(columns.dtype) for each in (self._matrix, self._scale))
+        if self._is_formed:
+            return np.asarray((matrix * scale.swapaxes(1, 2)) @ columns)
+        columns = columns * scale
+        columns -= matrix @ (matrix.swapaxes(1, 2) @ columns)
+        return columns
+
+    def solved(self, columns: Array) -> Array:
+        """The inverse covariance times `columns`: W^T W `columns`."""
+        whitened = self.whitened(columns)
+        moved = self._matrix.swapaxes(1, 2) @ whitened
+        return np.asarray(
+            self._scale * (moved if self._is_formed else whitened - self._matrix @ moved)
+        )

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from labctl.physics import fock
-from labctl.physics.density import from_real, hermitian_part, to_real
+from labctl.physics.density import from_real, to_complex, to_real
 from labctl.physics.fock import Array, dagger
 
 
@@ -22,33 +22,41 @@ def dimension(modes: int, photons: int) -> int:
     return fock.dimension(modes**2, photons)
 
 
-def arrival_rows(effects: Array, photons: int) -> Array:
+def arrival_rows(
+    effects: Array, photons: int, dtype: type = float, kept: Array | None = None
+) -> Array:
     """Rows (..., patterns, coordinates) whose dot products with x are the arrival probabilities.
 
     For `effects` E (..., K, M, M) and each n of `fock.patterns(K, N)`, P(n) is N! / prod(n_k!)
-    times tr(rho E_1 (x) ... (x) E_K), where the tensor product has n_k factors E_k.
+    times tr(rho E_1 (x) ... (x) E_K), where the tensor product has n_k factors E_k. `dtype` and
+    `kept` are as for `fock.lift`.
     """
-    rows = fock.lift(to_real(effects), photons, float)
-    rows *= np.sqrt(fock.orderings(effects.shape[-3], photons))[:, None]
+    rows = fock.lift(to_real(effects), photons, dtype, kept)
+    scale = np.sqrt(fock.orderings(effects.shape[-3], photons), dtype=dtype)
+    rows *= scale[slice(None) if kept is None else kept, None]
     return rows
 
 
-def arrivals(effects: Array, state: Array, photons: int) -> Array:
-    """The probabilities `arrival_rows(effects, photons) @ state`, without forming the rows.
+def arrivals(effects: Array, states: Array, photons: int) -> Array:
+    """The probabilities `arrival_rows(effects, photons) @ states`, without forming the rows.
 
-    P(n) is homogeneous of degree n_k in E_k, so P(n) = tr(D[n - e_k] E_k) / n_k (Euler's theorem).
+    P(n) is homogeneous of degree n_k in E_k, so P(n) = tr(D[n - e_k] E_k) / n_k (Euler's theorem),
+    with D from `arrival_gradients`.
 
     Args:
-        effects, state, photons: As for `arrival_gradients`, which gives D.
+        effects: (settings, K, M, M), the T^dagger T of each group of detectors.
+        states: The coordinates (coordinates, any) of some visible states.
+        photons: N.
     """
-    groups = effects.shape[-3]
-    by_effect = to_real(arrival_gradients(effects, state, photons))
-    products = by_effect @ to_real(effects).swapaxes(-1, -2)
+    groups, size = effects.shape[1], effects.shape[-1] ** 2
+    places, weights = lowering(size, photons)
+    lowered = (states[places] * weights[..., None]).reshape(len(places), -1)
+    fewer_rows = np.sqrt(photons) * arrival_rows(effects, photons - 1)
+    by_effect = fewer_rows.reshape(-1, len(places)) @ lowered
+    products = to_real(effects)[:, None] @ by_effect.reshape(*fewer_rows.shape[:2], size, -1)
     placed = fock.photon_modes(groups, photons)
-    last = placed[:, -1]
-    fewer = fock.index_of(placed[:, :-1], groups) if photons > 1 else np.zeros_like(last)
-    on_last = fock.patterns(groups, photons)[np.arange(len(last)), last]
-    return np.asarray(products[..., fewer, last] / on_last)
+    on_last = np.sum(placed == placed[:, -1:], axis=1, keepdims=True)
+    return np.asarray(products[:, fock.index_of(placed[:, :-1], groups), placed[:, -1]] / on_last)
 
 
 def arrival_gradients(effects: Array, state: Array, photons: int) -> Array:
@@ -80,8 +88,7 @@ def lowering(size: int, photons: int) -> tuple[Array, Array]:
 
 def expectation_rows(matrices: Array, photons: int) -> Array:
     """Complex rows r with r @ x = <A> = tr(rho A (x) ... (x) A), for `matrices` A (..., M, M)."""
-    coordinates = to_real(hermitian_part(matrices)) + 1j * to_real(hermitian_part(-1j * matrices))
-    return fock.lift(coordinates[..., None, :], photons)[..., 0, :]
+    return fock.lift(to_complex(matrices)[..., None, :], photons)[..., 0, :]
 
 
 def maximally_mixed(modes: int, photons: int) -> Array:
@@ -94,7 +101,30 @@ def pure_state(tensor: Array, modes: int, photons: int) -> Array:
 
     `tensor` is the wave function psi (`modes`**`photons`,), which need not be symmetric.
     """
-    square = np.outer(tensor, tensor.conj()).reshape((modes,) * 2 * photons)
+    return from_operator(np.outer(tensor, tensor.conj()), modes, photons)
+
+
+def identical_state(rho: Array, modes: int, photons: int) -> Array:
+    """The coordinates of the state `rho` (d, d) of N identical `photons` in M `modes`."""
+    isometry = _isometry(modes, photons)
+    return from_operator(isometry.T @ rho @ isometry, modes, photons)
+
+
+def identical_part(coordinates: Array, modes: int, photons: int) -> Array:
+    """The block (d, d) of a visible state in which its N `photons` in M `modes` are identical."""
+    isometry = _isometry(modes, photons)
+    return np.asarray(isometry @ as_operator(coordinates, modes, photons) @ isometry.T)
+
+
+@lru_cache(maxsize=2)
+def _isometry(modes: int, photons: int) -> Array:
+    """The wave functions (d, M^N) of the Fock basis."""
+    return fock.frozen(fock.to_tensor(np.eye(fock.dimension(modes, photons)), modes, photons))
+
+
+def from_operator(operator: Array, modes: int, photons: int) -> Array:
+    """The coordinates of an `operator` (M^N, M^N) on N `photons` in M `modes`, once symmetrised."""
+    square = operator.reshape((modes,) * 2 * photons)
     by_photon = square.transpose(np.arange(2 * photons).reshape(2, -1).T.ravel())
     basis = from_real(np.eye(modes**2)).reshape(modes**2, -1)
     for _ in range(photons):
@@ -115,12 +145,13 @@ def as_operator(coordinates: Array, modes: int, photons: int) -> Array:
     return np.asarray(square.reshape(modes**photons, -1))
 
 
+@lru_cache(maxsize=1)
 def _tensor_indices(modes: int, photons: int) -> Array:
     """The index of the coordinate that each entry of the symmetric tensor belongs to."""
     places = np.zeros(1, dtype=np.intp)
     for count in range(1, photons + 1):
         places = lowering(modes**2, count)[0][places].ravel()
-    return places
+    return fock.frozen(places)
 
 
 def on_each_photon(change: Array, state: Array, photons: int) -> Array:
@@ -141,8 +172,7 @@ def symmetric_block(modes: int, photons: int) -> Array:
     The block is in the Fock basis and in real coordinates. The transpose takes a state of
     identical photons to its visible state.
     """
-    size = fock.dimension(modes, photons)
-    isometry = fock.to_tensor(np.eye(size), modes, photons)
+    size, isometry = fock.dimension(modes, photons), _isometry(modes, photons)
     basis = from_real(np.eye(modes**2))
     blocks = np.empty((dimension(modes, photons), size, size), dtype=complex)
     for block, chosen in zip(blocks, fock.photon_modes(modes**2, photons), strict=True):

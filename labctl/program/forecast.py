@@ -7,6 +7,7 @@ import numpy as np
 from labctl.errors import InputError
 from labctl.experiment import StateSpec, as_matrix, build_schedule, kind_of, pure_target_of
 from labctl.physics.detection import Bucket
+from labctl.physics.emission import ExpectedSource
 from labctl.physics.fock import Array
 from labctl.program.caveats import unknown_phases_of
 from labctl.program.program import (
@@ -23,7 +24,7 @@ from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.estimators import visible_mle
 from labctl.reconstruct.estimators.table import choose_estimator
 from labctl.reconstruct.forecast.certificate import CertifyForecast, noisy_target
-from labctl.reconstruct.forecast.clicks import ExpectedClicks, ExpectedSource
+from labctl.reconstruct.forecast.clicks import ExpectedClicks
 from labctl.reconstruct.forecast.expected import Forecast, OutOfReach, PatternForecast
 from labctl.schedules import Schedule
 from labctl.schedules.certify import DESIGN_FIDELITY

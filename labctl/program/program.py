@@ -21,7 +21,6 @@ from labctl.experiment import (
     kind_of,
 )
 from labctl.known_errors import systematics_of
-from labctl.physics import visible
 from labctl.physics.detection import Bucket, groups_of
 from labctl.physics.fock import MAX_MODES, Array, check_size, dagger
 from labctl.program.calibration_use import buckets_of, require_calibrated_ports
@@ -33,7 +32,6 @@ from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import Systematics
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.estimators.table import choose_estimator
-from labctl.reconstruct.fitting.visible_model import MAX_COORDINATES
 from labctl.schedules import Schedule
 from labctl.schedules.unitaries import require_size
 
@@ -194,10 +192,6 @@ def input_transmissions(
     0.1 %, or if `experiment` prepares its state on the chip, or cannot or will not undo them.
     """
     if calibration is None or experiment.preparation or not experiment.undo_input_losses:
-        return None
-    size = visible.dimension(experiment.modes, experiment.photons)
-    if kind_of(experiment).certifies and size > MAX_COORDINATES:
-        # Only visible-mle can certify through the losses.
         return None
     has_spare_outputs = calibration.model.modes >= 2 * experiment.modes and all(
         len(ports) == 1 for ports in wiring.buckets

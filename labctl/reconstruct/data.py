@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from labctl.errors import InputError, first_few
+from labctl.errors import first_few
 from labctl.physics.detection import Bucket, Ports, each_bucket, effects_of, joint_response
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget
@@ -163,11 +163,9 @@ class Data:
         summed = np.zeros(self.counts.shape)
         false = self.false_events
         if false is not None:
-            merging = false.levels.merging(
-                each_bucket(self.buckets, self.ports), self.schedule.outcomes
-            )
-            configurations = [setting.configuration for setting in false.levels.settings]
-            np.add.at(summed, configurations, false.events @ merging)
+            buckets = each_bucket(self.buckets, self.ports)
+            events = false.levels.merged(false.events, buckets, self.schedule.outcomes)
+            np.add.at(summed, [setting.configuration for setting in false.levels.settings], events)
         return summed
 
     @cached_property
@@ -245,15 +243,12 @@ class Data:
         scale = min(1.0, transmission / np.mean([bucket.efficiency for bucket in self.buckets]))
         return [b.model_copy(update={"efficiency": b.efficiency * scale}) for b in self.buckets]
 
-    def require_complete(self, estimator: str) -> None:
-        """Refuse a run in which some configuration has no accepted event."""
-        empty = np.flatnonzero(self.totals == 0).tolist()
-        if empty:
-            raise InputError(
-                f"{estimator} needs every configuration, but {len(empty)} of {len(self.schedule)} "
-                f"have no events: {first_few([f'({self.schedule.describe(i)})' for i in empty])}. "
-                "counts-mle can analyse an unfinished run that determines the state"
-            )
+    def empty_configurations(self) -> str | None:
+        """A sentence that names the configurations without any accepted event, if there are any."""
+        if not (empty := np.flatnonzero(self.totals == 0).tolist()):
+            return None
+        names = first_few([f"({self.schedule.describe(i)})" for i in empty], 4)
+        return f"{len(empty)} of {len(self.schedule)} configurations have no events: {names}"
 
 
 @dataclass(frozen=True)

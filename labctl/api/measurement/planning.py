@@ -16,6 +16,7 @@ from labctl.display.text.progress import progress_bar
 from labctl.errors import InputError
 from labctl.experiment import Experiment, kind_of
 from labctl.files.settings import load_experiment
+from labctl.physics.emission import ExpectedSource
 from labctl.physics.fock import Array
 from labctl.plain_numbers import takes_numpy
 from labctl.program.calibration_use import use_active_calibration
@@ -42,7 +43,6 @@ from labctl.program.program import (
 from labctl.progress import StageProgress, interruptibly, within
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.forecast.certificate import CertifyForecast
-from labctl.reconstruct.forecast.clicks import ExpectedSource
 from labctl.reconstruct.forecast.expected import Forecast, OutOfReach
 from labctl.schedules import Schedule
 from labctl.schedules.table import KINDS

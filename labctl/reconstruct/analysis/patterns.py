@@ -11,7 +11,6 @@ from labctl.physics.interference import arrival_chances
 from labctl.reconstruct.analysis.source_report import source_figures
 from labctl.reconstruct.counts.clicks import Clicks, tally
 from labctl.reconstruct.data import Data, Options
-from labctl.reconstruct.estimators.visible_errors import with_false_events
 from labctl.reconstruct.fitting.likelihood import THRESHOLD, pearson
 from labctl.reconstruct.result import ClickPatterns, Disagreement, Fit, Result, UnitaryResult
 
@@ -122,8 +121,9 @@ def _can_correct(data: Data, clicks: Clicks) -> bool:
 
 def _false_events(data: Data, clicks: Clicks) -> Array:
     """The false events (settings, patterns): dark counts, and those the other events reveal."""
-    corrected = with_false_events(clicks, data) if _can_correct(data, clicks) else clicks
-    return np.asarray(np.maximum(corrected.false, 0))
+    if data.false_events is not None and _can_correct(data, clicks):
+        clicks = data.false_events.added_to(clicks)
+    return np.asarray(np.maximum(clicks.false, 0))
 
 
 def _error_of_surplus(data: Data, clicks: Clicks) -> Array:
@@ -132,7 +132,7 @@ def _error_of_surplus(data: Data, clicks: Clicks) -> Array:
     if false is None or kind not in false.surplus or not _can_correct(data, clicks):
         return np.zeros(clicks.counts.shape)
     surplus = false.surplus[kind]
-    return np.asarray(surplus.std * surplus.shape @ clicks.merging(false.levels))
+    return clicks.merged(false.levels, surplus.std * surplus.shape)
 
 
 def _ideal(
@@ -157,7 +157,7 @@ def _corrected(counted: Array, false: Array, clicks: Clicks) -> tuple[Array, Arr
 
         std = sqrt((1 - s)^2 v + s^2 (sum v - v)) / sum w.
     """
-    detection = clicks.response.sum(axis=1) / np.count_nonzero(clicks.response, axis=1)
+    detection = clicks.response.sum(axis=1) / (clicks.response > 0).sum(axis=1)
     weights = np.maximum(counted - false, 0) / detection
     shares, variances = _shares(weights), np.maximum(counted, 1) / detection**2
     others = variances.sum(axis=1, keepdims=True) - variances

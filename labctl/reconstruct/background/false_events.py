@@ -1,7 +1,7 @@
 """The sum of a run's false events: accidental coincidences, crosstalk and surplus photons."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from labctl.physics.detection import Leak, bucket_sums, channels_of
 from labctl.physics.fock import Array
 from labctl.reconstruct.background import crosstalk
 from labctl.reconstruct.background.surplus import FedPhotons, OtherCauses, Surplus, estimate_surplus
+from labctl.reconstruct.counts.clicks import Clicks
 from labctl.reconstruct.counts.levels import ACCEPTED, OVER, SHORT, Levels, Record
 from labctl.reconstruct.counts.systematics import SourceKind, Systematics
 
@@ -46,6 +47,15 @@ class FalseEvents:
     over_by_chance: Array
     surplus: dict[SourceKind, Surplus]
     fed: FedPhotons | None
+
+    def added_to(self, clicks: Clicks) -> Clicks:
+        """`clicks`, with these false events beside those from dark counts."""
+        return replace(clicks, false=clicks.false + clicks.merged(self.levels, self.events))
+
+    def uncertain_in(self, clicks: Clicks) -> dict[str, Array]:
+        """The sets of events (sets, settings, outcomes of `clicks`) whose sizes are uncertain."""
+        sets = {"crosstalk": self.leaks, "surplus": [each.shape for each in self.surplus.values()]}
+        return {name: clicks.merged(self.levels, np.array(x)) for name, x in sets.items() if x}
 
 
 def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> FalseEvents:

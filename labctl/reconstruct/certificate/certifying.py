@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.errors import InputError, first_few
+from labctl.errors import InputError
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import FIDELITY
 from labctl.reconstruct.certificate.bounds import Certificate
@@ -99,15 +99,10 @@ def inversion_of(data: Data, uses_transfers: bool) -> LinearOverlaps | None:
 
 def undetermined(data: Data) -> InputError:
     """The error for a run of the certify schedule that leaves its target's fidelity open."""
-    schedule = data.schedule
-    cause = (
+    cause = data.empty_configurations() or (
         "These settings were designed for another target; or for the input losses of a chip, "
         "which only visible-mle undoes, with that chip's matrices"
     )
-    if empty := np.flatnonzero(data.totals == 0).tolist():
-        cause = f"{len(empty)} of {len(schedule)} configurations have no events: " + first_few(
-            [f"({schedule.describe(i)})" for i in empty], 4
-        )
     return InputError(f"the fidelity is not determined. {cause}")
 
 

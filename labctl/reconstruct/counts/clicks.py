@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,10 +13,14 @@ from labctl.physics.detection import (
     Histogram,
     dark_events,
     effects_of,
+    index_up_to,
     outcomes_up_to,
 )
 from labctl.physics.fock import Array
 from labctl.reconstruct.counts.levels import Levels, Record, by_setting
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -44,14 +49,19 @@ class Clicks:
     effects: Array
     outcomes: Array
     in_buckets: Array
-    response: Array
+    response: "csr_array"
     counts: Array
     false: Array
 
-    def merging(self, levels: Levels) -> Array:
-        """The 0/1 matrix that sums the accepted outcomes of `levels` into `self.outcomes`."""
+    def recorded(self, arrivals: Array) -> Array:
+        """`response` @ `arrivals` (settings, arrivals, any)."""
+        flat = self.response @ arrivals.swapaxes(0, 1).reshape(arrivals.shape[1], -1)
+        return np.asarray(flat.reshape(len(flat), len(arrivals), arrivals.shape[2]).swapaxes(0, 1))
+
+    def merged(self, levels: Levels, events: Array) -> Array:
+        """Accepted `events` (..., outcomes of `levels`), summed into `self.outcomes`."""
         buckets = [Group(b, (), 0, bucket) for b, bucket in enumerate(levels.buckets)]
-        return levels.merging(self.groups if self.by_group else buckets, self.outcomes)
+        return levels.merged(events, self.groups if self.by_group else buckets, self.outcomes)
 
 
 def tally(
@@ -69,6 +79,8 @@ def tally(
         photons: N, the clicks in an accepted event.
         use_patterns: Whether to count by group from the click patterns, and not by bucket.
     """
+    from scipy.sparse import csr_array
+
     settings = by_setting(records)
     recorders = [group.detectors for group in groups] if use_patterns else list(buckets)
     every_outcome = outcomes_up_to(len(recorders), photons)
@@ -87,9 +99,9 @@ def tally(
     )
     to_bucket = np.eye(len(buckets), dtype=int)[[group.bucket for group in groups]]
     recorded = arrivals if use_patterns else arrivals @ to_bucket
-    lands_in = np.array([index[tuple(outcome)] for outcome in recorded.tolist()])
     # Two photons on one click detector are never accepted, so some outcomes cannot occur.
-    possible = np.unique(lands_in[all_click > 0])
+    (seen,) = np.nonzero(all_click)
+    possible, lands_in = np.unique(index_up_to(recorded[seen], photons), return_inverse=True)
     outcomes = every_outcome[possible]
     transfers = np.array([setting.transfer for setting in settings])
     powers = [setting.power_mw for setting in settings]
@@ -104,7 +116,7 @@ def tally(
         effects=effects_of(transfers, [group.ports for group in groups]),
         outcomes=outcomes,
         in_buckets=outcomes @ to_bucket if use_patterns else outcomes,
-        response=(possible[:, None] == lands_in) * all_click,
+        response=csr_array((all_click[seen], (lands_in, seen)), (len(possible), len(arrivals))),
         counts=counts[:, possible],
         false=dark_events(recorders, counts, photons)[:, possible],
     )

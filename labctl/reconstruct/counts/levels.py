@@ -229,8 +229,8 @@ class Levels:
         taken = np.sum(chance * self.unfired_fraction(self.outcomes[ACCEPTED]), axis=-1)
         return np.asarray(self.counts[ACCEPTED] * taken)
 
-    def merging(self, groups: Sequence[Group], outcomes: Array) -> Array:
-        """The 0/1 matrix that sums the accepted outcomes into the coarser `outcomes` (..., groups).
+    def merged(self, events: Array, groups: Sequence[Group], outcomes: Array) -> Array:
+        """Accepted `events` (..., outcomes), summed into the coarser `outcomes` (any, groups).
 
         Groups without bits are whole buckets.
         """
@@ -238,5 +238,7 @@ class Levels:
             [r.bucket == g.bucket and (not g.bits or bool(r.bits & g.bits)) for g in groups]
             for r in self.recorders
         ]
-        summed = self.outcomes[ACCEPTED] @ np.array(belongs, dtype=int)
-        return np.asarray((summed[:, None] == outcomes).all(axis=-1), dtype=float)
+        summed = fock.index_of_patterns(self.outcomes[ACCEPTED] @ np.array(belongs, dtype=int))
+        found = np.zeros((fock.dimension(len(groups), self.photons), *events.T.shape[1:]))
+        np.add.at(found, summed, events.T)
+        return np.asarray(found[fock.index_of_patterns(outcomes)].T)

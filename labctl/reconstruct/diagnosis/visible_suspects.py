@@ -59,10 +59,15 @@ class FaultTests:
         levels: Levels | None,
         rows: Array,
     ) -> None:
-        self._adjustment, self._posterior, self._rows = adjustment, posterior, rows
-        self._error_bars = np.linalg.norm(rows @ posterior.root[: rows.shape[1]], axis=1)
-        self._score, self._information = adjustment.score_and_information(posterior)
         self._bench, self._groups, self._levels = adjustment.bench, groups, levels
+        gains, width = posterior.gains(rows), self._bench.width
+        self._error_bars = np.sqrt(np.maximum(np.sum(rows.T * gains[: rows.shape[1]], axis=0), 0))
+        self._response = adjustment.response(posterior, gains)
+        # Of the chip's terms, only the heaters' offsets and gains are tried as faults.
+        heaters = len(self._bench.chip.heaters) if self._bench.chip else 0
+        tried = np.delete(np.arange(width), self._block("chip")[2 * heaters :])
+        self._score, self._information = adjustment.score_and_information(posterior, tried)
+        self._place = np.searchsorted(tried, np.arange(width))
 
     def suspects(self) -> list[Suspect]:
         """The likeliest fault of each kind."""
@@ -85,8 +90,9 @@ class FaultTests:
         factor B has 2 ln B = a @ g - ln det(1 + s^2 I). The evidence is the logarithm of the mean B
         over the widths. All else is for the best width.
         """
-        eigenvalues, axes = np.linalg.eigh(self._information[np.ix_(columns, columns)])
-        score = self._score[columns] @ axes
+        places = self._place[columns]
+        eigenvalues, axes = np.linalg.eigh(self._information[np.ix_(places, places)])
+        score = self._score[places] @ axes
         variances = _PRIOR_WIDTHS[:, None] ** 2
         precision_ratio = 1 + variances * np.maximum(eigenvalues, 0)
         amounts = score * variances / precision_ratio
@@ -172,8 +178,7 @@ class FaultTests:
         a change that looks like another state cannot be fitted, so the amounts' errors count too.
         """
         changes = np.vstack([trial.amounts, trial.errors])
-        moves = self._adjustment.moved_by(self._posterior, columns, changes) @ self._rows.T
-        moved = np.linalg.norm(moves, axis=0)
+        moved = np.linalg.norm(changes @ self._response[columns], axis=0)
         is_harmless = bool(np.all(moved <= _HARMLESS_SIGMAS * self._error_bars + 1e-9))
         return replace(trial.of(suspect), is_harmless=is_harmless)
 

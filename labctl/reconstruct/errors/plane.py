@@ -9,15 +9,13 @@ where P_m projects on mode m, and e is real for a loss and imaginary for a phase
 this, so these errors are added to its result.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from labctl.physics import fock, hw, visible
-from labctl.physics.density import from_real, to_real
-from labctl.physics.fock import Array, dagger
+from labctl.physics import hw
+from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.errors.budget import isotropic_shifts
 from labctl.reconstruct.estimate import Estimate, Shift
@@ -37,9 +35,8 @@ _CAUSES = {
     "input_losses": _Cause("loss_std_db", np.log(10) / 20, "dB", 0.2),
     "input_phases": _Cause("reference.phases_std_rad", 1j, "rad", 0.05),
 }
-# Random draws that stand for the undetermined part of a state. Each adds M shifts to a cause, so
-# more would give a steadier error bar but take longer.
-_OPEN_PART_DRAWS = 12
+# The e of the finite differences: small enough for two orders to hold, and far above rounding.
+_STEP = 0.003
 
 
 def _sizes(data: Data) -> dict[str, float]:
@@ -48,77 +45,33 @@ def _sizes(data: Data) -> dict[str, float]:
     return {cause: _CAUSES[cause].usual if size is None else size for cause, size in stated}
 
 
-def visible_changes(data: Data, state: Array, root: Array) -> dict[str, Array]:
-    """For each cause that `data` lists, the shifts (any, coordinates) of a visible state.
+def plane_changes(data: Data, behind: Callable[[Array], Array]) -> dict[str, Array]:
+    """For each cause that `data` lists, the shifts (any, figures) of some figures of a state.
 
-    `state` is from `VisibleModel.completed`, and may still lack a part that the counts leave open.
-    That part is drawn from the posterior, whose covariance is `root` `root`^T. The draws are scaled
-    so that their squared norms add up to 1 - |state|^2, which would make the state pure.
-    """
-    if not data.systematics.plane:
-        return {}
-    modes, photons = data.schedule.modes, data.schedule.photons
-    basis = from_real(np.eye(modes**2))
-    trace = visible.expectation_rows(np.eye(modes), photons).real
-    unknown = np.random.default_rng(0).normal(size=(_OPEN_PART_DRAWS, root.shape[1])) @ root.T
-    unknown *= np.sqrt(max(1 - state @ state, 0)) / np.linalg.norm(unknown)
+    They are of first order in the error e of each input, for the state and for each draw of its
+    open part. One more is the second order, summed over the inputs. That matters for a figure at
+    its extreme, such as the fidelity with the target. For a Gaussian e, the rms of e^2 is sqrt(3)
+    times its mean.
 
-    def slopes(change: complex, of: Array) -> Array:
-        halves = change * np.eye(modes)[:, None, :, None] * basis
-        one_photon = to_real(halves + dagger(halves))
-        return np.array([visible.on_each_photon(each, of, photons) for each in one_photon])
-
-    return {
-        cause: _changes(partial(slopes, size * _CAUSES[cause].change), trace.dot, state, unknown)
-        for cause, size in _sizes(data).items()
-    }
-
-
-def fock_changes(data: Data, rho: Array) -> dict[str, Array]:
-    """For each cause, the shifts (any, d, d) of a state `rho` (d, d) of identical photons."""
-    occupations = fock.patterns(data.schedule.modes, data.schedule.photons).T[:, :, None]
-
-    def slopes(change: complex, of: Array) -> Array:
-        halves = change * occupations * of
-        return np.asarray(halves + dagger(halves))
-
-    return {
-        cause: _changes(partial(slopes, size * _CAUSES[cause].change), np.trace, rho)
-        for cause, size in _sizes(data).items()
-    }
-
-
-def _changes(
-    slopes: Callable[[Array], Array],
-    trace: Callable[[Array], complex],
-    state: Array,
-    unknown: Sequence[Array] | Array = (),
-) -> Array:
-    """The shifts of the normalised `state` rho, to second order in the error e of each input.
-
-    `slopes` gives D_m x = e n_m x + h.c. for each input m, where n_m counts its photons. With N_m x
-    = D_m x - tr(D_m x) rho, the shifts are
-
-        first order:   d_m = N_m rho, and N_m u for each `unknown` part u
-        second order:  sqrt(3) sum_m (N_m d_m - tr(D_m rho) d_m) / 2
-
-    The second order matters for a figure at its extreme, such as the fidelity with the target. For
-    a Gaussian e, the rms of e^2 is sqrt(3) times its mean.
+    `behind` takes the e (M,) of each input. It gives the trace and then the figures, before they
+    are normalised, in a row for the state and in one for each draw.
     """
 
-    def normalised(of: Array) -> Array:
-        return np.array([each - trace(each) * state for each in slopes(of)])
+    def figures(exponents: Array) -> Array:
+        found = behind(exponents)
+        found[1:] += found[0]
+        return np.asarray(found[:, 1:] / found[:, :1])
 
-    first, gains = normalised(state), [trace(each) for each in slopes(state)]
-    second = np.sum([normalised(x)[m] - gains[m] * x for m, x in enumerate(first)], axis=0) / 2
-    return np.concatenate([first, [np.sqrt(3) * second], *map(normalised, unknown)])
-
-
-def as_shifts(
-    changes: dict[str, Array], to_shift: Callable[[Array], Shift]
-) -> dict[str, list[Shift]]:
-    """Each cause's `changes` of the state, turned into shifts of an estimate by `to_shift`."""
-    return {cause: [to_shift(change) for change in each] for cause, each in changes.items()}
+    changes, each = {}, np.eye(data.schedule.modes)
+    for cause, size in _sizes(data).items():
+        error = size * abs(_CAUSES[cause].change) / _STEP
+        steps = _STEP * np.exp(1j * np.angle(_CAUSES[cause].change)) * each
+        up, down = (np.array([figures(sign * step) for step in steps]) for sign in (1, -1))
+        first = error * (up - down) / 2
+        first[:, 1:] -= first[:, :1]
+        second = error**2 * np.sum((up + down)[:, 0] / 2 - figures(0 * steps[0])[0], axis=0)
+        changes[cause] = np.vstack([*first, np.sqrt(3) * second])
+    return changes
 
 
 def for_any_state(schedule: Schedule, cause: str, size: float) -> list[Shift]:

@@ -5,14 +5,17 @@ is at most Delta's largest absolute eigenvalue. The error bars are widened until
 """
 
 import itertools
+from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
 
 from labctl.physics import fock, hw, visible
 from labctl.physics.fock import Array, dagger
+from labctl.physics.operators import Products, Tensors
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.fitting.visible_model import VisibleModel
+from labctl.reconstruct.fitting.visible_size import prepared_modes
 from labctl.schedules import Schedule
 
 # The worst bias may be this many error bars. Fewer would inflate the bars of typical states. The
@@ -26,6 +29,7 @@ _IDENTICAL_MARGIN_SIGMAS = 3.0
 # The Lagrange multipliers that are tried, in units of the unconstrained bound. Any gives a valid
 # bound, and each costs two diagonalisations.
 _MULTIPLIERS = np.array([1.0, 3.0])
+_EDGE = 2.0
 
 
 def worst_case_covariance(
@@ -33,13 +37,14 @@ def worst_case_covariance(
     model: VisibleModel,
     parameters: Array,
     root: Array,
-    rows: Array,
+    gains: Array,
+    parts: Array,
     causes: dict[str, Array],
 ) -> Array:
     """The covariance (2K, 2K) to add to the cause "schedule", so that it holds for every state.
 
-    With the posterior covariance C and the prior's precision matrix P, a reported figure f has the
-    bias -f rows C P x for the true state x. If b is the largest size of that, the figure needs
+    With the prior's precision matrix P, a reported figure f has the
+    bias -f gains^T P x for the true state x. If b is the largest size of that, the figure needs
 
         variance from "schedule" >= max((b / 2.5)^2 - variance from other causes, (b / 4)^2),
 
@@ -48,15 +53,22 @@ def worst_case_covariance(
     Args:
         data, model: The run and its model.
         parameters, root: The posterior's mean, and the factor in C = root root^T.
-        rows: (2K, parameters), which give the values' real and then imaginary parts.
+        gains, parts: The gains (parameters, 2K) and the estimates of the values' real and then
+            imaginary parts.
         causes: Each cause's covariance (2K, 2K) of those parts.
     """
-    added = np.zeros((len(rows), len(rows)))
-    if not len(rows):
+    added = np.zeros((len(parts), len(parts)))
+    if not len(parts):
         return added
-    figures = _figures_of(data.schedule, rows @ parameters)
-    states = _AllowedStates(data, model, parameters, root)
-    largest = map(states.largest_bias, figures @ rows @ root @ root.T @ model.prior)
+    figures = _figures_of(data.schedule, parts)
+    biases, prepared = model.prior.times(figures @ gains.T), prepared_modes(data)
+    if model.is_small:
+        largest = _AllowedStates(model, prepared, parameters, root).largest_biases(biases)
+    elif prepared is not None:
+        largest = np.abs(biases @ model.basis.coordinates(Products.identical(prepared))[0])
+    else:
+        typical = np.sqrt(np.maximum(np.sum(figures @ causes["schedule"] * figures, axis=1), 0))
+        largest = _EDGE * np.sqrt(fock.dimension(model.modes, model.photons)) * typical
     others = np.sum([each for name, each in causes.items() if name != "schedule"], axis=0)
     max_bars = [_MAX_BIAS_IN_BARS] * (len(figures) - 1) + [_MAX_PURITY_BIAS_IN_BARS]
     for figure, bias, bars in zip(figures, largest, max_bars, strict=True):
@@ -96,41 +108,40 @@ class _AllowedStates:
     mean estimate of the identical part's weight, and w is a lower bound on it from the counts.
     """
 
-    def __init__(self, data: Data, model: VisibleModel, parameters: Array, root: Array) -> None:
-        self._modes, self._photons = model.clicks.effects.shape[-1], model.clicks.photons
-        prepared = data.systematics.prepared_modes
-        if self._modes != data.schedule.modes:
-            # Only the lit inputs are modelled, and each has one photon.
-            prepared = np.eye(self._modes)
-        self._basis = None if prepared is None else _permuted_basis(prepared)
-
-        size = fock.dimension(self._modes, self._photons)
-        block = visible.symmetric_block(self._modes, self._photons)
-        identical = np.trace(block.reshape(size, size, -1))
-        gains = root @ (identical @ root)
-        bias = gains @ model.prior
-        noise = np.sqrt(max(gains @ identical - gains @ bias, 0))
-        measured = self._operator(identical - bias)
-        least = identical @ parameters - _IDENTICAL_MARGIN_SIGMAS * noise
+    def __init__(
+        self, model: VisibleModel, prepared: Array | None, parameters: Array, root: Array
+    ) -> None:
+        self._model, shape = model, (model.modes, model.photons)
+        self._within = None if prepared is None else _permuted_basis(prepared)
+        projector = visible.identical_state(np.eye(fock.dimension(*shape)), *shape)
+        identical = Tensors(*shape, projector[None])
+        (row,) = model.basis.coordinates(identical)
+        gains = root @ (row @ root)
+        bias = model.prior.times(gains)
+        noise = np.sqrt(max(gains @ (row - bias), 0))
+        (measured,) = self._matrices((row - bias)[None])
+        least = row @ parameters - _IDENTICAL_MARGIN_SIGMAS * noise
         least = min(least, np.linalg.eigvalsh(measured)[-1])
         self._slack = measured - least * np.eye(len(measured))
 
-    def largest_bias(self, row: Array) -> float:
-        """An upper bound on |`row` x| = |tr(rho Delta)| over these states, by Lagrangian duality.
+    def largest_biases(self, rows: Array) -> Array:
+        """Upper bounds on |row x| = |tr(rho Delta)| over these states, by Lagrangian duality.
 
         For any mu >= 0, +-tr(rho Delta) is at most the largest eigenvalue of mu S +- Delta.
         """
-        operator = self._operator(row)
+        return np.array([self._largest_bias(each) for each in self._matrices(rows)])
+
+    def _largest_bias(self, operator: Array) -> float:
         unconstrained = float(np.abs(np.linalg.eigvalsh(operator)).max())
         slacks = unconstrained * _MULTIPLIERS[:, None, None] * self._slack
         above, below = (np.linalg.eigvalsh(slacks + each)[:, -1] for each in (operator, -operator))
         return float(np.clip(max(above.min(), below.min()), 0, unconstrained))
 
-    def _operator(self, row: Array) -> Array:
-        operator = visible.as_operator(row, self._modes, self._photons)
-        if self._basis is None:
-            return operator
-        return np.asarray(dagger(self._basis) @ operator @ self._basis)
+    def _matrices(self, rows: Array) -> Iterator[Array]:
+        model, within = self._model, self._within
+        for coordinates in model.basis.operators(rows).tensors().coordinates:
+            operator = visible.as_operator(coordinates, model.modes, model.photons)
+            yield operator if within is None else dagger(within) @ operator @ within
 
 
 def _permuted_basis(photon_modes: Array) -> Array:

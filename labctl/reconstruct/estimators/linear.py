@@ -16,7 +16,7 @@ from labctl.physics.linear_algebra import row_space
 from labctl.physics.pure_target import FIDELITY, PureTarget
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Overlaps
-from labctl.reconstruct.fitting.family_model import FamilyModel
+from labctl.reconstruct.fitting.family_model import require_values_determined
 from labctl.schedules import Schedule
 from labctl.schedules.certify import DESIGN_FIDELITY
 from labctl.schedules.reduced import outcome_rows
@@ -47,14 +47,18 @@ def linear(data: Data, options: Options) -> Estimate:
     if data.schedule.goal == "state":
         # It has no observables. `certifying` inverts the counts for the target's figures.
         return Estimate(np.zeros(0), replicas=np.zeros((options.samples, 0)))
-    data.require_complete("this estimator")
+    if empty := data.empty_configurations():
+        raise InputError(
+            f"this estimator needs every configuration, but {empty}. counts-mle can analyse an "
+            "unfinished run that determines the state"
+        )
     if not can_invert_response(data):
         raise InputError(
             "these buckets cannot record every outcome (fewer click detectors than photons), "
             "so their counts cannot be corrected; counts-mle needs no correction"
         )
     if _formula_of(data.schedule) is None:
-        FamilyModel(data).require_determined()
+        require_values_determined(data)
     values, replicas = _from_counts(data, data.counts[None])[0], None
     if options.samples:
         # Half an event on each outcome, so that one never seen still has an error.

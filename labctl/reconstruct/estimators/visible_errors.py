@@ -1,30 +1,48 @@
 """The last step of visible-mle: fit the bench's errors too, and split the covariance by cause."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from labctl.physics.detection import Group
 from labctl.physics.fock import Array
+from labctl.physics.operators import Operators
 from labctl.physics.pure_target import FIDELITY
 from labctl.reconstruct.counts.clicks import Clicks
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.diagnosis.goodness_of_fit import HARMLESS_CHANGE, efficiency_note, likeliest
 from labctl.reconstruct.diagnosis.visible_suspects import FaultTests
-from labctl.reconstruct.errors import worst_state
+from labctl.reconstruct.errors.worst_state import worst_case_covariance
 from labctl.reconstruct.estimate import Overlaps, Prediction, Shift, Suspect
 from labctl.reconstruct.fitting.adjustment import Adjustment, Posterior
+from labctl.reconstruct.fitting.bench_slopes import BenchSlopes
 from labctl.reconstruct.fitting.physical_state import Metric
-from labctl.reconstruct.fitting.visible_model import VisibleFit, VisibleModel
-from labctl.reconstruct.fitting.visible_slopes import BenchSlopes
+from labctl.reconstruct.fitting.scoring import Optimum
+from labctl.reconstruct.fitting.visible_model import VisibleModel
+from labctl.reconstruct.fitting.visible_size import lit_modes
 
 # The counts determine a figure if the residual of its row has at most this norm. A run of the
 # certify schedule, which has no other result, may leave more. The residual is in the error budget.
 _MAX_RESIDUAL, _MAX_RESIDUAL_TO_CERTIFY = 0.05, 0.3
-# The limit on `_scale_to_pure`. A pure state's norm is seldom more than this many times that of its
-# completed fit, and a higher limit would inflate the error bars of mixed states.
+# The chip's errors act in proportion to the state's norm sqrt(tr rho^2), which may be higher than
+# that of its completed fit. It is seldom over this many times that, and a higher limit would
+# inflate the error bars of mixed states.
 _MAX_SCALE = 1.5
+
+
+class Reported(NamedTuple):
+    """The figures `at_centre` + `rows` @ parameters of a state.
+
+    The slices pick the `values`, as real and then imaginary parts; the real coordinates of the
+    whole state's `block`; and the figures of a pure `target`. Any may be empty.
+    """
+
+    rows: Array
+    at_centre: Array
+    values: slice
+    block: slice
+    target: slice
 
 
 @dataclass(frozen=True)
@@ -32,18 +50,20 @@ class Adjusted:
     """The posterior of the visible state, with the bench's errors allowed for.
 
     Attributes:
-        parameters, root: Its mean, and the factor of its covariance root root^T.
-        covariance: That of the rows that were asked for, widened to hold for every state.
-        completed: The state from `VisibleModel.completed`.
+        figures: The means of all that is `Reported`.
+        root: The factor of the parameters' covariance root root^T.
+        covariance: That of the values, widened to hold for every state.
+        state, purity: Those of `VisibleModel.completed`.
         causes: Each cause's part of `covariance`.
-        surplus: (models, parameters), the derivative by each model's `Surplus.size`.
+        surplus: (models, figures), the derivative by each model's `Surplus.size`.
         overlaps: The figures of the pure target, if there is one and its fidelity is determined.
     """
 
-    parameters: Array
+    figures: Array
     root: Array
     covariance: Array
-    completed: Array
+    state: Operators
+    purity: float
     causes: dict[str, Array]
     prediction: Prediction
     surplus: Array
@@ -52,55 +72,36 @@ class Adjusted:
     overlaps: Overlaps | None
 
 
-class _Figures(NamedTuple):
-    """A target's figures. `gains` (free parameters, figures) is the covariance times their rows."""
-
-    values: Array
-    gains: Array
-    surplus: Array
-    known: Array
-
-
 def adjust(
-    data: Data,
-    options: Options,
-    model: VisibleModel,
-    fit: VisibleFit,
-    rows: Array,
-    fed_modes: Array | None,
-    target_rows: Array | None = None,
+    data: Data, options: Options, model: VisibleModel, fit: Optimum, reported: Reported
 ) -> Adjusted:
-    """Correct a fit for the bench's errors, by one step of generalised least squares.
+    """Correct the `fit` of a `model` for the bench's errors, by generalised least squares.
 
-    With the posterior covariance C, the rows have the gains g = C rows^T. As C = C C^-1 C, their
-    covariance is a sum of g^T I g over the terms I of the information C^-1. The counts' term gives
-    shot noise and the chip's scatter, the state's prior gives "schedule", and each other prior
-    gives its own cause.
-
-    Args:
-        data, options: The run, and how to analyse it.
-        model, fit: The model of the visible state, and its fit without the bench's errors.
-        rows: (any, parameters), the linear functions of the state whose errors are wanted.
-        fed_modes: As for `VisibleModel.completed`.
-        target_rows: The rows of a `PureTarget`, if there is one.
+    With the posterior covariance C, the `reported` rows have the gains g = C rows^T. As C = C C^-1
+    C, their covariance is a sum of g^T I g over the terms I of the information C^-1. The counts'
+    term gives shot noise and the chip's scatter, the state's prior gives "schedule", and each other
+    prior gives its own cause. `data` and `options` are those of the analysis.
     """
-    clicks, chip, size = model.clicks, data.systematics.chip, len(fit.parameters)
-    bench = BenchSlopes(model, fit, chip, _backgrounds(data, clicks), options.suspects, fed_modes)
+    clicks, size, fed_modes = model.clicks, len(fit.parameters), _fed_modes(data)
+    backgrounds = data.false_events.uncertain_in(clicks) if data.false_events else {}
+    certifies = data.schedule.goal == "state"
+    bench = BenchSlopes(model, fit, data.systematics.chip, backgrounds, options.suspects, fed_modes)
     priors = _efficiency_priors(data, clicks, options)
-    scatter, shared = np.zeros(2), np.zeros((2, 0))
+    scatter, shared, scale = np.zeros(2), np.zeros((2, 0)), 1.0
     if bench.chip is not None:
-        scale = 1.0 if fed_modes is not None else _scale_to_pure(bench.state)
+        if bench.open_part is None:
+            scale = float(np.clip(bench.purity**-0.5, 1, _MAX_SCALE))
         scatter, shared = scale * bench.chip.scatter_rad, scale * bench.chip.shared_sizes
         priors["chip"] = np.hypot(*shared)
     if "crosstalk" in bench.columns:
         priors["crosstalk"] = np.ones(1)
-    certifies = data.schedule.goal == "state"
-    adjustment = Adjustment(model, fit, bench, float(np.hypot(*scatter)), nulling=certifies)
-
+    adjustment = Adjustment(model, fit, bench, np.hypot(*scatter), certifies, options.progress)
+    rows, target_rows = reported.rows[reported.values], reported.rows[reported.target]
     posterior, suspects, notes = adjustment.solve(priors), [], []
     if options.suspects:
+        options.progress("looking for faults", 0, 1)
         levels = data.false_events.levels if data.false_events else None
-        wanted = target_rows if certifies and target_rows is not None else rows
+        wanted = target_rows if certifies else rows
         trials = FaultTests(adjustment, posterior, clicks.groups, levels, wanted)
         suspects = trials.suspects()
         first, change = likeliest(suspects), np.inf
@@ -112,58 +113,63 @@ def adjust(
             posterior, notes = adjustment.solve(priors), [efficiency_note(change, "fitted them")]
             suspects = FaultTests(adjustment, posterior, clicks.groups, levels, wanted).suspects()
 
-    gains = posterior.root @ (rows @ posterior.root[:size]).T
-    figures = None
-    if target_rows is not None:
-        max_residual = _MAX_RESIDUAL_TO_CERTIFY if certifies else _MAX_RESIDUAL
-        figures = _figures(adjustment, priors, fit, target_rows, max_residual)
-    if figures is not None:
-        gains = np.hstack([gains, figures.gains])
-    judged = adjustment.judge(posterior, gains, gains.shape[1] - len(rows))
-    causes = {
-        "shot_noise": judged.shot_noise,
-        "schedule": gains[:size].T @ model.prior @ gains[:size],
-    }
-    causes |= _shared_causes(bench, posterior, gains[size:], shared)
+    parameters = fit.parameters + posterior.step[:size]
+    figures, gains = reported.at_centre + reported.rows @ parameters, posterior.gains(reported.rows)
+    if len(target_rows):
+        # A certificate must hold for every state, so its prior has the variance 1 everywhere. The
+        # state's gains are then the residual of each row that the counts do not fix.
+        for_any = adjustment.solve(priors, any_state=True)
+        figures[reported.target] += target_rows @ (for_any.step - posterior.step)[:size]
+        gains[:, reported.target] = for_any.gains(target_rows)
+    surplus = adjustment.response(posterior, gains)[bench.columns.get("surplus", slice(0))]
+    gains = np.hstack([gains[:, reported.values], gains[:, reported.target]])
+    judged = adjustment.judge(posterior, gains, len(target_rows))
+    from_prior = model.prior.times(gains[:size].T) @ gains[:size]
+    causes = {"shot_noise": judged.shot_noise, "schedule": from_prior + judged.unmodelled}
+    causes |= _shared_causes(bench, posterior, gains[size:], shared, judged.open_terms)
     for name, part in zip(("calibration", "chip_model"), _shares(scatter), strict=True):
         if part:
             causes[name] = causes.get(name, 0) + part * judged.scatter
-    overlaps = None
-    if figures is not None:
-        own = slice(len(rows), None)
-        moves = {
-            name: Metric.from_covariance(each[own, own]).moves for name, each in causes.items()
-        }
+
+    own, overlaps = slice(len(rows), None), None
+    max_residual = _MAX_RESIDUAL_TO_CERTIFY if certifies else _MAX_RESIDUAL
+    known = np.linalg.norm(gains[:size, own], axis=0) <= max_residual
+    if len(known) and known[FIDELITY]:
+        moves = {name: Metric.from_covariance(c[own, own]).moves for name, c in causes.items()}
         del moves["shot_noise"]
-        moves["schedule"] = figures.gains[:size]
-        shifts = [Shift(change) for change in figures.surplus]
-        overlaps = Overlaps(
-            figures.values, judged.weights, clicks.counts, moves, figures.known, shifts
-        )
+        moves["schedule"] = gains[:size, own]
+        shifts = [Shift(change) for change in surplus[:, reported.target]]
+        found = figures[reported.target]
+        overlaps = Overlaps(found, judged.weights, clicks.counts, moves, known, shifts)
 
-    parameters = fit.parameters + posterior.step[:size]
+    root = posterior.root[:size]
     causes = {name: each[: len(rows), : len(rows)] for name, each in causes.items()}
-    worst_case = worst_state.worst_case_covariance(
-        data, model, parameters, posterior.root[:size], rows, causes
+    causes["schedule"] = causes["schedule"] + worst_case_covariance(
+        data, model, parameters, root, gains[:size, : len(rows)], figures[reported.values], causes
     )
-    causes["schedule"] = causes["schedule"] + worst_case
-    spread = rows @ posterior.root[:size]
-
-    fitted_variance = model.fitted_variance(fit, np.random.default_rng(options.seed))
-    determined = model.determined(posterior.root[:size])
     # The first fit's leverages are scaled to the number of parameters that this one determines.
-    fitted_variance *= determined / max(model.determined(fit.root, fit.stiffness), 1e-9)
-    prediction = Prediction(clicks.counts, judged.expected, fitted_variance, penalty=judged.penalty)
-    surplus = np.zeros((0, size))
-    if "surplus" in bench.columns:
-        surplus = adjustment.response(posterior, "surplus")
+    fitted_variance = fit.fitted_variance(np.random.default_rng(options.seed))
+    leverage = np.sum(fitted_variance / fit.at.variance)
+    fitted_variance *= model.prior.determined(root) / max(leverage, 1e-9)
+    by_bucket = np.zeros(data.counts.shape)
+    to_buckets = (clicks.in_buckets[:, None] == data.schedule.outcomes).all(axis=-1)
+    np.add.at(by_bucket, clicks.configurations, judged.expected @ to_buckets)
+    prediction = Prediction(
+        clicks.counts,
+        judged.expected,
+        fitted_variance,
+        configurations=clicks.configurations,
+        by_bucket=by_bucket,
+        penalty=judged.penalty,
+    )
     return Adjusted(
-        parameters=parameters,
-        root=posterior.root[:size],
-        covariance=spread @ spread.T + worst_case,
-        completed=bench.state,
+        figures=figures,
+        root=root,
+        covariance=np.sum(list(causes.values()), axis=0),
+        state=bench.state,
+        purity=bench.purity,
         causes=causes,
-        prediction=replace(prediction, configurations=clicks.configurations),
+        prediction=prediction,
         surplus=surplus,
         suspects=suspects,
         notes=notes,
@@ -171,51 +177,12 @@ def adjust(
     )
 
 
-def _scale_to_pure(completed: Array) -> float:
-    """The factor on the chip's errors, for a state that may be purer than the `completed` one.
-
-    Their effect on the counts grows with the state's norm sqrt(tr rho^2), which is at most 1.
-    """
-    return float(np.clip(1 / np.linalg.norm(completed), 1, _MAX_SCALE))
-
-
-def _figures(
-    adjustment: Adjustment,
-    priors: dict[str, Array],
-    fit: VisibleFit,
-    rows: Array,
-    max_residual: float,
-) -> _Figures | None:
-    """The target's figures, or None if the counts do not determine the fidelity.
-
-    A certificate must hold for every state, so the prior has the variance 1 in every direction.
-    """
-    posterior, size = adjustment.solve(priors, any_state=True), len(fit.parameters)
-    gains = posterior.root @ (rows @ posterior.root[:size]).T
-    # Under that prior, the state's gains are the residual of each row that the counts do not fix.
-    known = np.linalg.norm(gains[:size], axis=0) <= max_residual
-    if not known[FIDELITY]:
+def _fed_modes(data: Data) -> Array | None:
+    """The photons' input modes as the experiment states them, unless the singles disagree."""
+    fed_modes, false = data.systematics.fed_modes, data.false_events
+    if fed_modes is None or (false is not None and false.surplus and false.fed is None):
         return None
-    surplus = np.zeros((0, size))
-    if "surplus" in adjustment.bench.columns:
-        surplus = adjustment.response(posterior, "surplus")
-    return _Figures(rows @ (fit.parameters + posterior.step[:size]), gains, surplus @ rows.T, known)
-
-
-def with_false_events(clicks: Clicks, data: Data) -> Clicks:
-    """`clicks`, with the false events of `data` added to those from dark counts."""
-    if (false := data.false_events) is None:
-        return clicks
-    return replace(clicks, false=clicks.false + false.events @ clicks.merging(false.levels))
-
-
-def _backgrounds(data: Data, clicks: Clicks) -> dict[str, Array]:
-    """The sets of false events (sets, settings, outcomes) whose sizes are uncertain."""
-    if (false := data.false_events) is None:
-        return {}
-    sets = {"crosstalk": false.leaks, "surplus": [each.shape for each in false.surplus.values()]}
-    merging = clicks.merging(false.levels)
-    return {name: np.array(events) @ merging for name, events in sets.items() if events}
+    return np.asarray(fed_modes[lit_modes(data)])
 
 
 def _efficiency_priors(data: Data, clicks: Clicks, options: Options) -> dict[str, Array]:
@@ -244,19 +211,25 @@ def _shares(sizes: Array) -> Array:
 
 
 def _shared_causes(
-    bench: BenchSlopes, posterior: Posterior, gains: Array, chip_sizes: Array
+    bench: BenchSlopes, posterior: Posterior, gains: Array, chip_sizes: Array, open_terms: Array
 ) -> dict[str, Array]:
     """The covariance of the rows that comes from each kind of error that all settings share.
 
     It is the sum of g g^T / width^2 over that kind's parameters, with their `gains` g and the
     widths of their priors. The chip's part is split in the ratio of the squared `chip_sizes`.
+    Its terms also move the rows by `open_terms`, through the open part of the state.
     """
     shifts = np.zeros((bench.width, gains.shape[1]))
     shifts[posterior.columns] = gains / posterior.sizes[:, None]
     by_block = {name: shifts[columns] for name, columns in bench.columns.items()}
     parts = {"efficiencies": np.vstack([by_block["efficiency"], by_block["bucket"]])}
     if "chip" in by_block:
-        fitted, unexplained = np.sqrt(_shares(chip_sizes))[..., None] * by_block["chip"]
+        of_terms = np.stack(
+            [by_block["chip"], open_terms] if len(open_terms) else [by_block["chip"]]
+        )
+        fitted, unexplained = (
+            np.vstack(x[:, None] * of_terms) for x in np.sqrt(_shares(chip_sizes))
+        )
         parts |= {"calibration": fitted, "chip_model": unexplained}
     if "crosstalk" in by_block:
         parts["crosstalk"] = by_block["crosstalk"]

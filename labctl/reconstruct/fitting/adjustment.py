@@ -15,15 +15,18 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.physics.fock import Array
-from labctl.reconstruct.fitting.likelihood import VARIANCE_FLOOR
-from labctl.reconstruct.fitting.visible_model import VisibleFit, VisibleModel
-from labctl.reconstruct.fitting.visible_slopes import BenchSlopes
+from labctl.physics.linear_algebra import Whitening, gram_of, narrowed, triangular_inverse_root
+from labctl.reconstruct.data import Options, StageProgress
+from labctl.reconstruct.fitting.bench_slopes import BenchSlopes
+from labctl.reconstruct.fitting.count_model import Prior
+from labctl.reconstruct.fitting.scoring import Optimum
+from labctl.reconstruct.fitting.visible_model import VisibleModel
 
-# Numbers in a temporary array (24 MB). More need more memory, and fewer take longer.
-_CHUNK = 3_000_000
 # The phases cannot move every outcome, and with enough counts the others would pass for exact.
 # So each count also has a relative error of its own, this many times the phases' in radians.
 _COUNT_SCATTER_PER_RAD = 0.5
+# The bench's slopes are kept for the second pass if they are at most this many numbers (250 MB).
+_MAX_KEPT = 31_000_000
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,10 @@ class Posterior:
     columns: Array
     sizes: Array
 
+    def gains(self, rows: Array) -> Array:
+        """V `rows`^T, for linear functions (any, parameters) of the model's parameters."""
+        return np.asarray(self.root @ (rows @ self.root[: rows.shape[1]]).T)
+
 
 class Propagated(NamedTuple):
     """The counts after the adjustment, and the errors that the counts give the reported rows.
@@ -46,7 +53,8 @@ class Propagated(NamedTuple):
     Attributes:
         expected: The fitted counts (settings, outcomes), with the bench's fitted errors.
         penalty: (settings,), each one's share of the chi-squared from the priors of those errors.
-        shot_noise, scatter: (rows, rows), the covariances from the two parts of C.
+        shot_noise, scatter, unmodelled: (rows, rows), the covariances from those parts of C.
+        open_terms: (any, rows), the changes that each term of the chip makes through the open part.
         weights: (settings, outcomes, last rows), the derivatives of those rows by the counts.
     """
 
@@ -54,78 +62,79 @@ class Propagated(NamedTuple):
     penalty: Array
     shot_noise: Array
     scatter: Array
+    unmodelled: Array
+    open_terms: Array
     weights: Array
 
 
 class _Chunk(NamedTuple):
+    """Some `settings`: the bench's slopes, the three `factors` of C, and its diagonal `scatter`."""
+
     settings: slice
-    slopes: Array
-    residuals: Array
-    shot_noise: Array
+    columns: Array
+    factors: tuple[Array, Array, Array]
     scatter: Array
+    whitening: Whitening
 
 
 class Adjustment:
     """The normal equations for the model's parameters together with the errors of the `bench`.
 
-    They are linearised about `fit`. A setting with the expected counts m, whose derivatives by the
-    heaters' phases are H, has the covariance
+    They are linearised about `fit`. A setting with the expected counts m has the covariance
 
-        C = diag(m) + scatter_rad^2 (H H^T + diag(_COUNT_SCATTER_PER_RAD m)^2).
+        C = diag(m) + scatter_rad^2 (H H^T + diag(_COUNT_SCATTER_PER_RAD m)^2) + U U^T + O O^T.
 
-    `scatter_rad` is the rms error of each phase that is independent in every setting. `nulling` is
-    for settings that are designed to leave outcomes dark. In the last term, such an outcome then
-    has the setting's mean count, so that the model is not trusted more for it.
+    H holds the derivatives by the heaters' phases, and `scatter_rad` is the rms error of each phase
+    that is independent in every setting. U is the model's `unmodelled` part. O is what the chip's
+    terms do to the state's open part: as that is only a draw, they are not fitted through it.
+
+    `nulling` is for settings that are designed to leave outcomes dark. In the second diagonal, such
+    an outcome then has the setting's mean count, so that the model is not trusted more for it.
     """
 
     def __init__(
         self,
         model: VisibleModel,
-        fit: VisibleFit,
+        fit: Optimum,
         bench: BenchSlopes,
         scatter_rad: float,
         nulling: bool = False,
+        progress: StageProgress = Options.progress,
     ) -> None:
-        from scipy.linalg import blas
-
         self._model, self._fit, self.bench = model, fit, bench
-        self._scatter_rad, self._nulling = scatter_rad, nulling
-        self._size = len(fit.parameters)
-        width = self._size + bench.width + 1
-        # [J r]^T C^-1 [J r]. BLAS fills in only the upper triangle, which is mirrored below.
-        products = np.zeros((width, width), order="F")
-        self._only_chunk: _Chunk | None = None
-        for part in self._chunks():
-            if len(part.residuals) == len(fit.expected):
-                self._only_chunk = part
-            whitening = np.linalg.inv(np.linalg.cholesky(_covariance(part)))
-            rows = whitening @ np.dstack([part.slopes, part.residuals])
-            flat = rows.reshape(-1, width).T
-            products = blas.dsyrk(1.0, flat, beta=1.0, c=products, overwrite_c=True)
-        for row in range(width):
-            products[row, :row] = products[:row, row]
-        self._normal_matrix = products
+        self._scatter_rad, self._nulling, self._progress = scatter_rad, nulling, progress
+        self._size, self._residuals = len(fit.parameters), fit.model.counts - fit.at.counts
+        self._kept: dict[int, _Chunk] = {}
+        # [J r]^T C^-1 [J r]
+        self._normal_matrix = gram_of(map(self._whitened, self._chunks("fitting the bench")))
 
-    def _chunks(self) -> Iterator[_Chunk]:
-        model, fit = self._model, self._fit
-        settings, outcomes = fit.expected.shape
-        step = max(1, _CHUNK // (outcomes * (self._size + self.bench.width + outcomes)))
-        for start in range(0, settings, step):
-            part = slice(start, start + step)
-            columns, by_phase = self.bench.of(part)
-            expected = fit.expected[part]
-            scatter = by_phase @ by_phase.swapaxes(1, 2)
-            sizes = expected
-            if self._nulling:
-                sizes = np.maximum(expected, expected.mean(axis=1, keepdims=True))
-            scatter += (_COUNT_SCATTER_PER_RAD * sizes[..., None]) ** 2 * np.eye(outcomes)
-            yield _Chunk(
-                settings=part,
-                slopes=np.dstack([model.slopes(fit.parameters, part), columns]),
-                residuals=model.clicks.counts[part] - expected,
-                shot_noise=np.maximum(expected, VARIANCE_FLOOR),
-                scatter=self._scatter_rad**2 * scatter,
-            )
+    def _whitened(self, part: _Chunk) -> Array:
+        slopes = self._fit.model.slopes(self._fit.at, part.settings)
+        blocks = [slopes, part.columns, self._residuals[part.settings, :, None]]
+        rows = part.whitening.whitened(np.concatenate(blocks, axis=-1, dtype=slopes.dtype))
+        return rows.reshape(-1, rows.shape[-1])
+
+    def _chunks(self, stage: str) -> Iterator[_Chunk]:
+        for part in self._fit.model.parts(self._size + self.bench.width):
+            self._progress(stage, part.start, len(self._residuals))
+            chunk = self._kept.get(part.start) or self._chunk(part)
+            if self._residuals.size * self.bench.width <= _MAX_KEPT:
+                self._kept[part.start] = chunk
+            yield chunk
+
+    def _chunk(self, part: slice) -> _Chunk:
+        at, chip = self._fit.at, self.bench.chip
+        columns, by_phase, open_terms = self.bench.of(part)
+        if chip is not None and self.bench.open_part is not None:
+            open_terms = open_terms * np.hypot(*chip.shared_sizes)
+        sizes = at.counts[part]
+        if self._nulling:
+            sizes = np.maximum(sizes, sizes.mean(axis=1, keepdims=True))
+        scatter = (_COUNT_SCATTER_PER_RAD * self._scatter_rad * sizes) ** 2
+        unmodelled = at.of_weights(self._model.unmodelled[part], part)
+        factors = (self._scatter_rad * by_phase, unmodelled, open_terms)
+        whitening = Whitening(at.variance[part] + scatter, np.dstack(factors))
+        return _Chunk(part, columns.astype(self._fit.model.rows.dtype), factors, scatter, whitening)
 
     def solve(self, priors: Mapping[str, Array], any_state: bool = False) -> Posterior:
         """The posterior, with the prior widths that `priors` gives for each named block of columns.
@@ -133,64 +142,41 @@ class Adjustment:
         Other columns are held at zero. With `any_state`, the model's prior is replaced by the
         variance 1 in every direction, which no state can exceed.
         """
-        from scipy.linalg import cholesky, solve_triangular
-
-        size = self._size
+        size, prior = self._size, self._model.prior
+        if any_state:
+            prior = Prior(np.ones(size), np.zeros((0, size)))
         widths = np.zeros(self.bench.width)
         for name, sizes in priors.items():
             widths[self.bench.columns[name]] = sizes
         columns = np.flatnonzero(widths > 0)
         free = self._free_indices(columns)
-        information = self._normal_matrix[np.ix_(free, free)].T
-        offset = self._fit.parameters - self._model.centre
-        if any_state:
-            information[range(size), range(size)] += 1
-        else:
-            information[:size, :size] += self._model.prior
+        information = self._normal_matrix.T[np.ix_(free, free)]
+        prior.add_to(information)
         information[range(size, len(free)), range(size, len(free))] += widths[columns] ** -2
-        factor = cholesky(information, overwrite_a=True)
-        root = solve_triangular(factor, np.eye(len(free), order="F"), overwrite_b=True)
-        root[:size] = self._model.keeping_trace(root[:size].T).T
+        root = triangular_inverse_root(information)
         score = self._normal_matrix[free, -1]
-        score[:size] -= offset if any_state else self._model.prior @ offset
+        score[:size] -= prior.times(self._fit.parameters)
         return Posterior(root @ (score @ root), root, columns, widths[columns])
 
     def _free_indices(self, columns: Array) -> Array:
         return np.append(np.arange(self._size), self._size + columns)
 
-    def score_and_information(self, posterior: Posterior) -> tuple[Array, Array]:
-        """The score and the Fisher information of all the bench's columns B, were they freed too.
+    def score_and_information(self, posterior: Posterior, columns: Array) -> tuple[Array, Array]:
+        """The score and the Fisher information of the bench's `columns` B, were they freed too.
 
         score = B^T C^-1 (r - J p), and information = B^T C^-1 B - A^T V A with A = J^T C^-1 B. The
         second term is the part that the parameters which are already free can imitate.
         """
-        bench = slice(self._size, -1)
-        free = self._free_indices(posterior.columns)
-        across = self._normal_matrix[free, bench]
+        own = self._size + columns
+        across = self._normal_matrix[np.ix_(self._free_indices(posterior.columns), own)]
         followed = posterior.root.T @ across
-        score = self._normal_matrix[bench, -1] - posterior.step @ across
-        return score, self._normal_matrix[bench, bench] - followed.T @ followed
+        score = self._normal_matrix[own, -1] - posterior.step @ across
+        return score, self._normal_matrix[np.ix_(own, own)] - followed.T @ followed
 
-    def response(self, posterior: Posterior, block: str) -> Array:
-        """`moved_by` for a unit of each column in the named `block`: (columns, parameters)."""
-        columns = np.arange(self.bench.width)[self.bench.columns[block]]
-        across = self._normal_matrix[
-            np.ix_(self._size + columns, self._free_indices(posterior.columns))
-        ]
-        return np.asarray(-(across @ posterior.root) @ posterior.root[: self._size].T)
-
-    def moved_by(self, posterior: Posterior, columns: Array, amounts: Array) -> Array:
-        """The change (..., parameters) of the model's fitted parameters, -V J^T C^-1 B a.
-
-        Args:
-            posterior: The solution whose free parameters follow.
-            columns: The indices of the bench's columns B.
-            amounts: a (..., columns), the values at which they are held.
-        """
-        across = self._normal_matrix[
-            np.ix_(self._size + columns, self._free_indices(posterior.columns))
-        ]
-        return np.asarray(-(amounts @ across @ posterior.root) @ posterior.root[: self._size].T)
+    def response(self, posterior: Posterior, gains: Array) -> Array:
+        """-B^T C^-1 J `gains`: how rows with those gains move if a column is held at 1, for each."""
+        across = self._normal_matrix[self._free_indices(posterior.columns), self._size : -1]
+        return np.asarray(-across.T @ gains)
 
     def judge(self, posterior: Posterior, gains: Array, weighed: int = 0) -> Propagated:
         """The adjusted counts, and the errors that the counts give some linear functions of p.
@@ -203,30 +189,33 @@ class Adjustment:
             gains: V R^T (free parameters, rows), where the rows of R are the functions.
             weighed: How many of the last rows have their W returned.
         """
-        free = self._free_indices(posterior.columns)
-        expected = self._fit.expected.copy()
-        shared = np.sum((posterior.step[self._size :] / posterior.sizes) ** 2)
-        penalty = np.full(len(expected), shared / len(expected))
-        shot_noise, scatter = np.zeros((2, gains.shape[1], gains.shape[1]))
-        vectors = np.zeros((self._size + self.bench.width, 1 + gains.shape[1]))
-        weights = np.empty((*expected.shape, weighed))
-        vectors[free] = np.column_stack([posterior.step, gains])
-        chunks = [self._only_chunk] if self._only_chunk else self._chunks()
-        for part in chunks:
-            moved = part.slopes @ vectors
-            expected[part.settings] += moved[..., 0]
-            moved[..., 0] = part.residuals - moved[..., 0]
-            weighted = np.linalg.solve(_covariance(part), moved)
-            scattered = part.scatter @ weighted
-            expected[part.settings] += scattered[..., 0]
-            penalty[part.settings] += np.sum(scattered[..., 0] * weighted[..., 0], axis=1)
+        model, at, size, count = self._fit.model, self._fit.at, self._size, gains.shape[1]
+        shared = np.sum((posterior.step[size:] / posterior.sizes) ** 2)
+        expected, penalty = model.counts.copy(), np.full(len(at.counts), shared / len(at.counts))
+        shot_noise, scatter, unmodelled = np.zeros((3, count, count))
+        open_terms, weights = np.zeros(()), np.empty((*expected.shape, weighed))
+        vectors = np.zeros((size + self.bench.width, 1 + count))
+        vectors[self._free_indices(posterior.columns)] = np.column_stack([posterior.step, gains])
+        for part in self._chunks("propagating errors"):
+            these = part.settings
+            moved = model.moved(at, vectors[:size], these)
+            moved += part.columns @ vectors[size:].astype(part.columns.dtype)
+            moved[..., 0] = self._residuals[these] - moved[..., 0]
+            weighted = part.whitening.solved(moved)
+            from_shots = at.variance[these] * weighted[..., 0]
+            expected[these] -= from_shots
+            penalty[these] += np.sum((moved[..., 0] - from_shots) * weighted[..., 0], axis=1)
             rows = weighted[..., 1:]
-            count_axes = ([0, 1], [0, 1])
-            weights[part.settings] = rows[..., rows.shape[-1] - weighed :]
-            shot_noise += np.tensordot(rows, part.shot_noise[..., None] * rows, count_axes)
-            scatter += np.tensordot(rows, scattered[..., 1:], count_axes)
-        return Propagated(expected, penalty, shot_noise, scatter, weights)
+            weights[these] = rows[..., count - weighed :]
+            shot_noise += _squared(np.sqrt(at.variance[these])[..., None] * rows)
+            scatter += _squared(np.sqrt(part.scatter)[..., None] * rows)
+            scatter += _squared(narrowed(part.factors[0]).swapaxes(1, 2) @ rows)
+            unmodelled += _squared(part.factors[1].swapaxes(1, 2) @ rows)
+            open_terms = open_terms + np.tensordot(part.factors[2], rows, ([0, 1], [0, 1]))
+        return Propagated(expected, penalty, shot_noise, scatter, unmodelled, open_terms, weights)
 
 
-def _covariance(part: _Chunk) -> Array:
-    return np.asarray(part.scatter + part.shot_noise[..., None] * np.eye(part.scatter.shape[-1]))
+def _squared(changes: Array) -> Array:
+    """The covariance from independent `changes` (settings, any, rows)."""
+    flat = changes.reshape(len(changes) * changes.shape[1], changes.shape[2])
+    return np.asarray(flat.T @ flat)

@@ -15,10 +15,11 @@ from labctl.reconstruct.background.false_events import FalseEvents, find_false_e
 from labctl.reconstruct.counts.clicks import tally
 from labctl.reconstruct.counts.levels import Levels, Record
 from labctl.reconstruct.counts.systematics import ChipErrors, Systematics
-from labctl.reconstruct.fitting.adjustment import Adjustment, Posterior
+from labctl.reconstruct.fitting.adjustment import Adjustment
+from labctl.reconstruct.fitting.bench_slopes import BenchSlopes
 from labctl.reconstruct.fitting.likelihood import pearson
-from labctl.reconstruct.fitting.visible_model import VisibleFit, VisibleModel, is_affordable
-from labctl.reconstruct.fitting.visible_slopes import BenchSlopes
+from labctl.reconstruct.fitting.visible_model import VisibleModel
+from labctl.reconstruct.fitting.visible_size import can_fit_whole
 
 # The width of the prior on the logarithm of an efficiency. It only fixes their common factor.
 _LOG_EFFICIENCY_PRIOR_STD = 2.0
@@ -101,22 +102,26 @@ def _fit(
     assert records[0].transfer is not None
     modes = records[0].transfer.shape[1]
     outcomes = fock.dimension(len(groups), photons)
-    from_singles = not is_affordable(modes, photons, len(records), len(groups), outcomes)
+    from_singles = not can_fit_whole(modes, photons, len(records), outcomes)
     if from_singles:
         records = [_as_singles(record, groups) for record in records]
         photons = 1
     clicks = tally(records, groups, buckets, photons, by_channel)
     backgrounds = {}
     if not from_singles:
-        merging = clicks.merging(false.levels)
-        clicks = replace(clicks, false=clicks.false + false.events @ merging)
-        if leaks:
-            backgrounds["crosstalk"] = np.array(false.leaks) @ merging
+        clicks = false.added_to(clicks)
+        backgrounds = {k: v for k, v in false.uncertain_in(clicks).items() if k == "crosstalk"}
     with one_thread():
         model = VisibleModel(clicks, efficiency_spread=_LOG_EFFICIENCY_PRIOR_STD)
         fit = model.fit()
-        fitted_variance = model.fitted_variance(fit, np.random.default_rng(0))
-        posterior = _adjusted(model, fit, chip, backgrounds)
+        fitted_variance = fit.fitted_variance(np.random.default_rng(0))
+        # The parameters of the crosstalk come last in the posterior.
+        bench = BenchSlopes(model, fit, chip, backgrounds, faults=False)
+        priors, scatter = dict.fromkeys(backgrounds, np.ones(1)), 0.0
+        if bench.chip is not None:
+            priors["chip"] = np.hypot(*bench.chip.shared_sizes)
+            scatter = float(np.hypot(*bench.chip.scatter_rad))
+        posterior = Adjustment(model, fit, bench, scatter).solve(priors)
     own = slice(model.size, len(fit.parameters))
     logarithms = fit.parameters[own] + posterior.step[own]
     errors = np.linalg.norm(posterior.root[own] - posterior.root[own].mean(axis=0), axis=1)
@@ -131,7 +136,7 @@ def _fit(
         ]
         if choose_leaks:
             leaks = significant_leaks(leaks, root)
-    rows, dof, _ = pearson(clicks.counts, fit.expected, fitted_variance)
+    rows, dof, _ = pearson(clicks.counts, fit.at.counts, fitted_variance)
     if from_singles:
         errors = np.hypot(errors, _ERROR_FROM_SINGLES)
     owners = [np.array([group.bucket for group in groups]) == b for b in range(len(buckets))]
@@ -142,22 +147,6 @@ def _fit(
         misfit=float(np.sqrt(max(rows.sum() - dof, 0) / clicks.counts.sum())),
         from_singles=from_singles,
     )
-
-
-def _adjusted(
-    model: VisibleModel,
-    fit: VisibleFit,
-    chip: ChipErrors | None,
-    backgrounds: dict[str, Array],
-) -> Posterior:
-    """The fit with the errors of the chip and of the crosstalk, whose parameters come last."""
-    bench = BenchSlopes(model, fit, chip, backgrounds, faults=False)
-    priors = dict.fromkeys(backgrounds, np.ones(1))
-    scatter = 0.0
-    if bench.chip is not None:
-        priors["chip"] = np.hypot(*bench.chip.shared_sizes)
-        scatter = float(np.hypot(*bench.chip.scatter_rad))
-    return Adjustment(model, fit, bench, scatter).solve(priors)
 
 
 def _lossless(groups: list[Group]) -> list[Group]:

@@ -1,10 +1,11 @@
 """Optimisation over physical density matrices: those that are positive, with the trace 1.
 
-`minimise_over_states` takes any smooth function. `Metric.project` is for a Gaussian likelihood.
+`minimise_over_states` takes any smooth function. `nearest_physical` is for a Gaussian likelihood.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -115,3 +116,33 @@ class Metric:
             if not len(active):
                 break
         return states, multipliers / typical
+
+
+class Physical(NamedTuple):
+    """A physical `state`, its `replicas`, and their `errors` before projection.
+
+    The estimate was moved to it by -`pulls` @ moves, which costs a chi-squared of |pulls|^2.
+    """
+
+    state: Array
+    replicas: Array
+    errors: Array
+    pulls: Array
+
+
+def nearest_physical(
+    centre: Array, moves: Array, samples: int = 0, rng: np.random.Generator | None = None
+) -> Physical:
+    """The physical state closest to a Gaussian estimate, in the metric of its covariance.
+
+    Args:
+        centre: The estimate, in real coordinates.
+        moves: Its independent one-sigma changes (any, coordinates).
+        samples, rng: The number of replicas, and their source of noise.
+    """
+    metric = Metric.from_covariance(moves.T @ moves)
+    (state,), (multiplier,) = metric.project(centre[None], precision=1e-5, steps=5000)
+    scattered = errors = metric.noise(samples, rng or np.random.default_rng(0))
+    if samples:
+        scattered = metric.project(state + errors)[0]
+    return Physical(from_real(state), from_real(scattered), from_real(errors), moves @ multiplier)

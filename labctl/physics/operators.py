@@ -1,0 +1,293 @@
+"""Lists of visible operators: Hermitian operators on N photons that commute with permuting them.
+
+States, outcomes and observables are all of this kind. `Tensors` holds their coordinates, of which a
+large system has millions. `Products` holds them as sums of terms A (x) ... (x) A, and never needs
+the coordinates, because tr(A^(x)N B^(x)N) = tr(A B)^N. Where the two forms meet, the products
+become tensors.
+"""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from labctl.physics import fock, visible
+from labctl.physics.density import from_real, to_complex, to_real
+from labctl.physics.fock import Array, dagger
+
+# Numbers in a temporary array of terms. More fall out of the processor's cache.
+_CHUNK = 500_000
+
+
+@dataclass(frozen=True)
+class Operators(ABC):
+    """A list of visible operators X_i on N `photons` in M `modes`. A state is a list of one."""
+
+    modes: int
+    photons: int
+
+    @abstractmethod
+    def __getitem__(self, chosen: Array | slice) -> Self:
+        """The `chosen` operators."""
+
+    @abstractmethod
+    def combined(self, factors: Array) -> Self:
+        """The sums over i of factors[k, i] X_i, for each k."""
+
+    @abstractmethod
+    def tensors(self) -> "Tensors":
+        """The same operators, by their coordinates."""
+
+    @abstractmethod
+    def squared_norms(self) -> Array:
+        """tr X_i^2."""
+
+    @abstractmethod
+    def arrivals(self, effects: Array) -> Array:
+        """As `visible.arrivals` for `effects` (settings, groups, M, M): (settings, patterns, i)."""
+
+    @abstractmethod
+    def arrival_gradients(self, effects: Array) -> Array:
+        """As `visible.arrival_gradients`, for the first operator."""
+
+    @abstractmethod
+    def through(self, exponents: Array) -> Self:
+        """G(D) X G(D)^dagger for D = diag(exp(`exponents`)), at least to second order in those."""
+
+    def dot(self, other: "Operators") -> Array:
+        """The matrix tr(X_i Y_j), with the operators Y of `other`."""
+        return np.asarray(self.tensors().coordinates @ other.tensors().coordinates.T)
+
+    def joined(self, other: "Operators") -> "Operators":
+        """This list, followed by `other`."""
+        both = np.vstack([self.tensors().coordinates, other.tensors().coordinates])
+        return Tensors(self.modes, self.photons, both)
+
+    def plus(self, other: "Operators", factor: float = 1.0) -> "Operators":
+        """X_i + factor Y_i, for a list of the same length."""
+        each = np.eye(len(self))
+        return self.joined(other).combined(np.hstack([each, factor * each]))
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+
+@dataclass(frozen=True)
+class Tensors(Operators):
+    """Operators by their `coordinates` (operators, coordinates), as `visible` defines those."""
+
+    coordinates: Array
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def __getitem__(self, chosen: Array | slice) -> Self:
+        return replace(self, coordinates=self.coordinates[chosen])
+
+    def combined(self, factors: Array) -> Self:
+        return replace(self, coordinates=factors @ self.coordinates)
+
+    def tensors(self) -> "Tensors":
+        return self
+
+    def squared_norms(self) -> Array:
+        return np.asarray(np.einsum("ik,ik->i", self.coordinates, self.coordinates))
+
+    def arrivals(self, effects: Array) -> Array:
+        return visible.arrivals(effects, self.coordinates.T, self.photons)
+
+    def arrival_gradients(self, effects: Array) -> Array:
+        return visible.arrival_gradients(effects, self.coordinates[0], self.photons)
+
+    def through(self, exponents: Array) -> Self:
+        halves = exponents[:, None] * from_real(np.eye(self.modes**2))
+        generator = to_real(halves + dagger(halves))
+        moved = []
+        for each in self.coordinates:
+            first = visible.on_each_photon(generator, each, self.photons)
+            moved.append(each + first + visible.on_each_photon(generator, first, self.photons) / 2)
+        return replace(self, coordinates=np.array(moved))
+
+
+@dataclass(frozen=True)
+class Products(Operators):
+    """X_i = the Hermitian part of the sum over j of weights[i, j] A_j (x) ... (x) A_j.
+
+    Attributes:
+        factors: (terms, M^2), the coordinates of each A_j. They are real if all are Hermitian.
+        weights: (operators, terms). None stands for the identity, with Hermitian A_j.
+    """
+
+    factors: Array
+    weights: Array | None = None
+
+    @classmethod
+    def of(cls, matrices: Array, photons: int) -> "Products":
+        """The operators that give Re <A> for each of `matrices` (any, M, M), and then Im <A>."""
+        each = np.eye(len(matrices))
+        return cls(matrices.shape[-1], photons, to_complex(matrices), np.vstack([each, -1j * each]))
+
+    @classmethod
+    def symmetrised(cls, matrices: Array) -> "Products":
+        """As `of`, for the products A_1 (x) ... (x) A_N of `matrices` (any, N, M, M).
+
+        Each is averaged over the order of its factors, which the polarisation identity gives as the
+        mean over signs s of prod(s) (sum s_n A_n)^(x)N / N!.
+        """
+        count, photons, modes, _ = matrices.shape
+        signs = fock.signs(photons)
+        factors = signs @ to_complex(matrices)
+        weights = np.kron(np.eye(count), signs.prod(axis=1) / len(signs) / math.factorial(photons))
+        return cls(
+            modes, photons, factors.reshape(-1, modes**2), np.vstack([weights, -1j * weights])
+        )
+
+    @classmethod
+    def identical(cls, columns: Array) -> "Products":
+        """The state of identical photons, with one in each of the modes `columns` (M, N).
+
+        By the same identity, its wave function is a sum of prod(s) (sum s_n column_n)^(x)N.
+        """
+        modes, photons = columns.shape
+        signs = fock.signs(photons)
+        vectors = signs @ columns.T
+        outer = vectors[:, None, :, None] * vectors.conj()[:, None, :]
+        weights = np.outer(signs.prod(axis=1), signs.prod(axis=1))
+        trace = np.sum(weights * (vectors @ dagger(vectors)) ** photons).real
+        factors = to_complex(outer).reshape(-1, modes**2)
+        return cls(modes, photons, factors, weights.reshape(1, -1) / trace)
+
+    @classmethod
+    def random(
+        cls, modes: int, photons: int, shape: tuple[int, int], rng: np.random.Generator
+    ) -> "Products":
+        """Random operators of norm 1 that favour no direction. `shape` is (operators, terms)."""
+        factors = rng.normal(size=(shape[1], modes**2, 2)) @ [1, 1j]
+        factors /= np.linalg.norm(factors, axis=1, keepdims=True)
+        drawn = cls(modes, photons, factors, rng.normal(size=(*shape, 2)) @ [1, 1j])
+        return drawn.combined(np.diag(drawn.squared_norms() ** -0.5))
+
+    def _summed(self, by_term: Array) -> Array:
+        """Values (..., terms), which are linear in each term, for each operator."""
+        return by_term if self.weights is None else np.asarray((by_term @ self.weights.T).real)
+
+    def __len__(self) -> int:
+        return len(self.factors if self.weights is None else self.weights)
+
+    def __getitem__(self, chosen: Array | slice) -> Self:
+        if self.weights is None:
+            return replace(self, factors=self.factors[chosen])
+        return replace(self, weights=self.weights[chosen])
+
+    def combined(self, factors: Array) -> Self:
+        return replace(self, weights=factors if self.weights is None else factors @ self.weights)
+
+    def tensors(self) -> Tensors:
+        terms = fock.lift(self.factors[:, None], self.photons)[:, 0]
+        return Tensors(self.modes, self.photons, self._summed(terms.T).real.T)
+
+    def squared_norms(self) -> Array:
+        if self.weights is None:
+            return np.asarray(np.sum(self.factors**2, axis=1) ** self.photons)
+        return np.diag(self.dot(self))
+
+    def dot(self, other: Operators) -> Array:
+        if not isinstance(other, Products):
+            return super().dot(other)
+        by_term = _power(self.factors @ other.factors.T, self.photons)
+        if other.weights is not None:
+            # The Hermitian part of a term is the mean of that term and its conjugate.
+            conjugate = _power(self.factors @ dagger(other.factors), self.photons)
+            by_term = (by_term @ other.weights.T + conjugate @ dagger(other.weights)) / 2
+        return np.asarray(self._summed(by_term.T).real.T)
+
+    def joined(self, other: Operators) -> Operators:
+        if not isinstance(other, Products):
+            return super().joined(other)
+        from scipy.linalg import block_diag
+
+        weights = [np.eye(len(x)) if x.weights is None else x.weights for x in (self, other)]
+        factors = np.vstack([self.factors, other.factors])
+        return replace(self, factors=factors, weights=block_diag(*weights))
+
+    def _on_patterns(self, effects: Array, photons: int) -> Array:
+        """The coefficient of z^n in tr(A_j sum z_g E_g)^photons: (settings, patterns, terms)."""
+        groups = effects.shape[1]
+        traces = to_real(effects).reshape(-1, self.modes**2) @ self.factors.T
+        traces = traces.reshape(len(effects), groups, -1)
+        found = np.ones_like(traces[:, :1])
+        for count in range(1, photons + 1):
+            placed = fock.photon_modes(groups, count)
+            found = found[:, fock.index_of(placed[:, :-1], groups)] * traces[:, placed[:, -1]]
+        return np.asarray(found * fock.orderings(groups, photons)[:, None])
+
+    def _in_parts(self, effects: Array) -> list[Array]:
+        step = max(
+            1, _CHUNK // (fock.dimension(effects.shape[1], self.photons) * len(self.factors))
+        )
+        return [effects[start : start + step] for start in range(0, len(effects), step)]
+
+    def arrivals(self, effects: Array) -> Array:
+        parts = self._in_parts(effects)
+        return np.concatenate([self._summed(self._on_patterns(x, self.photons)) for x in parts])
+
+    def arrival_gradients(self, effects: Array) -> Array:
+        assert self.weights is not None
+        weighted = self.photons * self.weights[0, :, None] * self.factors
+        found = []
+        for part in self._in_parts(effects):
+            fewer = self._on_patterns(part, self.photons - 1)
+            flat = fewer.reshape(-1, len(weighted)) @ weighted
+            found.append(flat.real.reshape(*fewer.shape[:2], -1))
+        return from_real(np.concatenate(found))
+
+    def through(self, exponents: Array) -> Self:
+        amplitudes = np.exp(exponents)
+        moved = from_real(np.eye(self.modes**2)) * np.outer(amplitudes, amplitudes.conj())
+        return replace(self, factors=self.factors @ to_real(moved))
+
+
+def _power(values: Array, exponent: int) -> Array:
+    """values ** exponent by multiplication, which is many times quicker than NumPy's power."""
+    found = values.copy()
+    for _ in range(exponent - 1):
+        found *= values
+    return found
+
+
+def arrivals_as_products(groups: int, photons: int) -> tuple[Array, Array]:
+    """Mixtures of the effects whose expectation values give the arrival probabilities.
+
+    <sum_g w_g E_g> is the sum over the patterns n of P(n) prod w_g^n_g. So as many mixtures w as
+    there are patterns determine P. For two groups they are spread over a half circle, which is far
+    better conditioned than the general choice w = n / N.
+
+    Returns:
+        The mixtures (patterns, groups), and the matrix that takes their values to P.
+    """
+    patterns = fock.patterns(groups, photons)
+    mixtures = patterns / photons
+    if groups == 2:
+        angles = np.pi * (np.arange(photons + 1) / (photons + 1) + 1 / 4)
+        mixtures = np.column_stack([np.cos(angles), np.sin(angles)])
+    return mixtures, np.linalg.inv(np.prod(mixtures[:, None] ** patterns, axis=-1))
+
+
+def fock_inputs(columns: Array, photons: int) -> Products:
+    """Operators that span every mixture of Fock states in the modes `columns` (M, any).
+
+    The photons may be distinguishable in any way. Such a state has no coherence between patterns,
+    so it is a sum of products of |i><j| in which the i and the j are the same modes.
+    """
+    lit = range(columns.shape[1])
+    kept = []
+    for pairs in itertools.combinations_with_replacement(itertools.product(lit, lit), photons):
+        left, right = zip(*pairs, strict=True)
+        # Of a product and its conjugate, one is enough.
+        if sorted(left) == sorted(right) and list(pairs) <= sorted(zip(right, left, strict=True)):
+            kept.append(pairs)
+    left_modes, right_modes = np.moveaxis(columns.T[np.array(kept)], 2, 0)
+    return Products.symmetrised(left_modes[..., :, None] * right_modes.conj()[..., None, :])

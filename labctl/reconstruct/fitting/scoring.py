@@ -1,0 +1,151 @@
+"""The one fit of a `CountModel`: Fisher scoring, with a backtracking line search.
+
+With the derivatives J of the counts, W = 1 / expected and the prior's inverse covariance P, a step
+is I^-1 (J^T W (counts - expected) - P x), where I = J^T W J + P is the information.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.physics.fock import Array
+from labctl.physics.linear_algebra import gram_of, inverse_root, triangular_inverse_root
+from labctl.reconstruct.data import Options, StageProgress
+from labctl.reconstruct.fitting.count_model import CountModel, Expected, Prior
+
+# A fit stops by its tolerance; this only bounds the time of one that does not converge.
+_MAX_STEPS = 200
+# Armijo's condition: a step must gain this share of the predicted fall in the deviance.
+_SUFFICIENT_GAIN = 0.1
+# Above this many parameters the information costs more than the rest of a step. It is then computed
+# only in these steps, at the start and near the end, and preconditions conjugate gradients.
+_MAX_PARAMETERS_TO_REFRESH, _REFRESHED_STEPS = 400, (0, 2)
+# Those stop at this relative residual, since the next step mends what is left.
+_STEP_TOLERANCE, _MAX_ITERATIONS = 0.05, 30
+# A random share of the counts, this many for each parameter, gives a good enough preconditioner.
+_COUNTS_PER_PARAMETER = 3
+# Random vectors for a large model's fitted variances. Each is then good to sqrt(2 / 100) = 14 %.
+_PROBES = 100
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The best `parameters` of a `model`, the counts `at` them, and the `root` of their covariance.
+
+    For a large model that root is approximate.
+    """
+
+    model: CountModel
+    prior: Prior | None
+    parameters: Array
+    at: Expected
+    root: Array
+    converged: bool
+
+    def fitted_variance(self, rng: np.random.Generator) -> Array:
+        """The variance of each fitted count: diag(J root root^T J^T).
+
+        For a large model it is estimated from random vectors (Hutchinson's method).
+        """
+        root, size = self.root, self.root.shape[-1]
+        if size > _MAX_PARAMETERS_TO_REFRESH:
+            root = root @ rng.normal(size=(size, _PROBES)) / np.sqrt(_PROBES)
+        moved = (self.model.moved(self.at, root, part) for part in self.model.parts(root.shape[-1]))
+        return np.concatenate([np.sum(each**2, axis=-1) for each in moved], axis=-2)
+
+    def influence(self, rows: Array) -> Array:
+        """How far the residuals of each setting moved the linear functions `rows`: (settings, rows)."""
+        model, gains = self.model, self.root @ (rows @ self.root).T
+        pulls = ((model.counts - self.at.counts) / self.at.variance)[:, None]
+        moved = (pulls[part] @ model.moved(self.at, gains, part) for part in model.parts(len(rows)))
+        return np.concatenate(list(moved))[:, 0]
+
+
+def maximise(
+    model: CountModel,
+    prior: Prior | None,
+    tolerance: float,
+    start: Array | None = None,
+    constrain: Callable[[Array, Array], Array] = lambda parameters, root: parameters,
+    progress: StageProgress = Options.progress,
+) -> Optimum:
+    """Minimise the deviance, plus the penalty x^T P x of the `prior` if there is one.
+
+    Args:
+        model, prior: Without a prior, directions that the counts do not determine stay at `start`.
+        tolerance: The fit ends when a step gains less than this.
+        start: The first parameters, by default all zero.
+        constrain: Takes the end of a step and the root there, and gives the nearest allowed point.
+        progress: Follows the steps.
+    """
+
+    def penalty(parameters: Array) -> Array:
+        return 0 * parameters if prior is None else prior.times(parameters)
+
+    def cost_of(parameters: Array) -> tuple[float, Expected]:
+        at = model.at(parameters)
+        return model.deviance(at) + float(np.sum(parameters * penalty(parameters))), at
+
+    x = model.origin if start is None else start
+    is_large = prior is not None and x.size > _MAX_PARAMETERS_TO_REFRESH
+    cost, at = cost_of(x)
+    for done in range(_MAX_STEPS):
+        progress("fitting the state", done, done + 3)
+        if not is_large or done in _REFRESHED_STEPS:
+            root = _covariance_root(model, at, prior, is_large)
+        score = model.score(at) - penalty(x)
+        if is_large:
+            step = _conjugate_gradients(model, at, penalty, root, score)
+        else:
+            step = (root @ (score[..., None, :] @ root).swapaxes(-1, -2))[..., 0]
+        step = constrain(x + step, root) - x
+        moved = model.moved(at, step[..., None])[..., 0]
+        predicted = float(np.sum(moved**2 / at.variance) + np.sum(step * penalty(step)))
+        if predicted < tolerance:
+            return Optimum(model, prior, x + step, model.at(x + step), root, True)
+        for length in 0.5 ** np.arange(16):
+            new_cost, new_at = cost_of(x + length * step)
+            if (gain := cost - new_cost) > _SUFFICIENT_GAIN * length * predicted:
+                break
+        if gain > 0:
+            x, cost, at = x + length * step, new_cost, new_at
+        if gain < tolerance:
+            break
+    # Rounding can stop the line search. A tenth of the deviance of one error bar is harmless.
+    return Optimum(model, prior, x, at, root, predicted < max(0.1, 100 * tolerance))
+
+
+def _covariance_root(model: CountModel, at: Expected, prior: Prior | None, roughly: bool) -> Array:
+    """A root of I^-1, or without a prior of its pseudo-inverse."""
+    size, rng = model.origin.shape[-1], np.random.default_rng(0)
+    share = min(_COUNTS_PER_PARAMETER * size / model.counts.size, 1) if roughly else 1
+
+    def whitened() -> Iterator[Array]:
+        for part in model.parts(size):
+            rows = model.slopes(at, part)
+            rows /= np.sqrt(share * at.variance[..., part, :, None], dtype=rows.dtype)
+            rows = rows.reshape(*rows.shape[:-3], -1, size)
+            yield rows[rng.random(len(rows)) < share] if share < 1 else rows
+
+    information = gram_of(whitened())
+    if prior is None:
+        return inverse_root(information)
+    prior.add_to(information)
+    return triangular_inverse_root(information)
+
+
+def _conjugate_gradients(
+    model: CountModel, at: Expected, penalty: Callable[[Array], Array], root: Array, score: Array
+) -> Array:
+    """I^-1 `score`, found in the coordinates in which `root` is the identity."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    def information_times(vector: Array) -> Array:
+        change = root @ vector
+        moved = model.moved(at, change[:, None])[..., 0]
+        return np.asarray((model.pulled(at, moved / at.variance) + penalty(change)) @ root)
+
+    information = LinearOperator(root.shape, information_times, dtype=float)
+    found, _ = cg(information, score @ root, rtol=_STEP_TOLERANCE, maxiter=_MAX_ITERATIONS)
+    return np.asarray(root @ found)

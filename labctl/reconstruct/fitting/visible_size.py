@@ -1,0 +1,91 @@
+"""Which description of the visible state suits a run, within the time and memory of a laptop."""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from labctl.physics import fock, visible
+from labctl.physics.detection import groups_of
+from labctl.physics.fock import Array
+from labctl.reconstruct.counts.levels import by_setting
+from labctl.reconstruct.data import Data
+
+# A fit's time grows as the cube of its parameters, and this many take seconds.
+MAX_PARAMETERS = 4000
+# Up to this many coordinates, fitting them all is quick. It admits 2 photons in 7 modes.
+_FEW_COORDINATES = 1300
+# The numbers in the rows of a model: as coordinates, which are slow to compute; and as products.
+_MAX_TENSOR_ROWS, _MAX_PRODUCT_ROWS = 200_000_000, 400_000_000
+# The most counts, and outcomes of one setting, for which the bench's errors are fitted in minutes.
+_MAX_COUNTS, _MAX_OUTCOMES = 1_500_000, 5000
+# A mixture of Fock states has 154 parameters for 4 photons, and ten times as many for 5.
+_MAX_PHOTONS_FOR_INPUTS = 4
+# With more photons, a forecast for a detector on each output would need M^2N numbers too many.
+_MAX_PHOTONS_FOR_TENSORS = 6
+
+
+class Description(NamedTuple):
+    """The parameters of the state, and whether the counts are click patterns or bucket sums.
+
+    - whole: all K coordinates.
+    - tensors, products: the span of the outcomes and of what is reported, in that form of
+      `Operators`. That is the same fit, since the rest of the state keeps its prior.
+    - inputs: what is reported, and any mixture of Fock states in the inputs of a preparation.
+    """
+
+    kind: Literal["whole", "tensors", "products", "inputs"]
+    by_pattern: bool
+
+
+def lit_modes(data: Data) -> Array:
+    """The modes that can hold photons."""
+    of_kind = data.schedule.kind.lit_modes
+    return np.arange(data.schedule.modes) if of_kind is None else of_kind(data.schedule)
+
+
+def prepared_modes(data: Data) -> Array | None:
+    """Each photon's mode (lit modes, N), if the photons enter by inputs of their own."""
+    lit = len(lit_modes(data))
+    return data.systematics.prepared_modes if lit == data.schedule.modes else np.eye(lit)
+
+
+def can_fit_whole(modes: int, photons: int, settings: int, outcomes: int) -> bool:
+    """Whether all coordinates of `photons` in `modes` can be fitted to `settings` x `outcomes`."""
+    size = visible.dimension(modes, photons)
+    has_room = settings * outcomes * size <= _MAX_TENSOR_ROWS and outcomes <= _MAX_OUTCOMES
+    return size <= MAX_PARAMETERS and has_room
+
+
+def description_of(data: Data, wants_patterns: bool = True) -> Description | None:
+    """The best description that the run's size allows, if any does."""
+    schedule, groups = data.schedule, groups_of(data.buckets, data.ports)
+    modes, photons = len(lit_modes(data)), schedule.photons
+    size, arrivals = visible.dimension(modes, photons), fock.dimension(len(groups), photons)
+    settings = max(len(by_setting(data.records)) if data.has_transfers else 0, len(schedule))
+    has_only_values = schedule.goal not in ("fock", "state")
+    has_few_inputs = prepared_modes(data) is not None and photons <= _MAX_PHOTONS_FOR_INPUTS
+    choices = [(False, len(schedule.outcomes))]
+    if wants_patterns and not data.is_merged:
+        only_clicks = all(group.detectors.detectors == 1 for group in groups)
+        choices.insert(0, (True, math.comb(len(groups), photons) if only_clicks else arrivals))
+    for by_pattern, outcomes in choices:
+        counts = settings * outcomes
+        if outcomes > _MAX_OUTCOMES or settings * arrivals > 2 * _MAX_COUNTS:
+            continue
+        if by_pattern and has_only_values and has_few_inputs and size > _FEW_COORDINATES:
+            if counts <= _MAX_COUNTS:
+                return Description("inputs", True)
+        if can_fit_whole(modes, photons, settings, outcomes):
+            is_whole = size <= max(counts, _FEW_COORDINATES)
+            return Description("whole" if is_whole else "tensors", by_pattern)
+        if data.is_merged and has_only_values:
+            if counts * min(counts, MAX_PARAMETERS) <= _MAX_PRODUCT_ROWS:
+                return Description("products", False)
+        elif not by_pattern and (data.is_merged or has_only_values) and schedule.goal != "fock":
+            fits = counts <= MAX_PARAMETERS and counts * size <= _MAX_TENSOR_ROWS / 2
+            if fits and photons <= _MAX_PHOTONS_FOR_TENSORS:
+                return Description("tensors", False)
+            if has_only_values and has_few_inputs:
+                return Description("inputs", False)
+    return None
