@@ -13,6 +13,9 @@ from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import inverse_root, pivoted_cholesky
 from labctl.physics.operators import Operators, Products, Tensors
 
+# A direction whose squared length is under this share of the longest is mostly rounding error.
+_RANK_TOLERANCE = 1e-11
+
 
 class Basis(ABC):
     """A basis Q for N `photons` in M `modes`.
@@ -80,55 +83,67 @@ class WholeBasis(Basis):
 class Span(Basis):
     """A basis of the span of some operators, from their inner products alone.
 
-    It starts with the span of `first`. `extend` adds that of many others.
+    It starts with the span of `first`, and `extend` adds that of many others. The added directions
+    are L^-1 (X - B F), for the chosen operators X, a triangular L, and the first directions F.
+
+    Attributes:
+        size: The number of directions.
     """
 
     def __init__(self, first: Operators) -> None:
         super().__init__(first.modes, first.photons, isinstance(first, Tensors))
         traceless = self.without_trace(first)
-        # Directions that are this weak against the strongest would be mostly rounding error.
-        root = inverse_root(traceless.dot(traceless), 1e-11)
-        self._first = traceless.combined(root.T[root.any(axis=0)])
-        self._pivots: Operators | None = None
+        root = inverse_root(traceless.dot(traceless), _RANK_TOLERANCE)
+        directions = traceless.combined(root.T[root.any(axis=0)])
+        # The trace is kept as a direction 0, which the coordinates leave out.
+        self._first = self.identity.combined(np.array([[self._states**-0.5]])).joined(directions)
+        self._chosen: Operators | None = None
+        self.size = len(directions)
+        self._on_first, self._triangle = np.zeros((0, self.size + 1)), np.zeros((0, 0))
 
     def extend(self, others: Operators, most: int, progress: Callable[[int, int], None]) -> Array:
         """Add up to `most` directions, by Gram-Schmidt on those of `others` that add the most.
 
-        That is a pivoted Cholesky factorisation of their inner products. Its factor L has their
-        coordinates. With the chosen operators X, the new directions are L_X^-1 X, less their parts
-        along the earlier ones.
+        That is a pivoted Cholesky factorisation of their inner products.
 
         Returns:
-            The coordinates (others, 1 + i), after a column with the trace over sqrt(M^N).
+            Its factor, which has their coordinates after a column with their trace / sqrt(M^N).
         """
-        self._earlier = self.identity.combined(np.array([[self._states**-0.5]])).joined(self._first)
-        factor, chosen = pivoted_cholesky(
+        factor, pivots = pivoted_cholesky(
             lambda columns: others.dot(others[columns]),
             others.squared_norms(),
-            others.dot(self._earlier),
+            self._with_trace(others),
             most,
             progress,
         )
-        if len(chosen):
-            self._pivots = others[chosen]
-            self._on_earlier = factor[chosen, : len(self._earlier)]
-            self._triangle = np.asfortranarray(factor[chosen, len(self._earlier) :])
+        if len(pivots):
+            chosen, self.size = others[pivots], self.size + len(pivots)
+            self._chosen = chosen if self._chosen is None else self._chosen.joined(chosen)
+            on_first, on_added = np.hsplit(factor[pivots], [len(self._first)])
+            self._on_first = np.vstack([self._on_first, on_first])
+            self._triangle = np.vstack(
+                [np.pad(self._triangle, ((0, 0), (0, len(pivots)))), on_added]
+            )
         return factor
 
+    def _with_trace(self, operators: Operators) -> Array:
+        on_first = operators.dot(self._first)
+        if self._chosen is None:
+            return on_first
+        rest = operators.dot(self._chosen)
+        rest -= on_first @ self._on_first.T
+        return np.hstack([on_first, self._solved(rest, transposed=False)])
+
     def coordinates(self, operators: Operators) -> Array:
-        if self._pivots is None:
-            return operators.dot(self._first)
-        earlier = operators.dot(self._earlier)
-        rest = operators.dot(self._pivots) - earlier @ self._on_earlier.T
-        return np.hstack([earlier[:, 1:], self._solved(rest, transposed=False)])
+        return self._with_trace(operators)[:, 1:]
 
     def operators(self, coordinates: Array) -> Operators:
-        if self._pivots is None:
-            return self._first.combined(coordinates)
-        on_pivots = self._solved(coordinates[:, len(self._first) :], transposed=True)
-        on_earlier = -on_pivots @ self._on_earlier
-        on_earlier[:, 1:] += coordinates[:, : len(self._first)]
-        return self._earlier.combined(on_earlier).plus(self._pivots.combined(on_pivots))
+        on_first, on_added = np.hsplit(np.pad(coordinates, ((0, 0), (1, 0))), [len(self._first)])
+        if self._chosen is None:
+            return self._first.combined(on_first)
+        on_chosen = self._solved(on_added, transposed=True)
+        from_first = self._first.combined(on_first - on_chosen @ self._on_first)
+        return from_first.plus(self._chosen.combined(on_chosen))
 
     def _solved(self, rows: Array, transposed: bool) -> Array:
         from scipy.linalg import solve_triangular

@@ -198,19 +198,24 @@ class Products(Operators):
         if not isinstance(other, Products):
             return super().dot(other)
         by_term = _power(self.factors @ other.factors.T, self.photons)
-        if other.weights is not None:
-            # The Hermitian part of a term is the mean of that term and its conjugate.
-            conjugate = _power(self.factors @ dagger(other.factors), self.photons)
-            by_term = (by_term @ other.weights.T + conjugate @ dagger(other.weights)) / 2
-        return np.asarray(self._summed(by_term.T).real.T)
+        if other.weights is None:
+            return np.asarray(self._summed(by_term.T).real.T)
+        if self.weights is None:
+            return other._summed(by_term)
+        # The Hermitian part of a term is the mean of that term and its conjugate.
+        conjugate = _power(self.factors @ dagger(other.factors), self.photons)
+        by_other = self.weights @ by_term + (self.weights @ conjugate).conj()
+        return other._summed(by_other / 2)
 
     def joined(self, other: Operators) -> Operators:
         if not isinstance(other, Products):
             return super().joined(other)
         from scipy.linalg import block_diag
 
-        weights = [np.eye(len(x)) if x.weights is None else x.weights for x in (self, other)]
         factors = np.vstack([self.factors, other.factors])
+        if self.weights is None and other.weights is None:
+            return replace(self, factors=factors)
+        weights = [np.eye(len(x)) if x.weights is None else x.weights for x in (self, other)]
         return replace(self, factors=factors, weights=block_diag(*weights))
 
     def _on_patterns(self, effects: Array, photons: int) -> Array:

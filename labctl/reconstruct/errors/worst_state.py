@@ -29,7 +29,9 @@ _IDENTICAL_MARGIN_SIGMAS = 3.0
 # The Lagrange multipliers that are tried, in units of the unconstrained bound. Any gives a valid
 # bound, and each costs two diagonalisations.
 _MULTIPLIERS = np.array([1.0, 3.0])
-_EDGE = 2.0
+# A large Delta is like a random matrix, whose eigenvalues reach 2 sqrt(d) times its typical bias.
+# Diagonalising some of (7,2), (7,3) and (5,4) gives 1.7 to 3.1 in place of 2, with this mean.
+_EDGE = 2.1
 
 
 def worst_case_covariance(

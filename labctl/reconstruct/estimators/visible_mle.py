@@ -11,7 +11,7 @@ import numpy as np
 from labctl.errors import InputError
 from labctl.physics import fock, hw, visible
 from labctl.physics.density import from_real, to_real
-from labctl.physics.detection import groups_of
+from labctl.physics.detection import effects_of, groups_of
 from labctl.physics.fock import Array
 from labctl.physics.operators import Operators, Products, Tensors, fock_inputs
 from labctl.reconstruct.counts.clicks import Clicks, tally
@@ -19,6 +19,7 @@ from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.plane import plane_changes
 from labctl.reconstruct.estimate import Estimate, Shift
 from labctl.reconstruct.estimators.visible_errors import Reported, adjust
+from labctl.reconstruct.fitting import visible_rows
 from labctl.reconstruct.fitting.fock_model import require_schedule_determined
 from labctl.reconstruct.fitting.physical_state import Metric, nearest_physical
 from labctl.reconstruct.fitting.visible_model import VisibleModel
@@ -59,7 +60,9 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     require_schedule_determined(data)
     model, operators, reported, notes = visible_model(data, options)
     chip, photons = data.systematics.chip, schedule.photons
-    fit = model.fit(_MAX_FIRST_FIT_EVENTS if chip and chip.is_assessed else np.inf)
+    fit = model.fit(
+        _MAX_FIRST_FIT_EVENTS if chip and chip.is_assessed else np.inf, options.progress
+    )
     adjusted = adjust(data, options, model, fit, reported)
     prediction = adjusted.prediction
 
@@ -136,19 +139,28 @@ def visible_model(
 
     operators: Operators = Products.of(schedule.observables[:, lit][:, :, lit], photons)
     values = block = slice(len(operators))
-    if kind == "tensors" or visible.dimension(len(lit), photons) <= MAX_PARAMETERS:
+    is_small = visible.dimension(len(lit), photons) <= MAX_PARAMETERS
+    if kind in ("whole", "tensors") or (kind == "inputs" and is_small):
         operators = operators.tensors()
     if schedule.goal == "fock":
         operators = operators.joined(_whole_state(schedule.modes, photons))
     block, target = slice(values.stop, len(operators)), slice(len(operators), None)
     if data.target and len(lit) == schedule.modes and isinstance(operators, Tensors):
         operators = operators.joined(Tensors(schedule.modes, photons, data.target.rows))
-    spanned, notes = operators, [_TOO_MANY_PATTERNS] if wants_patterns and not by_pattern else []
+    notes = [_TOO_MANY_PATTERNS] if wants_patterns and not by_pattern else []
     if kind == "inputs" and (prepared := prepared_modes(data)) is not None:
         spanned = operators.joined(fock_inputs(np.unique(prepared, axis=1), photons))
+        found = visible_rows.rows_within(clicks, spanned, options.progress)
         notes.append(_ONLY_INPUTS)
+    elif kind == "products":
+        ideal = effects_of(schedule.transfers()[..., lit], schedule.ports)
+        found = visible_rows.product_rows(clicks, operators, ideal, options.progress)
+    elif kind == "tensors":
+        found = visible_rows.tensor_rows(clicks, operators, options.progress)
+    else:
+        found = visible_rows.whole_rows(clicks, options.progress)
     wanted = operators[target if schedule.goal == "state" else slice(block.stop)]
-    model = VisibleModel(clicks, kind, spanned, wanted, progress=options.progress)
+    model = VisibleModel(clicks, found, wanted)
     rows, at_centre = model.basis.coordinates(operators), model.basis.at_centre(operators)
     return model, operators, Reported(rows, at_centre, values, block, target), notes
 

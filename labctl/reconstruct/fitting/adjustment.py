@@ -131,7 +131,9 @@ class Adjustment:
         if self._nulling:
             sizes = np.maximum(sizes, sizes.mean(axis=1, keepdims=True))
         scatter = (_COUNT_SCATTER_PER_RAD * self._scatter_rad * sizes) ** 2
-        unmodelled = at.of_weights(self._model.unmodelled[part], part)
+        unmodelled = by_phase[..., :0]
+        if self._model.unmodelled is not None:
+            unmodelled = at.of_weights(self._model.unmodelled[part], part)
         factors = (self._scatter_rad * by_phase, unmodelled, open_terms)
         whitening = Whitening(at.variance[part] + scatter, np.dstack(factors))
         return _Chunk(part, columns.astype(self._fit.model.rows.dtype), factors, scatter, whitening)
@@ -175,7 +177,7 @@ class Adjustment:
 
     def response(self, posterior: Posterior, gains: Array) -> Array:
         """-B^T C^-1 J `gains`: how rows with those gains move if a column is held at 1, for each."""
-        across = self._normal_matrix[self._free_indices(posterior.columns), self._size : -1]
+        across = self._normal_matrix.T[self._free_indices(posterior.columns), self._size : -1]
         return np.asarray(-across.T @ gains)
 
     def judge(self, posterior: Posterior, gains: Array, weighed: int = 0) -> Propagated:

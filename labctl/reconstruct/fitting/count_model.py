@@ -114,9 +114,14 @@ class CountModel:
 
     def at(self, parameters: Array) -> Expected:
         """The expected counts for those `parameters`."""
-        return self.with_weights(
-            self.base + self._rows_times(parameters[..., None])[..., 0], parameters
-        )
+        weights = self.base + self._rows_times(parameters[..., None])[..., 0]
+        return self.with_weights(weights, parameters)
+
+    def as_observed(self) -> Expected:
+        """The counts of a state that gives the observed frequencies, with half an event on each."""
+        true = np.maximum(self.counts - self.false, 0) + 0.5
+        scale = self.base.sum(axis=-1, keepdims=True) / true.sum(axis=-1, keepdims=True)
+        return self.with_weights(scale * true, self.origin)
 
     def with_weights(self, weights: Array, parameters: Array) -> Expected:
         """The expected counts for `weights` in place of base + rows x, and f from `parameters`."""
@@ -124,10 +129,8 @@ class CountModel:
         norm = np.sum(weights * factors, axis=-1, keepdims=True)
         factors = factors / np.maximum(norm, 1e-12)
         chances, signal = weights * factors, self.signal
-        is_possible = bool(np.all(norm > 0, where=signal > 0))
-        return Expected(
-            signal * chances + self.false, signal, chances, signal * factors, is_possible
-        )
+        counts, is_possible = signal * chances + self.false, np.all(norm > 0, where=signal > 0)
+        return Expected(counts, signal, chances, signal * factors, bool(is_possible))
 
     def deviance(self, at: Expected) -> float:
         """The Poisson deviance there, which is infinite where the model has no meaning."""

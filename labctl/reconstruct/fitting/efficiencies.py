@@ -19,6 +19,7 @@ from labctl.reconstruct.fitting.adjustment import Adjustment
 from labctl.reconstruct.fitting.bench_slopes import BenchSlopes
 from labctl.reconstruct.fitting.likelihood import pearson
 from labctl.reconstruct.fitting.visible_model import VisibleModel
+from labctl.reconstruct.fitting.visible_rows import whole_rows
 from labctl.reconstruct.fitting.visible_size import can_fit_whole
 
 # The width of the prior on the logarithm of an efficiency. It only fixes their common factor.
@@ -112,7 +113,9 @@ def _fit(
         clicks = false.added_to(clicks)
         backgrounds = {k: v for k, v in false.uncertain_in(clicks).items() if k == "crosstalk"}
     with one_thread():
-        model = VisibleModel(clicks, efficiency_spread=_LOG_EFFICIENCY_PRIOR_STD)
+        model = VisibleModel(
+            clicks, whole_rows(clicks), efficiency_spread=_LOG_EFFICIENCY_PRIOR_STD
+        )
         fit = model.fit()
         fitted_variance = fit.fitted_variance(np.random.default_rng(0))
         # The parameters of the crosstalk come last in the posterior.

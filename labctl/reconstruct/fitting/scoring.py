@@ -19,8 +19,8 @@ _MAX_STEPS = 200
 # Armijo's condition: a step must gain this share of the predicted fall in the deviance.
 _SUFFICIENT_GAIN = 0.1
 # Above this many parameters the information costs more than the rest of a step. It is then computed
-# only in these steps, at the start and near the end, and preconditions conjugate gradients.
-_MAX_PARAMETERS_TO_REFRESH, _REFRESHED_STEPS = 400, (0, 2)
+# once, at the observed frequencies, and preconditions conjugate gradients.
+_MAX_PARAMETERS_TO_REFRESH = 400
 # Those stop at this relative residual, since the next step mends what is left.
 _STEP_TOLERANCE, _MAX_ITERATIONS = 0.05, 30
 # A random share of the counts, this many for each parameter, gives a good enough preconditioner.
@@ -89,15 +89,22 @@ def maximise(
 
     x = model.origin if start is None else start
     is_large = prior is not None and x.size > _MAX_PARAMETERS_TO_REFRESH
+    if is_large:
+        observed = model.as_observed()
+        root = _covariance_root(model, observed, prior, roughly=True)
+        # The weights w fit the frequencies f where w - f sum(w) = 0, which is linear in the state.
+        residuals = -observed.of_weights(model.base[..., None])[..., 0]
+        score = model.pulled(observed, residuals / observed.variance)
+        linear = _conjugate_gradients(model, observed, penalty, root, score)
+        x = min(x, linear, key=lambda each: cost_of(each)[0])
     cost, at = cost_of(x)
     for done in range(_MAX_STEPS):
         progress("fitting the state", done, done + 3)
-        if not is_large or done in _REFRESHED_STEPS:
-            root = _covariance_root(model, at, prior, is_large)
         score = model.score(at) - penalty(x)
         if is_large:
             step = _conjugate_gradients(model, at, penalty, root, score)
         else:
+            root = _covariance_root(model, at, prior, roughly=False)
             step = (root @ (score[..., None, :] @ root).swapaxes(-1, -2))[..., 0]
         step = constrain(x + step, root) - x
         moved = model.moved(at, step[..., None])[..., 0]
@@ -124,9 +131,14 @@ def _covariance_root(model: CountModel, at: Expected, prior: Prior | None, rough
     def whitened() -> Iterator[Array]:
         for part in model.parts(size):
             rows = model.slopes(at, part)
-            rows /= np.sqrt(share * at.variance[..., part, :, None], dtype=rows.dtype)
+            rows /= np.sqrt(at.variance[..., part, :, None], dtype=rows.dtype)
             rows = rows.reshape(*rows.shape[:-3], -1, size)
-            yield rows[rng.random(len(rows)) < share] if share < 1 else rows
+            if share < 1:
+                weights = np.einsum("ij,ij->i", rows, rows)
+                chances = np.minimum(share * weights / max(weights.mean(), 1e-30), 1)
+                drawn = rng.random(len(rows)) < chances
+                rows = rows[drawn] / np.sqrt(chances[drawn, None])
+            yield rows
 
     information = gram_of(whitened())
     if prior is None:

@@ -15,6 +15,8 @@ from labctl.reconstruct.data import Data
 MAX_PARAMETERS = 4000
 # Up to this many coordinates, fitting them all is quick. It admits 2 photons in 7 modes.
 _FEW_COORDINATES = 1300
+# Up to this many, which admits 3 photons in 5 modes, the prior 1 / K hardly pulls at any state.
+_MAX_FOR_NARROW_PRIOR = 3100
 # The numbers in the rows of a model: as coordinates, which are slow to compute; and as products.
 _MAX_TENSOR_ROWS, _MAX_PRODUCT_ROWS = 200_000_000, 400_000_000
 # The most counts, and outcomes of one setting, for which the bench's errors are fitted in minutes.
@@ -64,7 +66,8 @@ def description_of(data: Data, wants_patterns: bool = True) -> Description | Non
     size, arrivals = visible.dimension(modes, photons), fock.dimension(len(groups), photons)
     settings = max(len(by_setting(data.records)) if data.has_transfers else 0, len(schedule))
     has_only_values = schedule.goal not in ("fock", "state")
-    has_few_inputs = prepared_modes(data) is not None and photons <= _MAX_PHOTONS_FOR_INPUTS
+    has_inputs = has_only_values and prepared_modes(data) is not None
+    has_few_inputs = has_inputs and photons <= _MAX_PHOTONS_FOR_INPUTS
     choices = [(False, len(schedule.outcomes))]
     if wants_patterns and not data.is_merged:
         only_clicks = all(group.detectors.detectors == 1 for group in groups)
@@ -73,19 +76,20 @@ def description_of(data: Data, wants_patterns: bool = True) -> Description | Non
         counts = settings * outcomes
         if outcomes > _MAX_OUTCOMES or settings * arrivals > 2 * _MAX_COUNTS:
             continue
-        if by_pattern and has_only_values and has_few_inputs and size > _FEW_COORDINATES:
-            if counts <= _MAX_COUNTS:
-                return Description("inputs", True)
-        if can_fit_whole(modes, photons, settings, outcomes):
-            is_whole = size <= max(counts, _FEW_COORDINATES)
-            return Description("whole" if is_whole else "tensors", by_pattern)
-        if data.is_merged and has_only_values:
-            if counts * min(counts, MAX_PARAMETERS) <= _MAX_PRODUCT_ROWS:
-                return Description("products", False)
-        elif not by_pattern and (data.is_merged or has_only_values) and schedule.goal != "fock":
-            fits = counts <= MAX_PARAMETERS and counts * size <= _MAX_TENSOR_ROWS / 2
-            if fits and photons <= _MAX_PHOTONS_FOR_TENSORS:
-                return Description("tensors", False)
-            if has_only_values and has_few_inputs:
-                return Description("inputs", False)
+        if by_pattern and has_few_inputs and size > _FEW_COORDINATES and counts <= _MAX_COUNTS:
+            return Description("inputs", True)
+        is_whole = can_fit_whole(modes, photons, settings, outcomes)
+        if data.is_merged and has_only_values and not (is_whole and size <= _MAX_FOR_NARROW_PRIOR):
+            has_room = settings * arrivals * MAX_PARAMETERS <= _MAX_PRODUCT_ROWS
+            return Description("products", False) if has_room else None
+        if is_whole:
+            kind = "whole" if size <= max(counts, _FEW_COORDINATES) else "tensors"
+            return Description(kind, by_pattern)
+        if by_pattern or schedule.goal == "fock" or not (data.is_merged or has_only_values):
+            continue
+        has_room = counts <= MAX_PARAMETERS and counts * size <= _MAX_TENSOR_ROWS / 2
+        if has_room and photons <= _MAX_PHOTONS_FOR_TENSORS:
+            return Description("tensors", False)
+        if has_few_inputs:
+            return Description("inputs", False)
     return None
