@@ -18,14 +18,12 @@ import pickle
 import subprocess
 import sys
 import tempfile
-import tomllib
-from contextlib import contextmanager
 from pathlib import Path
 
 import labs
 import large_cases as cases
 import numpy as np
-from outside import RELEASE
+from outside import RELEASE, release
 from scipy.stats import unitary_group
 
 from labctl.api.shared import open_store
@@ -61,23 +59,6 @@ lit = wanted["photons"] if "preparation" in wanted else 2
 assert labctl.calibrate("bench.toml", photons=lit, **how).active
 labctl.run(labctl.Experiment(**wanted), "bench.toml", estimator="linear", **how)
 """
-
-
-@contextmanager
-def release():
-    """A folder with the source of `RELEASE`, and its own entry points."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=TODAY)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        project = tomllib.loads(Path(folder, "pyproject.toml").read_text())["project"]
-        lines = []
-        for group, points in project["entry-points"].items():
-            lines += [f"[{group}]", *(f"{name} = {value}" for name, value in points.items())]
-        installed = Path(folder, "labctl-0.1.0.dist-info")
-        installed.mkdir()
-        (installed / "METADATA").write_text("Name: labctl\nVersion: 0.1.0\n")
-        (installed / "entry_points.txt").write_text("\n".join(lines))
-        yield folder
 
 
 def python(source, folder, *arguments):

@@ -13,7 +13,9 @@ import os
 import subprocess
 import sys
 import tempfile
+import tomllib
 from collections import defaultdict
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -29,10 +31,12 @@ from labctl.bench.bench import load_bench
 from labctl.display.text.words import toml_lines
 from labctl.physics import hw, visible
 from labctl.physics.detection import groups_of
+from labctl.physics.operators import Tensors
 from labctl.program.calibration_use import use_active_calibration
 from labctl.program.program import Program, wire
 from labctl.reconstruct.counts.clicks import tally
 from labctl.reconstruct.fitting.visible_model import VisibleModel
+from labctl.reconstruct.fitting.visible_rows import whole_rows
 from sim_backend.chip.optics import find_optics
 from sim_backend.presets import outside
 
@@ -89,13 +93,17 @@ def worst_states(data, true):
     true = true * (brightness[0] / brightness[1])[:, None, None]
     readout = visible.expectation_rows(data.schedule.observables, photons)
     rows = np.array([labs.entries(each) for each in hw.reduced_state(readout.T, photons)]).T
-    model = VisibleModel(clicks, rows)
-    fit, everything = model.fit(30_000), slice(None)
-    believed = model.slopes(model.centre, everything)
-    weights = believed @ (fit.root @ (rows @ fit.root).T) / fit.expected[..., None]
-    actual = VisibleModel(replace(clicks, effects=true)).slopes(model.centre, everything)
+    wanted = Tensors(modes, photons, rows)
+    model = VisibleModel(clicks, whole_rows(clicks), wanted)
+    flawed = replace(clicks, effects=true)
+    believed, actual = (
+        each.counts.slopes(each.counts.at(each.counts.origin))
+        for each in (model, VisibleModel(flawed, whole_rows(flawed)))
+    )
+    fit, rows = model.fit(30_000), model.basis.coordinates(wanted)
+    weights = believed @ (fit.root @ (rows @ fit.root).T) / fit.at.counts[..., None]
     for slopes in (believed, actual):
-        biases = np.tensordot(weights, slopes, ([0, 1], [0, 1])) - model.keeping_trace(rows)
+        biases = np.tensordot(weights, slopes, ([0, 1], [0, 1])) - rows
         found = []
         for bias in biases:
             values, vectors = np.linalg.eigh(visible.as_operator(bias, modes, photons))
@@ -131,12 +139,29 @@ def program_with_wrong_plane(modes, photons, specimen):
     return sound_program(modes, photons, specimen, changes)
 
 
+@contextmanager
+def release():
+    """A folder with the source of `RELEASE`, and its own entry points."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(
+            ["git", "archive", RELEASE], cwd=Path(__file__).parents[1]
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        project = tomllib.loads(Path(folder, "pyproject.toml").read_text())["project"]
+        lines = []
+        for group, points in project["entry-points"].items():
+            lines += [f"[{group}]", *(f"{name} = {value}" for name, value in points.items())]
+        installed = Path(folder, "labctl-0.1.0.dist-info")
+        installed.mkdir()
+        (installed / "METADATA").write_text("Name: labctl\nVersion: 0.1.0\n")
+        (installed / "entry_points.txt").write_text("\n".join(lines))
+        yield folder
+
+
 def stored_program(modes, photons, specimen):
     """The calibration and the settings that `RELEASE` stores. Its outputs have the spread too."""
     tables = outside("lab", 2 * modes, specimen, port_loss_spread_db=spread_db(specimen))
-    archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True)
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    with release() as folder:
         Path(folder, "b.toml").write_text("\n".join(toml_lines(tables)))
         Path(folder, "e.toml").write_text(
             f"modes = {modes}\nphotons = {photons}\nshots = 100\nstate.random = 0"

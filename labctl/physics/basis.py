@@ -15,6 +15,8 @@ from labctl.physics.operators import Operators, Products, Tensors
 
 # A direction whose squared length is under this share of the longest is mostly rounding error.
 _RANK_TOLERANCE = 1e-11
+# With the largest basis, this many rows take about a second to solve.
+_ROWS_AT_ONCE = 2000
 
 
 class Basis(ABC):
@@ -61,14 +63,14 @@ class Basis(ABC):
 
 
 class WholeBasis(Basis):
-    """The coordinates of `Tensors` themselves. They are one too many, and that one is never used."""
+    """The coordinates of `Tensors` themselves. The one along the trace is always zero."""
 
     def __init__(self, modes: int, photons: int) -> None:
         super().__init__(modes, photons, as_tensors=True)
         self._identity = self.identity.tensors().coordinates[0]
 
     def split(self, rows: Array) -> tuple[Array, Array]:
-        """`at_centre` and `coordinates` for operators that are given as `rows` (..., coordinates)."""
+        """`at_centre` and `coordinates` for operators given as `rows` (..., coordinates)."""
         identity = self._identity.astype(rows.dtype)
         at_centre = rows @ identity / self._states
         return at_centre, rows - at_centre[..., None] * identity
@@ -149,4 +151,6 @@ class Span(Basis):
         from scipy.linalg import solve_triangular
 
         options = {"lower": True, "trans": int(transposed), "check_finite": False}
-        return np.asarray(solve_triangular(self._triangle, rows.T, **options).T)
+        # SciPy cannot be interrupted, so each call is kept to a second or so.
+        parts = np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE))
+        return np.vstack([solve_triangular(self._triangle, x.T, **options).T for x in parts])

@@ -102,9 +102,8 @@ def dark_events(buckets: Sequence[Bucket], counts: Array, photons: int) -> Array
     for b, bucket in enumerate(buckets):
         if bucket.dark_counts:
             response = bucket.dark_response(photons)
-            without_darks = after_response(
-                without_darks, table, b, np.tril(np.linalg.inv(response))
-            )
+            inverse = np.tril(np.linalg.inv(response))
+            without_darks = after_response(without_darks, table, b, inverse)
             diagonal *= np.diag(response)[table[:, b]]
     return np.asarray(np.maximum(counts - without_darks * diagonal, 0))
 

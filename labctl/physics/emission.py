@@ -46,6 +46,15 @@ class ExpectedSource:
         return found
 
     @property
+    def _held(self) -> list[int]:
+        """The photons in each of the lit modes."""
+        return [count for count in self.pattern or () if count]
+
+    @property
+    def _visibility(self) -> float:
+        return 1.0 if self.visibility is None else self.visibility
+
+    @property
     def lit_modes(self) -> Array:
         """The modes (M, any) that can hold photons."""
         if self.pattern is None:
@@ -60,10 +69,7 @@ class ExpectedSource:
     def _within_lit_modes(self, matrices: Array) -> Array:
         if self.pattern is None:
             return np.array([self.state.expectation(each) for each in matrices])
-        held = [count for count in self.pattern if count]
-        return fock_expectations(
-            matrices, held, 1.0 if self.visibility is None else self.visibility
-        )
+        return fock_expectations(matrices, self._held, self._visibility)
 
     def arrivals(self, effects: Array) -> Array:
         """As `visible.arrivals`, for `effects` (settings, groups, any, any) on the `lit_modes`."""
@@ -81,24 +87,21 @@ class ExpectedSource:
     def _visible_state(self) -> Tensors:
         shape = self.lit_modes.shape[1], self.state.photons
         if self.pattern is None:
-            return Tensors(
-                *shape, visible.identical_state(self.state.density_matrix(), *shape)[None]
-            )
-        # Photon i has the term |its mode><that of photon order[i]|, times their overlap.
-        held = [count for count in self.pattern if count]
-        own = np.repeat(np.arange(len(held)), held)
+            coordinates = visible.identical_state(self.state.density_matrix(), *shape)
+            return Tensors(*shape, coordinates[None])
+        # Each order of the photons gives the product of |own mode><mode in that order|, times the
+        # overlap of each photon that it has moved.
+        each, own = np.eye(shape[0]), np.repeat(np.arange(shape[0]), self._held)
         orders = np.unique(list(itertools.permutations(own)), axis=0)
-        each = np.eye(len(held))
         terms = Products.symmetrised(each[own][:, :, None] * each[orders][:, :, None, :])
-        overlap = math.sqrt(1.0 if self.visibility is None else self.visibility)
-        weights = overlap ** np.sum(orders != own, axis=1)
+        weights = math.sqrt(self._visibility) ** np.sum(orders != own, axis=1)
         return terms[: len(orders)].combined(weights[None]).tensors()
 
     @property
     def identical_weight(self) -> float:
         """The fidelity of what is emitted with `state`: perm(overlaps) / N!."""
-        if self.pattern is None or self.visibility is None:
+        if self.pattern is None:
             return 1.0
-        held = [count for count in self.pattern if count]
-        (alike,) = fock_expectations(np.ones((1, len(held), len(held))), held, self.visibility)
-        return float(alike * math.prod(map(math.factorial, held)) / math.factorial(sum(held)))
+        ones = np.ones((len(self._held),) * 2)
+        alike, identical = (fock_expectations(ones, self._held, v) for v in (self._visibility, 1))
+        return float(alike / identical)

@@ -130,7 +130,7 @@ def lift(matrices: Array, photons: int, dtype: type = complex, kept: Array | Non
     """
     *batch, outputs, inputs = matrices.shape
     # The inputs come first while it is built, so that whole rows are gathered at once.
-    by_input = np.moveaxis(matrices, -1, 0).astype(dtype)
+    by_input: Array = np.moveaxis(matrices, -1, 0).astype(dtype)
     lifted: Array = np.ones((1, *batch, 1), dtype=dtype)
     for n in range(1, photons + 1):
         wanted = slice(None) if kept is None or n < photons else kept

@@ -1,4 +1,4 @@
-"""Factorisations that reveal a rank, or that invert an information matrix."""
+"""Products and factorisations of large matrices."""
 
 from collections.abc import Callable, Iterable
 
@@ -19,6 +19,12 @@ _PIVOT_TOLERANCE = 1e-11
 _PIVOT_BLOCK = 256
 # A drawn pivot is dropped if the others leave less than this share of the largest of them.
 _WEAK_PIVOT = 1e-3
+
+
+def real_product(left: Array, right: Array) -> Array:
+    """Re(`left` `right`^T) over the last two axes, in half the time of the complex product."""
+    first, second = (np.ascontiguousarray(x, complex).view(float) for x in (left, right.conj()))
+    return np.asarray(first @ second.swapaxes(-1, -2))
 
 
 def row_space(matrix: Array) -> Array:
@@ -66,7 +72,7 @@ def inverse_root(symmetric: Array, tolerance: float = 1e-14) -> Array:
 
 
 def triangular_inverse_root(positive: Array) -> Array:
-    """The upper triangular S with S S^T the inverse of a positive definite matrix, which it spoils."""
+    """The triangular S with S S^T the inverse of a `positive` definite matrix, which it spoils."""
     from scipy.linalg import cholesky, lapack
 
     factor = cholesky(positive.T, overwrite_a=True, check_finite=False)
@@ -168,7 +174,7 @@ class Whitening:
     def __init__(self, variances: Array, factors: Array) -> None:
         self._scale = variances[..., None] ** -0.5
         scaled, size = factors * self._scale, variances.shape[-1]
-        self._is_formed = size <= 2 * factors.shape[-1]
+        self._is_formed = size <= 1.5 * factors.shape[-1]
         if self._is_formed:
             covariance = np.eye(size) + scaled @ scaled.swapaxes(1, 2)
             self._matrix = np.linalg.inv(np.linalg.cholesky(covariance))
@@ -184,12 +190,12 @@ class Whitening:
             return np.asarray((matrix * scale.swapaxes(1, 2)) @ columns)
         columns = columns * scale
         columns -= matrix @ (matrix.swapaxes(1, 2) @ columns)
-        return columns
+        return np.asarray(columns)
 
     def solved(self, columns: Array) -> Array:
         """The inverse covariance times `columns`: W^T W `columns`."""
         whitened = self.whitened(columns)
         moved = self._matrix.swapaxes(1, 2) @ whitened
-        return np.asarray(
-            self._scale * (moved if self._is_formed else whitened - self._matrix @ moved)
-        )
+        if not self._is_formed:
+            moved = whitened - self._matrix @ moved
+        return np.asarray(self._scale * moved)

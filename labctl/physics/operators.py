@@ -9,6 +9,7 @@ become tensors.
 import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -17,6 +18,7 @@ import numpy as np
 from labctl.physics import fock, visible
 from labctl.physics.density import from_real, to_complex, to_real
 from labctl.physics.fock import Array, dagger
+from labctl.physics.linear_algebra import real_product
 
 # Numbers in a temporary array of terms. More fall out of the processor's cache.
 _CHUNK = 500_000
@@ -141,9 +143,8 @@ class Products(Operators):
         signs = fock.signs(photons)
         factors = signs @ to_complex(matrices)
         weights = np.kron(np.eye(count), signs.prod(axis=1) / len(signs) / math.factorial(photons))
-        return cls(
-            modes, photons, factors.reshape(-1, modes**2), np.vstack([weights, -1j * weights])
-        )
+        both = np.vstack([weights, -1j * weights])
+        return cls(modes, photons, factors.reshape(-1, modes**2), both)
 
     @classmethod
     def identical(cls, columns: Array) -> "Products":
@@ -172,7 +173,7 @@ class Products(Operators):
 
     def _summed(self, by_term: Array) -> Array:
         """Values (..., terms), which are linear in each term, for each operator."""
-        return by_term if self.weights is None else np.asarray((by_term @ self.weights.T).real)
+        return by_term if self.weights is None else real_product(by_term, self.weights)
 
     def __len__(self) -> int:
         return len(self.factors if self.weights is None else self.weights)
@@ -187,7 +188,7 @@ class Products(Operators):
 
     def tensors(self) -> Tensors:
         terms = fock.lift(self.factors[:, None], self.photons)[:, 0]
-        return Tensors(self.modes, self.photons, self._summed(terms.T).real.T)
+        return Tensors(self.modes, self.photons, self._summed(terms.T).real.T.copy())
 
     def squared_norms(self) -> Array:
         if self.weights is None:
@@ -199,7 +200,7 @@ class Products(Operators):
             return super().dot(other)
         by_term = _power(self.factors @ other.factors.T, self.photons)
         if other.weights is None:
-            return np.asarray(self._summed(by_term.T).real.T)
+            return self._summed(by_term.T).T
         if self.weights is None:
             return other._summed(by_term)
         # The Hermitian part of a term is the mean of that term and its conjugate.
@@ -218,36 +219,42 @@ class Products(Operators):
         weights = [np.eye(len(x)) if x.weights is None else x.weights for x in (self, other)]
         return replace(self, factors=factors, weights=block_diag(*weights))
 
-    def _on_patterns(self, effects: Array, photons: int) -> Array:
-        """The coefficient of z^n in tr(A_j sum z_g E_g)^photons: (settings, patterns, terms)."""
-        groups = effects.shape[1]
-        traces = to_real(effects).reshape(-1, self.modes**2) @ self.factors.T
-        traces = traces.reshape(len(effects), groups, -1)
-        found = np.ones_like(traces[:, :1])
-        for count in range(1, photons + 1):
-            placed = fock.photon_modes(groups, count)
-            found = found[:, fock.index_of(placed[:, :-1], groups)] * traces[:, placed[:, -1]]
-        return np.asarray(found * fock.orderings(groups, photons)[:, None])
+    def _on_patterns(self, effects: Array) -> Iterator[tuple[Array, Array]]:
+        """Two arrays (settings, any, terms), for a few settings at a time.
 
-    def _in_parts(self, effects: Array) -> list[Array]:
-        step = max(
-            1, _CHUNK // (fock.dimension(effects.shape[1], self.photons) * len(self.factors))
-        )
-        return [effects[start : start + step] for start in range(0, len(effects), step)]
+        The first has tr(A_j E_g) for each group g. The second has the coefficient of z^n in N
+        tr(A_j sum z_g E_g)^(N - 1), for each pattern n of N - 1 photons.
+        """
+        groups, fewer = effects.shape[1], self.photons - 1
+        rows = max(fock.dimension(groups, fewer), len(self))
+        step = max(1, _CHUNK // (rows * len(self.factors)))
+        for part in np.split(to_real(effects), range(step, len(effects), step)):
+            traces = np.concatenate(part) @ self.factors.T.astype(complex)
+            traces = traces.reshape(len(part), groups, -1)
+            found = np.full_like(traces[:, :1], self.photons)
+            for count in range(1, fewer + 1):
+                placed = fock.photon_modes(groups, count)
+                found = found.take(fock.index_of(placed[:, :-1], groups), axis=1)
+                found *= traces[:, placed[:, -1]]
+            yield traces, found * fock.orderings(groups, fewer)[:, None]
 
     def arrivals(self, effects: Array) -> Array:
-        parts = self._in_parts(effects)
-        return np.concatenate([self._summed(self._on_patterns(x, self.photons)) for x in parts])
+        assert self.weights is not None
+        groups, placed = effects.shape[1], fock.photon_modes(effects.shape[1], self.photons)
+        parents, found = fock.index_of(placed[:, :-1], groups), []
+        for traces, fewer in self._on_patterns(effects):
+            found.append(np.empty((len(traces), len(placed), len(self))))
+            for g in range(groups):
+                (these,) = np.nonzero(placed[:, -1] == g)
+                left, right = fewer.take(parents[these], axis=1), traces[:, g, None] * self.weights
+                found[-1][:, these] = real_product(left, right)
+        return np.asarray(np.concatenate(found) / np.sum(placed == placed[:, -1:], 1)[:, None])
 
     def arrival_gradients(self, effects: Array) -> Array:
         assert self.weights is not None
-        weighted = self.photons * self.weights[0, :, None] * self.factors
-        found = []
-        for part in self._in_parts(effects):
-            fewer = self._on_patterns(part, self.photons - 1)
-            flat = fewer.reshape(-1, len(weighted)) @ weighted
-            found.append(flat.real.reshape(*fewer.shape[:2], -1))
-        return from_real(np.concatenate(found))
+        weighted = self.weights[0] * self.factors.T
+        found = [real_product(np.concatenate(x), weighted) for _, x in self._on_patterns(effects)]
+        return from_real(np.concatenate(found).reshape(len(effects), -1, self.modes**2))
 
     def through(self, exponents: Array) -> Self:
         amplitudes = np.exp(exponents)

@@ -31,7 +31,7 @@ from labctl.reconstruct.analysis.state import require_determined
 from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import Systematics
 from labctl.reconstruct.data import Data
-from labctl.reconstruct.estimators.table import choose_estimator
+from labctl.reconstruct.estimators.table import choose_estimator, what_default_leaves_out
 from labctl.schedules import Schedule
 from labctl.schedules.unitaries import require_size
 
@@ -92,12 +92,22 @@ class Program:
         ports = self.wiring.buckets
         return Data.gather(self.schedule, records, self.buckets, ports, self.systematics())
 
-    def require_estimator(self, name: str | None) -> None:
-        """Refuse an estimator that could not analyse the run."""
+    def require_estimator(self, name: str | None = None) -> None:
+        """Refuse an estimator that could not analyse the run, or a default that would be wrong."""
         if self.schedule.kind.whole_chip:
             require_no_estimator(name)
-        else:
-            choose_estimator(name, self.data())
+            return
+        data = self.data()
+        choose_estimator(name, data)
+        if name is not None or (reason := what_default_leaves_out(data)) is None:
+            return
+        remedy = 'Try schedule = "compact", or fewer modes or photons'
+        if not data.is_merged and self.experiment.preparation is None:
+            remedy = "Merge each bucket's light, or make the state in the mesh with [preparation]"
+        raise InputError(
+            f"labctl could not analyse this run correctly: {reason}. {remedy}. To measure it "
+            "anyway, give `labctl run` an --estimator; its result will carry a warning"
+        )
 
     def steps(self, seed: int, passes: int | None = None) -> list[tuple[int, int]]:
         """(pass, configuration) in the order of measurement. More `passes` only add to it."""
@@ -209,6 +219,7 @@ def prepare_program(
     rate_hz: float | None = None,
     emits: dict[str, int] | None = None,
     progress: StageProgress = no_progress,
+    check: Callable[[Program], None] = lambda _: None,
 ) -> Program:
     """Wire `bench`, choose the schedule of `experiment` for it, and compile.
 
@@ -217,6 +228,8 @@ def prepare_program(
         rate_hz: The rate of accepted events, if not the bench's own.
         emits: As for `wire`.
         progress: Follows the search for the schedule, and then the compiling.
+        check: May refuse the program. Compiling can take minutes, so it first sees one whose
+            settings are blank.
     """
     wiring = wire(bench, experiment, emits)
     share = settling_ratio(experiment, bench, rate_hz or event_rate_hz(bench))
@@ -228,7 +241,14 @@ def prepare_program(
             f"{experiment.passes} passes of {len(schedule):,} configurations would take over "
             f"{_MAX_RUN_BYTES / 1e9:g} GB to analyse; on this chip, give at most {most}"
         )
-    return compile_program(experiment, schedule, bench, wiring, calibration, progress)
+    buckets = buckets_of(bench, wiring, calibration)
+    if calibration is not None or not all(bucket.is_merged for bucket in buckets):
+        blank = Setting(np.zeros(0), np.zeros(0), transfer=np.zeros((0, schedule.modes)))
+        settings = [blank] * len(schedule)
+        check(Program(experiment, schedule, bench, wiring, settings, buckets, calibration))
+    program = compile_program(experiment, schedule, bench, wiring, calibration, progress)
+    check(program)
+    return program
 
 
 def most_passes(schedule: Schedule, bench: Bench) -> int:

@@ -1,6 +1,6 @@
 """The input of every estimator: a run's counts (`Data`), and how to analyse them (`Options`)."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from labctl.errors import first_few
 from labctl.physics.detection import Bucket, Ports, each_bucket, effects_of, joint_response
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget
+from labctl.progress import StageProgress, no_progress
 from labctl.reconstruct.background.false_events import FalseEvents, find_false_events
 from labctl.reconstruct.counts.levels import Levels, Record, by_setting
 from labctl.reconstruct.counts.systematics import Systematics
@@ -19,9 +20,6 @@ from labctl.schedules.undoing import norm_weights
 
 # The default number of replicas. An error bar is then good to 1 / sqrt(2 * 400) = 3.5 %.
 SAMPLES = 400
-# Is called with the name of a stage of an analysis, its steps done, and their total. An exception
-# that it raises ends the analysis.
-StageProgress = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True)
@@ -273,4 +271,4 @@ class Options:
     buckets_only: bool = False
     suspects: bool = True
     whole_state: bool = True
-    progress: StageProgress = lambda stage, done, total: None
+    progress: StageProgress = no_progress

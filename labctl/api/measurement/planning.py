@@ -241,10 +241,8 @@ def _checked_program(
     progress: StageProgress,
     rate_hz: float | None,
 ) -> Program:
-    program = prepare_program(
-        experiment, bench, use_active_calibration(bench, db), rate_hz, ANY_STATE, progress
-    )
-    program.require_estimator(None)
+    calibration, check = use_active_calibration(bench, db), Program.require_estimator
+    program = prepare_program(experiment, bench, calibration, rate_hz, ANY_STATE, progress, check)
     warn_before_running(program)
     return program
 

@@ -1,5 +1,7 @@
 """Compiling and checking the program of a new or a resumed run."""
 
+from functools import partial
+
 from labctl.acquire.to_precision import first_passes
 from labctl.api.shared import PathLike
 from labctl.bench.bench import Bench
@@ -30,10 +32,9 @@ def new_program(
             "a precision is that of the default estimator. Leave out the estimator, and name it "
             "to `labctl analyze` afterwards"
         )
-    program = prepare_program(
-        experiment, bench, use_active_calibration(bench, db), progress=progress
-    )
-    program.require_estimator(estimator)
+    calibration = use_active_calibration(bench, db)
+    check = partial(Program.require_estimator, name=estimator)
+    program = prepare_program(experiment, bench, calibration, progress=progress, check=check)
     warn_before_running(program)
     if experiment.precision is None:
         return program, None

@@ -6,7 +6,7 @@ from labctl.errors import first_few
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Suspect
 from labctl.reconstruct.estimators import visible_mle
-from labctl.reconstruct.estimators.table import ESTIMATORS
+from labctl.reconstruct.estimators.table import ESTIMATORS, what_default_leaves_out
 
 
 def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> list[str]:
@@ -19,12 +19,10 @@ def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> lis
     if estimator.assumes_identical:
         rank = f", and a state of rank {estimate.rank}" if estimate.rank else ""
         notes.append(f"{name} assumes identical photons{rank}.")
-    if data.has_transfers and (reason := visible_mle.obstacle(data)):
-        left_out = "partly distinguishable photons"
-        if not estimator.uses_transfers:
-            left_out = "the flaws of the chip, although its calibration has them"
+    if data.has_transfers and estimator.uses_transfers and (reason := visible_mle.obstacle(data)):
         notes.append(
-            f"visible-mle is not available: {reason}. So this result leaves out {left_out}."
+            f"visible-mle is not available: {reason}. So this result leaves out partly "
+            "distinguishable photons."
         )
     if options.buckets_only and not data.is_merged:
         notes.append(
@@ -48,20 +46,22 @@ def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> lis
 
 def method_warnings(data: Data, name: str) -> list[str]:
     """A warning if the estimator `name` ignores the run's wiring or the chip's flaws."""
-    if data.schedule.goal == "state" and data.has_transfers and not ESTIMATORS[name].uses_transfers:
-        return [
+    found, estimator = [], ESTIMATORS[name]
+    if reason := what_default_leaves_out(data):
+        found.append(f"Do not quote this result: labctl cannot analyse it correctly, as {reason}.")
+    if data.schedule.goal == "state" and data.has_transfers and not estimator.uses_transfers:
+        found.append(
             f"This certificate takes the chip as perfect: {name} does not use the calibration's "
             "matrices, and the bound does not cover the chip's flaws."
-        ]
-    if data.is_merged or ESTIMATORS[name].follows_wiring:
-        return []
-    reason = visible_mle.obstacle(data)
-    advice = f"visible-mle would, but {reason}" if reason else "visible-mle does"
-    return [
-        f"Wrong wiring: {name} takes each bucket's light as merged, but here each detector watches "
-        "one output. It does not allow for how often two photons meet on one detector, which can "
-        f"put the result off by many error bars. {advice}."
-    ]
+        )
+    elif not (data.is_merged or estimator.follows_wiring):
+        advice = "" if reason else " visible-mle does."
+        found.append(
+            f"Wrong wiring: {name} takes each bucket's light as merged, but here each detector "
+            "watches one output. It does not allow for how often two photons meet on one detector, "
+            f"which can put the result off by many error bars.{advice}"
+        )
+    return found
 
 
 def estimator_suspects(data: Data, name: str) -> list[Suspect]:

@@ -23,7 +23,11 @@ from labctl.reconstruct.certificate.certifying import (
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors import budget
 from labctl.reconstruct.errors.plane import plane_errors, plane_notes
-from labctl.reconstruct.estimators.table import ESTIMATORS, choose_estimator
+from labctl.reconstruct.estimators.table import (
+    ESTIMATORS,
+    choose_estimator,
+    what_default_leaves_out,
+)
 from labctl.reconstruct.fitting.fock_model import require_schedule_determined
 from labctl.reconstruct.result import Raw, Result
 from labctl.schedules import Schedule
@@ -78,6 +82,8 @@ def reconstruct(
         if not chosen.uses_transfers:
             errors["shot_noise"] = budget.norm_errors(data, estimate)
             errors["schedule"] = errors_of_ignoring(data)
+        if what_default_leaves_out(data):
+            errors["estimator"] = budget.estimator_errors(data)
         errors |= plane_errors(data, estimate)
         raw = budget.uncorrected(data, estimate, per_unit)
         estimate = budget.with_errors(estimate, errors, options.seed)

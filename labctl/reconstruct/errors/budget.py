@@ -8,6 +8,7 @@ import numpy as np
 
 from labctl.physics import hw
 from labctl.physics.density import from_real, nearest_state
+from labctl.physics.detection import effects_of
 from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Shift
@@ -24,6 +25,7 @@ CAUSES = {
     "chip_model": "what the chip's model leaves out",
     "input_losses": "losses on the way to the inputs",
     "input_phases": "phases of the reference",
+    "estimator": "what the estimator leaves out",
     "spread": "spread between settings and passes",
 }
 # What would lower each.
@@ -37,6 +39,7 @@ REMEDIES = {
     "chip_model": "calibrate just before the run, and let the chip settle longer",
     "input_losses": "measure the laser's paths better, and lower loss_std_db",
     "input_phases": "measure the reference better, and lower phases_std_rad",
+    "estimator": "merge each bucket's light, or measure a size that visible-mle can take",
     "spread": "steady the input phases, or mend the cause of the bad fit",
 }
 # The finite-difference step for false events, as a share of the accepted ones. It is small enough
@@ -110,6 +113,30 @@ def norm_errors(data: Data, estimate: Estimate) -> list[Shift]:
     change = data.norm[1] * estimate.values
     change[: int(data.schedule.gives_operators)] = 0
     return [Shift(change)]
+
+
+def estimator_errors(data: Data) -> list[Shift]:
+    """Rough shifts for an estimator that takes the chip as perfect and the buckets as merged.
+
+    Each value may be off by N times the rms error of a bucket's effect, plus the probability that
+    two of N independent photons meet on one of the detectors that watch single outputs.
+    """
+    schedule, error = data.schedule, 0.0
+    if data.effects is not None:
+        taken = np.flatnonzero(data.totals)
+        both = data.effects[taken], effects_of(schedule.transfers(taken), schedule.ports)
+        actual, ideal = (each / np.einsum("sbii->b", each).real[:, None, None] for each in both)
+        error = schedule.photons * float(np.linalg.norm(actual - ideal) / np.linalg.norm(ideal))
+    if not data.is_merged:
+        error += 1 - np.prod(1 - np.arange(schedule.photons) / sum(map(len, data.ports)))
+    return of_every_value(schedule, error)
+
+
+def of_every_value(schedule: Schedule, error: float) -> list[Shift]:
+    """Shifts of unknown direction, as large as an `error` on each value but the identity's."""
+    moved = np.full(len(schedule.observables), error)
+    moved[: int(schedule.gives_operators)] = 0
+    return isotropic_shifts(schedule, moved) if len(moved) else []
 
 
 def surplus_errors(

@@ -17,7 +17,7 @@ import numpy as np
 from labctl.physics import hw
 from labctl.physics.fock import Array
 from labctl.reconstruct.data import Data
-from labctl.reconstruct.errors.budget import isotropic_shifts
+from labctl.reconstruct.errors.budget import of_every_value
 from labctl.reconstruct.estimate import Estimate, Shift
 from labctl.schedules import Schedule
 
@@ -81,9 +81,7 @@ def for_any_state(schedule: Schedule, cause: str, size: float) -> list[Shift]:
     value gets half of that state's error: N |e| / sqrt(2).
     """
     error = schedule.photons * size * abs(_CAUSES[cause].change) / np.sqrt(2)
-    moved = np.full(len(schedule.observables), error)
-    moved[: int(schedule.gives_operators)] = 0
-    return isotropic_shifts(schedule, moved) if len(moved) else []
+    return of_every_value(schedule, error)
 
 
 def _shifts(data: Data, estimate: Estimate, cause: str) -> list[Shift]:

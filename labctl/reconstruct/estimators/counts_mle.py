@@ -25,12 +25,12 @@ def counts_mle(data: Data, options: Options) -> Estimate:
     require_values_determined(data)
     model, reduced, rng = family_model(data), data.reduced, np.random.default_rng(options.seed)
     fit = free = maximise(model, None, _TOLERANCE, progress=options.progress)
-    fitted = [reduced.ungrouped(each) for each in (free.at.counts, free.fitted_variance(rng))]
+    expected, fitted_variance = map(reduced.ungrouped, (free.at.counts, free.fitted_variance(rng)))
     free_values, photons = reduced.values(free.parameters), data.schedule.photons
     if not data.schedule.gives_rho_hw:
         draws = free.root @ rng.normal(size=(*free.parameters.shape, options.samples))
         replicas = reduced.values(free.parameters + draws.transpose(2, 0, 1))
-        prediction = Prediction(data.counts, *fitted)
+        prediction = Prediction(data.counts, expected, fitted_variance)
         return Estimate(
             free_values, fit.converged, replicas if options.samples else None, prediction
         )
@@ -60,7 +60,7 @@ def counts_mle(data: Data, options: Options) -> Estimate:
         values,
         free.converged and fit.converged,
         replicas if options.samples else None,
-        Prediction(data.counts, fitted[0], fitted[1], physicality_chi2),
+        Prediction(data.counts, expected, fitted_variance, physicality_chi2),
         free=free_values,
         errors=errors if options.samples else None,
     )

@@ -6,7 +6,8 @@ from labctl.errors import InputError
 from labctl.physics import fock
 from labctl.physics.density import from_real, hermitian_part, nearest_state, to_real
 from labctl.physics.fock import Array, dagger
-from labctl.reconstruct.data import Data, Options, StageProgress
+from labctl.progress import StageProgress
+from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.plane import plane_changes
 from labctl.reconstruct.estimate import Estimate, Prediction, Shift
 from labctl.reconstruct.fitting.count_model import CountModel

@@ -93,6 +93,18 @@ def choose_estimator(estimator: str | None, data: Data, rank: int | str = "free"
     return name
 
 
+def what_default_leaves_out(data: Data) -> str | None:
+    """Why no estimator can be right for this run, if none can. The counts play no part."""
+    default = ESTIMATORS[_default(data, "free")]
+    if not (data.is_merged or default.follows_wiring):
+        left_out = "how often two photons meet on one detector"
+    elif data.has_transfers and not default.uses_transfers:
+        left_out = "the flaws of the chip"
+    else:
+        return None
+    return f"only visible-mle allows for {left_out}, and {visible_mle.obstacle(data)}"
+
+
 def _able_to_analyse(schedule: Schedule) -> list[str]:
     return [
         name

@@ -112,7 +112,8 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     options.progress("making the state physical", 0, 1)
     centre, moves = adjusted.figures[reported.block], reported.rows[reported.block] @ adjusted.root
     whole = nearest_physical(centre, moves.T, options.samples, rng)
-    note = _weight_note(1 - centre[-1], np.linalg.norm(moves[-1]), 1 - whole.state[-1, -1].real)
+    std = float(np.linalg.norm(moves[-1]))
+    note = _weight_note(1 - centre[-1], std, 1 - whole.state[-1, -1].real)
     return replace(
         estimate,
         notes=[note, *estimate.notes],

@@ -16,7 +16,7 @@ import numpy as np
 
 from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import Whitening, gram_of, narrowed, triangular_inverse_root
-from labctl.reconstruct.data import Options, StageProgress
+from labctl.progress import StageProgress, no_progress
 from labctl.reconstruct.fitting.bench_slopes import BenchSlopes
 from labctl.reconstruct.fitting.count_model import Prior
 from labctl.reconstruct.fitting.scoring import Optimum
@@ -99,7 +99,7 @@ class Adjustment:
         bench: BenchSlopes,
         scatter_rad: float,
         nulling: bool = False,
-        progress: StageProgress = Options.progress,
+        progress: StageProgress = no_progress,
     ) -> None:
         self._model, self._fit, self.bench = model, fit, bench
         self._scatter_rad, self._nulling, self._progress = scatter_rad, nulling, progress
@@ -176,7 +176,7 @@ class Adjustment:
         return score, self._normal_matrix[np.ix_(own, own)] - followed.T @ followed
 
     def response(self, posterior: Posterior, gains: Array) -> Array:
-        """-B^T C^-1 J `gains`: how rows with those gains move if a column is held at 1, for each."""
+        """-B^T C^-1 J `gains`: how rows with those gains move for each column held at 1."""
         across = self._normal_matrix.T[self._free_indices(posterior.columns), self._size : -1]
         return np.asarray(-across.T @ gains)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from labctl.physics import fock
 from labctl.physics.fock import Array
+from labctl.physics.linear_algebra import real_product
 from labctl.physics.operators import Operators
 from labctl.reconstruct.counts.systematics import ChipErrors
 from labctl.reconstruct.fitting.scoring import Optimum
@@ -48,7 +49,8 @@ class BenchSlopes:
     - merged: light that is shared evenly within each bucket.
 
     The last two are finite differences, so the whole fault has the size 1. All are taken at the
-    `state` that `model.completed` gives for `fit` and `fed_modes`, with its `purity` and `open_part`.
+    `state` that `model.completed` gives for `fit` and `fed_modes`. It comes with its `purity` and
+    `open_part`.
     """
 
     def __init__(
@@ -136,10 +138,8 @@ class BenchSlopes:
             rows = transfers[:, list(group.ports)] @ by_effect
             flat = raising @ rows.reshape(len(rows), -1)
             gradients[:, :, list(group.ports)] += 2 * flat.reshape(-1, *rows.shape[1:])
-        left, right = (
-            each.reshape(*each.shape[:2], -1).view(float) for each in (gradients, slopes)
-        )
-        return np.asarray(left.swapaxes(0, 1) @ right.swapaxes(1, 2))
+        left, right = (x.reshape(*x.shape[:2], -1) for x in (gradients.swapaxes(0, 1), slopes))
+        return real_product(right, left.conj()).swapaxes(1, 2)
 
     def _detector_faults(self, part: slice, by_group: Array) -> dict[str, Array]:
         clicks, arrivals = self._clicks, self._arrivals[part]

@@ -125,7 +125,7 @@ def _fit(
             priors["chip"] = np.hypot(*bench.chip.shared_sizes)
             scatter = float(np.hypot(*bench.chip.scatter_rad))
         posterior = Adjustment(model, fit, bench, scatter).solve(priors)
-    own = slice(model.size, len(fit.parameters))
+    own = slice(len(fit.parameters) - len(groups), len(fit.parameters))
     logarithms = fit.parameters[own] + posterior.step[own]
     errors = np.linalg.norm(posterior.root[own] - posterior.root[own].mean(axis=0), axis=1)
     if backgrounds:

@@ -13,7 +13,7 @@ from labctl.schedules.undoing import norm_weights
 
 
 def family_model(data: Data) -> CountModel:
-    """The counts (families, configurations, outcomes), with the weights response (base + slopes x)."""
+    """The counts (families, configurations, outcomes), through the detectors' response."""
     reduced, response = data.reduced, data.response
     counts, false = reduced.grouped(data.counts), reduced.grouped(data.false_counts)
     return CountModel(counts, false, reduced.base @ response.T, response @ reduced.slopes)

@@ -11,7 +11,7 @@ import numpy as np
 
 from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import gram_of, inverse_root, triangular_inverse_root
-from labctl.reconstruct.data import Options, StageProgress
+from labctl.progress import StageProgress, no_progress
 from labctl.reconstruct.fitting.count_model import CountModel, Expected, Prior
 
 # A fit stops by its tolerance; this only bounds the time of one that does not converge.
@@ -55,7 +55,7 @@ class Optimum:
         return np.concatenate([np.sum(each**2, axis=-1) for each in moved], axis=-2)
 
     def influence(self, rows: Array) -> Array:
-        """How far the residuals of each setting moved the linear functions `rows`: (settings, rows)."""
+        """How far each setting's residuals moved the linear functions `rows`: (settings, rows)."""
         model, gains = self.model, self.root @ (rows @ self.root).T
         pulls = ((model.counts - self.at.counts) / self.at.variance)[:, None]
         moved = (pulls[part] @ model.moved(self.at, gains, part) for part in model.parts(len(rows)))
@@ -68,7 +68,7 @@ def maximise(
     tolerance: float,
     start: Array | None = None,
     constrain: Callable[[Array, Array], Array] = lambda parameters, root: parameters,
-    progress: StageProgress = Options.progress,
+    progress: StageProgress = no_progress,
 ) -> Optimum:
     """Minimise the deviance, plus the penalty x^T P x of the `prior` if there is one.
 

@@ -9,8 +9,8 @@ from labctl.physics.density import nearest_state
 from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import row_space
 from labctl.physics.operators import Operators, Products, Tensors
+from labctl.progress import StageProgress, no_progress
 from labctl.reconstruct.counts.clicks import Clicks
-from labctl.reconstruct.data import Options, StageProgress
 from labctl.reconstruct.fitting.count_model import CountModel, Prior
 from labctl.reconstruct.fitting.scoring import Optimum, maximise
 from labctl.reconstruct.fitting.visible_rows import Rows
@@ -72,9 +72,7 @@ class VisibleModel:
         of_efficiencies = np.full(powers.shape[1], (efficiency_spread or 1) ** -2)
         self.prior = Prior(np.append(precision, of_efficiencies), relief)
 
-    def fit(
-        self, most_events: float = np.inf, progress: StageProgress = Options.progress
-    ) -> Optimum:
+    def fit(self, most_events: float = np.inf, progress: StageProgress = no_progress) -> Optimum:
         """Maximise the posterior, as if a setting had at most `most_events` true events on average.
 
         With more, the prior is given more weight in proportion.

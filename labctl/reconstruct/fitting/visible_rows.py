@@ -11,8 +11,8 @@ from labctl.physics.basis import Basis, Span, WholeBasis
 from labctl.physics.density import to_real
 from labctl.physics.fock import Array
 from labctl.physics.operators import Operators, Products, Tensors, arrivals_as_products
+from labctl.progress import StageProgress, no_progress
 from labctl.reconstruct.counts.clicks import Clicks
-from labctl.reconstruct.data import Options, StageProgress
 from labctl.reconstruct.fitting.visible_size import MAX_PARAMETERS
 
 # Numbers in the rows that are built at once. More fall out of the processor's cache.
@@ -39,7 +39,7 @@ class Rows(NamedTuple):
     unmodelled: Array | None = None
 
 
-def whole_rows(clicks: Clicks, progress: StageProgress = Options.progress) -> Rows:
+def whole_rows(clicks: Clicks, progress: StageProgress = no_progress) -> Rows:
     """The rows for all the coordinates of the state."""
     shape = clicks.effects.shape[-1], clicks.photons
     basis, base = WholeBasis(*shape), np.empty(clicks.counts.shape)
@@ -88,8 +88,10 @@ def product_rows(
     mixtures, to_arrivals = arrivals_as_products(len(clicks.groups), clicks.photons)
     mixing, each = clicks.response @ to_arrivals, len(mixtures)
     of_ideal, factors = (mixtures @ to_real(effects) for effects in (ideal, clicks.effects))
-    basis.extend(Products(*shape, np.vstack(of_ideal)), MAX_PARAMETERS, partial(progress, _STAGE))
-    free, outcomes = basis.size, Products(*shape, np.vstack(factors))
+    basis.extend(
+        Products(*shape, np.concatenate(of_ideal)), MAX_PARAMETERS, partial(progress, _STAGE)
+    )
+    free, outcomes = basis.size, Products(*shape, np.concatenate(factors))
     found = basis.extend(outcomes, max(MAX_PARAMETERS - free, 0), partial(progress, _STAGE))
     rows, unmodelled = _empty_rows(clicks, basis.size), np.empty((*clicks.counts.shape, each))
     for part in _parts(clicks, each * basis.size, progress):

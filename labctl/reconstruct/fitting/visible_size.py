@@ -19,12 +19,10 @@ _FEW_COORDINATES = 1300
 _MAX_FOR_NARROW_PRIOR = 3100
 # The numbers in the rows of a model: as coordinates, which are slow to compute; and as products.
 _MAX_TENSOR_ROWS, _MAX_PRODUCT_ROWS = 200_000_000, 400_000_000
-# The most counts, and outcomes of one setting, for which the bench's errors are fitted in minutes.
-_MAX_COUNTS, _MAX_OUTCOMES = 1_500_000, 5000
+# The most outcomes of a setting, and arrival patterns of a run, that can be fitted in minutes.
+_MAX_OUTCOMES, _MAX_ARRIVALS = 5000, 2_500_000
 # A mixture of Fock states has 154 parameters for 4 photons, and ten times as many for 5.
 _MAX_PHOTONS_FOR_INPUTS = 4
-# With more photons, a forecast for a detector on each output would need M^2N numbers too many.
-_MAX_PHOTONS_FOR_TENSORS = 6
 
 
 class Description(NamedTuple):
@@ -74,22 +72,15 @@ def description_of(data: Data, wants_patterns: bool = True) -> Description | Non
         choices.insert(0, (True, math.comb(len(groups), photons) if only_clicks else arrivals))
     for by_pattern, outcomes in choices:
         counts = settings * outcomes
-        if outcomes > _MAX_OUTCOMES or settings * arrivals > 2 * _MAX_COUNTS:
-            continue
-        if by_pattern and has_few_inputs and size > _FEW_COORDINATES and counts <= _MAX_COUNTS:
-            return Description("inputs", True)
         is_whole = can_fit_whole(modes, photons, settings, outcomes)
+        has_room = outcomes <= _MAX_OUTCOMES and settings * arrivals <= _MAX_ARRIVALS
+        if not data.is_merged and has_few_inputs and size > _FEW_COORDINATES and has_room:
+            return Description("inputs", by_pattern)
         if data.is_merged and has_only_values and not (is_whole and size <= _MAX_FOR_NARROW_PRIOR):
             has_room = settings * arrivals * MAX_PARAMETERS <= _MAX_PRODUCT_ROWS
             return Description("products", False) if has_room else None
-        if is_whole:
-            kind = "whole" if size <= max(counts, _FEW_COORDINATES) else "tensors"
-            return Description(kind, by_pattern)
-        if by_pattern or schedule.goal == "fock" or not (data.is_merged or has_only_values):
-            continue
-        has_room = counts <= MAX_PARAMETERS and counts * size <= _MAX_TENSOR_ROWS / 2
-        if has_room and photons <= _MAX_PHOTONS_FOR_TENSORS:
-            return Description("tensors", False)
-        if has_few_inputs:
-            return Description("inputs", False)
+        if is_whole and size <= max(counts, _FEW_COORDINATES):
+            return Description("whole", by_pattern)
+        if is_whole or (data.is_merged and schedule.goal == "state" and counts <= MAX_PARAMETERS):
+            return Description("tensors", by_pattern)
     return None

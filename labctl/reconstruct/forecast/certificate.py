@@ -13,10 +13,11 @@ from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget
 from labctl.physics.state import State
 from labctl.physics.threads import one_thread
+from labctl.progress import StageProgress, no_progress
 from labctl.reconstruct.background.surplus import Surplus
 from labctl.reconstruct.certificate.bounds import Certificate
 from labctl.reconstruct.certificate.certifying import overlaps_with_errors
-from labctl.reconstruct.data import Data, Options, StageProgress
+from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Overlaps
 from labctl.reconstruct.estimators.linear import LinearOverlaps
 from labctl.reconstruct.estimators.visible_mle import visible_mle
@@ -63,7 +64,7 @@ class CertifyForecast(Forecast):
         buckets: tuple[Bucket, ...],
         clicks: ExpectedClicks | None,
         target: PureTarget,
-        progress: StageProgress = Options.progress,
+        progress: StageProgress = no_progress,
     ) -> None:
         # Without the chip's matrices, the detectors of a bucket are taken to share its light.
         merged = tuple(bucket.model_copy(update={"channels": None}) for bucket in buckets)

@@ -10,8 +10,9 @@ from labctl.physics import fock, hw
 from labctl.physics.detection import Bucket, joint_response
 from labctl.physics.fock import Array
 from labctl.physics.state import State
+from labctl.progress import StageProgress, no_progress
 from labctl.reconstruct.analysis.state import reconstruct
-from labctl.reconstruct.data import Data, Options, StageProgress
+from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.precision import bars_by_cause, in_quadrature, largest_error_bar, rms
 from labctl.reconstruct.forecast.clicks import ExpectedClicks
 from labctl.reconstruct.result import Result
@@ -94,7 +95,7 @@ class Forecast:
         buckets: tuple[Bucket, ...],
         clicks: ExpectedClicks | None = None,
         every_bar: bool = False,
-        progress: StageProgress = Options.progress,
+        progress: StageProgress = no_progress,
     ) -> None:
         self.clicks, self._every_bar, self._progress = clicks, every_bar, progress
         self.schedule, chances = schedule, np.empty((len(schedule), len(schedule.outcomes)))
