@@ -5,6 +5,7 @@ is at most Delta's largest absolute eigenvalue. The error bars are widened until
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from functools import reduce
 
@@ -12,10 +13,10 @@ import numpy as np
 
 from labctl.physics import fock, hw, visible
 from labctl.physics.fock import Array, dagger
-from labctl.physics.operators import Products, Tensors
+from labctl.physics.operators import Tensors
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.fitting.visible_model import VisibleModel
-from labctl.reconstruct.fitting.visible_size import prepared_modes
+from labctl.reconstruct.fitting.visible_size import few_inputs, prepared_modes
 from labctl.schedules import Schedule
 
 # The worst bias may be this many error bars. Fewer would inflate the bars of typical states. The
@@ -32,6 +33,14 @@ _MULTIPLIERS = np.array([1.0, 3.0])
 # A large Delta is like a random matrix, whose eigenvalues reach 2 sqrt(d) times its typical bias.
 # Diagonalising some of (7,2), (7,3) and (5,4) gives 1.7 to 3.1 in place of 2, with this mean.
 _EDGE = 2.1
+
+
+def spread_for_any_state(modes: int, photons: int) -> float:
+    """The prior's width, in units of 1 / sqrt(K), for a state too large to diagonalise Delta.
+
+    The cause "schedule" is then `_MAX_BIAS_IN_OWN_ROW` times less than the estimated worst bias.
+    """
+    return _EDGE * math.sqrt(fock.dimension(modes, photons)) / _MAX_BIAS_IN_OWN_ROW
 
 
 def worst_case_covariance(
@@ -63,14 +72,15 @@ def worst_case_covariance(
     if not len(parts):
         return added
     figures = _figures_of(data.schedule, parts)
-    biases, prepared = model.prior.times(figures @ gains.T), prepared_modes(data)
     if model.is_small:
-        largest = _AllowedStates(model, prepared, parameters, root).largest_biases(biases)
-    elif prepared is not None:
-        largest = np.abs(biases @ model.basis.coordinates(Products.identical(prepared))[0])
+        states = _AllowedStates(model, prepared_modes(data), parameters, root)
+        largest = states.largest_biases(model.prior.times(figures @ gains.T))
+    elif few_inputs(data) is None:
+        variances = np.maximum(np.sum(figures @ causes["schedule"] * figures, axis=1), 0)
+        largest = _MAX_BIAS_IN_OWN_ROW * np.sqrt(variances)
     else:
-        typical = np.sqrt(np.maximum(np.sum(figures @ causes["schedule"] * figures, axis=1), 0))
-        largest = _EDGE * np.sqrt(fock.dimension(model.modes, model.photons)) * typical
+        # The fit has left all that the inputs can hold free, so none of it causes a bias.
+        return added
     others = np.sum([each for name, each in causes.items() if name != "schedule"], axis=0)
     max_bars = [_MAX_BIAS_IN_BARS] * (len(figures) - 1) + [_MAX_PURITY_BIAS_IN_BARS]
     for figure, bias, bars in zip(figures, largest, max_bars, strict=True):

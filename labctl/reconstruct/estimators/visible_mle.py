@@ -17,6 +17,7 @@ from labctl.physics.operators import Operators, Products, Tensors, fock_inputs
 from labctl.reconstruct.counts.clicks import Clicks, tally
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.plane import plane_changes
+from labctl.reconstruct.errors.worst_state import spread_for_any_state
 from labctl.reconstruct.estimate import Estimate, Shift
 from labctl.reconstruct.estimators.visible_errors import Reported, adjust
 from labctl.reconstruct.fitting import visible_rows
@@ -26,8 +27,8 @@ from labctl.reconstruct.fitting.visible_model import VisibleModel
 from labctl.reconstruct.fitting.visible_size import (
     MAX_PARAMETERS,
     description_of,
+    few_inputs,
     lit_modes,
-    prepared_modes,
 )
 
 # The first fit weighs the counts as if a setting had at most this many events on average. With
@@ -149,13 +150,15 @@ def visible_model(
     if data.target and len(lit) == schedule.modes and isinstance(operators, Tensors):
         operators = operators.joined(Tensors(schedule.modes, photons, data.target.rows))
     notes = [_TOO_MANY_PATTERNS] if wants_patterns and not by_pattern else []
-    if kind == "inputs" and (prepared := prepared_modes(data)) is not None:
-        spanned = operators.joined(fock_inputs(np.unique(prepared, axis=1), photons))
+    spanned, spread = operators, spread_for_any_state(len(lit), photons)
+    if kind in ("inputs", "products") and (inputs := few_inputs(data)) is not None:
+        spanned, spread = operators.joined(fock_inputs(inputs, photons)), 1.0
+    if kind == "inputs":
         found = visible_rows.rows_within(clicks, spanned, options.progress)
         notes.append(_ONLY_INPUTS)
     elif kind == "products":
         ideal = effects_of(schedule.transfers()[..., lit], schedule.ports)
-        found = visible_rows.product_rows(clicks, operators, ideal, options.progress)
+        found = visible_rows.product_rows(clicks, spanned, ideal, spread, options.progress)
     elif kind == "tensors":
         found = visible_rows.tensor_rows(clicks, operators, options.progress)
     else:

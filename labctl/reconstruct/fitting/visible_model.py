@@ -59,13 +59,17 @@ class VisibleModel:
         efficiency_spread: float = 0.0,
     ) -> None:
         self.clicks, self.basis, self.unmodelled = clicks, rows.basis, rows.unmodelled
-        self.modes, self.photons = clicks.effects.shape[-1], clicks.photons
+        self.modes, self.photons, self.spread = (
+            clicks.effects.shape[-1],
+            clicks.photons,
+            rows.spread,
+        )
         coordinates, size = visible.dimension(self.modes, self.photons), rows.rows.shape[-1]
         self.is_small = coordinates <= MAX_PARAMETERS and isinstance(self.basis.identity, Tensors)
         self.is_complete = rows.free == size and rows.unmodelled is None
         powers = clicks.outcomes if efficiency_spread else clicks.outcomes[:, :0]
         self.counts = CountModel(clicks.counts, clicks.false, rows.base, rows.rows, powers)
-        precision = np.where(np.arange(size) < rows.free, 1.0, coordinates)
+        precision = np.where(np.arange(size) < rows.free, 1.0, coordinates / rows.spread**2)
         relief = np.zeros((0, size + powers.shape[1]))
         if wanted is not None and len(wanted) and not rows.free:
             relief = np.sqrt(coordinates - 1) * row_space(self.basis.coordinates(wanted))
@@ -126,7 +130,7 @@ class VisibleModel:
         """
         rng = np.random.default_rng(0)
         drawn = Products.random(self.modes, self.photons, (count, _RANDOM_TERMS), rng)
-        inside = rng.normal(size=(count, root.shape[1])) @ root.T
+        inside = rng.normal(size=(count, root.shape[1])) @ root.T / self.spread
         outside = np.sum(self.basis.without_trace(drawn).squared_norms())
         outside -= np.sum(self.basis.coordinates(drawn) ** 2)
         scale = np.sqrt(max(1 - purity, 0) / (max(outside, 0) + np.sum(inside**2)))

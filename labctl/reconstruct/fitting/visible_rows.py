@@ -28,6 +28,7 @@ class Rows(NamedTuple):
 
     Attributes:
         free: How many of the first coordinates may be as large as a state allows.
+        spread: The prior's standard deviation for the others, in units of 1 / sqrt(K).
         unmodelled: (settings, outcomes, any), the one-sigma changes of the weights from the part of
             the state that the basis had no room for.
     """
@@ -36,6 +37,7 @@ class Rows(NamedTuple):
     base: Array
     rows: Array
     free: int = 0
+    spread: float = 1.0
     unmodelled: Array | None = None
 
 
@@ -73,7 +75,7 @@ def tensor_rows(clicks: Clicks, operators: Operators, progress: StageProgress) -
 
 
 def product_rows(
-    clicks: Clicks, operators: Operators, ideal: Array, progress: StageProgress
+    clicks: Clicks, operators: Operators, ideal: Array, spread: float, progress: StageProgress
 ) -> Rows:
     """The same without the state's coordinates, in at most about `MAX_PARAMETERS` directions.
 
@@ -83,6 +85,7 @@ def product_rows(
     Args:
         clicks, operators, progress: As for `tensor_rows`.
         ideal: The effects (configurations, groups, M, M) that a perfect chip would have.
+        spread: As in `Rows`.
     """
     shape, basis = (operators.modes, operators.photons), Span(operators)
     mixtures, to_arrivals = arrivals_as_products(len(clicks.groups), clicks.photons)
@@ -99,10 +102,10 @@ def product_rows(
         rows[part] = mixing @ inside[..., 1:]
         whole = (factors[part] @ factors[part].swapaxes(1, 2)) ** clicks.photons
         values, vectors = np.linalg.eigh(whole - inside @ inside.swapaxes(1, 2))
-        lengths = np.sqrt(np.maximum(values, 0) / visible.dimension(*shape))
+        lengths = spread * np.sqrt(np.maximum(values, 0) / visible.dimension(*shape))
         unmodelled[part] = mixing @ (vectors * lengths[:, None])
     base = basis.at_centre(outcomes).reshape(-1, each) @ mixing.T
-    return Rows(basis, base, rows, free, unmodelled)
+    return Rows(basis, base, rows, free, spread, unmodelled)
 
 
 def _empty_rows(clicks: Clicks, width: int) -> Array:

@@ -30,7 +30,7 @@ class Description(NamedTuple):
 
     - whole: all K coordinates.
     - tensors, products: the span of the outcomes and of what is reported, in that form of
-      `Operators`. That is the same fit, since the rest of the state keeps its prior.
+      `Operators`. Nothing is lost, since the counts say nothing of the rest of the state.
     - inputs: what is reported, and any mixture of Fock states in the inputs of a preparation.
     """
 
@@ -50,6 +50,14 @@ def prepared_modes(data: Data) -> Array | None:
     return data.systematics.prepared_modes if lit == data.schedule.modes else np.eye(lit)
 
 
+def few_inputs(data: Data) -> Array | None:
+    """The different modes (lit modes, any) of `prepared_modes`, if they have few Fock mixtures."""
+    prepared = prepared_modes(data)
+    if prepared is None or data.schedule.photons > _MAX_PHOTONS_FOR_INPUTS:
+        return None
+    return np.unique(prepared, axis=1)
+
+
 def can_fit_whole(modes: int, photons: int, settings: int, outcomes: int) -> bool:
     """Whether all coordinates of `photons` in `modes` can be fitted to `settings` x `outcomes`."""
     size = visible.dimension(modes, photons)
@@ -64,8 +72,7 @@ def description_of(data: Data, wants_patterns: bool = True) -> Description | Non
     size, arrivals = visible.dimension(modes, photons), fock.dimension(len(groups), photons)
     settings = max(len(by_setting(data.records)) if data.has_transfers else 0, len(schedule))
     has_only_values = schedule.goal not in ("fock", "state")
-    has_inputs = has_only_values and prepared_modes(data) is not None
-    has_few_inputs = has_inputs and photons <= _MAX_PHOTONS_FOR_INPUTS
+    has_few_inputs = has_only_values and few_inputs(data) is not None
     choices = [(False, len(schedule.outcomes))]
     if wants_patterns and not data.is_merged:
         only_clicks = all(group.detectors.detectors == 1 for group in groups)
