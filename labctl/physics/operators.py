@@ -303,3 +303,15 @@ def fock_inputs(columns: Array, photons: int) -> Products:
             kept.append(pairs)
     left_modes, right_modes = np.moveaxis(columns.T[np.array(kept)], 2, 0)
     return Products.symmetrised(left_modes[..., :, None] * right_modes.conj()[..., None, :])
+
+
+def whole_state(modes: int, photons: int) -> Tensors:
+    """The (d + 1)^2 operators that give the real coordinates of a block-diagonal state.
+
+    Its first block is that of identical photons, and its last entry is all the remaining weight.
+    """
+    size, block = fock.dimension(modes, photons), visible.symmetric_block(modes, photons)
+    rows = np.zeros((size + 1, size + 1, block.shape[1]))
+    rows[:size, :size] = block.reshape(size, size, -1)
+    rows[size, size] = visible.expectation_rows(np.eye(modes), photons).real - np.trace(rows)
+    return Tensors(modes, photons, rows.reshape(-1, block.shape[1]))

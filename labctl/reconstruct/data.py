@@ -167,11 +167,6 @@ class Data:
         return summed
 
     @cached_property
-    def true_totals(self) -> Array:
-        """Each configuration's accepted events less the false ones, but at least 1/20 of them."""
-        return np.asarray(np.maximum(self.totals - self.false_counts.sum(axis=1), self.totals / 20))
-
-    @cached_property
     def totals(self) -> Array:
         """The accepted events of each configuration."""
         return np.asarray(self.counts.sum(axis=1))

@@ -71,8 +71,8 @@ def estimator_suspects(data: Data, name: str) -> list[Suspect]:
         return [Suspect("wiring", f"{name} takes detectors on single outputs as merged")]
     if data.has_transfers and not estimator.uses_transfers:
         finding = f"{name} takes the chip as perfect"
-        if better := _better_estimator(data):
-            finding += f". {better} allows for its flaws"
+        if not visible_mle.obstacle(data):
+            finding += ". visible-mle allows for its flaws"
         return [Suspect("estimator", finding)]
     if estimator.assumes_identical:
         finding = (
@@ -97,9 +97,3 @@ def _what_error_bars_cover(data: Data, name: str, estimate: Estimate) -> str:
     if left_out:
         said += f" It leaves out {first_few(left_out)}.{remedy}"
     return said
-
-
-def _better_estimator(data: Data) -> str | None:
-    if not visible_mle.obstacle(data):
-        return "visible-mle"
-    return None if data.schedule.goal == "state" else "fock-mle"

@@ -31,9 +31,9 @@ def source_figures(data: Data) -> Source | None:
     if false is None or not false.surplus:
         return None
     surplus, accepted = next(iter(false.surplus.values())), data.totals.sum()
-    # Without a kind of source, `true_totals` still includes the events of surplus photons.
-    true = data.true_totals.sum() - (0 if kind else surplus.size * surplus.share * accepted)
-    passed = max(transmission(false.levels, kind, surplus, max(true, 1)), 1e-12)
+    # Without a kind of source, the false counts leave out those of surplus photons.
+    true = accepted * (1 if kind else 1 - surplus.size * surplus.share) - data.false_counts.sum()
+    passed = max(transmission(false.levels, kind, surplus, max(true, accepted / 20)), 1e-12)
     per_size = surplus.extra_clicks / (data.schedule.photons * passed)
     name, factor = ("pair_probability", per_size / 2) if kind == "pair" else ("g2", 2 * per_size)
     figures = {

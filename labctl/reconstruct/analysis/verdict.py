@@ -27,12 +27,15 @@ from labctl.reconstruct.diagnosis.goodness_of_fit import (
 from labctl.reconstruct.errors import budget
 from labctl.reconstruct.estimate import Estimate, Prediction, Suspect
 from labctl.reconstruct.estimators.counts_mle import counts_mle
-from labctl.reconstruct.estimators.table import ESTIMATORS, Estimator
+from labctl.reconstruct.estimators.table import ESTIMATORS
 from labctl.reconstruct.result import Fit
 
 # Fitted efficiencies within this many of their stated standard deviations are no fault. It is high
 # so that the calibration's own noise is seldom reported as one.
 _EFFICIENCY_SIGMAS = 3.5
+# A change of log efficiency that is too large for a test of first order. It is named if it leaves
+# less than this share of the chi-squared.
+_GROSS_CHANGE, _MISFIT_LEFT = 0.3, 0.3
 _DRIFT = (
     "Drift: the passes disagree by more than shot noise, so the source or the chip changed during "
     "the run. The result is their average."
@@ -55,28 +58,37 @@ class Verdict:
 def verdict_on(data: Data, name: str, options: Options, estimate: Estimate) -> Verdict:
     """Judge the `estimate` that the estimator `name` made from `data` with `options`.
 
-    A bad fit with no other suspect is tried again with the buckets' efficiencies free, unless the
-    estimator fits those itself. If a small change makes it good, the fit passes with a note.
+    A bad fit is tried again with the buckets' efficiencies free. If a small change makes it good,
+    it passes with a note. An estimator that fits them itself does so to first order, and then only
+    a gross change is looked for.
     """
     chosen = ESTIMATORS[name]
-    prediction = estimate.prediction or _predict(data, chosen, options, estimate)
-    fit, notes, best = assess_fit(data, prediction), [], None
-    suspects = _shown_by_counts(data, fit) + estimate.suspects
-    if not (fit.good or chosen.fits_bench_errors or suspects):
-        freed = free_efficiencies(
-            data, lambda d: _predict(d, chosen, options, estimate), prediction
-        )
-        refitted, change = assess_fit(data, freed.prediction), float(np.ptp(freed.changes))
+    own_fit = chosen.fit if estimate.prediction and not chosen.fits_bench_errors else counts_mle
+
+    def predict(changed: Data) -> Prediction:
+        found = own_fit(changed, replace(options, samples=0, rank=estimate.rank or "free"))
+        assert found.prediction is not None
+        return found.prediction
+
+    fit, notes, best = assess_fit(data, estimate.prediction or predict(data)), [], None
+    suspects = _shown_by_counts(data, fit)
+    can_refit = data.is_merged and data.schedule.gives_operators and options.suspects
+    if not (fit.good or suspects) and (can_refit or not chosen.fits_bench_errors):
+        freed, changes = free_efficiencies(data, predict)
+        refitted, change = assess_fit(data, predict(freed)), float(np.ptp(changes))
         stated = budget.efficiency_stds(data, options) / [b.efficiency for b in data.buckets]
         tolerated = max(HARMLESS_CHANGE, _EFFICIENCY_SIGMAS * float(np.linalg.norm(stated)))
-        if refitted.good and change <= tolerated:
-            fit, best = refitted, freed.data
+        if chosen.fits_bench_errors:
+            if change > _GROSS_CHANGE and refitted.chi2 < _MISFIT_LEFT * fit.chi2:
+                suspects = [_efficiency_suspect(data, changes, np.inf)]
+        elif refitted.good and change <= tolerated:
+            fit, best = refitted, freed
             notes = [efficiency_note(change, "put what that changes into the error bars")]
         else:
-            suspects = [_efficiency_suspect(data, freed.changes, fit.chi2 - refitted.chi2)]
-            if not refitted.good:
-                suspects += estimator_suspects(data, name)
+            suspects = [_efficiency_suspect(data, changes, fit.chi2 - refitted.chi2)]
+            suspects += [] if refitted.good else estimator_suspects(data, name)
 
+    suspects += estimate.suspects
     if fit.good:
         suspects = [suspect for suspect in suspects if not suspect.is_harmless]
     warnings = [_DRIFT] if has_drifted(fit) else []
@@ -96,14 +108,6 @@ def _shown_by_counts(data: Data, fit: Fit) -> list[Suspect]:
     if not (fit.good or found or data.systematics.phases_may_wander):
         found += light_suspects(false.levels, data.systematics.chip)
     return found or new_crosstalk(false)
-
-
-def _predict(data: Data, chosen: Estimator, options: Options, estimate: Estimate) -> Prediction:
-    """The fit of every outcome: the estimator's own, or else that of counts-mle."""
-    fit = chosen.fit if estimate.prediction else counts_mle
-    found = fit(data, replace(options, samples=0, rank=estimate.rank or "free")).prediction
-    assert found is not None
-    return found
 
 
 def _efficiency_suspect(data: Data, changes: Array, gain: float) -> Suspect:

@@ -10,14 +10,13 @@ from labctl.physics import fock
 from labctl.physics.detection import (
     Bucket,
     Group,
-    Histogram,
     dark_events,
     effects_of,
     index_up_to,
     outcomes_up_to,
 )
 from labctl.physics.fock import Array
-from labctl.reconstruct.counts.levels import Levels, Record, by_setting
+from labctl.reconstruct.counts.levels import Levels, Record, by_setting, sort_events
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -84,14 +83,7 @@ def tally(
     settings = by_setting(records)
     recorders = [group.detectors for group in groups] if use_patterns else list(buckets)
     every_outcome = outcomes_up_to(len(recorders), photons)
-    index = {tuple(outcome): i for i, outcome in enumerate(every_outcome.tolist())}
-    counts = np.zeros((len(settings), len(index)))
-    outcome_cache: dict[int, tuple[int, ...]] = {}
-    for row, setting in zip(counts, settings, strict=True):
-        found = _by_group(setting, groups, outcome_cache) if use_patterns else setting.histogram
-        for outcome, events in found.items():
-            if outcome in index:
-                row[index[outcome]] += events
+    (counts,), _ = sort_events(settings, groups if use_patterns else None, [every_outcome])
 
     arrivals = fock.patterns(len(groups), photons)
     all_click = np.prod(
@@ -120,15 +112,3 @@ def tally(
         counts=counts[:, possible],
         false=dark_events(recorders, counts, photons)[:, possible],
     )
-
-
-def _by_group(
-    record: Record, groups: Sequence[Group], outcome_cache: dict[int, tuple[int, ...]]
-) -> Histogram:
-    """A record's events by the clicks in each group. The cache is keyed by click pattern."""
-    histogram: dict[tuple[int, ...], int] = {}
-    for pattern, events in (record.patterns or {}).items():
-        if pattern not in outcome_cache:
-            outcome_cache[pattern] = tuple(group.clicks(pattern) for group in groups)
-        histogram[outcome_cache[pattern]] = histogram.get(outcome_cache[pattern], 0) + events
-    return histogram

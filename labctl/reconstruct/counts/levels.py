@@ -9,7 +9,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -82,6 +82,34 @@ def _sum(tables: Iterable[Mapping[Key, int] | None]) -> Mapping[Key, int] | None
     return total
 
 
+def sort_events(
+    settings: Sequence[Record], groups: Sequence[Group] | None, tables: Sequence[Array]
+) -> tuple[list[Array], Array]:
+    """The events (settings, outcomes) for each of some `tables` of outcomes, and the total clicks.
+
+    An outcome has the clicks of each of the `groups`, from the click patterns of the `settings`; or
+    without groups, of each bucket. The clicks (settings, groups) are from events of any size.
+    """
+    places = {
+        tuple(x): (t, i) for t, each in enumerate(tables) for i, x in enumerate(each.tolist())
+    }
+    counts = [np.zeros((len(settings), len(table))) for table in tables]
+    clicks = np.zeros((len(settings), tables[0].shape[1]))
+    outcome_of = cache(lambda mask: tuple(group.clicks(mask) for group in groups or ()))
+    for s, setting in enumerate(settings):
+        found = list(setting.histogram.items())
+        if groups is not None:
+            found = [(outcome_of(mask), n) for mask, n in (setting.patterns or {}).items()]
+        for outcome, events in found:
+            if outcome in places:
+                table, i = places[outcome]
+                counts[table][s, i] += events
+        if found:
+            outcomes, numbers = zip(*found, strict=True)
+            clicks[s] = np.array(numbers, dtype=float) @ np.array(outcomes)
+    return counts, clicks
+
+
 class Levels:
     """The short, accepted and over events of each setting.
 
@@ -112,12 +140,6 @@ class Levels:
             self.recorders = each_bucket(buckets, ports)
         self._capacity = np.array([r.detectors.detectors or np.inf for r in self.recorders])
         self.outcomes = [self._possible_outcomes(photons + step) for step in (-1, 0, 1)]
-        self._places = {
-            tuple(outcome): (level, i)
-            for level, outcomes in enumerate(self.outcomes)
-            for i, outcome in enumerate(outcomes.tolist())
-        }
-        self._outcome_cache: dict[int, tuple[int, ...]] = {}
         self.counts, self.clicks = self.sorted_by_level(settings)
         self.events = np.array([sum(setting.histogram.values()) for setting in settings])
         self.empty = np.array([s.histogram.get((0,) * len(buckets), 0) for s in settings])
@@ -133,26 +155,7 @@ class Levels:
 
     def sorted_by_level(self, settings: Sequence[Record]) -> tuple[list[Array], Array]:
         """Arrays like `counts` and `clicks` for any records that were taken on these detectors."""
-        counts = [np.zeros((len(settings), len(outcomes))) for outcomes in self.outcomes]
-        clicks = np.zeros((len(settings), len(self.recorders)))
-        for s, setting in enumerate(settings):
-            if self.by_channel:
-                found = [(self._outcome(mask), n) for mask, n in (setting.patterns or {}).items()]
-            else:
-                found = list(setting.histogram.items())
-            for outcome, events in found:
-                if outcome in self._places:
-                    level, i = self._places[outcome]
-                    counts[level][s, i] += events
-            if found:
-                outcomes, numbers = zip(*found, strict=True)
-                clicks[s] = np.array(numbers, dtype=float) @ np.array(outcomes)
-        return counts, clicks
-
-    def _outcome(self, mask: int) -> tuple[int, ...]:
-        if mask not in self._outcome_cache:
-            self._outcome_cache[mask] = tuple(recorder.clicks(mask) for recorder in self.recorders)
-        return self._outcome_cache[mask]
+        return sort_events(settings, self.recorders if self.by_channel else None, self.outcomes)
 
     @property
     def is_triggered(self) -> bool:
@@ -193,13 +196,12 @@ class Levels:
     @cached_property
     def _next_outcomes(self) -> list[Array]:
         """For SHORT and ACCEPTED, the index (outcomes, recorders) after one more click, or -1."""
-        size = len(self.recorders)
-        one = np.eye(size, dtype=int)
-        steps = []
-        for outcomes in self.outcomes[:OVER]:
-            increased = (outcomes[:, None] + one).reshape(-1, size).tolist()
-            places = [self._places.get(tuple(each), (0, -1))[1] for each in increased]
-            steps.append(np.array(places, dtype=int).reshape(-1, size))
+        one, steps = np.eye(len(self.recorders), dtype=int), []
+        for before, after in itertools.pairwise(self.outcomes):
+            places = {tuple(outcome): i for i, outcome in enumerate(after.tolist())}
+            increased = (before[:, None] + one).reshape(-1, len(one)).tolist()
+            found = [places.get(tuple(each), -1) for each in increased]
+            steps.append(np.array(found, dtype=int).reshape(-1, len(one)))
         return steps
 
     def with_one_more_click(self, level: int, counts: Array, chance: Array) -> Array:

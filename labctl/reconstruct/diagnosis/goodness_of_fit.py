@@ -4,7 +4,7 @@ For estimators that take the efficiencies as given, it also tests whether others
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,12 +26,10 @@ _SIMPLE_FAULT_TERMS = 2
 _WORST_LISTED = 5
 # Counts that are off by more than this, relative to their size, do not come from this optical path.
 _GROSS_MISFIT = 0.15
-# Each Gauss-Newton step of the efficiencies repeats the fit for each bucket, so few are taken.
-_MAX_EFFICIENCY_STEPS = 4
-# The finite difference in log efficiency: small enough to be linear, and above a fit's rounding.
-_LOG_EFFICIENCY_PROBE = 0.01
-# A step changes an efficiency by at most a factor of 2, since the counts are not linear in it.
-_MAX_LOG_STEP = 0.7
+# Each trial of other efficiencies repeats the fit for each bucket, so few are made.
+_MAX_EFFICIENCY_TRIALS = 8
+# The relative step of their finite differences: linear enough, and above a fit's rounding.
+_EFFICIENCY_PROBE = 0.01
 
 _DRIFT = Suspect(
     "drift",
@@ -202,51 +200,26 @@ def efficiency_note(change: float, remedy: str) -> str:
     )
 
 
-@dataclass(frozen=True)
-class EfficiencyFit:
-    """The `data` with the best efficiencies, their `changes` as logarithms, and the fit there."""
+def free_efficiencies(data: Data, predict: Callable[[Data], Prediction]) -> tuple[Data, Array]:
+    """`data` with the buckets' efficiencies that fit best, and the logarithms of their changes.
 
-    data: Data
-    changes: Array
-    prediction: Prediction
-
-
-def free_efficiencies(
-    data: Data, predict: Callable[[Data], Prediction], prediction: Prediction
-) -> EfficiencyFit:
-    """Fit the logarithms of the buckets' efficiencies, against the first, by Gauss-Newton steps.
-
-    step = (J^T J + 1)^-1 J^T r, where the residuals r and their finite-difference derivatives J are
-    in units of shot noise. The 1 damps a ratio that the counts do not determine.
-
-    Args:
-        data: The run, with its stated efficiencies.
-        predict: Fits the state to a run, and gives the expected counts.
-        prediction: The result of `predict` for `data`.
+    `predict` fits the state to a run. The residuals are in units of shot noise, and the changes
+    count as residuals too, which holds a ratio that the counts do not determine.
     """
-    changes = np.zeros(len(data.buckets))
-    probes = _LOG_EFFICIENCY_PROBE * np.eye(len(data.buckets))[1:]
-    for _ in range(_MAX_EFFICIENCY_STEPS):
-        std = np.sqrt(np.maximum(prediction.expected, 1)).ravel()
-        moved = [
-            predict(_with_changed_efficiencies(data, changes + probe)).expected for probe in probes
-        ]
-        slopes = (np.array(moved) - prediction.expected).reshape(len(probes), -1) / (
-            _LOG_EFFICIENCY_PROBE * std
-        )
-        residuals = (prediction.seen - prediction.expected).ravel() / std
-        step = np.linalg.solve(slopes @ slopes.T + np.eye(len(probes)), slopes @ residuals)
-        changes[1:] += np.clip(step, -_MAX_LOG_STEP, _MAX_LOG_STEP)
-        prediction = predict(_with_changed_efficiencies(data, changes))
-        if np.abs(step).max() < _LOG_EFFICIENCY_PROBE:
-            break
-    return EfficiencyFit(_with_changed_efficiencies(data, changes), changes, prediction)
+    from scipy.optimize import least_squares
 
-
-def _with_changed_efficiencies(data: Data, changes: Array) -> Data:
-    """The run with each efficiency times exp(change), rescaled to keep the largest value."""
     stated = np.array([bucket.efficiency for bucket in data.buckets])
-    scaled = stated * np.exp(changes)
-    scaled *= stated.max() / scaled.max()
-    pairs = zip(data.buckets, np.minimum(scaled, 1).tolist(), strict=True)
-    return replace(data, buckets=tuple(bucket.changed(value) for bucket, value in pairs))
+
+    def scaled_by(factors: Array) -> Data:
+        scaled = stated * np.append(1, factors)
+        pairs = zip(data.buckets, (scaled / scaled.max() * stated.max()).tolist(), strict=True)
+        return replace(data, buckets=tuple(bucket.changed(value) for bucket, value in pairs))
+
+    def residuals(factors: Array) -> Array:
+        found = predict(scaled_by(factors))
+        std = np.sqrt(np.maximum((found.seen + found.expected) / 2, 1))
+        return np.append((found.seen - found.expected) / std, np.log(factors))
+
+    options = {"diff_step": _EFFICIENCY_PROBE, "xtol": 1e-3, "max_nfev": _MAX_EFFICIENCY_TRIALS}
+    factors = least_squares(residuals, np.ones(len(stated) - 1), bounds=(0, np.inf), **options).x
+    return scaled_by(factors), np.log(np.append(1, factors))

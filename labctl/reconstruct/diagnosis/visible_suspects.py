@@ -54,10 +54,10 @@ class FaultTests:
     def __init__(
         self,
         adjustment: Adjustment,
-        posterior: Posterior,
         groups: Sequence[Group],
         levels: Levels | None,
         rows: Array,
+        posterior: Posterior,
     ) -> None:
         self._bench, self._groups, self._levels = adjustment.bench, groups, levels
         gains, width = posterior.gains(rows), self._bench.width

@@ -5,10 +5,10 @@ import numpy as np
 from labctl.physics import hw
 from labctl.physics.density import from_real, to_real
 from labctl.physics.fock import Array
+from labctl.physics.physical_state import nearest_physical
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Prediction
 from labctl.reconstruct.fitting.family_model import family_model, require_values_determined
-from labctl.reconstruct.fitting.physical_state import nearest_physical
 from labctl.reconstruct.fitting.scoring import maximise
 
 # The gain in deviance at which the fit ends. It is far below the 1 of an error bar, so that refits

@@ -6,6 +6,7 @@ from labctl.errors import InputError
 from labctl.physics import fock
 from labctl.physics.density import from_real, hermitian_part, nearest_state, to_real
 from labctl.physics.fock import Array, dagger
+from labctl.physics.physical_state import minimise_over_states
 from labctl.progress import StageProgress
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.plane import plane_changes
@@ -16,7 +17,6 @@ from labctl.reconstruct.fitting.fock_model import (
     linearised,
     require_schedule_determined,
 )
-from labctl.reconstruct.fitting.physical_state import minimise_over_states
 
 # The most starts for a fit of rank 1 or 2, which has local minima. Each costs a whole fit.
 _RESTARTS = 8

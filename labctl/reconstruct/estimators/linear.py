@@ -143,7 +143,7 @@ class LinearOverlaps:
         """The figures of `data`, which must have its events in the same configurations."""
         inverse = np.linalg.inv(data.response)
         arrived = (data.counts - data.false_counts) @ inverse.T
-        # As in `Data.true_totals`, the corrections leave at least a twentieth of the events.
+        # As in `CountModel.signal`, the corrections leave at least a twentieth of the events.
         least = np.maximum(data.totals[:, None] / 20, 1e-300)
         totals = np.maximum(arrived.sum(axis=1, keepdims=True), least)[..., None]
         means = np.sum(self.scores * arrived[..., None], axis=1, keepdims=True) / totals

@@ -6,10 +6,10 @@ from labctl.errors import InputError
 from labctl.physics import hw
 from labctl.physics.density import from_real, hermitian_part, nearest_state, to_real
 from labctl.physics.fock import Array
+from labctl.physics.physical_state import Metric, minimise_over_states
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate
 from labctl.reconstruct.estimators.linear import linear
-from labctl.reconstruct.fitting.physical_state import Metric, minimise_over_states
 from labctl.schedules.table import KINDS
 
 # Added to 1 - t^2, as the published weight 1 / (1 - t^2) is infinite for an eigenstate.

@@ -9,25 +9,18 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.errors import InputError
-from labctl.physics import fock, hw, visible
+from labctl.physics import hw, visible
 from labctl.physics.density import from_real, to_real
-from labctl.physics.detection import effects_of, groups_of
 from labctl.physics.fock import Array
-from labctl.physics.operators import Operators, Products, Tensors, fock_inputs
-from labctl.reconstruct.counts.clicks import Clicks, tally
+from labctl.physics.physical_state import Metric, nearest_physical
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.plane import plane_changes
-from labctl.reconstruct.errors.worst_state import spread_for_any_state
 from labctl.reconstruct.estimate import Estimate, Shift
-from labctl.reconstruct.estimators.visible_errors import Reported, adjust
-from labctl.reconstruct.fitting import visible_rows
+from labctl.reconstruct.estimators.visible_errors import Adjusted
+from labctl.reconstruct.estimators.visible_setup import set_up
 from labctl.reconstruct.fitting.fock_model import require_schedule_determined
-from labctl.reconstruct.fitting.physical_state import Metric, nearest_physical
-from labctl.reconstruct.fitting.visible_model import VisibleModel
 from labctl.reconstruct.fitting.visible_size import (
-    MAX_PARAMETERS,
     description_of,
-    few_inputs,
     lit_modes,
 )
 
@@ -38,15 +31,6 @@ _MAX_FIRST_FIT_EVENTS = 30_000
 # Random draws that stand for the open part of a state in the errors of the reference plane. Each
 # adds M shifts to a cause, so more would give a steadier error bar but take longer.
 _OPEN_PART_DRAWS = 12
-_TOO_MANY_PATTERNS = (
-    "There are too many click patterns to fit at this size, so only the buckets' sums were used. "
-    "That costs precision, which the error bars show."
-)
-_ONLY_INPUTS = (
-    "At this size, what is reported was fitted freely, and the rest of the state as a mixture of "
-    "Fock states in the inputs that were fed. Its photons may differ in any way. Other light "
-    "would show as a bad fit."
-)
 
 
 def visible_mle(data: Data, options: Options) -> Estimate:
@@ -59,20 +43,19 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     schedule, rng = data.schedule, np.random.default_rng(options.seed)
     # The prior would fill any gap in an unfinished run, so gaps are looked for without it.
     require_schedule_determined(data)
-    model, operators, reported, notes = visible_model(data, options)
+    model, reported, notes = set_up(data, options)
     chip, photons = data.systematics.chip, schedule.photons
-    fit = model.fit(
-        _MAX_FIRST_FIT_EVENTS if chip and chip.is_assessed else np.inf, options.progress
-    )
-    adjusted = adjust(data, options, model, fit, reported)
-    prediction = adjusted.prediction
+    most_events = _MAX_FIRST_FIT_EVENTS if chip and chip.is_assessed else np.inf
+    fit = model.fit(most_events, options.progress)
+    adjusted = Adjusted(data, options, model, fit, reported)
+    prediction, causes = adjusted.prediction(), adjusted.causes()
 
     def shift_of(change: Array) -> Shift:
         rho = from_real(change[reported.block])[:-1, :-1] if schedule.goal == "fock" else None
         return Shift(_complex(change[reported.values]), rho)
 
     values = free = _complex(adjusted.figures[reported.values])
-    spread = _shifts_with(adjusted.covariance)
+    spread = _shifts_with(np.sum(list(causes.values()), axis=0))
     if schedule.gives_rho_hw:
         centre, moves = (to_real(hw.reduced_state(each, photons)) for each in (free, spread))
         physical = nearest_physical(centre, moves, options.samples, rng)
@@ -85,11 +68,12 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         errors = rng.normal(size=(options.samples, len(spread))) @ spread
         replicas = values + errors
 
-    of_plane, overlaps = {}, adjusted.overlaps
+    of_plane, overlaps = {}, adjusted.overlaps()
     if data.systematics.plane:
-        draws = model.open_parts(adjusted.root, adjusted.purity, _OPEN_PART_DRAWS)
-        states = adjusted.state.joined(draws)
-        with_trace = model.basis.identity.joined(operators)
+        options.progress("moving the reference plane", 0, 0)
+        draws = model.open_parts(adjusted.root, adjusted.bench.purity, _OPEN_PART_DRAWS)
+        states = adjusted.bench.state.joined(draws)
+        with_trace = model.basis.identity.joined(reported.operators)
         of_plane = plane_changes(data, lambda exponents: states.through(exponents).dot(with_trace))
     if overlaps is not None:
         of_figures = {cause: changes[:, reported.target] for cause, changes in of_plane.items()}
@@ -102,7 +86,7 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         notes=adjusted.notes + notes,
         free=free,
         errors=errors if options.samples else None,
-        causes={cause: _shifts_with(covariance) for cause, covariance in adjusted.causes.items()},
+        causes={cause: _shifts_with(covariance) for cause, covariance in causes.items()},
         surplus_shifts=list(map(shift_of, adjusted.surplus)),
         suspects=adjusted.suspects,
         overlaps=overlaps,
@@ -110,7 +94,7 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     )
     if schedule.goal != "fock" or not options.whole_state:
         return estimate
-    options.progress("making the state physical", 0, 1)
+    options.progress("making the state physical", 0, 0)
     centre, moves = adjusted.figures[reported.block], reported.rows[reported.block] @ adjusted.root
     whole = nearest_physical(centre, moves.T, options.samples, rng)
     std = float(np.linalg.norm(moves[-1]))
@@ -121,52 +105,6 @@ def visible_mle(data: Data, options: Options) -> Estimate:
         rho_fock=whole.state[:-1, :-1],
         fock_replicas=whole.replicas[:, :-1, :-1] if options.samples else None,
     )
-
-
-def visible_model(
-    data: Data, options: Options
-) -> tuple[VisibleModel, Operators, Reported, list[str]]:
-    """The model of a run, the operators that it reports, those in its basis, and notes on it."""
-    schedule, lit, photons = data.schedule, lit_modes(data), data.schedule.photons
-    wants_patterns = data.has_patterns and not (data.is_merged or options.buckets_only)
-    if (description := description_of(data, wants_patterns)) is None:
-        raise InputError("visible-mle cannot analyse a run of this size from its bucket sums")
-    kind, by_pattern = description
-    groups = groups_of(data.buckets, data.ports)
-    clicks = tally(data.with_transfers(), groups, data.buckets, photons, by_pattern)
-    if data.false_events is not None:
-        clicks = data.false_events.added_to(clicks)
-    if schedule.kind.for_fock_state:
-        clicks = _for_fock_input(clicks, lit)
-
-    operators: Operators = Products.of(schedule.observables[:, lit][:, :, lit], photons)
-    values = block = slice(len(operators))
-    is_small = visible.dimension(len(lit), photons) <= MAX_PARAMETERS
-    if kind in ("whole", "tensors") or (kind == "inputs" and is_small):
-        operators = operators.tensors()
-    if schedule.goal == "fock":
-        operators = operators.joined(_whole_state(schedule.modes, photons))
-    block, target = slice(values.stop, len(operators)), slice(len(operators), None)
-    if data.target and len(lit) == schedule.modes and isinstance(operators, Tensors):
-        operators = operators.joined(Tensors(schedule.modes, photons, data.target.rows))
-    notes = [_TOO_MANY_PATTERNS] if wants_patterns and not by_pattern else []
-    spanned, spread = operators, spread_for_any_state(len(lit), photons)
-    if kind in ("inputs", "products") and (inputs := few_inputs(data)) is not None:
-        spanned, spread = operators.joined(fock_inputs(inputs, photons)), 1.0
-    if kind == "inputs":
-        found = visible_rows.rows_within(clicks, spanned, options.progress)
-        notes.append(_ONLY_INPUTS)
-    elif kind == "products":
-        ideal = effects_of(schedule.transfers()[..., lit], schedule.ports)
-        found = visible_rows.product_rows(clicks, spanned, ideal, spread, options.progress)
-    elif kind == "tensors":
-        found = visible_rows.tensor_rows(clicks, operators, options.progress)
-    else:
-        found = visible_rows.whole_rows(clicks, options.progress)
-    wanted = operators[target if schedule.goal == "state" else slice(block.stop)]
-    model = VisibleModel(clicks, found, wanted)
-    rows, at_centre = model.basis.coordinates(operators), model.basis.at_centre(operators)
-    return model, operators, Reported(rows, at_centre, values, block, target), notes
 
 
 def obstacle(data: Data) -> str | None:
@@ -187,29 +125,6 @@ def require_suitable(data: Data) -> None:
     """Refuse a run that this estimator cannot take."""
     if reason := obstacle(data):
         raise InputError(f"visible-mle cannot analyse this run: {reason}")
-
-
-def _for_fock_input(clicks: Clicks, lit: Array) -> Clicks:
-    """`clicks` for the `lit` inputs only, each rescaled to a mean transmission of 1.
-
-    A loss at an input changes only the rate of a Fock state, and not the state.
-    """
-    effects = clicks.effects[..., lit, :][..., lit]
-    passed = np.sqrt(np.diag(effects.sum(axis=1).mean(axis=0)).real)
-    transfers = clicks.transfers[..., lit] / passed
-    return replace(clicks, transfers=transfers, effects=effects / np.outer(passed, passed))
-
-
-def _whole_state(modes: int, photons: int) -> Tensors:
-    """The (d + 1)^2 operators that give the real coordinates of a block-diagonal state.
-
-    Its first block is that of identical photons, and its last entry is all the remaining weight.
-    """
-    size, block = fock.dimension(modes, photons), visible.symmetric_block(modes, photons)
-    rows = np.zeros((size + 1, size + 1, block.shape[1]))
-    rows[:size, :size] = block.reshape(size, size, -1)
-    rows[size, size] = visible.expectation_rows(np.eye(modes), photons).real - np.trace(rows)
-    return Tensors(modes, photons, rows.reshape(-1, block.shape[1]))
 
 
 def _weight_note(weight: float, std: float, trace: float) -> str:

@@ -84,9 +84,9 @@ class Adjustment:
 
         C = diag(m) + scatter_rad^2 (H H^T + diag(_COUNT_SCATTER_PER_RAD m)^2) + U U^T + O O^T.
 
-    H holds the derivatives by the heaters' phases, and `scatter_rad` is the rms error of each phase
-    that is independent in every setting. U is the model's `unmodelled` part. O is what the chip's
-    terms do to the state's open part: as that is only a draw, they are not fitted through it.
+    H holds the derivatives by the heaters' phases, and the bench's `scatter_rad` is the rms error
+    of each phase that is independent in every setting. U is the model's `unmodelled` part. O is
+    what the chip's terms do to the state's open part. As that is only a draw, it counts as noise.
 
     `nulling` is for settings that are designed to leave outcomes dark. In the second diagonal, such
     an outcome then has the setting's mean count, so that the model is not trusted more for it.
@@ -97,12 +97,11 @@ class Adjustment:
         model: VisibleModel,
         fit: Optimum,
         bench: BenchSlopes,
-        scatter_rad: float,
         nulling: bool = False,
         progress: StageProgress = no_progress,
     ) -> None:
-        self._model, self._fit, self.bench = model, fit, bench
-        self._scatter_rad, self._nulling, self._progress = scatter_rad, nulling, progress
+        self._model, self._fit, self.bench, self._progress = model, fit, bench, progress
+        self._scatter_rad, self._nulling = np.hypot(*bench.scatter_rad), nulling
         self._size, self._residuals = len(fit.parameters), fit.model.counts - fit.at.counts
         self._kept: dict[int, _Chunk] = {}
         # [J r]^T C^-1 [J r]
@@ -123,10 +122,8 @@ class Adjustment:
             yield chunk
 
     def _chunk(self, part: slice) -> _Chunk:
-        at, chip = self._fit.at, self.bench.chip
+        at = self._fit.at
         columns, by_phase, open_terms = self.bench.of(part)
-        if chip is not None and self.bench.open_part is not None:
-            open_terms = open_terms * np.hypot(*chip.shared_sizes)
         sizes = at.counts[part]
         if self._nulling:
             sizes = np.maximum(sizes, sizes.mean(axis=1, keepdims=True))

@@ -16,6 +16,10 @@ from labctl.reconstruct.fitting.visible_model import VisibleModel
 
 # Complex numbers in the chip's slopes for one batch of settings. More fall out of the cache.
 _CHUNK = 1_000_000
+# The chip's errors act in proportion to the state's norm sqrt(tr rho^2), which may be higher than
+# that of its completed fit. It is seldom over this many times that, and a higher limit would
+# inflate the error bars of mixed states.
+_MAX_SCALE = 1.5
 
 
 class Slopes(NamedTuple):
@@ -24,7 +28,7 @@ class Slopes(NamedTuple):
     Attributes:
         columns: By the errors of `BenchSlopes`.
         by_phase: By each heater's phase, for the state and then for a draw of its open part.
-        open_terms: By each error term of the chip, for that draw.
+        open_terms: By one standard deviation of each error term of the chip, for that draw.
     """
 
     columns: Array
@@ -50,7 +54,7 @@ class BenchSlopes:
 
     The last two are finite differences, so the whole fault has the size 1. All are taken at the
     `state` that `model.completed` gives for `fit` and `fed_modes`. It comes with its `purity` and
-    `open_part`.
+    `open_part`. `scatter_rad` and `shared_sizes` are the chip's, as they act on that state.
     """
 
     def __init__(
@@ -66,6 +70,11 @@ class BenchSlopes:
         self._backgrounds, self._faults = backgrounds, faults
         self.state, self.purity, self.open_part = model.completed(fit, fed_modes)
         self.chip = chip if clicks.power_mw is not None else None
+        self.scatter_rad, self.shared_sizes = np.zeros(2), np.zeros((2, 0))
+        if self.chip is not None:
+            scale = np.clip(self.purity**-0.5, 1, _MAX_SCALE) if self.open_part is None else 1
+            self.scatter_rad = scale * self.chip.scatter_rad
+            self.shared_sizes = scale * self.chip.shared_sizes
         groups = clicks.groups
         self._arrivals = self.state.arrivals(clicks.effects)
         # The slopes are normalised at the state at which they are taken. At any other, a loss that
@@ -84,6 +93,11 @@ class BenchSlopes:
         for name, block in self._blocks(slice(0, 1))[0].items():
             self.columns[name] = slice(self.width, self.width + block.shape[-1])
             self.width += block.shape[-1]
+
+    def priors(self) -> dict[str, Array]:
+        """The widths of the blocks whose errors the calibration states."""
+        widths = {"chip": np.hypot(*self.shared_sizes), "crosstalk": np.ones(1)}
+        return {name: each for name, each in widths.items() if name in self.columns}
 
     def of(self, part: slice) -> Slopes:
         """The derivatives for the settings in `part`."""
@@ -117,6 +131,7 @@ class BenchSlopes:
             blocks["chip"], by_phase = by_term_and_phase(self.state)
             if self.open_part is not None:
                 open_terms, open_phase = by_term_and_phase(self.open_part)
+                open_terms *= np.hypot(*self.shared_sizes)
         if self._faults:
             blocks["drifting"] = by_phase * np.linspace(-1, 1, len(clicks.counts))[part, None, None]
             blocks |= self._detector_faults(part, by_group)

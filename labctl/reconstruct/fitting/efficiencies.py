@@ -120,11 +120,7 @@ def _fit(
         fitted_variance = fit.fitted_variance(np.random.default_rng(0))
         # The parameters of the crosstalk come last in the posterior.
         bench = BenchSlopes(model, fit, chip, backgrounds, faults=False)
-        priors, scatter = dict.fromkeys(backgrounds, np.ones(1)), 0.0
-        if bench.chip is not None:
-            priors["chip"] = np.hypot(*bench.chip.shared_sizes)
-            scatter = float(np.hypot(*bench.chip.scatter_rad))
-        posterior = Adjustment(model, fit, bench, scatter).solve(priors)
+        posterior = Adjustment(model, fit, bench).solve(bench.priors())
     own = slice(len(fit.parameters) - len(groups), len(fit.parameters))
     logarithms = fit.parameters[own] + posterior.step[own]
     errors = np.linalg.norm(posterior.root[own] - posterior.root[own].mean(axis=0), axis=1)

@@ -8,16 +8,17 @@ from labctl.physics.density import from_real, to_real
 from labctl.physics.detection import effects_of
 from labctl.physics.fock import Array, dagger
 from labctl.physics.linear_algebra import principal_axes
+from labctl.physics.operators import arrivals_as_products
+from labctl.physics.physical_state import Metric
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.fitting.count_model import CountModel
 from labctl.reconstruct.fitting.family_model import require_values_determined
-from labctl.reconstruct.fitting.physical_state import Metric
 from labctl.schedules import Schedule
 
 # The model then holds 480 MB, and `linearised` needs copies of that size.
 _MAX_ELEMENTS = 60_000_000
 # Operators are built for this many at once: more need more memory, and fewer take longer.
-_CHUNK_CONFIGURATIONS = 64
+_CHUNK_CONFIGURATIONS = 8
 
 
 def require_size(schedule: Schedule) -> None:
@@ -47,38 +48,21 @@ def require_schedule_determined(data: Data) -> None:
         )
 
 
-def _operators(data: Data, which: Array) -> Array:
-    """The measurement operators (configurations, outcomes, dimension, dimension)."""
-    schedule, photons = data.schedule, data.schedule.photons
-    if data.effects is not None:
-        effects = data.effects[which]
-    elif schedule.has_norm:
-        effects = effects_of(schedule.transfers(which), schedule.ports)
-    else:
-        bases = fock.lift(schedule.bases[schedule.family[which]], photons)[:, None]
-        return np.asarray((bases * schedule.design(which)[:, :, None]) @ dagger(bases))
-    if schedule.is_direct:
-        eigenvalues, vectors = np.linalg.eigh(effects)
-        rows = fock.lift(np.sqrt(eigenvalues[..., -1:]) * vectors[..., -1].conj(), photons)
-        return np.asarray(rows.conj()[..., None] * rows[..., None, :])
-    # The operator for n_b is the coefficient of z^n_b in G(E_A + z E_B). A discrete Fourier
-    # transform over the N + 1 roots of unity extracts it.
-    z = np.exp(2j * np.pi * np.arange(photons + 1) / (photons + 1))[:, None, None]
-    lifted = fock.lift(effects[:, :1] + z * effects[:, 1:], photons)
-    return np.asarray(np.fft.fft(lifted, axis=1) / (photons + 1))
-
-
 def fock_model(data: Data) -> CountModel:
     """The counts of each configuration, with the real coordinates of rho (d, d) as parameters.
 
     Its rows are the measurement operators, with the detectors' response.
     """
     require_size(data.schedule)
-    size = fock.dimension(data.schedule.modes, data.schedule.photons)
-    rows, measured = np.zeros((*data.counts.shape, size**2)), np.flatnonzero(data.totals)
-    for start in range(0, len(measured), _CHUNK_CONFIGURATIONS):
-        part = measured[start : start + _CHUNK_CONFIGURATIONS]
-        rows[part] = data.response @ to_real(_operators(data, part))
+    schedule, effects = data.schedule, data.effects
+    if effects is None:
+        effects = effects_of(schedule.transfers(), schedule.ports)
+    mixtures, to_arrivals = arrivals_as_products(schedule.buckets, schedule.photons)
+    rows = np.empty((*data.counts.shape, fock.dimension(schedule.modes, schedule.photons) ** 2))
+    for start in range(0, len(rows), _CHUNK_CONFIGURATIONS):
+        part = slice(start, start + _CHUNK_CONFIGURATIONS)
+        lifted = fock.lift(from_real(mixtures @ to_real(effects[part])), schedule.photons)
+        rows[part] = data.response @ to_arrivals @ to_real(lifted)
     return CountModel(data.counts, data.false_counts, np.zeros(data.counts.shape), rows)
 
 

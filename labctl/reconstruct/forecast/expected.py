@@ -7,7 +7,8 @@ import numpy as np
 
 from labctl.errors import InputError
 from labctl.physics import fock, hw
-from labctl.physics.detection import Bucket, joint_response
+from labctl.physics.detection import Bucket, effects_of, joint_response
+from labctl.physics.emission import ExpectedSource
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.progress import StageProgress, no_progress
@@ -203,24 +204,6 @@ def target_chances(schedule: Schedule, state: State, buckets: tuple[Bucket, ...]
     """
     if not schedule.has_norm:
         return np.asarray(Forecast(schedule, state, buckets).chances)
-    cosines, bases = np.linalg.eigh(schedule.compensated_observables(slice(None)))
-    arriving = [
-        fock.split_probabilities((1 - each) / 2, schedule.photons)
-        @ _occupation_behind(schedule.passed, state, basis)
-        for each, basis in zip(cosines, bases, strict=True)
-    ]
+    arriving = ExpectedSource(state).arrivals(effects_of(schedule.transfers(), schedule.ports))
     recorded = arriving @ joint_response(buckets, schedule.outcomes, schedule.outcomes).T
     return np.asarray(recorded / recorded.sum(axis=1, keepdims=True))
-
-
-def _occupation_behind(passed: Array, state: State, basis: Array) -> Array:
-    """`State.occupation` after inputs with the transmissions `passed` (M,), if no photon is lost.
-
-    It is not normalised. The maximally mixed part is right to first order in the differences
-    between the inputs.
-    """
-    filtered = np.sqrt(passed)[:, None] * basis
-    by_mode = np.sum(np.abs(filtered) ** 2, axis=0)
-    mixed = np.prod(by_mode ** fock.patterns(state.modes, state.photons), axis=1)
-    pure = replace(state, white=0.0).occupation(filtered)
-    return np.asarray(pure + state.white * mixed / len(mixed))

@@ -87,7 +87,9 @@ def test_arrivals_and_their_gradients_match_the_rows(modes, photons):
     effects, change = (from_real(rng.normal(size=(3, modes**2))) for _ in range(2))
     state, change[1:] = rng.normal(size=visible.dimension(modes, photons)), 0
     chances = visible.arrival_rows(effects, photons) @ state
-    assert visible.arrivals(effects, state, photons) == pytest.approx(chances)
+    assert visible.arrivals(effects[None], state[:, None], photons)[0, :, 0] == pytest.approx(
+        chances
+    )
     moved = (visible.arrival_rows(effects + 1e-7 * change, photons) @ state - chances) / 1e-7
     gradients = np.trace(visible.arrival_gradients(effects, state, photons) @ change[0], 0, 1, 2)
     assert moved[fock.patterns(3, photons)[:, 0] > 0] == pytest.approx(gradients.real, abs=1e-4)

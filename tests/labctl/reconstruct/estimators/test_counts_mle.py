@@ -10,9 +10,9 @@ from labctl import Experiment, InputError
 from labctl.physics import hw
 from labctl.physics.density import from_real, nearest_state, to_real
 from labctl.physics.detection import Bucket
+from labctl.physics.physical_state import Metric
 from labctl.reconstruct import Options, reconstruct
 from labctl.reconstruct.counts.levels import Record
-from labctl.reconstruct.fitting.physical_state import Metric
 from tests.support.builders import experiment, n_b_by_permanents, simulate
 
 REAL = (Bucket(efficiency=0.8, detectors=4), Bucket(efficiency=0.5, detectors=3))

@@ -3,11 +3,11 @@ import pytest
 from scipy.optimize import approx_fprime
 
 import labctl
+from labctl.physics import physical_state
 from labctl.physics.density import from_real, to_real
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Options, reconstruct
 from labctl.reconstruct.estimators import parity_mle
-from labctl.reconstruct.fitting import physical_state
 from tests.support.builders import experiment, simulate
 
 SYSTEMS = [(2, 1), (3, 1), (3, 2), (5, 2), (5, 3), (5, 4), (7, 2)]
