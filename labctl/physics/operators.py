@@ -152,14 +152,19 @@ class Products(Operators):
 
         By the same identity, its wave function is a sum of prod(s) (sum s_n column_n)^(x)N.
         """
-        modes, photons = columns.shape
-        signs = fock.signs(photons)
-        vectors = signs @ columns.T
-        outer = vectors[:, None, :, None] * vectors.conj()[:, None, :]
-        weights = np.outer(signs.prod(axis=1), signs.prod(axis=1))
-        trace = np.sum(weights * (vectors @ dagger(vectors)) ** photons).real
-        factors = to_complex(outer).reshape(-1, modes**2)
-        return cls(modes, photons, factors, weights.reshape(1, -1) / trace)
+        signs = fock.signs(columns.shape[1])
+        return cls.superposed(signs @ columns.T, signs.prod(axis=1), columns.shape[1])
+
+    @classmethod
+    def superposed(cls, vectors: Array, amplitudes: Array, photons: int) -> "Products":
+        """The normalised sum of `vectors`^(x)N (any, M) with real `amplitudes`, for N `photons`."""
+        weights = np.outer(amplitudes, amplitudes)
+        weights = weights / np.sum(weights * (vectors @ dagger(vectors)) ** photons).real
+        # A term and its conjugate have the same Hermitian part, so one stands for both.
+        left, right = np.triu_indices(len(vectors))
+        outer = vectors[left, :, None] * vectors[right, None].conj()
+        kept = weights[left, right] * np.where(left == right, 1, 2)
+        return cls(vectors.shape[1], photons, to_complex(outer), kept[None])
 
     @classmethod
     def random(
@@ -198,13 +203,13 @@ class Products(Operators):
     def dot(self, other: Operators) -> Array:
         if not isinstance(other, Products):
             return super().dot(other)
-        by_term = _power(self.factors @ other.factors.T, self.photons)
+        by_term = power(self.factors @ other.factors.T, self.photons)
         if other.weights is None:
             return self._summed(by_term.T).T
         if self.weights is None:
             return other._summed(by_term)
         # The Hermitian part of a term is the mean of that term and its conjugate.
-        conjugate = _power(self.factors @ dagger(other.factors), self.photons)
+        conjugate = power(self.factors @ dagger(other.factors), self.photons)
         by_other = self.weights @ by_term + (self.weights @ conjugate).conj()
         return other._summed(by_other / 2)
 
@@ -262,9 +267,9 @@ class Products(Operators):
         return replace(self, factors=self.factors @ to_real(moved))
 
 
-def _power(values: Array, exponent: int) -> Array:
+def power(values: Array, exponent: int) -> Array:
     """values ** exponent by multiplication, which is many times quicker than NumPy's power."""
-    found = values.copy()
+    found = values.copy() if exponent else np.ones_like(values)
     for _ in range(exponent - 1):
         found *= values
     return found

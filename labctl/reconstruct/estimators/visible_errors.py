@@ -38,6 +38,7 @@ class Adjusted:
 
     Attributes:
         figures: The means of all that is reported.
+        completed: The state at which the bench's errors act.
         root: The factor of the parameters' covariance root root^T.
         surplus: (models, figures), the derivative by each model's `Surplus.size`.
         suspects, notes: The faults that were tested, and what was done about them.
@@ -50,7 +51,10 @@ class Adjusted:
         self._seed, self._certifies = options.seed, data.schedule.goal == "state"
         backgrounds = data.false_events.uncertain_in(model.clicks) if data.false_events else {}
         chip, size = data.systematics.chip, len(fit.parameters)
-        self.bench = BenchSlopes(model, fit, chip, backgrounds, options.suspects, _fed_modes(data))
+        self.completed = model.completed(fit, _fed_modes(data), options.progress)
+        self.bench = BenchSlopes(
+            model.clicks, fit, chip, backgrounds, options.suspects, self.completed
+        )
         self._priors = _efficiency_priors(data, model.clicks, options) | self.bench.priors()
         adjustment = Adjustment(model, fit, self.bench, self._certifies, options.progress)
         self._posterior = adjustment.solve(self._priors)

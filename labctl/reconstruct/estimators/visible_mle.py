@@ -71,8 +71,9 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     of_plane, overlaps = {}, adjusted.overlaps()
     if data.systematics.plane:
         options.progress("moving the reference plane", 0, 0)
-        draws = model.open_parts(adjusted.root, adjusted.bench.purity, _OPEN_PART_DRAWS)
-        states = adjusted.bench.state.joined(draws)
+        state, purity, open_part = adjusted.completed
+        draws = model.open_parts(adjusted.root, purity, _OPEN_PART_DRAWS)
+        states = (state.plus(open_part) if open_part else state).joined(draws)
         with_trace = model.basis.identity.joined(reported.operators)
         of_plane = plane_changes(data, lambda exponents: states.through(exponents).dot(with_trace))
     if overlaps is not None:

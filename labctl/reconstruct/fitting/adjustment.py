@@ -86,7 +86,7 @@ class Adjustment:
 
     H holds the derivatives by the heaters' phases, and the bench's `scatter_rad` is the rms error
     of each phase that is independent in every setting. U is the model's `unmodelled` part. O is
-    what the chip's terms do to the state's open part. As that is only a draw, it counts as noise.
+    what the chip's terms do to the state's open part. As that is only a guess, it counts as noise.
 
     `nulling` is for settings that are designed to leave outcomes dark. In the second diagonal, such
     an outcome then has the setting's mean count, so that the model is not trusted more for it.

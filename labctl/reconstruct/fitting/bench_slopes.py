@@ -10,9 +10,10 @@ from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import real_product
 from labctl.physics.operators import Operators
+from labctl.reconstruct.counts.clicks import Clicks
 from labctl.reconstruct.counts.systematics import ChipErrors
 from labctl.reconstruct.fitting.scoring import Optimum
-from labctl.reconstruct.fitting.visible_model import VisibleModel
+from labctl.reconstruct.fitting.visible_model import Completed
 
 # Complex numbers in the chip's slopes for one batch of settings. More fall out of the cache.
 _CHUNK = 1_000_000
@@ -27,8 +28,8 @@ class Slopes(NamedTuple):
 
     Attributes:
         columns: By the errors of `BenchSlopes`.
-        by_phase: By each heater's phase, for the state and then for a draw of its open part.
-        open_terms: By one standard deviation of each error term of the chip, for that draw.
+        by_phase: By each heater's phase, for the state and then for the guess at its open part.
+        open_terms: By one standard deviation of each error term of the chip, for that guess.
     """
 
     columns: Array
@@ -53,26 +54,26 @@ class BenchSlopes:
     - merged: light that is shared evenly within each bucket.
 
     The last two are finite differences, so the whole fault has the size 1. All are taken at the
-    `state` that `model.completed` gives for `fit` and `fed_modes`. It comes with its `purity` and
-    `open_part`. `scatter_rad` and `shared_sizes` are the chip's, as they act on that state.
+    `completed` state of the `fit`. `scatter_rad` and `shared_sizes` are the chip's, as they act on
+    that state.
     """
 
     def __init__(
         self,
-        model: VisibleModel,
+        clicks: Clicks,
         fit: Optimum,
         chip: ChipErrors | None,
         backgrounds: Mapping[str, Array],
         faults: bool,
-        fed_modes: Array | None = None,
+        completed: Completed,
     ) -> None:
-        self._clicks = clicks = model.clicks
+        self._clicks = clicks
         self._backgrounds, self._faults = backgrounds, faults
-        self.state, self.purity, self.open_part = model.completed(fit, fed_modes)
+        self.state, purity, self.open_part = completed
         self.chip = chip if clicks.power_mw is not None else None
         self.scatter_rad, self.shared_sizes = np.zeros(2), np.zeros((2, 0))
         if self.chip is not None:
-            scale = np.clip(self.purity**-0.5, 1, _MAX_SCALE) if self.open_part is None else 1
+            scale = np.clip(purity**-0.5, 1, _MAX_SCALE) if self.open_part is None else 1
             self.scatter_rad = scale * self.chip.scatter_rad
             self.shared_sizes = scale * self.chip.shared_sizes
         groups = clicks.groups

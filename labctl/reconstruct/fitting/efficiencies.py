@@ -119,7 +119,7 @@ def _fit(
         fit = model.fit()
         fitted_variance = fit.fitted_variance(np.random.default_rng(0))
         # The parameters of the crosstalk come last in the posterior.
-        bench = BenchSlopes(model, fit, chip, backgrounds, faults=False)
+        bench = BenchSlopes(clicks, fit, chip, backgrounds, False, model.completed(fit, None))
         posterior = Adjustment(model, fit, bench).solve(bench.priors())
     own = slice(len(fit.parameters) - len(groups), len(fit.parameters))
     logarithms = fit.parameters[own] + posterior.step[own]

@@ -1,10 +1,12 @@
 """The state as the visible state, seen through the chip's matrices and the detectors' wiring."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from labctl.physics import visible
+from labctl.physics.completion import pure_state_with
 from labctl.physics.density import nearest_state
 from labctl.physics.fock import Array
 from labctl.physics.linear_algebra import row_space
@@ -18,6 +20,8 @@ from labctl.reconstruct.fitting.visible_size import MAX_PARAMETERS
 
 # The completed state only sets the size of the chip's errors, so it need not converge fully.
 _COMPLETION_ROUNDS = 40
+# A guess should fit each coordinate to this share of its typical size 1 / sqrt(K), or to its error.
+_GUESS_ERROR = 0.3
 # The terms of a random operator. More make it more nearly Gaussian, and take longer.
 _RANDOM_TERMS = 200
 # The fit stops at this gain in deviance for each parameter. The adjustment takes one more step.
@@ -25,7 +29,10 @@ _TOLERANCE = 1e-4
 
 
 class Completed(NamedTuple):
-    """A fitted `state`, its `purity` or 1 if it lacks nothing, and any draw of what it lacks."""
+    """A fitted `state`, and a guess at its `open_part` if that could not be filled in.
+
+    A share 1 - `purity` of tr rho^2 may be missing from both.
+    """
 
     state: Operators
     purity: float
@@ -48,7 +55,6 @@ class VisibleModel:
 
     Attributes:
         is_small: Whether the state is small enough to be diagonalised many times.
-        is_complete: Whether the state is taken to lie within the basis, with no part left open.
     """
 
     def __init__(
@@ -59,14 +65,11 @@ class VisibleModel:
         efficiency_spread: float = 0.0,
     ) -> None:
         self.clicks, self.basis, self.unmodelled = clicks, rows.basis, rows.unmodelled
-        self.modes, self.photons, self.spread = (
-            clicks.effects.shape[-1],
-            clicks.photons,
-            rows.spread,
-        )
+        self.modes, self.photons = clicks.effects.shape[-1], clicks.photons
+        self._free, self._spread = rows.free, rows.spread
         coordinates, size = visible.dimension(self.modes, self.photons), rows.rows.shape[-1]
+        self._size = coordinates
         self.is_small = coordinates <= MAX_PARAMETERS and isinstance(self.basis.identity, Tensors)
-        self.is_complete = rows.free == size and rows.unmodelled is None
         powers = clicks.outcomes if efficiency_spread else clicks.outcomes[:, :0]
         self.counts = CountModel(clicks.counts, clicks.false, rows.base, rows.rows, powers)
         precision = np.where(np.arange(size) < rows.free, 1.0, coordinates / rows.spread**2)
@@ -86,34 +89,45 @@ class VisibleModel:
         prior = self.prior.scaled(stiffness)
         return maximise(self.counts, prior, tolerance, progress=progress)
 
-    def completed(self, fit: Optimum, fed_modes: Array | None) -> Completed:
-        """The fitted state with its open part filled in; or else without, and a draw of that part.
+    def completed(
+        self, fit: Optimum, fed_modes: Array | None, progress: StageProgress = no_progress
+    ) -> Completed:
+        """The state of the `fit`, with what the counts leave open.
 
-        The prior leaves what the counts do not determine at zero. But the errors of the chip mix it
-        into the counts, and would then be underestimated. Filling from a state y moves the prior's
-        mean there: x + root root^T prior y.
+        The prior leaves that part at zero. But the errors of the chip mix it into the counts, and
+        would then be underestimated. Filling from a state y moves the prior's mean there, which
+        adds root root^T prior y.
 
         y has a photon in each of the `fed_modes` (M, N). Without them it is the nearest physical
-        state of identical photons, and the step is iterated. A large state has the draw instead.
+        state of identical photons, and the step is iterated. For a large state it is only a guess:
+        one of the pure states that fit. `progress` follows that search.
         """
         basis, size = self.basis, self.counts.rows.shape[-1]
-        state = basis.state(fit.parameters[:size])
-        purity = float(np.sum(fit.parameters[:size] ** 2)) + self.modes**-self.photons
+        fitted, root = fit.parameters[:size], fit.root[:size]
+        state, purity = basis.state(fitted), float(fitted @ fitted) + self.modes**-self.photons
 
-        def filled(coordinates: Array) -> Array:
+        def left_open(coordinates: Array) -> Array:
             assert fit.prior is not None
             pulled = fit.prior.times(np.pad(coordinates, ((0, 0), (0, len(fit.root) - size))))
-            return np.asarray(fit.parameters[:size] + pulled @ fit.root @ fit.root[:size].T)
+            return np.asarray(pulled @ fit.root @ root.T)
 
         def filled_from(other: Operators) -> Operators:
-            return basis.centred(basis.moved_to(other, filled))
+            return basis.centred(basis.moved_to(other, lambda inside: fitted + left_open(inside)))
 
-        if self.is_complete:
+        if self._free == size and self.unmodelled is None:
             return Completed(state, 1.0)
         if fed_modes is not None:
             return Completed(filled_from(Products.identical(fed_modes)), 1.0)
+        if isinstance(free := basis.operators(np.eye(self._free, size)), Products):
+            stds = np.hypot(
+                np.linalg.norm(root[: self._free], axis=1), _GUESS_ERROR / self._size**0.5
+            )
+            searching = partial(progress, "completing the state")
+            guess = pure_state_with(free, fitted[: self._free], stds, searching)
+            # The guess may be wrong, so half of what it fills in still counts as missing.
+            return Completed(state, (1 + purity) / 2, basis.moved_to(guess, left_open))
         if not self.is_small:
-            return Completed(state, purity, self.open_parts(fit.root[:size], purity, 1))
+            return Completed(state, 1.0, self.open_parts(root, purity, 1))
         # Alternating projections, with Nesterov's momentum.
         shape, now, previous = (self.modes, self.photons), state, state
         for done in range(_COMPLETION_ROUNDS):
@@ -130,7 +144,7 @@ class VisibleModel:
         """
         rng = np.random.default_rng(0)
         drawn = Products.random(self.modes, self.photons, (count, _RANDOM_TERMS), rng)
-        inside = rng.normal(size=(count, root.shape[1])) @ root.T / self.spread
+        inside = rng.normal(size=(count, root.shape[1])) @ root.T / self._spread
         outside = np.sum(self.basis.without_trace(drawn).squared_norms())
         outside -= np.sum(self.basis.coordinates(drawn) ** 2)
         scale = np.sqrt(max(1 - purity, 0) / (max(outside, 0) + np.sum(inside**2)))

@@ -58,14 +58,6 @@ def test_the_expected_error_has_the_states_own_bias_for_that_of_the_worst_state(
     assert wide.expected_error == pytest.approx(0.05)
 
 
-def test_a_size_that_cannot_be_forecast_gets_no_precision(cli):
-    wanted = Experiment(modes=7, photons=3, shots=500, schedule="compact", state={"random": 1})
-    found = labctl.plan(wanted, click_bench(7)).to_json()
-    assert (found["precision"], found["precision_floor"], found["error_budget"]) == (None, None, {})
-    assert found["perfect_chip_precision"] > 0
-    assert "cannot be forecast" in found["remarks"][0]
-
-
 def test_a_plan_without_a_calibration_says_that_it_is_for_a_perfect_chip(cli):
     file = write("e.toml", "modes = 3\nphotons = 2\nshots = 100")
     said = cli("plan", file).out

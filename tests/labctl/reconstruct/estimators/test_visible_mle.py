@@ -7,13 +7,12 @@ import pytest
 from scipy.linalg import block_diag
 
 from drivers.detection import Bucket, Channel, bucket_sums
-from labctl import InputError
 from labctl.experiment import build_schedule
 from labctl.reconstruct import Data, Options, reconstruct
 from labctl.reconstruct.counts.levels import Record
-from labctl.reconstruct.estimators import visible_mle
-from labctl.reconstruct.fitting import visible_model
-from tests.support.builders import experiment, haar
+from labctl.reconstruct.counts.systematics import Systematics
+from labctl.reconstruct.fitting import scoring, visible_rows, visible_size
+from tests.support.builders import experiment, haar, simulate
 from tests.support.lab import hidden_label_law, pulls, true_rho_hw
 
 STATE, VISIBILITY = haar(3, 5), 0.9
@@ -131,24 +130,56 @@ def test_estimators_for_merged_light_warn_of_the_wiring(estimator):
     assert "Wrong wiring" in " ".join(reconstruct(sampled(0), estimator, None, Options()).warnings)
 
 
-def test_past_its_size_the_result_says_what_it_leaves_out(monkeypatch):
-    monkeypatch.setattr(visible_mle, "MAX_COORDINATES", 44)
-    result = reconstruct(sampled(0), None, None, Options())
-    assert result.estimator == "counts-mle"
-    assert "leaves out the flaws of the chip" in " ".join(result.notes)
-    assert "Wrong wiring" in " ".join(result.warnings)
-    with pytest.raises(InputError, match="limited to 44 parameters"):
-        reconstruct(sampled(0), "visible-mle", None, Options())
-
-
 def test_with_too_many_patterns_the_bucket_sums_serve(monkeypatch):
-    monkeypatch.setattr(visible_model, "_MAX_OUTCOMES", 10)
+    monkeypatch.setattr(visible_size, "_MAX_OUTCOMES", 10)
     result = reconstruct(sampled(0), None, None, Options(samples=200))
     assert "too many click patterns" in " ".join(result.notes)
     assert np.abs(pulls(result, TRUTH)).max() < 4
 
 
-@pytest.mark.parametrize(("modes", "photons", "outcomes"), [(5, 3, 220), (7, 2, 91)])
-def test_the_stated_sizes_are_within_the_limit(modes, photons, outcomes):
-    settings = 2 * modes**3 - 2 * modes
-    assert visible_model.is_affordable(modes, photons, settings, 14 if modes == 7 else 12, outcomes)
+@pytest.mark.parametrize("limit", ["_MAX_PARAMETERS_TO_REFRESH", "_MAX_DOUBLES"])
+def test_the_short_cuts_for_large_models_change_nothing_that_matters(monkeypatch, limit):
+    exact = reconstruct(sampled(0), None, None, Options(samples=200))
+    monkeypatch.setattr(scoring if hasattr(scoring, limit) else visible_rows, limit, 0)
+    found = reconstruct(sampled(0), None, None, Options(samples=200))
+    assert found.converged and np.abs(pulls(found, exact.rho_hw)).max() < 0.02
+    assert found.fit.dof == pytest.approx(exact.fit.dof, rel=0.01)
+
+
+def test_the_span_of_the_outcomes_gives_the_same_result_as_all_coordinates(monkeypatch):
+    wanted = experiment(5, 2, schedule="compact", white=0.3)
+    data = simulate(wanted, 2000, np.random.default_rng(0))
+    whole = reconstruct(data, "visible-mle", None, Options(samples=2000))
+    monkeypatch.setattr(visible_size, "_FEW_COORDINATES", 0)
+    assert visible_size.description_of(data).kind == "tensors"
+    spanned = reconstruct(data, "visible-mle", None, Options(samples=2000))
+    assert spanned.rho_hw == pytest.approx(whole.rho_hw, abs=1e-4)
+    assert np.abs(spanned.rho_hw_std) == pytest.approx(np.abs(whole.rho_hw_std), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("size", "name", "outputs", "is_prepared", "kind"),
+    [
+        ((5, 3), "standard", 12, False, "whole"),
+        ((7, 2), "standard", 14, True, "whole"),
+        ((6, 3), "compact", 12, False, None),
+        ((7, 4), "standard", 14, True, "inputs"),
+        ((10, 4), "compact", 20, True, "inputs"),
+        ((7, 5), "compact", 14, True, None),
+        ((13, 3), "standard", None, False, "products"),
+        ((23, 4), "compact", None, False, "products"),
+        ((7, 3), "direct", None, False, "products"),
+        ((9, 2), "full", None, False, "whole"),
+    ],
+)
+def test_the_stated_sizes_are_within_the_limits(size, name, outputs, is_prepared, kind):
+    schedule = build_schedule(experiment(*size, schedule=name))
+    buckets, ports = (Bucket(),) * schedule.buckets, None
+    if outputs:
+        ports = np.arange(outputs).reshape(2, -1).tolist()
+        channels = [[Channel(number=c, output=c) for c in each] for each in ports]
+        buckets = tuple(map(Bucket.of_channels, channels))
+    records = [Record(0, i, {}, transfer=np.zeros(0)) for i in range(len(schedule))]
+    known = Systematics(prepared_modes=np.eye(*size) if is_prepared else None)
+    found = visible_size.description_of(Data.gather(schedule, records, buckets, ports, known))
+    assert found == (kind and (kind, outputs is not None))
