@@ -16,7 +16,9 @@ from labctl.physics.fock import Array
 from labctl.reconstruct.fitting.likelihood import VARIANCE_FLOOR, deviance
 
 # Numbers in a temporary array. More need more memory, and fewer take longer.
-CHUNK = 6_000_000
+_CHUNK = 6_000_000
+# A large matrix is changed this many rows at a time, which saves a copy of it.
+_ROWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,9 @@ class Prior:
         """Add the inverse covariance to the first rows and columns of `information`."""
         size = len(self.precision)
         information[range(size), range(size)] += self.precision
-        information[:size, :size] -= self.relief.T @ self.relief
+        for start in range(0, size if len(self.relief) else 0, _ROWS_AT_ONCE):
+            rows = slice(start, min(start + _ROWS_AT_ONCE, size))
+            information[rows, :size] -= self.relief[:, rows].T @ self.relief
 
     def determined(self, root: Array) -> float:
         """How many parameters the counts fix, rather than this prior: tr(1 - prior root root^T)."""
@@ -76,7 +80,9 @@ class Expected:
     def of_events(self, changes: Array, part: slice = slice(None)) -> Array:
         """The same for added events. Each setting keeps its total, so dm - chances sum(dm)."""
         chances = self.chances[..., part, :, None].astype(changes.dtype)
-        return np.asarray(changes - chances * changes.sum(axis=-2, keepdims=True))
+        found = chances * -changes.sum(axis=-2, keepdims=True)
+        found += changes
+        return np.asarray(found)
 
 
 @dataclass(frozen=True)
@@ -175,5 +181,5 @@ class CountModel:
     def parts(self, width: int) -> Iterator[slice]:
         """Slices of the settings, few enough in each for `width` numbers on every count."""
         settings = self.counts.shape[-2]
-        step = max(1, CHUNK * settings // (self.counts.size * width))
+        step = max(1, _CHUNK * settings // (self.counts.size * width))
         return (slice(start, start + step) for start in range(0, settings, step))

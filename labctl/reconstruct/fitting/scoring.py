@@ -50,13 +50,13 @@ class Optimum:
         """
         root, size = self.root, self.root.shape[-1]
         if size > _MAX_PARAMETERS_TO_REFRESH:
-            root = root @ rng.normal(size=(size, _PROBES)) / np.sqrt(_PROBES)
+            root = root @ rng.normal(size=(size, _PROBES)).astype(root.dtype) / np.sqrt(_PROBES)
         moved = (self.model.moved(self.at, root, part) for part in self.model.parts(root.shape[-1]))
         return np.concatenate([np.sum(each**2, axis=-1) for each in moved], axis=-2)
 
     def influence(self, rows: Array) -> Array:
         """How far each setting's residuals moved the linear functions `rows`: (settings, rows)."""
-        model, gains = self.model, self.root @ (rows @ self.root).T
+        model, gains = self.model, self.root @ (rows.astype(self.root.dtype) @ self.root).T
         pulls = ((model.counts - self.at.counts) / self.at.variance)[:, None]
         moved = (pulls[part] @ model.moved(self.at, gains, part) for part in model.parts(len(rows)))
         return np.concatenate(list(moved))[:, 0]
@@ -91,7 +91,8 @@ def maximise(
     is_large = prior is not None and x.size > _MAX_PARAMETERS_TO_REFRESH
     if is_large:
         observed = model.as_observed()
-        root = _covariance_root(model, observed, prior, roughly=True)
+        progress("fitting the state", 0, 0)
+        root = _covariance_root(model, observed, prior, roughly=True).astype(model.rows.dtype)
         # The weights w fit the frequencies f where w - f sum(w) = 0, which is linear in the state.
         residuals = -observed.of_weights(model.base[..., None])[..., 0]
         score = model.pulled(observed, residuals / observed.variance)
@@ -99,7 +100,7 @@ def maximise(
         x = min(x, linear, key=lambda each: cost_of(each)[0])
     cost, at = cost_of(x)
     for done in range(_MAX_STEPS):
-        progress("fitting the state", done, done + 3)
+        progress("fitting the state", done, 0)
         score = model.score(at) - penalty(x)
         if is_large:
             step = _conjugate_gradients(model, at, penalty, root, score)
@@ -154,10 +155,12 @@ def _conjugate_gradients(
     from scipy.sparse.linalg import LinearOperator, cg
 
     def information_times(vector: Array) -> Array:
-        change = root @ vector
+        change = root @ vector.astype(root.dtype)
         moved = model.moved(at, change[:, None])[..., 0]
-        return np.asarray((model.pulled(at, moved / at.variance) + penalty(change)) @ root)
+        pulled = model.pulled(at, moved / at.variance) + penalty(change)
+        return np.asarray(pulled.astype(root.dtype) @ root, float)
 
     information = LinearOperator(root.shape, information_times, dtype=float)
-    found, _ = cg(information, score @ root, rtol=_STEP_TOLERANCE, maxiter=_MAX_ITERATIONS)
-    return np.asarray(root @ found)
+    whitened = np.asarray(score.astype(root.dtype) @ root, float)
+    found, _ = cg(information, whitened, rtol=_STEP_TOLERANCE, maxiter=_MAX_ITERATIONS)
+    return np.asarray(root @ found.astype(root.dtype), float)

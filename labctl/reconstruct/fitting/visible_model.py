@@ -25,7 +25,7 @@ _GUESS_ERROR = 0.3
 # The terms of a random operator. More make it more nearly Gaussian, and take longer.
 _RANDOM_TERMS = 200
 # The fit stops at this gain in deviance for each parameter. The adjustment takes one more step.
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-3
 
 
 class Completed(NamedTuple):
@@ -109,7 +109,7 @@ class VisibleModel:
         def left_open(coordinates: Array) -> Array:
             assert fit.prior is not None
             pulled = fit.prior.times(np.pad(coordinates, ((0, 0), (0, len(fit.root) - size))))
-            return np.asarray(pulled @ fit.root @ root.T)
+            return np.asarray(pulled.astype(root.dtype) @ fit.root @ root.T, float)
 
         def filled_from(other: Operators) -> Operators:
             return basis.centred(basis.moved_to(other, lambda inside: fitted + left_open(inside)))

@@ -138,13 +138,13 @@ def test_an_analysis_reports_its_stages_and_ends_when_that_raises():
         analysed(data, progress=stop)
 
 
-def per_output_bench(modes):
+def per_output_bench(modes, visibility=0.8):
     buckets = ", ".join(
         f"{{channels = {each['channels']}, outputs = {each['outputs']}}}"
         for each in declared_buckets(2 * modes, merged=False)
     )
     text = f'[chip]\ndriver = "sim-mesh"\n[detector]\ndriver = "sim-clicks"\nbuckets = [{buckets}]'
-    return write("b.toml", text + "\nsource = {visibility = 0.8}")
+    return write("b.toml", f"{text}\nsource.visibility = {visibility}")
 
 
 def three_photons(modes, table):
@@ -159,7 +159,9 @@ def test_a_prepared_state_on_fourteen_detectors_is_measured_as_planned():
     result = labctl.run(wanted, bench, seed=0)
     assert_covered(result, truth, 0.88)
     assert "mixture of Fock states" in " ".join(result.notes)
-    bar = np.sqrt(np.mean(np.abs(result.rho_hw_std) ** 2))
+    # Without a calibration, a plan takes the photons as identical.
+    bench = per_output_bench(7, visibility=1)
+    bar = np.sqrt(np.mean(np.abs(labctl.run(wanted, bench, seed=0).rho_hw_std) ** 2))
     assert labctl.plan(wanted, bench).precision == pytest.approx(bar, rel=0.15)
 
 
