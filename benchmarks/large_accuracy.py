@@ -4,16 +4,19 @@
     python benchmarks/large_accuracy.py known 11,3 13,3
     python benchmarks/large_accuracy.py outputs 5,3 7,3 5,4 7,4
     python benchmarks/large_accuracy.py outputs-outside 5,3 7,3 5,4
+    python benchmarks/large_accuracy.py wide 10,3 10,4
     python benchmarks/large_accuracy.py faults 7,3
 
 Those are also the sizes of a section that is given none.
 
 buckets          A state from outside on two buckets, on calibrated specimens of sim:outside.
+                 It also tries the worst state, which needs a size past (5,3).
 known            The same with the compact schedule, on one chip whose model is drawn and not
                  fitted. In each run the true chip is off that model by new errors, of the sizes
                  that the model states.
 outputs          A prepared state and a detector on each output, on calibrated specimens of sim:lab.
 outputs-outside  A state from outside on such detectors, with counts from its wave function.
+wide             A prepared state on a perfect mesh, with more detectors than the simulator has.
 faults           Whether a fault is named on two buckets, and surplus photons are corrected.
                  HEATER_RAD and DRIFT_RAD set the sizes of two of the faults.
 
@@ -29,6 +32,7 @@ import os
 import sys
 import time
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import labs
@@ -37,11 +41,15 @@ import numpy as np
 import states
 from faults import first_named
 
+from labctl.physics import hw, visible
+from labctl.reconstruct import Options
+from labctl.reconstruct.estimators.visible_setup import set_up
 from sim_backend.presets import SOURCE
 
 SHOTS = int(os.environ.get("SHOTS", 20_000))
 RUNS = int(os.environ.get("RUNS", 1))
 KINDS = [kind for kind in os.environ.get("KINDS", "").split(",") if kind]
+WORST = "worst"
 FAULTS = ("heater", "efficiency", "drift")
 HEATER_RAD = float(os.environ.get("HEATER_RAD", 0.1))
 DRIFT_RAD = float(os.environ.get("DRIFT_RAD", 0.03))
@@ -100,7 +108,32 @@ def buckets(modes, photons, specimen):
     def counts_of(wave, rng):
         return cases.bucket_counts(case, case.truth, wave, SHOTS, rng)
 
-    return list(each_state(case, specimen, counts_of))
+    runs = list(each_state(case, specimen, counts_of))
+    for kind, rng in chosen([WORST], modes, photons, specimen):
+        typical = cases.wave_of("random", modes, photons, rng)
+        wave = worst_state(case.data(counts_of(typical, rng)), rng)
+        data = case.data(counts_of(wave, rng))
+        runs.append((kind, judged(data, states.rho_hw(wave, modes, photons))))
+    return runs
+
+
+def worst_state(data, rng):
+    """The state that would bias a random entry most, were it weighed as the counts `data` are.
+
+    The bias is tr(rho Delta), so that state is an eigenvector of Delta.
+    """
+    model, reported, _ = set_up(data, Options())
+    real, imaginary = np.split(reported.rows, 2)
+    by_parameter = hw.reduced_state((real + 1j * imaginary).T, model.photons)
+    row = rng.choice(np.array([labs.entries(each) for each in by_parameter]).T)
+    root = model.fit().root
+    bias = model.basis.operators(model.prior.times(root @ (row @ root))[None])
+    # A few terms at a time, to save memory.
+    parts = np.array_split(np.arange(len(bias.factors)), 20)
+    terms = (replace(bias, factors=bias.factors[i], weights=bias.weights[:, i]) for i in parts)
+    coordinates = sum(each.tensors().coordinates[0] for each in terms)
+    values, vectors = np.linalg.eigh(visible.as_operator(coordinates, model.modes, model.photons))
+    return vectors[:, [np.argmax(np.abs(values))]]
 
 
 def known(modes, photons, specimen):
@@ -129,6 +162,13 @@ def outputs(modes, photons, specimen):
         case = cases.prepared(kind, modes, photons, specimen)
         data = case.data(cases.click_counts(case, case.truth, SHOTS, rng))
         runs.append((kind, judged(data, cases.prepared_rho_hw(case))))
+    return runs
+
+
+def wide(modes, photons, specimen):
+    runs = []
+    for kind, rng in chosen(["Haar"], modes, photons, specimen):
+        runs.append((kind, judged(*cases.on_perfect_mesh(modes, photons, SHOTS, rng))))
     return runs
 
 
@@ -238,6 +278,7 @@ SECTIONS = {
     "known": (known, report, "11,3 13,3"),
     "outputs": (outputs, report, "5,3 7,3 5,4 7,4"),
     "outputs-outside": (outputs_outside, report, "5,3 7,3 5,4"),
+    "wide": (wide, report, "10,3 10,4"),
     "faults": (faults, lambda lines: print(*sorted(lines), sep="\n", flush=True), "7,3"),
 }
 

@@ -14,6 +14,7 @@ import labs
 import numpy as np
 import outside
 import states
+from scipy.linalg import block_diag
 from scipy.stats import unitary_group
 
 import labctl
@@ -23,7 +24,7 @@ from calibration.chip.error_terms import ErrorSizes, ErrorTerms
 from calibration.chip.model import ChipModel
 from calibration.record import Calibration, DetectorCalibration, Uncertainty
 from drivers import Counts, Setting, Wiring
-from drivers.detection import channels_of
+from drivers.detection import Bucket, Channel, bucket_sums, channels_of
 from drivers.interfaces.detector import counts_of
 from labctl.bench.bench import build_bench
 from labctl.bench.wiring import embed
@@ -33,6 +34,9 @@ from labctl.physics import hw
 from labctl.program.calibration_use import buckets_of, use_active_calibration
 from labctl.program.caveats import caveats_of, input_phases_of
 from labctl.program.program import Program, input_transmissions, wire
+from labctl.reconstruct import Data
+from labctl.reconstruct.counts.levels import Record
+from labctl.reconstruct.counts.systematics import Systematics
 from labctl.store.bench_record import BenchRecord, WiringRecord
 from labctl.store.records import Measurement, Run, RunSetup
 from sim_backend import presets
@@ -411,3 +415,38 @@ def click_counts(case, laws, shots, rng):
         patterns = {int(mask): int(drawn[mask]) for mask in np.flatnonzero(drawn)}
         counts.append(counts_of(patterns, case.setup.buckets, 1.0))
     return counts
+
+
+def on_perfect_mesh(modes, photons, shots, rng):
+    """A run of the compact schedule with a detector on each output, and its true rho_HW.
+
+    The state is prepared by a Haar unitary. Its photons are all identical with the chance
+    `labs.VISIBILITY`, and otherwise all distinguishable.
+    """
+    schedule = build_schedule(from_outside(modes, photons, "compact"))
+    columns = unitary_group.rvs(modes, random_state=rng)[:, :photons]
+    ports, efficiency = np.arange(2 * modes).reshape(2, -1), rng.uniform(0.6, 0.9, 2 * modes)
+    buckets = tuple(
+        Bucket.of_channels([Channel(number=c, output=c, efficiency=efficiency[c]) for c in each])
+        for each in ports.tolist()
+    )
+    fired = np.array(list(itertools.combinations(range(2 * modes), photons)))
+    masks, alike, records = np.sum(1 << fired, axis=1).tolist(), labs.VISIBILITY, []
+    for i, unitary in enumerate(schedule.unitaries()):
+        rotation = block_diag(*unitary_group.rvs(modes, size=2, random_state=rng))
+        transfer = rotation @ unitary[:, :modes]
+        squares = (np.sqrt(efficiency)[:, None] * transfer @ columns)[fired]
+        chances = alike * np.abs(permanents(squares)) ** 2
+        chances += (1 - alike) * permanents(np.abs(squares) ** 2)
+        patterns = dict(zip(masks, rng.multinomial(shots, chances / chances.sum()), strict=True))
+        records.append(Record(0, i, bucket_sums(patterns, buckets), patterns, transfer))
+    inside = columns.conj().T @ hw.operators(modes).reshape(-1, modes, modes) @ columns
+    values = alike * permanents(inside) + (1 - alike) * np.diagonal(inside, 0, 1, 2).prod(axis=1)
+    known = Systematics(prepared_modes=columns)
+    data = Data.gather(schedule, records, buckets, ports.tolist(), known)
+    return data, hw.reduced_state(values, photons)
+
+
+def permanents(squares):
+    rows = range(squares.shape[-1])
+    return sum(squares[..., rows, order].prod(axis=-1) for order in itertools.permutations(rows))

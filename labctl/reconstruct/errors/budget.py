@@ -31,7 +31,7 @@ CAUSES = {
 # What would lower each.
 REMEDIES = {
     "shot_noise": "count more events",
-    "schedule": "undo any input losses, and then put a detector on each output",
+    "schedule": "undo any input losses; then use more configurations, or a detector on each output",
     "surplus_photons": "lower the pump power or the loss, with the source's kind stated",
     "crosstalk": "calibrate the detectors with more events",
     "efficiencies": "calibrate the detectors with more events",
