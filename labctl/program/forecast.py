@@ -106,6 +106,7 @@ def forecast_of_other(
     compiled = compile_program(
         program.experiment, schedule, program.bench, program.wiring, program.calibration, progress
     )
+    compiled.require_estimator()
     return forecast_of(compiled, source, progress)
 
 

@@ -58,6 +58,18 @@ def test_the_expected_error_has_the_states_own_bias_for_that_of_the_worst_state(
     assert wide.expected_error == pytest.approx(0.05)
 
 
+def test_a_whole_state_that_only_fock_mle_can_take_gets_no_precision(cli, monkeypatch):
+    with_calibration("sim:realistic:2")
+    monkeypatch.setattr("labctl.reconstruct.fitting.visible_size.MAX_PARAMETERS", 44)
+    wanted = Experiment(modes=3, photons=2, shots=500, schedule="full", state={"random": 1})
+    found = labctl.plan(wanted, "sim:realistic:2").to_json()
+    assert (found["precision"], found["precision_floor"], found["error_budget"]) == (None, None, {})
+    assert found["perfect_chip_precision"] > 0
+    assert "cannot be forecast" in found["remarks"][0]
+    result = labctl.run(wanted, "sim:realistic:2", seed=0)
+    assert result.estimator == "fock-mle" and "is not available" in " ".join(result.notes)
+
+
 def test_a_plan_without_a_calibration_says_that_it_is_for_a_perfect_chip(cli):
     file = write("e.toml", "modes = 3\nphotons = 2\nshots = 100")
     said = cli("plan", file).out
