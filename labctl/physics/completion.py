@@ -10,7 +10,7 @@ import numpy as np
 
 from labctl.physics.density import from_real
 from labctl.physics.fock import Array, dagger
-from labctl.physics.operators import Products, power
+from labctl.physics.operators import Operators, Products, power
 
 # The terms for each mode. More fit a random state better, and the time grows as their square.
 _TERMS_PER_MODE = 2
@@ -19,7 +19,7 @@ _MAX_ITERATIONS = 150
 
 
 def pure_state_with(
-    operators: Products, values: Array, stds: Array, progress: Callable[[int, int], None]
+    operators: Operators, values: Array, stds: Array, progress: Callable[[int, int], None]
 ) -> Products:
     """A state whose expectation values of the `operators` are near `values`, in units of `stds`.
 
@@ -29,7 +29,7 @@ def pure_state_with(
     """
     from scipy.optimize import minimize
 
-    assert operators.weights is not None
+    assert isinstance(operators, Products) and operators.weights is not None
     modes, photons = operators.modes, operators.photons
     used = operators.weights.any(axis=0)
     factors, weights = operators.factors[used], operators.weights[:, used] / stds[:, None]

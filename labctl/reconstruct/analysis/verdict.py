@@ -72,7 +72,7 @@ def verdict_on(data: Data, name: str, options: Options, estimate: Estimate) -> V
 
     fit, notes, best = assess_fit(data, estimate.prediction or predict(data)), [], None
     suspects = _shown_by_counts(data, fit)
-    can_refit = data.is_merged and data.schedule.gives_operators and options.suspects
+    can_refit = data.is_merged and data.schedule.goal == "hw" and options.suspects
     if not (fit.good or suspects) and (can_refit or not chosen.fits_bench_errors):
         freed, changes = free_efficiencies(data, predict)
         refitted, change = assess_fit(data, predict(freed)), float(np.ptp(changes))

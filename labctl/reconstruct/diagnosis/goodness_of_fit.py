@@ -1,6 +1,6 @@
 """Whether the model and its error budget explain a run, and if not, the likeliest cause.
 
-For estimators that take the efficiencies as given, it also tests whether others mend a bad fit.
+It also finds the buckets' efficiencies that best mend a bad fit.
 """
 
 from collections.abc import Callable, Sequence

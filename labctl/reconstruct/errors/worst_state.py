@@ -2,6 +2,7 @@
 
 The estimate is linear in the counts. So its bias is tr(rho Delta) for a known operator Delta, and
 is at most Delta's largest absolute eigenvalue. The error bars are widened until they cover that.
+For a large state, that eigenvalue is estimated.
 """
 
 import itertools
@@ -54,8 +55,8 @@ def worst_case_covariance(
 ) -> Array:
     """The covariance (2K, 2K) to add to the cause "schedule", so that it holds for every state.
 
-    With the prior's precision matrix P, a reported figure f has the
-    bias -f gains^T P x for the true state x. If b is the largest size of that, the figure needs
+    With the prior's precision matrix P, a reported figure f has the bias -f gains^T P x for the
+    true state x. If b is the largest size of that, the figure needs
 
         variance from "schedule" >= max((b / 2.5)^2 - variance from other causes, (b / 4)^2),
 

@@ -19,14 +19,11 @@ from labctl.reconstruct.estimate import Estimate, Shift
 from labctl.reconstruct.estimators.visible_errors import Adjusted
 from labctl.reconstruct.estimators.visible_setup import set_up
 from labctl.reconstruct.fitting.fock_model import require_schedule_determined
-from labctl.reconstruct.fitting.visible_size import (
-    description_of,
-    lit_modes,
-)
+from labctl.reconstruct.fitting.visible_size import description_of, lit_modes
 
 # The first fit weighs the counts as if a setting had at most this many events on average. With
-# more, it would mistake the chip's errors for the state. `adjust` models those errors, and uses all
-# events.
+# more, it would mistake the chip's errors for the state. `Adjusted` models those errors, and uses
+# all events.
 _MAX_FIRST_FIT_EVENTS = 30_000
 # Random draws that stand for the open part of a state in the errors of the reference plane. Each
 # adds M shifts to a cause, so more would give a steadier error bar but take longer.

@@ -22,6 +22,7 @@ from labctl.reconstruct.fitting.visible_size import MAX_PARAMETERS
 _COMPLETION_ROUNDS = 40
 # A guess should fit each coordinate to this share of its typical size 1 / sqrt(K), or to its error.
 _GUESS_ERROR = 0.3
+_GUESSING = "completing the state"
 # The terms of a random operator. More make it more nearly Gaussian, and take longer.
 _RANDOM_TERMS = 200
 # The fit stops at this gain in deviance for each parameter. The adjustment takes one more step.
@@ -67,8 +68,8 @@ class VisibleModel:
         self.clicks, self.basis, self.unmodelled = clicks, rows.basis, rows.unmodelled
         self.modes, self.photons = clicks.effects.shape[-1], clicks.photons
         self._free, self._spread = rows.free, rows.spread
-        coordinates, size = visible.dimension(self.modes, self.photons), rows.rows.shape[-1]
-        self._size = coordinates
+        self._size = coordinates = visible.dimension(self.modes, self.photons)
+        size = rows.rows.shape[-1]
         self.is_small = coordinates <= MAX_PARAMETERS and isinstance(self.basis.identity, Tensors)
         powers = clicks.outcomes if efficiency_spread else clicks.outcomes[:, :0]
         self.counts = CountModel(clicks.counts, clicks.false, rows.base, rows.rows, powers)
@@ -118,12 +119,11 @@ class VisibleModel:
             return Completed(state, 1.0)
         if fed_modes is not None:
             return Completed(filled_from(Products.identical(fed_modes)), 1.0)
-        if isinstance(free := basis.operators(np.eye(self._free, size)), Products):
-            stds = np.hypot(
-                np.linalg.norm(root[: self._free], axis=1), _GUESS_ERROR / self._size**0.5
-            )
-            searching = partial(progress, "completing the state")
-            guess = pure_state_with(free, fitted[: self._free], stds, searching)
+        if isinstance(state, Products):
+            free = basis.operators(np.eye(self._free, size))
+            errors = np.linalg.norm(root[: self._free], axis=1)
+            stds = np.hypot(errors, _GUESS_ERROR * self._size**-0.5)
+            guess = pure_state_with(free, fitted[: self._free], stds, partial(progress, _GUESSING))
             # The guess may be wrong, so half of what it fills in still counts as missing.
             return Completed(state, (1 + purity) / 2, basis.moved_to(guess, left_open))
         if not self.is_small:

@@ -11,14 +11,16 @@ from labctl.physics.fock import Array
 from labctl.reconstruct.counts.levels import by_setting
 from labctl.reconstruct.data import Data
 
+Kind = Literal["whole", "tensors", "products", "inputs"]
+
 # A fit's time grows as the cube of its parameters, and this many take seconds.
 MAX_PARAMETERS = 4000
 # Up to this many coordinates, fitting them all is quick. It admits 2 photons in 7 modes.
 _FEW_COORDINATES = 1300
 # Up to this many, which admits 3 photons in 5 modes, the prior 1 / K hardly pulls at any state.
 _MAX_FOR_NARROW_PRIOR = 3100
-# The numbers in the rows of a model: as coordinates, which are slow to compute; and as products.
-_MAX_TENSOR_ROWS, _MAX_PRODUCT_ROWS = 200_000_000, 400_000_000
+# The numbers in a model's rows as coordinates (1.6 GB); and the products, whose rows take 3 GB.
+_MAX_TENSOR_ROWS, _MAX_PRODUCTS = 200_000_000, 100_000
 # The most outcomes of a setting, and arrival patterns of a run, that can be fitted in minutes.
 _MAX_OUTCOMES, _MAX_ARRIVALS = 5000, 2_500_000
 # A mixture of Fock states has 154 parameters for 4 photons, and ten times as many for 5.
@@ -34,7 +36,7 @@ class Description(NamedTuple):
     - inputs: what is reported, and any mixture of Fock states in the inputs of a preparation.
     """
 
-    kind: Literal["whole", "tensors", "products", "inputs"]
+    kind: Kind
     by_pattern: bool
 
 
@@ -71,23 +73,25 @@ def description_of(data: Data, wants_patterns: bool = True) -> Description | Non
     modes, photons = len(lit_modes(data)), schedule.photons
     size, arrivals = visible.dimension(modes, photons), fock.dimension(len(groups), photons)
     settings = max(len(by_setting(data.records)) if data.has_transfers else 0, len(schedule))
+    # Past `whole` and `tensors`, only expectation values can be reported.
     has_only_values = schedule.goal not in ("fock", "state")
-    has_few_inputs = has_only_values and few_inputs(data) is not None
-    choices = [(False, len(schedule.outcomes))]
+    has_few_inputs = has_only_values and few_inputs(data) is not None and size > _FEW_COORDINATES
+
+    def kind_for(outcomes: int) -> Kind | None:
+        counts, is_whole = settings * outcomes, can_fit_whole(modes, photons, settings, outcomes)
+        if data.is_merged and has_only_values and (size > _MAX_FOR_NARROW_PRIOR or not is_whole):
+            return "products" if settings * arrivals <= _MAX_PRODUCTS else None
+        has_room = outcomes <= _MAX_OUTCOMES and settings * arrivals <= _MAX_ARRIVALS
+        if not data.is_merged and has_few_inputs and has_room:
+            return "inputs"
+        if is_whole:
+            return "whole" if size <= max(counts, _FEW_COORDINATES) else "tensors"
+        certifies = data.is_merged and schedule.goal == "state"
+        return "tensors" if certifies and counts <= MAX_PARAMETERS else None
+
     if wants_patterns and not data.is_merged:
         only_clicks = all(group.detectors.detectors == 1 for group in groups)
-        choices.insert(0, (True, math.comb(len(groups), photons) if only_clicks else arrivals))
-    for by_pattern, outcomes in choices:
-        counts = settings * outcomes
-        is_whole = can_fit_whole(modes, photons, settings, outcomes)
-        has_room = outcomes <= _MAX_OUTCOMES and settings * arrivals <= _MAX_ARRIVALS
-        if not data.is_merged and has_few_inputs and size > _FEW_COORDINATES and has_room:
-            return Description("inputs", by_pattern)
-        if data.is_merged and has_only_values and not (is_whole and size <= _MAX_FOR_NARROW_PRIOR):
-            has_room = settings * arrivals * MAX_PARAMETERS <= _MAX_PRODUCT_ROWS
-            return Description("products", False) if has_room else None
-        if is_whole and size <= max(counts, _FEW_COORDINATES):
-            return Description("whole", by_pattern)
-        if is_whole or (data.is_merged and schedule.goal == "state" and counts <= MAX_PARAMETERS):
-            return Description("tensors", by_pattern)
-    return None
+        if kind := kind_for(math.comb(len(groups), photons) if only_clicks else arrivals):
+            return Description(kind, by_pattern=True)
+    kind = kind_for(len(schedule.outcomes))
+    return Description(kind, by_pattern=False) if kind else None
