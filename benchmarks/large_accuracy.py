@@ -4,7 +4,7 @@
     python benchmarks/large_accuracy.py known 11,3 13,3
     python benchmarks/large_accuracy.py outputs 5,3 7,3 5,4 7,4
     python benchmarks/large_accuracy.py outputs-outside 5,3 7,3 5,4
-    python benchmarks/large_accuracy.py wide 10,3 10,4
+    python benchmarks/large_accuracy.py wide 10,3 9,4
     python benchmarks/large_accuracy.py faults 7,3
 
 Those are also the sizes of a section that is given none.
@@ -278,7 +278,7 @@ SECTIONS = {
     "known": (known, report, "11,3 13,3"),
     "outputs": (outputs, report, "5,3 7,3 5,4 7,4"),
     "outputs-outside": (outputs_outside, report, "5,3 7,3 5,4"),
-    "wide": (wide, report, "10,3 10,4"),
+    "wide": (wide, report, "10,3 9,4"),
     "faults": (faults, lambda lines: print(*sorted(lines), sep="\n", flush=True), "7,3"),
 }
 

@@ -18,8 +18,8 @@ from labctl.reconstruct.fitting.count_model import CountModel, Expected, Prior
 _MAX_STEPS = 200
 # Armijo's condition: a step must gain this share of the predicted fall in the deviance.
 _SUFFICIENT_GAIN = 0.1
-# Above this many parameters the information costs more than the rest of a step. It is then computed
-# once, at the observed frequencies, and preconditions conjugate gradients.
+# Above this many parameters the information costs more than the rest of a step. The steps are then
+# by conjugate gradients, with the information at the observed frequencies as their preconditioner.
 _MAX_PARAMETERS_TO_REFRESH = 400
 # Those stop at this relative residual, since the next step mends what is left.
 _STEP_TOLERANCE, _MAX_ITERATIONS = 0.05, 30
@@ -33,7 +33,7 @@ _PROBES = 100
 class Optimum:
     """The best `parameters` of a `model`, the counts `at` them, and the `root` of their covariance.
 
-    For a large model that root is approximate.
+    For a large model with far more counts than parameters, that root is approximate.
     """
 
     model: CountModel
@@ -111,7 +111,8 @@ def maximise(
         moved = model.moved(at, step[..., None])[..., 0]
         predicted = float(np.sum(moved**2 / at.variance) + np.sum(step * penalty(step)))
         if predicted < tolerance:
-            return Optimum(model, prior, x + step, model.at(x + step), root, True)
+            x, at = x + step, model.at(x + step)
+            break
         for length in 0.5 ** np.arange(16):
             new_cost, new_at = cost_of(x + length * step)
             if (gain := cost - new_cost) > _SUFFICIENT_GAIN * length * predicted:
@@ -120,6 +121,8 @@ def maximise(
             x, cost, at = x + length * step, new_cost, new_at
         if gain < tolerance:
             break
+    if is_large and model.counts.size <= _COUNTS_PER_PARAMETER * x.size:
+        root = _covariance_root(model, at, prior, roughly=False)
     # Rounding can stop the line search. A tenth of the deviance of one error bar is harmless.
     return Optimum(model, prior, x, at, root, predicted < max(0.1, 100 * tolerance))
 
