@@ -25,6 +25,8 @@ _MAX_PARAMETERS_TO_REFRESH = 400
 _STEP_TOLERANCE, _MAX_ITERATIONS = 0.05, 30
 # A random share of the counts, this many for each parameter, gives a good enough preconditioner.
 _COUNTS_PER_PARAMETER = 3
+# A costly root is not computed again for a smaller relative change of the accepted light than this.
+_MAX_CHANGE_OF_LIGHT = 0.1
 # Random vectors for a large model's fitted variances. Each is then good to sqrt(2 / 100) = 14 %.
 _PROBES = 100
 
@@ -121,8 +123,11 @@ def maximise(
             x, cost, at = x + length * step, new_cost, new_at
         if gain < tolerance:
             break
-    if is_large and model.counts.size <= _COUNTS_PER_PARAMETER * x.size:
-        root = _covariance_root(model, at, prior, roughly=False)
+    if is_large:
+        # The first root took the state to pass as much light as the mixed one, which it may not.
+        is_cheap = model.counts.size <= _COUNTS_PER_PARAMETER * x.size
+        if is_cheap or abs(np.log(at.gain.sum() / observed.gain.sum())) > _MAX_CHANGE_OF_LIGHT:
+            root = _covariance_root(model, at, prior, roughly=True).astype(root.dtype)
     # Rounding can stop the line search. A tenth of the deviance of one error bar is harmless.
     return Optimum(model, prior, x, at, root, predicted < max(0.1, 100 * tolerance))
 
