@@ -23,10 +23,11 @@ _SUFFICIENT_GAIN = 0.1
 _MAX_PARAMETERS_TO_REFRESH = 400
 # Those stop at this relative residual, since the next step mends what is left.
 _STEP_TOLERANCE, _MAX_ITERATIONS = 0.05, 30
-# A random share of the counts, this many for each parameter, gives a good enough preconditioner.
-_COUNTS_PER_PARAMETER = 3
+# Past this many for counts x parameters^2, which takes seconds, the information is taken from a
+# random share of the counts. This many for each parameter give a good enough preconditioner.
+_MAX_EXACT_WORK, _COUNTS_PER_PARAMETER = 1e11, 3
 # A costly root is not computed again for a smaller relative change of the accepted light than this.
-_MAX_CHANGE_OF_LIGHT = 0.1
+_LIGHT_CHANGE = 0.1
 # Random vectors for a large model's fitted variances. Each is then good to sqrt(2 / 100) = 14 %.
 _PROBES = 100
 
@@ -35,7 +36,7 @@ _PROBES = 100
 class Optimum:
     """The best `parameters` of a `model`, the counts `at` them, and the `root` of their covariance.
 
-    For a large model with far more counts than parameters, that root is approximate.
+    For the largest models that root is approximate.
     """
 
     model: CountModel
@@ -91,10 +92,13 @@ def maximise(
 
     x = model.origin if start is None else start
     is_large = prior is not None and x.size > _MAX_PARAMETERS_TO_REFRESH
+    share = min(_COUNTS_PER_PARAMETER * x.size / model.counts.size, 1)
+    if model.counts.size * x.size**2 <= _MAX_EXACT_WORK:
+        share = 1
     if is_large:
         observed = model.as_observed()
         progress("fitting the state", 0, 0)
-        root = _covariance_root(model, observed, prior, roughly=True).astype(model.rows.dtype)
+        root = _covariance_root(model, observed, prior, share).astype(model.rows.dtype)
         # The weights w fit the frequencies f where w - f sum(w) = 0, which is linear in the state.
         residuals = -observed.of_weights(model.base[..., None])[..., 0]
         score = model.pulled(observed, residuals / observed.variance)
@@ -107,7 +111,7 @@ def maximise(
         if is_large:
             step = _conjugate_gradients(model, at, penalty, root, score)
         else:
-            root = _covariance_root(model, at, prior, roughly=False)
+            root = _covariance_root(model, at, prior, 1)
             step = (root @ (score[..., None, :] @ root).swapaxes(-1, -2))[..., 0]
         step = constrain(x + step, root) - x
         moved = model.moved(at, step[..., None])[..., 0]
@@ -123,19 +127,16 @@ def maximise(
             x, cost, at = x + length * step, new_cost, new_at
         if gain < tolerance:
             break
-    if is_large:
-        # The first root took the state to pass as much light as the mixed one, which it may not.
-        is_cheap = model.counts.size <= _COUNTS_PER_PARAMETER * x.size
-        if is_cheap or abs(np.log(at.gain.sum() / observed.gain.sum())) > _MAX_CHANGE_OF_LIGHT:
-            root = _covariance_root(model, at, prior, roughly=True).astype(root.dtype)
+    # The first root took the state to pass as much light as the mixed one, which it may not.
+    if is_large and (share == 1 or abs(at.gain.sum() / observed.gain.sum() - 1) > _LIGHT_CHANGE):
+        root = _covariance_root(model, at, prior, share).astype(root.dtype)
     # Rounding can stop the line search. A tenth of the deviance of one error bar is harmless.
     return Optimum(model, prior, x, at, root, predicted < max(0.1, 100 * tolerance))
 
 
-def _covariance_root(model: CountModel, at: Expected, prior: Prior | None, roughly: bool) -> Array:
-    """A root of I^-1, or without a prior of its pseudo-inverse."""
+def _covariance_root(model: CountModel, at: Expected, prior: Prior | None, share: float) -> Array:
+    """A root of I^-1, or without a prior of its pseudo-inverse, from a `share` of the counts."""
     size, rng = model.origin.shape[-1], np.random.default_rng(0)
-    share = min(_COUNTS_PER_PARAMETER * size / model.counts.size, 1) if roughly else 1
 
     def whitened() -> Iterator[Array]:
         for part in model.parts(size):

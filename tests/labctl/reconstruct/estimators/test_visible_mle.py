@@ -137,10 +137,18 @@ def test_with_too_many_patterns_the_bucket_sums_serve(monkeypatch):
     assert np.abs(pulls(result, TRUTH)).max() < 4
 
 
-@pytest.mark.parametrize("limit", ["_MAX_PARAMETERS_TO_REFRESH", "_MAX_DOUBLES"])
-def test_the_short_cuts_for_large_models_change_nothing_that_matters(monkeypatch, limit):
+@pytest.mark.parametrize(
+    "limits",
+    [
+        ["_MAX_PARAMETERS_TO_REFRESH"],
+        ["_MAX_PARAMETERS_TO_REFRESH", "_MAX_EXACT_WORK"],
+        ["_MAX_DOUBLES"],
+    ],
+)
+def test_the_short_cuts_for_large_models_change_nothing_that_matters(monkeypatch, limits):
     exact = reconstruct(sampled(0), None, None, Options(samples=200))
-    monkeypatch.setattr(scoring if hasattr(scoring, limit) else visible_rows, limit, 0)
+    for limit in limits:
+        monkeypatch.setattr(scoring if hasattr(scoring, limit) else visible_rows, limit, 0)
     found = reconstruct(sampled(0), None, None, Options(samples=200))
     assert found.converged and np.abs(pulls(found, exact.rho_hw)).max() < 0.02
     assert found.fit.dof == pytest.approx(exact.fit.dof, rel=0.01)
