@@ -32,7 +32,7 @@ def fock_mle(data: Data, options: Options) -> Estimate:
     Fisher information, made physical. With a fixed rank, the noise keeps that rank to first order.
     """
     model, rng, schedule = fock_model(data), np.random.default_rng(options.seed), data.schedule
-    require_schedule_determined(data)
+    require_schedule_determined(data, model)
     size = fock.dimension(schedule.modes, schedule.photons)
     if isinstance(options.rank, int) and not 1 <= options.rank <= size:
         raise InputError(f"the rank must be from 1 to the Fock dimension, {size}")

@@ -32,15 +32,19 @@ def require_size(schedule: Schedule) -> None:
         )
 
 
-def require_schedule_determined(data: Data) -> None:
-    """Refuse counts that do not determine all that their schedule is meant to measure."""
+def require_schedule_determined(data: Data, model: CountModel | None = None) -> None:
+    """Refuse counts that do not determine all that their schedule is meant to measure.
+
+    `model` is the run's `fock_model`, if that has been built already.
+    """
     schedule = data.schedule
     if schedule.goal != "fock":
         require_values_determined(data)
         return
     size, found = fock.dimension(schedule.modes, schedule.photons), 0
     if measured := np.count_nonzero(data.totals):
-        found = len(linearised(fock_model(data), np.eye(size) / size, size)[1].variances)
+        model = model or fock_model(data)
+        found = len(linearised(model, np.eye(size) / size, size)[1].variances)
     if found < size**2 - 1:
         raise InputError(
             f"the state is not determined: {measured} of {len(schedule)} configurations, with "
