@@ -11,7 +11,9 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from drivers.readout import HasReadout, extended
 
 # Events by the number of photons in each bucket.
 Histogram = Mapping[tuple[int, ...], int]
@@ -45,17 +47,24 @@ class Leak(_Description):
     std: float = Field(default=0.0, ge=0)
 
 
-class Bucket(_Description):
+class Bucket(_Description, HasReadout):
     """One bucket: its efficiency, mean dark counts per event, and number of click detectors.
 
     `detectors` is None for a bucket that resolves photon number. A driver that gives only bucket
     sums has no `channels`. Otherwise the efficiency is their mean, and the dark counts their sum.
+    The efficiency acts first, then the dark counts, and last the `readout`.
     """
 
     efficiency: float = Field(default=1.0, gt=0, le=1)
     dark_counts: float = Field(default=0.0, ge=0, le=1)
     detectors: int | None = Field(default=None, ge=1, le=1024)
     channels: tuple[Channel, ...] | None = None
+
+    @model_validator(mode="after")
+    def _readout_is_of_a_counter(self) -> Self:
+        if self.readout is not None and self.detectors is not None:
+            raise ValueError("readout describes the whole bucket, so leave out detectors")
+        return self
 
     @classmethod
     def of_channels(cls, channels: Sequence[Channel], resolves_number: bool = False) -> Self:
@@ -69,6 +78,11 @@ class Bucket(_Description):
             detectors=None if resolves_number else len(channels),
             channels=tuple(channels),
         )
+
+    def with_readout_of(self, other: HasReadout) -> Self:
+        """A copy with the `readout` and `readout_std` of `other`."""
+        readout = {"readout": other.readout, "readout_std": other.readout_std}
+        return self.model_validate(self.model_dump() | readout)
 
     @property
     def outputs(self) -> tuple[int, ...]:
@@ -110,6 +124,11 @@ class Bucket(_Description):
         resolves number). It is a Markov chain that starts from the dark counts alone. Each photon
         takes k clicks to k + 1 with probability efficiency * (1 - k / D).
         """
+        if self.readout is not None:
+            size = max(most, len(self.readout)) + 3
+            counter = Bucket(efficiency=self.efficiency, dark_counts=self.dark_counts)
+            read = extended(self.readout, size + 1) @ counter.response(size)[:, : most + 1]
+            return np.pad(read, ((0, most), (0, 0)))[: most + 1]
         clicks = np.arange(most + 1)
         unfired_share = np.maximum(1 - clicks / (self.detectors or np.inf), 0)
         p_click = self.efficiency * unfired_share

@@ -15,16 +15,22 @@ class BucketResponse:
     `dark_counts` is the mean number of dark counts in one event's window. `detectors` is the
     number of click detectors that share the light equally, or None if the bucket resolves photon
     number.
+
+    `readout[k][n]` is the chance that such a bucket reads k when n photons were absorbed, after
+    `efficiency` has acted. Its last row means "that many or more". `readout_std` has the standard
+    deviation of each entry, or is one number for all the wrong readings.
     """
 
     efficiency: float = 1.0
     dark_counts: float = 0.0
     detectors: int | None = None
+    readout: Sequence[Sequence[float]] | None = None
+    readout_std: Sequence[Sequence[float]] | float | None = None
 
 
 def responses_of(buckets: Sequence[Bucket]) -> tuple[BucketResponse, ...]:
     """The description of each bucket as a whole, without its channels."""
-    return tuple(BucketResponse(b.efficiency, b.dark_counts, b.detectors) for b in buckets)
+    return tuple(BucketResponse(**b.model_dump(exclude={"channels"})) for b in buckets)
 
 
 @dataclass(frozen=True)
@@ -92,10 +98,7 @@ class Detector(Device):
 
     def describe_buckets(self) -> tuple[Bucket, ...]:
         """`response`, with each channel where the driver tells its channels apart."""
-        return tuple(
-            Bucket(efficiency=r.efficiency, dark_counts=r.dark_counts, detectors=r.detectors)
-            for r in self.response
-        )
+        return tuple(Bucket.model_validate(each, from_attributes=True) for each in self.response)
 
     @property
     def event_rate_hz(self) -> float | None:

@@ -3,5 +3,5 @@
 `rules` defines an event, `counting` and `pulses` count events, and `detector` is the base class of
 the taggers' drivers. `delays` and `checks` find cable delays and mistakes in the bench file.
 
-May import: within drivers, only `detection`, `errors` and `interfaces`.
+May import: within drivers, only `detection`, `errors`, `interfaces` and `readout`.
 """

@@ -15,6 +15,7 @@ from pydantic import (
 from drivers.detection import Bucket, Channel
 from drivers.interfaces.detector import BucketResponse, responses_of
 from drivers.interfaces.device import Config
+from drivers.readout import HasReadout
 
 # Room for synchronised taggers (101, 201, ...), while a look-up table by channel stays small.
 MAX_CHANNEL_NUMBER = 9999
@@ -27,7 +28,7 @@ MAX_CHANNELS = 62
 DELAYED_WINDOWS = 4
 
 
-class TagBucket(Config):
+class TagBucket(Config, HasReadout):
     """A bucket's channels: click detectors, or one channel for each photon number.
 
     `outputs` is the chip output that each channel watches. Without it, the bucket's light is
@@ -68,6 +69,8 @@ class TagBucket(Config):
                 )
             if isinstance(given, list) and self.kind == "number" and len(set(given)) > 1:
                 raise ValueError(f'the kind "number" is one detector, so its {name} cannot differ')
+        if self.readout is not None and self.kind == "multiplexed":
+            raise ValueError("readout is for a bucket that resolves photon number: state its kind")
         return self
 
     def describe(self, window_s: float) -> Bucket:
@@ -89,7 +92,8 @@ class TagBucket(Config):
             )
             for i, number in enumerate(self.channels)
         ]
-        return Bucket.of_channels(channels, resolves_number=self.kind == "number")
+        bucket = Bucket.of_channels(channels, resolves_number=self.kind == "number")
+        return bucket.with_readout_of(self)
 
 
 class TagRules(Config):
