@@ -167,7 +167,7 @@ def load_bench(source: Bench | str | Path) -> Bench:
 def reloaded(bench: Bench) -> Bench:
     """The bench as its file stands now. If that is unchanged, it is `bench` with its devices."""
     document = preset_document(bench.name) or Document.read(Path(bench.name))
-    if document.check(BenchFile, document.tables) == bench.file:
+    if _bench_file(document) == bench.file:
         return bench
     return build_bench(document, bench.name)
 
@@ -191,17 +191,14 @@ def preset_document(source: str | Path) -> Document | None:
 
 def build_bench(document: Document, name: str, without: tuple[str, ...] = ()) -> Bench:
     """The bench `name` that `document` describes, leaving out the tables in `without`."""
-    started_at, file = start_of_command(), document.check(BenchFile, document.tables)
+    started_at, file = start_of_command(), _bench_file(document, without)
     devices: dict[str, Device] = {}
     for place, table in _device_tables(file):
         if place.partition(".")[0] in without:
             continue
-        settings = dict(table)
-        if "driver" not in settings:
-            raise InputError(f"{document.name}: {place}.driver: this key is required")
+        driver = _driver(document, place, table)
+        settings = {key: value for key, value in table.items() if key != "driver"}
         try:
-            interface = _INTERFACES[place.partition(".")[0]]
-            driver = find_driver(str(settings.pop("driver")).lower(), interface)
             devices[place] = driver(document.check(driver.config_model, settings, place))
         except ConfigError as error:
             raise InputError(f"{document.name}: {place}: {error}") from error
@@ -210,6 +207,25 @@ def build_bench(document: Document, name: str, without: tuple[str, ...] = ()) ->
         for device in devices.values():
             device.attach(devices)
     return bench
+
+
+def _bench_file(document: Document, without: tuple[str, ...] = ()) -> BenchFile:
+    """The tables, with the numbers of the readout files that the detector's buckets name."""
+    file = document.check(BenchFile, document.tables)
+    if "detector" in without:
+        return file
+    model = _driver(document, "detector", file.detector).config_model
+    detector = document.with_readouts(model, file.detector, "detector")
+    return file.model_copy(update={"detector": detector})
+
+
+def _driver(document: Document, place: str, table: Table) -> type[Device]:
+    if "driver" not in table:
+        raise InputError(f"{document.name}: {place}.driver: this key is required")
+    try:
+        return find_driver(str(table["driver"]).lower(), _INTERFACES[place.partition(".")[0]])
+    except ConfigError as error:
+        raise InputError(f"{document.name}: {place}: {error}") from error
 
 
 def _device_tables(file: BenchFile) -> Iterator[tuple[str, Table]]:

@@ -12,6 +12,7 @@ from pydantic_core import ErrorDetails
 
 from labctl.errors import InputError
 from labctl.experiment import Experiment
+from labctl.files.named_readouts import NamedReadoutError, with_readouts
 from labctl.formats.text import code_page_guessed, read_text
 from labctl.formats.toml_text import parse_toml
 
@@ -43,12 +44,21 @@ class Document:
 
     def check(self, model: type[Model], table: Any, *place: str) -> Model:
         """Validate `table` as a `model`. `place` has the keys that lead to it in this document."""
+        table = self.with_readouts(model, table, *place)
         try:
             return model.model_validate(table, context={"folder": self.folder})
         except ValidationError as error:
             shown = error.errors()[:_MAX_ERRORS_SHOWN]
             problems = [self._explain(model, place, found) for found in shown]
             raise InputError("\n".join(problems)) from error
+
+    def with_readouts(self, model: type[BaseModel], table: Any, *place: str) -> Any:
+        """`table`, with the numbers of each readout file that its buckets name."""
+        try:
+            return with_readouts(model, table, self.folder, place)
+        except NamedReadoutError as error:
+            where = f"{self.name}{self._line(list(error.keys))}: {'.'.join(error.keys)}"
+            raise InputError(f"{where}: {error}") from error
 
     def _explain(self, model: type[BaseModel], place: tuple[str, ...], found: ErrorDetails) -> str:
         keys = [*place, *map(str, found["loc"])]
