@@ -11,6 +11,7 @@ from drivers.interfaces.detector import BucketResponse, Counts, Detector, Exposu
 from drivers.interfaces.device import Config, Device, Setup, Wiring
 from drivers.interfaces.heaters import HeaterSource, HeaterSourceConfig
 from drivers.interfaces.probes import PowerMeter, Switch
+from drivers.interfaces.pulse_detector import PulseDetector, PulseDetectorConfig
 from drivers.links.transport import SerialConfig, SerialLink, VisaConfig, VisaLink
 from drivers.playback import replay
 from drivers.tags.detector import TagDetector, TagDetectorConfig
@@ -31,6 +32,8 @@ __all__ = [
     "InstrumentFault",
     "LimitError",
     "PowerMeter",
+    "PulseDetector",
+    "PulseDetectorConfig",
     "SerialConfig",
     "SerialLink",
     "Setting",

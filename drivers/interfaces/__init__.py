@@ -2,5 +2,5 @@
 
 The rest of labctl knows an instrument only through these.
 
-May import: within drivers, only `detection`, `errors` and the guard in `heating`.
+May import: within drivers, only `detection`, `errors`, `readout` and the guard in `heating`.
 """

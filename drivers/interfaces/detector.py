@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from drivers.detection import Bucket, Histogram, Patterns, bucket_sums
-from drivers.interfaces.device import Device
+from drivers.errors import ConfigError
+from drivers.interfaces.device import Array, Device
 
 
 @dataclass(frozen=True)
@@ -108,3 +109,13 @@ class Detector(Device):
     @abstractmethod
     def count(self, exposure: Exposure) -> Counts:
         """Count from now on. Raise `SpoiledExposure` rather than return doubtful counts."""
+
+    def require_thresholds(self) -> None:
+        """Raise `ConfigError` if a bucket cannot count yet, as it lacks the thresholds for that."""
+
+    def pulse_values(self, seconds: float) -> Array:
+        """The values (triggers, buckets) of the pulses in that time, before any threshold.
+
+        A value is a height, an area or a delay, and NaN where a bucket gave no pulse.
+        """
+        raise ConfigError("this detector gives no pulse values")
