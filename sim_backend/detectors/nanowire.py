@@ -1,0 +1,45 @@
+"""A superconducting nanowire whose rise time tells how many photons it absorbed.
+
+Each photon opens a resistive domain, and more domains drive the current out sooner. So the pulse
+of n photons crosses the discriminator's level after
+
+    delay = rise_ps / sqrt(n) + Gaussian(jitter_ps / sqrt(n)) + Exponential(tail_ps / sqrt(n))
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import Field
+from scipy.stats import exponnorm
+
+from drivers import Config
+from labctl.physics.fock import Array
+
+
+class Nanowire(Config):
+    """A nanowire's true timing for one photon. `noise_ps` is the amplifier's, for any number."""
+
+    rise_ps: float = Field(default=300.0, gt=0, le=1e5)
+    jitter_ps: float = Field(default=10.0, ge=0, le=1e4)
+    tail_ps: float = Field(default=9.0, ge=0.1, le=1e4)
+    noise_ps: float = Field(default=3.0, ge=0.1, le=1e4)
+
+    def delays_ps(self, absorbed: Array, rng: np.random.Generator) -> Array:
+        """Draw the delay of each pulse, for its number of `absorbed` photons, from 1."""
+        size = len(absorbed)
+        alone = rng.normal(self.rise_ps, self.jitter_ps, size) + rng.exponential(self.tail_ps, size)
+        return np.asarray(alone / np.sqrt(absorbed) + rng.normal(0, self.noise_ps, size))
+
+    def readout(self, thresholds_ps: Sequence[float], most: int, tagger_ps: float) -> Array:
+        """P[reading, absorbed] for up to `most` photons, without dark counts and dead time.
+
+        Args:
+            thresholds_ps: Falling delays. A pulse reads as the number of them that it precedes.
+            most: The photons of the last column.
+            tagger_ps: The rms error that the time tagger adds to a delay.
+        """
+        scale = 1 / np.sqrt(np.arange(1, most + 1))
+        width = np.sqrt((self.jitter_ps * scale) ** 2 + self.noise_ps**2 + tagger_ps**2)
+        delay = exponnorm(self.tail_ps * scale / width, self.rise_ps * scale, width)
+        passed = np.pad(delay.cdf(np.array(thresholds_ps)[:, None]), ((0, 0), (1, 0)))
+        return np.asarray(-np.diff(passed, axis=0, prepend=1, append=0))
