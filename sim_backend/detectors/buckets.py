@@ -1,26 +1,71 @@
 """Simulated buckets that give only their sums."""
 
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Self
+
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from drivers import BucketResponse, Config, ConfigError, Counts, Exposure, Setup
+from drivers.detection import Bucket
+from drivers.readout import Matrix
 from labctl.physics import fock
-from labctl.physics.detection import Bucket, joint_response
 from labctl.physics.fock import Array
 from sim_backend.detectors.detector import SimulatedDetector
+from sim_backend.detectors.readings import reading_chances
+from sim_backend.source.numbers import absorbed_outcomes, absorbed_photons
 from sim_backend.source.source import SimulatedSource, SourceConfig
-from sim_backend.source.statistics import bucket_effects
 
-# Bounds the detectors' response matrix (recorded, arrived) to 400 MB.
+# Bounds the detectors' response matrix (recorded, absorbed) to 400 MB.
 _MAX_RESPONSE_ENTRIES = 50_000_000
+# The buckets without a readout have room for this many dark counts beside the fullest pulse. More
+# are left out, and the rest rescaled.
+_DARK_COUNTS_KEPT = 2
+
+
+class BucketsTruth(Config):
+    """True properties that differ from the declared ones, each with a value for each bucket.
+
+    In `readout`, [] stands for a bucket that is as declared.
+    """
+
+    efficiency: list[float] | None = None
+    dark_counts: list[float] | None = None
+    readout: list[Matrix] | None = None
 
 
 class BucketsConfig(Config):
-    """The true `buckets`. Unless `declared`, a run is not told their efficiency or dark counts."""
+    """The `buckets`, which are true unless `truth` says otherwise.
+
+    Unless `declared`, a run is not told their efficiency, dark counts or readout.
+    """
 
     buckets: list[Bucket] | None = None
     declared: bool = True
+    truth: BucketsTruth = Field(default_factory=BucketsTruth)
     source: SourceConfig = Field(default_factory=SourceConfig)
+
+    @model_validator(mode="after")
+    def _can_be_simulated(self) -> Self:
+        if self.source.continuous:
+            raise ValueError(
+                "these buckets are read once in each pulse, and a continuous source has no pulses: "
+                'use driver = "sim-tags"'
+            )
+        return self
+
+    def true_buckets(self, listed: Sequence[Bucket]) -> list[Bucket]:
+        """The `listed` buckets, with the values in `truth` in place of theirs."""
+        tables = [bucket.model_dump() for bucket in listed]
+        for name, values in self.truth.model_dump(exclude_none=True).items():
+            if len(values) != len(tables):
+                raise ConfigError(f"truth.{name} needs {len(tables)} values, one for each bucket")
+            for table, value in zip(tables, values, strict=True):
+                if value != ():
+                    table |= {name: value, "readout_std": None}
+        return [Bucket(**table) for table in tables]
 
 
 class SimulatedBuckets(SimulatedDetector):
@@ -40,42 +85,56 @@ class SimulatedBuckets(SimulatedDetector):
     def response(self) -> tuple[BucketResponse, ...]:
         hidden = {"channels"}
         if not self.config.declared:
-            hidden |= {"efficiency", "dark_counts"}
+            hidden |= {"efficiency", "dark_counts", "readout", "readout_std"}
         return tuple(BucketResponse(**b.model_dump(exclude=hidden)) for b in self._buckets)
 
     def prepare(self, setup: Setup) -> None:
-        # A photon ends in one of the buckets, or is lost.
-        kinds = len(setup.wiring.buckets) + 1
+        needed = len(setup.wiring.buckets)
         self._setup = setup
-        self._buckets = self.config.buckets or [Bucket()] * (kinds - 1)
-        if len(self._buckets) != kinds - 1:
-            raise ConfigError(
-                f"{kinds - 1} buckets are needed, but {len(self._buckets)} are listed"
-            )
-        if self.config.source.kind or self.config.source.continuous:
-            raise ConfigError('a source with a kind needs driver = "sim-clicks" or "sim-tags"')
+        self._buckets = self.config.buckets or [Bucket()] * needed
+        if len(self._buckets) != needed:
+            raise ConfigError(f"{needed} buckets are needed, but {len(self._buckets)} are listed")
+        true = self.config.true_buckets(self._buckets)
+        self._efficiencies = [bucket.efficiency for bucket in true]
         self._source = SimulatedSource(self.config.source, setup)
-        arrived = fock.patterns(kinds, self._source.photons)[:, :-1]
-        self._response = None
-        recorded = arrived
-        if any(bucket != Bucket() for bucket in self._buckets):
-            # Room for two dark counts in an event; more are left out, and the rest rescaled.
-            most = self._source.photons
-            if any(b.dark_counts for b in self._buckets):
-                most += 2
-            if fock.dimension(kinds, most) * len(arrived) > _MAX_RESPONSE_ENTRIES:
-                raise ConfigError("too many outcomes to simulate imperfect detectors on each mode")
-            recorded = fock.patterns(kinds, most)[:, :-1]
-            self._response = joint_response(self._buckets, recorded, arrived)
+        absorbed = absorbed_outcomes(self._source, needed)
+        recorded, self._response = absorbed, None
+        if any(bucket.dark_counts or bucket.detectors or bucket.readout for bucket in true):
+            recorded, self._response = _readings(true, absorbed)
         self.outcomes = [tuple(outcome) for outcome in recorded.tolist()]
         self._accepted = recorded.sum(axis=1) == setup.photons
 
     def _distribution(self, transfer: Array) -> Array:
-        effects = bucket_effects(transfer, self._setup.wiring.buckets)
-        found = self._source.arrivals(effects[None])[0]
+        ports = self._setup.wiring.buckets
+        found = absorbed_photons(self._source, transfer, ports, self._efficiencies)
         return np.asarray(found if self._response is None else self._response @ found)
 
     def count(self, exposure: Exposure) -> Counts:
         counts, seconds = self._sample(exposure)
         seen = zip(self.outcomes, counts.tolist(), strict=True)
         return Counts({outcome: n for outcome, n in seen if n}, seconds)
+
+
+def _readings(buckets: Sequence[Bucket], absorbed: Array) -> tuple[Array, Array]:
+    """What the `buckets` can record (outcomes, buckets), and the matrix P[recorded, absorbed].
+
+    A bucket with a readout keeps every one of its readings, whatever the others read.
+    """
+    photons = int(absorbed.max())
+    rows = {b: len(bucket.readout) for b, bucket in enumerate(buckets) if bucket.readout}
+    others = [b for b in range(len(buckets)) if b not in rows]
+    most = photons + (_DARK_COUNTS_KEPT if any(buckets[b].dark_counts for b in others) else 0)
+    size = fock.dimension(len(others) + 1, most) * math.prod(rows.values())
+    if size * len(absorbed) > _MAX_RESPONSE_ENTRIES:
+        raise ConfigError("too many outcomes to simulate imperfect detectors on each mode")
+    counted = fock.patterns(len(others) + 1, most)[:, :-1]
+    read = np.array(list(itertools.product(*map(range, rows.values()))), dtype=int)
+    recorded = np.empty((size, len(buckets)), dtype=int)
+    recorded[:, others] = np.repeat(counted, len(read), axis=0)
+    recorded[:, list(rows)] = np.tile(read, (len(counted), 1))
+    response = np.ones((size, len(absorbed)))
+    for b, bucket in enumerate(buckets):
+        # The top reading gathers all higher ones, so it lies above those that are recorded.
+        chances = reading_chances(bucket, photons, top=int(recorded[:, b].max()) + 1)
+        response *= chances[np.ix_(recorded[:, b], absorbed[:, b])]
+    return recorded, response

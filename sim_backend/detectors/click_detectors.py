@@ -1,86 +1,19 @@
-"""Simulated click detectors, counted channel by channel on a virtual clock."""
+"""Simulated detectors on a time tagger's channels, counted pulse by pulse on a virtual clock."""
 
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
-from drivers import BucketResponse, Config, Counts, Exposure, Setup
-from drivers.detection import Bucket, channels_of
+from drivers import BucketResponse, Counts, Exposure, Setup
+from drivers.detection import Bucket
 from drivers.interfaces.detector import counts_of, responses_of
-from drivers.tags.rules import Port, TagRules
 from labctl.physics.fock import Array
 from sim_backend.detectors.detector import SimulatedDetector
-from sim_backend.source.clicks import (
-    MAX_CHANNELS,
-    channel_effects,
-    click_distribution,
-    with_crosstalk,
-    with_dark_counts,
-)
-from sim_backend.source.source import SimulatedSource, SourceConfig
-
-_BY_CHANNEL = ("efficiency", "dark_rate_hz", "outputs")
-
-Chance = Annotated[float, Field(ge=0, le=1)]
-
-
-class Truth(Config):
-    """Each channel's true properties, which only the simulation sees.
-
-    `outputs` are the outputs that the channels really watch. A row of `crosstalk` has a channel,
-    another that its click triggers, and the chance of that. Afterpulses come about 100 ns after
-    the dead time.
-    """
-
-    efficiency: list[float]
-    dark_rate_hz: list[float]
-    outputs: list[Port] | None = None
-    cables_ps: list[int] | None = None
-    crosstalk: list[tuple[int, int, Chance]] = Field(default_factory=list)
-    dead_time_ps: int = Field(default=0, ge=0)
-    afterpulsing: Chance = 0.0
-
-
-class LabConfig(TagRules):
-    """A time tagger's keys, as a lab declares them. Without a `truth`, they are also true."""
-
-    window_ps: int = Field(default=2000, gt=0, le=10**9)
-    truth: Truth | None = None
-    source: SourceConfig = Field(default_factory=SourceConfig)
-
-    @model_validator(mode="after")
-    def _can_be_simulated(self) -> Self:
-        channels = self.detector_channels
-        truth = self.truth
-        if len(channels) > MAX_CHANNELS or any(bucket.kind == "number" for bucket in self.buckets):
-            raise ValueError(f"only click detectors are simulated, and at most {MAX_CHANNELS}")
-        if self.herald_channels and self.source.kind != "heralded":
-            raise ValueError('herald_channels need a simulated source of the kind "heralded"')
-        if truth is None:
-            return self
-        for name in (*_BY_CHANNEL, "cables_ps"):
-            if (values := getattr(truth, name)) is not None and len(values) != len(channels):
-                raise ValueError(f"truth.{name} needs {len(channels)} values, one for each channel")
-        if any(a == b or not {a, b} <= set(channels) for a, b, _ in truth.crosstalk):
-            raise ValueError("a row of truth.crosstalk needs two different detector channels")
-        self.true_buckets()
-        return self
-
-    def true_buckets(self) -> tuple[Bucket, ...]:
-        """The declared buckets, with the values in `truth` in place of the declared ones."""
-        if self.truth is None:
-            return self.describe_buckets()
-        truth = self.truth.model_dump(include=set(_BY_CHANNEL), exclude_none=True)
-        buckets = []
-        first = 0
-        for declared in self.buckets:
-            own = slice(first, first + len(declared.channels))
-            values = {name: listed[own] for name, listed in truth.items()}
-            true = type(declared).model_validate(declared.model_dump() | values)
-            buckets.append(true.describe(self.dark_window_s))
-            first = own.stop
-        return tuple(buckets)
+from sim_backend.detectors.lab_config import LabConfig
+from sim_backend.detectors.patterns import PatternLaw, photons_read
+from sim_backend.source.clicks import with_crosstalk, with_dark_counts
+from sim_backend.source.source import SimulatedSource
 
 
 class ClicksConfig(LabConfig):
@@ -123,12 +56,11 @@ class SimulatedClicks(SimulatedDetector):
         self._setup = setup
         self._source = SimulatedSource(self.config.source, setup)
         self._buckets = self.config.true_buckets()
-        masks = np.arange(1 << len(channels_of(self._buckets)))
-        self._accepted = np.bitwise_count(masks) == setup.photons
+        self._law = PatternLaw(self._source, self._buckets, setup.wiring)
+        self._accepted = photons_read(self._buckets) == setup.photons
 
     def _distribution(self, transfer: Array) -> Array:
-        effects = channel_effects(transfer, self._buckets, self._setup.wiring)
-        clicks = with_dark_counts(click_distribution(self._source, effects), self._buckets)
+        clicks = with_dark_counts(self._law.chances(transfer), self._buckets)
         bit = self.config.detector_channels.index
         truth = self.config.truth
         leaks = [(bit(a), bit(b), chance) for a, b, chance in truth.crosstalk] if truth else []

@@ -5,7 +5,7 @@ import numpy as np
 from drivers import Setup
 from drivers.detection import channels_of
 from labctl.physics.fock import Array
-from sim_backend.detectors.click_detectors import LabConfig
+from sim_backend.detectors.lab_config import LabConfig
 from sim_backend.source.clicks import channel_effects, click_distribution, heralded_distributions
 from sim_backend.source.source import SimulatedSource
 

@@ -8,8 +8,8 @@ from pydantic import Field
 from drivers import Counts, Device, Exposure, Setup, TagDetector, TagDetectorConfig
 from drivers.interfaces.device import Array
 from sim_backend.chip.optics import find_optics
-from sim_backend.detectors.click_detectors import LabConfig
 from sim_backend.detectors.detector import photon_transfer
+from sim_backend.detectors.lab_config import LabConfig
 from sim_backend.detectors.tag_stream import TagStream
 
 # Tags are drawn 20 ms at a time, so that a long exposure takes no more memory than a short one.

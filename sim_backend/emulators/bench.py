@@ -11,7 +11,7 @@ from labctl.experiment import Experiment, StateSpec
 from labctl.formats.text import write_text
 from sim_backend.chip.laser import probe_table
 from sim_backend.chip.specimen import PLAIN, Specimen, SpecimenConfig
-from sim_backend.detectors.click_detectors import LabConfig
+from sim_backend.detectors.lab_config import LabConfig
 from sim_backend.emulators import tdc1
 from sim_backend.emulators.meters import N774xEmulator, Pm100dEmulator
 from sim_backend.emulators.qontrol import QontrolEmulator

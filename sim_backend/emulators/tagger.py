@@ -18,7 +18,7 @@ import numpy as np
 from drivers import SerialConfig, SerialLink, SpoiledExposure, TagDetector, TagDetectorConfig
 from drivers.instruments.linked import Linked
 from drivers.interfaces.device import Array
-from sim_backend.detectors.click_detectors import LabConfig
+from sim_backend.detectors.lab_config import LabConfig
 from sim_backend.detectors.tag_stream import TAG, TagStream
 from sim_backend.emulators.server import Emulator
 from sim_backend.emulators.table import OpticalTable

@@ -2,118 +2,38 @@
 
 A pattern is a bit mask in which bit c is set if channel c fired. A distribution is an array
 (2^channels,) indexed by that mask.
-
-A pulse of a down-conversion source holds a thermal number of pairs. Photons in one input are
-identical, and those of different inputs have the source's visibility.
 """
 
-import itertools
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from drivers import Wiring
-from drivers.detection import Bucket, channels_of
+from drivers.detection import Bucket
 from labctl.physics import fock
-from labctl.physics.fock import Array, dagger
+from labctl.physics.fock import Array
+from sim_backend.source.down_conversion import repeated_permanent
 from sim_backend.source.source import SimulatedSource
 from sim_backend.source.statistics import bucket_effects
 
-# Pulses that are this much rarer than the wanted one are left out.
-_NEGLIGIBLE = 1e-7
-# Pairs beyond the first that are simulated at most. Each makes the permanents larger.
-_MAX_EXTRA_PAIRS = 4
 # A distribution has 2^channels entries, so each further channel doubles time and memory.
 MAX_CHANNELS = 16
 
 
-def pair_numbers(pair_probability: float) -> Iterator[tuple[tuple[int, ...], float]]:
-    """The photon numbers (n, n) in a pair source's two inputs, each with P(n) = (1 - p) p^n."""
-    for pairs in range(_extra_pairs_kept(pair_probability) + 2):
-        yield (pairs, pairs), (1 - pair_probability) * pair_probability**pairs
+def channel_light(bucket: Bucket, merged: tuple[int, ...]) -> list[tuple[tuple[int, ...], float]]:
+    """For each click detector of a bucket: its outputs, and the share of their light that it sees.
 
-
-def heralded_numbers(
-    pair_probability: float, herald_efficiency: float, fired: tuple[bool | None, ...]
-) -> Iterator[tuple[tuple[int, ...], float]]:
-    """The photon numbers of independent pair sources, each with its joint chance with `fired`.
-
-    Args:
-        pair_probability: p. A source emits n pairs with the chance (1 - p) p^n.
-        herald_efficiency: eta. Its herald then fires with the chance 1 - (1 - eta)^n.
-        fired: Whether each source's herald fired, or None if it is not watched.
+    The share is its efficiency over the number of channels that share that light. A channel without
+    an output of its own watches the `merged` outputs of its bucket.
     """
-    most = _extra_pairs_kept(pair_probability)
-    for numbers in itertools.product(range(most + 2), repeat=len(fired)):
-        if sum(max(n - 1, 0) for n in numbers) > most:
-            continue
-        chance = 1.0
-        for pairs, herald in zip(numbers, fired, strict=True):
-            missed = (1 - herald_efficiency) ** pairs
-            chance *= (1 - pair_probability) * pair_probability**pairs
-            if herald is not None:
-                chance *= 1 - missed if herald else missed
-        if chance:
-            yield numbers, chance
-
-
-def _extra_pairs_kept(pair_probability: float) -> int:
-    return min(int(math.log(_NEGLIGIBLE) / math.log(pair_probability)), _MAX_EXTRA_PAIRS)
-
-
-def _distribution_of_numbers(
-    weighted: Iterator[tuple[tuple[int, ...], float]],
-    effects: Array,
-    inputs: Array,
-    visibility: float,
-) -> Array:
-    """The chance of every bit mask, times the total weight of those photon numbers.
-
-    With F = `inputs`, and overlaps S that are 1 on the diagonal and sqrt(visibility) elsewhere,
-
-        D_c = (F^dagger E_c F) * S   (entry by entry)
-        Q(mask) = sum over n of weight(n) <n| G(1 - sum of D_c for c outside the mask) |n>
-
-    is the chance that no channel outside the mask fires. The chance of exactly that mask follows by
-    inclusion and exclusion (Moebius inversion).
-
-    Args:
-        weighted: The photon numbers n of the sources, each with its weight.
-        effects: E_c (channels, M, M), for one photon to fire each channel.
-        inputs: The modes (M, sources) that the sources feed.
-        visibility: The Hong-Ou-Mandel visibility between different sources.
-    """
-    channels = len(effects)
-    sources = inputs.shape[1]
-    overlaps = np.where(np.eye(sources), 1, math.sqrt(visibility))
-    detected = dagger(inputs) @ effects @ inputs * overlaps
-    may_fire = np.arange(1 << channels)[:, None] >> np.arange(channels) & 1
-    no_click = np.eye(sources) - np.tensordot(1 - may_fire, detected, axes=1)
-    distribution = np.zeros(len(no_click))
-    for numbers, weight in weighted:
-        distribution += weight * _repeated_permanent(no_click, numbers)
-    # So far an entry is the chance that no channel outside its mask fires.
-    for bit in range(channels):
-        by_bit = distribution.reshape(-1, 2, 1 << bit)
-        by_bit[:, 1] -= by_bit[:, 0]
-    return np.maximum(distribution, 0)
-
-
-def _repeated_permanent(matrices: Array, numbers: tuple[int, ...]) -> Array:
-    """<n| G(A) |n> for each of `matrices` (batch, sources, sources), with n = `numbers`.
-
-    This is the permanent of A with row and column i taken n_i times, over prod(n_i!). By Glynn's
-    formula, with N = sum(n) and each k_i from 0 to n_i, that permanent is
-
-        2^-N sum_k prod_i (-1)^k_i C(n_i, k_i) (sum_j A_ij (n_j - 2 k_j))^n_i
-    """
-    repeats = np.array(numbers)
-    flips = list(itertools.product(*(range(n + 1) for n in numbers)))
-    ways = [math.prod(map(math.comb, numbers, flip)) * (-1) ** sum(flip) for flip in flips]
-    sums = matrices @ (repeats - 2 * np.array(flips)).T
-    total = np.prod(sums ** repeats[:, None], axis=1).real @ ways
-    return np.asarray(total / (2 ** sum(numbers) * math.prod(map(math.factorial, numbers))))
+    watched = [channel.output for channel in bucket.channels or ()]
+    return [
+        (
+            merged if channel.output is None else (channel.output,),
+            channel.efficiency / watched.count(channel.output),
+        )
+        for channel in bucket.channels or ()
+    ]
 
 
 def channel_effects(transfer: Array, buckets: Sequence[Bucket], wiring: Wiring) -> Array:
@@ -127,33 +47,37 @@ def channel_effects(transfer: Array, buckets: Sequence[Bucket], wiring: Wiring) 
         buckets: The true detectors.
         wiring: Gives a bucket's outputs, for channels that have no output of their own.
     """
-    ports, shares = [], []
-    for bucket, merged in zip(buckets, wiring.buckets, strict=True):
-        watched = [channel.output for channel in bucket.channels or ()]
-        for channel in bucket.channels or ():
-            ports.append(merged if channel.output is None else (channel.output,))
-            shares.append(channel.efficiency / watched.count(channel.output))
-    effects = bucket_effects(transfer, tuple(ports), loss=False) * np.array(shares)[:, None, None]
+    light = [
+        each
+        for bucket, merged in zip(buckets, wiring.buckets, strict=True)
+        for each in channel_light(bucket, merged)
+    ]
+    ports, shares = zip(*light, strict=True)
+    effects = bucket_effects(transfer, ports, loss=False) * np.array(shares)[:, None, None]
     lost = np.eye(transfer.shape[1]) - effects.sum(axis=0)
     return np.concatenate([effects, lost[None]])
 
 
-def click_distribution(source: SimulatedSource, effects: Array) -> Array:
+def click_distribution(
+    source: SimulatedSource, effects: Array, fired: Sequence[bool] | None = None
+) -> Array:
     """The chance of every bit mask in one pulse, from photons alone. Bit c is channel c.
 
-    For a heralded source these are the pulses in which all its heralds fired.
+    Args:
+        source: The source.
+        effects: From `channel_effects`.
+        fired: Whether each watched herald fired. The chances are then joint with that. Without
+            it, they are for the pulses in which all fired.
     """
-    config = source.config
     channels = len(effects) - 1
-    if config.kind == "pair":
-        return _down_conversion_distribution(source, pair_numbers(config.pair_probability), effects)
-    if config.kind == "heralded":
-        distribution = _heralded_distribution(source, effects, (True,) * source.heralds)
-        return np.asarray(distribution / distribution.sum())
-    fired = fock.patterns(channels + 1, source.photons)[:, :-1] > 0
-    masks = fired @ (1 << np.arange(channels))
-    distribution = np.bincount(masks, source.arrivals(effects[None])[0], minlength=1 << channels)
-    for chances in source.stray_photons(effects[:-1]):
+    if source.is_down_conversion:
+        distribution = _down_converted(source, effects[:-1], fired)
+    else:
+        clicked = fock.patterns(channels + 1, source.interfering_photons)[:, :-1] > 0
+        masks = clicked @ (1 << np.arange(channels))
+        arrivals = source.arrivals(effects[None])[0]
+        distribution = np.bincount(masks, arrivals, minlength=1 << channels)
+    for chances in source.independent_photons(effects[:-1]):
         distribution = _with_independent_photon(distribution, chances)
     return distribution
 
@@ -161,26 +85,31 @@ def click_distribution(source: SimulatedSource, effects: Array) -> Array:
 def heralded_distributions(source: SimulatedSource, effects: Array) -> Array:
     """The chances (masks of the heralds, masks of the detectors) in one pulse of the pump."""
     masks = np.arange(1 << source.heralds)[:, None] >> np.arange(source.heralds) & 1
-    return np.array(
-        [_heralded_distribution(source, effects, tuple(map(bool, row))) for row in masks]
-    )
+    return np.array([click_distribution(source, effects, list(map(bool, row))) for row in masks])
 
 
-def _heralded_distribution(
-    source: SimulatedSource, effects: Array, fired: tuple[bool, ...]
-) -> Array:
-    config = source.config
-    unwatched = (None,) * (source.state.photons - source.heralds)
-    numbers = heralded_numbers(config.pair_probability, config.herald_efficiency, fired + unwatched)
-    return _down_conversion_distribution(source, numbers, effects)
+def _down_converted(source: SimulatedSource, effects: Array, fired: Sequence[bool] | None) -> Array:
+    """`click_distribution` of the down-converted photons, for `effects` (channels, M, M).
 
+    With D_c = `source.input_effects`, and the photon numbers n of `source.emissions`,
 
-def _down_conversion_distribution(
-    source: SimulatedSource, numbers: Iterator[tuple[tuple[int, ...], float]], effects: Array
-) -> Array:
-    config = source.config
-    passed = config.transmission * effects[:-1]
-    return _distribution_of_numbers(numbers, passed, source.fed_modes(), config.visibility)
+        Q(mask) = sum over n of P(n) <n| G(1 - sum of D_c for c outside the mask) |n>
+
+    is the chance that no channel outside the mask fires. The chance of exactly that mask follows by
+    inclusion and exclusion (Moebius inversion).
+    """
+    channels = len(effects)
+    detected = source.input_effects(effects)
+    may_fire = np.arange(1 << channels)[:, None] >> np.arange(channels) & 1
+    no_click = np.eye(detected.shape[1]) - np.tensordot(1 - may_fire, detected, axes=1)
+    distribution = np.zeros(len(no_click))
+    for numbers, chance in source.emissions(fired):
+        distribution += chance * repeated_permanent(no_click, numbers)
+    # So far an entry is the chance that no channel outside its mask fires.
+    for bit in range(channels):
+        by_bit = distribution.reshape(-1, 2, 1 << bit)
+        by_bit[:, 1] -= by_bit[:, 0]
+    return np.maximum(distribution, 0)
 
 
 def _with_independent_photon(distribution: Array, chances: Array) -> Array:
@@ -210,11 +139,17 @@ def with_crosstalk(distribution: Array, leaks: Sequence[tuple[int, int, float]])
 
 
 def with_dark_counts(distribution: Array, buckets: Sequence[Bucket]) -> Array:
-    """`distribution` when each channel also fires by itself, with chance 1 - exp(-dark_counts)."""
+    """`distribution` when each click detector also fires by itself.
+
+    That has the chance 1 - exp(-dark_counts). The channels of a bucket that resolves photon number
+    are left alone, since its dark counts act before its readout.
+    """
     distribution = distribution.copy()
-    for bit, channel in enumerate(channels_of(buckets)):
-        by_bit = distribution.reshape(-1, 2, 1 << bit)
-        fires = -np.expm1(-channel.dark_counts) * by_bit[:, 0]
-        by_bit[:, 0] -= fires
-        by_bit[:, 1] += fires
+    channels = [(bucket, channel) for bucket in buckets for channel in bucket.channels or ()]
+    for bit, (bucket, channel) in enumerate(channels):
+        if bucket.detectors is not None:
+            by_bit = distribution.reshape(-1, 2, 1 << bit)
+            fires = -np.expm1(-channel.dark_counts) * by_bit[:, 0]
+            by_bit[:, 0] -= fires
+            by_bit[:, 1] += fires
     return distribution

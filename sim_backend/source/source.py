@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import Counter
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Literal, Self
 
@@ -14,6 +15,7 @@ from labctl.experiment import StateSpec, as_matrix
 from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.state import State
+from sim_backend.source import down_conversion
 from sim_backend.source.statistics import multiply_polynomials, outcome_probabilities
 
 
@@ -51,7 +53,10 @@ class SourceConfig(Config):
 
 
 class SimulatedSource:
-    """Emits the experiment's state in every pulse. `photons` is the most that a pulse holds."""
+    """Emits the experiment's state in every pulse.
+
+    A pulse holds at most `photons`. All but `interfering_photons` of them arrive independently.
+    """
 
     def __init__(self, config: SourceConfig, setup: Setup) -> None:
         if setup.state is None:
@@ -62,7 +67,16 @@ class SimulatedSource:
         self.config = config
         self._spec = StateSpec(**setup.state)
         self.state = self._spec.build(len(setup.wiring.inputs), setup.photons)
-        self.photons = setup.photons + (config.extra_photon > 0)
+        self.is_down_conversion = config.kind in ("pair", "heralded")
+        self.interfering_photons = setup.photons
+        if self.is_down_conversion:
+            extra_pairs = down_conversion.extra_pairs_kept(config.pair_probability)
+            if config.kind == "pair":
+                self.interfering_photons = 2 + 2 * extra_pairs
+            else:
+                self.interfering_photons += extra_pairs
+        strays = setup.photons if config.g2 else 0
+        self.photons = self.interfering_photons + strays + (config.extra_photon > 0)
         allows_any_state = config.visibility == 1 or config.separate_fibres
         if not allows_any_state and self._spec.fock is None and self._spec.white < 1:
             raise ConfigError(
@@ -70,7 +84,7 @@ class SimulatedSource:
                 "pass through a unitary"
             )
         self.heralds = min(config.heralds or setup.photons, setup.photons)
-        if config.kind in ("pair", "heralded") and self._spec.white < 1:
+        if self.is_down_conversion and self._spec.white < 1:
             one_per_input = self._spec.fock is not None and max(self._spec.fock) == 1
             if (
                 not one_per_input
@@ -90,7 +104,56 @@ class SimulatedSource:
         fed = np.repeat(np.arange(modes), spec.fock or 1)
         return np.asarray(matrix[:, np.resize(fed, self.state.photons)])
 
-    def stray_photons(self, effects: Array) -> Array:
+    def emissions(self, fired: Sequence[bool] | None) -> list[down_conversion.Emission]:
+        """The photon numbers that a down-conversion source can put in its inputs, with chances.
+
+        These are joint with `fired`, which says whether each watched herald fired. Without it, they
+        are for the pulses in which all fired.
+        """
+        config = self.config
+        if config.kind == "pair":
+            return list(down_conversion.pair_numbers(config.pair_probability))
+        watched = (True,) * self.heralds if fired is None else tuple(fired)
+        unwatched = (None,) * (self.state.photons - self.heralds)
+        found = list(
+            down_conversion.heralded_numbers(
+                config.pair_probability, config.herald_efficiency, watched + unwatched
+            )
+        )
+        total = sum(chance for _, chance in found) if fired is None else 1.0
+        return [(numbers, chance / total) for numbers, chance in found]
+
+    def input_effects(self, effects: Array) -> Array:
+        """The `effects` (K, M, M) between the inputs of a down-conversion source.
+
+        D = t (F^dagger E F) * S, entry by entry. F holds the `fed_modes`, t is the transmission,
+        and the overlaps S are 1 on the diagonal and sqrt(visibility) elsewhere.
+        """
+        fed = self.fed_modes()
+        overlaps = np.where(np.eye(fed.shape[1]), 1, math.sqrt(self.config.visibility))
+        return np.asarray(self.config.transmission * fock.dagger(fed) @ effects @ fed * overlaps)
+
+    def independent_photons(self, effects: Array) -> Array:
+        """The chance (photons, K) that each stray or extra photon is there and meets each effect.
+
+        The extra photon goes where any one photon would. `effects` (K, M, M) leave out the loss.
+        """
+        strays = self._stray_photons(effects)
+        if not self.config.extra_photon:
+            return strays
+        chance = self.config.extra_photon * self.config.transmission
+        extra = chance * np.einsum("cab,ba->c", effects, self._one_photon_state).real
+        return np.vstack([strays, extra])
+
+    @cached_property
+    def _one_photon_state(self) -> Array:
+        """The reduced state (M, M) of any one photon."""
+        state = self.state
+        tensors = state.tensors.reshape(len(state.tensors), state.modes, -1)
+        pure = np.sum(tensors @ fock.dagger(tensors), axis=0)
+        return np.asarray(pure + state.white * np.eye(state.modes) / state.modes)
+
+    def _stray_photons(self, effects: Array) -> Array:
         """The chance (photons, channels) that a dot's stray photon fires each channel.
 
         Each photon comes with a second, distinguishable one with the chance s, where g2 = 2 s / (1
@@ -106,9 +169,7 @@ class SimulatedSource:
         if self._spec.fock is not None and not self._spec.white:
             fed = self.fed_modes()
             return np.asarray(stray * np.einsum("ap,cab,bp->pc", fed.conj(), effects, fed).real)
-        tensors = state.tensors.reshape(len(state.tensors), state.modes, -1)
-        one_photon = np.sum(tensors @ fock.dagger(tensors), axis=0)
-        one_photon += state.white * np.eye(state.modes) / state.modes
+        one_photon = self._one_photon_state.copy()
         if self.config.separate_fibres:
             one_photon *= np.where(np.eye(state.modes), 1, math.sqrt(self.config.visibility))
         chances = stray * np.einsum("cab,ba->c", effects, one_photon).real
@@ -121,7 +182,7 @@ class SimulatedSource:
         return np.asarray(np.exp(2j * np.pi * rng.random(self.state.modes)))
 
     def arrivals(self, effects: Array) -> Array:
-        """The probabilities (batch, outcomes) of `fock.patterns(K, photons)` in one pulse.
+        """The probabilities (batch, outcomes) of `fock.patterns(K, N)` for the state's N photons.
 
         `effects` (batch, K, M, M) are those of the K places where a photon can end, with loss last.
         The source's transmission t turns each E into t E, and adds 1 - t to the loss.
@@ -139,15 +200,6 @@ class SimulatedSource:
             found = outcome_probabilities(state, effects * overlap)
         else:
             found = outcome_probabilities(state, effects)
-        if config.extra_photon:
-            # The extra photon goes where any one photon would. Its absence counts as its loss.
-            kinds = effects.shape[1]
-            shares = outcome_probabilities(state, effects) @ fock.patterns(kinds, state.photons)
-            extra = config.extra_photon * shares / state.photons
-            extra[:, -1] += 1 - config.extra_photon
-            found = multiply_polynomials(
-                found[:, :, None] * extra[:, None], kinds, state.photons, 1
-            )
         return found
 
     def _partly_distinguishable(self, effects: Array) -> Array:

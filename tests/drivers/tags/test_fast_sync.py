@@ -15,7 +15,7 @@ from drivers.tags.counting import TagCounter
 from drivers.tags.delays import find_delays
 from drivers.tags.pulses import PulseCounter
 from drivers.tags.rules import TagRules
-from sim_backend.detectors.click_detectors import LabConfig
+from sim_backend.detectors.lab_config import LabConfig
 from sim_backend.detectors.tag_stream import TagStream
 from tests.support.builders import experiment
 from tests.support.emulated import emulated, rewrite

@@ -1,0 +1,83 @@
+"""The keys of a simulated bench with a time tagger: what a lab declares, and what is true."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from drivers import Config
+from drivers.detection import Bucket
+from drivers.readout import Matrix
+from drivers.tags.rules import Port, TagRules
+from sim_backend.source.clicks import MAX_CHANNELS
+from sim_backend.source.source import SourceConfig
+
+_BY_CHANNEL = ("efficiency", "dark_rate_hz", "outputs")
+
+Chance = Annotated[float, Field(ge=0, le=1)]
+
+
+class Truth(Config):
+    """Each channel's true properties, which only the simulation sees.
+
+    `outputs` are the outputs that the channels really watch. A row of `crosstalk` has a channel,
+    another that its click triggers, and the chance of that. Afterpulses come about 100 ns after
+    the dead time. `readout` has a matrix for each bucket, or [] for one that is as declared.
+    """
+
+    efficiency: list[float] | None = None
+    dark_rate_hz: list[float] | None = None
+    readout: list[Matrix] | None = None
+    outputs: list[Port] | None = None
+    cables_ps: list[int] | None = None
+    crosstalk: list[tuple[int, int, Chance]] = Field(default_factory=list)
+    dead_time_ps: int = Field(default=0, ge=0)
+    afterpulsing: Chance = 0.0
+
+
+class LabConfig(TagRules):
+    """A time tagger's keys, as a lab declares them. Without a `truth`, they are also true."""
+
+    window_ps: int = Field(default=2000, gt=0, le=10**9)
+    truth: Truth | None = None
+    source: SourceConfig = Field(default_factory=SourceConfig)
+
+    @model_validator(mode="after")
+    def _can_be_simulated(self) -> Self:
+        channels = self.detector_channels
+        truth = self.truth
+        if len(channels) > MAX_CHANNELS:
+            raise ValueError(f"at most {MAX_CHANNELS} detector channels are simulated")
+        if self.herald_channels and self.source.kind != "heralded":
+            raise ValueError('herald_channels need a simulated source of the kind "heralded"')
+        if truth is None:
+            return self
+        for name in (*_BY_CHANNEL, "cables_ps"):
+            if (values := getattr(truth, name)) is not None and len(values) != len(channels):
+                raise ValueError(f"truth.{name} needs {len(channels)} values, one for each channel")
+        if truth.readout is not None and len(truth.readout) != len(self.buckets):
+            raise ValueError(
+                f"truth.readout needs {len(self.buckets)} matrices, one for each bucket. "
+                "Write [] for a bucket that is as declared"
+            )
+        if any(a == b or not {a, b} <= set(channels) for a, b, _ in truth.crosstalk):
+            raise ValueError("a row of truth.crosstalk needs two different detector channels")
+        self.true_buckets()
+        return self
+
+    def true_buckets(self) -> tuple[Bucket, ...]:
+        """The declared buckets, with the values in `truth` in place of the declared ones."""
+        if self.truth is None:
+            return self.describe_buckets()
+        truth = self.truth.model_dump(include=set(_BY_CHANNEL), exclude_none=True)
+        readouts = self.truth.readout or [()] * len(self.buckets)
+        buckets = []
+        first = 0
+        for declared, readout in zip(self.buckets, readouts, strict=True):
+            own = slice(first, first + len(declared.channels))
+            values = {name: listed[own] for name, listed in truth.items()}
+            if readout:
+                values |= {"readout": readout, "readout_std": None}
+            true = type(declared).model_validate(declared.model_dump() | values)
+            buckets.append(true.describe(self.dark_window_s))
+            first = own.stop
+        return tuple(buckets)
