@@ -13,6 +13,7 @@ from drivers.instruments.linked import Linked
 from drivers.interfaces.device import Array
 from drivers.links.transport import SerialConfig, SerialLink
 from drivers.tags.detector import TagDetector, TagDetectorConfig
+from drivers.tags.rise_times import require_resolved
 
 # A word of the stream has 32 bits: 27 of time in ticks of 2 ns, a dummy flag, and 4 input levels.
 TICK_PS = 2000
@@ -101,6 +102,7 @@ class Tdc1(Linked, TagDetector):
         super().__init__(config)
         if not set(config.channels) <= {1, 2, 3, 4}:
             raise ConfigError(f"a TDC1 has inputs 1 to 4, not {config.channels}")
+        require_resolved(config, TICK_PS)
         self.link = SerialLink(config, terminator="\r\n")
         self._is_synchronised = False
 

@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from drivers.detection import Histogram
-from drivers.errors import BenchError
+from drivers.errors import BenchError, ConfigError
 from drivers.interfaces.detector import BucketResponse, Counts
-from drivers.interfaces.device import Array, Config
+from drivers.interfaces.device import Array, Config, Setup
 from drivers.interfaces.gates import SLICES, Gate, GateConfig, GatedDetector
 from drivers.interfaces.thresholds import HasThresholds, missing_thresholds, readings_of
 
@@ -78,11 +78,16 @@ class PulseDetector(GatedDetector):
             BucketResponse(
                 bucket.efficiency,
                 bucket.dark_counts,
-                readout=bucket.readout,
+                readout=bucket.described_readout(),
                 readout_std=bucket.readout_std,
             )
             for bucket in self.config.buckets
         )
+
+    def prepare(self, setup: Setup) -> None:
+        tops = [len(bucket.thresholds or ()) for bucket in self.config.buckets]
+        if all(tops) and sum(tops) < setup.photons:
+            raise ConfigError(f"the detector has too few thresholds to see {setup.photons} photons")
 
     def require_thresholds(self) -> None:
         if missing := [b for b, bucket in enumerate(self.config.buckets) if not bucket.thresholds]:

@@ -13,7 +13,7 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 
 from drivers.errors import ConfigError
 from drivers.interfaces.device import Array
-from drivers.readout import MAX_NUMBERS, HasReadout
+from drivers.readout import MAX_NUMBERS, HasReadout, Matrix
 
 
 def readings_of(values: Array, thresholds: Sequence[float], falling: bool) -> Array:
@@ -45,6 +45,15 @@ class HasThresholds(HasReadout):
                 f"but it has {len(self.readout)}. The first threshold parts 0 photons from 1"
             )
         return self
+
+    def described_readout(self) -> Matrix | None:
+        """`readout`, or else that of thresholds which never misread.
+
+        Even those give their top reading for any more photons, which the analysis must know.
+        """
+        if self.readout is not None or self.thresholds is None:
+            return self.readout
+        return tuple(map(tuple, np.eye(len(self.thresholds) + 1).tolist()))
 
     @model_serializer(mode="wrap")
     def _without_unset_keys(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:

@@ -1,12 +1,14 @@
 """Coincidence counting: time tags to click patterns, chunk by chunk, in constant memory."""
 
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
 from drivers.detection import Patterns
 from drivers.errors import SpoiledExposure
 from drivers.interfaces.device import Array
+from drivers.tags.pattern_bits import PatternBits
 from drivers.tags.rules import DELAYED_WINDOWS, MAX_CHANNEL_NUMBER, TagRules
 
 # The low bits of a tag's key hold its channel's code. The other 56 hold 20 hours in picoseconds.
@@ -24,19 +26,20 @@ _MAX_PENDING_TAGS = 1 << 20
 class TagHistory:
     """The detectors' recent tags, kept for the dead-time veto and for the delayed windows."""
 
-    def __init__(self, span_ps: int, bit_type: np.dtype[np.generic]) -> None:
+    def __init__(self, span_ps: int, bits: PatternBits) -> None:
         self._span_ps = span_ps
+        self._bits = bits
         self._times = np.empty(0, dtype=np.int64)
-        self._bits = np.empty(0, dtype=bit_type)
+        self._codes = np.empty(0, dtype=np.int64)
 
-    def add(self, times_ps: Array, bits: Array) -> None:
+    def add(self, times_ps: Array, codes: Array) -> None:
         """Append the next tags, and drop those more than `span_ps` before the first of them."""
         if not len(times_ps):
             return
         first = np.searchsorted(self._times, times_ps[0] - self._span_ps)
-        clicked = bits > 0
+        clicked = self._bits.lowest(codes) & self._bits.detector_mask > 0
         self._times = np.concatenate([self._times[first:], times_ps[clicked]])
-        self._bits = np.concatenate([self._bits[first:], bits[clicked]])
+        self._codes = np.concatenate([self._codes[first:], codes[clicked]])
 
     def patterns(self, starts_ps: Array, length_ps: int, windows: int) -> Array:
         """The click patterns (starts, windows) in consecutive windows after each start.
@@ -50,10 +53,11 @@ class TagHistory:
         times = np.append(self._times, np.iinfo(np.int64).max // 2)
         unfinished, tags = np.arange(len(starts_ps)), np.searchsorted(times, starts_ps)
         while len(unfinished):
-            window = (times[tags] - starts_ps[unfinished]) // length_ps
+            window, after_opening_ps = np.divmod(times[tags] - starts_ps[unfinished], length_ps)
             inside = window < windows
             unfinished, tags = unfinished[inside], tags[inside]
-            masks[unfinished, window[inside]] |= self._bits[tags]
+            bits = self._bits.of_tags(self._codes[tags], after_opening_ps[inside])
+            masks[unfinished, window[inside]] |= bits
             tags += 1
         return masks
 
@@ -71,15 +75,19 @@ class TagCounter:
         key = (time - time of the first tag + shift) * 2^6 + code
 
     A channel's shift is its delay. The sync's is half a window less, so that its tag opens the
-    window. An event is a mask with a bit for each channel that fired.
+    window. An event is a mask of the `PatternBits` of its tags.
+
+    `on_delays` is given the rise-time buckets' delays (events, buckets) as events are counted.
+    Only with it may those buckets lack thresholds.
     """
 
-    def __init__(self, rules: TagRules) -> None:
-        self._rules = rules
+    def __init__(self, rules: TagRules, on_delays: Callable[[Array], None] | None = None) -> None:
+        if on_delays is None:
+            rules.require_thresholds()
+        self._rules, self._on_delays = rules, on_delays
         self._synced = bool(rules.triggers)
         sync = rules.triggers[0] if self._synced else None
-        # The further heralds have the bits above those of the detectors.
-        counted = rules.detector_channels + rules.triggers[1:]
+        self._bits = PatternBits(rules, _IGNORED + 1)
         self._offsets = np.full(2 * MAX_CHANNEL_NUMBER + 1, _IGNORED, dtype=np.int64)
         shifts = []
         for channel in rules.channels:
@@ -88,19 +96,15 @@ class TagCounter:
                 shift -= rules.window_ps // 2
                 code = _SYNC
             else:
-                code = 1 + counted.index(channel)
+                code = self._bits.code_of[channel]
             shifts.append(shift)
             self._offsets[channel] = (shift << _CODE_BITS) + code
         self._min_shift_ps, self._max_shift_ps = min(shifts), max(shifts)
         self._reorders = self._synced or len(set(shifts)) > 1
-        self._bits = np.zeros(_IGNORED + 1, dtype=np.min_scalar_type(2 ** len(counted) - 1))
-        self._bits[1 : len(counted) + 1] = 1 << np.arange(len(counted))
-        self._detector_bits = 2 ** len(rules.detector_channels) - 1
-        self._herald_bits = 2 ** len(counted) - 1 - self._detector_bits
         self._look_back_ps = rules.dead_time_ps
         if rules.accidental_delay_ps:
             self._look_back_ps = rules.accidental_delay_ps + DELAYED_WINDOWS * rules.window_ps
-        self._history = TagHistory(self._look_back_ps, self._bits.dtype)
+        self._history = TagHistory(self._look_back_ps, self._bits)
         self._delayed: Counter[int] = Counter()
         self._pending = np.empty(0, dtype=np.int64)
         self._origin: int | None = None
@@ -149,12 +153,15 @@ class TagCounter:
         window = self._rules.window_ps
         times, codes = keys >> _CODE_BITS, keys & _IGNORED
         settled = len(keys) if horizon is None else np.searchsorted(times, horizon - window)
-        bits = self._bits.take(codes)
+        bits = self._bits.lowest(codes)
         if self._synced:
             starts = np.flatnonzero(codes == _SYNC)
             if len(starts):
                 opened = np.repeat(times[starts], np.diff(starts, append=len(keys)))
-                bits[starts[0] :] *= times[starts[0] :] - opened <= window
+                after_opening = times[starts[0] :] - opened
+                if self._rules.rise_times:
+                    bits[starts[0] :] = self._bits.of_tags(codes[starts[0] :], after_opening)
+                bits[starts[0] :] *= after_opening <= window
             done = int(np.searchsorted(starts, settled))
             end = starts[done] if done < len(starts) else len(keys)
             # Tags before the horizon that no open event holds can never join one.
@@ -168,19 +175,22 @@ class TagCounter:
                 done -= 1
             kept = end = len(keys) if whole else starts[done]
         if self._look_back_ps:
-            self._history.add(times[:kept], self._bits.take(codes[:kept]) & self._detector_bits)
+            self._history.add(times[:kept], codes[:kept])
         if done:
-            self._count(np.bitwise_or.reduceat(bits[:end], starts[:done]), times, starts[:done])
+            masks = np.bitwise_or.reduceat(bits[:end], starts[:done])
+            counted = self._count(masks, times, starts[:done])
+            if self._on_delays is not None:
+                self._on_delays(self._delays(times[:end], codes[:end], counted))
         self._pending = keys[kept:]
         if len(self._pending) > _MAX_PENDING_TAGS:
             raise SpoiledExposure("tags come too densely for the window and delays to part them")
 
-    def _count(self, masks: Array, times: Array, starts: Array) -> None:
-        """Tally the events that begin at the tags `starts`, unless a rule rejects them."""
+    def _count(self, masks: Array, times: Array, starts: Array) -> Array:
+        """Tally the events that begin at the tags `starts`. Return those that no rule rejects."""
         rules = self._rules
-        if self._herald_bits:
-            heralded = masks & self._herald_bits == self._herald_bits
-            masks, starts = masks[heralded] & self._detector_bits, starts[heralded]
+        if heralds := self._bits.herald_mask:
+            heralded = masks & heralds == heralds
+            masks, starts = masks[heralded] & self._bits.detector_mask, starts[heralded]
         if rules.dead_time_ps:
             dead = self._history.any_within(times[starts] - rules.dead_time_ps, rules.dead_time_ps)
             masks, starts = masks[~dead], starts[~dead]
@@ -191,6 +201,26 @@ class TagCounter:
             earliest = earliest[earliest >= self._max_shift_ps]
             delayed = self._history.patterns(earliest, rules.window_ps, DELAYED_WINDOWS)
             _tally(delayed.ravel(), self._delayed)
+        return starts
+
+    def _delays(self, times: Array, codes: Array, starts: Array) -> Array:
+        """The delay of each rise-time bucket's earliest tag in the events that begin at `starts`.
+
+        The shape is (events, buckets), without the events that have no such tag.
+        """
+        rules = self._rules
+        delays = np.full((len(starts), len(rules.buckets)), np.nan)
+        syncs = np.append(np.flatnonzero(codes == _SYNC), len(codes))
+        ends = syncs[np.searchsorted(syncs, starts, side="right")]
+        for channel, bucket in rules.rise_times.items():
+            tags = np.append(np.flatnonzero(codes == self._bits.code_of[channel]), len(codes))
+            earliest = tags[np.searchsorted(tags, starts)]
+            events = np.flatnonzero(earliest < ends)
+            after_opening = times[earliest[events]] - times[starts[events]]
+            inside = after_opening <= rules.window_ps
+            delay_ps = after_opening[inside] + rules.window_of(channel)[0]
+            delays[events[inside], rules.buckets.index(bucket)] = delay_ps
+        return np.asarray(delays[~np.isnan(delays).all(axis=1)])
 
 
 def _tally(masks: Array, into: Counter[int]) -> None:

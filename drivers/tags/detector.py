@@ -12,6 +12,7 @@ from drivers.interfaces.detector import BucketResponse, counts_of
 from drivers.interfaces.device import Array, Config, Setup
 from drivers.interfaces.gates import SLICES, Gate, GateConfig, GatedDetector
 from drivers.tags.pulses import counter_for
+from drivers.tags.rise_times import delays_of, with_measured_delays
 from drivers.tags.rules import TagRules
 
 # With fewer gaps between its tags, a detector might look regular by chance.
@@ -96,12 +97,35 @@ class TagDetector(GatedDetector):
         return self.rules.describe_buckets()
 
     def set_delays(self, delays_ps: dict[int, int]) -> None:
-        """Use measured delays in place of the configured ones."""
+        """Use measured delays in place of the configured ones, except on rise-time channels."""
+        delays_ps = with_measured_delays(self.config, delays_ps)
         self.rules = self.config.model_copy(update={"delays_ps": delays_ps})
 
     def prepare(self, setup: Setup) -> None:
-        if sum(len(bucket.channels) for bucket in self.rules.buckets) < setup.photons:
-            raise ConfigError(f"the detector has too few channels to see {setup.photons} photons")
+        rise_times = self.rules.rise_times.values()
+        is_known = all(bucket.thresholds for bucket in rise_times)
+        if is_known and sum(bucket.top_reading for bucket in self.rules.buckets) < setup.photons:
+            lacking = "thresholds" if rise_times else "channels"
+            raise ConfigError(f"the detector has too few {lacking} to see {setup.photons} photons")
+
+    def require_thresholds(self) -> None:
+        self.rules.require_thresholds()
+
+    def pulse_values(self, seconds: float) -> Array:
+        """The delays in ps (triggers, buckets) after the sync tag, for the rise-time buckets.
+
+        Only triggers with such a tag have a row. A bucket of another kind has NaN throughout.
+        """
+        if not self.rules.rise_times:
+            raise ConfigError(
+                'this detector gives no pulse values, since no bucket has the kind "rise_time"'
+            )
+        gates, gate_s = self._gates_in(seconds)
+        found = []
+        for _ in range(gates):
+            period_ps = self.filtered_sync_period_ps()
+            found.append(delays_of(self._gate_tags(gate_s), self.rules, period_ps))
+        return np.concatenate(found)
 
     def _count_gate(self, seconds: float) -> Gate:
         counter = counter_for(self.rules, self.filtered_sync_period_ps())

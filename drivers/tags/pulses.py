@@ -6,6 +6,7 @@ periods long. But a laser is a clock, so any sync nearby tells when the others c
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -28,8 +29,10 @@ class PulseCounter(TagCounter):
     without a click are not restored one by one; their number follows from the time that passed.
     """
 
-    def __init__(self, rules: TagRules, period_ps: float) -> None:
-        super().__init__(rules)
+    def __init__(
+        self, rules: TagRules, period_ps: float, on_delays: Callable[[Array], None] | None = None
+    ) -> None:
+        super().__init__(rules, on_delays)
         assert rules.sync_channel is not None
         self._sync, self._period_ps = rules.sync_channel, period_ps
         self._reach_ps = math.ceil(_REACH_PERIODS * period_ps)
@@ -86,13 +89,22 @@ class PulseCounter(TagCounter):
         if len(recorded):
             for channel, lead_ps in self._leads_ps.items():
                 syncs.append(self._own_syncs(times[channels == channel], lead_ps, recorded))
-        found = np.sort(np.concatenate(syncs))
-        is_new = np.append(True, np.diff(found) > self._period_ps / 2)
-        self._unsent_syncs = found[is_new[: len(found)]]
+        self._unsent_syncs = self._one_for_each_pulse(np.concatenate(syncs))
         self._unsent = (
             np.append(self._unsent[0], times[~is_sync]),
             np.append(self._unsent[1], channels[~is_sync]),
         )
+
+    def _one_for_each_pulse(self, syncs: Array) -> Array:
+        """The sorted `syncs`, with only the first listed of those that stand for the same pulse.
+
+        They differ by the sync's jitter, so taking the earliest would lengthen rise-time delays.
+        """
+        if not len(syncs):
+            return syncs
+        order = np.argsort(syncs, kind="stable")
+        is_new = np.append(True, np.diff(syncs[order]) > self._period_ps / 2)
+        return np.asarray(syncs[np.minimum.reduceat(order, np.flatnonzero(is_new))])
 
     def _own_syncs(self, clicks_ps: Array, lead_ps: int, recorded: Array) -> Array:
         """The sync times of each click's own pulse, and of the later ones that it may veto.
@@ -125,11 +137,14 @@ class PulseCounter(TagCounter):
         super().feed(times[order], channels[order])
 
 
-def counter_for(rules: TagRules, sync_period_ps: float | None) -> TagCounter:
+def counter_for(
+    rules: TagRules, sync_period_ps: float | None, on_delays: Callable[[Array], None] | None = None
+) -> TagCounter:
     """The counter for a stream of tags.
 
     Give `sync_period_ps` if the stream holds the sync only next to a click, and otherwise None.
+    `on_delays` is as for a `TagCounter`.
     """
     if sync_period_ps is None or rules.sync_channel is None:
-        return TagCounter(rules)
-    return PulseCounter(rules, sync_period_ps)
+        return TagCounter(rules, on_delays)
+    return PulseCounter(rules, sync_period_ps, on_delays)

@@ -15,6 +15,7 @@ from pydantic import (
 from drivers.detection import Bucket, Channel
 from drivers.interfaces.detector import BucketResponse, responses_of
 from drivers.interfaces.device import Config
+from drivers.interfaces.thresholds import HasThresholds, missing_thresholds
 from drivers.readout import HasReadout
 
 # Room for synchronised taggers (101, 201, ...), while a look-up table by channel stays small.
@@ -28,18 +29,21 @@ MAX_CHANNELS = 62
 DELAYED_WINDOWS = 4
 
 
-class TagBucket(Config, HasReadout):
-    """A bucket's channels: click detectors, or one channel for each photon number.
+class TagBucket(Config, HasThresholds):
+    """A bucket's channels: click detectors, a channel for each photon number, or a rise time.
 
     `outputs` is the chip output that each channel watches. Without it, the bucket's light is
     merged and shared evenly. `efficiency` and `dark_rate_hz` are for the whole bucket, or lists
     with a value for each channel. For the kind "number", a tag on the n-th channel listed means
     n photons.
+
+    The kind "rise_time" has one channel, and falling `thresholds` in ps for the delay of its tag
+    after the sync tag, both as recorded. The first is the latest delay that is still a photon.
     """
 
     channels: list[ChannelNumber] = Field(min_length=1)
     outputs: list[Port] | None = None
-    kind: Literal["multiplexed", "number"] = "multiplexed"
+    kind: Literal["multiplexed", "number", "rise_time"] = "multiplexed"
     efficiency: float | list[float] = 1.0
     dark_rate_hz: float | list[float] = 0.0
 
@@ -73,27 +77,48 @@ class TagBucket(Config, HasReadout):
             raise ValueError("readout is for a bucket that resolves photon number: state its kind")
         return self
 
+    @model_validator(mode="after")
+    def _thresholds_are_of_a_rise_time(self) -> Self:
+        if self.kind != "rise_time" and self.thresholds is not None:
+            raise ValueError('thresholds are for a bucket of the kind "rise_time"')
+        if self.kind == "rise_time" and len(self.channels) > 1:
+            raise ValueError('the kind "rise_time" is one detector on one channel')
+        if self.thresholds is not None and self.thresholds[0] < self.thresholds[-1]:
+            raise ValueError("thresholds must fall, since more photons give an earlier tag")
+        return self
+
+    @property
+    def top_reading(self) -> int:
+        """The most photons that it can read, which is also its number of bits in a pattern."""
+        return len(self.thresholds or self.channels)
+
     def describe(self, window_s: float) -> Bucket:
-        """This bucket as a `Bucket`, with dark counts = dark rate * `window_s`."""
-        size = len(self.channels)
+        """This bucket as a `Bucket`, with dark counts = dark rate * `window_s`.
+
+        A rise-time channel is listed once for each threshold, like the channels of a "number".
+        """
+        size = self.top_reading
         efficiencies = np.broadcast_to(self.efficiency, size)
-        if isinstance(self.dark_rate_hz, list):
+        if isinstance(self.dark_rate_hz, list) and len(self.dark_rate_hz) == size:
             rates = self.dark_rate_hz
         else:
-            rates = [self.dark_rate_hz / size] * size
+            rates = [float(np.sum(self.dark_rate_hz)) / size] * size
         if sum(rates) * window_s > 1:
             raise ValueError("dark_rate_hz gives more than one dark count in a window")
+        repeats = size // len(self.channels)
+        outputs = (self.outputs or []) * repeats
         channels = [
             Channel(
                 number=number,
-                output=self.outputs[i] if self.outputs else None,
+                output=outputs[i] if outputs else None,
                 efficiency=efficiencies[i],
                 dark_counts=rates[i] * window_s,
             )
-            for i, number in enumerate(self.channels)
+            for i, number in enumerate(self.channels * repeats)
         ]
-        bucket = Bucket.of_channels(channels, resolves_number=self.kind == "number")
-        return bucket.with_readout_of(self)
+        bucket = Bucket.of_channels(channels, resolves_number=self.kind != "multiplexed")
+        readout = HasReadout(readout=self.described_readout(), readout_std=self.readout_std)
+        return bucket.with_readout_of(readout)
 
 
 class TagRules(Config):
@@ -134,6 +159,31 @@ class TagRules(Config):
         return self.detector_channels + self.triggers
 
     @property
+    def rise_times(self) -> dict[int, TagBucket]:
+        """The buckets of the kind "rise_time", by their channel."""
+        return {each.channels[0]: each for each in self.buckets if each.kind == "rise_time"}
+
+    def window_of(self, channel: int) -> tuple[int, int]:
+        """The first and last recorded time after a sync tag, in ps, of `channel` in its event."""
+        middle_ps = self.delays_ps.get(self.triggers[0], 0) - self.delays_ps.get(channel, 0)
+        first_ps = middle_ps - self.window_ps // 2
+        return first_ps, first_ps + self.window_ps
+
+    def require_thresholds(self) -> None:
+        """Raise `ConfigError` if a bucket of the kind "rise_time" has no thresholds."""
+        lacking = [each.kind == "rise_time" and not each.thresholds for each in self.buckets]
+        if any(lacking):
+            raise missing_thresholds(np.flatnonzero(lacking).tolist())
+
+    def as_click_detectors(self) -> Self:
+        """These rules, with each rise-time bucket as a click detector that takes any delay."""
+        buckets = [
+            TagBucket(channels=each.channels) if each.kind == "rise_time" else each
+            for each in self.buckets
+        ]
+        return self.model_copy(update={"buckets": buckets})
+
+    @property
     def dark_window_s(self) -> float:
         """The time in which a dark count joins an event.
 
@@ -165,3 +215,26 @@ class TagRules(Config):
         if len(set(watched)) < len(watched):
             raise ValueError("the channels that watch one output must be in the same bucket")
         return self
+
+    @model_validator(mode="after")
+    def _rise_times_can_be_read(self) -> Self:
+        if self.rise_times and self.sync_channel is None:
+            raise ValueError('the kind "rise_time" needs a sync_channel, from which delays count')
+        if sum(bucket.top_reading for bucket in self.buckets) + len(self.triggers) > MAX_CHANNELS:
+            raise ValueError(f"there may be at most {MAX_CHANNELS} thresholds and channels in all")
+        for channel, bucket in self.rise_times.items():
+            if bucket.thresholds is not None:
+                self._require_in_window(channel, bucket.thresholds)
+        return self
+
+    def _require_in_window(self, channel: int, thresholds: list[float]) -> None:
+        first_ps, last_ps = self.window_of(channel)
+        if first_ps < thresholds[-1] and thresholds[0] <= last_ps:
+            return
+        middle_ps = round((thresholds[0] + thresholds[-1]) / 2)
+        raise ValueError(
+            f"the thresholds of channel {channel} lie from {thresholds[-1]:.10g} to "
+            f"{thresholds[0]:.10g} ps after the sync, but its window is from {first_ps} to "
+            f"{last_ps} ps. Widen window_ps, or centre the window with {channel} = "
+            f"{self.delays_ps.get(self.triggers[0], 0) - middle_ps} in delays_ps"
+        )
