@@ -61,7 +61,8 @@ def _replay(name: str, recorded: dict[str, Any]) -> list[dict[str, Any]]:
         if entry["call"] not in CALLS:
             raise ValueError(f"{entry['call']} is no call to a driver")
         player.start(entry["exchange"])
-        _, outcome = outcome_of(getattr(device, entry["call"]), map(_argument, entry["arguments"]))
+        call, arguments = getattr(device, entry["call"]), map(_argument, entry["arguments"])
+        _, outcome = outcome_of(entry["call"], call, arguments)
         outcomes.append({"call": entry["call"], **outcome})
         if "raises" in entry and player.has_gone_past_the_record(outcome):
             break

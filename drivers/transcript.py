@@ -1,7 +1,9 @@
 """A record of each call to a driver, with the bytes that it sent and received."""
 
+import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import asdict, is_dataclass
 from time import perf_counter
 from typing import Any
@@ -10,15 +12,17 @@ import numpy as np
 
 from drivers.interfaces.detector import Counts
 from drivers.interfaces.device import Device
+from drivers.interfaces.gates import GatedDetector
 from drivers.links.transport import Link
-from drivers.tags.detector import TagDetector
 
 # The version of the file's layout. A replay refuses any other.
 FORMAT = 1
 CALLS = (
     *("open", "close", "identify", "check", "read", "write", "set_limits"),
-    *("read_w", "select", "park", "tags", "count"),
+    *("read_w", "select", "park", "tags", "pulses", "count"),
 )
+# The calls that yield one gate, in chunks.
+_GATES = ("tags", "pulses")
 
 
 def links_of(device: Device) -> list[Link]:
@@ -26,20 +30,37 @@ def links_of(device: Device) -> list[Link]:
     return [each for each in vars(device).values() if isinstance(each, Link)]
 
 
-def outcome_of(call: Callable[..., Any], arguments: Any) -> tuple[Any, dict[str, Any]]:
-    """Make a call. Return its result or its exception, and a description of that for JSON.
+def outcome_of(name: str, call: Callable[..., Any], arguments: Any) -> tuple[Any, dict[str, Any]]:
+    """Make the call `name`. Return its result or exception, and a description of that for JSON.
 
-    Time tags are described by their count on each channel.
+    Time tags are described by their count on each channel, and pulse values by a checksum.
     """
     try:
         result = call(*arguments)
-        if not isinstance(result, Iterator):
+        if name not in _GATES:
             return result, {"returns": _as_json(result)}
-        chunks = list(result)
+        # A driver may fill the same buffer for each chunk.
+        chunks = [deepcopy(chunk) for chunk in result]
     except Exception as error:
         return error, {"raises": type(error).__name__, "message": str(error)}
+    if name == "pulses":
+        return iter(chunks), {"returns": _checksum(chunks)}
     tags = Counter(channel for _, channels in chunks for channel in channels.tolist())
     return iter(chunks), {"returns": sorted(map(list, tags.items()))}
+
+
+def _checksum(chunks: list[Any]) -> dict[str, int] | None:
+    """The number of pulse values and their CRC-32, however they are cut into `chunks`.
+
+    It is None if they are no numbers, which the detector goes on to refuse.
+    """
+    try:
+        values = np.concatenate([[], *(np.asarray(chunk, dtype=float).ravel() for chunk in chunks)])
+    except (TypeError, ValueError):
+        return None
+    # The bytes of a NaN differ between processors.
+    values[np.isnan(values)] = np.nan
+    return {"values": len(values), "crc32": zlib.crc32(values.astype("<f8").tobytes())}
 
 
 def _as_json(value: Any) -> Any:
@@ -75,8 +96,10 @@ class Transcript:
         for link in links_of(device):
             link._wrap_connect = self._connect
         for name in CALLS:
-            # A tagger's counts are made from its tags by labctl itself.
-            if hasattr(device, name) and not (name == "count" and isinstance(device, TagDetector)):
+            # Counts are made from tags or pulse values by labctl itself.
+            if hasattr(device, name) and not (
+                name == "count" and isinstance(device, GatedDetector)
+            ):
                 setattr(device, name, self._recorded(name, getattr(device, name)))
 
     def _recorded(self, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
@@ -86,10 +109,10 @@ class Transcript:
             self._events = []
             entry = {"call": name, "arguments": _as_json(arguments), "exchange": self._events}
             try:
-                result, outcome = outcome_of(method, arguments)
+                result, outcome = outcome_of(name, method, arguments)
             finally:
                 self._events = None
-            if name != "tags" or "raises" in outcome or not self._last_gate_succeeded():
+            if name not in _GATES or "raises" in outcome or not self._last_gate_succeeded():
                 self.calls.append(entry | outcome)
             if "raises" in outcome:
                 raise result
@@ -98,8 +121,8 @@ class Transcript:
         return call
 
     def _last_gate_succeeded(self) -> bool:
-        """Gates of time tags are large, so of successful ones in a row only the first is kept."""
-        gates = [entry for entry in self.calls if entry["call"] == "tags"]
+        """Gates are large, so of successful ones in a row only the first is kept."""
+        gates = [entry for entry in self.calls if entry["call"] in _GATES]
         return bool(gates) and "returns" in gates[-1]
 
     def note(self, kind: str, **what: str) -> None:

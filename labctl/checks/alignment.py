@@ -129,6 +129,7 @@ class Route:
 
 def route_for(preset: str, bench: Bench, wiring: Wiring, lit: list[int]) -> Route:
     """Compile `preset` for `bench`, from the chip's inputs `lit` to the outputs of `wiring`."""
+    bench.detector.require_thresholds()
     if preset == "off":
         if bench.chip.keeps_own_limits:
             raise ConfigError('only a chip with driver = "heaters" has the preset off')

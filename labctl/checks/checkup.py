@@ -4,9 +4,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from drivers import BenchError, ConfigError, Exposure, PowerMeter, TagDetector, Wiring
+import numpy as np
+
+from drivers import (
+    BenchError,
+    ConfigError,
+    Exposure,
+    PowerMeter,
+    PulseDetector,
+    TagDetector,
+    Wiring,
+)
 from drivers.tags.checks import Remark, channel_remarks, timing_remarks
 from drivers.tags.detector import joined
+from drivers.tags.rise_time_checks import rise_time_remarks
 from labctl.bench.bench import Bench
 from labctl.checks.fingerprint import (
     ExpectedFingerprint,
@@ -22,7 +33,7 @@ from labctl.safety.connection import Connection
 
 # The exposure for count rates and for timing. Longer finds weaker signals, but slows the check.
 _COUNT_S = 0.5
-# The exposure for the rate on each input of a time tagger, which only has to be rough.
+# The exposure for the rate of a tagger's inputs or of triggers, which only has to be rough.
 _INPUT_RATE_S = 0.2
 _CALIBRATED_DELAYS = "the calibration's delays replace the file's: run `labctl calibrate --drift`"
 
@@ -67,6 +78,8 @@ def examine(bench: Bench, photons: int, expected: ExpectedFingerprint) -> list[F
             check("detector", partial(_rates, connection, photons))
         if "detector" in answering and isinstance(bench.detector, TagDetector):
             findings += _examine_tags(connection, bench.detector)
+        if "detector" in answering and isinstance(bench.detector, PulseDetector):
+            check("pulses", partial(_pulse_ranges, connection))
         if expected.calibration or expected.last_seen:
             check("fingerprint", partial(_known_changes, expected, answering))
     return findings
@@ -121,13 +134,30 @@ def _examine_tags(connection: Connection, detector: TagDetector) -> list[Finding
             remarks += channel_remarks(rates, rules)
             if not any(remark.is_mistake for remark in remarks):
                 period_ps = detector.filtered_sync_period_ps()
-                timing = timing_remarks(*joined(detector.tags(_COUNT_S)), rules, period_ps)
+                tags = joined(detector.tags(_COUNT_S))
+                timing = timing_remarks(*tags, rules.as_click_detectors(), period_ps)
                 if timing and rules.delays_ps != detector.config.delays_ps:
                     timing.append(Remark(True, _CALIBRATED_DELAYS))
-                remarks += timing
+                remarks += timing + rise_time_remarks(*tags, rules, period_ps)
     except (BenchError, ConfigError) as error:
         remarks = [Remark(True, str(error))]
     return [_finding("channels", remark) for remark in remarks]
+
+
+def _pulse_ranges(connection: Connection) -> str:
+    """The rate of triggers and the range of each bucket's values, which need no thresholds."""
+    with connection.call():
+        values = connection.bench.detector.pulse_values(_INPUT_RATE_S)
+    if not len(values):
+        raise BenchError("no trigger came. Check the trigger's cable and level")
+    parts = [f"triggers/s: {len(values) / _INPUT_RATE_S:,.0f}"]
+    for number, column in enumerate(values.T, start=1):
+        pulses = column[~np.isnan(column)]
+        span = (
+            f"values from {pulses.min():.6g} to {pulses.max():.6g}" if len(pulses) else "no pulse"
+        )
+        parts.append(f"bucket {number} has {span}")
+    return "; ".join(parts)
 
 
 def _known_changes(expected: ExpectedFingerprint, instruments: dict[str, str]) -> str:

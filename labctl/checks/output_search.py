@@ -26,6 +26,7 @@ _DESIGN_DRAWS = 200
 _WATCHED_SHARE = 0.4
 # A detector's clicks must vary by this many standard deviations, which shot noise hardly does.
 _MIN_SIGMAS = 6
+_OTHER_KEYS = ". Keep each detector's kind, thresholds and readout with its channels"
 
 
 def routed_settings(bench: Bench, wiring: Wiring, photons: int) -> tuple[list[int], list[Setting]]:
@@ -45,6 +46,7 @@ def routed_settings(bench: Bench, wiring: Wiring, photons: int) -> tuple[list[in
             unitaries.append(np.zeros((chip.modes, chip.modes)))
             unitaries[-1][lit[shift:] + lit[:shift] + dark, inputs + unlit] = 1
     with bench.blamed():
+        bench.detector.require_thresholds()
         single = Wiring(tuple(inputs), tuple((port,) for port in outputs))
         settings = chip.compile_unitaries(targets_for(np.array(unitaries)), single)
     return outputs, [
@@ -95,7 +97,10 @@ def watched_outputs(
 
 def _singles(counts: Counts, buckets: tuple[Bucket, ...]) -> Array:
     if counts.patterns is not None and (channels := channels_of(buckets)):
-        return clicks_by_channel(counts.patterns, len(channels))
+        # A rise-time channel has several bits, and each of its readings sets the first.
+        numbers = [channel.number for channel in channels]
+        first_bits = [numbers.index(number) for number in dict.fromkeys(numbers)]
+        return np.asarray(clicks_by_channel(counts.patterns, len(channels))[first_bits])
     return clicks_by_bucket(counts.histogram, len(buckets))
 
 
@@ -117,10 +122,11 @@ def _fit_outputs(outputs: list[int], light: Array, clicks: Array) -> list[int]:
 
 def proposal(watched: list[list[int]], buckets: tuple[Bucket, ...], wiring: Wiring) -> Remark:
     """Whether the file's `buckets` and `wiring` agree with `watched`, and if not, what to write."""
-    channels = channels_of(buckets)
+    numbers = [list(dict.fromkeys(c.number for c in bucket.channels or ())) for bucket in buckets]
+    channels = [number for own in numbers for number in own]
     if len(watched) != len(channels):
         return _for_buckets(watched, wiring)
-    seen = {channel.number: outputs for channel, outputs in zip(channels, watched, strict=True)}
+    seen = dict(zip(channels, watched, strict=True))
     stated = {
         channel.number: sorted(ports) if channel.output is None else [channel.output]
         for bucket, ports in zip(buckets, wiring.buckets, strict=True)
@@ -131,12 +137,13 @@ def proposal(watched: list[list[int]], buckets: tuple[Bucket, ...], wiring: Wiri
         return Remark(False, f"{summary}. The bench file agrees")
     if not all(seen.values()):
         return Remark(True, f"{summary}. Check the source, and the fibres of those that see none")
-    numbers = [[channel.number for channel in bucket.channels or ()] for bucket in buckets]
+    kept = "" if all(bucket.detectors for bucket in buckets) else _OTHER_KEYS
     if all(len(outputs) == 1 for outputs in seen.values()):
         tables = [
             f"{{ channels = {own}, outputs = {[seen[c][0] for c in own]} }}" for own in numbers
         ]
-        return Remark(True, f"{summary}. Under [detector], write buckets = [{', '.join(tables)}]")
+        advice = f"Under [detector], write buckets = [{', '.join(tables)}]"
+        return Remark(True, f"{summary}. {advice}{kept}")
     groups = list(map(list, dict.fromkeys(map(tuple, seen.values()))))
     if len(groups) != 2 or set(groups[0]) & set(groups[1]):
         return Remark(True, f"{summary}. That is neither one output each, nor two merged buckets")
@@ -145,7 +152,7 @@ def proposal(watched: list[list[int]], buckets: tuple[Bucket, ...], wiring: Wiri
     advice = f"Under [detector], write buckets = [{', '.join(tables)}]"
     if groups != [sorted(ports) for ports in wiring.buckets]:
         advice += f", and under [ports], bucket_a = {groups[0]} and bucket_b = {groups[1]}"
-    return Remark(True, f"{summary}. {advice}")
+    return Remark(True, f"{summary}. {advice}{kept}")
 
 
 def _for_buckets(watched: list[list[int]], wiring: Wiring) -> Remark:
