@@ -13,12 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from drivers.readout import HasReadout, extended
+from drivers.readout import HasReadout, Matrix, extended, lose_then_add
 
 # Events by the number of photons in each bucket.
 Histogram = Mapping[tuple[int, ...], int]
 # Events by click pattern. Bit i is the i-th channel, counted through the buckets in order.
 Patterns = Mapping[int, int]
+# A readout is applied to up to this many dark counts in one event. More have a chance under 1e-6.
+_MAX_DARK_COUNTS = 8
 
 
 class _Description(BaseModel):
@@ -95,6 +97,19 @@ class Bucket(_Description, HasReadout):
         """Whether all its detectors see the same light."""
         return len(self.outputs) <= 1
 
+    @property
+    def reading_matrix(self) -> Matrix | None:
+        """The `readout`; or for a channel to each number, one that is right up to the last."""
+        if self.readout is None and self.detectors is None and self.channels:
+            return tuple(map(tuple, np.eye(len(self.channels) + 1).tolist()))
+        return self.readout
+
+    @property
+    def capacity(self) -> int | None:
+        """The most photons that it can record, if there is such a limit."""
+        matrix = self.reading_matrix
+        return self.detectors if matrix is None else len(matrix) - 1
+
     def changed(self, efficiency: float | None = None, dark_counts: float | None = None) -> Self:
         """A copy with another efficiency or other dark counts.
 
@@ -122,16 +137,14 @@ class Bucket(_Description, HasReadout):
 
         It holds for D equal detectors that share the light evenly (D is infinite if the bucket
         resolves number). It is a Markov chain that starts from the dark counts alone. Each photon
-        takes k clicks to k + 1 with probability efficiency * (1 - k / D).
+        takes k clicks to k + 1 with probability efficiency * (1 - k / D). Any readout follows.
         """
-        if self.readout is not None:
-            size = max(most, len(self.readout)) + 3
+        if (matrix := self.reading_matrix) is not None:
             counter = Bucket(efficiency=self.efficiency, dark_counts=self.dark_counts)
-            read = extended(self.readout, size + 1) @ counter.response(size)[:, : most + 1]
+            absorbed = counter.response(most + _MAX_DARK_COUNTS)[:, : most + 1]
+            read = extended(matrix, len(absorbed)) @ absorbed
             return np.pad(read, ((0, most), (0, 0)))[: most + 1]
-        clicks = np.arange(most + 1)
-        unfired_share = np.maximum(1 - clicks / (self.detectors or np.inf), 0)
-        p_click = self.efficiency * unfired_share
+        p_click = self.efficiency * self.next_click(most)
         step = np.diag(1 - p_click) + np.diag(p_click[:-1], -1)
         found = [self.dark_response(most)[:, 0]]
         for _ in range(most):
@@ -142,13 +155,36 @@ class Bucket(_Description, HasReadout):
         """The matrix P[recorded, k] for k clicks that photons caused, each from 0 to `most`.
 
         With d = `dark_counts`, the added clicks are Poisson(d) if the bucket resolves number, and
-        otherwise Binomial(D - k, 1 - exp(-d / D)) for D detectors.
+        otherwise Binomial(D - k, 1 - exp(-d / D)) for D detectors. With a readout it also has the
+        readings of too many, and each column is divided by the chance that nothing is added.
         """
+        if self.reading_matrix is not None:
+            return self._readout_factors(most)[0]
         response = np.zeros((most + 1, most + 1))
         for true in range(most + 1):
             for added in range(most + 1 - true):
                 response[true + added, true] = self._dark_chance(true, added)
         return response
+
+    def read_in_full(self, most: int) -> NDArray[Any]:
+        """The chance that n absorbed photons are read as n, for n = 0..most, without miscounts.
+
+        It leaves out the readings in which a photon was missed and a count added, since those are
+        among the events of `dark_response`. It is for a bucket that resolves number.
+        """
+        if self.reading_matrix is None:
+            return np.ones(most + 1)
+        return np.diag(self._readout_factors(most)[1])
+
+    def next_click(self, most: int) -> NDArray[Any]:
+        """The chance that one more absorbed photon takes k clicks to k + 1, for k = 0..most."""
+        if self.detectors is not None:
+            return np.maximum(1 - np.arange(most + 1) / self.detectors, 0)
+        in_full = self.read_in_full(most + 1)
+        return in_full[1:] / np.where(in_full[:-1] > 0, in_full[:-1], 1)
+
+    def _readout_factors(self, most: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        return lose_then_add(self.model_copy(update={"efficiency": 1.0}).response(most))
 
     def _dark_chance(self, fired: int, added: int) -> float:
         if self.detectors is None:
@@ -166,6 +202,17 @@ def channels_of(buckets: Sequence[Bucket]) -> list[Channel]:
 def wiring_of(buckets: Sequence[Bucket]) -> list[list[tuple[int, int | None]]]:
     """The number and the output of each bucket's channels, without what a calibration measures."""
     return [[(c.number, c.output) for c in bucket.channels or ()] for bucket in buckets]
+
+
+def capped(histogram: Histogram, buckets: Sequence[Bucket]) -> Histogram:
+    """`histogram`, with each reading past the last row of its bucket's readout put in that row."""
+    if not any(bucket.readout for bucket in buckets):
+        return histogram
+    tops = [bucket.capacity if bucket.readout else None for bucket in buckets]
+    found: Counter[tuple[int, ...]] = Counter()
+    for outcome, events in histogram.items():
+        found[tuple(min(n, top or n) for n, top in zip(outcome, tops, strict=True))] += events
+    return dict(found)
 
 
 def bucket_sums(patterns: Patterns, buckets: Sequence[Bucket]) -> Histogram:

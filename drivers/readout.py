@@ -21,7 +21,9 @@ MAX_NUMBERS = 100
 # A column may miss 1 by this much, since published matrices are rounded to two or three digits.
 _SUM_TOLERANCE = 0.011
 # A smaller pivot means that the detector cannot tell that number from fewer photons.
-_MIN_PIVOT = 1e-9
+_MIN_PIVOT = 1e-4
+# The step of a finite difference in an entry: linear enough, and under the least pivot.
+_STEP = 1e-6
 
 
 def _as_lists(given: Any) -> Any:
@@ -55,6 +57,38 @@ class HasReadout(BaseModel):
         """A bucket without a readout is stored as every release has stored it."""
         unset = {key for key in HasReadout.model_fields if getattr(self, key) is None}
         return {key: value for key, value in dump(self).items() if key not in unset}
+
+    def unfolding(self) -> NDArray[Any]:
+        """The square matrix W[n, k] with W @ readout = 1, for the numbers up to the last row's.
+
+        So the mean of any f(n) over the absorbed photons is that of f @ W over the readings.
+        """
+        assert self.readout is not None
+        return np.linalg.pinv(extended(self.readout, len(self.readout)))
+
+    def readout_changes(self, photons: int) -> list[tuple[Matrix, float]]:
+        """The independent errors of a readout, for up to that many absorbed `photons`.
+
+        Each is the matrix with a little more of one wrong reading, and the standard deviation of
+        that entry in units of the change. Readings past `photons` + 1 are one error together.
+        """
+        if self.readout is None or self.readout_std is None:
+            return []
+        stated = np.array(self.readout)
+        stds = np.array(self.readout_std) * np.ones(stated.shape)
+        if not isinstance(self.readout_std, tuple):
+            stds[stated == 0] = 0
+        changes = []
+        for n in range(min(photons + 1, stated.shape[1])):
+            right = min(n, len(stated) - 1)
+            column = np.where(np.arange(len(stated)) == right, 0, stds[:, n])
+            column = np.append(column[: photons + 2], np.linalg.norm(column[photons + 2 :]))
+            for k in np.flatnonzero(column):
+                changed = stated.copy()
+                changed[k, n] += _STEP
+                changed[right, n] -= _STEP
+                changes.append((tuple(map(tuple, changed.tolist())), float(column[k] / _STEP)))
+        return changes
 
 
 def _check_chances(readout: Matrix) -> None:

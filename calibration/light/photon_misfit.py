@@ -52,6 +52,9 @@ class PhotonMisfit(Misfit):
     """Poisson deviance residuals of the singles and pairs of each setting.
 
     Singles and pairs are each normalised to their own total, so the source may be unsteady.
+    The variance that miscounting adds to a count is added to it and to its mean alike, which keeps
+    the residual's variance at 1.
+
     `tally` has the counts at `power_mw` (settings, heaters), on a chip of that many `modes`.
     `inputs` has the input of each photon, and `groups` the outputs of each group. The nuisance
     parameters are:
@@ -85,10 +88,13 @@ class PhotonMisfit(Misfit):
         self._pair_factor = np.where(first == second, (1 - tally.collisions[first]) / 2, 1.0)[
             possible
         ]
-        self.counts = np.hstack([tally.singles, tally.pairs[:, self._first, self._second]])
+        counted = self._in_order(tally.singles, tally.pairs)
+        self._misread = self._in_order(*tally.misread) if tally.misread else 0.0
+        self.counts = counted + self._misread
         self.blocks = (np.arange(self.counts.shape[1]) >= count).astype(int)
         self._same_block = np.equal.outer(self.blocks, self.blocks).astype(float)
-        self._totals = self.counts @ self._same_block
+        self._totals = counted @ self._same_block
+        self._pairs_per_single = counted @ self.blocks / np.maximum(self._totals[:, 0], 1)
         self.least_noise = 1.0
         # A run counts coincidences, unless it has only one photon.
         self.is_run_like = self.blocks == (self.blocks.max() if len(inputs) > 1 else 0)
@@ -112,6 +118,9 @@ class PhotonMisfit(Misfit):
             "leak": np.full(count**2, 0.01),
             "dead_time": np.full(1, 0.1),
         }
+
+    def _in_order(self, singles: Array, pairs: Array) -> Array:
+        return np.hstack([singles, pairs[:, self._first, self._second]])
 
     def part(self, settings: slice | Array) -> Self:
         tally, modes = self.tally.part(settings), len(self.beams)
@@ -154,7 +163,7 @@ class PhotonMisfit(Misfit):
         singles = np.einsum("...aa->...", effects).real
         coincidences = _contracted(effects, self._partners(effects, values))
         pairs = self._pairs(singles, coincidences, values)
-        pairs_per_single = self.counts @ self.blocks / np.maximum(self._totals[:, 0], 1)
+        pairs_per_single = self._pairs_per_single
         with_collided = pairs.sum(axis=-1) + pairs_per_single * self._collided(coincidences).sum(
             axis=-1
         )
@@ -190,7 +199,7 @@ class PhotonMisfit(Misfit):
         """The mean (settings, counts) of each count: total * weight / sum(weights), by block."""
         weights = self._rates(self._effects(fields, values), values).weights
         weights = weights * self._dead_time_survival(values)
-        return np.asarray(self._totals * weights / (weights @ self._same_block))
+        return np.asarray(self._totals * weights / (weights @ self._same_block) + self._misread)
 
     def residuals_of(self, fields: Array, values: Values) -> Array:
         return _deviance_residuals(self.counts, self.expected(fields, values))[0]
@@ -239,9 +248,8 @@ class PhotonMisfit(Misfit):
     def _by_weight(self, weights: Array) -> Array:
         """The derivatives (settings, weights, residuals) of the residuals by the weights."""
         sums = weights @ self._same_block
-        derivative = (
-            _deviance_residuals(self.counts, self._totals * weights / sums)[1] * self._totals / sums
-        )
+        expected = self._totals * weights / sums + self._misread
+        derivative = _deviance_residuals(self.counts, expected)[1] * self._totals / sums
         shared = self._same_block * (weights / sums)[:, None]
         return np.asarray((np.eye(len(self.blocks)) - shared) * derivative[:, None])
 
@@ -265,8 +273,8 @@ class PhotonMisfit(Misfit):
     def first_values(self, model: ChipModel) -> dict[str, Array]:
         values = {kind: np.zeros(len(widths)) for kind, widths in self.nuisances.items()}
         for _ in range(4):
-            expected = self.expected(self.fields(model), values)[:, self.blocks == 0]
-            ratios = (expected.sum(axis=0) + 1) / (self.tally.singles.sum(axis=0) + 1)
+            expected = self.expected(self.fields(model), values)
+            ratios = ((expected.sum(axis=0) + 1) / (self.counts.sum(axis=0) + 1))[self.blocks == 0]
             values["efficiency"] += 10 * np.log10(ratios)
         return values
 

@@ -9,6 +9,7 @@ from drivers import Config, Wiring
 from drivers.detection import Bucket
 from drivers.heating.limits import Limits
 from drivers.interfaces.heaters import Drive
+from drivers.readout import HasReadout
 
 LightName = Literal["laser", "photons"]
 
@@ -31,10 +32,10 @@ class CalibrationConfig(Config):
     max_settings: int | None = Field(default=None, ge=20, le=50_000)
 
 
-class DetectorGroup(Config):
+class DetectorGroup(Config, HasReadout):
     """Detectors that see the same `outputs`: those `bits` of a click pattern, or a whole `bucket`.
 
-    `detectors` is their number, or None if they resolve photon number.
+    `detectors` is their number, or None if they resolve photon number, perhaps with a `readout`.
     """
 
     outputs: list[int]

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 from labctl.errors import InputError
+from labctl.files.readouts import read_readout
 from labctl.files.settings import Document
 from labctl.physics.detection import Bucket
 from labctl.store.calibrations import CalibrationStore
@@ -18,6 +20,7 @@ from labctl.store.sqlite.location import database_path, location_warning
 log = logging.getLogger(__name__)
 
 PathLike = str | Path
+GivenReadout = PathLike | Sequence[Sequence[float]]
 
 
 @contextmanager
@@ -67,25 +70,40 @@ def override_buckets(
     efficiency: Sequence[float] | None,
     dark_counts: Sequence[float] | None,
     detectors: Sequence[int] | None,
+    readout: Sequence[GivenReadout] | None = None,
 ) -> tuple[Bucket, ...]:
-    """`buckets`, with their `efficiency`, `dark_counts` and `detectors` replaced where given.
+    """`buckets`, with the values that are given in place of their own.
 
-    Each has one value for each bucket. A bucket with 0 detectors resolves the photon number.
+    Each has one value for each bucket. A bucket with 0 detectors resolves the photon number. A
+    `readout` is a matrix, its file, or "none" for a bucket that counts right.
     """
     tables = [bucket.model_dump(exclude={"channels"}) for bucket in buckets]
     click_detectors = None if detectors is None else [count or None for count in detectors]
     given = {"efficiency": efficiency, "dark_counts": dark_counts, "detectors": click_detectors}
-    for name, values in given.items():
-        if values is not None:
-            if len(values) != len(tables):
-                raise InputError(f"{name} needs {len(tables)} values, one for each bucket")
-            tables = [table | {name: value} for table, value in zip(tables, values, strict=True)]
+    changes = {name: [{name: x} for x in each] for name, each in given.items() if each is not None}
+    if readout is not None:
+        listed = [readout] if isinstance(readout, str | Path) else readout
+        changes["readout"] = [_readout_keys(each) for each in listed]
+    for name, values in changes.items():
+        if len(values) != len(tables):
+            raise InputError(f"{name} needs {len(tables)} values, one for each bucket")
+        tables = [table | value for table, value in zip(tables, values, strict=True)]
     overridden = []
     for bucket, table in zip(buckets, tables, strict=True):
         new = Document("the detectors", {}).check(Bucket, table)
         if bucket.channels and new.detectors == bucket.detectors:
-            new = bucket.changed(new.efficiency, None if dark_counts is None else new.dark_counts)
+            darks = None if dark_counts is None else new.dark_counts
+            new = bucket.changed(new.efficiency, darks).with_readout_of(new)
         elif not bucket.is_merged:
             raise InputError("this run has a detector on each output, so their number is fixed")
         overridden.append(new)
     return tuple(overridden)
+
+
+def _readout_keys(given: GivenReadout) -> dict[str, Any]:
+    if not isinstance(given, str | Path):
+        return {"readout": given, "readout_std": None}
+    if given == "none":
+        return {"readout": None, "readout_std": None}
+    stated = read_readout(Path(given))
+    return {"readout": stated.readout, "readout_std": stated.readout_std}

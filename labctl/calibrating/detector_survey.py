@@ -17,12 +17,12 @@ from calibration.measuring.tally import tally_of
 from calibration.record import DetectorCalibration, SourceCalibration, Uncertainty
 from calibration.sensitivity import Sensitivity
 from drivers import Counts, Exposure, Switch, TagDetector, Wiring
-from drivers.detection import Bucket, Leak, channels_of
+from drivers.detection import Bucket, Leak, capped, channels_of
 from drivers.tags.delays import find_delays
 from drivers.tags.detector import joined
 from labctl.bench.wiring import embed
 from labctl.calibrating.expected_error import COMPILE_TOLERANCE
-from labctl.physics.detection import clicks_by_bucket, clicks_by_channel
+from labctl.physics.detection import absorbed_photons, clicks_by_channel
 from labctl.physics.fock import Array
 from labctl.reconstruct.background.false_events import find_false_events
 from labctl.reconstruct.background.surplus import transmission
@@ -133,12 +133,12 @@ class DetectorSurvey:
         if not self._are_enough(sum(c.accepted(self._photons) for c in counts), _MIN_EVENTS):
             return None
         transfers = predicted_transfers(model, self._lit_wiring(), powers)
-        records = [
-            Record(0, i, each.histogram, each.patterns, transfer, power_mw, each.accidentals)
-            for i, (each, transfer, power_mw) in enumerate(
-                zip(counts, transfers, powers, strict=True)
+        records = []
+        for i, each in enumerate(counts):
+            histogram = capped(each.histogram, buckets)
+            records.append(
+                Record(0, i, histogram, each.patterns, transfers[i], powers[i], each.accidentals)
             )
-        ]
         chip = Sensitivity(model, uncertainty, self._wiring)
         found = fit_efficiencies(records, buckets, self._wiring.buckets, self._photons, chip)
         if found.misfit > _MAX_MISFIT:
@@ -233,7 +233,7 @@ class DetectorSurvey:
     def _darks(self, counts: Counts) -> tuple[Bucket, ...] | None:
         """The buckets with the dark counts of an exposure without light, if it determines them.
 
-        dark_counts = clicks / (the number of coincidence windows in the exposure)
+        dark_counts = (clicks, less the readout's own) / (coincidence windows in the exposure)
         """
         detector, declared = self._bench.detector, self._declared
         if counts.histogram.get((0,) * len(declared)):
@@ -242,20 +242,17 @@ class DetectorSurvey:
             windows = counts.seconds / detector.rules.dark_window_s
         else:
             return None
-        clicks = clicks_by_bucket(counts.histogram, len(declared))
+        clicks = absorbed_photons(counts.histogram, declared)
         if clicks.max() >= windows:
             return None
-        if counts.patterns is None or not all(bucket.channels for bucket in declared):
-            return tuple(
-                bucket.changed(dark_counts=n / windows)
-                for bucket, n in zip(declared, clicks, strict=True)
-            )
-        darks = clicks_by_channel(counts.patterns, len(channels_of(declared))) / windows
-        edges = np.cumsum([len(bucket.channels or ()) for bucket in declared])[:-1]
-        return tuple(
-            _with_channels(bucket, "dark_counts", own)
-            for bucket, own in zip(declared, np.split(darks, edges), strict=True)
-        )
+        found = [b.changed(dark_counts=n / windows) for b, n in zip(declared, clicks, strict=True)]
+        if counts.patterns is not None and all(bucket.channels for bucket in declared):
+            darks = clicks_by_channel(counts.patterns, len(channels_of(declared))) / windows
+            edges = np.cumsum([len(bucket.channels or ()) for bucket in declared])[:-1]
+            for b, own in enumerate(np.split(darks, edges)):
+                if declared[b].readout is None:
+                    found[b] = _with_channels(declared[b], "dark_counts", own)
+        return tuple(found)
 
     def _with_efficiencies(
         self, buckets: tuple[Bucket, ...], found: Efficiencies, model: ChipModel
@@ -321,4 +318,5 @@ def _with_channels(bucket: Bucket, field: str, values: Array) -> Bucket:
         channel.model_copy(update={field: value})
         for channel, value in zip(bucket.channels or (), values.tolist(), strict=True)
     ]
-    return Bucket.of_channels(channels, resolves_number=bucket.detectors is None)
+    changed = Bucket.of_channels(channels, resolves_number=bucket.detectors is None)
+    return changed.with_readout_of(bucket)

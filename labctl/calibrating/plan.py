@@ -95,6 +95,8 @@ def _choose_light(
 
 
 def _photon_fields(bench: Bench, photons: int) -> dict[str, Any]:
+    with bench.blamed():
+        bench.detector.require_thresholds()
     wiring, buckets = wire_for_testing(bench, photons), bench.detector.describe_buckets()
     return {
         "wiring": wiring,
@@ -112,6 +114,7 @@ def _groups(buckets: tuple[Bucket, ...], wiring: Wiring) -> list[DetectorGroup]:
             bucket=group.bucket,
             bits=group.bits if group.bits and group.detectors.detectors else None,
             detectors=group.detectors.detectors,
+            readout=group.detectors.readout,
         )
         for group in groups_of(buckets, wiring.buckets)
     ]
@@ -127,5 +130,11 @@ def _require_photons(plan: SweepPlan, base: Calibration | None) -> None:
             "a calibration with photons needs the chip input of each, as in [source] inputs = "
             "[0, 1]. One with a laser needs the tables [laser_switch], [[meters]], [probe]"
         )
+    for bucket in plan.buckets:
+        if bucket.detectors is None and (bucket.capacity or plan.photons) < plan.photons:
+            raise ConfigError(
+                f"a calibration with {plan.photons} photons needs buckets that can read "
+                f"{plan.photons}, but the top reading of one is {bucket.capacity}"
+            )
     if plan.method != "fit" and base is not None and base.model.sight is not None:
         base.model.sight.require(plan.source_inputs, [group.outputs for group in plan.groups])

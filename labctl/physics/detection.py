@@ -10,11 +10,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drivers.detection import Bucket, Channel, Histogram, Leak, Patterns, bucket_sums, channels_of
+from drivers.detection import (
+    Bucket,
+    Channel,
+    Histogram,
+    Leak,
+    Patterns,
+    bucket_sums,
+    capped,
+    channels_of,
+)
 from labctl.physics import fock
 from labctl.physics.fock import Array, dagger
 
-__all__ = ["Bucket", "Channel", "Histogram", "Leak", "Patterns", "bucket_sums", "channels_of"]
+__all__ = [
+    "Bucket",
+    "Channel",
+    "Histogram",
+    "Leak",
+    "Patterns",
+    "bucket_sums",
+    "capped",
+    "channels_of",
+]
 
 # The chip outputs that feed each bucket.
 Ports = Sequence[Sequence[int]]
@@ -47,6 +65,17 @@ def clicks_by_bucket(histogram: Histogram, buckets: int) -> Array:
     for outcome, events in histogram.items():
         clicks += events * np.array(outcome)
     return clicks
+
+
+def absorbed_photons(histogram: Histogram, buckets: Sequence[Bucket]) -> Array:
+    """`clicks_by_bucket`, corrected for each bucket's readout. Dark counts stay in."""
+    found = clicks_by_bucket(histogram, len(buckets))
+    for b, bucket in enumerate(buckets):
+        if bucket.readout is not None:
+            photons = np.arange(len(bucket.readout)) @ bucket.unfolding()
+            read = np.minimum([outcome[b] for outcome in histogram], len(photons) - 1).astype(int)
+            found[b] = max(photons[read] @ list(histogram.values()), 0)
+    return found
 
 
 def clicks_by_channel(patterns: Patterns, channels: int) -> Array:
@@ -86,10 +115,10 @@ def after_response(counts: Array, table: Array, bucket: int, response: Array) ->
 
 
 def dark_events(buckets: Sequence[Bucket], counts: Array, photons: int) -> Array:
-    """The expected number of events of each outcome that include a dark count.
+    """The expected number of events of each outcome with a dark count or a reading of too many.
 
     With R the matrix P(recorded clicks | clicks from light), this is counts - diag(R) R^-1 counts,
-    clipped at 0. Dark counts complete events with fewer clicks, and those were counted too, so
+    clipped at 0. Added counts complete events with fewer clicks, and those were counted too, so
     neither the state nor the losses are needed.
 
     Args:
@@ -100,7 +129,7 @@ def dark_events(buckets: Sequence[Bucket], counts: Array, photons: int) -> Array
     table = outcomes_up_to(len(buckets), photons)
     without_darks, diagonal = counts, np.ones(len(table))
     for b, bucket in enumerate(buckets):
-        if bucket.dark_counts:
+        if bucket.dark_counts or bucket.readout:
             response = bucket.dark_response(photons)
             inverse = np.tril(np.linalg.inv(response))
             without_darks = after_response(without_darks, table, b, inverse)
@@ -139,12 +168,13 @@ class Group:
     def all_seen(self, most: int) -> Array:
         """The probability that n arriving photons give n clicks, for n = 0..most.
 
-        It is eta^n for a detector that resolves photon number. For D click detectors it is n!
-        e_n(eta_1 / D, ..., eta_D / D), with e_n the elementary symmetric polynomial.
+        It is eta^n `read_in_full` for a detector that resolves photon number. For D click detectors
+        it is n! e_n(eta_1 / D, ..., eta_D / D), with e_n the elementary symmetric polynomial.
         """
         described = self.detectors
         if described.detectors is None:
-            return np.asarray(described.efficiency ** np.arange(most + 1))
+            absorbed = described.efficiency ** np.arange(most + 1)
+            return np.asarray(absorbed * described.read_in_full(most))
         efficiencies = [channel.efficiency for channel in described.channels or ()]
         shares = np.array(efficiencies or [described.efficiency] * described.detectors)
         sums = np.zeros(most + 1)
@@ -152,6 +182,13 @@ class Group:
         for share in shares / described.detectors:
             sums[1:] += share * sums[:-1]
         return np.asarray(sums * [math.factorial(n) for n in range(most + 1)])
+
+
+def all_seen(groups: Sequence[Group], arrivals: Array) -> Array:
+    """The probability that each of the `arrivals` (any, groups) is recorded as it is."""
+    most = int(arrivals.max())
+    chances = [group.all_seen(most)[n] for group, n in zip(groups, arrivals.T, strict=True)]
+    return np.asarray(np.prod(chances, axis=0))
 
 
 def groups_of(buckets: Sequence[Bucket], ports: Ports) -> list[Group]:

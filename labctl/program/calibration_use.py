@@ -119,7 +119,8 @@ def buckets_of(bench: Bench, wiring: Wiring, calibration: Calibration | None) ->
     measured = calibration.detector
     if measured and len(measured.efficiency) == len(buckets):
         if measured.buckets and channels_of(measured.buckets) and channels_of(buckets):
-            buckets = measured.buckets
+            pairs = zip(measured.buckets, buckets, strict=True)
+            buckets = tuple(calibrated.with_readout_of(stated) for calibrated, stated in pairs)
         else:
             darks = measured.dark_counts or [bucket.dark_counts for bucket in buckets]
             values = zip(buckets, measured.efficiency, darks, strict=True)

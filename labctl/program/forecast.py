@@ -205,6 +205,11 @@ def assumptions(program: Program, source: ExpectedSource) -> list[str]:
             "The calibration has no figures of the source, which is taken to have no surplus "
             "photons. `labctl calibrate --drift` measures them."
         )
+    if source.transmission is None and any(bucket.readout for bucket in program.buckets):
+        found.append(
+            "The readout matrices are allowed for, with no loss but the stated efficiencies. More "
+            "loss makes more events that are read too high, and widens the error bars."
+        )
     if named_state(program) is None:
         found.append("The experiment names no state, so this is for the maximally mixed one.")
     if unstated := [CAUSES[c] for c, size in program.systematics().plane.items() if size is None]:

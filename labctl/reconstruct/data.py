@@ -7,12 +7,23 @@ from functools import cached_property
 import numpy as np
 
 from labctl.errors import first_few
-from labctl.physics.detection import Bucket, Ports, each_bucket, effects_of, joint_response
+from labctl.physics.detection import (
+    Bucket,
+    Ports,
+    all_seen,
+    capped,
+    dark_events,
+    each_bucket,
+    effects_of,
+    index_up_to,
+    joint_response,
+    outcomes_up_to,
+)
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget
 from labctl.progress import StageProgress, no_progress
 from labctl.reconstruct.background.false_events import FalseEvents, find_false_events
-from labctl.reconstruct.counts.levels import Levels, Record, by_setting
+from labctl.reconstruct.counts.levels import Levels, Record, by_setting, sort_events
 from labctl.reconstruct.counts.systematics import Systematics
 from labctl.schedules import Schedule
 from labctl.schedules.reduced import Reduced, reduce
@@ -35,7 +46,7 @@ class Data:
         records: All the events as they were stored.
         wired_ports: The rows of the transfer matrices that feed each bucket.
         systematics: What is known of the bench's errors.
-        false_events: The background that the estimators subtract, beside dark counts.
+        false_events: The background that the estimators subtract, beside the detectors' own.
         target: The state whose fidelity is wanted, if it is pure.
     """
 
@@ -67,7 +78,7 @@ class Data:
             buckets: The detectors' description.
             wired_ports, systematics: As the attributes of those names.
         """
-        listed = tuple(records)
+        listed = tuple(r._replace(histogram=capped(r.histogram, buckets)) for r in records)
         index = {tuple(outcome): i for i, outcome in enumerate(schedule.outcomes.tolist())}
         passes = 1 + max((record.repeat for record in listed), default=0)
         by_pass = np.zeros((passes, len(schedule), len(index)))
@@ -85,8 +96,8 @@ class Data:
         return cls(schedule, by_pass, buckets, short_events, surplus, listed, wired_ports, known)
 
     def with_false_events(self) -> "Data":
-        """A copy with `false_events` estimated, if the run has short events or click patterns."""
-        if not (self.totals.any() and (self.short_events or self.has_patterns)):
+        """A copy with `false_events`, if the run has short events, click patterns or a readout."""
+        if not (self.totals.any() and (self.short_events or self.has_patterns or self.has_readout)):
             return self
         settings = by_setting(self.with_transfers())
         levels = Levels(settings, self.buckets, self.ports, self.schedule.photons)
@@ -123,6 +134,11 @@ class Data:
         )
 
     @property
+    def has_readout(self) -> bool:
+        """Whether any bucket has a readout matrix."""
+        return any(bucket.readout for bucket in self.buckets)
+
+    @property
     def is_merged(self) -> bool:
         """Whether the detectors of each bucket all see the same light."""
         return all(bucket.is_merged for bucket in self.buckets)
@@ -157,8 +173,15 @@ class Data:
 
     @cached_property
     def false_counts(self) -> Array:
-        """The part of `counts` that `false_events` explain."""
-        summed = np.zeros(self.counts.shape)
+        """The part of `counts` that `false_events` explain, and that the detectors added to."""
+        summed, photons = np.zeros(self.counts.shape), self.schedule.photons
+        if self._measures_added_counts:
+            (counts,), _ = sort_events(
+                self.records, None, [outcomes_up_to(len(self.buckets), photons)]
+            )
+            added = dark_events(self.buckets, counts, photons)
+            accepted = added[:, index_up_to(self.schedule.outcomes, photons)]
+            np.add.at(summed, [record.configuration for record in self.records], accepted)
         false = self.false_events
         if false is not None:
             buckets = each_bucket(self.buckets, self.ports)
@@ -207,34 +230,23 @@ class Data:
 
     @cached_property
     def response(self) -> Array:
-        """P(recorded outcome | outcome at the buckets), up to a factor: (outcomes, outcomes)."""
+        """P(recorded outcome | outcome at the buckets), up to a factor: (outcomes, outcomes).
+
+        A dark count or a reading of too many can stand in for a lost photon. Such events are among
+        the `false_counts` if the run has its short events. Otherwise they are in this matrix, and
+        the stated efficiencies must then hold all the loss.
+        """
         outcomes = self.schedule.outcomes
-        response = joint_response(self._buckets_with_loss(), outcomes, outcomes)
+        if self._measures_added_counts:
+            response = np.diag(all_seen(each_bucket(self.buckets, self.ports), outcomes))
+        else:
+            response = joint_response(self.buckets, outcomes, outcomes)
         return np.asarray(response / (response.max() or 1))
 
-    def _buckets_with_loss(self) -> list[Bucket]:
-        """The buckets, with their efficiencies lowered by any loss that the stated ones leave out.
-
-        Common loss cancels in the accepted events, except that it sets how often a dark count
-        stands in for a lost photon. The short events measure the transmission t, through
-
-            short / true = (N (1 - t) / t + N (N - 1) c / 2) / (1 - (N - 1) c),
-
-        where c is the probability that two photons collide on one click detector.
-        """
-        accepted = self.totals.sum()
-        if not (self.short_events and accepted and any(b.dark_counts for b in self.buckets)):
-            return list(self.buckets)
-        photons = self.schedule.photons
-        dark = sum(bucket.dark_counts for bucket in self.buckets)
-        true = max(accepted - dark * self.short_events, 0.1 * accepted)
-        apparent = photons * true / (photons * true + self.short_events)
-        # Two photons on one click detector also leave an event one short, without any loss.
-        collision = np.mean([1 / (b.detectors or np.inf) for b in self.buckets]) / len(self.buckets)
-        no_collision = max(1 - (photons - 1) * collision, 0.1)
-        transmission = apparent / (no_collision + apparent * (photons - 1) * collision / 2)
-        scale = min(1.0, transmission / np.mean([bucket.efficiency for bucket in self.buckets]))
-        return [b.model_copy(update={"efficiency": b.efficiency * scale}) for b in self.buckets]
+    @property
+    def _measures_added_counts(self) -> bool:
+        can_add = any(bucket.dark_counts or bucket.readout for bucket in self.buckets)
+        return bool(can_add and self.short_events)
 
     def empty_configurations(self) -> str | None:
         """A sentence that names the configurations without any accepted event, if there are any."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from labctl.errors import first_few
+from labctl.reconstruct.analysis.miscounting import misread_notes
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Suspect
 from labctl.reconstruct.estimators import visible_mle
@@ -39,6 +40,7 @@ def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> lis
             f"There is no rho_HW, because N = {schedule.photons} and M = {schedule.modes} share a "
             "factor: the <L(k,l)> are then not those of an M x M matrix."
         )
+    notes += misread_notes(data)
     if missing := int(np.sum(data.totals == 0)):
         notes.append(f"{missing} of {len(schedule)} configurations have no events.")
     return notes + estimate.notes
@@ -91,6 +93,8 @@ def _what_error_bars_cover(data: Data, name: str, estimate: Estimate) -> str:
             remedy = " This calibration has no uncertainty; `labctl calibrate` measures one."
     if "efficiencies" not in estimate.causes:
         left_out.append("errors of the efficiencies")
+    if any(bucket.readout and bucket.readout_std is None for bucket in data.buckets):
+        left_out.append("errors of the readout (give `readout_std`)")
     if "surplus_photons" not in estimate.causes:
         left_out.append("surplus photons")
     said = "Error bars are one standard deviation, of the causes in the error budget."

@@ -3,7 +3,14 @@
 import numpy as np
 
 from labctl.physics.fock import Array
+from labctl.reconstruct.analysis.miscounting import (
+    miscounts_left_in,
+    too_few_over_events,
+    undescribed_miscounting,
+    why_not_miscounting,
+)
 from labctl.reconstruct.background.false_events import MAX_ACCIDENTAL_SHARE, FalseEvents
+from labctl.reconstruct.background.miscounting import extra_counts
 from labctl.reconstruct.background.surplus import transmission
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.result import Source
@@ -36,13 +43,14 @@ def source_figures(data: Data) -> Source | None:
     passed = max(transmission(false.levels, kind, surplus, max(true, accepted / 20)), 1e-12)
     per_size = surplus.extra_clicks / (data.schedule.photons * passed)
     name, factor = ("pair_probability", per_size / 2) if kind == "pair" else ("g2", 2 * per_size)
+    std = float(np.hypot(surplus.std, surplus.readout_std))
     figures = {
         "kind": kind,
         "transmission": passed,
         name: factor * surplus.size,
-        f"{name}_std": factor * surplus.std,
+        f"{name}_std": factor * std,
         "false_share": surplus.share * surplus.size,
-        "false_share_std": surplus.share * surplus.std,
+        "false_share_std": surplus.share * std,
         "accidental_share": false.accidental_share,
     }
     return Source.model_validate(figures)
@@ -52,7 +60,7 @@ def source_warnings(data: Data, budget: dict[str, Array]) -> list[str]:
     """Warnings about false events. `budget` has each cause's variance of the result."""
     false = data.false_events
     if false is None or not false.surplus:
-        return _without_short_events(data)
+        return miscounts_left_in(data) or _without_short_events(data)
     found = []
     if false.accidental_share is not None and not false.has_darks:
         found.append(
@@ -62,13 +70,16 @@ def source_warnings(data: Data, budget: dict[str, Array]) -> list[str]:
         )
     surplus = next(iter(false.surplus.values()))
     share = surplus.size * surplus.share
-    if surplus.size < SIGNIFICANT * surplus.noise:
-        return found
+    if surplus.sigmas < SIGNIFICANT:
+        return found + too_few_over_events(data, surplus)
+    extra = extra_counts(false.levels, false.over_by_chance)
+    if miscounting := undescribed_miscounting(data, extra):
+        return found + miscounting
     if data.systematics.source_kind is None and _is_the_main_error(budget):
         found.append(
             f"Surplus photons: up to about {share:.1%} of the accepted events are false, from a "
             f"photon too many with another lost. They are not taken out, and their possible effect "
-            f"is in the error bars. {_advice(false)}"
+            f"is in the error bars. {_advice(false)}{why_not_miscounting(data, extra)}"
         )
     elif data.systematics.source_kind and (share > _LARGE_SHARE or _has_dim_input(false)):
         found.append(

@@ -9,6 +9,7 @@ import numpy as np
 from labctl.physics.detection import Leak, bucket_sums, channels_of
 from labctl.physics.fock import Array
 from labctl.reconstruct.background import crosstalk
+from labctl.reconstruct.background.miscounting import main_combinations, readout_errors
 from labctl.reconstruct.background.surplus import FedPhotons, OtherCauses, Surplus, estimate_surplus
 from labctl.reconstruct.counts.clicks import Clicks
 from labctl.reconstruct.counts.levels import ACCEPTED, OVER, SHORT, Levels, Record
@@ -18,6 +19,8 @@ from labctl.reconstruct.counts.systematics import SourceKind, Systematics
 MAX_ACCIDENTAL_SHARE = 0.5
 # The relative error of the dark counts, which a calibration measures for a second.
 _DARK_RELATIVE_ERROR = 0.1
+# If this many events are expected, chance cannot explain that there is none.
+_SURE_EVENTS = 20
 # Without a stated kind of source, these two stand for all kinds.
 _POSSIBLE_KINDS: tuple[SourceKind, ...] = ("dot", "heralded")
 
@@ -36,6 +39,8 @@ class FalseEvents:
         over_by_chance: The over events that dark counts and accidentals explain.
         surplus: The estimate for the source's kind; or without one, for each that is possible.
         fed: Where each input's photon goes, if that is known.
+        readout: (any, settings, outcomes), the changes of `events` that stand for one standard
+            deviation of the readout matrices.
     """
 
     levels: Levels
@@ -47,14 +52,16 @@ class FalseEvents:
     over_by_chance: Array
     surplus: dict[SourceKind, Surplus]
     fed: FedPhotons | None
+    readout: Array
 
     def added_to(self, clicks: Clicks) -> Clicks:
-        """`clicks`, with these false events beside those from dark counts."""
+        """`clicks`, with these false events beside those that the detectors added to."""
         return replace(clicks, false=clicks.false + clicks.merged(self.levels, self.events))
 
     def uncertain_in(self, clicks: Clicks) -> dict[str, Array]:
         """The sets of events (sets, settings, outcomes of `clicks`) whose sizes are uncertain."""
-        sets = {"crosstalk": self.leaks, "surplus": [each.shape for each in self.surplus.values()]}
+        surplus = [each.shape for each in self.surplus.values()]
+        sets = {"crosstalk": self.leaks, "readout": list(self.readout), "surplus": surplus}
         return {name: clicks.merged(self.levels, np.array(x)) for name, x in sets.items() if x}
 
 
@@ -88,15 +95,29 @@ def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> F
     if known.fed_modes is not None and levels.counts[SHORT].any():
         fed = FedPhotons.matching(levels, transfers, known.fed_modes)
     kinds: tuple[SourceKind, ...] = (known.source_kind,) if known.source_kind else _POSSIBLE_KINDS
-    if not levels.counts[SHORT].any():
+    if not levels.counts[SHORT].any() or _lacks_over_events(levels):
         kinds = ()
     dark_error = np.zeros(by_chance.shape) if has_darks else _DARK_RELATIVE_ERROR * by_chance
-    others = OtherCauses(events + darks, over, over_std, dark_error)
+    readout, over_by_readout = readout_errors(levels)
+    # The misread events are out of the counts, but their shot noise is not.
+    over_std = np.sqrt(over_std**2 + levels.misread[OVER].sum(axis=0))
+    others = OtherCauses(events + darks, over, over_std, dark_error, over_by_readout)
     surplus = {kind: estimate_surplus(levels, kind, fed, others) for kind in kinds}
     if known.source_kind in surplus:
-        events = events + surplus[known.source_kind].size * surplus[known.source_kind].shape
+        subtracted = surplus[known.source_kind]
+        events = events + subtracted.size * subtracted.shape
+        readout = readout + np.multiply.outer(subtracted.readout_shifts, subtracted.shape)
     surplus = {kind: each for kind, each in surplus.items() if each.share > 1e-12}
-    return FalseEvents(levels, events, share, has_darks, leaks, usable, by_chance, surplus, fed)
+    readout = main_combinations(readout, levels)
+    return FalseEvents(
+        levels, events, share, has_darks, leaks, usable, by_chance, surplus, fed, readout
+    )
+
+
+def _lacks_over_events(levels: Levels) -> bool:
+    """Whether a table has left out its over events, of which the readout alone would make many."""
+    misread = levels.misread[OVER]
+    return bool(misread.sum() > _SURE_EVENTS and np.allclose(levels.counts[OVER], -misread))
 
 
 def _crosstalk(levels: Levels, leaks: list[Leak]) -> tuple[Array, list[Array], Array, Array]:

@@ -141,6 +141,8 @@ class Surplus:
 
     Attributes:
         noise: The statistical part of `std`, which more counts would lower.
+        readout_shifts: (errors,), the change of `size` for each error of the readout matrices.
+            `std` leaves them out, since the same errors also move the counts themselves.
         shape_error: The fraction of their effect that may lie in any other direction than `shape`.
         share: The false fraction of the accepted events, at size 1.
         extra_clicks: The probability of a surplus click in an event, at size 1.
@@ -151,10 +153,21 @@ class Surplus:
     size: float
     std: float
     noise: float
+    readout_shifts: Array
     shape_error: float
     share: float
     extra_clicks: float
     no_collision: float
+
+    @property
+    def readout_std(self) -> float:
+        """The error of `size` from the readout matrices."""
+        return float(np.linalg.norm(self.readout_shifts))
+
+    @property
+    def sigmas(self) -> float:
+        """By how many standard deviations the over events exceed what other causes explain."""
+        return self.size / float(np.hypot(self.noise, self.readout_std))
 
 
 class OtherCauses(NamedTuple):
@@ -164,12 +177,14 @@ class OtherCauses(NamedTuple):
         accepted, over: The events of those two levels.
         over_std: (outcomes,), the independent error of `over` summed over the settings.
         over_common_error: (settings, outcomes), an error of `over` that is fully correlated.
+        over_by_readout: (errors, outcomes), as `ReadoutErrors.over`.
     """
 
     accepted: Array
     over: Array
     over_std: Array
     over_common_error: Array
+    over_by_readout: Array
 
 
 def estimate_surplus(
@@ -210,7 +225,7 @@ def estimate_surplus(
         # Two surplus photons would be counted twice if all false events could take a second one.
         can_take_a_click = np.maximum(accepted - size * false_shape / 2, 0)
         over = bunching * levels.with_one_more_click(ACCEPTED, can_take_a_click, chance).sum(axis=0)
-        found, noise = _fit_size(levels.counts[OVER].sum(axis=0), others, over)
+        found, noise, shifts = _fit_size(levels.counts[OVER].sum(axis=0), others, over)
         size = float(np.clip(found, -_MAX_FALSE_SHARE / share, _MAX_FALSE_SHARE / share))
     noise = min(noise, _MAX_FALSE_SHARE / share)
 
@@ -226,6 +241,7 @@ def estimate_surplus(
         size=size,
         std=float(np.hypot(noise, relative * size)),
         noise=noise,
+        readout_shifts=shifts,
         shape_error=method_error if shape_is_approximate else 0.0,
         share=share,
         extra_clicks=float(np.average(levels.click_chances.sum(axis=1), weights=weights)),
@@ -250,13 +266,13 @@ def _method_error(levels: Levels, kind: SourceKind, fed: FedPhotons | None) -> f
     return _ERROR_FOR_PAIRS if levels.photons == 2 else _ERROR_FOR_MORE_PHOTONS
 
 
-def _fit_size(seen: Array, others: OtherCauses, shape: Array) -> tuple[float, float]:
-    """The size in `seen` = other causes + size * `shape`, and its standard deviation.
+def _fit_size(seen: Array, others: OtherCauses, shape: Array) -> tuple[float, float, Array]:
+    """The size in `seen` = other causes + size * `shape`, its error, and its `readout_shifts`.
 
     The method is iteratively reweighted least squares, with Poisson variances plus `over_std`^2.
     """
     if not shape.any():
-        return 0.0, np.inf
+        return 0.0, np.inf, np.zeros(len(others.over_by_readout))
     known = others.over.sum(axis=0)
     size = (seen.sum() - known.sum()) / shape.sum()
     for _ in range(3):
@@ -264,7 +280,8 @@ def _fit_size(seen: Array, others: OtherCauses, shape: Array) -> tuple[float, fl
         weights = shape / np.maximum(variance, 1e-300)
         size = weights @ (seen - known) / (weights @ shape)
     common = weights @ others.over_common_error.sum(axis=0) / (weights @ shape)
-    return float(size), float(np.hypot((weights @ shape) ** -0.5, common))
+    shifts = -others.over_by_readout @ weights / (weights @ shape)
+    return float(size), float(np.hypot((weights @ shape) ** -0.5, common)), shifts
 
 
 def _no_collision_if_independent(levels: Levels) -> float:
@@ -284,7 +301,7 @@ def transmission(
 
     If a trigger counts the pulses, t follows from the share of empty events:
 
-        P(empty) = (1 - t)^N (1 - P(surplus click)) exp(-dark counts).
+        P(empty) = (1 - t)^N (1 - P(surplus click)) P(no count without light).
 
     Otherwise, (events that lost one photon) / (events that lost none) = N (1 - t) / t, where both
     numbers are corrected for photons that collide on one detector.
@@ -297,7 +314,7 @@ def transmission(
     """
     photons = levels.photons
     if levels.is_triggered and (kind in ("dot", "heralded") or photons == 1):
-        no_light = levels.empty.sum() / levels.events.sum() * np.exp(levels.dark_counts.sum())
+        no_light = levels.empty.sum() / levels.events.sum() / levels.chance_of_silence
         extra = surplus.size * surplus.extra_clicks
         return float(1 - (min(no_light, 1) / (1 - extra)) ** (1 / photons))
     short = levels.counts[SHORT].sum() - levels.empty.sum() * levels.dark_counts.sum()

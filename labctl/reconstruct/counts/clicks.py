@@ -10,6 +10,7 @@ from labctl.physics import fock
 from labctl.physics.detection import (
     Bucket,
     Group,
+    all_seen,
     dark_events,
     effects_of,
     index_up_to,
@@ -70,7 +71,7 @@ def tally(
     photons: int,
     use_patterns: bool,
 ) -> Clicks:
-    """Count the accepted events of each setting, and estimate those that dark counts made.
+    """Count the accepted events of each setting, and estimate those that the detectors added to.
 
     Args:
         records: The exposures, each with its transfer matrix.
@@ -86,9 +87,7 @@ def tally(
     (counts,), _ = sort_events(settings, groups if use_patterns else None, [every_outcome])
 
     arrivals = fock.patterns(len(groups), photons)
-    all_click = np.prod(
-        [g.all_seen(photons)[n] for g, n in zip(groups, arrivals.T, strict=True)], 0
-    )
+    all_click = all_seen(groups, arrivals)
     to_bucket = np.eye(len(buckets), dtype=int)[[group.bucket for group in groups]]
     recorded = arrivals if use_patterns else arrivals @ to_bucket
     # Two photons on one click detector are never accepted, so some outcomes cannot occur.

@@ -21,9 +21,13 @@ from labctl.physics.detection import (
     Histogram,
     Patterns,
     Ports,
+    absorbed_photons,
+    dark_events,
     each_bucket,
     each_channel,
     effects_of,
+    index_up_to,
+    outcomes_up_to,
 )
 from labctl.physics.fock import Array
 
@@ -116,10 +120,14 @@ class Levels:
     Clicks are counted for each recorder. A recorder is a channel if the run has click patterns, and
     otherwise a bucket. `ports` has the outputs of each of the `buckets`, and `photons` is N.
 
+    The readings of too many that a readout predicts are taken out. What is left is counted as by a
+    detector that only misses photons.
+
     Attributes:
         recorders: The channels or buckets.
         outcomes: For each level, the possible clicks (outcomes, recorders).
-        counts: For each level, the events (settings, outcomes).
+        counts: For each level, the events (settings, outcomes), less the `misread` ones.
+        misread: For each level, the events (settings, outcomes) with a reading of too many.
         clicks: (settings, recorders), the total clicks in events of any size.
         events, empty: (settings,), the number of all events and of those without a click.
     """
@@ -138,9 +146,15 @@ class Levels:
             self.recorders = each_channel(buckets, ports)
         else:
             self.recorders = each_bucket(buckets, ports)
-        self._capacity = np.array([r.detectors.detectors or np.inf for r in self.recorders])
+        self._capacity = np.array([r.detectors.capacity or np.inf for r in self.recorders])
         self.outcomes = [self._possible_outcomes(photons + step) for step in (-1, 0, 1)]
-        self.counts, self.clicks = self.sorted_by_level(settings)
+        counted, self.clicks = self.sorted_by_level(settings)
+        self.misread = self.misread_by([recorder.detectors for recorder in self.recorders])
+        self.counts = [each - wrong for each, wrong in zip(counted, self.misread, strict=True)]
+        for r, recorder in enumerate(self.recorders):
+            if recorder.detectors.readout:
+                absorbed = [absorbed_photons(each.histogram, buckets) for each in settings]
+                self.clicks[:, r] = np.array(absorbed)[:, recorder.bucket] * self._first_click[r]
         self.events = np.array([sum(setting.histogram.values()) for setting in settings])
         self.empty = np.array([s.histogram.get((0,) * len(buckets), 0) for s in settings])
 
@@ -157,6 +171,20 @@ class Levels:
         """Arrays like `counts` and `clicks` for any records that were taken on these detectors."""
         return sort_events(settings, self.recorders if self.by_channel else None, self.outcomes)
 
+    def misread_by(self, described: Sequence[Bucket]) -> list[Array]:
+        """Arrays like `misread`, if the recorders had the readouts of `described`."""
+        if not any(each.readout for each in described):
+            return [np.zeros((len(self.settings), len(table))) for table in self.outcomes]
+        without_darks = [each.model_copy(update={"dark_counts": 0.0}) for each in described]
+        added = dark_events(without_darks, self._up_to_over, self.photons + 1)
+        return [added[:, index_up_to(table, self.photons + 1)] for table in self.outcomes]
+
+    @cached_property
+    def _up_to_over(self) -> Array:
+        table = outcomes_up_to(len(self.recorders), self.photons + 1)
+        groups = self.recorders if self.by_channel else None
+        return sort_events(self.settings, groups, [table])[0][0]
+
     @property
     def is_triggered(self) -> bool:
         """Whether a sync or herald marks the events, so that empty ones are counted too."""
@@ -165,7 +193,18 @@ class Levels:
     @cached_property
     def efficiency(self) -> Array:
         """Each recorder's probability of detecting a photon that reaches it."""
-        return np.array([recorder.detectors.efficiency for recorder in self.recorders])
+        return self._first_click * [recorder.detectors.efficiency for recorder in self.recorders]
+
+    @cached_property
+    def _first_click(self) -> Array:
+        """Each recorder's chance of reading a single absorbed photon."""
+        return np.array([recorder.detectors.next_click(0)[0] for recorder in self.recorders])
+
+    @cached_property
+    def chance_of_silence(self) -> float:
+        """The probability that no recorder counts anything without light."""
+        readouts = [r.detectors.readout for r in self.recorders if r.detectors.readout]
+        return math.prod(each[0][0] for each in readouts) * math.exp(-self.dark_counts.sum())
 
     @cached_property
     def dark_counts(self) -> Array:
@@ -190,8 +229,13 @@ class Levels:
         return np.asarray(effects_of(transfers, ports) / sharing[:, None, None])
 
     def unfired_fraction(self, clicks: Array) -> Array:
-        """The fraction of each recorder's detectors that can still fire, given `clicks` on them."""
-        return np.asarray(np.maximum(1 - clicks / self._capacity, 0))
+        """The chance of one more click, given `clicks` (..., recorders), over that of a first one.
+
+        For click detectors it is the fraction of them that can still fire.
+        """
+        most = int(clicks.max(initial=0))
+        table = np.array([recorder.detectors.next_click(most) for recorder in self.recorders])
+        return np.asarray(table[range(len(table)), clicks.astype(int)] / self._first_click)
 
     @cached_property
     def _next_outcomes(self) -> list[Array]:

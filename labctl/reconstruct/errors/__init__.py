@@ -6,5 +6,6 @@ Carlo samples that scatter as the estimate would. A complex error bar holds the 
 of the real and the imaginary part, as re + i im. The counts leave a part of the state "open" if
 they do not determine it.
 
-May import: within labctl.reconstruct, only `data`, `estimate`, `fitting` and `result`.
+May import: within labctl.reconstruct, only `background`, `data`, `estimate`, `fitting` and
+`result`.
 """

@@ -10,6 +10,7 @@ from labctl.physics import hw
 from labctl.physics.density import from_real, nearest_state
 from labctl.physics.detection import effects_of
 from labctl.physics.fock import Array
+from labctl.reconstruct.background.false_events import FalseEvents
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.estimate import Estimate, Shift
 from labctl.schedules import Schedule
@@ -21,6 +22,7 @@ CAUSES = {
     "surplus_photons": "surplus photons",
     "crosstalk": "crosstalk between detectors",
     "efficiencies": "detector efficiencies",
+    "readout": "the detectors' readout matrices",
     "calibration": "noise of the chip's calibration",
     "chip_model": "what the chip's model leaves out",
     "input_losses": "losses on the way to the inputs",
@@ -35,6 +37,7 @@ REMEDIES = {
     "surplus_photons": "lower the pump power or the loss, with the source's kind stated",
     "crosstalk": "calibrate the detectors with more events",
     "efficiencies": "calibrate the detectors with more events",
+    "readout": "learn the readout from more pulses, or lower the loss",
     "calibration": "calibrate with more settings, or a smaller target_error",
     "chip_model": "calibrate just before the run, and let the chip settle longer",
     "input_losses": "measure the laser's paths better, and lower loss_std_db",
@@ -89,14 +92,23 @@ class Refits:
 
     def of_surplus(self) -> list[Shift]:
         """The derivative of the estimate by `Surplus.size`, for each model of surplus photons."""
-        false, shifts = self._data.false_events, []
+        false = self._data.false_events
         if false is None or self._estimate.surplus_shifts is not None:
             return self._estimate.surplus_shifts or []
-        for surplus in false.surplus.values():
-            step = _STEP_SHARE / surplus.share
-            more = replace(false, events=false.events + step * surplus.shape)
-            shifts.append(self.shift(replace(self._data, false_events=more)).times(1 / step))
-        return shifts
+        return [self._of_events(false, each.shape, each.share) for each in false.surplus.values()]
+
+    def of_readout(self) -> list[Shift]:
+        """The shift for each independent error of the readout matrices."""
+        if (false := self._data.false_events) is None:
+            return []
+        accepted = self._data.totals.sum()
+        return [self._of_events(false, x, np.abs(x).sum() / accepted) for x in false.readout]
+
+    def _of_events(self, false: FalseEvents, events: Array, share: float) -> Shift:
+        """The linear effect of subtracting more `events`, which are that `share` of the run's."""
+        step = _STEP_SHARE / share
+        more = replace(false, events=false.events + step * events)
+        return self.shift(replace(self._data, false_events=more)).times(1 / step)
 
 
 def efficiency_stds(data: Data, options: Options) -> Array:
@@ -149,6 +161,9 @@ def surplus_errors(
 
         hypot(size / (1 - size share), noise) / sqrt(n).
 
+    The part of the size that the errors of the readout explain is left to their own cause. With a
+    readout, a negative size is no noise either: it shows that too many events were taken out.
+
     Args:
         data: The run, with its false events.
         per_unit: The derivatives, from `Refits.of_surplus`.
@@ -165,7 +180,8 @@ def surplus_errors(
             if surplus.shape_error:
                 errors += of_same_size(shift.times(surplus.size * surplus.shape_error).values)
         else:
-            size = max(surplus.size, 0)
+            size = surplus.size if data.has_readout else max(surplus.size, 0)
+            size = np.sign(size) * np.sqrt(max(size**2 - surplus.readout_std**2, 0))
             possible = np.hypot(size / (1 - size * surplus.share), surplus.noise)
             errors.append(shift.times(float(possible / np.sqrt(len(per_unit)))))
     return errors

@@ -54,8 +54,9 @@ def linear(data: Data, options: Options) -> Estimate:
         )
     if not can_invert_response(data):
         raise InputError(
-            "these buckets cannot record every outcome (fewer click detectors than photons), "
-            "so their counts cannot be corrected; counts-mle needs no correction"
+            "these buckets cannot record every outcome (fewer click detectors than photons, or a "
+            "lower top reading), so their counts cannot be corrected; counts-mle needs no "
+            "correction"
         )
     if _formula_of(data.schedule) is None:
         require_values_determined(data)

@@ -109,7 +109,7 @@ class Adjusted:
         shifts[posterior.columns] = bench_gains / posterior.sizes[:, None]
         by_block = {name: shifts[columns] for name, columns in bench.columns.items()}
         moves = {"efficiencies": np.vstack([by_block["efficiency"], by_block["bucket"]])}
-        moves["crosstalk"] = by_block.get("crosstalk", shifts[:0])
+        moves |= {name: by_block[name] for name in ("crosstalk", "readout") if name in by_block}
         causes = {name: each.T @ each for name, each in moves.items()}
         if bench.chip is not None:
             of_terms = [by_block["chip"], judged.open_terms][: 1 + (bench.open_part is not None)]

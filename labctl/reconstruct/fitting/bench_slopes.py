@@ -96,8 +96,9 @@ class BenchSlopes:
             self.width += block.shape[-1]
 
     def priors(self) -> dict[str, Array]:
-        """The widths of the blocks whose errors the calibration states."""
-        widths = {"chip": np.hypot(*self.shared_sizes), "crosstalk": np.ones(1)}
+        """The widths of the blocks whose errors the calibration or the bench file states."""
+        one = np.ones(1)
+        widths = {"chip": np.hypot(*self.shared_sizes), "crosstalk": one, "readout": one}
         return {name: each for name, each in widths.items() if name in self.columns}
 
     def of(self, part: slice) -> Slopes:

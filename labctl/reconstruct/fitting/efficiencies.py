@@ -105,7 +105,7 @@ def _fit(
     outcomes = fock.dimension(len(groups), photons)
     from_singles = not can_fit_whole(modes, photons, len(records), outcomes)
     if from_singles:
-        records = [_as_singles(record, groups) for record in records]
+        records = _as_singles(false.levels)
         photons = 1
     clicks = tally(records, groups, buckets, photons, by_channel)
     backgrounds = {}
@@ -158,14 +158,15 @@ def _lossless(groups: list[Group]) -> list[Group]:
     return found
 
 
-def _as_singles(record: Record, groups: list[Group]) -> Record:
-    """The record with every recorded photon as an event of its own."""
-    histogram: Counter[tuple[int, ...]] = Counter()
-    for outcome, events in record.histogram.items():
-        for b, photons in enumerate(outcome):
-            histogram[tuple(int(other == b) for other in range(len(outcome)))] += events * photons
-    patterns: Counter[int] = Counter()
-    for pattern, events in (record.patterns or {}).items():
-        for group in groups:
-            patterns[group.lowest_bit] += events * group.clicks(pattern)
-    return record._replace(histogram=histogram, patterns=patterns)
+def _as_singles(levels: Levels) -> list[Record]:
+    """The records, with every recorded photon as an event of its own."""
+    alone = np.eye(len(levels.buckets), dtype=int).tolist()
+    records = []
+    for setting, clicks in zip(levels.settings, levels.clicks.tolist(), strict=True):
+        histogram: Counter[tuple[int, ...]] = Counter()
+        patterns: Counter[int] = Counter()
+        for recorder, events in zip(levels.recorders, clicks, strict=True):
+            histogram[tuple(alone[recorder.bucket])] += events
+            patterns[recorder.lowest_bit] += events
+        records.append(setting._replace(histogram=histogram, patterns=patterns))
+    return records

@@ -49,12 +49,13 @@ def require_values_determined(data: Data) -> None:
     cause = f"The {schedule.name} schedule cannot fix them with these detectors"
     if empty := data.empty_configurations():
         cause = empty
-    elif all(bucket.detectors is None for bucket in data.buckets):
-        cause = "These configurations cannot fix them"
     elif loses_outcomes:
         cause += (
-            f". A bucket with fewer than {schedule.photons} click detectors never counts all "
-            f"{schedule.photons} photons, and the other events do not tell how often it gets "
-            f"them. Give each bucket {schedule.photons} or more, or one that resolves number"
+            f". A bucket with fewer than {schedule.photons} click detectors, or with a top reading "
+            f"under {schedule.photons}, never counts all {schedule.photons} photons, and the other "
+            f"events do not tell how often it gets them. Give each bucket {schedule.photons} or "
+            "more, or one that resolves that number"
         )
+    elif all(bucket.detectors is None for bucket in data.buckets):
+        cause = "These configurations cannot fix them"
     raise InputError(f"the state is not determined: {names} are missing. {cause}")

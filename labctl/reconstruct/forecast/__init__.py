@@ -5,6 +5,6 @@ Start at `expected.Forecast`. `clicks` gives the expected counts on a calibrated
 `certificate` forecasts the certify schedule. The "floor" is the error that is left after endless
 counting, from the errors of the bench.
 
-May import: within labctl.reconstruct, only `analysis`, `background`, `certificate`, `data`,
-`errors`, `estimate`, `estimators` and `result`.
+May import: within labctl.reconstruct, only `analysis`, `background`, `certificate`, `counts`,
+`data`, `errors`, `estimate`, `estimators` and `result`.
 """

@@ -64,9 +64,11 @@ def _recorded(source: ExpectedSource, groups: list[Group], transfers: Array) -> 
     """The clicks (outcomes, groups) that can occur, and their chances (settings, outcomes).
 
     The detected photons gain at most one stray photon, and then pass each group's response, with
-    its dark counts. If the source's transmission is unknown, only outcomes with N clicks are kept.
+    its dark counts. If the source's transmission is unknown, only outcomes with N clicks are kept,
+    unless a readout needs the others for its correction.
     """
-    photons, is_lossy = source.state.photons, source.transmission is not None
+    photons = source.state.photons
+    is_lossy = source.transmission is not None or any(g.detectors.readout for g in groups)
     table, arrivals = outcomes_up_to(len(groups), photons + 1), outcomes_up_to(len(groups), photons)
     detected = np.zeros((len(transfers), len(table)))
     detected[:, index_up_to(arrivals, photons + 1)] = _detected(source, groups, transfers)
@@ -94,15 +96,18 @@ def _detected(source: ExpectedSource, groups: list[Group], transfers: Array) -> 
     """The chances (settings, outcomes_up_to(groups, N)) of the photons that each group detects.
 
     Group g has the effect E_g = efficiency T_g^dagger T_g, and lost photons have 1 - sum E_g. The
-    E_g are scaled so that the mean eigenvalue of their sum is the transmission, but none exceeds 1.
+    E_g are scaled so that a photon gives a click with the probability of the transmission, but no
+    eigenvalue of their sum exceeds 1.
     """
     modes = source.lit_modes
     efficiencies = np.array([group.detectors.efficiency for group in groups])
     effects = effects_of(transfers, [group.ports for group in groups]) * efficiencies[:, None, None]
     effects = dagger(modes) @ effects @ modes
     if source.transmission is not None:
-        seen = np.linalg.eigvalsh(effects.sum(axis=1))
-        effects *= min(source.transmission / seen.mean(), 1 / seen.max())
+        first_click = np.array([group.detectors.next_click(0)[0] for group in groups])
+        seen = np.einsum("g,sgaa->", first_click, effects).real / len(effects) / modes.shape[1]
+        most = np.linalg.eigvalsh(effects.sum(axis=1)).max()
+        effects *= min(source.transmission / seen, 1 / most)
     lost = np.eye(modes.shape[1]) - effects.sum(axis=1, keepdims=True)
     return np.maximum(source.arrivals(np.concatenate([effects, lost], axis=1)), 0)
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from labctl.errors import InputError
 from labctl.physics import fock, hw
-from labctl.physics.detection import Bucket, effects_of, joint_response
+from labctl.physics.detection import Bucket, effects_of, joint_response, outcomes_up_to
 from labctl.physics.emission import ExpectedSource
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from labctl.progress import StageProgress, no_progress
 from labctl.reconstruct.analysis.state import reconstruct
+from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.precision import bars_by_cause, in_quadrature, largest_error_bar, rms
 from labctl.reconstruct.forecast.clicks import ExpectedClicks
@@ -119,7 +120,23 @@ class Forecast:
         """A run without noise that has `events` in each configuration."""
         if self.clicks:
             return self.clicks.data(events)
+        if self._data.has_readout:
+            return self._with_every_outcome(events)
         return replace(self._data, by_pass=(events[:, None] * self.chances)[None])
+
+    def _with_every_outcome(self, events: Array) -> Data:
+        """`data` with the short and over events too, from which miscounting is corrected."""
+        schedule, buckets = self.schedule, self._data.buckets
+        table = outcomes_up_to(len(buckets), schedule.photons + 1)
+        recorded = self._data.counts @ joint_response(buckets, table, schedule.outcomes).T
+        accepted = recorded[:, table.sum(axis=1) == schedule.photons].sum(axis=1)
+        recorded *= (events / np.maximum(accepted, 1e-300))[:, None]
+        outcomes = [tuple(outcome) for outcome in table.tolist()]
+        records = [
+            Record(0, i, dict(zip(outcomes, row, strict=True)))
+            for i, row in enumerate(recorded.tolist())
+        ]
+        return Data.gather(schedule, records, buckets)
 
     def _analysed(self, events: Array) -> tuple[dict[str, Array], float]:
         """The result's `bars_by_cause`, and its rms bias."""
