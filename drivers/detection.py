@@ -181,7 +181,7 @@ class Bucket(_Description, HasReadout):
         if self.detectors is not None:
             return np.maximum(1 - np.arange(most + 1) / self.detectors, 0)
         in_full = self.read_in_full(most + 1)
-        return in_full[1:] / np.where(in_full[:-1] > 0, in_full[:-1], 1)
+        return np.asarray(in_full[1:] / np.where(in_full[:-1] > 0, in_full[:-1], 1))
 
     def _readout_factors(self, most: int) -> tuple[NDArray[Any], NDArray[Any]]:
         return lose_then_add(self.model_copy(update={"efficiency": 1.0}).response(most))
