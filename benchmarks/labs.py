@@ -117,26 +117,26 @@ class Lab:
     """A specimen of sim:lab or sim:lab-buckets with those `changes`, calibrated by the command.
 
     `tables` are those of any other bench. With a `name`, the calibration is kept in CACHE.
-    It lights as many inputs as it has `photons`.
+    It lights as many inputs as it has `photons`. `how` has further arguments of `calibrate`.
     """
 
     def __init__(
-        self, specimen, merged, changes=None, chip_modes=6, tables=None, name=None, photons=2
+        self, specimen, merged, changes=None, chip_modes=6, tables=None, name=None, photons=2, **how
     ):
         self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         os.environ["LABCTL_STATE_DIR"] = self._folder.name
         self.db = Path(self._folder.name, "labctl.db")
         self.tables = changed(tables or lab("lab", chip_modes, specimen, merged), changes or {})
         if name is None:
-            self.adopted = self._calibrate(specimen, photons)
+            self.adopted = self._calibrate(specimen, photons, how)
         else:
             self.adopted, database = kept(
-                name, lambda: (self._calibrate(specimen, photons), self.db.read_bytes())
+                name, lambda: (self._calibrate(specimen, photons, how), self.db.read_bytes())
             )
             self.db.write_bytes(database)
 
-    def _calibrate(self, seed, photons):
-        how = {"seed": seed, "photons": photons, "db": self.db, "progress": False}
+    def _calibrate(self, seed, photons, how):
+        how = how | {"seed": seed, "photons": photons, "db": self.db, "progress": False}
         return labctl.calibrate(self.bench(), **how).active
 
     def bench(self, changes=None):
