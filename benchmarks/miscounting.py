@@ -41,7 +41,9 @@ def absorbed(wave, schedule):
         expectation(wave, (1 - TRANSMISSION) * np.eye(modes) + x * to_a + y * to_b)
         for x, y in itertools.product(roots, roots)
     ]
-    return np.maximum(np.fft.fft2(np.transpose(generated).reshape(-1, size, size)).real, 0) / size**2
+    return (
+        np.maximum(np.fft.fft2(np.transpose(generated).reshape(-1, size, size)).real, 0) / size**2
+    )
 
 
 def drawn(schedule, law, true, stated, rng, shots=SHOTS):
@@ -97,7 +99,9 @@ def stated():
 def estimators():
     identical = [kind for kind in KINDS if kind != "partly distinguishable"]
     for estimator, shots in itertools.product(ESTIMATORS, (SHOTS, 100 * SHOTS)):
-        runs = [x for kind in identical for x in with_true_matrix((3, 2), kind, 12, estimator, shots)]
+        runs = [
+            x for kind in identical for x in with_true_matrix((3, 2), kind, 12, estimator, shots)
+        ]
         show(f"(3, 2), {estimator}, {shots} shots", runs)
 
 

@@ -10,7 +10,7 @@ from labctl.errors import InputError
 from labctl.files.settings import load_experiment
 from labctl.formats.text import make_folder, read_text, write_text
 from labctl.safety.signals import StopSignals
-from sim_backend.emulators.bench import HEADER, Chip, EmulatedBench, Heaters, Meter
+from sim_backend.emulators.bench import HEADER, Chip, Detector, EmulatedBench, Heaters, Meter
 
 app = App(help="The simulator: emulated instruments and Monte-Carlo studies.")
 app.command("sim_backend.studies.command:study", name="study", help="Monte-Carlo sweeps.")
@@ -36,6 +36,7 @@ def serve(
     specimen: int = 0,
     heaters: Heaters = "qontrol",
     meter: Meter = "n774x",
+    detector: Detector = "clicks",
     fault: list[str] | None = None,
     pty: bool = False,
     seed: int = 0,
@@ -52,6 +53,7 @@ def serve(
         specimen: Picks another chip of that kind.
         heaters: The heater source.
         meter: A port on each output, or a PM100D behind a Polatis switch.
+        detector: With rise-time, the two nanowires of sim:rise-time replace the TDC1.
         fault: KIND=CHANCE for each reply; late, cut, garbled, missing, disconnect or trip.
         pty: Serve the serial instruments on pseudo-terminals.
         seed: Fixes the noise and the faults.
@@ -80,6 +82,7 @@ def serve(
             specimen=specimen,
             heaters=heaters,
             meter=meter,
+            detector=detector,
             faults=rates,
             pty=pty,
             seed=seed,

@@ -4,12 +4,14 @@ The `lab` presets imitate a usual lab: a quantum dot's photons in separate fibre
 and no phase reference. docs/simulator.md describes each preset.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from drivers import ConfigError
 from sim_backend.chip.laser import probe_table
+from sim_backend.pulse_benches import rise_time_table, tes_table
 
 # The source and the chip of the `lab` presets.
 SOURCE = {
@@ -48,6 +50,11 @@ _LABS = {
 }
 # name: modes
 _OUTSIDE = {"outside": 6, "outside-10": 10, "outside-14": 14}
+# name: the [detector] table for a specimen, behind an ideal chip
+_PULSE_DETECTORS: dict[str, Callable[[int], dict[str, Any]]] = {
+    "tes": tes_table,
+    "rise-time": rise_time_table,
+}
 # A simulated exposure takes no real time, so none is cut short.
 _ACQUISITION = {"max_exposure_s": 1e9}
 
@@ -86,7 +93,7 @@ def detector_table(modes: int, specimen: int, merged: bool) -> dict[str, Any]:
 def preset(name: str) -> dict[str, Any]:
     """The tables of the bench file that `name` stands for."""
     kind, _, suffix = name.partition(":")
-    known = [*_MESHES, *_HEATER_CHIPS, *_LABS, *_OUTSIDE]
+    known = [*_MESHES, *_HEATER_CHIPS, *_LABS, *_OUTSIDE, *_PULSE_DETECTORS]
     if kind not in known or (suffix and not (suffix.isdecimal() and len(suffix) < 10)):
         names = ", ".join(f"sim:{each}" for each in known)
         raise ConfigError(f"there is no preset sim:{name}; choose from {names}")
@@ -99,6 +106,8 @@ def preset(name: str) -> dict[str, Any]:
         return outside(f"sim:{kind}:{specimen}", _OUTSIDE[kind], specimen)
     if kind in _HEATER_CHIPS:
         return realistic(f"sim:{kind}:{specimen}", modes=_HEATER_CHIPS[kind], specimen=specimen)
+    if kind in _PULSE_DETECTORS:
+        return {"chip": {"driver": "sim-mesh"}, "detector": _PULSE_DETECTORS[kind](specimen)}
     return {
         "chip": {"driver": "sim-mesh", "specimen": specimen, **_MESHES[kind]},
         "detector": {"driver": "sim-buckets"},

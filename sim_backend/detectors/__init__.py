@@ -1,4 +1,4 @@
-"""Simulated detector drivers: bucket sums, click patterns and time tags.
+"""Simulated detector drivers: bucket sums, click patterns, time tags and pulse values.
 
 Each draws its counts from the exact probabilities for the simulated source and chip.
 

@@ -8,6 +8,7 @@ from drivers import Config
 from drivers.detection import Bucket
 from drivers.readout import Matrix
 from drivers.tags.rules import Port, TagRules
+from sim_backend.detectors.nanowire import Nanowire
 from sim_backend.source.clicks import MAX_CHANNELS
 from sim_backend.source.source import SourceConfig
 
@@ -22,6 +23,9 @@ class Truth(Config):
     `outputs` are the outputs that the channels really watch. A row of `crosstalk` has a channel,
     another that its click triggers, and the chance of that. Afterpulses come about 100 ns after
     the dead time. `readout` has a matrix for each bucket, or [] for one that is as declared.
+
+    `nanowires` has a table for each bucket of the kind "rise_time". The tagger adds its own rms
+    jitter to every tag, the sync's included, and then rounds down to its resolution.
     """
 
     efficiency: list[float] | None = None
@@ -32,6 +36,9 @@ class Truth(Config):
     crosstalk: list[tuple[int, int, Chance]] = Field(default_factory=list)
     dead_time_ps: int = Field(default=0, ge=0)
     afterpulsing: Chance = 0.0
+    nanowires: list[Nanowire] | None = None
+    tagger_jitter_ps: float = Field(default=0.0, ge=0, le=1e6)
+    resolution_ps: int = Field(default=1, ge=1, le=10**6)
 
 
 class LabConfig(TagRules):
@@ -63,6 +70,31 @@ class LabConfig(TagRules):
             raise ValueError("a row of truth.crosstalk needs two different detector channels")
         self.true_buckets()
         return self
+
+    @model_validator(mode="after")
+    def _rise_times_can_be_simulated(self) -> Self:
+        truth = self.truth or Truth()
+        if self.rise_times and self.source.continuous:
+            raise ValueError(
+                "a rise time is a delay after the laser's pulse, and a continuous source has none"
+            )
+        if truth.nanowires is not None and len(truth.nanowires) != len(self.rise_times):
+            raise ValueError(
+                'truth.nanowires needs a table for each bucket of the kind "rise_time": '
+                f"{len(self.rise_times)}, and not {len(truth.nanowires)}"
+            )
+        for bucket, readout in zip(self.buckets, truth.readout or (), strict=False):
+            if readout and bucket.kind == "rise_time":
+                raise ValueError(
+                    'the true readout of the kind "rise_time" follows from its thresholds and '
+                    "truth.nanowires. Write [] for it in truth.readout"
+                )
+        return self
+
+    def true_nanowires(self) -> dict[int, Nanowire]:
+        """The detector of each bucket of the kind "rise_time", by its channel."""
+        given = self.truth.nanowires if self.truth else None
+        return dict(zip(self.rise_times, given or [Nanowire()] * len(self.rise_times), strict=True))
 
     def true_buckets(self) -> tuple[Bucket, ...]:
         """The declared buckets, with the values in `truth` in place of the declared ones."""

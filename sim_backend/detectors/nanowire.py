@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from pydantic import Field
-from scipy.stats import exponnorm
+from scipy.special import log_ndtr, ndtr
 
 from drivers import Config
 from labctl.physics.fock import Array
@@ -30,8 +30,15 @@ class Nanowire(Config):
         alone = rng.normal(self.rise_ps, self.jitter_ps, size) + rng.exponential(self.tail_ps, size)
         return np.asarray(alone / np.sqrt(absorbed) + rng.normal(0, self.noise_ps, size))
 
+    def mean_delays_ps(self, absorbed: Array) -> Array:
+        """The mean of `delays_ps`."""
+        return np.asarray((self.rise_ps + self.tail_ps) / np.sqrt(absorbed))
+
     def readout(self, thresholds_ps: Sequence[float], most: int, tagger_ps: float) -> Array:
         """P[reading, absorbed] for up to `most` photons, without dark counts and dead time.
+
+        A delay is an exponentially modified Gaussian. At z widths after the Gaussian's centre, and
+        with r = width / tail, its distribution function is Phi(z) - exp(r^2 / 2 - r z) Phi(z - r).
 
         Args:
             thresholds_ps: Falling delays. A pulse reads as the number of them that it precedes.
@@ -40,6 +47,9 @@ class Nanowire(Config):
         """
         scale = 1 / np.sqrt(np.arange(1, most + 1))
         width = np.sqrt((self.jitter_ps * scale) ** 2 + self.noise_ps**2 + tagger_ps**2)
-        delay = exponnorm(self.tail_ps * scale / width, self.rise_ps * scale, width)
-        passed = np.pad(delay.cdf(np.array(thresholds_ps)[:, None]), ((0, 0), (1, 0)))
-        return np.asarray(-np.diff(passed, axis=0, prepend=1, append=0))
+        z = (np.array(thresholds_ps)[:, None] - self.rise_ps * scale) / width
+        r = width / (self.tail_ps * scale)
+        earlier = ndtr(z) - np.exp(r**2 / 2 - r * z + log_ndtr(z - r))
+        # Without a photon there is no pulse.
+        earlier = np.pad(earlier, ((0, 0), (1, 0)))
+        return np.asarray(np.maximum(-np.diff(earlier, axis=0, prepend=1, append=0), 0))

@@ -83,7 +83,11 @@ class Tes(Config):
     def values(self, energies: Array, rng: np.random.Generator) -> Array:
         """Draw the digitiser's value for each of the `energies`."""
         noise = self._noise(energies) * rng.standard_normal(len(energies))
-        return np.asarray(self.baseline + self.gain * (self._height(energies) + noise))
+        return np.asarray(self.mean_values(energies) + self.gain * noise)
+
+    def mean_values(self, energies: Array) -> Array:
+        """The mean of `values`."""
+        return np.asarray(self.baseline + self.gain * self._height(energies))
 
     def readout(self, thresholds: Sequence[float], most: int, falling: bool = False) -> Array:
         """P[reading, absorbed] of independent pulses, for up to `most` photons.

@@ -2,5 +2,5 @@
 
 They let the real drivers run without hardware. `bench` wires them all to one simulated chip.
 
-May import: within sim_backend, only `chip`, `detectors`, `presets` and `source`.
+May import: within sim_backend, only `chip`, `detectors`, `presets`, `pulse_benches` and `source`.
 """

@@ -21,10 +21,12 @@ from sim_backend.emulators.table import Clock, OpticalTable
 from sim_backend.emulators.tagger import TaggerEmulator
 from sim_backend.emulators.xpow import XpowEmulator
 from sim_backend.presets import CHIP, SETTLE_S, SOURCE, detector_table, heater_chip_table
+from sim_backend.pulse_benches import rise_time_table
 from sim_backend.source.clicks import MAX_CHANNELS
 
 Chip = Literal["plain", "realistic", "lab", "lab-buckets"]
 Heaters = Literal["qontrol", "xpow"]
+Detector = Literal["clicks", "rise-time"]
 Meter = Literal["n774x", "pm100d"]
 
 # A faster laser would give more time tags than the emulator can make in real time.
@@ -41,6 +43,7 @@ class EmulatedBench:
             calibrated. "lab" and "lab-buckets" put the latter on the bench of those presets.
         specimen: The seed of the chip's and the detectors' imperfections.
         heaters, meter: The models of the heater source and of the power meter.
+        detector: "rise-time" puts two nanowires on a time tagger in place of the TDC1.
         faults: For each kind of fault in `server.KINDS`, the chance that it spoils a reply.
         pty: Whether the serial instruments are on pseudo-terminals, rather than on sockets.
         seed: The seed of the noise and of the faults.
@@ -60,6 +63,7 @@ class EmulatedBench:
         specimen: int = 0,
         heaters: Heaters = "qontrol",
         meter: Meter = "n774x",
+        detector: Detector = "clicks",
         faults: Mapping[str, float] | None = None,
         pty: bool = False,
         seed: int = 0,
@@ -74,6 +78,8 @@ class EmulatedBench:
                 "the emulators need an experiment with a [state] or a [preparation], "
                 f"and M up to {max_modes}"
             )
+        if is_lab and detector != "clicks":
+            raise ConfigError("the labs have click detectors: choose a plain or a realistic chip")
         modes = 2 * experiment.modes
         truth = {"modes": modes, "specimen": specimen, **(PLAIN if chip == "plain" else {})}
         chip_table = heater_chip_table(f"emulated-{chip}-{modes}-{specimen}", modes)
@@ -95,7 +101,7 @@ class EmulatedBench:
             "simulated": True,
             "chip": chip_table,
             "heaters": [self._serial("heaters", heaters, source) | {"first_channel": 0}],
-            "detector": self._tagger(chip, specimen) if is_lab else self._tdc1(chip),
+            "detector": self._detector(detector, chip, specimen),
             "laser_switch": self._serial(
                 "laser_switch", "dicon", DiconEmulator(self.table, "laser")
             )
@@ -130,6 +136,21 @@ class EmulatedBench:
     def _visa(self, name: str, driver: str, emulator: Emulator) -> dict[str, Any]:
         resource = self._serve(name, emulator, False).resource
         return {"driver": driver, "resource": resource, "timeout_s": self._timeout_s}
+
+    def _detector(self, detector: Detector, chip: Chip, specimen: int) -> dict[str, Any]:
+        if detector == "rise-time":
+            return self._nanowires(specimen)
+        return self._tagger(chip, specimen) if chip.startswith("lab") else self._tdc1(chip)
+
+    def _nanowires(self, specimen: int) -> dict[str, Any]:
+        """The bench file gets the delays, thresholds and readouts that a lab would have found."""
+        table = rise_time_table(specimen)
+        table.pop("driver")
+        # The tagger sends a sync tag for every pulse, in real time.
+        source = {"pulse_rate_hz": tdc1.PULSE_RATE_HZ}
+        emulator = TaggerEmulator(self.table, LabConfig.model_validate(table | {"source": source}))
+        table.pop("truth")
+        return self._serial("detector", "sim-tagger", emulator) | {"gate_s": 0.05} | table
 
     def _tdc1(self, chip: Chip) -> dict[str, Any]:
         link = self._serial("detector", "tdc1", tdc1.Tdc1Emulator(self.table))

@@ -1,4 +1,4 @@
-"""A time tagger with a channel for each click detector, and the driver for it.
+"""A time tagger with a channel for each detector, and the driver for it.
 
 No vendor's tagger with more than four inputs has an open protocol, so this one is labctl's own.
 `*IDN?` is answered by a line. `GATE ms` is answered by frames, each a count and a CRC-32 as
@@ -32,7 +32,7 @@ _LONGEST_CABLE_PS = 20_000
 
 
 class TaggerEmulator(Emulator):
-    """The `detectors` on cables of unknown length, with timing jitter and dark counts."""
+    """The `detectors` on the cables of their truth, or else on cables of random length."""
 
     def __init__(self, table: OpticalTable, detectors: LabConfig) -> None:
         self.table = table
@@ -40,6 +40,8 @@ class TaggerEmulator(Emulator):
         self.cables_ps = self._rng.integers(
             _LONGEST_CABLE_PS, size=len(detectors.detector_channels)
         )
+        if detectors.truth and detectors.truth.cables_ps:
+            self.cables_ps = np.array(detectors.truth.cables_ps)
         self._stream = TagStream(detectors, table.setup, self.cables_ps)
 
     def answer(self, command: bytes) -> Iterator[bytes]:

@@ -82,12 +82,6 @@ def click_distribution(
     return distribution
 
 
-def heralded_distributions(source: SimulatedSource, effects: Array) -> Array:
-    """The chances (masks of the heralds, masks of the detectors) in one pulse of the pump."""
-    masks = np.arange(1 << source.heralds)[:, None] >> np.arange(source.heralds) & 1
-    return np.array([click_distribution(source, effects, list(map(bool, row))) for row in masks])
-
-
 def _down_converted(source: SimulatedSource, effects: Array, fired: Sequence[bool] | None) -> Array:
     """`click_distribution` of the down-converted photons, for `effects` (channels, M, M).
 
