@@ -26,6 +26,8 @@ class ClicksConfig(LabConfig):
 
     @model_validator(mode="after")
     def _pulse_by_pulse(self) -> Self:
+        if any(bucket.kind not in ("multiplexed", "number") for bucket in self.buckets):
+            raise ValueError('a rise time shows only in the time tags: use driver = "sim-tags"')
         truth = self.truth
         timed = truth and (truth.dead_time_ps or truth.afterpulsing or truth.cables_ps)
         if timed or self.source.continuous or self.dead_time_ps or self.accidental_delay_ps:

@@ -12,7 +12,7 @@ from drivers import Wiring
 from drivers.detection import Bucket
 from labctl.physics import fock
 from labctl.physics.fock import Array
-from sim_backend.source.down_conversion import repeated_permanent
+from sim_backend.source.permanents import repeated_permanent
 from sim_backend.source.source import SimulatedSource
 from sim_backend.source.statistics import bucket_effects
 

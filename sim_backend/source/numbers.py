@@ -7,7 +7,7 @@ import numpy as np
 from drivers import ConfigError
 from labctl.physics import fock
 from labctl.physics.fock import Array
-from sim_backend.source.down_conversion import repeated_permanent_polynomial
+from sim_backend.source.permanents import repeated_permanent_polynomial
 from sim_backend.source.source import SimulatedSource
 from sim_backend.source.statistics import bucket_effects, multiply_polynomials
 

@@ -1,14 +1,18 @@
 """A pulsed source of N-photon states, with its imperfections."""
 
-import itertools
 import math
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from drivers import Config, ConfigError, Setup
 from labctl.experiment import StateSpec, as_matrix
@@ -16,7 +20,10 @@ from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.state import State
 from sim_backend.source import down_conversion
-from sim_backend.source.statistics import multiply_polynomials, outcome_probabilities
+from sim_backend.source.bad_bit import BadBitPhotons
+from sim_backend.source.overlaps import Visibility, check_visibilities, gram_matrix
+from sim_backend.source.permanents import repeated_permanent, repeated_permanent_polynomial
+from sim_backend.source.statistics import outcome_probabilities
 
 
 class SourceConfig(Config):
@@ -27,6 +34,9 @@ class SourceConfig(Config):
     of reaching the chip. With `separate_fibres`, each input has a phase that wanders over the
     whole circle from one exposure to the next.
 
+    `visibility` may be a matrix, and `transmission` a list. Their rows are the photons of a Fock
+    state in the order of its modes, or the inputs of any other state. Further rows are not used.
+
     A "dot" adds stray photons that give each input its `g2`. A "pair" source feeds two inputs, and
     a "heralded" one has a source for each input, of which the first `heralds` are watched. For
     both, `pair_probability` is P(2 pairs) / P(1 pair). A `continuous` source emits at random
@@ -34,9 +44,9 @@ class SourceConfig(Config):
     """
 
     pulse_rate_hz: float = Field(default=1e6, gt=0, le=1e10)
-    visibility: float = Field(default=1.0, ge=0, le=1)
+    visibility: Visibility = 1.0
     extra_photon: float = Field(default=0.0, ge=0, le=1)
-    transmission: float = Field(default=1.0, gt=0, le=1)
+    transmission: float | list[float] = 1.0
     separate_fibres: bool = False
     kind: Literal["dot", "pair", "heralded"] | None = None
     g2: float = Field(default=0.0, ge=0, le=0.5)
@@ -44,6 +54,32 @@ class SourceConfig(Config):
     herald_efficiency: float = Field(default=0.3, gt=0, le=1)
     heralds: int | None = Field(default=None, ge=1)
     continuous: bool = False
+
+    @field_validator("visibility", mode="wrap")
+    @classmethod
+    def _is_a_visibility(cls, given: Any, read: ValidatorFunctionWrapHandler) -> Visibility:
+        try:
+            value: Visibility = read(given)
+        except ValidationError:
+            raise ValueError("give a number, or a matrix with a row for each photon") from None
+        if isinstance(value, list):
+            check_visibilities(value)
+        elif not 0 <= value <= 1:
+            raise ValueError("a visibility must be from 0 to 1")
+        return value
+
+    @field_validator("transmission", mode="wrap")
+    @classmethod
+    def _is_a_transmission(
+        cls, given: Any, read: ValidatorFunctionWrapHandler
+    ) -> float | list[float]:
+        try:
+            value: float | list[float] = read(given)
+        except ValidationError:
+            raise ValueError("give a number, or a list with a number for each photon") from None
+        if not all(0 < each <= 1 for each in np.atleast_1d(value)):
+            raise ValueError("a transmission must be greater than 0 and at most 1")
+        return value
 
     @model_validator(mode="after")
     def _g2_is_of_a_dot(self) -> Self:
@@ -77,32 +113,99 @@ class SimulatedSource:
                 self.interfering_photons += extra_pairs
         strays = setup.photons if config.g2 else 0
         self.photons = self.interfering_photons + strays + (config.extra_photon > 0)
-        allows_any_state = config.visibility == 1 or config.separate_fibres
-        if not allows_any_state and self._spec.fock is None and self._spec.white < 1:
+        self.heralds = min(config.heralds or setup.photons, setup.photons)
+        # A maximally mixed state stands in for photons of which nothing is stated.
+        self._rows_are_photons = self._spec.fock is not None or self._spec.white == 1
+        self._rows = setup.photons if self._rows_are_photons else self.state.modes
+        self._check_state()
+        self._check_rows()
+
+    def _check_state(self) -> None:
+        """Refuse a state that this source cannot emit."""
+        config, spec = self.config, self._spec
+        if config.kind == "pair" and self.state.photons != 2:
+            raise ConfigError(
+                f'a simulated source of the kind "pair" gives two photons, not {self.state.photons}'
+            )
+        if spec.white == 1:
+            return
+        if np.min(config.visibility) < 1 and not config.separate_fibres and spec.fock is None:
             raise ConfigError(
                 "a source with visibility under 1 needs a [state] given as fock, which may then "
                 "pass through a unitary"
             )
-        self.heralds = min(config.heralds or setup.photons, setup.photons)
-        if self.is_down_conversion and self._spec.white < 1:
-            one_per_input = self._spec.fock is not None and max(self._spec.fock) == 1
-            if (
-                not one_per_input
-                or self._spec.white
-                or (config.kind == "pair" and setup.photons != 2)
-            ):
+        one_per_input = spec.fock is not None and max(spec.fock) == 1 and not spec.white
+        if self.is_down_conversion and not one_per_input:
+            raise ConfigError(
+                f'a simulated source of the kind "{config.kind}" needs a state given as fock, '
+                "with each photon in an input of its own"
+            )
+
+    def _check_rows(self) -> None:
+        """Refuse a matrix of visibilities or a list of transmissions that does not fit."""
+        for name in ("visibility", "transmission"):
+            given = getattr(self.config, name)
+            if isinstance(given, list) and len(given) < self._rows:
+                each = "photon" if self._rows_are_photons else "input, since the state is no fock"
                 raise ConfigError(
-                    f'a simulated source of the kind "{config.kind}" needs a state given as fock, '
-                    "with each photon in an input of its own, and two for a pair"
+                    f"source.{name} has {len(given)} entries, but needs {self._rows}: one for "
+                    f"each {each}"
                 )
+        if self._spec.fock is not None:
+            inputs = self._photon_inputs().tolist()
+            if len(set(zip(inputs, self._transmissions, strict=True))) > len(set(inputs)):
+                raise ConfigError(
+                    "source.transmission must be the same for photons that share an input, as "
+                    f"some do in fock = {self._spec.fock}"
+                )
+
+    def _photon_inputs(self) -> Array:
+        """The input of each photon of a Fock state, before its unitary; else the first ones."""
+        inputs = np.repeat(np.arange(self.state.modes), self._spec.fock or 1)
+        return np.resize(inputs, self.state.photons)
+
+    @cached_property
+    def _unitary(self) -> Array:
+        unitary = self._spec.unitary
+        return np.eye(self.state.modes) if unitary is None else as_matrix(unitary)
+
+    @cached_property
+    def _transmissions(self) -> Array:
+        """The transmission of each row."""
+        return np.resize(self.config.transmission, self._rows)
+
+    @cached_property
+    def _mean_transmission(self) -> float:
+        """The geometric mean, with which N photons all arrive as often as with their own."""
+        return float(np.exp(np.log(self._transmissions).mean()))
+
+    @cached_property
+    def _passed(self) -> Array:
+        """The matrix K (M, M) of the amplitudes that reach the chip. It turns E into K^dagger E K.
+
+        The photons of a Fock state have their losses before its unitary. For any other state
+        the losses are those of the chip's inputs.
+        """
+        if not self._rows_are_photons:
+            return np.diag(np.sqrt(self._transmissions))
+        amplitudes = np.full(self.state.modes, math.sqrt(self._mean_transmission))
+        if self._spec.fock is None or np.ptp(self._transmissions) == 0:
+            return np.diag(amplitudes)
+        amplitudes[self._photon_inputs()] = np.sqrt(self._transmissions)
+        return np.asarray(self._unitary * amplitudes @ np.linalg.inv(self._unitary))
+
+    @cached_property
+    def _fibre_overlaps(self) -> Array:
+        """The overlaps (M, M) of the internal states in separate fibres; otherwise all are 1."""
+        visibility = self.config.visibility
+        is_of_photons = isinstance(visibility, list) and self._rows_are_photons
+        if is_of_photons or not self.config.separate_fibres:
+            visibility = 1.0
+        return gram_matrix(visibility, self.state.modes)
 
     def fed_modes(self) -> Array:
         """The mode (M, photons) of each photon of a Fock state; otherwise the first inputs."""
-        spec = self._spec
-        modes = self.state.modes
-        matrix = np.eye(modes) if spec.unitary is None else as_matrix(spec.unitary)
-        fed = np.repeat(np.arange(modes), spec.fock or 1)
-        return np.asarray(matrix[:, np.resize(fed, self.state.photons)])
+        return np.asarray(self._unitary[:, self._photon_inputs()])
 
     def emissions(self, fired: Sequence[bool] | None) -> list[down_conversion.Emission]:
         """The photon numbers that a down-conversion source can put in its inputs, with chances.
@@ -124,26 +227,26 @@ class SimulatedSource:
         return [(numbers, chance / total) for numbers, chance in found]
 
     def input_effects(self, effects: Array) -> Array:
-        """The `effects` (K, M, M) between the inputs of a down-conversion source.
+        """The `effects` (K, M, M) between a down-conversion source's inputs, with its losses."""
+        return self._between_photons(fock.dagger(self._passed) @ effects @ self._passed)
 
-        D = t (F^dagger E F) * S, entry by entry. F holds the `fed_modes`, t is the transmission,
-        and the overlaps S are 1 on the diagonal and sqrt(visibility) elsewhere.
-        """
+    def _between_photons(self, effects: Array) -> Array:
+        """(F^dagger E F) * S, entry by entry, for the `fed_modes` F and their Gram matrix S."""
         fed = self.fed_modes()
-        overlaps = np.where(np.eye(fed.shape[1]), 1, math.sqrt(self.config.visibility))
-        return np.asarray(self.config.transmission * fock.dagger(fed) @ effects @ fed * overlaps)
+        overlaps = gram_matrix(self.config.visibility, self.state.photons)
+        return np.asarray(fock.dagger(fed) @ effects @ fed * overlaps)
 
     def independent_photons(self, effects: Array) -> Array:
         """The chance (photons, K) that each stray or extra photon is there and meets each effect.
 
         The extra photon goes where any one photon would. `effects` (K, M, M) leave out the loss.
         """
+        effects = fock.dagger(self._passed) @ effects @ self._passed
         strays = self._stray_photons(effects)
         if not self.config.extra_photon:
             return strays
-        chance = self.config.extra_photon * self.config.transmission
-        extra = chance * np.einsum("cab,ba->c", effects, self._one_photon_state).real
-        return np.vstack([strays, extra])
+        shares = np.einsum("cab,ba->c", effects, self._one_photon_state).real
+        return np.vstack([strays, self.config.extra_photon * shares])
 
     @cached_property
     def _one_photon_state(self) -> Array:
@@ -157,7 +260,7 @@ class SimulatedSource:
         """The chance (photons, channels) that a dot's stray photon fires each channel.
 
         Each photon comes with a second, distinguishable one with the chance s, where g2 = 2 s / (1
-        + s)^2. That fires channel c with the chance s transmission tr(E_c rho_1), for `effects` E_c
+        + s)^2. That fires channel c with the chance s tr(E_c rho_1), for `effects` E_c
         (channels, M, M). rho_1 is the photon's own mode in a Fock state, and otherwise the
         one-photon reduced state.
         """
@@ -165,13 +268,11 @@ class SimulatedSource:
         state = self.state
         if not g2:
             return np.empty((0, len(effects)))
-        stray = (1 - g2 - math.sqrt(1 - 2 * g2)) / g2 * self.config.transmission
+        stray = (1 - g2 - math.sqrt(1 - 2 * g2)) / g2
         if self._spec.fock is not None and not self._spec.white:
             fed = self.fed_modes()
             return np.asarray(stray * np.einsum("ap,cab,bp->pc", fed.conj(), effects, fed).real)
-        one_photon = self._one_photon_state.copy()
-        if self.config.separate_fibres:
-            one_photon *= np.where(np.eye(state.modes), 1, math.sqrt(self.config.visibility))
+        one_photon = self._one_photon_state * self._fibre_overlaps
         chances = stray * np.einsum("cab,ba->c", effects, one_photon).real
         return np.tile(chances, (state.photons, 1))
 
@@ -185,71 +286,41 @@ class SimulatedSource:
         """The probabilities (batch, outcomes) of `fock.patterns(K, N)` for the state's N photons.
 
         `effects` (batch, K, M, M) are those of the K places where a photon can end, with loss last.
-        The source's transmission t turns each E into t E, and adds 1 - t to the loss.
         """
-        config = self.config
         state = self.state
-        if config.transmission < 1:
-            effects = config.transmission * effects
-            effects[:, -1] += (1 - config.transmission) * np.eye(state.modes)
-        if config.visibility < 1 and self._spec.fock is not None:
-            found = self._partly_distinguishable(effects)
-        elif config.separate_fibres:
+        attenuated = _after_losses(effects, self._passed)
+        if self._spec.fock is None:
             # Light from two fibres interferes only as far as their internal states overlap.
-            overlap = np.where(np.eye(state.modes), 1, math.sqrt(config.visibility))
-            found = outcome_probabilities(state, effects * overlap)
-        else:
-            found = outcome_probabilities(state, effects)
-        return found
+            return outcome_probabilities(state, attenuated * self._fibre_overlaps)
+        mixed = State(state.modes, state.photons, state.vectors[:0], state.white)
+        evenly = _after_losses(effects, math.sqrt(self._mean_transmission) * np.eye(state.modes))
+        return self._fock_arrivals(attenuated) + outcome_probabilities(mixed, evenly)
 
-    def _partly_distinguishable(self, effects: Array) -> Array:
-        """`arrivals` for partly distinguishable photons, by the orthogonal bad-bit model.
-
-        Each photon is in a shared internal state with the chance x = sqrt(visibility), and
-        otherwise in one of its own. So each subset of k photons has the weight x^k (1 - x)^(N - k).
-        Those k interfere, and the others arrive independently.
-        """
-        state, white = self.state, self._spec.white
-        kinds = effects.shape[1]
-        interfering = {
-            modes: outcome_probabilities(group, effects) for modes, group in self._groups.items()
-        }
-        interfering[()] = np.ones((len(effects), 1))
-        total = np.zeros(1)
-        for group, others, weight in self._subsets:
-            found = interfering[group]
-            for done, mode in enumerate(others, len(group)):
-                products = found[:, :, None] * interfering[mode,][:, None]
-                found = multiply_polynomials(products, kinds, done, 1)
-            total = total + weight * found
-        if not white:
-            return total
-        mixed = State(state.modes, state.photons, state.vectors[:0], white)
-        return np.asarray((1 - white) * total + outcome_probabilities(mixed, effects))
+    def _fock_arrivals(self, effects: Array) -> Array:
+        """`arrivals` of a Fock state without its white part, for `effects` that hold its losses."""
+        visibility, weight = self.config.visibility, 1 - self.state.white
+        if visibility == 1:
+            return outcome_probabilities(self._without_white, effects)
+        if not isinstance(visibility, list):
+            return weight * self._bad_bit.arrivals(effects)
+        # Photons that share an input make a state whose norm is not 1.
+        singles = (1,) * self.state.photons
+        norm = repeated_permanent(self._between_photons(np.eye(self.state.modes)[None]), singles)
+        found = [repeated_permanent_polynomial(self._between_photons(e), singles) for e in effects]
+        return np.asarray(weight * np.maximum(found, 0) / norm)
 
     @cached_property
-    def _subsets(self) -> list[tuple[tuple[int, ...], list[int], float]]:
-        """For each subset of a Fock state's photons: their modes, the others', and its weight."""
-        placed = np.repeat(np.arange(self.state.modes), self._spec.fock or []).tolist()
-        alike = math.sqrt(self.config.visibility)
-        return [
-            (
-                group,
-                list((Counter(placed) - Counter(group)).elements()),
-                ways * alike**size * (1 - alike) ** (len(placed) - size),
-            )
-            for size in range(len(placed) + 1)
-            for group, ways in Counter(itertools.combinations(placed, size)).items()
-        ]
+    def _without_white(self) -> State:
+        return State(self.state.modes, self.state.photons, self.state.vectors)
 
     @cached_property
-    def _groups(self) -> dict[tuple[int, ...], State]:
-        """The state of the photons of each subset that has any, by their modes."""
-        modes, unitary = self.state.modes, self._spec.unitary
-        return {
-            group: StateSpec(
-                fock=np.bincount(group, minlength=modes).tolist(), unitary=unitary
-            ).build(modes, len(group))
-            for group, _, _ in self._subsets
-            if group
-        }
+    def _bad_bit(self) -> BadBitPhotons:
+        assert not isinstance(self.config.visibility, list)
+        return BadBitPhotons(self._spec, self.config.visibility)
+
+
+def _after_losses(effects: Array, passed: Array) -> Array:
+    """`effects` (batch, K, M, M), with loss last, behind the amplitudes `passed` (M, M)."""
+    found = fock.dagger(passed) @ effects @ passed
+    found[:, -1] += np.eye(len(passed)) - fock.dagger(passed) @ passed
+    return np.asarray(found)
