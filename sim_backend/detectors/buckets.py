@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -31,8 +31,8 @@ class BucketsTruth(Config):
     In `readout`, [] stands for a bucket that is as declared.
     """
 
-    efficiency: list[float] | None = None
-    dark_counts: list[float] | None = None
+    efficiency: list[Annotated[float, Field(gt=0, le=1)]] | None = None
+    dark_counts: list[Annotated[float, Field(ge=0, le=1)]] | None = None
     readout: list[Matrix] | None = None
 
 
@@ -54,14 +54,17 @@ class BucketsConfig(Config):
                 "these buckets are read once in each pulse, and a continuous source has no pulses: "
                 'use driver = "sim-tags"'
             )
+        if self.buckets is None and self.truth != BucketsTruth():
+            raise ValueError("truth needs buckets, as in buckets = [{}, {}] for two perfect ones")
+        self.true_buckets()
         return self
 
-    def true_buckets(self, listed: Sequence[Bucket]) -> list[Bucket]:
-        """The `listed` buckets, with the values in `truth` in place of theirs."""
-        tables = [bucket.model_dump() for bucket in listed]
+    def true_buckets(self) -> list[Bucket]:
+        """The `buckets`, with the values in `truth` in place of theirs."""
+        tables = [bucket.model_dump() for bucket in self.buckets or ()]
         for name, values in self.truth.model_dump(exclude_none=True).items():
             if len(values) != len(tables):
-                raise ConfigError(f"truth.{name} needs {len(tables)} values, one for each bucket")
+                raise ValueError(f"truth.{name} needs {len(tables)} values, one for each bucket")
             for table, value in zip(tables, values, strict=True):
                 if value != ():
                     table |= {name: value, "readout_std": None}
@@ -94,7 +97,7 @@ class SimulatedBuckets(SimulatedDetector):
         self._buckets = self.config.buckets or [Bucket()] * needed
         if len(self._buckets) != needed:
             raise ConfigError(f"{needed} buckets are needed, but {len(self._buckets)} are listed")
-        true = self.config.true_buckets(self._buckets)
+        true = self.config.true_buckets() or self._buckets
         self._efficiencies = [bucket.efficiency for bucket in true]
         self._source = SimulatedSource(self.config.source, setup)
         absorbed = absorbed_outcomes(self._source, needed)
