@@ -247,7 +247,8 @@ class Experiment(_Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         fock.check_size(self.modes, self.photons)
-        self._check_length()
+        if not kind_of(self).import_only:
+            self._check_length()
         _check_schedule_keys(self)
         kind_of(self).check(request_of(self))
         if self.preparation and len(self.preparation.fock) != self.modes:
@@ -342,6 +343,12 @@ def _check_parties(parties: list[list[int]], modes: int) -> None:
 def kind_of(experiment: Experiment) -> ScheduleKind:
     """The entry of `KINDS` that `experiment` names."""
     return KINDS[experiment.schedule]
+
+
+def require_runnable(experiment: Experiment) -> None:
+    """Refuse an `experiment` whose schedule is only for counts that were measured elsewhere."""
+    if kind_of(experiment).import_only:
+        build_schedule(experiment)
 
 
 def request_of(experiment: Experiment) -> Request:

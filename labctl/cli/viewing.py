@@ -74,6 +74,7 @@ def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
         first: A run, for its newest analysis; or RUN:ANALYSIS, as in 3:1.
         second: Likewise.
     """
+    from labctl.display.text.determined import lacks_phases
     from labctl.display.text.result import headline
     from labctl.display.text.terminal import say, table
 
@@ -93,7 +94,7 @@ def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
         }
         rows = ([name, f"{value:.4f}"] for name, value in between.items() if value is not None)
         table("Between them", ["", ""], rows)
-        if found.first.undetermined or found.second.undetermined:
+        if lacks_phases(found.first) or lacks_phases(found.second):
             say(
                 "Warning: these figures are undetermined, as the input phases are unknown.",
                 "yellow",

@@ -6,6 +6,7 @@ table has a row for each configuration and click pattern (a bit mask of the chan
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from drivers.detection import Bucket, Patterns, bucket_sums, channels_of
 from labctl.errors import InputError, first_few
@@ -15,7 +16,7 @@ from labctl.schedules.undoing import can_undo, norm_label
 
 Histograms = Mapping[int, Mapping[tuple[int, ...], int]]
 # A table's header, and its rows.
-Rows = tuple[list[str], list[list[int]]]
+Rows = tuple[list[str], list[list[Any]]]
 
 # A table is refused if its events with more than N photons reach this share of those with N. Dark
 # counts and extra pairs give a few such events; many suggest that the stated N is too small.
@@ -25,6 +26,21 @@ _SURPLUS_LIMIT = 0.25
 def outcome_columns(schedule: Schedule) -> list[str]:
     """The names of the buckets' columns."""
     return ["n_a", "n_b"] if schedule.has_a_and_b else [f"n_{b}" for b in range(schedule.buckets)]
+
+
+def numbered_columns(table: Table) -> int:
+    """How many of the columns n_0, n_1, ... the table has, without a gap."""
+    count = 0
+    while table.has(f"n_{count}"):
+        count += 1
+    return count
+
+
+def _outcome_columns_in(table: Table, schedule: Schedule) -> list[str]:
+    """`outcome_columns`; or n_0 and n_1, if the table numbers the two buckets of its own choice."""
+    if schedule.kind.names_own_buckets and numbered_columns(table) == schedule.buckets:
+        return [f"n_{b}" for b in range(schedule.buckets)]
+    return outcome_columns(schedule)
 
 
 def loss_columns(modes: int) -> list[str]:
@@ -43,15 +59,26 @@ def with_losses(schedule: Schedule, header: list[str], rows: list[list[int]]) ->
     return header + loss_columns(schedule.modes), [row + losses for row in rows]
 
 
+def _with_conditions(schedule: Schedule, header: list[str], rows: list[list[Any]]) -> Rows:
+    """Add the columns that `schedule` needs besides its labels: exposures and undone losses."""
+    if schedule.seconds is not None:
+        labels = map(tuple, schedule.labels.tolist())
+        seconds = dict(zip(labels, schedule.seconds.tolist(), strict=True))
+        width = len(schedule.label_names)
+        header, rows = [*header, "seconds"], [[*row, seconds[tuple(row[:width])]] for row in rows]
+    return with_losses(schedule, header, rows)
+
+
 def open_counts(path: Path, decimal: str | None = None) -> Table:
     """Read a table of counts or patterns. `decimal` overrides the detected decimal mark."""
     keys = ["k", "l", "r", "m", "n_a", "n_b", "count", "file", "n_0", "basis", "j", "pattern"]
-    return read_table(path, [*keys, "setting"], {"counts": "count", "events": "count"}, decimal)
+    aliases = {"counts": "count", "events": "count"}
+    return read_table(path, [*keys, "setting", "unitary"], aliases, decimal)
 
 
 def read_counts(table: Table, schedule: Schedule) -> Histograms:
     """The histogram of each configuration of `schedule`, or an error that names what is wrong."""
-    outcomes = outcome_columns(schedule)
+    outcomes = _outcome_columns_in(table, schedule)
     if table.has("pattern") and not table.has(outcomes[0]):
         raise InputError(f"{table.path}: click patterns need their channels: add --tags RULES.toml")
     table.find_decimal_mark([*schedule.label_names, *outcomes, "count"])
@@ -68,7 +95,7 @@ def read_counts(table: Table, schedule: Schedule) -> Histograms:
             if table.has("pattern"):
                 cause += ". A table of click patterns needs its channels: add --tags RULES.toml"
             raise table.error(row, f"duplicate of line {table.lines[earlier]}: {cause}")
-        if count:
+        if count or schedule.kind.import_only:
             histograms.setdefault(configuration, {})[outcome] = count
     return histograms
 
@@ -100,11 +127,12 @@ def check_counts(table: Table, schedule: Schedule, histograms: Histograms, parti
     ]
     hint = _modes_hint(table, schedule)
     if missing and (hint or not partial):
+        zeros = ". List a count of 0 too" if schedule.kind.import_only else ""
         raise InputError(
             f"{table.path}: {len(missing)} of the {len(schedule)} configurations for M = "
             f"{schedule.modes} are missing or have no {schedule.photons}-photon event: "
             + first_few(missing)
-            + (hint or ". To import an unfinished run, add --partial")
+            + (hint or f"{zeros}. To import an unfinished run, add --partial")
         )
 
 
@@ -153,7 +181,8 @@ def count_rows(schedule: Schedule, histograms: Histograms) -> Rows:
         for index, histogram in histograms.items()
         for outcome, count in histogram.items()
     )
-    return with_losses(schedule, [*schedule.label_names, *outcome_columns(schedule), "count"], rows)
+    header = [*schedule.label_names, *outcome_columns(schedule), "count"]
+    return _with_conditions(schedule, header, rows)
 
 
 def read_patterns(
@@ -163,7 +192,8 @@ def read_patterns(
 
     If the table also has columns for the `buckets`, they must agree with the masks.
     """
-    sums = [name for name in outcome_columns(schedule) if table.has(name)]
+    columns = _outcome_columns_in(table, schedule)
+    sums = [name for name in columns if table.has(name)]
     table.find_decimal_mark([*schedule.label_names, *sums, "pattern", "count"])
     configurations, masks = configurations_of(table, schedule), table.whole_numbers("pattern")
     stated = {name: table.whole_numbers(name) for name in sums}
@@ -177,7 +207,7 @@ def read_patterns(
                 f"{mask} is no bit mask of {channels} channels; the largest is {2**channels - 1}"
             )
             raise table.error(row, cause, "pattern")
-        for name, found in zip(outcome_columns(schedule), _outcome_of(mask, buckets), strict=True):
+        for name, found in zip(columns, _outcome_of(mask, buckets), strict=True):
             if name in stated and stated[name][row] != found:
                 cause = f"pattern {mask} gives {found} with the channels of --tags"
                 raise table.error(row, cause, name)
@@ -185,7 +215,7 @@ def read_patterns(
         if earlier != row:
             cause = f"{schedule.describe(configuration)} with pattern {mask}"
             raise table.error(row, f"duplicate of line {table.lines[earlier]}: {cause}")
-        if count:
+        if count or schedule.kind.import_only:
             patterns.setdefault(configuration, {})[mask] = count
     return patterns
 
@@ -200,7 +230,7 @@ def pattern_rows(
         for mask, count in found.items()
     )
     header = [*schedule.label_names, *outcome_columns(schedule), "pattern", "count"]
-    return with_losses(schedule, header, rows)
+    return _with_conditions(schedule, header, rows)
 
 
 def _outcome_of(mask: int, buckets: Sequence[Bucket]) -> tuple[int, ...]:

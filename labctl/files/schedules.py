@@ -1,5 +1,7 @@
 """Working out the schedule with which a count table was measured."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from labctl.errors import InputError
@@ -19,10 +21,13 @@ def schedule_name(table: Table) -> str:
     return max(shown, key=shown.__getitem__, default=DEFAULT_KIND.name)
 
 
-def schedule_of(table: Table, experiment: Experiment) -> Schedule:
-    """The experiment's schedule, with settings for the input losses that the table states."""
-    kind, request = kind_of(experiment), request_of(experiment)
-    loss_mdb = _undone_losses(table, experiment.modes)
+def schedule_of(table: Table, experiment: Experiment, settings: int | None = None) -> Schedule:
+    """The experiment's schedule, with settings for the input losses that the table states.
+
+    `settings` is the number of matrices that come with the table, if any do.
+    """
+    kind, request = kind_of(experiment), replace(request_of(experiment), settings=settings)
+    loss_mdb = None if kind.import_only else _undone_losses(table, experiment.modes)
     if kind.from_table is None:
         schedule = kind.build(request)
     else:

@@ -83,6 +83,8 @@ class Overlaps:
         known: (figures,), whether the settings determine each figure.
         surplus_shifts: As for an `Estimate`.
         plane_changes: Like `causes`, for each error in `Systematics.plane`, stated or not.
+        has_sector_weight: Whether the sector's two figures are shares of the whole state. If not,
+            only their ratio has a meaning.
     """
 
     values: Array
@@ -92,6 +94,7 @@ class Overlaps:
     known: Array
     surplus_shifts: list[Shift] = field(default_factory=list)
     plane_changes: dict[str, Array] = field(default_factory=dict)
+    has_sector_weight: bool = True
 
 
 @dataclass(frozen=True)

@@ -129,8 +129,10 @@ class Entanglement(_Frozen):
     """Whether the state is shown to be `entangled` between the `parties`, by either test.
 
     Attributes:
-        modes: The test of the whole state, by which a photon behind a splitter is entangled.
-        sector: The test within the target's main sector, if that is entangled and determined.
+        modes: The test of the whole state, by which a photon behind a splitter is entangled. Only
+            the custom schedule can leave it undetermined.
+        sector: The test within the target's main sector, if that is entangled and determined. The
+            custom schedule gives its fidelity for a sector without entanglement too.
         sector_photons: The photons that each party holds in that sector.
         sector_weight: The measured probability of that sector.
         target_sector_weight: The target's probability of that sector.
@@ -138,7 +140,7 @@ class Entanglement(_Frozen):
 
     parties: list[list[int]]
     entangled: bool
-    modes: EntanglementTest
+    modes: EntanglementTest | None = None
     sector: EntanglementTest | None = None
     sector_photons: tuple[int, int]
     sector_weight: float | None = None
@@ -244,6 +246,10 @@ class Result(_Frozen):
 
     Where `input_phases` is "unknown", the fields named in `undetermined` hold only for one
     arbitrary choice of those phases, and the result is the `_diagonal` fields alone.
+
+    For the custom schedule, `undetermined` names what its settings leave open, which has no number:
+    "rho_hw", "operators", "state_fidelity", "mode_entanglement", "sector_fidelity" and
+    "sector_weight". `common_rate` says whether its settings were taken to share one rate of events.
     """
 
     run: int | None = None
@@ -260,6 +266,7 @@ class Result(_Frozen):
     seed: int
     efficiency_std: float
     buckets_only: bool = False
+    common_rate: bool | None = None
     input_phases: InputPhases | None = None
     undetermined: list[str] = []
     other_target: OtherTarget | None = None

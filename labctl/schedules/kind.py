@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 # What a schedule's counts determine. It selects the analysis, the forecast and the display:
 #   hw: every <L(k, l)>, and so rho_HW          values: only the schedule's own observables
 #   fock: the whole Fock-space state            state: the fidelity of the state with a target
-#   patterns: only the click patterns
-Goal = Literal["hw", "fock", "values", "state", "patterns"]
+#   patterns: only the click patterns           open: not known before the matrices are analysed
+Goal = Literal["hw", "fock", "values", "state", "patterns", "open"]
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Request:
         target, pure_target: Functions that build the intended state, if there is one.
         settling_ratio: The time for one reconfiguration over the run's whole counting time.
         passed: The relative power (M,) that each input passes, if the settings are to undo that.
+        settings: The number of matrices that come with an imported table, if any do.
         progress: A search for settings calls it often, and may be ended by it.
     """
 
@@ -46,6 +47,7 @@ class Request:
     pure_target: Callable[[], PureTarget | None]
     settling_ratio: float = 0.0
     passed: Array | None = None
+    settings: int | None = None
     progress: StageProgress = no_progress
 
 
@@ -79,6 +81,8 @@ class ScheduleKind:
 
         bucket_per_mode: Each mode has a detector of its own, and there is no DQC1 circuit.
         whole_chip: The matrices go on the chip as they are, and no state is reconstructed.
+        import_only: It has no matrices of its own, and `build` refuses. They come with a table,
+            which also shows the outcomes that were watched: those that it lists, even with 0.
         for_fock_state: It is only for a Fock state, which has no input phases, and which losses
             at the inputs do not filter.
         certifies: It measures the fidelity with a pure target, and allows for input losses itself.
@@ -109,6 +113,7 @@ class ScheduleKind:
 
     bucket_per_mode: bool = False
     whole_chip: bool = False
+    import_only: bool = False
     for_fock_state: bool = False
     certifies: bool = False
     uses_settling_ratio: bool = False
@@ -123,3 +128,8 @@ class ScheduleKind:
 
     column_rank: Callable[[Table], int | None] = lambda _: None
     from_table: Callable[[Table, Request, bool], "Schedule"] | None = None
+
+    @property
+    def names_own_buckets(self) -> bool:
+        """Whether its settings are numbered matrices, whose outputs may feed any buckets."""
+        return self.whole_chip or self.import_only

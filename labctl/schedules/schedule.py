@@ -33,6 +33,7 @@ class Schedule:
         undone_mdb, offsets: If the settings undo the inputs' losses, those losses (M,) in
             thousandths of a dB. With a circuit, also each configuration's offset t; cos(phases)
             are then the eigenvalues of c H + t. `undoing` has the equations.
+        seconds: (configurations,), the exposures that an imported table states, if it does.
     """
 
     name: str
@@ -51,6 +52,7 @@ class Schedule:
     observable_names: tuple[str, ...]
     undone_mdb: Array | None = None
     offsets: Array | None = None
+    seconds: Array | None = None
 
     def __len__(self) -> int:
         return len(self.family)
@@ -107,7 +109,7 @@ class Schedule:
     @property
     def has_circuit(self) -> bool:
         """Whether a configuration is a DQC1 circuit, and not Q^dagger alone."""
-        return not (self.kind.bucket_per_mode or self.kind.whole_chip)
+        return not (self.kind.bucket_per_mode or self.kind.names_own_buckets)
 
     @property
     def has_a_and_b(self) -> bool:

@@ -3,6 +3,7 @@
 from labctl.schedules import (
     certify,
     compact,
+    custom,
     direct,
     expectation,
     full,
@@ -24,6 +25,7 @@ KINDS = {
         expectation.FIDELITY,
         certify.CERTIFY,
         unitaries.UNITARIES,
+        custom.CUSTOM,
     )
 }
 DEFAULT_KIND = standard.STANDARD

@@ -1,7 +1,5 @@
 """The user's own matrices, each applied to the chip as it is."""
 
-from typing import NoReturn
-
 import numpy as np
 
 from labctl.errors import InputError
@@ -69,11 +67,12 @@ def _check(request: Request) -> None:
         raise ValueError("the unitaries schedule reconstructs no state, so it takes no target")
 
 
-def _refuse_table(table: Table, *_: object) -> NoReturn:
-    raise InputError(
-        f"{table.path}: a run of the unitaries schedule needs its calibration, which a table "
-        "lacks; move it as a .labctl archive"
-    )
+def _refuse_table_alone(table: Table) -> None:
+    if table.has("unitary"):
+        raise InputError(
+            f"{table.path}: its unitaries and its photons are not in the table; add --experiment "
+            "FILE, and --transfer with the run's .npz export"
+        )
 
 
 UNITARIES = ScheduleKind(
@@ -85,6 +84,5 @@ UNITARIES = ScheduleKind(
     whole_chip=True,
     for_fock_state=True,
     precision_words="on a pattern's share",
-    column_rank=lambda table: _refuse_table(table) if table.has("unitary") else None,
-    from_table=_refuse_table,
+    column_rank=_refuse_table_alone,
 )

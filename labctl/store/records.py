@@ -75,13 +75,17 @@ class Measurement:
     def to_row(self) -> dict[str, Any]:
         """Column values, with arrays as little-endian bytes.
 
-        Counts are JSON [[n_a, n_b, count], ...], and patterns [[bit mask, count], ...].
+        Counts are JSON [[n_a, n_b, count], ...], and patterns [[bit mask, count], ...]. Only an
+        import keeps a count of 0, which there says that the outcome was watched.
         """
-        row = dict(vars(self))
-        row["counts"] = json.dumps([[*outcome, n] for outcome, n in self.counts.items() if n])
+        row, keeps_zeros = dict(vars(self)), self.finished_at is None
+        counts = self.counts.items()
+        row["counts"] = json.dumps([[*outcome, n] for outcome, n in counts if n or keeps_zeros])
         for name in _PATTERNS:
             if row[name] is not None:
-                row[name] = json.dumps([[mask, n] for mask, n in row[name].items() if n])
+                row[name] = json.dumps(
+                    [[mask, n] for mask, n in row[name].items() if n or keeps_zeros]
+                )
         for name, kind in _ARRAYS.items():
             if row[name] is not None:
                 row[name] = np.asarray(row[name], dtype=kind).tobytes()
@@ -278,7 +282,7 @@ class Run:
             number=summary.run,
             kind=summary.kind,
             fed_photons=fed_pattern(experiment),
-            visibility=self._visibility,
+            visibility=self.visibility,
             parties=parties or experiment.parties,
             precision_goal=experiment.precision,
             input_phases=setup.input_phases,
@@ -293,7 +297,7 @@ class Run:
         return interruptibly(analyse, options.progress)
 
     @property
-    def _visibility(self) -> float | None:
+    def visibility(self) -> float | None:
         """The two-photon visibility: the experiment's, or else the calibration's within [0, 1]."""
         stated = self.setup.experiment.visibility
         measured = self.calibration.visibility if self.calibration else None

@@ -26,7 +26,7 @@ class Comparison:
             rho_HW. None unless both have a rho_HW.
         trace_distance: tr|a - b| / 2 between their rho_HW, or None likewise.
         largest_difference: max |a_i - b_i| over the expectation values that both have. If they
-            have none in common, their state fidelities are compared.
+            have none in common, their state fidelities are compared, or else their sectors'.
         largest_sigma: max |a_i - b_i| / sqrt(std(a_i)^2 + std(b_i)^2), with real and imaginary
             parts taken separately. None without error bars, and for two analyses of the same run,
             whose errors are not independent.
@@ -84,9 +84,13 @@ def compare(first: int | str, second: int | str, *, db: PathLike | None = None) 
 
 
 def _state_fidelities(a: Result, b: Result) -> tuple[complex, complex, complex, complex] | None:
-    if a.state_fidelity is None or b.state_fidelity is None:
+    if a.state_fidelity is not None and b.state_fidelity is not None:
+        stds = a.state_fidelity_std or 0, b.state_fidelity_std or 0
+        return a.state_fidelity, stds[0], b.state_fidelity, stds[1]
+    one, other = (each.entanglement.sector if each.entanglement else None for each in (a, b))
+    if one is None or other is None:
         return None
-    return a.state_fidelity, a.state_fidelity_std or 0, b.state_fidelity, b.state_fidelity_std or 0
+    return one.fidelity, one.fidelity_std, other.fidelity, other.fidelity_std
 
 
 def _result(which: int | str, db: PathLike | None) -> Result:

@@ -79,7 +79,12 @@ def export(
             header, rows = clicks
         lines = [",".join(map(str, row)) for row in rows]
         write_text(path, "\n".join([",".join(header), *lines, ""]))
-        if cause := unequal_inputs_warning(stored.data()):
+        if stored.setup.schedule.kind.names_own_buckets:
+            log.warning(
+                "The table does not hold the matrices or the detectors. Export a .npz as well, and "
+                "import with --transfer."
+            )
+        elif cause := unequal_inputs_warning(stored.data()):
             log.warning(
                 "%s The table does not hold those losses, so it alone gives another state: the one "
                 "behind them. Export a .npz as well and import with --transfer, or export a %s "
@@ -171,6 +176,8 @@ def _variables(
     variables["labels"] = (("configuration", "label_column"), schedule.labels)
     variables["outcomes"] = (("outcome", "bucket"), schedule.outcomes)
     variables["accepted"] = (("configuration", "outcome"), run.data().counts.astype("int64"))
+    if schedule.kind.whole_chip and run.visibility is not None:
+        variables["visibility"] = ((), run.visibility)
     if not results:
         return variables
     newest = results[-1]

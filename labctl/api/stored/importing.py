@@ -3,23 +3,26 @@
 import hashlib
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from drivers.detection import Bucket, Patterns, bucket_sums
 from labctl.api.shared import PathLike, open_store, override_buckets
 from labctl.errors import InputError
-from labctl.experiment import Experiment
+from labctl.experiment import Experiment, kind_of
+from labctl.files import own_buckets
 from labctl.files.counts import (
+    Histograms,
     check_counts,
     configurations_of,
     open_counts,
     read_counts,
     read_patterns,
 )
-from labctl.files.recordings import load_rules, read_recordings
+from labctl.files.recordings import RecordingRules, load_rules, read_recordings
 from labctl.files.schedules import schedule_name, schedule_of
 from labctl.files.settings import Document, load_experiment
-from labctl.files.transfers import read_transfers
+from labctl.files.transfers import ExportedRun, TransferFile, read_transfers
 from labctl.formats.table import Table
 from labctl.formats.text import read_bytes
 from labctl.physics.fock import Array
@@ -30,6 +33,16 @@ from labctl.store.records import Measurement, RunSetup
 from labctl.store.runs import storable
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Events:
+    """The events of each configuration, and the `mistakes` that their recordings show."""
+
+    histograms: Histograms
+    patterns: Mapping[int, Patterns] = field(default_factory=dict)
+    accidentals: Mapping[int, Patterns | None] = field(default_factory=dict)
+    mistakes: list[str] = field(default_factory=list)
 
 
 @takes_numpy
@@ -58,7 +71,7 @@ def import_counts(
             standard schedule the columns are k, l, r, m, n_a, n_b and count. Absent rows are zeros.
         modes, photons: M and N of the state. The schedule is then recognised from the columns.
         experiment: An `Experiment` or its file, which gives M, N, the schedule and the target. The
-            expectation, indistinguishability, fidelity and certify schedules need it.
+            expectation, indistinguishability, fidelity, certify and unitaries schedules need it.
         efficiency: Each bucket's detection efficiency.
         dark_counts: Each bucket's mean number of dark counts in one event's window.
         detectors: The number of click detectors that share each bucket's light; 0 for a bucket that
@@ -70,70 +83,133 @@ def import_counts(
             column `pattern` of bit masks, or a column `file` with each configuration's recording.
         transfer: The chip's matrix (outputs, M) in each configuration: a .npz file from `export`,
             or a .npy array in the order in which the table first names the configurations.
+            The custom schedule needs it, in the order of the table's column `setting` = 0, 1, ...
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
     """
     path = Path(table)
     parsed = open_counts(path, decimal)
     described = _experiment_of_table(parsed, modes, photons, experiment)
-    schedule = schedule_of(parsed, described)
+    file = None if transfer is None else read_transfers(Path(transfer), described.modes)
+    schedule = schedule_of(parsed, described, file and 1 + max(file.numbers))
     rules = None if tags is None else load_rules(Path(tags))
-    declared = rules.describe_buckets() if rules else (Bucket(),) * schedule.buckets
+    exported = file.exported_run() if file and schedule.kind.names_own_buckets else None
+    declared = _declared_buckets(parsed, schedule, rules, exported)
+    if schedule.kind.names_own_buckets:
+        schedule = replace(schedule, buckets=len(declared))
     if len(declared) != schedule.buckets:
         raise InputError(
             f"{tags} has {len(declared)} buckets, but the {schedule.name} schedule needs "
             f"{schedule.buckets}"
         )
     buckets = override_buckets(declared, efficiency, dark_counts, detectors)
-    patterns: Mapping[int, Patterns] = {}
-    accidentals: Mapping[int, Patterns | None] = {}
-    mistakes: list[str] = []
-    if rules is None:
-        histograms = read_counts(parsed, schedule)
-    else:
-        if parsed.has("pattern") and not parsed.has("file"):
-            patterns = read_patterns(parsed, schedule, declared)
-        else:
-            recorded, remarks = read_recordings(parsed, schedule, rules, decimal)
-            for remark in remarks:
-                log.warning("%s: %s", tags, remark.text)
-            mistakes = [f"In the recordings, {r.text}." for r in remarks if r.is_mistake]
-            patterns = {i: counts.patterns or {} for i, counts in recorded.items()}
-            accidentals = {i: counts.accidentals for i, counts in recorded.items()}
-        histograms = {i: bucket_sums(each, declared) for i, each in patterns.items()}
-    check_counts(parsed, schedule, histograms, partial)
+    wiring, transfers = _optics(parsed, schedule, declared, file, exported)
+    events = _events_of(parsed, schedule, declared, rules, tags, decimal)
+    check_counts(parsed, schedule, events.histograms, partial)
     for notice in parsed.notices:
         log.warning("%s", notice)
     digest = hashlib.sha256(read_bytes(path)).hexdigest()
     bench_record = BenchRecord(name=storable(path.name), sha256=digest)
-    transfers: dict[int, Array] = {}
-    if transfer is not None:
-        ports = _ports(schedule, declared)
-        listed = list(dict.fromkeys(configurations_of(parsed, schedule)))
-        transfers = read_transfers(Path(transfer), schedule, listed, 1 + max(map(max, ports)))
-        wiring = WiringRecord(inputs=list(range(schedule.modes)), buckets=ports)
+    if wiring is not None:
         bench_record = bench_record.model_copy(update={"wiring": wiring})
+    if exported is not None:
+        described, bench_record = _with_photons_of(exported, described, bench_record)
     counts = (
         Measurement(
             i,
             0,
-            histograms[i],
-            patterns=patterns.get(i),
-            accidentals=accidentals.get(i),
+            events.histograms[i],
+            patterns=events.patterns.get(i),
+            accidentals=events.accidentals.get(i),
             transfer=transfers.get(i),
         )
-        for i in sorted(histograms)
+        for i in sorted(events.histograms)
     )
     with open_store(db, create=True) as store:
-        setup = RunSetup(described, schedule, buckets, bench_record, caveats=mistakes)
+        setup = RunSetup(described, schedule, buckets, bench_record, caveats=events.mistakes)
         return store.create_imported(setup, label, counts)
 
 
-def _ports(schedule: Schedule, buckets: Sequence[Bucket]) -> list[list[int]]:
-    """The outputs of each bucket: those that its channels watch, or else the schedule's own."""
-    return [
-        list(bucket.outputs or default_ports)
-        for bucket, default_ports in zip(buckets, schedule.ports, strict=True)
-    ]
+def _declared_buckets(
+    table: Table, schedule: Schedule, rules: RecordingRules | None, exported: ExportedRun | None
+) -> tuple[Bucket, ...]:
+    """The detectors of the `rules`, or of the `exported` run; or else ideal ones."""
+    if rules is not None:
+        return rules.describe_buckets()
+    if exported is not None:
+        return exported.buckets
+    if schedule.kind.names_own_buckets:
+        return (Bucket(),) * own_buckets.buckets_in(table)
+    return (Bucket(),) * schedule.buckets
+
+
+def _optics(
+    table: Table,
+    schedule: Schedule,
+    buckets: Sequence[Bucket],
+    file: TransferFile | None,
+    exported: ExportedRun | None,
+) -> tuple[WiringRecord | None, dict[int, Array]]:
+    """The outputs of each bucket, and the matrix of each configuration, if those are known.
+
+    A bucket has the outputs that its channels watch, or else those that it has by default.
+    """
+    if file is None and not schedule.kind.names_own_buckets:
+        return None, {}
+    if schedule.kind.names_own_buckets:
+        rows = schedule.modes if file is None else file.matrices.shape[1]
+        wired = exported.bench.wiring if exported else None
+        ports = own_buckets.ports_of(table, buckets, rows, wired.buckets if wired else None)
+        own_buckets.require_size(schedule, buckets, ports)
+    else:
+        pairs = zip(buckets, schedule.ports, strict=True)
+        ports = [list(bucket.outputs or default) for bucket, default in pairs]
+    wiring = WiringRecord(inputs=list(range(schedule.modes)), buckets=ports)
+    if file is None:
+        log.warning("Without --transfer, the chip is taken to do exactly what the unitaries say.")
+        return wiring, dict(enumerate(schedule.transfers()))
+    listed = list(dict.fromkeys(configurations_of(table, schedule)))
+    return wiring, file.by_configuration(schedule, listed, 1 + max(map(max, ports)))
+
+
+def _events_of(
+    table: Table,
+    schedule: Schedule,
+    buckets: Sequence[Bucket],
+    rules: RecordingRules | None,
+    tags: PathLike | None,
+    decimal: str | None,
+) -> _Events:
+    """The events in `table`, or in the recordings that it names. `tags` is the file of `rules`."""
+    has_channels = all(bucket.channels for bucket in buckets)
+    if has_channels and table.has("pattern") and not (rules and table.has("file")):
+        patterns = read_patterns(table, schedule, buckets)
+        return _Events(_sums(patterns, buckets), patterns)
+    if rules is None or (schedule.kind.names_own_buckets and not table.has("file")):
+        return _Events(read_counts(table, schedule))
+    recorded, remarks = read_recordings(table, schedule, rules, decimal)
+    for remark in remarks:
+        log.warning("%s: %s", tags, remark.text)
+    mistakes = [f"In the recordings, {r.text}." for r in remarks if r.is_mistake]
+    watched = own_buckets.every_pattern(schedule, buckets) if schedule.kind.import_only else {}
+    patterns = {i: {**watched, **(counts.patterns or {})} for i, counts in recorded.items()}
+    accidentals = {i: counts.accidentals for i, counts in recorded.items()}
+    return _Events(_sums(patterns, buckets), patterns, accidentals, mistakes)
+
+
+def _sums(patterns: Mapping[int, Patterns], buckets: Sequence[Bucket]) -> Histograms:
+    return {i: bucket_sums(each, buckets) for i, each in patterns.items()}
+
+
+def _with_photons_of(
+    exported: ExportedRun, experiment: Experiment, bench: BenchRecord
+) -> tuple[Experiment, BenchRecord]:
+    """Both, with the visibility and the kind of source that the `exported` run had."""
+    if kind_of(experiment).whole_chip and experiment.visibility is None:
+        experiment = experiment.model_copy(update={"visibility": exported.visibility})
+    source = exported.bench.settings.get("source")
+    if isinstance(source, dict) and source.get("kind"):
+        bench = bench.model_copy(update={"settings": {"source": {"kind": source["kind"]}}})
+    return experiment, bench
 
 
 def _experiment_of_table(

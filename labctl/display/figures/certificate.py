@@ -44,11 +44,13 @@ def certificate(figure: Figure, result: Result) -> None:
 
 
 def _rows(result: Result) -> list[_Row]:
-    assert result.state_fidelity is not None
     if (found := result.entanglement) is None:
+        assert result.state_fidelity is not None
         estimate = (result.state_fidelity, result.state_fidelity_std, result.state_fidelity_lower)
         return [_Row("The whole state", *estimate)]
-    rows = [_test_row("Between the modes {} and {}".format(*found.parties), found.modes)]
+    rows = []
+    if found.modes is not None:
+        rows.append(_test_row("Between the modes {} and {}".format(*found.parties), found.modes))
     if found.sector is not None:
         rows.append(_test_row(f"The sector with {sector_name(found)}", found.sector))
     return rows

@@ -18,25 +18,35 @@ _MARKERS = "osD^v"
 _PREDICTED_COLOUR = "#f3d9a4"
 
 
-def outcomes(figure: Figure, run: Run, expected: Array, source: str) -> None:
+def outcomes(
+    figure: Figure, run: Run, expected: Array, source: str, common_rate: bool = False
+) -> None:
     """Draw on `figure` the counted against the expected frequencies of `run`, and the residuals.
 
     `expected` (configurations, outcomes) comes from the `source` that labels the axis. With p its
     normalised rows, n the counts and T their row totals, the standardised binomial residuals are
 
         (n - T p) / sqrt(max(T p (1 - p), 1))
+
+    With a `common_rate`, p and T are those of all the configurations together.
     """
     data = run.data()
-    taken = np.flatnonzero(data.totals)
+    taken = np.flatnonzero(expected.any(axis=1) if common_rate else data.totals)
     counted, probabilities, totals = data.counts[taken], expected[taken], data.totals[taken, None]
-    probabilities = probabilities / np.maximum(probabilities.sum(axis=1, keepdims=True), 1e-300)
+    sums = probabilities.sum(axis=None if common_rate else 1, keepdims=True)
+    probabilities = probabilities / np.maximum(sums, 1e-300)
+    if common_rate:
+        totals = totals.sum(keepdims=True)
+    if data.schedule.kind.import_only:
+        # The fit expects nothing of an outcome that was not watched.
+        counted = np.where((counted == 0) & (probabilities == 0), np.nan, counted)
     std = np.sqrt(np.maximum(totals * probabilities * (1 - probabilities), 1))
     residuals = (counted - totals * probabilities) / std
     left, right = figure.subplots(1, 2, width_ratios=[1, 1.9])
-    top = 1.05 * max(probabilities.max(), (counted / totals).max())
+    top = 1.05 * max(probabilities.max(), np.nanmax(counted / totals))
     left.plot([0, top], [0, top], color="black", linewidth=0.5)
     right.axhspan(-2, 2, color="#eeeeee", label="±2 standard deviations")
-    by_outcome = not data.schedule.is_direct and counted.shape[1] <= len(COLOURS)
+    by_outcome = data.schedule.has_a_and_b and counted.shape[1] <= len(COLOURS)
     for o in range(counted.shape[1]) if by_outcome else [slice(None)]:
         n = o if isinstance(o, int) else 0
         style = {
@@ -53,7 +63,7 @@ def outcomes(figure: Figure, run: Run, expected: Array, source: str) -> None:
     if data.schedule.has_norm:
         place, _ = norm_weights(data.schedule)
         right.axvline(place, color="black", linewidth=0.8, linestyle=":", label="norm")
-    limit = max(4.0, 1.1 * np.abs(residuals).max())
+    limit = max(4.0, 1.1 * np.nanmax(np.abs(residuals)))
     left.set(xlabel=f"expected from {source}", ylabel="counted frequency")
     right.set(xlabel="configuration", ylabel="residual (standard deviations)")
     right.set(ylim=(-limit, limit), xlim=(-1, len(data.schedule)))

@@ -14,7 +14,7 @@ from labctl.display.figures.counts import patterns
 from labctl.display.text.budget import BudgetTable, budget_tables
 from labctl.display.text.calibration import describe, describe_channel
 from labctl.display.text.certificate import ORBIT_HEADER, orbit_rows
-from labctl.display.text.determined import determined_part
+from labctl.display.text.determined import determined_part, lacks_phases
 from labctl.display.text.patterns import PATTERN_HEADER, pattern_tables
 from labctl.display.text.result import headline, value_header, value_rows, value_texts
 from labctl.display.text.words import (
@@ -95,7 +95,7 @@ class RunView:
             level = "doubtful" if result.warnings else "good"
             return level, "The counts are close to what the calibration predicts."
         is_explained = result.fit.good or result.fit.cause == "input phases"
-        if result.undetermined and result.converged and is_explained:
+        if lacks_phases(result) and result.converged and is_explained:
             level = "doubtful" if result.fit.good else "bad"
             if self.setup.schedule.kind.certifies:
                 return level, "The input phases are unknown, so nothing is certified."
@@ -237,7 +237,7 @@ class RunView:
             if result.click_patterns is not None:
                 drawing = partial(patterns, found=result.click_patterns)
                 found["patterns"] = Panel("Click patterns", drawing)
-            if result.state_fidelity is not None:
+            if result.state_fidelity is not None or result.entanglement is not None:
                 found["certificate"] = Panel(
                     "Fidelity of the state", partial(certificate, result=result)
                 )
@@ -277,7 +277,8 @@ class RunView:
     def _target_predicts_counts(self) -> bool:
         """The target predicts the counts of merged buckets only."""
         merged = all(bucket.is_merged for bucket in self.setup.buckets)
-        return merged and self.setup.experiment.target() is not None
+        has_design = not self.setup.schedule.kind.import_only
+        return merged and has_design and self.setup.experiment.target() is not None
 
     def _outcomes(self, figure: Figure) -> None:
         target, result = self.setup.experiment.target(), self.result
@@ -285,7 +286,8 @@ class RunView:
             expected = np.array(result.fit.expected)
             # Configurations that came after the fit have no expectation in it.
             known = [m for m in self.run.measurements if expected[m.configuration].any()]
-            counts.outcomes(figure, replace(self.run, measurements=known), expected, "the fit")
+            run = replace(self.run, measurements=known)
+            counts.outcomes(figure, run, expected, "the fit", bool(result.common_rate))
         elif target is not None:
             chances = target_chances(self.setup.schedule, target, self.setup.buckets)
             counts.outcomes(figure, self.run, chances, "the target")

@@ -2,7 +2,7 @@
 
 import math
 
-from labctl.display.text.determined import UNDETERMINED
+from labctl.display.text.determined import UNDETERMINED, lacks_phases
 from labctl.display.text.words import digits_for, with_error
 from labctl.reconstruct import Result
 from labctl.reconstruct.result import Entanglement, EntanglementTest, Raw
@@ -13,16 +13,17 @@ ORBIT_HEADER = ["orbit of", "patterns", "weight"]
 
 def certificate_facts(result: Result) -> dict[str, str]:
     """What the result certifies, by name."""
-    if "state_fidelity" in result.undetermined:
+    if "state_fidelity" in result.undetermined and lacks_phases(result):
         return {"state fidelity": f"{UNDETERMINED}: the input phases are unknown"}
-    if result.state_fidelity is None:
-        return {}
-    facts = {"state fidelity": _fidelity(result)}
+    facts = {} if result.state_fidelity is None else {"state fidelity": _fidelity(result)}
     if result.entanglement is not None:
         facts |= _entanglement_facts(result.entanglement)
-    if (raw := result.raw) is not None and raw.state_fidelity is not None:
-        facts["state fidelity, uncorrected"] = _fidelity(raw)
-        if raw.entanglement is not None:
+    if not facts:
+        return {}
+    if (raw := result.raw) is not None:
+        if raw.state_fidelity is not None:
+            facts["state fidelity, uncorrected"] = _fidelity(raw)
+        if raw.entanglement is not None and raw.entanglement.modes is not None:
             facts["mode entanglement, uncorrected"] = _verdict(raw.entanglement.modes)
         if raw.entanglement is not None and raw.entanglement.sector is not None:
             name = f"entanglement with {sector_name(raw.entanglement)}, uncorrected"
@@ -48,14 +49,17 @@ def sector_name(found: Entanglement) -> str:
 
 
 def _entanglement_facts(found: Entanglement) -> dict[str, str]:
-    facts = {"mode entanglement": _verdict(found.modes)}
-    if (test := found.sector) is not None and found.sector_weight is not None:
-        name = sector_name(found)
-        facts[f"entanglement with {name}"] = _verdict(test)
+    facts = {} if found.modes is None else {"mode entanglement": _verdict(found.modes)}
+    name = sector_name(found)
+    if (test := found.sector) is not None:
         bound = _lower_bound_text(test.fidelity_lower, test.fidelity_std, test.confidence)
-        facts[f"fidelity with {name}"] = (
-            f"{with_error(test.fidelity, test.fidelity_std)}  ({bound})"
-        )
+        verdict = {f"entanglement with {name}": _verdict(test)}
+        fidelity = {
+            f"fidelity with {name}": f"{with_error(test.fidelity, test.fidelity_std)}  ({bound})"
+        }
+        # The first fact stands for the whole result, and should be a number.
+        facts |= verdict | fidelity if facts else fidelity | verdict
+    if found.sector_weight is not None:
         weight = with_error(found.sector_weight, found.sector_weight_std)
         facts[f"events with {name}"] = f"{weight}; the target has {found.target_sector_weight:.4f}"
     return facts

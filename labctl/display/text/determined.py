@@ -1,13 +1,39 @@
-"""Hiding the values of a result that depend on unknown input phases."""
+"""What a result leaves undetermined, for its settings or for unknown input phases."""
 
 from typing import Any
 
 import numpy as np
 
+from labctl.physics import hw
 from labctl.reconstruct import Result
 
 UNDETERMINED = "undetermined"
 _NAN = complex(np.nan, np.nan)
+_LABELS = {
+    "rho_hw": "rho_HW",
+    "state_fidelity": "state fidelity",
+    "mode_entanglement": "mode entanglement",
+    "sector_fidelity": "entanglement within the sector",
+    "sector_weight": "share of the events in the sector",
+}
+
+
+def lacks_phases(result: Result) -> bool:
+    """Whether some of the numbers in `result` depend on input phases that are unknown."""
+    return bool(result.undetermined) and result.input_phases == "unknown"
+
+
+def open_facts(result: Result) -> dict[str, str]:
+    """What the settings of `result` leave open, and what they assume of the rate, by label."""
+    if lacks_phases(result):
+        return {}
+    labels = [_LABELS[name] for name in result.undetermined if name in _LABELS]
+    facts = dict.fromkeys(labels, f"{UNDETERMINED} by these settings")
+    if "rho_HW" in facts and not hw.has_reduced_state(result.modes, result.photons):
+        facts["rho_HW"] = "none: N and M share a factor"
+    if result.common_rate:
+        facts["rate"] = "taken as the same in all settings"
+    return facts
 
 
 def determined_part(result: Result) -> Result:
@@ -16,7 +42,7 @@ def determined_part(result: Result) -> Result:
     The diagonal's errors are scaled to s = w s_fit, with w = `fit.diagonal_widening`. The added
     part enters the error budget as the cause "spread": sqrt(s^2 - s_fit^2) = s sqrt(1 - 1 / w^2).
     """
-    if not result.undetermined:
+    if not lacks_phases(result):
         return result
     shown: dict[str, Any] = {}
     widening = result.fit.diagonal_widening

@@ -5,7 +5,7 @@ from rich.console import Console
 
 from labctl.display.text.budget import budget_tables, source_facts
 from labctl.display.text.certificate import ORBIT_HEADER, certificate_facts, orbit_rows
-from labctl.display.text.determined import UNDETERMINED, determined_part
+from labctl.display.text.determined import UNDETERMINED, determined_part, open_facts
 from labctl.display.text.patterns import PATTERN_HEADER, pattern_facts, pattern_tables
 from labctl.display.text.terminal import say, table
 from labctl.display.text.words import complex_number, digits_for, with_error
@@ -54,7 +54,7 @@ def headline(result: Result) -> dict[str, str]:
             facts[name] += f"; {_relation_to_state(result)}"
         if result.raw is not None:
             facts[name] += f"; uncorrected: {getattr(result.raw, field):.4f}"
-    facts |= certified
+    facts |= certified | open_facts(result)
     if (other := result.other_target) is not None:
         origin = f"that of {other.file}" if other.file else "one given to this analysis"
         facts["target"] = f"{origin}, in place of the run's own"

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from labctl.physics.pure_target import Parties, PureTarget
 from labctl.physics.state import State
+from labctl.reconstruct.analysis.open_settings import analyse_open_settings
 from labctl.reconstruct.analysis.patterns import compare_patterns, require_no_estimator
 from labctl.reconstruct.analysis.state import reconstruct
 from labctl.reconstruct.data import Data, Options
@@ -52,6 +53,8 @@ def analyse_run(
     if data.schedule.goal == "patterns":
         require_no_estimator(estimator, options.rank)
         result = compare_patterns(data, facts.fed_photons, facts.visibility, options)
+    elif data.schedule.goal == "open":
+        result = analyse_open_settings(data, estimator, target, options, facts.parties)
     else:
         result = reconstruct(data, estimator, target, options, facts.parties)
 

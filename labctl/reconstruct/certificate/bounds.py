@@ -140,9 +140,14 @@ class Certificate:
         return replace(found, value=float(np.clip(found.value, 0, 1)))
 
     @property
+    def has_fidelity(self) -> bool:
+        """Whether the settings determine the fidelity of the whole state."""
+        return bool(self.overlaps.known[FIDELITY])
+
+    @property
     def has_sector(self) -> bool:
-        """Whether the target's main sector is entangled, and the settings determine it."""
-        return len(self.overlaps.values) > 1 and bool(self.overlaps.known.all())
+        """Whether the target's main sector has figures, and the settings determine them."""
+        return len(self.overlaps.values) > 1 and bool(self.overlaps.known[SECTOR_OVERLAP:].all())
 
     @property
     def sector_fidelity(self) -> float:
@@ -161,33 +166,18 @@ class Certificate:
         excess = weight * (self.sector_fidelity - threshold)
         return replace(self._scored(factors), value=excess).sigmas_above(0)
 
+    def sector_sigmas_over_one(self) -> float:
+        """By how many standard deviations the sector's unclipped fidelity exceeds 1."""
+        factors = np.zeros(3)
+        factors[[SECTOR_OVERLAP, SECTOR_WEIGHT]] = 1, -1
+        return self._scored(factors).sigmas_above(0)
+
     def fields(self) -> dict[str, Any]:
         """The certificate, as fields of a `Result`."""
-        fidelity = self.fidelity
-        std, lower = fidelity.std, max(fidelity.lower_bound(MODE_LEVEL[1]), 0)
-        variances = {
-            cause: float(np.sum(moves[:, FIDELITY] ** 2))
-            for cause, moves in self.overlaps.causes.items()
-        }
-        variances["shot_noise"] = max(std**2 - sum(variances.values()), 0)
-        fields: dict[str, Any] = {
-            "state_fidelity": fidelity.value,
-            "state_fidelity_std": std,
-            "state_fidelity_lower": lower,
-            "state_fidelity_budget": {c: variances[c] ** 0.5 for c in CAUSES if c in variances},
-        }
+        fields = self._fidelity_fields() if self.has_fidelity else {}
         if self.target.parties is None:
             return fields
-        thresholds = self.target.mode_thresholds
-        modes = EntanglementTest(
-            fidelity=fidelity.value,
-            fidelity_std=std,
-            fidelity_lower=lower,
-            confidence=MODE_LEVEL[0],
-            thresholds=thresholds,
-            sigma=fidelity.sigmas_above(thresholds[0]) if thresholds else None,
-            **_proven_by(lower, thresholds),
-        )
+        modes = self._mode_test(fields) if self.has_fidelity else None
         sector = self._sector_test() if self.has_sector else None
         shown = max(test.schmidt_number for test in (modes, sector) if test)
         found = Entanglement(
@@ -201,6 +191,33 @@ class Certificate:
         )
         return fields | {"schmidt_number": shown, "entanglement": found}
 
+    def _fidelity_fields(self) -> dict[str, Any]:
+        fidelity = self.fidelity
+        std, lower = fidelity.std, max(fidelity.lower_bound(MODE_LEVEL[1]), 0)
+        variances = {
+            cause: float(np.sum(moves[:, FIDELITY] ** 2))
+            for cause, moves in self.overlaps.causes.items()
+        }
+        variances["shot_noise"] = max(std**2 - sum(variances.values()), 0)
+        return {
+            "state_fidelity": fidelity.value,
+            "state_fidelity_std": std,
+            "state_fidelity_lower": lower,
+            "state_fidelity_budget": {c: variances[c] ** 0.5 for c in CAUSES if c in variances},
+        }
+
+    def _mode_test(self, fields: dict[str, Any]) -> EntanglementTest:
+        thresholds, lower = self.target.mode_thresholds, fields["state_fidelity_lower"]
+        return EntanglementTest(
+            fidelity=fields["state_fidelity"],
+            fidelity_std=fields["state_fidelity_std"],
+            fidelity_lower=lower,
+            confidence=MODE_LEVEL[0],
+            thresholds=thresholds,
+            sigma=self.fidelity.sigmas_above(thresholds[0]) if thresholds else None,
+            **_proven_by(lower, thresholds),
+        )
+
     def _sector_test(self) -> EntanglementTest:
         thresholds, lower = self.target.sector_thresholds, self._sector_lower(SECTOR_LEVEL[1])
         return EntanglementTest(
@@ -209,7 +226,7 @@ class Certificate:
             fidelity_lower=lower,
             confidence=SECTOR_LEVEL[0],
             thresholds=thresholds,
-            sigma=self.sector_sigmas(thresholds[0]),
+            sigma=self.sector_sigmas(thresholds[0]) if thresholds else None,
             **_proven_by(lower, thresholds),
         )
 
@@ -223,7 +240,7 @@ class Certificate:
         )
 
     def _sector_weight(self) -> dict[str, Any]:
-        if not self.has_sector:
+        if not (self.has_sector and self.overlaps.has_sector_weight):
             return {}
         weight = self._scored(np.eye(3)[SECTOR_WEIGHT])
         return {

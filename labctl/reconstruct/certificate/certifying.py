@@ -7,7 +7,7 @@ import numpy as np
 
 from labctl.errors import InputError
 from labctl.physics.fock import Array
-from labctl.physics.pure_target import FIDELITY
+from labctl.physics.pure_target import FIDELITY, SECTOR_OVERLAP, SECTOR_WEIGHT
 from labctl.reconstruct.certificate.bounds import Certificate
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors import budget
@@ -171,22 +171,34 @@ def certified(data: Data, options: Options, overlaps: Overlaps | None) -> Certif
         if target.parties:
             return Certified(notes=[_NO_ENTANGLEMENT_TEST])
         return Certified(notes=[_NO_FIDELITY] if data.schedule.goal == "fock" else [])
-    certificate, measured = Certificate(target, overlaps), float(overlaps.values[FIDELITY])
-    fields, raw, misfit = _fields(certificate, options), {}, None
+    certificate = Certificate(target, overlaps)
+    fields, raw = _fields(certificate, options), {}
     if (shift := budget.surplus_left_in(data, overlaps.surplus_shifts)) is not None:
         # The false events then count as part of the state, so their number is no cause of error.
         causes = {c: moves for c, moves in overlaps.causes.items() if c != "surplus_photons"}
         as_counted = replace(overlaps, values=overlaps.values + shift.values, causes=causes)
         raw = _fields(Certificate(target, as_counted), options)
-    notes = [_MEANING.format(photons=_photons(target.photons))]
+    notes = [_MEANING.format(photons=_photons(target.photons))] if certificate.has_fidelity else []
     if not options.samples:
         return Certified(fields, raw, notes)
-    if replace(certificate.fidelity, value=measured).sigmas_above(1) > _IMPOSSIBLE_SIGMAS:
-        misfit = (
-            f"Bad fit: the counts give a state fidelity of {measured:.4f}, which no state has. The "
-            "chip or the detectors are not as described."
-        )
-    return Certified(fields, raw, notes + _entanglement_notes(certificate), misfit)
+    return Certified(fields, raw, notes + _entanglement_notes(certificate), _misfit(certificate))
+
+
+def _misfit(certificate: Certificate) -> str | None:
+    """The warning for a fidelity significantly over 1: the state's, or else the sector's."""
+    values = certificate.overlaps.values
+    if certificate.has_fidelity:
+        name, measured = "state", float(values[FIDELITY])
+        sigmas = replace(certificate.fidelity, value=measured).sigmas_above(1)
+    else:
+        name, measured = "sector", float(values[SECTOR_OVERLAP] / values[SECTOR_WEIGHT])
+        sigmas = certificate.sector_sigmas_over_one()
+    if sigmas <= _IMPOSSIBLE_SIGMAS:
+        return None
+    return (
+        f"Bad fit: the counts give a {name} fidelity of {measured:.4f}, which no state has. The "
+        "chip or the detectors are not as described."
+    )
 
 
 def _fields(certificate: Certificate, options: Options) -> dict[str, Any]:
@@ -202,7 +214,8 @@ def _entanglement_notes(certificate: Certificate) -> list[str]:
     if not target.mode_thresholds:
         return [_PRODUCT_TARGET]
     first, second = map(list, target.parties)
-    notes = [_MODE_NOTION.format(first=first, second=second, photons=_photons(target.photons))]
+    notion = _MODE_NOTION.format(first=first, second=second, photons=_photons(target.photons))
+    notes = [notion] if certificate.has_fidelity else []
     held = target.main_sector.photons
     if not target.sector_thresholds:
         notes.append(_PRODUCT_SECTOR.format(first=held[0], second=held[1]))

@@ -53,9 +53,8 @@ def test_damaged_transfer_matrices_are_read_rightly_or_refused(seed):
     matrices = np.random.default_rng(0).normal(size=(2, 4, 2))
     np.savez_compressed("t.npz", transfer=matrices)
     with suppress(InputError):
-        found = transfers.read_transfers(
-            damaged(Path("t.npz"), seed), build_schedule(experiment(2, 1)), [0, 1], 4
-        )
+        file = transfers.read_transfers(damaged(Path("t.npz"), seed), 2)
+        found = file.by_configuration(build_schedule(experiment(2, 1)), [0, 1], 4)
         assert np.array_equal([found[0], found[1]], matrices)
 
 
@@ -105,4 +104,4 @@ def test_each_limit_counts_the_unpacked_size(monkeypatch):
     monkeypatch.setattr(transfers, "_MAX_UNPACKED_MB", 1)
     np.savez_compressed("t.npz", transfer=np.ones((2, 4, 2)), more=np.zeros(2**18))
     with pytest.raises(InputError, match="unpacked, the file is past the limit"):
-        transfers.read_transfers(Path("t.npz"), build_schedule(experiment(2, 1)), [0, 1], 4)
+        transfers.read_transfers(Path("t.npz"), 2)
