@@ -23,11 +23,13 @@ class Detectors:
         efficiency: As in --efficiency 0.8 0.55.
         dark_counts: The mean number in one event's window.
         detectors: Click detectors that share the bucket's light; 0 if it resolves number.
+        readout: A file with the bucket's readout matrix, as `labctl pulses` writes; or none.
     """
 
     efficiency: Annotated[list[float] | None, SEVERAL] = None
     dark_counts: Annotated[list[float] | None, SEVERAL] = None
     detectors: Annotated[list[int] | None, SEVERAL] = None
+    readout: Annotated[list[str] | None, SEVERAL] = None
 
 
 _NO_DETECTOR_OPTIONS = Detectors()
@@ -52,7 +54,8 @@ def import_(
 
     Args:
         table: A text table with the columns k, l, r, m, n_a, n_b and count; or with those of
-            another schedule. Or a .labctl archive.
+            another schedule, such as setting, n_0, n_1, ... and count for custom. Or a
+            .labctl archive.
         modes: M.
         photons: N.
         experiment: An experiment file, in place of M and N. It also gives the target.
@@ -63,7 +66,7 @@ def import_(
             with bit masks; or a column `file`, with a PTU recording or a table of time tags for
             each configuration.
         transfer: The chip's matrix in each configuration: a .npy file in the table's order, or
-            a .npz file from `labctl export`.
+            a .npz file from `labctl export`. For the custom schedule, in the order of `setting`.
     """
     if table.suffix.lower() == SUFFIX:
         has_option = any(each is not None for each in (modes, photons, experiment, tags, transfer))

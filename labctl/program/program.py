@@ -19,6 +19,7 @@ from labctl.experiment import (
     build_schedule,
     fed_pattern,
     kind_of,
+    require_runnable,
 )
 from labctl.known_errors import systematics_of
 from labctl.physics.detection import Bucket, groups_of
@@ -123,6 +124,7 @@ def wire(bench: Bench, experiment: Experiment, emits: dict[str, int] | None = No
 
     `emits` is the [state] table for a simulated source, if the experiment has none.
     """
+    require_runnable(experiment)
     state = experiment.source_state()
     with bench.blamed():
         if kind_of(experiment).whole_chip:

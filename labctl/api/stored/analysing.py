@@ -5,7 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args
 
-from labctl.api.shared import PathLike, checked_seed, if_interrupted, open_store, override_buckets
+from labctl.api.shared import (
+    GivenReadout,
+    PathLike,
+    checked_seed,
+    if_interrupted,
+    open_store,
+    override_buckets,
+)
 from labctl.display.text.progress import progress_bar
 from labctl.errors import InputError, StoreError
 from labctl.experiment import Experiment
@@ -36,6 +43,7 @@ def analyze(
     efficiency: Sequence[float] | None = None,
     dark_counts: Sequence[float] | None = None,
     detectors: Sequence[int] | None = None,
+    readout: list[GivenReadout] | None = None,
     efficiency_std: float = 0.0,
     source_kind: str | None = None,
     buckets_only: bool = False,
@@ -60,6 +68,8 @@ def analyze(
         dark_counts: Likewise, each bucket's mean number of dark counts in one event's window.
         detectors: Likewise, the number of click detectors that share each bucket's light; 0 for a
             bucket that resolves the photon number.
+        readout: Likewise, each bucket's readout matrix, or its file, or "none". readout[k][n] is
+            the chance of reading k when n photons were absorbed.
         efficiency_std: An absolute error of each bucket's efficiency, from 0 to 0.5. It is added in
             quadrature to the error that the calibration measured.
         source_kind: "dot", "pair" or "heralded", to correct for that source's surplus photons, or
@@ -80,7 +90,7 @@ def analyze(
     kind = _source_kind(source_kind)
     with open_store(db) as store, progress_bar("analysing", progress) as advance:
         stored = store.load(run)
-        buckets = override_buckets(stored.buckets, efficiency, dark_counts, detectors)
+        buckets = override_buckets(stored.buckets, efficiency, dark_counts, detectors, readout)
         experiment = _target_experiment(stored, target)
         options = replace(options, progress=advance)
         with if_interrupted(_NOT_STORED):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from drivers.detection import Bucket, Patterns, bucket_sums
-from labctl.api.shared import PathLike, open_store, override_buckets
+from labctl.api.shared import GivenReadout, PathLike, open_store, override_buckets
 from labctl.errors import InputError
 from labctl.experiment import Experiment, kind_of
 from labctl.files import own_buckets
@@ -55,6 +55,7 @@ def import_counts(
     efficiency: Sequence[float] | None = None,
     dark_counts: Sequence[float] | None = None,
     detectors: Sequence[int] | None = None,
+    readout: list[GivenReadout] | None = None,
     label: str = "",
     decimal: str | None = None,
     partial: bool = False,
@@ -75,7 +76,10 @@ def import_counts(
         efficiency: Each bucket's detection efficiency.
         dark_counts: Each bucket's mean number of dark counts in one event's window.
         detectors: The number of click detectors that share each bucket's light; 0 for a bucket that
-            resolves the photon number. Without these three or `tags`, the buckets are ideal.
+            resolves the photon number.
+        readout: Each bucket's readout matrix, or its file, or "none". readout[k][n] is the chance
+            of reading k when n photons were absorbed. Without these four or `tags`, the buckets
+            are ideal.
         label: Any text by which to find the run later.
         decimal: The decimal mark, "." or ",", if a number such as 1.200 is ambiguous.
         partial: Accept a table that lacks some configurations.
@@ -101,7 +105,7 @@ def import_counts(
             f"{tags} has {len(declared)} buckets, but the {schedule.name} schedule needs "
             f"{schedule.buckets}"
         )
-    buckets = override_buckets(declared, efficiency, dark_counts, detectors)
+    buckets = override_buckets(declared, efficiency, dark_counts, detectors, readout)
     wiring, transfers = _optics(parsed, schedule, declared, file, exported)
     events = _events_of(parsed, schedule, declared, rules, tags, decimal)
     check_counts(parsed, schedule, events.histograms, partial)

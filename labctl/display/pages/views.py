@@ -21,6 +21,7 @@ from labctl.display.text.words import (
     WITH_OUTPUT_LOSS,
     duration,
     local_and_utc,
+    readout_text,
     software,
     toml_lines,
     undone_losses,
@@ -201,6 +202,8 @@ class RunView:
         for b, bucket in enumerate(result.buckets if result else setup.buckets):
             name = "AB"[b] if setup.schedule.has_a_and_b else b
             kind = f"{bucket.detectors} click detectors" if bucket.detectors else "number resolving"
+            if bucket.readout:
+                kind += f", with {readout_text(bucket.readout, bucket.readout_std is not None)}"
             facts[f"bucket {name}"] = (
                 f"efficiency {bucket.efficiency:.4g}, {bucket.dark_counts:.2g} dark counts, {kind}"
             )

@@ -13,6 +13,7 @@ from labctl.display.text.words import (
     age,
     duration,
     printable,
+    readout_text,
     software,
     undone_losses,
 )
@@ -82,6 +83,11 @@ def show_run(run: dict[str, Any]) -> None:
         "seed": run["seed"],
         "bench time": duration(run["duration_s"]) if run["duration_s"] else None,
         "efficiency": efficiency,
+        **{
+            f"bucket {b}": readout_text(bucket["readout"], "readout_std" in bucket)
+            for b, bucket in enumerate(run["buckets"])
+            if "readout" in bucket
+        },
         "software": software(run["versions"]),
         **{f"resumed {each['at']}": software(each["versions"]) for each in run["resumes"]},
         "analyses": ", ".join(f"{a['analysis']}: {a['estimator']}" for a in run["analyses"]),

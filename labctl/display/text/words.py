@@ -16,6 +16,8 @@ HEATER_MESSAGES = {
     "simulated": "No real heater is involved.",
     "may be on": "The heaters are still on.",
 }
+# The photon numbers of a readout matrix that fit on a line.
+_READINGS_SHOWN = 5
 
 
 def printable(text: str) -> str:
@@ -73,6 +75,17 @@ def undone_losses(loss_db: Sequence[float]) -> str:
     """The end of a sentence "The settings ...", for settings that compensate input losses."""
     listed = ", ".join(f"{each:.2f}" for each in loss_db)
     return f"undo the inputs' unequal losses of {listed} dB"
+
+
+def readout_text(readout: Sequence[Sequence[float]], has_errors: bool) -> str:
+    """A readout matrix in brief: its top reading, and how often the first numbers are right."""
+    shown = range(min(len(readout), len(readout[0]), _READINGS_SHOWN))
+    numbers, chances = ", ".join(map(str, shown)), ", ".join(f"{readout[n][n]:.3f}" for n in shown)
+    errors = "with its errors" if has_errors else "taken as exact"
+    return (
+        f'a readout matrix up to "{len(readout) - 1} or more", {errors}; '
+        f"reads {numbers} right with the chances {chances}"
+    )
 
 
 def signed(value: float, digits: int = 4) -> str:

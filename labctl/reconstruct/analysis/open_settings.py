@@ -13,6 +13,7 @@ from labctl.physics.physical_state import Metric, nearest_physical
 from labctl.physics.pure_target import FIDELITY, SECTOR_OVERLAP, SECTOR_WEIGHT, Parties, PureTarget
 from labctl.physics.state import State
 from labctl.physics.threads import one_thread
+from labctl.reconstruct.analysis.miscounting import misread_notes
 from labctl.reconstruct.analysis.quantities import entry_errors, estimate_fields
 from labctl.reconstruct.analysis.source_report import source_figures, source_warnings
 from labctl.reconstruct.certificate.certifying import Certified, certified
@@ -186,7 +187,7 @@ def _bench_shifts(
         estimate_of(figures.values),
     )
     errors = {"efficiencies": refits.of_efficiencies(budget.efficiency_stds(data, options))}
-    return errors, refits.of_surplus()
+    return errors | {"readout": refits.of_readout()}, refits.of_surplus()
 
 
 def _target_rows(target: PureTarget | None) -> Array | None:
@@ -279,6 +280,7 @@ def _notes(
     notes = [f"Error bars are one standard deviation. They take the {exact} as exact."]
     if any(bucket.readout and bucket.readout_std is None for bucket in data.buckets):
         notes[0] += " They leave out errors of the readout (give `readout_std`)."
+    notes += misread_notes(data)
     if fit.has_common_rate:
         exposures = "for the `seconds` of the table"
         if schedule.seconds is None:

@@ -77,6 +77,7 @@ def reconstruct(
         errors = {"surplus_photons": budget.surplus_errors(data, per_unit)}
         if options.samples and not chosen.fits_bench_errors:
             errors["efficiencies"] = refits.of_efficiencies(budget.efficiency_stds(data, options))
+            errors["readout"] = refits.of_readout()
             if verdict.freed:
                 errors["efficiencies"].append(refits.shift(verdict.freed))
         if not chosen.uses_transfers:

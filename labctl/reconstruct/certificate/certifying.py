@@ -135,6 +135,7 @@ def overlaps_with_errors(
         found = replace(found, surplus_shifts=refits.of_surplus())
         errors["efficiencies"] = refits.of_efficiencies(budget.efficiency_stds(data, options))
         errors["efficiencies"] += [refits.shift(freed)] if freed else []
+        errors["readout"] = refits.of_readout()
     errors["surplus_photons"] = budget.surplus_errors(
         data, found.surplus_shifts, lambda change: [Shift(change)]
     )

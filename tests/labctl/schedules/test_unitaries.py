@@ -84,8 +84,17 @@ def test_circuits_on_the_lab_agree_with_permanents_and_survive_every_export(cali
     assert labctl.analyze(db="laptop.db").click_patterns == found
     assert labctl.analyze(buckets_only=True).click_patterns.outputs == [[0, 1, 2], [3, 4, 5]]
     assert "Unitary 2: distance" in labctl.report().read_text(encoding="utf-8")
-    with pytest.raises(InputError, match=r"\.labctl archive"):
+    with pytest.raises(InputError, match="add --experiment"):
         labctl.import_counts("run.csv", 6, 2)
+    labctl.export("last", "patterns.csv", patterns=True)
+    moved = {"experiment": circuits(listed, [1, 1, 0, 0, 0, 0]), "transfer": "run.npz"}
+    labctl.import_counts("patterns.csv", **moved, db="table.db")
+    again = labctl.analyze(db="table.db").click_patterns
+    assert (again.visibility, again.outputs) == (found.visibility, found.outputs)
+    for one, other in zip(again.unitaries, found.unitaries, strict=True):
+        assert (one.counted, one.ideal) == (other.counted, other.ideal)
+        assert one.predicted == pytest.approx(other.predicted, abs=0.002)
+        assert one.measured == pytest.approx(other.measured)
     with pytest.raises(InputError, match="no target"):
         labctl.analyze(target=experiment(6, 2))
 
