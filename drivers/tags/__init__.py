@@ -2,8 +2,8 @@
 
 `rules` defines an event, `counting` and `pulses` count events, and `detector` is the base class of
 the taggers' drivers. `delays` and `checks` find cable delays and mistakes in the bench file.
-`pattern_bits` says what a tag adds to its event. `rise_times` and `rise_time_checks` serve the
-detectors whose delay tells the photon number.
+`pattern_bits` says what a tag adds to its event. `rise_times`, `rise_time_checks` and
+`dark_readings` serve the detectors whose delay tells the photon number.
 
 May import: within drivers, only `detection`, `errors`, `interfaces` and `readout`.
 """

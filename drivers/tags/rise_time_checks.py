@@ -22,12 +22,18 @@ _MIN_SINGLE_SHARE = 0.02
 _PROBE_SHARE = 0.2
 # A threshold lies on a peak if the tags there are this dense, relative to the densest place.
 _ON_PEAK = 0.6
+# Fewer tags between the windows give no useful rate, and a few come from the sample's ends.
+_MIN_BACKGROUND_TAGS = 20
+# With that many tags, chance hardly makes a rate this many times the true one.
+_BACKGROUND_FACTOR = 2
 
 
 def rise_time_remarks(
     times_ps: Array, channels: Array, rules: TagRules, sync_period_ps: float | None
 ) -> list[Remark]:
     """Remarks on thresholds that the tagger cannot resolve, or from which the peaks have moved.
+
+    There is also one on background tags that a bucket's `dark_rate_hz` does not account for.
 
     Args:
         times_ps, channels: A sample of tags (tags,), in order of time.
@@ -51,7 +57,29 @@ def rise_time_remarks(
                 "changed: run `labctl pulses` to find the thresholds again"
             )
             remarks.append(Remark(True, text))
+        elif background_hz := _unstated_background_hz(times_ps, channels, rules, channel, sync_period_ps):
+            text = (
+                f"channel {channel} has about {background_hz:,.0f} tags/s between its windows. "
+                "Such tags read as any number of photons, so give that as its dark_rate_hz"
+            )
+            remarks.append(Remark(False, text))
     return remarks
+
+
+def _unstated_background_hz(
+    times_ps: Array, channels: Array, rules: TagRules, channel: int, sync_period_ps: float | None
+) -> float | None:
+    """The rate of `channel`'s tags outside every window, if it is well above its dark rate."""
+    bucket, span_ps = rules.rise_times[channel], float(times_ps[-1] - times_ps[0])
+    alone = {"buckets": [bucket], "herald_channels": [], "dead_time_ps": 0}
+    inside = delays_of([(times_ps, channels)], rules.model_copy(update=alone), sync_period_ps)
+    outside = np.count_nonzero(channels == channel) - len(inside)
+    period_ps = sync_period_ps or span_ps / np.count_nonzero(channels == rules.sync_channel)
+    between_s = 1e-12 * span_ps * (1 - rules.window_ps / period_ps)
+    if between_s <= 0 or outside < _MIN_BACKGROUND_TAGS:
+        return None
+    is_unstated = outside / between_s > _BACKGROUND_FACTOR * np.sum(bucket.dark_rate_hz)
+    return float(outside / between_s) if is_unstated else None
 
 
 def _tick_ps(delays: Array) -> float:

@@ -17,6 +17,7 @@ from drivers.interfaces.detector import BucketResponse, responses_of
 from drivers.interfaces.device import Config
 from drivers.interfaces.thresholds import HasThresholds, missing_thresholds
 from drivers.readout import HasReadout
+from drivers.tags.dark_readings import with_dark_readings
 
 # Room for synchronised taggers (101, 201, ...), while a look-up table by channel stays small.
 MAX_CHANNEL_NUMBER = 9999
@@ -75,6 +76,12 @@ class TagBucket(Config, HasThresholds):
                 raise ValueError(f'the kind "number" is one detector, so its {name} cannot differ')
         if self.readout is not None and self.kind == "multiplexed":
             raise ValueError("readout is for a bucket that resolves photon number: state its kind")
+        rows = len(self.channels) + 1
+        if self.readout is not None and self.kind == "number" and len(self.readout) != rows:
+            raise ValueError(
+                f"the channels give the readings 0 to {rows - 1}, so readout needs {rows} rows, "
+                f"but it has {len(self.readout)}"
+            )
         return self
 
     @model_validator(mode="after")
@@ -198,7 +205,24 @@ class TagRules(Config):
 
     def describe_buckets(self) -> tuple[Bucket, ...]:
         """The buckets with each of their channels."""
-        return tuple(bucket.describe(self.dark_window_s) for bucket in self.buckets)
+        return tuple(self._described(bucket) for bucket in self.buckets)
+
+    def _described(self, bucket: TagBucket) -> Bucket:
+        described = bucket.describe(self.dark_window_s)
+        if bucket.thresholds is None:
+            return described
+        return with_dark_readings(described, bucket.thresholds, self.window_of(bucket.channels[0]))
+
+    @model_validator(mode="after")
+    def _rise_times_can_be_read(self) -> Self:
+        if self.rise_times and self.sync_channel is None:
+            raise ValueError('the kind "rise_time" needs a sync_channel, from which delays count')
+        if sum(bucket.top_reading for bucket in self.buckets) + len(self.triggers) > MAX_CHANNELS:
+            raise ValueError(f"there may be at most {MAX_CHANNELS} thresholds and channels in all")
+        for channel, bucket in self.rise_times.items():
+            if bucket.thresholds is not None:
+                self._require_in_window(channel, bucket.thresholds)
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -214,17 +238,6 @@ class TagRules(Config):
         watched = [output for bucket in self.describe_buckets() for output in bucket.outputs]
         if len(set(watched)) < len(watched):
             raise ValueError("the channels that watch one output must be in the same bucket")
-        return self
-
-    @model_validator(mode="after")
-    def _rise_times_can_be_read(self) -> Self:
-        if self.rise_times and self.sync_channel is None:
-            raise ValueError('the kind "rise_time" needs a sync_channel, from which delays count')
-        if sum(bucket.top_reading for bucket in self.buckets) + len(self.triggers) > MAX_CHANNELS:
-            raise ValueError(f"there may be at most {MAX_CHANNELS} thresholds and channels in all")
-        for channel, bucket in self.rise_times.items():
-            if bucket.thresholds is not None:
-                self._require_in_window(channel, bucket.thresholds)
         return self
 
     def _require_in_window(self, channel: int, thresholds: list[float]) -> None:

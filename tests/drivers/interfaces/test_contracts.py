@@ -5,15 +5,18 @@ Most other tests on the emulators skip the waits, so each driver of theirs has a
 
 import os
 import sys
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
 
 from drivers import ConfigError, Exposure, InstrumentFault, SpoiledExposure
-from labctl.bench.bench import load_bench
+from drivers.interfaces.thresholds import readings_of
+from labctl.bench.bench import build_bench, load_bench
+from labctl.files.settings import Document
 from labctl.program.program import wire_for_testing
 from tests.support.builders import experiment
+from tests.support.digitiser import example_digitiser
 from tests.support.emulated import emulated, opened, serving
 from tests.support.fake_time_tagger import FakeLibrary
 
@@ -147,20 +150,31 @@ def detector_of(kind, monkeypatch):
         wire_for_testing(bench, 2)
         yield bench.detector, None
         return
+    if kind == "digitiser":
+        with example_digitiser(monkeypatch) as (table, instrument):
+            tables = {"chip": {"driver": "sim-mesh"}, "detector": table | {"gate_s": 0.05}}
+            with closing(build_bench(Document("test", tables), "test").detector) as detector:
+                detector.open()
+                yield detector, instrument
+        return
     chip = "lab" if kind == "sim-tagger" else "plain"
     with serving(chip=chip, pty=kind == "pty", real_time=True) as bench:
         bench.table.positions["laser"] = 8
         library = FakeLibrary()
-        if kind == "swabian":
+        if kind in ("swabian", "rise time"):
             monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", library)
             settings = {"window_ps": 100, "sync_channel": 5, "gate_s": 0.05}
             buckets = [{"channels": [1, 2], "kind": "number"}, {"channels": [3, -3]}]
+            if kind == "rise time":
+                buckets[0] = {"channels": [2], "kind": "rise_time", "thresholds": [40, 20, 0]}
             bench.tables["detector"] = {"driver": "swabian", "buckets": buckets, **settings}
         with opened(bench, "detector") as detector:
             yield detector, library
 
 
-@pytest.mark.parametrize("kind", ["tdc1", pty, "swabian", "sim-tagger", "sim"])
+@pytest.mark.parametrize(
+    "kind", ["tdc1", pty, "swabian", "sim-tagger", "sim", "rise time", "digitiser"]
+)
 def test_a_detector_counts_by_time_and_by_events(kind, monkeypatch):
     with detector_of(kind, monkeypatch) as (detector, _):
         assert detector.identify()
@@ -171,6 +185,25 @@ def test_a_detector_counts_by_time_and_by_events(kind, monkeypatch):
         wanted = 2 * timed.accepted(2)
         counted = detector.count(Exposure(2, 60, wanted))
         assert wanted <= counted.accepted(2) < 1.5 * wanted
+
+
+@pytest.mark.parametrize("kind", ["rise time", "digitiser"])
+def test_a_detector_s_pulse_values_read_as_its_counts(kind, monkeypatch):
+    with detector_of(kind, monkeypatch) as (detector, _):
+        values, counts = detector.pulse_values(0.1), detector.count(Exposure(2, 0.1))
+    assert values.shape[1:] == (2,) and values.dtype == float
+    thresholds = detector.config.buckets[0].thresholds
+    readings = readings_of(values[:, 0], thresholds, falling=kind == "rise time")
+    assert readings.sum() == sum(a * events for (a, _), events in counts.histogram.items()) > 0
+    assert detector.describe_buckets()[0].capacity == len(thresholds)
+
+
+@pytest.mark.parametrize("kind", ["swabian", "sim"])
+def test_any_other_detector_says_that_it_has_no_pulse_values(kind, monkeypatch):
+    with detector_of(kind, monkeypatch) as (detector, _):
+        detector.require_thresholds()
+        with pytest.raises(ConfigError, match="this detector gives no pulse values"):
+            detector.pulse_values(0.05)
 
 
 @pytest.mark.parametrize("loss", ["link", "buffer", "time base"])
