@@ -57,7 +57,9 @@ def rise_time_remarks(
                 "changed: run `labctl pulses` to find the thresholds again"
             )
             remarks.append(Remark(True, text))
-        elif background_hz := _unstated_background_hz(times_ps, channels, rules, channel, sync_period_ps):
+        elif background_hz := _unstated_background_hz(
+            times_ps, channels, rules, channel, sync_period_ps
+        ):
             text = (
                 f"channel {channel} has about {background_hz:,.0f} tags/s between its windows. "
                 "Such tags read as any number of photons, so give that as its dark_rate_hz"
