@@ -97,7 +97,10 @@ def nearest_unitary(matrix: ArrayLike) -> Array:
 
 
 def _square(unitary: ArrayLike) -> Array:
-    matrices = np.asarray(unitary, dtype=complex)
+    try:
+        matrices = np.asarray(unitary, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise ConfigError(f"a matrix of numbers is needed: {error}") from error
     if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2] or not matrices.size:
         raise ConfigError(f"a square matrix is needed, but the shape is {matrices.shape}")
     if matrices.shape[-1] > MAX_MODES:
