@@ -44,7 +44,7 @@ class BucketsConfig(Config):
 
     buckets: list[Bucket] | None = None
     declared: bool = True
-    truth: BucketsTruth = Field(default_factory=BucketsTruth)
+    truth: BucketsTruth | None = None
     source: SourceConfig = Field(default_factory=SourceConfig)
 
     @model_validator(mode="after")
@@ -54,7 +54,7 @@ class BucketsConfig(Config):
                 "these buckets are read once in each pulse, and a continuous source has no pulses: "
                 'use driver = "sim-tags"'
             )
-        if self.buckets is None and self.truth != BucketsTruth():
+        if self.buckets is None and self.truth is not None:
             raise ValueError("truth needs buckets, as in buckets = [{}, {}] for two perfect ones")
         self.true_buckets()
         return self
@@ -62,7 +62,8 @@ class BucketsConfig(Config):
     def true_buckets(self) -> list[Bucket]:
         """The `buckets`, with the values in `truth` in place of theirs."""
         tables = [bucket.model_dump() for bucket in self.buckets or ()]
-        for name, values in self.truth.model_dump(exclude_none=True).items():
+        truth = self.truth.model_dump(exclude_none=True) if self.truth else {}
+        for name, values in truth.items():
             if len(values) != len(tables):
                 raise ValueError(f"truth.{name} needs {len(tables)} values, one for each bucket")
             for table, value in zip(tables, values, strict=True):

@@ -21,6 +21,7 @@ from labctl.physics.fock import Array
 from labctl.physics.state import State
 from sim_backend.source import down_conversion
 from sim_backend.source.bad_bit import BadBitPhotons
+from sim_backend.source.losses import Losses
 from sim_backend.source.overlaps import Visibility, check_visibilities, gram_matrix
 from sim_backend.source.permanents import repeated_permanent, repeated_permanent_polynomial
 from sim_backend.source.statistics import outcome_probabilities
@@ -175,24 +176,14 @@ class SimulatedSource:
         return np.resize(self.config.transmission, self._rows)
 
     @cached_property
-    def _mean_transmission(self) -> float:
-        """The geometric mean, with which N photons all arrive as often as with their own."""
-        return float(np.exp(np.log(self._transmissions).mean()))
-
-    @cached_property
-    def _passed(self) -> Array:
-        """The matrix K (M, M) of the amplitudes that reach the chip. It turns E into K^dagger E K.
-
-        The photons of a Fock state have their losses before its unitary. For any other state
-        the losses are those of the chip's inputs.
-        """
-        if not self._rows_are_photons:
-            return np.diag(np.sqrt(self._transmissions))
-        amplitudes = np.full(self.state.modes, math.sqrt(self._mean_transmission))
-        if self._spec.fock is None or np.ptp(self._transmissions) == 0:
-            return np.diag(amplitudes)
-        amplitudes[self._photon_inputs()] = np.sqrt(self._transmissions)
-        return np.asarray(self._unitary * amplitudes @ np.linalg.inv(self._unitary))
+    def _losses(self) -> Losses:
+        """A Fock state's photons are lost before its unitary, and others at the chip's inputs."""
+        if self._spec.fock is not None:
+            return Losses.of(self._transmissions, self._photon_inputs(), self._unitary)
+        identity = np.eye(self.state.modes)
+        if self._rows_are_photons:
+            return Losses.of(self._transmissions, self._photon_inputs(), identity).even
+        return Losses.of(self._transmissions, np.arange(self.state.modes), identity)
 
     @cached_property
     def _fibre_overlaps(self) -> Array:
@@ -228,7 +219,7 @@ class SimulatedSource:
 
     def input_effects(self, effects: Array) -> Array:
         """The `effects` (K, M, M) between a down-conversion source's inputs, with its losses."""
-        return self._between_photons(fock.dagger(self._passed) @ effects @ self._passed)
+        return self._between_photons(self._losses.attenuate(effects))
 
     def _between_photons(self, effects: Array) -> Array:
         """(F^dagger E F) * S, entry by entry, for the `fed_modes` F and their Gram matrix S."""
@@ -241,7 +232,7 @@ class SimulatedSource:
 
         The extra photon goes where any one photon would. `effects` (K, M, M) leave out the loss.
         """
-        effects = fock.dagger(self._passed) @ effects @ self._passed
+        effects = self._losses.attenuate(effects)
         strays = self._stray_photons(effects)
         if not self.config.extra_photon:
             return strays
@@ -288,12 +279,12 @@ class SimulatedSource:
         `effects` (batch, K, M, M) are those of the K places where a photon can end, with loss last.
         """
         state = self.state
-        attenuated = _after_losses(effects, self._passed)
+        attenuated = self._losses.attenuate_all(effects)
         if self._spec.fock is None:
             # Light from two fibres interferes only as far as their internal states overlap.
             return outcome_probabilities(state, attenuated * self._fibre_overlaps)
         mixed = State(state.modes, state.photons, state.vectors[:0], state.white)
-        evenly = _after_losses(effects, math.sqrt(self._mean_transmission) * np.eye(state.modes))
+        evenly = self._losses.even.attenuate_all(effects)
         return self._fock_arrivals(attenuated) + outcome_probabilities(mixed, evenly)
 
     def _fock_arrivals(self, effects: Array) -> Array:
@@ -317,10 +308,3 @@ class SimulatedSource:
     def _bad_bit(self) -> BadBitPhotons:
         assert not isinstance(self.config.visibility, list)
         return BadBitPhotons(self._spec, self.config.visibility)
-
-
-def _after_losses(effects: Array, passed: Array) -> Array:
-    """`effects` (batch, K, M, M), with loss last, behind the amplitudes `passed` (M, M)."""
-    found = fock.dagger(passed) @ effects @ passed
-    found[:, -1] += np.eye(len(passed)) - fock.dagger(passed) @ passed
-    return np.asarray(found)
