@@ -145,8 +145,8 @@ def test_a_polatis_leaves_other_links_alone():
 
 @contextmanager
 def detector_of(kind, monkeypatch):
-    if kind == "sim":
-        bench = load_bench("sim:ideal")
+    if kind.startswith("sim:"):
+        bench = load_bench(kind)
         wire_for_testing(bench, 2)
         yield bench.detector, None
         return
@@ -173,7 +173,18 @@ def detector_of(kind, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "kind", ["tdc1", pty, "swabian", "sim-tagger", "sim", "rise time", "digitiser"]
+    "kind",
+    [
+        "tdc1",
+        pty,
+        "swabian",
+        "sim-tagger",
+        "sim:ideal",
+        "sim:tes",
+        "sim:rise-time",
+        "rise time",
+        "digitiser",
+    ],
 )
 def test_a_detector_counts_by_time_and_by_events(kind, monkeypatch):
     with detector_of(kind, monkeypatch) as (detector, _):
