@@ -52,7 +52,7 @@ class Absorption:
 
     def photons(self, outcomes: Array) -> Array:
         """The photons (detectors, outcomes) absorbed. For a click detector, 1 may mean more."""
-        return self._photons.take(outcomes % self._photons.shape[1], axis=1)
+        return np.asarray(self._photons.take(outcomes % self._photons.shape[1], axis=1))
 
     def heralds(self, outcomes: Array) -> Array:
         """The bit mask of the heralds that fire in each of the `outcomes`."""
