@@ -23,6 +23,8 @@ _LARGE_SHARE = 0.25
 # An input under this fraction of the brightest suggests a source whose herald is not watched. It is
 # 6 dB, to leave room for unequal coupling.
 _DIM_INPUT = 0.25
+# With less loss than this, two pairs seldom make an over event, and the figure is a lower bound.
+_LEAST_LOSS = 0.05
 # A run that cannot be corrected gets a warning above this ratio of surplus to accepted events,
 # beyond what dark counts explain. It needs this many surplus events, so that a few do not raise it.
 _MAX_SURPLUS_RATIO, _MIN_SURPLUS_EVENTS = 0.01, 10
@@ -32,7 +34,8 @@ def source_figures(data: Data) -> Source | None:
     """The source's figures, or None if the run kept no events that are a photon short.
 
     Each photon comes with a surplus one with the probability p = size extra_clicks / (N
-    transmission). A pair source then has pair_probability = p / 2, and any other has g2 = 2 p.
+    transmission). Any source but a pair source then has g2 = 2 p. Two pairs make an over event only
+    if their fourth photon is lost, so pair_probability = p / (2 (1 - transmission)).
     """
     false, kind = data.false_events, data.systematics.source_kind
     if false is None or not false.surplus:
@@ -42,7 +45,9 @@ def source_figures(data: Data) -> Source | None:
     true = accepted * (1 if kind else 1 - surplus.size * surplus.share) - data.false_counts.sum()
     passed = max(transmission(false.levels, kind, surplus, max(true, accepted / 20)), 1e-12)
     per_size = surplus.extra_clicks / (data.schedule.photons * passed)
-    name, factor = ("pair_probability", per_size / 2) if kind == "pair" else ("g2", 2 * per_size)
+    name, factor = "g2", 2 * per_size
+    if kind == "pair":
+        name, factor = "pair_probability", per_size / (2 * max(1 - passed, _LEAST_LOSS))
     std = float(np.hypot(surplus.std, surplus.readout_std))
     figures = {
         "kind": kind,

@@ -31,19 +31,26 @@ def laser_misfit(rng, power_mw):
     return LaserMisfit(power_mw, watts, Reference(position=9, phases_rad=[0, 1, 2, 4]))
 
 
-def photon_misfit(groups, inputs):
+def photon_misfit(groups, inputs, miscounts=False):
     def made(rng, power_mw):
         size = len(groups)
         counts = rng.poisson(1e6, (SETTINGS, size)), rng.poisson(300, (SETTINGS, size, size))
         rates_mhz = 200 * rng.random((SETTINGS, size))
-        tally = Tally(*counts, np.full(size, 0.25 if size == 2 else 1.0), rates_mhz)
+        misread = tuple(rng.random(each.shape) * each for each in counts) if miscounts else None
+        tally = Tally(*counts, np.full(size, 0.25 if size == 2 else 1.0), rates_mhz, misread)
         return PhotonMisfit(power_mw, tally, MODES, inputs, groups)
 
     return made
 
 
 @pytest.mark.parametrize(
-    "made", [laser_misfit, photon_misfit(EACH, [0, 1, 3]), photon_misfit(MERGED, [1, 1, 2])]
+    "made",
+    [
+        laser_misfit,
+        photon_misfit(EACH, [0, 1, 3]),
+        photon_misfit(MERGED, [1, 1, 2]),
+        photon_misfit(MERGED, [0, 1], miscounts=True),
+    ],
 )
 def test_the_normal_equations_match_finite_differences(made):
     rng = np.random.default_rng(0)
@@ -110,3 +117,27 @@ def test_the_order_of_settings_shortens_the_ramps():
     assert sorted(order) == list(range(500))
     was, now = (np.abs(np.diff(each, axis=0)).max(axis=1).sum() for each in (drives, drives[order]))
     assert now < 0.65 * was
+
+
+def test_a_tally_corrects_for_the_readout_and_knows_the_noise_of_that():
+    rng = np.random.default_rng(0)
+    readout = [[0.95, 0.1, 0, 0], [0.05, 0.85, 0.2, 0], [0, 0.05, 0.75, 0.3], [0, 0, 0.05, 0.7]]
+    absorbed = {(0, 0): 40_000, (1, 0): 20_000, (0, 1): 9000, (2, 0): 3000, (1, 1): 900, (0, 3): 50}
+    plain = [DetectorGroup(outputs=[b], bucket=b, bits=None, detectors=None) for b in (0, 1)]
+    groups = [group.model_copy(update={"readout": readout}) for group in plain]
+
+    def read():
+        columns = np.array(readout).T
+        chances = [np.outer(columns[a], columns[b]).ravel() for a, b in absorbed]
+        counts = rng.multinomial(list(absorbed.values()), chances).sum(axis=0)
+        return Counts(dict(zip(np.ndindex(4, 4), counts, strict=True)), 1.0)
+
+    true, found = (
+        tally_of([Counts(absorbed, 1.0)], plain),
+        tally_of([read() for _ in range(600)], groups),
+    )
+    for counts, wanted, variance in zip(
+        (found.singles, found.pairs), (true.singles, true.pairs), found.misread, strict=True
+    ):
+        assert np.all(np.abs(counts.mean(axis=0) - wanted[0]) < 0.2 * counts.std(axis=0))
+        assert counts.var(axis=0) == pytest.approx(variance.mean(axis=0), rel=0.25)
