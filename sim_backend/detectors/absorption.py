@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drivers import Wiring
+from drivers import ConfigError, Wiring
 from drivers.detection import Bucket
 from labctl.physics.fock import Array
 from sim_backend.source.clicks import channel_effects, channel_light, click_distribution
@@ -19,6 +19,8 @@ class Absorption:
     """
 
     def __init__(self, source: SimulatedSource, buckets: Sequence[Bucket], wiring: Wiring) -> None:
+        if (needed := len(wiring.buckets)) != len(buckets):
+            raise ConfigError(f"{needed} buckets are needed, but {len(buckets)} are listed")
         self._source = source
         self._buckets = buckets
         self._wiring = wiring

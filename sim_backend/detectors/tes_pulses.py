@@ -23,7 +23,7 @@ from labctl.physics.fock import Array
 # filter's window. So each adds an energy that is uniform from zero to this.
 _MAX_BACKGROUND_ENERGY = 0.9
 # The law of the energy is summed on a grid with this many steps to a photon. The error falls as
-# the step squared, and is about 1e-6 of a chance for the default noise.
+# the step squared, and is under 1e-6 in any chance.
 _STEPS = 500
 # With a mean of at most 0.1 background photons, more than these come in under 1e-10 of the pulses.
 _MAX_BACKGROUND_PHOTONS = 6

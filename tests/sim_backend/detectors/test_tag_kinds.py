@@ -142,3 +142,9 @@ def test_the_emulated_labs_keep_their_click_detectors():
 def test_an_impossible_bench_is_refused(keys, message):
     with pytest.raises(InputError, match=message):
         tagger(RISE_TIME, CLICKS, **keys)
+
+
+@pytest.mark.parametrize("name", ["tes", "rise-time"])
+def test_two_buckets_are_refused_for_a_detector_on_each_mode(name):
+    with pytest.raises(ConfigError, match="3 buckets are needed, but 2"):
+        behind_a_mixing_chip(preset(name)["detector"], direct=True)
