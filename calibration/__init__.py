@@ -2,7 +2,8 @@
 
 The names here are public; the submodules are not. From the lowest layer up, they are `mesh`,
 `chip`, `record`, `measuring` and `sensitivity`, `fitting`, and then `light` and `steps`.
-`steps.procedure` shows a whole calibration.
+`steps.procedure` shows a whole calibration. `peaks` stands apart: it calibrates a detector that
+resolves photon number, from its pulses.
 
 May import: `drivers`.
 """

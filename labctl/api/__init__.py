@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from labctl.api.bench.calibrating import calibrate, refit_calibration
     from labctl.api.bench.checking import check, make_safe
     from labctl.api.bench.connecting import ConnectedBench, connect
+    from labctl.api.bench.pulses import pulses, record_pulses
     from labctl.api.bench.steering import pause, stop, unpause
     from labctl.api.measurement.measuring import resume, run
     from labctl.api.measurement.planning import Plan, plan
@@ -71,8 +72,10 @@ __all__ = [
     "make_safe",
     "pause",
     "plan",
+    "pulses",
     "queue",
     "queued",
+    "record_pulses",
     "refit_calibration",
     "report",
     "resume",
@@ -96,6 +99,7 @@ _NAMES_BY_MODULE = {
     "api.stored.listing": "runs",
     "api.measurement.measuring": "resume run",
     "api.measurement.planning": "Plan plan",
+    "api.bench.pulses": "pulses record_pulses",
     "api.measurement.queueing": "queue queued unqueue",
     "api.stored.reporting": "calibration_figures calibration_report figures report",
     "api.bench.steering": "pause stop unpause",

@@ -45,6 +45,7 @@ _COMMANDS = {
     "backup": ("results.backup", "Copy the database, even during a run"),
     "check": ("bench.check", "Identify each instrument and show count rates"),
     "align": ("bench.align", "Live singles and coincidences, for aligning fibres"),
+    "pulses": ("pulses.pulses", "Thresholds and readout matrix from pulse values"),
     "safe": ("bench.safe", "Ramp every heater to zero, as after a crash"),
     "calibrate": ("calibrations.calibrate", "Learn a heater chip and its detectors"),
     "calibration": (

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 from drivers import BenchError, Counts, Exposure, InstrumentFault, Setting, SpoiledExposure
+from drivers.interfaces.device import Array
 from labctl.bench.bench import Bench, powering_devices
 from labctl.bench.lowered_limits import require_same_or_wider_limits
 from labctl.errors import Stopped
@@ -274,14 +275,7 @@ class Connection:
     def count(self, exposure: Exposure) -> Counts:
         """Count once. If a stop came meanwhile, the heaters may have moved, so this raises."""
         started = time.monotonic()
-        with self.call():
-            self._checkpoint(exposure.seconds)
-            try:
-                self._is_counting = True
-                counts = self.bench.detector.count(exposure)
-            finally:
-                self._is_counting = False
-            self._checkpoint(0.0)
+        counts = self._expose(exposure.seconds, lambda: self.bench.detector.count(exposure))
         seconds, since = max(counts.seconds, 1e-12), self._counted_at or started
         self._counted_at = time.monotonic()
         self.hold.show(
@@ -291,6 +285,21 @@ class Connection:
             count_interval_s=self._counted_at - since,
         )
         return counts
+
+    def pulse_values(self, seconds: float) -> Array:
+        """The detector's pulse values in that time. A stop acts as in `count`."""
+        return self._expose(seconds, lambda: self.bench.detector.pulse_values(seconds))
+
+    def _expose(self, seconds: float, read: Callable[[], T]) -> T:
+        with self.call():
+            self._checkpoint(seconds)
+            try:
+                self._is_counting = True
+                found = read()
+            finally:
+                self._is_counting = False
+            self._checkpoint(0.0)
+        return found
 
     @contextmanager
     def call(self) -> Iterator[None]:

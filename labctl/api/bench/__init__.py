@@ -1,4 +1,4 @@
-"""Work on a bench between runs: check, align, calibrate, drive from a script, stop and pause.
+"""Work on a bench between runs: check, align, read pulses, calibrate, script, stop and pause.
 
 A bench's "holder" is the one process that has locked its instruments. Start with `connecting.py`.
 

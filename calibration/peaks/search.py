@@ -1,0 +1,142 @@
+"""Finding the peaks of a histogram, with no hint of their number, places or widths.
+
+A peak is where the density is significantly concave, which also finds a weak peak on the flank of
+a strong one. The histogram h is filtered with the Ricker wavelet w(u) = (1 - u^2) exp(-u^2 / 2),
+u = x / s, at scales s from fine to coarse. For Poisson counts,
+
+    z(x, s) = (w * h) / sqrt(w^2 * h)
+
+is the concavity in standard deviations.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import find_objects, label
+from scipy.signal import fftconvolve
+
+from calibration.peaks.sample import Array, Sample
+
+# Enough for a hundred peaks that are each ten widths from the next.
+_BINS = 4096
+# From one scale to the next. A peak's significance changes little over such a step.
+_SCALE_RATIO = 1.25
+# Noise passes this in about one of a thousand histograms, over all places and scales.
+_PEAK_SIGMAS = 4.7
+# Two peaks are separate if the density is this convex somewhere between them.
+_VALLEY_SIGMAS = 3.0
+# A peak is measured at the finest scale at which it is this clear, but at none over this share of
+# the way to its neighbour, which would shift it.
+_CLEAR_SIGMAS, _COARSEST_SHARE = 12.0, 0.25
+# The search covers all but this share of the pulses at each end, and then a few times that range
+# on each side. So weak peaks are included, and a glitch far away does not make the bins coarse.
+_OUTER_SHARE, _OUTER_RANGES = 0.002, 3
+
+
+@dataclass(frozen=True)
+class Bump:
+    """A rough peak: its place, its standard deviation, and its pulses per unit of the value."""
+
+    centre: float
+    width: float
+    height: float
+
+    def mirrored(self) -> "Bump":
+        """With the sign of the value reversed."""
+        return Bump(-self.centre, self.width, self.height)
+
+
+@dataclass(frozen=True)
+class _Span:
+    """The bins from `start` to before `stop`, which are all concave or all convex at a `scale`."""
+
+    start: int
+    stop: int
+    scale: float
+    sigmas: float
+    middle: int
+
+    @property
+    def width(self) -> float:
+        """That of a Gaussian, which is concave within sqrt(width^2 + scale^2) once smoothed."""
+        half = (self.stop - self.start) / 2
+        return float(np.sqrt(max(half**2 - self.scale**2, self.scale**2 / 2)))
+
+    def holds(self, other: "_Span") -> bool:
+        return self.start <= other.middle < self.stop
+
+
+def find_bumps(sample: Sample) -> list[Bump]:
+    """The significant peaks, by rising value."""
+    edges = _search_edges(sample)
+    counts = sample.counts(edges)
+    concave, convex = _spans(counts)
+    found: list[_Span] = []
+    for span in concave:
+        if all(_are_separate(span, other, convex) for other in found):
+            found.append(span)
+    bumps = []
+    for span in (_seen_clearly(each, found, concave) for each in found):
+        bin_width, reach = edges[1] - edges[0], int(span.width)
+        near = counts[max(span.middle - reach, 0) : span.middle + reach + 1]
+        centre = edges[span.middle] + bin_width / 2
+        bumps.append(Bump(centre, span.width * bin_width, near.mean() / bin_width))
+    return sorted(set(bumps), key=lambda bump: bump.centre)
+
+
+def _spans(counts: Array) -> tuple[list[_Span], list[_Span]]:
+    """The significantly concave spans and the convex ones, each from fine to coarse."""
+    concave: list[_Span] = []
+    convex: list[_Span] = []
+    scale = 1.0
+    while scale < len(counts) / 8:
+        concavity, z = _concavity(counts, scale)
+        for sign, least, spans in ((1, _PEAK_SIGMAS, concave), (-1, _VALLEY_SIGMAS, convex)):
+            for (bins,) in find_objects(label(sign * z > 0)[0]):
+                if (sigmas := np.abs(z[bins]).max()) > least:
+                    middle = np.average(np.r_[bins], weights=concavity[bins])
+                    spans.append(_Span(bins.start, bins.stop, scale, sigmas, round(middle)))
+        scale *= _SCALE_RATIO
+    return concave, convex
+
+
+def _are_separate(one: _Span, other: _Span, convex: list[_Span]) -> bool:
+    """Whether they are two peaks with a valley between, and not one peak at two scales."""
+    left, right = sorted([one.middle, other.middle])
+    if one.holds(other) or right - left < one.width + other.width:
+        return False
+    return any(left < valley.start and valley.stop <= right for valley in convex)
+
+
+def _seen_clearly(peak: _Span, found: list[_Span], concave: list[_Span]) -> _Span:
+    """The same peak at a scale where noise moves it less than where it was first seen."""
+    room = min((abs(o.middle - peak.middle) for o in found if o is not peak), default=np.inf)
+    coarsest = max(_COARSEST_SHARE * room, peak.scale)
+    views = [span for span in concave if span.holds(peak) and span.scale <= coarsest]
+    return max(views, key=lambda span: min(span.sigmas, _CLEAR_SIGMAS))
+
+
+def _search_edges(sample: Sample) -> Array:
+    """Even bins. Each holds the same number of the digitiser's steps, or it would show a comb."""
+    low, high = sample.quantile(_OUTER_SHARE), sample.quantile(1 - _OUTER_SHARE)
+    margin = _OUTER_RANGES * (high - low)
+    inside = sample.values[(low - margin <= sample.values) & (sample.values <= high + margin)]
+    span = inside[-1] - inside[0]
+    if not span:
+        return np.empty(0)
+    width = span / _BINS
+    if sample.step:
+        width = sample.step * np.ceil(width / sample.step)
+    return np.asarray(inside[0] - sample.step / 2 + width * np.arange(int(span / width) + 2))
+
+
+def _concavity(counts: Array, scale: float) -> tuple[Array, Array]:
+    """w * h and z for each bin, at a `scale` in bins."""
+    reach = int(5 * scale)
+    u = np.arange(-reach, reach + 1) / scale
+    wavelet = (1 - u**2) * np.exp(-(u**2) / 2)
+    wavelet -= wavelet.mean()
+    concavity = fftconvolve(counts, wavelet, mode="same")
+    # One more count keeps a few stray pulses in an empty range from being significant.
+    variance = fftconvolve(counts, wavelet**2, mode="same").clip(0) + 1
+    return concavity, concavity / np.sqrt(variance)
