@@ -54,6 +54,7 @@ def plan(
     rate: float | None = None,
     fidelity: float | None = None,
     phases: bool = False,
+    write: Path | None = None,
     common: Common = COMMON,
 ) -> None:
     """Check an experiment against a bench, and say what it will take. Nothing moves.
@@ -66,9 +67,17 @@ def plan(
         rate: Accepted events a second, in place of the bench's own figure.
         fidelity: For the certify schedule, the state fidelity that you expect; by default 0.9.
         phases: List theta/phi of every cell in every configuration.
+        write: A new folder for the schedule's matrices, to run with Perceval or a vendor's
+            software, and for tables to fill in and import. It takes no --bench.
     """
     found = api.plan(
-        experiment, bench, precision=precision, rate_hz=rate, fidelity=fidelity, db=common.db
+        experiment,
+        bench,
+        precision=precision,
+        rate_hz=rate,
+        fidelity=fidelity,
+        write=write,
+        db=common.db,
     )
 
     def show() -> None:
@@ -77,6 +86,8 @@ def plan(
             for label, theta, phi in zip(found.labels, found.theta, found.phi, strict=True):
                 cells = (f"{t:.4f}/{p:.4f}" for t, p in zip(theta, phi, strict=True))
                 print(*(f"{name}={value}" for name, value in label.items()), *cells)
+        if write is not None:
+            say(f"Wrote the matrices and tables into {write}. Its README.txt says how to go on.")
 
     if common.json:
         sys.stdout.writelines(json_pieces(found))
@@ -113,7 +124,7 @@ def _show_plan(found: api.Plan, precision: float | None) -> None:
         )
         title = f"To certify, on average, at a fidelity of {found.assumed_fidelity:.3g}"
         table(title, ["", "total_shots", "duration"], aims)
-    if found.event_rate_hz is None:
+    if found.event_rate_hz is None and not found.files:
         say("The event rate is not known: give --rate, or event_rate_hz under [acquisition].")
     if precision is None:
         say("To compare the schedules, add --precision 0.01.")

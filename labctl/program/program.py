@@ -127,6 +127,7 @@ def wire(bench: Bench, experiment: Experiment, emits: dict[str, int] | None = No
     require_runnable(experiment)
     state = experiment.source_state()
     with bench.blamed():
+        bench.detector.require_thresholds()
         if kind_of(experiment).whole_chip:
             wiring = whole_chip_wiring(bench, experiment.modes)
         else:
@@ -222,6 +223,7 @@ def prepare_program(
     emits: dict[str, int] | None = None,
     progress: StageProgress = no_progress,
     check: Callable[[Program], None] = lambda _: None,
+    check_schedule: Callable[[Schedule], None] = lambda _: None,
 ) -> Program:
     """Wire `bench`, choose the schedule of `experiment` for it, and compile.
 
@@ -232,12 +234,14 @@ def prepare_program(
         progress: Follows the search for the schedule, and then the compiling.
         check: May refuse the program. Compiling can take minutes, so it first sees one whose
             settings are blank.
+        check_schedule: May refuse the schedule, before anything is compiled.
     """
     wiring = wire(bench, experiment, emits)
     share = settling_ratio(experiment, bench, rate_hz or event_rate_hz(bench))
     schedule = build_schedule(
         experiment, share, input_transmissions(experiment, wiring, calibration), progress
     )
+    check_schedule(schedule)
     if experiment.passes > (most := most_passes(schedule, bench)):
         raise InputError(
             f"{experiment.passes} passes of {len(schedule):,} configurations would take over "
@@ -349,10 +353,10 @@ def settings_of(
     for part in parts:
         unitaries = schedule.unitaries(part)
         if preparation:
-            unitaries = _with_preparation(unitaries, preparation.matrix())
+            unitaries = with_preparation(unitaries, preparation.matrix())
         unitaries = embed(unitaries, wiring, chip_modes)
         if not merged:
-            unitaries = _with_random_rotations(unitaries, wiring, part.start)
+            unitaries = with_random_rotations(unitaries, wiring, part.start)
         found = compiled(targets_for(unitaries), lit_wiring)
         wanted = unitaries[..., list(wiring.inputs)]
         if not merged:
@@ -367,7 +371,7 @@ def settings_of(
     return settings
 
 
-def _with_random_rotations(unitaries: Array, wiring: Wiring, seed: int) -> Array:
+def with_random_rotations(unitaries: Array, wiring: Wiring, seed: int) -> Array:
     """Each of `unitaries` with a rotation of its own within each bucket.
 
     The schedules often send a whole mode to one output, where a click detector never counts two
@@ -379,7 +383,7 @@ def _with_random_rotations(unitaries: Array, wiring: Wiring, seed: int) -> Array
     )
 
 
-def _with_preparation(unitaries: Array, preparation: Array) -> Array:
+def with_preparation(unitaries: Array, preparation: Array) -> Array:
     """T (U (+) 1), for each of the schedule's `unitaries` T and the `preparation` U (M, M)."""
     modes, prepared = len(preparation), unitaries.astype(complex)
     prepared[..., :modes] = unitaries[..., :modes] @ preparation

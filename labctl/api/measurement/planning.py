@@ -1,15 +1,18 @@
 """Forecasting a run's duration and precision, without opening an instrument."""
 
 import json
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from calibration.mesh.layout import layout
 from drivers import ConfigError, LimitError
+from labctl.api.measurement.processor_folder import folder_warnings, require_unused, write_folder
 from labctl.api.shared import PathLike
 from labctl.bench.bench import DEFAULT_BENCH, Bench, load_bench
 from labctl.display.text.progress import progress_bar
@@ -21,6 +24,7 @@ from labctl.physics.fock import Array
 from labctl.plain_numbers import takes_numpy
 from labctl.program.calibration_use import use_active_calibration
 from labctl.program.caveats import caveats_of, warn_before_running
+from labctl.program.elsewhere import Matrices, matrices_for, require_few_entries
 from labctl.program.forecast import (
     Undoing,
     assumptions,
@@ -47,12 +51,18 @@ from labctl.reconstruct.forecast.expected import Forecast, OutOfReach
 from labctl.schedules import Schedule
 from labctl.schedules.table import KINDS
 
+log = logging.getLogger(__name__)
+
 # A run to a precision takes about this many passes, unless it is long.
 _USUAL_PASSES = 4
 # Avoids a division by zero for a configuration that gives no accepted events.
 _MIN_ACCEPTANCE = 1e-12
 # The fields of `Plan` that have an item for each configuration.
 _BY_CONFIGURATION = ("labels", "share", "theta", "phi")
+_FORECAST_IS_FOR_PNR = (
+    "The forecast is for detectors that resolve the photon number. Threshold detectors give other "
+    "error bars."
+)
 
 
 def cells_json(modes: int, theta: Array, phi: Array) -> list[dict[str, Any]]:
@@ -113,6 +123,7 @@ class Plan:
         undoing: If the settings undo unequal input losses, those losses and the cost in events.
         remarks: The forecast's assumptions, and what it cannot tell.
         warnings: The warnings that will be stored with the run.
+        files: The files that were written for another processor, if `plan` was given `write`.
     """
 
     bench: str
@@ -142,6 +153,7 @@ class Plan:
     undoing: Undoing | None = None
     remarks: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
         """What `labctl plan --json` prints."""
@@ -179,6 +191,7 @@ def plan(
     precision: float | None = None,
     rate_hz: float | None = None,
     fidelity: float | None = None,
+    write: PathLike | None = None,
     db: PathLike | None = None,
     progress: bool = True,
 ) -> Plan:
@@ -195,6 +208,9 @@ def plan(
             the bench file's `acquisition.event_rate_hz`, or a simulator's own rate.
         fidelity: Only for the certify schedule: the state fidelity that you expect. By default that
             of the experiment's state, or 0.9 if that state is the target itself.
+        write: A new or empty folder. It gets the schedule's matrices for a processor that labctl
+            does not drive, with tables to fill in and import. They are for an ideal chip, so give
+            no `bench`.
         db: The database with the chip's calibration; by default $LABCTL_DB, or else labctl.db.
         progress: Whether to show the progress on a terminal.
     """
@@ -204,13 +220,24 @@ def plan(
         raise InputError(f"the event rate must be from 1e-9 to 1e12 a second (found {rate_hz})")
     if fidelity is not None and not 0 <= fidelity <= 1:
         raise InputError(f"the fidelity must be from 0 to 1 (found {fidelity})")
+    if write is not None and str(bench) != DEFAULT_BENCH:
+        raise InputError(
+            f"the matrices for another processor are those of an ideal chip, and owe nothing to "
+            f"{bench} or its calibration; leave out the bench"
+        )
     experiment, loaded = load_experiment(experiment), load_bench(bench)
     if fidelity is not None and not kind_of(experiment).certifies:
         raise InputError('an expected fidelity is only for schedule = "certify"')
     with progress_bar("planning", progress) as advance:
+        if write is not None:
+            _require_writable(Path(write), experiment, rate_hz)
+            program = _checked_program(
+                experiment, loaded, db, advance, rate_hz, require_few_entries
+            )
+            return _written_plan(Path(write), program, precision, rate_hz, fidelity, advance)
         program = _checked_program(experiment, loaded, db, advance, rate_hz)
         rate_hz = rate_hz or event_rate_hz(loaded)
-        return interruptibly(partial(_plan_of, program, precision, rate_hz, fidelity), advance)
+        return interruptibly(partial(_plan_of, program, precision, rate_hz, fidelity), advance)[0]
 
 
 def forecast_duration_s(
@@ -240,11 +267,49 @@ def _checked_program(
     db: PathLike | None,
     progress: StageProgress,
     rate_hz: float | None,
+    check_schedule: Callable[[Schedule], None] = lambda _: None,
 ) -> Program:
     calibration, check = use_active_calibration(bench, db), Program.require_estimator
-    program = prepare_program(experiment, bench, calibration, rate_hz, ANY_STATE, progress, check)
+    program = prepare_program(
+        experiment, bench, calibration, rate_hz, ANY_STATE, progress, check, check_schedule
+    )
     warn_before_running(program)
     return program
+
+
+def _require_writable(folder: Path, experiment: Experiment, rate_hz: float | None) -> None:
+    require_unused(folder)
+    if experiment.exposure_s is not None and rate_hz is None:
+        raise InputError(
+            "another processor is asked for shots, so exposure_s needs an event rate. Give "
+            "--rate, or else shots, total_shots or precision"
+        )
+
+
+def _written_plan(
+    folder: Path,
+    program: Program,
+    precision: float | None,
+    rate_hz: float | None,
+    fidelity: float | None,
+    progress: StageProgress,
+) -> Plan:
+    """The plan of `program` on the ideal bench, with its matrices written into `folder`."""
+    experiment = program.experiment
+
+    def work(progress: StageProgress) -> tuple[Plan, Array | None, Matrices]:
+        planned, events = _plan_of(program, precision, rate_hz, fidelity, progress)
+        progress("matrices", 0, 0)
+        return planned, events, matrices_for(experiment, program.schedule)
+
+    planned, events, matrices = interruptibly(work, progress)
+    assert events is not None
+    files = write_folder(folder, experiment, matrices, [max(1, round(n)) for n in events.tolist()])
+    remarks = [*planned.remarks, _FORECAST_IS_FOR_PNR]
+    warnings = folder_warnings(matrices)
+    for warning in warnings:
+        log.warning("%s", warning)
+    return replace(planned, files=files, remarks=remarks, warnings=planned.warnings + warnings)
 
 
 def _plan_of(
@@ -253,7 +318,8 @@ def _plan_of(
     rate_hz: float | None,
     fidelity: float | None,
     progress: StageProgress,
-) -> Plan:
+) -> tuple[Plan, Array | None]:
+    """The plan, and the events (configurations,) that it expects, if they are known."""
     bench, schedule, settings = program.bench, program.schedule, program.settings
     source, assumed = expected_source(program, fidelity)
     forecast = forecast_of(program, source, within(progress, f"{schedule.name} schedule"))
@@ -267,7 +333,7 @@ def _plan_of(
     powers = [s.power_mw for s in settings if s.power_mw is not None]
     compared_names = _comparable_schedules(schedule) if precision else []
     aims = forecast.aims() if isinstance(forecast, CertifyForecast) else {}
-    return Plan(
+    planned = Plan(
         bench=bench.name,
         kind=bench.kind,
         schedule=schedule.name,
@@ -306,6 +372,7 @@ def _plan_of(
         remarks=[obstacle] if obstacle else assumptions(program, source),
         warnings=caveats_of(program),
     )
+    return planned, events
 
 
 def _comparable_schedules(schedule: Schedule) -> list[str]:

@@ -19,6 +19,7 @@ from labctl.files.counts import (
     read_counts,
     read_patterns,
 )
+from labctl.files.output_patterns import lists_outputs, read_clicks, read_photon_numbers
 from labctl.files.recordings import RecordingRules, load_rules, read_recordings
 from labctl.files.schedules import schedule_name, schedule_of
 from labctl.files.settings import Document, load_experiment
@@ -70,6 +71,7 @@ def import_counts(
     Args:
         table: A text table or a workbook with a row for each configuration and outcome. For the
             standard schedule the columns are k, l, r, m, n_a, n_b and count. Absent rows are zeros.
+            In place of n_a and n_b it may have n_0, n_1, ... for the photons at each output.
         modes, photons: M and N of the state. The schedule is then recognised from the columns.
         experiment: An `Experiment` or its file, which gives M, N, the schedule and the target. The
             expectation, indistinguishability, fidelity, certify and unitaries schedules need it.
@@ -84,7 +86,8 @@ def import_counts(
         decimal: The decimal mark, "." or ",", if a number such as 1.200 is ambiguous.
         partial: Accept a table that lacks some configurations.
         tags: A TOML file with the time tagger's channels, window and delays. The table then has a
-            column `pattern` of bit masks, or a column `file` with each configuration's recording.
+            column `pattern` of bit masks, or a column `file` with each configuration's recording,
+            or n_0, n_1, ... with the clicks at each output.
         transfer: The chip's matrix (outputs, M) in each configuration: a .npz file from `export`,
             or a .npy array in the order in which the table first names the configurations.
             The custom schedule needs it, in the order of the table's column `setting` = 0, 1, ...
@@ -107,7 +110,10 @@ def import_counts(
         )
     buckets = override_buckets(declared, efficiency, dark_counts, detectors, readout)
     wiring, transfers = _optics(parsed, schedule, declared, file, exported)
-    events = _events_of(parsed, schedule, declared, rules, tags, decimal)
+    if lists_outputs(parsed, schedule):
+        events = _events_by_output(parsed, schedule, declared, detectors, bool(transfers))
+    else:
+        events = _events_of(parsed, schedule, declared, rules, tags, decimal)
     check_counts(parsed, schedule, events.histograms, partial)
     for notice in parsed.notices:
         log.warning("%s", notice)
@@ -198,6 +204,27 @@ def _events_of(
     patterns = {i: {**watched, **(counts.patterns or {})} for i, counts in recorded.items()}
     accidentals = {i: counts.accidentals for i, counts in recorded.items()}
     return _Events(_sums(patterns, buckets), patterns, accidentals, mistakes)
+
+
+def _events_by_output(
+    table: Table,
+    schedule: Schedule,
+    buckets: Sequence[Bucket],
+    detectors: Sequence[int] | None,
+    has_transfers: bool,
+) -> _Events:
+    """The events in a `table` with a column for each output. `detectors` are as the user stated."""
+    if not all(bucket.channels for bucket in buckets):
+        # Click detectors are taken to share their bucket's light, which those on outputs do not.
+        trusted = detectors is not None and (schedule.is_direct or not any(detectors))
+        return _Events(read_photon_numbers(table, schedule, trusted))
+    patterns = read_clicks(table, schedule, buckets)
+    if not (has_transfers or schedule.is_direct):
+        raise InputError(
+            f"{table.path}: how often two photons meet on one threshold detector depends on the "
+            "matrices, so add --transfer"
+        )
+    return _Events(_sums(patterns, buckets), patterns)
 
 
 def _sums(patterns: Mapping[int, Patterns], buckets: Sequence[Bucket]) -> Histograms:
