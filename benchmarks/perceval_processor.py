@@ -1,6 +1,6 @@
 """Folders of `plan --write`, run in Perceval and imported, against the true rho_HW.
 
-uv run --extra benchmark python benchmarks/perceval_processor.py MODES PHOTONS RUNS [SCHEDULE [STATE]]
+uv run --extra benchmark python benchmarks/perceval_processor.py M N RUNS [SCHEDULE [STATE]]
 
 The states, the counts and the truth owe nothing to labctl: Perceval evolves and samples the states,
 and rho_HW is summed from their amplitudes.
