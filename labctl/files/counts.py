@@ -72,7 +72,7 @@ def _with_conditions(schedule: Schedule, header: list[str], rows: list[list[Any]
 def open_counts(path: Path, decimal: str | None = None) -> Table:
     """Read a table of counts or patterns. `decimal` overrides the detected decimal mark."""
     keys = ["k", "l", "r", "m", "n_a", "n_b", "count", "file", "n_0", "basis", "j", "pattern"]
-    aliases = {"counts": "count", "events": "count"}
+    aliases = {"counts": "count", "events": "count", "exposure": "seconds", "exposures": "seconds"}
     return read_table(path, [*keys, "setting", "unitary"], aliases, decimal)
 
 

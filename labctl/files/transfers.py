@@ -19,6 +19,8 @@ from labctl.schedules import Schedule
 _MAX_UNPACKED_MB = 500
 # No amplitude is near this. The N-th power of its square still fits a float.
 _MAX_AMPLITUDE = 1e6
+# Rounding or a noisy calibration can make a lossless matrix seem to pass this much power.
+_MAX_GAIN = 1.2
 
 
 class _Wiring(BaseModel):
@@ -56,6 +58,16 @@ class TransferFile:
         if self.labels is not None and self.labels.shape[1] == 1:
             return [int(label) for label in self.labels[:, 0]]
         return list(range(len(self.matrices)))
+
+    def scale_warnings(self) -> list[str]:
+        """A warning if some matrices amplify light and others do not, as unnormalised rows do."""
+        gains = np.linalg.norm(self.matrices, ord=2, axis=(1, 2)) ** 2
+        if self.labels is not None or gains.max() <= _MAX_GAIN * max(gains.min(), 1):
+            return []
+        return [
+            f"Matrix {gains.argmax()} of {self.path.name} multiplies the light's power by up to "
+            f"{gains.max():.3g}, which no passive optics do. Check that its rows are normalised."
+        ]
 
     def exported_run(self) -> ExportedRun | None:
         """The run that the file was exported from, if it was."""

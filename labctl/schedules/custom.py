@@ -87,6 +87,12 @@ def _exposures(table: Table, numbers: list[int], settings: int) -> Array:
     return seconds
 
 
+def _column_rank(table: Table) -> int | None:
+    """Any table may number its settings. This kind's has no other label, whatever its outcomes."""
+    has_other_label = table.has("k") or table.has("basis")
+    return 4 if table.has("setting") and not has_other_label else None
+
+
 def _refuse_to_run(_request: Request) -> NoReturn:
     raise InputError(
         "the custom schedule is for counts that were measured elsewhere, so it cannot be planned "
@@ -101,7 +107,6 @@ CUSTOM = ScheduleKind(
     # These say what to put on a chip. They are ignored, so that the file of a run can be reused.
     allows_keys=("unitary", "unitaries", "visibility"),
     import_only=True,
-    # Any table may number its rows as settings, so every other kind's columns count for more.
-    column_rank=lambda table: -1 if table.has("setting") and not table.has("k") else None,
+    column_rank=_column_rank,
     from_table=_from_table,
 )

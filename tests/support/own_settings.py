@@ -8,6 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from labctl.physics import fock
+from labctl.physics.detection import Bucket
+from labctl.physics.state import State
+from labctl.reconstruct import Data, Options
+from labctl.reconstruct.analysis.open_settings import analyse_open_settings
+from labctl.reconstruct.counts.levels import Record
+from labctl.schedules.custom import custom
 from tests.support.builders import lift_by_permanents, outside
 
 # The kets 0, 1, +, -, +i and -i of a qubit.
@@ -103,3 +109,55 @@ def poisson_fit(counts):
         rho = step @ rho @ step
         rho /= np.trace(rho).real
     return rho
+
+
+def analysed(matrices, outcomes, counts, target=None, parties=None, seconds=None, samples=100):
+    """The result for `counts` (settings, outcomes) on ideal buckets that share the rows equally."""
+    settings, rows, modes = matrices.shape
+    photons, buckets = int(sum(outcomes[0])), len(outcomes[0])
+    outcomes = [tuple(each) for each in np.array(outcomes).tolist()]
+    records = [
+        Record(0, i, dict(zip(outcomes, counts[i].tolist(), strict=True)), None, matrices[i] + 0j)
+        for i in range(settings)
+    ]
+    schedule = custom(modes, photons, settings, buckets, seconds)
+    ports = np.arange(rows).reshape(buckets, -1).tolist()
+    data = Data.gather(schedule, records, (Bucket(),) * buckets, ports)
+    state = None if target is None else State(modes, photons, target[None])
+    return analyse_open_settings(data, None, state, Options(samples), parties)
+
+
+def projector(vector):
+    return np.outer(vector, vector.conj())
+
+
+BELL = pair_vector([0, 1, 1, 0])
+_WHITE = sum(projector(pair_vector(each)) for each in np.eye(4)) / 4
+_TILTED = np.array([np.cos(0.4), np.exp(0.9j) * np.sin(0.4)])
+# Photon pairs. The last three are separable, and have the highest fidelity that such a state can.
+PAIRS = {
+    "Bell": projector(BELL),
+    "noisy Bell": 0.9 * projector(BELL) + 0.1 * _WHITE,
+    "Werner": (projector(BELL) + 2 * _WHITE) / 3,
+    "HV": projector(pair_vector([0, 1, 0, 0])),
+    "tilted product": projector(pair_vector(np.kron(_TILTED, _TILTED.conj()[::-1]))),
+}
+# Ways to measure a pair: the matrices, and the outcomes that are watched.
+TOMOGRAPHIES = {
+    "9 bases": (NINE_BASES, PAIR_OUTCOMES),
+    "36 projectors": (PROJECTORS, [(1, 1)]),
+    "16 projectors": (
+        PROJECTORS[[6 * a + b for a in (0, 1, 2, 4) for b in (0, 1, 2, 4)]],
+        [(1, 1)],
+    ),
+}
+
+
+def pair_chances(rho, matrices, outcomes):
+    return chances(matrices, rho, 2)[:, fock.index_of_patterns(np.array(outcomes))]
+
+
+def in_two_buckets(by_row, rows, photons):
+    """Chances or counts (settings, patterns on the `rows`), summed by n_b."""
+    n_b = fock.patterns(rows, photons)[:, rows // 2 :].sum(axis=1)
+    return by_row @ (n_b[:, None] == np.arange(photons + 1))

@@ -134,8 +134,13 @@ def import_counts(
         )
         for i in sorted(events.histograms)
     )
+    doubts = file.scale_warnings() if file and schedule.kind.import_only else []
+    for doubt in doubts:
+        log.warning("%s", doubt)
     with open_store(db, create=True) as store:
-        setup = RunSetup(described, schedule, buckets, bench_record, caveats=events.mistakes)
+        setup = RunSetup(
+            described, schedule, buckets, bench_record, caveats=events.mistakes + doubts
+        )
         return store.create_imported(setup, label, counts)
 
 

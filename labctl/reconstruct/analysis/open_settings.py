@@ -29,6 +29,9 @@ ESTIMATOR = "visible-mle"
 # A figure is determined if no state's open part can change it by more. Matrices that are rounded
 # or calibrated leave every figure a little open, and what remains is in the error budget.
 _MAX_BIAS = 0.05
+# The same for an <L(k, l)>, where it is 1 if nothing is known. The built-in schedules amplify
+# a chip's flaws up to 2^N times, and an entry of rho_HW has only about 1 / sqrt(M) of this.
+_MAX_BIAS_OF_VALUE = 0.25
 # The largest bias of a value counts as this many standard deviations, so that a 95 % interval holds
 # for every state. A fidelity's lower bound is one-sided, and takes the whole bias as one.
 _BIAS_IN_BARS = 2
@@ -109,7 +112,7 @@ def _determined_values(data: Data, fit: OpenFit) -> tuple[Data, Figures, Array]:
     schedule, modes = data.schedule, data.schedule.modes
     figures = fit.ratios(fit.observables, fit.trace)
     biases = fit.largest_biases(figures)
-    is_known = biases.reshape(2, -1).max(axis=0) <= _MAX_BIAS
+    is_known = biases.reshape(2, -1).max(axis=0) <= _MAX_BIAS_OF_VALUE
     if is_known.all():
         return replace(data, schedule=replace(schedule, goal="hw")), figures, biases
     independent = [k * modes + l for k, l in hw.independent_operators(modes)]
