@@ -12,7 +12,7 @@ from pydantic import ValidationError, model_validator
 from drivers import Config
 from drivers.readout import HasReadout
 from labctl.errors import InputError, first_few
-from labctl.formats.matrices.reader import _grids
+from labctl.formats.matrices.reader import read_grids
 from labctl.formats.text import read_text, write_text
 from labctl.formats.toml_text import parse_toml
 
@@ -87,7 +87,7 @@ def _keys_in(path: Path) -> dict[str, Any] | None:
 def _plain_matrix(path: Path, name: str) -> NDArray[Any]:
     """The file's only matrix, or else its variable or sheet of that `name`."""
     matrices = {
-        title: grid.values for title, grid in _grids(path).items() if min(grid.values.shape) > 1
+        title: grid.values for title, grid in read_grids(path).items() if min(grid.values.shape) > 1
     }
     if not matrices:
         raise InputError(f"{path}: found no matrix of numbers, with a row for each reading")

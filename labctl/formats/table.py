@@ -11,7 +11,7 @@ from pathlib import Path
 from labctl.errors import InputError
 from labctl.formats import numbers
 from labctl.formats.text import MAX_FILE_MB, read_bytes, text_of
-from labctl.formats.workbook import MAX_CELLS, Sheet, read_sheets
+from labctl.formats.workbook import MAX_CELLS, Sheet, read_sheets, refuse_unsaved
 
 # About as many as a sheet of Excel holds. Every row is kept in memory, as strings.
 MAX_ROWS = 1_000_000
@@ -76,7 +76,9 @@ class Table:
     def text(self, name: str) -> list[str]:
         """The cells of a column."""
         column = self._column(name)
-        return [row[column] if column < len(row) else "" for row in self.rows]
+        cells = [row[column] if column < len(row) else "" for row in self.rows]
+        refuse_unsaved(cells)
+        return cells
 
     def _column(self, name: str) -> int:
         found = self.names.count(canonical(name))
@@ -223,6 +225,7 @@ def _in_workbook(path: Path, sheets: dict[str, Sheet], count_keys: _CountKeys) -
         scores = [count_keys(cells) for _, cells in rows[:_HEADER_SEARCH_LINES]]
         if max(scores, default=0) >= 2:
             (number, titles), *below = rows[scores.index(max(scores)) :]
+            refuse_unsaved(titles)
             below = [row for row in below if not _COMMENT.match(row[1][0])]
             found[name] = number, "\t", titles, below
     if len(found) > 1:

@@ -34,7 +34,8 @@ These layouts are read, shown here for a 2 by 2 matrix:
                                              0.8  0
 
 Without labels, pairs or blocks are read if only one reading is unitary. A .mat, .npz or .xlsx
-file may hold one matrix, or its two parts under names such as U_re and U_im."""
+file may hold one matrix, or its two parts under names such as U_re and U_im. In a .mat
+file they may lie in a struct or a cell array, but not in an object such as a table."""
 _PART = re.compile(r"(?i)(?<![a-z])(?:(re|real)|(im|imag|imaginary))(?![a-z])")
 # The limit on max |U^dagger U - 1|. It allows for entries that were rounded to two decimals.
 _UNITARITY_TOLERANCE = 0.05
