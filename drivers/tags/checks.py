@@ -24,6 +24,12 @@ _MIN_COINCIDENCES = 100
 _SYNC_SAMPLE = 100
 # Counting from 0 or from 1, and the numbering of a synchronised Time Tagger.
 _USUAL_SHIFTS = (1, -1, 100, -100)
+# A clock that lacks more than this share of its pulses is not steady.
+_MOST_MISSED = 0.01
+# n |F|^2 of n random phases is exponential with mean 1, so no harmonic reaches this by chance.
+_SIGNIFICANT_POWER = 30
+# Bounds the time and memory of the search for a divider, which finds those up to a quarter of it.
+_MAX_PHASE_BINS = 1 << 18
 
 
 class Remark(NamedTuple):
@@ -117,6 +123,14 @@ def timing_remarks(
             "filter leaves them. If it is a laser's sync, give its exact rate as sync_rate_hz"
         )
         return [Remark(True, text)]
+    period_ps = sync_period_ps or _clock_period_ps(times_ps, channels, rules)
+    # Behind a divider, each pulse gives a peak as high as the others, so no delay can be judged.
+    if period_ps and (divider := sync_divider(times_ps, channels, rules, sync_period_ps)) > 1:
+        text = (
+            f"the light has {divider} pulses for each tag of channel {rules.sync_channel}, as with "
+            "a sync divider, and only one of them is counted"
+        )
+        return [Remark(False, text)]
     # The brightest channel comes first, since the others are aligned with it.
     by_brightness = sorted(
         rules.detector_channels, key=lambda channel: -np.sum(channels == channel)
@@ -127,9 +141,7 @@ def timing_remarks(
             "buckets": [TagBucket(channels=by_brightness)],
         }
     )
-    found = find_delays(
-        times_ps, channels, wide, sync_period_ps or _clock_period_ps(times_ps, channels, rules)
-    )
+    found = find_delays(times_ps, channels, wide, period_ps)
     shifts = {c: ps - rules.delays_ps.get(c, 0) for c, ps in found.items() if ps is not None}
     if len(shifts) < 2:
         return []
@@ -189,3 +201,41 @@ def _is_filtered(times_ps: Array, channels: Array, rules: TagRules) -> bool:
     if len(gaps) < _SYNC_SAMPLE or np.quantile(gaps, 0.75) < 2 * np.quantile(gaps, 0.25):
         return False
     return bool(np.mean(is_sync[1:] & is_sync[:-1]) < 0.001 * np.mean(is_sync))
+
+
+def sync_is_steady(first_syncs_ps: Array, syncs: int, span_ps: int) -> bool:
+    """Whether a number of `syncs` in `span_ps` are all that a clock would give.
+
+    The clock's period is the mean of the shortest gaps among `first_syncs_ps`.
+    """
+    gaps = np.diff(first_syncs_ps)
+    if not len(gaps):
+        return False
+    period_ps = gaps[gaps <= 1.5 * np.quantile(gaps, 0.01)].mean()
+    return bool(syncs * period_ps > (1 - _MOST_MISSED) * span_ps)
+
+
+def sync_divider(
+    times_ps: Array, channels: Array, rules: TagRules, sync_period_ps: float | None
+) -> int:
+    """The pulses of light for each tag of a steady sync, or 1 if the clicks do not tell.
+
+    A click's phase is its time since the last sync tag, over the sync's period. With d pulses in a
+    period, F(k) = mean(exp(2 pi i k phase)) vanishes unless k is a multiple of d. So d is the first
+    strong harmonic. The arguments are those of `timing_remarks`.
+    """
+    syncs = times_ps[channels == rules.sync_channel]
+    if len(syncs) < 2:
+        return 1
+    period_ps = sync_period_ps or float(np.median(np.diff(syncs)))
+    # One channel only, since the others' delays may be wrong.
+    brightest = max(rules.detector_channels, key=lambda channel: np.sum(channels == channel))
+    clicks = times_ps[(channels == brightest) & (times_ps >= syncs[0])]
+    since_sync_ps = clicks - syncs[np.searchsorted(syncs, clicks, side="right") - 1]
+    # Four bins to a window resolve any pulses that the window could tell apart.
+    bins = int(np.clip(4 * period_ps / rules.window_ps, 8, _MAX_PHASE_BINS))
+    histogram, _ = np.histogram(since_sync_ps / period_ps % 1, bins, range=(0, 1))
+    power = np.abs(np.fft.rfft(histogram)[1 : bins // 4 + 1]) ** 2 / max(len(clicks), 1)
+    if power.max() < _SIGNIFICANT_POWER:
+        return 1
+    return 1 + int(np.argmax(power > power.max() / 4))

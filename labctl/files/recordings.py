@@ -1,46 +1,63 @@
 """Importing a run that was saved as one recording of time tags for each configuration."""
 
+import hashlib
+import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
 from pydantic import Field
 
 from drivers import ConfigError, Counts, SpoiledExposure
-from drivers.instruments import ptu
+from drivers.instruments import ptu, tdc1
 from drivers.interfaces.detector import counts_of
 from drivers.interfaces.device import Array
 from drivers.tags.checks import Remark, channel_remarks, timing_remarks
 from drivers.tags.detector import InputRate, joined, rates_of
-from drivers.tags.pulses import counter_for
+from drivers.tags.rise_time_checks import rise_time_remarks
 from drivers.tags.rules import TagRules
 from labctl.errors import InputError
+from labctl.files.binary_tags import QUTAG_MARK, Format, read_binary_tags
+from labctl.files.click_ledger import AuditedCounter, Ledger
+from labctl.files.click_remarks import Finding, findings_of, remarks_of
 from labctl.files.counts import configurations_of
 from labctl.files.settings import Document
-from labctl.files.tag_tables import SLACK_PS, read_tag_table
+from labctl.files.tag_stream import SLACK_PS, Chunks, Recording, in_order
+from labctl.files.tag_tables import read_tag_table
+from labctl.formats import packed
 from labctl.formats.table import Table
+from labctl.formats.text import is_binary
 from labctl.schedules import Schedule
 
-# Pieces of a recording, each as (times in ps, channels).
-Chunks = Iterable[tuple[Array, Array]]
+log = logging.getLogger(__name__)
 
 # Tags kept from all files together, to check the timing. More would cost memory and time; fewer
 # would make the histograms of delays noisier.
 _SAMPLE_TAGS = 1_000_000
 # A gap of 0.1 s between the files' samples, so that no coincidence spans two files.
 _BETWEEN_SAMPLES_PS = 10**11
+# A run may have a thousand files with the same fault, and every report repeats its caveats.
+_MOST_REMARKS = 10
+# Enough of a file to tell its format.
+_START_BYTES = 4096
+# How the binary files begin that hold a table: workbooks and archives, NumPy's and MATLAB's.
+_TABLE_MARKS = (packed.ZIP_MARK, packed.GZIP_MARK, b"\x93NUMPY", b"MATLAB")
 
 
 class RecordingRules(TagRules):
-    """The contents of a rules file: `TagRules`, and two more keys for plain tables of tags.
+    """The contents of a rules file: `TagRules`, and what the recordings themselves do not state.
 
-    `tick_ps` is the unit of a table's times. `sync_rate_hz` is the laser's repetition rate, for a
-    table that holds only the sync tags next to a click.
+    `format` names a binary format that has no mark of its own. `tick_ps` is the unit of the times.
+    `sync_rate_hz` is the laser's repetition rate, for a recording that holds only the sync tags
+    next to a click. `longest_pulse_ps` is for the format "tdc1", as for its driver.
     """
 
+    format: Format | None = None
     tick_ps: float | None = Field(default=None, ge=1e-3, le=1e12)
     sync_rate_hz: float | None = Field(default=None, ge=10, le=1e10)
+    longest_pulse_ps: int = Field(default=tdc1.LONGEST_PULSE_PS, ge=0, le=10**7)
 
 
 def load_rules(path: Path) -> RecordingRules:
@@ -49,10 +66,38 @@ def load_rules(path: Path) -> RecordingRules:
     return document.check(RecordingRules, document.tables)
 
 
+def open_recording(path: Path, rules: RecordingRules, decimal: str | None = None) -> Recording:
+    """The tags in a file of any format. `decimal` is the decimal mark of a text table."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(_START_BYTES)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    if path.suffix.lower() == ".ptu" or start.startswith(ptu.SIGNATURE):
+        header = ptu.read_header(path)
+        slack_ps = SLACK_PS + round(header.sync_period_ps or 0)
+        tags = in_order(path, ptu.read_tags(header), slack_ps)
+        return Recording([tags], header.resolution_ps, header.sync_period_ps)
+    if rules.format or start.startswith(QUTAG_MARK):
+        name = rules.format or "qutag"
+        return read_binary_tags(path, name, rules.tick_ps, rules.longest_pulse_ps)
+    try:
+        return read_tag_table(path, rules.tick_ps, rules.window_ps, decimal)
+    except InputError as error:
+        if start.startswith(_TABLE_MARKS) or not is_binary(start):
+            raise
+        raise InputError(
+            f"{path}: this binary file does not say its format. Name it in the rules file: "
+            'format = "tdc1", "tdc2" or "tdc2-legacy" for S-Fifteen, or "qutag" for qutools\' raw '
+            "format. Save any other as a table of time and channel"
+        ) from error
+
+
 class Recordings:
     """Counts the events in recordings, and samples the start of each to check the `rules`.
 
     The sample is shared among that many `files`. `decimal` is the decimal mark of text tables.
+    `ledgers` says where each recording's clicks went.
     """
 
     def __init__(self, rules: RecordingRules, files: int = 1, decimal: str | None = None) -> None:
@@ -63,45 +108,87 @@ class Recordings:
         self._tags: Counter[int] = Counter()
         self._seconds = 0.0
         self._period_ps: float | None = None
+        self._findings: list[Finding] = []
+        self._remarks: list[Remark] = []
+        self._names_by_digest: dict[bytes, str] = {}
+        self.ledgers: dict[Path, Ledger] = {}
 
     def count(self, path: Path) -> Counts:
         """The events of one whole recording."""
-        chunks, period_ps = self._open(path)
-        counter = counter_for(self._rules, period_ps)
-        last_ps = None
+        rules = self._rules
+        recording = open_recording(path, rules, self._decimal)
+        period_ps = recording.sync_period_ps
+        if period_ps is None and rules.sync_rate_hz:
+            period_ps = 1e12 / rules.sync_rate_hz
+        counter = AuditedCounter(rules, period_ps)
+        first_chunk: list[tuple[Array, Array]] = []
         try:
-            for times, channels in chunks:
-                if last_ps is None:
-                    self._keep_sample(times, channels)
-                counter.feed(times, channels)
-                numbers, tags = np.unique(channels, return_counts=True)
-                self._tags.update(dict(zip(numbers.tolist(), tags.tolist(), strict=True)))
-                last_ps = int(times[-1])
-            patterns = counter.finish()
+            for stretch in recording.stretches:
+                counter.count(self._watched(stretch, first_chunk))
         except SpoiledExposure as error:
             raise ConfigError(f"{path}: {error}") from error
-        seconds = 1e-12 * (last_ps or 0)
+        self.ledgers[path] = ledger = counter.ledger
+        log.info("%s: %s", path, ledger)
+        self._remarks += [*recording.remarks, *self._tick_remarks(recording.tick_ps)]
+        for sample in first_chunk:
+            self._keep_sample(*sample)
+            self._note_copy(path.name, sample, ledger)
+            self._findings += findings_of(path.name, ledger, sample, rules, period_ps)
+        seconds = 1e-12 * ledger.span_ps
         self._seconds += seconds
         self._period_ps = period_ps or self._period_ps
-        return counts_of(patterns, self._rules.describe_buckets(), seconds, counter.accidentals)
+        accidentals = dict(counter.accidentals) if rules.accidental_delay_ps else None
+        return counts_of(counter.patterns, rules.describe_buckets(), seconds, accidentals)
 
-    def _open(self, path: Path) -> tuple[Chunks, float | None]:
-        """The tags in order, and the laser's period if they hold the sync only next to a click."""
-        rules = self._rules
-        if _is_ptu(path):
-            period_ps = ptu.sync_period_ps(path)
-            slack_ps = SLACK_PS + round(period_ps or 0)
-            return _in_order(path, ptu.read_tags(path), slack_ps), period_ps
-        tags = read_tag_table(path, rules.tick_ps, rules.window_ps, self._decimal)
-        return [tags], 1e12 / rules.sync_rate_hz if rules.sync_rate_hz else None
+    def _watched(
+        self, stretch: Chunks, first_chunk: list[tuple[Array, Array]]
+    ) -> Iterator[tuple[Array, Array]]:
+        """Pass on the chunks and tally their channels. An empty `first_chunk` gets the first."""
+        for times, channels in stretch:
+            if not first_chunk:
+                first_chunk.append((times[:_SAMPLE_TAGS], channels[:_SAMPLE_TAGS]))
+            numbers, tags = np.unique(channels, return_counts=True)
+            self._tags.update(dict(zip(numbers.tolist(), tags.tolist(), strict=True)))
+            yield times, channels
 
     def _keep_sample(self, times_ps: Array, channels: Array) -> None:
         start_ps = self._samples[-1][0][-1] + _BETWEEN_SAMPLES_PS if self._samples else 0
         kept = slice(self._sample_size)
         self._samples.append((times_ps[kept] - times_ps[0] + start_ps, channels[kept].copy()))
 
+    def _note_copy(self, name: str, sample: tuple[Array, Array], ledger: Ledger) -> None:
+        """No two measurements give the same times, so equal files count their events twice."""
+        numbers = np.concatenate([*sample, astuple(ledger)], dtype=np.int64)
+        digest = hashlib.sha256(numbers.tobytes()).digest()
+        if digest in self._names_by_digest and ledger.clicks:
+            text = (
+                f"{name} has the same tags as {self._names_by_digest[digest]}. Each configuration "
+                "needs a recording of its own"
+            )
+            self._remarks.append(Remark(True, text))
+        self._names_by_digest.setdefault(digest, name)
+
+    def _tick_remarks(self, tick_ps: float) -> list[Remark]:
+        """Simultaneous clicks may be a tick apart, and a trigger's window reaches half each way."""
+        least_ps = round(tick_ps * (2 if self._rules.triggers else 1))
+        if self._rules.window_ps >= least_ps:
+            return []
+        text = (
+            f"the times come in steps of {tick_ps:g} ps, so the window misses clicks that are one "
+            f"step apart. Write window_ps = {least_ps} or more"
+        )
+        return [Remark(True, text)]
+
     def remarks(self) -> list[Remark]:
-        """Signs, in the recordings so far, that the rules have wrong channels or timing."""
+        """What the recordings so far have lost, and signs of wrong channels or timing."""
+        of_files = list(dict.fromkeys(self._remarks))
+        of_files.sort(key=lambda remark: not remark.is_mistake)
+        if more := of_files[_MOST_REMARKS:]:
+            text = f"{len(more):,} more such remarks on single files are not shown"
+            of_files[_MOST_REMARKS:] = [Remark(more[0].is_mistake, text)]
+        return self._rule_remarks() + of_files + remarks_of(self._findings, self._rules)
+
+    def _rule_remarks(self) -> list[Remark]:
         if not self._samples:
             return []
         first = rates_of(*self._samples[0], seconds=1.0)
@@ -111,39 +198,12 @@ class Recordings:
         if self._period_ps is not None and sync in rates:
             rates[sync] = InputRate(1e12 / self._period_ps, is_clock=True)
         found = channel_remarks(rates, self._rules)
-        if any(remark.is_mistake for remark in found):
+        is_divided = any(finding.kind == "divided" for finding in self._findings)
+        if is_divided or any(remark.is_mistake for remark in found):
             return found
-        return found + timing_remarks(*joined(self._samples), self._rules, self._period_ps)
-
-
-def _is_ptu(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return path.suffix.lower() == ".ptu" or file.read(8).startswith(ptu.SIGNATURE)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-
-
-def _in_order(path: Path, chunks: Chunks, slack_ps: int) -> Iterator[tuple[Array, Array]]:
-    """The tags of `chunks`, sorted. None may come more than `slack_ps` late."""
-    held = joined([])
-    for chunk in chunks:
-        times, channels = joined([held, chunk])
-        if not len(times):
-            continue
-        latest = np.maximum.accumulate(times)
-        for late in np.flatnonzero(latest - times > slack_ps)[:1]:
-            raise ConfigError(
-                f"{path}: the tag on channel {channels[late]} at {1e-12 * times[late]:.9f} s comes "
-                f"{latest[late] - times[late]:,} ps out of order, so the file is damaged there"
-            )
-        order = np.argsort(times, kind="stable")
-        ready, rest = np.split(order, [np.searchsorted(times[order], latest[-1] - slack_ps)])
-        held = times[rest], channels[rest]
-        if len(ready):
-            yield times[ready], channels[ready]
-    if len(held[0]):
-        yield held
+        sample = joined(self._samples)
+        found += timing_remarks(*sample, self._rules.as_click_detectors(), self._period_ps)
+        return found + rise_time_remarks(*sample, self._rules, self._period_ps)
 
 
 def read_recordings(

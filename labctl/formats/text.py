@@ -13,6 +13,9 @@ from labctl.formats import packed
 # A file is read into memory whole, and takes many times its size once it is cut into cells.
 MAX_FILE_MB = 64
 
+# A share of the bytes. Greek or Cyrillic titles in UTF-16 bring a few.
+_MOST_CONTROL_CODES = 0.05
+
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -57,6 +60,18 @@ def text_of(path: Path, raw: bytes) -> str:
         raise InputError(f"{path}: this is not a text file")
     text = re.sub("[\xa0\u202f\u2009]", " ", re.sub(r"\r\n?", "\n", text))
     return re.sub(r"(?m)^```\w*[ \t]*$", "", text)
+
+
+def is_binary(start: bytes) -> bool:
+    """Whether a file that begins thus is no text in any encoding that `text_of` reads.
+
+    Text has next to no control codes besides zeros (UTF-16), tabs and line ends. In counters and
+    random bytes, a tenth or more of the bytes that are not zero are such codes.
+    """
+    if start.startswith(tuple(mark for mark, _ in _BYTE_ORDER_MARKS)):
+        return False
+    controls = len(re.findall(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]", start))
+    return controls > _MOST_CONTROL_CODES * (len(start) - start.count(0)) + 1
 
 
 def code_page_guessed(path: Path) -> bool:

@@ -9,10 +9,13 @@ HYDRAHARP_T2, HYDRAHARP_T3, PICOHARP_T3 = 0x01010204, 0x01010304, 0x00010303
 SYNC = -1
 
 
-def write_ptu(path, records, kind=HYDRAHARP_T2, tick_s=1e-12, counted=None, **more):
+def write_ptu(path, records, kind=HYDRAHARP_T2, tick_s=1e-12, counted=None, listed=(), **more):
+    """`listed` has the entries of the header's lists, as {(name, index): value}."""
+
     def tag(name, value):
+        name, index = name if isinstance(name, tuple) else (name, -1)
         code, form = (0x20000008, "d") if isinstance(value, float) else (0x10000008, "q")
-        return struct.pack(f"<32siI{form}", name.encode(), -1, code, value)
+        return struct.pack(f"<32siI{form}", name.encode(), index, code, value)
 
     tags = {
         "Measurement_Mode": kind >> 8 & 0xFF,
@@ -22,7 +25,7 @@ def write_ptu(path, records, kind=HYDRAHARP_T2, tick_s=1e-12, counted=None, **mo
         "TTResult_NumberOfRecords": counted or len(records),
         "MeasDesc_GlobalResolution": tick_s,
     }
-    header = b"".join(tag(name, value) for name, value in (tags | more).items())
+    header = b"".join(tag(name, value) for name, value in (tags | more | dict(listed)).items())
     end = struct.pack("<32siIq", b"Header_End", -1, 0xFFFF0008, 0)
     body = np.array(records, dtype="<u4").tobytes()
     Path(path).write_bytes(b"PQTTTR\0\0" + b"1.0.00\0\0" + header + end + body)

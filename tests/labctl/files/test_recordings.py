@@ -56,7 +56,7 @@ def test_real_recordings_decode_to_their_known_figures(
 ):
     monkeypatch.setattr(ptu, "CHUNK_RECORDS", chunk)
     path = outside(f"data/picoquant/{name}_t2_first50k.ptu")
-    times, channels = map(np.concatenate, zip(*ptu.read_tags(path), strict=True))
+    times, channels = map(np.concatenate, zip(*ptu.read_tags(ptu.read_header(path)), strict=True))
     assert np.bincount(channels).tolist() == counts
     assert (times[0] / tick_ps, times[-1] / tick_ps) == ends
     rules = {"buckets": [{"channels": [0]}, {"channels": [1]}], "window_ps": 1, "delays_ps": {}}
@@ -107,6 +107,7 @@ def test_tags_a_little_out_of_order_are_sorted_and_worse_ones_are_placed():
         ({"TTResult_MDescWarningFlags": 0x200}, None),
         ({"TTResult_StopReason": -2}, "overflow"),
         ({"TTResult_MDescWarningFlags": 0x280}, "events were dropped"),
+        ({"TTResult_MDescWarningFlags": 0x2000}, "events were dropped"),
         ({"counted": 3}, "cut short"),
     ],
 )
@@ -121,7 +122,7 @@ def test_only_a_recording_that_lost_events_is_refused(header, cause):
 
 def test_records_beyond_the_headers_count_are_read_with_a_warning(caplog):
     write_ptu("stale.ptu", np.arange(1, 1001) * 1000, counted=100)
-    assert sum(len(times) for times, _ in ptu.read_tags(Path("stale.ptu"))) == 1000
+    assert counted("stale.ptu", window_ps=100).clicks == 1000
     assert "holds 1000 records, but its header counts 100" in caplog.text
 
 
@@ -178,7 +179,7 @@ def test_a_table_of_tags_comes_back_to_the_picosecond(name, seed, start_ps):
     rng, (save, tick_ps) = np.random.default_rng(seed), (TABLES | IN_DOUBLES)[name]
     times = start_ps * (name in TABLES) + 4 * np.cumsum(rng.integers(1, 10**6, 30))
     channels = rng.choice([-3, 0, 1, 2, 101], 30)
-    found = read_tag_table(saved(save, times, channels), tick_ps, 2000, None)
+    ((found,),) = read_tag_table(saved(save, times, channels), tick_ps, 2000, None).stretches
     assert found[0].tolist() == (times - times[0]).tolist()
     assert found[1].tolist() == channels.tolist()
 
@@ -189,8 +190,8 @@ def test_a_table_of_tags_comes_back_to_the_picosecond(name, seed, start_ps):
         ("time,channel\n10000,1\n20000,2", None, "the unit of the times is not stated"),
         ("time_ns,channel\n10000,1\n20000,2", 1, "the times are in ns, but the rules say"),
         ("time_ps,channel\n1.23457E+12,1\n1.23458E+12,2", None, r"rounded to 1e\+07 ps"),
-        ("time_ps,channel\n9000000,1\n10,1", None, "tag 2: the time on channel 1 goes back"),
-        ("time_ps,channel\n10,1\n20,1.5", None, "line 3, column channel: 1.5 is no channel"),
+        ("time_ps,channel\n9000000,1\n10,1", None, "line 3: the time on channel 1 goes back"),
+        ("time_ps,channel\n10,1\n20,1.5", None, "line 3: 1.5 is no channel"),
         ("time_ps,channel\n10,1\nx,1", None, "line 3, column time: 'x' is not a number"),
         ("time_s,channel\n0,1\n1000000,1", None, "more than 20 hours"),
         ("1 2\n3 4", 1, "name them time and channel"),
