@@ -8,6 +8,7 @@ Haar-random state. `even` gives all the photons the preset's one visibility and 
 
 import itertools
 import math
+import os
 import sys
 from collections import Counter
 
@@ -18,7 +19,7 @@ from labctl.physics import hw
 
 VISIBILITY = [[1, 0.94, 0.81], [0.94, 1, 0.88], [0.81, 0.88, 1]]
 TRANSMISSION = [0.2, 0.15, 0.1]
-SHOTS = 2000
+SHOTS = int(os.environ.get("SHOTS", 2000))
 
 
 def true_rho_hw(unitary, photons, visibility):
