@@ -10,7 +10,7 @@ from drivers.detection import Bucket
 from drivers.interfaces.detector import counts_of, responses_of
 from labctl.physics.fock import Array
 from sim_backend.detectors.detector import SimulatedDetector
-from sim_backend.detectors.lab_config import LabConfig
+from sim_backend.detectors.lab_config import LabConfig, Truth
 from sim_backend.detectors.patterns import PatternLaw, photons_read
 from sim_backend.source.clicks import with_crosstalk, with_dark_counts
 from sim_backend.source.source import SimulatedSource
@@ -26,14 +26,22 @@ class ClicksConfig(LabConfig):
 
     @model_validator(mode="after")
     def _pulse_by_pulse(self) -> Self:
-        if any(bucket.kind not in ("multiplexed", "number") for bucket in self.buckets):
-            raise ValueError('a rise time shows only in the time tags: use driver = "sim-tags"')
-        truth = self.truth
-        timed = truth and (truth.dead_time_ps or truth.afterpulsing or truth.cables_ps)
-        if timed or self.source.continuous or self.dead_time_ps or self.accidental_delay_ps:
+        truth = self.truth or Truth()
+        if self.source.continuous:
             raise ValueError(
-                "dead time, afterpulses, cables, accidentals and a continuous source arise in the "
-                'time tags: use driver = "sim-tags"'
+                "these detectors are read once in each pulse, and a continuous source has no "
+                'pulses: use driver = "sim-tags"'
+            )
+        if self.rise_times or truth.nanowires or truth.tagger_jitter_ps or truth.resolution_ps > 1:
+            raise ValueError(
+                "rise times, and a tagger's jitter and resolution, show only in the time tags: use "
+                'driver = "sim-tags"'
+            )
+        timed = truth.dead_time_ps or truth.afterpulsing or truth.cables_ps
+        if timed or self.dead_time_ps or self.accidental_delay_ps:
+            raise ValueError(
+                "dead time, afterpulses, cables and accidentals arise in the time tags: use "
+                'driver = "sim-tags"'
             )
         return self
 

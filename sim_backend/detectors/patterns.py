@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drivers import Wiring
+from drivers import ConfigError, Wiring
 from drivers.detection import Bucket, channels_of
 from labctl.physics.fock import Array
 from sim_backend.detectors.readings import reading_chances
@@ -21,10 +21,12 @@ class PatternLaw:
     """The distribution of a pulse's bit mask, for the `source` and the true `buckets`.
 
     It includes the dark counts and the readout of a bucket that resolves number. The dark counts
-    of click detectors are left to the caller, which may draw them as time tags.
+    of click detectors are left to the caller. A heralded source's pulses are those with heralds.
     """
 
     def __init__(self, source: SimulatedSource, buckets: Sequence[Bucket], wiring: Wiring) -> None:
+        if (needed := len(wiring.buckets)) != len(buckets):
+            raise ConfigError(f"{needed} buckets are needed, but {len(buckets)} are listed")
         self._source = source
         self._buckets = buckets
         self._wiring = wiring
@@ -57,13 +59,13 @@ class PatternLaw:
             self._efficiencies.append(share)
             self._responses.append(np.array([~lit, lit], dtype=float))
 
-    def chances(self, transfer: Array, fired: Sequence[bool] | None = None) -> Array:
-        """The chance (2^channels,) of each mask. The arguments are those of `absorbed_photons`."""
+    def chances(self, transfer: Array) -> Array:
+        """The chance (2^channels,) of each mask. `transfer` (outputs, M) is the chip's matrix."""
         if self._only_clicks:
             # Click detectors need no photon numbers, which have many more outcomes than masks.
             effects = channel_effects(transfer, self._buckets, self._wiring)
-            return click_distribution(self._source, effects, fired)
-        chances = absorbed_photons(self._source, transfer, self._ports, self._efficiencies, fired)
+            return click_distribution(self._source, effects)
+        chances = absorbed_photons(self._source, transfer, self._ports, self._efficiencies)
         # Each row of `keys` is a mask of the detectors done so far, then the photons of the others.
         keys = np.column_stack([np.zeros(len(chances), dtype=int), self._absorbed])
         place = 1

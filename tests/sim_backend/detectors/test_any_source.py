@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from drivers import Exposure
+from drivers import ConfigError, Exposure
 from drivers.detection import Bucket
 from labctl import Experiment, InputError
 from labctl.bench.bench import build_bench
@@ -26,7 +26,7 @@ SOURCES = {
     "unequal": UNEQUAL,
     "dot": UNEQUAL | {"kind": "dot", "g2": 0.2},
     "pair": UNEQUAL | {"kind": "pair", "pair_probability": 0.01, "extra_photon": 0.1},
-    "heralded": UNEQUAL | {"kind": "heralded", "pair_probability": 0.01, "herald_efficiency": 0.4},
+    "heralded": UNEQUAL | {"kind": "heralded", "pair_probability": 0.02, "herald_efficiency": 0.9},
 }
 EFFICIENCY = 0.8
 READOUT = [[0.98, 0.08, 0.0], [0.02, 0.9, 0.08], [0.0, 0.02, 0.9], [0.0, 0.0, 0.02]]
@@ -59,6 +59,11 @@ def detector(driver, first, second, **keys):
 CLICKS = {"channels": [1, 2]}
 NUMBER = {"channels": [3, 4, 5], "kind": "number"}
 MISCOUNTING = {"channels": [6, 7, 8], "kind": "number", "readout": READOUT}
+# Pulses so sharp that these thresholds never err.
+SENSOR = {"thresholds": [0.5, 1.5, 2.5]}
+SHARP_SENSOR = {"noise": 0.02, "escape": 0, "background": 0}
+RISE_TIME = {"channels": [1], "kind": "rise_time", "thresholds": [400, 256, 192]}
+SHARP_NANOWIRE = {"nanowires": [{"jitter_ps": 1, "tail_ps": 1, "noise_ps": 1}]}
 # The [detector] table, and what each bucket reads when it absorbs n photons.
 DETECTORS = {
     "counters": (detector("sim-buckets", {}, {}), counter, counter),
@@ -87,6 +92,21 @@ DETECTORS = {
         detector("sim-tags", CLICKS, {"channels": [3, 4]}, sync_channel=9),
         two_click_detectors,
         two_click_detectors,
+    ),
+    "tags of clicks and number": (
+        detector("sim-tags", CLICKS, MISCOUNTING, sync_channel=9),
+        two_click_detectors,
+        miscounting,
+    ),
+    "rise time and number": (
+        detector("sim-tags", RISE_TIME, NUMBER, sync_channel=9, truth=SHARP_NANOWIRE),
+        three_channels,
+        three_channels,
+    ),
+    "sensors": (
+        detector("sim-tes", SENSOR, SENSOR, truth=[SHARP_SENSOR] * 2),
+        three_channels,
+        three_channels,
     ),
 }
 UNITARY = haar(2, 5)
@@ -122,9 +142,9 @@ def test_any_source_works_with_any_detector(name, source):
     keys = SOURCES[source] | {"pulse_rate_hz": 1e5}
     is_tagged = table["driver"] == "sim-tags"
     if is_tagged and source == "heralded":
-        # Both heralds fire in one pulse of 60,000.
-        table = table | {"herald_channels": [10, 11], "sync_channel": None, "window_ps": 1500}
-        keys["pulse_rate_hz"] = 1e8
+        # Every pulse of the pump has a sync tag, and both heralds fire in one of 3,000.
+        table = table | {"herald_channels": [10, 11]}
+        keys["pulse_rate_hz"] = 5e6
     counts = counting(table | {"source": keys}).count(Exposure(2, 0.5, seed=(1,))).histogram
     law = expected_readings(source, first, second)
     # A tagger may leave out the pulses without a click.
@@ -141,14 +161,30 @@ def test_any_source_works_with_any_detector(name, source):
 
 
 @pytest.mark.parametrize("name", DETECTORS)
-def test_a_continuous_source_needs_time_tags(name):
+def test_a_continuous_source_needs_detectors_without_a_trigger(name):
     table = DETECTORS[name][0] | {"source": {"continuous": True}}
-    if table["driver"] == "sim-tags":
+    if name.startswith("tags"):
         del table["sync_channel"]
         assert counting(table).count(Exposure(2, 0.02)).accepted(2) > 1000
     else:
-        with pytest.raises(InputError, match=r"a continuous source.*sim-tags"):
+        with pytest.raises(InputError, match="a continuous source has no"):
             counting(table)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"buckets": [RISE_TIME, NUMBER]}, {"truth": {"resolution_ps": 4}}]
+)
+def test_what_shows_only_in_time_tags_is_refused_without_them(keys):
+    with pytest.raises(InputError, match="only in the time tags"):
+        counting(detector("sim-clicks", CLICKS, NUMBER, sync_channel=9) | keys)
+
+
+@pytest.mark.parametrize("name", DETECTORS)
+def test_too_few_buckets_are_refused(name):
+    tables = {"chip": {"driver": "sim-mesh"}, "detector": DETECTORS[name][0]}
+    wanted = Experiment(modes=3, photons=2, shots=1, schedule="direct", state={"random": 0})
+    with pytest.raises(ConfigError, match="3 buckets"):
+        wire(build_bench(Document("test", tables), "test"), wanted)
 
 
 def test_every_reading_is_kept_however_many_too_high():
