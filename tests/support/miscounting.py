@@ -26,9 +26,9 @@ def random_readout(rng, rows):
 
 
 @cache
-def _arrivals(modes, photons, name):
-    """A mixed state, its schedule, and the chances of the photons' numbers in the buckets."""
-    wanted = experiment(modes, photons, white=0.3, schedule=name)
+def _arrivals(modes, photons, name, white):
+    """A random state, its schedule, and the chances of the photons' numbers in the buckets."""
+    wanted = experiment(modes, photons, white=white, schedule=name)
     schedule, rho = build_schedule(wanted), wanted.target().density_matrix()
     size = schedule.chip_modes // schedule.buckets
     outputs = list(itertools.combinations_with_replacement(range(schedule.chip_modes), photons))
@@ -42,13 +42,20 @@ def _arrivals(modes, photons, name):
 
 
 def miscounted(
-    true, stated=None, transmission=0.3, stray=0.0, shots=1e6, size=(3, 2), name="standard"
+    true,
+    stated=None,
+    transmission=0.3,
+    stray=0.0,
+    shots=1e6,
+    size=(3, 2),
+    name="standard",
+    white=0.3,
 ):
     """The experiment, and its run without noise on the buckets `true`, described as `stated`.
 
     Each photon brings a `stray` one with that chance, which goes where the light goes.
     """
-    wanted, schedule, chances = _arrivals(*size, name)
+    wanted, schedule, chances = _arrivals(*size, name, white)
     numbers, records = np.arange(size[1] + 1), []
     for i, law in enumerate(chances):
         matrices = []

@@ -22,6 +22,7 @@ from labctl.reconstruct.diagnosis.goodness_of_fit import (
     culprit,
     efficiency_note,
     free_efficiencies,
+    free_readout,
     has_drifted,
 )
 from labctl.reconstruct.errors import budget
@@ -58,9 +59,9 @@ class Verdict:
 def verdict_on(data: Data, name: str, options: Options, estimate: Estimate) -> Verdict:
     """Judge the `estimate` that the estimator `name` made from `data` with `options`.
 
-    A bad fit is tried again with the buckets' efficiencies free. If a small change makes it good,
-    it passes with a note. An estimator that fits them itself does so to first order, and then only
-    a gross change is looked for.
+    A bad fit is tried again with the readouts free within their errors, and then with the buckets'
+    efficiencies free. If a small change of those makes it good, it passes with a note. An estimator
+    that fits them itself does so to first order, and then only a gross change is looked for.
     """
     chosen = ESTIMATORS[name]
     own_fit = chosen.fit if estimate.prediction and not chosen.fits_bench_errors else counts_mle
@@ -71,6 +72,9 @@ def verdict_on(data: Data, name: str, options: Options, estimate: Estimate) -> V
         return found.prediction
 
     fit, notes, best = assess_fit(data, estimate.prediction or predict(data)), [], None
+    if not (fit.good or chosen.fits_bench_errors) and data.has_readout:
+        data = free_readout(data, predict)
+        fit = assess_fit(data, predict(data))
     suspects = _shown_by_counts(data, fit)
     can_refit = data.is_merged and data.schedule.goal == "hw" and options.suspects
     if not (fit.good or suspects) and (can_refit or not chosen.fits_bench_errors):

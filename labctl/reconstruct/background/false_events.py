@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from labctl.physics.detection import Leak, bucket_sums, channels_of
 from labctl.physics.fock import Array
 from labctl.reconstruct.background import crosstalk
-from labctl.reconstruct.background.miscounting import main_combinations, readout_errors
+from labctl.reconstruct.background.miscounting import ReadoutErrors, readout_errors
 from labctl.reconstruct.background.surplus import FedPhotons, OtherCauses, Surplus, estimate_surplus
 from labctl.reconstruct.counts.clicks import Clicks
 from labctl.reconstruct.counts.levels import ACCEPTED, OVER, SHORT, Levels, Record
@@ -39,8 +40,7 @@ class FalseEvents:
         over_by_chance: The over events that dark counts and accidentals explain.
         surplus: The estimate for the source's kind; or without one, for each that is possible.
         fed: Where each input's photon goes, if that is known.
-        readout: (any, settings, outcomes), the changes of `events` that stand for one standard
-            deviation of the readout matrices.
+        readout: What the errors of the readout matrices do, also to the subtracted surplus.
     """
 
     levels: Levels
@@ -52,7 +52,7 @@ class FalseEvents:
     over_by_chance: Array
     surplus: dict[SourceKind, Surplus]
     fed: FedPhotons | None
-    readout: Array
+    readout: ReadoutErrors
 
     def added_to(self, clicks: Clicks) -> Clicks:
         """`clicks`, with these false events beside those that the detectors added to."""
@@ -60,9 +60,21 @@ class FalseEvents:
 
     def uncertain_in(self, clicks: Clicks) -> dict[str, Array]:
         """The sets of events (sets, settings, outcomes of `clicks`) whose sizes are uncertain."""
-        surplus = [each.shape for each in self.surplus.values()]
-        sets = {"crosstalk": self.leaks, "readout": list(self.readout), "surplus": surplus}
+        sets = {"crosstalk": self.leaks, "surplus": [each.shape for each in self.surplus.values()]}
         return {name: clicks.merged(self.levels, np.array(x)) for name, x in sets.items() if x}
+
+    def readout_in(self, clicks: Clicks, true_events: Array) -> dict[str, Array]:
+        """The same for the errors of the readout, which also scale the `true_events`.
+
+        Those must be fitted ones. The counted ones have the noise of the residuals, which a fit of
+        these sets would then take for an error of the readout.
+        """
+        if not len(self.readout.false):
+            return {}
+        merged = partial(clicks.merged, self.levels)
+        outcomes = merged(np.ones(self.readout.gains.shape))
+        gains = merged(self.readout.gains) / np.maximum(outcomes, 1)
+        return {"readout": merged(self.readout.false) + gains[:, None] * true_events}
 
 
 def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> FalseEvents:
@@ -98,17 +110,18 @@ def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> F
     if not levels.counts[SHORT].any() or _lacks_over_events(levels):
         kinds = ()
     dark_error = np.zeros(by_chance.shape) if has_darks else _DARK_RELATIVE_ERROR * by_chance
-    readout, over_by_readout = readout_errors(levels)
+    readout = readout_errors(levels)
     # The misread events are out of the counts, but their shot noise is not.
     over_std = np.sqrt(over_std**2 + levels.misread[OVER].sum(axis=0))
-    others = OtherCauses(events + darks, over, over_std, dark_error, over_by_readout)
+    others = OtherCauses(events + darks, over, over_std, dark_error, readout.over)
     surplus = {kind: estimate_surplus(levels, kind, fed, others) for kind in kinds}
     if known.source_kind in surplus:
         subtracted = surplus[known.source_kind]
         events = events + subtracted.size * subtracted.shape
-        readout = readout + np.multiply.outer(subtracted.readout_shifts, subtracted.shape)
+        less_surplus = np.multiply.outer(subtracted.readout_shifts, subtracted.shape)
+        readout = readout._replace(false=readout.false + less_surplus)
     surplus = {kind: each for kind, each in surplus.items() if each.share > 1e-12}
-    readout = main_combinations(readout, levels)
+    readout = readout.main_combinations(levels)
     return FalseEvents(
         levels, events, share, has_darks, leaks, usable, by_chance, surplus, fed, readout
     )

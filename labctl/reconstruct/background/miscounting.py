@@ -10,43 +10,63 @@ from labctl.physics.detection import Bucket, all_seen
 from labctl.physics.fock import Array
 from labctl.reconstruct.counts.levels import ACCEPTED, OVER, Levels
 
-# The combinations of errors that are kept hold all but this share of their chi-squared. Each costs
-# some estimators a fit.
-_NEGLECTED_SHARE = 1e-3
+# Errors of the readout are left out if together they move the counts by less than this
+# chi-squared, and so no result by over a tenth of its shot noise. Each costs some estimators a fit.
+_NEGLECTED_CHI2 = 0.01
+# A combination with less than this share of the largest chi-squared is only rounding.
+_ROUNDING = 1e-9
 # The columns of a fit are taken as alike if its normal matrix is this badly conditioned.
 _MAX_CONDITION = 1e10
 
 
 class ReadoutErrors(NamedTuple):
-    """What one standard deviation more of each wrong reading would explain.
+    """What one standard deviation of each independent error of the readouts would explain.
 
     Attributes:
-        accepted: (errors, settings, outcomes), the further events to subtract from the accepted
-            ones. They include the change in each outcome's chance of being read in full.
+        false: (errors, settings, outcomes), the further false events among the accepted ones.
+        gains: (errors, outcomes), the relative change of each outcome's true events.
         over: (errors, outcomes), the further over events, summed over the settings.
     """
 
-    accepted: Array
+    false: Array
+    gains: Array
     over: Array
+
+    def events(self, levels: Levels) -> Array:
+        """The whole change (errors, settings, outcomes) of the accepted events."""
+        return np.asarray(self.false + self.gains[:, None] * levels.counts[ACCEPTED])
+
+    def main_combinations(self, levels: Levels) -> "ReadoutErrors":
+        """Fewer independent errors that do the same: the principal components, in shot noise.
+
+        What only scales a setting's true events does not count, since no result depends on that.
+        """
+        if not len(self.false):
+            return self
+        true_events, events = np.maximum(levels.counts[ACCEPTED], 0), self.events(levels)
+        shares = true_events / np.maximum(true_events.sum(axis=1, keepdims=True), 1e-300)
+        events -= shares * events.sum(axis=2, keepdims=True)
+        noise = np.sqrt(true_events + levels.misread[ACCEPTED] + 1)
+        whitened = (events / noise).reshape(len(events), -1)
+        chi2, axes = np.linalg.eigh(whitened @ whitened.T)
+        kept = axes[:, np.cumsum(chi2) > max(_NEGLECTED_CHI2, _ROUNDING * chi2[-1])]
+        return ReadoutErrors(*(np.tensordot(kept.T, each, axes=1) for each in self))
 
 
 def readout_errors(levels: Levels) -> ReadoutErrors:
-    """The `ReadoutErrors` of a run, by finite differences."""
-    table, true_events = levels.outcomes[ACCEPTED], levels.counts[ACCEPTED]
-    stated = all_seen(levels.recorders, table)
-    accepted, over = [], []
-    for changed, factor in _changed_readouts(levels):
+    """The `ReadoutErrors` of a run, one for each wrong reading, by finite differences."""
+    table, changes = levels.outcomes[ACCEPTED], list(_changed_readouts(levels))
+    shapes = levels.counts[ACCEPTED].shape, [len(table)], [len(levels.outcomes[OVER])]
+    errors = ReadoutErrors(*(np.zeros((len(changes), *shape)) for shape in shapes))
+    for e, (changed, factor) in enumerate(changes):
         misread = levels.misread_by(changed)
+        errors.false[e] = factor * (misread[ACCEPTED] - levels.misread[ACCEPTED])
+        errors.over[e] = factor * (misread[OVER] - levels.misread[OVER]).sum(axis=0)
         pairs = zip(levels.recorders, changed, strict=True)
         seen = all_seen([replace(recorder, detectors=each) for recorder, each in pairs], table)
-        gain = (seen - stated) / np.where(stated > 0, stated, 1)
-        more_false = misread[ACCEPTED] - levels.misread[ACCEPTED]
-        accepted.append(factor * (more_false + gain * true_events))
-        over.append(factor * (misread[OVER] - levels.misread[OVER]).sum(axis=0))
-    return ReadoutErrors(
-        np.reshape(accepted, (len(accepted), *true_events.shape)),
-        np.reshape(over, (len(over), len(levels.outcomes[OVER]))),
-    )
+        stated = all_seen(levels.recorders, table)
+        errors.gains[e] = factor * (seen - stated) / np.where(stated > 0, stated, 1)
+    return errors
 
 
 def _changed_readouts(levels: Levels) -> Iterator[tuple[list[Bucket], float]]:
@@ -56,24 +76,6 @@ def _changed_readouts(levels: Levels) -> Iterator[tuple[list[Bucket], float]]:
         for readout, factor in bucket.readout_changes(levels.photons):
             changed = bucket.model_copy(update={"readout": readout})
             yield [*described[:r], changed, *described[r + 1 :]], factor
-
-
-def main_combinations(errors: Array, levels: Levels) -> Array:
-    """Fewer independent `errors` (any, settings, outcomes) that do the same to a result.
-
-    They are the principal components in units of shot noise. What only scales a setting's true
-    events is taken out first, since no result depends on that.
-    """
-    if not len(errors):
-        return errors
-    true_events = np.maximum(levels.counts[ACCEPTED], 0)
-    shares = true_events / np.maximum(true_events.sum(axis=1, keepdims=True), 1e-300)
-    errors = errors - shares * errors.sum(axis=2, keepdims=True)
-    noise = np.sqrt(true_events + levels.misread[ACCEPTED] + 1)
-    whitened = (errors / noise).reshape(len(errors), -1)
-    chi2, axes = np.linalg.eigh(whitened @ whitened.T)
-    kept = np.cumsum(chi2) > _NEGLECTED_SHARE * chi2.sum()
-    return np.tensordot(axes[:, kept].T, errors, axes=1)
 
 
 class ExtraCounts(NamedTuple):

@@ -1,6 +1,6 @@
 """Whether the model and its error budget explain a run, and if not, the likeliest cause.
 
-It also finds the buckets' efficiencies that best mend a bad fit.
+It also finds the buckets' readouts and efficiencies that best mend a bad fit.
 """
 
 from collections.abc import Callable, Sequence
@@ -200,6 +200,36 @@ def efficiency_note(change: float, remedy: str) -> str:
     )
 
 
+def free_readout(data: Data, predict: Callable[[Data], Prediction]) -> Data:
+    """`data` with the readouts that fit best, if their stated errors allow those. Otherwise `data`.
+
+    `predict` fits the state to a run. This is one step of least squares, in which each error of
+    the readouts has a prior of one standard deviation. The distance of the state from the physical
+    ones counts as a residual too.
+    """
+    false = data.false_events
+    if false is None or not len(errors := false.readout.events(false.levels)):
+        return data
+
+    def changed_by(sizes: Array) -> Data:
+        events = false.events + np.tensordot(sizes, errors, axes=1)
+        return replace(data, false_events=replace(false, events=events))
+
+    def residuals(sizes: Array) -> Array:
+        found = predict(changed_by(sizes))
+        return np.append(_in_shot_noise(found), np.sqrt(found.physicality_chi2))
+
+    start = residuals(np.zeros(len(errors)))
+    slopes = np.array([residuals(step) - start for step in np.eye(len(errors))])
+    sizes = -np.linalg.solve(slopes @ slopes.T + np.eye(len(errors)), slopes @ start)
+    return changed_by(sizes) if chi2_tail(len(sizes), sizes @ sizes) >= THRESHOLD else data
+
+
+def _in_shot_noise(found: Prediction) -> Array:
+    std = np.sqrt(np.maximum((found.seen + found.expected) / 2, 1))
+    return np.asarray((found.seen - found.expected) / std)
+
+
 def free_efficiencies(data: Data, predict: Callable[[Data], Prediction]) -> tuple[Data, Array]:
     """`data` with the buckets' efficiencies that fit best, and the logarithms of their changes.
 
@@ -216,9 +246,7 @@ def free_efficiencies(data: Data, predict: Callable[[Data], Prediction]) -> tupl
         return replace(data, buckets=tuple(bucket.changed(value) for bucket, value in pairs))
 
     def residuals(factors: Array) -> Array:
-        found = predict(scaled_by(factors))
-        std = np.sqrt(np.maximum((found.seen + found.expected) / 2, 1))
-        return np.append((found.seen - found.expected) / std, np.log(factors))
+        return np.append(_in_shot_noise(predict(scaled_by(factors))), np.log(factors))
 
     options = {"diff_step": _EFFICIENCY_PROBE, "xtol": 1e-3, "max_nfev": _MAX_EFFICIENCY_TRIALS}
     factors = least_squares(residuals, np.ones(len(stated) - 1), bounds=(0, np.inf), **options).x

@@ -101,8 +101,8 @@ class Refits:
         """The shift for each independent error of the readout matrices."""
         if (false := self._data.false_events) is None:
             return []
-        accepted = self._data.totals.sum()
-        return [self._of_events(false, x, np.abs(x).sum() / accepted) for x in false.readout]
+        accepted, errors = self._data.totals.sum(), false.readout.events(false.levels)
+        return [self._of_events(false, each, np.abs(each).sum() / accepted) for each in errors]
 
     def _of_events(self, false: FalseEvents, events: Array, share: float) -> Shift:
         """The linear effect of subtracting more `events`, which are that `share` of the run's."""

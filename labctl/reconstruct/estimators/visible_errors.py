@@ -49,7 +49,10 @@ class Adjusted:
     ) -> None:
         self._data, self._model, self._fit, self._reported = data, model, fit, reported
         self._seed, self._certifies = options.seed, data.schedule.goal == "state"
-        backgrounds = data.false_events.uncertain_in(model.clicks) if data.false_events else {}
+        backgrounds = {}
+        if (false := data.false_events) is not None:
+            backgrounds = false.uncertain_in(model.clicks)
+            backgrounds |= false.readout_in(model.clicks, fit.at.signal * fit.at.chances)
         chip, size = data.systematics.chip, len(fit.parameters)
         self.completed = model.completed(fit, _fed_modes(data), options.progress)
         self.bench = BenchSlopes(
@@ -57,6 +60,9 @@ class Adjusted:
         )
         self._priors = _efficiency_priors(data, model.clicks, options) | self.bench.priors()
         adjustment = Adjustment(model, fit, self.bench, self._certifies, options.progress)
+        if "readout" in backgrounds:
+            # Fewer false events look like a more mixed state, which the prior would prefer.
+            model.prior = model.prior.sparing(adjustment.imitation("readout"))
         self._posterior = adjustment.solve(self._priors)
         self.suspects: list[Suspect] = []
         self.notes: list[str] = []

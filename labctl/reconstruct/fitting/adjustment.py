@@ -177,6 +177,12 @@ class Adjustment:
         across = self._normal_matrix.T[self._free_indices(posterior.columns), self._size : -1]
         return np.asarray(-across.T @ gains)
 
+    def imitation(self, block: str) -> Array:
+        """The changes (columns, parameters) of the state that best imitate that `block`'s columns."""
+        posterior = self.solve({}, any_state=True)
+        across = self._normal_matrix[: self._size, self._size : -1][:, self.bench.columns[block]]
+        return np.asarray(across.T @ posterior.root @ posterior.root.T)
+
     def judge(self, posterior: Posterior, gains: Array, weighed: int = 0) -> Propagated:
         """The adjusted counts, and the errors that the counts give some linear functions of p.
 

@@ -19,6 +19,8 @@ from labctl.reconstruct.fitting.likelihood import VARIANCE_FLOOR, deviance
 _CHUNK = 6_000_000
 # A large matrix is changed this many rows at a time, which saves a copy of it.
 _ROWS_AT_ONCE = 128
+# A direction with less than this share of the largest stiffness is only rounding.
+_LEAST_STIFFNESS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,14 @@ class Prior:
         """How many parameters the counts fix, rather than this prior: tr(1 - prior root root^T)."""
         from_prior = np.einsum("i,ij,ij->", self.precision, root, root)
         return max(len(root) - float(from_prior - np.sum((self.relief @ root) ** 2)), 0.0)
+
+    def sparing(self, directions: Array) -> "Prior":
+        """The prior that is flat along `directions` G (any, parameters): P - P G^T (G P G^T)^+ G P."""
+        pulls = self.times(directions)
+        stiffness, axes = np.linalg.eigh(pulls @ directions.T)
+        kept = stiffness > _LEAST_STIFFNESS * stiffness[-1]
+        relief = (axes[:, kept] / np.sqrt(stiffness[kept])).T @ pulls
+        return Prior(self.precision, np.vstack([self.relief, relief]))
 
     def scaled(self, factor: float) -> "Prior":
         """The prior with `factor` times the weight."""

@@ -97,6 +97,25 @@ def test_the_budget_has_what_each_wrong_entry_would_do(estimator):
     assert rms(found) == pytest.approx(rms(np.sqrt(squares)), rel=0.1)
 
 
+def test_the_states_prior_does_not_pull_an_uncertain_readout():
+    found = []
+    for std in (None, 0.005):
+        wanted, data = miscounted([Bucket(readout=banded(), readout_std=std)] * 2, white=0.0)
+        found.append(analysed(data, "visible-mle"))
+    assert error_of(found[1], wanted) < 1e-4 and found[1].fit.chi2 < found[0].fit.chi2 + 0.05
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS[:3])
+@pytest.mark.parametrize(("sigmas", "is_good"), [(1, True), (15, False)])
+def test_a_readout_is_warned_of_only_beyond_its_errors(estimator, sigmas, is_good):
+    std = 0.003
+    true = [Bucket(readout=banded(0.08 + std)), Bucket(readout=banded(0.08, 0.02 + sigmas * std))]
+    wanted, data = miscounted(true, [Bucket(readout=banded(), readout_std=std)] * 2, white=0.0)
+    result = analysed(data, estimator)
+    assert (not result.warnings) == is_good
+    assert not is_good or error_of(result, wanted) < 2.5 * np.abs(result.rho_hw_std).max()
+
+
 def test_a_readout_without_errors_is_said_to_be_taken_as_exact():
     result = analysed(miscounted(USUAL)[1])
     assert "readout" not in result.error_budget and "give `readout_std`" in result.notes[0]
