@@ -178,7 +178,7 @@ class Adjustment:
         return np.asarray(-across.T @ gains)
 
     def imitation(self, block: str) -> Array:
-        """The changes (columns, parameters) of the state that best imitate that `block`'s columns."""
+        """The changes (columns, parameters) of the state that imitate the columns of `block`."""
         posterior = self.solve({}, any_state=True)
         across = self._normal_matrix[: self._size, self._size : -1][:, self.bench.columns[block]]
         return np.asarray(across.T @ posterior.root @ posterior.root.T)

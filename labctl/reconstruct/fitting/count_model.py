@@ -48,7 +48,10 @@ class Prior:
         return max(len(root) - float(from_prior - np.sum((self.relief @ root) ** 2)), 0.0)
 
     def sparing(self, directions: Array) -> "Prior":
-        """The prior that is flat along `directions` G (any, parameters): P - P G^T (G P G^T)^+ G P."""
+        """The prior that is flat along `directions` G (any, parameters).
+
+        Its inverse covariance is P - P G^T (G P G^T)^+ G P, where P is this one's.
+        """
         pulls = self.times(directions)
         stiffness, axes = np.linalg.eigh(pulls @ directions.T)
         kept = stiffness > _LEAST_STIFFNESS * stiffness[-1]
