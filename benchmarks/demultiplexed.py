@@ -2,8 +2,9 @@
 
     uv run python benchmarks/demultiplexed.py MODES PHOTONS RUNS [merged] [even]
 
-Each specimen of sim:lab is calibrated with those photons, and then measures RUNS times a prepared
-Haar-random state. `even` gives all the photons the preset's one visibility and transmission.
+The variables SPECIMENS and SHOTS set those numbers. Each specimen of sim:lab is calibrated with
+those photons, and then measures a prepared Haar-random state RUNS times. `even` gives all the
+photons the preset's one visibility and transmission.
 """
 
 import itertools

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from drivers import BucketResponse, Config, ConfigError, Counts, Exposure, Setup
 from drivers.detection import Bucket
-from drivers.readout import Matrix
+from drivers.readout import HasReadout, Matrix
 from labctl.physics import fock
 from labctl.physics.fock import Array
 from sim_backend.detectors.detector import SimulatedDetector
@@ -34,6 +34,13 @@ class BucketsTruth(Config):
     efficiency: list[Annotated[float, Field(gt=0, le=1)]] | None = None
     dark_counts: list[Annotated[float, Field(ge=0, le=1)]] | None = None
     readout: list[Matrix] | None = None
+
+    @field_validator("readout")
+    @classmethod
+    def _are_readouts(cls, given: list[Matrix] | None) -> list[Matrix] | None:
+        for readout in given or ():
+            HasReadout(readout=readout or None)
+        return given
 
 
 class BucketsConfig(Config):
