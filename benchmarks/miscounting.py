@@ -133,7 +133,7 @@ def with_stray_photon(law, chance):
 
 def warnings():
     """What the warning says where no readout is stated."""
-    verdicts = ("Miscounting", "follow the light, as", "cannot tell")
+    verdicts = ("Miscounting:", "Surplus photons:", "Surplus photons, or miscounting:")
     faults = {"miscounting": (readout(), 0.0), "surplus photons": (np.eye(6), 0.05)}
     for (size, runs), (fault, (true, stray)) in itertools.product(SIZES.items(), faults.items()):
         for kind in KINDS:

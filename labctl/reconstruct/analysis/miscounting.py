@@ -76,16 +76,15 @@ def undescribed_miscounting(data: Data, extra: ExtraCounts | None) -> list[str]:
         effect = "They were corrected as such, which leaves a bias beyond the error bars."
     return [
         f"Miscounting: a bucket reads one too many in about {extra.chance:.2%} of the events"
-        f"{beyond}. These counts do not follow the light, so they are no surplus photons. {effect} "
+        f"{beyond}. These counts do not follow the light, so they are no surplus photons, and any "
+        f"figure for those is too high. {effect} "
         f"Give each bucket its `readout`; {_LEARN} Dark counts that are not described look the "
         "same."
     ]
 
 
-def why_not_miscounting(data: Data, extra: ExtraCounts | None) -> str:
-    """A sentence for the warning of surplus photons, if a bucket could miscount instead."""
+def may_be_miscounting(data: Data, extra: ExtraCounts | None) -> bool:
+    """Whether a bucket's readings of one too many could be all that looks like surplus photons."""
     if all(bucket.detectors for bucket in data.buckets):
-        return ""
-    if extra is not None and extra.share + _SIGMAS_TO_CLEAR * extra.std < 1:
-        return " The extra counts follow the light, as readings of one too many would not."
-    return " So does a bucket that reads one too many, and this run cannot tell: see `readout`."
+        return False
+    return extra is None or extra.share + _SIGMAS_TO_CLEAR * extra.std >= 1

@@ -4,10 +4,10 @@ import numpy as np
 
 from labctl.physics.fock import Array
 from labctl.reconstruct.analysis.miscounting import (
+    may_be_miscounting,
     miscounts_left_in,
     too_few_over_events,
     undescribed_miscounting,
-    why_not_miscounting,
 )
 from labctl.reconstruct.background.false_events import MAX_ACCIDENTAL_SHARE, FalseEvents
 from labctl.reconstruct.background.miscounting import extra_counts
@@ -81,10 +81,15 @@ def source_warnings(data: Data, budget: dict[str, Array]) -> list[str]:
     if miscounting := undescribed_miscounting(data, extra):
         return found + miscounting
     if data.systematics.source_kind is None and _is_the_main_error(budget):
+        title, cause = "Surplus photons", "a photon too many"
+        advice = _advice(false)
+        if may_be_miscounting(data, extra):
+            title, cause = "Surplus photons, or miscounting", "a photon or a count too many"
+            advice = f"This run cannot tell which. Check each bucket's `readout`. {advice}"
         found.append(
-            f"Surplus photons: up to about {share:.1%} of the accepted events are false, from a "
-            f"photon too many with another lost. They are not taken out, and their possible effect "
-            f"is in the error bars. {_advice(false)}{why_not_miscounting(data, extra)}"
+            f"{title}: up to about {share:.1%} of the accepted events are false, from {cause} with "
+            "another lost. They are not taken out, and their possible effect is in the error bars. "
+            f"{advice}"
         )
     elif data.systematics.source_kind and (share > _LARGE_SHARE or _has_dim_input(false)):
         found.append(

@@ -141,10 +141,12 @@ def test_readings_of_too_many_are_told_from_surplus_photons(stated, kind):
     assert not any(each.startswith("Surplus") for each in warnings)
 
 
-@pytest.mark.parametrize(("shots", "said"), [(1e6, "follow the light"), (500, "cannot tell")])
+@pytest.mark.parametrize(
+    ("shots", "said"), [(1e6, "Surplus photons:"), (500, "Surplus photons, or miscounting:")]
+)
 def test_surplus_photons_are_not_called_miscounting(shots, said):
     (warning,) = analysed(miscounted(USUAL, stray=0.06, shots=shots)[1]).warnings
-    assert warning.startswith("Surplus photons") and said in warning
+    assert warning.startswith(said)
 
 
 def test_a_readout_that_overstates_the_miscounts_is_found_out():
