@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from drivers import ConfigError, Exposure
 from drivers.detection import bucket_sums
 from drivers.instruments.swabian import Swabian, SwabianConfig
-from drivers.instruments.tdc1 import Tdc1, Tdc1Config
+from drivers.instruments.tdc1 import StreamDecoder, Tdc1, Tdc1Config
 from drivers.tags.counting import TagCounter
 from drivers.tags.delays import find_delays
 from drivers.tags.rise_time_checks import rise_time_remarks
@@ -298,6 +298,24 @@ def test_a_background_that_is_not_stated_is_measured(is_filtered):
 def test_other_kinds_of_bucket_are_stored_without_the_key_thresholds():
     rules = TagRules(buckets=[{"channels": [1]}, {"channels": [2]}], window_ps=5)
     assert "thresholds" not in rules.model_dump()["buckets"][0]
+
+
+def test_a_tdc1_s_stream_is_read_if_the_steps_are_stretched_to_nanoseconds():
+    rng = np.random.default_rng(2)
+    photons = rng.integers(4, size=(500, 2))
+    syncs_ps = np.arange(500) * 1_000_003
+    levels = Counter({tick: 0b100 for tick in syncs_ps // 2000})
+    for bit, own in enumerate(photons.T):
+        clicks_ps = (syncs_ps + 90_000 - 10_000 * own)[own > 0]
+        levels.update({tick: 1 << bit for tick in clicks_ps // 2000})
+    words = np.array([tick << 5 | levels[tick] for tick in sorted(levels)], dtype="<u4")
+    bucket = {"kind": "rise_time", "thresholds": [89_000, 75_000, 65_000]}
+    buckets = [bucket | {"channels": [channel]} for channel in (1, 2)]
+    rules = TagRules(buckets=buckets, sync_channel=3, window_ps=200_000)
+    counter = TagCounter(rules)
+    counter.feed(*StreamDecoder(1.0).decode(words.tobytes()))
+    counted = bucket_sums(counter.finish(), rules.describe_buckets())
+    assert counted == Counter(map(tuple, photons.tolist()))
 
 
 def test_a_tdc1_refuses_thresholds_within_a_tick_and_warns_of_close_ones(caplog):
