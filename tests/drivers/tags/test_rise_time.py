@@ -304,10 +304,10 @@ def test_a_tdc1_s_stream_is_read_if_the_steps_are_stretched_to_nanoseconds():
     rng = np.random.default_rng(2)
     photons = rng.integers(4, size=(500, 2))
     syncs_ps = np.arange(500) * 1_000_003
-    levels = Counter({tick: 0b100 for tick in syncs_ps // 2000})
+    levels = Counter(dict.fromkeys(syncs_ps // 2000, 4))
     for bit, own in enumerate(photons.T):
         clicks_ps = (syncs_ps + 90_000 - 10_000 * own)[own > 0]
-        levels.update({tick: 1 << bit for tick in clicks_ps // 2000})
+        levels.update(dict.fromkeys(clicks_ps // 2000, 1 << bit))
     words = np.array([tick << 5 | levels[tick] for tick in sorted(levels)], dtype="<u4")
     bucket = {"kind": "rise_time", "thresholds": [89_000, 75_000, 65_000]}
     buckets = [bucket | {"channels": [channel]} for channel in (1, 2)]
