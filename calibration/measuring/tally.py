@@ -102,6 +102,11 @@ def _clicks(counts: Counts, groups: Sequence[DetectorGroup]) -> tuple[Array, Arr
     masks = np.array(list(counts.patterns), dtype=np.uint64)
     bits = np.array([group.bits for group in groups], dtype=np.uint64)
     fired = np.bitwise_count(masks[:, None] & bits)
+    for g, group in enumerate(groups):
+        if group.detectors is None and group.bits:
+            # A detector that resolves number reads the position of its highest bit.
+            lowest = group.bits & -group.bits
+            fired[:, g] = [((mask & group.bits) // lowest).bit_length() for mask in counts.patterns]
     return fired.astype(float), np.array(list(counts.patterns.values()), dtype=float)
 
 

@@ -64,8 +64,16 @@ def _differences(was: Any, now: Any, place: str = "") -> Iterator[str]:
     if isinstance(was, dict) and isinstance(now, dict):
         for key in sorted(was.keys() | now.keys()):
             yield from _differences(was.get(key), now.get(key), f"{place}.{key}")
+    elif isinstance(was, list) and isinstance(now, list) and len(was) == len(now) and _nests(was):
+        for i, pair in enumerate(zip(was, now, strict=True)):
+            yield from _differences(*pair, f"{place}.{i}")
     elif was != now:
         yield f"{place.lstrip('.')} was {str(was)[:60]} and is {str(now)[:60]}"
+
+
+def _nests(values: list[Any]) -> bool:
+    """Whether a list holds tables, whose text would be cut off before their difference."""
+    return any(isinstance(value, dict) for value in values)
 
 
 class WiringAdapter:

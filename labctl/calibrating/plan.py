@@ -112,7 +112,7 @@ def _groups(buckets: tuple[Bucket, ...], wiring: Wiring) -> list[DetectorGroup]:
         DetectorGroup(
             outputs=list(group.ports),
             bucket=group.bucket,
-            bits=group.bits if group.bits and group.detectors.detectors else None,
+            bits=group.bits or None,
             detectors=group.detectors.detectors,
             readout=group.detectors.readout,
         )

@@ -222,7 +222,8 @@ def free_readout(data: Data, predict: Callable[[Data], Prediction]) -> Data:
     start = residuals(np.zeros(len(errors)))
     slopes = np.array([residuals(step) - start for step in np.eye(len(errors))])
     sizes = -np.linalg.solve(slopes @ slopes.T + np.eye(len(errors)), slopes @ start)
-    return changed_by(sizes) if chi2_tail(len(sizes), sizes @ sizes) >= THRESHOLD else data
+    is_plausible = chi2_tail(len(sizes), float(sizes @ sizes)) >= THRESHOLD
+    return changed_by(sizes) if is_plausible else data
 
 
 def _in_shot_noise(found: Prediction) -> Array:

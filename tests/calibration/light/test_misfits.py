@@ -141,3 +141,10 @@ def test_a_tally_corrects_for_the_readout_and_knows_the_noise_of_that():
     ):
         assert np.all(np.abs(counts.mean(axis=0) - wanted[0]) < 0.2 * counts.std(axis=0))
         assert counts.var(axis=0) == pytest.approx(variance.mean(axis=0), rel=0.25)
+
+
+def test_a_tally_reads_a_number_from_its_highest_channel_beside_click_detectors():
+    counter = DetectorGroup(outputs=[0, 1], bucket=0, bits=0b00111, detectors=None)
+    clicks = [DetectorGroup(outputs=[2 + i], bucket=1, bits=8 << i, detectors=1) for i in (0, 1)]
+    tally = tally_of([Counts({}, 1.0, {0b01010: 5, 0b10011: 1})], [counter, *clicks])
+    assert tally.singles.tolist() == [[12, 5, 1]] and tally.pairs[0, 0].tolist() == [6, 10, 2]

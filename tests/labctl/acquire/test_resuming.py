@@ -47,6 +47,16 @@ def test_a_key_that_the_run_did_not_have_is_a_change(change, monkeypatch):
             labctl.resume(bench=bench.write(Path("bench.toml")))
 
 
+def test_a_changed_readout_file_is_named_by_its_bucket(monkeypatch):
+    tables = '[chip]\ndriver = "sim-mesh"\n[detector]\ndriver = "sim-buckets"\n'
+    Path("bench.toml").write_text(tables + 'buckets = [{}, { readout = "b.csv" }]')
+    Path("b.csv").write_text("1,0.1,0\n0,0.9,0.1\n0,0,0.9")
+    stopped_after(1, monkeypatch, experiment(shots=100), "bench.toml")
+    Path("b.csv").write_text("1,0.2,0\n0,0.8,0.1\n0,0,0.9")
+    with pytest.raises(labctl.InputError, match=r"detector.buckets.1.readout was \[\[1.0, 0.1"):
+        labctl.resume(bench="bench.toml")
+
+
 @pytest.mark.slow
 def test_counts_from_other_ports_are_analysed_with_the_right_outputs(monkeypatch):
     with_calibration("sim:realistic")
