@@ -51,7 +51,8 @@ class Fit(_Frozen):
     Attributes:
         cause: The likeliest reason for a fit that is not `good`.
         chi2, dof, p_value: Pearson's chi-squared test. `dof` is the mean that `chi2` should have.
-        physical_p_value: The p-value of the deviance that it costs to make rho_HW physical.
+        physical_p_value: The p-value of the deviance that it costs to make rho_HW physical. For
+            the custom schedule, that of the sector's state if it is lower.
         drift_p_value: The p-value of the test that all passes agree. None for a single pass.
         misfit: About the rms error of an outcome's probability, beyond shot noise.
         surplus: The ratio of events with too many photons to accepted ones.

@@ -17,12 +17,14 @@ from labctl.reconstruct.analysis.miscounting import misread_notes
 from labctl.reconstruct.analysis.quantities import entry_errors, estimate_fields
 from labctl.reconstruct.analysis.source_report import source_figures, source_warnings
 from labctl.reconstruct.certificate.certifying import Certified, certified
+from labctl.reconstruct.certificate.sector_state import physical_p_value, sector_state_rows
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.diagnosis.goodness_of_fit import assess_fit, bad_fit_warning
 from labctl.reconstruct.errors import budget
 from labctl.reconstruct.estimate import Estimate, Overlaps, Shift, Suspect
 from labctl.reconstruct.estimators.open_settings import Figures, OpenFit
-from labctl.reconstruct.result import Raw, Result
+from labctl.reconstruct.fitting.likelihood import THRESHOLD
+from labctl.reconstruct.result import Fit, Raw, Result
 from labctl.schedules import Schedule
 
 ESTIMATOR = "visible-mle"
@@ -37,6 +39,8 @@ _MAX_BIAS_OF_VALUE = 0.25
 _BIAS_IN_BARS = 2
 # A sector with less of the fitted state than this has no events to normalise its fidelity by.
 _MIN_SECTOR_WEIGHT = 1e-9
+# The rows of a target with parties: its three figures, and then the state in its main sector.
+_FIGURES, _SECTOR_STATE = slice(3), slice(3, None)
 
 
 def analyse_open_settings(
@@ -62,6 +66,7 @@ def analyse_open_settings(
         with_bounds = replace(options, samples=options.samples or 1)
         certificate = certified(data, with_bounds, overlaps) if overlaps else Certified()
         fields = estimate_fields(data.schedule, estimate, target) | certificate.fields
+        goodness, warnings = _judged(data, fit, estimate, certificate)
 
     schedule = data.schedule
     variances = budget.variances(schedule, estimate.causes if options.samples else {})
@@ -70,12 +75,6 @@ def analyse_open_settings(
     if raw is not None or certificate.raw:
         uncorrected = estimate_fields(schedule, raw, target) if raw else {}
         fields["raw"] = Raw.model_validate(uncorrected | certificate.raw)
-    assert estimate.prediction is not None
-    goodness, warnings = assess_fit(data, estimate.prediction), []
-    if not goodness.good or certificate.misfit:
-        bad_fit = bad_fit_warning(goodness, _likely_causes(fit))
-        warnings.append(certificate.misfit if goodness.good and certificate.misfit else bad_fit)
-        goodness = goodness.model_copy(update={"good": False, "cause": "unknown"})
     if not fit.converged:
         warnings.insert(0, "The fit did not converge, so this may not be the best estimate.")
     if overlaps is None and not len(schedule.observables):
@@ -194,22 +193,24 @@ def _bench_shifts(
 
 
 def _target_rows(target: PureTarget | None) -> Array | None:
-    """`PureTarget.rows`, with those of the main sector even if that is not entangled."""
+    """`PureTarget.rows`, with those of the main sector even if not entangled, and of its state."""
     if target is None or target.parties is None:
         return None if target is None else target.rows
-    return np.array([target.rows[FIDELITY], *target.sector_rows(target.main_sector)])
+    figures = [target.rows[FIDELITY], *target.sector_rows(target.main_sector)]
+    return np.vstack([figures, sector_state_rows(target)])
 
 
 def _overlaps_of(data: Data, fit: OpenFit, options: Options) -> Overlaps | None:
     """The target's figures with every cause of their error, or None if none is determined."""
     if fit.target is None:
         return None
-    figures = fit.ratios(fit.target, fit.trace)
+    located = fit.target[_FIGURES]
+    figures = fit.ratios(located, fit.trace)
     biases = fit.largest_biases(figures)
     known, open_moves, is_absolute = biases <= _MAX_BIAS, np.diag(biases), False
     if len(known) > 1:
         known[1:] = False
-    if len(known) > 1 and (sector := _sector_figures(fit, fit.target[1:])) is not None:
+    if len(known) > 1 and (sector := _sector_figures(fit, located[1:])) is not None:
         in_sector, open_moves[1:, 1:], is_absolute = sector
         figures = Figures(
             *(np.concatenate([x[:1], y]) for x, y in zip(figures, in_sector, strict=True))
@@ -264,6 +265,28 @@ def _undetermined(data: Data, target: State | None, fields: dict[str, Any]) -> l
         parts["sector_weight"] = "sector_weight"
         names += [name for part, name in parts.items() if getattr(found, part, None) is None]
     return names
+
+
+def _judged(
+    data: Data, fit: OpenFit, estimate: Estimate, certificate: Certified
+) -> tuple[Fit, list[str]]:
+    """The goodness of fit, with the test that the sector's state is physical; and any warning."""
+    assert estimate.prediction is not None
+    found, cause = assess_fit(data, estimate.prediction), _likely_causes(fit)
+    of_sector = 1.0 if fit.target is None else physical_p_value(fit, fit.target[_SECTOR_STATE])
+    if not found.good:
+        warning = bad_fit_warning(found, cause)
+    elif of_sector < THRESHOLD:
+        warning = (
+            "Bad fit: no physical state of the sector explains these counts, and the error bars do "
+            f"not cover that. Likeliest cause: {cause.finding}."
+        )
+    else:
+        warning = certificate.misfit or ""
+    update: dict[str, Any] = {"physical_p_value": min(found.physical_p_value, of_sector)}
+    if warning:
+        update |= {"good": False, "cause": cause.cause}
+    return found.model_copy(update=update), [warning] if warning else []
 
 
 def _likely_causes(fit: OpenFit) -> Suspect:

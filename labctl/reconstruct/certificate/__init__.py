@@ -4,5 +4,6 @@
 function of the state: the fidelity, the weight of the target's main sector, or the overlap within
 that sector. A "sector" is the part of the state with a given number of photons for each party.
 
-May import: within labctl.reconstruct, only `data`, `errors`, `estimate`, `estimators` and `result`.
+May import: within labctl.reconstruct, only `data`, `errors`, `estimate`, `estimators`, `fitting`
+and `result`.
 """

@@ -162,11 +162,22 @@ def test_complete_settings_allow_any_rate():
     assert found.fit.good and found.fit.dof == pytest.approx(12, abs=0.1)
 
 
-def test_a_fidelity_over_one_is_a_bad_fit_even_with_no_outcome_to_spare():
+def test_an_unphysical_sector_is_a_bad_fit_even_with_no_outcome_to_spare():
     matrices, outcomes = TOMOGRAPHIES["16 projectors"]
-    counts = 1e4 * pair_chances(PAIRS["Bell"], matrices, outcomes)
-    counts[10] *= 1.3
+    counts = 1e4 * pair_chances(PAIRS["tilted product"], matrices, outcomes)
+    assert analysed(matrices, outcomes, counts, BELL, PARTIES).fit.good
+    counts[10] *= 1.2
     found = analysed(matrices, outcomes, counts, BELL, PARTIES)
+    assert found.fit.dof < 0.5 and 0.5 < found.entanglement.sector.fidelity < 0.9
+    assert not found.fit.good and "no physical state of the sector" in found.warnings[0]
+
+
+def test_a_fidelity_over_one_is_a_bad_fit_even_if_the_sector_is_not_determined():
+    bases = NINE_BASES[[0, 4, 8]]
+    counts = 1e4 * pair_chances(PAIRS["Bell"], bases, PAIR_OUTCOMES)
+    # By these matrices each detector also gets a tenth of its partner's light, which it did not.
+    matrices = bases[:, [0, 1, 1, 0, 2, 3, 3, 2]] * np.sqrt([0.9, 0.1] * 4)[:, None]
+    found = analysed(matrices, PAIR_OUTCOMES, counts, BELL, PARTIES)
     assert not found.fit.good and "which no state has" in found.warnings[0]
 
 
