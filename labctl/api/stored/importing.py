@@ -97,7 +97,7 @@ def import_counts(
     parsed = open_counts(path, decimal)
     described = _experiment_of_table(parsed, modes, photons, experiment)
     file = None if transfer is None else read_transfers(Path(transfer), described.modes)
-    schedule = schedule_of(parsed, described, file and 1 + max(file.numbers))
+    schedule = schedule_of(parsed, described, 1 + max(file.numbers) if file else None)
     rules = None if tags is None else load_rules(Path(tags))
     exported = file.exported_run() if file and schedule.kind.names_own_buckets else None
     declared = _declared_buckets(parsed, schedule, rules, exported)

@@ -39,6 +39,9 @@ _MAX_BIAS_OF_VALUE = 0.25
 _BIAS_IN_BARS = 2
 # A sector with less of the fitted state than this has no events to normalise its fidelity by.
 _MIN_SECTOR_WEIGHT = 1e-9
+# Some settings fix entries of rho_HW exactly, and the search for a physical one then stalls. Each
+# gets at least this share of the largest error, which is too little to show in an error bar.
+_LEAST_ERROR = 0.02
 # The rows of a target with parties: its three figures, and then the state in its main sector.
 _FIGURES, _SECTOR_STATE = slice(3), slice(3, None)
 
@@ -145,6 +148,8 @@ def _estimate_of(
     spread = np.vstack(list(causes.values()))
     if schedule.gives_rho_hw:
         centre, moves = (to_real(hw.hermitian_state(each, photons)) for each in (free, spread))
+        least = _LEAST_ERROR * np.linalg.norm(moves, axis=0).max()
+        moves = np.vstack([moves, least * np.eye(len(centre))])
         physical = nearest_physical(centre, moves, options.samples, rng)
         values, replicas, errors = (hw.operator_values(x, photons) for x in physical[:3])
         prediction = replace(prediction, physicality_chi2=float(physical.pulls @ physical.pulls))
@@ -317,6 +322,11 @@ def _notes(
         )
     else:
         notes.append("Each setting is normalised by its own events, so the rate may have varied.")
+    if not fit.is_lit.all():
+        notes.append(
+            f"No matrix sees the modes {np.flatnonzero(~fit.is_lit).tolist()}, so they are taken "
+            "as empty, as [preparation] says."
+        )
     if len(fit.unwatched):
         listed = first_few([f"({','.join(map(str, each))})" for each in fit.unwatched.tolist()], 6)
         notes.append(

@@ -75,6 +75,8 @@ class OpenFit:
         observables: The located real and then imaginary parts of the schedule's observables.
         target: The located `target_rows`, or None if there are none or the run is too large.
         trace, accepted: The located identity, and the sum of all the outcomes that were watched.
+        is_lit: (M,), whether each mode can hold photons; see `_lit_modes`. The located operators
+            are confined to those modes.
         unwatched: The outcomes (any, detectors) that could occur, and that no setting lists.
     """
 
@@ -97,7 +99,12 @@ class OpenFit:
         if schedule.seconds is not None:
             self._exposures = schedule.seconds[clicks.configurations]
 
-        observables = Products.of(schedule.observables, schedule.photons)
+        self.is_lit = _lit_modes(data, clicks)
+        between_lit = np.outer(self.is_lit, self.is_lit)
+        observables = Products.of(schedule.observables * between_lit, schedule.photons)
+        if target_rows is not None:
+            factors = fock.photon_modes(schedule.modes**2, schedule.photons)
+            target_rows = target_rows * between_lit.ravel()[factors].all(axis=1)
         rows, has_target = _rows_of(clicks, observables, target_rows, options.progress)
         self._basis = rows.basis
         self._model = self._model_of(rows)
@@ -107,7 +114,8 @@ class OpenFit:
         self.observables, self.target = self._located(observables), None
         if target_rows is not None and has_target:
             self.target = self._located(Tensors(*shape, target_rows))
-        self.trace = np.eye(1, 1 + model.rows.shape[-1])[0]
+        # The first of the L(k, l) is the identity.
+        self.trace = self.observables[0]
         self.accepted = np.append(model.base.sum(), model.rows.sum(axis=(0, 1), dtype=float))
 
     def _located(self, operators: Operators) -> Array:
@@ -123,7 +131,7 @@ class OpenFit:
         cells = cells * scale.reshape(scale.shape + (1,) * (cells.ndim - 2))
         if self._merging is not None:
             cells = np.einsum("mo,so...->sm...", self._merging.astype(cells.dtype), cells)
-        return cells.reshape(1, -1, *cells.shape[2:]) if self.has_common_rate else cells
+        return np.asarray(cells.reshape(1, -1, *cells.shape[2:]) if self.has_common_rate else cells)
 
     def _model_of(self, rows: visible_rows.Rows) -> CountModel:
         clicks, exposures = self._clicks, self._exposures[:, None]
@@ -244,6 +252,15 @@ def _clicks_of(data: Data) -> Clicks:
             f"these detectors cannot record any of the run's {data.schedule.photons}-photon events"
         )
     return clicks if data.false_events is None else data.false_events.added_to(clicks)
+
+
+def _lit_modes(data: Data, clicks: Clicks) -> Array:
+    """All modes (M,) but those that no matrix sees and that the run's preparation leaves empty.
+
+    A run of the unitaries schedule stores zeros for its inputs without light.
+    """
+    is_seen, prepared = clicks.transfers.any(axis=(0, 1)), data.systematics.prepared_modes
+    return np.asarray(is_seen | (True if prepared is None else prepared.any(axis=1)))
 
 
 def _watched(data: Data, clicks: Clicks) -> Array:

@@ -205,7 +205,15 @@ def test_a_run_of_unitaries_imports_as_itself_and_as_custom(cli):
     assert labctl.analyze().click_patterns == first.click_patterns
     as_custom = labctl.Experiment(**tables, schedule="custom", unitaries=unitaries)
     labctl.import_counts("run.csv", experiment=as_custom, transfer="run.npz")
-    assert labctl.analyze().fit.good
+    found = labctl.analyze()
+    assert found.fit.good and found.undetermined == []
+    assert found.state_fidelity == pytest.approx(1, abs=0.01)
+    assert found.rho_hw == pytest.approx(as_custom.target().rho_hw(), abs=0.01)
+    # Without the preparation, nothing is known of the input that had no light.
+    labctl.import_counts(
+        "run.csv", experiment=experiment(3, 2, schedule="custom"), transfer="run.npz"
+    )
+    assert "rho_hw" in labctl.analyze().undetermined
 
 
 @pytest.mark.parametrize("command", ["run", "plan"])
