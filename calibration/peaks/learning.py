@@ -11,12 +11,15 @@ from calibration.peaks.ensemble import Ensemble, fit_shapes
 from calibration.peaks.numbering import Choice, starts_at_one, unbroken, values_fall
 from calibration.peaks.sample import Array, PulseError, Sample
 from calibration.peaks.search import Bump, find_bumps
-from drivers.readout import MAX_NUMBERS
 
 # With fewer pulses, even two clean peaks leave errors of several per cent.
 MIN_PULSES = 500
 # Fewer distinct values than this are readings already, or too coarse to show a peak's shape.
 _MIN_DISTINCT = 12
+# The fit's time grows with the cube of its peaks, and of their sizes in all recordings. These
+# limits keep it to seconds. An analysis of N photons uses only the first N + 2 peaks.
+_MAX_PEAKS, _MAX_SIZES, _MIN_PEAKS_KEPT = 30, 150, 6
+MAX_RECORDINGS = 32
 # A value that is this many widths from every other is not a pulse's.
 _GAP_WIDTHS = 2
 # Places and thresholds are found on a grid with this many points to a bin of the fit.
@@ -27,6 +30,10 @@ _OUTSIDE_SHARE = 1e-4
 _BAD_FIT = 1e-3
 # Warn if a chance of a right reading has a larger error than this, or is itself under the second.
 _LARGE_ERROR, _POOR_READING = 0.05, 0.6
+# A peak past a gap is worth a warning if its height is this share of the last one before it.
+_STRONG_SHARE = 0.05
+# Two peaks whose chances of a right reading have this error are not separate.
+_USELESS_ERROR = 0.15
 # Bright light may leave the peaks of the fewest photons unseen. A small first peak hints at it.
 _WEAK_FIRST_PULSES, _WEAK_FIRST_SHARE = 300, 0.02
 
@@ -120,7 +127,8 @@ def learn_readout(
     if direction.taken:
         sample, samples = sample.mirrored(), [each.mirrored() for each in samples]
         bumps = [bump.mirrored() for bump in reversed(bumps)]
-    row = unbroken(bumps)[: MAX_NUMBERS - 1]
+    in_a_row = unbroken(bumps)
+    row = in_a_row[: max(min(_MAX_PEAKS, _MAX_SIZES // len(samples)), _MIN_PEAKS_KEPT)]
     if first is None:
         start = starts_at_one(row, direction.taken, empty_share)
     else:
@@ -140,6 +148,8 @@ def learn_readout(
         raise PulseError(f"the readings go up to {len(cuts)} only, so the top cannot be {top}")
     cuts = cuts[:top]
     readout, readout_std = _readout(ensemble, sample.between_steps(cuts), len(row), first)
+    if readout_std[:, first].max() > _USELESS_ERROR:
+        raise PulseError(f"the peaks overlap too much to be told apart in {given.size:,} pulses")
 
     chi2, dof, p_value = ensemble.goodness()
     assumptions, doubts = _worded(direction, start)
@@ -163,7 +173,7 @@ def learn_readout(
         assumptions=assumptions,
         warnings=(
             *doubts,
-            *_gap_warnings(bumps, row, first),
+            *_gap_warnings(bumps, in_a_row, first),
             *_warnings(ensemble, readout, readout_std, first + len(row) - 1),
         ),
         histogram=Histogram(sign * ensemble.edges, ensemble.counts.sum(axis=0), fitted, expected),
@@ -296,7 +306,9 @@ def _worded(direction: Choice, start: Choice) -> tuple[tuple[str, ...], list[str
 
 def _gap_warnings(bumps: list[Bump], row: list[Bump], first: int) -> list[str]:
     """A warning if a strong peak was left out because it lies past a gap in the `row`."""
-    if len(bumps) > len(row) and bumps[len(row)].height > row[-1].height:
+    last, left_out = row[-1], bumps[len(row) :]
+    # The rounded end of the peaks that have merged is far wider than a peak.
+    if any(b.width < 2 * last.width and b.height > _STRONG_SHARE * last.height for b in left_out):
         return [
             f"A peak seems to be missing after that of {first + len(row) - 1} photons, so the "
             "readings end there. Record with light that has every photon number."

@@ -16,13 +16,15 @@ _CLEAR_RATIO = 1.5
 _OWN_WIDTHS = 3.0
 # Unresolved peaks follow if such pulses are this share of that peak's. A tail holds fewer.
 _UNRESOLVED_SHARE = 0.4
+# A row has faded out if its last peak is this small beside its first, or has this much beyond it.
+_FADED_SHARE = 0.03
 # A recording without light has more than this share of its pulses in one peak. Light with a fixed
 # photon number does not, unless nearly none of it is lost.
 _DARK_SHARE = 0.95
 # A detector that gives no value without a photon does so for more of the triggers than this.
 _EMPTY_SHARE = 0.01
-# A rise time goes as n^-1/2 or 1/n, so its second spacing is under half of its first, and its third
-# under 0.6 of its second. A height or an area has nearly even spacings.
+# A rise time goes as n^-1/2 or 1/n, so its second spacing is under half of its first, and its
+# third under 0.6 of its second. A height or an area has nearly even spacings.
 _RISE_TIME_RATIOS = (0.65, 0.8)
 # A spacing this many times the one before it has a peak missing. Measured ones reach 1.35.
 _GAP_RATIO = 1.65
@@ -30,7 +32,7 @@ _GAP_RATIO = 1.65
 
 @dataclass(frozen=True)
 class Choice:
-    """A decision between two readings of the histogram, and why. One that was stated has no reason."""
+    """A decision about the histogram, and why it was taken. One that was stated has no reason."""
 
     taken: bool
     reason: str = ""
@@ -59,8 +61,12 @@ def values_fall(
     if max(above, below) > max(_UNRESOLVED_SHARE, _CLEAR_RATIO * min(above, below)):
         return Choice(below > above, "the peaks merge at that end")
     lowest, highest = bumps[0].height, bumps[-1].height
-    if max(lowest, highest) > _CLEAR_RATIO * min(lowest, highest):
-        return Choice(highest > lowest, "the peaks fade towards that end")
+    if lowest > _CLEAR_RATIO * highest:
+        return Choice(False, "the peaks fade towards that end")
+    if highest > _CLEAR_RATIO * lowest:
+        # Rising values look the same if a fixed number of photons comes with little loss.
+        ends_abruptly = below < _FADED_SHARE and lowest > _FADED_SHARE * highest
+        return Choice(True, "the peaks fade towards that end", is_doubtful=ends_abruptly)
     return Choice(False, "that is usual, though both ends look alike", is_doubtful=True)
 
 

@@ -28,9 +28,10 @@ _VALLEY_SIGMAS = 3.0
 # A peak is measured at the finest scale at which it is this clear, but at none over this share of
 # the way to its neighbour, which would shift it.
 _CLEAR_SIGMAS, _COARSEST_SHARE = 12.0, 0.25
-# The search covers all but this share of the pulses at each end, and then a few times that range
-# on each side. So weak peaks are included, and a glitch far away does not make the bins coarse.
-_OUTER_SHARE, _OUTER_RANGES = 0.002, 3
+# A search covers all but a share of the pulses at each end, and then a few times that range on each
+# side. It is made for several shares: a small one includes weak peaks, and a large one keeps
+# glitches far away from making the bins coarse.
+_OUTER_SHARES, _OUTER_RANGES = (0.002, 0.00002, 0.05), 3
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,14 @@ class _Span:
 
 def find_bumps(sample: Sample) -> list[Bump]:
     """The significant peaks, by rising value."""
-    edges = _search_edges(sample)
+    ranges = dict.fromkeys(_search_range(sample, share) for share in _OUTER_SHARES)
+    found = [
+        _bumps_in(sample, _even_edges(sample, low, high)) for low, high in ranges if low < high
+    ]
+    return max(found, key=len, default=[])
+
+
+def _bumps_in(sample: Sample, edges: Array) -> list[Bump]:
     counts = sample.counts(edges)
     concave, convex = _spans(counts)
     found: list[_Span] = []
@@ -116,18 +124,22 @@ def _seen_clearly(peak: _Span, found: list[_Span], concave: list[_Span]) -> _Spa
     return max(views, key=lambda span: min(span.sigmas, _CLEAR_SIGMAS))
 
 
-def _search_edges(sample: Sample) -> Array:
-    """Even bins. Each holds the same number of the digitiser's steps, or it would show a comb."""
-    low, high = sample.quantile(_OUTER_SHARE), sample.quantile(1 - _OUTER_SHARE)
+def _search_range(sample: Sample, outer_share: float) -> tuple[float, float]:
+    low, high = sample.quantile(outer_share), sample.quantile(1 - outer_share)
     margin = _OUTER_RANGES * (high - low)
     inside = sample.values[(low - margin <= sample.values) & (sample.values <= high + margin)]
-    span = inside[-1] - inside[0]
-    if not span:
-        return np.empty(0)
-    width = span / _BINS
+    return inside[0], inside[-1]
+
+
+def _even_edges(sample: Sample, low: float, high: float) -> Array:
+    """Each bin holds the same number of the digitiser's steps, or they would show a comb."""
+    width = (high - low) / _BINS
     if sample.step:
         width = sample.step * np.ceil(width / sample.step)
-    return np.asarray(inside[0] - sample.step / 2 + width * np.arange(int(span / width) + 2))
+    start = low - sample.step / 2
+    return np.asarray(
+        start + width * np.arange(round((high + sample.step / 2 - start) / width) + 1)
+    )
 
 
 def _concavity(counts: Array, scale: float) -> tuple[Array, Array]:
@@ -136,7 +148,9 @@ def _concavity(counts: Array, scale: float) -> tuple[Array, Array]:
     u = np.arange(-reach, reach + 1) / scale
     wavelet = (1 - u**2) * np.exp(-(u**2) / 2)
     wavelet -= wavelet.mean()
-    concavity = fftconvolve(counts, wavelet, mode="same")
+    # Mirrored, since zeros would make a peak of the edge where a window cuts the values off.
+    padded = np.pad(counts, reach, mode="symmetric")
+    concavity = fftconvolve(padded, wavelet, mode="valid")
     # One more count keeps a few stray pulses in an empty range from being significant.
-    variance = fftconvolve(counts, wavelet**2, mode="same").clip(0) + 1
+    variance = fftconvolve(padded, wavelet**2, mode="valid").clip(0) + 1
     return concavity, concavity / np.sqrt(variance)

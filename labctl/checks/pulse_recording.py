@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from calibration.peaks.learning import MAX_RECORDINGS
 from drivers import PulseDetector, Setting, TagDetector, Wiring
 from labctl.bench.bench import Bench
 from labctl.physics.fock import Array
@@ -62,6 +63,8 @@ def light_levels(bench: Bench, wiring: Wiring, lit: list[int]) -> list[Setting]:
     fourier = np.fft.fft(np.eye(size), norm="ortho")
     # With two buckets, the way back from the second to the first adds nothing.
     powers = np.arange(3 if count == 2 else 2 * count) / 2
+    if len(powers) > MAX_RECORDINGS:
+        powers = np.linspace(0, count, MAX_RECORDINGS, endpoint=False)
     matrices = np.array([fourier.conj().T * np.exp(-1j * t * phases) @ fourier for t in powers])
     by_rising_port = matrices[:, np.argsort(watched)]
     buckets = bench.detector.describe_buckets()

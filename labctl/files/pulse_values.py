@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from calibration.peaks.learning import MAX_RECORDINGS
 from labctl.errors import InputError, first_few
 from labctl.files.arrays import Variables, write_npz
 from labctl.formats.arrays import Arrays, read_arrays
@@ -16,8 +17,6 @@ from labctl.physics.fock import Array
 # The values of all buckets together. They take 400 MB, and a sorted copy as much again.
 MAX_VALUES = 50_000_000
 _LIMIT_MB = 512
-# Each level of light adds parameters to the fit, whose time grows with their cube.
-MAX_RECORDINGS = 32
 # The array that numbers the recording, and so the level of light, of each trigger.
 _RECORDING = "recording"
 

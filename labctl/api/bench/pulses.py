@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibration.peaks.learning import MIN_PULSES, LearnedReadout, learn_readout
+from calibration.peaks.learning import MAX_RECORDINGS, MIN_PULSES, LearnedReadout, learn_readout
 from calibration.peaks.sample import PulseError
 from drivers import Detector, Setting
 from labctl.api.shared import PathLike
@@ -20,7 +20,6 @@ from labctl.checks.fingerprint import ExpectedFingerprint, take_fingerprint
 from labctl.checks.pulse_recording import light_levels, pulse_sources, record
 from labctl.errors import InputError
 from labctl.files.pulse_values import (
-    MAX_RECORDINGS,
     MAX_VALUES,
     as_pulse_values,
     read_pulse_values,
