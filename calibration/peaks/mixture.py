@@ -132,7 +132,8 @@ class Mixture:
     def chances(self, parameters: Array, edges: Array) -> Array:
         """(peaks, bins): the chance that a pulse of each peak falls between each two `edges`."""
         parts = self._parts(parameters)
-        return np.einsum("ck,ckb->kb", parts[0], self._part_chances(parts, edges)).clip(0)
+        summed = np.einsum("ck,ckb->kb", parts[0], self._part_chances(parts, edges))
+        return np.asarray(summed.clip(0))
 
     def chance_slopes(self, parameters: Array, edges: Array) -> Array:
         """(peaks, bins, parameters of the shapes): the derivatives of `chances`."""

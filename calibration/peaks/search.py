@@ -2,9 +2,9 @@
 
 A peak is where the density is significantly concave, which also finds a weak peak on the flank of
 a strong one. The histogram h is filtered with the Ricker wavelet w(u) = (1 - u^2) exp(-u^2 / 2),
-u = x / s, at scales s from fine to coarse. For Poisson counts,
+u = x / s, at scales s from fine to coarse. With the variances v of the counts,
 
-    z(x, s) = (w * h) / sqrt(w^2 * h)
+    z(x, s) = (w * h) / sqrt(w^2 * v)
 
 is the concavity in standard deviations.
 """
@@ -25,6 +25,9 @@ _SCALE_RATIO = 1.25
 _PEAK_SIGMAS = 4.7
 # Two peaks are separate if the density is this convex somewhere between them.
 _VALLEY_SIGMAS = 3.0
+# A digitiser's steps may differ in width by this share. In many pulses, each wide one would
+# otherwise be a significant peak.
+_UNEVEN_STEPS = 0.12
 # A peak is measured at the finest scale at which it is this clear, but at none over this share of
 # the way to its neighbour, which would shift it.
 _CLEAR_SIGMAS, _COARSEST_SHARE = 12.0, 0.25
@@ -78,7 +81,9 @@ def find_bumps(sample: Sample) -> list[Bump]:
 
 def _bumps_in(sample: Sample, edges: Array) -> list[Bump]:
     counts = sample.counts(edges)
-    concave, convex = _spans(counts)
+    # The steps in a bin are uneven independently of each other.
+    unevenness = _UNEVEN_STEPS * np.sqrt(sample.step / (edges[1] - edges[0]))
+    concave, convex = _spans(counts, counts + (unevenness * counts) ** 2)
     found: list[_Span] = []
     for span in concave:
         if all(_are_separate(span, other, convex) for other in found):
@@ -92,13 +97,13 @@ def _bumps_in(sample: Sample, edges: Array) -> list[Bump]:
     return sorted(set(bumps), key=lambda bump: bump.centre)
 
 
-def _spans(counts: Array) -> tuple[list[_Span], list[_Span]]:
+def _spans(counts: Array, variances: Array) -> tuple[list[_Span], list[_Span]]:
     """The significantly concave spans and the convex ones, each from fine to coarse."""
     concave: list[_Span] = []
     convex: list[_Span] = []
     scale = 1.0
     while scale < len(counts) / 8:
-        concavity, z = _concavity(counts, scale)
+        concavity, z = _concavity(counts, variances, scale)
         for sign, least, spans in ((1, _PEAK_SIGMAS, concave), (-1, _VALLEY_SIGMAS, convex)):
             for (bins,) in find_objects(label(sign * z > 0)[0]):
                 if (sigmas := np.abs(z[bins]).max()) > least:
@@ -142,15 +147,15 @@ def _even_edges(sample: Sample, low: float, high: float) -> Array:
     )
 
 
-def _concavity(counts: Array, scale: float) -> tuple[Array, Array]:
+def _concavity(counts: Array, variances: Array, scale: float) -> tuple[Array, Array]:
     """w * h and z for each bin, at a `scale` in bins."""
     reach = int(5 * scale)
     u = np.arange(-reach, reach + 1) / scale
     wavelet = (1 - u**2) * np.exp(-(u**2) / 2)
     wavelet -= wavelet.mean()
     # Mirrored, since zeros would make a peak of the edge where a window cuts the values off.
-    padded = np.pad(counts, reach, mode="symmetric")
-    concavity = fftconvolve(padded, wavelet, mode="valid")
+    counts, variances = (np.pad(each, reach, mode="symmetric") for each in (counts, variances))
+    concavity = fftconvolve(counts, wavelet, mode="valid")
     # One more count keeps a few stray pulses in an empty range from being significant.
-    variance = fftconvolve(padded, wavelet**2, mode="valid").clip(0) + 1
+    variance = fftconvolve(variances, wavelet**2, mode="valid").clip(0) + 1
     return concavity, concavity / np.sqrt(variance)

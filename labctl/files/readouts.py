@@ -54,7 +54,7 @@ def read_readout(path: Path) -> ReadoutFile:
         cause = found["msg"].removeprefix("Value error, ")
         if found["type"] == "extra_forbidden":
             cause = "unknown key; a readout file has readout, readout_std and thresholds"
-        place = f"{'.'.join(map(str, found['loc']))}: " if found["loc"] else ""
+        place = f"{found['loc'][0]}: " if found["loc"] else ""
         raise InputError(f"{path}: {place}{cause}") from error
 
 

@@ -124,7 +124,8 @@ def _sheet_rows(path: Path, sheets: dict[str, Sheet]) -> Sheet:
     long = {name: rows for name, rows in sheets.items() if len(rows) > _LAYOUT_ROWS}
     if len(long) > 1:
         raise InputError(f"{path}: the sheets {first_few(list(long))} each hold a table; keep one")
-    cells = dict(max(sheets.values(), key=len, default=[]))
+    by_length = sorted(sheets.values(), key=len)
+    cells = dict(by_length[-1]) if by_length else {}
     return [(number, cells.get(number, [])) for number in range(1, max(cells, default=0) + 1)]
 
 

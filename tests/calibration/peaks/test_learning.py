@@ -100,6 +100,13 @@ def test_a_digitisers_faults_do_not_bias_the_readout(spoil, unit):
     assert_within_errors(found, gaussian_readout(found.thresholds / unit, len(found.peaks)))
 
 
+def test_uneven_steps_are_no_peaks_but_are_warned_of():
+    steps = np.random.default_rng(1).normal(1, 0.1, 400).cumsum() / 40 - 2
+    found = learn_readout([np.searchsorted(steps, gaussian_pulses(500_000, 0.3)).astype(float)])
+    assert steps[found.peaks.round().astype(int)][:4] == pytest.approx([0, 1, 2, 3], abs=0.1)
+    assert "No peak shape fits" in " ".join(found.warnings)
+
+
 def test_what_is_stated_is_not_inferred():
     found = learn_readout([gaussian_pulses(mean=0.2)], falling=False, first=1)
     assert found.readout.shape == (len(found.peaks) + 1,) * 2
@@ -110,11 +117,10 @@ def test_what_is_stated_is_not_inferred():
     ("values", "warning"),
     [
         (gaussian_pulses(mean=1.2, without=2), "missing after that of 1"),
-        (gaussian_pulses() + 0.02 * np.sin(20 * gaussian_pulses()), "No peak shape fits"),
         (np.random.default_rng(0).normal(np.arange(6000) % 2, WIDTH), "--direction"),
         (gaussian_pulses(5000, mean=6), "first peak is weak"),
     ],
-    ids=["gap", "misfit", "direction", "bright"],
+    ids=["gap", "direction", "bright"],
 )
 def test_doubtful_pulses_are_warned_of(values, warning):
     assert warning in " ".join(learn_readout([values]).warnings)
