@@ -11,6 +11,8 @@ Array = NDArray[Any]
 
 # Values are taken to come in steps if each occurs this often on average.
 _TIES_OF_STEPS = 3
+# Steps that seem more uneven than this are so coarse that the peaks themselves look rough.
+_MAX_UNEVENNESS = 0.15
 # An extreme value is a clipped one if it occurs this many times as often as those next to it.
 _CLIPPED_RATIO = 10
 _CLIPPED_NEIGHBOURS = 3
@@ -47,6 +49,18 @@ class Sample:
         if self.size < _TIES_OF_STEPS * len(self.values) or len(self.values) < 2:
             return 0.0
         return float(np.median(np.diff(self.values)))
+
+    @cached_property
+    def unevenness(self) -> float:
+        """The rms share by which the steps differ in width: the differential nonlinearity.
+
+        Fourth differences remove the smooth peaks, and multiply independent variances by 70.
+        """
+        if not self.step:
+            return 0.0
+        pulses = self.pulses.astype(float)
+        excess = np.sum(np.diff(pulses, 4) ** 2) / 70 - pulses.sum()
+        return float(min(np.sqrt(max(excess, 0) / np.sum(pulses**2)), _MAX_UNEVENNESS))
 
     def mirrored(self) -> "Sample":
         """With the sign of each value reversed."""

@@ -25,9 +25,6 @@ _SCALE_RATIO = 1.25
 _PEAK_SIGMAS = 4.7
 # Two peaks are separate if the density is this convex somewhere between them.
 _VALLEY_SIGMAS = 3.0
-# A digitiser's steps may differ in width by this share. In many pulses, each wide one would
-# otherwise be a significant peak.
-_UNEVEN_STEPS = 0.12
 # A peak is measured at the finest scale at which it is this clear, but at none over this share of
 # the way to its neighbour, which would shift it.
 _CLEAR_SIGMAS, _COARSEST_SHARE = 12.0, 0.25
@@ -81,8 +78,8 @@ def find_bumps(sample: Sample) -> list[Bump]:
 
 def _bumps_in(sample: Sample, edges: Array) -> list[Bump]:
     counts = sample.counts(edges)
-    # The steps in a bin are uneven independently of each other.
-    unevenness = _UNEVEN_STEPS * np.sqrt(sample.step / (edges[1] - edges[0]))
+    # In many pulses, each wide step of a digitiser would otherwise be a significant peak.
+    unevenness = sample.unevenness * np.sqrt(sample.step / (edges[1] - edges[0]))
     concave, convex = _spans(counts, counts + (unevenness * counts) ** 2)
     found: list[_Span] = []
     for span in concave:
