@@ -95,6 +95,11 @@ def test_circuits_on_the_lab_agree_with_permanents_and_survive_every_export(cali
         assert (one.counted, one.ideal) == (other.counted, other.ideal)
         assert one.predicted == pytest.approx(other.predicted, abs=0.002)
         assert one.measured == pytest.approx(other.measured)
+    # As custom, the same files show the photons' visibility V = 0.9 in the fidelity (1 + V) / 2.
+    moved["experiment"] = moved["experiment"].model_copy(update={"schedule": "custom"})
+    labctl.import_counts("patterns.csv", **moved, db="table.db")
+    as_custom = labctl.analyze(db="table.db")
+    assert as_custom.state_fidelity == pytest.approx(0.95, abs=0.02)
     with pytest.raises(InputError, match="no target"):
         labctl.analyze(target=experiment(6, 2))
 
