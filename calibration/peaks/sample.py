@@ -12,7 +12,7 @@ Array = NDArray[Any]
 # Values are taken to come in steps if each occurs this often on average.
 _TIES_OF_STEPS = 3
 # Steps that seem more uneven than this are so coarse that the peaks themselves look rough.
-_MAX_UNEVENNESS = 0.15
+_MAX_UNEVENNESS = 0.12
 # An extreme value is a clipped one if it occurs this many times as often as those next to it.
 _CLIPPED_RATIO = 10
 _CLIPPED_NEIGHBOURS = 3
