@@ -19,7 +19,7 @@ from labctl.errors import InputError, first_few
 from labctl.formats import numbers
 from labctl.formats.table import canonical
 from labctl.formats.text import text_of
-from labctl.formats.workbook import MAX_CELLS, Sheet, read_sheets
+from labctl.formats.workbook import MAX_CELLS, Sheet, read_sheets, refuse_unsaved
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +50,8 @@ def read_column(
         rows = _text_rows(path, text_of(path, raw), decimal, column is not None)
     else:
         rows = _sheet_rows(path, sheets)
+        # Such formulas would otherwise be passed over as titles, or as a column of text.
+        refuse_unsaved(cell for _, cells in rows for cell in cells)
     filled = _columns_of_numbers(rows)
     start = _first_data_row(rows, filled)
     if not filled or start is None:

@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from labctl import InputError
+from labctl.formats.column import read_column
 from labctl.formats.matrices.reader import read_matrix
 from labctl.formats.table import read_table
 from tests.support.builders import damaged
@@ -173,6 +174,12 @@ def test_a_matrix_with_an_uncalculated_formula_names_the_cell(rows, place, saved
 def test_an_uncalculated_count_is_neither_zero_nor_an_absent_row(rows, place, saved_value):
     with pytest.raises(InputError, match=f"cell {place}: the formula has no saved value"):
         counts_in(workbook(["k", "count"], *rows, saved_value=saved_value))
+
+
+def test_uncalculated_values_at_the_top_of_a_column_are_no_titles():
+    path = workbook(["=1+1"], *([value] for value in range(9)))
+    with pytest.raises(InputError, match="cell A1: the formula has no saved value"):
+        read_column(path, path.read_bytes(), 8, None, None)
 
 
 def test_a_formula_in_a_column_that_is_not_read_does_no_harm():
