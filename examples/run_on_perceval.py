@@ -14,24 +14,31 @@ from pathlib import Path
 import numpy as np
 import perceval as pcvl
 
-# The most pulses for one configuration. A remote processor needs such a limit.
-MAX_PULSES = 10**8
+# The share of the photons that the processor detects.
+TRANSMISSION = 0.1
+# The most shots of a remote processor that one configuration may use up.
+MAX_SHOTS = 10**8
 
 
 def measure(unitary, fock, shots, modes, resolves_number):
     """The events of each pattern at the outputs of `unitary`, which takes the first `modes`."""
+    noise = pcvl.NoiseModel(transmittance=TRANSMISSION)
     # This back end draws true samples. SLOS would only add Gaussian noise to its probabilities.
     # For a remote processor, replace this line by pcvl.RemoteProcessor(NAME, TOKEN, m=modes).
-    processor = pcvl.Processor("CliffordClifford2017", modes, pcvl.NoiseModel(transmittance=0.1))
+    processor = pcvl.Processor("CliffordClifford2017", modes, noise)
     processor.add(0, pcvl.Unitary(pcvl.Matrix(unitary)))
     if not (processor.is_remote or resolves_number):
         for mode in range(modes):
             processor.add(mode, pcvl.Detector.threshold())
-    processor.min_detected_photons_filter(sum(fock))
+    # Events that lack one photon let labctl measure the source's surplus photons, so keep them.
+    photons = sum(fock)
+    short_per_shot = photons * (1 - TRANSMISSION) / TRANSMISSION if photons > 1 else 0
+    processor.min_detected_photons_filter(max(photons - 1, 1))
     processor.with_input(pcvl.BasicState(fock + [0] * (modes - len(fock))))
-    sampler = pcvl.algorithm.Sampler(processor, max_shots_per_call=MAX_PULSES)
+    sampler = pcvl.algorithm.Sampler(processor, max_shots_per_call=MAX_SHOTS)
     events = Counter()
-    for state, count in sampler.sample_count(shots)["results"].items():
+    results = sampler.sample_count(round(shots * (1 + short_per_shot)))["results"]
+    for state, count in results.items():
         # A photon in one of the other modes is a lost photon.
         events[tuple(state)[: len(unitary)]] += count
     return events
@@ -39,7 +46,7 @@ def measure(unitary, fock, shots, modes, resolves_number):
 
 def read_rows(path):
     with path.open(newline="", encoding="utf-8-sig") as file:
-        return list(csv.reader(file))
+        return [row for row in csv.reader(file) if row]
 
 
 def write_rows(path, rows):
@@ -55,6 +62,8 @@ def fill(folder, modes=12, resolves_number=False):
         raise SystemExit("A processor takes a Fock input, so the experiment needs a [preparation].")
     if layout["size"] > modes:
         raise SystemExit(f"The matrices need {layout['size']} modes; give --modes.")
+    if not (resolves_number or (folder / "threshold.toml").exists()):
+        raise SystemExit("This experiment cannot use threshold detectors; see its README.txt.")
     unitaries = np.load(folder / "unitaries.npy")
     _, *configurations = read_rows(folder / "configurations.csv")
     header, *rows = read_rows(folder / "patterns.csv")

@@ -214,6 +214,8 @@ def _how_to_fill(schedule: Schedule) -> list[str]:
         "patterns.csv has one blank row for each configuration. Replace it by a row for each "
         "pattern that occurred: the same first columns, the photons or clicks at each output as "
         "n_0, n_1, ..., and the count. A blank that is left is refused, and not taken for 0.",
+        "Keep the events with a photon too few or too many. Without them, labctl cannot tell how "
+        "many events are false because the source gave a surplus photon.",
     ]
     if schedule.has_circuit:
         bucket_a, bucket_b = schedule.ports

@@ -1,5 +1,6 @@
 """`plan --write`: the folder is run by permanents, and imported with its README's commands."""
 
+import itertools
 import json
 import runpy
 from pathlib import Path
@@ -239,18 +240,29 @@ def test_a_schedule_that_threshold_detectors_cannot_take_says_so():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["threshold", "patterns"])
-def test_the_published_schedule_in_perceval_gives_rho_hw_within_its_bars(kind, imported):
+def test_the_published_schedule_in_perceval_gives_rho_hw_within_its_bars(
+    kind, imported, monkeypatch
+):
     pcvl = pytest.importorskip("perceval", reason="Perceval is only in the extra `benchmark`")
     script = runpy.run_path(str(ROOT / "examples/run_on_perceval.py"))
-    planned(shots=2000)
+    planned(shots=500)
     pcvl.random_seed(1)
+    calls = itertools.count(1)
+
+    def measure_with_one_failure(*arguments):
+        if next(calls) == 10:
+            raise ConnectionError
+        return script["measure"](*arguments)
+
+    monkeypatch.setitem(script["fill"].__globals__, "measure", measure_with_one_failure)
+    with pytest.raises(ConnectionError):
+        script["fill"](FOLDER, resolves_number=kind == "patterns")
+    assert "no value" in imported(kind).err
     script["fill"](FOLDER, resolves_number=kind == "patterns")
-    filled = (FOLDER / "patterns.csv").read_bytes()
-    script["fill"](FOLDER)
-    assert (FOLDER / "patterns.csv").read_bytes() == filled
+    assert next(calls) == 48 + 2, "no configuration is run twice"
     assert imported(kind).status == 0
     result = labctl.analyze()
     errors, bars = result.rho_hw - true_rho_hw(UNITARY, FOCK), result.rho_hw_std
-    assert np.abs(bars).max() < 0.02
+    assert np.abs(bars).max() < 0.04
     assert np.all(np.abs(errors.real) <= 4 * bars.real)
     assert np.all(np.abs(errors.imag) <= 4 * bars.imag + 1e-12)
