@@ -23,6 +23,7 @@ from sim_backend.presets import lab
 
 TRANSMISSION, SHOTS = 0.3, 20_000
 SIZES = {(3, 2): 60, (5, 3): 20}
+IDENTICAL = [kind for kind in KINDS if kind != "partly distinguishable"]
 ESTIMATORS = ("counts-mle", "visible-mle", "fock-mle", "parity-mle", "linear")
 
 
@@ -97,10 +98,9 @@ def stated():
 
 
 def estimators():
-    identical = [kind for kind in KINDS if kind != "partly distinguishable"]
     for estimator, shots in itertools.product(ESTIMATORS, (SHOTS, 100 * SHOTS)):
         runs = [
-            x for kind in identical for x in with_true_matrix((3, 2), kind, 12, estimator, shots)
+            x for kind in IDENTICAL for x in with_true_matrix((3, 2), kind, 12, estimator, shots)
         ]
         show(f"(3, 2), {estimator}, {shots} shots", runs)
 
