@@ -20,7 +20,7 @@ from labctl.files.counts import (
     read_patterns,
 )
 from labctl.files.output_patterns import lists_outputs, read_clicks, read_photon_numbers
-from labctl.files.recordings import RecordingRules, load_rules, read_recordings
+from labctl.files.recordings.reader import RecordingRules, load_rules, read_recordings
 from labctl.files.schedules import schedule_name, schedule_of
 from labctl.files.settings import Document, load_experiment
 from labctl.files.transfers import ExportedRun, TransferFile, read_transfers

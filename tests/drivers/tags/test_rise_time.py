@@ -19,7 +19,7 @@ from drivers.tags.delays import find_delays
 from drivers.tags.rise_time_checks import rise_time_remarks
 from drivers.tags.rise_times import delays_of
 from drivers.tags.rules import DELAYED_WINDOWS, TagRules
-from labctl.files.recordings import RecordingRules, Recordings
+from labctl.files.recordings.reader import RecordingRules, Recordings
 from tests.support.fake_time_tagger import FakeLibrary, conditionally_filtered
 from tests.support.recorded import SYNC, write_t2, write_t3
 

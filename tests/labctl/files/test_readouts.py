@@ -12,7 +12,7 @@ from drivers.readout import HasReadout
 from labctl.bench.bench import load_bench, rebuilt, reloaded
 from labctl.errors import InputError
 from labctl.files.readouts import ReadoutFile, read_readout, write_readout
-from labctl.files.recordings import load_rules
+from labctl.files.recordings.reader import load_rules
 from labctl.files.settings import Document
 
 READOUT = [[0.98, 0.08, 0.0, 0.0], [0.02, 0.9, 0.08, 0.0], [0.0, 0.02, 0.92, 1.0]]

@@ -19,13 +19,13 @@ from drivers.tags.detector import InputRate, joined, rates_of
 from drivers.tags.rise_time_checks import rise_time_remarks
 from drivers.tags.rules import TagRules
 from labctl.errors import InputError
-from labctl.files.binary_tags import QUTAG_MARK, Format, read_binary_tags
-from labctl.files.click_ledger import AuditedCounter, Ledger
-from labctl.files.click_remarks import Finding, findings_of, remarks_of
 from labctl.files.counts import configurations_of
+from labctl.files.recordings.binary_tags import QUTAG_MARK, Format, read_binary_tags
+from labctl.files.recordings.click_ledger import AuditedCounter, Ledger
+from labctl.files.recordings.click_remarks import Finding, findings_of, remarks_of
+from labctl.files.recordings.tag_stream import SLACK_PS, Chunks, Recording, in_order
+from labctl.files.recordings.tag_tables import read_tag_table
 from labctl.files.settings import Document
-from labctl.files.tag_stream import SLACK_PS, Chunks, Recording, in_order
-from labctl.files.tag_tables import read_tag_table
 from labctl.formats import packed
 from labctl.formats.table import Table
 from labctl.formats.text import is_binary

@@ -13,9 +13,9 @@ from drivers.interfaces.device import Array
 from drivers.tags.checks import Remark
 from drivers.tags.rules import MAX_CHANNEL_NUMBER
 from labctl.errors import InputError, first_few
-from labctl.files import tag_marks
-from labctl.files.tag_marks import ErrorAt, RowType
-from labctl.files.tag_stream import LONGEST_PS, SLACK_PS, Recording
+from labctl.files.recordings import tag_marks
+from labctl.files.recordings.tag_marks import ErrorAt, RowType
+from labctl.files.recordings.tag_stream import LONGEST_PS, SLACK_PS, Recording
 from labctl.formats.arrays import Arrays, read_arrays
 from labctl.formats.table import Table, canonical, read_table
 from labctl.formats.text import read_bytes

@@ -15,7 +15,7 @@ from drivers.instruments import tdc1
 from drivers.instruments.ptu import MAX_GB
 from drivers.interfaces.device import Array
 from labctl.errors import InputError
-from labctl.files.tag_stream import LONGEST_PS, SLACK_PS, Recording, in_order
+from labctl.files.recordings.tag_stream import LONGEST_PS, SLACK_PS, Recording, in_order
 
 Format = Literal["qutag", "qutag-compressed", "tdc1", "tdc2", "tdc2-legacy"]
 

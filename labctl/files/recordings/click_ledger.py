@@ -9,7 +9,7 @@ from drivers.detection import Patterns
 from drivers.interfaces.device import Array
 from drivers.tags.pulses import counter_for
 from drivers.tags.rules import TagRules
-from labctl.files.tag_stream import Chunks
+from labctl.files.recordings.tag_stream import Chunks
 
 
 @dataclass

@@ -16,9 +16,9 @@ import labctl
 from drivers import ConfigError
 from drivers.instruments import ptu
 from labctl import InputError
-from labctl.files import tag_tables
-from labctl.files.recordings import RecordingRules, Recordings
-from labctl.files.tag_tables import read_tag_table
+from labctl.files.recordings import tag_tables
+from labctl.files.recordings.reader import RecordingRules, Recordings
+from labctl.files.recordings.tag_tables import read_tag_table
 from tests.support.builders import damaged, experiment, outside, simulate, write
 from tests.support.fake_time_tagger import conditionally_filtered
 from tests.support.recorded import (

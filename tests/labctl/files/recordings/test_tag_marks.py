@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 
 from labctl import InputError
-from labctl.files.recordings import RecordingRules, Recordings
+from labctl.files.recordings.reader import RecordingRules, Recordings
 from tests.support.builders import write
 
 NAMES = ["TimeTag", "Error", "OverflowBegin", "OverflowEnd", "MissedEvents"]

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from drivers import ConfigError
 from drivers.tags.detector import joined
 from labctl import InputError
-from labctl.files import binary_tags
-from labctl.files.recordings import RecordingRules, Recordings, open_recording
+from labctl.files.recordings import binary_tags
+from labctl.files.recordings.reader import RecordingRules, Recordings, open_recording
 from tests.support.builders import damaged
 
 QUTAG_HEADER = struct.pack("<I36x", 0xFA91B387)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import labctl
 from drivers.instruments import ptu
 from drivers.tags.checks import timing_remarks
-from labctl.files.recordings import RecordingRules, Recordings
+from labctl.files.recordings.reader import RecordingRules, Recordings
 from tests.support.builders import write
 from tests.support.recorded import SYNC, pulsed_tags, write_t2, write_t3
 

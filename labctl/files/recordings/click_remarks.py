@@ -9,7 +9,7 @@ from drivers.interfaces.device import Array
 from drivers.tags.checks import Remark, sync_divider, sync_is_steady
 from drivers.tags.rules import TagRules
 from labctl.errors import first_few
-from labctl.files.click_ledger import Ledger
+from labctl.files.recordings.click_ledger import Ledger
 
 # A few clicks at a recording's two ends may lack their sync, so fewer than this mean nothing.
 _FEWEST = 10
