@@ -54,8 +54,8 @@ def import_(
 
     Args:
         table: A text table with the columns k, l, r, m, n_a, n_b and count; or with those of
-            another schedule, such as setting, n_0, n_1, ... and count for custom. Or a
-            .labctl archive.
+            another schedule, such as setting, n_0, n_1, ... and count for custom. The outcome
+            may be n_0, n_1, ... for each output with any schedule. Or a .labctl archive.
         modes: M.
         photons: N.
         experiment: An experiment file, in place of M and N. It also gives the target.

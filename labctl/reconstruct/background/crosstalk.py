@@ -176,7 +176,8 @@ class _PoissonFit:
     def __init__(self, seen: Array, by_chance: Array, shapes: Array) -> None:
         self._seen, self._by_chance = seen.ravel(), by_chance.ravel()
         shapes = shapes.reshape(len(shapes), -1)
-        self._totals = np.maximum(shapes.sum(axis=1), 1e-300)
+        totals = shapes.sum(axis=1)
+        self._totals = np.where(totals > 0, totals, 1)
         self._shapes = shapes / self._totals[:, None]
         self._floor = _FLOOR_SHARE * self._seen.mean()
         self._expected = np.full(len(self._seen), self._seen.mean())
