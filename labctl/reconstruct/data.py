@@ -46,7 +46,7 @@ class Data:
         records: All the events as they were stored.
         wired_ports: The rows of the transfer matrices that feed each bucket.
         systematics: What is known of the bench's errors.
-        false_events: The background that the estimators subtract, beside the detectors' own.
+        false_events: The background that the estimators subtract, beside what detectors add.
         target: The state whose fidelity is wanted, if it is pure.
     """
 
@@ -173,7 +173,7 @@ class Data:
 
     @cached_property
     def false_counts(self) -> Array:
-        """The part of `counts` that `false_events` explain, and that the detectors added to."""
+        """The part of `counts` that `false_events` explain, and any readings of too many."""
         summed, photons = np.zeros(self.counts.shape), self.schedule.photons
         if self._measures_added_counts:
             (counts,), _ = sort_events(
@@ -232,21 +232,45 @@ class Data:
     def response(self) -> Array:
         """P(recorded outcome | outcome at the buckets), up to a factor: (outcomes, outcomes).
 
-        A dark count or a reading of too many can stand in for a lost photon. Such events are among
-        the `false_counts` if the run has its short events. Otherwise they are in this matrix, and
-        the stated efficiencies must then hold all the loss.
+        A dark count or a reading of too many can stand in for a lost photon. With a readout, such
+        events are among the `false_counts` if the run has its short events. Otherwise they are in
+        this matrix.
         """
         outcomes = self.schedule.outcomes
         if self._measures_added_counts:
             response = np.diag(all_seen(each_bucket(self.buckets, self.ports), outcomes))
         else:
-            response = joint_response(self.buckets, outcomes, outcomes)
+            response = joint_response(self._buckets_with_loss(), outcomes, outcomes)
         return np.asarray(response / (response.max() or 1))
 
     @property
     def _measures_added_counts(self) -> bool:
-        can_add = any(bucket.dark_counts or bucket.readout for bucket in self.buckets)
-        return bool(can_add and self.short_events)
+        """Misread events are too many to be modelled from an estimated loss, as dark counts are."""
+        return self.has_readout and bool(self.short_events)
+
+    def _buckets_with_loss(self) -> list[Bucket]:
+        """The buckets, with their efficiencies lowered by any loss that the stated ones leave out.
+
+        Common loss cancels in the accepted events, except that it sets how often a dark count
+        stands in for a lost photon. The short events measure the transmission t, through
+
+            short / true = (N (1 - t) / t + N (N - 1) c / 2) / (1 - (N - 1) c),
+
+        where c is the probability that two photons collide on one click detector.
+        """
+        accepted = self.totals.sum()
+        if not (self.short_events and accepted and any(b.dark_counts for b in self.buckets)):
+            return list(self.buckets)
+        photons = self.schedule.photons
+        dark = sum(bucket.dark_counts for bucket in self.buckets)
+        true = max(accepted - dark * self.short_events, 0.1 * accepted)
+        apparent = photons * true / (photons * true + self.short_events)
+        # Two photons on one click detector also leave an event one short, without any loss.
+        collision = np.mean([1 / (b.detectors or np.inf) for b in self.buckets]) / len(self.buckets)
+        no_collision = max(1 - (photons - 1) * collision, 0.1)
+        transmission = apparent / (no_collision + apparent * (photons - 1) * collision / 2)
+        scale = min(1.0, transmission / np.mean([bucket.efficiency for bucket in self.buckets]))
+        return [b.model_copy(update={"efficiency": b.efficiency * scale}) for b in self.buckets]
 
     def empty_configurations(self) -> str | None:
         """A sentence that names the configurations without any accepted event, if there are any."""

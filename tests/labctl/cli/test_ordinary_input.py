@@ -97,7 +97,7 @@ def test_a_count_table_in_a_workbook_gives_the_same_run():
     write_workbook("t.xlsx", Notes=[["chip 7", 2026]], Counts=[["Run of Tuesday"], [], *rows])
     assert counts_of(labctl.import_counts("t.xlsx", 3, 2)) == wanted
     rows[5][-1] = "=SUM(A1:A2)"
-    with pytest.raises(InputError, match="line 6, column count: no value"):
+    with pytest.raises(InputError, match="sheet Counts, cell H6: the formula has no saved value"):
         labctl.import_counts(write_workbook("t.xlsx", Counts=rows), 3, 2)
     with pytest.raises(InputError, match="the sheets Monday, Tuesday each hold such a table"):
         labctl.import_counts(write_workbook("t.xlsx", Monday=rows, Tuesday=rows), 3, 2)
