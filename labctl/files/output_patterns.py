@@ -23,10 +23,13 @@ _PHOTONS_WITHOUT_A_PAIR = 1000
 _USUAL_LEAKAGE = 0.05
 
 
-def lists_outputs(table: Table, schedule: Schedule) -> bool:
-    """Whether the outcome in `table` is a number for each output, for buckets that are fixed."""
-    has_other_outcome = any(map(table.has, ("n_a", "pattern", "file")))
-    return table.has("n_0") and not (has_other_outcome or schedule.kind.names_own_buckets)
+def lists_outputs(table: Table, schedule: Schedule, buckets: Sequence[Bucket]) -> bool:
+    """Whether the outcome in `table` is a number for each output, and not one for each bucket."""
+    if not table.has("n_0") or any(map(table.has, ("n_a", "pattern", "file"))):
+        return False
+    if not schedule.kind.names_own_buckets:
+        return True
+    return all(bucket.outputs for bucket in buckets) and numbered_columns(table) > len(buckets)
 
 
 def read_photon_numbers(table: Table, schedule: Schedule, trusted: bool) -> Histograms:
@@ -67,7 +70,8 @@ def read_clicks(table: Table, schedule: Schedule, buckets: Sequence[Bucket]) -> 
     masks = clicks @ (1 << np.arange(len(watched), dtype=np.int64))
     patterns: dict[int, Counter[int]] = defaultdict(Counter)
     for configuration, mask, count in zip(configurations, masks.tolist(), counts, strict=True):
-        if count:
+        # In the user's own settings, a count of 0 says that the outcome was watched.
+        if count or schedule.kind.import_only:
             patterns[configuration][mask] += count
     return dict(patterns)
 
@@ -103,13 +107,12 @@ def _require_pairs(table: Table, schedule: Schedule, numbers: Array, counts: lis
     is_clear = events @ numbers >= _PHOTONS_WITHOUT_A_PAIR
     suspects = ~has_pairs & is_clear if has_pairs.any() else events @ numbers > 0
     if suspects.any():
+        zeros = " ".join(["0"] * schedule.buckets)
         raise InputError(
             f"{table.path}: no event has two photons in "
             f"{first_few(_names(np.flatnonzero(suspects).tolist()))}, so these look like threshold "
             "detectors, whose sums give a wrong state. Add --tags and --transfer, as the folder's "
-            "README.txt says. If they do resolve the photon number, add --detectors"
-            + " 0"
-            * schedule.buckets
+            f"README.txt says. If they do resolve the photon number, add --detectors {zeros}"
         )
 
 

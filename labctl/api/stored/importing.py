@@ -110,7 +110,7 @@ def import_counts(
         )
     buckets = override_buckets(declared, efficiency, dark_counts, detectors, readout)
     wiring, transfers = _optics(parsed, schedule, declared, file, exported)
-    if lists_outputs(parsed, schedule):
+    if lists_outputs(parsed, schedule, declared):
         events = _events_by_output(parsed, schedule, declared, detectors, bool(transfers))
     else:
         events = _events_of(parsed, schedule, declared, rules, tags, decimal)

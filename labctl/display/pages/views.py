@@ -264,7 +264,10 @@ class RunView:
         """The figures that this run can have, by name."""
         run, found, last = self.run, self.result_panels(), self.trace.last
         has_outcomes = not self.setup.schedule.kind.whole_chip and run.events
-        if has_outcomes and (self.result or self._target_predicts_counts()):
+        is_expected = (
+            self._fit_tests_bucket_sums() if self.result else self._target_predicts_counts()
+        )
+        if has_outcomes and is_expected:
             found["outcomes"] = Panel("Counted against expected outcomes", self._outcomes)
         if last is not None and last.theta is not None:
             found["rates"] = Panel("Count rates", partial(counts.rates, run=run, trace=self.trace))
@@ -276,6 +279,12 @@ class RunView:
                 "The latest setting", partial(chip.setting, measurement=last, name=name)
             )
         return found
+
+    def _fit_tests_bucket_sums(self) -> bool:
+        """Not if all events have one sum, as with one photon for each party. Any fit gives that."""
+        assert self.result is not None
+        outcomes = np.count_nonzero(np.any(self.result.fit.expected, axis=0))
+        return bool(outcomes > 1 or self.result.common_rate)
 
     def _target_predicts_counts(self) -> bool:
         """The target predicts the counts of merged buckets only."""

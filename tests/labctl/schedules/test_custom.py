@@ -262,3 +262,12 @@ def test_it_needs_matrices_but_no_experiment_file(cli):
     found = cli("analyze", 1, "--target", "pair.toml", "--json").json
     assert sector_fidelity(found) == pytest.approx(0.925, abs=0.01)
     assert "only with visible-mle" in cli("analyze", 1, "--estimator", "linear").err
+
+
+def test_clicks_by_output_take_a_tags_file_and_their_trivial_sums_are_not_drawn(cli):
+    write_pair()
+    rules = "window_ps = 1000\nbuckets = [{channels = [1, 2], outputs = [0, 1]}, "
+    write("rules.toml", rules + "{channels = [3, 4], outputs = [2, 3]}]")
+    plain, on_channels = imported(cli), imported(cli, "--tags", "rules.toml")
+    assert sector_fidelity(on_channels) == pytest.approx(sector_fidelity(plain), abs=1e-6)
+    assert set(labctl.figures()) == {"certificate"}
