@@ -207,8 +207,9 @@ def assumptions(program: Program, source: ExpectedSource) -> list[str]:
         )
     if source.transmission is None and any(bucket.readout for bucket in program.buckets):
         found.append(
-            "The readout matrices are allowed for, with no loss but the stated efficiencies. More "
-            "loss makes more events that are read too high, and widens the error bars."
+            "The readout matrices and their errors are allowed for too, with no loss but the "
+            "stated efficiencies. More loss makes more events that are read too high, and can "
+            "widen the error bars severalfold."
         )
     if named_state(program) is None:
         found.append("The experiment names no state, so this is for the maximally mixed one.")

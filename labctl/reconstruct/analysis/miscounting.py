@@ -76,8 +76,8 @@ def undescribed_miscounting(data: Data, extra: ExtraCounts | None) -> list[str]:
         effect = "They were corrected as such, which leaves a bias beyond the error bars."
     return [
         f"Miscounting: a bucket reads one too many in about {extra.chance:.2%} of the events"
-        f"{beyond}. These counts do not follow the light, so they are no surplus photons, and any "
-        f"figure for those is too high. {effect} "
+        f"{beyond}. These counts do not follow the light, so they are no surplus photons, even "
+        f"where the result lists them as such. {effect} "
         f"Give each bucket its `readout`; {_LEARN} Dark counts that are not described look the "
         "same."
     ]

@@ -10,8 +10,8 @@ from labctl.reconstruct.analysis.miscounting import (
     undescribed_miscounting,
 )
 from labctl.reconstruct.background.false_events import MAX_ACCIDENTAL_SHARE, FalseEvents
-from labctl.reconstruct.background.miscounting import extra_counts
-from labctl.reconstruct.background.surplus import transmission
+from labctl.reconstruct.background.miscounting import ExtraCounts, extra_counts
+from labctl.reconstruct.background.surplus import Surplus, transmission
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.result import Source
 
@@ -36,6 +36,7 @@ def source_figures(data: Data) -> Source | None:
     Each photon comes with a surplus one with the probability p = size extra_clicks / (N
     transmission). Any source but a pair source then has g2 = 2 p. Two pairs make an over event only
     if their fourth photon is lost, so pair_probability = p / (2 (1 - transmission)).
+    Neither is given if the over events come from miscounting.
     """
     false, kind = data.false_events, data.systematics.source_kind
     if false is None or not false.surplus:
@@ -52,13 +53,20 @@ def source_figures(data: Data) -> Source | None:
     figures = {
         "kind": kind,
         "transmission": passed,
-        name: factor * surplus.size,
-        f"{name}_std": factor * std,
         "false_share": surplus.share * surplus.size,
         "false_share_std": surplus.share * std,
         "accidental_share": false.accidental_share,
     }
+    if not undescribed_miscounting(data, _extra_counts(false, surplus)):
+        figures |= {name: factor * surplus.size, f"{name}_std": factor * std}
     return Source.model_validate(figures)
+
+
+def _extra_counts(false: FalseEvents, surplus: Surplus) -> ExtraCounts | None:
+    """Where the unexplained over events come from, if there are any and the run can tell."""
+    if surplus.sigmas < SIGNIFICANT:
+        return None
+    return extra_counts(false.levels, false.over_by_chance)
 
 
 def source_warnings(data: Data, budget: dict[str, Array]) -> list[str]:
@@ -77,7 +85,7 @@ def source_warnings(data: Data, budget: dict[str, Array]) -> list[str]:
     share = surplus.size * surplus.share
     if surplus.sigmas < SIGNIFICANT:
         return found + too_few_over_events(data, surplus)
-    extra = extra_counts(false.levels, false.over_by_chance)
+    extra = _extra_counts(false, surplus)
     if miscounting := undescribed_miscounting(data, extra):
         return found + miscounting
     if data.systematics.source_kind is None and _is_the_main_error(budget):

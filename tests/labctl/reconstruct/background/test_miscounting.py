@@ -136,7 +136,9 @@ def test_surplus_photons_are_measured_and_taken_out_behind_a_readout():
 @pytest.mark.parametrize("stated", [None, banded(too_many=0.015)], ids=["none", "too low"])
 def test_readings_of_too_many_are_told_from_surplus_photons(stated, kind):
     _, data = miscounted(USUAL, [Bucket(readout=stated)] * 2)
-    warnings = analysed(replace(data, systematics=Systematics(source_kind=kind))).warnings
+    result = analysed(replace(data, systematics=Systematics(source_kind=kind)))
+    warnings = result.warnings
+    assert result.source.g2 is None
     assert any(each.startswith("Miscounting: a bucket reads one too many") for each in warnings)
     assert not any(each.startswith("Surplus") for each in warnings)
 
