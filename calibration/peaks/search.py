@@ -21,13 +21,16 @@ from calibration.peaks.sample import Array, Sample
 _BINS = 4096
 # From one scale to the next. A peak's significance changes little over such a step.
 _SCALE_RATIO = 1.25
-# Noise passes this in about one of a thousand histograms, over all places and scales.
+# Noise passes this in a few of a thousand histograms, over all places and scales.
 _PEAK_SIGMAS = 4.7
 # Two peaks are separate if the density is this convex somewhere between them.
 _VALLEY_SIGMAS = 3.0
 # A peak is measured at the finest scale at which it is this clear, but at none over this share of
 # the way to its neighbour, which would shift it.
 _CLEAR_SIGMAS, _COARSEST_SHARE = 12.0, 0.25
+# A span under this share of the narrowest clear peak's width needs this many standard deviations,
+# which noise does not reach. Neighbouring peaks of a detector differ in width by less.
+_SPIKE_SHARE, _SPIKE_SIGMAS = 0.5, 7.0
 # A search covers all but a share of the pulses at each end, and then a few times that range on each
 # side. It is made for several shares: a small one includes weak peaks, and a large one keeps
 # glitches far away from making the bins coarse.
@@ -81,17 +84,18 @@ def _bumps_in(sample: Sample, edges: Array) -> list[Bump]:
     # In many pulses, each wide step of a digitiser would otherwise be a significant peak.
     unevenness = sample.unevenness * np.sqrt(sample.step / (edges[1] - edges[0]))
     concave, convex = _spans(counts, counts + (unevenness * counts) ** 2)
+    concave = _without_spikes(concave)
     found: list[_Span] = []
     for span in concave:
         if all(_are_separate(span, other, convex) for other in found):
             found.append(span)
     bumps = []
-    for span in (_seen_clearly(each, found, concave) for each in found):
+    for span in _distinct([_seen_clearly(each, found, concave) for each in found]):
         bin_width, reach = edges[1] - edges[0], int(span.width)
         near = counts[max(span.middle - reach, 0) : span.middle + reach + 1]
         centre = edges[span.middle] + bin_width / 2
         bumps.append(Bump(centre, span.width * bin_width, near.mean() / bin_width))
-    return sorted(set(bumps), key=lambda bump: bump.centre)
+    return sorted(bumps, key=lambda bump: bump.centre)
 
 
 def _spans(counts: Array, variances: Array) -> tuple[list[_Span], list[_Span]]:
@@ -110,6 +114,20 @@ def _spans(counts: Array, variances: Array) -> tuple[list[_Span], list[_Span]]:
     return concave, convex
 
 
+def _without_spikes(concave: list[_Span]) -> list[_Span]:
+    """Without the spans that are barely significant, and much narrower than any clear peak.
+
+    The finest scales have the most places at which noise can pass for a peak. Such a spike would
+    split the true peak on which it sits.
+    """
+    narrowest = min((span.width for span in concave if span.sigmas >= _CLEAR_SIGMAS), default=0.0)
+    return [
+        span
+        for span in concave
+        if span.sigmas >= _SPIKE_SIGMAS or span.width >= _SPIKE_SHARE * narrowest
+    ]
+
+
 def _are_separate(one: _Span, other: _Span, convex: list[_Span]) -> bool:
     """Whether they are two peaks with a valley between, and not one peak at two scales."""
     left, right = sorted([one.middle, other.middle])
@@ -124,6 +142,18 @@ def _seen_clearly(peak: _Span, found: list[_Span], concave: list[_Span]) -> _Spa
     coarsest = max(_COARSEST_SHARE * room, peak.scale)
     views = [span for span in concave if span.holds(peak) and span.scale <= coarsest]
     return max(views, key=lambda span: min(span.sigmas, _CLEAR_SIGMAS))
+
+
+def _distinct(peaks: list[_Span]) -> list[_Span]:
+    """The clearest of any `peaks` that hold each other's middle.
+
+    A weak peak on a flank can be found twice: in part at a fine scale, and shifted at a coarse one.
+    """
+    kept: list[_Span] = []
+    for peak in sorted(peaks, key=lambda span: -span.sigmas):
+        if not any(peak.holds(other) and other.holds(peak) for other in kept):
+            kept.append(peak)
+    return kept
 
 
 def _search_range(sample: Sample, outer_share: float) -> tuple[float, float]:

@@ -5,7 +5,8 @@ import pytest
 from scipy.special import ndtr
 
 from calibration.peaks.learning import learn_readout
-from calibration.peaks.sample import PulseError
+from calibration.peaks.sample import PulseError, Sample
+from calibration.peaks.search import find_bumps
 from sim_backend.detectors.tes_pulses import Tes
 from tests.support.builders import outside
 from tests.support.pulses import MISCOUNTING, MISCOUNTING_THRESHOLDS, rise_time_pulses, tes_pulses
@@ -143,3 +144,12 @@ def test_doubtful_pulses_are_warned_of(values, warning):
 def test_pulses_that_give_no_readout_are_refused(values, options, cause):
     with pytest.raises(PulseError, match=cause):
         learn_readout([values], **options)
+
+
+@pytest.mark.parametrize("seed", [47, 311], ids=["a spike on a flank", "a dip in a peak"])
+def test_noise_that_passes_for_a_narrow_peak_is_not_counted(seed):
+    rng, sensor = np.random.default_rng(seed), Tes(**MISCOUNTING)
+    absorbed = rng.choice(4, 150_000, p=[0.62, 0.27, 0.095, 0.015])
+    values = sensor.values(sensor.energies(absorbed, rng), rng)
+    found = [bump.centre for bump in find_bumps(Sample.of(values))]
+    assert found == pytest.approx([0, 1, 2, 3], abs=0.1)
