@@ -100,7 +100,9 @@ def read_header(path: Path) -> Header:
     with _blaming(path):
         if path.stat().st_size > MAX_GB * 2**30:
             raise ValueError(f"it is past the limit of {MAX_GB} GB")
-        with _without_log_of("ptufile"), ptufile.PtuFile(path) as recording:
+        # Given a path, ptufile can leave a damaged file open, which locks it on Windows.
+        with _without_log_of("ptufile"), path.open("rb") as file:
+            recording = ptufile.PtuFile(file)
             tags, offset = recording.tags, int(recording.record_offset)
         _require_end_of_header(path, offset)
         kind = tags["TTResultFormat_TTTRRecType"]
