@@ -26,6 +26,8 @@ from labctl.store.records import Run
 _START = "from labctl.display.pages.estimating import serve; serve()"
 # The process gives way to the run and to the server, if the cores are too few for all three.
 _NICENESS = 10
+# Each cached property is filled once, and can spoil one try. A page uses fewer than this.
+_PICKLE_RETRIES = 20
 
 
 class Step(NamedTuple):
@@ -75,7 +77,7 @@ class EstimatingProcess:
         requests, replies = self._process.stdin, self._process.stdout
         assert requests is not None and replies is not None
         try:
-            pickle.dump((run, samples), requests)
+            requests.write(_pickled((run, samples)))
             requests.flush()
             while isinstance(reply := pickle.load(replies), Step):
                 progress(*reply)
@@ -91,6 +93,14 @@ class EstimatingProcess:
     def close(self) -> None:
         """End the process, and close its pipes."""
         self._close()
+
+
+def _pickled(request: object) -> bytes:
+    """`request` as bytes, although a page's thread may be filling the run's cached properties."""
+    for _ in range(_PICKLE_RETRIES):
+        with suppress(RuntimeError):
+            return pickle.dumps(request)
+    return pickle.dumps(request)
 
 
 def _end(process: "subprocess.Popen[bytes]") -> None:

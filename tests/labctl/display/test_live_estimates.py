@@ -3,7 +3,7 @@
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import chdir
+from contextlib import chdir, closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from labctl.api.shared import open_store
 from labctl.display.pages import estimates
 from labctl.display.pages.control import TOKEN_HEADER
 from labctl.display.pages.estimates import LiveEstimates
+from labctl.display.pages.estimating import EstimatingProcess
 from labctl.safety.claims import is_running
 from tests.support.builders import experiment, experiment_file, posix_only, sql, wait_for
 from tests.support.control_room import ask, watching
@@ -116,3 +117,17 @@ def test_the_buttons_answer_during_an_estimate_and_a_check_and_closing_waits_for
     for each in working:
         wait_for_the_end_of(each)
     assert labctl.queued() == []
+
+
+def test_an_estimate_survives_a_page_that_reads_the_run_while_it_is_sent():
+    with open_store(None) as store:
+        stored = store.load(1)
+
+    class ReadsTheRun:
+        def __reduce__(self):
+            assert run.events
+            return str, ("a caveat",)
+
+    run = replace(stored, setup=replace(stored.setup, caveats=[ReadsTheRun()]))
+    with closing(EstimatingProcess()) as process:
+        assert process.estimate(run, 10, lambda *_: None).found.warnings == ["a caveat"]
