@@ -7,7 +7,15 @@ is the variance.
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from labctl.physics.fock import Array
+
+
+def complex_values(parts: Array) -> Array:
+    """The values (..., K) from their real and then their imaginary `parts` (..., 2K)."""
+    real, imaginary = np.split(parts, 2, axis=-1)
+    return np.asarray(real + 1j * imaginary)
 
 
 @dataclass(frozen=True)

@@ -12,24 +12,32 @@ from sim_backend.source.numbers import absorbed_outcomes, absorbed_photons
 from sim_backend.source.source import SimulatedSource
 
 
-class Absorption:
-    """The outcomes of a pulse, for the `source` and the true `buckets`. Outcome 0 is nothing.
+def detector_light(
+    buckets: Sequence[Bucket], wiring: Wiring
+) -> list[tuple[tuple[int, ...], float]]:
+    """The outputs and the efficiency of each detector of the `buckets`.
 
     A bucket that resolves photon number is one detector, and any other has one for each channel.
     """
+    if (needed := len(wiring.buckets)) != len(buckets):
+        raise ConfigError(f"{needed} buckets are needed, but {len(buckets)} are listed")
+    light = []
+    for bucket, merged in zip(buckets, wiring.buckets, strict=True):
+        if bucket.detectors is None:
+            light.append((bucket.outputs or merged, bucket.efficiency))
+        else:
+            light += channel_light(bucket, merged)
+    return light
+
+
+class Absorption:
+    """The outcomes of a pulse, for the `source` and the true `buckets`. Outcome 0 is nothing."""
 
     def __init__(self, source: SimulatedSource, buckets: Sequence[Bucket], wiring: Wiring) -> None:
-        if (needed := len(wiring.buckets)) != len(buckets):
-            raise ConfigError(f"{needed} buckets are needed, but {len(buckets)} are listed")
+        light = detector_light(buckets, wiring)
         self._source = source
         self._buckets = buckets
         self._wiring = wiring
-        light = []
-        for bucket, merged in zip(buckets, wiring.buckets, strict=True):
-            if bucket.detectors is None:
-                light.append((bucket.outputs or merged, bucket.efficiency))
-            else:
-                light += channel_light(bucket, merged)
         self._ports, self._efficiencies = zip(*light, strict=True)
         # Click detectors need no photon numbers, which have many more outcomes than bit masks.
         self._only_clicks = all(bucket.detectors is not None for bucket in buckets)

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drivers import ConfigError, Wiring
+from drivers import Wiring
 from drivers.detection import Bucket, channels_of
 from labctl.physics.fock import Array
+from sim_backend.detectors.absorption import detector_light
 from sim_backend.detectors.readings import reading_chances
-from sim_backend.source.clicks import channel_effects, channel_light, click_distribution
+from sim_backend.source.clicks import channel_effects, click_distribution
 from sim_backend.source.numbers import absorbed_outcomes, absorbed_photons
 from sim_backend.source.source import SimulatedSource
 
@@ -25,39 +26,25 @@ class PatternLaw:
     """
 
     def __init__(self, source: SimulatedSource, buckets: Sequence[Bucket], wiring: Wiring) -> None:
-        if (needed := len(wiring.buckets)) != len(buckets):
-            raise ConfigError(f"{needed} buckets are needed, but {len(buckets)} are listed")
+        self._ports, self._efficiencies = zip(*detector_light(buckets, wiring), strict=True)
         self._source = source
         self._buckets = buckets
         self._wiring = wiring
         self._only_clicks = all(bucket.detectors is not None for bucket in buckets)
-        # For each detector: its outputs, its efficiency, and P[mask of its channels, absorbed].
-        self._ports: list[tuple[int, ...]] = []
-        self._efficiencies: list[float] = []
-        self._responses: list[Array] = []
-        for bucket, merged in zip(buckets, wiring.buckets, strict=True):
-            if bucket.detectors is None:
-                self._add_counter(bucket, merged)
-            else:
-                self._add_click_detectors(bucket, merged)
+        self._responses = [each for bucket in buckets for each in self._responses_of(bucket)]
         if not self._only_clicks:
             self._absorbed = absorbed_outcomes(source, len(self._ports))
 
-    def _add_counter(self, bucket: Bucket, merged: tuple[int, ...]) -> None:
-        channels = len(bucket.channels or ())
+    def _responses_of(self, bucket: Bucket) -> list[Array]:
+        """For each detector of `bucket`, the matrix P[mask of its channels, absorbed]."""
+        channels, photons = len(bucket.channels or ()), self._source.photons
+        if bucket.detectors is not None:
+            lit = np.arange(photons + 1) > 0
+            return [np.array([~lit, lit], dtype=float)] * channels
         masks = [0, *(1 << bit for bit in range(channels))]
-        response = np.zeros((1 << channels, self._source.photons + 1))
-        response[masks] = reading_chances(bucket, self._source.photons, top=channels)
-        self._ports.append(bucket.outputs or merged)
-        self._efficiencies.append(bucket.efficiency)
-        self._responses.append(response)
-
-    def _add_click_detectors(self, bucket: Bucket, merged: tuple[int, ...]) -> None:
-        lit = np.arange(self._source.photons + 1) > 0
-        for ports, share in channel_light(bucket, merged):
-            self._ports.append(ports)
-            self._efficiencies.append(share)
-            self._responses.append(np.array([~lit, lit], dtype=float))
+        response = np.zeros((1 << channels, photons + 1))
+        response[masks] = reading_chances(bucket, photons, top=channels)
+        return [response]
 
     def chances(self, transfer: Array) -> Array:
         """The chance (2^channels,) of each mask. `transfer` (outputs, M) is the chip's matrix."""

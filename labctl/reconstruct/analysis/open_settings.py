@@ -21,7 +21,7 @@ from labctl.reconstruct.certificate.sector_state import physical_p_value, sector
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.diagnosis.goodness_of_fit import assess_fit, bad_fit_warning
 from labctl.reconstruct.errors import budget
-from labctl.reconstruct.estimate import Estimate, Overlaps, Shift, Suspect
+from labctl.reconstruct.estimate import Estimate, Overlaps, Shift, Suspect, complex_values
 from labctl.reconstruct.estimators.open_settings import Figures, OpenFit
 from labctl.reconstruct.fitting.likelihood import THRESHOLD
 from labctl.reconstruct.result import Fit, Raw, Result
@@ -138,13 +138,13 @@ def _estimate_of(
         return Estimate(figures.values, prediction=prediction), None
     photons, rng = schedule.photons, np.random.default_rng(options.seed)
     causes = {
-        "shot_noise": _complex(Metric.from_covariance(figures.shot_covariance).moves),
+        "shot_noise": complex_values(Metric.from_covariance(figures.shot_covariance).moves),
         "schedule": _open_shifts(schedule, fit, figures, biases),
     }
     bench, per_unit = _bench_shifts(data, fit, figures, options, is_complex=True)
     bench["surplus_photons"] = budget.surplus_errors(data, per_unit)
     causes |= {cause: np.array([s.values for s in each]) for cause, each in bench.items() if each}
-    values = free = _complex(figures.values)
+    values = free = complex_values(figures.values)
     spread = np.vstack(list(causes.values()))
     if schedule.gives_rho_hw:
         centre, moves = (to_real(hw.hermitian_state(each, photons)) for each in (free, spread))
@@ -170,9 +170,9 @@ def _estimate_of(
 def _open_shifts(schedule: Schedule, fit: OpenFit, figures: Figures, biases: Array) -> Array:
     """Shifts (any, K) that cover the `biases` of the values; or with a rho_HW, of its entries."""
     if not schedule.gives_rho_hw:
-        return _complex(np.diag(biases / _BIAS_IN_BARS))
+        return complex_values(np.diag(biases / _BIAS_IN_BARS))
     modes, photons = schedule.modes, schedule.photons
-    to_entries = to_real(hw.hermitian_state(_complex(np.eye(len(biases))), photons)).T
+    to_entries = to_real(hw.hermitian_state(complex_values(np.eye(len(biases))), photons)).T
     sizes = fit.largest_biases(figures.combined(to_entries)) / _BIAS_IN_BARS
     moves = from_real(np.diag(sizes))
     moves -= np.trace(moves, axis1=1, axis2=2)[:, None, None] * np.eye(modes) / modes
@@ -185,7 +185,7 @@ def _bench_shifts(
     """The detectors' errors of the `figures` by cause, and their slopes by the surplus photons."""
 
     def estimate_of(values: Array) -> Estimate:
-        return Estimate(_complex(values) if is_complex else values)
+        return Estimate(complex_values(values) if is_complex else values)
 
     refits = budget.Refits(
         lambda changed, _: estimate_of(fit.refitted(figures, changed)),
@@ -355,9 +355,3 @@ def _why_no_fidelity(data: Data, fit: OpenFit) -> str:
     if data.target is not None and data.target.parties is None and data.target.photons > 1:
         said += " For local settings, give `parties` to get the fidelity within their sector."
     return said
-
-
-def _complex(parts: Array) -> Array:
-    """The values (..., K) from their real and then their imaginary `parts` (..., 2K)."""
-    real, imaginary = np.split(parts, 2, axis=-1)
-    return np.asarray(real + 1j * imaginary)

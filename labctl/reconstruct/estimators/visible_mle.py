@@ -15,7 +15,7 @@ from labctl.physics.fock import Array
 from labctl.physics.physical_state import Metric, nearest_physical
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.plane import plane_changes
-from labctl.reconstruct.estimate import Estimate, Shift
+from labctl.reconstruct.estimate import Estimate, Shift, complex_values
 from labctl.reconstruct.estimators.visible_errors import Adjusted
 from labctl.reconstruct.estimators.visible_setup import set_up
 from labctl.reconstruct.fitting.fock_model import require_schedule_determined
@@ -49,15 +49,15 @@ def visible_mle(data: Data, options: Options) -> Estimate:
 
     def shift_of(change: Array) -> Shift:
         rho = from_real(change[reported.block])[:-1, :-1] if schedule.goal == "fock" else None
-        return Shift(_complex(change[reported.values]), rho)
+        return Shift(complex_values(change[reported.values]), rho)
 
-    values = free = _complex(adjusted.figures[reported.values])
+    values = free = complex_values(adjusted.figures[reported.values])
     spread = _shifts_with(np.sum(list(causes.values()), axis=0))
     if schedule.gives_rho_hw:
         centre, moves = (to_real(hw.reduced_state(each, photons)) for each in (free, spread))
         physical = nearest_physical(centre, moves, options.samples, rng)
         values, replicas, errors = (hw.operator_values(x, photons) for x in physical[:3])
-        moved = _complex(fit.influence(reported.rows[reported.values]))
+        moved = complex_values(fit.influence(reported.rows[reported.values]))
         scatter = _diagonal_size(moved, photons) / _diagonal_size(spread, photons)
         chi2 = float(physical.pulls @ physical.pulls)
         prediction = replace(prediction, physicality_chi2=chi2, diagonal_scatter=scatter)
@@ -144,12 +144,6 @@ def _diagonal_size(changes: Array, photons: int) -> float:
     return float(np.linalg.norm(np.diagonal(hw.reduced_state(changes, photons), 0, -2, -1)))
 
 
-def _complex(parts: Array) -> Array:
-    """The values (..., K) from their real and then their imaginary `parts` (..., 2K)."""
-    real, imaginary = np.split(parts, 2, axis=-1)
-    return np.asarray(real + 1j * imaginary)
-
-
 def _shifts_with(covariance: Array) -> Array:
     """Complex shifts (any, K) with that `covariance` of their real and then imaginary parts."""
-    return _complex(Metric.from_covariance(covariance).moves)
+    return complex_values(Metric.from_covariance(covariance).moves)
