@@ -22,6 +22,7 @@ from calibration.chip.aims import predicted_transfers
 from calibration.chip.compiler import compile_buckets
 from calibration.chip.error_terms import ErrorSizes, ErrorTerms
 from calibration.chip.model import ChipModel
+from calibration.mesh.named import rectangular
 from calibration.record import Calibration, DetectorCalibration, Uncertainty
 from drivers import Counts, Setting, Wiring
 from drivers.detection import Bucket, Channel, bucket_sums, channels_of
@@ -197,7 +198,7 @@ def drawn_model(waveguides, rng):
         return rms * rng.normal(size=count)
 
     perfect = ChipModel.from_heaters(
-        waveguides,
+        rectangular(waveguides),
         list(range(heaters)),
         usual.resistance_ohm * (1 + spread(usual.resistance_spread)),
         usual.power_2pi_mw * (1 + spread(usual.power_2pi_spread)),

@@ -9,6 +9,6 @@ May import: `drivers`.
 """
 
 from calibration.mesh.clements import decompose, nearest_unitary
-from calibration.mesh.layout import Mesh
+from calibration.mesh.rectangle import Mesh
 
 __all__ = ["Mesh", "decompose", "nearest_unitary"]

@@ -3,9 +3,8 @@
 import numpy as np
 
 from calibration.chip.aims import without_port_losses
-from calibration.chip.error_terms import ErrorSizes, ErrorTerms, field_slopes
+from calibration.chip.error_terms import ErrorSizes, ErrorTerms
 from calibration.chip.model import ChipModel
-from calibration.mesh.propagation import heater_name
 from calibration.record import Uncertainty
 from drivers.interfaces.device import Array, Wiring
 
@@ -33,7 +32,9 @@ class Sensitivity:
         self.scatter_rad = np.array([sizes.scatter_rad for sizes in both])
         self.parts = self._terms.parts
         self.heaters = [
-            f"channel {channel}, {heater_name(model.modes, heater)}"
+            f"channel {channel}, {model.layout.shifter_name(heater)}"
+            if channel >= 0
+            else model.layout.shifter_name(heater)
             for heater, channel in enumerate(model.channels)
         ]
 
@@ -52,4 +53,4 @@ class Sensitivity:
         input fields are found as chip^-1 T, where chip is the matrix of the whole chip.
         """
         light = np.linalg.solve(self.matrices(power_mw), transfers)
-        return field_slopes(self._circuit, self._model.phases(power_mw), light)
+        return self._circuit.slopes(self._model.phases(power_mw), light)

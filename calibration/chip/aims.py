@@ -90,11 +90,10 @@ class BucketObjective(Objective):
 
     def slopes(self, phases: Array, targets: Array) -> Array:
         trace = self.circuit.trace(phases, self.light)
-        left = np.stack(
-            [trace.from_upper[..., b] @ trace.out[:, b].conj() for b in self._buckets], 2
-        )
+        onward, inside = trace.at(self.circuit.layout.gauge.segments)
+        left = np.stack([onward[..., b] @ trace.out[:, b].conj() for b in self._buckets], 2)
         # dE = half + half^dagger, packed as in `_effects`.
-        half = 1j * left[..., None] * trace.upper[:, :, None, None, :]
+        half = 1j * left[..., None] * inside[:, :, None, None, :]
         jacobian = half.real + half.imag + (half.real - half.imag).swapaxes(-1, -2)
         jacobian = jacobian.reshape(*phases.shape, -1)
         effects = self._effects(trace.out)
@@ -126,4 +125,5 @@ class UnitaryObjective(Objective):
 
     def slopes(self, phases: Array, targets: Array) -> Array:
         trace = self._circuit.trace(phases, self._inverses[targets])
-        return self._flat(1j * trace.from_upper[..., None] * trace.upper[..., None, :])
+        onward, inside = trace.at(self._circuit.layout.gauge.segments)
+        return self._flat(1j * onward[..., None] * inside[..., None, :])

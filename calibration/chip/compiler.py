@@ -6,8 +6,7 @@ import numpy as np
 
 from calibration.chip.aims import BucketObjective, Objective, UnitaryObjective, predicted_transfers
 from calibration.chip.model import ChipModel
-from calibration.mesh.clements import decompose
-from calibration.mesh.propagation import Circuit, input_side_heaters, physical_phases
+from calibration.mesh.ideal_phases import ideal_phases
 from drivers.interfaces.device import Array, Wiring
 
 # An error this small is lost in the drive's resolution.
@@ -41,43 +40,21 @@ class Compiled:
     transfer: Array
 
 
-def ideal_phases(unitaries: Array) -> Array:
-    """The heater phases that make `unitaries` on perfect couplers."""
-    mesh = decompose(unitaries)
-    return physical_phases(mesh.theta, mesh.phi, mesh.modes)
-
-
-def absorb_undriven_input_phases(model: ChipModel, unitaries: Array) -> tuple[ChipModel, Array]:
-    """Change the targets so that they accept the phases of undriven input-side heaters.
-
-    Such a heater's phase is its offset plus the crosstalk from the others, which is found by
-    fixed-point iteration. Returns a model and the new targets. If the input phases are unknown,
-    that model has no crosstalk onto the undriven heaters of the first column.
-    """
-    idle = [h for h in input_side_heaters(model.modes) if h in model.held and h not in model.dead]
-    if not idle:
-        return model, unitaries
-    response = model.rad_per_mw.copy()
-    phases = ideal_phases(unitaries)
-    unseen = [h for h in idle if h < model.modes - 1 and not model.input_phases_known]
-    response[unseen] *= np.eye(len(response))[unseen]
-    for _ in range(3):
-        powers = model.powers_for(phases, np.full(len(response), np.inf))
-        phases[:, idle] = (model.offset_rad + powers @ response.T)[:, idle]
-    perfect = Circuit.perfect(model.modes)
-    return model.changed(rad_per_mw=response), perfect.propagate(phases, np.eye(model.modes))
-
-
-def compile_unitaries(model: ChipModel, unitaries: Array, most_mw: Array) -> Array:
+def compile_unitaries(
+    model: ChipModel, unitaries: Array, most_mw: Array, phases: Array | None = None
+) -> Array:
     """Powers (batch, heaters) that come closest to whole unitaries, up to output phases.
 
     Args:
         model: The chip.
         unitaries: The targets (batch, modes, modes).
         most_mw: Each heater's power limit.
+        phases: Those to start from, if not the `ideal_phases`.
     """
+    if phases is None:
+        phases = ideal_phases(model.layout, unitaries)
     optimiser = _Optimiser(model, UnitaryObjective(model, unitaries), most_mw, 2 * model.modes**2)
-    start = model.powers_for(ideal_phases(unitaries), most_mw)
+    start = model.powers_for(phases, most_mw)
     return optimiser.improve(start, np.arange(len(start)), ((0.0, 25),), wrap=True)[0]
 
 
@@ -116,7 +93,7 @@ def compile_buckets(
             if not len(targets):
                 break
         equivalent = equivalent_unitaries(unitaries[targets], wiring, rng) if start else unitaries
-        powers = model.powers_for(ideal_phases(equivalent), most_mw)
+        powers = model.powers_for(ideal_phases(model.layout, equivalent, rng), most_mw)
         accurate = optimiser.improve(powers, targets, ((0.0, 12),), wrap=True)
         cooled = optimiser.improve(accurate[0], targets, cooling, wrap=False)
         for powers, error in (accurate, cooled):

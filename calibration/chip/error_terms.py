@@ -1,4 +1,4 @@
-"""The ways in which a chip may differ from its model, and what each does to the light."""
+"""The ways in which a chip may differ from its model."""
 
 from typing import Annotated
 
@@ -6,12 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from calibration.chip.model import ChipModel
-from calibration.mesh.propagation import Circuit
 from drivers import Config
 from drivers.interfaces.device import Array
 
-# A loss of L dB multiplies an amplitude by exp(-NEPER_PER_DB L).
-NEPER_PER_DB = np.log(10) / 20
 # The mean and standard deviation of a calibration's random drives, in turns (2 pi) of phase. They
 # are uniform from 0 to 1.1 turns.
 _MEAN_TURNS, _STD_TURNS = 0.55, 0.32
@@ -50,11 +47,8 @@ class ErrorTerms:
     def __init__(self, model: ChipModel) -> None:
         self._model = model
         self.heaters = heaters = len(model.channels)
-        passive = {
-            "coupler_rad": heaters,
-            "cell_loss_db": heaters // 2,
-            "port_loss_db": 2 * model.modes,
-        }
+        couplers, cells, inputs, outputs = model.layout.passive_counts
+        passive = {"coupler_rad": couplers, "cell_loss_db": cells, "port_loss_db": inputs + outputs}
         counts = dict.fromkeys(_HEATER_KINDS, heaters) | passive
         self.kinds = np.repeat(list(counts), list(counts.values()))
         per_heater = np.tile(np.arange(heaters), len(_HEATER_KINDS))
@@ -82,30 +76,3 @@ class ErrorTerms:
         ]
         passive = len(self.parts) - len(per_heater) * self.heaters
         return np.hstack([*per_heater, np.ones((len(drives), passive))])
-
-
-def field_slopes(circuit: Circuit, phases: Array, light: Array) -> Array:
-    """The derivatives (settings, parts, outputs, beams) of the output fields, per rad or dB.
-
-    The parts are, in order: heater phases, couplers, and the losses of cells, inputs and outputs.
-    Each derivative is the outer product of the amplitudes from the part to the outputs with the
-    field at the part, times i for an angle or -NEPER_PER_DB for a loss. A coupler swaps the arms.
-
-    Args:
-        circuit: The chip's passive parts.
-        phases: The heater phases (settings, heaters), in rad.
-        light: The input fields (settings, inputs, beams).
-    """
-    trace = circuit.trace(phases, light)
-    modes = len(circuit.inputs)
-
-    def outer(onward: Array, inside: Array) -> Array:
-        return np.asarray(onward[..., None] * inside[..., None, :])
-
-    upper = outer(trace.from_upper, trace.upper)
-    couplers = outer(trace.from_upper, trace.lower) + outer(trace.from_lower, trace.upper)
-    cells = upper[:, 1::2] + outer(trace.from_lower[:, 1::2], trace.lower[:, 1::2])
-    inputs = outer(circuit.propagate(phases, np.eye(modes)).swapaxes(1, 2), light)
-    outputs = outer(np.eye(modes), trace.out)
-    losses = np.concatenate([cells, inputs, outputs], axis=1)
-    return np.concatenate([1j * upper, 1j * couplers, -NEPER_PER_DB * losses], axis=1)

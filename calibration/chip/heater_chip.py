@@ -1,15 +1,24 @@
 """The driver of a chip whose phases are set by heaters, using a calibrated `ChipModel`."""
 
 from collections.abc import Mapping
-from typing import Literal, Self
+from functools import cached_property
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeInt, model_validator
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
-from calibration.chip.compiler import absorb_undriven_input_phases, compile_buckets
+from calibration.chip.compiler import compile_buckets
 from calibration.chip.model import ChipModel
-from calibration.mesh.layout import Mesh
-from calibration.mesh.propagation import heater_count, heater_name, input_side_heaters
+from calibration.chip.undriven import absorb_undriven_input_phases
+from calibration.mesh.layout import MAX_MODES, Layout
+from calibration.mesh.rectangle import Mesh
+from calibration.mesh.table import GivenLayout, channels_of, layout_of
 from drivers import Chip, ChipConfig, ConfigError, Device, HeaterSource, LimitError, Setting, Wiring
 from drivers.heating.bank import HeaterBank
 from drivers.heating.guard import HeaterGuard
@@ -22,37 +31,55 @@ from drivers.interfaces.device import Array
 class HeaterChipConfig(ChipConfig):
     """Driver `heaters`. Calibrations are stored under `name`.
 
-    `channels` has the phi and then the theta heater of each cell, with the cells in the order in
-    which light meets them. By default they are the source's outputs in order. An input-side heater
-    that the chip lacks is written as "none".
+    `channels` has a channel for each heater of the `layout`, unless its table gives them. By
+    default they are the source's outputs in order. An input-side heater that the chip lacks is
+    written as "none".
     """
 
     name: str = Field(min_length=1, max_length=200)
-    modes: int = Field(ge=2, le=64)
+    modes: int = Field(ge=2, le=MAX_MODES)
     settle_s: float = Field(ge=0, le=3600)
     channels: list[NonNegativeInt | Literal["none"]] | None = None
     limits: Limits
     max_error: float = Field(default=0.15, gt=0, le=1)
     resistance_tolerance: float = Field(default=0.05, gt=0, le=1)
+    layout: GivenLayout = "rectangular"
+
+    @model_serializer(mode="wrap")
+    def _without_default_layout(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """A rectangle's settings stay as a run stored them before there were other layouts."""
+        fields = dump(self)
+        if self.layout == "rectangular":
+            fields.pop("layout", None)
+        return fields
 
     @model_validator(mode="after")
     def _one_channel_each(self) -> Self:
-        heaters = heater_count(self.modes)
+        if self.channels and channels_of(self.layout):
+            raise ValueError("channels: the layout's table gives them already")
+        layout = layout_of(self.layout, self.modes)
+        heaters = len(layout.heaters)
         numbers = self.channel_numbers(0)
-        if not heaters == len(numbers) == len(set(numbers)):
-            raise ValueError(f"channels must list {heaters} different channels, two for each cell")
-        for heater, channel in enumerate(numbers):
-            if channel < 0 and heater not in input_side_heaters(self.modes):
+        if not len(layout.shifters) == len(numbers) == len(set(numbers)):
+            raise ValueError(
+                f"channels must list {heaters} different channels, one for each heater of the "
+                f"{layout}"
+            )
+        for heater, channel in enumerate(numbers[:heaters]):
+            if channel < 0 and heater not in layout.input_side:
                 raise ValueError(
-                    'channels: only the phi heaters of the first two columns can be "none", '
-                    f"not {heater_name(self.modes, heater)}"
+                    'channels: only heaters that set the phases of the inputs can be "none", '
+                    f"not {layout.shifter_name(heater)}"
                 )
         return self
 
     def channel_numbers(self, first: int) -> list[int]:
-        """Each heater's channel, by default counted from `first`. It is negative if absent."""
-        listed = self.channels or range(first, first + heater_count(self.modes))
-        return [each if isinstance(each, int) else -1 - i for i, each in enumerate(listed)]
+        """Each shifter's channel, by default counted from `first`. It is negative if absent."""
+        layout = layout_of(self.layout, self.modes)
+        listed = self.channels or channels_of(self.layout)
+        static = ["none"] * (len(layout.shifters) - len(layout.heaters))
+        every = [*(listed or range(first, first + len(layout.heaters))), *static]
+        return [each if isinstance(each, int) else -1 - i for i, each in enumerate(every)]
 
 
 class HeaterChip(Chip):
@@ -68,6 +95,11 @@ class HeaterChip(Chip):
     @property
     def modes(self) -> int:
         return self.config.modes
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Where its couplers and heaters lie."""
+        return layout_of(self.config.layout, self.modes)
 
     @property
     def channels(self) -> list[int]:
@@ -98,10 +130,10 @@ class HeaterChip(Chip):
 
     def use(self, model: ChipModel) -> None:
         """Compile with `model`, and check drives against its resistances."""
-        if (model.modes, model.channels) != (self.modes, self.channels):
+        if (model.layout, model.channels) != (self.layout, self.channels):
             raise ConfigError(
-                f"the calibration of {self.config.name} was made for other modes or channels "
-                "than [chip] lists now; calibrate again"
+                f"the calibration of {self.config.name} was made for other modes or channels, "
+                "or another layout, than [chip] lists now; calibrate again"
             )
         self.model = model
         self.bank.envelope.loads = model.loads

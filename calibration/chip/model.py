@@ -12,7 +12,9 @@ from pydantic import (
     model_validator,
 )
 
-from calibration.mesh.propagation import Circuit, heater_count
+from calibration.mesh.layout import MAX_MODES, MAX_PARTS, Layout
+from calibration.mesh.named import rectangular
+from calibration.mesh.propagation import Circuit
 from drivers.errors import ConfigError
 from drivers.heating.limits import Loads
 from drivers.interfaces.device import Array, Config
@@ -39,7 +41,7 @@ def _is_diagonal(matrix: Array) -> bool:
 
 def _whole_matrix(value: Any) -> Array:
     array = _finite(value)
-    is_short_form = array.ndim == 1 and len(array) <= heater_count(MAX_MODES)
+    is_short_form = array.ndim == 1 and len(array) <= 2 * MAX_PARTS
     return np.diag(array) if is_short_form else array
 
 
@@ -49,8 +51,6 @@ def _short_form(matrix: Array) -> Any:
 
 # From format 5 on, a matrix without crosstalk is stored as its diagonal.
 Response = Annotated[Array, PlainValidator(_whole_matrix), PlainSerializer(_short_form)]
-# The crosstalk matrix grows as modes^4. At this size it takes 130 MB.
-MAX_MODES = 64
 # The gain in rad/mW of a heater that does nothing. It is not 0, because gains are divided by.
 NO_GAIN = 1e-9
 
@@ -81,13 +81,24 @@ class Sight(Config):
                 )
 
 
+def with_default_layout(stored: Any) -> Any:
+    """The fields of a stored record, with the rectangle if it is too old to have a layout."""
+    if not isinstance(stored, dict) or "layout" in stored:
+        return stored
+    modes = stored.get("modes")
+    is_valid = isinstance(modes, int | np.integer) and 2 <= modes <= MAX_MODES
+    # Any layout will do beside wrong `modes`, for which the record is refused.
+    return stored | {"layout": rectangular(int(modes or 2) if is_valid else 2)}
+
+
 class ChipModel(Config):
     """The parameters of a heater chip. At the powers P in mW, the phases in rad are
 
         phase[i] = offset_rad[i] + sum over j of rad_per_mw[i, j] P[j].
 
     The diagonal of `rad_per_mw` has the heaters' gains, and the rest is thermal crosstalk. Arrays
-    run over the heaters, in the order of `mesh.propagation`, or over the ports. Losses are in dB.
+    run over the parts of `layout`. Its static phases count as heaters without a channel. Losses are
+    in dB.
     Heaters in `held` stay off: they are `dead`, or their effect could not be seen. Each cell loses
     `cell_loss_db` plus its own `cell_excess_db`. Without a `sight`, the whole chip is known.
     """
@@ -108,21 +119,29 @@ class ChipModel(Config):
     ground_ohm: float = Field(default=0.0, ge=0)
     cell_excess_db: Reals | None = None
     sight: Sight | None = None
+    layout: Layout
+
+    _default_layout = model_validator(mode="before")(with_default_layout)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        heaters = heater_count(self.modes)
+        if self.layout.modes != self.modes:
+            raise ValueError(f"the layout has {self.layout.modes} modes, not {self.modes}")
+        heaters = len(self.layout.shifters)
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
-            ("channels", "resistance_ohm", "rise_per_mw", "offset_rad", "coupler_rad"), (heaters,)
+            ("channels", "resistance_ohm", "rise_per_mw", "offset_rad"), (heaters,)
         )
+        shapes["coupler_rad"] = (len(self.layout.couplers),)
         shapes |= dict.fromkeys(("input_loss_db", "output_loss_db"), (self.modes,))
         if self.cell_excess_db is not None:
-            shapes["cell_excess_db"] = (heaters // 2,)
+            shapes["cell_excess_db"] = (len(self.layout.cells),)
         for name, shape in {**shapes, "rad_per_mw": (heaters, heaters)}.items():
             if np.shape(getattr(self, name)) != shape:
                 raise ValueError(f"{name} must have the shape {shape} for {self.modes} modes")
         if not set(self.dead) <= set(self.held) <= set(range(heaters)):
             raise ValueError("dead heaters must be held, and held heaters must exist")
+        if not set(range(len(self.layout.heaters), heaters)) <= set(self.held):
+            raise ValueError("the layout's static phases must be held")
         if min(self.resistance_ohm.min(), np.diag(self.rad_per_mw).min()) <= 0:
             raise ValueError("resistances and phases per mW must be positive")
         if self.rise_per_mw.min() < 0:
@@ -131,26 +150,28 @@ class ChipModel(Config):
 
     @classmethod
     def from_heaters(
-        cls, modes: int, channels: list[int], ohm: Array, power_2pi_mw: Array, offset_rad: Array
+        cls, layout: Layout, channels: list[int], ohm: Array, power_2pi_mw: Array, offset_rad: Array
     ) -> "ChipModel":
         """A chip with perfect couplers, no crosstalk and no loss.
 
         Args:
-            modes: The number of waveguides.
+            layout: Each other argument has a value for each of its shifters.
             channels, ohm: Each heater's channel on the source, and its resistance.
             power_2pi_mw: The power that shifts each heater's phase by 2 pi.
             offset_rad: Each heater's phase at no power.
         """
         return cls(
-            modes=modes,
+            modes=layout.modes,
+            layout=layout,
+            held=list(range(len(layout.heaters), len(layout.shifters))),
             channels=channels,
             resistance_ohm=ohm,
             rise_per_mw=np.zeros(len(ohm)),
             offset_rad=offset_rad,
             rad_per_mw=np.diag(2 * np.pi / power_2pi_mw),
-            coupler_rad=np.zeros(len(ohm)),
-            input_loss_db=np.zeros(modes),
-            output_loss_db=np.zeros(modes),
+            coupler_rad=np.zeros(len(layout.couplers)),
+            input_loss_db=np.zeros(layout.modes),
+            output_loss_db=np.zeros(layout.modes),
         )
 
     def changed(self, **values: Any) -> "ChipModel":
@@ -193,18 +214,22 @@ class ChipModel(Config):
     def cell_losses_db(self) -> Array:
         """The loss of each cell."""
         excess = 0.0 if self.cell_excess_db is None else self.cell_excess_db
-        return np.asarray(np.full(len(self.channels) // 2, self.cell_loss_db) + excess)
+        return np.asarray(np.full(len(self.layout.cells), self.cell_loss_db) + excess)
 
     @cached_property
     def circuit(self) -> Circuit:
         """The passive optical parts. A loss of L dB is the amplitude transmission 10^(-L / 20)."""
         losses = (self.cell_losses_db, self.input_loss_db, self.output_loss_db)
-        return Circuit(self.coupler_rad, *(10 ** (-loss / 20) for loss in losses))
+        return Circuit(self.layout, self.coupler_rad, *(10 ** (-loss / 20) for loss in losses))
 
     @cached_property
     def has_crosstalk(self) -> bool:
         """Whether `rad_per_mw` has off-diagonal entries. If not, large products can be skipped."""
         return not _is_diagonal(self.rad_per_mw)
+
+    @cached_property
+    def _live_inverse(self) -> Array:
+        return np.linalg.inv(self.rad_per_mw[np.ix_(self.live, self.live)]).T
 
     def heaters_short_of_2pi(self, most_mw: Array) -> list[int]:
         """The live heaters that cannot reach 2 pi with `most_mw`."""
@@ -228,16 +253,15 @@ class ChipModel(Config):
         needed = (phases[:, live] - self.offset_rad[live] + 1e-9) % (2 * np.pi) - 1e-9
         powers = np.zeros(phases.shape)
         if self.has_crosstalk:
-            powers[:, live] = _invert_crosstalk(self.rad_per_mw[np.ix_(live, live)], needed)
+            powers[:, live] = _invert_crosstalk(self._live_inverse, needed)
         else:
             powers[:, live] = needed / np.diagonal(self.rad_per_mw)[live]
         nearer_to_zero = powers > np.maximum(most_mw, (most_mw + self.power_2pi_mw) / 2)
         return np.where(nearer_to_zero, 0.0, np.clip(powers, 0, most_mw))
 
 
-def _invert_crosstalk(response: Array, needed: Array) -> Array:
-    """Solve response P = needed, adding 2 pi to a heater's phase while its power is negative."""
-    inverse = np.linalg.inv(response).T
+def _invert_crosstalk(inverse: Array, needed: Array) -> Array:
+    """P = needed @ inverse, adding 2 pi to a heater's phase while its power is negative."""
     # Crosstalk can overshoot a small phase, which then needs another turn, and so on.
     for _ in range(len(inverse)):
         negative = needed @ inverse < -1e-6

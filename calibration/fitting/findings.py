@@ -6,7 +6,7 @@ from calibration.chip.model import ChipModel
 from calibration.fitting.fit import ChipFit
 from calibration.fitting.misfit import Misfit
 from calibration.fitting.search import GOOD_FIT_ERROR
-from calibration.mesh.propagation import heater_name, input_side_heaters
+from calibration.mesh.layout import Layout
 from calibration.record import Fringe
 from drivers.interfaces.device import Array
 
@@ -52,13 +52,13 @@ def finished_model(fit: ChipFit, misfit: Misfit) -> ChipModel:
     )
 
 
-def broken_heaters(modes: int, undriven: Array, present: Array) -> list[int]:
-    """The heaters that are faulty: `present` but `undriven` (both masks), in a mesh of `modes`.
+def broken_heaters(layout: Layout, undriven: Array, present: Array) -> list[int]:
+    """The heaters that are faulty: `present` but `undriven` (both masks), in that `layout`.
 
     Input-side heaters do not count, because many chips have none.
     """
     found = np.flatnonzero(undriven & present).tolist()
-    return [heater for heater in found if heater not in input_side_heaters(modes)]
+    return [heater for heater in found if heater not in layout.input_side]
 
 
 def heater_problems(
@@ -73,7 +73,7 @@ def heater_problems(
     """
     problems = []
     for h in model.held:
-        name = f"Channel {model.channels[h]}, {heater_name(model.modes, h)},"
+        name = f"Channel {model.channels[h]}, {model.layout.shifter_name(h)},"
         if h in blank.dead:
             problems.append(f"{name} is dead: it is open or shorted.")
         elif h in model.dead:

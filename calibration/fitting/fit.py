@@ -18,6 +18,7 @@ from scipy.linalg.lapack import dtrtri
 
 from calibration.chip.model import ChipModel
 from calibration.fitting.misfit import Misfit
+from calibration.fitting.normal_equations import normal_equations
 from calibration.fitting.parameters import WIDTHS, Parameters
 from drivers.interfaces.device import Array
 
@@ -159,7 +160,7 @@ class _LevenbergMarquardt:
         until chi2 falls.
         """
         weights = 1 / self.noise[self._misfit.blocks]
-        self._curvature, gradient = self.space.normal_equations(self.vector, self._misfit, weights)
+        self._curvature, gradient = normal_equations(self.space, self.vector, self._misfit, weights)
         gradient += self._prior_precision() * self.vector
         cost = self._cost(self.vector, self._residuals)
         while self._damping < _MAX_DAMPING:

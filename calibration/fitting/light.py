@@ -124,7 +124,7 @@ class Light(ABC):
         """The rms derivative (heaters, blocks) of the residuals by each phase of a perfect chip."""
         plan, rng = self.station.plan, np.random.default_rng(0)
         ones = np.ones(len(plan.channels))
-        perfect = ChipModel.from_heaters(plan.modes, plan.channels, ones, ones, 0 * ones)
+        perfect = ChipModel.from_heaters(plan.layout, plan.channels, ones, ones, 0 * ones)
         misfit = self.misfit_without_readings(rng.random((8, len(ones))))
         values = {kind: 0 * widths for kind, widths in misfit.nuisances.items()}
         slopes = misfit.slopes(perfect, values)[0][:, : len(ones)]

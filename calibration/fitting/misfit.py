@@ -64,7 +64,7 @@ class Misfit(ABC):
     def slopes(self, model: ChipModel, values: Values) -> tuple[Array, dict[str, Array]]:
         """The Jacobians (settings, parameters, residuals) of the residuals.
 
-        The first is by the chip's parts, as in `field_slopes`. The others are by each kind of
+        The first is by the chip's parts, as in `Circuit.slopes`. The others are by each kind of
         nuisance parameter.
         """
 

@@ -1,13 +1,14 @@
 """The free parameters of a fit, by kind, and the chip model that a vector of them gives."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from calibration.chip.heat_spread import arm_distances, arm_phases, spread_shapes
+from calibration.chip.heat_spread import arms_of, spread_shapes
 from calibration.chip.model import NO_GAIN, ChipModel
 from calibration.fitting.misfit import Misfit, Values
-from calibration.mesh.propagation import heater_places
 from drivers.interfaces.device import Array
 
 # The initial standard deviation of each kind's prior: in rad, in dB, or relative to the usual gain.
@@ -35,10 +36,18 @@ _MATRIX_KINDS = ("spread", "spread_to_heaters", "all_gains")
 _NEIGHBOURS = 11
 # Up to 7 modes, each upper arm has one for every heater. Their number grows as heaters^2.
 _MOST_HEATERS_FOR_ALL_PAIRS = 42
-# Entries of the Jacobian in one batch (40 MB). Fewer save memory, but need more batches.
-_SLOPES_IN_MEMORY = 5_000_000
 # A heater with under this share of the usual gain is probably dead, and so spreads no heat.
 _COLD_GAIN = 0.25
+
+
+class SharedResponse(NamedTuple):
+    """Changes of `rad_per_mw` that all heaters share: value k adds `basis[k]` times `scale`.
+
+    `basis` is (values, shifters, heaters). `scale` has a factor for each heater's column.
+    """
+
+    basis: Array
+    scale: Array
 
 
 class Parameters:
@@ -47,8 +56,8 @@ class Parameters:
     `kinds` chooses among:
 
     - offset, gain: one value for each heater;
-    - upper, lower: the crosstalk of a near heater onto one upper or lower arm;
-    - far: the crosstalk of any other heater onto one upper arm;
+    - upper, lower: the crosstalk of a near heater onto one arm, with a shifter or without;
+    - far: the crosstalk of any other heater onto one arm with a shifter;
     - spread, spread_to_heaters: the coefficients of the two bases of `spread_shapes`;
     - all_gains: one relative change of all gains and crosstalk;
     - coupler, cell, input, output: the angle or loss of each passive part;
@@ -57,46 +66,50 @@ class Parameters:
     Powers are measured from `centre_mw`, which decorrelates the offsets from gains and crosstalk.
 
     Attributes:
-        places: The slice of each kind in the vector of all values.
+        places: The slice of each kind in the vector of all values. The terms on arms come first.
         shapes: The width of each value's prior, relative to the width of its kind.
+        arm_phases: The shifters' phases (arms, shifters) that equal 1 rad on each arm.
         is_seen: A mask of the arms that light can reach and that lie before a detector.
+        arm, source: For each term on an arm, that arm and the column of `drives` that it follows.
+        responses: The kinds that change the whole of `rad_per_mw`.
+        passive: For each passive kind, the parts (values, passive parts) that each value changes.
+        nuisances: The kinds that belong to the light. They come last.
     """
 
     def __init__(
         self, origin: ChipModel, centre_mw: Array, kinds: Collection[str], misfit: Misfit
     ) -> None:
-        self._origin, self._centre_mw = origin, centre_mw
-        gains = np.diag(origin.rad_per_mw)
-        self._usual_gain = origin.usual_gain
-        self._is_warm = origin.live & (gains > _COLD_GAIN * self._usual_gain)
-        self._arms = arm_phases(origin.modes)
-        self.is_seen = self._seen_arms(misfit)
+        self._origin, self.centre_mw = origin, centre_mw
+        self.usual_gain = origin.usual_gain
+        self._arms = arms_of(origin.layout)
+        self.arm_phases = self._arms.phases
+        self.is_seen = self._seen_segments(misfit)[self._arms.segments]
         terms = {kind: self._terms(kind) for kind in _ARM_KINDS if kind in kinds}
-        self._arm = np.concatenate([arm for arm, _, _ in terms.values()])
-        self._source = np.concatenate([source for _, source, _ in terms.values()])
-        self._matrices = {kind: self._matrix(kind) for kind in _MATRIX_KINDS if kind in kinds}
-        self._passive = {kind: parts for kind, parts in self._parts().items() if kind in kinds}
+        self.arm = np.concatenate([arm for arm, _, _ in terms.values()])
+        self.source = np.concatenate([source for _, source, _ in terms.values()])
+        self.responses = {kind: self._response(kind) for kind in _MATRIX_KINDS if kind in kinds}
+        self.passive = {kind: parts for kind, parts in self._parts().items() if kind in kinds}
         self.shapes = {kind: shape for kind, (_, _, shape) in terms.items()}
-        for kind, each in (self._matrices | self._passive).items():
-            self.shapes[kind] = np.ones(len(each))
+        self.shapes |= {kind: np.ones(len(each.basis)) for kind, each in self.responses.items()}
+        self.shapes |= {kind: np.ones(parts.shape[0]) for kind, parts in self.passive.items()}
         self.shapes |= misfit.nuisances
-        self._nuisances = list(misfit.nuisances)
+        self.nuisances = list(misfit.nuisances)
         ends = np.cumsum([len(shape) for shape in self.shapes.values()]).tolist()
         self.places = dict(zip(self.shapes, map(slice, [0, *ends], ends), strict=False))
         self.size = ends[-1]
 
-    def _seen_arms(self, misfit: Misfit) -> Array:
-        upper = heater_places(self._origin.modes)[:, 1]
+    def _seen_segments(self, misfit: Misfit) -> Array:
+        couplers = self._origin.layout.couplers
         lit = np.abs(misfit.beams).sum(axis=1) > 0
         watched = misfit.watched.sum(axis=0) > 0
-        is_seen = np.ones((2, len(upper)), dtype=bool)
-        for heater, guide in enumerate(upper):
-            is_seen[:, heater] = lit[guide : guide + 2]
+        is_seen = np.zeros((len(couplers), 2), dtype=bool)
+        for coupler, (_, guide) in enumerate(couplers):
+            is_seen[coupler] = lit[guide : guide + 2]
             lit[guide : guide + 2] = lit[guide : guide + 2].any()
-        for heater, guide in reversed(list(enumerate(upper))):
+        for coupler, (_, guide) in reversed(list(enumerate(couplers))):
             watched[guide : guide + 2] = watched[guide : guide + 2].any()
-            is_seen[:, heater] &= watched[guide]
-        return is_seen.ravel()
+            is_seen[coupler] &= watched[guide]
+        return np.append(is_seen, False)
 
     def _terms(self, kind: str) -> tuple[Array, Array, Array]:
         """For each value of `kind`: the arm that it shifts, its source heater, and its prior shape.
@@ -104,40 +117,40 @@ class Parameters:
         An offset has the source index `heaters`, which stands for a constant drive. The prior of a
         crosstalk falls as distance^-1.5.
         """
-        heaters = len(self._centre_mw)
+        heaters = len(self.centre_mw)
         if kind == "offset":
             return np.arange(heaters), np.full(heaters, heaters), np.ones(heaters)
         if kind == "gain":
             live = np.flatnonzero(self._origin.live)
             return live, live, np.ones(len(live))
-        distances = arm_distances(self._origin.modes)
+        distances = self._arms.distances
         of_live = np.where(self._origin.live, distances, np.inf)
         is_near = of_live.argsort(axis=1, kind="stable").argsort(axis=1) < _NEIGHBOURS
-        is_upper = np.arange(2 * heaters)[:, None] < heaters
+        has_shifter = np.arange(len(distances))[:, None] < heaters
         chosen = {
-            "upper": is_near & is_upper,
-            "lower": is_near & ~is_upper,
-            "far": ~is_near & is_upper & (heaters <= _MOST_HEATERS_FOR_ALL_PAIRS),
+            "upper": is_near & has_shifter,
+            "lower": is_near & ~has_shifter,
+            "far": ~is_near & has_shifter & (heaters <= _MOST_HEATERS_FOR_ALL_PAIRS),
         }[kind]
         chosen &= (distances > 0) & self._origin.live & self.is_seen[:, None]
         arm, source = np.nonzero(chosen)
         return arm, source, distances[arm, source] ** -1.5
 
-    def _matrix(self, kind: str) -> Array:
+    def _response(self, kind: str) -> SharedResponse:
+        origin = self._origin
         if kind == "all_gains":
-            return self._origin.rad_per_mw[None]
-        everywhere, under_heaters = spread_shapes(self._origin.modes)
+            return SharedResponse(origin.rad_per_mw[None], np.ones(len(self.centre_mw)))
+        gains = np.diag(origin.rad_per_mw)
+        is_warm = origin.live & (gains > _COLD_GAIN * self.usual_gain)
+        everywhere, under_heaters = spread_shapes(origin.layout)
         if kind == "spread":
-            return np.asarray(everywhere * np.float32(self._usual_gain) * self._is_warm)
-        gains = np.diag(self._origin.rad_per_mw) * self._is_warm
-        return np.asarray(under_heaters * gains.astype(np.float32))
+            return SharedResponse(everywhere, self.usual_gain * is_warm)
+        return SharedResponse(under_heaters, gains * is_warm)
 
-    def _parts(self) -> dict[str, Array]:
-        """For each passive kind, the parts (values, passive parts) that each value changes."""
-        heaters, modes = len(self._centre_mw), self._origin.modes
-        edges = np.cumsum([heaters, heaters // 2, modes, modes])
+    def _parts(self) -> dict[str, csr_array]:
+        edges = np.cumsum(self._origin.layout.passive_counts)
         coupler, cell, inputs, outputs = np.split(np.eye(edges[-1]), edges[:-1])
-        return {
+        by_kind = {
             "coupler": coupler,
             "all_couplers": coupler.sum(axis=0, keepdims=True),
             "cell": cell,
@@ -145,6 +158,12 @@ class Parameters:
             "input": inputs,
             "output": outputs,
         }
+        return {kind: csr_array(parts) for kind, parts in by_kind.items()}
+
+    def drives(self, power_mw: Array) -> Array:
+        """The phase (settings, heaters + 1) that a term of 1 gives its arm, for each source."""
+        centred = self.usual_gain * (power_mw - self.centre_mw)
+        return np.column_stack([centred, np.ones(len(centred))])
 
     def vector(self, values: Values) -> Array:
         """`values` as one vector. A kind that they lack is zero."""
@@ -165,23 +184,24 @@ class Parameters:
         """
         origin = self._origin
         values = self.values(vector)
-        heaters = len(self._centre_mw)
-        on_arms = np.zeros((2 * heaters, heaters + 1))
-        on_arms[self._arm, self._source] = vector[: len(self._arm)]
-        phases = self._arms.T @ on_arms
-        response = origin.rad_per_mw + self._usual_gain * phases[:, :-1]
-        for kind, matrices in self._matrices.items():
-            response += np.tensordot(values[kind].astype(matrices.dtype), matrices, axes=1)
+        heaters = len(self.centre_mw)
+        on_arms = csr_array(
+            (vector[: len(self.arm)], (self.source, self.arm)), (heaters + 1, len(self.arm_phases))
+        )
+        phases = (on_arms @ self.arm_phases).T
+        response = origin.rad_per_mw + self.usual_gain * phases[:, :-1]
+        for kind, (basis, scale) in self.responses.items():
+            response += np.tensordot(values[kind].astype(basis.dtype), basis, axes=1) * scale
         np.fill_diagonal(response, np.maximum(np.diag(response), NO_GAIN))
         offsets = origin.offset_rad + phases[:, -1]
-        passive = np.zeros(heaters + heaters // 2 + 2 * origin.modes)
-        for kind, parts in self._passive.items():
+        edges = np.cumsum(origin.layout.passive_counts)
+        passive = np.zeros(edges[-1])
+        for kind, parts in self.passive.items():
             passive += values[kind] @ parts
-        edges = np.cumsum([heaters, heaters // 2, origin.modes])
-        couplers, cells, inputs, outputs = np.split(passive, edges)
+        couplers, cells, inputs, outputs = np.split(passive, edges[:-1])
         cells = cells + origin.cell_losses_db
         return origin.changed(
-            offset_rad=offsets - (response - origin.rad_per_mw) @ self._centre_mw,
+            offset_rad=offsets - (response - origin.rad_per_mw) @ self.centre_mw,
             rad_per_mw=response,
             coupler_rad=origin.coupler_rad + couplers,
             cell_loss_db=cells.mean(),
@@ -189,66 +209,3 @@ class Parameters:
             input_loss_db=origin.input_loss_db + inputs,
             output_loss_db=origin.output_loss_db + outputs,
         )
-
-    def normal_equations(
-        self, vector: Array, misfit: Misfit, weights: Array
-    ) -> tuple[Array, Array]:
-        """J^T J and J^T r at `vector`, where r are the residuals of `misfit` times `weights`.
-
-        `weights` has one entry for each residual of a setting. The Jacobian J is never built whole:
-        the column of a value on an arm is the derivative by that arm's phase, times the drive of
-        its source. So the products are formed between arms, and then scaled by the drives.
-        """
-        model = self.model(vector)
-        values = self.values(vector)
-        arm_terms = len(self._arm)
-        order = np.argsort(self._arm, kind="stable")
-        arms, firsts = np.unique(self._arm[order], return_index=True)
-        rows = np.searchsorted(arms, self._arm[order])
-        ends = [*firsts[1:], arm_terms]
-        # The upper triangle of J^T J, sorted by arm, with J^T r as a last column.
-        joint = np.zeros((self.size, self.size + 1))
-        numbers = 3 * len(self._centre_mw) * max(len(weights), misfit.beams.size)
-        step = max(1, _SLOPES_IN_MEMORY // numbers)
-        for start in range(0, len(misfit), step):
-            batch = misfit.part(slice(start, start + step))
-            by_phase, rest = self._slopes(model, values, batch, weights)
-            by_arm = self._arms[arms] @ by_phase
-            arm_by_arm = by_arm @ by_arm.swapaxes(1, 2)
-            arm_by_rest = by_arm @ rest.transpose(1, 2, 0)
-            # The terms lie along the first axis, and the settings along the last.
-            arm_by_arm = np.ascontiguousarray(arm_by_arm.transpose(1, 2, 0))
-            centred = self._usual_gain * (batch.power_mw - self._centre_mw).T
-            drives = np.vstack([centred, np.ones(len(batch))])[self._source[order]]
-            for i, (first, end) in enumerate(zip(firsts, ends, strict=True)):
-                later = arm_by_arm[i][rows[first:]]
-                later *= drives[first:]
-                joint[first:end, first:arm_terms] += drives[first:end] @ later.T
-                joint[first:end, arm_terms:] += drives[first:end] @ arm_by_rest[:, i]
-            flat = rest.reshape(len(rest), -1)
-            joint[arm_terms:, arm_terms:] += (flat @ flat.T)[:-1]
-        upper = np.triu(joint[:, :-1])
-        unsorted = np.append(np.argsort(order), np.arange(arm_terms, self.size))
-        curvature = upper + np.triu(upper, 1).T
-        return curvature.take(unsorted, 0).take(unsorted, 1), joint[unsorted, -1]
-
-    def _slopes(
-        self, model: ChipModel, values: Values, misfit: Misfit, weights: Array
-    ) -> tuple[Array, Array]:
-        """The weighted derivatives of the residuals, by heater phase and by the values on no arm.
-
-        The shapes are (settings, heaters, residuals) and (values + 1, settings, residuals). The
-        last row of the second holds the weighted residuals themselves.
-        """
-        by_part, by_nuisance = misfit.slopes(model, values)
-        by_phase, by_passive = np.split(by_part * weights, [len(self._centre_mw)], axis=1)
-        centred = misfit.power_mw - self._centre_mw
-        others = [
-            np.tensordot(centred.astype(matrices.dtype), matrices, axes=(1, 2)) @ by_phase
-            for matrices in self._matrices.values()
-        ]
-        others += [parts @ by_passive for parts in self._passive.values()]
-        others += [by_nuisance[kind] * weights for kind in self._nuisances]
-        others.append(misfit.residuals(model, values)[:, None] * weights)
-        rest = np.empty((self.size - len(self._arm) + 1, len(misfit), len(weights)))
-        return by_phase, np.concatenate([each.swapaxes(0, 1) for each in others], out=rest)

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from calibration.chip.heat_spread import arms_of
 from calibration.chip.model import NO_GAIN, ChipModel
 from calibration.fitting.cold_start import cold_start
 from calibration.fitting.fit import ChipFit, refine
 from calibration.fitting.light import Light
 from calibration.fitting.misfit import Misfit
-from calibration.mesh.propagation import input_side_heaters
 from drivers.interfaces.device import Array
 
 # The changes of offset that a rescan tries. One is within pi / 8 of the best, which `refine` finds.
@@ -78,9 +78,11 @@ def rescan(fit: ChipFit, misfit: Misfit, gains_too: bool) -> ChipFit | None:
     """Let each heater in turn jump to a better offset or gain. Return None if none does.
 
     The output fields are linear in exp(i phase) of any one heater, so a trial is cheap and exact.
-    With the arrays of `Trace`, and d = shift + gain change * (P - centre_mw),
+    With the arrays of `Trace.at`, and d = shift + gain change * (P - centre_mw),
 
-        fields = out + (exp(i d) - 1) outer(from_upper, upper).
+        fields = out + (exp(i d) - 1) outer(onward, inside).
+
+    The offset before a coupler that has no heater there may jump too.
 
     Args:
         fit, misfit: The present fit, and the readings.
@@ -90,23 +92,35 @@ def rescan(fit: ChipFit, misfit: Misfit, gains_too: bool) -> ChipFit | None:
     model, origin = fit.model, fit.origin
     drives = misfit.power_mw - fit.centre_mw
     usual = model.usual_gain
-    trace = None
-    for h in fit.seen_heaters():
+    arms, trace = arms_of(model.layout), None
+    for h in _arms_that_jump(fit):
         if trace is None:
             trace = model.circuit.trace(model.phases(misfit.power_mw), misfit.beams)
-        others = usual * np.array(_GAINS) - model.rad_per_mw[h, h]
-        gain_changes = np.append(0.0, others if gains_too and model.live[h] else [])
-        through = trace.from_upper[:, h, :, None] * trace.upper[:, h, None]
-        phasors = np.exp(1j * (_SHIFTS[:, None, None] + gain_changes[:, None] * drives[:, h]))
+        gain_changes, drive = np.zeros(1), np.zeros(len(misfit))
+        if gains_too and h < len(model.live) and model.live[h]:
+            others = usual * np.array(_GAINS) - model.rad_per_mw[h, h]
+            gain_changes, drive = np.append(0.0, others), drives[:, h]
+        onward, inside = trace.at(arms.segments[[h]])
+        through = onward.swapaxes(1, 2) * inside
+        phasors = np.exp(1j * (_SHIFTS[:, None, None] + gain_changes[:, None] * drive))
         fields = trace.out + (phasors[..., None, None] - 1) * through
         costs = _profile_chi2(misfit, misfit.residuals_of(fields, fit.values))
         i, j = np.unravel_index(costs.argmin(), costs.shape)
         if costs.min() < costs[0, 0] - _MIN_CHI2_DROP:
-            shift = _SHIFTS[i] - gain_changes[j] * fit.centre_mw[h]
-            model = _with_jump(model, h, shift, gain_changes[j])
-            origin = _with_jump(origin, h, shift, gain_changes[j])
+            model = _with_jump(model, h, _SHIFTS[i], gain_changes[j], fit.centre_mw)
+            origin = _with_jump(origin, h, _SHIFTS[i], gain_changes[j], fit.centre_mw)
             trace = None
     return None if model is fit.model else replace(fit, model=model, origin=origin)
+
+
+def _arms_that_jump(fit: ChipFit) -> list[int]:
+    """The arms that the readings see: each shifter's, and one before a coupler that has none."""
+    assert fit.space is not None
+    layout = fit.model.layout
+    segments = arms_of(layout).segments
+    jumps = (segments % 2 == 0) & ~np.isin(segments // 2, layout.gauge.segments // 2)
+    jumps[: len(layout.shifters)] = True
+    return list(map(int, np.flatnonzero(jumps & fit.space.is_seen)))
 
 
 def _profile_chi2(misfit: Misfit, residuals: Array) -> Array:
@@ -121,10 +135,15 @@ def _profile_chi2(misfit: Misfit, residuals: Array) -> Array:
     return costs
 
 
-def _with_jump(model: ChipModel, heater: int, shift: float, gain_change: float) -> ChipModel:
-    offsets, response = model.offset_rad.copy(), model.rad_per_mw.copy()
-    offsets[heater] += shift
-    response[heater, heater] = max(response[heater, heater] + gain_change, NO_GAIN)
+def _with_jump(
+    model: ChipModel, arm: int, shift: float, gain_change: float, centre_mw: Array
+) -> ChipModel:
+    """`model` with `shift` on `arm` at the powers `centre_mw`, and another gain for its heater."""
+    offsets = model.offset_rad + shift * arms_of(model.layout).phases[arm]
+    response = model.rad_per_mw.copy()
+    if gain_change:
+        offsets[arm] -= gain_change * centre_mw[arm]
+        response[arm, arm] = max(response[arm, arm] + gain_change, NO_GAIN)
     return model.changed(offset_rad=offsets, rad_per_mw=response)
 
 
@@ -206,7 +225,7 @@ class ColdSearch(Search):
         These heaters only move light between outputs of one bucket. So they show only through the
         unequal losses of those outputs, which is too weak an effect to guide a descent.
         """
-        inputs = input_side_heaters(fit.model.modes)
+        inputs = fit.model.layout.input_side
         idle = [h for h in fit.seen_heaters() if not fit.origin.live[h] and h not in inputs]
         is_merged = misfit.watched.sum(axis=1).max() > 1
         assert fit.noise is not None

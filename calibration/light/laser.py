@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from calibration.chip.compiler import absorb_undriven_input_phases, compile_unitaries
-from calibration.chip.error_terms import field_slopes
+from calibration.chip.compiler import compile_unitaries
 from calibration.chip.model import ChipModel
+from calibration.chip.undriven import absorb_undriven_input_phases, reachable_unitaries
 from calibration.fitting.fit import ChipFit
 from calibration.fitting.light import Light, SettingsBudget, ValidationData
 from calibration.fitting.misfit import Misfit, Values
@@ -19,7 +19,6 @@ from calibration.measuring.settings_choice import (
     two_bucket_wiring,
 )
 from calibration.measuring.station import Station
-from calibration.mesh.propagation import heater_places
 from drivers import InstrumentFault, LimitError
 from drivers.interfaces.device import Array
 
@@ -70,7 +69,7 @@ class LaserMisfit(Misfit):
         light = np.broadcast_to(self.beams, fields.shape)
         # d|field| = Re(exp(-i arg(field)) d field).
         along = np.exp(-1j * np.angle(fields)) * scale
-        by_part = field_slopes(model.circuit, model.phases(self.power_mw), light)
+        by_part = model.circuit.slopes(model.phases(self.power_mw), light)
         by_part = (by_part * along[:, None]).real
         by_laser = (np.abs(fields) * scale)[:, None] * self._kind_of_light.T[:, None]
         flat = (len(self), -1, len(self.blocks))
@@ -156,7 +155,7 @@ class LaserLight(Light):
         return self._read(name, self.station.drives(power_mw), self._lights)
 
     def sweep(self, name: str, power_mw: Array, heater: int) -> tuple[Array, Array]:
-        nearest_input = int(heater_places(self._modes)[heater, 1])
+        nearest_input = self.station.plan.layout.shifters[heater][1]
         readings = self._read(name, self.station.drives(power_mw), [nearest_input])
         return self.station.powers(readings), _watts(readings)[..., 0]
 
@@ -178,9 +177,11 @@ class LaserLight(Light):
         """
         station = self.station
         run_like = round(_RUN_LIKE_SHARE * count)
-        unitaries = haar_unitaries(count - run_like, self._modes, station.rng(name))
+        rng = station.rng(name)
+        unitaries = haar_unitaries(count - run_like, self._modes, rng)
         adapted, unitaries = absorb_undriven_input_phases(model, unitaries)
-        powers = compile_unitaries(adapted, unitaries, station.most_mw)
+        unitaries, phases = reachable_unitaries(adapted, unitaries, rng)
+        powers = compile_unitaries(adapted, unitaries, station.most_mw, phases)
         drives = station.loads.drive_for(powers, station.plan.drive)
         allowed = station.envelope.power_mw(drives).sum(axis=1) <= station.sweep_mw
         if allowed.mean() < _MIN_ALLOWED_SHARE:

@@ -17,10 +17,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from calibration.chip.error_terms import NEPER_PER_DB, field_slopes
 from calibration.chip.model import ChipModel
 from calibration.fitting.misfit import Misfit, Values
 from calibration.measuring.tally import Tally
+from calibration.mesh.propagation import NEPER_PER_DB
 from drivers.interfaces.device import Array
 
 # Added to every count and to its mean, so that the deviance stays finite. It is under one count, so
@@ -223,7 +223,7 @@ class PhotonMisfit(Misfit):
             )
 
         light = np.broadcast_to(self.beams, fields.shape)
-        of_fields = field_slopes(model.circuit, model.phases(self.power_mw), light)
+        of_fields = model.circuit.slopes(model.phases(self.power_mw), light)
         by_field = residual_change(*self._by_field(fields, effects, values))
         by_part = of_fields.reshape(*of_fields.shape[:2], -1).view(float) @ by_field
         inputs, outputs = np.split(by_part[:, -2 * model.modes :], 2, axis=1)

@@ -2,9 +2,11 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
+from calibration.chip.model import with_default_layout
 from calibration.measuring.probe import ProbeConfig
+from calibration.mesh.layout import Layout
 from drivers import Config, Wiring
 from drivers.detection import Bucket
 from drivers.heating.limits import Limits
@@ -77,3 +79,6 @@ class SweepPlan(BaseModel):
     groups: list[DetectorGroup] = Field(default_factory=list)
     source_inputs: list[int] = Field(default_factory=list)
     has_stray_photons: bool = False
+    layout: Layout
+
+    _default_layout = model_validator(mode="before")(with_default_layout)

@@ -1,6 +1,9 @@
-"""The mathematics of a rectangular mesh of Mach-Zehnder interferometers (MZIs, or cells).
+"""The mathematics of a mesh of couplers and heaters.
 
-It has the layout, Clements' decomposition, and the propagation of light through imperfect cells.
+`layout` says where they lie, `named` and `table` make layouts, and `gauge` finds which phases of a
+layout matter. `propagation` sends light through an imperfect mesh, and `ideal_phases` sets a
+perfect one to a unitary. `rectangle` and `clements` have the angles in which every setting is
+stored.
 
 May import: nothing else within calibration.
 """

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibration.mesh.circuits import matrix_of
-from calibration.mesh.layout import Mesh, layout
+from calibration.mesh.rectangle import Mesh, cell_places
 from drivers.errors import ConfigError
 from drivers.interfaces.device import Array
 
@@ -59,7 +59,7 @@ def decompose(unitary: ArrayLike) -> Mesh:
         parts = np.array_split(flat, math.ceil(len(flat) / _BATCH))
         angles = np.concatenate([_angles(_entries(part), part, _ON_ARRAYS).T for part in parts])
     angles = angles.reshape(*matrices.shape[:-2], -1)
-    cells = len(layout(modes))
+    cells = len(cell_places(modes))
     return Mesh(angles[..., :cells], angles[..., cells : 2 * cells], angles[..., 2 * cells :])
 
 
@@ -127,7 +127,7 @@ def _entries(batch: Array) -> list[list[Any]]:
     return [list(row) for row in np.ascontiguousarray(batch.transpose(1, 2, 0))]
 
 
-def _nulling_cell(entry: Any, pivot: Any) -> tuple[Any, Any, Any]:
+def nulling_cell(entry: Any, pivot: Any) -> tuple[Any, Any, Any]:
     """cos(theta), sin(theta) and exp(i phi) of the Givens rotation that nulls `entry`.
 
     tan(theta) = |entry| / |pivot| and phi = arg(entry / pivot). If either is zero, phi = 0; if both
@@ -156,7 +156,7 @@ def _angles(u: list[list[Any]], original: Array, functions: _MathFunctions) -> A
         for j in range(diagonal + 1):
             if diagonal % 2 == 0:
                 row, m = n - 1 - j, diagonal - j
-                cos, sin, phasor = cells[j, m] = _nulling_cell(u[row][m], u[row][m + 1])
+                cos, sin, phasor = cells[j, m] = nulling_cell(u[row][m], u[row][m + 1])
                 cos, sin, inverse = cos + 0j, sin + 0j, phasor.conjugate()
                 for line in u[: row + 1]:
                     x, y = line[m] * inverse, line[m + 1]
@@ -164,7 +164,7 @@ def _angles(u: list[list[Any]], original: Array, functions: _MathFunctions) -> A
             else:
                 m = n - 2 - diagonal + j
                 upper, lower = u[m], u[m + 1]
-                cos, sin, phasor = cells[n - 1 - j, m] = _nulling_cell(-lower[j], upper[j])
+                cos, sin, phasor = cells[n - 1 - j, m] = nulling_cell(-lower[j], upper[j])
                 from_left.append((n - 1 - j, m))
                 cos, sin = cos + 0j, sin + 0j
                 for column in range(j, n):
@@ -179,7 +179,7 @@ def _angles(u: list[list[Any]], original: Array, functions: _MathFunctions) -> A
         above, below = phases[m], phases[m + 1]
         cells[place] = cos, sin, -above * below.conjugate()
         phases[m] = -below * phasor.conjugate()
-    ordered = [cells[place] for place in layout(n)]
+    ordered = [cells[place] for place in cell_places(n)]
     theta = [functions.atan2(sin, cos) for cos, sin, _ in ordered]
     phasors = [phasor for _, _, phasor in ordered] + phases
     return np.array(theta + [_wrap_phase(functions.phase(phasor)) for phasor in phasors])

@@ -1,73 +1,187 @@
-"""The rectangular mesh of ideal cells: its layout, and the matrix that it implements."""
+"""Where a chip's couplers and heaters lie, and what follows from that alone.
 
-from dataclasses import dataclass
-from functools import cache
+A place is (step, waveguide). A coupler joins its waveguide to the next, and a heater comes before a
+coupler of its step. A segment is the piece of waveguide from one coupler to the next. Segments 2c
+and 2c + 1 enter coupler c, from above and below. The segments that lead to the outputs share the
+last number, since no detector sees their phases.
+
+A chip also has static phases where it has no heater. Most of them equal offsets of the heaters. The
+others are kept as heaters that cannot be driven. Both kinds together are the layout's `shifters`.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
+from calibration.mesh.gauge import Gauge
 from drivers.interfaces.device import Array
 
+Place = tuple[int, int]
 
-@cache
-def layout(modes: int) -> tuple[tuple[int, int], ...]:
-    """(column, upper mode) of every cell, in the order in which light meets them."""
-    return tuple((c, m) for c in range(modes) for m in range(c % 2, modes - 1, 2))
-
-
-@cache
-def columns(modes: int) -> tuple[tuple[slice, slice, slice], ...]:
-    """For each column, the slices of its cells, of their upper modes and of their lower modes."""
-    slices = []
-    first = 0
-    for column in range(modes):
-        top = column % 2
-        cells = (modes - top) // 2
-        end = top + 2 * cells
-        slices.append((slice(first, first + cells), slice(top, end, 2), slice(top + 1, end, 2)))
-        first += cells
-    return tuple(slices)
-
-
-def propagate(blocks: Array, light: Array) -> Array:
-    """Send `light` (..., modes, beams) through cells with matrices `blocks` (..., cells, 2, 2)."""
-    shape = np.broadcast_shapes(blocks.shape[:-3], light.shape[:-2]) + light.shape[-2:]
-    field = np.empty(shape, dtype=complex)
-    field[...] = light
-    for cells, upper, lower in columns(shape[-2]):
-        pairs = field[..., upper.start : lower.stop, :]
-        stacked = pairs.reshape(*shape[:-2], cells.stop - cells.start, 2, shape[-1])
-        pairs[...] = (blocks[..., cells, :, :] @ stacked).reshape(pairs.shape)
-    return field
-
-
-def cell_matrices(theta: Array, phi: Array) -> Array:
-    """Clements' cells [[e cos, -sin], [e sin, cos]] with e = exp(i phi), shape (..., 2, 2)."""
-    cos, sin, phasor = np.cos(theta), np.sin(theta), np.exp(1j * phi)
-    blocks = np.empty((*phasor.shape, 2, 2), dtype=complex)
-    blocks[..., 0, 0], blocks[..., 0, 1] = phasor * cos, -sin
-    blocks[..., 1, 0], blocks[..., 1, 1] = phasor * sin, cos
-    return blocks
+# The crosstalk matrix grows as modes^4. At this size it takes 130 MB.
+MAX_MODES = 64
+# The most heaters, and the most couplers: a little more than a named layout of that size has.
+MAX_PARTS = 4200
+# A gap between two steps counts as at most this many usual gaps. Heat hardly crosses a longer one.
+_LONGEST_GAP = 4
 
 
 @dataclass(frozen=True)
-class Mesh:
-    """Angles `theta` and `phi` (..., cells) and `output_phases` (..., modes), in radians."""
+class Layout:
+    """The places of the `heaters` and `couplers` on `modes` waveguides.
 
-    theta: Array
-    phi: Array
-    output_phases: Array
+    The couplers of each waveguide are listed in the order in which light meets them. `name` is that
+    of a named layout.
+    """
+
+    modes: int
+    heaters: tuple[Place, ...]
+    couplers: tuple[Place, ...]
+    name: str | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        if not 2 <= self.modes <= MAX_MODES:
+            raise ValueError(f"a layout has from 2 to {MAX_MODES} modes")
+        for kind, places, width in (("heater", self.heaters, 1), ("coupler", self.couplers, 2)):
+            if not 0 < len(places) <= MAX_PARTS:
+                raise ValueError(f"a layout has from 1 to {MAX_PARTS} {kind}s")
+            for step, guide in places:
+                if not (0 <= step < 2**31 and 0 <= guide <= self.modes - width):
+                    raise ValueError(f"the {kind} at {(step, guide)} is not on the chip")
+        if len(set(self.heaters)) < len(self.heaters):
+            raise ValueError("two heaters are in one place")
+        last_step = [-1] * self.modes
+        for step, guide in self.couplers:
+            if step <= max(last_step[guide : guide + 2]):
+                raise ValueError(f"the coupler at {(step, guide)} is out of order")
+            last_step[guide : guide + 2] = step, step
+
+    def __str__(self) -> str:
+        return f"{self.name or 'own'} layout of {self.modes} modes"
+
+    @cached_property
+    def _position_of_step(self) -> dict[int, int]:
+        steps = sorted({step for step, _ in self.heaters + self.couplers})
+        gaps = np.array([after - before for before, after in pairwise(steps)] or [1])
+        usual_gaps = np.clip(np.round(gaps / np.median(gaps)), 1, _LONGEST_GAP).astype(int)
+        return dict(zip(steps, [0, *np.cumsum(usual_gaps).tolist()], strict=False))
+
+    def positions(self, places: tuple[Place, ...]) -> Array:
+        """`places` as an array (places, 2), with the steps counted from 0 in the usual gap."""
+        return np.array([(self._position_of_step[step], guide) for step, guide in places])
+
+    @cached_property
+    def segments(self) -> Array:
+        """The segment (positions along the chip, waveguides) in which each piece of guide lies."""
+        length = max(self._position_of_step.values()) + 1
+        found = np.full((length, self.modes), 2 * len(self.couplers))
+        for coupler, (position, guide) in reversed(list(enumerate(self.positions(self.couplers)))):
+            found[: position + 1, guide : guide + 2] = 2 * coupler, 2 * coupler + 1
+        return found
+
+    @cached_property
+    def origins(self) -> Array:
+        """The coupler (couplers, 2) from which each one's two segments come; -1 for an input."""
+        found, last = [], [-1] * self.modes
+        for coupler, (_, guide) in enumerate(self.couplers):
+            found.append(last[guide : guide + 2])
+            last[guide : guide + 2] = coupler, coupler
+        return np.array(found)
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        """Which phases matter, and how any of them is made by the shifters."""
+        heated = self.segments[tuple(self.positions(self.heaters).T)]
+        return Gauge(self.origins, heated, self.segments[0])
+
+    @cached_property
+    def shifters(self) -> tuple[Place, ...]:
+        """The heaters, and then the static phases that no offsets of the heaters can equal."""
+        static = []
+        for segment in self.gauge.segments[len(self.heaters) :].tolist():
+            step, guide = self.couplers[segment // 2]
+            static.append((step, guide + segment % 2))
+        return self.heaters + tuple(static)
+
+    @cached_property
+    def cells(self) -> tuple[tuple[int, ...], ...]:
+        """The couplers of each cell: two that form a Mach-Zehnder interferometer, or a lone one."""
+        by_first: dict[int, tuple[int, ...]] = {}
+        for coupler, (upper, lower) in enumerate(self.origins.tolist()):
+            if upper == lower and upper in by_first:
+                by_first[upper] = upper, coupler
+            else:
+                by_first[coupler] = (coupler,)
+        return tuple(by_first.values())
+
+    @cached_property
+    def cell_of_coupler(self) -> Array:
+        """The number of each coupler's cell."""
+        numbers = np.zeros(len(self.couplers), dtype=int)
+        for number, cell in enumerate(self.cells):
+            numbers[list(cell)] = number
+        return numbers
+
+    @cached_property
+    def is_inner(self) -> Array:
+        """A mask of the shifters that lie between the two couplers of a cell."""
+        seconds = [cell[1] for cell in self.cells if len(cell) == 2]
+        return np.isin(self.gauge.segments // 2, seconds)
+
+    @cached_property
+    def tunable_cells(self) -> tuple[tuple[int, ...], ...]:
+        """The cells that can split light in any ratio, because they have an inner heater."""
+        heated = set((self.gauge.segments[: len(self.heaters)] // 2).tolist())
+        return tuple(cell for cell in self.cells if len(cell) == 2 and cell[1] in heated)
+
+    @cached_property
+    def input_side(self) -> list[int]:
+        """The shifters outside the cells that a chip can lack, and then lose only input phases."""
+        return [shifter for shifter in self.gauge.input_basis if not self.is_inner[shifter]]
+
+    @cached_property
+    def is_universal(self) -> bool:
+        """Whether it is sure to make any unitary, but for phases at its inputs and outputs.
+
+        Its tunable cells must be able to reverse the order of the waveguides, as a sorting network
+        does. A layout with lone couplers may be universal and yet fail this test.
+        """
+        static = range(len(self.heaters), len(self.shifters))
+        if self.tunable_cells != self.cells or not set(static) <= set(self.input_side):
+            return False
+        order = list(range(self.modes))
+        for first, _ in self.cells:
+            guide = self.couplers[first][1]
+            order[guide : guide + 2] = sorted(order[guide : guide + 2], reverse=True)
+        return order == sorted(order, reverse=True)
+
+    @cached_property
+    def connections(self) -> Array:
+        """A mask (outputs, inputs) of the ports between which light has a path."""
+        reached = np.eye(self.modes, dtype=bool)
+        for _, guide in self.couplers:
+            reached[guide : guide + 2] = reached[guide] | reached[guide + 1]
+        return reached
 
     @property
-    def modes(self) -> int:
-        """The number of waveguides."""
-        return int(self.output_phases.shape[-1])
+    def passive_counts(self) -> tuple[int, int, int, int]:
+        """The numbers of couplers, cells, inputs and outputs: the passive parts, in their order."""
+        return len(self.couplers), len(self.cells), self.modes, self.modes
 
-    @property
-    def cell_modes(self) -> list[int]:
-        """The upper mode of each cell."""
-        return [mode for _, mode in layout(self.modes)]
+    @cached_property
+    def _has_clements_cells(self) -> bool:
+        """Whether cell c is heater 2c, coupler, heater 2c + 1, coupler, in a two-step column."""
+        pairs = tuple((first, first + 1) for first in range(0, len(self.couplers), 2))
+        in_columns = all(step % 2 == i % 2 for i, (step, _) in enumerate(self.couplers))
+        return self.heaters == self.couplers and self.cells == pairs and in_columns
 
-    def unitary(self) -> Array:
-        """The matrices U[..., out, in] that these angles implement."""
-        inner = propagate(cell_matrices(self.theta, self.phi), np.eye(self.modes))
-        return np.asarray(np.exp(1j * self.output_phases)[..., None] * inner)
+    def shifter_name(self, shifter: int) -> str:
+        """A name for messages, as in "theta of cell 4 (column 1, modes 3-4)"."""
+        step, guide = self.shifters[shifter]
+        if self._has_clements_cells:
+            role = "theta" if shifter % 2 else "phi"
+            return f"{role} of cell {shifter // 2} (column {step // 2}, modes {guide}-{guide + 1})"
+        kind = "heater" if shifter < len(self.heaters) else "static phase"
+        return f"the {kind} at step {step} on waveguide {guide}"

@@ -1,158 +1,229 @@
 """Propagation of light through a physical mesh, with imperfect couplers and loss.
 
-A cell is: heater, coupler, heater, coupler, with both heaters on its upper waveguide. Heater 2c is
-the outer phase of cell c and heater 2c + 1 its inner phase; coupler h follows heater h. A coupler
-with angle error a is [[cos, i sin], [i sin, cos]] of pi/4 + a.
+A coupler with angle error a is [[cos, i sin], [i sin, cos]] of pi/4 + a, and has half the loss in
+dB of its cell. Shifters behind the last coupler of their waveguide are left out: no detector sees
+them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from calibration.mesh.layout import columns, layout
+from calibration.mesh.layout import Layout
 from drivers.interfaces.device import Array
 
+# A loss of L dB multiplies an amplitude by exp(-NEPER_PER_DB L).
+NEPER_PER_DB = np.log(10) / 20
 
-def heater_count(modes: int) -> int:
-    """The number of heaters in a mesh: two for each cell."""
-    return modes * (modes - 1)
-
-
-def input_side_heaters(modes: int) -> list[int]:
-    """The outer heaters of the first two columns. Together they only set the inputs' phases."""
-    return list(range(0, 2 * (modes - 1), 2))
-
-
-def heater_name(modes: int, heater: int) -> str:
-    """A heater's name for messages, as in "theta of cell 4 (column 1, modes 3-4)"."""
-    column, mode = layout(modes)[heater // 2]
-    role = "theta" if heater % 2 else "phi"
-    return f"{role} of cell {heater // 2} (column {column}, modes {mode}-{mode + 1})"
-
-
-def heater_places(modes: int) -> Array:
-    """Each heater's position (heaters, 2): its step along the chip, and its waveguide.
-
-    A column of cells is two steps long.
-    """
-    return np.array([(2 * c + stage, m) for c, m in layout(modes) for stage in (0, 1)])
-
-
-def physical_phases(theta: Array, phi: Array, modes: int) -> Array:
-    """Heater phases (..., heaters) that give Clements' cells, up to phases at the outputs.
-
-    `theta` and `phi` (..., cells) are the angles in rad of a mesh with `modes` waveguides. With the
-    inner phase pi - 2 theta, an MZI is Clements' cell at phi + pi, times exp(-i theta). That common
-    phase is carried forward, as c on each waveguide, into the outer phases of the later cells:
-
-        inner = pi - 2 theta,    outer = phi - pi - c_upper + c_lower    (mod 2 pi)
-    """
-    carried = np.zeros((*theta.shape[:-1], modes))
-    phases = np.empty((*theta.shape, 2))
-    phases[..., 1] = np.pi - 2 * theta
-    for cells, upper, lower in columns(modes):
-        phases[..., cells, 0] = phi[..., cells] - np.pi - carried[..., upper] + carried[..., lower]
-        carried[..., lower] -= theta[..., cells]
-        carried[..., upper] = carried[..., lower]
-    return np.asarray(phases.reshape(*theta.shape[:-1], -1) % (2 * np.pi))
+_Index = slice | Array
+# The products (batch, segments, ...) of the onward amplitudes of some segments with the fields of
+# others.
+_Product = Callable[[_Index, _Index], Array]
 
 
 @dataclass(frozen=True)
 class Trace:
     """The output fields `out` (batch, modes, beams), and the inner fields for their derivatives.
 
-    Between heater h and its coupler, `upper[:, h]` and `lower[:, h]` (batch, beams) are the fields
-    in the two arms. `from_upper[:, h]` and `from_lower[:, h]` (batch, modes) are the amplitudes
-    from there to each output. So d out / d phase_h = i outer(from_upper[:, h], upper[:, h]).
+    `inside` (segments, beams, batch) has the field at the end of each segment, and `onward`
+    (segments, modes, batch) the amplitudes from there to each output.
     """
 
     out: Array
-    upper: Array
-    lower: Array
-    from_upper: Array
-    from_lower: Array
+    inside: Array
+    onward: Array
+
+    def at(self, segments: _Index) -> tuple[Array, Array]:
+        """`onward` (batch, segments, modes) and `inside` (batch, segments, beams) of `segments`.
+
+        The derivative of `out` by the phase of a segment is i outer(onward, inside).
+        """
+        return _batch_first(self.onward[segments]), _batch_first(self.inside[segments])
+
+
+class _Step(NamedTuple):
+    """The couplers of one step. Each pair is for their upper and their lower side."""
+
+    couplers: Array
+    guides: tuple[_Index, _Index]
+    segments: tuple[_Index, _Index]
+    is_shifted: tuple[bool, bool]
+
+
+def _index(numbers: Array) -> _Index:
+    """`numbers` as a slice if they are evenly spaced, since NumPy then makes no copy."""
+    gaps = set(np.diff(numbers).tolist()) or {1}
+    if len(gaps) > 1 or min(gaps) < 1:
+        return numbers
+    return slice(int(numbers[0]), int(numbers[-1]) + 1, min(gaps))
+
+
+@lru_cache(maxsize=4)
+def _steps(layout: Layout) -> list[_Step]:
+    steps, guides = np.array(layout.couplers).T
+    found = []
+    for step in np.unique(steps):
+        couplers = np.flatnonzero(steps == step)
+        upper, lower = 2 * couplers, 2 * couplers + 1
+        shifted = layout.gauge.segments
+        found.append(
+            _Step(
+                couplers,
+                (_index(guides[couplers]), _index(guides[couplers] + 1)),
+                (_index(upper), _index(lower)),
+                (bool(np.isin(upper, shifted).any()), bool(np.isin(lower, shifted).any())),
+            )
+        )
+    return found
 
 
 class _Stage(NamedTuple):
-    """One step along the chip: its heaters, their two modes, and their couplers' amplitudes."""
+    """One step of a circuit, with its couplers' amplitudes (couplers, 1, 1)."""
 
-    heaters: slice
-    upper: slice
-    lower: slice
+    step: _Step
     through: Array
     across: Array
 
     def couple(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """The fields behind the couplers, for `a` in the upper modes and `b` in the lower ones."""
+        """The fields behind the couplers, for `a` in the upper guides and `b` in the lower ones."""
         return self.through * a + self.across * b, self.across * a + self.through * b
+
+    def shift(self, a: Array, b: Array, phasors: Array) -> tuple[Array, Array]:
+        """`a` and `b`, times the phase factors of the segments that enter the couplers."""
+        (upper, lower), (shifts_upper, shifts_lower) = self.step.segments, self.step.is_shifted
+        return a * phasors[upper] if shifts_upper else a, b * phasors[lower] if shifts_lower else b
 
 
 @dataclass(frozen=True)
 class Circuit:
-    """The passive parts of a chip.
+    """The passive parts of a chip with that `layout`.
 
-    `couplers` (heaters,) has each coupler's angle error in rad. `cells` (cells,), `inputs` (modes,)
-    and `outputs` (modes,) are amplitude transmissions.
+    `couplers` has each coupler's angle error in rad. `cells`, `inputs` and `outputs` have the
+    amplitude transmission of each. Light given as complex64 is sent through in single precision.
     """
 
+    layout: Layout
     couplers: Array
     cells: Array
     inputs: Array
     outputs: Array
 
     @classmethod
-    def perfect(cls, modes: int) -> "Circuit":
+    def perfect(cls, layout: Layout) -> "Circuit":
         """A circuit with 50:50 couplers and no loss."""
-        heaters = heater_count(modes)
-        return cls(np.zeros(heaters), np.ones(heaters // 2), np.ones(modes), np.ones(modes))
+        couplers, *losses = layout.passive_counts
+        return cls(layout, np.zeros(couplers), *map(np.ones, losses))
 
     def propagate(self, phases: Array, light: Array) -> Array:
-        """The output fields for `phases` (batch, heaters) and `light` (..., modes, beams)."""
-        return self._forward(_phasors(phases), light, None)
+        """The output fields for `phases` (batch, shifters) and `light` (..., modes, beams)."""
+        return self._forward(self._phasors(phases, light), light, None)
 
     def trace(self, phases: Array, light: Array) -> Trace:
         """Like `propagate`, but keep the inner fields, from one forward and one backward pass."""
-        modes, (batch, heaters) = len(self.inputs), phases.shape
-        phasors = _phasors(phases)
-        inside = np.empty((2, heaters, light.shape[-1], batch), dtype=complex)
-        out = self._forward(phasors, light, inside)
-        onward = np.empty((2, heaters, modes, batch), dtype=complex)
-        to_outputs = np.empty((modes, modes, batch), dtype=complex)
-        to_outputs[:] = np.diag(self.outputs)[..., None]
-        for stage in reversed(self._stages):
-            a, b = stage.couple(to_outputs[stage.upper], to_outputs[stage.lower])
-            onward[0, stage.heaters], onward[1, stage.heaters] = a, b
-            to_outputs[stage.upper], to_outputs[stage.lower] = a * phasors[stage.heaters], b
-        return Trace(out, *map(_batch_first, (*inside, *onward)))
+        phasors = self._phasors(phases, light)
+        out, inside = self._forward_keeping(phasors, light)
+        to_outputs = np.broadcast_to(np.diag(self.outputs), (len(phases), *2 * self.outputs.shape))
+        return Trace(out, inside, self._backward(phasors, to_outputs))
+
+    def slopes(self, phases: Array, light: Array) -> Array:
+        """The derivatives (batch, parts, outputs, beams) of the output fields, per rad or dB.
+
+        The parts are the shifters, and then those of `Layout.passive_counts`. Each derivative is
+        the outer product of the amplitudes from the part to the outputs with the field at the
+        part, times i for an angle or -NEPER_PER_DB for a loss. A coupler swaps the two sides.
+        """
+        trace = self.trace(phases, light)
+        onward, inside = trace.at(slice(None))
+
+        def outer(after: Array, before: Array) -> Array:
+            return np.asarray(after[..., None] * before[..., None, :])
+
+        def product(after: _Index, before: _Index) -> Array:
+            return outer(onward[:, after], inside[:, before])
+
+        modes = self.layout.modes
+        whole = self.propagate(phases, np.eye(modes, dtype=trace.out.dtype))
+        inputs = outer(whole.swapaxes(1, 2), light)
+        outputs = outer(np.eye(modes, dtype=trace.out.dtype), trace.out)
+        return self._by_part(product, inputs, outputs)
+
+    def _by_part(self, product: _Product, inputs: Array, outputs: Array) -> Array:
+        """The derivatives (batch, parts, ...), from the products of onward and inner fields."""
+        layout = self.layout
+        upper, lower = slice(0, -1, 2), slice(1, None, 2)
+        last = 2 * np.array([cell[-1] for cell in layout.cells])
+        halves = np.array([len(cell) / 2 for cell in layout.cells], dtype=np.float32)
+        cells = product(last, last) + product(last + 1, last + 1)
+        cells *= halves.reshape(-1, *[1] * (cells.ndim - 2))
+        shifters = product(layout.gauge.segments, layout.gauge.segments)
+        couplers = product(upper, lower) + product(lower, upper)
+        found = np.concatenate([shifters, couplers, cells, inputs, outputs], axis=1)
+        angles = len(layout.shifters) + len(layout.couplers)
+        found[:, :angles] *= 1j
+        found[:, angles:] *= -float(NEPER_PER_DB)
+        return found
+
+    def _phasors(self, phases: Array, light: Array) -> Array:
+        """exp(i phase) of each segment, (segments, 1, batch), in the precision of `light`."""
+        segments = self.layout.gauge.segments
+        dtype = np.complex64 if light.dtype == np.complex64 else np.complex128
+        of_shifters = np.exp(1j * np.ascontiguousarray(phases.T))
+        found = np.ones((2 * len(self.couplers) + 1, len(phases)), dtype=dtype)
+        if self.layout.gauge.shares_segments:
+            np.multiply.at(found, segments, of_shifters)
+        else:
+            found[segments] = of_shifters
+        return found[:, None]
+
+    def _forward_keeping(self, phasors: Array, light: Array) -> tuple[Array, Array]:
+        inside = np.empty((len(phasors), light.shape[-1], phasors.shape[-1]), dtype=phasors.dtype)
+        inside[-1] = 0
+        return self._forward(phasors, light, inside), inside
 
     def _forward(self, phasors: Array, light: Array, inside: Array | None) -> Array:
         """The batch is the last axis while the light is under way, so NumPy's loops are long."""
-        field = np.empty((*light.shape[-2:], phasors.shape[-1]), dtype=complex)
+        field = np.empty((*light.shape[-2:], phasors.shape[-1]), dtype=phasors.dtype)
         field.transpose(2, 0, 1)[:] = self.inputs[:, None] * light
-        for stage in self._stages:
-            a, b = field[stage.upper] * phasors[stage.heaters], field[stage.lower]
+        for stage in self._stages(phasors):
+            upper, lower = stage.step.guides
+            a, b = stage.shift(field[upper], field[lower], phasors)
             if inside is not None:
-                inside[0, stage.heaters], inside[1, stage.heaters] = a, b
-            field[stage.upper], field[stage.lower] = stage.couple(a, b)
-        return _batch_first(self.outputs[:, None, None] * field)
+                inside[stage.step.segments[0]], inside[stage.step.segments[1]] = a, b
+            field[upper], field[lower] = stage.couple(a, b)
+        field *= self.outputs[:, None, None]
+        return _batch_first(field)
+
+    def _backward(self, phasors: Array, at_outputs: Array) -> Array:
+        """Send `at_outputs` (batch, modes, any) back: the amplitudes (segments, any, batch)."""
+        field = np.array(at_outputs.transpose(1, 2, 0), dtype=phasors.dtype, order="C")
+        onward = np.empty((len(phasors), *field.shape[1:]), dtype=phasors.dtype)
+        onward[-1] = 0
+        for stage in reversed(self._stages(phasors)):
+            upper, lower = stage.step.guides
+            a, b = stage.couple(field[upper], field[lower])
+            onward[stage.step.segments[0]], onward[stage.step.segments[1]] = a, b
+            field[upper], field[lower] = stage.shift(a, b, phasors)
+        return onward
+
+    def _stages(self, phasors: Array) -> list[_Stage]:
+        """The stages, in the precision of `phasors`."""
+        if phasors.dtype not in self._known_stages:
+            transmission = np.sqrt(self.cells)[self.layout.cell_of_coupler, None, None]
+            angle = np.pi / 4 + self.couplers[:, None, None]
+            through = (transmission * np.cos(angle)).astype(phasors.dtype)
+            across = (1j * transmission * np.sin(angle)).astype(phasors.dtype)
+            self._known_stages[phasors.dtype] = [
+                _Stage(step, through[step.couplers], across[step.couplers])
+                for step in _steps(self.layout)
+            ]
+        return self._known_stages[phasors.dtype]
 
     @cached_property
-    def _stages(self) -> list[_Stage]:
-        angle = np.pi / 4 + self.couplers[:, None, None]
-        transmission = np.sqrt(self.cells).repeat(2)[:, None, None]
-        through, across = transmission * np.cos(angle) + 0j, 1j * transmission * np.sin(angle)
-        return [
-            _Stage(heaters, upper, lower, through[heaters], across[heaters])
-            for cells, upper, lower in columns(len(self.inputs))
-            for heaters in (slice(2 * cells.start + step, 2 * cells.stop, 2) for step in (0, 1))
-        ]
-
-
-def _phasors(phases: Array) -> Array:
-    """exp(i phase), from (batch, heaters) to (heaters, 1, batch)."""
-    return np.asarray(np.exp(1j * np.ascontiguousarray(phases.T))[:, None])
+    def _known_stages(self) -> dict[np.dtype, list[_Stage]]:
+        return {}
 
 
 def _batch_first(fields: Array) -> Array:

@@ -81,7 +81,8 @@ def find_turn_mw(light: Light) -> float:
     """The power in mW for a shift of 2 pi. Inner heaters are swept until one has a clear fringe."""
     station = light.station
     live = ~station.undriven & ~light.unseen()
-    candidates = [heater for heater in light.fringe_heaters() if heater % 2 and live[heater]]
+    strong = [heater for heater in light.fringe_heaters() if live[heater]]
+    candidates = [heater for heater in strong if station.plan.layout.is_inner[heater]] or strong
     found: list[tuple[float, Fringe, Array]] = []
     tries = _TRIES if candidates else 0
     for attempt, heater in enumerate(np.resize(candidates, tries)):

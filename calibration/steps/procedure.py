@@ -74,15 +74,15 @@ def blank_model(light: Light, turn_mw: float) -> ChipModel:
     plan, loads = station.plan, station.loads
     ones = np.ones(len(station.undriven))
     model = ChipModel.from_heaters(
-        plan.modes, plan.channels, loads.resistance_ohm, turn_mw * ones, 0 * ones
+        plan.layout, plan.channels, loads.resistance_ohm, turn_mw * ones, 0 * ones
     )
     unseen = light.unseen()
     return model.changed(
         rise_per_mw=loads.rise_per_mw,
         ground_ohm=loads.ground_ohm,
-        dead=broken_heaters(plan.modes, station.undriven, station.envelope.present),
+        dead=broken_heaters(plan.layout, station.undriven, station.envelope.present),
         held=np.flatnonzero(station.undriven | unseen).tolist(),
-        input_phases_known=light.sight is None and not unseen.any(),
+        input_phases_known=light.sight is None and not unseen[plan.layout.input_side].any(),
         sight=light.sight,
     )
 

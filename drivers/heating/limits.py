@@ -189,9 +189,14 @@ class Envelope:
                 cause = "is not one of the chip's" if unmatched[0] in given else "has no value"
                 raise ConfigError(f"chip.limits.{name}: channel {unmatched[0]} {cause}")
             given = [given.get(channel, min(given.values())) for channel in self.channels]
-        if isinstance(given, list) and len(given) != len(self.channels):
-            heaters = len(self.channels)
-            raise ConfigError(f"chip.limits.{name} has {len(given)} values for {heaters} heaters")
+        if isinstance(given, list):
+            # The list ends with the last heater that has a channel. Any after it are never driven.
+            heaters = int(np.flatnonzero(np.array(self.channels) >= 0)[-1]) + 1
+            if len(given) != heaters:
+                raise ConfigError(
+                    f"chip.limits.{name} has {len(given)} values for {heaters} heaters"
+                )
+            given = given + [min(given)] * (len(self.channels) - len(given))
         return np.full(len(self.channels), given, dtype=float)
 
     def ambiguous_limit_warnings(self) -> list[str]:
@@ -201,7 +206,7 @@ class Envelope:
             given = getattr(self.limits, name)
             if not isinstance(given, list):
                 continue
-            meant = [pair for pair in zip(self.channels, given, strict=True) if pair[0] >= 0]
+            meant = [pair for pair in zip(self.channels, given, strict=False) if pair[0] >= 0]
             channels, values = zip(*meant, strict=True)
             by_number = dict(zip(sorted(channels), values, strict=True))
             moved = [(channel, value) for channel, value in meant if by_number[channel] != value]

@@ -8,7 +8,7 @@ from calibration.chip.compiler import compile_buckets
 from calibration.chip.model import ChipModel
 from calibration.measuring.plan import SweepPlan
 from calibration.measuring.settings_choice import haar_unitaries, two_bucket_wiring
-from calibration.mesh.layout import Mesh
+from calibration.mesh.rectangle import Mesh
 from calibration.record import Uncertainty
 from calibration.sensitivity import Sensitivity
 from drivers import Setting, Wiring

@@ -53,6 +53,7 @@ def plan_sweep(
             "kind": bench.kind,
             "method": method,
             "modes": chip.modes,
+            "layout": chip.layout,
             "channels": chip.channels,
             "drive": chip.bank.envelope.drive,
             "limits": chip.config.limits,
@@ -73,7 +74,11 @@ def plan_sweep(
 
 
 def _usable_base(bench: Bench, active: Calibration | None) -> Calibration | None:
-    if active is None or active.model.channels != heater_chip(bench).channels:
+    chip = heater_chip(bench)
+    if active is None or (active.model.layout, active.model.channels) != (
+        chip.layout,
+        chip.channels,
+    ):
         return None
     return None if active.kind == "simulated" and bench.kind != "simulated" else active
 

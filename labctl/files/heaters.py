@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.chip.model import ChipModel
-from calibration.mesh.propagation import input_side_heaters
+from calibration.mesh.layout import Layout
 from labctl.errors import InputError, first_few
 from labctl.formats.table import canonical, read_table
 
@@ -20,7 +20,7 @@ _ALIASES = {
 
 
 def read_heater_table(
-    path: Path, modes: int, channels: list[int], decimal: str | None = None
+    path: Path, layout: Layout, channels: list[int], decimal: str | None = None
 ) -> ChipModel:
     """Build a chip model from a heater table.
 
@@ -28,8 +28,8 @@ def read_heater_table(
 
     Args:
         path: The table, with a row for each heater's channel.
-        modes: The number of the chip's waveguides.
-        channels: The channel of each heater, in the mesh's order.
+        layout: The chip's.
+        channels: The channel of each of its shifters.
         decimal: The decimal mark, where text leaves it in doubt.
     """
     table = read_table(path, ["channel", *_COLUMNS], _ALIASES, decimal)
@@ -50,7 +50,8 @@ def read_heater_table(
             raise table.error(
                 row, f"channel {channel} is also on line {table.lines[rows[channel]]}"
             )
-    left_out = [h for h in input_side_heaters(modes) if channels[h] not in rows]
+    optional = {*layout.input_side, *range(len(layout.heaters), len(channels))}
+    left_out = sorted(h for h in optional if channels[h] not in rows)
     needed = [channel for h, channel in enumerate(channels) if h not in left_out]
     if missing := [str(channel) for channel in needed if channel not in rows]:
         raise InputError(f"{path}: there is no row for channel {first_few(missing)}")
@@ -70,7 +71,7 @@ def read_heater_table(
     ohm, power = (np.append(each, np.median(each)) for each in (ohm, power))
     order = [rows.get(channel, -1) for channel in channels]
     offset = np.append(offset, 0.0)
-    model = ChipModel.from_heaters(modes, channels, ohm[order], power[order], offset[order])
+    model = ChipModel.from_heaters(layout, channels, ohm[order], power[order], offset[order])
     return model.changed(held=left_out, input_phases_known=not left_out)
 
 

@@ -5,12 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import Field
 
-from calibration.mesh.propagation import heater_count
 from drivers import Config, Device, HeaterSource, HeaterSourceConfig, PowerMeter, Switch
 from drivers.interfaces.device import Array
 from sim_backend.chip.laser import METER_NOISE, laser_light, metered
 from sim_backend.chip.optics import Optics, find_optics
-from sim_backend.chip.specimen import Specimen, SpecimenConfig
+from sim_backend.chip.specimen import Specimen, SpecimenConfig, heater_count
 
 # The rms noise of a reading, in V and in mA: about 1e-4 of full scale.
 _READBACK_NOISE = 1e-3

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from calibration.mesh.layout import cell_matrices, layout, propagate
+from calibration.mesh.rectangle import cell_matrices, cell_places, propagate
 from drivers import Chip, ChipConfig, ConfigError, Setting, Setup
 from drivers.interfaces.device import Array
 from sim_backend.chip.optics import Optics
@@ -71,7 +71,7 @@ class SimulatedMesh(Optics, Chip):
         self._modes = self.config.modes or max(ports) + 1
 
     def apply(self, setting: Setting) -> None:
-        if setting.theta.shape != (len(layout(self._modes)),):
+        if setting.theta.shape != (len(cell_places(self._modes)),):
             raise ConfigError(f"the setting is not for a mesh of {self._modes} modes")
         self._setting = setting
 
@@ -84,7 +84,7 @@ class SimulatedMesh(Optics, Chip):
         self._setting = None
 
     def transfer(self, light: Array, seed: tuple[int, ...]) -> Array:
-        rest = np.zeros(len(layout(self._modes)))
+        rest = np.zeros(len(cell_places(self._modes)))
         setting = self._setting or Setting(rest, rest)
         config = self.config
         if not (config.theta_noise_rad or config.phi_noise_rad):

@@ -11,8 +11,8 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from calibration.mesh.layout import propagate
-from calibration.mesh.propagation import heater_count, heater_places
+from calibration.mesh.named import rectangular
+from calibration.mesh.rectangle import propagate
 from drivers import Config
 from drivers.interfaces.device import Array
 
@@ -41,6 +41,16 @@ _COUPLING_PER_NM = 0.002
 # Steps of the fixed-point iteration in `electrical`. Each shrinks the error by about the relative
 # rise of the resistance, which is some percent by default.
 _ELECTRICAL_ITERATIONS = 12
+
+
+def heater_count(modes: int) -> int:
+    """The number of heaters."""
+    return len(rectangular(modes).heaters)
+
+
+def heater_places(modes: int) -> Array:
+    """The step and waveguide of each heater."""
+    return np.array(rectangular(modes).heaters)
 
 
 def _temperature_on_layout(modes: int) -> Array:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from calibration.mesh.propagation import heater_count
 from drivers.interfaces.device import Array
+from sim_backend.chip.specimen import heater_count
 from sim_backend.emulators.server import Emulator
 from sim_backend.emulators.table import OpticalTable
 

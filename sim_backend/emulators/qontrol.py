@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from calibration.mesh.propagation import heater_count
 from drivers.interfaces.device import Array
+from sim_backend.chip.specimen import heater_count
 from sim_backend.emulators.heaters import I, SourceEmulator, V
 from sim_backend.emulators.table import OpticalTable
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from calibration.mesh.propagation import heater_count
+from sim_backend.chip.specimen import heater_count
 from sim_backend.emulators.heaters import I, SourceEmulator, V
 from sim_backend.emulators.table import OpticalTable
 

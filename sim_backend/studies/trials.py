@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from calibration import Mesh, decompose
-from calibration.mesh.layout import cell_matrices, propagate
+from calibration.mesh.rectangle import cell_matrices, propagate
 from drivers import Config
 from drivers.interfaces.device import Array
 from labctl.errors import InputError

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from calibration.mesh.layout import layout
+from calibration.mesh.rectangle import cell_places
 from drivers import ConfigError, LimitError
 from labctl.api.measurement.processor_folder import folder_warnings, require_unused, write_folder
 from labctl.api.shared import PathLike
@@ -67,7 +67,7 @@ _FORECAST_IS_FOR_PNR = (
 
 def cells_json(modes: int, theta: Array, phi: Array) -> list[dict[str, Any]]:
     """The cells of a mesh of `modes`, with their `theta` and `phi`, in the order of the light."""
-    angles = zip(layout(modes), theta.tolist(), phi.tolist(), strict=True)
+    angles = zip(cell_places(modes), theta.tolist(), phi.tolist(), strict=True)
     return [{"mode": mode, "theta": t, "phi": p} for (_, mode), t, p in angles]
 
 

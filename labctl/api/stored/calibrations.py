@@ -119,7 +119,7 @@ def import_calibration(
             kind="simulated" if loaded.kind == "simulated" else "imported",
             method="table",
             created_at=time.time(),
-            model=read_heater_table(path, chip.modes, chip.channels, decimal),
+            model=read_heater_table(path, chip.layout, chip.channels, decimal),
         )
     if loaded is not None:
         if calibration.chip != (name := heater_chip(loaded).config.name):

@@ -10,7 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from calibration.mesh.layout import layout
+from calibration.mesh.rectangle import cell_places
 from calibration.record import Calibration
 from labctl.display.figures.canvas import BLUE, DIVERGING, GREY, ORANGE, RED, WIDTH
 from labctl.display.text.calibration import coupling_percent, crosstalk_percent, seen_couplers
@@ -49,7 +49,7 @@ def draw_mesh(
     """
     # heaters = M (M - 1), solved for M.
     modes = (1 + math.isqrt(1 + 4 * len(values))) // 2
-    column, mode = np.repeat(layout(modes), 2, axis=0).T
+    column, mode = np.repeat(cell_places(modes), 2, axis=0).T
     x, y = column + _BOX_WIDTH * (np.arange(len(values)) % 2 - 0.5), mode + 0.5
     guides = [[(-0.6, m), (modes - 0.4, m)] for m in range(modes)]
     axes.add_collection(LineCollection(guides, colors=GREY, linewidths=0.8, zorder=1))

@@ -8,7 +8,6 @@ from statistics import fmean
 import numpy as np
 
 from calibration.chip.error_terms import ErrorSizes
-from calibration.chip.heat_spread import without_input_phases
 from calibration.chip.model import ChipModel
 from calibration.record import Calibration
 from drivers.detection import Channel, channels_of
@@ -162,10 +161,11 @@ def compare_calibrations(first: Calibration, second: Calibration) -> dict[str, d
     a, b = first.model, second.model
     if a.modes != b.modes:
         raise InputError(f"one calibration is for {a.modes} modes and the other for {b.modes}")
+    if a.layout != b.layout:
+        raise InputError("the two calibrations are for chips of different layouts")
     live = a.live & b.live
-    offsets = b.offset_rad - a.offset_rad
-    if not (a.input_phases_known and b.input_phases_known):
-        offsets = without_input_phases(offsets, a.modes)
+    with_input_phases = a.input_phases_known and b.input_phases_known
+    offsets = a.layout.gauge.visible_part(b.offset_rad - a.offset_rad, with_input_phases)
     changes = {
         "offset_rad": np.angle(np.exp(1j * offsets))[live],
         "power_2pi_mw": (b.power_2pi_mw - a.power_2pi_mw)[live],

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
-from calibration.chip.error_terms import ErrorSizes, ErrorTerms, field_slopes
+from calibration.chip.error_terms import ErrorSizes, ErrorTerms
 from calibration.chip.model import ChipModel
 from calibration.fitting.fit import ChipFit
 from calibration.fitting.uncertainty import assess
 from calibration.light.laser import LaserMisfit
+from calibration.mesh.named import rectangular
 from calibration.mesh.propagation import Circuit
 
 MODES, HEATERS = 6, 30
@@ -13,7 +14,9 @@ MODES, HEATERS = 6, 30
 
 def model_of(rng):
     ones, offsets = np.ones(HEATERS), rng.uniform(0, 6, HEATERS)
-    model = ChipModel.from_heaters(MODES, list(range(HEATERS)), 1000 * ones, 50 * ones, offsets)
+    model = ChipModel.from_heaters(
+        rectangular(MODES), list(range(HEATERS)), 1000 * ones, 50 * ones, offsets
+    )
     return model.changed(coupler_rad=rng.normal(0, 0.02, HEATERS), cell_loss_db=0.2)
 
 
@@ -21,12 +24,14 @@ def test_the_slopes_are_those_of_finite_changes():
     rng = np.random.default_rng(0)
     circuit, phases = model_of(rng).circuit, rng.uniform(0, 6, (2, HEATERS))
     light = rng.normal(size=(2, MODES, 3, 2)) @ [1, 1j]
-    slopes = field_slopes(circuit, phases, light)
+    slopes = circuit.slopes(phases, light)
     change = 1e-7 * rng.normal(size=slopes.shape[1])
     turn, couplers, *losses_db = np.split(change, np.cumsum([HEATERS, HEATERS, 15, MODES]))
     was = (circuit.cells, circuit.inputs, circuit.outputs)
     passed = (each * 10 ** (-db / 20) for each, db in zip(was, losses_db, strict=True))
-    moved = Circuit(circuit.couplers + couplers, *passed).propagate(phases + turn, light)
+    moved = Circuit(circuit.layout, circuit.couplers + couplers, *passed).propagate(
+        phases + turn, light
+    )
     expected = np.tensordot(slopes, change, (1, 0))
     assert moved - circuit.propagate(phases, light) == pytest.approx(expected, abs=1e-11)
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from calibration.chip.heat_spread import arm_phases, without_input_phases
 from calibration.chip.model import ChipModel
+from calibration.fitting.normal_equations import normal_equations
 from calibration.fitting.parameters import WIDTHS, Parameters
 from calibration.light.laser import LaserMisfit
 from calibration.light.photon_misfit import PhotonMisfit
@@ -10,7 +10,7 @@ from calibration.measuring.plan import DetectorGroup
 from calibration.measuring.probe import Reference
 from calibration.measuring.settings_choice import shortest_order
 from calibration.measuring.tally import Tally, tally_of
-from calibration.mesh.propagation import heater_places
+from calibration.mesh.named import rectangular
 from drivers import Counts
 from tests.support.lab import hidden_label_law
 
@@ -21,7 +21,7 @@ EACH, MERGED = [[0], [1], [2], [3]], [[0, 1], [2, 3]]
 def model_of(rng):
     ones = np.ones(HEATERS)
     model = ChipModel.from_heaters(
-        MODES, list(range(HEATERS)), ones, 50 * ones, rng.random(HEATERS)
+        rectangular(MODES), list(range(HEATERS)), ones, 50 * ones, rng.random(HEATERS)
     )
     return model.changed(coupler_rad=rng.normal(0, 0.05, HEATERS), cell_loss_db=0.3)
 
@@ -64,7 +64,7 @@ def test_the_normal_equations_match_finite_differences(made):
 
     steps = 1e-5 * np.eye(space.size)
     slopes = np.array([residuals(start + step) - residuals(start - step) for step in steps]) / 2e-5
-    curvature, gradient = space.normal_equations(start, misfit, weights)
+    curvature, gradient = normal_equations(space, start, misfit, weights)
     # The slopes of photons leave out how the rate of collisions follows the chip, which is slight.
     scale = np.sqrt(np.diag(slopes @ slopes.T)) + 1e-4 * np.abs(slopes).max()
     assert np.abs((curvature - slopes @ slopes.T) / np.outer(scale, scale)).max() < 0.02
@@ -93,22 +93,6 @@ def test_singles_and_pairs_are_those_of_permanents(merged):
     values = {kind: 0 * widths for kind, widths in misfit.nuisances.items()}
     assert misfit.visibility(values) == visibility
     assert misfit.expected(fields, values) == pytest.approx(misfit.counts, rel=1e-9)
-
-
-def test_phases_on_both_arms_are_the_heaters_phases_but_for_the_outputs():
-    rng, heaters = np.random.default_rng(2), heater_places(MODES)
-    upper, lower = rng.uniform(0, 6, (2, HEATERS))
-    true = np.eye(MODES, dtype=complex)
-    for (_, guide), phases in zip(heaters, np.stack([upper, lower], axis=1), strict=True):
-        stage = np.array([[1, 1j], [1j, 1]]) / np.sqrt(2) * np.exp(1j * phases)
-        true[guide : guide + 2] = stage @ true[guide : guide + 2]
-    circuit = model_of(rng).changed(coupler_rad=0 * upper, cell_loss_db=0).circuit
-    phases = np.append(upper, lower) @ arm_phases(MODES)
-    found, regauged = circuit.propagate(
-        np.stack([phases, without_input_phases(phases, MODES)]), np.eye(MODES)
-    )
-    assert np.abs(found @ true.conj().T) == pytest.approx(np.eye(MODES), abs=1e-12)
-    assert np.abs(regauged) == pytest.approx(np.abs(true))
 
 
 def test_the_order_of_settings_shortens_the_ramps():

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import labctl
 from calibration import decompose
+from calibration.mesh.named import rectangular
 from labctl import InputError
 from labctl.display.text.words import toml_lines
 from labctl.files.heaters import read_heater_table
@@ -111,11 +112,11 @@ def test_a_heater_table_in_a_workbook_may_mix_numbers_and_text():
     path = write_workbook(
         "h.xlsx", Chip=[header, [4, 1000, "50,5", 1.234], [3, 900.125, 40, -0.25]]
     )
-    model = read_heater_table(path, 2, [3, 4])
+    model = read_heater_table(path, rectangular(2), [3, 4])
     assert model.resistance_ohm.tolist() == [900.125, 1000]
     assert np.allclose([model.power_2pi_mw, model.offset_rad], [[40, 50.5], [-0.25, 1.234]])
     with pytest.raises(InputError, match="The table counts from 3 and the bench file from 2"):
-        read_heater_table(path, 2, [2, 3])
+        read_heater_table(path, rectangular(2), [2, 3])
 
 
 @given(st.lists(st.floats(-1e12, 1e12), min_size=1, max_size=8), st.sampled_from([None, ",", "."]))

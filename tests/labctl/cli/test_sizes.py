@@ -5,6 +5,7 @@ import pytest
 
 import labctl
 from calibration.chip.model import ChipModel
+from calibration.mesh.named import rectangular
 from labctl.display.text.words import toml_lines
 from labctl.experiment import build_schedule
 from sim_backend.presets import heater_chip_table
@@ -36,7 +37,9 @@ def test_a_table_of_64_modes_stays_small():
 def test_a_chip_without_crosstalk_gets_the_powers_of_the_general_way():
     rng = np.random.default_rng(0)
     ones, phases = np.ones(12), rng.uniform(0, 7, (20, 12))
-    plain = ChipModel.from_heaters(4, list(range(12)), ones, 40 + rng.random(12), rng.random(12))
+    plain = ChipModel.from_heaters(
+        rectangular(4), list(range(12)), ones, 40 + rng.random(12), rng.random(12)
+    )
     general = plain.changed(rad_per_mw=plain.rad_per_mw + 1e-14)
     assert general.has_crosstalk and not plain.has_crosstalk
     powers = plain.powers_for(phases, 30 * ones)

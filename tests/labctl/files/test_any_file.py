@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import drivers
 import labctl
+from calibration.mesh.named import rectangular
 from labctl import InputError
 from labctl.experiment import build_schedule
 from labctl.files import transfers
@@ -42,7 +43,7 @@ def test_a_heater_table_comes_back_in_any_order_and_form(seed, name, decimals):
         }
     ).round(decimals)
     SAVES[name](table.iloc[rng.permutation(12), rng.permutation(4)])
-    model = read_heater_table(Path(name), 4, list(range(12)))
+    model = read_heater_table(Path(name), rectangular(4), list(range(12)))
     found = np.c_[model.resistance_ohm, model.power_2pi_mw, model.offset_rad]
     assert np.allclose(found, table.to_numpy()[:, 1:], rtol=1e-12)
 
@@ -96,7 +97,7 @@ def test_each_limit_counts_the_unpacked_size(monkeypatch):
         ("e.toml", load_experiment),
         ("c.json", labctl.import_calibration),
         ("t.csv.gz", lambda path: labctl.import_counts(path, 3, 2)),
-        ("h.csv.gz", lambda path: read_heater_table(path, 2, [0, 1])),
+        ("h.csv.gz", lambda path: read_heater_table(path, rectangular(2), [0, 1])),
     ):
         Path(name).write_bytes(packed)
         with pytest.raises(InputError, match="unpacked, the file is past the limit"):

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from calibration.mesh.named import rectangular
 from labctl import InputError
 from labctl.files.heaters import read_heater_table
 from tests.support.builders import write
@@ -13,7 +14,7 @@ TABLE = "channel,resistance_ohm,power_2pi_mw,offset_rad\n4,1000,50.5,1\n3,900,40
 def test_a_european_table_in_another_order_is_matched_by_channel():
     text = "Chip 7, T (°C)\nOffset;Channel;Resistance (Ω);Power per 2π [mW]\n"
     Path("t.csv").write_text(text + "1;4;1.000,0;50,5\n-0,25;3;900;40", encoding="utf-16")
-    model = read_heater_table(Path("t.csv"), 2, [3, 4])
+    model = read_heater_table(Path("t.csv"), rectangular(2), [3, 4])
     assert model.resistance_ohm.tolist() == [900, 1000]
     assert np.allclose(model.power_2pi_mw, [40, 50.5])
     assert model.offset_rad.tolist() == [-0.25, 1]
@@ -33,4 +34,4 @@ def test_a_european_table_in_another_order_is_matched_by_channel():
 )
 def test_a_table_that_could_burn_a_heater_is_refused(old, new, cause):
     with pytest.raises(InputError, match=cause):
-        read_heater_table(write("t.csv", TABLE.replace(old, new)), 2, [3, 4])
+        read_heater_table(write("t.csv", TABLE.replace(old, new)), rectangular(2), [3, 4])
