@@ -24,7 +24,7 @@ from labctl.bench.bench import build_bench
 from labctl.files.settings import Document
 from labctl.physics import hw
 from labctl.program.calibration_use import use_active_calibration
-from labctl.program.program import prepare_program
+from labctl.program.compiling import prepare_program
 from labctl.reconstruct import Data, Options, reconstruct
 from labctl.reconstruct.counts.levels import Record
 from sim_backend.detectors.detector import sample

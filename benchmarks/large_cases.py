@@ -34,7 +34,9 @@ from labctl.files.settings import Document
 from labctl.physics import hw
 from labctl.program.calibration_use import buckets_of, use_active_calibration
 from labctl.program.caveats import caveats_of, input_phases_of
-from labctl.program.program import Program, input_transmissions, wire
+from labctl.program.compiling import input_transmissions
+from labctl.program.program import Program
+from labctl.program.wiring import wire
 from labctl.reconstruct import Data
 from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import Systematics

@@ -33,7 +33,8 @@ from labctl.physics import hw, visible
 from labctl.physics.detection import groups_of
 from labctl.physics.operators import Tensors
 from labctl.program.calibration_use import use_active_calibration
-from labctl.program.program import Program, wire
+from labctl.program.program import Program
+from labctl.program.wiring import wire
 from labctl.reconstruct.counts.clicks import tally
 from labctl.reconstruct.fitting.visible_model import VisibleModel
 from labctl.reconstruct.fitting.visible_rows import whole_rows

@@ -16,7 +16,7 @@ from labctl.experiment import Preparation
 from labctl.physics.detection import Bucket
 from labctl.physics.emission import ExpectedSource
 from labctl.physics.fock import Array
-from labctl.program.program import settings_of
+from labctl.program.settings import settings_of
 from labctl.reconstruct import Data, Options
 from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import Systematics

@@ -11,7 +11,7 @@ from labctl.calibrating.heater_chip import heater_chip
 from labctl.calibrating.sweep import probe_of
 from labctl.errors import InputError
 from labctl.physics.detection import Bucket, groups_of
-from labctl.program.program import wire_for_testing
+from labctl.program.wiring import wire_for_testing
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from labctl.experiment import Experiment, fed_pattern
 from labctl.known_errors import systematics_of
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
-from labctl.program.program import with_preparation, with_random_rotations
+from labctl.program.settings import with_preparation, with_random_rotations
 from labctl.reconstruct.analysis.state import require_determined
 from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.data import Data

@@ -10,13 +10,9 @@ from labctl.physics.detection import Bucket
 from labctl.physics.emission import ExpectedSource
 from labctl.physics.fock import Array
 from labctl.program.caveats import unknown_phases_of
-from labctl.program.program import (
-    ANY_STATE,
-    Program,
-    compile_program,
-    input_transmissions,
-    settling_ratio,
-)
+from labctl.program.compiling import compile_program, input_transmissions, settling_ratio
+from labctl.program.program import Program
+from labctl.program.wiring import ANY_STATE
 from labctl.progress import StageProgress, no_progress, within
 from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.data import Data

@@ -8,7 +8,8 @@ from labctl import Experiment
 from labctl.bench.bench import build_bench
 from labctl.experiment import build_schedule
 from labctl.files.settings import Document
-from labctl.program.program import compile_program, wire
+from labctl.program.compiling import compile_program
+from labctl.program.wiring import wire
 from sim_backend.source.statistics import bucket_effects, outcome_probabilities
 from tests.support.builders import experiment, haar, n_b_by_permanents, reference
 

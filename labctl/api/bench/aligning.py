@@ -11,7 +11,7 @@ from labctl.checks.fingerprint import ExpectedFingerprint, take_fingerprint
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
 from labctl.program.calibration_use import use_active_calibration
-from labctl.program.program import wire_for_testing
+from labctl.program.wiring import wire_for_testing
 from labctl.safety.connection import Connection
 from labctl.status.holders import Alignment
 from labctl.store.sqlite.location import database_path

@@ -13,7 +13,7 @@ from labctl.display.text.words import age
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
 from labctl.program.calibration_use import active_calibration, use_detectors, use_model
-from labctl.program.program import wire_for_testing
+from labctl.program.wiring import wire_for_testing
 from labctl.safety.rescue import rescue
 
 

@@ -30,7 +30,7 @@ from labctl.formats.text import make_folder
 from labctl.physics.fock import Array
 from labctl.plain_numbers import plain, takes_numpy
 from labctl.program.calibration_use import use_active_calibration
-from labctl.program.program import wire_for_testing
+from labctl.program.wiring import wire_for_testing
 from labctl.safety.connection import Connection
 from labctl.store.sqlite.location import database_path
 

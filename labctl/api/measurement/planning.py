@@ -24,6 +24,7 @@ from labctl.physics.fock import Array
 from labctl.plain_numbers import takes_numpy
 from labctl.program.calibration_use import use_active_calibration
 from labctl.program.caveats import caveats_of, warn_before_running
+from labctl.program.compiling import prepare_program, settling_ratio
 from labctl.program.elsewhere import Matrices, matrices_for, require_few_entries
 from labctl.program.forecast import (
     Undoing,
@@ -37,13 +38,8 @@ from labctl.program.forecast import (
     undoing_of,
     why_not_forecast,
 )
-from labctl.program.program import (
-    ANY_STATE,
-    Program,
-    event_rate_hz,
-    prepare_program,
-    settling_ratio,
-)
+from labctl.program.program import Program
+from labctl.program.wiring import ANY_STATE, event_rate_hz
 from labctl.progress import StageProgress, interruptibly, within
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.forecast.certificate import CertifyForecast

@@ -9,8 +9,10 @@ from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.program.calibration_use import use_active_calibration
 from labctl.program.caveats import warn_before_running
+from labctl.program.compiling import compile_program, prepare_program
 from labctl.program.forecast import events_for_goal, expected_source, forecast_of
-from labctl.program.program import Program, compile_program, prepare_program, wire
+from labctl.program.program import Program
+from labctl.program.wiring import wire
 from labctl.progress import StageProgress, interruptibly, within
 from labctl.store.records import Run
 

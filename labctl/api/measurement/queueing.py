@@ -24,7 +24,7 @@ from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
 from labctl.plain_numbers import takes_numpy
-from labctl.program.program import event_rate_hz, wire
+from labctl.program.wiring import event_rate_hz, wire
 from labctl.progress import StageProgress, within
 from labctl.status.holders import live_holders
 from labctl.store.queue import Job, QueueEntry, QueueStore

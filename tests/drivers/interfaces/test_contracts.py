@@ -14,7 +14,7 @@ from drivers import ConfigError, Exposure, InstrumentFault, SpoiledExposure
 from drivers.interfaces.thresholds import readings_of
 from labctl.bench.bench import build_bench, load_bench
 from labctl.files.settings import Document
-from labctl.program.program import wire_for_testing
+from labctl.program.wiring import wire_for_testing
 from tests.support.builders import experiment
 from tests.support.digitiser import example_digitiser
 from tests.support.emulated import emulated, opened, serving

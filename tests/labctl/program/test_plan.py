@@ -10,8 +10,8 @@ from labctl import Experiment, InputError
 from labctl.bench.bench import build_bench
 from labctl.files.settings import Document
 from labctl.physics.emission import ExpectedSource
+from labctl.program.compiling import prepare_program
 from labctl.program.forecast import expected_source, forecast_of
-from labctl.program.program import prepare_program
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.forecast.clicks import ExpectedClicks
 from labctl.reconstruct.forecast.expected import Budget

@@ -14,7 +14,8 @@ from labctl import Experiment, InputError
 from labctl.bench.bench import build_bench
 from labctl.experiment import build_schedule
 from labctl.files.settings import Document
-from labctl.program.program import compile_program, wire
+from labctl.program.compiling import compile_program
+from labctl.program.wiring import wire
 from sim_backend.detectors.readings import reading_chances
 from tests.support.builders import haar, pairs
 from tests.support.internal_modes import mixed, source_law

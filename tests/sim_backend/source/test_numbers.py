@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from drivers import ConfigError, Setup, Wiring
-from labctl.program.program import ANY_STATE
+from labctl.program.wiring import ANY_STATE
 from sim_backend.source.numbers import absorbed_outcomes, absorbed_photons
 from sim_backend.source.source import SimulatedSource, SourceConfig
 from tests.sim_backend.source.test_clicks import SOURCES

@@ -1,0 +1,174 @@
+"""Choosing an experiment's schedule for a bench, and compiling it. Nothing moves here."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.record import Calibration
+from drivers import Setting, Wiring
+from labctl.bench.bench import Bench
+from labctl.errors import InputError
+from labctl.experiment import (
+    Experiment,
+    build_schedule,
+    fed_pattern,
+    kind_of,
+)
+from labctl.physics.detection import groups_of
+from labctl.physics.fock import Array
+from labctl.program.calibration_use import buckets_of, require_calibrated_ports
+from labctl.program.program import MAX_RUN_BYTES, Program, most_passes
+from labctl.program.settings import settings_of
+from labctl.program.whole_chip import whole_chip_settings, with_output_losses
+from labctl.program.wiring import event_rate_hz, wire
+from labctl.progress import StageProgress, no_progress
+from labctl.reconstruct.analysis.state import require_determined
+from labctl.schedules import Schedule
+from labctl.schedules.unitaries import require_size
+
+# At most this many configurations are compiled at once, which bounds the memory.
+_CHUNK = 1024
+# On a heater chip, a chunk has this / modes^3 configurations, so that the progress bar keeps
+# moving.
+_HEATER_WORK = 250_000
+# About the variance of an entry of rho_HW times the events, with the optimal schedule.
+_USUAL_VARIANCE = 3.0
+
+
+def prepare_program(
+    experiment: Experiment,
+    bench: Bench,
+    calibration: Calibration | None,
+    rate_hz: float | None = None,
+    emits: dict[str, int] | None = None,
+    progress: StageProgress = no_progress,
+    check: Callable[[Program], None] = lambda _: None,
+    check_schedule: Callable[[Schedule], None] = lambda _: None,
+) -> Program:
+    """Wire `bench`, choose the schedule of `experiment` for it, and compile.
+
+    Args:
+        calibration: The chip's, or None if it needs none.
+        rate_hz: The rate of accepted events, if not the bench's own.
+        emits: As for `wire`.
+        progress: Follows the search for the schedule, and then the compiling.
+        check: May refuse the program. Compiling can take minutes, so it first sees one whose
+            settings are blank.
+        check_schedule: May refuse the schedule, before anything is compiled.
+    """
+    wiring = wire(bench, experiment, emits)
+    share = settling_ratio(experiment, bench, rate_hz or event_rate_hz(bench))
+    schedule = build_schedule(
+        experiment, share, input_transmissions(experiment, wiring, calibration), progress
+    )
+    check_schedule(schedule)
+    if experiment.passes > (most := most_passes(schedule, bench)):
+        raise InputError(
+            f"{experiment.passes} passes of {len(schedule):,} configurations would take over "
+            f"{MAX_RUN_BYTES / 1e9:g} GB to analyse; on this chip, give at most {most}"
+        )
+    buckets = buckets_of(bench, wiring, calibration)
+    if calibration is not None or not all(bucket.is_merged for bucket in buckets):
+        blank = Setting(np.zeros(0), np.zeros(0), transfer=np.zeros((0, schedule.modes)))
+        settings = [blank] * len(schedule)
+        check(Program(experiment, schedule, bench, wiring, settings, buckets, calibration))
+    program = compile_program(experiment, schedule, bench, wiring, calibration, progress)
+    check(program)
+    return program
+
+
+def settling_ratio(experiment: Experiment, bench: Bench, rate_hz: float | None) -> float:
+    """The time for one reconfiguration over the run's counting time, or 0 if that is not known.
+
+    It is the settle_s of the chip of `bench`, times the passes of `experiment`, over the counting
+    time at the event rate `rate_hz`. The schedule is not chosen yet, so the number of
+    configurations is taken from the compact one: (N + 1) (M^2 - 1) / 2.
+    """
+    exposures = (experiment.photons + 1) * (experiment.modes**2 - 1) / 2 * experiment.passes
+    counting_s = exposures * (experiment.exposure_s or 0)
+    if rate_hz and not counting_s:
+        events = experiment.total_shots or exposures * (experiment.shots or 0)
+        if experiment.precision:
+            events = _USUAL_VARIANCE / experiment.precision**2
+        counting_s = events / rate_hz
+    return bench.chip.config.settle_s * experiment.passes / counting_s if counting_s else 0.0
+
+
+def input_transmissions(
+    experiment: Experiment, wiring: Wiring, calibration: Calibration | None
+) -> Array | None:
+    """The inputs' power transmissions (M,) with mean 1, if the schedule should undo them.
+
+    They come from `calibration`, for the inputs of `wiring`. It is None if they are equal within
+    0.1 %, or if `experiment` prepares its state on the chip, or cannot or will not undo them.
+    """
+    if calibration is None or experiment.preparation or not experiment.undo_input_losses:
+        return None
+    has_spare_outputs = calibration.model.modes >= 2 * experiment.modes and all(
+        len(ports) == 1 for ports in wiring.buckets
+    )
+    if kind_of(experiment).bucket_per_mode and not has_spare_outputs:
+        return None
+    passed = np.abs(calibration.model.circuit.inputs[list(wiring.inputs)]) ** 2
+    return np.asarray(passed / passed.mean()) if np.ptp(passed) > 1e-3 * passed.mean() else None
+
+
+def compile_program(
+    experiment: Experiment,
+    schedule: Schedule,
+    bench: Bench,
+    wiring: Wiring,
+    calibration: Calibration | None = None,
+    progress: StageProgress = no_progress,
+) -> Program:
+    """Decompose every configuration of `schedule`, and let the chip turn it into a setting.
+
+    Args:
+        wiring: What `wire` returned for this `bench` and `experiment`.
+        calibration, progress: As for `prepare_program`.
+    """
+    lengths = (experiment.shots, experiment.total_shots, experiment.exposure_s)
+    if not (any(lengths) or experiment.precision):
+        raise InputError(
+            "the experiment must say how long to count: give precision, shots, total_shots or "
+            "exposure_s"
+        )
+    buckets = buckets_of(bench, wiring, calibration)
+    if schedule.kind.whole_chip:
+        schedule = replace(schedule, buckets=len(buckets))
+        require_size(schedule, len(groups_of(buckets, wiring.buckets)))
+        lit = np.flatnonzero(fed_pattern(experiment)).tolist()
+        buckets, settings = with_output_losses(buckets, calibration), []
+        with bench.blamed():
+            for part in _chunks(len(schedule), bench.chip.modes, calibration is not None, progress):
+                unitaries = schedule.unitaries(part)
+                settings += whole_chip_settings(bench, unitaries, lit, wiring, buckets)
+        return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
+    with bench.blamed():
+        if calibration is not None:
+            require_calibrated_ports(calibration.model, experiment, wiring, buckets)
+        chip = bench.chip
+        parts = _chunks(len(schedule), chip.modes, calibration is not None, progress)
+        settings = settings_of(
+            schedule,
+            experiment.preparation,
+            chip.compile_unitaries,
+            chip.modes,
+            wiring,
+            buckets,
+            parts,
+        )
+    require_determined(schedule, buckets)
+    return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
+
+
+def _chunks(
+    count: int, chip_modes: int, has_heaters: bool, progress: StageProgress
+) -> Iterator[slice]:
+    """The configurations in slices that each take seconds, and little memory."""
+    size = min(_CHUNK, max(_HEATER_WORK // chip_modes**3, 4)) if has_heaters else _CHUNK
+    for start in range(0, count, size):
+        progress("compiling", start, count)
+        yield slice(start, start + size)
+    progress("compiling", count, count)
