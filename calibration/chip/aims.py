@@ -92,15 +92,21 @@ class BucketObjective(Objective):
         trace = self.circuit.trace(phases, self.light)
         onward, inside = trace.at(self.circuit.layout.gauge.segments)
         left = np.stack([onward[..., b] @ trace.out[:, b].conj() for b in self._buckets], 2)
-        # dE = half + half^dagger, packed as in `_effects`.
-        half = 1j * left[..., None] * inside[:, :, None, None, :]
-        jacobian = half.real + half.imag + (half.real - half.imag).swapaxes(-1, -2)
-        jacobian = jacobian.reshape(*phases.shape, -1)
+        # dE = half + half^dagger, with half = i outer(left, inside). Packed as in `_effects`, that
+        # is a product of two real matrices of rank 4.
         effects = self._effects(trace.out)
-        # The quotient rule for E / s.
         scale = (effects @ self._mean_trace)[:, None, None]
-        jacobian -= (jacobian @ self._mean_trace)[..., None] * effects[:, None] / scale
-        return np.asarray(jacobian / (scale * np.sqrt(self._modes)))
+        inside = inside[:, :, None] / (scale[..., None] * np.sqrt(self._modes))
+        first, second = np.empty((2, *left.shape[:-1], 4, self._modes))
+        first[..., 0, :] = second[..., 2, :] = -left.imag
+        first[..., 1, :] = second[..., 3, :] = left.real
+        second[..., 0, :] = inside.real + inside.imag
+        first[..., 2, :] = second[..., 1, :] = inside.real - inside.imag
+        first[..., 3, :] = -second[..., 0, :]
+        jacobian = (first.swapaxes(-1, -2) @ second).reshape(*phases.shape, -1)
+        # The quotient rule for E / s.
+        jacobian -= (jacobian @ self._mean_trace)[..., None] * (effects[:, None] / scale)
+        return np.asarray(jacobian)
 
 
 class UnitaryObjective(Objective):

@@ -135,6 +135,8 @@ class _Optimiser:
         self._model, self._objective = model, objective
         self._most_mw = most_mw * model.live
         self._gain = np.diag(model.rad_per_mw)
+        # A small correction to the slopes, for which single precision is ample and twice as fast.
+        self._crosstalk = (model.rad_per_mw / self._gain - np.eye(len(most_mw))).astype(np.float32)
         self._batch = max(1, _SLOPES_IN_MEMORY // (len(most_mw) * residuals))
 
     def radians(self, powers: Array) -> Array:
@@ -204,11 +206,13 @@ class _Optimiser:
         model = self._model
         slopes = self._objective.slopes(model.phases(powers), targets)
         if model.has_crosstalk:
-            slopes = (model.rad_per_mw / self._gain).T @ slopes
+            slopes += np.tensordot(self._crosstalk, slopes.astype(np.float32), (0, 1)).swapaxes(
+                0, 1
+            )
         gradient = (slopes @ residuals[..., None])[..., 0] + heat_weight
         blocked = ((powers <= 0) & (gradient > 0)) | ((powers >= self._most_mw) & (gradient < 0))
         free = model.live & (wrap | ~blocked)
-        slopes = slopes * free[..., None]
+        slopes *= free[..., None]
         gradient = (gradient * free)[..., None]
         jacobian = slopes.swapaxes(1, 2)
         damping = damping[:, None, None]

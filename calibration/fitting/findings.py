@@ -20,6 +20,8 @@ _SURELY_UNDER, _SURE_SIGMAS = 0.3, 5
 _FRINGE_POINTS = 20
 # About this many residuals are searched for those points. More give cleaner ones, but take longer.
 _FRINGE_RESIDUALS = 5000
+# Derivatives by phase in one batch of those settings. With the other parts, they take about 100 MB.
+_SLOPES_IN_MEMORY = 500_000
 
 
 def heaters_without_effect(fit: ChipFit, misfit: Misfit) -> list[int]:
@@ -99,10 +101,10 @@ def fringes_of(fit: ChipFit, misfit: Misfit) -> list[Fringe]:
     model = fit.model
     misfit = misfit.thinned(max(_FRINGE_RESIDUALS // len(misfit.blocks), 100))
     weights = 1 / (np.ones(2) if fit.noise is None else fit.noise)[misfit.blocks]
-    residuals = misfit.residuals(model, fit.values) * weights
-    slopes = misfit.slopes(model, fit.values)[0][:, : len(model.channels)] * weights
-    information = np.maximum(np.sum(slopes**2, axis=2), 1e-300)
-    errors = -(slopes @ residuals[..., None])[..., 0] / information
+    size = _SLOPES_IN_MEMORY // (len(model.channels) * len(weights))
+    information, errors = np.concatenate(
+        [_phase_errors(fit, batch, weights) for batch in misfit.batches(size)], axis=1
+    )
     fringes = []
     for h in np.flatnonzero(model.live).tolist():
         drives = misfit.power_mw[:, h]
@@ -126,3 +128,11 @@ def fringes_of(fit: ChipFit, misfit: Misfit) -> list[Fringe]:
             )
         )
     return fringes
+
+
+def _phase_errors(fit: ChipFit, misfit: Misfit, weights: Array) -> Array:
+    """The information J . J and the phase error e of `fringes_of`, as (2, settings, heaters)."""
+    residuals = misfit.residuals(fit.model, fit.values) * weights
+    slopes = misfit.slopes(fit.model, fit.values)[0][:, : len(fit.model.channels)] * weights
+    information = np.maximum(np.sum(slopes**2, axis=2), 1e-300)
+    return np.array([information, -(slopes @ residuals[..., None])[..., 0] / information])

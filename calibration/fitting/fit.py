@@ -1,4 +1,4 @@
-"""The fit of all of a chip's parameters, by Levenberg-Marquardt with Gaussian priors.
+"""The fit of all of a chip's parameters, by least squares with Gaussian priors.
 
 It minimises, over the values v of `Parameters`,
 
@@ -6,20 +6,20 @@ It minimises, over the values v of `Parameters`,
 
 where r are the residuals of a `Misfit`, and w is the width of each value's prior. With the Jacobian
 J of r / noise, the posterior precision is H = J^T J + diag(1 / w^2). The noise and the widths are
-estimated from the readings too (empirical Bayes).
+estimated from the readings too (empirical Bayes). A `Solver` takes the steps.
 """
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
-from scipy.linalg.lapack import dtrtri
 
 from calibration.chip.model import ChipModel
+from calibration.fitting.dense_solver import DenseSolver
+from calibration.fitting.large_solver import LargeSolver, suits
 from calibration.fitting.misfit import Misfit
-from calibration.fitting.normal_equations import normal_equations
 from calibration.fitting.parameters import WIDTHS, Parameters
+from calibration.fitting.solver import Cost, Posterior
 from drivers.interfaces.device import Array
 
 # The fit has converged when a step lowers chi2 by less than this for each determined value. The
@@ -31,9 +31,6 @@ _CONVERGED_LOG_WIDTH = 0.2
 # The weight of the initial width in the empirical-Bayes update, as a number of observations. It is
 # small, so that it decides only where the readings say nothing.
 _PRIOR_PSEUDO_COUNT = 0.02
-# Levenberg-Marquardt damping, relative to the diagonal of J^T J. The minimum keeps H positive
-# definite despite rounding. At the maximum the steps are too short to help.
-_FIRST_DAMPING, _MIN_DAMPING, _MAX_DAMPING = 1e-5, 1e-10, 1e3
 
 
 @dataclass(frozen=True)
@@ -47,7 +44,7 @@ class ChipFit:
         widths: The widths that have been estimated from the readings.
         noise: The rms residual of each block.
         space: The parameters that were free.
-        factor: The lower Cholesky factor L of the posterior precision, H = L L^T.
+        posterior: The Gaussian of precision H about the values.
         evidence: The logarithm of the marginal likelihood, by which fits are compared.
     """
 
@@ -59,7 +56,7 @@ class ChipFit:
     widths: dict[str, float] = field(default_factory=dict)
     noise: Array | None = None
     space: Parameters | None = None
-    factor: Array | None = None
+    posterior: Posterior | None = None
     evidence: float = -np.inf
 
     @classmethod
@@ -80,10 +77,9 @@ class ChipFit:
         return np.flatnonzero(self.space.is_seen[: len(self.centre_mw)])
 
     def deviations(self, count: int, rng: np.random.Generator) -> Array:
-        """Random errors (count, values) from the posterior: L^-T z, with z standard normal."""
-        assert self.factor is not None
-        draws = rng.normal(size=(len(self.factor), count))
-        return np.asarray(solve_triangular(self.factor, draws, trans="T", lower=True).T)
+        """Random errors (count, values) from the posterior."""
+        assert self.space is not None and self.posterior is not None
+        return self.posterior.from_standard(rng.normal(size=(self.space.size, count))).T
 
 
 def refine(
@@ -98,83 +94,59 @@ def refine(
         steps: The largest number of steps.
         learnt: The kinds whose prior widths are estimated too.
     """
-    solver = _LevenbergMarquardt(fit, misfit, kinds)
-    learnt = [kind for kind in learnt if len(solver.space.shapes.get(kind, ()))]
+    state = _FitState(fit, misfit, kinds)
+    space = state.space
+    learnt = [kind for kind in learnt if len(space.shapes.get(kind, ()))]
     for _ in range(steps):
-        chi2_drop = solver.step()
-        log_change = solver.update_widths(learnt)
-        negligible = _CONVERGED_CHI2 * max(solver.determined, len(fit.centre_mw))
-        if chi2_drop < negligible and log_change < _CONVERGED_LOG_WIDTH:
+        chi2_drop = state.step()
+        log_change = state.update_widths(learnt)
+        if chi2_drop < state.negligible_chi2 and log_change < _CONVERGED_LOG_WIDTH:
             break
-    space, factor = solver.space, solver.factor()
+    posterior = state.solver.posterior(state.cost())
     return replace(
         fit,
-        model=space.model(solver.vector),
-        values=space.values(solver.vector),
-        widths={kind: solver.widths[kind] for kind in learnt},
-        noise=solver.noise,
+        model=space.model(state.vector),
+        values=space.values(state.vector),
+        widths={kind: state.widths[kind] for kind in learnt},
+        noise=state.noise,
         space=space,
-        factor=factor,
-        evidence=solver.evidence(factor),
+        posterior=posterior,
+        evidence=state.evidence(posterior),
     )
 
 
-class _LevenbergMarquardt:
+class _FitState:
     """The state of `refine`. `determined` is the effective number of parameters, sum(gamma)."""
 
     def __init__(self, fit: ChipFit, misfit: Misfit, kinds: Collection[str]) -> None:
         self.space = space = Parameters(fit.origin, fit.centre_mw, kinds, misfit)
+        self.solver = (LargeSolver if suits(space, misfit) else DenseSolver)(space, misfit)
         self._misfit = misfit
-        self._damping = _FIRST_DAMPING
         self._initial_widths = {kind: (WIDTHS | fit.priors).get(kind, 1.0) for kind in space.shapes}
         self.widths = self._initial_widths | fit.widths
         self.vector = space.vector(fit.values)
         self.determined = 0.0
-        self._residuals = self._residuals_at(self.vector)
+        self._residuals = self.solver.residuals_at(self.vector)
         self.noise = _block_noise(misfit, self._residuals, 0.0)
-        self._curvature = np.zeros((0, 0))
 
-    def _residuals_at(self, vector: Array) -> Array:
-        return self._misfit.residuals(self.space.model(vector), self.space.values(vector))
+    @property
+    def negligible_chi2(self) -> float:
+        """A step that lowers chi2 by less than this changes nothing that matters."""
+        return _CONVERGED_CHI2 * max(self.determined, len(self.space.centre_mw))
 
-    def _prior_precision(self) -> Array:
+    def cost(self) -> Cost:
+        """chi2, for the present noise and widths."""
         widths = {kind: self.widths[kind] * shape for kind, shape in self.space.shapes.items()}
-        return np.asarray(self.space.vector(widths) ** -2.0)
-
-    def _cost(self, vector: Array, residuals: Array) -> float:
-        weighted = residuals / self.noise[self._misfit.blocks]
-        return float(np.sum(weighted**2) + self._prior_precision() @ vector**2)
-
-    def factor(self, damping: float = _MIN_DAMPING) -> Array:
-        """The lower Cholesky factor of H + damping diag(J^T J), with J from the latest step."""
-        precision = self._curvature.copy()
-        precision[np.diag_indices_from(precision)] += self._prior_precision() + damping * np.diag(
-            precision
-        )
-        return np.asarray(cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False))
+        return Cost(1 / self.noise[self._misfit.blocks], self.space.vector(widths) ** -2.0)
 
     def step(self) -> float:
-        """Take one step, and return by how much chi2 has fallen.
-
-        It solves (H + damping diag(J^T J)) dv = -(J^T r / noise + v / w^2), and raises the damping
-        until chi2 falls.
-        """
-        weights = 1 / self.noise[self._misfit.blocks]
-        self._curvature, gradient = normal_equations(self.space, self.vector, self._misfit, weights)
-        gradient += self._prior_precision() * self.vector
-        cost = self._cost(self.vector, self._residuals)
-        while self._damping < _MAX_DAMPING:
-            factor = self.factor(self._damping)
-            trial = self.vector - cho_solve((factor, True), gradient, check_finite=False)
-            residuals = self._residuals_at(trial)
-            chi2_drop = cost - self._cost(trial, residuals)
-            if chi2_drop > 0:
-                self.vector, self._residuals = trial, residuals
-                self._damping = max(self._damping / 30, _MIN_DAMPING)
-                return chi2_drop
-            self._damping = max(30 * self._damping, 1e-7)
-        self._damping = _FIRST_DAMPING
-        return 0.0
+        """Take one step, and return by how much chi2 has fallen."""
+        cost = self.cost()
+        before = cost.chi2(self.vector, self._residuals)
+        self.vector, self._residuals = self.solver.step(
+            cost, self.vector, self._residuals, self.negligible_chi2
+        )
+        return before - cost.chi2(self.vector, self._residuals)
 
     def update_widths(self, kinds: Collection[str]) -> float:
         """Re-estimate the noise and the widths of `kinds`. Return the largest |log(new / old)|.
@@ -188,10 +160,8 @@ class _LevenbergMarquardt:
         """
         changes = [0.0]
         if kinds:
-            inverse = dtrtri(self.factor(), lower=1, overwrite_c=1)[0]
-            gamma = np.maximum(
-                1 - self._prior_precision() * np.einsum("ij,ij->j", inverse, inverse), 0
-            )
+            cost = self.cost()
+            gamma = np.maximum(1 - cost.precision * self.solver.posterior(cost).variances(), 0)
             self.determined = float(gamma.sum())
             for kind in kinds:
                 place = self.space.places[kind]
@@ -206,15 +176,16 @@ class _LevenbergMarquardt:
         self.noise = noise
         return max(changes)
 
-    def evidence(self, factor: Array) -> float:
+    def evidence(self, posterior: Posterior) -> float:
         """The log marginal likelihood in Laplace's approximation, up to a constant.
 
         It is -chi2 / 2 - sum log(noise) - (log det(H) / 2 + sum log(w)). The first sum is over all
         residuals, and the bracket is the Occam penalty.
         """
         noise = len(self._residuals) * np.sum(np.log(self.noise[self._misfit.blocks]))
-        occam = np.sum(np.log(np.diag(factor))) - np.sum(np.log(self._prior_precision())) / 2
-        return float(-self._cost(self.vector, self._residuals) / 2 - noise - occam)
+        cost = self.cost()
+        occam = (posterior.log_determinant() - np.sum(np.log(cost.precision))) / 2
+        return float(-cost.chi2(self.vector, self._residuals) / 2 - noise - occam)
 
 
 def _block_noise(misfit: Misfit, residuals: Array, determined: float) -> Array:

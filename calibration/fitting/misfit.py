@@ -1,7 +1,7 @@
 """How far a model lies from a set of readings. Each kind of light has its own subclass."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Self
 
 import numpy as np
@@ -48,6 +48,11 @@ class Misfit(ABC):
         """The misfit of at most `count` settings, evenly spaced."""
         return self.part(np.unique(np.linspace(0, len(self) - 1, count).round().astype(int)))
 
+    def batches(self, size: int) -> Iterator[Self]:
+        """The misfits of `size` settings after another."""
+        size = max(size, 1)
+        return (self.part(slice(start, start + size)) for start in range(0, len(self), size))
+
     def fields(self, model: ChipModel) -> Array:
         """The fields (settings, outputs, beams) that `model` predicts."""
         return model.circuit.propagate(model.phases(self.power_mw), self.beams)
@@ -67,6 +72,19 @@ class Misfit(ABC):
         The first is by the chip's parts, as in `Circuit.slopes`. The others are by each kind of
         nuisance parameter.
         """
+
+    def gradient(
+        self, model: ChipModel, values: Values, weights: Array
+    ) -> tuple[Array, Array, dict[str, Array]]:
+        """The residuals r, and the derivatives of sum (`weights` r)^2 / 2.
+
+        Those are (settings, parameters), by the same parts and nuisance parameters as `slopes`.
+        """
+        residuals = self.residuals(model, values)
+        scores = (residuals * weights**2)[..., None]
+        by_part, by_nuisance = self.slopes(model, values)
+        of_light = {kind: (each @ scores)[..., 0] for kind, each in by_nuisance.items()}
+        return residuals, (by_part @ scores)[..., 0], of_light
 
     @abstractmethod
     def first_values(self, model: ChipModel) -> dict[str, Array]:

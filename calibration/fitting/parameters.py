@@ -209,3 +209,17 @@ class Parameters:
             input_loss_db=origin.input_loss_db + inputs,
             output_loss_db=origin.output_loss_db + outputs,
         )
+
+    def gradient(self, power_mw: Array, by_part: Array, by_nuisance: Values) -> Array:
+        """The derivatives of a cost by all values, from those that `Misfit.gradient` gives.
+
+        This is the chain rule through `model`. The settings were measured at `power_mw`.
+        """
+        by_phase, by_passive = np.split(by_part.astype(float), [len(self.centre_mw)], axis=1)
+        by_response = by_phase.T @ self.drives(power_mw)
+        found = [(self.arm_phases @ by_response)[self.arm, self.source]]
+        for basis, scale in self.responses.values():
+            by_entry = by_response[:, :-1] * scale / self.usual_gain
+            found.append(np.tensordot(basis, by_entry.astype(basis.dtype), axes=2))
+        found += [parts @ by_passive.sum(axis=0) for parts in self.passive.values()]
+        return np.concatenate(found + [by_nuisance[kind].sum(axis=0) for kind in self.nuisances])

@@ -5,10 +5,12 @@ apart, because an error of the chip moves many readings together, in a pattern t
 """
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 
 from calibration.chip.error_terms import ErrorSizes, ErrorTerms
 from calibration.fitting.fit import ChipFit
 from calibration.fitting.misfit import Misfit
+from calibration.fitting.solver import inverse_cholesky
 from calibration.record import Uncertainty
 from drivers.interfaces.device import Array
 
@@ -145,23 +147,26 @@ def _variance_components(
     """
     start = max(float(np.mean(residuals**2)) - known, known / 10, _TINY)
     variances = dict.fromkeys([*map(str, np.unique(kinds)), *sources], start / 10)
-    flat = shared.reshape(-1, len(kinds))
+    identity = np.eye(residuals.shape[1])
     for _ in range(_ROUNDS):
         scatter = np.sum([variances[name] * each for name, each in sources.items()], axis=0)
-        weights = np.linalg.inv(scatter + (known + 1e-6 * start) * np.eye(scatter.shape[-1]))
-        weighted = (weights @ shared).reshape(flat.shape)
+        # With W = B^T B and S = L^-T L^-1, every product is one of a matrix with its transpose.
+        whitening = np.linalg.inv(np.linalg.cholesky(scatter + (known + 1e-6 * start) * identity))
+        flat = (whitening @ shared).reshape(-1, len(kinds))
+        white = whitening @ residuals[..., None]
         prior = np.array([variances[kind] for kind in kinds])
-        posterior = np.linalg.inv(flat.T @ weighted + np.diag(1 / prior))
-        terms = posterior @ (residuals.ravel() @ weighted)
-        gamma = 1 - np.diag(posterior) / prior
+        inverse = inverse_cholesky(flat.T @ flat + np.diag(1 / prior))
+        terms = inverse.T @ (inverse @ (white.ravel() @ flat))
+        gamma = 1 - np.sum(inverse**2, axis=0) / prior
         for kind in np.unique(kinds):
             of_kind = kinds == kind
             variances[kind] = max(
                 np.sum(terms[of_kind] ** 2) / max(gamma[of_kind].sum(), _TINY), _TINY
             )
-        scores = weights @ (residuals - shared @ terms)[..., None]
-        response = (weighted @ posterior).reshape(shared.shape)
-        projector = weights - response @ weighted.reshape(shared.shape).swapaxes(1, 2)
+        transposed = whitening.swapaxes(1, 2)
+        scores = transposed @ (white - (flat @ terms).reshape(white.shape))
+        response = dtrmm(1.0, inverse, flat.T, lower=1, overwrite_b=1).T.reshape(shared.shape)
+        projector = transposed @ (identity - response @ response.swapaxes(1, 2)) @ whitening
         for name, each in sources.items():
             ratio = np.sum(scores * (each @ scores)) / np.sum(projector * each)
             variances[name] = max(variances[name] * ratio, _TINY)

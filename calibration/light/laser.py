@@ -27,6 +27,11 @@ from drivers.interfaces.device import Array
 _RUN_LIKE_SHARE = 0.35
 # If the power limit allows a smaller share of those unitaries, too few are left for a fair test.
 _MIN_ALLOWED_SHARE = 0.25
+# A chip with more heaters needs no more settings: each setting gives about a number for each
+# heater, and a heater has no more neighbours.
+_HEATERS_FOR_MOST_SETTINGS = 190
+# Added to the size of a field before dividing by it, since some outputs get no light at all.
+_DARK = 1e-15
 
 
 class LaserMisfit(Misfit):
@@ -74,6 +79,26 @@ class LaserMisfit(Misfit):
         by_laser = (np.abs(fields) * scale)[:, None] * self._kind_of_light.T[:, None]
         flat = (len(self), -1, len(self.blocks))
         return by_part.reshape(flat), {"laser": by_laser.reshape(flat)}
+
+    def gradient(
+        self, model: ChipModel, values: Values, weights: Array
+    ) -> tuple[Array, Array, dict[str, Array]]:
+        """By the adjoint method, in single precision. That is far finer than any meter's noise."""
+        scale = self._scale(values)
+        squared_weights = (weights**2).reshape(self.amplitudes.shape[1:])
+        residuals, by_light = np.empty((2, *self.amplitudes.shape))
+
+        def weigh(fields: Array) -> Array:
+            sizes = np.abs(fields)
+            residuals[:] = sizes * scale - self.amplitudes
+            by_size = residuals * squared_weights * scale
+            by_light[:] = by_size * sizes
+            return np.asarray(fields.conj() * (by_size / (sizes + _DARK)).astype(np.float32))
+
+        light = self.beams.astype(np.complex64)
+        by_part = model.circuit.gradient(model.phases(self.power_mw), light, weigh)
+        by_laser = by_light.sum(axis=1) @ self._kind_of_light
+        return residuals.reshape(len(self), -1), by_part, {"laser": by_laser}
 
     def first_values(self, model: ChipModel) -> dict[str, Array]:
         found, predicted = (
@@ -133,6 +158,7 @@ class LaserLight(Light):
             return SettingsBudget(first=16, batch=0, usual=16, most=16, validation=16)
         # Empirical rules. They meet the targets in docs/accuracy.md: 280 settings in all at 6 modes
         # (30 heaters), and 900 at 12. The 36 allows for the steps before the random settings.
+        heaters = min(heaters, _HEATERS_FOR_MOST_SETTINGS)
         first = self._config.random_settings or 30 + heaters
         if heaters <= 30:
             batch = 20 + heaters

@@ -19,9 +19,8 @@ from drivers.interfaces.device import Array
 NEPER_PER_DB = np.log(10) / 20
 
 _Index = slice | Array
-# The products (batch, segments, ...) of the onward amplitudes of some segments with the fields of
-# others.
-_Product = Callable[[_Index, _Index], Array]
+# The segments that enter the couplers from above, and from below.
+_UPPER, _LOWER = slice(0, -1, 2), slice(1, None, 2)
 
 
 @dataclass(frozen=True)
@@ -137,30 +136,49 @@ class Circuit:
         """
         trace = self.trace(phases, light)
         onward, inside = trace.at(slice(None))
+        identity = np.eye(self.layout.modes)
 
         def outer(after: Array, before: Array) -> Array:
             return np.asarray(after[..., None] * before[..., None, :])
 
-        def product(after: _Index, before: _Index) -> Array:
-            return outer(onward[:, after], inside[:, before])
+        across = outer(onward[:, _UPPER], inside[:, _LOWER])
+        across += outer(onward[:, _LOWER], inside[:, _UPPER])
+        return self._by_part(outer(onward, inside), across, outer(identity, trace.out))
 
-        modes = self.layout.modes
-        whole = self.propagate(phases, np.eye(modes, dtype=trace.out.dtype))
-        inputs = outer(whole.swapaxes(1, 2), light)
-        outputs = outer(np.eye(modes, dtype=trace.out.dtype), trace.out)
-        return self._by_part(product, inputs, outputs)
+    def gradient(self, phases: Array, light: Array, weigh: Callable[[Array], Array]) -> Array:
+        """The derivatives (batch, parts) of a cost, from one forward and one backward pass.
 
-    def _by_part(self, product: _Product, inputs: Array, outputs: Array) -> Array:
-        """The derivatives (batch, parts, ...), from the products of onward and inner fields."""
+        `weigh` is given the output fields, and returns g such that d cost = Re sum g d(fields).
+        This is the adjoint method: it equals Re sum g `slopes`, at a small share of the work.
+        """
+        phasors = self._phasors(phases, light)
+        out, inside = self._forward_keeping(phasors, light)
+        weights = weigh(out)
+        onward = self._backward(phasors, weights * self.outputs[:, None].astype(out.dtype))
+        across = onward[_UPPER] * inside[_LOWER]
+        across += onward[_LOWER] * inside[_UPPER]
+        onward *= inside
+        sums = onward.sum(axis=1).T, across.sum(axis=1).T, np.sum(weights * out, axis=2)
+        return self._by_part(*sums).real
+
+    def _by_part(self, through: Array, across: Array, outputs: Array) -> Array:
+        """The derivatives (batch, parts, ...), from the light that takes each way.
+
+        Args:
+            through: The part of the output that has gone through each segment.
+            across: The same for each coupler, if its two sides were swapped.
+            outputs: The part that is at each output.
+        """
         layout = self.layout
-        upper, lower = slice(0, -1, 2), slice(1, None, 2)
         last = 2 * np.array([cell[-1] for cell in layout.cells])
         halves = np.array([len(cell) / 2 for cell in layout.cells], dtype=np.float32)
-        cells = product(last, last) + product(last + 1, last + 1)
+        cells = through[:, last] + through[:, last + 1]
         cells *= halves.reshape(-1, *[1] * (cells.ndim - 2))
-        shifters = product(layout.gauge.segments, layout.gauge.segments)
-        couplers = product(upper, lower) + product(lower, upper)
-        found = np.concatenate([shifters, couplers, cells, inputs, outputs], axis=1)
+        inputs = through[:, layout.segments[0]]
+        is_uncoupled = layout.segments[0] == 2 * len(layout.couplers)
+        inputs[:, is_uncoupled] = outputs[:, is_uncoupled]
+        shifters = through[:, layout.gauge.segments]
+        found = np.concatenate([shifters, across, cells, inputs, outputs], axis=1)
         angles = len(layout.shifters) + len(layout.couplers)
         found[:, :angles] *= 1j
         found[:, angles:] *= -float(NEPER_PER_DB)

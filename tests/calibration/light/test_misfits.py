@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from calibration.chip.model import ChipModel
-from calibration.fitting.normal_equations import normal_equations
+from calibration.fitting.dense_solver import normal_equations
 from calibration.fitting.parameters import WIDTHS, Parameters
 from calibration.light.laser import LaserMisfit
 from calibration.light.photon_misfit import PhotonMisfit

@@ -111,6 +111,7 @@ def test_a_calibration_file_keeps_every_value():
     assert (new.pop("expected_error_for"), new.pop("bench_s")) == (None, None)
     for key in ("ground_ohm", "cell_excess_db", "sight"):
         assert not new["model"].pop(key)
+    assert new["model"].pop("layout")["name"] == "rectangular"
     assert new["validation"].pop("pass_error") is None
     assert old["format"] == 1
     assert new | {"format": 1} == old

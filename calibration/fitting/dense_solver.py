@@ -1,16 +1,72 @@
-"""The exact normal equations of a fit: J^T J and J^T r, as dense arrays."""
+"""Levenberg-Marquardt on the exact normal equations, whose memory grows as parameters^2."""
 
 import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg.lapack import dtrtri
 
 from calibration.chip.model import ChipModel
 from calibration.fitting.misfit import Misfit, Values
 from calibration.fitting.parameters import Parameters
+from calibration.fitting.solver import LEAST_DAMPING, Cost, Posterior, Solver
 from drivers.interfaces.device import Array
 
 # Entries of the Jacobian in one batch (40 MB). Fewer save memory, but need more batches.
 _SLOPES_IN_MEMORY = 5_000_000
 # With up to this many residuals in a setting, it is faster to build the whole Jacobian.
 _FEW_RESIDUALS = 30
+# The damping, relative to the diagonal of J^T J. At the maximum the steps are too short to help.
+_FIRST_DAMPING, _MAX_DAMPING = 1e-5, 1e3
+
+
+class _DensePosterior(Posterior):
+    def __init__(self, factor: Array) -> None:
+        self._factor = factor
+
+    def from_standard(self, draws: Array) -> Array:
+        return np.asarray(solve_triangular(self._factor, draws, trans="T", lower=True))
+
+    def variances(self) -> Array:
+        inverse = dtrtri(self._factor, lower=1)[0]
+        return np.asarray(np.einsum("ij,ij->j", inverse, inverse))
+
+    def log_determinant(self) -> float:
+        return float(2 * np.sum(np.log(np.diag(self._factor))))
+
+
+class DenseSolver(Solver):
+    """Each step solves (H + damping diag(J^T J)) dv = -(J^T r + precision v)."""
+
+    _damping = _FIRST_DAMPING
+    _curvature: Array
+
+    def _factor(self, cost: Cost, damping: float) -> Array:
+        """The lower Cholesky factor of H + damping diag(J^T J)."""
+        precision = self._curvature.copy()
+        precision[np.diag_indices_from(precision)] += cost.precision + damping * np.diag(precision)
+        return np.asarray(cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False))
+
+    def step(
+        self, cost: Cost, vector: Array, residuals: Array, negligible: float
+    ) -> tuple[Array, Array]:
+        """Raise the damping until chi2 falls."""
+        self._curvature, gradient = normal_equations(
+            self._space, vector, self._misfit, cost.weights
+        )
+        gradient += cost.precision * vector
+        chi2 = cost.chi2(vector, residuals)
+        while self._damping < _MAX_DAMPING:
+            factor = self._factor(cost, self._damping)
+            trial = vector - cho_solve((factor, True), gradient, check_finite=False)
+            of_trial = self.residuals_at(trial)
+            if cost.chi2(trial, of_trial) < chi2:
+                self._damping = max(self._damping / 30, LEAST_DAMPING)
+                return trial, of_trial
+            self._damping = max(30 * self._damping, 1e-7)
+        self._damping = _FIRST_DAMPING
+        return vector, residuals
+
+    def posterior(self, cost: Cost) -> Posterior:
+        return _DensePosterior(self._factor(cost, LEAST_DAMPING))
 
 
 def normal_equations(
@@ -28,9 +84,9 @@ def normal_equations(
     # The upper triangle of J^T J, sorted by arm, with J^T r as a last column.
     joint = np.zeros((space.size, space.size + 1))
     numbers = 3 * len(space.centre_mw) * max(len(weights), misfit.beams.size)
-    step = max(1, _SLOPES_IN_MEMORY // max(numbers, is_few * space.size * len(weights)))
-    for start in range(0, len(misfit), step):
-        batch = misfit.part(slice(start, start + step))
+    if is_few:
+        numbers = max(numbers, space.size * len(weights))
+    for batch in misfit.batches(_SLOPES_IN_MEMORY // numbers):
         by_phase, rest = _slopes(space, model, values, batch, weights)
         by_arm = space.arm_phases[arms] @ by_phase
         drives = space.drives(batch.power_mw).T[space.source[order]]
