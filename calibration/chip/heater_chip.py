@@ -1,6 +1,7 @@
 """The driver of a chip whose phases are set by heaters, using a calibrated `ChipModel`."""
 
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -13,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from calibration.chip.background import HeaterBackgroundCompiler
 from calibration.chip.compiler import compile_buckets
 from calibration.chip.model import ChipModel
 from calibration.chip.undriven import absorb_undriven_input_phases
@@ -24,7 +26,7 @@ from drivers.heating.bank import HeaterBank
 from drivers.heating.guard import HeaterGuard
 from drivers.heating.limits import Limits
 from drivers.heating.metering import HeaterMeters
-from drivers.interfaces.chip import CalibrationHooks
+from drivers.interfaces.chip import BackgroundCompiler, CalibrationHooks
 from drivers.interfaces.device import Array
 
 
@@ -240,3 +242,15 @@ class _HeaterCalibration(CalibrationHooks):
         if model is None or model.input_phases_known:
             return unitaries
         return absorb_undriven_input_phases(model, unitaries)[1]
+
+    def background_compiler(self) -> BackgroundCompiler | None:
+        """It compiles with a copy of the chip, whose model and limits stay as they are."""
+        chip = self._chip
+        if chip.model is None:
+            return None
+        frozen = copy(chip)
+        frozen.bank = copy(chip.bank)
+        frozen.bank.envelope = copy(chip.bank.envelope)
+        return HeaterBackgroundCompiler(
+            frozen.compile_unitaries, chip.model, chip.bank.envelope, chip.config.max_error
+        )

@@ -1,6 +1,7 @@
 """The reconfigurable interferometer."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -40,6 +41,22 @@ class ChipConfig(Config):
     settle_s: float = Field(default=0.0, ge=0, le=3600)
 
 
+class BackgroundCompiler(ABC):
+    """Compiles for a chip in another thread, while a run drives that chip."""
+
+    @abstractmethod
+    def compile_unitaries(self, targets: list[Setting], wiring: Wiring) -> list[Setting]:
+        """What `Chip.compile_unitaries` gave when this was made, whatever has happened since."""
+
+    @abstractmethod
+    def reason_to_wait(self, sample: Sequence[Setting]) -> str | None:
+        """Why the chip might refuse a setting of a schedule, judged by a `sample` of them.
+
+        With an empty sample it judges the chip alone. None lets a run start before its last
+        setting is compiled.
+        """
+
+
 class CalibrationHooks:
     """How a chip uses labctl's stored calibrations. The defaults are for one that needs none."""
 
@@ -58,6 +75,10 @@ class CalibrationHooks:
     def with_reachable_input_phases(self, unitaries: Array) -> Array:
         """`unitaries`, with input phases that the chip can set. A Fock state is blind to those."""
         return unitaries
+
+    def background_compiler(self) -> BackgroundCompiler | None:
+        """A compiler for use during a run. Without one, all is compiled before the first `apply`."""
+        return None
 
 
 class Chip(Device):
