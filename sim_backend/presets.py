@@ -8,7 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
+from calibration.mesh.table import Element, GivenLayout, layout_of
 from drivers import ConfigError
 from sim_backend.chip.laser import probe_table
 from sim_backend.pulse_benches import rise_time_table, tes_table
@@ -55,6 +57,8 @@ _PULSE_DETECTORS: dict[str, Callable[[int], dict[str, Any]]] = {
     "tes": tes_table,
     "rise-time": rise_time_table,
 }
+# The limit on the total power, for each heater: 90 % of the mean 2 pi power.
+_TOTAL_MW_PER_HEATER = 45.0
 # A simulated exposure takes no real time, so none is cut short.
 _ACQUISITION = {"max_exposure_s": 1e9}
 
@@ -115,34 +119,47 @@ def preset(name: str) -> dict[str, Any]:
     }
 
 
-def heater_chip_table(name: str, modes: int) -> dict[str, Any]:
+def _layout_key(layout: GivenLayout) -> dict[str, Any]:
+    """The key that gives `layout` in a bench file's table. The default needs none."""
+    if isinstance(layout, str):
+        return {} if layout == "rectangular" else {"layout": layout}
+    return {"layout": [Element.model_validate(row).model_dump(exclude_none=True) for row in layout]}
+
+
+def heater_chip_table(name: str, modes: int, layout: GivenLayout = "rectangular") -> dict[str, Any]:
     """The [chip] table for a simulated specimen."""
+    given = TypeAdapter(GivenLayout).validate_python(layout)
+    heaters = len(layout_of(given, modes).heaters)
     limits = {
         "max_voltage_v": 11.0,
         "max_current_ma": 16.0,
-        "max_total_power_mw": 45.0 * modes * (modes - 1),
+        "max_total_power_mw": _TOTAL_MW_PER_HEATER * heaters,
         "max_slew_v_per_s": 1000.0,
         "ramp_step_s": 0.004,
     }
-    return {"driver": "heaters", "name": name, "modes": modes, "settle_s": 0.02, "limits": limits}
+    table = {"driver": "heaters", "name": name, "modes": modes, "settle_s": 0.02}
+    return table | _layout_key(layout) | {"limits": limits}
 
 
-def realistic(name: str, modes: int, specimen: int, **imperfections: Any) -> dict[str, Any]:
+def realistic(
+    name: str, modes: int, specimen: int, layout: GivenLayout = "rectangular", **imperfections: Any
+) -> dict[str, Any]:
     """A heater chip with every imperfection, unknown detectors, and the means to calibrate both.
 
     Args:
         name: The chip's name, under which its calibrations are stored.
         modes: The number of its waveguides.
         specimen: Seeds its hidden errors.
+        layout: A name, or the rows of a table. Both the specimen and [chip] get it.
         imperfections: Further keys of `SpecimenConfig`.
     """
-    chip = {"modes": modes, "specimen": specimen, **imperfections}
+    chip = {"modes": modes, "specimen": specimen, **imperfections, **_layout_key(layout)}
     buckets = [
         {"efficiency": 0.85, "dark_counts": 1e-4, "detectors": 4},
         {"efficiency": 0.65, "dark_counts": 2e-4, "detectors": 4},
     ]
     return {
-        "chip": heater_chip_table(name, modes),
+        "chip": heater_chip_table(name, modes, layout),
         "heaters": [{"driver": "sim-heaters", "chip": chip}],
         "detector": {"driver": "sim-buckets", "buckets": buckets, "declared": False},
         "laser_switch": {"driver": "sim-switch"},
@@ -154,32 +171,39 @@ def realistic(name: str, modes: int, specimen: int, **imperfections: Any) -> dic
 
 
 def lab(
-    name: str, modes: int, specimen: int, merged: bool = False, **changes: Any
+    name: str,
+    modes: int,
+    specimen: int,
+    merged: bool = False,
+    layout: GivenLayout = "rectangular",
+    **changes: Any,
 ) -> dict[str, Any]:
     """A harsher chip in the usual lab.
 
     Args:
-        name, modes, specimen: As for `realistic`.
+        name, modes, specimen, layout: As for `realistic`.
         merged: Whether each bucket's outputs are merged, or each output has its own detector.
         changes: Keys of `SpecimenConfig` that override `CHIP`.
     """
-    return realistic(name, modes, specimen, **CHIP | changes) | {
-        "chip": heater_chip_table(name, modes) | {"settle_s": SETTLE_S},
+    return realistic(name, modes, specimen, layout, **CHIP | changes) | {
+        "chip": heater_chip_table(name, modes, layout) | {"settle_s": SETTLE_S},
         "detector": detector_table(modes, specimen, merged),
         "probe": probe_table(modes, reference=False),
         "source": source_table(modes),
     }
 
 
-def outside(name: str, modes: int, specimen: int, **changes: Any) -> dict[str, Any]:
+def outside(
+    name: str, modes: int, specimen: int, layout: GivenLayout = "rectangular", **changes: Any
+) -> dict[str, Any]:
     """The bench for a state from outside: the lab's chip, a reference, and two PNR buckets.
 
     Its laser has the photons' wavelength. Its ports lose 3 dB, so that a wide spread of losses is
-    not cut off at zero. `name`, `modes`, `specimen` and `changes` are as for `lab`.
+    not cut off at zero. The arguments are as for `lab`.
     """
     chip = CHIP | {"photon_offset_nm": 0.0, "port_loss_db": 3.0} | changes
     buckets = [{"efficiency": 0.9, "dark_counts": 1e-5}, {"efficiency": 0.8, "dark_counts": 2e-5}]
-    return realistic(name, modes, specimen, **chip) | {
-        "chip": heater_chip_table(name, modes) | {"settle_s": SETTLE_S},
+    return realistic(name, modes, specimen, layout, **chip) | {
+        "chip": heater_chip_table(name, modes, layout) | {"settle_s": SETTLE_S},
         "detector": {"driver": "sim-buckets", "buckets": buckets, "declared": False},
     }

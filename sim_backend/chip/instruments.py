@@ -1,15 +1,25 @@
 """A heater source, a switch and a meter on a simulated specimen, without any wire protocol."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, ValidationError
 
-from drivers import Config, Device, HeaterSource, HeaterSourceConfig, PowerMeter, Switch
+from calibration.chip.heater_chip import HeaterChipConfig
+from drivers import (
+    Config,
+    ConfigError,
+    Device,
+    HeaterSource,
+    HeaterSourceConfig,
+    PowerMeter,
+    Switch,
+)
 from drivers.interfaces.device import Array
 from sim_backend.chip.laser import METER_NOISE, laser_light, metered
 from sim_backend.chip.optics import Optics, find_optics
-from sim_backend.chip.specimen import Specimen, SpecimenConfig, heater_count
+from sim_backend.chip.specimen import Specimen, SpecimenConfig
 
 # The rms noise of a reading, in V and in mA: about 1e-4 of full scale.
 _READBACK_NOISE = 1e-3
@@ -25,7 +35,7 @@ class HeatersConfig(HeaterSourceConfig):
 
 
 class SimulatedHeaters(Optics, HeaterSource):
-    """A heater source with one output for each heater of a simulated chip.
+    """A heater source that drives the heaters of a simulated chip. Other outputs are open circuits.
 
     `_ceilings` (2, outputs) has each output's voltage in V and current in mA. One row is the drive,
     and the other the compliance limit. Whichever is reached first applies.
@@ -36,22 +46,52 @@ class SimulatedHeaters(Optics, HeaterSource):
 
     def __init__(self, config: HeatersConfig) -> None:
         super().__init__(config)
-        self.specimen = Specimen(config.chip)
         self._driven_row = int(config.drive == "current")
+        self._rng = np.random.default_rng([4, config.chip.specimen])
+        self._wire()
+
+    def _wire(self) -> None:
+        """Connect an output to each heater, with every drive at zero."""
+        self._wired = self.config.chip.source_outputs(self.config.first_channel)
         self._ceilings = np.outer(self.full_scale, np.ones(self.outputs))
         self._ceilings[self._driven_row] = 0
-        self._rng = np.random.default_rng([4, config.chip.specimen])
+
+    def attach(self, peers: Mapping[str, Device]) -> None:
+        """A specimen that states no layout takes that of the bench's [chip]."""
+        declared = peers["chip"].config if "chip" in peers else None
+        stated = self.config.chip.model_dump(exclude_unset=True)
+        if "layout" in self.config.chip.model_fields_set or not isinstance(
+            declared, HeaterChipConfig
+        ):
+            return
+        if declared.layout == self.config.chip.layout:
+            return
+        try:
+            chip = SpecimenConfig(**{"modes": declared.modes, **stated, "layout": declared.layout})
+        except ValidationError as error:
+            problem = error.errors()[0]
+            cause = ": ".join(
+                [*map(str, problem["loc"]), problem["msg"].removeprefix("Value error, ")]
+            )
+            raise ConfigError(f"sim-heaters cannot take the layout of [chip]: {cause}") from error
+        self.config = self.config.model_copy(update={"chip": chip})
+        self._wire()
+
+    @cached_property
+    def specimen(self) -> Specimen:
+        """The true chip. It is made when first needed, so after `attach` has settled its layout."""
+        return Specimen(self.config.chip)
 
     def identify(self) -> str:
         return f"simulated heaters, specimen {self.config.chip.specimen}"
 
     @property
     def waveguides(self) -> int:
-        return self.specimen.modes
+        return self.config.chip.modes
 
     @property
     def outputs(self) -> int:
-        return heater_count(self.specimen.modes)
+        return int(self._wired.max()) + 1
 
     @property
     def full_scale(self) -> tuple[float, float]:
@@ -60,12 +100,16 @@ class SimulatedHeaters(Optics, HeaterSource):
     def write(self, outputs: Array, values: Array) -> None:
         step = self.full_scale[self._driven_row] / (2**self.config.bits - 1)
         self._ceilings[self._driven_row, outputs] = np.floor(values / step) * step
-        supplied = self.specimen.electrical(*self._ceilings)
+        supplied = self.specimen.electrical(*self._ceilings[:, self._wired])
         self.specimen.heat(self.specimen.dissipated_mw(*supplied), self.now())
 
     def read(self, outputs: Array) -> tuple[Array, Array]:
         noise = _READBACK_NOISE * self._rng.normal(size=self._ceilings.shape)
-        volts, milliamperes = (self.specimen.electrical(*self._ceilings) + noise)[:, outputs]
+        most_v, most_ma = self._ceilings
+        # An open circuit rises to its voltage ceiling, if any current is allowed.
+        found = np.array([most_v * (most_ma > 0), np.zeros_like(most_ma)])
+        found[:, self._wired] = self.specimen.electrical(*self._ceilings[:, self._wired])
+        volts, milliamperes = (found + noise)[:, outputs]
         return volts, milliamperes
 
     def set_limits(self, outputs: Array, voltage_v: Array, current_ma: Array) -> None:

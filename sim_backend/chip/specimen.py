@@ -1,89 +1,34 @@
 """One simulated heater chip, with the fabrication errors that calibration has to find.
 
 It is richer than the fitted model: every cell has its own loss, every pair of heaters its own
-crosstalk, phase is not quite linear in power, and there are static phases on both waveguides. It
-may also have crosstalk that follows from a floor plan, a resistance in the common ground, a slow
+crosstalk, phase is not quite linear in power, and every piece of waveguide has a static phase.
+It may also have crosstalk that follows from a floor plan, a resistance in the common ground, a slow
 thermal tail, and photons at another wavelength than the laser's.
 """
 
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from calibration.mesh.named import rectangular
-from calibration.mesh.rectangle import propagate
-from drivers import Config
+from calibration.mesh.table import GivenLayout, channels_of, layout_of
+from drivers import Config, ConfigError
 from drivers.interfaces.device import Array
+from sim_backend.chip.crosstalk import by_heat_flow, onto_bare_arms, onto_heaters
+from sim_backend.chip.floor_plan import FloorPlan
+from sim_backend.chip.network import Network
 
-# The floor plan, for `crosstalk_onto = "layout"`, is a plausible chip and not a measured one.
-# Waveguides are at the standard pitch of a fibre array.
-_PITCH_UM = 127.0
-# The length of a column of cells: room for two heaters and two couplers.
-_COLUMN_UM = 900.0
-# Where the outer and the inner heater begin within their column.
-_HEATER_STARTS_UM = np.array([40.0, 420.0])
-_HEATER_LENGTH_UM = 260.0  # leaves room for a coupler after each heater
-# Between its two couplers, each arm of a cell bends outwards by this much.
-_ARM_BEND_UM = 14.0
-_SUBSTRATE_UM = 350.0  # a thicker substrate spreads the heat further
-_CORE_DEPTH_UM = 12.0  # below the heaters; it keeps the temperature under a heater finite
-_MARGIN_UM = 250.0  # from the outer waveguides to the chip's edges, which reflect heat
-# Points along a heater, in the sum for its heat. The cost grows with their square.
-_HEATER_POINTS = 5
-
-# Without a floor plan, the pitch in units of the step between heaters along the chip. It makes a
-# heater's nearest neighbours along and across the chip equally far away.
-_PITCH_IN_STEPS = 0.5
 _LASER_NM = 1550.0  # the telecom C band
 # The mean change of a coupler's splitting ratio with wavelength: 3 points for the labs' 15 nm.
 _COUPLING_PER_NM = 0.002
 # Steps of the fixed-point iteration in `electrical`. Each shrinks the error by about the relative
 # rise of the resistance, which is some percent by default.
 _ELECTRICAL_ITERATIONS = 12
-
-
-def heater_count(modes: int) -> int:
-    """The number of heaters."""
-    return len(rectangular(modes).heaters)
-
-
-def heater_places(modes: int) -> Array:
-    """The step and waveguide of each heater."""
-    return np.array(rectangular(modes).heaters)
-
-
-def _temperature_on_layout(modes: int) -> Array:
-    """The temperature rise (steps, waveguides, heaters) from each heater, in arbitrary units.
-
-    Steady heat flow, by the method of images. A heater is a row of point sources on a substrate
-    whose underside is held cold. At a distance d in the chip's plane, one of them gives
-
-        1 / sqrt(d^2 + core_depth^2) - 1 / sqrt(d^2 + (2 substrate)^2)
-
-    where the second term is its image below the cold face. Each insulating edge of the chip adds a
-    mirror image of both. The result is summed along a heater's length of the waveguide.
-    """
-    steps, guides = np.mgrid[: 2 * modes, :modes]
-    along = steps // 2 * _COLUMN_UM + _HEATER_STARTS_UM[steps % 2]
-    across = guides * _PITCH_UM
-    step, guide = heater_places(modes).T
-    across[step, guide] -= _ARM_BEND_UM * (step % 2)
-    across[step, guide + 1] += _ARM_BEND_UM * (step % 2)
-
-    own = across[step, guide]
-    far_edge = (modes - 1) * _PITCH_UM + _MARGIN_UM
-    pieces = np.linspace(0, _HEATER_LENGTH_UM, _HEATER_POINTS)
-    temperature = np.zeros((*along.shape, len(step)))
-    for source in (own, -2 * _MARGIN_UM - own, 2 * far_edge - own):
-        for shift in np.subtract.outer(pieces, pieces).ravel():
-            distance = np.hypot(
-                along[..., None] - along[step, guide] + shift, across[..., None] - source
-            )
-            temperature += 1 / np.hypot(distance, _CORE_DEPTH_UM) - 1 / np.hypot(
-                distance, 2 * _SUBSTRATE_UM
-            )
-    return temperature
+# The most slots x waveguides x heaters of a heat flow, which then takes about 0.5 GB. The largest
+# named layout, a triangle of 26 modes, has 1.7 million.
+_MAX_HEAT_FLOW = 8_000_000
+# The most outputs of a simulated source. Every reading draws noise for each of them.
+_MAX_OUTPUTS = 10_000
 
 
 class SpecimenConfig(Config):
@@ -118,6 +63,51 @@ class SpecimenConfig(Config):
     age_hours: float = Field(default=0.0, ge=0)
     dead_heaters: list[int] = Field(default_factory=list)
     dead_as: Literal["open", "cold"] = "open"
+    layout: GivenLayout = "rectangular"
+
+    @model_serializer(mode="wrap")
+    def _without_default_layout(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """A run is resumed by comparing settings, and a released one stored no layout."""
+        fields = dump(self)
+        if self.layout == "rectangular":
+            fields.pop("layout", None)
+        return fields
+
+    @model_validator(mode="after")
+    def _can_be_simulated(self) -> Self:
+        plan = self.floor_plan()
+        heaters = len(plan.heaters)
+        channels = channels_of(self.layout)
+        if channels and not heaters == len(channels) == len(set(channels)):
+            raise ValueError("layout: give each heater a channel of its own")
+        if self.crosstalk_onto == "layout" and plan.piece_at.size * heaters > _MAX_HEAT_FLOW:
+            raise ValueError(
+                f"layout: it is too large to simulate the heat flow of its {heaters} heaters. Give "
+                'the elements that lie side by side the same step, or set crosstalk_onto = "arms"'
+            )
+        return self
+
+    def floor_plan(self) -> FloorPlan:
+        """Where the chip's parts lie."""
+        layout = layout_of(self.layout, self.modes)
+        return FloorPlan(self.modes, layout.heaters, layout.couplers)
+
+    def source_outputs(self, first_channel: int = 0) -> Array:
+        """The output that drives each heater, on a source whose channels start at `first_channel`.
+
+        The layout's table gives the channels. Without one, the heaters take the outputs in order.
+        """
+        channels = channels_of(self.layout)
+        if channels is None:
+            return np.arange(len(layout_of(self.layout, self.modes).heaters))
+        last_channel = first_channel + _MAX_OUTPUTS - 1
+        for channel in channels:
+            if not first_channel <= channel <= last_channel:
+                raise ConfigError(
+                    f"the layout has a heater on channel {channel}, but the simulated source has "
+                    f"the channels {first_channel} to {last_channel}"
+                )
+        return np.array(channels) - first_channel
 
 
 # Settings for a chip that a heater table describes in full: only offsets, resistances and 2 pi
@@ -140,13 +130,16 @@ PLAIN = dict.fromkeys(
 class Specimen:
     """A chip whose errors are drawn from the seed `config.specimen`.
 
-    Heaters are numbered as in `calibration.mesh.propagation`. Call `heat` when the drive changes.
+    Heaters are in the order of the layout. Call `heat` when the drive changes. The order of the
+    random draws is part of each released preset.
     """
 
     def __init__(self, config: SpecimenConfig) -> None:
         self.config = config
         self.modes = config.modes
-        heaters = heater_count(config.modes)
+        self.plan = plan = config.floor_plan()
+        heaters = len(plan.heaters)
+        couplers = len(plan.couplers)
         rng = np.random.default_rng([3, config.modes, config.specimen])
 
         def scattered(mean: float, spread: float, *shape: int) -> Array:
@@ -156,19 +149,15 @@ class Specimen:
         self.rise_per_mw = scattered(config.resistance_rise_per_mw, 0.1, heaters)
         self.power_2pi_mw = scattered(config.power_2pi_mw, config.power_2pi_spread, heaters)
         self.offset_rad = rng.uniform(0, 2 * np.pi, heaters)
-        self._lower_rad = rng.uniform(0, 2 * np.pi, heaters) * config.input_phases
-        coupling = config.coupling + config.coupling_rms * rng.normal(size=heaters)
-        self._coupling = coupling.clip(0, 1)
-        # Crosstalk at a distance d is crosstalk / d^falloff, with a random factor for each pair.
-        places = heater_places(config.modes) * [1, _PITCH_IN_STEPS]
-        distance2 = np.sum((places[:, None] - places) ** 2, axis=-1) + np.eye(heaters)
-        self._upper_crosstalk = scattered(
-            config.crosstalk, config.crosstalk_spread, heaters, heaters
-        )
-        self._upper_crosstalk /= distance2 ** (config.crosstalk_falloff / 2)
-        np.fill_diagonal(self._upper_crosstalk, 1)
-        cell_db = scattered(config.cell_loss_db, config.cell_loss_spread, heaters // 2)
-        self._cell_amplitudes = 10 ** (-cell_db / 20)
+        bare_rad = rng.uniform(0, 2 * np.pi, len(plan.bare)) * config.input_phases
+        self._bare_rad = plan.summed(plan.bare, bare_rad)
+        coupling = (config.coupling + config.coupling_rms * rng.normal(size=couplers)).clip(0, 1)
+        between_heaters = scattered(1, config.crosstalk_spread, heaters, heaters)
+        cell_db = scattered(config.cell_loss_db, config.cell_loss_spread, len(plan.cells))
+        # Each coupler has half of a cell's loss, so a lone one loses half as much as a cell.
+        amplitudes = np.zeros(couplers)
+        for cell, loss_db in zip(plan.cells, cell_db, strict=True):
+            amplitudes[cell] = 10 ** (-loss_db / 40)
         spread_db = np.full((2, 1), config.port_loss_spread_db)
         if config.input_loss_spread_db is not None:
             spread_db[0] = config.input_loss_spread_db
@@ -179,42 +168,28 @@ class Specimen:
         self._works = ~np.isin(np.arange(heaters), config.dead_heaters)
         if config.dead_as == "open":
             self.resistance_ohm[~self._works] = 1e12
-        self._lower_crosstalk = np.zeros((heaters, heaters))
-        if config.crosstalk_onto == "arms":
-            lower2 = np.sum((places[:, None] + [0, _PITCH_IN_STEPS] - places) ** 2, axis=-1)
-            shares = scattered(config.crosstalk, config.crosstalk_spread, heaters, heaters)
-            self._lower_crosstalk = shares / lower2 ** (config.crosstalk_falloff / 2)
-        elif config.crosstalk_onto == "layout":
-            unevenness = scattered(1, config.crosstalk_spread, 2 * self.modes, self.modes, heaters)
-            self._upper_crosstalk, self._lower_crosstalk = self._crosstalk_on_layout(unevenness)
-        self._coupling_per_nm = scattered(_COUPLING_PER_NM, 0.2, heaters)
+        if config.crosstalk_onto == "layout":
+            factors = scattered(1, config.crosstalk_spread, plan.slots, self.modes, heaters)
+            # A heater that needs more power for its 2 pi also warms the others more.
+            factors *= self.power_2pi_mw / config.power_2pi_mw
+            self.crosstalk = by_heat_flow(plan, config.crosstalk, factors)
+        else:
+            law = config.crosstalk, config.crosstalk_falloff
+            self.crosstalk = onto_heaters(plan, *law, between_heaters)
+            if config.crosstalk_onto == "arms":
+                unevenness = scattered(1, config.crosstalk_spread, len(plan.bare), heaters)
+                self.crosstalk += onto_bare_arms(plan, *law, unevenness)
+        shifted = coupling + config.photon_offset_nm * scattered(_COUPLING_PER_NM, 0.2, couplers)
+        self._for_laser = Network(plan, coupling, amplitudes)
+        self._for_photons = Network(plan, shifted.clip(0, 1), amplitudes)
         # The state of `_lagged_power_mw`.
         self._start_mw = np.zeros((2, heaters))
         self._target_mw = np.zeros(heaters)
         self._since_s = 0.0
+        # What `_turns` has worked out since the last `heat`.
+        self._turns_of_terms: Array | None = None
         # The last values that `electrical` was given, and its result.
         self._solved: tuple[bytes, Array] = b"", np.zeros(0)
-
-    def _crosstalk_on_layout(self, unevenness: Array) -> tuple[Array, Array]:
-        """The crosstalk matrices (heaters, heaters) onto the upper arms and onto the lower arms.
-
-        Entry [i, j] is the phase at heater i, in turns of 2 pi, when heater j adds one turn between
-        its own arms. It is proportional to heater j's power. The scale is such that the most
-        affected other heater gets `crosstalk`, in the median.
-        """
-        step, guide = heater_places(self.modes).T
-        heaters = np.arange(len(step))
-        temperature = _temperature_on_layout(self.modes)
-        temperature[step, guide, heaters] = 0
-        temperature *= self.config.crosstalk / np.median(temperature[step, guide].max(axis=0))
-        temperature *= unevenness * self.power_2pi_mw / self.config.power_2pi_mw
-        temperature[step, guide, heaters] = 1 + temperature[step, guide + 1, heaters]
-        # A waveguide that is in no cell of a column carries its phase on to the next cell.
-        in_a_cell = np.zeros(temperature.shape[:2], dtype=bool)
-        in_a_cell[step, guide] = in_a_cell[step, guide + 1] = True
-        for each in range(len(temperature) - 1):
-            temperature[each + 1, ~in_a_cell[each]] += temperature[each, ~in_a_cell[each]]
-        return temperature[step, guide], temperature[step, guide + 1]
 
     def electrical(self, volts: Array, milliamperes: Array) -> tuple[Array, Array]:
         """The voltage in V and current in mA at each output, for those limits (heaters,) on both.
@@ -258,41 +233,56 @@ class Specimen:
         self._start_mw = self._lagged_power_mw(now_s)
         self._target_mw = power_mw * self._works
         self._since_s = now_s
+        self._turns_of_terms = None
 
     def _lagged_power_mw(self, now_s: float) -> Array:
         """The power (2, heaters) after a first-order thermal lag: near the heater, and substrate.
 
         P(t) = P_target + (P_start - P_target) exp(-t / tau), with t since the last `heat`.
         """
-        times_s = np.array([[self.config.thermal_time_s], [self.config.tail_time_s]])
-        left = np.exp(-max(now_s - self._since_s, 0) / times_s)
+        left = self._left(now_s)[:, None]
         return np.asarray(self._target_mw + (self._start_mw - self._target_mw) * left)
+
+    def _left(self, now_s: float) -> Array:
+        """The share (2,) of the last change that is yet to come: near the heater, and substrate."""
+        times_s = np.array([self.config.thermal_time_s, self.config.tail_time_s])
+        return np.asarray(np.exp(-max(now_s - self._since_s, 0) / times_s))
+
+    def _turns(self, now_s: float) -> Array:
+        """The heat on each piece, in turns of 2 pi. With the matrix C = `crosstalk`, it is
+
+            x = C ((1 - tail_share) P_near + tail_share P_substrate) / P_2pi.
+
+        That is a constant and two decaying terms. A setting is read many times, so C is applied to
+        each term only once.
+        """
+        if self._turns_of_terms is None:
+            terms_mw = np.vstack([self._target_mw, self._start_mw - self._target_mw])
+            self._turns_of_terms = np.array(
+                [self.crosstalk @ t for t in terms_mw / self.power_2pi_mw]
+            )
+        near, substrate = self._left(now_s)
+        tail = self.config.tail_share
+        return np.asarray(np.array([1, (1 - tail) * near, tail * substrate]) @ self._turns_of_terms)
 
     def transfer(self, light: Array, now_s: float, is_laser: bool = False) -> Array:
         """The output fields (outputs, beams) for `light` (inputs, beams) at the time `now_s`.
 
         The photons are dl = `photon_offset_nm` from the laser's wavelength l; with `is_laser`, dl =
-        0. With the crosstalk matrix C of the upper or the lower arms:
+        0. A piece of waveguide with the heat x has
 
-            x = C (P_near + tail_share (P_substrate - P_near)) / P_2pi
-            phase = (offset + drift t + 2 pi x (1 + nonlinearity x)) l / (l + dl)
-            stage = [[sqrt(1 - k), i sqrt(k)], [i sqrt(k), sqrt(1 - k)]] diag(exp(i phase))
+            phase = (offset + drift t + 2 pi x (1 + nonlinearity x)) l / (l + dl).
 
-        Only the upper arms drift. The coupling k is linear in dl. A cell is two stages and a loss,
-        and each port has a loss and a phase.
+        Only the pieces with heaters drift. A coupler's ratio is linear in dl. Each cell has a loss,
+        and each port a loss and a phase.
         """
-        config = self.config
-        near, substrate = self._lagged_power_mw(now_s)
-        driven = (near + config.tail_share * (substrate - near)) / self.power_2pi_mw
-        turns = np.stack([self._upper_crosstalk @ driven, self._lower_crosstalk @ driven], axis=1)
-        heated = 2 * np.pi * turns * (1 + config.nonlinearity * turns)
+        config, plan = self.config, self.plan
+        turns = self._turns(now_s)
         drifted = self._drift_rad_per_hour * (config.age_hours + now_s / 3600)
-        offset_nm = 0.0 if is_laser else config.photon_offset_nm
-        phases = np.stack([self.offset_rad + drifted, self._lower_rad], axis=1) + heated
-        phases *= _LASER_NM / (_LASER_NM + offset_nm)
-        coupling = (self._coupling + offset_nm * self._coupling_per_nm).clip(0, 1)
-        through, across = np.sqrt(1 - coupling), 1j * np.sqrt(coupling)
-        stages = np.array([[through, across], [across, through]]).transpose(2, 0, 1)
-        stages = stages * np.exp(1j * phases)[:, None, :]
-        cells = self._cell_amplitudes[:, None, None] * (stages[1::2] @ stages[::2])
-        return np.asarray(self.outputs[:, None] * propagate(cells, self.inputs[:, None] * light))
+        phases = self._bare_rad + np.bincount(plan.heated, self.offset_rad + drifted, plan.pieces)
+        phases += 2 * np.pi * turns * (1 + config.nonlinearity * turns)
+        if not is_laser:
+            phases *= _LASER_NM / (_LASER_NM + config.photon_offset_nm)
+        network = self._for_laser if is_laser else self._for_photons
+        fields = network.propagate(phases, self.inputs[:, None] * light)
+        return np.asarray(self.outputs[:, None] * fields)

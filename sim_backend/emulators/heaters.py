@@ -3,7 +3,6 @@
 import numpy as np
 
 from drivers.interfaces.device import Array
-from sim_backend.chip.specimen import heater_count
 from sim_backend.emulators.server import Emulator
 from sim_backend.emulators.table import OpticalTable
 
@@ -35,15 +34,13 @@ class SourceEmulator(Emulator):
         self.writes = 0
         self._supplied = True
         self._changed_at = np.full(outputs, -np.inf)
-        self._heaters = heater_count(table.specimen.modes)
+        self._wired = table.specimen.config.source_outputs()
         self._volts = np.zeros(outputs)
 
     def measured(self) -> Array:
-        """V and mA (2, outputs). Outputs past the last heater are open circuits."""
+        """V and mA (2, outputs). Outputs without a heater are open circuits."""
         found = np.array([self.ceilings[V], np.zeros(self.ceilings.shape[1])])
-        found[:, : self._heaters] = self.table.specimen.electrical(
-            *self.ceilings[:, : self._heaters]
-        )
+        found[:, self._wired] = self.table.specimen.electrical(*self.ceilings[:, self._wired])
         return np.asarray(found * self._supplied)
 
     def supply(self, on: bool) -> None:
@@ -59,7 +56,7 @@ class SourceEmulator(Emulator):
     def _settle(self, commanded: bool = True) -> None:
         """Pass the outputs' power on to the chip, and update the recorded extremes."""
         found = self.measured()
-        self.table.heat(self.table.specimen.dissipated_mw(*found[:, : self._heaters]))
+        self.table.heat(self.table.specimen.dissipated_mw(*found[:, self._wired]))
         self.highest = np.maximum(self.highest, found)
         self.highest_total_mw = max(self.highest_total_mw, found.prod(axis=0).sum())
         now = self.table.clock.now()

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from drivers.interfaces.device import Array
-from sim_backend.chip.specimen import heater_count
 from sim_backend.emulators.heaters import I, SourceEmulator, V
 from sim_backend.emulators.table import OpticalTable
 
@@ -40,7 +39,7 @@ class QontrolEmulator(SourceEmulator):
     FULL_SCALE = (12.0, 24.0)  # V and mA
 
     def __init__(self, table: OpticalTable) -> None:
-        self.modules = math.ceil(heater_count(table.specimen.modes) / 8)
+        self.modules = math.ceil(table.source_outputs / 8)
         super().__init__(table, 8 * self.modules)
         self.limits = np.outer(self.FULL_SCALE, np.ones(8 * self.modules))
         self.idle_v = 0.2

@@ -52,6 +52,11 @@ class OpticalTable:
         self._started = clock.now()
         self._rng = np.random.default_rng([7, seed])
 
+    @property
+    def source_outputs(self) -> int:
+        """How many outputs a heater source needs, to reach the highest channel of the chip."""
+        return int(self.specimen.config.source_outputs().max()) + 1
+
     def take_time(self, seconds: float) -> None:
         """Let an instrument be busy for that long."""
         if not self.instant:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 
-from sim_backend.chip.specimen import heater_count
 from sim_backend.emulators.heaters import I, SourceEmulator, V
 from sim_backend.emulators.table import OpticalTable
 
@@ -18,7 +17,7 @@ class XpowEmulator(SourceEmulator):
     """
 
     def __init__(self, table: OpticalTable, dac_codes: bool = False) -> None:
-        super().__init__(table, max(40, heater_count(table.specimen.modes)))
+        super().__init__(table, max(40, table.source_outputs))
         self.dac_codes, self.reading_s = dac_codes, _READING_S
 
     def answer(self, command: bytes) -> Iterator[bytes]:
