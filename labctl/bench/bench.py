@@ -210,13 +210,16 @@ def build_bench(document: Document, name: str, without: tuple[str, ...] = ()) ->
 
 
 def _bench_file(document: Document, without: tuple[str, ...] = ()) -> BenchFile:
-    """The tables, with the numbers of the readout files that the detector's buckets name."""
+    """The tables, with the contents of the files that the devices name."""
     file = document.check(BenchFile, document.tables)
-    if "detector" in without:
-        return file
-    model = _driver(document, "detector", file.detector).config_model
-    detector = document.with_readouts(model, file.detector, "detector")
-    return file.model_copy(update={"detector": detector})
+    filled: dict[str, Any] = {}
+    for place, table in _device_tables(file):
+        name, _, number = place.partition(".")
+        if name not in without:
+            model = _driver(document, place, table).config_model
+            table = document.with_named_files(model, table, place)
+            filled[name] = [*filled.get(name, []), table] if number else table
+    return file.model_copy(update=filled)
 
 
 def _driver(document: Document, place: str, table: Table) -> type[Device]:

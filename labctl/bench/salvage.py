@@ -15,6 +15,7 @@ from drivers.heating.outputs import Outputs
 from drivers.registry import find_driver
 from labctl.bench.bench import Bench, Policy, preset_document
 from labctl.errors import InputError
+from labctl.files.named_files import with_named_files
 from labctl.formats.text import read_text
 from labctl.formats.toml_text import parse_toml
 
@@ -114,6 +115,9 @@ def _device_tables(tables: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]
 def _config(driver: type[Device], table: dict[str, Any], place: str, found: Salvaged) -> Any:
     """The table's settings, with the default for each that is unknown or wrong."""
     settings = {key: value for key, value in table.items() if key != "driver"}
+    # The name of a file that cannot be used stays, and so counts as a wrong setting.
+    with suppress(InputError):
+        settings = with_named_files(driver.config_model, settings, Path(found.name).parent)
     try:
         return driver.config_model.model_validate(settings)
     except ValidationError as error:

@@ -1,4 +1,4 @@
-"""Reading and writing users' files: settings, counts, heater tables, readouts and recordings.
+"""Reading and writing users' files: settings, counts, layouts, heaters, readouts and recordings.
 
 `labctl.formats` decodes a file, and this package gives the contents their meaning. Lock files are
 here too.

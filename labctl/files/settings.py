@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 
 from labctl.errors import InputError
 from labctl.experiment import Experiment
-from labctl.files.named_readouts import NamedReadoutError, with_readouts
+from labctl.files.named_files import NamedFileError, with_named_files
 from labctl.formats.text import code_page_guessed, read_text
 from labctl.formats.toml_text import parse_toml
 
@@ -44,7 +44,7 @@ class Document:
 
     def check(self, model: type[Model], table: Any, *place: str) -> Model:
         """Validate `table` as a `model`. `place` has the keys that lead to it in this document."""
-        table = self.with_readouts(model, table, *place)
+        table = self.with_named_files(model, table, *place)
         try:
             return model.model_validate(table, context={"folder": self.folder})
         except ValidationError as error:
@@ -52,11 +52,11 @@ class Document:
             problems = [self._explain(model, place, found) for found in shown]
             raise InputError("\n".join(problems)) from error
 
-    def with_readouts(self, model: type[BaseModel], table: Any, *place: str) -> Any:
-        """`table`, with the numbers of each readout file that its buckets name."""
+    def with_named_files(self, model: type[BaseModel], table: Any, *place: str) -> Any:
+        """`table`, with the contents of each readout file and layout table that it names."""
         try:
-            return with_readouts(model, table, self.folder, place)
-        except NamedReadoutError as error:
+            return with_named_files(model, table, self.folder, place)
+        except NamedFileError as error:
             where = f"{self.name}{self._line(list(error.keys))}: {'.'.join(error.keys)}"
             raise InputError(f"{where}: {error}") from error
 

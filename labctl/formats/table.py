@@ -150,6 +150,7 @@ def read_table(
     aliases: Mapping[str, str],
     decimal: str | None = None,
     unnamed_columns: int = 0,
+    max_rows: int = MAX_ROWS,
 ) -> Table:
     """Find a table's header in a text file or a workbook, and read the rows below it.
 
@@ -159,6 +160,7 @@ def read_table(
         aliases: Other titles that a column may have, each with the column's name.
         decimal: The decimal mark, where text leaves it in doubt.
         unnamed_columns: Text without a header is accepted if it has this many columns of numbers.
+        max_rows: A table with more rows is refused, before the rest is parsed.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be . or , (found {decimal!r})")
@@ -186,6 +188,8 @@ def read_table(
         elif any(row) and row[: len(titles)] != titles:
             table.lines.append(line)
             table.rows.append(row)
+            if len(table.rows) > max_rows:
+                raise table.error(-1, f"the table is past the limit of {max_rows:,} rows")
             if any(row[len(titles) :]):
                 raise table.error(-1, f"{len(row)} fields, but the header has {len(titles)}")
     if not table.rows:
