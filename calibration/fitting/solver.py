@@ -31,7 +31,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def from_standard(self, draws: Array) -> Array:
-        """L^-T `draws`, which turns standard normal (values, count) into deviations of the values."""
+        """L^-T `draws`, which turns standard normal (values, count) into deviations."""
 
     @abstractmethod
     def variances(self) -> Array:
