@@ -57,15 +57,14 @@ class SimulatedHeaters(Optics, HeaterSource):
         self._ceilings[self._driven_row] = 0
 
     def attach(self, peers: Mapping[str, Device]) -> None:
-        """A specimen that states no layout takes that of the bench's [chip]."""
+        """A specimen that states no layout takes that of the bench's [chip], with its modes."""
+        own = self.config.chip
         declared = peers["chip"].config if "chip" in peers else None
-        stated = self.config.chip.model_dump(exclude_unset=True)
-        if "layout" in self.config.chip.model_fields_set or not isinstance(
-            declared, HeaterChipConfig
-        ):
+        if not isinstance(declared, HeaterChipConfig):
             return
-        if declared.layout == self.config.chip.layout:
+        if "layout" in own.model_fields_set or declared.layout == own.layout:
             return
+        stated = own.model_dump(exclude_unset=True)
         try:
             chip = SpecimenConfig(**{"modes": declared.modes, **stated, "layout": declared.layout})
         except ValidationError as error:
@@ -205,6 +204,10 @@ class SimulatedMeter(PowerMeter):
     @property
     def ports(self) -> int:
         return 1 if "meter_switch" in self._peers else self._optics.waveguides
+
+    @property
+    def reading_time_s(self) -> float:
+        return self.config.reading_s
 
     def read_w(self) -> Array:
         switch = self._peers.get("laser_switch")

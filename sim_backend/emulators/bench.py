@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
+from calibration.mesh.table import GivenLayout
 from drivers import ConfigError, Setup
 from labctl.bench.wiring import Ports
 from labctl.display.text.words import toml_lines
@@ -42,6 +43,7 @@ class EmulatedBench:
         chip: A "plain" chip is wholly described by `heater_table`; a "realistic" one has to be
             calibrated. "lab" and "lab-buckets" put the latter on the bench of those presets.
         specimen: The seed of the chip's and the detectors' imperfections.
+        layout: The chip's layout. A table's channels are outputs of the heater source, from 0.
         heaters, meter: The models of the heater source and of the power meter.
         detector: "rise-time" puts two nanowires on a time tagger in place of the TDC1.
         faults: For each kind of fault in `server.KINDS`, the chance that it spoils a reply.
@@ -61,6 +63,7 @@ class EmulatedBench:
         *,
         chip: Chip = "plain",
         specimen: int = 0,
+        layout: GivenLayout = "rectangular",
         heaters: Heaters = "qontrol",
         meter: Meter = "n774x",
         detector: Detector = "clicks",
@@ -81,8 +84,13 @@ class EmulatedBench:
         if is_lab and detector != "clicks":
             raise ConfigError("the labs have click detectors: choose a plain or a realistic chip")
         modes = 2 * experiment.modes
-        truth = {"modes": modes, "specimen": specimen, **(PLAIN if chip == "plain" else {})}
-        chip_table = heater_chip_table(f"emulated-{chip}-{modes}-{specimen}", modes)
+        truth: dict[str, Any] = {"modes": modes, "specimen": specimen, "layout": layout}
+        if chip == "plain":
+            truth |= PLAIN
+        # Calibrations are stored by this name, so chips of different layouts must not share it.
+        kind = layout if isinstance(layout, str) else "table"
+        suffix = "" if kind == "rectangular" else f"-{kind}"
+        chip_table = heater_chip_table(f"emulated-{chip}-{modes}-{specimen}{suffix}", modes, layout)
         if is_lab:
             # The emulators run in real time, so this chip is quicker than the preset's.
             time_scale = chip_table["settle_s"] / SETTLE_S
@@ -191,8 +199,9 @@ class EmulatedBench:
     def heater_table(self) -> str:
         """The CSV of each heater's true resistance, 2 pi power and phase offset."""
         chip = self.table.specimen
-        rows = zip(chip.resistance_ohm, chip.power_2pi_mw, chip.offset_rad, strict=True)
-        lines = [f"{i},{ohm:.4f},{mw:.5f},{rad:.6f}\n" for i, (ohm, mw, rad) in enumerate(rows)]
+        channels = chip.config.source_outputs()
+        rows = zip(channels, chip.resistance_ohm, chip.power_2pi_mw, chip.offset_rad, strict=True)
+        lines = [f"{i},{ohm:.4f},{mw:.5f},{rad:.6f}\n" for i, ohm, mw, rad in rows]
         return "".join([HEADER, "channel,resistance_ohm,power_2pi_mw,offset_rad\n", *lines])
 
 

@@ -70,3 +70,10 @@ def multiplied_out(layout, phases):
         else:
             matrix[guide] *= np.exp(1j * angle)
     return matrix
+
+
+def with_scattered_channels(rows, lowest=0):
+    """The same rows, with the heaters' channels in no order and with gaps."""
+    channels = (lowest + np.random.default_rng(0).permutation(len(rows))).tolist()
+    paired = zip(rows, channels, strict=True)
+    return [row | {"channel": channel} if "channel" in row else row for row, channel in paired]
