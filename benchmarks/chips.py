@@ -2,17 +2,19 @@
 
 uv run python benchmarks/chips.py SECTION
 
-The sections are buckets, outputs, large, large-buckets, laser, harsh and time. FIRST_SPECIMEN
+The sections are those of `SECTIONS`, and docs/accuracy.md says what each measures. FIRST_SPECIMEN
 chooses the specimens.
 """
 
 import labs  # isort: skip
 
+import csv
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import chip_costs
 import numpy as np
 
 import labctl
@@ -52,11 +54,18 @@ def calibrated(specimen, tables):
     return found, made, row
 
 
-def prepared_states(found, specimen):
-    """Errors and bars of prepared (3,2) states, and their bias at 2000 shots."""
+def structured_unitaries(modes):
+    """Two photons left as they are, on a beam splitter, and spread evenly over all modes."""
+    splitter = np.eye(modes, dtype=complex)
+    splitter[:2, :2] = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    return [np.eye(modes), splitter, np.fft.fft(np.eye(modes)) / np.sqrt(modes)]
+
+
+def prepared_states(found, specimen, modes=3, unitaries=(None,) * STATES):
+    """Errors and bars of prepared states of two photons, and their bias at 2000 shots."""
     errors, bars, biases, sigmas, warnings = [], [], [], [], []
-    for state in range(STATES):
-        wanted, unitary = labs.experiment(3, 2, SHOTS, STATES * specimen + state)
+    for state, given in enumerate(unitaries):
+        wanted, unitary = labs.experiment(modes, 2, SHOTS, STATES * specimen + state, unitary=given)
         program, truth = found.program(wanted), labs.true_rho_hw(unitary)
         laws, rng = labs.laws_of(program), np.random.default_rng([specimen, state])
         for _ in range(RUNS):
@@ -77,15 +86,15 @@ def prepared_states(found, specimen):
     }
 
 
-def from_photons(modes, merged, specimen):
+def from_photons(modes, merged, state_modes, specimen):
     tables = labs.changed(lab("lab", modes, specimen, merged), NO_LASER)
     found, made, row = calibrated(specimen, tables)
     row["visibility"] = made.visibility
-    return row | (prepared_states(found, specimen) if row["adopted"] else {})
+    return row | (prepared_states(found, specimen, state_modes) if row["adopted"] else {})
 
 
-def photons(modes, merged, count):
-    rows = labs.on_specimens(from_photons, modes, merged, specimens=specimens(count))
+def photons(modes, merged, count, state_modes=3):
+    rows = labs.on_specimens(from_photons, modes, merged, state_modes, specimens=specimens(count))
     show(
         f"Photons, {modes} modes, {'two buckets' if merged else 'a detector on each output'}", rows
     )
@@ -148,6 +157,34 @@ def harsh():
         show(name, labs.on_specimens(harsh_chip, name, specimens=specimens(4)))
 
 
+def irregular_table():
+    with open(Path(__file__).with_name("irregular.csv"), newline="") as file:
+        return [{key: value for key, value in row.items() if value} for row in csv.DictReader(file)]
+
+
+def layouts_of(modes):
+    named = {name: name for name in ("rectangular", "triangular", "symmetric")}
+    return named | ({"irregular": irregular_table()} if modes == 6 else {})
+
+
+def of_layout(modes, layout, changes, specimen):
+    tables = labs.changed(lab("lab", modes, specimen, layout=layout), changes)
+    found, _, row = calibrated(specimen, tables)
+    if not row["adopted"]:
+        return row
+    structured = prepared_states(found, specimen, 3, structured_unitaries(3))
+    row |= prepared_states(found, specimen)
+    return row | {f"structured: {name}": value for name, value in structured.items()}
+
+
+def layouts():
+    cases = {"6": (6, {}), "8": (8, {}), "photons": (6, NO_LASER)}
+    for modes, changes in map(cases.get, sys.argv[2:] or cases):
+        for name, layout in layouts_of(modes).items():
+            rows = labs.on_specimens(of_layout, modes, layout, changes)
+            show(f"{'Photons' if changes else 'Laser and then photons'}, {modes} {name}", rows)
+
+
 def bench_time():
     script = Path(__file__).with_name("bench_time.py")
     for case in ("laser", "outputs", "buckets"):
@@ -159,6 +196,11 @@ SECTIONS = {
     "outputs": lambda: photons(6, False, 20),
     "large": lambda: photons(12, False, 3),
     "large-buckets": lambda: photons(12, True, 1),
+    "paper": lambda: photons(10, True, 5, state_modes=5),
+    "layouts": layouts,
+    "speed": chip_costs.against_release,
+    "symmetric-24": chip_costs.symmetric,
+    "drives": chip_costs.same_drives,
     "laser": laser,
     "harsh": harsh,
     "time": bench_time,

@@ -70,8 +70,9 @@ def true_rho_hw(unitary, photons=2, visibility=VISIBILITY):
     return hw.reduced_state(np.array(values), photons)
 
 
-def experiment(modes, photons, shots, seed, outside=False, **more):
-    unitary = unitary_group.rvs(modes, random_state=seed)
+def experiment(modes, photons, shots, seed, outside=False, unitary=None, **more):
+    if unitary is None:
+        unitary = unitary_group.rvs(modes, random_state=seed)
     state = {"fock": [1] * photons + [0] * (modes - photons), "unitary": unitary.tolist()}
     table = {"state" if outside else "preparation": state}
     return labctl.Experiment(modes=modes, photons=photons, shots=shots, **table, **more), unitary

@@ -15,7 +15,6 @@ keeps the stored runs. With RUNS=0 they are made, and nothing is analysed. PASSE
 import json
 import os
 import pickle
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -23,7 +22,7 @@ from pathlib import Path
 import labs
 import large_cases as cases
 import numpy as np
-from outside import RELEASE, release
+from release import RELEASE, TODAY, python, release
 from scipy.stats import unitary_group
 
 from labctl.api.shared import open_store
@@ -36,7 +35,6 @@ RUNS = int(os.environ.get("RUNS", 1))
 PASSES = [int(each) for each in os.environ.get("PASSES", "1,2,5,10").split(",")]
 # How far a new calibration sets each heater from where the first one did.
 MOVED_RAD = 0.05
-TODAY = Path(__file__).resolve().parents[1]
 
 # The peak that `getrusage` gives would start from the parent's.
 _ANALYSE = """
@@ -59,12 +57,6 @@ lit = wanted["photons"] if "preparation" in wanted else 2
 assert labctl.calibrate("bench.toml", photons=lit, **how).active
 labctl.run(labctl.Experiment(**wanted), "bench.toml", estimator="linear", **how)
 """
-
-
-def python(source, folder, *arguments):
-    """The output of Python in `folder`, with labctl from `source`."""
-    variables = os.environ | {"LABCTL_STATE_DIR": folder, "PYTHONPATH": str(source)}
-    return subprocess.check_output([sys.executable, *arguments], cwd=folder, env=variables)
 
 
 def stored_by_release(name, tables, state):

@@ -12,10 +12,7 @@ SPECIMENS and RUNS set how many specimens there are, and the runs of each kind o
 import os
 import subprocess
 import sys
-import tempfile
-import tomllib
 from collections import defaultdict
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +20,7 @@ from typing import NamedTuple
 import labs
 import numpy as np
 import states
+from release import release
 
 import labctl
 from drivers import Counts, Setting
@@ -46,7 +44,6 @@ RUNS = int(os.environ.get("RUNS", 1))
 WORST = ("worst", "worst, flaws known")
 KINDS = states.KINDS + WORST
 LOSS_STD_DB, PHASES_STD_RAD = 0.2, 0.05
-RELEASE = "d7a20a2"
 
 
 class Run(NamedTuple):
@@ -138,25 +135,6 @@ def program_with_wrong_plane(modes, photons, specimen):
         "probe": {"loss_std_db": LOSS_STD_DB, "reference": {"phases_std_rad": PHASES_STD_RAD}},
     }
     return sound_program(modes, photons, specimen, changes)
-
-
-@contextmanager
-def release():
-    """A folder with the source of `RELEASE`, and its own entry points."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE], cwd=Path(__file__).parents[1]
-        )
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        project = tomllib.loads(Path(folder, "pyproject.toml").read_text())["project"]
-        lines = []
-        for group, points in project["entry-points"].items():
-            lines += [f"[{group}]", *(f"{name} = {value}" for name, value in points.items())]
-        installed = Path(folder, "labctl-0.1.0.dist-info")
-        installed.mkdir()
-        (installed / "METADATA").write_text("Name: labctl\nVersion: 0.1.0\n")
-        (installed / "entry_points.txt").write_text("\n".join(lines))
-        yield folder
 
 
 def stored_program(modes, photons, specimen):

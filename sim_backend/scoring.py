@@ -5,6 +5,7 @@ import numpy as np
 from calibration.chip.compiler import compile_unitaries
 from calibration.chip.heater_chip import HeaterChip
 from calibration.chip.model import ChipModel
+from calibration.chip.undriven import absorb_undriven_input_phases
 from calibration.light.laser import amplitude_fidelity
 from calibration.measuring.settings_choice import haar_unitaries
 from drivers.interfaces.device import Array
@@ -28,7 +29,8 @@ def true_fidelities(bench: Bench, model: ChipModel, count: int, seed: int) -> tu
         F = (sum_i |sum_j conj(U_ij) V_ij|)^2 / (n tr V^dagger V).
 
     F is |tr U^dagger V|^2 / (n tr V^dagger V), maximised over the output phases, which no detector
-    sees. It is sensitive to all other phases.
+    sees. It is sensitive to all other phases. A chip that has no heater for the phase of an input
+    is asked for U with the phase that `model` expects there.
 
     Args:
         bench, model: A bench from `specimen_bench`, and the calibration to compile with.
@@ -40,6 +42,7 @@ def true_fidelities(bench: Bench, model: ChipModel, count: int, seed: int) -> tu
     truth = source.specimen
     found = []
     wanted = haar_unitaries(count, model.modes, np.random.default_rng([9, seed]))
+    wanted = absorb_undriven_input_phases(model, wanted)[1]
     for drive in chip.drive_for(compile_unitaries(model, wanted, chip.most_mw())):
         chip.bank.set(drive)
         chip.settle()

@@ -17,6 +17,7 @@ from pydantic import (
 from calibration.chip.background import HeaterBackgroundCompiler
 from calibration.chip.compiler import compile_buckets
 from calibration.chip.model import ChipModel
+from calibration.chip.reach import reasons_out_of_reach
 from calibration.chip.undriven import absorb_undriven_input_phases
 from calibration.mesh.layout import MAX_MODES, Layout
 from calibration.mesh.rectangle import Mesh
@@ -170,17 +171,13 @@ class HeaterChip(Chip):
         unitaries = Mesh(theta, phi, np.zeros((len(theta), self.modes))).unitary()
         found = compile_buckets(model, unitaries, wiring, most_mw, allowed / 2)
         if not found.error.max() <= allowed:
-            short = model.heaters_short_of_2pi(most_mw)
-            causes = {"cannot reach 2 pi within their limits": short, "are dead": model.dead}
-            raise LimitError(
-                f"{np.sum(~(found.error <= allowed))} configurations are out of this chip's reach: "
-                f"the error would be up to {found.error.max():.3f}, over max_error = {allowed:g}"
-                + "".join(
-                    f". Channels {[self.channels[h] for h in heaters]} {cause}"
-                    for cause, heaters in causes.items()
-                    if heaters
-                )
+            missed = ~(found.error <= allowed)
+            finding = (
+                f"{missed.sum()} configurations are out of this chip's reach: the error would be "
+                f"up to {found.error.max():.3f}, over max_error = {allowed:g}"
             )
+            reasons = reasons_out_of_reach(model, wiring, most_mw, unitaries[missed])
+            raise LimitError(". ".join([finding, *reasons]))
         drives = self.drive_for(found.power_mw)
         self.bank.envelope.check(drives)
         parts = (theta, phi, drives, found.power_mw, found.transfer, found.error.tolist())
