@@ -5,10 +5,11 @@ import time
 from collections.abc import Iterator
 from typing import Annotated, Any, Final, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt, SerializeAsAny, field_validator
 
 from calibration.chip.error_terms import ErrorSizes
 from calibration.chip.model import ChipModel
+from calibration.chip.processor_model import ProcessorModel
 from drivers import Config
 from drivers.detection import Bucket, Leak
 
@@ -109,6 +110,7 @@ class Calibration(Config):
     """One calibration of the chip named `chip`. It is never changed once it is stored.
 
     Attributes:
+        model: The chip. From format 6 on it may be a `ProcessorModel`.
         instruments: What each device said it was, by the name of its table.
         expected_error: The rms error that its uncertainty gives an entry of rho_HW.
         expected_error_for: The modes and photons of that rho_HW; from format 6 on.
@@ -126,7 +128,7 @@ class Calibration(Config):
     kind: Literal["simulated", "measured", "imported"]
     method: Literal["table", "fit", "refit", "drift", "refine"]
     created_at: float = Field(ge=0, le=1e10)
-    model: ChipModel
+    model: SerializeAsAny[ChipModel]
     instruments: dict[str, str] = Field(default_factory=dict)
     detector: DetectorCalibration | None = None
     validation: Validation | None = None
@@ -145,6 +147,17 @@ class Calibration(Config):
     coupler_shift_rad: float | None = None
     expected_error_for: tuple[PositiveInt, PositiveInt] | None = None
     bench_s: NonNegativeFloat | None = None
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _of_either_kind(cls, stored: Any) -> Any:
+        is_processor = isinstance(stored, dict) and "processor" in stored
+        return ProcessorModel.model_validate(stored) if is_processor else stored
+
+    @property
+    def processor(self) -> ProcessorModel | None:
+        """The `model`, if the chip is a processor that sets its own mesh. It has no heaters."""
+        return self.model if isinstance(self.model, ProcessorModel) else None
 
     def warnings(self, settle_s: float) -> list[str]:
         """The warnings for every run with this calibration, on a bench that waits `settle_s`."""

@@ -1,10 +1,11 @@
 """What a run's bench file and calibration say about the errors of its counts."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from calibration.chip.processor_model import angles_of
 from calibration.record import Calibration
 from calibration.sensitivity import Sensitivity
 from drivers import Wiring
@@ -43,8 +44,35 @@ def systematics_of(
         source_kind=source_kind,
         fed_modes=_fed_modes(experiment),
         prepared_modes=_prepared_modes(experiment),
+        is_processor=calibration is not None and calibration.processor is not None,
         plane=_input_plane_errors(experiment, calibration, probe or {}),
     )
+
+
+class ChipSetting(Protocol):
+    """What a `Setting` and a stored measurement both say of the chip."""
+
+    @property
+    def theta(self) -> Array | None:
+        """Clements' angle theta of each cell."""
+
+    @property
+    def phi(self) -> Array | None:
+        """Clements' angle phi of each cell."""
+
+    @property
+    def power_mw(self) -> Array | None:
+        """The power of each heater, on a heater chip."""
+
+
+def controls_of(calibration: Calibration | None, setting: ChipSetting) -> Array | None:
+    """What the model of `calibration` takes of a `setting`: heater powers, or else the angles."""
+    if calibration is None or (model := calibration.processor) is None:
+        return setting.power_mw
+    if setting.theta is None or setting.phi is None:
+        return None
+    angles = angles_of(setting.theta, setting.phi)
+    return angles if angles.shape == model.offset_rad.shape else None
 
 
 def _input_plane_errors(
@@ -55,6 +83,9 @@ def _input_plane_errors(
     That matters only for a state from outside the chip, and not for a Fock state.
     """
     if calibration is None or experiment.preparation or kind_of(experiment).for_fock_state:
+        return {}
+    if calibration.processor and calibration.processor.seen:
+        # No laser was used. The run has a warning of its own for that.
         return {}
     plane = {"input_losses": probe.get("loss_std_db")}
     if calibration.model.input_phases_known:

@@ -52,6 +52,12 @@ _LABS = {
 }
 # name: modes
 _OUTSIDE = {"outside": 6, "outside-10": 10, "outside-14": 14}
+# name: (whether the buckets are merged, whether there is a laser), behind a vendor's processor
+_VENDORS = {
+    "vendor": (False, False),
+    "vendor-buckets": (True, False),
+    "vendor-laser": (False, True),
+}
 # name: the [detector] table for a specimen, behind an ideal chip
 _PULSE_DETECTORS: dict[str, Callable[[int], dict[str, Any]]] = {
     "tes": tes_table,
@@ -97,7 +103,7 @@ def detector_table(modes: int, specimen: int, merged: bool) -> dict[str, Any]:
 def preset(name: str) -> dict[str, Any]:
     """The tables of the bench file that `name` stands for."""
     kind, _, suffix = name.partition(":")
-    known = [*_MESHES, *_HEATER_CHIPS, *_LABS, *_OUTSIDE, *_PULSE_DETECTORS]
+    known = [*_MESHES, *_HEATER_CHIPS, *_LABS, *_OUTSIDE, *_PULSE_DETECTORS, *_VENDORS]
     if kind not in known or (suffix and not (suffix.isdecimal() and len(suffix) < 10)):
         names = ", ".join(f"sim:{each}" for each in known)
         raise ConfigError(f"there is no preset sim:{name}; choose from {names}")
@@ -106,6 +112,8 @@ def preset(name: str) -> dict[str, Any]:
         modes, merged = _LABS[kind]
         drift = {"drift_rad_per_hour": _DRIFT_RAD_PER_HOUR} if kind == "lab-drifting" else {}
         return lab(f"sim:{kind}:{specimen}", modes, specimen, merged, **drift)
+    if kind in _VENDORS:
+        return vendor(f"sim:{kind}:{specimen}", 6, specimen, *_VENDORS[kind])
     if kind in _OUTSIDE:
         return outside(f"sim:{kind}:{specimen}", _OUTSIDE[kind], specimen)
     if kind in _HEATER_CHIPS:
@@ -207,3 +215,29 @@ def outside(
         "chip": heater_chip_table(name, modes, layout) | {"settle_s": SETTLE_S},
         "detector": {"driver": "sim-buckets", "buckets": buckets, "declared": False},
     }
+
+
+def vendor(
+    name: str, modes: int, specimen: int, merged: bool = False, laser: bool = False, **chip: Any
+) -> dict[str, Any]:
+    """The tables of a bench with a `sim-processor`, and the usual lab's source and detectors.
+
+    Args:
+        name: The processor's name, under which its calibrations are stored.
+        modes, specimen: Its size, and the seed of its hidden errors and the detectors'.
+        merged: Whether each bucket's outputs are merged, or each output has its own detector.
+        laser: Whether there are a laser with a reference and power meters too.
+        chip: Further keys of `ProcessorConfig`.
+    """
+    own = {"driver": "sim-processor", "name": name, "modes": modes, "specimen": specimen}
+    tables: dict[str, Any] = {
+        "chip": own | {"settle_s": 0.1} | chip,
+        "detector": detector_table(modes, specimen, merged),
+        "source": source_table(modes),
+        "acquisition": dict(_ACQUISITION),
+    }
+    if laser:
+        tables["laser_switch"] = {"driver": "sim-switch"}
+        tables["meters"] = [{"driver": "sim-meter", "seed": specimen}]
+        tables["probe"] = probe_table(modes)
+    return tables

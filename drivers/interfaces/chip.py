@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
-from drivers.errors import ConfigError
 from drivers.heating.guard import PowerGuard
 from drivers.interfaces.device import Array, Config, Device, Wiring
 
@@ -36,9 +35,18 @@ class Setting:
 
 
 class ChipConfig(Config):
-    """Settings of any chip."""
+    """Settings of any chip. Its calibrations are stored under its `name`, if it has one."""
 
     settle_s: float = Field(default=0.0, ge=0, le=3600)
+    name: str | None = Field(default=None, min_length=1, max_length=200)
+
+    @model_serializer(mode="wrap")
+    def _without_missing_name(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """The settings of a chip without a name stay as earlier releases stored them."""
+        fields = dump(self)
+        if self.name is None:
+            fields.pop("name", None)
+        return fields
 
 
 class BackgroundCompiler(ABC):
@@ -58,15 +66,14 @@ class BackgroundCompiler(ABC):
 
 
 class CalibrationHooks:
-    """How a chip uses labctl's stored calibrations. The defaults are for one that needs none."""
+    """How a chip uses labctl's stored calibrations. The defaults suit one that needs none."""
 
     def name(self) -> str | None:
         """The name under which the chip's calibrations are stored, if it needs one to run."""
         return None
 
     def use(self, model: Any) -> None:
-        """Compile with the `model` of a stored calibration from now on."""
-        raise ConfigError("this chip has no calibrations")
+        """Take note of the `model` of the stored calibration that is in use from now on."""
 
     def routable_outputs(self, modes: int) -> list[int]:
         """Those of the chip's `modes` outputs to which it can send light, one at a time."""

@@ -13,6 +13,11 @@ class PowerMeter(Device):
     def ports(self) -> int:
         """The number of values in a reading."""
 
+    @property
+    def reading_time_s(self) -> float:
+        """About how long `read_w` takes, for forecasts; 0 if the driver cannot say."""
+        return 0.0
+
     @abstractmethod
     def read_w(self) -> Array:
         """A fresh reading of each port in W. Over-range is an `InstrumentFault`."""
@@ -20,6 +25,11 @@ class PowerMeter(Device):
 
 class Switch(Device):
     """An optical switch that joins one common port to one of several positions."""
+
+    @property
+    def moving_time_s(self) -> float:
+        """About how long `select` takes, for forecasts; 0 if the driver cannot say."""
+        return 0.0
 
     @abstractmethod
     def select(self, position: int) -> None:

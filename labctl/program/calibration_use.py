@@ -1,17 +1,18 @@
 """Putting a stored calibration to use on a bench."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 from calibration.chip.aims import bucket_transmission
 from calibration.chip.model import ChipModel
 from calibration.record import Calibration, DetectorCalibration
-from drivers import ConfigError, TagDetector, Wiring
+from drivers import ConfigError, Setting, TagDetector, Wiring
 from drivers.detection import Bucket, channels_of, wiring_of
-from labctl.bench.bench import Bench
+from labctl.bench.bench import Bench, preset_document
 from labctl.errors import InputError
-from labctl.experiment import Experiment
+from labctl.experiment import Experiment, kind_of
 from labctl.physics.detection import groups_of
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.sqlite.database import Database
@@ -20,26 +21,48 @@ from labctl.store.sqlite.location import database_path
 log = logging.getLogger(__name__)
 
 
+def calibration_name(bench: Bench) -> str:
+    """The name under which the calibrations of the bench's chip are stored.
+
+    A processor without a `name` goes by its preset, or else by its driver and any stated size. On a
+    simulated bench its name starts with "sim:", so a rehearsal never displaces a real calibration.
+    """
+    chip = bench.chip
+    if (name := chip.calibration_hooks.name()) is not None:
+        return name
+    driver, modes = str(bench.file.chip["driver"]).lower(), bench.file.chip.get("modes")
+    if stated := getattr(chip.config, "name", None):
+        name = str(stated)
+    elif preset_document(bench.name) is not None:
+        name = bench.name.lower().removesuffix(":0")
+    else:
+        name = driver if modes is None else f"{driver}-{modes}"
+    return f"sim:{name.removeprefix('sim:')}" if bench.kind == "simulated" else name
+
+
 def use_active_calibration(bench: Bench, db: str | Path | None) -> Calibration | None:
-    """Give the chip its active calibration, and return that. None if the chip needs none."""
+    """Give the chip its active calibration, and return that. None if it can do without one."""
     if (calibration := active_calibration(bench, db)) is not None:
         use_calibration(bench, calibration)
     return calibration
 
 
-def active_calibration(bench: Bench, db: str | Path | None) -> Calibration | None:
-    """The calibration that the chip's runs use. None if the chip needs none."""
-    if (name := bench.chip.calibration_hooks.name()) is None:
+def adopted_calibration(bench: Bench, db: str | Path | None) -> Calibration | None:
+    """The calibration that the bench's chip has adopted, if any."""
+    if not (path := database_path(db)).exists():
         return None
-    path, calibration = database_path(db), None
-    if path.exists():
-        with Database(path) as database:
-            calibration = CalibrationStore(database).active(name)
-    if calibration is None:
+    with Database(path, read_only=True) as database:
+        return CalibrationStore(database).active(calibration_name(bench))
+
+
+def active_calibration(bench: Bench, db: str | Path | None) -> Calibration | None:
+    """The calibration that the chip's runs use. None if it has none, and can do without one."""
+    calibration = adopted_calibration(bench, db)
+    if calibration is None and (name := bench.chip.calibration_hooks.name()) is not None:
         raise InputError(
-            f"the chip {name} has no adopted calibration in {path}, so its counts would mean "
-            f"nothing. Run `labctl calibrate --bench {bench.name}`, or load your own heater table "
-            f"with `labctl calibration import TABLE.csv --bench {bench.name}`"
+            f"the chip {name} has no adopted calibration in {database_path(db)}, so its counts "
+            f"would mean nothing. Run `labctl calibrate --bench {bench.name}`, or load your own "
+            f"heater table with `labctl calibration import TABLE.csv --bench {bench.name}`"
         )
     return calibration
 
@@ -48,9 +71,54 @@ def use_model(bench: Bench, calibration: Calibration) -> None:
     """Hand the chip its model."""
     if calibration.kind == "simulated" and bench.kind != "simulated":
         raise InputError(f"the calibration of {calibration.chip} is simulated; {bench.name} is not")
+    if bench.chip.keeps_own_limits != (calibration.processor is not None):
+        made_for = "a processor" if calibration.processor else "a heater chip"
+        raise InputError(
+            f"the calibration of {calibration.chip} was made for {made_for}, which {bench.name} "
+            "does not have. Calibrate again, or give the chip another `name`"
+        )
     with bench.blamed():
         bench.chip.calibration_hooks.use(calibration.model)
     warn_of_limits(bench)
+
+
+def compiler_of(
+    bench: Bench, calibration: Calibration | None
+) -> Callable[[list[Setting], Wiring], list[Setting]]:
+    """The chip's `compile_unitaries`. A processor's `calibration` adds the transfer matrices."""
+    if calibration is None or calibration.processor is None:
+        return bench.chip.compile_unitaries
+    return partial(calibration.processor.compile_for, bench.chip)
+
+
+def processor_caveats(
+    calibration: Calibration | None,
+    experiment: Experiment,
+    wiring: Wiring,
+    buckets: Sequence[Bucket],
+) -> list[str]:
+    """The warnings on what a processor's `calibration` has not seen of a run.
+
+    Args:
+        experiment, wiring, buckets: The run, its ports and its detectors.
+    """
+    if calibration is None or (model := calibration.processor) is None:
+        return []
+    unseen = []
+    if not (experiment.preparation or kind_of(experiment).for_fock_state):
+        if model.seen is not None:
+            unseen.append("the losses of the inputs, which are taken as equal")
+        if not model.input_phases_known:
+            unseen.append("the phases of the inputs, which are taken as the processor sets them")
+    groups = [sorted(group.ports) for group in groups_of(buckets, wiring.buckets)]
+    if model.seen is not None and any(g not in map(sorted, model.seen.outputs) for g in groups):
+        unseen.append(f"its outputs in other groups than {model.seen.outputs}, as in this run")
+    if not unseen:
+        return []
+    return [
+        f"The processor's calibration has not seen {'; nor '.join(unseen)}. The error bars do not "
+        "cover that. A calibration with a laser and a reference sees every port."
+    ]
 
 
 def warn_of_limits(bench: Bench) -> None:

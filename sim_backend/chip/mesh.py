@@ -1,13 +1,14 @@
 """A chip that multiplies out the cell angles that it was sent, with Gaussian errors on them."""
 
 import time
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from calibration.mesh.rectangle import cell_matrices, cell_places, propagate
 from drivers import Chip, ChipConfig, ConfigError, Setting, Setup
+from drivers.interfaces.chip import CalibrationHooks
 from drivers.interfaces.device import Array
 from sim_backend.chip.optics import Optics
 
@@ -44,6 +45,15 @@ def noisy_cells(
     return cell_matrices(theta + theta_rad * errors[0], phi + phi_rad * errors[1])
 
 
+class _CalibratedSize(CalibrationHooks):
+    """A mesh without a size of its own keeps the one with which it was calibrated."""
+
+    modes: int | None = None
+
+    def use(self, model: Any) -> None:
+        self.modes = model.modes
+
+
 class SimulatedMesh(Optics, Chip):
     """Driver `sim-mesh`."""
 
@@ -52,27 +62,28 @@ class SimulatedMesh(Optics, Chip):
 
     def __init__(self, config: MeshConfig) -> None:
         super().__init__(config)
-        self._modes = config.modes or 0
+        self._needed_modes = 0
         self._setting: Setting | None = None
+        self.calibration_hooks = self._calibrated = _CalibratedSize()
 
     @property
     def modes(self) -> int:
-        return self._modes
+        return self.config.modes or self._calibrated.modes or self._needed_modes
 
     @property
     def waveguides(self) -> int:
-        return self._modes
+        return self.modes
 
     def identify(self) -> str:
         return f"simulated mesh, specimen {self.config.specimen}"
 
     def prepare(self, setup: Setup) -> None:
         ports = [*setup.wiring.inputs, *(port for b in setup.wiring.buckets for port in b)]
-        self._modes = self.config.modes or max(ports) + 1
+        self._needed_modes = max(ports) + 1
 
     def apply(self, setting: Setting) -> None:
-        if setting.theta.shape != (len(cell_places(self._modes)),):
-            raise ConfigError(f"the setting is not for a mesh of {self._modes} modes")
+        if setting.theta.shape != (len(cell_places(self.modes)),):
+            raise ConfigError(f"the setting is not for a mesh of {self.modes} modes")
         self._setting = setting
 
     def settle(self) -> None:
@@ -84,7 +95,7 @@ class SimulatedMesh(Optics, Chip):
         self._setting = None
 
     def transfer(self, light: Array, seed: tuple[int, ...]) -> Array:
-        rest = np.zeros(len(cell_places(self._modes)))
+        rest = np.zeros(len(cell_places(self.modes)))
         setting = self._setting or Setting(rest, rest)
         config = self.config
         if not (config.theta_noise_rad or config.phi_noise_rad):

@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from calibration.chip.targets import targets_for
 from calibration.mesh.circuits import matrix_of
 from calibration.mesh.clements import to_double_precision
+from calibration.record import Calibration
 from drivers import Counts, Exposure, Setting, Wiring
 from labctl.api.shared import PathLike, seed_or_random
 from labctl.bench.bench import load_bench
 from labctl.checks.fingerprint import ExpectedFingerprint, take_fingerprint
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
-from labctl.program.calibration_use import use_active_calibration
+from labctl.program.calibration_use import compiler_of, use_active_calibration
 from labctl.program.wiring import wire_for_testing
 from labctl.safety.connection import Connection
 from labctl.store.sqlite.location import database_path
@@ -51,7 +52,8 @@ def connect(
         wiring = replace(wiring, inputs=tuple(dict.fromkeys(source_inputs[:photons])))
     else:
         wiring = replace(wiring, inputs=tuple(range(loaded.chip.modes)))
-    expected = ExpectedFingerprint.of(loaded, use_active_calibration(loaded, db), db)
+    calibration = use_active_calibration(loaded, db)
+    expected = ExpectedFingerprint.of(loaded, calibration, db)
     if not all(bucket.is_merged for bucket in loaded.detector.describe_buckets()):
         # The detectors tell outputs apart, so the compiler must not mix those of a bucket.
         wiring = replace(wiring, buckets=tuple((p,) for ports in wiring.buckets for p in ports))
@@ -64,17 +66,25 @@ def connect(
         connection.rest()
         connection.hold.show(activity="held by a script")
         cleanup.pop_all()
-    return ConnectedBench(connection, wiring, photons, seed)
+    return ConnectedBench(connection, wiring, photons, seed, calibration)
 
 
 class ConnectedBench:
     """A bench that `connect` has opened. Instrument faults are retried as in a run."""
 
-    def __init__(self, connection: Connection, wiring: Wiring, photons: int, seed: int) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        wiring: Wiring,
+        photons: int,
+        seed: int,
+        calibration: Calibration | None = None,
+    ) -> None:
         """Take over an open `connection`, whose ports are `wiring`. `connect` calls this.
 
-        `photons` and `seed` are the arguments of `connect`.
+        `photons` and `seed` are the arguments of `connect`, and `calibration` is the one in use.
         """
+        self._compile = compiler_of(connection.bench, calibration)
         self._connection, self._wiring, self._photons = connection, wiring, photons
         self._seeds = ((seed, exposure) for exposure in count())
         self._setting: Setting | None = None
@@ -112,7 +122,7 @@ class ConnectedBench:
         padded = self._padded_to_chip(unitary)[None]
         targets = targets_for(bench.chip.calibration_hooks.with_reachable_input_phases(padded))
         with bench.blamed():
-            (setting,) = bench.chip.compile_unitaries(targets, self._wiring)
+            (setting,) = self._compile(targets, self._wiring)
         self._setting = None
         self._connection.attempt(partial(self._move_to, setting), "applying a unitary")
         self._setting, self._used_at = setting, time.monotonic()

@@ -42,7 +42,8 @@ class Record(NamedTuple):
     """The counts of one exposure, which is one configuration in one pass.
 
     `repeat` numbers the pass. `transfer` (outputs, M) is the matrix that a calibration predicts for
-    the heaters' `power_mw`. `accidentals` are the patterns of a time tagger's delayed window.
+    the heaters' `power_mw`, in whose place a processor has its angles. `accidentals` are the
+    patterns of a time tagger's delayed window.
     """
 
     repeat: int

@@ -62,6 +62,8 @@ class Systematics:
         plane: The errors of the reference plane: the ways in which the photons' paths to the
             inputs may differ from the laser's. Each has its rms in dB or radians, or None if the
             bench file does not state one.
+        is_processor: Whether the chip sets its own mesh. The parts of `chip` are then those of a
+            stand-in, and must not be named as heaters.
     """
 
     chip: ChipErrors | None = None
@@ -72,3 +74,4 @@ class Systematics:
     phases_may_wander: bool = False
     prepared_modes: Array | None = None
     plane: Mapping[str, float | None] = field(default_factory=dict)
+    is_processor: bool = False
