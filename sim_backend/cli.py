@@ -2,11 +2,15 @@
 
 import time
 from pathlib import Path
+from typing import cast
 
 from cyclopts import App
 
+from calibration.mesh.named import NAMES, LayoutName
+from calibration.mesh.table import GivenLayout, modes_of
 from labctl.cli.common import COMMON, Common
 from labctl.errors import InputError
+from labctl.files.layouts import is_table_name, read_layout_table
 from labctl.files.settings import load_experiment
 from labctl.formats.text import make_folder, read_text, write_text
 from labctl.safety.signals import StopSignals
@@ -34,6 +38,7 @@ def serve(
     experiment: Path | None = None,
     chip: Chip = "plain",
     specimen: int = 0,
+    layout: str = "rectangular",
     heaters: Heaters = "qontrol",
     meter: Meter = "n774x",
     detector: Detector = "clicks",
@@ -51,6 +56,8 @@ def serve(
         chip: A plain chip comes with its heater table; a realistic one needs `labctl calibrate`.
             lab and lab-buckets are the benches of sim:lab and sim:lab-buckets.
         specimen: Picks another chip of that kind.
+        layout: rectangular, triangular, symmetric, or a table such as mesh.csv. The chip has
+            twice the experiment's modes.
         heaters: The heater source.
         meter: A port on each output, or a PM100D behind a Polatis switch.
         detector: With rise-time, the two nanowires of sim:rise-time replace the TDC1.
@@ -74,12 +81,14 @@ def serve(
     if experiment is None:
         experiment = files["experiment.toml"]
         write_text(experiment, HEADER + (_PREPARED if chip.startswith("lab") else _EXPERIMENT))
+    wanted = load_experiment(experiment)
     with (
         StopSignals(),
         EmulatedBench(
-            load_experiment(experiment),
+            wanted,
             chip=chip,
             specimen=specimen,
+            layout=_given_layout(layout, wanted.modes),
             heaters=heaters,
             meter=meter,
             detector=detector,
@@ -99,3 +108,18 @@ def serve(
         common.tell({"bench": str(path), "experiment": str(experiment)}, message)
         while True:
             time.sleep(0.2)
+
+
+def _given_layout(layout: str, experiment_modes: int) -> GivenLayout:
+    """The name that `--layout` gives, or the rows of its table."""
+    if not is_table_name(layout):
+        if layout.lower() not in NAMES:
+            raise InputError(f"--layout takes {', '.join(NAMES)}, or a table such as mesh.csv")
+        return cast(LayoutName, layout.lower())
+    rows = read_layout_table(Path(layout))
+    if modes_of(rows) != 2 * experiment_modes:
+        raise InputError(
+            f"{layout} has {modes_of(rows)} waveguides, but an emulated chip has twice the "
+            f"experiment's modes, so {2 * experiment_modes}. Give an --experiment that fits"
+        )
+    return rows

@@ -77,9 +77,6 @@ class SpecimenConfig(Config):
     def _can_be_simulated(self) -> Self:
         plan = self.floor_plan()
         heaters = len(plan.heaters)
-        channels = channels_of(self.layout)
-        if channels and not heaters == len(channels) == len(set(channels)):
-            raise ValueError("layout: give each heater a channel of its own")
         if self.crosstalk_onto == "layout" and plan.piece_at.size * heaters > _MAX_HEAT_FLOW:
             raise ValueError(
                 f"layout: it is too large to simulate the heat flow of its {heaters} heaters. Give "

@@ -9,6 +9,7 @@ from drivers import ConfigError, Setup
 from labctl.bench.wiring import Ports
 from labctl.display.text.words import toml_lines
 from labctl.experiment import Experiment, StateSpec
+from labctl.files.settings import Document
 from labctl.formats.text import write_text
 from sim_backend.chip.laser import probe_table
 from sim_backend.chip.specimen import PLAIN, Specimen, SpecimenConfig
@@ -98,7 +99,7 @@ class EmulatedBench:
             truth |= CHIP | times
         state = emitted.model_dump(exclude_none=True)
         setup = Setup(Ports().wiring(experiment.modes), experiment.photons, state)
-        true_chip = Specimen(SpecimenConfig.model_validate(truth))
+        true_chip = Specimen(Document("the emulated chip", truth).check(SpecimenConfig, truth))
         self.table = OpticalTable(true_chip, setup, seed, clock or Clock())
         self.servers: dict[str, Server] = {}
         self._faults = faults or {}
