@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from labctl.api.stored.comparing import compare
     from labctl.api.stored.exporting import backup, export, import_archive
     from labctl.api.stored.importing import import_counts
+    from labctl.api.stored.layouts import layout
     from labctl.api.stored.listing import runs
     from labctl.api.stored.reporting import calibration_figures, calibration_report, figures, report
     from labctl.errors import InputError, Stopped, StoreError
@@ -66,6 +67,7 @@ __all__ = [
     "import_archive",
     "import_calibration",
     "import_counts",
+    "layout",
     "load_calibration",
     "load_result",
     "load_run",
@@ -96,6 +98,7 @@ _NAMES_BY_MODULE = {
     "api.bench.connecting": "ConnectedBench connect",
     "api.stored.exporting": "backup export import_archive",
     "api.stored.importing": "import_counts",
+    "api.stored.layouts": "layout",
     "api.stored.listing": "runs",
     "api.measurement.measuring": "resume run",
     "api.measurement.planning": "Plan plan",

@@ -27,6 +27,7 @@ _COMMANDS = {
     "init": ("prepare.init", "Write a commented experiment file and bench files"),
     "plan": ("prepare.plan", "Configurations, phases and expected duration"),
     "decompose": ("prepare.decompose", "Clements phases of a unitary matrix"),
+    "layout": ("layouts.layout", "Describe and draw a chip's couplers and heaters"),
     "run": ("measure.run", "Acquire, store and reconstruct"),
     "resume": ("measure.resume", "Continue a stopped run"),
     "queue": ("queueing.queue", "Run several experiments, one after another"),

@@ -3,107 +3,43 @@
 import math
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from calibration.mesh.rectangle import cell_places
+from calibration.mesh.layout import Layout
+from calibration.mesh.named import rectangular
 from calibration.record import Calibration
-from labctl.display.figures.canvas import BLUE, DIVERGING, GREY, ORANGE, RED, WIDTH
+from labctl.display.figures.canvas import BLUE, DIVERGING, ORANGE, RED, WIDTH
+from labctl.display.figures.mesh import Scale, cross_out, draw_values, mesh_height
 from labctl.display.text.calibration import coupling_percent, crosstalk_percent, seen_couplers
-from labctl.physics.fock import Array
 from labctl.store.records import Measurement
 
-# In columns of the mesh. A cell's two boxes leave a third of its column to show the waveguides.
-_BOX_WIDTH = 0.33
-# In a mesh of more modes, the boxes are too small to hold their numbers.
-_MAX_LABELLED_MODES = 14
 # Infidelities are raised to this, since a logarithmic axis cannot show 0.
 _MIN_INFIDELITY = 1e-7
 
 
-def mesh_height(modes: int) -> float:
-    """The height in inches of one drawing of the mesh."""
-    return min(1.0 + 0.23 * modes, 5.5)
+def setting(figure: Figure, measurement: Measurement, name: str, layout: Layout) -> None:
+    """Draw on `figure` the setting of a `measurement`, titled `name`, on a chip of that `layout`.
 
-
-def draw_mesh(
-    axes: Axes,
-    values: Array,
-    colours: str,
-    limits: tuple[float, float],
-    label: str,
-    digits: int,
-    crossed: list[int] | None = None,
-) -> None:
-    """Draw the mesh on `axes`, with each cell as two coloured boxes.
-
-    Args:
-        values: (heaters,), in the order in which light meets them. NaN is grey.
-        colours, limits, label: The colour map's name, the values at its ends, and its bar's label.
-        digits: The decimals of the number in each box.
-        crossed: The heaters to mark with a cross.
+    Clements' angles are shown on a rectangle, and on a chip that has no heater powers to show.
     """
-    # heaters = M (M - 1), solved for M.
-    modes = (1 + math.isqrt(1 + 4 * len(values))) // 2
-    column, mode = np.repeat(cell_places(modes), 2, axis=0).T
-    x, y = column + _BOX_WIDTH * (np.arange(len(values)) % 2 - 0.5), mode + 0.5
-    guides = [[(-0.6, m), (modes - 0.4, m)] for m in range(modes)]
-    axes.add_collection(LineCollection(guides, colors=GREY, linewidths=0.8, zorder=1))
-    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * [_BOX_WIDTH / 2, 0.66]
-    boxes = PolyCollection(
-        list(np.stack([x, y], axis=1)[:, None] + corners),
-        array=values,
-        cmap=colormaps[colours].with_extremes(bad="#bbbbbb"),
-        norm=Normalize(*limits),
-        edgecolors="#555555",
-        linewidths=0.4,
-        zorder=2,
-    )
-    axes.add_collection(boxes)
-    labelled = boxes.to_rgba(values) if modes <= _MAX_LABELLED_MODES else np.empty((0, 4))
-    for h, (red, green, blue, _) in enumerate(labelled):
-        luminance = 0.3 * red + 0.6 * green + 0.1 * blue
-        text_colour = "black" if luminance > 0.5 else "white"
-        size, rotation = (7.5, 0) if modes <= 7 else (5.5, 90)
-        text = "" if np.isnan(values[h]) else f"{values[h]:.{digits}f}"
-        axes.text(
-            x[h],
-            y[h],
-            text,
-            ha="center",
-            va="center",
-            size=size,
-            rotation=rotation,
-            color=text_colour,
-        )
-    if crossed:
-        axes.plot(
-            x[crossed], y[crossed], "X", color="k", markersize=15, markeredgecolor="w", zorder=5
-        )
-    axes.set(xlim=(-0.6, modes - 0.4), ylim=(modes - 0.5, -0.5), ylabel="waveguide")
-    axes.set(xlabel="column (light goes from left to right)")
-    axes.set(xticks=range(modes), yticks=range(modes))
-    axes.spines[:].set_visible(False)
-    axes.tick_params(length=0)
-    assert axes.figure is not None
-    axes.figure.colorbar(boxes, ax=axes, label=label, pad=0.015, aspect=25)
-
-
-def setting(figure: Figure, measurement: Measurement, name: str) -> None:
-    """Draw on `figure` the angles and any heater powers of a `measurement`, titled `name`."""
     assert measurement.theta is not None and measurement.phi is not None
-    angles, power = np.stack([measurement.phi, measurement.theta], 1).ravel(), measurement.power_mw
-    grid = figure.subplots(1 if power is None else 2, squeeze=False)[:, 0]
-    figure.set_size_inches(WIDTH, len(grid) * mesh_height(math.isqrt(len(angles)) + 1))
-    draw_mesh(grid[0], angles, "cividis", (0, 2 * np.pi), "angle (rad)", 2)
-    grid[0].set_title(rf"Clements angles $\phi$ | $\theta$ of each cell, for {name}")
-    if power is not None:
-        draw_mesh(grid[1], power, "inferno", (0, power.max() or 1), "power (mW)", 1)
-        grid[1].set_title(f"Heater power, {power.sum():.0f} mW in all")
+    power, clements = measurement.power_mw, rectangular(layout.modes)
+    # A static phase takes no power. A lab's own driver may have any number of heaters.
+    has_power = power is not None and len(power) == len(layout.shifters)
+    has_angles = layout == clements or not has_power
+    grid = figure.subplots(has_angles + has_power, squeeze=False)[:, 0]
+    figure.set_size_inches(WIDTH, len(grid) * mesh_height(layout.modes))
+    if has_angles:
+        angles = np.stack([measurement.phi, measurement.theta], 1).ravel()
+        scale = Scale("cividis", (0, 2 * np.pi), "angle (rad)", 2)
+        draw_values(grid[0], clements, "heater", angles, scale)
+        grid[0].set_title(rf"Clements angles $\phi$, $\theta$ of each cell, for {name}")
+    if power is not None and has_power:
+        scale = Scale("inferno", (0, power.max() or 1), "power (mW)", 1)
+        draw_values(grid[-1], layout, "heater", power[: len(layout.heaters)], scale)
+        subject = "" if has_angles else f" for {name}"
+        grid[-1].set_title(f"Heater power{subject}, {power.sum():.0f} mW in all")
 
 
 def fringes(figure: Figure, calibration: Calibration) -> None:
@@ -154,15 +90,17 @@ def fringes(figure: Figure, calibration: Calibration) -> None:
 
 
 def couplers(figure: Figure, calibration: Calibration) -> None:
-    """The share of light that crosses each coupler. A cross marks a dead heater before it."""
+    """The share of light that crosses each coupler. A cross marks a dead heater."""
     model = calibration.model
     values = np.where(seen_couplers(model), coupling_percent(calibration), np.nan)
     limit = max(float(np.nanmax(np.abs(values - 50))), 1.0)
     figure.set_size_inches(WIDTH, mesh_height(model.modes))
     axes = figure.subplots()
-    draw_mesh(axes, values, DIVERGING, (50 - limit, 50 + limit), "coupling (%)", 1, model.dead)
-    title = "First | second coupler of each cell"
+    scale = Scale(DIVERGING, (50 - limit, 50 + limit), "coupling (%)", 1)
+    draw_values(axes, model.layout, "coupler", values, scale)
+    title = "Light that crosses each coupler; small boxes: heaters"
     if model.dead:
+        cross_out(axes, model.layout, model.dead)
         title += "; × dead heater"
     if model.sight:
         title += "; grey: not seen"

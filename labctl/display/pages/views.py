@@ -1,12 +1,17 @@
 """What a page says about a run or a calibration, and which figures it has."""
 
 import json
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
+from pydantic import TypeAdapter
 
+from calibration.mesh.layout import Layout
+from calibration.mesh.named import rectangular
+from calibration.mesh.table import GivenLayout, layout_of
 from labctl.display.figures import chip, counts, state
 from labctl.display.figures.canvas import Drawing
 from labctl.display.figures.certificate import certificate
@@ -275,10 +280,22 @@ class RunView:
             name = schedule.describe(last.configuration)
             if schedule.has_norm and last.configuration == norm_weights(schedule)[0]:
                 name += " (the norm)"
-            found["mesh"] = Panel(
-                "The latest setting", partial(chip.setting, measurement=last, name=name)
-            )
+            layout = self._layout(len(last.theta))
+            drawing = partial(chip.setting, measurement=last, name=name, layout=layout)
+            found["mesh"] = Panel("The latest setting", drawing)
         return found
+
+    def _layout(self, cells: int) -> Layout:
+        """The layout of the latest bench, whose settings have Clements' angles for `cells`."""
+        # cells = M (M - 1) / 2, solved for M.
+        modes = (1 + math.isqrt(1 + 8 * cells)) // 2
+        bench = (self.setup.resumes[-1] if self.setup.resumes else self.setup).bench
+        given = bench.settings.get("chip", {}).get("layout")
+        try:
+            return layout_of(TypeAdapter(GivenLayout).validate_python(given), modes)
+        except ValueError:
+            # The chip states none, or a lab's own driver means something else by that key.
+            return rectangular(modes)
 
     def _fit_tests_bucket_sums(self) -> bool:
         """Not if all events have one sum, as with one photon for each party. Any fit gives that."""
