@@ -79,6 +79,10 @@ class Pm100d(_ScpiMeter):
     def ports(self) -> int:
         return 1
 
+    @property
+    def reading_time_s(self) -> float:
+        return self.config.averaging_s
+
     def read_w(self) -> Array:
         return np.array([self._power("MEAS:POW?")])
 
@@ -104,6 +108,10 @@ class N774x(_ScpiMeter):
     @property
     def ports(self) -> int:
         return len(self.config.ports)
+
+    @property
+    def reading_time_s(self) -> float:
+        return self.ports * self.config.averaging_s
 
     def read_w(self) -> Array:
         return np.array([self._power(f"READ{port}:POW?") for port in self.config.ports])

@@ -44,6 +44,10 @@ class Dicon(Linked, Switch):
         self.link.read_until_quiet(0.05)
         self.identity = self._query("ID?")
 
+    @property
+    def moving_time_s(self) -> float:
+        return self.config.settle_s
+
     def select(self, position: int) -> None:
         if not 1 <= position <= self._positions:
             raise ConfigError(
@@ -100,6 +104,10 @@ class Polatis(Linked, Switch):
             self._positions = range(inputs + 1, inputs + outputs + 1)
         else:
             self._positions = range(1, inputs + 1)
+
+    @property
+    def moving_time_s(self) -> float:
+        return self.config.settle_s
 
     def select(self, position: int) -> None:
         if position not in self._positions:

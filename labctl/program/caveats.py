@@ -9,6 +9,7 @@ from calibration.record import Calibration
 from drivers.detection import channels_of
 from labctl.errors import InputError
 from labctl.experiment import pure_target_of
+from labctl.program.calibration_use import processor_caveats
 from labctl.program.program import Program
 from labctl.reconstruct.errors.input_phases import caveat_of
 from labctl.reconstruct.result import InputPhases
@@ -31,6 +32,9 @@ def input_phases_of(program: Program) -> InputPhases | None:
         return None
     if program.experiment.preparation:
         return "prepared"
+    if calibration and calibration.processor and not calibration.model.input_phases_known:
+        # A processor sets its own input phases, and this calibration says nothing of them.
+        calibration = None
     if calibration is not None and not calibration.model.input_phases_known:
         return "unknown"
     if bench.source.stabilised_path or (calibration is None and program.bench.kind == "simulated"):
@@ -67,6 +71,9 @@ def caveats_of(program: Program) -> list[str]:
         caveats += calibration.warnings(program.bench.chip.config.settle_s)
         # On merged buckets, dead time looks like another state, and only the calibration shows it.
         caveats += [each for each in calibration.problems if each.startswith(DEAD_TIME)]
+        caveats += processor_caveats(
+            calibration, program.experiment, program.wiring, program.buckets
+        )
     if calibration and (unknown := _unrefined_part(program, calibration)):
         caveats.append(
             "The chip differs between the laser's wavelength and the photons'. That was measured "

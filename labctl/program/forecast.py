@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calibration.record import Calibration
 from labctl.errors import InputError
 from labctl.experiment import StateSpec, as_matrix, build_schedule, kind_of, pure_target_of
 from labctl.physics.detection import Bucket
@@ -11,6 +12,7 @@ from labctl.physics.emission import ExpectedSource
 from labctl.physics.fock import Array
 from labctl.program.caveats import unknown_phases_of
 from labctl.program.compiling import compile_program, input_transmissions, settling_ratio
+from labctl.program.nominal import NominalCalibration
 from labctl.program.program import Program
 from labctl.program.wiring import ANY_STATE
 from labctl.progress import StageProgress, no_progress, within
@@ -185,22 +187,7 @@ def assumptions(program: Program, source: ExpectedSource) -> list[str]:
     """What a forecast takes for granted, for lack of knowledge."""
     if program.schedule.kind.whole_chip:
         return ["The precision is shot noise alone."]
-    found, calibration = [], program.calibration
-    if calibration is None:
-        found.append(
-            "There is no calibration, so the chip is taken as perfect, the photons as identical "
-            "and the source as clean. The precision is shot noise alone, and no floor is known."
-        )
-    elif calibration.uncertainty is None:
-        found.append(
-            "The calibration has no uncertainty, so the precision leaves out the errors of the "
-            "chip, and no floor is known. `labctl calibrate` measures one."
-        )
-    if calibration is not None and source.transmission is None and source.state.photons > 1:
-        found.append(
-            "The calibration has no figures of the source, which is taken to have no surplus "
-            "photons. `labctl calibrate --drift` measures them."
-        )
+    found = _gaps_of_calibration(program.calibration, source)
     if source.transmission is None and any(bucket.readout for bucket in program.buckets):
         found.append(
             "The readout matrices and their errors are allowed for too, with no loss but the "
@@ -213,6 +200,32 @@ def assumptions(program: Program, source: ExpectedSource) -> list[str]:
         found.append(
             f"The bench file states no error for the {' or the '.join(unstated)}, so neither the "
             "forecast nor the error bars have that."
+        )
+    return found
+
+
+def _gaps_of_calibration(calibration: Calibration | None, source: ExpectedSource) -> list[str]:
+    if calibration is None:
+        return [
+            "There is no calibration, so the chip is taken as perfect, the photons as identical "
+            "and the source as clean. The precision is shot noise alone, and no floor is known."
+        ]
+    if isinstance(calibration, NominalCalibration):
+        return [
+            "The error bars have the errors that a good calibration usually leaves. The photons "
+            "are taken as identical, the source as clean and the detectors as declared, so the "
+            "real bars may be wider."
+        ]
+    found = []
+    if calibration.uncertainty is None:
+        found.append(
+            "The calibration has no uncertainty, so the precision leaves out the errors of the "
+            "chip, and no floor is known. `labctl calibrate` measures one."
+        )
+    if source.transmission is None and source.state.photons > 1:
+        found.append(
+            "The calibration has no figures of the source, which is taken to have no surplus "
+            "photons. `labctl calibrate --drift` measures them."
         )
     return found
 

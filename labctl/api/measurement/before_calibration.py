@@ -1,0 +1,90 @@
+"""A plan for a heater chip that has no calibration yet, from a nominal model of its layout."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from calibration.chip.model import ChipModel
+from calibration.record import Calibration
+from drivers import ConfigError
+from drivers.heating.limits import Envelope
+from labctl.api.measurement.plan_record import Plan
+from labctl.api.shared import PathLike
+from labctl.bench.bench import Bench, rebuilt
+from labctl.calibrating.forecast import CalibrationForecast, PlannedCalibration
+from labctl.calibrating.heater_chip import heater_chip
+from labctl.errors import InputError
+from labctl.program.calibration_use import adopted_calibration, use_model
+from labctl.program.nominal import nominal_calibration, nominal_loads, nominal_model
+
+
+@dataclass(frozen=True)
+class NominalBench:
+    """A `bench` with a nominal `calibration`, and the real one's `forecast` or its `obstacle`."""
+
+    bench: Bench
+    calibration: Calibration
+    forecast: CalibrationForecast | None
+    obstacle: str | None
+
+
+def awaits_calibration(bench: Bench, db: PathLike | None) -> bool:
+    """Whether labctl drives the heaters of the bench's chip, and `db` has no calibration of it."""
+    name = bench.chip.calibration_hooks.name()
+    has_heaters = name is not None and not bench.chip.keeps_own_limits
+    return has_heaters and adopted_calibration(bench, db) is None
+
+
+def nominal_bench(bench: Bench, photons: int, rate_hz: float | None) -> NominalBench:
+    """A copy of `bench` whose chip has a nominal model. The devices of `bench` never get one.
+
+    `photons` is the experiment's N, and `rate_hz` the event rate if it is not the bench's own.
+    """
+    bench = rebuilt(bench)
+    forecast, obstacle = None, None
+    try:
+        planned = PlannedCalibration(bench, photons, rate_hz)
+    except (InputError, ConfigError) as error:
+        # A table of the heaters can still be imported.
+        model, obstacle = _whole_chip(bench), str(error)
+    else:
+        model, forecast = planned.model, planned.forecast()
+    calibration = nominal_calibration(bench, heater_chip(bench).config.name, model)
+    use_model(bench, calibration)
+    return NominalBench(bench, calibration, forecast, obstacle)
+
+
+def plan_before_calibration(
+    nominal: NominalBench, plan_with: Callable[[Bench, Calibration], Plan]
+) -> Plan:
+    """The plan that `plan_with` makes on the `nominal` bench, marked as such."""
+    try:
+        found = plan_with(nominal.bench, nominal.calibration)
+    except (InputError, ConfigError) as error:
+        error.add_note(
+            "The chip has no calibration yet. This is for a perfect chip of its layout, and for "
+            "what `labctl calibrate` would learn of it on this bench."
+        )
+        raise
+    remarks = [
+        f"The chip {nominal.calibration.chip} has no calibration yet, and cannot run without one. "
+        f"This plan is for its {nominal.calibration.model.layout} with perfect couplers, no loss "
+        "and no crosstalk, and with heaters that all reach 2 pi within their limits. Plan again "
+        "after the calibration."
+    ]
+    if nominal.obstacle:
+        remarks.append(f"`labctl calibrate` would refuse this bench: {nominal.obstacle}")
+    return replace(
+        found,
+        largest_power_mw=None,
+        largest_error=None,
+        remarks=remarks + found.remarks,
+        before_calibration=True,
+        calibration=nominal.forecast,
+    )
+
+
+def _whole_chip(bench: Bench) -> ChipModel:
+    chip = heater_chip(bench)
+    envelope = Envelope(chip.config.limits, chip.channels, chip.bank.envelope.drive)
+    envelope.loads = nominal_loads(envelope)
+    return nominal_model(chip.layout, envelope)
