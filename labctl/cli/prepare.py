@@ -1,8 +1,8 @@
 """Commands that come before a run."""
 
 import math
+import re
 import sys
-from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +11,14 @@ import calibration
 from calibration.mesh.clements import deviation
 from drivers import ConfigError
 from labctl import api
-from labctl.api.measurement.planning import cells_json, json_pieces
+from labctl.api.measurement.first_files import DetectorsName, Lab, SourceName, write_first_files
+from labctl.api.measurement.plan_record import CalibrationForecast, cells_json, json_pieces
 from labctl.bench.bench import DEFAULT_BENCH
 from labctl.cli.common import COMMON, Common
 from labctl.display.text.terminal import say, table
 from labctl.display.text.words import duration
 from labctl.errors import InputError
 from labctl.formats.matrices.reader import read_matrix
-from labctl.formats.text import make_folder, write_text
 from labctl.program.forecast import Undoing
 from labctl.reconstruct.errors.budget import CAUSES
 from labctl.schedules.table import KINDS
@@ -28,21 +28,50 @@ from labctl.schedules.table import KINDS
 _EXPECTED_ERROR_RATIO = 0.8
 
 
-def init(folder: Path = Path(), /, *, common: Common = COMMON) -> None:
+def init(
+    folder: Path = Path(),
+    /,
+    *,
+    modes: int | None = None,
+    layout: str | None = None,
+    source: SourceName | None = None,
+    detectors: DetectorsName | None = None,
+    no_laser: bool = False,
+    common: Common = COMMON,
+) -> None:
     """Write a commented experiment file and bench files. Nothing is overwritten.
+
+    With any option of the lab, bench.toml is a whole simulated lab, to plan, calibrate and run on.
 
     Args:
         folder: Where to put them.
+        modes: The waveguides of the lab's chip; by default 6, or as many as its table has.
+        layout: rectangular (the default), triangular, symmetric, or a table's file; or vendor, for
+            a processor that takes whole unitaries.
+        source: A quantum dot (the default); down-conversion, as one pair or as heralded photons;
+            or a state from outside the chip.
+        detectors: clicks, a click detector on each output; or two merged buckets: of click
+            detectors (buckets), that resolve the photon number (pnr), or transition-edge sensors
+            (tes). By default clicks, or for a state from outside pnr, or on a large chip buckets.
+        no_laser: The lab has no laser and no power meters, and calibrates with its photons.
     """
-    templates = {folder / t.name: t for t in files("labctl").joinpath("templates").iterdir()}
-    if taken := [str(path) for path in templates if path.exists()]:
-        raise InputError(f"nothing was written, because these exist: {', '.join(sorted(taken))}")
-    make_folder(folder)
-    for path, template in templates.items():
-        write_text(path, template.read_text(encoding="utf-8"))
-    written = sorted(map(str, templates))
-    next_step = f"labctl run {folder / 'experiment.toml'} --bench {folder / 'bench.toml'}"
-    common.tell({"files": written}, f"Wrote {', '.join(written)}\nFor a dry run: {next_step}")
+    lab = Lab(modes, layout, source, detectors, has_laser=not no_laser)
+    is_own_lab = lab != Lab()
+    written = write_first_files(folder, lab if is_own_lab else None)
+    bench = f"--bench {_quoted(folder / 'bench.toml')}"
+    experiment = f"{_quoted(folder / 'experiment.toml')} {bench}"
+    commands = [f"labctl run {experiment}"]
+    advice = f"For a dry run: {commands[0]}"
+    if is_own_lab:
+        commands = [f"labctl plan {experiment}", f"labctl calibrate {bench}", *commands]
+        advice = "\n  ".join(["To rehearse this lab:", *commands])
+    common.tell({"files": written, "next": commands}, f"Wrote {', '.join(written)}\n{advice}")
+
+
+def _quoted(path: object) -> str:
+    """A path as it is typed in a command. Double quotes work in every shell, Windows' included."""
+    text = str(path)
+    return text if re.fullmatch(r"[\w./\\:+-]+", text) else f'"{text}"'
 
 
 def plan(
@@ -98,7 +127,8 @@ def plan(
 
 def _show_plan(found: api.Plan, precision: float | None) -> None:
     size = f"{len(found.labels)} configurations ({found.schedule})"
-    say(f"{size} on {found.bench} ({found.kind})", "bold")
+    when = ", before any calibration" if found.before_calibration else ""
+    say(f"{size} on {found.bench} ({found.kind}){when}", "bold")
     of_what = KINDS[found.schedule].precision_words
     if found.assumed_fidelity is not None:
         of_what = f"on a state fidelity of {found.assumed_fidelity:.3g}"
@@ -115,6 +145,8 @@ def _show_plan(found: api.Plan, precision: float | None) -> None:
     table("", ["", ""], (fact for fact in facts.items() if fact[1]))
     for remark in found.remarks:
         say(remark)
+    if found.calibration:
+        _show_calibration(found.calibration, found.bench)
     if found.to_certify:
         aims = (
             [each.aim, f"{each.total_shots:,}", duration(each.duration_s)]
@@ -137,6 +169,23 @@ def _show_plan(found: api.Plan, precision: float | None) -> None:
     )
     header = ["schedule", "configurations", "total_shots", "duration", ""]
     table(f"To reach a precision of {precision:g}", header, rows)
+
+
+def _show_calibration(forecast: CalibrationForecast, bench: str) -> None:
+    shortest, longest = map(duration, forecast.bench_range_s)
+    time = f"from {shortest} to {longest}"
+    if forecast.bench_s is not None:
+        time = f"usually {duration(forecast.bench_s)}; {time}"
+    fewest, most = forecast.settings_range
+    facts = {
+        "light": ", then ".join(forecast.lights),
+        "settings": f"usually {forecast.settings:,}; from {fewest:,} to {most:,}",
+        "readings": f"usually {forecast.readings:,}",
+        "bench time": time,
+    }
+    photons = "" if forecast.photons in (None, 2) else f" --photons {forecast.photons}"
+    table(f"First: labctl calibrate --bench {_quoted(bench)}{photons}", ["", ""], facts.items())
+    say("The fits, and the talk with real instruments, come on top of that time.")
 
 
 def _precision_facts(found: api.Plan, of_what: str) -> dict[str, str]:
