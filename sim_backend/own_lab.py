@@ -80,9 +80,8 @@ def _chip_tables(
     preset = presets.outside if is_from_outside else presets.lab
     tables = preset(name, modes, _SPECIMEN, layout=layout)
     tables["chip"].setdefault("layout", layout)
-    # The specimen then follows [chip], so that a change of the size or layout is made once.
-    for key in ("modes", "layout"):
-        tables["heaters"][0]["chip"].pop(key, None)
+    # The specimen then follows [chip], so that a change of the layout is made once.
+    tables["heaters"][0]["chip"].pop("layout", None)
     return tables
 
 
