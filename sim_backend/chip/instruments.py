@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pydantic import Field, ValidationError
 
-from calibration.chip.heater_chip import HeaterChipConfig
 from drivers import (
     Config,
     ConfigError,
@@ -58,20 +58,15 @@ class SimulatedHeaters(Optics, HeaterSource):
 
     def attach(self, peers: Mapping[str, Device]) -> None:
         """A specimen that states no layout takes that of the bench's [chip], with its modes."""
-        own = self.config.chip
-        declared = peers["chip"].config if "chip" in peers else None
-        if not isinstance(declared, HeaterChipConfig):
+        own, declared = self.config.chip, _declared_layout(peers)
+        if not declared or "layout" in own.model_fields_set:
             return
-        if "layout" in own.model_fields_set or declared.layout == own.layout:
-            return
-        stated = own.model_dump(exclude_unset=True)
         try:
-            chip = SpecimenConfig(**{"modes": declared.modes, **stated, "layout": declared.layout})
+            chip = SpecimenConfig.model_validate(declared | own.model_dump(exclude_unset=True))
         except ValidationError as error:
             problem = error.errors()[0]
-            cause = ": ".join(
-                [*map(str, problem["loc"]), problem["msg"].removeprefix("Value error, ")]
-            )
+            keys = "".join(f"{key}: " for key in problem["loc"])
+            cause = keys + problem["msg"].removeprefix("Value error, ")
             raise ConfigError(f"sim-heaters cannot take the layout of [chip]: {cause}") from error
         self.config = self.config.model_copy(update={"chip": chip})
         self._wire()
@@ -124,6 +119,18 @@ class SimulatedHeaters(Optics, HeaterSource):
 
     def laser_transfer(self, light: Array) -> Array:
         return self.specimen.transfer(light, self.now(), is_laser=True)
+
+
+def _declared_layout(peers: Mapping[str, Device]) -> dict[str, Any]:
+    """The keys `layout` and `modes` of the bench's [chip], unless that is a rectangle."""
+    if "chip" not in peers:
+        return {}
+    config = peers["chip"].config
+    field = type(config).model_fields.get("layout")
+    # A lab's own driver may have a key of this name with another meaning.
+    if field is None or field.annotation != SpecimenConfig.model_fields["layout"].annotation:
+        return {}
+    return {} if config.layout == "rectangular" else config.model_dump(include={"layout", "modes"})
 
 
 class SwitchConfig(Config):

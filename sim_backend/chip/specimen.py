@@ -104,7 +104,7 @@ class SpecimenConfig(Config):
                     f"the layout has a heater on channel {channel}, but the simulated source has "
                     f"the channels {first_channel} to {last_channel}"
                 )
-        return np.array(channels) - first_channel
+        return np.array([channel - first_channel for channel in channels])
 
 
 # Settings for a chip that a heater table describes in full: only offsets, resistances and 2 pi
@@ -276,7 +276,7 @@ class Specimen:
         config, plan = self.config, self.plan
         turns = self._turns(now_s)
         drifted = self._drift_rad_per_hour * (config.age_hours + now_s / 3600)
-        phases = self._bare_rad + np.bincount(plan.heated, self.offset_rad + drifted, plan.pieces)
+        phases = self._bare_rad + plan.summed(plan.heated, self.offset_rad + drifted)
         phases += 2 * np.pi * turns * (1 + config.nonlinearity * turns)
         if not is_laser:
             phases *= _LASER_NM / (_LASER_NM + config.photon_offset_nm)
