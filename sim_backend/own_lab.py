@@ -19,6 +19,10 @@ _MOST_MODES_FOR_CLICKS_ALONE, _MOST_MODES_FOR_BUCKETS_ALONE = 12, 8
 _PULSE_RATE_HZ = 1e6
 # A transition-edge sensor needs microseconds to cool.
 _TES_PULSE_RATE_HZ = 1e5
+# Only one pulse in a hundred gives a pair, so its pump is a mode-locked laser.
+_PAIR_PUMP_RATE_HZ = 8e7
+# The longest count of a calibration's setting. The default would starve those slow sensors.
+_TES_EXPOSURE_S = 600.0
 _DOWN_CONVERSION = {
     "pair_probability": 0.01,
     "visibility": 0.95,
@@ -28,12 +32,14 @@ _DOWN_CONVERSION = {
 # name: the true source. Its photons are in separate fibres, but for a state from outside.
 _SOURCES: dict[str, Table] = {
     "dot": presets.SOURCE,
-    "pair": {"kind": "pair", **_DOWN_CONVERSION},
+    "pair": {"kind": "pair", "pulse_rate_hz": _PAIR_PUMP_RATE_HZ, **_DOWN_CONVERSION},
     "heralded": {"kind": "heralded", **_DOWN_CONVERSION, "herald_efficiency": 0.3},
     "outside": {"transmission": 0.3},
 }
 _LASER_TABLES = ("laser_switch", "meters", "probe")
 _SPECIMEN = 0
+# Readable, and far finer than a calibration.
+_PHASE_DECIMALS = 6
 
 
 def own_lab(
@@ -55,16 +61,22 @@ def own_lab(
     words = ["sim", layout if isinstance(layout, str) else "table", str(modes), source, detectors]
     name = "-".join(words if has_laser else [*words, "no-laser"])
     tables = _chip_tables(name, modes, layout, source == "outside")
+    if reference := tables["probe"].get("reference"):
+        reference["phases_rad"] = [
+            round(phase, _PHASE_DECIMALS) for phase in reference["phases_rad"]
+        ]
     if source != "outside":
         fed = 2 if source == "pair" else modes // 2
         tables["source"] = {"kind": source, "inputs": list(range(fed))}
     tables["detector"] = _detector_table(modes, detectors)
-    rate_hz = _TES_PULSE_RATE_HZ if detectors == "tes" else _PULSE_RATE_HZ
-    tables["detector"]["source"] = {"pulse_rate_hz": rate_hz, **_SOURCES[source]}
+    tables["detector"]["source"] = {"pulse_rate_hz": _PULSE_RATE_HZ} | _SOURCES[source]
     if detectors != "clicks":
         half = modes // 2
         tables["ports"] = {"bucket_a": list(range(half)), "bucket_b": list(range(half, modes))}
     tables["calibration"] = {"target_error": 0.001, "events": 5000}
+    if detectors == "tes":
+        tables["detector"]["source"]["pulse_rate_hz"] = _TES_PULSE_RATE_HZ
+        tables["calibration"]["exposure_s"] = _TES_EXPOSURE_S
     order = ["chip", "heaters", "source", "detector", "ports"]
     order += [*(_LASER_TABLES if has_laser else ()), "calibration"]
     return {key: tables[key] for key in order if key in tables}, COMMENTS

@@ -62,4 +62,5 @@ COMMENTS = {
     "gives them. Without it, a state from outside has only its diagonal determined.",
     "calibration.target_error": "it stops when it expects this error in rho_HW",
     "calibration.events": "of each setting that is measured with photons",
+    "calibration.exposure_s": "or this long, if that comes first",
 }

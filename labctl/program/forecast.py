@@ -211,10 +211,13 @@ def _gaps_of_calibration(calibration: Calibration | None, source: ExpectedSource
             "and the source as clean. The precision is shot noise alone, and no floor is known."
         ]
     if isinstance(calibration, NominalCalibration):
+        emits = "no surplus photons"
+        if source.transmission is not None:
+            emits = f"a g2 of {2 * source.surplus:g} and a transmission of {source.transmission:g}"
         return [
-            "The error bars have the errors that a good calibration usually leaves. The photons "
-            "are taken as identical, the source as clean and the detectors as declared, so the "
-            "real bars may be wider."
+            "The error bars assume the errors that a good calibration leaves, the detectors as "
+            f"declared, and a source of identical photons with {emits}. The calibration will "
+            "measure all of those."
         ]
     found = []
     if calibration.uncertainty is None:

@@ -9,7 +9,7 @@ from calibration.chip.error_terms import ErrorSizes
 from calibration.chip.model import ChipModel
 from calibration.measuring.plan import CalibrationConfig
 from calibration.mesh.layout import Layout
-from calibration.record import Calibration, DetectorCalibration, Uncertainty
+from calibration.record import Calibration, DetectorCalibration, SourceCalibration, Uncertainty
 from drivers.heating.limits import Envelope, Loads
 from labctl.bench.bench import Bench
 
@@ -30,6 +30,12 @@ _USUAL_ERRORS = ErrorSizes(
 )
 # The relative error of a detector's efficiency after those calibrations.
 _USUAL_EFFICIENCY_STD = 0.004
+# The inputs' losses span this range. Real inputs always differ, so that the settings for a state
+# from outside undo their losses, which changes the error bars even if the losses are small.
+_INPUT_LOSS_SPAN_DB = 0.3
+# A middling source, for a bench that corrects for surplus photons: g2 = 0.02, and one photon in 20
+# gives a click. The noise of that correction is often a run's largest error.
+_USUAL_SOURCE = SourceCalibration(transmission=0.05, surplus=0.01)
 
 
 class NominalCalibration(Calibration):
@@ -66,6 +72,7 @@ def nominal_calibration(bench: Bench, name: str, model: ChipModel) -> NominalCal
     heat, and its ramps less time.
     """
     offsets = 2 * np.pi * np.random.default_rng(0).random(len(model.channels))
+    losses_db = np.linspace(0, _INPUT_LOSS_SPAN_DB if model.sight is None else 0, model.modes)
     scale = max(bench.file.calibration.target_error / CalibrationConfig().target_error, 1)
     errors = ErrorSizes(**{kind: scale * size for kind, size in _USUAL_ERRORS})
     buckets = bench.detector.describe_buckets()
@@ -73,6 +80,7 @@ def nominal_calibration(bench: Bench, name: str, model: ChipModel) -> NominalCal
         efficiency=[bucket.efficiency for bucket in buckets],
         buckets=buckets,
         efficiency_std=[[_USUAL_EFFICIENCY_STD] * len(b.channels or [b]) for b in buckets],
+        source=_USUAL_SOURCE if bench.file.source.kind else None,
     )
     return NominalCalibration.model_validate(
         {
@@ -81,7 +89,7 @@ def nominal_calibration(bench: Bench, name: str, model: ChipModel) -> NominalCal
             "kind": bench.kind,
             "method": "fit",
             "created_at": 0,
-            "model": model.changed(offset_rad=offsets),
+            "model": model.changed(offset_rad=offsets, input_loss_db=losses_db),
             "uncertainty": Uncertainty(fitted=errors, unexplained=ErrorSizes()),
             "detector": detector,
         }

@@ -67,9 +67,9 @@ def plan_before_calibration(
         raise
     remarks = [
         f"The chip {nominal.calibration.chip} has no calibration yet, and cannot run without one. "
-        f"This plan is for its {nominal.calibration.model.layout} with perfect couplers, no loss "
-        "and no crosstalk, and with heaters that all reach 2 pi within their limits. Plan again "
-        "after the calibration."
+        f"This plan is for its {nominal.calibration.model.layout} with perfect couplers, no "
+        "crosstalk, next to no loss, and heaters that all reach 2 pi within their limits. Plan "
+        "again after the calibration."
     ]
     if nominal.obstacle:
         remarks.append(f"`labctl calibrate` would refuse this bench: {nominal.obstacle}")
@@ -77,6 +77,8 @@ def plan_before_calibration(
         found,
         largest_power_mw=None,
         largest_error=None,
+        source={},
+        undoing=None,
         remarks=remarks + found.remarks,
         before_calibration=True,
         calibration=nominal.forecast,

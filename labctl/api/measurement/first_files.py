@@ -49,7 +49,7 @@ _EXPERIMENT_COMMENTS = {
     "passes": "go through the schedule several times, and",
     "shuffle": "in random order, so that drift shows and averages out",
     "preparation": "The source feeds these photons, and the mesh applies the unitary before it "
-    "measures. The target of the fidelity of rho_HW is the state that this makes.",
+    "measures. The state that this makes is the target of the fidelity.",
     "preparation.unitary": "U[out, in]; an entry is a number or [re, im]",
     "state": "The state that reaches the chip from outside. It is the target, and what the "
     "simulated source emits; a real bench applies nothing of it.",

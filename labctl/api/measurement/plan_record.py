@@ -76,7 +76,7 @@ class Plan:
         warnings: The warnings that will be stored with the run.
         files: The files that were written for another processor, if `plan` was given `write`.
         before_calibration: Whether the chip has no calibration yet, so that all figures are those
-            of a nominal model. `largest_power_mw` and `largest_error` are then None.
+            of a nominal model. It then has no power, compile error, `source` or `undoing`.
         calibration: If so, what `calibrate` will take, unless it would refuse this bench.
     """
 

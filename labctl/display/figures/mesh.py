@@ -37,7 +37,8 @@ _DIGIT_WIDTH, _LINE_HEIGHT = 0.64, 1.05
 _MARGIN_ACROSS, _MARGIN_DOWN, _COLOUR_BAR = 0.6, 0.9, 0.7
 # The inches for a position and for a waveguide in a floor plan, so that three digits can be read.
 _PLAN_POSITION, _PLAN_WAVEGUIDE = 0.36, 0.3
-# In square inches and inches. As a PNG file that is 63 million pixels, and PDF allows no wider page.
+# In square inches and inches. As a PNG file that is 63 million pixels, and PDF allows no wider
+# page.
 _LARGEST_PLAN, _WIDEST_PLAN = 700.0, 200.0
 _MOST_STEP_LABELS_PER_INCH = 4
 _NO_VALUE = "#bbbbbb"
