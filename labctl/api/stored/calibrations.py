@@ -5,17 +5,15 @@ import time
 from pathlib import Path
 from uuid import uuid4
 
-from pydantic_core import from_json
-
-from calibration.record import FORMAT, Calibration, require_in_range
+from calibration.record import Calibration
 from labctl.api.shared import PathLike, open_calibrations
 from labctl.bench.bench import load_bench
 from labctl.calibrating.heater_chip import heater_chip, require_plausible_table
 from labctl.display.text.words import age
 from labctl.errors import InputError
+from labctl.files.calibrations import read_calibration
 from labctl.files.heaters import read_heater_table
-from labctl.files.settings import Document
-from labctl.formats.text import read_text, write_text
+from labctl.formats.text import write_text
 from labctl.plain_numbers import takes_numpy
 from labctl.program.calibration_use import use_calibration
 from labctl.store.calibrations import CalibrationSummary
@@ -108,7 +106,7 @@ def import_calibration(
     """
     path, loaded = Path(file), load_bench(bench) if bench else None
     if path.suffix.lower() == ".json":
-        calibration = _from_json(path)
+        calibration = read_calibration(path)
     elif loaded is None:
         raise InputError(f"{path}: a heater table needs --bench, to say which chip it is for")
     else:
@@ -147,21 +145,3 @@ def import_calibration(
                 previous.chip,
             )
         return store.summary(number)
-
-
-def _from_json(path: Path) -> Calibration:
-    text = read_text(path)
-    try:
-        # Unlike `json`, this names the place of too deep a nesting or too long an integer.
-        content = from_json(text)
-    except ValueError as error:
-        raise InputError(f"{path}: not valid JSON: {error}") from error
-    file_format = content.get("format") if isinstance(content, dict) else None
-    if isinstance(file_format, int) and file_format > FORMAT:
-        raise InputError(f"{path} has format {file_format!s:.20}, from a newer labctl; upgrade")
-    calibration = Document(str(path), {}).check(Calibration, content)
-    try:
-        require_in_range(calibration)
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from error
-    return calibration

@@ -115,6 +115,8 @@ def crosstalk(figure: Figure, calibration: Calibration) -> None:
     left, right = figure.subplots(1, 2, width_ratios=[1.25, 1])
     image = left.imshow(values, cmap=DIVERGING, vmin=-limit, vmax=limit, interpolation="nearest")
     left.set(xlabel="driven heater", ylabel="disturbed heater", title="Thermal crosstalk")
+    for axis in (left.xaxis, left.yaxis):
+        axis.set_major_locator(MaxNLocator(6, integer=True))
     figure.colorbar(image, ax=left, label="share of the driven phase (%)", shrink=0.85)
     ports = np.arange(model.modes)
     right.bar(ports - 0.2, model.input_loss_db, 0.4, color=BLUE, label="input")

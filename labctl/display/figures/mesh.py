@@ -40,8 +40,10 @@ _PLAN_POSITION, _PLAN_WAVEGUIDE = 0.36, 0.3
 # In square inches and inches. As a PNG file that is 63 million pixels, and PDF allows no wider
 # page.
 _LARGEST_PLAN, _WIDEST_PLAN = 700.0, 200.0
+# Enough for 14 modes. Each number takes milliseconds to draw, and the live page must keep up.
+_MOST_VALUES_WRITTEN = 200
 _MOST_STEP_LABELS_PER_INCH = 4
-_NO_VALUE = "#bbbbbb"
+_NO_VALUE, _EDGE = "#bbbbbb", "#555555"
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def draw_values(axes: Axes, layout: Layout, part: Part, values: Array, scale: Sc
     """Draw `layout`, `WIDTH` by `mesh_height`, with one of `values` on each `part`. NaN is grey."""
     _draw_waveguides(axes, layout, WIDTH)
     if part == "coupler":
-        _draw_boxes(axes, _centres(layout, "heater"), _size("heater") * _MARK_SHARE, color=GREY)
+        _draw_boxes(axes, _centres(layout, "heater"), _size("heater") * _MARK_SHARE, color=_EDGE)
     boxes = _draw_boxes(
         axes,
         _centres(layout, part),
@@ -72,9 +74,10 @@ def draw_values(axes: Axes, layout: Layout, part: Part, values: Array, scale: Sc
         cmap=colormaps[scale.colours].with_extremes(bad=_NO_VALUE),
         norm=Normalize(*scale.limits),
     )
-    texts = ["" if np.isnan(value) else f"{value:.{scale.digits}f}" for value in values]
-    inches = WIDTH - _COLOUR_BAR, mesh_height(layout.modes)
-    _label_boxes(axes, layout, part, texts, boxes.to_rgba(values), inches)
+    if len(values) <= _MOST_VALUES_WRITTEN:
+        texts = ["" if np.isnan(value) else f"{value:.{scale.digits}f}" for value in values]
+        inches = WIDTH - _COLOUR_BAR, mesh_height(layout.modes)
+        _label_boxes(axes, layout, part, texts, boxes.to_rgba(values), inches)
     assert axes.figure is not None
     axes.figure.colorbar(boxes, ax=axes, label=scale.label, pad=0.015, aspect=25)
 
@@ -153,7 +156,7 @@ def _draw_waveguides(axes: Axes, layout: Layout, width_inches: float) -> None:
 def _draw_boxes(axes: Axes, centres: Array, size: Array, **colouring: Any) -> PolyCollection:
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * size / 2
     boxes = PolyCollection(list(centres[:, None] + corners), linewidths=0.3, zorder=2, **colouring)
-    boxes.set_edgecolor("#555555")
+    boxes.set_edgecolor(_EDGE)
     axes.add_collection(boxes)
     return boxes
 
