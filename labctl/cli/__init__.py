@@ -48,7 +48,10 @@ _COMMANDS = {
     "align": ("bench.align", "Live singles and coincidences, for aligning fibres"),
     "pulses": ("pulses.pulses", "Thresholds and readout matrix from pulse values"),
     "safe": ("bench.safe", "Ramp every heater to zero, as after a crash"),
-    "calibrate": ("calibrations.calibrate", "Learn a heater chip and its detectors"),
+    "calibrate": (
+        "calibrations.calibrate",
+        "Learn a heater chip or a processor, and its detectors",
+    ),
     "calibration": (
         "calibrations.app",
         "List, report, compare, refit, adopt, export, import",

@@ -29,12 +29,13 @@ def calibrate(
     seed: int | None = None,
     common: Common = COMMON,
 ) -> int:
-    """Learn a heater chip and its detectors, validate the result, and adopt it if it passes.
+    """Learn a heater chip or a vendor's processor, and its detectors; adopt the result if valid.
 
     Args:
         bench: A bench file, or a preset such as sim:realistic.
         light: By default the laser if the bench has one, and else its photons.
-        drift: Refresh only the offsets and the detectors, with a few settings.
+        drift: Refresh only the offsets and the detectors, with a few settings. A processor is
+            measured anew.
         refine: Adjust the calibration in use to the photons' wavelength and polarisation.
         resume: Continue the chip's unfinished calibration.
         photons: The number of photons in an event of the source.

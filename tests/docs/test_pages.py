@@ -28,7 +28,7 @@ from tests.support.shared import database_after
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = {page.stem: page.read_text(encoding="utf-8") for page in PAGES}
 RUNNABLE = [name for name, text in TEXT.items() if re.search(r"^(uv run )?labctl ", text, re.M)]
-QUICK = ("python", "data", "files")
+QUICK = ("python", "data", "files", "layouts")
 
 
 def seeded(arguments):

@@ -15,7 +15,7 @@ from labctl.files.calibrations import read_calibration
 from labctl.files.heaters import read_heater_table
 from labctl.formats.text import write_text
 from labctl.plain_numbers import takes_numpy
-from labctl.program.calibration_use import use_calibration
+from labctl.program.calibration_use import calibration_name, use_calibration
 from labctl.store.calibrations import CalibrationSummary
 from labctl.store.sqlite.location import database_path
 
@@ -120,7 +120,7 @@ def import_calibration(
             model=read_heater_table(path, chip.layout, chip.channels, decimal),
         )
     if loaded is not None:
-        if calibration.chip != (name := heater_chip(loaded).config.name):
+        if calibration.chip != (name := calibration_name(loaded)):
             raise InputError(f"{path} is for the chip {calibration.chip}, not {name}")
         use_calibration(loaded, calibration)
         if calibration.method == "table":

@@ -5,12 +5,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from calibration.chip.heater_chip import HeaterChip
 from calibration.mesh.layout import MAX_MODES, Layout
 from calibration.mesh.named import NAMES, named_layout
 from calibration.mesh.table import channels_of, layout_of, modes_of, table_of
 from labctl.api.shared import PathLike, open_calibrations
 from labctl.bench.bench import load_bench
+from labctl.calibrating.heater_chip import heater_chip
 from labctl.display.text.layout import idle_heaters, input_heaters, lacks, universality
 from labctl.errors import InputError
 from labctl.files.layouts import is_table_name, read_layout_table, write_layout_table
@@ -142,15 +142,20 @@ def _of_source(source: str, modes: int | None) -> _Wired:
 
 def _of_bench(source: PathLike) -> _Wired:
     bench = load_bench(source)
-    if not isinstance(bench.chip, HeaterChip):
-        raise InputError(f'{bench.name}: only a chip with driver = "heaters" has a layout')
-    return _wired(bench.chip.layout, bench.chip.channels)
+    try:
+        chip = heater_chip(bench)
+    except InputError as error:
+        cause = 'only a chip with driver = "heaters" has a layout'
+        raise InputError(f"{bench.name}: {cause}") from error
+    return _wired(chip.layout, chip.channels)
 
 
 def _of_calibration(calibration: int | str, db: PathLike | None) -> _Wired:
     with open_calibrations(db) as store:
-        model = store.load(calibration).model
-    return _wired(model.layout, model.channels)
+        found = store.load(calibration)
+    if found.processor is not None:
+        raise InputError(f"calibration {calibration} is of a processor, whose layout is unknown")
+    return _wired(found.model.layout, found.model.channels)
 
 
 def _wired(found: Layout, shifter_channels: list[int]) -> _Wired:

@@ -46,7 +46,8 @@ def calibration_figures(
 ) -> dict[str, Figure]:
     """A calibration's Matplotlib figures by name.
 
-    They are "couplers" and "crosstalk", and "validation" and "fringes" if it has those data.
+    They are "couplers" and "crosstalk", and "validation" and "fringes" if it has those data. A
+    processor has "validation", and "losses" if a laser has measured them.
 
     Args:
         calibration: A calibration's number or uuid, or "last".

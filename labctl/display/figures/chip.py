@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from calibration.chip.model import ChipModel
 from calibration.mesh.layout import Layout
 from calibration.mesh.named import rectangular
 from calibration.record import Calibration
@@ -109,7 +111,7 @@ def couplers(figure: Figure, calibration: Calibration) -> None:
 
 def crosstalk(figure: Figure, calibration: Calibration) -> None:
     """The crosstalk matrix, and the ports' losses."""
-    values, model = crosstalk_percent(calibration), calibration.model
+    values = crosstalk_percent(calibration)
     limit = float(np.abs(values).max()) or 1.0
     figure.set_size_inches(WIDTH, 3.2)
     left, right = figure.subplots(1, 2, width_ratios=[1.25, 1])
@@ -118,20 +120,30 @@ def crosstalk(figure: Figure, calibration: Calibration) -> None:
     for axis in (left.xaxis, left.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True))
     figure.colorbar(image, ax=left, label="share of the driven phase (%)", shrink=0.85)
+    _draw_port_losses(right, calibration.model)
+
+
+def port_losses(figure: Figure, calibration: Calibration) -> None:
+    """The ports' losses alone, for a processor."""
+    _draw_port_losses(figure.subplots(), calibration.model)
+
+
+def _draw_port_losses(axes: Axes, model: ChipModel) -> None:
     ports = np.arange(model.modes)
-    right.bar(ports - 0.2, model.input_loss_db, 0.4, color=BLUE, label="input")
-    right.bar(ports + 0.2, model.output_loss_db, 0.4, color=ORANGE, label="output")
-    right.set(xlabel="port", ylabel="loss over the best port (dB)", title="Port losses")
-    right.xaxis.set_major_locator(MaxNLocator(12, integer=True))
-    right.margins(y=0.2)
-    right.legend(ncols=2, loc="upper right")
+    axes.bar(ports - 0.2, model.input_loss_db, 0.4, color=BLUE, label="input")
+    axes.bar(ports + 0.2, model.output_loss_db, 0.4, color=ORANGE, label="output")
+    axes.set(xlabel="port", ylabel="loss over the best port (dB)", title="Port losses")
+    axes.xaxis.set_major_locator(MaxNLocator(12, integer=True))
+    axes.margins(y=0.2)
+    axes.legend(ncols=2, loc="upper right")
 
 
 def validation(figure: Figure, calibration: Calibration) -> None:
     """1 - amplitude fidelity, for each validation setting."""
     checked = calibration.validation
     assert checked is not None
-    light = "photons, beyond their shot noise" if calibration.model.sight else "each input alone"
+    sight = calibration.processor.seen if calibration.processor else calibration.model.sight
+    light = "photons, beyond their shot noise" if sight else "each input alone"
     axes = figure.subplots()
     for values, marker, colour, name in (
         (checked.amplitude_fidelity, "o", BLUE, light),

@@ -352,12 +352,15 @@ class CalibrationView:
 
     def panels(self) -> dict[str, Panel]:
         """The figures that this calibration can have, by name."""
-        found = self.calibration
+        found, processor = self.calibration, self.calibration.processor
+        # Photons cannot tell a processor's losses from the detectors', which then include them.
+        has_losses_alone = processor is not None and processor.seen is None
         listed = {
             "validation": ("Validation on new settings", chip.validation, found.validation),
             "fringes": ("Fringes with their fits", chip.fringes, found.fringes),
-            "couplers": ("Couplers", chip.couplers, True),
-            "crosstalk": ("Crosstalk and losses", chip.crosstalk, True),
+            "couplers": ("Couplers", chip.couplers, processor is None),
+            "crosstalk": ("Crosstalk and losses", chip.crosstalk, processor is None),
+            "losses": ("Port losses", chip.port_losses, has_losses_alone),
         }
         return {
             name: Panel(title, partial(drawing, calibration=found))
