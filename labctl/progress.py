@@ -60,25 +60,28 @@ def interruptibly(compute: Callable[[StageProgress], T], progress: StageProgress
     This cannot help during a call that keeps Python's interpreter lock, as most of `scipy.linalg`
     does. NumPy's matrix products and `numpy.linalg` release it.
     """
-    computation = _Computation(compute)
+    computation = Computation(compute)
     try:
         progress(*computation.latest)
         computation.start()
         while not computation.ended.wait(_RELAY_S):
             progress(*computation.latest)
     finally:
-        computation.is_abandoned = not computation.ended.is_set()
+        computation.abandon()
     return computation.result()
 
 
 def has_abandoned_work() -> bool:
     """Whether an abandoned computation has yet to end. Python would wait for it before exiting."""
     threads = threading.enumerate()
-    return any(isinstance(each, _Computation) and each.is_abandoned for each in threads)
+    return any(isinstance(each, Computation) and each.is_abandoned for each in threads)
 
 
-class _Computation(threading.Thread, Generic[T]):
-    """It is a daemon only if its caller is: BLAS may crash if it is unloaded during a call."""
+class Computation(threading.Thread, Generic[T]):
+    """A thread that runs `compute`, and keeps its result or its error.
+
+    It is a daemon only if its caller is: BLAS may crash if it is unloaded during a call.
+    """
 
     def __init__(self, compute: Callable[[StageProgress], T]) -> None:
         super().__init__(name="labctl computation")
@@ -103,7 +106,12 @@ class _Computation(threading.Thread, Generic[T]):
             raise KeyboardInterrupt
         self.latest = stage, done, total
 
+    def abandon(self) -> None:
+        """Have it end at its next report, unless it has ended."""
+        self.is_abandoned = not self.ended.is_set()
+
     def result(self) -> T:
+        """Once it has `ended`, what `compute` returned. Its error is raised here."""
         if self._error is not None:
             raise self._error
         return self._result

@@ -84,7 +84,7 @@ class CalibrationHooks:
         return unitaries
 
     def background_compiler(self) -> BackgroundCompiler | None:
-        """A compiler for use during a run. Without one, all is compiled before the first `apply`."""
+        """A compiler for use during a run. Without one, the whole schedule is compiled first."""
         return None
 
 

@@ -8,6 +8,7 @@ from statistics import median
 
 from drivers import BenchError, Counts, Exposure, SpoiledExposure
 from drivers.errors import HeaterMismatch
+from labctl.acquire.background import BackgroundCompiling
 from labctl.acquire.resuming import WiringAdapter
 from labctl.program.program import Program
 from labctl.progress import MEASURING, StageProgress
@@ -24,6 +25,13 @@ _MIN_EXPECTED_COUNTS = 30
 
 # The index of a pass, and that of a configuration.
 Step = tuple[int, int]
+
+
+def remaining_steps(program: Program, run: Run) -> list[Step]:
+    """The steps of `program` that `run` lacks, in the order of measurement."""
+    stored = {(m.repeat, m.configuration) for m in run.measurements}
+    steps = program.steps(run.setup.seed or 0, run.setup.passes)
+    return [step for step in steps if step not in stored]
 
 
 class DarkSourceCheck:
@@ -77,11 +85,9 @@ class Acquisition:
         self._run, self._seed = run.summary.run, run.setup.seed or 0
         self._adapt = WiringAdapter(run, program)
         self._guard = connection.bench.chip.power_guard
-        steps = program.steps(self._seed, run.setup.passes)
         self._pass_shots = run.setup.pass_shots
-        stored = {(m.repeat, m.configuration) for m in run.measurements}
-        self._total = len(steps)
-        self._remaining = deque(step for step in steps if step not in stored)
+        self._total = run.setup.passes * len(program.schedule)
+        self._remaining = deque(remaining_steps(program, run))
         # The steps stored so far, keyed by the number of the heater read-back that followed each.
         self._checked: dict[int, Step] = {}
         self._dark_check = DarkSourceCheck(program)
@@ -92,14 +98,17 @@ class Acquisition:
         """Each configuration is stored before the next is set."""
         self._connection.hold.show(activity="measuring")
         progress(MEASURING, self._total - len(self._remaining), self._total)
-        while self._remaining:
-            step = self._remaining.popleft()
-            name = self._program.schedule.describe(step[1])
-            measurement = self._connection.attempt(partial(self._measure, *step), name)
-            self._store.add(self._run, self._adapt(measurement))
-            if (check := self._guard.last_check()) is not None:
-                self._checked[check] = step
-            progress(MEASURING, self._total - len(self._remaining), self._total)
+        order = [configuration for _, configuration in self._remaining]
+        with BackgroundCompiling(self._connection, self._program, order) as compiling:
+            while self._remaining:
+                step = self._remaining.popleft()
+                compiling.wait_for(step[1])
+                name = self._program.schedule.describe(step[1])
+                measurement = self._connection.attempt(partial(self._measure, *step), name)
+                self._store.add(self._run, self._adapt(measurement))
+                if (check := self._guard.last_check()) is not None:
+                    self._checked[check] = step
+                progress(MEASURING, self._total - len(self._remaining), self._total)
         self._connection.attempt(self._check_unread_heaters, "the last check of the heaters")
 
     def _measure(self, repeat: int, index: int) -> Measurement:

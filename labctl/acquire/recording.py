@@ -1,10 +1,12 @@
 """A run from its start or resumption to its end: the bench is held, and the outcome stored."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from uuid import uuid4
 
+from drivers import Setting
 from labctl.acquire.loop import Acquisition
 from labctl.acquire.resuming import WiringAdapter, require_unchanged
 from labctl.acquire.to_precision import measure_to_precision
@@ -12,7 +14,7 @@ from labctl.checks.fingerprint import ExpectedFingerprint, Fingerprint, take_fin
 from labctl.errors import StoreError
 from labctl.program.caveats import caveats_of, input_phases_of
 from labctl.program.program import Program
-from labctl.progress import StageProgress
+from labctl.progress import StageProgress, interruptibly
 from labctl.safety.connection import Connection
 from labctl.safety.guardian.pulse import RunLocation
 from labctl.safety.hold import Hold
@@ -49,7 +51,7 @@ def record_new(
     """
     bench, uuid = program.bench, uuid or uuid4().hex
     with _recording(store, program, uuid, hold) as (connection, run_log):
-        fingerprint = _fingerprint(connection, program, store)
+        fingerprint = _fingerprint(connection, program, store, progress)
         setup = RunSetup(
             program.experiment,
             program.schedule,
@@ -97,7 +99,7 @@ def record_remaining(
     WiringAdapter(run, program)
     with _recording(store, program, run.summary.uuid, hold) as (connection, run_log):
         changed = changes(connection.identities)
-        fingerprint = _fingerprint(connection, program, store)
+        fingerprint = _fingerprint(connection, program, store, progress)
         caveats = [f"The run was resumed on a changed bench: {changed}."] if changed else []
         with store.database.writing():
             for caveat in caveats + fingerprint.caveats:
@@ -148,14 +150,35 @@ def _recording(
             store.set_status(run_log.run, "completed")
 
 
-def _fingerprint(connection: Connection, program: Program, store: RunStore) -> Fingerprint:
+def _fingerprint(
+    connection: Connection, program: Program, store: RunStore, progress: StageProgress
+) -> Fingerprint:
     """Take the fingerprint, and check the schedule's limits again with the measured resistances."""
     bench = program.bench
     expected = ExpectedFingerprint.of(bench, program.calibration, store.database.path)
     fingerprint = take_fingerprint(connection, expected)
-    with bench.blamed():
-        bench.chip.power_guard.require_within_limits([s.drive for s in program.settings])
+    if settings := _settings_to_check(connection, program, progress):
+        with bench.blamed():
+            bench.chip.power_guard.require_within_limits([s.drive for s in settings])
     return fingerprint
+
+
+def _settings_to_check(
+    connection: Connection, program: Program, progress: StageProgress
+) -> Sequence[Setting]:
+    """Those compiled so far; or all, if the measured resistances put the later ones in doubt."""
+    if (deferred := program.deferred) is None:
+        return program.settings
+    if (reason := deferred.reason_to_wait()) is None:
+        return deferred.ready()
+
+    def unless_stopped(stage: str, done: int, total: int) -> None:
+        connection.raise_if_stopped()
+        progress(stage, done, total)
+
+    connection.rest()
+    connection.hold.show(activity="preparing a run")
+    return interruptibly(partial(deferred.compile_all, reason=reason), unless_stopped)
 
 
 def _bench_record(program: Program, fingerprint: Fingerprint) -> BenchRecord:

@@ -90,8 +90,9 @@ class WiringAdapter:
         self._drops_patterns = any(channels) and channels != wiring_of(program.buckets)
         self._rows: list[int] | None = None
         stored, now = run.setup.bench.wiring, [list(ports) for ports in program.wiring.buckets]
-        transfer = program.settings[0].transfer
-        if stored is None or transfer is None or stored.buckets == now:
+        if stored is None or stored.buckets == now:
+            return
+        if (transfer := program.settings[0].transfer) is None:
             return
         old, new = ([port for ports in each for port in ports] for each in (stored.buckets, now))
         if list(map(len, stored.buckets)) != list(map(len, now)) or max(old) >= len(transfer):

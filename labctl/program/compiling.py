@@ -1,6 +1,6 @@
 """Choosing an experiment's schedule for a bench, and compiling it. Nothing moves here."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,9 @@ from labctl.experiment import (
 )
 from labctl.physics.detection import groups_of
 from labctl.physics.fock import Array
-from labctl.program.calibration_use import buckets_of, require_calibrated_ports
+from labctl.program.calibration_use import buckets_of, compiler_of, require_calibrated_ports
+from labctl.program.deferred import DeferredSettings
+from labctl.program.early_start import compile_all
 from labctl.program.program import MAX_RUN_BYTES, Program, most_passes
 from labctl.program.settings import settings_of
 from labctl.program.whole_chip import whole_chip_settings, with_output_losses
@@ -29,11 +31,14 @@ from labctl.schedules.unitaries import require_size
 
 # At most this many configurations are compiled at once, which bounds the memory.
 _CHUNK = 1024
-# On a heater chip, a chunk has this / modes^3 configurations, so that the progress bar keeps
+# On a calibrated chip, a chunk has this / modes^3 configurations, so that the progress bar keeps
 # moving.
 _HEATER_WORK = 250_000
 # About the variance of an entry of rho_HW times the events, with the optimal schedule.
 _USUAL_VARIANCE = 3.0
+
+# Compiles as much of a program as must be ready now; see `early_start`.
+CompileNow = Callable[[Program, StageProgress], Program]
 
 
 def prepare_program(
@@ -45,6 +50,7 @@ def prepare_program(
     progress: StageProgress = no_progress,
     check: Callable[[Program], None] = lambda _: None,
     check_schedule: Callable[[Schedule], None] = lambda _: None,
+    compile_now: CompileNow = compile_all,
 ) -> Program:
     """Wire `bench`, choose the schedule of `experiment` for it, and compile.
 
@@ -54,8 +60,9 @@ def prepare_program(
         emits: As for `wire`.
         progress: Follows the search for the schedule, and then the compiling.
         check: May refuse the program. Compiling can take minutes, so it first sees one whose
-            settings are blank.
+            settings are blank. It sees the real ones only if none is left deferred.
         check_schedule: May refuse the schedule, before anything is compiled.
+        compile_now: Compiles the settings, or leaves them deferred.
     """
     wiring = wire(bench, experiment, emits)
     share = settling_ratio(experiment, bench, rate_hz or event_rate_hz(bench))
@@ -73,8 +80,11 @@ def prepare_program(
         blank = Setting(np.zeros(0), np.zeros(0), transfer=np.zeros((0, schedule.modes)))
         settings = [blank] * len(schedule)
         check(Program(experiment, schedule, bench, wiring, settings, buckets, calibration))
-    program = compile_program(experiment, schedule, bench, wiring, calibration, progress)
-    check(program)
+    program = compile_program(
+        experiment, schedule, bench, wiring, calibration, progress, compile_now
+    )
+    if program.deferred is None:
+        check(program)
     return program
 
 
@@ -121,12 +131,13 @@ def compile_program(
     wiring: Wiring,
     calibration: Calibration | None = None,
     progress: StageProgress = no_progress,
+    compile_now: CompileNow = compile_all,
 ) -> Program:
     """Decompose every configuration of `schedule`, and let the chip turn it into a setting.
 
     Args:
         wiring: What `wire` returned for this `bench` and `experiment`.
-        calibration, progress: As for `prepare_program`.
+        calibration, progress, compile_now: As for `prepare_program`.
     """
     lengths = (experiment.shots, experiment.total_shots, experiment.exposure_s)
     if not (any(lengths) or experiment.precision):
@@ -138,37 +149,41 @@ def compile_program(
     if schedule.kind.whole_chip:
         schedule = replace(schedule, buckets=len(buckets))
         require_size(schedule, len(groups_of(buckets, wiring.buckets)))
-        lit = np.flatnonzero(fed_pattern(experiment)).tolist()
-        buckets, settings = with_output_losses(buckets, calibration), []
-        with bench.blamed():
-            for part in _chunks(len(schedule), bench.chip.modes, calibration is not None, progress):
-                unitaries = schedule.unitaries(part)
-                settings += whole_chip_settings(bench, unitaries, lit, wiring, buckets)
-        return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
-    with bench.blamed():
+        buckets = with_output_losses(buckets, calibration)
+    else:
         if calibration is not None:
-            require_calibrated_ports(calibration.model, experiment, wiring, buckets)
-        chip = bench.chip
-        parts = _chunks(len(schedule), chip.modes, calibration is not None, progress)
-        settings = settings_of(
-            schedule,
-            experiment.preparation,
-            chip.compile_unitaries,
-            chip.modes,
-            wiring,
-            buckets,
-            parts,
-        )
-    require_determined(schedule, buckets)
-    return Program(experiment, schedule, bench, wiring, settings, buckets, calibration)
+            with bench.blamed():
+                require_calibrated_ports(calibration.model, experiment, wiring, buckets)
+        require_determined(schedule, buckets)
+    program = Program(experiment, schedule, bench, wiring, [], buckets, calibration)
+    return compile_now(replace(program, settings=_deferred_settings(program)), progress)
 
 
-def _chunks(
-    count: int, chip_modes: int, has_heaters: bool, progress: StageProgress
-) -> Iterator[slice]:
-    """The configurations in slices that each take seconds, and little memory."""
-    size = min(_CHUNK, max(_HEATER_WORK // chip_modes**3, 4)) if has_heaters else _CHUNK
-    for start in range(0, count, size):
-        progress("compiling", start, count)
-        yield slice(start, start + size)
-    progress("compiling", count, count)
+def _deferred_settings(program: Program) -> DeferredSettings:
+    """The settings that `program` lacks, with none compiled yet."""
+    experiment, schedule, bench = program.experiment, program.schedule, program.bench
+    chip, wiring, buckets = bench.chip, program.wiring, program.buckets
+    compiler = chip.calibration_hooks.background_compiler()
+    in_background = compiler.compile_unitaries if compiler else None
+
+    def settings_for(part: slice | Array) -> list[Setting]:
+        with bench.blamed():
+            if schedule.kind.whole_chip:
+                lit = np.flatnonzero(fed_pattern(experiment)).tolist()
+                unitaries = schedule.unitaries(part)
+                return whole_chip_settings(bench, unitaries, lit, wiring, buckets, in_background)
+            compiled = in_background or compiler_of(bench, program.calibration)
+            preparation = experiment.preparation
+            return settings_of(schedule, preparation, compiled, chip.modes, wiring, buckets, part)
+
+    size = chunk_size(chip.modes, is_calibrated=program.calibration is not None)
+    return DeferredSettings(settings_for, len(schedule), size, compiler)
+
+
+def chunk_size(chip_modes: int, is_calibrated: bool) -> int:
+    """How many configurations are compiled at once, so as to take seconds and little memory.
+
+    A setting depends on its chunk. So with other sizes, a run that a release has stored would be
+    resumed with other settings.
+    """
+    return min(_CHUNK, max(_HEATER_WORK // chip_modes**3, 4)) if is_calibrated else _CHUNK

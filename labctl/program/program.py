@@ -1,5 +1,6 @@
 """An experiment compiled for a bench: what to set, for how long to count, and in which order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,9 @@ from labctl.experiment import (
     MAX_PASSES,
     Experiment,
 )
-from labctl.known_errors import systematics_of
+from labctl.known_errors import controls_of, systematics_of
 from labctl.physics.detection import Bucket
+from labctl.program.deferred import DeferredSettings
 from labctl.reconstruct.analysis.patterns import require_no_estimator
 from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import Systematics
@@ -33,9 +35,14 @@ class Program:
     schedule: Schedule
     bench: Bench
     wiring: Wiring
-    settings: list[Setting]
+    settings: Sequence[Setting]
     buckets: tuple[Bucket, ...]
     calibration: Calibration | None
+
+    @property
+    def deferred(self) -> DeferredSettings | None:
+        """The `settings`, if they are compiled only as they are needed."""
+        return self.settings if isinstance(self.settings, DeferredSettings) else None
 
     def shots(self, configuration: int, mean: int | None = None) -> int | None:
         """The accepted events wanted of a configuration in one pass, unless it goes by time.
@@ -63,7 +70,9 @@ class Program:
     def data(self) -> Data:
         """What an estimator will know of the run, except for the counts."""
         records = [
-            Record(0, i, {}, transfer=setting.transfer, power_mw=setting.power_mw)
+            Record(
+                0, i, {}, transfer=setting.transfer, power_mw=controls_of(self.calibration, setting)
+            )
             for i, setting in enumerate(self.settings)
         ]
         ports = self.wiring.buckets

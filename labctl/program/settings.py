@@ -1,6 +1,6 @@
 """From a schedule's unitaries to settings of the chip, for detectors in buckets."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,48 +16,49 @@ from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array, dagger
 from labctl.schedules import Schedule
 
+# A function like `Chip.compile_unitaries`.
+Compile = Callable[[list[Setting], Wiring], list[Setting]]
+
 
 def settings_of(
     schedule: Schedule,
     preparation: Preparation | None,
-    compiled: Callable[[list[Setting], Wiring], list[Setting]],
+    compiled: Compile,
     chip_modes: int,
     wiring: Wiring,
     buckets: tuple[Bucket, ...],
-    parts: Iterable[slice] = (slice(0, None),),
+    part: slice | Array = slice(0, None),
 ) -> list[Setting]:
     """A setting for each configuration of `schedule`.
 
     Args:
         preparation: The state that the same mesh makes first, if any. Only its lit inputs are
             compiled.
-        compiled: A function like `Chip.compile_unitaries`.
+        compiled: Turns the targets into settings.
         chip_modes, wiring, buckets: The chip's size, its ports in use, and the detectors on them.
-        parts: The slices of the schedule to compile at once.
+        part: The configurations to compile, if not all. Each setting depends on that choice.
     """
     lit = preparation.lit_modes if preparation else list(range(schedule.modes))
     lit_wiring = replace(wiring, inputs=tuple(wiring.inputs[mode] for mode in lit))
     merged = all(bucket.is_merged for bucket in buckets)
-    settings: list[Setting] = []
-    for part in parts:
-        unitaries = schedule.unitaries(part)
-        if preparation:
-            unitaries = with_preparation(unitaries, preparation.matrix())
-        unitaries = embed(unitaries, wiring, chip_modes)
-        if not merged:
-            unitaries = with_random_rotations(unitaries, wiring, part.start)
-        found = compiled(targets_for(unitaries), lit_wiring)
-        wanted = unitaries[..., list(wiring.inputs)]
-        if not merged:
-            # Detectors on single outputs need the matrices, so take an uncalibrated chip as ideal.
-            found = [
-                replace(s, transfer=matrix[:, lit]) if s.transfer is None else s
-                for s, matrix in zip(found, wanted, strict=True)
-            ]
-        if preparation and all(setting.transfer is not None for setting in found):
-            found = _from_prepared_state(found, wanted, wiring, lit, preparation.matrix())
-        settings += found
-    return settings
+    unitaries = schedule.unitaries(part)
+    if preparation:
+        unitaries = with_preparation(unitaries, preparation.matrix())
+    unitaries = embed(unitaries, wiring, chip_modes)
+    if not merged:
+        first = int(np.arange(len(schedule))[part][0])
+        unitaries = with_random_rotations(unitaries, wiring, seed=first)
+    found = compiled(targets_for(unitaries), lit_wiring)
+    wanted = unitaries[..., list(wiring.inputs)]
+    if not merged:
+        # Detectors on single outputs need the matrices, so take an uncalibrated chip as ideal.
+        found = [
+            replace(s, transfer=matrix[:, lit]) if s.transfer is None else s
+            for s, matrix in zip(found, wanted, strict=True)
+        ]
+    if preparation and all(setting.transfer is not None for setting in found):
+        found = _from_prepared_state(found, wanted, wiring, lit, preparation.matrix())
+    return found
 
 
 def with_random_rotations(unitaries: Array, wiring: Wiring, seed: int) -> Array:

@@ -10,6 +10,7 @@ from drivers import ConfigError, Setting, Wiring
 from labctl.bench.bench import Bench
 from labctl.physics.detection import Bucket, groups_of
 from labctl.physics.fock import Array
+from labctl.program.settings import Compile
 
 
 def whole_chip_wiring(bench: Bench, modes: int) -> Wiring:
@@ -54,7 +55,12 @@ def with_output_losses(
 
 
 def whole_chip_settings(
-    bench: Bench, unitaries: Array, lit: list[int], wiring: Wiring, buckets: tuple[Bucket, ...]
+    bench: Bench,
+    unitaries: Array,
+    lit: list[int],
+    wiring: Wiring,
+    buckets: tuple[Bucket, ...],
+    compiled: Compile | None = None,
 ) -> list[Setting]:
     """A setting for each of `unitaries` (..., M, M), right for light in the modes `lit`.
 
@@ -63,6 +69,7 @@ def whole_chip_settings(
 
     Args:
         bench, wiring, buckets: The bench, its `whole_chip_wiring`, and its detectors.
+        compiled: Turns the targets into settings, if not the chip's own `compile_unitaries`.
     """
     chip, modes = bench.chip, unitaries.shape[-1]
     outputs = sorted(port for ports in wiring.buckets for port in ports)[:modes]
@@ -75,9 +82,9 @@ def whole_chip_settings(
 
     groups = tuple(group.ports for group in groups_of(buckets, wiring.buckets))
     lit_wiring = Wiring(tuple(wiring.inputs[mode] for mode in lit), groups)
-    compiled = chip.compile_unitaries(targets_for(whole), lit_wiring)
+    found = (compiled or chip.compile_unitaries)(targets_for(whole), lit_wiring)
     settings = []
-    for setting, wanted in zip(compiled, whole, strict=True):
+    for setting, wanted in zip(found, whole, strict=True):
         transfer = np.zeros((chip.modes, modes), dtype=complex)
         is_uncalibrated = setting.transfer is None
         transfer[:, lit] = wanted[:, lit_wiring.inputs] if is_uncalibrated else setting.transfer

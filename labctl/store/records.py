@@ -18,7 +18,7 @@ from calibration.record import Calibration
 from drivers import Wiring
 from labctl.errors import first_few
 from labctl.experiment import Experiment, fed_pattern
-from labctl.known_errors import systematics_of, with_drift
+from labctl.known_errors import controls_of, systematics_of, with_drift
 from labctl.physics.detection import Bucket, Patterns
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import Parties
@@ -226,7 +226,8 @@ class Run:
         for m in self.measurements:
             transfer = None if m.transfer is None else m.transfer.reshape(-1, setup.schedule.modes)
             counted = (m.repeat, m.configuration, m.counts, m.patterns)
-            records.append(Record(*counted, transfer, m.power_mw, m.accidentals))
+            controls = controls_of(self.calibration, m)
+            records.append(Record(*counted, transfer, controls, m.accidentals))
         wiring = None
         if stored := setup.bench.wiring:
             wiring = Wiring(tuple(stored.inputs), tuple(map(tuple, stored.buckets)))

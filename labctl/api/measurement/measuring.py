@@ -53,7 +53,7 @@ def run(
         if_interrupted("Nothing was measured, and no run is stored."),
         progress_bar("preparing", progress) as advance,
     ):
-        program, pass_shots = new_program(experiment, loaded, estimator, db, advance)
+        program, pass_shots = new_program(experiment, loaded, estimator, seed, db, advance)
     warn_of_location(db)
     with (
         open_store(db, create=True) as store,

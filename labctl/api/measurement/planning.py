@@ -12,7 +12,7 @@ from labctl.api.measurement.before_calibration import (
     nominal_bench,
     plan_before_calibration,
 )
-from labctl.api.measurement.plan_figures import duration_of, plan_of
+from labctl.api.measurement.plan_figures import plan_of
 from labctl.api.measurement.plan_record import Plan
 from labctl.api.measurement.processor_folder import folder_warnings, require_unused, write_folder
 from labctl.api.shared import PathLike
@@ -29,7 +29,7 @@ from labctl.program.compiling import prepare_program
 from labctl.program.elsewhere import Matrices, matrices_for, require_few_entries
 from labctl.program.program import Program
 from labctl.program.wiring import ANY_STATE, event_rate_hz
-from labctl.progress import StageProgress, interruptibly, within
+from labctl.progress import StageProgress, interruptibly
 from labctl.schedules import Schedule
 
 log = logging.getLogger(__name__)
@@ -104,23 +104,6 @@ def plan(
                 nominal_bench(loaded, experiment.photons, rate_hz), plan_with
             )
         return plan_with(loaded, use_active_calibration(loaded, db))
-
-
-def forecast_duration_s(
-    experiment: Experiment,
-    bench: Bench,
-    db: PathLike | None,
-    progress: StageProgress,
-    rate_hz: float | None,
-) -> float | None:
-    """Check `experiment` on `bench` as a run does, and forecast only the duration.
-
-    That skips the fits for the precision. `db` and `rate_hz` are as for `plan`, and `progress`
-    follows the work.
-    """
-    calibration = use_active_calibration(bench, db)
-    program = _checked_program(experiment, bench, calibration, progress, rate_hz)
-    return interruptibly(partial(duration_of, program, rate_hz), within(progress, "forecasting"))
 
 
 def _checked_program(

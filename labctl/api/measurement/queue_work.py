@@ -199,7 +199,9 @@ class Worker:
         hold.show(activity="preparing a run")
         with self._stoppable_bar(f"entry {entry.entry}, preparing") as advance:
             if stored is None:
-                program, pass_shots = new_program(job.experiment, bench, None, self._db, advance)
+                program, pass_shots = new_program(
+                    job.experiment, bench, None, job.seed, self._db, advance
+                )
             else:
                 program = resumed_program(stored, bench, self._db, advance)
 

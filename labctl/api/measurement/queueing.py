@@ -8,7 +8,8 @@ from pathlib import Path
 from uuid import uuid4
 
 from drivers import ConfigError
-from labctl.api.measurement.planning import forecast_duration_s
+from labctl.api.measurement.plan_figures import duration_of
+from labctl.api.measurement.preparing import compile_now_for
 from labctl.api.measurement.queue_work import Report, Worker, bench_for_next_entry
 from labctl.api.shared import (
     PathLike,
@@ -24,8 +25,13 @@ from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
 from labctl.plain_numbers import takes_numpy
+from labctl.program.calibration_use import use_active_calibration
+from labctl.program.caveats import warn_before_running
+from labctl.program.compiling import prepare_program
+from labctl.program.early_start import for_time_estimate
+from labctl.program.program import Program
 from labctl.program.wiring import event_rate_hz, wire
-from labctl.progress import StageProgress, within
+from labctl.progress import StageProgress, interruptibly, within
 from labctl.status.holders import live_holders
 from labctl.store.queue import Job, QueueEntry, QueueStore
 from labctl.store.sqlite.database import Database
@@ -174,11 +180,22 @@ def _checked_and_timed(job: Job, bench: Bench, db: PathLike | None, progress: St
     """Make every check that a run makes before it starts, and return `job` with its duration."""
     bench = bench_for_next_entry(bench)
     try:
-        # A plan lets a simulated source emit any state, but a run does not.
+        # A simulated detector knows its rate only once it is wired.
         wire(bench, job.experiment)
         rate_hz = event_rate_hz(bench) or _last_rate_hz(job, bench, db)
         progress = within(progress, job.label)
-        duration_s = forecast_duration_s(job.experiment, bench, db, progress, rate_hz)
+        program = prepare_program(
+            job.experiment,
+            bench,
+            use_active_calibration(bench, db),
+            rate_hz,
+            progress=progress,
+            check=Program.require_estimator,
+            compile_now=compile_now_for(job.experiment),
+        )
+        warn_before_running(program)
+        forecast = partial(duration_of, for_time_estimate(program), rate_hz)
+        duration_s = interruptibly(forecast, within(progress, "forecasting"))
         return replace(job, duration_s=duration_s)
     except (InputError, ConfigError) as error:
         raise type(error)(f"{job.label}: {error}") from error
