@@ -1,5 +1,6 @@
 """Reading a lab's own table of heater resistances, 2 pi powers and phase offsets."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ from calibration.chip.model import ChipModel
 from calibration.mesh.layout import Layout
 from labctl.errors import InputError, first_few
 from labctl.formats.table import canonical, read_table
+
+log = logging.getLogger(__name__)
 
 _COLUMNS = {"resistance_ohm": "ohm", "power_2pi_mw": "mw", "offset_rad": "rad"}
 _ALIASES = {
@@ -67,6 +70,13 @@ def read_heater_table(
     ):
         for row in np.flatnonzero(bad)[:1].tolist():
             raise table.error(row, f"{table.text(name)[row]} {cause}", name)
+    if unknown := [h for h in left_out if h not in layout.input_side]:
+        log.warning(
+            "%s: the layout has phases without a heater, which a heater table cannot give. They "
+            "are taken as 0, and `labctl calibrate` would measure them: %s",
+            path,
+            first_few([layout.shifter_name(shifter) for shifter in unknown], 3),
+        )
     # The heaters that are left out use an extra last row, with median values and no offset.
     ohm, power = (np.append(each, np.median(each)) for each in (ohm, power))
     order = [rows.get(channel, -1) for channel in channels]

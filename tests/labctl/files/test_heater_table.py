@@ -3,7 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from calibration.mesh.named import rectangular
+from calibration.mesh.layout import Layout
+from calibration.mesh.named import named_layout, rectangular
 from labctl import InputError
 from labctl.files.heaters import read_heater_table
 from tests.support.builders import write
@@ -35,3 +36,12 @@ def test_a_european_table_in_another_order_is_matched_by_channel():
 def test_a_table_that_could_burn_a_heater_is_refused(old, new, cause):
     with pytest.raises(InputError, match=cause):
         read_heater_table(write("t.csv", TABLE.replace(old, new)), rectangular(2), [3, 4])
+
+
+def test_a_table_has_no_rows_for_static_phases_and_one_inside_the_mesh_is_warned_of(caplog):
+    symmetric = named_layout("symmetric", 2)
+    model = read_heater_table(write("t.csv", TABLE), symmetric, [3, 4, -3])
+    assert model.held == [2] and not model.input_phases_known and not caplog.text
+    bare_cell = Layout(2, ((0, 0), (2, 0)), ((0, 0), (1, 0), (2, 0)))
+    read_heater_table(Path("t.csv"), bare_cell, [3, 4, -3])
+    assert "taken as 0" in caplog.text and "static phase at step 1" in caplog.text
