@@ -58,8 +58,9 @@ def measured(title, source, tables, specimen):
         amplitude, phases = true_fidelities(bench, made.model, 20, specimen)
     print(
         f"{title}, specimen {specimen}: {seconds:.0f} s, {gigabytes:.2f} GB, {made.settings} "
-        f"settings, adopted {adopted}, expected error {made.expected_error:.4f}; amplitude fidelity "
-        f"{amplitude.mean():.5f} (least {amplitude.min():.5f}), with phases {phases.mean():.5f}",
+        f"settings, adopted {adopted}, expected error {made.expected_error:.4f}; amplitude "
+        f"fidelity {amplitude.mean():.5f} (least {amplitude.min():.5f}), "
+        f"with phases {phases.mean():.5f}",
         flush=True,
     )
     return seconds
@@ -106,8 +107,8 @@ def same_drives():
                 for old, new in zip(zip(*before, strict=True), zip(*now, strict=True), strict=True)
             )
             print(
-                f"{name}, {len(now)} settings: drives differ by up to {volts.max():.1e} V, matrices "
-                f"by {entries.max():.1e} and errors by {errors.max():.1e}; "
+                f"{name}, {len(now)} settings: drives differ by up to {volts.max():.1e} V, "
+                f"matrices by {entries.max():.1e} and errors by {errors.max():.1e}; "
                 f"{1e3 * now_s:.0f} ms a setting, for {1e3 * before_s:.0f} in {RELEASE}",
                 flush=True,
             )

@@ -158,7 +158,7 @@ def harsh():
 
 
 def irregular_table():
-    with open(Path(__file__).with_name("irregular.csv"), newline="") as file:
+    with Path(__file__).with_name("irregular.csv").open(newline="") as file:
         return [{key: value for key, value in row.items() if value} for row in csv.DictReader(file)]
 
 

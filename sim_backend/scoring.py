@@ -1,5 +1,7 @@
 """Scoring a calibration against the true parameters of a simulated chip."""
 
+from typing import Any
+
 import numpy as np
 
 from calibration.chip.compiler import compile_unitaries
@@ -15,7 +17,7 @@ from sim_backend.chip.instruments import SimulatedHeaters
 from sim_backend.presets import realistic
 
 
-def specimen_bench(modes: int = 6, specimen: int = 0, **imperfections: object) -> Bench:
+def specimen_bench(modes: int = 6, specimen: int = 0, **imperfections: Any) -> Bench:
     """The realistic preset with chip number `specimen`. `imperfections` replace its defaults."""
     name = f"specimen-{modes}-{specimen}"
     return build_bench(Document(name, realistic(name, modes, specimen, **imperfections)), name)

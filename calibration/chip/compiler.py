@@ -6,7 +6,7 @@ import numpy as np
 
 from calibration.chip.aims import BucketObjective, Objective, UnitaryObjective, predicted_transfers
 from calibration.chip.model import ChipModel
-from calibration.mesh.ideal_phases import ideal_phases
+from calibration.chip.undriven import starting_phases
 from drivers.interfaces.device import Array, Wiring
 
 # An error this small is lost in the drive's resolution.
@@ -49,10 +49,10 @@ def compile_unitaries(
         model: The chip.
         unitaries: The targets (batch, modes, modes).
         most_mw: Each heater's power limit.
-        phases: Those to start from, if not the `ideal_phases`.
+        phases: Those to start from, if not the `starting_phases`.
     """
     if phases is None:
-        phases = ideal_phases(model.layout, unitaries)
+        phases = starting_phases(model, unitaries)
     optimiser = _Optimiser(model, UnitaryObjective(model, unitaries), most_mw, 2 * model.modes**2)
     start = model.powers_for(phases, most_mw)
     return optimiser.improve(start, np.arange(len(start)), ((0.0, 25),), wrap=True)[0]
@@ -93,7 +93,7 @@ def compile_buckets(
             if not len(targets):
                 break
         equivalent = equivalent_unitaries(unitaries[targets], wiring, rng) if start else unitaries
-        powers = model.powers_for(ideal_phases(model.layout, equivalent, rng), most_mw)
+        powers = model.powers_for(starting_phases(model, equivalent, rng), most_mw)
         accurate = optimiser.improve(powers, targets, ((0.0, 12),), wrap=True)
         cooled = optimiser.improve(accurate[0], targets, cooling, wrap=False)
         for powers, error in (accurate, cooled):

@@ -1,4 +1,4 @@
-"""Changing targets so that they accept the phases that a chip has no driven heater for."""
+"""Making do with the phases that a chip has no driven heater for."""
 
 import numpy as np
 
@@ -11,6 +11,18 @@ from drivers.interfaces.device import Array
 _ITERATIONS = 3
 
 
+def starting_phases(
+    model: ChipModel, unitaries: Array, rng: np.random.Generator | None = None
+) -> Array:
+    """The `ideal_phases` for `unitaries` and `rng`. Spare heaters stand in for held ones."""
+    phases = ideal_phases(model.layout, unitaries, rng)
+    free = model.layout.gauge.free_directions
+    if model.held and free.size:
+        missed = (model.offset_rad - phases)[:, model.held]
+        phases += missed @ np.linalg.pinv(free[model.held]).T @ free.T
+    return phases
+
+
 def absorb_undriven_input_phases(model: ChipModel, unitaries: Array) -> tuple[ChipModel, Array]:
     """Give `unitaries` the input phases at which the undriven input-side shifters need no power.
 
@@ -19,14 +31,15 @@ def absorb_undriven_input_phases(model: ChipModel, unitaries: Array) -> tuple[Ch
     that model has no crosstalk onto the undriven shifters at the inputs themselves.
     """
     layout, gauge = model.layout, model.layout.gauge
-    idle = [h for h in layout.input_side if h in model.held and h not in model.dead]
+    undriven = sorted(set(model.held) - set(model.dead))
+    idle = [h for h in undriven if h in layout.input_side or gauge.is_spare[h]]
     if not idle:
         return model, unitaries
     response = model.rad_per_mw.copy()
     if not model.input_phases_known:
         unseen = [h for h in idle if gauge.segments[h] in layout.segments[0]]
         response[unseen] *= np.eye(len(response))[unseen]
-    wanted = ideal_phases(layout, unitaries)
+    wanted = starting_phases(model, unitaries)
     changes = np.zeros_like(wanted)
     for _ in range(_ITERATIONS):
         phases = wanted + gauge.input_phases_for(changes) @ gauge.by_input.T
@@ -44,7 +57,7 @@ def reachable_unitaries(
     On a universal layout they differ only in their output phases. `rng` is for `ideal_phases`.
     """
     layout = model.layout
-    phases = ideal_phases(layout, unitaries, rng)
+    phases = starting_phases(model, unitaries, rng)
     static = slice(len(layout.heaters), None)
     if not layout.is_universal:
         for _ in range(_ITERATIONS):

@@ -4,7 +4,7 @@ import numpy as np
 
 from calibration.chip.compiler import compile_buckets
 from calibration.chip.model import ChipModel
-from calibration.mesh.ideal_phases import ideal_phases
+from calibration.chip.undriven import starting_phases
 from drivers import Wiring
 from drivers.interfaces.device import Array
 
@@ -48,7 +48,7 @@ def haar_settings(model: ChipModel, most_mw: Array, count: int, rng: np.random.G
     `rng` draws `count` settings for `model`, within each heater's limit `most_mw`.
     """
     unitaries = haar_unitaries(count, model.modes, rng)
-    return model.powers_for(ideal_phases(model.layout, unitaries, rng), most_mw)
+    return model.powers_for(starting_phases(model, unitaries, rng), most_mw)
 
 
 def run_like_settings(

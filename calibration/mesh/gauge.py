@@ -93,6 +93,16 @@ class Gauge:
         found[self._carriers] = phases[self._shifted] + by_node[enters] - by_node[leaves]
         return found
 
+    def without_spares(self, phases: Array) -> Array:
+        """Phases (shifters, ...) that are equivalent to `phases`, with none on spare heaters."""
+        return self.on_shifters(self.on_segments(phases))
+
+    @cached_property
+    def free_directions(self) -> Array:
+        """For each spare heater, a change (shifters, spares) of the phases that has no effect."""
+        of_spares = np.equal.outer(np.arange(len(self.segments)), np.flatnonzero(self.is_spare))
+        return np.asarray(of_spares - self.without_spares(of_spares * 1.0))
+
     @cached_property
     def by_input(self) -> Array:
         """The phases (shifters, inputs) that are equivalent to 1 rad on each input."""
@@ -112,14 +122,14 @@ class Gauge:
         return sorted(chosen)
 
     def input_phases_for(self, changes: Array) -> Array:
-        """The input phases (..., inputs) that change `input_basis` as `changes` (..., shifters)."""
-        basis = self.input_basis
-        return np.asarray(changes[..., basis] @ np.linalg.pinv(self.by_input[basis]).T)
+        """The input phases (..., inputs) that match `changes` (..., shifters) on `input_basis`."""
+        on_basis = self.without_spares(changes.T)[self.input_basis]
+        return np.asarray(np.linalg.pinv(self.by_input[self.input_basis]) @ on_basis).T
 
     def visible_part(self, offsets: Array, with_input_phases: bool) -> Array:
         """`offsets` (shifters,) without what changes no reading, so that two sets can be compared.
 
         The spare heaters get zero. Without the input phases, so do the shifters of `input_basis`.
         """
-        found = self.on_shifters(self.on_segments(offsets))
+        found = self.without_spares(offsets)
         return found if with_input_phases else found - self.by_input @ self.input_phases_for(found)

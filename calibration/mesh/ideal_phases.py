@@ -33,9 +33,8 @@ def ideal_phases(layout: Layout, unitaries: Array, rng: np.random.Generator | No
     tunable = [coupler for cell in layout.tunable_cells for coupler in cell]
     others = np.setdiff1d(np.arange(len(layout.couplers)), tunable)
     wanted[2 * others] = free_phases(len(others))
-    spare = np.zeros((len(layout.shifters), batch))
-    spare[gauge.is_spare] = free_phases(int(gauge.is_spare.sum()))
-    phases = spare + gauge.on_shifters(wanted - gauge.on_segments(spare))
+    phases = gauge.on_shifters(wanted)
+    phases += gauge.free_directions @ free_phases(int(gauge.is_spare.sum()))
     return np.ascontiguousarray(phases.T % (2 * np.pi))
 
 
