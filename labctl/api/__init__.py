@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from labctl.api.bench.pulses import pulses, record_pulses
     from labctl.api.bench.steering import pause, stop, unpause
     from labctl.api.measurement.measuring import resume, run
-    from labctl.api.measurement.planning import Plan, plan
+    from labctl.api.measurement.plan_record import Plan
+    from labctl.api.measurement.planning import plan
     from labctl.api.measurement.queueing import queue, queued, unqueue
     from labctl.api.stored.analysing import analyze
     from labctl.api.stored.browsing import add_note, load_result, load_run
@@ -101,7 +102,8 @@ _NAMES_BY_MODULE = {
     "api.stored.layouts": "layout",
     "api.stored.listing": "runs",
     "api.measurement.measuring": "resume run",
-    "api.measurement.planning": "Plan plan",
+    "api.measurement.plan_record": "Plan",
+    "api.measurement.planning": "plan",
     "api.bench.pulses": "pulses record_pulses",
     "api.measurement.queueing": "queue queued unqueue",
     "api.stored.reporting": "calibration_figures calibration_report figures report",
