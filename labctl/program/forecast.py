@@ -211,13 +211,11 @@ def _gaps_of_calibration(calibration: Calibration | None, source: ExpectedSource
             "and the source as clean. The precision is shot noise alone, and no floor is known."
         ]
     if isinstance(calibration, NominalCalibration):
-        emits = "no surplus photons"
-        if source.transmission is not None:
-            emits = f"a g2 of {2 * source.surplus:g} and a transmission of {source.transmission:g}"
+        figures = ", ".join(f"{name} {value:g}" for name, value in source.figures().items())
         return [
             "The error bars assume the errors that a good calibration leaves, the detectors as "
-            f"declared, and a source of identical photons with {emits}. The calibration will "
-            "measure all of those."
+            f"declared, and a source of identical photons{figures and f' ({figures})'}. The "
+            "calibration will measure all of those."
         ]
     found = []
     if calibration.uncertainty is None:

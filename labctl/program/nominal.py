@@ -33,9 +33,9 @@ _USUAL_EFFICIENCY_STD = 0.004
 # The inputs' losses span this range. Real inputs always differ, so that the settings for a state
 # from outside undo their losses, which changes the error bars even if the losses are small.
 _INPUT_LOSS_SPAN_DB = 0.3
-# A middling source, for a bench that corrects for surplus photons: g2 = 0.02, and one photon in 20
-# gives a click. The noise of that correction is often a run's largest error.
-_USUAL_SOURCE = SourceCalibration(transmission=0.05, surplus=0.01)
+# A middling source: one photon in 20 gives a click, and g2 = 0.02 if the bench corrects for surplus
+# photons. The noise of that correction, or of one for miscounting, is often a run's largest error.
+_USUAL_TRANSMISSION, _USUAL_SURPLUS = 0.05, 0.01
 
 
 class NominalCalibration(Calibration):
@@ -76,11 +76,12 @@ def nominal_calibration(bench: Bench, name: str, model: ChipModel) -> NominalCal
     scale = max(bench.file.calibration.target_error / CalibrationConfig().target_error, 1)
     errors = ErrorSizes(**{kind: scale * size for kind, size in _USUAL_ERRORS})
     buckets = bench.detector.describe_buckets()
+    surplus = _USUAL_SURPLUS if bench.file.source.kind else 0.0
     detector = DetectorCalibration(
         efficiency=[bucket.efficiency for bucket in buckets],
         buckets=buckets,
         efficiency_std=[[_USUAL_EFFICIENCY_STD] * len(b.channels or [b]) for b in buckets],
-        source=_USUAL_SOURCE if bench.file.source.kind else None,
+        source=SourceCalibration(transmission=_USUAL_TRANSMISSION, surplus=surplus),
     )
     return NominalCalibration.model_validate(
         {
