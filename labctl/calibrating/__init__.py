@@ -1,6 +1,7 @@
 """Running the routines of the `calibration` package on a bench, with its locks and its database.
 
-Start with `sweep.sweep_bench`, which carries out a plan from `plan.plan_sweep`.
+Start with `sweep.sweep_bench`, which carries out a plan from `plan.plan_sweep`. `processor`
+does both for a chip that sets its own mesh.
 
 A "sweep" is the stored readings of one calibration. Its method is "fit" (from nothing), "drift"
 (refresh the heaters' offsets) or "refine" (adjust the model to the photons' wavelength). Its "base"

@@ -2,26 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from calibration.chip.aims import bucket_transmission, predicted_transfers
-from calibration.chip.compiler import compile_buckets, equivalent_unitaries
 from calibration.chip.model import ChipModel
-from calibration.light import wavelength
 from calibration.measuring.probe import Probe
 from calibration.measuring.readings import CountReading, DelayReading, Reading
-from calibration.measuring.settings_choice import haar_unitaries, run_like_settings
-from calibration.measuring.station import Station
-from calibration.measuring.tally import tally_of
 from calibration.record import DetectorCalibration, SourceCalibration, Uncertainty
 from calibration.sensitivity import Sensitivity
 from drivers import Counts, Exposure, Switch, TagDetector, Wiring
 from drivers.detection import Bucket, Leak, capped, channels_of
 from drivers.tags.delays import find_delays
 from drivers.tags.detector import joined
-from labctl.bench.wiring import embed
-from labctl.calibrating.expected_error import COMPILE_TOLERANCE
 from labctl.physics.detection import absorbed_photons, clicks_by_channel
 from labctl.physics.fock import Array
 from labctl.reconstruct.background.false_events import find_false_events
@@ -30,27 +24,43 @@ from labctl.reconstruct.counts.levels import ACCEPTED, Levels, Record
 from labctl.reconstruct.counts.systematics import Systematics
 from labctl.reconstruct.fitting.efficiencies import Efficiencies, fit_efficiencies
 from labctl.safety.connection import Connection
+from labctl.store.calibrations import AnyPlan
 
-# Two merged buckets need few settings: each sends every photon to A or B with equal chances.
-_EVEN_SETTINGS = 4
-# Crosstalk between their channels differs from light only where the buckets get unequal shares.
-_UNEVEN_SETTINGS = 8
-# Other detectors are told apart only by varied light, so they need many random settings.
-_MIXING_SETTINGS = 48
 # The efficiencies are fitted to the last so many settings, which bounds the fit's time.
 _MAX_SETTINGS = 100
 # The exposure without light. Longer measures the dark counts better, and holds the bench longer.
 _DARK_S = 1.0
 # The fraction of `probe.detector_s` that is spent on checking that the source is on.
 _TRIAL_SHARE = 0.02
-# The extra fraction that is spent on comparing the photons' couplers with the laser's.
-_WAVELENGTH_SHARE = 0.25
 # With fewer events, shot noise alone would put the efficiencies off by several percent.
 _MIN_EVENTS = 1000
 # Counts that are further than this from the model, rms, do not come from the declared wiring.
 _MAX_MISFIT = 0.25
 # A detector under this share of the best one's efficiency is reported.
 _WEAK_EFFICIENCY = 0.1
+
+
+R = TypeVar("R", bound=Reading)
+
+
+class SurveyStation(Protocol):
+    """What a survey needs of a `Station`. A processor's has its angles for powers and drives."""
+
+    @property
+    def plan(self) -> AnyPlan:
+        """What is measured."""
+
+    def seed(self, purpose: str) -> tuple[int, int]:
+        """The seed for `purpose`."""
+
+    def at(self, name: str, drive: Array, read: Callable[[list[float]], R]) -> R:
+        """The reading `name`, which `read` takes at `drive` unless it is stored."""
+
+    def drives(self, power_mw: Array) -> Array:
+        """The drives for those powers."""
+
+    def powers(self, readings: Sequence[Reading]) -> Array:
+        """The powers at which `readings` were taken."""
 
 
 class DetectorSurvey:
@@ -60,45 +70,25 @@ class DetectorSurvey:
         connection, station: The open bench, and the plan with the means to take readings.
         count: Counts with the photon source switched in.
         probe: The laser and its switches, if the calibration uses them.
+        idle_drive: The chip's drive while the dark counts are measured.
     """
 
     def __init__(
         self,
         connection: Connection,
-        station: Station,
+        station: SurveyStation,
         count: Callable[[Exposure], Counts],
         probe: Probe | None,
+        idle_drive: Array,
     ) -> None:
         plan = station.plan
         assert plan.wiring is not None and plan.photons is not None
         self._connection, self._bench, self._count_lit = connection, connection.bench, count
         self._station, self._wiring, self._photons = station, plan.wiring, plan.photons
         self._probe, self._declared = probe, self._bench.detector.describe_buckets()
+        self._idle_drive = idle_drive
         self._delays: dict[int, int | None] = {}
         self.problems: list[str] = []
-
-    def measure(self, model: ChipModel, uncertainty: Uncertainty) -> DetectorCalibration | None:
-        """Calibrate the detectors with settings that light them all. Any source state will do."""
-        powers, probe = self._mixing_powers(model), self._station.plan.probe
-        assert probe is not None
-        self.find_delays("mix", powers[:4])
-        share = len(powers)
-        events, seconds = probe.detector_events // share, probe.detector_s / share
-        readings = [self._count(f"mix/{i}", each, seconds, events) for i, each in enumerate(powers)]
-        return self.from_readings(model, uncertainty, readings)
-
-    def coupler_shift_rad(self, model: ChipModel) -> float | None:
-        """The couplers' common shift from laser to photons, if the single clicks show one."""
-        station, probe = self._station, self._station.plan.probe
-        assert probe is not None
-        rng, settings = station.rng("wavelength"), wavelength.SETTINGS
-        powers = run_like_settings(model, self._wiring, station.most_mw, settings, rng)
-        share = _WAVELENGTH_SHARE / settings
-        events, seconds = round(share * probe.detector_events), share * probe.detector_s
-        taken = [self._count(f"wavelength/{i}", p, seconds, events) for i, p in enumerate(powers)]
-        groups, inputs = station.plan.groups, list(self._wiring.inputs)
-        tally = tally_of([reading.as_counts() for reading in taken], groups)
-        return wavelength.coupler_shift_rad(model, station.powers(taken), tally, inputs, groups)
 
     def has_light(self, power_mw: Array) -> bool:
         """Whether the source is bright enough for the time that [probe] gives the detectors."""
@@ -117,12 +107,17 @@ class DetectorSurvey:
         return events >= least
 
     def from_readings(
-        self, model: ChipModel, uncertainty: Uncertainty, readings: Sequence[Reading]
+        self,
+        model: ChipModel,
+        uncertainty: Uncertainty,
+        readings: Sequence[Reading],
+        chip_misfit: float = 0.0,
     ) -> DetectorCalibration | None:
         """Fit the detectors to the last of `readings`, or return None and note the problem.
 
         `model` predicts the light at each detector, within `uncertainty`. The dark counts come
-        from one more exposure, if a switch can shut the source out.
+        from one more exposure, if a switch can shut the source out. `chip_misfit` is how far
+        the chip is known to put the counts off, rms.
         """
         counted = [each for each in readings[-_MAX_SETTINGS:] if isinstance(each, CountReading)]
         counts, powers = [each.as_counts() for each in counted], self._station.powers(counted)
@@ -141,7 +136,7 @@ class DetectorSurvey:
             )
         chip = Sensitivity(model, uncertainty, self._wiring)
         found = fit_efficiencies(records, buckets, self._wiring.buckets, self._photons, chip)
-        if found.misfit > _MAX_MISFIT:
+        if found.misfit > np.hypot(_MAX_MISFIT, chip_misfit):
             self.problems.append(
                 "The detectors were not calibrated: their counts do not follow the chip's light "
                 f"(off by {found.misfit:.0%} rms). Check each bucket's channels and `outputs`, "
@@ -184,29 +179,6 @@ class DetectorSurvey:
         fed = self._bench.file.source.pattern(self._photons)
         return replace(self._wiring, inputs=self._wiring.inputs[: len(fed) or None])
 
-    def _mixing_powers(self, model: ChipModel) -> Array:
-        """The heater powers (settings, heaters) for Haar-random unitaries U on the inputs.
-
-        With two buckets the chip is set to [[U, U], [U, -U]] / sqrt(2), which lights both equally.
-        """
-        station, wiring, rng = self._station, self._wiring, self._station.rng("mixers")
-        even = len(self._declared) == 2 and all(bucket.is_merged for bucket in self._declared)
-        settings = _EVEN_SETTINGS if even else _MIXING_SETTINGS
-        rotations = haar_unitaries(settings, len(wiring.inputs), rng)
-        if len(wiring.buckets) == 2:
-            rotations = np.block([[rotations, rotations], [rotations, -rotations]]) / np.sqrt(2)
-        wanted = [
-            equivalent_unitaries(each[None], wiring, rng)
-            for each in embed(rotations, wiring, model.modes)
-        ]
-        if even and all(bucket.channels for bucket in self._declared):
-            rotations = haar_unitaries(_UNEVEN_SETTINGS, 2 * len(wiring.inputs), rng)
-            wanted.append(embed(rotations, wiring, model.modes))
-        targets = np.concatenate(wanted)
-        lit_wiring = self._lit_wiring()
-        compiled = compile_buckets(model, targets, lit_wiring, station.most_mw, COMPILE_TOLERANCE)
-        return compiled.power_mw
-
     def _count(self, name: str, power_mw: Array, seconds: float, events: int) -> CountReading:
         station, name = self._station, f"detectors/{name}"
         exposure = Exposure(self._photons, seconds, events, seed=station.seed(name))
@@ -227,8 +199,7 @@ class DetectorSurvey:
                 self._probe.forget_positions()
             return CountReading.of(values, self._connection.count(exposure))
 
-        resting = np.zeros(len(station.undriven))
-        return self._darks(station.at("detectors/unlit", resting, read).as_counts())
+        return self._darks(station.at("detectors/unlit", self._idle_drive, read).as_counts())
 
     def _darks(self, counts: Counts) -> tuple[Bucket, ...] | None:
         """The buckets with the dark counts of an exposure without light, if it determines them.

@@ -16,7 +16,7 @@ from drivers import Counts, Exposure
 from labctl.bench.bench import Bench
 from labctl.calibrating.expected_error import expected_error
 from labctl.calibrating.heater_chip import heater_chip
-from labctl.calibrating.sweep import probe_of
+from labctl.calibrating.session import probe_of
 from labctl.checks.fingerprint import ExpectedFingerprint, take_fingerprint
 from labctl.safety.connection import Connection
 from labctl.safety.hold import Hold

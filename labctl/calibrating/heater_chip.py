@@ -17,9 +17,9 @@ _LEAST_USUAL_OHM = 10.0
 
 
 def heater_chip(bench: Bench) -> HeaterChip:
-    """The bench's chip, if it is one that labctl can calibrate."""
+    """The bench's chip, if labctl drives its heaters."""
     if not isinstance(bench.chip, HeaterChip):
-        raise InputError(f'{bench.name}: only a chip with driver = "heaters" has calibrations')
+        raise InputError(f'{bench.name}: this needs a chip with driver = "heaters"')
     return bench.chip
 
 
@@ -31,8 +31,9 @@ def require_plausible_table(path: Path, bench: Bench, model: ChipModel) -> None:
         bench: Its chip must already use `model`.
         model: What was read from the table.
     """
-    ohm = np.median(model.resistance_ohm)
-    reach = np.median(heater_chip(bench).most_mw() / model.power_2pi_mw)
+    is_present = np.array(model.channels) >= 0
+    ohm = np.median(model.resistance_ohm[is_present])
+    reach = np.median((heater_chip(bench).most_mw() / model.power_2pi_mw)[is_present])
     doubt = f"{path}: resistance_ohm is about {ohm:.3g}. If that is in kilohms, multiply it by 1000"
     if ohm < _LEAST_USUAL_OHM and reach < 0.5:
         raise InputError(f"{doubt}. As it is, the limits let a heater reach {reach:.1%} of 2 pi")

@@ -8,10 +8,11 @@ from calibration.record import Calibration
 from drivers import ConfigError, Wiring
 from labctl.bench.bench import Bench
 from labctl.calibrating.heater_chip import heater_chip
-from labctl.calibrating.sweep import probe_of
+from labctl.calibrating.session import probe_of
 from labctl.errors import InputError
 from labctl.physics.detection import Bucket, groups_of
 from labctl.program.wiring import wire_for_testing
+from labctl.store.calibrations import AnyPlan
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ def plan_sweep(
         raise InputError(
             f"{chip.config.name} has no calibration to refresh; run without --{method}"
         )
-    light = _choose_light(bench, method, light, base)
+    light = choose_light(bench, method, light, base)
     if light == "laser" and probe_of(bench).config.source_position is None and photons:
         log.warning("[probe] has no source_position, so the detectors are not calibrated")
         photons = None
@@ -64,12 +65,14 @@ def plan_sweep(
             "power_share": POWER_SHARE,
             "light": light,
             "calibration": bench.file.calibration,
-            **(_photon_fields(bench, photons) if photons else {}),
+            **(photon_fields(bench, photons) if photons else {}),
         }
     )
     if light == "photons":
         with bench.blamed():
-            _require_photons(plan, base)
+            require_photons(plan)
+            if method != "fit" and base is not None and base.model.sight is not None:
+                base.model.sight.require(plan.source_inputs, [g.outputs for g in plan.groups])
     return plan
 
 
@@ -83,9 +86,10 @@ def _usable_base(bench: Bench, active: Calibration | None) -> Calibration | None
     return None if active.kind == "simulated" and bench.kind != "simulated" else active
 
 
-def _choose_light(
+def choose_light(
     bench: Bench, method: str, asked: LightName | None, base: Calibration | None
 ) -> LightName:
+    """The light that was `asked` for, or else the one that suits `bench`, `method` and `base`."""
     if asked not in (None, "laser", "photons"):
         raise InputError(f'the light must be "laser" or "photons" (found {asked!r})')
     base_is_from_photons = method != "fit" and base is not None and base.model.sight is not None
@@ -99,7 +103,8 @@ def _choose_light(
     return asked or ("laser" if laser_will_do else "photons")
 
 
-def _photon_fields(bench: Bench, photons: int) -> dict[str, Any]:
+def photon_fields(bench: Bench, photons: int) -> dict[str, Any]:
+    """Wire `bench` for that many `photons`, and give a plan's fields on source and detectors."""
     with bench.blamed():
         bench.detector.require_thresholds()
     wiring, buckets = wire_for_testing(bench, photons), bench.detector.describe_buckets()
@@ -125,7 +130,8 @@ def _groups(buckets: tuple[Bucket, ...], wiring: Wiring) -> list[DetectorGroup]:
     ]
 
 
-def _require_photons(plan: SweepPlan, base: Calibration | None) -> None:
+def require_photons(plan: AnyPlan) -> None:
+    """Raise `ConfigError` unless the source and the detectors of `plan` can calibrate a chip."""
     if plan.photons is None:
         raise ConfigError(
             "a calibration with photons needs the detectors; leave out --no-detectors"
@@ -141,5 +147,3 @@ def _require_photons(plan: SweepPlan, base: Calibration | None) -> None:
                 f"a calibration with {plan.photons} photons needs buckets that can read "
                 f"{plan.photons}, but the top reading of one is {bucket.capacity}"
             )
-    if plan.method != "fit" and base is not None and base.model.sight is not None:
-        base.model.sight.require(plan.source_inputs, [group.outputs for group in plan.groups])

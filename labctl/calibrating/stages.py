@@ -12,6 +12,7 @@ from calibration.fitting.search import DRIFT, GOOD_FIT_ERROR, WAVELENGTH
 from calibration.fitting.uncertainty import largest
 from calibration.light.laser import LaserLight
 from calibration.light.photons import PhotonLight
+from calibration.measuring.plan import SweepPlan
 from calibration.measuring.readings import OpticalReading, Reading, SettlingReading
 from calibration.measuring.station import Station
 from calibration.record import Calibration, DetectorCalibration, Settling, Uncertainty
@@ -20,7 +21,6 @@ from calibration.steps.refit import readjust_chip, relearn_chip
 from drivers import Counts, Exposure
 from labctl.calibrating.expected_error import expected_error, reference_size
 from labctl.errors import InputError
-from labctl.store.calibrations import Sweep
 
 # A model to start from, the priors of what may differ from it, and the errors that stay.
 Start = tuple[ChipModel, dict[str, float], Uncertainty]
@@ -171,7 +171,7 @@ class CalibrationBuilder:
             "method": method,
             "created_at": time.time(),
             "settings": len(readings),
-            "readings": sum(map(_reading_count, readings.values())),
+            "readings": sum(map(reading_count, readings.values())),
             "instruments": instruments,
             "bench_s": bench_s,
             "expected_error_for": reference_size(plan, learnt.model),
@@ -185,20 +185,21 @@ class CalibrationBuilder:
         return Calibration.model_validate(fields)
 
 
-def _reading_count(reading: Reading) -> int:
+def reading_count(reading: Reading) -> int:
     """How many single measurements `reading` holds."""
     if isinstance(reading, SettlingReading):
         return sum(light is not None for light in reading.light)
     return len(reading.lights) if isinstance(reading, OpticalReading) else 1
 
 
-def refit(sweep: Sweep, made: Calibration, base: Calibration | None) -> Calibration:
-    """Fit `sweep` again, without instruments. It gave `made`, starting from `base`."""
+def refit(
+    plan: SweepPlan, stored: Mapping[str, Reading], made: Calibration, base: Calibration | None
+) -> Calibration:
+    """Fit the `stored` readings of `plan` again. They gave `made`, starting from `base`."""
 
     def no_bench(*_: object) -> NoReturn:
         raise AssertionError("a refit measures nothing")
 
-    plan, stored = sweep.plan, sweep.readings
     if plan.method != "fit" and base is None:
         raise InputError("the calibration that these readings adjusted is not in this database")
     builder = CalibrationBuilder(Station(plan, lambda name, _: stored[name]), base, no_bench)

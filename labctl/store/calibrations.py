@@ -12,12 +12,15 @@ from sqlalchemy import select
 
 from calibration.measuring.plan import SweepPlan
 from calibration.measuring.readings import Reading, parse_reading
+from calibration.processor.plan import ProcessorPlan
 from calibration.record import Calibration
 from labctl.errors import InputError, StoreError
 from labctl.store.catalogue import timestamp
 from labctl.store.sqlite import schema
 from labctl.store.sqlite.damage import DamagedRow, read_rows, undamaged_rows
 from labctl.store.sqlite.database import Database
+
+AnyPlan = SweepPlan | ProcessorPlan
 
 
 @dataclass(frozen=True)
@@ -153,7 +156,7 @@ class Sweep:
     """The plan and raw readings of one attempt to calibrate a chip, finished or not."""
 
     number: int
-    plan: SweepPlan
+    plan: AnyPlan
     readings: dict[str, Reading]
 
 
@@ -163,7 +166,7 @@ class SweepStore:
     def __init__(self, database: Database) -> None:
         self.database = database
 
-    def create(self, plan: SweepPlan) -> Sweep:
+    def create(self, plan: AnyPlan) -> Sweep:
         """Begin a sweep."""
         row = {"uuid": uuid4().hex, "chip": plan.chip, "created_at": time.time()}
         with self.database.writing() as connection:
@@ -189,9 +192,8 @@ class SweepStore:
         rows = read_rows(
             self.database, table, query, lambda row: (row["name"], parse_reading(row["content"]))
         )
-        return Sweep(
-            number, SweepPlan.model_validate(plan), dict(undamaged_rows(self.database, rows))
-        )
+        kind = ProcessorPlan if isinstance(plan, dict) and "processor" in plan else SweepPlan
+        return Sweep(number, kind.model_validate(plan), dict(undamaged_rows(self.database, rows)))
 
     def unfinished(self, chip: str) -> int | None:
         """The id of the chip's newest sweep, unless a calibration has been made from it."""

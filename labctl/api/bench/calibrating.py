@@ -6,16 +6,35 @@ from calibration.measuring.plan import LightName, SweepPlan
 from calibration.record import Calibration
 from labctl.api.shared import PathLike, open_calibrations, seed_or_random, warn_of_location
 from labctl.bench.bench import Bench, load_bench
-from labctl.calibrating.heater_chip import heater_chip
 from labctl.calibrating.plan import plan_sweep
+from labctl.calibrating.processor import plan_processor, refit_processor, sweep_processor
 from labctl.calibrating.stages import refit
 from labctl.calibrating.sweep import sweep_bench
 from labctl.display.text.progress import stage_counter
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
-from labctl.program.calibration_use import use_model, warn_of_limits
+from labctl.program.calibration_use import calibration_name, use_model, warn_of_limits
 from labctl.safety.hold import Hold
-from labctl.store.calibrations import CalibrationStore, CalibrationSummary, Sweep, SweepStore
+from labctl.store.calibrations import (
+    AnyPlan,
+    CalibrationStore,
+    CalibrationSummary,
+    Sweep,
+    SweepStore,
+)
+
+# The fields of a plan that a resumed calibration must find as they were.
+_FIXED_ON_RESUME = [
+    "kind",
+    "modes",
+    "layout",
+    "channels",
+    "drive",
+    "limits",
+    "probe",
+    "calibration",
+    "source_inputs",
+]
 
 
 @takes_numpy
@@ -32,7 +51,10 @@ def calibrate(
     db: PathLike | None = None,
     progress: bool = True,
 ) -> CalibrationSummary:
-    """Calibrate a heater chip and its detectors, store the result, and return its summary.
+    """Calibrate a chip and its detectors, store the result, and return its summary.
+
+    A heater chip gets a model of its heaters and couplers. Of a processor that sets its own mesh,
+    the ports are measured, and how far it misses the unitaries that it is asked for.
 
     The result is adopted, so that later runs use it, if it passes its validation and finds no newly
     dead heater. The summary's `active` says whether it was.
@@ -42,13 +64,14 @@ def calibrate(
         light: "laser" or "photons". By default the laser, if the bench has power meters. Only
             photons can refine a calibration, or refresh one that was made with photons.
         drift: Measure only the heaters' phase offsets and the detectors again, and keep the rest of
-            the calibration in use. It cannot be combined with `refine`.
+            the calibration in use. It cannot be combined with `refine`. A processor is measured
+            anew.
         refine: Adjust the calibration in use to the photons' wavelength and polarisation.
         resume: Continue the chip's unfinished calibration, with the options that it began with.
         photons: The number of photons in one event of the source.
         detectors: Whether to calibrate the detectors too, which needs the photon source. If False,
             the laser measures the chip alone.
-        seed: The seed of the random heater settings. By default a random one.
+        seed: The seed of the random settings. By default a random one.
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
         progress: Whether to show the progress on a terminal.
     """
@@ -62,21 +85,30 @@ def calibrate(
     else:
         method = "fit"
     loaded = load_bench(bench)
-    name = heater_chip(loaded).config.name
+    name, has_own_mesh = calibration_name(loaded), loaded.chip.keeps_own_limits
+    if refine and has_own_mesh:
+        raise InputError(
+            f"{loaded.name}: a processor has no model to refine. Without --refine, its miss is "
+            "measured with the photons too, if [source] states their inputs"
+        )
     warn_of_location(db)
     with open_calibrations(db, create=True) as store, stage_counter(progress) as advance:
-        sweeps, active = SweepStore(store.database), store.active(name)
+        sweeps, base = SweepStore(store.database), store.active(name)
         sweep = _unfinished_sweep(sweeps, name) if resume else None
-        if sweep is None:
-            plan = plan_sweep(loaded, method, light, photons if detectors else None, seed, active)
-        else:
-            original = sweep.plan
-            base = _base_calibration(store, original)
-            plan = plan_sweep(
-                loaded, original.method, original.light, original.photons, original.seed, base
-            )
-            _require_unchanged(original, plan)
-        return sweep_and_store(loaded, store, plan, sweep, advance)
+        counted = photons if detectors else None
+        if sweep is not None:
+            light, counted, seed = sweep.plan.light, sweep.plan.photons, sweep.plan.seed
+            if isinstance(sweep.plan, SweepPlan):
+                method, base = sweep.plan.method, _base_calibration(store, sweep.plan)
+        if not has_own_mesh:
+            plan = plan_sweep(loaded, method, light, counted, seed, base)
+            _require_unchanged(sweep, plan)
+            return sweep_and_store(loaded, store, plan, sweep, advance)
+        own_plan = plan_processor(loaded, light, counted, seed)
+        _require_unchanged(sweep, own_plan)
+        made, number = sweep_processor(loaded, sweeps, own_plan, sweep, advance)
+        has_passed = made.validation is not None and made.validation.passed
+        return store.summary(store.add(made, number, adopt=has_passed))
 
 
 def sweep_and_store(
@@ -125,7 +157,11 @@ def refit_calibration(
         if summary.sweep is None:
             raise InputError(f"calibration {summary.calibration} was imported, and has no readings")
         sweep = SweepStore(store.database).load(summary.sweep)
-        fitted = refit(sweep, store.load(summary.calibration), _base_calibration(store, sweep.plan))
+        plan, made = sweep.plan, store.load(summary.calibration)
+        if isinstance(plan, SweepPlan):
+            fitted = refit(plan, sweep.readings, made, _base_calibration(store, plan))
+        else:
+            fitted = refit_processor(plan, sweep.readings, made)
         return store.summary(store.add(fitted, sweep.number))
 
 
@@ -142,20 +178,13 @@ def _unfinished_sweep(sweeps: SweepStore, chip: str) -> Sweep:
     return sweeps.load(number)
 
 
-def _require_unchanged(original: SweepPlan, current: SweepPlan) -> None:
-    fixed = [
-        "kind",
-        "modes",
-        "channels",
-        "drive",
-        "limits",
-        "probe",
-        "calibration",
-        "source_inputs",
-    ]
-    if original.groups:
-        fixed.append("groups")
-    if changed := [key for key in fixed if getattr(original, key) != getattr(current, key)]:
+def _require_unchanged(sweep: Sweep | None, plan: AnyPlan) -> None:
+    """Refuse to resume `sweep`, if there is one, with a `plan` that its readings do not suit."""
+    if sweep is None:
+        return
+    original = sweep.plan
+    fixed = [*_FIXED_ON_RESUME, "groups"] if original.groups else _FIXED_ON_RESUME
+    if changed := [k for k in fixed if getattr(original, k, None) != getattr(plan, k, None)]:
         raise InputError(
             f"the bench has changed since that calibration began ({', '.join(changed)}); "
             "restore it, or start again without --resume"

@@ -9,6 +9,7 @@ import numpy as np
 
 from calibration.chip.error_terms import ErrorSizes
 from calibration.chip.model import ChipModel
+from calibration.chip.processor_model import ProcessorModel
 from calibration.record import Calibration
 from drivers.detection import Channel, channels_of
 from labctl.display.text.terminal import table
@@ -24,16 +25,19 @@ _INPUT_PHASES = {
 
 
 def coupling_percent(calibration: Calibration) -> Array:
-    """The light that crosses each coupler (heaters,): 100 sin^2(pi/4 + coupler_rad)."""
+    """The light that crosses each coupler: 100 sin^2(pi/4 + coupler_rad)."""
     return np.asarray(100 * np.sin(np.pi / 4 + calibration.model.coupler_rad) ** 2)
 
 
 def seen_couplers(model: ChipModel) -> Array:
-    """A mask (heaters,) of the couplers that were measured.
+    """A mask of the couplers that were measured.
 
-    A calibration with photons misses both couplers of a cell whose inner heater is not `live`.
+    A calibration with photons misses both couplers of a cell with no `live` inner heater.
     """
-    return np.repeat(model.live[1::2] | (model.sight is None), 2)
+    layout = model.layout
+    inner_cells = layout.cell_of_coupler[layout.gauge.segments[layout.is_inner] // 2]
+    unseen = np.setdiff1d(inner_cells, inner_cells[model.live[layout.is_inner]])
+    return np.asarray(~np.isin(layout.cell_of_coupler, unseen) | (model.sight is None))
 
 
 def crosstalk_percent(calibration: Calibration) -> Array:
@@ -41,7 +45,8 @@ def crosstalk_percent(calibration: Calibration) -> Array:
 
     C_ij = 100 (R_ij / R_jj - delta_ij),   R = `rad_per_mw` (heaters, heaters)
     """
-    response = calibration.model.rad_per_mw
+    heaters = len(calibration.model.layout.heaters)
+    response = calibration.model.rad_per_mw[:heaters, :heaters]
     return np.asarray(100 * (response / np.diag(response) - np.eye(len(response))))
 
 
@@ -78,7 +83,8 @@ def _light_facts(calibration: Calibration) -> dict[str, str]:
     unseen = [f"light from the inputs {others}"] if others else []
     unseen += [f"the way of light within the outputs {o}" for o in model.sight.outputs if o[1:]]
     idle = [model.channels[h] for h in model.held if h not in model.dead and model.channels[h] >= 0]
-    unseen.append(f"the heaters on the channels {idle}, which stay off")
+    unseen += [f"the heaters on the channels {idle}, which stay off"] if idle else []
+    unseen = unseen or ["the losses and phases of the inputs"]
     return {"light": f"photons in the inputs {inputs}", "not seen": "; ".join(unseen)}
 
 
@@ -92,27 +98,79 @@ def _expected_error(calibration: Calibration) -> str:
     return f"{text}, for a prepared state of {size}; `labctl plan` gives others"
 
 
-def describe(calibration: Calibration) -> dict[str, str]:
-    """The main facts, by name."""
-    model, checked, detector = calibration.model, calibration.validation, calibration.detector
+def _heater_chip_facts(calibration: Calibration) -> dict[str, str]:
+    model = calibration.model
 
     def mean_and_std(values: Array, unit: str) -> str:
         return f"{values.mean():.4g} +- {float(format(values.std(), '.2g')):g} {unit}"
 
-    facts = {}
-    if calibration.expected_error is not None:
-        facts["expected error of rho_HW"] = _expected_error(calibration)
-    facts |= {
-        "chip": f"{calibration.chip}, {model.modes} modes ({calibration.kind})",
-        "made": f"{local_and_utc(calibration.created_at)}, by {calibration.method}",
-        **_light_facts(calibration),
-        "validation": "none",
+    layout = model.layout
+    return {
+        "layout": f"{layout.name or 'from a table'}: {len(layout.heaters)} heaters, "
+        f"{len(layout.couplers)} couplers",
         "resistance": mean_and_std(model.resistance_ohm[model.live], "ohm"),
         "power per 2 pi": mean_and_std(model.power_2pi_mw[model.live], "mW"),
         "couplers": mean_and_std(coupling_percent(calibration)[seen_couplers(model)], "%"),
         "crosstalk": f"up to {crosstalk_percent(calibration).max():.2g} %",
         "loss per cell": f"{model.cell_loss_db:.2g} dB",
         "input phases": _INPUT_PHASES[model.input_phases_known],
+    }
+
+
+def _processor_light(calibration: Calibration, model: ProcessorModel) -> dict[str, str]:
+    photons = f"photons in the inputs {calibration.photon_inputs}"
+    if model.seen is not None:
+        return {"light": photons}
+    if calibration.photon_inputs:
+        return {"light": f"laser, checked with {photons}"}
+    return {"light": "laser alone, so any change with the photons' wavelength is unknown"}
+
+
+def _processor_facts(calibration: Calibration, model: ProcessorModel) -> dict[str, str]:
+    """A processor's miss, and its ports as far as they were measured."""
+
+    def listed(values: Array, unit: str) -> str:
+        return f"{', '.join(f'{value:.2f}' for value in values)} {unit}"
+
+    facts = {}
+    if calibration.residual is not None:
+        facts["miss"] = f"{calibration.residual:.1%} rms of an amplitude, beyond the ports"
+    if calibration.uncertainty is not None:
+        sizes = calibration.uncertainty.unexplained
+        facts["in the budget"] = (
+            f"as a mesh whose phases err by {1e3 * sizes.offset_rad:.0f} mrad in all settings "
+            f"alike, and by {1e3 * sizes.scatter_rad:.0f} mrad in each"
+        )
+    facts["input losses"] = "not seen, and taken as equal"
+    facts["output losses"] = "counted in the detectors' efficiencies"
+    facts["input phases"] = "not seen, and taken as the processor sets them"
+    if model.seen is None:
+        facts["input losses"] = listed(model.input_loss_db, "dB over the best")
+        facts["output losses"] = listed(model.output_loss_db, "dB over the best")
+    elif model.output_loss_db.any():
+        facts["output losses"] = listed(model.output_loss_db, "dB; only within a bucket")
+    if model.input_phases_known:
+        facts["input phases"] = listed(model.input_phase_rad, "rad from the reference's; undone")
+    return facts
+
+
+def describe(calibration: Calibration) -> dict[str, str]:
+    """The main facts, by name."""
+    model, checked, detector = calibration.model, calibration.validation, calibration.detector
+    if processor := calibration.processor:
+        light = _processor_light(calibration, processor)
+        of_chip = _processor_facts(calibration, processor)
+    else:
+        light, of_chip = _light_facts(calibration), _heater_chip_facts(calibration)
+    facts = {}
+    if calibration.expected_error is not None:
+        facts["expected error of rho_HW"] = _expected_error(calibration)
+    facts |= {
+        "chip": f"{calibration.chip}, {model.modes} modes ({calibration.kind})",
+        "made": f"{local_and_utc(calibration.created_at)}, by {calibration.method}",
+        **light,
+        "validation": "none",
+        **of_chip,
     }
     if checked:
         values = checked.amplitude_fidelity
@@ -128,7 +186,7 @@ def describe(calibration: Calibration) -> dict[str, str]:
             facts["settling"] += f"; still moving at {settling.moving_s:.2g} s"
     if calibration.visibility is not None:
         facts["photons' visibility"] = f"{calibration.visibility:.3f}"
-    if found := calibration.uncertainty:
+    if (found := calibration.uncertainty) and not processor:
         facts["noise of the fit"] = _error_sizes(found.fitted)
         facts["left unexplained"] = _error_sizes(found.unexplained)
     if calibration.readings:
@@ -154,31 +212,45 @@ def describe(calibration: Calibration) -> dict[str, str]:
 
 
 def compare_calibrations(first: Calibration, second: Calibration) -> dict[str, dict[str, float]]:
-    """The rms and the largest size of `second` - `first`, for each kind of parameter.
-
-    Offsets are wrapped to (-pi, pi]. Unknown input phases are first taken out of them.
-    """
+    """The rms and the largest size of `second` - `first`, for each kind of parameter."""
     a, b = first.model, second.model
     if a.modes != b.modes:
         raise InputError(f"one calibration is for {a.modes} modes and the other for {b.modes}")
+    if (first.processor is None) != (second.processor is None):
+        raise InputError("one calibration is for a processor and the other for a heater chip")
+    changes = (_processor_changes if first.processor else _heater_chip_changes)(first, second)
+    changes["input_loss_db"] = b.input_loss_db - a.input_loss_db
+    changes["output_loss_db"] = b.output_loss_db - a.output_loss_db
+    return {
+        name: {"rms": float(np.sqrt(np.mean(change**2))), "largest": float(np.abs(change).max())}
+        for name, change in changes.items()
+    }
+
+
+def _heater_chip_changes(first: Calibration, second: Calibration) -> dict[str, Array]:
+    """Offsets are wrapped to (-pi, pi]. Unknown input phases are first taken out of them."""
+    a, b = first.model, second.model
     if a.layout != b.layout:
         raise InputError("the two calibrations are for chips of different layouts")
     live = a.live & b.live
     with_input_phases = a.input_phases_known and b.input_phases_known
     offsets = a.layout.gauge.visible_part(b.offset_rad - a.offset_rad, with_input_phases)
-    changes = {
+    return {
         "offset_rad": np.angle(np.exp(1j * offsets))[live],
         "power_2pi_mw": (b.power_2pi_mw - a.power_2pi_mw)[live],
         "resistance_ohm": (b.resistance_ohm - a.resistance_ohm)[live],
         "coupling_percent": coupling_percent(second) - coupling_percent(first),
         "crosstalk_percent": crosstalk_percent(second) - crosstalk_percent(first),
-        "input_loss_db": b.input_loss_db - a.input_loss_db,
-        "output_loss_db": b.output_loss_db - a.output_loss_db,
     }
-    return {
-        name: {"rms": float(np.sqrt(np.mean(change**2))), "largest": float(np.abs(change).max())}
-        for name, change in changes.items()
-    }
+
+
+def _processor_changes(first: Calibration, second: Calibration) -> dict[str, Array]:
+    a, b = first.processor, second.processor
+    assert a is not None and b is not None
+    changes = {"miss_percent": 100 * np.array([(second.residual or 0) - (first.residual or 0)])}
+    if a.input_phases_known and b.input_phases_known:
+        changes["input_phase_rad"] = np.angle(np.exp(1j * (b.input_phase_rad - a.input_phase_rad)))
+    return changes
 
 
 def calibration_rows(found: list[CalibrationSummary]) -> tuple[list[str], list[list[object]]]:

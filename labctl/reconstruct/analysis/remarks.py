@@ -87,7 +87,7 @@ def estimator_suspects(data: Data, name: str) -> list[Suspect]:
 
 def _what_error_bars_cover(data: Data, name: str, estimate: Estimate) -> str:
     chip, left_out, remedy = data.systematics.chip, [], ""
-    if "chip_model" not in estimate.causes and "calibration" not in estimate.causes:
+    if not {"calibration", "chip_model", "processor"} & set(estimate.causes):
         left_out.append("errors of the chip")
         if chip and not chip.is_assessed and ESTIMATORS[name].fits_bench_errors:
             remedy = " This calibration has no uncertainty; `labctl calibrate` measures one."

@@ -49,6 +49,7 @@ class FaultTests:
         adjustment, posterior: The normal equations, and the solution to which each fault is added.
         groups, levels: The detectors, and their clicks if known, to name the faulty one.
         rows: (any, parameters), the reported quantities. They decide whether a fault is harmless.
+        is_processor: Whether the chip sets its own mesh, so that no heater can be named.
     """
 
     def __init__(
@@ -58,7 +59,9 @@ class FaultTests:
         levels: Levels | None,
         rows: Array,
         posterior: Posterior,
+        is_processor: bool = False,
     ) -> None:
+        self._is_processor = is_processor
         self._bench, self._groups, self._levels = adjustment.bench, groups, levels
         gains, width = posterior.gains(rows), self._bench.width
         self._error_bars = np.sqrt(np.maximum(np.sum(rows.T * gains[: rows.shape[1]], axis=0), 0))
@@ -71,7 +74,8 @@ class FaultTests:
 
     def suspects(self) -> list[Suspect]:
         """The likeliest fault of each kind."""
-        return [*self._efficiencies(), *self._detectors(), *self._heaters()]
+        of_chip = self._processor() if self._is_processor else self._heaters()
+        return [*self._efficiencies(), *self._detectors(), *of_chip]
 
     def efficiency_change(self, suspect: Suspect) -> float:
         """The largest relative change of one efficiency against the others, under that suspect."""
@@ -145,6 +149,15 @@ class FaultTests:
                 "them. Give `dead_time_ps` under [detector] and calibrate again, or lower the rate"
             )
             yield trial.of(Suspect("dead time", finding))
+
+    def _processor(self) -> Iterator[Suspect]:
+        if (chip := self._bench.chip) is None:
+            return
+        offsets = self._block("chip")[: len(chip.heaters)]
+        finding = "the processor misses by more than its calibration found. Run `labctl calibrate`"
+        for columns in (offsets, np.append(offsets, self._block("drifting"))):
+            trial = self._fit_fault(columns)
+            yield self._with_harm_assessed(trial, columns, Suspect("drift", finding))
 
     def _heaters(self) -> Iterator[Suspect]:
         chip = self._bench.chip

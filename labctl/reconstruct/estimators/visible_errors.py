@@ -26,6 +26,7 @@ from labctl.reconstruct.fitting.visible_size import lit_modes
 _MAX_RESIDUAL, _MAX_RESIDUAL_TO_CERTIFY = 0.05, 0.3
 # The causes of the two sizes of each error of the chip.
 _CHIP_CAUSES = "calibration", "chip_model"
+_PROCESSOR_CAUSES = "calibration", "processor"
 
 
 class Adjusted:
@@ -91,7 +92,8 @@ class Adjusted:
     def _test_faults(self, adjustment: Adjustment) -> None:
         false, reported, groups = self._data.false_events, self._reported, self._model.clicks.groups
         rows = reported.rows[reported.target if self._certifies else reported.values]
-        tests_of = partial(FaultTests, adjustment, groups, false.levels if false else None, rows)
+        levels, is_processor = false.levels if false else None, self._data.systematics.is_processor
+        tests_of = partial(FaultTests, adjustment, groups, levels, rows, is_processor=is_processor)
         tests = tests_of(self._posterior)
         self.suspects = tests.suspects()
         first = likeliest(self.suspects)
@@ -120,7 +122,8 @@ class Adjusted:
         if bench.chip is not None:
             of_terms = [by_block["chip"], judged.open_terms][: 1 + (bench.open_part is not None)]
             shares = zip(_shares(bench.shared_sizes), _shares(bench.scatter_rad), strict=True)
-            for name, (shared, scattered) in zip(_CHIP_CAUSES, shares, strict=True):
+            names = _PROCESSOR_CAUSES if self._data.systematics.is_processor else _CHIP_CAUSES
+            for name, (shared, scattered) in zip(names, shares, strict=True):
                 causes[name] = sum(x.T * shared @ x for x in of_terms) + scattered * judged.scatter
         from_prior = self._model.prior.times(self._gains.T) @ self._gains
         always = {"shot_noise": judged.shot_noise, "schedule": from_prior + judged.unmodelled}
