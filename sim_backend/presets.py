@@ -110,7 +110,9 @@ def preset(name: str) -> dict[str, Any]:
     specimen = int(suffix or 0)
     if kind in _LABS:
         modes, merged = _LABS[kind]
-        drift = {"drift_rad_per_hour": _DRIFT_RAD_PER_HOUR} if kind == "lab-drifting" else {}
+        drift: dict[str, Any] = (
+            {"drift_rad_per_hour": _DRIFT_RAD_PER_HOUR} if kind == "lab-drifting" else {}
+        )
         return lab(f"sim:{kind}:{specimen}", modes, specimen, merged, **drift)
     if kind in _VENDORS:
         return vendor(f"sim:{kind}:{specimen}", 6, specimen, *_VENDORS[kind])

@@ -21,7 +21,7 @@ from calibration.steps.procedure import blank_model
 from drivers import PowerMeter, Setting, Switch
 from labctl.bench.bench import Bench
 from labctl.calibrating.plan import plan_sweep
-from labctl.calibrating.sweep import probe_of
+from labctl.calibrating.session import probe_of
 from labctl.program.nominal import nominal_loads, nominal_turn_mw
 from labctl.program.wiring import event_rate_hz
 
