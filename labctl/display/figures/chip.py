@@ -136,6 +136,9 @@ def _draw_port_losses(axes: Axes, model: ChipModel) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True))
     axes.margins(y=0.2)
     axes.legend(ncols=2, loc="upper right")
+    if not (model.input_loss_db.any() or model.output_loss_db.any()):
+        axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
+        axes.set_yticks([])
 
 
 def validation(figure: Figure, calibration: Calibration) -> None:
