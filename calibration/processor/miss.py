@@ -103,7 +103,9 @@ def fit_miss(start: ProcessorModel, misfit_at: MisfitAt, inputs: Ports, outputs:
     # Two vectors of length 1 at the distance d have the overlap 1 - d^2 / 2.
     fidelity = np.maximum(1 - np.square(errors) / 2, 0)
     uncertainty = Uncertainty(fitted=fitted, unexplained=unexplained)
-    return Miss(best_ports, uncertainty, light, fit.light_errors(), fidelity, misfit.error(residuals))
+    return Miss(
+        best_ports, uncertainty, light, fit.light_errors(), fidelity, misfit.error(residuals)
+    )
 
 
 class _MixedModel:

@@ -4,8 +4,7 @@ The stages are those of `sweep.sweep_bench`. The long ones take their numbers of
 `Light.budget`, as the procedure does. Nothing is measured here.
 """
 
-from dataclasses import dataclass
-from typing import Literal, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -14,16 +13,18 @@ from calibration.fitting.light import SINGLES_EXPOSURE_SHARE, Light
 from calibration.light import wavelength
 from calibration.light.laser import LaserLight
 from calibration.light.photons import PhotonLight
-from calibration.measuring.plan import LightName, SweepPlan
+from calibration.measuring.plan import SweepPlan
 from calibration.measuring.settings_choice import random_phase_settings, shortest_order
 from calibration.measuring.station import Station
+from calibration.processor.plan import SETTINGS_AFTER_LASER
 from calibration.steps.procedure import blank_model
-from drivers import PowerMeter, Setting, Switch
+from drivers import Setting
 from labctl.bench.bench import Bench
+from labctl.calibrating.bench_times import BenchTimes, CalibrationForecast, Course, Stage
 from labctl.calibrating.plan import plan_sweep
+from labctl.calibrating.processor import plan_processor
 from labctl.calibrating.session import probe_of
 from labctl.program.nominal import nominal_loads, nominal_turn_mw
-from labctl.program.wiring import event_rate_hz
 
 # The short stages adapt to what they find. These are their usual sizes: the settings of the I-V
 # curves and of the first fringe, and for each jump that measures the settling, its samples and its
@@ -37,44 +38,9 @@ _WAVELENGTH_SHARE = 0.25
 # The ramps are timed on this many random settings. Their mean is then good to a few percent.
 _TIMED_SETTINGS = 40
 
-# Whether a calibration meets its target at the first chance, as usual, or only as it gives up.
-_Course = Literal["shortest", "usual", "longest"]
-
-
-@dataclass(frozen=True)
-class CalibrationForecast:
-    """What `labctl calibrate` will take on a bench, without the time for its fits.
-
-    Attributes:
-        lights: What it measures with, in order: "laser", "photons", or both.
-        photons: The photons in one event of the source, or None if it counts none.
-        settings, readings: The usual numbers of heater settings, and of single measurements.
-        bench_s: The usual time for which it holds the bench. None if the event rate is unknown.
-        settings_range, bench_range_s: The least, if it meets its target at the first chance, and
-            the most, at which it gives up. Without an event rate, counting takes from no time to
-            the longest that the bench file allows.
-    """
-
-    lights: list[LightName]
-    photons: int | None
-    settings: int
-    readings: int
-    bench_s: float | None
-    settings_range: tuple[int, int]
-    bench_range_s: tuple[float, float]
-
-
-@dataclass(frozen=True)
-class _Stage:
-    """So many `settings`. In each, the bench is set, and then takes `readings` in `reading_s`."""
-
-    settings: int
-    readings: int = 1
-    reading_s: float = 0.0
-
 
 class PlannedCalibration:
-    """The calibration that `labctl calibrate --photons N` would make of an unknown chip.
+    """The calibration that `labctl calibrate --photons N` would make of an unknown heater chip.
 
     It raises what that command would raise before anything moves.
 
@@ -92,7 +58,7 @@ class PlannedCalibration:
         self._plan = plan = plan_sweep(bench, "fit", None, photons, 0, None)
         if plan.light == "laser":
             probe_of(bench)
-        self._rate_hz = (rate_hz or event_rate_hz(bench)) if plan.photons else None
+        self._times = BenchTimes(bench, plan.photons, rate_hz)
         self._station = station = Station(plan, _no_bench)
         station.envelope.loads = nominal_loads(station.envelope)
         self._lights = _lights_of(plan, station)
@@ -100,27 +66,10 @@ class PlannedCalibration:
 
     def forecast(self) -> CalibrationForecast:
         """Its settings, readings and bench time."""
-        setting_s = self._setting_s()
-        least, usual, most = (self._stages(c) for c in ("shortest", "usual", "longest"))
+        lights = [light.name for light in self._lights]
+        return self._times.forecast(lights, self._stages, self._setting_s())
 
-        def settings(stages: list[_Stage]) -> int:
-            return sum(stage.settings for stage in stages)
-
-        def seconds(stages: list[_Stage]) -> float:
-            return sum(stage.settings * (setting_s + stage.reading_s) for stage in stages)
-
-        is_timed = self._rate_hz is not None or not self._plan.photons
-        return CalibrationForecast(
-            lights=[light.name for light in self._lights],
-            photons=self._plan.photons,
-            settings=settings(usual),
-            readings=sum(stage.settings * stage.readings for stage in usual),
-            bench_s=seconds(usual) if is_timed else None,
-            settings_range=(settings(least), settings(most)),
-            bench_range_s=(seconds(least), seconds(most)),
-        )
-
-    def _stages(self, course: _Course) -> list[_Stage]:
+    def _stages(self, course: Course) -> list[Stage]:
         first, *later = self._lights
         stages = self._learning(first, course)
         for light in later:
@@ -129,15 +78,15 @@ class PlannedCalibration:
             stages += self._comparing_detectors(course)
         return stages
 
-    def _learning(self, light: Light, course: _Course) -> list[_Stage]:
+    def _learning(self, light: Light, course: Course) -> list[Stage]:
         """The stages of `learn_chip`."""
         budget = light.budget(from_nothing=True)
         jump_s = (_JUMP_SETTLINGS - 1) * self._bench.chip.config.settle_s
         if light.name == "laser":
-            fringe = _Stage(_FRINGE_SETTINGS, 1, self._outputs_s())
+            fringe = Stage(_FRINGE_SETTINGS, 1, self._times.outputs_s())
         else:
             fringe = self._measuring(light, _FRINGE_SETTINGS, course, SINGLES_EXPOSURE_SHARE)
-        stages = [_Stage(_CURVE_SETTINGS), fringe, _Stage(light.jumps, _JUMP_SAMPLES, jump_s)]
+        stages = [Stage(_CURVE_SETTINGS), fringe, Stage(light.jumps, _JUMP_SAMPLES, jump_s)]
         spent = sum(stage.settings for stage in stages)
         totals = {
             "shortest": min(spent + budget.first + budget.batch, budget.usual),
@@ -157,7 +106,7 @@ class PlannedCalibration:
             self._measuring(light, aimed + budget.validation, course),
         ]
 
-    def _adjusting(self, light: Light, course: _Course) -> list[_Stage]:
+    def _adjusting(self, light: Light, course: Course) -> list[Stage]:
         """The stages of `adjust_chip`.
 
         Batches after the first are counted from 1 to `budget.longest` times as long, by what is
@@ -174,46 +123,21 @@ class PlannedCalibration:
             self._measuring(light, total - budget.batch, course, share),
         ]
 
-    def _comparing_detectors(self, course: _Course) -> list[_Stage]:
+    def _comparing_detectors(self, course: Course) -> list[Stage]:
         """The stages of `DetectorSurvey` for a source whose inputs are not stated."""
-        probe, buckets = self._plan.probe, self._plan.buckets
-        assert probe is not None
+        buckets = self._plan.buckets
         is_even = len(buckets) == 2 and all(bucket.is_merged for bucket in buckets)
         mixing = _FEW_MIXING_SETTINGS if is_even else _MANY_MIXING_SETTINGS
-        counting_s = self._counting_s(probe.detector_events, probe.detector_s, course)
         return [
-            _Stage(mixing, 1, counting_s / mixing),
-            _Stage(wavelength.SETTINGS, 1, _WAVELENGTH_SHARE * counting_s / wavelength.SETTINGS),
+            self._times.for_detectors(mixing, course),
+            self._times.for_detectors(wavelength.SETTINGS, course, _WAVELENGTH_SHARE),
         ]
 
-    def _measuring(self, light: Light, count: int, course: _Course, share: float = 1.0) -> _Stage:
+    def _measuring(self, light: Light, count: int, course: Course, share: float = 1.0) -> Stage:
         """`Light.measure` of `count` settings, with that `share` of the usual exposure."""
-        config, probe = self._plan.calibration, self._plan.probe
-        if light.name == "photons":
-            counting_s = self._counting_s(config.events, config.exposure_s, course)
-            return _Stage(count, 1, share * counting_s)
-        assert probe is not None
-        beams = len(probe.inputs) + (probe.reference is not None)
-        return _Stage(count, beams, self._round_s("laser_switch", beams, self._outputs_s()))
-
-    def _counting_s(self, events: int, longest_s: float, course: _Course) -> float:
-        if self._rate_hz is None:
-            return 0.0 if course == "shortest" else longest_s
-        return min(events / self._rate_hz, longest_s)
-
-    def _outputs_s(self) -> float:
-        """The time to read the laser's power at every output."""
-        devices = self._bench.devices
-        meters_s = sum(d.reading_time_s for d in devices.values() if isinstance(d, PowerMeter))
-        if "meter_switch" not in devices:
-            return meters_s
-        return self._round_s("meter_switch", self._plan.modes, meters_s)
-
-    def _round_s(self, name: str, positions: int, reading_s: float) -> float:
-        """The time for a reading at all `positions` of the switch `name`. It starts at one."""
-        switch = self._bench.devices[name]
-        assert isinstance(switch, Switch)
-        return positions * reading_s + (positions - 1) * switch.moving_time_s
+        if light.name == "laser":
+            return self._times.with_laser(count)
+        return self._times.with_photons(count, course, share)
 
     def _setting_s(self) -> float:
         """The mean time to ramp to a random setting, and to settle there."""
@@ -224,6 +148,22 @@ class PlannedCalibration:
         drives, no_angles = station.drives(powers), np.zeros(0)
         settings = [Setting(no_angles, no_angles, drives[i]) for i in shortest_order(drives)]
         return self._bench.chip.moving_time_s(settings) / len(settings)
+
+
+def forecast_of_processor(bench: Bench, photons: int, rate_hz: float | None) -> CalibrationForecast:
+    """As `PlannedCalibration.forecast`, for a processor. Its number of settings is fixed."""
+    plan = plan_processor(bench, None, photons, 0)
+    times, lights = BenchTimes(bench, plan.photons, rate_hz), [plan.light]
+    if plan.light == "laser" and plan.photons:
+        lights.append("photons")
+
+    def stages(course: Course) -> list[Stage]:
+        if plan.light == "photons":
+            return [times.with_photons(plan.settings, course)]
+        counting = [times.for_detectors(SETTINGS_AFTER_LASER, course)] if plan.photons else []
+        return [times.with_laser(plan.settings), *counting]
+
+    return times.forecast(lights, stages, bench.chip.config.settle_s)
 
 
 def _lights_of(plan: SweepPlan, station: Station) -> list[Light]:

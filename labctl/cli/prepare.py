@@ -184,7 +184,9 @@ def _show_calibration(forecast: CalibrationForecast, bench: str) -> None:
         "bench time": time,
     }
     photons = "" if forecast.photons in (None, 2) else f" --photons {forecast.photons}"
-    table(f"First: labctl calibrate --bench {_quoted(bench)}{photons}", ["", ""], facts.items())
+    table(
+        f"To calibrate: labctl calibrate --bench {_quoted(bench)}{photons}", ["", ""], facts.items()
+    )
     say("The fits, and the talk with real instruments, come on top of that time.")
 
 

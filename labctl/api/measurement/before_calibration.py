@@ -1,4 +1,4 @@
-"""A plan for a heater chip that has no calibration yet, from a nominal model of its layout."""
+"""Planning for a chip that has no calibration yet. A heater chip then gets a nominal model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,7 +10,8 @@ from drivers.heating.limits import Envelope
 from labctl.api.measurement.plan_record import Plan
 from labctl.api.shared import PathLike
 from labctl.bench.bench import Bench, rebuilt
-from labctl.calibrating.forecast import CalibrationForecast, PlannedCalibration
+from labctl.calibrating.bench_times import CalibrationForecast
+from labctl.calibrating.forecast import PlannedCalibration, forecast_of_processor
 from labctl.calibrating.heater_chip import heater_chip
 from labctl.errors import InputError
 from labctl.program.calibration_use import adopted_calibration, use_model
@@ -83,6 +84,22 @@ def plan_before_calibration(
         before_calibration=True,
         calibration=nominal.forecast,
     )
+
+
+def processor_forecast(
+    bench: Bench, photons: int, rate_hz: float | None
+) -> CalibrationForecast | None:
+    """What a processor's calibration would take, if the bench file gives the means for one.
+
+    A processor can run without, so a refusal is left to `calibrate`. The arguments are as for
+    `nominal_bench`.
+    """
+    if not (bench.file.source.inputs or bench.names("meters")):
+        return None
+    try:
+        return forecast_of_processor(rebuilt(bench), photons, rate_hz)
+    except (InputError, ConfigError):
+        return None
 
 
 def _whole_chip(bench: Bench) -> ChipModel:

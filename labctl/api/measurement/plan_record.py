@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from calibration.mesh.rectangle import cell_places
-from labctl.calibrating.forecast import CalibrationForecast
+from labctl.calibrating.bench_times import CalibrationForecast
 from labctl.physics.fock import Array
 from labctl.program.forecast import (
     Undoing,
@@ -75,9 +75,9 @@ class Plan:
         remarks: The forecast's assumptions, and what it cannot tell.
         warnings: The warnings that will be stored with the run.
         files: The files that were written for another processor, if `plan` was given `write`.
-        before_calibration: Whether the chip has no calibration yet, so that all figures are those
+        before_calibration: Whether a heater chip has no calibration yet, so that all figures are those
             of a nominal model. It then has no power, compile error, `source` or `undoing`.
-        calibration: If so, what `calibrate` will take, unless it would refuse this bench.
+        calibration: What `calibrate` will take, if the chip has no calibration and can get one.
     """
 
     bench: str

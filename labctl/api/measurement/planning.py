@@ -11,6 +11,7 @@ from labctl.api.measurement.before_calibration import (
     awaits_calibration,
     nominal_bench,
     plan_before_calibration,
+    processor_forecast,
 )
 from labctl.api.measurement.plan_figures import plan_of
 from labctl.api.measurement.plan_record import Plan
@@ -103,7 +104,10 @@ def plan(
             return plan_before_calibration(
                 nominal_bench(loaded, experiment.photons, rate_hz), plan_with
             )
-        return plan_with(loaded, use_active_calibration(loaded, db))
+        if (calibration := use_active_calibration(loaded, db)) is not None:
+            return plan_with(loaded, calibration)
+        found = plan_with(loaded, None)
+        return replace(found, calibration=processor_forecast(loaded, experiment.photons, rate_hz))
 
 
 def _checked_program(

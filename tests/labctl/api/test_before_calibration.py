@@ -28,7 +28,11 @@ driver = "heaters"
 name = "mine"
 modes = 4
 settle_s = 1.0
-limits = { max_voltage_v = 8, max_current_ma = 20, max_total_power_mw = 900, max_slew_v_per_s = 1e4 }
+[chip.limits]
+max_voltage_v = 8
+max_current_ma = 20
+max_total_power_mw = 900
+max_slew_v_per_s = 1e4
 [[heaters]]
 driver = "qontrol"
 port = "no-such-port"
@@ -60,8 +64,8 @@ def lab(tables):
     return build_bench(Document("lab", tables), "lab")
 
 
-def photons_alone(merged=False, **changes):
-    tables = presets.lab("lab", 4, 1, merged, **changes)
+def photons_alone(**changes):
+    tables = presets.lab("lab", 4, 1, **changes)
     return {key: tables[key] for key in tables if key not in ("laser_switch", "meters", "probe")}
 
 
@@ -153,9 +157,8 @@ def test_the_forecast_keeps_to_max_settings():
         presets.outside("laser", 4, 1),
         pytest.param(presets.lab("both", 4, 1), marks=pytest.mark.slow),
         pytest.param(photons_alone(), marks=pytest.mark.slow),
-        pytest.param(photons_alone(merged=True), marks=pytest.mark.slow),
     ],
-    ids=["laser", "laser and photons", "each output", "two buckets"],
+    ids=["laser", "laser and photons", "each output"],
 )
 def test_a_calibration_takes_what_was_forecast(tables):
     bench = lab(tables)
@@ -170,4 +173,16 @@ def test_a_calibration_takes_what_was_forecast(tables):
     after = planned(bench)
     assert not after.before_calibration and after.calibration is None
     assert before.duration_s == pytest.approx(after.duration_s, rel=0.1)
-    assert before.precision == pytest.approx(after.precision, rel=0.3)
+    # The source is only assumed, and the real chip's settings differ within the buckets.
+    assert 0.5 < before.precision / after.precision < 2
+
+
+@pytest.mark.parametrize("laser", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_so_does_a_processors(laser):
+    bench = lab(presets.vendor("processor", 4, 1, laser=laser))
+    forecast = planned(bench).calibration
+    with_calibration(bench)
+    made = labctl.load_calibration("last")
+    assert made.settings == pytest.approx(forecast.settings, abs=3)
+    assert made.bench_s == pytest.approx(forecast.bench_s, rel=0.3)
+    assert planned(bench).calibration is None

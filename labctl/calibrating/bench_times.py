@@ -1,0 +1,121 @@
+"""How long a bench takes for the readings of a calibration, as far as its drivers can say."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from calibration.measuring.plan import LightName
+from drivers import PowerMeter, Switch
+from labctl.bench.bench import Bench
+from labctl.program.wiring import event_rate_hz
+
+# Whether a calibration meets its target at the first chance, as usual, or only as it gives up.
+Course = Literal["shortest", "usual", "longest"]
+
+
+@dataclass(frozen=True)
+class CalibrationForecast:
+    """What `labctl calibrate` will take on a bench, without the time for its fits.
+
+    Attributes:
+        lights: What it measures with, in order: "laser", "photons", or both.
+        photons: The photons in one event of the source, or None if it counts none.
+        settings, readings: The usual numbers of heater settings, and of single measurements.
+        bench_s: The usual time for which it holds the bench. None if the event rate is unknown.
+        settings_range, bench_range_s: The least, if it meets its target at the first chance, and
+            the most, at which it gives up. Without an event rate, counting takes from no time to
+            the longest that the bench file allows.
+    """
+
+    lights: list[LightName]
+    photons: int | None
+    settings: int
+    readings: int
+    bench_s: float | None
+    settings_range: tuple[int, int]
+    bench_range_s: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """So many `settings`. In each, the bench is set, and then takes `readings` in `reading_s`."""
+
+    settings: int
+    readings: int = 1
+    reading_s: float = 0.0
+
+
+class BenchTimes:
+    """The stages of a calibration on `bench`, whose devices have been prepared for it.
+
+    Args:
+        photons: Those in one event, or None if none are counted.
+        rate_hz: The rate of accepted events, if not the bench's own.
+    """
+
+    def __init__(self, bench: Bench, photons: int | None, rate_hz: float | None) -> None:
+        self._bench, self._photons = bench, photons
+        self._rate_hz = (rate_hz or event_rate_hz(bench)) if photons else None
+
+    def forecast(
+        self, lights: list[LightName], stages_of: Callable[[Course], list[Stage]], setting_s: float
+    ) -> CalibrationForecast:
+        """The sums over the stages. It takes `setting_s` to reach a setting and to settle there."""
+        least, usual, most = stages_of("shortest"), stages_of("usual"), stages_of("longest")
+
+        def settings(stages: list[Stage]) -> int:
+            return sum(stage.settings for stage in stages)
+
+        def seconds(stages: list[Stage]) -> float:
+            return sum(stage.settings * (setting_s + stage.reading_s) for stage in stages)
+
+        is_timed = self._rate_hz is not None or not self._photons
+        return CalibrationForecast(
+            lights=lights,
+            photons=self._photons,
+            settings=settings(usual),
+            readings=sum(stage.settings * stage.readings for stage in usual),
+            bench_s=seconds(usual) if is_timed else None,
+            settings_range=(settings(least), settings(most)),
+            bench_range_s=(seconds(least), seconds(most)),
+        )
+
+    def with_laser(self, settings: int) -> Stage:
+        """Settings with the laser in each input, and in any reference."""
+        probe = self._bench.file.probe
+        assert probe is not None
+        beams = len(probe.inputs) + (probe.reference is not None)
+        return Stage(settings, beams, self._round_s("laser_switch", beams, self.outputs_s()))
+
+    def with_photons(self, settings: int, course: Course, share: float = 1.0) -> Stage:
+        """Settings that are each counted for `share` times the exposure under [calibration]."""
+        config = self._bench.file.calibration
+        return Stage(
+            settings, 1, share * self._counting_s(config.events, config.exposure_s, course)
+        )
+
+    def for_detectors(self, settings: int, course: Course, share: float = 1.0) -> Stage:
+        """Settings that together take `share` times the detectors' exposure under [probe]."""
+        probe = self._bench.file.probe
+        assert probe is not None
+        counting_s = self._counting_s(probe.detector_events, probe.detector_s, course)
+        return Stage(settings, 1, share * counting_s / settings)
+
+    def outputs_s(self) -> float:
+        """The time to read the laser's power at every output."""
+        devices = self._bench.devices
+        meters_s = sum(d.reading_time_s for d in devices.values() if isinstance(d, PowerMeter))
+        if "meter_switch" not in devices:
+            return meters_s
+        return self._round_s("meter_switch", self._bench.chip.modes, meters_s)
+
+    def _round_s(self, name: str, positions: int, reading_s: float) -> float:
+        """The time for a reading at all `positions` of the switch `name`. It starts at one."""
+        switch = self._bench.devices[name]
+        assert isinstance(switch, Switch)
+        return positions * reading_s + (positions - 1) * switch.moving_time_s
+
+    def _counting_s(self, events: int, longest_s: float, course: Course) -> float:
+        if self._rate_hz is None:
+            return 0.0 if course == "shortest" else longest_s
+        return min(events / self._rate_hz, longest_s)
