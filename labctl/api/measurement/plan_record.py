@@ -75,8 +75,8 @@ class Plan:
         remarks: The forecast's assumptions, and what it cannot tell.
         warnings: The warnings that will be stored with the run.
         files: The files that were written for another processor, if `plan` was given `write`.
-        before_calibration: Whether a heater chip has no calibration yet, so that all figures are those
-            of a nominal model. It then has no power, compile error, `source` or `undoing`.
+        before_calibration: Whether a heater chip has no calibration yet, so that all figures are
+            those of a nominal model. It then has no power, compile error, `source` or `undoing`.
         calibration: What `calibrate` will take, if the chip has no calibration and can get one.
     """
 
