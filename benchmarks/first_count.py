@@ -4,8 +4,8 @@
 
 Each run is made twice: with the whole schedule compiled first, as for a chip without a background
 compiler, and as it is. The chip's model is drawn, with the simulator's spreads, and not calibrated.
-The table also shows how well the sample stands for the whole schedule, and how much later a thread
-that sleeps for 1 ms, as a driver does that waits for its instrument, wakes during compiling.
+The times are processor times. The table also shows how well the sample stands for the whole
+schedule, and how late a thread wakes from a sleep of 1 ms, as a driver's wait for its instrument.
 """
 
 import logging
@@ -58,11 +58,11 @@ def calibrated_bench(modes):
 
 
 def first_count(experiment, bench):
-    """The seconds until the first count is stored, and the run's program. The run ends there."""
+    """The processor time in s until the first count is stored, and the run's program."""
     stored_at = []
 
     def stop(*_):
-        stored_at.append(time.perf_counter())
+        stored_at.append(time.process_time())
         raise KeyboardInterrupt
 
     with (
@@ -70,21 +70,21 @@ def first_count(experiment, bench):
         patch.object(measuring, "record_new", wraps=measuring.record_new) as recording,
         suppress(KeyboardInterrupt),
     ):
-        started = time.perf_counter()
+        started = time.process_time()
         labctl.run(experiment, bench, seed=1, progress=False)
     return stored_at[0] - started, recording.call_args.args[1]
 
 
-def lateness_ms(deferred):
-    """The mean and the longest oversleeping of this thread, while another compiles a chunk."""
-    computation = Computation(lambda _: deferred.compile(slice(0, deferred.chunk_size)))
+def lateness_ms(work):
+    """The mean oversleeping of this thread, while another does `work`."""
+    computation = Computation(lambda _: work())
     late_s = []
     computation.start()
     while not computation.ended.is_set():
         started = time.perf_counter()
         time.sleep(SLEEP_S)
         late_s.append(time.perf_counter() - started - SLEEP_S)
-    return 1e3 * np.mean(late_s), 1e3 * max(late_s)
+    return 1e3 * np.mean(late_s)
 
 
 def worst(settings):
@@ -108,14 +108,16 @@ def row(modes):
         return [*cells, "all was compiled first", "", ""]
     (sample_error, sample_w), (error, watts) = worst(early.deferred.sample), worst(whole.settings)
     cells += [f"{sample_error:.4f}, {error:.4f}", f"{sample_w:.2f} W, {watts:.2f} W"]
-    return [*cells, "{:.1f} ms, {:.0f} ms".format(*lateness_ms(early.deferred))]
+    idle_ms = lateness_ms(lambda: time.sleep(2))
+    busy_ms = lateness_ms(lambda: early.deferred.compile(slice(0, early.deferred.chunk_size)))
+    return [*cells, f"{idle_ms:.1f} ms, {busy_ms:.1f} ms"]
 
 
 def main(sizes):
     logging.disable(logging.WARNING)
     print(
         "| Chip's modes | Configurations | All compiled first | Early start "
-        "| Largest error: sample, all | Largest power: sample, all | Lateness: mean, longest |"
+        "| Largest error: sample, all | Largest power: sample, all | Lateness: idle, compiling |"
     )
     print("|---" * 7 + "|")
     for modes in sizes:

@@ -12,9 +12,8 @@ from drivers.interfaces.chip import BackgroundCompiler
 # A sample's largest error may be this share of max_error. The compiler starts again above a half,
 # so errors near that show a chip on which it struggles.
 _ERROR_SHARE = 0.4
-# A sample's largest total power may be this share of its limit. A total is a sum over a hundred
-# heaters or more, so the settings of one schedule differ by far less than the half that this
-# leaves.
+# A sample's largest total power may be this share of its limit. In benchmarks/first_count.py, a
+# whole schedule's largest is within 2 % of the sample's, and this leaves it 50 %.
 _POWER_SHARE = 2 / 3
 
 

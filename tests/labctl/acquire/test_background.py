@@ -14,6 +14,7 @@ from labctl.api.shared import open_store
 from labctl.program.early_start import sample_of
 from labctl.progress import has_abandoned_work
 from labctl.safety.connection import Connection
+from labctl.safety.hold import Hold
 from tests.support.builders import experiment, haar, pairs
 from tests.support.emulated import after_storing
 from tests.support.lab import photon_pair
@@ -200,6 +201,22 @@ def test_a_request_to_stop_ends_the_wait(monkeypatch):
         labctl.run(STANDARD, bench, seed=1)
     assert not compiler.behind and not is_heated(bench)
     compiler.finish()
+
+
+def test_a_pause_takes_effect_during_the_wait(monkeypatch):
+    bench, compiler = table_bench(), WatchedCompiler(monkeypatch, free=False)
+    waits = []
+    while_waiting(monkeypatch, waits.append)
+
+    def until_the_heaters_are_off(_hold):
+        if waits and not is_heated(bench):
+            compiler.free.set()
+        return "a test" if waits and not compiler.free.is_set() else None
+
+    monkeypatch.setattr(Hold, "pause_request", until_the_heaters_are_off)
+    monkeypatch.setattr(background, "_LONGEST_HOT_WAIT_S", np.inf)
+    labctl.run(STANDARD, bench, seed=1)
+    assert waits and stored().summary.completed == 48
 
 
 def test_a_long_wait_turns_the_heaters_off(monkeypatch):
