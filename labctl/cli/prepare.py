@@ -12,7 +12,7 @@ from calibration.mesh.clements import deviation
 from drivers import ConfigError
 from labctl import api
 from labctl.api.measurement.first_files import DetectorsName, Lab, SourceName, write_first_files
-from labctl.api.measurement.plan_record import CalibrationForecast, cells_json, json_pieces
+from labctl.api.measurement.plan_record import cells_json, json_pieces
 from labctl.bench.bench import DEFAULT_BENCH
 from labctl.cli.common import COMMON, Common
 from labctl.display.text.terminal import say, table
@@ -145,8 +145,7 @@ def _show_plan(found: api.Plan, precision: float | None) -> None:
     table("", ["", ""], (fact for fact in facts.items() if fact[1]))
     for remark in found.remarks:
         say(remark)
-    if found.calibration:
-        _show_calibration(found.calibration, found.bench)
+    _show_calibration(found)
     if found.to_certify:
         aims = (
             [each.aim, f"{each.total_shots:,}", duration(each.duration_s)]
@@ -171,23 +170,31 @@ def _show_plan(found: api.Plan, precision: float | None) -> None:
     table(f"To reach a precision of {precision:g}", header, rows)
 
 
-def _show_calibration(forecast: CalibrationForecast, bench: str) -> None:
-    shortest, longest = map(duration, forecast.bench_range_s)
-    time = f"from {shortest} to {longest}"
-    if forecast.bench_s is not None:
-        time = f"usually {duration(forecast.bench_s)}; {time}"
-    fewest, most = forecast.settings_range
+def _show_calibration(found: api.Plan) -> None:
+    if (forecast := found.calibration) is None:
+        return
+    settings = (f"{count:,}" for count in (forecast.settings, *forecast.settings_range))
+    usual_time = None if forecast.bench_s is None else duration(forecast.bench_s)
     facts = {
         "light": ", then ".join(forecast.lights),
-        "settings": f"usually {forecast.settings:,}; from {fewest:,} to {most:,}",
-        "readings": f"usually {forecast.readings:,}",
-        "bench time": time,
+        "settings": _usual_and_range(*settings),
+        "readings": f"about {forecast.readings:,}",
+        "bench time": _usual_and_range(usual_time, *map(duration, forecast.bench_range_s)),
     }
     photons = "" if forecast.photons in (None, 2) else f" --photons {forecast.photons}"
     table(
-        f"To calibrate: labctl calibrate --bench {_quoted(bench)}{photons}", ["", ""], facts.items()
+        f"To calibrate: labctl calibrate --bench {_quoted(found.bench)}{photons}",
+        ["", ""],
+        facts.items(),
     )
-    say("The fits, and the talk with real instruments, come on top of that time.")
+    say("That time leaves out the fits, and the messages to real instruments.")
+
+
+def _usual_and_range(usual: str | None, least: str, most: str) -> str:
+    if least == most:
+        return f"about {least}"
+    span = f"from {least} to {most}"
+    return span if usual is None else f"usually {usual}; {span}"
 
 
 def _precision_facts(found: api.Plan, of_what: str) -> dict[str, str]:
