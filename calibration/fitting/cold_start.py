@@ -37,15 +37,19 @@ _FIRST_SWEEPS = 2
 _SPREAD_WIDTH = 0.05
 # The minimum gets past a slow start, and the maximum bounds the time.
 _LEAST_SWEEPS, _MOST_SWEEPS = 8, 60
-# Stop when three sweeps leave this share of the cost. The full fit does the rest.
+# Stop when three sweeps leave this share of the cost, and the mean |c| was already this share of
+# what it is. The cost of a large chip hardly falls until its coherences have grown.
 _STALLED = 0.98
 # The first |c|. At 0 most heaters would have no effect; near 1 the random phases would be trusted.
 _FIRST_COHERENCE = 0.2
 # The noise grows with the intensity, from this share of the mean. Less overweights dark readings.
 _NOISE_FLOOR = 0.1
+# A setting's intensities all miss for the same few unknown phases, so they count as at most this
+# many independent readings. With more, noise makes a large chip's coherences sure of wrong phases.
+_INDEPENDENT_READINGS = 75
 # It uses about this many intensities, but no fewer settings than the second number. A large chip
 # tells so much in each setting that more would only take longer.
-_INTENSITIES, _SETTINGS = 40_000, 100
+_INTENSITIES, _SETTINGS = 40_000, 150
 
 
 def cold_start(
@@ -62,11 +66,12 @@ def cold_start(
     """
     misfit = misfit.thinned(max(_INTENSITIES // misfit.intensities()[1][..., 0].size, _SETTINGS))
     descent = _CoordinateDescent(blank, misfit, rng)
-    costs: list[float] = []
+    costs, sizes = [], []
     for sweep in range(_MOST_SWEEPS):
         is_late = sweep >= _FIRST_SWEEPS
         costs.append(descent.sweep(with_gains=is_late, with_crosstalk=is_late and with_crosstalk))
-        if sweep >= _LEAST_SWEEPS and costs[-1] > _STALLED * costs[-4]:
+        sizes.append(np.abs(descent.coherence).mean())
+        if sweep >= _LEAST_SWEEPS and min(costs[-1] / costs[-4], sizes[-4] / sizes[-1]) > _STALLED:
             break
     response = descent.crosstalk + np.diag(descent.gains)
     np.fill_diagonal(response, np.maximum(np.diag(response), NO_GAIN))
@@ -103,7 +108,7 @@ class _CoordinateDescent:
         self._sites = _sites(blank.layout)
         self._drives = (misfit.power_mw - misfit.power_mw.mean(axis=0)).T
         self.gains = np.diag(blank.rad_per_mw).copy()
-        self._coherence = _FIRST_COHERENCE * np.exp(2j * np.pi * rng.random(len(self._sites)))
+        self.coherence = _FIRST_COHERENCE * np.exp(2j * np.pi * rng.random(len(self._sites)))
         self._efficiency = np.ones((len(self._watched), 1))
         self._heat = blank.usual_gain * blank.live
         self._sizes = np.zeros(sum(map(len, spread_shapes(blank.layout))))
@@ -114,7 +119,7 @@ class _CoordinateDescent:
         """The phase of each shifter at the mean drive."""
         phases = np.zeros(2 * len(self._sites) + 1)
         segments = [2 * coupler + sites[0].side for coupler, sites in enumerate(self._sites)]
-        phases[segments] = np.angle(self._coherence)
+        phases[segments] = np.angle(self.coherence)
         return self._layout.gauge.on_shifters(phases, use_spares=True)
 
     def _phasors(self, shifter: int | None, gains: Array | None = None) -> Array:
@@ -127,7 +132,7 @@ class _CoordinateDescent:
 
     def _factor(self, coupler: int, site: _Site) -> Array:
         """The site's factor f in each setting."""
-        coherence = self._coherence[coupler] if site is self._sites[coupler][0] else 1
+        coherence = self.coherence[coupler] if site is self._sites[coupler][0] else 1
         return self._phasors(site.shifter) * complex(coherence)
 
     def _repeated(self, matrices: Array) -> Array:
@@ -171,7 +176,8 @@ class _CoordinateDescent:
         usual = np.median(self.gains[self._live])
         typical = np.maximum(means.mean(axis=0), 1e-4)
         weights = 1 / ((np.maximum(means, 0) + _NOISE_FLOOR * typical) * np.sqrt(typical))
-        scale = np.sqrt(weights / (np.mean(weights * misses**2) + 1e-12))
+        weights /= np.mean(weights * misses**2) + 1e-12
+        scale = np.sqrt(weights * min(_INDEPENDENT_READINGS / misses[0].size, 1))
         residuals = (misses * scale).astype(np.float32).reshape(settings, -1)
         twice_scale = (2 * scale).astype(np.complex64)
         state = self._repeated(self._states)
@@ -255,7 +261,7 @@ class _CoordinateDescent:
         costs = a * np.abs(coherences) ** 2 + (b * coherences**2).real - 2 * (p * coherences).real
         best = np.argmin(costs + prior)
         if has_offset:
-            self._coherence[coupler] = coherences[best]
+            self.coherence[coupler] = coherences[best]
         if gains is not None:
             self.gains[shifter] = gains[best]
 

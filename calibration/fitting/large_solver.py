@@ -20,6 +20,8 @@ from drivers.interfaces.device import Array
 _MOST_HEATERS_FOR_DENSE = 80
 # With fewer residuals than this for each value, the terms that the blocks leave out matter.
 _RESIDUALS_PER_VALUE = 10
+# With more values than this, the dense solver would take over a gigabyte.
+_MOST_VALUES_FOR_DENSE = 5000
 # Iterations in one step. After them, the fit estimates the noise and the widths again.
 _ITERATIONS = 10
 # A step ends early once an iteration gains under this share of a negligible fall of chi2.
@@ -30,10 +32,17 @@ _STALE = 4.0
 _FIELDS_IN_BATCH = 30_000
 
 
+def is_large(misfit: Misfit) -> bool:
+    """Whether `misfit` is of a chip whose fit is worth the approximation."""
+    return bool(misfit.power_mw.shape[1] > _MOST_HEATERS_FOR_DENSE)
+
+
 def suits(space: Parameters, misfit: Misfit) -> bool:
-    """Whether the fit is one of a large chip's crosstalk, to ample readings."""
+    """Whether this solver should fit `space` to `misfit`. It is for a large chip's crosstalk."""
+    if not is_large(misfit) or "spread" not in space.places:
+        return False
     is_ample = len(misfit) * len(misfit.blocks) >= _RESIDUALS_PER_VALUE * space.size
-    return len(space.centre_mw) > _MOST_HEATERS_FOR_DENSE and "spread" in space.places and is_ample
+    return is_ample or space.size > _MOST_VALUES_FOR_DENSE
 
 
 class LargeSolver(Solver):
