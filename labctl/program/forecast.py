@@ -212,10 +212,12 @@ def _gaps_of_calibration(calibration: Calibration | None, source: ExpectedSource
         ]
     if isinstance(calibration, NominalCalibration):
         figures = ", ".join(f"{name} {value:g}" for name, value in source.figures().items())
+        chip = "the errors that a good calibration leaves"
+        if calibration.uncertainty is None:
+            chip = "no errors of the chip"
         return [
-            "The error bars assume the errors that a good calibration leaves, the detectors as "
-            f"declared, and a source of identical photons{figures and f' ({figures})'}. The "
-            "calibration will measure all of those."
+            f"The error bars assume {chip}, the detectors as declared, and a source of identical "
+            f"photons{figures and f' ({figures})'}. A calibration measures all of those."
         ]
     found = []
     if calibration.uncertainty is None:

@@ -50,6 +50,9 @@ def nominal_bench(bench: Bench, photons: int, rate_hz: float | None) -> NominalB
     else:
         model, forecast = planned.model, planned.forecast()
     calibration = nominal_calibration(bench, heater_chip(bench).config.name, model)
+    if obstacle:
+        # Such a table comes without an uncertainty. That also spares a huge chip a huge fit.
+        calibration = calibration.model_copy(update={"uncertainty": None})
     use_model(bench, calibration)
     return NominalBench(bench, calibration, forecast, obstacle)
 

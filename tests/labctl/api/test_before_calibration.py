@@ -142,7 +142,7 @@ def test_the_lasers_time_follows_the_switch():
 def test_a_bench_that_calibrate_would_refuse_is_planned_and_told_so():
     write("real.toml", HARDWARE)
     found = planned("real.toml")
-    assert found.calibration is None and found.precision
+    assert found.calibration is None and found.precision and found.precision_floor is None
     assert any("would refuse" in each and "[source] inputs" in each for each in found.remarks)
 
 
