@@ -21,7 +21,6 @@ SHOTS = 20_000
 ERRORS = {
     "fixed, rectangle": {"errors": "fixed"},
     "fixed, triangle": {"errors": "fixed", "inner": "triangular"},
-    "fixed, reversed": {"errors": "fixed", "inner": "reversed"},
     "erratic": {"errors": "erratic", "inner": "triangular"},
     "fresh": {"errors": "fresh"},
 }
@@ -96,13 +95,13 @@ def row(name, specimens, *arguments):
 
 
 def rows():
-    """The name, the share of the specimens, and the arguments of `specimen_runs`, for each row."""
+    """The name, the number of specimens, and the arguments of `specimen_runs`, for each row."""
     for wiring, merged in labs.WIRINGS.items():
         for name, chip in ERRORS.items():
-            yield f"(3,2) prepared, {wiring}, {name}", 1, (chip, merged, 3, False)
+            yield f"(3,2) prepared, {wiring}, {name}", 8, (chip, merged, 3, False)
     for name in ("fixed, triangle", "erratic"):
-        yield f"(3,2) outside, merged buckets, {name}", 1, (ERRORS[name], True, 3, True)
-        yield f"(5,2) prepared, merged buckets, {name}", 0.5, (ERRORS[name], True, 5, False)
+        yield f"(3,2) outside, merged buckets, {name}", 4, (ERRORS[name], True, 3, True)
+        yield f"(5,2) prepared, merged buckets, {name}", 4, (ERRORS[name], True, 5, False)
 
 
 def main(*words):
@@ -110,9 +109,9 @@ def main(*words):
     print(
         f"{'':47}specimens   mean        worst  random  struct.  rms err     bar  bad %  uncalib."
     )
-    for name, share, arguments in rows():
+    for name, count, arguments in rows():
         if all(word in name for word in words):
-            row(name, labs.SPECIMENS[: max(round(share * len(labs.SPECIMENS)), 2)], *arguments)
+            row(name, labs.SPECIMENS[:count], *arguments)
 
 
 if __name__ == "__main__":

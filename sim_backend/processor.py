@@ -41,7 +41,7 @@ class ProcessorConfig(ChipConfig):
 
     modes: int | None = Field(default=None, ge=2, le=64)
     specimen: int = Field(default=0, ge=0)
-    inner: Literal["rectangular", "triangular", "reversed"] = "rectangular"
+    inner: Literal["rectangular", "triangular"] = "rectangular"
     phase_error_rad: float = Field(default=0.03, ge=0, le=1)
     errors: Literal["fixed", "erratic", "fresh"] = "fixed"
     coupler_error_rad: float = Field(default=0.005, ge=0, le=0.5)
@@ -65,22 +65,6 @@ def _rectangular(unitary: Array) -> _Cells:
     return _Cells(mesh.cell_modes, mesh.theta, mesh.phi)
 
 
-def _reversed(unitary: Array) -> _Cells:
-    """The rectangle upside down, so that its first cell is on the last two waveguides.
-
-    Seen from the other side, a cell (theta, phi) is (-theta, -phi) with phi on both waveguides.
-    That common phase is carried forward into the later cells.
-    """
-    modes, mesh = len(unitary), decompose(unitary[::-1, ::-1])
-    guides = [modes - 2 - guide for guide in mesh.cell_modes]
-    carried, phi = np.zeros(modes), np.zeros(len(guides))
-    for cell, guide in enumerate(guides):
-        lower = carried[guide + 1] + mesh.phi[cell]
-        phi[cell] = carried[guide] - lower
-        carried[guide : guide + 2] = lower
-    return _Cells(guides, -mesh.theta, phi % (2 * np.pi))
-
-
 def _triangular(unitary: Array) -> _Cells:
     """Reck's triangle: each row of U, from the last, is nulled by mixing neighbouring columns."""
     left, cells = unitary.astype(complex), []
@@ -99,7 +83,6 @@ def _triangular(unitary: Array) -> _Cells:
 _MESHES: dict[str, Callable[[Array], _Cells]] = {
     "rectangular": _rectangular,
     "triangular": _triangular,
-    "reversed": _reversed,
 }
 
 

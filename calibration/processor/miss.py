@@ -42,6 +42,10 @@ _HELD = 1e-6
 # Gauss-Newton steps, and the updates of the variances in each. The sizes then hold to a few
 # percent.
 _STEPS, _UPDATES = 6, 4
+# Random unitaries keep a cell near one splitting, so an error that follows the phase looks fixed.
+# A run's settings differ more. So at least this share of a fixed error is also taken as scatter;
+# without it, simulated runs on such a rectangle cover 80 % and are mostly called bad fits.
+_LEAST_SCATTER = 0.4
 # The step in rad of the finite differences by the input phases.
 _PHASE_STEP = 1e-6
 # A floor for divisors, far below anything that can be measured.
@@ -88,11 +92,12 @@ def fit_miss(start: ProcessorModel, misfit_at: MisfitAt, inputs: Ports, outputs:
     errors = [misfit.part(slice(i, i + 1)).error(each[None]) for i, each in enumerate(residuals)]
     variances = fit.variances
     smooth = variances["smooth"]
+    least_scatter = _LEAST_SCATTER**2 * variances["offset_rad"]
     unexplained = ErrorSizes(
         offset_rad=np.sqrt(variances["offset_rad"] + smooth),
         coupler_rad=np.sqrt(variances["coupler_rad"]),
         cell_loss_db=np.sqrt(variances["cell_loss_db"]),
-        scatter_rad=np.sqrt(variances["erratic"] + smooth),
+        scatter_rad=np.sqrt(max(variances["erratic"] + smooth, least_scatter)),
     )
     fitted = ErrorSizes(port_loss_db=fit.port_error_db())
     best_ports = model.changed(

@@ -9,13 +9,15 @@ from labctl.physics.fock import Array
 from labctl.physics.physical_state import Metric
 from labctl.physics.pure_target import FIDELITY
 from labctl.reconstruct.counts.clicks import Clicks
+from labctl.reconstruct.counts.systematics import ChipErrors
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.diagnosis.goodness_of_fit import HARMLESS_CHANGE, efficiency_note, likeliest
 from labctl.reconstruct.diagnosis.visible_suspects import FaultTests
+from labctl.reconstruct.errors.processor import BUCKET_SCATTER_PER_RAD, dephased_share
 from labctl.reconstruct.errors.worst_state import worst_case_covariance
 from labctl.reconstruct.estimate import Overlaps, Prediction, Shift, Suspect
 from labctl.reconstruct.estimators.visible_setup import Reported
-from labctl.reconstruct.fitting.adjustment import Adjustment
+from labctl.reconstruct.fitting.adjustment import COUNT_SCATTER_PER_RAD, Adjustment
 from labctl.reconstruct.fitting.bench_slopes import BenchSlopes
 from labctl.reconstruct.fitting.scoring import Optimum
 from labctl.reconstruct.fitting.visible_model import VisibleModel
@@ -60,7 +62,9 @@ class Adjusted:
             model.clicks, fit, chip, backgrounds, options.suspects, self.completed
         )
         self._priors = _efficiency_priors(data, model.clicks, options) | self.bench.priors()
-        adjustment = Adjustment(model, fit, self.bench, self._certifies, options.progress)
+        is_merged_processor = data.systematics.is_processor and len(model.clicks.groups) == 2
+        scatter = BUCKET_SCATTER_PER_RAD if is_merged_processor else COUNT_SCATTER_PER_RAD
+        adjustment = Adjustment(model, fit, self.bench, self._certifies, options.progress, scatter)
         if "readout" in backgrounds:
             # Fewer false events look like a more mixed state, which the prior would prefer.
             model.prior = model.prior.sparing(adjustment.imitation("readout"))
@@ -125,9 +129,19 @@ class Adjusted:
             names = _PROCESSOR_CAUSES if self._data.systematics.is_processor else _CHIP_CAUSES
             for name, (shared, scattered) in zip(names, shares, strict=True):
                 causes[name] = sum(x.T * shared @ x for x in of_terms) + scattered * judged.scatter
+        if bench.chip is not None and self._data.systematics.is_processor:
+            causes["processor"] += self._dephasing(bench.chip)
         from_prior = self._model.prior.times(self._gains.T) @ self._gains
         always = {"shot_noise": judged.shot_noise, "schedule": from_prior + judged.unmodelled}
         return always | {name: each for name, each in causes.items() if each.any()}
+
+    def _dephasing(self, chip: ChipErrors) -> Array:
+        """The covariance from a shift towards the maximally mixed state, which is the centre."""
+        clicks, reported = self._model.clicks, self._reported
+        share = dephased_share(chip, clicks.transfers.shape[1], clicks.photons)
+        shift = share * (self.figures - reported.at_centre)
+        shift = np.append(shift[reported.values], shift[reported.target])
+        return np.outer(shift, shift)
 
     def causes(self) -> dict[str, Array]:
         """Each cause's covariance of the values, widened to hold for every state."""

@@ -15,6 +15,7 @@ from labctl.physics.fock import Array
 from labctl.physics.physical_state import Metric, nearest_physical
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.plane import plane_changes
+from labctl.reconstruct.errors.processor import events_worth_of_miss
 from labctl.reconstruct.estimate import Estimate, Shift, complex_values
 from labctl.reconstruct.estimators.visible_errors import Adjusted
 from labctl.reconstruct.estimators.visible_setup import set_up
@@ -43,6 +44,8 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     model, reported, notes = set_up(data, options)
     chip, photons = data.systematics.chip, schedule.photons
     most_events = _MAX_FIRST_FIT_EVENTS if chip and chip.is_assessed else np.inf
+    if chip and data.systematics.is_processor:
+        most_events = min(most_events, events_worth_of_miss(chip))
     fit = model.fit(most_events, options.progress)
     adjusted = Adjusted(data, options, model, fit, reported)
     prediction, causes = adjusted.prediction(), adjusted.causes()

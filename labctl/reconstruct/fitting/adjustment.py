@@ -24,7 +24,7 @@ from labctl.reconstruct.fitting.visible_model import VisibleModel
 
 # The phases cannot move every outcome, and with enough counts the others would pass for exact.
 # So each count also has a relative error of its own, this many times the phases' in radians.
-_COUNT_SCATTER_PER_RAD = 0.5
+COUNT_SCATTER_PER_RAD = 0.5
 # The bench's slopes are kept for the second pass if they are at most this many numbers (250 MB).
 _MAX_KEPT = 31_000_000
 
@@ -82,7 +82,7 @@ class Adjustment:
 
     They are linearised about `fit`. A setting with the expected counts m has the covariance
 
-        C = diag(m) + scatter_rad^2 (H H^T + diag(_COUNT_SCATTER_PER_RAD m)^2) + U U^T + O O^T.
+        C = diag(m) + scatter_rad^2 (H H^T + diag(count_scatter m)^2) + U U^T + O O^T.
 
     H holds the derivatives by the heaters' phases, and the bench's `scatter_rad` is the rms error
     of each phase that is independent in every setting. U is the model's `unmodelled` part. O is
@@ -99,7 +99,9 @@ class Adjustment:
         bench: BenchSlopes,
         nulling: bool = False,
         progress: StageProgress = no_progress,
+        count_scatter: float = COUNT_SCATTER_PER_RAD,
     ) -> None:
+        self._count_scatter = count_scatter
         self._model, self._fit, self.bench, self._progress = model, fit, bench, progress
         self._scatter_rad, self._nulling = np.hypot(*bench.scatter_rad), nulling
         self._size, self._residuals = len(fit.parameters), fit.model.counts - fit.at.counts
@@ -127,7 +129,7 @@ class Adjustment:
         sizes = at.counts[part]
         if self._nulling:
             sizes = np.maximum(sizes, sizes.mean(axis=1, keepdims=True))
-        scatter = (_COUNT_SCATTER_PER_RAD * self._scatter_rad * sizes) ** 2
+        scatter = (self._count_scatter * self._scatter_rad * sizes) ** 2
         unmodelled = by_phase[..., :0]
         if self._model.unmodelled is not None:
             unmodelled = at.of_weights(self._model.unmodelled[part], part)

@@ -1,0 +1,31 @@
+"""What a processor's miss needs beyond a heater chip's errors, since it is ten times as large."""
+
+import numpy as np
+
+from labctl.reconstruct.counts.systematics import ChipErrors
+
+# A photon passes as many cells as the chip has modes. For phase errors of variance v, each cell
+# sends about this times v of its light astray. Simulated rectangles and triangles give 0.3 to 0.6.
+_ASTRAY_PER_CELL = 0.5
+# Behind two merged buckets the phases move every outcome, so a count needs little scatter of its
+# own. This replaces `COUNT_SCATTER_PER_RAD`, with which such runs' chi-squared is 0.6 per degree.
+BUCKET_SCATTER_PER_RAD = 0.15
+
+
+def phase_variance(chip: ChipErrors) -> float:
+    """The variance in rad^2 of a phase of the stand-in mesh, with its fixed error and scatter."""
+    return float(np.sum(chip.shared_sizes[:, 0] ** 2 + chip.scatter_rad**2))
+
+
+def events_worth_of_miss(chip: ChipErrors) -> float:
+    """The events of a setting whose shot noise is about as large as the miss: 1 / variance."""
+    return 1 / max(phase_variance(chip), np.finfo(float).eps)
+
+
+def dephased_share(chip: ChipErrors, chip_modes: int, photons: int) -> float:
+    """The share of the events in which the miss sends one of the `photons` astray.
+
+    That is of second order in the errors of `chip`, so it has one sign and no setting averages it
+    out. It moves the result towards the maximally mixed state by about this share of the way.
+    """
+    return min(_ASTRAY_PER_CELL * chip_modes * photons * phase_variance(chip), 1.0)
