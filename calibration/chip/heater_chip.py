@@ -17,12 +17,12 @@ from pydantic import (
 from calibration.chip.background import HeaterBackgroundCompiler
 from calibration.chip.compiler import compile_buckets
 from calibration.chip.model import ChipModel
-from calibration.chip.reach import reasons_out_of_reach
+from calibration.chip.reach import OutOfReachError, reasons_out_of_reach
 from calibration.chip.undriven import absorb_undriven_input_phases
 from calibration.mesh.layout import MAX_MODES, Layout
 from calibration.mesh.rectangle import Mesh
 from calibration.mesh.table import GivenLayout, channels_of, layout_of
-from drivers import Chip, ChipConfig, ConfigError, Device, HeaterSource, LimitError, Setting, Wiring
+from drivers import Chip, ChipConfig, ConfigError, Device, HeaterSource, Setting, Wiring
 from drivers.heating.bank import HeaterBank
 from drivers.heating.guard import HeaterGuard
 from drivers.heating.limits import Limits
@@ -171,13 +171,13 @@ class HeaterChip(Chip):
         unitaries = Mesh(theta, phi, np.zeros((len(theta), self.modes))).unitary()
         found = compile_buckets(model, unitaries, wiring, most_mw, allowed / 2)
         if not found.error.max() <= allowed:
-            missed = ~(found.error <= allowed)
+            missed = np.flatnonzero(~(found.error <= allowed)).tolist()
             finding = (
-                f"{missed.sum()} configurations are out of this chip's reach: the error would be "
+                f"{len(missed)} configurations are out of this chip's reach: the error would be "
                 f"up to {found.error.max():.3f}, over max_error = {allowed:g}"
             )
             reasons = reasons_out_of_reach(model, wiring, most_mw, unitaries[missed])
-            raise LimitError(". ".join([finding, *reasons]))
+            raise OutOfReachError(". ".join([finding, *reasons]), missed)
         drives = self.drive_for(found.power_mw)
         self.bank.envelope.check(drives)
         parts = (theta, phi, drives, found.power_mw, found.transfer, found.error.tolist())

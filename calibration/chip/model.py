@@ -140,7 +140,7 @@ class ChipModel(Config):
                 raise ValueError(f"{name} must have the shape {shape} for {self.modes} modes")
         if not set(self.dead) <= set(self.held) <= set(range(heaters)):
             raise ValueError("dead heaters must be held, and held heaters must exist")
-        if not set(range(len(self.layout.heaters), heaters)) <= set(self.held):
+        if not set(self.layout.static) <= set(self.held):
             raise ValueError("the layout's static phases must be held")
         if min(self.resistance_ohm.min(), np.diag(self.rad_per_mw).min()) <= 0:
             raise ValueError("resistances and phases per mW must be positive")
@@ -163,7 +163,7 @@ class ChipModel(Config):
         return cls(
             modes=layout.modes,
             layout=layout,
-            held=list(range(len(layout.heaters), len(layout.shifters))),
+            held=list(layout.static),
             channels=channels,
             resistance_ohm=ohm,
             rise_per_mw=np.zeros(len(ohm)),

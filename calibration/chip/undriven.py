@@ -58,7 +58,7 @@ def reachable_unitaries(
     """
     layout = model.layout
     phases = starting_phases(model, unitaries, rng)
-    static = slice(len(layout.heaters), None)
+    static = list(layout.static)
     if not layout.is_universal:
         for _ in range(_ITERATIONS):
             powers = model.powers_for(phases, np.full(len(model.channels), np.inf))

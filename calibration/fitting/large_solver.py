@@ -42,7 +42,7 @@ def suits(space: Parameters, misfit: Misfit) -> bool:
     if not is_large(misfit) or "spread" not in space.places:
         return False
     is_ample = len(misfit) * len(misfit.blocks) >= _RESIDUALS_PER_VALUE * space.size
-    return is_ample or space.size > _MOST_VALUES_FOR_DENSE
+    return bool(is_ample or space.size > _MOST_VALUES_FOR_DENSE)
 
 
 class LargeSolver(Solver):

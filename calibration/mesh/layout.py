@@ -141,6 +141,22 @@ class Layout:
         """The shifters outside the cells that a chip can lack, and then lose only input phases."""
         return [shifter for shifter in self.gauge.input_basis if not self.is_inner[shifter]]
 
+    @property
+    def input_heaters(self) -> list[int]:
+        """Those of `input_side` that are heaters."""
+        return [shifter for shifter in self.input_side if shifter < len(self.heaters)]
+
+    @property
+    def idle_heaters(self) -> list[int]:
+        """The heaters behind the last coupler of their waveguide. No detector sees their phases."""
+        segments = self.gauge.segments[: len(self.heaters)]
+        return list(map(int, np.flatnonzero(segments == 2 * len(self.couplers))))
+
+    @property
+    def static(self) -> range:
+        """The numbers of the shifters that are static phases."""
+        return range(len(self.heaters), len(self.shifters))
+
     @cached_property
     def is_universal(self) -> bool:
         """Whether it is sure to make any unitary, but for phases at its inputs and outputs.
@@ -148,8 +164,7 @@ class Layout:
         Its tunable cells must be able to reverse the order of the waveguides, as a sorting network
         does. A layout with lone couplers may be universal and yet fail this test.
         """
-        static = range(len(self.heaters), len(self.shifters))
-        if self.tunable_cells != self.cells or not set(static) <= set(self.input_side):
+        if self.tunable_cells != self.cells or not set(self.static) <= set(self.input_side):
             return False
         order = list(range(self.modes))
         for first, _ in self.cells:

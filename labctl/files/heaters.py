@@ -53,7 +53,7 @@ def read_heater_table(
             raise table.error(
                 row, f"channel {channel} is also on line {table.lines[rows[channel]]}"
             )
-    optional = {*layout.input_side, *range(len(layout.heaters), len(channels))}
+    optional = {*layout.input_side, *layout.static}
     left_out = sorted(h for h in optional if channels[h] not in rows)
     needed = [channel for h, channel in enumerate(channels) if h not in left_out]
     if missing := [str(channel) for channel in needed if channel not in rows]:

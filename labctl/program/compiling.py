@@ -1,14 +1,17 @@
 """Choosing an experiment's schedule for a bench, and compiling it. Nothing moves here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
+from calibration.chip.reach import OutOfReachError
 from calibration.record import Calibration
-from drivers import Setting, Wiring
+from drivers import LimitError, Setting, Wiring
 from labctl.bench.bench import Bench
-from labctl.errors import InputError
+from labctl.bench.layout_words import lacks
+from labctl.errors import InputError, first_few
 from labctl.experiment import (
     Experiment,
     build_schedule,
@@ -167,7 +170,7 @@ def _deferred_settings(program: Program) -> DeferredSettings:
     in_background = compiler.compile_unitaries if compiler else None
 
     def settings_for(part: slice | Array) -> list[Setting]:
-        with bench.blamed():
+        with bench.blamed(), _naming_configurations(program, part):
             if schedule.kind.whole_chip:
                 lit = np.flatnonzero(fed_pattern(experiment)).tolist()
                 unitaries = schedule.unitaries(part)
@@ -178,6 +181,22 @@ def _deferred_settings(program: Program) -> DeferredSettings:
 
     size = chunk_size(chip.modes, is_calibrated=program.calibration is not None)
     return DeferredSettings(settings_for, len(schedule), size, compiler)
+
+
+@contextmanager
+def _naming_configurations(program: Program, part: slice | Array) -> Iterator[None]:
+    """Say which configurations of `part` are out of the chip's reach, and what its layout lacks."""
+    try:
+        yield
+    except OutOfReachError as error:
+        schedule, calibration = program.schedule, program.calibration
+        tried = np.arange(len(schedule))[part]
+        names = first_few([schedule.describe(int(index)) for index in tried[error.targets]], 3)
+        sentences = [f"{error}.", *(lacks(calibration.model.layout) if calibration else [])]
+        sentences.append(f"Out of reach: {names}")
+        if len(tried) < len(schedule):
+            sentences[-1] += f", among {len(tried)} tried of all {len(schedule)}"
+        raise LimitError(" ".join(sentences)) from error
 
 
 def chunk_size(chip_modes: int, is_calibrated: bool) -> int:

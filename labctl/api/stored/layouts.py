@@ -10,8 +10,8 @@ from calibration.mesh.named import NAMES, named_layout
 from calibration.mesh.table import channels_of, layout_of, modes_of, table_of
 from labctl.api.shared import PathLike, open_calibrations
 from labctl.bench.bench import load_bench
+from labctl.bench.layout_words import lacks, universality
 from labctl.calibrating.heater_chip import heater_chip
-from labctl.display.text.layout import idle_heaters, input_heaters, lacks, universality
 from labctl.errors import InputError
 from labctl.files.layouts import is_table_name, read_layout_table, write_layout_table
 from labctl.formats.text import replacing
@@ -106,8 +106,8 @@ def layout(
         cells=sum(len(cell) == 2 for cell in found.cells),
         universal=universality(found),
         lacks=lacks(found),
-        idle_channels=channels_at(idle_heaters(found)),
-        input_channels=channels_at(input_heaters(found)),
+        idle_channels=channels_at(found.idle_heaters),
+        input_channels=channels_at(found.input_heaters),
         rows=[row.model_dump() for row in rows],
     )
 

@@ -17,7 +17,6 @@ from matplotlib.patches import Patch
 
 from calibration.mesh.layout import Layout
 from labctl.display.figures.canvas import BLUE, GREY, ORANGE, WIDTH
-from labctl.display.text.layout import idle_heaters, input_heaters
 from labctl.physics.fock import Array
 
 Part = Literal["heater", "coupler"]
@@ -103,8 +102,8 @@ def floor_plan(figure: Figure, layout: Layout, channels: Sequence[int | None]) -
 
     kinds = {"heater": ORANGE, "only for input phases": BLUE, "no effect": _NO_VALUE, "absent": "w"}
     kind_of = np.full(len(layout.heaters), "heater", dtype=object)
-    kind_of[input_heaters(layout)] = "only for input phases"
-    kind_of[idle_heaters(layout)] = "no effect"
+    kind_of[layout.input_heaters] = "only for input phases"
+    kind_of[layout.idle_heaters] = "no effect"
     kind_of[[channel is None for channel in channels]] = "absent"
     colours = to_rgba_array([kinds[kind] for kind in kind_of])
     _draw_boxes(axes, _centres(layout, "heater"), _size("heater"), facecolors=colours)

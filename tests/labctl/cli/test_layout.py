@@ -10,8 +10,8 @@ from calibration.mesh.layout import MAX_PARTS, Layout
 from calibration.mesh.named import NAMES, named_layout
 from labctl.api.shared import open_store
 from labctl.bench.bench import build_bench
+from labctl.bench.layout_words import lacks, universality
 from labctl.display.figures import canvas, mesh
-from labctl.display.text.layout import idle_heaters, lacks, universality
 from labctl.files.settings import Document
 from sim_backend.presets import realistic
 from tests.support.builders import experiment_file, haar, write
@@ -75,7 +75,7 @@ def test_the_idle_heaters_are_those_that_change_only_output_phases(seed):
         change = multiplied_out(layout, phases | {place: phases[place] + 1}) @ before.conj().T
         if np.allclose(np.abs(change), np.eye(layout.modes)):
             idle.append(heater)
-    assert idle_heaters(layout) == idle
+    assert layout.idle_heaters == idle
     assert bool(lacks(layout)) == (universality(layout) is not True)
 
 

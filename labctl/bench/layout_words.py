@@ -1,4 +1,4 @@
-"""A layout in words: what its heaters do, and whether it can make every unitary."""
+"""A layout in words: whether it can make every unitary, and what it lacks."""
 
 import numpy as np
 
@@ -7,17 +7,6 @@ from labctl.errors import first_few
 
 # A list of places is cut short after this many, to keep its sentence on a line or two.
 _MOST_NAMED = 4
-
-
-def idle_heaters(layout: Layout) -> list[int]:
-    """The heaters behind the last coupler of their waveguide. No detector sees their phases."""
-    segments = layout.gauge.segments[: len(layout.heaters)]
-    return np.flatnonzero(segments == 2 * len(layout.couplers)).tolist()
-
-
-def input_heaters(layout: Layout) -> list[int]:
-    """The heaters that a chip can lack, and then lose only control of its inputs' phases."""
-    return [shifter for shifter in layout.input_side if shifter < len(layout.heaters)]
 
 
 def universality(layout: Layout) -> bool | None:
@@ -43,8 +32,7 @@ def lacks(layout: Layout) -> list[str]:
     fixed = [layout.couplers[c[0]] for c in layout.cells if len(c) == 2 and c not in tunable]
     if fixed:
         found.append(f"A cell has no heater between its two couplers: {_places(fixed)}.")
-    static = range(len(layout.heaters), len(layout.shifters))
-    between = [s for s in static if not layout.is_inner[s] and s not in layout.input_side]
+    between = [s for s in layout.static if not layout.is_inner[s] and s not in layout.input_side]
     if unset := [layout.shifters[s] for s in between]:
         found.append(f"A phase between cells needs a heater, as at {_places(unset)}.")
     return found or ["Its cells are in an order that cannot reverse the order of the waveguides."]
@@ -60,7 +48,7 @@ def _shortages(layout: Layout) -> list[str]:
     present = len(layout.cells)
     if present < (needed := modes * (modes - 1) // 2):
         found.append(f"{modes} modes need {needed} cells or lone couplers, and it has {present}.")
-    working = len(layout.heaters) - len(idle_heaters(layout))
+    working = len(layout.heaters) - len(layout.idle_heaters)
     if working < (needed := (modes - 1) ** 2):
         found.append(f"{modes} modes need {needed} heaters with an effect, and it has {working}.")
     return found
