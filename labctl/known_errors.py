@@ -35,6 +35,9 @@ def systematics_of(
     chip, detector = None, calibration.detector if calibration else None
     if calibration is not None and wiring is not None and _has_error_terms(calibration):
         chip = Sensitivity(calibration.model, calibration.uncertainty, wiring)
+        if calibration.processor and calibration.model.input_phases_known:
+            # These errors only shift the phases of the inputs, which the reference has measured.
+            chip.shared_sizes[:, calibration.model.layout.input_side] = 0
     if detector is not None and len(detector.efficiency_std or ()) != len(buckets):
         detector = None
     return Systematics(

@@ -46,6 +46,8 @@ _STEPS, _UPDATES = 6, 4
 # A run's settings differ more. So at least this share of a fixed error is also taken as scatter;
 # without it, simulated runs on such a rectangle cover 80 % and are mostly called bad fits.
 _LEAST_SCATTER = 0.4
+# A laser's variances are scaled down by no more than this, in case its noise is overestimated.
+_LEAST_SHARE = 0.25
 # The step in rad of the finite differences by the input phases.
 _PHASE_STEP = 1e-6
 # A floor for divisors, far below anything that can be measured.
@@ -91,13 +93,16 @@ def fit_miss(start: ProcessorModel, misfit_at: MisfitAt, inputs: Ports, outputs:
     residuals = misfit.residuals(model, light)
     errors = [misfit.part(slice(i, i + 1)).error(each[None]) for i, each in enumerate(residuals)]
     variances = fit.variances
-    smooth = variances["smooth"]
+    # A laser shows even the directions in which the stand-in hardly moves. Another mesh does move
+    # in them, and the likeliest variance then overstates its miss, twice over for a triangle.
+    share = float(np.clip(fit.scatter_share, _LEAST_SHARE, 1)) if start.seen is None else 1.0
+    smooth, erratic = share * variances["smooth"], share * variances["erratic"]
     least_scatter = _LEAST_SCATTER**2 * variances["offset_rad"]
     unexplained = ErrorSizes(
         offset_rad=np.sqrt(variances["offset_rad"] + smooth),
         coupler_rad=np.sqrt(variances["coupler_rad"]),
         cell_loss_db=np.sqrt(variances["cell_loss_db"]),
-        scatter_rad=np.sqrt(max(variances["erratic"] + smooth, least_scatter)),
+        scatter_rad=np.sqrt(max(erratic + smooth, least_scatter)),
     )
     fitted = ErrorSizes(port_loss_db=fit.port_error_db())
     best_ports = model.changed(
@@ -114,7 +119,13 @@ def fit_miss(start: ProcessorModel, misfit_at: MisfitAt, inputs: Ports, outputs:
 
 
 class _MixedModel:
-    """The state of `fit_miss`. `variances` has that of each kind of error, and of each noise."""
+    """The state of `fit_miss`.
+
+    Attributes:
+        variances: The likeliest variance of each kind of error, and of each noise.
+        scatter_share: The factor on the smooth and the erratic variance with which they account
+            for the residuals' plain sum of squares.
+    """
 
     def __init__(
         self, start: ProcessorModel, misfit_at: MisfitAt, inputs: Ports, outputs: Ports
@@ -136,6 +147,7 @@ class _MixedModel:
         first = misfit.first_values(start)
         self._vector = np.concatenate([first.get(k, 0 * w) for k, w in self._widths.items()])
         self._covariance = np.zeros((len(self._vector),) * 2)
+        self.scatter_share = 1.0
         self.variances = {kind: width**2 for kind, width in _FIRST_WIDTHS.items()}
 
     def _values(self, kind: str) -> Array:
@@ -195,6 +207,11 @@ class _MixedModel:
         least = misfit.least_noise**2 + 1e-6 * np.mean(residuals**2)
         for _ in range(_UPDATES):
             self._update(design, observed, sources, least)
+        left = np.sum((observed - design @ self._vector) ** 2)
+        left += np.sum((design @ self._covariance) * design) - least * observed.size
+        traces = {name: self.variances[name] * np.einsum("pii", c) for name, c in sources.items()}
+        of_miss = np.sum(traces.pop("smooth") + traces.pop("erratic"))
+        self.scatter_share = float((left - np.sum(list(traces.values()))) / max(of_miss, _TINY))
 
     def _by_input_phase(self, model: ProcessorModel, residuals: Array) -> Array:
         """The derivatives (settings, modes, residuals) by the input phases, if they are fitted."""

@@ -21,6 +21,7 @@ class ProcessorPlan(BaseModel):
         settings: How many settings `light` measures. They come in pairs, so the number is even.
         min_fidelity, pass_error: The pass marks. A processor has no `pass_error` unless its bench
             file states one.
+        changes_angles: Whether the driver compiles angles that are far from those asked for.
     """
 
     processor: Literal[True] = True
@@ -40,3 +41,4 @@ class ProcessorPlan(BaseModel):
     groups: list[DetectorGroup] = Field(default_factory=list)
     source_inputs: list[int] = Field(default_factory=list)
     has_stray_photons: bool = False
+    changes_angles: bool = False

@@ -24,6 +24,8 @@ R = TypeVar("R", bound=Reading)
 _TWIN_DISTANCE = 0.03
 # A processor may refuse random unitaries by its own limits. This many times as many are tried.
 _SPARE_FACTOR = 4
+# A mesh responds to its errors in nearly the same way if its angles differ by less than this, rms.
+_SMALL_CORRECTION_RAD = 0.1
 
 
 def compile_twins(plan: ProcessorPlan, chip: Chip) -> list[tuple[Array, Setting]]:
@@ -57,6 +59,17 @@ def compile_twins(plan: ProcessorPlan, chip: Chip) -> list[tuple[Array, Setting]
         f"the processor refuses over {1 - 1 / _SPARE_FACTOR:.0%} of all random unitaries, so its "
         f"miss cannot be measured: {refusal}"
     )
+
+
+def changes_angles(twins: Sequence[tuple[Array, Setting]]) -> bool:
+    """Whether the settings from `compile_twins` have other angles than were asked for."""
+    changes = []
+    for asked, setting in twins:
+        given = np.append(setting.theta, setting.phi)
+        if given.shape != asked.shape:
+            return True
+        changes.append(np.angle(np.exp(1j * (given - asked))))
+    return bool(np.sqrt(np.mean(np.square(changes))) > _SMALL_CORRECTION_RAD)
 
 
 class ProcessorStation:

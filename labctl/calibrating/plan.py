@@ -37,6 +37,8 @@ def plan_sweep(
         seed: For the random settings.
         active: The chip's adopted calibration, if any.
     """
+    if bench.chip.keeps_own_limits:
+        raise InputError(f"{bench.name}: a processor has no heaters whose drift labctl can follow")
     chip, base = heater_chip(bench), _usable_base(bench, active)
     if chip.modes > MAX_MODES:
         raise InputError(f"{bench.name}: chips of up to {MAX_MODES} modes can be calibrated")

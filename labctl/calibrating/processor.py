@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 from uuid import uuid4
 
+from calibration.chip.error_terms import ErrorSizes
 from calibration.measuring.plan import LightName
 from calibration.measuring.readings import Reading
 from calibration.processor.miss import Miss
@@ -19,7 +20,7 @@ from calibration.processor.procedure import (
     read_with_photons,
     settings_for,
 )
-from calibration.processor.station import ProcessorStation, compile_twins
+from calibration.processor.station import ProcessorStation, changes_angles, compile_twins
 from calibration.record import Calibration, Validation
 from drivers import Exposure
 from labctl.bench.bench import Bench
@@ -115,6 +116,7 @@ def sweep_processor(
     """
     with bench.blamed():
         twins = compile_twins(plan, bench.chip)
+    plan = plan.model_copy(update={"changes_angles": changes_angles(twins)})
     with open_session(bench, store, plan, sweep, progress) as session:
         connection, probe = session.connection, session.probe
         station = ProcessorStation(plan, session.take, twins, bench.chip, connection.apply, probe)
@@ -146,7 +148,9 @@ def refit_processor(
     """Fit `readings` again, without instruments. They gave `made`, whose detectors are kept."""
     kept = {name: getattr(made, name) for name in ("instruments", "bench_s", "detector")}
     facts = kept | {"method": "refit", "problems": []}
-    return _record(plan, readings, _findings(plan, readings), facts)
+    again = _record(plan, readings, _findings(plan, readings), facts)
+    # As for a heater chip, nothing shows that the old readings still hold.
+    return again.model_copy(update={"validation": None})
 
 
 def _count(session: Session, station: ProcessorStation, survey: DetectorSurvey) -> list[Reading]:
@@ -182,9 +186,12 @@ def _findings(plan: ProcessorPlan, readings: Mapping[str, Reading]) -> _Findings
     by_photons, visibility = miss_by_photons(plan, counted, miss.model)
     if _phase_rad(by_photons) > _CLEARLY_LARGER * _phase_rad(miss):
         # The processor does worse at the photons' wavelength or polarisation.
-        wider = {"unexplained": by_photons.uncertainty.unexplained}
-        miss = replace(miss, uncertainty=miss.uncertainty.model_copy(update=wider))
+        miss = _with_sizes(miss, by_photons.uncertainty.unexplained)
     return _Findings(miss, visibility, lit)
+
+
+def _with_sizes(miss: Miss, sizes: ErrorSizes) -> Miss:
+    return replace(miss, uncertainty=miss.uncertainty.model_copy(update={"unexplained": sizes}))
 
 
 def _phase_rad(miss: Miss) -> float:
@@ -197,6 +204,11 @@ def _record(
 ) -> Calibration:
     """The calibration with its verdict. `facts` are those of its fields that need the bench."""
     miss, problems = found.miss, list(facts["problems"])
+    if plan.changes_angles:
+        # A run stores the driver's angles, at which the stand-in is like any other mesh.
+        sizes = miss.uncertainty.unexplained
+        wider = sizes.model_copy(update={"scatter_rad": max(sizes.scatter_rad, sizes.offset_rad)})
+        miss = _with_sizes(miss, wider)
     is_faithful = miss.fidelity.mean() >= plan.min_fidelity
     error, size = expected_error(plan, miss.model, miss.uncertainty)
     if not is_faithful:

@@ -64,7 +64,21 @@ def active_calibration(bench: Bench, db: str | Path | None) -> Calibration | Non
             f"would mean nothing. Run `labctl calibrate --bench {bench.name}`, or load your own "
             f"heater table with `labctl calibration import TABLE.csv --bench {bench.name}`"
         )
+    if calibration is None and _was_ever_calibrated(bench, db):
+        log.warning(
+            "no calibration of %s has been adopted, so the processor is taken as perfect. See "
+            "`labctl calibration list`",
+            calibration_name(bench),
+        )
     return calibration
+
+
+def _was_ever_calibrated(bench: Bench, db: str | Path | None) -> bool:
+    if not (path := database_path(db)).exists():
+        return False
+    with Database(path, read_only=True) as database:
+        stored = CalibrationStore(database).summaries()
+    return calibration_name(bench) in {each.chip for each in stored}
 
 
 def use_model(bench: Bench, calibration: Calibration) -> None:

@@ -42,4 +42,8 @@ def find_optics(peers: Mapping[str, Device]) -> Optics:
     for peer in peers.values():
         if isinstance(peer, Optics):
             return peer
-    raise ConfigError("a simulated detector or meter needs a simulated chip in the same bench")
+    raise ConfigError(
+        "a simulated detector or meter needs a simulated chip in the same bench. To rehearse a "
+        'real processor, give [chip] driver = "sim-processor", and move its own table to '
+        "[chip.rehearses]"
+    )

@@ -197,7 +197,10 @@ def describe(calibration: Calibration) -> dict[str, str]:
         facts["relative efficiency"] = ", ".join(f"{value:.4f}" for value in detector.efficiency)
         if detector.efficiency_std:
             facts["relative efficiency"] += f"; to {max(map(max, detector.efficiency_std)):.2%}"
-        facts["relative efficiency"] += "; without the chip's output losses, which a run's include"
+        if not (processor and processor.seen):
+            facts["relative efficiency"] += (
+                "; without the chip's output losses, which a run's include"
+            )
         if detector.crosstalk:
             facts["detector crosstalk"] = ", ".join(
                 f"{leak.source} to {leak.victim}: {leak.chance:.2%}" for leak in detector.crosstalk

@@ -14,7 +14,8 @@ BUCKET_SCATTER_PER_RAD = 0.15
 
 def phase_variance(chip: ChipErrors) -> float:
     """The variance in rad^2 of a phase of the stand-in mesh, with its fixed error and scatter."""
-    return float(np.sum(chip.shared_sizes[:, 0] ** 2 + chip.scatter_rad**2))
+    offsets = chip.shared_sizes[:, : len(chip.heaters)].max(axis=1)
+    return float(np.sum(offsets**2 + chip.scatter_rad**2))
 
 
 def events_worth_of_miss(chip: ChipErrors) -> float:
