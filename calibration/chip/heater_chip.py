@@ -172,8 +172,9 @@ class HeaterChip(Chip):
         found = compile_buckets(model, unitaries, wiring, most_mw, allowed / 2)
         if not found.error.max() <= allowed:
             missed = np.flatnonzero(~(found.error <= allowed)).tolist()
+            count = f"{len(missed)} configurations are" if missed[1:] else "1 configuration is"
             finding = (
-                f"{len(missed)} configurations are out of this chip's reach: the error would be "
+                f"{count} out of this chip's reach: the error would be "
                 f"up to {found.error.max():.3f}, over max_error = {allowed:g}"
             )
             reasons = reasons_out_of_reach(model, wiring, most_mw, unitaries[missed])
@@ -233,10 +234,10 @@ class _HeaterCalibration(CalibrationHooks):
             )
         return sorted(port for seen in model.sight.outputs for port in seen)
 
-    def with_reachable_input_phases(self, unitaries: Array) -> Array:
-        """A calibration that could not see the input phases leaves their heaters idle."""
+    def with_reachable_input_phases(self, unitaries: Array, is_fock: bool = False) -> Array:
+        """The chip may lack heaters for them, or its calibration may have left those idle."""
         model = self._chip.model
-        if model is None or model.input_phases_known:
+        if model is None or (model.input_phases_known and not is_fock):
             return unitaries
         return absorb_undriven_input_phases(model, unitaries)[1]
 

@@ -31,7 +31,11 @@ def reasons_out_of_reach(
     Args:
         wiring, most_mw: The ports in use, and each heater's power limit.
     """
-    reasons = _missing_paths(model.layout, wiring, unitaries)[:_LISTED]
+    layout = model.layout
+    reasons = _missing_paths(layout, wiring, unitaries)[:_LISTED]
+    unset = [layout.shifters[h][1] for h in layout.input_side if model.channels[h] < 0]
+    if lit := [port for port in wiring.inputs if port in unset]:
+        reasons.append(f"No heater sets the phases of the inputs {lit}")
     faults = {
         "cannot reach 2 pi within their limits": model.heaters_short_of_2pi(most_mw),
         "are dead": model.dead,

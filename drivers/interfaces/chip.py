@@ -79,8 +79,11 @@ class CalibrationHooks:
         """Those of the chip's `modes` outputs to which it can send light, one at a time."""
         return list(range(modes))
 
-    def with_reachable_input_phases(self, unitaries: Array) -> Array:
-        """`unitaries`, with input phases that the chip can set. A Fock state is blind to those."""
+    def with_reachable_input_phases(self, unitaries: Array, is_fock: bool = False) -> Array:
+        """`unitaries`, with input phases that the chip can set, where those do not matter.
+
+        They do not if they are unknown, or if the light `is_fock`: a Fock state is blind to them.
+        """
         return unitaries
 
     def background_compiler(self) -> BackgroundCompiler | None:

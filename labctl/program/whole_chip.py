@@ -78,7 +78,7 @@ def whole_chip_settings(
     whole = np.tile(np.eye(chip.modes, dtype=complex), (len(unitaries), 1, 1))
     whole[:, :modes, :modes] = unitaries
     whole = whole[:, np.argsort(rows)][:, :, np.argsort(columns)]
-    whole = chip.calibration_hooks.with_reachable_input_phases(whole)
+    whole = chip.calibration_hooks.with_reachable_input_phases(whole, is_fock=True)
 
     groups = tuple(group.ports for group in groups_of(buckets, wiring.buckets))
     lit_wiring = Wiring(tuple(wiring.inputs[mode] for mode in lit), groups)

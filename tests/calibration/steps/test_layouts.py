@@ -1,5 +1,7 @@
 """Whole calibrations and runs on chips that are not Clements' rectangle."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -12,6 +14,9 @@ from calibration.mesh.named import named_layout, rectangular
 from drivers import ConfigError, LimitError
 from labctl.bench.bench import build_bench
 from labctl.files.settings import Document
+from labctl.program.calibration_use import use_active_calibration
+from labctl.program.compiling import prepare_program
+from sim_backend.chip.laser import probe_table
 from sim_backend.presets import lab, outside, realistic
 from sim_backend.scoring import specimen_bench, true_fidelities
 from tests.support.builders import haar
@@ -100,6 +105,25 @@ def test_a_shallow_layout_is_refused_with_what_it_cannot_reach(parts, cause):
     wanted = PREPARED.model_copy(update={"schedule": "compact"})
     with pytest.raises(LimitError, match=f"out of this chip's reach.*{cause}.*Out of reach: "):
         labctl.plan(wanted, bench_of(realistic("chip", 6, 0, rows_of(shallow))))
+
+
+@pytest.mark.slow
+def test_symmetric_cells_make_any_circuit_for_a_fock_state():
+    """The calibration knows the inputs' phases, but a Fock state does not need them set."""
+    tables = lab("chip", 4, 0, layout="symmetric") | {"probe": probe_table(4)}
+    assert labctl.calibrate(bench_of(tables), seed=1).active
+    unitaries = [haar(4, seed).tolist() for seed in range(12)]
+    wanted = labctl.Experiment(
+        modes=4,
+        photons=2,
+        shots=100,
+        schedule="unitaries",
+        unitaries=unitaries,
+        state={"fock": [1, 1, 0, 0]},
+    )
+    bench = bench_of(tables)
+    program = prepare_program(wanted, bench, use_active_calibration(bench, Path("labctl.db")))
+    assert max(setting.error for setting in program.settings) < 0.05
 
 
 def test_a_calibration_is_not_used_for_another_layout():
