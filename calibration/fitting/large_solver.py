@@ -32,17 +32,22 @@ _STALE = 4.0
 _FIELDS_IN_BATCH = 30_000
 
 
-def is_large(misfit: Misfit) -> bool:
-    """Whether `misfit` is of a chip whose fit is worth the approximation."""
-    return bool(misfit.power_mw.shape[1] > _MOST_HEATERS_FOR_DENSE)
+def is_large_and_fully_read(misfit: Misfit) -> bool:
+    """Whether `misfit` is of a large chip, with a reading for each input and output."""
+    is_large = misfit.power_mw.shape[1] > _MOST_HEATERS_FOR_DENSE
+    return bool(is_large and len(misfit.blocks) >= len(misfit.beams) ** 2)
 
 
 def suits(space: Parameters, misfit: Misfit) -> bool:
-    """Whether this solver should fit `space` to `misfit`. It is for a large chip's crosstalk."""
-    if not is_large(misfit) or "spread" not in space.places:
+    """Whether this solver should fit `space` to `misfit`. It is for a large chip's crosstalk.
+
+    Photons give few readings in a setting. Their exact normal equations are then cheap, and
+    converge in fewer steps, so they are used while they fit in memory.
+    """
+    if "spread" not in space.places:
         return False
     is_ample = len(misfit) * len(misfit.blocks) >= _RESIDUALS_PER_VALUE * space.size
-    return bool(is_ample or space.size > _MOST_VALUES_FOR_DENSE)
+    return space.size > _MOST_VALUES_FOR_DENSE or (is_ample and is_large_and_fully_read(misfit))
 
 
 class LargeSolver(Solver):

@@ -96,7 +96,7 @@ class Parameters:
         self.nuisances = list(misfit.nuisances)
         ends = np.cumsum([len(shape) for shape in self.shapes.values()]).tolist()
         self.places = dict(zip(self.shapes, map(slice, [0, *ends], ends), strict=False))
-        self.size = ends[-1]
+        self.size: int = ends[-1]
 
     def _seen_segments(self, misfit: Misfit) -> Array:
         couplers = self._origin.layout.couplers

@@ -14,7 +14,7 @@ from calibration.chip.heat_spread import arms_of
 from calibration.chip.model import NO_GAIN, ChipModel
 from calibration.fitting.cold_start import cold_start
 from calibration.fitting.fit import ChipFit, refine
-from calibration.fitting.large_solver import is_large
+from calibration.fitting.large_solver import is_large_and_fully_read
 from calibration.fitting.light import Light
 from calibration.fitting.misfit import Misfit
 from drivers.interfaces.device import Array
@@ -183,10 +183,10 @@ class ColdSearch(Search):
                 self._guess_pair_only_phases(model, some), some, misfit.power_mw.mean(axis=0)
             )
             fit = _refine_and_rescan(fit, some, self._rough, gains_too=True)
-            # What the rough model leaves out adds up along a large chip. With a reading for each
-            # heater in every setting, the fine one can tell that from a local minimum.
-            is_well_seen = is_large(some) and len(some.blocks) >= model.live.sum()
-            if is_well_seen and GOOD_FIT_ERROR < fit.error(some) < UNUSABLE_FIT_ERROR:
+            # What the rough model leaves out adds up along a large chip. With ample readings, the
+            # fine one can tell that from a local minimum.
+            is_doubtful = GOOD_FIT_ERROR < fit.error(some) < UNUSABLE_FIT_ERROR
+            if is_doubtful and is_large_and_fully_read(some):
                 fit = self._fine_fit(fit, some)
             fits.append(fit)
             errors.append(fit.error(some))
