@@ -99,8 +99,9 @@ def rows():
     for wiring, merged in labs.WIRINGS.items():
         for name, chip in ERRORS.items():
             yield f"(3,2) prepared, {wiring}, {name}", 8, (chip, merged, 3, False)
-    for name in ("fixed, triangle", "erratic"):
+    for name in ("fixed, rectangle", "fixed, triangle", "erratic"):
         yield f"(3,2) outside, merged buckets, {name}", 4, (ERRORS[name], True, 3, True)
+    for name in ("fixed, triangle", "erratic"):
         yield f"(5,2) prepared, merged buckets, {name}", 4, (ERRORS[name], True, 5, False)
 
 

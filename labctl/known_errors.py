@@ -36,8 +36,10 @@ def systematics_of(
     if calibration is not None and wiring is not None and _has_error_terms(calibration):
         chip = Sensitivity(calibration.model, calibration.uncertainty, wiring)
         if calibration.processor and calibration.model.input_phases_known:
-            # These errors only shift the phases of the inputs, which the reference has measured.
-            chip.shared_sizes[:, calibration.model.layout.input_side] = 0
+            # These errors only shift the inputs' phases, whose mean the reference has measured. So
+            # only their part that depends on the setting is left.
+            sizes, measured = chip.shared_sizes, calibration.model.layout.input_side
+            sizes[:, measured] = np.minimum(sizes[:, measured], chip.scatter_rad[:, None])
     if detector is not None and len(detector.efficiency_std or ()) != len(buckets):
         detector = None
     return Systematics(

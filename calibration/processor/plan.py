@@ -25,6 +25,7 @@ class ProcessorPlan(BaseModel):
     """
 
     processor: Literal[True] = True
+    method: Literal["fit"] = "fit"
     chip: str
     kind: Literal["simulated", "measured"]
     modes: int

@@ -35,9 +35,12 @@ from labctl.store.calibrations import Sweep, SweepStore
 
 log = logging.getLogger(__name__)
 
-# The pass mark unless [probe] states one: a miss of about 0.3 in an amplitude. Up to there a budget
-# of first order holds. A stricter mark would only leave a poor processor to be taken as perfect.
+# The pass mark unless [probe] states one: a miss of about 0.3 in an amplitude. A stricter mark
+# would only leave a poor processor to be taken as perfect.
 _MIN_FIDELITY = 0.95
+# Past this error of a phase, a budget of first order does not hold. It also catches wrong wiring
+# behind two buckets, whose counts have a high fidelity with almost any random unitary.
+_MAX_PHASE_RAD = 0.3
 # The settings in which to look for the detectors' delays. The search ends once all are found.
 _DELAY_SETTINGS = 8
 # The photons' miss replaces the laser's if it is this many times larger. Less may be chance.
@@ -128,8 +131,7 @@ def sweep_processor(
             counted = _count(session, station, survey)
         found = _findings(plan, session.sweep.readings)
         miss = found.miss
-        is_roughly_right = miss.fidelity.mean() >= min(plan.min_fidelity, _MIN_FIDELITY)
-        if survey is not None and counted and is_roughly_right:
+        if survey is not None and counted and _is_faithful(plan, miss):
             allowed = _COUNT_MISS * miss.error
             detector = survey.from_readings(miss.model, miss.uncertainty, counted, allowed)
     facts = {
@@ -199,6 +201,10 @@ def _phase_rad(miss: Miss) -> float:
     return math.hypot(sizes.offset_rad, sizes.coupler_rad, sizes.scatter_rad)
 
 
+def _is_faithful(plan: ProcessorPlan, miss: Miss) -> bool:
+    return bool(miss.fidelity.mean() >= plan.min_fidelity and _phase_rad(miss) <= _MAX_PHASE_RAD)
+
+
 def _record(
     plan: ProcessorPlan, readings: Mapping[str, Reading], found: _Findings, facts: dict[str, Any]
 ) -> Calibration:
@@ -209,13 +215,15 @@ def _record(
         sizes = miss.uncertainty.unexplained
         wider = sizes.model_copy(update={"scatter_rad": max(sizes.scatter_rad, sizes.offset_rad)})
         miss = _with_sizes(miss, wider)
-    is_faithful = miss.fidelity.mean() >= plan.min_fidelity
+    is_faithful = _is_faithful(plan, miss)
     error, size = expected_error(plan, miss.model, miss.uncertainty)
     if not is_faithful:
         problems.append(
-            f"The light is {miss.error:.0%} rms off the amplitudes that were asked for. Check the "
+            f"The light is {miss.error:.0%} rms off the amplitudes that were asked for, as if each "
+            f"phase erred by {_phase_rad(miss):.2g} rad (pass {_MAX_PHASE_RAD:g}). Check the "
             "order of the inputs and outputs, that the driver takes U[output, input], and "
-            "chip.settle_s. If those are right, the processor needs its vendor's calibration."
+            "chip.settle_s. If those are right, the processor needs its vendor's calibration. "
+            "The detectors were not calibrated."
         )
     validation = Validation(
         amplitude_fidelity=miss.fidelity.tolist(),

@@ -25,7 +25,7 @@ def calibration_name(bench: Bench) -> str:
     """The name under which the calibrations of the bench's chip are stored.
 
     A processor without a `name` goes by its preset, or else by its driver and any stated size. On a
-    simulated bench its name starts with "sim:", so a rehearsal never displaces a real calibration.
+    simulated bench its name starts with "sim", so a rehearsal never displaces a real calibration.
     """
     chip = bench.chip
     if (name := chip.calibration_hooks.name()) is not None:
@@ -37,7 +37,8 @@ def calibration_name(bench: Bench) -> str:
         name = bench.name.lower().removesuffix(":0")
     else:
         name = driver if modes is None else f"{driver}-{modes}"
-    return f"sim:{name.removeprefix('sim:')}" if bench.kind == "simulated" else name
+    needs_mark = bench.kind == "simulated" and not name.startswith(("sim:", "sim-"))
+    return f"sim:{name}" if needs_mark else name
 
 
 def use_active_calibration(bench: Bench, db: str | Path | None) -> Calibration | None:

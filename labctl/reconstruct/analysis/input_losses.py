@@ -71,6 +71,8 @@ def loss_warnings(data: Data, name: str, variances: dict[str, Array]) -> list[st
     remedy = "A new run undoes them, unless its experiment has undo_input_losses = false."
     if data.schedule.is_direct:
         remedy += f" This schedule needs a chip of {2 * data.schedule.modes} modes for that."
+    if data.systematics.is_processor:
+        remedy += " On a processor, unequal outputs within a bucket do this too, and those stay."
     return [f"{cause} {effect}. {remedy}"]
 
 

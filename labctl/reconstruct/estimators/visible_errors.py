@@ -13,12 +13,12 @@ from labctl.reconstruct.counts.systematics import ChipErrors
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.diagnosis.goodness_of_fit import HARMLESS_CHANGE, efficiency_note, likeliest
 from labctl.reconstruct.diagnosis.visible_suspects import FaultTests
-from labctl.reconstruct.errors.processor import BUCKET_SCATTER_PER_RAD, dephased_share
 from labctl.reconstruct.errors.worst_state import worst_case_covariance
 from labctl.reconstruct.estimate import Overlaps, Prediction, Shift, Suspect
 from labctl.reconstruct.estimators.visible_setup import Reported
 from labctl.reconstruct.fitting.adjustment import COUNT_SCATTER_PER_RAD, Adjustment
 from labctl.reconstruct.fitting.bench_slopes import BenchSlopes
+from labctl.reconstruct.fitting.processor_miss import count_scatter_per_rad, dephased_share
 from labctl.reconstruct.fitting.scoring import Optimum
 from labctl.reconstruct.fitting.visible_model import VisibleModel
 from labctl.reconstruct.fitting.visible_size import lit_modes
@@ -62,8 +62,9 @@ class Adjusted:
             model.clicks, fit, chip, backgrounds, options.suspects, self.completed
         )
         self._priors = _efficiency_priors(data, model.clicks, options) | self.bench.priors()
-        is_merged_processor = data.systematics.is_processor and len(model.clicks.groups) == 2
-        scatter = BUCKET_SCATTER_PER_RAD if is_merged_processor else COUNT_SCATTER_PER_RAD
+        scatter = COUNT_SCATTER_PER_RAD
+        if data.systematics.is_processor:
+            scatter = count_scatter_per_rad(len(model.clicks.groups))
         adjustment = Adjustment(model, fit, self.bench, self._certifies, options.progress, scatter)
         if "readout" in backgrounds:
             # Fewer false events look like a more mixed state, which the prior would prefer.

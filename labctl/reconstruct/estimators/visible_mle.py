@@ -15,11 +15,11 @@ from labctl.physics.fock import Array
 from labctl.physics.physical_state import Metric, nearest_physical
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.plane import plane_changes
-from labctl.reconstruct.errors.processor import events_worth_of_miss
 from labctl.reconstruct.estimate import Estimate, Shift, complex_values
 from labctl.reconstruct.estimators.visible_errors import Adjusted
 from labctl.reconstruct.estimators.visible_setup import set_up
 from labctl.reconstruct.fitting.fock_model import require_schedule_determined
+from labctl.reconstruct.fitting.processor_miss import events_worth_of_miss
 from labctl.reconstruct.fitting.visible_size import description_of, lit_modes
 
 # The first fit weighs the counts as if a setting had at most this many events on average. With

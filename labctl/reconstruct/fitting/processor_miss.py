@@ -7,9 +7,15 @@ from labctl.reconstruct.counts.systematics import ChipErrors
 # A photon passes as many cells as the chip has modes. For phase errors of variance v, each cell
 # sends about this times v of its light astray. Simulated rectangles and triangles give 0.3 to 0.6.
 _ASTRAY_PER_CELL = 0.5
-# Behind two merged buckets the phases move every outcome, so a count needs little scatter of its
-# own. This replaces `COUNT_SCATTER_PER_RAD`, with which such runs' chi-squared is 0.6 per degree.
-BUCKET_SCATTER_PER_RAD = 0.15
+# A count's own scatter, as `COUNT_SCATTER_PER_RAD` of the adjustment. Behind two merged buckets the
+# phases move every outcome, so little is needed. With more detectors, another mesh moves the counts
+# in ways that the stand-in cannot. Both values give simulated runs a chi-squared near 1 per degree.
+_SCATTER_OF_BUCKETS, _SCATTER_OF_PATTERNS = 0.15, 0.8
+
+
+def count_scatter_per_rad(groups: int) -> float:
+    """A count's own relative scatter per rad of the phases', with that many detector groups."""
+    return _SCATTER_OF_BUCKETS if groups == 2 else _SCATTER_OF_PATTERNS
 
 
 def phase_variance(chip: ChipErrors) -> float:
