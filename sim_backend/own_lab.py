@@ -15,7 +15,7 @@ Table = dict[str, Any]
 _FEWEST_MODES, _MOST_MODES = 4, 26
 # The largest chips that photons alone calibrate, with a detector on each output and with two
 # buckets. See docs/accuracy.md.
-_MOST_MODES_FOR_CLICKS_ALONE, _MOST_MODES_FOR_BUCKETS_ALONE = 12, 8
+_MOST_MODES_FOR_CLICKS_ALONE, _MOST_MODES_FOR_BUCKETS_ALONE = 12, 10
 # A larger chip has a common ground of less resistance, which drops as many volts as at this size.
 # With the presets' 2 ohm, the current of 24 modes would take half of the source's range.
 _MODES_FOR_FULL_GROUND = 12

@@ -34,8 +34,7 @@ _FIELDS_IN_BATCH = 30_000
 
 def is_large_and_fully_read(misfit: Misfit) -> bool:
     """Whether `misfit` is of a large chip, with a reading for each input and output."""
-    is_large = misfit.power_mw.shape[1] > _MOST_HEATERS_FOR_DENSE
-    return bool(is_large and len(misfit.blocks) >= len(misfit.beams) ** 2)
+    return len(misfit.power_mw.T) > _MOST_HEATERS_FOR_DENSE and misfit.is_fully_read
 
 
 def suits(space: Parameters, misfit: Misfit) -> bool:

@@ -40,6 +40,11 @@ class Misfit(ABC):
     def __len__(self) -> int:
         return len(self.power_mw)
 
+    @property
+    def is_fully_read(self) -> bool:
+        """Whether each setting has a reading for every input and output, as with the laser."""
+        return len(self.blocks) >= len(self.beams) ** 2
+
     @abstractmethod
     def part(self, settings: slice | Array) -> Self:
         """The misfit of some of the settings."""

@@ -34,6 +34,9 @@ _ARM_KINDS = ("offset", "gain", "upper", "lower", "far")
 _MATRIX_KINDS = ("spread", "spread_to_heaters", "all_gains")
 # Each arm has a crosstalk parameter for this many nearest heaters. More need more settings.
 _NEIGHBOURS = 11
+# A fully read chip with more heaters than the first number has the second number of them. What the
+# model leaves out adds up along its length, and its settings tell enough.
+_HEATERS_OF_A_LONG_CHIP, _NEIGHBOURS_ON_A_LONG_CHIP = 150, 32
 # Up to 7 modes, each upper arm has one for every heater. Their number grows as heaters^2.
 _MOST_HEATERS_FOR_ALL_PAIRS = 42
 # A heater with under this share of the usual gain is probably dead, and so spreads no heat.
@@ -84,6 +87,8 @@ class Parameters:
         self._arms = arms_of(origin.layout)
         self.arm_phases = self._arms.phases
         self.is_seen = self._seen_segments(misfit)[self._arms.segments]
+        is_long = len(centre_mw) > _HEATERS_OF_A_LONG_CHIP and misfit.is_fully_read
+        self._neighbours = _NEIGHBOURS_ON_A_LONG_CHIP if is_long else _NEIGHBOURS
         terms = {kind: self._terms(kind) for kind in _ARM_KINDS if kind in kinds}
         self.arm = np.concatenate([arm for arm, _, _ in terms.values()])
         self.source = np.concatenate([source for _, source, _ in terms.values()])
@@ -125,7 +130,7 @@ class Parameters:
             return live, live, np.ones(len(live))
         distances = self._arms.distances
         of_live = np.where(self._origin.live, distances, np.inf)
-        is_near = of_live.argsort(axis=1, kind="stable").argsort(axis=1) < _NEIGHBOURS
+        is_near = of_live.argsort(axis=1, kind="stable").argsort(axis=1) < self._neighbours
         has_shifter = np.arange(len(distances))[:, None] < heaters
         chosen = {
             "upper": is_near & has_shifter,
