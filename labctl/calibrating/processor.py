@@ -111,11 +111,13 @@ def sweep_processor(
     store: SweepStore,
     plan: ProcessorPlan,
     sweep: Sweep | None,
+    base: Calibration | None,
     progress: Callable[[str, int], None],
 ) -> tuple[Calibration, int]:
     """Carry out `plan` on `bench`. Return the calibration and the sweep's number.
 
-    `store`, `sweep` and `progress` are as for `open_session`.
+    `store`, `sweep` and `progress` are as for `open_session`. If a laser measures the ports alone,
+    the detectors of `base`, the calibration so far, are kept unless they hold its ports' losses.
     """
     with bench.blamed():
         twins = compile_twins(plan, bench.chip)
@@ -134,6 +136,8 @@ def sweep_processor(
         if survey is not None and counted and _is_faithful(plan, miss):
             allowed = _COUNT_MISS * miss.error
             detector = survey.from_readings(miss.model, miss.uncertainty, counted, allowed)
+    if detector is None and plan.light == "laser" and base and base.processor:
+        detector = None if base.processor.seen else base.detector
     facts = {
         "method": "fit",
         "instruments": connection.identities,

@@ -106,7 +106,7 @@ def calibrate(
             return sweep_and_store(loaded, store, plan, sweep, advance)
         own_plan = plan_processor(loaded, light, counted, seed)
         _require_unchanged(sweep, own_plan)
-        made, number = sweep_processor(loaded, sweeps, own_plan, sweep, advance)
+        made, number = sweep_processor(loaded, sweeps, own_plan, sweep, base, advance)
         has_passed = made.validation is not None and made.validation.passed
         return store.summary(store.add(made, number, adopt=has_passed))
 

@@ -128,6 +128,7 @@ def test_a_laser_gives_the_ports_for_a_state_from_outside():
     hidden = ", declared = false, buckets = [{ efficiency = 0.9 }, { efficiency = 0.6 }]"
     file = bench(chip, LASER, hidden)
     assert labctl.calibrate(file, seed=1).active
+    assert labctl.calibrate(file, seed=1, detectors=False).active
     efficiency = labctl.load_calibration().detector.efficiency
     assert efficiency[1] / efficiency[0] == pytest.approx(0.6 / 0.9, rel=0.03)
     result = labctl.run(OUTSIDE, file, seed=1)
