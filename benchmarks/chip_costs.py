@@ -13,6 +13,7 @@ import numpy as np
 from release import RELEASE, TODAY, python, release
 
 import labctl
+from labctl.bench.bench import load_bench
 from labctl.display.text.words import toml_lines
 from sim_backend.presets import lab, realistic
 from sim_backend.scoring import true_fidelities
@@ -54,7 +55,7 @@ def measured(title, source, tables, specimen):
     with tempfile.TemporaryDirectory() as folder:
         seconds, gigabytes, adopted = calibrated_in(folder, source, tables, specimen)
         made = labctl.load_calibration(1, db=Path(folder, "labctl.db"))
-        bench = labctl.load_bench(Path(folder, "bench.toml"))
+        bench = load_bench(Path(folder, "bench.toml"))
         amplitude, phases = true_fidelities(bench, made.model, 20, specimen)
     print(
         f"{title}, specimen {specimen}: {seconds:.0f} s, {gigabytes:.2f} GB, {made.settings} "

@@ -16,9 +16,10 @@ _FEWEST_MODES, _MOST_MODES = 4, 26
 # The largest chips that photons alone calibrate, with a detector on each output and with two
 # buckets. See docs/accuracy.md.
 _MOST_MODES_FOR_CLICKS_ALONE, _MOST_MODES_FOR_BUCKETS_ALONE = 12, 10
-# A larger chip has a common ground of less resistance, which drops as many volts as at this size.
-# With the presets' 2 ohm, the current of 24 modes would take half of the source's range.
-_MODES_FOR_FULL_GROUND = 12
+# A larger chip has a common ground of less resistance, which drops as many volts as at this size:
+# with 2 ohm, the current of 24 modes would take half of the source's range. Its laser also has the
+# photons' wavelength, since their few settings cannot refine so many parts.
+_MODES_OF_LARGEST_PRESET = 12
 _PULSE_RATE_HZ = 1e6
 # A transition-edge sensor needs microseconds to cool.
 _TES_PULSE_RATE_HZ = 1e5
@@ -93,9 +94,14 @@ def _chip_tables(
         tables = presets.vendor(name, modes, _SPECIMEN, laser=True, phase_error_rad=0.03)
         return tables | {"source": {"stabilised_path": True}}
     preset = presets.outside if is_from_outside else presets.lab
-    share = min(_MODES_FOR_FULL_GROUND / modes, 1) ** 2
-    ground_ohm = round(presets.CHIP["ground_ohm"] * share, 2)
-    tables = preset(name, modes, _SPECIMEN, layout=layout, ground_ohm=ground_ohm)
+    changes = {}
+    if modes > _MODES_OF_LARGEST_PRESET:
+        share = (_MODES_OF_LARGEST_PRESET / modes) ** 2
+        changes = {
+            "ground_ohm": round(presets.CHIP["ground_ohm"] * share, 2),
+            "photon_offset_nm": 0,
+        }
+    tables = preset(name, modes, _SPECIMEN, layout=layout, **changes)
     tables["chip"].setdefault("layout", layout)
     # The specimen then follows [chip], so that a change of the layout is made once.
     tables["heaters"][0]["chip"].pop("layout", None)
