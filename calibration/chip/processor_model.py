@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import SerializerFunctionWrapHandler, TypeAdapter, model_serializer, model_validator
 
 from calibration.chip.aims import predicted_transfers
 from calibration.chip.model import ChipModel, Reals, Sight
@@ -54,9 +54,12 @@ class ProcessorModel(ChipModel):
     @classmethod
     def _with_stand_in(cls, stored: Any) -> Any:
         """Add the perfect rectangle. Like static phases, its shifters have no channels."""
-        modes = stored.get("modes") if isinstance(stored, dict) else None
-        is_valid = isinstance(modes, int | np.integer) and 2 <= modes <= MAX_MODES
-        layout = rectangular(int(modes or 2) if is_valid else 2)
+        try:
+            modes = TypeAdapter(int).validate_python(stored["modes"])
+        except (KeyError, TypeError, ValueError):
+            modes = 0
+        # Any layout will do beside wrong `modes`, for which the record is refused.
+        layout = rectangular(modes if 2 <= modes <= MAX_MODES else 2)
         shifters = np.arange(len(layout.shifters))
         zeros, ones = np.zeros(len(shifters)), np.ones(len(shifters))
         defaults = {"offset_rad": zeros, "coupler_rad": zeros}

@@ -94,6 +94,9 @@ def test_it_is_shown_and_passed_on_without_any_heater(cli):
         assert not any(word in text for word in ("resistance", "rad_per_mw", " mW"))
     assert labctl.import_calibration("out.json", file, db="other.db").active
 
+    stored["model"]["modes"] = 6.0
+    write("edited.json", json.dumps(stored))
+    assert labctl.import_calibration("edited.json", db="other.db").modes == 6
     stored["model"]["input_phase_rad"] = [0]
     write("short.json", json.dumps(stored))
     with pytest.raises(labctl.InputError, match="input_phase_rad must have 6 values"):
