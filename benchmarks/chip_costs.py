@@ -27,7 +27,7 @@ peak = [line for line in open("/proc/self/status") if "VmHWM" in line][0].split(
 print(json.dumps([time.process_time() - started, int(peak) * 1024 / 1e9, made.active]))
 """
 _RUN = """
-import pickle, sqlite3, sys, time, labctl
+import pickle, sys, time, labctl
 wanted = labctl.Experiment(**pickle.load(open("experiment.pickle", "rb")))
 try:
     from labctl.acquire.bench import load_bench
@@ -40,7 +40,7 @@ bench.chip.use(made.model)
 started = time.process_time()
 settings = prepare_program(wanted, bench, made).settings
 seconds = (time.process_time() - started) / len(settings)
-pickle.dump((seconds, [(s.drive, s.transfer, s.error) for s in settings]), sys.stdout.buffer)
+pickle.dump((seconds, [(s.drive, s.error) for s in settings]), sys.stdout.buffer)
 """
 
 
@@ -103,13 +103,13 @@ def same_drives():
                     Path(folder, "experiment.pickle").write_bytes(pickle.dumps(wanted | more))
                     compiled.append(pickle.loads(python(each, folder, "-c", _RUN)))
             (before_s, before), (now_s, now) = compiled
-            volts, entries, errors = (
+            volts, errors = (
                 np.abs(np.array(old) - new).reshape(len(old), -1).max(axis=1)
                 for old, new in zip(zip(*before, strict=True), zip(*now, strict=True), strict=True)
             )
             print(
                 f"{name}, {len(now)} settings: drives differ by up to {volts.max():.1e} V, "
-                f"matrices by {entries.max():.1e} and errors by {errors.max():.1e}; "
+                f"and errors by {errors.max():.1e}; "
                 f"{1e3 * now_s:.0f} ms a setting, for {1e3 * before_s:.0f} in {RELEASE}",
                 flush=True,
             )
