@@ -16,6 +16,7 @@ from pathlib import Path
 
 import chip_costs
 import numpy as np
+import vendor
 
 import labctl
 from sim_backend.presets import CHIP, lab, realistic
@@ -52,13 +53,6 @@ def calibrated(specimen, tables):
         "problems": len(made.problems),
     }
     return found, made, row
-
-
-def structured_unitaries(modes):
-    """Two photons left as they are, on a beam splitter, and spread evenly over all modes."""
-    splitter = np.eye(modes, dtype=complex)
-    splitter[:2, :2] = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-    return [np.eye(modes), splitter, np.fft.fft(np.eye(modes)) / np.sqrt(modes)]
 
 
 def prepared_states(found, specimen, modes=3, unitaries=(None,) * STATES):
@@ -172,7 +166,7 @@ def of_layout(modes, layout, changes, specimen):
     found, _, row = calibrated(specimen, tables)
     if not row["adopted"]:
         return row
-    structured = prepared_states(found, specimen, 3, structured_unitaries(3))
+    structured = prepared_states(found, specimen, 3, labs.structured_unitaries(3))
     row |= prepared_states(found, specimen)
     return row | {f"structured: {name}": value for name, value in structured.items()}
 
@@ -201,6 +195,7 @@ SECTIONS = {
     "speed": chip_costs.against_release,
     "symmetric-24": chip_costs.symmetric,
     "drives": chip_costs.same_drives,
+    "vendor": lambda: vendor.main(*sys.argv[2:]),
     "laser": laser,
     "harsh": harsh,
     "time": bench_time,

@@ -78,6 +78,13 @@ def experiment(modes, photons, shots, seed, outside=False, unitary=None, **more)
     return labctl.Experiment(modes=modes, photons=photons, shots=shots, **table, **more), unitary
 
 
+def structured_unitaries(modes):
+    """Two photons left as they are, on a beam splitter, and spread evenly over all modes."""
+    splitter = np.eye(modes, dtype=complex)
+    splitter[:2, :2] = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    return [np.eye(modes), splitter, np.fft.fft(np.eye(modes)) / np.sqrt(modes)]
+
+
 def entries(matrix):
     """The independent real numbers of a Hermitian matrix."""
     size = len(matrix)

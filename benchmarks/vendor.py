@@ -26,13 +26,6 @@ ERRORS = {
 }
 
 
-def structured_unitaries(modes):
-    """Two photons left as they are, on a beam splitter, and spread evenly over all modes."""
-    splitter = np.eye(modes, dtype=complex)
-    splitter[:2, :2] = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-    return [np.eye(modes), splitter, np.fft.fft(np.eye(modes)) / np.sqrt(modes)]
-
-
 def judged(program, unitary, seed):
     """The errors and bars of the entries of one run, and whether it was called a bad fit."""
     (counted,) = labs.counted_runs(program, 1, seed)
@@ -57,7 +50,7 @@ def specimen_runs(chip, merged, modes, outside, specimen):
         tables["chip"]["input_phases_rad"] = phases.tolist()
     found = labs.Lab(specimen, merged, tables=tables)
     assert found.adopted, labctl.calibrations(db=found.db)
-    structured = structured_unitaries(modes)
+    structured = labs.structured_unitaries(modes)
     states = {"random": [None] * 2, "structured": structured}
     if modes > 3:
         states = {"random": [None], "structured": [structured[specimen % len(structured)]]}

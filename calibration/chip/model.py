@@ -9,6 +9,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    TypeAdapter,
     model_validator,
 )
 
@@ -85,10 +86,16 @@ def with_default_layout(stored: Any) -> Any:
     """The fields of a stored record, with the rectangle if it is too old to have a layout."""
     if not isinstance(stored, dict) or "layout" in stored:
         return stored
-    modes = stored.get("modes")
-    is_valid = isinstance(modes, int | np.integer) and 2 <= modes <= MAX_MODES
-    # Any layout will do beside wrong `modes`, for which the record is refused.
-    return stored | {"layout": rectangular(int(modes or 2) if is_valid else 2)}
+    return stored | {"layout": rectangle_for(stored)}
+
+
+def rectangle_for(stored: Any) -> Layout:
+    """The rectangle of a stored record's `modes`. If those are wrong, which refuses it, any one."""
+    try:
+        modes = TypeAdapter(int).validate_python(stored["modes"])
+    except (KeyError, TypeError, ValueError):
+        modes = 0
+    return rectangular(modes if 2 <= modes <= MAX_MODES else 2)
 
 
 class ChipModel(Config):

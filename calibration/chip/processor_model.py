@@ -10,13 +10,11 @@ from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import SerializerFunctionWrapHandler, TypeAdapter, model_serializer, model_validator
+from pydantic import SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from calibration.chip.aims import predicted_transfers
-from calibration.chip.model import ChipModel, Reals, Sight
+from calibration.chip.model import ChipModel, Reals, Sight, rectangle_for
 from calibration.chip.targets import targets_for
-from calibration.mesh.layout import MAX_MODES
-from calibration.mesh.named import rectangular
 from calibration.mesh.rectangle import cell_places
 from drivers import Chip, ConfigError, Setting, Wiring
 from drivers.interfaces.device import Array
@@ -54,12 +52,7 @@ class ProcessorModel(ChipModel):
     @classmethod
     def _with_stand_in(cls, stored: Any) -> Any:
         """Add the perfect rectangle. Like static phases, its shifters have no channels."""
-        try:
-            modes = TypeAdapter(int).validate_python(stored["modes"])
-        except (KeyError, TypeError, ValueError):
-            modes = 0
-        # Any layout will do beside wrong `modes`, for which the record is refused.
-        layout = rectangular(modes if 2 <= modes <= MAX_MODES else 2)
+        layout = rectangle_for(stored)
         shifters = np.arange(len(layout.shifters))
         zeros, ones = np.zeros(len(shifters)), np.ones(len(shifters))
         defaults = {"offset_rad": zeros, "coupler_rad": zeros}

@@ -1,14 +1,18 @@
 """What a calibration's uncertainty means for the user: the error that it gives rho_HW."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from calibration.chip.aims import predicted_transfers
 from calibration.chip.compiler import compile_buckets
 from calibration.chip.model import ChipModel
+from calibration.chip.processor_model import ProcessorModel, angles_of
 from calibration.measuring.plan import SweepPlan
 from calibration.measuring.settings_choice import haar_unitaries, two_bucket_wiring
 from calibration.mesh.rectangle import Mesh
+from calibration.processor.plan import ProcessorPlan
 from calibration.record import Uncertainty
 from calibration.sensitivity import Sensitivity
 from drivers import Setting, Wiring
@@ -29,6 +33,8 @@ from labctl.schedules.standard import standard
 _SHOTS = 2000
 # The error at which the compiler stops trying. A run uses half of chip.max_error, by default 0.15.
 COMPILE_TOLERANCE = 0.075
+# The rows of the budget that come from the chip.
+_CAUSES = ("calibration", "chip_model", "processor")
 
 
 def expected_error(
@@ -41,7 +47,7 @@ def expected_error(
 
         sqrt(mean over the entries of Var(real part) + Var(imaginary part))
 
-    with only the budget's rows "calibration" and "chip_model". It is None for a bench that cannot
+    with only the budget's rows for the chip. It is None for a bench that cannot
     take such a run.
 
     Args:
@@ -52,10 +58,6 @@ def expected_error(
     if (found := _wiring(plan, model)) is None:
         return None
     wiring, buckets = found
-    modes, photons = _size(wiring, model)
-    unitary = haar_unitaries(1, modes, np.random.default_rng(0))[0]
-    fock = [int(mode < photons) for mode in range(modes)]
-    preparation = Preparation.model_validate({"fock": fock, "unitary": unitary.tolist()})
 
     def compiled(targets: list[Setting], lit_wiring: Wiring) -> list[Setting]:
         theta = np.array([target.theta for target in targets])
@@ -67,20 +69,54 @@ def expected_error(
         parts = zip(theta, phi, found.power_mw, found.transfer, strict=True)
         return [Setting(t, p, power_mw=power, transfer=matrix) for t, p, power, matrix in parts]
 
+    systematics = Systematics(chip=Sensitivity(model, uncertainty, wiring))
+    return _error_of_run(compiled, model.modes, wiring, buckets, _size(wiring, model), systematics)
+
+
+def expected_processor_error(
+    plan: ProcessorPlan, model: ProcessorModel, uncertainty: Uncertainty
+) -> tuple[float | None, tuple[int, int] | None]:
+    """`expected_error` for a processor, and the (M, N) of its run. None if it is too small."""
+    if (found := _wiring(plan, model)) is None:
+        return None, None
+    wiring, buckets = found
+
+    def compiled(targets: list[Setting], lit_wiring: Wiring) -> list[Setting]:
+        angles = np.array([angles_of(target.theta, target.phi) for target in targets])
+        parts = zip(targets, angles, predicted_transfers(model, lit_wiring, angles), strict=True)
+        return [replace(t, power_mw=controls, transfer=matrix) for t, controls, matrix in parts]
+
+    size = _size(wiring, model)
+    systematics = Systematics(chip=Sensitivity(model, uncertainty, wiring), is_processor=True)
+    return _error_of_run(compiled, model.modes, wiring, buckets, size, systematics), size
+
+
+def _error_of_run(
+    compiled: Callable[[list[Setting], Wiring], list[Setting]],
+    chip_modes: int,
+    wiring: Wiring,
+    buckets: tuple[Bucket, ...],
+    size: tuple[int, int],
+    systematics: Systematics,
+) -> float:
+    """The chip's part of the error of the reference run, whose modes and photons are `size`."""
+    modes, photons = size
+    unitary = haar_unitaries(1, modes, np.random.default_rng(0))[0]
+    fock = [int(mode < photons) for mode in range(modes)]
+    preparation = Preparation.model_validate({"fock": fock, "unitary": unitary.tolist()})
     schedule = standard(modes, photons)
-    settings = settings_of(schedule, preparation, compiled, model.modes, wiring, buckets)
+    settings = settings_of(schedule, preparation, compiled, chip_modes, wiring, buckets)
     records = [
         Record(0, i, {}, transfer=setting.transfer, power_mw=setting.power_mw)
         for i, setting in enumerate(settings)
     ]
     state = preparation.state().build(modes, photons)
-    systematics = Systematics(chip=Sensitivity(model, uncertainty, wiring))
     uncounted = Data.gather(schedule, records, buckets, wiring.buckets, systematics)
     clicks = ExpectedClicks(uncounted, ExpectedSource(state))
     data = clicks.data(np.full(len(schedule), float(_SHOTS)))
     estimate = ESTIMATORS["visible-mle"].fit(data, Options(samples=2, suspects=False))
     by_cause = variances(schedule, estimate.causes)
-    of_chip = [by_cause[cause] for cause in ("calibration", "chip_model") if cause in by_cause]
+    of_chip = [by_cause[cause] for cause in _CAUSES if cause in by_cause]
     return float(np.sqrt(sum(np.mean(each.real + each.imag) for each in of_chip)))
 
 
@@ -96,7 +132,9 @@ def _size(wiring: Wiring, model: ChipModel) -> tuple[int, int]:
     return modes, min(2, modes - 1, lit)
 
 
-def _wiring(plan: SweepPlan, model: ChipModel) -> tuple[Wiring, tuple[Bucket, ...]] | None:
+def _wiring(
+    plan: SweepPlan | ProcessorPlan, model: ChipModel
+) -> tuple[Wiring, tuple[Bucket, ...]] | None:
     """The bench's own two buckets; or else two ideal ones, if the model knows the whole chip."""
     wiring, buckets = plan.wiring, plan.buckets
     if wiring is None or len(buckets) != 2:

@@ -25,8 +25,8 @@ from calibration.record import Calibration, Validation
 from drivers import Exposure
 from labctl.bench.bench import Bench
 from labctl.calibrating.detector_survey import DetectorSurvey
+from labctl.calibrating.expected_error import expected_processor_error
 from labctl.calibrating.plan import MAX_MODES, choose_light, photon_fields, require_photons
-from labctl.calibrating.processor_error import expected_error
 from labctl.calibrating.session import Session, open_session, probe_of
 from labctl.calibrating.stages import reading_count
 from labctl.errors import InputError
@@ -220,7 +220,7 @@ def _record(
         wider = sizes.model_copy(update={"scatter_rad": max(sizes.scatter_rad, sizes.offset_rad)})
         miss = _with_sizes(miss, wider)
     is_faithful = _is_faithful(plan, miss)
-    error, size = expected_error(plan, miss.model, miss.uncertainty)
+    error, size = expected_processor_error(plan, miss.model, miss.uncertainty)
     if not is_faithful:
         problems.append(
             f"The light is {miss.error:.0%} rms off the amplitudes that were asked for, as if each "
