@@ -3,14 +3,12 @@
 from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import (
     Field,
     NonNegativeInt,
-    SerializerFunctionWrapHandler,
-    model_serializer,
     model_validator,
 )
 
@@ -21,7 +19,7 @@ from calibration.chip.reach import OutOfReachError, reasons_out_of_reach
 from calibration.chip.undriven import absorb_undriven_input_phases
 from calibration.mesh.layout import MAX_MODES, Layout
 from calibration.mesh.rectangle import Mesh
-from calibration.mesh.table import GivenLayout, channels_of, layout_of
+from calibration.mesh.table import HasLayout, channels_of, layout_of
 from drivers import Chip, ChipConfig, ConfigError, Device, HeaterSource, Setting, Wiring
 from drivers.heating.bank import HeaterBank
 from drivers.heating.guard import HeaterGuard
@@ -31,7 +29,7 @@ from drivers.interfaces.chip import BackgroundCompiler, CalibrationHooks
 from drivers.interfaces.device import Array
 
 
-class HeaterChipConfig(ChipConfig):
+class HeaterChipConfig(HasLayout, ChipConfig):
     """Driver `heaters`. Calibrations are stored under `name`.
 
     `channels` has a channel for each heater of the `layout`, unless its table gives them. By
@@ -46,15 +44,6 @@ class HeaterChipConfig(ChipConfig):
     limits: Limits
     max_error: float = Field(default=0.15, gt=0, le=1)
     resistance_tolerance: float = Field(default=0.05, gt=0, le=1)
-    layout: GivenLayout = "rectangular"
-
-    @model_serializer(mode="wrap")
-    def _without_default_layout(self, dump: SerializerFunctionWrapHandler) -> Any:
-        """A rectangle's settings stay as a run stored them before there were other layouts."""
-        fields = dump(self)
-        if self.layout == "rectangular":
-            fields.pop("layout", None)
-        return fields
 
     @model_validator(mode="after")
     def _one_channel_each(self) -> Self:

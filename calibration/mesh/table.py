@@ -9,7 +9,15 @@ from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, NonNegativeInt, ValidationError, field_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    field_validator,
+    model_serializer,
+)
 
 from calibration.mesh.layout import MAX_MODES, MAX_PARTS, Layout
 from calibration.mesh.named import NAMES, LayoutName, named_layout
@@ -93,6 +101,20 @@ def _name_or_rows(given: Any) -> str | list[Element]:
 
 
 GivenLayout = Annotated[LayoutName | list[Element], BeforeValidator(_name_or_rows)]
+
+
+class HasLayout(Config):
+    """The key `layout` of a chip's table."""
+
+    layout: GivenLayout = "rectangular"
+
+    @model_serializer(mode="wrap")
+    def _without_default_layout(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """A run is resumed by comparing settings, and a released one stored no layout."""
+        fields = dump(self)
+        if self.layout == "rectangular":
+            fields.pop("layout", None)
+        return fields
 
 
 def layout_of(given: GivenLayout, modes: int, name: RowName = _counted_from_1) -> Layout:

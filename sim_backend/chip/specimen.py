@@ -6,13 +6,13 @@ It may also have crosstalk that follows from a floor plan, a resistance in the c
 thermal tail, and photons at another wavelength than the laser's.
 """
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import Field, model_validator
 
-from calibration.mesh.table import GivenLayout, channels_of, layout_of
-from drivers import Config, ConfigError
+from calibration.mesh.table import HasLayout, channels_of, layout_of
+from drivers import ConfigError
 from drivers.interfaces.device import Array
 from sim_backend.chip.crosstalk import by_heat_flow, onto_bare_arms, onto_heaters
 from sim_backend.chip.floor_plan import FloorPlan
@@ -31,7 +31,7 @@ _MAX_HEAT_FLOW = 8_000_000
 _MAX_OUTPUTS = 10_000
 
 
-class SpecimenConfig(Config):
+class SpecimenConfig(HasLayout):
     """The chip's imperfections. A `_spread` is an rms, and is relative unless it has a unit."""
 
     modes: int = Field(default=6, ge=2, le=26)
@@ -63,15 +63,6 @@ class SpecimenConfig(Config):
     age_hours: float = Field(default=0.0, ge=0)
     dead_heaters: list[int] = Field(default_factory=list)
     dead_as: Literal["open", "cold"] = "open"
-    layout: GivenLayout = "rectangular"
-
-    @model_serializer(mode="wrap")
-    def _without_default_layout(self, dump: SerializerFunctionWrapHandler) -> Any:
-        """A run is resumed by comparing settings, and a released one stored no layout."""
-        fields = dump(self)
-        if self.layout == "rectangular":
-            fields.pop("layout", None)
-        return fields
 
     @model_validator(mode="after")
     def _can_be_simulated(self) -> Self:
