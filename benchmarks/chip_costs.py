@@ -70,9 +70,9 @@ def measured(title, source, tables, specimen):
 def against_release():
     specimen = labs.FIRST_SPECIMEN
     tables = realistic("chip", 20, specimen)
-    now = measured("20 modes", TODAY, tables, specimen)
     with release() as source:
         before = measured(f"20 modes, {RELEASE}", source, tables, specimen)
+    now = measured("20 modes", TODAY, tables, specimen)
     print(f"{before / now:.1f} times as fast; the targets are 4 times, in 2 GB")
 
 

@@ -1,6 +1,7 @@
 """Calibrating with a laser in each input in turn, and a power meter on each output."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -25,6 +26,9 @@ from drivers.interfaces.device import Array
 # This share of a validation's settings is like a run's, and shows the model's error at low heat.
 # The rest are random unitaries, which give the fidelity.
 _RUN_LIKE_SHARE = 0.35
+# Run-like settings are compiled for at most this many inputs. They are about as cool with more, and
+# the work grows as the square of that number or faster.
+_MOST_RUN_LIKE_INPUTS = 6
 # If the power limit allows a smaller share of those unitaries, too few are left for a fair test.
 _MIN_ALLOWED_SHARE = 0.25
 # A chip with more heaters needs no more settings: each setting gives about a number for each
@@ -150,7 +154,8 @@ class LaserLight(Light):
         self._lights = list(range(self._modes))
         if self._config.reference is not None:
             self._lights.append(REFERENCE)
-        self.wiring = two_bucket_wiring(self._modes)
+        wiring = two_bucket_wiring(self._modes)
+        self.wiring = replace(wiring, inputs=wiring.inputs[:_MOST_RUN_LIKE_INPUTS])
 
     def budget(self, from_nothing: bool) -> SettingsBudget:
         heaters = len(self.station.plan.channels)

@@ -41,6 +41,8 @@ _MIN_FIDELITY = 0.99
 # This share of each later batch is Haar-random, so that light reaches every part of the chip. The
 # rest is like a run, where the model must be most accurate.
 _HAAR_SHARE = 0.4
+# A batch grows by under this factor to take the last settings, which are not worth a fit alone.
+_LARGEST_BATCH = 1.05
 # The validation adds unexplained errors. Measuring goes on until there is this margin for them.
 _VALIDATION_MARGIN = 1.2
 # A calibration gives up after this many failed validations. Each retry costs a batch and a restart.
@@ -192,7 +194,8 @@ class Learner:
         while True:
             batch += 1
             limit = budget.usual if len(self._readings) < budget.usual else budget.most
-            size = min(budget.batch, limit - len(self._readings))
+            left = limit - len(self._readings)
+            size = left if left < _LARGEST_BATCH * budget.batch else budget.batch
             name = f"{stage}aimed/{batch}"
             fresh: list[Reading] = []
             if size > 0:
