@@ -57,10 +57,11 @@ def finished_model(fit: ChipFit, misfit: Misfit) -> ChipModel:
 def broken_heaters(layout: Layout, undriven: Array, present: Array) -> list[int]:
     """The heaters that are faulty: `present` but `undriven` (both masks), in that `layout`.
 
-    Input-side heaters do not count, because many chips have none.
+    Input-side heaters do not count, because many chips have none. Nor do those without an effect.
     """
     found = np.flatnonzero(undriven & present).tolist()
-    return [heater for heater in found if heater not in layout.input_side]
+    optional = {*layout.input_side, *layout.idle_heaters}
+    return [heater for heater in found if heater not in optional]
 
 
 def heater_problems(
@@ -83,7 +84,10 @@ def heater_problems(
         elif blank.live[h]:
             problems.append(f"{name} was not found by the fit, and is left off.")
         elif undriven[h] and model.channels[h] >= 0:
-            problems.append(f"{name} is open or shorted. It is on the input side, and is left off.")
+            side = "output" if h in model.layout.idle_heaters else "input"
+            problems.append(
+                f"{name} is open or shorted. It is on the {side} side, and is left off."
+            )
     if short := model.heaters_short_of_2pi(most_mw):
         channels = [model.channels[h] for h in short]
         problems.append(f"Channels {channels} cannot reach 2 pi within their limits.")

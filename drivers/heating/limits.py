@@ -189,7 +189,7 @@ class Envelope:
                 cause = "is not one of the chip's" if unmatched[0] in given else "has no value"
                 raise ConfigError(f"chip.limits.{name}: channel {unmatched[0]} {cause}")
             given = [given.get(channel, min(given.values())) for channel in self.channels]
-        if isinstance(given, list):
+        elif isinstance(given, list):
             # The list ends with the last heater that has a channel. Any after it are never driven.
             heaters = int(np.flatnonzero(np.array(self.channels) >= 0)[-1]) + 1
             if len(given) != heaters:

@@ -26,6 +26,9 @@ from labctl.safety.hold import Hold
 _TOLERATED_SHARE = 0.7
 # The drift that is tolerated on a bench for which `expected_error` has no answer.
 _TOLERATED_RAD = 0.01
+# A larger drift is always refreshed. `expected_error` is of first order, and may then even fall,
+# since it lets a run fit the offsets. A run does not know of the drift.
+_LARGE_RAD = 0.03
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,8 @@ def check_drift(
             rad = drift_rad(LaserLight(station), calibration.laser_model or calibration.model)
     if not rad:
         return Drift(rad, None, needs_refresh=rad is None)
+    if rad > _LARGE_RAD:
+        return Drift(rad, None, needs_refresh=True)
     moved = Uncertainty(fitted=ErrorSizes(), unexplained=ErrorSizes(offset_rad=rad))
     error = expected_error(plan, station.most_mw, calibration.model, moved)
     if error is None:

@@ -11,7 +11,7 @@ from labctl.errors import first_few
 _UNIVERSAL = {
     True: "yes, but for the phases at its inputs and outputs",
     False: "no",
-    None: "not assured. `labctl plan` tells whether it can make an experiment's settings",
+    None: "not assured. Once it is calibrated, `labctl plan` tells what it can make",
 }
 # Enough for the input side of a chip of 24 modes.
 _MOST_CHANNELS_LISTED = 24

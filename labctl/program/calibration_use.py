@@ -50,7 +50,7 @@ def use_active_calibration(bench: Bench, db: str | Path | None) -> Calibration |
 
 def adopted_calibration(bench: Bench, db: str | Path | None) -> Calibration | None:
     """The calibration that the bench's chip has adopted, if any."""
-    if not (path := database_path(db)).exists():
+    if not _may_have_calibrations(bench, path := database_path(db)):
         return None
     with Database(path, read_only=True) as database:
         return CalibrationStore(database).active(calibration_name(bench))
@@ -74,8 +74,15 @@ def active_calibration(bench: Bench, db: str | Path | None) -> Calibration | Non
     return calibration
 
 
+def _may_have_calibrations(bench: Bench, path: Path) -> bool:
+    """An empty file is left for the run to start a database in, if the chip can do without one."""
+    if not path.exists():
+        return False
+    return path.stat().st_size > 0 or bench.chip.calibration_hooks.name() is not None
+
+
 def _was_ever_calibrated(bench: Bench, db: str | Path | None) -> bool:
-    if not (path := database_path(db)).exists():
+    if not _may_have_calibrations(bench, path := database_path(db)):
         return False
     with Database(path, read_only=True) as database:
         stored = CalibrationStore(database).summaries()

@@ -75,6 +75,12 @@ def plan_before_calibration(
         "crosstalk, next to no loss, and heaters that all reach 2 pi within their limits. Plan "
         "again after the calibration."
     ]
+    layout = nominal.calibration.model.layout
+    if set(layout.static) - set(layout.input_side):
+        remarks.append(
+            "Some phases inside this layout have no heater, and are unknown until it is "
+            "calibrated. The real chip may not reach these settings."
+        )
     if nominal.obstacle:
         remarks.append(f"`labctl calibrate` would refuse this bench: {nominal.obstacle}")
     return replace(

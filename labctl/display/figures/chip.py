@@ -116,9 +116,11 @@ def crosstalk(figure: Figure, calibration: Calibration) -> None:
     figure.set_size_inches(WIDTH, 3.2)
     left, right = figure.subplots(1, 2, width_ratios=[1.25, 1])
     image = left.imshow(values, cmap=DIVERGING, vmin=-limit, vmax=limit, interpolation="nearest")
-    left.set(xlabel="driven heater", ylabel="disturbed heater", title="Thermal crosstalk")
+    left.set(xlabel="driven channel", ylabel="disturbed channel", title="Thermal crosstalk")
+    channels = calibration.model.channels
+    ticks = [h for h in range(0, len(values), math.ceil(len(values) / 8)) if channels[h] >= 0]
     for axis in (left.xaxis, left.yaxis):
-        axis.set_major_locator(MaxNLocator(6, integer=True))
+        axis.set_ticks(ticks, labels=[str(channels[h]) for h in ticks])
     figure.colorbar(image, ax=left, label="share of the driven phase (%)", shrink=0.85)
     _draw_port_losses(right, calibration.model)
 

@@ -13,6 +13,7 @@ from calibration.mesh.layout import Layout
 from calibration.mesh.named import named_layout, rectangular
 from drivers import ConfigError, LimitError
 from labctl.bench.bench import build_bench
+from labctl.display.text.words import toml_lines
 from labctl.files.settings import Document
 from labctl.program.calibration_use import use_active_calibration
 from labctl.program.compiling import prepare_program
@@ -142,3 +143,33 @@ def test_spare_heaters_stand_in_for_a_dead_one():
         model = whole.changed(dead=[dead], held=[dead, *whole.held])
         found = compile_buckets(model, targets, wiring, 100 * ones, 0.01, quickly=True)
         assert found.error.max() < 0.01 and not found.power_mw[:, dead].any()
+
+
+@pytest.mark.parametrize(
+    "limit", [dict.fromkeys(range(14), 9.0) | {3: 2.0}, [9, 9, 9, 2] + [9] * 10]
+)
+def test_limits_go_by_heater_on_a_layout_with_static_phases(limit):
+    tables = realistic("chip", 4, 0, "symmetric")
+    tables["chip"]["limits"]["max_voltage_v"] = limit
+    assert bench_of(tables).chip.bank.envelope.voltage_v[:14].tolist() == [9, 9, 9, 2] + [9] * 10
+
+
+@pytest.mark.slow
+def test_an_open_heater_without_an_effect_does_not_stop_a_calibration():
+    whole = rectangular(3)
+    rows = rows_of(Layout(3, (*whole.heaters, (9, 0)), whole.couplers))
+    outcome = labctl.calibrate(
+        specimen_bench(3, layout=rows, dead_heaters=[6]), detectors=False, seed=1
+    )
+    assert outcome.active and "on the output side" in outcome.problems[0]
+
+
+@pytest.mark.slow
+def test_the_queue_refreshes_a_large_drift_of_symmetric_cells():
+    tables = lab("chip", 4, 0, layout="symmetric")
+    assert labctl.calibrate(bench_of(tables), seed=1).active
+    tables["heaters"][0]["chip"] |= {"drift_rad_per_hour": 0.2, "age_hours": 1}
+    Path("bench.toml").write_text("\n".join(toml_lines(tables)))
+    wanted = labctl.Experiment(modes=2, photons=1, shots=500, preparation={"fock": [1, 0]})
+    labctl.queue([wanted] * 2, "bench.toml", seed=1)
+    assert labctl.load_calibration().method == "drift"
