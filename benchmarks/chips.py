@@ -84,7 +84,9 @@ def from_photons(modes, merged, state_modes, specimen):
     tables = labs.changed(lab("lab", modes, specimen, merged), NO_LASER)
     found, made, row = calibrated(specimen, tables)
     row["visibility"] = made.visibility
-    return row | (prepared_states(found, specimen, state_modes) if row["adopted"] else {})
+    if row["adopted"] and state_modes:
+        row |= prepared_states(found, specimen, state_modes)
+    return row
 
 
 def photons(modes, merged, count, state_modes=3):
@@ -189,7 +191,8 @@ SECTIONS = {
     "buckets": lambda: photons(6, True, 20),
     "outputs": lambda: photons(6, False, 20),
     "large": lambda: photons(12, False, 3),
-    "large-buckets": lambda: photons(12, True, 1),
+    # These buckets serve only states of 6 modes, and two photons in 6 modes have no rho_HW.
+    "large-buckets": lambda: photons(12, True, 3, state_modes=None),
     "paper": lambda: photons(10, True, 5, state_modes=5),
     "layouts": layouts,
     "speed": chip_costs.against_release,
