@@ -22,12 +22,14 @@ from pydantic_core import PydanticKnownError
 
 from calibration.mesh.circuits import matrix_of
 from labctl.formats.matrices.reader import read_matrix
+from labctl.metadata import Metadata, checked_metadata
 from labctl.physics import fock
 from labctl.physics.fock import Array
 from labctl.physics.pure_target import PureTarget, require_size
 from labctl.physics.state import State
 from labctl.plain_numbers import plain
 from labctl.progress import StageProgress, no_progress
+from labctl.scan_table import ScanTable
 from labctl.schedules import Schedule
 from labctl.schedules.kind import Request, ScheduleKind
 from labctl.schedules.table import DEFAULT_KIND, KINDS
@@ -210,6 +212,8 @@ class Experiment(_Table):
     state, or else `state`. `parties` are two lists of modes, between which entanglement is tested.
 
     Without `undo_input_losses`, a state from outside gets the settings of a chip with equal inputs.
+
+    With a `scan`, all of this holds for each of its points. `metadata` is the user's own.
     """
 
     model_config = ConfigDict(serialize_by_alias=True)
@@ -231,6 +235,8 @@ class Experiment(_Table):
     parties: list[list[Whole]] | None = None
     state: StateSpec | None = None
     preparation: Preparation | None = None
+    scan: ScanTable | None = None
+    metadata: Annotated[Metadata, BeforeValidator(checked_metadata)] | None = None
     # The method `target` is released under that name, so the table has another one here.
     target_spec: StateSpec | None = Field(default=None, alias="target")
 
@@ -247,6 +253,12 @@ class Experiment(_Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         fock.check_size(self.modes, self.photons)
+        if self.scan is not None and self.scan.phase_mode is not None:
+            _check_phase_scan(self, self.scan.phase_mode)
+        at_point(self, 0)._check_one_point()
+        return self
+
+    def _check_one_point(self) -> None:
         if not kind_of(self).import_only:
             self._check_length()
         _check_schedule_keys(self)
@@ -262,7 +274,6 @@ class Experiment(_Table):
             _check_parties(self.parties, self.modes)
         if self.parties is not None or kind_of(self).certifies:
             self._require_pure_target()
-        return self
 
     def _check_length(self) -> None:
         ways = (self.shots, self.total_shots, self.exposure_s, self.precision)
@@ -285,7 +296,9 @@ class Experiment(_Table):
             )
 
     def target_table(self) -> StateSpec | None:
-        """The description of the intended state, if one is given."""
+        """The description of the intended state, if one is given that holds at every point."""
+        if self.scan is not None and self.scan.phase_mode is not None:
+            return self.target_spec
         prepared = self.preparation.state() if self.preparation else None
         return self.target_spec or prepared or self.state
 
@@ -299,6 +312,68 @@ class Experiment(_Table):
         if self.state is None and self.preparation is not None:
             return StateSpec(fock=self.preparation.fock)
         return self.state
+
+
+def at_point(experiment: Experiment, point: int) -> Experiment:
+    """The experiment that measures one `point` of a scan alone. Any other is returned as it is.
+
+    A phase phi replaces the preparation's unitary U by P U, where P is diagonal with exp(i phi) in
+    the scanned modes. A schedule for the whole chip then has W P U in place of each matrix W.
+    """
+    scan, preparation, kind = experiment.scan, experiment.preparation, kind_of(experiment)
+    if scan is None:
+        return experiment
+    changes: dict[str, Any] = {"scan": None}
+    if scan.phase_mode is not None and preparation is not None:
+        unitary = preparation.matrix()
+        unitary[scan.phase_mode] *= np.exp(1j * scan.values[point])
+        if kind.whole_chip:
+            whole = [_as_rows(as_matrix(rows) @ unitary) for rows in experiment.unitaries or ()]
+            changes |= {
+                "unitaries": whole or None,
+                "preparation": Preparation(fock=preparation.fock),
+            }
+        else:
+            changes["preparation"] = preparation.model_copy(update={"unitary": _as_rows(unitary)})
+        if kind.for_target:
+            changes["target_spec"] = experiment.target_spec or preparation.state()
+    return experiment.model_copy(update=changes)
+
+
+def schedule_at_point(first: Schedule, experiment: Experiment) -> Schedule:
+    """The schedule of a scan's point, from its `experiment` and the `first` point's schedule."""
+    if not first.kind.whole_chip:
+        return first
+    return replace(first, bases=build_schedule(experiment).bases)
+
+
+def _as_rows(matrix: Array) -> list[list[tuple[float, float]]]:
+    return [[(entry.real, entry.imag) for entry in row] for row in matrix.tolist()]
+
+
+def _check_phase_scan(experiment: Experiment, shifted: list[int]) -> None:
+    modes, preparation = experiment.modes, experiment.preparation
+    if preparation is None or preparation.unitary is None:
+        raise ValueError(
+            "scan.phase_mode needs a [preparation] with a unitary, after which the phase acts. "
+            "On a Fock state alone, a phase changes nothing"
+        )
+    if max(shifted) >= modes or len(set(shifted)) < len(shifted):
+        raise ValueError(f"scan.phase_mode must name different modes from 0 to {modes - 1}")
+    matrices = {f"unitaries.{i}": rows for i, rows in enumerate(experiment.unitaries or ())}
+    for name, rows in (matrices | {"preparation.unitary": preparation.unitary}).items():
+        if len(rows) != modes:
+            raise ValueError(f"{name} must be {modes} by {modes}")
+    if len(preparation.fock) != modes:
+        raise ValueError(f"preparation.fock must be {modes} photon numbers")
+
+
+def with_metadata(experiment: Experiment, metadata: Any) -> Experiment:
+    """`experiment` with the keys of `metadata` beside its own, or in their place."""
+    if not metadata:
+        return experiment
+    merged = checked_metadata((experiment.metadata or {}) | checked_metadata(metadata))
+    return experiment.model_copy(update={"metadata": merged})
 
 
 def pure_target_of(experiment: Experiment) -> PureTarget | None:

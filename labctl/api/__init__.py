@@ -5,8 +5,8 @@ and `stored` works on the database. Start with `run` in `measurement/measuring.p
 imported on first use, so that listing runs does not wait for SciPy or Matplotlib.
 
 May import: within labctl, only `acquire`, `bench`, `calibrating`, `checks`, `command_start`,
-`display`, `errors`, `experiment`, `files`, `formats`, `physics`, `plain_numbers`, `program`,
-`progress`, `reconstruct`, `safety`, `schedules`, `status` and `store`.
+`display`, `errors`, `experiment`, `files`, `formats`, `metadata`, `physics`, `plain_numbers`,
+`program`, `progress`, `reconstruct`, `safety`, `schedules`, `status` and `store`.
 """
 
 from importlib import import_module

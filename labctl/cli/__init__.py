@@ -4,7 +4,7 @@ Start with `main` and `_COMMANDS` here. A command's module is imported only when
 start quickly. The docstrings of commands and of their option classes are the text of `--help`.
 
 May import: within labctl, only `api`, `bench`, `command_start`, `display`, `errors`, `formats`,
-`program`, `progress`, `reconstruct`, `safety`, `schedules`, `status` and `store`.
+`metadata`, `program`, `progress`, `reconstruct`, `safety`, `schedules`, `status` and `store`.
 """
 
 import gc

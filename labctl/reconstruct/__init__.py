@@ -3,8 +3,8 @@
 `reconstruct` takes the `Data` of a run and gives a `Result`. Start with `analysis.state`, which
 runs an estimator and gathers its errors and warnings.
 
-May import: within labctl, only `errors`, `physics`, `progress` and `schedules`; never calibration
-or drivers.
+May import: within labctl, only `errors`, `physics`, `progress`, `scan_table` and `schedules`; never
+calibration or drivers.
 """
 
 from labctl.reconstruct.analysis.state import reconstruct

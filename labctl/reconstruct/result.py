@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidat
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.reconstruct.counts.systematics import SourceKind
+from labctl.reconstruct.curves import Curve, Rate
 
 
 def to_pairs(values: Any) -> Any:
@@ -251,6 +252,9 @@ class Result(_Frozen):
     For the custom schedule, `undetermined` names what its settings leave open, which has no number:
     "rho_hw", "operators", "state_fidelity", "mode_entanglement", "sector_fidelity" and
     "sector_weight". `common_rate` says whether its settings were taken to share one rate of events.
+
+    A scan has its results in `scan`. Its own `events` and `fit` are those of all its points
+    together. Each point has corrected `rates`, and so has a run of the unitaries schedule.
     """
 
     run: int | None = None
@@ -311,6 +315,8 @@ class Result(_Frozen):
     schmidt_number: int | None = None
     entanglement: Entanglement | None = None
     click_patterns: ClickPatterns | None = None
+    rates: list[Rate] | None = None
+    scan: "Scan | None" = None
     precision: float | None = None
     precision_goal: float | None = None
     error_budget: dict[str, Matrix] | None = None
@@ -322,4 +328,34 @@ class Result(_Frozen):
 
     def to_json(self) -> dict[str, Any]:
         """Plain values, with a complex number as [re, im], and without the fitted counts."""
-        return self.model_dump(mode="json", exclude_none=True, exclude={"fit": {"expected"}})
+        fitted: Any = {"fit": {"expected"}}
+        everywhere = fitted | {"scan": {"points": {"__all__": fitted}}}
+        return self.model_dump(mode="json", exclude_none=True, exclude=everywhere)
+
+
+class ScanPoint(Result):
+    """The result of one point of a scan, as a run of that point alone would have it.
+
+    `point` is its place among the scan's values, from 0. `value` is what the knob was set to, and
+    `position` the mean of its read-backs.
+    """
+
+    point: int
+    value: float
+    position: float
+
+
+class Scan(_Frozen):
+    """The `points` of a scan over a `knob`, and the `curves` that they give, the main one first.
+
+    The knob's `values` are in its `unit`. A point that has no result yet is not among `points`.
+    """
+
+    knob: str
+    unit: str
+    values: list[float]
+    points: list[ScanPoint]
+    curves: list[Curve]
+
+
+Result.model_rebuild()

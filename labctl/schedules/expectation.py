@@ -194,4 +194,6 @@ INDISTINGUISHABILITY = ScheduleKind(
     lit_modes=_shifted_modes,
     figure=lambda _schedule, _target: _REAL_PART_OF_SHIFT,
 )
-FIDELITY = ScheduleKind(name="fidelity", build=_build_fidelity, figure=_partial_fidelity)
+FIDELITY = ScheduleKind(
+    name="fidelity", build=_build_fidelity, for_target=True, figure=_partial_fidelity
+)

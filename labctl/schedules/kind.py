@@ -86,6 +86,7 @@ class ScheduleKind:
         for_fock_state: It is only for a Fock state, which has no input phases, and which losses
             at the inputs do not filter.
         certifies: It measures the fidelity with a pure target, and allows for input losses itself.
+        for_target: Its settings are chosen for the target, which a scan must therefore keep.
         uses_settling_ratio: It has fewer configurations on a chip that is slow to reconfigure.
         norm_label: The label that goes to the extra configuration of `undoing`, given M. By
             default, one that the schedule has no other use for.
@@ -116,6 +117,7 @@ class ScheduleKind:
     import_only: bool = False
     for_fock_state: bool = False
     certifies: bool = False
+    for_target: bool = False
     uses_settling_ratio: bool = False
     norm_label: Callable[[int], Array] | None = None
 

@@ -3,5 +3,5 @@
 Raw counts are only ever added. Analyses are stored beside them.
 
 May import: within labctl, only `errors`, `experiment`, `files`, `formats`, `known_errors`,
-`physics`, `progress`, `reconstruct` and `schedules`.
+`metadata`, `physics`, `progress`, `reconstruct` and `schedules`.
 """

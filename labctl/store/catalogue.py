@@ -1,12 +1,13 @@
 """The list of runs. It imports no physics, so that `labctl runs` answers quickly."""
 
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
 from sqlalchemy import ColumnElement, case, func, select
 
+from labctl.metadata import Metadata, checked_metadata
 from labctl.store.sqlite import schema, sqlite_file
 from labctl.store.sqlite.damage import read_rows, undamaged_rows
 from labctl.store.sqlite.database import Database
@@ -41,6 +42,7 @@ class RunSummary:
     schedule: str
     completed: int
     total: int
+    metadata: Metadata = field(default_factory=dict, hash=False)
 
 
 def summaries(
@@ -97,4 +99,5 @@ def _summary(row: dict[str, Any]) -> RunSummary:
     row["run"] = row.pop("id")
     row["completed"] = row.pop("so_far")
     row["created"] = timestamp(row.pop("created_at"))
+    row["metadata"] = checked_metadata(row["metadata"] or {})
     return RunSummary(**row)

@@ -6,7 +6,7 @@ import struct
 import sys
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib.metadata import version
@@ -17,7 +17,7 @@ import numpy as np
 from calibration.record import Calibration
 from drivers import Wiring
 from labctl.errors import first_few
-from labctl.experiment import Experiment, fed_pattern
+from labctl.experiment import Experiment, at_point, fed_pattern, schedule_at_point
 from labctl.known_errors import controls_of, systematics_of, with_drift
 from labctl.physics.detection import Bucket, Patterns
 from labctl.physics.fock import Array
@@ -30,6 +30,7 @@ from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import KindChoice
 from labctl.reconstruct.errors.input_phases import may_spoil_fit
 from labctl.reconstruct.result import InputPhases
+from labctl.reconstruct.scan.analysis import PointCounts, analyse_scan
 from labctl.schedules import Schedule
 from labctl.store.bench_record import BenchRecord, Resume, has_halved_dark_counts, stated_kind
 from labctl.store.catalogue import RunSummary, timestamp
@@ -37,6 +38,7 @@ from labctl.store.sqlite.damage import DamagedRow
 
 _ARRAYS = {"theta": "<f8", "phi": "<f8", "drive": "<f8", "power_mw": "<f8", "transfer": "<c16"}
 _PATTERNS = ("patterns", "accidentals")
+_RECORDS = ("positions", "script")
 _NUMBERS = ("configuration", "repeat", "finished_at", "elapsed_s", "exposure_s", "error")
 
 
@@ -49,12 +51,13 @@ def versions() -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Measurement:
-    """The counts of one configuration in one pass (`repeat`). Imports have no settings or times.
+    """The counts of one configuration in one round (`repeat`). Imports have no settings or times.
 
     `elapsed_s` is the bench's time for setting, settling and counting. `transfer` is the matrix
     (all outputs, the state's modes) that the calibration predicts, flattened. `patterns` has the
     events of `counts` by the channels that fired, if the detector tells them apart. `accidentals`
-    has the patterns in the delayed coincidence window.
+    has the patterns in the delayed coincidence window. `positions` has the read-back of each
+    actuator in use, by its name. `script` is what a script has said of the count.
     """
 
     configuration: int
@@ -71,6 +74,8 @@ class Measurement:
     transfer: Array | None = None
     patterns: Patterns | None = None
     accidentals: Patterns | None = None
+    positions: Mapping[str, float] | None = None
+    script: Mapping[str, Any] | None = None
 
     def to_row(self) -> dict[str, Any]:
         """Column values, with arrays as little-endian bytes.
@@ -86,6 +91,9 @@ class Measurement:
                 row[name] = json.dumps(
                     [[mask, n] for mask, n in row[name].items() if n or keeps_zeros]
                 )
+        for name in _RECORDS:
+            if row[name] is not None:
+                row[name] = json.dumps(row[name], allow_nan=False)
         for name, kind in _ARRAYS.items():
             if row[name] is not None:
                 row[name] = np.asarray(row[name], dtype=kind).tobytes()
@@ -98,7 +106,7 @@ class Measurement:
         if row.pop("checksum") not in (None, _checksum(row)):
             raise ValueError("it does not match its checksum")
         row["counts"] = {tuple(outcome): n for *outcome, n in json.loads(row["counts"])}
-        for name in _PATTERNS:
+        for name in (*_PATTERNS, *_RECORDS):
             if row[name] is not None:
                 row[name] = dict(json.loads(row[name]))
         for name, kind in _ARRAYS.items():
@@ -106,9 +114,9 @@ class Measurement:
                 row[name] = np.frombuffer(row[name], dtype=kind)
         return cls(**row)
 
-    def require_consistent_with(self, schedule: Schedule, passes: int) -> None:
-        """Raise `ValueError` unless this can belong to a run of `passes` over `schedule`."""
-        if not (0 <= self.configuration < len(schedule) and 0 <= self.repeat < passes):
+    def require_consistent_with(self, schedule: Schedule, rounds: int) -> None:
+        """Raise `ValueError` unless this can belong to a run of `rounds` over `schedule`."""
+        if not (0 <= self.configuration < len(schedule) and 0 <= self.repeat < rounds):
             raise ValueError("the run has no such configuration")
         buckets = schedule.buckets
         if any(len(outcome) != buckets or n < 0 for outcome, n in self.counts.items()):
@@ -120,7 +128,8 @@ class Measurement:
 def _checksum(row: Mapping[str, Any]) -> int:
     """The CRC-32 of a row of `measurements`, the same on every platform."""
     numbers = [math.inf if row[name] is None else row[name] + 0.0 for name in _NUMBERS]
-    texts = f"{row['counts']};{row['patterns']}{row['accidentals'] or ''}".encode()
+    later = "".join(row[name] or "" for name in ("accidentals", *_RECORDS))
+    texts = f"{row['counts']};{row['patterns']}{later}".encode()
     arrays = (row[name] or b"" for name in _ARRAYS)
     return zlib.crc32(b"".join([struct.pack(f"<{len(numbers)}d", *numbers), texts, *arrays]))
 
@@ -164,6 +173,16 @@ class RunSetup:
     def passes(self) -> int:
         """The number of passes over the schedule."""
         return len(self.pass_shots) if self.pass_shots else self.experiment.passes
+
+    @property
+    def points(self) -> int:
+        """The number of a scan's points. Any other run has one."""
+        return len(self.experiment.scan.values) if self.experiment.scan else 1
+
+    @property
+    def rounds(self) -> int:
+        """How often the schedule is measured. Round r is point r % points of pass r // points."""
+        return self.passes * self.points
 
     @property
     def undone_loss_db(self) -> list[float] | None:
@@ -227,7 +246,7 @@ class Run:
             transfer = None if m.transfer is None else m.transfer.reshape(-1, setup.schedule.modes)
             counted = (m.repeat, m.configuration, m.counts, m.patterns)
             controls = controls_of(self.calibration, m)
-            records.append(Record(*counted, transfer, controls, m.accidentals))
+            records.append(Record(*counted, transfer, controls, m.accidentals, m.exposure_s))
         wiring = None
         if stored := setup.bench.wiring:
             wiring = Wiring(tuple(stored.inputs), tuple(map(tuple, stored.buckets)))
@@ -269,6 +288,20 @@ class Run:
             target, buckets, source_kind: As for `data`.
             parties: Replace the experiment's parties in the tests of entanglement.
         """
+        facts = self.facts(parties)
+
+        def analyse(progress: StageProgress) -> Result:
+            own = replace(options, progress=progress)
+            if (scan := self.setup.experiment.scan) is None:
+                data = self.data(buckets, source_kind, target)
+                return analyse_run(data, facts, estimator, target, own)
+            points = self._point_counts(buckets, source_kind, target, parties)
+            return analyse_scan(points, scan, self.scan_unit, facts, estimator, own)
+
+        return interruptibly(analyse, options.progress)
+
+    def facts(self, parties: Parties | None = None) -> RunFacts:
+        """What an analysis takes from the run besides its counts. `parties` replace its own."""
         summary, setup, experiment = self.summary, self.setup, self.setup.experiment
         warnings = list(setup.caveats)
         if self.damaged:
@@ -279,7 +312,7 @@ class Run:
             warnings.append(
                 f"The run is unfinished: {summary.completed} of {summary.total} stored."
             )
-        facts = RunFacts(
+        return RunFacts(
             number=summary.run,
             kind=summary.kind,
             fed_photons=fed_pattern(experiment),
@@ -291,11 +324,48 @@ class Run:
             warnings=warnings,
         )
 
-        def analyse(progress: StageProgress) -> Result:
-            data = self.data(buckets, source_kind, target)
-            return analyse_run(data, facts, estimator, target, replace(options, progress=progress))
+    def points(self) -> Iterator[tuple[int, "Run"]]:
+        """Each point of a scan that has counts: its index, and the run that it would be alone."""
+        setup, by_point = self.setup, defaultdict(list)
+        for measurement in self.measurements:
+            by_point[measurement.repeat % setup.points].append(measurement)
+        for point in sorted(by_point):
+            taken = [replace(m, repeat=m.repeat // setup.points) for m in by_point[point]]
+            experiment = at_point(setup.experiment, point)
+            schedule = schedule_at_point(setup.schedule, experiment)
+            alone = replace(setup, experiment=experiment, schedule=schedule)
+            total = self.summary.total // setup.points
+            summary = replace(self.summary, completed=len(taken), total=total)
+            yield point, Run(summary, alone, taken, [], calibration=self.calibration)
 
-        return interruptibly(analyse, options.progress)
+    @property
+    def scan_unit(self) -> str:
+        """The unit of a scan's values."""
+        scan = self.setup.experiment.scan
+        if scan is None or scan.actuator is None:
+            return "rad"
+        table = self.setup.bench.settings.get(f"actuators.{scan.actuator}", {})
+        return str(table.get("unit", ""))
+
+    def _point_counts(
+        self,
+        buckets: tuple[Bucket, ...] | None,
+        source_kind: KindChoice | None,
+        target: State | None,
+        parties: Parties | None,
+    ) -> Iterator[PointCounts]:
+        scan = self.setup.experiment.scan
+        assert scan is not None
+        for point, run in self.points():
+            own_target = target or run.setup.experiment.target()
+            read = [p for m in run.measurements for p in (m.positions or {}).values()]
+            yield PointCounts(
+                index=point,
+                position=float(np.mean(read)) if read else scan.values[point],
+                data=run.data(buckets, source_kind, own_target),
+                facts=run.facts(parties),
+                target=own_target,
+            )
 
     @property
     def visibility(self) -> float | None:

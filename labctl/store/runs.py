@@ -55,6 +55,7 @@ _WITHDRAWN = (
     "counts",
     "patterns",
     "accidentals",
+    "positions",
 )
 
 
@@ -105,7 +106,8 @@ class RunStore:
             "photons": schedule.photons,
             "schedule": schedule.name,
             "completed": 0,
-            "total": len(schedule) * setup.passes,
+            "total": len(schedule) * setup.rounds,
+            "metadata": setup.experiment.metadata,
         }
         details = {
             "seed": setup.seed,
@@ -133,7 +135,7 @@ class RunStore:
         number = run.summary.run
         passes = [*(run.setup.pass_shots or ()), *shots]
         setups, runs = schema.setups, schema.runs
-        total = len(run.setup.schedule) * len(passes)
+        total = len(run.setup.schedule) * len(passes) * run.setup.points
         with self.database.writing() as connection:
             change = setups.update().where(setups.c.run_id == number)
             connection.execute(change.values(pass_shots=passes))
@@ -270,7 +272,7 @@ class RunStore:
 
         def measurement(row: dict[str, Any]) -> Measurement:
             found = Measurement.from_row(row)
-            found.require_consistent_with(setup.schedule, setup.passes)
+            found.require_consistent_with(setup.schedule, setup.rounds)
             return found
 
         table = schema.measurements
@@ -280,7 +282,7 @@ class RunStore:
             wanted = (table.c.run_id + 0 == run) & ROWID.between(after_row + 1, last_row)
         rows = read_rows(self.database, table, select(table).where(wanted), measurement)
         if any(isinstance(row, DamagedRow) for row in rows):
-            places = self._places(run, setup.schedule)
+            places = self._places(run, setup)
             rows = [row.at(places) if isinstance(row, DamagedRow) else row for row in rows]
         return undamaged_rows(self.database, rows), [r for r in rows if isinstance(r, DamagedRow)]
 
@@ -296,7 +298,7 @@ class RunStore:
             logger.warning("the error budget lacks the calibration: %s", error)
             return None
 
-    def _places(self, run: int, schedule: Schedule) -> dict[int, str]:
+    def _places(self, run: int, setup: RunSetup) -> dict[int, str]:
         """The configuration of each of a run's rows, by rowid. This reads only the index."""
         table = schema.measurements
         places = {}
@@ -304,7 +306,9 @@ class RunStore:
         with self.database.reading() as connection:
             for rowid, repeat, index in connection.execute(query):
                 with suppress(TypeError, LookupError):
-                    places[rowid] = f"pass {repeat + 1}, {schedule.describe(index)}"
+                    number, point = divmod(repeat, setup.points)
+                    where = f", point {point}" if setup.experiment.scan else ""
+                    places[rowid] = f"pass {number}{where}, {setup.schedule.describe(index)}"
         return places
 
     def setup(self, run: int) -> RunSetup:

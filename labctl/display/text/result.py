@@ -7,6 +7,7 @@ from labctl.display.text.budget import budget_tables, source_facts
 from labctl.display.text.certificate import ORBIT_HEADER, certificate_facts, orbit_rows
 from labctl.display.text.determined import UNDETERMINED, determined_part, open_facts
 from labctl.display.text.patterns import PATTERN_HEADER, pattern_facts, pattern_tables
+from labctl.display.text.scan import scan_facts, show_scan
 from labctl.display.text.terminal import say, table
 from labctl.display.text.words import complex_number, digits_for, with_error
 from labctl.physics import hw
@@ -37,6 +38,8 @@ def _metric_labels(result: Result) -> dict[str, str]:
 
 def headline(result: Result) -> dict[str, str]:
     """The main numbers of a result as text, by label, the most important first."""
+    if result.scan is not None:
+        return scan_facts(result.scan) | _precision_fact(result)
     if result.click_patterns is not None:
         return pattern_facts(result.click_patterns) | _precision_fact(result) | source_facts(result)
     # The certificate comes first only if an entanglement test was asked for.
@@ -202,6 +205,8 @@ def show_result(result: Result) -> None:
         f"{result.schedule} schedule, {result.events:,} events, {result.estimator}",
         "bold",
     )
+    if result.scan is not None:
+        show_scan(result)
     shown = determined_part(result)
     raw = shown.raw or Raw()
     if shown.rho_fock is not None and len(shown.rho_fock) <= _MAX_FOCK_DIMENSION:

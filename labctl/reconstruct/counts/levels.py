@@ -43,7 +43,7 @@ class Record(NamedTuple):
 
     `repeat` numbers the pass. `transfer` (outputs, M) is the matrix that a calibration predicts for
     the heaters' `power_mw`, in whose place a processor has its angles. `accidentals` are the
-    patterns of a time tagger's delayed window.
+    patterns of a time tagger's delayed window. `seconds` is the counting time, if it is known.
     """
 
     repeat: int
@@ -53,6 +53,7 @@ class Record(NamedTuple):
     transfer: Array | None = None
     power_mw: Array | None = None
     accidentals: Patterns | None = None
+    seconds: float | None = None
 
 
 def by_setting(records: Sequence[Record]) -> list[Record]:
@@ -75,6 +76,7 @@ def _summed_passes(passes: list[Record]) -> Record:
         histogram=_sum(record.histogram for record in passes) or {},
         patterns=_sum(record.patterns for record in passes),
         accidentals=_sum(record.accidentals for record in passes),
+        seconds=sum(record.seconds or 0.0 for record in passes) or None,
     )
 
 

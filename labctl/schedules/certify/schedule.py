@@ -164,6 +164,7 @@ CERTIFY = ScheduleKind(
     name="certify",
     build=_build,
     certifies=True,
+    for_target=True,
     compared_for=("state",),
     column_rank=_refuse_table_alone,
     from_table=_from_table,

@@ -31,6 +31,7 @@ runs = Table(
     Column("schedule", Text, nullable=False),
     Column("completed", Integer, nullable=False),
     Column("total", Integer, nullable=False),
+    Column("metadata", JSON),
 )
 
 # Separate from `runs`, so that listing runs reads no large value.
@@ -51,6 +52,7 @@ setups = Table(
     Column("drift_rad", Float),
 )
 
+# `repeat` numbers the round of the schedule. In a scan, that is pass * points + point.
 measurements = Table(
     "measurements",
     metadata,
@@ -70,6 +72,8 @@ measurements = Table(
     Column("patterns", Text),
     Column("checksum", BigInteger),
     Column("accidentals", Text),
+    Column("positions", Text),
+    Column("script", Text),
 )
 
 # Counts that were taken out of `measurements`, to be measured again. Nothing analyses them.
@@ -86,6 +90,7 @@ withdrawn = Table(
     Column("counts", Text),
     Column("patterns", Text),
     Column("accidentals", Text),
+    Column("positions", Text),
 )
 
 analyses = Table(

@@ -1,0 +1,1 @@
+PointCounts = analyse_scan = None
