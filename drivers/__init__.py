@@ -6,6 +6,7 @@ May import: no other package of the project.
 """
 
 from drivers.errors import BenchError, ConfigError, InstrumentFault, LimitError, SpoiledExposure
+from drivers.interfaces.actuator import Actuator, ActuatorConfig
 from drivers.interfaces.chip import Chip, ChipConfig, Setting
 from drivers.interfaces.detector import BucketResponse, Counts, Detector, Exposure
 from drivers.interfaces.device import Config, Device, Setup, Wiring
@@ -17,6 +18,8 @@ from drivers.playback import replay
 from drivers.tags.detector import TagDetector, TagDetectorConfig
 
 __all__ = [
+    "Actuator",
+    "ActuatorConfig",
     "BenchError",
     "BucketResponse",
     "Chip",

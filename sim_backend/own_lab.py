@@ -82,6 +82,8 @@ def own_lab(
         tables["detector"]["source"]["pulse_rate_hz"] = _TES_PULSE_RATE_HZ
         tables["calibration"]["exposure_s"] = _TES_EXPOSURE_S
     order = ["chip", "heaters", "source", "detector", "ports"]
+    if source != "outside":
+        order.append("actuators")
     order += [*(_LASER_TABLES if has_laser else ()), "calibration"]
     return {key: tables[key] for key in order if key in tables}, COMMENTS
 

@@ -51,6 +51,12 @@ COMMENTS = {
     "detector.source.transmission": "a photon's chance of reaching the chip",
     "detector.source.separate_fibres": "the phase of each input wanders",
     "ports": "The outputs that are merged into each bucket. Ports count from 0.",
+    "actuators.delay": "A delay stage in the second photon's path, for a [scan] of the "
+    "Hong-Ou-Mandel dip. Delete this table if the real bench has none.",
+    "actuators.delay.driver": "real: bridge-actuator, or a driver of your own",
+    "actuators.delay.limits": "a value outside them is refused before anything moves",
+    "actuators.delay.tolerance": "the read-back may be this far from the value asked for",
+    "actuators.delay.specimen": "simulation only: another number moves the dip's centre",
     "laser_switch": "The laser's way to the inputs. Without this table, [[meters]] and [probe], "
     "the chip is calibrated with the photons alone.",
     "laser_switch.driver": "real: dicon or polatis",

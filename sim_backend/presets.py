@@ -100,6 +100,12 @@ def detector_table(modes: int, specimen: int, merged: bool) -> dict[str, Any]:
     return {"driver": "sim-clicks", "buckets": buckets, "truth": truth, "source": dict(SOURCE)}
 
 
+def actuator_tables(specimen: int) -> dict[str, Any]:
+    """The [actuators] tables: a delay stage in the second photon's path."""
+    stage = {"unit": "ps", "limits": [-10.0, 10.0], "settle_s": 0.1, "tolerance": 0.02}
+    return {"delay": {"driver": "sim-delay", **stage, "specimen": specimen}}
+
+
 def preset(name: str) -> dict[str, Any]:
     """The tables of the bench file that `name` stands for."""
     kind, _, suffix = name.partition(":")
@@ -121,10 +127,15 @@ def preset(name: str) -> dict[str, Any]:
     if kind in _HEATER_CHIPS:
         return realistic(f"sim:{kind}:{specimen}", modes=_HEATER_CHIPS[kind], specimen=specimen)
     if kind in _PULSE_DETECTORS:
-        return {"chip": {"driver": "sim-mesh"}, "detector": _PULSE_DETECTORS[kind](specimen)}
+        return {
+            "chip": {"driver": "sim-mesh"},
+            "detector": _PULSE_DETECTORS[kind](specimen),
+            "actuators": actuator_tables(specimen),
+        }
     return {
         "chip": {"driver": "sim-mesh", "specimen": specimen, **_MESHES[kind]},
         "detector": {"driver": "sim-buckets"},
+        "actuators": actuator_tables(specimen),
         "acquisition": dict(_ACQUISITION),
     }
 
@@ -176,6 +187,7 @@ def realistic(
         "meters": [{"driver": "sim-meter", "seed": specimen}],
         "probe": probe_table(modes),
         "source": {"stabilised_path": True},
+        "actuators": actuator_tables(specimen),
         "acquisition": dict(_ACQUISITION),
     }
 
@@ -236,6 +248,7 @@ def vendor(
         "chip": own | {"settle_s": 0.1} | chip,
         "detector": detector_table(modes, specimen, merged),
         "source": source_table(modes),
+        "actuators": actuator_tables(specimen),
         "acquisition": dict(_ACQUISITION),
     }
     if laser:

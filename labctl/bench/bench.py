@@ -1,16 +1,17 @@
 """A bench: the devices that a bench file or a preset names."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from calibration.measuring.plan import CalibrationConfig
 from calibration.measuring.probe import ProbeConfig
 from drivers import (
+    Actuator,
     Chip,
     Config,
     ConfigError,
@@ -22,6 +23,7 @@ from drivers import (
     Switch,
 )
 from drivers.registry import find_driver, registered
+from labctl.bench.actuator_names import place_of, require_name, script_actuators
 from labctl.bench.wiring import Ports, SourceTable
 from labctl.command_start import start_of_command
 from labctl.errors import InputError
@@ -36,7 +38,10 @@ _INTERFACES: dict[str, Any] = {
     "laser_switch": Switch,
     "meter_switch": Switch,
     "meters": PowerMeter,
+    "actuators": Actuator,
 }
+# The `driver` in the stored settings of an actuator that a script has supplied.
+_SCRIPT_DRIVER = "script"
 
 
 class Policy(Config):
@@ -66,11 +71,21 @@ class BenchFile(Config):
     laser_switch: Table | None = None
     meter_switch: Table | None = None
     meters: Table | list[Table] | None = None
+    actuators: dict[str, Table] = Field(default_factory=dict)
     probe: ProbeConfig | None = None
     calibration: CalibrationConfig = Field(default_factory=CalibrationConfig)
     source: SourceTable = Field(default_factory=SourceTable)
     ports: Ports = Field(default_factory=Ports)
     acquisition: Policy = Field(default_factory=Policy)
+
+    @field_validator("actuators", mode="before")
+    @classmethod
+    def _are_named(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not all(isinstance(t, dict) for t in given.values()):
+            raise ValueError("give each actuator a table with its name, as in [actuators.delay]")
+        for name in given:
+            require_name(name)
+        return given
 
 
 @dataclass(frozen=True)
@@ -79,12 +94,29 @@ class Bench:
 
     `started_at` is when the command that loaded it was given. After a later `labctl safe`, that
     command may not take the bench.
+
+    The `actuators` are kept apart from the `devices`, by their own names, so that only what asks
+    for one can open it. `from_script` has those that a script has supplied.
     """
 
     name: str
     file: BenchFile
     devices: dict[str, Device]
     started_at: float = field(default_factory=start_of_command)
+    actuators: dict[str, Actuator] = field(default_factory=dict)
+    from_script: dict[str, Actuator] = field(default_factory=dict)
+
+    @property
+    def all_devices(self) -> dict[str, Device]:
+        """The `devices`, and then each actuator as actuators.NAME."""
+        return self.devices | {place_of(name): each for name, each in self.actuators.items()}
+
+    def actuator(self, name: str) -> Actuator:
+        """The actuator `name`. If there is none, the `InputError` lists the others."""
+        if name not in self.actuators:
+            known = ", ".join(self.actuators) or f"none. Add a table [{place_of(name)}]"
+            raise InputError(f"{self.name} has no actuator named {name!r}; it has {known}")
+        return self.actuators[name]
 
     @property
     def chip(self) -> Chip:
@@ -103,12 +135,12 @@ class Bench:
     @property
     def kind(self) -> str:
         """The label of its runs: "simulated" if any device is, or else "measured"."""
-        simulated = self.file.simulated or any(d.simulated for d in self.devices.values())
+        simulated = self.file.simulated or any(d.simulated for d in self.all_devices.values())
         return "simulated" if simulated else "measured"
 
     def names(self, *tables: str) -> list[str]:
         """The names of the devices in those tables of the bench file."""
-        return [name for name in self.devices if name.partition(".")[0] in tables]
+        return [name for name in self.all_devices if name.partition(".")[0] in tables]
 
     @property
     def for_counting(self) -> list[str]:
@@ -127,7 +159,7 @@ class Bench:
     def prepare(self, setup: Setup) -> None:
         """Tell every device what is about to be measured."""
         with self.blamed():
-            for device in self.devices.values():
+            for device in self.all_devices.values():
                 device.prepare(setup)
 
     @contextmanager
@@ -141,9 +173,10 @@ class Bench:
     def settings(self) -> dict[str, Any]:
         """Every setting, defaults included, as a run stores it."""
         settings = self.file.model_dump(mode="json", exclude=set(_INTERFACES))
-        for name, device in self.devices.items():
-            driver = dict(_device_tables(self.file))[name]["driver"]
-            settings[name] = {"driver": driver, **device.config.model_dump(mode="json")}
+        drivers = {name: table.get("driver") for name, table in _device_tables(self.file)}
+        drivers |= {place_of(name): _SCRIPT_DRIVER for name in self.from_script}
+        for name, device in self.all_devices.items():
+            settings[name] = {"driver": drivers[name], **device.config.model_dump(mode="json")}
         return settings
 
 
@@ -155,27 +188,41 @@ def powering_devices(devices: Iterable[Device]) -> list[Device]:
     return [device for device in sources or chips if not device.simulated]
 
 
-def load_bench(source: Bench | str | Path) -> Bench:
-    """Build the devices of a bench file, or of a preset such as sim:ideal. None is opened."""
+def load_bench(
+    source: Bench | str | Path, actuators: Mapping[str, Actuator] | None = None
+) -> Bench:
+    """Build the devices of a bench file, or of a preset such as sim:ideal. None is opened.
+
+    A script's `actuators` are added by name, and replace those of the file with the same names.
+    """
+    supplied = script_actuators(actuators)
     if isinstance(source, Bench):
-        return replace(source, started_at=start_of_command())
+        bench = replace(
+            source,
+            started_at=start_of_command(),
+            actuators=source.actuators | supplied,
+            from_script=source.from_script | supplied,
+        )
+        _attach(bench, supplied.values())
+        return bench
     if document := preset_document(source):
-        return build_bench(document, str(source))
-    return build_bench(Document.read(Path(source)), str(Path(source).resolve()))
+        return build_bench(document, str(source), from_script=supplied)
+    document = Document.read(Path(source))
+    return build_bench(document, str(Path(source).resolve()), from_script=supplied)
 
 
 def reloaded(bench: Bench) -> Bench:
     """The bench as its file stands now. If that is unchanged, it is `bench` with its devices."""
     document = preset_document(bench.name) or Document.read(Path(bench.name))
-    if _bench_file(document) == bench.file:
+    if _bench_file(document, tuple(map(place_of, bench.from_script))) == bench.file:
         return bench
-    return build_bench(document, bench.name)
+    return build_bench(document, bench.name, from_script=bench.from_script)
 
 
 def rebuilt(bench: Bench) -> Bench:
-    """The same bench with new devices."""
+    """The same bench with new devices. A script's actuators stay the same objects."""
     tables = bench.file.model_dump(exclude_unset=True)
-    return build_bench(Document(bench.name, tables), bench.name)
+    return build_bench(Document(bench.name, tables), bench.name, from_script=bench.from_script)
 
 
 def preset_document(source: str | Path) -> Document | None:
@@ -189,36 +236,58 @@ def preset_document(source: str | Path) -> Document | None:
     return None
 
 
-def build_bench(document: Document, name: str, without: tuple[str, ...] = ()) -> Bench:
-    """The bench `name` that `document` describes, leaving out the tables in `without`."""
+def build_bench(
+    document: Document,
+    name: str,
+    without: tuple[str, ...] = (),
+    from_script: Mapping[str, Actuator] | None = None,
+) -> Bench:
+    """The bench `name` that `document` describes, leaving out the tables in `without`.
+
+    The actuators `from_script` are added, and the tables of the same names are left out too.
+    """
+    supplied = dict(from_script or {})
+    without = (*without, *map(place_of, supplied))
     started_at, file = start_of_command(), _bench_file(document, without)
     devices: dict[str, Device] = {}
-    for place, table in _device_tables(file):
-        if place.partition(".")[0] in without:
-            continue
+    actuators: dict[str, Actuator] = {}
+    for place, table in _device_tables(file, without):
         driver = _driver(document, place, table)
         settings = {key: value for key, value in table.items() if key != "driver"}
         try:
-            devices[place] = driver(document.check(driver.config_model, settings, place))
+            device = driver(document.check(driver.config_model, settings, place))
         except ConfigError as error:
             raise InputError(f"{document.name}: {place}: {error}") from error
-    bench = Bench(name, file, devices, started_at)
-    with bench.blamed():
-        for device in devices.values():
-            device.attach(devices)
+        table_name, _, own_name = place.partition(".")
+        if table_name == "actuators":
+            assert isinstance(device, Actuator)
+            actuators[own_name] = device
+        else:
+            devices[place] = device
+    bench = Bench(name, file, devices, started_at, actuators | supplied, supplied)
+    _attach(bench, bench.all_devices.values())
     return bench
+
+
+def _attach(bench: Bench, devices: Iterable[Device]) -> None:
+    peers = bench.all_devices
+    with bench.blamed():
+        for device in devices:
+            device.attach(peers)
 
 
 def _bench_file(document: Document, without: tuple[str, ...] = ()) -> BenchFile:
     """The tables, with the contents of the files that the devices name."""
     file = document.check(BenchFile, document.tables)
     filled: dict[str, Any] = {}
-    for place, table in _device_tables(file):
-        name, _, number = place.partition(".")
-        if name not in without:
-            model = _driver(document, place, table).config_model
-            table = document.with_named_files(model, table, place)
-            filled[name] = [*filled.get(name, []), table] if number else table
+    for place, table in _device_tables(file, without):
+        name, _, member = place.partition(".")
+        model = _driver(document, place, table).config_model
+        table = document.with_named_files(model, table, place)
+        if name == "actuators":
+            filled[name] = filled.get(name, file.actuators) | {member: table}
+        else:
+            filled[name] = [*filled.get(name, []), table] if member else table
     return file.model_copy(update=filled)
 
 
@@ -231,10 +300,14 @@ def _driver(document: Document, place: str, table: Table) -> type[Device]:
         raise InputError(f"{document.name}: {place}: {error}") from error
 
 
-def _device_tables(file: BenchFile) -> Iterator[tuple[str, Table]]:
+def _device_tables(file: BenchFile, without: tuple[str, ...] = ()) -> Iterator[tuple[str, Table]]:
+    """Each device's place and table. `without` may name whole tables, or single actuators."""
     for name in _INTERFACES:
-        tables = getattr(file, name)
-        if isinstance(tables, list):
+        tables = None if name in without else getattr(file, name)
+        if name == "actuators" and tables is not None:
+            places = ((place_of(own_name), table) for own_name, table in tables.items())
+            yield from ((place, table) for place, table in places if place not in without)
+        elif isinstance(tables, list):
             yield from ((f"{name}.{i}", table) for i, table in enumerate(tables, start=1))
         elif tables is not None:
             yield name, tables

@@ -19,7 +19,7 @@ from labctl.files.named_files import with_named_files
 from labctl.formats.text import read_text
 from labctl.formats.toml_text import parse_toml
 
-_NOT_NEEDED = ("detector", "meters")
+_NOT_NEEDED = ("detector", "meters", "actuators")
 # In V/s or mA/s, if the file has no usable slew limit. It is a compromise: faster is harder on the
 # chip, and slower leaves the heaters on for longer.
 _FALLBACK_SLEW = 5.0
@@ -141,7 +141,8 @@ def _readable_tables(path: Path, found: Salvaged) -> dict[str, Any]:
         usable = next((each for each in (section, *shortened) if _parses(kept + each)), None)
         kept += usable or ""
         title = lines[0].strip() if first else "the top of the file"
-        if usable is None and re.search("heat|switch", title):
+        is_needed = re.search("heat|switch", title) and not re.match(r"\W*actuators\b", title)
+        if usable is None and is_needed:
             found.problems.append(f"{title} is not valid TOML")
         elif usable != section:
             found.remarks.append(f"{title} is not valid TOML, and is used as far as it can be")

@@ -1,5 +1,6 @@
 """`labctl check`: testing each instrument of a bench. No heater moves unless that is asked for."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,9 +16,11 @@ from drivers import (
     TagDetector,
     Wiring,
 )
+from drivers.interfaces.actuator import with_unit
 from drivers.tags.checks import Remark, channel_remarks, timing_remarks
 from drivers.tags.detector import joined
 from drivers.tags.rise_time_checks import rise_time_remarks
+from labctl.bench.actuator_names import place_of
 from labctl.bench.bench import Bench
 from labctl.checks.fingerprint import (
     ExpectedFingerprint,
@@ -62,9 +65,9 @@ def examine(bench: Bench, photons: int, expected: ExpectedFingerprint) -> list[F
         return findings[-1].ok
 
     switches = [name for name in bench.for_counting if "switch" in name]
-    with Connection(bench, switches, "labctl check") as connection:
+    with Connection(bench, switches + bench.names("actuators"), "labctl check") as connection:
         answering: dict[str, str] = {}
-        for name in bench.devices:
+        for name in bench.all_devices:
             if name == "chip" and not set(answering).issuperset(bench.names("heaters")):
                 findings.append(Finding(name, False, "not checked: a heater source has failed"))
             elif check(name, partial(connection.identify, name)):
@@ -72,8 +75,11 @@ def examine(bench: Bench, photons: int, expected: ExpectedFingerprint) -> list[F
         if "chip" in answering and not bench.chip.keeps_own_limits:
             check("chip", bench.chip.power_guard.confirm_unpowered)
         for name in sorted(answering):
-            if isinstance(meter := bench.devices[name], PowerMeter):
+            if isinstance(meter := bench.all_devices[name], PowerMeter):
                 check(name, partial(_powers, meter))
+        for name in bench.actuators:
+            if place_of(name) in answering:
+                check(place_of(name), partial(_position, connection, name))
         if "detector" in answering:
             check("detector", partial(_rates, connection, photons))
         if "detector" in answering and isinstance(bench.detector, TagDetector):
@@ -173,6 +179,17 @@ def _known_changes(expected: ExpectedFingerprint, instruments: dict[str, str]) -
 
 def _powers(meter: PowerMeter) -> str:
     return "reads " + ", ".join(f"{watts:.3g}" for watts in meter.read_w()) + " W"
+
+
+def _position(connection: Connection, name: str) -> str:
+    """Where the actuator `name` stands. It is not moved."""
+    actuator, found = connection.bench.actuator(name), connection.position(name)
+    low, high = actuator.config.limits
+    limits = f"its limits, {low:g} to {with_unit(actuator, high)}"
+    if math.isnan(found):
+        return f"its position is unknown until it is moved within {limits}"
+    side = "within" if low <= found <= high else "outside"
+    return f"stands at {found:.6g} {actuator.config.unit}".rstrip() + f", {side} {limits}"
 
 
 def _rates(connection: Connection, photons: int) -> str:

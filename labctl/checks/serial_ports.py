@@ -22,7 +22,8 @@ def describe_ports(bench: Bench) -> list[str]:
         # The instruments can be checked all the same.
         return [f"they cannot be listed on this computer: {error}"]
 
-    users = {canonical_address(d.address): name for name, d in bench.devices.items() if d.address}
+    devices = bench.all_devices
+    users = {canonical_address(d.address): name for name, d in devices.items() if d.address}
     lines, plain = [], []
     for port in ports:
         user = users.get(canonical_address(port.device))

@@ -12,8 +12,18 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self, TypeVar
 
-from drivers import BenchError, Counts, Exposure, InstrumentFault, Setting, SpoiledExposure
+from drivers import (
+    BenchError,
+    ConfigError,
+    Counts,
+    Exposure,
+    InstrumentFault,
+    Setting,
+    SpoiledExposure,
+)
+from drivers.interfaces.actuator import read_back
 from drivers.interfaces.device import Array
+from labctl.bench.actuator_names import place_of
 from labctl.bench.bench import Bench, powering_devices
 from labctl.bench.lowered_limits import require_same_or_wider_limits
 from labctl.errors import Stopped
@@ -41,6 +51,9 @@ _CONSOLE_CLOSES_IN_S = 4.5
 _TIME_TO_STORE_S = 1.0
 # At exit, a driver that stalls for this long is abandoned. It is the default `hang_timeout_s`.
 _HUNG_AT_EXIT_S = 30.0
+# A move may outlast its driver's forecast by this much, since most drivers give none. It is the
+# default `max_exposure_s`, for which the heaters are held in the same way.
+_UNFORESEEN_MOVE_S = 600.0
 
 
 def ctrl_c_ended_the_main_thread() -> bool:
@@ -65,7 +78,7 @@ class Connection:
 
     A supervising thread sends the guardian its heartbeat. After a request to stop or to pause, that
     thread also zeroes the heaters if the calling thread is busy elsewhere. A stop does not wait for
-    a detector.
+    a detector or an actuator.
 
     Args:
         bench: Its devices are closed; `open` connects them.
@@ -95,7 +108,11 @@ class Connection:
         self.identities: dict[str, str] = {}
         self.applied: Setting | None = None
         self._names, self._run = names, run
-        self._is_open = self._is_counting = self._drives = False
+        # An actuator that is not named is not even closed.
+        self._devices = bench.devices | {name: bench.all_devices[name] for name in names}
+        # The device that is counting or moving, for which a stop does not wait.
+        self._busy: str | None = None
+        self._is_open = self._drives = False
         self._is_resting = self._has_checked_limits = self._is_handed_over = False
         self._after_opening: Callable[[], None] = lambda: None
         self._stop_reason: str | None = None
@@ -122,7 +139,7 @@ class Connection:
             held.enter_context(windows.on_console_close(self._console_closes))
             atexit.register(self._script_ends)
             held.callback(atexit.unregister, self._script_ends)
-            for device in self.bench.devices.values():
+            for device in self._devices.values():
                 device.on_checkpoint = self._checkpoint
                 held.callback(setattr, device, "on_checkpoint", None)
             threading.Thread(target=self._supervise, name="labctl supervisor", daemon=True).start()
@@ -236,7 +253,7 @@ class Connection:
         """Close and reopen the devices, and refuse any whose identity has changed."""
         for name in reversed(self._names):
             with suppress(Exception):
-                self.bench.devices[name].close()
+                self._devices[name].close()
         for name in self._names:
             found = self.identify(name)
             first = self.identities.setdefault(name, found)
@@ -247,7 +264,7 @@ class Connection:
 
     def identify(self, name: str) -> str:
         """Open one device, and return its identity."""
-        device = self.bench.devices[name]
+        device = self._devices[name]
         with self.call(), self.bench.blamed():
             try:
                 device.open()
@@ -265,6 +282,29 @@ class Connection:
             chip.settle()
             self.applied = setting
 
+    def move(self, name: str, value: float) -> None:
+        """Move the actuator `name` to a `value` within its limits, and let it settle."""
+        actuator = self.bench.actuator(name)
+        longest_s = actuator.moving_time_s(*actuator.config.limits) + _UNFORESEEN_MOVE_S
+        with self.call(), self._blaming_actuator(name):
+            actuator.require_within_limits([value])
+            self._unhurried(place_of(name), longest_s, lambda: actuator.move(float(value)))
+            self._checkpoint(actuator.config.settle_s)
+            self.bench.chip.wait(actuator.config.settle_s)
+
+    def position(self, name: str, expected: float | None = None) -> float:
+        """The read-back of the actuator `name`. One that is not as `expected` is a fault."""
+        with self.call(), self._blaming_actuator(name):
+            return read_back(self.bench.actuator(name), expected)
+
+    @contextmanager
+    def _blaming_actuator(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except (BenchError, ConfigError) as error:
+            error.args = (f"{place_of(name)}: {error}",)
+            raise
+
     def rest(self) -> None:
         """Turn the heaters off, and go on holding the bench."""
         self.applied = None
@@ -275,7 +315,8 @@ class Connection:
     def count(self, exposure: Exposure) -> Counts:
         """Count once. If a stop came meanwhile, the heaters may have moved, so this raises."""
         started = time.monotonic()
-        counts = self._expose(exposure.seconds, lambda: self.bench.detector.count(exposure))
+        detector = self.bench.detector
+        counts = self._unhurried("detector", exposure.seconds, lambda: detector.count(exposure))
         seconds, since = max(counts.seconds, 1e-12), self._counted_at or started
         self._counted_at = time.monotonic()
         self.hold.show(
@@ -288,16 +329,19 @@ class Connection:
 
     def pulse_values(self, seconds: float) -> Array:
         """The detector's pulse values in that time. A stop acts as in `count`."""
-        return self._expose(seconds, lambda: self.bench.detector.pulse_values(seconds))
+        return self._unhurried(
+            "detector", seconds, lambda: self.bench.detector.pulse_values(seconds)
+        )
 
-    def _expose(self, seconds: float, read: Callable[[], T]) -> T:
+    def _unhurried(self, name: str, seconds: float, action: Callable[[], T]) -> T:
+        """Let the device `name` take that long. A stop zeroes the heaters without waiting."""
         with self.call():
             self._checkpoint(seconds)
             try:
-                self._is_counting = True
-                found = read()
+                self._busy = name
+                found = action()
             finally:
-                self._is_counting = False
+                self._busy = None
             self._checkpoint(0.0)
         return found
 
@@ -388,14 +432,14 @@ class Connection:
     def _end_if_free(self) -> None:
         """End the connection, unless another thread is in a call to the bench.
 
-        A count is not waited for: its thread sees the stop before it touches anything else.
+        A count or a move is not waited for: its thread sees the stop before it does anything else.
         """
         if self._in_call.acquire(blocking=False):
             try:
                 self._end()
             finally:
                 self._in_call.release()
-        elif self._is_counting:
+        elif self._busy is not None:
             self._end()
 
     def _end(self) -> None:
@@ -405,9 +449,9 @@ class Connection:
                 return
             self._ending_thread, self.hold.is_ending = threading.get_ident(), True
             self._show_progress(0.0)
-            devices, shutdown = self.bench.devices, self._shutdown
+            devices, shutdown = self._devices, self._shutdown
             shutdown.leave_safe([devices[name] for name in self._names])
-            busy = "detector" if self._is_counting else None
+            busy = self._busy
             shutdown.close(device for name, device in devices.items() if name != busy)
             if "chip" in self._names and not shutdown.failures:
                 self.hold.lock.mark_zero(self.bench.chip.power_guard.measures_zero())
@@ -434,8 +478,9 @@ class Connection:
             while not self._ended.is_set():
                 self._end_if_free()
                 self._ended.wait(_POLL_S)
-            if not self._is_counting:
-                self._shutdown.close(self.bench.devices[n] for n in self.bench.names("detector"))
+            # These may have been busy when the others were closed.
+            slow = set(self.bench.names("detector", "actuators")) - {self._busy}
+            self._shutdown.close(each for name, each in self._devices.items() if name in slow)
         shutdown, self._shutdown = self._shutdown, Shutdown()
         self._report(shutdown, cause)
 

@@ -53,7 +53,7 @@ class Hold:
     def __init__(
         self, bench: Bench, purpose: str, database: Path | None = None, is_queue: bool = False
     ) -> None:
-        self.lock = BenchLock(bench.devices.values(), bench.name)
+        self.lock = BenchLock(bench.all_devices.values(), bench.name)
         self.is_connected = self.is_ending = False
         self._bench, self._started_at = bench, bench.started_at
         self._record = Holder(
@@ -127,7 +127,7 @@ class Hold:
         with self._changing:
             self.raise_if_stopped()
             addresses = self.lock.files.stems
-            self.lock.move_to(bench.devices.values())
+            self.lock.move_to(bench.all_devices.values())
             self._bench = bench
             self._describe_bench()
             if self.lock.files.stems != addresses:

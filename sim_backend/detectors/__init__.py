@@ -2,5 +2,5 @@
 
 Each draws its counts from the exact probabilities for the simulated source and chip.
 
-May import: within sim_backend, only `chip` and `source`.
+May import: within sim_backend, only `actuators`, `chip` and `source`.
 """

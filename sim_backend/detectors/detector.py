@@ -1,12 +1,15 @@
 """What simulated detectors share. Their cost does not depend on the number of shots."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
 
 import numpy as np
 
-from drivers import Detector, Device, Exposure, Setup, Wiring
+from drivers import Detector, Device, Exposure, Setup
 from labctl.physics.fock import Array
+from sim_backend.actuators.attenuator import passing_share
+from sim_backend.actuators.delay import delays_of
 from sim_backend.chip.instruments import switch_position
 from sim_backend.chip.optics import find_optics
 from sim_backend.source.source import SimulatedSource
@@ -55,7 +58,7 @@ class SimulatedDetector(Detector):
 
     def probabilities(self, seed: tuple[int, ...]) -> Array:
         """The exact probability of each outcome in one pulse."""
-        transfer = photon_transfer(self._peers, self._source, self._setup.wiring, seed)
+        transfer = begin_exposure(self._peers, self._source, self._setup, seed)
         return self._probabilities(transfer)
 
     def _probabilities(self, transfer: Array) -> Array:
@@ -75,19 +78,22 @@ class SimulatedDetector(Detector):
         return counts, seconds
 
 
-def photon_transfer(
-    peers: Mapping[str, Device], source: SimulatedSource, wiring: Wiring, seed: tuple[int, ...]
+def begin_exposure(
+    peers: Mapping[str, Device], source: SimulatedSource, setup: Setup, seed: tuple[int, ...]
 ) -> Array:
-    """The photons' transfer matrix (outputs, M) in one exposure; zero if the switch blocks them.
+    """Give `source` the present delays, and return the photons' transfer matrix (outputs, M).
+
+    That includes any attenuator, and is zero if the switch blocks the photons.
 
     Args:
         peers: The bench's devices, with the simulated chip among them.
         source: Gives the phases of its fibres.
-        wiring: Names the chip's inputs that the source feeds.
+        setup: Names the chip's inputs that the source feeds.
         seed: The exposure's seed, which fixes those phases and the chip's noise.
     """
+    source.delays = delays_of(peers, setup)
     optics = find_optics(peers)
-    light = np.eye(optics.waveguides)[:, wiring.inputs]
+    light = np.eye(optics.waveguides)[:, setup.wiring.inputs] * math.sqrt(passing_share(peers))
     light = light * source.fibre_phases(np.random.default_rng([10, *seed]))
     lit = switch_position(peers, "laser_switch") in (None, len(light) + 2)
     return optics.transfer(light * lit, seed)

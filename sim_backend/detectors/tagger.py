@@ -8,9 +8,10 @@ from pydantic import Field
 from drivers import Counts, Device, Exposure, Setup, TagDetector, TagDetectorConfig
 from drivers.interfaces.device import Array
 from sim_backend.chip.optics import find_optics
-from sim_backend.detectors.detector import photon_transfer
+from sim_backend.detectors.detector import begin_exposure
 from sim_backend.detectors.lab_config import LabConfig
 from sim_backend.detectors.tag_stream import TagStream
+from sim_backend.source.wave_packets import Delays
 
 # Tags are drawn 20 ms at a time, so that a long exposure takes no more memory than a short one.
 _PIECE_PS = 20 * 10**9
@@ -51,8 +52,8 @@ class SimulatedTags(TagDetector):
         cables_ps = np.array(truth.cables_ps if truth and truth.cables_ps else [0] * channels)
         self._setup = setup
         self._stream = TagStream(self.config, setup, cables_ps)
-        # The latest transfer matrix and its click distribution, which many gates share.
-        self._cached: tuple[Array, Array] | None = None
+        # The latest transfer matrix and delays, and their click distribution, which gates share.
+        self._cached: tuple[Array, Delays | None, Array] | None = None
 
     def count(self, exposure: Exposure) -> Counts:
         self._seed = exposure.seed
@@ -60,10 +61,15 @@ class SimulatedTags(TagDetector):
         return super().count(exposure)
 
     def tags(self, seconds: float) -> Iterator[tuple[Array, Array]]:
-        transfer = photon_transfer(self._peers, self._stream.source, self._setup.wiring, self._seed)
-        if self._cached is None or not np.allclose(transfer, self._cached[0], rtol=0, atol=1e-6):
-            self._cached = transfer, self._stream.law(transfer)
-        law = self._cached[1]
+        source = self._stream.source
+        transfer = begin_exposure(self._peers, source, self._setup, self._seed)
+        if (
+            self._cached is None
+            or not np.allclose(transfer, self._cached[0], rtol=0, atol=1e-6)
+            or source.delays != self._cached[1]
+        ):
+            self._cached = transfer, source.delays, self._stream.law(transfer)
+        law = self._cached[2]
         end_ps = round(seconds * 1e12)
         for start_ps in range(0, end_ps, _PIECE_PS):
             tags = self._stream.tags(law, start_ps, min(start_ps + _PIECE_PS, end_ps), self._rng)

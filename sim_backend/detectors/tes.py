@@ -11,11 +11,12 @@ from scipy.signal import lfilter
 from drivers import ConfigError, Counts, Exposure, PulseDetector, PulseDetectorConfig, Setup
 from drivers.detection import Bucket
 from labctl.physics.fock import Array
-from sim_backend.detectors.detector import SimulatedDetector, photon_transfer
+from sim_backend.detectors.detector import SimulatedDetector, begin_exposure
 from sim_backend.detectors.readings import reading_chances
 from sim_backend.detectors.tes_pulses import Tes
 from sim_backend.source.numbers import absorbed_outcomes, absorbed_photons
 from sim_backend.source.source import SimulatedSource, SourceConfig
+from sim_backend.source.wave_packets import Delays
 
 # Pulses are drawn this many at a time, which stays in the processor's cache.
 _CHUNK_PULSES = 1 << 15
@@ -101,8 +102,8 @@ class SimulatedTes(PulseDetector, SimulatedDetector):
         self._setup = setup
         self._source = SimulatedSource(self.config.source, setup)
         self._absorbed = absorbed_outcomes(self._source, needed)
-        # The latest transfer matrix with its law, and the latest gains with their readouts.
-        self._cached_law: tuple[Array, Array] | None = None
+        # The latest transfer matrix and delays with their law; the latest gains with readouts.
+        self._cached_law: tuple[Array, Delays | None, Array] | None = None
         self._cached_readouts: tuple[list[float], list[Array]] | None = None
         self._shape = [len(bucket.thresholds or ()) + 1 for bucket in buckets]
         outcomes = math.prod(max(size, self._source.photons + 1) for size in self._shape)
@@ -126,7 +127,7 @@ class SimulatedTes(PulseDetector, SimulatedDetector):
         return Counts(dict(zip(outcomes, counts[seen].tolist(), strict=True)), seconds)
 
     def pulses(self, seconds: float) -> Iterator[Array]:
-        transfer = photon_transfer(self._peers, self._source, self._setup.wiring, self._seed)
+        transfer = begin_exposure(self._peers, self._source, self._setup, self._seed)
         law = self._absorbed_law(transfer)
         sensors = self._sensors_now()
         triggers = round(seconds * self.config.source.pulse_rate_hz)
@@ -154,11 +155,12 @@ class SimulatedTes(PulseDetector, SimulatedDetector):
 
     def _absorbed_law(self, transfer: Array) -> Array:
         """The chance of each row of `self._absorbed`."""
-        if self._cached_law is None or not np.array_equal(transfer, self._cached_law[0]):
+        cached, delays = self._cached_law, self._source.delays
+        if cached is None or not np.array_equal(transfer, cached[0]) or delays != cached[1]:
             efficiencies = [bucket.efficiency for bucket in self._true_buckets]
             law = absorbed_photons(self._source, transfer, self._setup.wiring.buckets, efficiencies)
-            self._cached_law = transfer, law / law.sum()
-        return self._cached_law[1]
+            self._cached_law = cached = transfer, delays, law / law.sum()
+        return cached[2]
 
     def _readouts(self) -> list[Array]:
         """Each bucket's true P[reading, absorbed] at present, with its dark counts."""

@@ -25,6 +25,7 @@ from sim_backend.source.losses import Losses
 from sim_backend.source.overlaps import Visibility, check_visibilities, gram_matrix
 from sim_backend.source.permanents import repeated_permanent, repeated_permanent_polynomial
 from sim_backend.source.statistics import outcome_probabilities
+from sim_backend.source.wave_packets import Delays
 
 
 class SourceConfig(Config):
@@ -93,6 +94,7 @@ class SimulatedSource:
     """Emits the experiment's state in every pulse.
 
     A pulse holds at most `photons`. All but `interfering_photons` of them arrive independently.
+    `delays` may change between exposures.
     """
 
     def __init__(self, config: SourceConfig, setup: Setup) -> None:
@@ -102,6 +104,7 @@ class SimulatedSource:
                 "[preparation], and this experiment has none"
             )
         self.config = config
+        self.delays: Delays | None = None
         self._spec = StateSpec(**setup.state)
         self.state = self._spec.build(len(setup.wiring.inputs), setup.photons)
         self.is_down_conversion = config.kind in ("pair", "heralded")
@@ -194,6 +197,19 @@ class SimulatedSource:
             visibility = 1.0
         return gram_matrix(visibility, self.state.modes)
 
+    def _delayed(self, effects: Array) -> Array:
+        """The `effects` (..., M, M) for light whose inputs have the `delays`.
+
+        Detectors are blind to so short a time, so between the inputs an effect becomes E_ab g_ab,
+        with the overlaps g of their wave packets. A Fock state is delayed before its unitary.
+        """
+        if self.delays is None:
+            return effects
+        inputs = np.eye(self.state.modes) if self._spec.fock is None else self._unitary
+        between_inputs = fock.dagger(inputs) @ effects @ inputs * self.delays.overlaps()
+        back = np.linalg.inv(inputs)
+        return np.asarray(fock.dagger(back) @ between_inputs @ back)
+
     def fed_modes(self) -> Array:
         """The mode (M, photons) of each photon of a Fock state; otherwise the first inputs."""
         return np.asarray(self._unitary[:, self._photon_inputs()])
@@ -219,7 +235,7 @@ class SimulatedSource:
 
     def input_effects(self, effects: Array) -> Array:
         """The `effects` (K, M, M) between a down-conversion source's inputs, with its losses."""
-        return self._between_photons(self._losses.attenuate(effects))
+        return self._between_photons(self._losses.attenuate(self._delayed(effects)))
 
     def _between_photons(self, effects: Array) -> Array:
         """(F^dagger E F) * S, entry by entry, for the `fed_modes` F and their Gram matrix S."""
@@ -232,7 +248,7 @@ class SimulatedSource:
 
         The extra photon goes where any one photon would. `effects` (K, M, M) leave out the loss.
         """
-        effects = self._losses.attenuate(effects)
+        effects = self._losses.attenuate(self._delayed(effects))
         strays = self._stray_photons(effects)
         if not self.config.extra_photon:
             return strays
@@ -279,6 +295,7 @@ class SimulatedSource:
         `effects` (batch, K, M, M) are those of the K places where a photon can end, with loss last.
         """
         state = self.state
+        effects = self._delayed(effects)
         attenuated = self._losses.attenuate_all(effects)
         if self._spec.fock is None:
             # Light from two fibres interferes only as far as their internal states overlap.

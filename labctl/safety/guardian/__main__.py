@@ -73,8 +73,8 @@ def _bench(orders: Orders) -> Bench:
     document = Document(orders.name, orders.bench.model_dump(exclude_unset=True))
     # Without the detector and meters there is less to import. A lab's own chip may need them.
     with suppress(Exception):
-        return build_bench(document, orders.name, without=("detector", "meters"))
-    return build_bench(document, orders.name)
+        return build_bench(document, orders.name, without=("detector", "meters", "actuators"))
+    return build_bench(document, orders.name, without=("actuators",))
 
 
 def _has_next_holder(holder: psutil.Process | None, lock: BenchLock) -> bool:
