@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from drivers.interfaces.actuator import Actuator
 from drivers.interfaces.detector import Counts
 from drivers.interfaces.device import Device
 from drivers.interfaces.gates import GatedDetector
@@ -19,7 +20,7 @@ from drivers.links.transport import Link
 FORMAT = 1
 CALLS = (
     *("open", "close", "identify", "check", "read", "write", "set_limits"),
-    *("read_w", "select", "park", "tags", "pulses", "count"),
+    *("read_w", "select", "park", "tags", "pulses", "count", "position"),
 )
 # The calls that yield one gate, in chunks.
 _GATES = ("tags", "pulses")
@@ -97,9 +98,10 @@ class Transcript:
             link._wrap_connect = self._connect
         for name in CALLS:
             # Counts are made from tags or pulse values by labctl itself.
-            if hasattr(device, name) and not (
-                name == "count" and isinstance(device, GatedDetector)
-            ):
+            is_own = name == "count" and isinstance(device, GatedDetector)
+            # Another kind of driver may have an attribute of this name.
+            is_other = name == "position" and not isinstance(device, Actuator)
+            if not (is_own or is_other) and hasattr(device, name):
                 setattr(device, name, self._recorded(name, getattr(device, name)))
 
     def _recorded(self, name: str, method: Callable[..., Any]) -> Callable[..., Any]:

@@ -171,15 +171,18 @@ class Bridged(Device):
         with self._faults(f"reading {name}"):
             return float(value)
 
-    def set(self, name: str, value: Value) -> None:
-        """Set a parameter. It is sent even after a fault, since it may be a heater's zero."""
+    def set(self, name: str, value: Value, slow_s: float = 0.0) -> None:
+        """Set a parameter. It is sent even after a fault, since it may be a heater's zero.
+
+        `slow_s` is added to the deadline, for a library that waits until a motion has ended.
+        """
         self.require(name, to_set=True)
         setter = self.parameter(name).set
         assert setter is not None
         refusal = f"{self.address}: {name} = {value!r} was refused"
         with self._faults(f"setting {name} to {value!r}") as session:
             try:
-                session.call(partial(setter, value))
+                session.call(partial(setter, value), slow_s)
             except (ValueError, KeyError) as error:
                 # These are what the validators of both libraries raise.
                 raise Refused(f"{refusal}: {error}") from error

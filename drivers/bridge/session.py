@@ -54,16 +54,17 @@ class Session:
 
         return self.call(ask_unless_failed)
 
-    def call(self, action: Callable[[], T]) -> T:
-        """The result of `action`, or its error, or `TimeoutError`."""
+    def call(self, action: Callable[[], T], slow_s: float = 0.0) -> T:
+        """The result of `action`, or its error, or `TimeoutError`. It may take `slow_s` longer."""
         if self._is_closed:
             raise ConnectionError("the connection is closed")
         future: Future[T] = Future()
         self._latest = future
         self._calls.put((action, future))
-        if not wait([future], self._deadline_s).done:
+        deadline_s = self._deadline_s + slow_s
+        if not wait([future], deadline_s).done:
             self.close()
-            raise TimeoutError(f"the library did not return within {self._deadline_s:g} s")
+            raise TimeoutError(f"the library did not return within {deadline_s:g} s")
         return future.result()
 
     def close(self) -> None:

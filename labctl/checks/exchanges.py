@@ -23,8 +23,8 @@ def recording_exchanges(bench: Bench, path: Path) -> Iterator[None]:
     """Save the exchange with each instrument during the block, however that ends."""
     if path.exists():
         raise InputError(f"{path} exists already, and a record never overwrites a file")
-    linked = {name: device for name, device in bench.devices.items() if links_of(device)}
-    if others := [name for name in bench.devices if name not in linked and name != "chip"]:
+    linked = {name: device for name, device in bench.all_devices.items() if links_of(device)}
+    if others := [name for name in bench.all_devices if name not in linked and name != "chip"]:
         log.warning("not recorded, for want of a serial or VISA link: %s", ", ".join(others))
     devices: dict[str, Any] = {}
     for name, device in linked.items():

@@ -5,16 +5,18 @@ Most other tests on the emulators skip the waits, so each driver of theirs has a
 
 import os
 import sys
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
 import pytest
 
-from drivers import ConfigError, Exposure, InstrumentFault, SpoiledExposure
+from drivers import Actuator, ConfigError, Exposure, InstrumentFault, LimitError, SpoiledExposure
 from drivers.interfaces.thresholds import readings_of
 from labctl.bench.bench import build_bench, load_bench
 from labctl.files.settings import Document
 from labctl.program.wiring import wire_for_testing
+from sim_backend.presets import preset
+from tests.support.actuators import example_stage, served_stage
 from tests.support.builders import experiment
 from tests.support.digitiser import example_digitiser
 from tests.support.emulated import emulated, opened, serving
@@ -141,6 +143,44 @@ def test_a_polatis_leaves_other_links_alone():
         switch.select(33)
         switch.park()
         assert links == {9: 60}
+
+
+@contextmanager
+def actuator_of(kind, monkeypatch):
+    """An open actuator whose limits hold 0.25 and 0.75."""
+    with ExitStack() as stack:
+        if kind == "function":
+            actuator = Actuator.from_function(lambda value: None, limits=(0, 1))
+        else:
+            table = {"driver": kind, "limits": [0, 1]}
+            if kind == "bridge-actuator":
+                table, _ = stack.enter_context(served_stage(monkeypatch))
+            elif kind == "example":
+                table, _ = stack.enter_context(example_stage(monkeypatch))
+            tables = preset("ideal") | {"actuators": {"knob": table}}
+            actuator = build_bench(Document("test", tables), "test").actuator("knob")
+        stack.enter_context(closing(actuator)).open()
+        yield actuator
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "kind", ["function", "sim-delay", "sim-attenuator", "bridge-actuator", "example"]
+)
+def test_an_actuator_moves_reads_back_and_stays_when_reopened(kind, monkeypatch):
+    with actuator_of(kind, monkeypatch) as actuator:
+        identity = actuator.identify()
+        for value in (0.75, 0.25):
+            actuator.move(value)
+            assert actuator.position() == pytest.approx(value, abs=0.01)
+        actuator.close()
+        actuator.close()
+        actuator.open()
+        assert actuator.identify() == identity != ""
+        assert actuator.position() == pytest.approx(0.25, abs=0.01)
+        assert actuator.moving_time_s(0.25, 0.75) >= 0
+        with pytest.raises(LimitError):
+            actuator.require_within_limits([0.5, 1e3])
 
 
 @contextmanager
