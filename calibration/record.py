@@ -78,14 +78,16 @@ class Uncertainty(Config):
 
 
 class SourceCalibration(Config):
-    """The source as the detectors saw it. Forecasts use it; an analysis measures its own.
+    """The source as the detectors saw it. An analysis measures its own figures, where it can.
 
     `transmission` is a photon's probability of giving a click. `surplus` is its probability of
     coming with a second photon. It is g2 / 2, as for a quantum dot, whatever the kind of source.
+    `surplus_std` is its statistical error.
     """
 
     transmission: float = Field(gt=0, le=1)
     surplus: float = Field(ge=0, le=1)
+    surplus_std: float | None = Field(default=None, ge=0, le=1)
 
 
 class DetectorCalibration(Config):

@@ -12,7 +12,7 @@ from drivers import Wiring
 from labctl.experiment import Experiment, as_matrix, kind_of
 from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
-from labctl.reconstruct.counts.systematics import SourceKind, Systematics
+from labctl.reconstruct.counts.systematics import CalibratedSource, SourceKind, Systematics
 
 # The largest chip that `labctl calibrate` takes. A larger one can only import a calibration.
 _MAX_MODES_FOR_TERMS = 26
@@ -40,6 +40,7 @@ def systematics_of(
             # only their part that depends on the setting is left.
             sizes, measured = chip.shared_sizes, calibration.model.layout.input_side
             sizes[:, measured] = np.minimum(sizes[:, measured], chip.scatter_rad[:, None])
+    source = detector.source if detector else None
     if detector is not None and len(detector.efficiency_std or ()) != len(buckets):
         detector = None
     return Systematics(
@@ -51,6 +52,7 @@ def systematics_of(
         prepared_modes=_prepared_modes(experiment),
         is_processor=calibration is not None and calibration.processor is not None,
         plane=_input_plane_errors(experiment, calibration, probe or {}),
+        calibrated_source=CalibratedSource(**source.model_dump()) if source else None,
     )
 
 

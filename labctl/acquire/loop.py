@@ -1,4 +1,4 @@
-"""The acquisition loop: set, settle, count, check, store."""
+"""The acquisition loop: move, set, settle, count, check, store."""
 
 import logging
 import time
@@ -9,6 +9,7 @@ from statistics import median
 from drivers import BenchError, Counts, Exposure, SpoiledExposure
 from drivers.errors import HeaterMismatch
 from labctl.acquire.background import BackgroundCompiling
+from labctl.acquire.knob import Knob
 from labctl.acquire.resuming import WiringAdapter
 from labctl.program.program import Program
 from labctl.progress import MEASURING, StageProgress
@@ -23,7 +24,7 @@ _RATE_WINDOW = 25
 # Where fewer counts than this are expected, a low count may be Poisson noise.
 _MIN_EXPECTED_COUNTS = 30
 
-# The index of a pass, and that of a configuration.
+# The index of a round, and that of a configuration.
 Step = tuple[int, int]
 
 
@@ -52,6 +53,12 @@ class DarkSourceCheck:
         """Take a good exposure as a sample of the usual rates."""
         self._click_rates.append(counts.clicks / counts.seconds)
         self._event_rates.append(counts.accepted(self._photons) / counts.seconds)
+
+    def start_afresh(self) -> None:
+        """Expect no light at all, until some has been seen."""
+        for rates in (self._click_rates, self._event_rates):
+            rates.clear()
+            rates.append(0.0)
 
     @property
     def floor_hz(self) -> float:
@@ -86,13 +93,16 @@ class Acquisition:
         self._adapt = WiringAdapter(run, program)
         self._guard = connection.bench.chip.power_guard
         self._pass_shots = run.setup.pass_shots
-        self._total = run.setup.passes * len(program.schedule)
+        self._total = run.setup.rounds * len(program.schedule)
         self._remaining = deque(remaining_steps(program, run))
         # The steps stored so far, keyed by the number of the heater read-back that followed each.
         self._checked: dict[int, Step] = {}
+        self._knob = Knob(connection, program)
         self._dark_check = DarkSourceCheck(program)
+        self._last_good: Step | None = None
         for earlier in run.measurements[-100:]:
             self._dark_check.remember(Counts(earlier.counts, earlier.exposure_s or 1.0))
+            self._last_good = earlier.repeat, earlier.configuration
 
     def measure_all(self, progress: StageProgress) -> None:
         """Each configuration is stored before the next is set."""
@@ -103,24 +113,46 @@ class Acquisition:
             while self._remaining:
                 step = self._remaining.popleft()
                 compiling.wait_for(step[1])
-                name = self._program.schedule.describe(step[1])
-                measurement = self._connection.attempt(partial(self._measure, *step), name)
+                measure = partial(self._measure_at_any_brightness, *step)
+                measurement = self._connection.attempt(measure, self._program.describe(*step))
+                self._last_good = step
                 self._store.add(self._run, self._adapt(measurement))
                 if (check := self._guard.last_check()) is not None:
                     self._checked[check] = step
                 progress(MEASURING, self._total - len(self._remaining), self._total)
         self._connection.attempt(self._check_unread_heaters, "the last check of the heaters")
 
+    def _measure_at_any_brightness(self, repeat: int, index: int) -> Measurement:
+        """Measure a step, though the knob may have dimmed the light, as a pump's power does.
+
+        That is told from a source that has gone dark by counting again at the last good step.
+        """
+        try:
+            return self._measure(repeat, index)
+        except SpoiledExposure as error:
+            good = self._last_good
+            has_turned = self._knob.name is not None and good is not None and good[0] != repeat
+            if good is None or not has_turned or isinstance(error, HeaterMismatch):
+                raise
+        self._measure(*good)
+        self._dark_check.start_afresh()
+        self._last_good = None
+        return self._measure(repeat, index)
+
     def _measure(self, repeat: int, index: int) -> Measurement:
         program, chip = self._program, self._connection.bench.chip
-        mean_shots = self._pass_shots[repeat] if self._pass_shots else None
-        setting, shots = program.settings[index], program.shots(index, mean_shots)
+        number, point = divmod(repeat, program.points)
+        mean_shots = self._pass_shots[number] if self._pass_shots else None
+        setting, shots = program.settings_at(point)[index], program.shots(index, mean_shots)
         photons, seed = program.experiment.photons, (self._seed, repeat, index)
         exposure = Exposure(photons, program.seconds(index), shots, self._dark_check.floor_hz, seed)
         started = chip.now()
 
-        self._connection.apply(setting)
+        self._knob.turn_to(point)
+        if program.scan is None or self._connection.applied is not setting:
+            self._connection.apply(setting)
         counts = self._connection.count(exposure)
+        positions = self._knob.read_back(point)
         try:
             chip.verify()
         except HeaterMismatch as mismatch:
@@ -130,7 +162,7 @@ class Acquisition:
 
         self._dark_check.remember(counts)
         if shots and counts.accepted(photons) < shots:
-            short = (program.schedule.describe(index), counts.accepted(photons), shots)
+            short = (program.describe(repeat, index), counts.accepted(photons), shots)
             log.warning("%s: only %d of %d events within max_exposure_s", *short)
         return Measurement(
             configuration=index,
@@ -147,6 +179,7 @@ class Acquisition:
             power_mw=setting.power_mw,
             transfer=setting.transfer,
             error=setting.error,
+            positions=positions,
         )
 
     def _check_unread_heaters(self) -> None:

@@ -7,6 +7,7 @@ from functools import partial
 from uuid import uuid4
 
 from drivers import Setting
+from labctl.acquire.knob import Knob, devices_of
 from labctl.acquire.loop import Acquisition
 from labctl.acquire.resuming import WiringAdapter, require_unchanged
 from labctl.acquire.to_precision import measure_to_precision
@@ -52,11 +53,14 @@ def record_new(
     bench, uuid = program.bench, uuid or uuid4().hex
     with _recording(store, program, uuid, hold) as (connection, run_log):
         fingerprint = _fingerprint(connection, program, store, progress)
+        record = _bench_record(program, fingerprint)
+        if positions := Knob(connection, program).starting_position():
+            record = record.model_copy(update={"positions": positions})
         setup = RunSetup(
-            program.experiment,
+            program.whole_experiment,
             program.schedule,
             program.buckets,
-            _bench_record(program, fingerprint),
+            record,
             seed,
             caveats_of(program) + fingerprint.caveats,
             input_phases=input_phases_of(program),
@@ -120,6 +124,8 @@ def _measure(
         Acquisition(connection, program, store, store.load(number)).measure_all(progress)
     else:
         measure_to_precision(connection, program, store, number, progress)
+    if program.scan is not None:
+        Knob(connection, program).return_to(store.setup(number).bench.positions)
 
 
 @contextmanager
@@ -132,7 +138,7 @@ def _recording(
     with live(path, uuid), RunLog(store) as run_log:
         try:
             with Connection(
-                bench, bench.for_counting, purpose, place, database=path, hold=hold
+                bench, devices_of(program), purpose, place, database=path, hold=hold
             ) as connection:
                 connection.open(admit_source=True)
                 yield connection, run_log
@@ -143,6 +149,8 @@ def _recording(
                 with suppress(StoreError):
                     run_log.flush()
                     store.set_status(run_log.run, status, message_for_log(error))
+                if program.scan is not None and (name := program.scan.table.actuator):
+                    error.add_note(f"The actuator {name} stays where the scan has left it.")
                 error.add_note(f"Stored data are kept. Continue with: labctl resume {run_log.run}")
             raise
         if run_log.run is not None:
@@ -168,7 +176,7 @@ def _settings_to_check(
 ) -> Sequence[Setting]:
     """Those compiled so far; or all, if the measured resistances put the later ones in doubt."""
     if (deferred := program.deferred) is None:
-        return program.settings
+        return program.every_setting()
     if (reason := deferred.reason_to_wait()) is None:
         return deferred.ready()
 

@@ -32,7 +32,10 @@ def require_unchanged(
     # Here "calibration" is the uuid. The bench file's table of that name does not matter to a run.
     before = _with_todays_defaults(was.settings, bench) | was.model_dump(include=facts)
     after = now.settings | now.model_dump(include=facts)
-    for table in _FREE_TO_CHANGE:
+    scan = run.setup.experiment.scan
+    scanned = f"actuators.{scan.actuator}" if scan else None
+    unused = [name for name in before | after if name.startswith("actuators.") and name != scanned]
+    for table in (*_FREE_TO_CHANGE, *unused):
         before[table] = after[table] = None
     found = first_few(list(_differences(before, after)))
     only_calibration = not any(_differences(before | {"calibration": now.calibration}, after))

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import defaultdict
 
 from labctl.acquire.loop import Acquisition
 from labctl.experiment import MAX_SHOTS
@@ -77,7 +78,9 @@ def _look_at(run: Run, connection: Connection, progress: StageProgress) -> Look:
         progress(stage, done, total)
 
     options = Options(SAMPLES, progress=unless_stopped)
-    return Look.at(run.reconstruct(None, run.setup.experiment.target(), options))
+    result = run.reconstruct(None, run.setup.experiment.target(), options)
+    # Every point of a scan is to reach the goal.
+    return max(map(Look.at, result.scan.points if result.scan else [result]), key=Look.precision)
 
 
 def _further_passes(program: Program, run: Run, growth: float) -> list[int]:
@@ -90,7 +93,8 @@ def _further_passes(program: Program, run: Run, growth: float) -> list[int]:
     """
     counting_s = max(sum(m.exposure_s or 0.0 for m in run.measurements), 1e-9)
     overhead_s = max(run.duration_s - counting_s, 0) / run.setup.passes
-    more_s, shots_per_s = (growth - 1) * counting_s, run.events / len(program.schedule) / counting_s
+    more_s = (growth - 1) * counting_s
+    shots_per_s = run.events / (len(program.schedule) * program.points) / counting_s
     pass_s = max(_COUNTING_TO_OVERHEAD * overhead_s, _SHORTEST_PASS_S)
     count = min(max(int(more_s / pass_s), 1), _MOST_PASSES_AT_ONCE)
     # The slowest configuration has to end well within max_exposure_s.
@@ -103,14 +107,19 @@ def _further_passes(program: Program, run: Run, growth: float) -> list[int]:
         if more_s < _LEAST_USEFUL_SHARE * counting_s:
             return []
     shots = min(math.ceil(more_s * shots_per_s / count), MAX_SHOTS)
-    return [shots] * min(count, most_passes(program.schedule, program.bench) - run.setup.passes)
+    return [shots] * min(count, _most_passes(program) - run.setup.passes)
+
+
+def _most_passes(program: Program) -> int:
+    return most_passes(program.schedule, program.bench, program.points)
 
 
 def _counting_by_configuration(run: Run) -> list[float]:
-    seconds = [0.0] * len(run.setup.schedule)
-    for measurement in run.measurements:
-        seconds[measurement.configuration] += measurement.exposure_s or 0.0
-    return seconds
+    """The counting time so far of each configuration at each point."""
+    seconds: dict[tuple[int, int], float] = defaultdict(float)
+    for each in run.measurements:
+        seconds[each.repeat % run.setup.points, each.configuration] += each.exposure_s or 0.0
+    return list(seconds.values())
 
 
 def _reason_to_stop(
@@ -123,6 +132,6 @@ def _reason_to_stop(
             f"the error budget has a floor of about {reached}, and more counts no longer lower it. "
             f"Its largest part is: {look.cause}"
         )
-    if run.setup.passes >= most_passes(program.schedule, program.bench):
+    if run.setup.passes >= _most_passes(program):
         return f"it is {reached} after {run.setup.passes} passes, which is the limit"
     return None if passes else f"it is {reached}, and max_duration_s is used up"

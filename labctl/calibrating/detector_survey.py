@@ -171,8 +171,9 @@ class DetectorSurvey:
             return None
         true_events = max(levels.counts[ACCEPTED].sum() - false_events.events.sum(), 1)
         passed = transmission(levels, self._bench.file.source.kind, surplus, true_events)
-        per_photon = surplus.size * surplus.extra_clicks / (self._photons * passed)
-        return SourceCalibration(transmission=passed, surplus=float(np.clip(per_photon, 0, 1)))
+        per_size = surplus.extra_clicks / (self._photons * passed)
+        value, std = np.clip([per_size * surplus.size, per_size * surplus.std], 0, 1).tolist()
+        return SourceCalibration(transmission=passed, surplus=value, surplus_std=std)
 
     def _lit_wiring(self) -> Wiring:
         """The wiring with only the inputs that can hold photons."""

@@ -7,6 +7,7 @@ from labctl.bench.bench import DEFAULT_BENCH
 from labctl.cli.common import COMMON, Common, FreeText
 from labctl.display.text.result import show_result
 from labctl.display.text.terminal import say
+from labctl.metadata import parse_assignments
 
 _DEMO = {
     "modes": 3,
@@ -47,6 +48,7 @@ def run(
     seed: int | None = None,
     label: FreeText = "",
     estimator: str | None = None,
+    metadata: tuple[str, ...] = (),
     common: Common = COMMON,
 ) -> None:
     """Acquire, store and reconstruct.
@@ -57,8 +59,17 @@ def run(
         seed: Fixes a simulator's noise and the shuffled order. By default one is drawn.
         label: Any text to know the run by.
         estimator: As for analyze.
+        metadata: KEY=VALUE, beside the experiment's [metadata]. Repeat it for more keys.
     """
-    result = api.run(experiment, bench, seed=seed, label=label, estimator=estimator, db=common.db)
+    result = api.run(
+        experiment,
+        bench,
+        seed=seed,
+        label=label,
+        estimator=estimator,
+        metadata=parse_assignments(metadata),
+        db=common.db,
+    )
     common.output(result.to_json, lambda: show_result(result))
 
 

@@ -127,6 +127,8 @@ def plan(
 
 def _show_plan(found: api.Plan, precision: float | None) -> None:
     size = f"{len(found.labels)} configurations ({found.schedule})"
+    if found.scan is not None:
+        size += " at each of {points:,} points of {knob},".format(**found.scan)
     when = ", before any calibration" if found.before_calibration else ""
     say(f"{size} on {found.bench} ({found.kind}){when}", "bold")
     of_what = KINDS[found.schedule].precision_words

@@ -13,6 +13,7 @@ from labctl.cli.common import COMMON, SEVERAL, Common
 from labctl.display.text.terminal import say, table
 from labctl.display.text.words import duration, local_and_utc
 from labctl.errors import InputError
+from labctl.metadata import parse_assignments
 from labctl.store.queue import QueueEntry
 
 
@@ -22,6 +23,7 @@ def queue(
     later: bool = False,
     keep_calibration: bool = False,
     seed: int | None = None,
+    metadata: tuple[str, ...] = (),
     show: Annotated[bool, Parameter(name="--list")] = False,
     remove: Annotated[tuple[int, ...], SEVERAL] = (),
     clear: bool = False,
@@ -35,6 +37,7 @@ def queue(
         later: Only check, time and store them. `labctl queue` then starts.
         keep_calibration: Do not check for drift between the runs.
         seed: That of the first experiment; the others count up from it.
+        metadata: KEY=VALUE for each of these runs. Repeat it for more keys.
         show: Only list the queue.
         remove: Take the entries with these numbers off the queue.
         clear: Take all unfinished entries off it.
@@ -63,6 +66,7 @@ def queue(
             start=not later,
             check_drift=not keep_calibration,
             seed=seed,
+            metadata=parse_assignments(metadata),
             db=common.db,
             report=None if common.json else lambda entries: printer.submit(report, entries),
         )

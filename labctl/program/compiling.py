@@ -14,6 +14,7 @@ from labctl.bench.layout_words import lacks
 from labctl.errors import InputError, first_few
 from labctl.experiment import (
     Experiment,
+    at_point,
     build_schedule,
     fed_pattern,
     kind_of,
@@ -23,7 +24,8 @@ from labctl.physics.fock import Array
 from labctl.program.calibration_use import buckets_of, compiler_of, require_calibrated_ports
 from labctl.program.deferred import DeferredSettings
 from labctl.program.early_start import compile_all
-from labctl.program.program import MAX_RUN_BYTES, Program, most_passes
+from labctl.program.program import MAX_RUN_BYTES, Program, most_passes, most_rounds
+from labctl.program.scanning import require_within_limits, with_scan
 from labctl.program.settings import settings_of
 from labctl.program.whole_chip import whole_chip_settings, with_output_losses
 from labctl.program.wiring import event_rate_hz, wire
@@ -67,28 +69,43 @@ def prepare_program(
         check_schedule: May refuse the schedule, before anything is compiled.
         compile_now: Compiles the settings, or leaves them deferred.
     """
-    wiring = wire(bench, experiment, emits)
-    share = settling_ratio(experiment, bench, rate_hz or event_rate_hz(bench))
+    require_within_limits(experiment, bench)
+    first = at_point(experiment, 0)
+    wiring = wire(bench, first, emits)
+    share = settling_ratio(first, bench, rate_hz or event_rate_hz(bench))
     schedule = build_schedule(
-        experiment, share, input_transmissions(experiment, wiring, calibration), progress
+        first, share, input_transmissions(first, wiring, calibration), progress
     )
     check_schedule(schedule)
-    if experiment.passes > (most := most_passes(schedule, bench)):
-        raise InputError(
-            f"{experiment.passes} passes of {len(schedule):,} configurations would take over "
-            f"{MAX_RUN_BYTES / 1e9:g} GB to analyse; on this chip, give at most {most}"
-        )
+    _require_few_rounds(experiment, schedule, bench)
     buckets = buckets_of(bench, wiring, calibration)
     if calibration is not None or not all(bucket.is_merged for bucket in buckets):
         blank = Setting(np.zeros(0), np.zeros(0), transfer=np.zeros((0, schedule.modes)))
         settings = [blank] * len(schedule)
-        check(Program(experiment, schedule, bench, wiring, settings, buckets, calibration))
+        check(Program(first, schedule, bench, wiring, settings, buckets, calibration))
     program = compile_program(
         experiment, schedule, bench, wiring, calibration, progress, compile_now
     )
     if program.deferred is None:
         check(program)
     return program
+
+
+def _require_few_rounds(experiment: Experiment, schedule: Schedule, bench: Bench) -> None:
+    too_large = f"would take over {MAX_RUN_BYTES / 1e9:g} GB to analyse; on this chip, give at most"
+    if experiment.scan is None:
+        if experiment.passes > (most := most_passes(schedule, bench)):
+            raise InputError(
+                f"{experiment.passes} passes of {len(schedule):,} configurations {too_large} {most}"
+            )
+        return
+    # A run to a precision starts with two passes.
+    passes, points = 2 if experiment.precision else experiment.passes, len(experiment.scan.values)
+    if passes * points > (most := most_rounds(schedule, bench)):
+        raise InputError(
+            f"{points:,} points of {len(schedule):,} configurations {too_large} {most:,} for the "
+            "points times the passes"
+        )
 
 
 def settling_ratio(experiment: Experiment, bench: Bench, rate_hz: float | None) -> float:
@@ -139,9 +156,30 @@ def compile_program(
     """Decompose every configuration of `schedule`, and let the chip turn it into a setting.
 
     Args:
-        wiring: What `wire` returned for this `bench` and `experiment`.
+        schedule, wiring: Those of `experiment` on this `bench`, or of a scan's first point.
         calibration, progress, compile_now: As for `prepare_program`.
     """
+
+    def compile_point(alone: Experiment, its_schedule: Schedule) -> Program:
+        return _compile_point(alone, its_schedule, bench, wiring, calibration, no_progress)
+
+    if experiment.scan is not None and experiment.scan.phase_mode is not None:
+        compile_now = compile_all
+    first = _compile_point(
+        at_point(experiment, 0), schedule, bench, wiring, calibration, progress, compile_now
+    )
+    return with_scan(first, experiment, compile_point, progress)
+
+
+def _compile_point(
+    experiment: Experiment,
+    schedule: Schedule,
+    bench: Bench,
+    wiring: Wiring,
+    calibration: Calibration | None,
+    progress: StageProgress,
+    compile_now: CompileNow = compile_all,
+) -> Program:
     lengths = (experiment.shots, experiment.total_shots, experiment.exposure_s)
     if not (any(lengths) or experiment.precision):
         raise InputError(

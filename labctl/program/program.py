@@ -21,6 +21,7 @@ from labctl.reconstruct.counts.levels import Record
 from labctl.reconstruct.counts.systematics import Systematics
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.estimators.table import choose_estimator, what_default_leaves_out
+from labctl.scan_table import ScanTable
 from labctl.schedules import Schedule
 
 # An analysis holds all of a run's rows in memory, and must fit on an ordinary lab PC.
@@ -28,8 +29,20 @@ MAX_RUN_BYTES = 3e9
 
 
 @dataclass(frozen=True)
+class ScanProgram:
+    """The whole `experiment` of a scan, its `table`, and each point's `settings` if they differ."""
+
+    experiment: Experiment
+    table: ScanTable
+    settings: list[Sequence[Setting]] | None = None
+
+
+@dataclass(frozen=True)
 class Program:
-    """A chip setting for each configuration of `schedule`."""
+    """A chip setting for each configuration of `schedule`.
+
+    With a `scan`, the `experiment`, `schedule` and `settings` are those of its first point.
+    """
 
     experiment: Experiment
     schedule: Schedule
@@ -38,6 +51,39 @@ class Program:
     settings: Sequence[Setting]
     buckets: tuple[Bucket, ...]
     calibration: Calibration | None
+    scan: ScanProgram | None = None
+
+    @property
+    def whole_experiment(self) -> Experiment:
+        """The experiment as the user gave it, with any scan."""
+        return self.scan.experiment if self.scan else self.experiment
+
+    @property
+    def points(self) -> int:
+        """The number of a scan's points. Any other run has one."""
+        return len(self.scan.table.values) if self.scan else 1
+
+    @property
+    def is_shuffled(self) -> bool:
+        """Whether each pass takes the points, and each round the configurations, in a new order."""
+        return self.experiment.shuffle or self.experiment.precision is not None
+
+    def settings_at(self, point: int) -> Sequence[Setting]:
+        """The setting of each configuration at that point."""
+        return self.scan.settings[point] if self.scan and self.scan.settings else self.settings
+
+    def every_setting(self) -> list[Setting]:
+        """The `settings`; or if they differ between the points, those of each point in turn."""
+        by_point = self.scan.settings if self.scan and self.scan.settings else [self.settings]
+        return [setting for settings in by_point for setting in settings]
+
+    def describe(self, repeat: int, configuration: int) -> str:
+        """The name of a step, for messages."""
+        name = self.schedule.describe(configuration)
+        if self.scan is None:
+            return name
+        table = self.scan.table
+        return f"{table.knob} at {table.values[repeat % self.points]:g}, {name}"
 
     @property
     def deferred(self) -> DeferredSettings | None:
@@ -96,20 +142,31 @@ class Program:
         )
 
     def steps(self, seed: int, passes: int | None = None) -> list[tuple[int, int]]:
-        """(pass, configuration) in the order of measurement. More `passes` only add to it."""
+        """(round, configuration) in the order of measurement. More `passes` only add to it.
+
+        A round is numbered pass * points + point. It is finished before the knob moves on.
+        """
         rng = np.random.default_rng([0, seed])
-        is_shuffled = self.experiment.shuffle or self.experiment.precision is not None
-        order = rng.permutation if is_shuffled else np.arange
-        repeats = range(passes or self.experiment.passes)
-        return [(repeat, int(i)) for repeat in repeats for i in order(len(self.schedule))]
+        order = rng.permutation if self.is_shuffled else np.arange
+        steps = []
+        for number in range(passes or self.experiment.passes):
+            for point in order(self.points) if self.scan else [0]:
+                repeat = number * self.points + int(point)
+                steps += [(repeat, int(i)) for i in order(len(self.schedule))]
+        return steps
 
 
-def most_passes(schedule: Schedule, bench: Bench) -> int:
-    """The most passes whose stored rows an analysis can hold in `MAX_RUN_BYTES`.
+def most_rounds(schedule: Schedule, bench: Bench) -> int:
+    """The most rounds of `schedule` whose stored rows an analysis can hold in `MAX_RUN_BYTES`.
 
     A row is taken as 4000 bytes plus arrays of about modes^2 floats: one for the cells' angles,
     and two more on a heater chip.
     """
     arrays = 1 if bench.chip.calibration_hooks.name() is None else 3
     row_bytes = 4000 + arrays * 8 * bench.chip.modes**2
-    return min(max(int(MAX_RUN_BYTES / (row_bytes * len(schedule))), 1), MAX_PASSES)
+    return max(int(MAX_RUN_BYTES / (row_bytes * len(schedule))), 1)
+
+
+def most_passes(schedule: Schedule, bench: Bench, points: int = 1) -> int:
+    """The most passes of a run with that many `points`. It is 0 if they are too many for one."""
+    return min(most_rounds(schedule, bench) // points, MAX_PASSES)

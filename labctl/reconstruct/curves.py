@@ -18,7 +18,9 @@ class Rate(_Frozen):
         counted, seconds: The events as they were counted, and the time for which they were.
         hz: The rate without false events, and as perfect detectors would have seen it.
         raw_hz: The rate for those detectors, with the false events left in.
+        hz_per_event: What one counted event adds to the rate.
         budget: Each cause's part of `std`.
+        shared: Each cause's one-sigma change of the rate that all the points of a scan share.
     """
 
     name: str
@@ -28,7 +30,9 @@ class Rate(_Frozen):
     hz: float
     std: float
     raw_hz: float
+    hz_per_event: float
     budget: dict[str, float]
+    shared: dict[str, float]
 
 
 class Parameter(_Frozen):
@@ -50,8 +54,10 @@ class CurveFit(_Frozen):
             |height| / baseline or amplitude / mean.
         raw_visibility: The visibility with the false events left in.
         ideal_visibility: The visibility that identical photons would give on the calibrated chip.
-        chi2, dof, p_value: The test of the fit. If it is not `good`, the errors are widened by
-            sqrt(chi2 / dof).
+        chi2, dof, p_value: The test of the fit. Where the points scatter more than their errors
+            allow, the errors of the `parameters` have that as the cause "scatter". The cause
+            "shape" is for the other shapes that the counts do not rule out.
+        residuals: Each point's distance from the fit, in units of its own error.
         x, y: The fitted curve, for drawing.
     """
 
@@ -64,6 +70,7 @@ class CurveFit(_Frozen):
     chi2: float
     dof: int
     p_value: float
+    residuals: list[float]
     x: list[float]
     y: list[float]
 

@@ -29,6 +29,7 @@ class BenchRecord(BaseModel, frozen=True):
         instruments: Each device's identification, by the name of its table.
         calibration: The uuid of the chip's calibration, which was `calibration_age_s` old.
         resistance_ohm: Each heater's cold resistance, by channel, as measured at the start.
+        positions: Where a scan found its actuator, by its name.
     """
 
     name: str
@@ -39,6 +40,7 @@ class BenchRecord(BaseModel, frozen=True):
     calibration: str | None = None
     calibration_age_s: float | None = None
     resistance_ohm: dict[int, float] = Field(default_factory=dict)
+    positions: dict[str, float] = Field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         """The keys that were given, as they are stored and shown."""

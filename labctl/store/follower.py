@@ -147,7 +147,7 @@ class RunFollower:
         with store.database.reading() as connection:
             total = connection.scalar(select(schema.runs.c.total).filter_by(id=self._number))
             # Whatever changes a setup also lengthens the run, or writes to its log.
-            if self._read_log(store) or total != len(self._setup.schedule) * self._setup.passes:
+            if self._read_log(store) or total != len(self._setup.schedule) * self._setup.rounds:
                 self._setup = store.setup(self._number)
             # Withdrawn rows are deleted, and SQLite then uses their rowids again.
             if _last_row_of(store, schema.withdrawn) != self._last_withdrawal:
@@ -198,7 +198,8 @@ class RunFollower:
             self._last_row = until
 
     def _add(self, new: Measurement) -> None:
-        group = new.repeat // self._passes_in_group
+        number, point = divmod(new.repeat, self._setup.points)
+        group = number // self._passes_in_group * self._setup.points + point
         # A new calibration gives a configuration another matrix, and those counts stay apart.
         matrix = 0 if new.transfer is None else hash(new.transfer.tobytes())
         old = self._sums.get((group, new.configuration, matrix))

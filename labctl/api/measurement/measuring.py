@@ -1,7 +1,10 @@
 """Starting and resuming runs."""
 
 import logging
+from collections.abc import Mapping
+from typing import Any
 
+from drivers import Actuator
 from labctl.acquire.recording import record_new, record_remaining
 from labctl.api.measurement.preparing import new_program, resumed_program
 from labctl.api.shared import PathLike, if_interrupted, open_store, seed_or_random, warn_of_location
@@ -10,7 +13,7 @@ from labctl.bench.bench import DEFAULT_BENCH, load_bench
 from labctl.display.text.progress import progress_bar
 from labctl.display.text.words import age
 from labctl.errors import InputError
-from labctl.experiment import Experiment
+from labctl.experiment import Experiment, with_metadata
 from labctl.files.settings import load_experiment
 from labctl.plain_numbers import takes_numpy
 from labctl.program.program import Program
@@ -31,6 +34,8 @@ def run(
     seed: int | None = None,
     label: str = "",
     estimator: str | None = None,
+    metadata: Mapping[str, Any] | None = None,
+    actuators: Mapping[str, Actuator] | None = None,
     db: PathLike | None = None,
     progress: bool = True,
 ) -> Result:
@@ -44,11 +49,15 @@ def run(
         label: Any text by which to find the run later.
         estimator: "visible-mle", "counts-mle", "fock-mle", "parity-mle" or "linear"; see `analyze`
             for the default. An experiment with a `precision` must use the default.
+        metadata: Keys with text or numbers, beside those of the experiment's [metadata].
+        actuators: Actuators for a [scan] by name, beside those of the bench file. Any function can
+            be one, through `drivers.Actuator.from_function`.
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
         progress: Whether to show the progress on a terminal.
     """
     seed = seed_or_random(seed)
-    experiment, loaded = load_experiment(experiment), load_bench(bench)
+    experiment = with_metadata(load_experiment(experiment), metadata)
+    loaded = load_bench(bench, actuators)
     with (
         if_interrupted("Nothing was measured, and no run is stored."),
         progress_bar("preparing", progress) as advance,
@@ -70,6 +79,7 @@ def resume(
     bench: PathLike | None = None,
     *,
     allow_changes: bool = False,
+    actuators: Mapping[str, Actuator] | None = None,
     db: PathLike | None = None,
     progress: bool = True,
 ) -> Result:
@@ -82,6 +92,7 @@ def resume(
         bench: The bench file, if it has moved. By default the bench that the run started on.
         allow_changes: Go on although the bench or its calibration has changed. The result then
             carries a warning.
+        actuators: Those that were given to `run`, if any were.
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
         progress: Whether to show the progress on a terminal.
     """
@@ -92,7 +103,7 @@ def resume(
         if stored.summary.status != "completed" or stored.damaged:
             store.database.require_writable()
             warn_of_location(db)
-            loaded = load_bench(bench or stored.setup.bench.name)
+            loaded = load_bench(bench or stored.setup.bench.name, actuators)
             with (
                 if_interrupted(f"Continue with: labctl resume {stored.summary.run}"),
                 progress_bar("preparing", progress) as advance,

@@ -21,6 +21,7 @@ from labctl.program.forecast import (
     why_not_forecast,
 )
 from labctl.program.program import Program
+from labctl.program.scanning import moving_time_s
 from labctl.progress import StageProgress, within
 from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.forecast.certificate import CertifyForecast
@@ -32,6 +33,10 @@ from labctl.schedules.table import KINDS
 _USUAL_PASSES = 4
 # Avoids a division by zero for a configuration that gives no accepted events.
 _MIN_ACCEPTANCE = 1e-12
+_OF_A_SCAN = (
+    "The events and the duration are those of the whole scan, if the knob leaves the rate as it "
+    "is. The precision, and what any aim or schedule needs, are for one point."
+)
 
 
 def plan_of(
@@ -51,8 +56,12 @@ def plan_of(
     floor = None if obstacle else forecast.floor
     reported = None if obstacle else budget
     knows_state = forecast.clicks is not None and named_state(program) is not None
-    move_s = _moving_s(program) / len(schedule)
-    powers = [s.power_mw for s in settings if s.power_mw is not None]
+    move_s = _moving_s(program) / (len(schedule) * program.points)
+    every, scan = program.every_setting(), program.scan
+    powers = [s.power_mw for s in every if s.power_mw is not None]
+    remarks = [obstacle] if obstacle else assumptions(program, source)
+    if scan is not None:
+        remarks.append(_OF_A_SCAN)
     compared_names = _comparable_schedules(schedule) if precision else []
     aims = forecast.aims() if isinstance(forecast, CertifyForecast) else {}
     planned = Plan(
@@ -61,11 +70,11 @@ def plan_of(
         schedule=schedule.name,
         chip_modes=bench.chip.modes,
         event_rate_hz=rate_hz,
-        events=None if events is None else round(events.sum()),
+        events=None if events is None else round(events.sum() * program.points),
         duration_s=_duration_s(program, counting_s),
         precision=reported.precision if reported else None,
         largest_power_mw=max((float(p.sum()) for p in powers), default=None),
-        largest_error=max((s.error for s in settings if s.error is not None), default=None),
+        largest_error=max((s.error for s in every if s.error is not None), default=None),
         options=[
             _option(program, name, source, forecast, precision or 0, rate_hz, move_s, progress)
             for name in compared_names
@@ -91,7 +100,8 @@ def plan_of(
         perfect_chip_precision=budget.precision if budget and obstacle else None,
         source=source.figures(),
         undoing=undoing_of(program, source, rate_hz, progress),
-        remarks=[obstacle] if obstacle else assumptions(program, source),
+        remarks=remarks,
+        scan={"knob": scan.table.knob, "points": program.points} if scan else None,
         warnings=caveats_of(program),
     )
     return planned, events
@@ -111,16 +121,17 @@ def _comparable_schedules(schedule: Schedule) -> list[str]:
 
 
 def _moving_s(program: Program) -> float:
-    """The time spent on changing the chip's settings, over all passes."""
+    """The time spent on changing the chip's settings and on turning any knob, over all passes."""
     experiment = program.experiment
     passes = experiment.passes if experiment.precision is None else _USUAL_PASSES
-    return passes * program.bench.chip.moving_time_s(list(program.settings))
+    return moving_time_s(program, passes)
 
 
 def _duration_s(program: Program, counting_s: float | None) -> float | None:
     if counting_s is None:
         return None
-    return min(_moving_s(program) + counting_s, program.experiment.max_duration_s or np.inf)
+    whole_s = _moving_s(program) + program.points * counting_s
+    return min(whole_s, program.experiment.max_duration_s or np.inf)
 
 
 def _exposures(

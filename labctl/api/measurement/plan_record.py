@@ -78,6 +78,8 @@ class Plan:
         before_calibration: Whether a heater chip has no calibration yet, so that all figures are
             those of a nominal model. It then has no power, compile error, `source` or `undoing`.
         calibration: What `calibrate` will take, if the chip has no calibration and can get one.
+        scan: The `knob` of a scan, and the number of its `points`. The events, durations and
+            largest values are then those of the whole scan, and all else is of its first point.
     """
 
     bench: str
@@ -110,6 +112,7 @@ class Plan:
     files: list[str] = field(default_factory=list)
     before_calibration: bool = False
     calibration: CalibrationForecast | None = None
+    scan: dict[str, Any] | None = None
 
     def to_json(self) -> dict[str, Any]:
         """What `labctl plan --json` prints."""

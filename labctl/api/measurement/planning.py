@@ -1,12 +1,13 @@
 """Forecasting a run's duration and precision, without opening an instrument."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from calibration.record import Calibration
+from drivers import Actuator
 from labctl.api.measurement.before_calibration import (
     awaits_calibration,
     nominal_bench,
@@ -50,6 +51,7 @@ def plan(
     rate_hz: float | None = None,
     fidelity: float | None = None,
     write: PathLike | None = None,
+    actuators: Mapping[str, Actuator] | None = None,
     db: PathLike | None = None,
     progress: bool = True,
 ) -> Plan:
@@ -70,6 +72,7 @@ def plan(
         write: A new or empty folder. It gets the schedule's matrices for a processor that labctl
             does not drive, with tables to fill in and import. They are for an ideal chip, so give
             no `bench`.
+        actuators: As for `run`. They are not moved.
         db: The database with the chip's calibration; by default $LABCTL_DB, or else labctl.db.
         progress: Whether to show the progress on a terminal.
     """
@@ -84,7 +87,7 @@ def plan(
             f"the matrices for another processor are those of an ideal chip, and owe nothing to "
             f"{bench} or its calibration; leave out the bench"
         )
-    experiment, loaded = load_experiment(experiment), load_bench(bench)
+    experiment, loaded = load_experiment(experiment), load_bench(bench, actuators)
     if fidelity is not None and not kind_of(experiment).certifies:
         raise InputError('an expected fidelity is only for schedule = "certify"')
     with progress_bar("planning", progress) as advance:
@@ -128,6 +131,8 @@ def _checked_program(
 
 def _require_writable(folder: Path, experiment: Experiment, rate_hz: float | None) -> None:
     require_unused(folder)
+    if experiment.scan is not None:
+        raise InputError("a scan needs a bench that labctl drives; leave out [scan], or --write")
     if experiment.exposure_s is not None and rate_hz is None:
         raise InputError(
             "another processor is asked for shots, so exposure_s needs an event rate. Give "

@@ -8,13 +8,14 @@ from labctl.acquire.to_precision import first_passes
 from labctl.api.shared import PathLike
 from labctl.bench.bench import Bench
 from labctl.errors import InputError
-from labctl.experiment import Experiment
+from labctl.experiment import Experiment, at_point
 from labctl.program.calibration_use import use_active_calibration
 from labctl.program.caveats import warn_before_running
 from labctl.program.compiling import CompileNow, compile_program, prepare_program
 from labctl.program.early_start import compile_all, compile_first, compile_sample
 from labctl.program.forecast import events_for_goal, expected_source, forecast_of
 from labctl.program.program import Program
+from labctl.program.scanning import require_within_limits
 from labctl.program.wiring import wire
 from labctl.progress import StageProgress, interruptibly, within
 from labctl.store.records import Run
@@ -79,7 +80,9 @@ def resumed_program(
     summary, setup = stored.summary, stored.setup
     if bench.kind != summary.kind:
         raise InputError(f"run {summary.run} is {summary.kind}, but {bench.name} is not")
-    wiring, calibration = wire(bench, setup.experiment), use_active_calibration(bench, db)
+    require_within_limits(setup.experiment, bench)
+    wiring = wire(bench, at_point(setup.experiment, 0))
+    calibration = use_active_calibration(bench, db)
     compile_now: CompileNow = compile_sample
     if ended_by_late_refusal(stored):
         compile_now = partial(compile_all, reason="a setting was refused before")

@@ -1,10 +1,11 @@
 """Adding experiments to the stored queue, listing it, and removing entries."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 from uuid import uuid4
 
 from drivers import ConfigError
@@ -22,7 +23,7 @@ from labctl.api.shared import (
 from labctl.bench.bench import DEFAULT_BENCH, Bench, load_bench
 from labctl.display.text.progress import progress_bar
 from labctl.errors import InputError
-from labctl.experiment import Experiment
+from labctl.experiment import Experiment, with_metadata
 from labctl.files.settings import load_experiment
 from labctl.plain_numbers import takes_numpy
 from labctl.program.calibration_use import use_active_calibration
@@ -51,6 +52,7 @@ def queue(
     start: bool = True,
     check_drift: bool = True,
     seed: int | None = None,
+    metadata: Mapping[str, Any] | None = None,
     db: PathLike | None = None,
     progress: bool = True,
     report: Report | None = None,
@@ -70,6 +72,7 @@ def queue(
             The drift enters that run's error bars, and a large one refreshes the calibration.
         seed: The first experiment's seed, as for `run`. The others get seed + 1, seed + 2 and so
             on. By default each gets a random one.
+        metadata: Keys with text or numbers for each of the `experiments`, beside its [metadata].
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
         progress: Whether to show the progress on a terminal.
         report: Called with the list of entries before the first starts, and then with a list of
@@ -82,7 +85,10 @@ def queue(
         experiments = [experiments]
     if len(experiments) > MAX_EXPERIMENTS:
         raise InputError(f"at most {MAX_EXPERIMENTS} experiments can be queued at once")
+    if metadata and not experiments:
+        raise InputError("metadata is for the experiments that are added; name their files")
     jobs = [_job(each, index, seed) for index, each in enumerate(experiments)]
+    jobs = [replace(job, experiment=with_metadata(job.experiment, metadata)) for job in jobs]
     loaded = load_bench(bench or (DEFAULT_BENCH if jobs else _bench_of_unfinished(db)))
     with (
         if_interrupted("Nothing was added to the queue."),

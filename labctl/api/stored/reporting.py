@@ -10,6 +10,7 @@ from labctl.api.stored.browsing import load_result
 from labctl.display.figures.canvas import FORMATS, save
 from labctl.display.pages.estimating import fresh_estimate
 from labctl.display.pages.render import View, draw_all, report_html
+from labctl.display.pages.scan_view import view_class
 from labctl.display.pages.views import CalibrationView, RunView, current_analysis
 from labctl.display.text.progress import progress_bar
 from labctl.errors import InputError
@@ -114,10 +115,10 @@ def _run_view(run: int | str, analysis: int | None, db: PathLike | None, progres
     if analysis is not None:
         result = load_result(stored.summary.run, analysis, db=db)
     if result is not None:
-        return RunView(stored, result)
+        return view_class(stored)(stored, result)
     advice = f"The run has no current analysis. To store one: labctl analyze {stored.summary.run}"
     with if_interrupted(advice), progress_bar("analysing", progress) as advance:
-        return RunView(stored, fresh_estimate(stored, SAMPLES, advance))
+        return view_class(stored)(stored, fresh_estimate(stored, SAMPLES, advance))
 
 
 def _calibration_view(calibration: int | str, db: PathLike | None) -> CalibrationView:

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from labctl.display.pages.estimates import LiveEstimates
+from labctl.display.pages.scan_view import view_class
 from labctl.display.pages.views import RunView
 from labctl.status.holders import live_holders
 from labctl.store.catalogue import RunSummary
@@ -67,9 +68,9 @@ class Reader:
         run, trace = follower.run(), follower.trace.copy()
         if follower.analysis is not None:
             self._estimates.abandon(summary.uuid)
-            return RunView(run, follower.analysis, trace)
+            return view_class(run)(run, follower.analysis, trace)
         estimate = self._estimates.latest(run, follower.events)
-        return RunView(run, estimate.found, trace, estimate.remark)
+        return view_class(run)(run, estimate.found, trace, estimate.remark)
 
 
 def _is_bench_analysing(database: Path) -> bool:

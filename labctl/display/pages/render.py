@@ -7,6 +7,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from labctl.display.figures.canvas import draw, encode
+from labctl.display.pages.scan_view import ScanView
 from labctl.display.pages.views import CalibrationView, RunView
 from labctl.display.text.words import duration, local_and_utc, rate
 
@@ -33,6 +34,8 @@ def render(template: str, **values: object) -> str:
 
 def template_of(view: View) -> str:
     """The name of the template that shows `view`."""
+    if isinstance(view, ScanView):
+        return "scan.html"
     return "run.html" if isinstance(view, RunView) else "calibration.html"
 
 

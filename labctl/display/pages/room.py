@@ -13,7 +13,7 @@ from labctl.store.queue import QueueEntry
 # The headline numbers that are shown, so that the page fits one screen. The report has them all.
 _MAX_FACTS = 4
 # The first of these figures that a run has is shown.
-_FIGURE_ORDER = ("patterns", "state", "certificate", "fock", "operators")
+_FIGURE_ORDER = ("scan", "patterns", "state", "certificate", "fock", "operators")
 # An instrument's answer, or the next counts, may be this late before the page says so. Shorter
 # would show a hang sooner, but would also flag ordinary jitter.
 _LATE_S = 2

@@ -12,6 +12,10 @@ from labctl.reconstruct.result import Scan
 _MAX_POINTS = 61
 _MAX_COLUMNS = 3
 _LABELS = {"width": "width (FWHM)", "maximum": "maximum at"}
+_CAUSES = CAUSES | {
+    "scatter": "scatter beyond the points' errors",
+    "shape": "other shapes that would fit",
+}
 _IN_KNOB_UNITS = ("centre", "width", "period", "maximum")
 
 
@@ -73,12 +77,18 @@ def fit_budget(scan: Scan, curve: Curve) -> tuple[str, list[str], list[list[str]
     """The title, header and rows of the error budget of a `curve` that has a fit."""
     assert curve.fit is not None
     parameters = curve.fit.parameters
-    causes = [c for c in CAUSES if any(each.budget.get(c) for each in parameters.values())]
+    causes = [c for c in _CAUSES if any(each.budget.get(c) for each in parameters.values())]
     rows = [
-        [CAUSES[cause], *(f"{each.budget.get(cause, 0):.2g}" for each in parameters.values())]
+        [_CAUSES[cause], *(_part(each, cause) for each in parameters.values())]
         for cause in causes
     ]
     return f"Error budget of the {curve.fit.model} in {curve.name}", ["", *parameters], rows
+
+
+def _part(parameter: Parameter, cause: str) -> str:
+    """A cause's part of the error, with as many decimals as the whole error has."""
+    part = parameter.budget.get(cause, 0.0)
+    return measured(part, parameter.std).partition(" +-")[0]
 
 
 def point_rows(scan: Scan, columns: int = _MAX_COLUMNS) -> tuple[list[str], list[list[str]]]:

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from labctl.errors import InputError, first_few
-from labctl.physics.detection import effects_of, groups_of
+from labctl.physics.detection import effects_of
 from labctl.physics.fock import Array
 from labctl.physics.interference import arrival_chances
+from labctl.reconstruct.analysis.rates import Sorted, corrected_rates, pattern_name, sort_clicks
 from labctl.reconstruct.analysis.source_report import source_figures
-from labctl.reconstruct.counts.clicks import Clicks, tally
+from labctl.reconstruct.counts.clicks import Clicks
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.fitting.likelihood import THRESHOLD, pearson
 from labctl.reconstruct.result import ClickPatterns, Disagreement, Fit, Result, UnitaryResult
@@ -18,6 +19,8 @@ ESTIMATOR = "prediction"
 # A prediction is bad if its total variation distance exceeds that of shot noise by this much.
 # Significance alone would flag every long run, since no calibration is exact.
 TOLERATED_DISTANCE = 0.03
+# The visibilities among which the best is chosen. Their step is far under the tolerated distance.
+_VISIBILITIES = np.linspace(0, 1, 201)
 
 
 def require_no_estimator(estimator: str | None, rank: int | str = "free") -> None:
@@ -43,27 +46,25 @@ def compare_patterns(
     if not data.records:
         raise InputError("no unitary has been measured yet")
     schedule, buckets = data.schedule, data.buckets
-    data = data.with_false_events()
-    groups = groups_of(data.buckets, data.ports)
-    by_group = data.has_patterns and not (data.is_merged or options.buckets_only)
-    clicks = tally(data.records, groups, data.buckets, schedule.photons, by_group)
+    found = sort_clicks(data, options)
+    data, clicks = found.data, found.clicks
     assumed_visibility = 1.0 if visibility is None else visibility
-    false = _false_events(data, clicks)
+    false = np.maximum(found.false_counts(), 0)
     true = np.maximum(clicks.counts - false, 0).sum(axis=1, keepdims=True)
-    chances = np.array([arrival_chances(each, fed, assumed_visibility) for each in clicks.effects])
-    predicted = true * _shares(chances @ clicks.response.T) + false
+    predicted = true * _shares(_recorded(clicks, fed, assumed_visibility)) + false
 
     def summed(by_setting: Array) -> Array:
-        found = np.zeros((len(schedule), by_setting.shape[1]))
-        np.add.at(found, clicks.configurations, by_setting)
-        return found
+        by_unitary = np.zeros((len(schedule), by_setting.shape[1]))
+        np.add.at(by_unitary, clicks.configurations, by_setting)
+        return by_unitary
 
     taken = np.unique(clicks.configurations)
     counted, predicted, false = (summed(each)[taken] for each in (clicks.counts, predicted, false))
     ideal = _ideal(data, clicks, taken, fed, assumed_visibility)
-    measured, stds = _corrected(counted, false, clicks)
-    surplus_std = summed(_error_of_surplus(data, clicks))[taken]
-    less, more = (_corrected(counted, false + sign * surplus_std, clicks)[0] for sign in (-1, 1))
+    detection = found.detection()
+    measured, stds = _corrected(counted, false, detection)
+    surplus_std = summed(_error_of_surplus(found))[taken]
+    less, more = (_corrected(counted, false + sign * surplus_std, detection)[0] for sign in (-1, 1))
     stds = np.hypot(stds, np.maximum(np.abs(less - measured), np.abs(more - measured)))
     distances = np.abs(_shares(counted) - _shares(predicted)).sum(axis=1) / 2
     noise = _distance_from_noise(predicted)
@@ -83,7 +84,7 @@ def compare_patterns(
     ]
     far = [each for each in unitaries if _is_far(each)]
     fit = _fit(data, taken, counted, predicted, is_good=not far)
-    outputs = [group.ports for group in groups] if by_group else data.ports
+    outputs = [group.ports for group in clicks.groups] if clicks.by_group else data.ports
     return Result(
         estimator=ESTIMATOR,
         converged=True,
@@ -102,37 +103,67 @@ def compare_patterns(
             visibility=assumed_visibility,
             unitaries=unitaries,
         ),
+        rates=corrected_rates(found, options),
         source=source_figures(data),
         fit=fit,
         warnings=[_bad_fit(far, visibility)] if far else [],
-        notes=_notes(data, clicks, visibility),
+        notes=_notes(found, visibility),
     )
+
+
+def best_visibility(data: Data, fed: Sequence[int], options: Options) -> float:
+    """The visibility whose prediction is nearest to the counts, in total variation distance.
+
+    A pattern's chance is a polynomial of degree N in sqrt(visibility), so N + 1 values give it all.
+    """
+    found = sort_clicks(data, options)
+    clicks, nodes = found.clicks, np.linspace(0, 1, data.schedule.photons + 1)
+    at_nodes = np.array([_recorded(clicks, fed, overlap**2) for overlap in nodes])
+    weights = np.vander(np.sqrt(_VISIBILITIES), len(nodes)) @ np.linalg.inv(np.vander(nodes))
+    true = np.maximum(clicks.counts - found.false_counts(), 0)
+    totals = true.sum(axis=1, keepdims=True)
+    distances = [
+        np.abs(true - totals * _shares(np.tensordot(each, at_nodes, 1))).sum() for each in weights
+    ]
+    return float(_VISIBILITIES[np.argmin(distances)])
+
+
+def interference_depths(
+    data: Data, fed: Sequence[int], options: Options
+) -> dict[tuple[int, str], float]:
+    """|1 - P(identical photons) / P(distinguishable ones)|, by unitary and name of the pattern.
+
+    That is the visibility of a perfect source's dip. It is given only for two photons, since a
+    delay of one among more leaves the others interfering.
+    """
+    if data.schedule.photons != 2:
+        return {}
+    clicks = sort_clicks(data, options).clicks
+    alike, apart = (_recorded(clicks, fed, visibility) for visibility in (1, 0))
+    depths = np.abs(1 - alike / np.maximum(apart, 1e-300))
+    return {
+        (int(unitary), pattern_name(pattern)): float(depth)
+        for unitary, row in zip(clicks.configurations, depths, strict=True)
+        for pattern, depth in zip(clicks.outcomes, row, strict=True)
+    }
+
+
+def _recorded(clicks: Clicks, fed: Sequence[int], visibility: float) -> Array:
+    """The chance (settings, patterns) of each pattern, with the detectors as they are."""
+    chances = np.array([arrival_chances(each, fed, visibility) for each in clicks.effects])
+    return np.asarray(chances @ clicks.response.T)
+
+
+def _error_of_surplus(found: Sorted) -> Array:
+    """One standard deviation of the events that were taken out as those of surplus photons."""
+    noise, rest = found.surplus_errors()
+    if found.data.systematics.source_kind is None:
+        return 0 * rest
+    return np.asarray(np.copysign(np.hypot(noise, rest), noise + rest))
 
 
 def _shares(rows: Array) -> Array:
     return np.asarray(rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-300))
-
-
-def _can_correct(data: Data, clicks: Clicks) -> bool:
-    """Whether false events are known by pattern. With very many channels, only sums are known."""
-    false = data.false_events
-    return false is not None and (false.levels.by_channel or not clicks.by_group)
-
-
-def _false_events(data: Data, clicks: Clicks) -> Array:
-    """The false events (settings, patterns): dark counts, and those the other events reveal."""
-    if data.false_events is not None and _can_correct(data, clicks):
-        clicks = data.false_events.added_to(clicks)
-    return np.asarray(np.maximum(clicks.false, 0))
-
-
-def _error_of_surplus(data: Data, clicks: Clicks) -> Array:
-    """One standard deviation of the events that were taken out as those of surplus photons."""
-    false, kind = data.false_events, data.systematics.source_kind
-    if false is None or kind not in false.surplus or not _can_correct(data, clicks):
-        return np.zeros(clicks.counts.shape)
-    surplus = false.surplus[kind]
-    return clicks.merged(false.levels, surplus.std * surplus.shape)
 
 
 def _ideal(
@@ -149,15 +180,14 @@ def _ideal(
     return _shares(recorded * (recorded > 1e-14))
 
 
-def _corrected(counted: Array, false: Array, clicks: Clicks) -> tuple[Array, Array]:
+def _corrected(counted: Array, false: Array, detection: Array) -> tuple[Array, Array]:
     """The shares (unitaries, patterns) corrected for the detectors, and their shot noise.
 
-    With a pattern's mean detection probability e, its weight is w = (counted - false) / e, with the
+    With a pattern's chance e of `detection`, its weight is w = (counted - false) / e, with the
     Poisson variance v = counted / e^2. The share s = w / sum w then has, to first order,
 
         std = sqrt((1 - s)^2 v + s^2 (sum v - v)) / sum w.
     """
-    detection = clicks.response.sum(axis=1) / (clicks.response > 0).sum(axis=1)
     weights = np.maximum(counted - false, 0) / detection
     shares, variances = _shares(weights), np.maximum(counted, 1) / detection**2
     others = variances.sum(axis=1, keepdims=True) - variances
@@ -211,7 +241,8 @@ def _bad_fit(far: list[UnitaryResult], visibility: float | None) -> str:
     return f"Bad fit: the counts are far from the prediction, by a distance of {named}. {advice}."
 
 
-def _notes(data: Data, clicks: Clicks, visibility: float | None) -> list[str]:
+def _notes(found: Sorted, visibility: float | None) -> list[str]:
+    data, clicks = found.data, found.clicks
     notes = [
         "The measured shares are corrected for the detectors. Their error bars hold shot noise and "
         "the correction for surplus photons, but not the errors of the efficiencies."
@@ -223,6 +254,6 @@ def _notes(data: Data, clicks: Clicks, visibility: float | None) -> list[str]:
             "A click detector counts two photons as one, so the shares are among the events with "
             "a click for each photon."
         )
-    if data.false_events is not None and not _can_correct(data, clicks):
+    if data.false_events is not None and not found.can_correct:
         notes.append("There are too many channels to take surplus photons out of the patterns.")
-    return notes
+    return notes + found.notes

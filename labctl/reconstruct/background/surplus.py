@@ -166,8 +166,11 @@ class Surplus:
 
     @property
     def sigmas(self) -> float:
-        """By how many standard deviations the over events exceed what other causes explain."""
-        return self.size / float(np.hypot(self.noise, self.readout_std))
+        """By how many standard deviations the over events exceed what other causes explain.
+
+        It is 0 for a size that does not come from the run's own events, and so has no `noise`.
+        """
+        return self.size / float(np.hypot(self.noise, self.readout_std)) if self.noise else 0.0
 
 
 class OtherCauses(NamedTuple):

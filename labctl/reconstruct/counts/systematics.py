@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from labctl.physics.detection import Leak
 from labctl.physics.fock import Array
@@ -46,6 +46,14 @@ class ChipErrors(Protocol):
         """The derivatives (settings, parts, outputs, M) of `transfers` by each part."""
 
 
+class CalibratedSource(NamedTuple):
+    """A photon's chances of a click and of a surplus photon beside it, as they were calibrated."""
+
+    transmission: float
+    surplus: float
+    surplus_std: float | None
+
+
 @dataclass(frozen=True)
 class Systematics:
     """The known errors of the chip, the detectors and the source. By default nothing is known.
@@ -64,6 +72,7 @@ class Systematics:
             bench file does not state one.
         is_processor: Whether the chip sets its own mesh. The parts of `chip` are then those of a
             stand-in, and must not be named as heaters.
+        calibrated_source: For a run that cannot measure its own surplus photons.
     """
 
     chip: ChipErrors | None = None
@@ -75,3 +84,4 @@ class Systematics:
     prepared_modes: Array | None = None
     plane: Mapping[str, float | None] = field(default_factory=dict)
     is_processor: bool = False
+    calibrated_source: CalibratedSource | None = None

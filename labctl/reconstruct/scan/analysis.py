@@ -1,1 +1,224 @@
-PointCounts = analyse_scan = None
+"""A whole scan: each point is analysed as a run of its own, and then the curves are fitted."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from scipy.special import bdtrc
+
+from labctl.errors import InputError, first_few
+from labctl.physics.state import State
+from labctl.reconstruct.analysis.patterns import best_visibility, interference_depths
+from labctl.reconstruct.analysis.rates import corrected_rates, sort_clicks
+from labctl.reconstruct.analysis.run import RunFacts, analyse_run
+from labctl.reconstruct.curves import Curve
+from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.fitting.likelihood import THRESHOLD, chi2_tail
+from labctl.reconstruct.result import Fit, Result, Scan, ScanPoint
+from labctl.reconstruct.scan.fitting import fit_curve
+from labctl.reconstruct.scan.series import Series, series_of
+from labctl.scan_table import ScanTable
+
+# A sound point fails one of its several tests with up to this chance.
+_FALSE_ALARM = 0.01
+# What a scan's result takes from that of its first point.
+_COMMON_FIELDS = (
+    "run",
+    "kind",
+    "estimator",
+    "modes",
+    "photons",
+    "schedule",
+    "buckets",
+    "samples",
+    "seed",
+    "efficiency_std",
+    "buckets_only",
+    "input_phases",
+    "precision_goal",
+)
+_NUMBERS = re.compile(r"[\d.,+-]*\d(e[+-]?\d+)?")
+# Remarks of the points are the same if they open with the same so many characters, numbers apart.
+_SAME_OPENING = 60
+_OWN_VISIBILITY = (
+    "The knob may change the photons' overlap. So where the counts do not fit the visibility that "
+    "was stated or calibrated, they are compared with the visibility that fits them best."
+)
+
+
+@dataclass(frozen=True)
+class PointCounts:
+    """The point `index` of a scan, at the read-back `position`, as `analyse_run` takes it."""
+
+    index: int
+    position: float
+    data: Data
+    facts: RunFacts
+    target: State | None
+
+
+def analyse_scan(
+    points: Iterable[PointCounts],
+    table: ScanTable,
+    unit: str,
+    facts: RunFacts,
+    estimator: str | None,
+    options: Options,
+) -> Result:
+    """The result of a scan. It holds the counts of only one point at a time.
+
+    Args:
+        points: Those that have counts.
+        table, unit: The experiment's [scan], and the unit of its values.
+        facts: Those of the whole run.
+        estimator, options: As for `analyse_run`.
+    """
+    results: list[ScanPoint] = []
+    failures: dict[int, InputError] = {}
+    remarks, events, depths = _Remarks(), 0, None
+    for counts in points:
+        events += round(counts.data.totals.sum())
+        try:
+            results.append(_analyse_point(counts, table, estimator, options))
+        except InputError as error:
+            failures[counts.index] = error
+            continue
+        remarks.add(results[-1], counts.facts)
+        if depths is None and table.actuator and counts.data.schedule.kind.whole_chip:
+            depths = interference_depths(counts.data, counts.facts.fed_photons, options)
+    if not results:
+        raise next(iter(failures.values()), InputError("no point has been measured yet"))
+
+    options.progress("fitting the curves", 0, 0)
+    first, fit = results[0], _joint_fit(results)
+    curves = [_curve(each, table, first.photons, depths or {}) for each in series_of(results)]
+    # The main curve is the first that has a fit.
+    curves.sort(key=lambda curve: curve.fit is None)
+    warnings, notes = remarks.summed(fit.good, len(results))
+    if failures:
+        cause = next(iter(failures.values()))
+        warnings.append(f"There is no result at {_named(list(failures))}: {cause}.")
+    precisions = [point.precision for point in results if point.precision is not None]
+    return Result(
+        **{name: getattr(first, name) for name in _COMMON_FIELDS},
+        converged=all(point.converged for point in results),
+        events=events,
+        precision=max(precisions, default=None),
+        scan=Scan(knob=table.knob, unit=unit, values=table.values, points=results, curves=curves),
+        fit=fit,
+        warnings=[*_curve_warnings(curves, table), *warnings, *facts.warnings],
+        notes=notes,
+    )
+
+
+def _analyse_point(
+    counts: PointCounts, table: ScanTable, estimator: str | None, options: Options
+) -> ScanPoint:
+    def of_the_scan(*_: object) -> None:
+        options.progress("analysing the points", counts.index, len(table.values))
+
+    of_the_scan()
+    data, facts, own = counts.data, counts.facts, replace(options, progress=of_the_scan)
+    result = analyse_run(data, facts, estimator, counts.target, own)
+    if result.click_patterns is None:
+        rates = corrected_rates(sort_clicks(data, options), options)
+        result = result.model_copy(update={"rates": rates})
+    elif table.actuator is not None and not result.fit.good:
+        visibility = best_visibility(data, facts.fed_photons, options)
+        result = analyse_run(data, replace(facts, visibility=visibility), estimator, None, own)
+        result = result.model_copy(update={"notes": [*result.notes, _OWN_VISIBILITY]})
+    place = {
+        "point": counts.index,
+        "value": table.values[counts.index],
+        "position": counts.position,
+    }
+    # Leaving out the fitted counts keeps a long scan's record small.
+    fit = result.fit.model_copy(update={"expected": []})
+    return ScanPoint.model_validate(dict(result) | place | {"fit": fit})
+
+
+def _curve(
+    series: Series, table: ScanTable, photons: int, depths: dict[tuple[int, str], float]
+) -> Curve:
+    fit = fit_curve(series, table, photons)
+    if fit is not None and fit.model != "fringe" and series.pattern in depths:
+        fit = fit.model_copy(update={"ideal_visibility": depths[series.pattern]})
+    x, y, std = (each.tolist() for each in (series.x, series.y, series.std))
+    return Curve(
+        name=series.name, unit=series.unit, points=series.points, x=x, y=y, std=std, fit=fit
+    )
+
+
+def _curve_warnings(curves: Sequence[Curve], table: ScanTable) -> list[str]:
+    fit = curves[0].fit if curves else None
+    if fit is None and table.fit in ("dip", "fringe"):
+        return [
+            f"No {table.fit} is fitted, since none stands out from the noise within the scan. It "
+            "needs several points across it, and a range that reaches past it on both sides."
+        ]
+    if fit is None or fit.good:
+        return []
+    return [
+        f"Bad curve: the {fit.model} does not explain the {curves[0].name} (chi-squared "
+        f"{fit.chi2:.0f} for {fit.dof} degrees of freedom). Its errors are widened for the "
+        "scatter, but do not cover a wrong shape or a drift. Against a drift of the source, use "
+        "`shuffle = true` and several `passes`."
+    ]
+
+
+def _joint_fit(points: Sequence[ScanPoint]) -> Fit:
+    """All the fits together: bad if one is far off, or if more are bad than chance allows."""
+    bad = sorted((point.fit for point in points if not point.fit.good), key=lambda fit: fit.p_value)
+    are_too_many = bool(bad) and bdtrc(len(bad) - 1, len(points), _FALSE_ALARM) < THRESHOLD
+    lowest = min((min(fit.p_value, fit.physical_p_value) for fit in bad), default=1.0)
+    is_good = not (are_too_many or lowest * len(points) < THRESHOLD)
+    fits = [point.fit for point in points]
+    chi2, dof = sum(fit.chi2 for fit in fits), sum(fit.dof for fit in fits)
+    return Fit(
+        good=is_good,
+        cause=None if is_good else bad[0].cause,
+        chi2=chi2,
+        dof=dof,
+        p_value=chi2_tail(max(dof, 1), chi2),
+        physical_p_value=min(len(fits) * min(fit.physical_p_value for fit in fits), 1),
+        misfit=max(fit.misfit for fit in fits),
+        surplus=sum(fit.surplus for fit in fits) / len(fits),
+        worst=[],
+    )
+
+
+def _named(points: list[int]) -> str:
+    return f"point{'s' if len(points) > 1 else ''} {first_few(list(map(str, points)))}"
+
+
+class _Remarks:
+    """The points' warnings and notes, each given once with the points that have it."""
+
+    def __init__(self) -> None:
+        self._texts: dict[tuple[str, str], str] = {}
+        self._points: dict[tuple[str, str], list[int]] = defaultdict(list)
+
+    def add(self, point: ScanPoint, facts: RunFacts) -> None:
+        """Take those of `point`, but for the warnings in `facts`, which the whole run has too."""
+        warnings = [text for text in point.warnings if text not in facts.warnings]
+        for level, texts in (("warning", warnings), ("note", point.notes)):
+            for text in texts:
+                key = level, _NUMBERS.sub("", text)[:_SAME_OPENING]
+                self._texts.setdefault(key, text)
+                self._points[key].append(point.point)
+
+    def summed(self, is_good: bool, count: int) -> tuple[list[str], list[str]]:
+        """The warnings and notes of `count` points, whose fits together may be good."""
+        found: dict[str, list[str]] = {"warning": [], "note": []}
+        for (level, opening), points in self._points.items():
+            text = self._texts[level, opening]
+            if len(points) < count:
+                text = f"At {_named(points)}: {text}"
+            elif _NUMBERS.search(text) and count > 1:
+                text = f"At every point, with the numbers of point {points[0]}: {text}"
+            is_chance = bdtrc(len(points) - 1, count, _FALSE_ALARM) >= THRESHOLD
+            if is_good and is_chance and opening.startswith(("Bad fit", "Drift")):
+                level, text = "note", f"{text} Among {count} points, so few can be chance."
+            found[level].append(text)
+        return found["warning"], found["note"]
