@@ -32,7 +32,30 @@ class Detectors:
     readout: Annotated[list[str] | None, SEVERAL] = None
 
 
+@Parameter(name="*", group="Which counts")
+@dataclass(frozen=True, kw_only=True)
+class Counts:
+    """A choice among the counts of each run.
+
+    Args:
+        passes: Only these passes, counted from 0, as in 0-2,5. 3:0-2 is for run 3 alone.
+        skip_passes: Leave out these passes.
+        since: Leave out what is before this time. That is one into the run as its report shows it,
+            such as 2h or 90min; or a date and time such as 2027-01-31T14:30, in this PC's zone
+            unless it ends in Z or +01:00.
+        until: Leave out what is after this time.
+        skip: Leave out a stretch of time, as in 2h..3h. It may be given several times.
+    """
+
+    passes: str | None = None
+    skip_passes: str | None = None
+    since: str | None = None
+    until: str | None = None
+    skip: list[str] | None = None
+
+
 _NO_DETECTOR_OPTIONS = Detectors()
+_ALL_COUNTS = Counts()
 
 
 def import_(
@@ -96,7 +119,7 @@ def import_(
 def analyze(
     run: str,
     /,
-    *,
+    *others: str,
     estimator: str | None = None,
     target: Path | None = None,
     source_kind: str | None = None,
@@ -105,13 +128,15 @@ def analyze(
     samples: int = SAMPLES,
     seed: int = 0,
     efficiency_std: float = 0.0,
+    counts: Counts = _ALL_COUNTS,
     buckets: Detectors = _NO_DETECTOR_OPTIONS,
     common: Common = COMMON,
 ) -> None:
-    """Reconstruct a stored run. The result is stored beside its counts.
+    """Reconstruct a stored run, or several together. The result is stored beside the counts.
 
     Args:
         run: A run's number, or last.
+        others: More runs of the same state, to be pooled with it.
         estimator: visible-mle (the default where the run has a calibration's matrices),
             counts-mle (the default otherwise), fock-mle, parity-mle or linear.
         target: An experiment file whose state is the one to compare with.
@@ -124,7 +149,8 @@ def analyze(
         efficiency_std: The error of each efficiency, to be added to the error bars.
     """
     result = api.analyze(
-        run,
+        [run, *others],
+        **vars(counts),
         estimator=estimator,
         target=target,
         **vars(buckets),

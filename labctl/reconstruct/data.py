@@ -293,6 +293,7 @@ class Options:
         suspects: Whether to look for faults of the bench.
         whole_state: Whether visible-mle gives the full schedule's rho, which takes longest.
         progress: Follows a long analysis.
+        for_pooling: Whether the estimate will be averaged with others before it is made physical.
     """
 
     samples: int = 0
@@ -303,3 +304,4 @@ class Options:
     suspects: bool = True
     whole_state: bool = True
     progress: StageProgress = no_progress
+    for_pooling: bool = False

@@ -93,6 +93,7 @@ class Overlaps:
         plane_changes: Like `causes`, for each error in `Systematics.plane`, stated or not.
         has_sector_weight: Whether the sector's two figures are shares of the whole state. If not,
             only their ratio has a meaning.
+        left_in: The change of `values` that undoes a correction for surplus photons, if any.
     """
 
     values: Array
@@ -103,6 +104,18 @@ class Overlaps:
     surplus_shifts: list[Shift] = field(default_factory=list)
     plane_changes: dict[str, Array] = field(default_factory=dict)
     has_sector_weight: bool = True
+    left_in: Shift | None = None
+
+
+class FreeBlock(NamedTuple):
+    """The whole state before it is made physical, in real coordinates.
+
+    It has a last row and column for the weight of photons that differ. `causes` has the one-sigma
+    changes (any, coordinates) from each cause of error.
+    """
+
+    centre: Array
+    causes: dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -124,6 +137,7 @@ class Estimate:
         overlaps: The figures of the run's pure target, if the estimator computes them itself.
         plane_shifts: The one-sigma changes for each error in `Systematics.plane`, stated or not,
             if the estimator has the whole state.
+        block: What stands in for `rho_fock` in a fit that is `Options.for_pooling`.
     """
 
     values: Array
@@ -141,3 +155,4 @@ class Estimate:
     suspects: list[Suspect] = field(default_factory=list)
     overlaps: Overlaps | None = None
     plane_shifts: dict[str, list[Shift]] | None = None
+    block: FreeBlock | None = None

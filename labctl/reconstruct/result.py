@@ -9,6 +9,7 @@ from labctl.physics.detection import Bucket
 from labctl.physics.fock import Array
 from labctl.reconstruct.counts.systematics import SourceKind
 from labctl.reconstruct.curves import Curve, Rate
+from labctl.reconstruct.used import Used
 
 
 def to_pairs(values: Any) -> Any:
@@ -55,6 +56,7 @@ class Fit(_Frozen):
         physical_p_value: The p-value of the deviance that it costs to make rho_HW physical. For
             the custom schedule, that of the sector's state if it is lower.
         drift_p_value: The p-value of the test that all passes agree. None for a single pass.
+        runs_p_value: The p-value of the test that pooled runs agree. None for a single run.
         misfit: About the rms error of an outcome's probability, beyond shot noise.
         surplus: The ratio of events with too many photons to accepted ones.
         diagonal_widening: The factor by which the diagonal scatters more than shot noise, as the
@@ -70,6 +72,7 @@ class Fit(_Frozen):
     p_value: float
     physical_p_value: float
     drift_p_value: float | None = None
+    runs_p_value: float | None = None
     misfit: float
     surplus: float
     diagonal_widening: float = 1.0
@@ -231,6 +234,9 @@ class Result(_Frozen):
     `operators[k, l]` is <L(k, l)>. A complex `_std` holds the standard deviations of the real and
     the imaginary part, and an `_interval` is for 95 %. `events` counts the accepted events used.
 
+    `used` says which runs, passes and times it is from, with which options and target. Analyses
+    that earlier releases stored have none, and are each of one whole run.
+
     `error_budget` has an array for each cause, whose squares add up to those of `rho_hw_std`; or,
     without a rho_HW, to those of `operators_std`, the `expectations` or the `state_fidelity`.
     `samples` is the number of replicas that were drawn. A run to a `precision_goal` has the
@@ -260,6 +266,7 @@ class Result(_Frozen):
     run: int | None = None
     analysis: int | None = None
     kind: str | None = None
+    used: Used | None = None
     estimator: str
     converged: bool
     modes: int

@@ -7,6 +7,7 @@ database's SHA-256 are appended to it. SQLite ignores whatever follows its last 
 import hashlib
 import logging
 import shutil
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,6 +16,7 @@ from sqlalchemy import ColumnElement, Connection, Table, select
 
 from labctl.errors import InputError, StoreError
 from labctl.formats.text import replacing
+from labctl.reconstruct.used import Used
 from labctl.store.archive_check import checked_run
 from labctl.store.records import Run
 from labctl.store.runs import RunStore
@@ -104,7 +106,7 @@ def _copy_run(source: Database, target: Database, run: Run) -> int:
             damaged = [each.rowid for each in run.damaged if each.table == table.name]
             columns = [column for column in table.c if column.name != "id"]
             query = select(*columns).where(table.c.run_id == old_number, ROWID.not_in(damaged))
-            rows = read_rows(source, table, query, lambda each: each | {"run_id": number})
+            rows = read_rows(source, table, query, partial(_moved, RunStore(target), number))
             if sound := undamaged_rows(source, rows):
                 new.execute(table.insert(), sound)
         if row["status"] == "running":
@@ -114,6 +116,15 @@ def _copy_run(source: Database, target: Database, run: Run) -> int:
         for bench in (run.setup.bench, *(resume.bench for resume in run.setup.resumes)):
             _copy_calibration(old, new, bench.calibration)
     return number
+
+
+def _moved(store: RunStore, number: int, row: dict[str, Any]) -> dict[str, Any]:
+    """A `row` of a run, for the run `number` of `store`. An analysis names its runs anew."""
+    result = row.get("result")
+    if isinstance(result, dict) and "used" in result:
+        used = store.with_own_numbers(Used.model_validate(result["used"]))
+        row = row | {"result": result | {"used": used.model_dump(mode="json", exclude_none=True)}}
+    return row | {"run_id": number}
 
 
 def _copy_calibration(old: Connection, new: Connection, uuid: str | None) -> None:

@@ -19,10 +19,12 @@ from labctl.reconstruct import Result
 from labctl.reconstruct.analysis.input_losses import unequal_inputs_warning
 from labctl.reconstruct.errors.input_phases import with_phase_caveats
 from labctl.reconstruct.result import InputPhases
+from labctl.reconstruct.used import Used
 from labctl.schedules import Schedule
 from labctl.store.bench_record import SCHEMA_KEY, BenchRecord, Resume
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.catalogue import STORED, RunSummary, summaries, timestamp
+from labctl.store.pooling.stored import is_pooled, renumbered
 from labctl.store.records import (
     LogEntry,
     Measurement,
@@ -356,7 +358,21 @@ class RunStore:
         return read_rows(self.database, table, select(table).where(table.c.run_id == run), parse)
 
     def add_analysis(self, run: int, result: Result) -> int:
-        """Store an analysis, and return its number among the run's analyses, from 1."""
+        """Store an analysis, and return its number among the run's analyses, from 1.
+
+        A pooled one is stored with each of its runs, so that an archive of any has it, and is
+        mentioned in their logs. It has a number of its own with each.
+        """
+        if result.used is None or not result.used.is_pooled:
+            return self._add_analysis(run, result)
+        runs, numbers = [each for each in result.used.runs if each is not None], {}
+        with self.database.writing():
+            for each in runs:
+                numbers[each] = self._add_analysis(each, result)
+                self.log(each, "info", f"analysis {numbers[each]} pools {len(runs)} runs")
+        return numbers[run]
+
+    def _add_analysis(self, run: int, result: Result) -> int:
         made_by = versions() | {_ERROR_BARS: "for every state"}
         row = {"run_id": run, "created_at": time.time(), "versions": made_by}
         whole = result.model_dump(mode="json", exclude_none=True)
@@ -366,7 +382,11 @@ class RunStore:
             return int(connection.scalar(count) or 0)
 
     def analyses(self, run: int) -> list[Result]:
-        """A run's analyses, oldest first. Those of earlier releases get today's warnings."""
+        """A run's analyses: the pooled ones and then its own, each oldest first.
+
+        So a pooled analysis never takes the place of the run's newest. Those of earlier releases
+        get today's warnings.
+        """
         rows = self.rows(schema.analyses, run, _StoredAnalysis.from_row)
         sound = undamaged_rows(self.database, rows)
         numbers = [n for n, row in enumerate(rows, start=1) if not isinstance(row, DamagedRow)]
@@ -375,13 +395,26 @@ class RunStore:
         for number, (result, is_outdated) in zip(numbers, sound, strict=True):
             warnings = result.warnings + outdated if is_outdated else result.warnings
             marks = {"run": run, "analysis": number, "warnings": warnings}
+            if result.used is not None:
+                marks["used"] = self.with_own_numbers(result.used)
             results.append(result.model_copy(update=marks))
-        if all(result.input_phases for result in results):
+        results.sort(key=is_pooled, reverse=True)
+        if all(result.input_phases or result.used for result in results):
             return results
         # An analysis from before schema 0003 is shown with the marks that it would get today.
         setup = self.setup(run)
         phases, schedule = setup.input_phases, setup.schedule
-        return [r if r.input_phases else with_phase_caveats(r, phases, schedule) for r in results]
+        return [
+            r if r.input_phases or r.used else with_phase_caveats(r, phases, schedule)
+            for r in results
+        ]
+
+    def with_own_numbers(self, used: Used) -> Used:
+        """`used` with the numbers that its runs have in this database."""
+        runs, uuids = schema.runs, [part.uuid for part in used.parts]
+        with self.database.reading() as connection:
+            found = connection.execute(select(runs.c.uuid, runs.c.id).where(runs.c.uuid.in_(uuids)))
+            return renumbered(used, {row.uuid: row.id for row in found})
 
     def _outdated_warnings(self, run: int) -> list[str]:
         """The warnings to add to an analysis of this run that lacks `_ERROR_BARS`."""

@@ -1,9 +1,10 @@
 """Analysing stored runs."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import get_args
+from pathlib import Path
+from typing import Any, get_args
 
 from labctl.api.shared import (
     GivenReadout,
@@ -17,12 +18,16 @@ from labctl.display.text.progress import progress_bar
 from labctl.errors import InputError, StoreError
 from labctl.experiment import Experiment
 from labctl.files.settings import load_experiment
+from labctl.physics.detection import Bucket
 from labctl.plain_numbers import takes_numpy
 from labctl.progress import StageProgress
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.counts.systematics import KindChoice, SourceKind
 from labctl.reconstruct.data import SAMPLES
 from labctl.reconstruct.result import OtherTarget
+from labctl.store.pooling.analysis import Request, analyse_runs
+from labctl.store.pooling.selection import GivenMoment, Selection
+from labctl.store.pooling.targets import target_tables
 from labctl.store.records import Run
 from labctl.store.runs import RunStore, storable
 
@@ -36,8 +41,13 @@ _NOT_STORED = "The counts are kept, and this analysis is not stored. To make it,
 
 @takes_numpy
 def analyze(
-    run: int | str = "last",
+    run: int | str | Sequence[int | str] = "last",
     *,
+    passes: str | int | Sequence[int] | None = None,
+    skip_passes: str | int | Sequence[int] | None = None,
+    since: GivenMoment | None = None,
+    until: GivenMoment | None = None,
+    skip: str | Sequence[str] | None = None,
     estimator: str | None = None,
     target: Experiment | PathLike | None = None,
     efficiency: Sequence[float] | None = None,
@@ -53,17 +63,28 @@ def analyze(
     db: PathLike | None = None,
     progress: bool = True,
 ) -> Result:
-    """Reconstruct a stored run, store the result beside its counts, and return it.
+    """Reconstruct a stored run or several, store the result beside the counts, and return it.
 
-    If the database cannot be written, the result is returned with `analysis` = None.
+    The result's `used` says which counts it has. A result of several runs is stored with each, and
+    its `run` and `analysis` are those of the lowest. If the database cannot be written, the result
+    is returned with `analysis` = None.
 
     Args:
-        run: A run's number, or "last".
+        run: A run's number, or "last"; or a list of them, for one result from those runs together.
+        passes: Use only these passes of each run, counted from 0: a list, or text such as "0-2,5".
+            After "3:" in the text, they are those of run 3 alone.
+        skip_passes: Leave out these passes, which are given in the same way.
+        since: Leave out the counts before this time. It is a `datetime` or an ISO time such as
+            "2027-01-31T14:30", in this PC's zone unless it has one. Or it is a time into each run,
+            on the axis of its report: a `timedelta`, or text such as "2h" or "90min".
+        until: Likewise, leave out the counts after this time.
+        skip: Leave out the counts from a stretch of time, such as "2h..3h", or from several.
         estimator: "visible-mle", "counts-mle", "fock-mle", "parity-mle" or "linear". By default
             visible-mle, if the run has transfer matrices and is small enough for it; otherwise
             counts-mle, or fock-mle for the full schedule and linear for the certify schedule.
         target: An `Experiment` or its file, with the run's modes and photons. Its target, and its
-            `parties` if it has any, replace the run's own.
+            `parties` if it has any, replace the runs' own. Without it, runs whose targets
+            differ get no fidelity.
         efficiency: Each bucket's detection efficiency, in place of the stored one.
         dark_counts: Likewise, each bucket's mean number of dark counts in one event's window.
         detectors: Likewise, the number of click detectors that share each bucket's light; 0 for a
@@ -88,34 +109,69 @@ def analyze(
         _checked_options(samples, seed, rank, efficiency_std), buckets_only=buckets_only
     )
     kind = _source_kind(source_kind)
+    selection = Selection.read(passes, skip_passes, since, until, skip)
+    given = {
+        "estimator": estimator,
+        "efficiency": efficiency,
+        "dark_counts": dark_counts,
+        "detectors": detectors,
+        "readout": readout,
+        "efficiency_std": efficiency_std or None,
+        "source_kind": kind,
+        "buckets_only": buckets_only or None,
+        "rank": None if options.rank == "free" else options.rank,
+    }
+
+    def buckets_of(stored: Run) -> tuple[Bucket, ...]:
+        return override_buckets(stored.buckets, efficiency, dark_counts, detectors, readout)
+
     with open_store(db) as store, progress_bar("analysing", progress) as advance:
-        stored = store.load(run)
-        buckets = override_buckets(stored.buckets, efficiency, dark_counts, detectors, readout)
-        experiment = _target_experiment(stored, target)
+        runs = [store.load(each) for each in _listed(run)]
+        experiment = None if target is None else _target_experiment(runs[0], target)
         options = replace(options, progress=advance)
+        request = Request(
+            estimator, options, kind, selection, experiment, buckets_of, _as_stored(given)
+        )
         with if_interrupted(_NOT_STORED):
-            result = stored.reconstruct(
-                estimator, experiment.target(), options, buckets, kind, experiment.parties
-            )
-        if target is not None:
+            result = analyse_runs(runs, request)
+        if target is not None and experiment is not None:
             result = result.model_copy(update={"other_target": _other_target(target, experiment)})
-        return _stored(store, stored, result)
+        return _stored(store, result)
 
 
 def analyse_measured(
     number: int, estimator: str | None, db: PathLike | None, progress: StageProgress
 ) -> Result:
     """`analyze` with its defaults, for the run `number` that has just been measured."""
+    options, given = Options(SAMPLES, progress=progress), _as_stored({"estimator": estimator})
     with open_store(db) as store:
-        stored, options = store.load(number), Options(SAMPLES, progress=progress)
-        result = stored.reconstruct(estimator, stored.setup.experiment.target(), options)
-        return _stored(store, stored, result)
+        result = analyse_runs([store.load(number)], Request(estimator, options, given=given))
+        return _stored(store, result)
 
 
-def _stored(store: RunStore, run: Run, result: Result) -> Result:
-    """`result` with its number among the analyses of `run`, if it can be stored."""
+def _listed(run: int | str | Iterable[int | str]) -> list[int | str]:
+    runs = list(run) if isinstance(run, Iterable) and not isinstance(run, str) else [run]
+    if not runs:
+        raise InputError("name a run to analyse: its number, or last")
+    return runs
+
+
+def _as_stored(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The `arguments` that were given, as plain values. A file is named by its path."""
+
+    def as_json(value: Any) -> Any:
+        if isinstance(value, str | Path):
+            return storable(str(value))
+        return [as_json(each) for each in value] if isinstance(value, Iterable) else value
+
+    return {name: as_json(value) for name, value in arguments.items() if value is not None}
+
+
+def _stored(store: RunStore, result: Result) -> Result:
+    """`result` with its number among the analyses of its run, if it can be stored."""
+    assert result.run is not None
     try:
-        number = store.add_analysis(run.summary.run, result)
+        number = store.add_analysis(result.run, result)
     except StoreError as error:
         log.warning("the analysis is not stored: %s", error)
         return result
@@ -146,17 +202,11 @@ def _source_kind(name: str | None) -> KindChoice | None:
 
 def _other_target(given: Experiment | PathLike, experiment: Experiment) -> OtherTarget:
     """The record of a target that replaced the run's own, to be stored with the analysis."""
-    table = experiment.target_table()
-    assert table is not None
-    tables = experiment.model_dump(include={"parties"}, exclude_none=True)
-    tables["target"] = table.model_dump(mode="json", exclude_defaults=True)
     file = None if isinstance(given, Experiment) else storable(str(given))
-    return OtherTarget(file=file, tables=tables)
+    return OtherTarget(file=file, tables=target_tables(experiment, experiment.parties))
 
 
-def _target_experiment(run: Run, target: Experiment | PathLike | None) -> Experiment:
-    if target is None:
-        return run.setup.experiment
+def _target_experiment(run: Run, target: Experiment | PathLike) -> Experiment:
     experiment, summary = load_experiment(target), run.summary
     if run.setup.schedule.kind.whole_chip:
         raise InputError(f"run {summary.run} reconstructs no state, so it takes no target")

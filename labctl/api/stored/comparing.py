@@ -28,8 +28,8 @@ class Comparison:
         largest_difference: max |a_i - b_i| over the expectation values that both have. If they
             have none in common, their state fidelities are compared, or else their sectors'.
         largest_sigma: max |a_i - b_i| / sqrt(std(a_i)^2 + std(b_i)^2), with real and imaginary
-            parts taken separately. None without error bars, and for two analyses of the same run,
-            whose errors are not independent.
+            parts taken separately. None without error bars, and for two analyses that share any
+            counts, whose errors are not independent.
     """
 
     first: Result
@@ -72,7 +72,7 @@ def compare(first: int | str, second: int | str, *, db: PathLike | None = None) 
         raise InputError(f"runs {a.run} and {b.run} measured no operator in common")
     differences = np.array([one - other for one, _, other, _ in shared])
     sigma = fidelity = distance = None
-    if a.run != b.run and a.samples and b.samples:
+    if a.samples and b.samples and not _share_counts(a, b):
         errors = np.array([[one, other] for _, one, _, other in shared])
         joint_std = np.concatenate([np.hypot(*errors.real.T), np.hypot(*errors.imag.T)])
         distances = np.abs(np.concatenate([differences.real, differences.imag]))
@@ -81,6 +81,14 @@ def compare(first: int | str, second: int | str, *, db: PathLike | None = None) 
         fidelity = float(density.fidelity(a.rho_hw, density.nearest_state(b.rho_hw)))
         distance = float(np.abs(np.linalg.eigvalsh(a.rho_hw - b.rho_hw)).sum() / 2)
     return Comparison(a, b, fidelity, distance, float(np.abs(differences).max()), sigma)
+
+
+def _share_counts(a: Result, b: Result) -> bool:
+    """Whether some count is in both. An analysis without `used` has all those of its run."""
+    if a.used and b.used:
+        return any(one.shares_counts_with(other) for one in a.used.parts for other in b.used.parts)
+    runs_of_a, runs_of_b = (each.used.runs if each.used else [each.run] for each in (a, b))
+    return bool(set(runs_of_a) & set(runs_of_b))
 
 
 def _state_fidelities(a: Result, b: Result) -> tuple[complex, complex, complex, complex] | None:

@@ -3,7 +3,7 @@
 import json
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,12 +16,14 @@ from labctl.display.figures import chip, counts, state
 from labctl.display.figures.canvas import Drawing
 from labctl.display.figures.certificate import certificate
 from labctl.display.figures.counts import patterns
+from labctl.display.figures.passes import passes
 from labctl.display.text.budget import BudgetTable, budget_tables
 from labctl.display.text.calibration import describe, describe_channel
 from labctl.display.text.certificate import ORBIT_HEADER, orbit_rows
 from labctl.display.text.determined import determined_part, lacks_phases
 from labctl.display.text.patterns import PATTERN_HEADER, pattern_tables
 from labctl.display.text.result import headline, value_header, value_rows, value_texts
+from labctl.display.text.used import counts_used, renumbering_note, subject, used_facts
 from labctl.display.text.words import (
     WITH_OUTPUT_LOSS,
     duration,
@@ -36,6 +38,8 @@ from labctl.reconstruct.forecast.expected import target_chances
 from labctl.schedules.undoing import norm_weights
 from labctl.store.calibrations import CalibrationStore
 from labctl.store.follower import RateTrace
+from labctl.store.pooling.selecting import Part
+from labctl.store.pooling.stored import POOLED_ENTRY, is_current, newest_own
 from labctl.store.records import Run
 
 # One table for each unitary. The limit bounds the size of the page; an export has them all.
@@ -46,6 +50,11 @@ _MAX_LOGGED_WARNINGS = 5
 _PACE_WINDOW = 40
 # An interval of over this many times the median is taken for a pause, not a slow configuration.
 _PAUSE_FACTOR = 20
+# The verdict for each cause of a bad fit that lies between the counts, and not in the model.
+_DISAGREEMENTS = {
+    "spoiled pass": "A pass is spoiled. Do not trust the error bars until it is left out.",
+    "runs disagree": "The pooled runs disagree. Do not trust the error bars.",
+}
 
 
 @dataclass(frozen=True)
@@ -57,8 +66,9 @@ class Panel:
 
 
 def current_analysis(run: Run, stored: list[Result]) -> Result | None:
-    """The newest stored analysis, unless counts have been added since."""
-    return stored[-1] if stored and stored[-1].events == run.events else None
+    """The newest stored analysis of this run alone, unless counts have been added since."""
+    newest = newest_own(stored)
+    return newest if is_current(newest, run.events) else None
 
 
 class RunView:
@@ -74,12 +84,34 @@ class RunView:
         self, run: Run, estimate: Result | str, trace: RateTrace | None = None, remark: str = ""
     ) -> None:
         self.trace = trace or RateTrace.of(run)
+        self._has_passes = trace is None
         self.run, self.summary, self.setup = run, run.summary, run.setup
         self.result = estimate if isinstance(estimate, Result) else None
         self.reason = "" if self.result else str(estimate)
         self.remark = remark
         self.mark = f"run {self.summary.run}, {self.summary.kind}"
+        if self.result and counts_used(self.result):
+            self.mark = f"{subject(self.result).lower()}, {self.result.kind}"
         self.notes = [entry for entry in run.log if entry.level == "note"]
+
+    def scope(self) -> list[str]:
+        """Sentences to read before the result, if it is not simply that of this whole run."""
+        if self.result is None:
+            return []
+        counts = counts_used(self.result)
+        sentences = [counts and f"This analysis is of {counts}.", renumbering_note(self.result)]
+        return [each for each in sentences if each]
+
+    def pooled_analyses(self) -> list[str]:
+        """What the log says of the analyses that pool this run with others."""
+        return [entry.message for entry in self.run.log if POOLED_ENTRY.fullmatch(entry.message)]
+
+    @cached_property
+    def part(self) -> Part:
+        """The measurements of this run that the result has."""
+        parts = self.result.used.parts if self.result and self.result.used else []
+        spans = (part.spans_s for part in parts if part.uuid == self.summary.uuid)
+        return Part.within(self.run, next(spans, None))
 
     def verdict(self) -> tuple[str, str]:
         """A level ("good", "doubtful" or "bad"), and one sentence on the run."""
@@ -95,6 +127,8 @@ class RunView:
             return "bad", f"The run {ended}{why}{more}"
         if result is None:
             return "doubtful", "There is no estimate of the state yet."
+        if sentence := self.disagreement():
+            return "bad", sentence
         if result.click_patterns is not None:
             if not result.fit.good:
                 return "bad", "The counts are far from what the calibration predicts."
@@ -115,6 +149,10 @@ class RunView:
         if result.fit.dof < 0.5:
             return "doubtful", "The fit converged, but this schedule cannot test the model."
         return "good", "The model explains the counts, and the fit converged."
+
+    def disagreement(self) -> str:
+        """The verdict, if the counts in the result disagree with each other. Otherwise empty."""
+        return _DISAGREEMENTS.get(self.result.fit.cause or "", "") if self.result else ""
 
     def facts(self) -> dict[str, str]:
         """The headline numbers."""
@@ -202,6 +240,7 @@ class RunView:
             facts["analysis"] = (
                 f"{method}, {result.events:,} events, {result.samples} samples, seed {result.seed}"
             )
+            facts |= used_facts(result)
         if bench.calibration and (result is None or result.buckets == self.run.buckets):
             facts["efficiencies"] = WITH_OUTPUT_LOSS
         for b, bucket in enumerate(result.buckets if result else setup.buckets):
@@ -272,8 +311,11 @@ class RunView:
         is_expected = (
             self._fit_tests_bucket_sums() if self.result else self._target_predicts_counts()
         )
-        if has_outcomes and is_expected:
+        # Passes that have been summed cannot be taken apart again for a selection.
+        is_whole = not (self.result and counts_used(self.result))
+        if has_outcomes and is_expected and (is_whole or self._has_passes):
             found["outcomes"] = Panel("Counted against expected outcomes", self._outcomes)
+        found |= self.pass_panels()
         if last is not None and last.theta is not None:
             found["rates"] = Panel("Count rates", partial(counts.rates, run=run, trace=self.trace))
             schedule = self.setup.schedule
@@ -284,6 +326,12 @@ class RunView:
             drawing = partial(chip.setting, measurement=last, name=name, layout=layout)
             found["mesh"] = Panel("The latest setting", drawing)
         return found
+
+    def pass_panels(self) -> dict[str, Panel]:
+        """The figure of the passes, if there are several or some counts are left out."""
+        if not self._has_passes or (len(self.part.passes) < 2 and all(self.part.kept)):
+            return {}
+        return {"passes": Panel("Each pass over time", partial(passes, part=self.part))}
 
     def _layout(self, cells: int) -> Layout:
         """The layout of the latest bench, whose settings have Clements' angles for `cells`."""
@@ -314,7 +362,8 @@ class RunView:
         if result:
             expected = np.array(result.fit.expected)
             # Configurations that came after the fit have no expectation in it.
-            known = [m for m in self.run.measurements if expected[m.configuration].any()]
+            used = self.part.measurements if self._has_passes else self.run.measurements
+            known = [m for m in used if expected[m.configuration].any()]
             run = replace(self.run, measurements=known)
             counts.outcomes(figure, run, expected, "the fit", bool(result.common_rate))
         elif target is not None:

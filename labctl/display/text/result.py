@@ -9,6 +9,7 @@ from labctl.display.text.determined import UNDETERMINED, determined_part, open_f
 from labctl.display.text.patterns import PATTERN_HEADER, pattern_facts, pattern_tables
 from labctl.display.text.scan import scan_facts, show_scan
 from labctl.display.text.terminal import say, table
+from labctl.display.text.used import counts_used, renumbering_note, subject, used_facts
 from labctl.display.text.words import complex_number, digits_for, with_error
 from labctl.physics import hw
 from labctl.physics.fock import Array
@@ -38,6 +39,17 @@ def _metric_labels(result: Result) -> dict[str, str]:
 
 def headline(result: Result) -> dict[str, str]:
     """The main numbers of a result as text, by label, the most important first."""
+    facts = _figures(result)
+    if result.fit.runs_p_value is not None:
+        parts = result.used.parts if result.used else []
+        answer = "NO" if any(part.disagrees for part in parts) else "yes"
+        facts["runs agree"] = f"{answer}: p = {result.fit.runs_p_value:.2g}"
+    if counts := counts_used(result):
+        facts["counts"] = counts
+    return facts
+
+
+def _figures(result: Result) -> dict[str, str]:
     if result.scan is not None:
         return scan_facts(result.scan) | _precision_fact(result)
     if result.click_patterns is not None:
@@ -201,7 +213,7 @@ def show_matrix(
 def show_result(result: Result) -> None:
     """Print an analysis, with its verdict last."""
     say(
-        f"Run {result.run} ({result.kind}): M = {result.modes}, N = {result.photons}, "
+        f"{subject(result)} ({result.kind}): M = {result.modes}, N = {result.photons}, "
         f"{result.schedule} schedule, {result.events:,} events, {result.estimator}",
         "bold",
     )
@@ -237,8 +249,12 @@ def show_result(result: Result) -> None:
         table(title, value_header(result), rows)
     for budget in budget_tables(result):
         table(*budget, ends_in_prose=True)
+    if counts_used(result):
+        table("Counts used", ["", ""], used_facts(result).items(), ends_in_prose=True)
     table("Result", ["", ""], headline(result).items())
     say("")
+    if renumbered := renumbering_note(result):
+        say(renumbered)
     for note in result.notes:
         say(note)
     for warning in result.warnings:

@@ -67,7 +67,9 @@ def analyse_open_settings(
         overlaps = _overlaps_of(data, fit, options)
         # The bounds need no replicas, and a sector's fidelity is given only within its test.
         with_bounds = replace(options, samples=options.samples or 1)
-        certificate = certified(data, with_bounds, overlaps) if overlaps else Certified()
+        certificate = Certified()
+        if overlaps:
+            certificate = certified(data.schedule, data.target, with_bounds, overlaps)
         fields = estimate_fields(data.schedule, estimate, target) | certificate.fields
         goodness, warnings = _judged(data, fit, estimate, certificate)
 
@@ -164,7 +166,7 @@ def _estimate_of(
         errors=errors if options.samples else None,
         causes=causes,
     )
-    return estimate, budget.uncorrected(data, estimate, per_unit)
+    return estimate, budget.uncorrected(schedule, estimate, budget.surplus_left_in(data, per_unit))
 
 
 def _open_shifts(schedule: Schedule, fit: OpenFit, figures: Figures, biases: Array) -> Array:
@@ -233,6 +235,7 @@ def _overlaps_of(data: Data, fit: OpenFit, options: Options) -> Overlaps | None:
         known,
         per_unit,
         has_sector_weight=is_absolute,
+        left_in=budget.surplus_left_in(data, per_unit),
     )
 
 

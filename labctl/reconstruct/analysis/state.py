@@ -1,6 +1,7 @@
 """Running an estimator, and putting together its result."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,13 +9,12 @@ from labctl.physics.detection import Bucket
 from labctl.physics.pure_target import Parties, PureTarget
 from labctl.physics.state import State
 from labctl.physics.threads import one_thread
+from labctl.reconstruct.analysis.findings import Findings, figures_of
 from labctl.reconstruct.analysis.input_losses import errors_of_ignoring, loss_warnings
-from labctl.reconstruct.analysis.quantities import entry_errors, estimate_fields
 from labctl.reconstruct.analysis.remarks import method_warnings, notes_on
 from labctl.reconstruct.analysis.source_report import source_figures, source_warnings
-from labctl.reconstruct.analysis.verdict import verdict_on
+from labctl.reconstruct.analysis.verdict import Verdict, verdict_on
 from labctl.reconstruct.certificate.certifying import (
-    certified,
     inversion_of,
     overlaps_with_errors,
     require_every_outcome,
@@ -29,7 +29,7 @@ from labctl.reconstruct.estimators.table import (
     what_default_leaves_out,
 )
 from labctl.reconstruct.fitting.fock_model import require_schedule_determined
-from labctl.reconstruct.result import Raw, Result
+from labctl.reconstruct.result import Result
 from labctl.schedules import Schedule
 
 
@@ -59,6 +59,30 @@ def reconstruct(
         options: How to analyse.
         parties: The two sets of modes between which to test for entanglement.
     """
+    return result_of(fit_state(data, estimator, target, options, parties), target, options)
+
+
+class Fitted(NamedTuple):
+    """What the `estimator` has `found` in `data`, and the `verdict` on its fit.
+
+    `data` has its false events. `buckets` are the detectors as they were described before that.
+    """
+
+    data: Data
+    buckets: tuple[Bucket, ...]
+    estimator: str
+    found: Findings
+    verdict: Verdict
+
+
+def fit_state(
+    data: Data,
+    estimator: str | None,
+    target: State | None,
+    options: Options,
+    parties: Parties | None = None,
+) -> Fitted:
+    """The first half of `reconstruct`, with the same arguments: all that needs the counts."""
     schedule, buckets = data.schedule, data.buckets
     name = choose_estimator(estimator, data, options.rank)
     chosen = ESTIMATORS[name]
@@ -72,7 +96,6 @@ def reconstruct(
         refits = budget.Refits(chosen.fit, data, options, estimate)
         verdict = verdict_on(data, name, options, estimate)
         overlaps = overlaps_with_errors(data, options, estimate.overlaps, linear, verdict.freed)
-        certificate = certified(data, options, overlaps)
         per_unit = refits.of_surplus()
         errors = {"surplus_photons": budget.surplus_errors(data, per_unit)}
         if options.samples and not chosen.fits_bench_errors:
@@ -86,18 +109,17 @@ def reconstruct(
         if what_default_leaves_out(data):
             errors["estimator"] = budget.estimator_errors(data)
         errors |= plane_errors(data, estimate)
-        raw = budget.uncorrected(data, estimate, per_unit)
-        estimate = budget.with_errors(estimate, errors, options.seed)
-        fields = estimate_fields(schedule, estimate, target) | certificate.fields
+    left_in = budget.surplus_left_in(data, per_unit)
+    found = Findings(schedule, estimate, errors, left_in, data.target, overlaps)
+    return Fitted(data, buckets, name, found, verdict)
 
-    variances = budget.variances(schedule, estimate.causes if options.samples else {})
-    if schedule.goal == "state":
-        stds = fields.get("state_fidelity_budget", {})
-        variances = {cause: np.array([std**2 + 0j]) for cause, std in stds.items()}
-    if variances:
-        fields["error_budget"] = budget.split(entry_errors(fields), variances)
-    if raw is not None:
-        fields["raw"] = Raw.model_validate(estimate_fields(schedule, raw, target) | certificate.raw)
+
+def result_of(fitted: Fitted, target: State | None, options: Options) -> Result:
+    """The second half of `reconstruct`: the figures of what was `fitted`, warnings and notes."""
+    data, buckets, name, found, verdict = fitted
+    schedule = data.schedule
+    with one_thread():
+        fields, estimate, certificate, variances = figures_of(found, target, options)
     if certificate.misfit and verdict.fit.good:
         bad = verdict.fit.model_copy(update={"good": False, "cause": "unknown"})
         verdict = replace(verdict, fit=bad, warnings=[certificate.misfit, *verdict.warnings])

@@ -7,12 +7,13 @@ import numpy as np
 
 from labctl.errors import InputError
 from labctl.physics.fock import Array
-from labctl.physics.pure_target import FIDELITY, SECTOR_OVERLAP, SECTOR_WEIGHT
+from labctl.physics.pure_target import FIDELITY, SECTOR_OVERLAP, SECTOR_WEIGHT, PureTarget
 from labctl.reconstruct.certificate.bounds import Certificate
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors import budget
 from labctl.reconstruct.estimate import Estimate, Overlaps, Shift
 from labctl.reconstruct.estimators.linear import LinearOverlaps, can_invert_response
+from labctl.schedules import Schedule
 
 # A fidelity this many standard deviations over 1 is a bad fit. Gaussian noise does that to about 1
 # in 4000 runs of a perfect state.
@@ -147,7 +148,8 @@ def overlaps_with_errors(
         added["schedule"] = residual * _distance_from_target(
             found.values[FIDELITY], residual[:, FIDELITY]
         )
-    return replace(found, causes=found.causes | added)
+    left_in = budget.surplus_left_in(data, found.surplus_shifts)
+    return replace(found, causes=found.causes | added, left_in=left_in)
 
 
 def _distance_from_target(fidelity: float, residual: Array) -> float:
@@ -160,21 +162,22 @@ def _distance_from_target(fidelity: float, residual: Array) -> float:
     return min(size + float(np.sqrt(size**2 + 2 * max(1 - fidelity, 0))), 1.0)
 
 
-def certified(data: Data, options: Options, overlaps: Overlaps | None) -> Certified:
-    """The certificate that the `overlaps` give for the target of `data`, with its notes.
+def certified(
+    schedule: Schedule, target: PureTarget | None, options: Options, overlaps: Overlaps | None
+) -> Certified:
+    """The certificate that the `overlaps` from `schedule` give for `target`, with its notes.
 
     Without samples in `options`, it has only the fidelity, and no bound or test of entanglement.
     """
-    target = data.target
     if target is None:
         return Certified()
     if overlaps is None:
         if target.parties:
             return Certified(notes=[_NO_ENTANGLEMENT_TEST])
-        return Certified(notes=[_NO_FIDELITY] if data.schedule.goal == "fock" else [])
+        return Certified(notes=[_NO_FIDELITY] if schedule.goal == "fock" else [])
     certificate = Certificate(target, overlaps)
     fields, raw = _fields(certificate, options), {}
-    if (shift := budget.surplus_left_in(data, overlaps.surplus_shifts)) is not None:
+    if (shift := overlaps.left_in) is not None:
         # The false events then count as part of the state, so their number is no cause of error.
         causes = {c: moves for c, moves in overlaps.causes.items() if c != "surplus_photons"}
         as_counted = replace(overlaps, values=overlaps.values + shift.values, causes=causes)

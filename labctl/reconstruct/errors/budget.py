@@ -215,16 +215,16 @@ def surplus_left_in(data: Data, per_unit: list[Shift]) -> Shift | None:
     return per_unit[0].times(-surplus.size * (1 - surplus.size * surplus.share))
 
 
-def uncorrected(data: Data, estimate: Estimate, per_unit: list[Shift]) -> Estimate | None:
-    """`estimate` without the correction for surplus photons, or None if `data` had none.
+def uncorrected(schedule: Schedule, estimate: Estimate, shift: Shift | None) -> Estimate | None:
+    """`estimate` without the correction for surplus photons, or None if it had none.
 
-    It is extrapolated linearly, with the derivatives `per_unit` from `Refits.of_surplus`.
+    It is extrapolated linearly, by the `shift` from `surplus_left_in`.
     """
-    if (shift := surplus_left_in(data, per_unit)) is None:
+    if shift is None:
         return None
-    photons = data.schedule.photons
+    photons = schedule.photons
     values = (estimate.values if estimate.free is None else estimate.free) + shift.values
-    if data.schedule.gives_rho_hw:
+    if schedule.gives_rho_hw:
         values = hw.operator_values(nearest_state(hw.hermitian_state(values, photons)), photons)
     rho = None if estimate.rho_fock is None else estimate.rho_fock + shift.rho_fock
     return Estimate(values, rho_fock=rho)

@@ -76,7 +76,7 @@ def caveat_of(
         if target is not None and not target.depends_on_input_phases:
             return None
         return {"unknown": _UNKNOWN_TO_CERTIFY, "assumed": _ASSUMED_TO_CERTIFY}.get(phases)
-    if _phase_free(schedule).all():
+    if phase_free(schedule).all():
         return None
     return {"unknown": _UNKNOWN, "assumed": _ASSUMED}.get(phases)
 
@@ -136,7 +136,7 @@ def _undetermined_fields(result: Result, schedule: Schedule) -> dict[str, Any]:
     fields["notes"] = [*result.notes, *_misfit_notes(result.fit)]
     if result.expectations:
         names.append("expectations")
-        free = dict(zip(schedule.observable_names, _phase_free(schedule).tolist(), strict=True))
+        free = dict(zip(schedule.observable_names, phase_free(schedule).tolist(), strict=True))
         fields["expectations"] = {
             name: each.model_copy(update={"determined": free[name]})
             for name, each in result.expectations.items()
@@ -157,7 +157,7 @@ def _misfit_notes(fit: Fit) -> list[str]:
     return notes
 
 
-def _phase_free(schedule: Schedule) -> Array:
+def phase_free(schedule: Schedule) -> Array:
     """A mask (K,) of the observables that ignore the input phases: the diagonal unitaries."""
     if schedule.kind.for_fock_state:
         # A Fock state has no phases between its modes.

@@ -16,7 +16,7 @@ from labctl.reconstruct.diagnosis.visible_suspects import FaultTests
 from labctl.reconstruct.errors.worst_state import worst_case_covariance
 from labctl.reconstruct.estimate import Overlaps, Prediction, Shift, Suspect
 from labctl.reconstruct.estimators.visible_setup import Reported
-from labctl.reconstruct.fitting.adjustment import COUNT_SCATTER_PER_RAD, Adjustment
+from labctl.reconstruct.fitting.adjustment import COUNT_SCATTER_PER_RAD, Adjustment, Propagated
 from labctl.reconstruct.fitting.bench_slopes import BenchSlopes
 from labctl.reconstruct.fitting.processor_miss import count_scatter_per_rad, dephased_share
 from labctl.reconstruct.fitting.scoring import Optimum
@@ -44,6 +44,7 @@ class Adjusted:
         completed: The state at which the bench's errors act.
         root: The factor of the parameters' covariance root root^T.
         surplus: (models, figures), the derivative by each model's `Surplus.size`.
+        block_causes: For pooling, each cause's covariance of the whole state, if that is reported.
         suspects, notes: The faults that were tested, and what was done about them.
     """
 
@@ -92,7 +93,14 @@ class Adjusted:
             adjustment.judge(posterior, gains, len(target_rows)),
             gains[:size],
         )
-        self._causes = self._by_cause(gains[size:])
+        moved = self.figures - reported.at_centre
+        moved = np.append(moved[reported.values], moved[reported.target])
+        self._causes = self._by_cause(gains, self._judged, moved)
+        self.block_causes: dict[str, Array] = {}
+        if options.for_pooling and data.schedule.goal == "fock":
+            gains = posterior.gains(reported.rows[reported.block])
+            moved = (self.figures - reported.at_centre)[reported.block]
+            self.block_causes = self._by_cause(gains, adjustment.judge(posterior, gains), moved)
 
     def _test_faults(self, adjustment: Adjustment) -> None:
         false, reported, groups = self._data.false_events, self._reported, self._model.clicks.groups
@@ -111,13 +119,16 @@ class Adjusted:
             self.suspects = tests_of(self._posterior).suspects()
             self.notes = [efficiency_note(change, "fitted them")]
 
-    def _by_cause(self, bench_gains: Array) -> dict[str, Array]:
-        """Each cause's covariance of the values and the target's figures.
+    def _by_cause(self, gains: Array, judged: Propagated, from_centre: Array) -> dict[str, Array]:
+        """Each cause's covariance of the figures that have those `gains`, and were so `judged`.
+
+        `from_centre` is how far the figures are from those of the maximally mixed state.
 
         An error that all settings share moves them by its gains over the width of its prior. The
         chip's part is split in the ratio of the squares of its two sizes.
         """
-        bench, judged, posterior = self.bench, self._judged, self._posterior
+        bench, posterior = self.bench, self._posterior
+        state_gains, bench_gains = np.split(gains, [len(self._fit.parameters)])
         shifts = np.zeros((bench.width, bench_gains.shape[1]))
         shifts[posterior.columns] = bench_gains / posterior.sizes[:, None]
         by_block = {name: shifts[columns] for name, columns in bench.columns.items()}
@@ -131,17 +142,15 @@ class Adjusted:
             for name, (shared, scattered) in zip(names, shares, strict=True):
                 causes[name] = sum(x.T * shared @ x for x in of_terms) + scattered * judged.scatter
         if bench.chip is not None and self._data.systematics.is_processor:
-            causes["processor"] += self._dephasing(bench.chip)
-        from_prior = self._model.prior.times(self._gains.T) @ self._gains
+            causes["processor"] += self._dephasing(bench.chip, from_centre)
+        from_prior = self._model.prior.times(state_gains.T) @ state_gains
         always = {"shot_noise": judged.shot_noise, "schedule": from_prior + judged.unmodelled}
         return always | {name: each for name, each in causes.items() if each.any()}
 
-    def _dephasing(self, chip: ChipErrors) -> Array:
+    def _dephasing(self, chip: ChipErrors, from_centre: Array) -> Array:
         """The covariance from a shift towards the maximally mixed state, which is the centre."""
-        clicks, reported = self._model.clicks, self._reported
-        share = dephased_share(chip, clicks.transfers.shape[1], clicks.photons)
-        shift = share * (self.figures - reported.at_centre)
-        shift = np.append(shift[reported.values], shift[reported.target])
+        clicks = self._model.clicks
+        shift = dephased_share(chip, clicks.transfers.shape[1], clicks.photons) * from_centre
         return np.outer(shift, shift)
 
     def causes(self) -> dict[str, Array]:

@@ -15,7 +15,7 @@ from labctl.physics.fock import Array
 from labctl.physics.physical_state import Metric, nearest_physical
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.errors.plane import plane_changes
-from labctl.reconstruct.estimate import Estimate, Shift, complex_values
+from labctl.reconstruct.estimate import Estimate, FreeBlock, Shift, complex_values
 from labctl.reconstruct.estimators.visible_errors import Adjusted
 from labctl.reconstruct.estimators.visible_setup import set_up
 from labctl.reconstruct.fitting.fock_model import require_schedule_determined
@@ -95,10 +95,26 @@ def visible_mle(data: Data, options: Options) -> Estimate:
     )
     if schedule.goal != "fock" or not options.whole_state:
         return estimate
+    centre = adjusted.figures[reported.block]
+    if options.for_pooling:
+        by_cause = {
+            name: Metric.from_covariance(c).moves for name, c in adjusted.block_causes.items()
+        }
+        return replace(estimate, block=FreeBlock(centre, by_cause))
+    moves = reported.rows[reported.block] @ adjusted.root
+    return with_whole_state(estimate, centre, moves.T, options, rng)
+
+
+def with_whole_state(
+    estimate: Estimate, centre: Array, moves: Array, options: Options, rng: np.random.Generator
+) -> Estimate:
+    """`estimate` with the physical state nearest to a `FreeBlock`'s `centre`, and its replicas.
+
+    `moves` (any, coordinates) are the one-sigma changes of `centre` from all causes.
+    """
     options.progress("making the state physical", 0, 0)
-    centre, moves = adjusted.figures[reported.block], reported.rows[reported.block] @ adjusted.root
-    whole = nearest_physical(centre, moves.T, options.samples, rng)
-    std = float(np.linalg.norm(moves[-1]))
+    whole = nearest_physical(centre, moves, options.samples, rng)
+    std = float(np.linalg.norm(moves[:, -1]))
     note = _weight_note(1 - centre[-1], std, 1 - whole.state[-1, -1].real)
     return replace(
         estimate,
