@@ -446,7 +446,7 @@ DELETIONS = [
     Deletion(
         "the deadline of a bridged call",
         "drivers/bridge/session.py",
-        "wait([future], self._deadline_s)",
+        "wait([future], deadline_s)",
         "wait([future])",
         "call_that_is_stuck",
     ),

@@ -5,6 +5,7 @@ import math
 from functools import partial
 
 from drivers import LimitError
+from labctl.bench.actuator_names import place_of
 from labctl.program.program import Program
 from labctl.safety.connection import Connection
 
@@ -14,7 +15,7 @@ log = logging.getLogger(__name__)
 def devices_of(program: Program) -> list[str]:
     """The devices that a run of `program` opens."""
     name = _actuator_of(program)
-    return [*program.bench.for_counting, *([] if name is None else [f"actuators.{name}"])]
+    return [*program.bench.for_counting, *([] if name is None else [place_of(name)])]
 
 
 def _actuator_of(program: Program) -> str | None:

@@ -151,6 +151,7 @@ class Acquisition:
         self._knob.turn_to(point)
         if program.scan is None or self._connection.applied is not setting:
             self._connection.apply(setting)
+            chip.wait(program.extra_settling_s)
         counts = self._connection.count(exposure)
         positions = self._knob.read_back(point)
         try:

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from drivers.detection import wiring_of
+from labctl.bench.actuator_names import place_of
 from labctl.bench.bench import Bench
 from labctl.errors import InputError, first_few
 from labctl.program.program import Program
@@ -33,8 +34,8 @@ def require_unchanged(
     before = _with_todays_defaults(was.settings, bench) | was.model_dump(include=facts)
     after = now.settings | now.model_dump(include=facts)
     scan = run.setup.experiment.scan
-    scanned = f"actuators.{scan.actuator}" if scan else None
-    unused = [name for name in before | after if name.startswith("actuators.") and name != scanned]
+    scanned = place_of(scan.actuator) if scan and scan.actuator else None
+    unused = [name for name in before | after if name.startswith(place_of("")) and name != scanned]
     for table in (*_FREE_TO_CHANGE, *unused):
         before[table] = after[table] = None
     found = first_few(list(_differences(before, after)))
@@ -53,7 +54,7 @@ def require_unchanged(
 def _with_todays_defaults(stored: dict[str, Any], bench: Bench) -> dict[str, Any]:
     """A later release may add a setting. An older run then had its default."""
     tables = {name: getattr(bench.file, name, None) for name in stored}
-    tables |= {name: device.config for name, device in bench.devices.items()}
+    tables |= {name: device.config for name, device in bench.all_devices.items()}
     completed = dict(stored)
     for name, values in stored.items():
         if isinstance(table := tables[name], BaseModel) and isinstance(values, dict):

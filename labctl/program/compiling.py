@@ -25,7 +25,7 @@ from labctl.program.calibration_use import buckets_of, compiler_of, require_cali
 from labctl.program.deferred import DeferredSettings
 from labctl.program.early_start import compile_all
 from labctl.program.program import MAX_RUN_BYTES, Program, most_passes, most_rounds
-from labctl.program.scanning import require_within_limits, with_scan
+from labctl.program.scanning import as_scan, compile_points, require_movable
 from labctl.program.settings import settings_of
 from labctl.program.whole_chip import whole_chip_settings, with_output_losses
 from labctl.program.wiring import event_rate_hz, wire
@@ -69,9 +69,9 @@ def prepare_program(
         check_schedule: May refuse the schedule, before anything is compiled.
         compile_now: Compiles the settings, or leaves them deferred.
     """
-    require_within_limits(experiment, bench)
     first = at_point(experiment, 0)
     wiring = wire(bench, first, emits)
+    require_movable(experiment, bench)
     share = settling_ratio(first, bench, rate_hz or event_rate_hz(bench))
     schedule = build_schedule(
         first, share, input_transmissions(first, wiring, calibration), progress
@@ -159,34 +159,13 @@ def compile_program(
         schedule, wiring: Those of `experiment` on this `bench`, or of a scan's first point.
         calibration, progress, compile_now: As for `prepare_program`.
     """
-
-    def compile_point(alone: Experiment, its_schedule: Schedule) -> Program:
-        return _compile_point(alone, its_schedule, bench, wiring, calibration, no_progress)
-
-    if experiment.scan is not None and experiment.scan.phase_mode is not None:
-        compile_now = compile_all
-    first = _compile_point(
-        at_point(experiment, 0), schedule, bench, wiring, calibration, progress, compile_now
-    )
-    return with_scan(first, experiment, compile_point, progress)
-
-
-def _compile_point(
-    experiment: Experiment,
-    schedule: Schedule,
-    bench: Bench,
-    wiring: Wiring,
-    calibration: Calibration | None,
-    progress: StageProgress,
-    compile_now: CompileNow = compile_all,
-) -> Program:
     lengths = (experiment.shots, experiment.total_shots, experiment.exposure_s)
     if not (any(lengths) or experiment.precision):
         raise InputError(
             "the experiment must say how long to count: give precision, shots, total_shots or "
             "exposure_s"
         )
-    buckets = buckets_of(bench, wiring, calibration)
+    first, buckets = at_point(experiment, 0), buckets_of(bench, wiring, calibration)
     if schedule.kind.whole_chip:
         schedule = replace(schedule, buckets=len(buckets))
         require_size(schedule, len(groups_of(buckets, wiring.buckets)))
@@ -194,9 +173,13 @@ def _compile_point(
     else:
         if calibration is not None:
             with bench.blamed():
-                require_calibrated_ports(calibration.model, experiment, wiring, buckets)
+                require_calibrated_ports(calibration.model, first, wiring, buckets)
         require_determined(schedule, buckets)
-    program = Program(experiment, schedule, bench, wiring, [], buckets, calibration)
+    program = Program(first, schedule, bench, wiring, [], buckets, calibration)
+    if (scan := experiment.scan) is not None:
+        program = as_scan(program, experiment, scan)
+        if scan.phase_mode is not None:
+            return compile_points(program, _deferred_settings, progress)
     return compile_now(replace(program, settings=_deferred_settings(program)), progress)
 
 

@@ -26,6 +26,9 @@ from labctl.schedules import Schedule
 
 # An analysis holds all of a run's rows in memory, and must fit on an ordinary lab PC.
 MAX_RUN_BYTES = 3e9
+# A scan that holds one setting waits this many further settling times, once. Otherwise its first
+# point, and the first after a pause, would see the last of the chip's warming, and no other would.
+_SETTLINGS_OF_A_HELD_SETTING = 7
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,12 @@ class Program:
     def is_shuffled(self) -> bool:
         """Whether each pass takes the points, and each round the configurations, in a new order."""
         return self.experiment.shuffle or self.experiment.precision is not None
+
+    @property
+    def extra_settling_s(self) -> float:
+        """The wait after the chip has settled, for a setting that stays for a whole scan."""
+        is_held = self.scan is not None and self.scan.settings is None and len(self.settings) == 1
+        return _SETTLINGS_OF_A_HELD_SETTING * self.bench.chip.config.settle_s if is_held else 0.0
 
     def settings_at(self, point: int) -> Sequence[Setting]:
         """The setting of each configuration at that point."""

@@ -15,7 +15,7 @@ from labctl.program.compiling import CompileNow, compile_program, prepare_progra
 from labctl.program.early_start import compile_all, compile_first, compile_sample
 from labctl.program.forecast import events_for_goal, expected_source, forecast_of
 from labctl.program.program import Program
-from labctl.program.scanning import require_within_limits
+from labctl.program.scanning import require_movable
 from labctl.program.wiring import wire
 from labctl.progress import StageProgress, interruptibly, within
 from labctl.store.records import Run
@@ -80,8 +80,8 @@ def resumed_program(
     summary, setup = stored.summary, stored.setup
     if bench.kind != summary.kind:
         raise InputError(f"run {summary.run} is {summary.kind}, but {bench.name} is not")
-    require_within_limits(setup.experiment, bench)
     wiring = wire(bench, at_point(setup.experiment, 0))
+    require_movable(setup.experiment, bench)
     calibration = use_active_calibration(bench, db)
     compile_now: CompileNow = compile_sample
     if ended_by_late_refusal(stored):

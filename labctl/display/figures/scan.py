@@ -1,6 +1,7 @@
 """Figures of a scan: each curve with its fit, and the fit's residuals."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -69,7 +70,7 @@ def _draw_curve(axes: Axes, scan: Scan, curve: Curve) -> None:
     axes.autoscale_view()
 
 
-def _dots(curve: Curve) -> dict[str, float | bool]:
+def _dots(curve: Curve) -> dict[str, Any]:
     many = len(curve.x) > _MAX_BARS
     return {"markersize": 1.2 if many else 3, "rasterized": many}
 

@@ -13,6 +13,7 @@ _MAX_POINTS = 61
 _MAX_COLUMNS = 3
 _LABELS = {"width": "width (FWHM)", "maximum": "maximum at"}
 _CAUSES = CAUSES | {
+    "settings": "the chip's errors at each phase",
     "scatter": "scatter beyond the points' errors",
     "shape": "other shapes that would fit",
 }

@@ -61,7 +61,8 @@ class Sorted(NamedTuple):
         shape = self.clicks.merged(false.levels, surplus.shape)
         if kind is None:
             return 0 * shape, np.hypot(max(surplus.size, 0), surplus.std) * shape
-        return surplus.noise * shape, np.sqrt(max(surplus.std**2 - surplus.noise**2, 0)) * shape
+        noise = 0.0 if surplus.is_shared else surplus.noise
+        return noise * shape, np.sqrt(max(surplus.std**2 - noise**2, 0)) * shape
 
     def detection(self) -> Array:
         """The chance (patterns,) that photons which arrive as in a pattern are all counted."""
@@ -72,7 +73,8 @@ class Sorted(NamedTuple):
 def sort_clicks(data: Data, options: Options) -> Sorted:
     """Count the patterns of `data` as finely as its detectors and `options` allow."""
     data, notes = data.with_false_events(), []
-    if (false := data.false_events) is not None and false.surplus and is_blind(false.levels):
+    false, lacks_figure = data.false_events, data.systematics.shared_surplus is None
+    if false is not None and false.surplus and lacks_figure and is_blind(false.levels):
         data = replace(data, false_events=with_calibrated_surplus(false, data.systematics))
         notes = [_FROM_CALIBRATION if data.systematics.calibrated_source else _NOT_MEASURED]
     by_group = data.has_patterns and not (data.is_merged or options.buckets_only)
@@ -107,7 +109,9 @@ def corrected_rates(found: Sorted, options: Options) -> list[Rate] | None:
         time_s = seconds[rows].sum()
         if len(data.schedule) * len(everything) <= _MAX_PATTERN_RATES:
             for place, pattern in enumerate(clicks.outcomes):
-                rates.append(terms.rate(pattern_name(pattern), unitary, rows, [place], time_s))
+                rates.append(
+                    terms.rate(pattern_name(pattern), unitary, rows, np.array([place]), time_s)
+                )
         rates.append(terms.rate(ALL_EVENTS, unitary, rows, everything, time_s))
     return rates
 
@@ -134,7 +138,7 @@ class _Terms:
         name: str,
         unitary: int | None,
         rows: Array,
-        patterns: Array | list[int],
+        patterns: Array,
         seconds: float,
     ) -> Rate:
         """The rate of those `patterns` in the settings `rows`, which took `seconds` in all."""

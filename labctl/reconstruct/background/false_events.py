@@ -114,7 +114,9 @@ def find_false_events(levels: Levels, transfers: Array, known: Systematics) -> F
     # The misread events are out of the counts, but their shot noise is not.
     over_std = np.sqrt(over_std**2 + levels.misread[OVER].sum(axis=0))
     others = OtherCauses(events + darks, over, over_std, dark_error, readout.over)
-    surplus = {kind: estimate_surplus(levels, kind, fed, others) for kind in kinds}
+    surplus = {
+        kind: estimate_surplus(levels, kind, fed, others, known.shared_surplus) for kind in kinds
+    }
     if known.source_kind in surplus:
         subtracted = surplus[known.source_kind]
         events = events + subtracted.size * subtracted.shape

@@ -32,6 +32,8 @@ _ERROR_FOR_MORE_PHOTONS = 0.25
 _ERROR_FOR_UNKNOWN_INPUTS = 0.5
 # The correction is of first order, so it takes away no more than this share of the events.
 _MAX_FALSE_SHARE = 0.5
+# Fewer expected events than this are rounding error.
+_NO_EVENTS = 1e-50
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,15 @@ def _best_visibility(seen: Array, direct: Array, exchange: Array) -> float:
     return float(_VISIBILITIES[np.argmin(misfits)])
 
 
+class OverEvents(NamedTuple):
+    """A run's over events in all: those `seen` = `others` +- `others_std` + size * `per_size`."""
+
+    seen: float
+    others: float
+    others_std: float
+    per_size: float
+
+
 @dataclass(frozen=True)
 class Surplus:
     """The false events (settings, outcomes) from surplus photons: (`size` +- `std`) times `shape`.
@@ -147,6 +158,8 @@ class Surplus:
         share: The false fraction of the accepted events, at size 1.
         extra_clicks: The probability of a surplus click in an event, at size 1.
         no_collision: The probability that N detected photons give N clicks.
+        over_events: What the run itself shows of the size.
+        is_shared: Whether `size` and `std` come from elsewhere. `noise` is still the run's own.
     """
 
     shape: Array
@@ -158,6 +171,8 @@ class Surplus:
     share: float
     extra_clicks: float
     no_collision: float
+    over_events: OverEvents
+    is_shared: bool = False
 
     @property
     def readout_std(self) -> float:
@@ -166,11 +181,8 @@ class Surplus:
 
     @property
     def sigmas(self) -> float:
-        """By how many standard deviations the over events exceed what other causes explain.
-
-        It is 0 for a size that does not come from the run's own events, and so has no `noise`.
-        """
-        return self.size / float(np.hypot(self.noise, self.readout_std)) if self.noise else 0.0
+        """By how many standard deviations the over events exceed what other causes explain."""
+        return self.size / float(np.hypot(self.noise, self.readout_std))
 
 
 class OtherCauses(NamedTuple):
@@ -191,7 +203,11 @@ class OtherCauses(NamedTuple):
 
 
 def estimate_surplus(
-    levels: Levels, kind: SourceKind, fed: FedPhotons | None, others: OtherCauses
+    levels: Levels,
+    kind: SourceKind,
+    fed: FedPhotons | None,
+    others: OtherCauses,
+    shared: tuple[float, float] | None = None,
 ) -> Surplus:
     """Estimate the false events that surplus photons make.
 
@@ -204,6 +220,7 @@ def estimate_surplus(
         kind: The kind of source to assume.
         fed: Where each input's photon goes, if that is known.
         others: The events that other causes explain.
+        shared: A size and its statistical error, to take in place of the run's own.
     """
     chance = levels.click_chances[:, None]
     false_shape = levels.with_one_more_click(
@@ -230,6 +247,7 @@ def estimate_surplus(
         over = bunching * levels.with_one_more_click(ACCEPTED, can_take_a_click, chance).sum(axis=0)
         found, noise, shifts = _fit_size(levels.counts[OVER].sum(axis=0), others, over)
         size = float(np.clip(found, -_MAX_FALSE_SHARE / share, _MAX_FALSE_SHARE / share))
+        size = shared[0] if shared else size
     noise = min(noise, _MAX_FALSE_SHARE / share)
 
     method_error = _method_error(levels, kind, fed)
@@ -239,16 +257,24 @@ def estimate_surplus(
     if kind == "dot":
         net_shape = false_shape - levels.lost_to_one_more_click(chance)
     shape_is_approximate = fed is None or levels.photons > 2
+    common_error = others.over_common_error.sum()
     return Surplus(
         shape=net_shape,
         size=size,
-        std=float(np.hypot(noise, relative * size)),
+        std=float(np.hypot(shared[1] if shared else noise, relative * size)),
         noise=noise,
         readout_shifts=shifts,
         shape_error=method_error if shape_is_approximate else 0.0,
         share=share,
         extra_clicks=float(np.average(levels.click_chances.sum(axis=1), weights=weights)),
         no_collision=no_collision,
+        over_events=OverEvents(
+            seen=float(levels.counts[OVER].sum()),
+            others=float(others.over.sum()),
+            others_std=float(np.hypot(np.linalg.norm(others.over_std), common_error)),
+            per_size=float(over.sum()),
+        ),
+        is_shared=shared is not None,
     )
 
 
@@ -274,7 +300,7 @@ def _fit_size(seen: Array, others: OtherCauses, shape: Array) -> tuple[float, fl
 
     The method is iteratively reweighted least squares, with Poisson variances plus `over_std`^2.
     """
-    if not shape.any():
+    if shape.sum() < _NO_EVENTS:
         return 0.0, np.inf, np.zeros(len(others.over_by_readout))
     known = others.over.sum(axis=0)
     size = (seen.sum() - known.sum()) / shape.sum()

@@ -65,6 +65,6 @@ def _calibrated(
         own,
         size=per_photon * source.surplus,
         std=per_photon * std,
-        noise=0.0,
         readout_shifts=0 * own.readout_shifts,
+        is_shared=True,
     )

@@ -73,6 +73,8 @@ class Systematics:
         is_processor: Whether the chip sets its own mesh. The parts of `chip` are then those of a
             stand-in, and must not be named as heaters.
         calibrated_source: For a run that cannot measure its own surplus photons.
+        shared_surplus: For a point of a scan, the size of the surplus and its statistical error, as
+            all the points together have measured them.
     """
 
     chip: ChipErrors | None = None
@@ -85,3 +87,4 @@ class Systematics:
     plane: Mapping[str, float | None] = field(default_factory=dict)
     is_processor: bool = False
     calibrated_source: CalibratedSource | None = None
+    shared_surplus: tuple[float, float] | None = None

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from scipy.special import bdtrc
@@ -16,6 +16,7 @@ from labctl.reconstruct.curves import Curve
 from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.fitting.likelihood import THRESHOLD, chi2_tail
 from labctl.reconstruct.result import Fit, Result, Scan, ScanPoint
+from labctl.reconstruct.scan import common_surplus
 from labctl.reconstruct.scan.fitting import fit_curve
 from labctl.reconstruct.scan.series import Series, series_of
 from labctl.scan_table import ScanTable
@@ -59,7 +60,7 @@ class PointCounts:
 
 
 def analyse_scan(
-    points: Iterable[PointCounts],
+    points: Callable[[], Iterable[PointCounts]],
     table: ScanTable,
     unit: str,
     facts: RunFacts,
@@ -69,7 +70,7 @@ def analyse_scan(
     """The result of a scan. It holds the counts of only one point at a time.
 
     Args:
-        points: Those that have counts.
+        points: Gives those that have counts. It is called twice.
         table, unit: The experiment's [scan], and the unit of its values.
         facts: Those of the whole run.
         estimator, options: As for `analyse_run`.
@@ -77,7 +78,10 @@ def analyse_scan(
     results: list[ScanPoint] = []
     failures: dict[int, InputError] = {}
     remarks, events, depths = _Remarks(), 0, None
-    for counts in points:
+    surplus = common_surplus.common_surplus(_surveyed(points(), table, options))
+    for counts in points():
+        known = replace(counts.data.systematics, shared_surplus=surplus)
+        counts = replace(counts, data=replace(counts.data, systematics=known))
         events += round(counts.data.totals.sum())
         try:
             results.append(_analyse_point(counts, table, estimator, options))
@@ -92,9 +96,13 @@ def analyse_scan(
 
     options.progress("fitting the curves", 0, 0)
     first, fit = results[0], _joint_fit(results)
-    curves = [_curve(each, table, first.photons, depths or {}) for each in series_of(results)]
-    # The main curve is the first that has a fit.
-    curves.sort(key=lambda curve: curve.fit is None)
+    # Without a kind of source, the error from surplus photons is their whole effect.
+    has_own_surplus = surplus is None and first.source is not None and first.source.kind is not None
+    series = series_of(
+        results, ["shot_noise", "surplus_photons"] if has_own_surplus else ["shot_noise"]
+    )
+    curves = [_curve(each, table, first.photons, depths or {}) for each in series]
+    curves.sort(key=_rank)
     warnings, notes = remarks.summed(fit.good, len(results))
     if failures:
         cause = next(iter(failures.values()))
@@ -108,8 +116,16 @@ def analyse_scan(
         scan=Scan(knob=table.knob, unit=unit, values=table.values, points=results, curves=curves),
         fit=fit,
         warnings=[*_curve_warnings(curves, table), *warnings, *facts.warnings],
-        notes=notes,
+        notes=notes if surplus is None else [*notes, common_surplus.NOTE],
     )
+
+
+def _surveyed(
+    points: Iterable[PointCounts], table: ScanTable, options: Options
+) -> Iterator[tuple[float, Data]]:
+    for counts in points:
+        options.progress("surveying the source", counts.index, len(table.values))
+        yield counts.position, counts.data
 
 
 def _analyse_point(
@@ -148,6 +164,13 @@ def _curve(
     return Curve(
         name=series.name, unit=series.unit, points=series.points, x=x, y=y, std=std, fit=fit
     )
+
+
+def _rank(curve: Curve) -> int:
+    """The main curve is the first with a fit. A dip of a rate goes before the peaks beside it."""
+    if curve.fit is None:
+        return 2
+    return int(curve.fit.model == "peak" and "visibility" in curve.fit.parameters)
 
 
 def _curve_warnings(curves: Sequence[Curve], table: ScanTable) -> list[str]:

@@ -8,7 +8,8 @@ from labctl.physics.fock import Array
 from labctl.reconstruct.curves import CurveFit, Parameter
 from labctl.reconstruct.fitting.likelihood import THRESHOLD, chi2_tail
 from labctl.reconstruct.scan.least_squares import Fitted, fit_model
-from labctl.reconstruct.scan.models import SHAPES, Dip, Fringe, Model, PhaseFringe
+from labctl.reconstruct.scan.models import SHAPES, Dip, Fringe, Model
+from labctl.reconstruct.scan.phase_fringe import fit_phase_fringe
 from labctl.reconstruct.scan.series import Series
 from labctl.scan_table import ScanTable
 
@@ -33,8 +34,10 @@ def fit_curve(series: Series, table: ScanTable, photons: int) -> CurveFit | None
     wants_dip = table.fit == "dip" or table.shape is not None
     if wants_dip or (table.fit == "auto" and table.phase_mode is None):
         dips = _fits(series, [Dip(shape) for shape in ([table.shape] if table.shape else SHAPES)])
-    if not wants_dip:
-        fringes = _fringes(series, table, photons)
+    if not wants_dip and table.phase_mode is None:
+        fringes = _fits(series, [Fringe(series.middle)])
+    elif not wants_dip:
+        fringes = [fitted] if (fitted := fit_phase_fringe(series, photons)) else []
     if not dips and not fringes:
         return None
     variance = min(dips + fringes, key=Fitted.chi2).variance
@@ -50,18 +53,6 @@ def fit_curve(series: Series, table: ScanTable, photons: int) -> CurveFit | None
 
 def _fits(series: Series, models: list[Model]) -> list[Fitted]:
     return [fitted for model in models if (fitted := fit_model(series, model))]
-
-
-def _fringes(series: Series, table: ScanTable, photons: int) -> list[Fitted]:
-    """A fringe of any period; or for a phase, one of all orders, with the strongest first."""
-    middle = float(series.x.min() + series.x.max()) / 2
-    if table.phase_mode is None:
-        return _fits(series, [Fringe(middle)])
-    orders = np.arange(1, photons + 1)
-    if (first := fit_model(series, PhaseFringe(middle, tuple(orders.tolist())))) is None:
-        return []
-    strengths = np.hypot(first.parameters[1::2], first.parameters[2::2])
-    return _fits(series, [PhaseFringe(middle, tuple(orders[np.argsort(-strengths)].tolist()))])
 
 
 def _is_convincing(fitted: Fitted, was_asked_for: bool) -> bool:

@@ -105,7 +105,7 @@ def fit_model(series: Series, model: Model) -> Fitted | None:
     With a rate's weights taken from the curve, it is the maximum of the Poisson likelihood.
     """
     x, y = series.x, series.y
-    root = 1 / np.sqrt(series.variance(np.full(len(y), y.mean())))
+    root = 1 / np.sqrt(series.flat_variance())
 
     def amplitudes_at(place: Array) -> tuple[Array, float]:
         basis = model.basis(x, place) * root[:, None]

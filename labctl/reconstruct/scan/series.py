@@ -20,8 +20,6 @@ _LEAST_SHARE = 0.01
 # An error that was estimated from a point's own few events is averaged over this many points.
 # Otherwise the weights would follow the noise, and bias the fit.
 _SMOOTHING_POINTS = 9
-# These causes are independent between the points. All others are taken as shared.
-_OWN_CAUSES = ("shot_noise", "surplus_photons")
 _FIGURES = {
     "indistinguishability": "indistinguishability",
     "state_fidelity": "fidelity of the state",
@@ -58,6 +56,15 @@ class Series:
         """That of `y`."""
         return "" if self.raw is None else RATE_UNIT
 
+    @property
+    def middle(self) -> float:
+        """The middle of the range of `x`."""
+        return float(self.x.min() + self.x.max()) / 2
+
+    def flat_variance(self) -> Array:
+        """The `variance` if the quantity does not vary."""
+        return self.variance(np.full(len(self.y), self.y.mean()))
+
     def variances(self, curve: Array) -> dict[str, Array]:
         """`own`, if the truth is `curve`. Weights from the counts would favour the low ones."""
         if self.raw is None or self.hz_per_event is None:
@@ -82,14 +89,17 @@ class Series:
 
     def flat_chi2(self) -> float:
         """The chi-squared of the constant that fits best."""
-        weights = 1 / self.variance(np.full(len(self.y), self.y.mean()))
+        weights = 1 / self.flat_variance()
         return float(weights @ (self.y - np.average(self.y, weights=weights)) ** 2)
 
 
-def series_of(points: Sequence[ScanPoint]) -> list[Series]:
-    """The curves of a scan: the figures of the state, and then the rates that vary most."""
+def series_of(points: Sequence[ScanPoint], own_causes: Sequence[str]) -> list[Series]:
+    """The curves of a scan: the figures of the state, and then the rates that vary most.
+
+    Of a figure's errors, the `own_causes` are independent between the points, and the rest shared.
+    """
     ordered = sorted(points, key=lambda point: point.position)
-    return [*_figure_series(ordered), *_rate_series(ordered)]
+    return [*_figure_series(ordered, own_causes), *_rate_series(ordered)]
 
 
 def _rate_series(points: Sequence[ScanPoint]) -> list[Series]:
@@ -135,12 +145,13 @@ def _smoothed(variances: Array) -> Array:
     return np.asarray(np.maximum(uniform_filter1d(variances, _SMOOTHING_POINTS), 0))
 
 
-def _figure_series(points: Sequence[ScanPoint]) -> list[Series]:
+def _figure_series(points: Sequence[ScanPoint], own_causes: Sequence[str]) -> list[Series]:
     found: dict[str, list[tuple[ScanPoint, float, float]]] = defaultdict(list)
     for point in points:
         for name, value, std in _figures(point):
             found[name].append((point, value, std))
-    return [_of_figures(name, taken) for name, taken in found.items()][: _MAX_CURVES - 1]
+    listed = list(found.items())[: _MAX_CURVES - 1]
+    return [_of_figures(name, taken, own_causes) for name, taken in listed]
 
 
 def _figures(point: ScanPoint) -> Iterator[tuple[str, float, float]]:
@@ -157,7 +168,9 @@ def _figures(point: ScanPoint) -> Iterator[tuple[str, float, float]]:
             yield from ((f"{part} <{name}>", value, std) for part, value, std in parts if std)
 
 
-def _of_figures(name: str, taken: list[tuple[ScanPoint, float, float]]) -> Series:
+def _of_figures(
+    name: str, taken: list[tuple[ScanPoint, float, float]], own_causes: Sequence[str]
+) -> Series:
     """A figure's error is split among the causes as that of the point's whole result is."""
     points, values, stds = zip(*taken, strict=True)
     shares = [_variance_shares(point) for point in points]
@@ -171,8 +184,8 @@ def _of_figures(name: str, taken: list[tuple[ScanPoint, float, float]]) -> Serie
         x=np.array([point.position for point in points]),
         y=np.array(values),
         std=np.array(stds),
-        own={cause: each for cause, each in variances.items() if cause in _OWN_CAUSES},
-        shared={c: np.sqrt(each) for c, each in variances.items() if c not in _OWN_CAUSES},
+        own={cause: each for cause, each in variances.items() if cause in own_causes},
+        shared={c: np.sqrt(each) for c, each in variances.items() if c not in own_causes},
     )
 
 
