@@ -113,6 +113,24 @@ class CountTable:
         scores = np.sqrt(stretch) * np.einsum("us,uso->so", centred, counts)
         return self._contrast(scores, stretch * spread, means, total)
 
+    def towards(self, unit: int, others: Array, settings: Array) -> tuple[Array, Array]:
+        """How far each of the `others` lies from their mean towards `unit`, and the variances.
+
+        `others` and `settings` are masks. The way to `unit` has the length 1. Their scatter along
+        it shows far sooner than in a chi-squared, which has the noise of all other directions too.
+        """
+        counts, sizes = self.counts[others][:, settings], self.sizes[others][:, settings]
+        own, size = self.counts[unit, settings], self.sizes[unit, settings, None]
+        total = sizes.sum(axis=0)[:, None]
+        means, joint = counts.sum(axis=0) / total, (counts.sum(axis=0) + own) / (total + size)
+        way, spread = own / size - means, size * total / (size + total)
+        weights = way * spread / np.maximum(spread * joint, _MIN_VARIANCE)
+        scores = np.tensordot(counts, weights) - sizes @ np.sum(weights * means, axis=1)
+        slopes = sizes @ np.sum(weights * way, axis=1)
+        variances = sizes @ np.sum(weights**2 * joint, axis=1)
+        has = slopes > 0
+        return scores[has] / slopes[has], variances[has] / slopes[has] ** 2
+
     def _two_samples(self, counts: Array, size: Array, others: Array, of_others: Array) -> Contrast:
         both = (size > 0) & (of_others > 0)
         counts, size, others, of_others = counts[both], size[both], others[both], of_others[both]

@@ -4,8 +4,9 @@ Units that merely disagree are not enough: under a slow drift the first and the 
 unit is named if it belongs to a minority, and
 
 1. it differs from the majority by more than shot noise;
-2. it is much farther from the majority than those are from each other; and
-3. a step in that unit alone explains the counts better than a steady drift through all of them.
+2. it is much farther from the majority than those are from each other;
+3. the majority does not itself wander towards it and back by a comparable amount; and
+4. a step in that unit alone explains the counts better than a steady drift through all of them.
 """
 
 from dataclasses import dataclass
@@ -24,7 +25,12 @@ _WITNESSES = 2
 _STANDS_OUT = 4.0
 # The distances within the majority count only beyond this many standard deviations of their noise.
 _NOISE_SIGMAS = 2.0
-# The lead in chi-squared that rule 3 asks for has two parts. A steady drift of any size gives the
+# Rule 3 asks for Student's quantile, within these limits. Passes that wander are correlated, which
+# a lower factor would not cover. A higher one would keep three passes from naming a gross fault.
+_WANDER_FACTORS = (6.0, 30.0)
+# Rules 3 and 4 take longer, so only this many of the faintest suspects are put to them.
+_FAINTEST = 5
+# The lead in chi-squared that rule 4 asks for has two parts. A steady drift of any size gives the
 # first with the chance of a 3-sigma event. The second is in units of the noise of the other cells.
 _LEAD, _LEAD_SIGMAS = 9.0, 2.5
 
@@ -77,11 +83,13 @@ def _outliers(table: CountTable, times: Array) -> list[int]:
             and _distance(contrast) > _STANDS_OUT * scatter
         ]
         if left == suspects:
-            # The faintest is the likeliest to be drift, and the test is too slow to try on all.
-            faintest = min(suspects, key=lambda unit: contrasts[unit].excess)
-            if _is_a_step(table, times, kept, faintest, contrasts[faintest]):
-                break
-            left.remove(faintest)
+            for unit in sorted(suspects, key=lambda each: contrasts[each].excess)[:_FAINTEST]:
+                step = _Step(table, kept, unit, contrasts[unit])
+                if not (step.exceeds_wandering() and step.beats_drift(times)):
+                    left.remove(unit)
+                    break
+            else:
+                return suspects
         suspects = left
     return suspects
 
@@ -101,20 +109,46 @@ def _distance(contrast: Contrast, less_sigmas: float = 0.0) -> float:
     return max(excess, 0) / contrast.information if contrast.dof else 0.0
 
 
-def _is_a_step(table: CountTable, times: Array, kept: Array, unit: int, step: Contrast) -> bool:
-    """Whether the `step` from the `kept` units to `unit` explains more than a linear drift does.
+@dataclass(frozen=True)
+class _Step:
+    """The `contrast` of a `unit` of a `table` with the `kept` ones, which is a mask."""
 
-    Both have a parameter for each cell of the table, so their chi-squared can be compared. If their
-    shapes in time have the correlation r, noise gives the difference the variance 2 v (1 - r^2),
-    where v is the variance of either.
-    """
-    is_unit = np.arange(len(kept)) == unit
-    units = kept | is_unit
-    witnessed = np.count_nonzero(table.sizes[kept], axis=0) >= _WITNESSES
-    settings = witnessed & (table.sizes[unit] > 0)
-    drift = table.trend(units, times, settings, step.information)
-    weights = table.sizes[units][:, settings].sum(axis=1)
-    (of_unit, across), (_, of_times) = np.cov(is_unit[units], times[units], aweights=weights)
-    unlike = max(1 - across**2 / (of_unit * of_times or np.inf), 0)
-    noise = np.sqrt(2 * step.variance * unlike)
-    return bool(step.excess - drift.excess > np.hypot(_LEAD * step.scale, _LEAD_SIGMAS * noise))
+    table: CountTable
+    kept: Array
+    unit: int
+    contrast: Contrast
+
+    @property
+    def settings(self) -> Array:
+        """A mask of those in which they were compared."""
+        witnessed = np.count_nonzero(self.table.sizes[self.kept], axis=0) >= _WITNESSES
+        return np.asarray(witnessed & (self.table.sizes[self.unit] > 0))
+
+    def exceeds_wandering(self) -> bool:
+        """Rule 3: Student's test against the kept units' scatter beyond noise, in its direction."""
+        from scipy.special import stdtrit
+
+        places, variances = self.table.towards(self.unit, self.kept, self.settings)
+        if (dof := len(places) - 1) < 1:
+            return False
+        excess = np.sum(places**2 / variances) - dof - _NOISE_SIGMAS * np.sqrt(2 * dof)
+        scatter = np.sqrt(max(excess, 0) / (dof * np.mean(1 / variances)))
+        # Noise has a part in the way to the unit, along which nothing wanders.
+        length = self.contrast.excess / self.contrast.chi2
+        return bool(length > scatter * np.clip(stdtrit(dof, 1 - THRESHOLD / 2), *_WANDER_FACTORS))
+
+    def beats_drift(self, times: Array) -> bool:
+        """Rule 4: whether the step explains more than a drift that is linear in the `times`.
+
+        Both have a parameter for each cell of the table, so their chi-squared can be compared. If
+        their shapes in time have the correlation r, noise gives the difference the variance
+        2 v (1 - r^2), where v is the variance of either.
+        """
+        step, is_unit = self.contrast, np.arange(len(self.kept)) == self.unit
+        units = self.kept | is_unit
+        drift = self.table.trend(units, times, self.settings, step.information)
+        weights = self.table.sizes[units][:, self.settings].sum(axis=1)
+        (of_unit, across), (_, of_times) = np.cov(is_unit[units], times[units], aweights=weights)
+        unlike = max(1 - across**2 / (of_unit * of_times or np.inf), 0)
+        noise = np.sqrt(2 * step.variance * unlike)
+        return bool(step.excess - drift.excess > np.hypot(_LEAD * step.scale, _LEAD_SIGMAS * noise))
