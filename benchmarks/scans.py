@@ -133,9 +133,9 @@ def coverage(work, cases, names):
     for case in cases:
         found = on_specimens(work, case)
         pulls, bars, good = (np.array([[s[i] for s in each] for each in found]) for i in range(3))
-        covers = np.abs(pulls) <= 1.96
+        covers = 100 * (np.abs(pulls) <= 1.96)
         cells = [
-            f"{100 * covers[..., i].mean():.1f} %, {100 * covers[..., i].mean(axis=1).min():.0f} %, "
+            f"{covers[..., i].mean():.1f} %, {covers[..., i].mean(axis=1).min():.0f} %, "
             f"{pulls[..., i].mean():+.2f}, {np.abs(pulls[..., i]).max():.1f}, "
             f"{np.nanmean(bars[..., i]):.2g}"
             for i in range(len(names))

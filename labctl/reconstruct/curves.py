@@ -16,7 +16,7 @@ class Rate(_Frozen):
         name: The pattern, as in "1,1,0,0"; or "events" for all that have N photons.
         unitary: The place of the pattern's unitary in the experiment's list.
         counted, seconds: The events as they were counted, and the time for which they were.
-        hz: The rate without false events, and as perfect detectors would have seen it.
+        hz: The rate without false events, for detectors that lose no photon.
         raw_hz: The rate for those detectors, with the false events left in.
         hz_per_event: What one counted event adds to the rate.
         budget: Each cause's part of `std`.
@@ -51,7 +51,8 @@ class CurveFit(_Frozen):
         parameters: Of a dip or a peak: "centre", "width" (the full width at half maximum),
             "baseline" and "height". Of a fringe: "period", "maximum" (the place of the one nearest
             to the scan's middle), "mean" and "amplitude". A rate has a "visibility" too, which is
-            |height| / baseline or amplitude / mean.
+            |height| / baseline or amplitude / mean. Any other dip or peak has its value
+            "at_centre" instead.
         raw_visibility: The visibility with the false events left in.
         ideal_visibility: The visibility that identical photons would give on the calibrated chip.
         chi2, dof, p_value: The test of the fit. Where the points scatter more than their errors

@@ -5,6 +5,8 @@ import numpy as np
 import labctl
 
 SPLITTER = (np.array([[1, 1], [1, -1]]) / np.sqrt(2)).tolist()
+DELAYS = np.linspace(-4, 4, 17)
+PHASES = np.linspace(0, 2 * np.pi, 16, endpoint=False)
 DIP_FILE = """
 modes = 2
 photons = 2
@@ -25,7 +27,7 @@ def dip_file(values="{ start = -4, stop = 4, points = 17 }", exposure_s=0.01, mo
     return DIP_FILE.format(values=values, exposure_s=exposure_s, more=more)
 
 
-def dip(values=tuple(np.linspace(-4, 4, 17)), actuator="delay", scan=(), **keys):
+def dip(values=DELAYS, actuator="delay", scan=(), **keys):
     """Two photons on a splitter, against an actuator."""
     length = {} if {"shots", "precision"} & keys.keys() else {"exposure_s": 0.01}
     tables = {
@@ -39,7 +41,7 @@ def dip(values=tuple(np.linspace(-4, 4, 17)), actuator="delay", scan=(), **keys)
     return labctl.Experiment(**tables | length | keys)
 
 
-def fringe(values=tuple(np.linspace(0, 2 * np.pi, 16, endpoint=False)), **keys):
+def fringe(values=PHASES, **keys):
     """Two photons in a Mach-Zehnder interferometer, against its phase."""
     tables = {
         "preparation": {"fock": [1, 1], "unitary": SPLITTER},

@@ -48,7 +48,7 @@ class ScanView(RunView):
         scan = self.scan
         if scan is None or not scan.curves or scan.curves[0].fit is None:
             return []
-        return [BudgetTable(*fit_budget(scan, scan.curves[0]))]
+        return [BudgetTable(*fit_budget(scan.curves[0]))]
 
     def other_fits(self) -> dict[str, dict[str, str]]:
         """The numbers of each fit but the main one, by the name of its curve."""

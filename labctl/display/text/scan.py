@@ -51,8 +51,9 @@ def fit_facts(scan: Scan, curve: Curve) -> dict[str, str]:
     """The numbers of a curve's fit, by label."""
     if (fit := curve.fit) is None:
         return {}
+    labels = _LABELS | {"at_centre": f"{curve.name} at the centre"}
     facts = {
-        _LABELS.get(name, name): parameter_text(scan, curve, name, parameter)
+        labels.get(name, name): parameter_text(scan, curve, name, parameter)
         for name, parameter in fit.parameters.items()
     }
     if fit.raw_visibility is not None:
@@ -74,16 +75,16 @@ def scan_facts(scan: Scan) -> dict[str, str]:
     return facts
 
 
-def fit_budget(scan: Scan, curve: Curve) -> tuple[str, list[str], list[list[str]]]:
+def fit_budget(curve: Curve) -> tuple[str, list[str], list[list[str]]]:
     """The title, header and rows of the error budget of a `curve` that has a fit."""
     assert curve.fit is not None
-    parameters = curve.fit.parameters
+    parameters = {name: each for name, each in curve.fit.parameters.items() if each.std}
     causes = [c for c in _CAUSES if any(each.budget.get(c) for each in parameters.values())]
     rows = [
-        [_CAUSES[cause], *(_part(each, cause) for each in parameters.values())]
-        for cause in causes
+        [_CAUSES[cause], *(_part(each, cause) for each in parameters.values())] for cause in causes
     ]
-    return f"Error budget of the {curve.fit.model} in {curve.name}", ["", *parameters], rows
+    header = ["", *(name.replace("_", " ") for name in parameters)]
+    return f"Error budget of the {curve.fit.model} in {curve.name}", header, rows
 
 
 def _part(parameter: Parameter, cause: str) -> str:
@@ -95,14 +96,21 @@ def _part(parameter: Parameter, cause: str) -> str:
 def point_rows(scan: Scan, columns: int = _MAX_COLUMNS) -> tuple[list[str], list[list[str]]]:
     """The header, and a row for each point with its value on the first `columns` curves."""
     curves = scan.curves[:columns]
-    header = ["point", with_unit(scan.knob, scan.unit), "read back", "events"]
+    # A phase has no read-back.
+    is_read = any(point.position != point.value for point in scan.points)
+    header = [
+        "point",
+        with_unit(scan.knob, scan.unit),
+        *(["read back"] if is_read else []),
+        "events",
+    ]
     header += [with_unit(curve.name, curve.unit) for curve in curves]
     cells = [dict(zip(c.points, map(measured, c.y, c.std), strict=True)) for c in curves]
     rows = [
         [
             str(point.point),
             f"{point.value:.6g}",
-            f"{point.position:.6g}",
+            *([f"{point.position:.6g}"] if is_read else []),
             f"{point.events:,}",
             *(each.get(point.point, "") for each in cells),
             "" if point.fit.good else "BAD FIT",
@@ -125,5 +133,5 @@ def show_scan(result: Result) -> None:
         if curve.fit is not None:
             table(curve.name, ["", ""], fit_facts(scan, curve).items())
     if scan.curves and scan.curves[0].fit is not None:
-        table(*fit_budget(scan, scan.curves[0]))
+        table(*fit_budget(scan.curves[0]))
     say("\nEach point's own result is in --json.")

@@ -21,6 +21,16 @@ ESTIMATOR = "prediction"
 TOLERATED_DISTANCE = 0.03
 # The visibilities among which the best is chosen. Their step is far under the tolerated distance.
 _VISIBILITIES = np.linspace(0, 1, 201)
+_CORRECTED_SHARES = (
+    "The measured shares are corrected for the detectors. Their error bars hold shot noise and "
+    "the correction for surplus photons, but not the errors of the efficiencies."
+)
+_SHARES_OF_CLICKS = (
+    "A click detector counts two photons as one, so the shares are among the events with a click "
+    "for each photon."
+)
+# These do not hold for the rates.
+NOTES_ON_SHARES = (_CORRECTED_SHARES, _SHARES_OF_CLICKS)
 
 
 def require_no_estimator(estimator: str | None, rank: int | str = "free") -> None:
@@ -243,17 +253,11 @@ def _bad_fit(far: list[UnitaryResult], visibility: float | None) -> str:
 
 def _notes(found: Sorted, visibility: float | None) -> list[str]:
     data, clicks = found.data, found.clicks
-    notes = [
-        "The measured shares are corrected for the detectors. Their error bars hold shot noise and "
-        "the correction for surplus photons, but not the errors of the efficiencies."
-    ]
+    notes = [_CORRECTED_SHARES]
     if visibility is None and data.schedule.photons > 1:
         notes.append("No visibility is known, so the photons are taken as identical.")
     if len(clicks.outcomes) < clicks.response.shape[1] and clicks.by_group:
-        notes.append(
-            "A click detector counts two photons as one, so the shares are among the events with "
-            "a click for each photon."
-        )
+        notes.append(_SHARES_OF_CLICKS)
     if data.false_events is not None and not found.can_correct:
         notes.append("There are too many channels to take surplus photons out of the patterns.")
     return notes + found.notes

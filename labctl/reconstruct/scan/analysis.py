@@ -1,28 +1,22 @@
 """A whole scan: each point is analysed as a run of its own, and then the curves are fitted."""
 
-import re
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from scipy.special import bdtrc
-
-from labctl.errors import InputError, first_few
+from labctl.errors import InputError
 from labctl.physics.state import State
 from labctl.reconstruct.analysis.patterns import best_visibility, interference_depths
 from labctl.reconstruct.analysis.rates import corrected_rates, sort_clicks
 from labctl.reconstruct.analysis.run import RunFacts, analyse_run
 from labctl.reconstruct.curves import Curve
 from labctl.reconstruct.data import Data, Options
-from labctl.reconstruct.fitting.likelihood import THRESHOLD, chi2_tail
-from labctl.reconstruct.result import Fit, Result, Scan, ScanPoint
+from labctl.reconstruct.result import Result, Scan, ScanPoint
 from labctl.reconstruct.scan import common_surplus
 from labctl.reconstruct.scan.fitting import fit_curve
 from labctl.reconstruct.scan.series import Series, series_of
+from labctl.reconstruct.scan.verdict import Remarks, joint_fit, named_points
 from labctl.scan_table import ScanTable
 
-# A sound point fails one of its several tests with up to this chance.
-_FALSE_ALARM = 0.01
 # What a scan's result takes from that of its first point.
 _COMMON_FIELDS = (
     "run",
@@ -39,9 +33,6 @@ _COMMON_FIELDS = (
     "input_phases",
     "precision_goal",
 )
-_NUMBERS = re.compile(r"[\d.,+-]*\d(e[+-]?\d+)?")
-# Remarks of the points are the same if they open with the same so many characters, numbers apart.
-_SAME_OPENING = 60
 _OWN_VISIBILITY = (
     "The knob may change the photons' overlap. So where the counts do not fit the visibility that "
     "was stated or calibrated, they are compared with the visibility that fits them best."
@@ -77,7 +68,7 @@ def analyse_scan(
     """
     results: list[ScanPoint] = []
     failures: dict[int, InputError] = {}
-    remarks, events, depths = _Remarks(), 0, None
+    remarks, events, depths = Remarks(), 0, None
     surplus = common_surplus.common_surplus(_surveyed(points(), table, options))
     for counts in points():
         known = replace(counts.data.systematics, shared_surplus=surplus)
@@ -88,14 +79,14 @@ def analyse_scan(
         except InputError as error:
             failures[counts.index] = error
             continue
-        remarks.add(results[-1], counts.facts)
+        remarks.add(results[-1], counts.facts.warnings)
         if depths is None and table.actuator and counts.data.schedule.kind.whole_chip:
             depths = interference_depths(counts.data, counts.facts.fed_photons, options)
     if not results:
         raise next(iter(failures.values()), InputError("no point has been measured yet"))
 
     options.progress("fitting the curves", 0, 0)
-    first, fit = results[0], _joint_fit(results)
+    first, fit = results[0], joint_fit(results)
     # Without a kind of source, the error from surplus photons is their whole effect.
     has_own_surplus = surplus is None and first.source is not None and first.source.kind is not None
     series = series_of(
@@ -106,7 +97,7 @@ def analyse_scan(
     warnings, notes = remarks.summed(fit.good, len(results))
     if failures:
         cause = next(iter(failures.values()))
-        warnings.append(f"There is no result at {_named(list(failures))}: {cause}.")
+        warnings.append(f"There is no result at {named_points(list(failures))}: {cause}.")
     precisions = [point.precision for point in results if point.precision is not None]
     return Result(
         **{name: getattr(first, name) for name in _COMMON_FIELDS},
@@ -188,60 +179,3 @@ def _curve_warnings(curves: Sequence[Curve], table: ScanTable) -> list[str]:
         "scatter, but do not cover a wrong shape or a drift. Against a drift of the source, use "
         "`shuffle = true` and several `passes`."
     ]
-
-
-def _joint_fit(points: Sequence[ScanPoint]) -> Fit:
-    """All the fits together: bad if one is far off, or if more are bad than chance allows."""
-    bad = sorted((point.fit for point in points if not point.fit.good), key=lambda fit: fit.p_value)
-    are_too_many = bool(bad) and bdtrc(len(bad) - 1, len(points), _FALSE_ALARM) < THRESHOLD
-    lowest = min((min(fit.p_value, fit.physical_p_value) for fit in bad), default=1.0)
-    is_good = not (are_too_many or lowest * len(points) < THRESHOLD)
-    fits = [point.fit for point in points]
-    chi2, dof = sum(fit.chi2 for fit in fits), sum(fit.dof for fit in fits)
-    return Fit(
-        good=is_good,
-        cause=None if is_good else bad[0].cause,
-        chi2=chi2,
-        dof=dof,
-        p_value=chi2_tail(max(dof, 1), chi2),
-        physical_p_value=min(len(fits) * min(fit.physical_p_value for fit in fits), 1),
-        misfit=max(fit.misfit for fit in fits),
-        surplus=sum(fit.surplus for fit in fits) / len(fits),
-        worst=[],
-    )
-
-
-def _named(points: list[int]) -> str:
-    return f"point{'s' if len(points) > 1 else ''} {first_few(list(map(str, points)))}"
-
-
-class _Remarks:
-    """The points' warnings and notes, each given once with the points that have it."""
-
-    def __init__(self) -> None:
-        self._texts: dict[tuple[str, str], str] = {}
-        self._points: dict[tuple[str, str], list[int]] = defaultdict(list)
-
-    def add(self, point: ScanPoint, facts: RunFacts) -> None:
-        """Take those of `point`, but for the warnings in `facts`, which the whole run has too."""
-        warnings = [text for text in point.warnings if text not in facts.warnings]
-        for level, texts in (("warning", warnings), ("note", point.notes)):
-            for text in texts:
-                key = level, _NUMBERS.sub("", text)[:_SAME_OPENING]
-                self._texts.setdefault(key, text)
-                self._points[key].append(point.point)
-
-    def summed(self, is_good: bool, count: int) -> tuple[list[str], list[str]]:
-        """The warnings and notes of `count` points, whose fits together may be good."""
-        found: dict[str, list[str]] = {"warning": [], "note": []}
-        for (level, opening), points in self._points.items():
-            text = self._texts[level, opening]
-            if len(points) < count:
-                text = f"At {_named(points)}: {text}"
-            elif _NUMBERS.search(text) and count > 1:
-                text = f"At every point, with the numbers of point {points[0]}: {text}"
-            is_chance = bdtrc(len(points) - 1, count, _FALSE_ALARM) >= THRESHOLD
-            if is_good and is_chance and opening.startswith(("Bad fit", "Drift")):
-                level, text = "note", f"{text} Among {count} points, so few can be chance."
-            found[level].append(text)
-        return found["warning"], found["note"]

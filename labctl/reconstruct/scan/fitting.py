@@ -80,8 +80,10 @@ def _described(best: Fitted, rivals: list[Fitted]) -> CurveFit:
     raw_visibility = None
     if series.raw is None:
         del parameters["visibility"]
-    elif not np.allclose(series.raw, series.y):
-        raw_visibility = best.figures_for(series.raw)["visibility"]
+    else:
+        parameters.pop("at_centre", None)
+        if not np.allclose(series.raw, series.y):
+            raw_visibility = best.figures_for(series.raw)["visibility"]
     model: Literal["dip", "peak", "fringe"] = best.model.family
     drawn = int(np.clip(_DRAWN_PER_POINT * len(series.x), *_DRAWN_LIMITS))
     x = np.linspace(series.x.min(), series.x.max(), drawn)

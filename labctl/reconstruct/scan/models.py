@@ -75,6 +75,7 @@ class Dip:
         baseline, height = amplitudes
         return {
             "visibility": abs(height) / baseline,
+            "at_centre": baseline + height,
             "centre": place[0],
             "width": abs(place[1]),
             "baseline": baseline,

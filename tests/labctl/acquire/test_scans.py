@@ -129,7 +129,7 @@ def test_a_stage_that_sticks_ends_the_run_and_stores_nothing_from_there():
     stuck = Actuator.from_function(
         lambda value: stage.move(min(value, 2)), stage.read, limits=(-5, 5), tolerance=0.1
     )
-    with pytest.raises(BenchError, match="stage at 3.*sent to 3, and reads 2"):
+    with pytest.raises(BenchError, match=r"stage at 3.*sent to 3, and reads 2"):
         labctl.run(dip([1, 2, 3], "stage"), actuators={"stage": stuck})
     assert stored().summary.status == "failed" and stored().summary.completed == 2
     assert len(labctl.resume(**stage.given).scan.points) == 3
@@ -216,14 +216,15 @@ def test_on_a_calibrated_lab_too(monkeypatch):
 
 @pytest.mark.slow
 def test_a_killed_scan_resumes_to_the_same_counts():
-    write("e.toml", dip_file(more="passes = 3"))
+    # With a second unitary, the chip is set for each row, and sim:slow takes real time for that.
+    write("e.toml", dip_file(more="passes = 3").replace("]]]", "]], [[1, 0], [0, 1]]]"))
     labctl.run("e.toml", "sim:slow", seed=3)
     rows = "SELECT count(*) FROM measurements WHERE run_id = 2"
     with running("run", "e.toml", "--bench", "sim:slow", "--seed", 3) as process:
         wait_for(lambda: sql("labctl.db", rows)[0][0] >= 20)
         process.send_signal(getattr(signal, "SIGKILL", signal.SIGTERM))
         process.wait()
-    assert labctl.runs()[1].status == "crashed" and labctl.runs()[1].completed < 51
+    assert labctl.runs()[1].status == "crashed" and labctl.runs()[1].completed < 102
     labctl.resume(2)
     assert rows_of(2) == rows_of(1)
 

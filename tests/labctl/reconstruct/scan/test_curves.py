@@ -122,7 +122,7 @@ def test_the_indistinguishability_has_a_peak_and_each_point_a_budget():
     curve, found = result.scan.curves[0], figures(result)
     assert (curve.name, curve.fit.model) == ("indistinguishability", "peak")
     assert "visibility" not in found
-    assert_near(found["height"], 0.9)
+    assert_near(found["at_centre"], 0.9)
     assert_near(found["baseline"], 0)
     assert_near(found["centre"], bench.actuator("delay").true_centre)
     assert all(point.error_budget and point.rates for point in result.scan.points)
