@@ -216,8 +216,8 @@ def coverage(cases, days):
                 f"{name:22} {shots:7} shots, {len(rows)} pools: entries {labs.percent(by_specimen)}"
                 f", worst kind {kinds[worst]:.1%} ({worst}), worst specimen "
                 f"{min(map(np.mean, by_specimen)):.1%}, purity {column['purity'].mean():.1%}, bar "
-                f"{bar:.2g} = {bar / error:.2f} errors, {column['share'].mean():.0%} of the variance "
-                f"from the calibration, naive {column['naive'].mean():.1%}, said to disagree "
+                f"{bar:.2g} = {bar / error:.2f} errors, {column['share'].mean():.0%} of the "
+                f"variance from the calibration, naive {column['naive'].mean():.1%}, said to disagree "
                 f"{column['disagree'].sum()}, bad fits {column['bad'].sum()}",
                 flush=True,
             )

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from labctl.reconstruct import Data
+from labctl.reconstruct.fitting.likelihood import THRESHOLD
 from labctl.reconstruct.pooling.counts import CountTable, tabulate
 from labctl.reconstruct.pooling.outliers import Agreement, agreement_of
 from labctl.store.pooling.joining import Joined
@@ -51,6 +53,31 @@ def _has_common_rate(data: Data) -> bool:
     """Whether a table of the user's own settings is fitted with one rate for all of them."""
     has_one_outcome = all(len(record.histogram) == 1 for record in data.records)
     return data.schedule.kind.import_only and (data.schedule.seconds is not None or has_one_outcome)
+
+
+class RunTest(NamedTuple):
+    """What was `found` of some `units`, each of which has the numbers of one run or more."""
+
+    found: Agreement
+    units: list[list[int]]
+
+    @property
+    def named(self) -> set[int]:
+        """The runs to name if it fails: those that stand out, or else all."""
+        units = self.found.outliers or range(len(self.units))
+        return {number for unit in units for number in self.units[unit]}
+
+
+def disagreeing_runs(tests: Sequence[RunTest]) -> tuple[float, list[int]]:
+    """The p-value of the `tests` together, and the runs that those which fail name.
+
+    A test that cannot tell which of its runs is off gives way to one that singles out any of them.
+    """
+    failed = [test for test in tests if len(tests) * test.found.p_value < THRESHOLD]
+    singled_out = {number for test in failed if test.found.outliers for number in test.named}
+    undecided = [test for test in failed if not test.named & singled_out]
+    named = singled_out.union(*(test.named for test in undecided))
+    return min(len(tests) * min(test.found.p_value for test in tests), 1.0), sorted(named)
 
 
 def pass_warnings(

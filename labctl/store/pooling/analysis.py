@@ -11,13 +11,13 @@ from labctl.physics.detection import Bucket
 from labctl.progress import StageProgress, interruptibly
 from labctl.reconstruct import Options, Result
 from labctl.reconstruct.counts.systematics import KindChoice
-from labctl.reconstruct.fitting.likelihood import THRESHOLD
 from labctl.reconstruct.pooling.groups import Group, Pooled, analyse_groups, can_average
-from labctl.reconstruct.pooling.outliers import Agreement
 from labctl.reconstruct.used import Used, UsedRun
 from labctl.store.pooling.agreement import (
+    RunTest,
     agreement_of_passes,
     agreement_of_runs,
+    disagreeing_runs,
     pass_warnings,
     run_warning,
 )
@@ -139,23 +139,21 @@ def _poolable_groups(members: Sequence[Member]) -> list[Joined]:
 
 def _pooled(groups: Sequence[Joined], target: Target, request: Request) -> _Analysed:
     """The result of several runs, with the test that they agree."""
+    within = [(group, agreement_of_runs(group)) for group in groups if len(group.members) > 1]
+    tests = [RunTest(found, [[n] for n in group.numbers]) for group, found in within]
     if len(groups) == 1:
-        result = _fitted(groups[0].run, groups[0].members[0], target, request)
-        weights, between = [1.0], Agreement(1.0, [])
+        result, weights = _fitted(groups[0].run, groups[0].members[0], target, request), [1.0]
     else:
+        # A run that is off must not drag its group along. The other groups may tell which it is.
+        doubted = {number for test in tests if not test.found.holds for number in test.named}
+        groups = [each for group in groups for each in group.with_apart(doubted)]
         result, weights, between = _averaged(groups, target, request)
-    numbers = [[member.part.number for member in group.members] for group in groups]
-    tests = [
-        (agreement_of_runs(group), [[number] for number in own])
-        for group, own in zip(groups, numbers, strict=True)
-        if len(own) > 1
-    ]
-    tests += [(between, numbers)] if len(groups) > 1 else []
-    p_value, named = _disagreeing(tests)
+        tests.append(RunTest(between, [group.numbers for group in groups]))
+    p_value, named = disagreeing_runs(tests)
     fit, warnings = result.fit.model_copy(update={"runs_p_value": p_value}), result.warnings
     if named:
         fit = fit.model_copy(update={"good": False, "cause": "runs disagree"})
-        everyone = sorted(number for own in numbers for number in own)
+        everyone = sorted(number for group in groups for number in group.numbers)
         warnings = [run_warning(named, everyone, p_value), *warnings]
     marks = {}
     for g, (group, weight) in enumerate(zip(groups, weights, strict=True)):
@@ -164,18 +162,6 @@ def _pooled(groups: Sequence[Joined], target: Target, request: Request) -> _Anal
             number = member.part.number
             marks[number] = {"group": g, "weight": weight * share, "disagrees": number in named}
     return _Analysed(result.model_copy(update={"fit": fit, "warnings": warnings}), marks)
-
-
-def _disagreeing(tests: Sequence[tuple[Agreement, list[list[int]]]]) -> tuple[float, list[int]]:
-    """The p-value of some `tests` together, and the runs that those which fail name.
-
-    Each comes with the runs in each of its units. If no unit stands out, it names them all.
-    """
-    named: set[int] = set()
-    for found, units in tests:
-        if len(tests) * found.p_value < THRESHOLD:
-            named.update(run for unit in found.outliers or range(len(units)) for run in units[unit])
-    return min(len(tests) * min(found.p_value for found, _ in tests), 1.0), sorted(named)
 
 
 def _averaged(groups: Sequence[Joined], target: Target, request: Request) -> Pooled:

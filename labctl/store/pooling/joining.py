@@ -5,7 +5,7 @@ the same setting then add up, so every error but shot noise is shared by constru
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -102,10 +102,22 @@ class Joined:
     members: list[Member]
 
     @property
+    def numbers(self) -> list[int]:
+        """Those of its runs."""
+        return [member.part.number for member in self.members]
+
+    @property
     def name(self) -> str:
         """As in "runs 1, 2"."""
-        numbers = [str(member.part.number) for member in self.members]
-        return f"run{'s' if len(numbers) > 1 else ''} {', '.join(numbers)}"
+        return f"run{'s' if len(self.members) > 1 else ''} {', '.join(map(str, self.numbers))}"
+
+    def with_apart(self, numbers: Container[int]) -> list["Joined"]:
+        """It as several groups, in which each run with one of those `numbers` is alone."""
+        apart = [Joined([member]) for member in self.members if member.part.number in numbers]
+        if not apart:
+            return [self]
+        others = [member for member in self.members if member.part.number not in numbers]
+        return [Joined(others), *apart] if others else apart
 
     @property
     def member_of_pass(self) -> list[int]:
