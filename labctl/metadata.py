@@ -4,9 +4,10 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from datetime import date, time
+from difflib import get_close_matches
 from typing import Any
 
-from labctl.errors import InputError
+from labctl.errors import InputError, first_few
 from labctl.plain_numbers import plain
 
 Value = bool | int | float | str
@@ -17,7 +18,7 @@ MAX_KEYS, MAX_KEY_LENGTH, MAX_TEXT_LENGTH = 100, 100, 1000
 # A filter of `labctl runs` puts one of these between a key and its value.
 COMPARISONS = "=<>~!"
 # Without a leading zero, so that a serial number such as 007 stays text.
-_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]{0,14})(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?")
+_NUMBER = re.compile(r"[+-]?((0|[1-9][0-9]{0,14})(\.[0-9]+)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
 
 
 def checked_metadata(given: Any) -> Metadata:
@@ -49,6 +50,28 @@ def parse_value(text: str) -> Value:
     if _NUMBER.fullmatch(text):
         return int(text) if text.lstrip("+-").isdecimal() else float(text)
     return {"true": True, "false": False}.get(text, text)
+
+
+def value_text(value: Value) -> str:
+    """The inverse of `parse_value`. A text is in quotes only if it would not be read as itself."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, str) and (not value or parse_value(value) != value):
+        return f'"{value}"'
+    return str(value)
+
+
+def assignment_texts(metadata: Metadata) -> list[str]:
+    """Each key with its value, as in "sample=QD 7"."""
+    return [f"{key}={value_text(value)}" for key, value in metadata.items()]
+
+
+def nearest_key_advice(key: str, known: Iterable[str]) -> str:
+    """The end of a message on a `key` that is not among the `known` ones. It may be empty."""
+    by_folded = {each.casefold(): each for each in sorted(known)}
+    if close := get_close_matches(key.casefold(), by_folded, n=1):
+        return f"; did you mean {by_folded[close[0]]}?"
+    return f"; the keys are {first_few(list(by_folded.values()))}" if by_folded else ""
 
 
 def _flattened(table: Mapping[Any, Any], prefix: str) -> dict[str, Any]:

@@ -33,11 +33,15 @@ if TYPE_CHECKING:
         load_calibration,
     )
     from labctl.api.stored.comparing import compare
+    from labctl.api.stored.describing import set_metadata
     from labctl.api.stored.exporting import backup, export, import_archive
     from labctl.api.stored.importing import import_counts
     from labctl.api.stored.layouts import layout
     from labctl.api.stored.listing import runs
+    from labctl.api.stored.qutip_states import to_qutip
     from labctl.api.stored.reporting import calibration_figures, calibration_report, figures, report
+    from labctl.api.stored.tabulating import results
+    from labctl.api.stored.writing_up import methods
     from labctl.errors import InputError, Stopped, StoreError
     from labctl.experiment import Experiment
     from labctl.reconstruct import Result
@@ -73,6 +77,7 @@ __all__ = [
     "load_result",
     "load_run",
     "make_safe",
+    "methods",
     "pause",
     "plan",
     "pulses",
@@ -81,10 +86,13 @@ __all__ = [
     "record_pulses",
     "refit_calibration",
     "report",
+    "results",
     "resume",
     "run",
     "runs",
+    "set_metadata",
     "stop",
+    "to_qutip",
     "unpause",
     "unqueue",
 ]
@@ -97,6 +105,7 @@ _NAMES_BY_MODULE = {
     "api.bench.checking": "check make_safe",
     "api.stored.comparing": "compare",
     "api.bench.connecting": "ConnectedBench connect",
+    "api.stored.describing": "set_metadata",
     "api.stored.exporting": "backup export import_archive",
     "api.stored.importing": "import_counts",
     "api.stored.layouts": "layout",
@@ -106,8 +115,11 @@ _NAMES_BY_MODULE = {
     "api.measurement.planning": "plan",
     "api.bench.pulses": "pulses record_pulses",
     "api.measurement.queueing": "queue queued unqueue",
+    "api.stored.qutip_states": "to_qutip",
     "api.stored.reporting": "calibration_figures calibration_report figures report",
     "api.bench.steering": "pause stop unpause",
+    "api.stored.tabulating": "results",
+    "api.stored.writing_up": "methods",
     "api.stored.calibrations": (
         "adopt_calibration calibrations export_calibration import_calibration load_calibration"
     ),

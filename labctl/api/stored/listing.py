@@ -3,8 +3,9 @@
 from datetime import date
 from pathlib import Path
 
-from labctl.errors import InputError
-from labctl.store.catalogue import KINDS, STATUSES, RunSummary, summaries
+from labctl.store.catalogue import RunSummary
+from labctl.store.conditions import Where
+from labctl.store.run_filter import RunFilter
 from labctl.store.sqlite.database import Database
 from labctl.store.sqlite.location import database_path
 
@@ -16,6 +17,8 @@ def runs(
     until: date | str | None = None,
     status: str | None = None,
     kind: str | None = None,
+    where: Where | None = None,
+    note: str = "",
     db: str | Path | None = None,
 ) -> list[RunSummary]:
     """A summary of each stored run that passes all the given filters, oldest first.
@@ -26,27 +29,14 @@ def runs(
             `date`, or text such as "2027-01-31".
         status: "running", "completed", "interrupted", "failed" or "crashed".
         kind: "simulated", "measured" or "imported".
+        where: The values that its metadata must have, as in {"sample": "QD 7"}; or one or more
+            conditions, as in "temperature_k<5". They compare with = != < <= > >=, or ~ for
+            "contains". A key alone asks that the run has it.
+        note: Text that one of its notes must contain, in any letter case.
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
     """
-    first, last = _day(since or date.min), _day(until or date.max)
-    for name, value, known in (("status", status, STATUSES), ("kind", kind, KINDS)):
-        if value not in (None, *known):
-            raise InputError(f"there is no {name} {value!r}; choose from {', '.join(known)}")
+    wanted = RunFilter.of(label, since, until, status, kind, where, note)
     if not database_path(db).exists():
         return []
     with Database(db) as database:
-        return [
-            run
-            for run in summaries(database)
-            if label.casefold() in run.label.casefold()
-            and first <= run.created[:10] <= last
-            and status in (None, run.status)
-            and kind in (None, run.kind)
-        ]
-
-
-def _day(day: date | str) -> str:
-    try:
-        return (date.fromisoformat(day) if isinstance(day, str) else day).isoformat()[:10]
-    except ValueError:
-        raise InputError(f"{day!r} is not a date; write it as 2027-01-31") from None
+        return wanted.runs(database)

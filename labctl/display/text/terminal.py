@@ -17,6 +17,7 @@ from labctl.display.text.words import (
     software,
     undone_losses,
 )
+from labctl.metadata import assignment_texts
 
 # A live display is redrawn this often. Shorter looks smoother, and takes more CPU from the run.
 REDRAW_INTERVAL_S = 0.1
@@ -76,6 +77,7 @@ def show_run(run: dict[str, Any]) -> None:
     facts = {
         "status": f"{run['status']}, {run['completed']} of {run['total']} stored. {run['reason']}",
         "started": run["created"],
+        "metadata": "\n".join(assignment_texts(run["metadata"])),
         "system": f"M = {run['modes']}, N = {run['photons']}, {run['schedule']} schedule",
         "source" if run["kind"] == "imported" else "bench": run["bench"]["name"],
         "calibration": None if age_s is None else f"{age(age_s)} at the start",
