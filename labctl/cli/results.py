@@ -38,7 +38,7 @@ def note(run: str, text: FreeText, /, *, common: Common = COMMON) -> None:
 
 
 def export(run: str, out: Path, /, *, patterns: bool = False, common: Common = COMMON) -> None:
-    """Write a run to a file.
+    """Write a run to a file. A warning names what an import would need and not find in it.
 
     Args:
         run: A run's number, or last.
@@ -47,7 +47,10 @@ def export(run: str, out: Path, /, *, patterns: bool = False, common: Common = C
         patterns: Give a .csv file a row for each click pattern. The other formats have them anyway.
     """
     done = api.export(run, out, patterns=patterns, db=common.db)
-    common.tell({**asdict(done), "out": str(out)}, f"Wrote run {done.run} ({done.kind}) to {out}")
+    message = f"Wrote run {done.run} ({done.kind}) to {out}"
+    if done.left_out:
+        message += f"\nIt leaves out {'; '.join(done.left_out.values())}."
+    common.tell({**asdict(done), "out": str(out)}, message)
 
 
 def backup(out: Path, /, *, common: Common = COMMON) -> None:

@@ -76,6 +76,16 @@ def open_counts(path: Path, decimal: str | None = None) -> Table:
     return read_table(path, [*keys, "setting", "unitary"], aliases, decimal)
 
 
+def refuse_several_points(table: Table) -> None:
+    """Refuse the table of a scan, whose points must not be taken for one experiment."""
+    if table.has("point") and table.has("value") and len(set(table.text("point"))) > 1:
+        raise InputError(
+            f"{table.path}: its column point has several points of a scan, whose counts must not "
+            "be added up. A scan moves as an archive: `labctl export RUN scan.labctl`. Or keep "
+            "only the rows of one point"
+        )
+
+
 def read_counts(table: Table, schedule: Schedule) -> Histograms:
     """The histogram of each configuration of `schedule`, or an error that names what is wrong."""
     outcomes = _outcome_columns_in(table, schedule)
@@ -183,6 +193,11 @@ def count_rows(schedule: Schedule, histograms: Histograms) -> Rows:
     )
     header = [*schedule.label_names, *outcome_columns(schedule), "count"]
     return _with_conditions(schedule, header, rows)
+
+
+def as_dicts(header: list[str], rows: list[list[Any]]) -> list[dict[str, Any]]:
+    """Each of the `rows` by the names in `header`."""
+    return [dict(zip(header, row, strict=True)) for row in rows]
 
 
 def read_patterns(

@@ -1,43 +1,22 @@
-"""The chip's transfer matrix in each configuration, from a NumPy file."""
+"""The chip's transfer matrix in each configuration, from a NumPy file or an exported run."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, Field, ValidationError
 
-from drivers.detection import Bucket
 from labctl.errors import InputError
+from labctl.files import exported
 from labctl.formats.arrays import Arrays, read_arrays
 from labctl.formats.text import read_bytes
 from labctl.physics.fock import Array
 from labctl.schedules import Schedule
 
-# Bounds the memory that a compressed file can take. An exported run has other arrays too.
-_MAX_UNPACKED_MB = 500
 # No amplitude is near this. The N-th power of its square still fits a float.
 _MAX_AMPLITUDE = 1e6
 # Rounding or a noisy calibration can make a lossless matrix seem to pass this much power.
 _MAX_GAIN = 1.2
-
-
-class _Wiring(BaseModel):
-    buckets: list[list[int]]
-
-
-class _Bench(BaseModel):
-    wiring: _Wiring | None = None
-    settings: dict[str, Any] = Field(default_factory=dict)
-
-
-class ExportedRun(BaseModel):
-    """What a file from `labctl export` says of the detectors and the photons of its run."""
-
-    buckets: tuple[Bucket, ...]
-    bench: _Bench
-    visibility: float | None = Field(default=None, ge=0, le=1)
 
 
 @dataclass(frozen=True)
@@ -50,7 +29,6 @@ class TransferFile:
     path: Path
     matrices: Array
     labels: Array | None
-    arrays: Arrays
 
     @property
     def numbers(self) -> list[int]:
@@ -68,19 +46,6 @@ class TransferFile:
             f"Matrix {gains.argmax()} of {self.path.name} multiplies the light's power by up to "
             f"{gains.max():.3g}, which no passive optics do. Check that its rows are normalised."
         ]
-
-    def exported_run(self) -> ExportedRun | None:
-        """The run that the file was exported from, if it was."""
-        if "run_json" not in self.arrays:
-            return None
-        try:
-            found = ExportedRun.model_validate_json(str(self.arrays["run_json"]))
-            if "visibility" not in self.arrays:
-                return found
-            stated = {"visibility": self.arrays["visibility"].tolist()}
-            return ExportedRun.model_validate(found.model_dump() | stated)
-        except ValidationError as error:
-            raise InputError(f"{self.path}: the description of its run is damaged") from error
 
     def by_configuration(
         self, schedule: Schedule, needed: Sequence[int], outputs: int
@@ -115,9 +80,26 @@ class TransferFile:
         return dict(zip(named, matrices, strict=True))
 
 
-def read_transfers(path: Path, modes: int) -> TransferFile:
-    """Read matrices with a column for each of the `modes`, from a .npy file or an exported .npz."""
-    arrays = _arrays(path)
+def open_arrays(path: Path) -> Arrays:
+    """The arrays in a file of matrices, or in an exported run."""
+    readers = {".json": exported.arrays_of_json, ".nc": exported.arrays_of_netcdf}
+    if read := readers.get(path.suffix.lower()):
+        return read(path)
+    arrays = read_arrays(path, read_bytes(path), exported.MAX_UNPACKED_MB) or {}
+    return {"transfer": next(iter(arrays.values()))} if len(arrays) == 1 else arrays
+
+
+def transfers_in(path: Path, arrays: Arrays, modes: int) -> TransferFile | None:
+    """The matrices among the `arrays` of `path`, with a column for each of the `modes`.
+
+    An exported run has none if its chip had no calibration.
+    """
+    if "transfer" not in arrays:
+        if "run_json" in arrays:
+            return None
+        raise InputError(
+            f"{path}: not a .npy or .npz file of transfer matrices: it has no array named transfer"
+        )
     matrices, labels = arrays["transfer"], arrays.get("transfer_labels")
     if matrices.dtype.kind not in "iufc" or not (np.abs(matrices) < _MAX_AMPLITUDE).all():
         raise InputError(
@@ -136,15 +118,4 @@ def read_transfers(path: Path, modes: int) -> TransferFile:
             raise InputError(f"{path}: transfer_labels must have a row of numbers for each matrix")
         if len(labels) != len(matrices):
             raise InputError(f"{path} has {len(matrices)} matrices, for {len(labels)} labels")
-    return TransferFile(path, np.ascontiguousarray(matrices, dtype=complex), labels, arrays)
-
-
-def _arrays(path: Path) -> Arrays:
-    arrays = read_arrays(path, read_bytes(path), _MAX_UNPACKED_MB) or {}
-    if len(arrays) == 1:
-        return {"transfer": next(iter(arrays.values()))}
-    if "transfer" not in arrays:
-        raise InputError(
-            f"{path}: not a .npy or .npz file of transfer matrices: it has no array named transfer"
-        )
-    return arrays
+    return TransferFile(path, np.ascontiguousarray(matrices, dtype=complex), labels)

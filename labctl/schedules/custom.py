@@ -45,6 +45,12 @@ def custom(
     )
 
 
+def take_unitaries_as_settings(table: Table) -> None:
+    """Rename the column of a table of the unitaries schedule, which numbers its matrices alike."""
+    if not table.has("setting") and table.has("unitary"):
+        table.names[table.names.index("unitary")] = "setting"
+
+
 def _from_table(table: Table, request: Request, _has_norm: bool) -> Schedule:
     settings = request.settings
     if settings is None:
@@ -53,9 +59,7 @@ def _from_table(table: Table, request: Request, _has_norm: bool) -> Schedule:
         )
     if settings > MAX_SETTINGS:
         raise InputError(f"{settings:,} settings are too many; the limit is {MAX_SETTINGS:,}")
-    # A table of the unitaries schedule numbers its matrices in the same way.
-    if not table.has("setting") and table.has("unitary"):
-        table.names[table.names.index("unitary")] = "setting"
+    take_unitaries_as_settings(table)
     numbers = table.whole_numbers("setting")
     for row, number in enumerate(numbers):
         if number >= settings:

@@ -83,6 +83,8 @@ class ScheduleKind:
         whole_chip: The matrices go on the chip as they are, and no state is reconstructed.
         import_only: It has no matrices of its own, and `build` refuses. They come with a table,
             which also shows the outcomes that were watched: those that it lists, even with 0.
+        from_script: Its runs are the records of `connect`. Each count is a configuration with a
+            unitary of its own, however short the `Schedule` is. Nothing analyses or resumes them.
         for_fock_state: It is only for a Fock state, which has no input phases, and which losses
             at the inputs do not filter.
         certifies: It measures the fidelity with a pure target, and allows for input losses itself.
@@ -115,6 +117,7 @@ class ScheduleKind:
     bucket_per_mode: bool = False
     whole_chip: bool = False
     import_only: bool = False
+    from_script: bool = False
     for_fock_state: bool = False
     certifies: bool = False
     for_target: bool = False

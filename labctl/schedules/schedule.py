@@ -135,6 +135,8 @@ class Schedule:
 
     def describe(self, index: int) -> str:
         """A configuration's name, as in "k=0 l=1 r=0 m=2"."""
+        if self.kind.from_script:
+            return f"step {index}"
         if self.kind.certifies:
             # The other columns spell out the setting's matrix.
             return f"{self.label_names[0]}={self.labels[index, 0]}"

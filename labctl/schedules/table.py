@@ -8,6 +8,7 @@ from labctl.schedules import (
     expectation,
     full,
     optimal,
+    script,
     standard,
     unitaries,
 )
@@ -26,6 +27,7 @@ KINDS = {
         certify.CERTIFY,
         unitaries.UNITARIES,
         custom.CUSTOM,
+        script.SCRIPT,
     )
 }
 DEFAULT_KIND = standard.STANDARD

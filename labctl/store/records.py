@@ -8,7 +8,7 @@ import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -16,7 +16,7 @@ import numpy as np
 
 from calibration.record import Calibration
 from drivers import Wiring
-from labctl.errors import first_few
+from labctl.errors import InputError, first_few
 from labctl.experiment import Experiment, at_point, fed_pattern, schedule_at_point
 from labctl.known_errors import controls_of, systematics_of, with_drift
 from labctl.physics.detection import Bucket, Patterns
@@ -57,7 +57,8 @@ class Measurement:
     (all outputs, the state's modes) that the calibration predicts, flattened. `patterns` has the
     events of `counts` by the channels that fired, if the detector tells them apart. `accidentals`
     has the patterns in the delayed coincidence window. `positions` has the read-back of each
-    actuator in use, by its name. `script` is what a script has said of the count.
+    actuator in use, by its name. In a script's record, `script` has the `unitary` that was asked
+    for, as rows of [re, im], and the script's own `note`.
     """
 
     configuration: int
@@ -116,12 +117,18 @@ class Measurement:
 
     def require_consistent_with(self, schedule: Schedule, rounds: int) -> None:
         """Raise `ValueError` unless this can belong to a run of `rounds` over `schedule`."""
-        if not (0 <= self.configuration < len(schedule) and 0 <= self.repeat < rounds):
+        # A script's record has any number of steps, and matrices for the inputs that are fed.
+        is_open = schedule.kind.from_script
+        configurations = math.inf if is_open else len(schedule)
+        if not (0 <= self.configuration < configurations and 0 <= self.repeat < rounds):
             raise ValueError("the run has no such configuration")
         buckets = schedule.buckets
         if any(len(outcome) != buckets or n < 0 for outcome, n in self.counts.items()):
             raise ValueError("its counts are impossible")
-        if self.transfer is not None and self.transfer.size % schedule.modes:
+        if is_open and "unitary" not in (self.script or {}):
+            raise ValueError("it lacks its unitary")
+        side = len(self.script["unitary"]) if is_open and self.script else schedule.modes
+        if self.transfer is not None and self.transfer.size % side:
             raise ValueError("its transfer matrix is cut short")
 
 
@@ -233,7 +240,7 @@ class Run:
         source_kind: KindChoice | None = None,
         target: State | None = None,
     ) -> Data:
-        """The run as the input of an estimator.
+        """The run as the input of an estimator. That of a script's record has no counts.
 
         Args:
             buckets, source_kind: Replace the stored detectors and kind of source.
@@ -241,6 +248,8 @@ class Run:
         """
         setup = self.setup
         buckets = buckets or self.buckets
+        if setup.schedule.kind.from_script:
+            return Data.gather(setup.schedule, [], buckets)
         records = []
         for m in self.measurements:
             transfer = None if m.transfer is None else m.transfer.reshape(-1, setup.schedule.modes)
@@ -288,6 +297,7 @@ class Run:
             target, buckets, source_kind: As for `data`.
             parties: Replace the experiment's parties in the tests of entanglement.
         """
+        self.require_analysable()
         facts = self.facts(parties)
 
         def analyse(progress: StageProgress) -> Result:
@@ -295,10 +305,19 @@ class Run:
             if (scan := self.setup.experiment.scan) is None:
                 data = self.data(buckets, source_kind, target)
                 return analyse_run(data, facts, estimator, target, own)
-            points = self._point_counts(buckets, source_kind, target, parties)
+            points = partial(self._point_counts, buckets, source_kind, target, parties)
             return analyse_scan(points, scan, self.scan_unit, facts, estimator, own)
 
         return interruptibly(analyse, options.progress)
+
+    def require_analysable(self) -> None:
+        """Raise `InputError` for a script's record, which has no analysis and no end to resume."""
+        if self.setup.schedule.kind.from_script:
+            number = self.summary.run
+            raise InputError(
+                f"run {number} is the record of a script, which is neither analysed nor resumed. "
+                f"`labctl export {number} counts.csv` writes its counts"
+            )
 
     def facts(self, parties: Parties | None = None) -> RunFacts:
         """What an analysis takes from the run besides its counts. `parties` replace its own."""

@@ -17,7 +17,7 @@ import labctl
 from calibration.mesh.named import rectangular
 from labctl import InputError
 from labctl.experiment import build_schedule
-from labctl.files import transfers
+from labctl.files import exported, transfers
 from labctl.files.heaters import read_heater_table
 from labctl.files.settings import load_experiment
 from tests.support.builders import ROOT, damaged, experiment, unpack, write
@@ -54,7 +54,8 @@ def test_damaged_transfer_matrices_are_read_rightly_or_refused(seed):
     matrices = np.random.default_rng(0).normal(size=(2, 4, 2))
     np.savez_compressed("t.npz", transfer=matrices)
     with suppress(InputError):
-        file = transfers.read_transfers(damaged(Path("t.npz"), seed), 2)
+        path = damaged(Path("t.npz"), seed)
+        file = transfers.transfers_in(path, transfers.open_arrays(path), 2)
         found = file.by_configuration(build_schedule(experiment(2, 1)), [0, 1], 4)
         assert np.array_equal([found[0], found[1]], matrices)
 
@@ -102,7 +103,7 @@ def test_each_limit_counts_the_unpacked_size(monkeypatch):
         Path(name).write_bytes(packed)
         with pytest.raises(InputError, match="unpacked, the file is past the limit"):
             read(Path(name))
-    monkeypatch.setattr(transfers, "_MAX_UNPACKED_MB", 1)
+    monkeypatch.setattr(exported, "MAX_UNPACKED_MB", 1)
     np.savez_compressed("t.npz", transfer=np.ones((2, 4, 2)), more=np.zeros(2**18))
     with pytest.raises(InputError, match="unpacked, the file is past the limit"):
-        transfers.read_transfers(Path("t.npz"), 2)
+        transfers.open_arrays(Path("t.npz"))

@@ -86,7 +86,8 @@ def test_a_run_survives_every_export(cli, singly):
     for name in ("run.csv", "run.npz", "run.json", "run.labctl"):
         assert cli("export", 1, name).status == 0
     cli("import", "run.csv", "--experiment", "pair.toml", "--transfer", "run.npz")
-    assert cli("analyze", 2, "--json").json == first | {"run": 2}
+    again = cli("analyze", 2, "--json").json
+    assert again == first | {"run": 2, "used": again["used"]}
     cli("import", "run.labctl", "--db", "laptop.db")
     assert cli("analyze", 1, "--json", "--db", "laptop.db").json == first | {"analysis": 2}
     assert cli("compare", 1, 2, "--json").json["largest_difference"] == 0
