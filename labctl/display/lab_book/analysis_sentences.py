@@ -8,7 +8,7 @@ from labctl.display.lab_book.quantities import curve_quantities, main_curve, qua
 from labctl.display.lab_book.usage import groups_of, used_parts
 from labctl.display.text.determined import determined_part
 from labctl.display.text.rounding import plus_minus
-from labctl.display.text.scan import _CAUSES, fit_name
+from labctl.display.text.scan import CURVE_CAUSES, fit_name
 from labctl.reconstruct import Result
 from labctl.reconstruct.background.false_events import MAX_ACCIDENTAL_SHARE
 from labctl.reconstruct.estimators.table import ESTIMATORS
@@ -184,7 +184,7 @@ def _errors(result: Result, n: Plain) -> list[str]:
     if not (variances := _variances(result)):
         has_errors = any(each.std is not None for each in quantities(result))
         return ["Uncertainties are one standard deviation."] if has_errors else [_NO_ERRORS]
-    causes = listed([n.words(_CAUSES.get(cause, cause)) for cause in variances])
+    causes = listed([n.words(CURVE_CAUSES.get(cause, cause)) for cause in variances])
     found = [f"Uncertainties are one standard deviation, and include {causes}."]
     has_values = result.operators is not None or bool(result.expectations)
     if has_values and result.samples:
@@ -211,7 +211,7 @@ def _largest_cause(variances: dict[str, float], what: str, n: Plain) -> list[str
     cause = max(variances, key=lambda each: variances[each])
     share = 100 * variances[cause] / sum(variances.values())
     percent = f"over {n.formula('99 %')}" if share > 99 else n.formula(f"{share:.0f} %")
-    name = n.words(_CAUSES.get(cause, cause))
+    name = n.words(CURVE_CAUSES.get(cause, cause))
     return [f"The largest cause is {name}, with {percent} of the variance of {what}."]
 
 
@@ -226,7 +226,7 @@ def _scan_errors(scan: Scan, n: Plain) -> list[str]:
     if curve is None or curve.fit is None:
         return ["No curve was fitted."]
     parameters = curve.fit.parameters
-    causes = [c for c in _CAUSES if any(each.budget.get(c) for each in parameters.values())]
+    causes = [c for c in CURVE_CAUSES if any(each.budget.get(c) for each in parameters.values())]
     main = next(iter(curve_quantities(scan, curve)))
     budget = parameters[main.key.removeprefix("scan_")].budget
     name = fit_name(curve.fit).replace("gaussian", "Gaussian").replace("lorentzian", "Lorentzian")
@@ -234,6 +234,6 @@ def _scan_errors(scan: Scan, n: Plain) -> list[str]:
         f"{'An' if name[0] in 'aeiou' else 'A'} {name} was fitted to the {n.words(curve.name)} by "
         "weighted least squares.",
         "Uncertainties are one standard deviation, and include "
-        f"{listed([n.words(_CAUSES[cause]) for cause in causes])}.",
+        f"{listed([n.words(CURVE_CAUSES[cause]) for cause in causes])}.",
         *_largest_cause({c: std**2 for c, std in budget.items() if std}, f"the {main.label}", n),
     ]

@@ -12,7 +12,7 @@ from labctl.reconstruct.result import Scan
 _MAX_POINTS = 61
 _MAX_COLUMNS = 3
 _LABELS = {"width": "width (FWHM)", "maximum": "maximum at"}
-_CAUSES = CAUSES | {
+CURVE_CAUSES = CAUSES | {
     "settings": "the chip's errors at each phase",
     "scatter": "scatter beyond the points' errors",
     "shape": "other shapes that would fit",
@@ -79,9 +79,9 @@ def fit_budget(curve: Curve) -> tuple[str, list[str], list[list[str]]]:
     """The title, header and rows of the error budget of a `curve` that has a fit."""
     assert curve.fit is not None
     parameters = {name: each for name, each in curve.fit.parameters.items() if each.std}
-    causes = [c for c in _CAUSES if any(each.budget.get(c) for each in parameters.values())]
+    causes = [c for c in CURVE_CAUSES if any(each.budget.get(c) for each in parameters.values())]
     rows = [
-        [_CAUSES[cause], *(_part(each, cause) for each in parameters.values())] for cause in causes
+        [CURVE_CAUSES[cause], *(_part(each, cause) for each in parameters.values())] for cause in causes
     ]
     header = ["", *(name.replace("_", " ") for name in parameters)]
     return f"Error budget of the {curve.fit.model} in {curve.name}", header, rows
