@@ -48,7 +48,9 @@ def fit_curve(series: Series, table: ScanTable, photons: int) -> CurveFit | None
     best = min(dips + fringes, key=score)
     if not (best.is_resolved and _is_convincing(best, was_asked_for=table.fit != "auto")):
         return None
-    return _described(best, dips if best.model.family == "dip" else [best])
+    # A shape whose fit has left the scan has arbitrary numbers, which no weight would make small.
+    shapes = [fitted for fitted in dips if fitted.is_resolved]
+    return _described(best, shapes if best.model.family == "dip" else [best])
 
 
 def _fits(series: Series, models: list[Model]) -> list[Fitted]:
