@@ -58,9 +58,9 @@ def load_result(
     """
     with open_store(db) as store:
         number = store.summary(run).run
-        results = store.analyses(number)
-    if not results:
-        raise InputError(f"run {number} has no analysis yet; run `labctl analyze {number}`")
+        if not (results := store.analyses(number)):
+            store.load(number).require_analysable()
+            raise InputError(f"run {number} has no analysis yet; run `labctl analyze {number}`")
     matches = [result for result in results if analysis in (None, result.analysis)]
     if not matches:
         raise InputError(f"run {number} has analyses 1 to {results[-1].analysis}, not {analysis}")

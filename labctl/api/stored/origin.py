@@ -22,6 +22,7 @@ from labctl.store.runs import storable
 
 log = logging.getLogger(__name__)
 
+# The lab book marks an import as simulated by the end of this sentence.
 _SIMULATED = "The run that was exported and imported here was simulated."
 _WITHOUT_CALIBRATION = (
     "The error bars lack the errors of the calibration, which the exported file does not hold. A "

@@ -15,9 +15,12 @@ import labctl
 from drivers import Actuator, BenchError, ConfigError, LimitError
 from drivers.errors import HeaterMismatch
 from labctl import InputError
-from tests.support.builders import AWKWARD, haar, matrix, sql, write
+from tests.support.builders import AWKWARD, haar, matrix, sql, wait_for, write
 from tests.support.control_room import ask, watching
+from tests.support.own_bench import HOLDING, install, own_bench
+from tests.support.own_drivers import volts
 from tests.support.shared import done_once, with_calibration
+from tests.support.stopping import holder
 
 UNITARIES = [haar(6, seed) for seed in range(3)]
 SPLITTER = np.eye(6)[[0, 3, 2, 1, 4, 5]] @ np.kron(np.eye(3), [[1, 1], [1, -1]]) / np.sqrt(2)
@@ -109,6 +112,8 @@ def test_the_live_page_shows_it(counted):
 
 def test_it_is_reported_but_neither_analysed_nor_resumed(counted, cli):
     assert "record of a script" in labctl.report().read_text(encoding="utf-8")
+    with pytest.raises(InputError, match="record of a script"):
+        labctl.load_result()
     for state in ("completed", "interrupted"):
         sql("labctl.db", "UPDATE runs SET status = ?", state)
         for command in ("analyze", "resume"):
@@ -171,6 +176,19 @@ def test_a_stop_interrupts_the_run_although_the_script_catches_it():
 def test_a_script_that_never_closes_keeps_its_counts(last_line, ending):
     subprocess.run([sys.executable, "-c", UNCLOSED + last_line], capture_output=True, check=False)
     assert status() == (ending, 1, 1)
+
+
+@pytest.mark.slow
+def test_the_guardian_of_a_killed_script_reports_in_its_run(monkeypatch):
+    install(monkeypatch)
+    own_bench()
+    script = HOLDING.replace("photons=1", "photons=1, record=True")
+    with holder("-c", f"{script}    time.sleep(600)\n") as process:
+        wait_for(Path("holding").exists)
+        assert status()[0] == "running" and volts().any()
+        process.kill()
+        wait_for(lambda: labctl.runs()[0].reason)
+    assert status()[0] == "crashed" and not volts().any()
 
 
 @pytest.mark.parametrize(("modes", "photons"), [(2, 1), (24, 2), (20, 5)])

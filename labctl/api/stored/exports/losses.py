@@ -69,10 +69,11 @@ def losses_of(run: Run, newest: Result | None, suffix: str, has_patterns: bool) 
     in_arrays = _lost_in_a_table(run, data, has_patterns) if is_table else {}
     everywhere = _lost_outside_an_archive(data) | _choices_of(newest) | damage
     if in_arrays:
-        has = f"all but the last {len(everywhere)}" if everywhere else "all of that"
+        first = "the first" if len(in_arrays) == 1 else f"the first {len(in_arrays)}"
+        has = f"{first} of those" if everywhere else "all of that"
         advice = (
-            f"A .npz export has {has.removesuffix(' 1')}: import it in place of the table, or "
-            f"beside it with --transfer. {advice}"
+            f"A .npz export has {has}: import it in place of the table, or beside it with "
+            f"--transfer. {advice}"
         )
     return Losses(in_arrays | everywhere, left_out, advice)
 
@@ -177,7 +178,7 @@ def _description(run: Run) -> Named:
 
 
 def _left_out_of_record(run: Run, is_table: bool) -> Named:
-    left_out = {"script": f"a form that `labctl import` takes, which only a {SUFFIX} archive has"}
+    left_out = {"script": f"what `labctl import` needs, which only a {SUFFIX} archive has"}
     if is_table:
         left_out |= {"settings": "the unitaries, the chip's settings and the detectors"}
         left_out |= _description(run)
