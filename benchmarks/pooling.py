@@ -217,8 +217,8 @@ def coverage(cases, days):
                 f", worst kind {kinds[worst]:.1%} ({worst}), worst specimen "
                 f"{min(map(np.mean, by_specimen)):.1%}, purity {column['purity'].mean():.1%}, bar "
                 f"{bar:.2g} = {bar / error:.2f} errors, {column['share'].mean():.0%} of the "
-                f"variance from the calibration, naive {column['naive'].mean():.1%}, said to disagree "
-                f"{column['disagree'].sum()}, bad fits {column['bad'].sum()}",
+                f"variance from the calibration, naive {column['naive'].mean():.1%}, "
+                f"said to disagree {column['disagree'].sum()}, bad fits {column['bad'].sum()}",
                 flush=True,
             )
 

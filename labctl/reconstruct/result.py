@@ -334,9 +334,15 @@ class Result(_Frozen):
     notes: list[str] = []
 
     def to_json(self) -> dict[str, Any]:
-        """Plain values, with a complex number as [re, im], and without the fitted counts."""
+        """Plain values, with a complex number as [re, im], and without the fitted counts.
+
+        An analysis of a whole run leaves the uuid and the times to that run's own record. So the
+        same simulation with the same seed always gives the same values.
+        """
         fitted: Any = {"fit": {"expected"}}
         everywhere = fitted | {"scan": {"points": {"__all__": fitted}}}
+        if self.used is not None and self.used.whole_run:
+            everywhere["used"] = {"parts": {"__all__": {"uuid", "first_at", "last_at"}}}
         return self.model_dump(mode="json", exclude_none=True, exclude=everywhere)
 
 

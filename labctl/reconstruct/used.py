@@ -17,7 +17,7 @@ class UsedRun(BaseModel):
         uuid, kind: What identifies it anywhere, and whether it is measured, simulated or imported.
         passes: Those of which any count was used, from 0.
         spans_s: The stretches of the run that were used. None if all its counts were.
-        first_count, last_count: When the first and the last count that was used ended, in UTC.
+        first_at, last_at: When the first and the last count that was used ended, in UTC.
         events, run_events: The accepted events that were used, and all that the run had by then.
         group: Runs with the same number were fitted as one.
         weight: Its share of the result. The weights add up to 1.
@@ -29,12 +29,12 @@ class UsedRun(BaseModel):
 
     run: int | None = None
     called: int
-    uuid: str
+    uuid: str = ""
     kind: str
     passes: list[int]
     spans_s: list[Span] | None = None
-    first_count: str | None = None
-    last_count: str | None = None
+    first_at: str | None = None
+    last_at: str | None = None
     events: int
     run_events: int
     group: int = 0

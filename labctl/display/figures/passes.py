@@ -24,7 +24,7 @@ _MAX_DOTS = 1500
 _MAX_LABELS = 20
 # The band of chi-squared that shot noise explains, in its standard deviations.
 _BAND_SIGMAS = 3
-_LEFT_OUT: Any = {"facecolor": "#e4e4e4", "edgecolor": "#bbbbbb", "hatch": "//", "linewidth": 0}
+_LEFT_OUT: Any = {"facecolor": "#00000018", "edgecolor": "#aaaaaa", "hatch": "//", "linewidth": 0}
 _BAND_COLOUR = "#cfe8df"
 
 
@@ -57,7 +57,8 @@ def passes(figure: Figure, part: Part) -> None:
     panels = figure.subplots(1 + is_compared, sharex=True, squeeze=False)[:, 0]
     dots = slice(None, None, 1 + len(spans) // _MAX_DOTS)
     rates = (events / seconds)[dots]
-    panels[0].plot(spans[dots].mean(axis=1) / unit_s, rates, ".", color=GREY, markersize=1.5)
+    size = 1.5 if len(rates) > _MAX_DOTS / 5 else 4
+    panels[0].plot(spans[dots].mean(axis=1) / unit_s, rates, ".", color=GREY, markersize=size)
     _draw_levels(panels[0], found, [each.rate_hz for each in found], unit_s)
     panels[0].set(ylabel=f"{photons}-photon events / s", ylim=(0, 1.1 * rates.max() or 1))
     panels[0].yaxis.set_major_formatter(EngFormatter(sep=" "))
@@ -67,7 +68,7 @@ def passes(figure: Figure, part: Part) -> None:
     left_out = part.stretches_s(kept=False)
     for axes in panels:
         for start, end in left_out:
-            axes.axvspan(start / unit_s, end / unit_s, zorder=0, **_LEFT_OUT)
+            axes.axvspan(start / unit_s, end / unit_s, zorder=1.5, **_LEFT_OUT)
     name = "simulated time" if run.summary.kind == "simulated" else "time"
     panels[-1].set(xlabel=f"{name} ({unit})", xlim=(0, total_s / unit_s or 1))
     keys = {
@@ -103,7 +104,9 @@ def _passes(part: Part, spans: Array, events: Array, seconds: Array) -> list[_Pa
 def _draw_levels(axes: Axes, found: Sequence[_Pass], levels: Sequence[float], unit_s: int) -> None:
     spans = np.array([each.span_s for each in found]) / unit_s
     colours = [RED if each.stands_out else BLUE for each in found]
-    axes.hlines(levels, spans[:, 0], spans[:, 1], colors=colours, linewidth=2, zorder=3)
+    # A gap shows where one pass ends and the next begins.
+    gap = 0.03 * (spans[:, 1] - spans[:, 0])
+    axes.hlines(levels, spans[:, 0] + gap, spans[:, 1] - gap, colors=colours, linewidth=2, zorder=3)
     axes.scatter(spans.mean(axis=1), levels, c=colours, s=14, zorder=4, linewidths=0)
 
 
@@ -114,7 +117,7 @@ def _draw_misfits(axes: Axes, found: Sequence[_Pass], unit_s: int) -> None:
     axes.fill_between(spans.ravel(), 0, tops.repeat(2), color=_BAND_COLOUR, linewidth=0, zorder=1)
     _draw_levels(axes, found, misfits.tolist(), unit_s)
     highest = max(np.nanmax(misfits), np.nanmax(tops))
-    axes.set(ylabel="disagreement with the\nother passes (χ² / dof)", ylim=(0, 1.25 * highest))
+    axes.set(ylabel="χ² / dof against\nthe other passes", ylim=(0, 1.25 * highest))
     if highest > 10:
         axes.set(ylim=(0.3, 2 * highest), yscale="log")
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))

@@ -241,9 +241,13 @@ class RunView:
                 f"{method}, {result.events:,} events, {result.samples} samples, seed {result.seed}"
             )
             facts |= used_facts(result)
-        if bench.calibration and (result is None or result.buckets == self.run.buckets):
+        buckets = result.buckets if result else setup.buckets
+        if result and result.used and any(part.group for part in result.used.parts):
+            # Each group had detectors of its own, and the result lists only those of one.
+            buckets = self.run.buckets
+        if bench.calibration and (result is None or buckets == self.run.buckets):
             facts["efficiencies"] = WITH_OUTPUT_LOSS
-        for b, bucket in enumerate(result.buckets if result else setup.buckets):
+        for b, bucket in enumerate(buckets):
             name = "AB"[b] if setup.schedule.has_a_and_b else b
             kind = f"{bucket.detectors} click detectors" if bucket.detectors else "number resolving"
             if bucket.readout:

@@ -53,8 +53,8 @@ def _part_text(part: UsedRun, used: Used) -> str:
     if part.spans_s is not None:
         spans = [f"{duration(start)} to {duration(end)}" for start, end in part.spans_s]
         texts.append(f"{first_few(spans, 4)} into the run")
-    if part.first_count and part.last_count:
-        first, last = (local_and_utc(t, seconds=True) for t in (part.first_count, part.last_count))
+    if part.first_at and part.last_at:
+        first, last = (local_and_utc(t, seconds=True) for t in (part.first_at, part.last_at))
         texts.append(f"counted from {first} to {last}")
     texts.append(f"{part.events:,} events")
     if used.is_pooled:

@@ -93,25 +93,14 @@ def analyse_groups(
         figures = figures_of(averaged(terms, weights, schedule, options), target, options)
         agreement = _agreement(groups, terms, schedule, phases, pure_target)
     fit = _fit_of([each.fit for each in results], [each.events for each in results])
-    warnings = _merged(
-        groups, [r.warnings + g.facts.warnings for r, g in zip(results, groups, strict=True)]
-    )
-    if (misfit := figures.certificate.misfit) and fit.good:
-        fit, warnings = (
-            fit.model_copy(update={"good": False, "cause": "unknown"}),
-            [misfit, *warnings],
-        )
-    own_notes = [
-        *figures.estimate.notes,
-        *figures.fields.pop("notes", []),
-        *figures.certificate.notes,
-    ]
+    of_groups = [r.warnings + g.facts.warnings for r, g in zip(results, groups, strict=True)]
+    warnings = _merged(groups, of_groups)
+    if figures.certificate.misfit and fit.good:
+        fit = fit.model_copy(update={"good": False, "cause": "unknown"})
+        warnings.insert(0, figures.certificate.misfit)
+    own_notes = figures.estimate.notes + figures.fields.pop("notes", []) + figures.certificate.notes
     notes = _merged(groups, [[n for n in each.notes if n not in own_notes] for each in results])
-    if drifts := [group.facts.drift_rad for group in groups if group.facts.drift_rad]:
-        notes.append(
-            f"The chip had drifted by up to {max(drifts):.2g} rad rms after a run. The error "
-            f'budget has that under "{CAUSES["chip_model"]}".'
-        )
+    method = _method_note(groups, results, terms, weights)
     heaviest = results[int(np.argmax(weights))]
     result = Result(
         estimator=heaviest.estimator,
@@ -128,7 +117,7 @@ def analyse_groups(
         source=_source_of([each.source for each in results], weights),
         fit=fit,
         warnings=warnings,
-        notes=[_method_note(groups, results, terms, weights), *notes, *own_notes],
+        notes=[method, *notes, *own_notes, *_drift_notes(groups)],
         **figures.fields,
     )
     result = with_phase_caveats(result, phases, schedule, pure_target)
@@ -228,3 +217,12 @@ def _method_note(
         f"and averaged: {listed}. These errors average down: {', '.join(apart)}. Any other is "
         "taken as shared. The buckets that are listed are those with the largest weight."
     )
+
+
+def _drift_notes(groups: Sequence[Group]) -> list[str]:
+    if not (drifts := [group.facts.drift_rad for group in groups if group.facts.drift_rad]):
+        return []
+    return [
+        f"The chip had drifted by up to {max(drifts):.2g} rad rms after a run. The error budget "
+        f'has that under "{CAUSES["chip_model"]}".'
+    ]

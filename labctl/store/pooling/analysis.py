@@ -63,6 +63,8 @@ class _Analysed(NamedTuple):
 def analyse_runs(runs: Sequence[Run], request: Request) -> Result:
     """One result from the `runs`, in whatever order they are given. It has the lowest number."""
     runs = sorted(runs, key=lambda run: run.summary.run)
+    for run in runs:
+        run.require_analysable()
     cautions = require_alike(runs)
     parts, idle_limits = select(runs, request.selection)
     members = [Member(part, request.buckets_of(part.whole), request.source_kind) for part in parts]

@@ -113,8 +113,8 @@ class Part:
             kind=summary.kind,
             passes=self.passes,
             spans_s=None if all(self.kept) else self.stretches_s(),
-            first_count=timestamp(min(times)) if times else None,
-            last_count=timestamp(max(times)) if times else None,
+            first_at=timestamp(min(times)) if times else None,
+            last_at=timestamp(max(times)) if times else None,
             events=self.as_run().events,
             run_events=self.whole.events,
         )

@@ -88,6 +88,14 @@ def test_a_calibrations_error_averages_down_only_over_calibrations():
     assert "runs 1, 2, 3 pooled" in labctl.report(3, analysis=3).read_text(encoding="utf-8")
 
 
+def test_a_drift_after_one_run_widens_its_errors_and_lowers_its_weight():
+    two_days()
+    sql("labctl.db", "UPDATE setups SET drift_rad = 0.02 WHERE run_id = 2")
+    found = labctl.analyze([1, 2])
+    assert found.used.parts[1].weight < 0.3
+    assert any("drifted by up to 0.02 rad" in note for note in found.notes)
+
+
 def test_a_refreshed_calibration_keeps_the_error_of_its_base():
     alone, *_ = two_days()
     change = "UPDATE calibrations SET content = json_set(content, '$.method', 'drift') WHERE id = 2"

@@ -35,7 +35,7 @@ def test_a_damaged_row_is_named_the_rest_exported_and_resume_measures_it_again(c
         done = cli(*command)
         assert done.status == 0
         assert "row 5 of the table measurements is damaged" in done.err
-    assert "configuration" in damage or "(pass 1, k=1 l=0 r=0 m=0: " in done.err
+    assert "configuration" in damage or "(pass 0, k=1 l=0 r=0 m=0: " in done.err
     lost = set(whole.split()) - set(Path("rest.csv").read_text().split())
     assert {row[:8] for row in lost} == {"1,0,0,0,"}
     assert counts_of(labctl.import_archive("rest.labctl", db="b.db"), "b.db") == counts_of()
