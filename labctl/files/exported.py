@@ -125,6 +125,8 @@ def arrays_of_json(path: Path) -> Arrays:
         content.pop("analyses")
     except InputError:
         raise
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not JSON: {error.msg}") from error
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise InputError(f"{path}: this is no .json file as `labctl export` writes it") from error
     return arrays | {"run_json": np.array(json.dumps(content), dtype=object)}

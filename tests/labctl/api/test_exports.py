@@ -261,7 +261,9 @@ def test_a_damaged_export_is_imported_or_refused_cleanly(lossy, name):
     assert refused
 
 
-@pytest.mark.parametrize("text", ["[1, 2]", '{"counts": 3}', '{"analyses": [], "counts": []}'])
+@pytest.mark.parametrize(
+    "text", ["[1, 2]", "{,}", '{"counts": 3}', '{"analyses": [], "counts": []}']
+)
 def test_another_json_file_is_refused(text):
     with pytest.raises(InputError, match=r"other\.json"):
         labctl.import_counts(write("other.json", text), 3, 2)
