@@ -77,7 +77,7 @@ def nearest_key_advice(key: str, known: Iterable[str]) -> str:
 def _flattened(table: Mapping[Any, Any], prefix: str) -> dict[str, Any]:
     if len(prefix) > MAX_KEY_LENGTH:
         raise InputError(f"a key of the metadata has at most {MAX_KEY_LENGTH} characters")
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping):
             found |= _flattened(value, f"{prefix}{key}.")

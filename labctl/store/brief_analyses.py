@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Text, case, func, select, type_coerce
 from labctl.errors import DatabaseBusy, StoreError
 from labctl.reconstruct import Result
 from labctl.store.pooling.stored import is_pooled, renumbered
-from labctl.store.runs import _ERROR_BARS, RunStore
+from labctl.store.runs import ERROR_BARS_KEY, RunStore
 from labctl.store.sqlite import schema
 from labctl.store.sqlite.damage import DamagedRow, read_rows, undamaged_rows
 
@@ -129,7 +129,7 @@ def _brief_result(with_points: bool) -> ColumnElement[str]:
 
 def _row(row: dict[str, Any]) -> _Row:
     result = Result.model_validate(json.loads(row["result"]))
-    return _Row(row["id"], result, _ERROR_BARS not in row["versions"])
+    return _Row(row["id"], result, ERROR_BARS_KEY not in row["versions"])
 
 
 def _with_todays_marks(store: RunStore, run: int, number: int) -> Result | None:

@@ -10,6 +10,7 @@ from sqlalchemy import Table, func, select
 
 from labctl.reconstruct import Result
 from labctl.store.catalogue import RunSummary
+from labctl.store.pooling.stored import is_current, newest_own
 from labctl.store.records import LogEntry, Measurement, Run
 from labctl.store.runs import RunStore
 from labctl.store.sqlite import schema
@@ -159,8 +160,7 @@ class RunFollower:
     @property
     def analysis(self) -> Result | None:
         """The newest stored analysis, unless counts have been added since."""
-        stored = self._analysis
-        return stored if stored is not None and stored.events == self.events else None
+        return self._analysis if is_current(self._analysis, self.events) else None
 
     def run(self) -> Run:
         """The run so far, with its passes added up in groups, and the end of its log."""
@@ -183,7 +183,7 @@ class RunFollower:
         with store.database.reading() as connection:
             newest = connection.scalar(select(func.max(table.c.id)).filter_by(run_id=self._number))
         if newest is not None and newest != self._last_analysis_row:
-            self._analysis = next(reversed(store.analyses(self._number)), None)
+            self._analysis = newest_own(store.analyses(self._number))
             self._last_analysis_row = newest
 
     def _read_measurements(self, store: RunStore) -> None:

@@ -46,7 +46,7 @@ _ADD_MEASUREMENT = schema.measurements.insert()
 _RATE_ROWS = 100
 # A key in an analysis's `versions`. An analysis without it has the error bars of a typical state,
 # which can be far too small if the run does not undo its input losses.
-_ERROR_BARS = "error_bars"
+ERROR_BARS_KEY = "error_bars"
 # The columns of a measurement that are kept when it is withdrawn.
 _WITHDRAWN = (
     "run_id",
@@ -67,7 +67,7 @@ class _StoredAnalysis(NamedTuple):
 
     @classmethod
     def from_row(cls, row: dict[str, Any]) -> "_StoredAnalysis":
-        return cls(Result.model_validate(row["result"]), _ERROR_BARS not in row["versions"])
+        return cls(Result.model_validate(row["result"]), ERROR_BARS_KEY not in row["versions"])
 
 
 class _PlainColumns(BaseModel):
@@ -373,7 +373,7 @@ class RunStore:
         return numbers[run]
 
     def _add_analysis(self, run: int, result: Result) -> int:
-        made_by = versions() | {_ERROR_BARS: "for every state"}
+        made_by = versions() | {ERROR_BARS_KEY: "for every state"}
         row = {"run_id": run, "created_at": time.time(), "versions": made_by}
         whole = result.model_dump(mode="json", exclude_none=True)
         with self.database.writing() as connection:
@@ -417,7 +417,7 @@ class RunStore:
             return renumbered(used, {row.uuid: row.id for row in found})
 
     def _outdated_warnings(self, run: int) -> list[str]:
-        """The warnings to add to an analysis of this run that lacks `_ERROR_BARS`."""
+        """The warnings to add to an analysis of this run that lacks `ERROR_BARS_KEY`."""
         try:
             # Input losses do not distort a state prepared on the chip, so skip reading its counts.
             is_prepared = self.setup(run).experiment.preparation is not None

@@ -7,6 +7,7 @@ from labctl.api.shared import PathLike, open_store
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
+from labctl.store.pooling.stored import newest_own
 from labctl.store.records import Run
 
 # Room for any written note, but not for a large file pasted by mistake: every load reads the log.
@@ -53,7 +54,8 @@ def load_result(
 
     Args:
         run: A run's number, or "last".
-        analysis: The number of the analysis, counted from 1. By default the newest.
+        analysis: The number of the analysis, counted from 1. By default the newest that is of this
+            run alone.
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
     """
     with open_store(db) as store:
@@ -61,10 +63,17 @@ def load_result(
         if not (results := store.analyses(number)):
             store.load(number).require_analysable()
             raise InputError(f"run {number} has no analysis yet; run `labctl analyze {number}`")
-    matches = [result for result in results if analysis in (None, result.analysis)]
-    if not matches:
-        raise InputError(f"run {number} has analyses 1 to {results[-1].analysis}, not {analysis}")
-    return matches[-1]
+    if analysis is None:
+        if (own := newest_own(results)) is None:
+            raise InputError(
+                f"run {number} has only analyses that pool it with other runs; name one, or run "
+                f"`labctl analyze {number}`"
+            )
+        return own
+    by_number = {result.analysis or 0: result for result in results}
+    if analysis not in by_number:
+        raise InputError(f"run {number} has analyses 1 to {max(by_number)}, not {analysis}")
+    return by_number[analysis]
 
 
 def run_json(run: Run, results: list[Result]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from labctl.plain_numbers import takes_numpy
 from labctl.reconstruct import Result
 from labctl.store.archive import SUFFIX, read_archive, write_archive
 from labctl.store.catalogue import RunSummary
+from labctl.store.pooling.stored import newest_own
 from labctl.store.records import Run
 from labctl.store.sqlite.database import back_up
 
@@ -72,7 +73,7 @@ def export(
         write_text(path, json.dumps(run_json(stored, results) | contents_of(stored).json_keys()))
     elif suffix != SUFFIX:
         _write_arrays(path, stored, results)
-    losses = losses_of(stored, results[-1] if results else None, suffix, patterns)
+    losses = losses_of(stored, newest_own(results), suffix, patterns)
     if warning := losses.warning(path):
         log.warning("%s", warning)
     return Export(**vars(stored.summary), lost=losses.lost, left_out=losses.left_out)
@@ -95,7 +96,7 @@ def _write_arrays(path: Path, run: Run, results: list[Result]) -> None:
     description = json.dumps(run_json(run, results))
     texts = {"kind": run.summary.kind, "label": run.summary.label, "run_json": description}
     write = write_npz if path.suffix.lower() == ".npz" else write_netcdf
-    write(path, contents_of(run).variables(results[-1] if results else None), texts)
+    write(path, contents_of(run).variables(newest_own(results)), texts)
 
 
 def import_archive(archive: PathLike, *, db: PathLike | None = None) -> int:

@@ -64,7 +64,7 @@ def _character(character: str) -> str:
         return _COMMANDS[character]
     if " " <= character <= "~":
         return character
-    base, *marks = unicodedata.normalize("NFKD", character)
+    base, *marks = list(unicodedata.normalize("NFKD", character))
     if base in _GREEK and not marks:
         name = unicodedata.name(base).split()[-1].replace("LAMDA", "LAMBDA")
         return f"$\\{name.capitalize() if base.isupper() else name.lower()}$"

@@ -32,6 +32,8 @@ class ScanView(RunView):
             return super().verdict()
         if result is None or scan is None:
             return "doubtful", "No point has a result yet."
+        if sentence := self.disagreement():
+            return "bad", sentence
         if not (result.fit.good and result.converged):
             return "bad", "The model does not explain the counts of some points."
         if self.summary.status == "running":

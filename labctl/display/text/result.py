@@ -3,6 +3,7 @@
 import numpy as np
 from rich.console import Console
 
+from labctl.display.text import rounding
 from labctl.display.text.budget import budget_tables, source_facts
 from labctl.display.text.certificate import ORBIT_HEADER, certificate_facts, orbit_rows
 from labctl.display.text.determined import UNDETERMINED, determined_part, open_facts
@@ -134,15 +135,10 @@ def one_line(result: Result) -> str:
 
 
 def _with_interval(value: float, std: float | None, interval: tuple[float, float] | None) -> str:
-    """A value with its 95 % interval, and with +- `std` unless that would mislead.
-
-    It would if one side of the interval is over twice the other, or if the interval or
-    value + 2 std reaches 1.
-    """
+    """A value with its 95 % interval, and with +- `std` unless that would mislead."""
     if std is None or interval is None:
         return with_error(value, std)
-    shorter, longer = sorted([value - interval[0], interval[1] - value])
-    is_symmetric = max(value + 2 * std, interval[1]) < 1 - 1e-9 and longer <= 2 * shorter
+    is_symmetric = rounding.is_symmetric(value, std, interval)
     digits = digits_for(std if is_symmetric else (interval[1] - interval[0]) / 4)
     shown = with_error(value, std) if is_symmetric else f"{value:.{digits}f}"
     return f"{shown}  (95 %: {interval[0]:.{digits}f} to {interval[1]:.{digits}f})"

@@ -2,6 +2,7 @@
 
 import math
 
+from labctl.display.text import rounding
 from labctl.display.text.terminal import say, table
 from labctl.reconstruct import Result
 from labctl.reconstruct.curves import Curve, CurveFit, Parameter
@@ -21,14 +22,8 @@ _IN_KNOB_UNITS = ("centre", "width", "period", "maximum")
 
 
 def measured(value: float, std: float) -> str:
-    """`value` +- `std`, with two digits of the error, whatever their size."""
-    if not std > 0:
-        return f"{value:.6g}"
-    digits = 1 - math.floor(math.log10(std))
-    if digits > 9:
-        return f"{value:.5e} +- {std:.1e}"
-    digits = max(digits, 0)
-    return f"{round(value, digits) + 0.0:.{digits}f} +- {std:.{digits}f}"
+    """`value` +- `std`, with two digits of the error; or `value` alone if it is exact."""
+    return rounding.plus_minus(value, std) if std > 0 else f"{value:.6g}"
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -81,7 +76,8 @@ def fit_budget(curve: Curve) -> tuple[str, list[str], list[list[str]]]:
     parameters = {name: each for name, each in curve.fit.parameters.items() if each.std}
     causes = [c for c in CURVE_CAUSES if any(each.budget.get(c) for each in parameters.values())]
     rows = [
-        [CURVE_CAUSES[cause], *(_part(each, cause) for each in parameters.values())] for cause in causes
+        [CURVE_CAUSES[cause], *(_part(each, cause) for each in parameters.values())]
+        for cause in causes
     ]
     header = ["", *(name.replace("_", " ") for name in parameters)]
     return f"Error budget of the {curve.fit.model} in {curve.name}", header, rows
@@ -90,7 +86,7 @@ def fit_budget(curve: Curve) -> tuple[str, list[str], list[list[str]]]:
 def _part(parameter: Parameter, cause: str) -> str:
     """A cause's part of the error, with as many decimals as the whole error has."""
     part = parameter.budget.get(cause, 0.0)
-    return measured(part, parameter.std).partition(" +-")[0]
+    return rounding.nearest(part, rounding.last_place(part, parameter.std))
 
 
 def point_rows(scan: Scan, columns: int = _MAX_COLUMNS) -> tuple[list[str], list[list[str]]]:

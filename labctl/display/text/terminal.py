@@ -67,6 +67,17 @@ def table(
     wide.print(grid)
 
 
+def _analyses_text(analyses: list[dict[str, Any]]) -> str:
+    """As in "1: visible-mle, 2: visible-mle (pooled)"."""
+    texts = []
+    for each in sorted(analyses, key=lambda each: each["analysis"]):
+        used, mark = each.get("used"), ""
+        if used is not None and not used["whole_run"]:
+            mark = " (pooled)" if len(used["runs"]) > 1 else " (of a part)"
+        texts.append(f"{each['analysis']}: {each['estimator']}{mark}")
+    return ", ".join(texts)
+
+
 def show_run(run: dict[str, Any]) -> None:
     """Print a run's description and the end of its log."""
     say(f"Run {run['run']} ({run['kind']}) {run['label']}", "bold")
@@ -92,7 +103,7 @@ def show_run(run: dict[str, Any]) -> None:
         },
         "software": software(run["versions"]),
         **{f"resumed {each['at']}": software(each["versions"]) for each in run["resumes"]},
-        "analyses": ", ".join(f"{a['analysis']}: {a['estimator']}" for a in run["analyses"]),
+        "analyses": _analyses_text(run["analyses"]),
     }
     table("", ["", ""], (fact for fact in facts.items() if fact[1] not in (None, "")))
     for note in run["notes"]:

@@ -13,7 +13,7 @@ from labctl.reconstruct.data import Data, Options
 from labctl.reconstruct.result import Result, Scan, ScanPoint
 from labctl.reconstruct.scan import common_surplus
 from labctl.reconstruct.scan.fitting import fit_curve
-from labctl.reconstruct.scan.series import Series, series_of
+from labctl.reconstruct.scan.series import RATE_UNIT, Series, series_of
 from labctl.reconstruct.scan.verdict import Remarks, joint_fit, named_points
 from labctl.scan_table import ScanTable
 
@@ -157,11 +157,14 @@ def _curve(
     )
 
 
-def _rank(curve: Curve) -> int:
-    """The main curve is the first with a fit. A dip of a rate goes before the peaks beside it."""
-    if curve.fit is None:
-        return 2
-    return int(curve.fit.model == "peak" and "visibility" in curve.fit.parameters)
+def _rank(curve: Curve) -> tuple[bool, bool, bool]:
+    """Figures go before rates, fitted curves before others, and a rate's dip before its peaks."""
+    is_rate = curve.unit == RATE_UNIT
+    return (
+        is_rate,
+        curve.fit is None,
+        is_rate and curve.fit is not None and curve.fit.model == "peak",
+    )
 
 
 def _curve_warnings(curves: Sequence[Curve], table: ScanTable) -> list[str]:

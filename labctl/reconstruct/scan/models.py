@@ -94,8 +94,8 @@ def _fringe_figures(
     amplitude = float(np.hypot(cosine, sine))
     return {
         "visibility": amplitude / mean,
-        "period": period,
         "maximum": middle + np.arctan2(sine, cosine) * period / (2 * np.pi),
+        "period": period,
         "mean": mean,
         "amplitude": amplitude,
     }

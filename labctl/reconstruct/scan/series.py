@@ -20,6 +20,8 @@ _LEAST_SHARE = 0.01
 # An error that was estimated from a point's own few events is averaged over this many points.
 # Otherwise the weights would follow the noise, and bias the fit.
 _SMOOTHING_POINTS = 9
+# A figure with no larger error is exact but for rounding, as a real value's imaginary part is.
+_ROUNDING = 1e-9
 _FIGURES = {
     "indistinguishability": "indistinguishability",
     "state_fidelity": "fidelity of the state",
@@ -150,6 +152,7 @@ def _figure_series(points: Sequence[ScanPoint], own_causes: Sequence[str]) -> li
     for point in points:
         for name, value, std in _figures(point):
             found[name].append((point, value, std))
+    found = {name: each for name, each in found.items() if max(e[2] for e in each) > _ROUNDING}
     listed = list(found.items())[: _MAX_CURVES - 1]
     return [_of_figures(name, taken, own_causes) for name, taken in listed]
 

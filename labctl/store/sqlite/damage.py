@@ -48,7 +48,10 @@ class DamagedRow(NamedTuple):
 
 
 def read_rows(
-    database: Database, table: Table, query: Select[Any], parse: Callable[[dict[str, Any]], T]
+    database: Database,
+    table: Table,
+    query: "Select[*tuple[Any, ...]]",
+    parse: Callable[[dict[str, Any]], T],
 ) -> list[T | DamagedRow]:
     """Parse the rows of a query, in the order in which they were written.
 

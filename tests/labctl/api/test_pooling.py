@@ -251,3 +251,16 @@ def test_an_archive_renumbers_the_runs_of_a_pooled_analysis():
     page = labctl.report(1, analysis=2, db="laptop.db").read_text(encoding="utf-8")
     assert "run 2 is run 2 here" not in page
     assert "run 3 is not here, run 4 is run 1 here" in page
+
+
+def test_a_run_that_has_only_a_pooled_analysis_has_none_of_its_own(cli):
+    four_runs()
+    sql("labctl.db", "DELETE FROM analyses WHERE run_id = 2")
+    pooled = labctl.analyze([1, 2])
+    with pytest.raises(InputError, match="run 2 has only analyses that pool it"):
+        labctl.load_result(2)
+    assert labctl.load_result(2, 1).events == pooled.events
+    assert "(pooled)" in cli("show", 2).out
+    labctl.export(2, "run.npz")
+    with np.load("run.npz") as arrays:
+        assert "rho_hw" not in arrays

@@ -141,3 +141,10 @@ def test_points_that_no_visibility_explains_make_the_scan_a_bad_fit():
     assert not result.fit.good
     assert sum("Bad fit" in warning for warning in result.warnings) <= 2
     assert "Bad fit" in " ".join(result.warnings)
+
+
+def test_an_expectation_has_a_curve_for_each_part_that_is_not_zero_by_construction():
+    swap = [[0, 1], [1, 0]]
+    result = labctl.run(dip(schedule="expectation", unitary=swap, unitaries=None), seed=1)
+    assert [curve.name for curve in result.scan.curves] == ["Re <U>", "rate of all events"]
+    assert_near(figures(result)["at_centre"], 1)
