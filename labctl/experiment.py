@@ -40,6 +40,7 @@ from labctl.schedules.unitaries import MAX_UNITARIES
 MAX_SHOTS = 10**12
 # Every pass stores a row for each configuration, so this bounds the size of a run.
 MAX_PASSES = 1000
+_OF_A_STATE = ("state", "preparation", "target_spec", "parties", "scan")
 
 
 def _as_pair(value: Any) -> Any:
@@ -247,11 +248,14 @@ class Experiment(_Table):
             name = unicodedata.normalize("NFKC", name).strip().lower()
             if name in KINDS:
                 return str(name)
-        *others, last = map(repr, KINDS)
+        *others, last = (repr(name) for name, kind in KINDS.items() if not kind.from_script)
         raise PydanticKnownError("literal_error", {"expected": f"{', '.join(others)} or {last}"})
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if kind_of(self).from_script and self.model_fields_set.isdisjoint(_OF_A_STATE):
+            # A script's record has the chip's size, and no state that could be too large.
+            return self
         fock.check_size(self.modes, self.photons)
         if self.scan is not None and self.scan.phase_mode is not None:
             _check_phase_scan(self, self.scan.phase_mode)

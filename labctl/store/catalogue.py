@@ -14,6 +14,8 @@ from labctl.store.sqlite.database import Database
 from labctl.store.sqlite.liveness import is_live
 
 KINDS = ("simulated", "measured", "imported")
+# The caveat by which an imported run is known to be simulated. Runs store this very text.
+SIMULATED_IMPORT = "The run that was exported and imported here was simulated."
 STATUSES = ("running", "completed", "interrupted", "failed", "crashed")
 # A subquery for the number of measurements that a run has stored.
 STORED = (

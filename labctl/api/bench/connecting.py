@@ -71,7 +71,7 @@ def connect(
     seed = seed_or_random(seed)
     loaded = load_bench(bench, actuators)
     wiring = wire_for_testing(loaded, photons)
-    experiment = script_experiment(loaded, photons, wiring, metadata) if record else None
+    experiment = script_experiment(loaded, photons, metadata) if record else None
     if source_inputs := loaded.file.source.inputs:
         wiring = replace(wiring, inputs=tuple(dict.fromkeys(source_inputs[:photons])))
     else:

@@ -11,7 +11,6 @@ from labctl.checks.fingerprint import Fingerprint
 from labctl.errors import InputError
 from labctl.experiment import Experiment
 from labctl.metadata import Metadata, checked_metadata
-from labctl.physics.fock import check_size
 from labctl.plain_numbers import plain
 from labctl.program.calibration_use import buckets_of
 from labctl.program.whole_chip import with_output_losses
@@ -20,17 +19,9 @@ from labctl.store.bench_record import BenchRecord, WiringRecord
 from labctl.store.records import RunSetup
 
 
-def script_experiment(bench: Bench, photons: int, wiring: Wiring, metadata: Any) -> Experiment:
-    """The experiment of a record on `bench`, with its checked `metadata`.
-
-    Its M is the chip's size. If no experiment can have so many modes with these `photons`, it is
-    that of the state which `wiring` has room for.
-    """
+def script_experiment(bench: Bench, photons: int, metadata: Any) -> Experiment:
+    """The experiment of a record on `bench`, with the chip's size and the checked `metadata`."""
     modes = bench.chip.modes
-    try:
-        check_size(modes, photons)
-    except InputError:
-        modes = max(len(wiring.inputs), 2)
     checked = None if metadata is None else checked_metadata(metadata)
     return Experiment(modes=modes, photons=photons, schedule=SCRIPT.name, metadata=checked or None)
 

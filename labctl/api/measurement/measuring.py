@@ -18,6 +18,7 @@ from labctl.files.settings import load_experiment
 from labctl.plain_numbers import takes_numpy
 from labctl.program.program import Program
 from labctl.reconstruct import Result
+from labctl.schedules.script import SCRIPT
 from labctl.store.catalogue import summaries
 from labctl.store.runs import RunStore
 from labctl.store.sqlite import schema
@@ -98,6 +99,7 @@ def resume(
     """
     with open_store(db) as store:
         stored = store.load(run)
+        stored.require_analysable()
         if stored.summary.kind == "imported":
             raise InputError(f"run {stored.summary.run} was imported, and has no bench")
         if stored.summary.status != "completed" or stored.damaged:
@@ -138,6 +140,6 @@ def _analyse_stored(
 
 def _warn_of_crashed_runs(store: RunStore) -> None:
     for summary in summaries(store.database, schema.runs.c.status.in_(["running", "crashed"])):
-        if summary.status == "crashed":
+        if summary.status == "crashed" and summary.schedule != SCRIPT.name:
             progress = f"{summary.completed} of {summary.total}"
             log.warning("run %d crashed at %s; `labctl resume` continues it", summary.run, progress)

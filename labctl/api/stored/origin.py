@@ -17,13 +17,12 @@ from labctl.formats.table import Table
 from labctl.schedules import Schedule
 from labctl.schedules.custom import take_unitaries_as_settings
 from labctl.store.bench_record import BenchRecord, has_halved_dark_counts, stated_kind
+from labctl.store.catalogue import SIMULATED_IMPORT
 from labctl.store.records import Measurement, RunSetup
 from labctl.store.runs import storable
 
 log = logging.getLogger(__name__)
 
-# The lab book marks an import as simulated by the end of this sentence.
-_SIMULATED = "The run that was exported and imported here was simulated."
 _WITHOUT_CALIBRATION = (
     "The error bars lack the errors of the calibration, which the exported file does not hold. A "
     ".labctl archive of the run has them."
@@ -120,7 +119,7 @@ class Origin:
         described = self._described
         caveats = list(described.caveats)
         if described.kind == "simulated":
-            caveats.append(_SIMULATED)
+            caveats.append(SIMULATED_IMPORT)
         if described.bench.calibration is not None:
             caveats.append(_WITHOUT_CALIBRATION)
         # An import that lacks a configuration says by itself that it is unfinished.

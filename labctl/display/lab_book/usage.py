@@ -2,10 +2,8 @@
 
 from labctl.reconstruct import Result
 from labctl.reconstruct.used import UsedRun
+from labctl.store.catalogue import SIMULATED_IMPORT
 from labctl.store.pooling.selection import ranges_text
-
-# The end of the warning that an import gets from the export of a simulated run.
-_FROM_SIMULATION = "imported here was simulated."
 
 
 def used_parts(result: Result) -> list[UsedRun]:
@@ -35,4 +33,4 @@ def leaves_counts_out(result: Result) -> bool:
 def is_simulated(result: Result) -> bool:
     """Whether any of its counts are known to be simulated."""
     kinds = (result.kind, *(part.kind for part in used_parts(result)))
-    return "simulated" in kinds or any(_FROM_SIMULATION in each for each in result.warnings)
+    return "simulated" in kinds or any(SIMULATED_IMPORT in each for each in result.warnings)

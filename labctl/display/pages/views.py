@@ -116,15 +116,18 @@ class RunView:
     def verdict(self) -> tuple[str, str]:
         """A level ("good", "doubtful" or "bad"), and one sentence on the run."""
         result, status = self.result, self.summary.status
+        is_record = self.setup.schedule.kind.from_script
         if status in ("crashed", "failed", "interrupted"):
             why = f": {self.summary.reason}" if self.summary.reason else ""
-            more = f". `labctl resume {self.summary.run}` continues it."
+            more = "." if is_record else f". `labctl resume {self.summary.run}` continues it."
             if self.summary.kind == "imported":
                 return "doubtful", "The imported table lacks some configurations."
             if status == "crashed" and not why:
                 more += " No guardian has reported on its heaters."
             ended = "was interrupted" if status == "interrupted" else status
             return "bad", f"The run {ended}{why}{more}"
+        if is_record:
+            return "good", "A script's record. It has counts, and no result."
         if result is None:
             return "doubtful", "There is no estimate of the state yet."
         if sentence := self.disagreement():

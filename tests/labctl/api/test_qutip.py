@@ -74,11 +74,12 @@ def test_what_is_no_state_is_refused(run, arguments, said):
 
 
 def test_a_flawed_state_comes_unchanged_with_a_warning(caplog):
-    result = whole_state()
+    result, bad = whole_state(), labctl.load_result(lab_book()["bad"])
+    caplog.clear()
     part = result.model_copy(update={"rho_fock": 0.9 * result.rho_fock})
     assert labctl.to_qutip(part, "rho_fock").tr() == pytest.approx(0.9)
     labctl.to_qutip(result.model_copy(update={"rho_hw": np.diag([0.6, 0.5, -0.1])}))
-    labctl.to_qutip(labctl.load_result(lab_book()["bad"]))
+    labctl.to_qutip(bad)
     for record, said in zip(
         caplog.records, ("trace 0.9", "eigenvalue -0.1", "bad fit"), strict=True
     ):

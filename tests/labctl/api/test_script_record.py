@@ -201,6 +201,8 @@ def test_a_chip_of_any_size_has_a_record(modes, photons):
     labctl.import_archive("record.labctl", db="laptop.db")
     labctl.export(1, "record.npz", db="laptop.db")
     assert np.array_equal(np.load("record.npz")["unitary"], [np.eye(modes)[::-1]])
+    assert labctl.runs()[0].modes == modes
+    assert "A script&#39;s record" in labctl.report().read_text(encoding="utf-8")
 
 
 def test_bad_arguments_are_refused_before_anything_is_stored():
