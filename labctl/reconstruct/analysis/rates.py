@@ -11,7 +11,11 @@ import numpy as np
 
 from labctl.physics.detection import groups_of
 from labctl.physics.fock import Array
-from labctl.reconstruct.background.unseen_surplus import is_blind, with_calibrated_surplus
+from labctl.reconstruct.background.unseen_surplus import (
+    is_blind,
+    surplus_clicks,
+    with_calibrated_surplus,
+)
 from labctl.reconstruct.counts.clicks import Clicks, tally
 from labctl.reconstruct.counts.levels import by_setting
 from labctl.reconstruct.curves import Rate
@@ -73,10 +77,11 @@ class Sorted(NamedTuple):
 def sort_clicks(data: Data, options: Options) -> Sorted:
     """Count the patterns of `data` as finely as its detectors and `options` allow."""
     data, notes = data.with_false_events(), []
-    false, lacks_figure = data.false_events, data.systematics.shared_surplus is None
-    if false is not None and false.surplus and lacks_figure and is_blind(false.levels):
-        data = replace(data, false_events=with_calibrated_surplus(false, data.systematics))
-        notes = [_FROM_CALIBRATION if data.systematics.calibrated_source else _NOT_MEASURED]
+    false, known = data.false_events, data.systematics
+    lacks_figure = false is not None and false.surplus and known.shared_surplus is None
+    if false and lacks_figure and (known.is_blind or is_blind(*surplus_clicks(false.levels))):
+        data = replace(data, false_events=with_calibrated_surplus(false, known))
+        notes = [_FROM_CALIBRATION if known.calibrated_source else _NOT_MEASURED]
     by_group = data.has_patterns and not (data.is_merged or options.buckets_only)
     groups, photons = groups_of(data.buckets, data.ports), data.schedule.photons
     return Sorted(

@@ -21,11 +21,16 @@ _LEAST_VISIBLE_SHARE = 0.1
 _ROUGH_ERROR = 0.25
 
 
-def is_blind(levels: Levels) -> bool:
-    """Whether a surplus photon can hardly ever show as one more click in an accepted event."""
+def surplus_clicks(levels: Levels) -> tuple[float, float]:
+    """If each accepted event had a surplus photon: the clicks that would show, and all of them."""
     accepted, chances = levels.counts[ACCEPTED], levels.click_chances
     shown = levels.with_one_more_click(ACCEPTED, accepted, chances[:, None]).sum()
-    return bool(shown < _LEAST_VISIBLE_SHARE * accepted.sum(axis=1) @ chances.sum(axis=1))
+    return float(shown), float(accepted.sum(axis=1) @ chances.sum(axis=1))
+
+
+def is_blind(shown: float, in_all: float) -> bool:
+    """Whether hardly any of those `surplus_clicks` would show."""
+    return shown < _LEAST_VISIBLE_SHARE * in_all
 
 
 def with_calibrated_surplus(false: FalseEvents, known: Systematics) -> FalseEvents:

@@ -75,6 +75,7 @@ class Systematics:
         calibrated_source: For a run that cannot measure its own surplus photons.
         shared_surplus: For a point of a scan, the size of the surplus and its statistical error, as
             all the points together have measured them.
+        is_blind: For a point of a scan, whether all the points together cannot measure it.
     """
 
     chip: ChipErrors | None = None
@@ -88,3 +89,4 @@ class Systematics:
     is_processor: bool = False
     calibrated_source: CalibratedSource | None = None
     shared_surplus: tuple[float, float] | None = None
+    is_blind: bool = False

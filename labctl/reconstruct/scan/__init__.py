@@ -5,6 +5,6 @@ Start with `analysis.analyse_scan`. `common_surplus` joins what the points show 
 and fringes, `least_squares` fits one of them, and `fitting` chooses among them, or leaves that to
 `phase_fringe`.
 
-May import: within labctl.reconstruct, only `analysis`, `background`, `counts`, `curves`, `data`,
-`fitting` and `result`.
+May import: within labctl.reconstruct, only `analysis`, `background`, `curves`, `data`, `fitting`
+and `result`.
 """

@@ -69,9 +69,9 @@ def analyse_scan(
     results: list[ScanPoint] = []
     failures: dict[int, InputError] = {}
     remarks, events, depths = Remarks(), 0, None
-    surplus = common_surplus.common_surplus(_surveyed(points(), table, options))
+    surplus, is_blind = common_surplus.common_surplus(_surveyed(points(), table, options))
     for counts in points():
-        known = replace(counts.data.systematics, shared_surplus=surplus)
+        known = replace(counts.data.systematics, shared_surplus=surplus, is_blind=is_blind)
         counts = replace(counts, data=replace(counts.data, systematics=known))
         events += round(counts.data.totals.sum())
         try:

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.reconstruct.background.surplus import OverEvents
-from labctl.reconstruct.background.unseen_surplus import is_blind
-from labctl.reconstruct.counts.levels import by_setting
+from labctl.reconstruct.background.unseen_surplus import is_blind, surplus_clicks
 from labctl.reconstruct.data import Data
 from labctl.reconstruct.fitting.likelihood import chi2_tail
 
@@ -27,38 +26,47 @@ _LEAST_P_VALUE = 0.01
 _BRIGHTNESS_FACTOR = 1.2
 
 
+class CommonSurplus(NamedTuple):
+    """What all the points show of the surplus, as in `Systematics`."""
+
+    shared_surplus: tuple[float, float] | None = None
+    is_blind: bool = False
+
+
 class _Point(NamedTuple):
     value: float
     over: OverEvents
+    surplus_clicks: tuple[float, float]
     photons: float
     seconds: float
 
 
-def common_surplus(points: Iterable[tuple[float, Data]]) -> tuple[float, float] | None:
-    """`Surplus.size` and its statistical error from all the `points`, each a value and its counts.
+def common_surplus(points: Iterable[tuple[float, Data]]) -> CommonSurplus:
+    """The surplus of the `points`, each a value and its counts, unless they differ in it.
 
-    It is None if the points differ in it, or if none can measure it.
+    Blindness is judged of the whole scan. At the bottom of a dip, the few events of light that has
+    leaked to other detectors would make a point seem able to count surplus photons.
     """
-    found, can_measure = [], False
+    found, has_kind = [], False
     for value, data in points:
-        if (kind := data.systematics.source_kind) is None:
-            return None
-        false = data.with_false_events().false_events
-        if false is None or kind not in false.surplus:
+        false, has_kind = data.with_false_events().false_events, bool(data.systematics.source_kind)
+        if false is None or not false.surplus:
             continue
-        levels = false.levels
-        can_measure |= not is_blind(levels)
-        seconds = sum(setting.seconds or 0.0 for setting in by_setting(data.records))
+        levels, surplus = false.levels, next(iter(false.surplus.values()))
+        seconds = sum(record.seconds or 0.0 for record in data.records)
         photons = float(np.sum(levels.clicks / levels.efficiency))
-        found.append(_Point(value, false.surplus[kind].over_events, photons, seconds))
-    if not can_measure or len(found) < 2 or not all(point.seconds for point in found):
-        return None
+        found.append(_Point(value, surplus.over_events, surplus_clicks(levels), photons, seconds))
+    if found and is_blind(*np.sum([point.surplus_clicks for point in found], axis=0)):
+        return CommonSurplus(is_blind=True)
+    if not has_kind or len(found) < 2 or not all(point.seconds for point in found):
+        return CommonSurplus()
     found.sort(key=lambda point: point.value)
     seen, others, others_std, per_size = np.sum([point.over for point in found], axis=0)
     size = (seen - others) / per_size
     if not (_is_equally_bright(found) and _fits_all(found, size, seen)):
-        return None
-    return float(size), float(np.hypot(np.sqrt(max(seen, 1)), others_std) / per_size)
+        return CommonSurplus()
+    noise = np.hypot(np.sqrt(max(seen, 1)), others_std) / per_size
+    return CommonSurplus((float(size), float(noise)))
 
 
 def _in_groups(rows: list[tuple[float, ...]], groups: int) -> list[np.ndarray]:

@@ -40,6 +40,18 @@ def test_a_dip_on_a_calibrated_lab_is_corrected_with_the_calibrations_surplus():
     assert "the calibration measured" in " ".join(result.notes)
 
 
+def test_light_that_leaks_to_a_third_detector_does_not_pass_for_a_measure_of_the_surplus():
+    """At the bottom of a deep dip, a large share of the few events is of such light."""
+    tables = preset("lab")
+    tables["detector"]["source"] |= {"visibility": 1.0, "g2": 0.001}
+    bench = build_bench(Document("bench", tables), "bench")
+    with_calibration("sim:lab")
+    centre = bench.actuator("delay").true_centre
+    result = labctl.run(dip(centre + np.linspace(-4, 4, 17), exposure_s=1), bench, seed=1)
+    assert "The light falls on too few detectors" in result.notes[0]
+    assert figures(result)["visibility"][1] < 0.01
+
+
 def test_rates_undo_the_efficiencies_and_an_unequal_splitter_shows_in_the_ideal_visibility():
     splitter = np.sqrt([[0.3, 0.7], [0.7, 0.3]]) * [[1, 1], [1, -1]]
     bench = bench_with({"visibility": 0.8}, [{"efficiency": 0.9}, {"efficiency": 0.4}])
