@@ -49,26 +49,20 @@ def brief_analyses(
 ) -> Iterator[BriefAnalysis]:
     """The analyses of `runs`, in no order. Unless it is `with_points`, a scan has no `points`.
 
-    A pooled analysis is stored with each of its runs. As in `RunStore.analyses`, it is a run's
-    newest only if that has none of its own.
+    A pooled analysis is stored with each of its runs. It is never a run's newest.
     """
     reader, ids = _Reader(store, with_points), _analysis_ids(store)
     if not newest_only:
         yield from reader.read({i: (run, n) for run in runs for n, i in enumerate(ids[run], 1)})
         return
-    newest_pooled: dict[int, BriefAnalysis] = {}
     wanted = {run: len(ids[run]) for run in runs if ids[run]}
     while wanted:
         places, wanted = {ids[run][n - 1]: (run, n) for run, n in wanted.items()}, {}
         for found in reader.read(places):
             if found.result is None or not is_pooled(found.result):
                 yield found
-                continue
-            newest_pooled.setdefault(found.run, found)
-            if found.number > 1:
+            elif found.number > 1:
                 wanted[found.run] = found.number - 1
-            else:
-                yield newest_pooled[found.run]
 
 
 def analysis_versions(store: RunStore, run: int, number: int) -> dict[str, str]:

@@ -48,6 +48,7 @@ def test_the_restricted_space_has_the_same_state():
 
 def test_qutip_gives_the_same_fidelity_and_purity_of_rho_hw(caplog):
     lab_book()
+    caplog.clear()
     result = labctl.load_result(1)
     rho, target = labctl.to_qutip(result), labctl.to_qutip(result, "target_rho_hw")
     assert rho.dims == [[3], [3]] and np.array_equal(rho.full(), result.rho_hw)

@@ -93,7 +93,7 @@ def test_a_pooled_analysis_is_listed_once_and_a_selection_is_named(runs):
     assert labctl.results(2, all_analyses=True).rows[1]["fidelity"] == rows[1]["fidelity"]
     assert row_of(2)["analysis"] == labctl.load_result(2).analysis == 3
     execute("DELETE FROM analyses WHERE id = 1")
-    assert row_of(1)["fidelity"] == labctl.load_result(1).fidelity == rows[1]["fidelity"]
+    assert row_of(1).keys().isdisjoint({"analysis", "fidelity"})
 
 
 def test_runs_are_chosen_by_number_and_by_the_filters(cli, runs):

@@ -139,7 +139,7 @@ def test_an_archive_moves_a_run_whole_and_gives_the_same_analysis(cli):
         "kind": "simulated",
     }
     here, there = (json.dumps(labctl.load_run(db=db)) for db in (None, "new.db"))
-    assert there.replace('"run": 2', '"run": 1') == here
+    assert there.replace('"run": 2', '"run": 1').replace('"runs": [2]', '"runs": [1]') == here
     again = labctl.analyze(estimator="fock-mle", db="new.db")
     assert np.array_equal([again.rho_hw, again.rho_hw_std], [first.rho_hw, first.rho_hw_std])
     assert labctl.load_calibration(db="new.db").uuid == labctl.load_calibration().uuid

@@ -97,7 +97,8 @@ def test_s15lib(monkeypatch):
 
 
 def test_thorlabspm100():
-    thorlabs = client("ThorlabsPM100")
+    # The package exports nothing once setuptools has been imported, as QuTiP does.
+    thorlabs = client("ThorlabsPM100.ThorlabsPM100")
     with serving(meter="pm100d", real_time=True) as bench:
         bench.table.positions.update(laser=7, meter=1)
         address = bench.servers["meter0"].resource
