@@ -19,7 +19,7 @@ from labctl.scan_table import ScanTable
 from labctl.schedules import Schedule
 from labctl.schedules.unitaries import unitaries
 
-# A scan's result holds this many click patterns at most, which take about 200 MB as it is stored.
+# A click pattern of a point takes about 5 kB of memory in the result, so this many take 2.5 GB.
 _MAX_PATTERNS = 500_000
 
 
