@@ -14,19 +14,15 @@ log = logging.getLogger(__name__)
 
 def devices_of(program: Program) -> list[str]:
     """The devices that a run of `program` opens."""
-    name = _actuator_of(program)
+    name = program.actuator
     return [*program.bench.for_counting, *([] if name is None else [place_of(name)])]
-
-
-def _actuator_of(program: Program) -> str | None:
-    return program.scan.table.actuator if program.scan else None
 
 
 class Knob:
     """The actuator of `program` on an open `connection`. Without one, no method does anything."""
 
     def __init__(self, connection: Connection, program: Program) -> None:
-        self._connection, self.name = connection, _actuator_of(program)
+        self._connection, self.name = connection, program.actuator
         self._values = program.scan.table.values if program.scan else []
         self._point: int | None = None
 

@@ -1,8 +1,8 @@
 """The acquisition loop: move, set, settle, count, check, store."""
 
 import logging
-import time
 from collections import deque
+from dataclasses import replace
 from functools import partial
 from statistics import median
 
@@ -131,8 +131,9 @@ class Acquisition:
             return self._measure(repeat, index)
         except SpoiledExposure as error:
             good = self._last_good
-            has_turned = self._knob.name is not None and good is not None and good[0] != repeat
-            if good is None or not has_turned or isinstance(error, HeaterMismatch):
+            if good is None or good[0] == repeat or self._program.actuator is None:
+                raise
+            if isinstance(error, HeaterMismatch):
                 raise
         self._measure(*good)
         self._dark_check.start_afresh()
@@ -165,23 +166,8 @@ class Acquisition:
         if shots and counts.accepted(photons) < shots:
             short = (program.describe(repeat, index), counts.accepted(photons), shots)
             log.warning("%s: only %d of %d events within max_exposure_s", *short)
-        return Measurement(
-            configuration=index,
-            repeat=repeat,
-            counts=counts.histogram,
-            patterns=counts.patterns,
-            accidentals=counts.accidentals,
-            finished_at=time.time(),
-            elapsed_s=chip.now() - started,
-            exposure_s=counts.seconds,
-            theta=setting.theta,
-            phi=setting.phi,
-            drive=setting.drive,
-            power_mw=setting.power_mw,
-            transfer=setting.transfer,
-            error=setting.error,
-            positions=positions,
-        )
+        taken = Measurement.just_taken(repeat, index, setting, counts, chip.now() - started)
+        return replace(taken, positions=positions)
 
     def _check_unread_heaters(self) -> None:
         try:

@@ -124,7 +124,7 @@ def _measure(
         Acquisition(connection, program, store, store.load(number)).measure_all(progress)
     else:
         measure_to_precision(connection, program, store, number, progress)
-    if program.scan is not None:
+    if program.actuator is not None:
         Knob(connection, program).return_to(store.setup(number).bench.positions)
 
 
@@ -149,7 +149,7 @@ def _recording(
                 with suppress(StoreError):
                     run_log.flush()
                     store.set_status(run_log.run, status, message_for_log(error))
-                if program.scan is not None and (name := program.scan.table.actuator):
+                if name := program.actuator:
                     error.add_note(f"The actuator {name} stays where the scan has left it.")
                 error.add_note(f"Stored data are kept. Continue with: labctl resume {run_log.run}")
             raise

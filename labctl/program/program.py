@@ -67,6 +67,11 @@ class Program:
         return len(self.scan.table.values) if self.scan else 1
 
     @property
+    def actuator(self) -> str | None:
+        """The name of the actuator that it scans, if any."""
+        return self.scan.table.actuator if self.scan else None
+
+    @property
     def is_shuffled(self) -> bool:
         """Whether each pass takes the points, and each round the configurations, in a new order."""
         return self.experiment.shuffle or self.experiment.precision is not None

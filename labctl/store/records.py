@@ -4,6 +4,7 @@ import json
 import math
 import struct
 import sys
+import time
 import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from calibration.record import Calibration
-from drivers import Wiring
+from drivers import Counts, Setting, Wiring
 from labctl.errors import InputError, first_few
 from labctl.experiment import Experiment, at_point, fed_pattern, schedule_at_point
 from labctl.known_errors import controls_of, systematics_of, with_drift
@@ -77,6 +78,28 @@ class Measurement:
     accidentals: Patterns | None = None
     positions: Mapping[str, float] | None = None
     script: Mapping[str, Any] | None = None
+
+    @classmethod
+    def just_taken(
+        cls, repeat: int, configuration: int, setting: Setting, counts: Counts, elapsed_s: float
+    ) -> "Measurement":
+        """The `counts` that have just been taken with `setting`, for that step of a run."""
+        return cls(
+            configuration=configuration,
+            repeat=repeat,
+            counts=counts.histogram,
+            patterns=counts.patterns,
+            accidentals=counts.accidentals,
+            finished_at=time.time(),
+            elapsed_s=elapsed_s,
+            exposure_s=counts.seconds,
+            theta=setting.theta,
+            phi=setting.phi,
+            drive=setting.drive,
+            power_mw=setting.power_mw,
+            transfer=setting.transfer,
+            error=setting.error,
+        )
 
     def to_row(self) -> dict[str, Any]:
         """Column values, with arrays as little-endian bytes.
@@ -357,6 +380,11 @@ class Run:
             summary = replace(self.summary, completed=len(taken), total=total)
             yield point, Run(summary, alone, taken, [], calibration=self.calibration)
 
+    def mean_read_back(self, value: float) -> float:
+        """Where the actuator stood at one of the `points`. A phase has only its `value`."""
+        read = [each for m in self.measurements for each in (m.positions or {}).values()]
+        return float(np.mean(read)) if read else value
+
     @property
     def scan_unit(self) -> str:
         """The unit of a scan's values."""
@@ -377,10 +405,9 @@ class Run:
         assert scan is not None
         for point, run in self.points():
             own_target = target or run.setup.experiment.target()
-            read = [p for m in run.measurements for p in (m.positions or {}).values()]
             yield PointCounts(
                 index=point,
-                position=float(np.mean(read)) if read else scan.values[point],
+                position=run.mean_read_back(scan.values[point]),
                 data=run.data(buckets, source_kind, own_target),
                 facts=run.facts(parties),
                 target=own_target,

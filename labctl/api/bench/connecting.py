@@ -25,7 +25,6 @@ from labctl.api.shared import PathLike, seed_or_random, warn_of_location
 from labctl.bench.bench import load_bench
 from labctl.checks.fingerprint import ExpectedFingerprint, take_fingerprint
 from labctl.errors import InputError, Stopped
-from labctl.metadata import Metadata
 from labctl.plain_numbers import takes_numpy
 from labctl.program.calibration_use import compiler_of, use_active_calibration
 from labctl.program.wiring import wire_for_testing
@@ -288,33 +287,13 @@ class ConnectedBench:
         with self._working():
             counts, positions = connection.attempt(measure, "counting")
         if self._record is not None:
-            measurement = self._measurement(setting, counts, positions, noted)
+            # The record gives it its step.
+            taken = Measurement.just_taken(0, 0, setting, counts, self._elapsed_s)
+            script = {"unitary": to_pairs(self._unitary), "note": noted}
+            measurement = replace(taken, positions=positions or None, script=script)
             self._record.add(measurement, connection.bench.chip.power_guard.last_check())
             self._elapsed_s = 0.0
         return counts
-
-    def _measurement(
-        self, setting: Setting, counts: Counts, positions: dict[str, float], note: Metadata
-    ) -> Measurement:
-        """The row for those `counts`. The record gives it its step."""
-        return Measurement(
-            configuration=0,
-            repeat=0,
-            counts=counts.histogram,
-            patterns=counts.patterns,
-            accidentals=counts.accidentals,
-            finished_at=time.time(),
-            elapsed_s=self._elapsed_s,
-            exposure_s=counts.seconds,
-            theta=setting.theta,
-            phi=setting.phi,
-            drive=setting.drive,
-            power_mw=setting.power_mw,
-            transfer=setting.transfer,
-            error=setting.error,
-            positions=positions or None,
-            script={"unitary": to_pairs(self._unitary), "note": note},
-        )
 
     @contextmanager
     def _working(self) -> Iterator[None]:

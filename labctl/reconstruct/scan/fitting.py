@@ -13,8 +13,8 @@ from labctl.reconstruct.scan.phase_fringe import fit_phase_fringe
 from labctl.reconstruct.scan.series import Series
 from labctl.scan_table import ScanTable
 
-# A feature must lower the chi-squared of a constant by this much. Noise alone does so in under one
-# of a thousand scans, although its place is searched for.
+# A feature must lower the chi-squared of a constant by this much. That is far more than its three
+# parameters gain from noise, since its place is searched for too.
 _CONVINCING_GAIN = 30.0
 # One period of a fringe is much like a dip, which is kept unless it is worse by this much.
 _FRINGE_HANDICAP = 10.0

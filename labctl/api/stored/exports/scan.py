@@ -28,7 +28,7 @@ class ScanContents:
         self._values = run.setup.experiment.scan.values
         self._points = {point: PlainContents(alone) for point, alone in run.points()}
         self._positions = {
-            point: _mean_read_back(each.run, self._values[point])
+            point: each.run.mean_read_back(self._values[point])
             for point, each in self._points.items()
         }
 
@@ -123,9 +123,3 @@ class ScanContents:
             "exposure_s": (("point", "configuration"), exposure_s),
             "accepted": (("point", "configuration", "outcome"), accepted),
         }
-
-
-def _mean_read_back(point: Run, value: float) -> float:
-    """Where the actuator stood at that `point`. A phase has no read-back, and is its `value`."""
-    read = [each for m in point.measurements for each in (m.positions or {}).values()]
-    return float(np.mean(read)) if read else value
