@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 from labctl import api
 from labctl.cli.common import COMMON, SEVERAL, Common, FreeText
-from labctl.display.text.result import show_result
+from labctl.display.verdict.printing import show_result
 from labctl.errors import InputError
 from labctl.reconstruct.data import SAMPLES
 from labctl.store.archive import SUFFIX

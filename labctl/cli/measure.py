@@ -5,8 +5,8 @@ from pathlib import Path
 from labctl import api
 from labctl.bench.bench import DEFAULT_BENCH
 from labctl.cli.common import COMMON, Common, FreeText
-from labctl.display.text.result import show_result
 from labctl.display.text.terminal import say
+from labctl.display.verdict.printing import show_result
 from labctl.metadata import parse_assignments
 
 _DEMO = {

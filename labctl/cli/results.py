@@ -5,8 +5,8 @@ from pathlib import Path
 
 from labctl import api
 from labctl.cli.common import COMMON, Common, FreeText
-from labctl.display.text.result import show_result
 from labctl.display.text.terminal import say, show_run
+from labctl.display.verdict.printing import show_result
 
 
 def show(run: str, /, *, common: Common = COMMON) -> None:

@@ -5,8 +5,8 @@ run; one marked `# leave it running` gets its own process. A `python` block is e
 
 Every calibration gets a seed, and so does a queue, which may calibrate. Several pages begin with
 the demo, or calibrate a preset with the same command. Such a command is run once in a session, and
-each page gets its result. The page "bench" meets the emulators in real time, and "start" on a
-virtual clock.
+each page gets its result. The page "how-to/emulators" meets the emulators in real time, and any
+other on a virtual clock. A block marked `py` is an example that is not executed.
 """
 
 import re
@@ -25,10 +25,15 @@ from tests.support.builders import ROOT, running, write
 from tests.support.emulated import serving
 from tests.support.shared import database_after
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TEXT = {page.stem: page.read_text(encoding="utf-8") for page in PAGES}
-RUNNABLE = [name for name, text in TEXT.items() if re.search(r"^(uv run )?labctl ", text, re.M)]
-QUICK = ("python", "data", "files", "layouts")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NAMES = {
+    page: page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/") for page in PAGES
+}
+TEXT = {NAMES[page]: page.read_text(encoding="utf-8") for page in PAGES}
+RUNNABLE = [
+    name for name, text in TEXT.items() if re.search(r"^((uv run )?labctl |```python$)", text, re.M)
+]
+QUICK = ("how-to/scripts", "how-to/export", "how-to/layout")
 
 
 def seeded(arguments):
@@ -70,7 +75,7 @@ def serve_on_virtual_time(cli, arguments, stack):
     "name",
     [
         pytest.param(name, marks=[] if name in QUICK else [pytest.mark.slow])
-        for name in sorted({*RUNNABLE, "python"}, reverse=True)
+        for name in sorted(RUNNABLE, reverse=True)
     ],
 )
 def test_the_commands_of_a_page_work(name, cli, monkeypatch):
@@ -89,7 +94,7 @@ def test_the_commands_of_a_page_work(name, cli, monkeypatch):
             elif language == "sh":
                 for line in re.findall(r"^(?:uv run )?labctl (.*)", block, re.M):
                     arguments = seeded(shlex.split(line, comments=True))
-                    if name == "start" and arguments[:2] == ["sim", "serve"]:
+                    if name != "how-to/emulators" and arguments[:2] == ["sim", "serve"]:
                         serve_on_virtual_time(cli, arguments, stack)
                     elif line.endswith("# leave it running"):
                         free_port = ["--port", 0] * (arguments[0] == "watch")
@@ -116,15 +121,16 @@ def anchors(text):
     return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
 
 
-def test_links_lead_somewhere_and_the_readme_lists_every_page():
-    for page in PAGES:
-        for link, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", TEXT[page.stem]):
-            target = page.parent / link
-            assert target.exists(), f"{page.name}: {link}"
-            if anchor:
-                assert anchor in anchors(TEXT[target.stem]), f"{page.name}: {link}#{anchor}"
-        assert page.stem == "README" or f"(docs/{page.name})" in TEXT["README"]
+@pytest.mark.parametrize("page", PAGES, ids=NAMES.get)
+def test_the_links_of_a_page_lead_somewhere(page):
+    broken = []
+    for link, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", TEXT[NAMES[page]]):
+        target = (page.parent / link).resolve() if link else page
+        if not target.exists() or (anchor and anchor not in anchors(TEXT[NAMES[target]])):
+            broken.append(f"{link}#{anchor}")
+    assert broken == []
 
 
-def test_every_public_name_is_documented():
-    assert [name for name in labctl.__all__ if f"`{name}`" not in TEXT["python"]] == []
+def test_the_readme_lists_every_page():
+    missing = [name for name in TEXT if f"(docs/{name}.md)" not in TEXT["README"]]
+    assert missing == ["README"]

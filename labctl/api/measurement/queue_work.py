@@ -16,7 +16,7 @@ from labctl.api.stored.analysing import analyse_measured
 from labctl.bench.bench import Bench, rebuilt, reloaded
 from labctl.bench.lowered_limits import LimitsLowered
 from labctl.display.text.progress import progress_bar
-from labctl.display.text.result import one_line
+from labctl.display.verdict.judging import verdict_of
 from labctl.errors import InputError, Stopped, StoreError
 from labctl.progress import StageProgress
 from labctl.safety.hold import Hold
@@ -183,7 +183,7 @@ class Worker:
             advice = f"`labctl analyze {number}` makes it again"
             self._fail(entry, f"its counts are stored, but its analysis could not be; {advice}")
         else:
-            self._store.set_status(entry.entry, "done", one_line(result))
+            self._store.set_status(entry.entry, "done", verdict_of(result).line())
 
     def _fail(self, entry: QueueEntry, remark: str) -> None:
         log.warning("entry %d (%s) failed: %s", entry.entry, entry.label, remark)

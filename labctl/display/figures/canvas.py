@@ -4,6 +4,7 @@ import io
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,14 @@ _STYLE: Any = {
     "svg.hashsalt": "labctl",
 }
 _LOCK = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A figure that is not drawn yet."""
+
+    title: str
+    drawing: Drawing
 
 
 @contextmanager

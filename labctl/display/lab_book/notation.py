@@ -4,11 +4,9 @@ import re
 from collections.abc import Sequence
 
 from labctl.display.lab_book.latex import escaped
-from labctl.display.lab_book.quantities import Quantity
-from labctl.display.text import rounding
 from labctl.display.text.columns import column_lines
-from labctl.display.text.determined import UNDETERMINED
 from labctl.display.text.words import printable
+from labctl.display.verdict.quantities import Quantity
 
 # The symbols within labctl's own labels and warnings.
 _SYMBOLS = re.compile(r"(rho_HW|\bg2\b|\|[0-9,]+>|<[A-Za-z0-9(),]+>)", re.ASCII)
@@ -56,29 +54,11 @@ class Plain:
 
     def value(self, quantity: Quantity) -> str:
         """A value with its unit, and with its error unless the interval must stand for that."""
-        if (value := quantity.value) is None:
-            return UNDETERMINED
-        if _is_lopsided(quantity):
-            number = rounding.nearest(value, _last_place(quantity))
-        else:
-            number = rounding.plus_minus(value, quantity.std)
-        if not quantity.unit:
-            return self.formula(number)
-        grouped = f"({number})" if "+-" in number and not number.startswith("(") else number
-        return f"{self.formula(grouped)} {self.text(quantity.unit)}"
+        return quantity.text(self.formula, self.text)
 
     def bounds(self, quantity: Quantity) -> str:
         """A quantity's interval or lower bound, rounded outwards. It is empty if there is none."""
-        if quantity.value is None:
-            return ""
-        place, sure = _last_place(quantity), self.formula(f"{100 * quantity.confidence:g} %")
-        if quantity.interval is not None:
-            low = self.formula(rounding.down(quantity.interval[0], place))
-            high = self.formula(rounding.up(quantity.interval[1], place))
-            return f"{sure} interval {low} to {high}"
-        if quantity.lower is not None:
-            return f"at least {self.formula(rounding.down(quantity.lower, place))} at {sure}"
-        return ""
+        return quantity.bounds_text(self.formula)
 
     def in_full(self, quantity: Quantity) -> str:
         """The `value`, with the `bounds` in brackets."""
@@ -109,21 +89,6 @@ class Latex(Plain):
 
     def _between_symbols(self, text: str) -> str:
         return escaped(text)
-
-
-def _is_lopsided(quantity: Quantity) -> bool:
-    value, std, interval = quantity.value, quantity.std, quantity.interval
-    if value is None or std is None or interval is None:
-        return False
-    return not rounding.is_symmetric(value, std, interval)
-
-
-def _last_place(quantity: Quantity) -> int:
-    """A 95 % interval is about four standard deviations wide."""
-    error = quantity.std
-    if quantity.interval is not None and _is_lopsided(quantity):
-        error = (quantity.interval[1] - quantity.interval[0]) / 4
-    return rounding.last_place(quantity.value or 0.0, error)
 
 
 def counted(number: int, noun: str) -> str:

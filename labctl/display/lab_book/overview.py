@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from labctl.display.lab_book.notation import Plain
-from labctl.display.lab_book.quantities import Quantity
 from labctl.display.lab_book.rows import ALL_COUNTS, Entry
 from labctl.display.text.columns import brief_metadata, column_lines
+from labctl.display.verdict.quantities import Quantity
 
 # Of each row. More would not fit a terminal; a file has all.
 _MAIN_FIGURES = 2
@@ -42,7 +42,7 @@ def _main(entry: Entry) -> list[Quantity]:
     """The first figures of a row. A scan's point has its own first, and then its largest rates."""
     if "point" not in entry.cells:
         return entry.quantities[:_MAIN_FIGURES]
-    own = [q for q in entry.quantities[:1] if not q.unit and q.key != "distance"]
+    own = [q for q in entry.quantities[:1] if not q.unit and "distance" not in q.key]
     rates = [replace(q, key=q.label) for q in entry.quantities if q.unit]
     largest = sorted(rates, key=lambda q: -(q.value or 0))[: _MAIN_FIGURES - len(own)]
     return own + [q for q in rates if q in largest]

@@ -6,9 +6,9 @@ from typing import Any
 
 from labctl.display.lab_book.bench_sentences import ket
 from labctl.display.lab_book.notation import Plain, counted, listed
-from labctl.display.lab_book.quantities import Quantity, is_tested, main_curve, quantities
 from labctl.display.text import rounding
 from labctl.display.text.certificate import sector_name
+from labctl.display.verdict.quantities import Quantity, is_tested, main_curve, quantities
 from labctl.reconstruct import Result
 from labctl.reconstruct.analysis.patterns import TOLERATED_DISTANCE
 from labctl.reconstruct.result import Entanglement, EntanglementTest

@@ -4,16 +4,16 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from labctl.display.lab_book.quantities import (
+from labctl.display.lab_book.usage import is_simulated
+from labctl.display.text.scan import fit_name
+from labctl.display.text.used import counts_used, renumbering_note
+from labctl.display.verdict.quantities import (
     Quantity,
     is_tested,
     main_curve,
     quantities,
     rate_quantities,
 )
-from labctl.display.lab_book.usage import is_simulated
-from labctl.display.text.scan import fit_name
-from labctl.display.text.used import counts_used, renumbering_note
 from labctl.formats.sheets import Cell
 from labctl.reconstruct import Result
 from labctl.reconstruct.result import Scan, ScanPoint

@@ -5,5 +5,5 @@ Start with `views`: a "view" gives a template the text and figures of one run or
 browser polls. `estimates` decides when to compute a live estimate, and `estimating` does it.
 A "holder" is the process that has a bench's instruments open.
 
-May import: within labctl.display, only `figures` and `text`.
+May import: within labctl.display, only `figures`, `text` and `verdict`.
 """

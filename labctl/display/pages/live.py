@@ -13,11 +13,12 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from labctl.display.figures.canvas import draw, encode
+from labctl.display.pages.calibration_view import CalibrationView
 from labctl.display.pages.control import Control
 from labctl.display.pages.reader import Reader
 from labctl.display.pages.render import View, render, template_of
 from labctl.display.pages.room import Room, sparkline
-from labctl.display.pages.views import CalibrationView, RunView
+from labctl.display.pages.views import RunView
 from labctl.display.text.alignment import ROUTES, visibility_text
 from labctl.display.text.calibration import calibration_rows
 from labctl.errors import InputError, StoreError

@@ -7,8 +7,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from labctl.display.figures.canvas import draw, encode
+from labctl.display.pages.calibration_view import CalibrationView
 from labctl.display.pages.scan_view import ScanView
-from labctl.display.pages.views import CalibrationView, RunView
+from labctl.display.pages.views import RunView
 from labctl.display.text.words import duration, local_and_utc, rate
 
 View = RunView | CalibrationView

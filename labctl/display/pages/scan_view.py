@@ -2,8 +2,9 @@
 
 from functools import partial
 
+from labctl.display.figures.canvas import Panel
 from labctl.display.figures.scan import main_curve, other_curves
-from labctl.display.pages.views import Panel, RunView
+from labctl.display.pages.views import RunView
 from labctl.display.text.budget import BudgetTable
 from labctl.display.text.scan import fit_budget, fit_facts, point_rows
 from labctl.reconstruct.result import Scan

@@ -1,8 +1,8 @@
-"""What a page says about a run or a calibration, and which figures it has."""
+"""What a page says about a run, and which figures it has."""
 
 import json
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,12 +13,12 @@ from calibration.mesh.layout import Layout
 from calibration.mesh.named import rectangular
 from calibration.mesh.table import GivenLayout, layout_of
 from labctl.display.figures import chip, counts, state
-from labctl.display.figures.canvas import Drawing
+from labctl.display.figures.canvas import Panel
 from labctl.display.figures.certificate import certificate
 from labctl.display.figures.counts import patterns
 from labctl.display.figures.passes import passes
 from labctl.display.text.budget import BudgetTable, budget_tables
-from labctl.display.text.calibration import describe, describe_channel
+from labctl.display.text.calibration import describe_channel
 from labctl.display.text.certificate import ORBIT_HEADER, orbit_rows
 from labctl.display.text.determined import determined_part, lacks_phases
 from labctl.display.text.patterns import PATTERN_HEADER, pattern_tables
@@ -33,10 +33,10 @@ from labctl.display.text.words import (
     toml_lines,
     undone_losses,
 )
+from labctl.display.verdict.judging import verdict_of
 from labctl.reconstruct import Result
 from labctl.reconstruct.forecast.expected import target_chances
 from labctl.schedules.undoing import norm_weights
-from labctl.store.calibrations import CalibrationStore
 from labctl.store.follower import RateTrace
 from labctl.store.pooling.selecting import Part
 from labctl.store.pooling.stored import POOLED_ENTRY, is_current, newest_own
@@ -55,14 +55,6 @@ _DISAGREEMENTS = {
     "spoiled pass": "A pass is spoiled. Do not trust the error bars until it is left out.",
     "runs disagree": "The pooled runs disagree. Do not trust the error bars.",
 }
-
-
-@dataclass(frozen=True)
-class Panel:
-    """A figure that is not drawn yet."""
-
-    title: str
-    drawing: Drawing
 
 
 def current_analysis(run: Run, stored: list[Result]) -> Result | None:
@@ -89,6 +81,7 @@ class RunView:
         self.result = estimate if isinstance(estimate, Result) else None
         self.reason = "" if self.result else str(estimate)
         self.remark = remark
+        self.judged = verdict_of(self.result, self.summary) if self.result else None
         self.mark = f"run {self.summary.run}, {self.summary.kind}"
         if self.result and counts_used(self.result):
             self.mark = f"{subject(self.result).lower()}, {self.result.kind}"
@@ -376,50 +369,3 @@ class RunView:
         elif target is not None:
             chances = target_chances(self.setup.schedule, target, self.setup.buckets)
             counts.outcomes(figure, self.run, chances, "the target")
-
-
-class CalibrationView:
-    """What a page shows of the calibration `which` in a `store`."""
-
-    def __init__(self, store: CalibrationStore, which: int | str) -> None:
-        found = store.summary(which)
-        self.number, self.active = found.calibration, found.active
-        self.calibration = store.load(self.number)
-        self.mark = f"calibration {self.number}, {found.kind}"
-
-    def verdict(self) -> tuple[str, str]:
-        """A level ("good", "doubtful" or "bad"), and one sentence on the validation."""
-        checked, use = self.calibration.validation, "in use" if self.active else "not in use"
-        if checked is None:
-            return "doubtful", f"This calibration has not been validated. It is {use}."
-        if not checked.passed:
-            return "bad", f"This calibration failed its validation. It is {use}."
-        level = "doubtful" if self.calibration.problems else "good"
-        return level, f"This calibration passed its validation. It is {use}."
-
-    def facts(self) -> dict[str, str]:
-        """The main facts."""
-        facts = describe(self.calibration) | {"uuid": self.calibration.uuid}
-        return {k: v.replace("+-", "±") for k, v in facts.items() if not k.startswith("problem")}
-
-    def warnings(self) -> list[str]:
-        """Failed heaters, and what else went wrong."""
-        return self.calibration.problems
-
-    def panels(self) -> dict[str, Panel]:
-        """The figures that this calibration can have, by name."""
-        found, processor = self.calibration, self.calibration.processor
-        # Photons cannot tell a processor's losses from the detectors', which then include them.
-        has_losses_alone = processor is not None and processor.seen is None
-        listed = {
-            "validation": ("Validation on new settings", chip.validation, found.validation),
-            "fringes": ("Fringes with their fits", chip.fringes, found.fringes),
-            "couplers": ("Couplers", chip.couplers, processor is None),
-            "crosstalk": ("Crosstalk and losses", chip.crosstalk, processor is None),
-            "losses": ("Port losses", chip.port_losses, has_losses_alone),
-        }
-        return {
-            name: Panel(title, partial(drawing, calibration=found))
-            for name, (title, drawing, is_available) in listed.items()
-            if is_available
-        }

@@ -48,6 +48,15 @@ def sector_name(found: Entanglement) -> str:
     return "{} + {} photons".format(*found.sector_photons)
 
 
+def entanglement_sentence(found: Entanglement | None) -> str:
+    """The outcome of each test of entanglement that was made. It is empty if none was."""
+    if found is None:
+        return ""
+    tests = {f"with {sector_name(found)}": found.sector, "between the modes": found.modes}
+    made = {name: test for name, test in tests.items() if test and test.sigma is not None}
+    return ". ".join(f"{name}, {_verdict(test)}" for name, test in made.items())
+
+
 def _entanglement_facts(found: Entanglement) -> dict[str, str]:
     facts = {} if found.modes is None else {"mode entanglement": _verdict(found.modes)}
     name = sector_name(found)

@@ -10,7 +10,7 @@ from labctl.display.text.determined import UNDETERMINED, determined_part, open_f
 from labctl.display.text.patterns import PATTERN_HEADER, pattern_facts, pattern_tables
 from labctl.display.text.scan import scan_facts, show_scan
 from labctl.display.text.terminal import say, table
-from labctl.display.text.used import counts_used, renumbering_note, subject, used_facts
+from labctl.display.text.used import counts_used, subject, used_facts
 from labctl.display.text.words import complex_number, digits_for, with_error
 from labctl.physics import hw
 from labctl.physics.fock import Array
@@ -114,24 +114,16 @@ def _relation_to_state(result: Result) -> str:
 
 
 def _precision_fact(result: Result) -> dict[str, str]:
+    text = precision_text(result)
+    return {"precision": text} if text else {}
+
+
+def precision_text(result: Result) -> str:
+    """The precision of a run that had a goal for it. It is empty for any other run."""
     if result.precision is None or result.precision_goal is None:
-        return {}
+        return ""
     verdict = "reached" if result.precision <= result.precision_goal else "NOT reached"
-    return {
-        "precision": f"{result.precision:.3g}; the goal of {result.precision_goal:g} is {verdict}"
-    }
-
-
-def one_line(result: Result) -> str:
-    """The first `headline` number, and whether the fit is bad or there are warnings."""
-    name, text = next(iter(headline(result).items()))
-    number = text.partition(";")[0]
-    # The interval in brackets is kept only where there is no +-.
-    number = number.partition("  (")[0] if "+-" in number else number.replace("  ", " ")
-    line = f"{name} {number}"
-    if not result.fit.good:
-        return f"{line}; BAD FIT"
-    return f"{line}; read its warnings" if result.warnings else line
+    return f"{result.precision:.3g}; the goal of {result.precision_goal:g} is {verdict}"
 
 
 def _with_interval(value: float, std: float | None, interval: tuple[float, float] | None) -> str:
@@ -206,13 +198,17 @@ def show_matrix(
         table(title, ["", *names[part]], rows, dim=("+-", "raw"))
 
 
-def show_result(result: Result) -> None:
-    """Print an analysis, with its verdict last."""
-    say(
+def heading(result: Result) -> str:
+    """What a result is of, and how it was made."""
+    return (
         f"{subject(result)} ({result.kind}): M = {result.modes}, N = {result.photons}, "
-        f"{result.schedule} schedule, {result.events:,} events, {result.estimator}",
-        "bold",
+        f"{result.schedule} schedule, {result.events:,} events, {result.estimator}"
     )
+
+
+def show_details(result: Result) -> None:
+    """Print all the figures of an analysis, its tables and its notes."""
+    table("All figures", ["", ""], headline(result).items(), ends_in_prose=True)
     if result.scan is not None:
         show_scan(result)
     shown = determined_part(result)
@@ -247,11 +243,7 @@ def show_result(result: Result) -> None:
         table(*budget, ends_in_prose=True)
     if counts_used(result):
         table("Counts used", ["", ""], used_facts(result).items(), ends_in_prose=True)
-    table("Result", ["", ""], headline(result).items())
-    say("")
-    if renumbered := renumbering_note(result):
-        say(renumbered)
+    if result.notes:
+        say("\nNotes", "bold")
     for note in result.notes:
         say(note)
-    for warning in result.warnings:
-        say(f"Warning: {warning}", "yellow")

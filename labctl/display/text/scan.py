@@ -6,7 +6,7 @@ from labctl.display.text import rounding
 from labctl.display.text.terminal import say, table
 from labctl.reconstruct import Result
 from labctl.reconstruct.curves import Curve, CurveFit, Parameter
-from labctl.reconstruct.errors.budget import CAUSES
+from labctl.reconstruct.errors.budget import CAUSES, REMEDIES
 from labctl.reconstruct.result import Scan
 
 # Limits on what is printed, so that a long scan does not flood the terminal. --json has it all.
@@ -17,6 +17,11 @@ CURVE_CAUSES = CAUSES | {
     "settings": "the chip's errors at each phase",
     "scatter": "scatter beyond the points' errors",
     "shape": "other shapes that would fit",
+}
+CURVE_REMEDIES = REMEDIES | {
+    "settings": "calibrate with a smaller target_error",
+    "scatter": "steady the source, or scan in several shuffled passes",
+    "shape": "state the curve's `shape` in [scan], or count more events",
 }
 _IN_KNOB_UNITS = ("centre", "width", "period", "maximum")
 

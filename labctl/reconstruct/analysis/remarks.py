@@ -9,6 +9,9 @@ from labctl.reconstruct.estimate import Estimate, Suspect
 from labctl.reconstruct.estimators import visible_mle
 from labctl.reconstruct.estimators.table import ESTIMATORS, what_default_leaves_out
 
+# Stored results are known by this start of a warning, so it must not change.
+DO_NOT_QUOTE = "Do not quote this result"
+
 
 def notes_on(data: Data, name: str, options: Options, estimate: Estimate) -> list[str]:
     """The notes on an `estimate` that the estimator `name` made from `data` with `options`."""
@@ -50,7 +53,7 @@ def method_warnings(data: Data, name: str) -> list[str]:
     """A warning if the estimator `name` ignores the run's wiring or the chip's flaws."""
     found, estimator = [], ESTIMATORS[name]
     if reason := what_default_leaves_out(data):
-        found.append(f"Do not quote this result: labctl cannot analyse it correctly, as {reason}.")
+        found.append(f"{DO_NOT_QUOTE}: labctl cannot analyse it correctly, as {reason}.")
     if data.schedule.goal == "state" and data.has_transfers and not estimator.uses_transfers:
         found.append(
             f"This certificate takes the chip as perfect: {name} does not use the calibration's "

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 import labctl
 from labctl.display.lab_book.latex import escaped
 from labctl.display.lab_book.notation import Latex, Plain
-from labctl.display.lab_book.quantities import Quantity
 from labctl.display.text import rounding
 from labctl.display.text.result import headline
+from labctl.display.verdict.quantities import Quantity
 from tests.support.builders import AWKWARD, experiment
 from tests.support.lab_book import PAIR, change_analyses, execute, lab_book
 

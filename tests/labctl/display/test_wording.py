@@ -16,8 +16,9 @@ from labctl.display.pages.render import report_html
 from labctl.display.pages.views import RunView
 from labctl.display.text.budget import budget_tables, source_facts
 from labctl.display.text.calibration import describe
-from labctl.display.text.result import headline, show_result
+from labctl.display.text.result import headline
 from labctl.display.text.words import toml_lines
+from labctl.display.verdict.printing import show_result
 from labctl.experiment import build_schedule
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Options, reconstruct

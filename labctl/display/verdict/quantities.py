@@ -1,20 +1,24 @@
 """The numbers of a result that may be quoted, each with its error. Undetermined ones have none."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import NormalDist
 
+from labctl.display.text import rounding
 from labctl.display.text.certificate import sector_name
-from labctl.display.text.determined import lacks_phases
+from labctl.display.text.determined import UNDETERMINED, lacks_phases
 from labctl.reconstruct import Result
 from labctl.reconstruct.curves import Curve
-from labctl.reconstruct.result import ClickPatterns, Interval, Scan
+from labctl.reconstruct.result import ClickPatterns, Interval, Scan, UnitaryResult
 
 # The fields of a `Result` that have a `_std` and an `_interval`, the most important first.
 _FIGURES = {
     "indistinguishability": "indistinguishability",
-    "fidelity": "fidelity of rho_HW",
-    "purity": "purity of rho_HW",
     "fock_fidelity": "fidelity of the whole state",
+    "fidelity": "fidelity of rho_HW",
     "fock_purity": "purity of the whole state",
+    "purity": "purity of rho_HW",
 }
 _CERTIFIED = {
     "state_fidelity": "state fidelity",
@@ -23,10 +27,14 @@ _CERTIFIED = {
 }
 _PARAMETERS = {"width": "full width at half maximum", "maximum": "position of the maximum"}
 _IN_KNOB_UNITS = ("centre", "width", "period", "maximum")
-# The confidence of `Result.state_fidelity_lower`.
-_STATE_CONFIDENCE = 0.95
+# Of every interval, and of `Result.state_fidelity_lower`.
+_CONFIDENCE = 0.95
+_TWO_SIDED = NormalDist().inv_cdf((1 + _CONFIDENCE) / 2)
 # A part of a value that symmetry makes zero has a rounding error, and so has its error bar.
 _DECIMALS = 12
+
+# How a piece of text is written in some notation, such as LaTeX.
+Written = Callable[[str], str]
 
 
 @dataclass(frozen=True)
@@ -46,23 +54,94 @@ class Quantity:
     std: float | None = None
     interval: Interval | None = None
     lower: float | None = None
-    confidence: float = _STATE_CONFIDENCE
+    confidence: float = _CONFIDENCE
     unit: str = ""
+
+    @property
+    def is_lopsided(self) -> bool:
+        """Whether +- `std` would mislead, so that the interval must stand for the error."""
+        if self.value is None or self.interval is None:
+            return False
+        return self.std is None or not rounding.is_symmetric(self.value, self.std, self.interval)
+
+    @property
+    def last_place(self) -> int:
+        """The power of ten of its last digit. A 95 % interval is about 4 standard deviations."""
+        error = self.std
+        if self.interval is not None and self.is_lopsided:
+            error = (self.interval[1] - self.interval[0]) / 4
+        return rounding.last_place(self.value or 0.0, error)
+
+    def number(self) -> str:
+        """The rounded value, with its error unless it `is_lopsided`."""
+        if self.value is None:
+            return UNDETERMINED
+        if self.is_lopsided:
+            return rounding.nearest(self.value, self.last_place)
+        return rounding.plus_minus(self.value, self.std)
+
+    def text(self, formula: Written = str, unit: Written = str) -> str:
+        """The `number` and the unit, each passed through the function of that name."""
+        number = self.number()
+        if self.value is None:
+            return number
+        if not self.unit:
+            return formula(number)
+        grouped = f"({number})" if "+-" in number and not number.startswith("(") else number
+        return f"{formula(grouped)} {unit(self.unit)}"
+
+    def bounds_text(self, formula: Written = str) -> str:
+        """The interval or the lower bound, rounded outwards. It is empty if there is none."""
+        if self.value is None:
+            return ""
+        place, sure = self.last_place, formula(f"{100 * self.confidence:g} %")
+        if self.interval is not None:
+            return _interval_text(self.interval, place, formula)
+        if self.lower is not None:
+            return f"at least {formula(rounding.down(self.lower, place))} at {sure}"
+        return ""
+
+    def gaussian_interval_text(self) -> str:
+        """The 95 % interval of a Gaussian error `std`. It is empty if there is none."""
+        if self.value is None or not self.std:
+            return ""
+        half = _TWO_SIDED * self.std
+        return _interval_text((self.value - half, self.value + half), self.last_place, str)
+
+
+def _interval_text(interval: Interval, place: int, formula: Written) -> str:
+    low, high = rounding.down(interval[0], place), rounding.up(interval[1], place)
+    return f"{formula('95 %')} interval {formula(low)} to {formula(high)}"
+
+
+def figure_to_quote(result: Result) -> Quantity | None:
+    """The most important figure that `result` determines, or else the first that it leaves open."""
+    found = _main_quantities(result)
+    determined = [each for each in found if each.value is not None]
+    return next(iter(determined or found), None)
 
 
 def quantities(result: Result) -> list[Quantity]:
     """All that `result` gives or leaves undetermined, the most important first."""
     if result.scan is not None:
+        return _main_quantities(result)
+    return _main_quantities(result) + _diagonal(result) + _of_source(result)
+
+
+def _main_quantities(result: Result) -> list[Quantity]:
+    """The state fidelity comes before that of rho_HW, which only bounds it."""
+    if result.scan is not None:
         curve = main_curve(result.scan)
         return curve_quantities(result.scan, curve) if curve else []
     if result.click_patterns is not None:
-        return _distances(result.click_patterns) + _of_source(result)
+        return _distances(result.click_patterns)
     figures, certified = _figures(result), _certified(result)
-    found = certified + figures if result.entanglement else figures + certified
+    is_of_photons = result.indistinguishability is not None and not result.entanglement
+    found = figures + certified if is_of_photons else certified + figures
     # The values from which a figure is computed are no result of their own.
     if not figures:
         found += _expectations(result)
-    return found + _diagonal(result) + _of_source(result)
+    return found
 
 
 def main_curve(scan: Scan) -> Curve | None:
@@ -175,14 +254,32 @@ def _diagonal(result: Result) -> list[Quantity]:
 def _distances(patterns: ClickPatterns) -> list[Quantity]:
     worst = max(patterns.unitaries, key=lambda each: each.distance)
     to_ideal = max(each.distance_to_ideal for each in patterns.unitaries)
+    confidence = _CONFIDENCE ** (1 / len(patterns.unitaries))
+    lows, highs = zip(
+        *(_distance_limits(each, confidence) for each in patterns.unitaries), strict=True
+    )
     distance = "largest distance" if len(patterns.unitaries) > 1 else "distance"
+    interval = max(lows), max(highs)
     return [
+        Quantity("distance_to_ideal", f"{distance} from the ideal", to_ideal, interval=interval),
         Quantity("distance", f"{distance} from the prediction", worst.distance),
         Quantity(
             "distance_from_noise", "distance from shot noise alone", worst.distance_from_noise
         ),
-        Quantity("distance_to_ideal", f"{distance} from the ideal", to_ideal),
     ]
+
+
+def _distance_limits(unitary: UnitaryResult, confidence: float) -> Interval:
+    """Limits on the true distance from the ideal, which hold with at least that `confidence`.
+
+    By the triangle inequality it is within e = sum_i |error_i| / 2 of the measured one. For
+    Gaussian errors s_i, e has the mean sum_i s_i / sqrt(2 pi) and the variance
+    (1 - 2 / pi) sum_i s_i^2 / 4.
+    """
+    mean = sum(unitary.measured_std) / math.sqrt(2 * math.pi)
+    std = math.sqrt(1 - 2 / math.pi) * math.hypot(*unitary.measured_std) / 2
+    reach = mean + NormalDist().inv_cdf(confidence) * std
+    return max(unitary.distance_to_ideal - reach, 0.0), min(unitary.distance_to_ideal + reach, 1.0)
 
 
 def _of_source(result: Result) -> list[Quantity]:
