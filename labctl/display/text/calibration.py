@@ -214,6 +214,20 @@ def describe(calibration: Calibration) -> dict[str, str]:
     return facts | {f"problem {i}": text for i, text in enumerate(calibration.problems, start=1)}
 
 
+def calibration_line(calibration: Calibration) -> str:
+    """The outcome in one line, with the expected error and every problem."""
+    checked, problems = calibration.validation, calibration.problems
+    if checked is None:
+        outcome = "not validated"
+    elif not checked.passed:
+        outcome = "FAILED"
+    else:
+        outcome = "passed with problems" if problems else "passed"
+    if calibration.expected_error is not None:
+        outcome += f", expected error of rho_HW {calibration.expected_error:.2g}"
+    return "; ".join([outcome, *problems])
+
+
 def compare_calibrations(first: Calibration, second: Calibration) -> dict[str, dict[str, float]]:
     """The rms and the largest size of `second` - `first`, for each kind of parameter."""
     a, b = first.model, second.model
