@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from labctl.display.figures.canvas import draw, encode
 from labctl.display.pages.calibration_view import CalibrationView
+from labctl.display.pages.numbers import typeset, unbroken
 from labctl.display.pages.scan_view import ScanView
 from labctl.display.pages.views import RunView
 from labctl.display.text.words import duration, local_and_utc, rate
@@ -25,6 +26,7 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     templates.filters |= {"duration": duration, "rate": rate, "when": local_and_utc}
+    templates.filters |= {"typeset": typeset, "unbroken": unbroken}
     return templates
 
 
