@@ -1,4 +1,4 @@
-"""Coverage for photons that differ pair by pair and in their losses. For docs/simulator.md.
+"""Coverage for photons that differ in overlap and loss. For docs/measured/detectors.md.
 
     uv run python benchmarks/demultiplexed.py MODES PHOTONS RUNS [merged] [even]
 

@@ -30,8 +30,12 @@ class _Description(BaseModel):
 class Channel(_Description):
     """One channel of a time tagger, and the detector on it.
 
-    `output` is the chip output that it watches. Channels on the same output share that output's
-    light evenly, and channels without one share all the light of their bucket.
+    Attributes:
+        number: The channel's number on the tagger.
+        output: The chip output that it watches. Channels on the same output share that output's
+            light evenly, and channels without one share all the light of their bucket.
+        efficiency: The chance that its detector registers a photon.
+        dark_counts: Its mean number of dark counts in one event.
     """
 
     number: int
@@ -41,7 +45,14 @@ class Channel(_Description):
 
 
 class Leak(_Description):
-    """Crosstalk: a click on the channel `source` fires `victim` with probability `chance`."""
+    """Crosstalk, in which a click on one channel sets off another.
+
+    Attributes:
+        source: The channel that clicks first.
+        victim: The channel that it sets off.
+        chance: The chance that a click does so.
+        std: The standard deviation of that chance.
+    """
 
     source: int
     victim: int
@@ -50,11 +61,17 @@ class Leak(_Description):
 
 
 class Bucket(_Description, HasReadout):
-    """One bucket: its efficiency, mean dark counts per event, and number of click detectors.
+    """One bucket: a group of chip outputs whose photons are counted together.
 
-    `detectors` is None for a bucket that resolves photon number. A driver that gives only bucket
-    sums has no `channels`. Otherwise the efficiency is their mean, and the dark counts their sum.
     The efficiency acts first, then the dark counts, and last the `readout`.
+
+    Attributes:
+        efficiency: The chance that a photon is absorbed. With `channels`, it is their mean.
+        dark_counts: The mean number of dark counts in one event. With `channels`, it is their sum.
+        detectors: The number of equal click detectors that share the light. Without it, the bucket
+            resolves photon number.
+        channels: Its channels, which labctl fills in for a time tagger. A driver that gives only
+            bucket sums has none, so leave this key out of a bench file.
     """
 
     efficiency: float = Field(default=1.0, gt=0, le=1)

@@ -36,9 +36,15 @@ Matrix = Annotated[tuple[tuple[float, ...], ...], BeforeValidator(_as_lists)]
 class HasReadout(BaseModel):
     """The keys `readout` and `readout_std` of a bucket.
 
-    `readout_std` has the standard deviation of each entry, or is one number for each wrong reading
-    that can occur. The errors of the wrong readings are independent, and the right reading of their
-    column takes up the difference. Without it, the matrix counts as exact.
+    The errors of the wrong readings are independent, and the right reading of their column takes up
+    the difference.
+
+    Attributes:
+        readout: For a bucket that resolves photon number, `readout[k][n]` is the chance of reading
+            k when n photons were absorbed. The last row means "that many or more". Give the matrix
+            or the name of a file; without either, the bucket is taken never to misread.
+        readout_std: The standard deviation of each entry of `readout`, or one number for each wrong
+            reading that can occur, or the name of a file. Without it, the matrix counts as exact.
     """
 
     readout: Matrix | None = None

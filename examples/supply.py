@@ -1,4 +1,4 @@
-"""A heater source for a made-up eight-output supply. See docs/drivers.md."""
+"""A heater source for a made-up eight-output supply. See docs/how-to/driver.md."""
 
 from typing import Literal
 

@@ -14,7 +14,7 @@ Table = dict[str, Any]
 # The smallest chip that measures a state of two modes, and the largest that is simulated.
 _FEWEST_MODES, _MOST_MODES = 4, 26
 # The largest chips that photons alone calibrate, with a detector on each output and with two
-# buckets. See docs/accuracy.md.
+# buckets. See docs/measured/calibration.md.
 _MOST_MODES_FOR_CLICKS_ALONE, _MOST_MODES_FOR_BUCKETS_ALONE = 12, 10
 # A larger chip has a common ground of less resistance, which drops as many volts as at this size:
 # with 2 ohm, the current of 24 modes would take half of the source's range. Its laser also has the

@@ -19,7 +19,7 @@ COMMENTS = {
     "chip.limits.max_total_power_mw": "of all heaters together",
     "chip.limits.ramp_step_s": "the pause between the steps of a ramp",
     "heaters.driver": "real: qontrol, xpow or bridge-heaters",
-    "heaters.chip": f"{_TRUTH} the true chip. docs/simulator.md lists all its flaws.",
+    "heaters.chip": f"{_TRUTH} the true chip. See docs/reference/simulator-keys.md.",
     "heaters.chip.modes": "as under [chip]",
     "heaters.chip.specimen": "another number is another chip from the same foundry",
     "heaters.chip.crosstalk_onto": "heat spreads over the chip's floor plan",

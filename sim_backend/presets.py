@@ -1,7 +1,7 @@
 """Simulated benches that need no file: `sim:NAME` or `sim:NAME:SPECIMEN`.
 
 The `lab` presets imitate a usual lab: a quantum dot's photons in separate fibres, click detectors,
-and no phase reference. docs/simulator.md describes each preset.
+and no phase reference. docs/reference/presets.md describes each preset.
 """
 
 from collections.abc import Callable

@@ -24,18 +24,23 @@ _FLIP = np.diag([1.0, -1.0])
 
 
 class ProcessorConfig(ChipConfig):
-    """Driver `sim-processor`. labctl is told none of its errors, nor its `inner` mesh.
+    """A simulated vendor's processor. labctl is told none of its errors, nor its inner mesh.
 
     Attributes:
+        modes: The number of waveguides. Without this key, it is that of the rehearsed processor, or
+            else 6.
+        specimen: The seed of the hidden errors.
+        inner: The mesh that it has inside.
         phase_error_rad: The rms error of each phase shifter. A cell has one before it and one on
             each inner arm, and each input has one.
-        errors: They are "fixed" for each shifter; "erratic", which is drawn anew for each unitary
-            but the same whenever that is repeated; or "fresh" in each exposure.
+        errors: With `fixed`, each shifter keeps its error, and a quarter of the variance follows
+            its phase. With `erratic`, the errors are drawn for each unitary, and are the same
+            whenever that is repeated. With `fresh`, they are drawn in each exposure.
         coupler_error_rad: The rms error of each coupler's angle.
         cell_loss_db, port_loss_db: The mean losses. Each part has from 0.5 to 1.5 times that.
         input_phases_rad: The phase of the way to each input, of which the processor does not know.
-        max_total_phase_rad: Its own limit. It refuses a unitary whose cells need more in all.
-        rehearses: The [chip] table of a real processor, which gives the size, the time to settle
+        max_total_phase_rad: Its own limit. It refuses a unitary whose cells need more phase in all.
+        rehearses: The `[chip]` table of a real processor, which gives the size, the time to settle
             and the limits. That driver compiles each setting, but is never opened.
     """
 

@@ -16,10 +16,18 @@ _POLL_S = 0.05
 
 
 class BridgedActuatorConfig(BridgeConfig, ActuatorConfig):
-    """Driver `bridge-actuator`. `set` is the parameter that moves it, and `read` its read-back.
+    """A stage or other knob that is reached through a parameter of QCoDeS or PyMeasure.
 
-    `done` has the values that parameters take when the motion has ended, for an instrument whose
-    `set` returns before that. A move may last `move_timeout_s`.
+    Attributes:
+        set: The parameter that moves it. A whole value is sent as an integer, since some parameters
+            take only those.
+        read: The parameter that gives its position; without this key, `set` is read. If the library
+            cannot read that, the position is the value last set, and `tolerance` is refused.
+        done: The values that parameters have once the motion has ended. They are asked every 50 ms.
+            Without this key, the move ends when `set` returns, so give a `settle_s` that covers the
+            motion.
+        move_timeout_s: How long a move may take. It is also added to the deadline of `set`, for a
+            library that waits or ramps.
     """
 
     set: Name

@@ -26,14 +26,21 @@ _SET_POINT_ROUNDING = 0.01
 
 
 class BridgedHeatersConfig(BridgeConfig, HeaterSourceConfig):
-    """Driver `bridge-heaters`. Each parameter is that of one of the `outputs`.
+    """A heater source, such as a source meter, that has a driver in QCoDeS or PyMeasure.
 
     Attributes:
-        outputs: The instrument's channels. Without them, it is itself the only output.
-        set: The drive.
-        voltage, current: The measurements, if it has them.
-        limit: The limit of the current under voltage drive, or else of the voltage.
-        enable: The values that switch an output on. They are set after `settings` and the limit.
+        outputs: The names of the instrument's channels, in order. Each must have the parameters
+            that the other keys name. Without this key, the instrument itself is the only output.
+        set: The parameter that sets the drive: a voltage, or with `drive = "current"` a current.
+        voltage, current: The parameters that measure the output. Leave out what is not measured,
+            and never name a set point here.
+        limit: The parameter of the instrument's own limit, or compliance. It limits the current
+            under voltage drive, and the voltage under current drive.
+        enable: The parameters and values that switch an output on. They are set after `settings`
+            and the limit.
+        voltage_unit, current_unit: The units of the library's parameters. A QCoDeS parameter that
+            states another unit is refused. PyMeasure states none, so check yours.
+        full_scale_v, full_scale_ma: The most that an output can give.
     """
 
     outputs: list[Name] | None = Field(default=None, min_length=1)

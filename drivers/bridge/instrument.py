@@ -33,7 +33,18 @@ _MAX_ERRORS = 1000
 
 
 class BridgeConfig(Config):
-    """`factory` names an entry point, and `library` a VISA backend such as "@py" or "@ivi"."""
+    """Any instrument that is reached through its driver in QCoDeS or PyMeasure.
+
+    Attributes:
+        factory: The name of the installed entry point, in the group `labctl.instruments`, that
+            builds the instrument.
+        resource: The instrument's VISA address, such as `GPIB0::24::INSTR`.
+        library: The VISA library: `@py` for pyvisa-py, or `@ivi` for a vendor's, such as NI-VISA.
+        timeout_s: The longest wait for a reply. A call into the library is abandoned after three
+            times this, plus 1 s.
+        settings: Parameters, and the values that they must have. They are set, and confirmed by
+            reading them back. A parameter of a channel is written as `smua.volt`.
+    """
 
     factory: str
     resource: str = Field(min_length=1)

@@ -16,7 +16,12 @@ _OVER_RANGE_W = 1e3
 
 
 class BridgedMeterConfig(BridgeConfig):
-    """Driver `bridge-meter`. `power` has the parameter of each port."""
+    """An optical power meter that has a driver in QCoDeS or PyMeasure.
+
+    Attributes:
+        power: The parameter that gives the power, for each port.
+        unit: The unit in which the library gives the power.
+    """
 
     power: list[Name] = Field(min_length=1)
     unit: Literal["W", "mW", "dBm"] = "W"
@@ -50,7 +55,13 @@ class BridgedMeter(Bridged, PowerMeter):
 
 
 class BridgedSwitchConfig(BridgeConfig):
-    """Driver `bridge-switch`. `park` is the value of `position` that passes no light."""
+    """An optical switch that has a driver in QCoDeS or PyMeasure.
+
+    Attributes:
+        position: The parameter that selects a position. It is read back after each move.
+        park: The value of that parameter at which no light passes.
+        settle_s: The wait after each move.
+    """
 
     position: Name
     park: Value

@@ -30,9 +30,21 @@ EachHeater = PositiveFloat | list[PositiveFloat] | dict[int, PositiveFloat]
 
 
 class Limits(Config):
-    """The [chip.limits] table. No limit has a default.
+    """The electrical limits of the chip's heaters. Take them from its data sheet.
 
-    A table gives a value for each channel. A list follows the order of `chip.channels`.
+    No limit has a default, and none may pass the source's full scale. A drive past a limit is
+    refused, and is never clipped.
+
+    Attributes:
+        max_voltage_v, max_current_ma: The limit of each heater. Give one number for all, a table by
+            channel as in `{ 0 = 10, 1 = 2 }`, or a list. A list is in the order of `chip.channels`,
+            or of the heaters in a layout's table.
+        max_total_power_mw: The limit of all heaters together. It holds during ramps too.
+        max_slew_v_per_s: How fast a heater's voltage may change. It is required under voltage
+            drive. A ramp from the limit to zero may take an hour at most.
+        max_slew_ma_per_s: How fast a heater's current may change. It is required under current
+            drive.
+        ramp_step_s: The time between two steps of a ramp.
     """
 
     max_voltage_v: EachHeater

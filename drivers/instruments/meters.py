@@ -18,14 +18,23 @@ _SAMPLE_S, _PM100D2_SAMPLE_S = 0.003, 0.001
 
 
 class MeterConfig(VisaConfig):
-    """Driver `pm100d`."""
+    """A Thorlabs power meter of the PM100 series, or a PM101, PM103 or PM400.
+
+    Attributes:
+        wavelength_nm: The laser's wavelength, for which the meter corrects its response.
+        averaging_s: The time over which one reading is averaged.
+    """
 
     wavelength_nm: float = Field(gt=100, lt=30000)
     averaging_s: float = Field(default=0.03, ge=1e-4, le=10)
 
 
 class N774xConfig(MeterConfig):
-    """Driver `n774x`. `ports` are read in the order listed."""
+    """A Keysight N774x power meter, which has several ports.
+
+    Attributes:
+        ports: The meter's ports that are used. They are read in the order listed.
+    """
 
     ports: list[Annotated[int, Field(ge=1, le=8)]] = Field(min_length=1)
 

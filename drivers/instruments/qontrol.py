@@ -41,7 +41,7 @@ _ERRORS = {
 
 
 class QontrolConfig(SerialConfig, HeaterSourceConfig):
-    """Driver `qontrol`."""
+    """A chain of Qontrol Q8iv or Q8b modules, as a heater source. A Q8b needs voltage drive."""
 
 
 def vector_frame(command: int, first: int, codes: list[int]) -> bytes:

@@ -32,11 +32,21 @@ _ONE_UNIT = (
 
 
 class SwabianConfig(TagDetectorConfig):
-    """Driver `swabian`. Without `serial` or `server`, the first tagger found is taken.
+    """A Swabian Instruments Time Tagger. It needs labctl's extra `swabian`.
 
-    `filter_sync` lets the sync pass only after a click. By default that is done for a sync above
-    4 MHz, but not on a shared tagger, whose other users it would disturb, nor across synchronised
-    units, where a click on one unit would not let the sync pass on another.
+    Channel n is the rising edge of input n, and channel -n is its falling edge.
+
+    Attributes:
+        serial: The tagger's serial number. Without `serial` or `server`, the first tagger found is
+            taken.
+        server: The address of a tagger that is shared over the network, as in `host:41101`.
+        filter_sync: Whether the tagger passes a sync tag only after a click, so that a fast sync
+            does not overflow its link. Without this key, that is done for a sync above 4 MHz, but
+            not on a shared tagger or across synchronised units.
+        trigger_levels_v: The trigger level of each channel, as in `{ 1 = 0.1 }`. Other channels are
+            left as they are.
+        buffer_tags: The number of tags that may wait to be read. A full buffer spoils the exposure.
+        timeout_s: The longest wait for the tagger to respond, or to end a gate that is due.
     """
 
     serial: str = Field(default="", pattern=r"^\w*$")

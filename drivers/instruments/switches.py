@@ -14,7 +14,11 @@ _DICON_ECHO = re.compile(rb"(PK|I1 \d+|I1\?|ID\?|CF\?)\r")
 
 
 class DiconConfig(SerialConfig):
-    """Driver `dicon`."""
+    """A DiCon MEMS 1xN optical switch. Its positions count from 1.
+
+    Attributes:
+        settle_s: The wait after each move.
+    """
 
     settle_s: float = Field(default=0.05, ge=0, le=60)
 
@@ -77,7 +81,13 @@ class Dicon(Linked, Switch):
 
 
 class PolatisConfig(VisaConfig):
-    """Driver `polatis`. The positions are the ports on the other side from `common`."""
+    """One port of a Polatis matrix switch. Links between its other ports are left alone.
+
+    Attributes:
+        common: The fixed port. The positions are the numbers of the ports on the other side of the
+            matrix.
+        settle_s: The wait after each move.
+    """
 
     common: int = Field(ge=1)
     settle_s: float = Field(default=0.05, ge=0, le=60)

@@ -25,9 +25,16 @@ _ID = r"[ -~]*TDC1[ -~]*"
 
 
 class Tdc1Config(SerialConfig, TagDetectorConfig):
-    """Driver `tdc1`. `level` is a standard, or a threshold in volts.
+    """An S-Fifteen TDC1 time tagger, with the channels 1 to 4.
 
-    No pulse on an input may last longer than `longest_pulse_ps`.
+    Attributes:
+        level: The standard of the detectors' pulses, or a trigger level in volts. A negative level
+            is for negative pulses.
+        longest_pulse_ps: The longest that a detector's pulse lasts. The TDC1 reports the level of
+            every input at each edge, and an input that is still high within this time is not
+            counted again. Too short a time counts a pulse twice, and too long a time misses a quick
+            second click.
+        quiet_s: The silence after which a gate's stream of tags is taken to have ended.
     """
 
     level: Literal["TTL", "NIM"] | float

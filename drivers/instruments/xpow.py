@@ -17,10 +17,14 @@ _NUMBER = r"(-?\d+(?:\.\d+)?)"
 
 
 class XpowConfig(SerialConfig, HeaterSourceConfig):
-    """Driver `xpow`. Its front panel counts from 1.
+    """A Nicslab XPOW, as a heater source.
 
-    `measconf` shortens a reading from 393 ms: the conversion times of the voltage and the current
-    in microseconds, and the number of averages.
+    Attributes:
+        first_channel: The bench's channel number for the source's first output. The XPOW's front
+            panel counts from 1.
+        measconf: Shortens a reading from 393 ms for each channel. It lists the conversion time of
+            the voltage and that of the current, both in microseconds, and the number of averages.
+            Take the values from your unit's manual.
     """
 
     first_channel: int = Field(default=1, ge=0)

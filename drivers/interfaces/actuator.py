@@ -15,10 +15,16 @@ _ROUNDING = 1e-9
 
 
 class ActuatorConfig(Config):
-    """Settings of any actuator. `limits` and `tolerance` are in its `unit`.
+    """Any actuator: an instrument that sets one number beside the chip, such as a delay.
 
-    `limits` are the lowest and the highest value that may be asked for. `settle_s` passes after
-    each move. `tolerance` is the largest allowed gap between that value and the read-back.
+    Attributes:
+        unit: The unit of the values, the limits and the tolerance. It labels them, and converts
+            nothing.
+        limits: The lowest and the highest value. Any other is refused before anything moves, and is
+            never clipped.
+        settle_s: The wait after the motion has ended.
+        tolerance: The largest allowed gap between a value and the position that is read back. A
+            larger gap is an instrument's fault, and so is a position that is no finite number.
     """
 
     unit: str = Field(default="", max_length=40)

@@ -35,7 +35,14 @@ class Setting:
 
 
 class ChipConfig(Config):
-    """Settings of any chip. Its calibrations are stored under its `name`, if it has one."""
+    """Any chip.
+
+    Attributes:
+        settle_s: The wait between setting the chip and counting, in which the light becomes steady.
+        name: The name under which the chip's calibrations are stored. For a processor without one,
+            it is the preset, or the driver with any stated `modes`. Name each processor if two
+            share a driver and a database.
+    """
 
     settle_s: float = Field(default=0.0, ge=0, le=3600)
     name: str | None = Field(default=None, min_length=1, max_length=200)

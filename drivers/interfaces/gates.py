@@ -21,10 +21,13 @@ _BUNCHING_FACTOR = 1.5
 
 
 class GateConfig(Config):
-    """An exposure is a series of gates of at most `gate_s`.
+    """Any detector that counts an exposure as a series of gates.
 
-    An exposure is spoiled if the click rate in any eighth of a gate is significantly under
-    `steadiness` times the rate in the best eighth.
+    Attributes:
+        gate_s: The longest gate, which is one stretch of counting without a break. An exposure ends
+            on a whole gate, so it may have more events than `shots` asks for.
+        steadiness: An exposure is spoiled, and retaken, if the click rate in any eighth of a gate
+            is significantly under this share of the rate in the best eighth.
     """
 
     gate_s: float = Field(default=1.0, ge=0.001, le=60)

@@ -11,7 +11,13 @@ Drive = Literal["voltage", "current"]
 
 
 class HeaterSourceConfig(Config):
-    """`first_channel` is the bench's number for the source's first output."""
+    """Any source that drives heaters.
+
+    Attributes:
+        drive: Whether labctl sets the voltage or the current of each heater.
+        first_channel: The bench's channel number for the source's first output. It lets several
+            `[[heaters]]` drive one chip.
+    """
 
     drive: Drive = "voltage"
     first_channel: int = Field(default=0, ge=0)

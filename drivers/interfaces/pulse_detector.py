@@ -17,10 +17,13 @@ from drivers.interfaces.thresholds import HasThresholds, missing_thresholds, rea
 
 
 class PulseBucket(Config, HasThresholds):
-    """One detector that resolves photon number. `dark_counts` is their mean number per trigger.
+    """One detector whose pulse's height or area tells the photon number.
 
-    `falling` says that more photons give a smaller value. Two or more thresholds show that by
-    their order, so only a single threshold needs it.
+    Attributes:
+        falling: Whether more photons give a smaller value. Two or more thresholds show that by
+            their order, so only a single threshold needs this key.
+        efficiency: The chance that a photon is absorbed.
+        dark_counts: The mean number of dark counts in a trigger.
     """
 
     falling: bool | None = None
@@ -50,7 +53,11 @@ class PulseBucket(Config, HasThresholds):
 
 
 class PulseDetectorConfig(GateConfig):
-    """Settings of any detector that gives pulse values: `buckets`, `gate_s` and `steadiness`."""
+    """Any detector that gives a pulse value for each trigger, such as a transition-edge sensor.
+
+    Attributes:
+        buckets: A table for bucket A and one for bucket B, or one for each mode.
+    """
 
     buckets: list[PulseBucket] = Field(min_length=2)
 

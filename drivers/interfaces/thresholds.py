@@ -27,7 +27,14 @@ def readings_of(values: Array, thresholds: Sequence[float], falling: bool) -> Ar
 
 
 class HasThresholds(HasReadout):
-    """The key `thresholds` of a bucket, and the `readout` that goes with it."""
+    """The key `thresholds` of a bucket, and the `readout` that goes with it.
+
+    Attributes:
+        thresholds: The pulse values that part one photon number from the next, beginning with 0
+            from 1. A value reads as the number of thresholds that it has reached, so with K of them
+            the top reading means "K or more". They rise or fall throughout, and `labctl pulses`
+            finds them.
+    """
 
     thresholds: list[float] | None = Field(default=None, min_length=1, max_length=MAX_NUMBERS - 1)
 

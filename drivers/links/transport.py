@@ -30,14 +30,26 @@ _USB_ADVICE = (
 
 
 class SerialConfig(Config):
-    """`port` is a name such as COM12 or /dev/ttyUSB0, or a pyserial URL."""
+    """Any instrument on a serial port.
+
+    Attributes:
+        port: The serial port, such as `COM12` or `/dev/ttyUSB0`, or a pyserial URL. `labctl check`
+            lists the ports.
+        timeout_s: The longest wait for a reply.
+    """
 
     port: str = Field(min_length=1)
     timeout_s: float = Field(default=2.0, gt=0, le=600)
 
 
 class VisaConfig(Config):
-    """`library` is "@py" for pyvisa-py, or "@ivi" for a vendor's VISA."""
+    """Any instrument that is reached through VISA.
+
+    Attributes:
+        resource: The instrument's VISA address, such as `GPIB0::24::INSTR`.
+        library: The VISA library: `@py` for pyvisa-py, or `@ivi` for a vendor's, such as NI-VISA.
+        timeout_s: The longest wait for a reply.
+    """
 
     resource: str = Field(min_length=1)
     library: str = "@py"

@@ -51,7 +51,7 @@ def rates_of(times_ps: Array, channels: Array, seconds: float) -> dict[int, Inpu
 
 
 class TagDetectorConfig(GateConfig, TagRules):
-    """Settings of any time tagger: the rules for its events, `gate_s` and `steadiness`."""
+    """Any time tagger. It has the rules for its events, `gate_s` and `steadiness`."""
 
 
 class TagDetector(GatedDetector):

@@ -31,15 +31,24 @@ DELAYED_WINDOWS = 4
 
 
 class TagBucket(Config, HasThresholds):
-    """A bucket's channels: click detectors, a channel for each photon number, or a rise time.
+    """The channels of a time tagger that make up one bucket.
 
-    `outputs` is the chip output that each channel watches. Without it, the bucket's light is
-    merged and shared evenly. `efficiency` and `dark_rate_hz` are for the whole bucket, or lists
-    with a value for each channel. For the kind "number", a tag on the n-th channel listed means
-    n photons.
-
-    The kind "rise_time" has one channel, and falling `thresholds` in ps for the delay of its tag
-    after the sync tag, both as recorded. The first is the latest delay that is still a photon.
+    Attributes:
+        channels: Its channels on the tagger. All buckets, the sync and the heralds may have 62
+            together, where a rise-time channel counts once for each threshold.
+        outputs: The chip output that each channel watches. Channels on one output share its light
+            equally. Leave this key out only if the bucket's outputs really are merged, so that all
+            its channels share the same light.
+        kind: With `multiplexed`, each channel is a click detector. With `number`, a tag on the n-th
+            channel listed means n photons. With `rise_time`, the delay of one channel's tag after
+            the sync tells the photon number.
+        efficiency: The chance that a photon is registered: one number, or a list with one for each
+            channel. Calibrated efficiencies replace it.
+        dark_rate_hz: The rate of dark counts of the whole bucket, or a list with one for each
+            channel. Calibrated rates replace it, except in the readout of a rise-time bucket.
+        thresholds: For the kind `rise_time`, the falling delays in ps that part one photon number
+            from the next. A delay is the tag's time minus its sync's, both as recorded. The first
+            is the latest delay that is still a photon, and `labctl pulses` finds them all.
     """
 
     channels: list[ChannelNumber] = Field(min_length=1)
@@ -129,14 +138,25 @@ class TagBucket(Config, HasThresholds):
 
 
 class TagRules(Config):
-    """How tags form events. `delays_ps` is added to the times of a channel.
+    """The rules by which time tags are grouped into events.
 
-    With a `sync_channel` (laser or herald), an event is a sync tag with the tags within half of
-    `window_ps` on either side. Without, it is a chain of tags at most `window_ps` apart.
-
-    An event counts only if all `herald_channels` fire in it. Without a sync channel, the first of
-    them takes its place. An event is vetoed if any detector fired in the `dead_time_ps` before
-    it. With `accidental_delay_ps`, the clicks that far from each event are counted as well.
+    Attributes:
+        buckets: A table for bucket A and one for bucket B, or one for each mode.
+        window_ps: The coincidence window. Without a sync or herald, an event is a chain of tags
+            that are at most this far apart.
+        sync_channel: The channel of the laser's clock, or of a herald. An event is then a tag on
+            it, with the tags within half a window on either side.
+        delays_ps: The time that is added to each channel's tags to make up for its cable, as in `{
+            2 = -4000 }`. Calibrated delays replace these, except on a rise-time channel.
+        herald_channels: An event counts only if all of these channels fire in it, so list every
+            herald. Without a `sync_channel`, the first takes its place.
+        dead_time_ps: An event is left out if any detector fired within this time before it. Give a
+            little over the detectors' dead time, or more to shut out afterpulses. It costs events
+            at high rates.
+        accidental_delay_ps: For a continuous pump: four windows this far before each event are
+            counted too, and stored with each configuration. They measure the accidental
+            coincidences, dark counts included. With a pulsed source, state `kind` under `[source]`
+            instead.
     """
 
     buckets: list[TagBucket] = Field(min_length=2)

@@ -10,7 +10,13 @@ from sim_backend.actuators.clocked import SimulatedActuator
 
 
 class AttenuatorConfig(ActuatorConfig):
-    """Driver `sim-attenuator`."""
+    """A simulated attenuator that dims the source, and leaves heralds and dark counts alone.
+
+    Its value is each photon's chance to pass, and is 1 until it is moved.
+
+    Attributes:
+        limits: The lowest and the highest chance that may be asked for, both from 0 to 1.
+    """
 
     limits: tuple[float, float] = (0.0, 1.0)
 

@@ -16,15 +16,29 @@ _LARGEST_CENTRE_PS = 0.5
 
 
 class DelayConfig(ActuatorConfig):
-    """Driver `sim-delay`. Only the simulation sees its own keys.
+    """A simulated delay stage in one photon's path. Only the simulation sees its own keys.
 
-    The stage is in the input of `photon`, counted from 0 in the order of a Fock state's modes. For
-    any other state, `photon` is the input itself. The paths are equal at `centre_ps`, which by
-    default follows from `specimen`.
+    It is a mirror on a lead screw, which the light passes twice.
 
-    The mechanics are those of a mirror on a screw of 0.5 mm pitch, which light passes twice. The
-    motor takes whole steps, and the screw adds an error with the amplitude `screw_error_ps` in each
-    turn. The carriage has `backlash_ps` of play. An encoder reads where the carriage really is.
+    Attributes:
+        unit: The stage works in picoseconds.
+        photon: The delayed photon of a `fock` state, counted from 0 in the order of the modes.
+            Photons that share its input are delayed with it. For any other state, it is the delayed
+            input.
+        packet: The shape of the photons' wave packet, which gives the shape of the dip.
+        coherence_time_ps: The integral of the squared overlap of two photons over the delay. The
+            dip is 0.69 to 0.94 times this wide at half depth, depending on `packet`.
+        centre_ps: The position at which the paths are equal. Without this key, it follows from
+            `specimen`, and lies within 0.5 ps of zero.
+        specimen: The seed of the stage's hidden centre.
+        step_ps: The motor's step.
+        screw_error_ps: The amplitude of the lead screw's periodic error.
+        screw_pitch_ps: The period of that error. A pitch of 0.5 mm, passed twice, gives 3.336 ps.
+        backlash_ps: The carriage's play. With any, the position depends on the direction of the
+            last move, so a resumed scan may give other counts.
+        encoder_ps: The resolution of the position that is read back. That reading sees the screw's
+            error and the backlash.
+        speed_ps_per_s: The carriage's speed.
     """
 
     unit: Literal["ps"] = "ps"

@@ -26,7 +26,13 @@ _READBACK_NOISE = 1e-3
 
 
 class HeatersConfig(HeaterSourceConfig):
-    """Driver `sim-heaters`. `chip` is the specimen that it heats."""
+    """A simulated heater source, with the simulated chip that it heats.
+
+    Attributes:
+        bits: The resolution of the drive, over the full scale.
+        full_scale_v, full_scale_ma: The most that an output can give.
+        chip: The true chip, which only the simulation sees.
+    """
 
     bits: int = Field(default=16, ge=4, le=32)
     full_scale_v: float = Field(default=12.0, gt=0)
@@ -134,10 +140,16 @@ def _declared_layout(peers: Mapping[str, Device]) -> dict[str, Any]:
 
 
 class SwitchConfig(Config):
-    """Driver `sim-switch`. Each list has a value for each input, which only the simulation sees.
+    """A simulated optical switch, for the laser or for a meter.
 
-    `path_loss_db` is the laser's loss on its way to that input. The photons do not have this loss.
-    `reference_error_rad` is how far the reference's phase is from the declared one.
+    For n modes, the laser's position m + 1 lights input m, position n + 1 is the phase reference,
+    and position n + 2 lets the photons through.
+
+    Attributes:
+        path_loss_db: The laser's hidden loss on its way to each input. The photons do not have this
+            loss.
+        reference_error_rad: For each input, how far the reference's true phase is from the declared
+            one.
     """
 
     path_loss_db: list[float] = Field(default_factory=list)
@@ -183,7 +195,13 @@ def switch_position(peers: Mapping[str, Device], name: str) -> int | None:
 
 
 class SimulatedMeterConfig(Config):
-    """Driver `sim-meter`."""
+    """A simulated power meter, with a port on each output or one port behind a meter switch.
+
+    Attributes:
+        noise: The relative rms noise of a reading.
+        reading_s: The time of a reading, on the virtual clock.
+        seed: The seed of the noise.
+    """
 
     noise: float = Field(default=METER_NOISE, ge=0, le=1)
     reading_s: float = Field(default=0.01, ge=0)

@@ -14,7 +14,18 @@ from sim_backend.chip.optics import Optics
 
 
 class MeshConfig(ChipConfig):
-    """Without `modes`, the mesh is as large as the experiment needs."""
+    """A simulated mesh without heaters or losses, which is perfect unless it is given noise.
+
+    Attributes:
+        modes: The number of waveguides. Without this key, the mesh is as large as the experiment
+            needs.
+        theta_noise_rad, phi_noise_rad: The standard deviation of a Gaussian error on that angle of
+            every cell.
+        noise_drawn: Whether the errors are drawn anew for each configuration, or once for the chip.
+        specimen: The seed of the errors.
+        real_time: Whether `settle_s` passes in real time too, so that a run is slow enough to
+            watch.
+    """
 
     modes: int | None = Field(default=None, ge=2, le=64)
     theta_noise_rad: float = Field(default=0.0, ge=0)

@@ -32,7 +32,49 @@ _MAX_OUTPUTS = 10_000
 
 
 class SpecimenConfig(HasLayout):
-    """The chip's imperfections. A `_spread` is an rms, and is relative unless it has a unit."""
+    """The true properties of a simulated heater chip, which a calibration has to find.
+
+    A key with `spread` in its name is an rms, and is relative unless the name has a unit.
+
+    Attributes:
+        layout: The chip's true layout, as a name or a table. Without this key, it is that of
+            `[chip]`.
+        modes: The number of waveguides. If the chip takes a layout other than the rectangle from
+            `[chip]`, it takes the default of this key from there too.
+        specimen: The seed of the hidden errors. Another number is another chip of the same make.
+        resistance_ohm, resistance_spread: The heaters' mean resistance when cold, and its spread.
+        resistance_rise_per_mw: The relative rise of a heater's resistance with its own power.
+        power_2pi_mw, power_2pi_spread: The mean power that turns a phase by 2 pi, and its spread.
+            With `crosstalk_onto = "layout"` that is the phase between the two arms, and otherwise
+            the phase of the heater's own arm.
+        nonlinearity: Heat that would give x turns of phase gives x (1 + `nonlinearity` x).
+        coupling, coupling_rms: The couplers' mean splitting ratio, and the rms of its error.
+        crosstalk: The share of a heater's phase that the nearest other heater gets on a rectangular
+            mesh. It describes how the chip is made, so a layout with closer heaters suffers more at
+            the same value.
+        crosstalk_onto: What a heater warms: the other `heaters`, both `arms` of each cell, or by
+            heat flow every piece of waveguide in the `layout`.
+        crosstalk_falloff: For `heaters` and `arms`, crosstalk falls as the distance to this power.
+        crosstalk_spread: The spread of the crosstalk from pair to pair.
+        cell_loss_db, cell_loss_spread: The mean loss of a cell, and its spread. A coupler outside
+            any cell has half of it.
+        port_loss_db, port_loss_spread_db: The mean loss of an input or output, and its spread.
+        input_loss_spread_db: The spread at the inputs, in place of `port_loss_spread_db`.
+        input_phases: Whether the ports, and the pieces of waveguide without a heater, have random
+            static phases.
+        thermal_time_s: The time constant with which the heat follows the power, on the virtual
+            clock.
+        tail_share, tail_time_s: The share of the heat that follows slowly, and its time constant.
+        ground_ohm: The resistance of the common ground, through which all currents return.
+        photon_offset_nm: The photons' wavelength less the laser's, which is 1550 nm. Each nm adds
+            0.002 to a coupler's splitting ratio, with a spread of a fifth of that. All phases scale
+            inversely with the wavelength.
+        drift_rad_per_hour: The rms rate at which the heaters' offsets drift. Each has a steady rate
+            of its own.
+        age_hours: How long the chip has already drifted when the virtual clock starts.
+        dead_heaters: The heaters that move no phase, by their order in the layout, from 0.
+        dead_as: Whether a dead heater is an `open` circuit, or draws its current and stays `cold`.
+    """
 
     modes: int = Field(default=6, ge=2, le=26)
     specimen: int = Field(default=0, ge=0)

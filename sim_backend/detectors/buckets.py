@@ -26,9 +26,12 @@ _DARK_COUNTS_KEPT = 2
 
 
 class BucketsTruth(Config):
-    """True properties that differ from the declared ones, each with a value for each bucket.
+    """The buckets' true properties, where they differ from the declared ones.
 
-    In `readout`, [] stands for a bucket that is as declared.
+    Attributes:
+        efficiency: The true efficiency of each bucket.
+        dark_counts: The true mean number of dark counts in an event, for each bucket.
+        readout: The true readout matrix of each bucket, or `[]` for one that is as declared.
     """
 
     efficiency: list[Annotated[float, Field(gt=0, le=1)]] | None = None
@@ -44,9 +47,15 @@ class BucketsTruth(Config):
 
 
 class BucketsConfig(Config):
-    """The `buckets`, which are true unless `truth` says otherwise.
+    """Simulated buckets that give only their sums: photon counters, or equal click detectors.
 
-    Unless `declared`, a run is not told their efficiency, dark counts or readout.
+    Attributes:
+        buckets: A table for each bucket, which is true unless `truth` says otherwise. Without this
+            key, the buckets are perfect, and as many as the experiment needs.
+        declared: With false, labctl is told none of the buckets' `efficiency`, `dark_counts` and
+            `readout`.
+        truth: True values that differ from the declared ones. Only the simulation sees them.
+        source: The true photon source, which only the simulation sees.
     """
 
     buckets: list[Bucket] | None = None

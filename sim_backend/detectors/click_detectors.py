@@ -17,7 +17,11 @@ from sim_backend.source.source import SimulatedSource
 
 
 class ClicksConfig(LabConfig):
-    """Driver `sim-clicks`."""
+    """Simulated detectors on up to 16 channels, whose click pattern is drawn for each pulse.
+
+    No time tag is made. So rise times, dead time, afterpulses, cables and accidentals need
+    `sim-tags`.
+    """
 
     @property
     def dark_window_s(self) -> float:

@@ -18,14 +18,26 @@ Chance = Annotated[float, Field(ge=0, le=1)]
 
 
 class Truth(Config):
-    """Each channel's true properties, which only the simulation sees.
+    """The true properties of the detectors and the tagger, which only the simulation sees.
 
-    `outputs` are the outputs that the channels really watch. A row of `crosstalk` has a channel,
-    another that its click triggers, and the chance of that. Afterpulses come about 100 ns after
-    the dead time. `readout` has a matrix for each bucket, or [] for one that is as declared.
+    A list with a value for each channel goes through the buckets in order.
 
-    `nanowires` has a table for each bucket of the kind "rise_time". The tagger adds its own rms
-    jitter to every tag, the sync's included, and then rounds down to its resolution.
+    Attributes:
+        efficiency: The true efficiency of each channel.
+        dark_rate_hz: The true rate of dark counts of each channel.
+        readout: A true readout matrix for each bucket of the kind `number`, and `[]` for any bucket
+            that is as declared.
+        outputs: The output that each channel really watches.
+        cables_ps: The delay of each channel's cable. Only for `sim-tags`.
+        crosstalk: Rows of three numbers: a channel, another that its click sets off, and the chance
+            of that.
+        dead_time_ps: How long a detector is blind after a click. Only for `sim-tags`.
+        afterpulsing: The chance of a second click, about 100 ns after the dead time. Only for
+            `sim-tags`.
+        nanowires: A table for each bucket of the kind `rise_time`. Only for `sim-tags`.
+        tagger_jitter_ps: The tagger's own rms jitter on every tag, the sync's included. Only for
+            `sim-tags`.
+        resolution_ps: The tagger rounds each time down to a multiple of this. Only for `sim-tags`.
     """
 
     efficiency: list[float] | None = None
@@ -42,7 +54,13 @@ class Truth(Config):
 
 
 class LabConfig(TagRules):
-    """A time tagger's keys, as a lab declares them. Without a `truth`, they are also true."""
+    """A simulated time tagger. It takes the keys of a real one, as a lab would declare them.
+
+    Attributes:
+        truth: True values that differ from the declared ones. Without this table, the declared ones
+            are true.
+        source: The true photon source, which only the simulation sees.
+    """
 
     window_ps: int = Field(default=2000, gt=0, le=10**9)
     truth: Truth | None = None

@@ -17,7 +17,14 @@ from labctl.physics.fock import Array
 
 
 class Nanowire(Config):
-    """A nanowire's true timing for one photon. `noise_ps` is the amplifier's, for any number."""
+    """The true timing of a nanowire. For n photons, the first three times are divided by sqrt(n).
+
+    Attributes:
+        rise_ps: The delay of one photon's tag, without its tail.
+        jitter_ps: The rms of the Gaussian jitter of one photon.
+        tail_ps: The mean of the exponential jitter of one photon.
+        noise_ps: The amplifier's rms jitter, which is the same for any number of photons.
+    """
 
     rise_ps: float = Field(default=300.0, gt=0, le=1e5)
     jitter_ps: float = Field(default=10.0, ge=0, le=1e4)

@@ -18,7 +18,10 @@ _PIECE_PS = 20 * 10**9
 
 
 class TagsConfig(LabConfig, TagDetectorConfig):
-    """Driver `sim-tags`."""
+    """A simulated time tagger with up to 16 detectors, of which every tag is drawn.
+
+    The tags are counted as a real tagger's are, so the cost grows with the number of photons.
+    """
 
     gate_s: float = Field(default=0.02, ge=0.001, le=60)
 

@@ -27,22 +27,34 @@ _MAX_DARK_COUNTS = 12
 
 
 class TesTruth(Tes):
-    """A sensor as it really is. Its `efficiency` and `dark_counts` default to the declared ones."""
+    """A transition-edge sensor as it really is. Energies are in units of one photon's.
+
+    Attributes:
+        efficiency: The true efficiency. Without this key, it is as declared.
+        dark_counts: The true mean number of dark counts in a trigger, each a stray photon with the
+            full energy. Without this key, it is as declared.
+    """
 
     efficiency: float | None = Field(default=None, gt=0, le=1)
     dark_counts: float | None = Field(default=None, ge=0, le=1)
 
 
 class TesSource(SourceConfig):
-    """A source whose default pulse rate leaves a sensor the time to cool."""
+    """The true photon source, with a default pulse rate that leaves a sensor the time to cool."""
 
     pulse_rate_hz: float = Field(default=1e5, gt=0, le=1e8)
 
 
 class TesConfig(PulseDetectorConfig):
-    """Driver `sim-tes`. `truth` has a table for each bucket, which only the simulation sees.
+    """Simulated transition-edge sensors, which give a pulse height for each trigger.
 
-    `seed` fixes the pulses that are read outside an exposure, as by `labctl pulses`.
+    Attributes:
+        truth: A table for each bucket's sensor, which only the simulation sees.
+        source: The true photon source. For a heralded one, each trigger is a pulse in which the
+            heralds fired.
+        pulse_by_pulse: Draw every pulse, even where the histogram could be drawn at once.
+        seed: The seed of the pulses that are read outside a run, as by `labctl pulses`. A run's
+            pulses follow its `--seed`.
     """
 
     gate_s: float = Field(default=0.05, ge=0.001, le=60)

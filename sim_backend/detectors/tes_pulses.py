@@ -32,7 +32,27 @@ _DECAYED = 1e-7
 
 
 class Tes(Config):
-    """A sensor's true properties. docs/simulated-detectors.md explains each."""
+    """A sensor's true properties. Energies are in units of one photon's.
+
+    Attributes:
+        gain: The pulse value that one photon's energy adds. A negative gain gives falling values.
+        baseline: The pulse value without any energy.
+        saturation: The peaks crowd together as the energy nears this.
+        noise: The rms noise of an empty pulse.
+        noise_per_photon: The rms noise that each photon adds in quadrature.
+        escape: Each photon's chance of losing a part of its energy. It gives the peaks a tail on
+            their low side.
+        shortfall: The chance that a pulse with light loses such a part once more, whatever its
+            photon number.
+        escape_scale: The lost part is exponentially distributed with this scale, and is at most one
+            photon's energy.
+        background: The mean number of blackbody photons in a trigger. Each adds an energy from 0 to
+            0.9.
+        decay_s: The time constant of cooling, which causes pile-up. With 0.5 microseconds, nothing
+            of a pulse is left at the next trigger at 100 kHz, and 14 % at 1 MHz.
+        drift_per_hour: The relative change of the gain in an hour of the virtual clock. It levels
+            off at a factor of e.
+    """
 
     gain: float = Field(default=1.0, ge=-1e12, le=1e12)
     baseline: float = Field(default=0.0, ge=-1e12, le=1e12)

@@ -64,7 +64,7 @@ class TaggerEmulator(Emulator):
 
 
 class EmulatedTaggerConfig(SerialConfig, TagDetectorConfig):
-    """Driver `sim-tagger`."""
+    """The emulated time tagger of `labctl sim serve`, which speaks a protocol of labctl's own."""
 
 
 class EmulatedTagger(Linked, TagDetector):

@@ -29,20 +29,29 @@ from sim_backend.source.wave_packets import Delays
 
 
 class SourceConfig(Config):
-    """The [detector.source] table of a simulated bench.
+    """The true photon source of a simulated bench.
 
-    `visibility` is the Hong-Ou-Mandel visibility of any two photons, `extra_photon` the chance
-    that a pulse has one more, distinguishable, photon, and `transmission` each photon's chance
-    of reaching the chip. With `separate_fibres`, each input has a phase that wanders over the
-    whole circle from one exposure to the next.
+    The entries of a list or the rows of a matrix stand for the photons of a `fock` state, in the
+    order of its modes, or for the inputs of any other state. Further rows are not used.
 
-    `visibility` may be a matrix, and `transmission` a list. Their rows are the photons of a Fock
-    state in the order of its modes, or the inputs of any other state. Further rows are not used.
-
-    A "dot" adds stray photons that give each input its `g2`. A "pair" source feeds two inputs, and
-    a "heralded" one has a source for each input, of which the first `heralds` are watched. For
-    both, `pair_probability` is P(2 pairs) / P(1 pair). A `continuous` source emits at random
-    times, at the mean rate `pulse_rate_hz`.
+    Attributes:
+        pulse_rate_hz: The rate of the pulses. Each holds the experiment's `[state]`, or the `fock`
+            of its `[preparation]`.
+        visibility: The Hong-Ou-Mandel visibility of any two photons, or a matrix with that of each
+            pair. It needs a `fock` state, with or without a `unitary`, or `separate_fibres`.
+        extra_photon: The chance that a pulse has one more, distinguishable, photon.
+        transmission: A photon's chance of reaching the chip, or a list with that of each photon.
+        separate_fibres: Whether each input's phase is drawn anew for every exposure, as it wanders
+            in fibres that are not stabilised.
+        kind: A `dot` adds stray photons. A `pair` source feeds two inputs, and a `heralded` one has
+            a source for each input. The last two need a `fock` state of single photons.
+        g2: The second-order correlation g2(0) of each input of a dot.
+        pair_probability: P(2 pairs) / P(1 pair) of a pair source, or of each heralded one.
+        herald_efficiency: The chance that a herald's photon is detected.
+        heralds: A pulse counts if this many heralds, from the first, have fired; without this key,
+            all must. `sim-tags` sends their tags to `herald_channels`.
+        continuous: Whether it emits at random times, at the mean rate `pulse_rate_hz`. Only for
+            `sim-tags`.
     """
 
     pulse_rate_hz: float = Field(default=1e6, gt=0, le=1e10)

@@ -44,9 +44,20 @@ NOISE_SHOTS = 2048
 
 
 class Point(Config):
-    """One set of conditions, at which `states` random states are measured and reconstructed.
+    """One set of conditions, at which random states are measured and reconstructed.
 
-    `shots` is for each configuration of the standard schedule. Other schedules get the same total.
+    Attributes:
+        modes, photons: The size of the states.
+        schedule, estimator: How they are measured, and how they are reconstructed.
+        rank: The rank that `fock-mle` assumes.
+        shots: The accepted events for each configuration of the standard schedule. Other schedules
+            get the same total.
+        theta_noise_rad, phi_noise_rad: The standard deviation of a Gaussian error on that angle of
+            every cell.
+        noise_drawn: Whether those errors are drawn for each configuration, or once for each state.
+        white: The maximally mixed share of each random pure state.
+        states: The number of random states.
+        seed: The seed of the states and the noise.
     """
 
     modes: int
