@@ -22,6 +22,9 @@ _STEPS = np.array([0.12, 0.25, 0.4, 0.65, 1.0])
 _MAX_DRAWS = 400
 # An eigenvalue under this many standard deviations is compatible with zero.
 _ZERO_WITHIN_SIGMAS = 3
+# A fidelity's lower limit is never tighter than the target itself gives in its luckiest 16 % of
+# runs. That is the usual minimum power of a power-constrained limit: one standard deviation.
+_MIN_POWER = 0.16
 
 
 def purity_interval(centre: Array, errors: Array) -> tuple[float, float]:
@@ -42,11 +45,16 @@ def fidelity_interval(centre: Array, errors: Array, target: Array) -> tuple[floa
     eigenvalue is zero, so the upper limit is also taken with the insignificant eigenvalues set to
     zero. If the truth may then be the target, it may also be the target with a little white noise,
     so the lower limit is also taken along that line.
+
+    By luck an estimate can lie nearer to the target than nearly every truth would put it. Neyman's
+    interval then shrinks to nothing, far below the run's sensitivity. So the lower limit is
+    power-constrained: the observed value is capped at what the target gives with `_MIN_POWER`.
     """
     errors, figure = errors[:_MAX_DRAWS], partial(fidelity, target=target)
     start = nearest_state(centre)
     line = _TrialLine(figure, centre, errors, start, target)
-    lower, upper = line.lower_limit(), line.upper_limit()
+    cap = float(np.quantile(figure(target + errors), 1 - _MIN_POWER))
+    lower, upper = line.lower_limit(cap), line.upper_limit()
     values, vectors = np.linalg.eigh(start)
     noise = np.diagonal(dagger(vectors) @ errors @ vectors, axis1=1, axis2=2).real.std(axis=0)
     kept = np.append(values[:-1] * (values[:-1] > _ZERO_WITHIN_SIGMAS * noise[:-1]), values[-1])
@@ -55,7 +63,7 @@ def fidelity_interval(centre: Array, errors: Array, target: Array) -> tuple[floa
         upper = max(upper, _TrialLine(figure, centre, errors, on_boundary, target).upper_limit())
     if not kept.all() and upper > 1 - 1e-6:
         mixed = np.eye(len(centre)) / len(centre)
-        lower = min(lower, _TrialLine(figure, centre, errors, target, mixed).lower_limit())
+        lower = min(lower, _TrialLine(figure, centre, errors, target, mixed).lower_limit(cap))
     return lower, upper
 
 
@@ -103,10 +111,10 @@ class _TrialLine:
         self._tried, self._truths = tried[order], truths[order]
         self._figure, self._errors, self._observed = figure, errors, float(figure(centre))
 
-    def lower_limit(self) -> float:
-        """The lowest truth for which the observed value is not in the upper 2.5 % tail."""
+    def lower_limit(self, cap: float = np.inf) -> float:
+        """The lowest truth that keeps the observed value, up to `cap`, out of the top 2.5 %."""
         highs = (self._quantile(state, 0.975) for state in self._tried)
-        return _first_reaching(self._observed, highs, self._truths)
+        return _first_reaching(min(self._observed, cap), highs, self._truths)
 
     def upper_limit(self) -> float:
         """The highest truth for which it is not in the lower tail."""

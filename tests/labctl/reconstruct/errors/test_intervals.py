@@ -42,6 +42,16 @@ def test_a_state_that_looks_pure_may_be_a_little_mixed(white):
     assert np.mean([purity_interval(x, errors)[0] <= np.sum(rho**2) for x in estimates]) >= 0.9
 
 
+@pytest.mark.parametrize("spectrum", [(1, 0, 0), (0.7, 0.3, 0), (0.5, 0.3, 0.2)])
+def test_a_lucky_estimate_does_not_collapse_the_interval(spectrum):
+    """An estimate that hits the target claims no more than the target's own good runs do."""
+    target, errors = np.diag(spectrum) * 1.0, noise(np.random.default_rng(3), 0.012, 400)
+    usual = [fidelity_interval(target + each, errors, target)[0] for each in errors[:20]]
+    overshoot = 0.03 * np.diag([2, -1, -1]) * (spectrum[0] == 1)
+    lower, _ = fidelity_interval(target + overshoot, errors, target)
+    assert 1 - lower > 0.15 * (1 - np.median(usual))
+
+
 def test_a_figure_at_the_edge_is_printed_without_plus_or_minus():
     wanted = experiment(white=0.02)
     data = simulate(wanted, 2000, np.random.default_rng(0))
