@@ -1,12 +1,13 @@
 """Commands on stored runs."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 
 from labctl import api
 from labctl.cli.common import COMMON, Common, FreeText
 from labctl.display.text.terminal import say, show_run
 from labctl.display.verdict.printing import show_result
+from labctl.store.catalogue import RunSummary
 
 
 def show(run: str, /, *, common: Common = COMMON) -> None:
@@ -18,10 +19,11 @@ def show(run: str, /, *, common: Common = COMMON) -> None:
     found = api.load_run(run, db=common.db)
 
     def describe() -> None:
-        show_run(found)
         if found["analyses"]:
+            summary = RunSummary(**{each.name: found[each.name] for each in fields(RunSummary)})
+            show_result(api.Result.model_validate(found["analyses"][-1]), summary)
             say("")
-            show_result(api.Result.model_validate(found["analyses"][-1]))
+        show_run(found)
 
     common.output(lambda: found, describe)
 

@@ -9,6 +9,8 @@ from labctl.api.shared import PathLike, open_store
 from labctl.api.stored.browsing import run_json
 from labctl.api.stored.exports.contents import contents_of
 from labctl.api.stored.exports.losses import losses_of
+from labctl.display.text.determined import lacks_phases
+from labctl.display.verdict.judging import Verdict, verdict_of
 from labctl.errors import InputError
 from labctl.files.arrays import write_netcdf, write_npz
 from labctl.formats.sheets import write_sheet
@@ -43,7 +45,8 @@ def export(
 ) -> Export:
     """Write a run to a file. Return the run's summary, with what the file has `lost` of it.
 
-    A warning names whatever an import of the file would need and not find.
+    A warning names whatever an import of the file would need and not find. Another says if the
+    file holds an analysis that must not be quoted, or that leaves entries undetermined.
 
     Args:
         run: A run's number, or "last".
@@ -67,13 +70,18 @@ def export(
         results = store.analyses(stored.summary.run)
         if suffix == SUFFIX:
             write_archive(store, stored, path)
+    newest = newest_own(results)
+    verdict = verdict_of(newest, stored.summary) if newest else None
     if suffix == ".csv":
         _write_table(path, stored, patterns)
     elif suffix == ".json":
-        write_text(path, json.dumps(run_json(stored, results) | contents_of(stored).json_keys()))
+        described = _verdict_texts(verdict) | run_json(stored, results)
+        write_text(path, json.dumps(described | contents_of(stored).json_keys()))
     elif suffix != SUFFIX:
-        _write_arrays(path, stored, results)
-    losses = losses_of(stored, newest_own(results), suffix, patterns)
+        _write_arrays(path, stored, results, verdict)
+    if suffix != ".csv" and newest and verdict:
+        _warn_of_flaws(path, newest, verdict)
+    losses = losses_of(stored, newest, suffix, patterns)
     if warning := losses.warning(path):
         log.warning("%s", warning)
     return Export(**vars(stored.summary), lost=losses.lost, left_out=losses.left_out)
@@ -92,9 +100,26 @@ def _write_table(path: Path, run: Run, patterns: bool) -> None:
         write_text(path, "".join(",".join(map(str, row)) + "\n" for row in [header, *rows]))
 
 
-def _write_arrays(path: Path, run: Run, results: list[Result]) -> None:
+def _verdict_texts(verdict: Verdict | None) -> dict[str, str]:
+    """What a file says of its newest analysis, where no reader can miss it."""
+    return {"verdict": verdict.line(), "trust": verdict.trust.level} if verdict else {}
+
+
+def _warn_of_flaws(path: Path, result: Result, verdict: Verdict) -> None:
+    if verdict.trust.level == "bad":
+        log.warning("%s holds a result that must not be quoted. %s", path, verdict.trust.reason)
+    if lacks_phases(result):
+        log.warning(
+            "%s holds entries that are undetermined, since the input phases are unknown. Only the "
+            "diagonal of each density matrix is a result",
+            path,
+        )
+
+
+def _write_arrays(path: Path, run: Run, results: list[Result], verdict: Verdict | None) -> None:
     description = json.dumps(run_json(run, results))
     texts = {"kind": run.summary.kind, "label": run.summary.label, "run_json": description}
+    texts |= _verdict_texts(verdict)
     write = write_npz if path.suffix.lower() == ".npz" else write_netcdf
     write(path, contents_of(run).variables(newest_own(results)), texts)
 

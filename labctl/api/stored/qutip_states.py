@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from labctl.display.text.determined import lacks_phases
+from labctl.display.verdict.trust import trust_in
 from labctl.errors import InputError, require_extra
 from labctl.physics import fock
 from labctl.physics.fock import Array
@@ -109,3 +110,5 @@ def _warn_of_flaws(result: Result, state: str, matrix: Array) -> None:
         log.warning(message, state, lowest, result.estimator)
     if not result.fit.good:
         log.warning("%s comes from a bad fit; read the result's warnings", state)
+    elif (trust := trust_in(result)).level == "bad":
+        log.warning("%s must not be quoted. %s", state, trust.reason)

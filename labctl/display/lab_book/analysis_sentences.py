@@ -3,11 +3,12 @@
 import numpy as np
 
 from labctl.display.lab_book.bench_sentences import buckets_of, for_each_run
-from labctl.display.lab_book.notation import Plain, listed
+from labctl.display.lab_book.notation import Plain
 from labctl.display.lab_book.usage import groups_of, used_parts
 from labctl.display.text.determined import determined_part
 from labctl.display.text.rounding import plus_minus
 from labctl.display.text.scan import CURVE_CAUSES, fit_name
+from labctl.display.text.words import listed
 from labctl.display.verdict.quantities import curve_quantities, main_curve, quantities
 from labctl.reconstruct import Result
 from labctl.reconstruct.background.false_events import MAX_ACCIDENTAL_SHARE

@@ -6,10 +6,10 @@ from pathlib import PureWindowsPath
 from statistics import fmean
 
 from calibration.record import Calibration
-from labctl.display.lab_book.notation import Plain, counted, listed
+from labctl.display.lab_book.notation import Plain
 from labctl.display.lab_book.usage import groups_of, leaves_counts_out, run_names, used_parts
 from labctl.display.text import rounding
-from labctl.display.text.words import duration
+from labctl.display.text.words import counted, duration, ket, listed
 from labctl.physics.detection import Bucket
 from labctl.reconstruct import Result
 from labctl.store.records import Measurement, Run
@@ -71,16 +71,11 @@ def _origin(run: Run, n: Plain) -> str:
     elif run.summary.kind == "simulated":
         found.append(f"The simulated bench was {n.text(PureWindowsPath(setup.bench.name).name)}.")
     if (preparation := setup.experiment.preparation) is not None:
-        fed = f"The nominal input was the Fock state {ket(preparation.fock, n)}"
+        fed = f"The nominal input was the Fock state {n.formula(ket(preparation.fock))}"
         if preparation.unitary is not None and run.summary.kind != "imported":
             fed += ", and the mesh that measured the state also prepared it from that input"
         found.append(f"{fed}.")
     return " ".join(found)
-
-
-def ket(pattern: Sequence[int], n: Plain) -> str:
-    """As in |1,1,0>."""
-    return n.formula(f"|{','.join(map(str, pattern))}>")
 
 
 def _schedule(run: Run, n: Plain) -> str:

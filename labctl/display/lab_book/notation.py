@@ -89,14 +89,3 @@ class Latex(Plain):
 
     def _between_symbols(self, text: str) -> str:
         return escaped(text)
-
-
-def counted(number: int, noun: str) -> str:
-    """As in "1 pass" and "2,000 events"."""
-    ending = "" if number == 1 else "es" if noun.endswith("s") else "s"
-    return f"{number:,} {noun}{ending}"
-
-
-def listed(items: Sequence[str]) -> str:
-    """As in "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

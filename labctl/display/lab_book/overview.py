@@ -82,9 +82,7 @@ def _remarks(entry: Entry) -> list[str]:
         return ["the analysis is damaged" if cells["analysis"] else "no analysis of its own"]
     remarks = {
         "SIMULATED": cells["simulated"] and entry.run.kind != "simulated",
-        "BAD FIT": cells["fit_good"] is False,
-        "BAD CURVE": cells.get("scan_fit_good") is False,
-        "has warnings": cells["warnings"],
+        str(cells["mark"]): cells["mark"],
         entry.run.status: entry.run.status != "completed",
         "another target": cells.get("target"),
         str(cells["used"]): cells["used"] != ALL_COUNTS,

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
-from labctl.display.lab_book.bench_sentences import ket
-from labctl.display.lab_book.notation import Plain, counted, listed
+from labctl.display.lab_book.notation import Plain
 from labctl.display.text import rounding
 from labctl.display.text.certificate import sector_name
+from labctl.display.text.words import counted, listed
 from labctl.display.verdict.quantities import Quantity, is_tested, main_curve, quantities
+from labctl.display.verdict.target import state_text
 from labctl.reconstruct import Result
 from labctl.reconstruct.analysis.patterns import TOLERATED_DISTANCE
 from labctl.reconstruct.result import Entanglement, EntanglementTest
@@ -16,7 +17,6 @@ from labctl.store.records import Run
 
 # A sentence has this many figures at most. The table has all.
 _MAX_FIGURES = 6
-_MAX_KETS = 4
 # A smaller p-value is given as a bound, since no test is accurate so far into its tail.
 _SMALLEST_P = 1e-6
 
@@ -84,7 +84,7 @@ def _target(result: Result, runs: list[Run], n: Plain) -> list[str]:
     )
     if not is_compared or (table := _target_table(result, runs)) is None:
         return []
-    text = f"The target was {_state(table, n)}"
+    text = f"The target was {state_text(table, n.formula)}"
     if (other := result.other_target) is not None:
         origin = f" from {n.text(PureWindowsPath(other.file).name)}" if other.file else ""
         text += f", given to the analysis{origin} in place of the target of the run"
@@ -98,26 +98,6 @@ def _target_table(result: Result, runs: list[Run]) -> Mapping[str, Any] | None:
         return result.other_target.tables.get("target")
     table = runs[0].setup.experiment.target_table()
     return None if table is None else table.model_dump(exclude_defaults=True)
-
-
-def _state(table: Mapping[str, Any], n: Plain) -> str:
-    """A [target] table in words."""
-    if (pattern := table.get("fock")) is not None:
-        text = f"the Fock state {ket(pattern, n)}"
-    elif (parts := table.get("mixture")) is not None:
-        text = f"a mixture of {counted(len(parts), 'state')}"
-    elif (seed := table.get("random")) is not None:
-        text = f"a random pure state (seed {seed})"
-    else:
-        terms = [key for key, pair in table["amplitudes"].items() if any(pair)]
-        kets = [ket([int(each) for each in key.split(",")], n) for key in terms]
-        named = listed(kets) if len(kets) <= _MAX_KETS else counted(len(kets), "Fock state")
-        text = f"a superposition of {named}" if len(kets) > 1 else f"the Fock state {named}"
-    if table.get("unitary") is not None:
-        text += " after a given mode unitary"
-    if white := table.get("white"):
-        text += f", with a share of {n.formula(f'{white:g}')} of white noise"
-    return text
 
 
 def _figures(found: list[Quantity], n: Plain) -> list[str]:

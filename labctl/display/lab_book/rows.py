@@ -9,11 +9,13 @@ from labctl.display.text.scan import fit_name
 from labctl.display.text.used import counts_used, renumbering_note
 from labctl.display.verdict.quantities import (
     Quantity,
+    figure_to_quote,
     is_tested,
     main_curve,
     quantities,
     rate_quantities,
 )
+from labctl.display.verdict.trust import trust_in
 from labctl.formats.sheets import Cell
 from labctl.reconstruct import Result
 from labctl.reconstruct.result import Scan, ScanPoint
@@ -37,6 +39,9 @@ _FIRST_COLUMNS = (
     "schedule",
     "estimator",
     "events",
+    "quote",
+    "trust",
+    "mark",
 )
 _LAST_COLUMNS = ("fit_good", "fit_p_value", "undetermined", "target", "used", "warnings")
 # The columns of one quantity, in their order.
@@ -81,7 +86,11 @@ def entries_of(run: RunSummary, analysis: int, result: Result, by_point: bool) -
 
 def _entry(run: RunSummary, cells: Row, result: Result, found: list[Quantity]) -> Entry:
     left_open = [each.key for each in found if each.value is None]
+    quote, trust = figure_to_quote(result), trust_in(result)
     own: Row = {
+        "quote": quote.key if quote else None,
+        "trust": trust.level,
+        "mark": trust.mark or None,
         "estimator": result.estimator,
         "events": result.events,
         "fit_good": result.fit.good if is_tested(result) else None,

@@ -7,7 +7,7 @@ import numpy as np
 
 from labctl.display.text.determined import determined_part, lacks_phases
 from labctl.display.text.scan import CURVE_CAUSES, CURVE_REMEDIES
-from labctl.display.verdict.quantities import Quantity, main_curve
+from labctl.display.verdict.quantities import Quantity, main_curve, quantities
 from labctl.reconstruct import Result
 
 # A further cause is named from this share of the variance. Removing a smaller one would narrow the
@@ -56,11 +56,19 @@ def limits_of(result: Result, quote: Quantity | None) -> list[Limit]:
     if quote.std is None:
         return [] if result.samples else [_NO_ERRORS]
     limits = _largest_causes(*_variances(result, quote))
+    if quote.key.endswith("_real"):
+        limits.append(_other_part(result, quote))
     if quote.key == "fidelity":
         limits.append(_ONLY_A_BOUND)
     if quote.key == "fock_fidelity" and result.estimator == "fock-mle":
         limits.append(_ASSUMES_IDENTICAL)
     return limits
+
+
+def _other_part(result: Result, real: Quantity) -> Limit:
+    key = real.key.removesuffix("_real") + "_imag"
+    imaginary = next(each for each in quantities(result) if each.key == key)
+    return Limit(f"The {imaginary.label} is {imaginary.text()}.", "Quote it beside the real part.")
 
 
 def _variances(result: Result, quote: Quantity) -> tuple[Mapping[str, float], str]:

@@ -25,6 +25,9 @@ _CERTIFIED = {
     "sector_fidelity": "fidelity within the sector",
     "sector_weight": "weight of the sector",
 }
+_OF_THE_STATE = (*_FIGURES, "state_fidelity", "sector_fidelity")
+# The first of these that a fitted curve has stands for it.
+_LEADING_PARAMETERS = ("scan_visibility", "scan_at_centre", "scan_amplitude")
 _PARAMETERS = {"width": "full width at half maximum", "maximum": "position of the maximum"}
 _IN_KNOB_UNITS = ("centre", "width", "period", "maximum")
 # Of every interval, and of `Result.state_fidelity_lower`.
@@ -115,8 +118,12 @@ def _interval_text(interval: Interval, place: int, formula: Written) -> str:
 
 
 def figure_to_quote(result: Result) -> Quantity | None:
-    """The most important figure that `result` determines, or else the first that it leaves open."""
+    """The most important figure that `result` determines, or else the first that it leaves open.
+
+    A lesser number, such as one expectation value, does not stand in for a fidelity that is open.
+    """
     found = _main_quantities(result)
+    found = [each for each in found if each.key in _OF_THE_STATE] or found
     determined = [each for each in found if each.value is not None]
     return next(iter(determined or found), None)
 
@@ -159,13 +166,16 @@ def curve_quantities(scan: Scan, curve: Curve) -> list[Quantity]:
     if curve.fit is None:
         return []
     units = dict.fromkeys(_IN_KNOB_UNITS, scan.unit) | {"visibility": ""}
+    labels = _PARAMETERS | {"at_centre": f"{curve.name} at the centre"}
     found = []
     for name, parameter in curve.fit.parameters.items():
-        label, unit = _PARAMETERS.get(name, name), units.get(name, curve.unit)
+        label, unit = labels.get(name, name), units.get(name, curve.unit)
         # A parameter without an error was not fitted, as the period of a phase's fringe.
         label, std = (label, parameter.std) if parameter.std else (f"fixed {label}", None)
         found.append(Quantity(f"scan_{name}", label, parameter.value, std, unit=unit))
-    found.sort(key=lambda each: each.key != "scan_visibility")
+    keys = [each.key for each in found]
+    leading = next((key for key in _LEADING_PARAMETERS if key in keys), None)
+    found.sort(key=lambda each: each.key != leading)
     if (raw := curve.fit.raw_visibility) is not None:
         found.append(Quantity("scan_raw_visibility", "visibility with false events left in", raw))
     return found
@@ -273,12 +283,13 @@ def _distance_limits(unitary: UnitaryResult, confidence: float) -> Interval:
     """Limits on the true distance from the ideal, which hold with at least that `confidence`.
 
     By the triangle inequality it is within e = sum_i |error_i| / 2 of the measured one. For
-    Gaussian errors s_i, e has the mean sum_i s_i / sqrt(2 pi) and the variance
-    (1 - 2 / pi) sum_i s_i^2 / 4.
+    Gaussian errors s_i, e has the mean sum_i s_i / sqrt(2 pi). Its variance is taken as
+    (1 - 2 / pi) sum_i s_i^2 / 2. That is exact for two patterns, whose errors are equal and
+    opposite, and twice that of independent errors. The two-sided quantile allows for e's skew.
     """
     mean = sum(unitary.measured_std) / math.sqrt(2 * math.pi)
-    std = math.sqrt(1 - 2 / math.pi) * math.hypot(*unitary.measured_std) / 2
-    reach = mean + NormalDist().inv_cdf(confidence) * std
+    std = math.sqrt((1 - 2 / math.pi) / 2) * math.hypot(*unitary.measured_std)
+    reach = mean + NormalDist().inv_cdf((1 + confidence) / 2) * std
     return max(unitary.distance_to_ideal - reach, 0.0), min(unitary.distance_to_ideal + reach, 1.0)
 
 

@@ -1,13 +1,14 @@
 """What the figure to quote is compared with, in words."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from labctl.display.verdict.quantities import Quantity, main_curve
-from labctl.errors import first_few
+from labctl.display.text.words import counted, ket, listed
+from labctl.display.verdict.quantities import Quantity, Written, main_curve
 from labctl.reconstruct import Result
 
 # The patterns of a superposition that are named. More would not fit a line.
-_MAX_PATTERNS = 4
+_MAX_KETS = 4
 _IDEALS = {
     "indistinguishability": "identical photons, which give 1",
     "distance_to_ideal": "the given matrix, whose distance is 0",
@@ -30,30 +31,27 @@ def target_text(result: Result, quote: Quantity | None) -> str:
 def _target_state(result: Result) -> str:
     if (other := result.other_target) is not None:
         origin = other.file or "the one given to this analysis"
-        return f"{_state_text(other.tables['target'])} ({origin}, in place of the run's own)"
+        return f"{state_text(other.tables['target'])} ({origin}, in place of the run's own)"
     if result.used is None or result.used.target is None:
         return "the state in the run's experiment file"
-    return _state_text(result.used.target["target"])
+    return state_text(result.used.target["target"])
 
 
-def _state_text(table: dict[str, Any]) -> str:
-    """A [target] table of an experiment file, in a few words."""
-    if "fock" in table:
-        text = _ket(",".join(map(str, table["fock"])))
-    elif "random" in table:
-        text = f"the random state of seed {table['random']}"
-    elif "mixture" in table:
-        text = f"the experiment's mixture of {len(table['mixture'])} states"
+def state_text(table: Mapping[str, Any], formula: Written = str) -> str:
+    """A [target] table of an experiment file in words. Its symbols go through `formula`."""
+    if (pattern := table.get("fock")) is not None:
+        text = f"the Fock state {formula(ket(pattern))}"
+    elif (parts := table.get("mixture")) is not None:
+        text = f"a mixture of {counted(len(parts), 'state')}"
+    elif (seed := table.get("random")) is not None:
+        text = f"a random pure state (seed {seed})"
     else:
-        kets = [_ket(pattern) for pattern, pair in table["amplitudes"].items() if any(pair)]
-        named = first_few(kets, _MAX_PATTERNS)
-        text = named if len(kets) == 1 else f"the experiment's superposition of {named}"
-    if "unitary" in table:
-        text += " sent through the experiment's unitary"
+        terms = [key for key, pair in table["amplitudes"].items() if any(pair)]
+        kets = [formula(ket([int(each) for each in key.split(",")])) for key in terms]
+        named = listed(kets) if len(kets) <= _MAX_KETS else counted(len(kets), "Fock state")
+        text = f"a superposition of {named}" if len(kets) > 1 else f"the Fock state {named}"
+    if table.get("unitary") is not None:
+        text += " after a given mode unitary"
     if white := table.get("white"):
-        text += f", with {100 * white:g} % of white noise"
+        text += f", with a share of {formula(f'{white:g}')} of white noise"
     return text
-
-
-def _ket(pattern: str) -> str:
-    return f"|{''.join(pattern.split())}>"

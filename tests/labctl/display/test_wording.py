@@ -92,7 +92,7 @@ def test_a_terminal_wraps_the_remedies_and_no_number(result, capsys, monkeypatch
     monkeypatch.setenv("COLUMNS", "100")
     show_result(result.model_copy(update={"error_budget": {"schedule": result.rho_hw_std}}))
     shown = re.sub(r"\x1b\[[\d;]*m", "", capsys.readouterr().out)
-    lines = shown[shown.index("Error budget") : shown.index("Result")].splitlines()
+    lines = shown[shown.index("Error budget") : shown.index("Notes")].splitlines()
     assert max(map(len, lines)) <= 100
     assert "…" not in shown and "100.0 %" in lines[3]
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from labctl.display.text.determined import determined_part, lacks_phases
+from labctl.display.verdict.trust import trust_in
 from labctl.files.arrays import Variables
 from labctl.physics.fock import Array
 from labctl.reconstruct import Result
@@ -23,8 +25,10 @@ _MATRICES = {
     "rho_hw_general": ("a", "b"),
     "rho_hw_general_std": ("a", "b"),
 }
+_MEASURED_MATRICES = ("rho_hw", "operators", "rho_fock", "rho_hw_general")
 _PATTERN_FIELDS = ("counted", "predicted", "measured", "measured_std", "ideal")
 _PATTERN_DIMENSIONS = ("compared_unitary", "compared_pattern")
+_NO_RESULT = "no result"
 _RATE_FIELDS = ("hz", "std", "raw_hz")
 
 
@@ -69,6 +73,8 @@ def scan_variables(scan: Scan, configurations: int) -> Variables:
             for name in _RATE_FIELDS:
                 found = array(f"rate_{name}", ("rate",), (len(places),), 0.0)
                 found[result.point, places[_key(rate)]] = getattr(rate, name)
+    marks = {result.point: trust_in(result).mark for result in scan.points}
+    variables["point_mark"] = ("point",), [marks.get(point, _NO_RESULT) for point in range(points)]
     if places:
         variables |= _rate_legends(list(places))
     if scan.curves:
@@ -94,7 +100,19 @@ def _matrices(result: Result) -> Variables:
     if result.rho_hw is not None:
         for cause, errors in (result.error_budget or {}).items():
             variables[f"rho_hw_std_{cause}"] = _MATRICES["rho_hw"], errors
-    return variables
+    return variables | _determined_masks(result)
+
+
+def _determined_masks(result: Result) -> Variables:
+    """Which entries are determined, for each matrix of which some are not."""
+    if not lacks_phases(result):
+        return {}
+    shown = determined_part(result)
+    return {
+        f"{name}_determined": (_MATRICES[name], ~np.isnan(values))
+        for name in _MEASURED_MATRICES
+        if (values := getattr(shown, name)) is not None
+    }
 
 
 def _key(rate: Rate) -> tuple[int, str]:
