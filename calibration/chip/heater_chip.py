@@ -30,11 +30,23 @@ from drivers.interfaces.device import Array
 
 
 class HeaterChipConfig(HasLayout, ChipConfig):
-    """Driver `heaters`. Calibrations are stored under `name`.
+    """A chip whose heaters labctl drives itself, through the sources under [[heaters]].
 
-    `channels` has a channel for each heater of the `layout`, unless its table gives them. By
-    default they are the source's outputs in order. An input-side heater that the chip lacks is
-    written as "none".
+    Attributes:
+        name: The name under which the chip's calibrations are stored. Give another chip another
+            name, or it gets this one's calibration.
+        modes: The number of the chip's waveguides.
+        settle_s: The wait after each change of the heaters, until the light is steady. `labctl
+            calibrate` checks that it is long enough.
+        channels: The source's channel for each heater, in the order of the layout. Without it, the
+            heaters take the source's outputs in order, unless the layout's table gives their
+            channels. Write "none" for an input-side heater that the chip lacks.
+        limits: The voltage, current, power and rate of change that no drive may pass.
+        max_error: How far the setting that the chip can make may be from the one that is wanted. A
+            larger error refuses the run. It is the Frobenius distance between the two, over both
+            buckets, divided by the square root of the state's modes.
+        resistance_tolerance: The share by which a heater's measured resistance may differ from the
+            calibration's. Past it, a run does not start, or its exposure is spoiled.
     """
 
     name: str = Field(min_length=1, max_length=200)

@@ -161,8 +161,9 @@ class LaserLight(Light):
         heaters = len(self.station.plan.channels)
         if not from_nothing:
             return SettingsBudget(first=16, batch=0, usual=16, most=16, validation=16)
-        # Empirical rules. They meet the targets in docs/accuracy.md: 280 settings in all at 6 modes
-        # (30 heaters), and 900 at 12. The 36 allows for the steps before the random settings.
+        # Empirical rules. They meet the targets in docs/measured/calibration.md: 280 settings in
+        # all at 6 modes (30 heaters), and 900 at 12. The 36 allows for the steps before the random
+        # settings.
         heaters = min(heaters, _HEATERS_FOR_MOST_SETTINGS)
         first = self._config.random_settings or 30 + heaters
         if heaters <= 30:

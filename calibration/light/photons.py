@@ -27,9 +27,8 @@ def _budget_for_many_groups(heaters: int) -> SettingsBudget:
     """The settings for an unknown chip with over two groups of detectors, as one on each output.
 
     The rule is empirical. With the validation it allows 590 settings at 6 modes (30 heaters) and
-    2834 at 12, just under the targets of 600 and 3000. docs/accuracy.md, "From photons", measures
-    581 and 1537 on average, for expected errors of 0.0010 and 0.0012. Chips of up to 5 modes get
-    340 + 50.
+    2834 at 12, just under the targets of 600 and 3000. Chips of up to 5 modes get 340 + 50.
+    docs/measured/calibration.md, "From photons", has the settings that are used and their errors.
     """
     batch = 5 * heaters
     usual = 22 * heaters - 120 if heaters > 20 else 340
@@ -42,7 +41,7 @@ def _budget_for_two_groups(heaters: int) -> SettingsBudget:
     """The settings for an unknown chip with two buckets, where each setting tells far less.
 
     The rule is empirical. With the validation it gives 1490 settings at 6 modes, just under the
-    target of 1500. docs/accuracy.md, "From photons", measures an expected error of 0.0020 there.
+    target of 1500. docs/measured/calibration.md, "From photons", has the error that they leave.
     """
     first = heaters**2 // 4 + 6 * heaters
     batch = 11 * heaters

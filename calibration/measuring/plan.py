@@ -21,10 +21,21 @@ POWER_SHARE = 0.95
 
 
 class CalibrationConfig(Config):
-    """The [calibration] table. Errors are the expected rms error of an entry of rho_HW.
+    """The [calibration] table says how long a calibration measures, and how good it must be.
 
-    Measuring stops at `target_error`, and a calibration over `pass_error` is not adopted. With
-    photons, a setting is counted for `events` events or `exposure_s`, whichever comes first.
+    The expected error is the rms error that the calibration's uncertainty adds to an entry of
+    rho_HW.
+
+    Attributes:
+        target_error: Measuring stops when the expected error is this small. A larger value saves
+            bench time.
+        pass_error: A calibration with a larger expected error fails, and is not adopted. After the
+            usual number of settings, measuring goes on only to reach this value.
+        events, exposure_s: With photons, a setting is counted until it has this many events or has
+            taken this long. The first, random settings get a tenth as much, and those that adjust
+            an existing model up to eight times as much.
+        max_settings: A calibration of an unknown chip stops measuring after this many settings, and
+            is then validated. Without it, the limit is two to four times the usual number.
     """
 
     target_error: float = Field(default=0.001, gt=0, le=1)

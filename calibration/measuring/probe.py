@@ -14,9 +14,16 @@ REFERENCE = -1
 
 
 class Reference(Config):
-    """A switch position that lights all inputs coherently, with these phases and amplitudes.
+    """The `reference` of [probe] is laser light that enters all inputs at once, with known phases.
 
-    `phases_std_rad` is how far each phase may be from that of the photons' path, rms.
+    Only a state from outside the chip needs it.
+
+    Attributes:
+        position: The position of the laser switch that lights all inputs coherently.
+        phases_rad: The phase of that light at each input, as you have measured it.
+        amplitudes: Its relative amplitude at each input. Without it, all are equal.
+        phases_std_rad: The rms error of `phases_rad`, compared with the photons' path. Without it,
+            that error is left out of the error bars.
     """
 
     position: int
@@ -31,12 +38,26 @@ class Reference(Config):
 
 
 class ProbeConfig(Config):
-    """The [probe] table.
+    """The [probe] table says how the calibrating laser and the power meters are connected.
 
-    `inputs` is the laser switch's position for each input port, and `outputs` the meter switch's
-    for each output port. `source_position` lets the photon source through. The buckets are
-    compared over `detector_events` events, or `detector_s` if that comes first. `loss_std_db` is
-    how far the laser's paths to the inputs may differ from the photons', rms.
+    Attributes:
+        inputs: The position of the laser switch for each input of the chip, from input 0 on.
+        outputs: The position of the meter switch for each output of the chip. Without it, the
+            positions count from 1.
+        source_position: The position of the laser switch that lets the photon source through. Runs
+            select it before they count.
+        reference: Light in all inputs at once, which reveals the input phases.
+        loss_std_db: How far the laser's loss on its way to an input may differ from the photons',
+            as an rms over the inputs. It matters for a state from outside the chip. Without it,
+            that error is left out of the error bars.
+        random_settings: The number of random settings from which the first model is found. Without
+            it, there are 30 and one more for each heater, up to 220.
+        detector_events, detector_s: On a bench without `inputs` under [source], the detectors are
+            compared until there are this many events or this time has passed. A quarter more is
+            spent on checking the photons' wavelength.
+        min_fidelity: The mean amplitude fidelity between model and chip that a calibration must
+            reach on fresh settings. It must meet `pass_error` too. For a vendor's processor the
+            mark is 0.95, unless this key is given.
     """
 
     inputs: list[int] = Field(min_length=2)

@@ -41,14 +41,20 @@ _ON_ARRAYS = _MathFunctions(np.arctan2, np.angle)
 
 
 def decompose(unitary: ArrayLike) -> Mesh:
-    """The full mesh for `unitary` (..., out, in), with theta in [0, pi/2] and phi in [0, 2 pi).
+    """Find the angles with which Clements' rectangular mesh makes a unitary.
 
     U = diag(exp(i output_phases)) T_K ... T_1, where T_k is the k-th cell that the light meets:
-    [[exp(i phi) cos theta, -sin theta], [exp(i phi) sin theta, cos theta]] on two adjacent modes. A
-    Perceval circuit may be given in place of its matrix.
+    [[exp(i phi) cos theta, -sin theta], [exp(i phi) sin theta, cos theta]] on two adjacent modes.
 
     Entries under 1e-12 count as zero. Where that leaves a cell's phase free, the nulling step takes
     it as 0, so sparse matrices give the same angles whatever their rounding noise.
+
+    Args:
+        unitary: A matrix U[out, in] of up to 256 modes, a stack of such matrices, or a Perceval
+            circuit. Pass a matrix with rounded entries through `nearest_unitary` first.
+
+    Returns:
+        The angles, with theta in [0, pi/2] and phi in [0, 2 pi).
     """
     matrices = to_double_precision(unitary)
     modes = matrices.shape[-1]
@@ -88,6 +94,9 @@ def nearest_unitary(matrix: ArrayLike) -> Array:
 
     With the singular value decomposition A = W S V^dagger, it is W V^dagger. A matrix is refused if
     an entry of |A^dagger A - 1| exceeds 0.02.
+
+    Args:
+        matrix: A square matrix that is nearly unitary, such as one typed with a few decimals.
     """
     square = _square(matrix_of(matrix))
     if (error := deviation(square)) > SNAP_LIMIT:

@@ -51,7 +51,20 @@ def cell_matrices(theta: Array, phi: Array) -> Array:
 
 @dataclass(frozen=True)
 class Mesh:
-    """Angles `theta` and `phi` (..., cells) and `output_phases` (..., modes), in radians."""
+    """The angles of Clements' rectangular mesh, as `decompose` returns them.
+
+    A mesh of M modes has M (M - 1) / 2 cells, listed in the order in which light meets them. Each
+    cell acts on two neighbouring modes with the matrix
+
+        [[exp(i phi) cos theta, -sin theta], [exp(i phi) sin theta, cos theta]].
+
+    Leading axes of the arrays, if there are any, run over several meshes.
+
+    Attributes:
+        theta: The angle (..., cells) that sets how each cell splits the light, in radians.
+        phi: The phase (..., cells) on each cell's upper input, in radians.
+        output_phases: The phase (..., modes) on each output, behind the last cell, in radians.
+    """
 
     theta: Array
     phi: Array

@@ -29,7 +29,17 @@ RowName = Callable[[int], str]
 
 
 class Element(Config):
-    """One row of a layout's table. Only a heater has a `channel`."""
+    """One row of a layout's table, which is one heater or one coupler.
+
+    Attributes:
+        step: Its place along the chip, from 0 at the inputs. Within a step, a heater comes before a
+            coupler.
+        element: Whether it is a heater or a coupler.
+        waveguide: The waveguide that it lies on, from 0. A coupler joins this waveguide to the
+            next.
+        channel: A heater's channel on its source. A coupler has none. If no heater has one, the
+            heaters take `chip.channels`, or else the source's outputs, in the order of the rows.
+    """
 
     step: int = Field(ge=0, lt=2**31)
     element: Literal["heater", "coupler"]
@@ -104,7 +114,13 @@ GivenLayout = Annotated[LayoutName | list[Element], BeforeValidator(_name_or_row
 
 
 class HasLayout(Config):
-    """The key `layout` of a chip's table."""
+    """The key `layout` of a chip's table.
+
+    Attributes:
+        layout: Where the couplers and heaters lie: "rectangular", "triangular" or "symmetric", the
+            file of a table such as "mesh.csv", or that table's rows as a list. A file's name counts
+            from the folder of the bench file.
+    """
 
     layout: GivenLayout = "rectangular"
 

@@ -45,7 +45,32 @@ _SCRIPT_DRIVER = "script"
 
 
 class Policy(Config):
-    """The [acquisition] table: time-outs and retries. It may change before a resume."""
+    """The [acquisition] table says how labctl deals with faults and with a process that hangs.
+
+    Unlike the rest of a bench file, it may be changed before a run is resumed.
+
+    Attributes:
+        guardian: Whether a second process watches labctl, and ramps the heaters to zero if labctl
+            dies. Without it, a killed process leaves the heaters on.
+        hang_timeout_s: How long labctl may be frozen before the guardian kills it and ramps the
+            heaters to zero. A call to a driver may be ten times this late. With 0, as for a
+            debugger, neither is watched.
+        retries: How often labctl reconnects after an instrument's fault, for one configuration,
+            before the run fails.
+        retry_wait_s: The pause before each reconnection, and before a spoiled exposure is taken
+            again.
+        recover_s: For how long spoiled exposures are taken again before the run fails. A dark
+            source, a failed heater or an overflow of the time tagger spoils an exposure.
+        max_exposure_s: The longest wait for the shots of one configuration. If fewer have come by
+            then, they are kept, and the run has a warning.
+        min_click_rate_hz: Under this rate of clicks the source counts as dark. Set it above the
+            dark counts of all the detectors together.
+        dark_fraction: The source also counts as dark under this share of the recent rate of clicks.
+            If the buckets differ in efficiency, the share is multiplied by the lowest over the
+            highest.
+        event_rate_hz: The accepted events that you expect in a second. `labctl plan` and `labctl
+            queue` forecast times from it, and `labctl check` shows the present rate.
+    """
 
     guardian: bool = True
     hang_timeout_s: float = Field(default=30.0, ge=0)
@@ -62,7 +87,33 @@ Table = dict[str, Any]
 
 
 class BenchFile(Config):
-    """The top level of a bench file. Each device's table is checked by its driver."""
+    """A bench file describes the chip, the instruments and how they are connected.
+
+    The table of each device names a `driver`, which checks the table's other keys.
+
+    Attributes:
+        simulated: Marks every run and calibration as simulated, although the drivers are real ones.
+            `labctl sim serve` sets it for its emulated instruments. It does not keep a real
+            instrument from being driven.
+        chip: The interferometer. Its driver is "heaters" if labctl drives its heaters. A vendor's
+            processor has a driver of your own.
+        detector: The photon detectors, and the instrument that counts their clicks.
+        heaters: The source of voltage or current that drives the heaters. Write one [[heaters]]
+            table for each source.
+        laser_switch: The optical switch that sends the calibrating laser to one input of the chip
+            at a time.
+        meter_switch: The optical switch that connects one output of the chip at a time to a single
+            power meter. Leave it out if each output has a meter.
+        meters: The power meters for a calibration with the laser. Write one [[meters]] table for
+            each instrument.
+        actuators: Knobs that a scan can turn, such as a delay stage, each in a table
+            [actuators.NAME]. A name may have up to 60 characters.
+        probe: How the laser and the power meters are connected to the chip.
+        calibration: How long a calibration measures, and how good it must be to pass.
+        source: What kind of photon source the bench has, and which inputs it feeds.
+        ports: Which of the chip's inputs and outputs an experiment uses.
+        acquisition: How labctl deals with faults and with a process that hangs.
+    """
 
     simulated: bool = False
     chip: Table

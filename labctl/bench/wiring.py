@@ -14,7 +14,21 @@ from labctl.reconstruct.counts.systematics import SourceKind
 
 
 class Ports(Config):
-    """The [ports] table. Ports count from 0, and a list may be longer than M."""
+    """The [ports] table says which inputs and outputs of the chip an experiment of M modes uses.
+
+    It is needed only if the chip is not wired in order. Ports count from 0. Each list needs at
+    least M ports.
+
+    Attributes:
+        inputs: The chip's input for each mode of the state. Without it, mode m enters on input m.
+            `inputs` under [source] moves the modes that hold photons.
+        bucket_a: The outputs that feed bucket A. Without it they are 0 to M - 1. Leave it out if
+            the detector's buckets state their `outputs`.
+        bucket_b: The outputs that feed bucket B. Without it they are M to 2M - 1. Leave it out if
+            the detector's buckets state their `outputs`.
+        detectors: For the `direct` schedule, the output on which each mode is detected. Without it,
+            mode m is detected on output m.
+    """
 
     inputs: list[Port] | None = None
     bucket_a: list[Port] | None = None
@@ -106,12 +120,18 @@ def embed(unitaries: Array, wiring: Wiring, chip_modes: int) -> Array:
 
 
 class SourceTable(Config):
-    """The [source] table.
+    """The [source] table describes the photon source.
 
-    `kind` says what makes surplus photons, and selects the correction for them.
-    `inputs` is the chip input of each photon, where the source feeds separate fibres.
-    `stabilised_path` states that the photons reach the chip with the calibration's input phases,
-    because they share a stabilised path with its reference.
+    Attributes:
+        kind: What makes the photons: a quantum dot ("dot"), one unheralded pair source that feeds
+            two inputs ("pair"), or a heralded source for each input ("heralded"). It selects the
+            correction for pulses with a photon too many. Without it, those are not corrected for.
+        inputs: The chip's input for each photon, if the source feeds separate fibres. With [4, 2],
+            the occupied modes of a `fock` pattern lie on inputs 4 and 2, in that order. A
+            calibration with photons needs this key.
+        stabilised_path: States that the photons share a phase-stabilised path with the `reference`
+            under [probe], so that they reach the chip with the input phases that were calibrated.
+            It matters only for a state from outside the chip.
     """
 
     kind: SourceKind | None = None

@@ -21,7 +21,12 @@ _LIMIT_MB = 4
 
 
 class ReadoutFile(Config, HasReadout):
-    """A readout matrix, with its errors and the thresholds that it holds for, if they are known."""
+    """A readout matrix, with its errors and the thresholds that it holds for, if they are known.
+
+    Attributes:
+        thresholds: The pulse values that separate one photon number from the next. There is one
+            fewer than the matrix has rows, and they must all rise or all fall.
+    """
 
     thresholds: tuple[float, ...] | None = None
 

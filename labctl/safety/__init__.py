@@ -1,7 +1,7 @@
 """Exclusive use of a bench, and bringing its heaters to zero however a process ends.
 
 Start with `connection.Connection`, through which every experiment drives the bench. `rescue` is
-`labctl safe`, and docs/safety.md explains the design.
+`labctl safe`, and docs/explanation/safety.md explains the design.
 
 - The "holder" is the process that has locked the bench. Its `guardian` is a watchdog process.
 - In the "safe state" the heaters are at zero and the switches are parked.
