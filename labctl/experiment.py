@@ -96,10 +96,20 @@ class _Table(BaseModel):
 
 
 class StateSpec(_Table):
-    """A [state] table: one of `amplitudes`, `fock`, `random` and `mixture`.
+    """A state of the photons. Give one of `amplitudes`, `fock`, `random` and `mixture`.
 
-    The state then passes through `unitary`, and a fraction `white` of it is replaced by the
-    maximally mixed state. `weight` is a component's share in a mixture.
+    Attributes:
+        amplitudes: The amplitude of each Fock state, as in `{ "1,1,0" = 1, "0,1,1" = [0, 1] }`. An
+            amplitude is a real number or `[re, im]`. The state is normalised for you.
+        fock: The number of photons in each mode, as in `[1, 1, 0]`.
+        random: The seed of a random pure state, drawn uniformly (from the Haar measure). The same
+            seed always gives the same state.
+        mixture: The parts of a mixed state. Each is a state with a `weight`, as in
+            `[{ weight = 0.9, fock = [1, 1, 0] }, { weight = 0.1, random = 7 }]`.
+        unitary: A matrix U[output, input] on the modes, through which the state then passes. Give
+            a list of rows, or the name of a matrix file.
+        white: The share of the state that is replaced by the maximally mixed state.
+        weight: The share of this part in a `mixture`. The weights need not add up to 1.
     """
 
     amplitudes: dict[str, Pair] | None = None
@@ -176,7 +186,14 @@ def _pattern_index(text: str, modes: int, photons: int, table: str) -> int:
 
 
 class Preparation(_Table):
-    """A [preparation] table: the source feeds `fock`, and the mesh applies `unitary` to it."""
+    """A state that the chip makes itself, from a Fock state at its inputs.
+
+    Attributes:
+        fock: The number of photons that the source feeds into each mode, as in `[1, 1, 0]`.
+        unitary: The matrix U[output, input] that the chip applies to those photons before it
+            measures them. Give a list of rows, or the name of a matrix file. Without it, the Fock
+            state itself is measured.
+    """
 
     fock: list[Annotated[Whole, Field(ge=0)]]
     unitary: Unitary | None = None
@@ -199,22 +216,50 @@ class Preparation(_Table):
 
 
 class Experiment(_Table):
-    """An experiment file. `shots` or `exposure_s` is for one configuration in one pass.
+    """An experiment: what to measure, and for how long. A run needs exactly one of `shots`,
+    `total_shots`, `exposure_s` and `precision`.
 
-    `total_shots` is for the whole run. With `precision` the run goes on until its error bars are
-    that small, but no longer than `max_duration_s`.
+    In Python a matrix may also be an array or a Perceval circuit.
 
-    `unitary` is the operator of the expectation schedule. `unitaries` are the matrices of the
-    schedule of that name, whose predictions assume `visibility` if it is given. Any matrix may be
-    a list of rows, an array, a file's name or a Perceval circuit.
-
-    `state` is what a simulated source emits, and `preparation` a state that the mesh makes from
-    single photons. The target of the fidelity is `target` if that is given, or else the prepared
-    state, or else `state`. `parties` are two lists of modes, between which entanglement is tested.
-
-    Without `undo_input_losses`, a state from outside gets the settings of a chip with equal inputs.
-
-    With a `scan`, all of this holds for each of its points. `metadata` is the user's own.
+    Attributes:
+        modes: The number of modes of the state, M. Most schedules need a chip with 2M modes.
+        photons: The number of photons in the state, N.
+        shots: The accepted events to count for each configuration in each pass. Some schedules
+            share them unequally, and this is then their mean.
+        total_shots: The accepted events to count in the whole run. In a scan it is for each point.
+        exposure_s: The time to count for each configuration in each pass. It is shared as `shots`
+            are.
+        precision: The error bar to reach. The run adds shuffled passes until no error bar of its
+            result is larger, so leave out `passes`. In a scan it is for each point.
+        max_duration_s: The most bench time that a run with a `precision` may take. In a scan it is
+            for all the points together.
+        schedule: The kind of schedule, which decides what the run determines: `standard`,
+            `compact`, `optimal`, `direct`, `full`, `certify`, `expectation`,
+            `indistinguishability`, `fidelity`, `unitaries` or `custom`.
+        unitary: The matrix on the modes whose expectation value the `expectation` schedule
+            measures. Give a list of rows, in which an entry is a real number or `[re, im]`, or
+            the name of a matrix file.
+        unitaries: The matrices U[output, input] that the `unitaries` schedule applies, one after
+            another. Each is a list of rows, or the name of a matrix file.
+        visibility: The photons' two-photon visibility, for the predictions of the `unitaries`
+            schedule. Without it they use that of a calibration with photons, or else 1.
+        passes: How many times the run goes through the schedule. Several passes let labctl notice
+            a drift.
+        shuffle: Whether each pass takes the configurations, and the points of a scan, in a new
+            random order. A slow drift then averages out.
+        undo_input_losses: Whether the settings compensate for unequal losses at the chip's inputs.
+            It matters only for a state from outside on a calibrated chip.
+        parties: Two lists of modes between which entanglement is tested, as in `[[0, 1], [2, 3]]`.
+            Each mode must be in one of them, and the target must be pure.
+        state: A state that is made outside the chip. A simulated source emits it, but a real bench
+            applies nothing of it, not even its `unitary`. If there is also a `preparation`, a
+            simulated source feeds this state into it in place of `fock`.
+        preparation: A state that the chip makes itself, from a Fock state at its inputs.
+        scan: A knob, and the values of it at which the experiment is repeated.
+        metadata: Your own keys, by which you can find the run again. Each has a text, a number,
+            or true or false, as in `sample = "QD 7"`.
+        target_spec: The state with which a fidelity compares the result. Without it, the target is
+            the prepared state, or else `state`.
     """
 
     model_config = ConfigDict(serialize_by_alias=True)

@@ -16,11 +16,18 @@ FitChoice = Literal["auto", "dip", "fringe", "none"]
 
 
 class ScanTable(BaseModel):
-    """A [scan] table. The experiment is repeated at each of the `values`, which are its points.
+    """A scan repeats the experiment at each value of a knob. Give `actuator` or `phase_mode`.
 
-    They are those of the bench's `actuator`, in its unit; or else phases in radians, which the
-    modes in `phase_mode` gain after the unitary of the [preparation]. `fit` names the curve to fit,
-    and `shape` that of a dip. By default the counts choose both.
+    Attributes:
+        actuator: The knob to move. It is the NAME of an `[actuators.NAME]` table in the bench file.
+        phase_mode: The mode, or a list of modes, whose phase is the knob. The chip adds that phase
+            after the `unitary` of the `[preparation]`. Modes count from 0.
+        values: The knob's values, in the actuator's unit or in radians. Give a list, or a range
+            that includes both ends, as in `{ start = -4, stop = 4, points = 41 }`.
+        fit: The curve to fit to the points. A peak counts as a `dip`, and with `auto` the counts
+            decide.
+        shape: The shape of a dip. Without it the counts decide, and the error bars allow for the
+            other shapes that would fit too.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)

@@ -1,7 +1,8 @@
 """Schedules: which configurations of the chip to measure, and how to share the shots among them.
 
 Start with `schedule.Schedule`, and then `compact`, the simplest kind. `table` lists every kind.
-docs/method.md has the mathematics. Terms, for N photons in M modes:
+docs/explanation/method.md derives the method, and docs/reference/schedules.md defines each kind.
+Terms, for N photons in M modes:
 
     <A>            tr(rho A (x) ... (x) A), with one factor of the mode matrix A for each photon
     L(k, l)        the Heisenberg-Weyl operator X^k Z^l; the <L(k, l)> determine rho_HW
