@@ -47,11 +47,15 @@ _TABLE_MARKS = (packed.ZIP_MARK, packed.GZIP_MARK, b"\x93NUMPY", b"MATLAB")
 
 
 class RecordingRules(TagRules):
-    """The contents of a rules file: `TagRules`, and what the recordings themselves do not state.
+    """A rules file says how recorded time tags become events, and what the recordings do not state.
 
-    `format` names a binary format that has no mark of its own. `tick_ps` is the unit of the times.
-    `sync_rate_hz` is the laser's repetition rate, for a recording that holds only the sync tags
-    next to a click. `longest_pulse_ps` is for the format "tdc1", as for its driver.
+    Attributes:
+        format: The recordings' binary format, if the files have no mark by which to recognise it.
+        tick_ps: The unit of the recorded times, if the files do not state it.
+        sync_rate_hz: The laser's repetition rate, to five digits or more. Give it if the time
+            tagger kept only the sync tags next to a click. A T3 recording has it in its header.
+        longest_pulse_ps: For the format "tdc1": an input that is still high this soon after its
+            last word is not a new click.
     """
 
     format: Format | None = None
