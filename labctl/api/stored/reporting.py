@@ -30,7 +30,8 @@ def figures(
 ) -> dict[str, Figure]:
     """A run's Matplotlib figures by name, such as "state", "entries", "outcomes" and "rates".
 
-    Which figures there are depends on the schedule and the analysis.
+    Which figures there are depends on the schedule and the analysis. If the result is bad or
+    doubtful, each figure has a banner that says so.
 
     Args:
         run: A run's number, or "last".

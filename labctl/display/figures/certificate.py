@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from labctl.display.figures.canvas import RED, WIDTH
+from labctl.display.text import rounding
 from labctl.display.text.certificate import sector_name
+from labctl.display.text.determined import lacks_phases
 from labctl.reconstruct import Result
 from labctl.reconstruct.result import EntanglementTest
 
@@ -24,28 +26,40 @@ class _Row(NamedTuple):
     lower: float | None
     confidence: float = 0.95
     thresholds: list[float] | None = None
+    finding: str = ""
 
 
-def certificate(figure: Figure, result: Result) -> None:
-    """A scale from 0 to 1 for each test, shaded by the Schmidt number that a fidelity shows."""
+def has_certificate(result: Result) -> bool:
+    """Whether `result` determines a fidelity that `certificate` can draw."""
+    return bool(_rows(result))
+
+
+def certificate(figure: Figure, result: Result, is_valid: bool) -> None:
+    """A scale from 0 to 1 for each test, shaded by the Schmidt number that a fidelity shows.
+
+    Unless the result `is_valid`, it has no bound and shows no entanglement.
+    """
     rows = _rows(result)
+    if not is_valid:
+        rows = [row._replace(lower=None, finding="nothing is certified") for row in rows]
     figure.set_size_inches(WIDTH, 0.65 + 1.2 * len(rows))
     for axes, row in zip(figure.subplots(len(rows), squeeze=False)[:, 0], rows, strict=True):
         if row.thresholds:
             _draw_schmidt_bands(axes, row.thresholds)
         _draw_estimate(axes, row)
         axes.set(xlim=(0, 1), ylim=(0, 1), yticks=[], xticks=np.linspace(0, 1, 11))
-        axes.set_title(row.title, loc="left")
+        axes.set_title(": ".join(filter(None, [row.title, row.finding])), loc="left")
         axes.spines["left"].set_visible(False)
     axes.set_xlabel("fidelity with the target")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
-    if not result.fit.good:
-        figure.text(0.01, 0.98, "Not valid: the fit is bad", color=RED, weight="bold", va="top")
 
 
 def _rows(result: Result) -> list[_Row]:
+    if lacks_phases(result) and "state_fidelity" in result.undetermined:
+        return []
     if (found := result.entanglement) is None:
-        assert result.state_fidelity is not None
+        if result.state_fidelity is None:
+            return []
         estimate = (result.state_fidelity, result.state_fidelity_std, result.state_fidelity_lower)
         return [_Row("The whole state", *estimate)]
     rows = []
@@ -57,11 +71,12 @@ def _rows(result: Result) -> list[_Row]:
 
 
 def _test_row(title: str, test: EntanglementTest) -> _Row:
+    finding = ""
     if test.sigma is not None:
         shown = "entangled" if test.entangled else "entanglement not shown"
-        title += f": {shown}, at {test.sigma:.1f} standard deviations".replace("-", "−")
+        finding = f"{shown}, at {test.sigma:.1f} standard deviations".replace("-", "−")
     estimate = (test.fidelity, test.fidelity_std, test.fidelity_lower)
-    return _Row(title, *estimate, test.confidence, test.thresholds)
+    return _Row(title, *estimate, test.confidence, test.thresholds, finding)
 
 
 def _draw_schmidt_bands(axes: Axes, thresholds: list[float]) -> None:
@@ -91,8 +106,9 @@ def _draw_estimate(axes: Axes, row: _Row) -> None:
     if row.lower is None:
         return
     axes.plot([row.lower] * 2, [0, 0.7], color=RED, linewidth=1.2, label="lower bound")
-    text = f"{row.fidelity:.4f} ± {row.std:.4f}; "
-    text += f"at least {np.floor(row.lower * 1e4) / 1e4:.4f} ({100 * row.confidence:g} %)"
+    bound = rounding.down(row.lower, rounding.last_place(row.fidelity, row.std))
+    text = rounding.plus_minus(row.fidelity, row.std).replace("+-", "±")
+    text += f"; at least {bound} at {100 * row.confidence:g} %"
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
     side = "right" if row.lower > 0.5 else "left"
     place = row.lower + (-0.01 if side == "right" else 0.01)

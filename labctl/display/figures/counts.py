@@ -1,13 +1,11 @@
-"""Figures of a run's raw data: outcomes against the fit, count rates and click patterns."""
+"""Figures of a run's raw data: outcomes against the fit, and count rates."""
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from labctl.display.figures.canvas import BLUE, COLOURS, GREEN, ORANGE, WIDTH
-from labctl.display.text.patterns import likeliest_patterns, pattern_meaning
+from labctl.display.figures.canvas import BLUE, COLOURS, GREEN, ORANGE
 from labctl.physics.fock import Array
-from labctl.reconstruct.result import ClickPatterns
 from labctl.schedules.undoing import norm_weights
 from labctl.store.follower import RateTrace
 from labctl.store.records import Run
@@ -15,7 +13,6 @@ from labctl.store.records import Run
 # More points than this are rasterised, which keeps an SVG or PDF file small.
 _MAX_VECTOR_POINTS = 2000
 _MARKERS = "osD^v"
-_PREDICTED_COLOUR = "#f3d9a4"
 
 
 def outcomes(
@@ -99,23 +96,3 @@ def rates(figure: Figure, run: Run, trace: RateTrace) -> None:
         axes.yaxis.set_major_formatter(EngFormatter(sep=" "))
     figure.legend(loc="outside upper left", ncols=3, markerscale=2)
     figure.set_figheight(2.5)
-
-
-def patterns(figure: Figure, found: ClickPatterns, most: int = 4) -> None:
-    """Draw on `figure` the counted and predicted events of the first `most` unitaries `found`."""
-    shown = found.unitaries[:most]
-    figure.set_size_inches(WIDTH, 1.2 + 1.5 * len(shown))
-    for axes, each in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):
-        chosen = likeliest_patterns(each)
-        counted, places = np.array(each.counted)[chosen], np.arange(len(chosen))
-        axes.bar(
-            places, np.array(each.predicted)[chosen], color=_PREDICTED_COLOUR, label="predicted"
-        )
-        axes.errorbar(places, counted, np.sqrt(counted), fmt="o", ms=3, c=BLUE, label="counted")
-        names = ["".join(map(str, found.patterns[i])) for i in chosen]
-        rotation = 45 if len(names) > 8 else 0
-        axes.set_xticks(places, names, rotation=rotation, size=7, family="monospace")
-        title = f"Unitary {each.unitary}: distance {each.distance:.3f} from the prediction"
-        axes.set(title=title, ylabel="events")
-    axes.set_xlabel(pattern_meaning(found))
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=2)

@@ -1,11 +1,13 @@
 """Figures of the reconstructed state. An entry that is NaN is drawn as undetermined."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 
-from labctl.display.figures.canvas import BLUE, DIVERGING, WIDTH
+from labctl.display.figures.canvas import BLUE, CALCULATED_BARS, DIVERGING, WIDTH
 from labctl.display.text.determined import UNDETERMINED
 from labctl.display.text.result import value_rows
 from labctl.physics import hw
@@ -17,9 +19,11 @@ _PARTS = (("Re", np.real), ("Im", np.imag))
 _MAX_TICKS = 32
 # In a larger matrix, the cells are too small to hold their numbers.
 _MAX_LABELLED_SIZE = 7
-_TARGET_COLOUR = "#f3d9a4"
+_TARGET = "target (not measured)"
 _RAW_COLOUR = "#777777"
-_UNDETERMINED_COLOUR = "#c8c8c8"
+# Hatched, since in a grey print no plain shade could be told from a value.
+_UNDETERMINED: Any = {"facecolor": "#e4e4e4", "edgecolor": "#999999", "hatch": "////", "lw": 0}
+_UNDETERMINED_LABEL = f"{UNDETERMINED}: the input phases are unknown"
 
 
 def rho_hw(figure: Figure, result: Result) -> None:
@@ -57,21 +61,19 @@ def _heat_maps(
 ) -> None:
     shown = [("estimate", rho, errors)]
     if target is not None:
-        shown.append(("target", target, None))
+        shown.append((_TARGET, target, None))
     size, one_row = len(rho), len(rho) <= 3 or target is None
     if target is None:
         rows, columns, height = 1, 2, 3.3
     elif one_row:
-        rows, columns, height = 1, 4, 2.2
+        rows, columns, height = 1, 4, 2.35
     else:
         rows, columns, height = 2, 2, 6.4
     figure.set_size_inches(WIDTH, height)
     grid = figure.subplots(rows, columns, sharey=True).ravel()
     limit = max(np.nanmax(np.abs([m.real, m.imag])) for _, m, _ in shown)
     if np.isnan(rho).any():
-        patch = Patch(
-            color=_UNDETERMINED_COLOUR, label=f"{UNDETERMINED}: the input phases are unknown"
-        )
+        patch = Patch(label=_UNDETERMINED_LABEL, **_UNDETERMINED)
         figure.legend(handles=[patch], loc="outside upper right")
     panels = [(part, *each) for part in _PARTS for each in shown]
     for axes, ((part, take), title, matrix, std) in zip(grid, panels, strict=True):
@@ -79,8 +81,13 @@ def _heat_maps(
         ticks = range(0, size, 1 + size // 16)
         axes.set_xticks(ticks, [names[t] for t in ticks], rotation=90 if len(names[0]) > 2 else 0)
         axes.set_yticks(ticks, [names[t] for t in ticks])
-        axes.set(title=f"{part} {symbol}, {title}", xlabel=axis_names[1], ylabel=axis_names[0])
-        axes.set_facecolor(_UNDETERMINED_COLOUR)
+        between = "\n" if columns > 2 else ", "
+        axes.set(
+            title=f"{part} {symbol}{between}{title}", xlabel=axis_names[1], ylabel=axis_names[0]
+        )
+        if np.isnan(matrix).any():
+            # The image is transparent where it has no value.
+            axes.add_patch(Rectangle((-0.5, -0.5), size, size, zorder=-1, **_UNDETERMINED))
         axes.label_outer()
         axes.spines[:].set(visible=True, color="#bbbbbb")
         axes.tick_params(length=0)
@@ -139,16 +146,9 @@ def _bars(
         axes.axhline(0, color="black", linewidth=0.5)
         for n, place in enumerate(np.flatnonzero(np.isnan(values))):
             label = UNDETERMINED if n == 0 else None
-            axes.axvspan(
-                place - 0.5,
-                place + 0.5,
-                color=_UNDETERMINED_COLOUR,
-                alpha=0.6,
-                linewidth=0,
-                label=label,
-            )
+            axes.axvspan(place - 0.5, place + 0.5, label=label, **_UNDETERMINED)
         if target is not None:
-            axes.bar(places, take(target), 0.7, color=_TARGET_COLOUR, label="target")
+            axes.bar(places, take(target), 0.7, label=_TARGET, **CALCULATED_BARS)
         if raw is not None:
             axes.plot(
                 places + 0.2, take(raw), "x", color=_RAW_COLOUR, markersize=3, label="uncorrected"

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from labctl.display.figures.canvas import draw, encode
 from labctl.display.pages.calibration_view import CalibrationView
-from labctl.display.pages.numbers import typeset, unbroken
 from labctl.display.pages.scan_view import ScanView
+from labctl.display.pages.typesetting import typeset, unbroken
 from labctl.display.pages.views import RunView
 from labctl.display.text.words import duration, local_and_utc, rate
 

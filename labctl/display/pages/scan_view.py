@@ -4,14 +4,17 @@ from functools import partial
 
 from labctl.display.figures.canvas import Panel
 from labctl.display.figures.scan import main_curve, other_curves
+from labctl.display.pages.run_tables import Table
 from labctl.display.pages.views import RunView
 from labctl.display.text.budget import BudgetTable
 from labctl.display.text.scan import fit_budget, fit_facts, point_rows
 from labctl.reconstruct.result import Scan
 from labctl.store.records import Run
 
-# The columns of curves in the table of points that fit a page. An export has them all.
+# The curves in one table of points. More would not fit the width of a sheet of paper.
 _MAX_COLUMNS = 4
+# The table of a scan with more points starts folded.
+_MAX_OPEN_POINTS = 101
 
 
 def view_class(run: Run) -> type[RunView]:
@@ -22,30 +25,12 @@ def view_class(run: Run) -> type[RunView]:
 class ScanView(RunView):
     """A `RunView` with the curves of a scan in place of one state."""
 
+    _NO_RESULT = "No point has a result yet."
+
     @property
     def scan(self) -> Scan | None:
         """The result, if there is one yet."""
         return self.result.scan if self.result else None
-
-    def verdict(self) -> tuple[str, str]:
-        result, scan = self.result, self.scan
-        if self.summary.status not in ("running", "completed"):
-            return super().verdict()
-        if result is None or scan is None:
-            return "doubtful", "No point has a result yet."
-        if sentence := self.disagreement():
-            return "bad", sentence
-        if not (result.fit.good and result.converged):
-            return "bad", "The model does not explain the counts of some points."
-        if self.summary.status == "running":
-            return "doubtful", "The points that have been counted so far."
-        fit = scan.curves[0].fit if scan.curves else None
-        found = "No dip or fringe is fitted."
-        if fit is not None and not fit.good:
-            return "bad", f"The fitted {fit.model} does not explain the points."
-        if fit is not None:
-            found = f"The fitted {fit.model} explains the points."
-        return ("doubtful", f"{found} Read the warnings.") if result.warnings else ("good", found)
 
     def budgets(self) -> list[BudgetTable]:
         scan = self.scan
@@ -63,12 +48,18 @@ class ScanView(RunView):
             if curve.fit is not None
         }
 
-    def point_table(self) -> list[list[str]]:
-        """The header, and a row for each point."""
-        if self.scan is None:
+    def tables(self) -> list[Table]:
+        """The points, in as many tables as their curves need."""
+        if (scan := self.scan) is None:
             return []
-        header, rows = point_rows(self.scan, _MAX_COLUMNS)
-        return [header, *([cell.replace("+-", "±") for cell in row] for row in rows)]
+        tables = []
+        for first in range(0, max(len(scan.curves), 1), _MAX_COLUMNS):
+            some = scan.model_copy(update={"curves": scan.curves[first:]})
+            header, rows = point_rows(some, _MAX_COLUMNS)
+            title = "Points, on further curves" if first else "Points"
+            is_open = not first and len(rows) <= _MAX_OPEN_POINTS
+            tables.append(Table(f"points-{first}", title, header, rows, is_open))
+        return tables
 
     def result_panels(self) -> dict[str, Panel]:
         scan, found = self.scan, {}
@@ -76,7 +67,7 @@ class ScanView(RunView):
             found["scan"] = Panel("The scan", partial(main_curve, scan=scan))
         if scan is not None and len(scan.curves) > 1:
             found["curves"] = Panel("Its other curves", partial(other_curves, scan=scan))
-        return found
+        return self._marked(found)
 
     def panels(self) -> dict[str, Panel]:
         # The points have different states, so their outcomes must not be added up.

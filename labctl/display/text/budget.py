@@ -19,6 +19,7 @@ from labctl.schedules.table import certifies
 _MIN_FIXED_POINT_ERROR = 5e-6
 # An error under this fraction of the largest is rounding, as on the diagonal's imaginary part.
 _NEGLIGIBLE_ERROR = 1e-6
+_REMEDY_COLUMN = "to lower it"
 
 
 class BudgetTable(NamedTuple):
@@ -28,11 +29,16 @@ class BudgetTable(NamedTuple):
     header: list[str]
     rows: list[list[str]]
 
+    @property
+    def has_remedies(self) -> bool:
+        """Whether the last column is prose. A scan's budget has only numbers."""
+        return self.header[-1] == _REMEDY_COLUMN
+
 
 def budget_tables(result: Result) -> list[BudgetTable]:
-    """The budgets of the state fidelity, if it is certified, and of the measured values."""
+    """The budgets of the state fidelity, if it is determined, and of the measured values."""
     budgets = {}
-    if certifies(result.schedule) or result.entanglement:
+    if "state_fidelity" not in result.undetermined:
         stds = result.state_fidelity_budget or {}
         budgets["the state fidelity"] = {cause: np.array([std]) for cause, std in stds.items()}
     if not certifies(result.schedule):
@@ -69,7 +75,7 @@ def _budget_table(what: str, budget: Mapping[str, Array]) -> BudgetTable | None:
     ]
     return BudgetTable(
         f"Error budget: one standard deviation of {what}",
-        ["cause", *size_names, "share of the variance", "to lower it"],
+        ["cause", *size_names, "share of the variance", _REMEDY_COLUMN],
         [*rows, row("total", total, "")],
     )
 

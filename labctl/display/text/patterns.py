@@ -52,6 +52,7 @@ def pattern_tables(found: ClickPatterns | None, most: int) -> Iterator[tuple[str
     for each in found.unitaries[:most]:
         shown = likeliest_patterns(each)
         title = f"Unitary {each.unitary}: distance {each.distance:.4f} from the prediction"
+        title += f", {each.distance_to_ideal:.4f} from the ideal"
         if len(shown) < len(names) or len(found.unitaries) > most:
             title += (
                 f" ({len(shown)} of {len(names)} patterns, {min(most, len(found.unitaries))} of "
