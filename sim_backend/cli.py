@@ -47,23 +47,30 @@ def serve(
     seed: int = 0,
     common: Common = COMMON,
 ) -> None:
-    """Emulate a bench's instruments on loopback, until Ctrl-C.
+    """Emulate a bench's instruments on this PC, until Ctrl-C.
+
+    The emulators speak the real instruments' protocols on loopback, so the real drivers can be
+    tried without hardware.
 
     Args:
-        folder: Gets bench.toml, experiment.toml and, for a plain chip, heaters.csv.
-        experiment: The source emits its state, or the photons of its preparation. By default
-            2 photons in 3 modes.
-        chip: A plain chip comes with its heater table; a realistic one needs `labctl calibrate`.
-            lab and lab-buckets are the benches of sim:lab and sim:lab-buckets.
-        specimen: Picks another chip of that kind.
-        layout: rectangular, triangular, symmetric, or a table such as mesh.csv. The chip has
-            twice the experiment's modes.
-        heaters: The heater source.
-        meter: A port on each output, or a PM100D behind a Polatis switch.
-        detector: With rise-time, the two nanowires of sim:rise-time replace the TDC1.
-        fault: KIND=CHANCE for each reply; late, cut, garbled, missing, disconnect or trip.
-        pty: Serve the serial instruments on pseudo-terminals.
-        seed: Fixes the noise and the faults.
+        folder: The folder that gets bench.toml, experiment.toml and, for a plain chip, heaters.csv.
+        experiment: An experiment file. The simulated source emits its state, or the photons of its
+            preparation. The default has 2 photons in 3 modes.
+        chip: The simulated chip. A plain one comes with its heater table, and a realistic one needs
+            `labctl calibrate`. With lab or lab-buckets, the bench is that of the preset sim:lab or
+            sim:lab-buckets.
+        specimen: Each number gives another chip of that kind, with other random flaws.
+        layout: The chip's layout: rectangular, triangular, symmetric, or a table such as mesh.csv.
+            The chip has twice the experiment's modes.
+        heaters: The heater source to emulate.
+        meter: The power meter to emulate. An n774x has a port on each output, and a pm100d stands
+            behind a Polatis switch.
+        detector: With clicks, a TDC1 time tagger counts click detectors. With rise-time, the two
+            nanowires of sim:rise-time replace it.
+        fault: Spoil a share of the instruments' replies. Write KIND=CHANCE, as in late=0.01. The
+            kinds are late, cut, garbled, missing, disconnect and trip.
+        pty: Serve the serial instruments on pseudo-terminals in place of sockets. Windows has none.
+        seed: The seed of the noise and of the faults.
     """
     try:
         rates = {kind: float(rate) for kind, rate in (item.split("=") for item in fault or [])}

@@ -26,13 +26,16 @@ def check(
 ) -> int:
     """List the serial ports, identify each instrument, show count rates, and explain what is wrong.
 
+    No heater is driven unless you give --resistances or --outputs.
+
     Args:
-        bench: A bench file or a preset.
-        photons: The number of photons in an event of the source.
-        resistances: Also measure the heaters at a low drive.
-        outputs: Also route light to each output in turn, and propose each channel's `outputs`.
-            Without this and --resistances, no heater moves.
-        record: Save the exchange with each instrument in this new JSON file.
+        bench: A bench file, or a simulated preset such as sim:lab.
+        photons: The number of photons in one event of the source.
+        resistances: Also measure each heater at a low drive, and compare its resistance with the
+            calibration. This finds swapped cables.
+        outputs: Also send the light to each output in turn, and propose the `outputs` of each
+            detector channel for the bench file. A heater chip must be calibrated for this.
+        record: Save all that is exchanged with each instrument in this new JSON file.
     """
     findings = api.check(
         bench,
@@ -54,10 +57,13 @@ def check(
 
 
 def safe(*, bench: str | None = None, common: Common = COMMON) -> None:
-    """Stop whatever holds the bench, ramp its sources to zero, and park the switches.
+    """Stop whatever holds the bench, ramp its heater sources to zero, and park the switches.
+
+    With --json, `safe` is false if a source was sent zero but cannot measure its outputs.
 
     Args:
-        bench: The bench file. Real hardware moves only when a file names it.
+        bench: The bench file. It must be given, because real hardware moves only when a file names
+            it.
     """
     if bench is None:
         raise InputError(
@@ -84,16 +90,21 @@ def align(
     seed: int | None = None,
     common: Common = COMMON,
 ) -> None:
-    """Show live singles and coincidences until Ctrl-C. `labctl watch` shows them too.
+    """Show live singles and coincidences until Ctrl-C, for aligning fibres.
+
+    Nothing is stored. The page of `labctl watch` shows the rates too.
 
     Args:
-        bench: A bench file or a preset.
-        preset: Where the light goes: straight through, to a 50:50 splitter that shows the
-            Hong-Ou-Mandel visibility, or to every output. With off, the heaters stay at zero.
-        seconds: End after this time.
-        gate: The length of a reading, in seconds.
-        photons: The number of photons in an event of the source.
-        seed: Fixes a simulator's noise.
+        bench: A bench file, or a simulated preset such as sim:lab.
+        preset: Where the chip sends the light. With straight, each input goes to the output of the
+            same number. With hom, two photons meet on a 50:50 splitter, which shows their
+            Hong-Ou-Mandel visibility. With spread, the light goes evenly to every watched output.
+            With off, the heaters stay at zero. The default is straight, or off if the chip lacks
+            its calibration.
+        seconds: End after this many seconds.
+        gate: The counting time of one reading, from 0.01 to 10 seconds.
+        photons: The number of photons in one event of the source.
+        seed: The seed of a simulator's noise. By default a random one is taken.
     """
     readings: deque[Alignment] = deque(maxlen=1)
     try:

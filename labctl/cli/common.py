@@ -19,9 +19,10 @@ class Common:
     """Common options.
 
     Args:
-        db: The database. By default LABCTL_DB, else labctl.db in the working folder.
-        json: Print one JSON value and nothing else.
-        debug: Show tracebacks.
+        db: The database file. By default it is the one that LABCTL_DB names, or else labctl.db in
+            the working folder.
+        json: Print one JSON value and nothing else, for a program to read.
+        debug: After an error, also print Python's traceback.
     """
 
     db: Path | None = None

@@ -16,8 +16,9 @@ def metadata(
 
     Args:
         run: A run's number, or last.
-        assignments: Each is KEY=VALUE, as in `temperature_k=4.2` or `"sample=QD 7"`.
-        remove: A key to take away. Repeat the option for several.
+        assignments: The keys to add or change, each as KEY=VALUE, such as `temperature_k=4.2` or
+            `"sample=QD 7"`. Without any, the metadata is only shown.
+        remove: A key to take away. Repeat the flag for several.
     """
     found = api.set_metadata(run, parse_assignments(assignments), remove=remove, db=common.db)
     lines = [f"  {text}" for text in assignment_texts(found.metadata)]
@@ -36,10 +37,10 @@ def results(
     """Print a table of results, with a row for each run, or write it to a file.
 
     Args:
-        runs: Runs' numbers, or last. By default all that pass the filters.
-        out: Write all the columns to this .csv or .xlsx file.
+        runs: The runs' numbers, or last. By default all the runs that pass the filters are listed.
+        out: Write the table to this .csv or .xlsx file, with every column and without rounding.
         all_analyses: Give every analysis a row, and not only each run's newest.
-        points: Give each point of a scan a row, in place of the scan's own.
+        points: Give each point of a scan a row, in place of one row for the whole scan.
     """
     table = api.results(
         runs or None, **vars(filters), all_analyses=all_analyses, points=points, db=common.db
@@ -59,7 +60,8 @@ def methods(run: str, /, *, latex: bool = False, common: Common = COMMON) -> Non
     """Print a methods paragraph and a table of results, from what is stored of a run.
 
     Args:
-        run: A run's number, or last, for its newest analysis; or RUN:ANALYSIS, as in 3:1.
+        run: A run's number or last, for its newest analysis. For another analysis write
+            RUN:ANALYSIS, as in 3:1.
         latex: Print them as LaTeX, which needs no package.
     """
     name, colon, analysis = run.partition(":")

@@ -30,13 +30,15 @@ def layout(
 ) -> None:
     """Describe and draw a chip's couplers and heaters. No instrument is opened.
 
+    Give one of SOURCE, --bench and --calibration.
+
     Args:
-        source: rectangular, triangular or symmetric; or a table's file.
-        modes: The number of its waveguides. A table has by default as many as it needs.
+        source: The layout: rectangular, triangular, symmetric, or the file of a layout table.
+        modes: The number of its waveguides. By default a table has as many as its rows need.
         bench: Take the layout of this bench file or preset.
-        calibration: Take the layout of this stored calibration: a number, or last.
-        out: Draw it, with each heater's channel, into this .png, .pdf or .svg file.
-        table: Write it into this new .csv file, as a start for a table of your own.
+        calibration: Take the layout of this stored calibration. Give its number, or last.
+        out: Draw the layout, with each heater's channel, into this .png, .pdf or .svg file.
+        table: Write the layout into this new .csv file, as a start for a table of your own.
     """
     found = api.layout(
         source,

@@ -28,7 +28,7 @@ def demo(*, seed: int = 1, common: Common = COMMON) -> None:
     """Measure two photons in three modes on the simulated chip, and write labctl-demo.html.
 
     Args:
-        seed: Fixes the shot noise.
+        seed: The seed of the simulated shot noise. The same seed gives the same counts.
     """
     result = api.run(api.Experiment.model_validate(_DEMO), seed=seed, label="demo", db=common.db)
     page = api.report(result.run or "last", "labctl-demo.html", db=common.db)
@@ -51,15 +51,19 @@ def run(
     metadata: tuple[str, ...] = (),
     common: Common = COMMON,
 ) -> None:
-    """Acquire, store and reconstruct.
+    """Measure an experiment, store its counts, and analyse them.
 
     Args:
         experiment: The experiment file.
-        bench: A bench file, or a preset such as sim:noisy.
-        seed: Fixes a simulator's noise and the shuffled order. By default one is drawn.
-        label: Any text to know the run by.
-        estimator: As for analyze.
-        metadata: KEY=VALUE, beside the experiment's [metadata]. Repeat it for more keys.
+        bench: A bench file, or a simulated preset such as sim:lab.
+        seed: The seed of a simulator's noise and of the shuffled order of the configurations. By
+            default a random one is taken. It is stored with the run.
+        label: Any text by which to find the run later.
+        estimator: The method that turns counts into a state: visible-mle, counts-mle, fock-mle,
+            parity-mle or linear. By default labctl takes the one that suits the bench and the
+            schedule. An experiment with a precision must use that default.
+        metadata: A KEY=VALUE to store with the run, beside those of the experiment's [metadata]
+            table. Repeat the flag for more keys.
     """
     result = api.run(
         experiment,
@@ -76,12 +80,13 @@ def run(
 def resume(
     run: str, /, *, bench: str | None = None, allow_changes: bool = False, common: Common = COMMON
 ) -> None:
-    """Measure what a stopped run lacks, and reconstruct.
+    """Measure the configurations that a stopped or crashed run lacks, and analyse the whole run.
 
     Args:
         run: A run's number, or last.
-        bench: The bench file, if it has moved.
-        allow_changes: Go on although the bench or its calibration has changed.
+        bench: The bench file, if it has moved. By default it is the one that the run started with.
+        allow_changes: Go on although the bench or its calibration has changed. The result then
+            carries a warning.
     """
     result = api.resume(run, bench, allow_changes=allow_changes, db=common.db)
     common.output(result.to_json, lambda: show_result(result))

@@ -41,19 +41,27 @@ def init(
 ) -> None:
     """Write a commented experiment file and bench files. Nothing is overwritten.
 
-    With any option of the lab, bench.toml is a whole simulated lab, to plan, calibrate and run on.
+    If you describe your lab with any of the flags, bench.toml is a simulation of that whole lab, on
+    which you can plan, calibrate and run. With --json, `files` lists what was written and `next`
+    has the commands to go on with.
 
     Args:
-        folder: Where to put them.
-        modes: The waveguides of the lab's chip; by default 6, or as many as its table has.
-        layout: rectangular (the default), triangular, symmetric, or a table's file; or vendor, for
-            a processor that takes whole unitaries.
-        source: A quantum dot (the default); down-conversion, as one pair or as heralded photons;
-            or a state from outside the chip.
-        detectors: clicks, a click detector on each output; or two merged buckets: of click
-            detectors (buckets), that resolve the photon number (pnr), or transition-edge sensors
-            (tes). By default clicks, or for a state from outside pnr, or on a large chip buckets.
-        no_laser: The lab has no laser and no power meters, and calibrates with its photons.
+        folder: The folder for the files.
+        modes: The number of the chip's waveguides, from 4 to 26. The default is 6, or as many as
+            the layout's table has.
+        layout: How the chip's couplers and heaters are arranged: rectangular (the default),
+            triangular, symmetric, or the file of a layout table. Give vendor for a processor that
+            takes whole unitaries.
+        source: The photon source. It is a quantum dot (dot, the default), down-conversion that
+            gives one pair (pair) or heralded photons (heralded), or a state that is made before the
+            chip (outside).
+        detectors: With clicks, each output has a click detector, for up to 16 modes. The others
+            merge the outputs into two buckets, which have four click detectors each (buckets),
+            resolve the photon number (pnr), or are transition-edge sensors that can miscount (tes).
+            The default is clicks, or pnr for a state from outside, or buckets past 16 modes.
+        no_laser: The lab has no laser and no power meters, so its photons calibrate the chip. This
+            works for up to 12 modes with clicks and 10 with two buckets, and not for a state from
+            outside.
     """
     lab = Lab(modes, layout, source, detectors, has_laser=not no_laser)
     is_own_lab = lab != Lab()
@@ -86,18 +94,21 @@ def plan(
     write: Path | None = None,
     common: Common = COMMON,
 ) -> None:
-    """Check an experiment against a bench, and say what it will take. Nothing moves.
+    """Check an experiment against a bench, and forecast its time and error bars. Nothing moves.
 
     Args:
         experiment: The experiment file.
-        bench: A bench file, or a preset such as sim:noisy.
-        precision: Compare the schedules' times to this rms error of an entry of rho_HW; or for
-            the certify schedule, of the state fidelity.
-        rate: Accepted events a second, in place of the bench's own figure.
-        fidelity: For the certify schedule, the state fidelity that you expect; by default 0.9.
-        phases: List theta/phi of every cell in every configuration.
-        write: A new folder for the schedule's matrices, to run with Perceval or a vendor's
-            software, and for tables to fill in and import. It takes no --bench.
+        bench: A bench file, or a simulated preset such as sim:lab.
+        precision: Also list the time that each schedule needs to reach this error bar. It is the
+            rms error of an entry of rho_HW, or for the certify schedule that of the state fidelity.
+        rate: The accepted events that you expect in a second. The default is event_rate_hz in the
+            bench file's [acquisition] table, or a simulator's own rate.
+        fidelity: For the certify schedule, the state fidelity that you expect. The default is that
+            of the experiment's state, or 0.9 if that state is the target itself.
+        phases: Also list the angles theta and phi of every cell in every configuration. They are
+            those of Clements' rectangular mesh, whatever the chip's layout.
+        write: Write the schedule's matrices into this new folder, to run them with Perceval or a
+            vendor's software. It also gets tables to fill in and import. Give no --bench with it.
     """
     found = api.plan(
         experiment,
@@ -228,11 +239,17 @@ def _input_loss_text(undoing: Undoing) -> str:
 
 
 def decompose(matrix: Path, /, *, nearest: bool = False, common: Common = COMMON) -> None:
-    """Give the Clements phases of a unitary matrix.
+    """Give the angles with which Clements' rectangular mesh makes a unitary matrix.
+
+    With --json, `cells` has each cell's upper `mode`, `theta` and `phi`, and `output_phases` has
+    the phases behind the last cells. `deviation` says how far the given matrix is from unitary, and
+    `snapped` whether --nearest was given. `residual` is the largest error of an entry that the mesh
+    makes.
 
     Args:
-        matrix: Text with entries such as 0.5-0.5j, or a .npy, .npz, .mat or .xlsx file.
-        nearest: Snap a rounded matrix to the nearest unitary first.
+        matrix: A text file with entries such as 0.5-0.5j, or a .npy, .npz, .mat or .xlsx file.
+        nearest: First replace the matrix by the nearest unitary. Use this if its entries are
+            rounded.
     """
     given = read_matrix(matrix)
     try:

@@ -28,19 +28,32 @@ def pulses(
 ) -> None:
     """Find the peaks, the thresholds and the readout matrix in a detector's pulse values.
 
+    With --json, `peaks`, `widths`, `shares` and `confidence` give each peak's most likely value,
+    its full width at half maximum over 2.355, its share of the pulses, and its chance of being
+    labelled correctly. The result is in `thresholds`, `readout` and `readout_std`. `falling`,
+    `first` and `assumptions` say how the peaks were numbered. `shape`, `chi2`, `dof` and `p_value`
+    describe the fit. `pulses` is the number of values, `warnings` lists any doubts, and `file` and
+    `figure` name what was written. With --bench, `buckets` has all these for each bucket, and
+    `values` names the file of raw values.
+
     Args:
-        files: One detector's heights, areas or delays: .npy, .npz, .mat, text or .xlsx. Give a file
-            for each level of light. One without light makes the errors smaller.
-        bench: Record the values from this bench file or preset instead, for each bucket.
-        column: The name of an array or of a column, or a column's number from 1.
-        direction: What the value does with more photons. By default it is inferred.
+        files: Files with one detector's pulse heights, areas or delays, as .npy, .npz, .mat, text
+            or .xlsx. Give a file for each level of light. One without light makes the errors
+            smaller.
+        bench: Record the values of each bucket from this bench file or preset, in place of files.
+        column: Where the values are in a file: the name of an array or of a column, or a column's
+            number from 1.
+        direction: Whether the value rises or falls with more photons. By default it is inferred.
         first: The photon number of the first peak, 0 or 1. By default it is inferred.
-        top: The highest reading, which means "that many or more". By default the last peak's.
-        thresholds: Find the readout for these thresholds, and not for the best ones.
-        decimal: The decimal mark, where a text file leaves it in doubt.
-        triggers: With --bench, record this many (default 2,000,000).
-        seconds: With --bench, record for at most this long (default 60).
-        photons: With --bench, the number of photons in an event of the source (default 2).
+        top: The highest reading, which stands for that many photons or more. By default it is the
+            photon number of the last peak.
+        thresholds: Find the readout matrix for these thresholds, such as those of a discriminator.
+            By default the best thresholds are found.
+        decimal: The decimal mark of a text file, if a number such as 1.200 is ambiguous.
+        triggers: With --bench, record at most this many triggers. The default is 2,000,000.
+        seconds: With --bench, record for at most this many seconds. The default is 60.
+        photons: With --bench, the number of photons in one event of the source. The default is 2. A
+            source of N photons shows the peaks up to N.
         out: The folder for the readout file and the figure. Files of the same name are replaced.
     """
     if bool(files) == (bench is not None):

@@ -33,7 +33,7 @@ def note(run: str, text: FreeText, /, *, common: Common = COMMON) -> None:
 
     Args:
         run: A run's number, or last.
-        text: The note.
+        text: The note. Put it in quotes if it has spaces.
     """
     number = api.add_note(run, text, db=common.db)
     common.tell({"run": number}, f"Added the note to run {number}")
@@ -44,9 +44,11 @@ def export(run: str, out: Path, /, *, patterns: bool = False, common: Common = C
 
     Args:
         run: A run's number, or last.
-        out: By its extension: .csv (counts), .json, .npz, .nc, or .labctl (the whole run, which
-            `labctl import` takes into another database).
-        patterns: Give a .csv file a row for each click pattern. The other formats have them anyway.
+        out: The file to write. Its extension chooses the format. A .csv file has only the counts. A
+            .json, .npz or .nc file also has the run's description and results. A .labctl archive
+            has the whole run, which `labctl import` takes into another database.
+        patterns: Give a .csv file a row for each click pattern. The other formats always have the
+            patterns.
     """
     done = api.export(run, out, patterns=patterns, db=common.db)
     message = f"Wrote run {done.run} ({done.kind}) to {out}"
@@ -56,10 +58,10 @@ def export(run: str, out: Path, /, *, patterns: bool = False, common: Common = C
 
 
 def backup(out: Path, /, *, common: Common = COMMON) -> None:
-    """Copy the database into one checked file. This is safe during a run.
+    """Copy the database into one file, and check the copy. This is safe during a run.
 
     Args:
-        out: A file that does not exist yet.
+        out: The file to write. It must not exist yet.
     """
     api.backup(out, db=common.db)
     common.tell({"out": str(out)}, f"Wrote {out}; it passed the integrity check")

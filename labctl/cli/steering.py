@@ -17,17 +17,19 @@ _MESSAGES = {
 def stop(*, bench: str | None = None, common: Common = COMMON) -> None:
     """Stop whatever holds the bench, and wait until the heaters are at zero.
 
+    The current exposure is dropped. A run or a queue can be resumed afterwards.
+
     Args:
-        bench: Its file or preset. It is needed only if several benches are held.
+        bench: The bench file or preset. It is needed only if several benches are held.
     """
     _tell(steering.stop(bench, db=common.db), common)
 
 
 def pause(*, bench: str | None = None, common: Common = COMMON) -> None:
-    """Have the bench's holder finish its exposure, turn the heaters off, and wait.
+    """Make whatever holds the bench finish its exposure, turn the heaters off, and wait.
 
     Args:
-        bench: Its file or preset. It is needed only if several benches are held.
+        bench: The bench file or preset. It is needed only if several benches are held.
     """
     _tell(steering.pause(bench, db=common.db), common)
 
@@ -36,7 +38,7 @@ def continue_(*, bench: str | None = None, common: Common = COMMON) -> None:
     """Let a paused run or queue go on.
 
     Args:
-        bench: Its file or preset. It is needed only if several benches are held.
+        bench: The bench file or preset. It is needed only if several benches are held.
     """
     _tell(steering.unpause(bench, db=common.db), common)
 

@@ -13,14 +13,17 @@ class Rate(_Frozen):
     """The rate of one kind of event, in events a second.
 
     Attributes:
-        name: The pattern, as in "1,1,0,0"; or "events" for all that have N photons.
-        unitary: The place of the pattern's unitary in the experiment's list.
-        counted, seconds: The events as they were counted, and the time for which they were.
-        hz: The rate without false events, for detectors that lose no photon.
-        raw_hz: The rate for those detectors, with the false events left in.
+        name: The pattern, as in "1,1,0,0". The name "events" stands for all that have N photons.
+        unitary: The place of the pattern's unitary in the experiment's list, from 0.
+        counted: The number of these events that were counted.
+        seconds: The time for which they were counted.
+        hz: The rate without false events, as detectors that lose no photon would see it.
+        std: The standard deviation of `hz`.
+        raw_hz: The rate for such detectors, with the false events left in.
         hz_per_event: What one counted event adds to the rate.
-        budget: Each cause's part of `std`.
-        shared: Each cause's one-sigma change of the rate that all the points of a scan share.
+        budget: The part of `std` that each cause of error has.
+        shared: For each cause that all the points of a scan share, the change of this rate when
+            that cause is off by one standard deviation.
     """
 
     name: str
@@ -36,7 +39,16 @@ class Rate(_Frozen):
 
 
 class Parameter(_Frozen):
-    """A fitted number, with one standard deviation and each cause's part of that."""
+    """One fitted number of a curve.
+
+    Attributes:
+        value: The estimate.
+        std: Its standard deviation.
+        budget: The part of `std` that each cause of error has. The cause "scatter" is for points
+            that scatter more than their errors allow. The cause "shape" is for the other shapes of
+            a dip that the counts do not rule out. The cause "settings" is for the small error that
+            the chip makes anew at each phase.
+    """
 
     value: float
     std: float
@@ -47,19 +59,19 @@ class CurveFit(_Frozen):
     """A dip, a peak or a fringe that was fitted to a curve.
 
     Attributes:
-        shape: That of a dip or a peak.
-        parameters: Of a dip or a peak: "centre", "width" (the full width at half maximum),
-            "baseline" and "height". Of a fringe: "period", "maximum" (the place of the one nearest
-            to the scan's middle), "mean" and "amplitude". A rate has a "visibility" too, which is
-            |height| / baseline or amplitude / mean. Any other dip or peak has its value
-            "at_centre" instead.
+        model: The kind of curve that was fitted.
+        shape: The shape of a dip or a peak, such as "gaussian".
+        parameters: The fitted numbers, by name. A dip or a peak has "centre", "width" (the full
+            width at half maximum), "baseline" and "height". A fringe has "period", "maximum" (the
+            place of the one nearest to the scan's middle), "mean" and "amplitude". The curve of a
+            rate also has "visibility", which is |height| / baseline or amplitude / mean. Any other
+            dip or peak has its value "at_centre" instead.
         raw_visibility: The visibility with the false events left in.
         ideal_visibility: The visibility that identical photons would give on the calibrated chip.
-        chi2, dof, p_value: The test of the fit. Where the points scatter more than their errors
-            allow, the errors of the `parameters` have that as the cause "scatter". The cause
-            "shape" is for the other shapes that the counts do not rule out.
+        good: Whether the fitted curve explains the points.
+        chi2, dof, p_value: The chi-squared of the points, its degrees of freedom, and its p-value.
         residuals: Each point's distance from the fit, in units of its own error.
-        x, y: The fitted curve, for drawing.
+        x, y: Values of the knob and of the fitted curve, for drawing it.
     """
 
     model: Literal["dip", "peak", "fringe"]
@@ -77,7 +89,16 @@ class CurveFit(_Frozen):
 
 
 class Curve(_Frozen):
-    """One quantity against the knob: `y` +- `std` at the read-backs `x` of some `points`."""
+    """One quantity of a scan, against the knob.
+
+    Attributes:
+        name: What the quantity is.
+        unit: Its unit, if it has one.
+        points: The numbers of the scan's points that the curve has, from 0.
+        x: The knob's position at each of them, as it was read back.
+        y, std: The quantity at each of them, and its standard deviation.
+        fit: The dip, peak or fringe that was fitted, if one was found.
+    """
 
     name: str
     unit: str = ""

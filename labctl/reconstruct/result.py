@@ -30,9 +30,12 @@ class _Frozen(BaseModel):
 
 
 class Expectation(_Frozen):
-    """The expectation value of one mode unitary, with the errors of its two parts.
+    """The expectation value of one unitary on the modes.
 
-    It is not `determined` if it depends on input phases that are unknown.
+    Attributes:
+        value: The estimate.
+        std: The standard deviations of its real and of its imaginary part.
+        determined: False if the value depends on input phases that are unknown. Do not use it then.
     """
 
     value: _Complex
@@ -41,28 +44,42 @@ class Expectation(_Frozen):
 
 
 class Disagreement(_Frozen):
-    """One configuration's share of chi-squared."""
+    """One configuration's share of chi-squared.
+
+    Attributes:
+        configuration: The configuration's label.
+        chi2: What its counts add to the chi-squared of the fit.
+    """
 
     configuration: str
     chi2: float
 
 
 class Fit(_Frozen):
-    """How well the model explains the counts.
+    """How well the fitted state explains the counts.
+
+    A p-value is the probability that sound counts would disagree at least as much. A value under
+    0.002 counts as a failed test.
 
     Attributes:
-        cause: The likeliest reason for a fit that is not `good`.
-        chi2, dof, p_value: Pearson's chi-squared test. `dof` is the mean that `chi2` should have.
-        physical_p_value: The p-value of the deviance that it costs to make rho_HW physical. For
-            the custom schedule, that of the sector's state if it is lower.
-        drift_p_value: The p-value of the test that all passes agree. None for a single pass.
-        runs_p_value: The p-value of the test that pooled runs agree. None for a single run.
-        misfit: About the rms error of an outcome's probability, beyond shot noise.
-        surplus: The ratio of events with too many photons to accepted ones.
-        diagonal_widening: The factor by which the diagonal scatters more than shot noise, as the
-            residuals imply it. It is 1 unless the excess is significant.
-        worst: The configurations with the largest chi-squared.
-        expected: The fitted counts (configurations, outcomes).
+        good: Whether the counts agree with the result, within the whole error budget. If not, the
+            error bars cannot be trusted, and a warning says what to do.
+        cause: The likeliest reason for a fit that is not `good`, such as "efficiency" or "drift".
+        chi2: Pearson's chi-squared between the counted and the fitted events.
+        dof: The degrees of freedom, which is the mean that `chi2` should have.
+        p_value: The p-value of `chi2`.
+        physical_p_value: The p-value of the test that a physical rho_HW explains the counts. It
+            tests how much worse the fit becomes when rho_HW is made physical. For the custom
+            schedule, it is that of the sector's state if that is lower.
+        drift_p_value: The p-value of the test that all passes agree. A single pass has none.
+        runs_p_value: The p-value of the test that pooled runs agree. A single run has none.
+        misfit: Roughly the rms error of an outcome's probability that shot noise does not explain.
+        surplus: The number of events with too many photons, divided by that of accepted events.
+        diagonal_widening: The factor by which the diagonal of the state scatters more than shot
+            noise allows, judged from the residuals. It is 1 unless the excess is significant.
+        worst: The configurations that add most to `chi2`.
+        expected: The fitted counts, with a row for each configuration and a column for each
+            outcome. They are given only in Python.
     """
 
     good: bool
@@ -81,12 +98,20 @@ class Fit(_Frozen):
 
 
 class Source(_Frozen):
-    """What the events with N - 1 and N + 1 clicks say about the source.
+    """What the events with N - 1 and N + 1 clicks say about the photon source.
 
-    `transmission` is the probability that a photon is detected. `false_share` is the fraction of
-    the accepted events that surplus photons made. It is subtracted only if the source has a `kind`;
-    without one, it and `g2` are computed as for a quantum dot. `accidental_share` is the fraction
-    that the delayed window shows to be accidental.
+    Attributes:
+        kind: The kind of source that was stated. Without one, nothing is subtracted from the
+            counts, and `g2` and `false_share` are computed as for a quantum dot.
+        transmission: The probability that a photon from the source gives a click.
+        g2, g2_std: The second-order correlation g2(0) of a quantum dot or of a heralded source, and
+            its standard deviation.
+        pair_probability, pair_probability_std: For a pair source, the probability of two pairs
+            divided by that of one pair, and its standard deviation.
+        false_share, false_share_std: The fraction of the accepted events that surplus photons made,
+            and its standard deviation.
+        accidental_share: The fraction of the accepted events that are accidental coincidences, as
+            the time tagger's delayed window shows.
     """
 
     kind: SourceKind | None = None
@@ -101,7 +126,13 @@ class Source(_Frozen):
 
 
 class Orbit(_Frozen):
-    """The `size` Fock patterns that are cyclic shifts of `pattern`, and their total probability."""
+    """A set of Fock patterns that turn into each other when the modes are shifted cyclically.
+
+    Attributes:
+        pattern: One of the patterns, as the number of photons in each mode.
+        size: The number of patterns in the set.
+        weight, weight_std: Their total probability, and its standard deviation.
+    """
 
     pattern: list[int]
     size: int
@@ -113,11 +144,17 @@ class EntanglementTest(_Frozen):
     """An entanglement witness: a fidelity, compared with the most that less entangled states reach.
 
     Attributes:
-        fidelity_lower: A one-sided bound at that `confidence`.
-        thresholds: Entry r - 1 is the highest fidelity of a state of Schmidt number r.
-        sigma: By how many standard deviations the fidelity exceeds the first threshold. None if
-            the target is not entangled.
-        entangled, schmidt_number: What `fidelity_lower` shows. The Schmidt number may be higher.
+        fidelity, fidelity_std: The fidelity with the target, and its standard deviation.
+        fidelity_lower: A lower bound on the fidelity, which holds with the given `confidence`.
+        confidence: It is 0.95 for the test of the whole state, and 0.999 for that of the sector.
+        thresholds: The highest fidelity that a state of Schmidt number 1, 2, ... can have. The
+            first is therefore the limit for a separable state.
+        sigma: By how many standard deviations the fidelity exceeds the first threshold. It uses the
+            scatter that a state at that threshold would have. A target that is not entangled has
+            none.
+        entangled: Whether `fidelity_lower` is above the first threshold. If it is not, the state
+            may still be entangled.
+        schmidt_number: The Schmidt number that `fidelity_lower` proves. The true one may be higher.
     """
 
     fidelity: float
@@ -131,15 +168,22 @@ class EntanglementTest(_Frozen):
 
 
 class Entanglement(_Frozen):
-    """Whether the state is shown to be `entangled` between the `parties`, by either test.
+    """The tests of entanglement between two parties.
+
+    A sector is one way to split the N photons between the parties. The main sector is the one that
+    is likeliest in the target.
 
     Attributes:
-        modes: The test of the whole state, by which a photon behind a splitter is entangled. Only
-            the custom schedule can leave it undetermined.
-        sector: The test within the target's main sector, if that is entangled and determined. The
-            custom schedule gives its fidelity for a sector without entanglement too.
-        sector_photons: The photons that each party holds in that sector.
-        sector_weight: The measured probability of that sector.
+        parties: The modes of each party.
+        entangled: Whether either test shows entanglement.
+        modes: The test of the whole state. By this test, even one photon behind a beam splitter is
+            entangled. Only the custom schedule can leave it undetermined.
+        sector: The test within the main sector, which is the entanglement that the parties can use.
+            It is given if the target is entangled there and the counts determine it. The custom
+            schedule gives its fidelity for a sector without entanglement too.
+        sector_photons: The number of photons that each party holds in the main sector.
+        sector_weight, sector_weight_std: The measured probability of that sector, and its standard
+            deviation.
         target_sector_weight: The target's probability of that sector.
     """
 
@@ -154,17 +198,22 @@ class Entanglement(_Frozen):
 
 
 class UnitaryResult(_Frozen):
-    """One of the user's unitaries. Each list has an item for each pattern.
+    """What was counted behind one of your unitaries. Each list has an item for each pattern.
 
     Attributes:
         unitary: Its place in the experiment's list, from 0.
         counted: The events that were counted.
         predicted: The events that the calibration predicts, with the detectors as they are.
-        measured: Each pattern's share, without false events and unequal efficiencies.
+        measured: Each pattern's share of the events, corrected for false events, unequal
+            efficiencies and the outputs' losses. Compare this with theory.
+        measured_std: The standard deviation of each share. It leaves out the errors of the
+            efficiencies.
         ideal: The share that the matrix itself gives, at the same visibility.
-        distance: The total variation distance between `counted` and `predicted`.
-        distance_from_noise: The distance that shot noise alone would give.
-        distance_to_ideal: The total variation distance between `measured` and `ideal`.
+        distance: The total variation distance between `counted` and `predicted`. That is half the
+            sum of the absolute differences between their shares.
+        distance_from_noise: The `distance` that shot noise alone would give.
+        distance_to_ideal: The total variation distance between `measured` and `ideal`. It shows how
+            well the chip makes this matrix.
     """
 
     unitary: int
@@ -181,8 +230,11 @@ class UnitaryResult(_Frozen):
 class ClickPatterns(_Frozen):
     """The result of the unitaries schedule.
 
-    Each of the `patterns` has the photons that were recorded in each group of `outputs`.
-    `visibility` is the one that the predictions assume.
+    Attributes:
+        outputs: The chip's outputs, in the groups that the detectors can tell apart.
+        patterns: Each pattern lists the photons that were recorded in each of those groups.
+        visibility: The photons' Hong-Ou-Mandel visibility, as the predictions assume it.
+        unitaries: The counts and the predictions for each unitary.
     """
 
     outputs: list[list[int]]
@@ -192,7 +244,18 @@ class ClickPatterns(_Frozen):
 
 
 class Raw(_Frozen):
-    """The fields of a `Result` as they are without the correction for surplus photons."""
+    """The figures of a result as they are without the correction for surplus photons.
+
+    Attributes:
+        rho_hw, rho_fock: The uncorrected density matrices.
+        operators, expectations: The uncorrected expectation values.
+        purity, fidelity: The uncorrected purity and fidelity of rho_HW.
+        indistinguishability: The uncorrected indistinguishability.
+        fock_purity, fock_fidelity: The uncorrected purity and fidelity of `rho_fock`.
+        state_fidelity, state_fidelity_std, state_fidelity_lower: The uncorrected state fidelity,
+            with its standard deviation and its 95 % lower bound.
+        schmidt_number, entanglement: What the events show of entanglement as they were counted.
+    """
 
     rho_hw: Matrix | None = None
     operators: Matrix | None = None
@@ -211,10 +274,11 @@ class Raw(_Frozen):
 
 
 class OtherTarget(_Frozen):
-    """What an analysis was compared with in place of the run's own target.
+    """The state that an analysis was compared with, in place of the run's own target.
 
-    `file` is the experiment file that it came from, if any. `tables` has its [target] table, and
-    its `parties` if it has any.
+    Attributes:
+        file: The experiment file that it came from, if it came from a file.
+        tables: Its [target] table, and its `parties` if it has any.
     """
 
     file: str | None = None
@@ -229,38 +293,99 @@ InputPhases = Literal["prepared", "stable", "assumed", "unknown"]
 
 
 class Result(_Frozen):
-    """What an estimator found. A quantity that the run does not determine is None.
+    """The result of one analysis: the state or the values that were measured, with their errors.
 
-    `operators[k, l]` is <L(k, l)>. A complex `_std` holds the standard deviations of the real and
-    the imaginary part, and an `_interval` is for 95 %. `events` counts the accepted events used.
+    A quantity that the run does not determine is None in Python, and is left out of the JSON. The
+    exception is a run with unknown input phases, so look at `undetermined` too.
 
-    `used` says which runs, passes and times it is from, with which options and target. Analyses
-    that earlier releases stored have none, and are each of one whole run.
+    A name that ends in `_std` is one standard deviation, with the whole error budget. If it is
+    complex, it holds those of the real and of the imaginary part. A name that ends in `_interval`
+    is a 95 % interval, as its lower and its upper end.
 
-    `error_budget` has an array for each cause, whose squares add up to those of `rho_hw_std`; or,
-    without a rho_HW, to those of `operators_std`, the `expectations` or the `state_fidelity`.
-    `samples` is the number of replicas that were drawn. A run to a `precision_goal` has the
-    `precision` that it has reached. The unitaries schedule gives `click_patterns` and no state.
-
-    `state_fidelity` compares the whole state with a pure target, whether or not the photons are
-    identical. It has a one-sided 95 % bound `state_fidelity_lower`, and each cause's part of its
-    error in `state_fidelity_budget`. With parties, `schmidt_number` is a certified lower bound.
-    `orbits` and `rho_hw_general` follow from `rho_fock`; `rho_hw_general` is given only where
-    gcd(N, M) > 1.
-
-    `fidelity` compares rho_HW with the target's. Its true value is an upper bound on the fidelity
-    of the state, so the estimate is such a bound only within its error. Each fidelity is with the
-    run's target, unless there is an `other_target`.
-
-    Where `input_phases` is "unknown", the fields named in `undetermined` hold only for one
-    arbitrary choice of those phases, and the result is the `_diagonal` fields alone.
-
-    For the custom schedule, `undetermined` names what its settings leave open, which has no number:
-    "rho_hw", "operators", "state_fidelity", "mode_entanglement", "sector_fidelity" and
-    "sector_weight". `common_rate` says whether its settings were taken to share one rate of events.
-
-    A scan has its results in `scan`. Its own `events` and `fit` are those of all its points
-    together. Each point has corrected `rates`, and so has a run of the unitaries schedule.
+    Attributes:
+        run: The number of the run. For pooled runs it is the lowest of their numbers.
+        analysis: The number of this analysis among those of the run, from 1. An analysis that was
+            not stored has none.
+        kind: Whether the counts are "measured", "simulated" or "imported".
+        used: The runs, passes and times that it is from, and its options and target. An analysis
+            that an earlier release stored lacks this, and is of one whole run.
+        estimator: The name of the method that turned the counts into this result.
+        converged: Whether the fit reached its tolerance. If it did not, there is a warning.
+        modes, photons: The number of modes M, and of photons N.
+        schedule: The name of the schedule that was measured.
+        events: The number of accepted events that were used. In a scan it is that of all the
+            points.
+        buckets: The detectors of each bucket, as the analysis took them to be.
+        samples: The number of random replicas that were drawn for the error bars. With 0 there are
+            no error bars.
+        seed: The seed of those replicas.
+        efficiency_std: The error of each bucket's efficiency that was given to the analysis.
+        buckets_only: Whether only the number of clicks in each bucket was used, and not which
+            detectors clicked.
+        common_rate: For the custom schedule, whether all the settings were taken to have one rate
+            of events.
+        input_phases: What is known of the phases at the chip's inputs. They do not matter for a
+            state that is "prepared" in the chip. For a state from outside they are "stable" if they
+            are tied to the calibration, "assumed" if they are taken to be those of the reference
+            light, or else "unknown". An imported table has no such mark.
+        undetermined: The names of what the run does not determine. With unknown input phases, those
+            fields still have numbers, but for one arbitrary choice of the phases, so use only the
+            `_diagonal` fields. For the custom schedule they have no numbers, and can be "rho_hw",
+            "operators", "state_fidelity", "mode_entanglement", "sector_fidelity" and
+            "sector_weight".
+        other_target: The target of the fidelities, if it is not the run's own.
+        rank: The rank of the state, if fock-mle was given one or chose one.
+        rho_hw, rho_hw_std: The reduced density matrix rho_HW, which is M x M. It exists only if M
+            and N have no common factor.
+        rho_hw_diagonal, rho_hw_diagonal_std: The diagonal of rho_HW, which does not depend on the
+            input phases.
+        target_rho_hw: The rho_HW of the target.
+        operators, operators_std: The expectation values of the Heisenberg-Weyl operators. The entry
+            [k, l] is that of L(k,l) = X^k Z^l.
+        expectations: The expectation values by name, for a run that measures only some operators.
+        purity, purity_std, purity_interval: The purity of rho_HW, which is the trace of its square.
+            It is usually below 1 even for a pure state.
+        fidelity, fidelity_std, fidelity_interval: The squared Uhlmann fidelity between rho_HW and
+            the target's rho_HW. Its true value is an upper bound on the fidelity of the whole
+            state, so the estimate is such a bound only within its error. If the run gives
+            `rho_fock` and there is no rho_HW, this and `purity` are those of `rho_fock`.
+        indistinguishability, indistinguishability_std, indistinguishability_interval: How alike the
+            photons are, from the schedule of that name. It is 1 for identical photons. For two
+            photons it is their Hong-Ou-Mandel visibility.
+        fock_basis: The photons in each mode, for each row and column of `rho_fock`.
+        rho_fock, rho_fock_std: The density matrix of the whole state in the Fock basis. From
+            visible-mle it is the part in which the photons are identical, so its trace can be below
+            1.
+        rho_fock_diagonal, rho_fock_diagonal_std: The probability of each Fock pattern, which does
+            not depend on the input phases.
+        target_rho_fock: The target's density matrix in the same basis.
+        fock_purity, fock_purity_std, fock_purity_interval: The purity of `rho_fock`.
+        fock_fidelity, fock_fidelity_std, fock_fidelity_interval: The fidelity of `rho_fock` with
+            the target.
+        orbits: The probability in `rho_fock` of each set of cyclically shifted patterns.
+        rho_hw_general, rho_hw_general_std: The M x M matrix that stands in for rho_HW if M and N
+            have a common factor. It is computed from `rho_fock`.
+        state_fidelity, state_fidelity_std: The fidelity of the whole state with a pure target. It
+            does not assume that the photons are identical.
+        state_fidelity_lower: A lower bound on the state fidelity, which holds with 95 % confidence.
+        state_fidelity_budget: The part of `state_fidelity_std` that each cause of error has.
+        schmidt_number: With parties, the higher of the Schmidt numbers that the two tests in
+            `entanglement` prove. A number above 1 shows entanglement.
+        entanglement: The tests of entanglement, if the experiment names parties.
+        click_patterns: The result of the unitaries schedule, which reconstructs no state.
+        rates: The corrected rates of events, for a point of a scan and for the unitaries schedule.
+        scan: The points and the curves of a scan.
+        precision, precision_goal: For a run that stops at a precision, the one that it reached and
+            the one that was asked for. The precision is the largest error bar, or the rms error of
+            an entry if that is more.
+        error_budget: The error bars that each cause gives, such as "shot_noise" or "calibration".
+            Their squares add up to those of `rho_hw_std`. Without a rho_HW they are for
+            `operators_std`, for the `expectations` in order, or for the `state_fidelity`.
+        source: What the run shows of the photon source.
+        raw: The main figures without the correction for surplus photons, if that was made.
+        fit: How well the result explains the counts. In a scan it is for all the points together.
+        warnings: What may make the result wrong. Read them before you quote it.
+        notes: What the analysis assumed, corrected or left out.
     """
 
     run: int | None = None
@@ -349,8 +474,10 @@ class Result(_Frozen):
 class ScanPoint(Result):
     """The result of one point of a scan, as a run of that point alone would have it.
 
-    `point` is its place among the scan's values, from 0. `value` is what the knob was set to, and
-    `position` the mean of its read-backs.
+    Attributes:
+        point: Its place among the scan's `values`, from 0.
+        value: What the knob was set to.
+        position: The mean of the positions that were read back from the knob.
     """
 
     point: int
@@ -359,9 +486,14 @@ class ScanPoint(Result):
 
 
 class Scan(_Frozen):
-    """The `points` of a scan over a `knob`, and the `curves` that they give, the main one first.
+    """The results of a scan, which repeats an experiment while one knob changes.
 
-    The knob's `values` are in its `unit`. A point that has no result yet is not among `points`.
+    Attributes:
+        knob: The name of the actuator or of the phase that was scanned.
+        unit: The unit of the knob's values.
+        values: All the values that the experiment asks for.
+        points: The result at each value. A point that has no result yet is left out.
+        curves: The quantities that were followed from point to point. The first is the main one.
     """
 
     knob: str

@@ -11,18 +11,26 @@ Span = tuple[float, float]
 class UsedRun(BaseModel):
     """The part that one run has in an analysis.
 
+    The JSON of an analysis of one whole run leaves out `uuid`, `first_at` and `last_at`. So a
+    simulation with the same seed always gives the same JSON.
+
     Attributes:
-        run: Its number in this database. None if it is not there, as after importing an archive.
-        called: Its number where the analysis was made, which the notes and warnings use.
-        uuid, kind: What identifies it anywhere, and whether it is measured, simulated or imported.
-        passes: Those of which any count was used, from 0.
-        spans_s: The stretches of the run that were used. None if all its counts were.
-        first_at, last_at: When the first and the last count that was used ended, in UTC.
-        events, run_events: The accepted events that were used, and all that the run had by then.
-        group: Runs with the same number were fitted as one.
+        run: The run's number in this database. It has none if the run is not there, as after the
+            import of an archive that was pooled with it.
+        called: Its number in the database where the analysis was made. The notes and warnings use
+            this number.
+        uuid: The identifier that the run has in every database.
+        kind: Whether it is "measured", "simulated" or "imported".
+        passes: The passes from which any count was used, from 0.
+        spans_s: The start and end of each stretch that was used, in seconds into the run. There are
+            none if all its counts were used.
+        first_at, last_at: When the first and the last exposure that was used ended, in UTC.
+        events: The number of its accepted events that were used.
+        run_events: The number of accepted events that the run had at the time of the analysis.
+        group: Runs with the same number here were fitted together. Different groups were averaged.
         weight: Its share of the result. The weights add up to 1.
-        disagrees: Whether it is named as disagreeing with the other runs.
-        spoiled_passes: The passes that were used although they stand out from its others.
+        disagrees: Whether a warning names it as disagreeing with the other runs.
+        spoiled_passes: The passes that were used although they stand out from its other passes.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -52,17 +60,17 @@ class UsedRun(BaseModel):
 
 
 class Used(BaseModel):
-    """What an analysis used.
+    """The counts, the options and the target that an analysis used.
 
     Attributes:
-        runs: The `run` of each of the `parts`.
-        passes: The passes that were used of any run.
+        runs: The number of each run that was used, or null for one that is not in this database.
+        passes: The passes that were used of any run, from 0.
         parts: The details for each run.
-        whole_run: Whether that is simply all the counts of one run.
+        whole_run: Whether the analysis simply has all the counts of one run.
         selection: The options that chose among the counts, as text that gives the same choice on
             any PC.
         options: The arguments of `analyze` that took the place of stored values or of defaults.
-        target: The [target] table that fidelities are with, and the `parties`, if there are any.
+        target: The [target] table that the fidelities are with, and the `parties` if there are any.
     """
 
     model_config = ConfigDict(frozen=True)

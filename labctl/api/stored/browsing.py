@@ -40,6 +40,14 @@ def load_run(run: int | str = "last", *, db: PathLike | None = None) -> dict[str
     Args:
         run: A run's number, or "last".
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
+
+    Returns:
+        The keys of the run's summary, as `runs` gives them. Beside those are its `seed`,
+        `duration_s`, `experiment`, `bench` and detector `buckets`, and the `versions` of the
+        software. `resumes` has each time that it was resumed, and `damaged` any stored rows that
+        cannot be read. `caveats` are the warnings that were stored with it. `input_phases` is as in
+        a result, and `undone_loss_db` has the input losses that its settings undo. Last come your
+        `notes`, the `log`, and the `analyses`, each as the JSON of a result.
     """
     with open_store(db) as store:
         stored = store.load(run)

@@ -23,18 +23,20 @@ _Wired = tuple[Layout, list[int | None]]
 
 @dataclass(frozen=True)
 class LayoutSummary:
-    """What a layout has, and what it can do.
+    """The parts of a chip's layout, and what it can do.
 
     Attributes:
-        name: "rectangular", "triangular" or "symmetric"; None for a table.
-        modes, heaters, couplers: How many it has of each.
+        name: "rectangular", "triangular" or "symmetric". A layout from a table has no name.
+        modes, heaters, couplers: The numbers of its waveguides, heaters and couplers.
         cells: The number of Mach-Zehnder cells, which have two couplers each.
-        universal: Whether it can make every unitary, but for phases at its inputs and outputs, if
-            its couplers are 50:50. None if that is neither assured nor ruled out.
+        universal: True if it can make every unitary with 50:50 couplers, apart from phases at its
+            inputs and outputs. False if it lacks a path, or has too few cells or heaters. It has no
+            value if neither is certain.
         lacks: A sentence for each reason why it may not be universal.
-        idle_channels: Those of the heaters with no effect, since they lie behind the last coupler.
-        input_channels: Those of the heaters that are needed only to set the inputs' phases.
-        rows: Its table: the step, element, waveguide and channel of each part.
+        idle_channels: The channels of the heaters that have no effect. They lie behind the last
+            coupler of their waveguide, where no detector sees a phase.
+        input_channels: The channels of the heaters that are needed only to set the inputs' phases.
+        rows: Its table, with the step, element, waveguide and channel of each part.
     """
 
     name: str | None

@@ -13,9 +13,13 @@ from labctl.store.brief_analyses import analysis_versions
 
 @dataclass(frozen=True)
 class Methods:
-    """The paragraph and the table of one `analysis` of a `run`, as `text` and as `latex`.
+    """A methods paragraph and a table of results for one analysis.
 
-    `kind` is simulated, measured or imported.
+    Attributes:
+        run, analysis: The numbers of the run and of its analysis.
+        kind: Whether the counts are "measured", "simulated" or "imported".
+        text: The paragraph and the table as plain text.
+        latex: The same as LaTeX, which needs no package.
     """
 
     run: int
