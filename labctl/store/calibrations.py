@@ -4,11 +4,14 @@ Each reading is stored as soon as it is taken. A calibration is never changed or
 """
 
 import time
-from dataclasses import dataclass
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
 from statistics import fmean
+from typing import Any
 from uuid import uuid4
 
-from sqlalchemy import select
+from sqlalchemy import JSON, ColumnElement, Text, case, cast, func, select
 
 from calibration.measuring.plan import SweepPlan
 from calibration.measuring.readings import Reading, parse_reading
@@ -17,7 +20,7 @@ from calibration.record import Calibration
 from labctl.errors import InputError, StoreError
 from labctl.store.catalogue import timestamp
 from labctl.store.sqlite import schema
-from labctl.store.sqlite.damage import DamagedRow, read_rows, undamaged_rows
+from labctl.store.sqlite.damage import DAMAGE_ERRORS, DamagedRow, read_rows, undamaged_rows
 from labctl.store.sqlite.database import Database
 
 AnyPlan = SweepPlan | ProcessorPlan
@@ -29,6 +32,7 @@ class CalibrationSummary:
 
     `fidelity` is the mean amplitude fidelity of the validation, if there was one. `expected_error`
     is the rms error that the calibration is expected to cause in an entry of rho_HW.
+    `dead_channels` are those of the dead heaters, which a refresh keeps without finding them again.
     """
 
     calibration: int
@@ -44,6 +48,7 @@ class CalibrationSummary:
     fidelity: float | None
     problems: list[str]
     expected_error: float | None = None
+    dead_channels: list[int] = field(default_factory=list)
 
 
 class CalibrationStore:
@@ -70,6 +75,7 @@ class CalibrationStore:
             "fidelity": fmean(validation.amplitude_fidelity) if validation else None,
             "problems": calibration.problems,
             "expected_error": calibration.expected_error,
+            "dead_channels": [calibration.model.channels[h] for h in calibration.model.dead],
         }
         content = calibration.model_dump(mode="json")
         row = {"uuid": calibration.uuid, "chip": calibration.chip, "sweep_id": sweep}
@@ -107,30 +113,76 @@ class CalibrationStore:
             number = connection.scalar(query.order_by(adoptions.c.id.desc()).limit(1))
         return None if number is None else self.load(number)
 
-    def summaries(self) -> list[CalibrationSummary]:
-        """All calibrations, oldest first."""
+    def summaries(self, chip: str | None = None) -> list[CalibrationSummary]:
+        """All calibrations, or those of one `chip`, in the order in which they were stored."""
+        return self._summaries(*([] if chip is None else [schema.calibrations.c.chip == chip]))
+
+    def summary(self, which: int | str) -> CalibrationSummary:
+        """The calibration with that id or uuid, or the newest for "last"."""
+        table, name = schema.calibrations, str(which).strip().lower()
+        query = select(func.max(table.c.id))
+        if name != "last":
+            plain = name if name.isascii() else ""
+            query = query.where((cast(table.c.id, Text) == plain) | (table.c.uuid == plain))
+        with self.database.reading() as connection:
+            number = connection.scalar(query)
+        if number is None:
+            raise InputError(
+                f"{self.database.path} has no calibration {which}; see `labctl calibration list`"
+            )
+        return self._summaries(table.c.id == number)[0]
+
+    def _summaries(self, *conditions: ColumnElement[bool]) -> list[CalibrationSummary]:
         table, adoptions = schema.calibrations, schema.adoptions
         listed = select(table.c.id, table.c.uuid, table.c.chip, table.c.sweep_id, table.c.summary)
         adopted = select(table.c.chip, table.c.id).join(adoptions).order_by(adoptions.c.id)
         with self.database.reading() as connection:
             active = {row.chip: row.id for row in connection.execute(adopted)}
-            rows = connection.execute(listed.order_by(table.c.id)).all()
+            rows = connection.execute(listed.where(*conditions).order_by(table.c.id)).all()
+        # Earlier releases left the dead heaters out of the stored summary.
+        dead = self._dead_channels(row.id for row in rows if "dead_channels" not in row.summary)
         return [
             CalibrationSummary(
-                r.id, r.uuid, r.chip, active.get(r.chip) == r.id, r.sweep_id, **r.summary
+                row.id,
+                row.uuid,
+                row.chip,
+                active.get(row.chip) == row.id,
+                row.sweep_id,
+                **{"dead_channels": dead.get(row.id, [])} | row.summary,
             )
-            for r in rows
+            for row in rows
         ]
 
-    def summary(self, which: int | str) -> CalibrationSummary:
-        """The calibration with that id or uuid, or the newest for "last"."""
-        name = str(which).strip().lower()
-        found = [s for s in self.summaries() if name in ("last", str(s.calibration), s.uuid)]
-        if not found:
-            raise InputError(
-                f"{self.database.path} has no calibration {which}; see `labctl calibration list`"
-            )
-        return found[-1]
+    def _dead_channels(self, numbers: Iterable[int]) -> dict[int, list[int]]:
+        found = {}
+        for number, (dead, channels) in self.fields(
+            numbers, "model.dead", "model.channels"
+        ).items():
+            with suppress(*DAMAGE_ERRORS):
+                found[number] = [channels[heater] for heater in dead or ()]
+        return found
+
+    def fields(self, numbers: Iterable[int], *keys: str) -> dict[int, list[Any]]:
+        """Two or more of the stored values of those calibrations, by id and unchecked.
+
+        This is far quicker than `load`, since the large matrices are not read into Python. `keys`
+        are dotted. A missing value is None, and a damaged calibration is left out.
+        """
+        if not (wanted := list(numbers)):
+            return {}
+        table = schema.calibrations
+        values = func.json_extract(table.c.content, *(f"$.{key}" for key in keys), type_=JSON)
+        query = select(table.c.id, values.label("found")).where(table.c.id.in_(wanted))
+        rows = read_rows(self.database, table, query, lambda row: (row["id"], row["found"]))
+        return dict(row for row in rows if not isinstance(row, DamagedRow))
+
+    def runs_using(self, uuid: str) -> list[int]:
+        """The ids of the runs that were taken with the calibration of that `uuid`, newest first."""
+        table = schema.setups
+        is_named = func.json_extract(table.c.bench, "$.calibration") == uuid
+        query = select(table.c.run_id).where(case((func.json_valid(table.c.bench), is_named)))
+        with self.database.reading() as connection:
+            return list(connection.scalars(query.order_by(table.c.run_id.desc())))
 
     def load(self, which: int | str) -> Calibration:
         """The full calibration with that id or uuid, or the newest for "last"."""
@@ -143,7 +195,7 @@ class CalibrationStore:
 
     def active_summary(self, chip: str) -> CalibrationSummary | None:
         """The summary of the calibration that `chip` adopted last."""
-        return next((s for s in self.summaries() if s.active and s.chip == chip), None)
+        return next((each for each in self.summaries(chip) if each.active), None)
 
     def active(self, chip: str) -> Calibration | None:
         """The calibration that `chip` adopted last."""

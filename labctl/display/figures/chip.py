@@ -1,23 +1,36 @@
 """Figures of the chip: a setting of the mesh, and a calibration's fringes and parameters."""
 
 import math
+from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from calibration.chip.model import ChipModel
 from calibration.mesh.layout import Layout
 from calibration.mesh.named import rectangular
 from calibration.record import Calibration
 from labctl.display.figures.canvas import BLUE, DIVERGING, ORANGE, RED, WIDTH
-from labctl.display.figures.mesh import Scale, cross_out, draw_values, mesh_height
-from labctl.display.text.calibration import coupling_percent, crosstalk_percent, seen_couplers
+from labctl.display.figures.mesh import (
+    UNMEASURED,
+    Scale,
+    cross_out,
+    draw_values,
+    heater_mark,
+    mesh_height,
+)
+from labctl.display.text.measured_parts import coupling_percent, crosstalk_percent, port_losses_db
 from labctl.store.records import Measurement
 
-# Infidelities are raised to this, since a logarithmic axis cannot show 0.
+# A smaller infidelity counts as none, which a logarithmic axis cannot show.
 _MIN_INFIDELITY = 1e-7
+# In inches.
+_LEGEND_HEIGHT = 0.25
+_OWN_COLOUR = "#444444"
 
 
 def setting(figure: Figure, measurement: Measurement, name: str, layout: Layout) -> None:
@@ -52,7 +65,7 @@ def fringes(figure: Figure, calibration: Calibration) -> None:
     found, channels = calibration.fringes, calibration.model.channels
     across = min(len(found), 6 if len(found) <= 60 else 11)
     down = math.ceil(len(found) / across)
-    figure.set_size_inches(WIDTH, 0.7 + down * 0.8 * (6 / max(across, 6)) ** 0.5)
+    figure.set_size_inches(WIDTH, 1.0 + down * 0.8 * (6 / max(across, 6)) ** 0.5)
     axes = figure.subplots()
     for i, fringe in enumerate(found):
         left, bottom = i % across, -(i // across)
@@ -84,63 +97,114 @@ def fringes(figure: Figure, calibration: Calibration) -> None:
         )
     usual = np.median([max(fringe.power_mw) for fringe in found])
     axes.set(xticks=[], yticks=[], xlim=(-0.04, across), ylim=(0.9 - down, 0.95))
-    axes.set(xlabel=f"heater power, from 0 to about {usual:.0f} mW in each panel")
-    axes.set(ylabel="light, from 0 to its largest", title=r"Channel: power per $2\pi$ in mW")
+    axes.set(ylabel="relative light", title=r"Channel: power per $2\pi$ in mW")
     if any(each.flat and each.heater not in calibration.model.dead for each in found):
         axes.set_title(f"{axes.get_title()} (flat: unlit here, but found by the global fit)")
+    lines = [f"heater power, from 0 to about {usual:.0f} mW in each panel"]
+    # The first format has real sweeps of single heaters. `fringes_of` gives all later fringes.
+    if all(each.mean == each.amplitude == 0.5 for each in found):
+        lines.append("Each dot is a phase inferred from one setting, as a lone cell would show it.")
+    if absent := len(calibration.model.layout.heaters) - len(found):
+        lines.append(f"Not measured, and so without a panel: {absent} of the heaters.")
+    axes.set_xlabel("\n".join(lines))
     axes.spines[:].set_visible(False)
 
 
 def couplers(figure: Figure, calibration: Calibration) -> None:
     """The share of light that crosses each coupler. A cross marks a dead heater."""
-    model = calibration.model
-    values = np.where(seen_couplers(model), coupling_percent(calibration), np.nan)
-    limit = max(float(np.nanmax(np.abs(values - 50))), 1.0)
-    figure.set_size_inches(WIDTH, mesh_height(model.modes))
+    model, values = calibration.model, coupling_percent(calibration)
+    limit = float(np.nanmax(np.abs(values - 50), initial=1.0))
+    figure.set_size_inches(WIDTH, mesh_height(model.modes) + _LEGEND_HEIGHT)
     axes = figure.subplots()
     scale = Scale(DIVERGING, (50 - limit, 50 + limit), "coupling (%)", 1)
     draw_values(axes, model.layout, "coupler", values, scale)
-    title = "Light that crosses each coupler; small boxes: heaters"
+    axes.set_title("Light that crosses each coupler (%)")
+    marks: list[Artist] = [heater_mark()]
     if model.dead:
-        cross_out(axes, model.layout, model.dead)
-        title += "; × dead heater"
-    if model.sight:
-        title += "; grey: not seen"
-    axes.set_title(title)
+        marks.append(cross_out(axes, model.layout, model.dead))
+    if np.isnan(values).any():
+        marks.append(_unmeasured_mark())
+    figure.legend(handles=marks, loc="outside upper right", ncols=len(marks))
+
+
+def _unmeasured_mark() -> Patch:
+    return Patch(label="not measured", **UNMEASURED)
 
 
 def crosstalk(figure: Figure, calibration: Calibration) -> None:
     """The crosstalk matrix, and the ports' losses."""
-    values = crosstalk_percent(calibration)
-    limit = float(np.abs(values).max()) or 1.0
-    figure.set_size_inches(WIDTH, 3.2)
+    figure.set_size_inches(WIDTH, 3.2 + _LEGEND_HEIGHT)
     left, right = figure.subplots(1, 2, width_ratios=[1.25, 1])
-    image = left.imshow(values, cmap=DIVERGING, vmin=-limit, vmax=limit, interpolation="nearest")
-    left.set(xlabel="driven channel", ylabel="disturbed channel", title="Thermal crosstalk")
-    channels = calibration.model.channels
-    ticks = [h for h in range(0, len(values), math.ceil(len(values) / 8)) if channels[h] >= 0]
-    for axis in (left.xaxis, left.yaxis):
-        axis.set_ticks(ticks, labels=[str(channels[h]) for h in ticks])
-    figure.colorbar(image, ax=left, label="share of the driven phase (%)", shrink=0.85)
-    _draw_port_losses(right, calibration.model)
+    marks = _draw_crosstalk(left, calibration) + _draw_port_losses(right, calibration)
+    _legend(figure, marks)
 
 
 def port_losses(figure: Figure, calibration: Calibration) -> None:
     """The ports' losses alone, for a processor."""
-    _draw_port_losses(figure.subplots(), calibration.model)
+    _legend(figure, _draw_port_losses(figure.subplots(), calibration))
 
 
-def _draw_port_losses(axes: Axes, model: ChipModel) -> None:
-    ports = np.arange(model.modes)
-    axes.bar(ports - 0.2, model.input_loss_db, 0.4, color=BLUE, label="input")
-    axes.bar(ports + 0.2, model.output_loss_db, 0.4, color=ORANGE, label="output")
-    axes.set(xlabel="port", ylabel="loss over the best port (dB)", title="Port losses")
+def _legend(figure: Figure, marks: list[Patch]) -> None:
+    distinct = {mark.get_label(): mark for mark in marks}
+    figure.legend(handles=distinct.values(), loc="outside upper right", ncols=len(distinct))
+
+
+def _draw_crosstalk(axes: Axes, calibration: Calibration) -> list[Patch]:
+    """Returns the marks for a legend. The hatching lies behind, and shows through the gaps."""
+    values, channels = crosstalk_percent(calibration.model), calibration.model.channels
+    heaters, is_known = len(values), ~np.isnan(values)
+    limit = float(np.abs(values[is_known]).max()) if is_known.any() else 1.0
+    colours = colormaps[DIVERGING].with_extremes(bad="none", over=_OWN_COLOUR)
+    # The diagonal is beyond the scale, and so gets a colour of its own.
+    shown = np.where(np.eye(heaters, dtype=bool), 2 * limit, values)
+    image = axes.imshow(shown, cmap=colours, vmin=-limit, vmax=limit, interpolation="nearest")
+    axes.set(xlabel="driven channel", ylabel="disturbed channel", title="Thermal crosstalk")
+    ticks = [h for h in range(0, heaters, math.ceil(heaters / 8)) if channels[h] >= 0]
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_ticks(ticks, labels=[str(channels[h]) for h in ticks])
+    if is_known.any():
+        axes.figure.colorbar(image, ax=axes, label="share of the driven phase (%)", shrink=0.85)
+    else:
+        _say_not_measured(axes)
+    marks = [Patch(color=_OWN_COLOUR, label="the driven heater itself")]
+    if is_known.sum() < heaters * (heaters - 1):
+        axes.add_patch(Rectangle((0, 0), 1, 1, transform=axes.transAxes, zorder=-1, **UNMEASURED))
+        marks.append(_unmeasured_mark())
+    return marks
+
+
+def _draw_port_losses(axes: Axes, calibration: Calibration) -> list[Patch]:
+    """Returns the marks for a legend. A dot tops each bar, so that a loss of 0 dB can be seen."""
+    inputs, outputs = port_losses_db(calibration)
+    ports, marks = np.arange(len(inputs)), []
+    for losses, shift, colour, name in (
+        (inputs, -0.2, BLUE, "input loss"),
+        (outputs, 0.2, ORANGE, "output loss"),
+    ):
+        is_known = ~np.isnan(losses)
+        if is_known.any():
+            axes.bar(ports[is_known] + shift, losses[is_known], 0.4, color=colour)
+            axes.plot(ports + shift, losses, "o", color=colour, ms=3, clip_on=False, zorder=3)
+            marks.append(Patch(color=colour, label=name))
+        for port in ports[~is_known]:
+            axes.axvspan(port + shift - 0.2, port + shift + 0.2, **UNMEASURED)
+        if not is_known.all():
+            marks.append(_unmeasured_mark())
+    best = "port" if not np.isnan(inputs).all() else "of its bucket"
+    axes.set(xlabel="port", ylabel=f"loss over the best {best} (dB)", title="Port losses")
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True))
-    axes.margins(y=0.2)
-    axes.legend(ncols=2, loc="upper right")
-    if not (model.input_loss_db.any() or model.output_loss_db.any()):
-        axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
-        axes.set_yticks([])
+    axes.set_xlim(-0.6, len(ports) - 0.4)
+    if np.isnan([inputs, outputs]).all():
+        axes.set(yticks=[], ylabel="")
+        _say_not_measured(axes)
+    return marks
+
+
+def _say_not_measured(axes: Axes) -> None:
+    box = {"facecolor": "white", "linewidth": 0}
+    axes.text(
+        0.5, 0.5, "not measured", ha="center", va="center", transform=axes.transAxes, bbox=box
+    )
 
 
 def validation(figure: Figure, calibration: Calibration) -> None:
@@ -150,16 +214,26 @@ def validation(figure: Figure, calibration: Calibration) -> None:
     sight = calibration.processor.seen if calibration.processor else calibration.model.sight
     light = "photons, beyond their shot noise" if sight else "each input alone"
     axes = figure.subplots()
+    axes.set_yscale("log")
+    unseen: list[int] = []
     for values, marker, colour, name in (
         (checked.amplitude_fidelity, "o", BLUE, light),
         (checked.reference_fidelity, "s", ORANGE, "coherent reference"),
     ):
-        if values:
-            infidelity = np.maximum(1 - np.array(values), _MIN_INFIDELITY)
-            axes.semilogy(infidelity, marker, color=colour, markersize=3, label=name)
+        infidelity = 1 - np.array(values)
+        is_seen = infidelity > _MIN_INFIDELITY
+        if is_seen.any():
+            where = np.flatnonzero(is_seen)
+            axes.plot(where, infidelity[where], marker, color=colour, ms=3, label=name)
+        unseen += np.flatnonzero(~is_seen).tolist()
+    if unseen:
+        # These have no place on the scale, so they lie on its lower edge.
+        edge: Any = {"transform": axes.get_xaxis_transform(), "clip_on": False, "zorder": 3}
+        style: Any = {"color": BLUE, "mfc": "white", "ms": 4, "label": "no error seen"}
+        axes.plot(unseen, np.zeros(len(unseen)), "v", **edge, **style)
     limit = max(1 - checked.threshold, _MIN_INFIDELITY)
-    axes.axhline(limit, color=RED, linestyle="--", linewidth=1, label="limit for the mean")
-    axes.set(xlabel="fresh setting", ylabel="1 − amplitude fidelity")
+    axes.axhline(limit, color=RED, linestyle="--", linewidth=1, label="pass mark for the mean")
+    axes.set(xlabel="new setting", ylabel="1 − amplitude fidelity")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside upper right", ncols=3)
+    figure.legend(loc="outside upper right", ncols=4)
     figure.set_figheight(2.4)

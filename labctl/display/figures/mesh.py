@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from calibration.mesh.layout import Layout
@@ -42,7 +43,14 @@ _LARGEST_PLAN, _WIDEST_PLAN = 700.0, 200.0
 # Enough for 14 modes. Each number takes milliseconds to draw, and the live page must keep up.
 _MOST_VALUES_WRITTEN = 200
 _MOST_STEP_LABELS_PER_INCH = 4
-_NO_VALUE, _EDGE = "#bbbbbb", "#555555"
+_NO_EFFECT, _EDGE = "#bbbbbb", "#555555"
+# How every figure of a calibration shows a part that was not measured.
+UNMEASURED: Any = {
+    "facecolor": "white",
+    "edgecolor": "#888888",
+    "hatch": "//////",
+    "linewidth": 0.3,
+}
 
 
 @dataclass(frozen=True)
@@ -61,18 +69,27 @@ def mesh_height(modes: int) -> float:
 
 
 def draw_values(axes: Axes, layout: Layout, part: Part, values: Array, scale: Scale) -> None:
-    """Draw `layout`, `WIDTH` by `mesh_height`, with one of `values` on each `part`. NaN is grey."""
+    """Draw `layout`, `WIDTH` by `mesh_height`, with one of `values` on each `part`.
+
+    A part whose value is NaN is hatched. Without any value there is no colour bar.
+    """
     _draw_waveguides(axes, layout, WIDTH)
     if part == "coupler":
-        _draw_boxes(axes, _centres(layout, "heater"), _size("heater") * _MARK_SHARE, color=_EDGE)
+        _draw_boxes(
+            axes, _centres(layout, "heater"), _size("heater") * _MARK_SHARE, facecolor=_EDGE
+        )
     boxes = _draw_boxes(
         axes,
         _centres(layout, part),
         _size(part),
         array=values,
-        cmap=colormaps[scale.colours].with_extremes(bad=_NO_VALUE),
+        cmap=colormaps[scale.colours].with_extremes(bad="none"),
         norm=Normalize(*scale.limits),
     )
+    if (is_missing := np.isnan(values)).any():
+        _draw_boxes(axes, _centres(layout, part)[is_missing], _size(part), **UNMEASURED)
+    if is_missing.all():
+        return
     if len(values) <= _MOST_VALUES_WRITTEN:
         texts = ["" if np.isnan(value) else f"{value:.{scale.digits}f}" for value in values]
         inches = WIDTH - _COLOUR_BAR, mesh_height(layout.modes)
@@ -81,10 +98,16 @@ def draw_values(axes: Axes, layout: Layout, part: Part, values: Array, scale: Sc
     axes.figure.colorbar(boxes, ax=axes, label=scale.label, pad=0.015, aspect=25)
 
 
-def cross_out(axes: Axes, layout: Layout, heaters: list[int]) -> None:
-    """Mark those `heaters` of a drawn `layout` with a cross."""
+def cross_out(axes: Axes, layout: Layout, heaters: list[int]) -> Line2D:
+    """Mark those `heaters` of a drawn `layout` as dead, and return the mark for a legend."""
     x, y = _centres(layout, "heater")[heaters].T
-    axes.plot(x, y, "X", color="k", markersize=11, markeredgecolor="w", zorder=5)
+    (crosses,) = axes.plot(x, y, "X", color="k", ms=11, mec="w", zorder=5, label="dead heater")
+    return crosses
+
+
+def heater_mark() -> Line2D:
+    """For a legend: how a drawing of the couplers marks a heater."""
+    return Line2D([], [], ls="", marker="s", ms=5, color=_EDGE, label="heater")
 
 
 def floor_plan(figure: Figure, layout: Layout, channels: Sequence[int | None]) -> None:
@@ -100,7 +123,12 @@ def floor_plan(figure: Figure, layout: Layout, channels: Sequence[int | None]) -
     axes = figure.subplots()
     _draw_waveguides(axes, layout, inches[0])
 
-    kinds = {"heater": ORANGE, "only for input phases": BLUE, "no effect": _NO_VALUE, "absent": "w"}
+    kinds = {
+        "heater": ORANGE,
+        "only for input phases": BLUE,
+        "no effect": _NO_EFFECT,
+        "absent": "w",
+    }
     kind_of = np.full(len(layout.heaters), "heater", dtype=object)
     kind_of[layout.input_heaters] = "only for input phases"
     kind_of[layout.idle_heaters] = "no effect"
@@ -154,8 +182,8 @@ def _draw_waveguides(axes: Axes, layout: Layout, width_inches: float) -> None:
 
 def _draw_boxes(axes: Axes, centres: Array, size: Array, **colouring: Any) -> PolyCollection:
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * size / 2
-    boxes = PolyCollection(list(centres[:, None] + corners), linewidths=0.3, zorder=2, **colouring)
-    boxes.set_edgecolor(_EDGE)
+    style = {"linewidth": 0.3, "edgecolor": _EDGE} | colouring
+    boxes = PolyCollection(list(centres[:, None] + corners), zorder=2, **style)
     axes.add_collection(boxes)
     return boxes
 

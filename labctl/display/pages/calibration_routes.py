@@ -1,29 +1,60 @@
-"""The live pages of calibrations: their list, and each one's report with its figures."""
+"""The live pages of calibrations: each chip's history, and each calibration's report."""
 
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 from starlette.routing import Route
 
-from labctl.display.figures.canvas import draw, encode
+from labctl.display.figures.canvas import Drawing, draw, encode
 from labctl.display.pages.calibration_view import CalibrationView
+from labctl.display.pages.history_view import PAGE_SIZE, ChipList, HistoryView, chips_of
 from labctl.display.pages.reader import Reader
 from labctl.display.pages.render import render
-from labctl.display.text.calibration import calibration_rows
+from labctl.display.text.calibration import METHODS
+from labctl.display.text.calibration_verdict import Outcome, error_text
+from labctl.display.text.chip_history import in_time_order
 from labctl.errors import InputError
 from labctl.store.calibrations import CalibrationStore
+
+_HELPERS = {"methods": METHODS, "error_text": error_text, "outcome_of": Outcome.of}
 
 
 class _Pages:
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
 
-    def chips(self, _: Request) -> Response:
-        stored = []
-        if self._reader.path.exists():
+    def chips(self, request: Request) -> Response:
+        """All chips; or the history of the one that is asked for, or of the only one."""
+        name, path = request.query_params.get("chip"), self._reader.path
+        chips = []
+        if path.exists():
             with self._reader.database() as database:
-                stored = CalibrationStore(database).summaries()
-        header, rows = calibration_rows(stored[::-1])
-        return HTMLResponse(render("calibrations.html", header=header, rows=rows, live=True))
+                store = CalibrationStore(database)
+                chips = chips_of(store)
+                if name is not None or len(chips) == 1:
+                    return self._history(store, chips, name, request.query_params.get("page", "1"))
+        return _page("calibrations.html", chips=chips, path=path, has_database=path.exists())
+
+    def _history(
+        self, store: CalibrationStore, chips: list[ChipList], name: str | None, asked: str
+    ) -> Response:
+        chip = next((each for each in chips if name in (None, each.name)), None)
+        if chip is None:
+            raise InputError(f"{self._reader.path} has no calibration of the chip {name}")
+        if asked not in map(str, range(1, chip.pages + 1)):
+            raise InputError(f"the history of {chip.name} has the pages 1 to {chip.pages} only")
+        page = int(asked)
+        view = HistoryView(store, chip, len(chip.summaries) - (page - 1) * PAGE_SIZE)
+        return _page("chip_history.html", view=view, page=page, has_others=len(chips) > 1)
+
+    def history_figure(self, request: Request) -> Response:
+        """The chip over time, up to the calibration that is asked for."""
+        with self._reader.database() as database:
+            store = CalibrationStore(database)
+            last = store.summary(request.path_params["which"])
+            chip = ChipList(last.chip, in_time_order(store.summaries(last.chip)))
+            numbers = [each.calibration for each in chip.summaries]
+            view = HistoryView(store, chip, numbers.index(last.calibration) + 1)
+        return _svg(view.drawing, view.mark)
 
     def report(self, request: Request) -> Response:
         view = self._view(request)
@@ -31,17 +62,25 @@ class _Pages:
             name: f"/calibrations/{view.number}/{name}.svg?v={view.calibration.uuid}"
             for name in view.panels()
         }
-        return HTMLResponse(render("calibration.html", view=view, sources=sources, live=True))
+        return _page("calibration.html", view=view, sources=sources)
 
     def figure(self, request: Request) -> Response:
         view = self._view(request)
         if (panel := view.panels().get(request.path_params["name"])) is None:
             raise InputError("there is no such figure")
-        return Response(encode(draw(panel.drawing, view.mark), "svg"), media_type="image/svg+xml")
+        return _svg(panel.drawing, view.mark)
 
     def _view(self, request: Request) -> CalibrationView:
         with self._reader.database() as database:
             return CalibrationView(CalibrationStore(database), request.path_params["which"])
+
+
+def _page(template: str, **values: object) -> Response:
+    return HTMLResponse(render(template, live=True, **values, **_HELPERS))
+
+
+def _svg(drawing: Drawing, mark: str) -> Response:
+    return Response(encode(draw(drawing, mark), "svg"), media_type="image/svg+xml")
 
 
 def routes(reader: Reader) -> list[Route]:
@@ -50,5 +89,6 @@ def routes(reader: Reader) -> list[Route]:
     return [
         Route("/calibrations", pages.chips),
         Route("/calibrations/{which}", pages.report),
+        Route("/calibrations/{which}/history.svg", pages.history_figure),
         Route("/calibrations/{which}/{name}.svg", pages.figure),
     ]

@@ -2,45 +2,58 @@
 
 from functools import partial
 
+import numpy as np
+
 from labctl.display.figures import chip
-from labctl.display.figures.canvas import Panel
-from labctl.display.text.calibration import describe
+from labctl.display.figures.canvas import Drawing, Panel, with_caution
+from labctl.display.pages.history_view import history_address
+from labctl.display.text.calibration import details
+from labctl.display.text.calibration_tables import Table, tables_of
+from labctl.display.text.calibration_verdict import verdict_on
+from labctl.display.text.chip_history import in_time_order
+from labctl.display.text.measured_parts import port_losses_db
 from labctl.store.calibrations import CalibrationStore
+
+# A banner has room for about this many characters.
+_LONGEST_CAUTION = 70
 
 
 class CalibrationView:
-    """What a page shows of the calibration `which` in a `store`."""
+    """What a page shows of the calibration `which` in a `store`.
+
+    Attributes:
+        in_use: The number of the calibration that its chip's runs use, if there is one.
+        previous, next: The numbers of its chip's calibrations before and after it, if any.
+        runs: The numbers of the runs that were taken with it, newest first.
+    """
 
     def __init__(self, store: CalibrationStore, which: int | str) -> None:
         found = store.summary(which)
-        self.number, self.active = found.calibration, found.active
+        self.number = found.calibration
         self.calibration = store.load(self.number)
+        self.verdict = verdict_on(self.calibration)
         self.mark = f"calibration {self.number}, {found.kind}"
-
-    def verdict(self) -> tuple[str, str]:
-        """A level ("good", "doubtful" or "bad"), and one sentence on the validation."""
-        checked, use = self.calibration.validation, "in use" if self.active else "not in use"
-        if checked is None:
-            return "doubtful", f"This calibration has not been validated. It is {use}."
-        if not checked.passed:
-            return "bad", f"This calibration failed its validation. It is {use}."
-        level = "doubtful" if self.calibration.problems else "good"
-        return level, f"This calibration passed its validation. It is {use}."
+        self.history_address = history_address(found.chip)
+        of_chip = in_time_order(store.summaries(found.chip))
+        self.in_use = next((each.calibration for each in of_chip if each.active), None)
+        numbers = [None, *(each.calibration for each in of_chip), None]
+        place = numbers.index(self.number)
+        self.previous, self.next = numbers[place - 1], numbers[place + 1]
+        self.runs = store.runs_using(found.uuid)
 
     def facts(self) -> dict[str, str]:
-        """The main facts."""
-        facts = describe(self.calibration) | {"uuid": self.calibration.uuid}
-        return {k: v.replace("+-", "±") for k, v in facts.items() if not k.startswith("problem")}
+        """The details."""
+        facts = details(self.calibration) | {"uuid": self.calibration.uuid}
+        return {name: text.replace(" +- ", " ± ") for name, text in facts.items()}
 
-    def warnings(self) -> list[str]:
-        """Failed heaters, and what else went wrong."""
-        return self.calibration.problems
+    def tables(self) -> dict[str, Table]:
+        """The values of each part, by name."""
+        return tables_of(self.calibration)
 
     def panels(self) -> dict[str, Panel]:
         """The figures that this calibration can have, by name."""
         found, processor = self.calibration, self.calibration.processor
-        # Photons cannot tell a processor's losses from the detectors', which then include them.
-        has_losses_alone = processor is not None and processor.seen is None
+        has_losses_alone = processor is not None and not np.isnan(port_losses_db(found)).all()
         listed = {
             "validation": ("Validation on new settings", chip.validation, found.validation),
             "fringes": ("Fringes with their fits", chip.fringes, found.fringes),
@@ -49,7 +62,19 @@ class CalibrationView:
             "losses": ("Port losses", chip.port_losses, has_losses_alone),
         }
         return {
-            name: Panel(title, partial(drawing, calibration=found))
+            name: Panel(title, self._marked(partial(drawing, calibration=found)))
             for name, (title, drawing, is_available) in listed.items()
             if is_available
         }
+
+    def _marked(self, drawing: Drawing) -> Drawing:
+        """A figure may be copied out of the report, so it carries an outcome that is not good."""
+        level, text = self.verdict.outcome
+        if level == "good":
+            return drawing
+        if level == "bad":
+            return with_caution(drawing, "This calibration FAILED its validation", is_grave=True)
+        caution = f"Calibration {text}"
+        if len(caution) > _LONGEST_CAUTION:
+            caution = "This calibration has dead heaters: see its report"
+        return with_caution(drawing, caution, is_grave=False)

@@ -1,4 +1,8 @@
-"""Calibrations in words and tables."""
+"""Calibrations in words: one calibration's facts, its outcome in a line, and a list of them.
+
+`calibration_verdict` judges one, `calibration_tables` has its values part by part, and
+`measured_parts` knows which of those were measured.
+"""
 
 import math
 import time
@@ -8,65 +12,61 @@ from statistics import fmean
 import numpy as np
 
 from calibration.chip.error_terms import ErrorSizes
-from calibration.chip.model import ChipModel
 from calibration.chip.processor_model import ProcessorModel
-from calibration.record import Calibration
+from calibration.record import Calibration, DetectorCalibration
 from drivers.detection import Channel, channels_of
+from labctl.display.text import measured_parts as measured
+
+# The command line takes all its text of calibrations from this module.
+from labctl.display.text.calibration_changes import compare_calibrations as compare_calibrations
+from labctl.display.text.calibration_tables import NOT_MEASURED, number_text
+from labctl.display.text.calibration_verdict import (
+    FIGURE_NAME,
+    NOT_KNOWN,
+    Outcome,
+    error_text,
+    phase_error_rad,
+    verdict_on,
+)
 from labctl.display.text.terminal import table
 from labctl.display.text.words import age, duration, local_and_utc
-from labctl.errors import InputError
 from labctl.physics.fock import Array
 from labctl.store.calibrations import CalibrationSummary
 
+# How each `method` made a calibration.
+METHODS = {
+    "fit": "full",
+    "drift": "refresh",
+    "refine": "refinement",
+    "refit": "refit",
+    "table": "heater table",
+}
+_METHODS_IN_FULL = {
+    "fit": "a full calibration",
+    "drift": "a refresh, which measures the offsets and the detectors and keeps the other values",
+    "refine": "a refinement with photons, which keeps the resistances and the losses",
+    "refit": "a refit of earlier readings",
+    "table": "an imported heater table, whose values labctl has not measured",
+}
 _INPUT_PHASES = {
     True: "those of the reference, or of the heater table",
     False: "unknown. A [preparation] needs none",
 }
 
 
-def coupling_percent(calibration: Calibration) -> Array:
-    """The light that crosses each coupler: 100 sin^2(pi/4 + coupler_rad)."""
-    return np.asarray(100 * np.sin(np.pi / 4 + calibration.model.coupler_rad) ** 2)
-
-
-def seen_couplers(model: ChipModel) -> Array:
-    """A mask of the couplers that were measured.
-
-    A calibration with photons misses both couplers of a cell with no `live` inner heater.
-    """
-    layout = model.layout
-    inner_cells = layout.cell_of_coupler[layout.gauge.segments[layout.is_inner] // 2]
-    unseen = np.setdiff1d(inner_cells, inner_cells[model.live[layout.is_inner]])
-    return np.asarray(~np.isin(layout.cell_of_coupler, unseen) | (model.sight is None))
-
-
-def crosstalk_percent(calibration: Calibration) -> Array:
-    """The phase that heater j puts on heater i's waveguide, relative to that on its own.
-
-    C_ij = 100 (R_ij / R_jj - delta_ij),   R = `rad_per_mw` (heaters, heaters)
-    """
-    heaters = len(calibration.model.layout.heaters)
-    response = calibration.model.rad_per_mw[:heaters, :heaters]
-    return np.asarray(100 * (response / np.diag(response) - np.eye(len(response))))
-
-
-def describe_channel(channel: Channel) -> str:
+def describe_channel(channel: Channel, with_darks: bool = True) -> str:
     """A detector's output, efficiency and dark counts."""
     light = "merged light" if channel.output is None else f"output {channel.output}"
-    return (
-        f"{light}: efficiency {channel.efficiency:.4f}, {channel.dark_counts:.2g} darks per event"
-    )
+    darks = f", {channel.dark_counts:.2g} darks per event" if with_darks else ""
+    return f"{light}: efficiency {channel.efficiency:.4f}{darks}"
 
 
 def _error_sizes(sizes: ErrorSizes) -> str:
     """The rms errors of a phase, a coupler and a loss. Independent terms add in quadrature."""
-    phase = math.hypot(
-        sizes.offset_rad, sizes.gain_rad, sizes.curvature_rad, sizes.heat_rad, sizes.scatter_rad
-    )
     loss = math.hypot(sizes.cell_loss_db, sizes.port_loss_db)
     return (
-        f"{1e3 * phase:.1f} mrad on a phase, {1e3 * sizes.coupler_rad:.1f} mrad on a coupler, "
-        f"{loss:.3f} dB on a loss"
+        f"{1e3 * phase_error_rad(sizes):.1f} mrad on a phase, "
+        f"{1e3 * sizes.coupler_rad:.1f} mrad on a coupler, {loss:.3f} dB on a loss"
     )
 
 
@@ -76,6 +76,8 @@ def _light_facts(calibration: Calibration) -> dict[str, str]:
     if model.sight is None:
         if not calibration.readings:
             return {}
+        if inputs and measured.rests_on_table(calibration):
+            return {"light": f"photons in the inputs {inputs}"}
         if inputs:
             return {"light": f"laser, refined with photons in the inputs {inputs}"}
         return {"light": "laser alone, so any change with the photons' wavelength is unknown"}
@@ -84,37 +86,47 @@ def _light_facts(calibration: Calibration) -> dict[str, str]:
     unseen += [f"the way of light within the outputs {o}" for o in model.sight.outputs if o[1:]]
     idle = [model.channels[h] for h in model.held if h not in model.dead and model.channels[h] >= 0]
     unseen += [f"the heaters on the channels {idle}, which stay off"] if idle else []
-    unseen = unseen or ["the losses and phases of the inputs"]
+    unseen.append("the losses of the ports, and the phases of the inputs")
     return {"light": f"photons in the inputs {inputs}", "not seen": "; ".join(unseen)}
 
 
-def _expected_error(calibration: Calibration) -> str:
-    text, checked = f"{calibration.expected_error:.2g} rms on an entry", calibration.validation
-    if checked and checked.pass_error:
-        text += f" (pass {checked.pass_error:g})"
-    size = "up to M = 3, N = 2"
-    if calibration.expected_error_for:
-        size = "M = {}, N = {}".format(*calibration.expected_error_for)
-    return f"{text}, for a prepared state of {size}; `labctl plan` gives others"
+def _mean_and_spread(values: Array, unit: str) -> str:
+    """Of the `values` that were measured, with their number if that is not all of them."""
+    known = values[~np.isnan(values)]
+    if not len(known):
+        return NOT_MEASURED
+    text = f"{known.mean():.4g} +- {float(format(known.std(), '.2g')):g} {unit}"
+    return text if len(known) == len(values) else f"{text}, over {len(known)} of {len(values)}"
 
 
 def _heater_chip_facts(calibration: Calibration) -> dict[str, str]:
-    model = calibration.model
-
-    def mean_and_std(values: Array, unit: str) -> str:
-        return f"{values.mean():.4g} +- {float(format(values.std(), '.2g')):g} {unit}"
-
-    layout = model.layout
-    return {
-        "layout": f"{layout.name or 'from a table'}: {len(layout.heaters)} heaters, "
+    model, layout = calibration.model, calibration.model.layout
+    heaters = len(layout.heaters)
+    ohm = measured.resistances_ohm(model.resistance_ohm, model.held)[:heaters]
+    turn_mw = measured.of_live_heaters(model, model.power_2pi_mw)[:heaters]
+    crosstalk = np.abs(measured.crosstalk_percent(model))
+    inputs, outputs = measured.port_losses_db(calibration)
+    facts = {
+        "layout": f"{layout.name or 'from a table'}: {heaters} heaters, "
         f"{len(layout.couplers)} couplers",
-        "resistance": mean_and_std(model.resistance_ohm[model.live], "ohm"),
-        "power per 2 pi": mean_and_std(model.power_2pi_mw[model.live], "mW"),
-        "couplers": mean_and_std(coupling_percent(calibration)[seen_couplers(model)], "%"),
-        "crosstalk": f"up to {crosstalk_percent(calibration).max():.2g} %",
-        "loss per cell": f"{model.cell_loss_db:.2g} dB",
+        "resistance": _mean_and_spread(ohm, "ohm"),
+        "power per 2 pi": _mean_and_spread(turn_mw, "mW"),
+        "couplers": _mean_and_spread(measured.coupling_percent(calibration), "%"),
+        "crosstalk": NOT_MEASURED,
+        "loss per cell": NOT_MEASURED,
+        "port losses": NOT_MEASURED,
         "input phases": _INPUT_PHASES[model.input_phases_known],
     }
+    if not np.isnan(crosstalk).all():
+        facts["crosstalk"] = f"up to {np.nanmax(crosstalk):.2g} %"
+    if not measured.rests_on_table(calibration):
+        facts["loss per cell"] = f"{model.cell_loss_db:.2g} dB"
+    if not np.isnan(inputs).any():
+        facts["port losses"] = (
+            f"inputs up to {inputs.max():.2f} dB and outputs up to {outputs.max():.2f} dB "
+            "over the best"
+        )
+    return facts
 
 
 def _processor_light(calibration: Calibration, model: ProcessorModel) -> dict[str, str]:
@@ -130,7 +142,7 @@ def _processor_facts(calibration: Calibration, model: ProcessorModel) -> dict[st
     """A processor's miss, and its ports as far as they were measured."""
 
     def listed(values: Array, unit: str) -> str:
-        return f"{', '.join(f'{value:.2f}' for value in values)} {unit}"
+        return f"{', '.join(number_text(value, '.2f') for value in values)} {unit}"
 
     facts = {}
     if calibration.residual is not None:
@@ -144,30 +156,52 @@ def _processor_facts(calibration: Calibration, model: ProcessorModel) -> dict[st
     facts["input losses"] = "not seen, and taken as equal"
     facts["output losses"] = "counted in the detectors' efficiencies"
     facts["input phases"] = "not seen, and taken as the processor sets them"
+    inputs, outputs = measured.port_losses_db(calibration)
     if model.seen is None:
-        facts["input losses"] = listed(model.input_loss_db, "dB over the best")
-        facts["output losses"] = listed(model.output_loss_db, "dB over the best")
-    elif model.output_loss_db.any():
-        facts["output losses"] = listed(model.output_loss_db, "dB; only within a bucket")
+        facts["input losses"] = listed(inputs, "dB over the best")
+        facts["output losses"] = listed(outputs, "dB over the best")
+    elif not np.isnan(outputs).all():
+        facts["output losses"] = listed(outputs, "dB; only within a bucket")
     if model.input_phases_known:
         facts["input phases"] = listed(model.input_phase_rad, "rad from the reference's; undone")
     return facts
 
 
-def describe(calibration: Calibration) -> dict[str, str]:
-    """The main facts, by name."""
-    model, checked, detector = calibration.model, calibration.validation, calibration.detector
+def _detector_facts(calibration: Calibration, detector: DetectorCalibration) -> dict[str, str]:
+    facts = {}
+    if measured.has_earlier_detectors(calibration):
+        facts["detectors"] = "not measured this time; these values are an earlier calibration's"
+    efficiency = ", ".join(f"{value:.4f}" for value in detector.efficiency)
+    if detector.efficiency_std:
+        efficiency += f"; to {max(map(max, detector.efficiency_std)):.2%}"
+    if np.isnan(measured.port_losses_db(calibration)[0]).all():
+        efficiency += "; not told apart from the chip's output losses"
+    else:
+        efficiency += "; without the chip's output losses, which a run's include"
+    facts["relative efficiency"] = efficiency
+    if detector.crosstalk:
+        facts["detector crosstalk"] = ", ".join(
+            f"{leak.source} to {leak.victim}: {leak.chance:.2%}" for leak in detector.crosstalk
+        )
+    darks = ", ".join(f"{value:.2g}" for value in detector.dark_counts or ())
+    facts["darks per event"] = darks or NOT_MEASURED
+    if detector.delays_ps:
+        facts["delays"] = ", ".join(f"{c}: {ps} ps" for c, ps in detector.delays_ps.items())
+    return facts
+
+
+def details(calibration: Calibration) -> dict[str, str]:
+    """The facts that follow the verdict, by name. A mean is over the parts that were measured."""
+    model, checked = calibration.model, calibration.validation
     if processor := calibration.processor:
         light = _processor_light(calibration, processor)
         of_chip = _processor_facts(calibration, processor)
     else:
         light, of_chip = _light_facts(calibration), _heater_chip_facts(calibration)
-    facts = {}
-    if calibration.expected_error is not None:
-        facts["expected error of rho_HW"] = _expected_error(calibration)
-    facts |= {
+    facts = {
         "chip": f"{calibration.chip}, {model.modes} modes ({calibration.kind})",
-        "made": f"{local_and_utc(calibration.created_at)}, by {calibration.method}",
+        "made": local_and_utc(calibration.created_at),
+        "method": _METHODS_IN_FULL[calibration.method],
         **light,
         "validation": "none",
         **of_chip,
@@ -175,8 +209,8 @@ def describe(calibration: Calibration) -> dict[str, str]:
     if checked:
         values = checked.amplitude_fidelity
         facts["validation"] = (
-            f"{'passed' if checked.passed else 'FAILED'}: amplitude fidelity {fmean(values):.5f} "
-            f"on {len(values)} new settings (worst {min(values):.5f}, pass {checked.threshold:g})"
+            f"amplitude fidelity {fmean(values):.5f} on {len(values)} new settings "
+            f"(worst {min(values):.5f}, pass mark {checked.threshold:g})"
         )
     if model.ground_ohm:
         facts["common ground"] = f"{model.ground_ohm:.3g} ohm"
@@ -193,108 +227,52 @@ def describe(calibration: Calibration) -> dict[str, str]:
         facts["measured"] = f"{calibration.settings} settings, {calibration.readings} readings"
     if calibration.bench_s:
         facts["bench time"] = duration(calibration.bench_s)
-    if detector:
-        facts["relative efficiency"] = ", ".join(f"{value:.4f}" for value in detector.efficiency)
-        if detector.efficiency_std:
-            facts["relative efficiency"] += f"; to {max(map(max, detector.efficiency_std)):.2%}"
-        if not (processor and processor.seen):
-            facts["relative efficiency"] += (
-                "; without the chip's output losses, which a run's include"
-            )
-        if detector.crosstalk:
-            facts["detector crosstalk"] = ", ".join(
-                f"{leak.source} to {leak.victim}: {leak.chance:.2%}" for leak in detector.crosstalk
-            )
-        if detector.dark_counts:
-            facts["darks per event"] = ", ".join(f"{value:.2g}" for value in detector.dark_counts)
+    if calibration.detector:
+        facts |= _detector_facts(calibration, calibration.detector)
+    return facts
+
+
+def describe(calibration: Calibration) -> dict[str, str]:
+    """A calibration for the terminal, by name: its verdict, what limits it, and its details."""
+    verdict = verdict_on(calibration)
+    separator = ", " if verdict.figure == NOT_KNOWN else " "
+    facts = {
+        FIGURE_NAME: f"{verdict.figure}{separator}{verdict.meaning}",
+        "can it be trusted?": f"{verdict.answer}. {verdict.reason}",
+    }
+    facts |= {f"problem {i}": text for i, text in enumerate(verdict.problems, start=1)}
+    if verdict.limits:
+        facts["what limits it"] = "\n".join("\n  ".join(each).strip() for each in verdict.limits)
+    facts |= {"": ""} | details(calibration)
+    if detector := calibration.detector:
         for channel in channels_of([b for b in detector.buckets or () if b.detectors]):
-            facts[f"channel {channel.number}"] = describe_channel(channel)
-        if detector.delays_ps:
-            facts["delays"] = ", ".join(f"{c}: {ps} ps" for c, ps in detector.delays_ps.items())
-    return facts | {f"problem {i}": text for i, text in enumerate(calibration.problems, start=1)}
+            text = describe_channel(channel, with_darks=bool(detector.dark_counts))
+            facts[f"channel {channel.number}"] = text
+    return facts
 
 
 def calibration_line(calibration: Calibration) -> str:
-    """The outcome in one line, with the expected error and every problem."""
-    checked, problems = calibration.validation, calibration.problems
-    if checked is None:
-        outcome = "not validated"
-    elif not checked.passed:
-        outcome = "FAILED"
-    else:
-        outcome = "passed with problems" if problems else "passed"
-    if calibration.expected_error is not None:
-        outcome += f", expected error of rho_HW {calibration.expected_error:.2g}"
-    return "; ".join([outcome, *problems])
-
-
-def compare_calibrations(first: Calibration, second: Calibration) -> dict[str, dict[str, float]]:
-    """The rms and the largest size of `second` - `first`, for each kind of parameter."""
-    a, b = first.model, second.model
-    if a.modes != b.modes:
-        raise InputError(f"one calibration is for {a.modes} modes and the other for {b.modes}")
-    if (first.processor is None) != (second.processor is None):
-        raise InputError("one calibration is for a processor and the other for a heater chip")
-    changes = (_processor_changes if first.processor else _heater_chip_changes)(first, second)
-    changes["input_loss_db"] = b.input_loss_db - a.input_loss_db
-    changes["output_loss_db"] = b.output_loss_db - a.output_loss_db
-    return {
-        name: {"rms": float(np.sqrt(np.mean(change**2))), "largest": float(np.abs(change).max())}
-        for name, change in changes.items()
-    }
-
-
-def _heater_chip_changes(first: Calibration, second: Calibration) -> dict[str, Array]:
-    """Offsets are wrapped to (-pi, pi]. Unknown input phases are first taken out of them."""
-    a, b = first.model, second.model
-    if a.layout != b.layout:
-        raise InputError("the two calibrations are for chips of different layouts")
-    live = a.live & b.live
-    with_input_phases = a.input_phases_known and b.input_phases_known
-    offsets = a.layout.gauge.visible_part(b.offset_rad - a.offset_rad, with_input_phases)
-    return {
-        "offset_rad": np.angle(np.exp(1j * offsets))[live],
-        "power_2pi_mw": (b.power_2pi_mw - a.power_2pi_mw)[live],
-        "resistance_ohm": (b.resistance_ohm - a.resistance_ohm)[live],
-        "coupling_percent": coupling_percent(second) - coupling_percent(first),
-        "crosstalk_percent": crosstalk_percent(second) - crosstalk_percent(first),
-    }
-
-
-def _processor_changes(first: Calibration, second: Calibration) -> dict[str, Array]:
-    a, b = first.processor, second.processor
-    assert a is not None and b is not None
-    changes = {"miss_percent": 100 * np.array([(second.residual or 0) - (first.residual or 0)])}
-    if a.input_phases_known and b.input_phases_known:
-        changes["input_phase_rad"] = np.angle(np.exp(1j * (b.input_phase_rad - a.input_phase_rad)))
-    return changes
+    """The outcome in one line, with the expected error, the dead heaters and any other problem."""
+    verdict = verdict_on(calibration)
+    line = f"{verdict.outcome.text}; {FIGURE_NAME} {verdict.figure}"
+    return " ".join([f"{line}.", *verdict.problems]) if verdict.problems else line
 
 
 def calibration_rows(found: list[CalibrationSummary]) -> tuple[list[str], list[list[object]]]:
     """A header, and a row for each calibration."""
-    verdicts = {True: "passed", False: "failed", None: "none"}
-    header = [
-        "calibration",
-        "made",
-        "age",
-        "chip",
-        "kind",
-        "method",
-        "rho_HW error",
-        "validation",
-        "in use",
-    ]
-    return header, [
+    header = ["calibration", "rho_HW error", "outcome", "in use", "chip", "kind", "method"]
+    return [*header, "fidelity", "made", "age"], [
         [
             each.calibration,
-            local_and_utc(each.created),
-            age(time.time() - datetime.fromisoformat(each.created).timestamp()),
+            NOT_KNOWN if each.expected_error is None else error_text(each.expected_error),
+            Outcome.of(each).text,
+            "yes" if each.active else "",
             each.chip,
             each.kind,
-            each.method,
-            "" if each.expected_error is None else f"{each.expected_error:.2g}",
-            verdicts[each.passed] + (f", {each.fidelity:.5f}" if each.fidelity else ""),
-            "yes" if each.active else "",
+            METHODS.get(each.method, each.method),
+            "" if each.fidelity is None else f"{each.fidelity:.5f}",
+            local_and_utc(each.created),
+            age(time.time() - datetime.fromisoformat(each.created).timestamp()),
         ]
         for each in found
     ]
