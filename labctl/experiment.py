@@ -106,8 +106,7 @@ class StateSpec(_Table):
             seed always gives the same state.
         mixture: The parts of a mixed state. Each is a state with a `weight`, as in
             `[{ weight = 0.9, fock = [1, 1, 0] }, { weight = 0.1, random = 7 }]`.
-        unitary: A matrix U[output, input] on the modes, through which the state then passes. Give
-            a list of rows, or the name of a matrix file.
+        unitary: A matrix U[output, input] on the modes, through which the state then passes.
         white: The share of the state that is replaced by the maximally mixed state.
         weight: The share of this part in a `mixture`. The weights need not add up to 1.
     """
@@ -191,8 +190,7 @@ class Preparation(_Table):
     Attributes:
         fock: The number of photons that the source feeds into each mode, as in `[1, 1, 0]`.
         unitary: The matrix U[output, input] that the chip applies to those photons before it
-            measures them. Give a list of rows, or the name of a matrix file. Without it, the Fock
-            state itself is measured.
+            measures them. Without it, the Fock state itself is measured.
     """
 
     fock: list[Annotated[Whole, Field(ge=0)]]
@@ -219,7 +217,8 @@ class Experiment(_Table):
     """An experiment: what to measure, and for how long. A run needs exactly one of `shots`,
     `total_shots`, `exposure_s` and `precision`.
 
-    In Python a matrix may also be an array or a Perceval circuit.
+    A matrix is a list of rows or a file's name. In Python it may also be an array or a Perceval
+    circuit.
 
     Attributes:
         modes: The number of modes of the state, M. Most schedules need a chip with 2M modes.
@@ -233,14 +232,11 @@ class Experiment(_Table):
             result is larger, so leave out `passes`. In a scan it is for each point.
         max_duration_s: The most bench time that a run with a `precision` may take. In a scan it is
             for all the points together.
-        schedule: The kind of schedule, which decides what the run determines: `standard`,
-            `compact`, `optimal`, `direct`, `full`, `certify`, `expectation`,
-            `indistinguishability`, `fidelity`, `unitaries` or `custom`.
+        schedule: The kind of schedule, which decides what the run determines.
         unitary: The matrix on the modes whose expectation value the `expectation` schedule
-            measures. Give a list of rows, in which an entry is a real number or `[re, im]`, or
-            the name of a matrix file.
+            measures.
         unitaries: The matrices U[output, input] that the `unitaries` schedule applies, one after
-            another. Each is a list of rows, or the name of a matrix file.
+            another.
         visibility: The photons' two-photon visibility, for the predictions of the `unitaries`
             schedule. Without it they use that of a calibration with photons, or else 1.
         passes: How many times the run goes through the schedule. Several passes let labctl notice
