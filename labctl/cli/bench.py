@@ -49,7 +49,7 @@ def check(
 
     def show() -> None:
         for found in findings:
-            line = f"{'ok' if found.ok else 'PROBLEM':<8}{found.device:<14}{found.message}"
+            line = f"{'ok' if found.ok else 'PROBLEM':<8}{found.device:<13} {found.message}"
             say(line, "" if found.ok else "red")
 
     common.output(lambda: {"ok": ok, "findings": [asdict(found) for found in findings]}, show)
