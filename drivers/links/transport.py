@@ -166,6 +166,7 @@ class SerialLink(Link):
         self._buffer = b""
 
     def open(self) -> None:
+        """Open the port, closing it first if it was open."""
         self.close()
         self._buffer = b""
         try:
@@ -189,6 +190,7 @@ class SerialLink(Link):
         return port
 
     def write(self, data: bytes) -> None:
+        """Send bytes as they are."""
         with self._faults() as port:
             port.write(data)
 
@@ -230,6 +232,7 @@ class VisaLink(Link):
         self._resource, self._library = config.resource, config.library
 
     def open(self) -> None:
+        """Open the VISA resource, closing it first if it was open."""
         self.close()
         try:
             self._handle = self._wrap_connect(self._connect)
@@ -248,6 +251,7 @@ class VisaLink(Link):
         )
 
     def write(self, data: bytes) -> None:
+        """Send bytes as they are."""
         with self._faults() as resource:
             resource.write_raw(data)
 

@@ -25,8 +25,8 @@ class MockSupply(Emulator):
 
 
 def install_as_the_docs_say(monkeypatch):
-    page = (ROOT / "docs/drivers.md").read_text(encoding="utf-8")
-    _, section = page.split("## Writing a driver")
+    page = (ROOT / "docs/how-to/driver.md").read_text(encoding="utf-8")
+    _, section = page.split("## Register it")
     project, bench = re.findall(r"```toml\n(.*?)```", section, re.DOTALL)
     ((group, entries),) = tomllib.loads(project)["project"]["entry-points"].items()
     register(monkeypatch, group, entries)

@@ -67,9 +67,9 @@ class Esp300(Motor):
 
 @contextmanager
 def example_stage(monkeypatch):
-    """Install the example of docs/drivers.md, and yield its table with its instrument."""
-    page = (ROOT / "docs/drivers.md").read_text(encoding="utf-8")
-    source = re.findall(r"```python\n(.*?)```", page.split("### An actuator of")[1], re.DOTALL)[0]
+    """Install the manual's example, and yield its table with its instrument."""
+    page = (ROOT / "docs/reference/driver-interfaces.md").read_text(encoding="utf-8")
+    source = re.findall(r"```py\n(.*?)```", page.split("## Actuators")[1], re.DOTALL)[0]
     module = ModuleType("stage")
     monkeypatch.setitem(sys.modules, "stage", module)
     exec(source, vars(module))
@@ -81,7 +81,7 @@ def example_stage(monkeypatch):
 
 @contextmanager
 def served_stage(monkeypatch):
-    """The table of the stage in docs/bridge.md, and its instrument."""
+    """The table of the stage in docs/reference/bridge.md, and its instrument."""
     factories = {"our-stage": "pymeasure.instruments.newport:ESP300"}
     register(monkeypatch, "labctl.instruments", factories)
     motor = Esp300()

@@ -1,4 +1,4 @@
-"""Benches built from the tables in docs/bridge.md."""
+"""Benches built from the tables in the manual's two pages on the bridges."""
 
 import re
 import tomllib
@@ -12,6 +12,7 @@ from labctl.safety.connection import Connection
 from sim_backend.emulators.server import Faults, Server
 from tests.support.builders import ROOT, write
 
+PAGES = ("docs/how-to/bridge.md", "docs/reference/bridge.md")
 LIMITS = {
     "max_voltage_v": 5,
     "max_current_ma": 8,
@@ -23,8 +24,8 @@ LIMITS = {
 
 def block_in_the_manual(words):
     """The first block of TOML that has those words."""
-    page = (ROOT / "docs/bridge.md").read_text(encoding="utf-8")
-    blocks = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    text = "".join((ROOT / page).read_text(encoding="utf-8") for page in PAGES)
+    blocks = re.findall(r"```toml\n(.*?)```", text, re.DOTALL)
     return tomllib.loads(next(block for block in blocks if words in block))
 
 

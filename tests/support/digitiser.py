@@ -1,4 +1,4 @@
-"""The example driver of docs/drivers.md, and an instrument for it to talk to."""
+"""The example driver of docs/reference/driver-interfaces.md, and an instrument for it."""
 
 import re
 import sys
@@ -30,7 +30,8 @@ class MockDigitiser(Emulator):
 @contextmanager
 def example_digitiser(monkeypatch):
     """Install the example, and yield its [detector] table with the instrument behind it."""
-    section = (ROOT / "docs/drivers.md").read_text(encoding="utf-8").split("## Pulse values")[1]
+    page = (ROOT / "docs/reference/driver-interfaces.md").read_text(encoding="utf-8")
+    section = page.split("## Pulse values")[1]
     table, source = re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)[:2]
     module = ModuleType("digitiser")
     monkeypatch.setitem(sys.modules, "digitiser", module)
