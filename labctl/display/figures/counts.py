@@ -63,7 +63,7 @@ def outcomes(
     limit = max(4.0, 1.1 * np.nanmax(np.abs(residuals)))
     left.set(xlabel=f"expected from {source}", ylabel="counted frequency")
     right.set(xlabel="configuration", ylabel="residual (standard deviations)")
-    right.set(ylim=(-limit, limit), xlim=(-1, len(data.schedule)))
+    right.set(ylim=(-limit, limit), xlim=(-0.9, len(data.schedule) - 0.1))
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(
         loc="outside upper right", ncols=7, markerscale=1.8, columnspacing=0.6, handletextpad=0.3

@@ -136,4 +136,4 @@ def _number_passes(axes: Axes, found: Sequence[_Pass], unit_s: int) -> None:
     for label, each in zip(top.get_xticklabels(), labelled, strict=True):
         if each.stands_out:
             label.set(color=RED, fontweight="bold")
-    top.set_xlabel("pass")
+    top.set_xlabel("pass", loc="left")

@@ -60,4 +60,5 @@ def _draw_unitary(axes: Axes, found: ClickPatterns, unitary: UnitaryResult) -> N
     title = f"Unitary {unitary.unitary}: distance {unitary.distance:.3f} from the prediction"
     if len(chosen) < len(found.patterns):
         title += f" (the likeliest {len(chosen)} of {len(found.patterns)} patterns)"
-    axes.set(title=title, ylabel="events")
+    axes.set_title(title, size=8)
+    axes.set_ylabel("events")

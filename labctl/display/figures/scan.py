@@ -56,11 +56,11 @@ def other_curves(figure: Figure, scan: Scan) -> None:
 
 def _add_legend(figure: Figure) -> None:
     """One legend for all the axes, with each label once."""
-    keys = {}
+    keys: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         keys |= dict(zip(labels, handles, strict=True))
-    figure.legend(keys.values(), keys, loc="outside upper right", ncols=3)
+    figure.legend(list(keys.values()), list(keys), loc="outside upper right", ncols=3)
 
 
 def _draw_curve(axes: Axes, scan: Scan, curve: Curve) -> None:

@@ -5,7 +5,7 @@ import pytest
 import labctl
 from drivers import Actuator
 from labctl.api.shared import open_store
-from labctl.display.figures.canvas import encode
+from labctl.display.figures.canvas import draw, encode
 from labctl.display.pages.estimating import fresh_estimate
 from labctl.display.pages.room import Room
 from labctl.display.pages.scan_view import view_class
@@ -42,6 +42,23 @@ def test_the_terminal_and_the_report_have_the_fit_and_every_point(cli):
     assert page.count("<td>10,000</td>") == 17
     assert {"scan", "curves", "rates"} <= labctl.figures().keys()
     assert "outcomes" not in labctl.figures()
+
+
+def test_a_scans_figure_tells_its_fit_from_its_points_and_marks_a_bad_point():
+    def badly_fitted(result):
+        return result.model_copy(update={"fit": result.fit.model_copy(update={"good": False})})
+
+    result = labctl.run(dip(range(-4, 5)), seed=1)
+    result.scan.points[2] = badly_fitted(result.scan.points[2])
+    with open_store(None) as store:
+        run = store.load(1)
+    view = view_class(run)(run, badly_fitted(result))
+    assert view.verdict() == ("bad", "The model does not explain the counts of some points.")
+    figure = draw(view.result_panels()["scan"].drawing, "")
+    assert "Do not quote this result: BAD FIT" in [text.get_text() for text in figure.texts]
+    lines = {line.get_label(): line for line in figure.axes[0].lines}
+    assert lines["point with a BAD FIT"].get_xdata() == pytest.approx([-2], abs=0.05)
+    assert lines["fitted gaussian dip"].get_marker() == "None"
 
 
 def test_a_users_name_and_unit_stay_text():

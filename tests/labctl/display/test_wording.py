@@ -83,7 +83,8 @@ def test_a_certificate_has_a_budget_with_remedies(schedule, tables, cli):
     assert budgets[0].title.endswith("the state fidelity")
     assert float(budgets[0].rows[-1][1]) == pytest.approx(found.state_fidelity_std, rel=0.01)
     for shown in (cli("show", "last").out, page_of(found)):
-        assert shown.count(REMEDIES["shot_noise"]) == tables
+        # The verdict above the budgets names the remedy too.
+        assert shown[shown.index("Error budget") :].count(REMEDIES["shot_noise"]) == tables
 
 
 def test_a_terminal_wraps_the_remedies_and_no_number(result, capsys, monkeypatch):
