@@ -49,12 +49,18 @@ def sector_name(found: Entanglement) -> str:
 
 
 def entanglement_sentence(found: Entanglement | None) -> str:
-    """The outcome of each test of entanglement that was made. It is empty if none was."""
+    """Whether each test that was made shows entanglement. It is empty if none was made."""
     if found is None:
         return ""
-    tests = {f"with {sector_name(found)}": found.sector, "between the modes": found.modes}
-    made = {name: test for name, test in tests.items() if test and test.sigma is not None}
-    return ". ".join(f"{name}, {_verdict(test)}" for name, test in made.items())
+    tests = {"between the modes": found.modes, f"with {sector_name(found)}": found.sector}
+    outcomes = [
+        f"shown {name}, by {test.sigma:.1f} standard deviations"
+        if test.entangled
+        else f"not shown {name}"
+        for name, test in tests.items()
+        if test is not None and test.sigma is not None
+    ]
+    return "; ".join(outcomes)
 
 
 def _entanglement_facts(found: Entanglement) -> dict[str, str]:

@@ -27,12 +27,12 @@ def pattern_meaning(found: ClickPatterns) -> str:
 def pattern_facts(found: ClickPatterns) -> dict[str, str]:
     """The headline numbers. A distance is the total variation distance, sum_i |p_i - q_i| / 2."""
     worst = max(found.unitaries, key=lambda each: each.distance)
-    at_most = "at most " if len(found.unitaries) > 1 else ""
+    largest = "largest " if len(found.unitaries) > 1 else ""
     to_ideal = max(each.distance_to_ideal for each in found.unitaries)
     return {
-        "distance from the prediction": f"{at_most}{worst.distance:.4f}; shot noise alone would "
+        f"{largest}distance from the prediction": f"{worst.distance:.4f}; shot noise alone would "
         f"give {worst.distance_from_noise:.4f}",
-        "distance from the ideal": f"{at_most}{to_ideal:.4f}, after the detectors' correction",
+        f"{largest}distance from the ideal": f"{to_ideal:.4f}, after the detectors' correction",
         "visibility assumed": f"{found.visibility:.3f}",
         "a pattern is": pattern_meaning(found),
     }

@@ -15,6 +15,7 @@ from labctl.display.text.words import complex_number, digits_for, with_error
 from labctl.physics import hw
 from labctl.physics.fock import Array
 from labctl.reconstruct import Result
+from labctl.reconstruct.estimators.table import ESTIMATORS
 from labctl.reconstruct.result import Raw
 
 # Limits on what is printed, so that a large result does not flood the terminal. --json has it all.
@@ -133,7 +134,8 @@ def _with_interval(value: float, std: float | None, interval: tuple[float, float
     is_symmetric = rounding.is_symmetric(value, std, interval)
     digits = digits_for(std if is_symmetric else (interval[1] - interval[0]) / 4)
     shown = with_error(value, std) if is_symmetric else f"{value:.{digits}f}"
-    return f"{shown}  (95 %: {interval[0]:.{digits}f} to {interval[1]:.{digits}f})"
+    low, high = rounding.down(interval[0], -digits), rounding.up(interval[1], -digits)
+    return f"{shown}  (95 %: {low} to {high})"
 
 
 def value_rows(result: Result) -> list[tuple[str, complex, complex | None]]:
@@ -199,10 +201,11 @@ def show_matrix(
 
 
 def heading(result: Result) -> str:
-    """What a result is of, and how it was made."""
+    """What a result is of, and how it was made. A circuit is predicted, not estimated."""
+    estimator = f", {result.estimator}" if result.estimator in ESTIMATORS else ""
     return (
         f"{subject(result)} ({result.kind}): M = {result.modes}, N = {result.photons}, "
-        f"{result.schedule} schedule, {result.events:,} events, {result.estimator}"
+        f"{result.schedule} schedule, {result.events:,} events{estimator}"
     )
 
 

@@ -9,6 +9,8 @@ from labctl.display.text.determined import determined_part, lacks_phases
 from labctl.display.text.scan import CURVE_CAUSES, CURVE_REMEDIES
 from labctl.display.verdict.quantities import Quantity, main_curve, quantities
 from labctl.reconstruct import Result
+from labctl.reconstruct.errors.budget import CHIP_CAUSES
+from labctl.reconstruct.errors.plane import UNSTATED_PLANE
 
 # A further cause is named from this share of the variance. Removing a smaller one would narrow the
 # error bar by a tenth at most.
@@ -29,6 +31,15 @@ _ONLY_A_BOUND = Limit(
 _ASSUMES_IDENTICAL = Limit(
     "This fidelity assumes identical photons.",
     'For one that does not, run a pure target with schedule = "certify".',
+)
+_UNSTATED_PLANE = Limit(
+    "The error bars leave out how the laser's paths differ from the photons'. That can outweigh "
+    "all the rest.",
+    "State it under [probe] in the bench file; the notes say how much it could matter.",
+)
+_PERFECT_CHIP = Limit(
+    "The error bars leave out the errors of the chip.",
+    "Only a calibration that labctl has measured puts them in.",
 )
 _NO_PHASES = Limit(
     "Whatever depends on the phases between the inputs is undetermined.",
@@ -55,13 +66,23 @@ def limits_of(result: Result, quote: Quantity | None) -> list[Limit]:
         return [_OF_A_CIRCUIT]
     if quote.std is None:
         return [] if result.samples else [_NO_ERRORS]
-    limits = _largest_causes(*_variances(result, quote))
+    limits = _largest_causes(*_variances(result, quote)) + _left_out(result)
     if quote.key.endswith("_real"):
         limits.append(_other_part(result, quote))
     if quote.key == "fidelity":
         limits.append(_ONLY_A_BOUND)
     if quote.key == "fock_fidelity" and result.estimator == "fock-mle":
         limits.append(_ASSUMES_IDENTICAL)
+    return limits
+
+
+def _left_out(result: Result) -> list[Limit]:
+    """What the error bars lack, where that can well be larger than they are."""
+    limits = [_UNSTATED_PLANE for note in result.notes if note.startswith(UNSTATED_PLANE)]
+    budget = result.error_budget or {}
+    # A simulated mesh that needs no calibration is usually meant to be perfect.
+    if budget and result.kind != "simulated" and not CHIP_CAUSES & set(budget):
+        limits.append(_PERFECT_CHIP)
     return limits
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from labctl.errors import first_few
 from labctl.reconstruct.analysis.miscounting import misread_notes
 from labctl.reconstruct.data import Data, Options
+from labctl.reconstruct.errors.budget import CHIP_CAUSES
 from labctl.reconstruct.estimate import Estimate, Suspect
 from labctl.reconstruct.estimators import visible_mle
 from labctl.reconstruct.estimators.table import ESTIMATORS, what_default_leaves_out
@@ -90,7 +91,7 @@ def estimator_suspects(data: Data, name: str) -> list[Suspect]:
 
 def _what_error_bars_cover(data: Data, name: str, estimate: Estimate) -> str:
     chip, left_out, remedy = data.systematics.chip, [], ""
-    if not {"calibration", "chip_model", "processor"} & set(estimate.causes):
+    if not CHIP_CAUSES & set(estimate.causes):
         left_out.append("errors of the chip")
         if chip and not chip.is_assessed and ESTIMATORS[name].fits_bench_errors:
             remedy = " This calibration has no uncertainty; `labctl calibrate` measures one."

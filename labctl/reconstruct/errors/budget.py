@@ -31,6 +31,7 @@ CAUSES = {
     "estimator": "what the estimator leaves out",
     "spread": "spread between settings and passes",
 }
+CHIP_CAUSES = frozenset({"calibration", "chip_model", "processor"})
 # What would lower each.
 REMEDIES = {
     "shot_noise": "count more events",

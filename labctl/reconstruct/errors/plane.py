@@ -21,6 +21,9 @@ from labctl.reconstruct.errors.budget import of_every_value
 from labctl.reconstruct.estimate import Estimate, Shift
 from labctl.schedules import Schedule
 
+# Stored results are known by this start of a note, so it must not change.
+UNSTATED_PLANE = "The state is defined where the laser's paths meet the photons'"
+
 
 class _Cause(NamedTuple):
     """A cause's `key` in the bench file, its e for one `unit`, and the rms that notes quote."""
@@ -104,8 +107,8 @@ def plane_notes(data: Data, estimate: Estimate) -> list[str]:
     moves = [_effect_of_usual_size(data, estimate, cause) for cause in unstated]
     keys = " and ".join(_CAUSES[cause].key for cause in unstated)
     return [
-        "The state is defined where the laser's paths meet the photons', and the error bars take "
-        f"those as the same. {''.join(moves)}State {keys} under [probe] to have that in the bars."
+        f"{UNSTATED_PLANE}, and the error bars take those as the same. {''.join(moves)}"
+        f"State {keys} under [probe] to have that in the bars."
     ]
 
 

@@ -12,6 +12,7 @@ import labctl
 from labctl.display.verdict.judging import verdict_of
 from labctl.display.verdict.quantities import figure_to_quote
 from labctl.reconstruct.analysis.remarks import DO_NOT_QUOTE
+from labctl.reconstruct.errors.plane import UNSTATED_PLANE
 from labctl.reconstruct.result import ClickPatterns, UnitaryResult
 from tests.support.builders import experiment
 from tests.support.lab_book import lab_book
@@ -68,6 +69,15 @@ def test_the_largest_causes_are_named_with_their_remedies(runs):
     first, second = judged(runs["certify"], state_fidelity_budget=budget).limits
     assert first.what == "64 % of its variance comes from noise of the chip's calibration."
     assert "target_error" in first.remedy and "count more events" in second.remedy
+
+
+def test_what_the_error_bars_leave_out_is_among_the_limits(runs):
+    def limits(**changes):
+        return " ".join(limit.what for limit in judged(runs["rho_hw"], **changes).limits)
+
+    assert "leave out" not in limits()
+    assert "leave out the errors of the chip" in limits(kind="imported")
+    assert "laser's paths" in limits(notes=[f"{UNSTATED_PLANE}, and so on."])
 
 
 @pytest.mark.parametrize(
