@@ -1,6 +1,7 @@
 """Finds every table that some records lead to, and gives each key one section to be listed in."""
 
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -8,7 +9,7 @@ from docs.generate.markdown import Page
 from docs.generate.records import Key, keys_of, lineage, own_keys, records_in
 
 # The keys that lead from a file's top level, or from a driver's table, to a table inside it.
-KeyPath = tuple[Key, ...]
+KeyPath = tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Catalogue:
         for root in roots:
             self._homes.setdefault(root.record, root)
         for root in roots:
-            self._walk(root, root.record, ())
+            self._walk(root)
         for each in self._nested.values():
             self._homes[each.record] = Root(each.roots[0].page, self.title_of(each), each.record)
         self._shared = list(self._shared_bases())
@@ -65,7 +66,7 @@ class Catalogue:
     def nested_in(self, root: Root) -> list[Root]:
         """The sections of the tables that are first met under `root`."""
         inside = (each for each in self._nested.values() if each.roots[0] is root)
-        return [self._homes[each.record] for each in inside]
+        return [self._homes[each.record] for each in sorted(inside, key=lambda each: each.path)]
 
     def shared_on(self, page: Page) -> list[Root]:
         """The sections of the shared base classes that are first met on `page`."""
@@ -84,15 +85,19 @@ class Catalogue:
         names = {key.name for each in here for key in own_keys(each)}
         return [key for key in keys_of(section.record) if key.name in names]
 
-    def _walk(self, root: Root, record: type, path: KeyPath) -> None:
-        for key in keys_of(record):
-            for inner in records_in(key.annotation):
-                if inner in self._homes:
-                    continue
-                nested = self._nested.setdefault(inner, Nested(inner, (*path, key)))
-                if root not in nested.roots:
-                    nested.roots.append(root)
-                    self._walk(root, inner, (*path, key))
+    def _walk(self, root: Root) -> None:
+        """Visit the tables under `root` level by level, so that each gets its shortest path."""
+        waiting: deque[tuple[type, KeyPath]] = deque([(root.record, ())])
+        while waiting:
+            record, path = waiting.popleft()
+            for key in keys_of(record):
+                for inner in records_in(key.annotation):
+                    if inner in self._homes:
+                        continue
+                    nested = self._nested.setdefault(inner, Nested(inner, (*path, key.name)))
+                    if root not in nested.roots:
+                        nested.roots.append(root)
+                        waiting.append((inner, (*path, key.name)))
 
     def _shared_bases(self) -> Iterator[Root]:
         heirs: dict[type, list[Root]] = {}

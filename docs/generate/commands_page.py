@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterator
 from pathlib import PurePath
 from types import NoneType, UnionType
-from typing import Any, Union, get_args, get_origin
+from typing import Any, Union, cast, get_args, get_origin
 
 from cyclopts import App, Argument, Group
 
@@ -71,7 +71,8 @@ def _groups(app: App) -> dict[str, list[Argument]]:
     groups: dict[str, list[Argument]] = {}
     for argument in app.assemble_argument_collection(parse_docstring=True):
         if argument.show:
-            group = next(iter(argument.parameter.group))
+            # By now cyclopts has put each argument in a tuple of groups.
+            group = cast(tuple[Group | str, ...], argument.parameter.group)[0]
             title = group.name if isinstance(group, Group) else group
             groups.setdefault("" if title in _DEFAULT_GROUPS else title, []).append(argument)
     return groups

@@ -65,7 +65,10 @@ class FileCatalogue(Catalogue):
                 if name.startswith("sim-") == (page == _SIMULATOR):
                     kind = next(each for each in _KINDS_OF_DRIVER if issubclass(driver, each))
                     self._kinds[Root(page, f"`{name}`", driver.config_model)] = kind
-        files = [Root(_EXPERIMENT, "Top level", Experiment), Root(_BENCH, "Top level", BenchFile)]
+        files = [
+            Root(_EXPERIMENT, "Top-level keys", Experiment),
+            Root(_BENCH, "Top-level keys", BenchFile),
+        ]
         super().__init__([*files, *self._kinds, *_OTHER_FILES])
 
     def drivers_on(self, page: Page, kind: type) -> list[Root]:
@@ -74,7 +77,7 @@ class FileCatalogue(Catalogue):
 
     def title_of(self, nested: Nested) -> str:
         first = nested.roots[0]
-        path = ".".join(key.name for key in nested.path)
+        path = ".".join(nested.path)
         if first not in self._kinds:
             return f"`[{path}]`"
         table = _KINDS_OF_DRIVER[self._kinds[first]][1][0].strip("[]")

@@ -3,8 +3,6 @@
 from functools import partial
 from typing import Any, get_type_hints
 
-import numpy as np
-
 import labctl
 from docs.generate.catalogue import Catalogue, Nested, Root
 from docs.generate.docstrings import docstring_of
@@ -14,6 +12,7 @@ from docs.generate.project import place_of
 from docs.generate.records import records_in
 from docs.generate.type_words import Noun, Vocabulary
 from labctl.metadata import Metadata
+from labctl.physics.fock import Array
 from labctl.reconstruct.result import Matrix
 
 _NAME = "json"
@@ -25,7 +24,12 @@ _OUTPUTS = {
         "`labctl run`, `labctl resume` and `labctl analyze` print a result. `labctl demo` adds the "
         "key `report`, which is the path of its report.",
     ),
-    "Plan": ("plan", "`labctl plan` prints a plan."),
+    "Plan": (
+        "plan",
+        "`labctl plan` prints a plan. In place of `labels`, `share`, `theta` and `phi`, its JSON "
+        "has the list `configurations`. Each item has that configuration's label, its `share`, and "
+        "its `cells` with their `mode`, `theta` and `phi`.",
+    ),
     "Comparison": ("compare", "`labctl compare` prints a comparison."),
     "Run summary": ("runs", "`labctl runs` prints a list of these."),
     "Export": ("export", "`labctl export` prints this, and adds the file's path as `out`."),
@@ -47,7 +51,7 @@ _OUTPUTS = {
 }
 _SPECIAL_TYPES: list[tuple[Any, Noun]] = [
     (Matrix, ("complex array", "complex arrays")),
-    (np.ndarray, ("array", "arrays")),
+    (Array, ("array", "arrays")),
     (complex, ("complex number", "complex numbers")),
     (Metadata, ("object", "objects")),
 ]
@@ -64,7 +68,7 @@ class JsonCatalogue(Catalogue):
         super().__init__(roots)
 
     def title_of(self, nested: Nested) -> str:
-        path = ".".join(key.name for key in nested.path)
+        path = ".".join(nested.path)
         return f"`{nested.roots[0].title.lower().replace(' ', '_')}.{path}`"
 
 

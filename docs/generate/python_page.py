@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -17,7 +17,7 @@ from docs.generate.docstrings import Docstring, docstring_of
 from docs.generate.markdown import Page, inline, listed
 from docs.generate.project import place_of
 from docs.generate.records import keys_of, records_in
-from docs.generate.signatures import signature
+from docs.generate.signatures import dataclass_signature, signature
 
 PACKAGES: tuple[ModuleType, ...] = (labctl, calibration, drivers)
 
@@ -83,27 +83,27 @@ def _add_class(
     if bases := _nearest_bases(page, kind, titles):
         page.add(f"It is a subclass of {listed(bases)}.")
     if keys_link:
-        page.add(f"Its attributes are listed under {keys_link}.")
-    else:
+        page.add(f"It has the attributes that are listed under {keys_link}.")
+    if not any(catalogue.home_of(kind) for catalogue in catalogues):
         _add_sections(page, docstring, "Name")
+    if issubclass(kind, drivers.Config):
+        # A driver only reads the keys of its settings. Their methods are for labctl.
+        return
     for name, member in _members(kind, titles).items():
         if isinstance(member, property | cached_property):
             page.add(f"**`{kind.__name__}.{name}`**: {inline(member.__doc__ or '')}")
         else:
-            _add_function(page, f"{kind.__name__}.{name}", getattr(kind, name))
+            _add_function(page, f"{kind.__name__}.{name}", getattr(member, "__func__", member))
 
 
-def _constructor(kind: Any) -> str:
+def _constructor(kind: type[Any]) -> str:
     """How to make one, if the class says so itself. A model's keys have a page of their own."""
-    if issubclass(kind, BaseModel):
+    # The classes of the package labctl come from its functions, and are not for users to make.
+    if issubclass(kind, BaseModel) or kind.__module__.startswith("labctl."):
         return ""
     if is_dataclass(kind):
-        names = ", ".join(each.name for each in fields(kind))
-        return "" if kind.__module__.startswith("labctl.") else f"{kind.__name__}({names})"
-    # The classes of labctl come from its functions, and are not for users to make.
-    if "__init__" in vars(kind) and not kind.__module__.startswith("labctl."):
-        return signature(kind.__name__, kind.__init__)
-    return ""
+        return dataclass_signature(kind)
+    return signature(kind.__name__, kind.__init__) if "__init__" in vars(kind) else ""
 
 
 def _nearest_bases(page: Page, kind: type, titles: dict[Any, str]) -> list[str]:

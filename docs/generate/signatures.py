@@ -17,6 +17,26 @@ def signature(name: str, function: Callable[..., Any]) -> str:
     returns = ""
     if definition.returns is not None and definition.name != "__init__":
         returns = f" -> {_source(definition.returns)}"
+    return _wrapped(name, parts, returns)
+
+
+def dataclass_signature(kind: type) -> str:
+    """The signature that makes a dataclass without base classes, from its fields."""
+    definition = ast.parse(inspect.getsource(kind)).body[0]
+    assert isinstance(definition, ast.ClassDef)
+    parts = []
+    for each in definition.body:
+        if isinstance(each, ast.AnnAssign):
+            part = f"{ast.unparse(each.target)}: {_source(each.annotation)}"
+            if each.value is not None:
+                # A call of `field` is shown as "...", which says only that there is a default.
+                is_call = isinstance(each.value, ast.Call)
+                part += f" = {'...' if is_call else ast.unparse(each.value)}"
+            parts.append(part)
+    return _wrapped(kind.__name__, parts)
+
+
+def _wrapped(name: str, parts: list[str], returns: str = "") -> str:
     line = f"{name}({', '.join(parts)}){returns}"
     if len(line) <= _WIDTH:
         return line

@@ -45,11 +45,13 @@ class Vocabulary:
         """The type `kind` with its `bounds`, as in "list of whole numbers from 0 to 255"."""
         origin, inside = get_origin(kind), get_args(kind)
         for special, noun in self.special:
-            if special in (kind, origin):
+            if special == kind:
                 return noun[plural]
         if origin is Annotated:
             return self.words(inside[0], plural, [*bounds, *inside[1:]])
         if origin in (Union, UnionType):
+            if float in inside:
+                inside = tuple(each for each in inside if each is not int)
             # Python's cache of types makes the order of a union depend on the order of imports.
             choices = {self.words(each, plural, bounds) for each in inside if each is not NoneType}
             ordered = sorted(choices, key=lambda choice: (_visible_length(choice), choice))
