@@ -49,12 +49,14 @@ def setting(figure: Figure, measurement: Measurement, name: str, layout: Layout)
         angles = np.stack([measurement.phi, measurement.theta], 1).ravel()
         scale = Scale("cividis", (0, 2 * np.pi), "angle (rad)", 2)
         draw_values(grid[0], clements, "heater", angles, scale)
-        grid[0].set_title(rf"Clements angles $\phi$, $\theta$ of each cell, for {name}")
+        grid[0].set_title(
+            rf"Clements angles asked for ($\phi$, then $\theta$, in each cell), for {name}"
+        )
     if power is not None and has_power:
         scale = Scale("inferno", (0, power.max() or 1), "power (mW)", 1)
         draw_values(grid[-1], layout, "heater", power[: len(layout.heaters)], scale)
         subject = "" if has_angles else f" for {name}"
-        grid[-1].set_title(f"Heater power{subject}, {power.sum():.0f} mW in all")
+        grid[-1].set_title(f"Heater power as set{subject}, {power.sum():.0f} mW in all")
 
 
 def fringes(figure: Figure, calibration: Calibration) -> None:
@@ -144,12 +146,12 @@ def port_losses(figure: Figure, calibration: Calibration) -> None:
     _legend(figure, _draw_port_losses(figure.subplots(), calibration))
 
 
-def _legend(figure: Figure, marks: list[Patch]) -> None:
+def _legend(figure: Figure, marks: list[Artist]) -> None:
     distinct = {mark.get_label(): mark for mark in marks}
     figure.legend(handles=distinct.values(), loc="outside upper right", ncols=len(distinct))
 
 
-def _draw_crosstalk(axes: Axes, calibration: Calibration) -> list[Patch]:
+def _draw_crosstalk(axes: Axes, calibration: Calibration) -> list[Artist]:
     """Returns the marks for a legend. The hatching lies behind, and shows through the gaps."""
     values, channels = crosstalk_percent(calibration.model), calibration.model.channels
     heaters, is_known = len(values), ~np.isnan(values)
@@ -166,38 +168,47 @@ def _draw_crosstalk(axes: Axes, calibration: Calibration) -> list[Patch]:
         axes.figure.colorbar(image, ax=axes, label="share of the driven phase (%)", shrink=0.85)
     else:
         _say_not_measured(axes)
-    marks = [Patch(color=_OWN_COLOUR, label="the driven heater itself")]
+    marks: list[Artist] = [Patch(color=_OWN_COLOUR, label="the driven heater itself")]
     if is_known.sum() < heaters * (heaters - 1):
-        axes.add_patch(Rectangle((0, 0), 1, 1, transform=axes.transAxes, zorder=-1, **UNMEASURED))
-        marks.append(_unmeasured_mark())
+        marks.append(_hatch_behind(axes))
     return marks
 
 
-def _draw_port_losses(axes: Axes, calibration: Calibration) -> list[Patch]:
+def _draw_port_losses(axes: Axes, calibration: Calibration) -> list[Artist]:
     """Returns the marks for a legend. A dot tops each bar, so that a loss of 0 dB can be seen."""
     inputs, outputs = port_losses_db(calibration)
-    ports, marks = np.arange(len(inputs)), []
-    for losses, shift, colour, name in (
-        (inputs, -0.2, BLUE, "input loss"),
-        (outputs, 0.2, ORANGE, "output loss"),
+    ports = np.arange(len(inputs))
+    axes.set(xlabel="port", xlim=(-0.6, len(ports) - 0.4), title="Port losses")
+    axes.xaxis.set_major_locator(MaxNLocator(12, integer=True))
+    if np.isnan([inputs, outputs]).all():
+        axes.set_yticks([])
+        _say_not_measured(axes)
+        return [_hatch_behind(axes)]
+    marks: list[Artist] = []
+    for losses, places, colour, name in (
+        (inputs, ports - 0.2, BLUE, "input loss"),
+        (outputs, ports + 0.2, ORANGE, "output loss"),
     ):
         is_known = ~np.isnan(losses)
         if is_known.any():
-            axes.bar(ports[is_known] + shift, losses[is_known], 0.4, color=colour)
-            axes.plot(ports + shift, losses, "o", color=colour, ms=3, clip_on=False, zorder=3)
+            axes.bar(places[is_known], losses[is_known], 0.4, color=colour)
+            axes.plot(places, losses, "o", color=colour, ms=3, clip_on=False, zorder=3)
             marks.append(Patch(color=colour, label=name))
-        for port in ports[~is_known]:
-            axes.axvspan(port + shift - 0.2, port + shift + 0.2, **UNMEASURED)
         if not is_known.all():
-            marks.append(_unmeasured_mark())
-    best = "port" if not np.isnan(inputs).all() else "of its bucket"
-    axes.set(xlabel="port", ylabel=f"loss over the best {best} (dB)", title="Port losses")
-    axes.xaxis.set_major_locator(MaxNLocator(12, integer=True))
-    axes.set_xlim(-0.6, len(ports) - 0.4)
-    if np.isnan([inputs, outputs]).all():
-        axes.set(yticks=[], ylabel="")
-        _say_not_measured(axes)
+            # A hatched bar would look like a loss, so a question mark stands in its place.
+            missing = places[~is_known]
+            style: Any = {"marker": "$?$", "color": colour, "label": f"{name}, not measured"}
+            heights, edge = np.full(len(missing), 0.07), axes.get_xaxis_transform()
+            marks += axes.plot(missing, heights, ls="", ms=8, mew=0, transform=edge, **style)
+    best = "in its bucket" if np.isnan(inputs).all() else "port"
+    axes.set_ylabel(f"dB over the best {best}")
     return marks
+
+
+def _hatch_behind(axes: Axes) -> Patch:
+    """Hatch the background of `axes`, and return the mark for a legend."""
+    axes.add_artist(Rectangle((0, 0), 1, 1, transform=axes.transAxes, zorder=-1, **UNMEASURED))
+    return _unmeasured_mark()
 
 
 def _say_not_measured(axes: Axes) -> None:

@@ -140,6 +140,7 @@ def floor_plan(figure: Figure, layout: Layout, channels: Sequence[int | None]) -
 
     shown = [Patch(fc=c, ec=GREY, label=kind) for kind, c in kinds.items() if kind in kind_of]
     figure.legend(handles=shown, loc="outside upper left", ncols=len(shown))
+    axes.set_xlabel("step (light goes from left to right; two waveguides meet at each coupler)")
     axes.set_title(f"{str(layout).capitalize()}, with each heater's channel", loc="left")
 
 

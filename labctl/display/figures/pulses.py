@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from calibration.peaks.learning import LearnedReadout
-from labctl.display.figures.canvas import BLUE, GREY, ORANGE, WIDTH, Drawing
+from labctl.display.figures.canvas import BLUE, GREY, ORANGE, WIDTH, Drawing, with_caution
 
 # A larger matrix has no room for its numbers.
 _MAX_WRITTEN = 8
@@ -25,6 +25,10 @@ def pulse_peaks(learned: LearnedReadout) -> Drawing:
         _residuals(axes["residuals"], learned)
         _matrix(axes["matrix"], learned)
 
+    if learned.warnings:
+        return with_caution(
+            drawing, "This readout has warnings: see its .toml file", is_grave=False
+        )
     return drawing
 
 
@@ -34,10 +38,11 @@ def _peaks(axes: Axes, learned: LearnedReadout) -> None:
     # The bins are uneven, so each is scaled to the typical one.
     scale = np.median(widths) / widths
     axes.stairs(shown.counts * scale, shown.edges, fill=True, color="#DDDDDD", label="pulses")
+    labels = {0: "one fitted peak", len(learned.peaks): "later peaks"}
     for index, fitted in enumerate(shown.fitted):
         colour = (BLUE, ORANGE)[index % 2] if index < len(learned.peaks) else GREY
-        axes.plot(middles, fitted * scale, color=colour, lw=0.9)
-    axes.plot(middles, shown.fitted.sum(axis=0) * scale, color="black", lw=0.6, label="all peaks")
+        axes.plot(middles, fitted * scale, color=colour, lw=0.9, label=labels.get(index))
+    axes.plot(middles, shown.fitted.sum(axis=0) * scale, color="black", lw=0.6, label="whole fit")
     for index, threshold in enumerate(learned.thresholds):
         axes.axvline(
             threshold, color="black", ls=":", lw=0.8, label=None if index else "thresholds"
@@ -46,9 +51,14 @@ def _peaks(axes: Axes, learned: LearnedReadout) -> None:
         axes.text(peak, 0.96, str(number), ha="center", transform=axes.get_xaxis_transform())
     highest = (shown.counts * scale).max()
     axes.set(
-        yscale="log", ylim=(0.5, highest**1.12), xlabel="pulse value", ylabel="pulses in a bin"
+        yscale="log",
+        ylim=(0.5, highest**1.12),
+        xlabel="pulse value (each peak has its photon number above it)",
+        ylabel="pulses in a bin",
     )
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3)
+    axes.legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=5, columnspacing=1, handlelength=1.4
+    )
     axes.set_title(f"{learned.pulses:,} pulses", loc="left")
 
 
@@ -57,7 +67,10 @@ def _residuals(axes: Axes, learned: LearnedReadout) -> None:
     sigmas = (shown.counts - shown.expected) / np.sqrt(np.maximum(shown.expected, 1))
     axes.axhspan(-2, 2, color="#EEEEEE")
     axes.plot((shown.edges[1:] + shown.edges[:-1]) / 2, sigmas, ".", color=BLUE, ms=3)
-    axes.set(xlabel="pulse value", ylabel="pulses − fit (standard deviations)")
+    axes.set(
+        xlabel="pulse value (grey: within 2 standard deviations)",
+        ylabel="pulses − fit (standard deviations)",
+    )
     axes.set_title(f"χ² = {learned.chi2:.0f} for {learned.dof} degrees of freedom", loc="left")
 
 
@@ -67,13 +80,12 @@ def _matrix(axes: Axes, learned: LearnedReadout) -> None:
     image = axes.imshow(readout.clip(_LEAST_CHANCE), cmap="Blues", norm=colours, aspect="auto")
     if max(readout.shape) <= _MAX_WRITTEN:
         for (reading, photons), chance in np.ndenumerate(readout):
-            if chance >= _LEAST_CHANCE:
-                colour = "white" if chance > 0.05 else "black"
-                text = f"{chance:.4f}".removeprefix("0")
-                axes.text(photons, reading, text, ha="center", va="center", size=7, color=colour)
+            colour = "white" if chance > 0.05 else "black"
+            text = f"{chance:.4f}".removeprefix("0")
+            axes.text(photons, reading, text, ha="center", va="center", size=7, color=colour)
     else:
         axes.figure.colorbar(image, ax=axes)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="photons absorbed", ylabel=f"reading ({len(readout) - 1} is that or more)")
-    axes.set_title("Readout matrix", loc="left")
+    axes.set_title("Readout matrix: the chance of each reading", loc="left")

@@ -14,9 +14,6 @@ from labctl.display.text.chip_history import in_time_order
 from labctl.display.text.measured_parts import port_losses_db
 from labctl.store.calibrations import CalibrationStore
 
-# A banner has room for about this many characters.
-_LONGEST_CAUTION = 70
-
 
 class CalibrationView:
     """What a page shows of the calibration `which` in a `store`.
@@ -69,12 +66,5 @@ class CalibrationView:
 
     def _marked(self, drawing: Drawing) -> Drawing:
         """A figure may be copied out of the report, so it carries an outcome that is not good."""
-        level, text = self.verdict.outcome
-        if level == "good":
-            return drawing
-        if level == "bad":
-            return with_caution(drawing, "This calibration FAILED its validation", is_grave=True)
-        caution = f"Calibration {text}"
-        if len(caution) > _LONGEST_CAUTION:
-            caution = "This calibration has dead heaters: see its report"
-        return with_caution(drawing, caution, is_grave=False)
+        mark, is_grave = self.verdict.mark, self.verdict.outcome.level == "bad"
+        return with_caution(drawing, mark, is_grave) if mark else drawing

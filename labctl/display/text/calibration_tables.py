@@ -12,6 +12,8 @@ from labctl.physics.fock import Array
 NOT_MEASURED = "not measured"
 # The whole matrix of a chip of 8 modes. That of a large chip would fill hundreds of pages.
 _MOST_CROSSTALK_ENTRIES = 3200
+# A processor has hundreds, which would take pages in one column.
+_FIDELITIES_IN_A_ROW = 8
 
 
 class Table(NamedTuple):
@@ -45,18 +47,17 @@ def tables_of(calibration: Calibration) -> dict[str, Table]:
 
 
 def _validation(checked: Validation) -> Table:
-    columns = {"amplitude fidelity": checked.amplitude_fidelity}
+    series = {"amplitude": checked.amplitude_fidelity, "reference": checked.reference_fidelity}
+    rows = []
+    for name, values in series.items():
+        for first in range(0, len(values), _FIDELITIES_IN_A_ROW):
+            part = values[first : first + _FIDELITIES_IN_A_ROW]
+            label = f"{name}, {first} to {first + len(part) - 1}"
+            rows.append([label, ", ".join(f"{value:.6f}" for value in part)])
+    note = f"The mean amplitude fidelity must reach {checked.threshold:g}."
     if checked.reference_fidelity:
-        columns["with the coherent reference"] = checked.reference_fidelity
-    rows = [
-        [
-            str(setting),
-            *(f"{each[setting]:.6f}" if each[setting:] else "" for each in columns.values()),
-        ]
-        for setting in range(max(map(len, columns.values())))
-    ]
-    note = f"Each column's mean must reach {checked.threshold:g}."
-    return Table("Validation", note, ["setting", *columns], rows)
+        note += " So must that of the coherent reference, which also tests the input phases."
+    return Table("Validation", note, ["settings", "fidelities"], rows, ends_in_prose=True)
 
 
 def _state_of(model: ChipModel, heater: int) -> str:
@@ -128,7 +129,8 @@ def _disturbed(model: ChipModel, column: Array, most: int) -> str:
     """The `most` largest of a `column` of the crosstalk, as in "3.09 on 6, -1.59 on 12"."""
     known = np.flatnonzero(~np.isnan(column))
     largest = known[np.argsort(-np.abs(column[known]), kind="stable")[:most]]
-    return ", ".join(f"{column[h]:z.2f} on {model.channels[h]}" for h in largest) or NOT_MEASURED
+    pairs = [f"{column[h]:z.2f} on {model.channels[h]}" for h in largest]
+    return ", ".join(pair.replace(" ", "\N{NO-BREAK SPACE}") for pair in pairs) or NOT_MEASURED
 
 
 def _ports(calibration: Calibration) -> Table:

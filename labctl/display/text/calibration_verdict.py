@@ -17,10 +17,8 @@ NOT_KNOWN = "not known"
 _ANSWERS = {"good": "Yes", "doubtful": "With care", "bad": "No"}
 # What a calibration's problem says of a heater that it has found dead.
 _IS_DEAD = " is dead: "
-_AROUND_DEAD = (
-    "Check the wiring of each dead heater. Runs work around one where they can, and `labctl plan` "
-    "says whether yours can."
-)
+# The characters that fit across a figure.
+_LONGEST_MARK = 70
 
 
 class Outcome(NamedTuple):
@@ -42,6 +40,12 @@ class Limit(NamedTuple):
     remedy: str = ""
 
 
+_DEAD_HEATER = Limit(
+    "A dead heater stays off, so some settings may be out of reach.",
+    "Check its wiring. Runs work around it where they can, and `labctl plan` says if yours can.",
+)
+
+
 @dataclass(frozen=True)
 class CalibrationVerdict:
     """What a user must know of a calibration before using it.
@@ -52,6 +56,7 @@ class CalibrationVerdict:
         reason: Why it can be trusted, or why not.
         problems: What went wrong, with the dead heaters first.
         limits: What limits it besides, and what to do. The gravest comes first.
+        mark: One short line for its figures, which is empty for a good calibration.
     """
 
     figure: str
@@ -60,6 +65,7 @@ class CalibrationVerdict:
     reason: str
     problems: list[str]
     limits: list[Limit]
+    mark: str
 
     @property
     def answer(self) -> str:
@@ -72,14 +78,15 @@ def verdict_on(calibration: Calibration) -> CalibrationVerdict:
     model, checked, error = calibration.model, calibration.validation, calibration.expected_error
     dead = [model.channels[heater] for heater in model.dead]
     problems = _problems(calibration)
-    limits = [Limit("A dead heater stays off, so some settings are out of reach.", _AROUND_DEAD)]
+    outcome = _outcome(checked.passed if checked else None, dead, problems)
     return CalibrationVerdict(
         figure=NOT_KNOWN if error is None else error_text(error),
         meaning=_meaning(calibration),
-        outcome=_outcome(checked.passed if checked else None, dead, problems),
+        outcome=outcome,
         reason=_reason(calibration, dead, problems),
         problems=problems,
-        limits=(limits if dead else []) + _limits(calibration),
+        limits=_limits(calibration),
+        mark=_mark(calibration, outcome),
     )
 
 
@@ -167,14 +174,26 @@ def _missed_fidelity(checked: Validation) -> str:
     return ""
 
 
-def _misses_error(calibration: Calibration, checked: Validation) -> bool:
-    return (calibration.expected_error or 0) > (checked.pass_error or math.inf)
+def _is_only_imprecise(calibration: Calibration, checked: Validation) -> bool:
+    """Whether the expected error is over its pass mark, although the fidelities have passed."""
+    is_over = (calibration.expected_error or 0) > (checked.pass_error or math.inf)
+    return is_over and not _missed_fidelity(checked)
+
+
+def _mark(calibration: Calibration, outcome: Outcome) -> str:
+    checked = calibration.validation
+    if checked is not None and not checked.passed:
+        if _is_only_imprecise(calibration, checked):
+            return "This calibration FAILED: its expected error is over the pass mark"
+        return "This calibration FAILED its validation"
+    mark = "" if outcome.level == "good" else f"Calibration {outcome.text}"
+    return mark if len(mark) <= _LONGEST_MARK else "This calibration has dead heaters"
 
 
 def _failure(calibration: Calibration, checked: Validation) -> str:
     if missed := _missed_fidelity(checked):
         return missed
-    if _misses_error(calibration, checked):
+    if _is_only_imprecise(calibration, checked):
         return "the expected error is over its pass mark"
     if calibration.processor:
         return "the processor misses the unitaries that it is asked for"
@@ -186,6 +205,7 @@ def _failure(calibration: Calibration, checked: Validation) -> str:
 def _limits(calibration: Calibration) -> list[Limit]:
     limits = [
         _of_validation(calibration),
+        _DEAD_HEATER if calibration.model.dead else None,
         _of_table(calibration),
         _largest_error(calibration),
         _of_light(calibration),
@@ -202,7 +222,7 @@ def _of_validation(calibration: Calibration) -> Limit | None:
         return Limit(what, f"`{again}` tests the calibration in use on the bench.")
     if checked.passed:
         return None
-    if _misses_error(calibration, checked) and not _missed_fidelity(checked):
+    if _is_only_imprecise(calibration, checked):
         return Limit(
             "It is less precise than the bench file asks for.",
             "Lower its error and calibrate again, or raise pass_error under [calibration].",
