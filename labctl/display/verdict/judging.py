@@ -44,11 +44,10 @@ class Verdict:
     @property
     def interval(self) -> str:
         """As in "95 % interval 0.9722 to 0.9872", or "at least 0.9385 at 95 %"."""
-        if self.quote is None:
-            return ""
         # The errors of a bad fit imply no confidence.
-        is_gaussian = self.trust.level != "bad" and not self.quote.bounds_text()
-        return self.quote.gaussian_interval_text() if is_gaussian else self.quote.bounds_text()
+        if self.quote is None or self.trust.level == "bad":
+            return ""
+        return self.quote.bounds_text() or self.quote.gaussian_interval_text()
 
     def brief(self) -> str:
         """The figure in one short line, with its interval only where it has no +-."""

@@ -66,7 +66,8 @@ def limits_of(result: Result, quote: Quantity | None) -> list[Limit]:
         return [_OF_A_CIRCUIT]
     if quote.std is None:
         return [] if result.samples else [_NO_ERRORS]
-    limits = _largest_causes(*_variances(result, quote)) + _left_out(result)
+    variances, of_what = _variances(result, quote)
+    limits = _largest_causes(variances, of_what) + _left_out(result, set(variances))
     if quote.key.endswith("_real"):
         limits.append(_other_part(result, quote))
     if quote.key == "fidelity":
@@ -76,12 +77,11 @@ def limits_of(result: Result, quote: Quantity | None) -> list[Limit]:
     return limits
 
 
-def _left_out(result: Result) -> list[Limit]:
+def _left_out(result: Result, causes: set[str]) -> list[Limit]:
     """What the error bars lack, where that can well be larger than they are."""
     limits = [_UNSTATED_PLANE for note in result.notes if note.startswith(UNSTATED_PLANE)]
-    budget = result.error_budget or {}
     # A simulated mesh that needs no calibration is usually meant to be perfect.
-    if budget and result.kind != "simulated" and not CHIP_CAUSES & set(budget):
+    if result.kind != "simulated" and result.scan is None and not CHIP_CAUSES & causes:
         limits.append(_PERFECT_CHIP)
     return limits
 
@@ -115,5 +115,5 @@ def _largest_causes(variances: Mapping[str, float], of_what: str) -> list[Limit]
         percent = 100 * variances[cause] / total
         what = f"{percent:.0f} % of {of_what} comes from {CURVE_CAUSES.get(cause, cause)}."
         remedy = CURVE_REMEDIES.get(cause)
-        limits.append(Limit(what, f"To lower that, {remedy}." if remedy else ""))
+        limits.append(Limit(what, f"To reduce it, {remedy}." if remedy else ""))
     return limits

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 from labctl.display.text import rounding
@@ -123,6 +123,9 @@ def figure_to_quote(result: Result) -> Quantity | None:
     A lesser number, such as one expectation value, does not stand in for a fidelity that is open.
     """
     found = _main_quantities(result)
+    curve = main_curve(result.scan) if result.scan else None
+    if curve is not None and curve.fit is not None and found[0].key != "scan_at_centre":
+        return replace(found[0], label=f"{found[0].label} of the {curve.fit.model}")
     found = [each for each in found if each.key in _OF_THE_STATE] or found
     determined = [each for each in found if each.value is not None]
     return next(iter(determined or found), None)

@@ -11,7 +11,7 @@ from labctl.reconstruct import Result
 _MAX_KETS = 4
 _IDEALS = {
     "indistinguishability": "identical photons, which give 1",
-    "distance_to_ideal": "the given matrix, whose distance is 0",
+    "distance_to_ideal": "the ideal circuit, for which the distance is 0",
 }
 
 
@@ -51,7 +51,7 @@ def state_text(table: Mapping[str, Any], formula: Written = str) -> str:
         named = listed(kets) if len(kets) <= _MAX_KETS else counted(len(kets), "Fock state")
         text = f"a superposition of {named}" if len(kets) > 1 else f"the Fock state {named}"
     if table.get("unitary") is not None:
-        text += " after a given mode unitary"
+        text += " after the experiment's mode unitary"
     if white := table.get("white"):
         text += f", with a share of {formula(f'{white:g}')} of white noise"
     return text

@@ -67,7 +67,9 @@ def _why_bad(result: Result) -> str:
     if result.click_patterns is not None:
         return "The counts are far from what the calibration predicts."
     if result.fit.cause == "input phases" and lacks_phases(result):
-        return _without_phases(result)
+        if certifies(result.schedule):
+            return _without_phases(result)
+        return f"{_without_phases(result)} You may quote that, with its widened error bars."
     return "The fit does not explain these counts. Do not trust the error bars."
 
 
@@ -76,9 +78,8 @@ def _provisional(result: Result, run: RunSummary | None) -> Trust | None:
     if run is None:
         return None
     if run.status == "running":
-        return Trust(
-            "doubtful", "This is a first estimate, from the counts so far.", "first estimate"
-        )
+        reason = "This is a first estimate, from the counts so far. Quote the final analysis."
+        return Trust("doubtful", reason, "first estimate")
     if result.analysis is None:
         reason = (
             f"This estimate is stored nowhere. `labctl analyze {run.run}` stores an analysis that "

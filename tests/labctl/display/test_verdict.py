@@ -34,7 +34,7 @@ def judged(run, **changes):
         ("full", "state_fidelity", "good", "a random pure state"),
         ("certify", "state_fidelity", "good", "the Fock state |1,1> after"),
         ("expectation", "U_real", "good", ""),
-        ("unitaries", "distance_to_ideal", "good", "the given matrix"),
+        ("unitaries", "distance_to_ideal", "good", "the ideal circuit"),
         ("dip", "scan_visibility", "good", "identical photons"),
         ("dot", "fidelity", "good", "the Fock state |1,1,0>"),
         ("bad", "fidelity", "bad", "a random pure state"),
@@ -46,7 +46,7 @@ def test_each_kind_of_result_has_one_figure_to_quote(runs, name, key, level, tar
     verdict = judged(runs[name])
     assert (verdict.quote.key, verdict.trust.level) == (key, level)
     assert verdict.target.startswith(target)
-    assert ("95 %" in verdict.interval) == (verdict.quote.value is not None)
+    assert ("95 %" in verdict.interval) == (level == "good")
     assert bool(verdict.limits) == (level != "bad")
     assert bool(verdict.trust.mark) == (level != "good")
 
