@@ -74,33 +74,15 @@ def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
         first: A run, for its newest analysis; or RUN:ANALYSIS, as in 3:1.
         second: Likewise.
     """
-    from labctl.display.text.determined import lacks_phases
-    from labctl.display.text.result import headline
-    from labctl.display.text.terminal import say, table
+    from labctl.display.comparison.printing import show_comparison
 
     found = api.compare(first, second, db=common.db)
-
-    def show() -> None:
-        pair = (found.first, found.second)
-        facts = [{"estimator": r.estimator, "events": f"{r.events:,}", **headline(r)} for r in pair]
-        names = dict.fromkeys([*facts[0], *facts[1]])
-        header = ["", *(f"run {r.run} ({r.kind}), analysis {r.analysis}" for r in pair)]
-        table("", header, ([name, *(each.get(name, "") for each in facts)] for name in names))
-        between = {
-            "fidelity of the two rho_HW": found.fidelity,
-            "trace distance": found.trace_distance,
-            "largest difference of a value": found.largest_difference,
-            "largest difference in standard deviations": found.largest_sigma,
-        }
-        rows = ([name, f"{value:.4f}"] for name, value in between.items() if value is not None)
-        table("Between them", ["", ""], rows)
-        if lacks_phases(found.first) or lacks_phases(found.second):
-            say(
-                "Warning: these figures are undetermined, as the input phases are unknown.",
-                "yellow",
-            )
-
-    common.output(found.to_json, show)
+    between = {
+        "fidelity of the two rho_HW": found.fidelity,
+        "trace distance": found.trace_distance,
+        "largest difference of a value": found.largest_difference,
+    }
+    common.output(found.to_json, lambda: show_comparison(found.first, found.second, between))
 
 
 def watch(

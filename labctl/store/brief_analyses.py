@@ -51,7 +51,7 @@ def brief_analyses(
 
     A pooled analysis is stored with each of its runs. It is never a run's newest.
     """
-    reader, ids = _Reader(store, with_points), _analysis_ids(store)
+    reader, ids = _Reader(store, with_points), analysis_ids(store)
     if not newest_only:
         yield from reader.read({i: (run, n) for run in runs for n, i in enumerate(ids[run], 1)})
         return
@@ -63,6 +63,18 @@ def brief_analyses(
                 yield found
             elif found.number > 1:
                 wanted[found.run] = found.number - 1
+
+
+def analysis_ids(store: RunStore, runs: Collection[int] | None = None) -> dict[int, list[int]]:
+    """The ids of the analyses of a few `runs` or of all, oldest first. It reads only the index."""
+    table, by_run = schema.analyses, defaultdict(list)
+    query = select(table.c.run_id, table.c.id).order_by(table.c.run_id, table.c.id)
+    if runs is not None:
+        query = query.where(table.c.run_id.in_(runs))
+    with store.database.reading() as connection:
+        for run, analysis in connection.execute(query):
+            by_run[run].append(analysis)
+    return by_run
 
 
 def analysis_versions(store: RunStore, run: int, number: int) -> dict[str, str]:
@@ -94,22 +106,12 @@ class _Reader:
 
     def _as_of_today(self, run: int, number: int, row: _Row) -> BriefAnalysis:
         result = row.result
+        marks: dict[str, Any] = {"run": run, "analysis": number}
         if result.used is not None:
-            used = renumbered(result.used, self._numbers)
-            return BriefAnalysis(run, number, result.model_copy(update={"run": run, "used": used}))
-        if row.is_outdated or not result.input_phases:
+            marks["used"] = renumbered(result.used, self._numbers)
+        elif row.is_outdated or not result.input_phases:
             return BriefAnalysis(run, number, _with_todays_marks(self._store, run, number))
-        return BriefAnalysis(run, number, result)
-
-
-def _analysis_ids(store: RunStore) -> dict[int, list[int]]:
-    """The ids of each run's analyses, oldest first. This reads only the index."""
-    table, by_run = schema.analyses, defaultdict(list)
-    query = select(table.c.run_id, table.c.id).order_by(table.c.run_id, table.c.id)
-    with store.database.reading() as connection:
-        for run, analysis in connection.execute(query):
-            by_run[run].append(analysis)
-    return by_run
+        return BriefAnalysis(run, number, result.model_copy(update=marks))
 
 
 def _brief_result(with_points: bool) -> ColumnElement[str]:

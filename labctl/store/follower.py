@@ -109,6 +109,7 @@ class RunFollower:
     Attributes:
         events: The number of accepted events so far.
         trace: The count rates.
+        analyses: All its stored analyses that can be read.
     """
 
     def __init__(self, store: RunStore, summary: RunSummary) -> None:
@@ -119,7 +120,7 @@ class RunFollower:
         self._passes_in_group = -(-self._setup.passes // _PASS_GROUPS)  # rounded up
         self._log: list[LogEntry] = []
         self._last_log_row = self._last_analysis_row = 0
-        self._analysis: Result | None = None
+        self.analyses: list[Result] = []
         self._start_over(store)
 
     def _start_over(self, store: RunStore) -> None:
@@ -160,7 +161,8 @@ class RunFollower:
     @property
     def analysis(self) -> Result | None:
         """The newest stored analysis, unless counts have been added since."""
-        return self._analysis if is_current(self._analysis, self.events) else None
+        newest = newest_own(self.analyses)
+        return newest if is_current(newest, self.events) else None
 
     def run(self) -> Run:
         """The run so far, with its passes added up in groups, and the end of its log."""
@@ -183,7 +185,7 @@ class RunFollower:
         with store.database.reading() as connection:
             newest = connection.scalar(select(func.max(table.c.id)).filter_by(run_id=self._number))
         if newest is not None and newest != self._last_analysis_row:
-            self._analysis = newest_own(store.analyses(self._number))
+            self.analyses = store.analyses(self._number)
             self._last_analysis_row = newest
 
     def _read_measurements(self, store: RunStore) -> None:

@@ -1,6 +1,5 @@
 """The live page's server. It only reads the database, and opens no instrument."""
 
-from collections.abc import Callable
 from ipaddress import ip_address
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -12,22 +11,18 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from labctl.display.figures.canvas import draw, encode
-from labctl.display.pages.calibration_view import CalibrationView
+from labctl.display.pages import calibration_routes, compare_routes, list_routes, run_routes
 from labctl.display.pages.control import Control
+from labctl.display.pages.figure_server import FigureServer
 from labctl.display.pages.reader import Reader
-from labctl.display.pages.render import View, render, template_of
+from labctl.display.pages.render import render
 from labctl.display.pages.room import Room, sparkline
-from labctl.display.pages.views import RunView
 from labctl.display.text.alignment import ROUTES, visibility_text
-from labctl.display.text.calibration import calibration_rows
 from labctl.errors import InputError, StoreError
 from labctl.status.account import Account, account_for_database
 from labctl.status.holders import live_holders
-from labctl.store.calibrations import CalibrationStore
-from labctl.store.catalogue import current_run, summaries
+from labctl.store.catalogue import current_run
 from labctl.store.queue import QueueStore
-from labctl.store.runs import RunStore
 
 # Finished queue entries that stay listed: enough to see the last few, while fitting one screen.
 _FINISHED_ENTRIES = 5
@@ -37,7 +32,7 @@ _NO_FRAMING = {"X-Frame-Options": "DENY"}
 
 class _Site:
     def __init__(self, path: Path, control: Control | None) -> None:
-        self._path, self._reader = path, Reader(path)
+        self._path, self.reader = path, Reader(path)
         self._control = control
 
     def home(self, request: Request) -> Response:
@@ -45,10 +40,10 @@ class _Site:
         # The bench and its buttons are shown even if the database cannot be read.
         try:
             if self._path.exists():
-                with self._reader.database() as database:
+                with self.reader.database() as database:
                     queue = QueueStore(database).recent(_FINISHED_ENTRIES)
                     summary = current_run(database)
-                    run = self._reader.view(database, summary) if summary else None
+                    run = self.reader.view(database, summary) if summary else None
         except (InputError, StoreError) as error:
             problem = str(error)
         workers = [h for h in live_holders() if h.is_queue and h.database == str(self._path)]
@@ -72,46 +67,6 @@ class _Site:
         helpers = {"sparkline": sparkline, "routes": ROUTES, "visibility_text": visibility_text}
         page = render(template, live=True, **values, **helpers)
         return HTMLResponse(page, headers=_NO_FRAMING)
-
-    def runs(self, _: Request) -> Response:
-        found, stored = [], []
-        if self._path.exists():
-            with self._reader.database() as database:
-                found = summaries(database)
-                stored = CalibrationStore(database).summaries()
-        header, rows = calibration_rows(stored[::-1])
-        values = {"runs": found[::-1], "header": header, "rows": rows, "path": self._path}
-        return HTMLResponse(render("lists.html", live=True, **values))
-
-    def report(self, kind: str) -> Callable[[Request], Response]:
-        return lambda request: self._page(self._view(kind, request.path_params["which"]), kind)
-
-    def figure(self, kind: str) -> Callable[[Request], Response]:
-        def respond(request: Request) -> Response:
-            view = self._view(kind, request.path_params["which"])
-            if (panel := view.panels().get(request.path_params["name"])) is None:
-                raise InputError("there is no such figure")
-            return Response(
-                encode(draw(panel.drawing, view.mark), "svg"), media_type="image/svg+xml"
-            )
-
-        return respond
-
-    def _view(self, kind: str, which: str) -> View:
-        with self._reader.database() as database:
-            if kind == "calibrations":
-                return CalibrationView(CalibrationStore(database), which)
-            return self._reader.view(database, RunStore(database).summary(which, counted=False))
-
-    def _page(self, view: View, kind: str) -> Response:
-        if isinstance(view, RunView):
-            result = view.result
-            made = f"{result.analysis}-{result.events}" if result else ""
-            number, version = view.summary.run, f"{view.summary.completed}-{made}"
-        else:
-            number, version = view.number, view.calibration.uuid
-        sources = {name: f"/{kind}/{number}/{name}.svg?v={version}" for name in view.panels()}
-        return HTMLResponse(render(template_of(view), view=view, sources=sources, live=True))
 
 
 def _problem(_: Request, error: Exception) -> Response:
@@ -152,12 +107,17 @@ def application(path: Path, host: str, address: str, control: Control | None = N
         control: The buttons' routes. Without it, no route changes anything.
     """
     site = _Site(path, control)
-    routes = [Route("/", site.home), Route("/align", site.align), Route("/runs", site.runs)]
+    reader, figures = site.reader, FigureServer()
+    routes = [
+        Route("/", site.home),
+        Route("/align", site.align),
+        *list_routes.routes(reader),
+        *run_routes.routes(reader, figures),
+        *compare_routes.routes(reader, figures),
+        *calibration_routes.routes(reader),
+    ]
     if control is not None:
         routes.append(control.route())
-    for kind in ("runs", "calibrations"):
-        routes.append(Route(f"/{kind}/{{which}}", site.report(kind)))
-        routes.append(Route(f"/{kind}/{{which}}/{{name}}.svg", site.figure(kind)))
     return Starlette(
         routes=routes,
         middleware=[Middleware(_LoopbackNamesOnly, own_name=host)] if is_loopback(address) else [],

@@ -9,6 +9,8 @@ from pathlib import Path
 from labctl.display.pages.estimates import LiveEstimates
 from labctl.display.pages.scan_view import view_class
 from labctl.display.pages.views import RunView
+from labctl.errors import InputError
+from labctl.reconstruct import Result
 from labctl.status.holders import live_holders
 from labctl.store.catalogue import RunSummary
 from labctl.store.follower import RunFollower
@@ -57,6 +59,10 @@ class Reader:
 
     def view(self, database: Database, summary: RunSummary) -> RunView:
         """The run's present view. Only the rows that are new since the last poll are read."""
+        return self.view_of(self.follower(database, summary))
+
+    def follower(self, database: Database, summary: RunSummary) -> RunFollower:
+        """The run's follower, brought up to date. Use it only while `database` is open."""
         store = RunStore(database)
         # A follower that fails is dropped, and the next poll starts afresh.
         follower = self._followers.pop(summary.uuid, None)
@@ -65,12 +71,30 @@ class Reader:
         follower.update(store, summary)
         self._followers = dict(list(self._followers.items())[-_CACHED_RUNS:])
         self._followers[summary.uuid] = follower
+        return follower
+
+    def view_of(self, follower: RunFollower, analysis: int | None = None) -> RunView:
+        """The view of that `analysis`; by default of the current one, or of a live estimate."""
         run, trace = follower.run(), follower.trace.copy()
+        if analysis is not None:
+            result = numbered_analysis(run.summary, follower.analyses, analysis)
+            return view_class(run)(run, result, trace)
         if follower.analysis is not None:
-            self._estimates.abandon(summary.uuid)
+            self._estimates.abandon(run.summary.uuid)
             return view_class(run)(run, follower.analysis, trace)
         estimate = self._estimates.latest(run, follower.events)
         return view_class(run)(run, estimate.found, trace, estimate.remark)
+
+
+def numbered_analysis(run: RunSummary, analyses: list[Result], number: int) -> Result:
+    """That one of the `analyses` of `run`. Raises `InputError` if it has none such."""
+    by_number = {result.analysis or 0: result for result in analyses}
+    if number in by_number:
+        return by_number[number]
+    if 0 < number < max(by_number, default=0):
+        raise InputError(f"Analysis {number} of run {run.run} is damaged.")
+    newest = f"Its newest is {max(by_number)}." if by_number else "It has none yet."
+    raise InputError(f"Run {run.run} has no analysis {number}. {newest}")
 
 
 def _is_bench_analysing(database: Path) -> bool:

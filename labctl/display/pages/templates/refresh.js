@@ -10,12 +10,16 @@ const GIVE_UP_MS = 20000;
 // When the text that is shown was asked for.
 let shownAt = Date.now();
 let hasFailed = false;
+// Whether each section that can be folded was last seen open, by its id. A section may leave for a while.
+const wasOpen = new Map();
+// Ends the wait for the next poll.
+let refreshSoon = () => {};
 
-// Change `old` in place until it is like `fresh`. So the scrolling, the focus, a choice in a list and
-// a click that is under way all survive a poll.
+// Change `old` in place until it is like `fresh`. So the scrolling, the focus, selected or typed text, a
+// tick, a choice in a list and a click that is under way all survive a poll.
 function morph(old, fresh) {
   if (old.nodeType !== Node.ELEMENT_NODE) {
-    if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
+    if (old.nodeValue !== fresh.nodeValue) changeText(old, fresh.nodeValue);
     return;
   }
   if ("own" in old.dataset || old.isEqualNode(fresh)) return;
@@ -29,16 +33,29 @@ function morph(old, fresh) {
     if (!fresh.hasAttribute(name) && name !== "open") old.removeAttribute(name);
   }
   for (const { name, value } of fresh.attributes) {
-    if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+    if (old.getAttribute(name) !== value && name !== "open") old.setAttribute(name, value);
   }
   morphChildren(old, fresh);
   // If the chosen file has gone, none is chosen.
   if (chosen !== null) old.value = chosen;
 }
 
+// The unchanged start is left alone, so that a selection survives in a log that grows.
+function changeText(node, text) {
+  let same = 0;
+  while (same < node.length && node.data[same] === text[same]) same++;
+  node.replaceData(same, node.length - same, text.slice(same));
+}
+
 function morphChildren(old, fresh) {
   const spare = [...old.childNodes];
-  const children = [...fresh.childNodes].map((child) => {
+  const wanted = [...fresh.childNodes];
+  // An unchanged end is set aside, so that a new paragraph does not shift its text into its neighbours.
+  while (wanted.length && spare.at(-1)?.isEqualNode(wanted.at(-1))) {
+    spare.pop();
+    wanted.pop();
+  }
+  const children = wanted.map((child) => {
     const place = spare.findIndex((each) => each.nodeName === child.nodeName && each.id === child.id);
     if (place < 0) return child;
     const [kept] = spare.splice(place, 1);
@@ -57,13 +74,19 @@ function morphChildren(old, fresh) {
 
 async function poll() {
   const askedAt = Date.now();
-  const reply = await fetch(location.pathname, {
+  const address = location.pathname + location.search;
+  const reply = await fetch(address, {
     cache: "no-store",
     headers: { "X-Labctl-Token": sessionStorage.getItem("token") ?? "" },
     signal: AbortSignal.timeout(GIVE_UP_MS),
   });
   const page = new DOMParser().parseFromString(await reply.text(), "text/html");
+  // A tick has changed the address meanwhile, and this answer would undo that.
+  if (address !== location.pathname + location.search) return poll();
+  const sections = () => document.querySelectorAll("details[id]");
+  for (const each of sections()) wasOpen.set(each.id, each.open);
   morphChildren(document.querySelector("main"), page.querySelector("main"));
+  for (const each of sections()) each.open = wasOpen.get(each.id) ?? each.open;
   document.title = page.title;
   document.body.dataset.pollMs = page.body.dataset.pollMs;
   shownAt = askedAt;
@@ -84,7 +107,10 @@ async function followText() {
   for (;;) {
     hasFailed = await poll().then(() => false, () => true);
     showAge();
-    await pause(pollMs());
+    await new Promise((done) => {
+      refreshSoon = done;
+      setTimeout(done, pollMs());
+    });
   }
 }
 
