@@ -1,7 +1,7 @@
 """A chip's calibrations over time."""
 
 from collections.abc import Callable
-from datetime import timedelta
+from datetime import datetime, timedelta
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ _MARKERS: dict[str, dict[str, Any]] = {
     "not validated": {"marker": "s", "ms": 4.5, "color": "#666666", "mfc": "white"},
     "failed": {"marker": "x", "ms": 6, "color": RED, "mew": 1.5, "zorder": 5},
 }
-_DETECTOR_STYLES = [
+_DETECTOR_STYLES: list[Any] = [
     {"color": colour, "marker": marker}
     for marker in ".+"
     for colour in (BLUE, ORANGE, GREEN, PURPLE, "black", GREY)
@@ -84,6 +84,11 @@ def over_time(figure: Figure, entries: list[Entry]) -> None:
     figure.legend(handles=shown, loc="upper center", ncols=len(shown), handletextpad=0.2)
 
 
+def _days(moment: datetime) -> float:
+    """`moment` on Matplotlib's axis of time."""
+    return float(date2num(moment))  # type: ignore[no-untyped-call]
+
+
 def _kind_of(entry: Entry) -> str:
     summary = entry.summary
     if summary.passed is None:
@@ -98,7 +103,7 @@ def _kind_of(entry: Entry) -> str:
 def _draw_quantity(axes: Axes, entries: list[Entry], quantity: _Quantity) -> None:
     axes.set_title(quantity.title, loc="left", y=1)
     values = np.array([quantity.of(entry) for entry in entries], dtype=float)
-    times = np.array([date2num(entry.made) for entry in entries])
+    times = np.array([_days(entry.made) for entry in entries])
     kinds = np.array([_kind_of(entry) for entry in entries])
     is_known = np.isfinite(values)
     sound = values[is_known & (kinds != "failed")]
@@ -125,7 +130,7 @@ def _draw_efficiencies(axes: Axes, entries: list[Entry]) -> None:
     names = list(dict.fromkeys(name for entry in entries for name in entry.efficiencies))
     for name, style in zip(names, cycle(_DETECTOR_STYLES)):
         known = [entry for entry in entries if name in entry.efficiencies]
-        times = np.array([date2num(entry.made) for entry in known])
+        times = np.array([_days(entry.made) for entry in known])
         values = np.array([entry.efficiencies[name] for entry in known])
         failed = np.array([entry.summary.passed is False for entry in known])
         axes.plot(times[~failed], values[~failed], lw=0.6, ms=3.5, label=name, **style)
@@ -143,13 +148,13 @@ def _draw_efficiencies(axes: Axes, entries: list[Entry]) -> None:
 def _time_axis(axes: Axes, entries: list[Entry], is_labelled: bool) -> None:
     first, last = entries[0].made, entries[-1].made
     margin = max(_TIME_MARGIN * (last - first), _LEAST_MARGIN)
-    axes.set_xlim(date2num(first - margin), date2num(last + margin))
+    axes.set_xlim(_days(first - margin), _days(last + margin))
     zone = last.astimezone().tzinfo
-    locator = AutoDateLocator(zone, minticks=2, maxticks=5)
+    formats = _TIME_FORMATS, _CORNER_FORMATS, _START_FORMATS
+    locator = AutoDateLocator(zone, minticks=2, maxticks=5)  # type: ignore[no-untyped-call]
+    formatter = ConciseDateFormatter(locator, zone, *formats)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(
-        ConciseDateFormatter(locator, zone, _TIME_FORMATS, _CORNER_FORMATS, _START_FORMATS)
-    )
+    axes.xaxis.set_major_formatter(formatter)
     axes.tick_params(labelbottom=is_labelled)
     axes.xaxis.get_offset_text().set_visible(is_labelled)
     if is_labelled:

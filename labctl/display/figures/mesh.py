@@ -183,7 +183,7 @@ def _draw_waveguides(axes: Axes, layout: Layout, width_inches: float) -> None:
 
 def _draw_boxes(axes: Axes, centres: Array, size: Array, **colouring: Any) -> PolyCollection:
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * size / 2
-    style = {"linewidth": 0.3, "edgecolor": _EDGE} | colouring
+    style: Any = {"linewidth": 0.3, "edgecolor": _EDGE} | colouring
     boxes = PolyCollection(list(centres[:, None] + corners), zorder=2, **style)
     axes.add_collection(boxes)
     return boxes

@@ -4,9 +4,15 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 from starlette.routing import Route
 
-from labctl.display.figures.canvas import Drawing, draw, encode
 from labctl.display.pages.calibration_view import CalibrationView
-from labctl.display.pages.history_view import PAGE_SIZE, ChipList, HistoryView, chips_of
+from labctl.display.pages.figure_server import Figures, FigureServer
+from labctl.display.pages.history_view import (
+    HISTORY_FIGURE,
+    PAGE_SIZE,
+    ChipList,
+    HistoryView,
+    chips_of,
+)
 from labctl.display.pages.reader import Reader
 from labctl.display.pages.render import render
 from labctl.display.text.calibration import METHODS
@@ -20,7 +26,7 @@ _HELPERS = {"methods": METHODS, "error_text": error_text, "outcome_of": Outcome.
 
 class _Pages:
     def __init__(self, reader: Reader) -> None:
-        self._reader = reader
+        self._reader, self._server = reader, FigureServer()
 
     def chips(self, request: Request) -> Response:
         """All chips; or the history of the one that is asked for, or of the only one."""
@@ -44,31 +50,46 @@ class _Pages:
             raise InputError(f"the history of {chip.name} has the pages 1 to {chip.pages} only")
         page = int(asked)
         view = HistoryView(store, chip, len(chip.summaries) - (page - 1) * PAGE_SIZE)
-        return _page("chip_history.html", view=view, page=page, has_others=len(chips) > 1)
+        last, version = view.entries[-1].summary.calibration, self._of_history(view).version
+        source = f"/calibrations/{last}/history/{HISTORY_FIGURE}.svg?v={version}"
+        values = {"view": view, "source": source, "page": page, "has_others": len(chips) > 1}
+        return _page("chip_history.html", **values)
 
-    def history_figure(self, request: Request) -> Response:
+    def report(self, request: Request) -> Response:
+        view = self._view(request)
+        figures = self._of_report(view)
+        sources = {
+            name: f"/calibrations/{view.number}/{name}.svg?v={figures.version}"
+            for name in figures.panels
+        }
+        return _page("calibration.html", view=view, sources=sources)
+
+    async def figure(self, request: Request) -> Response:
+        return await self._server.respond(request, lambda asked: self._of_report(self._view(asked)))
+
+    async def history_figure(self, request: Request) -> Response:
         """The chip over time, up to the calibration that is asked for."""
+        return await self._server.respond(
+            request, lambda asked: self._of_history(self._history_up_to(asked))
+        )
+
+    def _of_report(self, view: CalibrationView) -> Figures:
+        version = self._server.version(view.number, view.calibration.uuid)
+        return Figures(view.panels(), view.mark, version)
+
+    def _of_history(self, view: HistoryView) -> Figures:
+        """An import of an older calibration can change it, and so the version names them all."""
+        listed = [(each.calibration, each.uuid) for each in view.chip.summaries]
+        version = self._server.version(view.mark, listed)
+        return Figures(view.panels(), view.mark, version)
+
+    def _history_up_to(self, request: Request) -> HistoryView:
         with self._reader.database() as database:
             store = CalibrationStore(database)
             last = store.summary(request.path_params["which"])
             chip = ChipList(last.chip, in_time_order(store.summaries(last.chip)))
             numbers = [each.calibration for each in chip.summaries]
-            view = HistoryView(store, chip, numbers.index(last.calibration) + 1)
-        return _svg(view.drawing, view.mark)
-
-    def report(self, request: Request) -> Response:
-        view = self._view(request)
-        sources = {
-            name: f"/calibrations/{view.number}/{name}.svg?v={view.calibration.uuid}"
-            for name in view.panels()
-        }
-        return _page("calibration.html", view=view, sources=sources)
-
-    def figure(self, request: Request) -> Response:
-        view = self._view(request)
-        if (panel := view.panels().get(request.path_params["name"])) is None:
-            raise InputError("there is no such figure")
-        return _svg(panel.drawing, view.mark)
+            return HistoryView(store, chip, numbers.index(last.calibration) + 1)
 
     def _view(self, request: Request) -> CalibrationView:
         with self._reader.database() as database:
@@ -79,16 +100,12 @@ def _page(template: str, **values: object) -> Response:
     return HTMLResponse(render(template, live=True, **values, **_HELPERS))
 
 
-def _svg(drawing: Drawing, mark: str) -> Response:
-    return Response(encode(draw(drawing, mark), "svg"), media_type="image/svg+xml")
-
-
 def routes(reader: Reader) -> list[Route]:
     """The routes under /calibrations. `which` is a calibration's number or uuid, or "last"."""
     pages = _Pages(reader)
     return [
         Route("/calibrations", pages.chips),
         Route("/calibrations/{which}", pages.report),
-        Route("/calibrations/{which}/history.svg", pages.history_figure),
         Route("/calibrations/{which}/{name}.svg", pages.figure),
+        Route("/calibrations/{which}/history/{name}.svg", pages.history_figure),
     ]

@@ -3,15 +3,18 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from itertools import takewhile
 from urllib.parse import urlencode
 
-from labctl.display.figures.canvas import Drawing
+from labctl.display.figures.canvas import Panel
 from labctl.display.figures.history import over_time
+from labctl.display.text.calibration_verdict import Outcome
 from labctl.display.text.chip_history import Entry, history, in_time_order
 from labctl.store.calibrations import CalibrationStore, CalibrationSummary
 
 # The calibrations on one page and in its figure. Only theirs are read, so the page stays quick.
 PAGE_SIZE = 100
+HISTORY_FIGURE = "over-time"
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,14 @@ class ChipList:
     def in_use(self) -> CalibrationSummary | None:
         """The calibration that the chip's runs use."""
         return next((each for each in self.summaries if each.active), None)
+
+    @property
+    def later_doubts(self) -> list[CalibrationSummary]:
+        """The calibrations after the one in use that failed or found a problem, newest first."""
+        later = takewhile(lambda each: not each.active, reversed(self.summaries))
+        return [
+            each for each in later if each.passed is not None and Outcome.of(each).level != "good"
+        ]
 
     @property
     def pages(self) -> int:
@@ -60,18 +71,11 @@ class HistoryView:
         self.chip = chip
         self.entries = history(store, chip.summaries, slice(max(count - PAGE_SIZE, 0), count))
 
-    @property
-    def source(self) -> str:
-        """The address of the figure. It changes whenever the figure does."""
-        last = self.entries[-1].summary
-        return (
-            f"/calibrations/{last.calibration}/history.svg?v={last.uuid}-{len(self.chip.summaries)}"
-        )
-
-    @property
-    def drawing(self) -> Drawing:
-        """The figure."""
-        return partial(over_time, entries=self.entries)
+    def panels(self) -> dict[str, Panel]:
+        """Its one figure, by name."""
+        return {
+            HISTORY_FIGURE: Panel("The chip over time", partial(over_time, entries=self.entries))
+        }
 
     @property
     def mark(self) -> str:

@@ -104,7 +104,7 @@ def _heater_chip_facts(calibration: Calibration) -> dict[str, str]:
     heaters = len(layout.heaters)
     ohm = measured.resistances_ohm(model.resistance_ohm, model.held)[:heaters]
     turn_mw = measured.of_live_heaters(model, model.power_2pi_mw)[:heaters]
-    crosstalk = np.abs(measured.crosstalk_percent(model))
+    crosstalk = measured.crosstalk_percent(model)
     inputs, outputs = measured.port_losses_db(calibration)
     facts = {
         "layout": f"{layout.name or 'from a table'}: {heaters} heaters, "
@@ -118,7 +118,7 @@ def _heater_chip_facts(calibration: Calibration) -> dict[str, str]:
         "input phases": _INPUT_PHASES[model.input_phases_known],
     }
     if not np.isnan(crosstalk).all():
-        facts["crosstalk"] = f"up to {np.nanmax(crosstalk):.2g} %"
+        facts["crosstalk"] = f"up to {np.nanmax(np.abs(crosstalk)):.2g} %"
     if not measured.rests_on_table(calibration):
         facts["loss per cell"] = f"{model.cell_loss_db:.2g} dB"
     if not np.isnan(inputs).any():

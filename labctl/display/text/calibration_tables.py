@@ -104,6 +104,8 @@ def _couplers(calibration: Calibration) -> Table:
         [str(step), f"{guide} and {guide + 1}", number_text(value, ".1f")]
         for (step, guide), value in zip(places, values, strict=True)
     ]
+    if np.isnan(values).all():
+        rows = [["all", "all", NOT_MEASURED]]
     note = "The coupling is the share of the light that crosses. An ideal coupler has 50 %."
     return Table("Couplers", note, ["step", "waveguides", "coupling (%)"], rows)
 
@@ -111,16 +113,18 @@ def _couplers(calibration: Calibration) -> Table:
 def _crosstalk(model: ChipModel) -> Table:
     values = measured.crosstalk_percent(model)
     most = max(_MOST_CROSSTALK_ENTRIES // len(values), 1)
-    rows = [
-        [str(model.channels[heater]), _disturbed(model, column, most)]
-        for heater, column in enumerate(values.T)
-        if model.channels[heater] >= 0
-    ]
     note = "Each share is of the phase that the driven heater gives its own waveguide."
-    if most < len(values) - 1:
-        note += f" A row has its {most} largest, and `labctl calibration export` has them all."
-    else:
-        note += " A pair that is not listed was not measured."
+    rows = [["all", NOT_MEASURED]]
+    if model.has_crosstalk:
+        rows = [
+            [str(model.channels[heater]), _disturbed(model, column, most)]
+            for heater, column in enumerate(values.T)
+            if model.channels[heater] >= 0
+        ]
+        if most < len(values) - 1:
+            note += f" A row has its {most} largest, and `labctl calibration export` has them all."
+        else:
+            note += " A pair that is not listed was not measured."
     header = ["driven channel", "disturbed channels, with their shares in %"]
     return Table("Thermal crosstalk", note, header, rows, ends_in_prose=True)
 

@@ -146,6 +146,8 @@ def _meaning(calibration: Calibration) -> str:
             return "since no uncertainty is stored with this calibration"
         return "since this bench cannot take the two-bucket run that it is computed for"
     mark = f" (pass mark {checked.pass_error:g})" if checked and checked.pass_error else ""
+    if checked and calibration.processor and not mark:
+        mark = " (no pass mark was set)"
     size = "up to M = 3, N = 2"
     if calibration.expected_error_for:
         size = "M = {}, N = {}".format(*calibration.expected_error_for)

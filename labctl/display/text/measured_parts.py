@@ -91,6 +91,9 @@ def stored_crosstalk_percent(model: ChipModel) -> Array:
 
 def crosstalk_percent(model: ChipModel) -> Array:
     """The crosstalk between live heaters. The diagonal is NaN, as is all of a heater table's."""
+    if not model.has_crosstalk:
+        # That of a large chip would take 130 MB.
+        return np.broadcast_to(np.nan, (len(model.layout.heaters),) * 2)
     values = stored_crosstalk_percent(model)
     live = model.live[: len(values)]
     return np.where(np.outer(live, live) & (values != 0), values, np.nan)
