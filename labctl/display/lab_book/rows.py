@@ -66,6 +66,7 @@ def bare_entry(run: RunSummary, analysis: int | None = None, warning: str = "") 
 
 def entries_of(run: RunSummary, analysis: int, result: Result, by_point: bool) -> Iterator[Entry]:
     """The row of one `analysis` of a `run`; or if a scan is wanted `by_point`, each point's."""
+    result = result.model_copy(update={"analysis": analysis})
     cells = bare_entry(run, analysis).cells
     cells["simulated"] = cells["simulated"] or is_simulated(result)
     cells["used"] = counts_used(result) or ALL_COUNTS
@@ -86,7 +87,8 @@ def entries_of(run: RunSummary, analysis: int, result: Result, by_point: bool) -
 
 def _entry(run: RunSummary, cells: Row, result: Result, found: list[Quantity]) -> Entry:
     left_open = [each.key for each in found if each.value is None]
-    quote, trust = figure_to_quote(result), trust_in(result)
+    quote = figure_to_quote(result)
+    trust = trust_in(result, None if isinstance(result, ScanPoint) else run)
     own: Row = {
         "quote": quote.key if quote else None,
         "trust": trust.level,

@@ -65,7 +65,7 @@ def _why_bad(result: Result) -> str:
     if result.scan is not None:
         return "The model does not explain the counts of some points."
     if result.click_patterns is not None:
-        return "The counts are far from what the calibration predicts."
+        return "The counts are far from the prediction."
     if result.fit.cause == "input phases" and lacks_phases(result):
         if certifies(result.schedule):
             return _without_phases(result)
@@ -115,7 +115,7 @@ def _what_fits(result: Result) -> str:
             return "The model explains each point's counts. No dip or fringe is fitted."
         return f"The fitted {curve.fit.model} explains the points."
     if result.click_patterns is not None:
-        return "The counts are close to what the calibration predicts."
+        return "The counts are close to the prediction."
     if not is_tested(result):
         return "The fit converged, but this schedule cannot test the model."
     return "The model explains the counts, and the fit converged."

@@ -15,7 +15,7 @@ from labctl.reconstruct.analysis.remarks import DO_NOT_QUOTE
 from labctl.reconstruct.errors.plane import UNSTATED_PLANE
 from labctl.reconstruct.result import ClickPatterns, UnitaryResult
 from tests.support.builders import experiment
-from tests.support.lab_book import lab_book
+from tests.support.lab_book import change_analyses, lab_book
 
 
 @pytest.fixture
@@ -137,11 +137,14 @@ def test_every_export_of_a_bad_fit_says_so(runs, caplog):
 
 
 def test_an_export_marks_the_entries_that_are_undetermined(runs, caplog):
+    change_analyses(runs["no_phases"], lambda stored: stored["fit"].update(diagonal_widening=2))
+    fitted = labctl.load_result(runs["no_phases"]).rho_hw_std
     labctl.export(runs["no_phases"], "open.npz")
     labctl.export(runs["rho_hw"], "known.npz")
     with np.load("open.npz") as unknown, np.load("known.npz") as known:
         assert (unknown["rho_hw_determined"] == np.eye(3, dtype=bool)).all()
         assert unknown["operators_determined"].sum(axis=1).tolist() == [3, 0, 0]
+        assert np.diag(unknown["rho_hw_std"]) == pytest.approx(2 * np.diag(fitted))
         assert "rho_hw_determined" not in known
     assert "open.npz holds entries that are undetermined" in caplog.text
 

@@ -100,19 +100,23 @@ def _matrices(result: Result) -> Variables:
     if result.rho_hw is not None:
         for cause, errors in (result.error_budget or {}).items():
             variables[f"rho_hw_std_{cause}"] = _MATRICES["rho_hw"], errors
-    return variables | _determined_masks(result)
+    return variables | (_determined_entries(result) if lacks_phases(result) else {})
 
 
-def _determined_masks(result: Result) -> Variables:
-    """Which entries are determined, for each matrix of which some are not."""
-    if not lacks_phases(result):
-        return {}
-    shown = determined_part(result)
-    return {
-        f"{name}_determined": (_MATRICES[name], ~np.isnan(values))
-        for name in _MEASURED_MATRICES
-        if (values := getattr(shown, name)) is not None
-    }
+def _determined_entries(result: Result) -> Variables:
+    """Which entries of each matrix are determined, and the errors that a report gives them."""
+    shown, variables = determined_part(result), Variables()
+    for name in _MEASURED_MATRICES:
+        if (values := getattr(shown, name)) is None:
+            continue
+        dimensions, is_determined = _MATRICES[name], ~np.isnan(values)
+        variables[f"{name}_determined"] = dimensions, is_determined
+        if (widened := getattr(shown, f"{name}_std")) is not None:
+            errors = np.where(is_determined, widened, getattr(result, f"{name}_std"))
+            variables[f"{name}_std"] = dimensions, errors
+    if result.rho_hw is not None and "spread" in (budget := shown.error_budget or {}):
+        variables["rho_hw_std_spread"] = _MATRICES["rho_hw"], np.nan_to_num(budget["spread"])
+    return variables
 
 
 def _key(rate: Rate) -> tuple[int, str]:
