@@ -1,8 +1,8 @@
 """How long a bench takes for the readings of a calibration, as far as its drivers can say."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 from calibration.measuring.plan import LightName
 from drivers import PowerMeter, Switch
@@ -44,6 +44,52 @@ class Stage:
     readings: int = 1
     reading_s: float = 0.0
 
+    def with_settings(self, settings: int) -> "Stage":
+        """The same stage, with another number of settings."""
+        return replace(self, settings=settings)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The stages that a calibration is expected to go through.
+
+    Attributes:
+        lights, photons: As in `CalibrationForecast`.
+        courses: For each course, a list of stages for each of the `lights`.
+        setting_s: The time to reach a setting, and to settle there.
+        is_timed: False if photons are counted at a rate that is not known.
+    """
+
+    lights: list[LightName]
+    photons: int | None
+    courses: dict[Course, list[list[Stage]]]
+    setting_s: float
+    is_timed: bool
+
+    def seconds(self, stages: list[Stage]) -> float:
+        """The bench time of `stages`."""
+        return sum(stage.settings * (self.setting_s + stage.reading_s) for stage in stages)
+
+    def forecast(self) -> CalibrationForecast:
+        """The sums over the stages."""
+        least, usual, most = (
+            [stage for stages in self.courses[course] for stage in stages]
+            for course in get_args(Course)
+        )
+
+        def settings(stages: list[Stage]) -> int:
+            return sum(stage.settings for stage in stages)
+
+        return CalibrationForecast(
+            lights=self.lights,
+            photons=self.photons,
+            settings=settings(usual),
+            readings=sum(stage.settings * stage.readings for stage in usual),
+            bench_s=self.seconds(usual) if self.is_timed else None,
+            settings_range=(settings(least), settings(most)),
+            bench_range_s=(self.seconds(least), self.seconds(most)),
+        )
+
 
 class BenchTimes:
     """The stages of a calibration on `bench`, whose devices have been prepared for it.
@@ -57,28 +103,16 @@ class BenchTimes:
         self._bench, self._photons = bench, photons
         self._rate_hz = (rate_hz or event_rate_hz(bench)) if photons else None
 
-    def forecast(
-        self, lights: list[LightName], stages_of: Callable[[Course], list[Stage]], setting_s: float
-    ) -> CalibrationForecast:
-        """The sums over the stages. It takes `setting_s` to reach a setting and to settle there."""
-        least, usual, most = stages_of("shortest"), stages_of("usual"), stages_of("longest")
-
-        def settings(stages: list[Stage]) -> int:
-            return sum(stage.settings for stage in stages)
-
-        def seconds(stages: list[Stage]) -> float:
-            return sum(stage.settings * (setting_s + stage.reading_s) for stage in stages)
-
+    def outline(
+        self,
+        lights: list[LightName],
+        stages_of: Callable[[Course], list[list[Stage]]],
+        setting_s: float,
+    ) -> Outline:
+        """The `Outline` with those `lights` and `setting_s`. `stages_of` gives each course."""
+        courses = {course: stages_of(course) for course in get_args(Course)}
         is_timed = self._rate_hz is not None or not self._photons
-        return CalibrationForecast(
-            lights=lights,
-            photons=self._photons,
-            settings=settings(usual),
-            readings=sum(stage.settings * stage.readings for stage in usual),
-            bench_s=seconds(usual) if is_timed else None,
-            settings_range=(settings(least), settings(most)),
-            bench_range_s=(seconds(least), seconds(most)),
-        )
+        return Outline(lights, self._photons, courses, setting_s, is_timed)
 
     def with_laser(self, settings: int) -> Stage:
         """Settings with the laser in each input, and in any reference."""

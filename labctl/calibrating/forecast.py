@@ -1,4 +1,4 @@
-"""What a chip's first calibration will learn, and how long it will hold the bench.
+"""What a calibration will learn, and how long it will hold the bench.
 
 The stages are those of `sweep.sweep_bench`. The long ones take their numbers of settings from
 `Light.budget`, as the procedure does. Nothing is measured here.
@@ -13,18 +13,16 @@ from calibration.fitting.light import SINGLES_EXPOSURE_SHARE, Light
 from calibration.light import wavelength
 from calibration.light.laser import LaserLight
 from calibration.light.photons import PhotonLight
-from calibration.measuring.plan import SweepPlan
+from calibration.measuring.plan import LightName, SweepPlan
 from calibration.measuring.settings_choice import random_phase_settings, shortest_order
 from calibration.measuring.station import Station
-from calibration.processor.plan import SETTINGS_AFTER_LASER
+from calibration.processor.plan import SETTINGS_AFTER_LASER, ProcessorPlan
 from calibration.steps.procedure import blank_model
 from drivers import Setting
 from labctl.bench.bench import Bench
-from labctl.calibrating.bench_times import BenchTimes, CalibrationForecast, Course, Stage
-from labctl.calibrating.plan import plan_sweep
-from labctl.calibrating.processor import plan_processor
-from labctl.calibrating.session import probe_of
-from labctl.program.nominal import nominal_loads, nominal_turn_mw
+from labctl.calibrating.bench_times import BenchTimes, Course, Outline, Stage
+from labctl.program.nominal import nominal_loads, nominal_model, nominal_turn_mw
+from labctl.store.calibrations import AnyPlan
 
 # The short stages adapt to what they find. These are their usual sizes: the settings of the I-V
 # curves and of the first fringe, and for each jump that measures the settling, its samples and its
@@ -39,43 +37,46 @@ _WAVELENGTH_SHARE = 0.25
 _TIMED_SETTINGS = 40
 
 
-class PlannedCalibration:
-    """The calibration that `labctl calibrate --photons N` would make of an unknown heater chip.
+def outline_of(bench: Bench, plan: AnyPlan, rate_hz: float | None = None) -> Outline:
+    """The stages of any `plan`. The arguments are those of `PlannedCalibration`."""
+    if isinstance(plan, SweepPlan):
+        return PlannedCalibration(bench, plan, rate_hz).outline()
+    return _outline_for_processor(bench, plan, rate_hz)
 
-    It raises what that command would raise before anything moves.
+
+class PlannedCalibration:
+    """The calibration that `plan` will make of a heater chip.
 
     Args:
-        bench: Its devices are prepared for the calibration, and not opened.
-        photons: N.
+        bench: Its devices have been prepared for `plan`. They are not opened.
         rate_hz: The rate of accepted events, if not the bench's own.
 
     Attributes:
-        model: A perfect chip, of which as much is known as this calibration can see.
+        model: A perfect chip, of which as much is known as a first calibration can see.
     """
 
-    def __init__(self, bench: Bench, photons: int, rate_hz: float | None) -> None:
-        self._bench = bench
-        self._plan = plan = plan_sweep(bench, "fit", None, photons, 0, None)
-        if plan.light == "laser":
-            probe_of(bench)
+    def __init__(self, bench: Bench, plan: SweepPlan, rate_hz: float | None) -> None:
+        self._bench, self._plan = bench, plan
         self._times = BenchTimes(bench, plan.photons, rate_hz)
         self._station = station = Station(plan, _no_bench)
         station.envelope.loads = nominal_loads(station.envelope)
         self._lights = _lights_of(plan, station)
-        self.model: ChipModel = blank_model(self._lights[0], nominal_turn_mw(station.envelope))
+        self.model: ChipModel
+        if plan.method == "fit":
+            self.model = blank_model(self._lights[0], nominal_turn_mw(station.envelope))
+        else:
+            self.model = nominal_model(plan.layout, station.envelope)
 
-    def forecast(self) -> CalibrationForecast:
-        """Its settings, readings and bench time."""
-        lights = [light.name for light in self._lights]
-        return self._times.forecast(lights, self._stages, self._setting_s())
+    def outline(self) -> Outline:
+        """Its stages, with their settings and times."""
+        return self._times.outline(_light_names(self._plan), self._stages, self._setting_s())
 
-    def _stages(self, course: Course) -> list[Stage]:
+    def _stages(self, course: Course) -> list[list[Stage]]:
         first, *later = self._lights
-        stages = self._learning(first, course)
-        for light in later:
-            stages += self._adjusting(light, course)
+        opening = self._learning if self._plan.method == "fit" else self._adjusting
+        stages = [opening(first, course), *(self._adjusting(light, course) for light in later)]
         if self._plan.photons and not self._plan.source_inputs:
-            stages += self._comparing_detectors(course)
+            stages.append(self._comparing_detectors(course))
         return stages
 
     def _learning(self, light: Light, course: Course) -> list[Stage]:
@@ -113,14 +114,15 @@ class PlannedCalibration:
         lacking. The usual factor is taken as the geometric mean of those.
         """
         budget = light.budget(from_nothing=False)
+        least = budget.first + budget.batch
         total, share = {
-            "shortest": (budget.batch, 1.0),
+            "shortest": (least, 1.0),
             "usual": (budget.usual, budget.longest**0.5),
             "longest": (budget.most, budget.longest),
         }[course]
         return [
-            self._measuring(light, budget.batch + budget.validation, course),
-            self._measuring(light, total - budget.batch, course, share),
+            self._measuring(light, least + budget.validation, course),
+            self._measuring(light, total - least, course, share),
         ]
 
     def _comparing_detectors(self, course: Course) -> list[Stage]:
@@ -128,10 +130,10 @@ class PlannedCalibration:
         buckets = self._plan.buckets
         is_even = len(buckets) == 2 and all(bucket.is_merged for bucket in buckets)
         mixing = _FEW_MIXING_SETTINGS if is_even else _MANY_MIXING_SETTINGS
-        return [
-            self._times.for_detectors(mixing, course),
-            self._times.for_detectors(wavelength.SETTINGS, course, _WAVELENGTH_SHARE),
-        ]
+        stages = [self._times.for_detectors(mixing, course)]
+        if self._plan.method == "fit":
+            stages.append(self._times.for_detectors(wavelength.SETTINGS, course, _WAVELENGTH_SHARE))
+        return stages
 
     def _measuring(self, light: Light, count: int, course: Course, share: float = 1.0) -> Stage:
         """`Light.measure` of `count` settings, with that `share` of the usual exposure."""
@@ -150,20 +152,22 @@ class PlannedCalibration:
         return self._bench.chip.moving_time_s(settings) / len(settings)
 
 
-def forecast_of_processor(bench: Bench, photons: int, rate_hz: float | None) -> CalibrationForecast:
-    """As `PlannedCalibration.forecast`, for a processor. Its number of settings is fixed."""
-    plan = plan_processor(bench, None, photons, 0)
-    times, lights = BenchTimes(bench, plan.photons, rate_hz), [plan.light]
-    if plan.light == "laser" and plan.photons:
-        lights.append("photons")
+def _outline_for_processor(bench: Bench, plan: ProcessorPlan, rate_hz: float | None) -> Outline:
+    """Its number of settings is fixed, so the courses differ only if the event rate is unknown."""
+    times = BenchTimes(bench, plan.photons, rate_hz)
 
-    def stages(course: Course) -> list[Stage]:
+    def stages(course: Course) -> list[list[Stage]]:
         if plan.light == "photons":
-            return [times.with_photons(plan.settings, course)]
-        counting = [times.for_detectors(SETTINGS_AFTER_LASER, course)] if plan.photons else []
-        return [times.with_laser(plan.settings), *counting]
+            return [[times.with_photons(plan.settings, course)]]
+        counting = [[times.for_detectors(SETTINGS_AFTER_LASER, course)]] if plan.photons else []
+        return [[times.with_laser(plan.settings)], *counting]
 
-    return times.forecast(lights, stages, bench.chip.config.settle_s)
+    return times.outline(_light_names(plan), stages, bench.chip.config.settle_s)
+
+
+def _light_names(plan: AnyPlan) -> list[LightName]:
+    """After a laser, photons measure at least the detectors."""
+    return ["laser", "photons"] if plan.light == "laser" and plan.photons else [plan.light]
 
 
 def _lights_of(plan: SweepPlan, station: Station) -> list[Light]:

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 from uuid import uuid4
@@ -29,8 +29,10 @@ from labctl.calibrating.expected_error import expected_processor_error
 from labctl.calibrating.plan import MAX_MODES, choose_light, photon_fields, require_photons
 from labctl.calibrating.session import Session, open_session, probe_of
 from labctl.calibrating.stages import reading_count
+from labctl.calibrating.tracking import Tracker
 from labctl.errors import InputError
 from labctl.program.calibration_use import calibration_name
+from labctl.safety.hold import Hold
 from labctl.store.calibrations import Sweep, SweepStore
 
 log = logging.getLogger(__name__)
@@ -112,17 +114,19 @@ def sweep_processor(
     plan: ProcessorPlan,
     sweep: Sweep | None,
     base: Calibration | None,
-    progress: Callable[[str, int], None],
+    tracker: Tracker,
+    hold: Hold | None = None,
 ) -> tuple[Calibration, int]:
     """Carry out `plan` on `bench`. Return the calibration and the sweep's number.
 
-    `store`, `sweep` and `progress` are as for `open_session`. If a laser measures the ports alone,
-    the detectors of `base`, the calibration so far, are kept unless they hold its ports' losses.
+    `store`, `sweep`, `tracker` and `hold` are as for `open_session`. If a laser measures the ports
+    alone, the detectors of `base`, the calibration so far, are kept unless they hold its ports'
+    losses.
     """
     with bench.blamed():
         twins = compile_twins(plan, bench.chip)
     plan = plan.model_copy(update={"changes_angles": changes_angles(twins)})
-    with open_session(bench, store, plan, sweep, progress) as session:
+    with open_session(bench, store, plan, sweep, tracker, hold) as session:
         connection, probe = session.connection, session.probe
         station = ProcessorStation(plan, session.take, twins, bench.chip, connection.apply, probe)
         if probe is not None:

@@ -8,19 +8,10 @@ from calibration.measuring.probe import Probe
 from calibration.measuring.readings import Reading
 from drivers import ConfigError, Counts, Exposure, PowerMeter, Switch
 from labctl.bench.bench import Bench
+from labctl.calibrating.tracking import Tracker
 from labctl.safety.connection import Connection
 from labctl.safety.hold import Hold
 from labctl.store.calibrations import AnyPlan, Sweep, SweepStore
-
-_STAGE_NAMES = {
-    "electrical": "I-V curves",
-    "fringe": "a first fringe",
-    "settling": "settling time",
-    "random": "random settings",
-    "aimed": "settings chosen by the fit",
-    "validation": "validation",
-    "detectors": "detectors",
-}
 
 
 def probe_of(bench: Bench) -> Probe:
@@ -41,24 +32,23 @@ def probe_of(bench: Bench) -> Probe:
 class Session:
     """An open bench with its `probe`, if the laser is used, and the `sweep` that it adds to.
 
-    `progress` is called with the name of the stage, and the number of readings so far.
-    `started_s` is the chip's time at the start, or None if the sweep was resumed.
+    `tracker` is told of each reading. `started_s` is the chip's time at the start, or None if the
+    sweep was resumed.
     """
 
     connection: Connection
     probe: Probe | None
     store: SweepStore
     sweep: Sweep
-    progress: Callable[[str, int], None]
+    tracker: Tracker
     started_s: float | None
 
     def take(self, name: str, measure: Callable[[], Reading]) -> Reading:
         """The stored reading of that `name`; or else `measure` it, and store it."""
         if name not in self.sweep.readings:
-            stage = _STAGE_NAMES[name.removeprefix("photons/").partition("/")[0]]
-            self.progress(stage, len(self.sweep.readings))
-            self.connection.hold.show(activity=f"calibrating: {stage}")
-            self.store.add(self.sweep, name, self.connection.attempt(measure, name))
+            reading = self.connection.attempt(self.tracker.timed(name, measure), name)
+            self.store.add(self.sweep, name, reading)
+            self.tracker.note_stored(name)
         return self.sweep.readings[name]
 
     def count(self, exposure: Exposure) -> Counts:
@@ -85,7 +75,7 @@ def open_session(
     store: SweepStore,
     plan: AnyPlan,
     sweep: Sweep | None,
-    progress: Callable[[str, int], None],
+    tracker: Tracker,
     hold: Hold | None = None,
     check: Callable[[Connection], object] = lambda _: None,
 ) -> Iterator[Session]:
@@ -94,7 +84,7 @@ def open_session(
     Args:
         store: Gets each reading as it is taken.
         sweep: An interrupted sweep, whose readings are not taken again; or None for a new one.
-        progress: As in `Session`.
+        tracker: Publishes the progress.
         hold: The caller's hold on the bench, if it has one.
         check: May refuse the open bench, before a new sweep is stored.
     """
@@ -108,7 +98,8 @@ def open_session(
             connection.open(admit_source=probe is None)
             check(connection)
             sweep = sweep or store.create(plan)
-            yield Session(connection, probe, store, sweep, progress, started_s)
+            with tracker.following(sweep, connection.hold):
+                yield Session(connection, probe, store, sweep, tracker, started_s)
     except BaseException as error:
         if sweep is not None and sweep.readings:
             error.add_note("The readings are kept. Add --resume to the same command to continue.")

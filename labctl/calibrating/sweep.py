@@ -1,7 +1,5 @@
 """Running a heater chip's calibration routines on a bench."""
 
-from collections.abc import Callable
-
 from calibration.fitting.search import GOOD_FIT_ERROR
 from calibration.light.laser import LaserLight
 from calibration.measuring.plan import SweepPlan
@@ -15,6 +13,7 @@ from labctl.calibrating.heater_chip import heater_chip
 from labctl.calibrating.heater_survey import HeaterSurvey
 from labctl.calibrating.session import open_session
 from labctl.calibrating.stages import CalibrationBuilder
+from labctl.calibrating.tracking import Tracker
 from labctl.checks.fingerprint import ExpectedFingerprint, take_fingerprint
 from labctl.safety.connection import Connection
 from labctl.safety.hold import Hold
@@ -33,7 +32,7 @@ def sweep_bench(
     plan: SweepPlan,
     sweep: Sweep | None,
     base: Calibration | None,
-    progress: Callable[[str, int], None],
+    tracker: Tracker,
     hold: Hold | None = None,
 ) -> tuple[Calibration, int]:
     """Carry out `plan` on `bench`. Return the calibration and the sweep's number.
@@ -42,7 +41,7 @@ def sweep_bench(
         store: Gets each reading as it is taken.
         sweep: An interrupted sweep, whose readings are not taken again; or None for a new one.
         base: The chip's calibration so far, if any.
-        progress: Called with the name of the stage, and the number of readings so far.
+        tracker: Publishes the progress.
         hold: The caller's hold on the bench, if it has one.
     """
 
@@ -50,7 +49,7 @@ def sweep_bench(
         if plan.method != "fit":
             take_fingerprint(connection, ExpectedFingerprint.of(bench, base, store.database.path))
 
-    with open_session(bench, store, plan, sweep, progress, hold, check) as session:
+    with open_session(bench, store, plan, sweep, tracker, hold, check) as session:
         connection, probe, sweep = session.connection, session.probe, session.sweep
         station = Station(plan, session.take, heater_chip(bench), probe, connection.attempt)
         builder = CalibrationBuilder(station, base, session.count_or_retake)

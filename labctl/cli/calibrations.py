@@ -8,10 +8,12 @@ from cyclopts import App
 
 from labctl import api
 from labctl.cli.common import COMMON, Common
+from labctl.cli.queueing import announce
 from labctl.cli.viewing import OUTPUTS, ReportDestination
 from labctl.display.text.calibration import compare_calibrations, describe, show_calibrations
 from labctl.display.text.terminal import say, table
 from labctl.display.text.words import age
+from labctl.errors import InputError
 from labctl.store.calibrations import CalibrationSummary
 
 app = App(help="Stored calibrations. CALIBRATION is a number, or last.")
@@ -27,6 +29,7 @@ def calibrate(
     photons: int = 2,
     no_detectors: bool = False,
     seed: int | None = None,
+    later: bool = False,
     common: Common = COMMON,
 ) -> int:
     """Learn a heater chip or a vendor's processor, and its detectors; adopt the result if valid.
@@ -41,7 +44,15 @@ def calibrate(
         photons: The number of photons in an event of the source.
         no_detectors: Leave the detectors out, as when the photon source is off.
         seed: Fixes the random settings.
+        later: Only check it, time it and add it to the queue. `labctl queue` then starts.
     """
+    if later:
+        if resume:
+            raise InputError("--resume cannot be queued; a queued calibration resumes by itself")
+        options = {"light": light, "drift": drift, "refine": refine, "photons": photons}
+        options["detectors"] = not no_detectors
+        entries = api.queue([], bench, calibrate=options, start=False, seed=seed, db=common.db)
+        return announce(entries, later, common)
     found = api.calibrate(
         bench,
         light=light,

@@ -62,6 +62,37 @@ class Alignment(BaseModel, frozen=True):
     no_visibility: str | None = None
 
 
+class CalibrationProgress(BaseModel, frozen=True):
+    """How far a calibration has come. It measures until it meets its target, so its end is open.
+
+    Attributes:
+        sweep: The number under which its readings are stored.
+        light, stage: What it is measuring with, and what for.
+        settings: Those that are stored so far.
+        usual_settings, most_settings: Their number at the end, as is usual and if it gives up.
+        left_s: The usual time that it still measures for. None if that is not known, or is over.
+        left_range_s: The least and the most of that time. Neither includes the fits.
+        computed_s: The time that it has spent between its readings, which goes into the fits.
+        computing_since: When the last reading was stored, unless the next has begun.
+    """
+
+    sweep: int
+    light: str
+    stage: str
+    started_at: float
+    settings: int
+    usual_settings: int
+    most_settings: int
+    left_s: float | None
+    left_range_s: tuple[float, float]
+    computed_s: float
+    computing_since: float | None
+
+    def computing_s(self) -> float:
+        """The time since the last reading, or 0 during one."""
+        return 0.0 if self.computing_since is None else max(time.time() - self.computing_since, 0)
+
+
 class Holder(BaseModel, frozen=True):
     """A process that holds a bench, or was the last to hold it.
 
@@ -116,6 +147,7 @@ class Holder(BaseModel, frozen=True):
     counted_at: float | None = None
     count_interval_s: float = 0.0
     alignment: Alignment | None = None
+    calibration: CalibrationProgress | None = None
     powered_marks: list[str] = []
 
     def path(self, suffix: str) -> Path:

@@ -1,15 +1,15 @@
 """Calibrating a chip, and refitting a calibration's stored readings."""
 
-from collections.abc import Callable
-
 from calibration.measuring.plan import LightName, SweepPlan
 from calibration.record import Calibration
 from labctl.api.shared import PathLike, open_calibrations, seed_or_random, warn_of_location
 from labctl.bench.bench import Bench, load_bench
+from labctl.calibrating.forecast import outline_of
 from labctl.calibrating.plan import plan_sweep
 from labctl.calibrating.processor import plan_processor, refit_processor, sweep_processor
 from labctl.calibrating.stages import refit
 from labctl.calibrating.sweep import sweep_bench
+from labctl.calibrating.tracking import Report, Tracker
 from labctl.display.text.progress import stage_counter
 from labctl.errors import InputError
 from labctl.plain_numbers import takes_numpy
@@ -76,47 +76,65 @@ def calibrate(
         progress: Whether to show the progress on a terminal.
     """
     seed = seed_or_random(seed)
+    method, loaded = method_of(drift, refine), load_bench(bench)
+    _require_method(loaded, method)
+    name = calibration_name(loaded)
+    warn_of_location(db)
+    with open_calibrations(db, create=True) as store, stage_counter(progress) as advance:
+        sweep = _unfinished_sweep(SweepStore(store.database), name) if resume else None
+        if sweep is None:
+            counted = photons if detectors else None
+            plan = plan_calibration(loaded, method, light, counted, seed, store.active(name))
+        else:
+            plan = plan_to_resume(loaded, store, sweep)
+        return sweep_and_store(loaded, store, plan, sweep, advance)
+
+
+def method_of(drift: bool, refine: bool) -> str:
+    """The method that those options of `calibrate` ask for."""
     if drift and refine:
         raise InputError("give --drift or --refine, not both; --refine also follows a drift")
     if drift:
-        method = "drift"
-    elif refine:
-        method = "refine"
-    else:
-        method = "fit"
-    loaded = load_bench(bench)
-    name, has_own_mesh = calibration_name(loaded), loaded.chip.keeps_own_limits
-    if refine and has_own_mesh:
+        return "drift"
+    return "refine" if refine else "fit"
+
+
+def plan_calibration(
+    bench: Bench,
+    method: str,
+    light: LightName | None,
+    photons: int | None,
+    seed: int,
+    active: Calibration | None,
+) -> AnyPlan:
+    """As `plan_sweep`, for a heater chip or a processor. It refuses what the bench cannot do."""
+    _require_method(bench, method)
+    if bench.chip.keeps_own_limits:
+        return plan_processor(bench, light, photons, seed)
+    return plan_sweep(bench, method, light, photons, seed, active)
+
+
+def plan_to_resume(bench: Bench, store: CalibrationStore, sweep: Sweep) -> AnyPlan:
+    """The plan that continues `sweep`, unless `bench` has changed so that its readings are void."""
+    began, method, base = sweep.plan, "fit", None
+    if isinstance(began, SweepPlan):
+        method, base = began.method, _base_calibration(store, began)
+    plan = plan_calibration(bench, method, began.light, began.photons, began.seed, base)
+    fixed = [*_FIXED_ON_RESUME, "groups"] if began.groups else _FIXED_ON_RESUME
+    if changed := [k for k in fixed if getattr(began, k, None) != getattr(plan, k, None)]:
         raise InputError(
-            f"{loaded.name}: a processor has no model to refine. Without --refine, its miss is "
-            "measured with the photons too, if [source] states their inputs"
+            f"the bench has changed since that calibration began ({', '.join(changed)}); "
+            "restore it, or start again without --resume"
         )
-    warn_of_location(db)
-    with open_calibrations(db, create=True) as store, stage_counter(progress) as advance:
-        sweeps, base = SweepStore(store.database), store.active(name)
-        sweep = _unfinished_sweep(sweeps, name) if resume else None
-        counted = photons if detectors else None
-        if sweep is not None:
-            light, counted, seed = sweep.plan.light, sweep.plan.photons, sweep.plan.seed
-            if isinstance(sweep.plan, SweepPlan):
-                method, base = sweep.plan.method, _base_calibration(store, sweep.plan)
-        if not has_own_mesh:
-            plan = plan_sweep(loaded, method, light, counted, seed, base)
-            _require_unchanged(sweep, plan)
-            return sweep_and_store(loaded, store, plan, sweep, advance)
-        own_plan = plan_processor(loaded, light, counted, seed)
-        _require_unchanged(sweep, own_plan)
-        made, number = sweep_processor(loaded, sweeps, own_plan, sweep, base, advance)
-        has_passed = made.validation is not None and made.validation.passed
-        return store.summary(store.add(made, number, adopt=has_passed))
+    return plan
 
 
 def sweep_and_store(
     bench: Bench,
     store: CalibrationStore,
-    plan: SweepPlan,
+    plan: AnyPlan,
     sweep: Sweep | None,
-    progress: Callable[[str, int], None],
+    progress: Report,
     hold: Hold | None = None,
 ) -> CalibrationSummary:
     """Measure and fit a calibration, store it, and adopt it under the rule of `calibrate`.
@@ -124,20 +142,24 @@ def sweep_and_store(
     Args:
         bench, store, plan: Where to measure, where to store, and what to measure.
         sweep: The unfinished sweep to continue, or None to start one.
-        progress: Called as each stage advances.
+        progress: Called before the first reading, and then around each.
         hold: The caller's hold on the bench, if it has one already.
     """
-    base, active = _base_calibration(store, plan), store.active(plan.chip)
-    if base is not None and plan.method != "fit":
-        use_model(bench, base)
+    sweeps, active = SweepStore(store.database), store.active(plan.chip)
+    tracker = Tracker(outline_of(bench, plan), progress)
+    newly_dead: set[int] = set()
+    if isinstance(plan, SweepPlan):
+        base = _base_calibration(store, plan)
+        if base is not None and plan.method != "fit":
+            use_model(bench, base)
+        else:
+            warn_of_limits(bench)
+        made, number = sweep_bench(bench, sweeps, plan, sweep, base, tracker, hold)
+        newly_dead = set(made.model.dead) - set(active.model.dead if active else [])
     else:
-        warn_of_limits(bench)
-    fitted, number = sweep_bench(
-        bench, SweepStore(store.database), plan, sweep, base, progress, hold
-    )
-    newly_dead = set(fitted.model.dead) - set(active.model.dead if active else [])
-    is_acceptable = fitted.validation is not None and fitted.validation.passed and not newly_dead
-    return store.summary(store.add(fitted, number, adopt=is_acceptable))
+        made, number = sweep_processor(bench, sweeps, plan, sweep, active, tracker, hold)
+    is_acceptable = made.validation is not None and made.validation.passed and not newly_dead
+    return store.summary(store.add(made, number, adopt=is_acceptable))
 
 
 @takes_numpy
@@ -178,14 +200,9 @@ def _unfinished_sweep(sweeps: SweepStore, chip: str) -> Sweep:
     return sweeps.load(number)
 
 
-def _require_unchanged(sweep: Sweep | None, plan: AnyPlan) -> None:
-    """Refuse to resume `sweep`, if there is one, with a `plan` that its readings do not suit."""
-    if sweep is None:
-        return
-    original = sweep.plan
-    fixed = [*_FIXED_ON_RESUME, "groups"] if original.groups else _FIXED_ON_RESUME
-    if changed := [k for k in fixed if getattr(original, k, None) != getattr(plan, k, None)]:
+def _require_method(bench: Bench, method: str) -> None:
+    if method == "refine" and bench.chip.keeps_own_limits:
         raise InputError(
-            f"the bench has changed since that calibration began ({', '.join(changed)}); "
-            "restore it, or start again without --resume"
+            f"{bench.name}: a processor has no model to refine. Without --refine, its miss is "
+            "measured with the photons too, if [source] states their inputs"
         )

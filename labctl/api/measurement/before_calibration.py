@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from calibration.chip.model import ChipModel
+from calibration.measuring.plan import LightName
 from calibration.record import Calibration
 from drivers import ConfigError
 from drivers.heating.limits import Envelope
@@ -11,8 +12,10 @@ from labctl.api.measurement.plan_record import Plan
 from labctl.api.shared import PathLike
 from labctl.bench.bench import Bench, rebuilt
 from labctl.calibrating.bench_times import CalibrationForecast
-from labctl.calibrating.forecast import PlannedCalibration, forecast_of_processor
+from labctl.calibrating.forecast import PlannedCalibration, outline_of
 from labctl.calibrating.heater_chip import heater_chip
+from labctl.calibrating.plan import plan_sweep
+from labctl.calibrating.processor import plan_processor
 from labctl.errors import InputError
 from labctl.program.calibration_use import adopted_calibration, use_model
 from labctl.program.nominal import nominal_calibration, nominal_loads, nominal_model
@@ -35,20 +38,24 @@ def awaits_calibration(bench: Bench, db: PathLike | None) -> bool:
     return has_heaters and adopted_calibration(bench, db) is None
 
 
-def nominal_bench(bench: Bench, photons: int, rate_hz: float | None) -> NominalBench:
+def nominal_bench(
+    bench: Bench, photons: int | None, rate_hz: float | None, light: LightName | None = None
+) -> NominalBench:
     """A copy of `bench` whose chip has a nominal model. The devices of `bench` never get one.
 
-    `photons` is the experiment's N, and `rate_hz` the event rate if it is not the bench's own.
+    `photons` and `light` are those of the calibration to come, as for `plan_sweep`. `rate_hz` is
+    the event rate, if it is not the bench's own.
     """
     bench = rebuilt(bench)
     forecast, obstacle = None, None
     try:
-        planned = PlannedCalibration(bench, photons, rate_hz)
+        plan = plan_sweep(bench, "fit", light, photons, 0, None)
+        planned = PlannedCalibration(bench, plan, rate_hz)
     except (InputError, ConfigError) as error:
         # A table of the heaters can still be imported.
         model, obstacle = _whole_chip(bench), str(error)
     else:
-        model, forecast = planned.model, planned.forecast()
+        model, forecast = planned.model, planned.outline().forecast()
     calibration = nominal_calibration(bench, heater_chip(bench).config.name, model)
     if obstacle:
         # Such a table comes without an uncertainty. That also spares a huge chip a huge fit.
@@ -105,8 +112,9 @@ def processor_forecast(
     """
     if not (bench.file.source.inputs or bench.names("meters")):
         return None
+    bench = rebuilt(bench)
     try:
-        return forecast_of_processor(rebuilt(bench), photons, rate_hz)
+        return outline_of(bench, plan_processor(bench, None, photons, 0), rate_hz).forecast()
     except (InputError, ConfigError):
         return None
 

@@ -13,10 +13,11 @@ from labctl.calibrating.drift_check import Drift, check_drift
 from labctl.calibrating.plan import plan_sweep
 from labctl.display.text.progress import stage_counter
 from labctl.errors import InputError
+from labctl.experiment import Experiment
 from labctl.program.calibration_use import use_active_calibration, use_calibration
 from labctl.safety.hold import Hold
 from labctl.store.calibrations import CalibrationStore, SweepStore
-from labctl.store.queue import Job
+from labctl.store.jobs import Job
 from labctl.store.runs import RunStore
 from labctl.store.sqlite.database import Database
 
@@ -41,7 +42,7 @@ class DriftWatch:
         self._latest: tuple[SweepPlan, float, Drift] | None = None
         self._has_warned = False
 
-    def before_run(self, bench: Bench, job: Job) -> tuple[str | None, str | None]:
+    def before_run(self, bench: Bench, job: Job[Experiment]) -> tuple[str | None, str | None]:
         """Refresh the calibration if need be. Return a line for the run's log, and any caveat."""
         if (calibration := use_active_calibration(bench, self._database.path)) is None:
             return None, None
@@ -68,7 +69,7 @@ class DriftWatch:
         log.warning("%s", caveat)
         return f"before the run, {drift}; a refresh was not adopted", caveat
 
-    def after_run(self, bench: Bench, job: Job, number: int) -> None:
+    def after_run(self, bench: Bench, job: Job[Experiment], number: int) -> None:
         """Measure and store how far `bench` is from the calibration of `job`'s run `number`."""
         runs = RunStore(self._database)
         if (uuid := runs.load(number).setup.bench.calibration) is None:
@@ -99,16 +100,18 @@ class DriftWatch:
     def _check(self, bench: Bench, plan: SweepPlan, calibration: Calibration) -> Drift:
         return check_drift(bench, plan, calibration, self._database.path, self._hold)
 
-    def _refresh_plan(self, bench: Bench, job: Job, calibration: Calibration) -> SweepPlan | None:
+    def _refresh_plan(
+        self, bench: Bench, job: Job[Experiment], calibration: Calibration
+    ) -> SweepPlan | None:
         """The plan of a drift refresh, or None if the bench cannot make one.
 
         It uses as many photons as the calibration did. A prepared state is checked with photons if
         the calibration used them, since the laser may be off for the night.
         """
-        photons = job.experiment.photons
+        photons = job.request.photons
         if (sweep := self._calibrations.summary(calibration.uuid).sweep) is not None:
             photons = SweepStore(self._database).load(sweep).plan.photons or photons
-        by_photons = calibration.photon_inputs and job.experiment.preparation
+        by_photons = calibration.photon_inputs and job.request.preparation
         light: LightName | None = "photons" if by_photons else None
         try:
             return plan_sweep(bench, "drift", light, photons, job.seed, calibration)

@@ -1,4 +1,4 @@
-"""Adding experiments to the stored queue, listing it, and removing entries."""
+"""Adding runs and calibrations to the stored queue, listing it, and removing entries."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -9,14 +9,20 @@ from typing import Any
 from uuid import uuid4
 
 from drivers import ConfigError
-from labctl.api.measurement.plan_figures import duration_of
-from labctl.api.measurement.preparing import compile_now_for
-from labctl.api.measurement.queue_work import Report, Worker, bench_for_next_entry
+from labctl.api.measurement.before_calibration import awaits_calibration
+from labctl.api.measurement.calibration_task import checked_options, label_of
+from labctl.api.measurement.queue_work import (
+    Report,
+    Worker,
+    in_working_order,
+    serves_runs,
+    task_for,
+)
+from labctl.api.measurement.task import Outlook
 from labctl.api.shared import (
     PathLike,
     checked_seed,
     if_interrupted,
-    open_store,
     seed_or_random,
     warn_of_location,
 )
@@ -26,15 +32,10 @@ from labctl.errors import InputError
 from labctl.experiment import Experiment, with_metadata
 from labctl.files.settings import load_experiment
 from labctl.plain_numbers import takes_numpy
-from labctl.program.calibration_use import use_active_calibration
-from labctl.program.caveats import warn_before_running
-from labctl.program.compiling import prepare_program
-from labctl.program.early_start import for_time_estimate
-from labctl.program.program import Program
-from labctl.program.wiring import event_rate_hz, wire
-from labctl.progress import StageProgress, interruptibly, within
+from labctl.progress import StageProgress, within
 from labctl.status.holders import live_holders
-from labctl.store.queue import Job, QueueEntry, QueueStore
+from labctl.store.jobs import CalibrationOptions, Job
+from labctl.store.queue import QueueEntry, QueueStore
 from labctl.store.sqlite.database import Database
 from labctl.store.sqlite.location import database_path
 
@@ -49,6 +50,7 @@ def queue(
     experiments: Sequence[Experiment | PathLike] = (),
     bench: PathLike | None = None,
     *,
+    calibrate: bool | Mapping[str, Any] = False,
     start: bool = True,
     check_drift: bool = True,
     seed: int | None = None,
@@ -67,11 +69,15 @@ def queue(
             entries are run.
         bench: A bench file or a simulated preset. By default "sim:ideal"; or, without
             `experiments`, the bench of the unfinished entries.
-        start: If False, the experiments are checked and added, but not run.
+        calibrate: Whether to queue a calibration of the `bench` before the experiments, so that the
+            chip needs none yet. In place of True, give any of `light`, `drift`, `refine`, `photons`
+            and `detectors`, as for `labctl.calibrate`. `photons` is by default that of the first
+            experiment. If the calibration is not adopted, the experiments stay waiting.
+        start: If False, the entries are checked and added, but not run.
         check_drift: Whether to check a heater chip for drift before the first run and after each.
             The drift enters that run's error bars, and a large one refreshes the calibration.
         seed: The first experiment's seed, as for `run`. The others get seed + 1, seed + 2 and so
-            on. By default each gets a random one.
+            on. A calibration gets `seed` too. By default each gets a random one.
         metadata: Keys with text or numbers for each of the `experiments`, beside its [metadata].
         db: The database file. By default $LABCTL_DB, or else labctl.db in the working folder.
         progress: Whether to show the progress on a terminal.
@@ -87,14 +93,18 @@ def queue(
         raise InputError(f"at most {MAX_EXPERIMENTS} experiments can be queued at once")
     if metadata and not experiments:
         raise InputError("metadata is for the experiments that are added; name their files")
-    jobs = [_job(each, index, seed) for index, each in enumerate(experiments)]
-    jobs = [replace(job, experiment=with_metadata(job.experiment, metadata)) for job in jobs]
+    runs = [_run_job(each, index, seed, metadata) for index, each in enumerate(experiments)]
+    jobs: list[Job[Any]] = [*runs]
+    if calibrate or isinstance(calibrate, Mapping):
+        if not bench:
+            raise InputError("a calibration needs its bench; name it, as in --bench bench.toml")
+        jobs.insert(0, _calibration_job(calibrate, runs, seed))
     loaded = load_bench(bench or (DEFAULT_BENCH if jobs else _bench_of_unfinished(db)))
     with (
         if_interrupted("Nothing was added to the queue."),
         progress_bar("checking", progress) as advance,
     ):
-        jobs = [_checked_and_timed(job, loaded, db, advance) for job in jobs]
+        jobs = _checked_and_timed(jobs, loaded, db, advance)
     warn_of_location(db)
     with Database(db, create=bool(jobs)) as database:
         store, has_worker = QueueStore(database), _has_worker(loaded, database.path)
@@ -106,10 +116,9 @@ def queue(
         if not numbers and not added:
             raise InputError(f"nothing is queued for {loaded.name}")
         if start and not has_worker:
-            unchecked = [] if jobs else store.unfinished(loaded.name)
-            waiting = [store.job(entry.entry) for entry in unchecked if entry.status == "waiting"]
             worker = Worker(store, loaded, check_drift, progress, report or (lambda _: None))
-            numbers += worker.work(numbers, partial(_check_all, waiting, loaded, db))
+            check = (lambda _: None) if jobs else partial(_check_waiting, store, loaded)
+            numbers += worker.work(numbers, check)
         return [entry for entry in store.entries(numbers + added) if entry.status != "removed"]
 
 
@@ -129,7 +138,7 @@ def queued(*, db: PathLike | None = None) -> list[QueueEntry]:
 def unqueue(entries: Sequence[int] | None = None, *, db: PathLike | None = None) -> list[int]:
     """Take unfinished entries off the queue, and return their numbers.
 
-    Their counts stay stored, and a run that is under way goes on.
+    Their counts stay stored, and a run or a calibration that is under way goes on.
 
     Args:
         entries: Their numbers, as `queued` gives them in `entry`. By default all unfinished ones.
@@ -144,74 +153,104 @@ def unqueue(entries: Sequence[int] | None = None, *, db: PathLike | None = None)
 
 
 def _already_queued(
-    jobs: list[Job], earlier: dict[int, Job], has_seeds: bool
-) -> tuple[list[int], list[Job]]:
+    jobs: list[Job[Any]], earlier: dict[int, Job[Any]], has_seeds: bool
+) -> tuple[list[int], list[Job[Any]]]:
     """The `earlier` entries that match one of `jobs`, and the jobs that match none."""
     unmatched, new = dict(earlier), []
     for job in jobs:
-        same_experiment = [
-            entry for entry, old in unmatched.items() if old.measures_the_same_as(job)
+        request = job.stored_request()
+        same_request = [
+            entry for entry, old in unmatched.items() if old.stored_request() == request
         ]
         matches = [
-            entry for entry in same_experiment if not has_seeds or unmatched[entry].seed == job.seed
+            entry for entry in same_request if not has_seeds or unmatched[entry].seed == job.seed
         ]
         if matches:
             del unmatched[matches[0]]
             continue
         new.append(job)
-        if earlier:
+        if any(old.kind == job.kind for old in earlier.values()):
             log.warning(
                 "%s differs in its %s from the entry of the interrupted queue, so it is added. "
                 "That entry stays; `labctl queue --remove` takes off one that is unfinished",
                 job.label,
-                "seed" if same_experiment else "contents",
+                "seed" if same_request else "contents",
             )
     return [entry for entry in earlier if entry not in unmatched], new
 
 
-def _job(experiment: Experiment | PathLike, index: int, first_seed: int | None) -> Job:
-    is_file = not isinstance(experiment, Experiment)
-    label = Path(str(experiment)).name if is_file else f"experiment {index + 1}"
-    seed = None if first_seed is None else checked_seed(first_seed) + index
-    seed = seed_or_random(seed)
-    return Job(label, load_experiment(experiment), seed, None, uuid4().hex)
+def _run_job(
+    given: Experiment | PathLike,
+    index: int,
+    first_seed: int | None,
+    metadata: Mapping[str, Any] | None,
+) -> Job[Experiment]:
+    is_file = not isinstance(given, Experiment)
+    label = Path(str(given)).name if is_file else f"experiment {index + 1}"
+    seed = seed_or_random(None if first_seed is None else checked_seed(first_seed) + index)
+    return Job(label, with_metadata(load_experiment(given), metadata), seed, uuid4().hex)
 
 
-def _check_all(jobs: list[Job], bench: Bench, db: PathLike | None, progress: StageProgress) -> None:
+def _calibration_job(
+    given: bool | Mapping[str, Any], runs: list[Job[Experiment]], seed: int | None
+) -> Job[CalibrationOptions]:
+    keywords = dict(given) if isinstance(given, Mapping) else {}
+    if runs:
+        keywords.setdefault("photons", runs[0].request.photons)
+    options = checked_options(keywords)
+    return Job(label_of(options), options, seed_or_random(seed), uuid4().hex)
+
+
+def _checked_and_timed(
+    jobs: list[Job[Any]], bench: Bench, db: PathLike | None, progress: StageProgress
+) -> list[Job[Any]]:
+    """`jobs` with their forecasts. Each is checked for the chip as those before it leave it."""
+    if not jobs:
+        return []
+    outlook, checked = _outlook_behind_queue(bench, db), []
     for job in jobs:
-        _checked_and_timed(job, bench, db, progress)
+        checked.append(_checked(job, outlook, progress))
+        if job is not jobs[-1]:
+            outlook = task_for(job).outlook_after(outlook)
+    return checked
 
 
-def _checked_and_timed(job: Job, bench: Bench, db: PathLike | None, progress: StageProgress) -> Job:
-    """Make every check that a run makes before it starts, and return `job` with its duration."""
-    bench = bench_for_next_entry(bench)
+def _outlook_behind_queue(bench: Bench, db: PathLike | None) -> Outlook:
+    """What a new job can expect, once the unfinished entries of `bench` are done."""
+    outlook, path = Outlook(bench, db), database_path(db)
+    if not (path.exists() and path.stat().st_size):
+        return outlook
+    with Database(path, read_only=True) as database:
+        store = QueueStore(database)
+        entries = filter(serves_runs, store.unfinished(bench.name))
+        jobs = [store.job(entry.entry) for entry in entries]
+    for job in jobs:
+        outlook = task_for(job).outlook_after(outlook)
+    return outlook
+
+
+def _check_waiting(store: QueueStore, bench: Bench, progress: StageProgress) -> None:
+    """Check the waiting entries again, since the bench may have changed since they were added."""
+    outlook, entries = Outlook(bench, store.database.path), in_working_order(store, bench)
+    for entry in entries:
+        job = store.job(entry.entry)
+        if entry.status == "waiting":
+            _checked(job, outlook, progress)
+        if entry is not entries[-1]:
+            outlook = task_for(job).outlook_after(outlook)
+
+
+def _checked(job: Job[Any], outlook: Outlook, progress: StageProgress) -> Job[Any]:
     try:
-        # A simulated detector knows its rate only once it is wired.
-        wire(bench, job.experiment)
-        rate_hz = event_rate_hz(bench) or _last_rate_hz(job, bench, db)
-        progress = within(progress, job.label)
-        program = prepare_program(
-            job.experiment,
-            bench,
-            use_active_calibration(bench, db),
-            rate_hz,
-            progress=progress,
-            check=Program.require_estimator,
-            compile_now=compile_now_for(job.experiment),
-        )
-        warn_before_running(program)
-        forecast = partial(duration_of, for_time_estimate(program), rate_hz)
-        duration_s = interruptibly(forecast, within(progress, "forecasting"))
-        return replace(job, duration_s=duration_s)
+        forecast = task_for(job).check(outlook, within(progress, job.label))
     except (InputError, ConfigError) as error:
-        raise type(error)(f"{job.label}: {error}") from error
-
-
-def _last_rate_hz(job: Job, bench: Bench, db: PathLike | None) -> float | None:
-    if not database_path(db).exists():
-        return None
-    with open_store(db) as store:
-        return store.last_event_rate_hz(bench.name, job.experiment.photons)
+        refusal = type(error)(f"{job.label}: {error}")
+        if outlook.nominal is not None:
+            refusal.add_note("This is for a perfect chip, as the queued calibration will see it.")
+        elif awaits_calibration(outlook.bench, outlook.db) and not task_for(job).serves_runs:
+            refusal.add_note("`labctl queue --calibrate` puts a calibration before the runs.")
+        raise refusal from error
+    return replace(job, duration_s=forecast.duration_s, remark=forecast.remark)
 
 
 def _bench_of_unfinished(db: PathLike | None) -> str:

@@ -25,8 +25,9 @@ from rich.table import Column
 from rich.text import Text
 
 from labctl.display.text.terminal import DRAWING_TIMEOUT_S, REDRAW_INTERVAL_S
-from labctl.display.text.words import printable
+from labctl.display.text.words import duration, printable
 from labctl.progress import MEASURING, StageProgress
+from labctl.status.holders import CalibrationProgress
 
 # The speed is averaged over this time, as a long run may store only every few minutes.
 _SPEED_WINDOW_S = 3600
@@ -50,11 +51,28 @@ def progress_bar(title: str, shown: bool = True) -> Iterator[StageProgress]:
 
 
 @contextmanager
-def stage_counter(shown: bool = True) -> Iterator[Callable[[str, int], None]]:
-    """A function to call with (stage, settings so far), for work whose length is not known."""
-    columns = (SpinnerColumn("line"), "{task.description}: {task.completed} settings")
-    with _background_bar("connecting", (*columns, TimeElapsedColumn()), shown) as latest:
-        yield lambda stage, done: latest.update(description=stage, completed=done)
+def stage_counter(shown: bool = True) -> Iterator[Callable[[CalibrationProgress], None]]:
+    """A function that shows a calibration's stage, its settings so far, and its time left."""
+
+    def advance(progress: CalibrationProgress) -> None:
+        left = short_time_left(progress)
+        latest.update(description=f"{progress.stage}: {progress.settings} settings, {left}")
+
+    columns = (SpinnerColumn("line"), TimeElapsedColumn(), "{task.description}")
+    with _background_bar("connecting", columns, shown) as latest:
+        yield advance
+
+
+def rough_duration(seconds: float) -> str:
+    """A time that is only an estimate: in whole seconds, and then in whole minutes."""
+    return duration(max(round(seconds), 1) if seconds < 120 else 60 * round(seconds / 60))
+
+
+def short_time_left(progress: CalibrationProgress) -> str:
+    """A calibration's time left in a few words, as in "about 4 min + fits left"."""
+    if progress.left_s is not None:
+        return f"about {rough_duration(progress.left_s)} + fits left"
+    return f"up to {rough_duration(progress.left_range_s[1])} + fits left"
 
 
 class _Description(ProgressColumn):

@@ -155,7 +155,8 @@ readings = Table(
     Column("content", JSON, nullable=False),
 )
 
-# Entries that one command added share a `batch`. `run_uuid` names the run before it exists.
+# Entries that one command added share a `batch`. `experiment` has the request of the `job`: a run's
+# experiment, or a calibration's options. `store.jobs.Job` describes the rest.
 queue = Table(
     "queue",
     metadata,
@@ -169,4 +170,8 @@ queue = Table(
     Column("duration_s", Float),
     Column("status", Text, nullable=False),
     Column("remark", Text, nullable=False),
+    Column("job", Text, nullable=False, server_default="run"),
+    Column("sweep_id", Integer),
+    Column("held_with", Text),
+    Column("trust", Text),
 )

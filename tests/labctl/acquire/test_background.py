@@ -9,7 +9,7 @@ import labctl
 from drivers import LimitError
 from labctl import Experiment
 from labctl.acquire import background
-from labctl.api.measurement import measuring, queueing
+from labctl.api.measurement import measuring, run_task
 from labctl.api.shared import open_store
 from labctl.program.early_start import sample_of
 from labctl.progress import has_abandoned_work
@@ -236,7 +236,7 @@ def test_a_long_wait_turns_the_heaters_off(monkeypatch):
 def test_a_queue_times_an_entry_from_a_sample_and_starts_it_early(monkeypatch):
     planned_s = labctl.plan(STANDARD, table_bench(), rate_hz=1e4).duration_s
     compiler, compiled_by_then = WatchedCompiler(monkeypatch, free=False), []
-    monkeypatch.setattr(queueing, "event_rate_hz", lambda _: 1e4)
+    monkeypatch.setattr(run_task, "event_rate_hz", lambda _: 1e4)
 
     def release():
         compiled_by_then.extend(compiler.ahead + compiler.behind)

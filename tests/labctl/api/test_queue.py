@@ -8,7 +8,7 @@ import pytest
 import labctl
 from drivers import BenchError
 from labctl import Experiment, InputError
-from labctl.api.measurement import queue_work
+from labctl.api.measurement import run_task
 from labctl.bench.bench import load_bench
 from labctl.display.text.words import toml_lines
 from labctl.status.holders import live_holders
@@ -72,7 +72,7 @@ def test_a_failed_analysis_does_not_end_the_night(monkeypatch, cli):
             raise MemoryError
         return labctl.analyze(number, db=db)
 
-    monkeypatch.setattr(queue_work, "analyse_measured", analyze)
+    monkeypatch.setattr(run_task, "analyse_measured", analyze)
     outcome = cli("queue", *[experiment_file(top=COMPACT)] * 2)
     assert outcome.status == 1 and "counts are stored, but the analysis failed" in outcome.err
     assert statuses() == ["failed", "done"]
@@ -81,7 +81,7 @@ def test_a_failed_analysis_does_not_end_the_night(monkeypatch, cli):
 
 def test_an_analysis_that_ended_the_process_comes_last(monkeypatch):
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(queue_work, "analyse_measured", lambda *_, **__: interrupt())
+        patched.setattr(run_task, "analyse_measured", lambda *_, **__: interrupt())
         labctl.queue([experiment(shots=100)] * 2)
     ended = []
     labctl.queue(
@@ -154,7 +154,7 @@ def test_labctl_safe_between_two_runs_ends_the_queue_without_waiting(monkeypatch
         rescuer.join()
         return labctl.analyze(number, db=db)
 
-    monkeypatch.setattr(queue_work, "analyse_measured", slow_analysis)
+    monkeypatch.setattr(run_task, "analyse_measured", slow_analysis)
     wanted = experiment(shots=200, schedule="compact")
     with emulated() as bench:
         with pytest.raises(labctl.Stopped, match="labctl safe"):

@@ -12,7 +12,7 @@ import pytest
 
 import labctl
 from drivers import BenchError, LimitError
-from labctl.api.measurement import drift_watch, queue_work
+from labctl.api.measurement import drift_watch, queue_work, run_task, task
 from labctl.bench.bench import load_bench
 from labctl.errors import StoreError
 from labctl.safety import windows
@@ -55,7 +55,7 @@ def interrupt(*_):
 
 def before(monkeypatch, name, action, call=1):
     """Do `action` once, before that call of one of the queue's functions."""
-    function, calls = getattr(queue_work, name), []
+    function, calls = getattr(run_task, name), []
 
     def watched(*given, **named):
         calls.append(given)
@@ -63,7 +63,7 @@ def before(monkeypatch, name, action, call=1):
             action()
         return function(*given, **named)
 
-    monkeypatch.setattr(queue_work, name, watched)
+    monkeypatch.setattr(run_task, name, watched)
 
 
 @pytest.fixture
@@ -106,7 +106,7 @@ def test_a_queue_takes_the_locks_of_the_instruments_that_the_file_names_now(benc
 
 
 def test_a_broken_bench_file_ends_the_queue_and_fails_no_entry(monkeypatch):
-    monkeypatch.setattr(queue_work, "_SAVING_S", 0.0)
+    monkeypatch.setattr(task, "_SAVING_S", 0.0)
     file = source_bench()
     before(monkeypatch, "analyse_measured", lambda: write(file, "[chip"))
     with pytest.raises(labctl.InputError, match="not valid TOML"):

@@ -20,7 +20,7 @@ from labctl.store.sqlite import migration
 from labctl.store.sqlite.database import Database
 from tests.support.builders import assert_holds_every_value, experiment_file, sql, unpack
 
-OLD, CURRENT = "0002", "0007"
+OLD, CURRENT = "0002", "0008"
 
 
 def schema_of(path):
