@@ -1,5 +1,6 @@
 """A bench's status. Every statement to the user about the heaters is derived from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -12,6 +13,29 @@ AccountState = Literal["held", "driven", "paused", "safe", "idle", "unknown"]
 # A holder writes its record every 0.4 s. An older record than this has missed three updates, and is
 # not trusted. A shorter time would mistake a busy PC for a frozen holder.
 STALE_S = 1.5
+
+
+@dataclass(frozen=True)
+class ChipState:
+    """The calibration of a bench's chip.
+
+    Attributes:
+        lights: Those with which the bench can calibrate it, the default first.
+        needs_calibration: Whether it cannot run without one.
+        in_use, made: The number of the adopted calibration, and when that was made.
+        unused: The number of its newest calibration, if that is not the one in use.
+    """
+
+    lights: Sequence[str]
+    needs_calibration: bool
+    in_use: int | None = None
+    made: str = ""
+    unused: int | None = None
+
+    @property
+    def awaits_calibration(self) -> bool:
+        """Whether no run can be measured until it has been calibrated."""
+        return self.needs_calibration and self.in_use is None
 
 
 @dataclass(frozen=True)
@@ -33,6 +57,7 @@ class Account:
         held_by: A process that has the instruments but no record: a guardian or `labctl safe`.
         zero: When and how the heaters went to zero, if they have not been driven since.
         is_real: Whether the bench has heaters that outlast a process. An emulator's do.
+        chip: Its chip's calibration. Only the control page looks that up.
     """
 
     bench: str | None
@@ -42,6 +67,7 @@ class Account:
     held_by: str | None = None
     zero: Zero | None = None
     is_real: bool = False
+    chip: ChipState | None = None
 
     @property
     def is_stale(self) -> bool:

@@ -9,6 +9,8 @@ from pydantic import BaseModel, ValidationError
 
 from labctl.files.locks import ensure_folder, state_folder
 
+# The one launch that is no command of labctl's own.
+STARTER_FILES = "starter-files"
 # Logs are kept for 30 days: time to look into a failure, without the folder growing for ever.
 _KEEP_S = 30 * 86400
 

@@ -38,6 +38,14 @@ def awaits_calibration(bench: Bench, db: PathLike | None) -> bool:
     return has_heaters and adopted_calibration(bench, db) is None
 
 
+def lights_of(bench: Bench) -> list[LightName]:
+    """The lights for which the bench file gives the means of a calibration, the default first."""
+    lights: list[LightName] = ["laser"] if bench.names("meters") else []
+    if bench.file.source.inputs:
+        lights.append("photons")
+    return lights
+
+
 def nominal_bench(
     bench: Bench, photons: int | None, rate_hz: float | None, light: LightName | None = None
 ) -> NominalBench:
@@ -110,7 +118,7 @@ def processor_forecast(
     A processor can run without, so a refusal is left to `calibrate`. The arguments are as for
     `nominal_bench`.
     """
-    if not (bench.file.source.inputs or bench.names("meters")):
+    if not lights_of(bench):
         return None
     bench = rebuilt(bench)
     try:

@@ -6,13 +6,18 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import get_args
 
 import psutil
 
+from calibration.measuring.plan import LightName
 from drivers import BenchError
 from labctl.api.bench import steering
+from labctl.api.measurement.calibration_task import checked_options, label_of
+from labctl.api.measurement.chip_watch import ChipWatch
 from labctl.api.measurement.queueing import queued, unqueue
 from labctl.bench.bench import load_bench
 from labctl.bench.salvage import salvage
@@ -28,7 +33,8 @@ from labctl.safety.rescue import cancel_and_ask_to_stop
 from labctl.safety.safe_state import MAY_BE_ON
 from labctl.status.account import Account, account_of
 from labctl.status.holders import Holder
-from labctl.status.launches import Launch, new_log
+from labctl.status.launches import STARTER_FILES, Launch, new_log
+from labctl.store.jobs import CALIBRATION
 from labctl.store.queue import QueueEntry
 
 # Short enough that a person notices no delay after a click.
@@ -60,6 +66,7 @@ class ControlDesk:
         loaded = load_bench(bench)
         self.bench, self.folder, self._db = loaded.name, folder.resolve(), db
         self._devices, self._read_at = list(loaded.devices.values()), self._edited_at()
+        self._chip = ChipWatch(loaded, db)
         self._known: dict[tuple[Path, int], bool] = {}
         self._starting, self._adding = threading.Lock(), threading.Lock()
         self._closed = threading.Event()
@@ -69,6 +76,11 @@ class ControlDesk:
         self._closed.set()
 
     def account(self) -> Account:
+        """`bench_state` with the chip's calibration. The state is read last, to keep it fresh."""
+        chip = self._chip.state()
+        return replace(self.bench_state(), chip=chip)
+
+    def bench_state(self) -> Account:
         """The state of the bench, at the addresses that are currently in its file."""
         return account_of(self.bench, self._lock().sources, self._db)
 
@@ -111,6 +123,8 @@ class ControlDesk:
         """The actions by their posted name. Each takes the posted value and returns a message."""
         return {
             "add": self._add,
+            "calibrate": self._add_calibration,
+            "starter": lambda _: self._write_starter_files(),
             "remove": self._remove,
             "start": lambda _: self._start(),
             "align": self._align,
@@ -123,16 +137,44 @@ class ControlDesk:
     def _add(self, name: str) -> str:
         if name not in self.files():
             raise InputError(f"there is no experiment file of that name in {self.folder}")
-        with _exclusively(self._adding, "another file is being checked; wait for its answer"):
-            entry = self._check_and_queue(name)
+        chip = self._chip.state()
+        if chip and chip.awaits_calibration and chip.lights and not self._unfinished(CALIBRATION):
+            raise InputError("The chip has no calibration yet. Press “Add calibration” first.")
+        entry = self._check_and_queue(name, ["queue", str(self.folder / name)])
         forecast = f"; it takes at least {duration(entry.duration_s)}" if entry.duration_s else ""
         return f"{name} is checked and queued as entry {entry.entry}{forecast}."
 
-    def _check_and_queue(self, name: str) -> QueueEntry:
+    def _add_calibration(self, light: str) -> str:
+        if light not in get_args(LightName):
+            raise InputError(f"choose the light from {', '.join(get_args(LightName))}")
+        label = label_of(checked_options({"light": light}))
+        entry = self._check_and_queue(label, ["calibrate", f"--light={light}"])
+        return f"The calibration is checked and queued as entry {entry.entry}."
+
+    def _unfinished(self, job: str | None = None) -> list[QueueEntry]:
+        """This bench's unfinished entries, or only those of one kind of `job`."""
+        own = (e for e in self.entries() if e.is_unfinished and e.bench == self.bench)
+        return [entry for entry in own if job in (None, entry.job)]
+
+    def _check_and_queue(self, label: str, arguments: list[str]) -> QueueEntry:
+        """Run a command that queues the entry `label`, and return that."""
+        self._check(label, [*arguments, "--later", *self._options()])
+        named = [entry for entry in self.entries() if entry.label == label]
+        if not named:
+            raise InputError(f"{label} was queued, but has been taken off again")
+        return max(named, key=lambda entry: entry.entry)
+
+    def _write_starter_files(self) -> str:
+        if self.files():
+            raise InputError(f"nothing was written, because {self.folder} has experiment files")
+        self._check("each example", [STARTER_FILES, str(self.folder), self.bench, str(self._db)])
+        return f"Wrote {' and '.join(self.files())}."
+
+    def _check(self, name: str, arguments: list[str]) -> None:
         """A search or a forecast can take minutes, and in the server it would delay the polls."""
-        arguments = ["queue", str(self.folder / name), "--later", *self._options()]
-        command = _Command(arguments, start_of_command())
-        command.wait(math.inf, self._closed.is_set)
+        with _exclusively(self._adding, "another check is under way; wait for its answer"):
+            command = _Command(arguments, start_of_command())
+            command.wait(math.inf, self._closed.is_set)
         if command.is_running():
             command.kill()
             raise BenchError(f"labctl watch was closed while {name} was being checked")
@@ -141,10 +183,6 @@ class ControlDesk:
         if ended.error:
             refusal = InputError if ended.status == _EXIT_BAD_INPUT else BenchError
             raise refusal(ended.error.removeprefix("error: "))
-        named = [entry for entry in self.entries() if entry.label == name]
-        if not named:
-            raise InputError(f"{name} was queued, but has been taken off again")
-        return max(named, key=lambda entry: entry.entry)
 
     def _remove(self, entry: str) -> str:
         if not (entry.isdecimal() and len(entry) < 18):
@@ -154,7 +192,7 @@ class ControlDesk:
 
     def _start(self) -> str:
         asked_at = start_of_command()
-        if not any(e.is_unfinished and e.bench == self.bench for e in self.entries()):
+        if not self._unfinished():
             raise InputError("nothing is queued for this bench; add an experiment first")
         started_message = "The queue has started. It goes on if this page or its server is closed."
         return self._launch(["queue"], asked_at, started_message)
@@ -167,7 +205,7 @@ class ControlDesk:
         return self._launch(arguments, start_of_command(), started_message)
 
     def _steer(self, request: Callable[[Holder], steering.Answer]) -> str:
-        if (holder := self.account().holder) is None:
+        if (holder := self.bench_state().holder) is None:
             raise InputError("no process holds the bench")
         answer = request(holder)
         messages = {
@@ -184,7 +222,7 @@ class ControlDesk:
         A running `labctl align` is stopped first. Any other holder makes this fail.
         """
         with _exclusively(self._starting, "a start is under way; wait for its answer"):
-            if (holder := self.account().holder) is not None:
+            if (holder := self.bench_state().holder) is not None:
                 if holder.purpose != "labctl align":
                     raise InputError(f"the bench is held by {holder.purpose}; stop that first")
                 steering.stop_holder(holder)
@@ -202,7 +240,7 @@ class ControlDesk:
         return f"labctl {arguments[0]} has ended."
 
     def _has_started(self, command: "_Command") -> bool:
-        holder = self.account().holder
+        holder = self.bench_state().holder
         if holder is None or holder.process != command.process_id or holder.is_stopping:
             return False
         return holder.is_driving or holder.paused
@@ -237,7 +275,7 @@ class ControlDesk:
     def _account_after_cancelled_starts(self) -> Account:
         """A cancelled start holds the bench for a moment, to find out that it is cancelled."""
         deadline = time.monotonic() + _LETS_GO_WITHIN_S
-        while (account := self.account()).state == "held" and time.monotonic() < deadline:
+        while (account := self.bench_state()).state == "held" and time.monotonic() < deadline:
             time.sleep(_POLL_S)
         return account
 

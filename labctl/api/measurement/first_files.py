@@ -40,7 +40,7 @@ _STATES: dict[int, Table] = {
     3: {"amplitudes": {"1,1,0": 1, "0,1,1": 1, "1,0,1": 1}},
     2: {"amplitudes": {"2,0": 1, "1,1": 1, "0,2": 1}},
 }
-_EXPERIMENT_COMMENTS = {
+EXPERIMENT_COMMENTS = {
     "": f"An experiment for the simulated lab of {_BENCH}. `labctl plan` says what a change costs.",
     "modes": "of the state; at most half of the chip's",
     "photons": "with another number, give `labctl calibrate` its --photons",
@@ -108,7 +108,7 @@ def _texts_of(lab: Lab, folder: Path) -> dict[str, str]:
         tables["chip"]["layout"] = _seen_from(folder, Path(name))
     return {
         _BENCH: commented_toml(tables, comments),
-        _EXPERIMENT: commented_toml(experiment, _EXPERIMENT_COMMENTS),
+        _EXPERIMENT: commented_toml(experiment, EXPERIMENT_COMMENTS),
     }
 
 
@@ -122,7 +122,7 @@ def _simulator() -> Any:
 
 def _experiment_for(bench: Bench, source: SourceName | None) -> Table:
     """The largest of the example experiments that the chip's layout can make."""
-    larger, smallest = (_experiment(modes, source == "outside") for modes in (3, 2))
+    larger, smallest = (example_experiment(modes, source == "outside") for modes in (3, 2))
     if bench.chip.modes >= 2 * larger["modes"]:
         with suppress(LimitError):
             return _compiled(larger, bench)
@@ -135,7 +135,8 @@ def _experiment_for(bench: Bench, source: SourceName | None) -> Table:
         ) from error
 
 
-def _experiment(modes: int, is_from_outside: bool) -> Table:
+def example_experiment(modes: int, is_from_outside: bool) -> Table:
+    """The tables of a tomography of two photons in 3 or 2 `modes`."""
     state = {"state": _STATES[modes]} if is_from_outside else {"preparation": _PREPARATIONS[modes]}
     # The published schedule needs more modes than photons.
     schedule = "standard" if modes > 2 else "compact"

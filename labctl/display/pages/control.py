@@ -19,7 +19,7 @@ from labctl.store.queue import QueueEntry
 
 TOKEN_HEADER = "x-labctl-token"
 CLICKED_HEADER = "x-labctl-clicked-at"
-_QUEUE_ACTIONS = ("add", "remove")
+_QUEUE_ACTIONS = ("add", "calibrate", "remove", "starter")
 
 
 class Desk(Protocol):
@@ -28,7 +28,10 @@ class Desk(Protocol):
     bench: str
 
     def account(self) -> Account:
-        """The bench's present state."""
+        """The bench's present state, with its chip's calibration."""
+
+    def bench_state(self) -> Account:
+        """`account` without the calibration, so that it needs no database."""
 
     def entries(self) -> list[QueueEntry]:
         """The queue's entries."""
@@ -75,7 +78,7 @@ class Control:
         except (BenchError, StoreError, OSError) as error:
             message, status = str(error), 503
         if name not in _QUEUE_ACTIONS:
-            return _answer(message, status, bench=self.desk.account().version)
+            return _answer(message, status, bench=self.desk.bench_state().version)
         if status == 200:
             with suppress(InputError, StoreError):
                 return _answer(message, status, queue=queue_version(self.desk.entries()))

@@ -1,17 +1,17 @@
-"""What the control room says about the bench, the queue and the current run."""
+"""What the control room says about the bench, the queue and the current job."""
 
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from labctl.display.pages.room_calibration import CalibrationCard, Step, first_steps, light_choices
 from labctl.display.pages.views import RunView
 from labctl.display.text.words import ago, duration, local_and_utc
 from labctl.status.account import Account
 from labctl.status.holders import Alignment, Holder
+from labctl.store.jobs import RUN
 from labctl.store.queue import QueueEntry
 
-# The headline numbers that are shown, so that the page fits one screen. The report has them all.
-_MAX_FACTS = 4
 # The first of these figures that a run has is shown.
 _FIGURE_ORDER = ("scan", "patterns", "state", "certificate", "fock", "operators")
 # An instrument's answer, or the next counts, may be this late before the page says so. Shorter
@@ -30,6 +30,11 @@ def sparkline(values: Sequence[float], top: float | None = None) -> str:
 def queue_version(entries: Sequence[QueueEntry]) -> str:
     """A string that changes whenever an unfinished entry is added, removed or changes status."""
     return " ".join(f"{entry.entry}:{entry.status}" for entry in entries if entry.is_unfinished)
+
+
+def _has_lower_bound(entry: QueueEntry) -> bool:
+    """A run takes at least its forecast. A calibration may also meet its target early."""
+    return entry.job == RUN
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,9 @@ class Room:
         self.queue_version = queue_version(queue)
         finished = [entry for entry in queue if not entry.is_unfinished]
         self.queue = [entry for entry in queue if entry.is_unfinished] + finished[::-1]
+        self.calibration: CalibrationCard | None = None
+        if self.holder is not None and self.holder.calibration is not None:
+            self.calibration = CalibrationCard(self.holder.calibration, self._status_of_work())
 
     @property
     def alignment(self) -> Alignment | None:
@@ -178,6 +186,10 @@ class Room:
         assert self.run is not None
         if not self.is_on_this_bench():
             return self.run.summary.status
+        return self._status_of_work()
+
+    def _status_of_work(self) -> str:
+        """Whether the holder's work is "running", "paused" or "stalled"."""
         if self.account.state == "paused":
             return "paused"
         return "stalled" if self.state().level in ("stale", "bad") else "running"
@@ -196,12 +208,17 @@ class Room:
         recent = self.run.trace.recent
         return [sum(each.photons_hz) for each in recent], [each.events_hz for each in recent]
 
-    def facts(self) -> dict[str, str]:
-        """The run's first few headline numbers, always with its precision if it has a goal."""
-        facts = self.run.facts() if self.run else {}
-        count = _MAX_FACTS - 1 if "precision" in facts else _MAX_FACTS
-        first = list(facts)[:count]
-        return {name: text for name, text in facts.items() if name in (*first, "precision")}
+    def lights(self) -> dict[str, str]:
+        """The calibrations that the page offers, by their light."""
+        return light_choices(self.account.chip) if self.account.chip else {}
+
+    def first_steps(self, has_files: bool) -> list[Step]:
+        """What to press, while the controlled bench is free and lacks a calibration or any run."""
+        chip = self.account.chip
+        if chip is None or self.holder is not None or (self.run and not chip.awaits_calibration):
+            return []
+        own = [entry for entry in self.queue if entry.bench == self.account.bench]
+        return first_steps(chip, own, has_files)
 
     def figure(self) -> tuple[str, str] | None:
         """The address and the title of the figure that shows the result."""
@@ -216,28 +233,42 @@ class Room:
 
     def queue_time(self) -> str:
         """The total forecast of the waiting entries, if each has one."""
-        waiting = [entry.duration_s for entry in self.queue if entry.status == "waiting"]
-        if not waiting or None in waiting:
+        waiting = [entry for entry in self.queue if entry.status == "waiting"]
+        times = [entry.duration_s for entry in waiting]
+        if not times or None in times:
             return ""
-        return f"{len(waiting)} waiting, for at least {duration(sum(filter(None, waiting)))}"
+        bound = "at least" if all(map(_has_lower_bound, waiting)) else "about"
+        return f"{len(times)} waiting, for {bound} {duration(sum(filter(None, times)))}"
 
     def entry_time(self, entry: QueueEntry) -> str:
-        """A waiting entry's forecast, or a running entry's time left at its own pace.
-
-        The forecast is a lower bound, since it leaves out the instruments' own time.
-        """
+        """A waiting entry's forecast, or a running entry's time left at its own pace."""
         if entry.status == "waiting":
-            return f"≥ {duration(entry.duration_s)}" if entry.duration_s else ""
+            sign = "≥" if _has_lower_bound(entry) else "≈"
+            return f"{sign} {duration(entry.duration_s)}" if entry.duration_s else ""
+        if self.calibration is not None and self._is_being_measured(entry):
+            # For a run, this is the refresh that comes before it.
+            return "calibrating" if entry.job == RUN else self.calibration.short_time_left()
         is_shown = self.run is not None and self.run.summary.run == entry.run
         if self.run is not None and is_shown and self.run_status() == "running":
             left = self.run.time_left()
             return "" if left == "unknown" else f"{left} left"
         return ""
 
+    def _is_being_measured(self, entry: QueueEntry) -> bool:
+        is_here = self.holder is not None and self.holder.is_queue
+        is_here = is_here and entry.bench == self.account.bench
+        return is_here and self.shown_status(entry) == "measuring"
+
+    def entry_level(self, entry: QueueEntry) -> str:
+        """The CSS class that makes an entry stand out: "bad", "doubtful" or none."""
+        if entry.status == "failed" or entry.trust == "bad":
+            return "bad"
+        return "doubtful" if entry.held or entry.trust == "doubtful" else ""
+
     def shown_status(self, entry: QueueEntry) -> str:
         """An entry's status. One that was started and has no live worker is "interrupted"."""
         if not entry.is_unfinished or entry.status == "waiting":
-            return entry.status
+            return entry.shown_status
         if not any(worker.bench == entry.bench for worker in self._workers):
             return "interrupted"
         if entry.bench != self.account.bench:
@@ -258,5 +289,10 @@ class Room:
         of_run = self.run.warnings() if self.run else []
         # The progress bar says that already.
         found += [each for each in of_run if not each.startswith("The run is unfinished")]
-        failed = [entry for entry in self.queue if entry.status == "failed"]
-        return found + [f"Entry {e.entry} ({e.label}) failed: {e.remark}" for e in failed]
+        for entry in self.queue:
+            name = f"Entry {entry.entry} ({entry.label})"
+            if entry.status == "failed":
+                found.append(f"{name} failed: {entry.remark}")
+            elif entry.trust == "bad":
+                found.append(f"{name} must not be quoted: {entry.remark.replace('+-', '±')}")
+        return found

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import socket
 import time
@@ -10,9 +11,16 @@ import pytest
 
 import labctl
 from labctl.display.text.words import local_and_utc
+from labctl.display.verdict.judging import verdict_of
 from labctl.status.holders import live_holders
 from tests.support.builders import experiment_file, posix_only, wait_for, write
-from tests.support.control_room import ask, press, queue_first_experiment, watching
+from tests.support.control_room import (
+    ask,
+    from_unknown_chip_to_results,
+    press,
+    queue_first_experiment,
+    watching,
+)
 from tests.support.emulated import assert_within_limits_and_safe, emulated, source_of
 from tests.support.stopping import wait_for_pulse
 
@@ -102,6 +110,9 @@ def test_only_a_post_from_the_page_with_the_token_does_anything():
                     assert ask(url, f"/control/{path}", method, **headers)[0] == status
 
         try_all("add?value=e.toml", "remove?value=1", "start", "align?value=straight")
+        try_all("calibrate?value=photons", "starter")
+        for path in ("calibrate?value=sun", "calibrate", "starter"):
+            assert ask(url, f"/control/{path}", **own)[0] == 400
         for name in ("../outside.toml", str(outside.resolve()), "link.toml", ""):
             assert ask(url, f"/control/add?value={quote(name)}", **own)[0] == 400
         assert [entry.status for entry in labctl.queued()] == ["waiting"] and not live_holders()
@@ -167,6 +178,27 @@ def test_local_time_stands_beside_utc(monkeypatch):
 def test_a_new_folder_queues_and_finishes_its_first_experiment(page):
     queue_first_experiment(page)
     assert page.locator("#queue .tag.done").count() == 1
+
+
+@pytest.mark.slow
+def test_a_new_user_goes_from_an_unknown_chip_to_a_run_and_a_scan_on_the_page_alone(page):
+    errors = []
+    page.on("pageerror", lambda error: errors.append(error))
+
+    def fits_the_screen(_state):
+        assert page.evaluate("document.documentElement.scrollHeight") <= 768
+        page.set_viewport_size({"width": 390, "height": 768})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        page.set_viewport_size({"width": 1366, "height": 768})
+
+    with watching("--control", "--bench", "sim:lab") as (_, url, token):
+        said = from_unknown_chip_to_results(page, url, token, fits_the_screen)
+    assert re.search(r"\d (s|min)", said["time left"])
+    assert said["calibration"].startswith("adopted: passed")
+    for name, run in (("run", 1), ("scan", 2)):
+        verdict = verdict_of(labctl.load_result(run))
+        assert said[name] == f"{verdict.name} {verdict.figure}".replace("+-", "±")
+    assert "fidelity" in said["run"] and "visibility" in said["scan"] and not errors
 
 
 @pytest.mark.slow

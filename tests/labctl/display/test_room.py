@@ -12,17 +12,20 @@ import pytest
 import labctl
 from drivers import BenchError
 from labctl.api.measurement.control_desk import ControlDesk
+from labctl.api.measurement.starter_files import write_starter_files
 from labctl.display.pages import room
 from labctl.display.pages.live import _Site
 from labctl.display.pages.room import Room
 from labctl.safety.safe_state import MAY_BE_ON
 from labctl.status.account import Account
-from labctl.status.holders import Holder, live_holders
+from labctl.status.holders import CalibrationProgress, Holder, live_holders
+from labctl.store.calibrations import SweepStore
 from labctl.store.sqlite.location import database_path
-from tests.support.builders import experiment, wait_for, write
+from tests.support.builders import experiment, experiment_file, sql, wait_for, write
 from tests.support.emulated import after_storing, emulated, rewrite, source_of
 from tests.support.own_bench import install, own_bench
 from tests.support.own_drivers import history, volts
+from tests.support.shared import with_calibration
 
 SWAP = [[0, 1], [1, 0]]
 SMALL = experiment(2, 1, seed=1, shots=200)
@@ -121,7 +124,85 @@ def test_the_running_entry_comes_first_and_has_the_runs_own_time_left(monkeypatc
     listed = texts[0].partition("Queue 1 waiting, for at least")[2]
     assert re.findall(r"(\d) experiment \d", listed) == ["3", "4", "2", "1"]
     left = re.search(r"time left: (\S+ s)", texts[0])[1]
-    assert f"{left} left measuring" in listed and listed.count("≥") == 1
+    assert f"{left} left run 3 measuring" in listed and listed.count("≥") == 1
+
+
+def card_of(state="driven", computing_s=None, **changes):
+    progress = {"sweep": 1, "light": "laser", "stage": "validation", "started_at": time.time() - 99}
+    progress |= {"settings": 100, "usual_settings": 250, "most_settings": 700, "computed_s": 10}
+    progress |= {"left_s": 310, "left_range_s": (45.2, 1900)}
+    since = None if computing_s is None else time.time() - computing_s
+    found = CalibrationProgress(**progress | changes, computing_since=since)
+    return room_under(state, calibration=found).calibration
+
+
+def test_a_calibrations_time_left_is_a_range_that_leaves_out_the_fits():
+    usual = card_of()
+    assert (usual.status, usual.stage()) == ("measuring", "Validation, with the laser")
+    assert usual.time_left() == "about 5 min (45 s to 32 min)" and usual.total() == 250
+
+    fitting = card_of(computing_s=30)
+    assert fitting.status == "fitting" and "Fitting the model" in fitting.stage()
+    assert "cannot be forecast" in fitting.fits()
+
+    overdue = card_of(usual_settings=100, left_s=None, left_range_s=(0, 600))
+    assert overdue.time_left() == "up to 10 min" and overdue.total() == 700
+
+    paused = card_of("paused", computing_s=30)
+    assert paused.status == "paused" and "Fitting" not in paused.stage()
+    assert "min" not in paused.time_left() + paused.short_time_left()
+
+
+def test_a_calibration_from_a_terminal_is_followed_too(monkeypatch):
+    add, texts = SweepStore.add, []
+
+    def watched(self, sweep, name, reading):
+        if len(sweep.readings) == 20:
+            texts.append(wait_for(lambda: "20 settings are stored" in (text := shown()) and text))
+            raise KeyboardInterrupt
+        add(self, sweep, name, reading)
+
+    monkeypatch.setattr(SweepStore, "add", watched)
+    with pytest.raises(KeyboardInterrupt):
+        labctl.calibrate("sim:vendor")
+    assert "Random settings, with photons" in texts[0] and "Time left to measure: about" in texts[0]
+    assert "Time left" not in shown()
+
+
+def test_a_run_opens_with_its_figure_and_a_bad_fit_stands_out_in_the_queue():
+    labctl.queue([SMALL] * 2, seed=1)
+    text = shown()
+    assert re.search(r"Run 2 [^.]* The figure to quote.* Target: .* Can it be trusted", text)
+    assert "do not quote" not in text
+    sql("labctl.db", "UPDATE queue SET trust = 'bad' WHERE id = 1")
+    text = shown()
+    assert "run 1 do not quote" in text and "Entry 1 (experiment 1) must not be quoted" in text
+
+
+def test_a_chip_without_a_calibration_says_what_to_press():
+    control = ControlDesk("sim:lab", Path(), database_path(None))
+    chip = control.account().chip
+    assert chip.awaits_calibration and chip.lights == ["laser", "photons"]
+    with pytest.raises(labctl.InputError, match="Press “Add calibration” first"):
+        control.actions()["add"](experiment_file().name)
+    assert not Path("labctl.db").exists()
+    with_calibration("sim:lab")
+    assert control.account().chip.in_use == 1
+    write("labctl.db", "no database")
+    assert control.account().chip is None and control.account().state == "idle"
+
+
+@pytest.mark.parametrize("bench", ["sim:ideal", "sim:vendor-buckets", "sim:outside"])
+def test_the_starter_files_fit_their_bench_and_overwrite_nothing(bench):
+    write_starter_files(Path(), bench, None)
+    files = sorted(Path().glob("*.toml"))
+    entries = labctl.queue(files, bench, calibrate=bench == "sim:outside", start=False)
+    assert [entry.label for entry in entries][-2:] == ["experiment.toml", "fringe.toml"]
+    files[0].unlink()
+    write("fringe.toml", "mine")
+    with pytest.raises(labctl.InputError, match=r"these exist: fringe\.toml"):
+        write_starter_files(Path(), bench, None)
+    assert not files[0].exists() and files[1].read_text() == "mine"
 
 
 def test_a_file_with_a_typo_is_listed_and_adding_it_names_the_typo():
@@ -161,8 +242,8 @@ def test_make_safe_cancels_a_start_that_is_under_way():
 def test_make_safe_waits_for_a_cancelled_start_to_let_go(monkeypatch):
     own_bench()
     control = desk()
-    account, glimpses = control.account, [Account(None, "held", is_real=True)] * 2
-    monkeypatch.setattr(control, "account", lambda: glimpses.pop() if glimpses else account())
+    account, glimpses = control.bench_state, [Account(None, "held", is_real=True)] * 2
+    monkeypatch.setattr(control, "bench_state", lambda: glimpses.pop() if glimpses else account())
     assert "is safe" in control.actions()["safe"]("")
     assert not glimpses
 

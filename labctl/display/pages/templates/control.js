@@ -43,8 +43,8 @@ async function post(action, value) {
 }
 
 async function act(button) {
-  const action = button.dataset.action;
-  const value = action === "add" ? document.getElementById("file").value : button.dataset.value;
+  const { action, choice } = button.dataset;
+  const value = choice ? document.getElementById(choice).value : button.dataset.value;
   const click = ++clicks;
   // "Make safe" stays enabled, even while an earlier click on it is unanswered.
   if (action !== "safe") pending.add(action);
