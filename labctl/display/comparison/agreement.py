@@ -55,9 +55,9 @@ def agreement_of(a: Result, b: Result, groups: list[Group]) -> Agreement:
     """Whether `a` and `b` agree in `groups`, which are their `groups_of`, and in their figure."""
     if not groups and figure_pair(a, b) is None:
         return Agreement("doubtful", "Their numbers cannot be compared", [_why_not(a, b)])
-    remarks = [each for each in (_of_the_figure(a, b), _of_phases(a, b)) if each]
     if faults := _faults(a, b):
-        return Agreement("doubtful", "That cannot be judged", faults + remarks)
+        return Agreement("doubtful", "That cannot be judged", faults)
+    remarks = [each for each in (_of_the_figure(a, b), _of_phases(a, b)) if each]
     if not (pairs := tested_pairs(a, b, groups)):
         reason = "No number has a plain error bar on both sides."
         return Agreement("doubtful", "That cannot be judged", [reason, *remarks])
@@ -105,12 +105,11 @@ def _of_the_figure(a: Result, b: Result) -> str:
         differ = "differ" if a.used and b.used else "may differ"
         return f"Their fidelities are not compared, since their targets {differ}."
     first, second = side_names(a, b)
-    error = None if share_counts(a, b) else pair.error_bar(are_independent=True)
-    amount = rounding.plus_minus(abs(pair.difference), error)
-    if not pair.difference:
-        return f"The {pair.name} is the same in both."
-    way = "higher" if pair.difference > 0 else "lower"
-    return f"The {pair.name} of {second} is {amount} {way} than that of {first}."
+    # Without an error, a difference would only invite a conclusion that it cannot bear.
+    if share_counts(a, b) or (error := pair.error_bar(are_independent=True)) is None:
+        return ""
+    change = rounding.plus_minus(pair.difference, error)
+    return f"From {first} to {second}, the {pair.name} changes by {change}."
 
 
 def _of_phases(a: Result, b: Result) -> str:

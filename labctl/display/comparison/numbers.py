@@ -121,8 +121,8 @@ def real_pairs(rows: Iterable[_ComplexPair]) -> list[Pair]:
 
 def groups_of(a: Result, b: Result) -> list[Group]:
     """All that can be compared of two states or of two scans, the most telling first."""
-    if (curves := like_curves(a, b)) is not None:
-        groups = [Group("fit", "Fitted numbers", _fit_pairs(a, b, curves))]
+    if a.scan and b.scan:
+        groups = [Group("fit", "Fitted numbers", list(_fit_pairs(a, b).values()))]
     elif why_no_states(a, b):
         groups = []
     else:
@@ -152,8 +152,7 @@ def figure_pair(a: Result, b: Result) -> Pair | None:
     if one is None or (a.modes, a.photons) != (b.modes, b.photons):
         return None
     if a.scan or b.scan:
-        fitted = _fit_pairs(a, b, curves) if (curves := like_curves(a, b)) else []
-        return next((pair for pair in fitted if pair.name == _name_of(one)), None)
+        return _fit_pairs(a, b).get(one.key)
     if a.click_patterns or ("fidelity" in one.key and not have_one_target(a, b)):
         return None
     other = next((each for each in quantities(b) if each.label == one.label), None)
@@ -173,17 +172,16 @@ def _quantity_pair(one: Quantity, other: Quantity) -> Pair | None:
     if one.value is None or other.value is None:
         return None
     stds = [None if each.is_lopsided else each.std for each in (one, other)]
-    return Pair(_name_of(one), one.value, stds[0], other.value, stds[1])
+    return Pair(with_unit(one.label, one.unit), one.value, stds[0], other.value, stds[1])
 
 
-def _name_of(quantity: Quantity) -> str:
-    return with_unit(quantity.label, quantity.unit)
-
-
-def _fit_pairs(a: Result, b: Result, curves: tuple[Curve, Curve]) -> list[Pair]:
+def _fit_pairs(a: Result, b: Result) -> dict[str, Pair]:
+    """The numbers that were fitted to the main curves of both, by their key as a `Quantity`."""
+    if a.scan is None or b.scan is None or (curves := like_curves(a, b)) is None:
+        return {}
     one, other = (curve.fit for curve in curves)
-    if a.scan is None or b.scan is None or one is None or other is None or one.model != other.model:
-        return []
+    if one is None or other is None or one.model != other.model:
+        return {}
     of_b = {each.key: each for each in curve_quantities(b.scan, curves[1]) if each.std}
     if one.model == "fringe":
         apart = abs(one.parameters["maximum"].value - other.parameters["maximum"].value)
@@ -191,7 +189,7 @@ def _fit_pairs(a: Result, b: Result, curves: tuple[Curve, Curve]) -> list[Pair]:
         if apart > abs(one.parameters["period"].value) / 2:
             of_b.pop("scan_maximum", None)
     fitted = [each for each in curve_quantities(a.scan, curves[0]) if each.std and each.key in of_b]
-    return [pair for each in fitted if (pair := _quantity_pair(each, of_b[each.key]))]
+    return {each.key: pair for each in fitted if (pair := _quantity_pair(each, of_b[each.key]))}
 
 
 def _group(key: str, title: str, rows: Iterable[_ComplexPair]) -> Group:
@@ -215,8 +213,10 @@ def _entries(one: DensityMatrix, other: DensityMatrix) -> Iterator[_ComplexPair]
     """Those on and above the diagonal."""
     if one.labels != other.labels:
         return
+    # A Windows terminal may lack the ket's bracket.
+    labels = [label.replace("⟩", ">") for label in one.labels]
     for row, column in zip(*np.triu_indices(len(one.values)), strict=True):
-        name = f"{_SYMBOLS[one.key]}[{one.labels[row]},{one.labels[column]}]"
+        name = f"{_SYMBOLS[one.key]}[{labels[row]},{labels[column]}]"
         stds = [None if m.errors is None else m.errors[row, column] for m in (one, other)]
         yield name, one.values[row, column], stds[0], other.values[row, column], stds[1]
 

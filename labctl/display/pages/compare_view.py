@@ -111,6 +111,7 @@ class CompareView:
     Attributes:
         names: What the tables and the figure call each side.
         are_independent: Whether the two results have no count in common.
+        limit: The difference in error bars that chance rarely exceeds, if they can be tested.
         mark: The corner of the figure, which says where the data came from.
     """
 
@@ -120,13 +121,14 @@ class CompareView:
         a, b = first.result, second.result
         self._results = (a, b) if a and b else None
         self._groups: list[Group] = []
-        self._limit: float | None = None
+        self.limit: float | None = None
         self.are_independent = True
         if a and b:
             self.names, self._groups = side_names(a, b), groups_of(a, b)
             self.are_independent = not share_counts(a, b)
-            if self.are_independent and (tested := tested_pairs(a, b, self._groups)):
-                self._limit = chance_limit(len(tested))
+            is_testable = self.are_independent and not (first.is_bad or second.is_bad)
+            if is_testable and (tested := tested_pairs(a, b, self._groups)):
+                self.limit = chance_limit(len(tested))
         self.mark = "; ".join(dict.fromkeys(f"run {s.run.run}, {s.run.kind}" for s in self.sides))
 
     def agreement(self) -> Agreement:
@@ -140,7 +142,7 @@ class CompareView:
     def shares_calibration(self) -> bool:
         """Whether a test of agreement counts errors that are partly the same on both sides."""
         first, second = (set(side.calibrations) for side in self.sides)
-        return self._limit is not None and bool(first & second)
+        return self.limit is not None and bool(first & second)
 
     def distances(self) -> dict[str, str]:
         """How far apart the two rho_HW are."""
@@ -205,7 +207,7 @@ class CompareView:
                 rows=pairs,
                 sizes=[pair.in_error_bars(self.are_independent) for pair in pairs],
                 names=self.names,
-                limit=self._limit,
+                limit=self.limit,
                 left_out=len(every) - len(pairs),
                 undetermined=self._groups[0].undetermined,
             )
@@ -234,7 +236,7 @@ class CompareView:
             written(pair.difference, error),
             "" if size is None else f"{round(size, 1) + 0.0:+.1f}",
         ]
-        return NumberRow(cells, self._limit is not None and abs(size or 0.0) > self._limit)
+        return NumberRow(cells, self.limit is not None and abs(size or 0.0) > self.limit)
 
 
 def _bench_facts(side: Side) -> dict[str, str]:

@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 
 import labctl
 from labctl import InputError
-from labctl.display.pages.render import render
 from labctl.metadata import parse_assignments, parse_value, value_text
 from labctl.store.conditions import conditions_of, parse_condition
 from labctl.store.runs import RunStore
 from tests.support.builders import AWKWARD, experiment, spawn
+from tests.support.control_room import ask
+from tests.support.served import serving
 from tests.support.shared import done_once
 
 NUMBERS = st.integers(-(10**14), 10**14) | st.floats(-1e14, 1e14).map(lambda x: round(x, 20))
@@ -189,7 +190,8 @@ def test_users_text_stays_text_in_the_lists(cli):
     listed = cli("runs").out
     assert "\x1b" not in listed + cli("metadata", 4).out + cli("show", 4).out
     assert "xxx" not in listed and "not shown" in listed
-    page = render("lists.html", runs=labctl.runs(), rows=[], header=[], path="", live=False)
+    with serving() as url:
+        _, page = ask(url, "/runs", "GET")
     assert "filtered=true" in page and "<script>alert" not in page
 
 
