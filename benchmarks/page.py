@@ -7,11 +7,12 @@ the typed address to the page's text, and to its last figure. Each page is opene
 time, unless its line says otherwise. The target for the text is 1 s.
 """
 
+import io
 import os
 import sys
 import tempfile
 import time
-from contextlib import chdir, contextmanager
+from contextlib import chdir, contextmanager, redirect_stderr
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
@@ -39,7 +40,7 @@ def add_stored_runs():
     """
     Database(create=True).close()
     Path("originals").mkdir()
-    with chdir("originals"):
+    with chdir("originals"), redirect_stderr(io.StringIO()):
         originals = lab_book()
         del originals["unanalysed"]
         large = labctl.run(experiment(7, 2, shots=2000), "sim:ideal", seed=1, progress=False).run

@@ -133,6 +133,7 @@ def groups_of(a: Result, b: Result) -> list[Group]:
             if matrix.key in of_b
         ]
         groups.append(_group("values", "Expectation values", _expectation_values(a, b)))
+        groups.append(Group("purities", "Purities", _purities(a, b)))
     return [group for group in groups if group.pairs]
 
 
@@ -165,6 +166,13 @@ def have_one_target(a: Result, b: Result) -> bool:
         return a.used.target == b.used.target
     # An earlier release did not record the target with the analysis.
     return a.run == b.run and a.other_target == b.other_target
+
+
+def _purities(a: Result, b: Result) -> list[Pair]:
+    """They show a loss of coherence that is spread too thinly to stand out in any one entry."""
+    of_b = {each.key: each for each in quantities(b) if each.key in ("purity", "fock_purity")}
+    pairs = (_quantity_pair(each, of_b[each.key]) for each in quantities(a) if each.key in of_b)
+    return [pair for pair in pairs if pair is not None]
 
 
 def _quantity_pair(one: Quantity, other: Quantity) -> Pair | None:

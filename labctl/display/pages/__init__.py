@@ -7,5 +7,5 @@ Each `*_routes` module serves one family of its pages: the list of runs, a run, 
 calibrations. `reader` is their way to the database, and `figure_server` draws their figures.
 A "holder" is the process that has a bench's instruments open.
 
-May import: within labctl.display, only `comparison`, `figures`, `text` and `verdict`.
+May import: within labctl.display, only `comparison`, `figures`, `lab_book`, `text` and `verdict`.
 """

@@ -18,6 +18,7 @@ from labctl.display.comparison.numbers import (
 from labctl.display.comparison.sides import side_names
 from labctl.display.figures import compared
 from labctl.display.figures.canvas import Panel, with_caution
+from labctl.display.lab_book.usage import is_simulated
 from labctl.display.pages.run_links import CalibrationLink
 from labctl.display.text import rounding
 from labctl.display.text.used import counts_used
@@ -52,6 +53,11 @@ class Side(NamedTuple):
     def verdict(self) -> Verdict | None:
         """The verdict on the result."""
         return verdict_of(self.result, self.run) if self.result else None
+
+    @property
+    def kind(self) -> str:
+        """The run's kind; but "simulated" for an import of simulated counts too."""
+        return "simulated" if self.result and is_simulated(self.result) else self.run.kind
 
     @property
     def is_bad(self) -> bool:
@@ -129,7 +135,7 @@ class CompareView:
             is_testable = self.are_independent and not (first.is_bad or second.is_bad)
             if is_testable and (tested := tested_pairs(a, b, self._groups)):
                 self.limit = chance_limit(len(tested))
-        self.mark = "; ".join(dict.fromkeys(f"run {s.run.run}, {s.run.kind}" for s in self.sides))
+        self.mark = "; ".join(dict.fromkeys(f"run {s.run.run}, {s.kind}" for s in self.sides))
 
     def agreement(self) -> Agreement:
         """Whether the two agree."""

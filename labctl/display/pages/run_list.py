@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from labctl.display.lab_book.usage import is_simulated
 from labctl.display.pages.recent import Recent
 from labctl.display.pages.run_search import Search, whole_number
 from labctl.display.text.used import counts_used
@@ -32,7 +33,7 @@ class ListedResult(NamedTuple):
     Attributes:
         verdict: None if there is no figure to show. `lack` then says why.
         analysis, analyses: The number of that analysis, and how many the run has.
-        scope: How it is not simply of the whole run with the run's own target.
+        scope: What the run's own row does not tell of it, such as that it is of only a part.
     """
 
     verdict: Verdict | None = None
@@ -139,6 +140,7 @@ def _listed(store: RunStore, run: RunSummary, result: Result | None) -> ListedRe
     if not is_up_to_date(store, run, result):
         return ListedResult(lack="analysis out of date: counts were added since")
     scope = [
+        "of simulated counts" if run.kind != "simulated" and is_simulated(result) else "",
         "of a part of the run" if counts_used(result) else "",
         "with another target" if result.other_target else "",
     ]

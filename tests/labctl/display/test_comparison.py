@@ -40,8 +40,8 @@ def figure(url, name, first, second):
 
 def test_an_entry_differs_once_it_passes_the_limit_of_chance(runs):
     a, other = (labctl.load_result(runs[name]) for name in ("rho_hw", "again"))
-    limit = chance_limit(17)
-    assert 17 * 2 * NormalDist().cdf(-limit) == pytest.approx(0.01)
+    limit = chance_limit(18)
+    assert 18 * 2 * NormalDist().cdf(-limit) == pytest.approx(0.01)
     for size, level in ((limit - 0.1, "good"), (limit + 0.1, "bad")):
         rho = a.rho_hw.copy()
         rho[0, 1] += 1j * size * np.sqrt(2) * a.rho_hw_std[0, 1].imag
@@ -49,6 +49,16 @@ def test_an_entry_differs_once_it_passes_the_limit_of_chance(runs):
         found = agreement_of(a, b, groups_of(a, b))
         assert found.level == level
         assert f"{size:.1f} error bars, in Im rho_HW[0,1]" in found.reasons[0]
+
+
+def test_a_loss_of_purity_is_seen_although_no_entry_stands_out(runs):
+    a, other = (labctl.load_result(runs[name]) for name in ("rho_hw", "again"))
+    drop = 6 * a.purity_std
+    interval = tuple(each - drop for each in a.purity_interval)
+    changes = {"purity": a.purity - drop, "purity_interval": interval, "used": other.used}
+    b = a.model_copy(update=changes)
+    found = agreement_of(a, b, groups_of(a, b))
+    assert found.level == "bad" and "4.2 error bars, in purity of rho_HW" in found.reasons[0]
 
 
 def test_the_page_has_each_difference_and_what_else_differs(runs, url):
@@ -120,6 +130,15 @@ def test_an_analysis_without_error_bars_is_not_judged(url):
     labctl.analyze(2, samples=0)
     assert "That cannot be judged" in compared(url, 1, 2)
     assert "in error bars" not in figure(url, "differences", 1, 2)
+
+
+def test_an_import_of_simulated_counts_is_marked_as_simulated(runs, url):
+    labctl.export(runs["rho_hw"], "counts.npz")
+    number = labctl.import_counts("counts.npz")
+    labctl.analyze(number)
+    assert f"Run {number}, analysis 1 simulated" in compared(url, number, 2)
+    assert f"run {number}, simulated" in figure(url, "differences", number, 2)
+    assert "of simulated counts" in text_at(url, f"/runs?q={number}")
 
 
 def test_a_long_value_is_shown_where_it_differs():
