@@ -55,7 +55,8 @@ class Outline:
 
     Attributes:
         lights, photons: As in `CalibrationForecast`.
-        courses: For each course, a list of stages for each of the `lights`.
+        courses: For each course, the stages of each part. The first part has the first of the
+            `lights`. A second one counts photons, even if only to measure the detectors.
         setting_s: The time to reach a setting, and to settle there.
         is_timed: False if photons are counted at a rate that is not known.
     """

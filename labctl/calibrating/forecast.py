@@ -13,7 +13,7 @@ from calibration.fitting.light import SINGLES_EXPOSURE_SHARE, Light
 from calibration.light import wavelength
 from calibration.light.laser import LaserLight
 from calibration.light.photons import PhotonLight
-from calibration.measuring.plan import LightName, SweepPlan
+from calibration.measuring.plan import SweepPlan
 from calibration.measuring.settings_choice import random_phase_settings, shortest_order
 from calibration.measuring.station import Station
 from calibration.processor.plan import SETTINGS_AFTER_LASER, ProcessorPlan
@@ -69,7 +69,8 @@ class PlannedCalibration:
 
     def outline(self) -> Outline:
         """Its stages, with their settings and times."""
-        return self._times.outline(_light_names(self._plan), self._stages, self._setting_s())
+        lights = [light.name for light in self._lights]
+        return self._times.outline(lights, self._stages, self._setting_s())
 
     def _stages(self, course: Course) -> list[list[Stage]]:
         first, *later = self._lights
@@ -154,7 +155,9 @@ class PlannedCalibration:
 
 def _outline_for_processor(bench: Bench, plan: ProcessorPlan, rate_hz: float | None) -> Outline:
     """Its number of settings is fixed, so the courses differ only if the event rate is unknown."""
-    times = BenchTimes(bench, plan.photons, rate_hz)
+    times, lights = BenchTimes(bench, plan.photons, rate_hz), [plan.light]
+    if plan.light == "laser" and plan.photons:
+        lights.append("photons")
 
     def stages(course: Course) -> list[list[Stage]]:
         if plan.light == "photons":
@@ -162,12 +165,7 @@ def _outline_for_processor(bench: Bench, plan: ProcessorPlan, rate_hz: float | N
         counting = [[times.for_detectors(SETTINGS_AFTER_LASER, course)]] if plan.photons else []
         return [[times.with_laser(plan.settings)], *counting]
 
-    return times.outline(_light_names(plan), stages, bench.chip.config.settle_s)
-
-
-def _light_names(plan: AnyPlan) -> list[LightName]:
-    """After a laser, photons measure at least the detectors."""
-    return ["laser", "photons"] if plan.light == "laser" and plan.photons else [plan.light]
+    return times.outline(lights, stages, bench.chip.config.settle_s)
 
 
 def _lights_of(plan: SweepPlan, station: Station) -> list[Light]:

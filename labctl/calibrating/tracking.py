@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import get_args
 
 from calibration.measuring.readings import Reading
 from labctl.calibrating.bench_times import Course, Outline, Stage
@@ -49,8 +50,8 @@ class Tracker:
 
     def __init__(self, outline: Outline, report: Report) -> None:
         self._outline, self._report = outline, report
-        self._done = [0] * len(outline.lights)
-        self._light, self._stage = 0, "starting"
+        self._done = [0] * len(outline.courses["usual"])
+        self._part, self._stage = 0, "starting"
         self._recent: deque[tuple[float, float]] = deque(maxlen=_PACE_WINDOW)
         self._computed_s = 0.0
         self._computing_since: float | None = None
@@ -99,16 +100,16 @@ class Tracker:
     def _enter_stage(self, name: str) -> None:
         self._stage = _STAGE_NAMES[_stage_of(name)]
         if name.startswith(("photons/", "detectors/")):
-            self._light = len(self._done) - 1
+            self._part = len(self._done) - 1
 
     def _count(self, name: str) -> None:
         # The outline lacks the few readings that find the detectors' delays and dark counts.
         if not name.startswith(("detectors/delays/", "detectors/unlit")):
-            self._done[self._light] += 1
+            self._done[self._part] += 1
 
     def _stages_left(self, course: Course) -> list[Stage]:
-        present, *later = self._outline.courses[course][self._light :]
-        left, done = [], self._done[self._light]
+        present, *later = self._outline.courses[course][self._part :]
+        left, done = [], self._done[self._part]
         for stage in present:
             if stage.settings > done:
                 left.append(stage.with_settings(stage.settings - done))
@@ -126,14 +127,15 @@ class Tracker:
         return sum(taken_s for taken_s, _ in timed) / sum(forecast_s for _, forecast_s in timed)
 
     def _publish(self) -> None:
-        least, usual, most = map(self._stages_left, ("shortest", "usual", "longest"))
+        least, usual, most = map(self._stages_left, get_args(Course))
         outline, pace, stored = self._outline, self._pace(), len(self._sweep.readings)
+        light = outline.lights[0] if self._part == 0 else "photons"
         # Without a stated event rate, only readings with photons show how long they take.
-        has_timed_photons = outline.lights[self._light] == "photons" and bool(self._recent)
+        has_timed_photons = light == "photons" and bool(self._recent)
         knows_usual = bool(usual) and (outline.is_timed or has_timed_photons)
         progress = CalibrationProgress(
             sweep=self._sweep.number,
-            light=outline.lights[self._light],
+            light=light,
             stage=self._stage,
             started_at=self._started_at,
             settings=stored,

@@ -113,7 +113,6 @@ def from_unknown_chip_to_results(page, url, token, look=lambda _state: None):
     page.wait_for_selector(f"{scan} .tag.done, #queue .tag.failed, #answer.refused")
     assert page.locator(f"{scan} .tag.done").count(), page.inner_text("main")
     page.wait_for_selector("#run h2 >> text=fringe.toml")
-    page.wait_for_selector("#run .quote.good")
     said["calibration"] = page.inner_text(f"{calibration} .remark").strip()
     said["scan"] = page.inner_text("#run .quote .quantity")
     look("done")

@@ -98,7 +98,7 @@ class CalibrationTask(Task[CalibrationOptions]):
             has_problems = bool(made.problems or made.model.dead)
             return Outcome("done", f"adopted: {line}", "doubtful" if has_problems else "good")
         force = "" if made.validation and made.validation.passed else " --force"
-        advice = f"To use it all the same: labctl calibration adopt {number}{force}"
+        advice = f"`labctl calibration adopt {number}{force}` uses it all the same."
         return Outcome("failed", f"NOT adopted: {line.rstrip('.')}. {advice}", "bad")
 
     def _calibrate(self, place: Workplace, entry: QueueEntry, store: CalibrationStore) -> int:

@@ -137,12 +137,16 @@ class ControlDesk:
     def _add(self, name: str) -> str:
         if name not in self.files():
             raise InputError(f"there is no experiment file of that name in {self.folder}")
-        chip = self._chip.state()
-        if chip and chip.awaits_calibration and chip.lights and not self._unfinished(CALIBRATION):
-            raise InputError("The chip has no calibration yet. Press “Add calibration” first.")
+        self._require_calibration()
         entry = self._check_and_queue(name, ["queue", str(self.folder / name)])
         forecast = f"; it takes at least {duration(entry.duration_s)}" if entry.duration_s else ""
         return f"{name} is checked and queued as entry {entry.entry}{forecast}."
+
+    def _require_calibration(self) -> None:
+        """Refuse in the page's words, if no run could be measured and a button would mend that."""
+        chip = self._chip.state()
+        if chip and chip.awaits_calibration and chip.lights and not self._unfinished(CALIBRATION):
+            raise InputError("The chip has no calibration yet. Press “Add calibration” first.")
 
     def _add_calibration(self, light: str) -> str:
         if light not in get_args(LightName):
@@ -194,6 +198,7 @@ class ControlDesk:
         asked_at = start_of_command()
         if not self._unfinished():
             raise InputError("nothing is queued for this bench; add an experiment first")
+        self._require_calibration()
         started_message = "The queue has started. It goes on if this page or its server is closed."
         return self._launch(["queue"], asked_at, started_message)
 

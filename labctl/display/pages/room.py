@@ -248,16 +248,18 @@ class Room:
         if self.calibration is not None and self._is_being_measured(entry):
             # For a run, this is the refresh that comes before it.
             return "calibrating" if entry.job == RUN else self.calibration.short_time_left()
-        is_shown = self.run is not None and self.run.summary.run == entry.run
-        if self.run is not None and is_shown and self.run_status() == "running":
+        if self.run is not None and self._shows_run_of(entry) and self.run_status() == "running":
             left = self.run.time_left()
             return "" if left == "unknown" else f"{left} left"
         return ""
 
+    def _shows_run_of(self, entry: QueueEntry) -> bool:
+        return self.run is not None and self.run.summary.run == entry.run
+
     def _is_being_measured(self, entry: QueueEntry) -> bool:
         is_here = self.holder is not None and self.holder.is_queue
         is_here = is_here and entry.bench == self.account.bench
-        return is_here and self.shown_status(entry) == "measuring"
+        return is_here and entry.status == "measuring"
 
     def entry_level(self, entry: QueueEntry) -> str:
         """The CSS class that makes an entry stand out: "bad", "doubtful" or none."""
@@ -275,6 +277,8 @@ class Room:
             return entry.status
         if self.account.is_stale:
             return "stalled"
+        if self.calibration and self.calibration.is_fitting and self._is_being_measured(entry):
+            return "fitting"
         is_paused = self.account.state == "paused" and entry.status == "measuring"
         return "paused" if is_paused else entry.status
 
@@ -293,6 +297,6 @@ class Room:
             name = f"Entry {entry.entry} ({entry.label})"
             if entry.status == "failed":
                 found.append(f"{name} failed: {entry.remark}")
-            elif entry.trust == "bad":
-                found.append(f"{name} must not be quoted: {entry.remark.replace('+-', '±')}")
+            elif entry.trust == "bad" and not self._shows_run_of(entry):
+                found.append(f"{name} must not be quoted: {entry.remark}")
         return found

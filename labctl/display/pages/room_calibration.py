@@ -69,10 +69,11 @@ class CalibrationCard:
         """A sentence on the time for computing, which cannot be forecast."""
         spent_s = self.progress.computed_s + self._computing_s
         elapsed_s = max(time.time() - self.progress.started_at, spent_s)
-        return (
-            "The fits come on top of that time, and cannot be forecast. Computing has taken "
-            f"{spent_s:,.0f} s of the {elapsed_s:,.0f} s so far."
-        )
+        said = "The fits come on top of that time, and cannot be forecast."
+        if spent_s < _FITTING_AFTER_S:
+            return said
+        spent, elapsed = rough_duration(spent_s), rough_duration(elapsed_s)
+        return f"{said} Computing has taken {spent} of the {elapsed} so far."
 
 
 class Step(NamedTuple):
@@ -97,7 +98,7 @@ def first_steps(chip: ChipState, queue: Sequence[QueueEntry], has_files: bool) -
         steps.append((True, "A calibration is queued. Experiments can be added behind it."))
     elif chip.needs_calibration and chip.lights:
         choose = "Choose the light, and press" if len(chip.lights) > 1 else "Press"
-        steps.append((False, f"{choose} “Add calibration”."))
+        steps.append((False, f"{choose} “Add calibration” under the queue."))
     elif chip.needs_calibration:
         advice = "Add a laser or [source] inputs to its file, or import a table of the heaters."
         steps.append((False, f"The bench has no light to calibrate with. {advice}"))
