@@ -253,6 +253,11 @@ class Room:
             return "" if left == "unknown" else f"{left} left"
         return ""
 
+    def is_run_left_in_queue(self) -> bool:
+        """Whether the shown run was interrupted, and starting the queue will continue it."""
+        entries = filter(self._shows_run_of, self.queue)
+        return any(self.shown_status(entry) == "interrupted" for entry in entries)
+
     def _shows_run_of(self, entry: QueueEntry) -> bool:
         return self.run is not None and self.run.summary.run == entry.run
 

@@ -113,6 +113,7 @@ def test_a_cut_link_leaves_the_heaters_unknown_until_they_are_safe_whatever_else
         assert not source_of(bench).measured().any()
     text = shown()
     assert "Safe" in text and "At zero, as confirmed at" in text and "could not zero" in text
+    assert "It is still in the queue" in text
     assert not re.search("may be on|NOT CONFIRMED|Switch the heater", text, re.IGNORECASE)
 
 
