@@ -10,7 +10,8 @@ from labctl import api
 from labctl.cli.common import COMMON, Common
 from labctl.cli.queueing import announce
 from labctl.cli.viewing import OUTPUTS, ReportDestination
-from labctl.display.text.calibration import compare_calibrations, describe, show_calibrations
+from labctl.display.text.calibration import describe, show_calibrations
+from labctl.display.text.calibration_changes import compare_calibrations, comparison_rows
 from labctl.display.text.terminal import say, table
 from labctl.display.text.words import age
 from labctl.errors import InputError
@@ -71,7 +72,7 @@ def calibrate(
 def _announce(found: CalibrationSummary, common: Common) -> None:
     def show() -> None:
         facts = describe(api.load_calibration(found.calibration, db=common.db))
-        table(f"Calibration {found.calibration}", ["", ""], facts.items())
+        table(f"Calibration {found.calibration}", ["", ""], facts.items(), ends_in_prose=True)
         adopt = f"labctl calibration adopt {found.calibration}"
         if not found.passed:
             adopt += " --force"
@@ -101,7 +102,11 @@ def show(calibration: str, /, *, common: Common = COMMON) -> None:
     """Describe a calibration."""
     found = api.load_calibration(calibration, db=common.db)
     facts = (describe(found) | {"age": age(found.age_s)}).items()
-    common.output(lambda: found.model_dump(mode="json"), lambda: table("", ["", ""], facts))
+
+    def as_text() -> None:
+        table("", ["", ""], facts, ends_in_prose=True)
+
+    common.output(lambda: found.model_dump(mode="json"), as_text)
 
 
 @app.command
@@ -118,10 +123,12 @@ def report(
 @app.command
 def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
     """Show how far the parameters of two calibrations lie apart."""
-    found = compare_calibrations(*(api.load_calibration(c, db=common.db) for c in (first, second)))
-    rows = ([name, f"{d['rms']:.3g}", f"{d['largest']:.3g}"] for name, d in found.items())
+    pair = [api.load_calibration(each, db=common.db) for each in (first, second)]
     title = f"Calibration {second} minus calibration {first}"
-    common.output(lambda: found, lambda: table(title, ["parameter", "rms", "largest"], rows))
+    common.output(
+        lambda: compare_calibrations(*pair),
+        lambda: table(title, ["parameter", "rms", "largest"], comparison_rows(*pair)),
+    )
 
 
 @app.command

@@ -50,7 +50,7 @@ def calibration_figures(
     """A calibration's Matplotlib figures by name.
 
     They are "couplers" and "crosstalk", and "validation" and "fringes" if it has those data. A
-    processor has "validation", and "losses" if a laser has measured them.
+    processor has "validation", and "losses" if any were measured.
 
     Args:
         calibration: A calibration's number or uuid, or "last".

@@ -16,9 +16,6 @@ from calibration.chip.processor_model import ProcessorModel
 from calibration.record import Calibration, DetectorCalibration
 from drivers.detection import Channel, channels_of
 from labctl.display.text import measured_parts as measured
-
-# The command line takes all its text of calibrations from this module.
-from labctl.display.text.calibration_changes import compare_calibrations as compare_calibrations
 from labctl.display.text.calibration_tables import NOT_MEASURED, number_text
 from labctl.display.text.calibration_verdict import (
     FIGURE_NAME,
