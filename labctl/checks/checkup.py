@@ -43,7 +43,13 @@ _CALIBRATED_DELAYS = "the calibration's delays replace the file's: run `labctl c
 
 @dataclass(frozen=True)
 class Finding:
-    """What was learnt about one device."""
+    """One thing that `labctl check` has learnt about a device.
+
+    Attributes:
+        device: The device or the part of the bench that it concerns.
+        ok: False if it is a problem.
+        message: What was found, and for a problem what to do about it.
+    """
 
     device: str
     ok: bool

@@ -86,7 +86,11 @@ def _announce(found: CalibrationSummary, common: Common) -> None:
 
 @app.command
 def refit(calibration: str, /, *, common: Common = COMMON) -> None:
-    """Fit a calibration's stored readings again, without the bench."""
+    """Fit a calibration's stored readings again, without the bench.
+
+    Args:
+        calibration: A calibration's number, or last. An imported one has no readings to fit.
+    """
     _announce(api.refit_calibration(calibration, db=common.db), common)
 
 
@@ -99,7 +103,11 @@ def list_(*, common: Common = COMMON) -> None:
 
 @app.command
 def show(calibration: str, /, *, common: Common = COMMON) -> None:
-    """Describe a calibration."""
+    """Describe a calibration.
+
+    Args:
+        calibration: A calibration's number, or last.
+    """
     found = api.load_calibration(calibration, db=common.db)
     facts = (describe(found) | {"age": age(found.age_s)}).items()
 
@@ -113,7 +121,11 @@ def show(calibration: str, /, *, common: Common = COMMON) -> None:
 def report(
     calibration: str, /, *, to: ReportDestination = OUTPUTS, common: Common = COMMON
 ) -> None:
-    """Write a calibration's report as one HTML file."""
+    """Write a calibration's report as one HTML file.
+
+    Args:
+        calibration: A calibration's number, or last.
+    """
     path = api.calibration_report(
         calibration, to.out, figures=to.figures, formats=to.format, db=common.db
     )
@@ -122,7 +134,12 @@ def report(
 
 @app.command
 def compare(first: str, second: str, /, *, common: Common = COMMON) -> None:
-    """Show how far the parameters of two calibrations lie apart."""
+    """Show how far the parameters of two calibrations lie apart.
+
+    Args:
+        first: The number of the calibration to start from, or last.
+        second: The number of the calibration to compare with it, or last.
+    """
     pair = [api.load_calibration(each, db=common.db) for each in (first, second)]
     title = f"Calibration {second} minus calibration {first}"
     common.output(
@@ -136,6 +153,7 @@ def adopt(calibration: str, /, *, force: bool = False, common: Common = COMMON) 
     """Make a calibration the one that its chip's runs use.
 
     Args:
+        calibration: A calibration's number, or last.
         force: Although it failed its validation, which results will then say, or had none.
     """
     found = api.adopt_calibration(calibration, force=force, db=common.db)
@@ -144,7 +162,12 @@ def adopt(calibration: str, /, *, force: bool = False, common: Common = COMMON) 
 
 @app.command
 def export(calibration: str, out: Path, /, *, common: Common = COMMON) -> None:
-    """Write a calibration to a .json file."""
+    """Write a calibration to a .json file.
+
+    Args:
+        calibration: A calibration's number, or last.
+        out: The .json file to write.
+    """
     api.export_calibration(calibration, out, db=common.db)
     common.tell({"out": str(out)}, f"Wrote {out}")
 

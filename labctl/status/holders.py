@@ -28,7 +28,13 @@ BEAT_S = 0.4
 
 
 class Trend(BaseModel, frozen=True):
-    """A rate in Hz: now, at its best, and over the latest readings."""
+    """A rate during alignment, in Hz.
+
+    Attributes:
+        now: Its value in the latest reading.
+        best: Its highest value in any one reading so far, which includes shot noise.
+        history: Its values in the latest readings, the oldest first.
+    """
 
     now: float
     best: float
@@ -36,7 +42,13 @@ class Trend(BaseModel, frozen=True):
 
 
 class ChannelRates(BaseModel, frozen=True):
-    """A detector's clicks, and those of them that came together with another click."""
+    """The rates of one detector during alignment.
+
+    Attributes:
+        name: The detector's channel, or its bucket if the driver tells no channels apart.
+        singles: The rate of its clicks.
+        coincidences: The rate of those clicks that came together with another click.
+    """
 
     name: str
     singles: Trend
@@ -46,9 +58,15 @@ class ChannelRates(BaseModel, frozen=True):
 class Alignment(BaseModel, frozen=True):
     """What `labctl align` shows after a reading.
 
-    `singles` and `coincidences` are those of all `channels` together. `visibility` is the raw
-    Hong-Ou-Mandel visibility over the last seconds; only the preset "hom" has one. If it has none,
-    `no_visibility` says why.
+    Attributes:
+        preset: Where the chip sends the light: "straight", "hom", "spread" or "off".
+        kind: Whether the bench is "measured" or "simulated".
+        readings: The number of readings so far.
+        singles, coincidences: The rates of all the channels together.
+        channels: The rates of each channel.
+        visibility, visibility_std: The uncorrected Hong-Ou-Mandel visibility over the last seconds,
+            and its standard deviation. Only the preset "hom" has one.
+        no_visibility: Why that preset has no visibility, if it has none.
     """
 
     preset: str

@@ -28,11 +28,25 @@ AnyPlan = SweepPlan | ProcessorPlan
 
 @dataclass(frozen=True)
 class CalibrationSummary:
-    """A line of `labctl calibration list`.
+    """The main facts of a stored calibration, as `labctl calibration list` shows them.
 
-    `fidelity` is the mean amplitude fidelity of the validation, if there was one. `expected_error`
-    is the rms error that the calibration is expected to cause in an entry of rho_HW.
-    `dead_channels` are those of the dead heaters, which a refresh keeps without finding them again.
+    Attributes:
+        calibration: Its number in this database.
+        uuid: The identifier that it has in every database.
+        chip: The name of the chip that it describes.
+        active: Whether it is adopted, so that runs on that chip use it.
+        sweep: The number under which its raw readings are stored. An imported one has none.
+        kind: Whether it is "measured", "simulated" or "imported".
+        method: How it was made: by a "fit" to new readings, a "refit" of stored ones, a refresh for
+            "drift", a "refine" with photons, or from a heater "table".
+        created: When it was made, in UTC.
+        modes: The number of the chip's waveguides.
+        passed: Whether it passed its validation. None if it had none.
+        fidelity: The mean amplitude fidelity between model and chip in that validation.
+        problems: A sentence for each fault that it found.
+        expected_error: The rms error that it is expected to cause in an entry of rho_HW.
+        dead_channels: The channels of the dead heaters. A refresh keeps them without finding them
+            again.
     """
 
     calibration: int

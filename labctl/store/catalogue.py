@@ -30,7 +30,22 @@ def timestamp(seconds: float) -> str:
 
 @dataclass(frozen=True)
 class RunSummary:
-    """A line of `labctl runs`. `kind` is simulated, measured or imported."""
+    """The main facts of a stored run, as `labctl runs` lists them.
+
+    Attributes:
+        run: Its number in this database.
+        uuid: The identifier that it has in every database.
+        label: The text that it was given, to find it by.
+        kind: Whether its counts are "measured", "simulated" or "imported".
+        status: "running", "completed", "interrupted", "failed" or "crashed".
+        reason: Why it ended early, if it did.
+        created: When it started, in UTC.
+        modes, photons: The number of modes M, and of photons N.
+        schedule: The name of its schedule.
+        completed, total: The number of exposures that are stored, and the number that it needs.
+            There is one for each configuration in each pass, and at each point of a scan.
+        metadata: Your own keys and their values.
+    """
 
     run: int
     uuid: str

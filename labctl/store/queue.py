@@ -23,6 +23,9 @@ class QueueEntry:
     """A line of `labctl queue --list`.
 
     Attributes:
+        entry: Its number in the queue.
+        label: The name under which it is listed.
+        bench: The bench file or preset that it is for.
         status: "waiting", "measuring", "analysing", "done" or "failed". An entry that was
             interrupted keeps the status that it had.
         duration_s: The forecast: the least time of a run, or the usual time of a calibration.

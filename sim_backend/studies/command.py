@@ -27,17 +27,18 @@ class StudySweep:
     """Every combination of these is a point.
 
     Args:
-        modes: M.
-        photons: N.
-        shots: For each configuration of the standard schedule; others get the same total.
-        theta_noise: Gaussian errors on every cell, in rad.
-        phi_noise: Likewise.
-        schedule: standard, compact, optimal, full or direct.
-        estimator: One that does not suit a schedule is left out for it.
-        noise_drawn: per-configuration, or once for each state.
-        rank: For fock-mle.
-        white: The maximally mixed share of each random pure state.
-        states: Random states at each point.
+        modes: The number of modes of the states, M.
+        photons: The number of photons in the states, N.
+        shots: The accepted events for each configuration of the standard schedule. Other schedules
+            get the same total.
+        theta_noise: The standard deviation of a Gaussian error on every cell's theta, in radians.
+        phi_noise: The standard deviation of a Gaussian error on every cell's phi, in radians.
+        schedule: The schedules to compare: standard, compact, optimal, full or direct.
+        estimator: The estimators to compare. One that does not suit a schedule is left out for it.
+        noise_drawn: When those errors are drawn anew: per-configuration, or once for each state.
+        rank: The rank that fock-mle gives the state: a number, free or auto.
+        white: The share of each random pure state that is replaced by the maximally mixed state.
+        states: The number of random states for each combination of the other flags.
     """
 
     modes: int = 3
@@ -90,10 +91,12 @@ def study(
     """Sweep shots, noise, schedule and estimator over random states; write a table and a figure.
 
     Args:
-        folder: Gets the table, the figures, and the finished parts, from which a repeat goes on.
+        folder: The folder for the table and the figures. It also keeps the finished parts, so the
+            same command goes on after an interruption.
         paper: Redraw the paper's results, in place of a sweep of your own.
-        seed: Fixes the states and the noise.
-        workers: Processes; by default one for each core. The numbers do not depend on it.
+        seed: The seed of the random states and of the noise.
+        workers: The number of processes. The default is one for each core. The results do not
+            depend on it.
         scheduler: The address of a Dask scheduler whose workers have labctl.
     """
     if paper and sweep != _DEFAULT:

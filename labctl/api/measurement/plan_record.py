@@ -24,7 +24,15 @@ def cells_json(modes: int, theta: Array, phi: Array) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True)
 class Option:
-    """The shots and time that one schedule needs for a precision, or a `remark` on why it fails."""
+    """What one schedule needs to reach the precision that was asked for.
+
+    Attributes:
+        schedule: The schedule's name.
+        configurations: The number of its configurations.
+        total_shots: The accepted events that the whole run needs.
+        duration_s: The time that the run takes on the bench, if the event rate is known.
+        remark: Why it cannot reach the precision, or what else to know about it.
+    """
 
     schedule: str
     configurations: int | None = None
@@ -35,7 +43,14 @@ class Option:
 
 @dataclass(frozen=True)
 class Aim:
-    """The mean shots and time needed to certify `aim`. `total_shots` is None if out of reach."""
+    """What the certify schedule needs, on average, to support one claim.
+
+    Attributes:
+        aim: The claim, in words.
+        total_shots: The accepted events that the whole run needs. None if the claim is out of
+            reach.
+        duration_s: The time that the run takes on the bench, if the event rate is known.
+    """
 
     aim: str
     total_shots: int | None = None
@@ -54,16 +69,17 @@ class Plan:
         schedule, chip_modes: The schedule's name, and the number of the chip's waveguides.
         event_rate_hz: The rate of accepted events that the forecast assumes.
         events, duration_s: The accepted events of the whole run, and its time on the bench.
-        precision: The rms error bar of an entry of rho_HW, or of a value if there is no rho_HW.
+        precision: The rms error bar of an entry of rho_HW, or of a value if there is no rho_HW. It
+            takes an entry as one complex number.
         largest_power_mw: The largest total heater power of any configuration.
         largest_error: The largest compile error: the distance between a configuration's predicted
             and wanted matrices.
         options: What each schedule needs to reach the `precision` that was given to `plan`.
         labels, share: Each configuration's label, and its shots relative to the mean.
-        theta, phi: Each configuration's cell angles (cells,), in radians.
+        theta, phi: The angles of the cells in each configuration, in radians.
         precision_floor: The precision after infinitely many counts, set by systematic errors.
         assumed_fidelity: For the certify schedule, the state fidelity that the forecast assumes.
-        to_certify: For that schedule, the shots and time needed for each claim.
+        to_certify: For the certify schedule, the shots and time needed for each claim.
         expected_error: The rms error for the experiment's own state. The error bars hold for any
             state, and so can be much wider.
         error_budget: The rms contribution of each cause to the error bars.

@@ -23,6 +23,7 @@ class Comparison:
     """The differences between two results a = `first` and b = `second`.
 
     Attributes:
+        first, second: The two results.
         fidelity: F = (tr sqrt(sqrt(b) a sqrt(b)))^2 between the physical states nearest to their
             rho_HW. None unless both determine all of rho_HW.
         trace_distance: tr|a - b| / 2 between their rho_HW, or None likewise.
