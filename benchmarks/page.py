@@ -2,9 +2,11 @@
 
     uv run --extra test python benchmarks/page.py
 
-It finds one of those runs by a search, and compares it with another. A time is from the click or
-the typed address to the page's text, and to its last figure. Each page is opened for the first
-time, unless its line says otherwise. The target for the text is 1 s.
+It starts in an empty folder, where it calibrates sim:lab and queues a run and a scan on the page
+alone. It then adds the 2000 runs, finds one of them by a search, and compares it with another.
+
+A time is from the click or the typed address to the page's text, and to its last figure. Each page
+is opened for the first time, unless its line says otherwise. The target is 1 s.
 """
 
 import io
@@ -22,9 +24,13 @@ import psutil
 from playwright.sync_api import sync_playwright
 
 import labctl
-from labctl.store.sqlite.database import Database
 from tests.support.builders import experiment
-from tests.support.control_room import launch_chromium, new_page, watching
+from tests.support.control_room import (
+    from_unknown_chip_to_results,
+    launch_chromium,
+    new_page,
+    watching,
+)
 from tests.support.lab_book import lab_book
 from tests.support.many_runs import add_copies
 
@@ -33,12 +39,21 @@ TARGET_S = 1.0
 NOTE = "The cryostat warmed up overnight."
 
 
+def first_day(page):
+    """From an unknown chip to a run and a scan, on the page alone."""
+    started = time.monotonic()
+    with watching("--control", "--bench", "sim:lab") as (_, url, token):
+        for what, text in from_unknown_chip_to_results(page, url, token).items():
+            print(f"{what}: {text}")
+    page.goto("about:blank")
+    print(f"From the empty folder, that took {time.monotonic() - started:.0f} s.\n")
+
+
 def add_stored_runs():
     """Add 2000 analysed runs to labctl.db. Returns the numbers of their copies, by kind.
 
     Most are small runs of every kind. One in 45 has seven modes, with 672 rows of counts.
     """
-    Database(create=True).close()
     Path("originals").mkdir()
     with chdir("originals"), redirect_stderr(io.StringIO()):
         originals = lab_book()
@@ -119,6 +134,8 @@ def open_other_pages(watch, url, copies):
     watch.open("A scan", f"{url}runs/{dips[0]}")
     watch.open("Two scans compared", f"{url}compare?first={dips[0]}&second={dips[1]}")
     watch.open("The calibrations", f"{url}calibrations")
+    watch.open("A calibration", f"{url}calibrations/1")
+    watch.open("A run on that chip", f"{url}runs/1")
 
 
 def browse(page):
@@ -154,7 +171,9 @@ def main():
     ):
         os.environ["LABCTL_STATE_DIR"] = str(Path(folder, "state"))
         os.environ.pop("LABCTL_DB", None)
-        browse(new_page(launch_chromium(playwright)))
+        page = new_page(launch_chromium(playwright))
+        first_day(page)
+        browse(page)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """The public functions, which `labctl` re-exports and the commands call.
 
-`measurement` plans, runs and queues experiments, `bench` works on the instruments between runs,
-and `stored` works on the database. Start with `run` in `measurement/measuring.py`. Each module is
-imported on first use, so that listing runs does not wait for SciPy or Matplotlib.
+`measurement` plans and runs experiments, `bench` works on the instruments between runs, `jobs`
+queues both, and `stored` works on the database. Start with `run` in `measurement/measuring.py`.
+Each module is imported on first use, so that listing runs does not wait for SciPy or Matplotlib.
 
 May import: within labctl, only `acquire`, `bench`, `calibrating`, `checks`, `command_start`,
 `display`, `errors`, `experiment`, `files`, `formats`, `metadata`, `physics`, `plain_numbers`,
@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from labctl.api.bench.connecting import ConnectedBench, connect
     from labctl.api.bench.pulses import pulses, record_pulses
     from labctl.api.bench.steering import pause, stop, unpause
+    from labctl.api.jobs.queueing import queue, queued, unqueue
     from labctl.api.measurement.measuring import resume, run
     from labctl.api.measurement.plan_record import Plan
     from labctl.api.measurement.planning import plan
-    from labctl.api.measurement.queueing import queue, queued, unqueue
     from labctl.api.stored.analysing import analyze
     from labctl.api.stored.browsing import add_note, load_result, load_run
     from labctl.api.stored.calibrations import (
@@ -114,7 +114,7 @@ _NAMES_BY_MODULE = {
     "api.measurement.plan_record": "Plan",
     "api.measurement.planning": "plan",
     "api.bench.pulses": "pulses record_pulses",
-    "api.measurement.queueing": "queue queued unqueue",
+    "api.jobs.queueing": "queue queued unqueue",
     "api.stored.qutip_states": "to_qutip",
     "api.stored.reporting": "calibration_figures calibration_report figures report",
     "api.bench.steering": "pause stop unpause",

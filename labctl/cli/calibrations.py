@@ -10,8 +10,8 @@ from labctl import api
 from labctl.cli.common import COMMON, Common
 from labctl.cli.queueing import announce
 from labctl.cli.viewing import OUTPUTS, ReportDestination
-from labctl.display.text.calibration import describe, show_calibrations
-from labctl.display.text.calibration_changes import compare_calibrations, comparison_rows
+from labctl.display.calibrations.changes import compare_calibrations, comparison_rows
+from labctl.display.calibrations.describing import describe, show_calibrations
 from labctl.display.text.terminal import say, table
 from labctl.display.text.words import age
 from labctl.errors import InputError

@@ -19,7 +19,7 @@ def _write_starter_files(folder: str, bench: str, db: str) -> tuple[int, str]:
     """Returns the exit status and the error, as `run_command` does."""
     # Imported here, so that "Make safe" does not wait for them.
     from drivers import ConfigError
-    from labctl.api.measurement.starter_files import write_starter_files
+    from labctl.api.jobs.starter_files import write_starter_files
 
     try:
         write_starter_files(Path(folder), bench, db)

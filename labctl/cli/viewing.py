@@ -111,14 +111,14 @@ def watch(
     require_extra("watch", "starlette", "uvicorn")
     import uvicorn
 
-    from labctl.display.pages.control import Control
+    from labctl.display.pages.control_room.control import Control
     from labctl.display.pages.live import application, is_loopback
 
     host = host.strip("[]")
     path = database_path(common.db)
     buttons, desk, control_note = None, None, ""
     if bench is not None:
-        from labctl.api.measurement.control_desk import ControlDesk
+        from labctl.api.jobs.control_desk import ControlDesk
 
         if not is_loopback(host):
             raise InputError(f"--control works only on loopback, such as 127.0.0.1, not on {host}")

@@ -131,6 +131,10 @@ def test_the_links_of_a_page_lead_somewhere(page):
     assert broken == []
 
 
-def test_the_readme_lists_every_page():
-    missing = [name for name in TEXT if f"(docs/{name}.md)" not in TEXT["README"]]
-    assert missing == ["README"]
+def test_the_contents_list_every_page():
+    assert [name for name in TEXT if f"({name}.md)" not in TEXT["index"]] == ["README", "index"]
+
+
+def test_the_readme_has_five_headline_figures_at_most():
+    figures = TEXT["README"].partition("## Figures")[2].partition("\n## ")[0]
+    assert 1 <= figures.count("\n- ") <= 5

@@ -8,9 +8,9 @@ from contextlib import contextmanager
 
 import uvicorn
 
-from labctl.display.pages import estimates
-from labctl.display.pages.estimating import Answer, fresh_estimate
 from labctl.display.pages.live import application
+from labctl.display.pages.serving import estimates
+from labctl.display.pages.serving.estimating import Answer, fresh_estimate
 from labctl.store.sqlite.location import database_path
 from tests.support.control_room import ask
 

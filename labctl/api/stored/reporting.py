@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from labctl.api.shared import PathLike, if_interrupted, open_calibrations, open_store
 from labctl.api.stored.browsing import load_result
 from labctl.display.figures.canvas import FORMATS, save
-from labctl.display.pages.calibration_view import CalibrationView
-from labctl.display.pages.estimating import fresh_estimate
-from labctl.display.pages.render import View, draw_all, report_html
-from labctl.display.pages.scan_view import view_class
-from labctl.display.pages.views import RunView, current_analysis
+from labctl.display.pages.reports.calibration_view import CalibrationView
+from labctl.display.pages.reports.render import View, draw_all, report_html
+from labctl.display.pages.reports.run_view import RunView, current_analysis
+from labctl.display.pages.reports.scan_view import view_class
+from labctl.display.pages.serving.estimating import fresh_estimate
 from labctl.display.text.progress import progress_bar
 from labctl.errors import InputError
 from labctl.formats.text import make_folder, write_text

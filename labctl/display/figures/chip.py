@@ -14,6 +14,11 @@ from matplotlib.ticker import MaxNLocator
 from calibration.mesh.layout import Layout
 from calibration.mesh.named import rectangular
 from calibration.record import Calibration
+from labctl.display.calibrations.measured_parts import (
+    coupling_percent,
+    crosstalk_percent,
+    port_losses_db,
+)
 from labctl.display.figures.canvas import BLUE, DIVERGING, ORANGE, RED, WIDTH
 from labctl.display.figures.mesh import (
     UNMEASURED,
@@ -23,7 +28,6 @@ from labctl.display.figures.mesh import (
     heater_mark,
     mesh_height,
 )
-from labctl.display.text.measured_parts import coupling_percent, crosstalk_percent, port_losses_db
 from labctl.store.records import Measurement
 
 # A smaller infidelity counts as none, which a logarithmic axis cannot show.

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from labctl.display.calibrations.history import Entry
 from labctl.display.figures.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, WIDTH
-from labctl.display.text.chip_history import Entry
 
 _MARKERS: dict[str, dict[str, Any]] = {
     "full": {"marker": "o", "ms": 6, "color": BLUE, "zorder": 3},

@@ -1,5 +1,6 @@
 """Figures of a scan: each curve with its fit, and the fit's residuals."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -79,7 +80,8 @@ def _draw_curve(axes: Axes, scan: Scan, curve: Curve) -> None:
         order = 3 if bars is None else 1
         style = "-" if fit.good else "--"
         axes.plot(fit.x, fit.y, style, color=ORANGE, linewidth=1.2, label=label, zorder=order)
-    axes.set_ylabel(with_unit(curve.name.replace(" behind", "\nbehind"), curve.unit))
+    name = re.sub(r"^rate of (?=\d)", "rate of the click pattern\n", curve.name)
+    axes.set_ylabel(with_unit(name.replace(" behind", "\nbehind"), curve.unit))
     # A running scan keeps its place on the axis, and shows what is still to come.
     axes.update_datalim([(value, curve.y[0]) for value in (min(scan.values), max(scan.values))])
     if curve.unit:

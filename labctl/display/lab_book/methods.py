@@ -6,8 +6,8 @@ from labctl.display.lab_book.analysis_sentences import analysis_sentences
 from labctl.display.lab_book.bench_sentences import bench_sentences
 from labctl.display.lab_book.notation import Plain
 from labctl.display.lab_book.result_sentences import result_sentences
-from labctl.display.lab_book.usage import is_simulated, leaves_counts_out, run_names, used_parts
-from labctl.display.text.used import renumbering_note
+from labctl.display.lab_book.usage import leaves_counts_out, run_names, used_parts
+from labctl.display.text.used import is_simulated, renumbering_note
 from labctl.display.text.words import counted
 from labctl.display.verdict.quantities import main_curve, quantities
 from labctl.reconstruct import Result

@@ -4,9 +4,8 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from labctl.display.lab_book.usage import is_simulated
 from labctl.display.text.scan import fit_name
-from labctl.display.text.used import counts_used, renumbering_note
+from labctl.display.text.used import counts_used, is_simulated, renumbering_note
 from labctl.display.verdict.quantities import (
     Quantity,
     figure_to_quote,

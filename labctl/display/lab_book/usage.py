@@ -2,7 +2,6 @@
 
 from labctl.reconstruct import Result
 from labctl.reconstruct.used import UsedRun
-from labctl.store.catalogue import SIMULATED_IMPORT
 from labctl.store.pooling.selection import ranges_text
 
 
@@ -28,9 +27,3 @@ def groups_of(result: Result) -> int:
 def leaves_counts_out(result: Result) -> bool:
     """Whether a choice of passes or times has left out some of the stored counts."""
     return any(part.spans_s or part.events < part.run_events for part in used_parts(result))
-
-
-def is_simulated(result: Result) -> bool:
-    """Whether any of its counts are known to be simulated."""
-    kinds = (result.kind, *(part.kind for part in used_parts(result)))
-    return "simulated" in kinds or any(SIMULATED_IMPORT in each for each in result.warnings)

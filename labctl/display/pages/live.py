@@ -11,12 +11,17 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from labctl.display.pages import calibration_routes, compare_routes, list_routes, run_routes
-from labctl.display.pages.control import Control
-from labctl.display.pages.figure_server import FigureServer
-from labctl.display.pages.reader import Reader
-from labctl.display.pages.render import render
-from labctl.display.pages.room import Room, sparkline
+from labctl.display.pages.browsing import (
+    calibration_routes,
+    compare_routes,
+    list_routes,
+    run_routes,
+)
+from labctl.display.pages.control_room.control import Control
+from labctl.display.pages.control_room.room import Room, sparkline
+from labctl.display.pages.reports.render import render
+from labctl.display.pages.serving.figure_server import FigureServer
+from labctl.display.pages.serving.reader import Reader
 from labctl.display.text.alignment import ROUTES, visibility_text
 from labctl.errors import InputError, StoreError
 from labctl.status.account import Account, account_for_database

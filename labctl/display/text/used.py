@@ -4,6 +4,7 @@ from labctl.display.text.words import duration, local_and_utc
 from labctl.errors import first_few
 from labctl.reconstruct import Result
 from labctl.reconstruct.used import Used, UsedRun
+from labctl.store.catalogue import SIMULATED_IMPORT
 from labctl.store.pooling.selection import flags, ranges_text
 
 
@@ -15,6 +16,12 @@ def subject(result: Result) -> str:
     if not used.is_pooled:
         return f"Part of run {result.run}"
     return f"Runs {first_few([_name(part) for part in used.parts], 12)} pooled"
+
+
+def is_simulated(result: Result) -> bool:
+    """Whether any of its counts are known to be simulated, as in an import of a dry run."""
+    kinds = (result.kind, *(part.kind for part in (result.used.parts if result.used else ())))
+    return "simulated" in kinds or any(SIMULATED_IMPORT in each for each in result.warnings)
 
 
 def _name(part: UsedRun) -> str:

@@ -18,10 +18,10 @@ _MIN_SHARE = 0.2
 
 
 class Limit(NamedTuple):
-    """What limits a result, and the `remedy`. Each is in full sentences."""
+    """What limits a figure, and the `remedy` unless `what` has it. Each is in full sentences."""
 
     what: str
-    remedy: str
+    remedy: str = ""
 
 
 _ONLY_A_BOUND = Limit(

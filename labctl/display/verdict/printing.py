@@ -7,6 +7,7 @@ from labctl.display.verdict.judging import Verdict, verdict_of
 from labctl.reconstruct import Result
 from labctl.store.catalogue import RunSummary
 
+_ADVICE = {"good": "Quote", "doubtful": "Quote with care", "bad": "DO NOT QUOTE"}
 _STYLES = {"good": "bold green", "doubtful": "bold yellow", "bad": "bold red"}
 
 
@@ -42,5 +43,5 @@ def _opening(verdict: Verdict) -> str:
     if verdict.quote.value is None:
         return f"Nothing to quote: the {verdict.name} is undetermined."
     interval = f" ({verdict.interval})" if verdict.interval else ""
-    advice = "DO NOT QUOTE" if verdict.trust.level == "bad" else "Quote"
+    advice = _ADVICE[verdict.trust.level]
     return f"{advice}: {verdict.name} {verdict.figure}{interval}"

@@ -11,7 +11,7 @@ from labctl.store.catalogue import RunSummary
 
 Level = Literal["good", "doubtful", "bad"]
 BAD_FIT = "BAD FIT"
-_ANSWERS = {"good": "Yes", "doubtful": "With care", "bad": "No"}
+ANSWERS = {"good": "Yes", "doubtful": "With care", "bad": "No"}
 # For each cause of a bad fit that lies between the counts, and not in the model.
 _DISAGREEMENTS = {
     "spoiled pass": "A pass is spoiled. Do not trust the error bars until it is left out.",
@@ -26,16 +26,18 @@ class Trust(NamedTuple):
         level: "good" if it can be quoted as it is, and "bad" if it must not be quoted.
         reason: Why, in a sentence or two.
         mark: The same in a few words, for a list or a figure. It is empty for a good result.
+        is_final: False for an estimate that a stored analysis has yet to replace.
     """
 
     level: Level
     reason: str
     mark: str = ""
+    is_final: bool = True
 
     @property
     def answer(self) -> str:
         """The answer to "Can it be trusted?"."""
-        return _ANSWERS[self.level]
+        return ANSWERS[self.level]
 
 
 def trust_in(result: Result, run: RunSummary | None = None) -> Trust:
@@ -79,13 +81,13 @@ def _provisional(result: Result, run: RunSummary | None) -> Trust | None:
         return None
     if run.status == "running":
         reason = "This is a first estimate, from the counts so far. Quote the final analysis."
-        return Trust("doubtful", reason, "first estimate")
+        return Trust("doubtful", reason, "first estimate", is_final=False)
     if result.analysis is None:
         reason = (
             f"This estimate is stored nowhere. `labctl analyze {run.run}` stores an analysis that "
             "you can quote."
         )
-        return Trust("doubtful", reason, "not stored")
+        return Trust("doubtful", reason, "not stored", is_final=False)
     if run.status != "completed":
         return Trust("doubtful", "The run lacks some of its configurations.", "incomplete run")
     return None

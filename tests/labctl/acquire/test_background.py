@@ -9,7 +9,8 @@ import labctl
 from drivers import LimitError
 from labctl import Experiment
 from labctl.acquire import background
-from labctl.api.measurement import measuring, run_task
+from labctl.api.jobs import run_task
+from labctl.api.measurement import measuring
 from labctl.api.shared import open_store
 from labctl.program.early_start import sample_of
 from labctl.progress import has_abandoned_work

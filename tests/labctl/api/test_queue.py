@@ -8,7 +8,7 @@ import pytest
 import labctl
 from drivers import BenchError
 from labctl import Experiment, InputError
-from labctl.api.measurement import run_task
+from labctl.api.jobs import run_task
 from labctl.bench.bench import load_bench
 from labctl.display.text.words import toml_lines
 from labctl.status.holders import live_holders

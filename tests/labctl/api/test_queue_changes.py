@@ -12,7 +12,7 @@ import pytest
 
 import labctl
 from drivers import BenchError, LimitError
-from labctl.api.measurement import drift_watch, queue_work, run_task, task
+from labctl.api.jobs import drift_watch, queue_work, run_task, task
 from labctl.bench.bench import load_bench
 from labctl.errors import StoreError
 from labctl.safety import windows

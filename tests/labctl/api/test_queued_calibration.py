@@ -9,7 +9,7 @@ import pytest
 import labctl
 from drivers import BenchError
 from labctl import InputError
-from labctl.api.measurement.calibration_task import CalibrationTask
+from labctl.api.jobs.calibration_task import CalibrationTask
 from labctl.calibrating import tracking
 from labctl.files.toml_writer import commented_toml
 from labctl.status.holders import live_holders

@@ -12,7 +12,7 @@ from pypdf import PdfReader
 import labctl
 from labctl.api.shared import open_calibrations
 from labctl.display.figures.canvas import draw
-from labctl.display.pages.history_view import PAGE_SIZE, HistoryView, chips_of
+from labctl.display.pages.reports.history_view import PAGE_SIZE, HistoryView, chips_of
 from tests.support.builders import AWKWARD, experiment, sql, wait_for
 from tests.support.chip_history import (
     by_laser,

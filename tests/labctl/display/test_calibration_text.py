@@ -10,11 +10,11 @@ import labctl
 from calibration.chip.model import Sight
 from calibration.chip.processor_model import ProcessorModel
 from labctl.api.shared import open_calibrations
-from labctl.display.text import measured_parts as measured
-from labctl.display.text.calibration import calibration_line, describe
-from labctl.display.text.calibration_changes import compare_calibrations, comparison_rows
-from labctl.display.text.calibration_tables import NOT_MEASURED, tables_of
-from labctl.display.text.chip_history import history, in_time_order
+from labctl.display.calibrations import measured_parts as measured
+from labctl.display.calibrations.changes import compare_calibrations, comparison_rows
+from labctl.display.calibrations.describing import calibration_line, describe
+from labctl.display.calibrations.history import history, in_time_order
+from labctl.display.calibrations.tables import NOT_MEASURED, tables_of
 from labctl.errors import InputError
 from sim_backend.scoring import specimen_bench
 from tests.support.builders import sql, unpack, write

@@ -12,10 +12,10 @@ import pytest
 
 import labctl
 from labctl.api.shared import open_store
-from labctl.display.pages import estimates
-from labctl.display.pages.control import TOKEN_HEADER
-from labctl.display.pages.estimates import LiveEstimates
-from labctl.display.pages.estimating import EstimatingProcess
+from labctl.display.pages.control_room.control import TOKEN_HEADER
+from labctl.display.pages.serving import estimates
+from labctl.display.pages.serving.estimates import LiveEstimates
+from labctl.display.pages.serving.estimating import EstimatingProcess
 from labctl.safety.claims import is_running
 from tests.support.builders import experiment, experiment_file, posix_only, sql, wait_for
 from tests.support.control_room import ask, watching

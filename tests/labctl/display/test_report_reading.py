@@ -12,9 +12,9 @@ from pypdf import PdfReader
 import labctl
 from labctl.display.figures.canvas import draw
 from labctl.display.figures.patterns import patterns
-from labctl.display.pages.render import report_html
-from labctl.display.pages.typesetting import typeset
-from labctl.display.pages.views import RunView
+from labctl.display.pages.reports.render import report_html
+from labctl.display.pages.reports.run_view import RunView
+from labctl.display.pages.reports.typesetting import typeset
 from labctl.display.text.matrices import DensityMatrix, entry_rows
 from labctl.store.runs import RunStore
 from labctl.store.sqlite.database import Database

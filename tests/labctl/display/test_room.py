@@ -11,11 +11,11 @@ import pytest
 
 import labctl
 from drivers import BenchError
-from labctl.api.measurement.control_desk import ControlDesk
-from labctl.api.measurement.starter_files import write_starter_files
-from labctl.display.pages import room
+from labctl.api.jobs.control_desk import ControlDesk
+from labctl.api.jobs.starter_files import write_starter_files
+from labctl.display.pages.control_room import room
+from labctl.display.pages.control_room.room import Room
 from labctl.display.pages.live import _Site
-from labctl.display.pages.room import Room
 from labctl.safety.safe_state import MAY_BE_ON
 from labctl.status.account import Account
 from labctl.status.holders import CalibrationProgress, Holder, live_holders

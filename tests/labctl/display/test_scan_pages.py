@@ -6,9 +6,9 @@ import labctl
 from drivers import Actuator
 from labctl.api.shared import open_store
 from labctl.display.figures.canvas import draw, encode
-from labctl.display.pages.estimating import fresh_estimate
-from labctl.display.pages.room import Room
-from labctl.display.pages.scan_view import view_class
+from labctl.display.pages.control_room.room import Room
+from labctl.display.pages.reports.scan_view import view_class
+from labctl.display.pages.serving.estimating import fresh_estimate
 from labctl.display.text.scan import measured
 from labctl.progress import no_progress
 from labctl.status.account import Account
@@ -53,7 +53,7 @@ def test_a_scans_figure_tells_its_fit_from_its_points_and_marks_a_bad_point():
     with open_store(None) as store:
         run = store.load(1)
     view = view_class(run)(run, badly_fitted(result))
-    assert view.verdict() == ("bad", "The model does not explain the counts of some points.")
+    assert view.judged.trust[:2] == ("bad", "The model does not explain the counts of some points.")
     figure = draw(view.result_panels()["scan"].drawing, "")
     assert "Do not quote this result: BAD FIT" in [text.get_text() for text in figure.texts]
     lines = {line.get_label(): line for line in figure.axes[0].lines}

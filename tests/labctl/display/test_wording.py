@@ -11,11 +11,11 @@ import pytest
 
 import labctl
 from labctl.api.shared import open_store
+from labctl.display.calibrations.describing import describe
 from labctl.display.figures.canvas import draw
-from labctl.display.pages.render import report_html
-from labctl.display.pages.views import RunView
+from labctl.display.pages.reports.render import report_html
+from labctl.display.pages.reports.run_view import RunView
 from labctl.display.text.budget import budget_tables, source_facts
-from labctl.display.text.calibration import describe
 from labctl.display.text.result import headline
 from labctl.display.text.words import toml_lines
 from labctl.display.verdict.printing import show_result

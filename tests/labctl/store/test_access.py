@@ -8,7 +8,7 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 
 import labctl
-from labctl.display.pages.views import RunView
+from labctl.display.pages.reports.run_view import RunView
 from labctl.store.runs import RunStore
 from labctl.store.sqlite.database import Database
 from sim_backend.scoring import specimen_bench

@@ -1,7 +1,7 @@
 import pytest
 
 import labctl
-from labctl.display.pages.reader import Reader
+from labctl.display.pages.serving.reader import Reader
 from labctl.store.catalogue import current_run
 from labctl.store.follower import RunFollower
 from labctl.store.records import Measurement
