@@ -88,4 +88,5 @@ def test_a_follower_keeps_the_points_apart_as_it_adds_up_the_passes(monkeypatch)
         Account("b", "idle", None, None, is_real=False),
         run=view_class(run)(run, live, follower.trace),
     )
-    assert room.figure()[0].startswith("/runs/1/scan.svg") and "visibility" in room.facts()
+    assert room.figure()[0].startswith("/runs/1/scan.svg")
+    assert room.run.judged.name == "visibility of the dip"
