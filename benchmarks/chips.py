@@ -2,7 +2,8 @@
 
 uv run python benchmarks/chips.py SECTION
 
-The sections are those of `SECTIONS`, and docs/accuracy.md says what each measures. FIRST_SPECIMEN
+The sections are those of `SECTIONS`, and docs/measured/calibration.md says what each measures.
+FIRST_SPECIMEN
 chooses the specimens.
 """
 
