@@ -3,8 +3,7 @@
 uv run python benchmarks/chips.py SECTION
 
 The sections are those of `SECTIONS`, and docs/measured/calibration.md says what each measures.
-FIRST_SPECIMEN
-chooses the specimens.
+FIRST_SPECIMEN chooses the specimens.
 """
 
 import labs  # isort: skip

@@ -9,6 +9,8 @@ from labctl.reconstruct import Result
 from labctl.store.records import RunSetup
 
 ABSENT = "(not given)"
+# Of a number in a setting. More would not fit a column on a phone.
+_DIGITS = 9
 # In characters. A longer value, such as a matrix, is shown from where the two begin to differ.
 _MAX_LENGTH = 80
 _LEAD_IN = 20
@@ -73,8 +75,13 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
             found |= _flattened(value, f"{prefix}{key}.")
         elif value is not None:
             is_text = isinstance(value, str)
-            found[f"{prefix}{key}"] = value if is_text else json.dumps(value, ensure_ascii=False)
+            found[f"{prefix}{key}"] = value if is_text else _as_json(value)
     return found
+
+
+def _as_json(value: Any) -> str:
+    rounded = json.loads(json.dumps(value), parse_float=lambda x: float(f"{float(x):.{_DIGITS}g}"))
+    return json.dumps(rounded, ensure_ascii=False)
 
 
 def _shortened(first: str, second: str) -> tuple[str, str]:

@@ -16,7 +16,7 @@ from labctl.display.calibrations.history import Entry
 from labctl.display.figures.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, WIDTH
 
 _MARKERS: dict[str, dict[str, Any]] = {
-    "full": {"marker": "o", "ms": 6, "color": BLUE, "zorder": 3},
+    "full calibration": {"marker": "o", "ms": 6, "color": BLUE, "zorder": 3},
     "refresh": {"marker": "o", "ms": 3.5, "color": BLUE, "mfc": "white"},
     "with a problem": {"marker": "^", "ms": 6, "color": ORANGE, "zorder": 4},
     "not validated": {"marker": "s", "ms": 4.5, "color": "#666666", "mfc": "white"},
@@ -97,7 +97,7 @@ def _kind_of(entry: Entry) -> str:
         return "failed"
     if entry.outcome.level != "good":
         return "with a problem"
-    return "full" if summary.method == "fit" else "refresh"
+    return "full calibration" if summary.method == "fit" else "refresh"
 
 
 def _draw_quantity(axes: Axes, entries: list[Entry], quantity: _Quantity) -> None:

@@ -38,8 +38,8 @@ _UNSTATED_PLANE = Limit(
     "State it under [probe] in the bench file; the notes say how much it could matter.",
 )
 _PERFECT_CHIP = Limit(
-    "The error bars leave out the errors of the chip.",
-    "Only a calibration that labctl has measured puts them in.",
+    "The error bars take the chip to be exactly as described.",
+    "On a real chip, a calibration that labctl has measured adds its errors.",
 )
 _NO_PHASES = Limit(
     "Whatever depends on the phases between the inputs is undetermined.",
@@ -80,8 +80,7 @@ def limits_of(result: Result, quote: Quantity | None) -> list[Limit]:
 def _left_out(result: Result, causes: set[str]) -> list[Limit]:
     """What the error bars lack, where that can well be larger than they are."""
     limits = [_UNSTATED_PLANE for note in result.notes if note.startswith(UNSTATED_PLANE)]
-    # A simulated mesh that needs no calibration is usually meant to be perfect.
-    if result.kind != "simulated" and result.scan is None and not CHIP_CAUSES & causes:
+    if result.scan is None and not CHIP_CAUSES & causes:
         limits.append(_PERFECT_CHIP)
     return limits
 

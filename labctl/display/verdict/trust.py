@@ -71,7 +71,7 @@ def _why_bad(result: Result) -> str:
     if result.fit.cause == "input phases" and lacks_phases(result):
         if certifies(result.schedule):
             return _without_phases(result)
-        return f"{_without_phases(result)} You may quote that, with its widened error bars."
+        return f"{_without_phases(result)} Even its error bars are only rough."
     return "The fit does not explain these counts. Do not trust the error bars."
 
 

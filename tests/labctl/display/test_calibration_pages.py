@@ -201,7 +201,12 @@ def test_the_figure_of_a_history_tells_refreshes_failures_and_unmeasured_values_
     with open_calibrations(None) as stored:
         view = HistoryView(stored, chips_of(stored)[0], 4)
     figure = draw(view.panels()["over-time"].drawing, view.mark)
-    assert texts_of(figure) == ["calibrations 1 to 4, simulated", "full", "refresh", "failed"]
+    assert texts_of(figure) == [
+        "calibrations 1 to 4, simulated",
+        "full calibration",
+        "refresh",
+        "failed",
+    ]
     _, fidelity, offsets, resistance, visibility, _ = figure.axes
     refreshes, failure = offsets.lines
     assert refreshes.get_ydata() == pytest.approx([0.001, 0.002])

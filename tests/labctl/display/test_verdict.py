@@ -75,8 +75,8 @@ def test_what_the_error_bars_leave_out_is_among_the_limits(runs):
     def limits(**changes):
         return " ".join(limit.what for limit in judged(runs["rho_hw"], **changes).limits)
 
-    assert "leave out" not in limits()
-    assert "leave out the errors of the chip" in limits(kind="imported")
+    assert "take the chip to be exactly" in limits() and "laser" not in limits()
+    assert "take the chip to be" not in limits(error_budget={"calibration": np.ones((3, 3))})
     assert "laser's paths" in limits(notes=[f"{UNSTATED_PLANE}, and so on."])
 
 
