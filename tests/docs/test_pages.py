@@ -30,10 +30,22 @@ NAMES = {
     page: page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/") for page in PAGES
 }
 TEXT = {NAMES[page]: page.read_text(encoding="utf-8") for page in PAGES}
-RUNNABLE = [
-    name for name, text in TEXT.items() if re.search(r"^((uv run )?labctl |```python$)", text, re.M)
-]
 QUICK = ("how-to/scripts", "how-to/export", "how-to/layout")
+
+
+def blocks(name):
+    return re.findall(r"```(\w*)\n(.*?)```", TEXT[name], re.DOTALL)
+
+
+def commands(block):
+    return re.findall(r"^(?:uv run )?labctl (.*)", block, re.M)
+
+
+RUNNABLE = [
+    name
+    for name in TEXT
+    if any(language == "python" or commands(block) for language, block in blocks(name))
+]
 
 
 def seeded(arguments):
@@ -85,14 +97,14 @@ def test_the_commands_of_a_page_work(name, cli, monkeypatch):
     monkeypatch.setattr(trials, "SYSTEMS", dict.fromkeys(trials.SYSTEMS, 2))
     done, names = 0, {}
     with ExitStack() as stack:
-        for language, block in re.findall(r"```(\w*)\n(.*?)```", TEXT[name], re.DOTALL):
+        for language, block in blocks(name):
             if named := re.match(r"# (\S+\.\w+)\n", block):
                 write(named[1], block)
             elif language == "python":
                 exec(block, names)
                 done += 1
             elif language == "sh":
-                for line in re.findall(r"^(?:uv run )?labctl (.*)", block, re.M):
+                for line in commands(block):
                     arguments = seeded(shlex.split(line, comments=True))
                     if name != "how-to/emulators" and arguments[:2] == ["sim", "serve"]:
                         serve_on_virtual_time(cli, arguments, stack)
