@@ -57,7 +57,7 @@ def tdc1():
 
 def sync():
     wanted = experiment(shots=20_000, schedule="compact")
-    buckets = [{"channels": [101, 102, 103]}, {"channels": [201, 202, 203]}]
+    buckets = [{"channels": [101, 102, 103]}, {"channels": [104, 105, 106]}]
     rules = {"buckets": buckets, "sync_channel": 108, "window_ps": 2000}
     cables_ps = np.arange(3000, 60_000, 9700)
     source = {"pulse_rate_hz": 80e6, "transmission": 0.02}
