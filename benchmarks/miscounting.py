@@ -156,6 +156,8 @@ def lab_runs(light, specimen):
         "source": tables["detector"]["source"] | {"transmission": 0.6},
     }
     bench = Lab(specimen, True, tables=tables, light=light)
+    if not bench.adopted:
+        return []
     found = []
     for seed in range(100 * specimen, 100 * specimen + 3):
         asked, unitary = experiment(3, 2, SHOTS, seed)
@@ -167,7 +169,8 @@ def lab_runs(light, specimen):
 def on_a_lab():
     for light in ("laser", "photons"):
         by_specimen = on_specimens(lab_runs, light)
-        show(f"calibrated with {light}", [run for runs in by_specimen for run in runs])
+        adopted = f"{sum(map(bool, by_specimen))} of {len(by_specimen)} adopted"
+        show(f"calibrated with {light}, {adopted}", [run for runs in by_specimen for run in runs])
 
 
 SECTIONS = {
