@@ -10,11 +10,10 @@ from pathlib import Path
 
 import labs
 import numpy as np
-from release import RELEASE, TODAY, python, release
+from release import RELEASE, TODAY, bench_text, python, release
 
 import labctl
 from labctl.bench.bench import load_bench
-from labctl.display.text.words import toml_lines
 from sim_backend.presets import lab, realistic
 from sim_backend.scoring import true_fidelities
 
@@ -46,7 +45,7 @@ pickle.dump((seconds, [(s.drive, s.error) for s in settings]), sys.stdout.buffer
 
 def calibrated_in(folder, source, tables, specimen):
     """The seconds, the gigabytes, and whether the calibration was adopted."""
-    Path(folder, "bench.toml").write_text("\n".join(toml_lines(tables)))
+    Path(folder, "bench.toml").write_text(bench_text(tables))
     return json.loads(python(source, folder, "-c", _CALIBRATE, str(specimen)))
 
 

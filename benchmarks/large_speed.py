@@ -22,11 +22,10 @@ from pathlib import Path
 import labs
 import large_cases as cases
 import numpy as np
-from release import RELEASE, TODAY, python, release
+from release import RELEASE, TODAY, bench_text, python, release
 from scipy.stats import unitary_group
 
 from labctl.api.shared import open_store
-from labctl.display.text.words import toml_lines
 from labctl.store.calibrations import CalibrationStore
 from sim_backend import presets
 
@@ -65,7 +64,7 @@ def stored_by_release(name, tables, state):
     def make():
         wanted = {"modes": 5, "photons": 3, "shots": SHOTS} | state
         with release() as source, tempfile.TemporaryDirectory() as folder:
-            Path(folder, "bench.toml").write_text("\n".join(toml_lines(tables)))
+            Path(folder, "bench.toml").write_text(bench_text(tables))
             Path(folder, "experiment.pickle").write_bytes(pickle.dumps((wanted, SPECIMEN)))
             python(source, folder, "-c", _RUN)
             return Path(folder, "labctl.db").read_bytes()

@@ -20,13 +20,12 @@ from typing import NamedTuple
 import labs
 import numpy as np
 import states
-from release import release
+from release import bench_text, release
 
 import labctl
 from drivers import Counts, Setting
 from labctl.api.shared import open_store
 from labctl.bench.bench import load_bench
-from labctl.display.text.words import toml_lines
 from labctl.physics import hw, visible
 from labctl.physics.detection import groups_of
 from labctl.physics.operators import Tensors
@@ -141,7 +140,7 @@ def stored_program(modes, photons, specimen):
     """The calibration and the settings that `RELEASE` stores. Its outputs have the spread too."""
     tables = outside("lab", 2 * modes, specimen, port_loss_spread_db=spread_db(specimen))
     with release() as folder:
-        Path(folder, "b.toml").write_text("\n".join(toml_lines(tables)))
+        Path(folder, "b.toml").write_text(bench_text(tables))
         Path(folder, "e.toml").write_text(
             f"modes = {modes}\nphotons = {photons}\nshots = 100\nstate.random = 0"
         )

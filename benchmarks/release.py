@@ -8,6 +8,8 @@ import tomllib
 from contextlib import contextmanager
 from pathlib import Path
 
+from labctl.display.text.words import toml_lines
+
 RELEASE = "d7a20a2"
 TODAY = Path(__file__).resolve().parents[1]
 
@@ -29,6 +31,12 @@ def release():
         (installed / "METADATA").write_text("Name: labctl\nVersion: 0.1.0\n")
         (installed / "entry_points.txt").write_text("\n".join(lines))
         yield folder
+
+
+def bench_text(tables):
+    """The bench file of `tables`, without the actuators, which `RELEASE` does not know."""
+    known = {key: value for key, value in tables.items() if key != "actuators"}
+    return "\n".join(toml_lines(known))
 
 
 def python(source, folder, *arguments):
